@@ -1,0 +1,52 @@
+"""Valid p-values for the peaks of group fMRI maps."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+__version__ = "0.1.0"
+
+if TYPE_CHECKING:
+    from .api import peak_inference, peak_inference_from_map, peak_inference_from_model
+    from .errors import AnalysisWarning, InputError
+    from .fields.covariance import NeighborhoodCovariance
+    from .fields.statistic import gaussianize
+    from .heights.mcdlm import mcdlm
+    from .results import PeakResult, PeakResults, load_results
+
+# Loaded on first use, so that importing the package and `--help` are instant.
+_HOMES = {
+    "AnalysisWarning": "errors",
+    "InputError": "errors",
+    "NeighborhoodCovariance": "fields.covariance",
+    "PeakResult": "results",
+    "PeakResults": "results",
+    "gaussianize": "fields.statistic",
+    "load_results": "results",
+    "mcdlm": "heights.mcdlm",
+    "peak_inference": "api",
+    "peak_inference_from_map": "api",
+    "peak_inference_from_model": "api",
+}
+__all__ = [
+    "AnalysisWarning",
+    "InputError",
+    "NeighborhoodCovariance",
+    "PeakResult",
+    "PeakResults",
+    "gaussianize",
+    "load_results",
+    "mcdlm",
+    "peak_inference",
+    "peak_inference_from_map",
+    "peak_inference_from_model",
+]
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(import_module(f".{_HOMES[name]}", __name__), name)
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

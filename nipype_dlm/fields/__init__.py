@@ -1,0 +1,1 @@
+"""Random fields on a lattice: arrays in, arrays out."""

@@ -1,0 +1,231 @@
+"""The correlation matrix of a voxel and its neighbours."""
+
+import json
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from functools import reduce
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ..errors import InputError
+from ..files import PathLike, check_format_version, read_json, replace_text
+from .correlation import half_lags, lag_sums, residual_basis, unbias
+from .kernels import kernel_correlation, per_axis, rho_correlation
+from .lattice import Lattice
+from .neighborhoods import block_index, block_offsets
+from .stack import Stack
+
+FORMAT_VERSION = 1
+_NDIM_OF_SIZE = {3: 1, 9: 2, 27: 3}
+_HIGHEST_CORRELATION = 1 - 1e-5
+# What printing a valid matrix to four decimals can do to its eigenvalues.
+_ROUNDING = 2e-3
+
+
+@dataclass(frozen=True, eq=False)
+class NeighborhoodCovariance:
+    """The correlations within a block of 3**D voxels. Build one with a ``from_*`` method.
+
+    Attributes
+    ----------
+    matrix
+        Square, with the offsets in C order and the centre in the middle.
+    info
+        Where it came from. ``repair`` is the largest change to a correlation that was needed to
+        make the matrix positive semi-definite.
+    """
+
+    matrix: np.ndarray = field(repr=False)
+    info: Mapping[str, Any]
+
+    def __post_init__(self) -> None:
+        self.matrix.flags.writeable = False
+
+    @property
+    def ndim(self) -> int:
+        """The number of spatial dimensions."""
+        return _NDIM_OF_SIZE[len(self.matrix)]
+
+    @property
+    def rho(self) -> np.ndarray:
+        """The correlation of adjacent voxels along each axis."""
+        return self.matrix[len(self.matrix) // 2, block_index(np.eye(self.ndim, dtype=int))]
+
+    @property
+    def fwhm(self) -> np.ndarray:
+        """Per axis, in voxels, the FWHM of the continuous Gaussian kernel that gives ``rho``."""
+        with np.errstate(divide="ignore"):
+            return np.sqrt(-2 * np.log(2) / np.log(np.maximum(self.rho, 0)))
+
+    @classmethod
+    def from_matrix(cls, sigma: ArrayLike) -> "NeighborhoodCovariance":
+        """From a covariance or correlation matrix of side 3, 9 or 27."""
+        matrix = _correlation_matrix(sigma)
+        if (lowest := np.linalg.eigvalsh(matrix)[0]) < -_ROUNDING:
+            raise InputError(
+                f"The matrix has the negative eigenvalue {lowest:.3g}, so it is no covariance. "
+                "Check that its offsets are in C order, with the centre in the middle."
+            )
+        return cls._repaired(matrix, source="matrix")
+
+    @classmethod
+    def from_rho(cls, rho: ArrayLike, ndim: int | None = None) -> "NeighborhoodCovariance":
+        """From the correlation of adjacent voxels, for a Gaussian-shaped correlation (eq. 11).
+
+        Give one value per axis, or a single number for all ``ndim`` axes (3 unless told).
+
+        >>> NeighborhoodCovariance.from_rho([0.5]).matrix.tolist()
+        [[1.0, 0.5, 0.0625], [0.5, 1.0, 0.5], [0.0625, 0.5, 1.0]]
+        """
+        return cls._separable(rho_correlation, per_axis(rho, ndim, "rho"), source="rho")
+
+    @classmethod
+    def from_fwhm(
+        cls, fwhm: ArrayLike, voxel_size: ArrayLike = 1.0, ndim: int | None = None
+    ) -> "NeighborhoodCovariance":
+        """For white noise smoothed on the lattice by a Gaussian kernel (eqs. 9 and 10).
+
+        ``fwhm`` is in the units of ``voxel_size``; each is one value per axis, or one for all.
+
+        >>> NeighborhoodCovariance.from_fwhm(6, voxel_size=[2, 2, 4]).rho.round(3).tolist()
+        [0.857, 0.857, 0.502]
+        """
+        if ndim is None and np.ndim(voxel_size):
+            ndim = np.size(voxel_size)
+        widths = per_axis(fwhm, ndim, "fwhm")
+        widths = widths / per_axis(voxel_size, len(widths), "voxel_size")
+        return cls._separable(kernel_correlation, widths, source="fwhm")
+
+    @classmethod
+    def from_residuals(
+        cls,
+        residuals: ArrayLike,
+        mask: ArrayLike | None = None,
+        df: float | None = None,
+        *,
+        isotropic: bool = False,
+    ) -> "NeighborhoodCovariance":
+        """Estimate it from a model's residuals (eq. 13), corrected for bias.
+
+        Parameters
+        ----------
+        residuals
+            An array of shape ``(n_images, *grid)``. Note that a 4D NIfTI has its images last.
+        mask
+            The voxels to use. Those with a NaN or with no variance are always left out.
+        df
+            The residual degrees of freedom; by default, the rank of the residuals.
+        isotropic
+            Pool all lags of equal length.
+        """
+        values = np.asarray(residuals, float)
+        inside = np.ones(values.shape[1:], bool) if mask is None else np.asarray(mask) > 0
+        if values.ndim not in (2, 3, 4) or inside.shape != values.shape[1:]:
+            raise InputError(
+                f"Residuals of shape {values.shape} do not fit a mask of shape {inside.shape}. "
+                "Put the images along the first axis, before 1 to 3 spatial axes."
+            )
+        inside = inside & np.isfinite(values).all(axis=0) & (values != values[0]).any(axis=0)
+        lattice, stack = Lattice(inside), Stack(values[:, inside])
+        sums, pairs = lag_sums(stack, lattice.mask)
+        return estimate(
+            sums, pairs, residual_basis(stack).shape[1] if df is None else df, isotropic
+        )
+
+    def to_dict(self) -> dict[str, Any]:
+        """The content of the JSON file."""
+        return {
+            "format_version": FORMAT_VERSION,
+            "rho": self.rho.tolist(),
+            "fwhm_voxels": self.fwhm.tolist(),
+            "info": dict(self.info),
+            "matrix": self.matrix.tolist(),
+        }
+
+    def save(self, path: PathLike) -> Path:
+        """Write it as JSON."""
+        return replace_text(path, json.dumps(self.to_dict(), indent=1) + "\n")
+
+    @classmethod
+    def load(cls, path: PathLike) -> "NeighborhoodCovariance":
+        """Read what :meth:`save` wrote, or the covariance in a run's summary."""
+        content = read_json(path)
+        content = content.get("covariance", content)
+        if not isinstance(content, dict) or "matrix" not in content:
+            raise InputError(f"{path} holds no covariance. Give a run's covariance.json.")
+        check_format_version(content, FORMAT_VERSION, path)
+        try:
+            return cls(cls.from_matrix(content["matrix"]).matrix, content.get("info", {}))
+        except InputError as error:
+            raise InputError(f"{path}: {error}") from None
+
+    @classmethod
+    def _separable(
+        cls, correlation: Callable[[float, np.ndarray], np.ndarray], widths: np.ndarray, source: str
+    ) -> "NeighborhoodCovariance":
+        lags = np.abs(np.subtract.outer(range(3), range(3)))
+        return cls._repaired(reduce(np.kron, [correlation(w, lags) for w in widths]), source=source)
+
+    @classmethod
+    def _repaired(cls, matrix: np.ndarray, **info: Any) -> "NeighborhoodCovariance":
+        centre = len(matrix) // 2
+        if np.abs(np.delete(matrix[centre], centre)).max() > _HIGHEST_CORRELATION:
+            raise InputError(
+                "Neighbouring voxels are perfectly correlated, so peaks are not defined. "
+                "Use less smoothing, or the images on their original, coarser grid."
+            )
+        values, vectors = np.linalg.eigh(matrix)
+        repaired = matrix
+        if values[0] < -1e-12:
+            repaired = _correlation_matrix((vectors * np.maximum(values, 0)) @ vectors.T)
+        return cls(repaired, {**info, "repair": float(np.abs(repaired - matrix).max())})
+
+
+def estimate(
+    sums: np.ndarray, pairs: np.ndarray, df: float, isotropic: bool = False
+) -> NeighborhoodCovariance:
+    """The covariance from what :func:`~.correlation.lag_sums` returns."""
+    if not df >= 2:
+        raise InputError(
+            f"The covariance cannot be estimated with {df:g} degrees of freedom. Add subjects."
+        )
+    ndim = {2: 1, 12: 2, 62: 3}[len(sums)]
+    lags = half_lags(ndim)
+    length = (lags**2).sum(axis=1)
+    adjacent = np.flatnonzero(length == 1)[::-1]
+    n_pairs = int(pairs[adjacent].min())
+    if n_pairs == 0:
+        raise InputError(
+            "The mask has no adjacent voxels along one axis, so the noise correlation cannot be "
+            "estimated. Use a larger mask, or give a saved covariance."
+        )
+    if isotropic:
+        sums, pairs = np.bincount(length, sums)[length], np.bincount(length, pairs)[length]
+    correlation = unbias(sums / np.maximum(pairs, 1), df)
+    # No voxel's neighbourhood in this mask holds a lag without pairs: any consistent value serves.
+    fallback = np.prod(correlation[adjacent] ** lags**2, axis=1)
+    correlation = np.where(pairs > 0, correlation, fallback)
+    by_lag = np.concatenate([correlation[::-1], [1.0], correlation]).reshape((5,) * ndim)
+    offsets = block_offsets(ndim)
+    matrix = by_lag[tuple(np.moveaxis(offsets[:, None] - offsets + 2, -1, 0))]
+    return NeighborhoodCovariance._repaired(
+        matrix, source="residuals", df=float(df), isotropic=isotropic, n_pairs=n_pairs
+    )
+
+
+def _correlation_matrix(sigma: ArrayLike) -> np.ndarray:
+    try:
+        matrix = np.array(sigma, float)
+    except (TypeError, ValueError):
+        raise InputError("The covariance must be a square matrix of numbers.") from None
+    if matrix.shape not in [(size, size) for size in _NDIM_OF_SIZE]:
+        raise InputError(f"The covariance must be 3x3, 9x9 or 27x27, not of shape {matrix.shape}.")
+    if not np.isfinite(matrix).all() or (np.diag(matrix) <= 0).any():
+        raise InputError("The covariance must be finite, with a positive diagonal.")
+    matrix /= np.sqrt(np.outer(np.diag(matrix), np.diag(matrix)))
+    if not np.allclose(matrix, matrix.T, atol=1e-6):
+        raise InputError("The covariance must be symmetric.")
+    return (matrix + matrix.T) / 2

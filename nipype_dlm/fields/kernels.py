@@ -1,0 +1,46 @@
+"""Correlation along one axis, for the two ways of stating smoothness."""
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ..errors import InputError
+
+FWHM_PER_SIGMA = np.sqrt(8 * np.log(2))
+
+
+def per_axis(values: ArrayLike, ndim: int | None, name: str) -> np.ndarray:
+    """One value per axis, from a sequence or from a number that stands for all axes."""
+    array = np.asarray(values, float)
+    if array.ndim == 0 or (array.size == 1 and ndim):
+        array = np.full(ndim or 3, array.item())
+    if array.ndim != 1 or len(array) not in ([ndim] if ndim else [1, 2, 3]) or len(array) > 3:
+        raise InputError(f"Give {name} as one number, or one for each of {ndim or '1 to 3'} axes.")
+    return array
+
+
+def rho_correlation(rho: float, lags: np.ndarray) -> np.ndarray:
+    """The Gaussian-shaped correlation whose value at lag 1 is ``rho``."""
+    if not 0 <= rho < 1:
+        raise InputError(f"rho must be at least 0 and below 1, not {rho:g}.")
+    return rho ** (lags**2)
+
+
+def kernel_correlation(fwhm: float, lags: np.ndarray) -> np.ndarray:
+    """The correlation of white noise smoothed by a Gaussian kernel sampled on the lattice."""
+    if not 0 <= fwhm < 1000:
+        raise InputError(f"The FWHM must be from 0 to 1,000 voxels, not {fwhm:g}.")
+    sigma = max(fwhm / FWHM_PER_SIGMA, 1e-3)
+    reach = int(8 * sigma) + 2
+    kernel = np.exp(-0.5 * (np.arange(-reach, reach + 1) / sigma) ** 2)
+    by_lag = np.correlate(kernel, kernel, "full")[len(kernel) - 1 :]
+    return np.append(by_lag, 0)[np.minimum(lags, len(by_lag))] / by_lag[0]
+
+
+def symmetric_root(matrix: np.ndarray, power: float = 0.5, floor: float = 0.0) -> np.ndarray:
+    """A power of a covariance matrix.
+
+    Unlike a factor made of eigenvectors it is continuous in the matrix, so a rounding error in a
+    covariance cannot reshuffle the random draws made with it.
+    """
+    values, vectors = np.linalg.eigh(matrix)
+    return (vectors * np.maximum(values, floor) ** power) @ vectors.T

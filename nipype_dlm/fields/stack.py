@@ -1,0 +1,119 @@
+"""Many images' in-mask values, read an image or a block of voxels at a time."""
+
+import tempfile
+import threading
+from collections.abc import Iterator
+from functools import cached_property
+from typing import IO
+
+import numpy as np
+from numpy.typing import DTypeLike
+
+_MOST_BYTES_IN_MEMORY = 160 * 2**20
+
+
+class Stack:
+    """One row per image and one column per voxel.
+
+    >>> stack = Stack(np.array([[0.0, 1, 3], [1, 1, 4]]))
+    >>> stack.select(np.array([True, False, True])).lengths.tolist()
+    [1.0, 5.0]
+    """
+
+    def __init__(self, array: np.ndarray) -> None:
+        self._array = array
+        self.shape, self.dtype = array.shape, array.dtype
+
+    @staticmethod
+    def empty(shape: tuple[int, int], dtype: DTypeLike) -> "Stack":
+        """A stack to fill: in memory if small, in a temporary file otherwise."""
+        if shape[0] * shape[1] * np.dtype(dtype).itemsize <= _MOST_BYTES_IN_MEMORY:
+            return Stack(np.empty(shape, dtype))
+        return FileStack(tempfile.TemporaryFile(buffering=0), shape, dtype)
+
+    def __len__(self) -> int:
+        return self.shape[0]
+
+    def __iter__(self) -> Iterator[np.ndarray]:
+        return (self.row(index) for index in range(len(self)))
+
+    def row(self, index: int) -> np.ndarray:
+        return self._array[index]
+
+    def block(self, columns: slice) -> np.ndarray:
+        return self._array[:, columns]
+
+    def set_row(self, index: int, values: np.ndarray, start: int = 0) -> None:
+        self._array[index, start : start + len(values)] = values
+
+    def set_block(self, columns: slice, values: np.ndarray) -> None:
+        self._array[:, columns] = values
+
+    def slices(self) -> list[slice]:
+        """Ranges of columns whose blocks are small enough to work on."""
+        width, total = max(2048, 2**17 // len(self)), self.shape[1]
+        return [slice(start, min(start + width, total)) for start in range(0, total, width)]
+
+    def select(self, keep: np.ndarray) -> "Stack":
+        """A read-only view of the columns where ``keep`` is true."""
+        return self if keep.all() else _Selection(self, np.flatnonzero(keep))
+
+    @cached_property
+    def lengths(self) -> np.ndarray:
+        """Each column's Euclidean length."""
+        squares = np.zeros(self.shape[1])
+        for row in self:
+            squares += np.square(row, dtype=float)
+        return np.sqrt(squares)
+
+
+class FileStack(Stack):
+    """A stack in a file, read rather than mapped: memory use does not grow with its rows."""
+
+    def __init__(
+        self, file: IO[bytes], shape: tuple[int, int], dtype: DTypeLike, offset: int = 0
+    ) -> None:
+        self._file, self._offset, self._lock = file, offset, threading.Lock()
+        self.shape, self.dtype = shape, np.dtype(dtype)
+
+    def row(self, index: int) -> np.ndarray:
+        return self._read(index, slice(0, self.shape[1]))
+
+    def block(self, columns: slice) -> np.ndarray:
+        return np.array([self._read(index, columns) for index in range(len(self))])
+
+    def set_row(self, index: int, values: np.ndarray, start: int = 0) -> None:
+        data = np.ascontiguousarray(values, self.dtype).data.cast("B")
+        with self._lock:
+            self._seek(index, start)
+            while data:
+                data = data[self._file.write(data) :]
+
+    def set_block(self, columns: slice, values: np.ndarray) -> None:
+        for index, row in enumerate(values):
+            self.set_row(index, row, columns.start)
+
+    def _read(self, index: int, columns: slice) -> np.ndarray:
+        count = columns.stop - columns.start
+        with self._lock:
+            self._seek(index, columns.start)
+            return np.frombuffer(self._file.read(count * self.dtype.itemsize), self.dtype, count)
+
+    def _seek(self, index: int, column: int) -> None:
+        self._file.seek(self._offset + (index * self.shape[1] + column) * self.dtype.itemsize)
+
+    def __del__(self) -> None:
+        self._file.close()
+
+
+class _Selection(Stack):
+    def __init__(self, parent: Stack, columns: np.ndarray) -> None:
+        self._parent, self._columns = parent, columns
+        self.shape, self.dtype = (len(parent), len(columns)), parent.dtype
+
+    def row(self, index: int) -> np.ndarray:
+        return self._parent.row(index)[self._columns]
+
+    def block(self, columns: slice) -> np.ndarray:
+        wanted = self._columns[columns]
+        return self._parent.block(slice(wanted[0], wanted[-1] + 1))[:, wanted - wanted[0]]

@@ -1,0 +1,55 @@
+"""Small files: JSON with a format version, and writing without leaving half a file."""
+
+import json
+import os
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from .errors import InputError
+
+PathLike = str | os.PathLike[str]
+
+
+def replace_text(path: PathLike, text: str) -> Path:
+    """Write a text file whole or not at all."""
+    path = Path(path)
+    partial = path.with_name(f".{path.name}.{os.getpid()}.partial")
+    try:
+        partial.write_text(text, encoding="utf-8", newline="\n")
+        partial.replace(path)
+    finally:
+        partial.unlink(missing_ok=True)
+    return path
+
+
+def read_bytes(path: PathLike) -> bytes:
+    """A file's content, or an error that names it."""
+    try:
+        return Path(path).read_bytes()
+    except OSError as error:
+        raise InputError(f"{path} cannot be read ({error.strerror}). Check the path.") from None
+
+
+def read_json(path: PathLike) -> dict[str, Any]:
+    """A JSON object, or an error that names the file."""
+    data = read_bytes(path)
+    try:
+        content = json.loads(data)
+    except ValueError as error:
+        raise InputError(f"{path} is not valid JSON ({error}). Restore or remake it.") from None
+    if not isinstance(content, dict):
+        raise InputError(f"{path} was not written by nipype_dlm. Check the path.")
+    return content
+
+
+def check_format_version(content: Mapping[str, Any], newest: int, path: PathLike) -> None:
+    """Refuse a file from a later release, or from none."""
+    version = content.get("format_version")
+    if not isinstance(version, int):
+        raise InputError(f"{path} has no format_version, so nipype_dlm did not write it.")
+    if version > newest:
+        raise InputError(
+            f"{path} has format version {version}, and this release reads up to {newest}. "
+            "Upgrade nipype_dlm."
+        )

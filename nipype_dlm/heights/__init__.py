@@ -1,0 +1,1 @@
+"""The laws of a peak's height under the null hypothesis."""

@@ -1,0 +1,39 @@
+"""Algorithm 1 of Lin et al. (2025): the plain reference for tests and benchmarks."""
+
+import numpy as np
+
+from ..fields.covariance import NeighborhoodCovariance
+from ..fields.kernels import symmetric_root
+from ..fields.neighborhoods import Neighborhood, block_index, neighbor_offsets
+from ..fields.statistic import Df, Statistic
+
+
+def algorithm1(
+    cov: NeighborhoodCovariance,
+    n_draws: int,
+    df: Df = None,
+    neighborhood: Neighborhood = "full",
+    seed: int = 0,
+) -> np.ndarray:
+    """Draw a voxel with its neighbours ``n_draws`` times; return its heights where it is a peak.
+
+    The degrees of freedom must be whole. Each voxel of a t or F field has its own denominator.
+    """
+    degrees = [int(value) for value in Statistic.from_df(df).df]
+    voxels = [len(cov.matrix) // 2, *block_index(neighbor_offsets(neighborhood, cov.ndim))]
+    root = symmetric_root(cov.matrix[np.ix_(voxels, voxels)])
+    rng = np.random.default_rng(seed)
+
+    def gaussian(n: int) -> np.ndarray:
+        return root @ rng.standard_normal((len(voxels), n))
+
+    heights = []
+    for start in range(0, n_draws, 4096):
+        n = min(4096, n_draws - start)
+        squares = [sum(gaussian(n) ** 2 for _ in range(d)) / d for d in degrees]
+        if len(squares) == 2:
+            values = np.asarray(squares[0] / squares[1])
+        else:
+            values = gaussian(n) / (np.sqrt(squares[0]) if squares else 1)
+        heights.append(values[0, (values[0] > values[1:]).all(axis=0)])
+    return np.concatenate(heights)

@@ -1,0 +1,123 @@
+"""The options of an analysis. The command, the API and the interfaces all take them from here."""
+
+import math
+import os
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, fields
+from difflib import get_close_matches
+from numbers import Integral, Real
+from typing import Any
+
+from .errors import InputError
+
+
+@dataclass(frozen=True)
+class Rule:
+    """What an option means, and which values it takes."""
+
+    help: str
+    kind: type
+    choices: tuple[Any, ...] = ()
+    metavar: str | None = None
+    demand: str = ""
+    holds: Callable[[Any], bool] = lambda _: True
+
+
+def _option(default: Any, help: str, kind: type, **rule: Any) -> Any:
+    return field(default=default, metadata={"rule": Rule(help, kind, **rule)})
+
+
+_FRACTION = {"demand": " between 0 and 1", "holds": lambda value: 0 < value < 1}
+_NOT_NEGATIVE = {"demand": " of at least 0", "holds": lambda value: value >= 0}
+_POSITIVE = {"demand": " above 0", "holds": lambda value: value > 0}
+
+ESTIMATORS = ("stationary", "isotropic")
+
+
+@dataclass(frozen=True)
+class Options:
+    """Checked options."""
+
+    method: str = _option(
+        "mcdlm",
+        "the law of peak heights: mcdlm is exact for t and F, mcdlm-z Gaussianizes first",
+        str,
+        choices=("mcdlm", "mcdlm-z"),
+    )
+    boundary: str = _option(
+        "exact",
+        "peaks on the mask's edge get the law of their own neighbours (exact), that of a voxel "
+        "with all its neighbours (interior), or are left out (exclude)",
+        str,
+        choices=("exact", "interior", "exclude"),
+    )
+    connectivity: int = _option(26, "the neighbours that a peak must top", int, choices=(6, 18, 26))
+    two_sided: bool = _option(False, "test the minima of t and z maps too", bool)
+    height_threshold: float | None = _option(
+        None, "test only peaks above this value of the statistic", float, metavar="U"
+    )
+    alpha: float = _option(0.05, "the error rate to control", float, metavar="A", **_FRACTION)
+    covariance: Any = _option(
+        "stationary",
+        f"how to estimate the noise covariance ({', '.join(ESTIMATORS)}), or a saved one",
+        object,
+        metavar="KIND|FILE",
+    )
+    smooth: float | None = _option(
+        None, "smooth each image by this FWHM, in mm", float, metavar="MM", **_NOT_NEGATIVE
+    )
+    resample: bool = _option(False, "resample images on another grid to the commonest one", bool)
+    seed: int = _option(0, "the seed of the random draws", int, metavar="N", **_NOT_NEGATIVE)
+    rtol: float = _option(
+        0.01, "the relative standard error of each p-value", float, metavar="R", **_FRACTION
+    )
+    save_residuals: bool = _option(False, "keep the model's residuals as a 4D image", bool)
+    no_report: bool = _option(False, "write no report.html", bool)
+    n_procs: int | None = _option(
+        None, "the cores to use; results do not depend on it", int, metavar="N", **_POSITIVE
+    )
+
+    def __post_init__(self) -> None:
+        for name, rule in RULES.items():
+            value = getattr(self, name)
+            if value is not None or DEFAULTS[name] is not None:
+                object.__setattr__(self, name, _checked(name, value, rule))
+
+    @classmethod
+    def from_keywords(cls, keywords: Mapping[str, Any]) -> "Options":
+        """Like the constructor, with a helpful error for an unknown name."""
+        for name in keywords.keys() - RULES.keys():
+            near = get_close_matches(name, RULES, 1)
+            hint = f"Did you mean {near[0]}?" if near else f"The options are {', '.join(RULES)}."
+            raise InputError(f"There is no option {name!r}. {hint}")
+        return cls(**keywords)
+
+    def to_dict(self) -> dict[str, Any]:
+        """The options that bear on the numbers, for a summary."""
+        values = {name: getattr(self, name) for name in RULES if name not in _NOT_RECORDED}
+        plain = str | Real | None
+        return {name: v if isinstance(v, plain) else "given" for name, v in values.items()}
+
+
+RULES: dict[str, Rule] = {option.name: option.metadata["rule"] for option in fields(Options)}
+DEFAULTS: dict[str, Any] = {option.name: option.default for option in fields(Options)}
+_NOT_RECORDED = ("n_procs", "no_report", "save_residuals")
+_KINDS: dict[type, tuple[str, Callable[[Any], bool]]] = {
+    bool: ("True or False", lambda value: value in (True, False)),
+    int: ("a whole number", lambda value: isinstance(value, Integral)),
+    float: ("a number", lambda value: isinstance(value, Real) and math.isfinite(value)),
+}
+
+
+def _checked(name: str, value: Any, rule: Rule) -> Any:
+    if rule.choices:
+        if value not in rule.choices:
+            choices = ", ".join(map(str, rule.choices))
+            raise InputError(f"{name} must be one of {choices}, not {value!r}.")
+        return rule.kind(value)
+    if rule.kind not in _KINDS:
+        return os.fspath(value) if isinstance(value, os.PathLike) else value
+    description, is_kind = _KINDS[rule.kind]
+    if not (is_kind(value) and rule.holds(value)):
+        raise InputError(f"{name} must be {description}{rule.demand}, not {value!r}.")
+    return rule.kind(value)

@@ -1,0 +1,51 @@
+"""Threads that never change a result."""
+
+import os
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import AbstractContextManager
+from functools import cache
+from typing import Any, TypeVar
+
+from threadpoolctl import ThreadpoolController
+
+Item = TypeVar("Item")
+Value = TypeVar("Value")
+
+# Each thread holds a few volumes, and the disk limits the gain from more.
+_MOST_DEFAULT_THREADS = 4
+
+
+def default_threads() -> int:
+    """The number of threads used when none is asked for."""
+    usable = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return min(usable or 1, _MOST_DEFAULT_THREADS)
+
+
+@cache
+def _controller() -> ThreadpoolController:
+    return ThreadpoolController()
+
+
+def serial_blas() -> AbstractContextManager[Any]:
+    """Hold BLAS to one thread: its rounding depends on how it splits a sum."""
+    return _controller().limit(limits=1, user_api="blas")
+
+
+def ordered_map(
+    function: Callable[[Item], Value], items: Iterable[Item], n_threads: int | None
+) -> Iterator[Value]:
+    """Like ``map``, in threads, working only a few items ahead to bound memory."""
+    n_threads = n_threads or default_threads()
+    if n_threads == 1:
+        yield from map(function, items)
+        return
+    with ThreadPoolExecutor(n_threads) as pool:
+        pending: deque[Future[Value]] = deque()
+        for item in items:
+            pending.append(pool.submit(function, item))
+            if len(pending) > n_threads:
+                yield pending.popleft().result()
+        while pending:
+            yield pending.popleft().result()

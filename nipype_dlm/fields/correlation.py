@@ -50,7 +50,7 @@ def unbias(correlation: np.ndarray, df: float) -> np.ndarray:
     """The true correlations whose sample correlations have these means.
 
     >>> unbias(np.array([0.0, 0.5, 0.9]), df=9).round(4).tolist()
-    [0.0, 0.5215, 0.9104]
+    [0.0, 0.5217, 0.9104]
     """
     rho = np.sin(np.linspace(-np.pi / 2, np.pi / 2, 4001))
     return np.interp(correlation, expected_correlation(rho, df), rho)

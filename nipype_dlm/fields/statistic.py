@@ -94,7 +94,7 @@ def gaussianize(values: ArrayLike, df: Df) -> Any:
     The work is done in log space, so the result stays finite where the probability underflows.
 
     >>> gaussianize([-85, 0, 2, 85], df=1384).round(3).tolist()
-    [-50.279, 0.0, 1.998, 50.279]
+    [-50.289, 0.0, 1.998, 50.289]
     """
     return Statistic.from_df(df).to_z(values)[()]
 

@@ -136,12 +136,16 @@ class ThresholdSampler:
         """By Bartlett's decomposition, whose cost does not grow with ``df``."""
         k = len(self._own_root)
         diagonal = np.zeros((k, _GROUPS), np.float32)
-        for index in range(min(int(np.ceil(df)), k)):
+        # A Wishart law of fractional df exists only above k - 1.
+        whole = df if df > k - 1 else float(int(df))
+        for index in range(min(int(np.ceil(whole)), k)):
             column = rng.standard_normal((k - index, _GROUPS), np.float32)
-            # A fractional last column keeps the mean right where no Wishart law exists.
-            column *= min(df - index, 1.0) ** 0.5
-            column[0] = np.sqrt(rng.chisquare(df - index, _GROUPS))
+            column[0] = np.sqrt(rng.chisquare(whole - index, _GROUPS))
             diagonal += (self._own_root[:, index:] @ column) ** 2
+        if fraction := df - whole:
+            # Beta times chi2(1) is chi2(fraction), so each neighbour's own law stays exact.
+            share = rng.beta(fraction / 2, (1 - fraction) / 2, _GROUPS)
+            diagonal += share * (self._own_root @ rng.standard_normal((k, _GROUPS))) ** 2
         return diagonal
 
 

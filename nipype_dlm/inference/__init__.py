@@ -1,0 +1,1 @@
+"""Models, p-values and their corrections: arrays and tables in and out."""

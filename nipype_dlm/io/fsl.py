@@ -1,0 +1,58 @@
+"""FSL's design.mat, design.con and design.fts."""
+
+import re
+
+import numpy as np
+
+from ..errors import InputError
+from ..files import PathLike
+from ..inference.glm import Contrast
+from .text import read_text
+
+
+def read_vest(path: PathLike) -> tuple[np.ndarray, dict[str, str]]:
+    """The matrix and the header fields of a file in FSL's VEST format."""
+    header, *body = re.split(r"(?im)^\s*/Matrix\b", read_text(path)[0], maxsplit=1)
+    fields = {key: text.strip() for key, text in re.findall(r"(?m)^\s*/(\w+)[ \t]*(.*)$", header)}
+    try:
+        matrix = np.array([line.split() for line in body[0].splitlines() if line.strip()], float)
+        shape = fields.get("NumPoints") or fields.get("NumContrasts"), fields.get("NumWaves")
+        whole = matrix.ndim == 2 and all(
+            stated is None or int(stated) == size
+            for stated, size in zip(shape, matrix.shape, strict=True)
+        )
+    except (IndexError, ValueError):
+        whole = False
+    if not whole or not np.isfinite(matrix).all():
+        raise InputError(
+            f"{path} is not a whole FSL design file: it needs a /Matrix line, then as many rows "
+            "and columns of numbers as its header says. Write it again with Glm or Text2Vest."
+        )
+    return matrix, fields
+
+
+def read_t_contrasts(path: PathLike) -> list[Contrast]:
+    """The rows of a design.con."""
+    matrix, fields = read_vest(path)
+    names = [
+        fields.get(f"ContrastName{n + 1}", "").strip('"') or f"c{n + 1}" for n in range(len(matrix))
+    ]
+    return [Contrast(name, name, row[None]) for name, row in zip(names, matrix, strict=True)]
+
+
+def read_f_contrasts(path: PathLike, t_contrasts: list[Contrast]) -> list[Contrast]:
+    """The rows of a design.fts, each of which picks some t contrasts."""
+    matrix, _ = read_vest(path)
+    if matrix.shape[1] != len(t_contrasts) or not matrix.any(axis=1).all():
+        raise InputError(
+            f"{path} picks among {matrix.shape[1]} t contrasts, and {len(t_contrasts)} were given. "
+            "Give its design.con before it, and pick at least one in each row."
+        )
+    tests = []
+    for number, row in enumerate(matrix, 1):
+        picked = [t_contrasts[index] for index in np.flatnonzero(row)]
+        description = "; ".join(contrast.description for contrast in picked)
+        tests.append(
+            Contrast(f"f{number}", description, np.vstack([c.weights for c in picked]), "F")
+        )
+    return tests

@@ -1,0 +1,55 @@
+"""Voxel grids, and moving data between them."""
+
+from dataclasses import dataclass
+from itertools import product
+
+import nibabel as nib
+import numpy as np
+
+#: Two grids are the same if no voxel lies further than this from its twin.
+TOLERANCE_MM = 0.05
+
+
+@dataclass(frozen=True, eq=False)
+class Grid:
+    shape: tuple[int, ...]
+    affine: np.ndarray
+
+    def distance(self, other: "Grid") -> float:
+        """The largest distance, in mm, between voxels with the same indices."""
+        corners = np.array([(*c, 1) for c in product(*[(0, size - 1) for size in self.shape])])
+        return float(np.linalg.norm(corners @ (self.affine - other.affine).T, axis=1).max())
+
+    def matches(self, other: "Grid") -> bool:
+        return self.shape == other.shape and self.distance(other) <= TOLERANCE_MM
+
+    def difference(self, other: "Grid") -> str:
+        """How this grid differs from another, in words."""
+        if self.shape != other.shape:
+            return f"its shape is {self.shape}, not {other.shape}"
+        return f"its voxels lie up to {self.distance(other):.3g} mm off, past {TOLERANCE_MM} mm"
+
+    @property
+    def voxel_size(self) -> np.ndarray:
+        return np.linalg.norm(self.affine[:3, :3], axis=0)
+
+    @property
+    def voxel_volume(self) -> float:
+        return float(abs(np.linalg.det(self.affine[:3, :3])))
+
+    def resample(self, values: np.ndarray, target: "Grid", interpolation: str) -> np.ndarray:
+        """Finite values on this grid, on another. What lies outside becomes 0."""
+        from nilearn.image import resample_img
+
+        # A margin of zeros keeps the outermost voxels, which rounding would push outside.
+        margin = int(np.count_nonzero(values) > np.count_nonzero(values[1:-1, 1:-1, 1:-1]))
+        affine = self.affine @ nib.affines.from_matvec(np.eye(3), [-margin] * 3)
+        image = resample_img(
+            nib.Nifti1Image(np.pad(values.astype(float), margin), affine),
+            target.affine,
+            target.shape,
+            interpolation=interpolation,
+            force_resample=True,
+            copy_header=True,
+        )
+        return np.asarray(image.dataobj)

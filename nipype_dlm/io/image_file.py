@@ -1,0 +1,167 @@
+"""One image file or object: checked from its header, then read a volume at a time."""
+
+import math
+import os
+import struct
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import IO, Any
+
+import nibabel as nib
+import numpy as np
+from isal import igzip
+from nibabel.arrayproxy import ArrayProxy
+from nibabel.openers import ImageOpener
+from nibabel.spatialimages import SpatialImage
+
+from ..errors import InputError
+from .grid import Grid
+
+MOST_VOXELS = 512**3
+MOST_VOLUMES = 100_000
+_SURFACE_SUFFIXES = (".gii", ".gii.gz", ".dscalar.nii", ".dtseries.nii", ".dlabel.nii")
+
+
+class ImageFile:
+    """A 3D or 4D image, from a path or a nibabel object."""
+
+    def __init__(self, source: Any, fallback_name: str = "the image") -> None:
+        from_path = isinstance(source, str | os.PathLike)
+        path = source if from_path else getattr(source, "get_filename", str)()
+        self.path = os.path.abspath(path) if path else ""
+        self.name = self.path or fallback_name
+        self.image = self._load() if from_path else source
+        self._check_type()
+        shape = tuple(int(size) for size in self.image.shape)
+        self.grid = Grid((*shape, 1, 1)[:3], self.image.affine)
+        self.n_volumes = math.prod(shape[3:])
+        self._check_header(shape)
+        proxy = self.image.dataobj
+        on_disk = type(proxy) is ArrayProxy and isinstance(proxy.file_like, str)
+        self._proxy = proxy if on_disk and proxy.order == "F" else None
+        #: Whether the values are stored as integers, so that a true value may be exactly 0.
+        self.quantized = proxy.dtype.kind in "iub"
+        self._slope, self._intercept = getattr(proxy, "slope", 1), getattr(proxy, "inter", 0)
+        narrow = np.can_cast(proxy.dtype, np.float32) and (self._slope, self._intercept) == (1, 0)
+        #: The narrowest float that loses nothing.
+        self.dtype = np.dtype(np.float32 if narrow else np.float64)
+        self._check_length()
+
+    def read(self, index: int = 0) -> np.ndarray:
+        """One volume, as 3D floats."""
+        (volume,) = self.read_each([index])
+        return volume
+
+    def read_single(self, role: str) -> np.ndarray:
+        """The only volume."""
+        if self.n_volumes != 1:
+            raise InputError(
+                f"{self.name} holds {self.n_volumes} volumes, but {role} must be a single 3D image."
+            )
+        return self.read()
+
+    def read_each(self, indices: Sequence[int]) -> Iterator[np.ndarray]:
+        """Volumes in turn, inflating a compressed file only once."""
+        if self._proxy is None:
+            with self._reading():
+                volumes = np.asarray(self.image.dataobj).reshape(*self.grid.shape, -1)
+            yield from (volumes[..., index].astype(self.dtype, copy=False) for index in indices)
+            return
+        size = math.prod(self.grid.shape) * self._proxy.dtype.itemsize
+        with self._reading(), self._open() as file:
+            for index in indices:
+                file.seek(self._proxy.offset + index * size)
+                stored = np.frombuffer(file.read(size), self._proxy.dtype)
+                if index == self.n_volumes - 1:
+                    file.read()  # Only reading past the end makes gzip test its checksum.
+                yield self._scaled(stored.reshape(self.grid.shape, order="F"))
+
+    def _scaled(self, stored: np.ndarray) -> np.ndarray:
+        values = stored.astype(self.dtype, copy=False)
+        if (self._slope, self._intercept) != (1, 0):
+            values = values * float(self._slope) + float(self._intercept)
+            if self.quantized:  # With an intercept, a background of 0 comes back only nearly 0.
+                values[np.abs(values) <= 0.501 * abs(self._slope)] = 0
+        return values
+
+    def _load(self) -> Any:
+        if self.path.lower().endswith(_SURFACE_SUFFIXES):
+            raise self._surface_error()
+        if not os.path.isfile(self.path):
+            raise InputError(f"{self.name} does not exist or is not a file. Check the path.")
+        with self._reading():
+            return nib.load(self.path)
+
+    def _check_type(self) -> None:
+        if type(self.image).__name__ in ("GiftiImage", "Cifti2Image", "SurfaceImage"):
+            raise self._surface_error()
+        if not isinstance(self.image, SpatialImage):
+            raise InputError(
+                f"{self.name} is a {type(self.image).__name__}. Give a path or a nibabel image."
+            )
+
+    def _check_header(self, shape: tuple[int, ...]) -> None:
+        if math.prod(self.grid.shape) > MOST_VOXELS or self.n_volumes > MOST_VOLUMES:
+            raise InputError(
+                f"{self.name} claims the shape {shape}, past the limit of {MOST_VOXELS:,} voxels "
+                f"and {MOST_VOLUMES:,} volumes. Its header is probably damaged: make it again."
+            )
+        sizes = sorted(self.grid.shape)
+        # FreeSurfer stores vertices along one axis, folded if they are too many for NIfTI-1.
+        if sizes[2] > 10_000 or (sizes[1] == 1 and isinstance(self.image, nib.MGHImage)):
+            raise self._surface_error()
+        if min(shape) < 1 or sum(size > 1 for size in shape[3:]) > 1:
+            raise InputError(f"{self.name} has the shape {shape}. Give 3D images or a 4D stack.")
+        if self.image.dataobj.dtype.kind not in "fiub":
+            raise InputError(f"{self.name} holds complex or colour values. Give real numbers.")
+        affine = self.grid.affine
+        if affine is None or not np.isfinite(affine).all() or self.grid.voxel_volume == 0:
+            raise InputError(f"{self.name} has no usable affine. Repair its header.")
+
+    def _check_length(self) -> None:
+        if self._proxy is None:
+            return
+        n_values = math.prod(self.grid.shape) * self.n_volumes
+        needed = int(self._proxy.offset) + n_values * self._proxy.dtype.itemsize
+        with self._reading():
+            if self._gzipped():
+                with open(self._proxy.file_like, "rb") as raw:
+                    raw.seek(-4, os.SEEK_END)
+                    if struct.unpack("<I", raw.read())[0] == needed % 2**32:
+                        return
+            with self._open() as file:
+                file.seek(needed - 1)
+                if not file.read(1):
+                    raise EOFError("it ends before its data do")
+
+    def _gzipped(self) -> bool:
+        return self.image.dataobj.file_like.lower().endswith((".gz", ".mgz"))
+
+    def _open(self) -> IO[bytes]:
+        return (igzip.open if self._gzipped() else ImageOpener)(self.image.dataobj.file_like, "rb")
+
+    @contextmanager
+    def _reading(self) -> Iterator[None]:
+        try:
+            yield
+        except FileNotFoundError as error:
+            missing = Path(error.filename or "").name or "one of its files"
+            raise InputError(
+                f"{self.name} needs {missing}, which is missing. Keep both halves of a pair "
+                "together."
+            ) from None
+        except MemoryError:
+            raise
+        except Exception as error:  # The decoders raise many unrelated types.
+            cause = " ".join(str(error).split())
+            raise InputError(
+                f"{self.name} is truncated, damaged or not an image ({cause}). "
+                "Copy or make it again."
+            ) from None
+
+    def _surface_error(self) -> InputError:
+        return InputError(
+            f"{self.name} holds surface data, and the method needs a voxel lattice. "
+            "Give the volumetric images."
+        )

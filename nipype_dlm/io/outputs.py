@@ -1,0 +1,119 @@
+"""The formats that we write: images, tables, and the working files between Nipype nodes."""
+
+import json
+import re
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any
+
+import nibabel as nib
+import numpy as np
+import pandas as pd
+from isal import igzip
+
+from ..errors import InputError
+from ..fields.lattice import unmask
+from ..fields.stack import FileStack
+from ..fields.statistic import Statistic
+from ..files import PathLike
+from ..inference.maps import MaskedImages, Space
+
+STACK_SUFFIX = ".stack"
+_INTENTS = {"z": "z score", "t": "t test", "F": "f test"}
+# A spreadsheet runs a cell that starts with one of these; an apostrophe in front keeps it text.
+_FORMULA_START = re.compile(r"(?='*\s*[=+\-@])")
+_TEXT_COLUMNS = ("image", "participant_id", "region")
+
+
+def make_image(values: np.ndarray, affine: np.ndarray, statistic: Statistic | None = None) -> Any:
+    """A NIfTI image. A statistic's kind and degrees of freedom go in its header."""
+    image = nib.Nifti1Image(values.astype(np.uint8) if values.dtype == bool else values, affine)
+    image.header.set_xyzt_units("mm")
+    if statistic is not None:
+        image.header.set_intent(_INTENTS[statistic.kind], statistic.df)
+    return image
+
+
+def save_image(image: Any, path: Path) -> Path:
+    """Write a NIfTI file; the same image always gives the same bytes."""
+    with path.open("wb") as raw:
+        if path.suffix != ".gz":
+            image.to_stream(raw)
+        else:
+            raw.write(igzip.compress(image.to_bytes(), compresslevel=1, mtime=0))
+    return path
+
+
+def save_series(images: MaskedImages, path: Path) -> Path:
+    """Write a compressed 4D image, one volume at a time."""
+    space = images.space
+    header = make_image(np.zeros((1, 1, 1), np.float32), space.affine).header
+    header.set_data_shape((*space.mask.shape, len(images.stack)))
+    with path.open("wb") as raw, igzip.IGzipFile("", "wb", 1, raw, mtime=0) as file:
+        header.write_to(file)
+        for row in images.stack:
+            file.write(unmask(row.astype(np.float32), space.mask).tobytes("F"))
+    return path
+
+
+def save_table(table: pd.DataFrame, path: Path) -> Path:
+    """Write a TSV in full precision, whose text no spreadsheet takes for a formula."""
+
+    def as_text(cell: Any) -> Any:
+        return "'" + cell if isinstance(cell, str) and _FORMULA_START.match(cell) else cell
+
+    safe = _on_text(table, as_text)
+    safe.to_csv(path, sep="\t", index=False, na_rep="n/a", lineterminator="\n", encoding="utf-8")
+    return path
+
+
+def load_table(path: PathLike, needed: Iterable[str] = ()) -> pd.DataFrame:
+    """Read what :func:`save_table` wrote."""
+
+    def restored(cell: Any) -> Any:
+        guarded = isinstance(cell, str) and cell.startswith("'") and _FORMULA_START.match(cell)
+        return cell[1:] if guarded else cell
+
+    try:
+        table = pd.read_csv(
+            path,
+            sep="\t",
+            float_precision="round_trip",
+            keep_default_na=False,
+            na_values=["n/a"],
+            dtype=dict.fromkeys(_TEXT_COLUMNS, str),
+        )
+    except (OSError, ValueError) as error:
+        raise InputError(f"{path} cannot be read as a table of ours ({error}).") from None
+    if absent := [column for column in needed if column not in table]:
+        raise InputError(f"{path} has no column {absent[0]}. Give the table of the step before.")
+    return _on_text(table, restored)
+
+
+def _on_text(table: pd.DataFrame, function: Any) -> pd.DataFrame:
+    table = table.rename(columns=function)
+    for position, dtype in enumerate(table.dtypes):
+        if len(table) and not pd.api.types.is_numeric_dtype(dtype):
+            table.isetitem(position, table.iloc[:, position].map(function))
+    return table
+
+
+def save_stack(images: MaskedImages, path: Path) -> Path:
+    """Write in-mask values for the next node. This is a cache, not a format to keep."""
+    with path.open("wb") as file:
+        np.save(file, json.dumps({"names": images.names, "dtype": images.stack.dtype.str}))
+        np.save(file, images.space.mask)
+        np.save(file, images.space.affine)
+        for row in images.stack:
+            file.write(np.ascontiguousarray(row).data)
+    return path
+
+
+def load_stack(path: PathLike) -> MaskedImages:
+    """Open what :func:`save_stack` wrote."""
+    file = open(path, "rb", buffering=0)  # noqa: SIM115 (the stack closes it)
+    header, space = json.loads(np.load(file).item()), Space(np.load(file), np.load(file))
+    shape = len(header["names"]), int(space.mask.sum())
+    return MaskedImages(
+        FileStack(file, shape, header["dtype"], file.tell()), space, header["names"]
+    )

@@ -1,0 +1,49 @@
+"""Text files in the encodings that people save them in."""
+
+import codecs
+import re
+import unicodedata
+
+from ..errors import InputError
+from ..files import PathLike, read_bytes
+
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+
+
+def read_text(path: PathLike) -> tuple[str, list[str]]:
+    """A file's text, and a note if its encoding had to be assumed."""
+    data = read_bytes(path)
+    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), "utf-8")
+    if encoding == "utf-8" and data.count(0) > len(data) / 4:
+        encoding = "utf-16-le" if data[1::2].count(0) > data[::2].count(0) else "utf-16-be"
+    notes = []
+    try:
+        text = data.decode(encoding)
+    except UnicodeDecodeError:
+        text = data.decode("cp1252", errors="backslashreplace")
+        notes.append(
+            f"{path} is not Unicode and was read as Windows-1252. Numbers are unaffected; if "
+            "accented names look wrong, save it as UTF-8."
+        )
+    if "\0" in text:
+        raise InputError(f"{path} is not a text file. Save it as plain text.")
+    return re.sub(r"\r\n?", "\n", text).replace("\ufeff", "").rstrip("\x1a"), notes
+
+
+def tidy(text: str) -> str:
+    """Without stray or invisible spaces, and with accents in one normal form."""
+    return " ".join(unicodedata.normalize("NFC", text).replace("\u200b", "").split())
+
+
+def fold(text: str) -> str:
+    """The form in which names are compared.
+
+    >>> fold(" Participant  ID") == fold("participant_id")
+    True
+    """
+    return unicodedata.normalize("NFKC", tidy(text)).casefold().replace(" ", "_")

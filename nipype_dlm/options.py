@@ -32,6 +32,7 @@ _NOT_NEGATIVE = {"demand": " of at least 0", "holds": lambda value: value >= 0}
 _POSITIVE = {"demand": " above 0", "holds": lambda value: value > 0}
 
 ESTIMATORS = ("stationary", "isotropic")
+ONLY_FOR_IMAGES = ("smooth", "resample")
 
 
 @dataclass(frozen=True)
@@ -91,6 +92,12 @@ class Options:
             hint = f"Did you mean {near[0]}?" if near else f"The options are {', '.join(RULES)}."
             raise InputError(f"There is no option {name!r}. {hint}")
         return cls(**keywords)
+
+    def check_for_fitted_map(self) -> None:
+        """Refuse the options that act on the subjects' images."""
+        for name in ONLY_FOR_IMAGES:
+            if getattr(self, name):
+                raise InputError(f"{name} cannot be applied to a fitted map. Leave it out.")
 
     def to_dict(self) -> dict[str, Any]:
         """The options that bear on the numbers, for a summary."""

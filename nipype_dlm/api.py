@@ -1,0 +1,190 @@
+"""Peak inference from Python. It calls the same steps as the workflows, without the engine."""
+
+import warnings
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from .errors import AnalysisWarning, InputError
+from .facts import Facts, merge
+from .fields.covariance import NeighborhoodCovariance
+from .inference.fdr import add_fdr
+from .inference.glm import fit_glm
+from .inference.maps import MaskedImages, StatMap
+from .inference.noise import check_noise_source, choose_covariance
+from .inference.peak_table import tabulate_peaks
+from .inference.pvalues import add_peak_pvalues
+from .io.bids import selection
+from .io.contrasts import names_several
+from .io.design import build_design
+from .io.images import open_images
+from .io.masks import load_mask
+from .io.nilearn_model import unpack_model
+from .io.stat_maps import open_map, read_map
+from .io.subjects import read_subjects
+from .options import Options
+from .results import PeakResult, PeakResults, assemble
+
+
+def peak_inference(
+    images: Any,
+    mask: Any = None,
+    design: Any = None,
+    contrast: Any = None,
+    *,
+    formula: str | None = None,
+    allow_extra_rows: bool = False,
+    task: str | None = None,
+    space: str | None = None,
+    input_contrast: str | None = None,
+    select: Mapping[str, str] | None = None,
+    **options: Any,
+) -> Any:
+    """Fit a group model to contrast images, and give each peak of its map a p-value.
+
+    Parameters
+    ----------
+    images
+        Paths or nibabel images, a 4D stack, a glob, a text file of paths, or a BIDS derivatives
+        folder.
+    mask
+        A path or an image, ``"gm"``, ``"brain"``, or ``"auto"`` (the default).
+    design
+        A table's path, a DataFrame, FSL's design.mat, or an array (used as it is). By default, a
+        one-sample test.
+    contrast
+        A name, an expression, weights, or a design.con; a list or dict of them for several.
+    formula
+        Which of the table's columns to model, and how, such as ``"age + group"``.
+    allow_extra_rows
+        Leave out, with a warning, rows of the table that match no image.
+    task, space, input_contrast, select
+        Which maps to take from a BIDS folder; ``select`` holds any other entities.
+    **options
+        The command's options, such as ``two_sided=True`` or ``boundary="interior"``.
+
+    Returns
+    -------
+    PeakResult or PeakResults
+        The latter, a mapping by label, if several contrasts were asked for.
+
+    Examples
+    --------
+    >>> result = peak_inference("sub-*_con.nii.gz", mask="mask.nii.gz")
+    >>> result.peaks.loc[0, ["i", "j", "k", "significant"]].tolist()
+    [np.int64(4), np.int64(6), np.int64(5), np.True_]
+    """
+    settings = Options.from_keywords(options)
+    check_noise_source(True, None, settings)
+    wanted = selection(task, space, input_contrast, select)
+    opened = open_images(images, select=wanted, resample=settings.resample)
+    model = build_design(opened.names, design, formula, contrast, allow_extra_rows)
+    requested = load_mask(mask, opened.grid)
+    data, data_facts = read_subjects(opened, requested, settings.smooth, settings.n_procs)
+    fit, fit_facts = fit_glm(data, model.matrix.to_numpy(), model.contrasts, settings.n_procs)
+    del data
+    residuals = fit.residuals
+    noise, noise_facts = choose_covariance(residuals.space, residuals, fit.df, None, settings)
+    results = []
+    for stat_map, effect, design_facts in zip(fit.stat_maps, fit.effects, model.facts, strict=True):
+        facts = merge(data_facts, design_facts, fit_facts, noise_facts)
+        results.append(_infer(stat_map, effect, noise, residuals, facts, settings, model.table))
+    _warn(results)
+    return PeakResults(results) if len(results) > 1 or names_several(contrast) else results[0]
+
+
+def peak_inference_from_map(
+    stat_img: Any,
+    df: Any = None,
+    residuals: Any = None,
+    fwhm: float | Sequence[float] | None = None,
+    mask: Any = None,
+    *,
+    stat: str | None = None,
+    **options: Any,
+) -> PeakResult:
+    """Give each peak of a t, F or z map that was fitted elsewhere a p-value.
+
+    Parameters
+    ----------
+    stat_img
+        The unthresholded map: a path or a nibabel image.
+    df
+        A number for t, a pair for F, or FSL's dof or tdof file. For a z map, those of the
+        statistic that it was converted from. Not needed if the header has them.
+    residuals
+        The model's residual images, in any form that :func:`peak_inference` takes.
+    fwhm
+        Without residuals, and as a last resort: the noise's FWHM in mm, one or per axis.
+    mask, **options
+        As for :func:`peak_inference`.
+    stat
+        ``"t"``, ``"F"`` or ``"z"``, if neither the header, the file's name nor ``df`` says so.
+    """
+    settings = Options.from_keywords(options)
+    settings.check_for_fitted_map()
+    check_noise_source(residuals is not None, fwhm, settings)
+    source = open_map(stat_img, df, stat, residuals)
+    stat_map, data, facts = read_map(source, mask, settings.n_procs)
+    error_df = stat_map.statistic.df[-1] if stat_map.statistic.df else None
+    noise, noise_facts = choose_covariance(stat_map.space, data, error_df, fwhm, settings)
+    result = _infer(stat_map, None, noise, data, merge(facts, noise_facts), settings, None)
+    _warn([result])
+    return result
+
+
+def peak_inference_from_model(
+    second_level_model: Any,
+    contrast: Any = None,
+    *,
+    first_level_contrast: Any = None,
+    **options: Any,
+) -> Any:
+    """Peak inference for a fitted nilearn ``SecondLevelModel``.
+
+    The model's own mask, smoothing and design matrix are used; no column is added.
+
+    Parameters
+    ----------
+    contrast, **options
+        As for :func:`peak_inference`. A matrix of weights is an F-test, as in nilearn.
+    first_level_contrast
+        As for nilearn's ``compute_contrast``, if the model was fitted to first-level models or
+        to a table of maps.
+    """
+    if options.get("smooth"):
+        raise InputError("Set smoothing_fwhm on the SecondLevelModel instead of giving smooth.")
+    images, mask, design = unpack_model(second_level_model, first_level_contrast)
+    return peak_inference(images, options.pop("mask", mask), design, contrast, **options)
+
+
+def _infer(
+    stat_map: StatMap,
+    effect: np.ndarray | None,
+    covariance: NeighborhoodCovariance,
+    residuals: MaskedImages | None,
+    facts: Facts,
+    options: Options,
+    design: Any,
+) -> PeakResult:
+    table, found = tabulate_peaks(stat_map, options)
+    table, tested = add_peak_pvalues(table, stat_map, covariance, options)
+    table, corrected = add_fdr(table, options.alpha)
+    facts = merge({"options": options.to_dict()}, facts, found, tested, corrected)
+    return assemble(
+        stat_map,
+        stat_map.gaussianized(),
+        effect,
+        table,
+        covariance,
+        facts,
+        design=design,
+        _residuals=residuals if options.save_residuals else None,
+        _no_report=options.no_report,
+    )
+
+
+def _warn(results: list[PeakResult]) -> None:
+    for message in merge(*({"warnings": r.summary["warnings"]} for r in results))["warnings"]:
+        warnings.warn(message, AnalysisWarning, stacklevel=3)

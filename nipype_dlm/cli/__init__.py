@@ -1,0 +1,29 @@
+"""The ``nipype-dlm`` command."""
+
+import os
+import shlex
+import sys
+from collections.abc import Sequence
+
+from ..errors import InputError
+from .parser import build_parser
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run the command, and return its exit status: 0, or 2 for bad input."""
+    words = list(sys.argv[1:] if argv is None else argv)
+    arguments = vars(build_parser().parse_args(words))
+    # Nipype would otherwise wait for a telemetry host.
+    os.environ.setdefault("NO_ET", "1")
+    os.environ.setdefault("NIPYPE_NO_ET", "1")
+    try:
+        from .commands import COMMANDS
+
+        COMMANDS[arguments.pop("subcommand")](arguments, shlex.join(["nipype-dlm", *words]))
+    except InputError as error:
+        print(f"nipype-dlm: error: {error}", file=sys.stderr)
+        return 2
+    except KeyboardInterrupt:
+        print("nipype-dlm: interrupted. Earlier results are untouched.", file=sys.stderr)
+        return 130
+    return 0

@@ -1,0 +1,118 @@
+"""The subcommands: check the input from its headers, run the workflow, print the answer."""
+
+import sys
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from .. import demo
+from ..facts import merge
+from ..files import read_json
+from ..inference.noise import check_noise_source
+from ..io.bids import selection
+from ..io.design import build_design
+from ..io.images import open_images
+from ..io.masks import MASK_NAMES, load_mask
+from ..io.outputs import load_table
+from ..io.publish import check_destination
+from ..io.stat_maps import contrast_of, open_map
+from ..options import RULES, Options
+from ..results import headline, usual_file_names
+from ..workflows import init_second_level_wf, init_stat_map_wf
+from .engine import Engine
+
+_TOP_PEAKS = 10
+_SHOWN = {
+    "peak": "d",
+    "x_mm": ".1f",
+    "y_mm": ".1f",
+    "z_mm": ".1f",
+    "stat": ".2f",
+    "p_peak": ".2g",
+    "q_fdr": ".2g",
+    "p_fwe": ".2g",
+    "significant": "",
+    "region": "",
+}
+
+
+def run(arguments: dict[str, Any], command: str) -> None:
+    engine, out = Engine.take_from(arguments), arguments.pop("out")
+    options, get = _options(arguments), arguments.get
+    check_noise_source(True, None, options)
+    wanted = selection(get("task"), get("space"), get("input_contrast"), get("select"))
+    images = open_images(arguments["images"], select=wanted, resample=options.resample)
+    design = build_design(
+        images.names, get("design"), get("formula"), get("contrast"), bool(get("allow_extra_rows"))
+    )
+    if get("mask") not in (None, *MASK_NAMES) and not Path(arguments["mask"]).is_file():
+        load_mask(arguments["mask"], images.grid)
+    labels = [contrast.label for contrast in design.contrasts]
+    inputs = [*images.names, get("mask"), get("design"), get("covariance")]
+    check_destination(out, usual_file_names(labels, True), filter(None, inputs))
+    print(f"Analysing {len(images.names)} images", file=sys.stderr)
+    engine.run(init_second_level_wf(**arguments, out_dir=out, command=command))
+    _print_results(Path(out), labels)
+
+
+def fitted_map(arguments: dict[str, Any], command: str) -> None:
+    engine, out = Engine.take_from(arguments), arguments.pop("out")
+    get = arguments.get
+    check_noise_source(get("residuals") is not None, get("fwhm"), _options(arguments))
+    source = open_map(get("stat_img"), get("df"), get("stat"), get("residuals"))
+    labels = [contrast_of(source.file)["label"]]
+    inputs = [get("stat_img"), get("mask"), get("covariance"), *(get("residuals") or [])]
+    check_destination(out, usual_file_names(labels, False), filter(None, inputs))
+    print(f"Analysing {get('stat_img')}", file=sys.stderr)
+    engine.run(init_stat_map_wf(**arguments, out_dir=out, command=command))
+    _print_results(Path(out), labels)
+
+
+def run_demo(arguments: dict[str, Any], command: str) -> None:
+    out = Path(arguments["out"])
+    seed = _options(arguments).seed
+    print(f"Simulating a cohort in {out / 'cohort'}", file=sys.stderr)
+    images, mask = demo.write_cohort(out / "cohort", seed)
+    run({**arguments, "images": images, "mask": mask}, command)
+    print("\nPlanted effects, and the distance to the nearest significant peak:")
+    peaks = load_table(out / "contrast-intercept_peaks.tsv")
+    for name, distance in demo.distances_to_planted(peaks).items():
+        verdict = f"found, {distance:.0f} mm" if distance <= 10 else "not found"
+        print(f"  {name} at {demo.PLANTED[name]}: {verdict}")
+
+
+COMMANDS: dict[str, Callable[[dict[str, Any], str], None]] = {
+    "run": run,
+    "map": fitted_map,
+    "demo": run_demo,
+}
+
+
+def _options(arguments: dict[str, Any]) -> Options:
+    return Options(**{name: value for name, value in arguments.items() if name in RULES})
+
+
+def _print_results(out: Path, labels: list[str]) -> None:
+    summaries = [read_json(out / f"contrast-{label}_summary.json") for label in labels]
+    messages = merge(*summaries)
+    for kind in ("note", "warning"):
+        for message in messages[f"{kind}s"]:
+            print(f"{kind}: {message}", file=sys.stderr)
+    mask = summaries[0]["mask"]
+    print(
+        f"\nMask: {mask['n_voxels']:,} voxels, after leaving out {mask['n_nan']:,} with NaN, "
+        f"{mask['n_constant']:,} constant and {mask['n_zero_filled']:,} zero-filled."
+    )
+    for label, summary in zip(labels, summaries, strict=True):
+        print(f"\n{headline(summary)}")
+        top = load_table(out / f"contrast-{label}_peaks.tsv").head(_TOP_PEAKS)
+        shown = {
+            name: [format(v, form) for v in top[name]]
+            for name, form in _SHOWN.items()
+            if name in top
+        }
+        if len(top):
+            print(pd.DataFrame(shown).to_string(index=False))
+    print(f"\nResults are in {out.absolute()}")

@@ -1,0 +1,102 @@
+"""Running a workflow for the command: with progress, and with our errors as plain messages."""
+
+import logging
+import os
+import re
+import sys
+import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any
+
+from nipype import Workflow
+from nipype.pipeline import plugins
+
+from ..errors import InputError
+from ..threads import default_threads
+
+_LOCAL_PLUGINS = ("Linear", "MultiProc", "LegacyMultiProc")
+_OUR_ERROR = re.compile(r"nipype_dlm\.errors\.InputError: (.+)")
+
+
+@dataclass(frozen=True)
+class Engine:
+    """Where and how a workflow runs."""
+
+    work_dir: str | None
+    plugin: str
+    plugin_args: dict[str, Any]
+    n_procs: int
+
+    @classmethod
+    def take_from(cls, arguments: dict[str, Any]) -> "Engine":
+        """Remove the engine's arguments from the parsed ones, and check them."""
+        work_dir, plugin = arguments.pop("work_dir"), arguments.pop("plugin")
+        if not hasattr(plugins, f"{plugin}Plugin"):
+            raise InputError(f"Nipype has no plugin {plugin!r}. Try Linear, MultiProc or SLURM.")
+        if plugin not in _LOCAL_PLUGINS and work_dir is None:
+            raise InputError(f"--plugin {plugin} needs a --work-dir that all machines can see.")
+        n_procs = arguments.setdefault(
+            "n_procs", default_threads() if plugin in _LOCAL_PLUGINS else 1
+        )
+        return cls(work_dir, plugin, arguments.pop("plugin_args"), n_procs)
+
+    def run(self, workflow: Workflow) -> None:
+        with self._folder() as folder, _quiet_nipype():
+            workflow.base_dir = folder
+            workflow.config["execution"].update(
+                crashdump_dir=folder,
+                crashfile_format="txt",
+                poll_sleep_duration=0.05 if self.plugin in _LOCAL_PLUGINS else 2,
+                stop_on_first_crash=True,
+                create_report=False,
+            )
+            arguments = {
+                "n_procs": self.n_procs,
+                "status_callback": _Progress(),
+                **self.plugin_args,
+            }
+            try:
+                workflow.run(self.plugin, arguments)
+            except Exception as error:
+                # Nipype hands back a node's error as the text of its traceback.
+                if ours := _OUR_ERROR.search(f"{error}".replace("\\n", "\n")):
+                    raise InputError(ours[1]) from None
+                raise
+
+    @contextmanager
+    def _folder(self) -> Iterator[str]:
+        if self.work_dir is None:
+            with tempfile.TemporaryDirectory(prefix="nipype-dlm-") as folder:
+                yield folder
+            return
+        try:
+            os.makedirs(self.work_dir, exist_ok=True)
+        except OSError as error:
+            raise InputError(
+                f"{self.work_dir} cannot be made ({error.strerror}). Choose another --work-dir."
+            ) from None
+        yield os.path.abspath(self.work_dir)
+
+
+class _Progress:
+    """Prints each step as it finishes."""
+
+    def __call__(self, node: Any, status: str) -> None:
+        if status == "end" and not node.name.startswith("_"):
+            step = " ".join([node.name.replace("_", " "), *(node.parameterization or [])])
+            print(f"  done: {step}", file=sys.stderr, flush=True)
+
+
+@contextmanager
+def _quiet_nipype() -> Iterator[None]:
+    loggers = [logging.getLogger(f"nipype.{name}") for name in ("workflow", "interface", "utils")]
+    levels = [logger.level for logger in loggers]
+    for logger in loggers:
+        logger.setLevel(logging.CRITICAL + 1)
+    try:
+        yield
+    finally:
+        for logger, level in zip(loggers, levels, strict=True):
+            logger.setLevel(level)

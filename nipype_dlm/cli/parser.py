@@ -1,0 +1,111 @@
+"""The command's arguments. Nothing heavy is imported here, so that --help is instant."""
+
+import json
+from argparse import SUPPRESS, ArgumentParser, ArgumentTypeError
+from typing import Any
+
+from .. import __version__
+from ..options import DEFAULTS, ONLY_FOR_IMAGES, RULES
+
+
+def build_parser() -> ArgumentParser:
+    parser = ArgumentParser(
+        prog="nipype-dlm", description="Valid p-values for the peaks of group fMRI maps."
+    )
+    parser.add_argument("--version", action="version", version=f"%(prog)s {__version__}")
+    subparsers = parser.add_subparsers(dest="subcommand", required=True, metavar="COMMAND")
+
+    def command(name: str, help: str) -> ArgumentParser:
+        # Abbreviations would break as soon as a later option shares their start.
+        sub = subparsers.add_parser(name, help=help, description=help, allow_abbrev=False)
+        sub.add_argument("--out", required=True, metavar="DIR", help="the output folder")
+        return sub
+
+    run = command("run", "fit a group model to contrast images, and test its peaks")
+    _add_run_inputs(run)
+    fitted = command("map", "test the peaks of a t, F or z map that was fitted elsewhere")
+    _add_map_inputs(fitted)
+    demo = command("demo", "simulate a cohort with planted effects, and analyse it")
+    for sub in (run, fitted):
+        sub.add_argument(
+            "--mask",
+            metavar="FILE|gm|brain|auto",
+            help="an image, an MNI152 template, or (default) the voxels where all have data",
+        )
+    for sub in (run, fitted, demo):
+        _add_options(sub, skip=ONLY_FOR_IMAGES if sub is fitted else ())
+        _add_engine(sub)
+    return parser
+
+
+def _add_run_inputs(parser: ArgumentParser) -> None:
+    add = parser.add_argument
+    add(
+        "images",
+        nargs="+",
+        metavar="IMAGE",
+        help="3D images, a 4D stack, a quoted glob, a text file of paths, or a BIDS folder",
+    )
+    add = parser.add_argument_group("design").add_argument
+    add("--design", metavar="FILE", help="a TSV, CSV or xlsx table, or FSL's design.mat")
+    add("--formula", metavar="F", help="the columns to model, such as 'age + group'")
+    add(
+        "--contrast",
+        action="append",
+        metavar="EXPR",
+        help="a column, 'patient - control', 'label=a - b', weights such as '1 -1 0', an F-test "
+        "such as 'F:group' or 'a - b; b - c', or FSL's design.con; may be repeated",
+    )
+    add("--allow-extra-rows", action="store_true", help="leave out rows that match no image")
+    add = parser.add_argument_group("maps in a BIDS derivatives folder").add_argument
+    add("--task", help="the task")
+    add("--space", help="the template space")
+    add("--input-contrast", metavar="NAME", help="the first-level contrast")
+    add("--select", action="append", type=_pair, metavar="KEY=VALUE", help="any other entity")
+
+
+def _add_map_inputs(parser: ArgumentParser) -> None:
+    add = parser.add_argument
+    add("stat_img", metavar="STAT_IMAGE", help="the unthresholded map")
+    add("--residuals", nargs="+", metavar="FILE", help="Res_*.nii, res4d, or the errorts map")
+    add("--fwhm", nargs="+", type=float, metavar="MM", help="the noise's FWHM; a last resort")
+    add("--df", nargs="+", metavar="N", help="N for t, P N for F, or FSL's dof or tdof file")
+    add("--stat", choices=("t", "F", "z"), help="the kind of map, if nothing else says so")
+
+
+def _add_options(parser: ArgumentParser, skip: tuple[str, ...]) -> None:
+    group = parser.add_argument_group("analysis")
+    for name, rule in RULES.items():
+        if name in skip:
+            continue
+        settings: dict[str, Any] = {"action": "store_true", "help": rule.help}
+        if rule.kind is not bool:
+            default = "" if DEFAULTS[name] is None else f" (default: {DEFAULTS[name]})"
+            settings = {
+                "type": str if rule.kind is object else rule.kind,
+                "choices": rule.choices or None,
+                "metavar": rule.metavar,
+                "help": rule.help + default,
+            }
+        group.add_argument(f"--{name.replace('_', '-')}", default=SUPPRESS, **settings)
+
+
+def _add_engine(parser: ArgumentParser) -> None:
+    add = parser.add_argument_group("Nipype").add_argument
+    add("--work-dir", metavar="DIR", help="keep Nipype's cache here, so that a rerun reuses it")
+    add("--plugin", default="Linear", metavar="NAME", help="such as MultiProc or SLURM")
+    add("--plugin-args", type=_json_object, default={}, metavar="JSON", help="the plugin's options")
+
+
+def _pair(text: str) -> tuple[str, str]:
+    key, _, value = text.partition("=")
+    if not (key and value):
+        raise ArgumentTypeError(f"write KEY=VALUE, such as run=1, not {text!r}")
+    return key, value
+
+
+def _json_object(text: str) -> dict[str, Any]:
+    try:
+        return {**json.loads(text)}
+    except (ValueError, TypeError):
+        raise ArgumentTypeError('write a JSON object, such as {"sbatch_args": "-t 30"}') from None

@@ -1,0 +1,70 @@
+"""A simulated cohort with known effects, in nilearn's bundled grey-matter mask."""
+
+import tempfile
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from .fields.kernels import FWHM_PER_SIGMA
+from .fields.simulation import GaussianNoise
+from .io.grid import Grid
+from .io.masks import load_mask
+from .io.outputs import make_image, save_image, save_table
+from .io.publish import publish
+
+#: Where the effects lie, in MNI coordinates.
+PLANTED = {
+    "left motor cortex": (-39, -21, 57),
+    "right visual cortex": (12, -87, 3),
+    "right insula": (39, 15, -3),
+    "anterior cingulate": (-3, 27, 30),
+}
+_N_SUBJECTS, _VOXEL_MM, _NOISE_FWHM_MM = 24, 3.0, 8.0
+_EFFECT_SIZE, _EFFECT_FWHM_MM = 1.8, 14.0
+MNI_3MM = Grid(
+    (61, 73, 61),
+    np.array([[3.0, 0, 0, -90], [0, 3, 0, -126], [0, 0, 3, -72], [0, 0, 0, 1]]),
+)
+
+
+def write_cohort(folder: Path, seed: int) -> tuple[list[str], str]:
+    """Write the subjects' images, a participants.tsv and the mask; return images and mask."""
+    grid, rng = MNI_3MM, np.random.default_rng(seed)
+    brain, grey = load_mask("brain", grid).inside, load_mask("gm", grid).inside
+    places = np.moveaxis(np.indices(grid.shape), 0, -1) * _VOXEL_MM + grid.affine[:3, 3]
+    distances = [np.linalg.norm(places - centre, axis=-1) for centre in PLANTED.values()]
+    effect = _EFFECT_SIZE * np.exp(
+        -0.5 * (np.min(distances, 0) * FWHM_PER_SIGMA / _EFFECT_FWHM_MM) ** 2
+    )
+    noise = GaussianNoise(grid.shape, fwhm=_NOISE_FWHM_MM / _VOXEL_MM).draw(_N_SUBJECTS, rng)
+    ids = [f"sub-{number + 1:02d}" for number in range(_N_SUBJECTS)]
+    participants = pd.DataFrame(
+        {
+            "participant_id": ids,
+            "age": rng.integers(20, 60, _N_SUBJECTS),
+            "group": ["control", "patient"] * (_N_SUBJECTS // 2),
+        }
+    )
+    with tempfile.TemporaryDirectory() as name:
+        scratch = Path(name)
+        files = [
+            save_image(
+                make_image(((values + effect) * (brain | grey)).astype(np.float32), grid.affine),
+                scratch / f"{subject}_con.nii.gz",
+            )
+            for subject, values in zip(ids, noise, strict=True)
+        ]
+        files.append(save_table(participants, scratch / "participants.tsv"))
+        files.append(save_image(make_image(grey, grid.affine), scratch / "mask_gm.nii.gz"))
+        *images, _, mask = map(str, publish(files, folder, []))
+    return images, mask
+
+
+def distances_to_planted(peaks: pd.DataFrame) -> dict[str, float]:
+    """How far, in mm, the nearest significant peak lies from each planted effect."""
+    found = peaks.loc[peaks["significant"], ["x_mm", "y_mm", "z_mm"]].to_numpy(float)
+    return {
+        name: float(np.linalg.norm(found - centre, axis=1).min(initial=np.inf))
+        for name, centre in PLANTED.items()
+    }

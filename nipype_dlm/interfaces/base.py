@@ -1,0 +1,169 @@
+"""What all our interfaces share: paths that survive a Node, a complete hash, and the options."""
+
+import hashlib
+import os
+from collections.abc import Callable, Mapping
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from nipype.interfaces.base import (
+    BaseInterfaceInputSpec,
+    SimpleInterface,
+    TraitedSpec,
+    isdefined,
+    traits,
+)
+
+from ..errors import InputError
+from ..facts import Facts, merge
+from ..fields.covariance import NeighborhoodCovariance
+from ..io.design import sibling_contrasts
+from ..io.images import resolve
+from ..io.paths import companions, expand, is_list_file, split_frame
+from ..io.statistic_info import df_files
+from ..options import DEFAULTS, RULES, Options
+
+_PLAIN_TRAITS = {bool: traits.Bool, int: traits.Int, float: traits.Float}
+
+
+class Source(traits.TraitType):
+    """Paths, objects or lists of them. Paths become absolute, because a Node runs elsewhere."""
+
+    def __init__(self, is_path: Callable[[Any], bool] | None = None, **metadata: Any) -> None:
+        self._is_path = is_path
+        super().__init__(**metadata)
+
+    def validate(self, owner: Any, name: str, value: Any) -> Any:
+        if isinstance(value, list | tuple):
+            return [self.validate(owner, name, item) for item in value]
+        if isinstance(value, str | os.PathLike) and (not self._is_path or self._is_path(value)):
+            return os.path.abspath(os.path.expanduser(value))
+        return value
+
+
+class Images(Source):
+    """Images in any of the forms that we read."""
+
+    def validate(self, owner: Any, name: str, value: Any) -> Any:
+        if not isdefined(value):
+            return value
+        if isinstance(value, list | tuple):
+            return [image for item in value for image in self.validate(owner, name, item)]
+        # A list's paths may be relative to the working directory, too.
+        if isinstance(value, str | os.PathLike) and is_list_file(os.fspath(value)):
+            return self.validate(owner, name, list(expand(os.fspath(value))))
+        return [super().validate(owner, name, value)]
+
+
+def option(name: str) -> Any:
+    """The trait of one of the options, with its default and its description."""
+    rule, default = RULES[name], DEFAULTS[name]
+    if rule.choices:
+        return traits.Enum(default, rule.choices, usedefault=True, desc=rule.help)
+    if default is None:
+        return _PLAIN_TRAITS.get(rule.kind, Source)(desc=rule.help)
+    return _PLAIN_TRAITS[rule.kind](default, usedefault=True, desc=rule.help)
+
+
+class StepInputSpec(BaseInterfaceInputSpec):
+    facts = traits.Dict(desc="what earlier steps reported, to pass on to the summary")
+
+    def get_hashval(self, hash_method: str | None = None) -> tuple[list[Any], str]:
+        """Nipype's own hash misses a pair's other half, what a glob matches, and our version."""
+        hashed = [("nipype_dlm", _source_digest())]
+        for name, value in sorted(self.trait_get().items()):
+            if isdefined(value) and not self.has_metadata(name, "nohash", True):
+                files = not self.has_metadata(name, "hash_files", False) and name != "facts"
+                hashed.append((name, _digest(repr(_fingerprint(value, files)).encode())))
+        return hashed, _digest(repr(hashed).encode())
+
+
+class ThreadedInputSpec(StepInputSpec):
+    num_threads = traits.Int(1, usedefault=True, nohash=True, desc="threads to use")
+
+
+class StepOutputSpec(TraitedSpec):
+    facts = traits.Dict(desc="counts, notes and warnings so far")
+
+
+class Step(SimpleInterface):
+    """An interface whose ``_step`` calls one of the functions that the Python API calls."""
+
+    def _step(self, folder: Path) -> dict[str, Any]:
+        raise NotImplementedError
+
+    def _run_interface(self, runtime: Any) -> Any:
+        for name, value in self._step(Path(runtime.cwd)).items():
+            if value is not None:
+                self._results[name] = _as_text(value)
+        return runtime
+
+    def _given(self, name: str) -> Any:
+        """An input, or None if it is not set."""
+        value = getattr(self.inputs, name, None)
+        return value if isdefined(value) else None
+
+    def _set_options(self) -> dict[str, Any]:
+        return {name: value for name in RULES if (value := self._given(name)) is not None}
+
+    @property
+    def _options(self) -> Options:
+        return Options(**self._set_options(), n_procs=self._given("num_threads"))
+
+    def _facts(self, *new: Facts) -> Facts:
+        used = {k: v for k, v in self._options.to_dict().items() if k in self._set_options()}
+        return merge(self._given("facts") or {}, {"options": used}, *new)
+
+
+def _as_text(value: Any) -> Any:
+    if isinstance(value, list):
+        return [_as_text(item) for item in value]
+    return str(value) if isinstance(value, Path) else value
+
+
+def _digest(data: bytes) -> str:
+    return hashlib.sha256(data).hexdigest()[:32]
+
+
+@cache
+def _source_digest() -> str:
+    """Stands for the version, and also tells two installs from git apart."""
+    files = sorted(path for path in Path(__file__).parents[1].rglob("*.*") if path.suffix != ".pyc")
+    return _digest(b"".join(path.read_bytes() for path in files if path.is_file()))
+
+
+def _fingerprint(value: Any, files: bool) -> Any:
+    if isinstance(value, Mapping):
+        return [(key, _fingerprint(item, files)) for key, item in value.items()]
+    if isinstance(value, list | tuple):
+        return [_fingerprint(item, files) for item in value]
+    if isinstance(value, pd.DataFrame):
+        return value.to_csv(), repr(list(value.dtypes))
+    if isinstance(value, NeighborhoodCovariance):
+        return value.to_dict()
+    if hasattr(value, "dataobj"):
+        return _fingerprint([np.asarray(value.dataobj), value.affine, str(value.header)], False)
+    if isinstance(value, np.ndarray):
+        return value.shape, _digest(value.tobytes())
+    return (
+        (value, _file_states(value))
+        if files and isinstance(value, str) and os.path.isabs(value)
+        else value
+    )
+
+
+def _file_states(name: str) -> list[Any]:
+    if os.path.isdir(name):
+        paths = sorted(map(str, Path(name).rglob("*stat-effect*")))
+    else:
+        try:
+            named = [name] if os.path.exists(name) else resolve(name)[0]
+        except InputError:  # The step itself will report it.
+            named = []
+        paths = [file for item in named for file in companions(split_frame(item)[0])]
+        paths += [*sibling_contrasts(name), *map(str, df_files(name))]
+    states = [(path, os.stat(path)) for path in paths if os.path.exists(path)]
+    return [(path, s.st_size, s.st_mtime_ns, s.st_ctime_ns) for path, s in states]

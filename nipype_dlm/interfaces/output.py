@@ -1,0 +1,121 @@
+"""Writing the results, and putting them in the output folder."""
+
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import nibabel as nib
+from nipype.interfaces.base import File, InputMultiObject, TraitedSpec, traits
+
+from ..errors import InputError
+from ..facts import merge
+from ..fields.covariance import NeighborhoodCovariance
+from ..fields.statistic import Statistic
+from ..files import read_json
+from ..io.design import Design
+from ..io.outputs import load_table
+from ..io.publish import publish
+from ..io.stat_maps import open_map, read_map
+from ..results import PeakResult, assemble, input_files, write_files
+from .base import Images, Source, Step, StepInputSpec, option
+from .noise import load_residuals
+
+
+class _WriteResultsInputSpec(StepInputSpec):
+    stat_files = Images(mandatory=True, desc="each contrast's map, with its df in the header")
+    peaks_files = Images(mandatory=True, desc="each contrast's finished table of peaks")
+    mask_file = Source(mandatory=True, desc="the mask of the analysis")
+    covariance_file = Source(mandatory=True, desc="the covariance from EstimateCovariance")
+    df = Source(desc="N for t or [P, N] for F, if the maps' headers lack them")
+    z_files = Images(desc="each contrast's z map; by default they are computed here")
+    effect_files = Images(desc="each contrast's effect map")
+    design_file = Source(desc="the design from BuildDesign")
+    residuals = Images(desc="the residuals, if they are to be saved")
+    save_residuals = option("save_residuals")
+    contrast_facts = InputMultiObject(traits.Dict, desc="each contrast's facts from its last step")
+
+
+class _WriteResultsOutputSpec(TraitedSpec):
+    out_files = traits.List(File(exists=True), desc="every file written")
+
+
+class WriteResults(Step):
+    """Write the tables, maps and summaries under their final names, in the node's own folder.
+
+    >>> step = WriteResults(stat_files="tstat1.nii.gz", df=11, peaks_files="tested.tsv")
+    >>> result = step.run(mask_file="mask.nii.gz", covariance_file="covariance.json")
+    >>> "contrast-tstat1_peaks.tsv" in [Path(file).name for file in result.outputs.out_files]
+    True
+    """
+
+    input_spec = _WriteResultsInputSpec
+    output_spec = _WriteResultsOutputSpec
+
+    def _step(self, folder: Path) -> dict[str, Any]:
+        if len(self.inputs.stat_files) != len(self.inputs.peaks_files):
+            raise InputError("WriteResults needs one table of peaks for each map.")
+        results = [self._result(index) for index in range(len(self.inputs.stat_files))]
+        # Run outside a Node, the working directory is the user's own.
+        target = folder / "nipype_dlm_results"
+        target.mkdir(exist_ok=True)
+        return {"out_files": write_files(results, target)}
+
+    def _result(self, index: int) -> PeakResult:
+        def own(name: str) -> Any:
+            return values[index] if (values := self._given(name)) else None
+
+        mask, design, z_file = self.inputs.mask_file, self._given("design_file"), own("z_files")
+        source = open_map(own("stat_files"), self._given("df"), None, None)
+        stat_map, _, described = read_map(source, mask, 1)
+        z_map = (
+            stat_map.gaussianized()
+            if z_file is None
+            else replace(stat_map, values=nib.load(z_file).get_fdata(), statistic=Statistic())
+        )
+        facts = own("contrast_facts") or {}
+        residuals = self._given("residuals") if self.inputs.save_residuals else None
+        return assemble(
+            stat_map,
+            z_map,
+            own("effect_files") and nib.load(own("effect_files")).get_fdata(),
+            load_table(own("peaks_files")),
+            NeighborhoodCovariance.load(self.inputs.covariance_file),
+            merge(self._facts(), {} if "mask" in facts else described, facts),
+            design=design and Design.load(design).table,
+            _residuals=load_residuals(residuals, mask, 1),
+        )
+
+
+class _PublishResultsInputSpec(StepInputSpec):
+    in_files = Source(mandatory=True, desc="the list of files from WriteResults")
+    out_dir = Source(hash_files=False, desc="the output folder; without it, nothing is copied")
+
+
+class _PublishResultsOutputSpec(_WriteResultsOutputSpec):
+    peaks_files = traits.List(File(exists=True), desc="each contrast's table of peaks")
+    summary_files = traits.List(File(exists=True), desc="each contrast's summary")
+
+
+class PublishResults(Step):
+    """Put results in a folder, in place of our earlier ones there, and harm no other file.
+
+    >>> PublishResults(in_files=["tested.tsv"], out_dir="results").run().outputs.out_files
+    ['.../results/tested.tsv']
+    """
+
+    input_spec = _PublishResultsInputSpec
+    output_spec = _PublishResultsOutputSpec
+    # The output folder can change behind the cache's back.
+    _always_run = True
+
+    def _step(self, folder: Path) -> dict[str, Any]:
+        files = list(self.inputs.in_files)
+        if (out_dir := self._given("out_dir")) is not None:
+            summaries = [read_json(file) for file in files if file.endswith("_summary.json")]
+            inputs = input_files(summaries[0]) if summaries else []
+            files = [str(path) for path in publish(files, out_dir, inputs)]
+        return {
+            "out_files": files,
+            "peaks_files": [file for file in files if file.endswith("_peaks.tsv")],
+            "summary_files": [file for file in files if file.endswith("_summary.json")],
+        }

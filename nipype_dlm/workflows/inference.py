@@ -1,0 +1,94 @@
+"""What both workflows do once they have maps and residuals."""
+
+from collections.abc import Sequence
+from typing import Any
+
+from nipype import IdentityInterface, MapNode, Node, Workflow
+
+from .. import interfaces
+from ..facts import Facts
+from ..files import PathLike
+from ..options import RULES, Options
+
+# Ample for 2 mm images; memory does not grow with the number of subjects.
+_MEMORY_GB = 1.0
+_OUTPUTS = ["out_files", "peaks_files", "summary_files"]
+
+
+def configured(interface_class: Any, options: Options, **inputs: Any) -> Any:
+    """An interface with those of the options that it takes, and the inputs that are not None."""
+    interface = interface_class()
+    names = interface.inputs.editable_traits()
+    values = {name: getattr(options, name) for name in RULES if name in names} | inputs
+    interface.inputs.trait_set(**{name: v for name, v in values.items() if v is not None})
+    return interface
+
+
+def step_node(interface_class: Any, name: str, options: Options, **inputs: Any) -> Node:
+    """A node that declares its memory and threads."""
+    interface = configured(interface_class, options, **inputs)
+    n_procs = (options.n_procs or 1) if hasattr(interface.inputs, "num_threads") else 1
+    return Node(interface, name=name, mem_gb=_MEMORY_GB, n_procs=n_procs)
+
+
+def input_node(**values: Any) -> Node:
+    """An inputnode whose fields start with the values that are not None."""
+    node = Node(IdentityInterface(fields=list(values), mandatory_inputs=False), name="inputnode")
+    node.inputs.trait_set(**{name: value for name, value in values.items() if value is not None})
+    return node
+
+
+def add_inference(
+    workflow: Workflow,
+    maps: Node,
+    options: Options,
+    out_dir: PathLike | None,
+    facts: Facts,
+    fwhm: float | Sequence[float] | None = None,
+) -> Node:
+    """Add every step after ``maps`` (FitModel or LoadStatMap), fanned out over its contrasts.
+
+    Returns the node that writes the results, for the caller to connect what only it has.
+    """
+
+    def per_contrast(interface_class: Any, name: str) -> MapNode:
+        interface = configured(interface_class, options)
+        names = interface.inputs.editable_traits()
+        fields = [field for field in ("stat_file", "peaks_file", "facts") if field in names]
+        node = MapNode(interface, fields, name=name, mem_gb=_MEMORY_GB, n_procs=1)
+        shared = [
+            (maps, "stat_files", "stat_file"),
+            (maps, "mask_file", "mask_file"),
+            (maps, "residuals", "residuals"),
+            (covariance, "covariance_file", "covariance_file"),
+        ]
+        workflow.connect([(s, node, [(out, into)]) for s, out, into in shared if into in names])
+        return node
+
+    recorded = {"options": options.to_dict(), **facts}
+    covariance = step_node(
+        interfaces.EstimateCovariance, "covariance", options, fwhm=fwhm, facts=recorded
+    )
+    gaussianize = per_contrast(interfaces.Gaussianize, "gaussianize")
+    last = find_peaks = per_contrast(interfaces.FindPeaks, "find_peaks")
+    table_steps = {"peak_pvalues": interfaces.MCDLMPValues, "fdr": interfaces.FDRCorrect}
+    for name, interface_class in table_steps.items():
+        node = per_contrast(interface_class, name)
+        workflow.connect([(last, node, [("peaks_file", "peaks_file"), ("facts", "facts")])])
+        last = node
+    write = step_node(interfaces.WriteResults, "write_results", options)
+    publish = step_node(interfaces.PublishResults, "publish", options, out_dir=out_dir)
+    outputnode = Node(IdentityInterface(fields=_OUTPUTS), name="outputnode")
+    workflow.connect([
+        (maps, covariance, [("residuals", "residuals"), ("mask_file", "mask_file"), ("df", "df")]),
+        (maps, gaussianize, [("facts", "facts")]),
+        (maps, find_peaks, [("facts", "facts")]),
+        (maps, write, [("stat_files", "stat_files"), ("mask_file", "mask_file"),
+                       ("effect_files", "effect_files"), ("residuals", "residuals")]),
+        (covariance, write, [("covariance_file", "covariance_file"), ("facts", "facts")]),
+        (gaussianize, write, [("z_file", "z_files")]),
+        (last, write, [("peaks_file", "peaks_files"), ("facts", "contrast_facts")]),
+        (write, publish, [("out_files", "in_files")]),
+        (publish, outputnode, [(field, field) for field in _OUTPUTS]),
+    ])  # fmt: skip
+    return write

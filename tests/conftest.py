@@ -1,0 +1,54 @@
+import os
+from pathlib import Path
+
+import pytest
+from studies import Study
+
+import nipype_dlm as dlm
+from nipype_dlm.cli import main
+
+
+@pytest.fixture
+def study(tmp_path):
+    return Study(tmp_path / "study")
+
+
+@pytest.fixture(scope="session")
+def baseline(tmp_path_factory):
+    """The one-sample result of the clean study."""
+    clean = Study(tmp_path_factory.mktemp("clean"))
+    return dlm.peak_inference(clean.paths, clean.mask_path)
+
+
+@pytest.fixture(scope="session")
+def wager():
+    folder = os.environ.get("NIPYPE_DLM_WAGER_DIR")
+    if not folder:
+        pytest.skip("NIPYPE_DLM_WAGER_DIR does not name the Wager et al. (2008) data")
+    return Path(folder)
+
+
+@pytest.fixture
+def cli(capsys):
+    """Run the command into ./out, expect success, and load the results."""
+
+    def run(*words, report=False):
+        status = main([*map(str, words), "--out", "out", *["--no-report"] * (not report)])
+        assert status == 0, capsys.readouterr().err
+        return dlm.load_results("out")
+
+    return run
+
+
+@pytest.fixture
+def refused(capsys):
+    """Run the command, expect a clean refusal, and return its message."""
+
+    def run(*words):
+        assert main([*map(str, words), "--out", "out"]) == 2
+        error = capsys.readouterr().err
+        assert "Traceback" not in error
+        assert not list(Path("out").glob("contrast-*"))
+        return error.splitlines()[-1]
+
+    return run

@@ -1,0 +1,51 @@
+"""The 30 subjects of Wager, Davidson, Hughes, Lindquist and Ochsner (2008), Neuron 59:1037."""
+
+import nibabel as nib
+import numpy as np
+import pandas as pd
+import pytest
+from nilearn.glm.second_level import SecondLevelModel
+
+import nipype_dlm as dlm
+
+
+@pytest.mark.parametrize(
+    ("mask", "counts", "top", "voxel", "p", "exact", "interior"),
+    [
+        ("brain", (34685, 166, 80), 7.2547, [21, 40, 23], 2.5e-6, (36, 36), (28, 29)),
+        ("gm", (20205, 230, 225), 7.2356, [21, 40, 22], 1.05e-6, (46, 47), (37, 40)),
+    ],
+)
+def test_reference_table(wager, cli, mask, counts, top, voxel, p, exact, interior):
+    images, mask_path = wager / "con_*.img", wager / f"mask_{mask}.nii.gz"
+    result = cli("run", images, "--mask", mask_path)["intercept"]
+    peaks, summary = result.peaks, result.summary
+    assert (summary["mask"]["n_voxels"], len(peaks), summary["counts"]["n_on_edge"]) == counts
+    assert peaks.loc[0, "stat"] == pytest.approx(top, abs=1e-4)
+    assert peaks.loc[0, ["i", "j", "k"]].tolist() == voxel
+    # The reference is good to 4%; a precise law keeps our own error out of that allowance.
+    precise = dlm.peak_inference(images, mask_path, rtol=0.003).peaks.loc[0, "p_peak"]
+    assert precise == pytest.approx(p, rel=0.04)
+    assert peaks.loc[0, "p_peak"] == pytest.approx(precise, abs=3.5 * peaks.loc[0, "p_peak_se"])
+    assert exact[0] <= peaks["significant"].sum() <= exact[1]
+    by_name = dlm.peak_inference(images, mask, boundary="interior")
+    np.testing.assert_array_equal(by_name.mask_img.dataobj, result.mask_img.dataobj)
+    plain = by_name.peaks
+    assert interior[0] <= plain["significant"].sum() <= interior[1]
+    if mask == "brain":
+        np.testing.assert_allclose(result.covariance.rho, [0.9529, 0.9528, 0.9176], atol=1e-4)
+
+
+@pytest.mark.filterwarnings("ignore:Non-finite")
+@pytest.mark.parametrize("weights", [None, [0, 1, 0], [[1, 0, 0], [0, 1, 0]]])
+def test_maps_equal_nilearns(wager, weights):
+    paths, mask = sorted(wager.glob("con_*.img")), wager / "mask_brain.nii.gz"
+    table = wager / "behavior.txt" if weights else None
+    ours = dlm.peak_inference(paths, mask, table, weights, rtol=0.1).stat_img.get_fdata()
+    design = (pd.read_table(table) if table else pd.DataFrame(index=range(30))).assign(
+        intercept=1.0
+    )
+    images = [nib.Nifti1Image(i.get_fdata()[..., 0], i.affine) for i in map(nib.load, paths)]
+    model = SecondLevelModel(mask_img=str(mask)).fit(images, design_matrix=design)
+    theirs = model.compute_contrast(np.array(weights or [1]), output_type="stat")
+    np.testing.assert_allclose(ours, theirs.get_fdata(), atol=1e-8)

@@ -1,0 +1,131 @@
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+import nipype_dlm as dlm
+from nipype_dlm.io.design import build_design
+from nipype_dlm.io.outputs import load_table, save_table
+
+IMAGES = [f"/data/sub-{n:02d}/sub-{n:02d}_con.nii" for n in range(1, 7)]
+AGES = [21.5, 34.25, 45, 29.5, 61, 38.75]
+GROUPS = ["contrôle", "patient"] * 3
+TABLE = pd.DataFrame(
+    {"participant_id": [f"sub-{n:02d}" for n in range(1, 7)], "age": AGES, "group": GROUPS}
+)
+CLEAN = TABLE.to_csv(index=False, lineterminator="\n")
+EXPECTED = np.column_stack([AGES, [1, 0] * 3, [0, 1] * 3])
+
+
+def design_of(content, images=IMAGES, **options):
+    if not isinstance(content, pd.DataFrame | Path):
+        Path("table.csv").write_bytes(content if isinstance(content, bytes) else content.encode())
+        content = "table.csv"
+    return build_design(images, content, contrast="patient - contrôle", **options)
+
+
+SAVED = {
+    "tabs": CLEAN.replace(",", "\t"),
+    "spaces": CLEAN.replace(",", "   "),
+    "bom": CLEAN.encode("utf-8-sig"),
+    "utf-16": CLEAN.replace(",", "\t").encode("utf-16"),
+    "utf-16 without a mark": CLEAN.encode("utf-16-be"),
+    "code page": CLEAN.encode("cp1252"),
+    "decimal commas": CLEAN.replace(",", ";").replace(".", ","),
+    "quoted decimal commas": TABLE.to_csv(index=False, decimal=","),
+    "crlf": CLEAN.replace("\n", "\r\n"),
+    "cr": CLEAN.replace("\n", "\r"),
+    "blank rows": "\n" + CLEAN.replace("\nsub-03", "\n\n,,\nsub-03") + ",,\n\n",
+    "title": "Memory study, wave 2\n\n" + CLEAN,
+    "padded title": "Memory study,,\n" + CLEAN,
+    "sep line": "sep=;\n" + CLEAN.replace(",", ";"),
+    "stray spaces": CLEAN.replace(",", " , ").replace("\n", "\N{NO-BREAK SPACE}\n"),
+    "letter case": CLEAN.replace("participant_id,age", "Participant ID,AGE").replace(
+        "patient", "Patient", 1
+    ),
+    "row numbers": TABLE.to_csv(),
+    "trailing separators": CLEAN.replace("\n", ",\n"),
+    "no prefix": CLEAN.replace("sub-", ""),
+    "no zeros": CLEAN.replace("sub-0", ""),
+    "file names": TABLE.assign(participant_id=[Path(i).name for i in IMAGES])[::-1]
+    .rename(columns={"participant_id": "scan"})
+    .to_csv(index=False),
+}
+
+
+@pytest.mark.parametrize("form", SAVED)
+def test_saved_forms_give_the_same_design(form):
+    design = design_of(SAVED[form])
+    np.testing.assert_array_equal(design.matrix, EXPECTED)
+    np.testing.assert_allclose(design.contrasts[0].weights, [[0, -1, 1]])
+
+
+def test_xlsx_with_a_title():
+    with pd.ExcelWriter("table.xlsx") as writer:
+        TABLE[::-1].to_excel(writer, index=False, startrow=2, startcol=1)
+        writer.sheets["Sheet1"]["A1"] = "Memory study"
+    np.testing.assert_array_equal(design_of(Path("table.xlsx")).matrix, EXPECTED)
+
+
+@given(st.permutations(range(6)), st.permutations(range(6)))
+def test_rows_follow_their_images_in_any_order(rows, images):
+    design = design_of(TABLE.iloc[rows], [IMAGES[index] for index in images])
+    np.testing.assert_array_equal(design.matrix, EXPECTED[images])
+    assert all(who in image for image, who in design.pairing.to_numpy())
+
+
+def test_ids_in_folder_names_and_an_index_of_ids():
+    images = [f"/hcp/1/{100300 + n}/cope1.nii.gz" for n in range(6)]
+    table = TABLE.assign(participant_id=range(100300, 100306)).set_index("participant_id")[::-1]
+    np.testing.assert_array_equal(design_of(table, images).matrix, EXPECTED)
+
+
+def test_by_position_only_without_an_id_column():
+    design = design_of(TABLE[["age", "group"]], IMAGES[::-1])
+    np.testing.assert_array_equal(design.matrix, EXPECTED)
+    assert "by position" in design.facts[0]["notes"][0]
+    with pytest.raises(dlm.InputError, match="remove the column participant_id"):
+        design_of(TABLE, [f"/data/stack.nii,{n}" for n in range(1, 7)])
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        (CLEAN.replace("sub-04", "sub-44"), r"matches .*sub-04_con.*unused: sub-44"),
+        (CLEAN + "sub-02,50,patient\n", r"duplicate.*sub-02 \(row 3\), sub-02 \(row 8\)"),
+        (CLEAN + "sub-09,50,patient\n", "no image matches the participant_id sub-09"),
+        (CLEAN.replace("sub-04", ""), "row 5 has no participant_id"),
+        (CLEAN.replace("45.0", "n/a"), r"age is empty or n/a for sub-03 \(row 4\)"),
+        (CLEAN.replace("45.0", "45 y"), r"'45 y' \(row 4\)"),
+        (CLEAN.replace("45.0", '"1,045"'), "decimals or thousands"),
+        (CLEAN.replace("45.0", "45,5"), "row 4 has"),
+        (CLEAN.replace("group", "Age"), "several columns named age"),
+        (CLEAN.replace("patient", "patient.", 1), "both 'patient' and 'patient.'"),
+        (CLEAN.replace("contrôle", "controle", 1), "Spell them alike"),
+        ("1,2\n3,4\n", "no header"),
+        ("", "no rows"),
+    ],
+)
+def test_faults_are_named(content, message):
+    with pytest.raises(dlm.InputError, match=r"table\.csv.*" + message):
+        design_of(content)
+
+
+def test_extra_rows_and_unused_gaps_can_be_allowed():
+    table = TABLE.assign(iq="n/a").to_csv(index=False) + "sub-09,n/a,patient,100\n"
+    design = design_of(table, formula="age + group - 1", allow_extra_rows=True)
+    np.testing.assert_array_equal(design.matrix, EXPECTED)
+    assert "sub-09" in design.facts[0]["warnings"][0]
+
+
+@pytest.mark.parametrize("text", ["=1+1", "+x", "-x", "@x", "'=x", " =x", 'a"\tb', "007"])
+def test_written_text_stays_text(text):
+    table = pd.DataFrame({"participant_id": [text], text: [-1.5]})
+    path = save_table(table, Path("table.tsv"))
+    cells = pd.read_table(path, header=None, dtype=str).to_numpy()
+    assert not any(cell.lstrip().startswith(tuple("=+-@")) for cell in (cells[0, 1], cells[1, 0]))
+    assert cells[1, 1] == "-1.5"
+    assert load_table(path).to_dict() == table.to_dict()

@@ -1,0 +1,108 @@
+import os
+from pathlib import Path
+
+import nibabel as nib
+import pytest
+from nipype import IdentityInterface, Node, Workflow
+from studies import assert_same_peaks
+
+import nipype_dlm as dlm
+from nipype_dlm import interfaces
+from nipype_dlm.cli import main
+from nipype_dlm.workflows import init_second_level_wf
+
+
+@pytest.mark.parametrize("plugin", ["Linear", "MultiProc"])
+def test_the_command_gives_the_apis_results(study, cli, plugin):
+    contrasts = ["mean", "patient - control", "any=F:age; group[patient]"]
+    expected = dlm.peak_inference(
+        study.paths, study.mask_path, study.table_path, contrasts, two_sided=True, seed=3
+    )
+    results = cli(
+        *("run", *study.paths, "--mask", study.mask_path, "--design", study.table_path),
+        *(f"--contrast={contrast}" for contrast in contrasts),
+        *("--two-sided", "--seed", 3, "--plugin", plugin, "--n-procs", 2),
+    )
+    assert list(results) == ["mean", "patientMinusControl", "any"]
+    for label, result in results.items():
+        assert_same_peaks(result.peaks, expected[label].peaks, rtol=0)
+        for key in expected[label].summary:
+            ours, theirs = result.summary[key], expected[label].summary[key]
+            assert sorted(ours) == sorted(theirs) if isinstance(ours, list) else ours == theirs
+
+
+def test_nested_in_a_parent_with_relative_paths(study, baseline):
+    source = Node(IdentityInterface(["files"]), name="source")
+    source.inputs.files = [os.path.relpath(path) for path in study.paths]
+    sink = Node(interfaces.PublishResults(out_dir="sunk"), name="sink")
+    child = init_second_level_wf(mask="study/mask.nii.gz")
+    parent = Workflow("parent", base_dir="work")
+    parent.connect(source, "files", child, "inputnode.images")
+    parent.connect(child, "outputnode.out_files", sink, "in_files")
+    parent.run()
+    assert_same_peaks(dlm.load_results("sunk")["intercept"].peaks, baseline.peaks, rtol=0)
+
+
+def test_the_cache_is_reused_until_either_half_of_a_pair_changes(study, cli):
+    for number, image in enumerate(study.images()):
+        nib.save(nib.Nifti1Pair.from_image(image), f"s{number}.hdr")
+
+    def run():
+        peaks = cli("run", "s*.hdr", "--work-dir", "work")["intercept"].peaks
+        kept = [*Path("work").rglob("*.stack"), *Path("work").rglob("peaks.tsv")]
+        return peaks, {path: path.stat().st_mtime_ns for path in kept}
+
+    first, stamps = run()
+    assert len(stamps) >= 4
+    for path in Path("out").glob("*.tsv"):
+        path.unlink()
+    assert run()[1] == stamps
+    Path("s3.img").write_bytes((study.data[..., 3] + 1).tobytes("F"))
+    changed, _ = run()
+    assert not changed["stat"].equals(first["stat"])
+    assert_same_peaks(changed, dlm.peak_inference("s*.hdr").peaks)
+
+
+def test_a_new_version_invalidates_the_cache(monkeypatch):
+    inputs = interfaces.FDRCorrect(peaks_file="peaks.tsv").inputs
+    before = inputs.get_hashval()[1]
+    monkeypatch.setattr(interfaces.base, "_source_digest", lambda: "another")
+    assert inputs.get_hashval()[1] != before
+
+
+def test_interfaces_chained_by_hand(study, baseline):
+    def run(interface):
+        return Node(interface, name=type(interface).__name__, base_dir="work").run().outputs
+
+    fit = run(interfaces.FitModel(in_files=study.paths, mask_file=study.mask_path))
+    noise = run(interfaces.EstimateCovariance(residuals=fit.residuals, df=fit.df))
+    on_map = {"stat_file": fit.stat_files[0], "mask_file": fit.mask_file}
+    found = run(interfaces.FindPeaks(**on_map))
+    testing = {**on_map, "peaks_file": found.peaks_file, "covariance_file": noise.covariance_file}
+    tested = run(interfaces.MCDLMPValues(**testing))
+    table = dlm.results.load_table(
+        run(interfaces.FDRCorrect(peaks_file=tested.peaks_file)).peaks_file
+    )
+    assert_same_peaks(table, baseline.peaks[table.columns])
+    for other in ({"connectivity": 6}, {"height_threshold": 2.0}, {"two_sided": True}):
+        with pytest.raises(dlm.InputError, match="the same mask_file, connectivity"):
+            interfaces.MCDLMPValues(**testing, **other).run()
+
+
+@pytest.mark.parametrize("name", interfaces.__all__)
+def test_every_trait_is_described(name):
+    interface = getattr(interfaces, name)
+    for spec in (interface.input_spec(), interface.output_spec()):
+        assert all(spec.trait(trait).desc for trait in spec.editable_traits())
+    assert ">>>" in interface.__doc__
+
+
+def test_no_peak_is_no_error(study, cli):
+    result = cli("run", *study.paths, "--height-threshold", 1000)["intercept"]
+    assert result.peaks.empty
+    assert result.summary["counts"]["n_significant"] == 0
+
+
+def test_the_demo_finds_its_effects(capsys):
+    assert main(["demo", "--out", "demo"]) == 0
+    assert capsys.readouterr().out.count(": found") == 4

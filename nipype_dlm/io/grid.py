@@ -37,12 +37,15 @@ class Grid:
     def voxel_volume(self) -> float:
         return float(abs(np.linalg.det(self.affine[:3, :3])))
 
-    def resample(self, values: np.ndarray, target: "Grid", interpolation: str) -> np.ndarray:
-        """Finite values on this grid, on another. What lies outside becomes 0."""
+    def resample(
+        self, values: np.ndarray, target: "Grid", interpolation: str, margin: int = 1
+    ) -> np.ndarray:
+        """Finite values on this grid, on another. What lies outside becomes 0.
+
+        A margin of zeros keeps the outermost voxels, which rounding would push outside.
+        """
         from nilearn.image import resample_img
 
-        # A margin of zeros keeps the outermost voxels, which rounding would push outside.
-        margin = int(np.count_nonzero(values) > np.count_nonzero(values[1:-1, 1:-1, 1:-1]))
         affine = self.affine @ nib.affines.from_matvec(np.eye(3), [-margin] * 3)
         image = resample_img(
             nib.Nifti1Image(np.pad(values.astype(float), margin), affine),

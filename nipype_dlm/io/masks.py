@@ -85,7 +85,7 @@ def mni_mask(name: str) -> Any:
 def _template(name: str, grid: Grid) -> RequestedMask:
     template = mni_mask(name)
     values, own_grid = np.asarray(template.dataobj), Grid(template.shape, template.affine)
-    inside = np.ascontiguousarray(own_grid.resample(values, grid, "nearest") > 0.5)
+    inside = np.ascontiguousarray(own_grid.resample(values, grid, "nearest", margin=0) > 0.5)
     note = f"The mask is the MNI152 {name} template, so the images must be in MNI space."
     volume = np.count_nonzero(values > 0.5) * own_grid.voxel_volume
     return RequestedMask(name, inside, volume, {"notes": [note]})

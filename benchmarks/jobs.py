@@ -1,0 +1,50 @@
+"""The work that is timed, each job in a process of its own: jobs.py JOB MASK IMAGE...
+
+A job that prints a number is timed by that number, which leaves out its imports.
+"""
+
+import sys
+import time
+
+
+def nilearn_fit(mask: str, images: list[str]) -> None:
+    import pandas as pd
+    from nilearn.glm.second_level import SecondLevelModel
+    from nilearn.reporting import get_clusters_table
+
+    design = pd.DataFrame({"intercept": [1.0] * len(images)})
+    model = SecondLevelModel(mask_img=mask).fit(images, design_matrix=design)
+    get_clusters_table(model.compute_contrast("intercept"), stat_threshold=3.09)
+
+
+def permutations(mask: str, images: list[str]) -> None:
+    import pandas as pd
+    from nilearn.glm.second_level import non_parametric_inference
+
+    design = pd.DataFrame({"intercept": [1.0] * len(images)})
+    non_parametric_inference(
+        images, design_matrix=design, mask=mask, n_perm=10_000, n_jobs=-1, random_state=0
+    )
+
+
+def api(mask: str, images: list[str]) -> None:
+    from nipype_dlm import peak_inference
+
+    start = time.perf_counter()
+    peak_inference(images, mask)
+    print(time.perf_counter() - start)
+
+
+def read(mask: str, images: list[str]) -> None:
+    import nibabel as nib
+    import numpy as np
+
+    start = time.perf_counter()
+    for path in (mask, *images):
+        np.asarray(nib.load(path).dataobj)
+    print(time.perf_counter() - start)
+
+
+if __name__ == "__main__":
+    jobs = {job.__name__: job for job in (nilearn_fit, permutations, api, read)}
+    jobs[sys.argv[1]](sys.argv[2], sys.argv[3:])

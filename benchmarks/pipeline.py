@@ -1,0 +1,116 @@
+"""Whole analyses, each in a fresh process."""
+
+import subprocess
+import sys
+import tempfile
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+from statistics import median
+
+from cohorts import cohort
+
+COMMAND = str(Path(sys.executable).with_name("nipype-dlm"))
+JOBS = [sys.executable, str(Path(__file__).with_name("jobs.py"))]
+Rows = Iterator[tuple[str, ...]]
+# A child inherits its parent's peak memory, so a small process starts the one that is measured.
+LAUNCHER = """
+import resource, subprocess, sys, time
+start = time.perf_counter()
+said = subprocess.run(sys.argv[1:], check=True, capture_output=True, text=True).stdout.strip()
+seconds = said if said.replace(".", "").isdigit() else time.perf_counter() - start
+print(seconds, resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)
+"""
+
+
+@dataclass(frozen=True)
+class Cost:
+    seconds: float
+    megabytes: float
+
+    def __str__(self) -> str:
+        return f"{self.seconds:.2f} s, {self.megabytes:,.0f} MB"
+
+
+def measure(words: list[str], repeats: int = 3) -> Cost:
+    """The median wall time and the peak resident memory."""
+    runs = [
+        subprocess.check_output([sys.executable, "-c", LAUNCHER, *words]).split()
+        for _ in range(repeats)
+    ]
+    per_megabyte = 1e6 if sys.platform == "darwin" else 1e6 / 1024
+    return Cost(
+        median(float(run[0]) for run in runs), max(int(run[1]) for run in runs) / per_megabyte
+    )
+
+
+def mask_beside(images: list[str], name: str = "brain") -> str:
+    return str(Path(images[0]).with_name(f"{name}.nii.gz"))
+
+
+def command(images: list[str], mask: str = "brain", report: bool = False, repeats: int = 3) -> Cost:
+    with tempfile.TemporaryDirectory() as out:
+        words = [COMMAND, "run", *images, "--mask", mask_beside(images, mask), "--out", out]
+        return measure(words + ["--no-report"] * (not report), repeats)
+
+
+def job(name: str, images: list[str], repeats: int = 3) -> Cost:
+    return measure([*JOBS, name, mask_beside(images), *images], repeats)
+
+
+def compared(work: str, ours: Cost, name: str, theirs: Cost, target: str) -> tuple[str, ...]:
+    ratio = f"{ours.seconds / theirs.seconds:.3g}"
+    if "memory" in target:
+        ratio += f"; memory {ours.megabytes / theirs.megabytes:.2f}"
+    return work, str(ours), f"{name}: {theirs}", ratio, target
+
+
+def against_nilearn(root: Path) -> Rows:
+    images = cohort(root, 80)
+    brain, nilearn = command(images), job("nilearn_fit", images)
+    yield compared(
+        "`run --no-report`, brain mask", brain, "nilearn's fit", nilearn, "0.25; memory 0.5"
+    )
+    yield compared(
+        "`peak_inference`",
+        job("api", images),
+        "reading the files",
+        job("read", images),
+        "2 or less",
+    )
+    yield compared("grey-matter mask", command(images, "gm"), "brain mask", brain, "1.5 or less")
+    report = command(images, report=True)
+    yield (
+        "with the report",
+        str(report),
+        "without",
+        f"+{report.seconds - brain.seconds:.1f} s",
+        "+10 s or less",
+    )
+    floor = measure([sys.executable, "-c", "import numpy, scipy.special"], 9)
+    for work, words in {
+        "`nipype-dlm --help`": [COMMAND, "--help"],
+        "`import nipype_dlm`": [sys.executable, "-c", "import nipype_dlm"],
+    }.items():
+        yield compared(
+            work, measure(words, 9), "`import numpy, scipy.special`", floor, "1.5 or less"
+        )
+
+
+def scale(root: Path) -> Rows:
+    images = cohort(root, 800)
+    yield compared(
+        "800 subjects",
+        command(images),
+        "80 subjects",
+        command(images[:80]),
+        "10 or less; under 1 GB",
+    )
+
+
+def context(root: Path) -> Rows:
+    images = cohort(root, 80)
+    ours = command(images)
+    yield compared("1 mm voxels", command(cohort(root, 80, mm=1), repeats=1), "2 mm", ours, "none")
+    name = "nilearn's 10,000 permutations"
+    yield compared("`run --no-report`", ours, name, job("permutations", images, repeats=1), "none")

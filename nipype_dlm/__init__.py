@@ -10,6 +10,9 @@ if TYPE_CHECKING:
     from .errors import AnalysisWarning, InputError
     from .fields.covariance import NeighborhoodCovariance
     from .fields.statistic import gaussianize
+    from .heights.adlm import adlm
+    from .heights.continuous import continuous_rft
+    from .heights.lookup import lookup
     from .heights.mcdlm import mcdlm
     from .results import PeakResult, PeakResults, load_results
 
@@ -20,8 +23,11 @@ _HOMES = {
     "NeighborhoodCovariance": "fields.covariance",
     "PeakResult": "results",
     "PeakResults": "results",
+    "adlm": "heights.adlm",
+    "continuous_rft": "heights.continuous",
     "gaussianize": "fields.statistic",
     "load_results": "results",
+    "lookup": "heights.lookup",
     "mcdlm": "heights.mcdlm",
     "peak_inference": "api",
     "peak_inference_from_map": "api",
@@ -33,8 +39,11 @@ __all__ = [
     "NeighborhoodCovariance",
     "PeakResult",
     "PeakResults",
+    "adlm",
+    "continuous_rft",
     "gaussianize",
     "load_results",
+    "lookup",
     "mcdlm",
     "peak_inference",
     "peak_inference_from_map",

@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -9,10 +10,14 @@ import numpy as np
 from .errors import AnalysisWarning, InputError
 from .facts import Facts, merge
 from .fields.covariance import NeighborhoodCovariance
+from .fields.smoothness import Smoothness
+from .inference.clusters import add_clusters
+from .inference.compare import add_comparison
 from .inference.fdr import add_fdr
+from .inference.fwe import add_fwe
 from .inference.glm import fit_glm
-from .inference.maps import MaskedImages, StatMap
-from .inference.noise import check_noise_source, choose_covariance
+from .inference.maps import MaskedImages, Space, StatMap
+from .inference.noise import check_noise_source, choose_covariance, choose_smoothness
 from .inference.peak_table import tabulate_peaks
 from .inference.pvalues import add_peak_pvalues
 from .io.bids import selection
@@ -84,12 +89,11 @@ def peak_inference(
     data, data_facts = read_subjects(opened, requested, settings.smooth, settings.n_procs)
     fit, fit_facts = fit_glm(data, model.matrix.to_numpy(), model.contrasts, settings.n_procs)
     del data
-    residuals = fit.residuals
-    noise, noise_facts = choose_covariance(residuals.space, residuals, fit.df, None, settings)
-    results = []
-    for stat_map, effect, design_facts in zip(fit.stat_maps, fit.effects, model.facts, strict=True):
-        facts = merge(data_facts, design_facts, fit_facts, noise_facts)
-        results.append(_infer(stat_map, effect, noise, residuals, facts, settings, model.table))
+    noise = _Noise.of(fit.residuals.space, fit.residuals, fit.df, None, settings)
+    results = [
+        _infer(stat_map, noise, merge(data_facts, own, fit_facts), settings, effect, model.table)
+        for stat_map, effect, own in zip(fit.stat_maps, fit.effects, model.facts, strict=True)
+    ]
     _warn(results)
     return PeakResults(results) if len(results) > 1 or names_several(contrast) else results[0]
 
@@ -128,8 +132,9 @@ def peak_inference_from_map(
     source = open_map(stat_img, df, stat, residuals)
     stat_map, data, facts = read_map(source, mask, settings.n_procs)
     error_df = stat_map.statistic.df[-1] if stat_map.statistic.df else None
-    noise, noise_facts = choose_covariance(stat_map.space, data, error_df, fwhm, settings)
-    result = _infer(stat_map, None, noise, data, merge(facts, noise_facts), settings, None)
+    result = _infer(
+        stat_map, _Noise.of(stat_map.space, data, error_df, fwhm, settings), facts, settings
+    )
     _warn([result])
     return result
 
@@ -159,28 +164,68 @@ def peak_inference_from_model(
     return peak_inference(images, options.pop("mask", mask), design, contrast, **options)
 
 
+@dataclass(frozen=True, eq=False)
+class _Noise:
+    """What all the contrasts of a model share."""
+
+    residuals: MaskedImages | None
+    covariance: NeighborhoodCovariance
+    smoothness: Smoothness | None
+    facts: Facts
+
+    @classmethod
+    def of(
+        cls,
+        space: Space,
+        residuals: MaskedImages | None,
+        df: float | None,
+        fwhm: Any,
+        options: Options,
+    ) -> "_Noise":
+        covariance, facts = choose_covariance(space, residuals, df, fwhm, options)
+        needed = options.needs_smoothness
+        return cls(
+            residuals,
+            covariance,
+            choose_smoothness(space, residuals, covariance) if needed else None,
+            facts,
+        )
+
+
 def _infer(
     stat_map: StatMap,
-    effect: np.ndarray | None,
-    covariance: NeighborhoodCovariance,
-    residuals: MaskedImages | None,
+    noise: _Noise,
     facts: Facts,
     options: Options,
-    design: Any,
+    effect: np.ndarray | None = None,
+    design: Any = None,
 ) -> PeakResult:
-    table, found = tabulate_peaks(stat_map, options)
-    table, tested = add_peak_pvalues(table, stat_map, covariance, options)
-    table, corrected = add_fdr(table, options.alpha)
-    facts = merge({"options": options.to_dict()}, facts, found, tested, corrected)
+    """The steps of ``workflows.inference.add_inference``, in the same order."""
+    reports, clusters = [{"options": options.to_dict()}, facts, noise.facts], None
+
+    def keep(table: Any, reported: Facts) -> Any:
+        reports.append(reported)
+        return table
+
+    table = keep(*tabulate_peaks(stat_map, options))
+    table = keep(*add_peak_pvalues(table, stat_map, noise.covariance, options))
+    table = keep(*add_fdr(table, options.alpha))
+    table = keep(*add_fwe(table, stat_map, noise.covariance, options))
+    if noise.smoothness and options.compare:
+        table = keep(*add_comparison(table, stat_map, noise.covariance, noise.smoothness, options))
+    if noise.smoothness and options.cluster_threshold:
+        table, clusters, footnote = add_clusters(table, stat_map, noise.smoothness, options)
+        reports.append(footnote)
     return assemble(
         stat_map,
         stat_map.gaussianized(),
         effect,
         table,
-        covariance,
-        facts,
+        noise.covariance,
+        merge(*reports),
         design=design,
-        _residuals=residuals if options.save_residuals else None,
+        clusters=clusters,
+        _residuals=noise.residuals if options.save_residuals else None,
         _no_report=options.no_report,
     )
 

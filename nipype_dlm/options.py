@@ -31,6 +31,7 @@ _FRACTION = {"demand": " between 0 and 1", "holds": lambda value: 0 < value < 1}
 _NOT_NEGATIVE = {"demand": " of at least 0", "holds": lambda value: value >= 0}
 _POSITIVE = {"demand": " above 0", "holds": lambda value: value > 0}
 
+METHODS = ("mcdlm", "mcdlm-z", "adlm", "rft", "lookup")
 ESTIMATORS = ("stationary", "isotropic")
 ONLY_FOR_IMAGES = ("smooth", "resample")
 
@@ -41,9 +42,9 @@ class Options:
 
     method: str = _option(
         "mcdlm",
-        "the law of peak heights: mcdlm is exact for t and F, mcdlm-z Gaussianizes first",
+        "the law of peak heights: mcdlm is exact for t and F, the others Gaussianize first",
         str,
-        choices=("mcdlm", "mcdlm-z"),
+        choices=METHODS,
     )
     boundary: str = _option(
         "exact",
@@ -64,6 +65,21 @@ class Options:
         object,
         metavar="KIND|FILE",
     )
+    kappa: float = _option(
+        1.0, "the shape parameter of the rft law", float, metavar="K", **_NOT_NEGATIVE
+    )
+    compare: bool = _option(False, "add the other methods' p-values as columns", bool)
+    cluster_threshold: float | None = _option(
+        None,
+        "add SPM's table of clusters, formed at this voxel p-value (below 0.5) or height (from 1)",
+        float,
+        metavar="P|U",
+        demand=" below 0.5 (a p-value) or of at least 1 (a height)",
+        holds=lambda value: 0 < value < 0.5 or value >= 1,
+    )
+    extent: int = _option(
+        0, "list only clusters of this many voxels or more", int, metavar="K", **_NOT_NEGATIVE
+    )
     smooth: float | None = _option(
         None, "smooth each image by this FWHM, in mm", float, metavar="MM", **_NOT_NEGATIVE
     )
@@ -83,6 +99,9 @@ class Options:
             value = getattr(self, name)
             if value is not None or DEFAULTS[name] is not None:
                 object.__setattr__(self, name, _checked(name, value, rule))
+        for name, needed in _NEEDS.items():
+            if getattr(self, name) and getattr(self, needed) is None:
+                raise InputError(f"{name} has no effect without {needed}. Give both, or neither.")
 
     @classmethod
     def from_keywords(cls, keywords: Mapping[str, Any]) -> "Options":
@@ -92,6 +111,10 @@ class Options:
             hint = f"Did you mean {near[0]}?" if near else f"The options are {', '.join(RULES)}."
             raise InputError(f"There is no option {name!r}. {hint}")
         return cls(**keywords)
+
+    @property
+    def needs_smoothness(self) -> bool:
+        return self.compare or self.cluster_threshold is not None
 
     def check_for_fitted_map(self) -> None:
         """Refuse the options that act on the subjects' images."""
@@ -108,6 +131,7 @@ class Options:
 
 RULES: dict[str, Rule] = {option.name: option.metadata["rule"] for option in fields(Options)}
 DEFAULTS: dict[str, Any] = {option.name: option.default for option in fields(Options)}
+_NEEDS = {"extent": "cluster_threshold"}
 _NOT_RECORDED = ("n_procs", "no_report", "save_residuals")
 _KINDS: dict[type, tuple[str, Callable[[Any], bool]]] = {
     bool: ("True or False", lambda value: value in (True, False)),

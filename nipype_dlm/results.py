@@ -18,12 +18,14 @@ from .errors import InputError
 from .facts import Facts, merge
 from .fields.covariance import NeighborhoodCovariance
 from .files import PathLike, check_format_version, read_json
+from .inference.clusters import CLUSTER_COLUMNS
 from .inference.maps import MaskedImages, StatMap
 from .inference.peak_table import COLUMNS
 from .io.image_file import ImageFile
 from .io.outputs import load_table, make_image, save_image, save_series, save_table
 from .io.paths import companions, split_frame
 from .io.publish import finish_publishing, publish
+from .options import DEFAULTS
 
 FORMAT_VERSION = 1
 _PACKAGES = ("numpy", "scipy", "pandas", "nibabel", "nilearn", "nipype")
@@ -46,6 +48,8 @@ class PeakResult:
         The noise's :class:`NeighborhoodCovariance`.
     design
         The design matrix, beside the image of each row.
+    clusters
+        SPM's table of clusters, if a cluster threshold was given.
     """
 
     peaks: pd.DataFrame
@@ -56,6 +60,7 @@ class PeakResult:
     mask_img: Any
     covariance: NeighborhoodCovariance
     design: pd.DataFrame | None = None
+    clusters: pd.DataFrame | None = None
     _residuals: MaskedImages | None = None
     _no_report: bool = False
 
@@ -100,11 +105,11 @@ class PeakResults(Mapping[str, PeakResult]):
 
 def headline(summary: Facts) -> str:
     """The answer, in one line."""
-    counts = summary["counts"]
-    return (
-        f"{summary['contrast']['label']}: {counts['n_significant']} of {counts['n_peaks']} peaks "
-        f"significant at FDR {summary['options']['alpha']:g}"
-    )
+    counts, alpha = summary["counts"], summary.get("options", {}).get("alpha", DEFAULTS["alpha"])
+    verdicts = (("n_significant", "FDR"), ("n_significant_fwe", "FWE"))
+    found = " and ".join(f"{counts[key]} by {name}" for key, name in verdicts if key in counts)
+    significant = f"; significant at {alpha:g}: {found}" if found else ""
+    return f"{summary['contrast']['label']}: {counts['n_peaks']} peaks{significant}"
 
 
 def assemble(
@@ -155,6 +160,10 @@ def write_files(results: Sequence[PeakResult], folder: Path) -> list[Path]:
     for result in results:
         stem = f"contrast-{result.label}"
         files += _write_described(result.peaks, COLUMNS, folder / f"{stem}_peaks.tsv")
+        if result.clusters is not None:
+            files += _write_described(
+                result.clusters, CLUSTER_COLUMNS, folder / f"{stem}_clusters.tsv"
+            )
         files.append(_write_json(result.summary, folder / f"{stem}_summary.json"))
         images = {"z": result.z_img, "effect": result.effect_img}
         images[result.summary["statistic"]["kind"]] = result.stat_img
@@ -208,6 +217,7 @@ def _load_one(summary_file: Path) -> PeakResult:
         image("mask.nii.gz"),
         NeighborhoodCovariance.load(summary_file),
         load_table(design) if design.exists() and "columns" in summary.get("model", {}) else None,
+        load_table(folder / f"{stem}_clusters.tsv") if "clusters" in summary else None,
     )
 
 

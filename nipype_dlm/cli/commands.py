@@ -9,14 +9,15 @@ import pandas as pd
 
 from .. import demo
 from ..facts import merge
-from ..files import read_json
+from ..files import read_json, replace_text
+from ..heights.lookup import TABLE_NAME, build_table
 from ..inference.noise import check_noise_source
 from ..io.bids import selection
 from ..io.design import build_design
 from ..io.images import open_images
 from ..io.masks import MASK_NAMES, load_mask
 from ..io.outputs import load_table
-from ..io.publish import check_destination
+from ..io.publish import check_destination, check_writable
 from ..io.stat_maps import contrast_of, open_map
 from ..options import RULES, Options
 from ..results import headline, usual_file_names
@@ -83,10 +84,19 @@ def run_demo(arguments: dict[str, Any], command: str) -> None:
         print(f"  {name} at {demo.PLANTED[name]}: {verdict}")
 
 
+def build_lookup(arguments: dict[str, Any], command: str) -> None:
+    out, rtol = Path(arguments["out"]), _options(arguments).rtol
+    check_writable(out)
+    table = build_table(rtol)
+    out.mkdir(parents=True, exist_ok=True)
+    print(f"Wrote {replace_text(out / TABLE_NAME, table)}")
+
+
 COMMANDS: dict[str, Callable[[dict[str, Any], str], None]] = {
     "run": run,
     "map": fitted_map,
     "demo": run_demo,
+    "build-lookup": build_lookup,
 }
 
 

@@ -35,6 +35,8 @@ def build_parser() -> ArgumentParser:
     for sub in (run, fitted, demo):
         _add_options(sub, skip=ONLY_FOR_IMAGES if sub is fitted else ())
         _add_engine(sub)
+    table = command("build-lookup", "compute the look-up table that ships with the package")
+    table.add_argument("--rtol", type=float, default=0.002, metavar="R", help="each law's error")
     return parser
 
 

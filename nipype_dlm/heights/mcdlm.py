@@ -79,10 +79,12 @@ class MonteCarloLaw(PeakHeightLaw):
         return np.minimum(joint - self._log_above[0], 0)[()]
 
     def pdf(self, u: ArrayLike) -> Any:
-        statistic = self._bins.statistic
-        upper_edges = np.maximum(bin_thresholds(statistic, position=1), -1e9)
-        passed = np.interp(np.asarray(u, float), upper_edges, self._weight_below[1:])
-        return (np.exp(statistic.logpdf(u)) * passed / self.peak_rate)[()]
+        return np.exp(self._bins.statistic.logpdf(u)) * self.peak_probability(u) / self.peak_rate
+
+    def peak_probability(self, u: ArrayLike) -> Any:
+        """The probability that a voxel of height u is a peak."""
+        upper_edges = np.maximum(bin_thresholds(self._bins.statistic, position=1), -1e9)
+        return np.interp(np.asarray(u, float), upper_edges, self._weight_below[1:])
 
     def sf_se(self, u: ArrayLike) -> Any:
         """The Monte Carlo standard error of :meth:`sf`."""

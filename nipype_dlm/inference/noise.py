@@ -9,6 +9,7 @@ from ..errors import InputError
 from ..facts import Facts
 from ..fields.correlation import lag_sums, residual_basis
 from ..fields.covariance import NeighborhoodCovariance, estimate
+from ..fields.smoothness import Smoothness, estimate_smoothness
 from ..options import ESTIMATORS, Options
 from .maps import MaskedImages, Space
 
@@ -30,6 +31,22 @@ def choose_covariance(
     if residuals is None:
         return _assumed(fwhm, space)
     return _estimated(residuals, df or residual_basis(residuals.stack).shape[1], options)
+
+
+def choose_smoothness(
+    space: Space, residuals: MaskedImages | None, covariance: NeighborhoodCovariance | None
+) -> Smoothness:
+    """From the residuals if there are any, else from the covariance."""
+    if residuals is None:
+        if covariance is None:
+            raise InputError("The smoothness needs the model's residuals or a covariance.")
+        return Smoothness.uniform(covariance.rho, space.lattice.mask)
+    if residual_basis(residuals.stack).shape[1] <= space.lattice.ndim:
+        raise InputError(
+            f"SPM's smoothness estimate needs more than {space.lattice.ndim} degrees of freedom. "
+            "Add subjects, or leave out --compare and --cluster-threshold."
+        )
+    return estimate_smoothness(residuals.stack, space.lattice.mask)
 
 
 def check_noise_source(has_residuals: bool, fwhm: object, options: Options) -> None:

@@ -6,8 +6,14 @@ import pandas as pd
 from ..facts import Facts
 from ..fields.neighborhoods import connectivity_offsets, neighbor_patterns
 from ..fields.peaks import find_peaks
-from ..options import Options
+from ..options import METHODS, Options
 from .maps import Space, StatMap
+
+
+def method_column(value: str, method: str) -> str:
+    """The name of a method's p or q in a comparison."""
+    return f"{value}_{method.replace('-', '_')}"
+
 
 #: Every column that a peak table can have, in order.
 COLUMNS = {
@@ -22,7 +28,20 @@ COLUMNS = {
     "p_peak_se": "The Monte Carlo standard error of p_peak; 0 if the method draws nothing.",
     "q_fdr": "p_peak adjusted by Benjamini-Hochberg over all the peaks of this table.",
     "significant": "Whether q_fdr is at most alpha.",
+    "p_fwe": "The expected number of null peaks this high in the mask: a family-wise p-value.",
     "sign": "1 for a maximum, -1 for a minimum.",
+    "region": "The atlas's name for the peak's place.",
+    "cluster": "The number of the peak's cluster in the table of clusters; 0 if it has none.",
+    "q_fdr_topological": "SPM's peak-level FDR, over the maxima above the cluster threshold.",
+    **{
+        method_column(value, method): f"{name} by the method {method}."
+        for method in METHODS
+        for value, name in (("p", "p_peak"), ("q", "q_fdr"))
+    },
+    "p_fwe_bonferroni": "The family-wise p-value by Bonferroni.",
+    "p_fwe_rft": "The family-wise p-value by random field theory, from SPM's smoothness estimate.",
+    "p_fwe_worsley": "The family-wise p-value of Worsley (2005), with averaged correlations.",
+    "p_fwe_worsley_voxelwise": "The same with each voxel's own correlations.",
 }
 
 

@@ -6,10 +6,10 @@ import pandas as pd
 from ..facts import Facts
 from ..fields.covariance import NeighborhoodCovariance
 from ..fields.neighborhoods import full_pattern, neighbor_patterns
-from ..fields.statistic import TINY, Statistic
-from ..heights.by_pattern import tails_by_pattern
+from ..fields.statistic import TINY
 from ..options import Options
 from .maps import StatMap
+from .methods import Peaks, caveats, peak_tails
 from .peak_table import heights_of, offsets_of, voxels_of, with_columns
 
 
@@ -18,31 +18,24 @@ def probability(log_p: np.ndarray) -> np.ndarray:
     return np.clip(np.exp(log_p), TINY, 1)
 
 
+def peaks_of(
+    table: pd.DataFrame, stat_map: StatMap, covariance: NeighborhoodCovariance, options: Options
+) -> Peaks:
+    """A table's peaks, with the neighbours by which the boundary rule judges them."""
+    space, offsets = stat_map.space, offsets_of(stat_map.space, options)
+    patterns = neighbor_patterns(space.lattice.mask, offsets, voxels_of(table, space))
+    if options.boundary == "interior":
+        patterns[:] = full_pattern(offsets)
+    return Peaks(heights_of(table), patterns, offsets, stat_map.statistic, covariance)
+
+
 def add_peak_pvalues(
     table: pd.DataFrame, stat_map: StatMap, covariance: NeighborhoodCovariance, options: Options
 ) -> tuple[pd.DataFrame, Facts]:
     """Add zscore, p_voxel, p_peak and p_peak_se."""
-    space, statistic, heights = stat_map.space, stat_map.statistic, heights_of(table)
-    offsets = offsets_of(space, options)
-    patterns = neighbor_patterns(space.lattice.mask, offsets, voxels_of(table, space))
-    if options.boundary == "interior":
-        patterns[:] = full_pattern(offsets)
-    above = -np.inf if options.height_threshold is None else options.height_threshold
-    law_statistic, law_heights = statistic, heights
-    if options.method != "mcdlm":
-        law_statistic, law_heights = Statistic(), statistic.to_z(heights)
-        above = float(statistic.to_z(above))
-    tails = tails_by_pattern(
-        covariance,
-        law_statistic,
-        offsets,
-        patterns,
-        law_heights,
-        above=above,
-        seed=options.seed,
-        rtol=options.rtol,
-    )
-    p_peak, warnings = probability(tails.log_p), []
+    peaks, statistic = peaks_of(table, stat_map, covariance, options), stat_map.statistic
+    tails = peak_tails(options.method, peaks, options)
+    p_peak, warnings = probability(tails.log_p), caveats(options.method, peaks)
     if n_short := int(np.sum(tails.relative_se > options.rtol)):
         warnings.append(
             f"The sampler reached its limit of draws before {n_short} p-values met "
@@ -51,7 +44,7 @@ def add_peak_pvalues(
     table = with_columns(
         table,
         zscore=statistic.to_z(table["stat"].to_numpy(float)),
-        p_voxel=probability(statistic.logsf(heights)),
+        p_voxel=probability(statistic.logsf(peaks.heights)),
         p_peak=p_peak,
         p_peak_se=p_peak * tails.relative_se,
     )

@@ -6,6 +6,7 @@ from typing import Any
 from nipype.interfaces.base import File, traits
 
 from ..errors import InputError
+from ..fields.covariance import NeighborhoodCovariance
 from ..inference.maps import MaskedImages, Space
 from ..inference.noise import choose_covariance
 from ..io.images import open_volume
@@ -30,9 +31,29 @@ def _is_covariance_file(value: Any) -> bool:
     return value not in ESTIMATORS
 
 
-class _EstimateCovarianceInputSpec(ThreadedInputSpec):
+class ResidualsInputSpec(ThreadedInputSpec):
     residuals = Images(desc="FitModel's residuals, or residual images such as res4d or Res_*.nii")
     mask_file = Source(desc="the mask; by default, the voxels where the residuals vary")
+
+
+def residuals_and_space(step: Step) -> tuple[MaskedImages | None, Space]:
+    """What the inputs of :class:`ResidualsInputSpec` name."""
+    mask = step._given("mask_file")
+    residuals = load_residuals(step._given("residuals"), mask, step.inputs.num_threads)
+    if residuals is not None:
+        return residuals, residuals.space
+    if mask is None:
+        raise InputError(f"{type(step).__name__} needs residuals or, failing that, a mask_file.")
+    file, values = open_volume(mask, "the mask")
+    return None, Space(values > 0, file.grid.affine)
+
+
+def load_covariance(step: Step) -> NeighborhoodCovariance:
+    """What a step's covariance_file holds."""
+    return NeighborhoodCovariance.load(step.inputs.covariance_file)
+
+
+class _EstimateCovarianceInputSpec(ResidualsInputSpec):
     df = traits.Float(desc="the residual degrees of freedom; by default, the residuals' rank")
     covariance = Source(_is_covariance_file, desc=RULES["covariance"].help)
     fwhm = traits.Union(
@@ -57,15 +78,7 @@ class EstimateCovariance(Step):
     output_spec = _EstimateCovarianceOutputSpec
 
     def _step(self, folder: Path) -> dict[str, Any]:
-        mask = self._given("mask_file")
-        residuals = load_residuals(self._given("residuals"), mask, self.inputs.num_threads)
-        if residuals is not None:
-            space = residuals.space
-        elif mask is not None:
-            file, values = open_volume(mask, "the mask")
-            space = Space(values > 0, file.grid.affine)
-        else:
-            raise InputError("EstimateCovariance needs residuals or, with fwhm, a mask_file.")
+        residuals, space = residuals_and_space(self)
         df, fwhm = self._given("df"), self._given("fwhm")
         covariance, facts = choose_covariance(space, residuals, df, fwhm, self._options)
         return {

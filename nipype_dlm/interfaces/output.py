@@ -29,6 +29,7 @@ class _WriteResultsInputSpec(StepInputSpec):
     df = Source(desc="N for t or [P, N] for F, if the maps' headers lack them")
     z_files = Images(desc="each contrast's z map; by default they are computed here")
     effect_files = Images(desc="each contrast's effect map")
+    clusters_files = Images(desc="each contrast's table of clusters")
     design_file = Source(desc="the design from BuildDesign")
     residuals = Images(desc="the residuals, if they are to be saved")
     save_residuals = option("save_residuals")
@@ -82,6 +83,7 @@ class WriteResults(Step):
             NeighborhoodCovariance.load(self.inputs.covariance_file),
             merge(self._facts(), {} if "mask" in facts else described, facts),
             design=design and Design.load(design).table,
+            clusters=own("clusters_files") and load_table(own("clusters_files")),
             _residuals=load_residuals(residuals, mask, 1),
         )
 

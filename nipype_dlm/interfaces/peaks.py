@@ -8,14 +8,15 @@ from nipype.interfaces.base import File
 
 from ..errors import InputError
 from ..facts import Facts
-from ..fields.covariance import NeighborhoodCovariance
 from ..inference.fdr import add_fdr
+from ..inference.fwe import add_fwe
 from ..inference.maps import StatMap
 from ..inference.peak_table import tabulate_peaks
 from ..inference.pvalues import add_peak_pvalues
 from ..io.outputs import load_table, save_table
 from .base import Source, Step, StepInputSpec, StepOutputSpec, option
 from .maps import MapInputSpec, MapStep
+from .noise import load_covariance
 
 
 class TableOutputSpec(StepOutputSpec):
@@ -81,16 +82,16 @@ class PeaksStep(TableStep, MapStep):
             )
         return table.assign(stat=expected["stat"]), stat_map, facts
 
-    def _covariance(self) -> NeighborhoodCovariance:
-        return NeighborhoodCovariance.load(self.inputs.covariance_file)
 
-
-class _MCDLMPValuesInputSpec(LawInputSpec):
+class MethodInputSpec(LawInputSpec):
     method = option("method")
+    kappa = option("kappa")
 
 
 class MCDLMPValues(PeaksStep):
     """Give each peak the probability that a null peak with its neighbours is as high.
+
+    ``method`` chooses the law; the default is the exact one.
 
     >>> step = MCDLMPValues(stat_file="tstat1.nii.gz", df=11, mask_file="mask.nii.gz")
     >>> result = step.run(peaks_file="found.tsv", covariance_file="covariance.json")
@@ -98,11 +99,11 @@ class MCDLMPValues(PeaksStep):
     True
     """
 
-    input_spec = _MCDLMPValuesInputSpec
+    input_spec = MethodInputSpec
 
     def _step(self, folder: Path) -> dict[str, Any]:
         table, stat_map, described = self._peaks()
-        table, facts = add_peak_pvalues(table, stat_map, self._covariance(), self._options)
+        table, facts = add_peak_pvalues(table, stat_map, load_covariance(self), self._options)
         return self._outputs_of(folder, table, described, facts)
 
 
@@ -123,3 +124,24 @@ class FDRCorrect(TableStep):
     def _step(self, folder: Path) -> dict[str, Any]:
         table = load_table(self.inputs.peaks_file, ["stat", "p_peak"])
         return self._outputs_of(folder, *add_fdr(table, self._options.alpha))
+
+
+class _FWECorrectInputSpec(LawInputSpec):
+    alpha = option("alpha")
+
+
+class FWECorrect(PeaksStep):
+    """Add p_fwe: the expected number of null peaks as high, over the mask's own neighbourhoods.
+
+    >>> step = FWECorrect(stat_file="tstat1.nii.gz", df=11, mask_file="mask.nii.gz")
+    >>> result = step.run(peaks_file="found.tsv", covariance_file="covariance.json")
+    >>> result.outputs.facts["counts"]
+    {'n_significant_fwe': 1}
+    """
+
+    input_spec = _FWECorrectInputSpec
+
+    def _step(self, folder: Path) -> dict[str, Any]:
+        table, stat_map, described = self._peaks()
+        table, facts = add_fwe(table, stat_map, load_covariance(self), self._options)
+        return self._outputs_of(folder, table, described, facts)

@@ -21,14 +21,19 @@ _MANIFEST = "manifest.json"
 _FORMAT_VERSION = 1
 
 
-def check_destination(folder: PathLike, names: Iterable[str], inputs: Iterable[PathLike]) -> None:
-    """Refuse a folder in which writing ``names`` would destroy an input or someone else's file."""
-    folder = Path(folder)
+def check_writable(folder: Path) -> None:
+    """Refuse a folder that cannot be made or written to."""
     nearest = next(
         path for path in (folder.absolute(), *folder.absolute().parents) if path.exists()
     )
     if not nearest.is_dir() or not os.access(nearest, os.W_OK | os.X_OK):
         raise InputError(f"{nearest} is not a folder that can be written to. Choose another --out.")
+
+
+def check_destination(folder: PathLike, names: Iterable[str], inputs: Iterable[PathLike]) -> None:
+    """Refuse a folder in which writing ``names`` would destroy an input or someone else's file."""
+    folder = Path(folder)
+    check_writable(folder)
     finish_publishing(folder)
     ours, names = _our_files(folder), set(names)
     doomed = {(folder / name).resolve() for name in names | ours}

@@ -61,6 +61,7 @@ def add_inference(
             (maps, "mask_file", "mask_file"),
             (maps, "residuals", "residuals"),
             (covariance, "covariance_file", "covariance_file"),
+            (smoothness, "smoothness_file", "smoothness_file"),
         ]
         workflow.connect([(s, node, [(out, into)]) for s, out, into in shared if into in names])
         return node
@@ -69,14 +70,28 @@ def add_inference(
     covariance = step_node(
         interfaces.EstimateCovariance, "covariance", options, fwhm=fwhm, facts=recorded
     )
+    smoothness = step_node(interfaces.EstimateSmoothness, "smoothness", options)
+    if options.needs_smoothness:
+        workflow.connect([
+            (maps, smoothness, [("residuals", "residuals"), ("mask_file", "mask_file")]),
+            (covariance, smoothness, [("covariance_file", "covariance_file")]),
+        ])  # fmt: skip
+    write = step_node(interfaces.WriteResults, "write_results", options)
     gaussianize = per_contrast(interfaces.Gaussianize, "gaussianize")
     last = find_peaks = per_contrast(interfaces.FindPeaks, "find_peaks")
-    table_steps = {"peak_pvalues": interfaces.MCDLMPValues, "fdr": interfaces.FDRCorrect}
-    for name, interface_class in table_steps.items():
-        node = per_contrast(interface_class, name)
-        workflow.connect([(last, node, [("peaks_file", "peaks_file"), ("facts", "facts")])])
-        last = node
-    write = step_node(interfaces.WriteResults, "write_results", options)
+    for name, interface_class, wanted in [
+        ("peak_pvalues", interfaces.MCDLMPValues, True),
+        ("fdr", interfaces.FDRCorrect, True),
+        ("fwe", interfaces.FWECorrect, True),
+        ("compare", interfaces.CompareMethods, options.compare),
+        ("clusters", interfaces.ClusterTable, options.cluster_threshold),
+    ]:
+        if wanted:
+            node = per_contrast(interface_class, name)
+            workflow.connect([(last, node, [("peaks_file", "peaks_file"), ("facts", "facts")])])
+            last = node
+    if options.cluster_threshold:
+        workflow.connect(workflow.get_node("clusters"), "clusters_file", write, "clusters_files")
     publish = step_node(interfaces.PublishResults, "publish", options, out_dir=out_dir)
     outputnode = Node(IdentityInterface(fields=_OUTPUTS), name="outputnode")
     workflow.connect([

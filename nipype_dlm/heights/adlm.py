@@ -1,0 +1,46 @@
+"""The analytical law of discrete local maxima (Worsley 2005; Lin et al., eqs. 5 and 6)."""
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy import special
+
+from ..errors import InputError
+from ..fields.kernels import per_axis
+from .law import PeakHeightLaw
+from .profile import ProfileLaw
+
+
+def axis_factor(rho: ArrayLike, z: np.ndarray, n_neighbors: ArrayLike) -> np.ndarray:
+    """P(the 0, 1 or 2 neighbours on one axis are lower | the centre is z).
+
+    With two, this is the papers' Q: a bivariate normal probability, whose correlation is -rho^2.
+    """
+    rho, n = np.asarray(rho), np.asarray(n_neighbors)
+    scaled = np.sqrt((1 - rho) / (1 + rho)) * z
+    one = special.ndtr(scaled)
+    both = one - 2 * special.owens_t(scaled, np.sqrt((1 + rho**2) / (1 - rho**2)))
+    return np.where(n == 2, np.maximum(both, 0), np.where(n == 1, one, 1.0))
+
+
+def adlm(rho_per_axis: ArrayLike, neighbors: ArrayLike = 2) -> PeakHeightLaw:
+    """The closed-form law of a Gaussian field's peaks, for partial connectivity only.
+
+    It assumes a Gaussian-shaped correlation along each axis, so that lag 2 has rho^4.
+
+    Parameters
+    ----------
+    rho_per_axis
+        The correlation of adjacent voxels along each axis. A single number stands for three axes.
+    neighbors
+        How many neighbours (0, 1 or 2) the voxel has along each axis.
+
+    Examples
+    --------
+    >>> round(1 / adlm([0, 0, 0]).peak_rate, 6)
+    7.0
+    """
+    rho = per_axis(rho_per_axis, None, "rho")
+    counts = per_axis(neighbors, len(rho), "neighbors")
+    if not ((rho >= 0) & (rho < 1)).all() or not np.isin(counts, (0, 1, 2)).all():
+        raise InputError("Each rho must be at least 0 and below 1, and each neighbors 0, 1 or 2.")
+    return ProfileLaw(lambda z: axis_factor(rho, z[..., None], counts).prod(axis=-1))

@@ -1,0 +1,89 @@
+"""The look-up table for isotropic Gaussian fields (Lin et al., appendix D.4).
+
+It holds P(peak | height) rather than the distribution function, so every law from it is monotone.
+Across rho it is a least-squares Chebyshev series, so it is smooth.
+"""
+
+import json
+from functools import cache
+from importlib.resources import files
+from typing import Any
+
+import numpy as np
+from numpy.polynomial import chebyshev
+
+from ..errors import InputError
+from ..fields.covariance import NeighborhoodCovariance
+from ..fields.neighborhoods import Neighborhood, neighbor_offsets
+from .law import PeakHeightLaw
+from .mcdlm import mcdlm
+from .profile import ProfileLaw
+
+TABLE_NAME = "lookup_table.json"
+LOWEST_RHO, HIGHEST_RHO = 0.01, 0.99
+_FORMAT_VERSION = 1
+_N_RHO, _DEGREE = 24, 8
+_HEIGHTS = 2 * np.sinh(np.linspace(-1.6, 5.2, 69))
+# Keeps the log finite at heights where there are next to no peaks.
+_FLOOR = 0.01
+# Smoothness is tabulated on the scale log(1 - rho).
+_ROUGH, _SMOOTH = np.log(1 - LOWEST_RHO), np.log(1 - HIGHEST_RHO)
+
+
+def lookup(rho: float, ndim: int = 3, neighborhood: Neighborhood = "full") -> PeakHeightLaw:
+    """The law of an interior peak of an isotropic Gaussian field, without drawing anything.
+
+    Parameters
+    ----------
+    rho
+        The correlation of adjacent voxels, from 0.01 to 0.99; its shape is taken to be Gaussian.
+    ndim
+        1, 2 or 3.
+    neighborhood
+        Full or partial connectivity.
+
+    Examples
+    --------
+    >>> round(float(lookup(0.9, ndim=2).isf(0.05)), 2)
+    2.67
+    """
+    from scipy.interpolate import PchipInterpolator
+
+    offsets = neighbor_offsets(neighborhood, ndim)
+    names = [n for n in ("full", "partial") if np.array_equal(offsets, neighbor_offsets(n, ndim))]
+    if not names:
+        raise InputError("The look-up table has full and partial connectivity only. Use mcdlm.")
+    if not LOWEST_RHO <= rho <= HIGHEST_RHO:
+        raise InputError(
+            f"The look-up table covers rho from {LOWEST_RHO} to {HIGHEST_RHO}, not {rho:.4g}. Use "
+            "mcdlm."
+        )
+    position = 2 * (np.log(1 - rho) - _ROUGH) / (_SMOOTH - _ROUGH) - 1
+    log_rate, *log_profile = chebyshev.chebval(position, np.array(_table()[f"{ndim}D {names[0]}"]))
+    spline = PchipInterpolator(_HEIGHTS, np.maximum.accumulate(log_profile))
+
+    def profile(u: np.ndarray) -> np.ndarray:
+        return np.exp(spline(np.clip(u, _HEIGHTS[0], _HEIGHTS[-1]))) - _FLOOR
+
+    return ProfileLaw(profile, peak_rate=float(np.exp(log_rate)))
+
+
+def build_table(rtol: float) -> str:
+    """Compute the table by MCDLM, and return the text of its file."""
+    positions = chebyshev.chebpts2(_N_RHO)
+    rhos = 1 - np.exp(_ROUGH + (positions + 1) / 2 * (_SMOOTH - _ROUGH))
+    content: dict[str, Any] = {"format_version": _FORMAT_VERSION, "rtol": rtol}
+    for ndim, name in ((1, "full"), (2, "full"), (2, "partial"), (3, "full"), (3, "partial")):
+        rows = []
+        for seed, rho in enumerate(rhos):
+            cov = NeighborhoodCovariance.from_rho(rho, ndim)
+            law = mcdlm(cov, neighborhood=name, seed=seed, rtol=rtol)
+            profile = law.peak_probability(_HEIGHTS) / law.peak_rate
+            rows.append(np.log([law.peak_rate, *(profile + _FLOOR)]))
+        content[f"{ndim}D {name}"] = chebyshev.chebfit(positions, rows, _DEGREE).round(5).tolist()
+    return json.dumps(content, separators=(",", ":")) + "\n"
+
+
+@cache
+def _table() -> dict[str, Any]:
+    return json.loads(files(__package__).joinpath(TABLE_NAME).read_text())

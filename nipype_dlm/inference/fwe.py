@@ -1,0 +1,70 @@
+"""Family-wise error: the expected number of peaks above a height bounds P(max > height)."""
+
+import numpy as np
+import pandas as pd
+
+from ..facts import Facts
+from ..fields.covariance import NeighborhoodCovariance
+from ..fields.neighborhoods import neighbor_patterns
+from ..fields.statistic import Statistic, invert_logsf
+from ..heights.mcdlm import MARGIN, MonteCarloLaw, relative_error, sample_law
+from ..options import Options
+from .maps import StatMap
+from .peak_table import heights_of, offsets_of, signs_of, with_columns
+from .pvalues import probability
+
+
+class PeakCount:
+    """The expected number of null peaks above a height, among some voxels of a mask.
+
+    Each draw of the sampler is given the neighbours of a voxel picked at random, so the cost does
+    not depend on how many distinct patterns there are, and the standard error covers the picking.
+    """
+
+    def __init__(
+        self,
+        covariance: NeighborhoodCovariance,
+        statistic: Statistic,
+        mask: np.ndarray,
+        offsets: np.ndarray,
+        options: Options,
+    ) -> None:
+        patterns = neighbor_patterns(mask, offsets, np.argwhere(mask))
+        self._statistic, self._n_voxels = statistic, len(patterns)
+        self.relative_se = 0.0
+        log_tails = np.log(np.array([1, 0.05, 1e-8]) / len(patterns))
+
+        def precise(sums: np.ndarray) -> bool:
+            self.relative_se = float(relative_error(sums).max())
+            return self.relative_se <= MARGIN * options.rtol
+
+        self.law: MonteCarloLaw = sample_law(
+            covariance, statistic, offsets, patterns, options.seed, log_tails, precise
+        )
+
+    def log_above(self, u: np.ndarray) -> np.ndarray:
+        """Never more than Bonferroni's count, which Monte Carlo error alone could pass."""
+        per_voxel = np.log(self.law.peak_rate) + self.law.logsf(u)
+        return np.log(self._n_voxels) + np.minimum(per_voxel, self._statistic.logsf(u))
+
+
+def add_fwe(
+    table: pd.DataFrame, stat_map: StatMap, covariance: NeighborhoodCovariance, options: Options
+) -> tuple[pd.DataFrame, Facts]:
+    """Add p_fwe, and find the height at which it reaches alpha."""
+    space, log_sides = stat_map.space, np.log(len(signs_of(stat_map, options)))
+    count = PeakCount(
+        covariance, stat_map.statistic, space.lattice.mask, offsets_of(space, options), options
+    )
+    p_fwe = probability(np.minimum(count.log_above(heights_of(table)) + log_sides, 0))
+    height = invert_logsf(lambda u: count.log_above(u) + log_sides, options.alpha)
+    facts: Facts = {
+        "counts": {"n_significant_fwe": int((p_fwe <= options.alpha).sum())},
+        "thresholds": {"fwe_height": float(height), "fwe_relative_se": count.relative_se},
+    }
+    if count.relative_se > options.rtol:
+        facts["warnings"] = [
+            f"The sampler reached its limit of draws with an error of {count.relative_se:.2%} on "
+            "p_fwe."
+        ]
+    return with_columns(table, p_fwe=p_fwe), facts

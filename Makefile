@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test
+.PHONY: demo test test-browser docs
 
 $(VENV)/installed: setup.cfg
 	$(PYTHON) -m venv $(VENV)
@@ -17,3 +17,9 @@ test: $(VENV)/installed
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/pytest -q -n 2
+
+test-browser: $(VENV)/installed
+	$(BIN)/pytest -q -m browser tests/test_browser.py
+
+docs: $(VENV)/installed
+	NIPYPE_NO_ET=1 $(BIN)/sphinx-build -q -W --keep-going docs docs/_build

@@ -84,7 +84,7 @@ def against_nilearn(root: Path) -> Rows:
         "with the report",
         str(report),
         "without",
-        f"+{report.seconds - brain.seconds:.1f} s",
+        f"{report.seconds - brain.seconds:+.1f} s",
         "+10 s or less",
     )
     floor = measure([sys.executable, "-c", "import numpy, scipy.special"], 9)

@@ -20,6 +20,7 @@ from .inference.maps import MaskedImages, Space, StatMap
 from .inference.noise import check_noise_source, choose_covariance, choose_smoothness
 from .inference.peak_table import tabulate_peaks
 from .inference.pvalues import add_peak_pvalues
+from .io.atlas import Atlas, load_atlas
 from .io.bids import selection
 from .io.contrasts import names_several
 from .io.design import build_design
@@ -82,6 +83,7 @@ def peak_inference(
     """
     settings = Options.from_keywords(options)
     check_noise_source(True, None, settings)
+    atlas = _atlas(settings)
     wanted = selection(task, space, input_contrast, select)
     opened = open_images(images, select=wanted, resample=settings.resample)
     model = build_design(opened.names, design, formula, contrast, allow_extra_rows)
@@ -91,7 +93,9 @@ def peak_inference(
     del data
     noise = _Noise.of(fit.residuals.space, fit.residuals, fit.df, None, settings)
     results = [
-        _infer(stat_map, noise, merge(data_facts, own, fit_facts), settings, effect, model.table)
+        _infer(
+            stat_map, noise, merge(data_facts, own, fit_facts), settings, atlas, effect, model.table
+        )
         for stat_map, effect, own in zip(fit.stat_maps, fit.effects, model.facts, strict=True)
     ]
     _warn(results)
@@ -129,11 +133,11 @@ def peak_inference_from_map(
     settings = Options.from_keywords(options)
     settings.check_for_fitted_map()
     check_noise_source(residuals is not None, fwhm, settings)
-    source = open_map(stat_img, df, stat, residuals)
+    atlas, source = _atlas(settings), open_map(stat_img, df, stat, residuals)
     stat_map, data, facts = read_map(source, mask, settings.n_procs)
     error_df = stat_map.statistic.df[-1] if stat_map.statistic.df else None
     result = _infer(
-        stat_map, _Noise.of(stat_map.space, data, error_df, fwhm, settings), facts, settings
+        stat_map, _Noise.of(stat_map.space, data, error_df, fwhm, settings), facts, settings, atlas
     )
     _warn([result])
     return result
@@ -197,6 +201,7 @@ def _infer(
     noise: _Noise,
     facts: Facts,
     options: Options,
+    atlas: Atlas | None,
     effect: np.ndarray | None = None,
     design: Any = None,
 ) -> PeakResult:
@@ -216,6 +221,8 @@ def _infer(
     if noise.smoothness and options.cluster_threshold:
         table, clusters, footnote = add_clusters(table, stat_map, noise.smoothness, options)
         reports.append(footnote)
+    if atlas:
+        table = keep(*atlas.add_regions(table))
     return assemble(
         stat_map,
         stat_map.gaussianized(),
@@ -228,6 +235,10 @@ def _infer(
         _residuals=noise.residuals if options.save_residuals else None,
         _no_report=options.no_report,
     )
+
+
+def _atlas(options: Options) -> Atlas | None:
+    return None if options.atlas is None else load_atlas(options.atlas, options.atlas_labels)
 
 
 def _warn(results: list[PeakResult]) -> None:

@@ -80,6 +80,12 @@ class Options:
     extent: int = _option(
         0, "list only clusters of this many voxels or more", int, metavar="K", **_NOT_NEGATIVE
     )
+    atlas: Any = _option(
+        None, "a label image that names each peak's region", object, metavar="IMAGE"
+    )
+    atlas_labels: Any = _option(
+        None, "the atlas's index and name for each region", object, metavar="TABLE"
+    )
     smooth: float | None = _option(
         None, "smooth each image by this FWHM, in mm", float, metavar="MM", **_NOT_NEGATIVE
     )
@@ -100,7 +106,9 @@ class Options:
             if value is not None or DEFAULTS[name] is not None:
                 object.__setattr__(self, name, _checked(name, value, rule))
         for name, needed in _NEEDS.items():
-            if getattr(self, name) and getattr(self, needed) is None:
+            value = getattr(self, name)
+            is_set = value != DEFAULTS[name] if isinstance(value, int) else value is not None
+            if is_set and getattr(self, needed) is None:
                 raise InputError(f"{name} has no effect without {needed}. Give both, or neither.")
 
     @classmethod
@@ -131,7 +139,7 @@ class Options:
 
 RULES: dict[str, Rule] = {option.name: option.metadata["rule"] for option in fields(Options)}
 DEFAULTS: dict[str, Any] = {option.name: option.default for option in fields(Options)}
-_NEEDS = {"extent": "cluster_threshold"}
+_NEEDS = {"extent": "cluster_threshold", "atlas": "atlas_labels", "atlas_labels": "atlas"}
 _NOT_RECORDED = ("n_procs", "no_report", "save_residuals")
 _KINDS: dict[type, tuple[str, Callable[[Any], bool]]] = {
     bool: ("True or False", lambda value: value in (True, False)),

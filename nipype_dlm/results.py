@@ -1,5 +1,6 @@
 """The results of an analysis, and their files."""
 
+import html
 import json
 import sys
 import tempfile
@@ -17,10 +18,11 @@ from . import __version__
 from .errors import InputError
 from .facts import Facts, merge
 from .fields.covariance import NeighborhoodCovariance
-from .files import PathLike, check_format_version, read_json
+from .files import PathLike, check_format_version, read_json, replace_text
 from .inference.clusters import CLUSTER_COLUMNS
 from .inference.maps import MaskedImages, StatMap
 from .inference.peak_table import COLUMNS
+from .inference.result import Outcome
 from .io.image_file import ImageFile
 from .io.outputs import load_table, make_image, save_image, save_series, save_table
 from .io.paths import companions, split_frame
@@ -33,7 +35,7 @@ _RESIDUALS = "stat-errorts_statmap.nii.gz"
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class PeakResult:
+class PeakResult(Outcome):
     """One contrast's results.
 
     Attributes
@@ -52,22 +54,21 @@ class PeakResult:
         SPM's table of clusters, if a cluster threshold was given.
     """
 
-    peaks: pd.DataFrame
-    summary: dict[str, Any]
-    stat_img: Any
-    z_img: Any
-    effect_img: Any
-    mask_img: Any
-    covariance: NeighborhoodCovariance
-    design: pd.DataFrame | None = None
-    clusters: pd.DataFrame | None = None
     _residuals: MaskedImages | None = None
     _no_report: bool = False
 
     @property
-    def label(self) -> str:
-        """The contrast's name in file names."""
-        return self.summary["contrast"]["label"]
+    def significant_img(self) -> Any:
+        """An image that holds the statistic at each significant peak, and 0 elsewhere."""
+        values = np.zeros(self.stat_img.shape, np.float32)
+        found = self.peaks[
+            np.asarray(self.peaks.get("significant", [False] * len(self.peaks)), bool)
+        ]
+        values[tuple(found[["i", "j", "k"]].to_numpy(int).T)] = found["stat"]
+        return make_image(values, self.stat_img.affine)
+
+    def _repr_html_(self) -> str:
+        return PeakResults([self])._repr_html_()
 
     def save(self, folder: PathLike) -> list[Path]:
         """Write the results into a folder, in place of any earlier ones, and list the files."""
@@ -95,11 +96,21 @@ class PeakResults(Mapping[str, PeakResult]):
     def __repr__(self) -> str:
         return f"<PeakResults {'; '.join(headline(r.summary) for r in self.values())}>"
 
+    def _repr_html_(self) -> str:
+        from .report.page import render
+
+        # A frame keeps the report's styles and scripts apart from the notebook's.
+        page = html.escape(render(list(self.values())))
+        style = "width:100%;height:900px;border:0"
+        return f'<iframe srcdoc="{page}" sandbox="allow-scripts" style="{style}"></iframe>'
+
     def save(self, folder: PathLike) -> list[Path]:
         """Write all the results into a folder, in place of any earlier ones, and list the files."""
         results = list(self.values())
         with tempfile.TemporaryDirectory() as scratch:
             files = write_files(results, Path(scratch))
+            if not results[0]._no_report:
+                files.append(write_report(results, Path(scratch)))
             return publish(files, folder, input_files(results[0].summary))
 
 
@@ -165,6 +176,9 @@ def write_files(results: Sequence[PeakResult], folder: Path) -> list[Path]:
                 result.clusters, CLUSTER_COLUMNS, folder / f"{stem}_clusters.tsv"
             )
         files.append(_write_json(result.summary, folder / f"{stem}_summary.json"))
+        files.append(
+            save_image(result.significant_img, folder / f"{stem}_desc-significant_peaks.nii.gz")
+        )
         images = {"z": result.z_img, "effect": result.effect_img}
         images[result.summary["statistic"]["kind"]] = result.stat_img
         for kind, image in images.items():
@@ -173,10 +187,22 @@ def write_files(results: Sequence[PeakResult], folder: Path) -> list[Path]:
     return files
 
 
-def usual_file_names(labels: Sequence[str], has_design: bool) -> list[str]:
+def write_report(results: Sequence[PeakResult], folder: Path) -> Path:
+    """Write report.html."""
+    from .report.page import render
+
+    return replace_text(folder / "report.html", render(results))
+
+
+def usual_file_names(labels: Sequence[str], has_design: bool, has_report: bool) -> list[str]:
     """The files that every run writes, to check a folder before the work starts."""
     endings = ("peaks.tsv", "peaks.json", "summary.json", "stat-z_statmap.nii.gz")
-    shared = ["mask.nii.gz", "covariance.json", *["design.tsv"] * has_design]
+    shared = [
+        "mask.nii.gz",
+        "covariance.json",
+        *["design.tsv"] * has_design,
+        *["report.html"] * has_report,
+    ]
     return shared + [f"contrast-{label}_{ending}" for label in labels for ending in endings]
 
 

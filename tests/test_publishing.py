@@ -24,8 +24,9 @@ def test_the_files_of_the_contract(baseline):
 def test_stale_results_go_and_other_files_stay(study, baseline):
     baseline.save("out")
     Path("out/contrast-mine_peaks.tsv").write_text("mine")
-    dlm.peak_inference(study.paths, None, study.table, "age", rtol=0.2).save("out")
+    dlm.peak_inference(study.paths, None, study.table, "age", rtol=0.2, no_report=True).save("out")
     assert not list(Path("out").glob("contrast-intercept*"))
+    assert not Path("out/report.html").exists()
     assert Path("out/contrast-mine_peaks.tsv").read_text() == "mine"
 
 

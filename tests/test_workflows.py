@@ -14,18 +14,38 @@ from nipype_dlm.workflows import init_second_level_wf
 
 @pytest.mark.parametrize("plugin", ["Linear", "MultiProc"])
 def test_the_command_gives_the_apis_results(study, cli, plugin):
+    Path("labels.txt").write_text("1 box")
     contrasts = ["mean", "patient - control", "any=F:age; group[patient]"]
     expected = dlm.peak_inference(
-        study.paths, study.mask_path, study.table_path, contrasts, two_sided=True, seed=3
+        study.paths,
+        study.mask_path,
+        study.table_path,
+        contrasts,
+        two_sided=True,
+        seed=3,
+        compare=True,
+        cluster_threshold=0.01,
+        atlas=study.mask_path,
+        atlas_labels=Path("labels.txt").absolute(),
     )
     results = cli(
         *("run", *study.paths, "--mask", study.mask_path, "--design", study.table_path),
         *(f"--contrast={contrast}" for contrast in contrasts),
+        *(
+            "--compare",
+            "--cluster-threshold",
+            0.01,
+            "--atlas",
+            study.mask_path,
+            "--atlas-labels",
+            "labels.txt",
+        ),
         *("--two-sided", "--seed", 3, "--plugin", plugin, "--n-procs", 2),
     )
     assert list(results) == ["mean", "patientMinusControl", "any"]
     for label, result in results.items():
         assert_same_peaks(result.peaks, expected[label].peaks, rtol=0)
+        assert_same_peaks(result.clusters, expected[label].clusters, rtol=0)
         for key in expected[label].summary:
             ours, theirs = result.summary[key], expected[label].summary[key]
             assert sorted(ours) == sorted(theirs) if isinstance(ours, list) else ours == theirs
@@ -35,7 +55,7 @@ def test_nested_in_a_parent_with_relative_paths(study, baseline):
     source = Node(IdentityInterface(["files"]), name="source")
     source.inputs.files = [os.path.relpath(path) for path in study.paths]
     sink = Node(interfaces.PublishResults(out_dir="sunk"), name="sink")
-    child = init_second_level_wf(mask="study/mask.nii.gz")
+    child = init_second_level_wf(mask="study/mask.nii.gz", no_report=True)
     parent = Workflow("parent", base_dir="work")
     parent.connect(source, "files", child, "inputnode.images")
     parent.connect(child, "outputnode.out_files", sink, "in_files")

@@ -12,6 +12,7 @@ from ..facts import merge
 from ..files import read_json, replace_text
 from ..heights.lookup import TABLE_NAME, build_table
 from ..inference.noise import check_noise_source
+from ..io.atlas import load_atlas
 from ..io.bids import selection
 from ..io.design import build_design
 from ..io.images import open_images
@@ -52,7 +53,9 @@ def run(arguments: dict[str, Any], command: str) -> None:
         load_mask(arguments["mask"], images.grid)
     labels = [contrast.label for contrast in design.contrasts]
     inputs = [*images.names, get("mask"), get("design"), get("covariance")]
-    check_destination(out, usual_file_names(labels, True), filter(None, inputs))
+    check_destination(
+        out, usual_file_names(labels, True, not options.no_report), filter(None, inputs)
+    )
     print(f"Analysing {len(images.names)} images", file=sys.stderr)
     engine.run(init_second_level_wf(**arguments, out_dir=out, command=command))
     _print_results(Path(out), labels)
@@ -60,12 +63,14 @@ def run(arguments: dict[str, Any], command: str) -> None:
 
 def fitted_map(arguments: dict[str, Any], command: str) -> None:
     engine, out = Engine.take_from(arguments), arguments.pop("out")
-    get = arguments.get
-    check_noise_source(get("residuals") is not None, get("fwhm"), _options(arguments))
+    options, get = _options(arguments), arguments.get
+    check_noise_source(get("residuals") is not None, get("fwhm"), options)
     source = open_map(get("stat_img"), get("df"), get("stat"), get("residuals"))
     labels = [contrast_of(source.file)["label"]]
     inputs = [get("stat_img"), get("mask"), get("covariance"), *(get("residuals") or [])]
-    check_destination(out, usual_file_names(labels, False), filter(None, inputs))
+    check_destination(
+        out, usual_file_names(labels, False, not options.no_report), filter(None, inputs)
+    )
     print(f"Analysing {get('stat_img')}", file=sys.stderr)
     engine.run(init_stat_map_wf(**arguments, out_dir=out, command=command))
     _print_results(Path(out), labels)
@@ -101,7 +106,10 @@ COMMANDS: dict[str, Callable[[dict[str, Any], str], None]] = {
 
 
 def _options(arguments: dict[str, Any]) -> Options:
-    return Options(**{name: value for name, value in arguments.items() if name in RULES})
+    options = Options(**{name: value for name, value in arguments.items() if name in RULES})
+    if options.atlas is not None:
+        load_atlas(options.atlas, options.atlas_labels)
+    return options
 
 
 def _print_results(out: Path, labels: list[str]) -> None:
@@ -125,4 +133,5 @@ def _print_results(out: Path, labels: list[str]) -> None:
         }
         if len(top):
             print(pd.DataFrame(shown).to_string(index=False))
-    print(f"\nResults are in {out.absolute()}")
+    start = "; start with report.html" if (out / "report.html").exists() else ""
+    print(f"\nResults are in {out.absolute()}{start}")

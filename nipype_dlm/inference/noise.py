@@ -124,4 +124,4 @@ def _given(
         "describes these data on this grid; an assumed Gaussian shape can put them off severalfold."
     )
     inputs = {"covariance": os.path.abspath(source)} if isinstance(source, str) else {}
-    return covariance, {"warnings": [warning], "inputs": inputs}
+    return covariance, {"warnings": [warning], "inputs": inputs, "covariance_given": True}

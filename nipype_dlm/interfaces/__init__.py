@@ -4,8 +4,8 @@ from .classical import ClusterTable, CompareMethods, EstimateSmoothness
 from .maps import Gaussianize
 from .model import BuildDesign, ComputeMask, FitModel, LoadStatMap
 from .noise import EstimateCovariance
-from .output import PublishResults, WriteResults
-from .peaks import FDRCorrect, FindPeaks, FWECorrect, MCDLMPValues
+from .output import PeakReport, PublishResults, WriteResults
+from .peaks import FDRCorrect, FindPeaks, FWECorrect, LabelPeaks, MCDLMPValues
 
 __all__ = [
     "BuildDesign",
@@ -19,8 +19,10 @@ __all__ = [
     "FindPeaks",
     "FitModel",
     "Gaussianize",
+    "LabelPeaks",
     "LoadStatMap",
     "MCDLMPValues",
+    "PeakReport",
     "PublishResults",
     "WriteResults",
 ]

@@ -157,7 +157,9 @@ def _fingerprint(value: Any, files: bool) -> Any:
 
 def _file_states(name: str) -> list[Any]:
     if os.path.isdir(name):
-        paths = sorted(map(str, Path(name).rglob("*stat-effect*")))
+        paths = sorted(
+            map(str, {*Path(name).rglob("*stat-effect*"), *Path(name).glob("contrast-*")})
+        )
     else:
         try:
             named = [name] if os.path.exists(name) else resolve(name)[0]

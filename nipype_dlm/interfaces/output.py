@@ -16,7 +16,7 @@ from ..io.design import Design
 from ..io.outputs import load_table
 from ..io.publish import publish
 from ..io.stat_maps import open_map, read_map
-from ..results import PeakResult, assemble, input_files, write_files
+from ..results import PeakResult, assemble, input_files, load_results, write_files, write_report
 from .base import Images, Source, Step, StepInputSpec, option
 from .noise import load_residuals
 
@@ -86,6 +86,36 @@ class WriteResults(Step):
             clusters=own("clusters_files") and load_table(own("clusters_files")),
             _residuals=load_residuals(residuals, mask, 1),
         )
+
+
+class _PeakReportInputSpec(StepInputSpec):
+    in_files = Images(mandatory=True, desc="the files from WriteResults, or a folder of results")
+
+
+class _PeakReportOutputSpec(TraitedSpec):
+    out_report = File(exists=True, desc="the self-contained report.html")
+    out_files = traits.List(File(exists=True), desc="the files given, and the report")
+
+
+class PeakReport(Step):
+    """Make the HTML report of a set of results.
+
+    >>> import nipype_dlm
+    >>> files = nipype_dlm.peak_inference("sub-*_con.nii.gz", no_report=True).save("results")
+    >>> PeakReport(in_files=files).run().outputs.out_report
+    '.../report.html'
+    """
+
+    input_spec = _PeakReportInputSpec
+    output_spec = _PeakReportOutputSpec
+
+    def _step(self, folder: Path) -> dict[str, Any]:
+        first = Path(self.inputs.in_files[0])
+        report = write_report(
+            list(load_results(first if first.is_dir() else first.parent).values()), folder
+        )
+        files = [file for file in self.inputs.in_files if Path(file).is_file()]
+        return {"out_report": report, "out_files": [*files, report]}
 
 
 class _PublishResultsInputSpec(StepInputSpec):

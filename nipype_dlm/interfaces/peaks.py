@@ -13,7 +13,9 @@ from ..inference.fwe import add_fwe
 from ..inference.maps import StatMap
 from ..inference.peak_table import tabulate_peaks
 from ..inference.pvalues import add_peak_pvalues
+from ..io.atlas import load_atlas
 from ..io.outputs import load_table, save_table
+from ..options import RULES
 from .base import Source, Step, StepInputSpec, StepOutputSpec, option
 from .maps import MapInputSpec, MapStep
 from .noise import load_covariance
@@ -145,3 +147,25 @@ class FWECorrect(PeaksStep):
         table, stat_map, described = self._peaks()
         table, facts = add_fwe(table, stat_map, load_covariance(self), self._options)
         return self._outputs_of(folder, table, described, facts)
+
+
+class _LabelPeaksInputSpec(StepInputSpec):
+    peaks_file = Source(mandatory=True, desc="a table with the columns x_mm, y_mm and z_mm")
+    atlas = Source(mandatory=True, desc=RULES["atlas"].help)
+    atlas_labels = Source(mandatory=True, desc=RULES["atlas_labels"].help)
+
+
+class LabelPeaks(TableStep):
+    """Name each peak's region from an atlas.
+
+    >>> step = LabelPeaks(peaks_file="found.tsv", atlas="mask.nii.gz", atlas_labels={1: "box"})
+    >>> pd.read_table(step.run().outputs.peaks_file).loc[0, "region"]
+    'box'
+    """
+
+    input_spec = _LabelPeaksInputSpec
+
+    def _step(self, folder: Path) -> dict[str, Any]:
+        table = load_table(self.inputs.peaks_file, ["x_mm", "y_mm", "z_mm"])
+        atlas = load_atlas(self.inputs.atlas, self.inputs.atlas_labels)
+        return self._outputs_of(folder, *atlas.add_regions(table))

@@ -137,7 +137,7 @@ class _Parser:
     def _rows(self, text: str, is_f: bool) -> np.ndarray:
         if is_f and len(self.f_tests.get(fold(text), ())):
             return self.f_tests[fold(text)]
-        if numbers := _as_numbers(text):
+        if fold(text) not in self.names and (numbers := _as_numbers(text)):
             return self._weights(numbers)
         found: dict[str, np.ndarray] = {}
 

@@ -166,14 +166,14 @@ def _from_table(
     return regressors, {"participant_id": ids} if ids else {}, facts
 
 
-def _only_contrast(regressors: Regressors, name: str) -> dict[str, list[float]]:
+def _only_contrast(regressors: Regressors, name: str) -> str:
     columns = list(regressors.matrix.columns)
     if len(columns) > 1:
         raise InputError(
             f"{name} has the columns {listing(columns, 20)}. Say what to test with --contrast: "
             "a column, a difference such as 'a - b', or 'mean'."
         )
-    return {columns[0]: [1.0]}
+    return columns[0]
 
 
 def _contrast_facts(contrast: Contrast, matrix: pd.DataFrame, model: LinearModel) -> Facts:

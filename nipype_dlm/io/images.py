@@ -12,9 +12,9 @@ import numpy as np
 import pandas as pd
 
 from ..errors import InputError, listing
-from ..facts import Facts
+from ..facts import Facts, merge
 from ..threads import ordered_map
-from .bids import find_effect_maps
+from .bids import entities, find_effect_maps
 from .grid import Grid
 from .image_file import ImageFile
 from .paths import expand, pair_stem, split_frame
@@ -149,11 +149,19 @@ def open_images(
             f"{listing(v.name for v in strays)}: resampled to the grid of the other images. "
             "Interpolation smooths, and the method assumes one smoothness for all."
         )
-    if not _has_orientation(volumes[0].file.image):
-        facts["notes"] = [
-            f"{volumes[0].file.name} may not record which side is left. Check a known landmark."
-        ]
-    return ImageSet(volumes, grid, facts)
+    return ImageSet(volumes, grid, merge(facts, place_facts(volumes[0].file)))
+
+
+def place_facts(file: ImageFile) -> Facts:
+    """Whether a file says it is in MNI space (None if it is silent), and which side is left."""
+    header = file.image.header if isinstance(file.image, nib.Nifti1Pair) else {}
+    space = entities(os.path.basename(file.name)).get("space")
+    in_mni = True if header.get("sform_code") == 4 else None
+    note = f"{file.name} may not record which side is left. Check a known landmark."
+    return {
+        "in_mni": in_mni if space is None else space.upper().startswith("MNI"),
+        "notes": [] if _has_orientation(file.image) else [note],
+    }
 
 
 def _checked(frame: int, file: ImageFile) -> int:

@@ -16,7 +16,7 @@ from ..inference.maps import MaskedImages, Space, StatMap
 from .bids import entities
 from .contrasts import file_label
 from .image_file import ImageFile
-from .images import ImageSet, open_images, open_volume, resolve
+from .images import ImageSet, open_images, open_volume, place_facts, resolve
 from .masks import load_mask
 from .statistic_info import MapKind, description_of, identify
 
@@ -106,7 +106,9 @@ def read_map(
     _check_unthresholded(source, values[inside], int(requested.inside.sum()))
     requested.check_overlap(has_data, file.grid, file.name)
     space, residuals = Space(inside, file.grid.affine), None
-    facts = merge(source.kind.facts, requested.facts, {"contrast": contrast_of(file)})
+    facts = merge(
+        place_facts(file), source.kind.facts, requested.facts, {"contrast": contrast_of(file)}
+    )
     facts["inputs"] = {"stat_map": file.name}
     if source.residuals is not None:
         residuals = read_residuals(source.residuals, inside, n_threads)

@@ -85,6 +85,7 @@ def add_inference(
         ("fwe", interfaces.FWECorrect, True),
         ("compare", interfaces.CompareMethods, options.compare),
         ("clusters", interfaces.ClusterTable, options.cluster_threshold),
+        ("regions", interfaces.LabelPeaks, options.atlas is not None),
     ]:
         if wanted:
             node = per_contrast(interface_class, name)
@@ -92,6 +93,10 @@ def add_inference(
             last = node
     if options.cluster_threshold:
         workflow.connect(workflow.get_node("clusters"), "clusters_file", write, "clusters_files")
+    finished = write
+    if not options.no_report:
+        finished = step_node(interfaces.PeakReport, "report", options)
+        workflow.connect(write, "out_files", finished, "in_files")
     publish = step_node(interfaces.PublishResults, "publish", options, out_dir=out_dir)
     outputnode = Node(IdentityInterface(fields=_OUTPUTS), name="outputnode")
     workflow.connect([
@@ -103,7 +108,7 @@ def add_inference(
         (covariance, write, [("covariance_file", "covariance_file"), ("facts", "facts")]),
         (gaussianize, write, [("z_file", "z_files")]),
         (last, write, [("peaks_file", "peaks_files"), ("facts", "contrast_facts")]),
-        (write, publish, [("out_files", "in_files")]),
+        (finished, publish, [("out_files", "in_files")]),
         (publish, outputnode, [(field, field) for field in _OUTPUTS]),
     ])  # fmt: skip
     return write

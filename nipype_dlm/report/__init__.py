@@ -1,0 +1,20 @@
+"""The HTML report and its figures.
+
+Every ``plot_*`` function takes a :class:`~nipype_dlm.PeakResult` and an optional matplotlib axes,
+and returns the axes.
+"""
+
+from .brain import plot_glass_brain, plot_mask, plot_peak_slices
+from .evidence import plot_design, plot_fdr, plot_null_density, plot_residual_spread
+from .methods import methods_text
+
+__all__ = [
+    "methods_text",
+    "plot_design",
+    "plot_fdr",
+    "plot_glass_brain",
+    "plot_mask",
+    "plot_null_density",
+    "plot_peak_slices",
+    "plot_residual_spread",
+]

@@ -1,0 +1,31 @@
+"""What the figures share."""
+
+from matplotlib.axes import Axes
+
+INK, GREY, PALE = "#1d2733", "#7b8794", "#cbd2d9"
+# Told apart under the common kinds of colour blindness.
+ORANGE, BLUE = "#d55e00", "#0072b2"
+CHART_SIZE, BRAIN_SIZE = (4.8, 3.4), (9.0, 3.3)
+
+
+def axes_or_new(ax: Axes | None, size: tuple[float, float]) -> Axes:
+    if ax is None:
+        from matplotlib import pyplot
+
+        ax = pyplot.figure(figsize=size).add_subplot()
+    return ax
+
+
+def chart(ax: Axes | None, xlabel: str, ylabel: str) -> Axes:
+    """Labelled axes without a frame."""
+    ax = axes_or_new(ax, CHART_SIZE)
+    ax.spines[["top", "right"]].set_visible(False)
+    ax.set(xlabel=xlabel, ylabel=ylabel)
+    return ax
+
+
+def say(ax: Axes, text: str) -> Axes:
+    """A message in place of data."""
+    ax.text(0.5, 0.5, text, ha="center", va="center", color=GREY, transform=ax.transAxes)
+    ax.set(xticks=[], yticks=[])
+    return ax

@@ -1,0 +1,181 @@
+import html
+import re
+from pathlib import Path
+
+import nibabel as nib
+import numpy as np
+import pandas as pd
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from matplotlib.backends.backend_agg import FigureCanvasAgg
+from matplotlib.figure import Figure
+from studies import said, smooth_noise
+
+import nipype_dlm as dlm
+from nipype_dlm import report
+from nipype_dlm.io.atlas import load_atlas
+from nipype_dlm.io.grid import Grid
+from nipype_dlm.io.masks import load_mask
+from nipype_dlm.report.tables import p_value
+from nipype_dlm.report.world import lies_in_mni
+
+ATTACK = '=<script>alert("$x^$")</script>'
+
+
+def page_text(folder="out"):
+    page = re.sub(
+        r"(?s)<(style|script)>.*?</\1>|<[^>]+>", " ", Path(folder, "report.html").read_text()
+    )
+    return " ".join(html.unescape(page).split())
+
+
+def mni_result(orientation="RAS", shift=0, **options):
+    """One effect, in the left hemisphere, stored in any orientation."""
+    affine = nib.affines.from_matvec(6.0 * np.eye(3), [-90, -126, -72])
+    values = smooth_noise(1, (31, 37, 31), 0.7)[0] / 3
+    values += 9 * np.exp(-((np.indices(values.shape).T - [8, 18, 17]) ** 2).sum(-1).T / 3)
+    values *= load_mask("brain", Grid(values.shape, affine)).inside
+    affine[1, 3] += shift
+    change = nib.orientations.axcodes2ornt(orientation)
+    image = nib.Nifti1Image(values, affine).as_reoriented(change)
+    return dlm.peak_inference_from_map(image, stat="z", fwhm=10, rtol=0.1, **options)
+
+
+@pytest.mark.parametrize("orientation", ["RAS", "LAS", "PIL"])
+@pytest.mark.parametrize("plot", [report.plot_peak_slices, report.plot_glass_brain])
+def test_a_left_effect_is_drawn_on_the_left(orientation, plot):
+    result = mni_result(orientation)
+    assert result.peaks.loc[0, ["x_mm", "y_mm", "z_mm"]].tolist() == [-42, -18, 30]
+    canvas = FigureCanvasAgg(Figure((9, 3.3)))
+    ax = canvas.figure.add_subplot()
+    assert plot(result, ax) is ax
+    canvas.draw()
+    pixels = np.asarray(canvas.buffer_rgba()).astype(int)
+    red = (pixels[..., 0] - pixels[..., 1] > 70).sum(axis=0)
+    for panel in ax.child_axes[1:3]:
+        left, middle, right = np.linspace(*panel.get_window_extent().intervalx, 3).astype(int)
+        assert red[left:middle].sum() > 10
+        assert red[middle:right].sum() == 0
+        sides = {text.get_text(): text.get_window_extent().x0 for text in panel.texts}
+        assert sides["L"] < middle < sides["R"]
+
+
+def test_the_template_is_shown_only_for_mni_data(baseline):
+    assert lies_in_mni(mni_result())
+    assert not lies_in_mni(mni_result(shift=20))
+    assert not lies_in_mni(baseline)
+
+
+def test_users_text_stays_text(study, cli):
+    table = study.table.rename(columns={"age": ATTACK})
+    table.to_csv("design.csv", index=False)
+    pd.DataFrame({"index": [1], "name": [ATTACK]}).to_csv("labels.tsv", sep="\t", index=False)
+    study.data[..., 0] *= 5
+    hostile = study.save(study.data[..., 0], "sub-01_<script>.nii")
+    arguments = ["--design", "design.csv", "--contrast", "mean", "--contrast", f"<b>=2*{ATTACK}"]
+    arguments += [
+        "--mask",
+        study.mask_path,
+        "--atlas",
+        study.mask_path,
+        "--atlas-labels",
+        "labels.tsv",
+        "--compare",
+    ]
+    results = cli(
+        "run", hostile, *study.paths[1:], *arguments, "--cluster-threshold", 0.001, report=True
+    )
+    page = Path("out/report.html").read_text()
+    assert page.count("<script>") == 1
+    assert ATTACK in page_text()
+    assert not re.search(r"""(src|href)=["'](?!data:)""", page)
+    assert len(page) < 5e6
+    assert results["mean"].peaks.loc[0, "region"] == ATTACK
+    assert pd.read_table("out/contrast-mean_peaks.tsv").loc[0, "region"] == "'" + ATTACK
+
+
+def test_the_answer_and_the_image_of_significant_peaks(baseline):
+    baseline.save("out")
+    assert f"{len(baseline.peaks)} peaks tested maxima 1 significant by FDR 0.05" in page_text()
+    image = nib.load("out/contrast-intercept_desc-significant_peaks.nii.gz").get_fdata()
+    assert np.argwhere(image).tolist() == [[4, 6, 5]]
+    assert image.max() == pytest.approx(baseline.peaks.loc[0, "stat"])
+
+
+@pytest.mark.parametrize(
+    ("options", "words"),
+    [
+        (
+            {"height_threshold": 1e3, "compare": True, "cluster_threshold": 1e3},
+            "There is no peak to list",
+        ),
+        ({"alpha": 1e-30, "boundary": "exclude", "two_sided": True}, "no peak passes"),
+    ],
+)
+def test_with_nothing_to_show_and_a_single_slice(study, options, words):
+    result = dlm.peak_inference(study.images(study.data[:, :, 5:6]), rtol=0.1, **options)
+    assert words in html.unescape(result._repr_html_())
+
+
+@given(st.floats(1e-300, 1))
+def test_p_values_are_printed_to_two_digits(p):
+    text = p_value(p).translate(str.maketrans("⁻⁰¹²³⁴⁵⁶⁷⁸⁹", "-0123456789"))
+    assert float(text.replace("\N{MULTIPLICATION SIGN}10", "e")) == pytest.approx(
+        p, rel=0.051, abs=0
+    )
+
+
+def test_the_methods_follow_the_options(study, baseline):
+    plain = report.methods_text(baseline)
+    options = {
+        "method": "rft",
+        "connectivity": 18,
+        "smooth": 5,
+        "alpha": 0.01,
+        "height_threshold": 2.5,
+    }
+    other = report.methods_text(
+        dlm.peak_inference(study.paths, None, study.table, "age", two_sided=True, **options)
+    )
+    for words in (
+        "Cheng",
+        "18 neighbours",
+        "5 mm",
+        "at 0.01",
+        "t = 2.5",
+        "higher or lower",
+        "contrast age",
+    ):
+        assert words in other
+        assert words not in plain
+    assert "11 degrees of freedom" in plain
+    assert "for their own neighbours" in plain
+
+
+@pytest.mark.parametrize(
+    "labels",
+    [
+        "index\tname\n1\tleft side\n7\tright\n",
+        "Label;ID\r\nright;7\r\nleft side;1\r\n",
+        "1 left side\n7 right\n",
+        "# colours\n0 unlabelled 0 0 0 0\n1 left side 1 2 3 0\n7 right 4 5 6 0\n",
+    ],
+)
+def test_atlas_on_another_grid(study, labels):
+    Path("labels.txt").write_text(labels)
+    affine = nib.affines.from_matvec(np.diag([-20.0, 99, 99]), [30, 0, 0])
+    atlas = study.save(np.array([7, 7, 1, 0], np.int16)[:, None, None], "atlas.nii", affine)
+    places = pd.DataFrame({"x_mm": [12.0, -9, -27, 500], "y_mm": 0.0, "z_mm": 0.0})
+    table, _ = load_atlas(atlas, "labels.txt").add_regions(places)
+    assert table["region"].tolist() == ["right", "left side", "unlabelled", "unlabelled"]
+
+
+def test_bad_atlases(study, refused):
+    Path("labels.tsv").write_text("index\tname\n0\tbox\n")
+    common = ["run", *study.paths, "--atlas-labels", "labels.tsv"]
+    assert "no name for the value 1" in refused(*common, "--atlas", study.mask_path)
+    assert "holds fractions" in refused(*common, "--atlas", study.paths[0])
+    assert "without atlas" in refused(*common)
+    far = nib.Nifti1Image(np.ones((2, 2, 2)), nib.affines.from_matvec(np.eye(3), [900, 0, 0]))
+    assert "No peak lies" in said(dlm.peak_inference(study.paths, atlas=far, atlas_labels={1: "x"}))

@@ -1,0 +1,73 @@
+"""A group analysis from fMRIPrep's derivatives: nilearn at the first level, then peak inference.
+
+    python fmriprep_group.py bids bids/derivatives/fmriprep --task faces \\
+        --contrast 'faces - houses' --out results --work-dir work
+"""
+
+import argparse
+from pathlib import Path
+
+from nipype import Function, MapNode, Workflow
+
+from nipype_dlm.workflows import init_second_level_wf
+
+
+def first_level(
+    subject: str, bids: str, derivatives: str, task: str, space: str, contrast: str, fwhm: float
+) -> str:
+    """One subject's effect map. Nipype runs this in isolation, so it imports what it needs."""
+    from pathlib import Path
+
+    from nilearn.glm.first_level import first_level_from_bids
+
+    (model,), (runs,), (events,), (confounds,) = first_level_from_bids(
+        bids,
+        task,
+        space,
+        sub_labels=[subject],
+        img_filters=[("desc", "preproc")],
+        derivatives_folder=derivatives,
+        smoothing_fwhm=fwhm,
+        mask_img="derivatives",
+        slice_time_ref=None,
+        confounds_strategy=("motion",),
+        confounds_motion="basic",
+    )
+    model.fit(runs, events, confounds)
+    path = Path(f"sub-{subject}_effect.nii.gz").absolute()
+    model.compute_contrast([contrast] * len(runs), output_type="effect_size").to_filename(path)
+    return str(path)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("bids", type=Path, help="the raw dataset, with the events")
+    parser.add_argument("derivatives", type=Path, help="fMRIPrep's output")
+    parser.add_argument("--task", required=True)
+    parser.add_argument("--contrast", required=True, help="of the trial types")
+    parser.add_argument("--space", default="MNI152NLin2009cAsym")
+    parser.add_argument("--fwhm", type=float, default=6.0, help="smoothing, in mm")
+    parser.add_argument("--mask", default="auto", help="a file, gm, brain or auto")
+    parser.add_argument("--out", required=True)
+    parser.add_argument("--work-dir", required=True)
+    parser.add_argument("--plugin", default="MultiProc")
+    args = parser.parse_args()
+
+    subjects = MapNode(Function(function=first_level), ["subject"], name="first_level", mem_gb=2)
+    subjects.inputs.trait_set(
+        subject=sorted(path.name[4:] for path in args.derivatives.glob("sub-*") if path.is_dir()),
+        bids=str(args.bids.absolute()),
+        derivatives=str(args.derivatives.absolute()),
+        task=args.task,
+        space=args.space,
+        contrast=args.contrast,
+        fwhm=args.fwhm,
+    )
+    group = init_second_level_wf(mask=args.mask, out_dir=args.out)
+    workflow = Workflow("fmriprep_group", base_dir=args.work_dir)
+    workflow.connect(subjects, "out", group, "inputnode.images")
+    workflow.run(args.plugin)
+
+
+if __name__ == "__main__":
+    main()

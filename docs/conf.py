@@ -5,7 +5,7 @@ from nipype_dlm import __version__
 project = "nipype_dlm"
 copyright = "2026, the nipype_dlm developers"
 release = __version__
-extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.napoleon", "nipype.sphinxext.apidoc"]
+extensions = ["myst_parser", "sphinx.ext.autodoc", "nipype.sphinxext.apidoc"]
 exclude_patterns = ["_build"]
 html_theme = "furo"
 myst_heading_anchors = 3

@@ -9,6 +9,7 @@ if TYPE_CHECKING:
     from .api import peak_inference, peak_inference_from_map, peak_inference_from_model
     from .errors import AnalysisWarning, InputError
     from .fields.covariance import NeighborhoodCovariance
+    from .fields.simulation import simulate_fields
     from .fields.statistic import gaussianize
     from .heights.adlm import adlm
     from .heights.continuous import continuous_rft
@@ -32,6 +33,7 @@ _HOMES = {
     "peak_inference": "api",
     "peak_inference_from_map": "api",
     "peak_inference_from_model": "api",
+    "simulate_fields": "fields.simulation",
 }
 __all__ = [
     "AnalysisWarning",
@@ -48,6 +50,7 @@ __all__ = [
     "peak_inference",
     "peak_inference_from_map",
     "peak_inference_from_model",
+    "simulate_fields",
 ]
 
 

@@ -11,6 +11,7 @@ from .errors import AnalysisWarning, InputError
 from .facts import Facts, merge
 from .fields.covariance import NeighborhoodCovariance
 from .fields.smoothness import Smoothness
+from .inference.calibration import check_calibration
 from .inference.clusters import add_clusters
 from .inference.compare import add_comparison
 from .inference.fdr import add_fdr
@@ -221,6 +222,8 @@ def _infer(
     if noise.smoothness and options.cluster_threshold:
         table, clusters, footnote = add_clusters(table, stat_map, noise.smoothness, options)
         reports.append(footnote)
+    if options.check_calibration:
+        reports.append(check_calibration(stat_map, noise.residuals, noise.covariance, options))
     if atlas:
         table = keep(*atlas.add_regions(table))
     return assemble(

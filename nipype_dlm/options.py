@@ -32,7 +32,7 @@ _NOT_NEGATIVE = {"demand": " of at least 0", "holds": lambda value: value >= 0}
 _POSITIVE = {"demand": " above 0", "holds": lambda value: value > 0}
 
 METHODS = ("mcdlm", "mcdlm-z", "adlm", "rft", "lookup")
-ESTIMATORS = ("stationary", "isotropic")
+ESTIMATORS = ("stationary", "isotropic", "local")
 ONLY_FOR_IMAGES = ("smooth", "resample")
 
 
@@ -79,6 +79,20 @@ class Options:
     )
     extent: int = _option(
         0, "list only clusters of this many voxels or more", int, metavar="K", **_NOT_NEGATIVE
+    )
+    check_calibration: int | None = _option(
+        None,
+        "check the p-values on this many null maps made from the residuals",
+        int,
+        metavar="N",
+        demand=" of at least 10",
+        holds=lambda value: value >= 10,
+    )
+    calibration_null: str = _option(
+        "auto",
+        "how those are made; auto is sign flips for a one-sample design, else rotations",
+        str,
+        choices=("auto", "flips", "rotations"),
     )
     atlas: Any = _option(
         None, "a label image that names each peak's region", object, metavar="IMAGE"

@@ -8,6 +8,7 @@ from typing import Any
 import pandas as pd
 
 from .. import demo
+from ..errors import InputError
 from ..facts import merge
 from ..files import read_json, replace_text
 from ..heights.lookup import TABLE_NAME, build_table
@@ -89,6 +90,20 @@ def run_demo(arguments: dict[str, Any], command: str) -> None:
         print(f"  {name} at {demo.PLANTED[name]}: {verdict}")
 
 
+def validate(arguments: dict[str, Any], command: str) -> None:
+    from ..validation import init_validation_wf
+
+    engine, out = Engine.take_from(arguments), Path(arguments["out"])
+    if list(out.glob("contrast-*")):
+        raise InputError(f"{out} holds the results of an analysis. Choose another --out.")
+    check_destination(out, ["validation.md", "validation.json"], [])
+    seed = _options(arguments).seed
+    engine.run(
+        init_validation_wf(out, parts=arguments["only"], quick=arguments["quick"], seed=seed)
+    )
+    print(f"{(out / 'validation.md').read_text()}\nTables and figures are in {out.absolute()}")
+
+
 def build_lookup(arguments: dict[str, Any], command: str) -> None:
     out, rtol = Path(arguments["out"]), _options(arguments).rtol
     check_writable(out)
@@ -101,6 +116,7 @@ COMMANDS: dict[str, Callable[[dict[str, Any], str], None]] = {
     "run": run,
     "map": fitted_map,
     "demo": run_demo,
+    "validate": validate,
     "build-lookup": build_lookup,
 }
 
@@ -125,6 +141,9 @@ def _print_results(out: Path, labels: list[str]) -> None:
     )
     for label, summary in zip(labels, summaries, strict=True):
         print(f"\n{headline(summary)}")
+        if check := summary.get("calibration"):
+            for nominal, share, se in zip(*check["all"].values(), strict=True):
+                print(f"Null peaks below {nominal:g} ({check['null']}): {share:.2%} +/- {se:.2%}")
         top = load_table(out / f"contrast-{label}_peaks.tsv").head(_TOP_PEAKS)
         shown = {
             name: [format(v, form) for v in top[name]]

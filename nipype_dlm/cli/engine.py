@@ -85,7 +85,7 @@ class _Progress:
 
     def __call__(self, node: Any, status: str) -> None:
         if status == "end" and not node.name.startswith("_"):
-            step = " ".join([node.name.replace("_", " "), *(node.parameterization or [])])
+            step = f"{node.name.replace('_', ' ')} {getattr(node.inputs, 'case', '')}".strip()
             print(f"  done: {step}", file=sys.stderr, flush=True)
 
 

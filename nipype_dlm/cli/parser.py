@@ -2,6 +2,7 @@
 
 import json
 from argparse import SUPPRESS, ArgumentParser, ArgumentTypeError
+from collections.abc import Collection
 from typing import Any
 
 from .. import __version__
@@ -35,6 +36,11 @@ def build_parser() -> ArgumentParser:
     for sub in (run, fitted, demo):
         _add_options(sub, skip=ONLY_FOR_IMAGES if sub is fitted else ())
         _add_engine(sub)
+    study = command("validate", "run the simulation study that tests the p-values")
+    study.add_argument("--quick", action="store_true", help="one small case of each part")
+    study.add_argument("--only", nargs="+", metavar="PART", help="only these parts, such as table1")
+    _add_options(study, skip=[name for name in RULES if name not in ("seed", "n_procs")])
+    _add_engine(study)
     table = command("build-lookup", "compute the look-up table that ships with the package")
     table.add_argument("--rtol", type=float, default=0.002, metavar="R", help="each law's error")
     return parser
@@ -75,7 +81,7 @@ def _add_map_inputs(parser: ArgumentParser) -> None:
     add("--stat", choices=("t", "F", "z"), help="the kind of map, if nothing else says so")
 
 
-def _add_options(parser: ArgumentParser, skip: tuple[str, ...]) -> None:
+def _add_options(parser: ArgumentParser, skip: Collection[str]) -> None:
     group = parser.add_argument_group("analysis")
     for name, rule in RULES.items():
         if name in skip:

@@ -1,6 +1,8 @@
 """The correlation matrix of a voxel and its neighbours."""
 
+import base64
 import json
+import zlib
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from functools import reduce
@@ -36,10 +38,15 @@ class NeighborhoodCovariance:
     info
         Where it came from. ``repair`` is the largest change to a correlation that was needed to
         make the matrix positive semi-definite.
+    classes, labels
+        For a local estimate: a covariance per class of voxels, the smoothest first, and each
+        voxel's class (from 1) in the mask's bounding box. ``matrix`` is then the pooled estimate.
     """
 
     matrix: np.ndarray = field(repr=False)
     info: Mapping[str, Any]
+    classes: tuple["NeighborhoodCovariance", ...] = field(default=(), repr=False)
+    labels: np.ndarray | None = field(default=None, repr=False)
 
     def __post_init__(self) -> None:
         self.matrix.flags.writeable = False
@@ -143,7 +150,26 @@ class NeighborhoodCovariance:
             "fwhm_voxels": self.fwhm.tolist(),
             "info": dict(self.info),
             "matrix": self.matrix.tolist(),
+            **self._local_content(),
         }
+
+    def _local_content(self) -> dict[str, Any]:
+        if self.labels is None:
+            return {}
+        packed = base64.b64encode(zlib.compress(self.labels.tobytes())).decode()
+        labels = {"shape": list(self.labels.shape), "uint8_zlib_base64": packed}
+        return {"classes": [own.to_dict() for own in self.classes], "labels": labels}
+
+    def _by_class(
+        self, mask: np.ndarray, voxels: np.ndarray
+    ) -> list[tuple["NeighborhoodCovariance", np.ndarray]]:
+        """Each covariance that applies among these voxels of the mask, and to which of them."""
+        if self.labels is None:
+            return [(self, np.ones(len(voxels), bool))]
+        if not np.array_equal(self.labels > 0, mask):
+            raise InputError("The local covariance was estimated in another mask. Use that mask.")
+        labels = self.labels[tuple(voxels.T)]
+        return [(self.classes[label - 1], labels == label) for label in np.unique(labels)]
 
     def save(self, path: PathLike) -> Path:
         """Write it as JSON."""
@@ -158,9 +184,20 @@ class NeighborhoodCovariance:
             raise InputError(f"{path} holds no covariance. Give a run's covariance.json.")
         check_format_version(content, FORMAT_VERSION, path)
         try:
-            return cls(cls.from_matrix(content["matrix"]).matrix, content.get("info", {}))
-        except InputError as error:
-            raise InputError(f"{path}: {error}") from None
+            return cls._from_dict(content)
+        except (ValueError, KeyError, TypeError, zlib.error) as error:
+            raise InputError(f"{path} is damaged ({error}). Restore or remake it.") from None
+
+    @classmethod
+    def _from_dict(cls, content: Mapping[str, Any]) -> "NeighborhoodCovariance":
+        labels = content.get("labels")
+        if labels is not None:
+            data = zlib.decompress(base64.b64decode(labels["uint8_zlib_base64"]))
+            labels = np.frombuffer(data, np.uint8).reshape(labels["shape"])
+        classes = tuple(map(cls._from_dict, content.get("classes", ())))
+        return cls(
+            cls.from_matrix(content["matrix"]).matrix, content.get("info", {}), classes, labels
+        )
 
     @classmethod
     def _separable(

@@ -36,6 +36,17 @@ def kernel_correlation(fwhm: float, lags: np.ndarray) -> np.ndarray:
     return np.append(by_lag, 0)[np.minimum(lags, len(by_lag))] / by_lag[0]
 
 
+def kernel_fwhm(rho: float) -> float:
+    """The FWHM, in voxels, of the sampled kernel that gives adjacent voxels this correlation.
+
+    >>> round(kernel_fwhm(0.5), 1), round(kernel_fwhm(0.99), 1)
+    (1.5, 11.7)
+    """
+    from scipy.optimize import brentq
+
+    return brentq(lambda fwhm: kernel_correlation(fwhm, np.array(1)) - rho, 0, 200)
+
+
 def symmetric_root(matrix: np.ndarray, power: float = 0.5, floor: float = 0.0) -> np.ndarray:
     """A power of a covariance matrix.
 

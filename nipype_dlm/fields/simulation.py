@@ -59,3 +59,38 @@ class GaussianNoise:
         if len(squares) == 2:
             return np.asarray(squares[0] / squares[1])
         return self.draw(n, rng) / (np.sqrt(squares[0]) if squares else 1)
+
+
+def simulate_fields(
+    shape: Sequence[int],
+    n: int = 1,
+    *,
+    rho: ArrayLike | None = None,
+    fwhm: ArrayLike | None = None,
+    df: Df = None,
+    periodic: bool = False,
+    seed: int = 0,
+) -> np.ndarray:
+    """Simulate stationary null fields with no edge effects (Lin et al., section 3).
+
+    Parameters
+    ----------
+    shape, n
+        The result has the shape ``(n, *shape)``, with 1 to 3 spatial axes.
+    rho, fwhm
+        The smoothness, as :meth:`NeighborhoodCovariance.from_rho` or ``from_fwhm`` (in voxels)
+        take it: one number for an isotropic field, or one per axis for an elliptical one. Several
+        rows give an equal mixture of such fields, which is not separable.
+    df
+        ``None`` for Gaussian fields of unit variance, ``nu`` for t, ``(p, nu)`` for F.
+    periodic
+        Make opposite edges adjacent.
+
+    Examples
+    --------
+    >>> simulate_fields((50, 50), n=3, rho=[[0.5, 0.99], [0.99, 0.5]], df=20).shape
+    (3, 50, 50)
+    """
+    if not 1 <= len(shape) <= 3 or min(n, *shape) < 1:
+        raise InputError("Give a shape of 1 to 3 positive sizes, and an n of at least 1.")
+    return GaussianNoise(shape, rho, fwhm, periodic).statistic(n, df, np.random.default_rng(seed))

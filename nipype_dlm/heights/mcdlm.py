@@ -90,6 +90,10 @@ class MonteCarloLaw(PeakHeightLaw):
         """The Monte Carlo standard error of :meth:`sf`."""
         return (self.sf(u) * relative_error(self._joint(u), self._rates).reshape(np.shape(u)))[()]
 
+    def _joint_error(self, u: ArrayLike) -> np.ndarray:
+        """The relative standard error of P(height > u and peak)."""
+        return relative_error(self._joint(u))
+
     def _joint(self, u: ArrayLike) -> np.ndarray:
         return self._histograms @ self._bins.kernels(np.ravel(self._bins.statistic.logsf(u)))
 

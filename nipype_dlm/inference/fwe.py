@@ -15,7 +15,7 @@ from .pvalues import probability
 
 
 class PeakCount:
-    """The expected number of null peaks above a height, among some voxels of a mask.
+    """The expected number of null peaks above a height, in a mask.
 
     Each draw of the sampler is given the neighbours of a voxel picked at random, so the cost does
     not depend on how many distinct patterns there are, and the standard error covers the picking.
@@ -29,23 +29,31 @@ class PeakCount:
         offsets: np.ndarray,
         options: Options,
     ) -> None:
-        patterns = neighbor_patterns(mask, offsets, np.argwhere(mask))
-        self._statistic, self._n_voxels = statistic, len(patterns)
-        self.relative_se = 0.0
-        log_tails = np.log(np.array([1, 0.05, 1e-8]) / len(patterns))
+        voxels = np.argwhere(mask)
+        patterns = neighbor_patterns(mask, offsets, voxels)
+        self._statistic, self._n_voxels = statistic, len(voxels)
+        log_tails = np.log(np.array([1, 0.05, 1e-8]) / len(voxels))
+        heights = statistic.isf(np.exp(log_tails))
 
         def precise(sums: np.ndarray) -> bool:
-            self.relative_se = float(relative_error(sums).max())
-            return self.relative_se <= MARGIN * options.rtol
+            return bool(relative_error(sums).max() <= MARGIN * options.rtol)
 
-        self.law: MonteCarloLaw = sample_law(
-            covariance, statistic, offsets, patterns, options.seed, log_tails, precise
-        )
+        self._parts: list[tuple[float, MonteCarloLaw]] = []
+        for own, members in covariance._by_class(mask, voxels):
+            law = sample_law(
+                own, statistic, offsets, patterns[members], options.seed, log_tails, precise
+            )
+            self._parts.append((members.sum() * law.peak_rate, law))
+        self.relative_se = max(float(law._joint_error(heights).max()) for _, law in self._parts)
 
     def log_above(self, u: np.ndarray) -> np.ndarray:
         """Never more than Bonferroni's count, which Monte Carlo error alone could pass."""
-        per_voxel = np.log(self.law.peak_rate) + self.law.logsf(u)
-        return np.log(self._n_voxels) + np.minimum(per_voxel, self._statistic.logsf(u))
+        total = np.logaddexp.reduce([np.log(count) + law.logsf(u) for count, law in self._parts])
+        return np.minimum(total, np.log(self._n_voxels) + self._statistic.logsf(u))
+
+    def density(self, u: np.ndarray) -> np.ndarray:
+        """The expected number of null peaks per unit of height."""
+        return np.sum([count * law.pdf(u) for count, law in self._parts], axis=0)
 
 
 def add_fwe(

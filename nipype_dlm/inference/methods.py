@@ -28,6 +28,8 @@ class Peaks:
     offsets: np.ndarray
     statistic: Statistic
     covariance: NeighborhoodCovariance
+    #: Each local covariance, with the peaks that it applies to.
+    classes: list[tuple[NeighborhoodCovariance, np.ndarray]]
 
 
 def peak_tails(method: str, peaks: Peaks, options: Options) -> PeakTails:
@@ -40,13 +42,16 @@ def peak_tails(method: str, peaks: Peaks, options: Options) -> PeakTails:
             float(statistic.to_z(above)),
             Statistic(),
         )
-    if method in ("mcdlm", "mcdlm-z"):
-        sampling = (peaks.covariance, statistic, peaks.offsets, peaks.patterns, heights)
-        return tails_by_pattern(*sampling, above=above, seed=options.seed, rtol=options.rtol)
-    log_p = np.zeros(len(heights))
-    for law, members in _CLOSED_FORMS[method](peaks, options):
-        log_p[members] = law.logsf(heights[members]) - law.logsf(above)
-    return PeakTails(log_p, np.zeros(len(heights)))
+    log_p, errors = np.zeros((2, len(heights)))
+    if method in _CLOSED_FORMS:
+        for law, members in _CLOSED_FORMS[method](peaks, options):
+            log_p[members] = law.logsf(heights[members]) - law.logsf(above)
+        return PeakTails(log_p, errors)
+    for covariance, own in peaks.classes:
+        sampling = (covariance, statistic, peaks.offsets, peaks.patterns[own], heights[own])
+        tails = tails_by_pattern(*sampling, above=above, seed=options.seed, rtol=options.rtol)
+        log_p[own], errors[own] = tails.log_p, tails.relative_se
+    return PeakTails(log_p, errors)
 
 
 def misfit(method: str, peaks: Peaks) -> str | None:

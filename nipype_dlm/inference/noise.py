@@ -9,6 +9,7 @@ from ..errors import InputError
 from ..facts import Facts
 from ..fields.correlation import lag_sums, residual_basis
 from ..fields.covariance import NeighborhoodCovariance, estimate
+from ..fields.local import with_classes
 from ..fields.smoothness import Smoothness, estimate_smoothness
 from ..options import ESTIMATORS, Options
 from .maps import MaskedImages, Space
@@ -59,6 +60,8 @@ def check_noise_source(has_residuals: bool, fwhm: object, options: Options) -> N
             "The noise covariance needs the model's residuals: give --residuals. Failing that, "
             "give a saved --covariance or, as a last resort, --fwhm."
         )
+    if not has_residuals and (options.check_calibration or options.covariance == "local"):
+        raise InputError("A local covariance and a calibration check need --residuals.")
     if given and isinstance(options.covariance, str):
         if not os.path.exists(options.covariance):
             raise InputError(
@@ -74,6 +77,10 @@ def _estimated(
     space, isotropic = residuals.space, options.covariance == "isotropic"
     sums, pairs = lag_sums(residuals.stack, space.lattice.mask, options.n_procs)
     covariance, warnings = estimate(sums, pairs, df, isotropic), []
+    if options.covariance == "local":
+        covariance = with_classes(covariance, residuals.stack, space.lattice.mask, options.n_procs)
+        if not covariance.classes:
+            warnings.append("The mask is too small for a local covariance, so one serves it all.")
     if covariance.info["n_pairs"] * df < _FEW_PAIRS_PER_DF:
         warnings.append(
             f"The noise covariance rests on only {covariance.info['n_pairs']} pairs of voxels. "

@@ -23,10 +23,12 @@ def peaks_of(
 ) -> Peaks:
     """A table's peaks, with the neighbours by which the boundary rule judges them."""
     space, offsets = stat_map.space, offsets_of(stat_map.space, options)
-    patterns = neighbor_patterns(space.lattice.mask, offsets, voxels_of(table, space))
+    mask, voxels = space.lattice.mask, voxels_of(table, space)
+    patterns = neighbor_patterns(mask, offsets, voxels)
     if options.boundary == "interior":
         patterns[:] = full_pattern(offsets)
-    return Peaks(heights_of(table), patterns, offsets, stat_map.statistic, covariance)
+    classes = covariance._by_class(mask, voxels)
+    return Peaks(heights_of(table), patterns, offsets, stat_map.statistic, covariance, classes)
 
 
 def add_peak_pvalues(

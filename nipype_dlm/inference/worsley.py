@@ -36,7 +36,7 @@ def log_expected_peaks(
     def log_ratio(u: float) -> float:
         """The bound, over Bonferroni's."""
         nodes, weights = tail_nodes(np.maximum(statistic.to_z(u), 0), 8)
-        power, product = _adjustment(statistic, u, mask.ndim), np.ones((1, 1), np.float32)
+        power, product = smoothness_adjustment(statistic, u, mask.ndim), np.ones((1, 1), np.float32)
         for levels, row in axes:
             adjusted = np.sign(levels) * np.abs(levels) ** power
             table = axis_factor(adjusted[:, None, None], nodes, np.arange(3)[:, None])
@@ -54,7 +54,7 @@ def log_expected_peaks(
     return log_bonferroni + np.interp(heights, knots, [log_ratio(u) for u in knots], left=0)
 
 
-def _adjustment(statistic: Statistic, u: float, ndim: int) -> float:
+def smoothness_adjustment(statistic: Statistic, u: float, ndim: int) -> float:
     """The power of rho that gives a Gaussian field the EC density of this one."""
     if statistic.kind == "z":
         return 1.0

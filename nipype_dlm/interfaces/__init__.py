@@ -1,5 +1,6 @@
 """A Nipype interface for each step of the analysis."""
 
+from .calibration import CheckCalibration
 from .classical import ClusterTable, CompareMethods, EstimateSmoothness
 from .maps import Gaussianize
 from .model import BuildDesign, ComputeMask, FitModel, LoadStatMap
@@ -9,6 +10,7 @@ from .peaks import FDRCorrect, FindPeaks, FWECorrect, LabelPeaks, MCDLMPValues
 
 __all__ = [
     "BuildDesign",
+    "CheckCalibration",
     "ClusterTable",
     "CompareMethods",
     "ComputeMask",

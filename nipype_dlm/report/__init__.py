@@ -5,11 +5,18 @@ and returns the axes.
 """
 
 from .brain import plot_glass_brain, plot_mask, plot_peak_slices
-from .evidence import plot_design, plot_fdr, plot_null_density, plot_residual_spread
+from .evidence import (
+    plot_calibration,
+    plot_design,
+    plot_fdr,
+    plot_null_density,
+    plot_residual_spread,
+)
 from .methods import methods_text
 
 __all__ = [
     "methods_text",
+    "plot_calibration",
     "plot_design",
     "plot_fdr",
     "plot_glass_brain",

@@ -32,9 +32,17 @@ class _Scene:
         if self.in_mni:
             both = np.vstack([self.box, self.mask.box()])
             self.box = np.array([both.min(axis=0), both.max(axis=0)])
-        self.kind, top = result.summary["statistic"]["kind"], float(np.abs(self.stat.values).max())
+        self.kind, sizes = (
+            result.summary["statistic"]["kind"],
+            np.abs(self.stat.values[self.mask.values > 0]),
+        )
+        # One extreme voxel must not wash out all the others.
+        self.top = float(min(sizes.max(), 2.5 * np.quantile(sizes, 0.995))) or 1.0
+        self.saturated = self.top < sizes.max()
         signed = self.kind != "F"
-        self.colours = ScalarMappable(Normalize(-top * signed, top), "RdBu_r" if signed else "Reds")
+        self.colours = ScalarMappable(
+            Normalize(-self.top * signed, self.top), "RdBu_r" if signed else "Reds"
+        )
 
     def panels(self, ax: Axes, width: float) -> dict[int, Axes]:
         """Three views, at one scale, in the left part of the axes."""
@@ -72,7 +80,8 @@ class _Scene:
         return places
 
     def colour_bar(self, ax: Axes, colours: ScalarMappable) -> None:
-        bar = ax.figure.colorbar(colours, cax=ax.inset_axes((0.935, 0.15, 0.014, 0.7)))
+        place = ax.inset_axes((0.935, 0.15, 0.014, 0.7))
+        bar = ax.figure.colorbar(colours, cax=place, extend="max" if self.saturated else "neither")
         bar.ax.set_title(self.kind, fontstyle="italic")
         bar.outline.set_visible(False)
 
@@ -96,7 +105,7 @@ def plot_peak_slices(result: Outcome, ax: Axes | None = None, *, peak: int | Non
         values, inside = scene.stat.at(places), scene.mask.at(places)
         pixels = scene.colours.to_rgba(values)
         # Weak values fade, so that the anatomy shows through without a threshold being implied.
-        strength = np.clip(np.abs(values) / min(scene.colours.norm.vmax or 1, 6) * 1.5, 0.12, 1)
+        strength = np.clip(np.abs(values) / scene.top * 2, 0.12, 1)
         pixels[..., 3] = inside * (strength if scene.in_mni else 1)
         scene.show(panel, axis, pixels)
         right, up, _ = VIEWS[axis]
@@ -124,7 +133,7 @@ def plot_glass_brain(result: Outcome, ax: Axes | None = None) -> Axes:
     if len(found) and values.min() > 0:
         warm = ListedColormap(colormaps["YlOrRd"](np.linspace(0.2, 1, 256)))
         colours = ScalarMappable(
-            Normalize(np.floor(values.min() - 1e-6), np.ceil(values.max())), warm
+            Normalize(np.floor(min(values.min(), scene.top) - 1e-6), scene.top), warm
         )
     for axis, panel in scene.panels(ax, 0.92).items():
         right, up, _ = VIEWS[axis]

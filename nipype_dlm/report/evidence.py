@@ -1,5 +1,6 @@
 """Charts by which to judge the p-values."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -8,7 +9,7 @@ from matplotlib.colors import LinearSegmentedColormap
 from matplotlib.ticker import MaxNLocator
 
 from ..fields.neighborhoods import connectivity_offsets
-from ..fields.statistic import Statistic
+from ..fields.statistic import TINY, Statistic, invert_logsf
 from ..heights.mcdlm import mcdlm
 from ..inference.fwe import PeakCount
 from ..inference.peak_table import heights_of
@@ -24,17 +25,20 @@ def plot_null_density(result: Outcome, ax: Axes | None = None) -> Axes:
     statistic, options = Statistic.from_df(result.summary["statistic"]["df"]), result.options
     mirrored = " (minima mirrored)" * ("sign" in result.peaks)
     ax = chart(ax, f"Peak height, {statistic.kind}{mirrored}", "Density")
-    lattice, df = result.space.lattice, statistic.df or None
+    heights, above = heights_of(result.peaks), options["height_threshold"]
+    if len(heights) == 0:
+        return say(ax, "No peak to show")
+    lattice = result.space.lattice
     offsets = connectivity_offsets(options["connectivity"], lattice.ndim)
     if options["boundary"] == "exclude":
-        law = mcdlm(result.covariance, df, offsets, rtol=0.03)
+        law = mcdlm(result.covariance, statistic.df or None, offsets, rtol=0.03)
+        log_above: Callable[[np.ndarray], np.ndarray] = law.logsf
+        density: Callable[[np.ndarray], np.ndarray] = law.pdf
     else:
-        law = PeakCount(result.covariance, statistic, lattice.mask, offsets, Options(rtol=0.02)).law
-    heights, above = heights_of(result.peaks), options["height_threshold"]
-    log_share = 0.0 if above is None else law.logsf(above)
-    if len(heights) == 0 or log_share < -500:
-        return say(ax, "No peak to show")
-    low, high = law.isf(np.exp(log_share) * np.array([0.999, 0.002]))
+        count = PeakCount(result.covariance, statistic, lattice.mask, offsets, Options(rtol=0.02))
+        log_above, density = count.log_above, count.density
+    log_total = log_above(np.array(-np.inf if above is None else above))
+    low, high = invert_logsf(lambda u: log_above(u) - log_total, [0.999, 0.002])
     edges = np.linspace(
         min(low, heights.min()),
         max(high, heights.max()),
@@ -47,7 +51,7 @@ def plot_null_density(result: Outcome, ax: Axes | None = None) -> Axes:
     )
     ax.hist(groups, edges.tolist(), density=True, stacked=True, color=[PALE, ORANGE], label=labels)
     u = np.linspace(edges[0], edges[-1], 300)
-    ax.plot(u, law.pdf(u) / np.exp(log_share), color=INK, label="Null peaks")
+    ax.plot(u, density(u) / max(np.exp(log_total), TINY), color=INK, label="Null peaks")
     ax.legend(frameon=False, fontsize=9)
     return ax
 
@@ -64,6 +68,28 @@ def plot_fdr(result: Outcome, ax: Axes | None = None) -> Axes:
     ax.plot(ranks, ranks / (len(peaks) + 1), ":", color=INK, label="Expected of null peaks")
     ax.plot(ranks, alpha * ranks / len(peaks), color=BLUE, label=f"FDR {alpha:g}")
     ax.set(xscale="log", yscale="log", ylim=(min(peaks["p_peak"].min(), alpha / len(peaks)) / 3, 2))
+    ax.legend(frameon=False, fontsize=9, loc="lower right")
+    return ax
+
+
+def plot_calibration(result: Outcome, ax: Axes | None = None) -> Axes:
+    """The share of null peaks below each p-value, with a band of two standard errors."""
+    ax = chart(ax, "p-value", "Share of null peaks below it")
+    if "calibration" not in result.summary:
+        return say(ax, "The calibration was not checked")
+    nominal, share, se = map(np.array, result.summary["calibration"]["curve"].values())
+    ax.plot(nominal, nominal, ":", color=INK, label="Exact p-values")
+    ax.fill_between(nominal, share - 2 * se, share + 2 * se, color=BLUE, alpha=0.2, linewidth=0)
+    ax.plot(nominal, share, color=BLUE, label="These data")
+    ax.text(
+        0.04,
+        0.6,
+        "above the line:\np-values too small",
+        color=GREY,
+        fontsize=9,
+        transform=ax.transAxes,
+    )
+    ax.set(xscale="log", yscale="log", xlim=(nominal[0], 1), ylim=(nominal[0] / 5, 1))
     ax.legend(frameon=False, fontsize=9, loc="lower right")
     return ax
 

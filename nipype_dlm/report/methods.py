@@ -128,6 +128,8 @@ def _noise(summary: dict[str, Any]) -> Iterator[str]:
         how = "supplied from outside this analysis"
     else:
         assumed = "isotropy" if covariance["info"]["isotropic"] else "stationarity"
+        if "classes" in covariance:
+            assumed += f" within each of {len(covariance['classes'])} classes of local roughness"
         how = (
             f"estimated from the standardized residuals, assuming {assumed}, and corrected for bias"
         )

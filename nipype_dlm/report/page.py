@@ -91,6 +91,8 @@ def _contrast(result: Outcome, n_contrasts: int) -> dict[str, Any]:
             clusters.head(n_rows + _LEAST_ROWS), _CLUSTER_COLUMNS, CLUSTER_COLUMNS, kind
         ),
         "density": _chart(partial(evidence.plot_null_density, result)),
+        "calibration": "calibration" in result.summary
+        and _chart(partial(evidence.plot_calibration, result)),
         "fdr": _chart(partial(evidence.plot_fdr, result)),
     }
 

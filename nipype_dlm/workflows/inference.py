@@ -85,6 +85,7 @@ def add_inference(
         ("fwe", interfaces.FWECorrect, True),
         ("compare", interfaces.CompareMethods, options.compare),
         ("clusters", interfaces.ClusterTable, options.cluster_threshold),
+        ("calibration", interfaces.CheckCalibration, options.check_calibration),
         ("regions", interfaces.LabelPeaks, options.atlas is not None),
     ]:
         if wanted:

@@ -1,0 +1,151 @@
+"""A check of the p-values on null maps made from the user's own residuals."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from ..errors import InputError
+from ..facts import Facts
+from ..fields.correlation import residual_basis
+from ..fields.covariance import NeighborhoodCovariance
+from ..fields.lattice import unmask
+from ..fields.local import local_roughness
+from ..fields.statistic import Statistic
+from ..options import Options
+from ..threads import serial_blas
+from .maps import MaskedImages, StatMap
+from .methods import peak_tails
+from .peak_table import tabulate_peaks, voxels_of
+from .pvalues import peaks_of
+
+LEVELS = (0.05, 0.01)
+_CURVE = np.geomspace(0.001, 1, 31)
+# The errors of thousands of laws average out, so each can be rough.
+_RTOL = 0.02
+# A warning needs an excess that matters, and that chance does not explain.
+_TOLERATED, _STANDARD_ERRORS = 1.1, 2
+_VALUES_AT_ONCE = 2**23
+
+
+def check_calibration(
+    stat_map: StatMap,
+    residuals: MaskedImages | None,
+    covariance: NeighborhoodCovariance,
+    options: Options,
+) -> Facts:
+    """Put null maps through the same search and laws, and count their small p-values."""
+    if residuals is None:
+        raise InputError("check_calibration needs the model's residuals. Give --residuals.")
+    space, n_maps = stat_map.space, options.check_calibration or 0
+    if not np.array_equal(residuals.space.mask, space.mask):
+        raise InputError("The residuals and the map have different masks. Give both the same one.")
+    null = _NullMaps(residuals, stat_map.statistic, options)
+    maps = (
+        StatMap(unmask(values, space.mask), null.statistic, space) for values in null.draw(n_maps)
+    )
+    tables = [tabulate_peaks(one, options)[0] for one in maps]
+    table, of_map = pd.concat(tables), np.repeat(range(n_maps), [len(t) for t in tables])
+    if len(table) < 100:
+        return {
+            "warnings": [
+                f"The {n_maps} null maps gave only {len(table)} peaks, too few to check the "
+                "calibration. Ask for more maps, or lower the height threshold."
+            ]
+        }
+    peaks = peaks_of(table, replace(stat_map, statistic=null.statistic), covariance, options)
+    p = np.exp(peak_tails(options.method, peaks, replace(options, rtol=_RTOL)).log_p)
+    mask = space.lattice.mask
+    roughness = unmask(local_roughness(residuals.stack, mask, covariance.fwhm), mask)
+    at_peaks = roughness[tuple(voxels_of(table, space).T)]
+    low, high = np.quantile(at_peaks, [1 / 3, 2 / 3])
+
+    def shares(levels: np.ndarray | tuple[float, ...], chosen: np.ndarray | slice) -> Facts:
+        below = [np.bincount(of_map[chosen], p[chosen] <= level, n_maps) for level in levels]
+        share, se = pooled_share(np.transpose(below), np.bincount(of_map[chosen], minlength=n_maps))
+        return {"nominal": list(map(float, levels)), "share": share.tolist(), "se": se.tolist()}
+
+    result = {
+        "null": null.name,
+        "n_maps": n_maps,
+        "n_peaks": len(p),
+        "all": shares(LEVELS, slice(None)),
+        "smoothest_third": shares(LEVELS, at_peaks <= low),
+        "roughest_third": shares(LEVELS, at_peaks >= high),
+        "curve": shares(_CURVE, slice(None)),
+    }
+    return {"calibration": result, "warnings": _warnings(result, bool(covariance.classes))}
+
+
+def pooled_share(counts: np.ndarray, totals: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Shares, and their errors across the rows: the peaks of one map are not independent."""
+    share = counts.sum(axis=0) / totals.sum()
+    deviations = counts - totals[:, None] * share
+    return share, deviations.std(axis=0, ddof=1) * np.sqrt(len(totals)) / totals.sum()
+
+
+class _NullMaps:
+    """Each null map tests the unit-length residuals along random directions."""
+
+    def __init__(self, residuals: MaskedImages, statistic: Statistic, options: Options) -> None:
+        self._stack, self._rng = residuals.stack, np.random.default_rng([options.seed, 2**32])
+        n, basis = len(self._stack), residual_basis(self._stack)
+        self._basis = basis[:, : round(statistic.df[-1]) if statistic.df else n]
+        self._width = round(statistic.df[0]) if statistic.kind == "F" else 1
+        rank = self._basis.shape[1]
+        one_sample = rank == n - 1 and np.abs(self._basis.sum(axis=0)).max() < 1e-3
+        if options.calibration_null == "flips" and not one_sample:
+            raise InputError("Sign flips suit a one-sample design only. Use rotations.")
+        self.name = (
+            "flips" if one_sample and options.calibration_null != "rotations" else "rotations"
+        )
+        # A rotation spends some of the residuals' own dimensions on the null effect.
+        df = rank if self.name == "flips" else rank - self._width
+        if df < 2:
+            raise InputError("There are too few degrees of freedom to check the calibration.")
+        self.statistic = Statistic.from_df((self._width, df) if statistic.kind == "F" else df)
+
+    def draw(self, n_maps: int) -> Iterator[np.ndarray]:
+        stack, df = self._stack, self.statistic.df[-1]
+        at_once = max(1, _VALUES_AT_ONCE // (self._width * stack.shape[1]))
+        for start in range(0, n_maps, at_once):
+            directions = np.vstack(
+                [self._directions() for _ in range(min(at_once, n_maps - start))]
+            )
+            with serial_blas():
+                projections = np.hstack([directions @ stack.block(part) for part in stack.slices()])
+            projections /= stack.lengths
+            for cosines in projections.reshape(-1, self._width, stack.shape[1]):
+                explained = np.square(cosines).sum(axis=0)
+                variance = np.maximum(1 - explained, 1e-12) / df
+                is_t = self.statistic.kind == "t"
+                yield cosines[0] / np.sqrt(variance) if is_t else explained / self._width / variance
+
+    def _directions(self) -> np.ndarray:
+        n, rank = self._basis.shape
+        if self.name == "rotations":
+            frame, triangle = np.linalg.qr(self._rng.standard_normal((rank, self._width)))
+            return (self._basis @ frame * np.sign(np.diag(triangle))).T
+        # With all signs alike the map would be 0 throughout.
+        while abs((signs := self._rng.choice([-1, 1], (1, n))).sum()) == n:
+            pass
+        return signs / np.sqrt(n)
+
+
+def _warnings(result: Facts, is_local: bool) -> list[str]:
+    for part, where, advice in [
+        ("all", "for these data", "Do not rely on them; a permutation test assumes less."),
+        (
+            "roughest_third",
+            "where the noise is rough",
+            "" if is_local else "Try --covariance local.",
+        ),
+    ]:
+        for nominal, share, se in zip(*result[part].values(), strict=True):
+            if share - _STANDARD_ERRORS * se > _TOLERATED * nominal:
+                return [
+                    f"The p-values are too small {where}: in null maps made from the residuals, "
+                    f"{share:.2%} of peaks fell below p = {nominal:g}. {advice}".strip()
+                ]
+    return []

@@ -1,0 +1,78 @@
+"""The study's pp-plots, and Worsley's Figure 1."""
+
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from ..report.style import BLUE, GREY, INK, ORANGE
+from .peak_heights import GRID
+
+Record = dict[str, Any]
+_COLOURS = (BLUE, ORANGE, GREY, "#009e73")
+_PP_COLUMNS = {"gaussian": 3, "partial": 3, "t": 3, "mixture": 2, "estimated": 3}
+
+
+def draw_all(records: Sequence[Record], folder: Path) -> list[Path]:
+    """A PNG for each part that has a figure."""
+    files = []
+    for part in (*_PP_COLUMNS, "maxima"):
+        if own := [record for record in records if record["part"] == part]:
+            figure = _maxima(own) if part == "maxima" else _pp_plots(own, _PP_COLUMNS[part])
+            figure.savefig(path := folder / f"validation-{part}.png", dpi=90)
+            files.append(path)
+    return files
+
+
+def _panels(n: int, columns: int, xlabel: str, ylabel: str) -> tuple[Figure, list[Axes]]:
+    columns = min(columns, n)
+    rows = -(-n // columns)
+    figure = Figure((3.1 * columns + 0.8, 2.4 * rows + 0.9), layout="constrained")
+    figure.supxlabel(xlabel, fontsize=11)
+    figure.supylabel(ylabel, fontsize=11)
+    axes = [figure.add_subplot(rows, columns, index + 1) for index in range(n)]
+    for ax in axes:
+        ax.spines[["top", "right"]].set_visible(False)
+    return figure, axes
+
+
+def _legend(figure: Figure, ax: Axes) -> Figure:
+    figure.legend(
+        *ax.get_legend_handles_labels(), loc="outside upper center", ncols=4, frameon=False
+    )
+    return figure
+
+
+def _pp_plots(records: Sequence[Record], columns: int) -> Figure:
+    figure, axes = _panels(len(records), columns, "p-value", "Share of null peaks below it")
+    for ax, record in zip(axes, records, strict=True):
+        ax.plot(GRID, GRID, color=INK, linewidth=0.7, linestyle=":", zorder=9)
+        for order, (name, law) in enumerate(record["laws"].items()):
+            share, se = np.array(law["share"]), np.array(law["se"])
+            ax.plot(GRID, share, color=_COLOURS[order], label=name, linewidth=1.3, zorder=8 - order)
+            ax.fill_between(
+                GRID, share - 2 * se, share + 2 * se, color=_COLOURS[order], alpha=0.2, linewidth=0
+            )
+        ax.set(xscale="log", yscale="log", xlim=(0.001, 1), ylim=(0.0002, 1))
+        ax.set_title(record["title"], fontsize=10)
+    return _legend(figure, axes[0])
+
+
+def _maxima(records: Sequence[Record]) -> Figure:
+    fields = list(dict.fromkeys(record["title"].split(",")[0] for record in records))
+    figure, axes = _panels(
+        len(fields), 3, "FWHM of the kernel, in voxels", "p at the true threshold"
+    )
+    for ax, field in zip(axes, fields, strict=True):
+        own = [record for record in records if record["title"].startswith(f"{field},")]
+        fwhm = [record["settings"]["fwhm"] for record in own]
+        for name, colour in zip(own[0]["methods"], _COLOURS[::-1], strict=True):
+            p, se = ([record["methods"][name][key] for record in own] for key in ("p", "se"))
+            ax.errorbar(fwhm, p, se, color=colour, label=name, linewidth=1.3)
+        ax.axhline(0.05, color=INK, linewidth=0.7, linestyle=":")
+        ax.set_ylim(0, 0.2)
+        ax.set_title(field, fontsize=10)
+    return _legend(figure, axes[0])

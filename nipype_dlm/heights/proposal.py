@@ -1,7 +1,8 @@
-"""Importance sampling of the field's gradient.
+"""Importance sampling of the field's gradient and curvature.
 
-A voxel of a smooth field is a peak only where the gradient is small, which plain sampling seldom
-finds. The gradient is therefore drawn from a mixture of Gaussians, most of them narrow.
+A voxel of a smooth field is a peak only where the gradient is small and, unless it is very high,
+where the field curves down. Plain sampling seldom finds that. These few coordinates are therefore
+drawn from a mixture of Gaussians, most of them narrow and shifted.
 """
 
 import numpy as np
@@ -9,16 +10,17 @@ import numpy as np
 from ..fields.kernels import symmetric_root
 from ..fields.neighborhoods import neighbor_offsets
 
-# (height, share): each part has the gradients that leave a voxel of about twice that height a peak.
-_NARROW_PARTS = ((1.5, 0.5), (3.0, 0.22), (7.0, 0.13))
+# (width, shift, share). A part of that width has the gradients that leave a voxel of about twice
+# that height a peak; the curvature's shift is in standard deviations.
+_NARROW_PARTS = ((1.5, -1.2, 0.3), (2.5, -0.4, 0.3), (6.0, 0.0, 0.25))
 # The untouched law bounds every weight, and serves the far tail.
 _WIDE_SHARE = 0.15
 # At the mask's edge the gradient may be large in one direction, out of the mask.
-_NEEDLE_SHARE, _NEEDLE_HEIGHT = 0.7, 1.8
+_EDGE_WIDE_SHARE, _NEEDLES = 0.45, (1.8, -0.5, 0.7)
 
 
-class GradientProposal:
-    """A mixture for the whitened gradient, whose true law is standard normal.
+class Proposal:
+    """A mixture for the whitened gradient and, last, the curvature. Their true law is N(0, I).
 
     Parameters
     ----------
@@ -31,33 +33,61 @@ class GradientProposal:
     """
 
     def __init__(self, whitening: np.ndarray, drop: np.ndarray, edges: bool) -> None:
-        ndim = len(drop)
-        values, vectors = np.linalg.eigh(whitening @ np.diag(drop**2) @ whitening)
-
-        def narrow(height: float) -> np.ndarray:
-            return (vectors * np.minimum(height**2 * values, 1)) @ vectors.T
-
-        parts = [(narrow(height), share) for height, share in _NARROW_PARTS]
-        parts.append((np.eye(ndim), _WIDE_SHARE * (3 if edges else 1)))
-        if edges:
-            offsets = neighbor_offsets("full", ndim)[: 3**ndim // 2]
-            shares = 1.0 / np.abs(offsets).sum(axis=1) ** 2
-            base = narrow(_NEEDLE_HEIGHT)
-            for offset, share in zip(offsets, shares / shares.sum(), strict=True):
-                along = whitening @ offset / np.linalg.norm(whitening @ offset)
-                needle = base + (1 - along @ base @ along) * np.outer(along, along)
-                parts.append((needle, _NEEDLE_SHARE * share))
-        covariances = np.array([covariance for covariance, _ in parts])
-        shares = np.array([share for _, share in parts])
+        covariances, shifts, shares = map(
+            np.array, zip(*_parts(whitening, drop, edges), strict=True)
+        )
         shares /= shares.sum()
         self._boundaries = np.cumsum(shares)[:-1]
-        self._roots = np.array([symmetric_root(c) for c in covariances], np.float32)
-        self._scales = shares / np.sqrt(np.linalg.det(covariances))
-        self._exponents = (np.eye(ndim) - np.linalg.inv(covariances)).reshape(len(parts), -1) / 2
+        self._roots = np.stack([symmetric_root(c) for c in covariances], -1).astype(np.float32)
+        self._shifts = shifts.astype(np.float32)
+        # A part's density over the true one is scale * exp(a quadratic form + shift * curvature).
+        scales = shares * np.exp(-(shifts**2) / 2) / np.sqrt(np.linalg.det(covariances))
+        forms = (np.eye(len(drop)) - np.linalg.inv(covariances)).reshape(len(shares), -1) / 2
+        self._scales, self._forms = scales.astype(np.float32), forms.astype(np.float32)
 
-    def transform(self, normals: np.ndarray, uniforms: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Draws from the mixture, and their weights, from normals of shape (ndim, n)."""
-        roots = self._roots[np.searchsorted(self._boundaries, uniforms)]
-        gradients = np.einsum("nij,jn->in", roots, normals, order="C")
-        squares = (gradients[:, None] * gradients).reshape(-1, len(uniforms))
-        return gradients, 1 / (self._scales @ np.exp(np.maximum(self._exponents @ squares, -60)))
+    def transform(
+        self, normals: np.ndarray, uniforms: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Turn normals, one column a draw, into draws from the mixture.
+
+        Returns the draws before their shift, the curvature's shift, and the weights: first of
+        shift + draw, then of shift - draw.
+        """
+        part = np.searchsorted(self._boundaries, uniforms)
+        gradients = (self._roots.take(part, axis=2) * normals[:-1]).sum(axis=1)
+        shift, squares = self._shifts[part], (gradients[:, None] * gradients).reshape(-1, len(part))
+        common = self._forms @ squares
+        densities = [
+            self._scales
+            @ np.exp(np.maximum(common + np.outer(self._shifts, shift + sign * normals[-1]), -60))
+            for sign in (1, -1)
+        ]
+        return (
+            np.vstack([gradients, normals[-1]]),
+            shift,
+            1 / np.concatenate(densities, dtype=float),
+        )
+
+
+def _parts(
+    whitening: np.ndarray, drop: np.ndarray, edges: bool
+) -> list[tuple[np.ndarray, float, float]]:
+    """Each part's gradient covariance, curvature shift and share."""
+    ndim = len(drop)
+    values, vectors = np.linalg.eigh(whitening @ np.diag(drop**2) @ whitening)
+
+    def narrow(width: float) -> np.ndarray:
+        return (vectors * np.minimum(width**2 * values, 1)) @ vectors.T
+
+    parts = [(narrow(width), shift, share) for width, shift, share in _NARROW_PARTS]
+    parts.append((np.eye(ndim), 0.0, _EDGE_WIDE_SHARE if edges else _WIDE_SHARE))
+    if edges:
+        width, shift, total = _NEEDLES
+        base, offsets = narrow(width), neighbor_offsets("full", ndim)[: 3**ndim // 2]
+        shares = 1.0 / np.abs(offsets).sum(axis=1) ** 2
+        for offset, share in zip(offsets, shares / shares.sum(), strict=True):
+            along = whitening @ offset / np.linalg.norm(whitening @ offset)
+            parts.append(
+                (base + (1 - along @ base @ along) * np.outer(along, along), shift, total * share)
+            )
+    return parts

@@ -5,17 +5,18 @@ this. Thresholds are binned as they are drawn, so that a law is a weighted histo
 statistic's survival function is needed at the bins' centres only.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import count
 
 import numpy as np
 
 from ..fields.covariance import NeighborhoodCovariance
 from ..fields.kernels import symmetric_root
-from ..fields.neighborhoods import block_index
+from ..fields.neighborhoods import block_index, block_offsets
 from ..fields.statistic import Statistic
-from .proposal import GradientProposal
+from .proposal import Proposal
 
 N_BINS = 1024
 #: Independent batches, whose spread gives the standard error.
@@ -39,14 +40,20 @@ def bin_thresholds(statistic: Statistic, position: float = 0.5) -> np.ndarray:
 
 @dataclass(frozen=True)
 class Draws:
-    """One round of draws: the bin of each neighbour's threshold, and each draw's weight."""
+    """One round of draws: each neighbour's thresholds, and each draw's weight."""
 
-    bins: np.ndarray
+    thresholds: np.ndarray
     weights: np.ndarray
     rng: np.random.Generator
 
+    @cached_property
+    def bins(self) -> list[np.ndarray]:
+        return [_to_bins(row) for row in self.thresholds]
+
     def histogram(self, pattern: int) -> np.ndarray:
         """Per batch, the weight in each bin, for a voxel with this pattern of neighbours."""
+        if pattern and pattern.bit_count() == len(self.thresholds):
+            return self._count(_to_bins(self.thresholds.max(axis=0)))
         highest = np.zeros(ROUND_SIZE, np.uint16)
         for bit, bins in enumerate(self.bins):
             if pattern >> bit & 1:
@@ -85,8 +92,15 @@ class ThresholdSampler:
         on_axis = np.flatnonzero(np.abs(offsets).sum(axis=1) == 1)
         axis_bits = np.uint32(sum(1 << int(bit) for bit in on_axis))
         edges = np.bitwise_count(patterns & axis_bits).min() < 2 * covariance.ndim
-        self._proposal = GradientProposal(whitening, 1 - covariance.rho, bool(edges))
-        self._to_gradient = (whitening @ differences).astype(np.float32)
+        self._proposal = Proposal(whitening, 1 - covariance.rho, bool(edges))
+        gradient = whitening @ differences
+        # The curvature is the direction that raises all the thresholds together.
+        curvature = root @ np.divide(
+            1, 1 - r, out=np.zeros_like(r), where=block_offsets(covariance.ndim).any(axis=1)
+        )
+        curvature -= gradient.T @ (gradient @ curvature)
+        curvature /= max(np.linalg.norm(curvature), 1e-12)
+        self._proposed = np.vstack([gradient, curvature]).astype(np.float32)
         self._root = root[used].astype(np.float32)
         self._own_root = symmetric_root(given_centre[np.ix_(used, used)]).astype(np.float32)
         self._r = r[used]
@@ -96,41 +110,55 @@ class ThresholdSampler:
         """An endless sequence of rounds, fixed by the seed."""
         for index in count():
             rng = np.random.default_rng([seed, index])
-            b, weights = self._numerators(rng)
-            bins = np.empty((len(b), ROUND_SIZE), np.uint16)
-            for row, thresholds in zip(bins, self._thresholds(b, rng), strict=True):
-                row[:] = _to_bins(thresholds.ravel())
-            yield Draws(bins, np.tile(weights, 2), rng)
+            b, tilt, weights = self._numerators(rng)
+            yield Draws(self._thresholds(b, tilt, rng), weights, rng)
 
-    def _numerators(self, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+    def _numerators(self, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         normals = rng.standard_normal((self._root.shape[1], ROUND_SIZE // 2), np.float32)
         # Stratified within each group, so that every group holds every part of the mixture.
         uniforms = (np.arange(_PAIRS_PER_GROUP)[:, None] + rng.random(_GROUPS)) / _PAIRS_PER_GROUP
-        plain = self._to_gradient @ normals
-        gradients, weights = self._proposal.transform(plain, uniforms.ravel())
-        normals += self._to_gradient.T @ (gradients - plain)
-        return (self._root @ normals).reshape(-1, _PAIRS_PER_GROUP, _GROUPS), weights
+        plain = self._proposed @ normals
+        proposed, shift, weights = self._proposal.transform(plain, uniforms.ravel())
+        normals += self._proposed.T @ (proposed - plain)
+        shape = (_PAIRS_PER_GROUP, _GROUPS)
+        return (self._root @ normals).reshape(-1, *shape), shift.reshape(shape), weights
 
-    def _thresholds(self, b: np.ndarray, rng: np.random.Generator) -> Iterator[np.ndarray]:
-        """Each neighbour's M_j at b and at -b. For F it is on the scale sqrt(p F)."""
-        signs = np.array([1, -1], np.float32)[:, None, None]
+    def _thresholds(self, b: np.ndarray, shift: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        """Each neighbour's M_j, for the draws and then their mirror images. For F, sqrt(p M_j)."""
+        thresholds = np.empty((len(b), 2, *shift.shape), np.float32)
+        formula = self._formula(rng)
+        for j, slope in enumerate(self._root @ self._proposed[-1]):
+            both, mean = thresholds[j], slope * shift
+            np.add(mean, b[j], out=both[0])
+            np.subtract(mean, b[j], out=both[1])
+            formula(j, both)
+        return thresholds.reshape(len(b), ROUND_SIZE)
+
+    def _formula(self, rng: np.random.Generator) -> Callable[[int, np.ndarray], object]:
+        """Draw what the groups share, and return what turns b_j into M_j, in place."""
         if not self._df:
-            for b_j, r_j in zip(b, self._r.tolist(), strict=True):
-                yield signs * (b_j / (1 - r_j))
-            return
+            return lambda j, b: np.multiply(b, np.float32(1 / (1 - self._r[j])), out=b)
         nu, p = self._df[-1], self._df[0] if len(self._df) == 2 else 1.0
-        length = np.sqrt(rng.chisquare(nu + p, _GROUPS))
-        a = np.outer(self._r, length).astype(np.float32)
+        a = np.outer(self._r, np.sqrt(rng.chisquare(nu + p, _GROUPS))).astype(np.float32)
         a += self._own_root @ rng.standard_normal(a.shape, np.float32)
         c2 = self._wishart_diagonal(nu - 1, rng) + np.float32(1e-20)
         q2 = self._wishart_diagonal(p - 1, rng)
-        for b_j, a_j, c2_j, q2_j in zip(b, a, c2, q2, strict=True):
-            d = b_j * b_j + c2_j
-            if len(self._df) == 1:
-                yield signs * (b_j * (np.sqrt(a_j * a_j + d) + a_j) / d * nu**0.5)
-            else:
-                ab = a_j * b_j
-                yield (signs * ab + np.sqrt(ab * ab + (b_j * b_j + q2_j) * d)) * (nu**0.5 / d)
+
+        def t_formula(j: int, b: np.ndarray) -> None:
+            d = b * b
+            d += c2[j]
+            b /= d
+            d += a[j] ** 2
+            np.sqrt(d, out=d)
+            d += a[j]
+            b *= d
+            b *= nu**0.5
+
+        def f_formula(j: int, b: np.ndarray) -> None:
+            d, ab = b * b + c2[j], a[j] * b
+            b[:] = (ab + np.sqrt(ab * ab + (b * b + q2[j]) * d)) * (nu**0.5 / d)
+
+        return t_formula if len(self._df) == 1 else f_formula
 
     def _wishart_diagonal(self, df: float, rng: np.random.Generator) -> np.ndarray:
         """By Bartlett's decomposition, whose cost does not grow with ``df``."""
@@ -154,4 +182,4 @@ def _to_bins(thresholds: np.ndarray) -> np.ndarray:
     shifted /= np.abs(shifted) + _BIN_SCALE
     shifted *= N_BINS / 2
     shifted += N_BINS / 2
-    return np.clip(shifted, 1, N_BINS - 1, out=shifted)
+    return np.clip(shifted, 1, N_BINS - 1, out=shifted).astype(np.uint16)

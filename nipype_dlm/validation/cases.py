@@ -79,7 +79,7 @@ def _estimated(title: str, rho: Any, n_peaks: int) -> Case:
 
 def _cases() -> Iterator[Case]:
     for rho in LIN_TABLES:
-        yield _known("table1", f"rho {rho}", [[rho] * 2], 2_000_000)
+        yield _known("table1", f"rho {rho}", [[rho] * 2], 8_000_000)
     for ndim, rho in product((2, 3), _ROUGH_TO_SMOOTH):
         # A very smooth volume has one peak in 10,000 voxels.
         title, n_peaks = f"{ndim}D, rho {rho}", 50_000 if (ndim, rho) == (3, 0.99) else 400_000

@@ -1,6 +1,6 @@
 """Peaks counted in whole simulated fields, against each law (Lin et al., sections 3 and 4)."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from itertools import count
 from typing import Any
 
@@ -10,7 +10,7 @@ from ..fields.covariance import NeighborhoodCovariance
 from ..fields.kernels import kernel_fwhm
 from ..fields.neighborhoods import neighbor_offsets
 from ..fields.simulation import GaussianNoise
-from ..fields.statistic import gaussianize
+from ..fields.statistic import gaussianize, invert_logsf
 from ..heights.adlm import adlm
 from ..heights.continuous import continuous_rft
 from ..heights.mcdlm import mcdlm
@@ -22,6 +22,7 @@ _SIDE = {2: 128, 3: 50}
 _PAPERS_SIDE = 50
 _N_BATCHES = 20
 Record = dict[str, Any]
+LogSf = Callable[[np.ndarray], np.ndarray]
 
 
 def known_covariance(
@@ -30,31 +31,27 @@ def known_covariance(
     """Each law's pp-curve. ``rho`` has a row per component of the noise, and a column per axis."""
     cov, rng, rtol = _covariance(rho), np.random.default_rng(seed), _rtol(n_peaks)
     batches = _simulate_peaks(rho, df, neighborhood, n_peaks, rng)
-    heights = np.concatenate(batches)
-    # Smooth laws are evaluated on a fine grid, which is much quicker than at every peak.
-    knots = np.linspace(heights.min(), heights.max(), 4000)
-    z = gaussianize(knots, df)
-    log_p = {"mcdlm": mcdlm(cov, df, neighborhood, seed, rtol).logsf(knots)}
+    sampled = mcdlm(cov, df, neighborhood, seed, rtol)
+    continuous = continuous_rft(cov.ndim)
+    laws: dict[str, LogSf] = {"mcdlm": sampled.logsf}
     if df is None:
-        log_p["adlm"] = adlm(cov.rho).logsf(z)
+        laws["adlm"] = adlm(cov.rho).logsf
     else:
-        log_p["mcdlm-z"] = mcdlm(cov, None, neighborhood, seed, rtol).logsf(z)
-        log_p["rft on t"] = continuous_rft(cov.ndim).logsf(knots)
-    log_p["rft"] = continuous_rft(cov.ndim).logsf(z)
-    laws = {
-        name: _judge([np.exp(np.interp(batch, knots, values)) for batch in batches])
-        for name, values in log_p.items()
-    }
-    return {"n_peaks": len(heights), "laws": laws}
+        gaussian = mcdlm(cov, None, neighborhood, seed, rtol)
+        laws["mcdlm-z"] = lambda u: gaussian.logsf(gaussianize(u, df))
+    laws["rft"] = lambda u: continuous.logsf(gaussianize(u, df))
+    if df is not None:
+        laws["rft on t"] = continuous.logsf
+    judged = {name: _judge(logsf, batches) for name, logsf in laws.items()}
+    return {"n_peaks": sum(map(len, batches)), "laws": judged}
 
 
 def estimated_covariance(
     rho: Sequence[Sequence[float]], sizes: Sequence[int], n_studies: int, n_peaks: int, seed: int
 ) -> Record:
     """MCDLM's pp-curve with the covariance estimated from n subjects, averaged over studies."""
-    rng, ndim = np.random.default_rng(seed), len(rho[0])
+    rng = np.random.default_rng(seed)
     batches = _simulate_peaks(rho, None, "full", n_peaks, rng)
-    ordered = [np.sort(batch) for batch in batches]
     totals, noise = np.array([len(b) for b in batches]), _noise(rho, _PAPERS_SIDE)
     laws = {}
     for n in sizes:
@@ -63,7 +60,7 @@ def estimated_covariance(
             fields = noise.draw(n, rng)
             cov = NeighborhoodCovariance.from_residuals(fields - fields.mean(axis=0), df=n - 1)
             heights = mcdlm(cov, seed=int(rng.integers(2**31)), rtol=0.02).isf(GRID)
-            counts.append([len(batch) - np.searchsorted(batch, heights) for batch in ordered])
+            counts.append(_count_above(batches, heights))
         share, se = pooled_share(np.mean(counts, axis=0), totals)
         spread = (np.sum(counts, axis=1) / totals.sum()).std(axis=0, ddof=1)
         laws[f"{n} subjects"] = {
@@ -71,12 +68,12 @@ def estimated_covariance(
             "se": np.hypot(se, spread / np.sqrt(n_studies)).tolist(),
             "spread": spread.tolist(),
         }
-    return {"n_peaks": int(totals.sum()), "ndim": ndim, "laws": laws}
+    return {"n_peaks": int(totals.sum()), "laws": laws}
 
 
 def _rtol(n_peaks: int) -> float:
     """Well under the error of counting the peaks at p = 0.05."""
-    return float(np.clip(2 / np.sqrt(n_peaks), 0.002, 0.02))
+    return float(np.clip(2 / np.sqrt(n_peaks), 0.001, 0.02))
 
 
 def _noise(rho: Sequence[Sequence[float]], side: int) -> GaussianNoise:
@@ -107,7 +104,7 @@ def _simulate_peaks(
     n_peaks: int,
     rng: np.random.Generator,
 ) -> list[np.ndarray]:
-    """The heights of interior peaks, in independent batches, found without the package's finder."""
+    """Interior peaks' sorted heights in independent batches, found by plain comparison."""
     ndim = len(rho[0])
     side, offsets = _SIDE[ndim], neighbor_offsets(neighborhood, ndim)
     batches: list[list[np.ndarray]] = [[] for _ in range(_N_BATCHES)]
@@ -123,31 +120,28 @@ def _simulate_peaks(
                 is_peak &= centre > field[tuple(slice(1 + d, side - 1 + d) for d in offset)]
             batches[index % _N_BATCHES].append(centre[is_peak])
             found += int(is_peak.sum())
-    return [np.concatenate(batch).astype(float) for batch in batches if batch]
+    return [np.sort(np.concatenate(batch)) for batch in batches if batch]
 
 
-def _judge(p_values: list[np.ndarray]) -> Record:
-    counts = np.array([np.searchsorted(np.sort(p), GRID, "right") for p in p_values])
-    share, se = pooled_share(counts, np.array([len(p) for p in p_values]))
-    ratio, rmse = _against_ranks(np.concatenate(p_values))
-    # The jackknife over batches.
-    others = [
-        _against_ranks(np.concatenate(p_values[:i] + p_values[i + 1 :]))[0]
-        for i in range(len(p_values))
-    ]
-    ratio_se = float(np.std(others) * np.sqrt(len(others) - 1))
+def _count_above(batches: list[np.ndarray], heights: np.ndarray) -> np.ndarray:
+    return np.array([len(batch) - np.searchsorted(batch, heights) for batch in batches])
+
+
+def _judge(logsf: LogSf, batches: list[np.ndarray]) -> Record:
+    """The pp-curve, and Lin's mean ratio and RMSE against the true p-values from 0.001 to 0.05.
+
+    The paper does not say how it averages. Evenly spaced heights give its ADLM and RFT columns.
+    """
+    totals = np.array([len(batch) for batch in batches])
+    share, se = pooled_share(_count_above(batches, invert_logsf(logsf, GRID)), totals)
+    heights = np.linspace(*np.quantile(np.concatenate(batches), [0.95, 0.999]), 200)
+    p, counts = np.exp(logsf(heights)), _count_above(batches, heights)
+    true = counts.sum(axis=0) / totals.sum()
+    leaving_one_out = (counts.sum(axis=0) - counts + 0.5) / (totals.sum() - totals)[:, None]
     return {
         "share": share.tolist(),
         "se": se.tolist(),
-        "ratio": ratio,
-        "ratio_se": ratio_se,
-        "rmse": rmse,
+        "ratio": float(np.mean(p / true)),
+        "ratio_se": float((p / leaving_one_out).mean(axis=1).std() * np.sqrt(len(batches) - 1)),
+        "rmse": float(np.sqrt(np.mean((p - true) ** 2))),
     }
-
-
-def _against_ranks(p: np.ndarray) -> tuple[float, float]:
-    """The mean ratio and the RMSE against the true p-values in (0.001, 0.05] (Lin, eq. 18)."""
-    first, last = int(0.001 * len(p)), int(0.05 * len(p)) + 1
-    lowest = np.sort(np.partition(p, last)[:last])[first:]
-    true = np.arange(first + 1, last + 1) / (len(p) + 1)
-    return float(np.mean(lowest / true)), float(np.sqrt(np.mean((lowest - true) ** 2)))

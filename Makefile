@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test test-browser docs
+.PHONY: demo test test-browser test-slurm docs
 
 $(VENV)/installed: setup.cfg
 	$(PYTHON) -m venv $(VENV)
@@ -23,3 +23,6 @@ test-browser: $(VENV)/installed
 
 docs: $(VENV)/installed
 	NIPYPE_NO_ET=1 $(BIN)/sphinx-build -q -W --keep-going docs docs/_build
+
+test-slurm: $(VENV)/installed
+	tests/with_slurm.sh $(abspath $(BIN))/pytest -q -m slurm tests/test_slurm.py

@@ -7,6 +7,7 @@ import pytest
 from nilearn.glm.second_level import SecondLevelModel
 
 import nipype_dlm as dlm
+from nipype_dlm.fields.neighborhoods import neighbor_offsets
 
 
 @pytest.mark.parametrize(
@@ -24,7 +25,9 @@ def test_reference_table(wager, cli, mask, counts, top, voxel, p, exact, interio
     assert peaks.loc[0, "stat"] == pytest.approx(top, abs=1e-4)
     assert peaks.loc[0, ["i", "j", "k"]].tolist() == voxel
     # The reference is good to 4%; a precise law keeps our own error out of that allowance.
-    precise = dlm.peak_inference(images, mask_path, rtol=0.003).peaks.loc[0, "p_peak"]
+    offsets = neighbor_offsets("full", 3)
+    own = offsets[result.space.mask[tuple((offsets + voxel).T)]]
+    precise = dlm.mcdlm(result.covariance, 29, own, rtol=0.0015).sf(peaks.loc[0, "stat"])
     assert precise == pytest.approx(p, rel=0.04)
     assert peaks.loc[0, "p_peak"] == pytest.approx(precise, abs=3.5 * peaks.loc[0, "p_peak_se"])
     assert exact[0] <= peaks["significant"].sum() <= exact[1]
@@ -49,3 +52,18 @@ def test_maps_equal_nilearns(wager, weights):
     model = SecondLevelModel(mask_img=str(mask)).fit(images, design_matrix=design)
     theirs = model.compute_contrast(np.array(weights or [1]), output_type="stat")
     np.testing.assert_allclose(ours, theirs.get_fdata(), atol=1e-8)
+
+
+def test_a_local_covariance_evens_out_the_calibration(wager):
+    def thirds(covariance):
+        options = {
+            "check_calibration": 300,
+            "calibration_null": "rotations",
+            "covariance": covariance,
+        }
+        result = dlm.peak_inference(wager / "con_*.img", wager / "mask_brain.nii.gz", **options)
+        check = result.summary["calibration"]
+        return check["roughest_third"]["share"][0] / check["smoothest_third"]["share"][0]
+
+    assert thirds("stationary") > 1.3
+    assert 0.9 / 1.1 < thirds("local") < 1.1 / 0.9

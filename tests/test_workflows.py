@@ -25,6 +25,7 @@ def test_the_command_gives_the_apis_results(study, cli, plugin):
         seed=3,
         compare=True,
         cluster_threshold=0.01,
+        check_calibration=10,
         atlas=study.mask_path,
         atlas_labels=Path("labels.txt").absolute(),
     )
@@ -33,6 +34,8 @@ def test_the_command_gives_the_apis_results(study, cli, plugin):
         *(f"--contrast={contrast}" for contrast in contrasts),
         *(
             "--compare",
+            "--check-calibration",
+            10,
             "--cluster-threshold",
             0.01,
             "--atlas",

@@ -134,13 +134,11 @@ class _NullMaps:
 
 
 def _warnings(result: Facts, is_local: bool) -> list[str]:
+    uneven = "" if is_local else "Try --covariance local."
     for part, where, advice in [
-        ("all", "for these data", "Do not rely on them; a permutation test assumes less."),
-        (
-            "roughest_third",
-            "where the noise is rough",
-            "" if is_local else "Try --covariance local.",
-        ),
+        ("all", "for these data", f"A permutation test assumes less. {uneven}"),
+        ("roughest_third", "where the noise is rough", uneven),
+        ("smoothest_third", "where the noise is smooth", uneven),
     ]:
         for nominal, share, se in zip(*result[part].values(), strict=True):
             if share - _STANDARD_ERRORS * se > _TOLERATED * nominal:

@@ -3,6 +3,7 @@
 import json
 import re
 from collections.abc import Iterable
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -75,19 +76,25 @@ def load_table(path: PathLike, needed: Iterable[str] = ()) -> pd.DataFrame:
         return cell[1:] if guarded else cell
 
     try:
-        table = pd.read_csv(
-            path,
-            sep="\t",
-            float_precision="round_trip",
-            keep_default_na=False,
-            na_values=["n/a"],
-            dtype=dict.fromkeys(_TEXT_COLUMNS, str),
-        )
+        table = pd.read_csv(path, sep="\t", dtype=str, keep_default_na=False)
     except (OSError, ValueError) as error:
         raise InputError(f"{path} cannot be read as a table of ours ({error}).") from None
     if absent := [column for column in needed if column not in table]:
         raise InputError(f"{path} has no column {absent[0]}. Give the table of the step before.")
+    for position, name in enumerate(table):
+        if name not in _TEXT_COLUMNS:
+            table.isetitem(position, _typed(table.iloc[:, position].tolist()))
     return _on_text(table, restored)
+
+
+def _typed(cells: list[str]) -> np.ndarray:
+    """Python parses floats exactly, which not every version of pandas does."""
+    if cells and set(cells) <= {"True", "False"}:
+        return np.array(cells) == "True"
+    for kind in (int, float):
+        with suppress(ValueError):
+            return np.array([kind("nan" if cell == "n/a" else cell) for cell in cells], kind)
+    return np.array(cells, object)
 
 
 def _on_text(table: pd.DataFrame, function: Any) -> pd.DataFrame:

@@ -134,7 +134,8 @@ def _judge(logsf: LogSf, batches: list[np.ndarray]) -> Record:
     """
     totals = np.array([len(batch) for batch in batches])
     share, se = pooled_share(_count_above(batches, invert_logsf(logsf, GRID)), totals)
-    heights = np.linspace(*np.quantile(np.concatenate(batches), [0.95, 0.999]), 200)
+    low, high = np.quantile(np.concatenate(batches), [0.95, 0.999])
+    heights = np.linspace(low, high, 200)
     p, counts = np.exp(logsf(heights)), _count_above(batches, heights)
     true = counts.sum(axis=0) / totals.sum()
     leaving_one_out = (counts.sum(axis=0) - counts + 0.5) / (totals.sum() - totals)[:, None]

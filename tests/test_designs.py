@@ -11,7 +11,7 @@ from studies import assert_same_peaks, said
 
 import nipype_dlm as dlm
 from nipype_dlm.io.contrasts import file_label
-from nipype_dlm.io.design import build_design
+from nipype_dlm.io.design import ExactDesign, build_design
 
 
 def stat(study, design, contrast, **options):
@@ -98,7 +98,8 @@ def test_an_intercept_is_added_only_if_needed(study):
         ("age", "intercept", True),
         ("group", "Intercept", True),
         (None, "intercept", True),
-        (None, "group[patient]", True),
+        (None, "0 0 1", True),
+        (None, "group[patient]", False),
         ("age * group", "group[T.patient]", True),
         ("center(age)", "intercept", False),
         ("age", "age", False),
@@ -192,3 +193,42 @@ def test_from_a_nilearn_model_of_a_table_of_maps(study, baseline):
 def test_an_outlying_subject_is_named(study):
     study.data[..., 6] *= 4
     assert "The residuals of image 7 " in said(dlm.peak_inference(study.images(), rtol=0.2))
+
+
+@pytest.mark.parametrize("contrast", ["m - f", "sex[M] - sex[F]", "sex[M] - f", "sex[T.M]"])
+def test_levels_of_a_later_factor(study, contrast):
+    table = study.table.assign(sex=list("FFM") * 4)
+    (parsed,) = build_design(study.paths, table, None, contrast).contrasts
+    np.testing.assert_allclose(parsed.weights, [[0, 0, 0, 1]], atol=1e-12)
+
+
+def test_ambiguous_names_are_refused(study):
+    with pytest.raises(dlm.InputError, match="names several"):
+        build_design(
+            study.paths, study.table.rename(columns={"age": "patient"}), None, "patient - control"
+        )
+    with pytest.raises(dlm.InputError, match="names several"):
+        build_design(
+            study.paths, ExactDesign(pd.DataFrame({"a": study.table["age"], "A": 1.0})), None, "a"
+        )
+
+
+@pytest.mark.parametrize(
+    ("formula", "contrast", "columns"),
+    [
+        ("age + I(age**2)", "I(age**2)", [2]),
+        ("poly(age, 2)", "F:poly(age,2)", [1, 2]),
+        ("age * group", "F:group:age", [3]),
+    ],
+)
+def test_contrasts_spelled_as_in_the_formula(study, formula, contrast, columns):
+    (parsed,) = build_design(study.paths, study.table, formula, contrast).contrasts
+    assert parsed.weights.argmax(axis=1).tolist() == columns
+
+
+def test_an_effect_at_the_reference_level_is_pointed_out(study):
+    def warnings(formula):
+        return " ".join(build_design(study.paths, study.table, formula, "age").facts[0]["warnings"])
+
+    assert "reference level" in warnings("age * group")
+    assert warnings("age * C(group, contr.sum)") == ""

@@ -90,6 +90,7 @@ def test_a_gaussian_map_with_an_fwhm(study, baseline, cli):
         ("tstat1.nii", ["--fwhm", 6], "degrees of freedom are missing"),
         ("fstat1.nii", ["--fwhm", 6, "--df", 11], "Give --df P N"),
         ("zfstat1.nii", ["--fwhm", 6], "Give --df P N"),
+        ("x_tfce_corrp_tstat1.nii", ["--fwhm", 6, "--df", 11], "other than a t, F or z"),
         ("cope1.nii", ["--fwhm", 6, "--df", 11], "other than a t, F or z"),
         ("map.nii", ["--fwhm", 6, "--df", 2, 11], "negative values"),
         ("map.nii", ["--fwhm", 6, "--df", 0], "not valid"),
@@ -111,3 +112,16 @@ def test_suspect_inputs_are_warned_of(study, baseline):
     assert "span 12 dimensions" in said(result)
     result = dlm.peak_inference_from_map(baseline.stat_img, df=12, fwhm=6, rtol=0.2)
     assert "says [11.0]" in said(result)
+
+
+@pytest.mark.parametrize("name", ["z_map.nii", "group_zstat1.nii", None])
+def test_z_maps_are_known_by_their_usual_names(study, baseline, name):
+    if name:
+        z_map = study.save(baseline.z_img.get_fdata(), name)
+    else:
+        model = SecondLevelModel(mask_img=study.mask_path)
+        z_map = model.fit(
+            study.paths, design_matrix=pd.DataFrame({"a": np.ones(12)})
+        ).compute_contrast()
+    result = dlm.peak_inference_from_map(z_map, df=np.array(11), covariance=baseline.covariance)
+    np.testing.assert_allclose(result.peaks["stat"], baseline.peaks["stat"], rtol=1e-4)

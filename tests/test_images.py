@@ -214,3 +214,15 @@ def test_a_folder_that_nilearn_wrote(study):
         effects.append(model.compute_contrast("a - b", output_type="effect_size"))
     result = dlm.peak_inference("derivatives", input_contrast="a - b", rtol=0.2)
     assert_same_peaks(result.peaks, dlm.peak_inference(effects, rtol=0.2).peaks)
+
+
+def test_linked_subject_folders_and_mixed_sessions(study):
+    Path("bids").mkdir()
+    for index, sub in enumerate(study.ids):
+        study.save(
+            study.data[..., index], f"store/{sub}/{sub}_ses-{index % 2}_stat-effect_statmap.nii"
+        )
+        Path("bids", sub).symlink_to(study.folder / "store" / sub)
+    result = dlm.peak_inference("bids", rtol=0.2)
+    assert result.summary["inputs"]["n_images"] == 12
+    assert "not all of one kind: --select ses=0|1" in said(result)

@@ -48,6 +48,9 @@ SAVED = {
     ),
     "row numbers": TABLE.to_csv(),
     "trailing separators": CLEAN.replace("\n", ",\n"),
+    "a lone quotation mark": CLEAN.replace("group", '"group'),
+    "other id name": CLEAN.replace("participant_id", "Subj ID").replace("sub-", ""),
+    "title with a year": "Memory,wave,2\n" + CLEAN,
     "no prefix": CLEAN.replace("sub-", ""),
     "no zeros": CLEAN.replace("sub-0", ""),
     "file names": TABLE.assign(participant_id=[Path(i).name for i in IMAGES])[::-1]
@@ -129,3 +132,40 @@ def test_written_text_stays_text(text):
     assert not any(cell.lstrip().startswith(tuple("=+-@")) for cell in (cells[0, 1], cells[1, 0]))
     assert cells[1, 1] == "-1.5"
     assert load_table(path).to_dict() == table.to_dict()
+
+
+PAIRED_IMAGES = [f"/data/sub-{n}_{when}.nii" for n in (1, 2, 3, 4) for when in ("post", "pre")]
+PAIRED = pd.DataFrame({"subject": [1, 2, 3, 4] * 2, "when": ["pre"] * 4 + ["post"] * 4})
+
+
+def test_paired_rows_are_matched_by_id_and_condition():
+    design = build_design(PAIRED_IMAGES, PAIRED, contrast="post - pre")
+    assert design.pairing["participant_id"].tolist() == list("11223344")
+    assert design.matrix["when[T.pre]"].tolist() == [0, 1] * 4
+    assert design.facts[0]["warnings"] == []
+    with pytest.raises(dlm.InputError, match="add a column of file names"):
+        build_design(
+            PAIRED_IMAGES, PAIRED.replace({"pre": "before", "post": "after"}), contrast="mean"
+        )
+
+
+def test_repeated_subjects_are_noticed_without_a_table():
+    assert "as independent" in build_design(PAIRED_IMAGES).facts[0]["warnings"][0]
+
+
+def test_images_in_memory_are_not_matched_by_their_number():
+    with pytest.raises(dlm.InputError, match="no file names"):
+        design_of(TABLE, [f"image {n}" for n in range(1, 7)])
+
+
+def test_the_right_columns_identify_the_rows():
+    others = (
+        TABLE[::-1]
+        .assign(id=range(1, 7), t1="T1w.nii.gz")
+        .rename(columns={"participant_id": "who"})
+    )
+    np.testing.assert_array_equal(design_of(others, formula="age + group - 1").matrix, EXPECTED)
+    with pytest.raises(dlm.InputError, match="Correct one of them"):
+        design_of(TABLE.assign(file=IMAGES[::-1]))
+    unknown = TABLE.assign(participant_id=range(1, 7)).rename(columns={"participant_id": "proband"})
+    assert "rename it to participant_id" in design_of(unknown).facts[0]["warnings"][0]

@@ -4,7 +4,7 @@ from pathlib import Path
 import nibabel as nib
 import pytest
 from nipype import IdentityInterface, Node, Workflow
-from studies import assert_same_peaks
+from studies import Study, assert_same_peaks
 
 import nipype_dlm as dlm
 from nipype_dlm import interfaces
@@ -129,3 +129,31 @@ def test_no_peak_is_no_error(study, cli):
 def test_the_demo_finds_its_effects(capsys):
     assert main(["demo", "--out", "demo"]) == 0
     assert capsys.readouterr().out.count(": found") == 4
+
+
+def test_an_interface_run_by_hand_overwrites_nothing(study, monkeypatch):
+    monkeypatch.chdir(study.folder)
+    before = Path(study.save(study.mask * 0.9, "mask.nii")).read_bytes()
+    runs = [interfaces.ComputeMask(in_files=study.paths, mask="mask.nii").run() for _ in range(2)]
+    assert Path("mask.nii").read_bytes() == before
+    assert runs[0].outputs.mask_file != runs[1].outputs.mask_file
+
+
+def test_loaded_images_and_a_pattern_under_an_odd_folder(tmp_path, baseline, monkeypatch):
+    monkeypatch.chdir(Study(tmp_path / "wave [1]").folder)
+    workflow = init_second_level_wf("sub-*", nib.load("mask.nii.gz"), out_dir="out", no_report=True)
+    workflow.base_dir = tmp_path / "work"
+    workflow.run()
+    assert_same_peaks(dlm.load_results("out")["intercept"].peaks, baseline.peaks, rtol=0)
+
+
+def test_engine_options(study, cli, refused, monkeypatch):
+    assert "cannot work in" in refused("run", *study.paths, "--work-dir", "w[6]")
+    assert "no plugin" in refused("run", *study.paths, "--plugin", "Fast")
+    with monkeypatch.context() as patch:
+        patch.setenv("PATH", "")
+        assert "needs sbatch" in refused(
+            "run", *study.paths, "--plugin", "SLURM", "--work-dir", "w"
+        )
+    small = ["--plugin", "MultiProc", "--plugin-args", '{"n_procs": 1, "memory_gb": 0.5}']
+    assert list(cli("run", *study.paths, *small, "--n-procs", 2)) == ["intercept"]

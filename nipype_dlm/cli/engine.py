@@ -1,8 +1,10 @@
 """Running a workflow for the command: with progress, and with our errors as plain messages."""
 
+import getpass
 import logging
 import os
 import re
+import shutil
 import sys
 import tempfile
 from collections.abc import Iterator
@@ -37,6 +39,16 @@ class Engine:
             raise InputError(f"Nipype has no plugin {plugin!r}. Try Linear, MultiProc or SLURM.")
         if plugin not in _LOCAL_PLUGINS and work_dir is None:
             raise InputError(f"--plugin {plugin} needs a --work-dir that all machines can see.")
+        if plugin.startswith("SLURM"):
+            if shutil.which("sbatch") is None:
+                raise InputError(
+                    f"--plugin {plugin} needs sbatch. Run this on the cluster's login node."
+                )
+            os.environ.setdefault("LOGNAME", getpass.getuser())
+        if re.search(r"[*?[]", os.path.abspath(work_dir or tempfile.gettempdir())):
+            raise InputError(
+                "Nipype cannot work in a path with *, ? or [ in it. Choose another --work-dir."
+            )
         n_procs = arguments.setdefault(
             "n_procs", default_threads() if plugin in _LOCAL_PLUGINS else 1
         )
@@ -54,6 +66,7 @@ class Engine:
             )
             arguments = {
                 "n_procs": self.n_procs,
+                "raise_insufficient": False,
                 "status_callback": _Progress(),
                 **self.plugin_args,
             }

@@ -3,6 +3,7 @@
 import json
 from argparse import SUPPRESS, ArgumentParser, ArgumentTypeError
 from collections.abc import Collection
+from os.path import expanduser
 from typing import Any
 
 from .. import __version__
@@ -19,7 +20,9 @@ def build_parser() -> ArgumentParser:
     def command(name: str, help: str) -> ArgumentParser:
         # Abbreviations would break as soon as a later option shares their start.
         sub = subparsers.add_parser(name, help=help, description=help, allow_abbrev=False)
-        sub.add_argument("--out", required=True, metavar="DIR", help="the output folder")
+        sub.add_argument(
+            "--out", required=True, type=expanduser, metavar="DIR", help="the output folder"
+        )
         return sub
 
     run = command("run", "fit a group model to contrast images, and test its peaks")
@@ -100,7 +103,12 @@ def _add_options(parser: ArgumentParser, skip: Collection[str]) -> None:
 
 def _add_engine(parser: ArgumentParser) -> None:
     add = parser.add_argument_group("Nipype").add_argument
-    add("--work-dir", metavar="DIR", help="keep Nipype's cache here, so that a rerun reuses it")
+    add(
+        "--work-dir",
+        type=expanduser,
+        metavar="DIR",
+        help="keep Nipype's cache here, so that a rerun reuses it",
+    )
     add("--plugin", default="Linear", metavar="NAME", help="such as MultiProc or SLURM")
     add("--plugin-args", type=_json_object, default={}, metavar="JSON", help="the plugin's options")
 

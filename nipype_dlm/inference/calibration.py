@@ -103,7 +103,7 @@ class _NullMaps:
         # A rotation spends some of the residuals' own dimensions on the null effect.
         df = rank if self.name == "flips" else rank - self._width
         if df < 2:
-            raise InputError("There are too few degrees of freedom to check the calibration.")
+            raise InputError("There are too few subjects or voxels to check the calibration.")
         self.statistic = Statistic.from_df((self._width, df) if statistic.kind == "F" else df)
 
     def draw(self, n_maps: int) -> Iterator[np.ndarray]:

@@ -104,7 +104,12 @@ def _assumed(
     fwhm: float | Sequence[float] | None, space: Space
 ) -> tuple[NeighborhoodCovariance, Facts]:
     """From the noise's FWHM in mm: one number, or one per axis of the image."""
-    widths = np.ravel(np.asarray(fwhm, float))
+    try:
+        widths = np.ravel(np.asarray(fwhm, float))
+    except ValueError:
+        raise InputError(
+            f"fwhm must be one number, or one per axis, in mm, not {fwhm!r}."
+        ) from None
     if len(widths) == 3:
         widths = widths[space.lattice.axes]
     warning = (

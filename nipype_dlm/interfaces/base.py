@@ -1,14 +1,18 @@
 """What all our interfaces share: paths that survive a Node, a complete hash, and the options."""
 
+import glob
 import hashlib
 import os
+import re
 from collections.abc import Callable, Mapping
 from functools import cache
+from itertools import count
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from nibabel import is_proxy
 from nipype.interfaces.base import (
     BaseInterfaceInputSpec,
     SimpleInterface,
@@ -40,7 +44,14 @@ class Source(traits.TraitType):
         if isinstance(value, list | tuple):
             return [self.validate(owner, name, item) for item in value]
         if isinstance(value, str | os.PathLike) and (not self._is_path or self._is_path(value)):
-            return os.path.abspath(os.path.expanduser(value))
+            name = os.path.expanduser(value)
+            # In a pattern, the working directory's own brackets must stay plain text.
+            is_pattern = re.search(r"[*?[]", name) and not os.path.exists(split_frame(name)[0])
+            return os.path.normpath(
+                os.path.join(glob.escape(os.getcwd()) if is_pattern else os.getcwd(), name)
+            )
+        if is_proxy(getattr(value, "dataobj", None)) and value.get_filename():
+            return os.path.abspath(value.get_filename())
         return value
 
 
@@ -96,9 +107,14 @@ class Step(SimpleInterface):
         raise NotImplementedError
 
     def _run_interface(self, runtime: Any) -> Any:
-        for name, value in self._step(Path(runtime.cwd)).items():
+        # Outside a Node the working directory is the user's own, so each run gets a new folder.
+        folders = (Path(runtime.cwd, f"{type(self).__name__.strip('_')}_{n}") for n in count(1))
+        (folder := next(path for path in folders if not path.exists())).mkdir()
+        for name, value in self._step(folder).items():
             if value is not None:
                 self._results[name] = _as_text(value)
+        if not any(folder.iterdir()):
+            folder.rmdir()
         return runtime
 
     def _given(self, name: str) -> Any:

@@ -56,10 +56,7 @@ class WriteResults(Step):
         if len(self.inputs.stat_files) != len(self.inputs.peaks_files):
             raise InputError("WriteResults needs one table of peaks for each map.")
         results = [self._result(index) for index in range(len(self.inputs.stat_files))]
-        # Run outside a Node, the working directory is the user's own.
-        target = folder / "nipype_dlm_results"
-        target.mkdir(exist_ok=True)
-        return {"out_files": write_files(results, target)}
+        return {"out_files": write_files(results, folder)}
 
     def _result(self, index: int) -> PeakResult:
         def own(name: str) -> Any:

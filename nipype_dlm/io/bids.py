@@ -32,8 +32,15 @@ def selection(
 def find_effect_maps(folder: str, wanted: Mapping[str, str]) -> tuple[list[str], list[str]]:
     """One map per subject, and warnings."""
     found = {}
-    for parent, children, names in os.walk(folder):
-        children[:] = [child for child in children if not child.startswith(".")]
+    visited = set()
+    for parent, children, names in os.walk(folder, followlinks=True):
+        visited.add(os.path.realpath(parent))
+        children[:] = [
+            child
+            for child in children
+            if not child.startswith(".")
+            and os.path.realpath(os.path.join(parent, child)) not in visited
+        ]
         for name in names:
             path = os.path.join(parent, name)
             keys = entities(os.path.relpath(path, folder))
@@ -54,16 +61,16 @@ def find_effect_maps(folder: str, wanted: Mapping[str, str]) -> tuple[list[str],
         asked = ", ".join(f"{key}={value}" for key, value in wanted.items())
         there = _choices(list(found.values()), sorted(wanted))
         raise InputError(f"No effect map in {folder} has {asked}. The choices are: {there}.")
-    _check_one_each(folder, chosen)
+    warnings = _check_one_each(folder, chosen)
     subjects = {keys["sub"] for keys in found.values()}
     subjects |= {path.name[4:] for path in Path(folder).glob("sub-*") if path.is_dir()}
     absent = sorted(subjects - {keys["sub"] for keys in chosen.values()}, key=natural_order)
     warning = f"{folder} has no such effect map for {listing(f'sub-{s}' for s in absent)}."
     paths = sorted(chosen, key=lambda path: natural_order(chosen[path]["sub"]))
-    return paths, [warning] if absent else []
+    return paths, warnings + [warning] * bool(absent)
 
 
-def _check_one_each(folder: str, chosen: Mapping[str, dict[str, str]]) -> None:
+def _check_one_each(folder: str, chosen: Mapping[str, dict[str, str]]) -> list[str]:
     maps = list(chosen.values())
     names = sorted({key for keys in maps for key in keys} - {"sub"})
     varying = [key for key in names if len({keys.get(key) for keys in maps}) > 1]
@@ -75,6 +82,8 @@ def _check_one_each(folder: str, chosen: Mapping[str, dict[str, str]]) -> None:
     if count > 1:
         twins = listing(path for path, keys in chosen.items() if keys["sub"] == subject)
         raise InputError(f"sub-{subject} has several effect maps: {twins}. Keep only one.")
+    mixed = f"The subjects' maps in {folder} are not all of one kind: {_choices(maps, varying)}."
+    return [mixed] if varying else []
 
 
 def _choices(maps: list[dict[str, str]], names: list[str]) -> str:

@@ -79,24 +79,29 @@ class _Parser:
         self.columns = list(regressors.matrix.columns)
         matrix, unit = regressors.matrix.to_numpy(), np.eye(len(self.columns))
         is_indicator = np.isin(matrix, (0, 1)).all(axis=0)
-        names: dict[str, np.ndarray | None] = {}
-        for levels in regressors.levels.values():
-            for level, weights in levels.items():
-                if not is_number(level):
-                    names[fold(level)] = None if fold(level) in names else weights
-        names.setdefault("mean", matrix.mean(axis=0))
-        if regressors.levels:
-            names.setdefault("intercept", matrix.mean(axis=0) * is_indicator)
-        for factor, levels in regressors.levels.items():
-            names |= {fold(f"{factor}[{level}]"): weights for level, weights in levels.items()}
-        self.names = names | {fold(c): row for c, row in zip(self.columns, unit, strict=True)}
+        # None marks a name that could mean two things.
+        self.names: dict[str, np.ndarray | None] = {}
+        levels = [(f, n, w) for f, own in regressors.levels.items() for n, w in own.items()]
+        bare = [(name, weights) for _, name, weights in levels if not is_number(name)]
+        for name, weights in [*zip(self.columns, unit, strict=True), *bare]:
+            self.names[fold(name)] = None if fold(name) in self.names else weights
+        self.names |= {fold(f"{factor}[{name}]"): weights for factor, name, weights in levels}
+        self.names.setdefault("mean", matrix.mean(axis=0))
+        if levels:
+            self.names.setdefault("intercept", matrix.mean(axis=0) * is_indicator)
         self.f_tests = {
-            fold(term): unit[[self.columns.index(column) for column in columns]]
+            _term_key(term): unit[[self.columns.index(column) for column in columns]]
             for term, columns in regressors.terms.items()
         }
-        for factor, levels in regressors.levels.items():
-            self.f_tests[fold(factor)] = np.diff(list(levels.values()), axis=0)
-        spellings = (re.escape(n).replace("_", "[ _]") for n in sorted(self.names, key=len)[::-1])
+        for factor, own in regressors.levels.items():
+            self.f_tests[_term_key(factor)] = np.diff(list(own.values()), axis=0)
+        # formulaic puts spaces into names such as I(age ** 2), where the user may not.
+        self._spelled = {name.replace("_", ""): name for name in self.names}
+        longest_first = sorted(self.names, key=len, reverse=True)
+        spellings = (
+            re.sub(r"(?<=\W)_|_(?=\W)", " ?", re.escape(n)).replace("_", "[ _]")
+            for n in longest_first
+        )
         self.pattern = re.compile(rf"(?<![\w.])(?:{'|'.join(spellings)})(?![\w.\[])")
 
     def parse(self, spec: Any, label: str) -> Contrast:
@@ -135,23 +140,28 @@ class _Parser:
         return weights
 
     def _rows(self, text: str, is_f: bool) -> np.ndarray:
-        if is_f and len(self.f_tests.get(fold(text), ())):
-            return self.f_tests[fold(text)]
+        if is_f and len(self.f_tests.get(_term_key(text), ())):
+            return self.f_tests[_term_key(text)]
         if fold(text) not in self.names and (numbers := _as_numbers(text)):
             return self._weights(numbers)
         found: dict[str, np.ndarray] = {}
 
         def placeholder(match: re.Match[str]) -> str:
-            if (weights := self.names[fold(match[0])]) is None:
+            name = fold(match[0])
+            weights = self.names[
+                name if name in self.names else self._spelled[name.replace("_", "")]
+            ]
+            if weights is None:
                 raise InputError(
-                    f"In the contrast {text!r}, {match[0]} is a level of several columns. "
-                    f"Write column[{match[0]}]."
+                    f"In the contrast {text!r}, {match[0]} names several levels or columns. For a "
+                    f"level write column[{match[0]}]; otherwise rename one, or give weights."
                 )
             found[key := f"NAME{len(found)}"] = weights
             return key
 
+        expression = self.pattern.sub(placeholder, text.casefold())
         try:
-            tree = ast.parse(self.pattern.sub(placeholder, text.casefold()), mode="eval")
+            tree = ast.parse(expression, mode="eval")
             with np.errstate(all="ignore"):
                 value = _evaluate(tree.body, found)
         except (SyntaxError, ValueError, ArithmeticError):
@@ -159,13 +169,17 @@ class _Parser:
         if not isinstance(value, np.ndarray):
             levels = [level for levels in self.regressors.levels.values() for level in levels]
             hint = f" For any difference between its levels, write F:{text}." * (
-                fold(text) in self.f_tests
+                _term_key(text) in self.f_tests
             )
             raise InputError(
                 f"The contrast {text!r} is not a weighted sum of known names. The names are: "
                 f"{listing([*levels, *self.columns, 'mean'], 20)}.{hint}"
             )
         return value
+
+
+def _term_key(term: str) -> tuple[str, ...]:
+    return tuple(sorted(fold(term).replace("_", "").split(":")))
 
 
 def _as_numbers(text: str) -> list[float]:

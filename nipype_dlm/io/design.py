@@ -15,7 +15,7 @@ from ..files import PathLike, read_json
 from ..inference.glm import MIN_DF, Contrast, LinearModel
 from .contrasts import parse_contrasts
 from .fsl import read_vest
-from .matching import pair_rows, plain_id
+from .matching import pair_rows, plain_id, subject_labels
 from .regressors import Regressors, from_columns, from_formula
 from .tables import read_table
 
@@ -115,6 +115,7 @@ def build_design(
     if contrast is None or (isinstance(contrast, list | tuple | dict) and not contrast):
         contrast = sibling_contrasts(design) or _only_contrast(regressors, name)
     contrasts = parse_contrasts(contrast, regressors)
+    facts = merge(facts, {"warnings": _dependence_warnings(pairing, model)})
     facts["model"]["columns"] = list(matrix.columns)
     each = [merge(facts, _contrast_facts(c, matrix, model)) for c in contrasts]
     for number, own in enumerate(each, 1):
@@ -131,6 +132,10 @@ def _exact_matrix(design: Any, n_images: int) -> pd.DataFrame:
         return pd.DataFrame({"intercept": np.ones(n_images)})
     if isinstance(design, ExactDesign):
         return design.matrix.astype(float).rename(columns=str).reset_index(drop=True)
+    if not _is_fsl(design) and (design.dtype.kind not in "fiub" or design.ndim not in (1, 2)):
+        raise InputError(
+            "An array must be a matrix of numbers. For text columns, give a DataFrame."
+        )
     matrix = pd.DataFrame(read_vest(design)[0] if _is_fsl(design) else design, dtype=float)
     return matrix.rename(columns=lambda index: f"EV{index + 1}")
 
@@ -145,8 +150,7 @@ def _from_table(
     table, id_column = replace(table, cells=table.cells.iloc[paired.rows]), paired.id_column
     ids = table.cells[id_column].tolist() if id_column else []
     labels = [f"{who} (row {n})" for who, n in zip(ids or images, table.cells.index, strict=True)]
-    subjects = pd.get_dummies(pd.Series([plain_id(who) for who in ids])).to_numpy(float)
-    repeated = subjects.shape[1] < len(ids)
+    repeated = len(set(map(plain_id, ids))) < len(ids)
     notes, warnings = table.notes + paired.notes, paired.warnings
     if formula is None:
         left_out = (paired.file_column, None if repeated else id_column)
@@ -156,14 +160,24 @@ def _from_table(
             notes.append(f"{table.name}: {id_column} repeats, so each one gets its own mean.")
     else:
         regressors = from_formula(table, formula, labels, id_column)
-        model = LinearModel(np.nan_to_num(regressors.matrix.to_numpy(), posinf=0, neginf=0))
-        if repeated and not all(model.spans(column) for column in subjects.T):
-            warnings.append(
-                f"{table.name}: {id_column} repeats, but the formula treats all images as "
-                f"independent. For a paired design, add {id_column} to the formula."
-            )
     facts: Facts = {"notes": notes + regressors.notes, "warnings": warnings}
     return regressors, {"participant_id": ids} if ids else {}, facts
+
+
+def _dependence_warnings(pairing: pd.DataFrame, model: LinearModel) -> list[str]:
+    ids = pairing.get("participant_id")
+    people = pd.Series(
+        subject_labels(pairing["image"].tolist()) if ids is None else ids.map(plain_id)
+    )
+    repeated = people[people.duplicated() & people.notna()].unique()
+    if all(model.spans((people == person).to_numpy(float)) for person in repeated):
+        return []
+    return [
+        f"There are several images of the participants {listing(repeated)}, but the model treats "
+        "all images as independent, which makes p-values wrong. For a paired design, give a "
+        "table with participant_id and put that in the model; otherwise average each one's "
+        "images first."
+    ]
 
 
 def _only_contrast(regressors: Regressors, name: str) -> str:
@@ -186,14 +200,30 @@ def _contrast_facts(contrast: Contrast, matrix: pd.DataFrame, model: LinearModel
             "depend on each other. Test a difference between them, or remove a redundant column."
         )
     described = {"label": contrast.label, "description": text, "weights": weights.tolist()}
-    facts: Facts = {"contrast": described}
+    facts: Facts = {"contrast": described, "warnings": []}
+    if others := _interactions_left_out(weights, list(matrix.columns)):
+        facts["warnings"].append(
+            f"The contrast {text!r} holds only at the reference level, because the model also has "
+            f"{listing(others)}. For the average effect, write the factor as C(factor, contr.sum)."
+        )
     if uncentred := _uncentred(weights, matrix, model):
-        facts["warnings"] = [
+        facts["warnings"] += [
             f"The contrast {text!r} depends on uncentred covariates: it is the effect at a value "
             f"of 0 for {listing(uncentred)}. Centre them, or test 'mean' or a group by its name, "
             "for the effect in the average subject."
         ]
     return facts
+
+
+def _interactions_left_out(weights: np.ndarray, columns: list[str]) -> list[str]:
+    """The untested columns by which a tested effect differs between a factor's levels."""
+    parts, tested = [set(column.split(":")) for column in columns], np.abs(weights).sum(axis=0) > 0
+    return [
+        column
+        for column, own, is_tested in zip(columns, parts, tested, strict=True)
+        if not is_tested
+        and any(parts[i] < own and "[T." in "".join(own - parts[i]) for i in np.flatnonzero(tested))
+    ]
 
 
 def _uncentred(weights: np.ndarray, matrix: pd.DataFrame, model: LinearModel) -> list[str]:

@@ -47,7 +47,7 @@ def load_mask(mask: Any, grid: Grid) -> RequestedMask:
         return _template(mask, grid)
     if isinstance(mask, str) and not os.path.exists(mask) and "." not in mask:
         raise InputError(f"The mask {mask} is not a file, nor one of {', '.join(MASK_NAMES)}.")
-    file, values = open_volume(mask, "the mask")
+    file, values = open_volume(mask, "image")
     values = np.where(np.isfinite(values), values, 0)
     levels, notes, warnings = np.unique(values[values != 0]), [], []
     graded = len(levels) > 1 and levels[0] > -0.01 and levels[-1] < 1.01
@@ -62,8 +62,10 @@ def load_mask(mask: Any, grid: Grid) -> RequestedMask:
                 "intensities, threshold it first."
             )
     volume = np.count_nonzero(values > 0.5) * file.grid.voxel_volume
-    if volume == 0:
-        raise InputError(f"The mask {file.name} is empty. Check how it was made.")
+    if volume < 2 * file.grid.voxel_volume:
+        raise InputError(
+            f"The mask {file.name} is empty, or a single voxel. Check how it was made."
+        )
     if not file.grid.matches(grid):
         values = file.grid.resample(values, grid, "linear" if graded else "nearest")
         notes.append(

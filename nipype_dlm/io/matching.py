@@ -3,19 +3,18 @@
 import os
 import re
 from collections import Counter
-from collections.abc import Callable
 from dataclasses import dataclass
 from itertools import takewhile
 from operator import eq
 
 from ..errors import InputError, listing
 from .paths import split_frame
-from .tables import MISSING, Table
-from .text import tidy
+from .tables import MISSING, Table, is_number
+from .text import fold, tidy
 
-_ID_COLUMNS = ("participant_id", "participantid", "subject_id", "subject_label", "subjectid")
-# These may also just number the pairs of a paired design.
-_LOOSE_ID_COLUMNS = ("participant", "subject", "subj", "sub", "id", "row_label")
+_ID_NAME = re.compile(
+    r"(participant|subject|subj|sub)[_-]?(id|label|code|number|nr|no)?|p?id|row_label"
+)
 _FILE_COLUMNS = ("image", "file", "filename", "file_name", "path", "effects_map_path")
 _EXTENSION = re.compile(r"\.(nii|img|hdr|mgh|mgz)(\.gz)?(?=(,\d+)?$)", re.IGNORECASE)
 
@@ -33,14 +32,17 @@ class Pairing:
 
 def pair_rows(table: Table, images: list[str], allow_extra_rows: bool) -> Pairing:
     """By a file-name column, else by an id column, and only without either by position."""
-    cells = table.cells
-    id_column = table.find(*_ID_COLUMNS, *_LOOSE_ID_COLUMNS) or _column_of(table, _is_bids_id)
-    file_column = _column_of(table, _EXTENSION.search) or table.find(*_FILE_COLUMNS)
-    column, matches = file_column, _rows_by_file
-    if file_column is None and id_column is not None:
+    cells, id_column = table.cells, _id_column(table)
+    file_column = _file_column(table, images, id_column is not None)
+    column, candidates = file_column or id_column, []
+    if file_column is not None:
+        candidates = _rows_by_file(cells[file_column].tolist(), images)
+    elif id_column is not None:
+        candidates = _narrowed(_rows_by_id(cells[id_column].tolist(), images), table, images)
+        # Such a column may just number the pairs of a paired design, whose files carry no id.
         repeats = cells[id_column].map(plain_id).duplicated().any()
-        if not repeats or id_column != table.find(*_LOOSE_ID_COLUMNS):
-            column, matches = id_column, _rows_by_id
+        if repeats and not any(candidates) and id_column != table.find("participant_id"):
+            column = None
     if column is None:
         if len(cells) != len(images):
             raise InputError(
@@ -48,16 +50,20 @@ def pair_rows(table: Table, images: list[str], allow_extra_rows: bool) -> Pairin
                 "image, or add a participant_id column."
             )
         note = f"{table.name}: rows were matched to images by position. Check design.tsv."
-        return Pairing(list(range(len(images))), id_column, None, [note], [])
+        return Pairing(list(range(len(images))), id_column, None, [note], _id_hints(table, images))
     keys = cells[column].tolist()
     if blank := [n for n, key in cells[column].items() if key.casefold() in MISSING]:
         raise InputError(f"{table.name}: row {listing(blank)} has no {column}. Fill it in.")
-    rows = _one_row_each(table, column, images, matches(keys, images))
+    rows = _one_row_each(table, column, images, candidates)
+    if file_column and id_column:
+        _check_ids_agree(table, id_column, images, rows)
     extra = [keys[row] for row in sorted(set(range(len(keys))) - set(rows))]
     message = f"{table.name}: no image matches the {column} {listing(extra, most=30)}."
     if extra and not allow_extra_rows:
         raise InputError(f"{message} Add the images, remove the rows, or use --allow-extra-rows.")
     warnings = [f"{message} Those rows were left out."] if extra else []
+    if id_column is None:
+        warnings += _id_hints(table, images)
     return Pairing(rows, id_column, file_column, [], warnings)
 
 
@@ -71,18 +77,80 @@ def plain_id(text: str) -> str:
     return str(int(label.removesuffix(".0"))) if re.fullmatch(r"\d+(\.0)?", label) else label
 
 
-def _is_bids_id(text: str) -> bool:
-    return text.casefold().startswith("sub-")
+def subject_labels(images: list[str]) -> list[str | None]:
+    """Each path's ``sub-`` label. One that all share is a folder's above them, and no id."""
+    labels = [_bids_id(image) for image in images]
+    return labels if len(set(labels)) > 1 else [None] * len(labels)
 
 
-def _column_of(table: Table, looks_right: Callable[[str], object]) -> str | None:
-    return next((name for name, cells in table.cells.items() if all(map(looks_right, cells))), None)
+def _id_column(table: Table) -> str | None:
+    in_bids_form = [
+        n for n, cells in table.cells.items() if cells.str.fullmatch(r"(?i)sub-[\w-]+").all()
+    ]
+    named = [name for name in table.cells if _ID_NAME.fullmatch(fold(name))]
+    # A bare "id" is the likeliest to be a mere row count.
+    named.sort(key=lambda name: fold(name) in ("id", "row_label"))
+    wanted = [
+        table.find("participant_id"),
+        *(n for n in in_bids_form if n != table.find(*_FILE_COLUMNS)),
+        *named,
+    ]
+    return next(filter(None, wanted), None)
+
+
+def _file_column(table: Table, images: list[str], has_ids: bool) -> str | None:
+    """The column that names these images, and not others such as anatomies."""
+    columns = [name for name, cells in table.cells.items() if all(map(_EXTENSION.search, cells))]
+    columns += filter(None, [table.find(*_FILE_COLUMNS)])
+    fitting = [name for name in columns if any(_rows_by_file(table.cells[name].tolist(), images))]
+    return next(iter(fitting or ([] if has_ids else columns)), None)
+
+
+def _narrowed(candidates: list[list[int]], table: Table, images: list[str]) -> list[list[int]]:
+    """Among one participant's rows, the one whose condition the path names, as in sub-01_post."""
+    if all(len(rows) < 2 for rows in candidates):
+        return candidates
+    columns, result = table.cells.map(plain_id).to_numpy().T, []
+    for image, rows in zip(images, candidates, strict=True):
+        words = {word for word in _words(image) if not is_number(word)}
+        for values in columns:
+            rows = [row for row in rows if values[row] in words] or rows
+        result.append(rows)
+    return result
+
+
+def _check_ids_agree(table: Table, column: str, images: list[str], rows: list[int]) -> None:
+    ids = table.cells[column].iloc[rows]
+    labels = subject_labels(images)
+    if set(labels) == set(ids.map(plain_id)):
+        for image, label, (line, who) in zip(images, labels, ids.items(), strict=True):
+            if label != plain_id(who):
+                raise InputError(
+                    f"{table.name}: row {line} gives {image} the {column} {who}. Correct one of "
+                    "them."
+                )
+
+
+def _id_hints(table: Table, images: list[str]) -> list[str]:
+    labels = set(subject_labels(images))
+    return [
+        f"{table.name}: the column {name} has the images' subject labels but is not taken as their "
+        "id. If it is, rename it to participant_id."
+        for name, cells in table.cells.items()
+        if set(cells.map(plain_id)) == labels
+    ]
 
 
 def _one_row_each(
     table: Table, column: str, images: list[str], candidates: list[list[int]]
 ) -> list[int]:
     keys, lines = table.cells[column].tolist(), table.cells.index
+    if not all(map(os.path.isabs, images)):
+        raise InputError(
+            f"{table.name} has the column {column}, but images in memory have no file names to "
+            "match it to. Give paths, or put the rows in the images' order and remove the column "
+            f"{column}."
+        )
     if unmatched := [image for image, rows in zip(images, candidates, strict=True) if not rows]:
         unused = [key for row, key in enumerate(keys) if not any(row in c for c in candidates)]
         raise InputError(
@@ -140,9 +208,7 @@ def _rows_by_id(keys: list[str], images: list[str]) -> list[list[int]]:
     ids = [plain_id(key) for key in keys]
     words = [_words(image) for image in images]
     common = set.intersection(*words)
-    labels = [_bids_id(image) for image in images]
-    if len(set(labels)) == 1:  # A folder above them all, whose name happens to begin so.
-        labels = [None] * len(images)
+    labels = subject_labels(images)
     candidates = []
     for label, own in zip(labels, words, strict=True):
         known = own - common if label is None or label not in ids else {label}
@@ -157,8 +223,10 @@ def _rows_by_id(keys: list[str], images: list[str]) -> list[list[int]]:
 
 
 def _words(image: str) -> set[str]:
-    """Every run of whole words in a path. A volume's number in a stack is no id."""
-    words = set()
+    """Every run of whole words in a path. A place in a stack or a list is no id."""
+    words: set[str] = set()
+    if not os.path.isabs(image):
+        return words
     for part in _parts(split_frame(image)[0]):
         pieces = re.split(r"([\W_]+)", part)
         spans = ((a, b) for a in range(0, len(pieces), 2) for b in range(a + 1, len(pieces) + 1, 2))

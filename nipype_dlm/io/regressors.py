@@ -41,9 +41,11 @@ def from_columns(
             if name not in factors:
                 coded[name] = values
                 continue
-            # The first factor's levels span the intercept, so later ones give up their first.
-            for level in values.cat.categories[name != factors[0] :]:
-                coded[f"{name}[{level}]"] = values == level
+            # The first factor's levels span the intercept. Later ones are differences from their
+            # first level, and are named as formulaic names such columns.
+            later = name != factors[0]
+            for level in values.cat.categories[later:]:
+                coded[f"{name}[{'T.' * later}{level}]"] = values == level
         return pd.DataFrame(coded, index=rows.index, dtype=float)
 
     plain, ones = encode(data), np.ones(len(data))
@@ -91,7 +93,7 @@ def from_formula(
     levels = _level_means(data, factors, spec.get_model_matrix, id_column)
     names = list(spec.column_names)
     terms = {str(term): [names[i] for i in indices] for term, indices in spec.term_indices.items()}
-    notes = _coding_notes(data.drop(columns=factors), table)
+    notes = _coding_notes(data.drop(columns=[n for n in factors if data[n].dtype == float]), table)
     return Regressors(
         pd.DataFrame(np.asarray(matrix, float), columns=names), levels, terms, False, notes
     )
@@ -167,7 +169,12 @@ def _coding_notes(data: pd.DataFrame, table: Table) -> list[str]:
         and 2 < values.nunique() <= min(6, len(values) / 3)
         and not (values % 1).any()
     ]
-    return [
+    merged = [
+        f"{table.name}: in {name}, spellings that differ only in letter case count as one level."
+        for name, values in data.items()
+        if values.dtype == "category" and values.nunique() < table.cells[name].nunique()
+    ]
+    return merged + [
         f"{table.name}: {name} enters as one linear covariate. If its numbers are codes for "
         f"groups, write C({name}) in --formula."
         for name in codes

@@ -19,11 +19,18 @@ from .text import read_text
 
 _NOT_A_TEST = "something other than a t, F or z statistic"
 _INTENT_KINDS = {"t test": "t", "f test": "F", "z score": "z", "p value": _NOT_A_TEST}
+# The first pattern that a name matches decides.
 _NAME_KINDS = (
-    (r"(^|_)stat-t_|^tstat\d|^spmt_", "t"),
-    (r"(^|_)stat-f_|^fstat\d|^spmf_", "F"),
-    (r"(^|_)stat-z_|^zf?stat\d", "z"),
-    (r"(^|_)stat-(effect|variance|p)_|^((var)?cope|pe|con_|beta_|ess_)\d", _NOT_A_TEST),
+    (r"(^|_)stat-t_", "t"),
+    (r"(^|_)stat-f_", "F"),
+    (r"(^|_)stat-z_", "z"),
+    (
+        r"(^|_)stat-(effect|variance|p)_|_(corr)?p_[tf]stat|^((var)?cope|pe|con_|beta_|ess_)\d",
+        _NOT_A_TEST,
+    ),
+    (r"(?<![a-z])z_?(f?stat|map|score)", "z"),
+    (r"(?<![a-z])(t_?(stat|map)|spmt_)", "t"),
+    (r"(?<![a-z])(f_?(stat|map)|spmf_)", "F"),
 )
 _SPM_DESCRIPTION = re.compile(r"SPM\{([TF])_\[([\d.,\s]+)\]\}")
 
@@ -59,15 +66,21 @@ def identify(file: ImageFile, df: Any = None, stat: str | None = None) -> MapKin
             f"By its header and name, {file.name} holds {' or '.join(sorted(kinds))}. Give a map "
             "of t, F or z, and say which with --stat."
         )
-    elif kinds or given:
-        kind = kinds.pop() if kinds else Statistic(given).kind
+    elif kinds:
+        kind = kinds.pop()
+    elif given:
+        kind = Statistic(given).kind
+        notes.append(
+            f"{file.name} is taken as {kind}, which is what the degrees of freedom given stand "
+            "for. If it holds z values, give --stat z."
+        )
     else:
         raise InputError(
             f"{file.name} does not say what statistic it holds. Give --df N for t, --df P N for F, "
             "or --stat z."
         )
     # FSL's zfstat is a Gaussianized F, whose peaks do not behave like a Gaussian field's.
-    needed = "F" if Path(file.name).name.startswith("zfstat") else kind
+    needed = "F" if "zfstat" in Path(file.name).name else kind
     if needed != "z" and Statistic(degrees).kind != needed:
         form = "--df N, or FSL's dof or tdof file" if needed == "t" else "--df P N"
         raise InputError(
@@ -130,7 +143,8 @@ def _fsl_df_file(file: ImageFile) -> Path | None:
 
 
 def _given_df(df: Any) -> tuple[float, ...]:
-    parts = list(df) if isinstance(df, list | tuple | np.ndarray) else [] if df is None else [df]
+    df = df.tolist() if isinstance(df, np.ndarray) else df
+    parts = list(df) if isinstance(df, list | tuple) else [] if df is None else [df]
     return Statistic.from_df([_one_df(part) for part in parts]).df
 
 

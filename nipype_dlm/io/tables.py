@@ -126,11 +126,13 @@ def _sheet_rows(path: Any) -> tuple[dict[int, list[str]], list[str]]:
 
 def _text_rows(text: str, name: str) -> tuple[str, dict[int, list[str]]]:
     declared = re.match(r'"?sep=(.)"?\s*?[\r\n]', text)
+    # A lone quotation mark is a character, and must not swallow the rows after it.
+    quoting: Any = csv.QUOTE_NONE if text.count('"') % 2 else csv.QUOTE_MINIMAL
     splits = {}
     for separator in [declared[1]] if declared else _SEPARATORS:
         lines = io.StringIO(text)
         source = (line.strip() + "\n" for line in lines) if separator == " " else lines
-        reader = csv.reader(source, delimiter=separator, skipinitialspace=True)
+        reader = csv.reader(source, delimiter=separator, skipinitialspace=True, quoting=quoting)
         try:
             rows = {n: [tidy(cell) for cell in row] for n, row in enumerate(reader, 1)}
         except csv.Error as error:
@@ -162,6 +164,12 @@ def _with_header(rows: dict[int, list[str]], name: str) -> pd.DataFrame:
     # R and pandas write their row labels under an empty name.
     needed = usual - {0} if len(usual) > 2 else usual
     complete = [n for n, row in rows.items() if needed <= {i for i, c in enumerate(row) if c}]
+    # A title that fills the width, such as "Study;2020", has a number and the header has none.
+    numbers = [any(is_number(c.replace(",", ".")) for c in rows[n]) for n in complete[:3]]
+    if numbers == [True, False, True] and not MISSING & {
+        cell.casefold() for cell in rows[complete[1]]
+    }:
+        complete = complete[1:]
     first = next(iter(rows))
     unnamed_first = len(rows[first]) > 1 and not rows[first][0] and all(rows[first][1:])
     start = first if unnamed_first or not complete else complete[0]

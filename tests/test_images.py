@@ -226,3 +226,10 @@ def test_linked_subject_folders_and_mixed_sessions(study):
     result = dlm.peak_inference("bids", rtol=0.2)
     assert result.summary["inputs"]["n_images"] == 12
     assert "not all of one kind: --select ses=0|1" in said(result)
+
+
+def test_an_unknown_orientation_is_warned_of(study, baseline):
+    for index in range(12):
+        nib.save(nib.AnalyzeImage(study.data[..., index], study.affine), f"s{index}.img")
+    assert "which side is left" in said(dlm.peak_inference("s*.img", rtol=0.2))
+    assert said(baseline) == ""

@@ -15,7 +15,7 @@ from ..heights.law import PeakHeightLaw
 from ..heights.lookup import lookup
 from ..options import Options
 
-_FEW_DF = 50
+_FEW_DF = 100
 _ANISOTROPY = 1.15
 
 

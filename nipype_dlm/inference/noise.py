@@ -15,6 +15,7 @@ from ..options import ESTIMATORS, Options
 from .maps import MaskedImages, Space
 
 _FEW_PAIRS_PER_DF = 2000
+_FEW_DF_FOR_LOCAL = 15
 _LARGE_REPAIR = 0.02
 
 
@@ -81,6 +82,11 @@ def _estimated(
         covariance = with_classes(covariance, residuals.stack, space.lattice.mask, options.n_procs)
         if not covariance.classes:
             warnings.append("The mask is too small for a local covariance, so one serves it all.")
+        elif df < _FEW_DF_FOR_LOCAL:
+            warnings.append(
+                f"With {df:g} degrees of freedom a local covariance follows its own noise, which "
+                "makes small p-values a little too small. Use the stationary estimate."
+            )
     if covariance.info["n_pairs"] * df < _FEW_PAIRS_PER_DF:
         warnings.append(
             f"The noise covariance rests on only {covariance.info['n_pairs']} pairs of voxels. "

@@ -157,10 +157,13 @@ def place_facts(file: ImageFile) -> Facts:
     header = file.image.header if isinstance(file.image, nib.Nifti1Pair) else {}
     space = entities(os.path.basename(file.name)).get("space")
     in_mni = True if header.get("sform_code") == 4 else None
-    note = f"{file.name} may not record which side is left. Check a known landmark."
+    warning = (
+        f"{file.name} does not record which side is left, so x coordinates and pictures may be "
+        "mirrored. Check a known landmark. P-values are not affected."
+    )
     return {
         "in_mni": in_mni if space is None else space.upper().startswith("MNI"),
-        "notes": [] if _has_orientation(file.image) else [note],
+        "warnings": [] if _has_orientation(file.image) else [warning],
     }
 
 

@@ -39,11 +39,12 @@ def plot_null_density(result: Outcome, ax: Axes | None = None) -> Axes:
         log_above, density = count.log_above, count.density
     log_total = log_above(np.array(-np.inf if above is None else above))
     low, high = invert_logsf(lambda u: log_above(u) - log_total, [0.999, 0.002])
-    edges = np.linspace(
-        min(low, heights.min()),
-        max(high, heights.max()),
-        int(np.clip(2 * len(heights) ** 0.5, 10, 45)),
-    )
+    # A few extreme peaks would squeeze all the others into one bar.
+    if (limit := high + 2 * (high - low)) < heights.max():
+        ax.set_xlabel(f"{ax.get_xlabel()}; the last bar holds all above {limit:.3g}")
+        heights = np.minimum(heights, limit)
+    n_edges = int(np.clip(2 * len(heights) ** 0.5, 10, 45))
+    edges = np.linspace(min(low, heights.min()), max(high, heights.max()), n_edges)
     significant = result.peaks["significant"].to_numpy(bool)
     groups, labels = (
         [heights[~significant], heights[significant]],

@@ -73,7 +73,7 @@ def _estimated(title: str, rho: Any, n_peaks: int) -> Case:
         "estimated",
         title,
         estimated_covariance,
-        {**settings, "n_studies": 40 if len(rho) == 2 else 10},
+        {**settings, "n_studies": 40},
     )
 
 

@@ -58,7 +58,7 @@ def _rmse(record: Record) -> dict[str, str]:
 def _shares(record: Record) -> dict[str, str]:
     laws = record["laws"].items()
     return {
-        name: _with_error(law["share"][_AT_05] / 0.05, law["se"][_AT_05] / 0.05)
+        name: _with_error(law["share"][_AT_05] / 0.05, law["se"][_AT_05] / 0.05, 3)
         for name, law in laws
     }
 

@@ -79,8 +79,8 @@ def peak_inference(
     Examples
     --------
     >>> result = peak_inference("sub-*_con.nii.gz", mask="mask.nii.gz")
-    >>> result.peaks.loc[0, ["i", "j", "k", "significant"]].tolist()
-    [np.int64(4), np.int64(6), np.int64(5), np.True_]
+    >>> result.peaks.query("significant")[["x_mm", "y_mm", "z_mm"]].to_numpy().tolist()
+    [[-9.0, -6.0, 3.0]]
     """
     settings = Options.from_keywords(options)
     check_noise_source(True, None, settings)

@@ -2,6 +2,7 @@
 
 import html
 import json
+import shutil
 import sys
 import tempfile
 from collections.abc import Iterator, Mapping, Sequence
@@ -54,7 +55,7 @@ class PeakResult(Outcome):
         SPM's table of clusters, if a cluster threshold was given.
     """
 
-    _residuals: MaskedImages | None = None
+    _residuals: MaskedImages | Path | None = None
     _no_report: bool = False
 
     @property
@@ -166,7 +167,9 @@ def write_files(results: Sequence[PeakResult], folder: Path) -> list[Path]:
     ]
     if first.design is not None:
         files.append(save_table(first.design, folder / "design.tsv"))
-    if first._residuals is not None:
+    if isinstance(first._residuals, Path):
+        files.append(shutil.copyfile(first._residuals, folder / _RESIDUALS))
+    elif first._residuals is not None:
         files.append(save_series(first._residuals, folder / _RESIDUALS))
     for result in results:
         stem = f"contrast-{result.label}"
@@ -191,6 +194,8 @@ def write_report(results: Sequence[PeakResult], folder: Path) -> Path:
     """Write report.html."""
     from .report.page import render
 
+    if any("significant" not in result.peaks for result in results):
+        raise InputError("A report needs tables that have been through FDRCorrect.")
     return replace_text(folder / "report.html", render(results))
 
 
@@ -244,6 +249,7 @@ def _load_one(summary_file: Path) -> PeakResult:
         NeighborhoodCovariance.load(summary_file),
         load_table(design) if design.exists() and "columns" in summary.get("model", {}) else None,
         load_table(folder / f"{stem}_clusters.tsv") if "clusters" in summary else None,
+        folder.absolute() / _RESIDUALS if (folder / _RESIDUALS).exists() else None,
     )
 
 

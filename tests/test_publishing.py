@@ -76,3 +76,10 @@ def test_a_kill_at_any_step_leaves_one_whole_set(monkeypatch, survived):
     assert contents("out") in sets.values()
     publish.publish(list(Path("new").iterdir()), "out", [])
     assert contents("out") == sets["new"]
+
+
+def test_loading_and_saving_in_place_loses_nothing(study):
+    dlm.peak_inference(study.paths, save_residuals=True, no_report=True, rtol=0.2).save("out")
+    before = contents("out")
+    dlm.load_results("out").save("out")
+    assert contents("out").items() >= before.items()

@@ -124,7 +124,7 @@ def _noise(summary: dict[str, Any]) -> Iterator[str]:
             f"assumed from a Gaussian kernel of {', '.join(f'{w:g}' for w in inputs['fwhm_mm'])} "
             "mm FWHM"
         )
-    elif summary.get("covariance_given"):
+    elif summary.get("covariance_given") or covariance["info"].get("source") != "residuals":
         how = "supplied from outside this analysis"
     else:
         assumed = "isotropy" if covariance["info"]["isotropic"] else "stationarity"

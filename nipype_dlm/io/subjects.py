@@ -168,7 +168,8 @@ def _smoothed(values: np.ndarray, volume: Volume, sigma: np.ndarray) -> np.ndarr
 def _resampled(values: np.ndarray, volume: Volume, grid: Grid) -> np.ndarray:
     has_data, own_grid = _has_data(values, volume), volume.file.grid
     total = own_grid.resample(np.where(has_data, values, 0), grid, "linear")
-    weight = own_grid.resample(has_data, grid, "linear")
+    # Doubled, or nilearn would warn against interpolating a binary image.
+    weight = own_grid.resample(2.0 * has_data, grid, "linear") / 2
     if has_data.any() and not (weight > 0.5).any():
         raise InputError(f"{volume.name} lies outside the other images. Check its space.")
     return np.divide(total, weight, out=np.full(grid.shape, np.nan), where=weight > 0.5)

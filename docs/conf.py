@@ -12,4 +12,5 @@ myst_heading_anchors = 3
 autodoc_member_order = "bysource"
 autodoc_typehints = "none"
 napoleon_use_ivar = True
+napoleon_use_param = False
 napoleon_custom_sections = [("Inputs", "params_style"), ("Outputs", "params_style")]

@@ -1,4 +1,6 @@
 import os
+import subprocess
+import sys
 from pathlib import Path
 
 import nibabel as nib
@@ -157,3 +159,16 @@ def test_engine_options(study, cli, refused, monkeypatch):
         )
     small = ["--plugin", "MultiProc", "--plugin-args", '{"n_procs": 1, "memory_gb": 0.5}']
     assert list(cli("run", *study.paths, *small, "--n-procs", 2)) == ["intercept"]
+
+
+def test_a_terminal_that_cannot_show_a_name(study):
+    Path("labels.txt").write_text("1 précunéus", encoding="utf-8")
+    atlas = ["--atlas", study.mask_path, "--atlas-labels", "labels.txt"]
+    words = ["run", *study.paths, "--mask", study.mask_path, *atlas, "--out", "out"]
+    ascii_only = {"LC_ALL": "C", "PYTHONCOERCECLOCALE": "0", "PYTHONUTF8": "0"}
+    printed = subprocess.check_output(
+        [sys.executable, "-m", "nipype_dlm", *words], env=os.environ | ascii_only, text=True
+    )
+    assert r"pr\xe9cun\xe9us" in printed
+    assert set(dlm.load_results("out")["intercept"].peaks["region"]) == {"précunéus"}
+    assert "précunéus" in Path("out/report.html").read_text(encoding="utf-8")

@@ -1,5 +1,6 @@
 """The ``nipype-dlm`` command."""
 
+import io
 import os
 import shlex
 import sys
@@ -13,6 +14,9 @@ def main(argv: Sequence[str] | None = None) -> int:
     """Run the command, and return its exit status: 0, or 2 for bad input."""
     words = list(sys.argv[1:] if argv is None else argv)
     arguments = vars(build_parser().parse_args(words))
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        # A name that the terminal cannot show must not crash a finished run.
+        sys.stdout.reconfigure(errors="backslashreplace")
     # Nipype would otherwise wait for a telemetry host.
     os.environ.setdefault("NO_ET", "1")
     os.environ.setdefault("NIPYPE_NO_ET", "1")

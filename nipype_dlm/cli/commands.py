@@ -101,7 +101,8 @@ def validate(arguments: dict[str, Any], command: str) -> None:
     engine.run(
         init_validation_wf(out, parts=arguments["only"], quick=arguments["quick"], seed=seed)
     )
-    print(f"{(out / 'validation.md').read_text()}\nTables and figures are in {out.absolute()}")
+    tables = (out / "validation.md").read_text(encoding="utf-8")
+    print(f"{tables}\nTables and figures are in {out.absolute()}")
 
 
 def build_lookup(arguments: dict[str, Any], command: str) -> None:

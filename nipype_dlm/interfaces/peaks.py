@@ -45,7 +45,7 @@ class FindPeaks(TableStep, MapStep):
     """List the voxels that are higher than all their neighbours in the mask.
 
     >>> found = FindPeaks(stat_file="tstat1.nii.gz", df=11, mask_file="mask.nii.gz").run()
-    >>> pd.read_table(found.outputs.peaks_file).loc[0, ["i", "j", "k"]].tolist()
+    >>> pd.read_table(found.outputs.peaks_file)[["i", "j", "k"]].iloc[0].tolist()
     [4, 6, 5]
     """
 

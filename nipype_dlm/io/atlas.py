@@ -48,7 +48,7 @@ class Atlas:
 
 def load_atlas(image: Any, labels: Any) -> Atlas:
     """``labels`` is a table with an index and a name, or a mapping from one to the other."""
-    file, values = open_volume(image, "the atlas (a label image, not probabilities)")
+    file, values = open_volume(image, "the atlas (labels, not probabilities)", "image")
     values = np.nan_to_num(values)
     numbers = np.rint(values).astype(int)
     if np.abs(values - numbers).max() > 0.01:
@@ -66,8 +66,8 @@ def load_atlas(image: Any, labels: Any) -> Atlas:
             raise InputError(f"{source} names the index {number} twice. Keep one name.")
     if unnamed := [n for n in np.unique(numbers).tolist() if n and not names.get(n)]:
         raise InputError(
-            f"{source} has no name for the value {listing(unnamed)} of {file.name}. Its indices "
-            "must be the image's own values (FSL's XML files count from one less)."
+            f"{source} has no name for the value {listing(unnamed)} of the atlas {file.name}. Its "
+            "indices must be the image's own values (FSL's XML files count from one less)."
         )
     facts = {"inputs": {"atlas": file.name, "atlas_labels": source}, "notes": notes}
     return Atlas(numbers, file.grid.affine, names, facts)

@@ -108,11 +108,11 @@ def resolve(images: Any, select: Mapping[str, str] | None = None) -> tuple[list[
     return [i for i in items if not (isinstance(i, str) and i in extras)], {"warnings": warnings}
 
 
-def open_volume(source: Any, role: str) -> tuple[ImageFile, np.ndarray]:
-    """A single 3D image and its values."""
+def open_volume(source: Any, role: str, unnamed: str = "") -> tuple[ImageFile, np.ndarray]:
+    """A single 3D image and its values. One without a file goes by ``unnamed``, or its role."""
     named = isinstance(source, str | os.PathLike)
     path, frame = split_frame(os.path.expanduser(source)) if named else (source, None)
-    file = ImageFile(path, role)
+    file = ImageFile(path, unnamed or role)
     return file, file.read_single(role) if frame is None else file.read(_checked(frame, file))
 
 

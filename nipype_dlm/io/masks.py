@@ -47,7 +47,7 @@ def load_mask(mask: Any, grid: Grid) -> RequestedMask:
         return _template(mask, grid)
     if isinstance(mask, str) and not os.path.exists(mask) and "." not in mask:
         raise InputError(f"The mask {mask} is not a file, nor one of {', '.join(MASK_NAMES)}.")
-    file, values = open_volume(mask, "image")
+    file, values = open_volume(mask, "the mask", "image")
     values = np.where(np.isfinite(values), values, 0)
     levels, notes, warnings = np.unique(values[values != 0]), [], []
     graded = len(levels) > 1 and levels[0] > -0.01 and levels[-1] < 1.01

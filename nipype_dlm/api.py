@@ -27,7 +27,7 @@ from .io.contrasts import names_several
 from .io.design import build_design
 from .io.images import open_images
 from .io.masks import load_mask
-from .io.nilearn_model import unpack_model
+from .io.nilearn_model import smoothing_of, unpack_model
 from .io.stat_maps import open_map, read_map
 from .io.subjects import read_subjects
 from .options import Options
@@ -166,7 +166,11 @@ def peak_inference_from_model(
     if options.get("smooth"):
         raise InputError("Set smoothing_fwhm on the SecondLevelModel instead of giving smooth.")
     images, mask, design = unpack_model(second_level_model, first_level_contrast)
-    return peak_inference(images, options.pop("mask", mask), design, contrast, **options)
+    found = peak_inference(images, options.pop("mask", mask), design, contrast, **options)
+    if smoothing := smoothing_of(second_level_model):
+        for result in found.values() if isinstance(found, PeakResults) else [found]:
+            result.summary["model"]["smoothing_fwhm"] = smoothing
+    return found
 
 
 @dataclass(frozen=True, eq=False)
@@ -208,6 +212,7 @@ def _infer(
 ) -> PeakResult:
     """The steps of ``workflows.inference.add_inference``, in the same order."""
     reports, clusters = [{"options": options.to_dict()}, facts, noise.facts], None
+    options = stat_map.on_own_scale(options)
 
     def keep(table: Any, reported: Facts) -> Any:
         reports.append(reported)

@@ -56,7 +56,7 @@ class Options:
     connectivity: int = _option(26, "the neighbours that a peak must top", int, choices=(6, 18, 26))
     two_sided: bool = _option(False, "test the minima of t and z maps too", bool)
     height_threshold: float | None = _option(
-        None, "test only peaks above this value of the statistic", float, metavar="U"
+        None, "test only peaks above this height (z, if the map holds z)", float, metavar="U"
     )
     alpha: float = _option(0.05, "the error rate to control", float, metavar="A", **_FRACTION)
     covariance: Any = _option(
@@ -124,6 +124,11 @@ class Options:
             is_set = value != DEFAULTS[name] if isinstance(value, int) else value is not None
             if is_set and getattr(self, needed) is None:
                 raise InputError(f"{name} has no effect without {needed}. Give both, or neither.")
+        if self.two_sided and (self.height_threshold or 0) < 0:
+            raise InputError(
+                "With two_sided, height_threshold applies to the statistic's size in both "
+                f"directions. Give {-(self.height_threshold or 0):g}."
+            )
 
     @classmethod
     def from_keywords(cls, keywords: Mapping[str, Any]) -> "Options":

@@ -2,7 +2,6 @@
 
 import html
 import json
-import shutil
 import sys
 import tempfile
 from collections.abc import Iterator, Mapping, Sequence
@@ -23,9 +22,9 @@ from .files import PathLike, check_format_version, read_json, replace_text
 from .inference.clusters import CLUSTER_COLUMNS
 from .inference.maps import MaskedImages, StatMap
 from .inference.peak_table import COLUMNS
-from .inference.result import Outcome
+from .inference.result import Outcome, records_every_step
 from .io.image_file import ImageFile
-from .io.outputs import load_table, make_image, save_image, save_series, save_table
+from .io.outputs import SavedSeries, load_table, make_image, save_image, save_series, save_table
 from .io.paths import companions, split_frame
 from .io.publish import finish_publishing, publish
 from .options import DEFAULTS
@@ -55,7 +54,7 @@ class PeakResult(Outcome):
         SPM's table of clusters, if a cluster threshold was given.
     """
 
-    _residuals: MaskedImages | Path | None = None
+    _residuals: MaskedImages | SavedSeries | None = None
     _no_report: bool = False
 
     @property
@@ -167,8 +166,8 @@ def write_files(results: Sequence[PeakResult], folder: Path) -> list[Path]:
     ]
     if first.design is not None:
         files.append(save_table(first.design, folder / "design.tsv"))
-    if isinstance(first._residuals, Path):
-        files.append(shutil.copyfile(first._residuals, folder / _RESIDUALS))
+    if isinstance(first._residuals, SavedSeries):
+        files.append(first._residuals.copy_to(folder / _RESIDUALS))
     elif first._residuals is not None:
         files.append(save_series(first._residuals, folder / _RESIDUALS))
     for result in results:
@@ -194,8 +193,6 @@ def write_report(results: Sequence[PeakResult], folder: Path) -> Path:
     """Write report.html."""
     from .report.page import render
 
-    if any("significant" not in result.peaks for result in results):
-        raise InputError("A report needs tables that have been through FDRCorrect.")
     return replace_text(folder / "report.html", render(results))
 
 
@@ -249,7 +246,8 @@ def _load_one(summary_file: Path) -> PeakResult:
         NeighborhoodCovariance.load(summary_file),
         load_table(design) if design.exists() and "columns" in summary.get("model", {}) else None,
         load_table(folder / f"{stem}_clusters.tsv") if "clusters" in summary else None,
-        folder.absolute() / _RESIDUALS if (folder / _RESIDUALS).exists() else None,
+        SavedSeries(folder / _RESIDUALS) if (folder / _RESIDUALS).exists() else None,
+        not records_every_step(summary),
     )
 
 

@@ -1,3 +1,4 @@
+import pickle
 import subprocess
 import sys
 
@@ -132,3 +133,28 @@ def test_importing_the_package_is_light():
     code = "import sys, nipype_dlm as d; d.mcdlm, d.peak_inference; print(*sys.modules)"
     loaded = subprocess.check_output([sys.executable, "-c", code], text=True).split()
     assert not {"nipype", "nilearn", "matplotlib"} & set(loaded)
+
+
+def test_a_result_whose_residuals_lie_on_disk_can_be_pickled(study, monkeypatch):
+    monkeypatch.setattr(stack, "_MOST_BYTES_IN_MEMORY", 0)
+    result = dlm.peak_inference(study.paths, study.mask_path, save_residuals=True, no_report=True)
+    pickle.loads(pickle.dumps(result)).save("copy")
+    saved = nib.load("copy/stat-errorts_statmap.nii.gz").get_fdata()
+    np.testing.assert_allclose(saved, study.residuals() * study.mask[..., None], atol=1e-5)
+
+
+def test_loaded_results_never_save_another_analysis_residuals(study):
+    options = {"save_residuals": True, "no_report": True}
+    dlm.peak_inference(study.paths, **options).save("out")
+    loaded = dlm.load_results("out")
+    loaded.save("out")
+    loaded.save("copy")
+    assert nib.load("copy/stat-errorts_statmap.nii.gz").shape[3] == 12
+    dlm.peak_inference(study.paths[:8], **options).save("out")
+    with pytest.raises(dlm.InputError, match="was replaced or removed"):
+        loaded.save("late")
+
+
+def test_a_two_sided_threshold_is_a_size(study):
+    with pytest.raises(dlm.InputError, match="Give 3"):
+        dlm.peak_inference(study.paths, two_sided=True, height_threshold=-3)

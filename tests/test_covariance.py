@@ -1,6 +1,7 @@
 import json
 from itertools import product
 
+import nibabel as nib
 import numpy as np
 import pytest
 from hypothesis import given
@@ -102,3 +103,15 @@ def test_saving_keeps_everything_and_a_later_format_is_refused():
     path.write_text(json.dumps({**original.to_dict(), "format_version": 99}))
     with pytest.raises(dlm.InputError, match=r"covariance\.json has format version 99"):
         Covariance.load(path)
+
+
+def test_residuals_in_the_order_of_nifti():
+    noise = smooth_noise(12, (12, 14, 16), (1, 1.5, 2))
+    last = np.moveaxis(noise, 0, -1)
+    mask = nib.Nifti1Image(np.ones(noise.shape[1:]), np.eye(4))
+    from_image = Covariance.from_residuals(nib.Nifti1Image(last, np.eye(4)), mask)
+    np.testing.assert_allclose(from_image.matrix, Covariance.from_residuals(noise).matrix)
+    with pytest.raises(dlm.InputError, match="along the last axis"):
+        Covariance.from_residuals(last)
+    with pytest.raises(dlm.InputError, match="df must be finite"):
+        Covariance.from_residuals(noise, df=np.inf)

@@ -6,9 +6,11 @@ import pandas as pd
 import pytest
 from nilearn.glm import save_glm_to_bids
 from nilearn.glm.second_level import SecondLevelModel
+from scipy import stats
 from studies import assert_same_peaks, said
 
 import nipype_dlm as dlm
+from nipype_dlm import report
 
 
 def only(results):
@@ -125,3 +127,37 @@ def test_z_maps_are_known_by_their_usual_names(study, baseline, name):
         ).compute_contrast()
     result = dlm.peak_inference_from_map(z_map, df=np.array(11), covariance=baseline.covariance)
     np.testing.assert_allclose(result.peaks["stat"], baseline.peaks["stat"], rtol=1e-4)
+
+
+@pytest.mark.parametrize("contrast", ["mean", "age; mean"])
+def test_the_thresholds_of_a_z_map_are_z_values(study, cli, contrast):
+    fit = dlm.peak_inference(
+        study.paths, study.mask_path, study.table_path, f"c={contrast}", save_residuals=True
+    )
+    fit.save("fit")
+    df, z = fit.summary["statistic"]["df"], fit.z_img.get_fdata()
+    law = stats.t(*df) if len(df) == 1 else stats.f(*df)
+    given = {"residuals": "fit/stat-errorts_statmap.nii.gz", "compare": True}
+    expected = dlm.peak_inference_from_map(
+        fit.stat_img,
+        height_threshold=law.isf(stats.norm.sf(2)),
+        cluster_threshold=stats.norm.sf(3.1),
+        **given,
+    )
+    z_path = study.save(z, "zmap.nii")
+    thresholds = {"height_threshold": 2, "cluster_threshold": 3.1}
+    from_api = dlm.peak_inference_from_map(z_path, df, **thresholds, **given)
+    words = ["--residuals", given["residuals"], "--height-threshold", 2, "--cluster-threshold", 3.1]
+    for result in (from_api, only(cli("map", z_path, "--df", *df, "--compare", *words))):
+        assert_same_peaks(result.peaks, expected.peaks, rtol=1e-4)
+        assert len(result.peaks) == (fit.peaks["zscore"] > 2).sum()
+        assert result.clusters["n_voxels"].sum() == (z > 3.1).sum()
+        assert "beyond z = 2, that is" in report.methods_text(result)
+        assert "formed at z = 3.10, that is" in report.methods_text(result)
+
+
+def test_a_models_smoothing_is_in_the_methods(study):
+    design = pd.DataFrame({"intercept": np.ones(12)})
+    model = SecondLevelModel(mask_img=study.mask_path, smoothing_fwhm=6)
+    result = dlm.peak_inference_from_model(model.fit(study.paths, design_matrix=design))
+    assert "smoothed by nilearn (smoothing_fwhm = 6)" in report.methods_text(result)

@@ -1,6 +1,7 @@
 """The laws other than MCDLM."""
 
 import json
+import pickle
 
 import numpy as np
 import pytest
@@ -174,3 +175,21 @@ def test_methods_say_when_they_do_not_apply(study):
     result = dlm.peak_inference(study.paths, contrast="F:intercept", compare=True, rtol=0.1)
     assert list(result.summary["comparison"]["methods"]) == ["mcdlm"]
     assert "Gaussianized F" in said(result, "notes")
+
+
+def test_laws_can_go_to_another_process():
+    for law in (
+        dlm.adlm(0.8),
+        dlm.continuous_rft(3),
+        dlm.lookup(0.8),
+        dlm.mcdlm(Covariance.from_rho(0.8)),
+    ):
+        assert pickle.loads(pickle.dumps(law)).sf(3) == law.sf(3)
+
+
+def test_arguments_of_the_wrong_kind():
+    with pytest.raises(dlm.InputError, match="one rho for all axes"):
+        dlm.lookup(np.array([0.5, 0.6, 0.7]))
+    with pytest.raises(dlm.InputError, match="seed must be a whole number"):
+        dlm.mcdlm(Covariance.from_rho(0.8), seed=None)
+    assert dlm.simulate_fields(10, rho=0.5).shape == (1, 10)

@@ -1,5 +1,6 @@
 import html
 import re
+from dataclasses import replace
 from pathlib import Path
 
 import nibabel as nib
@@ -179,3 +180,30 @@ def test_bad_atlases(study, refused):
     assert "without atlas" in refused(*common)
     far = nib.Nifti1Image(np.ones((2, 2, 2)), nib.affines.from_matvec(np.eye(3), [900, 0, 0]))
     assert "No peak lies" in said(dlm.peak_inference(study.paths, atlas=far, atlas_labels={1: "x"}))
+
+
+def test_the_text_follows_the_options(study, baseline):
+    assert "with the same neighbours" in baseline._repr_html_()
+    options = {"method": "rft", "two_sided": True, "cluster_threshold": 0.001}
+    flat = dlm.peak_inference(study.images(study.data[:, :, 5:6]), **options)
+    assert "null peak is this high." in flat._repr_html_()
+    assert "of either sign" in report.methods_text(flat)
+    assert "p = 0.001 per tail, 8-connectivity" in report.methods_text(flat)
+    short = replace(baseline, peaks=baseline.peaks.assign(p_peak_se=0.03 * baseline.peaks.p_peak))
+    assert "standard error of 1%" in report.methods_text(baseline)
+    assert "standard error of 3%" in report.methods_text(short)
+
+
+def test_a_closed_form_admits_that_it_ignores_a_local_covariance():
+    noise = np.moveaxis(smooth_noise(20, (30, 30, 30), 1), 0, -1)
+    result = dlm.peak_inference(nib.Nifti1Image(noise, np.eye(4)), covariance="local", method="rft")
+    assert "rft cannot use a local covariance" in said(result)
+    assert "family-wise p-values only" in report.methods_text(result)
+
+
+def test_figures_of_loaded_results(study, baseline):
+    assert report.methods_text(dlm.PeakResults([baseline])) == report.methods_text(baseline)
+    two = dlm.peak_inference(study.paths, design=study.table_path, contrast=["mean", "age"])
+    for name in report.__all__:
+        with pytest.raises(dlm.InputError, match=r"Pick one, such as results\['mean'\]"):
+            getattr(report, name)(two)

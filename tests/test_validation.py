@@ -137,3 +137,19 @@ def test_nodes_declare_their_resources():
         "smoothness",
     }
     assert {node.mem_gb for node in nodes} == {1}
+
+
+def test_the_check_sees_that_a_z_map_without_df_is_liberal():
+    def analyse(seed, **options):
+        data = smooth_noise(8, (32, 32, 32), 1.7, seed)
+        z = dlm.gaussianize(stats.ttest_1samp(data, 0).statistic, 7)
+        residuals = nib.Nifti1Image(np.moveaxis(data - data.mean(0), 0, -1), np.eye(4))
+        image = nib.Nifti1Image(z, np.eye(4))
+        return dlm.peak_inference_from_map(image, None, residuals, stat="z", rtol=0.05, **options)
+
+    p = np.concatenate([analyse(seed).peaks["p_peak"] for seed in range(20)])
+    share = np.mean(p <= 0.05)
+    checked = analyse(20, check_calibration=100)
+    found = checked.summary["calibration"]["all"]
+    assert abs(found["share"][0] - share) < 3 * np.hypot(found["se"][0], (share / len(p)) ** 0.5)
+    assert "too small for these data" in said(checked)

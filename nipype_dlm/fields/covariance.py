@@ -25,6 +25,7 @@ _NDIM_OF_SIZE = {3: 1, 9: 2, 27: 3}
 _HIGHEST_CORRELATION = 1 - 1e-5
 # What printing a valid matrix to four decimals can do to its eigenvalues.
 _ROUNDING = 2e-3
+_ALIKE = 0.2
 
 
 @dataclass(frozen=True, eq=False)
@@ -120,15 +121,21 @@ class NeighborhoodCovariance:
         Parameters
         ----------
         residuals
-            An array of shape ``(n_images, *grid)``. Note that a 4D NIfTI has its images last.
+            A 4D nibabel image, or an array of shape ``(n_images, *grid)``.
         mask
-            The voxels to use. Those with a NaN or with no variance are always left out.
+            The voxels to use, as an image or an array. Those with a NaN or with no variance are
+            always left out.
         df
             The residual degrees of freedom; by default, the rank of the residuals.
         isotropic
             Pool all lags of equal length.
         """
-        values = np.asarray(residuals, float)
+        values = np.asarray(getattr(residuals, "dataobj", residuals), float)
+        if hasattr(residuals, "dataobj"):
+            values = np.moveaxis(values, -1, 0)
+        else:
+            _check_images_come_first(values)
+        mask = getattr(mask, "dataobj", mask)
         inside = np.ones(values.shape[1:], bool) if mask is None else np.asarray(mask) > 0
         if values.ndim not in (2, 3, 4) or inside.shape != values.shape[1:]:
             raise InputError(
@@ -225,6 +232,8 @@ def estimate(
     sums: np.ndarray, pairs: np.ndarray, df: float, isotropic: bool = False
 ) -> NeighborhoodCovariance:
     """The covariance from what :func:`~.correlation.lag_sums` returns."""
+    if df == np.inf:
+        raise InputError("df must be finite: the number of images less the rank of the design.")
     if not df >= 2:
         raise InputError(
             f"The covariance cannot be estimated with {df:g} degrees of freedom. Add subjects."
@@ -251,6 +260,20 @@ def estimate(
     return NeighborhoodCovariance._repaired(
         matrix, source="residuals", df=float(df), isotropic=isotropic, n_pairs=n_pairs
     )
+
+
+def _check_images_come_first(values: np.ndarray) -> None:
+    """Subjects are independent and voxels are not, which gives away the order of a NIfTI array."""
+
+    def likeness(axis: int) -> float:
+        moved = np.nan_to_num(np.moveaxis(values, axis, 0), posinf=0, neginf=0)
+        return float(np.vdot(moved[1:], moved[:-1]) / (np.vdot(moved, moved) or 1))
+
+    if values.ndim > 1 and values.size > 1000 and likeness(0) > max(likeness(-1), 0) + _ALIKE:
+        raise InputError(
+            f"In these residuals of shape {values.shape}, the images seem to lie along the last "
+            "axis, as in NIfTI. Give the nibabel image, or np.moveaxis(residuals, -1, 0)."
+        )
 
 
 def _correlation_matrix(sigma: ArrayLike) -> np.ndarray:

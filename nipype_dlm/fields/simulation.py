@@ -91,6 +91,7 @@ def simulate_fields(
     >>> simulate_fields((50, 50), n=3, rho=[[0.5, 0.99], [0.99, 0.5]], df=20).shape
     (3, 50, 50)
     """
+    shape = np.atleast_1d(shape).tolist()
     if not 1 <= len(shape) <= 3 or min(n, *shape) < 1:
         raise InputError("Give a shape of 1 to 3 positive sizes, and an n of at least 1.")
     return GaussianNoise(shape, rho, fwhm, periodic).statistic(n, df, np.random.default_rng(seed))

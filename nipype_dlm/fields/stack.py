@@ -102,6 +102,9 @@ class FileStack(Stack):
     def _seek(self, index: int, column: int) -> None:
         self._file.seek(self._offset + (index * self.shape[1] + column) * self.dtype.itemsize)
 
+    def __reduce__(self) -> tuple[type[Stack], tuple[np.ndarray]]:
+        return Stack, (self.block(slice(0, self.shape[1])),)
+
     def __del__(self) -> None:
         self._file.close()
 

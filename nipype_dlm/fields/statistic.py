@@ -87,6 +87,10 @@ class Statistic:
         floor = -np.inf if self.kind == "t" else TINY
         return back(CubicSpline(knots, forward(np.maximum(heights, floor)))(z))
 
+    def height_of_z(self, z: float) -> float:
+        """Undo :meth:`to_z` for one value."""
+        return float(self.from_z(np.array([z], float))[0])
+
 
 def gaussianize(values: ArrayLike, df: Df) -> Any:
     """Turn t (``df=nu``) or F (``df=(p, nu)``) values into z values of equal tail probability.

@@ -1,5 +1,7 @@
 """The analytical law of discrete local maxima (Worsley 2005; Lin et al., eqs. 5 and 6)."""
 
+from functools import partial
+
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy import special
@@ -43,4 +45,8 @@ def adlm(rho_per_axis: ArrayLike, neighbors: ArrayLike = 2) -> PeakHeightLaw:
     counts = per_axis(neighbors, len(rho), "neighbors")
     if not ((rho >= 0) & (rho < 1)).all() or not np.isin(counts, (0, 1, 2)).all():
         raise InputError("Each rho must be at least 0 and below 1, and each neighbors 0, 1 or 2.")
-    return ProfileLaw(lambda z: axis_factor(rho, z[..., None], counts).prod(axis=-1))
+    return ProfileLaw(partial(_profile, rho, counts))
+
+
+def _profile(rho: np.ndarray, counts: np.ndarray, z: np.ndarray) -> np.ndarray:
+    return axis_factor(rho, z[..., None], counts).prod(axis=-1)

@@ -5,7 +5,7 @@ Across rho it is a least-squares Chebyshev series, so it is smooth.
 """
 
 import json
-from functools import cache
+from functools import cache, partial
 from importlib.resources import files
 from typing import Any
 
@@ -17,7 +17,7 @@ from ..fields.covariance import NeighborhoodCovariance
 from ..fields.neighborhoods import Neighborhood, neighbor_offsets
 from .law import PeakHeightLaw
 from .mcdlm import mcdlm
-from .profile import ProfileLaw
+from .profile import Profile, ProfileLaw
 
 TABLE_NAME = "lookup_table.json"
 LOWEST_RHO, HIGHEST_RHO = 0.01, 0.99
@@ -49,6 +49,8 @@ def lookup(rho: float, ndim: int = 3, neighborhood: Neighborhood = "full") -> Pe
     """
     from scipy.interpolate import PchipInterpolator
 
+    if np.ndim(rho):
+        raise InputError("The look-up table takes one rho for all axes. For one each, use mcdlm.")
     offsets = neighbor_offsets(neighborhood, ndim)
     names = [n for n in ("full", "partial") if np.array_equal(offsets, neighbor_offsets(n, ndim))]
     if not names:
@@ -61,11 +63,11 @@ def lookup(rho: float, ndim: int = 3, neighborhood: Neighborhood = "full") -> Pe
     position = 2 * (np.log(1 - rho) - _ROUGH) / (_SMOOTH - _ROUGH) - 1
     log_rate, *log_profile = chebyshev.chebval(position, np.array(_table()[f"{ndim}D {names[0]}"]))
     spline = PchipInterpolator(_HEIGHTS, np.maximum.accumulate(log_profile))
+    return ProfileLaw(partial(_profile, spline), peak_rate=float(np.exp(log_rate)))
 
-    def profile(u: np.ndarray) -> np.ndarray:
-        return np.exp(spline(np.clip(u, _HEIGHTS[0], _HEIGHTS[-1]))) - _FLOOR
 
-    return ProfileLaw(profile, peak_rate=float(np.exp(log_rate)))
+def _profile(spline: Profile, u: np.ndarray) -> np.ndarray:
+    return np.exp(spline(np.clip(u, _HEIGHTS[0], _HEIGHTS[-1]))) - _FLOOR
 
 
 def build_table(rtol: float) -> str:

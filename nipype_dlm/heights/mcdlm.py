@@ -136,6 +136,8 @@ def mcdlm(
         raise InputError("cov must be a NeighborhoodCovariance: see its from_matrix and from_rho.")
     if not 0 < rtol < 1:
         raise InputError(f"rtol must lie between 0 and 1, not {rtol}.")
+    if not isinstance(seed, int | np.integer) or seed < 0:
+        raise InputError(f"seed must be a whole number of at least 0, not {seed!r}.")
     offsets = neighbor_offsets(neighborhood, cov.ndim)
     patterns = np.array([full_pattern(offsets)], np.uint32)
 

@@ -31,7 +31,7 @@ class ProfileLaw(PeakHeightLaw):
     """
 
     def __init__(self, profile: Profile, peak_rate: float | None = None) -> None:
-        self._profile: Profile = lambda u: np.maximum(profile(u), TINY)
+        self._given_profile = profile
         panels = np.append(
             self._between(_EDGES[:-1], _EDGES[1:]), np.exp(self._log_far(_EDGES[-1:]))
         )
@@ -49,6 +49,9 @@ class ProfileLaw(PeakHeightLaw):
 
     def pdf(self, u: ArrayLike) -> Any:
         return (self._density(np.clip(np.asarray(u, float), -50, 50)) / self._above[0])[()]
+
+    def _profile(self, u: np.ndarray) -> np.ndarray:
+        return np.maximum(self._given_profile(u), TINY)
 
     def _density(self, u: np.ndarray) -> np.ndarray:
         return np.exp(-u * u / 2) / _ROOT_2PI * self._profile(u)

@@ -45,6 +45,10 @@ def check_calibration(
     maps = (
         StatMap(unmask(values, space.mask), null.statistic, space) for values in null.draw(n_maps)
     )
+    statistic = null.statistic
+    if stat_map.statistic.kind == "z":
+        # The exact t law would pass, but it is not the law that this map's peaks were given.
+        maps, statistic = (one.gaussianized() for one in maps), stat_map.statistic
     tables = [tabulate_peaks(one, options)[0] for one in maps]
     table, of_map = pd.concat(tables), np.repeat(range(n_maps), [len(t) for t in tables])
     if len(table) < 100:
@@ -54,7 +58,7 @@ def check_calibration(
                 "calibration. Ask for more maps, or lower the height threshold."
             ]
         }
-    peaks = peaks_of(table, replace(stat_map, statistic=null.statistic), covariance, options)
+    peaks = peaks_of(table, replace(stat_map, statistic=statistic), covariance, options)
     p = np.exp(peak_tails(options.method, peaks, replace(options, rtol=_RTOL)).log_p)
     mask = space.lattice.mask
     roughness = unmask(local_roughness(residuals.stack, mask, covariance.fwhm), mask)

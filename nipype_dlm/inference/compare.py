@@ -28,13 +28,10 @@ def add_comparison(
     columns: dict[str, np.ndarray] = {}
     counts, notes = {}, []
     for method in METHODS:
-        if method == options.method and "p_peak" in table:
-            p = table["p_peak"].to_numpy(float)
-        elif reason := misfit(method, peaks):
+        if reason := misfit(method, peaks):
             notes.append(f"Left out of the comparison: {reason}")
             continue
-        else:
-            p = probability(peak_tails(method, peaks, options).log_p)
+        p = probability(peak_tails(method, peaks, options).log_p)
         q = benjamini_hochberg(p)
         columns |= {method_column("p", method): p, method_column("q", method): q}
         counts[method] = {

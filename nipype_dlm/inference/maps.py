@@ -1,6 +1,6 @@
 """The data that pass between the steps of an analysis."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -8,6 +8,7 @@ import numpy as np
 from ..fields.lattice import Lattice, unmask
 from ..fields.stack import Stack
 from ..fields.statistic import Statistic
+from ..options import Options
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,11 +50,23 @@ class MaskedImages:
 
 @dataclass(frozen=True, eq=False)
 class StatMap:
-    """A 3D map of a statistic."""
+    """A 3D map of a statistic. ``given_as_z`` marks a t or F map that we turned back from z."""
 
     values: np.ndarray
     statistic: Statistic
     space: Space
+    given_as_z: bool = False
+
+    def on_own_scale(self, options: Options) -> Options:
+        """The options, with heights taken from the scale of the user's map to this one's."""
+        if not self.given_as_z:
+            return options
+        above, forming = options.height_threshold, options.cluster_threshold
+        if above is not None:
+            above = self.statistic.height_of_z(above)
+        if forming is not None and forming >= 1:
+            forming = self.statistic.height_of_z(forming)
+        return replace(options, height_threshold=above, cluster_threshold=forming)
 
     def gaussianized(self) -> "StatMap":
         """The z map with the same tail probabilities."""

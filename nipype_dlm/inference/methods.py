@@ -87,6 +87,8 @@ def caveats(method: str, peaks: Peaks) -> list[str]:
         found.append(
             f"{method} assumes a shape for the noise correlation instead of estimating it{edges}."
         )
+        if peaks.covariance.classes:
+            found.append(f"{method} cannot use a local covariance: only p_fwe does. Use mcdlm.")
     return [message for message in found if message]
 
 

@@ -26,6 +26,7 @@ from ..facts import Facts, merge
 from ..fields.covariance import NeighborhoodCovariance
 from ..io.design import sibling_contrasts
 from ..io.images import resolve
+from ..io.masks import MASK_NAMES
 from ..io.paths import companions, expand, is_list_file, split_frame
 from ..io.statistic_info import df_files
 from ..options import DEFAULTS, RULES, Options
@@ -53,6 +54,10 @@ class Source(traits.TraitType):
         if is_proxy(getattr(value, "dataobj", None)) and value.get_filename():
             return os.path.abspath(value.get_filename())
         return value
+
+
+def is_mask_file(value: Any) -> bool:
+    return value not in MASK_NAMES
 
 
 class Images(Source):
@@ -107,6 +112,7 @@ class Step(SimpleInterface):
         raise NotImplementedError
 
     def _run_interface(self, runtime: Any) -> Any:
+        self._check_earlier_options()
         # Outside a Node the working directory is the user's own, so each run gets a new folder.
         folders = (Path(runtime.cwd, f"{type(self).__name__.strip('_')}_{n}") for n in count(1))
         (folder := next(path for path in folders if not path.exists())).mkdir()
@@ -130,8 +136,22 @@ class Step(SimpleInterface):
         return Options(**self._set_options(), n_procs=self._given("num_threads"))
 
     def _facts(self, *new: Facts) -> Facts:
-        used = {k: v for k, v in self._options.to_dict().items() if k in self._set_options()}
-        return merge(self._given("facts") or {}, {"options": used}, *new)
+        return merge(self._given("facts") or {}, {"options": self._own_options()}, *new)
+
+    def _own_options(self) -> dict[str, Any]:
+        names = self.inputs.editable_traits()
+        return {name: value for name, value in self._options.to_dict().items() if name in names}
+
+    def _check_earlier_options(self) -> None:
+        """A summary holds one value of each option, which must be true of every step."""
+        earlier = (self._given("facts") or {}).get("options", {})
+        for name, value in self._own_options().items():
+            # The same file may be named in two ways.
+            if RULES[name].kind is not object and earlier.get(name, value) != value:
+                raise InputError(
+                    f"{type(self).__name__} has {name}={value!r}, but an earlier step had "
+                    f"{earlier[name]!r}. Give every step the same {name}."
+                )
 
 
 def _as_text(value: Any) -> Any:

@@ -16,7 +16,7 @@ from ..io.outputs import save_table
 from ..options import RULES
 from .base import Source, Step, option
 from .noise import ResidualsInputSpec, load_covariance, residuals_and_space
-from .peaks import MethodInputSpec, PeaksInputSpec, PeaksStep, TableOutputSpec
+from .peaks import LawInputSpec, PeaksInputSpec, PeaksStep, TableOutputSpec
 
 
 def _load_smoothness(path: str, stat_map: StatMap) -> Smoothness:
@@ -59,7 +59,8 @@ class _SmoothnessInputSpec(PeaksInputSpec):
     smoothness_file = Source(mandatory=True, desc="from EstimateSmoothness, for the same mask")
 
 
-class _CompareMethodsInputSpec(MethodInputSpec, _SmoothnessInputSpec):
+class _CompareMethodsInputSpec(LawInputSpec, _SmoothnessInputSpec):
+    kappa = option("kappa")
     alpha = option("alpha")
 
 
@@ -78,9 +79,8 @@ class CompareMethods(PeaksStep):
     def _step(self, folder: Path) -> dict[str, Any]:
         table, stat_map, described = self._peaks()
         smoothness = _load_smoothness(self.inputs.smoothness_file, stat_map)
-        table, facts = add_comparison(
-            table, stat_map, load_covariance(self), smoothness, self._options
-        )
+        options = stat_map.on_own_scale(self._options)
+        table, facts = add_comparison(table, stat_map, load_covariance(self), smoothness, options)
         return self._outputs_of(folder, table, described, facts)
 
 
@@ -110,6 +110,7 @@ class ClusterTable(PeaksStep):
     def _step(self, folder: Path) -> dict[str, Any]:
         table, stat_map, described = self._peaks()
         smoothness = _load_smoothness(self.inputs.smoothness_file, stat_map)
-        table, clusters, facts = add_clusters(table, stat_map, smoothness, self._options)
+        options = stat_map.on_own_scale(self._options)
+        table, clusters, facts = add_clusters(table, stat_map, smoothness, options)
         outputs = self._outputs_of(folder, table, described, facts)
         return {**outputs, "clusters_file": save_table(clusters, folder / "clusters.tsv")}

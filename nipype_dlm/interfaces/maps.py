@@ -9,13 +9,16 @@ from ..facts import Facts
 from ..inference.maps import StatMap
 from ..io.outputs import make_image, save_image
 from ..io.stat_maps import open_map, read_map
+from ..io.statistic_info import FROM_Z
 from ..io.tables import is_number
-from .base import Source, Step, StepInputSpec
+from .base import Source, Step, StepInputSpec, is_mask_file
 
 
 def save_map(stat_map: StatMap, folder: Path, stem: str) -> Path:
     """Write a map for the next node: uncompressed, with its kind and df in the header."""
     image = make_image(stat_map.values, stat_map.space.affine, stat_map.statistic)
+    if stat_map.given_as_z:
+        image.header["intent_name"] = FROM_Z
     return save_image(image, folder / f"{stem}_stat-{stat_map.statistic.kind}_statmap.nii")
 
 
@@ -32,7 +35,9 @@ class StatisticInputSpec(StepInputSpec):
 
 
 class MapInputSpec(StatisticInputSpec):
-    mask_file = Source(desc="the mask; by default, the voxels where the map is finite and not 0")
+    mask_file = Source(
+        is_mask_file, desc="the mask; by default, the voxels where the map is finite and not 0"
+    )
 
 
 class MapStep(Step):

@@ -11,16 +11,21 @@ from ..inference.maps import MaskedImages
 from ..io.contrasts import is_contrast_file
 from ..io.design import Design, build_design
 from ..io.images import open_images
-from ..io.masks import MASK_NAMES, load_mask
+from ..io.masks import load_mask
 from ..io.outputs import STACK_SUFFIX, load_stack, make_image, save_image, save_stack
 from ..io.stat_maps import open_map, read_map
 from ..io.subjects import read_subjects
-from .base import Images, Source, Step, StepInputSpec, StepOutputSpec, ThreadedInputSpec, option
+from .base import (
+    Images,
+    Source,
+    Step,
+    StepInputSpec,
+    StepOutputSpec,
+    ThreadedInputSpec,
+    is_mask_file,
+    option,
+)
 from .maps import StatisticInputSpec, save_map
-
-
-def _is_mask_file(value: Any) -> bool:
-    return value not in MASK_NAMES
 
 
 def _save_mask(images: Any, folder: Path) -> Path:
@@ -34,7 +39,7 @@ class _ImagesInputSpec(StepInputSpec):
 
 
 class _ComputeMaskInputSpec(_ImagesInputSpec, ThreadedInputSpec):
-    mask = Source(_is_mask_file, desc="a mask image, or gm, brain or auto (the default)")
+    mask = Source(is_mask_file, desc="a mask image, or gm, brain or auto (the default)")
     smooth = option("smooth")
 
 
@@ -103,7 +108,7 @@ class BuildDesign(Step):
 
 class _FitModelInputSpec(ThreadedInputSpec):
     in_files = Images(mandatory=True, desc="ComputeMask's data_file, or contrast images")
-    mask_file = Source(desc="the mask, if contrast images are given")
+    mask_file = Source(is_mask_file, desc="the mask, if contrast images are given")
     design_file = Source(desc="from BuildDesign; without it, a one-sample test")
 
 
@@ -161,7 +166,7 @@ class FitModel(Step):
 
 class _LoadStatMapInputSpec(StatisticInputSpec, ThreadedInputSpec):
     residuals = Images(desc="the model's residuals: Res_*.nii, res4d or nilearn's errorts map")
-    mask = Source(_is_mask_file, desc="a mask image, or gm, brain or auto (the default)")
+    mask = Source(is_mask_file, desc="a mask image, or gm, brain or auto (the default)")
 
 
 class _LoadStatMapOutputSpec(_FitModelOutputSpec):

@@ -14,7 +14,7 @@ from ..io.masks import load_mask
 from ..io.outputs import STACK_SUFFIX, load_stack
 from ..io.stat_maps import open_residuals, read_residuals
 from ..options import ESTIMATORS, RULES
-from .base import Images, Source, Step, StepOutputSpec, ThreadedInputSpec
+from .base import Images, Source, Step, StepOutputSpec, ThreadedInputSpec, is_mask_file
 
 
 def load_residuals(sources: list[Any] | None, mask: Any, n_threads: int) -> MaskedImages | None:
@@ -33,7 +33,9 @@ def _is_covariance_file(value: Any) -> bool:
 
 class ResidualsInputSpec(ThreadedInputSpec):
     residuals = Images(desc="FitModel's residuals, or residual images such as res4d or Res_*.nii")
-    mask_file = Source(desc="the mask; by default, the voxels where the residuals vary")
+    mask_file = Source(
+        is_mask_file, desc="the mask; by default, the voxels where the residuals vary"
+    )
 
 
 def residuals_and_space(step: Step) -> tuple[MaskedImages | None, Space]:

@@ -17,14 +17,14 @@ from ..io.outputs import load_table
 from ..io.publish import publish
 from ..io.stat_maps import open_map, read_map
 from ..results import PeakResult, assemble, input_files, load_results, write_files, write_report
-from .base import Images, Source, Step, StepInputSpec, option
+from .base import Images, Source, Step, StepInputSpec, is_mask_file, option
 from .noise import load_residuals
 
 
 class _WriteResultsInputSpec(StepInputSpec):
     stat_files = Images(mandatory=True, desc="each contrast's map, with its df in the header")
     peaks_files = Images(mandatory=True, desc="each contrast's finished table of peaks")
-    mask_file = Source(mandatory=True, desc="the mask of the analysis")
+    mask_file = Source(is_mask_file, mandatory=True, desc="the mask of the analysis")
     covariance_file = Source(mandatory=True, desc="the covariance from EstimateCovariance")
     df = Source(desc="N for t or [P, N] for F, if the maps' headers lack them")
     z_files = Images(desc="each contrast's z map; by default they are computed here")
@@ -138,7 +138,8 @@ class PublishResults(Step):
     _always_run = True
 
     def _step(self, folder: Path) -> dict[str, Any]:
-        files = list(self.inputs.in_files)
+        given = self.inputs.in_files
+        files = given if isinstance(given, list) else [given]
         if (out_dir := self._given("out_dir")) is not None:
             summaries = [read_json(file) for file in files if file.endswith("_summary.json")]
             inputs = input_files(summaries[0]) if summaries else []

@@ -53,7 +53,7 @@ class FindPeaks(TableStep, MapStep):
 
     def _step(self, folder: Path) -> dict[str, Any]:
         stat_map, described = self._map()
-        table, facts = tabulate_peaks(stat_map, self._options)
+        table, facts = tabulate_peaks(stat_map, stat_map.on_own_scale(self._options))
         return self._outputs_of(folder, table, described, facts)
 
 
@@ -73,7 +73,7 @@ class PeaksStep(TableStep, MapStep):
     def _peaks(self) -> tuple[pd.DataFrame, StatMap, Facts]:
         """The table must come from a search with these settings, or the law would be wrong."""
         stat_map, facts = self._map()
-        expected, _ = tabulate_peaks(stat_map, self._options)
+        expected, _ = tabulate_peaks(stat_map, stat_map.on_own_scale(self._options))
         table = load_table(self.inputs.peaks_file, ["i", "j", "k", "stat", "n_neighbors"])
         same = ["i", "j", "k", "n_neighbors"]
         if table[same].to_numpy().tolist() != expected[same].to_numpy().tolist():
@@ -105,7 +105,8 @@ class MCDLMPValues(PeaksStep):
 
     def _step(self, folder: Path) -> dict[str, Any]:
         table, stat_map, described = self._peaks()
-        table, facts = add_peak_pvalues(table, stat_map, load_covariance(self), self._options)
+        options = stat_map.on_own_scale(self._options)
+        table, facts = add_peak_pvalues(table, stat_map, load_covariance(self), options)
         return self._outputs_of(folder, table, described, facts)
 
 

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from ..errors import InputError
@@ -36,3 +37,8 @@ def unpack_model(model: Any, first_level_contrast: Any) -> tuple[Any, Any, Exact
             raise InputError(f"The model has no map named {first_level_contrast!r}.")
     images = model.masker_.inverse_transform(model.masker_.transform(list(inputs)))
     return images, model.masker_.mask_img_, ExactDesign(model.design_matrix_)
+
+
+def smoothing_of(model: Any) -> Any:
+    """The FWHM that a fitted model applies, in mm: a number, one per axis, or None."""
+    return np.asarray(model.masker_.smoothing_fwhm).tolist()

@@ -2,6 +2,7 @@
 
 import json
 import re
+import shutil
 from collections.abc import Iterable
 from contextlib import suppress
 from pathlib import Path
@@ -55,6 +56,27 @@ def save_series(images: MaskedImages, path: Path) -> Path:
         for row in images.stack:
             file.write(unmask(row.astype(np.float32), space.mask).tobytes("F"))
     return path
+
+
+class SavedSeries:
+    """What :func:`save_series` wrote. It is too large to hold, so its checksum stands guard."""
+
+    def __init__(self, path: Path) -> None:
+        self._path, self._checksum = path.absolute(), _gzip_trailer(path)
+
+    def copy_to(self, target: Path) -> Path:
+        if not self._path.exists() or _gzip_trailer(self._path) != self._checksum:
+            raise InputError(
+                f"{self._path} was replaced or removed after these results were loaded, so they "
+                "cannot be saved whole. Restore it, or run the analysis again."
+            )
+        return shutil.copyfile(self._path, target)
+
+
+def _gzip_trailer(path: Path) -> bytes:
+    with path.open("rb") as file:
+        file.seek(max(path.stat().st_size - 8, 0))
+        return file.read()
 
 
 def save_table(table: pd.DataFrame, path: Path) -> Path:

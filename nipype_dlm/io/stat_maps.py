@@ -129,7 +129,8 @@ def read_map(
         "n_constant": int(inside.sum()) - len(in_mask),
         "n_voxels": len(in_mask),
     }
-    return StatMap(unmask(in_mask, space.mask), statistic, space), residuals, facts
+    stat_map = StatMap(unmask(in_mask, space.mask), statistic, space, source.kind.given_as_z)
+    return stat_map, residuals, facts
 
 
 def _check_unthresholded(source: ExternalMap, values: np.ndarray, n_requested: int) -> None:

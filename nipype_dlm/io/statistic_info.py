@@ -17,6 +17,8 @@ from .images import open_volume
 from .tables import is_number
 from .text import read_text
 
+#: The NIfTI intent name of a working file that holds a z map, turned back into t or F.
+FROM_Z = "given as z"
 _NOT_A_TEST = "something other than a t, F or z statistic"
 _INTENT_KINDS = {"t test": "t", "f test": "F", "z score": "z", "p value": _NOT_A_TEST}
 # The first pattern that a name matches decides.
@@ -37,10 +39,14 @@ _SPM_DESCRIPTION = re.compile(r"SPM\{([TF])_\[([\d.,\s]+)\]\}")
 
 @dataclass(frozen=True)
 class MapKind:
-    """``statistic`` is what the field is; a Gaussianized map holds that statistic's z."""
+    """``statistic`` is what the field is; a Gaussianized map holds that statistic's z.
+
+    ``given_as_z`` also holds once an earlier node has turned that z back.
+    """
 
     statistic: Statistic
     gaussianized: bool
+    given_as_z: bool
     facts: Facts
 
 
@@ -95,13 +101,21 @@ def identify(file: ImageFile, df: Any = None, stat: str | None = None) -> MapKin
         )
     statistic = Statistic(degrees)
     if kind == "z" and degrees:
-        notes.append(f"The z map was turned back into {statistic.kind}, whose exact law is used.")
+        notes.append(
+            f"The z map was turned back into {statistic.kind}, whose exact law is used. Heights "
+            "given as thresholds are z values."
+        )
     elif kind == "z":
         warnings.append(
             f"{file.name} is treated as a Gaussian field. If it was converted from t or F, give "
             "--df: with few subjects the p-values are otherwise too small."
         )
-    return MapKind(statistic, kind == "z" and bool(degrees), {"notes": notes, "warnings": warnings})
+    gaussianized = kind == "z" and bool(degrees)
+    marked = isinstance(file.image, nib.Nifti1Pair) and file.image.header.get_intent()[2] == FROM_Z
+    facts: Facts = {"notes": notes, "warnings": warnings}
+    if gaussianized or marked:
+        facts["given_as_z"] = True
+    return MapKind(statistic, gaussianized, gaussianized or marked, facts)
 
 
 def description_of(image: Any) -> str:

@@ -13,7 +13,7 @@ from matplotlib.patheffects import withStroke
 
 from ..errors import InputError
 from ..fields.neighborhoods import connectivity_offsets, full_pattern, neighbor_patterns
-from ..inference.result import Outcome
+from ..inference.result import Outcome, reportable
 from .style import BLUE, BRAIN_SIZE, GREY, INK, ORANGE, axes_or_new
 from .world import VIEWS, Volume, lies_in_mni, plane, template, template_box
 
@@ -94,6 +94,7 @@ def plot_peak_slices(result: Outcome, ax: Axes | None = None, *, peak: int | Non
 
     With no peak in the table, the slices go through the middle of the mask.
     """
+    result = reportable(result)
     ax, scene = axes_or_new(ax, BRAIN_SIZE), _scene(result)
     rows = result.peaks if peak is None else result.peaks[result.peaks["peak"] == peak]
     if peak is not None and rows.empty:
@@ -126,6 +127,7 @@ def plot_peak_slices(result: Outcome, ax: Axes | None = None, *, peak: int | Non
 
 def plot_glass_brain(result: Outcome, ax: Axes | None = None) -> Axes:
     """The significant peaks, seen through the brain (or, outside MNI space, through the mask)."""
+    result = reportable(result)
     ax, scene = axes_or_new(ax, BRAIN_SIZE), _scene(result)
     found = result.peaks[result.peaks["significant"].astype(bool)]
     places, values = found[_PLACE].to_numpy(float), found["stat"].to_numpy(float)
@@ -167,6 +169,7 @@ def plot_glass_brain(result: Outcome, ax: Axes | None = None) -> Axes:
 
 def plot_mask(result: Outcome, ax: Axes | None = None) -> Axes:
     """Slices of the mask: blue where a voxel has all its neighbours, orange on the edge."""
+    result = reportable(result)
     ax, scene = axes_or_new(ax, BRAIN_SIZE), _scene(result)
     space = result.space
     offsets = connectivity_offsets(result.options["connectivity"], space.lattice.ndim)

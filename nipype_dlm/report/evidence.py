@@ -13,7 +13,7 @@ from ..fields.statistic import TINY, Statistic, invert_logsf
 from ..heights.mcdlm import mcdlm
 from ..inference.fwe import PeakCount
 from ..inference.peak_table import heights_of
-from ..inference.result import Outcome
+from ..inference.result import Outcome, reportable
 from ..options import Options
 from .style import BLUE, CHART_SIZE, GREY, INK, ORANGE, PALE, axes_or_new, chart, say
 
@@ -22,10 +22,11 @@ _SOFT = LinearSegmentedColormap.from_list("soft", ["#e8a06a", "#ffffff", "#7fb1d
 
 def plot_null_density(result: Outcome, ax: Axes | None = None) -> Axes:
     """The peaks' heights, against the exact null density for this mask."""
+    result = reportable(result)
     statistic, options = Statistic.from_df(result.summary["statistic"]["df"]), result.options
     mirrored = " (minima mirrored)" * ("sign" in result.peaks)
     ax = chart(ax, f"Peak height, {statistic.kind}{mirrored}", "Density")
-    heights, above = heights_of(result.peaks), options["height_threshold"]
+    heights, above = heights_of(result.peaks), result.height_threshold
     if len(heights) == 0:
         return say(ax, "No peak to show")
     lattice = result.space.lattice
@@ -59,6 +60,7 @@ def plot_null_density(result: Outcome, ax: Axes | None = None) -> Axes:
 
 def plot_fdr(result: Outcome, ax: Axes | None = None) -> Axes:
     """The sorted p-values, against the line of Benjamini and Hochberg."""
+    result = reportable(result)
     ax, peaks = chart(ax, "Rank", "Peak p-value"), result.peaks.sort_values("p_peak")
     if peaks.empty:
         return say(ax, "No peak to show")
@@ -75,6 +77,7 @@ def plot_fdr(result: Outcome, ax: Axes | None = None) -> Axes:
 
 def plot_calibration(result: Outcome, ax: Axes | None = None) -> Axes:
     """The share of null peaks below each p-value, with a band of two standard errors."""
+    result = reportable(result)
     ax = chart(ax, "p-value", "Share of null peaks below it")
     if "calibration" not in result.summary:
         return say(ax, "The calibration was not checked")
@@ -97,6 +100,7 @@ def plot_calibration(result: Outcome, ax: Axes | None = None) -> Axes:
 
 def plot_design(result: Outcome, ax: Axes | None = None) -> Axes:
     """The design matrix, each column scaled to its largest value."""
+    result = reportable(result)
     ax = axes_or_new(ax, CHART_SIZE)
     if result.design is None:
         return say(ax, "The model was fitted elsewhere")
@@ -129,6 +133,7 @@ def plot_design(result: Outcome, ax: Axes | None = None) -> Axes:
 
 def plot_residual_spread(result: Outcome, ax: Axes | None = None) -> Axes:
     """The size of each image's residuals, relative to the median image's."""
+    result = reportable(result)
     ax, model = (
         chart(ax, "Image", "Residual size, relative to median"),
         result.summary.get("model", {}),

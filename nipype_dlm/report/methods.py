@@ -3,7 +3,8 @@
 from collections.abc import Iterator
 from typing import Any
 
-from ..inference.result import Outcome
+from ..fields.statistic import Statistic
+from ..inference.result import Outcome, reportable
 
 _REFERENCES = {
     "Benjamini and Hochberg, 1995": (
@@ -57,12 +58,13 @@ _BOUNDARIES = {
 
 def methods_text(result: Outcome) -> str:
     """The methods paragraph of a result, for a paper. :func:`references` lists what it cites."""
+    result = reportable(result)
     summary, options = result.summary, result.options
     parts = (
         _model(summary, options),
         _noise(summary),
         _peaks(result),
-        _corrections(summary, options),
+        _corrections(result),
     )
     software = (
         f"The analysis used nipype_dlm {summary['versions']['nipype_dlm']} with seed "
@@ -91,10 +93,13 @@ def _model(summary: dict[str, Any], options: dict[str, Any]) -> Iterator[str]:
             "Each image was smoothed, within its own data, by a Gaussian kernel of "
             f"{options['smooth']:g} mm FWHM."
         )
+    if widths := model.get("smoothing_fwhm"):
+        yield f"Each image was smoothed by nilearn (smoothing_fwhm = {widths})."
     if "columns" not in model:
+        recovered = ", recovered from its z values," * summary.get("given_as_z", False)
         yield (
-            f"We analysed a map of the {describe_statistic(summary)} from a previously fitted "
-            "model."
+            f"We analysed a map of the {describe_statistic(summary)}{recovered} from a previously "
+            "fitted model."
         )
     elif model["columns"] == ["intercept"]:
         yield (
@@ -148,20 +153,37 @@ def _peaks(result: Outcome) -> Iterator[str]:
     law = _LAWS[method].format(kind="Gaussian" if kind == "z" else kind, kappa=options["kappa"])
     law = law.replace("a F field", "an F field")
     converted = ", after conversion to z," if method != "mcdlm" and kind != "z" else ""
-    error = (
-        f", computed to a relative standard error of {100 * options['rtol']:g}%"
-        * method.startswith("mcdlm")
-    )
+    error = _precision(result) if method.startswith("mcdlm") else ""
     yield f"Each peak's height{converted} was given a p-value from {law}{error}."
+    if result.covariance.classes and not method.startswith("mcdlm"):
+        yield "The classes of roughness served the family-wise p-values only."
     if options["boundary"] == "exclude" or method not in ("rft", "lookup"):
         yield _BOUNDARIES[options["boundary"]]
-    if (above := options["height_threshold"]) is not None:
+    if (above := result.height_threshold) is not None:
         yield (
-            f"Only peaks beyond {kind} = {above:g} were tested, with p-values conditional on that."
+            f"Only peaks beyond {_height(summary, above, '.4g')} were tested, with p-values "
+            "conditional on that."
         )
 
 
-def _corrections(summary: dict[str, Any], options: dict[str, Any]) -> Iterator[str]:
+def _precision(result: Outcome) -> str:
+    errors = result.peaks["p_peak_se"] / result.peaks["p_peak"]
+    worst = max(result.options["rtol"], errors.to_numpy(float).max(initial=0))
+    return f", computed to a relative standard error of {100 * worst:.2g}%"
+
+
+def _height(summary: dict[str, Any], value: float, form: str) -> str:
+    statistic = Statistic.from_df(summary["statistic"]["df"])
+    text = f"{statistic.kind} = {value:{form}}"
+    return (
+        f"z = {statistic.to_z(value):{form}}, that is {text},"
+        if summary.get("given_as_z")
+        else text
+    )
+
+
+def _corrections(result: Outcome) -> Iterator[str]:
+    summary, options = result.summary, result.options
     yield (
         f"The false discovery rate over the {summary['counts']['n_peaks']:,} peaks was controlled "
         f"at {options['alpha']:g} (Benjamini and Hochberg, 1995)."
@@ -172,9 +194,11 @@ def _corrections(summary: dict[str, Any], options: dict[str, Any]) -> Iterator[s
             "(Worsley, 2005)."
         )
     if clusters := summary.get("clusters"):
+        signs, tails = (" of either sign", " per tail") if "sign" in result.peaks else ("", "")
+        n = {3: 18, 2: 8, 1: 2}[result.covariance.ndim]
         yield (
-            f"Clusters were formed at {summary['statistic']['kind']} = {clusters['height']:.2f} "
-            f"(p = {clusters['height_p_voxel']:.2g}) with 18-connectivity and an extent threshold "
-            f"of {clusters['extent_voxels']} voxels, and assessed by random field theory as in SPM "
-            "(Ostwald et al.)."
+            f"Clusters{signs} were formed at {_height(summary, clusters['height'], '.2f')} with "
+            f"p = {clusters['height_p_voxel']:.2g}{tails}, {n}-connectivity and an extent "
+            f"threshold of {clusters['extent_voxels']} voxels, and assessed by random field theory "
+            "as in SPM (Ostwald et al.)."
         )

@@ -78,6 +78,9 @@ def _contrast(result: Outcome, n_contrasts: int) -> dict[str, Any]:
         "kind": kind,
         "statistic": describe_statistic(result.summary),
         "two_sided": "sign" in peaks,
+        "height_threshold": result.height_threshold,
+        "own_laws": result.options["boundary"] == "exact"
+        and result.options["method"] not in ("rft", "lookup"),
         "glass_brain": _brain_picture(partial(brain.plot_glass_brain, result)),
         "slices": {
             peak: _brain_picture(partial(brain.plot_peak_slices, result, peak=peak))

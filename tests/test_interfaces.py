@@ -1,0 +1,93 @@
+"""Interfaces chained by hand, where each step can be given other options than the last."""
+
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import nipype_dlm as dlm
+from nipype_dlm import interfaces
+
+
+class Chain:
+    def __init__(self, study):
+        self.fit = (
+            interfaces.FitModel(in_files=study.paths, mask_file=study.mask_path).run().outputs
+        )
+        noise = interfaces.EstimateCovariance(residuals=self.fit.residuals, df=11).run().outputs
+        self.shared = {
+            "stat_file": self.fit.stat_files[0],
+            "stat_files": self.fit.stat_files,
+            "mask_file": self.fit.mask_file,
+            "covariance_file": noise.covariance_file,
+        }
+        self.last = {}
+
+    def run(self, interface_class, with_facts=True, **inputs):
+        interface = interface_class(**inputs)
+        passed = {k: v for k, v in self.last.items() if with_facts or "facts" not in k}
+        names = interface.inputs.editable_traits()
+        outputs = interface.run(**{k: v for k, v in (self.shared | passed).items() if k in names})
+        outputs = outputs.outputs
+        if hasattr(outputs, "peaks_file"):
+            self.last = dict.fromkeys(("peaks_file", "peaks_files"), outputs.peaks_file)
+            self.last |= dict.fromkeys(("facts", "contrast_facts"), outputs.facts)
+        return outputs
+
+
+@pytest.fixture
+def chain(study):
+    chain = Chain(study)
+    chain.run(interfaces.FindPeaks)
+    return chain
+
+
+def test_a_comparison_does_not_take_the_tables_p_for_its_own(chain, baseline):
+    chain.run(interfaces.MCDLMPValues, method="rft")
+    smooth = interfaces.EstimateSmoothness(residuals=chain.fit.residuals).run().outputs
+    compared = chain.run(interfaces.CompareMethods, smoothness_file=smooth.smoothness_file)
+    table = pd.read_table(compared.peaks_file)
+    np.testing.assert_allclose(table["p_mcdlm"], baseline.peaks["p_peak"])
+    np.testing.assert_allclose(table["p_rft"], table["p_peak"])
+    assert compared.facts["options"]["method"] == "rft"
+
+
+def test_options_that_disagree_are_refused(chain):
+    with pytest.raises(dlm.InputError, match="the same boundary"):
+        chain.run(interfaces.MCDLMPValues, boundary="interior")
+    chain.run(interfaces.MCDLMPValues, method="rft")
+    chain.run(interfaces.FDRCorrect, alpha=0.01)
+    with pytest.raises(dlm.InputError, match=r"alpha=0\.05, but an earlier step had 0\.01"):
+        chain.run(interfaces.FWECorrect)
+    with pytest.raises(dlm.InputError, match="the same method"):
+        chain.run(interfaces.CheckCalibration, check_calibration=10)
+
+
+def test_a_report_of_a_chain(chain):
+    chain.run(interfaces.MCDLMPValues, method="rft")
+    chain.run(interfaces.FDRCorrect, alpha=0.01)
+    files = chain.run(interfaces.WriteResults).out_files
+    page = Path(interfaces.PeakReport(in_files=files).run().outputs.out_report).read_text()
+    assert "method rft" in page
+    assert "significant by FDR 0.01" in page
+
+
+@pytest.mark.parametrize("broken", ["MCDLMPValues", "FDRCorrect", "WriteResults"])
+def test_no_report_without_a_record_of_every_step(chain, broken):
+    for name in ("MCDLMPValues", "FDRCorrect", "WriteResults"):
+        outputs = chain.run(getattr(interfaces, name), with_facts=name != broken)
+    with pytest.raises(dlm.InputError, match="Connect facts"):
+        interfaces.PeakReport(in_files=outputs.out_files).run()
+    saved = dlm.load_results(Path(outputs.out_files[0]).parent).save("copy")
+    assert {path.suffix for path in saved} == {".tsv", ".json", ".gz"}
+
+
+def test_publishing_one_file(chain):
+    published = interfaces.PublishResults(in_files=chain.last["peaks_file"], out_dir="out").run()
+    assert published.outputs.out_files == [str(Path("out/peaks.tsv").absolute())]
+
+
+def test_a_mask_by_name(chain):
+    found = interfaces.FindPeaks(stat_file=chain.fit.stat_files[0], mask_file="auto").run().outputs
+    assert Path(found.peaks_file).read_text() == Path(chain.last["peaks_file"]).read_text()

@@ -32,6 +32,8 @@ _NOT_NEGATIVE = {"demand": " of at least 0", "holds": lambda value: value >= 0}
 _POSITIVE = {"demand": " above 0", "holds": lambda value: value > 0}
 
 METHODS = ("mcdlm", "mcdlm-z", "adlm", "rft", "lookup")
+#: The methods that have one law for all peaks, whatever their neighbours.
+INTERIOR_ONLY = ("rft", "lookup")
 ESTIMATORS = ("stationary", "isotropic", "local")
 ONLY_FOR_IMAGES = ("smooth", "resample")
 

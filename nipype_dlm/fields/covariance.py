@@ -25,6 +25,7 @@ _NDIM_OF_SIZE = {3: 1, 9: 2, 27: 3}
 _HIGHEST_CORRELATION = 1 - 1e-5
 # What printing a valid matrix to four decimals can do to its eigenvalues.
 _ROUNDING = 2e-3
+# How much more alike first-axis slices must be than last-axis ones to be taken for voxels.
 _ALIKE = 0.2
 
 

@@ -13,7 +13,7 @@ from ..heights.by_pattern import PeakTails, tails_by_pattern
 from ..heights.continuous import continuous_rft
 from ..heights.law import PeakHeightLaw
 from ..heights.lookup import lookup
-from ..options import Options
+from ..options import INTERIOR_ONLY, Options
 
 _FEW_DF = 100
 _ANISOTROPY = 1.15
@@ -83,7 +83,7 @@ def caveats(method: str, peaks: Peaks) -> list[str]:
             "freedom tends to make p-values too small. The default, mcdlm, is exact."
         )
     if method in _CLOSED_FORMS:
-        edges = "" if method == "adlm" else ", and judges edge peaks as interior ones"
+        edges = ", and judges edge peaks as interior ones" if method in INTERIOR_ONLY else ""
         found.append(
             f"{method} assumes a shape for the noise correlation instead of estimating it{edges}."
         )

@@ -128,12 +128,10 @@ class Step(SimpleInterface):
         value = getattr(self.inputs, name, None)
         return value if isdefined(value) else None
 
-    def _set_options(self) -> dict[str, Any]:
-        return {name: value for name in RULES if (value := self._given(name)) is not None}
-
     @property
     def _options(self) -> Options:
-        return Options(**self._set_options(), n_procs=self._given("num_threads"))
+        given = {name: value for name in RULES if (value := self._given(name)) is not None}
+        return Options(**given, n_procs=self._given("num_threads"))
 
     def _facts(self, *new: Facts) -> Facts:
         return merge(self._given("facts") or {}, {"options": self._own_options()}, *new)

@@ -30,8 +30,7 @@ class CheckCalibration(PeaksStep):
     input_spec = _CheckCalibrationInputSpec
 
     def _step(self, folder: Path) -> dict[str, Any]:
-        table, stat_map, described = self._peaks()
+        table, stat_map, options, described = self._peaks()
         residuals = load_residuals(self._given("residuals"), self._given("mask_file"), 1)
-        options = stat_map.on_own_scale(self._options)
         facts = check_calibration(stat_map, residuals, load_covariance(self), options)
         return self._outputs_of(folder, table, described, facts)

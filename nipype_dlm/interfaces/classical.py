@@ -77,9 +77,8 @@ class CompareMethods(PeaksStep):
     input_spec = _CompareMethodsInputSpec
 
     def _step(self, folder: Path) -> dict[str, Any]:
-        table, stat_map, described = self._peaks()
+        table, stat_map, options, described = self._peaks()
         smoothness = _load_smoothness(self.inputs.smoothness_file, stat_map)
-        options = stat_map.on_own_scale(self._options)
         table, facts = add_comparison(table, stat_map, load_covariance(self), smoothness, options)
         return self._outputs_of(folder, table, described, facts)
 
@@ -108,9 +107,8 @@ class ClusterTable(PeaksStep):
     output_spec = _ClusterTableOutputSpec
 
     def _step(self, folder: Path) -> dict[str, Any]:
-        table, stat_map, described = self._peaks()
+        table, stat_map, options, described = self._peaks()
         smoothness = _load_smoothness(self.inputs.smoothness_file, stat_map)
-        options = stat_map.on_own_scale(self._options)
         table, clusters, facts = add_clusters(table, stat_map, smoothness, options)
         outputs = self._outputs_of(folder, table, described, facts)
         return {**outputs, "clusters_file": save_table(clusters, folder / "clusters.tsv")}

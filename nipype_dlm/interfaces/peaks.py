@@ -15,7 +15,7 @@ from ..inference.peak_table import tabulate_peaks
 from ..inference.pvalues import add_peak_pvalues
 from ..io.atlas import load_atlas
 from ..io.outputs import load_table, save_table
-from ..options import RULES
+from ..options import RULES, Options
 from .base import Source, Step, StepInputSpec, StepOutputSpec, option
 from .maps import MapInputSpec, MapStep
 from .noise import load_covariance
@@ -70,10 +70,11 @@ class LawInputSpec(PeaksInputSpec):
 class PeaksStep(TableStep, MapStep):
     """A step that needs both a map and its table of peaks."""
 
-    def _peaks(self) -> tuple[pd.DataFrame, StatMap, Facts]:
+    def _peaks(self) -> tuple[pd.DataFrame, StatMap, Options, Facts]:
         """The table must come from a search with these settings, or the law would be wrong."""
         stat_map, facts = self._map()
-        expected, _ = tabulate_peaks(stat_map, stat_map.on_own_scale(self._options))
+        options = stat_map.on_own_scale(self._options)
+        expected, _ = tabulate_peaks(stat_map, options)
         table = load_table(self.inputs.peaks_file, ["i", "j", "k", "stat", "n_neighbors"])
         same = ["i", "j", "k", "n_neighbors"]
         if table[same].to_numpy().tolist() != expected[same].to_numpy().tolist():
@@ -82,7 +83,7 @@ class PeaksStep(TableStep, MapStep):
                 f"Give {type(self).__name__} the same mask_file, connectivity, boundary, "
                 "two_sided and height_threshold as FindPeaks."
             )
-        return table.assign(stat=expected["stat"]), stat_map, facts
+        return table.assign(stat=expected["stat"]), stat_map, options, facts
 
 
 class MethodInputSpec(LawInputSpec):
@@ -104,8 +105,7 @@ class MCDLMPValues(PeaksStep):
     input_spec = MethodInputSpec
 
     def _step(self, folder: Path) -> dict[str, Any]:
-        table, stat_map, described = self._peaks()
-        options = stat_map.on_own_scale(self._options)
+        table, stat_map, options, described = self._peaks()
         table, facts = add_peak_pvalues(table, stat_map, load_covariance(self), options)
         return self._outputs_of(folder, table, described, facts)
 
@@ -145,8 +145,8 @@ class FWECorrect(PeaksStep):
     input_spec = _FWECorrectInputSpec
 
     def _step(self, folder: Path) -> dict[str, Any]:
-        table, stat_map, described = self._peaks()
-        table, facts = add_fwe(table, stat_map, load_covariance(self), self._options)
+        table, stat_map, options, described = self._peaks()
+        table, facts = add_fwe(table, stat_map, load_covariance(self), options)
         return self._outputs_of(folder, table, described, facts)
 
 

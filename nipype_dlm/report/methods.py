@@ -5,6 +5,7 @@ from typing import Any
 
 from ..fields.statistic import Statistic
 from ..inference.result import Outcome, reportable
+from ..options import INTERIOR_ONLY
 
 _REFERENCES = {
     "Benjamini and Hochberg, 1995": (
@@ -157,7 +158,7 @@ def _peaks(result: Outcome) -> Iterator[str]:
     yield f"Each peak's height{converted} was given a p-value from {law}{error}."
     if result.covariance.classes and not method.startswith("mcdlm"):
         yield "The classes of roughness served the family-wise p-values only."
-    if options["boundary"] == "exclude" or method not in ("rft", "lookup"):
+    if options["boundary"] == "exclude" or method not in INTERIOR_ONLY:
         yield _BOUNDARIES[options["boundary"]]
     if (above := result.height_threshold) is not None:
         yield (

@@ -15,7 +15,7 @@ from ..facts import merge
 from ..inference.clusters import CLUSTER_COLUMNS
 from ..inference.peak_table import COLUMNS, method_column
 from ..inference.result import Outcome
-from ..options import METHODS
+from ..options import INTERIOR_ONLY, METHODS
 from . import brain, evidence
 from .methods import describe_statistic, methods_text, references
 from .style import BRAIN_SIZE, CHART_SIZE
@@ -80,7 +80,7 @@ def _contrast(result: Outcome, n_contrasts: int) -> dict[str, Any]:
         "two_sided": "sign" in peaks,
         "height_threshold": result.height_threshold,
         "own_laws": result.options["boundary"] == "exact"
-        and result.options["method"] not in ("rft", "lookup"),
+        and result.options["method"] not in INTERIOR_ONLY,
         "glass_brain": _brain_picture(partial(brain.plot_glass_brain, result)),
         "slices": {
             peak: _brain_picture(partial(brain.plot_peak_slices, result, peak=peak))

@@ -4,6 +4,7 @@ import csv
 import io
 import re
 from collections import Counter
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -29,9 +30,11 @@ class Table:
     name: str
     cells: pd.DataFrame
     separator: str = ""
-    #: Columns that a DataFrame declared to be categories, however numeric they look.
-    categories: frozenset[str] = frozenset()
+    #: Columns that a DataFrame declared to be categories, however numeric they look, each with
+    #: its categories in their declared order.
+    categories: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
 
     def find(self, *names: str) -> str | None:
         """The first of these columns that the table has, in any spelling."""
@@ -76,7 +79,7 @@ def is_number(text: str) -> bool:
     return bool(_NUMBER.fullmatch(text))
 
 
-def read_table(source: Any) -> Table:
+def read_table(source: Any, n_rows: int | None = None) -> Table:
     """From a DataFrame, or a text or xlsx file."""
     if isinstance(source, pd.DataFrame):
         return _from_frame(source)
@@ -103,9 +106,13 @@ def _from_frame(frame: pd.DataFrame) -> Table:
     names = [_cell(column) for column in frame]
     _check_names(names, "The design table")
     rows = [[_cell(value) for value in row] for row in frame.itertuples(index=False)]
-    categories = [n for n, t in zip(names, frame.dtypes, strict=True) if t == "category"]
+    categories = {
+        name: tuple(map(_cell, kind.categories))
+        for name, kind in zip(names, frame.dtypes, strict=True)
+        if isinstance(kind, pd.CategoricalDtype)
+    }
     cells = pd.DataFrame(rows, columns=names, index=range(1, len(rows) + 1), dtype=object)
-    return Table("The design table", cells, categories=frozenset(categories))
+    return Table("The design table", cells, categories=categories)
 
 
 def _sheet_rows(path: Any) -> tuple[dict[int, list[str]], list[str]]:

@@ -25,13 +25,15 @@ class _WriteResultsInputSpec(StepInputSpec):
     stat_files = Images(mandatory=True, desc="each contrast's map, with its df in the header")
     peaks_files = Images(mandatory=True, desc="each contrast's finished table of peaks")
     mask_file = Source(is_mask_file, mandatory=True, desc="the mask of the analysis")
-    covariance_file = Source(mandatory=True, desc="the covariance from EstimateCovariance")
+    covariance_file = Source(
+        mandatory=True, desc="the covariance from EstimateCovariance, or each contrast's"
+    )
     df = Source(desc="N for t or [P, N] for F, if the maps' headers lack them")
     z_files = Images(desc="each contrast's z map; by default they are computed here")
     effect_files = Images(desc="each contrast's effect map")
     clusters_files = Images(desc="each contrast's table of clusters")
     design_file = Source(desc="the design from BuildDesign")
-    residuals = Images(desc="the residuals, if they are to be saved")
+    residuals = Images(desc="the residuals, or each contrast's .stack, if they are to be saved")
     save_residuals = option("save_residuals")
     contrast_facts = InputMultiObject(traits.Dict, desc="each contrast's facts from its last step")
 
@@ -71,18 +73,36 @@ class WriteResults(Step):
             else replace(stat_map, values=nib.load(z_file).get_fdata(), statistic=Statistic())
         )
         facts = own("contrast_facts") or {}
-        residuals = self._given("residuals") if self.inputs.save_residuals else None
         return assemble(
             stat_map,
             z_map,
             own("effect_files") and nib.load(own("effect_files")).get_fdata(),
             load_table(own("peaks_files")),
-            NeighborhoodCovariance.load(self.inputs.covariance_file),
+            NeighborhoodCovariance.load(self._covariance_file(index)),
             merge(self._facts(), {} if "mask" in facts else described, facts),
             design=design and Design.load(design).table,
             clusters=own("clusters_files") and load_table(own("clusters_files")),
-            _residuals=load_residuals(residuals, mask, 1),
+            _residuals=load_residuals(self._residuals(index), mask, 1),
         )
+
+    def _covariance_file(self, index: int) -> str:
+        given = self.inputs.covariance_file
+        return self._one_of(given, index, "covariance") if isinstance(given, list) else given
+
+    def _residuals(self, index: int) -> list[Any] | None:
+        given = self._given("residuals") if self.inputs.save_residuals else None
+        # A stack is a whole set of residuals, whereas several images make up one set.
+        if given and all(isinstance(item, str) and item.endswith(".stack") for item in given):
+            return [self._one_of(given, index, "stack of residuals")]
+        return given
+
+    def _one_of(self, files: list[str], index: int, what: str) -> str:
+        """The file that all contrasts share, or this contrast's own."""
+        if len(files) == 1:
+            return files[0]
+        if len(files) != len(self.inputs.stat_files):
+            raise InputError(f"WriteResults needs one {what} for all maps, or one for each.")
+        return files[index]
 
 
 class _PeakReportInputSpec(StepInputSpec):

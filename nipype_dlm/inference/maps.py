@@ -13,10 +13,11 @@ from ..options import Options
 
 @dataclass(frozen=True, eq=False)
 class Space:
-    """A 3D mask and its place in the world."""
+    """A 3D mask and its place in the world. ``code`` is NIfTI's for that world: 4 is MNI."""
 
     mask: np.ndarray
     affine: np.ndarray
+    code: int = 2
 
     @cached_property
     def lattice(self) -> Lattice:
@@ -33,7 +34,7 @@ class Space:
             return self
         mask = self.mask.copy()
         mask[self.mask] = keep
-        return Space(mask, self.affine)
+        return Space(mask, self.affine, self.code)
 
     def to_mm(self, indices: np.ndarray) -> np.ndarray:
         return indices @ self.affine[:3, :3].T + self.affine[:3, 3]

@@ -12,8 +12,11 @@ TOLERANCE_MM = 0.05
 
 @dataclass(frozen=True, eq=False)
 class Grid:
+    """The affine is in mm. ``code`` is NIfTI's for the space: 2 is "aligned", 4 is MNI."""
+
     shape: tuple[int, ...]
     affine: np.ndarray
+    code: int = 2
 
     def distance(self, other: "Grid") -> float:
         """The largest distance, in mm, between voxels with the same indices."""

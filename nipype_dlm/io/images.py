@@ -1,8 +1,8 @@
 """A set of subjects' images on one grid, streamed."""
 
 import os
-from collections.abc import Callable, Iterable, Iterator, Mapping
-from dataclasses import dataclass, field
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from functools import partial
 from itertools import groupby
 from typing import Any, TypeVar
@@ -49,6 +49,11 @@ class ImageSet:
     @property
     def dtype(self) -> np.dtype:
         return np.result_type(*{volume.file.dtype for volume in self.volumes})
+
+    def keeping(self, names: Sequence[str]) -> "ImageSet":
+        """Only the volumes of these names, in their present order."""
+        wanted = set(names)
+        return replace(self, volumes=[volume for volume in self.volumes if volume.name in wanted])
 
     def map(
         self, function: Callable[[Volume, np.ndarray], Value], n_threads: int | None

@@ -28,7 +28,7 @@ class RequestedMask:
     def from_user(self) -> bool:
         return self.name not in MASK_NAMES
 
-    def check_overlap(self, has_data: np.ndarray, grid: Grid, image_name: str) -> None:
+    def check_overlap(self, has_data: np.ndarray, grid: Grid, image_name: str) -> list[str]:
         """Refuse a mask that misses the data; a slab within a whole-brain mask is fine."""
         shared = np.count_nonzero(self.inside & has_data)
         most = min(self.volume / grid.voxel_volume, float(has_data.sum()))
@@ -37,6 +37,7 @@ class RequestedMask:
                 f"The mask {self.name} barely overlaps {image_name}: they share {shared:,} voxels, "
                 f"{shared / most:.0%} of the smaller. Check that both are in the same space."
             )
+        return []
 
 
 def load_mask(mask: Any, grid: Grid) -> RequestedMask:

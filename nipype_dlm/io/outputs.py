@@ -27,13 +27,23 @@ _FORMULA_START = re.compile(r"(?='*\s*[=+\-@])")
 _TEXT_COLUMNS = ("image", "participant_id", "region")
 
 
-def make_image(values: np.ndarray, affine: np.ndarray, statistic: Statistic | None = None) -> Any:
-    """A NIfTI image. A statistic's kind and degrees of freedom go in its header."""
+def make_image(
+    values: np.ndarray, affine: np.ndarray, statistic: Statistic | None = None, code: int = 2
+) -> Any:
+    """A NIfTI image. The space's code, and a statistic's kind and df, go in its header."""
     image = nib.Nifti1Image(values.astype(np.uint8) if values.dtype == bool else values, affine)
     image.header.set_xyzt_units("mm")
+    image.header.set_sform(affine, code)
+    if not _has_shear(affine):  # A qform cannot hold one.
+        image.header.set_qform(affine, code)
     if statistic is not None:
         image.header.set_intent(_INTENTS[statistic.kind], statistic.df)
     return image
+
+
+def _has_shear(affine: np.ndarray) -> bool:
+    directions = affine[:3, :3] / np.linalg.norm(affine[:3, :3], axis=0)
+    return not np.allclose(directions.T @ directions, np.eye(3), atol=1e-5)
 
 
 def save_image(image: Any, path: Path) -> Path:
@@ -49,7 +59,7 @@ def save_image(image: Any, path: Path) -> Path:
 def save_series(images: MaskedImages, path: Path) -> Path:
     """Write a compressed 4D image, one volume at a time."""
     space = images.space
-    header = make_image(np.zeros((1, 1, 1), np.float32), space.affine).header
+    header = make_image(np.zeros((1, 1, 1), np.float32), space.affine, code=space.code).header
     header.set_data_shape((*space.mask.shape, len(images.stack)))
     with path.open("wb") as raw, igzip.IGzipFile("", "wb", 1, raw, mtime=0) as file:
         header.write_to(file)
@@ -129,8 +139,9 @@ def _on_text(table: pd.DataFrame, function: Any) -> pd.DataFrame:
 
 def save_stack(images: MaskedImages, path: Path) -> Path:
     """Write in-mask values for the next node. This is a cache, not a format to keep."""
+    header = {"names": images.names, "dtype": images.stack.dtype.str, "code": images.space.code}
     with path.open("wb") as file:
-        np.save(file, json.dumps({"names": images.names, "dtype": images.stack.dtype.str}))
+        np.save(file, json.dumps(header))
         np.save(file, images.space.mask)
         np.save(file, images.space.affine)
         for row in images.stack:
@@ -141,7 +152,8 @@ def save_stack(images: MaskedImages, path: Path) -> Path:
 def load_stack(path: PathLike) -> MaskedImages:
     """Open what :func:`save_stack` wrote."""
     file = open(path, "rb", buffering=0)  # noqa: SIM115 (the stack closes it)
-    header, space = json.loads(np.load(file).item()), Space(np.load(file), np.load(file))
+    header = json.loads(np.load(file).item())
+    space = Space(np.load(file), np.load(file), header.get("code", 2))
     shape = len(header["names"]), int(space.mask.sum())
     return MaskedImages(
         FileStack(file, shape, header["dtype"], file.tell()), space, header["names"]

@@ -77,7 +77,7 @@ def read_subjects(
         for group in twins.values()
         if len(group) > 1
     ]
-    space = Space(mask.inside, grid.affine).restrict(keep)
+    space = Space(mask.inside, grid.affine, grid.code).restrict(keep)
     return MaskedImages(stack.select(keep[stored]), space, names), facts
 
 

@@ -1,5 +1,6 @@
 """A statistic map fitted elsewhere, with its residuals."""
 
+import os
 import re
 from dataclasses import dataclass
 from pathlib import Path
@@ -16,9 +17,11 @@ from ..inference.maps import MaskedImages, Space, StatMap
 from .bids import entities
 from .contrasts import file_label
 from .image_file import ImageFile
-from .images import ImageSet, open_images, open_volume, place_facts, resolve
+from .image_kinds import description_of
+from .images import ImageSet, as_list, open_images, open_volume, place_facts, resolve
 from .masks import load_mask
-from .statistic_info import MapKind, description_of, identify
+from .paths import split_frame
+from .statistic_info import MapKind, identify
 
 # Within the user's own mask, fewer zeros than this are values rather than background.
 _STRAY_ZEROS = 27
@@ -38,7 +41,9 @@ class ExternalMap:
 def open_map(stat_img: Any, df: Any, stat: str | None, residuals: Any) -> ExternalMap:
     """Everything that can be checked before the residuals are read."""
     file, values = open_volume(stat_img, "the statistic map")
-    kind = identify(file, df, stat)
+    named = isinstance(stat_img, str | os.PathLike)
+    frame = split_frame(os.path.expanduser(stat_img))[1] if named else None
+    kind = identify(file, values, frame or 0, df, stat)
     images = None if residuals is None else open_residuals(residuals)
     if images is not None and not images.grid.matches(file.grid):
         raise InputError(
@@ -50,6 +55,7 @@ def open_map(stat_img: Any, df: Any, stat: str | None, residuals: Any) -> Extern
 
 def open_residuals(residuals: Any) -> ImageSet:
     """Check that these are residual images, and enough of them."""
+    residuals = as_list(residuals)  # A generator can be read only once.
     for item in resolve(residuals)[0]:
         name = Path(item).name if isinstance(item, str) else ""
         if _MEAN_SQUARE_NAME.search(name) or "Residual sum-of-squares" in description_of(item):
@@ -83,7 +89,7 @@ def read_residuals(images: ImageSet, inside: np.ndarray, n_threads: int | None) 
             f"{images.names[0]}: the residuals are NaN or constant throughout the mask. "
             "Give the residuals of the same model."
         )
-    space = Space(inside, images.grid.affine).restrict(keep)
+    space = Space(inside, images.grid.affine, images.grid.code).restrict(keep)
     return MaskedImages(stack.select(keep), space, images.names)
 
 
@@ -104,15 +110,16 @@ def read_map(
         raise InputError(f"{file.name} is all NaN or zero. Give the unthresholded map.")
     inside = np.ascontiguousarray(requested.inside & has_data)
     _check_unthresholded(source, values[inside], int(requested.inside.sum()))
-    requested.check_overlap(has_data, file.grid, file.name)
-    space, residuals = Space(inside, file.grid.affine), None
+    coverage = requested.check_overlap(has_data, file.grid, file.name)
+    space, residuals = Space(inside, file.grid.affine, file.grid.code), None
     facts = merge(
         place_facts(file), source.kind.facts, requested.facts, {"contrast": contrast_of(file)}
     )
+    facts["warnings"] += coverage
     facts["inputs"] = {"stat_map": file.name}
     if source.residuals is not None:
         residuals = read_residuals(source.residuals, inside, n_threads)
-        space = Space(residuals.space.mask, file.grid.affine)
+        space = Space(residuals.space.mask, file.grid.affine, file.grid.code)
         facts["inputs"] |= {"n_images": len(residuals.names), "residuals": residuals.names}
         facts["warnings"] += _rank_warnings(residuals, statistic.df)
     in_mask = values[space.mask]

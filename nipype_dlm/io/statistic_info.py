@@ -2,6 +2,7 @@
 
 import os
 import re
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -9,32 +10,21 @@ from typing import Any
 import nibabel as nib
 import numpy as np
 
-from ..errors import InputError
+from ..errors import InputError, listing
 from ..facts import Facts
 from ..fields.statistic import Statistic
 from .image_file import ImageFile
+from .image_kinds import TESTS, Clue, clues_of, description_of, unlikely_values
 from .images import open_volume
+from .paths import split_frame
 from .tables import is_number
 from .text import read_text
 
 #: The NIfTI intent name of a working file that holds a z map, turned back into t or F.
 FROM_Z = "given as z"
-_NOT_A_TEST = "something other than a t, F or z statistic"
-_INTENT_KINDS = {"t test": "t", "f test": "F", "z score": "z", "p value": _NOT_A_TEST}
-# The first pattern that a name matches decides.
-_NAME_KINDS = (
-    (r"(^|_)stat-t_", "t"),
-    (r"(^|_)stat-f_", "F"),
-    (r"(^|_)stat-z_", "z"),
-    (
-        r"(^|_)stat-(effect|variance|p)_|_(corr)?p_[tf]stat|^((var)?cope|pe|con_|beta_|ess_)\d",
-        _NOT_A_TEST,
-    ),
-    (r"(?<![a-z])z_?(f?stat|map|score)", "z"),
-    (r"(?<![a-z])(t_?(stat|map)|spmt_)", "t"),
-    (r"(?<![a-z])(f_?(stat|map)|spmf_)", "F"),
+_Z_IN_NAME = re.compile(
+    r"(?<=stat-)z(?=[_.])|(?<![a-z])z(?=[-_]?(map|score)|[-_]stat)", re.IGNORECASE
 )
-_SPM_DESCRIPTION = re.compile(r"SPM\{([TF])_\[([\d.,\s]+)\]\}")
 
 
 @dataclass(frozen=True)
@@ -50,49 +40,46 @@ class MapKind:
     facts: Facts
 
 
-def identify(file: ImageFile, df: Any = None, stat: str | None = None) -> MapKind:
-    """From what the user says, the header, the file's name and FSL's files beside it."""
+def identify(
+    file: ImageFile, values: np.ndarray, index: int = 0, df: Any = None, stat: str | None = None
+) -> MapKind:
+    """From what the user says, the header, the file's name and the files beside it.
+
+    ``values`` are those of the volume ``index``.
+    """
     if stat is not None and str(stat).lower() not in ("t", "f", "z"):
         raise InputError(f"stat must be t, F or z, not {stat!r}.")
-    kinds, header_df = _evidence(file)
-    given, notes, warnings = _given_df(df), [], []
+    clues = clues_of(file)[index]
+    header_df = _header_df(clues)
+    given = _given_df(df)
+    kind, notes, warnings = _choose_kind(file, clues, given, stat)
     degrees = given or header_df
-    if not degrees and (beside := _fsl_df_file(file)):
-        degrees = _given_df(beside)
-        notes.append(f"The degrees of freedom, {degrees[0]:g}, were read from {beside}.")
-    if stat is not None:
-        kind = "F" if stat.lower() == "f" else stat.lower()
-        if kinds - {kind}:
-            warnings.append(
-                f"{file.name} was taken as {kind}, as asked, but its header or name says "
-                f"{' and '.join(sorted(kinds - {kind}))}."
+    if not degrees and (beside := _fsl_df_files(Path(file.path))):
+        degrees = _given_df(beside[0])
+        notes.append(f"The degrees of freedom, {degrees[0]:g}, were read from {beside[0]}.")
+    # A Gaussianized F has peaks that behave neither like a Gaussian field's nor like a t field's.
+    if kind == "z" and len(degrees) != 2 and (origin := _f_origin(file, values, clues)):
+        if origin.df and not given:
+            degrees = origin.df
+            notes.append(
+                f"The degrees of freedom, {list(degrees)}, are known from {origin.source}."
             )
-    elif len(kinds) > 1 or _NOT_A_TEST in kinds:
+        elif origin.sure:
+            raise InputError(
+                f"{file.name} is the z map of an F test, to judge by {origin.source}, and F has "
+                "two degrees of freedom. Give --df P N: the contrast's rows, then the residuals'."
+            )
+        else:
+            warnings.append(
+                f"{file.name} may be the z map of an F test, to judge by {origin.source}. If the "
+                "contrast has several rows, these p-values are wrong: give --df P N."
+            )
+    if kind != "z" and Statistic(degrees).kind != kind:
+        name = "a t" if kind == "t" else "an F"
+        form = "--df N, or FSL's dof or tdof file" if kind == "t" else "--df P N"
         raise InputError(
-            f"By its header and name, {file.name} holds {' or '.join(sorted(kinds))}. Give a map "
-            "of t, F or z, and say which with --stat."
-        )
-    elif kinds:
-        kind = kinds.pop()
-    elif given:
-        kind = Statistic(given).kind
-        notes.append(
-            f"{file.name} is taken as {kind}, which is what the degrees of freedom given stand "
-            "for. If it holds z values, give --stat z."
-        )
-    else:
-        raise InputError(
-            f"{file.name} does not say what statistic it holds. Give --df N for t, --df P N for F, "
-            "or --stat z."
-        )
-    # FSL's zfstat is a Gaussianized F, whose peaks do not behave like a Gaussian field's.
-    needed = "F" if "zfstat" in Path(file.name).name else kind
-    if needed != "z" and Statistic(degrees).kind != needed:
-        form = "--df N, or FSL's dof or tdof file" if needed == "t" else "--df P N"
-        raise InputError(
-            f"{file.name} comes from an {needed} statistic, whose degrees of freedom are missing "
-            "or "
-            f"of the wrong number. Give {form}.".replace("an t", "a t")
+            f"{file.name} comes from {name} statistic, whose degrees of freedom are missing or "
+            f"of the wrong number. Give {form}."
         )
     if given and len(given) == len(header_df) and not np.allclose(given, header_df, atol=0.051):
         warnings.append(
@@ -112,48 +99,129 @@ def identify(file: ImageFile, df: Any = None, stat: str | None = None) -> MapKin
         )
     gaussianized = kind == "z" and bool(degrees)
     marked = isinstance(file.image, nib.Nifti1Pair) and file.image.header.get_intent()[2] == FROM_Z
+    present = values[np.isfinite(values) & (values != 0)]
+    if not marked and (reason := unlikely_values(present, kind, bool(header_df))):
+        warnings.append(
+            f"{file.name} is tested as {kind}, but its values {reason}. If it is no {kind} map, "
+            "the p-values mean nothing."
+        )
     facts: Facts = {"notes": notes, "warnings": warnings}
     if gaussianized or marked:
         facts["given_as_z"] = True
     return MapKind(statistic, gaussianized, gaussianized or marked, facts)
 
 
-def description_of(image: Any) -> str:
-    if not isinstance(image, nib.AnalyzeImage):
+def _header_df(clues: list[Clue]) -> tuple[float, ...]:
+    known = [clue.df for clue in clues if clue.df]
+    return Statistic.from_df(known[0] if known else None).df
+
+
+def _choose_kind(
+    file: ImageFile, clues: list[Clue], given: tuple[float, ...], stat: str | None
+) -> tuple[str, list[str], list[str]]:
+    """t, F or z, with notes and warnings."""
+    sure = [clue for clue in clues if clue.sure]
+    kinds = {clue.kind for clue in sure}
+    notes = []
+    if stat is not None:
+        kind = "F" if stat.lower() == "f" else stat.lower()
+    elif len(kinds) > 1 or kinds - set(TESTS):
+        problem = "something other than a t, F or z statistic"
+        if kinds <= set(TESTS):
+            problem = " or ".join(sorted(kinds))
+        raise InputError(
+            f"{file.name} holds {problem}: {_told(sure)}. {_other_volumes(file)}Give a map of t, "
+            "F or z. If this is one, say which with --stat."
+        )
+    elif kinds:
+        kind = kinds.pop()
+    elif given:
+        kind = Statistic(given).kind
+        notes.append(
+            f"{file.name} is taken as {kind}, which is what the degrees of freedom given stand "
+            "for. If it holds z values, give --stat z."
+        )
+    else:
+        raise InputError(
+            f"{file.name} does not say what statistic it holds. Give --df N for t, --df P N for F, "
+            "or --stat z."
+        )
+    against = [clue for clue in clues if clue.kind != kind]
+    # A loose word in the name weighs nothing against a header that is sure.
+    if any(clue.kind == kind for clue in sure):
+        against = [clue for clue in against if clue.sure or clue.source != "name"]
+    if not against:
+        return kind, notes, []
+    asked = ", as asked" if stat else ""
+    warning = (
+        f"{file.name} was taken as {kind}{asked}, but {_told(against)}. If it is no {kind} map, "
+        "the p-values mean nothing."
+    )
+    return kind, notes, [warning]
+
+
+def _told(clues: list[Clue]) -> str:
+    return " and ".join(f"its {clue.source} says {clue.kind}" for clue in clues)
+
+
+def _other_volumes(file: ImageFile) -> str:
+    """Point to the statistics among an AFNI dataset's sub-bricks."""
+    tests = [
+        f"{Path(file.name).name},{number} ({clues[0].kind})"
+        for number, clues in enumerate(clues_of(file), 1)
+        if clues and clues[0].kind in TESTS and clues[0].source.startswith("AFNI")
+    ]
+    if file.n_volumes == 1 or not tests:
         return ""
-    return image.header["descrip"].item().decode("latin-1")
+    return f"Volumes count from 1, and its statistics are {listing(tests, 4)}. "
 
 
-def _evidence(file: ImageFile) -> tuple[set[str], tuple[float, ...]]:
-    name, description = Path(file.name).name.lower(), description_of(file.image)
-    kinds = {next((kind for pattern, kind in _NAME_KINDS if re.search(pattern, name)), "")}
-    degrees: tuple[float, ...] = ()
-    if isinstance(file.image, nib.Nifti1Pair):
-        intent, parameters, _ = file.image.header.get_intent()
-        kinds.add(_INTENT_KINDS.get(intent, ""))
-        # FSL sets the intent but leaves its parameters at 0.
-        if intent in ("t test", "f test") and min(parameters) >= 1:
-            degrees = tuple(parameters)
-    if spm := _SPM_DESCRIPTION.search(description):
-        kinds.add("t" if spm[1] == "T" else "F")
-        degrees = Statistic.from_df([float(number) for number in spm[2].split(",")]).df
-    if nilearn := re.match(
-        r"(z_score|p_value|effect_size|effect_variance) of contrast", description
-    ):
-        kinds.add("z" if nilearn[1] == "z_score" else _NOT_A_TEST)
-    return kinds - {""}, degrees
+def _f_origin(file: ImageFile, z: np.ndarray, clues: list[Clue]) -> Clue | None:
+    """What shows that a z map was converted from F, if anything does."""
+    for path in _f_maps_beside(Path(file.path)):
+        with suppress(InputError):  # A damaged neighbour is no reason to refuse this map.
+            other = ImageFile(path)
+            if other.grid.matches(file.grid) and _rise_together(z, other.read()):
+                df = _header_df(clues_of(other)[0])
+                return Clue("F", f"{path.name} beside it", True, df if len(df) == 2 else ())
+    if re.search(r"z_?f_?stat", Path(file.path).name.lower()):
+        return Clue("F", "its name", True)
+    for clue in clues:
+        if clue.kind == "F":
+            return Clue("F", f"its {clue.source}", True)
+    # nilearn prints the weights, cut off at 80 characters. A single row is a t test.
+    matrix = re.match(r"z_score of contrast.*?\[\[(.*)", description_of(file.image), re.DOTALL)
+    if matrix is None or re.match(r"[^]]*\]\]", matrix[1]):
+        return None
+    has_second_row = re.match(r"[^]]*\][,\s]", matrix[1]) is not None
+    return Clue("F", "the matrix of weights in its header", has_second_row)
+
+
+def _rise_together(z: np.ndarray, f: np.ndarray) -> bool:
+    """Whether z is a rising function of F, which the z of another test is not."""
+    both = np.isfinite(z) & np.isfinite(f) & (z != 0) & (f > 0)
+    steps = np.diff(z[both][np.argsort(f[both])])
+    return len(steps) > 0 and bool(steps.min() > -0.05)  # Rounding can swap close values.
 
 
 def df_files(stat_path: str) -> list[Path]:
-    """The files in which FSL keeps the degrees of freedom of a tstat or zstat image."""
-    path = Path(stat_path)
+    """The files beside a map that can say what it is, or give its degrees of freedom."""
+    path = Path(split_frame(os.path.expanduser(stat_path))[0])
+    return _fsl_df_files(path) + _f_maps_beside(path)
+
+
+def _fsl_df_files(path: Path) -> list[Path]:
     if not (match := re.match(r"[tz]stat(\d+)\.", path.name)):
         return []
     return [*sorted(path.parent.glob(f"tdof_t{match[1]}.*")), *path.parent.glob("dof")]
 
 
-def _fsl_df_file(file: ImageFile) -> Path | None:
-    return next(iter(df_files(file.path or "")), None)
+def _f_maps_beside(path: Path) -> list[Path]:
+    """Files that are named like a z map, but with F for z."""
+    if not _Z_IN_NAME.search(path.name):
+        return []
+    candidates = [path.with_name(_Z_IN_NAME.sub(letter, path.name)) for letter in "Ff"]
+    return [candidate for candidate in candidates if candidate.is_file()]
 
 
 def _given_df(df: Any) -> tuple[float, ...]:
@@ -166,7 +234,7 @@ def _one_df(source: Any) -> Any:
     if isinstance(source, str) and is_number(source):
         return float(source)
     if isinstance(source, str | os.PathLike) and Path(source).suffix in ("", ".txt"):
-        if not is_number(text := read_text(source)[0].strip()):
+        if not is_number(text := read_text(os.path.expanduser(source))[0].strip()):
             raise InputError(f"{source} does not hold a single number. Give FSL's dof file.")
         return float(text)
     if not isinstance(source, str | os.PathLike) and not hasattr(source, "dataobj"):

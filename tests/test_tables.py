@@ -1,3 +1,4 @@
+import csv
 from pathlib import Path
 
 import numpy as np
@@ -9,6 +10,7 @@ from hypothesis import strategies as st
 import nipype_dlm as dlm
 from nipype_dlm.io.design import build_design
 from nipype_dlm.io.outputs import load_table, save_table
+from nipype_dlm.io.tables import read_table
 
 IMAGES = [f"/data/sub-{n:02d}/sub-{n:02d}_con.nii" for n in range(1, 7)]
 AGES = [21.5, 34.25, 45, 29.5, 61, 38.75]
@@ -108,7 +110,7 @@ def test_by_position_only_without_an_id_column():
         (CLEAN.replace("group", "Age"), "several columns named age"),
         (CLEAN.replace("patient", "patient.", 1), "both 'patient' and 'patient.'"),
         (CLEAN.replace("contrôle", "controle", 1), "Spell them alike"),
-        ("1,2\n3,4\n", "no header"),
+        ("1,2\n3,4\n5,x\n", "no header"),
         ("", "no rows"),
     ],
 )
@@ -169,3 +171,117 @@ def test_the_right_columns_identify_the_rows():
         design_of(TABLE.assign(file=IMAGES[::-1]))
     unknown = TABLE.assign(participant_id=range(1, 7)).rename(columns={"participant_id": "proband"})
     assert "rename it to participant_id" in design_of(unknown).facts[0]["warnings"][0]
+
+
+def table_of(text, n_rows=None):
+    Path("table.txt").write_text(text, encoding="utf-8")
+    return read_table("table.txt", n_rows)
+
+
+def assert_clean(table, labels=None):
+    cells = table.cells
+    assert list(cells) == (["row_label"] if labels else []) + list(TABLE)
+    assert cells["participant_id"].tolist() == TABLE["participant_id"].tolist()
+    assert table.numbers("age").tolist() == AGES
+    assert not labels or cells["row_label"].tolist() == list(map(str, labels))
+    assert table.warnings == []
+
+
+@pytest.mark.parametrize("index", [[0, 1, 3, 4, 7, 9], [4, 2, 0, 5, 1, 3], list("abcdef")])
+def test_an_index_becomes_the_row_label(index):
+    saved = TABLE.set_axis(index)
+    assert_clean(table_of(saved.to_csv()), index)
+    again = pd.read_csv("table.txt")
+    assert_clean(read_table(again), index)
+    assert_clean(table_of(again.to_csv()), index)
+    assert_clean(read_table(pd.read_csv("table.txt")), index)
+    saved.to_excel("table.xlsx", startrow=1, startcol=2)
+    assert_clean(read_table("table.xlsx"), index)
+
+
+@pytest.mark.parametrize("name", ["index", "level_0", "X", "...1"])
+def test_named_row_numbers(name):
+    numbers = [2, 1, 4, 7, 8, 9]
+    assert_clean(read_table(TABLE.set_axis(numbers).reset_index(names=name)), numbers)
+
+
+def test_a_covariate_called_x_is_kept():
+    table = table_of("X,iq\n23,100\n61,90\n35,120\n")
+    assert table.numbers("X").tolist() == [23, 61, 35]
+    assert table.warnings == []
+
+
+@pytest.mark.parametrize("separator", " \t,;")
+@pytest.mark.parametrize("quoting", [csv.QUOTE_NONNUMERIC, csv.QUOTE_NONE])
+@pytest.mark.parametrize("names", [list("123456"), list("124789"), list(TABLE["participant_id"])])
+def test_write_table_of_r(separator, quoting, names):
+    text = TABLE.set_axis(names).to_csv(sep=separator, quoting=quoting, index_label=False)
+    assert_clean(table_of(text), None if names == list("123456") else names)
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        '"age"\n"1" 21.5\n"2" 34.25\n"3" 45.5\n',
+        '"age"\n"1" 21,5\n"2" 34,25\n"3" 45,5\n',
+        '"";"age"\n"1";21,5\n"2";34,25\n"3";45,5\n',
+        "age\n21,5\n34,25\n45,5\n",
+        "Study\n,age\n0,21.5\n1,34.25\n2,45.5\n",
+    ],
+)
+def test_one_column(text):
+    table = table_of(text)
+    assert list(table.cells) == ["age"]
+    assert table.numbers("age").tolist() == [21.5, 34.25, 45.5]
+
+
+def test_long_rows_are_not_always_row_names():
+    with pytest.raises(dlm.InputError):
+        design_of("participant_id,age\n" + "".join(f"sub-0{n},2{n},5\n" for n in range(1, 7)))
+    assert "one name short" in table_of("age iq\n61 90 1\n23 99 0\n35 80 1\n").warnings[0]
+    assert list(table_of("Study\nwho,group\ns1,a\ns2,b\n").cells) == ["who", "group"]
+
+
+@pytest.mark.parametrize(
+    ("form", "separator", "end"),
+    [("%16.7e", "", "\n"), ("%25.16e", "", "\r\n"), ("%15.7e", "\t", "\t\n"), ("%g", ",", "\n")],
+)
+@pytest.mark.parametrize("width", [1, 2, 3])
+def test_a_matrix_of_matlab(form, separator, end, width):
+    matrix = -EXPECTED[:, :width]
+    np.savetxt("X.txt", matrix, form, separator, end)
+    table = read_table("X.txt", 6)
+    assert list(table.cells) == ["EV1", "EV2", "EV3"][:width]
+    np.testing.assert_array_equal(np.transpose([table.numbers(c) for c in table.cells]), matrix)
+    assert "no header" in table.notes[0]
+
+
+@pytest.mark.parametrize("index", [True, False])
+def test_a_matrix_of_pandas(index):
+    table = table_of(pd.DataFrame(EXPECTED).to_csv(index=index), 6)
+    assert table.numbers("EV1").tolist() == AGES
+
+
+def workbook(**sheets):
+    cover = pd.DataFrame({"Study": ["Wave", "Year", "Site"], "Memory": ["second", 2020, "Oslo"]})
+    with pd.ExcelWriter("study.xlsx") as writer:
+        for title, frame in {"Cover": cover, **sheets}.items():
+            frame.to_excel(writer, sheet_name=title, index=False)
+    return "study.xlsx"
+
+
+def test_the_sheet_with_the_table_is_chosen():
+    assert_clean(read_table(workbook(Roster=TABLE)))
+    assert_clean(read_table(workbook(Excluded=TABLE[:2], Roster=TABLE), 6))
+    doubtful = read_table(workbook(Raw=TABLE, Corrected=TABLE), 6)
+    assert "Raw was read, but Corrected" in doubtful.warnings[0]
+    with pytest.raises(dlm.InputError, match=r"sheet Roster.*several columns"):
+        read_table(workbook(Roster=TABLE.assign(Age=1)), 6)
+
+
+def test_declared_categories_and_the_home_folder(monkeypatch):
+    frame = pd.DataFrame({"dose": pd.Categorical([1.0, 10.0], [10.0, 1.0])})
+    assert read_table(frame).categories == {"dose": ("10", "1")}
+    monkeypatch.setenv("HOME", str(Path.cwd()))
+    table_of(CLEAN)
+    assert_clean(read_table("~/table.txt"))

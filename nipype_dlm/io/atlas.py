@@ -14,12 +14,10 @@ from ..errors import InputError, listing
 from ..facts import Facts
 from ..inference.peak_table import with_columns
 from .images import open_volume
-from .tables import read_table
-from .text import read_text, tidy
+from .label_lists import Numbering, by_position, read_numberings
 
-_NUMBER_COLUMNS = ("index", "id", "value", "number", "label_id", "roi", "label")
-_NAME_COLUMNS = ("name", "region", "label_name", "roi_name", "label", "description")
 _OUTSIDE = "unlabelled"
+_WHOLE = re.compile(r"\d+(\.0+)?")
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,7 +45,7 @@ class Atlas:
 
 
 def load_atlas(image: Any, labels: Any) -> Atlas:
-    """``labels`` is a table with an index and a name, or a mapping from one to the other."""
+    """``labels`` is a file or table of labels, a mapping from value to name, or a list."""
     file, values = open_volume(image, "the atlas (labels, not probabilities)", "image")
     values = np.nan_to_num(values)
     numbers = np.rint(values).astype(int)
@@ -56,41 +54,45 @@ def load_atlas(image: Any, labels: Any) -> Atlas:
             f"The atlas {file.name} holds fractions. Give a label image, resampled (if at all) by "
             "nearest neighbour."
         )
-    source = os.path.abspath(labels) if isinstance(labels, str) else "The table of atlas labels"
-    pairs, notes = (list(labels.items()), []) if isinstance(labels, Mapping) else _pairs(labels)
-    names: dict[int, str] = {}
-    for number, name in pairs:
-        if not re.fullmatch(r"\d+(\.0+)?", str(number)):
-            raise InputError(f"{source}: the index {number!r} is not a whole number. Correct it.")
-        if names.setdefault(int(float(number)), str(name)) != str(name):
-            raise InputError(f"{source} names the index {number} twice. Keep one name.")
-    if unnamed := [n for n in np.unique(numbers).tolist() if n and not names.get(n)]:
+    source = "The table of atlas labels"
+    if isinstance(labels, str | os.PathLike):
+        labels = os.fspath(labels)
+        source = os.path.abspath(os.path.expanduser(labels))
+    present = [number for number in np.unique(numbers).tolist() if number]
+    numberings, notes = _numberings(labels, present)
+    # Of AAL's index and code, an image holds one or the other.
+    fitting = min(numberings, key=lambda pairs: len(_unnamed(pairs, present)))
+    names = _names(fitting, source)
+    if unnamed := [number for number in present if not names.get(number)]:
         raise InputError(
-            f"{source} has no name for the value {listing(unnamed)} of the atlas {file.name}. Its "
-            "indices must be the image's own values (FSL's XML files count from one less)."
+            f"{source} has no name for the value {listing(unnamed)} of the atlas {file.name}. Give "
+            "the list that came with this image, or one whose indices are the image's own values."
         )
+    if fitting is not numberings[0]:
+        notes.append(f"{source}: the atlas's values are the list's codes, not its indices.")
     facts = {"inputs": {"atlas": file.name, "atlas_labels": source}, "notes": notes}
     return Atlas(numbers, file.grid.affine, names, facts)
 
 
-def _pairs(labels: Any) -> tuple[list[tuple[Any, str]], list[str]]:
-    if isinstance(labels, str) and not labels.lower().endswith(".xlsx"):
-        text, notes = read_text(labels)
-        lines = [line.strip() for line in text.splitlines() if line.strip()[:1] not in ("", "#")]
-        # AAL's list and FreeSurfer's colour table have no header, and numbers after the name.
-        rows = [
-            re.fullmatch(r"(\d+)[\s,;]+(.+?)(?:[\s,;]+\d+){4}|(\d+)[\s,;]+(.+?)(?:\t\d+)?", x)
-            for x in lines
-        ]
-        if lines and all(rows):
-            return [(r[1] or r[3], tidy(r[2] or r[4]).strip('"')) for r in rows if r], notes
-    elif not isinstance(labels, str | pd.DataFrame):
-        raise InputError("Give the atlas labels as a table, or as a dict from value to name.")
-    table = read_table(labels)
-    number = table.find(*_NUMBER_COLUMNS)
-    name = table.find(*(column for column in _NAME_COLUMNS if table.find(column) != number))
-    if number is None or name is None:
-        raise InputError(
-            f"{table.name} needs the columns index and name, but has {listing(table.cells)}."
-        )
-    return list(zip(table.cells[number], table.cells[name], strict=True)), table.notes
+def _numberings(labels: object, present: list[int]) -> tuple[list[Numbering], list[str]]:
+    if isinstance(labels, Mapping):
+        return [[(str(number), str(name)) for number, name in labels.items()]], []
+    if isinstance(labels, str | pd.DataFrame):
+        return read_numberings(labels)
+    if isinstance(labels, list | tuple | np.ndarray):
+        return [by_position(labels, present)], []
+    raise InputError("Give the atlas labels as a table, or as a dict from value to name.")
+
+
+def _unnamed(pairs: Numbering, present: list[int]) -> set[int]:
+    return set(present) - {int(float(number)) for number, _ in pairs if _WHOLE.fullmatch(number)}
+
+
+def _names(pairs: Numbering, source: str) -> dict[int, str]:
+    names: dict[int, str] = {}
+    for number, name in pairs:
+        if not _WHOLE.fullmatch(number):
+            raise InputError(f"{source}: the index {number!r} is not a whole number. Correct it.")
+        if names.setdefault(int(float(number)), name) != name:
+            raise InputError(f"{source} names the index {number} twice. Keep one name.")
+    return names

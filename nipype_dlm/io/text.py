@@ -1,12 +1,17 @@
-"""Text files in the encodings that people save them in."""
+"""Text as people save it: its encodings, and how numbers and gaps are written."""
 
 import codecs
+import os
 import re
 import unicodedata
+
+import numpy as np
 
 from ..errors import InputError
 from ..files import PathLike, read_bytes
 
+MISSING = frozenset(("", "n/a", "na", "nan", "null", "#n/a", ".", "-", "?", "<na>", "nat"))
+_NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)(e[+-]?\d+)?", re.IGNORECASE)
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -17,7 +22,12 @@ _MARKS = (
 
 def read_text(path: PathLike) -> tuple[str, list[str]]:
     """A file's text, and a note if its encoding had to be assumed."""
-    data = read_bytes(path)
+    data = read_bytes(os.path.expanduser(path))
+    if re.match(rb"MATLAB \d\.\d MAT-file", data):
+        raise InputError(
+            f"{path} is a binary MATLAB file. Save the matrix as text, with "
+            "save('design.txt', 'X', '-ascii'), and give that."
+        )
     encoding = next((name for mark, name in _MARKS if data.startswith(mark)), "utf-8")
     if encoding == "utf-8" and data.count(0) > len(data) / 4:
         encoding = "utf-16-le" if data[1::2].count(0) > data[::2].count(0) else "utf-16-be"
@@ -47,3 +57,14 @@ def fold(text: str) -> str:
     True
     """
     return unicodedata.normalize("NFKC", tidy(text)).casefold().replace(" ", "_")
+
+
+def is_number(text: str) -> bool:
+    return bool(_NUMBER.fullmatch(text))
+
+
+def cell_text(value: object) -> str:
+    """A DataFrame's or a spreadsheet's value as a text file would hold it."""
+    if isinstance(value, float | np.floating):
+        return repr(float(value)).removesuffix(".0")
+    return "" if value is None else tidy(str(value))

@@ -1,0 +1,164 @@
+"""The lists of region names that come with atlases."""
+
+import os
+import re
+from collections.abc import Iterable, Sequence
+from xml.etree import ElementTree
+
+import pandas as pd
+
+from ..errors import InputError, listing
+from ..files import read_bytes
+from .sheets import is_workbook
+from .tables import read_cells
+from .text import cell_text, is_number, read_text, tidy
+
+#: Each region's value in the image, as text, and its name.
+Numbering = list[tuple[str, str]]
+
+_NUMBER_COLUMNS = (
+    *("index", "roiid", "roi_id", "id", "value", "number", "label_id", "roi", "label", "code"),
+)
+_NAME_COLUMNS = (
+    *("name", "roiname", "region", "label_name", "roi_name", "region_name", "label"),
+    *("description", "roiabbr", "abbreviation"),
+)
+_BACKGROUND = re.compile(r"background|unknown|unlabell?ed|none|clear label|\?*", re.IGNORECASE)
+_GAP = r"[\s,;]+"
+_COLOURED_LISTS = (
+    # ITK-SNAP: value, red, green, blue, opacity, two switches, "name".
+    re.compile(rf'(\d+)(?:{_GAP}[\d.]+){{6}}{_GAP}"(.*)"'),
+    # FSLeyes: value, red, green, blue, name.
+    re.compile(r"(\d+)(?:\s+[\d.]+(?:e-\d+)?){3}\s+(.+)"),
+    # FreeSurfer: value, name, red, green, blue, transparency.
+    re.compile(rf"(\d+){_GAP}(.+?)(?:{_GAP}\d+){{4}}(?:\s*#.*)?"),
+    # The same without transparency.
+    re.compile(rf"(\d+){_GAP}(.+?)(?:{_GAP}\d{{1,3}}){{3}}"),
+)
+
+
+def read_numberings(source: str | pd.DataFrame) -> tuple[list[Numbering], list[str]]:
+    """Each way in which a list numbers its regions, the likeliest first, and notes."""
+    if isinstance(source, str) and not is_workbook(read_bytes(os.path.expanduser(source))):
+        text, notes = read_text(source)
+        if text.lstrip().startswith("<"):
+            declares_encoding = re.match(r"\s*<\?xml[^>]*(8859-1|1252)\b", text)
+            return [_from_xml(text, source)], [] if declares_encoding else notes
+        lines = [line.strip().rstrip(",;\t ") for line in text.splitlines()]
+        lines = [line for line in lines if line and not line.startswith("#")]
+        if lines and (found := _coloured(lines) or _number_first(lines) or _number_last(lines)):
+            return found, notes
+    return _from_table(source)
+
+
+def by_position(labels: Iterable[object], values: Sequence[int]) -> Numbering:
+    """Names in the order of the image's values, as nilearn's atlases give them."""
+    names = [cell_text(name.decode() if isinstance(name, bytes) else name) for name in labels]
+    has_background = bool(names and _BACKGROUND.fullmatch(names[0]))
+    highest = max(values, default=0)
+    fits = highest < len(names) if has_background else highest == len(names)
+    # A Nipype interface takes each text in a list for a path.
+    if not fits or all(map(os.path.isabs, names)):
+        raise InputError(
+            f"The list of {len(names)} atlas labels does not say which name goes with which of the "
+            f"atlas's values (up to {highest}). Give a dict from value to name, such as "
+            "dict(zip(atlas.indices, atlas.labels)), or the atlas's table of labels."
+        )
+    return [(str(n), name) for n, name in enumerate(names, 0 if has_background else 1)]
+
+
+def _from_xml(text: str, source: str) -> Numbering:
+    # Scripts that write these files leave the ampersands in names bare.
+    text = re.sub(r"&(?!#?\w+;)", "&amp;", text.strip())
+    try:
+        root = ElementTree.fromstring(text)
+    except ElementTree.ParseError as error:
+        raise InputError(f"{source} is not valid XML ({error}). Restore the file.") from None
+    # FSL's index is a volume of the 4D atlas, and the label image holds that index plus 1.
+    # Some of its files spell the type "Probabalistic".
+    kind = tidy(root.findtext("header/type", "")).casefold()
+    counts_volumes = kind.startswith(("probab", "statistic"))
+    pairs = []
+    for label in root.iterfind(".//label"):
+        if "index" in label.attrib:
+            number = label.attrib["index"].strip()
+            name = label.text
+            if counts_volumes and number.isdecimal():
+                number = str(int(number) + 1)
+        else:  # AAL and CAT12 use SPM's layout.
+            number = label.findtext("index", "").strip()
+            name = label.findtext("name") or label.findtext("short_name")
+        pairs.append((number, tidy(name or "")))
+    if not pairs:
+        raise InputError(f"{source} lists no labels. Give the XML file that came with the atlas.")
+    return pairs
+
+
+def _coloured(lines: list[str]) -> list[Numbering]:
+    for pattern in _COLOURED_LISTS:
+        rows = [pattern.fullmatch(line) for line in lines]
+        if all(rows):
+            pairs = [(row[1], _unquoted(row[2])) for row in rows if row]
+            return [[pair for pair in pairs if pair != ("0", "Clear Label")]]
+    return []
+
+
+def _number_first(lines: list[str]) -> list[Numbering]:
+    """Lines such as ``1 Area 44``, or AAL's ``1 Precentral_L 2001`` with an index and a code."""
+    rows = [re.fullmatch(rf'"?(\d+)"?(?:{_GAP}(.+))?', line) for line in lines]
+    if not all(rows):
+        return []
+    rests = [(row[1], row[2]) for row in rows if row and row[2]]
+    plain = [(number, _unquoted(rest)) for number, rest in rests]
+    endings = [re.fullmatch(rf"(.+?)({_GAP})(\d+)", rest) for _, rest in rests]
+    by_index = []
+    by_code = []
+    n_set_apart = 0
+    n_like_aal = 0
+    for (number, whole), ending in zip(plain, endings, strict=True):
+        name = _unquoted(ending[1]) if ending else whole
+        by_index.append((number, name))
+        if ending:
+            by_code.append((ending[3], name))
+            n_set_apart += bool(ending[2].strip(" ")) or ending[1].endswith('"')
+            # AAL's codes have four digits, and AAL3's repeat the index.
+            n_like_aal += len(ending[3]) >= 4 or ending[3] == number
+    # In "Network 1" and "Network 2" the number is part of the name.
+    names_differ = len({name for _, name in by_index}) == len(by_index)
+    half = len(plain) / 2
+    if n_set_apart > half or (names_differ and n_like_aal > half):
+        return [by_index, by_code]
+    return [plain]
+
+
+def _number_last(lines: list[str]) -> list[Numbering]:
+    """Lines such as AAL's ``FAG Precentral_L 2001``, with or without the abbreviation."""
+    matches = [re.fullmatch(rf"(.+?){_GAP}(\d+)", line) for line in lines]
+    if not all(matches):
+        return []
+    rows = [match for match in matches if match]
+    for pattern in (r"([^\t;]+)[\t;]+(.+)", r"([a-z]?[A-Z\d_]{2,})[ ,]+(.+)"):
+        parts = [part for row in rows if (part := re.fullmatch(pattern, row[1]))]
+        if len({part[1] for part in parts}) == len(rows):
+            return [[(row[2], _unquoted(part[2])) for row, part in zip(rows, parts, strict=True)]]
+    return [[(row[2], _unquoted(row[1])) for row in rows]]
+
+
+def _unquoted(name: str) -> str:
+    return tidy(name.strip().strip('"'))
+
+
+def _from_table(source: str | pd.DataFrame) -> tuple[list[Numbering], list[str]]:
+    table = read_cells(source)
+    cells = table.cells
+    numbers = list(filter(None, map(table.find, _NUMBER_COLUMNS)))
+    names = list(filter(None, map(table.find, _NAME_COLUMNS)))
+    # A column called label may hold either.
+    numeric = [column for column in numbers if all(map(is_number, cells[column]))]
+    numbers = numeric or numbers[:1]
+    names = [column for column in names if column not in numbers]
+    if not numbers or not names:
+        name = source if isinstance(source, str) else "The table of atlas labels"
+        raise InputError(f"{name} needs the columns index and name, but has {listing(cells)}.")
+    numberings = [list(zip(cells[column], cells[names[0]], strict=True)) for column in numbers]
+    return numberings, table.notes + table.warnings

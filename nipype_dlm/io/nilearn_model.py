@@ -23,7 +23,8 @@ def unpack_model(model: Any, first_level_contrast: Any) -> tuple[Any, Any, Exact
 
     if not isinstance(model, SecondLevelModel):
         raise InputError(f"Give a nilearn SecondLevelModel, not a {type(model).__name__}.")
-    if (inputs := getattr(model, "second_level_input_", None)) is None:
+    inputs: Any = getattr(model, "second_level_input_", None)
+    if inputs is None:
         raise InputError("The SecondLevelModel has not been fitted. Call its fit method first.")
     if not hasattr(model.masker_.mask_img_, "affine"):
         raise InputError("The model holds surface data, and the method needs a voxel lattice.")

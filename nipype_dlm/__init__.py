@@ -6,6 +6,10 @@ from typing import TYPE_CHECKING, Any
 __version__ = "0.1.0"
 
 if TYPE_CHECKING:
+    from . import interfaces as interfaces
+    from . import report as report
+    from . import validation as validation
+    from . import workflows as workflows
     from .api import peak_inference, peak_inference_from_map, peak_inference_from_model
     from .errors import AnalysisWarning, InputError
     from .fields.covariance import NeighborhoodCovariance
@@ -35,6 +39,7 @@ _HOMES = {
     "peak_inference_from_model": "api",
     "simulate_fields": "fields.simulation",
 }
+_SUBPACKAGES = ("interfaces", "report", "validation", "workflows")
 __all__ = [
     "AnalysisWarning",
     "InputError",
@@ -55,10 +60,12 @@ __all__ = [
 
 
 def __getattr__(name: str) -> Any:
+    if name in _SUBPACKAGES:
+        return import_module(f".{name}", __name__)
     if name not in _HOMES:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
     return getattr(import_module(f".{_HOMES[name]}", __name__), name)
 
 
 def __dir__() -> list[str]:
-    return [*__all__, "__version__"]
+    return [*__all__, *_SUBPACKAGES, "__version__"]

@@ -1,5 +1,6 @@
 """Small files: JSON with a format version, and writing without leaving half a file."""
 
+import hashlib
 import json
 import os
 from collections.abc import Mapping
@@ -11,9 +12,22 @@ from .errors import InputError
 PathLike = str | os.PathLike[str]
 
 
+def as_path(path: PathLike) -> Path:
+    """A path in which ~ is the home folder, as it is in a shell."""
+    if not isinstance(path, str | os.PathLike):
+        raise InputError(f"A {type(path).__name__} was given where a path is needed. Give a path.")
+    return Path(os.path.expanduser(path))
+
+
+def file_digest(path: PathLike) -> str:
+    """The SHA-256 of a file's bytes."""
+    with open(path, "rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()
+
+
 def replace_text(path: PathLike, text: str) -> Path:
     """Write a text file whole or not at all."""
-    path = Path(path)
+    path = as_path(path)
     partial = path.with_name(f".{path.name}.{os.getpid()}.partial")
     try:
         partial.write_text(text, encoding="utf-8", newline="\n")
@@ -26,7 +40,7 @@ def replace_text(path: PathLike, text: str) -> Path:
 def read_bytes(path: PathLike) -> bytes:
     """A file's content, or an error that names it."""
     try:
-        return Path(path).read_bytes()
+        return as_path(path).read_bytes()
     except OSError as error:
         raise InputError(f"{path} cannot be read ({error.strerror}). Check the path.") from None
 

@@ -5,6 +5,7 @@ import json
 import sys
 import tempfile
 from collections.abc import Iterator, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from importlib.metadata import version
 from pathlib import Path
@@ -18,20 +19,19 @@ from . import __version__
 from .errors import InputError
 from .facts import Facts, merge
 from .fields.covariance import NeighborhoodCovariance
-from .files import PathLike, check_format_version, read_json, replace_text
+from .files import PathLike, as_path, check_format_version, read_json, replace_text
 from .inference.clusters import CLUSTER_COLUMNS
 from .inference.maps import MaskedImages, StatMap
 from .inference.peak_table import COLUMNS
 from .inference.result import Outcome, records_every_step
 from .io.image_file import ImageFile
 from .io.outputs import SavedSeries, load_table, make_image, save_image, save_series, save_table
-from .io.paths import companions, split_frame
 from .io.publish import finish_publishing, publish
+from .io.result_folder import RESIDUALS, input_files, is_report, is_summary
 from .options import DEFAULTS
 
 FORMAT_VERSION = 1
 _PACKAGES = ("numpy", "scipy", "pandas", "nibabel", "nilearn", "nipype")
-_RESIDUALS = "stat-errorts_statmap.nii.gz"
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -65,13 +65,14 @@ class PeakResult(Outcome):
             np.asarray(self.peaks.get("significant", [False] * len(self.peaks)), bool)
         ]
         values[tuple(found[["i", "j", "k"]].to_numpy(int).T)] = found["stat"]
-        return make_image(values, self.stat_img.affine)
+        code = int(self.stat_img.header["sform_code"])
+        return make_image(values, self.stat_img.affine, code=code)
 
     def _repr_html_(self) -> str:
         return PeakResults([self])._repr_html_()
 
     def save(self, folder: PathLike) -> list[Path]:
-        """Write the results into a folder, in place of any earlier ones, and list the files."""
+        """Write the results into a folder, and list the files. No other contrast's are lost."""
         return PeakResults([self]).save(folder)
 
     def __repr__(self) -> str:
@@ -100,18 +101,16 @@ class PeakResults(Mapping[str, PeakResult]):
         from .report.page import render
 
         # A frame keeps the report's styles and scripts apart from the notebook's.
-        page = html.escape(render(list(self.values())))
-        style = "width:100%;height:900px;border:0"
-        return f'<iframe srcdoc="{page}" sandbox="allow-scripts" style="{style}"></iframe>'
+        pages = [html.escape(render(group)) for group in _by_options(list(self.values()))]
+        frame = 'sandbox="allow-scripts" style="width:100%;height:900px;border:0"'
+        return "".join(f'<iframe srcdoc="{page}" {frame}></iframe>' for page in pages)
 
     def save(self, folder: PathLike) -> list[Path]:
-        """Write all the results into a folder, in place of any earlier ones, and list the files."""
+        """Write the results into a folder, and list the files. No other contrast's are lost."""
         results = list(self.values())
         with tempfile.TemporaryDirectory() as scratch:
             files = write_files(results, Path(scratch))
-            if not results[0]._no_report:
-                files.append(write_report(results, Path(scratch)))
-            return publish(files, folder, input_files(results[0].summary))
+            return publish_results(files, folder, add_report=not results[0]._no_report)
 
 
 def headline(summary: Facts) -> str:
@@ -148,10 +147,10 @@ def assemble(
     return PeakResult(
         peaks,
         summary,
-        make_image(stat_map.values, space.affine, statistic),
-        make_image(z_map.values, space.affine, z_map.statistic),
-        None if effect is None else make_image(effect, space.affine),
-        make_image(space.mask, space.affine),
+        make_image(stat_map.values, space.affine, statistic, code=space.code),
+        make_image(z_map.values, space.affine, z_map.statistic, code=space.code),
+        None if effect is None else make_image(effect, space.affine, code=space.code),
+        make_image(space.mask, space.affine, code=space.code),
         covariance,
         **extras,
     )
@@ -167,9 +166,9 @@ def write_files(results: Sequence[PeakResult], folder: Path) -> list[Path]:
     if first.design is not None:
         files.append(save_table(first.design, folder / "design.tsv"))
     if isinstance(first._residuals, SavedSeries):
-        files.append(first._residuals.copy_to(folder / _RESIDUALS))
+        files.append(first._residuals.copy_to(folder / RESIDUALS))
     elif first._residuals is not None:
-        files.append(save_series(first._residuals, folder / _RESIDUALS))
+        files.append(save_series(first._residuals, folder / RESIDUALS))
     for result in results:
         stem = f"contrast-{result.label}"
         files += _write_described(result.peaks, COLUMNS, folder / f"{stem}_peaks.tsv")
@@ -189,28 +188,39 @@ def write_files(results: Sequence[PeakResult], folder: Path) -> list[Path]:
     return files
 
 
-def write_report(results: Sequence[PeakResult], folder: Path) -> Path:
-    """Write report.html."""
+def write_reports(results: Sequence[PeakResult], folder: Path) -> list[Path]:
+    """Write report.html, then report-2.html and so on for contrasts with other options."""
     from .report.page import render
 
-    return replace_text(folder / "report.html", render(results))
+    reports = []
+    for number, group in enumerate(_by_options(results), 1):
+        name = "report.html" if number == 1 else f"report-{number}.html"
+        reports.append(replace_text(folder / name, render(group)))
+    return reports
 
 
-def usual_file_names(labels: Sequence[str], has_design: bool, has_report: bool) -> list[str]:
-    """The files that every run writes, to check a folder before the work starts."""
-    endings = ("peaks.tsv", "peaks.json", "summary.json", "stat-z_statmap.nii.gz")
-    shared = [
-        "mask.nii.gz",
-        "covariance.json",
-        *["design.tsv"] * has_design,
-        *["report.html"] * has_report,
-    ]
-    return shared + [f"contrast-{label}_{ending}" for label in labels for ending in endings]
+def publish_results(files: Sequence[Path], folder: PathLike, add_report: bool) -> list[Path]:
+    """Put files in a folder. Its report is made again if other contrasts stay beside them."""
+    summaries = [file for file in files if is_summary(file.name)]
+    inputs = [path for summary in summaries for path in input_files(read_json(summary))]
+    has_report = any(is_report(file.name) for file in files)
+    with tempfile.TemporaryDirectory() as scratch:
+
+        def reporter(kept: list[Path], had_report: bool) -> list[Path]:
+            if not (add_report or (kept and (has_report or had_report))):
+                return []
+            results = [_load_one(summary) for summary in summaries]
+            for summary in (file for file in kept if is_summary(file.name)):
+                with suppress(InputError):  # The user may have removed some of its files.
+                    results.append(_load_one(summary))
+            return write_reports([r for r in results if not r._no_report], Path(scratch))
+
+        return publish(files, folder, inputs, reporter)
 
 
 def load_results(folder: PathLike) -> PeakResults:
     """Open the results that a run, or ``save``, wrote into a folder."""
-    folder = Path(folder)
+    folder = as_path(folder)
     finish_publishing(folder)
     results = [_load_one(path) for path in sorted(folder.glob("contrast-*_summary.json"))]
     if not results:
@@ -218,12 +228,12 @@ def load_results(folder: PathLike) -> PeakResults:
     return PeakResults(sorted(results, key=lambda r: r.summary["contrast"].get("number", 1)))
 
 
-def input_files(summary: Facts) -> list[str]:
-    """Every file that an analysis read."""
-    named = [summary.get("mask", {}).get("source"), *summary.get("inputs", {}).values()]
-    names = [n for item in named for n in (item if isinstance(item, list) else [item])]
-    paths = {split_frame(name)[0] for name in names if isinstance(name, str)}
-    return [file for path in sorted(paths) for file in companions(path)]
+def _by_options(results: Sequence[PeakResult]) -> list[list[PeakResult]]:
+    """A report states its options once, so they must be true of all its contrasts."""
+    groups: dict[str, list[PeakResult]] = {}
+    for result in results:
+        groups.setdefault(repr(sorted(result.options.items())), []).append(result)
+    return list(groups.values())
 
 
 def _load_one(summary_file: Path) -> PeakResult:
@@ -236,6 +246,7 @@ def _load_one(summary_file: Path) -> PeakResult:
         return nib.Nifti1Image.from_bytes(ImageFile(folder / name).image.to_bytes())
 
     effect, design = f"{stem}_stat-effect_statmap.nii.gz", folder / "design.tsv"
+    covariance = NeighborhoodCovariance.load(summary_file)
     return PeakResult(
         load_table(folder / f"{stem}_peaks.tsv"),
         summary,
@@ -243,12 +254,22 @@ def _load_one(summary_file: Path) -> PeakResult:
         image(f"{stem}_stat-z_statmap.nii.gz"),
         image(effect) if (folder / effect).exists() else None,
         image("mask.nii.gz"),
-        NeighborhoodCovariance.load(summary_file),
+        covariance,
         load_table(design) if design.exists() and "columns" in summary.get("model", {}) else None,
         load_table(folder / f"{stem}_clusters.tsv") if "clusters" in summary else None,
-        SavedSeries(folder / _RESIDUALS) if (folder / _RESIDUALS).exists() else None,
+        _saved_residuals(folder, covariance),
         not records_every_step(summary),
     )
+
+
+def _saved_residuals(folder: Path, covariance: NeighborhoodCovariance) -> SavedSeries | None:
+    """The folder's residuals go with covariance.json, not with a contrast that has its own."""
+    if not (folder / RESIDUALS).exists():
+        return None
+    shared = folder / "covariance.json"
+    if shared.exists() and NeighborhoodCovariance.load(shared).to_dict() != covariance.to_dict():
+        return None
+    return SavedSeries(folder / RESIDUALS)
 
 
 def _write_described(table: pd.DataFrame, meanings: Mapping[str, str], path: Path) -> list[Path]:

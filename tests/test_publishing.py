@@ -1,7 +1,10 @@
 import json
+import warnings
 from pathlib import Path
 
+import numpy as np
 import pytest
+from studies import Study, assert_same_peaks
 
 import nipype_dlm as dlm
 from nipype_dlm.cli import main
@@ -21,13 +24,80 @@ def test_the_files_of_the_contract(baseline):
     assert list(sidecar) == ["format_version", *baseline.peaks]
 
 
-def test_stale_results_go_and_other_files_stay(study, baseline):
-    baseline.save("out")
+def analyse(study, contrast, **changes):
+    given = {"images": study.paths, "design": study.table, "rtol": 0.2, "no_report": True}
+    return dlm.peak_inference(contrast=contrast, **given | changes)
+
+
+def test_another_contrast_of_the_same_model_stays(study):
+    analyse(study, "mean", cluster_threshold=0.01, save_residuals=True).save("out")
     Path("out/contrast-mine_peaks.tsv").write_text("mine")
-    dlm.peak_inference(study.paths, None, study.table, "age", rtol=0.2, no_report=True).save("out")
-    assert not list(Path("out").glob("contrast-intercept*"))
-    assert not Path("out/report.html").exists()
-    assert Path("out/contrast-mine_peaks.tsv").read_text() == "mine"
+    before = contents("out")
+    age = analyse(study, "age")
+    with warnings.catch_warnings(action="error", category=dlm.AnalysisWarning):
+        age.save("out")
+    assert contents("out").items() > before.items()
+    analyse(study, "mean").save("out")
+    assert not list(Path("out").glob("*clusters*"))
+    assert_same_peaks(dlm.load_results("out")["age"].peaks, age.peaks, rtol=0)
+
+
+@pytest.mark.parametrize("what", ["mask", "formula", "smooth", "images"])
+def test_results_of_another_analysis_are_moved_whole(study, what):
+    other = {
+        "mask": study.mask_path,
+        "formula": "age",
+        "smooth": 4,
+        "images": Study("other", seed=1).paths,
+    }
+    mean = analyse(study, "mean", save_residuals=True)
+    mean.save("out")
+    before = contents("out")
+    age = analyse(study, "age", **{what: other[what]})
+    with pytest.warns(dlm.AnalysisWarning, match=r"\(mean\) were moved to out/earlier-1"):
+        age.save("out")
+    assert contents("out/earlier-1") == before
+    assert list(dlm.load_results("out/earlier-1")) == ["mean"]
+    age.save("alone")
+    assert contents("out") == contents("alone")
+    mean.save("out")
+    assert list(dlm.load_results("out/earlier-2")) == ["age"]
+
+
+def test_reports_describe_what_is_beside_them(study, monkeypatch):
+    def render(results):
+        return " ".join(f"{result.label}@{result.options['alpha']}" for result in results)
+
+    def reports():
+        return [Path(f"out/{name}.html") for name in ("report", "report-2")]
+
+    monkeypatch.setattr("nipype_dlm.report.page.render", render)
+    analyse(study, "mean", no_report=False).save("out")
+    analyse(study, "age").save("out")
+    assert reports()[0].read_text() == "age@0.05 mean@0.05"
+    analyse(study, "mean", alpha=0.1).save("out")
+    assert [path.read_text() for path in reports()] == ["mean@0.1", "age@0.05"]
+    analyse(study, ["mean", "age"]).save("out")
+    assert not any(path.exists() for path in reports())
+
+
+def test_the_command_says_what_became_of_earlier_results(study, cli, capsys):
+    analyse(study, "mean", design=study.table_path).save("out")
+    words = ["run", *study.paths, "--rtol", 0.2]
+    assert set(cli(*words, "--design", study.table_path, "--contrast", "age")) == {"mean", "age"}
+    assert "kept beside these: mean" in capsys.readouterr().out
+    assert list(cli(*words)) == ["intercept"]
+    assert capsys.readouterr().err.count("(mean, age) were moved to out/earlier-1") == 1
+
+
+def test_a_tilde_is_the_home_folder(baseline, tmp_path, monkeypatch):
+    monkeypatch.setenv("HOME", str(tmp_path / "home"))
+    baseline.save("~/saved")
+    baseline.covariance.save("~/noise.json")
+    assert {path.name for path in Path("home").iterdir()} == {"saved", "noise.json"}
+    assert list(dlm.load_results("~/saved")) == ["intercept"]
+    noise = dlm.NeighborhoodCovariance.load("~/noise.json")
+    np.testing.assert_allclose(noise.rho, baseline.covariance.rho)
 
 
 def test_inputs_and_unrelated_files_are_never_overwritten(study, baseline, capsys):
@@ -45,9 +115,13 @@ def test_inputs_and_unrelated_files_are_never_overwritten(study, baseline, capsy
         baseline.save("out")
 
 
-@pytest.mark.parametrize("survived", range(12))
-def test_a_kill_at_any_step_leaves_one_whole_set(monkeypatch, survived):
-    sets = {"old": dict.fromkeys("abc", b"old"), "new": dict.fromkeys("bcd", b"new")}
+@pytest.mark.parametrize("prefix", ["", "contrast-"], ids=["replaced", "moved"])
+@pytest.mark.parametrize("survived", range(24))
+def test_a_kill_at_any_step_leaves_one_whole_set(monkeypatch, survived, prefix):
+    sets = {
+        name: {f"{prefix}{label}_peaks.tsv": name.encode() for label in labels}
+        for name, labels in {"old": "abc", "new": "bcd"}.items()
+    }
     for name, files in sets.items():
         Path(name).mkdir()
         for file, content in files.items():
@@ -68,14 +142,20 @@ def test_a_kill_at_any_step_leaves_one_whole_set(monkeypatch, survived):
             patch.setattr(Path, method, mortal(getattr(Path, method)))
         for function in ("copyfile", "rmtree"):
             patch.setattr(publish.shutil, function, mortal(getattr(publish.shutil, function)))
-        with pytest.raises(KeyboardInterrupt):
+        try:
             publish.publish(list(Path("new").iterdir()), "out", [])
-    if not Path("out/.nipype-dlm/committed").exists():
+            killed = False
+        except KeyboardInterrupt:
+            killed = True
+    assert killed or survived >= 12
+    if killed and not Path("out/.nipype-dlm/committed").exists():
         assert contents("out") == sets["old"]
     publish.finish_publishing(Path("out"))
     assert contents("out") in sets.values()
     publish.publish(list(Path("new").iterdir()), "out", [])
     assert contents("out") == sets["new"]
+    moved = [contents(folder) for folder in Path("out").glob("earlier-*")]
+    assert moved == ([sets["old"]] if prefix else [])
 
 
 def test_loading_and_saving_in_place_loses_nothing(study):

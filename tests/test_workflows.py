@@ -1,9 +1,12 @@
 import os
+import shutil
 import subprocess
 import sys
 from pathlib import Path
 
 import nibabel as nib
+import numpy as np
+import pandas as pd
 import pytest
 from nipype import IdentityInterface, Node, Workflow
 from studies import Study, assert_same_peaks
@@ -11,7 +14,7 @@ from studies import Study, assert_same_peaks
 import nipype_dlm as dlm
 from nipype_dlm import interfaces
 from nipype_dlm.cli import main
-from nipype_dlm.workflows import init_second_level_wf
+from nipype_dlm.workflows import init_second_level_wf, init_stat_map_wf
 
 
 @pytest.mark.parametrize("plugin", ["Linear", "MultiProc"])
@@ -91,7 +94,7 @@ def test_the_cache_is_reused_until_either_half_of_a_pair_changes(study, cli):
 def test_a_new_version_invalidates_the_cache(monkeypatch):
     inputs = interfaces.FDRCorrect(peaks_file="peaks.tsv").inputs
     before = inputs.get_hashval()[1]
-    monkeypatch.setattr(interfaces.base, "_source_digest", lambda: "another")
+    monkeypatch.setattr(interfaces.base, "source_digest", lambda: "another")
     assert inputs.get_hashval()[1] != before
 
 
@@ -159,6 +162,126 @@ def test_engine_options(study, cli, refused, monkeypatch):
         )
     small = ["--plugin", "MultiProc", "--plugin-args", '{"n_procs": 1, "memory_gb": 0.5}']
     assert list(cli("run", *study.paths, *small, "--n-procs", 2)) == ["intercept"]
+
+
+@pytest.mark.parametrize(
+    ("plugin", "needed"),
+    [
+        ("SGE", "qsub"),
+        ("PBSGraph", "qsub"),
+        ("LSF", "bsub"),
+        ("Condor", "condor_qsub"),
+        ("CondorDAGMan", "condor_submit_dag"),
+        ("OAR", "oarsub"),
+        ("SomaFlow", "the Python module soma"),
+        ("IPython", "the Python module ipyparallel"),
+    ],
+)
+def test_a_missing_scheduler_is_refused_before_any_work(refused, monkeypatch, plugin, needed):
+    monkeypatch.setenv("PATH", "")
+    for module in ("soma", "ipyparallel"):
+        monkeypatch.setitem(sys.modules, module, None)
+    assert f"needs {needed}" in refused("demo", "--plugin", plugin, "--work-dir", "work")
+    assert not Path("out").exists()
+
+
+@pytest.mark.parametrize(
+    ("plugin", "program", "subcommand"),
+    [
+        ("SLURMGraph", "sbatch", "run"),
+        ("SGEGraph", "qsub", "map"),
+        ("PBSGraph", "qsub", "validate"),
+        ("CondorDAGMan", "condor_submit_dag", "demo"),
+    ],
+)
+def test_jobs_that_are_only_submitted_show_no_results(
+    study, baseline, capsys, monkeypatch, plugin, program, subcommand
+):
+    Path("bin").mkdir()
+    Path("bin", program).write_text(f"#!/bin/sh\ntouch '{Path('called').absolute()}'\n")
+    Path("bin", program).chmod(0o755)
+    monkeypatch.setenv("PATH", str(Path("bin").absolute()), prepend=os.pathsep)
+    nib.save(baseline.stat_img, "intercept.nii")
+    if subcommand != "validate":
+        baseline.save("out")
+    words = {"run": study.paths, "map": ["intercept.nii", "--fwhm", "6"], "validate": ["--quick"]}
+    engine = ["--out", "out", "--work-dir", "work", "--plugin", plugin]
+    assert main([subcommand, *words.get(subcommand, []), *engine]) == 0
+    printed = capsys.readouterr().out
+    assert Path("called").exists()
+    assert printed.startswith("The jobs were submitted")
+    assert printed.endswith("from an earlier run.\n")
+
+
+def test_a_copied_work_directory_never_reads_the_old_one(study, cli):
+    words = ["run", *study.paths, "--rtol", 0.2, "--work-dir"]
+    before = cli(*words, "work")["intercept"].peaks
+    shutil.copytree("work", "copy")
+    for path in Path("work").rglob("*.*"):
+        path.write_text("spoilt")
+    shutil.rmtree("out")
+    assert_same_peaks(cli(*words, "copy")["intercept"].peaks, before, rtol=0)
+
+
+def test_content_hashing_follows_bytes_and_not_dates():
+    path = Path("peaks.tsv")
+    path.write_text("one")
+    inputs = interfaces.FDRCorrect(peaks_file=path).inputs
+    before = {method: inputs.get_hashval(method)[1] for method in ("content", "timestamp")}
+    os.utime(path, (1e9, 1e9))
+    assert inputs.get_hashval("content")[1] == before["content"]
+    assert inputs.get_hashval("timestamp")[1] != before["timestamp"]
+    path.write_text("two")
+    os.utime(path, (1e9, 1e9))
+    assert inputs.get_hashval("content")[1] != before["content"]
+
+
+def test_edited_images_are_used_as_they_are_and_keep_their_names(study):
+    images = [nib.load(os.path.relpath(path)) for path in study.paths]
+    mask = nib.load("study/mask.nii.gz")
+    atlas = nib.load("study/mask.nii.gz")
+    for image in [*images, mask, atlas]:
+        image.set_sform(np.diag([-1, 1, 1, 1]) @ study.affine)
+    images[0].get_fdata()[4, 6, 5] = study.data[4, 6, 5, 0] = 7
+    mask.get_fdata()[8:] = 0
+    Path("labels.txt").write_text("1 box")
+    given = {"atlas": atlas, "atlas_labels": "labels.txt", "rtol": 0.2, "no_report": True}
+    workflow = init_second_level_wf(images, mask, study.table[::-1], "mean", out_dir="out", **given)
+    workflow.base_dir = "work"
+    workflow.run()
+    result = dlm.load_results("out")["mean"]
+    assert result.peaks.loc[0, ["x_mm", "region"]].tolist() == [9, "box"]
+    assert result.peaks["i"].max() < 8
+    assert result.effect_img.get_fdata()[4, 6, 5] == pytest.approx(study.data[4, 6, 5].mean())
+    assert result.design["participant_id"].tolist() == study.ids
+
+
+def test_an_edited_map_and_residuals_are_used_as_they_are(study, baseline):
+    nib.save(baseline.stat_img, "t.nii")
+    study.save(study.residuals(), "res4d.nii")
+    stat_img, residuals = nib.load("t.nii"), nib.load("study/res4d.nii")
+    for image in (stat_img, residuals):
+        image.set_sform(np.diag([-1, 1, 1, 1]) @ study.affine)
+    stat_img.header.set_intent("t test", (10,))
+    workflow = init_stat_map_wf(stat_img, None, residuals, out_dir="out", rtol=0.2, no_report=True)
+    workflow.base_dir = "work"
+    workflow.run()
+    (result,) = dlm.load_results("out").values()
+    assert result.peaks["x_mm"][0] == 9
+    assert result.summary["statistic"]["df"] == [10]
+
+
+@pytest.mark.parametrize(
+    "container", [tuple, iter, pd.Series, np.array, lambda paths: map(nib.load, paths)]
+)
+def test_paths_and_untouched_images_in_any_container(study, container):
+    assert interfaces.ComputeMask(in_files=container(study.paths)).inputs.in_files == study.paths
+
+
+def test_subpackages_load_on_first_use():
+    code = "import sys, nipype_dlm as d; print('numpy' in sys.modules, d.report.__name__)"
+    printed = subprocess.check_output([sys.executable, "-c", code], text=True)
+    assert printed.split() == ["False", "nipype_dlm.report"]
 
 
 def test_a_terminal_that_cannot_show_a_name(study):

@@ -6,9 +6,10 @@ from pathlib import Path
 from typing import Any
 
 import pandas as pd
+from nipype import Workflow
 
 from .. import demo
-from ..errors import InputError
+from ..errors import InputError, listing
 from ..facts import merge
 from ..files import read_json, replace_text
 from ..heights.lookup import TABLE_NAME, build_table
@@ -19,10 +20,17 @@ from ..io.design import build_design
 from ..io.images import open_images
 from ..io.masks import MASK_NAMES, load_mask
 from ..io.outputs import load_table
-from ..io.publish import check_destination, check_writable
+from ..io.publish import (
+    check_destination,
+    check_writable,
+    describe_move,
+    earlier_folders,
+    published_labels,
+)
+from ..io.result_folder import usual_file_names
 from ..io.stat_maps import contrast_of, open_map
 from ..options import RULES, Options
-from ..results import headline, usual_file_names
+from ..results import headline
 from ..workflows import init_second_level_wf, init_stat_map_wf
 from .engine import Engine
 
@@ -42,13 +50,21 @@ _SHOWN = {
 
 
 def run(arguments: dict[str, Any], command: str) -> None:
-    engine, out = Engine.take_from(arguments), arguments.pop("out")
+    _analyse(Engine.take_from(arguments), arguments, command)
+
+
+def _analyse(engine: Engine, arguments: dict[str, Any], command: str) -> None:
+    out = arguments.pop("out")
     options, get = _options(arguments), arguments.get
     check_noise_source(True, None, options)
     wanted = selection(get("task"), get("space"), get("input_contrast"), get("select"))
     images = open_images(arguments["images"], select=wanted, resample=options.resample)
     design = build_design(
-        images.names, get("design"), get("formula"), get("contrast"), bool(get("allow_extra_rows"))
+        images.names,
+        get("design"),
+        get("formula"),
+        get("contrast"),
+        bool(get("allow_extra_rows")),
     )
     if get("mask") not in (None, *MASK_NAMES) and not Path(arguments["mask"]).is_file():
         load_mask(arguments["mask"], images.grid)
@@ -57,9 +73,10 @@ def run(arguments: dict[str, Any], command: str) -> None:
     check_destination(
         out, usual_file_names(labels, True, not options.no_report), filter(None, inputs)
     )
-    print(f"Analysing {len(images.names)} images", file=sys.stderr)
-    engine.run(init_second_level_wf(**arguments, out_dir=out, command=command))
-    _print_results(Path(out), labels)
+    print(f"Analysing {len(design.pairing)} images", file=sys.stderr)
+    workflow = init_second_level_wf(**arguments, out_dir=out, command=command)
+    if _complete(engine, workflow, Path(out)):
+        _print_results(Path(out), labels)
 
 
 def fitted_map(arguments: dict[str, Any], command: str) -> None:
@@ -73,16 +90,20 @@ def fitted_map(arguments: dict[str, Any], command: str) -> None:
         out, usual_file_names(labels, False, not options.no_report), filter(None, inputs)
     )
     print(f"Analysing {get('stat_img')}", file=sys.stderr)
-    engine.run(init_stat_map_wf(**arguments, out_dir=out, command=command))
-    _print_results(Path(out), labels)
+    workflow = init_stat_map_wf(**arguments, out_dir=out, command=command)
+    if _complete(engine, workflow, Path(out)):
+        _print_results(Path(out), labels)
 
 
 def run_demo(arguments: dict[str, Any], command: str) -> None:
+    engine = Engine.take_from(arguments)
     out = Path(arguments["out"])
     seed = _options(arguments).seed
     print(f"Simulating a cohort in {out / 'cohort'}", file=sys.stderr)
     images, mask = demo.write_cohort(out / "cohort", seed)
-    run({**arguments, "images": images, "mask": mask}, command)
+    _analyse(engine, {**arguments, "images": images, "mask": mask}, command)
+    if engine.only_submits:
+        return
     print("\nPlanted effects, and the distance to the nearest significant peak:")
     peaks = load_table(out / "contrast-intercept_peaks.tsv")
     for name, distance in demo.distances_to_planted(peaks).items():
@@ -98,9 +119,9 @@ def validate(arguments: dict[str, Any], command: str) -> None:
         raise InputError(f"{out} holds the results of an analysis. Choose another --out.")
     check_destination(out, ["validation.md", "validation.json"], [])
     seed = _options(arguments).seed
-    engine.run(
-        init_validation_wf(out, parts=arguments["only"], quick=arguments["quick"], seed=seed)
-    )
+    workflow = init_validation_wf(out, parts=arguments["only"], quick=arguments["quick"], seed=seed)
+    if not _complete(engine, workflow, out):
+        return
     tables = (out / "validation.md").read_text(encoding="utf-8")
     print(f"{tables}\nTables and figures are in {out.absolute()}")
 
@@ -129,6 +150,22 @@ def _options(arguments: dict[str, Any]) -> Options:
     return options
 
 
+def _complete(engine: Engine, workflow: Workflow, out: Path) -> bool:
+    """Run a workflow, and say whether what is in ``out`` is known to be its work."""
+    before = earlier_folders(out)
+    engine.run(workflow)
+    if engine.only_submits:
+        print(
+            f"The jobs were submitted. --plugin {engine.plugin} does not report how they end, so "
+            f"no results are shown.\nThe last job puts them in {out.absolute()}. Until then, "
+            "anything there is from an earlier run."
+        )
+        return False
+    for subfolder in sorted(earlier_folders(out) - before):
+        print(f"warning: {describe_move(subfolder)}", file=sys.stderr)
+    return True
+
+
 def _print_results(out: Path, labels: list[str]) -> None:
     summaries = [read_json(out / f"contrast-{label}_summary.json") for label in labels]
     messages = merge(*summaries)
@@ -153,5 +190,7 @@ def _print_results(out: Path, labels: list[str]) -> None:
         }
         if len(top):
             print(pd.DataFrame(shown).to_string(index=False))
+    if kept := [label for label in published_labels(out) if label not in labels]:
+        print(f"\nEarlier results of the same model were kept beside these: {listing(kept)}")
     start = "; start with report.html" if (out / "report.html").exists() else ""
     print(f"\nResults are in {out.absolute()}{start}")

@@ -4,21 +4,20 @@ import getpass
 import logging
 import os
 import re
-import shutil
 import sys
 import tempfile
+import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
 
 from nipype import Workflow
-from nipype.pipeline import plugins
 
-from ..errors import InputError
+from ..errors import AnalysisWarning, InputError
 from ..threads import default_threads
+from .schedulers import LOCAL_PLUGINS, check_plugin, only_submits
 
-_LOCAL_PLUGINS = ("Linear", "MultiProc", "LegacyMultiProc")
 _OUR_ERROR = re.compile(r"nipype_dlm\.errors\.InputError: (.+)")
 
 
@@ -35,34 +34,38 @@ class Engine:
     def take_from(cls, arguments: dict[str, Any]) -> "Engine":
         """Remove the engine's arguments from the parsed ones, and check them."""
         work_dir, plugin = arguments.pop("work_dir"), arguments.pop("plugin")
-        if not hasattr(plugins, f"{plugin}Plugin"):
-            raise InputError(f"Nipype has no plugin {plugin!r}. Try Linear, MultiProc or SLURM.")
-        if plugin not in _LOCAL_PLUGINS and work_dir is None:
+        check_plugin(plugin, arguments["plugin_args"])
+        if plugin not in LOCAL_PLUGINS and work_dir is None:
             raise InputError(f"--plugin {plugin} needs a --work-dir that all machines can see.")
         if plugin.startswith("SLURM"):
-            if shutil.which("sbatch") is None:
-                raise InputError(
-                    f"--plugin {plugin} needs sbatch. Run this on the cluster's login node."
-                )
             os.environ.setdefault("LOGNAME", getpass.getuser())
         if re.search(r"[*?[]", os.path.abspath(work_dir or tempfile.gettempdir())):
             raise InputError(
                 "Nipype cannot work in a path with *, ? or [ in it. Choose another --work-dir."
             )
         n_procs = arguments.setdefault(
-            "n_procs", default_threads() if plugin in _LOCAL_PLUGINS else 1
+            "n_procs", default_threads() if plugin in LOCAL_PLUGINS else 1
         )
         return cls(work_dir, plugin, arguments.pop("plugin_args"), n_procs)
 
+    @property
+    def only_submits(self) -> bool:
+        """Whether :meth:`run` may return before the jobs have succeeded."""
+        return only_submits(self.plugin)
+
     def run(self, workflow: Workflow) -> None:
-        with self._folder() as folder, _quiet_nipype():
+        with self._folder() as folder, _quiet_nipype(), warnings.catch_warnings():
+            # The command prints these itself, whichever process they arose in.
+            warnings.simplefilter("ignore", AnalysisWarning)
             workflow.base_dir = folder
             workflow.config["execution"].update(
                 crashdump_dir=folder,
                 crashfile_format="txt",
-                poll_sleep_duration=0.05 if self.plugin in _LOCAL_PLUGINS else 2,
+                poll_sleep_duration=0.05 if self.plugin in LOCAL_PLUGINS else 2,
                 stop_on_first_crash=True,
                 create_report=False,
+                # The cache of a moved or copied folder must not point to the old place.
+                use_relative_paths=True,
             )
             arguments = {
                 "n_procs": self.n_procs,
@@ -76,6 +79,11 @@ class Engine:
                 # Nipype hands back a node's error as the text of its traceback.
                 if ours := _OUR_ERROR.search(f"{error}".replace("\\n", "\n")):
                     raise InputError(ours[1]) from None
+                if self.only_submits and isinstance(error, RuntimeError):
+                    raise InputError(
+                        f"--plugin {self.plugin} could not submit the jobs. Check --plugin-args. "
+                        + " ".join(str(error).split())
+                    ) from None
                 raise
 
     @contextmanager

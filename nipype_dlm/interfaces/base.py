@@ -1,18 +1,15 @@
 """What all our interfaces share: paths that survive a Node, a complete hash, and the options."""
 
 import glob
-import hashlib
 import os
 import re
-from collections.abc import Callable, Mapping
-from functools import cache
+from collections.abc import Callable, Iterable
 from itertools import count
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-import pandas as pd
-from nibabel import is_proxy
+from nibabel.spatialimages import SpatialImage
+from nipype import config
 from nipype.interfaces.base import (
     BaseInterfaceInputSpec,
     SimpleInterface,
@@ -23,13 +20,12 @@ from nipype.interfaces.base import (
 
 from ..errors import InputError
 from ..facts import Facts, merge
-from ..fields.covariance import NeighborhoodCovariance
-from ..io.design import sibling_contrasts
-from ..io.images import resolve
+from ..io.images import as_list
+from ..io.in_memory import portable
 from ..io.masks import MASK_NAMES
-from ..io.paths import companions, expand, is_list_file, split_frame
-from ..io.statistic_info import df_files
+from ..io.paths import expand, is_list_file, split_frame
 from ..options import DEFAULTS, RULES, Options
+from .hashing import digest, source_digest
 
 _PLAIN_TRAITS = {bool: traits.Bool, int: traits.Int, float: traits.Float}
 
@@ -51,9 +47,7 @@ class Source(traits.TraitType):
             return os.path.normpath(
                 os.path.join(glob.escape(os.getcwd()) if is_pattern else os.getcwd(), name)
             )
-        if is_proxy(getattr(value, "dataobj", None)) and value.get_filename():
-            return os.path.abspath(value.get_filename())
-        return value
+        return portable(value) if isinstance(value, SpatialImage) else value
 
 
 def is_mask_file(value: Any) -> bool:
@@ -66,8 +60,8 @@ class Images(Source):
     def validate(self, owner: Any, name: str, value: Any) -> Any:
         if not isdefined(value):
             return value
-        if isinstance(value, list | tuple):
-            return [image for item in value for image in self.validate(owner, name, item)]
+        if isinstance(value, Iterable) and not isinstance(value, str | bytes | SpatialImage):
+            return [image for item in as_list(value) for image in self.validate(owner, name, item)]
         # A list's paths may be relative to the working directory, too.
         if isinstance(value, str | os.PathLike) and is_list_file(os.fspath(value)):
             return self.validate(owner, name, list(expand(os.fspath(value))))
@@ -89,12 +83,13 @@ class StepInputSpec(BaseInterfaceInputSpec):
 
     def get_hashval(self, hash_method: str | None = None) -> tuple[list[Any], str]:
         """Nipype's own hash misses a pair's other half, what a glob matches, and our version."""
-        hashed = [("nipype_dlm", _source_digest())]
+        hash_method = hash_method or config.get("execution", "hash_method")
+        hashed = [("nipype_dlm", source_digest())]
         for name, value in sorted(self.trait_get().items()):
             if isdefined(value) and not self.has_metadata(name, "nohash", True):
                 files = not self.has_metadata(name, "hash_files", False) and name != "facts"
-                hashed.append((name, _digest(repr(_fingerprint(value, files)).encode())))
-        return hashed, _digest(repr(hashed).encode())
+                hashed.append((name, digest(value, hash_method if files else None)))
+        return hashed, digest(hashed)
 
 
 class ThreadedInputSpec(StepInputSpec):
@@ -156,50 +151,3 @@ def _as_text(value: Any) -> Any:
     if isinstance(value, list):
         return [_as_text(item) for item in value]
     return str(value) if isinstance(value, Path) else value
-
-
-def _digest(data: bytes) -> str:
-    return hashlib.sha256(data).hexdigest()[:32]
-
-
-@cache
-def _source_digest() -> str:
-    """Stands for the version, and also tells two installs from git apart."""
-    files = sorted(path for path in Path(__file__).parents[1].rglob("*.*") if path.suffix != ".pyc")
-    return _digest(b"".join(path.read_bytes() for path in files if path.is_file()))
-
-
-def _fingerprint(value: Any, files: bool) -> Any:
-    if isinstance(value, Mapping):
-        return [(key, _fingerprint(item, files)) for key, item in value.items()]
-    if isinstance(value, list | tuple):
-        return [_fingerprint(item, files) for item in value]
-    if isinstance(value, pd.DataFrame):
-        return value.to_csv(), repr(list(value.dtypes))
-    if isinstance(value, NeighborhoodCovariance):
-        return value.to_dict()
-    if hasattr(value, "dataobj"):
-        return _fingerprint([np.asarray(value.dataobj), value.affine, str(value.header)], False)
-    if isinstance(value, np.ndarray):
-        return value.shape, _digest(value.tobytes())
-    return (
-        (value, _file_states(value))
-        if files and isinstance(value, str) and os.path.isabs(value)
-        else value
-    )
-
-
-def _file_states(name: str) -> list[Any]:
-    if os.path.isdir(name):
-        paths = sorted(
-            map(str, {*Path(name).rglob("*stat-effect*"), *Path(name).glob("contrast-*")})
-        )
-    else:
-        try:
-            named = [name] if os.path.exists(name) else resolve(name)[0]
-        except InputError:  # The step itself will report it.
-            named = []
-        paths = [file for item in named for file in companions(split_frame(item)[0])]
-        paths += [*sibling_contrasts(name), *map(str, df_files(name))]
-    states = [(path, os.stat(path)) for path in paths if os.path.exists(path)]
-    return [(path, s.st_size, s.st_mtime_ns, s.st_ctime_ns) for path, s in states]

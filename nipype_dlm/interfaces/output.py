@@ -11,12 +11,17 @@ from ..errors import InputError
 from ..facts import merge
 from ..fields.covariance import NeighborhoodCovariance
 from ..fields.statistic import Statistic
-from ..files import read_json
 from ..io.design import Design
 from ..io.outputs import load_table
-from ..io.publish import publish
 from ..io.stat_maps import open_map, read_map
-from ..results import PeakResult, assemble, input_files, load_results, write_files, write_report
+from ..results import (
+    PeakResult,
+    assemble,
+    load_results,
+    publish_results,
+    write_files,
+    write_reports,
+)
 from .base import Images, Source, Step, StepInputSpec, is_mask_file, option
 from .noise import load_residuals
 
@@ -128,11 +133,11 @@ class PeakReport(Step):
 
     def _step(self, folder: Path) -> dict[str, Any]:
         first = Path(self.inputs.in_files[0])
-        report = write_report(
+        reports = write_reports(
             list(load_results(first if first.is_dir() else first.parent).values()), folder
         )
         files = [file for file in self.inputs.in_files if Path(file).is_file()]
-        return {"out_report": report, "out_files": [*files, report]}
+        return {"out_report": reports[0], "out_files": [*files, *reports]}
 
 
 class _PublishResultsInputSpec(StepInputSpec):
@@ -146,7 +151,7 @@ class _PublishResultsOutputSpec(_WriteResultsOutputSpec):
 
 
 class PublishResults(Step):
-    """Put results in a folder, in place of our earlier ones there, and harm no other file.
+    """Put results in a folder, and lose no other contrast's results and no other file.
 
     >>> PublishResults(in_files=["tested.tsv"], out_dir="results").run().outputs.out_files
     ['.../results/tested.tsv']
@@ -161,9 +166,8 @@ class PublishResults(Step):
         given = self.inputs.in_files
         files = given if isinstance(given, list) else [given]
         if (out_dir := self._given("out_dir")) is not None:
-            summaries = [read_json(file) for file in files if file.endswith("_summary.json")]
-            inputs = input_files(summaries[0]) if summaries else []
-            files = [str(path) for path in publish(files, out_dir, inputs)]
+            published = publish_results([Path(file) for file in files], out_dir, add_report=False)
+            files = [str(path) for path in published]
         return {
             "out_files": files,
             "peaks_files": [file for file in files if file.endswith("_peaks.tsv")],

@@ -4,21 +4,29 @@ A manifest says which files are ours. New files are first made whole in a stagin
 that folder commits them; moving them into place can then be finished by whoever comes next.
 """
 
-import hashlib
 import json
 import os
 import shutil
-from collections.abc import Iterable, Sequence
+import warnings
+from collections.abc import Callable, Iterable, Sequence
+from itertools import count
 from pathlib import Path
 
 from filelock import FileLock
 
-from ..errors import InputError, listing
-from ..files import PathLike, check_format_version, read_json, replace_text
+from ..errors import AnalysisWarning, InputError, listing
+from ..files import PathLike, as_path, check_format_version, file_digest, read_json, replace_text
+from .result_folder import can_share_folder, is_report, label_of, labels_in
 
 _STATE = ".nipype-dlm"
 _MANIFEST = "manifest.json"
 _FORMAT_VERSION = 1
+# In a staging folder, this file names the subfolder that the earlier results must first go to.
+_SET_ASIDE = ".set-aside"
+_SUBFOLDER = "earlier-"
+
+#: Makes reports, given the earlier files that stay and whether they had a report.
+Reporter = Callable[[list[Path], bool], list[Path]]
 
 
 def check_writable(folder: Path) -> None:
@@ -32,12 +40,12 @@ def check_writable(folder: Path) -> None:
 
 def check_destination(folder: PathLike, names: Iterable[str], inputs: Iterable[PathLike]) -> None:
     """Refuse a folder in which writing ``names`` would destroy an input or someone else's file."""
-    folder = Path(folder)
+    folder = as_path(folder)
     check_writable(folder)
     finish_publishing(folder)
     ours, names = _our_files(folder), set(names)
     doomed = {(folder / name).resolve() for name in names | ours}
-    if lost := sorted({str(path) for path in inputs if Path(path).resolve() in doomed}):
+    if lost := sorted({str(path) for path in inputs if as_path(path).resolve() in doomed}):
         raise InputError(
             f"The input {listing(lost)} would be replaced by the results. Choose another --out."
         )
@@ -48,25 +56,82 @@ def check_destination(folder: PathLike, names: Iterable[str], inputs: Iterable[P
         )
 
 
-def publish(files: Sequence[PathLike], folder: PathLike, inputs: Iterable[PathLike]) -> list[Path]:
-    """Copy files into a folder, in place of all our earlier results there."""
-    folder, names, inputs = Path(folder), [Path(file).name for file in files], list(inputs)
-    check_destination(folder, names, inputs)
+def publish(
+    files: Sequence[PathLike],
+    folder: PathLike,
+    inputs: Iterable[PathLike],
+    reporter: Reporter | None = None,
+) -> list[Path]:
+    """Copy files into a folder. Other contrasts' results stay there, or go to a subfolder."""
+    folder = as_path(folder)
+    inputs = list(inputs)
+    new = {Path(file).name: Path(file) for file in files}
+    check_destination(folder, new, inputs)
     state = folder / _STATE
     state.mkdir(parents=True, exist_ok=True)
     with FileLock(state / "lock"):
         _move_into_place(folder)
+        listed = _listed(state / _MANIFEST)
+        old = {name: folder / name for name in listed if (folder / name).is_file()}
+        kept, subfolder = _make_room(folder, old, new)
+        if reporter is not None:
+            reports = reporter([old[name] for name in kept], any(map(is_report, old)))
+            new |= {report.name: report for report in reports}
+            check_destination(folder, new, inputs)
         staging = state / "staging"
         shutil.rmtree(staging, ignore_errors=True)
         staging.mkdir()
-        digests = {}
-        for file, name in zip(files, names, strict=True):
-            digests[name] = _digest(shutil.copyfile(file, staging / name))
+        digests = {name: listed[name] for name in kept}
+        for name, file in new.items():
+            digests[name] = file_digest(shutil.copyfile(file, staging / name))
+        if subfolder is not None:
+            replace_text(staging / _SET_ASIDE, subfolder.name)
         manifest = {"format_version": _FORMAT_VERSION, "files": digests}
         replace_text(staging / _MANIFEST, json.dumps(manifest, indent=1))
         staging.rename(state / "committed")
         _move_into_place(folder)
-    return [folder / name for name in names]
+    if subfolder is not None:
+        warnings.warn(describe_move(subfolder), AnalysisWarning, stacklevel=4)
+    return [folder / name for name in new]
+
+
+def earlier_folders(folder: Path) -> set[Path]:
+    """The subfolders that earlier results were moved to."""
+    return {path for path in folder.glob(f"{_SUBFOLDER}*") if (path / _STATE).is_dir()}
+
+
+def published_labels(folder: Path) -> list[str]:
+    """The contrasts whose results we put in a folder."""
+    return labels_in(
+        name for name in _listed(folder / _STATE / _MANIFEST) if (folder / name).exists()
+    )
+
+
+def describe_move(subfolder: Path) -> str:
+    """What to tell the user about one of the :func:`earlier_folders`."""
+    labels = published_labels(subfolder)
+    named = f" ({listing(labels)})" if labels else ""
+    return (
+        f"Earlier results{named} were moved to {subfolder}, because they do not share the new "
+        "ones' data, mask, design and noise covariance."
+    )
+
+
+def _make_room(
+    folder: Path, old: dict[str, Path], new: dict[str, Path]
+) -> tuple[list[str], Path | None]:
+    """The old files that stay, and the subfolder for all of them if they cannot."""
+    others = set(labels_in(old)) - set(labels_in(new))
+    # Such as a validation study's tables, in a folder that is given to an analysis.
+    of_another_kind = old and labels_in(new) and not labels_in(old)
+    if not others and not of_another_kind:
+        return [], None
+    if can_share_folder(old, new):
+        shared = [name for name in old if label_of(name) is None and not is_report(name)]
+        own = [name for name in old if label_of(name) in others]
+        return [name for name in shared + own if name not in new], None
+    subfolders = (folder / f"{_SUBFOLDER}{number}" for number in count(1))
+    return [], next(path for path in subfolders if not os.path.lexists(path))
 
 
 def finish_publishing(folder: Path) -> None:
@@ -78,6 +143,8 @@ def finish_publishing(folder: Path) -> None:
 
 def _move_into_place(folder: Path) -> None:
     committed = folder / _STATE / "committed"
+    if (committed / _SET_ASIDE).exists():
+        _set_aside(folder, committed)
     if (committed / _MANIFEST).exists():
         new = _listed(committed / _MANIFEST)
         stale = _our_files(folder) - new.keys()
@@ -90,12 +157,27 @@ def _move_into_place(folder: Path) -> None:
     shutil.rmtree(committed, ignore_errors=True)
 
 
+def _set_aside(folder: Path, committed: Path) -> None:
+    """Gather the earlier results out of sight, so that their subfolder appears whole."""
+    subfolder = folder / Path((committed / _SET_ASIDE).read_text(encoding="utf-8")).name
+    manifest = folder / _STATE / _MANIFEST
+    if not subfolder.exists():
+        gathered = committed / ".earlier"
+        (gathered / _STATE).mkdir(parents=True, exist_ok=True)
+        shutil.copyfile(manifest, gathered / _STATE / _MANIFEST)
+        for name in _listed(manifest):
+            if (folder / name).is_file():
+                (folder / name).replace(gathered / name)
+        gathered.rename(subfolder)
+    (committed / _SET_ASIDE).unlink()
+
+
 def _our_files(folder: Path) -> set[str]:
     """The files that we wrote and that nobody has changed."""
     return {
         name
         for name, digest in _listed(folder / _STATE / _MANIFEST).items()
-        if (folder / name).is_file() and _digest(folder / name) == digest
+        if (folder / name).is_file() and file_digest(folder / name) == digest
     }
 
 
@@ -105,8 +187,3 @@ def _listed(manifest: Path) -> dict[str, str]:
     content = read_json(manifest)
     check_format_version(content, _FORMAT_VERSION, manifest)
     return {name: digest for name, digest in content["files"].items() if Path(name).name == name}
-
-
-def _digest(path: Path) -> str:
-    with path.open("rb") as file:
-        return hashlib.file_digest(file, "sha256").hexdigest()

@@ -1,0 +1,79 @@
+"""What a step's inputs stand for, boiled down for Nipype's cache."""
+
+import hashlib
+import os
+from collections.abc import Mapping
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..errors import InputError
+from ..fields.covariance import NeighborhoodCovariance
+from ..files import file_digest
+from ..io.design import sibling_contrasts
+from ..io.images import resolve
+from ..io.paths import companions, split_frame
+from ..io.statistic_info import df_files
+
+
+def digest(value: Any, hash_method: str | None = None) -> str:
+    """A value's hash. With Nipype's "content" or "timestamp", a path stands for its files too."""
+    return _digest(repr(_fingerprint(value, hash_method)).encode())
+
+
+def _digest(data: bytes) -> str:
+    return hashlib.sha256(data).hexdigest()[:32]
+
+
+@cache
+def source_digest() -> str:
+    """Stands for the version, and also tells two installs from git apart."""
+    files = sorted(path for path in Path(__file__).parents[1].rglob("*.*") if path.suffix != ".pyc")
+    return _digest(b"".join(path.read_bytes() for path in files if path.is_file()))
+
+
+def _fingerprint(value: Any, hash_method: str | None) -> Any:
+    if isinstance(value, Mapping):
+        return [(key, _fingerprint(item, hash_method)) for key, item in value.items()]
+    if isinstance(value, list | tuple):
+        return [_fingerprint(item, hash_method) for item in value]
+    if isinstance(value, pd.DataFrame):
+        return value.to_csv(), repr(list(value.dtypes))
+    if isinstance(value, NeighborhoodCovariance):
+        return value.to_dict()
+    if hasattr(value, "dataobj"):
+        header = getattr(value.header, "binaryblock", str(value.header))
+        parts = [np.asarray(value.dataobj), value.affine, header, value.get_filename()]
+        return _fingerprint(parts, None)
+    if isinstance(value, pd.Series):
+        return value.to_csv()
+    if isinstance(value, np.ndarray):
+        return value.shape, value.dtype.str, _digest(value.tobytes())
+    if hash_method and isinstance(value, str) and os.path.isabs(value):
+        return value, [(path, _file_state(path, hash_method)) for path in _files_behind(value)]
+    return value
+
+
+def _file_state(path: str, hash_method: str) -> object:
+    if hash_method.lower() == "content" and os.path.isfile(path) and os.access(path, os.R_OK):
+        return file_digest(path)
+    status = os.stat(path)
+    return status.st_size, status.st_mtime_ns, status.st_ctime_ns
+
+
+def _files_behind(name: str) -> list[str]:
+    if os.path.isdir(name):
+        paths = sorted(
+            map(str, {*Path(name).rglob("*stat-effect*"), *Path(name).glob("contrast-*")})
+        )
+    else:
+        try:
+            named = [name] if os.path.exists(name) else resolve(name)[0]
+        except InputError:  # The step itself will report it.
+            named = []
+        paths = [file for item in named for file in companions(split_frame(item)[0])]
+        paths += [*sibling_contrasts(name), *map(str, df_files(name))]
+    return [path for path in paths if os.path.exists(path)]

@@ -8,6 +8,15 @@ import numpy as np
 
 #: Two grids are the same if no voxel lies further than this from its twin.
 TOLERANCE_MM = 0.05
+#: NIfTI's codes for the space that an affine leads to.
+SCANNER, ALIGNED, TALAIRACH, MNI, TEMPLATE = 1, 2, 3, 4, 5
+SPACE_NAMES = {
+    SCANNER: "scanner",
+    ALIGNED: "aligned",
+    TALAIRACH: "Talairach",
+    MNI: "MNI",
+    TEMPLATE: "another template's",
+}
 
 
 @dataclass(frozen=True, eq=False)
@@ -16,7 +25,7 @@ class Grid:
 
     shape: tuple[int, ...]
     affine: np.ndarray
-    code: int = 2
+    code: int = ALIGNED
 
     def distance(self, other: "Grid") -> float:
         """The largest distance, in mm, between voxels with the same indices."""
@@ -39,6 +48,14 @@ class Grid:
     @property
     def voxel_volume(self) -> float:
         return float(abs(np.linalg.det(self.affine[:3, :3])))
+
+    def share_within(self, inside: np.ndarray, target: "Grid") -> float:
+        """The share of a region on this grid that lies within another grid's box."""
+        step = 3 if np.count_nonzero(inside) > 100_000 else 1
+        indices = step * np.argwhere(inside[::step, ::step, ::step])
+        places = nib.affines.apply_affine(np.linalg.inv(target.affine) @ self.affine, indices)
+        within = (places >= -0.5) & (places <= np.array(target.shape) - 0.5)
+        return float(within.all(axis=1).mean())
 
     def resample(
         self, values: np.ndarray, target: "Grid", interpolation: str, margin: int = 1

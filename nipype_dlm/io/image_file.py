@@ -12,15 +12,20 @@ import nibabel as nib
 import numpy as np
 from isal import igzip
 from nibabel.arrayproxy import ArrayProxy
+from nibabel.brikhead import AFNIImage
 from nibabel.openers import ImageOpener
 from nibabel.spatialimages import SpatialImage
 
 from ..errors import InputError
-from .grid import Grid
+from .grid import ALIGNED, MNI, SCANNER, SPACE_NAMES, TALAIRACH, TEMPLATE, Grid
 
 MOST_VOXELS = 512**3
 MOST_VOLUMES = 100_000
 _SURFACE_SUFFIXES = (".gii", ".gii.gz", ".dscalar.nii", ".dtseries.nii", ".dlabel.nii")
+_OTHER_SUFFIXES = (".json", ".mat", ".tsv", ".csv", ".xlsx", ".html", ".png", ".log")
+# By the lowest three bits of NIfTI's xyzt_units.
+_UNITS = {1: "metres", 3: "microns"}
+_MM_PER_UNIT = {"metres": 1000.0, "microns": 0.001}
 
 
 class ImageFile:
@@ -34,9 +39,15 @@ class ImageFile:
         self.image = self._load() if from_path else source
         self._check_type()
         shape = tuple(int(size) for size in self.image.shape)
-        self.grid = Grid((*shape, 1, 1)[:3], self.image.affine)
+        self.grid = Grid((*shape, 1, 1)[:3], self.image.affine, _space_code(self.image))
         self.n_volumes = math.prod(shape[3:])
         self._check_header(shape)
+        #: The header's unit of length, and whether the grid was converted from it to mm.
+        self.unit = _unit(self.image)
+        self.converted = self.unit != "mm" and _plausible(self.grid, self.unit)
+        if self.converted:
+            to_mm = np.diag([_MM_PER_UNIT[self.unit]] * 3 + [1])
+            self.grid = Grid(self.grid.shape, to_mm @ self.grid.affine, self.grid.code)
         proxy = self.image.dataobj
         on_disk = type(proxy) is ArrayProxy and isinstance(proxy.file_like, str)
         self._proxy = proxy if on_disk and proxy.order == "F" else None
@@ -90,6 +101,11 @@ class ImageFile:
             raise self._surface_error()
         if not os.path.isfile(self.path):
             raise InputError(f"{self.name} does not exist or is not a file. Check the path.")
+        if self.path.lower().endswith(_OTHER_SUFFIXES):
+            raise InputError(
+                f"{self.name} is not an image. Leave it out; if a pattern caught it, end the "
+                "pattern as the images' names end, as in *.nii.gz."
+            )
         with self._reading():
             return nib.load(self.path)
 
@@ -165,3 +181,32 @@ class ImageFile:
             f"{self.name} holds surface data, and the method needs a voxel lattice. "
             "Give the volumetric images."
         )
+
+
+def _unit(image: Any) -> str:
+    if not isinstance(image, nib.Nifti1Pair):
+        return "mm"
+    return _UNITS.get(int(image.header["xyzt_units"]) & 7, "mm")
+
+
+def _plausible(grid: Grid, unit: str) -> bool:
+    """Whether a grid can be in this unit. Headers in mm are sometimes labelled with another."""
+    voxel_mm = grid.voxel_size * _MM_PER_UNIT[unit]
+    if unit == "metres":
+        return bool(voxel_mm.min() < 30)
+    return bool(voxel_mm.min() >= 0.01 or (voxel_mm * grid.shape).max() > 1)
+
+
+def _space_code(image: Any) -> int:
+    """NIfTI's code for an image's space. Analyze and MGH name none, so they are "aligned"."""
+    if isinstance(image, nib.Nifti1Pair):
+        code = int(image.header["sform_code"] or image.header["qform_code"])
+        return code if code in SPACE_NAMES else ALIGNED
+    if not isinstance(image, AFNIImage):
+        return ALIGNED
+    space = str(image.header.info.get("TEMPLATE_SPACE", "")).upper()
+    if space.startswith("MNI"):
+        return MNI
+    if space.startswith(("TLRC", "TT_")):
+        return TALAIRACH
+    return {"ORIG": SCANNER, "ACPC": ALIGNED, "": ALIGNED}.get(space, TEMPLATE)

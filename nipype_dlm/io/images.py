@@ -7,17 +7,18 @@ from functools import partial
 from itertools import groupby
 from typing import Any, TypeVar
 
-import nibabel as nib
 import numpy as np
 import pandas as pd
 
 from ..errors import InputError, listing
 from ..facts import Facts, merge
 from ..threads import ordered_map
-from .bids import entities, find_effect_maps
+from .aliases import Given, without_aliases, without_companions
+from .bids import find_effect_maps
 from .grid import Grid
 from .image_file import ImageFile
-from .paths import expand, pair_stem, split_frame
+from .paths import expand, refuse_shorthand, some_files, split_frame
+from .placement import common_code, place_facts
 
 Value = TypeVar("Value")
 
@@ -89,8 +90,8 @@ def resolve(images: Any, select: Mapping[str, str] | None = None) -> tuple[list[
     for item in as_list(images):
         if not isinstance(item, str | os.PathLike):
             items.append(item)
-        elif os.path.isdir(item):
-            paths, absent = find_effect_maps(os.fspath(item), select or {})
+        elif os.path.isdir(folder := os.path.expanduser(item)):
+            paths, absent = find_effect_maps(folder, select or {})
             items += paths
             warnings += absent
             folders += 1
@@ -101,22 +102,14 @@ def resolve(images: Any, select: Mapping[str, str] | None = None) -> tuple[list[
             f"The choice of {listing(select)} applies to a BIDS derivatives folder, but the images "
             "were named directly. Leave it out, or give the folder."
         )
-    # A pattern such as con_* names both halves of each pair, and SPM's .mat beside them.
-    named = [item for item in items if isinstance(item, str)]
-    data_halves = {pair_stem(name) for name in named if ".img" in name.lower()[-7:]}
-    extras = {
-        name
-        for name in named
-        if (".hdr" in name.lower()[-7:] and pair_stem(name) in data_halves)
-        or (name.endswith(".mat") and name[:-4] in data_halves)
-    }
-    return [i for i in items if not (isinstance(i, str) and i in extras)], {"warnings": warnings}
+    items, notes = without_companions(items)
+    return items, {"warnings": warnings, "notes": notes}
 
 
 def open_volume(source: Any, role: str, unnamed: str = "") -> tuple[ImageFile, np.ndarray]:
     """A single 3D image and its values. One without a file goes by ``unnamed``, or its role."""
     named = isinstance(source, str | os.PathLike)
-    path, frame = split_frame(os.path.expanduser(source)) if named else (source, None)
+    path, frame = _located(os.path.expanduser(source)) if named else (source, None)
     file = ImageFile(path, unnamed or role)
     return file, file.read_single(role) if frame is None else file.read(_checked(frame, file))
 
@@ -129,47 +122,48 @@ def open_images(
     if not items:
         raise InputError("No images were given. Check the list or the pattern.")
     files: dict[str, ImageFile] = {}
-    volumes: list[Volume] = []
+    given: list[Given] = []
     for number, item in enumerate(items, 1):
         if isinstance(item, str):
-            path, frame = split_frame(item)
-            file = files[path] = files.get(path) or ImageFile(path)
+            path, frame = _located(item)
+            files[path] = files.get(path) or ImageFile(path)
+            if frame is not None:
+                _checked(frame, files[path])
+            given.append(Given(item, files[path], frame))
         else:
-            file, frame = ImageFile(item, f"image {number}"), None
-        if frame is None and file.n_volumes > 1 and len(items) > 1:
+            given.append(Given(None, ImageFile(item, f"image {number}"), None))
+    given, alias_facts = without_aliases(given)
+    volumes: list[Volume] = []
+    for entry in given:
+        file, frame = entry.file, entry.frame
+        if frame is None and file.n_volumes > 1 and len(given) > 1:
             raise InputError(
                 f"{file.name} holds {file.n_volumes} volumes and is one of several inputs. Give 3D "
                 f"images or a single 4D stack, or pick a volume, as in {file.name},1."
             )
-        indices = range(file.n_volumes) if frame is None else [_checked(frame, file)]
+        indices = range(file.n_volumes) if frame is None else [frame]
         volumes += [Volume(file, index) for index in indices]
     grid, strays = _common_grid(volumes)
     if strays and not resample:
         raise InputError(
-            f"{listing(v.name for v in strays)}: not on the grid of the other images "
+            f"{some_files([v.name for v in strays])}: not on the grid of the other images "
             f"({strays[0].file.grid.difference(grid)}). If all are in one space, use --resample."
         )
     if strays:
         facts["warnings"].append(
-            f"{listing(v.name for v in strays)}: resampled to the grid of the other images. "
+            f"{some_files([v.name for v in strays])}: resampled to the grid of the other images. "
             "Interpolation smooths, and the method assumes one smoothness for all."
         )
-    return ImageSet(volumes, grid, merge(facts, place_facts(volumes[0].file)))
+    distinct = list(dict.fromkeys(volume.file for volume in volumes))
+    grid = replace(grid, code=common_code(distinct))
+    return ImageSet(volumes, grid, merge(facts, alias_facts, place_facts(*distinct)))
 
 
-def place_facts(file: ImageFile) -> Facts:
-    """Whether a file says it is in MNI space (None if it is silent), and which side is left."""
-    header = file.image.header if isinstance(file.image, nib.Nifti1Pair) else {}
-    space = entities(os.path.basename(file.name)).get("space")
-    in_mni = True if header.get("sform_code") == 4 else None
-    warning = (
-        f"{file.name} does not record which side is left, so x coordinates and pictures may be "
-        "mirrored. Check a known landmark. P-values are not affected."
-    )
-    return {
-        "in_mni": in_mni if space is None else space.upper().startswith("MNI"),
-        "warnings": [] if _has_orientation(file.image) else [warning],
-    }
+def _located(name: str) -> tuple[str, int | None]:
+    path, frame = split_frame(name)
+    if not os.path.exists(path):
+        refuse_shorthand(name)
+    return path, frame
 
 
 def _checked(frame: int, file: ImageFile) -> int:
@@ -191,12 +185,3 @@ def _common_grid(volumes: list[Volume]) -> tuple[Grid, list[Volume]]:
             groups.append([volume])
     largest = max(groups, key=len)
     return largest[0].file.grid, [v for group in groups if group is not largest for v in group]
-
-
-def _has_orientation(image: Any) -> bool:
-    if isinstance(image, nib.Nifti1Pair):
-        return bool(image.header["sform_code"] or image.header["qform_code"])
-    if isinstance(image, nib.AnalyzeImage):
-        mat = image.file_map.get("mat")
-        return mat is not None and os.path.exists(mat.filename or "")
-    return True

@@ -3,14 +3,17 @@
 import glob
 import os
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 
-from ..errors import InputError
+from ..errors import InputError, listing
 from .text import read_text
 
 _SPM_FRAME = re.compile(r"(.+),\s*(\d+)")
 _PAIR = re.compile(r"(.+)\.(?:img|hdr)(\.gz)?", re.IGNORECASE)
+_AFNI_PAIR = re.compile(r"(.+)\.(?:HEAD|BRIK)(\.gz|\.bz2)?", re.IGNORECASE)
+_ENDING = re.compile(r"\.(?:nii|img|hdr|head|brik|mgh|mgz)(?:\.gz|\.bz2)?$", re.IGNORECASE)
+_SELECTOR = re.compile(r"""(.+?)['"]?\[([^][]+)\]['"]?""")
 _LIST_SUFFIXES = (".txt", ".lst", ".list")
 
 
@@ -25,18 +28,52 @@ def split_frame(name: str) -> tuple[str, int | None]:
     return (match[1], int(match[2]) - 1) if match else (name, None)
 
 
-def pair_stem(path: str) -> str | None:
-    """The common part of the names of a .hdr/.img pair."""
-    match = _PAIR.fullmatch(path)
-    return match[1] if match else None
+def some_files(names: Sequence[str]) -> str:
+    """Count files and name a few.
+
+    >>> some_files(["a", "b", "c", "d"])
+    '4 files (a, b, c and 1 more)'
+    """
+    return names[0] if len(names) == 1 else f"{len(names)} files ({listing(names, 3)})"
+
+
+def image_stem(path: str) -> str:
+    """A path without the ending of its image format."""
+    return _ENDING.sub("", path)
 
 
 def companions(path: str) -> list[str]:
     """All the files that make up an image."""
-    if (stem := pair_stem(path)) is None:
+    if match := _PAIR.fullmatch(path):
+        endings = [".hdr", ".img", ".mat", ".hdr.gz", ".img.gz", ".HDR", ".IMG"]
+    elif match := _AFNI_PAIR.fullmatch(path):
+        endings = [".HEAD", ".BRIK", ".BRIK.gz", ".BRIK.bz2", ".head", ".brik", ".brik.gz"]
+    else:
         return [path]
-    endings = (".hdr", ".img", ".mat", ".hdr.gz", ".img.gz", ".HDR", ".IMG")
-    return [stem + ending for ending in endings if os.path.exists(stem + ending)]
+    return [match[1] + ending for ending in endings if os.path.exists(match[1] + ending)]
+
+
+def refuse_shorthand(name: str, folder: str = "") -> None:
+    """Explain a name that only AFNI or FSL would find: one with a selector, or with no ending."""
+    selector = _SELECTOR.fullmatch(name)
+    base, frame = (selector[1], None) if selector else split_frame(name)
+    base = base.removesuffix(".")
+    endings = ("", ".HEAD", ".nii.gz", ".nii", ".img")
+    found = [base + end for end in endings if _exists(os.path.join(folder, base + end))]
+    found = [path for path in found if _ENDING.search(path)]
+    if not found:
+        return
+    if not selector:
+        whole = found[0] if frame is None else f"{found[0]},{frame + 1}"
+        raise InputError(f"{name} lacks its ending. Give {whole}.")
+    if selector[2].isdecimal():
+        advice = f"sub-brick {selector[2]} is {found[0]},{int(selector[2]) + 1}"
+    else:
+        advice = f"sub-brick 2 would be {found[0]},3 (3dinfo -verb lists them with their labels)"
+    raise InputError(
+        f"{name}: AFNI's sub-brick selectors are not supported. Put the volume's number, counted "
+        f"from 1, after a comma: {advice}"
+    )
 
 
 def is_list_file(name: str) -> bool:
@@ -50,6 +87,7 @@ def expand(name: str) -> Iterator[str]:
     if not os.path.exists(path) and re.search(r"[*?[]", path):
         matches = sorted(glob.glob(path, recursive=True), key=natural_order)
         if not matches:
+            refuse_shorthand(name)
             raise InputError(f"No file matches {name}. Check the pattern.")
         yield from (match if frame is None else f"{match},{frame + 1}" for match in matches)
     elif is_list_file(name):
@@ -69,6 +107,8 @@ def _listed(list_file: str) -> Iterator[str]:
         beside = os.path.join(Path(list_file).parent, line)
         found = [place for place in (beside, line) if _exists(place)]
         if not found:
+            refuse_shorthand(line, os.path.dirname(list_file))
+            refuse_shorthand(line)
             raise InputError(
                 f"{list_file} lists {line}, which does not exist. Give one image a line, with "
                 "paths that are absolute or relative to the list."

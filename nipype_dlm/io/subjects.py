@@ -11,13 +11,12 @@ from ..facts import Facts, merge
 from ..fields.kernels import FWHM_PER_SIGMA
 from ..fields.stack import Stack
 from ..inference.maps import MaskedImages, Space
+from .coverage import SMALLEST_BACKGROUND, Coverage
 from .grid import Grid
+from .image_kinds import check_subject_kinds, check_subject_values
 from .images import ImageSet, Volume
 from .masks import RequestedMask
-
-_MUCH_OF_THE_MASK = 0.05
-# In an image of integers, smaller patches of zeros inside the brain are data.
-_SMALLEST_BACKGROUND = 27
+from .placement import mask_space_facts
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,6 +27,11 @@ class _Subject:
     values: np.ndarray
     missing: np.ndarray
     background: np.ndarray
+    lowest: float
+    highest: float
+    spread: float
+    #: Where the whole volume has data; for the first image only.
+    has_data: np.ndarray | None
 
 
 def read_subjects(
@@ -35,6 +39,7 @@ def read_subjects(
 ) -> tuple[MaskedImages, Facts]:
     """Decode each image once, and keep the voxels where all of them have data."""
     grid, names = images.grid, images.names
+    warnings = [*check_subject_kinds([(volume.file, volume.index) for volume in images.volumes])]
     # Images are stored with their first axis fastest; the mask's voxels run in C order.
     where = np.ravel_multi_index(np.nonzero(mask.inside), grid.shape, order="F")
 
@@ -46,99 +51,76 @@ def read_subjects(
         if volume.file.quantized:
             background = _background(values, quantized=True).ravel("F").take(where)
         present = raw[~(missing | background)]
+        has_data = None
         if volume is images.volumes[0] or len(present) == 0:
-            _check_has_data(values, volume, mask, grid)
-        if len(present) > 1 and present.min() == present.max():
+            has_data = _checked_data(values, volume, mask, grid)
+        lowest, highest = float(present.min()), float(present.max())
+        if len(present) > 1 and lowest == highest:
             raise InputError(
                 f"{volume.name} has the one value {present[0]:g} throughout, like a mask. "
                 "Leave it out of the subjects' images."
             )
-        if not smooth:
-            return _Subject(raw, raw, missing, background)
-        smoothed = _smoothed(values, volume, smooth / FWHM_PER_SIGMA / grid.voxel_size)
-        return _Subject(raw, smoothed.ravel("F").take(where), missing, background)
+        spread = float(present[:: 1 + len(present) // 5000].std(dtype=float))
+        used = raw
+        if smooth:
+            smoothed = _smoothed(values, volume, smooth / FWHM_PER_SIGMA / grid.voxel_size)
+            used = smoothed.ravel("F").take(where)
+        return _Subject(raw, used, missing, background, lowest, highest, spread, has_data)
 
-    tally, twins = _Tally(len(where), drop_background=not mask.from_user), defaultdict(list)
+    coverage = Coverage(mask, grid, names)
+    twins = defaultdict(list)
+    lowest, highest, spread = [], [], []
     for index, subject in enumerate(images.map(read, n_threads)):
-        tally.add(subject)
+        coverage.add(subject.raw, subject.missing, subject.background)
+        lowest.append(subject.lowest)
+        highest.append(subject.highest)
+        spread.append(subject.spread)
         if index == 0:
-            stored = tally.n_absent == 0
+            assert subject.has_data is not None
+            first_has_data = subject.has_data
+            stored = coverage.complete
             stack = Stack.empty((len(names), int(stored.sum())), images.dtype)
         row = subject.values if stack.shape[1] == len(where) else subject.values[stored]
         stack.set_row(index, row)
         twins[crc32(row.astype(np.float32, copy=False).data), row[:8].tobytes()].append(
             names[index]
         )
-    keep = (tally.n_absent == 0) & tally.varies
-    facts = merge(images.facts, mask.facts, tally.facts(keep, names, mask))
-    facts["inputs"] = {"n_images": len(names), "images": names}
-    facts["warnings"] += [
-        f"{listing(group)} hold the same data. An image given twice makes p-values too small."
-        for group in twins.values()
-        if len(group) > 1
-    ]
+    keep = coverage.usable
+    warnings += check_subject_values(names, lowest, highest, spread)
+    warnings += _twin_warnings([group for group in twins.values() if len(group) > 1])
+    facts = merge(
+        images.facts,
+        mask.facts,
+        mask_space_facts(mask.file, images.volumes[0].file) if mask.file else {},
+        coverage.facts(first_has_data),
+        {"inputs": {"n_images": len(names), "images": names}, "warnings": warnings},
+    )
     space = Space(mask.inside, grid.affine, grid.code).restrict(keep)
     return MaskedImages(stack.select(keep[stored]), space, names), facts
 
 
-class _Tally:
-    """Which voxels have data in which subjects."""
-
-    def __init__(self, n_voxels: int, drop_background: bool) -> None:
-        self.drop_background = drop_background
-        self.n_absent, self.last_absent = np.zeros(n_voxels, np.int32), np.zeros(n_voxels, np.int32)
-        self.missing, self.background, self.varies = np.zeros((3, n_voxels), bool)
-        self.n_background: list[int] = []
-
-    def add(self, subject: _Subject) -> None:
-        if not self.n_background:
-            self.first = subject.raw
-        absent = subject.missing | subject.background if self.drop_background else subject.missing
-        self.n_absent += absent
-        self.last_absent[absent] = len(self.n_background)
-        self.missing |= subject.missing
-        self.background |= subject.background
-        self.varies |= subject.raw != self.first
-        self.n_background.append(int(np.count_nonzero(subject.background)))
-
-    def facts(self, keep: np.ndarray, names: list[str], mask: RequestedMask) -> Facts:
-        n_kept, warnings = int(keep.sum()), []
-        lost = np.bincount(self.last_absent[self.n_absent == 1], minlength=len(names))
-        if n_kept < 2:
-            raise InputError(
-                f"No voxels of the mask {mask.name} have data that vary across all the images "
-                f"(from {names[int(lost.argmax())]} on). Check that they are different images of "
-                "the same space."
-            )
-        for index in np.flatnonzero(lost > _MUCH_OF_THE_MASK * (n_kept + lost)):
-            warnings.append(
-                f"{names[index]} alone removes {lost[index]:,} voxels, "
-                f"{lost[index] / (n_kept + lost[index]):.0%} of the mask. Check its coverage."
-            )
-        # A stray zero is rounding; a region of them is missing data.
-        if (n_zero := int((self.background & keep).sum())) >= _SMALLEST_BACKGROUND:
-            warnings.append(
-                f"{n_zero:,} voxels of the mask {mask.name} are zero-filled in some images, most "
-                f"of all in {names[int(np.argmax(self.n_background))]}. Those zeros count as data. "
-                "Use a tighter mask, or --mask auto, to leave them out."
-            )
-        counts = {
-            "n_requested": len(keep),
-            "n_nan": int(self.missing.sum()),
-            "n_constant": int((~self.missing & ~self.varies).sum()),
-            "n_zero_filled": int((~self.missing & self.varies & ~keep).sum()),
-            "n_voxels": n_kept,
-        }
-        return {"mask": {"source": mask.name, **counts}, "warnings": warnings}
+def _twin_warnings(groups: list[list[str]]) -> list[str]:
+    if not groups:
+        return []
+    others = f", and so do {len(groups) - 1} more set(s) of images" if len(groups) > 1 else ""
+    return [
+        f"{listing(groups[0], 4)} hold the same data{others}. An image given twice makes p-values "
+        "too small."
+    ]
 
 
-def _check_has_data(values: np.ndarray, volume: Volume, mask: RequestedMask, grid: Grid) -> None:
+def _checked_data(
+    values: np.ndarray, volume: Volume, mask: RequestedMask, grid: Grid
+) -> np.ndarray:
+    """Where an image has data. It must have some, and in the mask."""
     has_data = np.isfinite(values) & (values != 0)
     if not has_data.any():
         raise InputError(
             f"{volume.name} is all NaN or zero. Rerun its first-level model, or leave it out."
         )
+    # Only the refusal is wanted: a displaced mask is judged from all the images together.
     mask.check_overlap(has_data, grid, volume.name)
+    return has_data
 
 
 def _background(values: np.ndarray, quantized: bool) -> np.ndarray:
@@ -148,7 +130,7 @@ def _background(values: np.ndarray, quantized: bool) -> np.ndarray:
     from scipy import ndimage
 
     patches, _ = ndimage.label(zero)
-    return zero & (np.bincount(patches.ravel()) >= _SMALLEST_BACKGROUND)[patches]
+    return zero & (np.bincount(patches.ravel()) >= SMALLEST_BACKGROUND)[patches]
 
 
 def _has_data(values: np.ndarray, volume: Volume) -> np.ndarray:

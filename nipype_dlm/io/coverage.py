@@ -1,0 +1,221 @@
+"""Which voxels have data in which subjects: how much was lost, and to whom."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from isal import isal_zlib
+
+from ..errors import InputError, listing
+from ..facts import Facts, merge
+from .grid import Grid
+from .masks import RequestedMask
+
+#: A stray zero is rounding; a region of this many is missing data.
+SMALLEST_BACKGROUND = 27
+_MUCH = 0.05
+# The depth of the ragged rim, as a share of the brain's radius: about 8 mm in an adult.
+_RIM = 0.1
+# The MNI152 brain takes 1.9 litres.
+_LARGEST_BRAIN_LITRES = 3.0
+_SAMPLE_SIZE = 4000
+
+
+class _Gaps:
+    """The voxels that each subject lacks, compressed."""
+
+    def __init__(self, n_voxels: int) -> None:
+        self.count = np.zeros(n_voxels, np.int32)
+        self._packed: list[bytes] = []
+
+    def add(self, absent: np.ndarray) -> None:
+        self.count += absent
+        self._packed.append(isal_zlib.compress(np.packbits(absent).tobytes(), 1))
+
+    def per_subject(self, region: np.ndarray) -> np.ndarray:
+        """How many voxels of a region each subject lacks."""
+        counts = []
+        for packed in self._packed:
+            bits = np.frombuffer(isal_zlib.decompress(packed), np.uint8)
+            counts.append(np.count_nonzero(np.unpackbits(bits)[: len(region)].view(bool) & region))
+        return np.array(counts)
+
+
+class Coverage:
+    """A running account of the subjects' images, at the voxels of the requested mask."""
+
+    def __init__(self, mask: RequestedMask, grid: Grid, names: Sequence[str]) -> None:
+        self._mask, self._grid, self._names = mask, grid, names
+        n_voxels = np.count_nonzero(mask.inside)
+        self._absent = _Gaps(n_voxels)
+        self._zeros = _Gaps(n_voxels)  # Those that count as data, in the user's own mask.
+        self._missing, self._varies = np.zeros((2, n_voxels), bool)
+        self._first: np.ndarray | None = None
+
+    def add(self, raw: np.ndarray, missing: np.ndarray, background: np.ndarray) -> None:
+        if self._mask.from_user:
+            self._absent.add(missing)
+            self._zeros.add(background)
+        else:
+            self._absent.add(missing | background)
+        if self._first is None:
+            self._first = raw
+            self._moments = _Moments(raw, self.complete)
+        self._missing |= missing
+        self._varies |= raw != self._first
+        self._moments.add(raw)
+
+    @property
+    def complete(self) -> np.ndarray:
+        """Where every subject so far has data."""
+        return self._absent.count == 0
+
+    @property
+    def usable(self) -> np.ndarray:
+        return self.complete & self._varies
+
+    def facts(self, first_has_data: np.ndarray) -> Facts:
+        """Counts and messages. Beyond the mask, the first image stands for all."""
+        mask, keep = self._mask, self.usable
+        if keep.sum() < 2:
+            worst = self._absent.per_subject(self._absent.count == 1).argmax()
+            raise InputError(
+                f"No voxels of the mask {mask.name} have data that vary across all the images "
+                f"(from {self._names[worst]} on). Check that they are different images of "
+                "the same space."
+            )
+        # The brain is what a fair part of the subjects cover: the outliers' fringes are not.
+        n_with_data = len(self._names) - self._absent.count - self._zeros.count
+        brain = first_has_data.copy()
+        brain[mask.inside] = n_with_data >= max(2, len(self._names) / 4)
+        too_wide = self._too_wide(keep) if mask.name == "auto" else []
+        counts = {
+            "n_requested": len(keep),
+            "n_nan": int(self._missing.sum()),
+            "n_constant": int((~self._missing & ~self._varies).sum()),
+            "n_zero_filled": int((~self._missing & self._varies & ~keep).sum()),
+            "n_voxels": int(keep.sum()),
+        }
+        return merge(
+            {"mask": {"source": mask.name, **counts}, "warnings": too_wide},
+            mask.overlap_facts(brain, "the images"),
+            # Where the mask takes in air, so does much of a small loss.
+            self._loss(brain, 2 * _MUCH if too_wide else _MUCH),
+            {"warnings": self._zero_fill(keep)},
+        )
+
+    def _loss(self, brain: np.ndarray, much: float) -> Facts:
+        covered = brain[self._mask.inside]
+        lost = covered & ~self.complete
+        n_lost, n_covered = int(lost.sum()), int(covered.sum())
+        if n_lost <= 0.01 * n_covered:
+            return {}
+        amount = f"{n_lost:,} voxels, {n_lost / n_covered:.0%} of the mask,"
+        note = {"notes": [f"{amount} are left out because some images have no data there."]}
+        if n_lost <= _MUCH * n_covered:
+            return note
+        core = _without_rim(brain)[self._mask.inside]
+        deep = (lost & core).sum() > much * core.sum()
+        # A thin or small mask may be all rim.
+        usual = covered & (self._absent.count < len(self._names) / 2)
+        vast = (lost & usual).sum() > usual.sum() / 3
+        if deep or vast:
+            culprits = self._culprits(self._absent.per_subject(lost & core if deep else lost))
+        else:
+            culprits = []
+        alone = self._absent.per_subject(lost & (self._absent.count == 1))
+        worst = int(alone.argmax())
+        share = alone[worst] / (self.usable.sum() + alone[worst])
+        if share > _MUCH and len(culprits) <= 1:
+            warning = (
+                f"{self._names[worst]} alone removes {alone[worst]:,} voxels, {share:.0%} of the "
+                "mask. Check its coverage."
+            )
+            return {**note, "warnings": [warning]}
+        if not culprits:
+            return note
+        warning = (
+            f"{amount} are left out because some images have no data there, above all "
+            f"{len(culprits)} of the {len(self._names)}: {listing(culprits, 4)}. No peak can be "
+            "found there. Check their coverage, or leave them out."
+        )
+        return {"warnings": [warning]}
+
+    def _culprits(self, n_lacking: np.ndarray) -> list[str]:
+        """The subjects that lack the most, the worst first."""
+        order = np.argsort(-n_lacking, kind="stable")
+        return [self._names[i] for i in order if n_lacking[i] >= n_lacking.max() / 5]
+
+    def _zero_fill(self, keep: np.ndarray) -> list[str]:
+        filled = keep & (self._zeros.count > 0)
+        if filled.sum() < SMALLEST_BACKGROUND:
+            return []
+        culprits = self._culprits(self._zeros.per_subject(filled))
+        return [
+            f"{filled.sum():,} voxels of the mask {self._mask.name} "
+            f"({filled.sum() / keep.sum():.1%}) are zero-filled in some images, most of all in "
+            f"{listing(culprits, 4)}. Those zeros count as data. Use a tighter mask, or "
+            "--mask auto, to leave them out."
+        ]
+
+    def _too_wide(self, keep: np.ndarray) -> list[str]:
+        """Warn if smoothing's tails, or noise, have carried the mask far beyond the brain."""
+        mean, sd = self._moments.at(keep)
+        if len(sd) < 100:
+            return []
+        faint = np.mean(sd < 0.01 * np.percentile(sd, 95))
+        litres = keep.sum() * self._grid.voxel_volume / 1e6
+        if litres > _LARGEST_BRAIN_LITRES and _has_structure(mean, sd, len(self._names) - 1):
+            sign = f"it takes {litres:.1f} litres, and a brain under 2"
+        elif faint > 0.1:
+            sign = f"in {faint:.0%} of it the images vary under a hundredth as much as elsewhere"
+        else:
+            return []
+        return [
+            f"The automatic mask seems to reach far outside the brain: {sign}. Smoothed or "
+            "unmasked images do this. Peaks out there are tested too, and affect the corrected "
+            "p-values. Give --mask gm or --mask brain (in MNI space), or a mask file."
+        ]
+
+
+class _Moments:
+    """The mean and SD across subjects, at a fixed sample of voxels."""
+
+    def __init__(self, first: np.ndarray, candidates: np.ndarray) -> None:
+        where = np.flatnonzero(candidates)
+        # A stride could fall in step with the grid, and see one slice only.
+        size = min(len(where), _SAMPLE_SIZE)
+        self._where = np.sort(np.random.default_rng(0).choice(where, size, replace=False))
+        self._origin = first[self._where].astype(float)
+        self._sum, self._squares = np.zeros((2, size))
+        self._n = 0
+
+    def add(self, raw: np.ndarray) -> None:
+        offset = raw[self._where] - self._origin
+        offset[~np.isfinite(offset)] = 0
+        self._sum += offset
+        self._squares += offset**2
+        self._n += 1
+
+    def at(self, keep: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        offset = self._sum / self._n
+        variance = np.maximum(self._squares / self._n - offset**2, 0)
+        kept = keep[self._where]
+        return (self._origin + offset)[kept], np.sqrt(variance[kept])
+
+
+def _has_structure(mean: np.ndarray, sd: np.ndarray, df: int) -> bool:
+    """Whether voxels differ far more than in a box of uniform noise, as brain and air do."""
+    from scipy.special import chdtri
+
+    low, high = np.percentile(sd, [10, 90])
+    # Under uniform noise, a sample variance is proportional to a chi-square with df degrees.
+    by_chance = np.sqrt(chdtri(df, 0.1) / chdtri(df, 0.9))
+    return bool(high > 2 * by_chance * low or np.ptp(np.percentile(mean, [10, 90])) > 4 * high)
+
+
+def _without_rim(brain: np.ndarray) -> np.ndarray:
+    """The brain less its outer layers. Where the box cuts it off, there is no rim."""
+    from scipy.ndimage import binary_erosion
+
+    radius = (3 * brain.sum() / (4 * np.pi)) ** (1 / 3)  # Of a ball of its volume, in voxels.
+    return binary_erosion(brain, iterations=max(2, round(_RIM * radius)), border_value=1)

@@ -45,7 +45,7 @@ class Coverage:
 
     def __init__(self, mask: RequestedMask, grid: Grid, names: Sequence[str]) -> None:
         self._mask, self._grid, self._names = mask, grid, names
-        n_voxels = np.count_nonzero(mask.inside)
+        n_voxels = int(np.count_nonzero(mask.inside))
         self._absent = _Gaps(n_voxels)
         self._zeros = _Gaps(n_voxels)  # Those that count as data, in the user's own mask.
         self._missing, self._varies = np.zeros((2, n_voxels), bool)
@@ -77,7 +77,7 @@ class Coverage:
         """Counts and messages. Beyond the mask, the first image stands for all."""
         mask, keep = self._mask, self.usable
         if keep.sum() < 2:
-            worst = self._absent.per_subject(self._absent.count == 1).argmax()
+            worst = int(self._absent.per_subject(self._absent.count == 1).argmax())
             raise InputError(
                 f"No voxels of the mask {mask.name} have data that vary across all the images "
                 f"(from {self._names[worst]} on). Check that they are different images of "

@@ -7,9 +7,13 @@ from collections.abc import Mapping
 from pathlib import Path
 
 from ..errors import InputError, listing
+from .folder_advice import folder_advice
+from .path_words import BIDS_LABEL
 from .paths import natural_order
 
 _FLAGS = {"task": "--task", "space": "--space", "contrast": "--input-contrast"}
+#: As nilearn's save_glm_to_bids writes the signs in a contrast's name.
+_SIGNS = str.maketrans({"-": "minus", "\N{MINUS SIGN}": "minus", "+": "plus", ">": "gt", "<": "lt"})
 
 
 def entities(path: str) -> dict[str, str]:
@@ -18,14 +22,20 @@ def entities(path: str) -> dict[str, str]:
     >>> entities("node-run/sub-01/sub-01_task-a_stat-effect_statmap.nii.gz")
     {'node': 'run', 'sub': '01', 'task': 'a', 'stat': 'effect'}
     """
-    return dict(re.findall(r"(?:^|[/\\_])([a-z]+)-([^\W_]+)", path))
+    return dict(re.findall(rf"(?:^|[/\\_])([a-z]+)-({BIDS_LABEL})", path))
 
 
 def selection(
     task: str | None, space: str | None, contrast: str | None, others: Mapping[str, str] | None
 ) -> dict[str, str]:
     """The entities that the user asked for."""
-    wanted = {"task": task, "space": space, "contrast": contrast, **dict(others or {})}
+    pairs = list(others.items()) if isinstance(others, Mapping) else others
+    if pairs is not None and not (
+        isinstance(pairs, list | tuple)
+        and all(isinstance(pair, list | tuple) and len(pair) == 2 for pair in pairs)
+    ):
+        raise InputError(f"select must be a dict, such as {{'run': '1'}}, not {others!r}.")
+    wanted = {"task": task, "space": space, "contrast": contrast, **dict(pairs or ())}
     return {key: str(value) for key, value in wanted.items() if value is not None}
 
 
@@ -48,15 +58,17 @@ def find_effect_maps(folder: str, wanted: Mapping[str, str]) -> tuple[list[str],
             if is_map and keys.get("stat") == "effect" and "sub" in keys:
                 found[path] = keys
     if not found:
-        raise InputError(
-            f"{folder} is a folder with no sub-*_stat-effect_statmap.nii[.gz] files. Give the "
-            "output of FitLins or of nilearn's save_glm_to_bids, or name the images themselves."
-        )
-    chosen = {
-        path: keys
-        for path, keys in found.items()
-        if all(_plain(keys.get(key, "none")) == _plain(value) for key, value in wanted.items())
-    }
+        raise InputError(folder_advice(folder))
+    chosen = found
+    # The contrast comes last, so that another task's contrasts are no rivals to it.
+    for key in sorted(wanted, key=lambda key: key == "contrast"):
+        labels = _meant(key, str(wanted[key]), {keys.get(key, "none") for keys in chosen.values()})
+        if key == "contrast" and len(labels) > 1:
+            raise InputError(
+                f"In {folder}, the contrast {wanted[key]!r} could be any of "
+                f"{listing(sorted(labels))}. Give --input-contrast exactly as one of these."
+            )
+        chosen = {path: keys for path, keys in chosen.items() if keys.get(key, "none") in labels}
     if not chosen:
         asked = ", ".join(f"{key}={value}" for key, value in wanted.items())
         there = _choices(list(found.values()), sorted(wanted))
@@ -67,7 +79,7 @@ def find_effect_maps(folder: str, wanted: Mapping[str, str]) -> tuple[list[str],
     absent = sorted(subjects - {keys["sub"] for keys in chosen.values()}, key=natural_order)
     warning = f"{folder} has no such effect map for {listing(f'sub-{s}' for s in absent)}."
     paths = sorted(chosen, key=lambda path: natural_order(chosen[path]["sub"]))
-    return paths, warnings + [warning] * bool(absent)
+    return paths, [*warnings, warning] if absent else warnings
 
 
 def _check_one_each(folder: str, chosen: Mapping[str, dict[str, str]]) -> list[str]:
@@ -94,7 +106,21 @@ def _choices(maps: list[dict[str, str]], names: list[str]) -> str:
     )
 
 
-def _plain(value: object) -> str:
-    """Both packages strip a contrast's name to letters and digits; nilearn spells out signs."""
-    text = str(value).replace(" - ", "minus").replace(" + ", "plus")
-    return re.sub(r"[\W_]", "", text).casefold().lstrip("0")
+def _meant(key: str, asked: str, labels: set[str]) -> set[str]:
+    """The labels that fit the strictest reading of what was asked that any label fits."""
+    # run-1 and run-01 are one run, but the contrasts 05 and 5 need not be one contrast.
+    if asked.isdecimal() and not (key == "contrast" and asked in labels):
+        return {label for label in labels if label.isdecimal() and int(label) == int(asked)}
+    if asked in labels:
+        return {asked}
+    if same := {label for label in labels if label.casefold() == asked.casefold()}:
+        return same
+    spelled = {label for label in labels if _spelled(label) == _spelled(asked)}
+    # FitLins drops the dash of "two-back". Any other sign changes what is meant.
+    unhyphenated = re.sub(r"(?<=[^\W_])-(?=[^\W_])", "", asked)
+    return spelled or {label for label in labels if _spelled(label) == _spelled(unhyphenated)}
+
+
+def _spelled(name: str) -> str:
+    """Only letters and digits, with the signs as words."""
+    return re.sub(r"[\W_]", "", name.translate(_SIGNS)).casefold()

@@ -1,22 +1,17 @@
 """Which row of a design table belongs to which image."""
 
 import os
-import re
 from collections import Counter
 from dataclasses import dataclass
-from itertools import takewhile
-from operator import eq
 
 from ..errors import InputError, listing
-from .paths import split_frame
-from .tables import MISSING, Table, is_number
-from .text import fold, tidy
+from .candidate_rows import Candidates, by_file
+from .id_columns import FILE_COLUMNS, declared_id, evident_id, find_id
+from .path_words import EXTENSION, plain_id, subject_labels
+from .position import position_messages
+from .tables import MISSING, ROW_LABEL, Table
 
-_ID_NAME = re.compile(
-    r"(participant|subject|subj|sub)[_-]?(id|label|code|number|nr|no)?|p?id|row_label"
-)
-_FILE_COLUMNS = ("image", "file", "filename", "file_name", "path", "effects_map_path")
-_EXTENSION = re.compile(r"\.(nii|img|hdr|mgh|mgz)(\.gz)?(?=(,\d+)?$)", re.IGNORECASE)
+__all__ = ["Pairing", "pair_rows", "plain_id", "position_messages", "subject_labels"]
 
 
 @dataclass(frozen=True)
@@ -32,91 +27,67 @@ class Pairing:
 
 def pair_rows(table: Table, images: list[str], allow_extra_rows: bool) -> Pairing:
     """By a file-name column, else by an id column, and only without either by position."""
-    cells, id_column = table.cells, _id_column(table)
-    file_column = _file_column(table, images, id_column is not None)
-    column, candidates = file_column or id_column, []
-    if file_column is not None:
-        candidates = _rows_by_file(cells[file_column].tolist(), images)
-    elif id_column is not None:
-        candidates = _narrowed(_rows_by_id(cells[id_column].tolist(), images), table, images)
-        # Such a column may just number the pairs of a paired design, whose files carry no id.
-        repeats = cells[id_column].map(plain_id).duplicated().any()
-        if repeats and not any(candidates) and id_column != table.find("participant_id"):
-            column = None
-    if column is None:
-        if len(cells) != len(images):
+    id_column = declared_id(table)
+    match = _file_match(table, images, id_column is not None)
+    if match is not None:
+        rows, warnings = _matched_rows(table, match, images, allow_extra_rows)
+        if id_column is None:
+            id_column = evident_id(table, images, rows, match.column)
+        else:
+            _check_ids_agree(table, id_column, images, rows)
+        if id_column is None:
+            warnings += _id_hints(table, images)
+        named = id_column == declared_id(table)
+        notes = [] if named else [f"{table.name}: the column {id_column} was taken as the id."]
+        return Pairing(rows, id_column, match.column, notes, warnings)
+    search = find_id(table, images)
+    match = search.match
+    if match is None or _only_numbers_pairs(table, match):
+        if len(table.cells) != len(images):
             raise InputError(
-                f"{table.name} has {len(cells)} rows for {len(images)} images. Give one row per "
-                "image, or add a participant_id column."
+                f"{table.name} has {len(table.cells)} rows for {len(images)} images. Give one row "
+                "per image, or add a participant_id column."
             )
-        note = f"{table.name}: rows were matched to images by position. Check design.tsv."
-        return Pairing(list(range(len(images))), id_column, None, [note], _id_hints(table, images))
-    keys = cells[column].tolist()
-    if blank := [n for n, key in cells[column].items() if key.casefold() in MISSING]:
+        notes, warnings = position_messages(table.name, images)
+        return Pairing(list(range(len(images))), id_column, None, notes, search.warnings + warnings)
+    rows, warnings = _matched_rows(table, match, images, allow_extra_rows)
+    # Beside a participant's id, the column that matches, such as a scan's code, names the file.
+    id_column = id_column or match.column
+    file_column = None if match.column == id_column else match.column
+    return Pairing(rows, id_column, file_column, match.notes, match.warnings + warnings)
+
+
+def _only_numbers_pairs(table: Table, match: Candidates) -> bool:
+    """A column may just number the pairs of a paired design, whose files carry no id."""
+    repeats = table.cells[match.column].map(plain_id).duplicated().any()
+    return repeats and not any(match.rows) and match.column != table.find("participant_id")
+
+
+def _file_match(table: Table, images: list[str], has_ids: bool) -> Candidates | None:
+    """By the column that names these images, and not others such as anatomies."""
+    columns = [name for name, cells in table.cells.items() if all(map(EXTENSION.search, cells))]
+    columns += filter(None, [table.find(*FILE_COLUMNS)])
+    matches = [by_file(table, name, images) for name in dict.fromkeys(columns)]
+    fitting = [match for match in matches if any(match.rows)]
+    if fitting or has_ids or not matches:
+        return next(iter(fitting), None)
+    return None if find_id(table, images).match else matches[0]
+
+
+def _matched_rows(
+    table: Table, match: Candidates, images: list[str], allow_extra_rows: bool
+) -> tuple[list[int], list[str]]:
+    """Each image's row, and a warning about the rows that are left over."""
+    column = match.column
+    keys = table.cells[column].tolist()
+    if blank := [n for n, key in table.cells[column].items() if key.casefold() in MISSING]:
         raise InputError(f"{table.name}: row {listing(blank)} has no {column}. Fill it in.")
-    rows = _one_row_each(table, column, images, candidates)
-    if file_column and id_column:
-        _check_ids_agree(table, id_column, images, rows)
+    rows = _one_row_each(table, column, images, match.rows)
     extra = [keys[row] for row in sorted(set(range(len(keys))) - set(rows))]
     message = f"{table.name}: no image matches the {column} {listing(extra, most=30)}."
     if extra and not allow_extra_rows:
         raise InputError(f"{message} Add the images, remove the rows, or use --allow-extra-rows.")
-    warnings = [f"{message} Those rows were left out."] if extra else []
-    if id_column is None:
-        warnings += _id_hints(table, images)
-    return Pairing(rows, id_column, file_column, [], warnings)
-
-
-def plain_id(text: str) -> str:
-    """An id without ``sub-``, letter case, or the leading zeros that spreadsheets drop.
-
-    >>> plain_id("Sub-007") == plain_id("7")
-    True
-    """
-    label = tidy(text).casefold().removeprefix("sub-")
-    return str(int(label.removesuffix(".0"))) if re.fullmatch(r"\d+(\.0)?", label) else label
-
-
-def subject_labels(images: list[str]) -> list[str | None]:
-    """Each path's ``sub-`` label. One that all share is a folder's above them, and no id."""
-    labels = [_bids_id(image) for image in images]
-    return labels if len(set(labels)) > 1 else [None] * len(labels)
-
-
-def _id_column(table: Table) -> str | None:
-    in_bids_form = [
-        n for n, cells in table.cells.items() if cells.str.fullmatch(r"(?i)sub-[\w-]+").all()
-    ]
-    named = [name for name in table.cells if _ID_NAME.fullmatch(fold(name))]
-    # A bare "id" is the likeliest to be a mere row count.
-    named.sort(key=lambda name: fold(name) in ("id", "row_label"))
-    wanted = [
-        table.find("participant_id"),
-        *(n for n in in_bids_form if n != table.find(*_FILE_COLUMNS)),
-        *named,
-    ]
-    return next(filter(None, wanted), None)
-
-
-def _file_column(table: Table, images: list[str], has_ids: bool) -> str | None:
-    """The column that names these images, and not others such as anatomies."""
-    columns = [name for name, cells in table.cells.items() if all(map(_EXTENSION.search, cells))]
-    columns += filter(None, [table.find(*_FILE_COLUMNS)])
-    fitting = [name for name in columns if any(_rows_by_file(table.cells[name].tolist(), images))]
-    return next(iter(fitting or ([] if has_ids else columns)), None)
-
-
-def _narrowed(candidates: list[list[int]], table: Table, images: list[str]) -> list[list[int]]:
-    """Among one participant's rows, the one whose condition the path names, as in sub-01_post."""
-    if all(len(rows) < 2 for rows in candidates):
-        return candidates
-    columns, result = table.cells.map(plain_id).to_numpy().T, []
-    for image, rows in zip(images, candidates, strict=True):
-        words = {word for word in _words(image) if not is_number(word)}
-        for values in columns:
-            rows = [row for row in rows if values[row] in words] or rows
-        result.append(rows)
-    return result
+    return rows, [f"{message} Those rows were left out."] if extra else []
 
 
 def _check_ids_agree(table: Table, column: str, images: list[str], rows: list[int]) -> None:
@@ -137,7 +108,7 @@ def _id_hints(table: Table, images: list[str]) -> list[str]:
         f"{table.name}: the column {name} has the images' subject labels but is not taken as their "
         "id. If it is, rename it to participant_id."
         for name, cells in table.cells.items()
-        if set(cells.map(plain_id)) == labels
+        if name != ROW_LABEL and set(cells.map(plain_id)) == labels
     ]
 
 
@@ -152,7 +123,8 @@ def _one_row_each(
             f"{column}."
         )
     if unmatched := [image for image, rows in zip(images, candidates, strict=True) if not rows]:
-        unused = [key for row, key in enumerate(keys) if not any(row in c for c in candidates)]
+        used = set().union(*candidates)
+        unused = [key for row, key in enumerate(keys) if row not in used]
         raise InputError(
             f"{table.name}: no {column} matches {listing(unmatched, most=5)}"
             + (f" (unused: {listing(unused, most=5)})" if unused else "")
@@ -172,64 +144,3 @@ def _one_row_each(
         sharing = listing(image for image, own in zip(images, rows, strict=True) if own == row)
         raise InputError(f"{table.name}: the {column} {keys[row]} matches {sharing}. {fix}")
     return rows
-
-
-def _parts(path: str) -> list[str]:
-    name, frame = split_frame(tidy(path))
-    name = _EXTENSION.sub("", name) + (f",{frame + 1}" if frame else "")
-    return [part for part in re.split(r"[/\\]", name.casefold()) if part not in ("", ".", "..")]
-
-
-def _rows_by_file(keys: list[str], images: list[str]) -> list[list[int]]:
-    """The rows that share the longest ending with each image's path, if that is all of one."""
-    endings = [_parts(key)[::-1] for key in keys]
-    candidates = []
-    for image in images:
-        own = _parts(os.path.abspath(image))[::-1]
-        shared = [sum(takewhile(bool, map(eq, own, ending))) for ending in endings]
-        most = max(shared)
-        rows = [row for row, length in enumerate(shared) if length == most > 0]
-        # A table from another machine has other folders, but one subject is not another.
-        candidates.append([row for row in rows if _same_subject(keys[row], image)])
-    return candidates
-
-
-def _bids_id(path: str) -> str | None:
-    found = re.findall(r"(?<![^\W_])sub-([^\W_]+)", path, re.IGNORECASE)
-    return plain_id(found[-1]) if found else None
-
-
-def _same_subject(key: str, image: str) -> bool:
-    return None in (ids := (_bids_id(key), _bids_id(image))) or ids[0] == ids[1]
-
-
-def _rows_by_id(keys: list[str], images: list[str]) -> list[list[int]]:
-    """By each path's ``sub-`` label; without one, by a word that tells the paths apart."""
-    ids = [plain_id(key) for key in keys]
-    words = [_words(image) for image in images]
-    common = set.intersection(*words)
-    labels = subject_labels(images)
-    candidates = []
-    for label, own in zip(labels, words, strict=True):
-        known = own - common if label is None or label not in ids else {label}
-        if label is not None:  # Such as sub-pilot_01: the id must still begin with the label.
-            known = {
-                word
-                for word in known
-                if word.startswith(label) and not word[len(label) :][:1].isalnum()
-            }
-        candidates.append([row for row, own_id in enumerate(ids) if own_id in known])
-    return candidates
-
-
-def _words(image: str) -> set[str]:
-    """Every run of whole words in a path. A place in a stack or a list is no id."""
-    words: set[str] = set()
-    if not os.path.isabs(image):
-        return words
-    for part in _parts(split_frame(image)[0]):
-        pieces = re.split(r"([\W_]+)", part)
-        spans = ((a, b) for a in range(0, len(pieces), 2) for b in range(a + 1, len(pieces) + 1, 2))
-        words |= {plain_id("".join(pieces[a:b])) for a, b in spans}
-        words |= {plain_id(n) for n in re.findall(r"(?<![a-z])(?:s|sub|subj|subject)(\d+)", part)}
-    return words

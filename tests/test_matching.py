@@ -1,0 +1,167 @@
+import pandas as pd
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from nipype_dlm import InputError
+from nipype_dlm.io.matching import pair_rows, position_messages, subject_labels
+from nipype_dlm.io.tables import read_table
+
+ORDER = [3, 0, 5, 1, 7, 2, 6, 4]
+ROWS = [ORDER.index(image) for image in range(8)]
+IN_PLACE = list(range(8))
+SUBJECTS = [f"/data/sub-{n:02d}_con.nii" for n in range(1, 9)]
+SHUFFLED = [n + 1 for n in ORDER]
+
+
+def pair(images, extra=False, **columns):
+    return pair_rows(read_table(pd.DataFrame(columns)), images, extra)
+
+
+@pytest.mark.parametrize(
+    ("column", "cell", "path"),
+    [
+        ("record_id", "104{}", "/d/104{}_con.nii.gz"),
+        ("Proband", "{}", "/d/sub-0{}_con.nii"),
+        ("hcp", "10030{}", "/d/10030{}/MNINonLinear/cope1.feat/cope1.nii"),
+        ("who", "P0{}", "/d/conP0{}.nii"),
+        ("who", "AB12{}", "/d/AB12{}faces.nii"),
+        ("who", "P{}", "/d/p_00{}.nii"),
+        ("vp", "{}", "/d/study_1/VP0{}/con_0002.nii"),
+        ("row_label", "s{}", "/d/s{}+tlrc.HEAD"),
+        ("row_label", "104{}", "/d/104{}.nii"),
+    ],
+)
+def test_an_id_is_known_by_its_values(column, cell, path):
+    images = [path.format(n) for n in range(1, 9)]
+    paired = pair(images, age=range(20, 28), **{column: [cell.format(n) for n in SHUFFLED]})
+    assert paired.rows == ROWS
+    assert paired.id_column == column
+    assert column in paired.notes[0]
+    assert paired.warnings == []
+
+
+@pytest.mark.parametrize("column", ["trial_order", "age", "score"])
+def test_a_covariate_that_matches_by_chance_stays_one(column):
+    paired = pair(SUBJECTS, **{column: SHUFFLED})
+    assert (paired.rows, paired.id_column) == (IN_PLACE, None)
+    assert column in paired.warnings[0]
+    beside_ids = pair(SUBJECTS, participant_id=range(1, 9), **{column: SHUFFLED})
+    assert (beside_ids.rows, beside_ids.warnings) == (IN_PLACE, [])
+
+
+def test_small_numbers_under_an_unknown_name_are_never_silent():
+    assert "column x" in pair(SUBJECTS, x=SHUFFLED).warnings[0]
+    in_place = pair(SUBJECTS, x=range(1, 9))
+    assert in_place.id_column is None
+    assert "column x" in in_place.warnings[0]
+
+
+@pytest.mark.parametrize("labels", [range(8), range(1, 9), [0, 1, 3, 4, 5, 7, 8, 11]])
+def test_row_numbers_are_no_ids(labels):
+    alone = pair(SUBJECTS, row_label=labels, rating=[1, 2, 3, 4, 4, 5, 6, 2])
+    assert (alone.rows, alone.warnings) == (IN_PLACE, [])
+    beside_ids = pair(SUBJECTS, row_label=labels, Proband=SHUFFLED)
+    assert (beside_ids.rows, beside_ids.warnings) == (ROWS, [])
+
+
+def test_an_id_that_fits_most_images_names_the_rest():
+    images = [f"/d/{1041 + n}_con.nii" for n in range(8)]
+    with pytest.raises(InputError, match=r"1044_con.*unused: 1404"):
+        pair(images, xnat=[1404] + [1041 + n for n in ORDER[1:]])
+    assert "sub-04" in pair(SUBJECTS, x=[44, *SHUFFLED[1:]]).warnings[0]
+    assert "looks like an id" in pair(SUBJECTS, record_id=range(701, 709)).warnings[0]
+
+
+def test_columns_that_match_differently():
+    with pytest.raises(InputError, match="Proband and record_id"):
+        pair(SUBJECTS, Proband=SHUFFLED, record_id=range(1, 9))
+    paired = pair(SUBJECTS, id=range(1, 9), Proband=SHUFFLED)
+    assert paired.rows == ROWS
+    assert "Proband and id" in paired.warnings[0]
+
+
+def test_groups_that_contradict_the_folders():
+    images = [f"/d/{group}/s{n}.nii" for group in ("control", "patient") for n in range(4)]
+    assert pair(images, group=["control"] * 4 + ["patient"] * 4).warnings == []
+    assert "contradicts" in pair(images, group=["patient"] * 4 + ["control"] * 4).warnings[0]
+
+
+@pytest.mark.parametrize(
+    ("column", "path"),
+    [
+        ("session", "/d/sub-0{0}_ses-{1}_con.nii"),
+        ("session", "/d/sub-{0}/ses-0{1}/sub-{0}_ses-0{1}_run-1.nii"),
+        ("run", "/d/s{0}_run-{1}.nii"),
+        ("visit", "/d/{0}_visit{1}.nii"),
+        ("time", "/d/T{1}/s0{0}/con_0001.nii"),
+        ("condition", "/d/s{0}/con_000{1}.nii"),
+    ],
+)
+@settings(max_examples=10)
+@given(st.permutations(range(8)))
+def test_a_number_picks_among_a_participants_rows(column, path, order):
+    visits = [(who, when) for who in range(1, 5) for when in (1, 2)]
+    who, when = zip(*(visits[n] for n in order), strict=True)
+    paired = pair([path.format(*visit) for visit in visits], subject=who, **{column: when})
+    assert [order[row] for row in paired.rows] == IN_PLACE
+    assert paired.warnings == []
+
+
+def test_sessions_and_runs_are_told_apart():
+    scans = [(who, ses, run) for who in (1, 2) for ses in (1, 2) for run in (1, 2)]
+    images = ["/d/sub-{}_ses-{}_run-{}.nii".format(*scan) for scan in scans]
+    who, ses, run = zip(*(scans[n] for n in ORDER), strict=True)
+    assert pair(images, subject=who, run=run, session=ses).rows == ROWS
+    with pytest.raises(InputError, match="column of file names"):
+        pair(images, subject=who, a=run, b=ses)
+
+
+def test_a_lone_row_of_another_session_is_refused():
+    images = [f"/d/sub-{who}_ses-{ses}.nii" for who, ses in ("11", "12", "21", "22", "32")]
+    with pytest.raises(InputError, match="sub-3_ses-2"):
+        pair(images, subject=[1, 1, 2, 2, 3], session=[1, 2, 1, 2, 1])
+
+
+@pytest.mark.parametrize(
+    "levels", [("CS+", "CS-"), ("faces", "-faces"), ("faces", "faces+houses"), ("a", "a-b")]
+)
+def test_conditions_are_read_whole(levels):
+    images = [f"/d/sub-{who}_{level}.nii" for who in (1, 2) for level in levels]
+    assert pair(images, subject=[2, 2, 1, 1], kind=levels[::-1] * 2).rows == [3, 2, 1, 0]
+
+
+def test_subject_labels_are_read_whole():
+    assert subject_labels(["/d/sub-A+01_x.nii", "/d/sub-02+tlrc.HEAD"]) == ["a+01", "2"]
+    with pytest.raises(InputError, match="sub-08b"):
+        pair([*SUBJECTS[:7], "/d/sub-08b_con.nii"], participant_id=range(1, 9))
+
+
+UNPADDED = [f"/d/sub-{n}_con.nii" for n in range(1, 13)]
+
+
+@pytest.mark.parametrize(
+    ("images", "in_doubt"),
+    [
+        (UNPADDED, True),
+        (sorted(UNPADDED), True),
+        ([f"/d/{group}/s{n}.nii" for group in "pc" for n in range(1, 12)], True),
+        ([f"/d/{'ab'[n % 2]}/s{n}.nii" for n in (2, 4, 6, 1, 3, 5)], True),
+        ([f"/d/{group}/s{n:02d}.nii" for group in "pc" for n in range(1, 12)], False),
+        (UNPADDED[::-1], False),
+        (SUBJECTS, False),
+        ([f"/d/stack.nii,{n}" for n in range(1, 13)], False),
+        ([f"image {n}" for n in range(1, 13)], False),
+    ],
+)
+def test_position_is_stated_and_doubted(images, in_doubt):
+    notes, warnings = position_messages("design.mat", images)
+    assert "by position" in notes[0]
+    assert bool(warnings) == in_doubt
+
+
+def test_a_word_in_every_path_decides_last():
+    images = [f"/d/a/sub-{who}_ses-{ses}.nii" for who in (1, 2) for ses in (1, 2)]
+    table = {"subject": [1, 1, 2, 2], "form": list("abab"), "session": [2, 1, 2, 1]}
+    assert pair(images, **table).rows == [1, 0, 3, 2]
+    assert pair(["/d/b/s1.nii", "/d/b/s2.nii"], extra=True, **table).rows == [1, 3]

@@ -126,6 +126,12 @@ def test_the_advice_on_afni_names_works(data, name):
     np.testing.assert_array_equal(volume.file.read(volume.index), data[2])
 
 
+def test_a_pattern_that_matches_folders():
+    Path("s1.feat").mkdir()
+    with pytest.raises(InputError, match=r"s1\.feat is a folder.*stats/cope1"):
+        open_images("s*.feat")
+
+
 def test_several_masks_are_refused_with_advice_that_works(monkeypatch):
     masks, grid = [image(BRAIN), image(RADIUS < 9)], open_images(image(BRAIN)).grid
     with pytest.raises(InputError, match=r"one group mask.*threshold=1, connected=False"):

@@ -99,6 +99,11 @@ class ImageFile:
     def _load(self) -> Any:
         if self.path.lower().endswith(_SURFACE_SUFFIXES):
             raise self._surface_error()
+        if os.path.isdir(self.path):
+            example = (
+                "*.feat/stats/cope1.nii.gz" if self.path.endswith(".feat") else "*/con_0001.nii"
+            )
+            raise InputError(f"{self.name} is a folder. Name the images inside, as in {example}")
         if not os.path.isfile(self.path):
             raise InputError(f"{self.name} does not exist or is not a file. Check the path.")
         if self.path.lower().endswith(_OTHER_SUFFIXES):

@@ -84,3 +84,10 @@ def test_a_list_of_names():
 def test_faults_are_named(text, message):
     with pytest.raises(dlm.InputError, match=message):
         names_of(text)
+
+
+@pytest.mark.parametrize("encoding", ["ISO-8859-1", "GBK"])
+def test_xml_is_read_in_its_declared_encoding(encoding):
+    text = FSL.replace("ISO-8859-1", encoding).replace("TYPE", "Probabilistic")
+    Path("labels.xml").write_bytes(text.format("Précuneus", "G & S").encode(encoding))
+    assert names_of(Path("labels.xml")) == ["Précuneus", "G & S"]

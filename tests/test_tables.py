@@ -36,6 +36,7 @@ SAVED = {
     "utf-16": CLEAN.replace(",", "\t").encode("utf-16"),
     "utf-16 without a mark": CLEAN.encode("utf-16-be"),
     "code page": CLEAN.encode("cp1252"),
+    "two encodings": CLEAN.encode().replace("ô".encode(), "ô".encode("cp1252"), 1),
     "decimal commas": CLEAN.replace(",", ";").replace(".", ","),
     "quoted decimal commas": TABLE.to_csv(index=False, decimal=","),
     "crlf": CLEAN.replace("\n", "\r\n"),

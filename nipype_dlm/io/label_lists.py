@@ -42,8 +42,7 @@ def read_numberings(source: str | pd.DataFrame) -> tuple[list[Numbering], list[s
     if isinstance(source, str) and not is_workbook(read_bytes(os.path.expanduser(source))):
         text, notes = read_text(source)
         if text.lstrip().startswith("<"):
-            declares_encoding = re.match(r"\s*<\?xml[^>]*(8859-1|1252)\b", text)
-            return [_from_xml(text, source)], [] if declares_encoding else notes
+            return [_from_xml(text, source)], notes
         lines = [line.strip().rstrip(",;\t ") for line in text.splitlines()]
         lines = [line for line in lines if line and not line.startswith("#")]
         if lines and (found := _coloured(lines) or _number_first(lines) or _number_last(lines)):

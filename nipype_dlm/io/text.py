@@ -35,14 +35,34 @@ def read_text(path: PathLike) -> tuple[str, list[str]]:
     try:
         text = data.decode(encoding)
     except UnicodeDecodeError:
-        text = data.decode("cp1252", errors="backslashreplace")
-        notes.append(
-            f"{path} is not Unicode and was read as Windows-1252. Numbers are unaffected; if "
-            "accented names look wrong, save it as UTF-8."
-        )
+        text = _as_declared(data)
+        if not text:
+            text = _mixed_decode(data)
+            notes.append(
+                f"{path} is not Unicode and was read as Windows-1252. Numbers are unaffected; if "
+                "accented names look wrong, save it as UTF-8."
+            )
     if "\0" in text:
         raise InputError(f"{path} is not a text file. Save it as plain text.")
     return re.sub(r"\r\n?", "\n", text).replace("\ufeff", "").rstrip("\x1a"), notes
+
+
+def _as_declared(data: bytes) -> str:
+    """An XML file in the encoding that it names, or nothing if that fails."""
+    declared = re.match(rb"""\s*<\?xml[^>]*encoding=["']([\w-]+)""", data)
+    try:
+        return data.decode(declared[1].decode()) if declared else ""
+    except (LookupError, UnicodeDecodeError):
+        return ""
+
+
+def _mixed_decode(data: bytes) -> str:
+    """UTF-8 where that is valid, else Windows-1252: a file edited on two systems holds both."""
+
+    def as_windows(stray: re.Match[str]) -> str:
+        return stray[0].encode("utf-8", "surrogateescape").decode("cp1252", "backslashreplace")
+
+    return re.sub("[\udc80-\udcff]+", as_windows, data.decode("utf-8", "surrogateescape"))
 
 
 def tidy(text: str) -> str:

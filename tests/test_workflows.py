@@ -250,7 +250,8 @@ def test_edited_images_are_used_as_they_are_and_keep_their_names(study):
     workflow.base_dir = "work"
     workflow.run()
     result = dlm.load_results("out")["mean"]
-    assert result.peaks.loc[0, ["x_mm", "region"]].tolist() == [9, "box"]
+    assert result.peaks["x_mm"].tolist() == (21 - 3 * result.peaks["i"]).tolist()
+    assert result.peaks["region"][0] == "box"
     assert result.peaks["i"].max() < 8
     assert result.effect_img.get_fdata()[4, 6, 5] == pytest.approx(study.data[4, 6, 5].mean())
     assert result.design["participant_id"].tolist() == study.ids

@@ -65,6 +65,7 @@ def _analyse(engine: Engine, arguments: dict[str, Any], command: str) -> None:
         get("formula"),
         get("contrast"),
         bool(get("allow_extra_rows")),
+        drop_incomplete=bool(get("drop_incomplete")),
     )
     if get("mask") not in (None, *MASK_NAMES) and not Path(arguments["mask"]).is_file():
         load_mask(arguments["mask"], images.grid)

@@ -32,6 +32,7 @@ from .io.stat_maps import open_map, read_map
 from .io.subjects import read_subjects
 from .options import Options
 from .results import PeakResult, PeakResults, assemble
+from .spelling import Spellings, errors_respelled, respell_messages, spellings_of
 
 
 def peak_inference(
@@ -42,6 +43,7 @@ def peak_inference(
     *,
     formula: str | None = None,
     allow_extra_rows: bool = False,
+    drop_incomplete: bool = False,
     task: str | None = None,
     space: str | None = None,
     input_contrast: str | None = None,
@@ -66,6 +68,8 @@ def peak_inference(
         Which of the table's columns to model, and how, such as ``"age + group"``.
     allow_extra_rows
         Leave out, with a warning, rows of the table that match no image.
+    drop_incomplete
+        Leave out, by name, subjects who lack a value in a modelled column.
     task, space, input_contrast, select
         Which maps to take from a BIDS folder; ``select`` holds any other entities.
     **options
@@ -82,24 +86,35 @@ def peak_inference(
     >>> result.peaks.query("significant")[["x_mm", "y_mm", "z_mm"]].to_numpy().tolist()
     [[-9.0, -6.0, 3.0]]
     """
-    settings = Options.from_keywords(options)
-    check_noise_source(True, None, settings)
-    atlas = _atlas(settings)
-    wanted = selection(task, space, input_contrast, select)
-    opened = open_images(images, select=wanted, resample=settings.resample)
-    model = build_design(opened.names, design, formula, contrast, allow_extra_rows)
-    requested = load_mask(mask, opened.grid)
-    data, data_facts = read_subjects(opened, requested, settings.smooth, settings.n_procs)
-    fit, fit_facts = fit_glm(data, model.matrix.to_numpy(), model.contrasts, settings.n_procs)
-    del data
-    noise = _Noise.of(fit.residuals.space, fit.residuals, fit.df, None, settings)
-    results = [
-        _infer(
-            stat_map, noise, merge(data_facts, own, fit_facts), settings, atlas, effect, model.table
+    spellings = spellings_of(images, mask, design, *options.values())
+    with errors_respelled(spellings):
+        settings = Options.from_keywords(options)
+        check_noise_source(True, None, settings)
+        atlas = _atlas(settings)
+        wanted = selection(task, space, input_contrast, select)
+        opened = open_images(images, select=wanted, resample=settings.resample)
+        model = build_design(
+            opened.names, design, formula, contrast, allow_extra_rows, drop_incomplete
         )
-        for stat_map, effect, own in zip(fit.stat_maps, fit.effects, model.facts, strict=True)
-    ]
-    _warn(results)
+        if len(model.images) < len(opened.names):
+            opened = opened.keeping(model.images)
+        requested = load_mask(mask, opened.grid)
+        data, data_facts = read_subjects(opened, requested, settings.smooth, settings.n_procs)
+        matrix = model.matrix.to_numpy()
+        fits = fit_glm(data, matrix, model.contrasts, settings.null_value, settings.n_procs)
+        del data
+        noises: dict[MaskedImages, _Noise] = {}
+        results = []
+        for fit, own in zip(fits, model.facts, strict=True):
+            residuals, df = fit.residuals, fit.stat_map.statistic.df[-1]
+            if residuals not in noises:
+                noises[residuals] = _Noise.of(residuals.space, residuals, df, None, settings)
+            facts = merge(data_facts, own, fit.facts)
+            noise = noises[residuals]
+            results.append(
+                _infer(fit.stat_map, noise, facts, settings, atlas, fit.effect, model.table)
+            )
+    _warn(results, spellings)
     return PeakResults(results) if len(results) > 1 or names_several(contrast) else results[0]
 
 
@@ -131,16 +146,22 @@ def peak_inference_from_map(
     stat
         ``"t"``, ``"F"`` or ``"z"``, if neither the header, the file's name nor ``df`` says so.
     """
-    settings = Options.from_keywords(options)
-    settings.check_for_fitted_map()
-    check_noise_source(residuals is not None, fwhm, settings)
-    atlas, source = _atlas(settings), open_map(stat_img, df, stat, residuals)
-    stat_map, data, facts = read_map(source, mask, settings.n_procs)
-    error_df = stat_map.statistic.df[-1] if stat_map.statistic.df else None
-    result = _infer(
-        stat_map, _Noise.of(stat_map.space, data, error_df, fwhm, settings), facts, settings, atlas
-    )
-    _warn([result])
+    spellings = spellings_of(stat_img, df, residuals, mask, *options.values())
+    with errors_respelled(spellings):
+        settings = Options.from_keywords(options)
+        settings.check_for_fitted_map()
+        check_noise_source(residuals is not None, fwhm, settings)
+        atlas, source = _atlas(settings), open_map(stat_img, df, stat, residuals)
+        stat_map, data, facts = read_map(source, mask, settings.n_procs)
+        error_df = stat_map.statistic.df[-1] if stat_map.statistic.df else None
+        result = _infer(
+            stat_map,
+            _Noise.of(stat_map.space, data, error_df, fwhm, settings),
+            facts,
+            settings,
+            atlas,
+        )
+    _warn([result], spellings)
     return result
 
 
@@ -249,6 +270,8 @@ def _atlas(options: Options) -> Atlas | None:
     return None if options.atlas is None else load_atlas(options.atlas, options.atlas_labels)
 
 
-def _warn(results: list[PeakResult]) -> None:
+def _warn(results: list[PeakResult], spellings: Spellings) -> None:
+    for result in results:
+        respell_messages(result.summary, spellings)
     for message in merge(*({"warnings": r.summary["warnings"]} for r in results))["warnings"]:
         warnings.warn(message, AnalysisWarning, stacklevel=3)

@@ -35,7 +35,7 @@ METHODS = ("mcdlm", "mcdlm-z", "adlm", "rft", "lookup")
 #: The methods that have one law for all peaks, whatever their neighbours.
 INTERIOR_ONLY = ("rft", "lookup")
 ESTIMATORS = ("stationary", "isotropic", "local")
-ONLY_FOR_IMAGES = ("smooth", "resample")
+ONLY_FOR_IMAGES = ("smooth", "resample", "null_value")
 
 
 @dataclass(frozen=True)
@@ -61,6 +61,9 @@ class Options:
         None, "test only peaks above this height (z, if the map holds z)", float, metavar="U"
     )
     alpha: float = _option(0.05, "the error rate to control", float, metavar="A", **_FRACTION)
+    null_value: float | None = _option(
+        None, "test the mean against this, such as chance accuracy, not 0", float, metavar="C"
+    )
     covariance: Any = _option(
         "stationary",
         f"how to estimate the noise covariance ({', '.join(ESTIMATORS)}), or a saved one",
@@ -121,6 +124,11 @@ class Options:
             value = getattr(self, name)
             if value is not None or DEFAULTS[name] is not None:
                 object.__setattr__(self, name, _checked(name, value, rule))
+        if not isinstance(self.covariance, str) and not hasattr(self.covariance, "rho"):
+            raise InputError(
+                f"covariance must be one of {', '.join(ESTIMATORS)}, a saved file or a "
+                "NeighborhoodCovariance. For a matrix, give NeighborhoodCovariance.from_matrix(it)."
+            )
         for name, needed in _NEEDS.items():
             value = getattr(self, name)
             is_set = value != DEFAULTS[name] if isinstance(value, int) else value is not None
@@ -163,20 +171,29 @@ DEFAULTS: dict[str, Any] = {option.name: option.default for option in fields(Opt
 _NEEDS = {"extent": "cluster_threshold", "atlas": "atlas_labels", "atlas_labels": "atlas"}
 _NOT_RECORDED = ("n_procs", "no_report", "save_residuals")
 _KINDS: dict[type, tuple[str, Callable[[Any], bool]]] = {
-    bool: ("True or False", lambda value: value in (True, False)),
-    int: ("a whole number", lambda value: isinstance(value, Integral)),
-    float: ("a number", lambda value: isinstance(value, Real) and math.isfinite(value)),
+    bool: ("True or False", lambda value: _is_scalar(value) and value in (True, False)),
+    int: ("a whole number", lambda value: _is_number(value) and isinstance(value, Integral)),
+    float: ("a number", lambda value: _is_number(value) and math.isfinite(value)),
 }
+
+
+def _is_number(value: object) -> bool:
+    """Python counts True as 1, but nobody means smooth=True as 1 mm."""
+    return isinstance(value, Real) and not isinstance(value, bool)
+
+
+def _is_scalar(value: object) -> bool:
+    return getattr(value, "ndim", 0) == 0
 
 
 def _checked(name: str, value: Any, rule: Rule) -> Any:
     if rule.choices:
-        if value not in rule.choices:
+        if not _is_scalar(value) or value not in rule.choices:
             choices = ", ".join(map(str, rule.choices))
             raise InputError(f"{name} must be one of {choices}, not {value!r}.")
         return rule.kind(value)
     if rule.kind not in _KINDS:
-        return os.fspath(value) if isinstance(value, os.PathLike) else value
+        return os.path.expanduser(value) if isinstance(value, str | os.PathLike) else value
     description, is_kind = _KINDS[rule.kind]
     if not (is_kind(value) and rule.holds(value)):
         raise InputError(f"{name} must be {description}{rule.demand}, not {value!r}.")

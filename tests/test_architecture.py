@@ -9,7 +9,18 @@ import nipype_dlm as dlm
 
 PACKAGE = Path(dlm.__file__).parent
 LAYERS = [
-    *("errors", "threads", "files", "facts", "options", "fields", "heights", "inference", "io"),
+    *(
+        "errors",
+        "threads",
+        "files",
+        "facts",
+        "spelling",
+        "options",
+        "fields",
+        "heights",
+        "inference",
+        "io",
+    ),
     *(
         "report",
         "results",

@@ -87,7 +87,9 @@ def test_affines_may_differ_by_rounding_only(study, baseline, refused):
 
 
 def test_resampling_a_flipped_subject(study, baseline, refused):
-    nib.save(study.images()[0].slicer[::-1], study.paths[0])
+    # Before nibabel 5.5, slicer[::-1] gives a flipped image the wrong affine.
+    flipped = study.images()[0].as_reoriented([[0, -1], [1, 1], [2, 1]])
+    nib.save(flipped, study.paths[0])
     assert "sub-01_con.nii.gz: not on the grid" in refused("run", *study.paths)
     result = dlm.peak_inference(study.paths, study.mask_path, resample=True)
     assert_same_peaks(result.peaks, baseline.peaks, rtol=1e-4)

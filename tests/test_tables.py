@@ -153,7 +153,7 @@ def test_paired_rows_are_matched_by_id_and_condition():
 
 
 def test_repeated_subjects_are_noticed_without_a_table():
-    assert "as independent" in build_design(PAIRED_IMAGES).facts[0]["warnings"][0]
+    assert "one value for each of 4" in build_design(PAIRED_IMAGES).facts[0]["notes"][0]
 
 
 def test_images_in_memory_are_not_matched_by_their_number():
@@ -171,7 +171,7 @@ def test_the_right_columns_identify_the_rows():
     with pytest.raises(dlm.InputError, match="Correct one of them"):
         design_of(TABLE.assign(file=IMAGES[::-1]))
     unknown = TABLE.assign(participant_id=range(1, 7)).rename(columns={"participant_id": "proband"})
-    assert "rename it to participant_id" in design_of(unknown).facts[0]["warnings"][0]
+    assert "by the column proband" in design_of(unknown).facts[0]["notes"][0]
 
 
 def table_of(text, n_rows=None):

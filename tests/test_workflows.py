@@ -296,3 +296,21 @@ def test_a_terminal_that_cannot_show_a_name(study):
     assert r"pr\xe9cun\xe9us" in printed
     assert set(dlm.load_results("out")["intercept"].peaks["region"]) == {"précunéus"}
     assert "précunéus" in Path("out/report.html").read_text(encoding="utf-8")
+
+
+def test_generators_aliases_and_a_list_of_region_names(study, baseline):
+    names = iter([*study.paths, os.path.relpath(study.paths[0])])
+    atlas = {"atlas": study.mask_path, "atlas_labels": ["Background", "box"]}
+    workflow = init_second_level_wf(names, study.mask_path, out_dir="out", no_report=True, **atlas)
+    workflow.base_dir = "work"
+    workflow.run()
+    peaks = dlm.load_results("out")["intercept"].peaks
+    assert_same_peaks(peaks, baseline.peaks.assign(region="box"), rtol=0)
+
+
+def test_the_api_sees_edits_to_an_images_cached_values(study, baseline):
+    images = [nib.load(path) for path in study.paths]
+    for image in images:
+        image.get_fdata()[:] *= -1
+    result = dlm.peak_inference(images, study.mask_path, rtol=0.2)
+    assert result.stat_img.get_fdata() == pytest.approx(-baseline.stat_img.get_fdata())

@@ -7,6 +7,7 @@ import sys
 from collections.abc import Sequence
 
 from ..errors import InputError
+from ..spelling import errors_respelled, spellings_of
 from .parser import build_parser
 
 
@@ -23,7 +24,9 @@ def main(argv: Sequence[str] | None = None) -> int:
     try:
         from .commands import COMMANDS
 
-        COMMANDS[arguments.pop("subcommand")](arguments, shlex.join(["nipype-dlm", *words]))
+        command = COMMANDS[arguments.pop("subcommand")]
+        with errors_respelled(spellings_of(*arguments.values())):
+            command(arguments, shlex.join(["nipype-dlm", *words]))
     except InputError as error:
         print(f"nipype-dlm: error: {error}", file=sys.stderr)
         return 2

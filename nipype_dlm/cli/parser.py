@@ -3,6 +3,7 @@
 import json
 from argparse import SUPPRESS, ArgumentParser, ArgumentTypeError
 from collections.abc import Collection
+from itertools import pairwise
 from os.path import expanduser
 from typing import Any
 
@@ -10,8 +11,29 @@ from .. import __version__
 from ..options import DEFAULTS, ONLY_FOR_IMAGES, RULES
 
 
+class _Parser(ArgumentParser):
+    def parse_args(self, args: Any = None, namespace: Any = None) -> Any:
+        arguments, extra = self.parse_known_args(args, namespace)
+        mask = getattr(arguments, "mask", None)
+        words = list(args or ())
+        # The shell turns --mask sub-*_mask.nii into one value and many strays.
+        if extra and mask and _follows(extra[0], mask, words) and not extra[0].startswith("-"):
+            self.error(
+                f"--mask takes one group mask, but {1 + len(extra)} files follow it. Combine the "
+                "subjects' masks into one (nilearn.masking.intersect_masks), or leave --mask out "
+                "to use the voxels where every image has data."
+            )
+        if extra:
+            self.error(f"unrecognized arguments: {' '.join(extra)}")
+        return arguments
+
+
+def _follows(word: str, earlier: str, words: list[str]) -> bool:
+    return (earlier, word) in pairwise(words)
+
+
 def build_parser() -> ArgumentParser:
-    parser = ArgumentParser(
+    parser = _Parser(
         prog="nipype-dlm", description="Valid p-values for the peaks of group fMRI maps."
     )
     parser.add_argument("--version", action="version", version=f"%(prog)s {__version__}")
@@ -64,10 +86,15 @@ def _add_run_inputs(parser: ArgumentParser) -> None:
         "--contrast",
         action="append",
         metavar="EXPR",
-        help="a column, 'patient - control', 'label=a - b', weights such as '1 -1 0', an F-test "
+        help="a column, 'patient > control', 'label=a - b', weights such as '1 -1 0', an F-test "
         "such as 'F:group' or 'a - b; b - c', or FSL's design.con; may be repeated",
     )
     add("--allow-extra-rows", action="store_true", help="leave out rows that match no image")
+    add(
+        "--drop-incomplete",
+        action="store_true",
+        help="leave out, by name, subjects who lack a value in a modelled column",
+    )
     add = parser.add_argument_group("maps in a BIDS derivatives folder").add_argument
     add("--task", help="the task")
     add("--space", help="the template space")

@@ -131,7 +131,14 @@ class NeighborhoodCovariance:
         isotropic
             Pool all lags of equal length.
         """
-        values = np.asarray(getattr(residuals, "dataobj", residuals), float)
+        try:
+            values = np.asarray(getattr(residuals, "dataobj", residuals), float)
+            np.asarray(getattr(mask, "dataobj", 0 if mask is None else mask), float)
+        except (TypeError, ValueError):
+            raise InputError(
+                "from_residuals takes one 4D nibabel image or an array, and likewise a mask, not "
+                "paths or lists of images. Give nibabel.concat_images(paths)."
+            ) from None
         if hasattr(residuals, "dataobj"):
             values = np.moveaxis(values, -1, 0)
         else:

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..errors import InputError, listing
-from ..facts import Facts
+from ..facts import Facts, merge
 from ..fields.lattice import unmask
 from ..fields.stack import Stack
 from ..fields.statistic import Statistic
@@ -16,6 +16,20 @@ MIN_DF = 2
 # Columns that are dependent but for the rounding of a text file count as dependent.
 _RANK_TOLERANCE = 1e-6
 _OUTLYING_SD_RATIO = 2.0
+_EVERYWHERE_T = 3.0
+
+
+@dataclass(frozen=True, eq=False)
+class SubjectLevel:
+    """A model of one value per participant, for a contrast that lies between them."""
+
+    #: One row per participant: the weights on the images that give their value.
+    averaging: np.ndarray
+    matrix: np.ndarray
+    weights: np.ndarray
+    names: list[str]
+    #: Participants who lack an image that the value needs.
+    left_out: list[str]
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,6 +40,7 @@ class Contrast:
     description: str
     weights: np.ndarray
     kind: str = "t"
+    subject_level: SubjectLevel | None = None
 
 
 class LinearModel:
@@ -60,52 +75,123 @@ class LinearModel:
 
 @dataclass(frozen=True, eq=False)
 class Fit:
-    """Per contrast a map and its effects (the last axis has one per row of weights)."""
+    """One contrast's map, its effects (on the last axis, one per row of weights) and residuals.
 
-    stat_maps: list[StatMap]
-    effects: list[np.ndarray]
+    Contrasts of one model share one ``residuals`` object.
+    """
+
+    stat_map: StatMap
+    effect: np.ndarray
     residuals: MaskedImages
-    df: int
+    facts: Facts
 
 
 def fit_glm(
-    data: MaskedImages, matrix: np.ndarray, contrasts: list[Contrast], n_threads: int | None = None
-) -> tuple[Fit, Facts]:
-    """Fit the model once, a block of voxels at a time, and test every contrast."""
-    model, stack = LinearModel(matrix), data.stack
-    estimators = [model.estimators(contrast.weights) for contrast in contrasts]
-    effects = [np.empty((len(rows), stack.shape[1])) for rows in estimators]
-    residuals, variance = Stack.empty(stack.shape, np.float32), np.empty(stack.shape[1])
-    rounding = max(4 * float(np.finfo(stack.dtype).eps), 1e-12) ** 2
-
-    def fit_block(columns: slice) -> np.ndarray:
-        block = stack.block(columns).astype(float)
-        for rows, effect in zip(estimators, effects, strict=True):
-            effect[:, columns] = rows @ block
-        coefficients = model.basis.T @ block
-        block -= model.basis @ coefficients
-        residuals.set_block(columns, block)
-        squares = np.square(block, out=block).sum(axis=0)
-        noisy = squares > rounding * np.square(coefficients).sum(axis=0)
-        variance[columns] = np.where(noisy, squares / model.df, 0)
-        return block @ np.divide(model.df, squares, out=np.zeros_like(squares), where=noisy)
-
-    with serial_blas():
-        shares = np.sum(list(ordered_map(fit_block, stack.slices(), n_threads)), axis=0)
-    noisy = variance > 0
+    data: MaskedImages,
+    matrix: np.ndarray,
+    contrasts: list[Contrast],
+    null_value: float | None = None,
+    n_threads: int | None = None,
+) -> list[Fit]:
+    """Fit each distinct model once, a block of voxels at a time, and test every contrast."""
+    by_model: dict[bytes, list[Contrast]] = {}
+    for contrast in contrasts:
+        level = contrast.subject_level
+        key = b"" if level is None else level.averaging.tobytes() + level.matrix.tobytes()
+        by_model.setdefault(key, []).append(contrast)
+    models = [_Fitted(data, matrix, own, null_value or 0.0, n_threads) for own in by_model.values()]
+    noisy = np.all([fitted.variance > 0 for fitted in models], axis=0)
     if noisy.sum() < 2:
         raise InputError("The design fits the images exactly. Check for repeated images.")
-    space, stat_maps = data.space.restrict(noisy), []
-    for contrast, rows, effect in zip(contrasts, estimators, effects, strict=True):
-        values, statistic = _test(contrast.kind, rows, effect[:, noisy], variance[noisy], model.df)
-        stat_maps.append(StatMap(unmask(values, space.mask), statistic, space))
-    volumes = [np.stack([unmask(row[noisy], space.mask) for row in e], -1) for e in effects]
-    facts = _residual_facts(shares / noisy.sum(), model, data.names)
-    facts["mask"] = {"n_voxels": int(noisy.sum()), "n_fitted_exactly": int((~noisy).sum())}
-    fit = Fit(
-        stat_maps, volumes, MaskedImages(residuals.select(noisy), space, data.names), model.df
-    )
-    return fit, facts
+    space = data.space.restrict(noisy)
+    counts = {"mask": {"n_voxels": int(noisy.sum()), "n_fitted_exactly": int((~noisy).sum())}}
+    fits = {}
+    for fitted, own in zip(models, by_model.values(), strict=True):
+        model = fitted.model
+        residuals = MaskedImages(fitted.residuals.select(noisy), space, fitted.names)
+        facts = merge(_residual_facts(fitted.shares / noisy.sum(), model, fitted.names), counts)
+        for contrast, rows, effect in zip(own, fitted.estimators, fitted.effects, strict=True):
+            effect = effect[:, noisy]
+            values, statistic = _test(contrast.kind, rows, effect, fitted.variance[noisy], model.df)
+            stat_map = StatMap(unmask(values, space.mask), statistic, space)
+            volumes = np.stack([unmask(row, space.mask) for row in effect], -1)
+            remarks = _null_value_facts(contrast, rows, effect, values, null_value)
+            fits[contrast.label] = Fit(stat_map, volumes, residuals, merge(facts, remarks))
+    return [fits[contrast.label] for contrast in contrasts]
+
+
+class _Fitted:
+    """The effects and residuals of contrasts that share a model."""
+
+    def __init__(
+        self,
+        data: MaskedImages,
+        matrix: np.ndarray,
+        contrasts: list[Contrast],
+        null_value: float,
+        n_threads: int | None,
+    ) -> None:
+        level = contrasts[0].subject_level
+        n_voxels = data.stack.shape[1]
+        self._stack = data.stack
+        self._level = level
+        self._null_value = null_value
+        self.names = data.names if level is None else level.names
+        self.model = LinearModel(matrix if level is None else level.matrix)
+        self.estimators = [
+            self.model.estimators((contrast.subject_level or contrast).weights)
+            for contrast in contrasts
+        ]
+        self.effects = [np.empty((len(rows), n_voxels)) for rows in self.estimators]
+        self.residuals = Stack.empty((len(self.names), n_voxels), np.float32)
+        self.variance = np.empty(n_voxels)
+        with serial_blas():
+            shares = list(ordered_map(self._fit_block, data.stack.slices(), n_threads))
+        #: Each row's squared residuals in units of the voxel's variance, summed over voxels.
+        self.shares = np.sum(shares, axis=0)
+
+    def _fit_block(self, columns: slice) -> np.ndarray:
+        basis, df = self.model.basis, self.model.df
+        block = self._stack.block(columns).astype(float)
+        if self._null_value:
+            block -= self._null_value
+        if self._level is not None:
+            block = self._level.averaging @ block
+        for rows, effect in zip(self.estimators, self.effects, strict=True):
+            effect[:, columns] = rows @ block
+        coefficients = basis.T @ block
+        block -= basis @ coefficients
+        self.residuals.set_block(columns, block)
+        squares = np.square(block, out=block).sum(axis=0)
+        rounding = max(4 * float(np.finfo(self._stack.dtype).eps), 1e-12) ** 2
+        noisy = squares > rounding * np.square(coefficients).sum(axis=0)
+        self.variance[columns] = np.where(noisy, squares / df, 0)
+        return block @ np.divide(df, squares, out=np.zeros_like(squares), where=noisy)
+
+
+def _null_value_facts(
+    contrast: Contrast,
+    estimators: np.ndarray,
+    effect: np.ndarray,
+    statistic: np.ndarray,
+    null_value: float | None,
+) -> Facts:
+    text = contrast.description
+    totals = np.abs(estimators.sum(axis=1))
+    tests_a_mean = bool((totals > 1e-6 * np.abs(estimators).sum(axis=1)).any())
+    if null_value:
+        note = f"{null_value:g} was subtracted from every image"
+        if tests_a_mean:
+            return {"notes": [f"{note}, so the effect of {text!r} is its excess over that."]}
+        return {"notes": [f"{note}, which does not change {text!r}: it tests no mean."]}
+    like_accuracies = effect.min() > 0 and effect.max() <= 1 and statistic.min() > _EVERYWHERE_T
+    if null_value is None and tests_a_mean and like_accuracies:
+        warning = (
+            f"The mean that {text!r} tests lies between 0 and 1, and far above 0, at every voxel. "
+            "If these are accuracies, test them against chance, as in --null-value 0.5."
+        )
+        return {"warnings": [warning]}
+    return {}
 
 
 def _test(

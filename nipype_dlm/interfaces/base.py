@@ -61,11 +61,30 @@ class Images(Source):
         if not isdefined(value):
             return value
         if isinstance(value, Iterable) and not isinstance(value, str | bytes | SpatialImage):
-            return [image for item in as_list(value) for image in self.validate(owner, name, item)]
+            items = _first_spellings(as_list(value))
+            return [image for item in items for image in self.validate(owner, name, item)]
         # A list's paths may be relative to the working directory, too.
         if isinstance(value, str | os.PathLike) and is_list_file(os.fspath(value)):
             return self.validate(owner, name, list(expand(os.fspath(value))))
         return [super().validate(owner, name, value)]
+
+
+def _first_spellings(items: list[Any]) -> list[Any]:
+    """Made absolute, x and ./x would look like one name given twice, which counts twice."""
+    first: dict[str, str] = {}
+    kept = []
+    for item in items:
+        path = os.fspath(item) if isinstance(item, str | os.PathLike) else None
+        if path is None or first.setdefault(os.path.abspath(path), path) == path:
+            kept.append(item)
+    return kept
+
+
+class Labels(Source):
+    """A file of an atlas's labels, or the labels themselves."""
+
+    def validate(self, owner: Any, name: str, value: Any) -> Any:
+        return value if isinstance(value, list | tuple) else super().validate(owner, name, value)
 
 
 def option(name: str) -> Any:

@@ -15,7 +15,7 @@ from ..inference.noise import choose_smoothness
 from ..io.outputs import save_table
 from ..options import RULES
 from .base import Source, Step, option
-from .noise import ResidualsInputSpec, load_covariance, residuals_and_space
+from .noise import ResidualsInputSpec, load_covariance, residuals_and_space, stack_of_each_contrast
 from .peaks import LawInputSpec, PeaksInputSpec, PeaksStep, TableOutputSpec
 
 
@@ -33,6 +33,7 @@ class _EstimateSmoothnessInputSpec(ResidualsInputSpec):
 
 class _EstimateSmoothnessOutputSpec(TraitedSpec):
     smoothness_file = File(exists=True, desc="for CompareMethods and ClusterTable")
+    smoothness_files = traits.List(File(exists=True), desc="one for each of contrast_residuals")
     fwhm_mm = traits.List(traits.Float, desc="SPM's estimate of the FWHM along each axis")
 
 
@@ -48,11 +49,21 @@ class EstimateSmoothness(Step):
     output_spec = _EstimateSmoothnessOutputSpec
 
     def _step(self, folder: Path) -> dict[str, Any]:
-        residuals, space = residuals_and_space(self)
+        stacks = stack_of_each_contrast(self)
         covariance = load_covariance(self) if self._given("covariance_file") else None
-        smoothness = choose_smoothness(space, residuals, covariance)
-        np.savez(path := folder / "smoothness.npz", **vars(smoothness))
-        return {"smoothness_file": path, "fwhm_mm": (smoothness.fwhm * space.voxel_size).tolist()}
+        files: dict[str | None, Path] = {}
+        widths = []
+        for stack in dict.fromkeys(stacks):
+            residuals, space = residuals_and_space(self, stack)
+            smoothness = choose_smoothness(space, residuals, covariance)
+            files[stack] = folder / f"smoothness{len(files) or ''}.npz"
+            np.savez(files[stack], **vars(smoothness))
+            widths.append((smoothness.fwhm * space.voxel_size).tolist())
+        return {
+            "smoothness_file": files[stacks[0]],
+            "smoothness_files": [files[stack] for stack in stacks],
+            "fwhm_mm": widths[0],
+        }
 
 
 class _SmoothnessInputSpec(PeaksInputSpec):

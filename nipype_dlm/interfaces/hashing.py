@@ -13,7 +13,7 @@ import pandas as pd
 from ..errors import InputError
 from ..fields.covariance import NeighborhoodCovariance
 from ..files import file_digest
-from ..io.design import sibling_contrasts
+from ..io.design import sibling_files
 from ..io.images import resolve
 from ..io.paths import companions, split_frame
 from ..io.statistic_info import df_files
@@ -75,5 +75,5 @@ def _files_behind(name: str) -> list[str]:
         except InputError:  # The step itself will report it.
             named = []
         paths = [file for item in named for file in companions(split_frame(item)[0])]
-        paths += [*sibling_contrasts(name), *map(str, df_files(name))]
+        paths += [*sibling_files(name), *map(str, df_files(name))]
     return [path for path in paths if os.path.exists(path)]

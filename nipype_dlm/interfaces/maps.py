@@ -16,7 +16,8 @@ from .base import Source, Step, StepInputSpec, is_mask_file
 
 def save_map(stat_map: StatMap, folder: Path, stem: str) -> Path:
     """Write a map for the next node: uncompressed, with its kind and df in the header."""
-    image = make_image(stat_map.values, stat_map.space.affine, stat_map.statistic)
+    space = stat_map.space
+    image = make_image(stat_map.values, space.affine, stat_map.statistic, code=space.code)
     if stat_map.given_as_z:
         image.header["intent_name"] = FROM_Z
     return save_image(image, folder / f"{stem}_stat-{stat_map.statistic.kind}_statmap.nii")

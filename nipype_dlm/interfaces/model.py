@@ -29,7 +29,8 @@ from .maps import StatisticInputSpec, save_map
 
 
 def _save_mask(images: Any, folder: Path) -> Path:
-    return save_image(make_image(images.space.mask, images.space.affine), folder / "mask.nii")
+    space = images.space
+    return save_image(make_image(space.mask, space.affine, code=space.code), folder / "mask.nii")
 
 
 class _ImagesInputSpec(StepInputSpec):
@@ -41,6 +42,7 @@ class _ImagesInputSpec(StepInputSpec):
 class _ComputeMaskInputSpec(_ImagesInputSpec, ThreadedInputSpec):
     mask = Source(is_mask_file, desc="a mask image, or gm, brain or auto (the default)")
     smooth = option("smooth")
+    design_file = Source(desc="from BuildDesign, to read only the images that it kept")
 
 
 class _ComputeMaskOutputSpec(StepOutputSpec):
@@ -64,6 +66,9 @@ class ComputeMask(Step):
         images = open_images(
             self.inputs.in_files, select=self._given("select"), resample=options.resample
         )
+        if path := self._given("design_file"):
+            kept = Design.load(path).images
+            images = images.keeping(kept) if len(kept) < len(images.names) else images
         mask = load_mask(self._given("mask"), images.grid)
         data, facts = read_subjects(images, mask, options.smooth, options.n_procs)
         return {
@@ -78,6 +83,9 @@ class _BuildDesignInputSpec(_ImagesInputSpec):
     formula = traits.Str(desc="which of the table's columns to model, such as 'age + group'")
     contrast = Source(is_contrast_file, desc="one or several contrasts, or FSL's design.con")
     allow_extra_rows = traits.Bool(False, usedefault=True, desc="leave out rows with no image")
+    drop_incomplete = traits.Bool(
+        False, usedefault=True, desc="leave out subjects who lack a value in a modelled column"
+    )
 
 
 class _BuildDesignOutputSpec(TraitedSpec):
@@ -100,8 +108,8 @@ class BuildDesign(Step):
         images = open_images(
             self.inputs.in_files, select=self._given("select"), resample=self.inputs.resample
         )
-        given = map(self._given, ("design", "formula", "contrast", "allow_extra_rows"))
-        design = build_design(images.names, *given)
+        names = ("design", "formula", "contrast", "allow_extra_rows", "drop_incomplete")
+        design = build_design(images.names, *map(self._given, names))
         labels = [contrast.label for contrast in design.contrasts]
         return {"design_file": design.save(folder / "design.json"), "labels": labels}
 
@@ -110,14 +118,19 @@ class _FitModelInputSpec(ThreadedInputSpec):
     in_files = Images(mandatory=True, desc="ComputeMask's data_file, or contrast images")
     mask_file = Source(is_mask_file, desc="the mask, if contrast images are given")
     design_file = Source(desc="from BuildDesign; without it, a one-sample test")
+    null_value = option("null_value")
 
 
 class _FitModelOutputSpec(TraitedSpec):
     stat_files = traits.List(File(exists=True), desc="each contrast's t or F map")
     effect_files = traits.List(File(exists=True), desc="each contrast's effect map")
     mask_file = File(exists=True, desc="the mask, less any voxel that is fitted exactly")
-    residuals = File(exists=True, desc="the in-mask residuals, for EstimateCovariance")
-    df = traits.Float(desc="the residual degrees of freedom")
+    residuals = File(exists=True, desc="the in-mask residuals of the first contrast's model")
+    df = traits.Float(desc="their degrees of freedom")
+    contrast_residuals = traits.List(
+        File(exists=True), desc="each contrast's residuals, which repeated measures make differ"
+    )
+    contrast_dfs = traits.List(traits.Float, desc="their degrees of freedom")
     facts = traits.List(traits.Dict, desc="for each contrast: counts, notes and warnings so far")
 
 
@@ -132,34 +145,45 @@ class FitModel(Step):
     output_spec = _FitModelOutputSpec
 
     def _step(self, folder: Path) -> dict[str, Any]:
-        data, data_facts = self._data()
         path = self._given("design_file")
-        design = Design.load(path) if path else build_design(data.names)
-        if design.pairing["image"].tolist() != data.names:
+        design = Design.load(path) if path else None
+        data, data_facts = self._data(design)
+        design = design or build_design(data.names)
+        if design.images != data.names:
             raise InputError(f"{path} was built for other images. Give both steps the same ones.")
-        fit, facts = fit_glm(
-            data, design.matrix.to_numpy(), design.contrasts, self.inputs.num_threads
-        )
-        stems = [f"contrast-{contrast.label}" for contrast in design.contrasts]
-        effects = [make_image(effect, data.space.affine) for effect in fit.effects]
+        matrix, null_value = design.matrix.to_numpy(), self._given("null_value")
+        fits = fit_glm(data, matrix, design.contrasts, null_value, self.inputs.num_threads)
+        stat_files, effect_files = [], []
+        stacks: dict[MaskedImages, Path] = {}
+        for fit, contrast in zip(fits, design.contrasts, strict=True):
+            stem = f"contrast-{contrast.label}"
+            effect = make_image(fit.effect, data.space.affine, code=data.space.code)
+            stat_files.append(save_map(fit.stat_map, folder, stem))
+            effect_files.append(save_image(effect, folder / f"{stem}_stat-effect_statmap.nii"))
+            if fit.residuals not in stacks:
+                name = f"{stem}_residuals{STACK_SUFFIX}"
+                stacks[fit.residuals] = save_stack(fit.residuals, folder / name)
+        dfs = [fit.stat_map.statistic.df[-1] for fit in fits]
         return {
-            "stat_files": [
-                save_map(m, folder, s) for m, s in zip(fit.stat_maps, stems, strict=True)
+            "stat_files": stat_files,
+            "effect_files": effect_files,
+            "mask_file": _save_mask(fits[0].residuals, folder),
+            "residuals": stacks[fits[0].residuals],
+            "df": dfs[0],
+            "contrast_residuals": [stacks[fit.residuals] for fit in fits],
+            "contrast_dfs": dfs,
+            "facts": [
+                self._facts(data_facts, own, fit.facts)
+                for own, fit in zip(design.facts, fits, strict=True)
             ],
-            "effect_files": [
-                save_image(image, folder / f"{stem}_stat-effect_statmap.nii")
-                for image, stem in zip(effects, stems, strict=True)
-            ],
-            "mask_file": _save_mask(fit.residuals, folder),
-            "residuals": save_stack(fit.residuals, folder / f"residuals{STACK_SUFFIX}"),
-            "df": float(fit.df),
-            "facts": [self._facts(data_facts, each, facts) for each in design.facts],
         }
 
-    def _data(self) -> tuple[MaskedImages, dict[str, Any]]:
+    def _data(self, design: Design | None) -> tuple[MaskedImages, dict[str, Any]]:
         if str(self.inputs.in_files[0]).endswith(STACK_SUFFIX):
             return load_stack(self.inputs.in_files[0]), {}
         images = open_images(self.inputs.in_files)
+        if design is not None and set(design.images) < set(images.names):
+            images = images.keeping(design.images)
         mask = load_mask(self._given("mask_file"), images.grid)
         return read_subjects(images, mask, None, self.inputs.num_threads)
 
@@ -186,10 +210,13 @@ class LoadStatMap(Step):
     def _step(self, folder: Path) -> dict[str, Any]:
         source = open_map(*map(self._given, ("stat_file", "df", "stat", "residuals")))
         stat_map, residuals, facts = read_map(source, self._given("mask"), self.inputs.num_threads)
+        stack = residuals and save_stack(residuals, folder / f"residuals{STACK_SUFFIX}")
         return {
             "stat_files": [save_map(stat_map, folder, f"contrast-{facts['contrast']['label']}")],
             "mask_file": _save_mask(stat_map, folder),
-            "residuals": residuals and save_stack(residuals, folder / f"residuals{STACK_SUFFIX}"),
+            "residuals": stack,
+            "contrast_residuals": [stack] if stack else None,
+            "contrast_dfs": list(stat_map.statistic.df[-1:]),
             "df": stat_map.statistic.df[-1] if stat_map.statistic.df else None,
             "facts": [self._facts(facts)],
         }

@@ -36,18 +36,25 @@ class ResidualsInputSpec(ThreadedInputSpec):
     mask_file = Source(
         is_mask_file, desc="the mask; by default, the voxels where the residuals vary"
     )
+    contrast_residuals = Images(desc="FitModel's output of that name: one estimate per contrast")
 
 
-def residuals_and_space(step: Step) -> tuple[MaskedImages | None, Space]:
+def stack_of_each_contrast(step: Step) -> list[str | None]:
+    """Each contrast's working file of residuals; None stands for the ``residuals`` input."""
+    return step._given("contrast_residuals") or [None]
+
+
+def residuals_and_space(step: Step, stack: str | None) -> tuple[MaskedImages | None, Space]:
     """What the inputs of :class:`ResidualsInputSpec` name."""
     mask = step._given("mask_file")
-    residuals = load_residuals(step._given("residuals"), mask, step.inputs.num_threads)
+    sources = [stack] if stack else step._given("residuals")
+    residuals = load_residuals(sources, mask, step.inputs.num_threads)
     if residuals is not None:
         return residuals, residuals.space
     if mask is None:
         raise InputError(f"{type(step).__name__} needs residuals or, failing that, a mask_file.")
     file, values = open_volume(mask, "the mask")
-    return None, Space(values > 0, file.grid.affine)
+    return None, Space(values > 0, file.grid.affine, file.grid.code)
 
 
 def load_covariance(step: Step) -> NeighborhoodCovariance:
@@ -57,6 +64,7 @@ def load_covariance(step: Step) -> NeighborhoodCovariance:
 
 class _EstimateCovarianceInputSpec(ResidualsInputSpec):
     df = traits.Float(desc="the residual degrees of freedom; by default, the residuals' rank")
+    contrast_dfs = traits.List(traits.Float, desc="those of contrast_residuals")
     covariance = Source(_is_covariance_file, desc=RULES["covariance"].help)
     fwhm = traits.Union(
         traits.Float, traits.List(traits.Float), desc="without residuals: the noise's FWHM in mm"
@@ -65,6 +73,7 @@ class _EstimateCovarianceInputSpec(ResidualsInputSpec):
 
 class _EstimateCovarianceOutputSpec(StepOutputSpec):
     covariance_file = File(exists=True, desc="the neighbourhood covariance, as JSON")
+    covariance_files = traits.List(File(exists=True), desc="one for each of contrast_residuals")
     rho = traits.List(traits.Float, desc="the correlation of adjacent voxels along each axis")
 
 
@@ -80,11 +89,20 @@ class EstimateCovariance(Step):
     output_spec = _EstimateCovarianceOutputSpec
 
     def _step(self, folder: Path) -> dict[str, Any]:
-        residuals, space = residuals_and_space(self)
-        df, fwhm = self._given("df"), self._given("fwhm")
-        covariance, facts = choose_covariance(space, residuals, df, fwhm, self._options)
+        stacks = stack_of_each_contrast(self)
+        dfs = self._given("contrast_dfs") or [self._given("df")] * len(stacks)
+        files: dict[str | None, Path] = {}
+        rhos, reports = [], []
+        for stack, df in dict(zip(stacks, dfs, strict=True)).items():
+            residuals, space = residuals_and_space(self, stack)
+            fwhm = self._given("fwhm")
+            covariance, facts = choose_covariance(space, residuals, df, fwhm, self._options)
+            files[stack] = covariance.save(folder / f"covariance{len(files) or ''}.json")
+            rhos.append(covariance.rho.tolist())
+            reports.append(facts)
         return {
-            "covariance_file": covariance.save(folder / "covariance.json"),
-            "rho": covariance.rho.tolist(),
-            "facts": self._facts(facts),
+            "covariance_file": files[stacks[0]],
+            "covariance_files": [files[stack] for stack in stacks],
+            "rho": rhos[0],
+            "facts": self._facts(*reports),
         }

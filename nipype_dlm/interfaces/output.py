@@ -22,6 +22,7 @@ from ..results import (
     write_files,
     write_reports,
 )
+from ..spelling import respell_messages
 from .base import Images, Source, Step, StepInputSpec, is_mask_file, option
 from .noise import load_residuals
 
@@ -41,6 +42,7 @@ class _WriteResultsInputSpec(StepInputSpec):
     residuals = Images(desc="the residuals, or each contrast's .stack, if they are to be saved")
     save_residuals = option("save_residuals")
     contrast_facts = InputMultiObject(traits.Dict, desc="each contrast's facts from its last step")
+    spellings = traits.Dict(desc="for messages: how the user wrote each folder's absolute path")
 
 
 class _WriteResultsOutputSpec(TraitedSpec):
@@ -63,6 +65,8 @@ class WriteResults(Step):
         if len(self.inputs.stat_files) != len(self.inputs.peaks_files):
             raise InputError("WriteResults needs one table of peaks for each map.")
         results = [self._result(index) for index in range(len(self.inputs.stat_files))]
+        for result in results:
+            respell_messages(result.summary, self._given("spellings") or {})
         return {"out_files": write_files(results, folder)}
 
     def _result(self, index: int) -> PeakResult:

@@ -16,7 +16,7 @@ from ..inference.pvalues import add_peak_pvalues
 from ..io.atlas import load_atlas
 from ..io.outputs import load_table, save_table
 from ..options import RULES, Options
-from .base import Source, Step, StepInputSpec, StepOutputSpec, option
+from .base import Labels, Source, Step, StepInputSpec, StepOutputSpec, option
 from .maps import MapInputSpec, MapStep
 from .noise import load_covariance
 
@@ -153,7 +153,7 @@ class FWECorrect(PeaksStep):
 class _LabelPeaksInputSpec(StepInputSpec):
     peaks_file = Source(mandatory=True, desc="a table with the columns x_mm, y_mm and z_mm")
     atlas = Source(mandatory=True, desc=RULES["atlas"].help)
-    atlas_labels = Source(mandatory=True, desc=RULES["atlas_labels"].help)
+    atlas_labels = Labels(mandatory=True, desc=RULES["atlas_labels"].help)
 
 
 class LabelPeaks(TableStep):

@@ -11,10 +11,11 @@ import numpy as np
 import pandas as pd
 
 from ..errors import InputError, listing
-from ..facts import Facts
+from ..facts import Facts, merge
 from ..inference.peak_table import with_columns
 from .images import open_volume
 from .label_lists import Numbering, by_position, read_numberings
+from .placement import header_facts
 
 _OUTSIDE = "unlabelled"
 _WHOLE = re.compile(r"\d+(\.0+)?")
@@ -36,11 +37,10 @@ class Atlas:
         inside = ((voxels >= 0) & (voxels < self.values.shape)).all(axis=1)
         numbers = np.zeros(len(table), int)
         numbers[inside] = self.values[tuple(voxels[inside].T)]
-        facts = dict(self.facts)
+        facts = self.facts
         if len(table) and not numbers.any():
-            facts["warnings"] = [
-                "No peak lies in a region of the atlas. Is it in the data's space?"
-            ]
+            warning = "No peak lies in a region of the atlas. Is it in the data's space?"
+            facts = merge(facts, {"warnings": [warning]})
         return with_columns(table, region=[self.names.get(n, _OUTSIDE) for n in numbers]), facts
 
 
@@ -71,7 +71,7 @@ def load_atlas(image: Any, labels: Any) -> Atlas:
     if fitting is not numberings[0]:
         notes.append(f"{source}: the atlas's values are the list's codes, not its indices.")
     facts = {"inputs": {"atlas": file.name, "atlas_labels": source}, "notes": notes}
-    return Atlas(numbers, file.grid.affine, names, facts)
+    return Atlas(numbers, file.grid.affine, names, merge(header_facts([file]), facts))
 
 
 def _numberings(labels: object, present: list[int]) -> tuple[list[Numbering], list[str]]:

@@ -116,7 +116,7 @@ def _meant(key: str, asked: str, labels: set[str]) -> set[str]:
     if same := {label for label in labels if label.casefold() == asked.casefold()}:
         return same
     spelled = {label for label in labels if _spelled(label) == _spelled(asked)}
-    # FitLins drops the dash of "two-back". Any other sign changes what is meant.
+    # A label may have lost the dash of "two-back". Any other sign changes what is meant.
     unhyphenated = re.sub(r"(?<=[^\W_])-(?=[^\W_])", "", asked)
     return spelled or {label for label in labels if _spelled(label) == _spelled(unhyphenated)}
 

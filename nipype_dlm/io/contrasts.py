@@ -44,11 +44,11 @@ def parse_contrasts(contrast: Any, regressors: Regressors) -> list[Contrast]:
         if not is_contrast_file(spec):
             contrasts.append(parser.parse(spec, label))
         elif os.fspath(spec).lower().endswith(".con"):
-            from_file = read_t_contrasts(spec)
+            from_file = read_t_contrasts(os.path.expanduser(spec))
             parser.check_width(from_file[0].weights.shape[1], str(spec))
             contrasts += from_file
         else:
-            contrasts += read_f_contrasts(spec, from_file)
+            contrasts += read_f_contrasts(os.path.expanduser(spec), from_file)
     labels: dict[str, Contrast] = {}
     for number, item in enumerate(contrasts, 1):
         label = file_label(item.label) or f"c{number}"
@@ -110,7 +110,8 @@ class _Parser:
             text = "; ".join(" ".join(f"{w:g}" for w in row) for row in np.atleast_2d(spec))
             return Contrast(label, text, weights, "F" if len(weights) > 1 else "t")
         text = tidy(spec).replace("\N{MINUS SIGN}", "-")
-        if fold(text) not in self.names and (named := re.fullmatch(r"([^=\[(]+)=(.*)", text)):
+        named = re.fullmatch(r"([^=\[(]+)(?<![<>!])=(?!=)(.*)", text)
+        if named and fold(text) not in self.names:
             label, text = label or named[1], named[2].strip()
         forced = re.match(r"F:\s*", text) if fold(text) not in self.names else None
         parts = [part.strip() for part in text[forced.end() if forced else 0 :].split(";")]
@@ -139,7 +140,13 @@ class _Parser:
         self.check_width(weights.shape[1], str(np.asarray(numbers).tolist()))
         return weights
 
+    def _unquoted(self, quoted: re.Match[str]) -> str:
+        """Names need no quotes, but may have them."""
+        is_known = fold(quoted[2]) in self.names or _term_key(quoted[2]) in self.f_tests
+        return quoted[2] if is_known else quoted[0]
+
     def _rows(self, text: str, is_f: bool) -> np.ndarray:
+        text = re.sub(r"""([`'"])(.+?)\1""", self._unquoted, text)
         if is_f and len(self.f_tests.get(_term_key(text), ())):
             return self.f_tests[_term_key(text)]
         if fold(text) not in self.names and (numbers := _as_numbers(text)):
@@ -164,6 +171,8 @@ class _Parser:
             tree = ast.parse(expression, mode="eval")
             with np.errstate(all="ignore"):
                 value = _evaluate(tree.body, found)
+        except InputError:
+            raise
         except (SyntaxError, ValueError, ArithmeticError):
             value = 0.0
         if not isinstance(value, np.ndarray):
@@ -196,6 +205,10 @@ def _evaluate(node: ast.expr, names: Mapping[str, np.ndarray]) -> Any:
             return float(number)
         case ast.UnaryOp(op=ast.USub() | ast.UAdd() as sign):
             return (-1 if isinstance(sign, ast.USub) else 1) * _evaluate(node.operand, names)
+        case ast.Compare(ops=[ast.Gt() | ast.GtE()], left=higher, comparators=[lower]):
+            return _excess(_evaluate(higher, names), _evaluate(lower, names))
+        case ast.Compare(ops=[ast.Lt() | ast.LtE()], left=lower, comparators=[higher]):
+            return _excess(_evaluate(higher, names), _evaluate(lower, names))
         case ast.BinOp():
             left, right = _evaluate(node.left, names), _evaluate(node.right, names)
             match node.op, np.ndim(left), np.ndim(right):
@@ -208,3 +221,13 @@ def _evaluate(node: ast.expr, names: Mapping[str, np.ndarray]) -> Any:
                 case ast.Div(), _, 0:
                     return left / right
     raise ValueError("not linear")
+
+
+def _excess(higher: np.ndarray | float, lower: np.ndarray | float) -> np.ndarray | float:
+    """The weights that test "higher > lower". A bare number can only be 0."""
+    if any(np.ndim(side) == 0 and side != 0 for side in (higher, lower)):
+        raise InputError(
+            "A contrast compares effects with each other or with 0. To test a mean against another "
+            "number, give that as --null-value."
+        )
+    return higher - lower

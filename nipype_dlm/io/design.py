@@ -2,7 +2,8 @@
 
 import json
 import os
-from dataclasses import dataclass, replace
+from dataclasses import asdict, dataclass, replace
+from itertools import compress
 from pathlib import Path
 from typing import Any
 
@@ -12,12 +13,15 @@ import pandas as pd
 from ..errors import InputError, listing
 from ..facts import Facts, merge
 from ..files import PathLike, read_json
-from ..inference.glm import MIN_DF, Contrast, LinearModel
+from ..inference.glm import MIN_DF, Contrast, LinearModel, SubjectLevel
 from .contrasts import parse_contrasts
-from .fsl import read_vest
-from .matching import pair_rows, plain_id, subject_labels
-from .regressors import Regressors, from_columns, from_formula
-from .tables import read_table
+from .design_checks import check_contrast, constant_warnings
+from .fsl import groups_file, read_groups, read_vest
+from .matching import pair_rows, plain_id, position_messages
+from .regressors import Regressors, from_columns, from_formula, spell_formula
+from .repeated import People, find_people
+from .tables import ROW_LABEL, read_table
+from .variables import lacks_value, stray_value_warnings
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,23 +39,30 @@ class Design:
         """The content of design.tsv."""
         return pd.concat([self.pairing, self.matrix], axis=1)
 
+    @property
+    def images(self) -> list[str]:
+        return self.pairing["image"].tolist()
+
     def save(self, path: Path) -> Path:
         """Write it for the next node. This is a cache, not a format to keep."""
         content = {
             "matrix": self.matrix.to_dict("list"),
             "pairing": self.pairing.to_dict("list"),
-            "contrasts": [{**vars(c), "weights": c.weights.tolist()} for c in self.contrasts],
+            "contrasts": [asdict(contrast) for contrast in self.contrasts],
             "facts": self.facts,
         }
-        path.write_text(json.dumps(content))
+        path.write_text(json.dumps(content, default=np.ndarray.tolist))
         return path
 
     @classmethod
     def load(cls, path: PathLike) -> "Design":
         content = read_json(path)
-        contrasts = [
-            Contrast(**c | {"weights": np.array(c["weights"])}) for c in content["contrasts"]
-        ]
+        contrasts = []
+        for fields in content["contrasts"]:
+            if level := fields["subject_level"]:
+                arrays = {key: np.array(level[key]) for key in ("averaging", "matrix", "weights")}
+                fields["subject_level"] = SubjectLevel(**level | arrays)
+            contrasts.append(Contrast(**fields | {"weights": np.array(fields["weights"])}))
         matrix, pairing = pd.DataFrame(content["matrix"]), pd.DataFrame(content["pairing"])
         return cls(matrix, pairing, contrasts, content["facts"])
 
@@ -71,38 +82,39 @@ def sibling_contrasts(design: Any) -> list[str]:
     return [str(path) for path in paths if path.exists()]
 
 
+def sibling_files(design: Any) -> list[str]:
+    """Every file that is read because it lies beside an FSL design.mat."""
+    groups = groups_file(design) if _is_fsl(design) else None
+    return sibling_contrasts(design) + ([str(groups)] if groups else [])
+
+
 def build_design(
     images: list[str],
     design: Any = None,
     formula: str | None = None,
     contrast: Any = None,
     allow_extra_rows: bool = False,
+    drop_incomplete: bool = False,
 ) -> Design:
     """Match rows to images, code the regressors, and check that the contrasts can be tested."""
-    pairing = pd.DataFrame({"image": images})
-    facts: Facts = {"model": {"formula": formula}}
+    facts: Facts = {"model": {"formula": formula}, "warnings": []}
     name = "The design"
     if isinstance(design, str | os.PathLike):
+        design = os.path.expanduser(design)
         name, facts["inputs"] = f"The design {design}", {"design": os.path.abspath(design)}
     if design is None or _is_fsl(design) or isinstance(design, ExactDesign | np.ndarray):
         if formula is not None:
             raise InputError("A formula needs a table of named columns. Give one as --design.")
-        regressors = Regressors(_exact_matrix(design, len(images)))
-        if _is_fsl(design):
-            facts["notes"] = [
-                f"{design}: rows were matched to images by position. Check design.tsv."
-            ]
-        if len(regressors.matrix) != len(images):
-            raise InputError(
-                f"{name} has {len(regressors.matrix)} rows for {len(images)} images. "
-                "Give the images that it was made for, in its order."
-            )
+        rows = _from_matrix(design, name, images, drop_incomplete)
     else:
-        regressors, ids, table_facts = _from_table(design, formula, images, allow_extra_rows)
-        pairing, facts = pairing.assign(**ids), merge(facts, table_facts)
+        rows = _from_table(design, formula, images, allow_extra_rows, drop_incomplete)
+    regressors, images = rows.regressors, rows.images
     matrix = regressors.matrix
     if matrix.empty or not np.isfinite(matrix.to_numpy()).all():
-        raise InputError(f"{name} has no columns, or values that are not finite. Correct it.")
+        raise InputError(
+            f"{name} has no columns, or values that are not finite. Correct it, or leave out "
+            "subjects who lack a value with --drop-incomplete."
+        )
     if not matrix.columns.is_unique:
         raise InputError(f"{name} has several columns of one name. Rename them.")
     model = LinearModel(matrix.to_numpy())
@@ -114,13 +126,30 @@ def build_design(
         )
     if contrast is None or (isinstance(contrast, list | tuple | dict) and not contrast):
         contrast = sibling_contrasts(design) or _only_contrast(regressors, name)
-    contrasts = parse_contrasts(contrast, regressors)
-    facts = merge(facts, {"warnings": _dependence_warnings(pairing, model)})
+    people = find_people(images, rows.ids, matrix.to_numpy())
+    facts = merge(facts, rows.facts, {"warnings": constant_warnings(name, matrix, model)})
+    if _is_fsl(design):
+        facts = merge(facts, _variance_group_facts(design, people))
     facts["model"]["columns"] = list(matrix.columns)
-    each = [merge(facts, _contrast_facts(c, matrix, model)) for c in contrasts]
-    for number, own in enumerate(each, 1):
-        own["contrast"]["number"] = number
+    contrasts, each = [], []
+    for number, parsed in enumerate(parse_contrasts(contrast, regressors), 1):
+        checked, own = check_contrast(parsed, regressors, model, people)
+        contrasts.append(checked)
+        each.append(merge(facts, own, {"contrast": {"number": number}}))
+    pairing = pd.DataFrame({"image": images})
+    if rows.ids:
+        pairing["participant_id"] = rows.ids
     return Design(matrix, pairing, contrasts, each)
+
+
+@dataclass(frozen=True, eq=False)
+class _Rows:
+    """The images that stay in the analysis, with their regressors and, if known, their ids."""
+
+    images: list[str]
+    regressors: Regressors
+    ids: list[str]
+    facts: Facts
 
 
 def _is_fsl(design: Any) -> bool:
@@ -140,44 +169,107 @@ def _exact_matrix(design: Any, n_images: int) -> pd.DataFrame:
     return matrix.rename(columns=lambda index: f"EV{index + 1}")
 
 
+def _from_matrix(design: Any, name: str, images: list[str], drop_incomplete: bool) -> _Rows:
+    matrix = _exact_matrix(design, len(images))
+    if len(matrix) != len(images):
+        raise InputError(
+            f"{name} has {len(matrix)} rows for {len(images)} images. "
+            "Give the images that it was made for, in its order."
+        )
+    facts: Facts = {}
+    # The order cannot matter if all the rows are alike.
+    if len(matrix.drop_duplicates()) > 1 and not isinstance(design, ExactDesign):
+        notes, warnings = position_messages(str(design) if _is_fsl(design) else name, images)
+        facts = {"notes": notes, "warnings": warnings}
+    if drop_incomplete:
+        incomplete = matrix.isna().any(axis=1).to_numpy()
+        facts = merge(facts, _dropped_facts(name, list(compress(images, incomplete)), images))
+        matrix = matrix[~incomplete].reset_index(drop=True)
+        images = list(compress(images, ~incomplete))
+    return _Rows(images, Regressors(matrix), [], facts)
+
+
 def _from_table(
-    source: Any, formula: str | None, images: list[str], allow_extra_rows: bool
-) -> tuple[Regressors, dict[str, list[Any]], Facts]:
+    source: Any,
+    formula: str | None,
+    images: list[str],
+    allow_extra_rows: bool,
+    drop_incomplete: bool,
+) -> _Rows:
     if not isinstance(source, str | os.PathLike | pd.DataFrame):
         raise InputError("Give the design as a file, a DataFrame or a NumPy array.")
-    table = read_table(source)
+    table = read_table(source, len(images))
     paired = pair_rows(table, images, allow_extra_rows)
-    table, id_column = replace(table, cells=table.cells.iloc[paired.rows]), paired.id_column
+    table = replace(table, cells=table.cells.iloc[paired.rows])
+    id_column = paired.id_column
     ids = table.cells[id_column].tolist() if id_column else []
-    labels = [f"{who} (row {n})" for who, n in zip(ids or images, table.cells.index, strict=True)]
     repeated = len(set(map(plain_id, ids))) < len(ids)
-    notes, warnings = table.notes + paired.notes, paired.warnings
+    facts: Facts = {
+        "notes": table.notes + paired.notes,
+        "warnings": table.warnings + paired.warnings,
+    }
     if formula is None:
-        left_out = (paired.file_column, None if repeated else id_column)
-        columns = [column for column in table.cells if column not in left_out]
-        regressors = from_columns(table, columns, labels, id_column)
+        unmodelled = {paired.file_column, id_column, ROW_LABEL}
         if repeated:
-            notes.append(f"{table.name}: {id_column} repeats, so each one gets its own mean.")
+            unmodelled.remove(id_column)
+            facts["notes"].append(
+                f"{table.name}: {id_column} repeats, so each one gets its own mean."
+            )
+        columns = [column for column in table.cells if column not in unmodelled]
+    else:
+        columns = spell_formula(table, formula)[1]
+    if drop_incomplete:
+        incomplete = lacks_value(table, columns)
+        dropped = list(compress(ids or images, incomplete))
+        facts = merge(facts, _dropped_facts(table.name, dropped, images))
+        table = replace(table, cells=table.cells[~incomplete])
+        images = list(compress(images, ~incomplete))
+        ids = list(compress(ids, ~incomplete))
+    labels = [f"{who} (row {n})" for who, n in zip(ids or images, table.cells.index, strict=True)]
+    if formula is None:
+        regressors = from_columns(table, columns, labels, id_column)
     else:
         regressors = from_formula(table, formula, labels, id_column)
-    facts: Facts = {"notes": notes + regressors.notes, "warnings": warnings}
-    return regressors, {"participant_id": ids} if ids else {}, facts
+    assert regressors.variables is not None
+    measured = regressors.variables.drop(columns=[id_column], errors="ignore")
+    strays = stray_value_warnings(measured, table, labels)
+    facts = merge(facts, {"notes": regressors.notes, "warnings": strays})
+    return _Rows(images, regressors, ids, facts)
 
 
-def _dependence_warnings(pairing: pd.DataFrame, model: LinearModel) -> list[str]:
-    ids = pairing.get("participant_id")
-    people = pd.Series(
-        subject_labels(pairing["image"].tolist()) if ids is None else ids.map(plain_id)
+def _dropped_facts(design_name: str, dropped: list[str], images: list[str]) -> Facts:
+    if not dropped:
+        return {}
+    if len(dropped) == len(images):
+        raise InputError(
+            f"{design_name}: every row lacks a value in some modelled column. Choose the columns "
+            "with --formula."
+        )
+    warning = (
+        f"{design_name}: {len(dropped)} of the {len(images)} images lack a value in a modelled "
+        f"column and were left out: {listing(dropped, 30)}."
     )
-    repeated = people[people.duplicated() & people.notna()].unique()
-    if all(model.spans((people == person).to_numpy(float)) for person in repeated):
-        return []
-    return [
-        f"There are several images of the participants {listing(repeated)}, but the model treats "
-        "all images as independent, which makes p-values wrong. For a paired design, give a "
-        "table with participant_id and put that in the model; otherwise average each one's "
-        "images first."
-    ]
+    return {"model": {"dropped": dropped}, "warnings": [warning]}
+
+
+def _variance_group_facts(design: PathLike, people: People) -> Facts:
+    path = groups_file(design)
+    if path is None:
+        return {}
+    groups = read_groups(path, len(people.of_image))
+    n_groups = len(np.unique(groups))
+    if n_groups == 1:
+        return {}
+    if people.repeated and np.array_equal(pd.factorize(groups)[0], people.of_image):
+        return {
+            "notes": [f"{path} marks each participant's images as a block, as the design does."]
+        }
+    warning = (
+        f"{path} declares {n_groups} variance groups, but this model pools one variance for all "
+        "images. If the groups differ in size and in variance, the p-values can be far too small. "
+        "Check each image's residual size in the report."
+    )
+    return {"warnings": [warning]}
 
 
 def _only_contrast(regressors: Regressors, name: str) -> str:
@@ -188,65 +280,3 @@ def _only_contrast(regressors: Regressors, name: str) -> str:
             "a column, a difference such as 'a - b', or 'mean'."
         )
     return columns[0]
-
-
-def _contrast_facts(contrast: Contrast, matrix: pd.DataFrame, model: LinearModel) -> Facts:
-    weights, text = contrast.weights, contrast.description
-    if not np.isfinite(weights).all() or not weights.any(axis=1).all():
-        raise InputError(f"The contrast {text!r} has weights that are all 0 or not finite.")
-    if not model.can_estimate(weights):
-        raise InputError(
-            f"The contrast {text!r} cannot be estimated: the design's columns ({listing(matrix)}) "
-            "depend on each other. Test a difference between them, or remove a redundant column."
-        )
-    described = {"label": contrast.label, "description": text, "weights": weights.tolist()}
-    facts: Facts = {"contrast": described, "warnings": []}
-    if others := _interactions_left_out(weights, list(matrix.columns)):
-        facts["warnings"].append(
-            f"The contrast {text!r} holds only at the reference level, because the model also has "
-            f"{listing(others)}. For the average effect, write the factor as C(factor, contr.sum)."
-        )
-    if uncentred := _uncentred(weights, matrix, model):
-        facts["warnings"] += [
-            f"The contrast {text!r} depends on uncentred covariates: it is the effect at a value "
-            f"of 0 for {listing(uncentred)}. Centre them, or test 'mean' or a group by its name, "
-            "for the effect in the average subject."
-        ]
-    return facts
-
-
-def _interactions_left_out(weights: np.ndarray, columns: list[str]) -> list[str]:
-    """The untested columns by which a tested effect differs between a factor's levels."""
-    parts, tested = [set(column.split(":")) for column in columns], np.abs(weights).sum(axis=0) > 0
-    return [
-        column
-        for column, own, is_tested in zip(columns, parts, tested, strict=True)
-        if not is_tested
-        and any(parts[i] < own and "[T." in "".join(own - parts[i]) for i in np.flatnonzero(tested))
-    ]
-
-
-def _uncentred(weights: np.ndarray, matrix: pd.DataFrame, model: LinearModel) -> list[str]:
-    """The untested columns whose origin moves a tested intercept, or a main effect."""
-    values = matrix.to_numpy()
-    indicator = np.asarray(np.isin(values, (0, 1)).all(axis=0))
-    untested = ~weights.any(axis=0)
-    estimators = model.estimators(weights)
-    norms = np.linalg.norm(estimators, axis=1)
-    # Group indicators that add up to the intercept are no covariates.
-    is_cell_mean = (
-        indicator & model.spans(np.ones(len(values))) & (np.ptp(values, axis=0) > 0).all()
-    )
-    found = []
-    for index in np.flatnonzero(untested & ~is_cell_mean & (np.ptp(values, axis=0) > 0)):
-        column = values[:, index]
-        # An interaction is centred within the rows where it applies.
-        rows = (
-            (column != 0)
-            if ":" in matrix.columns[index] and not indicator[index]
-            else np.ones(len(column), bool)
-        )
-        moves = (np.abs(estimators @ rows) > 1e-6 * norms).any()
-        if moves and abs(column[rows].mean()) > 0.05 * column[rows].std():
-            found.append(matrix.columns[index])
-    return found

@@ -1,17 +1,23 @@
-"""FSL's design.mat, design.con and design.fts."""
+"""FSL's design.mat, design.con, design.fts and design.grp."""
 
 import re
+from pathlib import Path
 
 import numpy as np
 
 from ..errors import InputError
-from ..files import PathLike
+from ..files import PathLike, read_bytes
 from ..inference.glm import Contrast
 from .text import read_text
 
 
 def read_vest(path: PathLike) -> tuple[np.ndarray, dict[str, str]]:
     """The matrix and the header fields of a file in FSL's VEST format."""
+    if read_bytes(path).startswith((b"MATLAB", b"Octave")):
+        raise InputError(
+            f"{path} is a binary MATLAB file, not one of FSL's text files. In MATLAB, write the "
+            "matrix as text with save('X.txt', 'X', '-ascii'), and give that file."
+        )
     header, *body = re.split(r"(?im)^\s*/Matrix\b", read_text(path)[0], maxsplit=1)
     fields = {key: text.strip() for key, text in re.findall(r"(?m)^\s*/(\w+)[ \t]*(.*)$", header)}
     try:
@@ -29,6 +35,23 @@ def read_vest(path: PathLike) -> tuple[np.ndarray, dict[str, str]]:
             "and columns of numbers as its header says. Write it again with Glm or Text2Vest."
         )
     return matrix, fields
+
+
+def groups_file(design: PathLike) -> Path | None:
+    """The design.grp beside a design.mat, if there is one."""
+    path = Path(design).with_suffix(".grp")
+    return path if path.exists() else None
+
+
+def read_groups(path: PathLike, n_images: int) -> np.ndarray:
+    """Each image's group in a design.grp."""
+    matrix, _ = read_vest(path)
+    if matrix.shape != (n_images, 1):
+        raise InputError(
+            f"{path} has {len(matrix)} rows of {matrix.shape[1]} numbers, but needs one variance "
+            f"group for each of {n_images} images. Correct it, or move it away from the design."
+        )
+    return matrix[:, 0]
 
 
 def read_t_contrasts(path: PathLike) -> list[Contrast]:

@@ -18,6 +18,7 @@ from nibabel.spatialimages import SpatialImage
 
 from ..errors import InputError
 from .grid import ALIGNED, MNI, SCANNER, SPACE_NAMES, TALAIRACH, TEMPLATE, Grid
+from .in_memory import with_cached_edits
 
 MOST_VOXELS = 512**3
 MOST_VOLUMES = 100_000
@@ -38,6 +39,7 @@ class ImageFile:
         self.name = self.path or fallback_name
         self.image = self._load() if from_path else source
         self._check_type()
+        self.image = with_cached_edits(self.image)
         shape = tuple(int(size) for size in self.image.shape)
         self.grid = Grid((*shape, 1, 1)[:3], self.image.affine, _space_code(self.image))
         self.n_volumes = math.prod(shape[3:])

@@ -90,13 +90,15 @@ def resolve(images: Any, select: Mapping[str, str] | None = None) -> tuple[list[
     for item in as_list(images):
         if not isinstance(item, str | os.PathLike):
             items.append(item)
-        elif os.path.isdir(folder := os.path.expanduser(item)):
-            paths, absent = find_effect_maps(folder, select or {})
-            items += paths
-            warnings += absent
-            folders += 1
-        else:
-            items += expand(os.fspath(item))
+            continue
+        for name in expand(os.fspath(item)):
+            if os.path.isdir(name):
+                paths, absent = find_effect_maps(name, select or {})
+                items += paths
+                warnings += absent
+                folders += 1
+            else:
+                items.append(name)
     if select and not folders:
         raise InputError(
             f"The choice of {listing(select)} applies to a BIDS derivatives folder, but the images "

@@ -18,9 +18,10 @@ from .bids import entities
 from .contrasts import file_label
 from .image_file import ImageFile
 from .image_kinds import description_of
-from .images import ImageSet, as_list, open_images, open_volume, place_facts, resolve
+from .images import ImageSet, as_list, open_images, open_volume, resolve
 from .masks import load_mask
 from .paths import split_frame
+from .placement import place_facts
 from .statistic_info import MapKind, identify
 
 # Within the user's own mask, fewer zeros than this are values rather than background.

@@ -140,7 +140,10 @@ def plot_residual_spread(result: Outcome, ax: Axes | None = None) -> Axes:
     )
     if "residual_spread" not in model:
         return say(ax, "The model was fitted elsewhere")
-    outlying = [name in model["outlying_images"] for name in result.summary["inputs"]["images"]]
+    names = model.get("participants") or result.summary["inputs"]["images"]
+    if "participants" in model:
+        ax.set_xlabel("Participant")
+    outlying = [name in model["outlying_images"] for name in names]
     spread = model["residual_spread"]
     ax.bar(np.arange(1, len(spread) + 1), spread, color=[ORANGE if o else PALE for o in outlying])
     ax.axhline(1, color=INK, linewidth=0.8, linestyle=":")

@@ -96,7 +96,18 @@ def _model(summary: dict[str, Any], options: dict[str, Any]) -> Iterator[str]:
         )
     if widths := model.get("smoothing_fwhm"):
         yield f"Each image was smoothed by nilearn (smoothing_fwhm = {widths})."
-    if "columns" not in model:
+    if options["null_value"]:
+        yield f"We subtracted {options['null_value']:g} from each image, to test against that value."
+    if dropped := model.get("dropped"):
+        yield f"We left out {len(dropped)} images that lacked a value of a modelled variable."
+    if "participants" in model:
+        yield (
+            f"We reduced {summary['inputs']['n_images']} contrast images to one value for each of "
+            f"{len(model['participants'])} participants, and tested the contrast "
+            f"{summary['contrast']['description']} on those by ordinary least squares "
+            f"({describe_statistic(summary)})."
+        )
+    elif "columns" not in model:
         recovered = ", recovered from its z values," * summary.get("given_as_z", False)
         yield (
             f"We analysed a map of the {describe_statistic(summary)}{recovered} from a previously "

@@ -9,6 +9,7 @@ from ..files import PathLike
 from ..interfaces import BuildDesign, ComputeMask, FitModel
 from ..io.bids import selection
 from ..options import Options
+from ..spelling import spellings_of
 from .inference import add_inference, input_node, step_node
 
 
@@ -20,6 +21,7 @@ def init_second_level_wf(
     *,
     formula: str | None = None,
     allow_extra_rows: bool = False,
+    drop_incomplete: bool = False,
     task: str | None = None,
     space: str | None = None,
     input_contrast: str | None = None,
@@ -35,7 +37,7 @@ def init_second_level_wf(
     ----------
     images, mask, design, contrast, formula
         As for :func:`nipype_dlm.peak_inference`. They may be connected to ``inputnode`` instead.
-    allow_extra_rows, task, space, input_contrast, select, **options
+    allow_extra_rows, drop_incomplete, task, space, input_contrast, select, **options
         As for :func:`nipype_dlm.peak_inference`. ``n_procs`` is the threads of the heavy nodes.
     out_dir
         Where the results go. Without it they stay in the working directory.
@@ -69,21 +71,28 @@ def init_second_level_wf(
     """
     settings = Options.from_keywords(options)
     wanted = selection(task, space, input_contrast, select)
+    spellings = spellings_of(images, mask, design, *options.values())
     workflow = Workflow(name=name)
     inputnode = input_node(
         images=images, mask=mask, design=design, contrast=contrast, formula=formula
     )
     build = step_node(
-        BuildDesign, "design", settings, select=wanted, allow_extra_rows=allow_extra_rows
+        BuildDesign,
+        "design",
+        settings,
+        select=wanted,
+        allow_extra_rows=allow_extra_rows,
+        drop_incomplete=drop_incomplete,
     )
     masking = step_node(ComputeMask, "mask", settings, select=wanted)
     fit = step_node(FitModel, "fit", settings)
-    write = add_inference(workflow, fit, settings, out_dir, {"command": command})
+    write = add_inference(workflow, fit, settings, out_dir, {"command": command}, spellings)
     workflow.connect([
         (inputnode, build, [("images", "in_files"), ("design", "design"),
                             ("contrast", "contrast"), ("formula", "formula")]),
         (inputnode, masking, [("images", "in_files"), ("mask", "mask")]),
         (masking, fit, [("data_file", "in_files"), ("facts", "facts")]),
+        (build, masking, [("design_file", "design_file")]),
         (build, fit, [("design_file", "design_file")]),
         (build, write, [("design_file", "design_file")]),
     ])  # fmt: skip

@@ -9,6 +9,7 @@ from nipype import Workflow
 from ..files import PathLike
 from ..interfaces import LoadStatMap
 from ..options import Options
+from ..spelling import spellings_of
 from .inference import add_inference, input_node, step_node
 
 
@@ -53,13 +54,14 @@ def init_stat_map_wf(
     """
     settings = Options.from_keywords(options)
     settings.check_for_fitted_map()
+    spellings = spellings_of(stat_img, df, residuals, mask, *options.values())
     workflow = Workflow(name=name)
     inputnode = input_node(stat_img=stat_img, df=df, residuals=residuals, mask=mask)
     load = step_node(
         LoadStatMap, "load_map", settings, stat=stat and {"f": "F"}.get(stat.lower(), stat.lower())
     )
     widths = None if fwhm is None else np.ravel(fwhm).astype(float).tolist()
-    add_inference(workflow, load, settings, out_dir, {"command": command}, widths)
+    add_inference(workflow, load, settings, out_dir, {"command": command}, spellings, widths)
     workflow.connect([
         (inputnode, load, [("stat_img", "stat_file"), ("df", "df"),
                            ("residuals", "residuals"), ("mask", "mask")]),

@@ -1,0 +1,162 @@
+"""Contrasts that lie between participants, against SciPy on one value per participant."""
+
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy import stats
+from studies import Study, assert_same_peaks, said
+
+import nipype_dlm as dlm
+from nipype_dlm.io.design import build_design
+
+N_PEOPLE, N_CONTROLS = 9, 4
+FORMULAS = [None, "participant_id + group * condition", "group * condition", "group + condition"]
+
+
+class Paired:
+    """Participants who differ far more from each other than from visit to visit."""
+
+    def __init__(self, folder):
+        study = Study(folder, n=3 * N_PEOPLE, shape=(8, 9, 8))
+        own, first, second = np.split(study.data.astype(float), 3, axis=-1)
+        self.pre = 3 * own + first
+        self.post = 3 * own + second
+        self.means = (self.pre + self.post) / 2
+        rows = [
+            (study.save(values[..., n], f"visits/sub-{n + 1}_{name}.nii"), f"sub-{n + 1}", name)
+            for name, values in {"pre": self.pre, "post": self.post}.items()
+            for n in range(N_PEOPLE)
+        ]
+        self.table = pd.DataFrame(rows, columns=["file", "participant_id", "condition"])
+        groups = ["control"] * N_CONTROLS + ["patient"] * (N_PEOPLE - N_CONTROLS)
+        self.mixed = self.table.assign(group=groups * 2)
+
+    def analyse(self, design, contrast, files=None, **options):
+        files = list(design["file"]) if files is None else files
+        return dlm.peak_inference(files, None, design, contrast, rtol=0.2, **options)
+
+
+@pytest.fixture(scope="module")
+def paired(tmp_path_factory):
+    return Paired(tmp_path_factory.mktemp("paired"))
+
+
+def assert_is(result, test):
+    np.testing.assert_allclose(result.stat_img.get_fdata(), test.statistic, rtol=1e-6, atol=1e-8)
+    assert result.summary["statistic"]["df"] == [np.ravel(test.df)[0]]
+
+
+def one_sample(values):
+    return stats.ttest_1samp(values, 0, axis=-1)
+
+
+def two_sample(values):
+    return stats.ttest_ind(values[..., N_CONTROLS:], values[..., :N_CONTROLS], axis=-1)
+
+
+@pytest.mark.parametrize(
+    "formula",
+    [None, "participant_id + condition", "condition + C(participant_id, contr.sum)", "condition"],
+)
+def test_a_condition_and_the_mean(paired, formula):
+    contrasts = {"post": "post", "mean": "mean", "odd": "post - pre / 2", "low": "-pre"}
+    results = paired.analyse(paired.table, contrasts, formula=formula)
+    assert_is(results["post"], one_sample(paired.post))
+    assert_is(results["mean"], one_sample(paired.means))
+    assert_is(results["odd"], one_sample(paired.post - paired.pre / 2))
+    assert_is(results["low"], one_sample(-paired.pre))
+    np.testing.assert_allclose(results["post"].effect_img.get_fdata(), paired.post.mean(-1))
+    assert said(results["post"]) == ""
+    assert "one value for each of 9" in said(results["post"], "notes")
+
+
+def test_the_p_values_are_those_of_the_values_themselves(paired):
+    together = paired.analyse(paired.table, ["post - pre", "post"])
+    alone = dlm.peak_inference(list(paired.table["file"][N_PEOPLE:]), rtol=0.2)
+    assert_same_peaks(together["post"].peaks, alone.peaks, rtol=1e-5)
+    assert_is(together["postMinusPre"], stats.ttest_rel(paired.post, paired.pre, axis=-1))
+
+
+@pytest.mark.parametrize("formula", FORMULAS)
+def test_a_group_effect_in_a_mixed_design(paired, formula):
+    results = paired.analyse(paired.mixed, ["t=patient > control", "f=F:group"], formula=formula)
+    assert_is(results["t"], two_sample(paired.means))
+    expected = two_sample(paired.means).statistic ** 2
+    np.testing.assert_allclose(results["f"].stat_img.get_fdata(), expected, rtol=1e-6, atol=1e-8)
+
+
+def test_an_interaction_and_a_group_effect_in_one_condition(paired):
+    contrasts = {"both": "F:group:condition", "post": "group[T.patient]"}
+    results = paired.analyse(paired.mixed, contrasts, formula=FORMULAS[1])
+    expected = two_sample(paired.post - paired.pre).statistic ** 2
+    np.testing.assert_allclose(results["both"].stat_img.get_fdata(), expected, rtol=1e-6, atol=1e-8)
+    assert_is(results["post"], two_sample(paired.post))
+
+
+@pytest.mark.parametrize("formula", FORMULAS)
+@pytest.mark.parametrize("contrast", ["patient - control + post - pre", "pre; post"])
+def test_a_mixture_of_both_levels_is_refused(paired, formula, contrast):
+    with pytest.raises(dlm.InputError, match=r"mixes effects within and between.*--contrast"):
+        build_design(list(paired.mixed["file"]), paired.mixed, formula, contrast)
+
+
+def test_a_participant_who_lacks_a_visit(paired):
+    results = paired.analyse(paired.table.drop(index=0), ["post", "pre"])
+    assert_is(results["post"], one_sample(paired.post))
+    assert_is(results["pre"], one_sample(paired.pre[..., 1:]))
+    assert "lack an image of a condition that it needs: sub-1." in said(results["pre"])
+
+
+def test_a_bare_matrix_with_a_column_for_each_participant(paired):
+    matrix = np.column_stack([np.repeat([-1, 1], N_PEOPLE), np.tile(np.eye(N_PEOPLE), (2, 1))])
+    unnamed = Study("unnamed", n=2).images(np.concatenate([paired.pre, paired.post], axis=-1))
+    groups = np.repeat([-1 / N_CONTROLS, 1 / 5], [N_CONTROLS, 5])
+    contrasts = {"mean": [0, *np.ones(9)], "post": [9, *np.ones(9)], "groups": [0, *groups]}
+    results = paired.analyse(matrix, contrasts, unnamed)
+    assert_is(results["mean"], one_sample(paired.means))
+    assert_is(results["post"], one_sample(paired.post))
+    assert_is(results["groups"], two_sample(paired.means))
+
+
+def test_without_a_table_the_files_labels_tell_who_repeats(paired):
+    assert_is(paired.analyse(None, None, list(paired.table["file"])), one_sample(paired.means))
+    maybe_others = [f"/site{site}/sub-{n}.nii" for site in "AB" for n in range(5)]
+    design = build_design(maybe_others)
+    assert design.contrasts[0].subject_level is None
+    assert "as independent" in design.facts[0]["warnings"][0]
+
+
+def test_sites_in_a_bare_matrix_are_not_taken_for_participants():
+    matrix = np.column_stack([np.repeat(np.eye(5), 4, axis=0), np.tile([0, 0, 1, 1], 5)])
+    design = build_design([f"image {n}" for n in range(20)], matrix, contrast="mean")
+    assert design.contrasts[0].subject_level is None
+
+
+@given(st.permutations(range(2 * N_PEOPLE)))
+def test_the_values_do_not_depend_on_the_order_of_the_images(paired, order):
+    table = paired.mixed.iloc[order]
+    (contrast,) = build_design(list(table["file"]), table, None, "post").contrasts
+    expected = [
+        (table["participant_id"] == who) & (table["condition"] == "post")
+        for who in contrast.subject_level.names
+    ]
+    np.testing.assert_allclose(contrast.subject_level.averaging, expected, atol=1e-12)
+
+
+def test_the_command_gives_each_contrast_its_own_noise(paired, cli):
+    paired.mixed.to_csv("visits.tsv", sep="\t", index=False)
+    contrasts = ["post - pre", "patient - control"]
+    expected = paired.analyse(paired.mixed, contrasts, cluster_threshold=0.01)
+    results = cli(
+        *("run", *paired.mixed["file"], "--design", "visits.tsv", "--rtol", 0.2),
+        *("--cluster-threshold", 0.01, *(f"--contrast={text}" for text in contrasts)),
+        report=True,
+    )
+    for label, result in results.items():
+        assert_same_peaks(result.peaks, expected[label].peaks, rtol=0)
+        assert result.covariance.info["df"] == result.summary["statistic"]["df"][0]
+    assert "one value for each of 9 participants" in Path("out/report.html").read_text()

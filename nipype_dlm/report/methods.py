@@ -97,7 +97,7 @@ def _model(summary: dict[str, Any], options: dict[str, Any]) -> Iterator[str]:
     if widths := model.get("smoothing_fwhm"):
         yield f"Each image was smoothed by nilearn (smoothing_fwhm = {widths})."
     if options["null_value"]:
-        yield f"We subtracted {options['null_value']:g} from each image, to test against that value."
+        yield f"We subtracted {options['null_value']:g} from each image, to test against it."
     if dropped := model.get("dropped"):
         yield f"We left out {len(dropped)} images that lacked a value of a modelled variable."
     if "participants" in model:

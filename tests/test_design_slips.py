@@ -75,7 +75,7 @@ def test_a_stray_value_is_named(values, stray):
         [99, *range(100, 133, 3)],
         [-1, 0, 1] * 4,
         [-1, 1] * 6,
-        list(range(3, 15)),
+        [9, *range(14, 36, 2)],
         [0, 0, 0, 1, 1, 2, 2, 3, 5, 9, 14, 30],
         ["male"] * 10 + ["female"] * 2,
         ["siteA"] * 10 + ["siteB"] * 2,

@@ -127,8 +127,9 @@ def test_the_advice_on_afni_names_works(data, name):
 
 
 def test_a_pattern_that_matches_folders():
-    Path("s1.feat").mkdir()
-    with pytest.raises(InputError, match=r"s1\.feat is a folder.*stats/cope1"):
+    Path("s1.feat/stats").mkdir(parents=True)
+    Path("s1.feat/stats/cope1.nii.gz").touch()
+    with pytest.raises(InputError, match=r"s1\.feat is an FSL FEAT folder.*stats/cope1"):
         open_images("s*.feat")
 
 

@@ -110,8 +110,10 @@ class _Parser:
             text = "; ".join(" ".join(f"{w:g}" for w in row) for row in np.atleast_2d(spec))
             return Contrast(label, text, weights, "F" if len(weights) > 1 else "t")
         text = tidy(spec).replace("\N{MINUS SIGN}", "-")
-        named = re.fullmatch(r"([^=\[(]+)(?<![<>!])=(?!=)(.*)", text)
-        if named and fold(text) not in self.names:
+        named = re.fullmatch(r"([^=\[(]+)=(.*)", text)
+        # In "a >= b" the equals sign ends no label.
+        is_comparison = re.match(r"[^=<>]+[<>]=", text)
+        if named and not is_comparison and fold(text) not in self.names:
             label, text = label or named[1], named[2].strip()
         forced = re.match(r"F:\s*", text) if fold(text) not in self.names else None
         parts = [part.strip() for part in text[forced.end() if forced else 0 :].split(";")]

@@ -5,9 +5,9 @@ from pathlib import Path
 import nibabel as nib
 import numpy as np
 
-from nipype_dlm.fields.simulation import GaussianNoise
-from nipype_dlm.io.grid import Grid
+from nipype_dlm.domains.grid import Grid
 from nipype_dlm.io.masks import load_mask
+from nipype_dlm.noise.simulation import GaussianNoise
 
 SHAPES = {2: (91, 109, 91), 1: (182, 218, 182)}
 NOISE_FWHM_MM = 6.0

@@ -12,32 +12,32 @@ if TYPE_CHECKING:
     from . import workflows as workflows
     from .api import peak_inference, peak_inference_from_map, peak_inference_from_model
     from .errors import AnalysisWarning, InputError
-    from .fields.covariance import NeighborhoodCovariance
-    from .fields.simulation import simulate_fields
-    from .fields.statistic import gaussianize
     from .heights.adlm import adlm
     from .heights.continuous import continuous_rft
     from .heights.lookup import lookup
     from .heights.mcdlm import mcdlm
+    from .model.statistic import gaussianize
+    from .noise.covariance import NeighborhoodCovariance
+    from .noise.simulation import simulate_fields
     from .results import PeakResult, PeakResults, load_results
 
 # Loaded on first use, so that importing the package and `--help` are instant.
 _HOMES = {
     "AnalysisWarning": "errors",
     "InputError": "errors",
-    "NeighborhoodCovariance": "fields.covariance",
+    "NeighborhoodCovariance": "noise.covariance",
     "PeakResult": "results",
     "PeakResults": "results",
     "adlm": "heights.adlm",
     "continuous_rft": "heights.continuous",
-    "gaussianize": "fields.statistic",
+    "gaussianize": "model.statistic",
     "load_results": "results",
     "lookup": "heights.lookup",
     "mcdlm": "heights.mcdlm",
     "peak_inference": "api",
     "peak_inference_from_map": "api",
     "peak_inference_from_model": "api",
-    "simulate_fields": "fields.simulation",
+    "simulate_fields": "noise.simulation",
 }
 _SUBPACKAGES = ("interfaces", "report", "validation", "workflows")
 __all__ = [

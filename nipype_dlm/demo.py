@@ -6,12 +6,14 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from .fields.kernels import FWHM_PER_SIGMA
-from .fields.simulation import GaussianNoise
-from .io.grid import Grid
+from .domains.grid import Grid
+from .domains.lattice import make_image
 from .io.masks import load_mask
-from .io.outputs import make_image, save_image, save_table
 from .io.publish import publish
+from .io.tsv import save_table
+from .io.writers import save_image
+from .noise.kernels import FWHM_PER_SIGMA
+from .noise.simulation import GaussianNoise
 
 #: Where the effects lie, in MNI coordinates.
 PLANTED = {

@@ -6,7 +6,7 @@ from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 
 from .errors import InputError
-from .facts import Facts
+from .summary import Summary
 
 #: From a folder's absolute path to the user's spelling of it. Both end in a separator, or are "".
 Spellings = Mapping[str, str]
@@ -36,10 +36,12 @@ def respell(text: str, spellings: Spellings) -> str:
     return re.sub(pattern, lambda found: spellings[found[0]], text)
 
 
-def respell_messages(summary: Facts, spellings: Spellings) -> None:
-    """Do that to a summary's notes and warnings. Its record of the inputs stays absolute."""
-    for kind in ("notes", "warnings"):
-        summary[kind] = [respell(message, spellings) for message in summary[kind]]
+def respelled(summary: Summary, spellings: Spellings) -> Summary:
+    """A summary with that done to its messages. Its record of the inputs stays absolute."""
+    changed = summary.copy()
+    changed["notes"] = [respell(message, spellings) for message in summary["notes"]]
+    changed["warnings"] = [respell(message, spellings) for message in summary["warnings"]]
+    return changed
 
 
 @contextmanager

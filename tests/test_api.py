@@ -9,8 +9,8 @@ from scipy import stats
 from studies import assert_same_peaks, said, smooth_noise
 
 import nipype_dlm as dlm
-from nipype_dlm.fields import stack
-from nipype_dlm.fields.neighborhoods import neighbor_offsets
+from nipype_dlm.domains import stack
+from nipype_dlm.domains.neighborhoods import neighbor_offsets
 
 
 def test_the_table(study, baseline):

@@ -5,7 +5,7 @@ from pathlib import Path
 import pytest
 
 from nipype_dlm import InputError
-from nipype_dlm.io.bids import entities, find_effect_maps, selection
+from nipype_dlm.io.packages.bids import entities, find_effect_maps, selection
 
 
 def touch(pattern):

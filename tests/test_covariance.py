@@ -9,8 +9,8 @@ from hypothesis import strategies as st
 from studies import smooth_noise
 
 import nipype_dlm as dlm
-from nipype_dlm.fields.correlation import expected_correlation, half_lags, lag_sums
-from nipype_dlm.fields.stack import Stack
+from nipype_dlm.domains.stack import Stack
+from nipype_dlm.noise.lags import expected_correlation, half_lags, lag_sums
 
 Covariance = dlm.NeighborhoodCovariance
 

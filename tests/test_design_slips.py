@@ -11,18 +11,18 @@ from studies import assert_same_peaks, said
 
 import nipype_dlm as dlm
 from nipype_dlm.cli import main
-from nipype_dlm.io.design import build_design
+from nipype_dlm.io.design_files import load_design
 
 IMAGES = [f"/data/sub-{n:02d}.nii" for n in range(1, 13)]
 AGES = [21, 34, 45, 29, 61, 38, 52, 25, 67, 43, 31, 58]
 
 
 def warnings_of(design, formula=None, contrast="mean"):
-    return " ".join(build_design(IMAGES, design, formula, contrast).facts[0]["warnings"])
+    return " ".join(load_design(IMAGES, design, formula, contrast).facts[0]["warnings"])
 
 
 def weights_of(columns, contrast, formula=None):
-    (parsed,) = build_design(IMAGES, pd.DataFrame(columns), formula, contrast).contrasts
+    (parsed,) = load_design(IMAGES, pd.DataFrame(columns), formula, contrast).contrasts
     return parsed.weights[0].round(12).tolist()
 
 

@@ -10,8 +10,8 @@ from scipy import stats
 from studies import assert_same_peaks, said
 
 import nipype_dlm as dlm
-from nipype_dlm.io.contrasts import file_label
-from nipype_dlm.io.design import ExactDesign, build_design
+from nipype_dlm.design.contrasts import file_label
+from nipype_dlm.io.design_files import ExactDesign, load_design
 
 
 def stat(study, design, contrast, **options):
@@ -71,7 +71,7 @@ def test_paired_design(study, formula):
     values = study.data[study.mask].astype(float)
     agree(ours, stats.ttest_rel(values[:, 1::2], values[:, ::2], axis=1).statistic)
     agree(ours, nilearns(study, [after, np.eye(6)[people]], [1] + [0] * 6))
-    unpaired = build_design(study.paths, table, "session", "post - pre")
+    unpaired = load_design(study.paths, table, "session", "post - pre")
     assert "For a paired design" in unpaired.facts[0]["warnings"][0]
 
 
@@ -80,12 +80,12 @@ def test_df_is_from_the_rank_and_inestimable_contrasts_are_refused(study):
     result = dlm.peak_inference(study.paths, None, table, "patient - control", rtol=0.2)
     assert result.summary["statistic"]["df"] == [9]
     with pytest.raises(dlm.InputError, match="cannot be estimated"):
-        build_design(study.paths, table, None, "months")
+        load_design(study.paths, table, None, "months")
 
 
 def test_an_intercept_is_added_only_if_needed(study):
     def columns(table):
-        return list(build_design(study.paths, pd.DataFrame(table), None, "mean").matrix)
+        return list(load_design(study.paths, pd.DataFrame(table), None, "mean").matrix)
 
     assert columns({"age": study.table["age"]}) == ["age", "intercept"]
     assert columns({"a": [1, 0] * 6, "b": [0, 1] * 6}) == ["a", "b"]
@@ -109,7 +109,7 @@ def test_an_intercept_is_added_only_if_needed(study):
     ],
 )
 def test_uncentred_covariates_are_pointed_out(study, formula, contrast, warned):
-    facts = build_design(study.paths, study.table, formula, contrast).facts[0]
+    facts = load_design(study.paths, study.table, formula, contrast).facts[0]
     assert ("uncentred" in " ".join(facts["warnings"])) == warned
 
 
@@ -117,7 +117,7 @@ def test_uncentred_covariates_are_pointed_out(study, formula, contrast, warned):
     "contrast", ["0 -1 1", "0,-1,1", [0, -1, 1], "x=patient-control", "-(control - patient)"]
 )
 def test_spellings_of_one_contrast(study, contrast):
-    (parsed,) = build_design(study.paths, study.table, None, contrast).contrasts
+    (parsed,) = load_design(study.paths, study.table, None, contrast).contrasts
     np.testing.assert_allclose(parsed.weights, [[0, -1, 1]], atol=1e-12)
 
 
@@ -137,7 +137,7 @@ def test_spellings_of_one_contrast(study, contrast):
 )
 def test_bad_contrasts(study, contrast, message):
     with pytest.raises(dlm.InputError, match=message):
-        build_design(study.paths, study.table, None, contrast)
+        load_design(study.paths, study.table, None, contrast)
 
 
 @given(st.text())
@@ -164,7 +164,7 @@ def test_fsl_design_is_used_exactly(study, cli):
         )
     Path("design.mat").write_text(Path("design.mat").read_text()[:-30])
     with pytest.raises(dlm.InputError, match=r"design\.mat is not a whole"):
-        build_design(study.paths, "design.mat")
+        load_design(study.paths, "design.mat")
 
 
 @pytest.mark.parametrize("smoothing", [None, 5])
@@ -198,17 +198,17 @@ def test_an_outlying_subject_is_named(study):
 @pytest.mark.parametrize("contrast", ["m - f", "sex[M] - sex[F]", "sex[M] - f", "sex[T.M]"])
 def test_levels_of_a_later_factor(study, contrast):
     table = study.table.assign(sex=list("FFM") * 4)
-    (parsed,) = build_design(study.paths, table, None, contrast).contrasts
+    (parsed,) = load_design(study.paths, table, None, contrast).contrasts
     np.testing.assert_allclose(parsed.weights, [[0, 0, 0, 1]], atol=1e-12)
 
 
 def test_ambiguous_names_are_refused(study):
     with pytest.raises(dlm.InputError, match="names several"):
-        build_design(
+        load_design(
             study.paths, study.table.rename(columns={"age": "patient"}), None, "patient - control"
         )
     with pytest.raises(dlm.InputError, match="names several"):
-        build_design(
+        load_design(
             study.paths, ExactDesign(pd.DataFrame({"a": study.table["age"], "A": 1.0})), None, "a"
         )
 
@@ -222,13 +222,13 @@ def test_ambiguous_names_are_refused(study):
     ],
 )
 def test_contrasts_spelled_as_in_the_formula(study, formula, contrast, columns):
-    (parsed,) = build_design(study.paths, study.table, formula, contrast).contrasts
+    (parsed,) = load_design(study.paths, study.table, formula, contrast).contrasts
     assert parsed.weights.argmax(axis=1).tolist() == columns
 
 
 def test_an_effect_at_the_reference_level_is_pointed_out(study):
     def warnings(formula):
-        return " ".join(build_design(study.paths, study.table, formula, "age").facts[0]["warnings"])
+        return " ".join(load_design(study.paths, study.table, formula, "age").facts[0]["warnings"])
 
     assert "reference level" in warnings("age * group")
     assert warnings("age * C(group, contr.sum)") == ""

@@ -7,14 +7,14 @@ from scipy import ndimage, stats
 from studies import reference, said, smooth_noise
 
 import nipype_dlm as dlm
-from nipype_dlm.fields.neighborhoods import neighbor_offsets
-from nipype_dlm.fields.simulation import GaussianNoise
-from nipype_dlm.fields.smoothness import Smoothness, estimate_smoothness, resel_counts
-from nipype_dlm.fields.stack import Stack
-from nipype_dlm.fields.statistic import Statistic
-from nipype_dlm.inference.fwe import PeakCount
-from nipype_dlm.inference.random_field import RandomField
-from nipype_dlm.inference.worsley import log_expected_peaks
+from nipype_dlm.classical.random_field import RandomField
+from nipype_dlm.classical.worsley import log_expected_peaks
+from nipype_dlm.domains.neighborhoods import neighbor_offsets
+from nipype_dlm.domains.stack import Stack
+from nipype_dlm.inference.peak_count import PeakCount
+from nipype_dlm.model.statistic import Statistic
+from nipype_dlm.noise.simulation import GaussianNoise
+from nipype_dlm.noise.smoothness import Smoothness, estimate_smoothness, resel_counts
 from nipype_dlm.options import Options
 
 Covariance = dlm.NeighborhoodCovariance

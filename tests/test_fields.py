@@ -8,11 +8,11 @@ from hypothesis.extra.numpy import array_shapes, arrays
 from scipy import integrate, ndimage, special, stats
 
 import nipype_dlm as dlm
-from nipype_dlm.fields import stack as stack_module
-from nipype_dlm.fields.neighborhoods import neighbor_offsets, neighbor_patterns
-from nipype_dlm.fields.peaks import find_peaks
-from nipype_dlm.fields.statistic import Statistic
+from nipype_dlm.domains import stack as stack_module
+from nipype_dlm.domains.maxima import find_peaks
+from nipype_dlm.domains.neighborhoods import neighbor_offsets, neighbor_patterns
 from nipype_dlm.inference.fdr import benjamini_hochberg
+from nipype_dlm.model.statistic import Statistic
 
 
 @pytest.mark.parametrize(

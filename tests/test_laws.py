@@ -12,7 +12,7 @@ from studies import reference, said
 
 import nipype_dlm as dlm
 from nipype_dlm.cli import main
-from nipype_dlm.fields.neighborhoods import neighbor_offsets
+from nipype_dlm.domains.neighborhoods import neighbor_offsets
 from nipype_dlm.heights import lookup as lookup_module
 from nipype_dlm.heights.adlm import axis_factor
 

@@ -4,8 +4,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from nipype_dlm import InputError
-from nipype_dlm.io.matching import pair_rows, position_messages, subject_labels
-from nipype_dlm.io.tables import read_table
+from nipype_dlm.design.matching import pair_rows, position_messages, subject_labels
+from nipype_dlm.io.spreadsheets import read_table
 
 ORDER = [3, 0, 5, 1, 7, 2, 6, 4]
 ROWS = [ORDER.index(image) for image in range(8)]

@@ -7,10 +7,10 @@ from studies import reference
 from threadpoolctl import threadpool_limits
 
 import nipype_dlm as dlm
-from nipype_dlm.fields.neighborhoods import full_pattern, neighbor_offsets
-from nipype_dlm.fields.statistic import Statistic
+from nipype_dlm.domains.neighborhoods import full_pattern, neighbor_offsets
 from nipype_dlm.heights.algorithm1 import algorithm1
 from nipype_dlm.heights.by_pattern import tails_by_pattern
+from nipype_dlm.model.statistic import Statistic
 
 Covariance = dlm.NeighborhoodCovariance
 FULL = neighbor_offsets("full", 3)

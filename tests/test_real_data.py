@@ -7,7 +7,7 @@ import pytest
 from nilearn.glm.second_level import SecondLevelModel
 
 import nipype_dlm as dlm
-from nipype_dlm.fields.neighborhoods import neighbor_offsets
+from nipype_dlm.domains.neighborhoods import neighbor_offsets
 
 
 @pytest.mark.parametrize(

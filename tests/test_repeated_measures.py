@@ -11,7 +11,7 @@ from scipy import stats
 from studies import Study, assert_same_peaks, said
 
 import nipype_dlm as dlm
-from nipype_dlm.io.design import build_design
+from nipype_dlm.io.design_files import load_design
 
 N_PEOPLE, N_CONTROLS = 9, 4
 FORMULAS = [None, "participant_id + group * condition", "group * condition", "group + condition"]
@@ -101,7 +101,7 @@ def test_an_interaction_and_a_group_effect_in_one_condition(paired):
 @pytest.mark.parametrize("contrast", ["patient - control + post - pre", "pre; post"])
 def test_a_mixture_of_both_levels_is_refused(paired, formula, contrast):
     with pytest.raises(dlm.InputError, match=r"mixes effects within and between.*--contrast"):
-        build_design(list(paired.mixed["file"]), paired.mixed, formula, contrast)
+        load_design(list(paired.mixed["file"]), paired.mixed, formula, contrast)
 
 
 def test_a_participant_who_lacks_a_visit(paired):
@@ -125,21 +125,21 @@ def test_a_bare_matrix_with_a_column_for_each_participant(paired):
 def test_without_a_table_the_files_labels_tell_who_repeats(paired):
     assert_is(paired.analyse(None, None, list(paired.table["file"])), one_sample(paired.means))
     maybe_others = [f"/site{site}/sub-{n}.nii" for site in "AB" for n in range(5)]
-    design = build_design(maybe_others)
+    design = load_design(maybe_others)
     assert design.contrasts[0].subject_level is None
     assert "as independent" in design.facts[0]["warnings"][0]
 
 
 def test_sites_in_a_bare_matrix_are_not_taken_for_participants():
     matrix = np.column_stack([np.repeat(np.eye(5), 4, axis=0), np.tile([0, 0, 1, 1], 5)])
-    design = build_design([f"image {n}" for n in range(20)], matrix, contrast="mean")
+    design = load_design([f"image {n}" for n in range(20)], matrix, contrast="mean")
     assert design.contrasts[0].subject_level is None
 
 
 @given(st.permutations(range(2 * N_PEOPLE)))
 def test_the_values_do_not_depend_on_the_order_of_the_images(paired, order):
     table = paired.mixed.iloc[order]
-    (contrast,) = build_design(list(table["file"]), table, None, "post").contrasts
+    (contrast,) = load_design(list(table["file"]), table, None, "post").contrasts
     expected = [
         (table["participant_id"] == who) & (table["condition"] == "post")
         for who in contrast.subject_level.names

@@ -15,10 +15,10 @@ from studies import said, smooth_noise
 
 import nipype_dlm as dlm
 from nipype_dlm import report
+from nipype_dlm.domains.grid import Grid
 from nipype_dlm.io.atlas import load_atlas
-from nipype_dlm.io.grid import Grid
 from nipype_dlm.io.masks import load_mask
-from nipype_dlm.report.tables import p_value
+from nipype_dlm.report.html_table import p_value
 from nipype_dlm.report.world import lies_in_mni
 
 ATTACK = '=<script>alert("$x^$")</script>'

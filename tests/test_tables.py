@@ -8,9 +8,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import nipype_dlm as dlm
-from nipype_dlm.io.design import build_design
-from nipype_dlm.io.outputs import load_table, save_table
-from nipype_dlm.io.tables import read_table
+from nipype_dlm.io.design_files import load_design
+from nipype_dlm.io.spreadsheets import read_table
+from nipype_dlm.io.tsv import load_table, save_table
 
 IMAGES = [f"/data/sub-{n:02d}/sub-{n:02d}_con.nii" for n in range(1, 7)]
 AGES = [21.5, 34.25, 45, 29.5, 61, 38.75]
@@ -26,7 +26,7 @@ def design_of(content, images=IMAGES, **options):
     if not isinstance(content, pd.DataFrame | Path):
         Path("table.csv").write_bytes(content if isinstance(content, bytes) else content.encode())
         content = "table.csv"
-    return build_design(images, content, contrast="patient - contrôle", **options)
+    return load_design(images, content, contrast="patient - contrôle", **options)
 
 
 SAVED = {
@@ -142,18 +142,18 @@ PAIRED = pd.DataFrame({"subject": [1, 2, 3, 4] * 2, "when": ["pre"] * 4 + ["post
 
 
 def test_paired_rows_are_matched_by_id_and_condition():
-    design = build_design(PAIRED_IMAGES, PAIRED, contrast="post - pre")
+    design = load_design(PAIRED_IMAGES, PAIRED, contrast="post - pre")
     assert design.pairing["participant_id"].tolist() == list("11223344")
     assert design.matrix["when[T.pre]"].tolist() == [0, 1] * 4
     assert design.facts[0]["warnings"] == []
     with pytest.raises(dlm.InputError, match="add a column of file names"):
-        build_design(
+        load_design(
             PAIRED_IMAGES, PAIRED.replace({"pre": "before", "post": "after"}), contrast="mean"
         )
 
 
 def test_repeated_subjects_are_noticed_without_a_table():
-    assert "one value for each of 4" in build_design(PAIRED_IMAGES).facts[0]["notes"][0]
+    assert "one value for each of 4" in load_design(PAIRED_IMAGES).facts[0]["notes"][0]
 
 
 def test_images_in_memory_are_not_matched_by_their_number():

@@ -7,7 +7,7 @@ from numpy.typing import ArrayLike
 from scipy import special
 
 from ..errors import InputError
-from ..fields.kernels import per_axis
+from ..noise.kernels import per_axis
 from .law import PeakHeightLaw
 from .profile import ProfileLaw
 

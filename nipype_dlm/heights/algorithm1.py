@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from ..fields.covariance import NeighborhoodCovariance
-from ..fields.kernels import symmetric_root
-from ..fields.neighborhoods import Neighborhood, block_index, neighbor_offsets
-from ..fields.statistic import Df, Statistic
+from ..domains.neighborhoods import Neighborhood, block_index, neighbor_offsets
+from ..model.statistic import Df, Statistic
+from ..noise.covariance import NeighborhoodCovariance
+from ..noise.kernels import symmetric_root
 
 
 def algorithm1(

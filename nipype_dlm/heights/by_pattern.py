@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..fields.covariance import NeighborhoodCovariance
-from ..fields.statistic import Statistic
+from ..model.statistic import Statistic
+from ..noise.vicinity import Vicinity
 from ..threads import serial_blas
 from .mcdlm import MARGIN, MAX_DRAWS, ThresholdBins, relative_error
 from .sampler import N_BATCHES, ROUND_SIZE, ThresholdSampler
@@ -20,9 +20,8 @@ class PeakTails:
 
 
 def tails_by_pattern(
-    covariance: NeighborhoodCovariance,
+    vicinity: Vicinity,
     statistic: Statistic,
-    offsets: np.ndarray,
     patterns: np.ndarray,
     heights: np.ndarray,
     *,
@@ -46,7 +45,7 @@ def tails_by_pattern(
     base_kernel, errors = bins.kernels(log_base)[:, 0], np.zeros(len(heights))
     waiting = np.arange(len(distinct))
     with serial_blas():
-        rounds = ThresholdSampler(covariance, statistic, offsets, distinct).rounds(seed)
+        rounds = ThresholdSampler(vicinity, statistic, distinct).rounds(seed)
         for _ in range(max(1, max_draws // ROUND_SIZE)):
             draws = next(rounds)
             for index in waiting:

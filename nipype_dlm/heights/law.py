@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..fields.statistic import invert_logsf
+from ..model.statistic import invert_logsf
 
 
 class PeakHeightLaw(ABC):

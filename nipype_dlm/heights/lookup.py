@@ -12,9 +12,9 @@ from typing import Any
 import numpy as np
 from numpy.polynomial import chebyshev
 
+from ..domains.neighborhoods import Neighborhood, neighbor_offsets
 from ..errors import InputError
-from ..fields.covariance import NeighborhoodCovariance
-from ..fields.neighborhoods import Neighborhood, neighbor_offsets
+from ..noise.covariance import NeighborhoodCovariance
 from .law import PeakHeightLaw
 from .mcdlm import mcdlm
 from .profile import Profile, ProfileLaw

@@ -7,10 +7,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from ..domains.neighborhoods import Neighborhood, full_pattern, neighbor_offsets
 from ..errors import AnalysisWarning, InputError
-from ..fields.covariance import NeighborhoodCovariance
-from ..fields.neighborhoods import Neighborhood, full_pattern, neighbor_offsets
-from ..fields.statistic import Df, Statistic
+from ..model.statistic import Df, Statistic
+from ..noise.covariance import NeighborhoodCovariance, vicinity_of
+from ..noise.vicinity import Vicinity
 from ..threads import serial_blas
 from .law import PeakHeightLaw
 from .sampler import N_BATCHES, N_BINS, ROUND_SIZE, ThresholdSampler, bin_thresholds
@@ -90,7 +91,7 @@ class MonteCarloLaw(PeakHeightLaw):
         """The Monte Carlo standard error of :meth:`sf`."""
         return (self.sf(u) * relative_error(self._joint(u), self._rates).reshape(np.shape(u)))[()]
 
-    def _joint_error(self, u: ArrayLike) -> np.ndarray:
+    def joint_error(self, u: ArrayLike) -> np.ndarray:
         """The relative standard error of P(height > u and peak)."""
         return relative_error(self._joint(u))
 
@@ -146,7 +147,8 @@ def mcdlm(
         return bool(max(errors) <= MARGIN * rtol)
 
     tails = np.concatenate([[0], _CHECKED_LOG_TAILS])
-    law = sample_law(cov, Statistic.from_df(df), offsets, patterns, seed, tails, precise, max_draws)
+    vicinity = vicinity_of(cov, offsets)
+    law = sample_law(vicinity, Statistic.from_df(df), patterns, seed, tails, precise, max_draws)
     if not law.converged:
         warnings.warn(
             f"The sampler stopped at {law.n_draws:,} draws, short of rtol={rtol:g}. "
@@ -158,9 +160,8 @@ def mcdlm(
 
 
 def sample_law(
-    covariance: NeighborhoodCovariance,
+    vicinity: Vicinity,
     statistic: Statistic,
-    offsets: np.ndarray,
     patterns: np.ndarray,
     seed: int,
     log_tails: np.ndarray,
@@ -177,7 +178,7 @@ def sample_law(
         return MonteCarloLaw(bins, histograms, N_BATCHES, converged=True)
     kernels, n_draws = bins.kernels(log_tails), 0
     with serial_blas():
-        for draws in ThresholdSampler(covariance, statistic, offsets, patterns).rounds(seed):
+        for draws in ThresholdSampler(vicinity, statistic, patterns).rounds(seed):
             single = len(patterns) == 1
             histograms += (
                 draws.histogram(int(patterns[0])) if single else draws.mixed_histogram(patterns)

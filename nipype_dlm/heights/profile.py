@@ -8,7 +8,7 @@ from numpy.polynomial import laguerre, legendre
 from numpy.typing import ArrayLike
 from scipy import special
 
-from ..fields.statistic import TINY
+from ..model.statistic import TINY
 from .law import PeakHeightLaw
 
 Profile = Callable[[np.ndarray], np.ndarray]

@@ -7,8 +7,8 @@ drawn from a mixture of Gaussians, most of them narrow and shifted.
 
 import numpy as np
 
-from ..fields.kernels import symmetric_root
-from ..fields.neighborhoods import neighbor_offsets
+from ..noise.kernels import symmetric_root
+from ..noise.vicinity import Vicinity
 
 # (width, shift, share). A part of that width has the gradients that leave a voxel of about twice
 # that height a peak; the curvature's shift is in standard deviations.
@@ -26,15 +26,15 @@ class Proposal:
     ----------
     whitening
         Takes the central differences along the axes to independent unit normals.
-    drop
-        Per axis, 1 - rho: how far a neighbour is expected to lie below a centre of height 1.
+    vicinity
+        Its ``drop`` is how far a neighbour is expected to lie below a centre of height 1.
     edges
         Whether some of the voxels in question lack an axis neighbour.
     """
 
-    def __init__(self, whitening: np.ndarray, drop: np.ndarray, edges: bool) -> None:
+    def __init__(self, whitening: np.ndarray, vicinity: Vicinity, edges: bool) -> None:
         covariances, shifts, shares = map(
-            np.array, zip(*_parts(whitening, drop, edges), strict=True)
+            np.array, zip(*_parts(whitening, vicinity, edges), strict=True)
         )
         shares /= shares.sum()
         self._boundaries = np.cumsum(shares)[:-1]
@@ -42,7 +42,7 @@ class Proposal:
         self._shifts = shifts.astype(np.float32)
         # A part's density over the true one is scale * exp(a quadratic form + shift * curvature).
         scales = shares * np.exp(-(shifts**2) / 2) / np.sqrt(np.linalg.det(covariances))
-        forms = (np.eye(len(drop)) - np.linalg.inv(covariances)).reshape(len(shares), -1) / 2
+        forms = (np.eye(len(whitening)) - np.linalg.inv(covariances)).reshape(len(shares), -1) / 2
         self._scales, self._forms = scales.astype(np.float32), forms.astype(np.float32)
 
     def transform(
@@ -70,9 +70,10 @@ class Proposal:
 
 
 def _parts(
-    whitening: np.ndarray, drop: np.ndarray, edges: bool
+    whitening: np.ndarray, vicinity: Vicinity, edges: bool
 ) -> list[tuple[np.ndarray, float, float]]:
     """Each part's gradient covariance, curvature shift and share."""
+    drop = vicinity.drop
     ndim = len(drop)
     values, vectors = np.linalg.eigh(whitening @ np.diag(drop**2) @ whitening)
 
@@ -83,9 +84,9 @@ def _parts(
     parts.append((np.eye(ndim), 0.0, _EDGE_WIDE_SHARE if edges else _WIDE_SHARE))
     if edges:
         width, shift, total = _NEEDLES
-        base, offsets = narrow(width), neighbor_offsets("full", ndim)[: 3**ndim // 2]
-        shares = 1.0 / np.abs(offsets).sum(axis=1) ** 2
-        for offset, share in zip(offsets, shares / shares.sum(), strict=True):
+        base = narrow(width)
+        shares = vicinity.exit_weights / vicinity.exit_weights.sum()
+        for offset, share in zip(vicinity.exits, shares, strict=True):
             along = whitening @ offset / np.linalg.norm(whitening @ offset)
             parts.append(
                 (base + (1 - along @ base @ along) * np.outer(along, along), shift, total * share)

@@ -12,10 +12,9 @@ from itertools import count
 
 import numpy as np
 
-from ..fields.covariance import NeighborhoodCovariance
-from ..fields.kernels import symmetric_root
-from ..fields.neighborhoods import block_index, block_offsets
-from ..fields.statistic import Statistic
+from ..model.statistic import Statistic
+from ..noise.kernels import symmetric_root
+from ..noise.vicinity import Vicinity
 from .proposal import Proposal
 
 N_BINS = 1024
@@ -74,32 +73,23 @@ class Draws:
 
 
 class ThresholdSampler:
-    """Draws the thresholds of the neighbours at ``offsets``, for voxels with ``patterns``."""
+    """Draws the thresholds of a vicinity's neighbours, for sites with ``patterns``."""
 
-    def __init__(
-        self,
-        covariance: NeighborhoodCovariance,
-        statistic: Statistic,
-        offsets: np.ndarray,
-        patterns: np.ndarray,
-    ) -> None:
-        sigma, axes = covariance.matrix, np.eye(covariance.ndim, dtype=int)
-        r = sigma[len(sigma) // 2]
-        given_centre = sigma - np.outer(r, r)
-        root, used = symmetric_root(given_centre), block_index(offsets)
-        differences = (root[block_index(axes)] - root[block_index(-axes)]) / 2
-        whitening = symmetric_root(differences @ differences.T, -0.5, floor=1e-12)
-        on_axis = np.flatnonzero(np.abs(offsets).sum(axis=1) == 1)
-        axis_bits = np.uint32(sum(1 << int(bit) for bit in on_axis))
-        edges = np.bitwise_count(patterns & axis_bits).min() < 2 * covariance.ndim
-        self._proposal = Proposal(whitening, 1 - covariance.rho, bool(edges))
-        gradient = whitening @ differences
+    def __init__(self, vicinity: Vicinity, statistic: Statistic, patterns: np.ndarray) -> None:
+        # r: each site's correlation with the centre. Given the centre, they covary by Sigma - r r'.
+        r = vicinity.matrix[vicinity.centre]
+        given_centre = vicinity.matrix - np.outer(r, r)
+        root = symmetric_root(given_centre)
+        slopes = vicinity.slopes @ root
+        whitening = symmetric_root(slopes @ slopes.T, -0.5, floor=1e-12)
+        self._proposal = Proposal(whitening, vicinity, vicinity.leaves_slope_free(patterns))
+        gradient = whitening @ slopes
         # The curvature is the direction that raises all the thresholds together.
-        curvature = root @ np.divide(
-            1, 1 - r, out=np.zeros_like(r), where=block_offsets(covariance.ndim).any(axis=1)
-        )
+        is_around = np.arange(len(r)) != vicinity.centre
+        curvature = root @ np.divide(1, 1 - r, out=np.zeros_like(r), where=is_around)
         curvature -= gradient.T @ (gradient @ curvature)
         curvature /= max(np.linalg.norm(curvature), 1e-12)
+        used = vicinity.neighbors
         self._proposed = np.vstack([gradient, curvature]).astype(np.float32)
         self._root = root[used].astype(np.float32)
         self._own_root = symmetric_root(given_centre[np.ix_(used, used)]).astype(np.float32)

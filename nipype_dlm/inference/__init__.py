@@ -1,1 +1,1 @@
-"""Models, p-values and their corrections: arrays and tables in and out."""
+"""The table of peaks, their p-values under a null, and the corrections."""

@@ -7,18 +7,17 @@ import numpy as np
 import pandas as pd
 
 from ..errors import InputError
-from ..facts import Facts
-from ..fields.correlation import residual_basis
-from ..fields.covariance import NeighborhoodCovariance
-from ..fields.lattice import unmask
-from ..fields.local import local_roughness
-from ..fields.statistic import Statistic
+from ..model.stat_map import StatMap
+from ..model.statistic import Statistic
+from ..model.study import Residuals
+from ..noise.lags import residual_basis
+from ..noise.site_classes import NoiseModel
 from ..options import Options
+from ..summary import CalibrationRecord, Shares, Summary
 from ..threads import serial_blas
-from .maps import MaskedImages, StatMap
-from .methods import peak_tails
-from .peak_table import tabulate_peaks, voxels_of
-from .pvalues import peaks_of
+from .law_choice import peak_tails
+from .peak_table import tabulate_peaks
+from .theory import TheoryNull
 
 LEVELS = (0.05, 0.01)
 _CURVE = np.geomspace(0.001, 1, 31)
@@ -31,20 +30,19 @@ _VALUES_AT_ONCE = 2**23
 
 def check_calibration(
     stat_map: StatMap,
-    residuals: MaskedImages | None,
-    covariance: NeighborhoodCovariance,
+    residuals: Residuals | None,
+    noise: NoiseModel,
     options: Options,
-) -> Facts:
+) -> Summary:
     """Put null maps through the same search and laws, and count their small p-values."""
     if residuals is None:
         raise InputError("check_calibration needs the model's residuals. Give --residuals.")
-    space, n_maps = stat_map.space, options.check_calibration or 0
-    if not np.array_equal(residuals.space.mask, space.mask):
+    domain = stat_map.domain
+    n_maps = options.check_calibration or 0
+    if not domain.has_same_sites(residuals.domain):
         raise InputError("The residuals and the map have different masks. Give both the same one.")
     null = _NullMaps(residuals, stat_map.statistic, options)
-    maps = (
-        StatMap(unmask(values, space.mask), null.statistic, space) for values in null.draw(n_maps)
-    )
+    maps = (StatMap(values, null.statistic, domain) for values in null.draw(n_maps))
     statistic = null.statistic
     if stat_map.statistic.kind == "z":
         # The exact t law would pass, but it is not the law that this map's peaks were given.
@@ -58,19 +56,17 @@ def check_calibration(
                 "calibration. Ask for more maps, or lower the height threshold."
             ]
         }
-    peaks = peaks_of(table, replace(stat_map, statistic=statistic), covariance, options)
+    peaks = TheoryNull(replace(stat_map, statistic=statistic), noise, options).judged(table)
     p = np.exp(peak_tails(options.method, peaks, replace(options, rtol=_RTOL)).log_p)
-    mask = space.lattice.mask
-    roughness = unmask(local_roughness(residuals.stack, mask, covariance.fwhm), mask)
-    at_peaks = roughness[tuple(voxels_of(table, space).T)]
+    at_peaks = noise.roughness(residuals)[peaks.sites]
     low, high = np.quantile(at_peaks, [1 / 3, 2 / 3])
 
-    def shares(levels: np.ndarray | tuple[float, ...], chosen: np.ndarray | slice) -> Facts:
+    def shares(levels: np.ndarray | tuple[float, ...], chosen: np.ndarray | slice) -> Shares:
         below = [np.bincount(of_map[chosen], p[chosen] <= level, n_maps) for level in levels]
         share, se = pooled_share(np.transpose(below), np.bincount(of_map[chosen], minlength=n_maps))
         return {"nominal": list(map(float, levels)), "share": share.tolist(), "se": se.tolist()}
 
-    result = {
+    result: CalibrationRecord = {
         "null": null.name,
         "n_maps": n_maps,
         "n_peaks": len(p),
@@ -79,7 +75,7 @@ def check_calibration(
         "roughest_third": shares(LEVELS, at_peaks >= high),
         "curve": shares(_CURVE, slice(None)),
     }
-    return {"calibration": result, "warnings": _warnings(result, bool(covariance.classes))}
+    return {"calibration": result, "warnings": _warnings(result, noise.is_local)}
 
 
 def pooled_share(counts: np.ndarray, totals: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -92,7 +88,7 @@ def pooled_share(counts: np.ndarray, totals: np.ndarray) -> tuple[np.ndarray, np
 class _NullMaps:
     """Each null map tests the unit-length residuals along random directions."""
 
-    def __init__(self, residuals: MaskedImages, statistic: Statistic, options: Options) -> None:
+    def __init__(self, residuals: Residuals, statistic: Statistic, options: Options) -> None:
         self._stack, self._rng = residuals.stack, np.random.default_rng([options.seed, 2**32])
         n, basis = len(self._stack), residual_basis(self._stack)
         self._basis = basis[:, : round(statistic.df[-1]) if statistic.df else n]
@@ -137,14 +133,14 @@ class _NullMaps:
         return signs / np.sqrt(n)
 
 
-def _warnings(result: Facts, is_local: bool) -> list[str]:
+def _warnings(result: CalibrationRecord, is_local: bool) -> list[str]:
     uneven = "" if is_local else "Try --covariance local."
     for part, where, advice in [
-        ("all", "for these data", f"A permutation test assumes less. {uneven}"),
-        ("roughest_third", "where the noise is rough", uneven),
-        ("smoothest_third", "where the noise is smooth", uneven),
+        (result["all"], "for these data", f"A permutation test assumes less. {uneven}"),
+        (result["roughest_third"], "where the noise is rough", uneven),
+        (result["smoothest_third"], "where the noise is smooth", uneven),
     ]:
-        for nominal, share, se in zip(*result[part].values(), strict=True):
+        for nominal, share, se in zip(part["nominal"], part["share"], part["se"], strict=True):
             if share - _STANDARD_ERRORS * se > _TOLERATED * nominal:
                 return [
                     f"The p-values are too small {where}: in null maps made from the residuals, "

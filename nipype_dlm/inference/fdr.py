@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from ..facts import Facts
+from ..summary import Summary
 from .peak_table import heights_of, with_columns
 
 
@@ -18,14 +18,14 @@ def benjamini_hochberg(p: np.ndarray) -> np.ndarray:
     return np.minimum(q, 1)
 
 
-def add_fdr(table: pd.DataFrame, alpha: float) -> tuple[pd.DataFrame, Facts]:
+def add_fdr(table: pd.DataFrame, alpha: float) -> tuple[pd.DataFrame, Summary]:
     """Add q_fdr and significant, and count the verdicts that two standard errors could turn."""
     p = table["p_peak"].to_numpy(float)
     error = 2 * np.asarray(table.get("p_peak_se", 0.0), float)
     q = benjamini_hochberg(p)
     significant = q <= alpha
     uncertain = (benjamini_hochberg(p - error) <= alpha) & (benjamini_hochberg(p + error) > alpha)
-    facts: Facts = {
+    facts: Summary = {
         "counts": {
             "n_significant": int(significant.sum()),
             "n_within_monte_carlo_error": int(uncertain.sum()),

@@ -3,11 +3,11 @@
 import numpy as np
 import pandas as pd
 
-from ..facts import Facts
-from ..fields.neighborhoods import connectivity_offsets, neighbor_patterns
-from ..fields.peaks import find_peaks
+from ..domains.domain import patterns_of
+from ..domains.maxima import find_peaks
+from ..model.stat_map import StatMap
 from ..options import METHODS, Options
-from .maps import Space, StatMap
+from ..summary import Summary
 
 
 def method_column(value: str, method: str) -> str:
@@ -45,10 +45,6 @@ COLUMNS = {
 }
 
 
-def offsets_of(space: Space, options: Options) -> np.ndarray:
-    return connectivity_offsets(options.connectivity, space.lattice.ndim)
-
-
 def signs_of(stat_map: StatMap, options: Options) -> tuple[int, ...]:
     """The directions tested. An F statistic already covers both."""
     return (1, -1) if options.two_sided and stat_map.statistic.kind != "F" else (1,)
@@ -59,11 +55,6 @@ def heights_of(table: pd.DataFrame) -> np.ndarray:
     return (table["stat"] * table.get("sign", 1)).to_numpy(float)
 
 
-def voxels_of(table: pd.DataFrame, space: Space) -> np.ndarray:
-    """Each peak's indices on the lattice."""
-    return space.lattice.from_image(table[["i", "j", "k"]].to_numpy(int))
-
-
 def with_columns(table: pd.DataFrame, **columns: object) -> pd.DataFrame:
     """The table with more columns, each in its place."""
     table = table.assign(**columns)
@@ -71,37 +62,40 @@ def with_columns(table: pd.DataFrame, **columns: object) -> pd.DataFrame:
     return table[known + [name for name in table if name not in COLUMNS]]
 
 
-def tabulate_peaks(stat_map: StatMap, options: Options) -> tuple[pd.DataFrame, Facts]:
+def tabulate_peaks(stat_map: StatMap, options: Options) -> tuple[pd.DataFrame, Summary]:
     """The peaks to test, highest first."""
-    space, directions = stat_map.space, signs_of(stat_map, options)
-    lattice, offsets = space.lattice, offsets_of(space, options)
-    field = lattice.crop(stat_map.values)
-    found = [find_peaks(sign * field, lattice.mask, offsets) for sign in directions]
-    voxels, signs = np.concatenate(found), np.repeat(directions, [len(f) for f in found])
-    stat = field[tuple(voxels.T)].astype(float)
-    n_neighbors = np.bitwise_count(neighbor_patterns(lattice.mask, offsets, voxels)).astype(int)
-    on_edge, keep = n_neighbors < len(offsets), np.ones(len(stat), bool)
+    domain = stat_map.domain
+    neighbors = domain.neighbors(options.connectivity)
+    directions = signs_of(stat_map, options)
+    found = [find_peaks(sign * stat_map.values, neighbors) for sign in directions]
+    sites = np.concatenate(found)
+    signs = np.repeat(directions, [len(own) for own in found])
+    stat = stat_map.values[sites].astype(float)
+    heights = signs * stat
+    patterns = patterns_of(neighbors, sites)
+    is_tested = np.ones(len(sites), bool)
     if options.height_threshold is not None:
-        keep &= signs * stat > options.height_threshold
+        is_tested &= heights > options.height_threshold
     if options.boundary == "exclude":
-        keep &= ~on_edge
-    rows = np.flatnonzero(keep)[np.argsort(-(signs * stat)[keep], kind="stable")]
-    indices = lattice.to_image(voxels[rows])
-    table = pd.DataFrame(
-        {
-            "peak": np.arange(1, len(rows) + 1),
-            **dict(zip(("x_mm", "y_mm", "z_mm"), space.to_mm(indices).T, strict=True)),
-            **dict(zip("ijk", indices.T, strict=True)),
-            "stat": stat[rows],
-            "n_neighbors": n_neighbors[rows],
-            **({"sign": signs[rows]} if len(directions) == 2 else {}),
-        }
+        is_tested &= ~patterns.on_edge
+    rows = np.flatnonzero(is_tested)[np.argsort(-heights[is_tested], kind="stable")]
+    x, y, z = domain.positions(sites[rows]).T
+    table = with_columns(
+        domain.addresses(sites[rows]),
+        peak=np.arange(1, len(rows) + 1),
+        x_mm=x,
+        y_mm=y,
+        z_mm=z,
+        stat=stat[rows],
+        n_neighbors=patterns.n_neighbors[rows],
     )
-    facts: Facts = {
+    if len(directions) == 2:
+        table = with_columns(table, sign=signs[rows])
+    facts: Summary = {
         "counts": {
             "n_peaks": len(rows),
-            "n_on_edge": int(on_edge[rows].sum()),
-            "n_not_tested": int((~keep).sum()),
+            "n_on_edge": int(patterns.on_edge[rows].sum()),
+            "n_not_tested": int((~is_tested).sum()),
         }
     }
     if options.two_sided and len(directions) == 1:

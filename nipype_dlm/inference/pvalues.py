@@ -1,53 +1,33 @@
-"""Each peak's p-value, by the chosen law of peak heights."""
+"""The columns of p-values, from any null."""
 
-import numpy as np
 import pandas as pd
 
-from ..facts import Facts
-from ..fields.covariance import NeighborhoodCovariance
-from ..fields.neighborhoods import full_pattern, neighbor_patterns
-from ..fields.statistic import TINY
-from ..options import Options
-from .maps import StatMap
-from .methods import Peaks, caveats, peak_tails
-from .peak_table import heights_of, offsets_of, voxels_of, with_columns
-
-
-def probability(log_p: np.ndarray) -> np.ndarray:
-    """From logs. What would underflow becomes the smallest normal float, never 0."""
-    return np.clip(np.exp(log_p), TINY, 1)
-
-
-def peaks_of(
-    table: pd.DataFrame, stat_map: StatMap, covariance: NeighborhoodCovariance, options: Options
-) -> Peaks:
-    """A table's peaks, with the neighbours by which the boundary rule judges them."""
-    space, offsets = stat_map.space, offsets_of(stat_map.space, options)
-    mask, voxels = space.lattice.mask, voxels_of(table, space)
-    patterns = neighbor_patterns(mask, offsets, voxels)
-    if options.boundary == "interior":
-        patterns[:] = full_pattern(offsets)
-    classes = covariance._by_class(mask, voxels)
-    return Peaks(heights_of(table), patterns, offsets, stat_map.statistic, covariance, classes)
+from ..model.statistic import Statistic, probability
+from ..summary import Summary, merge
+from .peak_null import PeakNull
+from .peak_table import heights_of, with_columns
 
 
 def add_peak_pvalues(
-    table: pd.DataFrame, stat_map: StatMap, covariance: NeighborhoodCovariance, options: Options
-) -> tuple[pd.DataFrame, Facts]:
+    peaks: pd.DataFrame, statistic: Statistic, null: PeakNull
+) -> tuple[pd.DataFrame, Summary]:
     """Add zscore, p_voxel, p_peak and p_peak_se."""
-    peaks, statistic = peaks_of(table, stat_map, covariance, options), stat_map.statistic
-    tails = peak_tails(options.method, peaks, options)
-    p_peak, warnings = probability(tails.log_p), caveats(options.method, peaks)
-    if n_short := int(np.sum(tails.relative_se > options.rtol)):
-        warnings.append(
-            f"The sampler reached its limit of draws before {n_short} p-values met "
-            f"rtol={options.rtol:g}. The column p_peak_se gives their error."
-        )
-    table = with_columns(
-        table,
-        zscore=statistic.to_z(table["stat"].to_numpy(float)),
-        p_voxel=probability(statistic.logsf(peaks.heights)),
-        p_peak=p_peak,
-        p_peak_se=p_peak * tails.relative_se,
+    found = null.p_peak(peaks)
+    peaks = with_columns(
+        peaks,
+        zscore=statistic.to_z(peaks["stat"].to_numpy(float)),
+        p_voxel=probability(statistic.logsf(heights_of(peaks))),
+        p_peak=found.p,
+        p_peak_se=found.standard_error,
     )
-    return table, {"warnings": warnings}
+    return peaks, found.facts
+
+
+def add_fwe(peaks: pd.DataFrame, null: PeakNull, alpha: float) -> tuple[pd.DataFrame, Summary]:
+    """Add p_fwe, and count the peaks that it finds."""
+    found = null.p_fwe(peaks)
+    facts: Summary = {
+        "counts": {"n_significant_fwe": int((found.p <= alpha).sum())},
+        "thresholds": {"fwe_height": found.height, "fwe_relative_se": found.relative_error},
+    }
+    return with_columns(peaks, p_fwe=found.p), merge(facts, found.facts)

@@ -1,12 +1,11 @@
 """A Nipype interface for each step of the analysis."""
 
-from .calibration import CheckCalibration
-from .classical import ClusterTable, CompareMethods, EstimateSmoothness
-from .maps import Gaussianize
-from .model import BuildDesign, ComputeMask, FitModel, LoadStatMap
-from .noise import EstimateCovariance
-from .output import PeakReport, PublishResults, WriteResults
-from .peaks import FDRCorrect, FindPeaks, FWECorrect, LabelPeaks, MCDLMPValues
+from .alternatives import ClusterTable, CompareMethods
+from .checking import CheckCalibration
+from .delivery import PeakReport, PublishResults, WriteResults
+from .estimation import EstimateCovariance, EstimateSmoothness
+from .fitting import BuildDesign, ComputeMask, FitModel, LoadStatMap
+from .testing import FDRCorrect, FindPeaks, FWECorrect, Gaussianize, LabelPeaks, MCDLMPValues
 
 __all__ = [
     "BuildDesign",

@@ -11,12 +11,12 @@ import numpy as np
 import pandas as pd
 
 from ..errors import InputError
-from ..fields.covariance import NeighborhoodCovariance
 from ..files import file_digest
-from ..io.design import sibling_files
-from ..io.images import resolve
+from ..io.design_files import sibling_files
+from ..io.image_set import resolve
 from ..io.paths import companions, split_frame
 from ..io.statistic_info import df_files
+from ..noise.covariance import NeighborhoodCovariance
 
 
 def digest(value: Any, hash_method: str | None = None) -> str:

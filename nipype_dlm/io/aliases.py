@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ..facts import Facts
+from ..summary import Summary
 from .image_file import ImageFile
 from .paths import image_stem, some_files, split_frame
 
@@ -51,7 +51,7 @@ def without_companions(items: list[Any]) -> tuple[list[Any], list[str]]:
     return kept, [f"{some_files(extras)}: part of an image already given, so not counted again."]
 
 
-def without_aliases(given: list[Given]) -> tuple[list[Given], Facts]:
+def without_aliases(given: list[Given]) -> tuple[list[Given], Summary]:
     """Leave out links to, other spellings of, and compressed copies of an earlier file.
 
     The very same name twice is kept, since a design may have a row for each. Reading warns of it.
@@ -79,7 +79,7 @@ def without_aliases(given: list[Given]) -> tuple[list[Given], Facts]:
             respelled.append(entry.name)
         else:
             renamed.append(f"{entry.name} (the same as {first.name})")
-    facts: Facts = {"notes": [], "warnings": []}
+    facts: Summary = {"notes": [], "warnings": []}
     repeated = "another name for an image already given, so not counted again."
     if respelled:
         facts["notes"].append(f"{some_files(respelled)}: {repeated}")

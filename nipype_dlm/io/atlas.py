@@ -11,9 +11,9 @@ import numpy as np
 import pandas as pd
 
 from ..errors import InputError, listing
-from ..facts import Facts, merge
 from ..inference.peak_table import with_columns
-from .images import open_volume
+from ..summary import Summary, merge
+from .image_set import open_volume
 from .label_lists import Numbering, by_position, read_numberings
 from .placement import header_facts
 
@@ -28,9 +28,9 @@ class Atlas:
     values: np.ndarray
     affine: np.ndarray
     names: dict[int, str]
-    facts: Facts
+    facts: Summary
 
-    def add_regions(self, table: pd.DataFrame) -> tuple[pd.DataFrame, Facts]:
+    def add_regions(self, table: pd.DataFrame) -> tuple[pd.DataFrame, Summary]:
         """Name each peak by the atlas voxel nearest to it, whatever the atlas's grid."""
         places = table[["x_mm", "y_mm", "z_mm"]].to_numpy(float)
         voxels = np.rint(nib.affines.apply_affine(np.linalg.inv(self.affine), places)).astype(int)
@@ -70,7 +70,7 @@ def load_atlas(image: Any, labels: Any) -> Atlas:
         )
     if fitting is not numberings[0]:
         notes.append(f"{source}: the atlas's values are the list's codes, not its indices.")
-    facts = {"inputs": {"atlas": file.name, "atlas_labels": source}, "notes": notes}
+    facts: Summary = {"inputs": {"atlas": file.name, "atlas_labels": source}, "notes": notes}
     return Atlas(numbers, file.grid.affine, names, merge(header_facts([file]), facts))
 
 

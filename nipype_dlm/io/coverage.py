@@ -5,9 +5,9 @@ from collections.abc import Sequence
 import numpy as np
 from isal import isal_zlib
 
+from ..domains.grid import Grid
 from ..errors import InputError, listing
-from ..facts import Facts, merge
-from .grid import Grid
+from ..summary import MaskRecord, Summary, merge
 from .masks import RequestedMask
 
 #: A stray zero is rounding; a region of this many is missing data.
@@ -73,7 +73,7 @@ class Coverage:
     def usable(self) -> np.ndarray:
         return self.complete & self._varies
 
-    def facts(self, first_has_data: np.ndarray) -> Facts:
+    def facts(self, first_has_data: np.ndarray) -> Summary:
         """Counts and messages. Beyond the mask, the first image stands for all."""
         mask, keep = self._mask, self.usable
         if keep.sum() < 2:
@@ -88,7 +88,7 @@ class Coverage:
         brain = first_has_data.copy()
         brain[mask.inside] = n_with_data >= max(2, len(self._names) / 4)
         too_wide = self._too_wide(keep) if mask.name == "auto" else []
-        counts = {
+        counts: MaskRecord = {
             "n_requested": len(keep),
             "n_nan": int(self._missing.sum()),
             "n_constant": int((~self._missing & ~self._varies).sum()),
@@ -103,14 +103,16 @@ class Coverage:
             {"warnings": self._zero_fill(keep)},
         )
 
-    def _loss(self, brain: np.ndarray, much: float) -> Facts:
+    def _loss(self, brain: np.ndarray, much: float) -> Summary:
         covered = brain[self._mask.inside]
         lost = covered & ~self.complete
         n_lost, n_covered = int(lost.sum()), int(covered.sum())
         if n_lost <= 0.01 * n_covered:
             return {}
         amount = f"{n_lost:,} voxels, {n_lost / n_covered:.0%} of the mask,"
-        note = {"notes": [f"{amount} are left out because some images have no data there."]}
+        note: Summary = {
+            "notes": [f"{amount} are left out because some images have no data there."]
+        }
         if n_lost <= _MUCH * n_covered:
             return note
         core = _without_rim(brain)[self._mask.inside]

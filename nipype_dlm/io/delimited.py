@@ -7,7 +7,7 @@ from collections import Counter
 from dataclasses import dataclass, field
 
 from ..errors import InputError
-from .text import MISSING, is_number, tidy
+from .decoding import MISSING, is_number, tidy
 
 #: The cells of each row, by its line in the file.
 Rows = dict[int, list[str]]

@@ -16,8 +16,8 @@ from nibabel.brikhead import AFNIImage
 from nibabel.openers import ImageOpener
 from nibabel.spatialimages import SpatialImage
 
+from ..domains.grid import ALIGNED, MNI, SCANNER, SPACE_NAMES, TALAIRACH, TEMPLATE, Grid
 from ..errors import InputError
-from .grid import ALIGNED, MNI, SCANNER, SPACE_NAMES, TALAIRACH, TEMPLATE, Grid
 from .in_memory import with_cached_edits
 
 MOST_VOXELS = 512**3

@@ -11,8 +11,8 @@ import nibabel as nib
 import numpy as np
 
 from ..errors import InputError, listing
-from .afni import SubBrick, sub_bricks
 from .image_file import ImageFile
+from .packages.afni import SubBrick, sub_bricks
 
 TESTS = ("t", "F", "z")
 EFFECT = "effect"

@@ -9,9 +9,9 @@ import pandas as pd
 
 from ..errors import InputError, listing
 from ..files import read_bytes
-from .sheets import is_workbook
-from .tables import read_cells
-from .text import cell_text, is_number, read_text, tidy
+from .decoding import cell_text, is_number, read_text, tidy
+from .spreadsheets import read_cells
+from .workbooks import is_workbook
 
 #: Each region's value in the image, as text, and its name.
 Numbering = list[tuple[str, str]]

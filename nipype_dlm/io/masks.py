@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
+from ..domains.grid import Grid
 from ..errors import InputError
-from ..facts import Facts, merge
-from .grid import Grid
+from ..summary import Summary, merge
 from .image_file import ImageFile
-from .images import open_volume, resolve
+from .image_set import open_volume, resolve
 from .paths import refuse_shorthand
 from .placement import header_facts
 
@@ -29,7 +29,7 @@ class RequestedMask:
     name: str
     inside: np.ndarray
     volume: float
-    facts: Facts = field(default_factory=dict)
+    facts: Summary = field(default_factory=Summary)
     in_view: float = 1.0
     file: ImageFile | None = None
 
@@ -48,7 +48,7 @@ class RequestedMask:
             )
         return self.overlap_facts(has_data, image_name).get("warnings", [])
 
-    def overlap_facts(self, has_data: np.ndarray, image_name: str) -> Facts:
+    def overlap_facts(self, has_data: np.ndarray, image_name: str) -> Summary:
         """A warning for a displaced mask; a note for a slab within a whole-brain mask."""
         shared = np.count_nonzero(self.inside & has_data)
         if self.name == "auto" or not shared:

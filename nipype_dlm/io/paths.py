@@ -7,7 +7,7 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 from ..errors import InputError, listing
-from .text import read_text
+from .decoding import read_text
 
 _SPM_FRAME = re.compile(r"(.+),\s*(\d+)")
 _PAIR = re.compile(r"(.+)\.(?:img|hdr)(\.gz)?", re.IGNORECASE)

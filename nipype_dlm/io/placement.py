@@ -9,14 +9,14 @@ import nibabel as nib
 import numpy as np
 from nibabel.spatialimages import HeaderDataError
 
-from ..facts import Facts, merge
-from .bids import entities
-from .grid import ALIGNED, MNI, SPACE_NAMES
+from ..domains.grid import ALIGNED, MNI, SPACE_NAMES
+from ..summary import Summary, merge
 from .image_file import ImageFile
+from .packages.bids import entities
 from .paths import some_files
 
 
-def header_facts(files: Sequence[ImageFile]) -> Facts:
+def header_facts(files: Sequence[ImageFile]) -> Summary:
     """Messages on units and on left and right, each once for all the files that it concerns."""
     notes, warnings = [], []
     for unit in ("metres", "microns"):
@@ -44,7 +44,7 @@ def header_facts(files: Sequence[ImageFile]) -> Facts:
     return {"notes": notes, "warnings": warnings}
 
 
-def place_facts(*files: ImageFile) -> Facts:
+def place_facts(*files: ImageFile) -> Summary:
     """Whether files say they are in MNI space (None if they are silent), and any doubts."""
     labels = Counter(filter(None, map(_space_label, files)))
     if labels:
@@ -59,7 +59,7 @@ def common_code(files: Sequence[ImageFile]) -> int:
     return Counter(file.grid.code for file in files).most_common(1)[0][0]
 
 
-def mask_space_facts(mask: ImageFile, image: ImageFile) -> Facts:
+def mask_space_facts(mask: ImageFile, image: ImageFile) -> Summary:
     """Whether a mask declares another space than the data."""
     own, other = _space_label(mask), _space_label(image)
     if own and other and own != other:
@@ -71,10 +71,10 @@ def mask_space_facts(mask: ImageFile, image: ImageFile) -> Facts:
     else:
         return {}
     message = f"The mask {mask.name} declares {own} space, and the data {other}. Check its fit."
-    return {"warnings" if serious else "notes": [message]}
+    return {"warnings": [message]} if serious else {"notes": [message]}
 
 
-def _mixed_spaces(files: Sequence[ImageFile]) -> Facts:
+def _mixed_spaces(files: Sequence[ImageFile]) -> Summary:
     by_label: dict[str, list[str]] = {}
     by_code: dict[str, list[str]] = {}
     for file in files:
@@ -87,7 +87,7 @@ def _mixed_spaces(files: Sequence[ImageFile]) -> Facts:
             message = f"The images declare different spaces: {parts}. Check that they share one."
             # "Aligned" names no space, so it contradicts none.
             conflict = len(groups.keys() - {SPACE_NAMES[ALIGNED]}) > 1
-            return {"warnings" if conflict else "notes": [message]}
+            return {"warnings": [message]} if conflict else {"notes": [message]}
     return {}
 
 

@@ -16,7 +16,7 @@ from filelock import FileLock
 
 from ..errors import AnalysisWarning, InputError, listing
 from ..files import PathLike, as_path, check_format_version, file_digest, read_json, replace_text
-from .result_folder import can_share_folder, is_report, label_of, labels_in
+from .folder_layout import can_share_folder, is_report, label_of, labels_in
 
 _STATE = ".nipype-dlm"
 _MANIFEST = "manifest.json"

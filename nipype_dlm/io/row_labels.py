@@ -6,7 +6,7 @@ from itertools import takewhile
 import pandas as pd
 
 from ..errors import listing
-from .text import MISSING
+from .decoding import MISSING
 
 ROW_LABEL = "row_label"
 # What pandas and readr call a column that has no name.

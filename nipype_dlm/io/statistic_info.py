@@ -11,14 +11,14 @@ import nibabel as nib
 import numpy as np
 
 from ..errors import InputError, listing
-from ..facts import Facts
-from ..fields.statistic import Statistic
+from ..model.statistic import Statistic
+from ..summary import Summary
+from .decoding import read_text
 from .image_file import ImageFile
 from .image_kinds import TESTS, Clue, clues_of, description_of, unlikely_values
-from .images import open_volume
+from .image_set import open_volume
 from .paths import split_frame
-from .tables import is_number
-from .text import read_text
+from .spreadsheets import is_number
 
 #: The NIfTI intent name of a working file that holds a z map, turned back into t or F.
 FROM_Z = "given as z"
@@ -37,7 +37,7 @@ class MapKind:
     statistic: Statistic
     gaussianized: bool
     given_as_z: bool
-    facts: Facts
+    facts: Summary
 
 
 def identify(
@@ -105,7 +105,7 @@ def identify(
             f"{file.name} is tested as {kind}, but its values {reason}. If it is no {kind} map, "
             "the p-values mean nothing."
         )
-    facts: Facts = {"notes": notes, "warnings": warnings}
+    facts: Summary = {"notes": notes, "warnings": warnings}
     if gaussianized or marked:
         facts["given_as_z"] = True
     return MapKind(statistic, gaussianized, gaussianized or marked, facts)

@@ -6,15 +6,16 @@ from dataclasses import dataclass
 import numpy as np
 from isal.isal_zlib import crc32
 
+from ..domains.grid import Grid
+from ..domains.lattice import Lattice
+from ..domains.stack import Stack
 from ..errors import InputError, listing
-from ..facts import Facts, merge
-from ..fields.kernels import FWHM_PER_SIGMA
-from ..fields.stack import Stack
-from ..inference.maps import MaskedImages, Space
+from ..model.study import MaskedImages
+from ..noise.kernels import FWHM_PER_SIGMA
+from ..summary import Summary, merge
 from .coverage import SMALLEST_BACKGROUND, Coverage
-from .grid import Grid
 from .image_kinds import check_subject_kinds, check_subject_values
-from .images import ImageSet, Volume
+from .image_set import ImageSet, Volume
 from .masks import RequestedMask
 from .placement import mask_space_facts
 
@@ -36,7 +37,7 @@ class _Subject:
 
 def read_subjects(
     images: ImageSet, mask: RequestedMask, smooth: float | None, n_threads: int | None
-) -> tuple[MaskedImages, Facts]:
+) -> tuple[MaskedImages, Summary]:
     """Decode each image once, and keep the voxels where all of them have data."""
     grid, names = images.grid, images.names
     warnings = [*check_subject_kinds([(volume.file, volume.index) for volume in images.volumes])]
@@ -95,8 +96,8 @@ def read_subjects(
         coverage.facts(first_has_data),
         {"inputs": {"n_images": len(names), "images": names}, "warnings": warnings},
     )
-    space = Space(mask.inside, grid.affine, grid.code).restrict(keep)
-    return MaskedImages(stack.select(keep[stored]), space, names), facts
+    lattice = Lattice(mask.inside, grid.affine, grid.code).restrict(keep)
+    return MaskedImages(stack.select(keep[stored]), lattice, names), facts
 
 
 def _twin_warnings(groups: list[list[str]]) -> list[str]:

@@ -12,7 +12,7 @@ from .evidence import (
     plot_null_density,
     plot_residual_spread,
 )
-from .methods import methods_text
+from .paragraph import methods_text
 
 __all__ = [
     "methods_text",

@@ -11,9 +11,11 @@ from matplotlib.figure import Figure
 from matplotlib.patches import PathPatch, Rectangle
 from matplotlib.patheffects import withStroke
 
+from ..domains.domain import patterns_of
+from ..domains.lattice import as_lattice
+from ..domains.neighborhoods import unmask
 from ..errors import InputError
-from ..fields.neighborhoods import connectivity_offsets, full_pattern, neighbor_patterns
-from ..inference.result import Outcome, reportable
+from ..io.outcome import Outcome, reportable
 from .style import BLUE, BRAIN_SIZE, GREY, INK, ORANGE, axes_or_new
 from .world import VIEWS, Volume, lies_in_mni, plane, template, template_box
 
@@ -171,15 +173,14 @@ def plot_mask(result: Outcome, ax: Axes | None = None) -> Axes:
     """Slices of the mask: blue where a voxel has all its neighbours, orange on the edge."""
     result = reportable(result)
     ax, scene = axes_or_new(ax, BRAIN_SIZE), _scene(result)
-    space = result.space
-    offsets = connectivity_offsets(result.options["connectivity"], space.lattice.ndim)
-    patterns = neighbor_patterns(space.lattice.mask, offsets, np.argwhere(space.lattice.mask))
-    kinds = np.zeros(space.mask.shape, np.float32)
-    kinds[space.mask] = 1 + (patterns != full_pattern(offsets))
+    lattice = as_lattice(result.domain, "A slice")
+    neighbors = lattice.neighbors(result.settings.connectivity)
+    on_edge = patterns_of(neighbors, np.arange(lattice.n_sites)).on_edge
+    kinds = unmask(1 + on_edge.astype(np.float32), lattice.mask)
     # A little off the middle, where a brain mask has a gap.
     middle = np.quantile(scene.mask.places(), 0.6, axis=0, method="nearest")
     for axis, panel in scene.panels(ax, 0.92).items():
-        pixels = Volume(kinds, space.affine).at(scene.start_slice(panel, axis, middle[axis]))
+        pixels = Volume(kinds, lattice.affine).at(scene.start_slice(panel, axis, middle[axis]))
         style = {"cmap": ListedColormap([BLUE, ORANGE]), "vmin": 1, "vmax": 2, "alpha": 0.6}
         scene.show(panel, axis, np.ma.masked_equal(pixels, 0), **style)
     return ax

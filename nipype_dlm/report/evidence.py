@@ -8,12 +8,13 @@ from matplotlib.axes import Axes
 from matplotlib.colors import LinearSegmentedColormap
 from matplotlib.ticker import MaxNLocator
 
-from ..fields.neighborhoods import connectivity_offsets
-from ..fields.statistic import TINY, Statistic, invert_logsf
+from ..domains.neighborhoods import connectivity_offsets
 from ..heights.mcdlm import mcdlm
-from ..inference.fwe import PeakCount
+from ..inference.peak_count import PeakCount
 from ..inference.peak_table import heights_of
-from ..inference.result import Outcome, reportable
+from ..io.outcome import Outcome, reportable
+from ..model.statistic import TINY, Statistic, invert_logsf
+from ..noise.site_classes import NoiseModel
 from ..options import Options
 from .style import BLUE, CHART_SIZE, GREY, INK, ORANGE, PALE, axes_or_new, chart, say
 
@@ -23,20 +24,20 @@ _SOFT = LinearSegmentedColormap.from_list("soft", ["#e8a06a", "#ffffff", "#7fb1d
 def plot_null_density(result: Outcome, ax: Axes | None = None) -> Axes:
     """The peaks' heights, against the exact null density for this mask."""
     result = reportable(result)
-    statistic, options = Statistic.from_df(result.summary["statistic"]["df"]), result.options
+    statistic, options = Statistic.from_df(result.summary["statistic"]["df"]), result.settings
     mirrored = " (minima mirrored)" * ("sign" in result.peaks)
     ax = chart(ax, f"Peak height, {statistic.kind}{mirrored}", "Density")
     heights, above = heights_of(result.peaks), result.height_threshold
     if len(heights) == 0:
         return say(ax, "No peak to show")
-    lattice = result.space.lattice
-    offsets = connectivity_offsets(options["connectivity"], lattice.ndim)
-    if options["boundary"] == "exclude":
+    offsets = connectivity_offsets(options.connectivity, result.covariance.ndim)
+    if options.boundary == "exclude":
         law = mcdlm(result.covariance, statistic.df or None, offsets, rtol=0.03)
         log_above: Callable[[np.ndarray], np.ndarray] = law.logsf
         density: Callable[[np.ndarray], np.ndarray] = law.pdf
     else:
-        count = PeakCount(result.covariance, statistic, lattice.mask, offsets, Options(rtol=0.02))
+        rough = Options(connectivity=result.settings.connectivity, rtol=0.02)
+        count = PeakCount(NoiseModel(result.covariance, result.domain), statistic, rough)
         log_above, density = count.log_above, count.density
     log_total = log_above(np.array(-np.inf if above is None else above))
     low, high = invert_logsf(lambda u: log_above(u) - log_total, [0.999, 0.002])
@@ -64,7 +65,7 @@ def plot_fdr(result: Outcome, ax: Axes | None = None) -> Axes:
     ax, peaks = chart(ax, "Rank", "Peak p-value"), result.peaks.sort_values("p_peak")
     if peaks.empty:
         return say(ax, "No peak to show")
-    ranks, alpha = np.arange(1, len(peaks) + 1), result.options["alpha"]
+    ranks, alpha = np.arange(1, len(peaks) + 1), result.settings.alpha
     significant = peaks["significant"].to_numpy(bool)
     for chosen, colour in ((~significant, GREY), (significant, ORANGE)):
         ax.scatter(ranks[chosen], peaks["p_peak"][chosen], 12, colour, linewidths=0, zorder=3)

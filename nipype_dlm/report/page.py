@@ -11,15 +11,15 @@ import jinja2
 from matplotlib import style
 from matplotlib.figure import Figure
 
-from ..facts import merge
-from ..inference.clusters import CLUSTER_COLUMNS
+from ..classical.clusters import CLUSTER_COLUMNS
 from ..inference.peak_table import COLUMNS, method_column
-from ..inference.result import Outcome
+from ..io.outcome import Outcome
 from ..options import INTERIOR_ONLY, METHODS
+from ..summary import merge
 from . import brain, evidence
-from .methods import describe_statistic, methods_text, references
+from .html_table import html_table, number, p_value
+from .paragraph import describe_statistic, methods_text, references
 from .style import BRAIN_SIZE, CHART_SIZE
-from .tables import html_table, number, p_value
 from .world import lies_in_mni
 
 # Shared among the contrasts, these keep the page small and quick to make.
@@ -79,8 +79,8 @@ def _contrast(result: Outcome, n_contrasts: int) -> dict[str, Any]:
         "statistic": describe_statistic(result.summary),
         "two_sided": "sign" in peaks,
         "height_threshold": result.height_threshold,
-        "own_laws": result.options["boundary"] == "exact"
-        and result.options["method"] not in INTERIOR_ONLY,
+        "own_laws": result.settings.boundary == "exact"
+        and result.settings.method not in INTERIOR_ONLY,
         "glass_brain": _brain_picture(partial(brain.plot_glass_brain, result)),
         "slices": {
             peak: _brain_picture(partial(brain.plot_peak_slices, result, peak=peak))

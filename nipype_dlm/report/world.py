@@ -8,8 +8,8 @@ import nibabel as nib
 import numpy as np
 from scipy import ndimage
 
-from ..inference.result import Outcome
 from ..io.masks import mni_mask
+from ..io.outcome import Outcome
 
 #: For the view across each world axis: the axes shown rightward and upward, and the side labels.
 VIEWS = {0: (1, 2, "PA"), 1: (0, 2, "LR"), 2: (0, 1, "LR")}

@@ -1,5 +1,5 @@
 """The simulation study behind docs/validation.md, as a Nipype workflow."""
 
-from .workflow import init_validation_wf
+from .graph import init_validation_wf
 
 __all__ = ["init_validation_wf"]

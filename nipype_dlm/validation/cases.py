@@ -8,7 +8,7 @@ from typing import Any
 
 from ..threads import serial_blas
 from .cohorts import family_wise, null_peaks, planted_effects
-from .maxima import periodic_maxima
+from .field_maxima import periodic_maxima
 from .peak_heights import estimated_covariance, known_covariance
 from .published import LIN_TABLES
 

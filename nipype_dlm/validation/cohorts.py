@@ -8,17 +8,18 @@ import numpy as np
 
 from ..api import peak_inference
 from ..demo import MNI_3MM
+from ..domains.lattice import make_image
+from ..domains.neighborhoods import cropped
 from ..errors import AnalysisWarning
-from ..fields.lattice import Lattice
-from ..fields.simulation import GaussianNoise
-from ..fields.statistic import Statistic
 from ..inference.calibration import LEVELS, pooled_share
 from ..inference.fdr import benjamini_hochberg
-from ..inference.maps import StatMap
 from ..inference.pvalues import add_peak_pvalues
+from ..inference.theory import TheoryNull
 from ..io.masks import load_mask
-from ..io.outputs import make_image
-from ..options import Options
+from ..model.stat_map import StatMap
+from ..model.statistic import Statistic
+from ..noise.simulation import GaussianNoise
+from ..noise.site_classes import NoiseModel
 from ..results import PeakResult
 
 _FWHM_VOXELS, _ALPHA = 3.0, 0.05
@@ -35,7 +36,7 @@ Record = dict[str, Any]
 
 class _Cohorts:
     def __init__(self, n_subjects: int, seed: int) -> None:
-        self.mask = Lattice(load_mask("gm", MNI_3MM).inside).mask
+        self.mask = cropped(load_mask("gm", MNI_3MM).inside)
         self.n_subjects, self.rng = n_subjects, np.random.default_rng(seed)
         self._noise = GaussianNoise(self.mask.shape, fwhm=_FWHM_VOXELS)
 
@@ -50,13 +51,14 @@ class _Cohorts:
 
     def p_values(self, result: PeakResult) -> dict[str, np.ndarray]:
         """The same peaks' p-values with exact edges, the interior law and continuous RFT."""
-        stat_map = StatMap(
-            result.stat_img.get_fdata(), Statistic.from_df(self.n_subjects - 1), result.space
-        )
+        statistic = Statistic.from_df(self.n_subjects - 1)
+        domain = result.domain
+        stat_map = StatMap(domain.values_of(result.stat_img), statistic, domain)
+        noise = NoiseModel(result.covariance, domain)
         tables = {"exact": result.peaks}
         for name, changes in _VARIANTS.items():
-            options = replace(Options(**result.options), **changes)
-            tables[name] = add_peak_pvalues(result.peaks, stat_map, result.covariance, options)[0]
+            null = TheoryNull(stat_map, noise, replace(result.settings, **changes))
+            tables[name] = add_peak_pvalues(result.peaks, statistic, null)[0]
         return {name: table["p_peak"].to_numpy() for name, table in tables.items()}
 
 

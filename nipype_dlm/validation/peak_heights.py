@@ -6,15 +6,15 @@ from typing import Any
 
 import numpy as np
 
-from ..fields.covariance import NeighborhoodCovariance
-from ..fields.kernels import kernel_fwhm
-from ..fields.neighborhoods import neighbor_offsets
-from ..fields.simulation import GaussianNoise
-from ..fields.statistic import gaussianize, invert_logsf
+from ..domains.neighborhoods import neighbor_offsets
 from ..heights.adlm import adlm
 from ..heights.continuous import continuous_rft
 from ..heights.mcdlm import mcdlm
 from ..inference.calibration import pooled_share
+from ..model.statistic import gaussianize, invert_logsf
+from ..noise.covariance import NeighborhoodCovariance
+from ..noise.kernels import kernel_fwhm
+from ..noise.simulation import GaussianNoise
 
 #: The p-values at which the pp-plots are drawn, and the two at which shares are reported.
 GRID = np.unique([*np.geomspace(0.001, 0.9, 28), 0.01, 0.05])

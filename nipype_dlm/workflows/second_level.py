@@ -1,23 +1,32 @@
 """From contrast images to a table of peaks."""
 
 from collections.abc import Mapping
-from typing import Any
 
 from nipype import Workflow
 
 from ..files import PathLike
-from ..interfaces import BuildDesign, ComputeMask, FitModel
-from ..io.bids import selection
-from ..options import Options
+from ..io.accepted import (
+    AtlasLabels,
+    ContrastSource,
+    CovarianceSource,
+    DesignSource,
+    ImageSource,
+    ImagesSource,
+)
+from ..io.packages.bids import selection
+from ..keywords import takes_options
+from ..options import Boundary, CalibrationNull, Connectivity, Method, Options
+from ..pipeline import GROUP_STEPS
 from ..spelling import spellings_of
-from .inference import add_inference, input_node, step_node
+from .wiring import input_node, wire
 
 
+@takes_options
 def init_second_level_wf(
-    images: Any = None,
-    mask: Any = None,
-    design: Any = None,
-    contrast: Any = None,
+    images: ImagesSource | None = None,
+    mask: ImageSource | None = None,
+    design: DesignSource | None = None,
+    contrast: ContrastSource | None = None,
     *,
     formula: str | None = None,
     allow_extra_rows: bool = False,
@@ -29,7 +38,29 @@ def init_second_level_wf(
     out_dir: PathLike | None = None,
     command: str | None = None,
     name: str = "second_level_wf",
-    **options: Any,
+    method: Method = "mcdlm",
+    boundary: Boundary = "exact",
+    connectivity: Connectivity = 26,
+    two_sided: bool = False,
+    height_threshold: float | None = None,
+    alpha: float = 0.05,
+    null_value: float | None = None,
+    covariance: CovarianceSource = "stationary",
+    kappa: float = 1.0,
+    compare: bool = False,
+    cluster_threshold: float | None = None,
+    extent: int = 0,
+    check_calibration: int | None = None,
+    calibration_null: CalibrationNull = "auto",
+    atlas: ImageSource | None = None,
+    atlas_labels: AtlasLabels | None = None,
+    smooth: float | None = None,
+    resample: bool = False,
+    seed: int = 0,
+    rtol: float = 0.01,
+    save_residuals: bool = False,
+    no_report: bool = False,
+    n_procs: int | None = None,
 ) -> Workflow:
     """Build the group analysis: one model and one covariance, then each contrast's peaks.
 
@@ -37,14 +68,25 @@ def init_second_level_wf(
     ----------
     images, mask, design, contrast, formula
         As for :func:`nipype_dlm.peak_inference`. They may be connected to ``inputnode`` instead.
-    allow_extra_rows, drop_incomplete, task, space, input_contrast, select, **options
-        As for :func:`nipype_dlm.peak_inference`. ``n_procs`` is the threads of the heavy nodes.
+    allow_extra_rows, drop_incomplete, task, space, input_contrast, select
+        As for :func:`nipype_dlm.peak_inference`.
     out_dir
         Where the results go. Without it they stay in the working directory.
     command
         The command line, for the summary and the report.
     name
         The workflow's name.
+    {options}
+
+    Returns
+    -------
+    nipype.Workflow
+        Ready to run, or to nest in a workflow of your own.
+
+    Raises
+    ------
+    InputError
+        If an option is not valid. The inputs themselves are checked when the workflow runs.
 
     Inputs
     ------
@@ -69,31 +111,28 @@ def init_second_level_wf(
     >>> list(load_results("results"))
     ['intercept']
     """
-    settings = Options.from_keywords(options)
+    options = Options.among(locals())
     wanted = selection(task, space, input_contrast, select)
-    spellings = spellings_of(images, mask, design, *options.values())
-    workflow = Workflow(name=name)
+    constants: dict[str, dict[str, object]] = {
+        "design": {
+            "select": wanted,
+            "allow_extra_rows": allow_extra_rows,
+            "drop_incomplete": drop_incomplete,
+        },
+        "mask": {"select": wanted},
+        "write_results": {
+            "facts": {"options": options.to_dict(), "command": command},
+            "spellings": spellings_of(images, mask, design, atlas, covariance),
+        },
+    }
+    workflow = wire(name, GROUP_STEPS, options, constants, out_dir)
     inputnode = input_node(
         images=images, mask=mask, design=design, contrast=contrast, formula=formula
     )
-    build = step_node(
-        BuildDesign,
-        "design",
-        settings,
-        select=wanted,
-        allow_extra_rows=allow_extra_rows,
-        drop_incomplete=drop_incomplete,
-    )
-    masking = step_node(ComputeMask, "mask", settings, select=wanted)
-    fit = step_node(FitModel, "fit", settings)
-    write = add_inference(workflow, fit, settings, out_dir, {"command": command}, spellings)
     workflow.connect([
-        (inputnode, build, [("images", "in_files"), ("design", "design"),
-                            ("contrast", "contrast"), ("formula", "formula")]),
-        (inputnode, masking, [("images", "in_files"), ("mask", "mask")]),
-        (masking, fit, [("data_file", "in_files"), ("facts", "facts")]),
-        (build, masking, [("design_file", "design_file")]),
-        (build, fit, [("design_file", "design_file")]),
-        (build, write, [("design_file", "design_file")]),
+        (inputnode, workflow.get_node("design"), [
+            ("images", "in_files"), ("design", "design"),
+            ("contrast", "contrast"), ("formula", "formula")]),
+        (inputnode, workflow.get_node("mask"), [("images", "in_files"), ("mask", "mask")]),
     ])  # fmt: skip
     return workflow

@@ -1,0 +1,75 @@
+"""The other methods' p-values, beside ours."""
+
+import numpy as np
+import pandas as pd
+
+from ..domains.lattice import as_lattice
+from ..inference.fdr import benjamini_hochberg
+from ..inference.law_choice import misfit, peak_tails
+from ..inference.peak_table import method_column, signs_of, with_columns
+from ..inference.theory import TheoryNull
+from ..model.stat_map import StatMap
+from ..model.statistic import probability
+from ..noise.site_classes import NoiseModel
+from ..noise.smoothness import Smoothness, resel_counts
+from ..options import METHODS, Options
+from ..summary import ComparisonRecord, MethodCounts, Summary
+from .random_field import RandomField
+from .worsley import log_expected_peaks
+
+
+def add_comparison(
+    table: pd.DataFrame,
+    stat_map: StatMap,
+    noise: NoiseModel,
+    smoothness: Smoothness,
+    options: Options,
+) -> tuple[pd.DataFrame, Summary]:
+    """Add each applicable method's p and q, and the other family-wise p-values."""
+    peaks = TheoryNull(stat_map, noise, options).judged(table)
+    alpha = options.alpha
+    columns: dict[str, np.ndarray] = {}
+    counts: dict[str, MethodCounts] = {}
+    notes = []
+    for method in METHODS:
+        if reason := misfit(method, peaks):
+            notes.append(f"Left out of the comparison: {reason}")
+            continue
+        p = probability(peak_tails(method, peaks, options).log_p)
+        q = benjamini_hochberg(p)
+        columns |= {method_column("p", method): p, method_column("q", method): q}
+        counts[method] = {
+            "n_uncorrected": int((p <= alpha).sum()),
+            "n_fdr": int((q <= alpha).sum()),
+        }
+    family_wise = _family_wise(
+        peaks.heights, stat_map, smoothness, len(signs_of(stat_map, options))
+    )
+    comparison: ComparisonRecord = {
+        "methods": counts,
+        "n_fwe": {name: int((p <= alpha).sum()) for name, p in family_wise.items()},
+    }
+    columns |= {f"p_fwe_{name}": p for name, p in family_wise.items()}
+    return with_columns(table, **columns), {"comparison": comparison, "notes": notes}
+
+
+def _family_wise(
+    heights: np.ndarray, stat_map: StatMap, smoothness: Smoothness, sides: int
+) -> dict[str, np.ndarray]:
+    mask = as_lattice(stat_map.domain, "--compare").box
+    statistic = stat_map.statistic
+
+    def bound(log_count: np.ndarray) -> np.ndarray:
+        return probability(np.minimum(log_count + np.log(sides), 0))
+
+    def worsley(averaged: bool) -> np.ndarray:
+        return bound(log_expected_peaks(statistic, heights, mask, smoothness.rho, averaged))
+
+    return {
+        "bonferroni": bound(statistic.logsf(heights) + np.log(mask.sum())),
+        "rft": RandomField(statistic, resel_counts(mask, smoothness.fwhm), sides).p_fwe_peak(
+            heights
+        ),
+        "worsley": worsley(averaged=True),
+        "worsley_voxelwise": worsley(averaged=False),
+    }

@@ -1,0 +1,61 @@
+"""What the command prints once an analysis is done."""
+
+import sys
+from pathlib import Path
+
+import pandas as pd
+
+from ..errors import listing
+from ..io.publish import published_labels
+from ..io.storage import read_summary
+from ..io.tsv import load_table
+from ..results import headline
+from ..summary import merge
+
+_TOP_PEAKS = 10
+_SHOWN = {
+    "peak": "d",
+    "x_mm": ".1f",
+    "y_mm": ".1f",
+    "z_mm": ".1f",
+    "stat": ".2f",
+    "p_peak": ".2g",
+    "q_fdr": ".2g",
+    "p_fwe": ".2g",
+    "significant": "",
+    "region": "",
+}
+
+
+def print_results(out: Path, labels: list[str]) -> None:
+    summaries = [read_summary(out / f"contrast-{label}_summary.json") for label in labels]
+    messages = merge(*summaries)
+    for note in messages["notes"]:
+        print(f"note: {note}", file=sys.stderr)
+    for warning in messages["warnings"]:
+        print(f"warning: {warning}", file=sys.stderr)
+    mask = summaries[0]["mask"]
+    print(
+        f"\nMask: {mask['n_voxels']:,} voxels, after leaving out {mask['n_nan']:,} with NaN, "
+        f"{mask['n_constant']:,} constant and {mask['n_zero_filled']:,} zero-filled."
+    )
+    for label, summary in zip(labels, summaries, strict=True):
+        print(f"\n{headline(summary)}")
+        if check := summary.get("calibration"):
+            found = check["all"]
+            for nominal, share, se in zip(
+                found["nominal"], found["share"], found["se"], strict=True
+            ):
+                print(f"Null peaks below {nominal:g} ({check['null']}): {share:.2%} +/- {se:.2%}")
+        top = load_table(out / f"contrast-{label}_peaks.tsv").head(_TOP_PEAKS)
+        shown = {
+            name: [format(v, form) for v in top[name]]
+            for name, form in _SHOWN.items()
+            if name in top
+        }
+        if len(top):
+            print(pd.DataFrame(shown).to_string(index=False))
+    if kept := [label for label in published_labels(out) if label not in labels]:
+        print(f"\nEarlier results of the same model were kept beside these: {listing(kept)}")
+    start = "; start with report.html" if (out / "report.html").exists() else ""
+    print(f"\nResults are in {out.absolute()}{start}")

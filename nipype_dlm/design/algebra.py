@@ -1,0 +1,45 @@
+"""What a design matrix can and cannot estimate."""
+
+import numpy as np
+
+MIN_DF = 2
+#: Columns that are dependent but for the rounding of a text file count as dependent.
+RANK_TOLERANCE = 1e-6
+
+
+class LinearModel:
+    """A design matrix of any rank.
+
+    >>> model = LinearModel(np.array([[1, 1, 0], [1, 1, 0], [1, 0, 1], [1, 0, 1]]))
+    >>> model.df, model.can_estimate(np.array([0, 1, -1])), model.can_estimate(np.array([0, 1, 0]))
+    (2, True, False)
+    """
+
+    def __init__(self, matrix: np.ndarray) -> None:
+        # Unit columns make the rank independent of the covariates' units.
+        self._scale = np.linalg.norm(matrix, axis=0)
+        self._scale[self._scale == 0] = 1
+        left, values, right = np.linalg.svd(matrix / self._scale, full_matrices=False)
+        self.rank = int(np.sum(values > RANK_TOLERANCE * values.max(initial=0)))
+        self.df = len(matrix) - self.rank
+        #: Orthonormal columns that span the design's.
+        self.basis = left[:, : self.rank]
+        self._values = values[: self.rank]
+        self._rows = right[: self.rank]
+
+    def spans(self, column: np.ndarray) -> bool:
+        """Whether some combination of the design's columns gives this one."""
+        return _within(column[None], self.basis.T)
+
+    def can_estimate(self, weights: np.ndarray) -> bool:
+        return _within(np.atleast_2d(weights) / self._scale, self._rows)
+
+    def estimators(self, weights: np.ndarray) -> np.ndarray:
+        """For each row of weights, the combination of the images that estimates it."""
+        # c X+, with c the weights and X+ the design's pseudo-inverse, from its singular values.
+        return (weights / self._scale) @ self._rows.T / self._values @ self.basis.T
+
+
+def _within(rows: np.ndarray, orthonormal_rows: np.ndarray) -> bool:
+    outside = rows - rows @ orthonormal_rows.T @ orthonormal_rows
+    return bool((np.linalg.norm(outside, axis=1) <= 1e-5 * np.linalg.norm(rows, axis=1)).all())

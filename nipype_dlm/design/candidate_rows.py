@@ -1,0 +1,203 @@
+"""The rows that could be each image's, by the values in one column of a table."""
+
+import os
+import re
+from collections import Counter, defaultdict
+from collections.abc import Iterable
+from dataclasses import dataclass, field, replace
+
+from ..io.decoding import fold
+from ..io.spreadsheets import Table, is_number
+from .path_words import NumberField, PathWords, bids_id, loose_id, path_parts, plain_id
+
+_SESSION = re.compile(r"ses|sess|session|visit|v|time|timepoint|tp|t|wave|day|week|occasion|scan")
+_NOT_A_PERSON = re.compile(r"ses|sess|session|visit|time|timepoint|tp|wave|run|echo|cond|condition")
+
+
+@dataclass(frozen=True)
+class Candidates:
+    """For each image, the rows that ``column`` leaves possible."""
+
+    column: str
+    rows: list[list[int]]
+    notes: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
+
+    @property
+    def complete(self) -> bool:
+        """Whether each image has one row, and no other image has it."""
+        return len({rows[0] for rows in self.rows if len(rows) == 1}) == len(self.rows)
+
+
+def by_file(table: Table, column: str, images: list[str]) -> Candidates:
+    """The rows that share the longest ending with each image's path."""
+    endings: dict[tuple[str, ...], dict[str | None, list[int]]] = {}
+    for row, key in enumerate(table.cells[column]):
+        parts, subject = path_parts(key), bids_id(key)
+        for start in range(len(parts)):
+            endings.setdefault(tuple(parts[start:]), {}).setdefault(subject, []).append(row)
+    found = []
+    for image in images:
+        parts, subject = path_parts(os.path.abspath(image)), bids_id(image)
+        own = (tuple(parts[start:]) for start in range(len(parts)))
+        sharing = next((endings[ending] for ending in own if ending in endings), {})
+        # A table from another machine has other folders, but one subject is not another.
+        found.append(_rows_of(sharing, sharing if subject is None else (subject, None)))
+    return Candidates(column, found)
+
+
+def by_id(table: Table, column: str, paths: PathWords) -> Candidates:
+    """By each path's ``sub-`` label or a whole word; else by a part of a word, if all then fit."""
+    ids = [plain_id(cell) for cell in table.cells[column]]
+    whole = _narrowed(table, column, _by_words(ids, paths), paths)
+    # Where the table has some of the sub- labels, sub-12b is not its 12.
+    if whole.complete or (any(paths.labels) and any(whole.rows)):
+        return whole
+    numbered = all(own.isdecimal() for own in ids)
+    found = _by_number(ids, paths) if numbered else _by_glued_word(ids, paths)
+    inside = _narrowed(table, column, found, paths)
+    if inside.complete:
+        note = f"{table.name}: each {column} was found in a part of a name. Check design.tsv."
+        return replace(inside, notes=[note, *inside.notes])
+    # Misfits are best named by the reading that has the fewest, if it fits most images.
+    n_whole, n_inside = sum(map(bool, whole.rows)), sum(map(bool, inside.rows))
+    closer = n_inside > max(n_whole, len(found) / 2)
+    return inside if closer and len(set(ids)) == len(ids) else whole
+
+
+def _by_words(ids: list[str], paths: PathWords) -> list[list[int]]:
+    """The rows whose plain id is each path's ``sub-`` label or, without one, a word of its own."""
+    index, found = _index(ids), []
+    for label, words in zip(paths.labels, paths.own_words, strict=True):
+        known = {word for word in words if word in index}
+        if label is not None and label in index:
+            known = {label}
+        elif label is not None:  # Such as sub-pilot_01: the id must still begin with the label.
+            known = {w for w in known if w.startswith(label) and not w[len(label) :][:1].isalnum()}
+        found.append(_rows_of(index, _longest(known)))
+    return found
+
+
+def _by_glued_word(ids: list[str], paths: PathWords) -> list[list[int]]:
+    index = _index(map(loose_id, ids))
+    return [_rows_of(index, _longest(index.keys() & words)) for words in paths.glued_words]
+
+
+def _by_number(ids: list[str], paths: PathWords) -> list[list[int]]:
+    """By the one place in the paths that holds the most of these numbers."""
+    index = _index(ids)
+    counts = {
+        place.values: len(index.keys() & set(place.values))
+        for place in paths.numbers
+        if not _NOT_A_PERSON.fullmatch(place.word) and len(set(place.values)) > 1
+    }
+    most = max(counts.values(), default=0)
+    best = [values for values, count in counts.items() if count == most]
+    if len(best) != 1:
+        return [[] for _ in paths.images]
+    return [index.get(value, []) for value in best[0]]
+
+
+def _index(keys: Iterable[str]) -> dict[str | None, list[int]]:
+    index: dict[str | None, list[int]] = {}
+    for row, key in enumerate(keys):
+        index.setdefault(key, []).append(row)
+    return index
+
+
+def _rows_of(index: dict[str | None, list[int]], keys: Iterable[str | None]) -> list[int]:
+    groups = [index[key] for key in keys if key in index]
+    return groups[0] if len(groups) == 1 else sorted(row for group in groups for row in group)
+
+
+def _longest(words: Iterable[str | None]) -> set[str]:
+    """A label is read whole: where "a-b" is found, "a" is only a part of it."""
+    found = {word for word in words if word}
+    return {
+        word
+        for word in found
+        if is_number(word) or not any(word in other for other in found - {word})
+    }
+
+
+def _narrowed(table: Table, column: str, found: list[list[int]], paths: PathWords) -> Candidates:
+    """Among one participant's rows, the one whose condition or session the path names."""
+    if all(len(rows) < 2 for rows in found):
+        return Candidates(column, found)
+    others = {n: [plain_id(c) for c in cells] for n, cells in table.cells.items() if n != column}
+    for values in others.values():
+        found = _with_words(found, values, paths.own_words)
+    for values in others.values():
+        if any(len(rows) > 1 for rows in found):
+            found = _with_words(found, [loose_id(value) for value in values], paths.glued_words)
+    notes, warnings = [], []
+    for name, place in _numbered_columns(found, others, paths).items():
+        found = [
+            [row for row in rows if others[name][row] == number]
+            for rows, number in zip(found, place.values, strict=True)
+        ]
+        where = f"after {place.word!r} " if place.word else ""
+        message = f"{table.name}: the column {name} was matched to the number {where}in each path."
+        if _NOT_A_PERSON.fullmatch(place.word) and not _likeness(name, place.word):
+            warnings.append(f"{message} If they differ in meaning, add a column of file names.")
+        elif _likeness(name, place.word) < 2:
+            notes.append(message)
+    # A word that all paths share comes last: it decides only if one condition's images are given.
+    for values in others.values():
+        found = _with_words(found, values, paths.words)
+    return Candidates(column, found, notes, warnings)
+
+
+def _with_words(
+    found: list[list[int]], values: list[str], words: list[set[str]]
+) -> list[list[int]]:
+    result = []
+    for rows, own in zip(found, words, strict=True):
+        if len(rows) > 1:
+            named = _longest(v for v in own & {values[row] for row in rows} if not is_number(v))
+            rows = [row for row in rows if values[row] in named] or rows
+        result.append(rows)
+    return result
+
+
+def _numbered_columns(
+    found: list[list[int]], columns: dict[str, list[str]], paths: PathWords
+) -> dict[str, NumberField]:
+    """The place in the paths that each column of numbers stands for, where that is clear."""
+    undecided = {image: rows for image, rows in enumerate(found) if len(rows) > 1}
+    fits = defaultdict(list)
+    for place in paths.numbers:
+        # The participant's own number is the same in all of their images.
+        pairs = {(rows[0], place.values[image]) for image, rows in undecided.items()}
+        varies = any(count > 1 for count in Counter(first for first, _ in pairs).values())
+        for name, values in columns.items():
+            likeness = _likeness(name, place.word)
+            if not (varies or (likeness and _NOT_A_PERSON.fullmatch(place.word))):
+                continue
+            decides = any(values[row] != values[r[0]] for r in undecided.values() for row in r)
+            if decides and all(
+                any(values[row] == place.values[image] for row in rows)
+                for image, rows in undecided.items()
+            ):
+                fits[likeness].append((name, place))
+    chosen: dict[str, NumberField] = {}
+    for likeness in sorted(fits, reverse=True):
+        taken = {place.values for place in chosen.values()}
+        free = [(n, p) for n, p in fits[likeness] if n not in chosen and p.values not in taken]
+        for name, place in free:
+            rivals = [
+                other
+                for other, its in free
+                if (columns[other] == columns[name]) != (its.values == place.values)
+            ]
+            if not rivals:
+                chosen.setdefault(name, place)
+    return chosen
+
+
+def _likeness(column: str, word: str) -> int:
+    """2 if the word abbreviates the column's name, 1 if both name an occasion, else 0."""
+    names = re.findall(r"[^\W\d_]+", fold(column))
+    if len(word) > 1 and any(name.startswith(word) for name in names):
+        return 2
+    return int(bool(_SESSION.fullmatch(word)) and any(map(_SESSION.fullmatch, names)))

@@ -1,0 +1,138 @@
+"""Whether a design supports its contrasts, and what a reader should know of each."""
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from ..errors import InputError, listing
+from ..io.decoding import fold
+from ..summary import ContrastRecord, Summary
+from .algebra import LinearModel
+from .regressors import Regressors
+from .repeated import People, lies_within_people, subject_level
+from .specification import Contrast, SubjectLevel
+
+
+def constant_warnings(name: str, matrix: pd.DataFrame, model: LinearModel) -> list[str]:
+    """Without a constant, whatever the images have in common leaks into the other columns."""
+    if model.spans(np.ones(len(matrix))):
+        return []
+    return [
+        f"{name} ({listing(matrix)}) has no intercept and cannot fit a constant, so a mean that "
+        "is not 0 passes for an effect, or for noise. It was used as given. Add a column of ones, "
+        "unless the images' mean is known to be 0."
+    ]
+
+
+def check_contrast(
+    contrast: Contrast, regressors: Regressors, model: LinearModel, people: People
+) -> tuple[Contrast, Summary]:
+    """The contrast, with a model of its own if it lies between participants, and its facts."""
+    matrix, weights, text = regressors.matrix, contrast.weights, contrast.description
+    if not np.isfinite(weights).all() or not weights.any(axis=1).all():
+        raise InputError(f"The contrast {text!r} has weights that are all 0 or not finite.")
+    described: ContrastRecord = {
+        "label": contrast.label,
+        "description": text,
+        "weights": weights.tolist(),
+    }
+    facts: Summary = {"contrast": described, "warnings": [], "notes": []}
+    level = None
+    if people.repeated:
+        if people.is_certain and not lies_within_people(contrast, matrix.to_numpy(), people):
+            level = subject_level(contrast, regressors, people)
+        elif not people.have_own_means(model):
+            facts["warnings"].append(
+                f"There are several images of the participants {listing(people.repeated)}, but "
+                "the model treats all images as independent, which makes p-values wrong. For a "
+                "paired design, give a table with participant_id and put that in the model; "
+                "otherwise average each one's images first."
+            )
+        if level is None and not model.can_estimate(weights):
+            raise _inestimable(text, matrix)
+    elif not model.can_estimate(weights):
+        raise _inestimable(text, matrix)
+    if level is not None:
+        _describe_subject_level(level, text, facts)
+    if others := _interactions_left_out(weights, list(matrix.columns)):
+        facts["warnings"].append(
+            f"The contrast {text!r} holds only at the reference level, because the model also has "
+            f"{listing(others)}. For the average effect, write the factor as C(factor, contr.sum)."
+        )
+    # A level asked for by name is what the user means, also where its weights are the intercept's.
+    by_name = _names_a_level(contrast, regressors)
+    if not by_name and (uncentred := _uncentred(weights, matrix, model)):
+        facts["warnings"].append(
+            f"The contrast {text!r} depends on uncentred covariates: it is the effect at a value "
+            f"of 0 for {listing(uncentred)}. Centre them, or test 'mean' or a group by its name, "
+            "for the effect in the average subject."
+        )
+    return replace(contrast, subject_level=level), facts
+
+
+def _names_a_level(contrast: Contrast, regressors: Regressors) -> bool:
+    for levels in regressors.levels.values():
+        means = LinearModel(np.transpose(list(levels.values())))
+        is_named = any(fold(name) in fold(contrast.description) for name in levels)
+        is_column = fold(contrast.description) in map(fold, regressors.matrix)
+        if is_named and not is_column and all(map(means.spans, contrast.weights)):
+            return True
+    return False
+
+
+def _inestimable(text: str, matrix: pd.DataFrame) -> InputError:
+    return InputError(
+        f"The contrast {text!r} cannot be estimated: the design's columns ({listing(matrix)}) "
+        "depend on each other. Test a difference between them, or remove a redundant column."
+    )
+
+
+def _describe_subject_level(level: SubjectLevel, text: str, facts: Summary) -> None:
+    facts["model"] = {"participants": level.names}
+    facts["notes"].append(
+        f"The contrast {text!r} lies between participants, so it was tested on one value for "
+        f"each of {len(level.names)} participants."
+    )
+    if level.left_out:
+        facts["warnings"].append(
+            f"The contrast {text!r} leaves out {len(level.left_out)} of the participants, who "
+            f"lack an image of a condition that it needs: {listing(level.left_out)}."
+        )
+
+
+def _interactions_left_out(weights: np.ndarray, columns: list[str]) -> list[str]:
+    """The untested columns by which a tested effect differs between a factor's levels."""
+    parts, tested = [set(column.split(":")) for column in columns], np.abs(weights).sum(axis=0) > 0
+    return [
+        column
+        for column, own, is_tested in zip(columns, parts, tested, strict=True)
+        if not is_tested
+        and any(parts[i] < own and "[T." in "".join(own - parts[i]) for i in np.flatnonzero(tested))
+    ]
+
+
+def _uncentred(weights: np.ndarray, matrix: pd.DataFrame, model: LinearModel) -> list[str]:
+    """The untested columns whose origin moves a tested intercept, or a main effect."""
+    values = matrix.to_numpy()
+    indicator = np.asarray(np.isin(values, (0, 1)).all(axis=0))
+    untested = ~weights.any(axis=0)
+    estimators = model.estimators(weights)
+    norms = np.linalg.norm(estimators, axis=1)
+    # Group indicators that add up to the intercept are no covariates.
+    is_cell_mean = (
+        indicator & model.spans(np.ones(len(values))) & (np.ptp(values, axis=0) > 0).all()
+    )
+    found = []
+    for index in np.flatnonzero(untested & ~is_cell_mean & (np.ptp(values, axis=0) > 0)):
+        column = values[:, index]
+        # An interaction is centred within the rows where it applies.
+        rows = (
+            (column != 0)
+            if ":" in matrix.columns[index] and not indicator[index]
+            else np.ones(len(column), bool)
+        )
+        moves = (np.abs(estimators @ rows) > 1e-6 * norms).any()
+        if moves and abs(column[rows].mean()) > 0.05 * column[rows].std():
+            found.append(matrix.columns[index])
+    return found

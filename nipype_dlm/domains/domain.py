@@ -1,0 +1,92 @@
+"""What the statistics need to know of the place where values live.
+
+A *site* is an in-mask voxel or vertex. Sites are numbered from 0, and a map is an array with one
+value for each.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple, Protocol, Self
+
+import nibabel as nib
+import numpy as np
+import pandas as pd
+
+#: Stands for a neighbour that is not in the mask. As an index, it picks an array's last value.
+ABSENT = -1
+
+
+class Intent(NamedTuple):
+    """What an image holds, in NIfTI's words, such as ``("t test", (29,))``."""
+
+    name: str
+    parameters: tuple[float, ...]
+
+
+class Neighbors(Protocol):
+    """Who neighbours whom. Each site has the same numbered slots, some of them empty."""
+
+    @property
+    def n_slots(self) -> int: ...
+
+    def in_slot(self, slot: int, sites: np.ndarray) -> np.ndarray:
+        """The site in one slot of each of these sites, or ``ABSENT``."""
+
+    def n_possible(self, sites: np.ndarray) -> np.ndarray:
+        """How many neighbours each site would have away from any edge."""
+
+
+class Domain(Protocol):
+    """The sites of an analysis."""
+
+    @property
+    def n_sites(self) -> int: ...
+
+    def neighbors(self, connectivity: int) -> Neighbors:
+        """The neighbours that a peak must top."""
+
+    def restrict(self, keep: np.ndarray) -> Self:
+        """The domain of the sites where ``keep`` is true."""
+
+    def has_same_sites(self, other: "Domain") -> bool: ...
+
+    def positions(self, sites: np.ndarray) -> np.ndarray:
+        """Each site's x, y and z in mm, one row each."""
+
+    def addresses(self, sites: np.ndarray) -> pd.DataFrame:
+        """The columns by which a table names each site in the input's own terms."""
+
+    def sites_of(self, table: pd.DataFrame) -> np.ndarray:
+        """Undo :meth:`addresses`."""
+
+    def to_image(self, values: np.ndarray, intent: Intent | None = None) -> nib.Nifti1Image:
+        """An image of one map, or of several along the first axis, with 0 outside the mask."""
+
+    def values_of(self, image: nib.Nifti1Image) -> np.ndarray:
+        """Undo :meth:`to_image`."""
+
+
+@dataclass(frozen=True, eq=False)
+class Patterns:
+    """For some sites, integers whose bit j says that slot j holds a neighbour."""
+
+    present: np.ndarray
+    #: The same, had the sites been far from any edge.
+    complete: np.ndarray
+
+    @property
+    def n_neighbors(self) -> np.ndarray:
+        return np.bitwise_count(self.present).astype(int)
+
+    @property
+    def on_edge(self) -> np.ndarray:
+        return self.present != self.complete
+
+
+def patterns_of(neighbors: Neighbors, sites: np.ndarray) -> Patterns:
+    """Which of their neighbours some sites have."""
+    present = np.zeros(len(sites), np.uint32)
+    for slot in range(neighbors.n_slots):
+        is_filled = neighbors.in_slot(slot, sites) != ABSENT
+        present |= is_filled.astype(np.uint32) << np.uint32(slot)
+    complete = (1 << neighbors.n_possible(sites).astype(np.int64)) - 1
+    return Patterns(present, complete.astype(np.uint32))

@@ -1,1 +1,0 @@
-"""Random fields on a lattice: arrays in, arrays out."""

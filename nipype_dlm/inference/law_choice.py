@@ -1,0 +1,134 @@
+"""The laws of peak heights, as they are applied to the peaks of one map."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..domains.neighborhoods import connectivity_offsets
+from ..errors import InputError
+from ..heights.adlm import adlm
+from ..heights.by_pattern import PeakTails, tails_by_pattern
+from ..heights.continuous import continuous_rft
+from ..heights.law import PeakHeightLaw
+from ..heights.lookup import lookup
+from ..model.statistic import Statistic
+from ..noise.covariance import NeighborhoodCovariance
+from ..noise.site_classes import NoiseModel
+from ..options import INTERIOR_ONLY, Options
+
+_FEW_DF = 100
+_ANISOTROPY = 1.15
+
+
+@dataclass(frozen=True, eq=False)
+class Peaks:
+    """Peaks' heights and sites, and for each the pattern of the neighbours that it is judged by."""
+
+    heights: np.ndarray
+    sites: np.ndarray
+    patterns: np.ndarray
+    connectivity: int
+    statistic: Statistic
+    noise: NoiseModel
+
+    @property
+    def covariance(self) -> NeighborhoodCovariance:
+        """The pooled covariance, for the laws that assume its shape."""
+        return self.noise.covariance
+
+    @property
+    def offsets(self) -> np.ndarray:
+        return connectivity_offsets(self.connectivity, self.covariance.ndim)
+
+
+def peak_tails(method: str, peaks: Peaks, options: Options) -> PeakTails:
+    """Each peak's log p-value by one method. All but mcdlm Gaussianize the heights first."""
+    heights = peaks.heights
+    statistic = peaks.statistic
+    above = -np.inf if options.height_threshold is None else options.height_threshold
+    if method != "mcdlm":
+        heights = statistic.to_z(heights)
+        above = float(statistic.to_z(above))
+        statistic = Statistic()
+    log_p = np.zeros(len(heights))
+    errors = np.zeros(len(heights))
+    if method in _CLOSED_FORMS:
+        for law, members in _CLOSED_FORMS[method](peaks, options):
+            log_p[members] = law.logsf(heights[members]) - law.logsf(above)
+        return PeakTails(log_p, errors)
+    for own in peaks.noise.classes_among(peaks.sites, peaks.connectivity):
+        tails = tails_by_pattern(
+            own.vicinity,
+            statistic,
+            peaks.patterns[own.members],
+            heights[own.members],
+            above=above,
+            seed=options.seed,
+            rtol=options.rtol,
+        )
+        log_p[own.members] = tails.log_p
+        errors[own.members] = tails.relative_se
+    return PeakTails(log_p, errors)
+
+
+def misfit(method: str, peaks: Peaks) -> str | None:
+    """Why a method does not apply to these peaks, if it does not."""
+    if method != "mcdlm" and peaks.statistic.kind == "F":
+        return f"{method} assumes a Gaussian field, which a Gaussianized F map is not."
+    if method == "adlm" and len(peaks.offsets) > 2 * peaks.covariance.ndim:
+        return (
+            "adlm is valid for partial connectivity only (--connectivity 6). With more neighbours "
+            "its p-values are too small."
+        )
+    if method == "lookup":
+        try:
+            _lookup_law(peaks)
+        except InputError as error:
+            return str(error)
+        roughness = np.sqrt(1 - peaks.covariance.rho)
+        if roughness.max() > _ANISOTROPY * roughness.min():
+            return "lookup assumes the same smoothness along every axis, which these data lack."
+    return None
+
+
+def caveats(method: str, peaks: Peaks) -> list[str]:
+    """What a reader should know of p-values by this method."""
+    found = [misfit(method, peaks)]
+    if method != "mcdlm" and peaks.statistic.kind == "t" and peaks.statistic.df[0] < _FEW_DF:
+        found.append(
+            f"{method} Gaussianizes the t map, which with {peaks.statistic.df[0]:g} degrees of "
+            "freedom tends to make p-values too small. The default, mcdlm, is exact."
+        )
+    if method in _CLOSED_FORMS:
+        edges = ", and judges edge peaks as interior ones" if method in INTERIOR_ONLY else ""
+        found.append(
+            f"{method} assumes a shape for the noise correlation instead of estimating it{edges}."
+        )
+        if peaks.covariance.classes:
+            found.append(f"{method} cannot use a local covariance: only p_fwe does. Use mcdlm.")
+    return [message for message in found if message]
+
+
+_Laws = list[tuple[PeakHeightLaw, np.ndarray | slice]]
+
+
+def _adlm_laws(peaks: Peaks, options: Options) -> _Laws:
+    present = (peaks.patterns[:, None] >> np.arange(len(peaks.offsets))) & 1
+    on_axis = np.abs(peaks.offsets) * (np.abs(peaks.offsets).sum(axis=1, keepdims=True) == 1)
+    counts, rho = present @ on_axis, np.maximum(peaks.covariance.rho, 0)
+    return [(adlm(rho, kind), (counts == kind).all(axis=1)) for kind in np.unique(counts, axis=0)]
+
+
+def _lookup_law(peaks: Peaks) -> PeakHeightLaw:
+    rho = 1 - np.sqrt(1 - peaks.covariance.rho).mean() ** 2
+    return lookup(round(float(rho), 12), peaks.covariance.ndim, peaks.offsets)
+
+
+_CLOSED_FORMS: dict[str, Callable[[Peaks, Options], _Laws]] = {
+    "adlm": _adlm_laws,
+    "rft": lambda peaks, options: [
+        (continuous_rft(peaks.covariance.ndim, options.kappa), slice(None))
+    ],
+    "lookup": lambda peaks, _: [(_lookup_law(peaks), slice(None))],
+}

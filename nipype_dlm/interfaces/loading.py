@@ -1,0 +1,198 @@
+"""From an interface's inputs to the products that its step needs."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .. import pipeline
+from ..design.specification import Design
+from ..domains.domain import Domain
+from ..domains.lattice import Lattice
+from ..errors import InputError
+from ..inference.peak_table import tabulate_peaks
+from ..io.accepted import Widths
+from ..io.fitted_maps import open_map, open_residuals, read_map, read_residuals
+from ..io.image_set import open_volume
+from ..io.masks import load_mask
+from ..io.requests import GroupRequest, MapRequest
+from ..io.tsv import load_table
+from ..model.stat_map import StatMap
+from ..model.statistic import Statistic
+from ..model.study import MaskedImages, Residuals
+from ..noise.covariance import NeighborhoodCovariance
+from ..noise.site_classes import NoiseModel
+from ..noise.smoothness import Smoothness
+from ..options import Options
+from ..spelling import Spellings
+from ..steps import Products, Scope, Step
+from ..summary import Summary, merge
+from .ports import PORTS
+from .working_files import is_stack, load_saved_design, load_smoothness, load_stack, load_values
+
+#: An interface's inputs, by name, less those that are not set. Their traits have checked them.
+Inputs = Mapping[str, Any]
+
+_SAME_PEAKS = ["i", "j", "k", "n_neighbors"]
+_COLUMNS_NEEDED = {"fdr": ["stat", "p_peak"], "regions": ["x_mm", "y_mm", "z_mm"]}
+
+
+def load_states(step: Step, inputs: Inputs, options: Options, owner: str) -> list[Products]:
+    """One state, or one for each contrast if the inputs list them. ``owner`` is for messages."""
+    lists = {
+        port.one: inputs[port.each] for port in PORTS.values() if port.each and port.each in inputs
+    }
+    sizes = {len(values) for values in lists.values()}
+    if len(sizes) > 1:
+        raise InputError(f"{owner} needs as many of each input as there are maps.")
+    loaded: dict[str, Products] = {}
+    states = []
+    for index in range(max(sizes, default=1)):
+        own = {name: values[index] for name, values in lists.items()}
+        facts = merge(inputs.get("facts", {}), own.pop("facts", {}))
+        # Contrasts that name the same files get the same objects, and so share the step's work.
+        key = repr(own) if step.scope is Scope.MODEL else str(index)
+        if key not in loaded:
+            loader = _Loader(step, {**inputs, **own, "facts": facts}, options, owner)
+            needed = {name: getattr(loader, name) for name in step.needs if name != "summary"}
+            loaded[key] = Products(**needed, summary=loader.found)
+        states.append(replace(loaded[key], summary=merge(facts, loaded[key].summary)))
+    return states
+
+
+class _Loader:
+    """Has a property for each product. What is not among the inputs is None."""
+
+    def __init__(self, step: Step, inputs: Inputs, options: Options, owner: str) -> None:
+        self._step = step
+        self._inputs = inputs
+        self._options = options
+        self._owner = owner
+        #: What came to light in reading inputs that no earlier step has described.
+        self.found: Summary = {}
+
+    @property
+    def group(self) -> GroupRequest:
+        get = self._inputs.get
+        return GroupRequest(
+            images=self._inputs["in_files"],
+            mask=get("mask", get("mask_file")),
+            design=get("design"),
+            contrast=get("contrast"),
+            formula=get("formula"),
+            allow_extra_rows=get("allow_extra_rows", False),
+            drop_incomplete=get("drop_incomplete", False),
+            select=get("select", {}),
+            resample=self._options.resample,
+        )
+
+    @property
+    def fitted_map(self) -> MapRequest:
+        get = self._inputs.get
+        return MapRequest(
+            self._inputs["stat_file"], get("df"), get("stat"), get("residuals"), get("mask")
+        )
+
+    @property
+    def fwhm(self) -> Widths | None:
+        return self._inputs.get("fwhm")
+
+    @property
+    def spellings(self) -> Spellings:
+        return self._inputs.get("spellings", {})
+
+    @cached_property
+    def design(self) -> Design | None:
+        path = self._inputs.get("design_file")
+        return load_saved_design(path) if path else None
+
+    @property
+    def data(self) -> MaskedImages | None:
+        first = self._inputs["in_files"][0]
+        if is_stack(first):
+            return load_stack(first)
+        start = Products(group=self.group, design=self.design)
+        (read,) = pipeline.mask.run([start], self._options)
+        self.found = read.summary
+        return read.data
+
+    @cached_property
+    def domain(self) -> Domain:
+        if "stat_file" in self._inputs:
+            return self.stat_map.domain
+        if self.residuals is not None:
+            return self.residuals.domain
+        if "mask_file" not in self._inputs:
+            raise InputError(f"{self._owner} needs residuals or, failing that, a mask_file.")
+        file, values = open_volume(self._inputs["mask_file"], "the mask")
+        return Lattice(values > 0, file.grid.affine, file.grid.code)
+
+    @cached_property
+    def stat_map(self) -> StatMap:
+        get = self._inputs.get
+        source = open_map(self._inputs["stat_file"], get("df"), get("stat"), None)
+        stat_map, _, facts = read_map(source, get("mask_file"), 1)
+        # Once a step before has described the map, these would only repeat it or name a cache.
+        if "mask" not in self._inputs["facts"]:
+            self.found = facts
+        return stat_map
+
+    @property
+    def z_map(self) -> StatMap | None:
+        if "z_file" not in self._inputs:
+            return None
+        return StatMap(load_values(self._inputs["z_file"], self.domain), Statistic(), self.domain)
+
+    @property
+    def effect(self) -> np.ndarray | None:
+        path = self._inputs.get("effect_file")
+        return np.atleast_2d(load_values(path, self.domain)) if path else None
+
+    @cached_property
+    def residuals(self) -> Residuals | None:
+        given = self._inputs.get("residuals")
+        is_wanted = self._step.scope is not Scope.GATHER or self._options.save_residuals
+        if given is None or not is_wanted:
+            return None
+        sources = given if isinstance(given, list) else [given]
+        # Beside a map, df is the statistic's; otherwise it is the residuals' own.
+        df = None if "stat_file" in self._inputs else self._inputs.get("df")
+        if is_stack(sources[0]):
+            residuals = load_stack(sources[0])
+            return replace(residuals, df=df or residuals.df)
+        images = open_residuals(sources)
+        inside = load_mask(self._inputs.get("mask_file"), images.grid).inside
+        return read_residuals(images, inside, df, self._options.n_procs or 1)
+
+    @property
+    def noise(self) -> NoiseModel | None:
+        path = self._inputs.get("covariance_file")
+        return NoiseModel(NeighborhoodCovariance.load(path), self.domain) if path else None
+
+    @property
+    def smoothness(self) -> Smoothness:
+        return load_smoothness(self._inputs["smoothness_file"], self.domain)
+
+    @property
+    def clusters(self) -> pd.DataFrame | None:
+        path = self._inputs.get("clusters_file")
+        return load_table(path) if path else None
+
+    @property
+    def peaks(self) -> pd.DataFrame:
+        path = self._inputs["peaks_file"]
+        if self._step.scope is Scope.GATHER or "stat_file" not in self._inputs:
+            return load_table(path, _COLUMNS_NEEDED.get(self._step.name, []))
+        # The table must come from a search with these settings, or the law would be wrong.
+        expected, _ = tabulate_peaks(self.stat_map, self.stat_map.on_own_scale(self._options))
+        table = load_table(path, [*_SAME_PEAKS, "stat"])
+        if table[_SAME_PEAKS].to_numpy().tolist() != expected[_SAME_PEAKS].to_numpy().tolist():
+            raise InputError(
+                f"{path} does not list the peaks of {self._inputs['stat_file']}. "
+                f"Give {self._owner} the same mask_file, connectivity, boundary, "
+                "two_sided and height_threshold as FindPeaks."
+            )
+        return table.assign(stat=expected["stat"])

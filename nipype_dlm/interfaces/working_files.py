@@ -1,0 +1,111 @@
+"""The files that carry products between nodes. They are a cache, not formats to keep."""
+
+import json
+from dataclasses import asdict
+from pathlib import Path
+
+import nibabel as nib
+import numpy as np
+import pandas as pd
+
+from ..design.specification import Contrast, Design, SubjectLevel
+from ..domains.domain import Domain
+from ..domains.lattice import Lattice, as_lattice
+from ..domains.stack import FileStack
+from ..errors import InputError
+from ..files import PathLike, read_json
+from ..io.statistic_info import FROM_Z
+from ..io.writers import save_image
+from ..model.stat_map import StatMap
+from ..model.study import MaskedImages, Residuals
+from ..noise.smoothness import Smoothness
+
+STACK_SUFFIX = ".stack"
+
+
+def is_stack(source: object) -> bool:
+    return isinstance(source, str) and source.endswith(STACK_SUFFIX)
+
+
+def save_stack(images: MaskedImages, stem: Path) -> Path:
+    """In-mask values, row by row, after their domain."""
+    lattice = as_lattice(images.domain, "A working file")
+    header = {
+        "names": images.names,
+        "dtype": images.stack.dtype.str,
+        "code": lattice.code,
+        "df": images.df if isinstance(images, Residuals) else None,
+    }
+    path = stem.with_name(stem.name + STACK_SUFFIX)
+    with path.open("wb") as file:
+        np.save(file, json.dumps(header))
+        np.save(file, lattice.mask)
+        np.save(file, lattice.affine)
+        for row in images.stack:
+            file.write(np.ascontiguousarray(row).data)
+    return path
+
+
+def load_stack(path: PathLike) -> Residuals:
+    """Subjects' data come back as residuals without degrees of freedom."""
+    file = open(path, "rb", buffering=0)  # noqa: SIM115 (the stack closes it)
+    header = json.loads(np.load(file).item())
+    lattice = Lattice(np.load(file), np.load(file), header["code"])
+    shape = len(header["names"]), lattice.n_sites
+    stack = FileStack(file, shape, header["dtype"], file.tell())
+    return Residuals(stack, lattice, header["names"], header["df"])
+
+
+def save_design(design: Design, stem: Path) -> Path:
+    content = {
+        "matrix": design.matrix.to_dict("list"),
+        "pairing": design.pairing.to_dict("list"),
+        "contrasts": [asdict(contrast) for contrast in design.contrasts],
+        "facts": design.facts,
+    }
+    path = stem.with_suffix(".json")
+    path.write_text(json.dumps(content, default=np.ndarray.tolist))
+    return path
+
+
+def load_saved_design(path: PathLike) -> Design:
+    content = read_json(path)
+    contrasts = []
+    for fields in content["contrasts"]:
+        if level := fields["subject_level"]:
+            arrays = {key: np.array(level[key]) for key in ("averaging", "matrix", "weights")}
+            fields["subject_level"] = SubjectLevel(**level | arrays)
+        contrasts.append(Contrast(**fields | {"weights": np.array(fields["weights"])}))
+    matrix = pd.DataFrame(content["matrix"])
+    return Design(matrix, pd.DataFrame(content["pairing"]), contrasts, content["facts"])
+
+
+def save_values(values: np.ndarray, domain: Domain, stem: Path) -> Path:
+    return save_image(domain.to_image(values), stem.with_suffix(".nii"))
+
+
+def load_values(path: PathLike, domain: Domain) -> np.ndarray:
+    return domain.values_of(nib.load(path))
+
+
+def save_map(stat_map: StatMap, stem: Path) -> Path:
+    """Uncompressed, with the statistic's kind and degrees of freedom in the header."""
+    image = stat_map.to_image()
+    if stat_map.given_as_z:
+        image.header["intent_name"] = FROM_Z
+    name = f"{stem.name}_stat-{stat_map.statistic.kind}_statmap.nii"
+    return save_image(image, stem.with_name(name))
+
+
+def save_smoothness(smoothness: Smoothness, stem: Path) -> Path:
+    path = stem.with_suffix(".npz")
+    np.savez(path, fwhm=smoothness.fwhm, rho=smoothness.rho)
+    return path
+
+
+def load_smoothness(path: PathLike, domain: Domain) -> Smoothness:
+    with np.load(path) as arrays:
+        smoothness = Smoothness(arrays["fwhm"], arrays["rho"])
+    if smoothness.rho.shape[1] != domain.n_sites:
+        raise InputError(f"{path} was estimated in another mask. Give both steps the same one.")
+    return smoothness

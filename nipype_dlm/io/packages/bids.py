@@ -1,0 +1,126 @@
+"""Each subject's effect map in a BIDS derivatives folder of FitLins or nilearn."""
+
+import os
+import re
+from collections import Counter
+from collections.abc import Mapping
+from pathlib import Path
+
+from ...design.path_words import BIDS_LABEL
+from ...errors import InputError, listing
+from ..folder_advice import folder_advice
+from ..paths import natural_order
+
+_FLAGS = {"task": "--task", "space": "--space", "contrast": "--input-contrast"}
+#: As nilearn's save_glm_to_bids writes the signs in a contrast's name.
+_SIGNS = str.maketrans({"-": "minus", "\N{MINUS SIGN}": "minus", "+": "plus", ">": "gt", "<": "lt"})
+
+
+def entities(path: str) -> dict[str, str]:
+    """The key-value pairs in a path; the file's name outranks its folders.
+
+    >>> entities("node-run/sub-01/sub-01_task-a_stat-effect_statmap.nii.gz")
+    {'node': 'run', 'sub': '01', 'task': 'a', 'stat': 'effect'}
+    """
+    return dict(re.findall(rf"(?:^|[/\\_])([a-z]+)-({BIDS_LABEL})", path))
+
+
+def selection(
+    task: str | None, space: str | None, contrast: str | None, others: Mapping[str, str] | None
+) -> dict[str, str]:
+    """The entities that the user asked for."""
+    pairs = list(others.items()) if isinstance(others, Mapping) else others
+    if pairs is not None and not (
+        isinstance(pairs, list | tuple)
+        and all(isinstance(pair, list | tuple) and len(pair) == 2 for pair in pairs)
+    ):
+        raise InputError(f"select must be a dict, such as {{'run': '1'}}, not {others!r}.")
+    wanted = {"task": task, "space": space, "contrast": contrast, **dict(pairs or ())}
+    return {key: str(value) for key, value in wanted.items() if value is not None}
+
+
+def find_effect_maps(folder: str, wanted: Mapping[str, str]) -> tuple[list[str], list[str]]:
+    """One map per subject, and warnings."""
+    found = {}
+    visited = set()
+    for parent, children, names in os.walk(folder, followlinks=True):
+        visited.add(os.path.realpath(parent))
+        children[:] = [
+            child
+            for child in children
+            if not child.startswith(".")
+            and os.path.realpath(os.path.join(parent, child)) not in visited
+        ]
+        for name in names:
+            path = os.path.join(parent, name)
+            keys = entities(os.path.relpath(path, folder))
+            is_map = name.endswith((".nii", ".nii.gz")) and not name.startswith(".")
+            if is_map and keys.get("stat") == "effect" and "sub" in keys:
+                found[path] = keys
+    if not found:
+        raise InputError(folder_advice(folder))
+    chosen = found
+    # The contrast comes last, so that another task's contrasts are no rivals to it.
+    for key in sorted(wanted, key=lambda key: key == "contrast"):
+        labels = _meant(key, str(wanted[key]), {keys.get(key, "none") for keys in chosen.values()})
+        if key == "contrast" and len(labels) > 1:
+            raise InputError(
+                f"In {folder}, the contrast {wanted[key]!r} could be any of "
+                f"{listing(sorted(labels))}. Give --input-contrast exactly as one of these."
+            )
+        chosen = {path: keys for path, keys in chosen.items() if keys.get(key, "none") in labels}
+    if not chosen:
+        asked = ", ".join(f"{key}={value}" for key, value in wanted.items())
+        there = _choices(list(found.values()), sorted(wanted))
+        raise InputError(f"No effect map in {folder} has {asked}. The choices are: {there}.")
+    warnings = _check_one_each(folder, chosen)
+    subjects = {keys["sub"] for keys in found.values()}
+    subjects |= {path.name[4:] for path in Path(folder).glob("sub-*") if path.is_dir()}
+    absent = sorted(subjects - {keys["sub"] for keys in chosen.values()}, key=natural_order)
+    warning = f"{folder} has no such effect map for {listing(f'sub-{s}' for s in absent)}."
+    paths = sorted(chosen, key=lambda path: natural_order(chosen[path]["sub"]))
+    return paths, [*warnings, warning] if absent else warnings
+
+
+def _check_one_each(folder: str, chosen: Mapping[str, dict[str, str]]) -> list[str]:
+    maps = list(chosen.values())
+    names = sorted({key for keys in maps for key in keys} - {"sub"})
+    varying = [key for key in names if len({keys.get(key) for keys in maps}) > 1]
+    subject, count = Counter(keys["sub"] for keys in maps).most_common(1)[0]
+    if varying and (count > 1 or set(varying) & _FLAGS.keys()):
+        raise InputError(
+            f"Several kinds of effect map in {folder} match. Choose with {_choices(maps, varying)}."
+        )
+    if count > 1:
+        twins = listing(path for path, keys in chosen.items() if keys["sub"] == subject)
+        raise InputError(f"sub-{subject} has several effect maps: {twins}. Keep only one.")
+    mixed = f"The subjects' maps in {folder} are not all of one kind: {_choices(maps, varying)}."
+    return [mixed] if varying else []
+
+
+def _choices(maps: list[dict[str, str]], names: list[str]) -> str:
+    return "; ".join(
+        (f"{_FLAGS[key]} " if key in _FLAGS else f"--select {key}=")
+        + "|".join(sorted({keys.get(key, "none") for keys in maps}, key=natural_order))
+        for key in names
+    )
+
+
+def _meant(key: str, asked: str, labels: set[str]) -> set[str]:
+    """The labels that fit the strictest reading of what was asked that any label fits."""
+    # run-1 and run-01 are one run, but the contrasts 05 and 5 need not be one contrast.
+    if asked.isdecimal() and not (key == "contrast" and asked in labels):
+        return {label for label in labels if label.isdecimal() and int(label) == int(asked)}
+    if asked in labels:
+        return {asked}
+    if same := {label for label in labels if label.casefold() == asked.casefold()}:
+        return same
+    spelled = {label for label in labels if _spelled(label) == _spelled(asked)}
+    # A label may have lost the dash of "two-back". Any other sign changes what is meant.
+    unhyphenated = re.sub(r"(?<=[^\W_])-(?=[^\W_])", "", asked)
+    return spelled or {label for label in labels if _spelled(label) == _spelled(unhyphenated)}
+
+
+def _spelled(name: str) -> str:
+    """Only letters and digits, with the signs as words."""
+    return re.sub(r"[\W_]", "", name.translate(_SIGNS)).casefold()

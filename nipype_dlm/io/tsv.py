@@ -1,0 +1,65 @@
+"""Our own tables, written in full precision and read back exactly."""
+
+import re
+from collections.abc import Callable, Iterable
+from contextlib import suppress
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from ..errors import InputError
+from ..files import PathLike
+
+# A spreadsheet runs a cell that starts with one of these; an apostrophe in front keeps it text.
+_FORMULA_START = re.compile(r"(?='*\s*[=+\-@])")
+_TEXT_COLUMNS = ("image", "participant_id", "region")
+
+
+def save_table(table: pd.DataFrame, path: Path) -> Path:
+    """Write a TSV in full precision, whose text no spreadsheet takes for a formula."""
+
+    def as_text(cell: object) -> object:
+        return "'" + cell if isinstance(cell, str) and _FORMULA_START.match(cell) else cell
+
+    safe = _on_text(table, as_text)
+    safe.to_csv(path, sep="\t", index=False, na_rep="n/a", lineterminator="\n", encoding="utf-8")
+    return path
+
+
+def load_table(path: PathLike, needed: Iterable[str] = ()) -> pd.DataFrame:
+    """Read what :func:`save_table` wrote."""
+
+    def restored(cell: object) -> object:
+        if isinstance(cell, str) and cell.startswith("'") and _FORMULA_START.match(cell):
+            return cell[1:]
+        return cell
+
+    try:
+        table = pd.read_csv(path, sep="\t", dtype=str, keep_default_na=False)
+    except (OSError, ValueError) as error:
+        raise InputError(f"{path} cannot be read as a table of ours ({error}).") from None
+    if absent := [column for column in needed if column not in table]:
+        raise InputError(f"{path} has no column {absent[0]}. Give the table of the step before.")
+    for position, name in enumerate(table):
+        if name not in _TEXT_COLUMNS:
+            table.isetitem(position, _typed(table.iloc[:, position].tolist()))
+    return _on_text(table, restored)
+
+
+def _typed(cells: list[str]) -> np.ndarray:
+    """Python parses floats exactly, which not every version of pandas does."""
+    if cells and set(cells) <= {"True", "False"}:
+        return np.array(cells) == "True"
+    for kind in (int, float):
+        with suppress(ValueError):
+            return np.array([kind("nan" if cell == "n/a" else cell) for cell in cells], kind)
+    return np.array(cells, object)
+
+
+def _on_text(table: pd.DataFrame, function: Callable[[object], object]) -> pd.DataFrame:
+    table = table.rename(columns=function)
+    for position, dtype in enumerate(table.dtypes):
+        if len(table) and not pd.api.types.is_numeric_dtype(dtype):
+            table.isetitem(position, table.iloc[:, position].map(function))
+    return table

@@ -1,0 +1,98 @@
+"""The options as keywords of the public functions: their types, their help and their spelling."""
+
+import inspect
+import textwrap
+from collections.abc import Callable, Mapping
+from difflib import get_close_matches
+from functools import wraps
+from typing import ParamSpec, TypedDict, TypeVar
+
+from .errors import InputError
+from .io.accepted import AtlasLabels, CovarianceSource, ImageSource
+from .options import (
+    DEFAULTS,
+    ONLY_FOR_IMAGES,
+    RULES,
+    Boundary,
+    CalibrationNull,
+    Connectivity,
+    Method,
+)
+
+Arguments = ParamSpec("Arguments")
+Returned = TypeVar("Returned")
+
+
+class OptionKeywords(TypedDict, total=False):
+    """Every option, for the overloads that tell one contrast's result from several."""
+
+    method: Method
+    boundary: Boundary
+    connectivity: Connectivity
+    two_sided: bool
+    height_threshold: float | None
+    alpha: float
+    null_value: float | None
+    covariance: CovarianceSource
+    kappa: float
+    compare: bool
+    cluster_threshold: float | None
+    extent: int
+    check_calibration: int | None
+    calibration_null: CalibrationNull
+    atlas: ImageSource | None
+    atlas_labels: AtlasLabels | None
+    smooth: float | None
+    resample: bool
+    seed: int
+    rtol: float
+    save_residuals: bool
+    no_report: bool
+    n_procs: int | None
+
+
+class GroupKeywords(OptionKeywords, total=False):
+    """Those, and the keywords that describe the subjects' images and their table."""
+
+    formula: str | None
+    allow_extra_rows: bool
+    drop_incomplete: bool
+    task: str | None
+    space: str | None
+    input_contrast: str | None
+    select: Mapping[str, str] | None
+
+
+def takes_options(function: Callable[Arguments, Returned]) -> Callable[Arguments, Returned]:
+    """Explain the options where the docstring says ``{options}``, and refuse misspelt ones."""
+    known = list(inspect.signature(function).parameters)
+
+    @wraps(function)
+    def checked(*positional: Arguments.args, **keywords: Arguments.kwargs) -> Returned:
+        for name in [name for name in keywords if name not in known]:
+            if name not in ONLY_FOR_IMAGES:
+                raise _unknown(name, known)
+            if keywords.pop(name):
+                raise InputError(f"{name} cannot be applied to a fitted map. Leave it out.")
+        return function(*positional, **keywords)
+
+    described = "\n".join(_described(name) for name in known if name in RULES)
+    checked.__doc__ = inspect.cleandoc(function.__doc__ or "").replace("{options}", described)
+    return checked
+
+
+def _unknown(name: str, known: list[str]) -> InputError:
+    near = get_close_matches(name, known, 1)
+    options = ", ".join(option for option in known if option in RULES)
+    hint = f"Did you mean {near[0]}?" if near else f"The options are {options}."
+    return InputError(f"There is no option {name!r}. {hint}")
+
+
+def _described(name: str) -> str:
+    rule = RULES[name]
+    text = f"{rule.help[0].upper()}{rule.help[1:]}."
+    if rule.choices:
+        text += f" One of {', '.join(map(repr, rule.choices))}."
+    if DEFAULTS[name] is not None and rule.kind is not bool:
+        text += f" By default, {DEFAULTS[name]!r}."
+    return f"{name}\n{textwrap.fill(text, 92, initial_indent='    ', subsequent_indent='    ')}"

@@ -1,0 +1,126 @@
+"""The general linear model, fitted by ordinary least squares."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..design.algebra import RANK_TOLERANCE, LinearModel
+from ..design.specification import Contrast
+from ..domains.stack import Stack
+from ..errors import InputError
+from ..summary import MaskRecord, Summary, merge
+from ..threads import ordered_map, serial_blas
+from .remarks import null_value_facts, residual_facts
+from .stat_map import StatMap
+from .statistic import Statistic
+from .study import Residuals, Study
+
+
+@dataclass(frozen=True, eq=False)
+class Fit:
+    """One contrast's map, its effects (a row for each row of weights) and its model's residuals.
+
+    Contrasts of one model share one ``residuals`` object.
+    """
+
+    stat_map: StatMap
+    effect: np.ndarray
+    residuals: Residuals
+    facts: Summary
+
+
+def fit_glm(
+    study: Study, null_value: float | None = None, n_threads: int | None = None
+) -> list[Fit]:
+    """Fit each distinct model once, a block of sites at a time, and test every contrast."""
+    contrasts = study.design.contrasts
+    models = [_Fitted(study, own, null_value or 0.0, n_threads) for own in _by_model(contrasts)]
+    noisy = np.all([fitted.variance > 0 for fitted in models], axis=0)
+    n_noisy = int(noisy.sum())
+    if n_noisy < 2:
+        raise InputError("The design fits the images exactly. Check for repeated images.")
+    domain = study.data.domain.restrict(noisy)
+    counts: MaskRecord = {"n_voxels": n_noisy, "n_fitted_exactly": len(noisy) - n_noisy}
+    fits = {}
+    for fitted in models:
+        model = fitted.model
+        variance = fitted.variance[noisy]
+        residuals = Residuals(fitted.residuals.select(noisy), domain, fitted.names, model.df)
+        facts = residual_facts(fitted.shares / n_noisy, model, fitted.names)
+        for contrast, estimators in fitted.estimators.items():
+            effect = fitted.effects[contrast][:, noisy]
+            values, statistic = _test(contrast, estimators, effect, variance, model.df)
+            remarks = null_value_facts(contrast, estimators, effect, values, null_value)
+            stat_map = StatMap(values, statistic, domain)
+            fits[contrast] = Fit(
+                stat_map, effect, residuals, merge(facts, {"mask": counts}, remarks)
+            )
+    return [fits[contrast] for contrast in contrasts]
+
+
+def _by_model(contrasts: list[Contrast]) -> list[list[Contrast]]:
+    groups: dict[bytes, list[Contrast]] = {}
+    for contrast in contrasts:
+        level = contrast.subject_level
+        key = b"" if level is None else level.averaging.tobytes() + level.matrix.tobytes()
+        groups.setdefault(key, []).append(contrast)
+    return list(groups.values())
+
+
+class _Fitted:
+    """The effects and residuals of contrasts that share a model."""
+
+    def __init__(
+        self, study: Study, contrasts: list[Contrast], null_value: float, n_threads: int | None
+    ) -> None:
+        level = contrasts[0].subject_level
+        n_sites = study.data.domain.n_sites
+        self._stack = study.data.stack
+        self._level = level
+        self._null_value = null_value
+        self.names = study.data.names if level is None else level.names
+        self.model = LinearModel(study.design.matrix.to_numpy() if level is None else level.matrix)
+        self.estimators = {
+            contrast: self.model.estimators((contrast.subject_level or contrast).weights)
+            for contrast in contrasts
+        }
+        self.effects = {own: np.empty((len(own.weights), n_sites)) for own in contrasts}
+        self.residuals = Stack.empty((len(self.names), n_sites), np.float32)
+        self.variance = np.empty(n_sites)
+        with serial_blas():
+            shares = list(ordered_map(self._fit_block, self._stack.slices(), n_threads))
+        #: Each row's squared residuals in units of the site's variance, summed over the sites.
+        self.shares = np.sum(shares, axis=0)
+
+    def _fit_block(self, sites: slice) -> np.ndarray:
+        block = self._stack.block(sites).astype(float)
+        if self._null_value:
+            block -= self._null_value
+        if self._level is not None:
+            block = self._level.averaging @ block
+        for contrast, estimators in self.estimators.items():
+            self.effects[contrast][:, sites] = estimators @ block
+        coefficients = self.model.basis.T @ block
+        block -= self.model.basis @ coefficients
+        self.residuals.set_block(sites, block)
+        squares = np.square(block, out=block).sum(axis=0)
+        # Residuals no larger than the data's rounding mean an exact fit, not a small variance.
+        rounding = max(4 * float(np.finfo(self._stack.dtype).eps), 1e-12) ** 2
+        noisy = squares > rounding * np.square(coefficients).sum(axis=0)
+        df = self.model.df
+        self.variance[sites] = np.where(noisy, squares / df, 0)
+        return block @ np.divide(df, squares, out=np.zeros_like(squares), where=noisy)
+
+
+def _test(
+    contrast: Contrast, estimators: np.ndarray, effect: np.ndarray, variance: np.ndarray, df: int
+) -> tuple[np.ndarray, Statistic]:
+    # An effect is a y, with y the images and a its estimator, so its variance is |a|^2 variance.
+    lengths = np.linalg.norm(estimators, axis=1, keepdims=True)
+    if contrast.kind == "t":
+        return effect[0] / lengths[0] / np.sqrt(variance), Statistic.from_df(df)
+    # F is the mean square of the effects, once they are made independent and of unit variance.
+    left, values, _ = np.linalg.svd(estimators / lengths, full_matrices=False)
+    rank = int(np.sum(values > RANK_TOLERANCE * values[0]))
+    whitened = np.einsum("rp,rv->pv", left[:, :rank] / values[:rank], effect / lengths)
+    return np.square(whitened).mean(axis=0) / variance, Statistic.from_df((rank, df))

@@ -1,0 +1,1 @@
+"""How the noise covaries: estimated, assumed or simulated."""

@@ -1,0 +1,153 @@
+"""The noise's covariance for an analysis: estimated, assumed or given."""
+
+import os
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ..domains.domain import Domain
+from ..domains.lattice import Lattice, as_lattice
+from ..errors import InputError
+from ..files import PathLike
+from ..model.study import Residuals
+from ..options import ESTIMATORS, Options
+from ..summary import InputsRecord, Summary
+from .covariance import NeighborhoodCovariance, estimate
+from .lags import lag_sums, residual_basis
+from .roughness import with_classes
+from .site_classes import NoiseModel
+from .smoothness import Smoothness, estimate_smoothness
+
+_FEW_PAIRS_PER_DF = 2000
+_FEW_DF_FOR_LOCAL = 15
+_LARGE_REPAIR = 0.02
+
+
+def choose_noise(
+    domain: Domain,
+    residuals: Residuals | None,
+    fwhm: ArrayLike | None,
+    options: Options,
+) -> tuple[NoiseModel, Summary]:
+    """From whichever source there is."""
+    check_noise_source(residuals is not None, fwhm, options)
+    lattice = as_lattice(domain, "This covariance")
+    if options.covariance not in ESTIMATORS:
+        covariance, facts = _given(options.covariance, lattice)
+    elif residuals is None:
+        covariance, facts = _assumed(fwhm, lattice)
+    else:
+        covariance, facts = _estimated(residuals, lattice, options)
+    return NoiseModel(covariance, domain), facts
+
+
+def choose_smoothness(
+    domain: Domain, residuals: Residuals | None, noise: NoiseModel | None
+) -> Smoothness:
+    """From the residuals if there are any, else from the covariance."""
+    lattice = as_lattice(domain, "SPM's smoothness")
+    if residuals is None:
+        if noise is None:
+            raise InputError("The smoothness needs the model's residuals or a covariance.")
+        return Smoothness.uniform(noise.covariance.rho, lattice.box)
+    if residual_basis(residuals.stack).shape[1] <= lattice.ndim:
+        raise InputError(
+            f"SPM's smoothness estimate needs more than {lattice.ndim} degrees of freedom. "
+            "Add subjects, or leave out --compare and --cluster-threshold."
+        )
+    return estimate_smoothness(residuals.stack, lattice.box)
+
+
+def check_noise_source(has_residuals: bool, fwhm: object, options: Options) -> None:
+    """Refuse, before any work, a noise that is described twice or not at all."""
+    given = options.covariance not in ESTIMATORS
+    if fwhm is not None and (has_residuals or given):
+        raise InputError("Give only one of the residuals, an FWHM and a saved covariance.")
+    if fwhm is None and not (has_residuals or given):
+        raise InputError(
+            "The noise covariance needs the model's residuals: give --residuals. Failing that, "
+            "give a saved --covariance or, as a last resort, --fwhm."
+        )
+    if not has_residuals and (options.check_calibration or options.covariance == "local"):
+        raise InputError("A local covariance and a calibration check need --residuals.")
+    if given and isinstance(options.covariance, str):
+        if not os.path.exists(options.covariance):
+            raise InputError(
+                f"The covariance {options.covariance} is not a file, nor one of "
+                f"{', '.join(ESTIMATORS)}."
+            )
+        NeighborhoodCovariance.load(options.covariance)
+
+
+def _estimated(
+    residuals: Residuals, lattice: Lattice, options: Options
+) -> tuple[NeighborhoodCovariance, Summary]:
+    df = residuals.df or residual_basis(residuals.stack).shape[1]
+    isotropic = options.covariance == "isotropic"
+    sums, pairs = lag_sums(residuals.stack, lattice.box, options.n_procs)
+    covariance, warnings = estimate(sums, pairs, df, isotropic), []
+    if options.covariance == "local":
+        covariance = with_classes(covariance, residuals.stack, lattice.box, options.n_procs)
+        if not covariance.classes:
+            warnings.append("The mask is too small for a local covariance, so one serves it all.")
+        elif df < _FEW_DF_FOR_LOCAL:
+            warnings.append(
+                f"With {df:g} degrees of freedom a local covariance follows its own noise, which "
+                "makes small p-values a little too small. Use the stationary estimate."
+            )
+    if covariance.info["n_pairs"] * df < _FEW_PAIRS_PER_DF:
+        warnings.append(
+            f"The noise covariance rests on only {covariance.info['n_pairs']} pairs of voxels. "
+            "Estimate it in a larger mask, and give that file as --covariance."
+        )
+    if covariance.info["repair"] > _LARGE_REPAIR:
+        warnings.append(
+            f"The estimated noise correlations had to change by up to "
+            f"{covariance.info['repair']:.3f} to form a covariance. The mask may be too small or "
+            "the smoothness too uneven, and the p-values inexact."
+        )
+    if isotropic and np.ptp(lattice.voxel_size) > 0.01 * lattice.voxel_size.max():
+        warnings.append(
+            "The isotropic estimate counts distances in voxels, but these voxels are not cubes. "
+            "Use the stationary estimate."
+        )
+    return covariance, {"warnings": warnings}
+
+
+def _assumed(fwhm: ArrayLike | None, lattice: Lattice) -> tuple[NeighborhoodCovariance, Summary]:
+    """From the noise's FWHM in mm: one number, or one per axis of the image."""
+    try:
+        widths = np.ravel(np.asarray(fwhm, float))
+    except ValueError:
+        raise InputError(
+            f"fwhm must be one number, or one per axis, in mm, not {fwhm!r}."
+        ) from None
+    if len(widths) == 3:
+        widths = widths[lattice.axes]
+    warning = (
+        "The noise covariance was assumed from an FWHM, not estimated. Real noise is not Gaussian "
+        "in shape, so these p-values can be off severalfold. Give the residuals if at all possible."
+    )
+    covariance = NeighborhoodCovariance.from_fwhm(widths, lattice.voxel_size)
+    return covariance, {"warnings": [warning], "inputs": {"fwhm_mm": widths.tolist()}}
+
+
+def _given(
+    source: NeighborhoodCovariance | PathLike, lattice: Lattice
+) -> tuple[NeighborhoodCovariance, Summary]:
+    covariance = NeighborhoodCovariance.load(source) if isinstance(source, str) else source
+    if not isinstance(covariance, NeighborhoodCovariance):
+        raise InputError("covariance must name an estimator or a file, or be a covariance object.")
+    if covariance.ndim != lattice.ndim:
+        raise InputError(
+            f"{source if isinstance(source, str) else 'The covariance'} is {covariance.ndim}D, but "
+            f"the mask is {lattice.ndim}D. Give a covariance made for these data."
+        )
+    warning = (
+        "The noise covariance was given, not estimated in this run. The p-values hold only if it "
+        "describes these data on this grid; an assumed Gaussian shape can put them off severalfold."
+    )
+    inputs: InputsRecord = (
+        {"covariance": os.path.abspath(source)} if isinstance(source, str) else {}
+    )
+    return covariance, {"warnings": [warning], "inputs": inputs, "covariance_given": True}

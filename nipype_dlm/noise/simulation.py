@@ -1,0 +1,97 @@
+"""Null random fields with an exactly known correlation."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ..errors import InputError
+from ..model.statistic import Df, Statistic
+from .kernels import kernel_correlation, per_axis, rho_correlation, symmetric_root
+
+
+class GaussianNoise:
+    """A source of stationary, unit-variance Gaussian fields. See :func:`simulate_fields`.
+
+    Each axis is multiplied by the root of its correlation matrix, so there is no edge effect.
+    """
+
+    def __init__(
+        self,
+        shape: Sequence[int],
+        rho: ArrayLike | None = None,
+        fwhm: ArrayLike | None = None,
+        periodic: bool = False,
+    ) -> None:
+        if (rho is None) == (fwhm is None):
+            raise InputError("Give the smoothness as either rho or fwhm.")
+        correlation, name = (
+            (rho_correlation, "rho") if fwhm is None else (kernel_correlation, "fwhm")
+        )
+        self.shape = tuple(shape)
+        self._components = []
+        for row in np.atleast_2d(np.asarray(rho if fwhm is None else fwhm, float)):
+            roots = []
+            for size, width in zip(shape, per_axis(row, len(shape), name), strict=True):
+                lags = np.abs(np.subtract.outer(range(size), range(size)))
+                turns = range(-3, 4) if periodic else [0]
+                matrix = np.sum([correlation(width, abs(lags + t * size)) for t in turns], axis=0)
+                roots.append(symmetric_root(matrix / matrix[0, 0]).astype(np.float32))
+            self._components.append(roots)
+
+    def draw(self, n: int, rng: np.random.Generator) -> np.ndarray:
+        """``n`` fields, along the first axis."""
+        total = np.zeros((n, *self.shape), np.float32)
+        for roots in self._components:
+            # Each product moves the leading axis to the end, which leaves the fields first.
+            noise = rng.standard_normal((*self.shape, n), np.float32)
+            for root in roots:
+                noise = noise.reshape(len(root), -1).T @ root
+            total += noise.reshape(total.shape)
+        return total / np.float32(np.sqrt(len(self._components)))
+
+    def statistic(self, n: int, df: Df, rng: np.random.Generator) -> np.ndarray:
+        """``n`` z, t or F fields, each voxel with its own denominator."""
+        degrees = Statistic.from_df(df).df
+        if any(value % 1 for value in degrees):
+            raise InputError(f"Simulation needs whole degrees of freedom, not {df}.")
+        squares = [sum(self.draw(n, rng) ** 2 for _ in range(int(d))) / d for d in degrees]
+        if len(squares) == 2:
+            return np.asarray(squares[0] / squares[1])
+        return self.draw(n, rng) / (np.sqrt(squares[0]) if squares else 1)
+
+
+def simulate_fields(
+    shape: Sequence[int],
+    n: int = 1,
+    *,
+    rho: ArrayLike | None = None,
+    fwhm: ArrayLike | None = None,
+    df: Df = None,
+    periodic: bool = False,
+    seed: int = 0,
+) -> np.ndarray:
+    """Simulate stationary null fields with no edge effects (Lin et al., section 3).
+
+    Parameters
+    ----------
+    shape, n
+        The result has the shape ``(n, *shape)``, with 1 to 3 spatial axes.
+    rho, fwhm
+        The smoothness, as :meth:`NeighborhoodCovariance.from_rho` or ``from_fwhm`` (in voxels)
+        take it: one number for an isotropic field, or one per axis for an elliptical one. Several
+        rows give an equal mixture of such fields, which is not separable.
+    df
+        ``None`` for Gaussian fields of unit variance, ``nu`` for t, ``(p, nu)`` for F.
+    periodic
+        Make opposite edges adjacent.
+
+    Examples
+    --------
+    >>> simulate_fields((50, 50), n=3, rho=[[0.5, 0.99], [0.99, 0.5]], df=20).shape
+    (3, 50, 50)
+    """
+    shape = np.atleast_1d(shape).tolist()
+    if not 1 <= len(shape) <= 3 or min(n, *shape) < 1:
+        raise InputError("Give a shape of 1 to 3 positive sizes, and an n of at least 1.")
+    return GaussianNoise(shape, rho, fwhm, periodic).statistic(n, df, np.random.default_rng(seed))

@@ -1,0 +1,87 @@
+"""Smoothness as SPM and FMRISTAT measure it, and a mask's resel counts."""
+
+from dataclasses import dataclass
+from itertools import combinations
+
+import numpy as np
+
+from ..domains.neighborhoods import flat_steps
+from ..domains.stack import Stack
+from ..errors import InputError
+
+_FOUR_LN_2 = 4 * np.log(2)
+
+
+@dataclass(frozen=True, eq=False)
+class Smoothness:
+    """Per axis: SPM's FWHM in voxels, and each in-mask voxel's correlation with its neighbours.
+
+    ``rho`` is NaN where a voxel has no neighbour along that axis.
+    """
+
+    fwhm: np.ndarray
+    rho: np.ndarray
+
+    @classmethod
+    def uniform(cls, rho: np.ndarray, mask: np.ndarray) -> "Smoothness":
+        """What the estimate tends to in a stationary field (Worsley 2005, eq. 15)."""
+        everywhere = np.where(axis_neighbor_counts(mask) > 0, rho[:, None], np.nan)
+        return cls(np.sqrt(_FOUR_LN_2 / (2 - 2 * rho)), everywhere)
+
+
+def axis_neighbors(mask: np.ndarray, direction: int) -> np.ndarray:
+    """Per axis, the number of each in-mask voxel's next (1) or previous (-1) voxel, or -1."""
+    padded = np.pad(mask, 1)
+    inside, numbers = np.flatnonzero(padded), np.full(padded.size, -1)
+    numbers[inside] = np.arange(len(inside))
+    steps = flat_steps(direction * np.eye(mask.ndim, dtype=int), padded.shape)
+    return numbers[inside + steps[:, None]]
+
+
+def axis_neighbor_counts(mask: np.ndarray) -> np.ndarray:
+    """Per axis, how many neighbours (0, 1 or 2) each in-mask voxel has."""
+    return (axis_neighbors(mask, 1) >= 0).astype(int) + (axis_neighbors(mask, -1) >= 0)
+
+
+def estimate_smoothness(residuals: Stack, mask: np.ndarray) -> Smoothness:
+    """From the forward differences of the unit-length residuals."""
+    ndim, following = mask.ndim, axis_neighbors(mask, 1)
+    complete = (following >= 0).all(axis=0)
+    if not complete.any():
+        raise InputError("The mask is too thin to estimate smoothness in. Use a larger one.")
+    products = np.zeros((ndim, ndim, residuals.shape[1]))
+    for row in residuals:
+        unit = (row / residuals.lengths).astype(np.float32)
+        differences = unit[following] - unit
+        for axis in range(ndim):
+            products[axis, axis:] += differences[axis] * differences[axis:]
+    squares = np.einsum("ddv->dv", products).copy()
+    for first, second in combinations(range(ndim), 2):
+        products[second, first] = products[first, second]
+    volumes = np.maximum(np.linalg.det(products[..., complete].T), 0)
+    resels_per_voxel = np.sqrt(volumes / _FOUR_LN_2**ndim).mean()
+    shares = np.sqrt(squares[:, complete]).mean(axis=1)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        fwhm = (shares.prod() / resels_per_voxel) ** (1 / ndim) / shares
+        forward = np.where(following >= 0, 1 - squares / 2, 0)
+        previous = axis_neighbors(mask, -1)
+        backward = np.where(previous >= 0, np.take_along_axis(forward, previous, axis=1), 0)
+        return Smoothness(fwhm, (forward + backward) / axis_neighbor_counts(mask))
+
+
+def resel_counts(mask: np.ndarray, fwhm: np.ndarray) -> np.ndarray:
+    """R0 to RD, from the mask's points, edges, faces and cubes (Worsley et al. 1996).
+
+    >>> resel_counts(np.ones((11, 5), bool), np.array([2.0, 2.0])).tolist()
+    [1.0, 7.0, 10.0]
+    """
+    counts = np.zeros(mask.ndim + 1)
+    for size in range(mask.ndim + 1):
+        for axes in combinations(range(mask.ndim), size):
+            cells = mask
+            for axis in axes:
+                cells = np.delete(cells, 0, axis) & np.delete(cells, -1, axis)
+            for order in range(size + 1):
+                measure = sum(np.prod(1 / fwhm[list(part)]) for part in combinations(axes, order))
+                counts[order] += (-1) ** (size - order) * cells.sum() * measure
+    return counts

@@ -1,0 +1,228 @@
+"""The record of an analysis. Each step reports a part of it, and the parts are merged.
+
+The records are typed dictionaries: a type checker knows their keys, and they are saved as JSON
+just as they are. Every key may be absent, because a part holds only what its step knows.
+"""
+
+from collections.abc import Mapping
+from typing import Literal, TypedDict, cast
+
+StatisticKind = Literal["t", "F", "z"]
+OptionValue = str | float | bool | None
+
+
+class ContrastRecord(TypedDict, total=False):
+    """What was tested. ``number`` is the contrast's place in its run, from 1."""
+
+    label: str
+    description: str
+    weights: list[list[float]]
+    number: int
+
+
+class StatisticRecord(TypedDict):
+    """The map's statistic: no degrees of freedom for z, one for t, two for F."""
+
+    kind: StatisticKind
+    df: list[float]
+
+
+class CountsRecord(TypedDict, total=False):
+    """Numbers of peaks."""
+
+    n_peaks: int
+    n_on_edge: int
+    n_not_tested: int
+    n_significant: int
+    n_significant_fwe: int
+    n_within_monte_carlo_error: int
+
+
+class ThresholdsRecord(TypedDict, total=False):
+    """What it took to be significant. The FDR's are None if no peak is."""
+
+    fdr_p: float | None
+    fdr_height: float | None
+    fwe_height: float
+    fwe_relative_se: float
+
+
+class MaskRecord(TypedDict, total=False):
+    """The mask that was asked for, what was left out of it and why, and what remained."""
+
+    source: str
+    n_requested: int
+    n_nan: int
+    n_constant: int
+    n_zero_filled: int
+    n_fitted_exactly: int
+    n_voxels: int
+
+
+class InputsRecord(TypedDict, total=False):
+    """What was read, by absolute path."""
+
+    n_images: int
+    images: list[str]
+    design: str
+    stat_map: str
+    residuals: list[str]
+    covariance: str
+    fwhm_mm: list[float]
+    atlas: str
+    atlas_labels: str
+
+
+class ModelRecord(TypedDict, total=False):
+    """The linear model. ``participants`` is there if it was fitted to one value for each."""
+
+    formula: str | None
+    columns: list[str]
+    dropped: list[str]
+    participants: list[str]
+    rank: int
+    df: int
+    residual_spread: list[float]
+    outlying_images: list[str]
+    smoothing_fwhm: float | list[float]
+
+
+class CovarianceInfo(TypedDict, total=False):
+    """Where a covariance came from, and the largest change that made it a valid one."""
+
+    source: str
+    df: float
+    isotropic: bool
+    n_pairs: int
+    repair: float
+
+
+class PackedLabels(TypedDict):
+    """An array of small whole numbers, as text."""
+
+    shape: list[int]
+    uint8_zlib_base64: str
+
+
+class CovarianceRecord(TypedDict, total=False):
+    """The noise's covariance. Only a summary has ``fwhm_mm`` and ``axes``."""
+
+    format_version: int
+    rho: list[float]
+    fwhm_voxels: list[float]
+    info: CovarianceInfo
+    matrix: list[list[float]]
+    classes: list["CovarianceRecord"]
+    labels: PackedLabels
+    fwhm_mm: list[float]
+    axes: list[int]
+
+
+class MethodCounts(TypedDict):
+    """The peaks that one method finds, before and after Benjamini-Hochberg."""
+
+    n_uncorrected: int
+    n_fdr: int
+
+
+class ComparisonRecord(TypedDict):
+    """The peaks found by each law of heights, and by each family-wise method."""
+
+    methods: dict[str, MethodCounts]
+    n_fwe: dict[str, int]
+
+
+class ClustersRecord(TypedDict, total=False):
+    """The footnote of SPM's table."""
+
+    height: float
+    height_p_voxel: float
+    height_p_fwe: float
+    extent_voxels: int
+    extent_p_cluster: float
+    extent_p_fwe: float
+    expected_voxels_per_cluster: float
+    expected_clusters: float
+    fwe_height: float
+    fwhm_voxels: list[float]
+    fwhm_mm: list[float]
+    volume_voxels: int
+    volume_mm3: float
+    resel_counts: list[float]
+    voxel_size_mm: list[float]
+    voxels_per_resel: float
+    n_clusters: int
+    p_set: float
+    fdr_height: float | None
+    fwe_extent_voxels: int | None
+    fdr_extent_voxels: int | None
+
+
+class Shares(TypedDict):
+    """The share of null peaks below each nominal p-value, and its standard error."""
+
+    nominal: list[float]
+    share: list[float]
+    se: list[float]
+
+
+class CalibrationRecord(TypedDict):
+    """The p-values of null maps made from the user's own data."""
+
+    null: str
+    n_maps: int
+    n_peaks: int
+    all: Shares
+    smoothest_third: Shares
+    roughest_third: Shares
+    curve: Shares
+
+
+class Summary(TypedDict, total=False):
+    """What was done for one contrast.
+
+    ``warnings`` are things that may make the results wrong; ``notes`` say what was done.
+    """
+
+    format_version: int
+    contrast: ContrastRecord
+    statistic: StatisticRecord
+    counts: CountsRecord
+    thresholds: ThresholdsRecord
+    warnings: list[str]
+    notes: list[str]
+    options: dict[str, OptionValue]
+    command: str | None
+    in_mni: bool | None
+    given_as_z: bool
+    covariance_given: bool
+    mask: MaskRecord
+    inputs: InputsRecord
+    model: ModelRecord
+    covariance: CovarianceRecord
+    comparison: ComparisonRecord
+    clusters: ClustersRecord
+    calibration: CalibrationRecord
+    versions: dict[str, str]
+
+
+def merge(*parts: Summary) -> Summary:
+    """Join records key by key, and messages without repeats.
+
+    >>> first = {"mask": {"n_nan": 1}, "notes": ["x"]}
+    >>> merge(first, {"mask": {"n_voxels": 2}, "notes": ["x", "y"]})
+    {'mask': {'n_nan': 1, 'n_voxels': 2}, 'notes': ['x', 'y']}
+    """
+    merged: dict[str, object] = {}
+    for part in parts:
+        for key, value in part.items():
+            earlier = merged.get(key)
+            if isinstance(value, list):
+                messages = earlier if isinstance(earlier, list) else []
+                merged[key] = list(dict.fromkeys([*messages, *value]))
+            elif isinstance(value, Mapping):
+                record = earlier if isinstance(earlier, Mapping) else {}
+                merged[key] = {**record, **value}
+            else:
+                merged[key] = value
+    return cast(Summary, merged)

@@ -1,0 +1,100 @@
+"""From a map that was fitted elsewhere to a table of peaks."""
+
+import numpy as np
+from nipype import Workflow
+
+from ..files import PathLike
+from ..io.accepted import AtlasLabels, CovarianceSource, DfSource, ImageSource, ImagesSource, Widths
+from ..keywords import takes_options
+from ..options import Boundary, CalibrationNull, Connectivity, Method, Options
+from ..pipeline import MAP_STEPS
+from ..spelling import spellings_of
+from .wiring import input_node, wire
+
+
+@takes_options
+def init_stat_map_wf(
+    stat_img: ImageSource | None = None,
+    df: DfSource | None = None,
+    residuals: ImagesSource | None = None,
+    fwhm: Widths | None = None,
+    mask: ImageSource | None = None,
+    *,
+    stat: str | None = None,
+    out_dir: PathLike | None = None,
+    command: str | None = None,
+    name: str = "stat_map_wf",
+    method: Method = "mcdlm",
+    boundary: Boundary = "exact",
+    connectivity: Connectivity = 26,
+    two_sided: bool = False,
+    height_threshold: float | None = None,
+    alpha: float = 0.05,
+    covariance: CovarianceSource = "stationary",
+    kappa: float = 1.0,
+    compare: bool = False,
+    cluster_threshold: float | None = None,
+    extent: int = 0,
+    check_calibration: int | None = None,
+    calibration_null: CalibrationNull = "auto",
+    atlas: ImageSource | None = None,
+    atlas_labels: AtlasLabels | None = None,
+    seed: int = 0,
+    rtol: float = 0.01,
+    save_residuals: bool = False,
+    no_report: bool = False,
+    n_procs: int | None = None,
+) -> Workflow:
+    """Build the peak inference for one t, F or z map from SPM, FSL or nilearn.
+
+    Parameters
+    ----------
+    stat_img, df, residuals, mask
+        As for :func:`nipype_dlm.peak_inference_from_map`. They may be connected to ``inputnode``
+        instead.
+    fwhm, stat
+        As for :func:`nipype_dlm.peak_inference_from_map`.
+    out_dir, command, name
+        As for :func:`init_second_level_wf`.
+    {options}
+
+    Returns
+    -------
+    nipype.Workflow
+        Ready to run, or to nest in a workflow of your own.
+
+    Raises
+    ------
+    InputError
+        If an option is not valid. The inputs themselves are checked when the workflow runs.
+
+    Inputs
+    ------
+    stat_img
+        The unthresholded map.
+    residuals
+        The model's residual images, unless ``fwhm`` or ``covariance`` is given.
+    df, mask
+        Optional.
+
+    Outputs
+    -------
+    peaks_files, summary_files, out_files
+        As for :func:`init_second_level_wf`.
+    """
+    options = Options.among(locals())
+    constants: dict[str, dict[str, object]] = {
+        "load_map": {"stat": stat and stat.lower().replace("f", "F")},
+        "covariance": {"fwhm": None if fwhm is None else np.ravel(fwhm).astype(float).tolist()},
+        "write_results": {
+            "facts": {"options": options.to_dict(), "command": command},
+            "spellings": spellings_of(stat_img, df, residuals, mask, atlas, covariance),
+        },
+    }
+    workflow = wire(name, MAP_STEPS, options, constants, out_dir)
+    inputnode = input_node(stat_img=stat_img, df=df, residuals=residuals, mask=mask)
+    workflow.connect([
+        (inputnode, workflow.get_node("load_map"), [
+            ("stat_img", "stat_file"), ("df", "df"), ("residuals", "residuals"), ("mask", "mask")]),
+    ])  # fmt: skip
+    return workflow

@@ -57,7 +57,7 @@ def read_json(path: PathLike) -> dict[str, Any]:
     return content
 
 
-def check_format_version(content: Mapping[str, Any], newest: int, path: PathLike) -> None:
+def check_format_version(content: Mapping[str, object], newest: int, path: PathLike) -> None:
     """Refuse a file from a later release, or from none."""
     version = content.get("format_version")
     if not isinstance(version, int):

@@ -9,7 +9,11 @@ import numpy as np
 #: Two grids are the same if no voxel lies further than this from its twin.
 TOLERANCE_MM = 0.05
 #: NIfTI's codes for the space that an affine leads to.
-SCANNER, ALIGNED, TALAIRACH, MNI, TEMPLATE = 1, 2, 3, 4, 5
+SCANNER = 1
+ALIGNED = 2
+TALAIRACH = 3
+MNI = 4
+TEMPLATE = 5
 SPACE_NAMES = {
     SCANNER: "scanner",
     ALIGNED: "aligned",
@@ -29,8 +33,11 @@ class Grid:
 
     def distance(self, other: "Grid") -> float:
         """The largest distance, in mm, between voxels with the same indices."""
-        corners = np.array([(*c, 1) for c in product(*[(0, size - 1) for size in self.shape])])
-        return float(np.linalg.norm(corners @ (self.affine - other.affine).T, axis=1).max())
+        # The shift is linear in the indices, so it is largest at a corner.
+        ends = [(0, size - 1) for size in self.shape]
+        corners = np.array([(*corner, 1) for corner in product(*ends)])
+        shifts = corners @ (self.affine - other.affine).T
+        return float(np.linalg.norm(shifts, axis=1).max())
 
     def matches(self, other: "Grid") -> bool:
         return self.shape == other.shape and self.distance(other) <= TOLERANCE_MM
@@ -51,11 +58,18 @@ class Grid:
 
     def share_within(self, inside: np.ndarray, target: "Grid") -> float:
         """The share of a region on this grid that lies within another grid's box."""
+        # A sample of a large region is enough.
         step = 3 if np.count_nonzero(inside) > 100_000 else 1
         indices = step * np.argwhere(inside[::step, ::step, ::step])
-        places = nib.affines.apply_affine(np.linalg.inv(target.affine) @ self.affine, indices)
+        to_target = np.linalg.inv(target.affine) @ self.affine
+        places = nib.affines.apply_affine(to_target, indices)
         within = (places >= -0.5) & (places <= np.array(target.shape) - 0.5)
         return float(within.all(axis=1).mean())
+
+    def share_of_each_voxel(self, region: np.ndarray, target: "Grid") -> np.ndarray:
+        """How much of each voxel of another grid a region on this grid fills, from 0 to 1."""
+        # Doubled, or nilearn would warn against interpolating a binary image.
+        return self.resample(2.0 * region, target, "linear") / 2
 
     def resample(
         self, values: np.ndarray, target: "Grid", interpolation: str, margin: int = 1

@@ -2,13 +2,14 @@
 
 import os
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
+from nibabel.filebasedimages import FileBasedImage
 
+from ..design.image_names import split_frame
 from ..summary import Summary
 from .image_file import ImageFile
-from .paths import image_stem, some_files, split_frame
+from .paths import image_stem, some_files
 
 _SIDECARS = (".json", ".mat", ".minf", ".yaml", ".yml")
 # The endings that add nothing to a dataset's file with one of some other endings.
@@ -30,7 +31,9 @@ class Given:
     frame: int | None
 
 
-def without_companions(items: list[Any]) -> tuple[list[Any], list[str]]:
+def without_companions(
+    items: list[str | FileBasedImage],
+) -> tuple[list[str | FileBasedImage], list[str]]:
     """Leave out second halves and sidecars, which a pattern such as con_* catches. With notes."""
     images = {_parts(item) for item in items if isinstance(item, str)}
     stems = {stem for stem, ending, _ in images if ending}
@@ -59,7 +62,9 @@ def without_aliases(given: list[Given]) -> tuple[list[Given], Summary]:
     first_by_place: dict[tuple[str, int | None], Given] = {}
     first_by_stem: dict[tuple[str, int | None], Given] = {}
     kept: list[Given] = []
-    respelled, renamed, rivals = [], [], []
+    respelled = []  # The same file, by another path or with another ending.
+    renamed = []  # The same file under another name: a link that may be a mistake.
+    rivals = []  # Different data, under names that differ only in their ending.
     for entry in given:
         if entry.name is None:
             kept.append(entry)
@@ -79,6 +84,10 @@ def without_aliases(given: list[Given]) -> tuple[list[Given], Summary]:
             respelled.append(entry.name)
         else:
             renamed.append(f"{entry.name} (the same as {first.name})")
+    return kept, _alias_facts(respelled, renamed, rivals)
+
+
+def _alias_facts(respelled: list[str], renamed: list[str], rivals: list[str]) -> Summary:
     facts: Summary = {"notes": [], "warnings": []}
     repeated = "another name for an image already given, so not counted again."
     if respelled:
@@ -90,7 +99,7 @@ def without_aliases(given: list[Given]) -> tuple[list[Given], Summary]:
             f"{some_files(rivals)}: the names differ only in their ending, but the data differ, "
             "so both count. If one is an older version, leave it out."
         )
-    return kept, facts
+    return facts
 
 
 def _parts(name: str) -> tuple[str, str, int | None]:

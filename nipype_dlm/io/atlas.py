@@ -4,7 +4,6 @@ import os
 import re
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
 
 import nibabel as nib
 import numpy as np
@@ -13,6 +12,7 @@ import pandas as pd
 from ..errors import InputError, listing
 from ..inference.peak_table import with_columns
 from ..summary import Summary, merge
+from .accepted import AtlasLabels, ImageSource
 from .image_set import open_volume
 from .label_lists import Numbering, by_position, read_numberings
 from .placement import header_facts
@@ -33,7 +33,8 @@ class Atlas:
     def add_regions(self, table: pd.DataFrame) -> tuple[pd.DataFrame, Summary]:
         """Name each peak by the atlas voxel nearest to it, whatever the atlas's grid."""
         places = table[["x_mm", "y_mm", "z_mm"]].to_numpy(float)
-        voxels = np.rint(nib.affines.apply_affine(np.linalg.inv(self.affine), places)).astype(int)
+        to_voxels = np.linalg.inv(self.affine)
+        voxels = np.rint(nib.affines.apply_affine(to_voxels, places)).astype(int)
         inside = ((voxels >= 0) & (voxels < self.values.shape)).all(axis=1)
         numbers = np.zeros(len(table), int)
         numbers[inside] = self.values[tuple(voxels[inside].T)]
@@ -41,10 +42,11 @@ class Atlas:
         if len(table) and not numbers.any():
             warning = "No peak lies in a region of the atlas. Is it in the data's space?"
             facts = merge(facts, {"warnings": [warning]})
-        return with_columns(table, region=[self.names.get(n, _OUTSIDE) for n in numbers]), facts
+        regions = [self.names.get(number, _OUTSIDE) for number in numbers]
+        return with_columns(table, region=regions), facts
 
 
-def load_atlas(image: Any, labels: Any) -> Atlas:
+def load_atlas(image: ImageSource, labels: AtlasLabels | None) -> Atlas:
     """``labels`` is a file or table of labels, a mapping from value to name, or a list."""
     file, values = open_volume(image, "the atlas (labels, not probabilities)", "image")
     values = np.nan_to_num(values)
@@ -85,7 +87,8 @@ def _numberings(labels: object, present: list[int]) -> tuple[list[Numbering], li
 
 
 def _unnamed(pairs: Numbering, present: list[int]) -> set[int]:
-    return set(present) - {int(float(number)) for number, _ in pairs if _WHOLE.fullmatch(number)}
+    named = {int(float(number)) for number, _ in pairs if _WHOLE.fullmatch(number)}
+    return set(present) - named
 
 
 def _names(pairs: Numbering, source: str) -> dict[int, str]:

@@ -12,6 +12,8 @@ from .masks import RequestedMask
 
 #: A stray zero is rounding; a region of this many is missing data.
 SMALLEST_BACKGROUND = 27
+# Shares of the mask: a loss below the first goes unmentioned, one above the second may warn.
+_LITTLE = 0.01
 _MUCH = 0.05
 # The depth of the ragged rim, as a share of the brain's radius: about 8 mm in an adult.
 _RIM = 0.1
@@ -36,7 +38,8 @@ class _Gaps:
         counts = []
         for packed in self._packed:
             bits = np.frombuffer(isal_zlib.decompress(packed), np.uint8)
-            counts.append(np.count_nonzero(np.unpackbits(bits)[: len(region)].view(bool) & region))
+            absent = np.unpackbits(bits)[: len(region)].view(bool)
+            counts.append(np.count_nonzero(absent & region))
         return np.array(counts)
 
 
@@ -44,11 +47,14 @@ class Coverage:
     """A running account of the subjects' images, at the voxels of the requested mask."""
 
     def __init__(self, mask: RequestedMask, grid: Grid, names: Sequence[str]) -> None:
-        self._mask, self._grid, self._names = mask, grid, names
+        self._mask = mask
+        self._grid = grid
+        self._names = names
         n_voxels = int(np.count_nonzero(mask.inside))
         self._absent = _Gaps(n_voxels)
         self._zeros = _Gaps(n_voxels)  # Those that count as data, in the user's own mask.
-        self._missing, self._varies = np.zeros((2, n_voxels), bool)
+        self._missing = np.zeros(n_voxels, bool)
+        self._varies = np.zeros(n_voxels, bool)
         self._first: np.ndarray | None = None
 
     def add(self, raw: np.ndarray, missing: np.ndarray, background: np.ndarray) -> None:
@@ -75,7 +81,8 @@ class Coverage:
 
     def facts(self, first_has_data: np.ndarray) -> Summary:
         """Counts and messages. Beyond the mask, the first image stands for all."""
-        mask, keep = self._mask, self.usable
+        mask = self._mask
+        keep = self.usable
         if keep.sum() < 2:
             worst = int(self._absent.per_subject(self._absent.count == 1).argmax())
             raise InputError(
@@ -104,10 +111,12 @@ class Coverage:
         )
 
     def _loss(self, brain: np.ndarray, much: float) -> Summary:
+        """A note on the voxels that some images lack; a warning if a few images are to blame."""
         covered = brain[self._mask.inside]
         lost = covered & ~self.complete
-        n_lost, n_covered = int(lost.sum()), int(covered.sum())
-        if n_lost <= 0.01 * n_covered:
+        n_lost = int(lost.sum())
+        n_covered = int(covered.sum())
+        if n_lost <= _LITTLE * n_covered:
             return {}
         amount = f"{n_lost:,} voxels, {n_lost / n_covered:.0%} of the mask,"
         note: Summary = {
@@ -115,6 +124,7 @@ class Coverage:
         }
         if n_lost <= _MUCH * n_covered:
             return note
+        # Subjects always differ at the rim. A loss deep in the brain is another matter.
         core = _without_rim(brain)[self._mask.inside]
         deep = (lost & core).sum() > much * core.sum()
         # A thin or small mask may be all rim.
@@ -124,6 +134,7 @@ class Coverage:
             culprits = self._culprits(self._absent.per_subject(lost & core if deep else lost))
         else:
             culprits = []
+        # For each subject, the voxels that would come back without it.
         alone = self._absent.per_subject(lost & (self._absent.count == 1))
         worst = int(alone.argmax())
         share = alone[worst] / (self.usable.sum() + alone[worst])
@@ -187,8 +198,10 @@ class _Moments:
         # A stride could fall in step with the grid, and see one slice only.
         size = min(len(where), _SAMPLE_SIZE)
         self._where = np.sort(np.random.default_rng(0).choice(where, size, replace=False))
+        # Sums about the first image lose no digits to a large mean.
         self._origin = first[self._where].astype(float)
-        self._sum, self._squares = np.zeros((2, size))
+        self._sum = np.zeros(size)
+        self._squares = np.zeros(size)
         self._n = 0
 
     def add(self, raw: np.ndarray) -> None:
@@ -212,7 +225,9 @@ def _has_structure(mean: np.ndarray, sd: np.ndarray, df: int) -> bool:
     low, high = np.percentile(sd, [10, 90])
     # Under uniform noise, a sample variance is proportional to a chi-square with df degrees.
     by_chance = np.sqrt(chdtri(df, 0.1) / chdtri(df, 0.9))
-    return bool(high > 2 * by_chance * low or np.ptp(np.percentile(mean, [10, 90])) > 4 * high)
+    sds_differ = high > 2 * by_chance * low
+    means_differ = np.ptp(np.percentile(mean, [10, 90])) > 4 * high
+    return bool(sds_differ or means_differ)
 
 
 def _without_rim(brain: np.ndarray) -> np.ndarray:

@@ -4,30 +4,31 @@ import os
 import re
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from ..design.contrasts import file_label
+from ..design.image_names import split_frame
 from ..domains.lattice import Lattice, as_lattice
 from ..domains.stack import Stack
 from ..errors import InputError
 from ..model.stat_map import StatMap
 from ..model.study import Residuals
 from ..noise.lags import residual_basis
-from ..summary import ContrastRecord, Summary, merge
+from ..summary import ContrastRecord, MaskRecord, Summary, merge
+from .accepted import DfSource, ImageSource, ImagesSource
 from .image_file import ImageFile
 from .image_kinds import description_of
 from .image_set import ImageSet, as_list, open_images, open_volume, resolve
-from .masks import load_mask
+from .masks import RequestedMask, load_mask
+from .packages import fsl, spm
 from .packages.bids import entities
-from .paths import split_frame
 from .placement import place_facts
 from .statistic_info import MapKind, identify
 
 # Within the user's own mask, fewer zeros than this are values rather than background.
 _STRAY_ZEROS = 27
-_MEAN_SQUARE_NAME = re.compile(r"^(resms|sigmasquareds)\b|stat-(variance|rsquared)_", re.IGNORECASE)
+_BIDS_VARIANCE = re.compile(r"stat-(variance|rsquared)_", re.IGNORECASE)
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,11 +41,14 @@ class ExternalMap:
     residuals: ImageSet | None
 
 
-def open_map(stat_img: Any, df: Any, stat: str | None, residuals: Any) -> ExternalMap:
+def open_map(
+    stat_img: ImageSource, df: DfSource | None, stat: str | None, residuals: ImagesSource | None
+) -> ExternalMap:
     """Everything that can be checked before the residuals are read."""
     file, values = open_volume(stat_img, "the statistic map")
-    named = isinstance(stat_img, str | os.PathLike)
-    frame = split_frame(os.path.expanduser(stat_img))[1] if named else None
+    frame = None
+    if isinstance(stat_img, str | os.PathLike):
+        _, frame = split_frame(os.path.expanduser(stat_img))
     kind = identify(file, values, frame or 0, df, stat)
     images = None if residuals is None else open_residuals(residuals)
     if images is not None and not images.grid.matches(file.grid):
@@ -55,12 +59,12 @@ def open_map(stat_img: Any, df: Any, stat: str | None, residuals: Any) -> Extern
     return ExternalMap(file, values, kind, images)
 
 
-def open_residuals(residuals: Any) -> ImageSet:
+def open_residuals(residuals: ImagesSource) -> ImageSet:
     """Check that these are residual images, and enough of them."""
     residuals = as_list(residuals)  # A generator can be read only once.
     for item in resolve(residuals)[0]:
         name = Path(item).name if isinstance(item, str) else ""
-        if _MEAN_SQUARE_NAME.search(name) or "Residual sum-of-squares" in description_of(item):
+        if _is_variance(name, description_of(item)):
             raise InputError(
                 f"{item if name else 'The image'} holds the residuals' variance, not the "
                 "residuals, and says nothing of how neighbours covary. In SPM, estimate the "
@@ -76,19 +80,29 @@ def open_residuals(residuals: Any) -> ImageSet:
     return images
 
 
+def _is_variance(file_name: str, description: str) -> bool:
+    return (
+        spm.is_residual_variance(file_name, description)
+        or fsl.is_residual_variance(file_name)
+        or _BIDS_VARIANCE.search(file_name) is not None
+    )
+
+
 def read_residuals(
     images: ImageSet, inside: np.ndarray, df: float | None, n_threads: int | None
 ) -> Residuals:
     """The residuals at those voxels of ``inside`` where they are finite and vary."""
     stack = Stack.empty((len(images.volumes), int(inside.sum())), np.float32)
-    finite, varies = np.ones(stack.shape[1], bool), np.zeros(stack.shape[1], bool)
+    finite = np.ones(stack.shape[1], bool)
+    varies = np.zeros(stack.shape[1], bool)
     for index, row in enumerate(images.map(lambda _, values: values[inside], n_threads)):
         stack.set_row(index, row)
         if index == 0:
             first = row
         finite &= np.isfinite(row)
         varies |= row != first
-    if (keep := finite & varies).sum() < 2:
+    keep = finite & varies
+    if keep.sum() < 2:
         raise InputError(
             f"{images.names[0]}: the residuals are NaN or constant throughout the mask. "
             "Give the residuals of the same model."
@@ -98,30 +112,25 @@ def read_residuals(
 
 
 def read_map(
-    source: ExternalMap, mask: Any, n_threads: int | None
+    source: ExternalMap, mask: ImagesSource | None, n_threads: int | None
 ) -> tuple[StatMap, Residuals | None, Summary]:
     """The map and its residuals, at the voxels of the mask where both have data."""
-    file, values, statistic = source.file, source.values.astype(float), source.kind.statistic
+    file = source.file
+    values = source.values.astype(float)
+    statistic = source.kind.statistic
     requested = load_mask(mask, file.grid)
-    if np.isinf(values[requested.inside]).any():
-        raise InputError(
-            f"{file.name} holds infinite values. Give the t or F map, or mask them out."
-        )
-    has_data = np.isfinite(values) & (values != 0)
-    if requested.from_user and np.count_nonzero(requested.inside & (values == 0)) < _STRAY_ZEROS:
-        has_data |= requested.inside & (values == 0)
-    if not values[has_data].any():
-        raise InputError(f"{file.name} is all NaN or zero. Give the unthresholded map.")
+    has_data = _checked_data(values, requested, file.name)
     inside = np.ascontiguousarray(requested.inside & has_data)
     _check_unthresholded(source, values[inside], int(requested.inside.sum()))
-    coverage = requested.check_overlap(has_data, file.grid, file.name)
-    lattice = Lattice(inside, file.grid.affine, file.grid.code)
-    residuals = None
+    overlap_warnings = requested.check_overlap(has_data, file.grid, file.name)
     facts = merge(
         place_facts(file), source.kind.facts, requested.facts, {"contrast": contrast_of(file)}
     )
-    facts["warnings"] += coverage
+    facts["warnings"] += overlap_warnings
     facts["inputs"] = {"stat_map": file.name}
+
+    lattice = Lattice(inside, file.grid.affine, file.grid.code)
+    residuals = None
     if source.residuals is not None:
         error_df = statistic.df[-1] if statistic.df else None
         residuals = read_residuals(source.residuals, inside, error_df, n_threads)
@@ -131,22 +140,48 @@ def read_map(
         residuals = replace(residuals, domain=lattice)
         facts["inputs"] |= {"n_images": len(residuals.names), "residuals": residuals.names}
         facts["warnings"] += _rank_warnings(residuals, statistic.df)
-    in_mask = values[lattice.mask]
-    if source.kind.gaussianized:
-        in_mask = statistic.from_z(in_mask)
-    if statistic.kind == "F" and in_mask.min() < 0:
-        raise InputError(f"{file.name} has negative values, so it is not F. Check --df and --stat.")
-    n_requested, n_nan = int(requested.inside.sum()), int(np.isnan(values[requested.inside]).sum())
-    facts["mask"] = {
+
+    heights = _heights(values[lattice.mask], source.kind, file.name)
+    facts["mask"] = _mask_record(requested, values, int(inside.sum()), len(heights))
+    return StatMap(heights, statistic, lattice, source.kind.given_as_z), residuals, facts
+
+
+def _checked_data(values: np.ndarray, requested: RequestedMask, name: str) -> np.ndarray:
+    """Where a map has data. It must have some, and none that is infinite within the mask."""
+    if np.isinf(values[requested.inside]).any():
+        raise InputError(f"{name} holds infinite values. Give the t or F map, or mask them out.")
+    has_data = np.isfinite(values) & (values != 0)
+    zeros = requested.inside & (values == 0)
+    if requested.from_user and np.count_nonzero(zeros) < _STRAY_ZEROS:
+        has_data |= zeros
+    if not values[has_data].any():
+        raise InputError(f"{name} is all NaN or zero. Give the unthresholded map.")
+    return has_data
+
+
+def _heights(values: np.ndarray, kind: MapKind, name: str) -> np.ndarray:
+    """A map's values on the scale of its own statistic."""
+    if kind.gaussianized:
+        values = kind.statistic.from_z(values)
+    if kind.statistic.kind == "F" and values.min() < 0:
+        raise InputError(f"{name} has negative values, so it is not F. Check --df and --stat.")
+    return values
+
+
+def _mask_record(
+    requested: RequestedMask, values: np.ndarray, n_with_data: int, n_analysed: int
+) -> MaskRecord:
+    """What became of the voxels that were asked for."""
+    n_requested = int(requested.inside.sum())
+    n_nan = int(np.isnan(values[requested.inside]).sum())
+    return {
         "source": requested.name,
         "n_requested": n_requested,
         "n_nan": n_nan,
-        "n_zero_filled": n_requested - n_nan - int(inside.sum()),
-        "n_constant": int(inside.sum()) - len(in_mask),
-        "n_voxels": len(in_mask),
+        "n_zero_filled": n_requested - n_nan - n_with_data,
+        "n_constant": n_with_data - n_analysed,
+        "n_voxels": n_analysed,
     }
-    stat_map = StatMap(in_mask, statistic, lattice, source.kind.given_as_z)
-    return stat_map, residuals, facts
 
 
 def _check_unthresholded(source: ExternalMap, values: np.ndarray, n_requested: int) -> None:
@@ -154,8 +189,10 @@ def _check_unthresholded(source: ExternalMap, values: np.ndarray, n_requested: i
     if len(values) == 0 or len(values) > 0.9 * n_requested:
         return
     is_f = source.kind.statistic.kind == "F" and not source.kind.gaussianized
+    # A complete map has values near 0 and, unless it is F or small, of both signs.
     gap = np.abs(values).min() > (1.0 if is_f else 0.5)
-    if gap or (not is_f and len(values) > 1000 and values.min() > 0):
+    one_sided = not is_f and len(values) > 1000 and values.min() > 0
+    if gap or one_sided:
         raise InputError(
             f"{source.file.name} looks thresholded, or is no t, F or z map: it has no values "
             f"between {'0' if gap else 'minus infinity'} and {np.abs(values).min():.3g}. Give the "
@@ -166,6 +203,7 @@ def _check_unthresholded(source: ExternalMap, values: np.ndarray, n_requested: i
 
 def _rank_warnings(residuals: Residuals, df: tuple[float, ...]) -> list[str]:
     n_images, n_voxels = residuals.stack.shape
+    # The rank tells of the model only if voxels far outnumber images.
     if not df or n_voxels < 50 * n_images:
         return []
     rank = residual_basis(residuals.stack).shape[1]
@@ -179,7 +217,8 @@ def _rank_warnings(residuals: Residuals, df: tuple[float, ...]) -> list[str]:
 
 
 def contrast_of(file: ImageFile) -> ContrastRecord:
+    """The contrast's name: from a BIDS name, else from SPM's description, else the file's own."""
     name = Path(file.path or "map").name
-    spm = re.search(r"contrast \d+: (.+)", description_of(file.image))
-    text = entities(name).get("contrast") or (spm[1] if spm else name.split(".")[0])
+    by_spm = spm.contrast_name(description_of(file.image))
+    text = entities(name).get("contrast") or by_spm or name.split(".")[0]
     return {"label": file_label(text) or "map", "description": text}

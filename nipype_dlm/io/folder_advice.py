@@ -5,7 +5,8 @@ import os
 import re
 from itertools import product
 
-from .paths import natural_order
+from ..design.image_names import natural_order
+from .packages import fsl, spm
 
 #: The most telling first, so that the advice leaves out masks and variances if it can.
 _IMAGE_PATTERNS = (
@@ -28,21 +29,23 @@ def folder_advice(folder: str) -> str:
     """What to give in place of a folder that has no BIDS effect maps."""
     folder = os.path.normpath(folder)
     inside = glob.escape(folder)
-    fsl = "one cope image per subject, with the number of your contrast"
-    spm = "one con image per subject, with the number of your contrast"
-    # Each is a pattern within the folder, what a folder that has it is, and what to give.
-    kinds = [
-        ("stats/cope*.nii*", "is an FSL FEAT folder", fsl),
-        ("cope*.feat/stats/cope1.nii*", "is an FSL group (.gfeat) folder", fsl),
-        ("con_[0-9]*.[ni][im][ig]*", "is an SPM folder", spm),
-    ]
-    for pattern, kind, what in kinds:
+    kinds = {
+        fsl.FEAT_EFFECT_GLOB: "an FSL FEAT folder",
+        fsl.GFEAT_EFFECT_GLOB: "an FSL group (.gfeat) folder",
+    }
+    # Without its model, a folder of con images is more likely a collection of subjects.
+    if os.path.exists(os.path.join(folder, spm.MODEL_FILE)):
+        kinds[spm.EFFECT_GLOB] = "an SPM folder"
+    for pattern, kind in kinds.items():
         own = sorted(glob.glob(os.path.join(inside, pattern)), key=natural_order)
-        if own and (what == fsl or os.path.exists(os.path.join(folder, "SPM.mat"))):
-            tail = glob.escape(os.path.relpath(own[0], folder))
-            example = _across_subjects(inside, tail)
-            advice = f"{folder} {kind}, not an image. Give {what}, such as '{example}'."
-            return f"{advice} For a group model that is already fitted, use nipype-dlm map."
+        if own:
+            effect = "con" if pattern == spm.EFFECT_GLOB else "cope"
+            example = _across_subjects(inside, glob.escape(os.path.relpath(own[0], folder)))
+            return (
+                f"{folder} is {kind}, not an image. Give one {effect} image per subject, with the "
+                f"number of your contrast, such as '{example}'. For a group model that is already "
+                "fitted, use nipype-dlm map."
+            )
     for pattern, depth in product(_IMAGE_PATTERNS, range(5)):
         example = os.path.join(inside, *["*"] * depth, pattern)
         if len(glob.glob(example)) > 1:
@@ -62,14 +65,14 @@ def folder_advice(folder: str) -> str:
 def _across_subjects(folder: str, tail: str) -> str:
     """A pattern for the same file in other subjects' folders, whose names have other numbers."""
     parts = folder.split(os.sep)
-    for place in reversed(range(len(parts))):
+    # The subject is named by one of the three innermost folders.
+    for place in reversed(range(len(parts))[-3:]):
         stem, extension = os.path.splitext(parts[place])
         for wild in (re.sub(r"\d+", "*", parts[place]), f"*{extension}"):
-            pattern = os.path.join(os.sep.join([*parts[:place], wild, *parts[place + 1 :]]), tail)
+            folders = [*parts[:place], wild, *parts[place + 1 :]]
+            pattern = os.path.join(os.sep.join(folders), tail)
             # Runs and sessions are one subject's.
             is_occasion = re.match(r"(?i)run|ses", stem)
             if stem and not is_occasion and len(glob.glob(pattern)) > 1:
                 return pattern
-        if len(parts) - place == 3:
-            break
     return os.path.join(folder, tail)

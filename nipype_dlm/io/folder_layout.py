@@ -4,10 +4,11 @@ import re
 from collections.abc import Iterable, Mapping
 from pathlib import Path
 
+from ..design.image_names import split_frame
 from ..errors import InputError
 from ..files import file_digest, read_json
 from ..summary import Summary
-from .paths import companions, split_frame
+from .paths import companions
 
 RESIDUALS = "stat-errorts_statmap.nii.gz"
 _OF_A_CONTRAST = re.compile(r"contrast-(.+?)_(?:peaks\.|clusters\.|summary\.|stat-|desc-).+")
@@ -46,7 +47,9 @@ def usual_file_names(labels: Iterable[str], has_design: bool, has_report: bool) 
 def input_files(summary: Summary) -> list[str]:
     """Every file that an analysis read."""
     named = [summary.get("mask", {}).get("source"), *summary.get("inputs", {}).values()]
-    names = [n for item in named for n in (item if isinstance(item, list) else [item])]
+    names: list[object] = []
+    for item in named:
+        names += item if isinstance(item, list) else [item]
     paths = {split_frame(name)[0] for name in names if isinstance(name, str)}
     return [file for path in sorted(paths) for file in companions(path)]
 

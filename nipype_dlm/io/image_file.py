@@ -6,7 +6,7 @@ import struct
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
-from typing import IO, Any
+from typing import IO
 
 import nibabel as nib
 import numpy as np
@@ -18,8 +18,10 @@ from nibabel.spatialimages import SpatialImage
 
 from ..domains.grid import ALIGNED, MNI, SCANNER, SPACE_NAMES, TALAIRACH, TEMPLATE, Grid
 from ..errors import InputError
+from .accepted import ImageSource
 from .in_memory import with_cached_edits
 
+# A damaged header must not make us ask for all the memory there is.
 MOST_VOXELS = 512**3
 MOST_VOLUMES = 100_000
 _SURFACE_SUFFIXES = (".gii", ".gii.gz", ".dscalar.nii", ".dtseries.nii", ".dlabel.nii")
@@ -32,16 +34,17 @@ _MM_PER_UNIT = {"metres": 1000.0, "microns": 0.001}
 class ImageFile:
     """A 3D or 4D image, from a path or a nibabel object."""
 
-    def __init__(self, source: Any, fallback_name: str = "the image") -> None:
+    def __init__(self, source: ImageSource, fallback_name: str = "the image") -> None:
         from_path = isinstance(source, str | os.PathLike)
         path = source if from_path else getattr(source, "get_filename", str)()
         self.path = os.path.abspath(path) if path else ""
         self.name = self.path or fallback_name
-        self.image = self._load() if from_path else source
+        self.image: SpatialImage = self._load() if from_path else source
         self._check_type()
         self.image = with_cached_edits(self.image)
         shape = tuple(int(size) for size in self.image.shape)
-        self.grid = Grid((*shape, 1, 1)[:3], self.image.affine, _space_code(self.image))
+        three_axes = (*shape, 1, 1)[:3]
+        self.grid = Grid(three_axes, self.image.affine, _space_code(self.image))
         self.n_volumes = math.prod(shape[3:])
         self._check_header(shape)
         #: The header's unit of length, and whether the grid was converted from it to mm.
@@ -50,16 +53,26 @@ class ImageFile:
         if self.converted:
             to_mm = np.diag([_MM_PER_UNIT[self.unit]] * 3 + [1])
             self.grid = Grid(self.grid.shape, to_mm @ self.grid.affine, self.grid.code)
+        self._inspect_storage()
+        self._check_length()
+
+    def _inspect_storage(self) -> None:
         proxy = self.image.dataobj
         on_disk = type(proxy) is ArrayProxy and isinstance(proxy.file_like, str)
+        # Set only if each volume is one run of bytes, which can be read alone.
         self._proxy = proxy if on_disk and proxy.order == "F" else None
         #: Whether the values are stored as integers, so that a true value may be exactly 0.
         self.quantized = proxy.dtype.kind in "iub"
-        self._slope, self._intercept = getattr(proxy, "slope", 1), getattr(proxy, "inter", 0)
-        narrow = np.can_cast(proxy.dtype, np.float32) and (self._slope, self._intercept) == (1, 0)
+        self._slope = getattr(proxy, "slope", 1)
+        self._intercept = getattr(proxy, "inter", 0)
+        self._is_scaled = self._slope != 1 or self._intercept != 0
+        narrow = np.can_cast(proxy.dtype, np.float32) and not self._is_scaled
         #: The narrowest float that loses nothing.
         self.dtype = np.dtype(np.float32 if narrow else np.float64)
-        self._check_length()
+
+    def volume_name(self, index: int) -> str:
+        """The file's name and, in a stack, the volume's number from 1."""
+        return f"{self.name},{index + 1}" if self.n_volumes > 1 else self.name
 
     def read(self, index: int = 0) -> np.ndarray:
         """One volume, as 3D floats."""
@@ -92,13 +105,13 @@ class ImageFile:
 
     def _scaled(self, stored: np.ndarray) -> np.ndarray:
         values = stored.astype(self.dtype, copy=False)
-        if (self._slope, self._intercept) != (1, 0):
+        if self._is_scaled:
             values = values * float(self._slope) + float(self._intercept)
             if self.quantized:  # With an intercept, a background of 0 comes back only nearly 0.
                 values[np.abs(values) <= 0.501 * abs(self._slope)] = 0
         return values
 
-    def _load(self) -> Any:
+    def _load(self) -> SpatialImage:
         if self.path.lower().endswith(_SURFACE_SUFFIXES):
             raise self._surface_error()
         if os.path.isdir(self.path):
@@ -150,6 +163,7 @@ class ImageFile:
         with self._reading():
             if self._gzipped():
                 with open(self._proxy.file_like, "rb") as raw:
+                    # gzip ends with the inflated length, modulo 2**32, which saves inflating.
                     raw.seek(-4, os.SEEK_END)
                     if struct.unpack("<I", raw.read())[0] == needed % 2**32:
                         return
@@ -162,7 +176,8 @@ class ImageFile:
         return self.image.dataobj.file_like.lower().endswith((".gz", ".mgz"))
 
     def _open(self) -> IO[bytes]:
-        return (igzip.open if self._gzipped() else ImageOpener)(self.image.dataobj.file_like, "rb")
+        opener = igzip.open if self._gzipped() else ImageOpener
+        return opener(self.image.dataobj.file_like, "rb")
 
     @contextmanager
     def _reading(self) -> Iterator[None]:
@@ -190,7 +205,7 @@ class ImageFile:
         )
 
 
-def _unit(image: Any) -> str:
+def _unit(image: SpatialImage) -> str:
     if not isinstance(image, nib.Nifti1Pair):
         return "mm"
     return _UNITS.get(int(image.header["xyzt_units"]) & 7, "mm")
@@ -204,7 +219,7 @@ def _plausible(grid: Grid, unit: str) -> bool:
     return bool(voxel_mm.min() >= 0.01 or (voxel_mm * grid.shape).max() > 1)
 
 
-def _space_code(image: Any) -> int:
+def _space_code(image: SpatialImage) -> int:
     """NIfTI's code for an image's space. Analyze and MGH name none, so they are "aligned"."""
     if isinstance(image, nib.Nifti1Pair):
         code = int(image.header["sform_code"] or image.header["qform_code"])

@@ -5,19 +5,22 @@ from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
 from itertools import groupby
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import numpy as np
 import pandas as pd
+from nibabel.filebasedimages import FileBasedImage
 
+from ..design.image_names import split_frame
 from ..domains.grid import Grid
 from ..errors import InputError, listing
 from ..summary import Summary, merge
 from ..threads import ordered_map
+from .accepted import ImageSource, ImagesSource
 from .aliases import Given, without_aliases, without_companions
 from .image_file import ImageFile
 from .packages.bids import find_effect_maps
-from .paths import expand, refuse_shorthand, some_files, split_frame
+from .paths import expand, refuse_shorthand, some_files
 from .placement import common_code, place_facts
 
 Value = TypeVar("Value")
@@ -32,7 +35,7 @@ class Volume:
 
     @property
     def name(self) -> str:
-        return self.file.name + (f",{self.index + 1}" if self.file.n_volumes > 1 else "")
+        return self.file.volume_name(self.index)
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,6 +66,7 @@ class ImageSet:
         return ordered_map(lambda job: function(job[0], job[1]()), self._jobs(), n_threads)
 
     def _jobs(self) -> Iterator[tuple[Volume, Callable[[], np.ndarray]]]:
+        """Each volume, and the call that gives its values."""
         for file, group in groupby(self.volumes, lambda volume: volume.file):
             volumes = list(group)
             if len(volumes) == 1:
@@ -74,17 +78,21 @@ class ImageSet:
                 yield volume, partial(np.asarray, values)
 
 
-def as_list(images: Any) -> list[Any]:
+def as_list(images: ImagesSource) -> list[ImageSource]:
     """One item or many, as a list."""
     if isinstance(images, pd.DataFrame | np.ndarray) and images.ndim > 1:
         raise InputError("Give the images as paths or nibabel images, not as an array or a table.")
-    many = isinstance(images, Iterable) and not isinstance(images, str)
-    return list(images) if many and not hasattr(images, "dataobj") else [images]
+    is_one = isinstance(images, str) or hasattr(images, "dataobj")
+    if isinstance(images, Iterable) and not is_one:
+        return list(images)
+    return [images]
 
 
-def resolve(images: Any, select: Mapping[str, str] | None = None) -> tuple[list[Any], Summary]:
+def resolve(
+    images: ImagesSource, select: Mapping[str, str] | None = None
+) -> tuple[list[str | FileBasedImage], Summary]:
     """Paths and image objects, with folders, globs and lists spelled out."""
-    items: list[Any] = []
+    items: list[str | FileBasedImage] = []
     warnings: list[str] = []
     folders = 0
     for item in as_list(images):
@@ -108,43 +116,26 @@ def resolve(images: Any, select: Mapping[str, str] | None = None) -> tuple[list[
     return items, {"warnings": warnings, "notes": notes}
 
 
-def open_volume(source: Any, role: str, unnamed: str = "") -> tuple[ImageFile, np.ndarray]:
+def open_volume(source: ImageSource, role: str, unnamed: str = "") -> tuple[ImageFile, np.ndarray]:
     """A single 3D image and its values. One without a file goes by ``unnamed``, or its role."""
-    named = isinstance(source, str | os.PathLike)
-    path, frame = _located(os.path.expanduser(source)) if named else (source, None)
-    file = ImageFile(path, unnamed or role)
-    return file, file.read_single(role) if frame is None else file.read(_checked(frame, file))
+    frame = None
+    if isinstance(source, str | os.PathLike):
+        source, frame = _located(os.path.expanduser(source))
+    file = ImageFile(source, unnamed or role)
+    if frame is None:
+        return file, file.read_single(role)
+    return file, file.read(_checked(frame, file))
 
 
 def open_images(
-    images: Any, *, select: Mapping[str, str] | None = None, resample: bool = False
+    images: ImagesSource, *, select: Mapping[str, str] | None = None, resample: bool = False
 ) -> ImageSet:
     """Check a set of images from their headers."""
     items, facts = resolve(images, select)
     if not items:
         raise InputError("No images were given. Check the list or the pattern.")
-    files: dict[str, ImageFile] = {}
-    given: list[Given] = []
-    for number, item in enumerate(items, 1):
-        if isinstance(item, str):
-            path, frame = _located(item)
-            files[path] = files.get(path) or ImageFile(path)
-            if frame is not None:
-                _checked(frame, files[path])
-            given.append(Given(item, files[path], frame))
-        else:
-            given.append(Given(None, ImageFile(item, f"image {number}"), None))
-    given, alias_facts = without_aliases(given)
-    volumes: list[Volume] = []
-    for entry in given:
-        file, frame = entry.file, entry.frame
-        if frame is None and file.n_volumes > 1 and len(given) > 1:
-            raise InputError(
-                f"{file.name} holds {file.n_volumes} volumes and is one of several inputs. Give 3D "
-                f"images or a single 4D stack, or pick a volume, as in {file.name},1."
-            )
-        indices = range(file.n_volumes) if frame is None else [frame]
-        volumes += [Volume(file, index) for index in indices]
+    given, alias_facts = without_aliases(_open_each(items))
+    volumes = _volumes_of(given)
     grid, strays = _common_grid(volumes)
     if strays and not resample:
         raise InputError(
@@ -159,6 +150,37 @@ def open_images(
     distinct = list(dict.fromkeys(volume.file for volume in volumes))
     grid = replace(grid, code=common_code(distinct))
     return ImageSet(volumes, grid, merge(facts, alias_facts, place_facts(*distinct)))
+
+
+def _open_each(items: list[str | FileBasedImage]) -> list[Given]:
+    """Read the headers, once for a file of which several volumes are picked."""
+    files: dict[str, ImageFile] = {}
+    given: list[Given] = []
+    for number, item in enumerate(items, 1):
+        if isinstance(item, str):
+            path, frame = _located(item)
+            files[path] = files.get(path) or ImageFile(path)
+            if frame is not None:
+                _checked(frame, files[path])
+            given.append(Given(item, files[path], frame))
+        else:
+            given.append(Given(None, ImageFile(item, f"image {number}"), None))
+    return given
+
+
+def _volumes_of(given: list[Given]) -> list[Volume]:
+    volumes: list[Volume] = []
+    for entry in given:
+        file = entry.file
+        frame = entry.frame
+        if frame is None and file.n_volumes > 1 and len(given) > 1:
+            raise InputError(
+                f"{file.name} holds {file.n_volumes} volumes and is one of several inputs. Give 3D "
+                f"images or a single 4D stack, or pick a volume, as in {file.name},1."
+            )
+        indices = range(file.n_volumes) if frame is None else [frame]
+        volumes += [Volume(file, index) for index in indices]
+    return volumes
 
 
 def _located(name: str) -> tuple[str, int | None]:
@@ -177,6 +199,7 @@ def _checked(frame: int, file: ImageFile) -> int:
 
 
 def _common_grid(volumes: list[Volume]) -> tuple[Grid, list[Volume]]:
+    """The grid that most volumes share, and the volumes that are not on it."""
     groups: list[list[Volume]] = []
     for volume in volumes:
         for group in groups:
@@ -186,4 +209,5 @@ def _common_grid(volumes: list[Volume]) -> tuple[Grid, list[Volume]]:
         else:
             groups.append([volume])
     largest = max(groups, key=len)
-    return largest[0].file.grid, [v for group in groups if group is not largest for v in group]
+    strays = [volume for group in groups if group is not largest for volume in group]
+    return largest[0].file.grid, strays

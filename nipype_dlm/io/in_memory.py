@@ -2,14 +2,14 @@
 
 import os
 from copy import deepcopy
-from typing import Any
 
 import nibabel as nib
 import numpy as np
 from nibabel.filebasedimages import ImageFileError
+from nibabel.spatialimages import SpatialImage
 
 
-def with_cached_edits(image: Any) -> Any:
+def with_cached_edits(image: SpatialImage) -> SpatialImage:
     """The image, with any edits to the array that ``get_fdata`` or nilearn's ``get_data`` gave."""
     # nibabel has no public way to see whether, and in which type, it holds such an array.
     for name in ("_fdata_cache", "_data_cache"):
@@ -22,7 +22,7 @@ def with_cached_edits(image: Any) -> Any:
     return image
 
 
-def portable(image: Any) -> Any:
+def portable(image: SpatialImage) -> str | SpatialImage:
     """An image that is the same from any working directory: its path, if its file says it all."""
     image = with_cached_edits(image)
     if _is_as_on_disk(image):
@@ -38,13 +38,13 @@ def portable(image: Any) -> Any:
     return image
 
 
-def _data_file(image: Any) -> str | None:
+def _data_file(image: SpatialImage) -> str | None:
     """The file that the values are yet to be read from."""
     file = getattr(image.dataobj, "file_like", None)
     return file if isinstance(file, str) else None
 
 
-def _is_as_on_disk(image: Any) -> bool:
+def _is_as_on_disk(image: SpatialImage) -> bool:
     if not nib.is_proxy(image.dataobj) or not image.get_filename():
         return False
     try:

@@ -2,20 +2,23 @@
 
 import os
 from dataclasses import dataclass, field
-from typing import Any
 
+import nibabel as nib
 import numpy as np
 
 from ..domains.grid import Grid
 from ..errors import InputError
 from ..summary import Summary, merge
+from .accepted import ImageSource, ImagesSource
 from .image_file import ImageFile
 from .image_set import open_volume, resolve
 from .paths import refuse_shorthand
 from .placement import header_facts
 
 MASK_NAMES = ("auto", "gm", "brain")
+# A mask must share this much of itself, or of the data if they are smaller.
 _LEAST_OVERLAP = 0.25
+# With more than this outside the other, mask and data may be in different spaces.
 _MUCH_OUTSIDE = 0.15
 
 
@@ -69,14 +72,16 @@ class RequestedMask:
 
 def _data_stick_out(inside: np.ndarray, has_data: np.ndarray) -> bool:
     """Whether much of the data lie beyond the mask, as they would not in a slab of the brain."""
-    (data_start, data_stop), (mask_start, mask_stop) = _box(has_data), _box(inside)
+    data_start, data_stop = _box(has_data)
+    mask_start, mask_stop = _box(inside)
     length = data_stop - data_start
     if np.count_nonzero(has_data) > 0.95 * length.prod():
         # Unmasked data always take in air. A displaced mask leaves by one side, far from the other.
         room_before = mask_start - data_start
         room_after = data_stop - mask_stop
         leaves = np.minimum(room_before, room_after) <= 0
-        return bool((leaves & (np.maximum(room_before, room_after) > _MUCH_OUTSIDE * length)).any())
+        far = np.maximum(room_before, room_after) > _MUCH_OUTSIDE * length
+        return bool((leaves & far).any())
     # White matter is not beyond a grey-matter mask: it has mask on both sides, along most axes.
     n_enclosing = np.zeros(inside.shape, np.int8)
     for axis in range(3):
@@ -89,10 +94,12 @@ def _data_stick_out(inside: np.ndarray, has_data: np.ndarray) -> bool:
 def _box(region: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Along each axis, the first index of a region and the one after its last."""
     used = [np.flatnonzero(region.any(axis=others)) for others in ((1, 2), (0, 2), (0, 1))]
-    return np.array([u[0] for u in used]), np.array([u[-1] + 1 for u in used])
+    start = np.array([indices[0] for indices in used])
+    stop = np.array([indices[-1] + 1 for indices in used])
+    return start, stop
 
 
-def load_mask(mask: Any, grid: Grid) -> RequestedMask:
+def load_mask(mask: ImagesSource | None, grid: Grid) -> RequestedMask:
     """From a file, an image, ``gm``, ``brain``, or ``auto`` (the same as None)."""
     if isinstance(mask, list | tuple) and len(mask) == 1:
         mask = mask[0]
@@ -100,9 +107,16 @@ def load_mask(mask: Any, grid: Grid) -> RequestedMask:
         return RequestedMask("auto", np.ones(grid.shape, bool), np.inf)
     if isinstance(mask, str) and mask in MASK_NAMES:
         return _template(mask, grid)
-    file, values = open_volume(_single(mask), "the mask", "image")
+    return _from_image(_single(mask), grid)
+
+
+def _from_image(source: ImageSource, grid: Grid) -> RequestedMask:
+    file, values = open_volume(source, "the mask", "image")
     values = np.where(np.isfinite(values), values, 0)
-    levels, notes, warnings = np.unique(values[values != 0]), [], []
+    notes = []
+    warnings = []
+    levels = np.unique(values[values != 0])
+    # Interpolation can carry probabilities a little past 0 and 1.
     graded = len(levels) > 1 and levels[0] > -0.01 and levels[-1] < 1.01
     if graded:
         notes.append(f"The mask {file.name} holds probabilities; those above 0.5 count as inside.")
@@ -131,7 +145,7 @@ def load_mask(mask: Any, grid: Grid) -> RequestedMask:
     return RequestedMask(file.name, inside, volume, facts, in_view, file)
 
 
-def _single(mask: Any) -> Any:
+def _single(mask: ImagesSource) -> ImageSource:
     """The one image that a path, a pattern or a list stands for."""
     if isinstance(mask, str | os.PathLike):
         name = os.path.expanduser(mask)
@@ -152,7 +166,7 @@ def _single(mask: Any) -> Any:
     return masks[0]
 
 
-def mni_mask(name: str) -> Any:
+def mni_mask(name: str) -> nib.Nifti1Image:
     """nilearn's bundled MNI152 grey-matter or brain mask, at 1 mm."""
     from nilearn import datasets
 
@@ -163,7 +177,8 @@ def mni_mask(name: str) -> Any:
 
 def _template(name: str, grid: Grid) -> RequestedMask:
     template = mni_mask(name)
-    values, own_grid = np.asarray(template.dataobj), Grid(template.shape, template.affine)
+    values = np.asarray(template.dataobj)
+    own_grid = Grid(template.shape, template.affine)
     inside = np.ascontiguousarray(own_grid.resample(values, grid, "nearest", margin=0) > 0.5)
     note = f"The mask is the MNI152 {name} template, so the images must be in MNI space."
     volume = np.count_nonzero(values > 0.5) * own_grid.voxel_volume

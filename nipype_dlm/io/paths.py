@@ -6,26 +6,16 @@ import re
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
+from ..design.image_names import natural_order, split_frame
 from ..errors import InputError, listing
 from .decoding import read_text
 
-_SPM_FRAME = re.compile(r"(.+),\s*(\d+)")
 _PAIR = re.compile(r"(.+)\.(?:img|hdr)(\.gz)?", re.IGNORECASE)
 _AFNI_PAIR = re.compile(r"(.+)\.(?:HEAD|BRIK)(\.gz|\.bz2)?", re.IGNORECASE)
 _ENDING = re.compile(r"\.(?:nii|img|hdr|head|brik|mgh|mgz)(?:\.gz|\.bz2)?$", re.IGNORECASE)
+# AFNI's stats+tlrc[2], with or without quotes around the brackets.
 _SELECTOR = re.compile(r"""(.+?)['"]?\[([^][]+)\]['"]?""")
 _LIST_SUFFIXES = (".txt", ".lst", ".list")
-
-
-def natural_order(text: str) -> list[str | int]:
-    """A sort key that puts sub-2 before sub-10."""
-    return [int(part) if part.isdecimal() else part for part in re.split(r"(\d+)", text)]
-
-
-def split_frame(name: str) -> tuple[str, int | None]:
-    """The path, and the volume (from 0) that SPM's ``file.nii,1`` picks."""
-    match = None if os.path.exists(name) else _SPM_FRAME.fullmatch(name)
-    return (match[1], int(match[2]) - 1) if match else (name, None)
 
 
 def some_files(names: Sequence[str]) -> str:
@@ -56,7 +46,12 @@ def companions(path: str) -> list[str]:
 def refuse_shorthand(name: str, folder: str = "") -> None:
     """Explain a name that only AFNI or FSL would find: one with a selector, or with no ending."""
     selector = _SELECTOR.fullmatch(name)
-    base, frame = (selector[1], None) if selector else split_frame(name)
+    if selector:
+        base = selector[1]
+        frame = None
+    else:
+        base, frame = split_frame(name)
+    # Tab completion leaves AFNI's names as stats+tlrc., with the dot.
     base = base.removesuffix(".")
     endings = ("", ".HEAD", ".nii.gz", ".nii", ".img")
     found = [base + end for end in endings if _exists(os.path.join(folder, base + end))]
@@ -105,6 +100,7 @@ def _listed(list_file: str) -> Iterator[str]:
             raise InputError(f"{list_file} lists the list {line}. List the images themselves.")
         line = os.path.expanduser(line)
         beside = os.path.join(Path(list_file).parent, line)
+        # Relative to the list first, then to the working directory.
         found = [place for place in (beside, line) if _exists(place)]
         if not found:
             refuse_shorthand(line, os.path.dirname(list_file))

@@ -3,11 +3,10 @@
 from collections import Counter
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
 
 import nibabel as nib
 import numpy as np
-from nibabel.spatialimages import HeaderDataError
+from nibabel.spatialimages import HeaderDataError, SpatialImage
 
 from ..domains.grid import ALIGNED, MNI, SPACE_NAMES
 from ..summary import Summary, merge
@@ -18,7 +17,8 @@ from .paths import some_files
 
 def header_facts(files: Sequence[ImageFile]) -> Summary:
     """Messages on units and on left and right, each once for all the files that it concerns."""
-    notes, warnings = [], []
+    notes = []
+    warnings = []
     for unit in ("metres", "microns"):
         declaring = [file for file in files if file.unit == unit]
         if names := [file.name for file in declaring if file.converted]:
@@ -48,7 +48,8 @@ def place_facts(*files: ImageFile) -> Summary:
     """Whether files say they are in MNI space (None if they are silent), and any doubts."""
     labels = Counter(filter(None, map(_space_label, files)))
     if labels:
-        in_mni: bool | None = labels.most_common(1)[0][0].upper().startswith("MNI")
+        commonest, _ = labels.most_common(1)[0]
+        in_mni: bool | None = _is_mni(commonest)
     else:
         in_mni = True if common_code(files) == MNI else None
     return merge({"in_mni": in_mni}, header_facts(files), _mixed_spaces(files))
@@ -61,12 +62,14 @@ def common_code(files: Sequence[ImageFile]) -> int:
 
 def mask_space_facts(mask: ImageFile, image: ImageFile) -> Summary:
     """Whether a mask declares another space than the data."""
-    own, other = _space_label(mask), _space_label(image)
+    own = _space_label(mask)
+    other = _space_label(image)
     if own and other and own != other:
         # The MNI templates differ by a few mm, which matters little to a mask.
-        serious = not (own.upper().startswith("MNI") and other.upper().startswith("MNI"))
+        serious = not (_is_mni(own) and _is_mni(other))
     elif mask.grid.code != image.grid.code and ALIGNED not in (mask.grid.code, image.grid.code):
-        own, other = SPACE_NAMES[mask.grid.code], SPACE_NAMES[image.grid.code]
+        own = SPACE_NAMES[mask.grid.code]
+        other = SPACE_NAMES[image.grid.code]
         serious = False  # Tools that draw masks often set the code carelessly.
     else:
         return {}
@@ -91,25 +94,31 @@ def _mixed_spaces(files: Sequence[ImageFile]) -> Summary:
     return {}
 
 
+def _is_mni(label: str) -> bool:
+    return label.upper().startswith("MNI")
+
+
 def _space_label(file: ImageFile) -> str | None:
     return entities(Path(file.name).name).get("space")
 
 
-def _has_orientation(image: Any) -> bool:
+def _has_orientation(image: SpatialImage) -> bool:
     if isinstance(image, nib.Nifti1Pair):
         return bool(image.header["sform_code"] or image.header["qform_code"])
     if isinstance(image, nib.AnalyzeImage):
+        # Analyze records none, unless SPM's .mat file lies beside it.
         mat = image.file_map.get("mat")
         return mat is not None and Path(mat.filename or "").is_file()
     return True
 
 
-def _forms_disagree(image: Any) -> bool:
+def _forms_disagree(image: SpatialImage) -> bool:
     header = image.header
     if not (isinstance(image, nib.Nifti1Pair) and header["sform_code"] and header["qform_code"]):
         return False
     try:
-        sform, qform = header.get_sform()[:3, :3], header.get_qform()[:3, :3]
+        sform = header.get_sform()[:3, :3]
+        qform = header.get_qform()[:3, :3]
     except (ValueError, HeaderDataError):  # A broken qform says nothing.
         return False
     mirrored = np.linalg.det(sform) * np.linalg.det(qform) < 0

@@ -31,9 +31,8 @@ Reporter = Callable[[list[Path], bool], list[Path]]
 
 def check_writable(folder: Path) -> None:
     """Refuse a folder that cannot be made or written to."""
-    nearest = next(
-        path for path in (folder.absolute(), *folder.absolute().parents) if path.exists()
-    )
+    upwards = (folder.absolute(), *folder.absolute().parents)
+    nearest = next(path for path in upwards if path.exists())
     if not nearest.is_dir() or not os.access(nearest, os.W_OK | os.X_OK):
         raise InputError(f"{nearest} is not a folder that can be written to. Choose another --out.")
 
@@ -43,7 +42,8 @@ def check_destination(folder: PathLike, names: Iterable[str], inputs: Iterable[P
     folder = as_path(folder)
     check_writable(folder)
     finish_publishing(folder)
-    ours, names = _our_files(folder), set(names)
+    ours = _our_files(folder)
+    names = set(names)
     doomed = {(folder / name).resolve() for name in names | ours}
     if lost := sorted({str(path) for path in inputs if as_path(path).resolve() in doomed}):
         raise InputError(
@@ -78,21 +78,29 @@ def publish(
             reports = reporter([old[name] for name in kept], any(map(is_report, old)))
             new |= {report.name: report for report in reports}
             check_destination(folder, new, inputs)
-        staging = state / "staging"
-        shutil.rmtree(staging, ignore_errors=True)
-        staging.mkdir()
-        digests = {name: listed[name] for name in kept}
-        for name, file in new.items():
-            digests[name] = file_digest(shutil.copyfile(file, staging / name))
-        if subfolder is not None:
-            replace_text(staging / _SET_ASIDE, subfolder.name)
-        manifest = {"format_version": _FORMAT_VERSION, "files": digests}
-        replace_text(staging / _MANIFEST, json.dumps(manifest, indent=1))
-        staging.rename(state / "committed")
+        _commit(state, new, {name: listed[name] for name in kept}, subfolder)
         _move_into_place(folder)
     if subfolder is not None:
         warnings.warn(describe_move(subfolder), AnalysisWarning, stacklevel=4)
     return [folder / name for name in new]
+
+
+def _commit(
+    state: Path, new: dict[str, Path], kept: dict[str, str], subfolder: Path | None
+) -> None:
+    """Stage the new files, and a manifest that also has the digests of the ``kept`` ones."""
+    staging = state / "staging"
+    shutil.rmtree(staging, ignore_errors=True)
+    staging.mkdir()
+    digests = dict(kept)
+    for name, file in new.items():
+        digests[name] = file_digest(shutil.copyfile(file, staging / name))
+    if subfolder is not None:
+        replace_text(staging / _SET_ASIDE, subfolder.name)
+    manifest = {"format_version": _FORMAT_VERSION, "files": digests}
+    replace_text(staging / _MANIFEST, json.dumps(manifest, indent=1))
+    # One rename, so that a kill leaves either the old results or the new.
+    staging.rename(state / "committed")
 
 
 def earlier_folders(folder: Path) -> set[Path]:
@@ -153,6 +161,7 @@ def _move_into_place(folder: Path) -> None:
                 (committed / name).replace(folder / name)
         for name in stale:
             (folder / name).unlink()
+        # The manifest goes last: until it has, the next run repeats these steps.
         (committed / _MANIFEST).replace(folder / _STATE / _MANIFEST)
     shutil.rmtree(committed, ignore_errors=True)
 
@@ -186,4 +195,5 @@ def _listed(manifest: Path) -> dict[str, str]:
         return {}
     content = read_json(manifest)
     check_format_version(content, _FORMAT_VERSION, manifest)
+    # A name with a folder in it could reach outside the results.
     return {name: digest for name, digest in content["files"].items() if Path(name).name == name}

@@ -5,20 +5,22 @@ import re
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 import nibabel as nib
 import numpy as np
 
+from ..design.cells import is_number
+from ..design.image_names import split_frame
 from ..errors import InputError, listing
 from ..model.statistic import Statistic
-from ..summary import Summary
+from ..summary import Summary, merge
+from .accepted import DfSource, ImageSource
 from .decoding import read_text
 from .image_file import ImageFile
-from .image_kinds import TESTS, Clue, clues_of, description_of, unlikely_values
+from .image_kinds import TESTS, Clue, clues_of, description_of
 from .image_set import open_volume
-from .paths import split_frame
-from .spreadsheets import is_number
+from .packages import fsl, nilearn
+from .plausibility import unlikely_values
 
 #: The NIfTI intent name of a working file that holds a z map, turned back into t or F.
 FROM_Z = "given as z"
@@ -41,7 +43,11 @@ class MapKind:
 
 
 def identify(
-    file: ImageFile, values: np.ndarray, index: int = 0, df: Any = None, stat: str | None = None
+    file: ImageFile,
+    values: np.ndarray,
+    index: int = 0,
+    df: DfSource | None = None,
+    stat: str | None = None,
 ) -> MapKind:
     """From what the user says, the header, the file's name and the files beside it.
 
@@ -52,40 +58,11 @@ def identify(
     clues = clues_of(file)[index]
     header_df = _header_df(clues)
     given = _given_df(df)
-    kind, notes, warnings = _choose_kind(file, clues, given, stat)
-    degrees = given or header_df
-    if not degrees and (beside := _fsl_df_files(Path(file.path))):
-        degrees = _given_df(beside[0])
-        notes.append(f"The degrees of freedom, {degrees[0]:g}, were read from {beside[0]}.")
-    # A Gaussianized F has peaks that behave neither like a Gaussian field's nor like a t field's.
-    if kind == "z" and len(degrees) != 2 and (origin := _f_origin(file, values, clues)):
-        if origin.df and not given:
-            degrees = origin.df
-            notes.append(
-                f"The degrees of freedom, {list(degrees)}, are known from {origin.source}."
-            )
-        elif origin.sure:
-            raise InputError(
-                f"{file.name} is the z map of an F test, to judge by {origin.source}, and F has "
-                "two degrees of freedom. Give --df P N: the contrast's rows, then the residuals'."
-            )
-        else:
-            warnings.append(
-                f"{file.name} may be the z map of an F test, to judge by {origin.source}. If the "
-                "contrast has several rows, these p-values are wrong: give --df P N."
-            )
-    if kind != "z" and Statistic(degrees).kind != kind:
-        name = "a t" if kind == "t" else "an F"
-        form = "--df N, or FSL's dof or tdof file" if kind == "t" else "--df P N"
-        raise InputError(
-            f"{file.name} comes from {name} statistic, whose degrees of freedom are missing or "
-            f"of the wrong number. Give {form}."
-        )
-    if given and len(given) == len(header_df) and not np.allclose(given, header_df, atol=0.051):
-        warnings.append(
-            f"The degrees of freedom given, {list(given)}, were used, but the header of "
-            f"{file.name} says {list(header_df)}."
-        )
+    kind, kind_facts = _choose_kind(file, clues, given, stat)
+    degrees, df_facts = _find_df(file, values, clues, kind, given)
+    _check_df(file, kind, degrees)
+    notes = []
+    warnings = []
     statistic = Statistic(degrees)
     if kind == "z" and degrees:
         notes.append(
@@ -105,10 +82,57 @@ def identify(
             f"{file.name} is tested as {kind}, but its values {reason}. If it is no {kind} map, "
             "the p-values mean nothing."
         )
-    facts: Summary = {"notes": notes, "warnings": warnings}
+    facts = merge(kind_facts, df_facts, {"notes": notes, "warnings": warnings})
     if gaussianized or marked:
         facts["given_as_z"] = True
     return MapKind(statistic, gaussianized, gaussianized or marked, facts)
+
+
+def _find_df(
+    file: ImageFile, values: np.ndarray, clues: list[Clue], kind: str, given: tuple[float, ...]
+) -> tuple[tuple[float, ...], Summary]:
+    """The user's degrees of freedom, else the header's, else those of a file beside the map."""
+    notes = []
+    warnings = []
+    header_df = _header_df(clues)
+    degrees = given or header_df
+    if not degrees and (beside := fsl.dof_files(Path(file.path))):
+        degrees = _given_df(beside[0])
+        notes.append(f"The degrees of freedom, {degrees[0]:g}, were read from {beside[0]}.")
+    # A Gaussianized F has peaks that behave neither like a Gaussian field's nor like a t field's.
+    if kind == "z" and len(degrees) != 2 and (origin := _f_origin(file, values, clues)):
+        if origin.df and not given:
+            degrees = origin.df
+            notes.append(
+                f"The degrees of freedom, {list(degrees)}, are known from {origin.source}."
+            )
+        elif origin.sure:
+            raise InputError(
+                f"{file.name} is the z map of an F test, to judge by {origin.source}, and F has "
+                "two degrees of freedom. Give --df P N: the contrast's rows, then the residuals'."
+            )
+        else:
+            warnings.append(
+                f"{file.name} may be the z map of an F test, to judge by {origin.source}. If the "
+                "contrast has several rows, these p-values are wrong: give --df P N."
+            )
+    # SPM rounds the degrees of freedom in its header to one decimal.
+    if given and len(given) == len(header_df) and not np.allclose(given, header_df, atol=0.051):
+        warnings.append(
+            f"The degrees of freedom given, {list(given)}, were used, but the header of "
+            f"{file.name} says {list(header_df)}."
+        )
+    return degrees, {"notes": notes, "warnings": warnings}
+
+
+def _check_df(file: ImageFile, kind: str, degrees: tuple[float, ...]) -> None:
+    if kind != "z" and Statistic(degrees).kind != kind:
+        name = "a t" if kind == "t" else "an F"
+        form = "--df N, or FSL's dof or tdof file" if kind == "t" else "--df P N"
+        raise InputError(
+            f"{file.name} comes from {name} statistic, whose degrees of freedom are missing or "
+            f"of the wrong number. Give {form}."
+        )
 
 
 def _header_df(clues: list[Clue]) -> tuple[float, ...]:
@@ -118,7 +142,7 @@ def _header_df(clues: list[Clue]) -> tuple[float, ...]:
 
 def _choose_kind(
     file: ImageFile, clues: list[Clue], given: tuple[float, ...], stat: str | None
-) -> tuple[str, list[str], list[str]]:
+) -> tuple[str, Summary]:
     """t, F or z, with notes and warnings."""
     sure = [clue for clue in clues if clue.sure]
     kinds = {clue.kind for clue in sure}
@@ -151,13 +175,13 @@ def _choose_kind(
     if any(clue.kind == kind for clue in sure):
         against = [clue for clue in against if clue.sure or clue.source != "name"]
     if not against:
-        return kind, notes, []
+        return kind, {"notes": notes}
     asked = ", as asked" if stat else ""
     warning = (
         f"{file.name} was taken as {kind}{asked}, but {_told(against)}. If it is no {kind} map, "
         "the p-values mean nothing."
     )
-    return kind, notes, [warning]
+    return kind, {"notes": notes, "warnings": [warning]}
 
 
 def _told(clues: list[Clue]) -> str:
@@ -184,36 +208,29 @@ def _f_origin(file: ImageFile, z: np.ndarray, clues: list[Clue]) -> Clue | None:
             if other.grid.matches(file.grid) and _rise_together(z, other.read()):
                 df = _header_df(clues_of(other)[0])
                 return Clue("F", f"{path.name} beside it", True, df if len(df) == 2 else ())
-    if re.search(r"z_?f_?stat", Path(file.path).name.lower()):
+    if fsl.is_z_of_f(Path(file.path).name):
         return Clue("F", "its name", True)
     for clue in clues:
         if clue.kind == "F":
             return Clue("F", f"its {clue.source}", True)
-    # nilearn prints the weights, cut off at 80 characters. A single row is a t test.
-    matrix = re.match(r"z_score of contrast.*?\[\[(.*)", description_of(file.image), re.DOTALL)
-    if matrix is None or re.match(r"[^]]*\]\]", matrix[1]):
+    several_rows = nilearn.has_several_rows(description_of(file.image))
+    if several_rows is False:
         return None
-    has_second_row = re.match(r"[^]]*\][,\s]", matrix[1]) is not None
-    return Clue("F", "the matrix of weights in its header", has_second_row)
+    return Clue("F", "the matrix of weights in its header", sure=several_rows is True)
 
 
 def _rise_together(z: np.ndarray, f: np.ndarray) -> bool:
     """Whether z is a rising function of F, which the z of another test is not."""
     both = np.isfinite(z) & np.isfinite(f) & (z != 0) & (f > 0)
-    steps = np.diff(z[both][np.argsort(f[both])])
+    z_in_order_of_f = z[both][np.argsort(f[both])]
+    steps = np.diff(z_in_order_of_f)
     return len(steps) > 0 and bool(steps.min() > -0.05)  # Rounding can swap close values.
 
 
 def df_files(stat_path: str) -> list[Path]:
     """The files beside a map that can say what it is, or give its degrees of freedom."""
     path = Path(split_frame(os.path.expanduser(stat_path))[0])
-    return _fsl_df_files(path) + _f_maps_beside(path)
-
-
-def _fsl_df_files(path: Path) -> list[Path]:
-    if not (match := re.match(r"[tz]stat(\d+)\.", path.name)):
-        return []
-    return [*sorted(path.parent.glob(f"tdof_t{match[1]}.*")), *path.parent.glob("dof")]
+    return fsl.dof_files(path) + _f_maps_beside(path)
 
 
 def _f_maps_beside(path: Path) -> list[Path]:
@@ -224,17 +241,22 @@ def _f_maps_beside(path: Path) -> list[Path]:
     return [candidate for candidate in candidates if candidate.is_file()]
 
 
-def _given_df(df: Any) -> tuple[float, ...]:
-    df = df.tolist() if isinstance(df, np.ndarray) else df
-    parts = list(df) if isinstance(df, list | tuple) else [] if df is None else [df]
+def _given_df(df: DfSource | None) -> tuple[float, ...]:
+    """The degrees of freedom as numbers, in whichever form they came."""
+    if df is None:
+        return ()
+    plain = df.tolist() if isinstance(df, np.ndarray) else df
+    parts = plain if isinstance(plain, list | tuple) else [plain]
     return Statistic.from_df([_one_df(part) for part in parts]).df
 
 
-def _one_df(source: Any) -> Any:
+def _one_df(source: float | ImageSource) -> float:
+    """From a number, a text file of one number, or an image of one value."""
     if isinstance(source, str) and is_number(source):
         return float(source)
     if isinstance(source, str | os.PathLike) and Path(source).suffix in ("", ".txt"):
-        if not is_number(text := read_text(os.path.expanduser(source))[0].strip()):
+        text = read_text(os.path.expanduser(source))[0].strip()
+        if not is_number(text):
             raise InputError(f"{source} does not hold a single number. Give FSL's dof file.")
         return float(text)
     if not isinstance(source, str | os.PathLike) and not hasattr(source, "dataobj"):

@@ -14,81 +14,121 @@ from ..model.study import MaskedImages
 from ..noise.kernels import FWHM_PER_SIGMA
 from ..summary import Summary, merge
 from .coverage import SMALLEST_BACKGROUND, Coverage
-from .image_kinds import check_subject_kinds, check_subject_values
 from .image_set import ImageSet, Volume
 from .masks import RequestedMask
 from .placement import mask_space_facts
+from .plausibility import check_subject_kinds, check_subject_values
+
+# About this many voxels are enough for an image's SD.
+_SPREAD_SAMPLE = 5000
+
+
+@dataclass(frozen=True)
+class _Range:
+    """The minimum, maximum and SD of one image's data."""
+
+    lowest: float
+    highest: float
+    spread: float
 
 
 @dataclass(frozen=True, eq=False)
 class _Subject:
-    """One image at the voxels of the requested mask."""
+    """One image at the voxels of the requested mask. ``values`` are ``raw``, smoothed if asked."""
 
     raw: np.ndarray
     values: np.ndarray
     missing: np.ndarray
     background: np.ndarray
-    lowest: float
-    highest: float
-    spread: float
+    range: _Range
     #: Where the whole volume has data; for the first image only.
     has_data: np.ndarray | None
+
+
+class _VolumeReader:
+    """Takes each volume to the common grid, and picks the voxels of the mask."""
+
+    def __init__(self, images: ImageSet, mask: RequestedMask, smooth: float | None) -> None:
+        self._grid = images.grid
+        self._first = images.volumes[0]
+        self._mask = mask
+        self._smooth = smooth
+        # Images are stored with their first axis fastest; the mask's voxels run in C order.
+        self._where = np.ravel_multi_index(np.nonzero(mask.inside), self._grid.shape, order="F")
+
+    def read(self, volume: Volume, values: np.ndarray) -> _Subject:
+        if not volume.file.grid.matches(self._grid):
+            values = _resampled(values, volume, self._grid)
+        raw = self._in_mask(values)
+        missing = ~np.isfinite(raw)
+        if volume.file.quantized:
+            background = self._in_mask(_background(values, quantized=True))
+        else:
+            background = raw == 0
+        present = raw[~(missing | background)]
+        has_data = None
+        if volume is self._first or len(present) == 0:
+            has_data = _checked_data(values, volume, self._mask, self._grid)
+        value_range = _checked_range(present, volume.name)
+        used = raw
+        if self._smooth:
+            sigma = self._smooth / FWHM_PER_SIGMA / self._grid.voxel_size  # In voxels, per axis.
+            used = self._in_mask(_smoothed(values, volume, sigma))
+        return _Subject(raw, used, missing, background, value_range, has_data)
+
+    def _in_mask(self, values: np.ndarray) -> np.ndarray:
+        return values.ravel("F").take(self._where)
+
+
+class _Tally:
+    """What is needed to tell whether some subjects are repeated, or unlike the others."""
+
+    def __init__(self) -> None:
+        self._names: list[str] = []
+        self._ranges: list[_Range] = []
+        self._by_content: dict[tuple[int, bytes], list[str]] = defaultdict(list)
+
+    def add(self, name: str, row: np.ndarray, value_range: _Range) -> None:
+        self._names.append(name)
+        self._ranges.append(value_range)
+        checksum = crc32(row.astype(np.float32, copy=False).data)
+        # The first few values guard against two checksums that agree by chance.
+        self._by_content[checksum, row[:8].tobytes()].append(name)
+
+    def warnings(self) -> list[str]:
+        unlike = check_subject_values(
+            self._names,
+            lowest=[one.lowest for one in self._ranges],
+            highest=[one.highest for one in self._ranges],
+            spread=[one.spread for one in self._ranges],
+        )
+        twins = [names for names in self._by_content.values() if len(names) > 1]
+        return unlike + _twin_warnings(twins)
 
 
 def read_subjects(
     images: ImageSet, mask: RequestedMask, smooth: float | None, n_threads: int | None
 ) -> tuple[MaskedImages, Summary]:
     """Decode each image once, and keep the voxels where all of them have data."""
-    grid, names = images.grid, images.names
-    warnings = [*check_subject_kinds([(volume.file, volume.index) for volume in images.volumes])]
-    # Images are stored with their first axis fastest; the mask's voxels run in C order.
-    where = np.ravel_multi_index(np.nonzero(mask.inside), grid.shape, order="F")
-
-    def read(volume: Volume, values: np.ndarray) -> _Subject:
-        if not volume.file.grid.matches(grid):
-            values = _resampled(values, volume, grid)
-        raw = values.ravel("F").take(where)
-        missing, background = ~np.isfinite(raw), raw == 0
-        if volume.file.quantized:
-            background = _background(values, quantized=True).ravel("F").take(where)
-        present = raw[~(missing | background)]
-        has_data = None
-        if volume is images.volumes[0] or len(present) == 0:
-            has_data = _checked_data(values, volume, mask, grid)
-        lowest, highest = float(present.min()), float(present.max())
-        if len(present) > 1 and lowest == highest:
-            raise InputError(
-                f"{volume.name} has the one value {present[0]:g} throughout, like a mask. "
-                "Leave it out of the subjects' images."
-            )
-        spread = float(present[:: 1 + len(present) // 5000].std(dtype=float))
-        used = raw
-        if smooth:
-            smoothed = _smoothed(values, volume, smooth / FWHM_PER_SIGMA / grid.voxel_size)
-            used = smoothed.ravel("F").take(where)
-        return _Subject(raw, used, missing, background, lowest, highest, spread, has_data)
-
+    grid = images.grid
+    names = images.names
+    warnings = check_subject_kinds([(volume.file, volume.index) for volume in images.volumes])
     coverage = Coverage(mask, grid, names)
-    twins = defaultdict(list)
-    lowest, highest, spread = [], [], []
-    for index, subject in enumerate(images.map(read, n_threads)):
+    tally = _Tally()
+    subjects = images.map(_VolumeReader(images, mask, smooth).read, n_threads)
+    for index, subject in enumerate(subjects):
         coverage.add(subject.raw, subject.missing, subject.background)
-        lowest.append(subject.lowest)
-        highest.append(subject.highest)
-        spread.append(subject.spread)
         if index == 0:
             assert subject.has_data is not None
             first_has_data = subject.has_data
+            # A voxel that the first image lacks is lost anyway, so it is given no memory.
             stored = coverage.complete
+            stores_all = stored.all()
             stack = Stack.empty((len(names), int(stored.sum())), images.dtype)
-        row = subject.values if stack.shape[1] == len(where) else subject.values[stored]
+        row = subject.values if stores_all else subject.values[stored]
         stack.set_row(index, row)
-        twins[crc32(row.astype(np.float32, copy=False).data), row[:8].tobytes()].append(
-            names[index]
-        )
-    keep = coverage.usable
-    warnings += check_subject_values(names, lowest, highest, spread)
-    warnings += _twin_warnings([group for group in twins.values() if len(group) > 1])
+        tally.add(names[index], row, subject.range)
+    warnings += tally.warnings()
     facts = merge(
         images.facts,
         mask.facts,
@@ -96,8 +136,21 @@ def read_subjects(
         coverage.facts(first_has_data),
         {"inputs": {"n_images": len(names), "images": names}, "warnings": warnings},
     )
+    keep = coverage.usable
     lattice = Lattice(mask.inside, grid.affine, grid.code).restrict(keep)
     return MaskedImages(stack.select(keep[stored]), lattice, names), facts
+
+
+def _checked_range(present: np.ndarray, name: str) -> _Range:
+    lowest = float(present.min())
+    highest = float(present.max())
+    if len(present) > 1 and lowest == highest:
+        raise InputError(
+            f"{name} has the one value {present[0]:g} throughout, like a mask. "
+            "Leave it out of the subjects' images."
+        )
+    stride = 1 + len(present) // _SPREAD_SAMPLE
+    return _Range(lowest, highest, spread=float(present[::stride].std(dtype=float)))
 
 
 def _twin_warnings(groups: list[list[str]]) -> list[str]:
@@ -125,13 +178,15 @@ def _checked_data(
 
 
 def _background(values: np.ndarray, quantized: bool) -> np.ndarray:
+    """The zeros that mean no data. Among integers, a few zeros together may be true values."""
     zero = values == 0
     if not quantized or not zero.any():
         return zero
     from scipy import ndimage
 
     patches, _ = ndimage.label(zero)
-    return zero & (np.bincount(patches.ravel()) >= SMALLEST_BACKGROUND)[patches]
+    is_large = np.bincount(patches.ravel()) >= SMALLEST_BACKGROUND
+    return zero & is_large[patches]
 
 
 def _has_data(values: np.ndarray, volume: Volume) -> np.ndarray:
@@ -149,10 +204,11 @@ def _smoothed(values: np.ndarray, volume: Volume, sigma: np.ndarray) -> np.ndarr
 
 
 def _resampled(values: np.ndarray, volume: Volume, grid: Grid) -> np.ndarray:
-    has_data, own_grid = _has_data(values, volume), volume.file.grid
+    """Interpolated from the voxels that have data, and NaN where those are the lesser part."""
+    has_data = _has_data(values, volume)
+    own_grid = volume.file.grid
     total = own_grid.resample(np.where(has_data, values, 0), grid, "linear")
-    # Doubled, or nilearn would warn against interpolating a binary image.
-    weight = own_grid.resample(2.0 * has_data, grid, "linear") / 2
+    weight = own_grid.share_of_each_voxel(has_data, grid)
     if has_data.any() and not (weight > 0.5).any():
         raise InputError(f"{volume.name} lies outside the other images. Check its space.")
     return np.divide(total, weight, out=np.full(grid.shape, np.nan), where=weight > 0.5)

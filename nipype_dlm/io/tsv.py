@@ -13,6 +13,7 @@ from ..files import PathLike
 
 # A spreadsheet runs a cell that starts with one of these; an apostrophe in front keeps it text.
 _FORMULA_START = re.compile(r"(?='*\s*[=+\-@])")
+# These stay text even if they look like numbers, as the participant 007 does.
 _TEXT_COLUMNS = ("image", "participant_id", "region")
 
 

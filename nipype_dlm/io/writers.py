@@ -26,7 +26,8 @@ def save_image(image: nib.Nifti1Image, path: Path) -> Path:
 def save_series(images: MaskedImages, path: Path) -> Path:
     """Write a compressed 4D image, one volume at a time."""
     lattice = as_lattice(images.domain, "--save-residuals")
-    header = make_image(np.zeros((1, 1, 1), np.float32), lattice.affine, code=lattice.code).header
+    one_voxel = np.zeros((1, 1, 1), np.float32)
+    header = make_image(one_voxel, lattice.affine, code=lattice.code).header
     header.set_data_shape((*lattice.mask.shape, len(images.stack)))
     with path.open("wb") as raw, igzip.IGzipFile("", "wb", 1, raw, mtime=0) as file:
         header.write_to(file)
@@ -39,7 +40,8 @@ class SavedSeries:
     """What :func:`save_series` wrote. It is too large to hold, so its checksum stands guard."""
 
     def __init__(self, path: Path) -> None:
-        self._path, self._checksum = path.absolute(), _gzip_trailer(path)
+        self._path = path.absolute()
+        self._checksum = _gzip_trailer(path)
 
     def copy_to(self, target: Path) -> Path:
         if not self._path.exists() or _gzip_trailer(self._path) != self._checksum:
@@ -51,6 +53,7 @@ class SavedSeries:
 
 
 def _gzip_trailer(path: Path) -> bytes:
+    """The last 8 bytes, which hold the checksum and the length of the inflated data."""
     with path.open("rb") as file:
         file.seek(max(path.stat().st_size - 8, 0))
         return file.read()

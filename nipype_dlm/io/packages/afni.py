@@ -9,6 +9,13 @@ import numpy as np
 
 from ..image_file import ImageFile
 
+# Patterns for a sub-brick's label, in lower case.
+T_LABEL = r"[_:# ]t-?stat$|:t$"
+F_LABEL = r"[_:# ]f-?stat$|[: ]f$"
+Z_LABEL = r"[_:# ]zscr$|:z$"
+R_SQUARED_LABEL = r"_r\^2$"
+EFFECT_LABEL = r"[_:# ](coef|mean)$|:b$"
+
 _EXTENSION_CODE = 4
 _ATTRIBUTE = re.compile(r'<AFNI_atr\b[^>]*atr_name="(BRICK_LABS|BRICK_STATAUX)"[^>]*>([^<]*)<')
 
@@ -36,6 +43,7 @@ def sub_bricks(file: ImageFile) -> list[SubBrick]:
 
 
 def _attributes(file: ImageFile) -> tuple[str, list[float]]:
+    """The labels, joined by ~, and the numbers that say which sub-bricks are statistics."""
     header = file.image.header
     if isinstance(header, nib.brikhead.AFNIHeader):
         numbers = np.ravel(header.info.get("BRICK_STATAUX", [])).tolist()

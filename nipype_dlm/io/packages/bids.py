@@ -6,10 +6,13 @@ from collections import Counter
 from collections.abc import Mapping
 from pathlib import Path
 
+from ...design.image_names import natural_order
 from ...design.path_words import BIDS_LABEL
 from ...errors import InputError, listing
 from ..folder_advice import folder_advice
-from ..paths import natural_order
+
+#: The key-value pairs of each map, by its path.
+_Maps = dict[str, dict[str, str]]
 
 _FLAGS = {"task": "--task", "space": "--space", "contrast": "--input-contrast"}
 #: As nilearn's save_glm_to_bids writes the signs in a contrast's name.
@@ -30,10 +33,7 @@ def selection(
 ) -> dict[str, str]:
     """The entities that the user asked for."""
     pairs = list(others.items()) if isinstance(others, Mapping) else others
-    if pairs is not None and not (
-        isinstance(pairs, list | tuple)
-        and all(isinstance(pair, list | tuple) and len(pair) == 2 for pair in pairs)
-    ):
+    if pairs is not None and not _are_pairs(pairs):
         raise InputError(f"select must be a dict, such as {{'run': '1'}}, not {others!r}.")
     wanted = {"task": task, "space": space, "contrast": contrast, **dict(pairs or ())}
     return {key: str(value) for key, value in wanted.items() if value is not None}
@@ -41,10 +41,33 @@ def selection(
 
 def find_effect_maps(folder: str, wanted: Mapping[str, str]) -> tuple[list[str], list[str]]:
     """One map per subject, and warnings."""
+    found = _all_effect_maps(folder)
+    if not found:
+        raise InputError(folder_advice(folder))
+    chosen = _choose(folder, found, wanted)
+    warnings = _check_one_each(folder, chosen)
+    subjects = {keys["sub"] for keys in found.values()}
+    subjects |= {path.name[4:] for path in Path(folder).glob("sub-*") if path.is_dir()}
+    absent = sorted(subjects - {keys["sub"] for keys in chosen.values()}, key=natural_order)
+    if absent:
+        names = listing(f"sub-{label}" for label in absent)
+        warnings.append(f"{folder} has no such effect map for {names}.")
+    paths = sorted(chosen, key=lambda path: natural_order(chosen[path]["sub"]))
+    return paths, warnings
+
+
+def _are_pairs(items: object) -> bool:
+    if not isinstance(items, list | tuple):
+        return False
+    return all(isinstance(pair, list | tuple) and len(pair) == 2 for pair in items)
+
+
+def _all_effect_maps(folder: str) -> _Maps:
     found = {}
     visited = set()
     for parent, children, names in os.walk(folder, followlinks=True):
         visited.add(os.path.realpath(parent))
+        # Links are followed, but never in a circle.
         children[:] = [
             child
             for child in children
@@ -57,12 +80,15 @@ def find_effect_maps(folder: str, wanted: Mapping[str, str]) -> tuple[list[str],
             is_map = name.endswith((".nii", ".nii.gz")) and not name.startswith(".")
             if is_map and keys.get("stat") == "effect" and "sub" in keys:
                 found[path] = keys
-    if not found:
-        raise InputError(folder_advice(folder))
+    return found
+
+
+def _choose(folder: str, found: _Maps, wanted: Mapping[str, str]) -> _Maps:
     chosen = found
     # The contrast comes last, so that another task's contrasts are no rivals to it.
     for key in sorted(wanted, key=lambda key: key == "contrast"):
-        labels = _meant(key, str(wanted[key]), {keys.get(key, "none") for keys in chosen.values()})
+        on_offer = {keys.get(key, "none") for keys in chosen.values()}
+        labels = _meant(key, str(wanted[key]), on_offer)
         if key == "contrast" and len(labels) > 1:
             raise InputError(
                 f"In {folder}, the contrast {wanted[key]!r} could be any of "
@@ -73,16 +99,10 @@ def find_effect_maps(folder: str, wanted: Mapping[str, str]) -> tuple[list[str],
         asked = ", ".join(f"{key}={value}" for key, value in wanted.items())
         there = _choices(list(found.values()), sorted(wanted))
         raise InputError(f"No effect map in {folder} has {asked}. The choices are: {there}.")
-    warnings = _check_one_each(folder, chosen)
-    subjects = {keys["sub"] for keys in found.values()}
-    subjects |= {path.name[4:] for path in Path(folder).glob("sub-*") if path.is_dir()}
-    absent = sorted(subjects - {keys["sub"] for keys in chosen.values()}, key=natural_order)
-    warning = f"{folder} has no such effect map for {listing(f'sub-{s}' for s in absent)}."
-    paths = sorted(chosen, key=lambda path: natural_order(chosen[path]["sub"]))
-    return paths, [*warnings, warning] if absent else warnings
+    return chosen
 
 
-def _check_one_each(folder: str, chosen: Mapping[str, dict[str, str]]) -> list[str]:
+def _check_one_each(folder: str, chosen: _Maps) -> list[str]:
     maps = list(chosen.values())
     names = sorted({key for keys in maps for key in keys} - {"sub"})
     varying = [key for key in names if len({keys.get(key) for keys in maps}) > 1]
@@ -99,11 +119,13 @@ def _check_one_each(folder: str, chosen: Mapping[str, dict[str, str]]) -> list[s
 
 
 def _choices(maps: list[dict[str, str]], names: list[str]) -> str:
-    return "; ".join(
-        (f"{_FLAGS[key]} " if key in _FLAGS else f"--select {key}=")
-        + "|".join(sorted({keys.get(key, "none") for keys in maps}, key=natural_order))
-        for key in names
-    )
+    """The flags that choose among these maps, as in ``--task a|b; --select run=1|2``."""
+    choices = []
+    for key in names:
+        flag = f"{_FLAGS[key]} " if key in _FLAGS else f"--select {key}="
+        labels = sorted({keys.get(key, "none") for keys in maps}, key=natural_order)
+        choices.append(flag + "|".join(labels))
+    return "; ".join(choices)
 
 
 def _meant(key: str, asked: str, labels: set[str]) -> set[str]:

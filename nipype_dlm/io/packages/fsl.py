@@ -19,13 +19,15 @@ def read_vest(path: PathLike) -> tuple[np.ndarray, dict[str, str]]:
             "matrix as text with save('X.txt', 'X', '-ascii'), and give that file."
         )
     header, *body = re.split(r"(?im)^\s*/Matrix\b", read_text(path)[0], maxsplit=1)
+    # Header lines read "/NumWaves 2".
     fields = {key: text.strip() for key, text in re.findall(r"(?m)^\s*/(\w+)[ \t]*(.*)$", header)}
     try:
         matrix = np.array([line.split() for line in body[0].splitlines() if line.strip()], float)
-        shape = fields.get("NumPoints") or fields.get("NumContrasts"), fields.get("NumWaves")
+        stated_rows = fields.get("NumPoints") or fields.get("NumContrasts")
+        stated_columns = fields.get("NumWaves")
         whole = matrix.ndim == 2 and all(
             stated is None or int(stated) == size
-            for stated, size in zip(shape, matrix.shape, strict=True)
+            for stated, size in zip((stated_rows, stated_columns), matrix.shape, strict=True)
         )
     except (IndexError, ValueError):
         whole = False
@@ -57,10 +59,11 @@ def read_groups(path: PathLike, n_images: int) -> np.ndarray:
 def read_t_contrasts(path: PathLike) -> list[Contrast]:
     """The rows of a design.con."""
     matrix, fields = read_vest(path)
-    names = [
-        fields.get(f"ContrastName{n + 1}", "").strip('"') or f"c{n + 1}" for n in range(len(matrix))
-    ]
-    return [Contrast(name, name, row[None]) for name, row in zip(names, matrix, strict=True)]
+    contrasts = []
+    for number, row in enumerate(matrix, 1):
+        name = fields.get(f"ContrastName{number}", "").strip('"') or f"c{number}"
+        contrasts.append(Contrast(name, name, row[None]))
+    return contrasts
 
 
 def read_f_contrasts(path: PathLike, t_contrasts: list[Contrast]) -> list[Contrast]:
@@ -75,7 +78,41 @@ def read_f_contrasts(path: PathLike, t_contrasts: list[Contrast]) -> list[Contra
     for number, row in enumerate(matrix, 1):
         picked = [t_contrasts[index] for index in np.flatnonzero(row)]
         description = "; ".join(contrast.description for contrast in picked)
-        tests.append(
-            Contrast(f"f{number}", description, np.vstack([c.weights for c in picked]), "F")
-        )
+        weights = np.vstack([contrast.weights for contrast in picked])
+        tests.append(Contrast(f"f{number}", description, weights, "F"))
     return tests
+
+
+# Patterns for the name of one of FEAT's images, in lower case and without its ending.
+EFFECT_NAME = r"^cope\d"
+BETA_NAME = r"^pe\d"
+VARIANCE_NAME = r"^varcope\d|^sigmasquareds$"
+RESIDUAL_NAME = r"^res4d$"
+P_VALUE_NAME = r"_(corr)?p_[tf]stat"  # From randomise.
+# These may stand anywhere in a name that a person has changed.
+EFFECT_WORD = r"(?<![a-z])cope(?![a-z])"
+BETA_WORD = r"(?<![a-z])pe\d"
+VARIANCE_WORD = r"var_?cope|sigmasquareds"
+
+# Where the effects lie in a .feat folder, and in a .gfeat folder.
+FEAT_EFFECT_GLOB = "stats/cope*.nii*"
+GFEAT_EFFECT_GLOB = "cope*.feat/stats/cope1.nii*"
+
+
+def is_residual_variance(file_name: str) -> bool:
+    """Whether an image is sigmasquareds, which is easily taken for the residuals."""
+    return re.match(r"sigmasquareds\b", file_name, re.IGNORECASE) is not None
+
+
+def is_z_of_f(file_name: str) -> bool:
+    """Whether a name is like zfstat1, the z map of an F test."""
+    return re.search(r"z_?f_?stat", file_name.lower()) is not None
+
+
+def dof_files(stat_map: Path) -> list[Path]:
+    """The files that give the degrees of freedom of a tstat or zstat, the most specific first."""
+    match = re.match(r"[tz]stat(\d+)\.", stat_map.name)
+    if match is None:
+        return []
+    of_this_contrast = sorted(stat_map.parent.glob(f"tdof_t{match[1]}.*"))
+    return [*of_this_contrast, *stat_map.parent.glob("dof")]

@@ -1,7 +1,8 @@
-"""The data and design of a fitted nilearn SecondLevelModel."""
+"""nilearn: what a fitted SecondLevelModel holds, and how its maps are described."""
 
 import os
-from typing import Any
+import re
+from typing import TYPE_CHECKING
 
 import nibabel as nib
 import numpy as np
@@ -9,40 +10,35 @@ import pandas as pd
 
 from ...domains.grid import Grid
 from ...errors import InputError
+from ..accepted import ImageSource, OneContrast
 from ..design_files import ExactDesign
 
+if TYPE_CHECKING:
+    from nilearn.glm.second_level import SecondLevelModel
 
-def unpack_model(model: Any, first_level_contrast: Any) -> tuple[Any, Any, ExactDesign]:
+# How the description field of a map from compute_contrast starts.
+Z_DESCRIPTION = "z_score of contrast"
+P_VALUE_DESCRIPTION = "p_value of contrast"
+EFFECT_DESCRIPTION = "effect_size of contrast"
+VARIANCE_DESCRIPTION = "effect_variance of contrast"
+
+
+def unpack_model(
+    model: "SecondLevelModel", first_level_contrast: OneContrast | None
+) -> tuple[nib.Nifti1Image, nib.Nifti1Image, ExactDesign]:
     """The images as the model sees them (masked, resampled, smoothed), its mask and its design.
 
     With nilearn's default ``minimize_memory`` the model keeps no residuals, but it keeps these.
     """
-    from nilearn.glm.first_level import FirstLevelModel
     from nilearn.glm.second_level import SecondLevelModel
-    from nilearn.image import iter_img
 
     if not isinstance(model, SecondLevelModel):
         raise InputError(f"Give a nilearn SecondLevelModel, not a {type(model).__name__}.")
-    inputs: Any = getattr(model, "second_level_input_", None)
-    if inputs is None:
+    if getattr(model, "second_level_input_", None) is None:
         raise InputError("The SecondLevelModel has not been fitted. Call its fit method first.")
     if not hasattr(model.masker_.mask_img_, "affine"):
         raise InputError("The model holds surface data, and the method needs a voxel lattice.")
-    if isinstance(inputs, str | os.PathLike | nib.spatialimages.SpatialImage):
-        inputs = list(iter_img(inputs))
-    from_table = isinstance(inputs, pd.DataFrame)
-    if from_table or isinstance(next(iter(inputs)), FirstLevelModel):
-        if first_level_contrast is None:
-            raise InputError("This model has several maps per subject. Give first_level_contrast.")
-        if from_table:
-            inputs = inputs.loc[inputs["map_name"] == first_level_contrast, "effects_map_path"]
-        else:
-            inputs = [
-                m.compute_contrast(first_level_contrast, output_type="effect_size") for m in inputs
-            ]
-        if len(inputs) == 0:
-            raise InputError(f"The model has no map named {first_level_contrast!r}.")
-    inputs = list(inputs)
+    inputs = _effect_maps(model, first_level_contrast)
     mask = model.masker_.mask_img_
     grid = Grid(mask.shape[:3], mask.affine)
     # nilearn turns NaN into 0, which would count as data.
@@ -55,22 +51,66 @@ def unpack_model(model: Any, first_level_contrast: Any) -> tuple[Any, Any, Exact
     return model.masker_.inverse_transform(rows), mask, ExactDesign(model.design_matrix_)
 
 
-def _not_finite(source: Any, grid: Grid) -> np.ndarray:
+def _effect_maps(
+    model: "SecondLevelModel", first_level_contrast: OneContrast | None
+) -> list[ImageSource]:
+    """One map for each subject, from whichever kind of input the model was fitted to."""
+    from nilearn.glm.first_level import FirstLevelModel
+    from nilearn.image import iter_img
+
+    inputs = model.second_level_input_
+    if isinstance(inputs, str | os.PathLike | nib.spatialimages.SpatialImage):
+        inputs = list(iter_img(inputs))
+    from_table = isinstance(inputs, pd.DataFrame)
+    if not from_table and not isinstance(next(iter(inputs)), FirstLevelModel):
+        return list(inputs)
+    if first_level_contrast is None:
+        raise InputError("This model has several maps per subject. Give first_level_contrast.")
+    if from_table:
+        maps = list(inputs.loc[inputs["map_name"] == first_level_contrast, "effects_map_path"])
+    else:
+        maps = [
+            subject.compute_contrast(first_level_contrast, output_type="effect_size")
+            for subject in inputs
+        ]
+    if not maps:
+        raise InputError(f"The model has no map named {first_level_contrast!r}.")
+    return maps
+
+
+def _not_finite(source: ImageSource, grid: Grid) -> np.ndarray:
     """The voxels of the model's grid at which an input is NaN or infinite."""
-    image: Any = (
-        nib.load(os.path.expanduser(source)) if isinstance(source, str | os.PathLike) else source
-    )
+    is_path = isinstance(source, str | os.PathLike)
+    image: nib.Nifti1Image = nib.load(os.path.expanduser(source)) if is_path else source
     own_grid = Grid(image.shape[:3], image.affine)
     missing = ~np.isfinite(np.asarray(image.dataobj)).reshape(own_grid.shape)
     if own_grid.matches(grid):
         return missing
     if not missing.any():
         return np.zeros(grid.shape, bool)
-    # Doubled, or nilearn would warn against interpolating a binary image.
-    share = own_grid.resample(2.0 * missing, grid, "linear") / 2
-    return share >= 0.5
+    return own_grid.share_of_each_voxel(missing, grid) >= 0.5
 
 
-def smoothing_of(model: Any) -> Any:
+def smoothing_of(model: "SecondLevelModel") -> float | list[float] | None:
     """The FWHM that a fitted model applies, in mm: a number, one per axis, or None."""
     return np.asarray(model.masker_.smoothing_fwhm).tolist()
+
+
+def has_several_rows(description: str) -> bool | None:
+    """Whether a z map's contrast has several rows, as an F test has. None if it is cut off.
+
+    nilearn prints the weights in the description field, which holds 80 characters.
+
+    >>> has_several_rows("z_score of contrast [[1 0] [0 1]]")
+    True
+    >>> has_several_rows("z_score of contrast [[1 0]]")
+    False
+    """
+    matrix = re.match(rf"{Z_DESCRIPTION}.*?\[\[(.*)", description, re.DOTALL)
+    if matrix is None:
+        return False
+    ends_after_one_row = re.match(r"[^]]*\]\]", matrix[1])
+    if ends_after_one_row:
+        return False
+    has_second_row = re.match(r"[^]]*\][,\s]", matrix[1])
+    return True if has_second_row else None

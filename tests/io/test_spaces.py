@@ -12,11 +12,12 @@ from scipy.ndimage import gaussian_filter
 
 from nipype_dlm.domains.lattice import make_image
 from nipype_dlm.errors import InputError
+from nipype_dlm.interfaces.working_files import load_stack, save_stack
 from nipype_dlm.io.image_set import open_images
 from nipype_dlm.io.masks import load_mask
 from nipype_dlm.io.paths import companions
 from nipype_dlm.io.subjects import read_subjects
-from nipype_dlm.io.writers import load_stack, save_series, save_stack
+from nipype_dlm.io.writers import save_series
 
 SHAPE = (30, 32, 30)
 AFFINE = nib.affines.from_matvec(3.0 * np.eye(3), [-45, -48, -45])

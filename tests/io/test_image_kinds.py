@@ -10,8 +10,8 @@ from scipy import stats
 from nipype_dlm import InputError
 from nipype_dlm.io.fitted_maps import open_map, open_residuals
 from nipype_dlm.io.image_file import ImageFile
-from nipype_dlm.io.image_kinds import check_subject_kinds, check_subject_values
 from nipype_dlm.io.packages.nilearn import unpack_model
+from nipype_dlm.io.plausibility import check_subject_kinds, check_subject_values
 from nipype_dlm.io.statistic_info import df_files
 
 AFFINE = np.diag([3.0, 3, 3, 1])

@@ -5,6 +5,8 @@ import numpy as np
 MIN_DF = 2
 #: Columns that are dependent but for the rounding of a text file count as dependent.
 RANK_TOLERANCE = 1e-6
+# The share of a vector's length that may lie outside a space which is said to hold it.
+_SPAN_TOLERANCE = 1e-5
 
 
 class LinearModel:
@@ -19,6 +21,7 @@ class LinearModel:
         # Unit columns make the rank independent of the covariates' units.
         self._scale = np.linalg.norm(matrix, axis=0)
         self._scale[self._scale == 0] = 1
+        # X / scale = U S V', with X the design, U left, S the singular values and V' right.
         left, values, right = np.linalg.svd(matrix / self._scale, full_matrices=False)
         self.rank = int(np.sum(values > RANK_TOLERANCE * values.max(initial=0)))
         self.df = len(matrix) - self.rank
@@ -32,6 +35,7 @@ class LinearModel:
         return _within(column[None], self.basis.T)
 
     def can_estimate(self, weights: np.ndarray) -> bool:
+        """Whether each row of weights is a combination of the design's rows."""
         return _within(np.atleast_2d(weights) / self._scale, self._rows)
 
     def estimators(self, weights: np.ndarray) -> np.ndarray:
@@ -42,4 +46,6 @@ class LinearModel:
 
 def _within(rows: np.ndarray, orthonormal_rows: np.ndarray) -> bool:
     outside = rows - rows @ orthonormal_rows.T @ orthonormal_rows
-    return bool((np.linalg.norm(outside, axis=1) <= 1e-5 * np.linalg.norm(rows, axis=1)).all())
+    distances = np.linalg.norm(outside, axis=1)
+    lengths = np.linalg.norm(rows, axis=1)
+    return bool((distances <= _SPAN_TOLERANCE * lengths).all())

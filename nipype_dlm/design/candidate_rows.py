@@ -5,13 +5,22 @@ import re
 from collections import Counter, defaultdict
 from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
+from enum import IntEnum
 
-from ..io.decoding import fold
-from ..io.spreadsheets import Table, is_number
+from .cells import fold, is_number
 from .path_words import NumberField, PathWords, bids_id, loose_id, path_parts, plain_id
+from .table import Table
 
 _SESSION = re.compile(r"ses|sess|session|visit|v|time|timepoint|tp|t|wave|day|week|occasion|scan")
 _NOT_A_PERSON = re.compile(r"ses|sess|session|visit|time|timepoint|tp|wave|run|echo|cond|condition")
+
+
+class _Likeness(IntEnum):
+    """How well the word before a number in the paths agrees with a column's name."""
+
+    NONE = 0
+    BOTH_OCCASIONS = 1
+    ABBREVIATION = 2
 
 
 @dataclass(frozen=True)
@@ -31,14 +40,18 @@ class Candidates:
 
 def by_file(table: Table, column: str, images: list[str]) -> Candidates:
     """The rows that share the longest ending with each image's path."""
+    # For each ending of a path in the table, the rows that have it, by their sub- label.
     endings: dict[tuple[str, ...], dict[str | None, list[int]]] = {}
     for row, key in enumerate(table.cells[column]):
-        parts, subject = path_parts(key), bids_id(key)
+        parts = path_parts(key)
+        subject = bids_id(key)
         for start in range(len(parts)):
-            endings.setdefault(tuple(parts[start:]), {}).setdefault(subject, []).append(row)
+            by_subject = endings.setdefault(tuple(parts[start:]), {})
+            by_subject.setdefault(subject, []).append(row)
     found = []
     for image in images:
-        parts, subject = path_parts(os.path.abspath(image)), bids_id(image)
+        parts = path_parts(os.path.abspath(image))
+        subject = bids_id(image)
         own = (tuple(parts[start:]) for start in range(len(parts)))
         sharing = next((endings[ending] for ending in own if ending in endings), {})
         # A table from another machine has other folders, but one subject is not another.
@@ -60,22 +73,29 @@ def by_id(table: Table, column: str, paths: PathWords) -> Candidates:
         note = f"{table.name}: each {column} was found in a part of a name. Check design.tsv."
         return replace(inside, notes=[note, *inside.notes])
     # Misfits are best named by the reading that has the fewest, if it fits most images.
-    n_whole, n_inside = sum(map(bool, whole.rows)), sum(map(bool, inside.rows))
+    n_whole = sum(map(bool, whole.rows))
+    n_inside = sum(map(bool, inside.rows))
     closer = n_inside > max(n_whole, len(found) / 2)
     return inside if closer and len(set(ids)) == len(ids) else whole
 
 
 def _by_words(ids: list[str], paths: PathWords) -> list[list[int]]:
     """The rows whose plain id is each path's ``sub-`` label or, without one, a word of its own."""
-    index, found = _index(ids), []
+    index = _index(ids)
+    found = []
     for label, words in zip(paths.labels, paths.own_words, strict=True):
         known = {word for word in words if word in index}
         if label is not None and label in index:
             known = {label}
         elif label is not None:  # Such as sub-pilot_01: the id must still begin with the label.
-            known = {w for w in known if w.startswith(label) and not w[len(label) :][:1].isalnum()}
+            known = {word for word in known if _begins_with_label(word, label)}
         found.append(_rows_of(index, _longest(known)))
     return found
+
+
+def _begins_with_label(word: str, label: str) -> bool:
+    next_character = word[len(label) :][:1]
+    return word.startswith(label) and not next_character.isalnum()
 
 
 def _by_glued_word(ids: list[str], paths: PathWords) -> list[list[int]]:
@@ -124,13 +144,16 @@ def _narrowed(table: Table, column: str, found: list[list[int]], paths: PathWord
     """Among one participant's rows, the one whose condition or session the path names."""
     if all(len(rows) < 2 for rows in found):
         return Candidates(column, found)
-    others = {n: [plain_id(c) for c in cells] for n, cells in table.cells.items() if n != column}
+    others = {
+        name: list(map(plain_id, cells)) for name, cells in table.cells.items() if name != column
+    }
     for values in others.values():
         found = _with_words(found, values, paths.own_words)
     for values in others.values():
         if any(len(rows) > 1 for rows in found):
             found = _with_words(found, [loose_id(value) for value in values], paths.glued_words)
-    notes, warnings = [], []
+    notes = []
+    warnings = []
     for name, place in _numbered_columns(found, others, paths).items():
         found = [
             [row for row in rows if others[name][row] == number]
@@ -138,9 +161,10 @@ def _narrowed(table: Table, column: str, found: list[list[int]], paths: PathWord
         ]
         where = f"after {place.word!r} " if place.word else ""
         message = f"{table.name}: the column {name} was matched to the number {where}in each path."
-        if _NOT_A_PERSON.fullmatch(place.word) and not _likeness(name, place.word):
+        likeness = _likeness(name, place.word)
+        if _NOT_A_PERSON.fullmatch(place.word) and likeness == _Likeness.NONE:
             warnings.append(f"{message} If they differ in meaning, add a column of file names.")
-        elif _likeness(name, place.word) < 2:
+        elif likeness < _Likeness.ABBREVIATION:
             notes.append(message)
     # A word that all paths share comes last: it decides only if one condition's images are given.
     for values in others.values():
@@ -151,10 +175,12 @@ def _narrowed(table: Table, column: str, found: list[list[int]], paths: PathWord
 def _with_words(
     found: list[list[int]], values: list[str], words: list[set[str]]
 ) -> list[list[int]]:
+    """Of each image's rows, those whose value is a word of its path, if any is."""
     result = []
     for rows, own in zip(found, words, strict=True):
         if len(rows) > 1:
-            named = _longest(v for v in own & {values[row] for row in rows} if not is_number(v))
+            in_path = own & {values[row] for row in rows}
+            named = _longest(value for value in in_path if not is_number(value))
             rows = [row for row in rows if values[row] in named] or rows
         result.append(rows)
     return result
@@ -172,32 +198,41 @@ def _numbered_columns(
         varies = any(count > 1 for count in Counter(first for first, _ in pairs).values())
         for name, values in columns.items():
             likeness = _likeness(name, place.word)
-            if not (varies or (likeness and _NOT_A_PERSON.fullmatch(place.word))):
-                continue
-            decides = any(values[row] != values[r[0]] for r in undecided.values() for row in r)
-            if decides and all(
-                any(values[row] == place.values[image] for row in rows)
-                for image, rows in undecided.items()
-            ):
+            names_it = likeness > _Likeness.NONE and _NOT_A_PERSON.fullmatch(place.word)
+            if (varies or names_it) and _decides(values, place, undecided):
                 fits[likeness].append((name, place))
+    # The likest names choose first, and no place stands for two columns.
     chosen: dict[str, NumberField] = {}
     for likeness in sorted(fits, reverse=True):
         taken = {place.values for place in chosen.values()}
-        free = [(n, p) for n, p in fits[likeness] if n not in chosen and p.values not in taken]
+        free = [
+            (name, place)
+            for name, place in fits[likeness]
+            if name not in chosen and place.values not in taken
+        ]
         for name, place in free:
-            rivals = [
-                other
-                for other, its in free
-                if (columns[other] == columns[name]) != (its.values == place.values)
-            ]
-            if not rivals:
+            # A rival reads the same column from another place, or another column from this one.
+            has_rival = any(
+                (columns[other] == columns[name]) != (other_place.values == place.values)
+                for other, other_place in free
+            )
+            if not has_rival:
                 chosen.setdefault(name, place)
     return chosen
 
 
-def _likeness(column: str, word: str) -> int:
-    """2 if the word abbreviates the column's name, 1 if both name an occasion, else 0."""
+def _decides(values: list[str], place: NumberField, undecided: dict[int, list[int]]) -> bool:
+    """Whether a column tells some image's rows apart, and has every image's number in one."""
+    differs = any(values[row] != values[rows[0]] for rows in undecided.values() for row in rows)
+    return differs and all(
+        any(values[row] == place.values[image] for row in rows) for image, rows in undecided.items()
+    )
+
+
+def _likeness(column: str, word: str) -> _Likeness:
     names = re.findall(r"[^\W\d_]+", fold(column))
     if len(word) > 1 and any(name.startswith(word) for name in names):
-        return 2
-    return int(bool(_SESSION.fullmatch(word)) and any(map(_SESSION.fullmatch, names)))
+        return _Likeness.ABBREVIATION
+    if _SESSION.fullmatch(word) and any(map(_SESSION.fullmatch, names)):
+        return _Likeness.BOTH_OCCASIONS
+    return _Likeness.NONE

@@ -7,10 +7,10 @@ from dataclasses import dataclass, replace
 from enum import IntEnum
 
 from ..errors import InputError, listing
-from ..io.decoding import fold
-from ..io.spreadsheets import MISSING, ROW_LABEL, Table, is_number
 from .candidate_rows import Candidates, by_id
+from .cells import MISSING, fold, is_number
 from .path_words import PathWords, plain_id
+from .table import ROW_LABEL, Table
 
 FILE_COLUMNS = ("image", "file", "filename", "file_name", "path", "effects_map_path")
 _ID_NAME = re.compile(r"(participant|subject|subj|sub)[_-]?(id|label|code|number|nr|no)?|p?id")
@@ -23,6 +23,12 @@ _LIKE_A_COVARIATE = re.compile(
     r"score|order|rank|trial|rating|dose|sequence|position|duration|severity"
     r"|(^|[\W_])(age|iq|years?|months?|weeks?|days?|time|level|count|total|group)($|[\W_])"
 )
+
+_FEWEST_IDS = 3
+# Numbers this large do not turn up in every path by chance.
+_LARGE_NUMBER = 100
+# A column with a covariate's name may still be an id if its numbers are as large as this.
+_LARGER_THAN_A_COVARIATE = 1000
 
 
 class _Trust(IntEnum):
@@ -47,22 +53,21 @@ class IdSearch:
 def declared_id(table: Table) -> str | None:
     """The column that is called an id, or is written as BIDS writes them."""
     in_bids_form = [
-        n for n, cells in table.cells.items() if cells.str.fullmatch(r"(?i)sub-[\w+-]+").all()
+        name for name, cells in table.cells.items() if cells.str.fullmatch(r"(?i)sub-[\w+-]+").all()
     ]
     named = [name for name in table.cells if _ID_NAME.fullmatch(fold(name))]
     # A bare "id" is the likeliest to be a mere row count.
     named.sort(key=lambda name: fold(name) == "id")
-    wanted = [
-        table.find("participant_id"),
-        *(n for n in in_bids_form if n != table.find(*FILE_COLUMNS)),
-        *named,
-    ]
+    file_column = table.find(*FILE_COLUMNS)
+    not_files = [name for name in in_bids_form if name != file_column]
+    wanted = [table.find("participant_id"), *not_files, *named]
     return next(filter(None, wanted), None)
 
 
 def find_id(table: Table, images: list[str]) -> IdSearch:
     """The most trusted of the columns whose values match the images' paths."""
-    paths, declared = PathWords(images), declared_id(table)
+    paths = PathWords(images)
+    declared = declared_id(table)
     names = [name for name in table.cells if name == declared or _could_be_ids(table, name)]
     matches = {name: by_id(table, name, paths) for name in names}
     trust = {name: _trust(table, name, declared, len(images)) for name in names}
@@ -70,13 +75,15 @@ def find_id(table: Table, images: list[str]) -> IdSearch:
     complete.sort(key=lambda name: (trust[name], table.cells[name].nunique()), reverse=True)
     best = complete[0] if complete else None
     if declared is not None:
+        # A declared id gives way only if it does not fit and another column plainly does.
         fits = trust[declared] == _Trust.DECLARED and any(matches[declared].rows)
         if fits or best is None or trust[best] < _Trust.TELLING:
             best = declared
     elif best is None or not _is_usable(matches[best], trust[best], len(table.cells)):
         return _without_an_id(table, paths, matches, trust)
     match = matches[best]
-    notes, warnings = list(match.notes), list(match.warnings)
+    notes = list(match.notes)
+    warnings = list(match.warnings)
     used = f"{table.name}: rows were matched to images by the column {best}"
     if trust[best] < _Trust.BARE_ID:
         warnings.append(
@@ -116,9 +123,13 @@ def evident_id(table: Table, images: list[str], rows: list[int], file_column: st
 def _could_be_ids(table: Table, name: str) -> bool:
     """Not measurements with decimals, nor a few groups."""
     counts = Counter(plain_id(c) for c in table.cells[name] if c.casefold() not in MISSING)
-    if len(counts) < 3 or any(is_number(value) and not value.isdecimal() for value in counts):
+    if len(counts) < _FEWEST_IDS or any(
+        is_number(value) and not value.isdecimal() for value in counts
+    ):
         return False
-    return max(counts.values()) <= min(max(len(counts), 12), 100)
+    # A group has more members than there are groups; a participant seldom has so many images.
+    most_images_each = min(max(len(counts), 12), 100)
+    return max(counts.values()) <= most_images_each
 
 
 def _numbers(table: Table, name: str) -> list[int]:
@@ -128,21 +139,22 @@ def _numbers(table: Table, name: str) -> list[int]:
 
 
 def _trust(table: Table, name: str, declared: str | None, n_images: int) -> _Trust:
-    folded, numbers = fold(name), set(_numbers(table, name))
+    folded = fold(name)
+    numbers = set(_numbers(table, name))
     if folded == "id" and numbers:
         return _Trust.BARE_ID
     if name == declared:
         return _Trust.DECLARED
     like_a_covariate = _LIKE_A_COVARIATE.search(folded) and not folded.endswith("id")
     repeats = table.cells[name].duplicated().any()
-    if like_a_covariate and (repeats or (numbers and min(numbers) < 1000)):
+    if like_a_covariate and (repeats or (numbers and min(numbers) < _LARGER_THAN_A_COVARIATE)):
         return _Trust.COVARIATE
-    if not numbers or min(numbers) >= 100 or _LIKE_AN_ID.search(folded):
+    if not numbers or min(numbers) >= _LARGE_NUMBER or _LIKE_AN_ID.search(folded):
         return _Trust.TELLING
-    # A count has few gaps, and a long column holds any few small numbers by chance.
-    has_gaps = max(numbers) - min(numbers) >= 1.5 * len(numbers)
     if name == ROW_LABEL:
         return _Trust.ROW_NUMBERS
+    # A count has few gaps, and a long column holds any few small numbers by chance.
+    has_gaps = max(numbers) - min(numbers) >= 1.5 * len(numbers)
     return _Trust.TELLING if has_gaps and len(numbers) == n_images else _Trust.SMALL_NUMBERS
 
 
@@ -163,7 +175,8 @@ def _without_an_id(
     table: Table, paths: PathWords, matches: dict[str, Candidates], trust: dict[str, _Trust]
 ) -> IdSearch:
     """Refuse by an id that fits most images; else say what speaks against their position."""
-    images, warnings = paths.images, []
+    images = paths.images
+    warnings = []
     if not all(map(os.path.isabs, images)) or not any(paths.own_words):
         return IdSearch(None, [])
     start = f"{table.name}: rows were matched to images by position, but the column"
@@ -171,15 +184,18 @@ def _without_an_id(
         if name not in matches:
             warnings += _contradicted_groups(table, name, paths, start)
             continue
-        match, numbers = matches[name], _numbers(table, name)
+        match = matches[name]
+        numbers = _numbers(table, name)
         misfits = [image for image, rows in zip(images, match.rows, strict=True) if not rows]
         fits_most = len(misfits) < len(images) / 2
         distinct = cells.nunique() >= 0.9 * len(cells)
         like_an_id = trust[name] == _Trust.TELLING and bool(_LIKE_AN_ID.search(fold(name)))
-        telling = trust[name] == _Trust.TELLING and (
-            like_an_id or min(numbers, default=0) >= 100 or (distinct and not numbers)
-        )
-        if fits_most and telling and (_misplaced(match.rows) or len(cells) != len(images)):
+        all_large = min(numbers, default=0) >= _LARGE_NUMBER
+        distinct_text = distinct and not numbers
+        telling = trust[name] == _Trust.TELLING and (like_an_id or all_large or distinct_text)
+        position_fails = _misplaced(match.rows) or len(cells) != len(images)
+        if fits_most and telling and position_fails:
+            # Matching by this column goes on to name the images that it lacks.
             return IdSearch(match, [])
         if match.complete:
             if _misplaced(match.rows) or trust[name] == _Trust.SMALL_NUMBERS:

@@ -5,13 +5,12 @@ from collections import Counter
 from dataclasses import dataclass
 
 from ..errors import InputError, listing
-from ..io.spreadsheets import MISSING, ROW_LABEL, Table
 from .candidate_rows import Candidates, by_file
+from .cells import MISSING
 from .id_columns import FILE_COLUMNS, declared_id, evident_id, find_id
 from .path_words import EXTENSION, plain_id, subject_labels
 from .position import position_messages
-
-__all__ = ["Pairing", "pair_rows", "plain_id", "position_messages", "subject_labels"]
+from .table import ROW_LABEL, Table
 
 
 @dataclass(frozen=True)
@@ -30,16 +29,7 @@ def pair_rows(table: Table, images: list[str], allow_extra_rows: bool) -> Pairin
     id_column = declared_id(table)
     match = _file_match(table, images, id_column is not None)
     if match is not None:
-        rows, warnings = _matched_rows(table, match, images, allow_extra_rows)
-        if id_column is None:
-            id_column = evident_id(table, images, rows, match.column)
-        else:
-            _check_ids_agree(table, id_column, images, rows)
-        if id_column is None:
-            warnings += _id_hints(table, images)
-        named = id_column == declared_id(table)
-        notes = [] if named else [f"{table.name}: the column {id_column} was taken as the id."]
-        return Pairing(rows, id_column, match.column, notes, warnings)
+        return _pair_by_file(table, match, images, id_column, allow_extra_rows)
     search = find_id(table, images)
     match = search.match
     if match is None or _only_numbers_pairs(table, match):
@@ -57,6 +47,21 @@ def pair_rows(table: Table, images: list[str], allow_extra_rows: bool) -> Pairin
     return Pairing(rows, id_column, file_column, match.notes, match.warnings + warnings)
 
 
+def _pair_by_file(
+    table: Table, match: Candidates, images: list[str], declared: str | None, allow_extra_rows: bool
+) -> Pairing:
+    """File names settle the rows, but an id is still needed to see who has several images."""
+    rows, warnings = _matched_rows(table, match, images, allow_extra_rows)
+    if declared is not None:
+        _check_ids_agree(table, declared, images, rows)
+        return Pairing(rows, declared, match.column, [], warnings)
+    evident = evident_id(table, images, rows, match.column)
+    if evident is None:
+        return Pairing(rows, None, match.column, [], warnings + _id_hints(table, images))
+    note = f"{table.name}: the column {evident} was taken as the id."
+    return Pairing(rows, evident, match.column, [note], warnings)
+
+
 def _only_numbers_pairs(table: Table, match: Candidates) -> bool:
     """A column may just number the pairs of a paired design, whose files carry no id."""
     repeats = table.cells[match.column].map(plain_id).duplicated().any()
@@ -71,6 +76,7 @@ def _file_match(table: Table, images: list[str], has_ids: bool) -> Candidates | 
     fitting = [match for match in matches if any(match.rows)]
     if fitting or has_ids or not matches:
         return next(iter(fitting), None)
+    # With no id to go by either, the file column's misfits make the clearest message.
     return None if find_id(table, images).match else matches[0]
 
 
@@ -93,6 +99,7 @@ def _matched_rows(
 def _check_ids_agree(table: Table, column: str, images: list[str], rows: list[int]) -> None:
     ids = table.cells[column].iloc[rows]
     labels = subject_labels(images)
+    # A table may use other ids than the paths do. Only the same ids can contradict them.
     if set(labels) == set(ids.map(plain_id)):
         for image, label, (line, who) in zip(images, labels, ids.items(), strict=True):
             if label != plain_id(who):
@@ -115,7 +122,8 @@ def _id_hints(table: Table, images: list[str]) -> list[str]:
 def _one_row_each(
     table: Table, column: str, images: list[str], candidates: list[list[int]]
 ) -> list[int]:
-    keys, lines = table.cells[column].tolist(), table.cells.index
+    keys = table.cells[column].tolist()
+    lines = table.cells.index
     if not all(map(os.path.isabs, images)):
         raise InputError(
             f"{table.name} has the column {column}, but images in memory have no file names to "
@@ -125,11 +133,11 @@ def _one_row_each(
     if unmatched := [image for image, rows in zip(images, candidates, strict=True) if not rows]:
         used = set().union(*candidates)
         unused = [key for row, key in enumerate(keys) if row not in used]
+        hint = f" (unused: {listing(unused, most=5)})" if unused else ""
         raise InputError(
-            f"{table.name}: no {column} matches {listing(unmatched, most=5)}"
-            + (f" (unused: {listing(unused, most=5)})" if unused else "")
-            + ". Add or correct the rows, add a column of file names, or remove the column "
-            f"{column} to match by position."
+            f"{table.name}: no {column} matches {listing(unmatched, most=5)}{hint}. Add or correct "
+            f"the rows, add a column of file names, or remove the column {column} to match by "
+            "position."
         )
     fix = "For several images per participant, add a column of file names."
     for image, rows in zip(images, candidates, strict=True):

@@ -6,14 +6,16 @@ from collections import Counter, defaultdict
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
 
-from ..io.decoding import tidy
-from ..io.paths import split_frame
+from .cells import tidy
+from .image_names import split_frame
 
 EXTENSION = re.compile(r"\.(nii|img|hdr|mgh|mgz)(\.gz)?(?=(,\d+)?$)", re.IGNORECASE)
 #: BIDS allows a "+" in a label. AFNI's "+tlrc" is no part of it.
 BIDS_LABEL = r"[^\W_]+(?:\+(?!(?:tlrc|orig|acpc)\b)[^\W_]*)*"
 _AFNI_VIEW = re.compile(r"\+(?=(tlrc|orig|acpc)\b)", re.IGNORECASE)
 _WORD = re.compile(r"(?:[^\W_]|\+)+")
+# The pieces of a word such as conP01: digits, capitals, or letters after at most one capital.
+_PIECE = re.compile(r"\d+|[A-Z]+(?![a-z])|[A-Z]?[^\W\d_A-Z]+")
 #: No id has more words than this, and the runs in a long name grow with its square.
 _MOST_WORDS = 8
 
@@ -53,7 +55,10 @@ def subject_labels(images: list[str]) -> list[str | None]:
 def path_parts(path: str) -> list[str]:
     """The folders and the file's name, without letter case or extension."""
     name, frame = split_frame(tidy(path))
-    name = EXTENSION.sub("", name) + (f",{frame + 1}" if frame else "")
+    name = EXTENSION.sub("", name)
+    # SPM's "file.nii,1" is the file itself.
+    if frame:
+        name += f",{frame + 1}"
     return [part for part in re.split(r"[/\\]", name.casefold()) if part not in ("", ".", "..")]
 
 
@@ -91,6 +96,7 @@ class PathWords:
     @cached_property
     def numbers(self) -> list[NumberField]:
         """The places are counted within each folder's or file's name, overall and per word."""
+        # A place is a depth in the path, a word (None for any), and which such number it is.
         places: dict[tuple[int, str | None, int], list[tuple[str, str]]] = defaultdict(list)
         for parts in self._parts:
             for depth, part in enumerate(reversed(parts)):
@@ -103,7 +109,8 @@ class PathWords:
         for found in places.values():
             if len(found) == len(self.images):
                 words, values = zip(*found, strict=True)
-                fields.append(NumberField(words[0] if len(set(words)) == 1 else "", values))
+                shared_word = words[0] if len(set(words)) == 1 else ""
+                fields.append(NumberField(shared_word, values))
         return list(dict.fromkeys(fields))
 
 
@@ -120,6 +127,7 @@ def _not_shared(words: list[set[str]]) -> list[set[str]]:
 
 
 def _runs(part: str, piece: re.Pattern[str]) -> set[str]:
+    """Every stretch of text from the start of one piece to the end of it or of a later one."""
     spans = [match.span() for match in piece.finditer(part)]
     return {
         part[start:end]
@@ -142,6 +150,6 @@ def _glued_words(part: str) -> frozenset[str]:
     words: set[str] = set()
     for word in _WORD.findall(part):
         if "+" not in word:
-            words |= _runs(word, re.compile(r"\d+|[A-Z]+(?![a-z])|[A-Z]?[^\W\d_A-Z]+"))
+            words |= _runs(word, _PIECE)
     words |= _runs(part, _WORD)
     return frozenset(map(loose_id, words))

@@ -6,12 +6,13 @@ from collections.abc import Callable
 from itertools import groupby
 
 from ..errors import listing
-from ..io.paths import natural_order, split_frame
+from .image_names import natural_order, split_frame
 
 
 def position_messages(design_name: str, images: list[str]) -> tuple[list[str], list[str]]:
     """A note that rows go by position, and a warning if the images' order is in doubt."""
     notes = [f"{design_name}: rows were matched to images by position. Check design.tsv."]
+    # Images in memory have no paths that could have been sorted.
     if not all(map(os.path.isabs, images)):
         return notes, []
     files = list(dict.fromkeys(split_frame(image)[0] for image in images))
@@ -38,7 +39,8 @@ def _sorting_doubt(files: list[str]) -> str | None:
             if other != files:
                 place = next(n for n, file in enumerate(files) if file != other[n])
                 root = os.path.commonpath(files)
-                used, rival = (os.path.relpath(order[place], root) for order in (files, other))
+                used = os.path.relpath(files[place], root)
+                rival = os.path.relpath(other[place], root)
                 return (
                     f"a shell and a quoted pattern can sort these names differently, so that row "
                     f"{place + 1} went to {used} and could be meant for {rival}"

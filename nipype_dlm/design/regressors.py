@@ -9,9 +9,9 @@ import numpy as np
 import pandas as pd
 
 from ..errors import InputError, listing
-from ..io.decoding import fold
-from ..io.spreadsheets import Table
 from .algebra import LinearModel
+from .cells import fold
+from .table import Table
 from .variables import coding_notes, read_variables
 
 _QUOTED = r"""'[^']*'|"[^"]*"|`[^`]*`"""
@@ -79,6 +79,7 @@ def spell_formula(table: Table, formula: str) -> tuple[str, list[str]]:
     Column names may be in any letter case, and need no quotes around their spaces or dashes.
     """
     known = {fold(column): column for column in table.cells}
+    # Names that are not valid Python, the longest first so that none is found inside another.
     awkward = [
         column
         for column in sorted(table.cells, key=len, reverse=True)
@@ -90,14 +91,17 @@ def spell_formula(table: Table, formula: str) -> tuple[str, list[str]]:
     def spell(match: re.Match[str]) -> str:
         column = known.get(fold(match[0].strip("`")))
         is_quoted_name = match[0][0] in "'\"" and match[0][1:-1] in awkward
-        if is_quoted_name and not formula[: match.start()].rstrip().endswith("Q("):
+        # formulaic's own Q("name") needs its quotes.
+        follows_q = formula[: match.start()].rstrip().endswith("Q(")
+        if is_quoted_name and not follows_q:
             column = match[0][1:-1]
         elif is_quoted_name:
             used.append(match[0][1:-1])
         if column is None:
             return match[0]
         used.append(column)
-        return column if column.isidentifier() and not keyword.iskeyword(column) else f"`{column}`"
+        is_plain = column.isidentifier() and not keyword.iskeyword(column)
+        return column if is_plain else f"`{column}`"
 
     pattern = "|".join([_QUOTED, *awkward_names, _BARE_NAME])
     spelled = re.sub(pattern, spell, formula, flags=re.IGNORECASE)
@@ -107,7 +111,7 @@ def spell_formula(table: Table, formula: str) -> tuple[str, list[str]]:
 def from_formula(
     table: Table, formula: str, labels: list[str], id_column: str | None
 ) -> Regressors:
-    """By formulaic."""
+    """The columns that formulaic makes of a formula."""
     from formulaic import Formula, ModelMatrix
     from formulaic.errors import FormulaicError
 
@@ -129,6 +133,7 @@ def from_formula(
     spec = matrix.model_spec
     names = list(spec.column_names)
     factors = [name for name in variables if variables[name].dtype == "category"]
+    # C(site) makes a factor of a column of numbers.
     wrapped = {fold(name) for name in re.findall(r"C\(\s*`?([^,)`]+)", spelled)}
     coded_as_numbers = [name for name in variables if fold(name) in wrapped and name not in factors]
     return Regressors(

@@ -15,12 +15,14 @@ import pandas as pd
 
 from ..errors import InputError
 from .algebra import MIN_DF, LinearModel
-from .matching import plain_id, subject_labels
+from .path_words import plain_id, subject_labels
 from .regressors import Regressors
 from .specification import Contrast, SubjectLevel
 
 # Fewer blocks than this in a bare matrix may as well be groups or sites.
 _FEWEST_UNNAMED_PEOPLE = 4
+# A value this small, relative to those that it was computed from, is a rounded 0.
+_ROUNDING = 1e-9
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,6 +75,7 @@ def find_people(images: list[str], ids: list[str], matrix: np.ndarray) -> People
 def lies_within_people(contrast: Contrast, matrix: np.ndarray, people: People) -> bool:
     """Whether the contrast is blind to what each participant's images have in common."""
     indicators = people.indicators
+    # It is blind if it can still be estimated once everyone has a mean of their own.
     weights = np.pad(contrast.weights, ((0, 0), (0, indicators.shape[1])))
     return LinearModel(np.hstack([matrix, indicators])).can_estimate(weights)
 
@@ -92,15 +95,17 @@ def subject_level(
         return None
     design, weights = population
     cells = _cells(regressors, matrix[:, ~own_means], people)
+    # How many images each participant (row) has of each condition (column).
     counts = np.zeros((len(people.names), cells.max() + 1))
     np.add.at(counts, (people.of_image, cells), 1)
     for mixture in _mixtures(design, weights, people, cells, counts):
         has_all = (counts[:, mixture != 0] > 0).all(axis=1)
+        # Several images of one condition share its weight equally.
         share_of_image = mixture[cells] / counts[people.of_image, cells]
-        averaging = (people.indicators * share_of_image[:, None]).T[has_all]
-        reduced = averaging @ design
+        averaging = (people.indicators * share_of_image[:, None]).T[has_all]  # W
+        reduced = averaging @ design  # W X
         # What cancels must be 0, or rounding would pass for a regressor.
-        reduced[np.abs(reduced) < 1e-9 * np.abs(design).max(axis=0)] = 0
+        reduced[np.abs(reduced) < _ROUNDING * np.abs(design).max(axis=0)] = 0
         if not has_all.any() or not LinearModel(reduced).can_estimate(weights):
             continue
         if (df := LinearModel(reduced).df) < MIN_DF:
@@ -135,7 +140,8 @@ def _crossed_blocks(matrix: np.ndarray) -> np.ndarray | None:
         overlaps = marked[:, columns].sum(axis=1).max() > 1
         if n_blocks < _FEWEST_UNNAMED_PEOPLE or not covers_all or overlaps:
             continue
-        blocks, _ = pd.factorize(marked[:, columns] @ np.arange(1, columns.sum() + 1))
+        column_of_row = marked[:, columns] @ np.arange(1, columns.sum() + 1)
+        blocks, _ = pd.factorize(column_of_row)
         conditions = _few_valued(pd.DataFrame(matrix[:, ~columns]), size + 1)
         if not conditions.assign(block=blocks).duplicated().any():
             return blocks
@@ -151,6 +157,7 @@ def _own_mean_columns(matrix: np.ndarray, people: People) -> np.ndarray:
     indicators = people.indicators
     means = (indicators / indicators.sum(axis=0)).T @ matrix
     is_constant = np.isclose(matrix, means[people.of_image]).all(axis=0)
+    # Sum coding gives one participant 1, and the last participant -1.
     is_single = ((means > 0).sum(axis=0) == 1) & ((means < 0).sum(axis=0) <= 1)
     return is_constant & is_single & people.have_own_means(LinearModel(matrix))
 
@@ -166,7 +173,7 @@ def _without_own_means(
     average = matrix[:, own_means].mean(axis=0)
     # A contrast that takes the average participant takes the population's mean.
     share = np.linalg.lstsq(average[:, None], on_people.T)[0].T
-    if np.allclose(on_people, share * average, atol=1e-9):
+    if np.allclose(on_people, share * average, atol=_ROUNDING):
         if np.allclose(average, 0):  # Sum coding: the intercept is the mean already.
             design = design[:, :-1]
             share = share[:, :0]
@@ -179,8 +186,9 @@ def _without_own_means(
     estimators = model.estimators(weights)
     groups = (estimators @ people.indicators).T[people.of_image]
     design = np.hstack([design, groups])
+    # E X, with E the estimators and X the new design, is the contrast on the new columns.
     in_design = estimators @ design
-    in_design[np.abs(in_design) < 1e-9 * (np.abs(estimators) @ np.abs(design))] = 0
+    in_design[np.abs(in_design) < _ROUNDING * (np.abs(estimators) @ np.abs(design))] = 0
     return design, in_design
 
 
@@ -209,8 +217,8 @@ def _mixtures(
     by_cell = np.zeros((n_people, n_cells))
     np.add.at(by_cell, (people.of_image, cells), estimator)
     # First what the estimate takes from each condition in all, then from those it weights upward.
-    upward = by_cell.sum(axis=1) > 1e-9 * np.abs(by_cell).max()
+    upward = by_cell.sum(axis=1) > _ROUNDING * np.abs(by_cell).max()
     for mixture in (by_cell.sum(axis=0), by_cell[upward].sum(axis=0)):
-        mixture[np.abs(mixture) < 1e-9 * np.abs(by_cell).sum()] = 0
+        mixture[np.abs(mixture) < _ROUNDING * np.abs(by_cell).sum()] = 0
         if mixture.any():
             yield mixture / np.abs(mixture).sum()

@@ -6,12 +6,15 @@ import numpy as np
 import pandas as pd
 
 from ..errors import InputError, listing
-from ..io.decoding import fold
 from ..summary import ContrastRecord, Summary
 from .algebra import LinearModel
+from .cells import fold
 from .regressors import Regressors
 from .repeated import People, lies_within_people, subject_level
 from .specification import Contrast, SubjectLevel
+
+# A covariate counts as centred if its mean is within this many standard deviations of 0.
+_CENTRED = 0.05
 
 
 def constant_warnings(name: str, matrix: pd.DataFrame, model: LinearModel) -> list[str]:
@@ -29,7 +32,9 @@ def check_contrast(
     contrast: Contrast, regressors: Regressors, model: LinearModel, people: People
 ) -> tuple[Contrast, Summary]:
     """The contrast, with a model of its own if it lies between participants, and its facts."""
-    matrix, weights, text = regressors.matrix, contrast.weights, contrast.description
+    matrix = regressors.matrix
+    weights = contrast.weights
+    text = contrast.description
     if not np.isfinite(weights).all() or not weights.any(axis=1).all():
         raise InputError(f"The contrast {text!r} has weights that are all 0 or not finite.")
     described: ContrastRecord = {
@@ -49,12 +54,10 @@ def check_contrast(
                 "paired design, give a table with participant_id and put that in the model; "
                 "otherwise average each one's images first."
             )
-        if level is None and not model.can_estimate(weights):
-            raise _inestimable(text, matrix)
-    elif not model.can_estimate(weights):
-        raise _inestimable(text, matrix)
     if level is not None:
         _describe_subject_level(level, text, facts)
+    elif not model.can_estimate(weights):
+        raise _inestimable(text, matrix)
     if others := _interactions_left_out(weights, list(matrix.columns)):
         facts["warnings"].append(
             f"The contrast {text!r} holds only at the reference level, because the model also has "
@@ -103,13 +106,16 @@ def _describe_subject_level(level: SubjectLevel, text: str, facts: Summary) -> N
 
 def _interactions_left_out(weights: np.ndarray, columns: list[str]) -> list[str]:
     """The untested columns by which a tested effect differs between a factor's levels."""
-    parts, tested = [set(column.split(":")) for column in columns], np.abs(weights).sum(axis=0) > 0
-    return [
-        column
-        for column, own, is_tested in zip(columns, parts, tested, strict=True)
-        if not is_tested
-        and any(parts[i] < own and "[T." in "".join(own - parts[i]) for i in np.flatnonzero(tested))
-    ]
+    parts = [set(column.split(":")) for column in columns]
+    tested = np.asarray(weights.any(axis=0))
+    tested_parts = [parts[index] for index in np.flatnonzero(tested)]
+    left_out = []
+    for column, own, is_tested in zip(columns, parts, tested, strict=True):
+        further_parts = ["".join(own - effect) for effect in tested_parts if effect < own]
+        # "[T." marks treatment coding: a difference from the reference level.
+        if not is_tested and any("[T." in further for further in further_parts):
+            left_out.append(column)
+    return left_out
 
 
 def _uncentred(weights: np.ndarray, matrix: pd.DataFrame, model: LinearModel) -> list[str]:
@@ -120,19 +126,17 @@ def _uncentred(weights: np.ndarray, matrix: pd.DataFrame, model: LinearModel) ->
     estimators = model.estimators(weights)
     norms = np.linalg.norm(estimators, axis=1)
     # Group indicators that add up to the intercept are no covariates.
-    is_cell_mean = (
-        indicator & model.spans(np.ones(len(values))) & (np.ptp(values, axis=0) > 0).all()
-    )
+    varies = np.ptp(values, axis=0) > 0
+    is_cell_mean = indicator & model.spans(np.ones(len(values))) & varies.all()
     found = []
-    for index in np.flatnonzero(untested & ~is_cell_mean & (np.ptp(values, axis=0) > 0)):
+    for index in np.flatnonzero(untested & ~is_cell_mean & varies):
         column = values[:, index]
         # An interaction is centred within the rows where it applies.
-        rows = (
-            (column != 0)
-            if ":" in matrix.columns[index] and not indicator[index]
-            else np.ones(len(column), bool)
-        )
+        is_interaction = ":" in matrix.columns[index] and not indicator[index]
+        rows = column != 0 if is_interaction else np.ones(len(column), bool)
+        # The origin matters only if the estimate changes when a constant is added to these rows.
         moves = (np.abs(estimators @ rows) > 1e-6 * norms).any()
-        if moves and abs(column[rows].mean()) > 0.05 * column[rows].std():
+        is_off_centre = abs(column[rows].mean()) > _CENTRED * column[rows].std()
+        if moves and is_off_centre:
             found.append(matrix.columns[index])
     return found

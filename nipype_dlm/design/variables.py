@@ -9,10 +9,11 @@ import numpy as np
 import pandas as pd
 
 from ..errors import InputError, listing
-from ..io.decoding import fold
-from ..io.spreadsheets import MISSING, Table
-from .matching import plain_id
+from .cells import MISSING, fold
+from .path_words import plain_id
+from .table import Table
 
+# Codes such as 99, -999, 9998, 888 and -1.
 _MISSING_NUMBER = re.compile(r"-?(9{2,}[78]?|8{2,}|7{2,})(\.9+)?|9|-[1-9]")
 _MISSING_WORDS = frozenset(
     (
@@ -22,6 +23,8 @@ _MISSING_WORDS = frozenset(
 )
 # A value this many times the others' range away from them is named, whatever its digits.
 _FAR_OUT = 10
+# Whole numbers with at most this many values may be codes for groups.
+_MOST_CODES = 6
 _TYPO_LIKENESS = 0.8
 
 
@@ -67,7 +70,7 @@ def coding_notes(variables: pd.DataFrame, table: Table) -> list[str]:
                     f"{table.name}: in {name}, spellings that differ only in letter case count as "
                     "one level."
                 )
-        elif 2 < n_levels <= min(6, len(values) / 3) and not (values % 1).any():
+        elif 2 < n_levels <= min(_MOST_CODES, len(values) / 3) and not (values % 1).any():
             notes.append(
                 f"{table.name}: {name} enters as one linear covariate. If its numbers are codes "
                 f"for groups, write C({name}) in --formula."
@@ -118,6 +121,7 @@ def _check_spelling(table: Table, column: str, levels: list[str]) -> None:
     seen: dict[str, str] = {}
     for level in levels:
         decomposed = unicodedata.normalize("NFKD", fold(level))
+        # Without accents, underscores, quotation marks and closing punctuation.
         bare = re.sub(r"[\u0300-\u036f_'\"]|[.,;:]+$", "", decomposed)
         if (twin := seen.setdefault(bare, level)) != level:
             raise InputError(
@@ -138,7 +142,13 @@ def _stray_numbers(values: np.ndarray) -> list[float]:
         gap = np.abs(ordinary - code).min()
         # A negative value stands out sooner among values that are all positive.
         wrong_sign = code < 0 < ordinary.min() and len(ordinary) > 3
-        if gap > (width / 4 if wrong_sign else 2 * width if abs(code) < 10 else width):
+        if wrong_sign:
+            widest_gap = width / 4
+        elif abs(code) < 10:  # One digit is often a real value.
+            widest_gap = 2 * width
+        else:
+            widest_gap = width
+        if gap > widest_gap:
             strays.append(float(code))
     if len(ordinary) > 5:
         for extreme, others in ((ordinary[0], ordinary[1:]), (ordinary[-1], ordinary[:-1])):
@@ -162,7 +172,9 @@ def _alike_levels(values: pd.Series) -> list[tuple[str, str]]:
 
 def _is_variant(level: str, other: str, is_rare: bool) -> bool:
     """Whether a level looks like another one's initial or plural or, if it is rare, a typo."""
-    if other.isalpha() and ((level == other[0] and len(other) > 2) or level == f"{other}s"):
+    is_initial = len(other) > 2 and level == other[0]
+    is_plural = level == f"{other}s"
+    if other.isalpha() and (is_initial or is_plural):
         return True
     if level.replace("-", "_") == other.replace("-", "_") and level[-1].isalpha():
         return True

@@ -9,11 +9,12 @@ from nibabel.filebasedimages import FileBasedImage
 from nibabel.spatialimages import SpatialImage
 from nipype.interfaces.base import isdefined, traits
 
-from ..io.decoding import is_number
+from ..design.cells import is_number
+from ..design.image_names import split_frame
 from ..io.image_set import as_list
 from ..io.in_memory import portable
 from ..io.masks import MASK_NAMES
-from ..io.paths import expand, is_list_file, split_frame
+from ..io.paths import expand, is_list_file
 from ..options import DEFAULTS, ESTIMATORS, RULES
 
 _PLAIN_TRAITS = {bool: traits.Bool, int: traits.Int, float: traits.Float}

@@ -1,17 +1,13 @@
-"""Text as people save it: its encodings, and how numbers and gaps are written."""
+"""Text as people save it: in whichever encoding, and with whichever line ends."""
 
 import codecs
 import os
 import re
-import unicodedata
-
-import numpy as np
 
 from ..errors import InputError
 from ..files import PathLike, read_bytes
 
-MISSING = frozenset(("", "n/a", "na", "nan", "null", "#n/a", ".", "-", "?", "<na>", "nat"))
-_NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)(e[+-]?\d+)?", re.IGNORECASE)
+# UTF-32 comes first, because its little-endian mark begins as UTF-16's does.
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -29,6 +25,7 @@ def read_text(path: PathLike) -> tuple[str, list[str]]:
             "save('design.txt', 'X', '-ascii'), and give that."
         )
     encoding = next((name for mark, name in _MARKS if data.startswith(mark)), "utf-8")
+    # UTF-16 without a mark shows by its zero bytes, and its byte order by where they stand.
     if encoding == "utf-8" and data.count(0) > len(data) / 4:
         encoding = "utf-16-le" if data[1::2].count(0) > data[::2].count(0) else "utf-16-be"
     notes = []
@@ -44,7 +41,9 @@ def read_text(path: PathLike) -> tuple[str, list[str]]:
             )
     if "\0" in text:
         raise InputError(f"{path} is not a text file. Save it as plain text.")
-    return re.sub(r"\r\n?", "\n", text).replace("\ufeff", "").rstrip("\x1a"), notes
+    text = re.sub(r"\r\n?", "\n", text)
+    # Files that were joined keep their marks, and DOS ends a file with Ctrl-Z.
+    return text.replace("\ufeff", "").rstrip("\x1a"), notes
 
 
 def _as_declared(data: bytes) -> str:
@@ -63,28 +62,3 @@ def _mixed_decode(data: bytes) -> str:
         return stray[0].encode("utf-8", "surrogateescape").decode("cp1252", "backslashreplace")
 
     return re.sub("[\udc80-\udcff]+", as_windows, data.decode("utf-8", "surrogateescape"))
-
-
-def tidy(text: str) -> str:
-    """Without stray or invisible spaces, and with accents in one normal form."""
-    return " ".join(unicodedata.normalize("NFC", text).replace("\u200b", "").split())
-
-
-def fold(text: str) -> str:
-    """The form in which names are compared.
-
-    >>> fold(" Participant  ID") == fold("participant_id")
-    True
-    """
-    return unicodedata.normalize("NFKC", tidy(text)).casefold().replace(" ", "_")
-
-
-def is_number(text: str) -> bool:
-    return bool(_NUMBER.fullmatch(text))
-
-
-def cell_text(value: object) -> str:
-    """A DataFrame's or a spreadsheet's value as a text file would hold it."""
-    if isinstance(value, float | np.floating):
-        return repr(float(value)).removesuffix(".0")
-    return "" if value is None else tidy(str(value))

@@ -6,8 +6,8 @@ import re
 from collections import Counter
 from dataclasses import dataclass, field
 
+from ..design.cells import MISSING, is_number, tidy
 from ..errors import InputError
-from .decoding import MISSING, is_number, tidy
 
 #: The cells of each row, by its line in the file.
 Rows = dict[int, list[str]]
@@ -26,12 +26,14 @@ class Split:
 
 def split_text(text: str, name: str) -> Split:
     """Find the separator. A header that R left one cell short gets an empty first name."""
+    # Excel's way to name the separator, in a first line of its own.
     if declared := re.match(r'"?sep=(.)"?\s*?\n', text):
         rows = _split(text, declared[1], name)
         return Split({n: row for n, row in rows.items() if n > 1}, declared[1])
     # Commas that only ever stand between digits are likelier to mark decimals.
     commas_separate = re.search(r"\D,|,\D", text)
-    for separator in "\t;,| " if commas_separate else "\t;| ,":
+    separators = "\t;,| " if commas_separate else "\t;| ,"
+    for separator in separators:
         rows = _split(text, separator, name)
         width = _usual_width(rows)
         if width < 2:
@@ -60,6 +62,7 @@ def is_matrix(rows: Rows) -> bool:
 
 
 def _split(text: str, separator: str, name: str) -> Rows:
+    # Comments become empty lines, so that rows keep their line numbers.
     lines = ["\n" if line.startswith("# ") else line for line in io.StringIO(text)]
     if separator == " ":
         lines = [line.strip() + "\n" for line in lines]
@@ -127,6 +130,7 @@ def _begins_with_header(rows: list[list[str]]) -> bool:
             if not is_numeric(first):
                 return True
             resembles = True
+        # sub-01 and sub-02 have one pattern.
         patterns = {re.sub(r"\d+", "0", cell) for cell in values}
         resembles |= re.sub(r"\d+", "0", first) in patterns
     return not resembles

@@ -7,9 +7,10 @@ from xml.etree import ElementTree
 
 import pandas as pd
 
+from ..design.cells import cell_text, is_number, tidy
 from ..errors import InputError, listing
 from ..files import read_bytes
-from .decoding import cell_text, is_number, read_text, tidy
+from .decoding import read_text
 from .spreadsheets import read_cells
 from .workbooks import is_workbook
 
@@ -45,8 +46,10 @@ def read_numberings(source: str | pd.DataFrame) -> tuple[list[Numbering], list[s
             return [_from_xml(text, source)], notes
         lines = [line.strip().rstrip(",;\t ") for line in text.splitlines()]
         lines = [line for line in lines if line and not line.startswith("#")]
-        if lines and (found := _coloured(lines) or _number_first(lines) or _number_last(lines)):
-            return found, notes
+        if lines:
+            found = _coloured(lines) or _number_first(lines) or _number_last(lines)
+            if found:
+                return found, notes
     return _from_table(source)
 
 
@@ -63,7 +66,8 @@ def by_position(labels: Iterable[object], values: Sequence[int]) -> Numbering:
             f"atlas's values (up to {highest}). Give a dict from value to name, such as "
             "dict(zip(atlas.indices, atlas.labels)), or the atlas's table of labels."
         )
-    return [(str(n), name) for n, name in enumerate(names, 0 if has_background else 1)]
+    first_value = 0 if has_background else 1
+    return [(str(value), name) for value, name in enumerate(names, first_value)]
 
 
 def _from_xml(text: str, source: str) -> Numbering:
@@ -119,9 +123,12 @@ def _number_first(lines: list[str]) -> list[Numbering]:
         by_index.append((number, name))
         if ending:
             by_code.append((ending[3], name))
-            n_set_apart += bool(ending[2].strip(" ")) or ending[1].endswith('"')
+            # More than spaces between the name and the number make it a column of its own.
+            if ending[2].strip(" ") or ending[1].endswith('"'):
+                n_set_apart += 1
             # AAL's codes have four digits, and AAL3's repeat the index.
-            n_like_aal += len(ending[3]) >= 4 or ending[3] == number
+            if len(ending[3]) >= 4 or ending[3] == number:
+                n_like_aal += 1
     # In "Network 1" and "Network 2" the number is part of the name.
     names_differ = len({name for _, name in by_index}) == len(by_index)
     half = len(plain) / 2
@@ -136,6 +143,7 @@ def _number_last(lines: list[str]) -> list[Numbering]:
     if not all(matches):
         return []
     rows = [match for match in matches if match]
+    # An abbreviation stands before a tab or a semicolon, or is in capitals. No two are alike.
     for pattern in (r"([^\t;]+)[\t;]+(.+)", r"([a-z]?[A-Z\d_]{2,})[ ,]+(.+)"):
         parts = [part for row in rows if (part := re.fullmatch(pattern, row[1]))]
         if len({part[1] for part in parts}) == len(rows):

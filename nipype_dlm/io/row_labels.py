@@ -5,13 +5,15 @@ from itertools import takewhile
 
 import pandas as pd
 
+from ..design.cells import MISSING
+from ..design.table import ROW_LABEL
 from ..errors import listing
-from .decoding import MISSING
 
-ROW_LABEL = "row_label"
 # What pandas and readr call a column that has no name.
 _UNNAMED = re.compile(r"Unnamed: \d+(\.\d+)*|Unnamed\.\.\d+(\.\d+)*|\.\.\.\d+|row_label")
+# Those of these names that stand for a file's first column.
 _FIRST = re.compile(r"Unnamed(: |\.\.)0(\.\d+)*|\.\.\.1|row_label")
+# What pandas' reset_index and R's read.csv call the old row labels.
 _RESET_INDEX = re.compile(r"index|level_\d+")
 _READ_CSV = re.compile(r"X(\.\d+)?")
 
@@ -29,7 +31,9 @@ def set_aside(cells: pd.DataFrame, table: str) -> tuple[pd.DataFrame, list[str],
             f"{table}: the column {listing(lost)} has no name of its own and is not modelled. "
             "To model it, name it."
         )
-    for name in cells.columns[len(leading) : -1][:1]:
+    # Rising numbers under X that are too large to be sure of.
+    first_kept = cells.columns[len(leading) : -1][:1]
+    for name in first_kept:
         numbers = _distinct_numbers(cells[name])
         if _READ_CSV.fullmatch(name) and numbers and numbers == sorted(numbers):
             warnings.append(
@@ -76,7 +80,9 @@ def _distinct_numbers(column: pd.Series) -> list[int]:
 
 
 def _counts(column: pd.Series) -> bool:
-    return _distinct_numbers(column) in (list(range(len(column))), list(range(1, len(column) + 1)))
+    from_zero = list(range(len(column)))
+    from_one = list(range(1, len(column) + 1))
+    return _distinct_numbers(column) in (from_zero, from_one)
 
 
 def _is_empty(column: pd.Series) -> bool:

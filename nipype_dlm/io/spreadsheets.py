@@ -1,79 +1,20 @@
-"""Tables as people save them, read into cells of text and then into numbers."""
+"""Tables as people save them, read into cells of text."""
 
 import os
-import re
 from collections import Counter
-from collections.abc import Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
+from itertools import zip_longest
 
-import numpy as np
 import pandas as pd
 
+from ..design.cells import MISSING, cell_text, fold, is_number
+from ..design.table import ROW_LABEL, Table
 from ..errors import InputError, listing
 from ..files import PathLike, read_bytes
-from .decoding import MISSING, cell_text, fold, is_number, read_text
+from .decoding import read_text
 from .delimited import Rows, is_matrix, is_numeric, split_text
-from .row_labels import ROW_LABEL, set_aside
+from .row_labels import set_aside
 from .workbooks import is_workbook, likely_sheets, read_sheets, sheet_fit
-
-__all__ = ["MISSING", "ROW_LABEL", "Table", "is_number", "read_cells", "read_table"]
-
-_MAYBE_THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
-_STARTS_AS_NUMBER = re.compile(r"[(<>~$€£]?\s?[+-]?[$€£]?[.,]?\d")
-
-
-@dataclass(frozen=True, eq=False)
-class Table:
-    """Cells as tidy text. The index holds each row's line in the file."""
-
-    name: str
-    cells: pd.DataFrame
-    separator: str = ""
-    #: Columns that a DataFrame declared to be categories, however numeric they look, each with
-    #: its categories in their declared order.
-    categories: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
-    notes: list[str] = field(default_factory=list)
-    warnings: list[str] = field(default_factory=list)
-    #: Whether the file was a bare matrix of numbers, whose columns are called EV1, EV2...
-    is_matrix: bool = False
-
-    def find(self, *names: str) -> str | None:
-        """The first of these columns that the table has, in any spelling."""
-        columns = {fold(column).replace("-", "_"): column for column in self.cells}
-        return next((columns[name] for name in names if name in columns), None)
-
-    def numbers(self, column: str) -> np.ndarray | None:
-        """A column as numbers, or None if it is text. A mixture is refused."""
-        cells = self.cells[column].str.replace("\N{MINUS SIGN}", "-")
-        dotted = cells.str.replace(",", ".")
-        numeric = np.array([is_number(cell) for cell in dotted])
-        # Mostly distinct values such as "23 yrs" are a covariate, not as many groups.
-        with_units = all(map(_STARTS_AS_NUMBER.match, cells)) and cells.nunique() > max(
-            3, len(cells) / 2
-        )
-        if column in self.categories or not (numeric.any() or with_units):
-            return None
-        if not numeric.all():
-            raise InputError(
-                f"{self.name}: the column {column} is neither all numbers nor all names: see "
-                f"{self._cite(cells[~numeric])}. Write plain numbers, without units or thousands "
-                "separators, or names that begin with a letter."
-            )
-        commas = cells[cells.str.contains(",")]
-        unclear = self.separator != ";" and all(map(_MAYBE_THOUSANDS.fullmatch, commas))
-        if len(commas) and (unclear or cells.str.contains(".", regex=False).any()):
-            raise InputError(
-                f"{self.name}: in the column {column}, the comma in {self._cite(commas[:1])} may "
-                "mark decimals or thousands. Write every number with a decimal point only."
-            )
-        values = np.array([float(cell) for cell in dotted])
-        if not np.isfinite(values).all():
-            raise InputError(f"{self.name}: the column {column} holds a number that is too large.")
-        return values
-
-    @staticmethod
-    def _cite(cells: pd.Series) -> str:
-        return listing((f"{cell!r} (row {line})" for line, cell in cells.items()), most=3)
 
 
 def read_table(source: PathLike | pd.DataFrame, n_rows: int | None = None) -> Table:
@@ -109,6 +50,7 @@ def read_cells(source: PathLike | pd.DataFrame, n_rows: int | None = None) -> Ta
 
 
 def _from_frame(frame: pd.DataFrame) -> Table:
+    # An index may hold the subjects' ids, so one that says something becomes a column.
     if named := [name for name in frame.index.names if name and name not in frame]:
         frame = frame.reset_index(named)
     elif len(frame) and all(str(label).startswith("sub-") for label in frame.index):
@@ -205,15 +147,17 @@ def _header_line(rows: Rows) -> int:
     needed = named if len(usual) > 2 else usual
     complete = [n for n in rows if needed <= filled[n]]
     # A title that fills the width, such as "Study;2020", has a number and the header has none.
-    numbers = [any(map(is_numeric, rows[n])) for n in complete[:3]]
-    if numbers == [True, False, True] and not MISSING & {
-        cell.casefold() for cell in rows[complete[1]][1:]
-    }:
-        complete = complete[1:]
+    has_number = [any(map(is_numeric, rows[n])) for n in complete[:3]]
+    if has_number == [True, False, True]:
+        # A row of data may lack numbers too, where its values are missing.
+        has_gaps = any(cell.casefold() in MISSING for cell in rows[complete[1]][1:])
+        if not has_gaps:
+            complete = complete[1:]
     first = next(iter(rows))
     unnamed_first = len(rows[first]) > 1 and not rows[first][0] and all(rows[first][1:])
     if unnamed_first or not complete:
         return first
+    # A header without a name for its first column is not among the complete rows.
     above = [n for n in rows if n < complete[0]]
     if above and filled[above[-1]] == named and any(map(is_numeric, rows[complete[0]])):
         return above[-1]
@@ -231,7 +175,7 @@ def _under_header(rows: Rows, name: str) -> pd.DataFrame:
         # A table that pandas read and saved again has its old index under this name already.
         header[first] = "Unnamed: 0" if "Unnamed: 0" not in header else "Unnamed: 0.0"
     for line, row in body.items():
-        if stray := [c for i, c in enumerate(row) if c and not "".join(header[i : i + 1])]:
+        if stray := [cell for cell, title in zip_longest(row, header) if cell and not title]:
             raise InputError(
                 f"{name}: row {line} has {stray[0]!r} in a column that row {start}, the header, "
                 "does not name. Name the column, or check that row's separators."

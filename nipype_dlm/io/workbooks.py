@@ -7,11 +7,13 @@ from typing import NamedTuple
 
 import pandas as pd
 
+from ..design.cells import MISSING, cell_text, fold
 from ..errors import InputError
-from .decoding import MISSING, cell_text, fold
 from .delimited import Rows, is_numeric
 
 _ID_NAME = re.compile(r"(participant|subject|subj|sub)[_-]?(id|label|code|number|nr|no)?|p?id")
+# How a ZIP file (xlsx) and an OLE file (xls) begin.
+_SIGNATURES = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
 
 
 class Fit(NamedTuple):
@@ -24,7 +26,7 @@ class Fit(NamedTuple):
 
 
 def is_workbook(data: bytes) -> bool:
-    return data[:4] in (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
+    return data.startswith(_SIGNATURES)
 
 
 def read_sheets(data: bytes, name: str) -> dict[str, Rows]:
@@ -52,10 +54,16 @@ def sheet_fit(cells: pd.DataFrame, n_rows: int | None) -> Fit:
         if len(values) <= len(column) / 2:
             continue
         mostly_numbers = sum(map(is_numeric, values)) > 0.7 * len(values)
-        has_values |= mostly_numbers or len(set(values)) <= len(values) / 2
+        levels_repeat = len(set(values)) <= len(values) / 2
+        has_values |= mostly_numbers or levels_repeat
         in_bids_form = all(cell.casefold().startswith("sub-") for cell in values)
         has_ids |= in_bids_form or bool(_ID_NAME.fullmatch(fold(str(name))))
-    return Fit(has_values or has_ids, len(cells) >= (n_rows or 0), has_ids, len(cells) == n_rows)
+    return Fit(
+        has_values=has_values or has_ids,
+        has_enough_rows=len(cells) >= (n_rows or 0),
+        has_ids=has_ids,
+        has_row_per_image=len(cells) == n_rows,
+    )
 
 
 def likely_sheets(fits: Mapping[str, Fit]) -> list[str]:
@@ -63,6 +71,7 @@ def likely_sheets(fits: Mapping[str, Fit]) -> list[str]:
     best = max(fits, key=fits.__getitem__)
     rivals = []
     for title, fit in fits.items():
+        # The number of rows alone is too weak a sign to rule a sheet out.
         is_as_good = fit._replace(has_row_per_image=fits[best].has_row_per_image) == fits[best]
         if title != best and (is_as_good or (fit.has_values and fit.has_row_per_image)):
             rivals.append(title)

@@ -113,6 +113,7 @@ def test_names_with_spaces_and_dashes(name, quote):
     assert weights_of(columns, written, f"{written} + other") == [0, 1, 0]
 
 
+@pytest.mark.slow
 def test_a_null_value(study, cli):
     accuracy = 0.5 + study.data / 50
     paths = [study.save(accuracy[..., n], f"acc{n:02d}.nii") for n in range(12)]
@@ -159,6 +160,7 @@ def test_wrong_kinds_of_argument(options):
         dlm.peak_inference(["never-opened.nii"], **options)
 
 
+@pytest.mark.slow
 def test_paths_are_shown_as_they_were_given(study, cli, refused):
     study.save(5 * study.data[..., 6], "sub-07_con.nii.gz")
     expected = "The residuals of study/sub-07_con.nii.gz are"

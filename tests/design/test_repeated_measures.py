@@ -136,6 +136,7 @@ def test_sites_in_a_bare_matrix_are_not_taken_for_participants():
     assert design.contrasts[0].subject_level is None
 
 
+@pytest.mark.slow
 @given(st.permutations(range(2 * N_PEOPLE)))
 def test_the_values_do_not_depend_on_the_order_of_the_images(paired, order):
     table = paired.mixed.iloc[order]
@@ -147,6 +148,7 @@ def test_the_values_do_not_depend_on_the_order_of_the_images(paired, order):
     np.testing.assert_allclose(contrast.subject_level.averaging, expected, atol=1e-12)
 
 
+@pytest.mark.slow
 def test_the_command_gives_each_contrast_its_own_noise(paired, cli):
     paired.mixed.to_csv("visits.tsv", sep="\t", index=False)
     contrasts = ["post - pre", "patient - control"]

@@ -32,6 +32,7 @@ def agree(ours, theirs):
     np.testing.assert_allclose(ours, theirs, rtol=1e-7, atol=1e-9)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "formula", [None, "age + group", "AGE + Group - 1", "center(age) + C(group)"]
 )
@@ -140,12 +141,14 @@ def test_bad_contrasts(study, contrast, message):
         load_design(study.paths, study.table, None, contrast)
 
 
+@pytest.mark.slow
 @given(st.text())
 def test_labels_are_safe_file_names(text):
     label = file_label(text)
     assert label == "" or (label.isascii() and label.isalnum() and len(label) <= 80)
 
 
+@pytest.mark.slow
 def test_fsl_design_is_used_exactly(study, cli):
     age, patient = study.table["age"], np.tile([0, 1], 6)
     rows = "\n".join(f"{a:e}\t{p:e}\t" for a, p in zip(age, patient, strict=True))
@@ -167,6 +170,7 @@ def test_fsl_design_is_used_exactly(study, cli):
         load_design(study.paths, "design.mat")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("smoothing", [None, 5])
 def test_from_a_nilearn_model(study, smoothing):
     design = pd.DataFrame({"age": study.table["age"], "dose": np.arange(12.0)})

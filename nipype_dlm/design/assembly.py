@@ -1,0 +1,232 @@
+"""A checked design with its contrasts, from a table or a matrix."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from itertools import compress
+
+import numpy as np
+import pandas as pd
+
+from ..errors import InputError, listing
+from ..summary import Summary, merge
+from .algebra import MIN_DF, LinearModel
+from .contrasts import ContrastFile, TypedContrast, parse_contrasts
+from .matching import pair_rows
+from .path_words import plain_id
+from .position import position_messages
+from .regressors import Regressors, from_columns, from_formula, spell_formula
+from .repeated import People, find_people
+from .specification import Design
+from .support import check_contrast, constant_warnings
+from .table import ROW_LABEL, Table
+from .variables import lacks_value, stray_value_warnings
+
+
+@dataclass(frozen=True, eq=False)
+class VarianceGroups:
+    """The group of each image, and the name of the file that says so."""
+
+    name: str
+    of_image: np.ndarray
+
+
+@dataclass(frozen=True, eq=False)
+class GivenMatrix:
+    """Regressors that are coded already, one row for each image in turn."""
+
+    matrix: pd.DataFrame
+    name: str = "The design"
+    variance_groups: VarianceGroups | None = None
+    #: Whether the rows came with the images, as a fitted model's do, so that their order is sure.
+    is_paired: bool = False
+
+
+@dataclass(frozen=True, eq=False)
+class _Rows:
+    """The images that stay in the analysis, with their regressors and, if known, their ids."""
+
+    images: list[str]
+    regressors: Regressors
+    ids: list[str]
+    facts: Summary
+
+
+def build_design(
+    images: list[str],
+    source: Table | GivenMatrix | None,
+    formula: str | None,
+    contrasts: Sequence[TypedContrast | ContrastFile],
+    *,
+    allow_extra_rows: bool = False,
+    drop_incomplete: bool = False,
+    name: str = "The design",
+    origin: Summary | None = None,
+) -> Design:
+    """Match rows to images, code the regressors, and check that the contrasts can be tested.
+
+    Without a source the design is a one-sample test. Without contrasts, its only column is tested.
+    Messages call the design ``name``, and ``origin`` is what summaries say of its file.
+    """
+    if source is None:
+        source = GivenMatrix(pd.DataFrame({"intercept": np.ones(len(images))}))
+    if isinstance(source, Table):
+        rows = _from_table(source, formula, images, allow_extra_rows, drop_incomplete)
+    elif formula is None:
+        rows = _from_matrix(source, name, images, drop_incomplete)
+    else:
+        raise InputError("A formula needs a table of named columns. Give one as --design.")
+
+    regressors = rows.regressors
+    matrix = regressors.matrix
+    model = _checked_model(matrix, name, rows.images)
+    contrasts = contrasts or [TypedContrast(_only_contrast(regressors, name))]
+    people = find_people(rows.images, rows.ids, matrix.to_numpy())
+
+    facts: Summary = {"model": {"formula": formula}, "warnings": []}
+    facts = merge(facts, origin or {}, rows.facts)
+    facts = merge(facts, {"warnings": constant_warnings(name, matrix, model)})
+    if isinstance(source, GivenMatrix) and source.variance_groups is not None:
+        facts = merge(facts, _variance_group_facts(source.variance_groups, people))
+    facts["model"]["columns"] = list(matrix.columns)
+
+    checked_contrasts = []
+    facts_of_each = []
+    for number, parsed in enumerate(parse_contrasts(contrasts, regressors), 1):
+        checked, own_facts = check_contrast(parsed, regressors, model, people)
+        checked_contrasts.append(checked)
+        facts_of_each.append(merge(facts, own_facts, {"contrast": {"number": number}}))
+
+    pairing = pd.DataFrame({"image": rows.images})
+    if rows.ids:
+        pairing["participant_id"] = rows.ids
+    return Design(matrix, pairing, checked_contrasts, facts_of_each)
+
+
+def _checked_model(matrix: pd.DataFrame, name: str, images: list[str]) -> LinearModel:
+    if matrix.empty or not np.isfinite(matrix.to_numpy()).all():
+        raise InputError(
+            f"{name} has no columns, or values that are not finite. Correct it, or leave out "
+            "subjects who lack a value with --drop-incomplete."
+        )
+    if not matrix.columns.is_unique:
+        raise InputError(f"{name} has several columns of one name. Rename them.")
+    model = LinearModel(matrix.to_numpy())
+    if model.df < MIN_DF:
+        raise InputError(
+            f"Too few subjects: {len(images)} images ({listing(images, 3)}) and a design of rank "
+            f"{model.rank} ({listing(matrix)}) leave {model.df} degrees of freedom, and at least "
+            f"{MIN_DF} are needed. Add subjects, or choose fewer columns with --formula."
+        )
+    return model
+
+
+def _from_matrix(given: GivenMatrix, name: str, images: list[str], drop_incomplete: bool) -> _Rows:
+    matrix = given.matrix
+    if len(matrix) != len(images):
+        raise InputError(
+            f"{name} has {len(matrix)} rows for {len(images)} images. "
+            "Give the images that it was made for, in its order."
+        )
+    facts: Summary = {}
+    # The order cannot matter if all the rows are alike.
+    if len(matrix.drop_duplicates()) > 1 and not given.is_paired:
+        notes, warnings = position_messages(given.name, images)
+        facts = {"notes": notes, "warnings": warnings}
+    if drop_incomplete:
+        incomplete = matrix.isna().any(axis=1).to_numpy()
+        dropped = list(compress(images, incomplete))
+        facts = merge(facts, _dropped_facts(name, dropped, images))
+        matrix = matrix[~incomplete].reset_index(drop=True)
+        images = list(compress(images, ~incomplete))
+    return _Rows(images, Regressors(matrix), [], facts)
+
+
+def _from_table(
+    table: Table,
+    formula: str | None,
+    images: list[str],
+    allow_extra_rows: bool,
+    drop_incomplete: bool,
+) -> _Rows:
+    paired = pair_rows(table, images, allow_extra_rows)
+    table = replace(table, cells=table.cells.iloc[paired.rows])
+    id_column = paired.id_column
+    ids = table.cells[id_column].tolist() if id_column else []
+    facts: Summary = {
+        "notes": table.notes + paired.notes,
+        "warnings": table.warnings + paired.warnings,
+    }
+
+    if formula is None:
+        unmodelled = {paired.file_column, id_column, ROW_LABEL}
+        ids_repeat = len(set(map(plain_id, ids))) < len(ids)
+        if ids_repeat:
+            unmodelled.remove(id_column)
+            facts["notes"].append(
+                f"{table.name}: {id_column} repeats, so each one gets its own mean."
+            )
+        columns = [column for column in table.cells if column not in unmodelled]
+    else:
+        _, columns = spell_formula(table, formula)
+
+    if drop_incomplete:
+        incomplete = lacks_value(table, columns)
+        dropped = list(compress(ids or images, incomplete))
+        facts = merge(facts, _dropped_facts(table.name, dropped, images))
+        table = replace(table, cells=table.cells[~incomplete])
+        images = list(compress(images, ~incomplete))
+        ids = list(compress(ids, ~incomplete))
+
+    labels = [f"{who} (row {n})" for who, n in zip(ids or images, table.cells.index, strict=True)]
+    if formula is None:
+        regressors = from_columns(table, columns, labels, id_column)
+    else:
+        regressors = from_formula(table, formula, labels, id_column)
+    assert regressors.variables is not None
+    # Ids are names, so two that are alike are no slip.
+    measured = regressors.variables.drop(columns=[id_column], errors="ignore")
+    strays = stray_value_warnings(measured, table, labels)
+    facts = merge(facts, {"notes": regressors.notes, "warnings": strays})
+    return _Rows(images, regressors, ids, facts)
+
+
+def _dropped_facts(design_name: str, dropped: list[str], images: list[str]) -> Summary:
+    if not dropped:
+        return {}
+    if len(dropped) == len(images):
+        raise InputError(
+            f"{design_name}: every row lacks a value in some modelled column. Choose the columns "
+            "with --formula."
+        )
+    warning = (
+        f"{design_name}: {len(dropped)} of the {len(images)} images lack a value in a modelled "
+        f"column and were left out: {listing(dropped, 30)}."
+    )
+    return {"model": {"dropped": dropped}, "warnings": [warning]}
+
+
+def _variance_group_facts(groups: VarianceGroups, people: People) -> Summary:
+    n_groups = len(np.unique(groups.of_image))
+    if n_groups == 1:
+        return {}
+    # Randomise keeps its exchangeability blocks in the same kind of file.
+    in_order_of_appearance = pd.factorize(groups.of_image)[0]
+    if people.repeated and np.array_equal(in_order_of_appearance, people.of_image):
+        note = f"{groups.name} marks each participant's images as a block, as the design does."
+        return {"notes": [note]}
+    warning = (
+        f"{groups.name} declares {n_groups} variance groups, but this model pools one variance "
+        "for all images. If the groups differ in size and in variance, the p-values can be far "
+        "too small. Check each image's residual size in the report."
+    )
+    return {"warnings": [warning]}
+
+
+def _only_contrast(regressors: Regressors, name: str) -> str:
+    columns = list(regressors.matrix.columns)
+    if len(columns) > 1:
+        raise InputError(
+            f"{name} has the columns {listing(columns, 20)}. Say what to test with --contrast: "
+            "a column, a difference such as 'a - b', or 'mean'."
+        )
+    return columns[0]

@@ -1,0 +1,71 @@
+"""A table of subjects, whatever it was read from."""
+
+import re
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+
+import numpy as np
+import pandas as pd
+
+from ..errors import InputError, listing
+from .cells import fold, is_number
+
+#: Our name for the column of row numbers or row names that pandas and R add.
+ROW_LABEL = "row_label"
+_MAYBE_THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
+_STARTS_AS_NUMBER = re.compile(r"[(<>~$€£]?\s?[+-]?[$€£]?[.,]?\d")
+
+
+@dataclass(frozen=True, eq=False)
+class Table:
+    """Cells as tidy text. The index holds each row's line in the file."""
+
+    name: str
+    cells: pd.DataFrame
+    separator: str = ""
+    #: Columns that a DataFrame declared to be categories, however numeric they look, each with
+    #: its categories in their declared order.
+    categories: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
+    notes: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
+    #: Whether the file was a bare matrix of numbers, whose columns are called EV1, EV2...
+    is_matrix: bool = False
+
+    def find(self, *names: str) -> str | None:
+        """The first of these columns that the table has, in any spelling."""
+        columns = {fold(column).replace("-", "_"): column for column in self.cells}
+        return next((columns[name] for name in names if name in columns), None)
+
+    def numbers(self, column: str) -> np.ndarray | None:
+        """A column as numbers, or None if it is text. A mixture is refused."""
+        cells = self.cells[column].str.replace("\N{MINUS SIGN}", "-")
+        dotted = cells.str.replace(",", ".")
+        numeric = np.array([is_number(cell) for cell in dotted])
+        # Mostly distinct values such as "23 yrs" are a covariate, not as many groups.
+        mostly_distinct = cells.nunique() > max(3, len(cells) / 2)
+        with_units = mostly_distinct and all(map(_STARTS_AS_NUMBER.match, cells))
+        if column in self.categories or not (numeric.any() or with_units):
+            return None
+        if not numeric.all():
+            raise InputError(
+                f"{self.name}: the column {column} is neither all numbers nor all names: see "
+                f"{self._cite(cells[~numeric])}. Write plain numbers, without units or thousands "
+                "separators, or names that begin with a letter."
+            )
+        commas = cells[cells.str.contains(",")]
+        # 1,234 may be either, except between semicolons, which go with decimal commas.
+        unclear = self.separator != ";" and all(map(_MAYBE_THOUSANDS.fullmatch, commas))
+        has_points = cells.str.contains(".", regex=False).any()
+        if len(commas) and (unclear or has_points):
+            raise InputError(
+                f"{self.name}: in the column {column}, the comma in {self._cite(commas[:1])} may "
+                "mark decimals or thousands. Write every number with a decimal point only."
+            )
+        values = np.array([float(cell) for cell in dotted])
+        if not np.isfinite(values).all():
+            raise InputError(f"{self.name}: the column {column} holds a number that is too large.")
+        return values
+
+    @staticmethod
+    def _cite(cells: pd.Series) -> str:
+        return listing((f"{cell!r} (row {line})" for line, cell in cells.items()), most=3)

@@ -47,4 +47,5 @@ def read(mask: str, images: list[str]) -> None:
 
 if __name__ == "__main__":
     jobs = {job.__name__: job for job in (nilearn_fit, permutations, api, read)}
-    jobs[sys.argv[1]](sys.argv[2], sys.argv[3:])
+    name, mask, *images = sys.argv[1:]
+    jobs[name](mask, images)

@@ -9,10 +9,11 @@ from pathlib import Path
 from statistics import median
 
 from cohorts import cohort
+from table_row import Row
 
 COMMAND = str(Path(sys.executable).with_name("nipype-dlm"))
 JOBS = [sys.executable, str(Path(__file__).with_name("jobs.py"))]
-Rows = Iterator[tuple[str, ...]]
+Rows = Iterator[Row]
 # A child inherits its parent's peak memory, so a small process starts the one that is measured.
 LAUNCHER = """
 import resource, subprocess, sys, time
@@ -38,10 +39,11 @@ def measure(words: list[str], repeats: int = 3) -> Cost:
         subprocess.check_output([sys.executable, "-c", LAUNCHER, *words]).split()
         for _ in range(repeats)
     ]
+    seconds = median(float(seconds) for seconds, _ in runs)
+    memory = max(int(memory) for _, memory in runs)
+    # macOS counts in bytes, and Linux in units of 1,024.
     per_megabyte = 1e6 if sys.platform == "darwin" else 1e6 / 1024
-    return Cost(
-        median(float(run[0]) for run in runs), max(int(run[1]) for run in runs) / per_megabyte
-    )
+    return Cost(seconds, memory / per_megabyte)
 
 
 def mask_beside(images: list[str], name: str = "brain") -> str:
@@ -51,23 +53,26 @@ def mask_beside(images: list[str], name: str = "brain") -> str:
 def command(images: list[str], mask: str = "brain", report: bool = False, repeats: int = 3) -> Cost:
     with tempfile.TemporaryDirectory() as out:
         words = [COMMAND, "run", *images, "--mask", mask_beside(images, mask), "--out", out]
-        return measure(words + ["--no-report"] * (not report), repeats)
+        if not report:
+            words.append("--no-report")
+        return measure(words, repeats)
 
 
 def job(name: str, images: list[str], repeats: int = 3) -> Cost:
     return measure([*JOBS, name, mask_beside(images), *images], repeats)
 
 
-def compared(work: str, ours: Cost, name: str, theirs: Cost, target: str) -> tuple[str, ...]:
+def compared(work: str, ours: Cost, name: str, theirs: Cost, target: str) -> Row:
     ratio = f"{ours.seconds / theirs.seconds:.3g}"
     if "memory" in target:
         ratio += f"; memory {ours.megabytes / theirs.megabytes:.2f}"
-    return work, str(ours), f"{name}: {theirs}", ratio, target
+    return Row(work, str(ours), f"{name}: {theirs}", ratio, target)
 
 
 def against_nilearn(root: Path) -> Rows:
     images = cohort(root, 80)
-    brain, nilearn = command(images), job("nilearn_fit", images)
+    brain = command(images)
+    nilearn = job("nilearn_fit", images)
     yield compared(
         "`run --no-report`, brain mask", brain, "nilearn's fit", nilearn, "0.25; memory 0.5"
     )
@@ -80,7 +85,7 @@ def against_nilearn(root: Path) -> Rows:
     )
     yield compared("grey-matter mask", command(images, "gm"), "brain mask", brain, "1.5 or less")
     report = command(images, report=True)
-    yield (
+    yield Row(
         "with the report",
         str(report),
         "without",
@@ -88,10 +93,11 @@ def against_nilearn(root: Path) -> Rows:
         "+10 s or less",
     )
     floor = measure([sys.executable, "-c", "import numpy, scipy.special"], 9)
-    for work, words in {
+    starts = {
         "`nipype-dlm --help`": [COMMAND, "--help"],
         "`import nipype_dlm`": [sys.executable, "-c", "import nipype_dlm"],
-    }.items():
+    }
+    for work, words in starts.items():
         yield compared(
             work, measure(words, 9), "`import numpy, scipy.special`", floor, "1.5 or less"
         )

@@ -30,8 +30,9 @@ def main() -> None:
     print(f"{platform.machine()}, {os.cpu_count()} cores, Python {platform.python_version()}\n")
     print("| work | measured | against | ratio | target |\n|---|---|---|---|---|")
     with tempfile.TemporaryDirectory() as scratch:
+        root = (arguments.data or Path(scratch)).absolute()
         for part in arguments.parts or PARTS:
-            for row in PARTS[part]((arguments.data or Path(scratch)).absolute()):
+            for row in PARTS[part](root):
                 print(f"| {' | '.join(row)} |", flush=True)
 
 

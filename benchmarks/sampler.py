@@ -4,6 +4,7 @@ import time
 from collections.abc import Iterator
 
 import numpy as np
+from table_row import Row
 
 import nipype_dlm as dlm
 from nipype_dlm.heights.algorithm1 import algorithm1
@@ -24,12 +25,14 @@ def time_law(rho: float, df: int) -> tuple[float, str]:
     return seconds, f"{seconds:.3f} s; error {body:.2%} at p = 0.05, {tail:.2%} at 1e-8"
 
 
-def rows() -> Iterator[tuple[str, ...]]:
+def rows() -> Iterator[Row]:
     start = time.perf_counter()
-    n_peaks = len(algorithm1(dlm.NeighborhoodCovariance.from_rho(0.86), 1_000_000, 79))
+    cov = dlm.NeighborhoodCovariance.from_rho(0.86)
+    n_peaks = len(algorithm1(cov, 1_000_000, 79))
+    # Algorithm 1 would take hours, so a short run's time is scaled up.
     plain = (time.perf_counter() - start) * PEAKS_NEEDED / n_peaks
     first, measured = time_law(0.86, 79)
-    yield (
+    yield Row(
         "one 3D t law, rho 0.86, 79 df",
         measured,
         f"Algorithm 1: {plain:,.0f} s",
@@ -38,7 +41,7 @@ def rows() -> Iterator[tuple[str, ...]]:
     )
     for rho, df in ((0.99, 200), (0.5, 20)):
         seconds, measured = time_law(rho, df)
-        yield (
+        yield Row(
             f"the same, rho {rho}, {df} df",
             measured,
             "the first row",

@@ -22,8 +22,12 @@ PLANTED = {
     "right insula": (39, 15, -3),
     "anterior cingulate": (-3, 27, 30),
 }
-_N_SUBJECTS, _VOXEL_MM, _NOISE_FWHM_MM = 24, 3.0, 8.0
-_EFFECT_SIZE, _EFFECT_FWHM_MM = 1.8, 14.0
+_N_SUBJECTS = 24
+_VOXEL_MM = 3.0
+_NOISE_FWHM_MM = 8.0
+# At an effect's centre, in standard deviations of the noise.
+_EFFECT_SIZE = 1.8
+_EFFECT_FWHM_MM = 14.0
 MNI_3MM = Grid(
     (61, 73, 61),
     np.array([[3.0, 0, 0, -90], [0, 3, 0, -126], [0, 0, 3, -72], [0, 0, 0, 1]]),
@@ -32,14 +36,12 @@ MNI_3MM = Grid(
 
 def write_cohort(folder: Path, seed: int) -> tuple[list[str], str]:
     """Write the subjects' images, a participants.tsv and the mask; return images and mask."""
-    grid, rng = MNI_3MM, np.random.default_rng(seed)
-    brain, grey = load_mask("brain", grid).inside, load_mask("gm", grid).inside
-    places = np.moveaxis(np.indices(grid.shape), 0, -1) * _VOXEL_MM + grid.affine[:3, 3]
-    distances = [np.linalg.norm(places - centre, axis=-1) for centre in PLANTED.values()]
-    effect = _EFFECT_SIZE * np.exp(
-        -0.5 * (np.min(distances, 0) * FWHM_PER_SIGMA / _EFFECT_FWHM_MM) ** 2
-    )
+    grid = MNI_3MM
+    rng = np.random.default_rng(seed)
+    grey = load_mask("gm", grid).inside
+    has_data = load_mask("brain", grid).inside | grey
     noise = GaussianNoise(grid.shape, fwhm=_NOISE_FWHM_MM / _VOXEL_MM).draw(_N_SUBJECTS, rng)
+    effect = _planted_effect(grid)
     ids = [f"sub-{number + 1:02d}" for number in range(_N_SUBJECTS)]
     participants = pd.DataFrame(
         {
@@ -48,19 +50,26 @@ def write_cohort(folder: Path, seed: int) -> tuple[list[str], str]:
             "group": ["control", "patient"] * (_N_SUBJECTS // 2),
         }
     )
+    # Written aside first, so that a failure leaves no half of a cohort in the folder.
     with tempfile.TemporaryDirectory() as name:
         scratch = Path(name)
-        files = [
-            save_image(
-                make_image(((values + effect) * (brain | grey)).astype(np.float32), grid.affine),
-                scratch / f"{subject}_con.nii.gz",
-            )
-            for subject, values in zip(ids, noise, strict=True)
-        ]
+        files = []
+        for subject, own_noise in zip(ids, noise, strict=True):
+            values = ((own_noise + effect) * has_data).astype(np.float32)
+            image = make_image(values, grid.affine)
+            files.append(save_image(image, scratch / f"{subject}_con.nii.gz"))
         files.append(save_table(participants, scratch / "participants.tsv"))
         files.append(save_image(make_image(grey, grid.affine), scratch / "mask_gm.nii.gz"))
         *images, _, mask = map(str, publish(files, folder, []))
     return images, mask
+
+
+def _planted_effect(grid: Grid) -> np.ndarray:
+    places = np.moveaxis(np.indices(grid.shape), 0, -1) * _VOXEL_MM + grid.affine[:3, 3]
+    distances = [np.linalg.norm(places - centre, axis=-1) for centre in PLANTED.values()]
+    # A Gaussian bump, exp(-d^2 / 2), where d is the distance to the nearest centre in sigmas.
+    d = np.min(distances, 0) * FWHM_PER_SIGMA / _EFFECT_FWHM_MM
+    return _EFFECT_SIZE * np.exp(-0.5 * d**2)
 
 
 def distances_to_planted(peaks: pd.DataFrame) -> dict[str, float]:

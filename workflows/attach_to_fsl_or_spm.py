@@ -7,6 +7,9 @@ them to the folder of a model that has been fitted already:
     python attach_to_fsl_or_spm.py spm second_level --out results --work-dir work
 """
 
+# Nipype publishes no type annotations.
+# mypy: disable-error-code="import-untyped"
+
 import argparse
 from pathlib import Path
 
@@ -17,7 +20,8 @@ from nipype_dlm.workflows import init_stat_map_wf
 
 def pick(files: str | list[str], index: int) -> str:
     """Nipype gives a list of files, or the file itself if there is only one."""
-    return [files][index] if isinstance(files, str) else files[index]
+    listed = [files] if isinstance(files, str) else files
+    return listed[index]
 
 
 def attach_to_fsl(workflow: Workflow, flameo: Node, out_dir: str, contrast: int = 1) -> None:

@@ -4,6 +4,9 @@
         --contrast 'faces - houses' --out results --work-dir work
 """
 
+# Nipype and nilearn publish no type annotations.
+# mypy: disable-error-code="import-untyped"
+
 import argparse
 from pathlib import Path
 
@@ -20,6 +23,7 @@ def first_level(
 
     from nilearn.glm.first_level import first_level_from_bids
 
+    # Each of the four lists has an item per subject.
     (model,), (runs,), (events,), (confounds,) = first_level_from_bids(
         bids,
         task,
@@ -35,7 +39,8 @@ def first_level(
     )
     model.fit(runs, events, confounds)
     path = Path(f"sub-{subject}_effect.nii.gz").absolute()
-    model.compute_contrast([contrast] * len(runs), output_type="effect_size").to_filename(path)
+    effect = model.compute_contrast([contrast] * len(runs), output_type="effect_size")
+    effect.to_filename(path)
     return str(path)
 
 
@@ -53,9 +58,11 @@ def main() -> None:
     parser.add_argument("--plugin", default="MultiProc")
     args = parser.parse_args()
 
+    folders = [path for path in args.derivatives.glob("sub-*") if path.is_dir()]
+    labels = sorted(folder.name.removeprefix("sub-") for folder in folders)
     subjects = MapNode(Function(function=first_level), ["subject"], name="first_level", mem_gb=2)
     subjects.inputs.trait_set(
-        subject=sorted(path.name[4:] for path in args.derivatives.glob("sub-*") if path.is_dir()),
+        subject=labels,
         bids=str(args.bids.absolute()),
         derivatives=str(args.derivatives.absolute()),
         task=args.task,

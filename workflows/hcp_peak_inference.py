@@ -32,7 +32,8 @@ for name, method in [("exact t", "mcdlm"), ("Gaussianized", "mcdlm-z"), ("contin
     counts = result.summary["comparison"]["methods"][method]
     print(f"{name:<16}{counts['n_uncorrected']:>10}{counts['n_fdr']:>10}")
 
-nearest = peaks.loc[(peaks["p_mcdlm"] - 0.05).abs().nsmallest(10).index].sort_index()
+distance = (peaks["p_mcdlm"] - 0.05).abs()
+nearest = peaks.loc[distance.nsmallest(10).index].sort_index()
 columns = ["stat", "i", "j", "k", "p_mcdlm", "p_mcdlm_z", "p_rft"]
 print("\nThe peaks nearest p = 0.05 (indices from 0):")
 print(nearest[columns].to_string(index=False, float_format="{:.3f}".format))

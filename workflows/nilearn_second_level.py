@@ -3,6 +3,9 @@
 python nilearn_second_level.py sub-*_effect.nii.gz --mask mask.nii.gz --out results
 """
 
+# pandas and nilearn publish no type annotations.
+# mypy: disable-error-code="import-untyped"
+
 import argparse
 
 import pandas as pd

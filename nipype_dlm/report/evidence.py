@@ -1,7 +1,7 @@
 """Charts by which to judge the p-values."""
 
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Mapping
+from typing import NamedTuple
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -19,70 +19,128 @@ from ..options import Options
 from .style import BLUE, CHART_SIZE, GREY, INK, ORANGE, PALE, axes_or_new, chart, say
 
 _SOFT = LinearSegmentedColormap.from_list("soft", ["#e8a06a", "#ffffff", "#7fb1d1"])
+_LONGEST_LABEL = 22
 
 
-def plot_null_density(result: Outcome, ax: Axes | None = None) -> Axes:
-    """The peaks' heights, against the exact null density for this mask."""
+class _NullHeights(NamedTuple):
+    """The log of the null peaks' mass above a height, and its density. Neither is normalized."""
+
+    log_above: Callable[[np.ndarray], np.ndarray]
+    density: Callable[[np.ndarray], np.ndarray]
+
+
+def plot_null_density(result: Outcome | Mapping[str, Outcome], ax: Axes | None = None) -> Axes:
+    """The peaks' heights, against the exact null density for this mask.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes drawn on: ``ax``, or else those of a new figure.
+
+    Raises
+    ------
+    InputError
+        If ``result`` holds several contrasts.
+    """
     result = reportable(result)
-    statistic, options = Statistic.from_df(result.summary["statistic"]["df"]), result.settings
-    mirrored = " (minima mirrored)" * ("sign" in result.peaks)
+    statistic = Statistic.from_df(result.summary["statistic"]["df"])
+    mirrored = " (minima mirrored)" if "sign" in result.peaks else ""
     ax = chart(ax, f"Peak height, {statistic.kind}{mirrored}", "Density")
-    heights, above = heights_of(result.peaks), result.height_threshold
+    heights = heights_of(result.peaks)
     if len(heights) == 0:
         return say(ax, "No peak to show")
-    offsets = connectivity_offsets(options.connectivity, result.covariance.ndim)
-    if options.boundary == "exclude":
-        law = mcdlm(result.covariance, statistic.df or None, offsets, rtol=0.03)
-        log_above: Callable[[np.ndarray], np.ndarray] = law.logsf
-        density: Callable[[np.ndarray], np.ndarray] = law.pdf
-    else:
-        rough = Options(connectivity=result.settings.connectivity, rtol=0.02)
-        count = PeakCount(NoiseModel(result.covariance, result.domain), statistic, rough)
-        log_above, density = count.log_above, count.density
-    log_total = log_above(np.array(-np.inf if above is None else above))
-    low, high = invert_logsf(lambda u: log_above(u) - log_total, [0.999, 0.002])
+
+    # The density of a tested peak is density(u) / total, where total is the null peaks' mass
+    # above the height threshold.
+    null = _null_heights(result, statistic)
+    threshold = result.height_threshold
+    log_total = null.log_above(np.array(-np.inf if threshold is None else threshold))
+    low, high = invert_logsf(lambda u: null.log_above(u) - log_total, [0.999, 0.002])
+
     # A few extreme peaks would squeeze all the others into one bar.
-    if (limit := high + 2 * (high - low)) < heights.max():
+    limit = high + 2 * (high - low)
+    if limit < heights.max():
         ax.set_xlabel(f"{ax.get_xlabel()}; the last bar holds all above {limit:.3g}")
         heights = np.minimum(heights, limit)
     n_edges = int(np.clip(2 * len(heights) ** 0.5, 10, 45))
     edges = np.linspace(min(low, heights.min()), max(high, heights.max()), n_edges)
     significant = result.peaks["significant"].to_numpy(bool)
-    groups, labels = (
-        [heights[~significant], heights[significant]],
-        ["Not significant", "Significant"],
-    )
+    groups = [heights[~significant], heights[significant]]
+    labels = ["Not significant", "Significant"]
     ax.hist(groups, edges.tolist(), density=True, stacked=True, color=[PALE, ORANGE], label=labels)
+
     u = np.linspace(edges[0], edges[-1], 300)
-    ax.plot(u, density(u) / max(np.exp(log_total), TINY), color=INK, label="Null peaks")
+    ax.plot(u, null.density(u) / max(np.exp(log_total), TINY), color=INK, label="Null peaks")
     ax.legend(frameon=False, fontsize=9)
     return ax
 
 
-def plot_fdr(result: Outcome, ax: Axes | None = None) -> Axes:
-    """The sorted p-values, against the line of Benjamini and Hochberg."""
+def _null_heights(result: Outcome, statistic: Statistic) -> _NullHeights:
+    """At a precision that is enough for a picture."""
+    connectivity = result.settings.connectivity
+    if result.settings.boundary == "exclude":
+        # Every tested peak has all its neighbours, so one law serves.
+        offsets = connectivity_offsets(connectivity, result.covariance.ndim)
+        law = mcdlm(result.covariance, statistic.df or None, offsets, rtol=0.03)
+        return _NullHeights(law.logsf, law.pdf)
+    rough = Options(connectivity=connectivity, rtol=0.02)
+    count = PeakCount(NoiseModel(result.covariance, result.domain), statistic, rough)
+    return _NullHeights(count.log_above, count.density)
+
+
+def plot_fdr(result: Outcome | Mapping[str, Outcome], ax: Axes | None = None) -> Axes:
+    """The sorted p-values, against the line of Benjamini and Hochberg.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes drawn on: ``ax``, or else those of a new figure.
+
+    Raises
+    ------
+    InputError
+        If ``result`` holds several contrasts.
+    """
     result = reportable(result)
-    ax, peaks = chart(ax, "Rank", "Peak p-value"), result.peaks.sort_values("p_peak")
+    ax = chart(ax, "Rank", "Peak p-value")
+    peaks = result.peaks.sort_values("p_peak")
     if peaks.empty:
         return say(ax, "No peak to show")
-    ranks, alpha = np.arange(1, len(peaks) + 1), result.settings.alpha
+    ranks = np.arange(1, len(peaks) + 1)
+    alpha = result.settings.alpha
     significant = peaks["significant"].to_numpy(bool)
     for chosen, colour in ((~significant, GREY), (significant, ORANGE)):
         ax.scatter(ranks[chosen], peaks["p_peak"][chosen], 12, colour, linewidths=0, zorder=3)
+    # Of m null p-values, the k-th smallest has the mean k / (m + 1). The FDR's line is alpha k / m.
     ax.plot(ranks, ranks / (len(peaks) + 1), ":", color=INK, label="Expected of null peaks")
     ax.plot(ranks, alpha * ranks / len(peaks), color=BLUE, label=f"FDR {alpha:g}")
-    ax.set(xscale="log", yscale="log", ylim=(min(peaks["p_peak"].min(), alpha / len(peaks)) / 3, 2))
+    lowest = min(peaks["p_peak"].min(), alpha / len(peaks))
+    ax.set(xscale="log", yscale="log", ylim=(lowest / 3, 2))
     ax.legend(frameon=False, fontsize=9, loc="lower right")
     return ax
 
 
-def plot_calibration(result: Outcome, ax: Axes | None = None) -> Axes:
-    """The share of null peaks below each p-value, with a band of two standard errors."""
+def plot_calibration(result: Outcome | Mapping[str, Outcome], ax: Axes | None = None) -> Axes:
+    """The share of null peaks below each p-value, with a band of two standard errors.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes drawn on: ``ax``, or else those of a new figure.
+
+    Raises
+    ------
+    InputError
+        If ``result`` holds several contrasts.
+    """
     result = reportable(result)
     ax = chart(ax, "p-value", "Share of null peaks below it")
     if "calibration" not in result.summary:
         return say(ax, "The calibration was not checked")
-    nominal, share, se = map(np.array, result.summary["calibration"]["curve"].values())
+    curve = result.summary["calibration"]["curve"]
+    nominal = np.array(curve["nominal"])
+    share = np.array(curve["share"])
+    se = np.array(curve["se"])
     ax.plot(nominal, nominal, ":", color=INK, label="Exact p-values")
     ax.fill_between(nominal, share - 2 * se, share + 2 * se, color=BLUE, alpha=0.2, linewidth=0)
     ax.plot(nominal, share, color=BLUE, label="These data")
@@ -99,13 +157,25 @@ def plot_calibration(result: Outcome, ax: Axes | None = None) -> Axes:
     return ax
 
 
-def plot_design(result: Outcome, ax: Axes | None = None) -> Axes:
-    """The design matrix, each column scaled to its largest value."""
+def plot_design(result: Outcome | Mapping[str, Outcome], ax: Axes | None = None) -> Axes:
+    """The design matrix, each column scaled to its largest value.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes drawn on: ``ax``, or else those of a new figure.
+
+    Raises
+    ------
+    InputError
+        If ``result`` holds several contrasts.
+    """
     result = reportable(result)
     ax = axes_or_new(ax, CHART_SIZE)
     if result.design is None:
         return say(ax, "The model was fitted elsewhere")
     names = result.summary["model"]["columns"]
+    # The columns before these name each row's image.
     matrix = result.design.iloc[:, -len(names) :].to_numpy(float)
     scaled = matrix / np.maximum(np.abs(matrix).max(axis=0), 1e-300)
     extent = (-0.5, len(names) - 0.5, len(matrix) + 0.5, 0.5)
@@ -120,33 +190,45 @@ def plot_design(result: Outcome, ax: Axes | None = None) -> Axes:
     )
     ax.figure.colorbar(image, ax=ax, ticks=[-1, 0, 1], aspect=25)
     shown = range(0, len(names), 1 + len(names) // 16)
-    labels = [
-        name if len(name := names[i]) < 23 else name[:21] + "\N{HORIZONTAL ELLIPSIS}" for i in shown
-    ]
-    slant: dict[str, Any] = (
-        {"rotation": 35, "ha": "right", "rotation_mode": "anchor"} if len(names) > 2 else {}
-    )
-    ax.set_xticks(shown, labels, parse_math=False, fontsize=9, **slant)
+    ax.set_xticks(shown, [_shortened(names[i]) for i in shown], parse_math=False, fontsize=9)
+    if len(names) > 2:
+        for label in ax.get_xticklabels():
+            label.set(rotation=35, ha="right", rotation_mode="anchor")
     ax.yaxis.set_major_locator(MaxNLocator(integer=True))
     ax.set_ylabel("Image")
     return ax
 
 
-def plot_residual_spread(result: Outcome, ax: Axes | None = None) -> Axes:
-    """The size of each image's residuals, relative to the median image's."""
+def _shortened(name: str) -> str:
+    if len(name) <= _LONGEST_LABEL:
+        return name
+    return name[: _LONGEST_LABEL - 1] + "\N{HORIZONTAL ELLIPSIS}"
+
+
+def plot_residual_spread(result: Outcome | Mapping[str, Outcome], ax: Axes | None = None) -> Axes:
+    """The size of each image's residuals, relative to the median image's.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes drawn on: ``ax``, or else those of a new figure.
+
+    Raises
+    ------
+    InputError
+        If ``result`` holds several contrasts.
+    """
     result = reportable(result)
-    ax, model = (
-        chart(ax, "Image", "Residual size, relative to median"),
-        result.summary.get("model", {}),
-    )
+    ax = chart(ax, "Image", "Residual size, relative to median")
+    model = result.summary.get("model", {})
     if "residual_spread" not in model:
         return say(ax, "The model was fitted elsewhere")
     names = model.get("participants") or result.summary["inputs"]["images"]
     if "participants" in model:
         ax.set_xlabel("Participant")
-    outlying = [name in model["outlying_images"] for name in names]
+    colours = [ORANGE if name in model["outlying_images"] else PALE for name in names]
     spread = model["residual_spread"]
-    ax.bar(np.arange(1, len(spread) + 1), spread, color=[ORANGE if o else PALE for o in outlying])
+    ax.bar(np.arange(1, len(spread) + 1), spread, color=colours)
     ax.axhline(1, color=INK, linewidth=0.8, linestyle=":")
     ax.xaxis.set_major_locator(MaxNLocator(integer=True))
     ax.set_xlim(0.3, len(spread) + 0.7)

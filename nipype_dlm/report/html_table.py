@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import Any
 
 import pandas as pd
 
@@ -57,7 +56,7 @@ _HEADINGS = {
     "p_fwe_worsley": "FWE Worsley",
     "p_fwe_worsley_voxelwise": "FWE Worsley, voxel-wise",
 }
-_FORMATS: dict[str, Callable[[Any], str]] = {
+_FORMATS: dict[str, Callable[[float], str]] = {
     **dict.fromkeys(("x_mm", "y_mm", "z_mm"), lambda value: number(value, 1)),
     **dict.fromkeys(("stat", "zscore"), number),
     "volume_mm3": lambda value: number(value, 0),
@@ -72,7 +71,7 @@ class HtmlTable:
     """Headings with their meanings, and rows of cells with the values to sort by."""
 
     columns: list[tuple[str, str, bool]]
-    rows: list[dict[str, Any]]
+    rows: list[dict[str, object]]
 
 
 def html_table(
@@ -95,8 +94,8 @@ def html_table(
     return HtmlTable(columns, rows)
 
 
-def _cell(name: str, value: Any) -> tuple[str, str | None]:
-    if name == "region":
+def _cell(name: str, value: float | str) -> tuple[str, str | None]:
+    if name == "region" or isinstance(value, str):
         return str(value), None
     form = p_value if name.startswith(("p_", "q_")) else _FORMATS.get(name, str)
     return form(value), f"{float(value):.7g}"

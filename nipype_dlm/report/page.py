@@ -5,10 +5,10 @@ import io
 import warnings
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any
 
 import jinja2
 from matplotlib import style
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from ..classical.clusters import CLUSTER_COLUMNS
@@ -62,7 +62,7 @@ def render(results: Sequence[Outcome]) -> str:
         )
 
 
-def _contrast(result: Outcome, n_contrasts: int) -> dict[str, Any]:
+def _contrast(result: Outcome, n_contrasts: int) -> dict[str, object]:
     kind, n_significant = (
         result.summary["statistic"]["kind"],
         int(result.peaks["significant"].sum()),
@@ -108,19 +108,19 @@ def _shared_figures(result: Outcome) -> dict[str, str]:
     return figures
 
 
-def _chart(plot: Callable[[Any], Any]) -> str:
+def _chart(plot: Callable[[Axes], Axes]) -> str:
     figure = Figure(CHART_SIZE, layout="constrained")
     plot(figure.add_subplot())
     return _embedded(figure, lossless=True, quality=0)
 
 
-def _brain_picture(plot: Callable[[Any], Any]) -> str:
+def _brain_picture(plot: Callable[[Axes], Axes]) -> str:
     figure = Figure(BRAIN_SIZE)
     plot(figure.add_axes((0.005, 0.01, 0.99, 0.98)))
     return _embedded(figure, quality=90)
 
 
-def _embedded(figure: Figure, **encoding: Any) -> str:
+def _embedded(figure: Figure, **encoding: int) -> str:
     figure.savefig(
         data := io.BytesIO(), format="webp", dpi=160, pil_kwargs={"method": 2, **encoding}
     )

@@ -1,6 +1,6 @@
 """A methods paragraph, written from the options that were really used."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 
 from ..io.outcome import Outcome, reportable
 from ..model.statistic import Statistic
@@ -55,23 +55,36 @@ _BOUNDARIES = {
     "interior": "Peaks on the mask's edge were judged as if they had all their neighbours.",
     "exclude": "Peaks on the mask's edge were not tested.",
 }
+_MOST_COLUMNS_NAMED = 8
 
 
-def methods_text(result: Outcome) -> str:
-    """The methods paragraph of a result, for a paper. :func:`references` lists what it cites."""
+def methods_text(result: Outcome | Mapping[str, Outcome]) -> str:
+    """The methods paragraph of a result, for a paper.
+
+    Returns
+    -------
+    str
+        One paragraph of plain text. The report lists the works that it cites.
+
+    Raises
+    ------
+    InputError
+        If ``result`` holds several contrasts.
+    """
     result = reportable(result)
-    summary, options = result.summary, result.settings
-    parts = (
-        _model(summary, options),
+    summary = result.summary
+    options = result.settings
+    version = summary["versions"]["nipype_dlm"]
+    sentences = [
+        *_preparation(summary, options),
+        _model(summary),
+        _search_region(summary),
         _noise(summary),
-        _peaks(result),
-        _corrections(result),
-    )
-    software = (
-        f"The analysis used nipype_dlm {summary['versions']['nipype_dlm']} with seed "
-        f"{options.seed}."
-    )
-    return " ".join([*(sentence for part in parts for sentence in part), software])
+        *_peaks(result),
+        *_corrections(result),
+        f"The analysis used nipype_dlm {version} with seed {options.seed}.",
+    ]
+    return " ".join(sentences)
 
 
 def references(text: str) -> list[str]:
@@ -82,13 +95,12 @@ def references(text: str) -> list[str]:
 def describe_statistic(summary: Summary) -> str:
     statistic = summary["statistic"]
     degrees = " and ".join(f"{value:g}" for value in statistic["df"])
-    return f"{statistic['kind']} statistic" + (
-        f" with {degrees} degrees of freedom" if degrees else ""
-    )
+    name = f"{statistic['kind']} statistic"
+    return f"{name} with {degrees} degrees of freedom" if degrees else name
 
 
-def _model(summary: Summary, options: Options) -> Iterator[str]:
-    model, mask = summary.get("model", {}), summary["mask"]
+def _preparation(summary: Summary, options: Options) -> Iterator[str]:
+    model = summary.get("model", {})
     if options.smooth:
         yield (
             "Each image was smoothed, within its own data, by a Gaussian kernel of "
@@ -100,47 +112,49 @@ def _model(summary: Summary, options: Options) -> Iterator[str]:
         yield f"We subtracted {options.null_value:g} from each image, to test against it."
     if dropped := model.get("dropped"):
         yield f"We left out {len(dropped)} images that lacked a value of a modelled variable."
+
+
+def _model(summary: Summary) -> str:
+    model = summary.get("model", {})
+    statistic = describe_statistic(summary)
     if "participants" in model:
-        yield (
+        return (
             f"We reduced {summary['inputs']['n_images']} contrast images to one value for each of "
             f"{len(model['participants'])} participants, and tested the contrast "
             f"{summary['contrast']['description']} on those by ordinary least squares "
-            f"({describe_statistic(summary)})."
+            f"({statistic})."
         )
-    elif "columns" not in model:
-        recovered = ", recovered from its z values," * summary.get("given_as_z", False)
-        yield (
-            f"We analysed a map of the {describe_statistic(summary)}{recovered} from a previously "
-            "fitted model."
-        )
-    elif model["columns"] == ["intercept"]:
-        yield (
-            f"We tested the mean of {summary['inputs']['n_images']} contrast images at each voxel "
-            f"({describe_statistic(summary)})."
-        )
-    else:
-        terms = model["formula"] or ", ".join(model["columns"][:8]) + " and others" * (
-            len(model["columns"]) > 8
-        )
-        yield (
-            f"We fitted a linear model ({terms}) to {summary['inputs']['n_images']} contrast "
-            "images by ordinary least squares, and tested the contrast "
-            f"{summary['contrast']['description']} ({describe_statistic(summary)})."
-        )
-    yield (
-        f"The search region held {mask['n_voxels']:,} voxels "
-        f"({_MASKS.get(mask['source'], 'a supplied mask')})."
+    if "columns" not in model:
+        recovered = ", recovered from its z values," if summary.get("given_as_z") else ""
+        return f"We analysed a map of the {statistic}{recovered} from a previously fitted model."
+    n_images = summary["inputs"]["n_images"]
+    if model["columns"] == ["intercept"]:
+        return f"We tested the mean of {n_images} contrast images at each voxel ({statistic})."
+    terms = model["formula"] or _some_of(model["columns"])
+    return (
+        f"We fitted a linear model ({terms}) to {n_images} contrast images by ordinary least "
+        f"squares, and tested the contrast {summary['contrast']['description']} ({statistic})."
     )
 
 
-def _noise(summary: Summary) -> Iterator[str]:
-    covariance, inputs = summary["covariance"], summary.get("inputs", {})
+def _some_of(columns: list[str]) -> str:
+    named = ", ".join(columns[:_MOST_COLUMNS_NAMED])
+    return f"{named} and others" if len(columns) > _MOST_COLUMNS_NAMED else named
+
+
+def _search_region(summary: Summary) -> str:
+    mask = summary["mask"]
+    source = _MASKS.get(mask["source"], "a supplied mask")
+    return f"The search region held {mask['n_voxels']:,} voxels ({source})."
+
+
+def _noise(summary: Summary) -> str:
+    covariance = summary["covariance"]
+    inputs = summary.get("inputs", {})
     rho = ", ".join(f"{value:.3f}" for value in covariance["rho"])
     if "fwhm_mm" in inputs:
-        how = (
-            f"assumed from a Gaussian kernel of {', '.join(f'{w:g}' for w in inputs['fwhm_mm'])} "
-            "mm FWHM"
-        )
+        widths = ", ".join(f"{width:g}" for width in inputs["fwhm_mm"])
+        how = f"assumed from a Gaussian kernel of {widths} mm FWHM"
     elif summary.get("covariance_given") or covariance["info"].get("source") != "residuals":
         how = "supplied from outside this analysis"
     else:
@@ -150,13 +164,24 @@ def _noise(summary: Summary) -> Iterator[str]:
         how = (
             f"estimated from the standardized residuals, assuming {assumed}, and corrected for bias"
         )
-    yield f"The noise correlation between neighbouring voxels was {how} (adjacent voxels: {rho})."
+    return f"The noise correlation between neighbouring voxels was {how} (adjacent voxels: {rho})."
+
+
+def _n_neighbours(connectivity: int, ndim: int) -> int:
+    """What a connectivity of 6, 18 or 26 comes to in a volume, a slice or a line."""
+    if ndim == 3:
+        return connectivity
+    if ndim == 2:
+        return 4 if connectivity == 6 else 8
+    return 2
 
 
 def _peaks(result: Outcome) -> Iterator[str]:
-    summary, options = result.summary, result.settings
-    method, kind, ndim = options.method, summary["statistic"]["kind"], result.covariance.ndim
-    n = {3: options.connectivity, 2: 4 if options.connectivity == 6 else 8, 1: 2}[ndim]
+    summary = result.summary
+    options = result.settings
+    method = options.method
+    kind = summary["statistic"]["kind"]
+    n = _n_neighbours(options.connectivity, result.covariance.ndim)
     direction = "higher or lower" if "sign" in result.peaks else "higher"
     yield (
         f"Peaks were voxels {direction} than all of their {n} neighbours that lay in the search "
@@ -180,6 +205,7 @@ def _peaks(result: Outcome) -> Iterator[str]:
 
 def _precision(result: Outcome) -> str:
     errors = result.peaks["p_peak_se"] / result.peaks["p_peak"]
+    # Sampling can stop short of the precision that was asked for.
     worst = max(result.settings.rtol, errors.to_numpy(float).max(initial=0))
     return f", computed to a relative standard error of {100 * worst:.2g}%"
 
@@ -187,15 +213,14 @@ def _precision(result: Outcome) -> str:
 def _height(summary: Summary, value: float, form: str) -> str:
     statistic = Statistic.from_df(summary["statistic"]["df"])
     text = f"{statistic.kind} = {value:{form}}"
-    return (
-        f"z = {statistic.to_z(value):{form}}, that is {text},"
-        if summary.get("given_as_z")
-        else text
-    )
+    if summary.get("given_as_z"):
+        return f"z = {statistic.to_z(value):{form}}, that is {text},"
+    return text
 
 
 def _corrections(result: Outcome) -> Iterator[str]:
-    summary, options = result.summary, result.settings
+    summary = result.summary
+    options = result.settings
     yield (
         f"The false discovery rate over the {summary['counts']['n_peaks']:,} peaks was controlled "
         f"at {options.alpha:g} (Benjamini and Hochberg, 1995)."
@@ -206,8 +231,11 @@ def _corrections(result: Outcome) -> Iterator[str]:
             "(Worsley, 2005)."
         )
     if clusters := summary.get("clusters"):
-        signs, tails = (" of either sign", " per tail") if "sign" in result.peaks else ("", "")
-        n = {3: 18, 2: 8, 1: 2}[result.covariance.ndim]
+        two_sided = "sign" in result.peaks
+        signs = " of either sign" if two_sided else ""
+        tails = " per tail" if two_sided else ""
+        # Clusters are joined as in SPM, whatever the peaks' connectivity.
+        n = _n_neighbours(18, result.covariance.ndim)
         yield (
             f"Clusters{signs} were formed at {_height(summary, clusters['height'], '.2f')} with "
             f"p = {clusters['height_p_voxel']:.2g}{tails}, {n}-connectivity and an extent "

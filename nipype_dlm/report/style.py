@@ -2,14 +2,20 @@
 
 from matplotlib.axes import Axes
 
-INK, GREY, PALE = "#1d2733", "#7b8794", "#cbd2d9"
+INK = "#1d2733"
+GREY = "#7b8794"
+PALE = "#cbd2d9"
 # Told apart under the common kinds of colour blindness.
-ORANGE, BLUE = "#d55e00", "#0072b2"
-CHART_SIZE, BRAIN_SIZE = (4.8, 3.4), (9.0, 3.3)
+ORANGE = "#d55e00"
+BLUE = "#0072b2"
+# Width and height, in inches.
+CHART_SIZE = (4.8, 3.4)
+BRAIN_SIZE = (9.0, 3.3)
 
 
 def axes_or_new(ax: Axes | None, size: tuple[float, float]) -> Axes:
     if ax is None:
+        # Only here, because importing pyplot chooses a backend for the user.
         from matplotlib import pyplot
 
         ax = pyplot.figure(figsize=size).add_subplot()

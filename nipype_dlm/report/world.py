@@ -2,33 +2,49 @@
 
 from dataclasses import dataclass
 from functools import cache
-from typing import Any
+from typing import NamedTuple
 
 import nibabel as nib
 import numpy as np
+from nibabel.spatialimages import SpatialImage
 from scipy import ndimage
 
 from ..io.masks import mni_mask
 from ..io.outcome import Outcome
 
-#: For the view across each world axis: the axes shown rightward and upward, and the side labels.
-VIEWS = {0: (1, 2, "PA"), 1: (0, 2, "LR"), 2: (0, 1, "LR")}
+
+class View(NamedTuple):
+    """The world axes shown rightward and upward, and the letters of the left and right sides."""
+
+    right: int
+    up: int
+    sides: str
+
+
+#: The view across each world axis: sagittal, coronal and axial.
+VIEWS = {0: View(1, 2, "PA"), 1: View(0, 2, "LR"), 2: View(0, 1, "LR")}
+# Along the longest side of a slice.
 _PIXELS = 260
+# What a mask must share with the template to be shown on it: a part of its volume, and its outline.
+_LEAST_OVERLAP = 0.75
 _NEAR_MM = 14
 
 
 @dataclass(frozen=True, eq=False)
 class Volume:
+    """An image's values, and the affine from its voxels to millimetres."""
+
     values: np.ndarray
     affine: np.ndarray
 
     @classmethod
-    def of(cls, image: Any) -> "Volume":
+    def of(cls, image: SpatialImage) -> "Volume":
         return cls(np.asarray(image.dataobj, np.float32), image.affine)
 
     def at(self, places: np.ndarray, order: int = 0) -> np.ndarray:
         """The values at world coordinates (on the last axis); 0 outside the image."""
-        voxels = np.moveaxis(nib.affines.apply_affine(np.linalg.inv(self.affine), places), -1, 0)
+        indices = nib.affines.apply_affine(np.linalg.inv(self.affine), places)
+        voxels = np.moveaxis(indices, -1, 0)
         return ndimage.map_coordinates(self.values, voxels, order=order, mode="grid-constant")
 
     def places(self) -> np.ndarray:
@@ -37,7 +53,8 @@ class Volume:
 
     def box(self) -> np.ndarray:
         """The lowest and highest coordinates of those voxels, with a margin."""
-        places, margin = self.places(), np.abs(self.affine[:3, :3]).sum(axis=1)
+        places = self.places()
+        margin = np.abs(self.affine[:3, :3]).sum(axis=1)
         return np.array([places.min(axis=0) - margin, places.max(axis=0) + margin])
 
 
@@ -62,11 +79,13 @@ def template() -> Volume:
 
 @cache
 def template_box() -> np.ndarray:
+    """The box around the template's brain, 2 mm wider on each side."""
     return _brain().box() + np.array([[-2], [2]])
 
 
 @cache
 def _brain() -> Volume:
+    # Every second voxel is enough to judge an overlap.
     return Volume.of(mni_mask("brain").slicer[::2, ::2, ::2])
 
 
@@ -76,13 +95,14 @@ def lies_in_mni(result: Outcome) -> bool:
     A header or a name can claim MNI space wrongly, and a small mask can lie within the template by
     chance. So the mask must overlap the template, and either be declared MNI or share its outline.
     """
-    source, declared = result.summary.get("mask", {}).get("source"), result.summary.get("in_mni")
+    declared = result.summary.get("in_mni")
     if declared is False:
         return False
     mask = Volume.of(result.mask_img)
-    within = _brain().at(mask.places()).mean() > 0.75
-    if declared or source in ("gm", "brain"):
-        return bool(within or mask.at(_brain().places()).mean() > 0.75)
+    within = _brain().at(mask.places()).mean() > _LEAST_OVERLAP
+    is_template_mask = result.summary.get("mask", {}).get("source") in ("gm", "brain")
+    if declared or is_template_mask:
+        return bool(within or mask.at(_brain().places()).mean() > _LEAST_OVERLAP)
     gaps = np.abs(mask.box() - template_box())
     gaps[0, 2] = 0  # Scans often leave out the bottom of the brain.
     return bool(within and gaps.max() < _NEAR_MM)

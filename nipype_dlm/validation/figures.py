@@ -1,35 +1,42 @@
 """The study's pp-plots, and Worsley's Figure 1."""
 
 from collections.abc import Sequence
+from math import ceil
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from ..report.style import BLUE, GREY, INK, ORANGE
+from .measurements import LawsRecord, MaximaRecord, Record, records_of
 from .peak_heights import GRID
 
-Record = dict[str, Any]
 _COLOURS = (BLUE, ORANGE, GREY, "#009e73")
+# The parts that have pp-plots, and how many panels stand in a row.
 _PP_COLUMNS = {"gaussian": 3, "partial": 3, "t": 3, "mixture": 2, "estimated": 3}
 
 
 def draw_all(records: Sequence[Record], folder: Path) -> list[Path]:
     """A PNG for each part that has a figure."""
     files = []
-    for part in (*_PP_COLUMNS, "maxima"):
-        if own := [record for record in records if record["part"] == part]:
-            figure = _maxima(own) if part == "maxima" else _pp_plots(own, _PP_COLUMNS[part])
-            figure.savefig(path := folder / f"validation-{part}.png", dpi=90)
-            files.append(path)
+    for part, columns in _PP_COLUMNS.items():
+        if laws := records_of(records, part, LawsRecord):
+            files.append(_save(_pp_plots(laws, columns), folder, part))
+    if maxima := records_of(records, "maxima", MaximaRecord):
+        files.append(_save(_maxima(maxima), folder, "maxima"))
     return files
+
+
+def _save(figure: Figure, folder: Path, part: str) -> Path:
+    path = folder / f"validation-{part}.png"
+    figure.savefig(path, dpi=90)
+    return path
 
 
 def _panels(n: int, columns: int, xlabel: str, ylabel: str) -> tuple[Figure, list[Axes]]:
     columns = min(columns, n)
-    rows = -(-n // columns)
+    rows = ceil(n / columns)
     figure = Figure((3.1 * columns + 0.8, 2.4 * rows + 0.9), layout="constrained")
     figure.supxlabel(xlabel, fontsize=11)
     figure.supylabel(ylabel, fontsize=11)
@@ -46,22 +53,25 @@ def _legend(figure: Figure, ax: Axes) -> Figure:
     return figure
 
 
-def _pp_plots(records: Sequence[Record], columns: int) -> Figure:
+def _pp_plots(records: Sequence[LawsRecord], columns: int) -> Figure:
     figure, axes = _panels(len(records), columns, "p-value", "Share of null peaks below it")
     for ax, record in zip(axes, records, strict=True):
         ax.plot(GRID, GRID, color=INK, linewidth=0.7, linestyle=":", zorder=9)
         for order, (name, law) in enumerate(record["laws"].items()):
-            share, se = np.array(law["share"]), np.array(law["se"])
-            ax.plot(GRID, share, color=_COLOURS[order], label=name, linewidth=1.3, zorder=8 - order)
+            share = np.array(law["share"])
+            se = np.array(law["se"])
+            colour = _COLOURS[order]
+            ax.plot(GRID, share, color=colour, label=name, linewidth=1.3, zorder=8 - order)
             ax.fill_between(
-                GRID, share - 2 * se, share + 2 * se, color=_COLOURS[order], alpha=0.2, linewidth=0
+                GRID, share - 2 * se, share + 2 * se, color=colour, alpha=0.2, linewidth=0
             )
         ax.set(xscale="log", yscale="log", xlim=(0.001, 1), ylim=(0.0002, 1))
         ax.set_title(record["title"], fontsize=10)
     return _legend(figure, axes[0])
 
 
-def _maxima(records: Sequence[Record]) -> Figure:
+def _maxima(records: Sequence[MaximaRecord]) -> Figure:
+    # A title is the kind of field, a comma, and the smoothness.
     fields = list(dict.fromkeys(record["title"].split(",")[0] for record in records))
     figure, axes = _panels(
         len(fields), 3, "FWHM of the kernel, in voxels", "p at the true threshold"
@@ -70,7 +80,8 @@ def _maxima(records: Sequence[Record]) -> Figure:
         own = [record for record in records if record["title"].startswith(f"{field},")]
         fwhm = [record["settings"]["fwhm"] for record in own]
         for name, colour in zip(own[0]["methods"], _COLOURS[::-1], strict=True):
-            p, se = ([record["methods"][name][key] for record in own] for key in ("p", "se"))
+            p = [record["methods"][name]["p"] for record in own]
+            se = [record["methods"][name]["se"] for record in own]
             ax.errorbar(fwhm, p, se, color=colour, label=name, linewidth=1.3)
         ax.axhline(0.05, color=INK, linewidth=0.7, linestyle=":")
         ax.set_ylim(0, 0.2)

@@ -3,6 +3,7 @@
 import json
 from collections.abc import Sequence
 from pathlib import Path
+from typing import cast
 
 from nipype import JoinNode, Node, Workflow
 from nipype.interfaces.base import File, TraitedSpec, traits
@@ -15,6 +16,7 @@ from ..interfaces.loading import Inputs
 from ..interfaces.trait_types import option
 from .cases import PARTS, all_cases
 from .markdown import markdown
+from .measurements import Record
 
 FORMAT_VERSION = 1
 
@@ -34,7 +36,8 @@ class _Simulate(FolderInterface):
     output_spec = _SimulateOutputSpec
 
     def _work(self, inputs: Inputs, folder: Path) -> Outputs:
-        record = all_cases(False)[inputs["case"]].run(inputs["quick"], inputs["seed"])
+        case = all_cases(quick=False)[inputs["case"]]
+        record = case.run(inputs["quick"], inputs["seed"])
         return {"record_file": replace_text(folder / "record.json", json.dumps(record))}
 
 
@@ -51,9 +54,10 @@ class _Summarise(FolderInterface):
     output_spec = _SummariseOutputSpec
 
     def _work(self, inputs: Inputs, folder: Path) -> Outputs:
+        # Here, so that the nodes that simulate do not load matplotlib.
         from .figures import draw_all
 
-        records = [read_json(file) for file in inputs["record_files"]]
+        records = [cast(Record, read_json(file)) for file in inputs["record_files"]]
         content = json.dumps({"format_version": FORMAT_VERSION, "records": records})
         files = [
             replace_text(folder / "validation.md", markdown(records)),
@@ -80,6 +84,20 @@ def init_validation_wf(
         Which parts to run; by default, all.
     quick
         One small case of each part: a test of the machinery, not of the p-values.
+    seed
+        Added to each simulation's own seed.
+    name
+        The workflow's name.
+
+    Returns
+    -------
+    nipype.Workflow
+        With a node for each simulation, ready to run.
+
+    Raises
+    ------
+    InputError
+        If ``parts`` names one that the study does not have.
     """
     if unknown := set(parts or ()) - set(PARTS):
         raise InputError(

@@ -1,79 +1,114 @@
 """The study's results as Markdown tables."""
 
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import numpy as np
 
 from ..inference.calibration import LEVELS
+from .lin_tables import LIN_METHODS, LIN_TABLES, LinRow
+from .measurements import (
+    FamilyWiseRecord,
+    Kind,
+    LawsRecord,
+    MaximaRecord,
+    NullRecord,
+    PlantedRecord,
+    Record,
+    records_of,
+)
 from .peak_heights import GRID
-from .published import LIN_TABLES
 
-Record = dict[str, Any]
+#: A table's row: the text under each heading.
+Cells = dict[str, str]
 _AT_05 = int(np.flatnonzero(GRID == 0.05)[0])
-_LIN_METHODS = ("mcdlm", "adlm", "rft")
+_SHARE = "share below 0.05, over nominal"
 
 
 def markdown(records: Sequence[Record]) -> str:
     """A titled table for each part that was run."""
-    sections = []
-    for part, title, cells in _TABLES:
-        if rows := [{"": r["title"], **cells(r)} for r in records if r["part"] == part]:
-            lines = [list(rows[0]), ["---"] * len(rows[0]), *(list(row.values()) for row in rows)]
-            sections.append(
-                f"## {title}\n\n" + "".join(f"| {' | '.join(line)} |\n" for line in lines)
-            )
-    return "\n".join(sections)
+
+    def table(part: str, title: str, kind: type[Kind], cells: Callable[[Kind], Cells]) -> str:
+        rows = [
+            {"": record["title"], **cells(record)} for record in records_of(records, part, kind)
+        ]
+        return _section(title, rows) if rows else ""
+
+    sections = [
+        table("table1", "Mean ratio (Lin, Table 1)", LawsRecord, _mean_ratios),
+        table("table1", "RMSE, times 1,000 (Lin, Table 3)", LawsRecord, _rmse),
+        table("gaussian", f"Gaussian fields: {_SHARE}", LawsRecord, _shares),
+        table("partial", f"Partial connectivity: {_SHARE}", LawsRecord, _shares),
+        table("t", f"t-fields: {_SHARE}", LawsRecord, _shares),
+        table("mixture", f"Non-separable fields: {_SHARE}", LawsRecord, _shares),
+        table("estimated", f"Estimated covariance: {_SHARE}", LawsRecord, _estimated),
+        table(
+            "maxima",
+            "Family-wise p at the true 0.05 threshold (Worsley, Figure 1)",
+            MaximaRecord,
+            _maxima,
+        ),
+        table(
+            "null", "Null cohorts in grey matter: share of peaks, over nominal", NullRecord, _null
+        ),
+        table("fwe", "Family-wise error in grey matter", FamilyWiseRecord, _family_wise),
+        table("planted", "Planted effects in grey matter", PlantedRecord, _planted),
+    ]
+    return "\n".join(section for section in sections if section)
+
+
+def _section(title: str, rows: list[Cells]) -> str:
+    headings = list(rows[0])
+    rule = ["---"] * len(headings)
+    lines = [headings, rule, *(list(row.values()) for row in rows)]
+    return f"## {title}\n\n" + "".join(f"| {' | '.join(line)} |\n" for line in lines)
 
 
 def _with_error(value: float, se: float, decimals: int = 2) -> str:
     return f"{value:.{decimals}f} ± {se:.{decimals}f}"
 
 
-def _mean_ratios(record: Record) -> dict[str, str]:
-    cells: dict[str, str] = {}
-    for name, paper in zip(
-        _LIN_METHODS, LIN_TABLES[record["settings"]["rho"][0][0]][0], strict=True
-    ):
+def _published(record: LawsRecord) -> LinRow:
+    # The paper's fields have one component, and the same rho on both axes.
+    return LIN_TABLES[record["settings"]["rho"][0][0]]
+
+
+def _mean_ratios(record: LawsRecord) -> Cells:
+    cells = {}
+    for name, paper in zip(LIN_METHODS, _published(record).mean_ratios, strict=True):
         law = record["laws"][name]
-        cells |= {
-            name: _with_error(law["ratio"], law["ratio_se"], 3),
-            f"paper's {name}": f"{paper:.2f}",
-        }
+        cells[name] = _with_error(law["ratio"], law["ratio_se"], 3)
+        cells[f"paper's {name}"] = f"{paper:.2f}"
     return cells
 
 
-def _rmse(record: Record) -> dict[str, str]:
-    cells: dict[str, str] = {}
-    for name, paper in zip(
-        _LIN_METHODS, LIN_TABLES[record["settings"]["rho"][0][0]][1], strict=True
-    ):
-        cells |= {
-            name: f"{1e3 * record['laws'][name]['rmse']:.2f}",
-            f"paper's {name}": f"{1e3 * paper:.2f}",
-        }
+def _rmse(record: LawsRecord) -> Cells:
+    cells = {}
+    for name, paper in zip(LIN_METHODS, _published(record).rmses, strict=True):
+        cells[name] = f"{1e3 * record['laws'][name]['rmse']:.2f}"
+        cells[f"paper's {name}"] = f"{1e3 * paper:.2f}"
     return cells
 
 
-def _shares(record: Record) -> dict[str, str]:
-    laws = record["laws"].items()
+def _shares(record: LawsRecord) -> Cells:
     return {
         name: _with_error(law["share"][_AT_05] / 0.05, law["se"][_AT_05] / 0.05, 3)
-        for name, law in laws
+        for name, law in record["laws"].items()
     }
 
 
-def _estimated(record: Record) -> dict[str, str]:
+def _estimated(record: LawsRecord) -> Cells:
     spread = record["laws"]["20 subjects"]["spread"][_AT_05] / 0.05
     return _shares(record) | {"SD between studies of 20": f"{spread:.2f}"}
 
 
-def _maxima(record: Record) -> dict[str, str]:
-    cells = {name: _with_error(m["p"], m["se"], 3) for name, m in record["methods"].items()}
-    return {"threshold": f"{record['threshold']:.3f}", **cells}
+def _maxima(record: MaximaRecord) -> Cells:
+    cells = {"threshold": f"{record['threshold']:.3f}"}
+    for name, method in record["methods"].items():
+        cells[name] = _with_error(method["p"], method["se"], 3)
+    return cells
 
 
-def _null(record: Record) -> dict[str, str]:
+def _null(record: NullRecord) -> Cells:
     return {
         f"{name} at {level}": _with_error(method["share"][i] / level, method["se"][i] / level)
         for i, level in enumerate(LEVELS)
@@ -81,29 +116,14 @@ def _null(record: Record) -> dict[str, str]:
     }
 
 
-def _planted(record: Record) -> dict[str, str]:
-    return {
-        f"{heading}, {name}": _with_error(method[key]["mean"], method[key]["se"], 3)
-        for key, heading in (("fdr", "FDR"), ("power", "power"))
-        for name, method in record["methods"].items()
-    }
+def _family_wise(record: FamilyWiseRecord) -> Cells:
+    return {"at 0.05": _with_error(record["mean"], record["se"], 3)}
 
 
-_SHARE = "share below 0.05, over nominal"
-_TABLES: list[tuple[str, str, Callable[[Record], dict[str, str]]]] = [
-    ("table1", "Mean ratio (Lin, Table 1)", _mean_ratios),
-    ("table1", "RMSE, times 1,000 (Lin, Table 3)", _rmse),
-    ("gaussian", f"Gaussian fields: {_SHARE}", _shares),
-    ("partial", f"Partial connectivity: {_SHARE}", _shares),
-    ("t", f"t-fields: {_SHARE}", _shares),
-    ("mixture", f"Non-separable fields: {_SHARE}", _shares),
-    ("estimated", f"Estimated covariance: {_SHARE}", _estimated),
-    ("maxima", "Family-wise p at the true 0.05 threshold (Worsley, Figure 1)", _maxima),
-    ("null", "Null cohorts in grey matter: share of peaks, over nominal", _null),
-    (
-        "fwe",
-        "Family-wise error in grey matter",
-        lambda r: {"at 0.05": _with_error(r["mean"], r["se"], 3)},
-    ),
-    ("planted", "Planted effects in grey matter", _planted),
-]
+def _planted(record: PlantedRecord) -> Cells:
+    cells = {}
+    for name, method in record["methods"].items():
+        cells[f"FDR, {name}"] = _with_error(method["fdr"]["mean"], method["fdr"]["se"], 3)
+    for name, method in record["methods"].items():
+        cells[f"power, {name}"] = _with_error(method["power"]["mean"], method["power"]["se"], 3)
+    return cells

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from itertools import count
-from typing import Any
 
 import numpy as np
 
@@ -15,21 +14,26 @@ from ..model.statistic import gaussianize, invert_logsf
 from ..noise.covariance import NeighborhoodCovariance
 from ..noise.kernels import kernel_fwhm
 from ..noise.simulation import GaussianNoise
+from .measurements import Correlations, LawCurve, LawCurves
 
 #: The p-values at which the pp-plots are drawn, and the two at which shares are reported.
 GRID = np.unique([*np.geomspace(0.001, 0.9, 28), 0.01, 0.05])
+# A field's side in voxels, by its number of dimensions.
 _SIDE = {2: 128, 3: 50}
 _PAPERS_SIDE = 50
+# Peaks of one field are dependent, so errors come from the spread between independent batches.
 _N_BATCHES = 20
-Record = dict[str, Any]
+_VOXELS_PER_GROUP = 2**19
 LogSf = Callable[[np.ndarray], np.ndarray]
 
 
 def known_covariance(
-    rho: Sequence[Sequence[float]], df: int | None, neighborhood: str, n_peaks: int, seed: int
-) -> Record:
+    rho: Correlations, df: int | None, neighborhood: str, n_peaks: int, seed: int
+) -> LawCurves:
     """Each law's pp-curve. ``rho`` has a row per component of the noise, and a column per axis."""
-    cov, rng, rtol = _covariance(rho), np.random.default_rng(seed), _rtol(n_peaks)
+    cov = _covariance(rho)
+    rng = np.random.default_rng(seed)
+    rtol = _rtol(n_peaks)
     batches = _simulate_peaks(rho, df, neighborhood, n_peaks, rng)
     sampled = mcdlm(cov, df, neighborhood, seed, rtol)
     continuous = continuous_rft(cov.ndim)
@@ -43,16 +47,17 @@ def known_covariance(
     if df is not None:
         laws["rft on t"] = continuous.logsf
     judged = {name: _judge(logsf, batches) for name, logsf in laws.items()}
-    return {"n_peaks": sum(map(len, batches)), "laws": judged}
+    return LawCurves(n_peaks=sum(map(len, batches)), laws=judged)
 
 
 def estimated_covariance(
-    rho: Sequence[Sequence[float]], sizes: Sequence[int], n_studies: int, n_peaks: int, seed: int
-) -> Record:
+    rho: Correlations, sizes: Sequence[int], n_studies: int, n_peaks: int, seed: int
+) -> LawCurves:
     """MCDLM's pp-curve with the covariance estimated from n subjects, averaged over studies."""
     rng = np.random.default_rng(seed)
     batches = _simulate_peaks(rho, None, "full", n_peaks, rng)
-    totals, noise = np.array([len(b) for b in batches]), _noise(rho, _PAPERS_SIDE)
+    totals = np.array([len(batch) for batch in batches])
+    noise = _noise(rho, _PAPERS_SIDE)
     laws = {}
     for n in sizes:
         counts = []
@@ -62,13 +67,14 @@ def estimated_covariance(
             heights = mcdlm(cov, seed=int(rng.integers(2**31)), rtol=0.02).isf(GRID)
             counts.append(_count_above(batches, heights))
         share, se = pooled_share(np.mean(counts, axis=0), totals)
-        spread = (np.sum(counts, axis=1) / totals.sum()).std(axis=0, ddof=1)
-        laws[f"{n} subjects"] = {
-            "share": share.tolist(),
-            "se": np.hypot(se, spread / np.sqrt(n_studies)).tolist(),
-            "spread": spread.tolist(),
-        }
-    return {"n_peaks": int(totals.sum()), "laws": laws}
+        share_by_study = np.sum(counts, axis=1) / totals.sum()
+        spread = share_by_study.std(axis=0, ddof=1)
+        # The errors of counting peaks and of averaging over studies are independent.
+        total_se = np.hypot(se, spread / np.sqrt(n_studies))
+        laws[f"{n} subjects"] = LawCurve(
+            share=share.tolist(), se=total_se.tolist(), spread=spread.tolist()
+        )
+    return LawCurves(n_peaks=int(totals.sum()), laws=laws)
 
 
 def _rtol(n_peaks: int) -> float:
@@ -76,11 +82,11 @@ def _rtol(n_peaks: int) -> float:
     return float(np.clip(2 / np.sqrt(n_peaks), 0.001, 0.02))
 
 
-def _noise(rho: Sequence[Sequence[float]], side: int) -> GaussianNoise:
+def _noise(rho: Correlations, side: int) -> GaussianNoise:
     return GaussianNoise((side,) * len(rho[0]), fwhm=np.vectorize(kernel_fwhm)(rho))
 
 
-def _covariance(rho: Sequence[Sequence[float]]) -> NeighborhoodCovariance:
+def _covariance(rho: Correlations) -> NeighborhoodCovariance:
     parts = [NeighborhoodCovariance.from_fwhm(list(map(kernel_fwhm, row))).matrix for row in rho]
     return NeighborhoodCovariance.from_matrix(np.sum(parts, axis=0))
 
@@ -89,16 +95,18 @@ def field_groups(
     noise: GaussianNoise, df: int | None, rng: np.random.Generator
 ) -> Iterator[np.ndarray]:
     """Independent groups of fields. Each of df + 1 Gaussian fields is in turn a t's numerator."""
+    size = df + 1 if df else max(1, _VOXELS_PER_GROUP // int(np.prod(noise.shape)))
     while True:
-        fields = noise.draw(df + 1 if df else max(1, 2**19 // int(np.prod(noise.shape))), rng)
+        fields = noise.draw(size, rng)
         if df:
+            # t = z / sqrt(chi2 / df), where chi2 is the sum of the other fields' squares.
             squares = np.square(fields)
             fields /= np.sqrt((squares.sum(axis=0) - squares) / df)
         yield fields
 
 
 def _simulate_peaks(
-    rho: Sequence[Sequence[float]],
+    rho: Correlations,
     df: int | None,
     neighborhood: str,
     n_peaks: int,
@@ -106,28 +114,39 @@ def _simulate_peaks(
 ) -> list[np.ndarray]:
     """Interior peaks' sorted heights in independent batches, found by plain comparison."""
     ndim = len(rho[0])
-    side, offsets = _SIDE[ndim], neighbor_offsets(neighborhood, ndim)
+    offsets = neighbor_offsets(neighborhood, ndim)
+    groups = field_groups(_noise(rho, _SIDE[ndim]), df, rng)
     batches: list[list[np.ndarray]] = [[] for _ in range(_N_BATCHES)]
-    groups, found = field_groups(_noise(rho, side), df, rng), 0
+    # Small runs make do with fewer batches.
+    least_groups = min(_N_BATCHES, 2 + n_peaks // 2000)
+    n_found = 0
     for index in count():
-        # Small runs make do with fewer batches.
-        if found >= n_peaks and index >= min(_N_BATCHES, 2 + n_peaks // 2000):
+        if n_found >= n_peaks and index >= least_groups:
             break
         for field in next(groups):
-            centre = field[(slice(1, -1),) * ndim]
-            is_peak = np.ones(centre.shape, bool)
-            for offset in offsets:
-                is_peak &= centre > field[tuple(slice(1 + d, side - 1 + d) for d in offset)]
-            batches[index % _N_BATCHES].append(centre[is_peak])
-            found += int(is_peak.sum())
+            heights = _interior_peaks(field, offsets)
+            batches[index % _N_BATCHES].append(heights)
+            n_found += len(heights)
     return [np.sort(np.concatenate(batch)) for batch in batches if batch]
 
 
+def _interior_peaks(field: np.ndarray, offsets: np.ndarray) -> np.ndarray:
+    """The heights of a square field's peaks, found without the code that is being validated."""
+    side = len(field)
+    centre = field[(slice(1, -1),) * field.ndim]
+    is_peak = np.ones(centre.shape, bool)
+    for offset in offsets:
+        neighbor = field[tuple(slice(1 + step, side - 1 + step) for step in offset)]
+        is_peak &= centre > neighbor
+    return centre[is_peak]
+
+
 def _count_above(batches: list[np.ndarray], heights: np.ndarray) -> np.ndarray:
+    """A row per batch, and a column per height."""
     return np.array([len(batch) - np.searchsorted(batch, heights) for batch in batches])
 
 
-def _judge(logsf: LogSf, batches: list[np.ndarray]) -> Record:
+def _judge(logsf: LogSf, batches: list[np.ndarray]) -> LawCurve:
     """The pp-curve, and Lin's mean ratio and RMSE against the true p-values from 0.001 to 0.05.
 
     The paper does not say how it averages. Evenly spaced heights give its ADLM and RFT columns.
@@ -136,13 +155,17 @@ def _judge(logsf: LogSf, batches: list[np.ndarray]) -> Record:
     share, se = pooled_share(_count_above(batches, invert_logsf(logsf, GRID)), totals)
     low, high = np.quantile(np.concatenate(batches), [0.95, 0.999])
     heights = np.linspace(low, high, 200)
-    p, counts = np.exp(logsf(heights)), _count_above(batches, heights)
+    p = np.exp(logsf(heights))
+    counts = _count_above(batches, heights)
     true = counts.sum(axis=0) / totals.sum()
+    # The jackknife: of b batches, leave out each in turn; the error is sqrt(b - 1) times the SD of
+    # the b ratios. Half a peak is added so that no share is 0.
     leaving_one_out = (counts.sum(axis=0) - counts + 0.5) / (totals.sum() - totals)[:, None]
-    return {
-        "share": share.tolist(),
-        "se": se.tolist(),
-        "ratio": float(np.mean(p / true)),
-        "ratio_se": float((p / leaving_one_out).mean(axis=1).std() * np.sqrt(len(batches) - 1)),
-        "rmse": float(np.sqrt(np.mean((p - true) ** 2))),
-    }
+    ratios = (p / leaving_one_out).mean(axis=1)
+    return LawCurve(
+        share=share.tolist(),
+        se=se.tolist(),
+        ratio=float(np.mean(p / true)),
+        ratio_se=float(ratios.std() * np.sqrt(len(batches) - 1)),
+        rmse=float(np.sqrt(np.mean((p - true) ** 2))),
+    )

@@ -1,0 +1,113 @@
+"""What the pictures of one result's brain share: the frame, the colours and the background."""
+
+from functools import lru_cache
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.cm import ScalarMappable
+from matplotlib.colors import Colormap, Normalize
+
+from ..io.outcome import Outcome
+from .style import INK
+from .world import VIEWS, Volume, lies_in_mni, plane, template, template_box
+
+# As shares of the axes. The colour bar takes the width that the panels leave.
+_PANELS_WIDTH = 0.92
+_PANEL_GAP = 0.012
+_COLOUR_BAR = (0.935, 0.15, 0.014, 0.7)
+# The template's values below this are not brain.
+_DARKEST_TISSUE = 0.15
+
+
+class Scene:
+    """A result's map and mask, with the box that frames them and the map's colour scale."""
+
+    def __init__(self, result: Outcome) -> None:
+        self.mask = Volume.of(result.mask_img)
+        self.stat = Volume.of(result.stat_img)
+        self.kind = result.summary["statistic"]["kind"]
+        self.in_mni = lies_in_mni(result)
+
+        self.box = self.mask.box()
+        if self.in_mni:
+            both = np.vstack([template_box(), self.box])
+            self.box = np.array([both.min(axis=0), both.max(axis=0)])
+
+        sizes = np.abs(self.stat.values[self.mask.values > 0])
+        # One extreme voxel must not wash out all the others.
+        self.top = float(min(sizes.max(), 2.5 * np.quantile(sizes, 0.995))) or 1.0
+        self.saturated = self.top < sizes.max()
+        if self.kind == "F":
+            self.colours = ScalarMappable(Normalize(0, self.top), "Reds")
+        else:
+            self.colours = ScalarMappable(Normalize(-self.top, self.top), "RdBu_r")
+
+    def panels(self, ax: Axes) -> dict[int, Axes]:
+        """Three views, at one scale, in the left part of the axes."""
+        ax.set_axis_off()
+        sizes = self.box[1] - self.box[0]
+        middle = self.box.mean(axis=0)
+        half_height = max(sizes[1:]) / 2
+        # A thin slab still needs room for its captions.
+        widths = np.array([max(sizes[view.right], sizes.max() / 3) for view in VIEWS.values()])
+        edges = np.concatenate([[0], np.cumsum(widths)]) / widths.sum() * _PANELS_WIDTH
+        panels = {}
+        for axis, (right, up, sides) in VIEWS.items():
+            width = edges[axis + 1] - edges[axis] - _PANEL_GAP
+            panel = ax.inset_axes((edges[axis], 0.08, width, 0.92))
+            panel.set(xlim=middle[right] + widths[axis] * np.array([-0.5, 0.5]), aspect="equal")
+            panel.set(ylim=(middle[up] - half_height, middle[up] + half_height))
+            panel.set_axis_off()
+            panel.set_autoscale_on(False)
+            for x, side, align in zip((0.02, 0.98), sides, ("left", "right"), strict=True):
+                panel.text(x, 0.98, side, ha=align, va="top", color=INK, transform=panel.transAxes)
+            panels[axis] = panel
+        return panels
+
+    def show(
+        self,
+        panel: Axes,
+        axis: int,
+        pixels: np.ndarray,
+        *,
+        cmap: str | Colormap | None = None,
+        vmin: float | None = None,
+        vmax: float | None = None,
+        alpha: float | None = None,
+    ) -> None:
+        """Draw a slice's pixels over the whole box."""
+        view = VIEWS[axis]
+        left, right = self.box[:, view.right]
+        bottom, top = self.box[:, view.up]
+        panel.imshow(
+            pixels,
+            cmap=cmap,
+            vmin=vmin,
+            vmax=vmax,
+            alpha=alpha,
+            origin="lower",
+            extent=(left, right, bottom, top),
+            interpolation="nearest",
+        )
+
+    def start_slice(self, panel: Axes, axis: int, position: float) -> np.ndarray:
+        """Draw the background and the caption, and return the pixels' places."""
+        places = plane(self.box, axis, position)
+        if self.in_mni:
+            anatomy = np.ma.masked_less(template().at(places, order=1), _DARKEST_TISSUE)
+            self.show(panel, axis, anatomy, cmap="gray", vmin=-0.1, vmax=1.1)
+        caption = f"{'xyz'[axis]} = {round(position)} mm".replace("-", "\N{MINUS SIGN}")
+        panel.text(0.5, -0.02, caption, ha="center", va="top", color=INK, transform=panel.transAxes)
+        return places
+
+    def colour_bar(self, ax: Axes, colours: ScalarMappable) -> None:
+        place = ax.inset_axes(_COLOUR_BAR)
+        bar = ax.figure.colorbar(colours, cax=place, extend="max" if self.saturated else "neither")
+        bar.ax.set_title(self.kind, fontstyle="italic")
+        bar.outline.set_visible(False)
+
+
+@lru_cache(maxsize=1)
+def scene_of(result: Outcome) -> Scene:
+    """Kept, because a report draws many pictures of one result in a row."""
+    return Scene(result)

@@ -1,0 +1,121 @@
+"""What the simulations measure. These typed dictionaries are saved as JSON just as they are."""
+
+from collections.abc import Sequence
+from typing import TypedDict, TypeVar, cast
+
+#: Adjacent voxels' correlations: a row per component of the noise, and a column per axis.
+Correlations = Sequence[Sequence[float]]
+
+
+class Settings(TypedDict, total=False):
+    """The arguments of a simulation, but for its seed."""
+
+    rho: Correlations
+    fwhm: float
+    df: int | None
+    neighborhood: str
+    sizes: Sequence[int]
+    n_peaks: int
+    n_fields: int
+    n_subjects: int
+    n_studies: int
+
+
+class Estimate(TypedDict):
+    """A mean over studies, and its standard error."""
+
+    mean: float
+    se: float
+
+
+class Curve(TypedDict):
+    """The share of null peaks below each nominal p-value, and its standard error."""
+
+    share: list[float]
+    se: list[float]
+
+
+class LawCurve(Curve, total=False):
+    """With Lin's measures if the covariance is known, or else the SD between studies."""
+
+    ratio: float
+    ratio_se: float
+    rmse: float
+    spread: list[float]
+
+
+class LawCurves(TypedDict):
+    """Peaks of whole fields, judged by each law."""
+
+    n_peaks: int
+    laws: dict[str, LawCurve]
+
+
+class FamilyWiseP(TypedDict):
+    p: float
+    se: float
+
+
+class FieldMaxima(TypedDict):
+    """Each method's p-value at the height that 5% of the fields' maxima exceed."""
+
+    threshold: float
+    n_fields: int
+    methods: dict[str, FamilyWiseP]
+
+
+class NullShares(TypedDict):
+    """Peaks of cohorts without an effect, judged by each method."""
+
+    n_peaks: int
+    methods: dict[str, Curve]
+
+
+class Detection(TypedDict):
+    fdr: Estimate
+    power: Estimate
+
+
+class Detections(TypedDict):
+    """How well each method finds planted effects."""
+
+    methods: dict[str, Detection]
+
+
+Measured = LawCurves | FieldMaxima | NullShares | Estimate | Detections
+
+
+class Record(TypedDict):
+    """Which simulation was run. The keys of what it measured follow these."""
+
+    part: str
+    title: str
+    settings: Settings
+
+
+class LawsRecord(Record, LawCurves):
+    """Of the parts table1, gaussian, partial, t, mixture and estimated."""
+
+
+class MaximaRecord(Record, FieldMaxima):
+    """Of the part maxima."""
+
+
+class NullRecord(Record, NullShares):
+    """Of the part null."""
+
+
+class FamilyWiseRecord(Record, Estimate):
+    """Of the part fwe."""
+
+
+class PlantedRecord(Record, Detections):
+    """Of the part planted."""
+
+
+Kind = TypeVar("Kind", bound=Record)
+
+
+def records_of(records: Sequence[Record], part: str, kind: type[Kind]) -> list[Kind]:
+    """The records of one part. ``kind`` tells the type checker what that part measures."""
+    return [cast(Kind, record) for record in records if record["part"] == part]

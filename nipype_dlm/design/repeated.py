@@ -182,7 +182,7 @@ def _without_own_means(
     model = LinearModel(matrix)
     if not model.can_estimate(weights):
         return None
-    # Any other weights on the participants describe groups of them, which become regressors.
+    # All other weights on the participants describe groups of them, which become regressors.
     estimators = model.estimators(weights)
     groups = (estimators @ people.indicators).T[people.of_image]
     design = np.hstack([design, groups])

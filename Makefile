@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 LOWEST := .venv-lowest
 
-.PHONY: demo test test-lowest test-browser test-slurm docs
+.PHONY: demo test test-quick coverage test-lowest test-browser test-slurm docs
 
 $(VENV)/installed: setup.cfg
 	$(PYTHON) -m venv $(VENV)
@@ -19,6 +19,12 @@ test: $(VENV)/installed
 	$(BIN)/mypy
 	$(BIN)/pytest -q -n 2
 
+test-quick: $(VENV)/installed
+	$(BIN)/pytest -q -n 2 -m "not slow and not browser and not slurm"
+
+coverage: $(VENV)/installed
+	$(BIN)/pytest -q -n 2 --cov --cov-report=term-missing:skip-covered
+
 $(LOWEST)/installed: setup.cfg
 	$(PYTHON) -m venv --clear $(LOWEST)
 	$(LOWEST)/bin/python tests/lowest_versions.py > $(LOWEST)/pins.txt
@@ -29,10 +35,10 @@ test-lowest: $(LOWEST)/installed
 	$(LOWEST)/bin/pytest -q -n 2
 
 test-browser: $(VENV)/installed
-	$(BIN)/pytest -q -m browser tests/test_browser.py
+	$(BIN)/pytest -q -m browser tests/report/test_browser.py
 
 docs: $(VENV)/installed
 	NIPYPE_NO_ET=1 $(BIN)/sphinx-build -q -W --keep-going docs docs/_build
 
 test-slurm: $(VENV)/installed
-	tests/with_slurm.sh $(abspath $(BIN))/pytest -q -m slurm tests/test_slurm.py
+	tests/with_slurm.sh $(abspath $(BIN))/pytest -q -m slurm tests/workflows/test_slurm.py

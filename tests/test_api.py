@@ -72,6 +72,7 @@ def test_height_threshold_conditions_the_law(study, baseline):
     np.testing.assert_allclose(peaks["p_peak"], law.sf(peaks["stat"]) / law.sf(2), rtol=0.035)
 
 
+@pytest.mark.slow
 def test_null_p_values_are_uniform_in_a_ragged_mask():
     shape, p = (40, 40, 40), []
     mask = nib.Nifti1Image((smooth_noise(1, shape, 1.5, 99)[0] > 0).astype(np.uint8), np.eye(4))

@@ -1,44 +1,31 @@
 import ast
+import re
+from collections import Counter
 from importlib.util import resolve_name
 from pathlib import Path
-
-import pytest
-from studies import DATA
 
 import nipype_dlm as dlm
 
 PACKAGE = Path(dlm.__file__).parent
+MODULES = sorted(set(PACKAGE.rglob("*.py")) - {PACKAGE / "__init__.py"})
 LAYERS = [
-    *(
-        "errors",
-        "threads",
-        "files",
-        "facts",
-        "spelling",
-        "options",
-        "fields",
-        "heights",
-        "inference",
-        "io",
-    ),
-    *(
-        "report",
-        "results",
-        "api",
-        "interfaces",
-        "workflows",
-        "demo",
-        "validation",
-        "cli",
-        "__main__",
-    ),
+    *("__version__", "errors", "threads", "files", "summary", "spelling", "options"),
+    *("domains", "design", "model", "noise", "heights", "inference", "classical", "io"),
+    *("steps", "pipeline", "report", "results", "keywords", "api", "interfaces", "workflows"),
+    *("demo", "validation", "cli", "__main__"),
 ]
-HEAVY = {"nipype", "nilearn", "nibabel", "matplotlib", "pandas"}
+# The lowest layer in which each slow import may appear.
+LOWEST_USE = {"nipype": "interfaces", "matplotlib": "report", "jinja2": "report"}
 
 
 def imports(path):
+    """Each imported name's dotted parts, less those that only a type checker imports."""
+    tree = ast.parse(path.read_text())
+    tree.body = [
+        n for n in tree.body if "TYPE_CHECKING" not in ast.dump(getattr(n, "test", n))[:30]
+    ]
     package = ".".join(path.relative_to(PACKAGE.parent).parts[:-1])
-    for node in ast.walk(ast.parse(path.read_text())):
+    for node in ast.walk(tree):
         if isinstance(node, ast.Import):
             yield from (alias.name.split(".") for alias in node.names)
         elif isinstance(node, ast.ImportFrom):
@@ -46,32 +33,23 @@ def imports(path):
             yield from ([*module.split("."), alias.name] for alias in node.names)
 
 
-@pytest.mark.parametrize(
-    "path", sorted(set(PACKAGE.rglob("*.py")) - {PACKAGE / "__init__.py"}), ids=lambda p: p.stem
-)
-def test_imports_point_one_way(path):
-    layer = path.relative_to(PACKAGE).parts[0].removesuffix(".py")
-    allowed = [*LAYERS[: LAYERS.index(layer) + 1], "__version__"]
-    for library, *rest in imports(path):
-        if library == "nipype_dlm":
-            assert rest[0] in allowed
-        else:
-            assert not any(part.startswith("_") for part in rest)
-        if layer in ("fields", "heights"):
-            assert library not in HEAVY
-        if library == "nipype":
-            assert "interfaces" in allowed
+def test_imports_point_one_way_and_name_nothing_private():
+    wrong = []
+    for path in MODULES:
+        layer = LAYERS.index(path.relative_to(PACKAGE).parts[0].removesuffix(".py"))
+        for library, *rest in imports(path):
+            needs = rest[0] if library == "nipype_dlm" else LOWEST_USE.get(library, "errors")
+            is_private = any(re.match(r"_[^_]", part) for part in rest)
+            if is_private or LAYERS.index(needs) > max(layer, 1):
+                wrong.append((path.name, library, *rest))
+    assert wrong == []
 
 
-def test_results_of_format_version_1_still_open():
-    results = dlm.load_results(DATA / "format-1")
-    result = results["age"]
-    assert list(results) == ["mean", "age"]
-    assert result.summary["format_version"] == 1
-    assert len(result.peaks) == result.summary["counts"]["n_peaks"]
-    assert len(results["mean"].clusters) == results["mean"].summary["clusters"]["n_clusters"]
-    saved = dlm.NeighborhoodCovariance.load(DATA / "format-1" / "covariance.json")
-    assert saved.rho.tolist() == pytest.approx(result.summary["covariance"]["rho"])
-    results.save("again")
-    for name in ("contrast-age_peaks.tsv", "contrast-mean_clusters.tsv", "design.tsv"):
-        assert Path("again", name).read_bytes() == (DATA / "format-1" / name).read_bytes()
+def test_no_two_modules_are_called_almost_the_same():
+    names = [path.stem.removesuffix("s") for path in MODULES if path.stem != "__init__"]
+    assert [name for name, count in Counter(names).items() if count > 1] == []
+
+
+def test_the_statistics_know_no_voxels():
+    for path in [*PACKAGE.glob("model/*.py"), *PACKAGE.glob("inference/*.py")]:
+        assert not [parts for parts in imports(path) if "lattice" in parts], path.name

@@ -6,6 +6,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import pytest
 from studies import REPOSITORY
 
 import nipype_dlm as dlm
@@ -15,6 +16,7 @@ from nipype_dlm.workflows import init_second_level_wf
 DOCS = REPOSITORY / "docs"
 
 
+@pytest.mark.slow
 def test_the_examples_run():
     environment = {**os.environ, "MPLBACKEND": "agg"}
     environment["PATH"] = f"{Path(sys.executable).parent}{os.pathsep}{environment['PATH']}"

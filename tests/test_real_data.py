@@ -9,6 +9,8 @@ from nilearn.glm.second_level import SecondLevelModel
 import nipype_dlm as dlm
 from nipype_dlm.domains.neighborhoods import neighbor_offsets
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.mark.parametrize(
     ("mask", "counts", "top", "voxel", "p", "exact", "interior"),
@@ -26,7 +28,7 @@ def test_reference_table(wager, cli, mask, counts, top, voxel, p, exact, interio
     assert peaks.loc[0, ["i", "j", "k"]].tolist() == voxel
     # The reference is good to 4%; a precise law keeps our own error out of that allowance.
     offsets = neighbor_offsets("full", 3)
-    own = offsets[result.space.mask[tuple((offsets + voxel).T)]]
+    own = offsets[(result.mask_img.get_fdata() > 0)[tuple((offsets + voxel).T)]]
     precise = dlm.mcdlm(result.covariance, 29, own, rtol=0.0015).sf(peaks.loc[0, "stat"])
     assert precise == pytest.approx(p, rel=0.04)
     assert peaks.loc[0, "p_peak"] == pytest.approx(precise, abs=3.5 * peaks.loc[0, "p_peak_se"])

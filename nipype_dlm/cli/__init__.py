@@ -8,13 +8,13 @@ from collections.abc import Sequence
 
 from ..errors import InputError
 from ..spelling import errors_respelled, spellings_of
-from .parser import build_parser
+from .parser import parse
 
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the command, and return its exit status: 0, or 2 for bad input."""
     words = list(sys.argv[1:] if argv is None else argv)
-    arguments = vars(build_parser().parse_args(words))
+    arguments = vars(parse(words))
     if isinstance(sys.stdout, io.TextIOWrapper):
         # A name that the terminal cannot show must not crash a finished run.
         sys.stdout.reconfigure(errors="backslashreplace")

@@ -3,7 +3,6 @@
 import sys
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
 
 from nipype import Workflow
 
@@ -27,10 +26,8 @@ from ..options import Options
 from ..steps import Products
 from ..workflows import init_second_level_wf, init_stat_map_wf
 from .engine import Engine
+from .parser import Arguments
 from .printing import print_results
-
-#: What argparse made of the command line.
-Arguments = dict[str, Any]
 
 
 def run(arguments: Arguments, command: str) -> None:
@@ -105,7 +102,8 @@ def run_demo(arguments: Arguments, command: str) -> None:
 def validate(arguments: Arguments, command: str) -> None:
     from ..validation import init_validation_wf
 
-    engine, out = Engine.take_from(arguments), Path(arguments["out"])
+    engine = Engine.take_from(arguments)
+    out = Path(arguments["out"])
     if list(out.glob("contrast-*")):
         raise InputError(f"{out} holds the results of an analysis. Choose another --out.")
     check_destination(out, ["validation.md", "validation.json"], [])
@@ -118,7 +116,8 @@ def validate(arguments: Arguments, command: str) -> None:
 
 
 def build_lookup(arguments: Arguments, command: str) -> None:
-    out, rtol = Path(arguments["out"]), Options.among(arguments).rtol
+    out = Path(arguments["out"])
+    rtol = Options.among(arguments).rtol
     check_writable(out)
     table = build_table(rtol)
     out.mkdir(parents=True, exist_ok=True)

@@ -10,12 +10,12 @@ import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
-from typing import Any
 
-from nipype import Workflow
+from nipype import Node, Workflow
 
 from ..errors import AnalysisWarning, InputError
 from ..threads import default_threads
+from .parser import Arguments
 from .schedulers import LOCAL_PLUGINS, check_plugin, only_submits
 
 _OUR_ERROR = re.compile(r"nipype_dlm\.errors\.InputError: (.+)")
@@ -27,13 +27,14 @@ class Engine:
 
     work_dir: str | None
     plugin: str
-    plugin_args: dict[str, Any]
+    plugin_args: dict[str, object]
     n_procs: int
 
     @classmethod
-    def take_from(cls, arguments: dict[str, Any]) -> "Engine":
+    def take_from(cls, arguments: Arguments) -> "Engine":
         """Remove the engine's arguments from the parsed ones, and check them."""
-        work_dir, plugin = arguments.pop("work_dir"), arguments.pop("plugin")
+        work_dir = arguments.pop("work_dir")
+        plugin = arguments.pop("plugin")
         check_plugin(plugin, arguments["plugin_args"])
         if plugin not in LOCAL_PLUGINS and work_dir is None:
             raise InputError(f"--plugin {plugin} needs a --work-dir that all machines can see.")
@@ -104,7 +105,7 @@ class Engine:
 class _Progress:
     """Prints each step as it finishes."""
 
-    def __call__(self, node: Any, status: str) -> None:
+    def __call__(self, node: Node, status: str) -> None:
         if status == "end" and not node.name.startswith("_"):
             step = f"{node.name.replace('_', ' ')} {getattr(node.inputs, 'case', '')}".strip()
             print(f"  done: {step}", file=sys.stderr, flush=True)

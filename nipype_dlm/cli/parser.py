@@ -1,7 +1,7 @@
 """The command's arguments. Nothing heavy is imported here, so that --help is instant."""
 
 import json
-from argparse import SUPPRESS, ArgumentParser, ArgumentTypeError
+from argparse import SUPPRESS, ArgumentParser, ArgumentTypeError, Namespace
 from collections.abc import Collection
 from itertools import pairwise
 from os.path import expanduser
@@ -10,30 +10,29 @@ from typing import Any
 from .. import __version__
 from ..options import DEFAULTS, ONLY_FOR_IMAGES, RULES
 
+#: What argparse made of the command line, by name.
+Arguments = dict[str, Any]
 
-class _Parser(ArgumentParser):
-    def parse_args(self, args: Any = None, namespace: Any = None) -> Any:
-        arguments, extra = self.parse_known_args(args, namespace)
-        mask = getattr(arguments, "mask", None)
-        words = list(args or ())
-        # The shell turns --mask sub-*_mask.nii into one value and many strays.
-        if extra and mask and _follows(extra[0], mask, words) and not extra[0].startswith("-"):
-            self.error(
-                f"--mask takes one group mask, but {1 + len(extra)} files follow it. Combine the "
-                "subjects' masks into one (nilearn.masking.intersect_masks), or leave --mask out "
-                "to use the voxels where every image has data."
-            )
-        if extra:
-            self.error(f"unrecognized arguments: {' '.join(extra)}")
+
+def parse(words: list[str]) -> Namespace:
+    """The command line's arguments. Exits with status 2 if they make no sense."""
+    parser = build_parser()
+    arguments, strays = parser.parse_known_args(words)
+    if not strays:
         return arguments
-
-
-def _follows(word: str, earlier: str, words: list[str]) -> bool:
-    return (earlier, word) in pairwise(words)
+    # The shell turns --mask sub-*_mask.nii into one value and many strays.
+    follows_mask = (getattr(arguments, "mask", None), strays[0]) in pairwise(words)
+    if follows_mask and not strays[0].startswith("-"):
+        parser.error(
+            f"--mask takes one group mask, but {1 + len(strays)} files follow it. Combine the "
+            "subjects' masks into one (nilearn.masking.intersect_masks), or leave --mask out "
+            "to use the voxels where every image has data."
+        )
+    parser.error(f"unrecognized arguments: {' '.join(strays)}")
 
 
 def build_parser() -> ArgumentParser:
-    parser = _Parser(
+    parser = ArgumentParser(
         prog="nipype-dlm", description="Valid p-values for the peaks of group fMRI maps."
     )
     parser.add_argument("--version", action="version", version=f"%(prog)s {__version__}")
@@ -116,16 +115,19 @@ def _add_options(parser: ArgumentParser, skip: Collection[str]) -> None:
     for name, rule in RULES.items():
         if name in skip:
             continue
-        settings: dict[str, Any] = {"action": "store_true", "help": rule.help}
-        if rule.kind is not bool:
-            default = "" if DEFAULTS[name] is None else f" (default: {DEFAULTS[name]})"
-            settings = {
-                "type": str if rule.kind is object else rule.kind,
-                "choices": rule.choices or None,
-                "metavar": rule.metavar,
-                "help": rule.help + default,
-            }
-        group.add_argument(f"--{name.replace('_', '-')}", default=SUPPRESS, **settings)
+        flag = f"--{name.replace('_', '-')}"
+        if rule.kind is bool:
+            group.add_argument(flag, action="store_true", default=SUPPRESS, help=rule.help)
+            continue
+        default = "" if DEFAULTS[name] is None else f" (default: {DEFAULTS[name]})"
+        group.add_argument(
+            flag,
+            type=str if rule.kind is object else rule.kind,
+            choices=rule.choices or None,
+            metavar=rule.metavar,
+            default=SUPPRESS,
+            help=rule.help + default,
+        )
 
 
 def _add_engine(parser: ArgumentParser) -> None:
@@ -147,7 +149,7 @@ def _pair(text: str) -> tuple[str, str]:
     return key, value
 
 
-def _json_object(text: str) -> dict[str, Any]:
+def _json_object(text: str) -> dict[str, object]:
     try:
         return {**json.loads(text)}
     except (ValueError, TypeError):

@@ -5,21 +5,22 @@ import os
 from collections.abc import Mapping
 from functools import cache
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import pandas as pd
+from nibabel.spatialimages import SpatialImage
 
+from ..design.image_names import split_frame
 from ..errors import InputError
 from ..files import file_digest
 from ..io.design_files import sibling_files
 from ..io.image_set import resolve
-from ..io.paths import companions, split_frame
+from ..io.paths import companions
 from ..io.statistic_info import df_files
 from ..noise.covariance import NeighborhoodCovariance
 
 
-def digest(value: Any, hash_method: str | None = None) -> str:
+def digest(value: object, hash_method: str | None = None) -> str:
     """A value's hash. With Nipype's "content" or "timestamp", a path stands for its files too."""
     return _digest(repr(_fingerprint(value, hash_method)).encode())
 
@@ -35,7 +36,7 @@ def source_digest() -> str:
     return _digest(b"".join(path.read_bytes() for path in files if path.is_file()))
 
 
-def _fingerprint(value: Any, hash_method: str | None) -> Any:
+def _fingerprint(value: object, hash_method: str | None) -> object:
     if isinstance(value, Mapping):
         return [(key, _fingerprint(item, hash_method)) for key, item in value.items()]
     if isinstance(value, list | tuple):
@@ -44,7 +45,7 @@ def _fingerprint(value: Any, hash_method: str | None) -> Any:
         return value.to_csv(), repr(list(value.dtypes))
     if isinstance(value, NeighborhoodCovariance):
         return value.to_dict()
-    if hasattr(value, "dataobj"):
+    if isinstance(value, SpatialImage):
         header = getattr(value.header, "binaryblock", str(value.header))
         parts = [np.asarray(value.dataobj), value.affine, header, value.get_filename()]
         return _fingerprint(parts, None)

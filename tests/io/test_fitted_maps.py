@@ -24,6 +24,7 @@ def t_map(baseline):
 
 
 @pytest.mark.parametrize(("contrast", "kind"), [("patient - control", "t"), ("age; mean", "F")])
+@pytest.mark.slow
 def test_a_runs_own_map_and_residuals_give_its_table(study, cli, contrast, kind):
     arguments = ["--design", study.table_path, "--contrast", f"c={contrast}", "--save-residuals"]
     run = cli("run", *study.paths, "--mask", study.mask_path, *arguments)["c"]
@@ -52,6 +53,7 @@ def test_spm_outputs(study, baseline, t_map, cli, refused):
 
 @pytest.mark.parametrize("source", ["dof", "tdof_t1.nii.gz"])
 @pytest.mark.parametrize("name", ["tstat1.nii.gz", "zstat1.nii.gz"])
+@pytest.mark.slow
 def test_fsl_outputs(study, baseline, t_map, cli, source, name):
     stat = study.save(t_map if name[0] == "t" else baseline.z_img.get_fdata(), f"stats/{name}")
     residuals = study.save(study.residuals() * study.mask[..., None], "stats/res4d.nii.gz")
@@ -65,6 +67,7 @@ def test_fsl_outputs(study, baseline, t_map, cli, source, name):
 
 
 @pytest.mark.filterwarnings("ignore")
+@pytest.mark.slow
 def test_nilearn_outputs(study, baseline):
     model = SecondLevelModel(mask_img=study.mask_path, minimize_memory=False)
     model.fit(study.paths, design_matrix=pd.DataFrame({"intercept": np.ones(12)}))
@@ -76,6 +79,7 @@ def test_nilearn_outputs(study, baseline):
     assert_same_peaks(result.peaks, baseline.peaks, rtol=1e-3)
 
 
+@pytest.mark.slow
 def test_a_gaussian_map_with_an_fwhm(study, baseline, cli):
     path = study.save(baseline.z_img.get_fdata(), "map.nii")
     result = only(cli("map", path, "--stat", "z", "--fwhm", 6, 6, 9, "--boundary", "interior"))
@@ -130,6 +134,7 @@ def test_z_maps_are_known_by_their_usual_names(study, baseline, name):
 
 
 @pytest.mark.parametrize("contrast", ["mean", "age; mean"])
+@pytest.mark.slow
 def test_the_thresholds_of_a_z_map_are_z_values(study, cli, contrast):
     fit = dlm.peak_inference(
         study.paths, study.mask_path, study.table_path, f"c={contrast}", save_residuals=True
@@ -156,6 +161,7 @@ def test_the_thresholds_of_a_z_map_are_z_values(study, cli, contrast):
         assert "formed at z = 3.10, that is" in report.methods_text(result)
 
 
+@pytest.mark.slow
 def test_a_models_smoothing_is_in_the_methods(study):
     design = pd.DataFrame({"intercept": np.ones(12)})
     model = SecondLevelModel(mask_img=study.mask_path, smoothing_fwhm=6)

@@ -31,6 +31,7 @@ FORMS = {
 
 
 @pytest.mark.parametrize("form", FORMS)
+@pytest.mark.slow
 def test_image_forms(study, baseline, cli, form):
     make, saved, named = FORMS[form]
     for index in range(12):
@@ -39,6 +40,7 @@ def test_image_forms(study, baseline, cli, form):
     assert_same_peaks(result.peaks, baseline.peaks)
 
 
+@pytest.mark.slow
 def test_stacks_globs_and_lists(study, baseline, cli):
     stack = study.save(study.data, "stack.nii.gz")
     names = [Path(path).name for path in study.paths]
@@ -148,6 +150,7 @@ def test_bad_images_are_refused_by_name(study, refused, kind, cause):
     assert cause in message
 
 
+@pytest.mark.slow
 def test_errors_inside_a_parallel_node_are_clean_too(study, refused):
     path = write_bad_image("nan", study)
     assert "bad.nii is all NaN" in refused("run", *study.paths, path, "--plugin", "MultiProc")
@@ -199,6 +202,7 @@ def test_a_fitlins_folder(study, baseline, cli, refused):
 
 
 @pytest.mark.filterwarnings("ignore")
+@pytest.mark.slow
 def test_a_folder_that_nilearn_wrote(study):
     effects = []
     design = pd.DataFrame(

@@ -57,6 +57,7 @@ def test_masks_with_other_values(study, baseline, inside, outside):
 
 
 @pytest.mark.parametrize("name", ["gm", "brain"])
+@pytest.mark.slow
 def test_templates_are_nilearns(name):
     affine = nib.affines.from_matvec(6.0 * np.eye(3), [-90, -126, -72])
     stack = nib.Nifti1Image(np.moveaxis(smooth_noise(6, (31, 37, 31), 0.7), 0, -1), affine)

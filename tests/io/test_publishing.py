@@ -15,6 +15,7 @@ def contents(folder):
     return {path.name: path.read_bytes() for path in Path(folder).iterdir() if path.is_file()}
 
 
+@pytest.mark.slow
 def test_the_files_of_the_contract(baseline):
     names = {path.name for path in baseline.save("out")}
     endings = ["peaks.tsv", "peaks.json", "summary.json"]
@@ -43,6 +44,7 @@ def test_another_contrast_of_the_same_model_stays(study):
 
 
 @pytest.mark.parametrize("what", ["mask", "formula", "smooth", "images"])
+@pytest.mark.slow
 def test_results_of_another_analysis_are_moved_whole(study, what):
     other = {
         "mask": study.mask_path,
@@ -64,6 +66,7 @@ def test_results_of_another_analysis_are_moved_whole(study, what):
     assert list(dlm.load_results("out/earlier-2")) == ["age"]
 
 
+@pytest.mark.slow
 def test_reports_describe_what_is_beside_them(study, monkeypatch):
     def render(results):
         return " ".join(f"{result.label}@{result.options['alpha']}" for result in results)
@@ -81,6 +84,7 @@ def test_reports_describe_what_is_beside_them(study, monkeypatch):
     assert not any(path.exists() for path in reports())
 
 
+@pytest.mark.slow
 def test_the_command_says_what_became_of_earlier_results(study, cli, capsys):
     analyse(study, "mean", design=study.table_path).save("out")
     words = ["run", *study.paths, "--rtol", 0.2]
@@ -90,6 +94,7 @@ def test_the_command_says_what_became_of_earlier_results(study, cli, capsys):
     assert capsys.readouterr().err.count("(mean, age) were moved to out/earlier-1") == 1
 
 
+@pytest.mark.slow
 def test_a_tilde_is_the_home_folder(baseline, tmp_path, monkeypatch):
     monkeypatch.setenv("HOME", str(tmp_path / "home"))
     baseline.save("~/saved")
@@ -100,6 +105,7 @@ def test_a_tilde_is_the_home_folder(baseline, tmp_path, monkeypatch):
     np.testing.assert_allclose(noise.rho, baseline.covariance.rho)
 
 
+@pytest.mark.slow
 def test_inputs_and_unrelated_files_are_never_overwritten(study, baseline, capsys):
     before = contents(study.folder)
     assert main(["run", *study.paths, "--out", "study"]) == 2
@@ -158,6 +164,7 @@ def test_a_kill_at_any_step_leaves_one_whole_set(monkeypatch, survived, prefix):
     assert moved == ([sets["old"]] if prefix else [])
 
 
+@pytest.mark.slow
 def test_loading_and_saving_in_place_loses_nothing(study):
     dlm.peak_inference(study.paths, save_residuals=True, no_report=True, rtol=0.2).save("out")
     before = contents("out")

@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import AbstractContextManager
 from functools import cache
-from typing import Any, TypeVar
+from typing import TypeVar
 
 from threadpoolctl import ThreadpoolController
 
@@ -19,8 +19,11 @@ _MOST_DEFAULT_THREADS = 4
 
 def default_threads() -> int:
     """The number of threads used when none is asked for."""
-    usable = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    return min(usable or 1, _MOST_DEFAULT_THREADS)
+    usable = os.cpu_count() or 1
+    if hasattr(os, "sched_getaffinity"):
+        # On a cluster, a job is given only some of the node's cores.
+        usable = len(os.sched_getaffinity(0))
+    return min(usable, _MOST_DEFAULT_THREADS)
 
 
 @cache
@@ -28,7 +31,7 @@ def _controller() -> ThreadpoolController:
     return ThreadpoolController()
 
 
-def serial_blas() -> AbstractContextManager[Any]:
+def serial_blas() -> AbstractContextManager[object]:
     """Hold BLAS to one thread: its rounding depends on how it splits a sum."""
     return _controller().limit(limits=1, user_api="blas")
 

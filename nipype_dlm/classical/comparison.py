@@ -37,14 +37,14 @@ def add_comparison(
             continue
         p = probability(peak_tails(method, peaks, options).log_p)
         q = benjamini_hochberg(p)
-        columns |= {method_column("p", method): p, method_column("q", method): q}
+        columns[method_column("p", method)] = p
+        columns[method_column("q", method)] = q
         counts[method] = {
             "n_uncorrected": int((p <= alpha).sum()),
             "n_fdr": int((q <= alpha).sum()),
         }
-    family_wise = _family_wise(
-        peaks.heights, stat_map, smoothness, len(signs_of(stat_map, options))
-    )
+    sides = len(signs_of(stat_map, options))
+    family_wise = _family_wise(peaks.heights, stat_map, smoothness, sides)
     comparison: ComparisonRecord = {
         "methods": counts,
         "n_fwe": {name: int((p <= alpha).sum()) for name, p in family_wise.items()},
@@ -58,8 +58,10 @@ def _family_wise(
 ) -> dict[str, np.ndarray]:
     mask = as_lattice(stat_map.domain, "--compare").box
     statistic = stat_map.statistic
+    field = RandomField(statistic, resel_counts(mask, smoothness.fwhm), sides)
 
     def bound(log_count: np.ndarray) -> np.ndarray:
+        # The expected number of events bounds the probability of any.
         return probability(np.minimum(log_count + np.log(sides), 0))
 
     def worsley(averaged: bool) -> np.ndarray:
@@ -67,9 +69,7 @@ def _family_wise(
 
     return {
         "bonferroni": bound(statistic.logsf(heights) + np.log(mask.sum())),
-        "rft": RandomField(statistic, resel_counts(mask, smoothness.fwhm), sides).p_fwe_peak(
-            heights
-        ),
+        "rft": field.p_fwe_peak(heights),
         "worsley": worsley(averaged=True),
         "worsley_voxelwise": worsley(averaged=False),
     }

@@ -26,7 +26,9 @@ def block_offsets(ndim: int) -> np.ndarray:
 
 def block_index(offsets: np.ndarray) -> np.ndarray:
     """The positions of offsets in :func:`block_offsets`."""
-    return (offsets + 1) @ 3 ** np.arange(offsets.shape[1])[::-1]
+    # An offset plus 1 gives the digits of its position in base 3.
+    place_values = 3 ** np.arange(offsets.shape[1])[::-1]
+    return (offsets + 1) @ place_values
 
 
 def neighbor_offsets(neighborhood: Neighborhood, ndim: int) -> np.ndarray:
@@ -46,25 +48,33 @@ def neighbor_offsets(neighborhood: Neighborhood, ndim: int) -> np.ndarray:
             )
         reach = np.abs(block).sum(axis=1)
         return block[(reach > 0) & (reach <= _REACH[ndim][str(neighborhood)])]
-    offsets = np.asarray(neighborhood)
+    offsets = _checked_offsets(neighborhood, ndim)
+    return block[np.unique(block_index(offsets))]
+
+
+def _checked_offsets(given: ArrayLike, ndim: int) -> np.ndarray:
+    offsets = np.asarray(given)
     if offsets.size == 0 or (ndim == 1 and offsets.ndim == 1):
         offsets = offsets.reshape(-1, ndim)
     if offsets.ndim != 2 or offsets.shape[1] != ndim or not np.isin(offsets, (-1, 0, 1)).all():
         raise InputError(f"Give the offsets as rows of {ndim} numbers, each -1, 0 or 1.")
     if not offsets.any(axis=1).all():
         raise InputError("A voxel is not its own neighbour: leave out the offset of zeros.")
-    return block[np.unique(block_index(offsets.astype(int)))]
+    return offsets.astype(int)
 
 
 def connectivity_offsets(connectivity: int, ndim: int) -> np.ndarray:
     """What is left of 6-, 18- or 26-connectivity in ``ndim`` dimensions."""
     offsets = neighbor_offsets("full", ndim)
-    return offsets[np.abs(offsets).sum(axis=1) <= _REACH[3][str(connectivity)]]
+    reach = np.abs(offsets).sum(axis=1)
+    return offsets[reach <= _REACH[3][str(connectivity)]]
 
 
 def flat_steps(offsets: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
     """How far each offset moves an index into a flattened C-ordered array."""
-    return offsets @ np.cumprod((1, *shape[:0:-1]))[::-1]
+    # An axis's stride is the product of the sizes of the axes after it.
+    strides = np.cumprod((1, *reversed(shape[1:])))[::-1]
+    return offsets @ strides
 
 
 def full_pattern(offsets: np.ndarray) -> int:
@@ -96,5 +106,6 @@ def unmask(values: np.ndarray, mask: np.ndarray) -> np.ndarray:
 
 
 def _used_indices(mask: np.ndarray) -> list[np.ndarray]:
+    """Per axis, the indices at which the mask has a voxel."""
     every_axis = set(range(mask.ndim))
     return [np.flatnonzero(mask.any(axis=tuple(every_axis - {axis}))) for axis in range(mask.ndim)]

@@ -10,6 +10,9 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 _MOST_BYTES_IN_MEMORY = 160 * 2**20
+# A block should fit in the processor's cache, yet be wide enough to be worth a read from disk.
+_VALUES_PER_BLOCK = 2**17
+_LEAST_BLOCK_WIDTH = 2048
 
 
 class Stack:
@@ -22,12 +25,14 @@ class Stack:
 
     def __init__(self, array: np.ndarray) -> None:
         self._array = array
-        self.shape, self.dtype = array.shape, array.dtype
+        self.shape = array.shape
+        self.dtype = array.dtype
 
     @staticmethod
     def empty(shape: tuple[int, int], dtype: DTypeLike) -> "Stack":
         """A stack to fill: in memory if small, in a temporary file otherwise."""
-        if shape[0] * shape[1] * np.dtype(dtype).itemsize <= _MOST_BYTES_IN_MEMORY:
+        n_bytes = shape[0] * shape[1] * np.dtype(dtype).itemsize
+        if n_bytes <= _MOST_BYTES_IN_MEMORY:
             return Stack(np.empty(shape, dtype))
         return FileStack(tempfile.TemporaryFile(buffering=0), shape, dtype)
 
@@ -51,7 +56,8 @@ class Stack:
 
     def slices(self) -> list[slice]:
         """Ranges of columns whose blocks are small enough to work on."""
-        width, total = max(2048, 2**17 // len(self)), self.shape[1]
+        width = max(_LEAST_BLOCK_WIDTH, _VALUES_PER_BLOCK // len(self))
+        total = self.shape[1]
         return [slice(start, min(start + width, total)) for start in range(0, total, width)]
 
     def select(self, keep: np.ndarray) -> "Stack":
@@ -73,8 +79,12 @@ class FileStack(Stack):
     def __init__(
         self, file: IO[bytes], shape: tuple[int, int], dtype: DTypeLike, offset: int = 0
     ) -> None:
-        self._file, self._offset, self._lock = file, offset, threading.Lock()
-        self.shape, self.dtype = shape, np.dtype(dtype)
+        self._file = file
+        self._offset = offset
+        # Threads share the file's position.
+        self._lock = threading.Lock()
+        self.shape = shape
+        self.dtype = np.dtype(dtype)
 
     def row(self, index: int) -> np.ndarray:
         return self._read(index, slice(0, self.shape[1]))
@@ -86,8 +96,10 @@ class FileStack(Stack):
         data = np.ascontiguousarray(values, self.dtype).data.cast("B")
         with self._lock:
             self._seek(index, start)
+            # An unbuffered file may take only a part at a time.
             while data:
-                data = data[self._file.write(data) :]
+                n_written = self._file.write(data)
+                data = data[n_written:]
 
     def set_block(self, columns: slice, values: np.ndarray) -> None:
         for index, row in enumerate(values):
@@ -97,12 +109,15 @@ class FileStack(Stack):
         count = columns.stop - columns.start
         with self._lock:
             self._seek(index, columns.start)
-            return np.frombuffer(self._file.read(count * self.dtype.itemsize), self.dtype, count)
+            data = self._file.read(count * self.dtype.itemsize)
+        return np.frombuffer(data, self.dtype, count)
 
     def _seek(self, index: int, column: int) -> None:
-        self._file.seek(self._offset + (index * self.shape[1] + column) * self.dtype.itemsize)
+        n_values_before = index * self.shape[1] + column
+        self._file.seek(self._offset + n_values_before * self.dtype.itemsize)
 
     def __reduce__(self) -> tuple[type[Stack], tuple[np.ndarray]]:
+        # An open file cannot be pickled, so the values travel instead.
         return Stack, (self.block(slice(0, self.shape[1])),)
 
     def __del__(self) -> None:
@@ -110,13 +125,18 @@ class FileStack(Stack):
 
 
 class _Selection(Stack):
+    """Some columns of another stack, in their order."""
+
     def __init__(self, parent: Stack, columns: np.ndarray) -> None:
-        self._parent, self._columns = parent, columns
-        self.shape, self.dtype = (len(parent), len(columns)), parent.dtype
+        self._parent = parent
+        self._columns = columns
+        self.shape = (len(parent), len(columns))
+        self.dtype = parent.dtype
 
     def row(self, index: int) -> np.ndarray:
         return self._parent.row(index)[self._columns]
 
     def block(self, columns: slice) -> np.ndarray:
         wanted = self._columns[columns]
-        return self._parent.block(slice(wanted[0], wanted[-1] + 1))[:, wanted - wanted[0]]
+        covering = self._parent.block(slice(wanted[0], wanted[-1] + 1))
+        return covering[:, wanted - wanted[0]]

@@ -17,11 +17,15 @@ def axis_factor(rho: ArrayLike, z: np.ndarray, n_neighbors: ArrayLike) -> np.nda
 
     With two, this is the papers' Q: a bivariate normal probability, whose correlation is -rho^2.
     """
-    rho, n = np.asarray(rho), np.asarray(n_neighbors)
+    rho = np.asarray(rho)
+    count = np.asarray(n_neighbors)
+    # h z of eq. 6, where h = sqrt((1 - rho) / (1 + rho)) and rho is the adjacent correlation.
     scaled = np.sqrt((1 - rho) / (1 + rho)) * z
     one = special.ndtr(scaled)
+    # Owen's T function gives the integral in eq. 6 in closed form.
     both = one - 2 * special.owens_t(scaled, np.sqrt((1 + rho**2) / (1 - rho**2)))
-    return np.where(n == 2, np.maximum(both, 0), np.where(n == 1, one, 1.0))
+    at_most_one = np.where(count == 1, one, 1.0)
+    return np.where(count == 2, np.maximum(both, 0), at_most_one)
 
 
 def adlm(rho_per_axis: ArrayLike, neighbors: ArrayLike = 2) -> PeakHeightLaw:
@@ -36,6 +40,16 @@ def adlm(rho_per_axis: ArrayLike, neighbors: ArrayLike = 2) -> PeakHeightLaw:
     neighbors
         How many neighbours (0, 1 or 2) the voxel has along each axis.
 
+    Returns
+    -------
+    PeakHeightLaw
+        For heights on the scale of z.
+
+    Raises
+    ------
+    InputError
+        If a correlation or a count is out of range, or their numbers do not match.
+
     Examples
     --------
     >>> round(1 / adlm([0, 0, 0]).peak_rate, 6)
@@ -49,4 +63,5 @@ def adlm(rho_per_axis: ArrayLike, neighbors: ArrayLike = 2) -> PeakHeightLaw:
 
 
 def _profile(rho: np.ndarray, counts: np.ndarray, z: np.ndarray) -> np.ndarray:
+    # Eq. 5: given the centre, the axes are independent, so their factors multiply.
     return axis_factor(rho, z[..., None], counts).prod(axis=-1)

@@ -7,6 +7,8 @@ from ..model.statistic import Df, Statistic
 from ..noise.covariance import NeighborhoodCovariance
 from ..noise.kernels import symmetric_root
 
+_DRAWS_AT_ONCE = 4096
+
 
 def algorithm1(
     cov: NeighborhoodCovariance,
@@ -20,7 +22,8 @@ def algorithm1(
     The degrees of freedom must be whole. Each voxel of a t or F field has its own denominator.
     """
     degrees = [int(value) for value in Statistic.from_df(df).df]
-    voxels = [len(cov.matrix) // 2, *block_index(neighbor_offsets(neighborhood, cov.ndim))]
+    centre = len(cov.matrix) // 2
+    voxels = [centre, *block_index(neighbor_offsets(neighborhood, cov.ndim))]
     root = symmetric_root(cov.matrix[np.ix_(voxels, voxels)])
     rng = np.random.default_rng(seed)
 
@@ -28,12 +31,16 @@ def algorithm1(
         return root @ rng.standard_normal((len(voxels), n))
 
     heights = []
-    for start in range(0, n_draws, 4096):
-        n = min(4096, n_draws - start)
+    for start in range(0, n_draws, _DRAWS_AT_ONCE):
+        n = min(_DRAWS_AT_ONCE, n_draws - start)
+        # For each of the degrees of freedom d, a chi-square field over d.
         squares = [sum(gaussian(n) ** 2 for _ in range(d)) / d for d in degrees]
         if len(squares) == 2:
             values = np.asarray(squares[0] / squares[1])
+        elif len(squares) == 1:
+            values = gaussian(n) / np.sqrt(squares[0])
         else:
-            values = gaussian(n) / (np.sqrt(squares[0]) if squares else 1)
-        heights.append(values[0, (values[0] > values[1:]).all(axis=0)])
+            values = gaussian(n)
+        is_peak = (values[0] > values[1:]).all(axis=0)
+        heights.append(values[0, is_peak])
     return np.concatenate(heights)

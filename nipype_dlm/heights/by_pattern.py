@@ -7,8 +7,12 @@ import numpy as np
 from ..model.statistic import Statistic
 from ..noise.vicinity import Vicinity
 from ..threads import serial_blas
-from .mcdlm import MARGIN, MAX_DRAWS, ThresholdBins, relative_error
-from .sampler import N_BATCHES, ROUND_SIZE, ThresholdSampler
+from .histograms import N_BATCHES, ThresholdBins, relative_error
+from .mcdlm import MARGIN, MAX_DRAWS
+from .sampler import ROUND_SIZE, ThresholdSampler
+
+# Bounds the memory that the kernels take.
+_PEAKS_AT_ONCE = 1024
 
 
 @dataclass(frozen=True)
@@ -37,22 +41,27 @@ def tails_by_pattern(
     if len(heights) == 0:
         return PeakTails(np.empty(0), np.empty(0))
     bins = ThresholdBins(statistic)
-    log_tails, log_base = statistic.logsf(heights), statistic.logsf([above])
+    log_tails = statistic.logsf(heights)
+    log_base = statistic.logsf([above])
+    base_kernel = bins.kernels(log_base)[:, 0]
     distinct, group = np.unique(patterns, return_inverse=True)
-    members = np.split(np.argsort(group, kind="stable"), np.cumsum(np.bincount(group))[:-1])
+    members = _members_of(group)
+    # Per batch, sums proportional to P(peak | height > u): at each peak's height, and at `above`.
     numerators = np.zeros((N_BATCHES, len(heights)))
     denominators = np.zeros((N_BATCHES, len(distinct)))
-    base_kernel, errors = bins.kernels(log_base)[:, 0], np.zeros(len(heights))
+    errors = np.zeros(len(heights))
+    most_rounds = max(1, max_draws // ROUND_SIZE)
     waiting = np.arange(len(distinct))
     with serial_blas():
         rounds = ThresholdSampler(vicinity, statistic, distinct).rounds(seed)
-        for _ in range(max(1, max_draws // ROUND_SIZE)):
+        for _ in range(most_rounds):
             draws = next(rounds)
             for index in waiting:
-                histogram, peaks = draws.histogram(int(distinct[index])), members[index]
+                histogram = draws.histogram(int(distinct[index]))
+                peaks = members[index]
                 denominators[:, index] += histogram @ base_kernel
-                for start in range(0, len(peaks), 1024):
-                    some = peaks[start : start + 1024]
+                for start in range(0, len(peaks), _PEAKS_AT_ONCE):
+                    some = peaks[start : start + _PEAKS_AT_ONCE]
                     numerators[:, some] += histogram @ bins.kernels(log_tails[some])
             active = np.isin(group, waiting)
             errors[active] = relative_error(numerators[:, active], denominators[:, group[active]])
@@ -60,4 +69,13 @@ def tails_by_pattern(
             if len(waiting) == 0:
                 break
     ratio = numerators.sum(axis=0) / denominators.sum(axis=0)[group]
-    return PeakTails(np.minimum(np.log(ratio) + log_tails - log_base, 0), errors)
+    # p = ratio * S(u) / S(above), where the statistic's survival function S is known exactly.
+    log_p = np.log(ratio) + log_tails - log_base
+    return PeakTails(np.minimum(log_p, 0), errors)
+
+
+def _members_of(group: np.ndarray) -> list[np.ndarray]:
+    """For each group, numbered from 0, the positions of its members."""
+    by_group = np.argsort(group, kind="stable")
+    ends = np.cumsum(np.bincount(group))
+    return np.split(by_group, ends[:-1])

@@ -1,12 +1,11 @@
 """What every law of peak heights offers."""
 
 from abc import ABC, abstractmethod
-from typing import Any
+from typing import overload
 
 import numpy as np
-from numpy.typing import ArrayLike
 
-from ..model.statistic import invert_logsf
+from ..model.statistic import FloatArray, ManyValues, OneValue, invert_logsf
 
 
 class PeakHeightLaw(ABC):
@@ -15,18 +14,58 @@ class PeakHeightLaw(ABC):
     #: The probability that a voxel is a peak.
     peak_rate: float
 
+    @overload
+    def logsf(self, u: OneValue) -> float: ...
+    @overload
+    def logsf(self, u: ManyValues) -> FloatArray: ...
     @abstractmethod
-    def logsf(self, u: ArrayLike) -> Any:
-        """The log of P(height > u | peak); finite where the probability underflows."""
+    def logsf(self, u: OneValue | ManyValues) -> float | FloatArray:
+        """The log of P(height > u | peak).
 
+        Returns
+        -------
+        float or numpy.ndarray
+            In the shape of ``u``; finite where the probability underflows.
+        """
+
+    @overload
+    def pdf(self, u: OneValue) -> float: ...
+    @overload
+    def pdf(self, u: ManyValues) -> FloatArray: ...
     @abstractmethod
-    def pdf(self, u: ArrayLike) -> Any:
-        """The density of a peak's height."""
+    def pdf(self, u: OneValue | ManyValues) -> float | FloatArray:
+        """The density of a peak's height.
 
-    def sf(self, u: ArrayLike) -> Any:
-        """P(height > u | peak): the p-value of a peak of height u."""
+        Returns
+        -------
+        float or numpy.ndarray
+            In the shape of ``u``.
+        """
+
+    @overload
+    def sf(self, u: OneValue) -> float: ...
+    @overload
+    def sf(self, u: ManyValues) -> FloatArray: ...
+    def sf(self, u: OneValue | ManyValues) -> float | FloatArray:
+        """P(height > u | peak): the p-value of a peak of height u.
+
+        Returns
+        -------
+        float or numpy.ndarray
+            In the shape of ``u``.
+        """
         return np.exp(self.logsf(u))
 
-    def isf(self, p: ArrayLike) -> Any:
-        """The height whose p-value is p."""
+    @overload
+    def isf(self, p: OneValue) -> float: ...
+    @overload
+    def isf(self, p: ManyValues) -> FloatArray: ...
+    def isf(self, p: OneValue | ManyValues) -> float | FloatArray:
+        """The height whose p-value is p.
+
+        Returns
+        -------
+        float or numpy.ndarray
+            In the shape of ``p``; NaN where p is not between 0 and 1.
+        """
         return invert_logsf(self.logsf, p)[()]

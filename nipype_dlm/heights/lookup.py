@@ -7,7 +7,6 @@ Across rho it is a least-squares Chebyshev series, so it is smooth.
 import json
 from functools import cache, partial
 from importlib.resources import files
-from typing import Any
 
 import numpy as np
 from numpy.polynomial import chebyshev
@@ -20,14 +19,19 @@ from .mcdlm import mcdlm
 from .profile import Profile, ProfileLaw
 
 TABLE_NAME = "lookup_table.json"
-LOWEST_RHO, HIGHEST_RHO = 0.01, 0.99
+LOWEST_RHO = 0.01
+HIGHEST_RHO = 0.99
 _FORMAT_VERSION = 1
-_N_RHO, _DEGREE = 24, 8
+_N_RHO = 24
+_DEGREE = 8
+# In 1D, full and partial connectivity are the same.
+_TABULATED = ((1, "full"), (2, "full"), (2, "partial"), (3, "full"), (3, "partial"))
 _HEIGHTS = 2 * np.sinh(np.linspace(-1.6, 5.2, 69))
 # Keeps the log finite at heights where there are next to no peaks.
 _FLOOR = 0.01
 # Smoothness is tabulated on the scale log(1 - rho).
-_ROUGH, _SMOOTH = np.log(1 - LOWEST_RHO), np.log(1 - HIGHEST_RHO)
+_ROUGH = np.log(1 - LOWEST_RHO)
+_SMOOTH = np.log(1 - HIGHEST_RHO)
 
 
 def lookup(rho: float, ndim: int = 3, neighborhood: Neighborhood = "full") -> PeakHeightLaw:
@@ -42,6 +46,16 @@ def lookup(rho: float, ndim: int = 3, neighborhood: Neighborhood = "full") -> Pe
     neighborhood
         Full or partial connectivity.
 
+    Returns
+    -------
+    PeakHeightLaw
+        For heights on the scale of z.
+
+    Raises
+    ------
+    InputError
+        If the table does not cover this ``rho``, ``ndim`` or ``neighborhood``.
+
     Examples
     --------
     >>> round(float(lookup(0.9, ndim=2).isf(0.05)), 2)
@@ -51,41 +65,51 @@ def lookup(rho: float, ndim: int = 3, neighborhood: Neighborhood = "full") -> Pe
 
     if np.ndim(rho):
         raise InputError("The look-up table takes one rho for all axes. For one each, use mcdlm.")
-    offsets = neighbor_offsets(neighborhood, ndim)
-    names = [n for n in ("full", "partial") if np.array_equal(offsets, neighbor_offsets(n, ndim))]
-    if not names:
-        raise InputError("The look-up table has full and partial connectivity only. Use mcdlm.")
+    name = _connectivity_name(neighborhood, ndim)
     if not LOWEST_RHO <= rho <= HIGHEST_RHO:
         raise InputError(
             f"The look-up table covers rho from {LOWEST_RHO} to {HIGHEST_RHO}, not {rho:.4g}. Use "
             "mcdlm."
         )
+    # A Chebyshev series runs from -1, here the roughest field, to 1.
     position = 2 * (np.log(1 - rho) - _ROUGH) / (_SMOOTH - _ROUGH) - 1
-    log_rate, *log_profile = chebyshev.chebval(position, np.array(_table()[f"{ndim}D {names[0]}"]))
+    coefficients = np.array(_table()[f"{ndim}D {name}"])
+    log_rate, *log_profile = chebyshev.chebval(position, coefficients)
+    # A higher voxel is never less likely to be a peak.
     spline = PchipInterpolator(_HEIGHTS, np.maximum.accumulate(log_profile))
     return ProfileLaw(partial(_profile, spline), peak_rate=float(np.exp(log_rate)))
 
 
+def _connectivity_name(neighborhood: Neighborhood, ndim: int) -> str:
+    offsets = neighbor_offsets(neighborhood, ndim)
+    for name in ("full", "partial"):
+        if np.array_equal(offsets, neighbor_offsets(name, ndim)):
+            return name
+    raise InputError("The look-up table has full and partial connectivity only. Use mcdlm.")
+
+
 def _profile(spline: Profile, u: np.ndarray) -> np.ndarray:
-    return np.exp(spline(np.clip(u, _HEIGHTS[0], _HEIGHTS[-1]))) - _FLOOR
+    within_table = np.clip(u, _HEIGHTS[0], _HEIGHTS[-1])
+    return np.exp(spline(within_table)) - _FLOOR
 
 
 def build_table(rtol: float) -> str:
     """Compute the table by MCDLM, and return the text of its file."""
     positions = chebyshev.chebpts2(_N_RHO)
     rhos = 1 - np.exp(_ROUGH + (positions + 1) / 2 * (_SMOOTH - _ROUGH))
-    content: dict[str, Any] = {"format_version": _FORMAT_VERSION, "rtol": rtol}
-    for ndim, name in ((1, "full"), (2, "full"), (2, "partial"), (3, "full"), (3, "partial")):
+    content: dict[str, object] = {"format_version": _FORMAT_VERSION, "rtol": rtol}
+    for ndim, name in _TABULATED:
         rows = []
         for seed, rho in enumerate(rhos):
             cov = NeighborhoodCovariance.from_rho(rho, ndim)
             law = mcdlm(cov, neighborhood=name, seed=seed, rtol=rtol)
             profile = law.peak_probability(_HEIGHTS) / law.peak_rate
             rows.append(np.log([law.peak_rate, *(profile + _FLOOR)]))
-        content[f"{ndim}D {name}"] = chebyshev.chebfit(positions, rows, _DEGREE).round(5).tolist()
+        coefficients = chebyshev.chebfit(positions, rows, _DEGREE)
+        content[f"{ndim}D {name}"] = coefficients.round(5).tolist()
     return json.dumps(content, separators=(",", ":")) + "\n"
 
 
 @cache
-def _table() -> dict[str, Any]:
+def _table() -> dict[str, object]:
     return json.loads(files(__package__).joinpath(TABLE_NAME).read_text())

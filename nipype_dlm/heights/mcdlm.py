@@ -2,46 +2,26 @@
 
 import warnings
 from collections.abc import Callable
-from typing import Any
+from typing import overload
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from ..domains.neighborhoods import Neighborhood, full_pattern, neighbor_offsets
 from ..errors import AnalysisWarning, InputError
-from ..model.statistic import Df, Statistic
-from ..noise.covariance import NeighborhoodCovariance, vicinity_of
-from ..noise.vicinity import Vicinity
+from ..model.statistic import Df, FloatArray, ManyValues, OneValue, Statistic
+from ..noise.covariance import NeighborhoodCovariance
+from ..noise.vicinity import Vicinity, vicinity_of
 from ..threads import serial_blas
+from .histograms import N_BATCHES, N_BINS, ThresholdBins, bin_thresholds, relative_error
 from .law import PeakHeightLaw
-from .sampler import N_BATCHES, N_BINS, ROUND_SIZE, ThresholdSampler, bin_thresholds
+from .sampler import ROUND_SIZE, ThresholdSampler
 
 MAX_DRAWS = 2**25
 # The standard error is itself an estimate, so stop only when it is clearly under rtol.
 MARGIN = 0.8
 # The voxel-level tail probabilities at which a whole law's precision is checked.
 _CHECKED_LOG_TAILS = np.log([0.3, 0.03, 1e-3, 1e-5, 1e-8, 1e-12, 1e-40])
-
-
-class ThresholdBins:
-    """Turns histograms of thresholds into probabilities."""
-
-    def __init__(self, statistic: Statistic) -> None:
-        self.statistic = statistic
-        self.log_tails = statistic.logsf(bin_thresholds(statistic))
-
-    def kernels(self, log_tails: np.ndarray) -> np.ndarray:
-        """Columns that take a histogram to P(peak | height > u), for each u's log S(u)."""
-        return np.exp(np.clip(self.log_tails[:, None] - log_tails, -600, 0))
-
-
-def relative_error(numerators: np.ndarray, denominators: np.ndarray | None = None) -> np.ndarray:
-    """The relative standard error of a sum, or a ratio of sums, over the batches in the rows."""
-    with np.errstate(invalid="ignore"):
-        shares = numerators / numerators.sum(axis=0)
-        if denominators is not None:
-            shares = shares - denominators / denominators.sum(axis=0)
-    return np.nan_to_num(shares.std(axis=0, ddof=1) * np.sqrt(N_BATCHES), nan=np.inf)
 
 
 class MonteCarloLaw(PeakHeightLaw):
@@ -60,43 +40,75 @@ class MonteCarloLaw(PeakHeightLaw):
     def __init__(
         self, bins: ThresholdBins, histograms: np.ndarray, n_draws: int, converged: bool
     ) -> None:
-        self._bins, self._histograms = bins, histograms
-        self.n_draws, self.converged = n_draws, converged
+        self.n_draws = n_draws
+        self.converged = converged
+        self._bins = bins
+        self._statistic = bins.statistic
+        self._histograms = histograms
         self._rates = histograms @ bins.kernels(np.zeros(1))
+        # With M the threshold and S the statistic's survival function,
+        #     P(height > u and peak) = E[S(max(u, M))] = S(u) P(M < u) + E[S(M); M >= u].
+        # Both parts are running sums over the bins.
         weights = histograms.sum(axis=0) / n_draws
         self._weight_below = np.concatenate([[0], np.cumsum(weights)])
         with np.errstate(divide="ignore"):
             log_terms = np.append(np.log(weights) + bins.log_tails, -np.inf)
         self._log_above = np.logaddexp.accumulate(log_terms[::-1])[::-1]
-        self.peak_rate = float(np.exp(self._log_above[0]))
+        # P(peak) = E[S(M)].
+        self._log_rate = self._log_above[0]
+        self.peak_rate = float(np.exp(self._log_rate))
         self.peak_rate_se = self.peak_rate * float(relative_error(self._rates)[0])
 
-    def logsf(self, u: ArrayLike) -> Any:
-        log_tail = self._bins.statistic.logsf(u)
-        passed = np.searchsorted(-self._bins.log_tails, -log_tail, "left")
+    @overload
+    def logsf(self, u: OneValue) -> float: ...
+    @overload
+    def logsf(self, u: ManyValues) -> FloatArray: ...
+    def logsf(self, u: OneValue | ManyValues) -> float | FloatArray:
+        log_tail = self._statistic.logsf(u)
+        n_bins_below = np.searchsorted(-self._bins.log_tails, -log_tail, "left")
         with np.errstate(divide="ignore", invalid="ignore"):
-            below = np.log(self._weight_below[passed]) + log_tail
-            joint = np.logaddexp(below, self._log_above[passed])
-        return np.minimum(joint - self._log_above[0], 0)[()]
+            log_below = np.log(self._weight_below[n_bins_below]) + log_tail
+            log_joint = np.logaddexp(log_below, self._log_above[n_bins_below])
+        return np.minimum(log_joint - self._log_rate, 0)[()]
 
-    def pdf(self, u: ArrayLike) -> Any:
-        return np.exp(self._bins.statistic.logpdf(u)) * self.peak_probability(u) / self.peak_rate
+    @overload
+    def pdf(self, u: OneValue) -> float: ...
+    @overload
+    def pdf(self, u: ManyValues) -> FloatArray: ...
+    def pdf(self, u: OneValue | ManyValues) -> float | FloatArray:
+        # Bayes' rule: a voxel's density at u, times P(peak | height u), over P(peak).
+        voxel_density = np.exp(self._statistic.logpdf(u))
+        return voxel_density * self.peak_probability(u) / self.peak_rate
 
-    def peak_probability(self, u: ArrayLike) -> Any:
-        """The probability that a voxel of height u is a peak."""
-        upper_edges = np.maximum(bin_thresholds(self._bins.statistic, position=1), -1e9)
+    def peak_probability(self, u: ArrayLike) -> np.ndarray:
+        """The probability that a voxel of height u is a peak: P(M < u)."""
+        # Interpolation needs the first bin's edge to be finite.
+        upper_edges = np.maximum(bin_thresholds(self._statistic, position=1), -1e9)
         return np.interp(np.asarray(u, float), upper_edges, self._weight_below[1:])
 
-    def sf_se(self, u: ArrayLike) -> Any:
-        """The Monte Carlo standard error of :meth:`sf`."""
-        return (self.sf(u) * relative_error(self._joint(u), self._rates).reshape(np.shape(u)))[()]
+    @overload
+    def sf_se(self, u: OneValue) -> float: ...
+    @overload
+    def sf_se(self, u: ManyValues) -> FloatArray: ...
+    def sf_se(self, u: OneValue | ManyValues) -> float | FloatArray:
+        """The Monte Carlo standard error of :meth:`sf`.
+
+        Returns
+        -------
+        float or numpy.ndarray
+            In the shape of ``u``, and in the units of a p-value.
+        """
+        relative = relative_error(self._joint(u), self._rates).reshape(np.shape(u))
+        return (self.sf(u) * relative)[()]
 
     def joint_error(self, u: ArrayLike) -> np.ndarray:
         """The relative standard error of P(height > u and peak)."""
         return relative_error(self._joint(u))
 
     def _joint(self, u: ArrayLike) -> np.ndarray:
-        return self._histograms @ self._bins.kernels(np.ravel(self._bins.statistic.logsf(u)))
+        """Per batch, sums proportional to P(height > u and peak)."""
+        log_tails = np.ravel(self._statistic.logsf(u))
+        return self._histograms @ self._bins.kernels(log_tails)
 
 
 def mcdlm(
@@ -125,6 +137,16 @@ def mcdlm(
     max_draws
         Stop here, with a warning, if ``rtol`` is not yet met.
 
+    Returns
+    -------
+    MonteCarloLaw
+        For heights on the statistic's own scale.
+
+    Raises
+    ------
+    InputError
+        If ``cov`` is no :class:`NeighborhoodCovariance`, or another argument is out of range.
+
     Examples
     --------
     Among independent voxels, one in nine is higher than its eight neighbours:
@@ -143,12 +165,15 @@ def mcdlm(
     patterns = np.array([full_pattern(offsets)], np.uint32)
 
     def precise(sums: np.ndarray) -> bool:
-        errors = [*relative_error(sums[:, :1]), *relative_error(sums, sums[:, :1])]
+        rates = sums[:, :1]
+        errors = [*relative_error(rates), *relative_error(sums, rates)]
         return bool(max(errors) <= MARGIN * rtol)
 
-    tails = np.concatenate([[0], _CHECKED_LOG_TAILS])
+    # A log tail of 0 takes in every height, so the first sum is the peak rate.
+    log_tails = np.concatenate([[0], _CHECKED_LOG_TAILS])
     vicinity = vicinity_of(cov, offsets)
-    law = sample_law(vicinity, Statistic.from_df(df), patterns, seed, tails, precise, max_draws)
+    statistic = Statistic.from_df(df)
+    law = sample_law(vicinity, statistic, patterns, seed, log_tails, precise, max_draws)
     if not law.converged:
         warnings.warn(
             f"The sampler stopped at {law.n_draws:,} draws, short of rtol={rtol:g}. "
@@ -172,17 +197,20 @@ def sample_law(
 
     ``precise`` is given, per batch, sums proportional to P(peak | height > u) at ``log_tails``.
     """
-    bins, histograms = ThresholdBins(statistic), np.zeros((N_BATCHES, N_BINS))
+    bins = ThresholdBins(statistic)
+    histograms = np.zeros((N_BATCHES, N_BINS))
     if not patterns.any():
+        # A voxel with no neighbour is always a peak, so there is nothing to draw.
         histograms[:, 0] = 1
         return MonteCarloLaw(bins, histograms, N_BATCHES, converged=True)
-    kernels, n_draws = bins.kernels(log_tails), 0
+    kernels = bins.kernels(log_tails)
+    n_draws = 0
     with serial_blas():
         for draws in ThresholdSampler(vicinity, statistic, patterns).rounds(seed):
-            single = len(patterns) == 1
-            histograms += (
-                draws.histogram(int(patterns[0])) if single else draws.mixed_histogram(patterns)
-            )
+            if len(patterns) == 1:
+                histograms += draws.histogram(int(patterns[0]))
+            else:
+                histograms += draws.mixed_histogram(patterns)
             n_draws += ROUND_SIZE
             converged = precise(histograms @ kernels)
             if converged or n_draws >= max_draws:

@@ -1,27 +1,33 @@
 """Laws of Gaussian fields whose density is the normal density times a known profile."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import overload
 
 import numpy as np
 from numpy.polynomial import laguerre, legendre
-from numpy.typing import ArrayLike
 from scipy import special
 
-from ..model.statistic import TINY
+from ..model.statistic import TINY, FloatArray, ManyValues, OneValue
 from .law import PeakHeightLaw
 
 Profile = Callable[[np.ndarray], np.ndarray]
 
+# Between these edges, each panel is integrated by Gauss-Legendre quadrature.
 _EDGES = np.linspace(-9, 9, 181)
 _PANEL_NODES, _PANEL_WEIGHTS = legendre.leggauss(6)
 _ROOT_2PI = np.sqrt(2 * np.pi)
+_N_TAIL_NODES = 12
+# The normal density has underflowed to 0 by this height.
+_DENSITY_LIMIT = 50
 
 
 def tail_nodes(u: np.ndarray, n: int) -> tuple[np.ndarray, np.ndarray]:
     """Heights (along a new last axis) and weights that average over a normal tail above u > 0."""
+    # With S the normal tail, the depth log S(u) - log S(height) is exponentially distributed,
+    # which is what Gauss-Laguerre quadrature averages over.
     depths, weights = laguerre.laggauss(n)
-    return -special.ndtri_exp(special.log_ndtr(-u)[..., None] - depths), weights
+    log_tails = special.log_ndtr(-u)[..., None] - depths
+    return -special.ndtri_exp(log_tails), weights
 
 
 class ProfileLaw(PeakHeightLaw):
@@ -32,23 +38,37 @@ class ProfileLaw(PeakHeightLaw):
 
     def __init__(self, profile: Profile, peak_rate: float | None = None) -> None:
         self._given_profile = profile
-        panels = np.append(
-            self._between(_EDGES[:-1], _EDGES[1:]), np.exp(self._log_far(_EDGES[-1:]))
-        )
-        self._above = np.cumsum(panels[::-1])[::-1]
-        self.peak_rate = float(self._above[0]) if peak_rate is None else peak_rate
+        panels = self._between(_EDGES[:-1], _EDGES[1:])
+        beyond = np.exp(self._log_far(_EDGES[-1:]))
+        # The integral from each edge to infinity.
+        self._above = np.cumsum(np.append(panels, beyond)[::-1])[::-1]
+        self._total = self._above[0]
+        self.peak_rate = float(self._total) if peak_rate is None else peak_rate
 
-    def logsf(self, u: ArrayLike) -> Any:
-        u = np.asarray(u, float)
-        result = np.select([u <= _EDGES[0], u == np.inf], [np.log(self._above[0]), -np.inf], np.nan)
-        near, far = (u > _EDGES[0]) & (u < _EDGES[-1]), (u >= _EDGES[-1]) & (u < np.inf)
-        edge = np.searchsorted(_EDGES, u[near])
-        result[near] = np.log(self._between(u[near], _EDGES[edge]) + self._above[edge])
-        result[far] = self._log_far(u[far])
-        return np.minimum(result - np.log(self._above[0]), 0)[()]
+    @overload
+    def logsf(self, u: OneValue) -> float: ...
+    @overload
+    def logsf(self, u: ManyValues) -> FloatArray: ...
+    def logsf(self, u: OneValue | ManyValues) -> float | FloatArray:
+        heights = np.asarray(u, float)
+        log_total = np.log(self._total)
+        is_low = heights <= _EDGES[0]
+        is_near = (heights > _EDGES[0]) & (heights < _EDGES[-1])
+        is_far = (heights >= _EDGES[-1]) & (heights < np.inf)
+        log_above = np.select([is_low, heights == np.inf], [log_total, -np.inf], np.nan)
+        next_edge = np.searchsorted(_EDGES, heights[is_near])
+        rest_of_panel = self._between(heights[is_near], _EDGES[next_edge])
+        log_above[is_near] = np.log(rest_of_panel + self._above[next_edge])
+        log_above[is_far] = self._log_far(heights[is_far])
+        return np.minimum(log_above - log_total, 0)[()]
 
-    def pdf(self, u: ArrayLike) -> Any:
-        return (self._density(np.clip(np.asarray(u, float), -50, 50)) / self._above[0])[()]
+    @overload
+    def pdf(self, u: OneValue) -> float: ...
+    @overload
+    def pdf(self, u: ManyValues) -> FloatArray: ...
+    def pdf(self, u: OneValue | ManyValues) -> float | FloatArray:
+        heights = np.clip(np.asarray(u, float), -_DENSITY_LIMIT, _DENSITY_LIMIT)
+        return (self._density(heights) / self._total)[()]
 
     def _profile(self, u: np.ndarray) -> np.ndarray:
         return np.maximum(self._given_profile(u), TINY)
@@ -57,11 +77,13 @@ class ProfileLaw(PeakHeightLaw):
         return np.exp(-u * u / 2) / _ROOT_2PI * self._profile(u)
 
     def _between(self, low: np.ndarray, high: np.ndarray) -> np.ndarray:
-        half = (high - low) / 2
-        return half * (
-            self._density(low[:, None] + half[:, None] * (1 + _PANEL_NODES)) @ _PANEL_WEIGHTS
-        )
+        """The integral over each interval, none wider than a panel."""
+        half_width = (high - low) / 2
+        nodes = low[:, None] + half_width[:, None] * (1 + _PANEL_NODES)
+        return half_width * (self._density(nodes) @ _PANEL_WEIGHTS)
 
     def _log_far(self, u: np.ndarray) -> np.ndarray:
-        heights, weights = tail_nodes(np.minimum(u, 1e6), 12)
-        return special.log_ndtr(-u) + np.log(self._profile(heights) @ weights)
+        """The log of the integral above u: the normal tail, times the profile's mean in it."""
+        heights, weights = tail_nodes(np.minimum(u, 1e6), _N_TAIL_NODES)
+        mean_profile = self._profile(heights) @ weights
+        return special.log_ndtr(-u) + np.log(mean_profile)

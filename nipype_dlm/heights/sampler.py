@@ -1,8 +1,15 @@
 """The threshold sampler: a voxel is a peak exactly when it exceeds max_j M_j.
 
-Each neighbour's threshold M_j is independent of the voxel's own height; docs/sampler.md derives
-this. Thresholds are binned as they are drawn, so that a law is a weighted histogram and the
-statistic's survival function is needed at the bins' centres only.
+Each neighbour's threshold M_j is independent of the voxel's own height. docs/sampler.md derives
+this, with the same symbols:
+
+r       each neighbour's correlation with the centre
+C       the neighbours' covariance given the centre, Sigma - r r'
+p, nu   the degrees of freedom of the effect (1 for t) and of the residuals
+a       a neighbour's data along the centre's: r R + N(0, C), where R ~ chi(nu + p)
+b       its data at a right angle to that, towards the effect: N(0, C)
+c2      its other residual coordinates' sum of squares: the diagonal of Wishart(nu - 1, C)
+q2      its other effect coordinates' sum of squares: the diagonal of Wishart(p - 1, C)
 """
 
 from collections.abc import Callable, Iterator
@@ -15,26 +22,20 @@ import numpy as np
 from ..model.statistic import Statistic
 from ..noise.kernels import symmetric_root
 from ..noise.vicinity import Vicinity
+from .histograms import N_BATCHES, N_BINS, to_bins
 from .proposal import Proposal
 
-N_BINS = 1024
-#: Independent batches, whose spread gives the standard error.
-N_BATCHES = 32
-# A group of draws shares one costly draw of the denominators, and always lies in one batch.
-_GROUPS, _PAIRS_PER_GROUP = 1024, 16
+# A group of draws shares one costly draw of a, c2 and q2, and always lies in one batch.
+_GROUPS = 1024
+# A pair is a draw and its mirror image.
+_PAIRS_PER_GROUP = 16
 ROUND_SIZE = 2 * _PAIRS_PER_GROUP * _GROUPS
-# Bins cover the whole line, and are finest around the heights of ordinary peaks.
-_BIN_CENTRE, _BIN_SCALE = 2.0, 6.0
-_BATCH_STARTS = np.tile(np.arange(_GROUPS) * N_BATCHES // _GROUPS, 2 * _PAIRS_PER_GROUP) * N_BINS
+_BATCH_OF_GROUP = np.arange(_GROUPS) * N_BATCHES // _GROUPS
+# For each draw, where its batch starts in a flattened histogram.
+_BATCH_STARTS = np.tile(_BATCH_OF_GROUP, 2 * _PAIRS_PER_GROUP) * N_BINS
 
-
-def bin_thresholds(statistic: Statistic, position: float = 0.5) -> np.ndarray:
-    """The threshold at each bin's centre. The first bin is kept for a voxel with no neighbour."""
-    x = np.minimum((np.arange(1, N_BINS) + position) * 2 / N_BINS - 1, 1 - 1e-9)
-    values = _BIN_CENTRE + _BIN_SCALE * x / (1 - np.abs(x))
-    if statistic.kind == "F":
-        values = np.maximum(values, 0) ** 2 / statistic.df[0]
-    return np.concatenate([[-np.inf], values])
+#: Given j and the draws of b_j, turns them into M_j in place.
+_Formula = Callable[[int, np.ndarray], None]
 
 
 @dataclass(frozen=True)
@@ -47,15 +48,16 @@ class Draws:
 
     @cached_property
     def bins(self) -> list[np.ndarray]:
-        return [_to_bins(row) for row in self.thresholds]
+        return [to_bins(row) for row in self.thresholds]
 
     def histogram(self, pattern: int) -> np.ndarray:
         """Per batch, the weight in each bin, for a voxel with this pattern of neighbours."""
         if pattern and pattern.bit_count() == len(self.thresholds):
-            return self._count(_to_bins(self.thresholds.max(axis=0)))
+            # With every neighbour present, only the maximum needs binning.
+            return self._count(to_bins(self.thresholds.max(axis=0)))
         highest = np.zeros(ROUND_SIZE, np.uint16)
-        for bit, bins in enumerate(self.bins):
-            if pattern >> bit & 1:
+        for slot, bins in enumerate(self.bins):
+            if (pattern >> slot) & 1:
                 np.maximum(highest, bins, out=highest)
         return self._count(highest)
 
@@ -63,8 +65,10 @@ class Draws:
         """The same for a voxel picked at random, anew for each draw, from ``patterns``."""
         picked = patterns[self.rng.integers(len(patterns), size=ROUND_SIZE)]
         highest = np.zeros(ROUND_SIZE, np.uint16)
-        for bit, bins in enumerate(self.bins):
-            np.maximum(highest, bins * (picked >> bit & 1).astype(np.uint16), out=highest)
+        for slot, bins in enumerate(self.bins):
+            is_present = ((picked >> slot) & 1).astype(np.uint16)
+            # An absent neighbour falls in bin 0. The product is quicker than np.where.
+            np.maximum(highest, bins * is_present, out=highest)
         return self._count(highest)
 
     def _count(self, bins: np.ndarray) -> np.ndarray:
@@ -76,100 +80,119 @@ class ThresholdSampler:
     """Draws the thresholds of a vicinity's neighbours, for sites with ``patterns``."""
 
     def __init__(self, vicinity: Vicinity, statistic: Statistic, patterns: np.ndarray) -> None:
-        # r: each site's correlation with the centre. Given the centre, they covary by Sigma - r r'.
         r = vicinity.matrix[vicinity.centre]
         given_centre = vicinity.matrix - np.outer(r, r)
+        # b is this root of C times independent normals.
         root = symmetric_root(given_centre)
+
+        # The directions, among those normals, that the proposal draws. They are orthonormal.
         slopes = vicinity.slopes @ root
         whitening = symmetric_root(slopes @ slopes.T, -0.5, floor=1e-12)
-        self._proposal = Proposal(whitening, vicinity, vicinity.leaves_slope_free(patterns))
         gradient = whitening @ slopes
-        # The curvature is the direction that raises all the thresholds together.
-        is_around = np.arange(len(r)) != vicinity.centre
-        curvature = root @ np.divide(1, 1 - r, out=np.zeros_like(r), where=is_around)
-        curvature -= gradient.T @ (gradient @ curvature)
-        curvature /= max(np.linalg.norm(curvature), 1e-12)
+        curvature = _curvature(root, r, vicinity.centre, gradient)
+        self._directions = np.vstack([gradient, curvature]).astype(np.float32)
+        self._proposal = Proposal(whitening, vicinity, vicinity.leaves_slope_free(patterns))
+
         used = vicinity.neighbors
-        self._proposed = np.vstack([gradient, curvature]).astype(np.float32)
         self._root = root[used].astype(np.float32)
+        # a, c2 and q2 have no proposal, so they need the neighbours' own part of C only.
         self._own_root = symmetric_root(given_centre[np.ix_(used, used)]).astype(np.float32)
         self._r = r[used]
-        self._df = statistic.df
+        self._statistic = statistic
 
     def rounds(self, seed: int) -> Iterator[Draws]:
         """An endless sequence of rounds, fixed by the seed."""
         for index in count():
             rng = np.random.default_rng([seed, index])
-            b, tilt, weights = self._numerators(rng)
-            yield Draws(self._thresholds(b, tilt, rng), weights, rng)
+            yield self._draw_round(rng)
 
-    def _numerators(self, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    def _draw_round(self, rng: np.random.Generator) -> Draws:
         normals = rng.standard_normal((self._root.shape[1], ROUND_SIZE // 2), np.float32)
         # Stratified within each group, so that every group holds every part of the mixture.
-        uniforms = (np.arange(_PAIRS_PER_GROUP)[:, None] + rng.random(_GROUPS)) / _PAIRS_PER_GROUP
-        plain = self._proposed @ normals
-        proposed, shift, weights = self._proposal.transform(plain, uniforms.ravel())
-        normals += self._proposed.T @ (proposed - plain)
-        shape = (_PAIRS_PER_GROUP, _GROUPS)
-        return (self._root @ normals).reshape(-1, *shape), shift.reshape(shape), weights
+        strata = np.arange(_PAIRS_PER_GROUP)[:, None]
+        uniforms = (strata + rng.random(_GROUPS)) / _PAIRS_PER_GROUP
+        # Swap the normals' own gradient and curvature for the proposal's.
+        plain = self._directions @ normals
+        proposed = self._proposal.transform(plain, uniforms.ravel())
+        normals += self._directions.T @ (proposed.centred - plain)
+        b = (self._root @ normals).reshape(-1, _PAIRS_PER_GROUP, _GROUPS)
+        shift = proposed.shift.reshape(_PAIRS_PER_GROUP, _GROUPS)
+        return Draws(self._thresholds(b, shift, rng), proposed.weights, rng)
 
     def _thresholds(self, b: np.ndarray, shift: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         """Each neighbour's M_j, for the draws and then their mirror images. For F, sqrt(p M_j)."""
         thresholds = np.empty((len(b), 2, *shift.shape), np.float32)
-        formula = self._formula(rng)
-        for j, slope in enumerate(self._root @ self._proposed[-1]):
-            both, mean = thresholds[j], slope * shift
-            np.add(mean, b[j], out=both[0])
-            np.subtract(mean, b[j], out=both[1])
-            formula(j, both)
+        formula = self._draw_formula(rng)
+        b_per_curvature = self._root @ self._directions[-1]
+        # A neighbour at a time and in place, so that the arrays stay in the processor's cache.
+        for j, pair in enumerate(thresholds):
+            mean = b_per_curvature[j] * shift
+            np.add(mean, b[j], out=pair[0])
+            np.subtract(mean, b[j], out=pair[1])
+            formula(j, pair)
         return thresholds.reshape(len(b), ROUND_SIZE)
 
-    def _formula(self, rng: np.random.Generator) -> Callable[[int, np.ndarray], object]:
-        """Draw what the groups share, and return what turns b_j into M_j, in place."""
-        if not self._df:
-            return lambda j, b: np.multiply(b, np.float32(1 / (1 - self._r[j])), out=b)
-        nu, p = self._df[-1], self._df[0] if len(self._df) == 2 else 1.0
-        a = np.outer(self._r, np.sqrt(rng.chisquare(nu + p, _GROUPS))).astype(np.float32)
+    def _draw_formula(self, rng: np.random.Generator) -> _Formula:
+        """Draw what each group shares, and return the statistic's formula for M_j."""
+        kind = self._statistic.kind
+        if kind == "z":
+            return self._z_formula
+        nu = self._statistic.df[-1]
+        p = self._statistic.df[0] if kind == "F" else 1.0
+        centre_length = np.sqrt(rng.chisquare(nu + p, _GROUPS))
+        a = np.outer(self._r, centre_length).astype(np.float32)
         a += self._own_root @ rng.standard_normal(a.shape, np.float32)
+        # The addend keeps the divisor b^2 + c2 above 0 when nu is 1.
         c2 = self._wishart_diagonal(nu - 1, rng) + np.float32(1e-20)
         q2 = self._wishart_diagonal(p - 1, rng)
 
         def t_formula(j: int, b: np.ndarray) -> None:
+            # M = sqrt(nu) b (sqrt(a^2 + d) + a) / d, where d = b^2 + c2.
             d = b * b
             d += c2[j]
             b /= d
-            d += a[j] ** 2
-            np.sqrt(d, out=d)
-            d += a[j]
-            b *= d
+            bracket = np.add(d, a[j] ** 2, out=d)
+            np.sqrt(bracket, out=bracket)
+            bracket += a[j]
+            b *= bracket
             b *= nu**0.5
 
         def f_formula(j: int, b: np.ndarray) -> None:
-            d, ab = b * b + c2[j], a[j] * b
+            # sqrt(p M) = sqrt(nu) (a b + sqrt((a b)^2 + (b^2 + q2) d)) / d, where d = b^2 + c2.
+            d = b * b + c2[j]
+            ab = a[j] * b
             b[:] = (ab + np.sqrt(ab * ab + (b * b + q2[j]) * d)) * (nu**0.5 / d)
 
-        return t_formula if len(self._df) == 1 else f_formula
+        return t_formula if kind == "t" else f_formula
+
+    def _z_formula(self, j: int, b: np.ndarray) -> None:
+        # M = b / (1 - r).
+        b *= np.float32(1 / (1 - self._r[j]))
 
     def _wishart_diagonal(self, df: float, rng: np.random.Generator) -> np.ndarray:
         """By Bartlett's decomposition, whose cost does not grow with ``df``."""
-        k = len(self._own_root)
-        diagonal = np.zeros((k, _GROUPS), np.float32)
-        # A Wishart law of fractional df exists only above k - 1.
-        whole = df if df > k - 1 else float(int(df))
-        for index in range(min(int(np.ceil(whole)), k)):
-            column = rng.standard_normal((k - index, _GROUPS), np.float32)
-            column[0] = np.sqrt(rng.chisquare(whole - index, _GROUPS))
+        n_neighbors = len(self._own_root)
+        diagonal = np.zeros((n_neighbors, _GROUPS), np.float32)
+        # A Wishart law of fractional df exists only above the matrix's size less 1.
+        wishart_df = df if df > n_neighbors - 1 else float(int(df))
+        n_columns = min(int(np.ceil(wishart_df)), n_neighbors)
+        for index in range(n_columns):
+            # A column of the triangular factor: chi on the diagonal, and normals below it.
+            column = rng.standard_normal((n_neighbors - index, _GROUPS), np.float32)
+            column[0] = np.sqrt(rng.chisquare(wishart_df - index, _GROUPS))
             diagonal += (self._own_root[:, index:] @ column) ** 2
-        if fraction := df - whole:
+        if fraction := df - wishart_df:
             # Beta times chi2(1) is chi2(fraction), so each neighbour's own law stays exact.
             share = rng.beta(fraction / 2, (1 - fraction) / 2, _GROUPS)
-            diagonal += share * (self._own_root @ rng.standard_normal((k, _GROUPS))) ** 2
+            extra = self._own_root @ rng.standard_normal((n_neighbors, _GROUPS))
+            diagonal += share * extra**2
         return diagonal
 
 
-def _to_bins(thresholds: np.ndarray) -> np.ndarray:
-    shifted = thresholds - _BIN_CENTRE
-    shifted /= np.abs(shifted) + _BIN_SCALE
-    shifted *= N_BINS / 2
-    shifted += N_BINS / 2
-    return np.clip(shifted, 1, N_BINS - 1, out=shifted).astype(np.uint16)
+def _curvature(root: np.ndarray, r: np.ndarray, centre: int, gradient: np.ndarray) -> np.ndarray:
+    """The unit direction that raises all the thresholds together and leaves the gradient alone."""
+    is_around = np.arange(len(r)) != centre
+    threshold_per_b = np.divide(1, 1 - r, out=np.zeros_like(r), where=is_around)
+    direction = root @ threshold_per_b
+    direction -= gradient.T @ (gradient @ direction)
+    return direction / max(np.linalg.norm(direction), 1e-12)

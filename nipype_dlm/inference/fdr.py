@@ -13,8 +13,12 @@ def benjamini_hochberg(p: np.ndarray) -> np.ndarray:
     >>> benjamini_hochberg(np.array([0.04, 0.01, 0.5])).round(2).tolist()
     [0.06, 0.03, 0.5]
     """
-    descending, q = np.argsort(-p), np.empty(len(p))
-    q[descending] = np.minimum.accumulate(p[descending] * len(p) / np.arange(len(p), 0, -1))
+    descending = np.argsort(-p)
+    ranks = np.arange(len(p), 0, -1)
+    # Of m p-values, each gets the least p m / rank among itself and the larger ones.
+    scaled = p[descending] * len(p) / ranks
+    q = np.empty(len(p))
+    q[descending] = np.minimum.accumulate(scaled)
     return np.minimum(q, 1)
 
 
@@ -24,18 +28,20 @@ def add_fdr(table: pd.DataFrame, alpha: float) -> tuple[pd.DataFrame, Summary]:
     error = 2 * np.asarray(table.get("p_peak_se", 0.0), float)
     q = benjamini_hochberg(p)
     significant = q <= alpha
-    uncertain = (benjamini_hochberg(p - error) <= alpha) & (benjamini_hochberg(p + error) > alpha)
+    could_pass = benjamini_hochberg(p - error) <= alpha
+    could_fail = benjamini_hochberg(p + error) > alpha
+    uncertain = could_pass & could_fail
+    largest_p = None
+    lowest_height = None
+    if significant.any():
+        largest_p = float(p[significant].max())
+        lowest_height = float(heights_of(table)[significant].min())
     facts: Summary = {
         "counts": {
             "n_significant": int(significant.sum()),
             "n_within_monte_carlo_error": int(uncertain.sum()),
         },
-        "thresholds": {
-            "fdr_p": float(p[significant].max()) if significant.any() else None,
-            "fdr_height": float(heights_of(table)[significant].min())
-            if significant.any()
-            else None,
-        },
+        "thresholds": {"fdr_p": largest_p, "fdr_height": lowest_height},
     }
     if uncertain.any():
         facts["notes"] = [

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -17,7 +18,9 @@ from ..noise.covariance import NeighborhoodCovariance
 from ..noise.site_classes import NoiseModel
 from ..options import INTERIOR_ONLY, Options
 
+# With fewer degrees of freedom, a Gaussianized t map is noticeably not a Gaussian field.
 _FEW_DF = 100
+# The largest ratio of two axes' sqrt(1 - rho) that counts as isotropic.
 _ANISOTROPY = 1.15
 
 
@@ -55,6 +58,7 @@ def peak_tails(method: str, peaks: Peaks, options: Options) -> PeakTails:
     errors = np.zeros(len(heights))
     if method in _CLOSED_FORMS:
         for law, members in _CLOSED_FORMS[method](peaks, options):
+            # Given a peak higher than `above`, p = sf(height) / sf(above).
             log_p[members] = law.logsf(heights[members]) - law.logsf(above)
         return PeakTails(log_p, errors)
     for own in peaks.noise.classes_among(peaks.sites, peaks.connectivity):
@@ -101,34 +105,56 @@ def caveats(method: str, peaks: Peaks) -> list[str]:
             "freedom tends to make p-values too small. The default, mcdlm, is exact."
         )
     if method in _CLOSED_FORMS:
-        edges = ", and judges edge peaks as interior ones" if method in INTERIOR_ONLY else ""
-        found.append(
-            f"{method} assumes a shape for the noise correlation instead of estimating it{edges}."
-        )
+        assumption = f"{method} assumes a shape for the noise correlation instead of estimating it"
+        if method in INTERIOR_ONLY:
+            assumption += ", and judges edge peaks as interior ones"
+        found.append(f"{assumption}.")
         if peaks.covariance.classes:
             found.append(f"{method} cannot use a local covariance: only p_fwe does. Use mcdlm.")
     return [message for message in found if message]
 
 
-_Laws = list[tuple[PeakHeightLaw, np.ndarray | slice]]
+class _AppliedLaw(NamedTuple):
+    """A law, and the peaks that it judges."""
+
+    law: PeakHeightLaw
+    members: np.ndarray | slice
 
 
-def _adlm_laws(peaks: Peaks, options: Options) -> _Laws:
-    present = (peaks.patterns[:, None] >> np.arange(len(peaks.offsets))) & 1
-    on_axis = np.abs(peaks.offsets) * (np.abs(peaks.offsets).sum(axis=1, keepdims=True) == 1)
-    counts, rho = present @ on_axis, np.maximum(peaks.covariance.rho, 0)
-    return [(adlm(rho, kind), (counts == kind).all(axis=1)) for kind in np.unique(counts, axis=0)]
+_EVERY_PEAK = slice(None)
+
+
+def _adlm_laws(peaks: Peaks, options: Options) -> list[_AppliedLaw]:
+    """One law for each way of having 0, 1 or 2 neighbours along the axes."""
+    steps = np.abs(peaks.offsets)
+    is_on_an_axis = steps.sum(axis=1) == 1
+    is_present = (peaks.patterns[:, None] >> np.arange(len(steps))) & 1
+    counts = is_present[:, is_on_an_axis] @ steps[is_on_an_axis]
+    rho = np.maximum(peaks.covariance.rho, 0)
+    return [
+        _AppliedLaw(adlm(rho, per_axis), members=(counts == per_axis).all(axis=1))
+        for per_axis in np.unique(counts, axis=0)
+    ]
+
+
+def _rft_laws(peaks: Peaks, options: Options) -> list[_AppliedLaw]:
+    return [_AppliedLaw(continuous_rft(peaks.covariance.ndim, options.kappa), _EVERY_PEAK)]
+
+
+def _lookup_laws(peaks: Peaks, options: Options) -> list[_AppliedLaw]:
+    return [_AppliedLaw(_lookup_law(peaks), _EVERY_PEAK)]
 
 
 def _lookup_law(peaks: Peaks) -> PeakHeightLaw:
-    rho = 1 - np.sqrt(1 - peaks.covariance.rho).mean() ** 2
-    return lookup(round(float(rho), 12), peaks.covariance.ndim, peaks.offsets)
+    # The axes are averaged on the scale sqrt(1 - rho), as in Worsley (2005), section 2.3.
+    mean_roughness = np.sqrt(1 - peaks.covariance.rho).mean()
+    # Rounding keeps a rho at the very end of the table inside it.
+    rho = round(float(1 - mean_roughness**2), 12)
+    return lookup(rho, peaks.covariance.ndim, peaks.offsets)
 
 
-_CLOSED_FORMS: dict[str, Callable[[Peaks, Options], _Laws]] = {
+_CLOSED_FORMS: dict[str, Callable[[Peaks, Options], list[_AppliedLaw]]] = {
     "adlm": _adlm_laws,
-    "rft": lambda peaks, options: [
-        (continuous_rft(peaks.covariance.ndim, options.kappa), slice(None))
-    ],
-    "lookup": lambda peaks, _: [(_lookup_law(peaks), slice(None))],
+    "rft": _rft_laws,
+    "lookup": _lookup_laws,
 }

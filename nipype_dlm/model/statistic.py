@@ -2,20 +2,36 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Protocol, TypeAlias, overload
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 from scipy import special
 
 from ..errors import InputError
 from ..summary import StatisticKind
 
-Df = float | Sequence[float] | None
+
+class ArrayOfValues(Protocol):
+    """A NumPy array or a pandas column. A NumPy scalar is none, as it has no length."""
+
+    def __len__(self) -> int: ...
+
+    def __array__(self) -> NDArray[np.generic]: ...
+
+
+Df: TypeAlias = float | Sequence[float] | None
+FloatArray: TypeAlias = NDArray[np.float64]
+#: The public functions give a float for one value, and an array for many.
+OneValue: TypeAlias = float | np.floating | np.integer
+ManyValues: TypeAlias = ArrayOfValues | Sequence[float] | Sequence[Sequence[float]]
 
 TINY = float(np.finfo(float).tiny)
 _KINDS: tuple[StatisticKind, ...] = ("z", "t", "F")
+# Below this, a tail probability is worked out in logs.
 _UNDERFLOW = 1e-250
+_N_KNOTS = 600
+_FRACTION_DEPTH = 40
 
 
 @dataclass(frozen=True)
@@ -47,10 +63,14 @@ class Statistic:
         u = np.asarray(u, float)
         if self.kind == "z":
             return special.log_ndtr(-u)
+        # With (p, nu) degrees of freedom, P(F > u) = I_x(nu / 2, p / 2) at x = 1 / (1 + p u / nu),
+        # where I is the regularized incomplete beta function.
         nu = self.df[-1]
         with np.errstate(divide="ignore", over="ignore"):
             if self.kind == "F":
-                return _log_beta_tail(nu / 2, self.df[0] / 2, self.df[0] * np.maximum(u, 0) / nu)
+                p = self.df[0]
+                return _log_beta_tail(nu / 2, p / 2, p * np.maximum(u, 0) / nu)
+            # The square of t is F with p = 1, and each side holds half of that tail.
             beyond = _log_beta_tail(nu / 2, 0.5, u * u / nu) - np.log(2)
         return np.where(u >= 0, beyond, np.log1p(-np.exp(beyond)))
 
@@ -58,7 +78,8 @@ class Statistic:
         """The log density."""
         from scipy import stats
 
-        return {"z": stats.norm, "t": stats.t, "F": stats.f}[self.kind].logpdf(u, *self.df)
+        distributions = {"z": stats.norm, "t": stats.t, "F": stats.f}
+        return distributions[self.kind].logpdf(np.asarray(u), *self.df)
 
     def isf(self, p: ArrayLike) -> np.ndarray:
         """The height exceeded with probability p."""
@@ -75,6 +96,7 @@ class Statistic:
         upper = self.logsf(u)
         # The floor keeps F = 0 finite.
         lower = np.maximum(special.fdtr(p, nu, np.maximum(u, 0)), TINY)
+        # The smaller tail is the one that keeps its digits.
         return np.where(upper < np.log(0.5), -special.ndtri_exp(upper), special.ndtri(lower))
 
     def from_z(self, z: np.ndarray) -> np.ndarray:
@@ -83,22 +105,43 @@ class Statistic:
 
         if self.kind == "z":
             return z
-        knots = np.sinh(np.linspace(np.arcsinh(z.min()) - 0.1, np.arcsinh(z.max()) + 0.1, 600))
+        first = np.arcsinh(z.min()) - 0.1
+        last = np.arcsinh(z.max()) + 0.1
+        knots = np.sinh(np.linspace(first, last, _N_KNOTS))
         heights = _bisect(lambda u: -self.to_z(u), -knots)
-        forward, back = (np.arcsinh, np.sinh) if self.kind == "t" else (np.log, np.exp)
-        floor = -np.inf if self.kind == "t" else TINY
-        return back(CubicSpline(knots, forward(np.maximum(heights, floor)))(z))
+        # The heights span many orders of magnitude, so the spline follows their logs.
+        if self.kind == "t":
+            spline = CubicSpline(knots, np.arcsinh(heights))
+            return np.sinh(spline(z))
+        spline = CubicSpline(knots, np.log(np.maximum(heights, TINY)))
+        return np.exp(spline(z))
 
     def height_of_z(self, z: float) -> float:
         """Undo :meth:`to_z` for one value."""
         return float(self.from_z(np.array([z], float))[0])
 
 
-def gaussianize(values: ArrayLike, df: Df) -> Any:
+@overload
+def gaussianize(values: OneValue, df: Df) -> float: ...
+@overload
+def gaussianize(values: ManyValues, df: Df) -> FloatArray: ...
+def gaussianize(values: OneValue | ManyValues, df: Df) -> float | FloatArray:
     """Turn t (``df=nu``) or F (``df=(p, nu)``) values into z values of equal tail probability.
 
     The work is done in log space, so the result stays finite where the probability underflows.
 
+    Returns
+    -------
+    float or numpy.ndarray
+        The z values, in the shape of ``values``.
+
+    Raises
+    ------
+    InputError
+        If ``df`` is not one or two finite numbers of at least 1, or ``None``.
+
+    Examples
+    --------
     >>> gaussianize([-85, 0, 2, 85], df=1384).round(3).tolist()
     [-50.289, 0.0, 1.998, 50.289]
     """
@@ -115,14 +158,19 @@ def invert_logsf(logsf: Callable[[np.ndarray], np.ndarray], p: ArrayLike) -> np.
     p = np.asarray(p, float)
     with np.errstate(divide="ignore", invalid="ignore"):
         heights = _bisect(logsf, np.log(p))
-    return np.select([(p > 0) & (p < 1), p == 0, p == 1], [heights, np.inf, -np.inf], np.nan)
+    is_inside = (p > 0) & (p < 1)
+    return np.select([is_inside, p == 0, p == 1], [heights, np.inf, -np.inf], np.nan)
 
 
 def _bisect(decreasing: Callable[[np.ndarray], np.ndarray], target: np.ndarray) -> np.ndarray:
-    position, width = np.zeros(target.shape), 256.0
+    """Where a decreasing function meets each target."""
+    # On the scale of arcsinh, one search covers heights of any size to full precision.
+    position = np.zeros(target.shape)
+    width = 256.0
     for _ in range(56):
         width /= 2
-        position = position + np.where(decreasing(np.sinh(position)) > target, width, -width)
+        is_too_low = decreasing(np.sinh(position)) > target
+        position = position + np.where(is_too_low, width, -width)
     return np.sinh(position)
 
 
@@ -136,6 +184,7 @@ def _log_beta_tail(a: float, b: float, odds: np.ndarray) -> np.ndarray:
     result = np.log(tail)
     far = (tail < _UNDERFLOW) & np.isfinite(flat)
     if far.any():
+        # DLMF 8.17.22: I_x(a, b) = x^a (1 - x)^b / (a B(a, b)), over a continued fraction.
         log_x = -np.log1p(flat[far])
         leading = (a + b) * log_x + b * np.log(flat[far]) - np.log(a) - special.betaln(a, b)
         result[far] = leading - np.log(_beta_fraction(a, b, np.exp(log_x)))
@@ -145,7 +194,10 @@ def _log_beta_tail(a: float, b: float, odds: np.ndarray) -> np.ndarray:
 def _beta_fraction(a: float, b: float, x: np.ndarray) -> np.ndarray:
     """The continued fraction of the incomplete beta function (DLMF 8.17.22), from the inside."""
     value = np.ones_like(x)
-    for m in range(40, 0, -1):
-        value = 1 + m * (b - m) * x / ((a + 2 * m - 1) * (a + 2 * m)) / value
-        value = 1 - (a + m - 1) * (a + b + m - 1) * x / ((a + 2 * m - 2) * (a + 2 * m - 1)) / value
+    for m in range(_FRACTION_DEPTH, 0, -1):
+        # DLMF 8.17.23: the terms d_2m and -d_(2m-1).
+        even = m * (b - m) * x / ((a + 2 * m - 1) * (a + 2 * m))
+        odd = (a + m - 1) * (a + b + m - 1) * x / ((a + 2 * m - 2) * (a + 2 * m - 1))
+        value = 1 + even / value
+        value = 1 - odd / value
     return value

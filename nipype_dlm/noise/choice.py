@@ -18,9 +18,12 @@ from .roughness import with_classes
 from .site_classes import NoiseModel
 from .smoothness import Smoothness, estimate_smoothness
 
+# Pairs of adjacent voxels, times the degrees of freedom.
 _FEW_PAIRS_PER_DF = 2000
 _FEW_DF_FOR_LOCAL = 15
 _LARGE_REPAIR = 0.02
+# Voxels count as cubes if their sides differ by no more than this share.
+_CUBE_TOLERANCE = 0.01
 
 
 def choose_noise(
@@ -84,10 +87,18 @@ def _estimated(
 ) -> tuple[NeighborhoodCovariance, Summary]:
     df = residuals.df or residual_basis(residuals.stack).shape[1]
     isotropic = options.covariance == "isotropic"
-    sums, pairs = lag_sums(residuals.stack, lattice.box, options.n_procs)
-    covariance, warnings = estimate(sums, pairs, df, isotropic), []
+    totals = lag_sums(residuals.stack, lattice.box, options.n_procs)
+    covariance = estimate(totals, df, isotropic)
     if options.covariance == "local":
         covariance = with_classes(covariance, residuals.stack, lattice.box, options.n_procs)
+    return covariance, {"warnings": _doubts(covariance, lattice, options)}
+
+
+def _doubts(covariance: NeighborhoodCovariance, lattice: Lattice, options: Options) -> list[str]:
+    """The warnings that an estimate calls for."""
+    df = covariance.info["df"]
+    warnings = []
+    if options.covariance == "local":
         if not covariance.classes:
             warnings.append("The mask is too small for a local covariance, so one serves it all.")
         elif df < _FEW_DF_FOR_LOCAL:
@@ -106,12 +117,13 @@ def _estimated(
             f"{covariance.info['repair']:.3f} to form a covariance. The mask may be too small or "
             "the smoothness too uneven, and the p-values inexact."
         )
-    if isotropic and np.ptp(lattice.voxel_size) > 0.01 * lattice.voxel_size.max():
+    are_cubes = np.ptp(lattice.voxel_size) <= _CUBE_TOLERANCE * lattice.voxel_size.max()
+    if options.covariance == "isotropic" and not are_cubes:
         warnings.append(
             "The isotropic estimate counts distances in voxels, but these voxels are not cubes. "
             "Use the stationary estimate."
         )
-    return covariance, {"warnings": warnings}
+    return warnings
 
 
 def _assumed(fwhm: ArrayLike | None, lattice: Lattice) -> tuple[NeighborhoodCovariance, Summary]:
@@ -139,15 +151,16 @@ def _given(
     if not isinstance(covariance, NeighborhoodCovariance):
         raise InputError("covariance must name an estimator or a file, or be a covariance object.")
     if covariance.ndim != lattice.ndim:
+        name = source if isinstance(source, str) else "The covariance"
         raise InputError(
-            f"{source if isinstance(source, str) else 'The covariance'} is {covariance.ndim}D, but "
+            f"{name} is {covariance.ndim}D, but "
             f"the mask is {lattice.ndim}D. Give a covariance made for these data."
         )
     warning = (
         "The noise covariance was given, not estimated in this run. The p-values hold only if it "
         "describes these data on this grid; an assumed Gaussian shape can put them off severalfold."
     )
-    inputs: InputsRecord = (
-        {"covariance": os.path.abspath(source)} if isinstance(source, str) else {}
-    )
+    inputs: InputsRecord = {}
+    if isinstance(source, str):
+        inputs["covariance"] = os.path.abspath(source)
     return covariance, {"warnings": [warning], "inputs": inputs, "covariance_given": True}

@@ -1,5 +1,7 @@
 """Correlation along one axis, for the two ways of stating smoothness."""
 
+from collections.abc import Callable
+
 import numpy as np
 from numpy.typing import ArrayLike
 
@@ -7,13 +9,22 @@ from ..errors import InputError
 
 FWHM_PER_SIGMA = np.sqrt(8 * np.log(2))
 
+#: From a smoothness and some lags, the correlation at those lags.
+AxisCorrelation = Callable[[float, np.ndarray], np.ndarray]
+
+
+def lag_matrix(size: int) -> np.ndarray:
+    """The distance between each two of ``size`` voxels in a row."""
+    return np.abs(np.subtract.outer(range(size), range(size)))
+
 
 def per_axis(values: ArrayLike, ndim: int | None, name: str) -> np.ndarray:
     """One value per axis, from a sequence or from a number that stands for all axes."""
     array = np.asarray(values, float)
     if array.ndim == 0 or (array.size == 1 and ndim):
         array = np.full(ndim or 3, array.item())
-    if array.ndim != 1 or len(array) not in ([ndim] if ndim else [1, 2, 3]) or len(array) > 3:
+    allowed_lengths = [ndim] if ndim else [1, 2, 3]
+    if array.ndim != 1 or len(array) not in allowed_lengths or len(array) > 3:
         raise InputError(f"Give {name} as one number, or one for each of {ndim or '1 to 3'} axes.")
     return array
 
@@ -32,8 +43,11 @@ def kernel_correlation(fwhm: float, lags: np.ndarray) -> np.ndarray:
     sigma = max(fwhm / FWHM_PER_SIGMA, 1e-3)
     reach = int(8 * sigma) + 2
     kernel = np.exp(-0.5 * (np.arange(-reach, reach + 1) / sigma) ** 2)
-    by_lag = np.correlate(kernel, kernel, "full")[len(kernel) - 1 :]
-    return np.append(by_lag, 0)[np.minimum(lags, len(by_lag))] / by_lag[0]
+    # Lin et al., eq. 9: the kernel's overlap with its shifted self, over its sum of squares.
+    overlaps = np.correlate(kernel, kernel, "full")[len(kernel) - 1 :]
+    # Kernels that are further apart do not overlap at all.
+    at_lags = np.append(overlaps, 0)[np.minimum(lags, len(overlaps))]
+    return at_lags / overlaps[0]
 
 
 def kernel_fwhm(rho: float) -> float:

@@ -1,13 +1,45 @@
 """The correlation of residuals at each lag (Lin et al., eq. 13)."""
 
 from itertools import product
+from typing import NamedTuple
 
 import numpy as np
 from scipy import special
 
-from ..domains.neighborhoods import flat_steps
+from ..domains.neighborhoods import block_offsets, flat_steps
 from ..domains.stack import Stack
+from ..errors import InputError
 from ..threads import ordered_map, serial_blas
+
+# Half of the 5**D - 1 lags within a block.
+_NDIM_OF_N_LAGS = {2: 1, 12: 2, 62: 3}
+# SciPy's hyp2f1 overflows above this, where its series converges at once.
+_MANY_DF = 100
+_N_SERIES_TERMS = 30
+# A sample of this many voxels, and of so many per image, shows the residuals' rank.
+_LEAST_SAMPLE = 4096
+_SAMPLE_PER_IMAGE = 8
+
+
+class LagSums(NamedTuple):
+    """For each of :func:`half_lags`, the sum of in-mask pairs' correlations, and their number."""
+
+    sums: np.ndarray
+    pairs: np.ndarray
+
+    @property
+    def lags(self) -> np.ndarray:
+        return half_lags(_NDIM_OF_N_LAGS[len(self.sums)])
+
+    @property
+    def adjacent(self) -> np.ndarray:
+        """Per axis, the position of the lag of one step along it."""
+        return np.flatnonzero(np.abs(self.lags).sum(axis=1) == 1)[::-1]
+
+    @property
+    def n_adjacent_pairs(self) -> int:
+        """Along the axis that has the fewest."""
+        return int(self.pairs[self.adjacent].min())
 
 
 def half_lags(ndim: int) -> np.ndarray:
@@ -16,13 +48,12 @@ def half_lags(ndim: int) -> np.ndarray:
     return lags[len(lags) // 2 + 1 :]
 
 
-def lag_sums(
-    residuals: Stack, mask: np.ndarray, n_threads: int | None = None
-) -> tuple[np.ndarray, np.ndarray]:
-    """For each of :func:`half_lags`, the sum of in-mask pairs' correlations, and their number."""
+def lag_sums(residuals: Stack, mask: np.ndarray, n_threads: int | None = None) -> LagSums:
+    """Sum, over images and pairs of voxels, the products of the unit-length residuals."""
     # Two empty planes end each axis, so no lag wraps round in the flattened array.
     padded = np.pad(mask, (0, 2))
-    inside, scale = np.flatnonzero(padded), 1 / residuals.lengths
+    inside = np.flatnonzero(padded)
+    scale = 1 / residuals.lengths
     steps = flat_steps(half_lags(mask.ndim), padded.shape).tolist()
 
     def products(values: np.ndarray) -> np.ndarray:
@@ -31,19 +62,58 @@ def lag_sums(
         return np.array([np.dot(flat[step:], flat[:-step]) for step in steps], float)
 
     with serial_blas():
-        sums = np.sum(list(ordered_map(products, residuals, n_threads)), axis=0)
+        per_image = list(ordered_map(products, residuals, n_threads))
     flat_mask = padded.ravel()
-    return sums, np.array([np.count_nonzero(flat_mask[s:] & flat_mask[:-s]) for s in steps])
+    pairs = [np.count_nonzero(flat_mask[step:] & flat_mask[:-step]) for step in steps]
+    return LagSums(np.sum(per_image, axis=0), np.array(pairs))
+
+
+def block_correlations(totals: LagSums, df: float, isotropic: bool) -> np.ndarray:
+    """The correlation matrix of a block of 3**D voxels, corrected for bias but not repaired."""
+    if df == np.inf:
+        raise InputError("df must be finite: the number of images less the rank of the design.")
+    if not df >= 2:
+        raise InputError(
+            f"The covariance cannot be estimated with {df:g} degrees of freedom. Add subjects."
+        )
+    if totals.n_adjacent_pairs == 0:
+        raise InputError(
+            "The mask has no adjacent voxels along one axis, so the noise correlation cannot be "
+            "estimated. Use a larger mask, or give a saved covariance."
+        )
+    sums, pairs = totals
+    lags = totals.lags
+    if isotropic:
+        squared_length = (lags**2).sum(axis=1)
+        sums = np.bincount(squared_length, sums)[squared_length]
+        pairs = np.bincount(squared_length, pairs)[squared_length]
+    correlation = unbias(sums / np.maximum(pairs, 1), df)
+    # No voxel's neighbourhood in this mask holds a lag without pairs: any consistent value serves.
+    gaussian_shaped = np.prod(correlation[totals.adjacent] ** lags**2, axis=1)
+    return _as_matrix(np.where(pairs > 0, correlation, gaussian_shaped), ndim=lags.shape[1])
+
+
+def _as_matrix(correlation: np.ndarray, ndim: int) -> np.ndarray:
+    """From the correlation at each of :func:`half_lags`."""
+    # Opposite lags have the same correlation. Lags from -2 to 2 are at the indices 0 to 4.
+    by_lag = np.concatenate([correlation[::-1], [1.0], correlation]).reshape((5,) * ndim)
+    offsets = block_offsets(ndim)
+    indices = offsets[:, None] - offsets + 2
+    return by_lag[tuple(np.moveaxis(indices, -1, 0))]
 
 
 def expected_correlation(rho: np.ndarray, df: float) -> np.ndarray:
     """The mean of the sample correlation of residuals with ``df`` degrees of freedom."""
-    if df > 100:  # SciPy's hyp2f1 overflows here, where the series converges at once.
-        n = np.arange(30)[:, None]
-        series = 1 + np.cumprod((n + 0.5) ** 2 / ((n + df / 2 + 1) * (n + 1)) * rho**2, 0).sum(0)
+    # For the true correlation rho, nu = df, the gamma function G and the hypergeometric 2F1:
+    #     E[r] = rho (2 / nu) (G((nu + 1) / 2) / G(nu / 2))^2 2F1(1/2, 1/2; nu / 2 + 1; rho^2).
+    if df > _MANY_DF:
+        n = np.arange(_N_SERIES_TERMS)[:, None]
+        term_ratios = (n + 0.5) ** 2 / ((n + df / 2 + 1) * (n + 1)) * rho**2
+        hypergeometric = 1 + np.cumprod(term_ratios, axis=0).sum(axis=0)
     else:
-        series = special.hyp2f1(0.5, 0.5, df / 2 + 1, rho**2)
-    return rho * 2 / df * special.poch(df / 2, 0.5) ** 2 * series
+        hypergeometric = special.hyp2f1(0.5, 0.5, df / 2 + 1, rho**2)
+    gamma_ratio = special.poch(df / 2, 0.5)
+    return rho * 2 / df * gamma_ratio**2 * hypergeometric
 
 
 def unbias(correlation: np.ndarray, df: float) -> np.ndarray:
@@ -52,13 +122,16 @@ def unbias(correlation: np.ndarray, df: float) -> np.ndarray:
     >>> unbias(np.array([0.0, 0.5, 0.9]), df=9).round(4).tolist()
     [0.0, 0.5217, 0.9104]
     """
+    # The grid is finest near 1, where a law of heights is most sensitive to rho.
     rho = np.sin(np.linspace(-np.pi / 2, np.pi / 2, 4001))
     return np.interp(correlation, expected_correlation(rho, df), rho)
 
 
 def residual_basis(residuals: Stack) -> np.ndarray:
     """Orthonormal columns that span the voxels' vectors of residuals, the strongest first."""
-    every = max(1, residuals.shape[1] // max(4096, 8 * len(residuals)))
+    sample_size = max(_LEAST_SAMPLE, _SAMPLE_PER_IMAGE * len(residuals))
+    every = max(1, residuals.shape[1] // sample_size)
     sample = np.array([row[::every] / residuals.lengths[::every] for row in residuals])
     values, vectors = np.linalg.eigh(sample @ sample.T)
-    return vectors[:, values > 1e-7 * values[-1]][:, ::-1]
+    is_above_rounding = values > 1e-7 * values[-1]
+    return vectors[:, is_above_rounding][:, ::-1]

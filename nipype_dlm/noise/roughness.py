@@ -11,9 +11,13 @@ from .covariance import NeighborhoodCovariance, repaired
 from .lags import unbias
 from .smoothness import axis_neighbors
 
-_MOST_CLASSES, _LEAST_VOXELS = 6, 2000
+_MOST_CLASSES = 6
+_LEAST_VOXELS = 2000
+# Short float32 sums keep the digits that a smooth field's law depends on.
+_VOXELS_PER_SUM = 4096
 # Narrower windows would follow the estimate's own noise, wider ones would blur real differences.
-_WINDOW_PER_FWHM, _LEAST_WINDOW = 0.35, 1.5
+_WINDOW_PER_FWHM = 0.35
+_LEAST_WINDOW = 1.5
 
 
 def local_roughness(residuals: Stack, mask: np.ndarray, fwhm: np.ndarray) -> np.ndarray:
@@ -21,20 +25,25 @@ def local_roughness(residuals: Stack, mask: np.ndarray, fwhm: np.ndarray) -> np.
     from scipy.ndimage import gaussian_filter
 
     following = axis_neighbors(mask, 1)
-    paired, squares = following >= 0, np.zeros(following.shape)
+    paired = following >= 0
+    # Between unit-length residuals, the squared distance is 2 (1 - correlation).
+    squares = np.zeros(following.shape)
     for row in residuals:
         unit = (row / residuals.lengths).astype(np.float32)
         squares += np.square(unit[following] - unit)
     squares /= np.mean(squares, axis=1, where=paired, keepdims=True)
-    totals, counts = np.zeros((2, residuals.shape[1]))
+
+    # Each pair counts for both its voxels.
+    totals = np.zeros(residuals.shape[1])
+    counts = np.zeros(residuals.shape[1])
     for axis, has_next in enumerate(paired):
         for end in (has_next, following[axis, has_next]):
             totals[end] += squares[axis, has_next]
             counts[end] += 1
+
     window = np.maximum(_WINDOW_PER_FWHM * fwhm, _LEAST_WINDOW)
-    total, count = (
-        gaussian_filter(unmask(v, mask), window, mode="constant")[mask] for v in (totals, counts)
-    )
+    total = gaussian_filter(unmask(totals, mask), window, mode="constant")[mask]
+    count = gaussian_filter(unmask(counts, mask), window, mode="constant")[mask]
     return np.divide(total, count, out=np.ones_like(total), where=count > 0)
 
 
@@ -45,35 +54,50 @@ def with_classes(
     n_classes = min(_MOST_CLASSES, residuals.shape[1] // _LEAST_VOXELS)
     if n_classes < 2:
         return pooled
-    ranks = np.argsort(np.argsort(local_roughness(residuals, mask, pooled.fwhm), kind="stable"))
+    # Classes of equal size, the smoothest first.
+    roughness = local_roughness(residuals, mask, pooled.fwhm)
+    ranks = np.argsort(np.argsort(roughness, kind="stable"))
     labels = (ranks * n_classes // len(ranks)).astype(np.uint8)
+
+    sums, pairs = _block_sums(residuals, mask, labels, n_threads)
+    means = sums / np.maximum(pairs, 1)
+    correlations = unbias(means.ravel(), pooled.info["df"]).reshape(means.shape)
+    correlations = np.where(pairs > 0, correlations, pooled.matrix)
+    for matrix in correlations:
+        np.fill_diagonal(matrix, 1)
+    classes = tuple(repaired(matrix, {"source": "residuals"}) for matrix in correlations)
+    return replace(pooled, classes=classes, labels=unmask(labels + 1, mask))
+
+
+def _block_sums(
+    residuals: Stack, mask: np.ndarray, labels: np.ndarray, n_threads: int | None
+) -> tuple[np.ndarray, np.ndarray]:
+    """Per class and two places in a block: the sum of in-mask correlations, and their number."""
     padded = np.pad(mask, 1)
-    inside, steps = np.flatnonzero(padded), flat_steps(block_offsets(mask.ndim), padded.shape)
-    members = [inside[labels == label] for label in range(n_classes)]
+    inside = np.flatnonzero(padded)
+    steps = flat_steps(block_offsets(mask.ndim), padded.shape)
+    members = [inside[labels == label] for label in np.unique(labels)]
 
     def block_products(values: np.ndarray) -> np.ndarray:
         """Per class, the products within the blocks around its voxels."""
         flat = np.zeros(padded.size, np.float32)
         flat[inside] = values
-        products = np.zeros((n_classes, len(steps), len(steps)))
+        products = np.zeros((len(members), len(steps), len(steps)))
         for label, centres in enumerate(members):
-            # Short float32 sums keep the digits that a smooth field's law depends on.
-            for start in range(0, len(centres), 4096):
-                blocks = flat[steps[:, None] + centres[start : start + 4096]]
+            for start in range(0, len(centres), _VOXELS_PER_SUM):
+                blocks = flat[steps[:, None] + centres[start : start + _VOXELS_PER_SUM]]
                 products[label] += blocks @ blocks.T
         return products
 
+    def image_products(row: np.ndarray) -> np.ndarray:
+        return block_products(row / residuals.lengths)
+
     with serial_blas():
         pairs = block_products(np.ones(len(inside)))
-        sums = sum(
-            ordered_map(lambda row: block_products(row / residuals.lengths), residuals, n_threads)
-        )
-    # A block and its mirror image are pooled, as they are alike in a locally stationary field.
-    sums, pairs = (np.asarray(v) + np.flip(v, (1, 2)) for v in (sums, pairs))
-    correlations = unbias((sums / np.maximum(pairs, 1)).ravel(), pooled.info["df"]).reshape(
-        sums.shape
-    )
-    correlations = np.where(pairs > 0, correlations, pooled.matrix)
-    correlations[:, range(len(steps)), range(len(steps))] = 1
-    classes = tuple(repaired(matrix, {"source": "residuals"}) for matrix in correlations)
-    return replace(pooled, classes=classes, labels=unmask(labels + 1, mask))
+        sums = sum(ordered_map(image_products, residuals, n_threads), np.zeros_like(pairs))
+    return _with_mirror_image(sums), _with_mirror_image(pairs)
+
+
+def _with_mirror_image(products: np.ndarray) -> np.ndarray:
+    """A block and its mirror image are alike in a locally stationary field, so they are pooled."""
+    return products + np.flip(products, axis=(1, 2))

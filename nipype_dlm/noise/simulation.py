@@ -7,7 +7,14 @@ from numpy.typing import ArrayLike
 
 from ..errors import InputError
 from ..model.statistic import Df, Statistic
-from .kernels import kernel_correlation, per_axis, rho_correlation, symmetric_root
+from .kernels import (
+    AxisCorrelation,
+    kernel_correlation,
+    lag_matrix,
+    per_axis,
+    rho_correlation,
+    symmetric_root,
+)
 
 
 class GaussianNoise:
@@ -25,18 +32,18 @@ class GaussianNoise:
     ) -> None:
         if (rho is None) == (fwhm is None):
             raise InputError("Give the smoothness as either rho or fwhm.")
-        correlation, name = (
-            (rho_correlation, "rho") if fwhm is None else (kernel_correlation, "fwhm")
-        )
+        correlation: AxisCorrelation = rho_correlation if fwhm is None else kernel_correlation
+        name = "rho" if fwhm is None else "fwhm"
+        smoothness = np.asarray(rho if fwhm is None else fwhm, float)
         self.shape = tuple(shape)
+        # For each field of the mixture, a root per axis.
         self._components = []
-        for row in np.atleast_2d(np.asarray(rho if fwhm is None else fwhm, float)):
-            roots = []
-            for size, width in zip(shape, per_axis(row, len(shape), name), strict=True):
-                lags = np.abs(np.subtract.outer(range(size), range(size)))
-                turns = range(-3, 4) if periodic else [0]
-                matrix = np.sum([correlation(width, abs(lags + t * size)) for t in turns], axis=0)
-                roots.append(symmetric_root(matrix / matrix[0, 0]).astype(np.float32))
+        for row in np.atleast_2d(smoothness):
+            widths = per_axis(row, len(shape), name)
+            roots = [
+                _axis_root(correlation, width, size, periodic)
+                for size, width in zip(shape, widths, strict=True)
+            ]
             self._components.append(roots)
 
     def draw(self, n: int, rng: np.random.Generator) -> np.ndarray:
@@ -55,10 +62,22 @@ class GaussianNoise:
         degrees = Statistic.from_df(df).df
         if any(value % 1 for value in degrees):
             raise InputError(f"Simulation needs whole degrees of freedom, not {df}.")
+        # For each of the degrees of freedom d, a chi-square field over d.
         squares = [sum(self.draw(n, rng) ** 2 for _ in range(int(d))) / d for d in degrees]
         if len(squares) == 2:
             return np.asarray(squares[0] / squares[1])
-        return self.draw(n, rng) / (np.sqrt(squares[0]) if squares else 1)
+        if len(squares) == 1:
+            return self.draw(n, rng) / np.sqrt(squares[0])
+        return self.draw(n, rng)
+
+
+def _axis_root(correlation: AxisCorrelation, width: float, size: int, periodic: bool) -> np.ndarray:
+    """The root of the correlation matrix of ``size`` voxels in a row, or on a circle."""
+    lags = lag_matrix(size)
+    # On a circle, a voxel meets another again after each whole turn.
+    turns = range(-3, 4) if periodic else [0]
+    matrix = np.sum([correlation(width, abs(lags + turn * size)) for turn in turns], axis=0)
+    return symmetric_root(matrix / matrix[0, 0]).astype(np.float32)
 
 
 def simulate_fields(
@@ -86,6 +105,17 @@ def simulate_fields(
     periodic
         Make opposite edges adjacent.
 
+    Returns
+    -------
+    numpy.ndarray
+        The fields, along the first axis.
+
+    Raises
+    ------
+    InputError
+        Unless exactly one of ``rho`` and ``fwhm`` is given, the degrees of freedom are whole, and
+        the sizes are positive.
+
     Examples
     --------
     >>> simulate_fields((50, 50), n=3, rho=[[0.5, 0.99], [0.99, 0.5]], df=20).shape
@@ -94,4 +124,5 @@ def simulate_fields(
     shape = np.atleast_1d(shape).tolist()
     if not 1 <= len(shape) <= 3 or min(n, *shape) < 1:
         raise InputError("Give a shape of 1 to 3 positive sizes, and an n of at least 1.")
-    return GaussianNoise(shape, rho, fwhm, periodic).statistic(n, df, np.random.default_rng(seed))
+    noise = GaussianNoise(shape, rho, fwhm, periodic)
+    return noise.statistic(n, df, np.random.default_rng(seed))

@@ -9,9 +9,9 @@ from ..domains.lattice import as_lattice
 from ..domains.neighborhoods import connectivity_offsets
 from ..errors import InputError
 from ..model.study import Residuals
-from .covariance import NeighborhoodCovariance, vicinity_of
+from .covariance import NeighborhoodCovariance
 from .roughness import local_roughness
-from .vicinity import Vicinity
+from .vicinity import Vicinity, vicinity_of
 
 
 @dataclass(frozen=True, eq=False)

@@ -26,13 +26,16 @@ class Smoothness:
     def uniform(cls, rho: np.ndarray, mask: np.ndarray) -> "Smoothness":
         """What the estimate tends to in a stationary field (Worsley 2005, eq. 15)."""
         everywhere = np.where(axis_neighbor_counts(mask) > 0, rho[:, None], np.nan)
-        return cls(np.sqrt(_FOUR_LN_2 / (2 - 2 * rho)), everywhere)
+        # 2 - 2 rho is the variance of the difference of adjacent voxels.
+        fwhm = np.sqrt(_FOUR_LN_2 / (2 - 2 * rho))
+        return cls(fwhm, everywhere)
 
 
 def axis_neighbors(mask: np.ndarray, direction: int) -> np.ndarray:
     """Per axis, the number of each in-mask voxel's next (1) or previous (-1) voxel, or -1."""
     padded = np.pad(mask, 1)
-    inside, numbers = np.flatnonzero(padded), np.full(padded.size, -1)
+    inside = np.flatnonzero(padded)
+    numbers = np.full(padded.size, -1)
     numbers[inside] = np.arange(len(inside))
     steps = flat_steps(direction * np.eye(mask.ndim, dtype=int), padded.shape)
     return numbers[inside + steps[:, None]]
@@ -40,33 +43,46 @@ def axis_neighbors(mask: np.ndarray, direction: int) -> np.ndarray:
 
 def axis_neighbor_counts(mask: np.ndarray) -> np.ndarray:
     """Per axis, how many neighbours (0, 1 or 2) each in-mask voxel has."""
-    return (axis_neighbors(mask, 1) >= 0).astype(int) + (axis_neighbors(mask, -1) >= 0)
+    has_next = axis_neighbors(mask, 1) >= 0
+    has_previous = axis_neighbors(mask, -1) >= 0
+    return has_next.astype(int) + has_previous
 
 
 def estimate_smoothness(residuals: Stack, mask: np.ndarray) -> Smoothness:
     """From the forward differences of the unit-length residuals."""
-    ndim, following = mask.ndim, axis_neighbors(mask, 1)
+    following = axis_neighbors(mask, 1)
     complete = (following >= 0).all(axis=0)
     if not complete.any():
         raise InputError("The mask is too thin to estimate smoothness in. Use a larger one.")
+    products = _difference_products(residuals, following)
+    squares = np.einsum("ddv->dv", products).copy()
+    # With L a voxel's matrix of products, it holds sqrt(det L / (4 ln 2)^D) resels.
+    determinants = np.maximum(np.linalg.det(products[..., complete].T), 0)
+    resels_per_voxel = np.sqrt(determinants / _FOUR_LN_2**mask.ndim).mean()
+    # SPM shares their mean among the axes d in proportion to the mean of sqrt(L_dd).
+    shares = np.sqrt(squares[:, complete]).mean(axis=1)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        fwhm = (shares.prod() / resels_per_voxel) ** (1 / mask.ndim) / shares
+        # Two unit vectors whose squared distance is s have the correlation 1 - s / 2.
+        forward = np.where(following >= 0, 1 - squares / 2, 0)
+        previous = axis_neighbors(mask, -1)
+        backward = np.where(previous >= 0, np.take_along_axis(forward, previous, axis=1), 0)
+        rho = (forward + backward) / axis_neighbor_counts(mask)
+    return Smoothness(fwhm, rho)
+
+
+def _difference_products(residuals: Stack, following: np.ndarray) -> np.ndarray:
+    """For each two axes and each voxel, the sum over images of the differences' product."""
+    ndim = len(following)
     products = np.zeros((ndim, ndim, residuals.shape[1]))
     for row in residuals:
         unit = (row / residuals.lengths).astype(np.float32)
         differences = unit[following] - unit
         for axis in range(ndim):
             products[axis, axis:] += differences[axis] * differences[axis:]
-    squares = np.einsum("ddv->dv", products).copy()
     for first, second in combinations(range(ndim), 2):
         products[second, first] = products[first, second]
-    volumes = np.maximum(np.linalg.det(products[..., complete].T), 0)
-    resels_per_voxel = np.sqrt(volumes / _FOUR_LN_2**ndim).mean()
-    shares = np.sqrt(squares[:, complete]).mean(axis=1)
-    with np.errstate(divide="ignore", invalid="ignore"):
-        fwhm = (shares.prod() / resels_per_voxel) ** (1 / ndim) / shares
-        forward = np.where(following >= 0, 1 - squares / 2, 0)
-        previous = axis_neighbors(mask, -1)
-        backward = np.where(previous >= 0, np.take_along_axis(forward, previous, axis=1), 0)
-        return Smoothness(fwhm, (forward + backward) / axis_neighbor_counts(mask))
+    return products
 
 
 def resel_counts(mask: np.ndarray, fwhm: np.ndarray) -> np.ndarray:
@@ -78,9 +94,12 @@ def resel_counts(mask: np.ndarray, fwhm: np.ndarray) -> np.ndarray:
     counts = np.zeros(mask.ndim + 1)
     for size in range(mask.ndim + 1):
         for axes in combinations(range(mask.ndim), size):
+            # The cells that span these axes and have all their corners in the mask.
             cells = mask
             for axis in axes:
                 cells = np.delete(cells, 0, axis) & np.delete(cells, -1, axis)
+            # A cell adds its extent, in FWHMs, along every `order` of its axes. The signs
+            # alternate so that what cells share is counted once.
             for order in range(size + 1):
                 measure = sum(np.prod(1 / fwhm[list(part)]) for part in combinations(axes, order))
                 counts[order] += (-1) ** (size - order) * cells.sum() * measure

@@ -4,6 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ..domains.neighborhoods import block_index, neighbor_offsets
+from .covariance import NeighborhoodCovariance
+
 
 @dataclass(frozen=True, eq=False)
 class Vicinity:
@@ -30,4 +33,28 @@ class Vicinity:
 
     def leaves_slope_free(self, patterns: np.ndarray) -> bool:
         """Whether any of these patterns of neighbours lets a peak have a steep slope."""
-        return bool(np.bitwise_count(patterns & np.uint32(self.flanks)).min() < self.n_flanks)
+        n_present = np.bitwise_count(patterns & np.uint32(self.flanks))
+        return bool(n_present.min() < self.n_flanks)
+
+
+def vicinity_of(covariance: NeighborhoodCovariance, offsets: np.ndarray) -> Vicinity:
+    """A voxel's block, with a slot for the neighbour at each offset."""
+    size = len(covariance.matrix)
+    axes = np.eye(covariance.ndim, dtype=int)
+    ahead = np.eye(size)[block_index(axes)]
+    behind = np.eye(size)[block_index(-axes)]
+    # In C order, the second half of the offsets mirrors the first.
+    exits = neighbor_offsets("full", covariance.ndim)[: size // 2]
+    slots_on_axes = np.flatnonzero(np.abs(offsets).sum(axis=1) == 1)
+    return Vicinity(
+        matrix=covariance.matrix,
+        centre=size // 2,
+        neighbors=block_index(offsets),
+        slopes=(ahead - behind) / 2,
+        drop=1 - covariance.rho,
+        exits=exits,
+        # A mask ends more often along an axis than along a diagonal.
+        exit_weights=1.0 / np.abs(exits).sum(axis=1) ** 2,
+        flanks=sum(1 << int(slot) for slot in slots_on_axes),
+        n_flanks=2 * covariance.ndim,
+    )

@@ -46,7 +46,7 @@ def test_lag_sums_equal_a_loop_over_pairs():
         assert total == pytest.approx(sum(unit[:, *a] @ unit[:, *b] for a, b in pairs), abs=1e-4)
 
 
-@pytest.mark.parametrize("df", [2, 7, 150])
+@pytest.mark.parametrize("df", [2, 7, pytest.param(150, marks=pytest.mark.slow)])
 def test_expected_correlation_matches_simulation(df):
     x, e = np.random.default_rng(0).standard_normal((2, 40_000, df))
     y = 0.8 * x + 0.6 * e

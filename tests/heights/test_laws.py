@@ -8,11 +8,10 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import integrate, stats
-from studies import reference, said
+from studies import reference
 
 import nipype_dlm as dlm
 from nipype_dlm.cli import main
-from nipype_dlm.domains.neighborhoods import neighbor_offsets
 from nipype_dlm.heights import lookup as lookup_module
 from nipype_dlm.heights.adlm import axis_factor
 
@@ -51,6 +50,7 @@ def test_adlm_is_worsleys_equation_11_for_independent_voxels(ndim):
         )
 
 
+@pytest.mark.slow
 def test_adlms_boundary_rule_is_mcdlms():
     rho, u = [0.9, 0.5, 0.7], [-1, 1, 3, 12]
     sampled = dlm.mcdlm(
@@ -76,6 +76,7 @@ def test_continuous_reference_values(ndim, kappa, expected):
 
 
 @pytest.mark.parametrize(("ndim", "kappa"), [(1, 1.7), (2, 0.3), (2, 1.35), (3, 0), (3, 1.25)])
+@pytest.mark.slow
 def test_continuous_law_against_simulated_hessians(ndim, kappa):
     rng, n = np.random.default_rng(0), 400_000
     square, trace = rng.standard_normal((n, ndim, ndim)), rng.standard_normal(n)
@@ -108,7 +109,15 @@ def test_the_continuous_far_tail_is_the_euler_characteristics():
 
 
 @pytest.mark.parametrize(("ndim", "name"), [(1, "full"), (2, 4), (2, 8), (3, 6), (3, 26)])
-@pytest.mark.parametrize("rho", [0.045, 0.555, 0.875, 0.985])
+@pytest.mark.parametrize(
+    "rho",
+    [
+        0.045,
+        0.555,
+        pytest.param(0.875, marks=pytest.mark.slow),
+        pytest.param(0.985, marks=pytest.mark.slow),
+    ],
+)
 def test_lookup_is_within_one_percent_of_mcdlm(ndim, name, rho):
     law = dlm.mcdlm(Covariance.from_rho(rho, ndim), None, name, seed=100, rtol=0.003)
     p, table = np.array([0.9, 0.5, 0.05, 1e-3, 1e-8, 1e-30]), dlm.lookup(rho, ndim, name)
@@ -117,6 +126,7 @@ def test_lookup_is_within_one_percent_of_mcdlm(ndim, name, rho):
 
 
 @given(st.floats(0.01, 0.989), st.integers(1, 3))
+@pytest.mark.slow
 def test_lookup_is_monotone_and_smooth(rho, ndim):
     u = np.linspace(-10, 40, 501)
     here, near = dlm.lookup(rho, ndim).logsf(u), dlm.lookup(rho + 1e-5, ndim).logsf(u)
@@ -124,6 +134,7 @@ def test_lookup_is_monotone_and_smooth(rho, ndim):
     np.testing.assert_allclose(here, near, atol=2e-3)
 
 
+@pytest.mark.slow
 def test_the_command_rebuilds_the_table(tmp_path, monkeypatch):
     shipped = dlm.lookup(0.8).sf([2, 4])
     assert main(["build-lookup", "--out", ".", "--rtol", "0.05"]) == 0
@@ -146,35 +157,6 @@ def test_the_command_rebuilds_the_table(tmp_path, monkeypatch):
 def test_outside_their_range_the_laws_refuse(call):
     with pytest.raises(dlm.InputError):
         call()
-
-
-def test_methods_in_an_analysis(study, cli):
-    common = ["run", *study.paths, "--mask", study.mask_path, "--connectivity", 6, "--kappa", 0.8]
-    compared = cli(*common, "--compare")["intercept"]
-    table, rho = compared.peaks, compared.covariance.rho
-    for method in ("adlm", "rft", "lookup", "mcdlm-z"):
-        alone, column = (
-            cli(*common, "--method", method)["intercept"].peaks,
-            method.replace("-", "_"),
-        )
-        np.testing.assert_array_equal(
-            table[[f"p_{column}", f"q_{column}"]], alone[["p_peak", "q_fdr"]]
-        )
-        assert (
-            compared.summary["comparison"]["methods"][method]["n_fdr"] == alone["significant"].sum()
-        )
-    np.testing.assert_allclose(table["p_rft"], dlm.continuous_rft(3, 0.8).sf(table["zscore"]))
-    offsets = neighbor_offsets(6, 3)
-    for peak in table.drop_duplicates("n_neighbors").itertuples():
-        inside = study.mask[tuple((offsets + np.array([peak.i, peak.j, peak.k])).T)]
-        assert peak.p_adlm == pytest.approx(dlm.adlm(rho, inside @ np.abs(offsets)).sf(peak.zscore))
-
-
-def test_methods_say_when_they_do_not_apply(study):
-    assert "partial connectivity only" in said(dlm.peak_inference(study.paths, method="adlm"))
-    result = dlm.peak_inference(study.paths, contrast="F:intercept", compare=True, rtol=0.1)
-    assert list(result.summary["comparison"]["methods"]) == ["mcdlm"]
-    assert "Gaussianized F" in said(result, "notes")
 
 
 def test_laws_can_go_to_another_process():

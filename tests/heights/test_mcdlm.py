@@ -11,6 +11,7 @@ from nipype_dlm.domains.neighborhoods import full_pattern, neighbor_offsets
 from nipype_dlm.heights.algorithm1 import algorithm1
 from nipype_dlm.heights.by_pattern import tails_by_pattern
 from nipype_dlm.model.statistic import Statistic
+from nipype_dlm.noise.vicinity import vicinity_of
 
 Covariance = dlm.NeighborhoodCovariance
 FULL = neighbor_offsets("full", 3)
@@ -30,7 +31,9 @@ def test_peaks_counted_in_whole_fields(row):
     assert abs(law.peak_rate - row["peak_rate"]) < 3.5 * rate_error
 
 
-@pytest.mark.parametrize("df", [None, 1, 2, 12, (1, 6), (4, 3)])
+@pytest.mark.parametrize(
+    "df", [None, 1, 2, 12, (1, 6), pytest.param((4, 3), marks=pytest.mark.slow)]
+)
 def test_algorithm_1_agrees_for_an_arbitrary_covariance(df):
     factors = np.random.default_rng(0).standard_normal((9, 12)) + 0.8
     cov, offsets = Covariance.from_matrix(factors @ factors.T), [[-1, -1], [0, 1], [1, 0], [1, 1]]
@@ -54,6 +57,7 @@ def test_independent_voxels_give_the_law_of_a_maximum(df, marginal):
     )
 
 
+@pytest.mark.slow
 def test_the_far_tail_against_data_drawn_given_a_high_centre():
     cov, nu, u, n = Covariance.from_rho([0.95, 0.9]), 14, 12.0, 60_000
     rng, r = np.random.default_rng(0), np.delete(cov.matrix[4], 4)
@@ -73,6 +77,7 @@ def test_a_voxel_without_neighbours_has_the_ordinary_law():
     np.testing.assert_allclose(law.sf([-2, 0, 5]), stats.t.sf([-2, 0, 5], 9))
 
 
+@pytest.mark.slow
 def test_fractional_df_is_continuous_with_whole_df():
     cov = Covariance.from_rho([0.7, 0.7])
     low, above, middle, below, high = (
@@ -109,12 +114,14 @@ def test_the_cap_warns():
         assert not dlm.mcdlm(Covariance.from_rho(0.9), rtol=1e-4, max_draws=50_000).converged
 
 
+@pytest.mark.slow
 def test_reported_errors_match_the_spread_over_seeds():
     wall = int(sum(1 << bit for bit in np.flatnonzero(PARTS["wall"])))
     patterns = np.array([full_pattern(FULL), full_pattern(FULL), wall, 0b1010110], np.uint32)
-    cov, heights = Covariance.from_rho(0.86), np.array([3.2, 9, 4, 3])
+    vicinity = vicinity_of(Covariance.from_rho(0.86), FULL)
+    heights = np.array([3.2, 9, 4, 3])
     runs = [
-        tails_by_pattern(cov, Statistic.from_df(29), FULL, patterns, heights, seed=seed, rtol=0.02)
+        tails_by_pattern(vicinity, Statistic.from_df(29), patterns, heights, seed=seed, rtol=0.02)
         for seed in range(80)
     ]
     spread = np.std([run.log_p for run in runs], axis=0, ddof=1)

@@ -1,0 +1,22 @@
+from itertools import product
+
+import numpy as np
+
+from nipype_dlm.domains import stack as stack_module
+
+
+def test_a_stack_on_disk_holds_what_was_put_in(monkeypatch):
+    monkeypatch.setattr(stack_module, "_MOST_BYTES_IN_MEMORY", 0)
+    values = np.random.default_rng(0).random((70, 5000))
+    keep = values[0] > 0.3
+    for by_rows, part in product((True, False), (slice(0, 9), slice(2000, 3000))):
+        stack = stack_module.Stack.empty(values.shape, float)
+        assert isinstance(stack, stack_module.FileStack)
+        if by_rows:
+            for index, row in enumerate(values):
+                stack.set_row(index, row)
+        else:
+            for columns in stack.slices():
+                stack.set_block(columns, values[:, columns])
+        np.testing.assert_array_equal(list(stack), values)
+        np.testing.assert_array_equal(stack.select(keep).block(part), values[:, keep][:, part])

@@ -3,7 +3,8 @@
 import numpy as np
 
 from ..domains.domain import patterns_of
-from ..heights.mcdlm import MARGIN, MonteCarloLaw, relative_error, sample_law
+from ..heights.histograms import relative_error
+from ..heights.mcdlm import MARGIN, MonteCarloLaw, sample_law
 from ..model.statistic import Statistic
 from ..noise.site_classes import NoiseModel
 from ..options import Options

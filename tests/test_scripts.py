@@ -25,6 +25,7 @@ def run_script(name, *arguments):
     return result, done.stdout
 
 
+@pytest.mark.slow
 def test_hcp(study):
     result, printed = run_script("hcp_peak_inference.py", "study/sub-*", "--mask", study.mask_path)
     rows = {line[:16].strip(): line[16:].split() for line in printed.splitlines()}
@@ -33,12 +34,14 @@ def test_hcp(study):
     assert len(printed.split("nearest p = 0.05")[1].splitlines()) == 12
 
 
+@pytest.mark.slow
 def test_nilearn(study, baseline):
     result, _ = run_script("nilearn_second_level.py", *study.paths, "--mask", study.mask_path)
     assert_same_peaks(result.peaks, baseline.peaks, rtol=1e-4)
 
 
 @pytest.mark.parametrize("package", ["fsl", "spm"])
+@pytest.mark.slow
 def test_attaching_to_a_fitted_model(study, baseline, package):
     t_map = nib.Nifti1Image(baseline.stat_img.get_fdata(), study.affine)
     if package == "fsl":
@@ -68,6 +71,7 @@ def test_the_output_names_are_those_of_the_real_interfaces():
     assert set(script["SPM_OUTPUTS"]) <= set(names)
 
 
+@pytest.mark.slow
 def test_from_fmriprep_derivatives(study):
     events = pd.DataFrame({"onset": range(6, 110, 20), "duration": 8, "trial_type": ["a", "b"] * 3})
     response = make_first_level_design_matrix(np.arange(60) * 2.0, events)["a"].to_numpy()

@@ -16,7 +16,6 @@ from studies import said, smooth_noise
 import nipype_dlm as dlm
 from nipype_dlm import report
 from nipype_dlm.domains.grid import Grid
-from nipype_dlm.io.atlas import load_atlas
 from nipype_dlm.io.masks import load_mask
 from nipype_dlm.report.html_table import p_value
 from nipype_dlm.report.world import lies_in_mni
@@ -45,6 +44,7 @@ def mni_result(orientation="RAS", shift=0, **options):
 
 @pytest.mark.parametrize("orientation", ["RAS", "LAS", "PIL"])
 @pytest.mark.parametrize("plot", [report.plot_peak_slices, report.plot_glass_brain])
+@pytest.mark.slow
 def test_a_left_effect_is_drawn_on_the_left(orientation, plot):
     result = mni_result(orientation)
     assert result.peaks.loc[0, ["x_mm", "y_mm", "z_mm"]].tolist() == [-42, -18, 30]
@@ -62,12 +62,14 @@ def test_a_left_effect_is_drawn_on_the_left(orientation, plot):
         assert sides["L"] < middle < sides["R"]
 
 
+@pytest.mark.slow
 def test_the_template_is_shown_only_for_mni_data(baseline):
     assert lies_in_mni(mni_result())
     assert not lies_in_mni(mni_result(shift=20))
     assert not lies_in_mni(baseline)
 
 
+@pytest.mark.slow
 def test_users_text_stays_text(study, cli):
     table = study.table.rename(columns={"age": ATTACK})
     table.to_csv("design.csv", index=False)
@@ -96,6 +98,7 @@ def test_users_text_stays_text(study, cli):
     assert pd.read_table("out/contrast-mean_peaks.tsv").loc[0, "region"] == "'" + ATTACK
 
 
+@pytest.mark.slow
 def test_the_answer_and_the_image_of_significant_peaks(baseline):
     baseline.save("out")
     assert f"{len(baseline.peaks)} peaks tested maxima 1 significant by FDR 0.05" in page_text()
@@ -114,6 +117,7 @@ def test_the_answer_and_the_image_of_significant_peaks(baseline):
         ({"alpha": 1e-30, "boundary": "exclude", "two_sided": True}, "no peak passes"),
     ],
 )
+@pytest.mark.slow
 def test_with_nothing_to_show_and_a_single_slice(study, options, words):
     result = dlm.peak_inference(study.images(study.data[:, :, 5:6]), rtol=0.1, **options)
     assert words in html.unescape(result._repr_html_())
@@ -154,34 +158,7 @@ def test_the_methods_follow_the_options(study, baseline):
     assert "for their own neighbours" in plain
 
 
-@pytest.mark.parametrize(
-    "labels",
-    [
-        "index\tname\n1\tleft side\n7\tright\n",
-        "Label;ID\r\nright;7\r\nleft side;1\r\n",
-        "1 left side\n7 right\n",
-        "# colours\n0 unlabelled 0 0 0 0\n1 left side 1 2 3 0\n7 right 4 5 6 0\n",
-    ],
-)
-def test_atlas_on_another_grid(study, labels):
-    Path("labels.txt").write_text(labels)
-    affine = nib.affines.from_matvec(np.diag([-20.0, 99, 99]), [30, 0, 0])
-    atlas = study.save(np.array([7, 7, 1, 0], np.int16)[:, None, None], "atlas.nii", affine)
-    places = pd.DataFrame({"x_mm": [12.0, -9, -27, 500], "y_mm": 0.0, "z_mm": 0.0})
-    table, _ = load_atlas(atlas, "labels.txt").add_regions(places)
-    assert table["region"].tolist() == ["right", "left side", "unlabelled", "unlabelled"]
-
-
-def test_bad_atlases(study, refused):
-    Path("labels.tsv").write_text("index\tname\n0\tbox\n")
-    common = ["run", *study.paths, "--atlas-labels", "labels.tsv"]
-    assert "no name for the value 1" in refused(*common, "--atlas", study.mask_path)
-    assert "holds fractions" in refused(*common, "--atlas", study.paths[0])
-    assert "without atlas" in refused(*common)
-    far = nib.Nifti1Image(np.ones((2, 2, 2)), nib.affines.from_matvec(np.eye(3), [900, 0, 0]))
-    assert "No peak lies" in said(dlm.peak_inference(study.paths, atlas=far, atlas_labels={1: "x"}))
-
-
+@pytest.mark.slow
 def test_the_text_follows_the_options(study, baseline):
     assert "with the same neighbours" in baseline._repr_html_()
     options = {"method": "rft", "two_sided": True, "cluster_threshold": 0.001}
@@ -194,6 +171,7 @@ def test_the_text_follows_the_options(study, baseline):
     assert "standard error of 3%" in report.methods_text(short)
 
 
+@pytest.mark.slow
 def test_a_closed_form_admits_that_it_ignores_a_local_covariance():
     noise = np.moveaxis(smooth_noise(20, (30, 30, 30), 1), 0, -1)
     result = dlm.peak_inference(nib.Nifti1Image(noise, np.eye(4)), covariance="local", method="rft")

@@ -1,6 +1,5 @@
-"""The simulator, the calibration check, the local covariance and the study's machinery."""
+"""The check of the p-values on the user's own data, and the local covariance."""
 
-import json
 from pathlib import Path
 
 import nibabel as nib
@@ -10,44 +9,6 @@ from scipy import stats
 from studies import assert_same_peaks, said, smooth_noise
 
 import nipype_dlm as dlm
-from nipype_dlm.cli import main
-from nipype_dlm.validation.cases import PARTS
-from nipype_dlm.workflows import init_second_level_wf
-
-Covariance = dlm.NeighborhoodCovariance
-
-
-@pytest.mark.parametrize(
-    ("smoothness", "expected"),
-    [
-        ({"rho": 0.99}, Covariance.from_rho(0.99, 2).matrix),
-        ({"fwhm": [1.2, 4]}, Covariance.from_fwhm([1.2, 4]).matrix),
-        (
-            {"rho": [[0.9, 0.3], [0.3, 0.9]]},
-            sum(Covariance.from_rho(r).matrix for r in ([0.9, 0.3], [0.3, 0.9])) / 2,
-        ),
-    ],
-)
-def test_simulated_fields_have_their_covariance_even_in_a_corner(smoothness, expected):
-    corner = dlm.simulate_fields((5, 4), 100_000, **smoothness)[:, :3, :3].reshape(-1, 9)
-    np.testing.assert_allclose(np.cov(corner.T), expected, atol=0.02)
-
-
-@pytest.mark.parametrize(
-    ("df", "law"), [(None, stats.norm), (4, stats.t(4)), ((3, 6), stats.f(3, 6))]
-)
-def test_simulated_voxels_have_their_law(df, law):
-    assert (
-        stats.kstest(
-            dlm.simulate_fields((3, 3, 3), 20_000, rho=0.8, df=df)[:, 0, 1, 2], law.cdf
-        ).pvalue
-        > 0.001
-    )
-
-
-def test_periodic_fields_wrap_round():
-    fields = dlm.simulate_fields((16,), 50_000, rho=0.8, periodic=True)
-    assert np.corrcoef(fields[:, 0], fields[:, -1])[0, 1] == pytest.approx(0.8, abs=0.01)
 
 
 def stack_of(fields):
@@ -68,6 +29,7 @@ def ratios(result, part="all"):
         ({"covariance": "local"}, "flips"),
     ],
 )
+@pytest.mark.slow
 def test_well_behaved_noise_is_calibrated(options, null):
     images = stack_of(smooth_noise(20, (30, 30, 30), 0.9))
     result = dlm.peak_inference(images, check_calibration=100, rtol=0.05, **options)
@@ -77,6 +39,7 @@ def test_well_behaved_noise_is_calibrated(options, null):
     assert "too small" not in said(result)
 
 
+@pytest.mark.slow
 def test_wrong_p_values_are_caught_and_shown():
     images = stack_of(smooth_noise(20, (24, 24, 24), 0.6))
     result = dlm.peak_inference(images, method="adlm", check_calibration=30)
@@ -93,6 +56,7 @@ def test_impossible_checks_are_refused(study, baseline):
         dlm.peak_inference_from_map(baseline.stat_img, fwhm=6, check_calibration=10)
 
 
+@pytest.mark.slow
 def test_a_local_covariance_follows_uneven_smoothness(cli):
     rough, smooth = smooth_noise(30, (64, 24, 24), 0.7), smooth_noise(30, (64, 24, 24), 2, seed=1)
     blend = np.linspace(0, np.pi / 2, 64)[:, None, None]
@@ -114,31 +78,7 @@ def test_a_local_covariance_follows_uneven_smoothness(cli):
         dlm.peak_inference_from_map(local.stat_img.slicer[1:], covariance=local.covariance)
 
 
-def test_the_quick_study():
-    assert main(["validate", "--quick", "--out", "out", "--plugin", "MultiProc"]) == 0
-    records = {r["part"]: r for r in json.loads(Path("out/validation.json").read_text())["records"]}
-    assert tuple(records) == PARTS
-    laws = records["table1"]["laws"]
-    for name, paper in {"mcdlm": 1, "adlm": 0.55, "rft": 2.05}.items():
-        assert laws[name]["ratio"] == pytest.approx(paper, rel=0.1)
-    assert Path("out/validation.md").read_text().count("## ") == len(PARTS) + 1
-    assert len(list(Path("out").glob("*.png"))) == 6
-
-
-def test_nodes_declare_their_resources():
-    workflow = init_second_level_wf(n_procs=3, compare=True)
-    nodes = [
-        workflow.get_node(name) for name in workflow.list_node_names() if "putnode" not in name
-    ]
-    assert {node.name for node in nodes if node.n_procs == 3} == {
-        "mask",
-        "fit",
-        "covariance",
-        "smoothness",
-    }
-    assert {node.mem_gb for node in nodes} == {1}
-
-
+@pytest.mark.slow
 def test_the_check_sees_that_a_z_map_without_df_is_liberal():
     def analyse(seed, **options):
         data = smooth_noise(8, (32, 32, 32), 1.7, seed)

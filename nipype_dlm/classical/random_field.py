@@ -23,7 +23,7 @@ class EcFactors(NamedTuple):
 
 
 def ec_factors(statistic: Statistic, u: np.ndarray) -> EcFactors:
-    """The EC densities at the heights u, from Worsley et al. (1996), table II."""
+    """The EC densities at the heights u (Worsley et al. 1996)."""
     # nu and p are the degrees of freedom of the residuals and of the effect.
     # poch(a, m) is the ratio of gamma functions G(a + m) / G(a).
     if statistic.kind == "z":

@@ -24,7 +24,8 @@ _CURVE = np.geomspace(0.001, 1, 31)
 # The errors of thousands of laws average out, so each can be rough.
 _RTOL = 0.02
 # A warning needs an excess that matters, and that chance does not explain.
-_TOLERATED, _STANDARD_ERRORS = 1.1, 2
+_TOLERATED = 1.1
+_STANDARD_ERRORS = 2
 _VALUES_AT_ONCE = 2**23
 
 

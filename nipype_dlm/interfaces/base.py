@@ -53,7 +53,7 @@ class StepOutputSpec(TraitedSpec):
 class FolderInterface(SimpleInterface):
     """An interface that writes into a new folder, and so overwrites nothing."""
 
-    def _work(self, inputs: Inputs, folder: Path) -> Outputs:
+    def work(self, inputs: Inputs, folder: Path) -> Outputs:
         """The outputs, by name. Those that the interface does not declare are dropped."""
         raise NotImplementedError
 
@@ -67,7 +67,7 @@ class FolderInterface(SimpleInterface):
         }
         declared = self.output_spec().editable_traits()
         try:
-            outputs = self._work(inputs, folder)
+            outputs = self.work(inputs, folder)
         finally:
             if not any(folder.iterdir()):
                 folder.rmdir()
@@ -82,11 +82,11 @@ class StepInterface(FolderInterface):
 
     step: ClassVar[Step]
 
-    def _other_outputs(self, states: list[Products], folder: Path) -> Outputs:
+    def other_outputs(self, states: list[Products], folder: Path) -> Outputs:
         """Any outputs besides the files of the step's products."""
         return {}
 
-    def _work(self, inputs: Inputs, folder: Path) -> Outputs:
+    def work(self, inputs: Inputs, folder: Path) -> Outputs:
         options = Options.among({**inputs, "n_procs": inputs.get("num_threads")})
         traits_here = self.inputs.editable_traits()
         own = {name: value for name, value in options.to_dict().items() if name in traits_here}
@@ -97,7 +97,7 @@ class StepInterface(FolderInterface):
             for state in load_states(self.step, inputs, options, type(self).__name__)
         ]
         states = self.step.run(states, options)
-        return save_states(self.step, states, folder) | self._other_outputs(states, folder)
+        return save_states(self.step, states, folder) | self.other_outputs(states, folder)
 
     def _check_same_options(self, earlier: Summary, own: dict[str, OptionValue]) -> None:
         """A summary holds one value of each option, which must be true of every step."""

@@ -59,7 +59,7 @@ class WriteResults(StepInterface):
     input_spec = _WriteResultsInputSpec
     output_spec = _WriteResultsOutputSpec
 
-    def _other_outputs(self, states: list[Products], folder: Path) -> Outputs:
+    def other_outputs(self, states: list[Products], folder: Path) -> Outputs:
         outcomes = [state.outcome for state in states if state.outcome]
         return {"out_files": write_files(outcomes, folder)}
 
@@ -85,7 +85,7 @@ class PeakReport(FolderInterface):
     input_spec = _PeakReportInputSpec
     output_spec = _PeakReportOutputSpec
 
-    def _work(self, inputs: Inputs, folder: Path) -> Outputs:
+    def work(self, inputs: Inputs, folder: Path) -> Outputs:
         given = [Path(name) for name in inputs["in_files"]]
         results = load_results(given[0] if given[0].is_dir() else given[0].parent)
         reports = write_reports(list(results.values()), folder)
@@ -115,7 +115,7 @@ class PublishResults(FolderInterface):
     # The output folder can change behind the cache's back.
     _always_run = True
 
-    def _work(self, inputs: Inputs, folder: Path) -> Outputs:
+    def work(self, inputs: Inputs, folder: Path) -> Outputs:
         given = inputs["in_files"]
         files = [Path(name) for name in (given if isinstance(given, list) else [given])]
         if "out_dir" in inputs:

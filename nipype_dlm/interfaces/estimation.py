@@ -53,7 +53,7 @@ class EstimateCovariance(StepInterface):
     input_spec = _EstimateCovarianceInputSpec
     output_spec = _EstimateCovarianceOutputSpec
 
-    def _other_outputs(self, states: list[Products], folder: Path) -> Outputs:
+    def other_outputs(self, states: list[Products], folder: Path) -> Outputs:
         noise = states[0].noise
         assert noise is not None
         return {"rho": noise.covariance.rho.tolist()}
@@ -82,7 +82,7 @@ class EstimateSmoothness(StepInterface):
     input_spec = _EstimateSmoothnessInputSpec
     output_spec = _EstimateSmoothnessOutputSpec
 
-    def _other_outputs(self, states: list[Products], folder: Path) -> Outputs:
+    def other_outputs(self, states: list[Products], folder: Path) -> Outputs:
         first = states[0]
         assert first.smoothness is not None
         assert first.domain is not None

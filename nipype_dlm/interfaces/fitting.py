@@ -77,7 +77,7 @@ class BuildDesign(StepInterface):
     input_spec = _BuildDesignInputSpec
     output_spec = _BuildDesignOutputSpec
 
-    def _other_outputs(self, states: list[Products], folder: Path) -> Outputs:
+    def other_outputs(self, states: list[Products], folder: Path) -> Outputs:
         design = states[0].design
         assert design is not None
         return {"labels": [contrast.label for contrast in design.contrasts]}
@@ -106,7 +106,7 @@ class _FitModelOutputSpec(TraitedSpec):
 class _MapMaker(StepInterface):
     output_spec = _FitModelOutputSpec
 
-    def _other_outputs(self, states: list[Products], folder: Path) -> Outputs:
+    def other_outputs(self, states: list[Products], folder: Path) -> Outputs:
         stat_map = states[0].stat_map
         assert stat_map is not None
         degrees = stat_map.statistic.df

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import cast
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
 from ..domains.neighborhoods import block_index
 from ..errors import InputError
@@ -55,14 +55,14 @@ class NeighborhoodCovariance:
         return NDIM_OF_SIZE[len(self.matrix)]
 
     @property
-    def rho(self) -> np.ndarray:
+    def rho(self) -> NDArray[np.float64]:
         """The correlation of adjacent voxels along each axis."""
         centre = len(self.matrix) // 2
         adjacent = block_index(np.eye(self.ndim, dtype=int))
         return self.matrix[centre, adjacent]
 
     @property
-    def fwhm(self) -> np.ndarray:
+    def fwhm(self) -> NDArray[np.float64]:
         """Per axis, in voxels, the FWHM of the continuous Gaussian kernel that gives ``rho``."""
         # Such a kernel gives rho = exp(-2 ln 2 / FWHM^2).
         with np.errstate(divide="ignore"):

@@ -35,7 +35,7 @@ class _Simulate(FolderInterface):
     input_spec = _SimulateInputSpec
     output_spec = _SimulateOutputSpec
 
-    def _work(self, inputs: Inputs, folder: Path) -> Outputs:
+    def work(self, inputs: Inputs, folder: Path) -> Outputs:
         case = all_cases(quick=False)[inputs["case"]]
         record = case.run(inputs["quick"], inputs["seed"])
         return {"record_file": replace_text(folder / "record.json", json.dumps(record))}
@@ -53,7 +53,7 @@ class _Summarise(FolderInterface):
     input_spec = _SummariseInputSpec
     output_spec = _SummariseOutputSpec
 
-    def _work(self, inputs: Inputs, folder: Path) -> Outputs:
+    def work(self, inputs: Inputs, folder: Path) -> Outputs:
         # Here, so that the nodes that simulate do not load matplotlib.
         from .figures import draw_all
 

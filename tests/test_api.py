@@ -122,6 +122,7 @@ def test_bad_options_are_refused(options, message):
         dlm.peak_inference(["never-opened.nii"], **options)
 
 
+@pytest.mark.slow
 def test_results_survive_saving(baseline):
     baseline.save("out")
     loaded = dlm.load_results("out")["intercept"]
@@ -144,6 +145,7 @@ def test_a_result_whose_residuals_lie_on_disk_can_be_pickled(study, monkeypatch)
     np.testing.assert_allclose(saved, study.residuals() * study.mask[..., None], atol=1e-5)
 
 
+@pytest.mark.slow
 def test_loaded_results_never_save_another_analysis_residuals(study):
     options = {"save_residuals": True, "no_report": True}
     dlm.peak_inference(study.paths, **options).save("out")

@@ -104,7 +104,9 @@ def init_second_level_wf(
 
     Examples
     --------
-    >>> workflow = init_second_level_wf("sub-*_con.nii.gz", "mask.nii.gz", out_dir="results")
+    >>> workflow = init_second_level_wf(
+    ...     "sub-*_con.nii.gz", "mask.nii.gz", out_dir="results", no_report=True
+    ... )
     >>> workflow.base_dir = "work"
     >>> _ = workflow.run()
     >>> from nipype_dlm import load_results

@@ -236,3 +236,12 @@ def test_an_effect_at_the_reference_level_is_pointed_out(study):
 
     assert "reference level" in warnings("age * group")
     assert warnings("age * C(group, contr.sum)") == ""
+
+
+def test_a_redundant_row_of_an_f_test_adds_no_degree_of_freedom(study):
+    groups = np.eye(3)[np.arange(len(study.paths)) % 3]
+    every_pair = "EV1 - EV2; EV2 - EV3; EV1 - EV3"
+    result = dlm.peak_inference(study.paths, study.mask_path, groups, every_pair, rtol=0.2)
+    values = study.data[study.mask].T
+    anova = stats.f_oneway(*(values[members == 1] for members in groups.T))
+    assert result.peaks["p_voxel"].min() == pytest.approx(anova.pvalue.min(), rel=1e-3)

@@ -64,6 +64,7 @@ def test_options_that_disagree_are_refused(chain):
         chain.run(interfaces.CheckCalibration, check_calibration=10)
 
 
+@pytest.mark.slow
 def test_a_report_of_a_chain(chain):
     chain.run(interfaces.MCDLMPValues, method="rft")
     chain.run(interfaces.FDRCorrect, alpha=0.01)

@@ -19,11 +19,12 @@ from .io.accepted import (
     SeveralContrasts,
     Widths,
 )
+from .io.design_files import method_for
 from .io.packages.bids import selection
 from .io.packages.nilearn import smoothing_of, unpack_model
 from .io.requests import GroupRequest, MapRequest
 from .keywords import GroupKeywords, OptionKeywords, takes_options
-from .options import Boundary, CalibrationNull, Connectivity, Method, Options
+from .options import DEFAULT_METHOD, Boundary, CalibrationNull, Connectivity, Method, Options
 from .pipeline import GROUP_STEPS, MAP_STEPS, check_early, run_steps
 from .results import PeakResult, PeakResults, as_result
 from .spelling import errors_respelled, spellings_of
@@ -69,7 +70,10 @@ def peak_inference(
     space: str | None = None,
     input_contrast: str | None = None,
     select: Mapping[str, str] | None = None,
-    method: Method = "mcdlm",
+    method: Method = DEFAULT_METHOD,
+    flips: int = 5000,
+    flip_jobs: int = 1,
+    no_assumption_check: bool = False,
     boundary: Boundary = "exact",
     connectivity: Connectivity = 26,
     two_sided: bool = False,
@@ -133,6 +137,7 @@ def peak_inference(
     >>> result.peaks.query("significant")[["x_mm", "y_mm", "z_mm"]].to_numpy().tolist()
     [[-9.0, -6.0, 3.0]]
     """
+    method = method_for(design, method)
     options = Options.among(locals())
     request = GroupRequest(
         images=images,
@@ -159,6 +164,9 @@ def peak_inference_from_map(
     *,
     stat: str | None = None,
     method: Method = "mcdlm",
+    flips: int = 5000,
+    flip_jobs: int = 1,
+    no_assumption_check: bool = False,
     boundary: Boundary = "exact",
     connectivity: Connectivity = 26,
     two_sided: bool = False,
@@ -244,6 +252,9 @@ def peak_inference_from_model(
     first_level_contrast: OneContrast | None = None,
     mask: ImageSource | None = None,
     method: Method = "mcdlm",
+    flips: int = 5000,
+    flip_jobs: int = 1,
+    no_assumption_check: bool = False,
     boundary: Boundary = "exact",
     connectivity: Connectivity = 26,
     two_sided: bool = False,

@@ -27,6 +27,9 @@ class OptionKeywords(TypedDict, total=False):
     """Every option, for the overloads that tell one contrast's result from several."""
 
     method: Method
+    flips: int
+    flip_jobs: int
+    no_assumption_check: bool
     boundary: Boundary
     connectivity: Connectivity
     two_sided: bool

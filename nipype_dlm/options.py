@@ -14,16 +14,25 @@ if TYPE_CHECKING:  # These would make --help wait for NumPy.
     from .io.accepted import AtlasLabels, CovarianceSource, ImageSource
 
 Value = TypeVar("Value")
-Method = Literal["mcdlm", "mcdlm-z", "adlm", "rft", "lookup"]
+Method = Literal["mcdlm", "mcdlm-z", "adlm", "rft", "lookup", "flips"]
 Boundary = Literal["exact", "interior", "exclude"]
 Connectivity = Literal[6, 18, 26]
 CalibrationNull = Literal["auto", "flips", "rotations"]
 
-METHODS: tuple[Method, ...] = get_args(Method)
+#: The methods that are a law of peak heights.
+LAWS = tuple(method for method in get_args(Method) if method != "flips")
 #: The methods that have one law for all peaks, whatever their neighbours.
 INTERIOR_ONLY = ("rft", "lookup")
 ESTIMATORS = ("stationary", "isotropic", "local")
 ONLY_FOR_IMAGES = ("smooth", "resample", "null_value")
+
+
+class _Unchosen(str):
+    """Equal to a plain string, but not the same object."""
+
+
+#: The default, which a design's variance groups can overrule, unlike a user's own "mcdlm".
+DEFAULT_METHOD = cast(Method, _Unchosen("mcdlm"))
 
 
 @dataclass(frozen=True)
@@ -39,6 +48,8 @@ _FRACTION = Range(" between 0 and 1", lambda value: 0 < value < 1)
 _NOT_NEGATIVE = Range(" of at least 0", lambda value: value >= 0)
 _POSITIVE = Range(" above 0", lambda value: value > 0)
 _TEN_OR_MORE = Range(" of at least 10", lambda value: value >= 10)
+_FLIPS = Range(" from 10 to 1,000,000", lambda value: 10 <= value <= 10**6)
+_JOBS = Range(" from 1 to 1,000", lambda value: 1 <= value <= 1000)
 _P_OR_HEIGHT = Range(
     " below 0.5 (a p-value) or of at least 1 (a height)",
     lambda value: 0 < value < 0.5 or value >= 1,
@@ -67,10 +78,20 @@ class Options:
     method: Method = _option(
         "mcdlm",
         Rule(
-            "the law of peak heights: mcdlm is exact for t and F, the others Gaussianize first",
+            "mcdlm is exact for Gaussian subjects of equal variance, flips holds for real subjects "
+            "too, and the others are there for comparison",
             str,
-            choices=METHODS,
+            choices=get_args(Method),
         ),
+    )
+    flips: int = _option(
+        5000, Rule("the patterns of signs that the method flips tries", int, "N", _FLIPS)
+    )
+    flip_jobs: int = _option(
+        1, Rule("on a cluster, share the flips among this many jobs", int, "N", _JOBS)
+    )
+    no_assumption_check: bool = _option(
+        False, Rule("skip the check of the method's assumptions against sign flips", bool)
     )
     boundary: Boundary = _option(
         "exact",
@@ -129,7 +150,7 @@ class Options:
     calibration_null: CalibrationNull = _option(
         "auto",
         Rule(
-            "how those are made; auto is sign flips for a one-sample design, else rotations",
+            "how those are made; auto is sign flips, unless there is only a fitted map",
             str,
             choices=get_args(CalibrationNull),
         ),
@@ -171,6 +192,9 @@ class Options:
             is_set = value != DEFAULTS[name] if isinstance(value, int) else value is not None
             if is_set and getattr(self, needed) is None:
                 raise InputError(f"{name} has no effect without {needed}. Give both, or neither.")
+        for name in ("flips", "flip_jobs"):
+            if self.method != "flips" and getattr(self, name) != DEFAULTS[name]:
+                raise InputError(f"{name} has no effect without --method flips. Give that too.")
         if self.two_sided and self.height_threshold is not None and self.height_threshold < 0:
             raise InputError(
                 "With two_sided, height_threshold applies to the statistic's size in both "
@@ -196,7 +220,7 @@ class Options:
 RULES: dict[str, Rule] = {option.name: option.metadata["rule"] for option in fields(Options)}
 DEFAULTS: dict[str, object] = {option.name: option.default for option in fields(Options)}
 _NEEDS = {"extent": "cluster_threshold", "atlas": "atlas_labels", "atlas_labels": "atlas"}
-_NOT_RECORDED = ("n_procs", "no_report", "save_residuals")
+_NOT_RECORDED = ("n_procs", "flip_jobs", "no_report", "save_residuals")
 
 
 def _checked(name: str, value: object, rule: Rule) -> object:

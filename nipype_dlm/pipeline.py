@@ -12,8 +12,13 @@ from .classical.clusters import add_clusters
 from .classical.comparison import add_comparison
 from .design.specification import Design
 from .domains.domain import Domain
+from .errors import InputError
+from .inference.assumptions import check_assumptions
 from .inference.calibration import check_calibration
 from .inference.fdr import add_fdr
+from .inference.flip_null import FlipNull
+from .inference.flip_tally import FlipPlan, FlipTally
+from .inference.flipped_model import FlippedModel
 from .inference.peak_table import tabulate_peaks
 from .inference.pvalues import add_fwe, add_peak_pvalues
 from .inference.theory import TheoryNull
@@ -28,6 +33,7 @@ from .io.subjects import read_subjects
 from .model.glm import fit_glm
 from .model.stat_map import StatMap
 from .model.study import MaskedImages, Residuals, Study
+from .model.tested import TestedModel
 from .noise.choice import check_noise_source, choose_noise, choose_smoothness
 from .noise.site_classes import NoiseModel
 from .noise.smoothness import Smoothness
@@ -46,6 +52,7 @@ def design(group: GroupRequest, options: Options) -> Products:
         group.contrast,
         group.allow_extra_rows,
         group.drop_incomplete,
+        uses_flips=options.method == "flips",
     )
     return Products(design=checked)
 
@@ -58,7 +65,7 @@ def mask(group: GroupRequest, design: Design | None, options: Options) -> Produc
     return Products(data=data, domain=data.domain, summary=facts)
 
 
-@step(Scope.STUDY, gives=["stat_map", "effect", "residuals", "domain"])
+@step(Scope.STUDY, gives=["stat_map", "effect", "residuals", "tested", "domain"])
 def fit(data: MaskedImages, design: Design | None, options: Options) -> list[Products]:
     study = Study(data, design or load_design(data.names))
     fits = fit_glm(study, options.null_value, options.n_procs)
@@ -67,6 +74,7 @@ def fit(data: MaskedImages, design: Design | None, options: Options) -> list[Pro
             stat_map=one.stat_map,
             effect=one.effect,
             residuals=one.residuals,
+            tested=one.tested,
             domain=one.stat_map.domain,
             summary=merge(design_facts, one.facts),
         )
@@ -110,10 +118,45 @@ def find_peaks(stat_map: StatMap, options: Options) -> Products:
     return Products(peaks=peaks, summary=facts)
 
 
-@step(Scope.CONTRAST, gives=["peaks"])
+@step(Scope.BATCH, gives=["flip_tally"], when=lambda options: options.flip_jobs > 1)
+def flip_batches(
+    peaks: pd.DataFrame,
+    stat_map: StatMap,
+    tested: TestedModel,
+    effect: np.ndarray,
+    residuals: Residuals,
+    batch: int | None,
+    options: Options,
+) -> Products:
+    model = FlippedModel(tested, effect, residuals, stat_map.statistic)
+    plan = FlipPlan(model, stat_map, peaks, options)
+    tally = plan.tally() if batch is None else plan.tally(batch, options.flip_jobs)
+    return Products(flip_tally=tally)
+
+
+@step(Scope.CONTRAST, gives=["peaks"], when=lambda options: options.method == "flips")
+def flip_pvalues(
+    peaks: pd.DataFrame,
+    stat_map: StatMap,
+    tested: TestedModel,
+    effect: np.ndarray,
+    residuals: Residuals,
+    flip_tally: FlipTally | None,
+    options: Options,
+) -> Products:
+    model = FlippedModel(tested, effect, residuals, stat_map.statistic)
+    plan = FlipPlan(model, stat_map, peaks, options)
+    null = FlipNull(plan, flip_tally or plan.tally(), options.alpha)
+    peaks, peak_facts = add_peak_pvalues(peaks, stat_map.statistic, null)
+    peaks, fwe_facts = add_fwe(peaks, null, options.alpha)
+    return Products(peaks=peaks, summary=merge(peak_facts, fwe_facts))
+
+
+@step(Scope.CONTRAST, gives=["peaks"], when=lambda options: options.method != "flips")
 def peak_pvalues(
     peaks: pd.DataFrame, stat_map: StatMap, noise: NoiseModel, options: Options
 ) -> Products:
+    refuse_flips(options)
     null = TheoryNull(stat_map, noise, options)
     peaks, facts = add_peak_pvalues(peaks, stat_map.statistic, null)
     return Products(peaks=peaks, summary=facts)
@@ -125,10 +168,31 @@ def fdr(peaks: pd.DataFrame, options: Options) -> Products:
     return Products(peaks=peaks, summary=facts)
 
 
-@step(Scope.CONTRAST, gives=["peaks"])
+@step(Scope.CONTRAST, gives=["peaks"], when=lambda options: options.method != "flips")
 def fwe(peaks: pd.DataFrame, stat_map: StatMap, noise: NoiseModel, options: Options) -> Products:
     peaks, facts = add_fwe(peaks, TheoryNull(stat_map, noise, options), options.alpha)
     return Products(peaks=peaks, summary=facts)
+
+
+@step(
+    Scope.CONTRAST,
+    gives=[],
+    when=lambda options: options.method != "flips" and not options.no_assumption_check,
+)
+def assumptions(
+    stat_map: StatMap,
+    noise: NoiseModel,
+    tested: TestedModel,
+    effect: np.ndarray,
+    residuals: Residuals,
+    summary: Summary,
+    options: Options,
+) -> Products:
+    if tested.is_plain_mean:
+        return Products()
+    model = FlippedModel(tested, effect, residuals, stat_map.statistic)
+    theory = TheoryNull(stat_map, noise, options)
+    return Products(summary=check_assumptions(model, tested, theory, summary))
 
 
 @step(Scope.CONTRAST, gives=["peaks"], when=lambda options: options.compare)
@@ -161,9 +225,15 @@ def calibration(
     stat_map: StatMap,
     residuals: Residuals | None,
     noise: NoiseModel,
+    tested: TestedModel | None,
+    effect: np.ndarray | None,
     options: Options,
 ) -> Products:
-    return Products(peaks=peaks, summary=check_calibration(stat_map, residuals, noise, options))
+    model = None
+    if tested is not None and effect is not None and residuals is not None:
+        model = FlippedModel(tested, effect, residuals, stat_map.statistic)
+    facts = check_calibration(stat_map, residuals, noise, model, options)
+    return Products(peaks=peaks, summary=facts)
 
 
 @step(Scope.CONTRAST, gives=["peaks"], when=lambda options: options.atlas is not None)
@@ -210,9 +280,12 @@ _FROM_MAPS_ON = (
     smoothness,
     gaussianize,
     find_peaks,
+    flip_batches,
+    flip_pvalues,
     peak_pvalues,
     fdr,
     fwe,
+    assumptions,
     compare,
     clusters,
     calibration,
@@ -220,11 +293,23 @@ _FROM_MAPS_ON = (
     write_results,
 )
 GROUP_STEPS = (design, mask, fit, *_FROM_MAPS_ON)
-MAP_STEPS = (load_map, *_FROM_MAPS_ON)
+_NEED_THE_DESIGN = (flip_batches, flip_pvalues, assumptions)
+MAP_STEPS = (load_map, *(one for one in _FROM_MAPS_ON if one not in _NEED_THE_DESIGN))
+
+
+def refuse_flips(options: Options) -> None:
+    """For what has only a map to go on."""
+    if options.method == "flips":
+        raise InputError(
+            "Sign flips need the subjects' images and the design, and a fitted map has neither. "
+            "Give those to nipype-dlm run (or, between interfaces, use SignFlipPValues)."
+        )
 
 
 def check_early(start: Products, options: Options) -> None:
     """Refuse at once what a late step would refuse only after the work before it."""
+    if start.fitted_map is not None:
+        refuse_flips(options)
     has_residuals = start.fitted_map is None or start.fitted_map.residuals is not None
     check_noise_source(has_residuals, start.fwhm, options)
     if options.atlas is not None:

@@ -10,11 +10,13 @@ import pandas as pd
 
 from .design.specification import Design
 from .domains.domain import Domain
+from .inference.flip_tally import FlipTally
 from .io.accepted import Widths
 from .io.outcome import Outcome
 from .io.requests import GroupRequest, MapRequest
 from .model.stat_map import StatMap
 from .model.study import MaskedImages, Residuals
+from .model.tested import TestedModel
 from .noise.site_classes import NoiseModel
 from .noise.smoothness import Smoothness
 from .options import Options
@@ -31,6 +33,8 @@ class Products:
     fitted_map: MapRequest | None = None
     fwhm: Widths | None = None
     spellings: Spellings = field(default_factory=dict)
+    #: Which share of the sign flips a job is to do; None for all.
+    batch: int | None = None
     # What steps give.
     design: Design | None = None
     data: MaskedImages | None = None
@@ -38,6 +42,8 @@ class Products:
     stat_map: StatMap | None = None
     effect: np.ndarray | None = None
     residuals: Residuals | None = None
+    tested: TestedModel | None = None
+    flip_tally: FlipTally | None = None
     noise: NoiseModel | None = None
     smoothness: Smoothness | None = None
     z_map: StatMap | None = None
@@ -56,6 +62,8 @@ class Scope(Enum):
     #: Once for all the contrasts that share their residuals.
     MODEL = auto()
     CONTRAST = auto()
+    #: For each contrast, in ``flip_jobs`` jobs that each do a share of the work.
+    BATCH = auto()
     #: For each contrast, but in one place, because their files go together.
     GATHER = auto()
 

@@ -39,11 +39,11 @@ class CountsRecord(TypedDict, total=False):
 
 
 class ThresholdsRecord(TypedDict, total=False):
-    """What it took to be significant. The FDR's are None if no peak is."""
+    """What it took to be significant. A value is None if no peak is, or none could be."""
 
     fdr_p: float | None
     fdr_height: float | None
-    fwe_height: float
+    fwe_height: float | None
     fwe_relative_se: float
 
 
@@ -178,6 +178,24 @@ class CalibrationRecord(TypedDict):
     curve: Shares
 
 
+class FlipsRecord(TypedDict, total=False):
+    """The null maps of the method flips. They are ``exact`` if every pattern was used once."""
+
+    n_maps: int
+    exact: bool
+    smallest_p_peak: float
+    smallest_p_fwe: float
+
+
+class AssumptionRecord(TypedDict):
+    """The share of sign-flipped maps that pass the height of a nominal family-wise error."""
+
+    n_maps: int
+    nominal: float
+    fwe: float
+    passed: bool
+
+
 class Summary(TypedDict, total=False):
     """What was done for one contrast.
 
@@ -203,6 +221,8 @@ class Summary(TypedDict, total=False):
     comparison: ComparisonRecord
     clusters: ClustersRecord
     calibration: CalibrationRecord
+    flips: FlipsRecord
+    assumption_check: AssumptionRecord
     versions: dict[str, str]
 
 

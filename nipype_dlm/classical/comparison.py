@@ -12,7 +12,7 @@ from ..model.stat_map import StatMap
 from ..model.statistic import probability
 from ..noise.site_classes import NoiseModel
 from ..noise.smoothness import Smoothness, resel_counts
-from ..options import METHODS, Options
+from ..options import LAWS, Options
 from ..summary import ComparisonRecord, MethodCounts, Summary
 from .random_field import RandomField
 from .worsley import log_expected_peaks
@@ -31,7 +31,7 @@ def add_comparison(
     columns: dict[str, np.ndarray] = {}
     counts: dict[str, MethodCounts] = {}
     notes = []
-    for method in METHODS:
+    for method in LAWS:
         if reason := misfit(method, peaks):
             notes.append(f"Left out of the comparison: {reason}")
             continue

@@ -1,6 +1,7 @@
 """The subcommands: check the input from its headers, run the workflow, print the answer."""
 
 import sys
+import tempfile
 from collections.abc import Callable
 from pathlib import Path
 
@@ -10,6 +11,7 @@ from .. import demo, pipeline
 from ..errors import InputError
 from ..files import replace_text
 from ..heights.lookup import TABLE_NAME, build_table
+from ..io.design_files import method_for
 from ..io.fitted_maps import contrast_of
 from ..io.folder_layout import usual_file_names
 from ..io.masks import MASK_NAMES, load_mask
@@ -19,11 +21,13 @@ from ..io.publish import (
     check_writable,
     describe_move,
     earlier_folders,
+    publish,
 )
 from ..io.requests import GroupRequest, MapRequest
 from ..io.tsv import load_table
-from ..options import Options
+from ..options import DEFAULT_METHOD, Options
 from ..steps import Products
+from ..threads import default_threads
 from ..workflows import init_second_level_wf, init_stat_map_wf
 from .engine import Engine
 from .parser import Arguments
@@ -36,8 +40,9 @@ def run(arguments: Arguments, command: str) -> None:
 
 def _analyse(engine: Engine, arguments: Arguments, command: str) -> None:
     out = arguments.pop("out")
-    options = Options.among(arguments)
     get = arguments.get
+    arguments["method"] = method_for(get("design"), get("method", DEFAULT_METHOD))
+    options = Options.among(arguments)
     request = GroupRequest(
         images=arguments["images"],
         mask=get("mask"),
@@ -115,6 +120,30 @@ def validate(arguments: Arguments, command: str) -> None:
     print(f"{tables}\nTables and figures are in {out.absolute()}")
 
 
+def null_studies(arguments: Arguments, command: str) -> None:
+    from ..validation.real_cohort import as_json, read_cohort, run_studies
+    from ..validation.scoreboard import score_tables
+
+    out = Path(arguments["out"])
+    if list(out.glob("contrast-*")):
+        raise InputError(f"{out} holds the results of an analysis. Choose another --out.")
+    check_destination(out, ["null-studies.md", "null-studies.json"], [])
+    options = Options.among({"n_procs": default_threads(), **arguments, "method": "flips"})
+    request = GroupRequest(arguments["images"], arguments["mask"])
+    cohort = read_cohort(request, arguments["every"], options)
+    print(f"{len(cohort.values)} subjects, {cohort.lattice.n_sites:,} voxels", file=sys.stderr)
+    scores = run_studies(cohort, arguments["only"], arguments["studies"], options)
+    tables = score_tables(scores)
+    print(tables)
+    with tempfile.TemporaryDirectory() as scratch:
+        files = [
+            replace_text(Path(scratch, "null-studies.md"), tables),
+            replace_text(Path(scratch, "null-studies.json"), as_json(cohort, scores, options)),
+        ]
+        publish(files, out, [])
+    print(f"The tables and their counts are in {out.absolute()}")
+
+
 def build_lookup(arguments: Arguments, command: str) -> None:
     out = Path(arguments["out"])
     rtol = Options.among(arguments).rtol
@@ -129,6 +158,7 @@ COMMANDS: dict[str, Callable[[Arguments, str], None]] = {
     "map": fitted_map,
     "demo": run_demo,
     "validate": validate,
+    "null-studies": null_studies,
     "build-lookup": build_lookup,
 }
 

@@ -21,7 +21,7 @@ def parse(words: list[str]) -> Namespace:
     if not strays:
         return arguments
     # The shell turns --mask sub-*_mask.nii into one value and many strays.
-    follows_mask = (getattr(arguments, "mask", None), strays[0]) in pairwise(words)
+    follows_mask = (getattr(arguments, "mask", ""), strays[0]) in list(pairwise(words))
     if follows_mask and not strays[0].startswith("-"):
         parser.error(
             f"--mask takes one group mask, but {1 + len(strays)} files follow it. Combine the "
@@ -65,6 +65,8 @@ def build_parser() -> ArgumentParser:
     study.add_argument("--only", nargs="+", metavar="PART", help="only these parts, such as table1")
     _add_options(study, skip=[name for name in RULES if name not in ("seed", "n_procs")])
     _add_engine(study)
+    nulls = command("null-studies", "count false findings in null studies made from a real cohort")
+    _add_null_studies(nulls)
     table = command("build-lookup", "compute the look-up table that ships with the package")
     table.add_argument("--rtol", type=float, default=0.002, metavar="R", help="each law's error")
     return parser
@@ -110,6 +112,17 @@ def _add_map_inputs(parser: ArgumentParser) -> None:
     add("--stat", choices=("t", "F", "z"), help="the kind of map, if nothing else says so")
 
 
+def _add_null_studies(parser: ArgumentParser) -> None:
+    add = parser.add_argument
+    add("images", nargs="+", metavar="IMAGE", help="one contrast image for each of 16 or more")
+    add("--mask", metavar="FILE|gm|brain|auto", help="as for run")
+    add("--studies", type=_count, default=1000, metavar="N", help="of each kind (default: 1000)")
+    add("--only", nargs="+", metavar="KIND", help="only these kinds, such as unequal or skewed")
+    add("--every", type=_count, default=1, metavar="N", help="take every Nth voxel, to save time")
+    add("--flips", type=int, default=500, metavar="N", help="in each study (default: 500)")
+    _add_options(parser, skip=[name for name in RULES if name not in ("seed", "n_procs")])
+
+
 def _add_options(parser: ArgumentParser, skip: Collection[str]) -> None:
     group = parser.add_argument_group("analysis")
     for name, rule in RULES.items():
@@ -140,6 +153,12 @@ def _add_engine(parser: ArgumentParser) -> None:
     )
     add("--plugin", default="Linear", metavar="NAME", help="such as MultiProc or SLURM")
     add("--plugin-args", type=_json_object, default={}, metavar="JSON", help="the plugin's options")
+
+
+def _count(text: str) -> int:
+    if not text.isdecimal() or int(text) < 1:
+        raise ArgumentTypeError(f"write a whole number of at least 1, not {text!r}")
+    return int(text)
 
 
 def _pair(text: str) -> tuple[str, str]:

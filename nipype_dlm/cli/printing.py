@@ -41,6 +41,9 @@ def print_results(out: Path, labels: list[str]) -> None:
     )
     for label, summary in zip(labels, summaries, strict=True):
         print(f"\n{headline(summary)}")
+        if assumed := summary.get("assumption_check"):
+            verdict = "passed" if assumed["passed"] else "FAILED (see the warning)"
+            print(f"Check of the assumptions: {verdict}; family-wise error {assumed['fwe']:.2f}")
         if check := summary.get("calibration"):
             found = check["all"]
             for nominal, share, se in zip(

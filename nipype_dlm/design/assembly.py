@@ -61,6 +61,7 @@ def build_design(
     drop_incomplete: bool = False,
     name: str = "The design",
     origin: Summary | None = None,
+    uses_flips: bool = False,
 ) -> Design:
     """Match rows to images, code the regressors, and check that the contrasts can be tested.
 
@@ -86,7 +87,7 @@ def build_design(
     facts = merge(facts, origin or {}, rows.facts)
     facts = merge(facts, {"warnings": constant_warnings(name, matrix, model)})
     if isinstance(source, GivenMatrix) and source.variance_groups is not None:
-        facts = merge(facts, _variance_group_facts(source.variance_groups, people))
+        facts = merge(facts, _variance_group_facts(source.variance_groups, people, uses_flips))
     facts["model"]["columns"] = list(matrix.columns)
 
     checked_contrasts = []
@@ -99,7 +100,8 @@ def build_design(
     pairing = pd.DataFrame({"image": rows.images})
     if rows.ids:
         pairing["participant_id"] = rows.ids
-    return Design(matrix, pairing, checked_contrasts, facts_of_each)
+    person_of_image = people.of_image if people.is_certain else np.arange(len(matrix))
+    return Design(matrix, pairing, checked_contrasts, facts_of_each, person_of_image)
 
 
 def _checked_model(matrix: pd.DataFrame, name: str, images: list[str]) -> LinearModel:
@@ -205,19 +207,35 @@ def _dropped_facts(design_name: str, dropped: list[str], images: list[str]) -> S
     return {"model": {"dropped": dropped}, "warnings": [warning]}
 
 
-def _variance_group_facts(groups: VarianceGroups, people: People) -> Summary:
+def declares_variances(given: GivenMatrix) -> bool:
+    """Whether a matrix comes with several variance groups, to judge without its images."""
+    if given.variance_groups is None:
+        return False
+    rows = [f"row {number}" for number in range(len(given.matrix))]
+    people = find_people(rows, [], given.matrix.to_numpy())
+    groups = given.variance_groups
+    return len(np.unique(groups.of_image)) > 1 and not _are_participants(groups, people)
+
+
+def _are_participants(groups: VarianceGroups, people: People) -> bool:
+    """Randomise keeps its exchangeability blocks in the same kind of file."""
+    in_order_of_appearance = pd.factorize(groups.of_image)[0]
+    return bool(people.repeated) and np.array_equal(in_order_of_appearance, people.of_image)
+
+
+def _variance_group_facts(groups: VarianceGroups, people: People, uses_flips: bool) -> Summary:
     n_groups = len(np.unique(groups.of_image))
     if n_groups == 1:
         return {}
-    # Randomise keeps its exchangeability blocks in the same kind of file.
-    in_order_of_appearance = pd.factorize(groups.of_image)[0]
-    if people.repeated and np.array_equal(in_order_of_appearance, people.of_image):
+    if _are_participants(groups, people):
         note = f"{groups.name} marks each participant's images as a block, as the design does."
         return {"notes": [note]}
+    declared = f"{groups.name} declares {n_groups} variance groups"
+    if uses_flips:
+        return {"notes": [f"{declared}, so the p-values come from sign flips (--method flips)."]}
     warning = (
-        f"{groups.name} declares {n_groups} variance groups, but this model pools one variance "
-        "for all images. If the groups differ in size and in variance, the p-values can be far "
-        "too small. Check each image's residual size in the report."
+        f"{declared}, but this method pools one variance for all images. If the groups differ in "
+        "size and in variance, the p-values can be far too small. Use --method flips."
     )
     return {"warnings": [warning]}
 

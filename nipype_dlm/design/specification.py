@@ -42,6 +42,8 @@ class Design:
     contrasts: list[Contrast]
     #: For each contrast, what its summary says of the design.
     facts: list[Summary]
+    #: The number of each image's participant.
+    person_of_image: np.ndarray
 
     @property
     def table(self) -> pd.DataFrame:

@@ -28,6 +28,10 @@ class Neighbors(Protocol):
     @property
     def n_slots(self) -> int: ...
 
+    @property
+    def nearest_first(self) -> np.ndarray:
+        """The slots, in the order that rules out most sites as peaks soonest."""
+
     def in_slot(self, slot: int, sites: np.ndarray) -> np.ndarray:
         """The site in one slot of each of these sites, or ``ABSENT``."""
 

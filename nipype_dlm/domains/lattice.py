@@ -23,6 +23,7 @@ class LatticeNeighbors:
     site_at: np.ndarray
     place_of_site: np.ndarray
     steps: np.ndarray
+    nearest_first: np.ndarray
 
     @classmethod
     def in_box(cls, box: np.ndarray, offsets: np.ndarray) -> "LatticeNeighbors":
@@ -36,7 +37,9 @@ class LatticeNeighbors:
         place_of_site = np.flatnonzero(padded)
         site_at = np.full(padded.size, ABSENT, np.int32)
         site_at[place_of_site] = np.arange(len(place_of_site))
-        return cls(site_at, place_of_site, flat_steps(offsets, padded.shape))
+        steps = flat_steps(offsets, padded.shape)
+        nearest_first = np.lexsort((np.abs(steps), np.abs(offsets).sum(axis=1)))
+        return cls(site_at, place_of_site, steps, nearest_first)
 
     @property
     def n_slots(self) -> int:

@@ -20,7 +20,7 @@ def find_peaks(values: np.ndarray, neighbors: Neighbors) -> np.ndarray:
     padded = np.append(values, -np.inf)
     slots = range(neighbors.n_slots)
     tops = np.arange(len(values))
-    for slot in slots:
+    for slot in neighbors.nearest_first:
         tops = tops[padded[tops] >= padded[neighbors.in_slot(slot, tops)]]
     around = np.column_stack([neighbors.in_slot(slot, tops) for slot in slots])
     tied_top, tied_slot = np.nonzero(padded[around] == padded[tops, None])

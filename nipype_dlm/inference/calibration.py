@@ -1,6 +1,5 @@
 """A check of the p-values on null maps made from the user's own residuals."""
 
-from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -8,14 +7,13 @@ import pandas as pd
 
 from ..errors import InputError
 from ..model.stat_map import StatMap
-from ..model.statistic import Statistic
 from ..model.study import Residuals
-from ..noise.lags import residual_basis
 from ..noise.site_classes import NoiseModel
 from ..options import Options
 from ..summary import CalibrationRecord, Shares, Summary
-from ..threads import serial_blas
+from .flipped_model import FlippedModel
 from .law_choice import peak_tails
+from .null_maps import DesignFlips, ResidualMixtures
 from .peak_table import tabulate_peaks
 from .theory import TheoryNull
 
@@ -26,30 +24,39 @@ _RTOL = 0.02
 # A warning needs an excess that matters, and that chance does not explain.
 _TOLERATED = 1.1
 _STANDARD_ERRORS = 2
-_VALUES_AT_ONCE = 2**23
 
 
 def check_calibration(
     stat_map: StatMap,
     residuals: Residuals | None,
     noise: NoiseModel,
+    model: FlippedModel | None,
     options: Options,
 ) -> Summary:
-    """Put null maps through the same search and laws, and count their small p-values."""
+    """Put null maps through the same search and laws, and count their small p-values.
+
+    ``model`` is None for a map that was fitted elsewhere, whose design is not known.
+    """
     if residuals is None:
         raise InputError("check_calibration needs the model's residuals. Give --residuals.")
     domain = stat_map.domain
     n_maps = options.check_calibration or 0
     if not domain.has_same_sites(residuals.domain):
         raise InputError("The residuals and the map have different masks. Give both the same one.")
-    null = _NullMaps(residuals, stat_map.statistic, options)
+    null: DesignFlips | ResidualMixtures
+    if model is None or options.calibration_null == "rotations":
+        null = ResidualMixtures(residuals, stat_map.statistic, options)
+    else:
+        null = DesignFlips(model, options.seed)
     maps = (StatMap(values, null.statistic, domain) for values in null.draw(n_maps))
     statistic = null.statistic
     if stat_map.statistic.kind == "z":
         # The exact t law would pass, but it is not the law that this map's peaks were given.
-        maps, statistic = (one.gaussianized() for one in maps), stat_map.statistic
+        maps = (one.gaussianized() for one in maps)
+        statistic = stat_map.statistic
     tables = [tabulate_peaks(one, options)[0] for one in maps]
-    table, of_map = pd.concat(tables), np.repeat(range(n_maps), [len(t) for t in tables])
+    table = pd.concat(tables)
+    of_map = np.repeat(range(n_maps), [len(own) for own in tables])
     if len(table) < 100:
         return {
             "warnings": [
@@ -58,7 +65,9 @@ def check_calibration(
             ]
         }
     peaks = TheoryNull(replace(stat_map, statistic=statistic), noise, options).judged(table)
-    p = np.exp(peak_tails(options.method, peaks, replace(options, rtol=_RTOL)).log_p)
+    # Sign flips would pass their own check by construction.
+    law = "mcdlm" if options.method == "flips" else options.method
+    p = np.exp(peak_tails(law, peaks, replace(options, rtol=_RTOL)).log_p)
     at_peaks = noise.roughness(residuals)[peaks.sites]
     low, high = np.quantile(at_peaks, [1 / 3, 2 / 3])
 
@@ -76,6 +85,9 @@ def check_calibration(
         "roughest_third": shares(LEVELS, at_peaks >= high),
         "curve": shares(_CURVE, slice(None)),
     }
+    if options.method == "flips":
+        note = "The calibration is that of mcdlm, the default, and not of this run's sign flips."
+        return {"calibration": result, "notes": [note]}
     return {"calibration": result, "warnings": _warnings(result, noise.is_local)}
 
 
@@ -86,58 +98,10 @@ def pooled_share(counts: np.ndarray, totals: np.ndarray) -> tuple[np.ndarray, np
     return share, deviations.std(axis=0, ddof=1) * np.sqrt(len(totals)) / totals.sum()
 
 
-class _NullMaps:
-    """Each null map tests the unit-length residuals along random directions."""
-
-    def __init__(self, residuals: Residuals, statistic: Statistic, options: Options) -> None:
-        self._stack, self._rng = residuals.stack, np.random.default_rng([options.seed, 2**32])
-        n, basis = len(self._stack), residual_basis(self._stack)
-        self._basis = basis[:, : round(statistic.df[-1]) if statistic.df else n]
-        self._width = round(statistic.df[0]) if statistic.kind == "F" else 1
-        rank = self._basis.shape[1]
-        one_sample = rank == n - 1 and np.abs(self._basis.sum(axis=0)).max() < 1e-3
-        if options.calibration_null == "flips" and not one_sample:
-            raise InputError("Sign flips suit a one-sample design only. Use rotations.")
-        self.name = (
-            "flips" if one_sample and options.calibration_null != "rotations" else "rotations"
-        )
-        # A rotation spends some of the residuals' own dimensions on the null effect.
-        df = rank if self.name == "flips" else rank - self._width
-        if df < 2:
-            raise InputError("There are too few subjects or voxels to check the calibration.")
-        self.statistic = Statistic.from_df((self._width, df) if statistic.kind == "F" else df)
-
-    def draw(self, n_maps: int) -> Iterator[np.ndarray]:
-        stack, df = self._stack, self.statistic.df[-1]
-        at_once = max(1, _VALUES_AT_ONCE // (self._width * stack.shape[1]))
-        for start in range(0, n_maps, at_once):
-            directions = np.vstack(
-                [self._directions() for _ in range(min(at_once, n_maps - start))]
-            )
-            with serial_blas():
-                projections = np.hstack([directions @ stack.block(part) for part in stack.slices()])
-            projections /= stack.lengths
-            for cosines in projections.reshape(-1, self._width, stack.shape[1]):
-                explained = np.square(cosines).sum(axis=0)
-                variance = np.maximum(1 - explained, 1e-12) / df
-                is_t = self.statistic.kind == "t"
-                yield cosines[0] / np.sqrt(variance) if is_t else explained / self._width / variance
-
-    def _directions(self) -> np.ndarray:
-        n, rank = self._basis.shape
-        if self.name == "rotations":
-            frame, triangle = np.linalg.qr(self._rng.standard_normal((rank, self._width)))
-            return (self._basis @ frame * np.sign(np.diag(triangle))).T
-        # With all signs alike the map would be 0 throughout.
-        while abs((signs := self._rng.choice([-1, 1], (1, n))).sum()) == n:
-            pass
-        return signs / np.sqrt(n)
-
-
 def _warnings(result: CalibrationRecord, is_local: bool) -> list[str]:
     uneven = "" if is_local else "Try --covariance local."
     for part, where, advice in [
-        (result["all"], "for these data", f"A permutation test assumes less. {uneven}"),
+        (result["all"], "for these data", f"Use --method flips, which assumes less. {uneven}"),
         (result["roughest_third"], "where the noise is rough", uneven),
         (result["smoothest_third"], "where the noise is smooth", uneven),
     ]:

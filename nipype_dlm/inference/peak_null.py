@@ -23,8 +23,8 @@ class FamilyWise:
     """For each peak, the probability that a null map has any peak as high."""
 
     p: np.ndarray
-    #: The height at which that reaches alpha.
-    height: float
+    #: The height at which that reaches alpha; None if it never does.
+    height: float | None
     relative_error: float
     facts: Summary
 

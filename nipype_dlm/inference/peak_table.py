@@ -6,7 +6,7 @@ import pandas as pd
 from ..domains.domain import patterns_of
 from ..domains.maxima import find_peaks
 from ..model.stat_map import StatMap
-from ..options import METHODS, Options
+from ..options import LAWS, Options
 from ..summary import Summary
 
 
@@ -28,14 +28,14 @@ COLUMNS = {
     "p_peak_se": "The Monte Carlo standard error of p_peak; 0 if the method draws nothing.",
     "q_fdr": "p_peak adjusted by Benjamini-Hochberg over all the peaks of this table.",
     "significant": "Whether q_fdr is at most alpha.",
-    "p_fwe": "The expected number of null peaks this high in the mask: a family-wise p-value.",
+    "p_fwe": "The family-wise p-value: the chance that a null map has any peak this high.",
     "sign": "1 for a maximum, -1 for a minimum.",
     "region": "The atlas's name for the peak's place.",
     "cluster": "The number of the peak's cluster in the table of clusters; 0 if it has none.",
     "q_fdr_topological": "SPM's peak-level FDR, over the maxima above the cluster threshold.",
     **{
         method_column(value, method): f"{name} by the method {method}."
-        for method in METHODS
+        for method in LAWS
         for value, name in (("p", "p_peak"), ("q", "q_fdr"))
     },
     "p_fwe_bonferroni": "The family-wise p-value by Bonferroni.",

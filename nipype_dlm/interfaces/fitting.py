@@ -55,6 +55,7 @@ class _BuildDesignInputSpec(_ImagesInputSpec):
     formula = traits.Str(desc="which of the table's columns to model, such as 'age + group'")
     contrast = Source(is_contrast_file, desc="one or several contrasts, or FSL's design.con")
     allow_extra_rows = traits.Bool(False, usedefault=True, desc="leave out rows with no image")
+    method = option("method")
     drop_incomplete = traits.Bool(
         False, usedefault=True, desc="leave out subjects who lack a value in a modelled column"
     )
@@ -93,6 +94,7 @@ class _FitModelInputSpec(ThreadedInputSpec):
 class _FitModelOutputSpec(TraitedSpec):
     stat_files = traits.List(File(exists=True), desc="each contrast's t or F map")
     effect_files = traits.List(File(exists=True), desc="each contrast's effect map")
+    model_files = traits.List(File(exists=True), desc="each contrast's model, for sign flips")
     mask_file = File(exists=True, desc="the mask, less any voxel that is fitted exactly")
     residuals = File(exists=True, desc="the in-mask residuals of the first contrast's model")
     df = traits.Float(desc="their degrees of freedom")

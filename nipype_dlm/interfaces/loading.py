@@ -13,6 +13,7 @@ from ..design.specification import Design
 from ..domains.domain import Domain
 from ..domains.lattice import Lattice
 from ..errors import InputError
+from ..inference.flip_tally import FlipTally
 from ..inference.peak_table import tabulate_peaks
 from ..io.accepted import Widths
 from ..io.fitted_maps import open_map, open_residuals, read_map, read_residuals
@@ -23,6 +24,7 @@ from ..io.tsv import load_table
 from ..model.stat_map import StatMap
 from ..model.statistic import Statistic
 from ..model.study import MaskedImages, Residuals
+from ..model.tested import TestedModel
 from ..noise.covariance import NeighborhoodCovariance
 from ..noise.site_classes import NoiseModel
 from ..noise.smoothness import Smoothness
@@ -31,7 +33,15 @@ from ..spelling import Spellings
 from ..steps import Products, Scope, Step
 from ..summary import Summary, merge
 from .ports import PORTS
-from .working_files import is_stack, load_saved_design, load_smoothness, load_stack, load_values
+from .working_files import (
+    is_stack,
+    load_saved_design,
+    load_smoothness,
+    load_stack,
+    load_tally,
+    load_tested,
+    load_values,
+)
 
 #: An interface's inputs, by name, less those that are not set. Their traits have checked them.
 Inputs = Mapping[str, Any]
@@ -171,6 +181,20 @@ class _Loader:
     def noise(self) -> NoiseModel | None:
         path = self._inputs.get("covariance_file")
         return NoiseModel(NeighborhoodCovariance.load(path), self.domain) if path else None
+
+    @property
+    def tested(self) -> TestedModel | None:
+        path = self._inputs.get("model_file")
+        return load_tested(path) if path else None
+
+    @property
+    def batch(self) -> int | None:
+        return self._inputs.get("batch")
+
+    @property
+    def flip_tally(self) -> FlipTally | None:
+        paths = self._inputs.get("tally_files")
+        return load_tally(paths) if paths else None
 
     @property
     def smoothness(self) -> Smoothness:

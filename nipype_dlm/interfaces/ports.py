@@ -20,6 +20,8 @@ PORTS = {
     "stat_map": Port("stat_file", "stat_files"),
     "effect": Port("effect_file", "effect_files"),
     "residuals": Port("residuals", "contrast_residuals"),
+    "tested": Port("model_file", "model_files"),
+    "flip_tally": Port("tally_files", "contrast_tally_files"),
     "noise": Port("covariance_file", "covariance_files"),
     "smoothness": Port("smoothness_file", "smoothness_files"),
     "z_map": Port("z_file", "z_files"),

@@ -7,17 +7,19 @@ import numpy as np
 import pandas as pd
 
 from ..design.specification import Design
+from ..inference.flip_tally import FlipTally
 from ..io.tsv import save_table
 from ..model.stat_map import StatMap
 from ..model.study import MaskedImages
+from ..model.tested import TestedModel
 from ..noise.site_classes import NoiseModel
 from ..noise.smoothness import Smoothness
 from ..steps import Products, Step
 from .ports import PORTS
 from .working_files import (
+    save_arrays,
     save_design,
     save_map,
-    save_smoothness,
     save_stack,
     save_values,
 )
@@ -61,8 +63,8 @@ def _save(product: object, state: Products, stem: Path) -> Path:
             return save_map(product, stem)
         case NoiseModel():
             return product.covariance.save(stem.with_suffix(".json"))
-        case Smoothness():
-            return save_smoothness(product, stem)
+        case Smoothness() | TestedModel() | FlipTally():
+            return save_arrays(product, stem)
         case pd.DataFrame():
             return save_table(product, stem.with_suffix(".tsv"))
     assert state.domain is not None

@@ -2,8 +2,8 @@
 
 from nipype.interfaces.base import File, traits
 
-from .base import StepInputSpec, StepOutputSpec
-from .trait_types import Source, is_df_file, is_mask_file, option
+from .base import StepInputSpec, StepOutputSpec, ThreadedInputSpec
+from .trait_types import Images, Source, is_df_file, is_mask_file, option
 
 
 class StatisticInputSpec(StepInputSpec):
@@ -40,6 +40,16 @@ class LawInputSpec(PeaksInputSpec):
 class MethodInputSpec(LawInputSpec):
     method = option("method")
     kappa = option("kappa")
+
+
+class FlippingInputSpec(MapInputSpec, ThreadedInputSpec):
+    model_file = Source(mandatory=True, desc="the contrast's model, from FitModel")
+    effect_file = Source(mandatory=True, desc="the contrast's effect map, from FitModel")
+    residuals = Images(mandatory=True, desc="the contrast's residuals, from FitModel")
+    connectivity = option("connectivity")
+    two_sided = option("two_sided")
+    seed = option("seed")
+    alpha = option("alpha")
 
 
 class TableOutputSpec(StepOutputSpec):

@@ -1,6 +1,7 @@
 """The files that carry products between nodes. They are a cache, not formats to keep."""
 
 import json
+from collections.abc import Sequence
 from dataclasses import asdict
 from pathlib import Path
 
@@ -14,10 +15,12 @@ from ..domains.lattice import Lattice, as_lattice
 from ..domains.stack import FileStack
 from ..errors import InputError
 from ..files import PathLike, read_json
+from ..inference.flip_tally import FlipTally
 from ..io.statistic_info import FROM_Z
 from ..io.writers import save_image
 from ..model.stat_map import StatMap
 from ..model.study import MaskedImages, Residuals
+from ..model.tested import TestedModel
 from ..noise.smoothness import Smoothness
 
 STACK_SUFFIX = ".stack"
@@ -62,6 +65,7 @@ def save_design(design: Design, stem: Path) -> Path:
         "pairing": design.pairing.to_dict("list"),
         "contrasts": [asdict(contrast) for contrast in design.contrasts],
         "facts": design.facts,
+        "person_of_image": design.person_of_image,
     }
     path = stem.with_suffix(".json")
     path.write_text(json.dumps(content, default=np.ndarray.tolist))
@@ -77,7 +81,10 @@ def load_saved_design(path: PathLike) -> Design:
             fields["subject_level"] = SubjectLevel(**level | arrays)
         contrasts.append(Contrast(**fields | {"weights": np.array(fields["weights"])}))
     matrix = pd.DataFrame(content["matrix"])
-    return Design(matrix, pd.DataFrame(content["pairing"]), contrasts, content["facts"])
+    pairing = pd.DataFrame(content["pairing"])
+    return Design(
+        matrix, pairing, contrasts, content["facts"], np.array(content["person_of_image"])
+    )
 
 
 def save_values(values: np.ndarray, domain: Domain, stem: Path) -> Path:
@@ -97,10 +104,27 @@ def save_map(stat_map: StatMap, stem: Path) -> Path:
     return save_image(image, stem.with_name(name))
 
 
-def save_smoothness(smoothness: Smoothness, stem: Path) -> Path:
+def save_arrays(product: Smoothness | TestedModel | FlipTally, stem: Path) -> Path:
     path = stem.with_suffix(".npz")
-    np.savez(path, fwhm=smoothness.fwhm, rho=smoothness.rho)
+    np.savez(path, **vars(product))
     return path
+
+
+def load_tested(path: PathLike) -> TestedModel:
+    with np.load(path) as arrays:
+        names = {key: arrays[key].tolist() for key in ("names", "split_names")}
+        return TestedModel(**{**arrays, **names})
+
+
+def load_tally(paths: Sequence[PathLike]) -> FlipTally:
+    """The sum of some batches."""
+    tallies = []
+    for path in paths:
+        with np.load(path) as arrays:
+            tallies.append(FlipTally(**arrays))
+    if len(set(paths)) < len(paths):
+        raise InputError("A batch of sign flips is given twice. Give each once.")
+    return sum(tallies[1:], tallies[0])
 
 
 def load_smoothness(path: PathLike, domain: Domain) -> Smoothness:

@@ -9,12 +9,13 @@ from typing import TypeGuard
 import numpy as np
 import pandas as pd
 
-from ..design.assembly import GivenMatrix, VarianceGroups, build_design
+from ..design.assembly import GivenMatrix, VarianceGroups, build_design, declares_variances
 from ..design.contrasts import ContrastFile, TypedContrast, is_contrast_file, names_several
 from ..design.specification import Contrast, Design
 from ..design.table import Table
 from ..errors import InputError
 from ..files import PathLike
+from ..options import DEFAULT_METHOD, Method
 from ..summary import Summary
 from .accepted import ContrastSource, DesignSource
 from .packages.fsl import groups_file, read_f_contrasts, read_groups, read_t_contrasts, read_vest
@@ -35,6 +36,7 @@ def load_design(
     contrast: ContrastSource | None = None,
     allow_extra_rows: bool = False,
     drop_incomplete: bool = False,
+    uses_flips: bool = False,
 ) -> Design:
     """A checked design with its contrasts, from whatever the user gave."""
     name = "The design"
@@ -59,7 +61,17 @@ def load_design(
         drop_incomplete=drop_incomplete,
         name=name,
         origin=origin,
+        uses_flips=uses_flips,
     )
+
+
+def method_for(design: object, method: Method) -> Method:
+    """Sign flips if the user chose no method and FSL's design.grp declares variance groups."""
+    if method is not DEFAULT_METHOD or not _is_fsl(design):
+        return method
+    path = os.path.expanduser(design)
+    has_groups = groups_file(path) is not None and os.path.exists(path)
+    return "flips" if has_groups and declares_variances(_read_fsl_design(path)) else method
 
 
 def sibling_contrasts(design: object) -> list[str]:

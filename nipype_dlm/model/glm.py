@@ -14,6 +14,7 @@ from .remarks import null_value_facts, residual_facts
 from .stat_map import StatMap
 from .statistic import Statistic
 from .study import Residuals, Study
+from .tested import TestedModel
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,6 +27,7 @@ class Fit:
     stat_map: StatMap
     effect: np.ndarray
     residuals: Residuals
+    tested: TestedModel
     facts: Summary
 
 
@@ -47,14 +49,15 @@ def fit_glm(
         variance = fitted.variance[noisy]
         residuals = Residuals(fitted.residuals.select(noisy), domain, fitted.names, model.df)
         facts = residual_facts(fitted.shares / n_noisy, model, fitted.names)
+        spread = np.array(facts["model"]["residual_spread"])
         for contrast, estimators in fitted.estimators.items():
             effect = fitted.effects[contrast][:, noisy]
             values, statistic = _test(contrast, estimators, effect, variance, model.df)
             remarks = null_value_facts(contrast, estimators, effect, values, null_value)
             stat_map = StatMap(values, statistic, domain)
-            fits[contrast] = Fit(
-                stat_map, effect, residuals, merge(facts, {"mask": counts}, remarks)
-            )
+            tested = TestedModel.of(study.design, contrast, spread)
+            own_facts = merge(facts, {"mask": counts}, remarks)
+            fits[contrast] = Fit(stat_map, effect, residuals, tested, own_facts)
     return [fits[contrast] for contrast in contrasts]
 
 

@@ -70,7 +70,9 @@ def plot_null_density(result: Outcome | Mapping[str, Outcome], ax: Axes | None =
     ax.hist(groups, edges.tolist(), density=True, stacked=True, color=[PALE, ORANGE], label=labels)
 
     u = np.linspace(edges[0], edges[-1], 300)
-    ax.plot(u, null.density(u) / max(np.exp(log_total), TINY), color=INK, label="Null peaks")
+    ax.plot(
+        u, null.density(u) / max(np.exp(log_total), TINY), color=INK, label="Null peaks, in theory"
+    )
     ax.legend(frameon=False, fontsize=9)
     return ax
 

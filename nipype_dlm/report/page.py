@@ -14,7 +14,7 @@ from matplotlib.figure import Figure
 from ..classical.clusters import CLUSTER_COLUMNS
 from ..inference.peak_table import COLUMNS, method_column
 from ..io.outcome import Outcome
-from ..options import INTERIOR_ONLY, METHODS
+from ..options import INTERIOR_ONLY, LAWS
 from ..summary import merge
 from . import brain, evidence
 from .html_table import html_table, number, p_value
@@ -28,7 +28,7 @@ _LEAST_SLICE_VIEWS, _LEAST_ROWS, _SPARE_ROWS = 3, 50, 200
 _PLACE = ["x_mm", "y_mm", "z_mm"]
 _PEAK_COLUMNS = ["peak", "sign", *_PLACE, "region", "stat", "zscore", "p_peak", "q_fdr", "p_fwe"]
 _PEAK_COLUMNS += ["significant", "n_neighbors", "cluster"]
-_COMPARED = ["peak", "stat", *(method_column(value, m) for value in "pq" for m in METHODS)]
+_COMPARED = ["peak", "stat", *(method_column(value, m) for value in "pq" for m in LAWS)]
 _COMPARED += [name for name in COLUMNS if name.startswith("p_fwe")]
 _CLUSTER_COLUMNS = ["cluster", "sign", "n_voxels", "volume_mm3", "p_fwe_cluster", "q_fdr_cluster"]
 _CLUSTER_COLUMNS += ["p_cluster", "p_fwe_peak", "q_fdr_peak", "stat", "zscore", "p_voxel", *_PLACE]

@@ -79,7 +79,7 @@ def methods_text(result: Outcome | Mapping[str, Outcome]) -> str:
         *_preparation(summary, options),
         _model(summary),
         _search_region(summary),
-        _noise(summary),
+        *([] if options.method == "flips" else [_noise(summary)]),
         *_peaks(result),
         *_corrections(result),
         f"The analysis used nipype_dlm {version} with seed {options.seed}.",
@@ -187,20 +187,35 @@ def _peaks(result: Outcome) -> Iterator[str]:
         f"Peaks were voxels {direction} than all of their {n} neighbours that lay in the search "
         "region."
     )
-    law = _LAWS[method].format(kind="Gaussian" if kind == "z" else kind, kappa=options.kappa)
-    law = law.replace("a F field", "an F field")
-    converted = ", after conversion to z," if method != "mcdlm" and kind != "z" else ""
-    error = _precision(result) if method.startswith("mcdlm") else ""
-    yield f"Each peak's height{converted} was given a p-value from {law}{error}."
-    if result.covariance.classes and not method.startswith("mcdlm"):
-        yield "The classes of roughness served the family-wise p-values only."
-    if options.boundary == "exclude" or method not in INTERIOR_ONLY:
+    if method == "flips":
+        yield _flips(summary)
+    else:
+        law = _LAWS[method].format(kind="Gaussian" if kind == "z" else kind, kappa=options.kappa)
+        law = law.replace("a F field", "an F field")
+        converted = ", after conversion to z," if method != "mcdlm" and kind != "z" else ""
+        error = _precision(result) if method.startswith("mcdlm") else ""
+        yield f"Each peak's height{converted} was given a p-value from {law}{error}."
+        if result.covariance.classes and not method.startswith("mcdlm"):
+            yield "The classes of roughness served the family-wise p-values only."
+    if method == "flips" and options.boundary == "exact":
+        yield "Each was compared with the null peaks that had a similar number of neighbours."
+    elif options.boundary == "exclude" or method not in INTERIOR_ONLY:
         yield _BOUNDARIES[options.boundary]
     if (above := result.height_threshold) is not None:
         yield (
             f"Only peaks beyond {_height(summary, above, '.4g')} were tested, with p-values "
             "conditional on that."
         )
+
+
+def _flips(summary: Summary) -> str:
+    flips = summary["flips"]
+    patterns = f"all {flips['n_maps']:,}" if flips["exact"] else f"{flips['n_maps']:,} random"
+    return (
+        f"Null maps were made by giving {patterns} patterns of signs to the participants' "
+        "leverage-corrected residuals from the model without the tested effect. A peak's p-value "
+        "was the share of their peaks that reached its height."
+    )
 
 
 def _precision(result: Outcome) -> str:
@@ -225,10 +240,17 @@ def _corrections(result: Outcome) -> Iterator[str]:
         f"The false discovery rate over the {summary['counts']['n_peaks']:,} peaks was controlled "
         f"at {options.alpha:g} (Benjamini and Hochberg, 1995)."
     )
-    if "n_significant_fwe" in summary["counts"]:
+    if options.method == "flips":
+        yield "Family-wise p-values are the share of null maps whose maximum reached the peak."
+    elif "n_significant_fwe" in summary["counts"]:
         yield (
             "Family-wise p-values are the expected number of null peaks at least as high "
             "(Worsley, 2005)."
+        )
+    if check := summary.get("assumption_check"):
+        yield (
+            f"In {check['n_maps']} sign-flipped null maps, a nominal family-wise error of "
+            f"{check['nominal']:g} came to {check['fwe']:.2f}."
         )
     if clusters := summary.get("clusters"):
         two_sided = "sign" in result.peaks

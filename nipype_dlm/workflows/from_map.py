@@ -7,7 +7,7 @@ from ..files import PathLike
 from ..io.accepted import AtlasLabels, CovarianceSource, DfSource, ImageSource, ImagesSource, Widths
 from ..keywords import takes_options
 from ..options import Boundary, CalibrationNull, Connectivity, Method, Options
-from ..pipeline import MAP_STEPS
+from ..pipeline import MAP_STEPS, refuse_flips
 from ..spelling import spellings_of
 from .wiring import input_node, wire
 
@@ -25,6 +25,9 @@ def init_stat_map_wf(
     command: str | None = None,
     name: str = "stat_map_wf",
     method: Method = "mcdlm",
+    flips: int = 5000,
+    flip_jobs: int = 1,
+    no_assumption_check: bool = False,
     boundary: Boundary = "exact",
     connectivity: Connectivity = 26,
     two_sided: bool = False,
@@ -83,6 +86,7 @@ def init_stat_map_wf(
         As for :func:`init_second_level_wf`.
     """
     options = Options.among(locals())
+    refuse_flips(options)
     constants: dict[str, dict[str, object]] = {
         "load_map": {"stat": stat and stat.lower().replace("f", "F")},
         "covariance": {"fwhm": None if fwhm is None else np.ravel(fwhm).astype(float).tolist()},

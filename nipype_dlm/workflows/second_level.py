@@ -13,9 +13,10 @@ from ..io.accepted import (
     ImageSource,
     ImagesSource,
 )
+from ..io.design_files import method_for
 from ..io.packages.bids import selection
 from ..keywords import takes_options
-from ..options import Boundary, CalibrationNull, Connectivity, Method, Options
+from ..options import DEFAULT_METHOD, Boundary, CalibrationNull, Connectivity, Method, Options
 from ..pipeline import GROUP_STEPS
 from ..spelling import spellings_of
 from .wiring import input_node, wire
@@ -38,7 +39,10 @@ def init_second_level_wf(
     out_dir: PathLike | None = None,
     command: str | None = None,
     name: str = "second_level_wf",
-    method: Method = "mcdlm",
+    method: Method = DEFAULT_METHOD,
+    flips: int = 5000,
+    flip_jobs: int = 1,
+    no_assumption_check: bool = False,
     boundary: Boundary = "exact",
     connectivity: Connectivity = 26,
     two_sided: bool = False,
@@ -113,6 +117,7 @@ def init_second_level_wf(
     >>> list(load_results("results"))
     ['intercept']
     """
+    method = method_for(design, method)
     options = Options.among(locals())
     wanted = selection(task, space, input_contrast, select)
     constants: dict[str, dict[str, object]] = {

@@ -28,7 +28,8 @@ class _Giver:
     """The output that last gave a product. It lists every contrast's once the model is fitted."""
 
     node: Node
-    output: str
+    #: Its name, or that and a function that rearranges it.
+    output: str | tuple[str, object]
     is_list: bool
 
 
@@ -61,7 +62,11 @@ def wire(
         interface = _configured(_INTERFACE_OF[step](), options, constants.get(step.name, {}))
         links = _links(step, interface, givers)
         iterated = [into for giver, into in links if giver.is_list and step.scope is Scope.CONTRAST]
+        if step.scope is Scope.BATCH:
+            iterated = ["batch"]
         node = _node(interface, step.name, options, iterated)
+        if step.scope is Scope.BATCH:
+            node.inputs.batch = list(range(options.flip_jobs))
         workflow.add_nodes([node])
         for giver, into in links:
             workflow.connect(giver.node, giver.output, node, into)
@@ -107,10 +112,15 @@ def _given_by(step: Step, node: Node) -> dict[str, _Giver]:
         if (port := PORTS.get(product)) is None:
             continue
         if port.each and port.each in declared:
-            givers[product] = _Giver(node, port.each, is_list=True)
+            output = (port.each, _by_contrast) if step.scope is Scope.BATCH else port.each
+            givers[product] = _Giver(node, output, is_list=True)
         elif port.one in declared:
             givers[product] = _Giver(node, port.one, is_list=isinstance(node, MapNode))
     return givers
+
+
+def _by_contrast(by_job: list[list[str]]) -> list[list[str]]:
+    return [list(files) for files in zip(*by_job, strict=True)]
 
 
 def _configured(

@@ -1,0 +1,115 @@
+"""A quick check, by sign flips, of whether Gaussian theory suits these subjects and this design."""
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from ..errors import listing
+from ..model.tested import TestedModel
+from ..summary import Summary
+from ..threads import ordered_map, serial_blas
+from .flipped_model import FlippedModel, random_signs
+from .theory import TheoryNull
+
+N_MAPS = 200
+#: The family-wise error that is checked, and the estimate of it above which the user is warned.
+NOMINAL = 0.05
+TOLERATED = 0.10
+_SITES_AT_ONCE = 2048
+_NOISIER = 1.15
+# A row that weighs this many times the average one in the test has leverage.
+_HEAVY = 2.5
+
+
+def check_assumptions(
+    model: FlippedModel, tested: TestedModel, theory: TheoryNull, so_far: Summary
+) -> Summary:
+    """How often null maps pass the height that the theory says only 5% of them pass."""
+    options = theory.options
+    threshold = so_far.get("thresholds", {}).get("fwe_height")
+    if threshold is None or options.alpha != NOMINAL:
+        at_nominal = replace(theory, options=replace(options, alpha=NOMINAL))
+        threshold = at_nominal.p_fwe(pd.DataFrame({"stat": []})).height
+        assert threshold is not None
+    rate = _false_alarm_rate(model, threshold, options.two_sided, options.seed, options.n_procs)
+    contrast = so_far.get("contrast", {}).get("description", "this contrast")
+    return _described(rate, tested, contrast)
+
+
+def _false_alarm_rate(
+    model: FlippedModel, threshold: float, two_sided: bool, seed: int, n_threads: int | None
+) -> float:
+    """The share of null maps that pass a height anywhere."""
+    opposites_differ = model.statistic.kind == "t" and not two_sided
+    n_patterns = N_MAPS // 2 if opposites_differ else N_MAPS
+    signs = random_signs(n_patterns, model.n_signs, [seed, 2**33])
+    projectors = model.projectors(signs, np.float32)
+
+    def extremes(sites: slice) -> np.ndarray:
+        scores = model.scores(model.unit_residuals(sites, np.float32), projectors)
+        return np.array([scores.max(axis=0), -scores.min(axis=0)])
+
+    with serial_blas():
+        blocks = model.site_ranges(_SITES_AT_ONCE)
+        highest = np.max(list(ordered_map(extremes, blocks, n_threads)), axis=0)
+    maxima = highest if opposites_differ else highest.max(axis=0)
+    return float(np.mean(model.to_statistic(maxima) >= threshold))
+
+
+def _described(rate: float, tested: TestedModel, contrast: str) -> Summary:
+    """The check's figure and, if it is too high, a warning with the likely cause."""
+    passed = rate <= TOLERATED
+    facts: Summary = {
+        "assumption_check": {"n_maps": N_MAPS, "nominal": NOMINAL, "fwe": rate, "passed": passed}
+    }
+    if not passed:
+        facts["warnings"] = [
+            f"The p-values of {contrast!r} are probably too small. In {N_MAPS} maps made from your "
+            f"data with no true effect, the family-wise error was about {rate:.0%} instead of "
+            f"{NOMINAL:.0%}. The likely cause: {_cause(tested)}. Rerun with --method flips, which "
+            "allows for that."
+        ]
+    return facts
+
+
+def _cause(tested: TestedModel) -> str:
+    estimators = tested.estimators
+    # Each row's share of the variance of the tested effect.
+    weight = np.square(estimators / np.linalg.norm(estimators, axis=1, keepdims=True)).mean(axis=0)
+    causes = [_noisier_group(tested, weight), _leverage(tested, weight)]
+    if not any(causes):
+        heaviest = [tested.names[row] for row in np.argsort(-weight)[:3]]
+        return (
+            f"the subjects who weigh most in this test ({listing(heaviest)}) are noisier than "
+            "the rest, or have more extreme values than Gaussian noise would"
+        )
+    return "; and ".join(filter(None, causes))
+
+
+def _noisier_group(tested: TestedModel, weight: np.ndarray) -> str | None:
+    """The group that counts more, subject for subject, and also varies more."""
+    variance = tested.spread**2
+    found: dict[str, float] = {}
+    for relation, sides in (("in", tested.splits), ("outside", ~tested.splits)):
+        for name, members in zip(tested.split_names, sides, strict=True):
+            ratio = np.sqrt(variance[members].mean() / max(variance[~members].mean(), 1e-12))
+            if weight[members].mean() > weight[~members].mean() and ratio > _NOISIER:
+                words = (
+                    f"the {members.sum()} subjects {relation} {name} are more variable than the "
+                    f"other {(~members).sum()} ({ratio:.1f} times the SD)"
+                )
+                found[words] = ratio
+    return max(found, key=found.__getitem__, default=None)
+
+
+def _leverage(tested: TestedModel, weight: np.ndarray) -> str | None:
+    heavy = [row for row in np.argsort(-weight) if weight[row] > _HEAVY * weight.mean()]
+    # A whole small group is heavy by design, and is no news.
+    if not heavy or len(heavy) > max(3, len(weight) / 6):
+        return None
+    names = listing((tested.names[row] for row in heavy), 4)
+    return (
+        f"{weight[heavy].sum():.0%} of the test rests on {len(heavy)} of the {len(weight)} "
+        f"subjects, who have high leverage ({names})"
+    )

@@ -1,0 +1,145 @@
+"""Null maps made by flipping the signs of subjects' residuals.
+
+The model is fitted without the tested effect. Each subject's residuals are restored to their own
+size and given a random sign, and the full model is fitted to the result. A noisy subject thus stays
+noisy and keeps their place in the design, which permuting subjects would not ensure.
+
+With R the residuals at a site, scaled to unit length, s the signs, and the design's orthonormal
+basis split into tested columns T and nuisance columns N, a map's *score* is
+
+    T'(s R) / sqrt(1 - |N'(s R)|^2)
+
+for t, and the length of that vector for F. The statistic rises with the score, so peaks and maxima
+are found among scores, and only they are converted.
+"""
+
+import numpy as np
+from scipy import sparse
+
+from ..design.algebra import RANK_TOLERANCE, LinearModel
+from ..model.statistic import Statistic
+from ..model.study import Residuals
+from ..model.tested import TestedModel
+
+# Below this, 1 - leverage means that the model fits a row exactly.
+_NO_FREEDOM = 1e-8
+_HIGHEST_SCORE = 1 - 1e-12
+
+
+class FlippedModel:
+    """One contrast's model and data, ready to be flipped."""
+
+    def __init__(
+        self, tested: TestedModel, effect: np.ndarray, residuals: Residuals, statistic: Statistic
+    ) -> None:
+        self.statistic = statistic
+        self.n_sites = residuals.domain.n_sites
+        self.n_rows = len(tested.matrix)
+        self._stack = residuals.stack
+        self._effect = effect
+        model = LinearModel(tested.matrix)
+        lengths = np.linalg.norm(tested.estimators, axis=1, keepdims=True)
+        directions = tested.estimators / lengths
+        # What the tested effect took out of the data goes back into the residuals.
+        self._restore = np.linalg.pinv(directions, RANK_TOLERANCE) / lengths.T
+        # For t, the direction's own sign matters.
+        self._tested = directions.T if statistic.kind == "t" else _basis(directions.T)
+        nuisance = _basis(model.basis - self._tested @ (self._tested.T @ model.basis))
+        self._unshrink = _unshrinking(nuisance, tested.person)
+        self._nuisance = _without_own_means(nuisance, tested.person)
+        # The sign of a participant who is fitted exactly would change nothing.
+        is_free = np.bincount(tested.person, abs(self._unshrink).sum(axis=1)) > 0
+        self.n_signs = int(is_free.sum())
+        self._sign_of_row = np.maximum(np.cumsum(is_free) - 1, 0)[tested.person]
+
+    def site_ranges(self, size: int) -> list[slice]:
+        return [slice(i, min(i + size, self.n_sites)) for i in range(0, self.n_sites, size)]
+
+    def unit_residuals(self, sites: slice, dtype: type[np.floating]) -> np.ndarray:
+        """R, with a row for each of some sites."""
+        block = self._restore.astype(dtype) @ self._effect[:, sites].astype(dtype)
+        block += self._stack.block(sites)
+        block = self._unshrink.astype(dtype) @ block
+        # Squares of very large or small data would leave the range of a 32-bit float.
+        block /= np.abs(block).max(axis=0)
+        block /= np.sqrt(np.einsum("ij,ij->j", block, block))
+        return block.T
+
+    def projectors(self, signs: np.ndarray, dtype: type[np.floating]) -> np.ndarray:
+        """For each column of the basis, its product with each row of signs: (column, row, map)."""
+        basis = np.hstack([self._tested, self._nuisance])
+        return np.ascontiguousarray(basis.T[:, :, None] * signs.T[self._sign_of_row], dtype)
+
+    def scores(self, unit_residuals: np.ndarray, projectors: np.ndarray) -> np.ndarray:
+        """A row for each site and a column for each map."""
+        n_tested = self._tested.shape[1]
+        if self.statistic.kind == "t":
+            scores = unit_residuals @ projectors[0]
+        else:
+            scores = _sum_of_squares(unit_residuals, projectors[:n_tested])
+            np.sqrt(scores, out=scores)
+        if len(projectors) > n_tested:
+            left = _sum_of_squares(unit_residuals, projectors[n_tested:])
+            np.subtract(1, left, out=left)
+            np.maximum(left, 1e-12, out=left)
+            scores /= np.sqrt(left, out=left)
+        return scores
+
+    def to_statistic(self, scores: np.ndarray) -> np.ndarray:
+        """With u the score and nu the residual df: t = u sqrt(nu / (1 - u^2)), and F = t^2 / p."""
+        u = np.clip(scores.astype(float), -_HIGHEST_SCORE, _HIGHEST_SCORE)
+        t = u * np.sqrt(self.statistic.df[-1] / (1 - u * u))
+        return t if self.statistic.kind == "t" else t * t / self.statistic.df[0]
+
+    def to_score(self, height: float) -> float:
+        """Undo :meth:`to_statistic`, for a height above 0."""
+        t_squared = height**2 if self.statistic.kind == "t" else height * self.statistic.df[0]
+        return float(np.sqrt(t_squared / (self.statistic.df[-1] + t_squared)))
+
+
+def random_signs(n_patterns: int, n_signs: int, seed: list[int]) -> np.ndarray:
+    """A row of 1 and -1 for each pattern."""
+    return np.random.default_rng(seed).choice(np.array([1, -1], np.int8), (n_patterns, n_signs))
+
+
+def _sum_of_squares(unit_residuals: np.ndarray, projectors: np.ndarray) -> np.ndarray:
+    total = unit_residuals @ projectors[0]
+    total *= total
+    for projector in projectors[1:]:
+        part = unit_residuals @ projector
+        part *= part
+        total += part
+    return total
+
+
+def _basis(columns: np.ndarray) -> np.ndarray:
+    """Orthonormal columns that span some columns, which have lengths of 1 or less."""
+    left, values, _ = np.linalg.svd(columns, full_matrices=False)
+    return left[:, values > RANK_TOLERANCE]
+
+
+def _unshrinking(nuisance: np.ndarray, person: np.ndarray) -> sparse.csr_array:
+    """(I - H)^(-1/2) within each participant, where H = N N' is the nuisance model's hat matrix.
+
+    Fitting shrinks a residual by sqrt(1 - leverage). For one image each, this undoes just that.
+    """
+    scaling = np.zeros((len(person), len(person)))
+    for number in np.unique(person):
+        rows = np.flatnonzero(person == number)
+        freedom, vectors = np.linalg.eigh(np.eye(len(rows)) - nuisance[rows] @ nuisance[rows].T)
+        free = vectors[:, freedom > _NO_FREEDOM]
+        scaling[np.ix_(rows, rows)] = free / np.sqrt(freedom[freedom > _NO_FREEDOM]) @ free.T
+    return sparse.csr_array(scaling)
+
+
+def _without_own_means(nuisance: np.ndarray, person: np.ndarray) -> np.ndarray:
+    """The nuisance basis less the participants' own means, where it has them.
+
+    A participant's residuals then sum to 0 whatever their sign, so those columns would cost a
+    matrix product each and give 0.
+    """
+    indicators = np.eye(person.max() + 1)[person]
+    indicators /= np.linalg.norm(indicators, axis=0)
+    is_fitted = np.square(nuisance.T @ indicators).sum(axis=0) > 1 - _NO_FREEDOM
+    means = indicators[:, is_fitted]
+    return _basis(nuisance - means @ (means.T @ nuisance))

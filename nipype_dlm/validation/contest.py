@@ -1,0 +1,101 @@
+"""One study, analysed by each of the methods."""
+
+import warnings
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+
+from .. import pipeline
+from ..classical.random_field import RandomField
+from ..domains.lattice import Lattice
+from ..domains.stack import Stack
+from ..inference.peak_table import heights_of
+from ..io.design_files import load_design
+from ..model.study import MaskedImages
+from ..noise.smoothness import estimate_smoothness, resel_counts
+from ..options import Options
+from ..steps import Products
+from .null_designs import NullStudy
+
+ALPHA = 0.05
+# With the observed order these make 100, so that a test at 0.05 is exact.
+_PERMUTATIONS = 99
+_RTOL = 0.05
+
+
+@dataclass(frozen=True, eq=False)
+class Findings:
+    """The peaks' sites and, by method, which of them are significant."""
+
+    sites: np.ndarray
+    by_fwe: dict[str, np.ndarray]
+    by_fdr: dict[str, np.ndarray]
+    #: Whether the default method's check of its assumptions gave a warning.
+    was_warned: bool
+
+
+def analyse(study: NullStudy, lattice: Lattice, n_flips: int, seed: int) -> Findings:
+    """By the pipeline's own steps, and by nilearn's permutation test."""
+    names = [f"subject {n + 1}" for n in range(len(study.values))]
+    start = Products(
+        data=MaskedImages(Stack(study.values), lattice, names),
+        design=load_design(names, study.matrix, contrast="EV1"),
+    )
+    options = Options(seed=seed, rtol=_RTOL, n_procs=1)
+    shared = [pipeline.fit, pipeline.covariance, pipeline.find_peaks]
+    (found,) = pipeline.run_steps(shared, start, options)
+    theory = [pipeline.peak_pvalues, pipeline.fdr]
+    (mcdlm,) = pipeline.run_steps([*theory, pipeline.fwe, pipeline.assumptions], found, options)
+    (rft,) = pipeline.run_steps(theory, found, replace(options, method="rft"))
+    by_flips = [pipeline.flip_pvalues, pipeline.fdr]
+    (flips,) = pipeline.run_steps(by_flips, found, replace(options, method="flips", flips=n_flips))
+    sites = lattice.sites_of(_peaks(found))
+    p_fwe = {
+        "MCDLM": _peaks(mcdlm)["p_fwe"].to_numpy(),
+        "RFT": _rft_fwe(found, lattice),
+        "flips": _peaks(flips)["p_fwe"].to_numpy(),
+        "permutation": _permutation_fwe(study, seed)[sites],
+    }
+    with_fdr = {"MCDLM": mcdlm, "RFT": rft, "flips": flips}
+    check = mcdlm.summary.get("assumption_check")
+    return Findings(
+        sites=sites,
+        by_fwe={method: p <= ALPHA + 1e-12 for method, p in p_fwe.items()},
+        by_fdr={method: _peaks(own)["significant"].to_numpy() for method, own in with_fdr.items()},
+        was_warned=check is not None and not check["passed"],
+    )
+
+
+def _peaks(state: Products) -> pd.DataFrame:
+    assert state.peaks is not None
+    return state.peaks
+
+
+def _rft_fwe(state: Products, lattice: Lattice) -> np.ndarray:
+    """As in SPM: the lesser of random field theory's p-value and Bonferroni's."""
+    assert state.residuals is not None
+    assert state.stat_map is not None
+    statistic = state.stat_map.statistic
+    heights = heights_of(_peaks(state))
+    fwhm = estimate_smoothness(state.residuals.stack, lattice.box).fwhm
+    by_theory = RandomField(statistic, resel_counts(lattice.box, fwhm)).p_fwe_peak(heights)
+    return np.minimum(by_theory, lattice.n_sites * np.exp(statistic.logsf(heights)))
+
+
+def _permutation_fwe(study: NullStudy, seed: int) -> np.ndarray:
+    """At each site, by the function behind nilearn's non_parametric_inference."""
+    from nilearn.mass_univariate import permuted_ols
+
+    nuisance = study.matrix[:, 1:-1]
+    with warnings.catch_warnings(action="ignore"):
+        found = permuted_ols(
+            study.matrix[:, :1],
+            study.values,
+            nuisance if nuisance.size else None,
+            n_perm=_PERMUTATIONS,
+            two_sided_test=False,
+            random_state=seed,
+            output_type="dict",
+        )
+    return 10 ** -found["logp_max_t"][0]

@@ -1,0 +1,97 @@
+"""Ways to make a study with no true effect out of a real cohort."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+#: The size of the small group, and of a subset.
+FEW = 8
+_SD_RATIO = 1.5
+_SD_GROWTH = 0.4
+
+
+@dataclass(frozen=True, eq=False)
+class NullStudy:
+    """A row of values for each subject, and a design whose first column is tested."""
+
+    values: np.ndarray
+    matrix: np.ndarray
+
+
+#: From the cohort, less its mean, with a row for each subject.
+Maker = Callable[[np.ndarray, np.random.Generator], NullStudy]
+
+
+@dataclass(frozen=True)
+class Kind:
+    description: str
+    make: Maker
+
+
+def _with_intercept(values: np.ndarray, *columns: np.ndarray) -> NullStudy:
+    return NullStudy(values, np.column_stack([*columns, np.ones(len(values))]))
+
+
+def _pairs(cohort: np.ndarray, rng: np.random.Generator) -> NullStudy:
+    shuffled = rng.permutation(cohort)
+    n_pairs = len(cohort) // 2
+    return _with_intercept(shuffled[:n_pairs] - shuffled[n_pairs : 2 * n_pairs])
+
+
+def _groups(cohort: np.ndarray, rng: np.random.Generator, sd_ratio: float = 1.0) -> NullStudy:
+    is_few = rng.permutation(len(cohort)) < FEW
+    return _with_intercept(cohort * np.where(is_few, sd_ratio, 1)[:, None], is_few)
+
+
+def _unequal(cohort: np.ndarray, rng: np.random.Generator) -> NullStudy:
+    return _groups(cohort, rng, _SD_RATIO)
+
+
+def _covariate(cohort: np.ndarray, rng: np.random.Generator) -> NullStudy:
+    return _with_intercept(cohort, rng.standard_normal(len(cohort)))
+
+
+def _skewed(cohort: np.ndarray, rng: np.random.Generator) -> NullStudy:
+    return _with_intercept(cohort, rng.lognormal(size=len(cohort)))
+
+
+def _nuisance(cohort: np.ndarray, rng: np.random.Generator) -> NullStudy:
+    n = len(cohort)
+    return _with_intercept(cohort, rng.lognormal(size=n), *rng.standard_normal((2, n)))
+
+
+def _growing(cohort: np.ndarray, rng: np.random.Generator) -> NullStudy:
+    z = rng.standard_normal(len(cohort))
+    return _with_intercept(cohort * np.exp(_SD_GROWTH * z)[:, None], z)
+
+
+def _subset_up(cohort: np.ndarray, rng: np.random.Generator) -> NullStudy:
+    subset = rng.permutation(cohort)[:FEW]
+    # The mean of n drawn from N without replacement varies too little, by sqrt(1 - n / N).
+    shortfall = np.sqrt(1 - FEW / len(cohort))
+    return _with_intercept(subset + subset.mean(axis=0) * (1 / shortfall - 1))
+
+
+def _subset_down(cohort: np.ndarray, rng: np.random.Generator) -> NullStudy:
+    return _subset_up(-cohort, rng)
+
+
+def _gaussian(cohort: np.ndarray, rng: np.random.Generator) -> NullStudy:
+    """Random mixtures of the subjects are Gaussian, with the cohort's own covariance."""
+    n = len(cohort)
+    return _groups(rng.standard_normal((n, n)) @ cohort / np.sqrt(n - 1), rng)
+
+
+KINDS = {
+    "pairs": Kind("one sample: differences of random pairs", _pairs),
+    "groups": Kind(f"{FEW} random subjects against the rest", _groups),
+    "unequal": Kind(f"the same, the {FEW} with {_SD_RATIO} times the SD", _unequal),
+    "covariate": Kind("a normal covariate", _covariate),
+    "skewed": Kind("a log-normal covariate", _skewed),
+    "nuisance": Kind("the same, with two nuisance covariates", _nuisance),
+    "growing": Kind(f"SD grows as exp({_SD_GROWTH} z) with the covariate z", _growing),
+    "gaussian": Kind(f"Gaussian subjects: {FEW} against the rest", _gaussian),
+    "subset-up": Kind(f"one sample: {FEW} of the centred cohort, upward", _subset_up),
+    "subset-down": Kind("the same, downward", _subset_down),
+}

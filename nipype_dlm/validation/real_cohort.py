@@ -1,0 +1,174 @@
+"""How often each method finds something in studies of real subjects that have no true effect."""
+
+import json
+from collections.abc import Sequence
+from concurrent.futures import ProcessPoolExecutor
+from dataclasses import asdict, dataclass, field, replace
+from functools import partial
+from multiprocessing import get_context
+
+import numpy as np
+from tqdm import tqdm
+
+from .. import pipeline
+from ..design.algebra import LinearModel
+from ..domains.lattice import Lattice, as_lattice
+from ..errors import InputError, listing
+from ..io.requests import GroupRequest
+from ..model.statistic import Statistic
+from ..options import Options
+from ..steps import Products
+from ..threads import serial_blas
+from .contest import analyse
+from .null_designs import FEW, KINDS, NullStudy
+
+FORMAT_VERSION = 1
+_STUDIES_PER_JOB = 25
+_MOST_VALUES = 2**27
+#: For every so many null studies, one more has planted effects.
+NULLS_PER_PLANTED = 10
+_N_EFFECTS = 10
+_EFFECT_RADIUS_MM = 12.0
+# At its centre, an effect's expected t has the tail probability of this z.
+_EFFECT_Z = 4.0
+
+
+@dataclass(frozen=True, eq=False)
+class Cohort:
+    """A row for each subject, less the cohort's mean."""
+
+    values: np.ndarray
+    lattice: Lattice
+
+
+@dataclass
+class Score:
+    """One kind of study. Each count is kept by method."""
+
+    kind: str
+    n_null: int = 0
+    n_warned: int = 0
+    #: Null studies with any finding.
+    false_by_fwe: dict[str, int] = field(default_factory=dict)
+    false_by_fdr: dict[str, int] = field(default_factory=dict)
+    n_planted: int = 0
+    #: Planted effects with a significant peak.
+    found_by_fwe: dict[str, int] = field(default_factory=dict)
+    found_by_fdr: dict[str, int] = field(default_factory=dict)
+
+    def absorb(self, other: "Score") -> None:
+        self.n_null += other.n_null
+        self.n_warned += other.n_warned
+        self.n_planted += other.n_planted
+        _add(self.false_by_fwe, other.false_by_fwe)
+        _add(self.false_by_fdr, other.false_by_fdr)
+        _add(self.found_by_fwe, other.found_by_fwe)
+        _add(self.found_by_fdr, other.found_by_fdr)
+
+
+def read_cohort(request: GroupRequest, every: int, options: Options) -> Cohort:
+    """The subjects at every so many voxels along each axis."""
+    if len(request.opened.names) < 2 * FEW:
+        raise InputError(
+            f"Null studies need at least {2 * FEW} subjects, and there are "
+            f"{len(request.opened.names)} images. Give those of a larger cohort."
+        )
+    data = pipeline.mask.run([Products(group=request)], options)[0].data
+    assert data is not None
+    whole = as_lattice(data.domain, "null-studies")
+    on_grid = np.zeros_like(whole.mask)
+    on_grid[::every, ::every, ::every] = True
+    kept = data.stack.select(on_grid[whole.mask])
+    if kept.shape[0] * kept.shape[1] > _MOST_VALUES:
+        raise InputError(
+            f"{kept.shape[0]} subjects at {kept.shape[1]:,} voxels are past the limit of "
+            f"{_MOST_VALUES:,} values. Give a larger --every."
+        )
+    values = np.array(list(kept), float)
+    affine = whole.affine @ np.diag([every, every, every, 1])
+    return Cohort(
+        values - values.mean(axis=0), Lattice(whole.mask[::every, ::every, ::every], affine)
+    )
+
+
+def run_studies(
+    cohort: Cohort, kinds: Sequence[str] | None, n_studies: int, options: Options
+) -> list[Score]:
+    """In processes. Each study has its own seed, so the result does not depend on how many."""
+    if unknown := set(kinds or ()) - set(KINDS):
+        raise InputError(f"There is no kind {listing(unknown)}. Choose from {', '.join(KINDS)}.")
+    scores = {kind: Score(kind) for kind in KINDS if kind in (kinds or KINDS)}
+    jobs = [
+        (kind, range(start, min(start + _STUDIES_PER_JOB, n_studies)))
+        for kind in scores
+        for start in range(0, n_studies, _STUDIES_PER_JOB)
+    ]
+    work = partial(_run_job, cohort, options)
+    with ProcessPoolExecutor(options.n_procs, get_context("spawn")) as pool:
+        done = map(work, jobs) if options.n_procs == 1 else pool.map(work, jobs)
+        for score in tqdm(done, "Null studies", len(jobs), leave=False, disable=None):
+            scores[score.kind].absorb(score)
+    return list(scores.values())
+
+
+def as_json(cohort: Cohort, scores: list[Score], options: Options) -> str:
+    content = {
+        "format_version": FORMAT_VERSION,
+        "n_subjects": len(cohort.values),
+        "n_voxels": cohort.lattice.n_sites,
+        "flips": options.flips,
+        "seed": options.seed,
+        "scores": [asdict(score) for score in scores],
+    }
+    return json.dumps(content, indent=1) + "\n"
+
+
+def _run_job(cohort: Cohort, options: Options, job: tuple[str, range]) -> Score:
+    kind, numbers = job
+    score = Score(kind)
+    with serial_blas():
+        for number in numbers:
+            rng = np.random.default_rng([options.seed, list(KINDS).index(kind), number])
+            study = KINDS[kind].make(cohort.values, rng)
+            seed = int(rng.integers(2**31))
+            found = analyse(study, cohort.lattice, options.flips, seed)
+            score.n_null += 1
+            score.n_warned += found.was_warned
+            for counts, verdicts in (
+                (score.false_by_fwe, found.by_fwe),
+                (score.false_by_fdr, found.by_fdr),
+            ):
+                _add(counts, {method: int(own.any()) for method, own in verdicts.items()})
+                _add(counts, {"unwarned": int(verdicts["MCDLM"].any() and not found.was_warned)})
+            if number % NULLS_PER_PLANTED == 0:
+                planted, reach = _with_effects(study, cohort.lattice, rng)
+                found = analyse(planted, cohort.lattice, options.flips, seed)
+                score.n_planted += _N_EFFECTS
+                _add(score.found_by_fwe, _n_found(found.by_fwe, reach[found.sites]))
+                _add(score.found_by_fdr, _n_found(found.by_fdr, reach[found.sites]))
+    return score
+
+
+def _with_effects(
+    study: NullStudy, lattice: Lattice, rng: np.random.Generator
+) -> tuple[NullStudy, np.ndarray]:
+    """The study with round effects in its tested column, and which sites each effect reaches."""
+    places = lattice.positions(np.arange(lattice.n_sites))
+    centres = rng.choice(places, _N_EFFECTS, replace=False)
+    distances = np.linalg.norm(places[:, None] - centres, axis=2) / _EFFECT_RADIUS_MM
+    model = LinearModel(study.matrix)
+    estimator = model.estimators(np.eye(study.matrix.shape[1])[0])
+    standard_error = np.linalg.norm(estimator) * np.sqrt(np.square(study.values).mean(axis=0))
+    t = Statistic.from_df(model.df).height_of_z(_EFFECT_Z)
+    effect = t * standard_error * np.maximum(1 - distances.min(axis=1) ** 2, 0)
+    values = study.values + np.outer(study.matrix[:, 0], effect)
+    return replace(study, values=values), distances < 1
+
+
+def _n_found(verdicts: dict[str, np.ndarray], reach: np.ndarray) -> dict[str, int]:
+    return {method: int(reach[own].any(axis=0).sum()) for method, own in verdicts.items()}
+
+
+def _add(totals: dict[str, int], counts: dict[str, int]) -> None:
+    for method, count in counts.items():
+        totals[method] = totals.get(method, 0) + count

@@ -1,0 +1,53 @@
+"""The null studies' results, as tables."""
+
+from collections.abc import Iterable
+
+from scipy import stats
+
+from .null_designs import KINDS
+from .real_cohort import Score
+
+_HEADINGS = {"unwarned": "MCDLM, unwarned", "permutation": "nilearn's permutations"}
+
+
+def score_tables(scores: list[Score]) -> str:
+    """In Markdown: false findings under each correction, then power."""
+    first = scores[0]
+    by_fwe = [
+        [*_rates(score.false_by_fwe.values(), score.n_null), f"{score.n_warned / score.n_null:.3f}"]
+        for score in scores
+    ]
+    by_fdr = [_rates(score.false_by_fdr.values(), score.n_null) for score in scores]
+    power = [[_power(score, method) for method in score.found_by_fwe] for score in scores]
+    share = f"Share of {first.n_null:,} null studies with a false finding (95% interval)"
+    parts = [
+        f"{share}, at a family-wise 0.05:",
+        _table(scores, [*first.false_by_fwe, "warned"], by_fwe),
+        f"{share}, at a false discovery rate of 0.05:",
+        _table(scores, first.false_by_fdr, by_fdr),
+        f"Share of {first.n_planted:,} planted effects found, by family-wise error / by FDR:",
+        _table(scores, first.found_by_fwe, power),
+    ]
+    return "\n\n".join(parts) + "\n"
+
+
+def _rates(counts: Iterable[int], n_studies: int) -> list[str]:
+    cells = []
+    for count in counts:
+        low, high = stats.binomtest(count, n_studies).proportion_ci(method="wilson")
+        cells.append(f"{count / n_studies:.3f} ({low:.2f}-{high:.2f})")
+    return cells
+
+
+def _power(score: Score, method: str) -> str:
+    counts = [
+        found[method] for found in (score.found_by_fwe, score.found_by_fdr) if method in found
+    ]
+    return " / ".join(f"{count / score.n_planted:.2f}" for count in counts)
+
+
+def _table(scores: list[Score], methods: Iterable[str], cells: list[list[str]]) -> str:
+    headings = ["null study", *(_HEADINGS.get(method, method) for method in methods)]
+    rows = [[KINDS[score.kind].description, *own] for score, own in zip(scores, cells, strict=True)]
+    lines = [headings, ["---"] * len(headings), *rows]
+    return "\n".join(f"| {' | '.join(line)} |" for line in lines)

@@ -24,6 +24,10 @@ from ..model.tested import TestedModel
 # Below this, 1 - leverage means that the model fits a row exactly.
 _NO_FREEDOM = 1e-8
 _HIGHEST_SCORE = 1 - 1e-12
+# A nuisance fit spreads an extreme subject's value over the others, where flips cancel it. So null
+# maps are too low when that subject weighs much in the test, unless this share of their leverage
+# on the tested effect is restored too. The share is empirical: see docs/validation.md.
+_TESTED_LEVERAGE_SHARE = 1 / 3
 
 
 class FlippedModel:
@@ -45,8 +49,10 @@ class FlippedModel:
         # For t, the direction's own sign matters.
         self._tested = directions.T if statistic.kind == "t" else _basis(directions.T)
         nuisance = _basis(model.basis - self._tested @ (self._tested.T @ model.basis))
-        self._unshrink = _unshrinking(nuisance, tested.person)
         self._nuisance = _without_own_means(nuisance, tested.person)
+        share = _TESTED_LEVERAGE_SHARE if self._nuisance.size else 0
+        shrinking = np.hstack([nuisance, np.sqrt(share) * self._tested])
+        self._unshrink = _unshrinking(shrinking, tested.person)
         # The sign of a participant who is fitted exactly would change nothing.
         is_free = np.bincount(tested.person, abs(self._unshrink).sum(axis=1)) > 0
         self.n_signs = int(is_free.sum())
@@ -118,15 +124,15 @@ def _basis(columns: np.ndarray) -> np.ndarray:
     return left[:, values > RANK_TOLERANCE]
 
 
-def _unshrinking(nuisance: np.ndarray, person: np.ndarray) -> sparse.csr_array:
-    """(I - H)^(-1/2) within each participant, where H = N N' is the nuisance model's hat matrix.
+def _unshrinking(columns: np.ndarray, person: np.ndarray) -> sparse.csr_array:
+    """(I - H)^(-1/2) within each participant, where H = C C' is the columns' hat matrix.
 
     Fitting shrinks a residual by sqrt(1 - leverage). For one image each, this undoes just that.
     """
     scaling = np.zeros((len(person), len(person)))
     for number in np.unique(person):
         rows = np.flatnonzero(person == number)
-        freedom, vectors = np.linalg.eigh(np.eye(len(rows)) - nuisance[rows] @ nuisance[rows].T)
+        freedom, vectors = np.linalg.eigh(np.eye(len(rows)) - columns[rows] @ columns[rows].T)
         free = vectors[:, freedom > _NO_FREEDOM]
         scaling[np.ix_(rows, rows)] = free / np.sqrt(freedom[freedom > _NO_FREEDOM]) @ free.T
     return sparse.csr_array(scaling)

@@ -1,9 +1,9 @@
-"""The work that is timed, each job in a process of its own: jobs.py JOB MASK IMAGE...
+"""The work that is timed, each job in a process of its own: jobs.py JOB MASK IMAGE... [--count N]
 
 A job that prints a number is timed by that number, which leaves out its imports.
 """
 
-import sys
+import argparse
 import time
 
 
@@ -17,13 +17,13 @@ def nilearn_fit(mask: str, images: list[str]) -> None:
     get_clusters_table(model.compute_contrast("intercept"), stat_threshold=3.09)
 
 
-def permutations(mask: str, images: list[str]) -> None:
+def permutations(mask: str, images: list[str], count: int) -> None:
     import pandas as pd
     from nilearn.glm.second_level import non_parametric_inference
 
     design = pd.DataFrame({"intercept": [1.0] * len(images)})
     non_parametric_inference(
-        images, design_matrix=design, mask=mask, n_perm=10_000, n_jobs=-1, random_state=0
+        images, design_matrix=design, mask=mask, n_perm=count, n_jobs=-1, random_state=0
     )
 
 
@@ -46,6 +46,14 @@ def read(mask: str, images: list[str]) -> None:
 
 
 if __name__ == "__main__":
-    jobs = {job.__name__: job for job in (nilearn_fit, permutations, api, read)}
-    name, mask, *images = sys.argv[1:]
-    jobs[name](mask, images)
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("job")
+    parser.add_argument("mask")
+    parser.add_argument("images", nargs="+")
+    parser.add_argument("--count", type=int, default=10_000, help="of permutations")
+    arguments = parser.parse_args()
+    if arguments.job == "permutations":
+        permutations(arguments.mask, arguments.images, arguments.count)
+    else:
+        jobs = {job.__name__: job for job in (nilearn_fit, api, read)}
+        jobs[arguments.job](arguments.mask, arguments.images)

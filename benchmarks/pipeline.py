@@ -3,7 +3,7 @@
 import subprocess
 import sys
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from statistics import median
@@ -50,12 +50,18 @@ def mask_beside(images: list[str], name: str = "brain") -> str:
     return str(Path(images[0]).with_name(f"{name}.nii.gz"))
 
 
-def command(images: list[str], mask: str = "brain", report: bool = False, repeats: int = 3) -> Cost:
+def command(
+    images: list[str],
+    mask: str = "brain",
+    report: bool = False,
+    repeats: int = 3,
+    flags: Sequence[str] = (),
+) -> Cost:
     with tempfile.TemporaryDirectory() as out:
         words = [COMMAND, "run", *images, "--mask", mask_beside(images, mask), "--out", out]
         if not report:
             words.append("--no-report")
-        return measure(words, repeats)
+        return measure([*words, *flags], repeats)
 
 
 def job(name: str, images: list[str], repeats: int = 3) -> Cost:
@@ -115,8 +121,5 @@ def scale(root: Path) -> Rows:
 
 
 def context(root: Path) -> Rows:
-    images = cohort(root, 80)
-    ours = command(images)
+    ours = command(cohort(root, 80))
     yield compared("1 mm voxels", command(cohort(root, 80, mm=1), repeats=1), "2 mm", ours, "none")
-    name = "nilearn's 10,000 permutations"
-    yield compared("`run --no-report`", ours, name, job("permutations", images, repeats=1), "none")

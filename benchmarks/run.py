@@ -1,6 +1,6 @@
 """Run both sides of each speed ratio, in one run, and print the table in docs/performance.md.
 
-python benchmarks/run.py [sampler] [pipeline] [scale] [context] [--data DIR]
+python benchmarks/run.py [PART...] [--data DIR] [--flips N]
 """
 
 import argparse
@@ -9,14 +9,19 @@ import platform
 import tempfile
 from pathlib import Path
 
+import flipping
 import pipeline
 import sampler
 
 PARTS = {
-    "sampler": lambda _: sampler.rows(),
-    "pipeline": pipeline.against_nilearn,
-    "scale": pipeline.scale,
-    "context": pipeline.context,
+    "sampler": lambda root, n_flips: sampler.rows(),
+    "pipeline": lambda root, n_flips: pipeline.against_nilearn(root),
+    "scale": lambda root, n_flips: pipeline.scale(root),
+    "context": lambda root, n_flips: pipeline.context(root),
+    "check": lambda root, n_flips: flipping.check(root),
+    "check-scale": lambda root, n_flips: flipping.check_at_scale(root),
+    "flips-scale": flipping.at_scale,
+    "flips": flipping.against_permutations,
 }
 
 
@@ -24,6 +29,9 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", metavar="|".join(PARTS), help="by default, all")
     parser.add_argument("--data", type=Path, help="keep the simulated images here for a rerun")
+    parser.add_argument(
+        "--flips", type=int, default=flipping.N_FLIPS, metavar="N", help="and as many permutations"
+    )
     arguments = parser.parse_args()
     if unknown := set(arguments.parts) - PARTS.keys():
         parser.error(f"no such part: {', '.join(unknown)}")
@@ -32,7 +40,7 @@ def main() -> None:
     with tempfile.TemporaryDirectory() as scratch:
         root = (arguments.data or Path(scratch)).absolute()
         for part in arguments.parts or PARTS:
-            for row in PARTS[part](root):
+            for row in PARTS[part](root, arguments.flips):
                 print(f"| {' | '.join(row)} |", flush=True)
 
 

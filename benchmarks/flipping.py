@@ -1,0 +1,66 @@
+"""Sign flips, and the check of assumptions that uses them."""
+
+import tempfile
+from pathlib import Path
+
+from cohorts import cohort
+from pipeline import JOBS, Cost, Rows, command, compared, mask_beside, measure
+from table_row import Row
+
+N_FLIPS = 10_000
+
+
+def by_flips(images: list[str], n_flips: int, repeats: int = 3) -> Cost:
+    return command(images, repeats=repeats, flags=["--method", "flips", "--flips", str(n_flips)])
+
+
+def against_permutations(root: Path, n_flips: int) -> Rows:
+    images = cohort(root, 80)
+    flips = by_flips(images, n_flips)
+    default = command(images)
+    words = [*JOBS, "permutations", mask_beside(images), *images, "--count", str(n_flips)]
+    nilearn = measure(words, repeats=1)
+    for work, ours, target in (
+        (f"`--method flips --flips {n_flips}`", flips, "30 or more"),
+        ("`run --no-report`", default, "none"),
+    ):
+        yield Row(
+            work,
+            str(ours),
+            f"nilearn's {n_flips:,} permutations: {nilearn}",
+            f"{nilearn.seconds / ours.seconds:.1f} times faster",
+            target,
+        )
+
+
+def at_scale(root: Path, n_flips: int) -> Rows:
+    images = cohort(root, 800)
+    yield compared(
+        f"{n_flips:,} flips of 800 subjects",
+        by_flips(images, n_flips, repeats=1),
+        "80 subjects",
+        by_flips(images[:80], n_flips, repeats=1),
+        "memory under 1 GB",
+    )
+
+
+def check(root: Path) -> Rows:
+    yield _with_and_without(cohort(root, 80), repeats=5, target="1.25 or less")
+
+
+def check_at_scale(root: Path) -> Rows:
+    yield _with_and_without(cohort(root, 800), repeats=1, target="1.25 or less; memory under 1 GB")
+
+
+def _with_and_without(images: list[str], repeats: int, target: str) -> Row:
+    """A quarter of the subjects against the rest."""
+    n_patients = len(images) // 4
+    groups = ["patient"] * n_patients + ["control"] * (len(images) - n_patients)
+    with tempfile.TemporaryDirectory() as folder:
+        design = Path(folder, "groups.tsv")
+        design.write_text("\n".join(["group", *groups]) + "\n")
+        flags = ["--design", str(design), "--contrast", "patient - control"]
+        checked = command(images, repeats=repeats, flags=flags)
+        unchecked = command(images, repeats=repeats, flags=[*flags, "--no-assumption-check"])
+    work = f"two groups, {len(images)} subjects"
+    return compared(work, checked, "`--no-assumption-check`", unchecked, target)

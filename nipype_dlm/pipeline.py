@@ -231,7 +231,8 @@ def calibration(
 ) -> Products:
     model = None
     if tested is not None and effect is not None and residuals is not None:
-        model = FlippedModel(tested, effect, residuals, stat_map.statistic)
+        # Null maps that err on the high side would make right p-values look too small.
+        model = FlippedModel(tested, effect, residuals, stat_map.statistic, cautious=False)
     facts = check_calibration(stat_map, residuals, noise, model, options)
     return Products(peaks=peaks, summary=facts)
 

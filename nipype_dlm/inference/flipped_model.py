@@ -34,7 +34,12 @@ class FlippedModel:
     """One contrast's model and data, ready to be flipped."""
 
     def __init__(
-        self, tested: TestedModel, effect: np.ndarray, residuals: Residuals, statistic: Statistic
+        self,
+        tested: TestedModel,
+        effect: np.ndarray,
+        residuals: Residuals,
+        statistic: Statistic,
+        cautious: bool = True,
     ) -> None:
         self.statistic = statistic
         self.n_sites = residuals.domain.n_sites
@@ -50,7 +55,7 @@ class FlippedModel:
         self._tested = directions.T if statistic.kind == "t" else _basis(directions.T)
         nuisance = _basis(model.basis - self._tested @ (self._tested.T @ model.basis))
         self._nuisance = _without_own_means(nuisance, tested.person)
-        share = _TESTED_LEVERAGE_SHARE if self._nuisance.size else 0
+        share = _TESTED_LEVERAGE_SHARE if cautious and self._nuisance.size else 0
         shrinking = np.hstack([nuisance, np.sqrt(share) * self._tested])
         self._unshrink = _unshrinking(shrinking, tested.person)
         # The sign of a participant who is fitted exactly would change nothing.

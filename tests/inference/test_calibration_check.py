@@ -10,6 +10,14 @@ from studies import assert_same_peaks, said, smooth_noise
 
 import nipype_dlm as dlm
 
+TWO_OF_FOUR_MEANS = {"design": np.eye(4).repeat(5, 0), "contrast": np.eye(4)[:2]}
+SKEWED_COVARIATE = np.column_stack([np.random.default_rng(0).lognormal(size=20), np.ones(20)])
+FLIPS_RUN_HIGH = pytest.mark.xfail(
+    reason="With nuisance groups this small, flipped maps run high and both checks warn.",
+    raises=AssertionError,
+    strict=True,
+)
+
 
 def stack_of(fields):
     return nib.Nifti1Image(np.moveaxis(fields, 0, -1), np.eye(4))
@@ -25,7 +33,13 @@ def ratios(result, part="all"):
     [
         ({}, "flips"),
         ({"calibration_null": "rotations", "two_sided": True}, "rotations"),
-        ({"design": np.eye(4).repeat(5, 0), "contrast": np.eye(4)[:2]}, "rotations"),
+        (
+            {**TWO_OF_FOUR_MEANS, "calibration_null": "rotations", "no_assumption_check": True},
+            "rotations",
+        ),
+        pytest.param(TWO_OF_FOUR_MEANS, "flips", marks=FLIPS_RUN_HIGH),
+        ({"design": np.eye(2).repeat(10, 0), "contrast": [1, -1]}, "flips"),
+        ({"design": SKEWED_COVARIATE, "contrast": [1, 0]}, "flips"),
         ({"covariance": "local"}, "flips"),
     ],
 )
@@ -48,10 +62,12 @@ def test_wrong_p_values_are_caught_and_shown():
 
 
 def test_impossible_checks_are_refused(study, baseline):
-    with pytest.raises(dlm.InputError, match="one-sample design only"):
-        dlm.peak_inference(
-            study.paths, None, study.table, "age", check_calibration=10, calibration_null="flips"
-        )
+    by_age = dlm.peak_inference(study.paths, None, study.table, "age", rtol=0.2)
+    matrix = np.column_stack([np.ones(12), study.table["age"]])
+    residuals = study.save(study.data - study.data @ matrix @ np.linalg.pinv(matrix), "res4d.nii")
+    options = {"check_calibration": 10, "calibration_null": "flips", "rtol": 0.2}
+    with pytest.raises(dlm.InputError, match="sign flips suit a one-sample test only"):
+        dlm.peak_inference_from_map(by_age.stat_img, None, residuals, **options)
     with pytest.raises(dlm.InputError, match="need --residuals"):
         dlm.peak_inference_from_map(baseline.stat_img, fwhm=6, check_calibration=10)
 

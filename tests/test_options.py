@@ -53,14 +53,17 @@ def test_each_option_is_a_flag(command, options):
 
 
 def test_each_option_is_a_trait_with_its_default_and_help():
-    found = {"compare", "no_report", "n_procs"}  # These shape the graph instead.
+    # These shape the graph instead.
+    found = {"compare", "no_report", "n_procs", "no_assumption_check"}
     for name in interfaces.__all__:
         spec = getattr(interfaces, name).input_spec()
         for option in set(spec.editable_traits()) & set(RULES):
             found.add(option)
             trait = spec.trait(option)
             assert trait.desc == RULES[option].help
-            assert not trait.usedefault or getattr(spec, option) == DEFAULTS[option]
+            is_fixed = option == "method" and name.startswith("SignFlip")
+            default = "flips" if is_fixed else DEFAULTS[option]
+            assert not trait.usedefault or getattr(spec, option) == default
     assert found == {option.name for option in fields(Options)}
 
 

@@ -8,7 +8,7 @@ from nipype_dlm.io.requests import GroupRequest
 from nipype_dlm.options import Options
 from nipype_dlm.steps import Products
 
-GIVEN_BY_THE_USER = {"group", "fitted_map", "fwhm", "spellings", "summary"}
+GIVEN_BY_THE_USER = {"group", "fitted_map", "fwhm", "spellings", "summary", "batch"}
 
 
 def test_each_step_needs_only_what_an_earlier_one_gives():

@@ -13,5 +13,6 @@ def test_nodes_declare_their_resources():
         "fit",
         "covariance",
         "smoothness",
+        "assumptions",
     }
     assert {node.mem_gb for node in nodes} == {1}

@@ -1,0 +1,52 @@
+"""Null studies made from a cohort."""
+
+import json
+from pathlib import Path
+
+import numpy as np
+import pytest
+from scipy import stats
+from studies import Study
+
+from nipype_dlm.cli import main
+from nipype_dlm.validation.null_designs import KINDS
+
+
+@pytest.fixture(scope="module")
+def cohort(tmp_path_factory):
+    return Study(tmp_path_factory.mktemp("cohort"), n=18, shape=(9, 10, 9))
+
+
+@pytest.mark.slow
+def test_the_command_counts_and_prints_false_findings(cohort, capsys):
+    words = ["--only", "pairs", "unequal", "--studies", "4", "--flips", "40", "--n-procs", "1"]
+    assert main(["null-studies", *cohort.paths, *words, "--out", "out"]) == 0
+    tables = Path("out/null-studies.md").read_text()
+    assert tables in capsys.readouterr().out
+    counts = json.loads(Path("out/null-studies.json").read_text())
+    assert counts["n_subjects"] == 18
+    assert [score["kind"] for score in counts["scores"]] == ["pairs", "unequal"]
+    for score in counts["scores"]:
+        false = score["false_by_fwe"]
+        assert score["n_null"] == 4
+        assert {"MCDLM", "RFT", "flips", "permutation"} <= set(false)
+        assert false["unwarned"] <= false["MCDLM"]
+        # The cohort's own strong effect, if it were left in, would be found every time.
+        assert false["flips"] < 4
+        assert f"| {KINDS[score['kind']].description} | {false['MCDLM'] / 4:.3f} (" in tables
+
+
+def test_too_few_subjects_and_an_unknown_kind_are_refused(cohort, refused):
+    assert "at least 16 subjects, and there are 15" in refused("null-studies", *cohort.paths[:15])
+    assert "no kind uneven" in refused("null-studies", *cohort.paths, "--only", "uneven")
+
+
+@pytest.mark.parametrize("kind", ["pairs", "groups", "covariate", "nuisance"])
+def test_studies_of_a_gaussian_cohort_have_the_t_distribution(kind):
+    rng = np.random.default_rng(0)
+    values = rng.standard_normal((20, 2000))
+    study = KINDS[kind].make(values - values.mean(axis=0), rng)
+    coefficients, squares, rank, _ = np.linalg.lstsq(study.matrix, study.values, rcond=None)
+    df = len(study.matrix) - rank
+    t = coefficients[0] / np.sqrt(squares / df * np.linalg.inv(study.matrix.T @ study.matrix)[0, 0])
+    assert stats.kstest(t, stats.t(df).cdf).pvalue > 0.001

@@ -190,7 +190,7 @@ def assumptions(
 ) -> Products:
     if tested.is_plain_mean:
         return Products()
-    model = FlippedModel(tested, effect, residuals, stat_map.statistic)
+    model = FlippedModel(tested, effect, residuals, stat_map.statistic, cautious=False)
     theory = TheoryNull(stat_map, noise, options)
     return Products(summary=check_assumptions(model, tested, theory, summary))
 

@@ -13,8 +13,8 @@ from .io.accepted import (
     CovarianceSource,
     DesignSource,
     DfSource,
-    ImageSource,
     ImagesSource,
+    MeshSource,
     OneContrast,
     SeveralContrasts,
     Widths,
@@ -35,7 +35,7 @@ from .summary import Summary, merge
 @overload
 def peak_inference(
     images: ImagesSource,
-    mask: ImageSource | None = None,
+    mask: ImagesSource | None = None,
     design: DesignSource | None = None,
     contrast: OneContrast | None = None,
     **options: Unpack[GroupKeywords],
@@ -43,7 +43,7 @@ def peak_inference(
 @overload
 def peak_inference(
     images: ImagesSource,
-    mask: ImageSource | None = None,
+    mask: ImagesSource | None = None,
     design: DesignSource | None = None,
     contrast: SeveralContrasts = ...,
     **options: Unpack[GroupKeywords],
@@ -51,7 +51,7 @@ def peak_inference(
 @overload
 def peak_inference(
     images: ImagesSource,
-    mask: ImageSource | None = None,
+    mask: ImagesSource | None = None,
     design: DesignSource | None = None,
     contrast: ContrastSource | None = None,
     **options: Unpack[GroupKeywords],
@@ -59,7 +59,7 @@ def peak_inference(
 @takes_options
 def peak_inference(
     images: ImagesSource,
-    mask: ImageSource | None = None,
+    mask: ImagesSource | None = None,
     design: DesignSource | None = None,
     contrast: ContrastSource | None = None,
     *,
@@ -87,8 +87,9 @@ def peak_inference(
     extent: int = 0,
     check_calibration: int | None = None,
     calibration_null: CalibrationNull = "auto",
-    atlas: ImageSource | None = None,
+    atlas: ImagesSource | None = None,
     atlas_labels: AtlasLabels | None = None,
+    mesh: MeshSource | None = None,
     smooth: float | None = None,
     resample: bool = False,
     seed: int = 0,
@@ -103,9 +104,10 @@ def peak_inference(
     ----------
     images
         Paths or nibabel images, a 4D stack, a glob, a text file of paths, or a BIDS derivatives
-        folder.
+        folder. Surface maps (GIFTI, FreeSurfer, CIFTI) need a ``mesh``; nilearn's bring their own.
     mask
-        A path or an image, ``"gm"``, ``"brain"``, or ``"auto"`` (the default).
+        A path or an image, ``"gm"``, ``"brain"``, or ``"auto"`` (the default). On surfaces, a
+        list gives one for each hemisphere.
     design
         A table's path, a DataFrame, FSL's design.mat, or an array (used as it is). By default, a
         one-sample test.
@@ -149,18 +151,21 @@ def peak_inference(
         drop_incomplete=drop_incomplete,
         select=selection(task, space, input_contrast, select),
         resample=options.resample,
+        has_mesh=mesh is not None,
     )
-    start = Products(group=request, spellings=spellings_of(images, mask, design, atlas, covariance))
+    start = Products(
+        group=request, spellings=spellings_of(images, mask, design, atlas, covariance, mesh)
+    )
     return _one_or_several(_analyse(GROUP_STEPS, start, options), contrast)
 
 
 @takes_options
 def peak_inference_from_map(
-    stat_img: ImageSource,
+    stat_img: ImagesSource,
     df: DfSource | None = None,
     residuals: ImagesSource | None = None,
     fwhm: Widths | None = None,
-    mask: ImageSource | None = None,
+    mask: ImagesSource | None = None,
     *,
     stat: str | None = None,
     method: Method = "mcdlm",
@@ -179,8 +184,9 @@ def peak_inference_from_map(
     extent: int = 0,
     check_calibration: int | None = None,
     calibration_null: CalibrationNull = "auto",
-    atlas: ImageSource | None = None,
+    atlas: ImagesSource | None = None,
     atlas_labels: AtlasLabels | None = None,
+    mesh: MeshSource | None = None,
     seed: int = 0,
     rtol: float = 0.01,
     save_residuals: bool = False,
@@ -192,7 +198,7 @@ def peak_inference_from_map(
     Parameters
     ----------
     stat_img
-        The unthresholded map: a path or a nibabel image.
+        The unthresholded map: a path or an image, or a list of its two hemispheres.
     df
         A number for t, a pair for F, or FSL's dof or tdof file. For a z map, those of the
         statistic that it was converted from. Not needed if the header has them.
@@ -218,9 +224,9 @@ def peak_inference_from_map(
     """
     options = Options.among(locals())
     start = Products(
-        fitted_map=MapRequest(stat_img, df, stat, residuals, mask),
+        fitted_map=MapRequest(stat_img, df, stat, residuals, mask, has_mesh=mesh is not None),
         fwhm=fwhm,
-        spellings=spellings_of(stat_img, df, residuals, mask, atlas, covariance),
+        spellings=spellings_of(stat_img, df, residuals, mask, atlas, covariance, mesh),
     )
     (result,) = _analyse(MAP_STEPS, start, options)
     return result
@@ -232,7 +238,7 @@ def peak_inference_from_model(
     contrast: OneContrast | None = None,
     *,
     first_level_contrast: OneContrast | None = None,
-    mask: ImageSource | None = None,
+    mask: ImagesSource | None = None,
     **options: Unpack[OptionKeywords],
 ) -> PeakResult: ...
 @overload
@@ -241,7 +247,7 @@ def peak_inference_from_model(
     contrast: SeveralContrasts,
     *,
     first_level_contrast: OneContrast | None = None,
-    mask: ImageSource | None = None,
+    mask: ImagesSource | None = None,
     **options: Unpack[OptionKeywords],
 ) -> PeakResults: ...
 @takes_options
@@ -250,7 +256,7 @@ def peak_inference_from_model(
     contrast: OneContrast | SeveralContrasts | None = None,
     *,
     first_level_contrast: OneContrast | None = None,
-    mask: ImageSource | None = None,
+    mask: ImagesSource | None = None,
     method: Method = "mcdlm",
     flips: int = 5000,
     flip_jobs: int = 1,
@@ -268,8 +274,9 @@ def peak_inference_from_model(
     extent: int = 0,
     check_calibration: int | None = None,
     calibration_null: CalibrationNull = "auto",
-    atlas: ImageSource | None = None,
+    atlas: ImagesSource | None = None,
     atlas_labels: AtlasLabels | None = None,
+    mesh: MeshSource | None = None,
     smooth: float | None = None,
     resample: bool = False,
     seed: int = 0,
@@ -312,7 +319,7 @@ def peak_inference_from_model(
         facts = {"model": {"smoothing_fwhm": smoothing}}
     start = Products(
         group=GroupRequest(images, own_mask if mask is None else mask, design, contrast),
-        spellings=spellings_of(mask, atlas, covariance),
+        spellings=spellings_of(mask, atlas, covariance, mesh),
         summary=facts,
     )
     return _one_or_several(_analyse(GROUP_STEPS, start, options), contrast)

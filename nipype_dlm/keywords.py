@@ -8,7 +8,7 @@ from functools import wraps
 from typing import ParamSpec, TypedDict, TypeVar
 
 from .errors import InputError
-from .io.accepted import AtlasLabels, CovarianceSource, ImageSource
+from .io.accepted import AtlasLabels, CovarianceSource, ImagesSource, MeshSource
 from .options import (
     DEFAULTS,
     ONLY_FOR_IMAGES,
@@ -43,8 +43,9 @@ class OptionKeywords(TypedDict, total=False):
     extent: int
     check_calibration: int | None
     calibration_null: CalibrationNull
-    atlas: ImageSource | None
+    atlas: ImagesSource | None
     atlas_labels: AtlasLabels | None
+    mesh: MeshSource | None
     smooth: float | None
     resample: bool
     seed: int

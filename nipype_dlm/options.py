@@ -2,6 +2,7 @@
 
 import math
 import os
+import re
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, fields
 from numbers import Integral, Real
@@ -11,7 +12,7 @@ from .errors import InputError
 from .summary import OptionValue
 
 if TYPE_CHECKING:  # These would make --help wait for NumPy.
-    from .io.accepted import AtlasLabels, CovarianceSource, ImageSource
+    from .io.accepted import AtlasLabels, CovarianceSource, ImagesSource, MeshSource
 
 Value = TypeVar("Value")
 Method = Literal["mcdlm", "mcdlm-z", "adlm", "rft", "lookup", "flips"]
@@ -155,11 +156,19 @@ class Options:
             choices=get_args(CalibrationNull),
         ),
     )
-    atlas: "ImageSource | None" = _option(
+    atlas: "ImagesSource | None" = _option(
         None, Rule("a label image that names each peak's region", object, "IMAGE")
     )
     atlas_labels: "AtlasLabels | None" = _option(
         None, Rule("the atlas's index and name for each region", object, "TABLE")
+    )
+    mesh: "MeshSource | None" = _option(
+        None,
+        Rule(
+            "for surface data: a GIFTI or FreeSurfer mesh for each hemisphere, or fsaverage5",
+            object,
+            "FILE",
+        ),
     )
     smooth: float | None = _option(
         None, Rule("smooth each image by this FWHM, in mm", float, "MM", _NOT_NEGATIVE)
@@ -190,6 +199,8 @@ class Options:
         for name, needed in _NEEDS.items():
             value = getattr(self, name)
             is_set = value != DEFAULTS[name] if isinstance(value, int) else value is not None
+            if name == "atlas" and may_be_surface(value):  # It has its own labels.
+                continue
             if is_set and getattr(self, needed) is None:
                 raise InputError(f"{name} has no effect without {needed}. Give both, or neither.")
         for name in ("flips", "flip_jobs"):
@@ -220,7 +231,19 @@ class Options:
 RULES: dict[str, Rule] = {option.name: option.metadata["rule"] for option in fields(Options)}
 DEFAULTS: dict[str, object] = {option.name: option.default for option in fields(Options)}
 _NEEDS = {"extent": "cluster_threshold", "atlas": "atlas_labels", "atlas_labels": "atlas"}
-_NOT_RECORDED = ("n_procs", "flip_jobs", "no_report", "save_residuals")
+_SURFACE_NAME = re.compile(
+    r"(\.(gii(\.gz)?|annot|label|d[a-z]+\.nii)|[lr]h[._][^/]*mg[hz])(,\d+)?$"
+)
+_NOT_RECORDED = ("n_procs", "flip_jobs", "no_report", "save_residuals", "mesh")
+
+
+def may_be_surface(source: object) -> bool:
+    """From a name or a type alone, without opening anything."""
+    if isinstance(source, list | tuple):
+        return all(map(may_be_surface, source))
+    if isinstance(source, str | os.PathLike):
+        return _SURFACE_NAME.search(os.fspath(source)) is not None
+    return type(source).__name__ in ("GiftiImage", "Cifti2Image", "SurfaceImage")
 
 
 def _checked(name: str, value: object, rule: Rule) -> object:

@@ -12,6 +12,7 @@ from .classical.clusters import add_clusters
 from .classical.comparison import add_comparison
 from .design.specification import Design
 from .domains.domain import Domain
+from .domains.surface import SurfaceDomain
 from .errors import InputError
 from .inference.assumptions import check_assumptions
 from .inference.calibration import check_calibration
@@ -23,13 +24,16 @@ from .inference.peak_table import tabulate_peaks
 from .inference.pvalues import add_fwe, add_peak_pvalues
 from .inference.theory import TheoryNull
 from .io.accepted import Widths
-from .io.atlas import load_atlas
+from .io.atlas import check_atlas, label_peaks
 from .io.design_files import load_design
 from .io.fitted_maps import read_map
 from .io.masks import load_mask
 from .io.outcome import Outcome, complete_summary
 from .io.requests import GroupRequest, MapRequest
 from .io.subjects import read_subjects
+from .io.surfaces.cohort import read_surface_subjects, refuse_lattice_options
+from .io.surfaces.fitted import ExternalSurfaceMap, read_surface_map
+from .io.surfaces.pairing import SurfaceSet
 from .model.glm import fit_glm
 from .model.stat_map import StatMap
 from .model.study import MaskedImages, Residuals, Study
@@ -60,8 +64,11 @@ def design(group: GroupRequest, options: Options) -> Products:
 @step(Scope.STUDY, gives=["data", "domain"])
 def mask(group: GroupRequest, design: Design | None, options: Options) -> Products:
     images = group.opened if design is None else group.opened.keeping(design.images)
-    requested = load_mask(group.mask, images.grid)
-    data, facts = read_subjects(images, requested, options.smooth, options.n_procs)
+    if isinstance(images, SurfaceSet):
+        data, facts = read_surface_subjects(images, group.mask, options)
+    else:
+        requested = load_mask(group.mask, images.grid)
+        data, facts = read_subjects(images, requested, options.smooth, options.n_procs)
     return Products(data=data, domain=data.domain, summary=facts)
 
 
@@ -84,7 +91,11 @@ def fit(data: MaskedImages, design: Design | None, options: Options) -> list[Pro
 
 @step(Scope.STUDY, gives=["stat_map", "residuals", "domain"])
 def load_map(fitted_map: MapRequest, options: Options) -> list[Products]:
-    stat_map, residuals, facts = read_map(fitted_map.opened, fitted_map.mask, options.n_procs)
+    source = fitted_map.opened
+    if isinstance(source, ExternalSurfaceMap):
+        stat_map, residuals, facts = read_surface_map(source, fitted_map.mask, options)
+    else:
+        stat_map, residuals, facts = read_map(source, fitted_map.mask, options.n_procs)
     return [Products(stat_map=stat_map, residuals=residuals, domain=stat_map.domain, summary=facts)]
 
 
@@ -238,8 +249,8 @@ def calibration(
 
 
 @step(Scope.CONTRAST, gives=["peaks"], when=lambda options: options.atlas is not None)
-def regions(peaks: pd.DataFrame, options: Options) -> Products:
-    peaks, facts = load_atlas(options.atlas, options.atlas_labels).add_regions(peaks)
+def regions(peaks: pd.DataFrame, summary: Summary, options: Options) -> Products:
+    peaks, facts = label_peaks(peaks, options.atlas, options.atlas_labels, summary)
     return Products(peaks=peaks, summary=facts)
 
 
@@ -272,6 +283,7 @@ def write_results(
         clusters=clusters,
         kept_residuals=residuals if options.save_residuals else None,
         has_report=not options.no_report,
+        surface=domain if isinstance(domain, SurfaceDomain) else None,
     )
     return Products(outcome=outcome)
 
@@ -311,10 +323,12 @@ def check_early(start: Products, options: Options) -> None:
     """Refuse at once what a late step would refuse only after the work before it."""
     if start.fitted_map is not None:
         refuse_flips(options)
+    if options.mesh is not None:
+        refuse_lattice_options(options)
     has_residuals = start.fitted_map is None or start.fitted_map.residuals is not None
     check_noise_source(has_residuals, start.fwhm, options)
     if options.atlas is not None:
-        load_atlas(options.atlas, options.atlas_labels)
+        check_atlas(options.atlas, options.atlas_labels)
 
 
 def run_steps(steps: Sequence[Step], start: Products, options: Options) -> list[Products]:

@@ -28,7 +28,8 @@ class PeakResult(Outcome):
     summary
         A dict of the options, versions, counts, thresholds, notes and warnings.
     stat_img, z_img, effect_img, mask_img
-        NIfTI images. There is no effect image for a map that was fitted elsewhere.
+        NIfTI images or, for surfaces, images of the input's kind (for two hemispheres, nilearn's
+        SurfaceImage). There is no effect image for a map that was fitted elsewhere.
     covariance
         The noise's :class:`NeighborhoodCovariance`.
     design

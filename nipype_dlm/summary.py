@@ -71,6 +71,10 @@ class InputsRecord(TypedDict, total=False):
     fwhm_mm: list[float]
     atlas: str
     atlas_labels: str
+    surface_files: list[str]
+    meshes: list[str]
+    mask_files: list[str]
+    atlas_files: list[str]
 
 
 class ModelRecord(TypedDict, total=False):
@@ -105,7 +109,10 @@ class PackedLabels(TypedDict):
 
 
 class CovarianceRecord(TypedDict, total=False):
-    """The noise's covariance. Only a summary has ``fwhm_mm`` and ``axes``."""
+    """The noise's covariance. Only a summary has ``fwhm_mm`` and ``axes``.
+
+    On a surface, ``rings``, ``labels`` and ``voxels`` take the place of ``matrix`` and the widths.
+    """
 
     format_version: int
     rho: list[float]
@@ -114,6 +121,8 @@ class CovarianceRecord(TypedDict, total=False):
     matrix: list[list[float]]
     classes: list["CovarianceRecord"]
     labels: PackedLabels
+    rings: list[list[list[float]]]
+    voxels: "CovarianceRecord"
     fwhm_mm: list[float]
     axes: list[int]
 
@@ -214,6 +223,8 @@ class Summary(TypedDict, total=False):
     in_mni: bool | None
     given_as_z: bool
     covariance_given: bool
+    #: On surfaces: the vertices of each structure's mesh, or 0 for a structure of voxels.
+    structures: dict[str, int]
     mask: MaskRecord
     inputs: InputsRecord
     model: ModelRecord

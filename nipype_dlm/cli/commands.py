@@ -24,6 +24,7 @@ from ..io.publish import (
     publish,
 )
 from ..io.requests import GroupRequest, MapRequest
+from ..io.surfaces.pairing import SurfaceSet
 from ..io.tsv import load_table
 from ..options import DEFAULT_METHOD, Options
 from ..steps import Products
@@ -53,18 +54,20 @@ def _analyse(engine: Engine, arguments: Arguments, command: str) -> None:
         drop_incomplete=get("drop_incomplete", False),
         select=selection(get("task"), get("space"), get("input_contrast"), get("select")),
         resample=options.resample,
+        has_mesh="mesh" in arguments,
     )
     start = Products(group=request)
     pipeline.check_early(start, options)
     # The design needs only the headers, so most bad input is refused before the graph runs.
     design = pipeline.design.run([start], options)[0].design
     assert design is not None
-    if get("mask") not in (None, *MASK_NAMES) and not Path(arguments["mask"]).is_file():
+    is_unusual = get("mask") not in (None, *MASK_NAMES) and not Path(str(get("mask"))).is_file()
+    if is_unusual and not isinstance(request.opened, SurfaceSet):
         load_mask(arguments["mask"], request.opened.grid)
     labels = [contrast.label for contrast in design.contrasts]
     inputs = [*design.images, get("mask"), get("design"), get("covariance")]
     names = usual_file_names(labels, has_design=True, has_report=not options.no_report)
-    check_destination(out, names, filter(None, inputs))
+    check_destination(out, names, [path for path in inputs if isinstance(path, str)])
     print(f"Analysing {len(design.images)} images", file=sys.stderr)
     workflow = init_second_level_wf(**arguments, out_dir=out, command=command)
     if _complete(engine, workflow, Path(out)):
@@ -76,13 +79,17 @@ def fitted_map(arguments: Arguments, command: str) -> None:
     out = arguments.pop("out")
     options = Options.among(arguments)
     get = arguments.get
-    request = MapRequest(arguments["stat_img"], get("df"), get("stat"), get("residuals"))
+    maps = arguments["stat_img"]
+    arguments["stat_img"] = maps[0] if len(maps) == 1 else maps
+    request = MapRequest(
+        maps, get("df"), get("stat"), get("residuals"), has_mesh="mesh" in arguments
+    )
     pipeline.check_early(Products(fitted_map=request, fwhm=get("fwhm")), options)
     labels = [contrast_of(request.opened.file)["label"]]
-    inputs = [get("stat_img"), get("mask"), get("covariance"), *(get("residuals") or [])]
+    inputs = [*maps, get("mask"), get("covariance"), *(get("residuals") or [])]
     names = usual_file_names(labels, has_design=False, has_report=not options.no_report)
-    check_destination(out, names, filter(None, inputs))
-    print(f"Analysing {get('stat_img')}", file=sys.stderr)
+    check_destination(out, names, [path for path in inputs if isinstance(path, str)])
+    print(f"Analysing {' and '.join(maps)}", file=sys.stderr)
     workflow = init_stat_map_wf(**arguments, out_dir=out, command=command)
     if _complete(engine, workflow, Path(out)):
         print_results(Path(out), labels)

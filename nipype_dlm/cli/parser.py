@@ -1,17 +1,29 @@
 """The command's arguments. Nothing heavy is imported here, so that --help is instant."""
 
 import json
-from argparse import SUPPRESS, ArgumentParser, ArgumentTypeError, Namespace
+from argparse import SUPPRESS, Action, ArgumentParser, ArgumentTypeError, Namespace
 from collections.abc import Collection
 from itertools import pairwise
 from os.path import expanduser
 from typing import Any
 
 from .. import __version__
-from ..options import DEFAULTS, ONLY_FOR_IMAGES, RULES
+from ..options import DEFAULTS, ONLY_FOR_IMAGES, RULES, may_be_surface
 
 #: What argparse made of the command line, by name.
 Arguments = dict[str, Any]
+
+
+class _OnePerHemisphere(Action):
+    """A flag that is repeated gathers its surface files. Otherwise the last value counts."""
+
+    def __call__(
+        self, parser: ArgumentParser, found: Namespace, value: object, flag: str | None = None
+    ) -> None:
+        earlier = getattr(found, self.dest, None)
+        if earlier and (self.dest == "mesh" or may_be_surface([earlier, value])):
+            value = [*earlier, value] if isinstance(earlier, list) else [earlier, value]
+        setattr(found, self.dest, value)
 
 
 def parse(words: list[str]) -> Namespace:
@@ -54,6 +66,7 @@ def build_parser() -> ArgumentParser:
     for sub in (run, fitted):
         sub.add_argument(
             "--mask",
+            action=_OnePerHemisphere,
             metavar="FILE|gm|brain|auto",
             help="an image, an MNI152 template, or (default) the voxels where all have data",
         )
@@ -105,7 +118,9 @@ def _add_run_inputs(parser: ArgumentParser) -> None:
 
 def _add_map_inputs(parser: ArgumentParser) -> None:
     add = parser.add_argument
-    add("stat_img", metavar="STAT_IMAGE", help="the unthresholded map")
+    add(
+        "stat_img", nargs="+", metavar="STAT_IMAGE", help="the unthresholded map, or its two halves"
+    )
     add("--residuals", nargs="+", metavar="FILE", help="Res_*.nii, res4d, or the errorts map")
     add("--fwhm", nargs="+", type=float, metavar="MM", help="the noise's FWHM; a last resort")
     add("--df", nargs="+", metavar="N", help="N for t, P N for F, or FSL's dof or tdof file")
@@ -135,6 +150,7 @@ def _add_options(parser: ArgumentParser, skip: Collection[str]) -> None:
         default = "" if DEFAULTS[name] is None else f" (default: {DEFAULTS[name]})"
         group.add_argument(
             flag,
+            action=_OnePerHemisphere if name in ("mesh", "atlas") else "store",
             type=str if rule.kind is object else rule.kind,
             choices=rule.choices or None,
             metavar=rule.metavar,

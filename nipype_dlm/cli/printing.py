@@ -15,6 +15,7 @@ from ..summary import merge
 _TOP_PEAKS = 10
 _SHOWN = {
     "peak": "d",
+    "structure": "",
     "x_mm": ".1f",
     "y_mm": ".1f",
     "z_mm": ".1f",
@@ -35,8 +36,10 @@ def print_results(out: Path, labels: list[str]) -> None:
     for warning in messages["warnings"]:
         print(f"warning: {warning}", file=sys.stderr)
     mask = summaries[0]["mask"]
+    sizes = summaries[0].get("structures", {}).values()
+    sites = "voxels" if not any(sizes) else "vertices" if all(sizes) else "grayordinates"
     print(
-        f"\nMask: {mask['n_voxels']:,} voxels, after leaving out {mask['n_nan']:,} with NaN, "
+        f"\nMask: {mask['n_voxels']:,} {sites}, after leaving out {mask['n_nan']:,} with NaN, "
         f"{mask['n_constant']:,} constant and {mask['n_zero_filled']:,} zero-filled."
     )
     for label, summary in zip(labels, summaries, strict=True):

@@ -5,7 +5,7 @@ value for each.
 """
 
 from dataclasses import dataclass
-from typing import NamedTuple, Protocol, Self
+from typing import Any, NamedTuple, Protocol, Self, TypeAlias
 
 import nibabel as nib
 import numpy as np
@@ -13,6 +13,9 @@ import pandas as pd
 
 #: Stands for a neighbour that is not in the mask. As an index, it picks an array's last value.
 ABSENT = -1
+#: For volumes, NIfTI. For surfaces it is a GiftiImage, an MGHImage, a Cifti2Image or nilearn's
+#: SurfaceImage: no type checker can tell which, and Any spares users a check at each use.
+Image: TypeAlias = nib.Nifti1Image | Any
 
 
 class Intent(NamedTuple):
@@ -62,10 +65,10 @@ class Domain(Protocol):
     def sites_of(self, table: pd.DataFrame) -> np.ndarray:
         """Undo :meth:`addresses`."""
 
-    def to_image(self, values: np.ndarray, intent: Intent | None = None) -> nib.Nifti1Image:
+    def to_image(self, values: np.ndarray, intent: Intent | None = None) -> Image:
         """An image of one map, or of several along the first axis, with 0 outside the mask."""
 
-    def values_of(self, image: nib.Nifti1Image) -> np.ndarray:
+    def values_of(self, image: Image) -> np.ndarray:
         """Undo :meth:`to_image`."""
 
 

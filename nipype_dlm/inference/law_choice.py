@@ -38,7 +38,7 @@ class Peaks:
     @property
     def covariance(self) -> NeighborhoodCovariance:
         """The pooled covariance, for the laws that assume its shape."""
-        return self.noise.covariance
+        return self.noise.on_lattice
 
     @property
     def offsets(self) -> np.ndarray:

@@ -42,6 +42,8 @@ COLUMNS = {
     "p_fwe_rft": "The family-wise p-value by random field theory, from SPM's smoothness estimate.",
     "p_fwe_worsley": "The family-wise p-value of Worsley (2005), with averaged correlations.",
     "p_fwe_worsley_voxelwise": "The same with each voxel's own correlations.",
+    "structure": "The hemisphere, or the CIFTI structure, in which the peak lies.",
+    "vertex": "The vertex's number on its structure's mesh, from 0; n/a for a voxel.",
 }
 
 

@@ -15,7 +15,7 @@ from .base import (
     StepInterface,
 )
 from .loading import Inputs
-from .trait_types import Images, Source, is_mask_file, option
+from .trait_types import Images, Source, is_mask_file, mesh_trait, option
 
 
 class _WriteResultsInputSpec(StepInputSpec):
@@ -33,6 +33,7 @@ class _WriteResultsInputSpec(StepInputSpec):
     design_file = Source(desc="the design from BuildDesign")
     residuals = Images(desc="the residuals, if they are to be saved")
     contrast_residuals = Source(desc="or FitModel's output of that name")
+    mesh = mesh_trait()
     save_residuals = option("save_residuals")
     contrast_facts = InputMultiObject(
         traits.Dict, hash_files=False, desc="each contrast's facts from its last step"

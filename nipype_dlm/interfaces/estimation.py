@@ -14,7 +14,7 @@ from .base import (
     StepOutputSpec,
     ThreadedInputSpec,
 )
-from .trait_types import Images, Source, is_covariance_file, is_mask_file
+from .trait_types import Images, Source, is_covariance_file, is_mask_file, mesh_trait
 
 
 class _ResidualsInputSpec(ThreadedInputSpec):
@@ -28,6 +28,7 @@ class _ResidualsInputSpec(ThreadedInputSpec):
 class _EstimateCovarianceInputSpec(_ResidualsInputSpec):
     df = traits.Float(desc="the residual degrees of freedom; by default, the residuals' rank")
     contrast_facts = traits.List(traits.Dict, hash_files=False, desc="each contrast's facts so far")
+    mesh = mesh_trait()
     covariance = Source(is_covariance_file, desc=RULES["covariance"].help)
     fwhm = traits.Union(
         traits.Float, traits.List(traits.Float), desc="without residuals: the noise's FWHM in mm"

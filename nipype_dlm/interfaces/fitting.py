@@ -17,13 +17,14 @@ from .base import (
 from .specs import (
     StatisticInputSpec,
 )
-from .trait_types import Images, Source, is_mask_file, option
+from .trait_types import Images, Source, is_mask_file, mesh_trait, option
 
 
 class _ImagesInputSpec(StepInputSpec):
     in_files = Images(mandatory=True, desc="contrast images, a stack, a glob, a list or a folder")
     select = traits.Dict(desc="the entities to pick from a BIDS folder, such as task or contrast")
     resample = option("resample")
+    mesh = mesh_trait()
 
 
 class _ComputeMaskInputSpec(_ImagesInputSpec, ThreadedInputSpec):
@@ -89,6 +90,7 @@ class _FitModelInputSpec(ThreadedInputSpec):
     mask_file = Source(is_mask_file, desc="the mask, if contrast images are given")
     design_file = Source(desc="from BuildDesign; without it, a one-sample test")
     null_value = option("null_value")
+    mesh = mesh_trait()
 
 
 class _FitModelOutputSpec(TraitedSpec):

@@ -6,6 +6,7 @@ from collections.abc import Mapping
 from functools import cache
 from pathlib import Path
 
+import nibabel as nib
 import numpy as np
 import pandas as pd
 from nibabel.spatialimages import SpatialImage
@@ -17,7 +18,9 @@ from ..io.design_files import sibling_files
 from ..io.image_set import resolve
 from ..io.paths import companions
 from ..io.statistic_info import df_files
+from ..io.surfaces.formats import is_nilearns
 from ..noise.covariance import NeighborhoodCovariance
+from ..noise.surface_noise import SurfaceCovariance
 
 
 def digest(value: object, hash_method: str | None = None) -> str:
@@ -43,12 +46,22 @@ def _fingerprint(value: object, hash_method: str | None) -> object:
         return [_fingerprint(item, hash_method) for item in value]
     if isinstance(value, pd.DataFrame):
         return value.to_csv(), repr(list(value.dtypes))
-    if isinstance(value, NeighborhoodCovariance):
+    if isinstance(value, NeighborhoodCovariance | SurfaceCovariance):
         return value.to_dict()
+    if isinstance(value, nib.Cifti2Image):
+        return _fingerprint([np.asarray(value.dataobj), _digest(value.header.to_xml())], None)
+    if isinstance(value, nib.GiftiImage):
+        return _digest(value.to_xml()), value.get_filename()
+    if is_nilearns(value):
+        return _fingerprint([vars(value)["mesh"], vars(value)["data"]], None)
+    if isinstance(parts := getattr(value, "parts", None), dict):
+        return _fingerprint(parts, None)
+    if hasattr(value, "coordinates") and hasattr(value, "faces"):
+        return _fingerprint([value.coordinates, value.faces], None)
     if isinstance(value, SpatialImage):
         header = getattr(value.header, "binaryblock", str(value.header))
-        parts = [np.asarray(value.dataobj), value.affine, header, value.get_filename()]
-        return _fingerprint(parts, None)
+        contents = [np.asarray(value.dataobj), value.affine, header, value.get_filename()]
+        return _fingerprint(contents, None)
     if isinstance(value, pd.Series):
         return value.to_csv()
     if isinstance(value, np.ndarray):

@@ -16,18 +16,22 @@ from ..errors import InputError
 from ..inference.flip_tally import FlipTally
 from ..inference.peak_table import tabulate_peaks
 from ..io.accepted import Widths
-from ..io.fitted_maps import open_map, open_residuals, read_map, read_residuals
+from ..io.fitted_maps import read_residuals
 from ..io.image_set import open_volume
 from ..io.masks import load_mask
+from ..io.opening import open_any_residuals
 from ..io.requests import GroupRequest, MapRequest
+from ..io.surfaces.cohort import search_region
+from ..io.surfaces.fitted import read_surface_residuals
+from ..io.surfaces.pairing import SurfaceSet
 from ..io.tsv import load_table
 from ..model.stat_map import StatMap
 from ..model.statistic import Statistic
 from ..model.study import MaskedImages, Residuals
 from ..model.tested import TestedModel
-from ..noise.covariance import NeighborhoodCovariance
 from ..noise.site_classes import NoiseModel
 from ..noise.smoothness import Smoothness
+from ..noise.surface_noise import load_covariance
 from ..options import Options
 from ..spelling import Spellings
 from ..steps import Products, Scope, Step
@@ -38,6 +42,7 @@ from .working_files import (
     load_saved_design,
     load_smoothness,
     load_stack,
+    load_surface_map,
     load_tally,
     load_tested,
     load_values,
@@ -46,7 +51,7 @@ from .working_files import (
 #: An interface's inputs, by name, less those that are not set. Their traits have checked them.
 Inputs = Mapping[str, Any]
 
-_SAME_PEAKS = ["i", "j", "k", "n_neighbors"]
+_SAME_PEAKS = ["i", "j", "k", "structure", "vertex", "n_neighbors"]
 _COLUMNS_NEEDED = {"fdr": ["stat", "p_peak"], "regions": ["x_mm", "y_mm", "z_mm"]}
 
 
@@ -97,13 +102,19 @@ class _Loader:
             drop_incomplete=get("drop_incomplete", False),
             select=get("select", {}),
             resample=self._options.resample,
+            has_mesh="mesh" in self._inputs,
         )
 
     @property
     def fitted_map(self) -> MapRequest:
         get = self._inputs.get
         return MapRequest(
-            self._inputs["stat_file"], get("df"), get("stat"), get("residuals"), get("mask")
+            self._inputs["stat_file"],
+            get("df"),
+            get("stat"),
+            get("residuals"),
+            get("mask"),
+            "mesh" in self._inputs,
         )
 
     @property
@@ -137,18 +148,24 @@ class _Loader:
             return self.residuals.domain
         if "mask_file" not in self._inputs:
             raise InputError(f"{self._owner} needs residuals or, failing that, a mask_file.")
+        if is_stack(self._inputs["mask_file"]):
+            return load_stack(self._inputs["mask_file"]).domain
         file, values = open_volume(self._inputs["mask_file"], "the mask")
         return Lattice(values > 0, file.grid.affine, file.grid.code)
 
     @cached_property
     def stat_map(self) -> StatMap:
         get = self._inputs.get
-        source = open_map(self._inputs["stat_file"], get("df"), get("stat"), None)
-        stat_map, _, facts = read_map(source, get("mask_file"), 1)
+        path = self._inputs["stat_file"]
+        if is_stack(path):
+            return load_surface_map(path)
+        request = MapRequest(path, get("df"), get("stat"), mask=get("mask_file"))
+        (read,) = pipeline.load_map.run([Products(fitted_map=request)], self._options)
         # Once a step before has described the map, these would only repeat it or name a cache.
         if "mask" not in self._inputs["facts"]:
-            self.found = facts
-        return stat_map
+            self.found = read.summary
+        assert read.stat_map is not None
+        return read.stat_map
 
     @property
     def z_map(self) -> StatMap | None:
@@ -173,14 +190,17 @@ class _Loader:
         if is_stack(sources[0]):
             residuals = load_stack(sources[0])
             return replace(residuals, df=df or residuals.df)
-        images = open_residuals(sources)
+        images = open_any_residuals(sources)
+        if isinstance(images, SurfaceSet):
+            whole, wanted, _ = search_region(images, self._inputs.get("mask_file"), self._options)
+            return read_surface_residuals(images, whole.restrict(wanted), df)
         inside = load_mask(self._inputs.get("mask_file"), images.grid).inside
         return read_residuals(images, inside, df, self._options.n_procs or 1)
 
     @property
     def noise(self) -> NoiseModel | None:
         path = self._inputs.get("covariance_file")
-        return NoiseModel(NeighborhoodCovariance.load(path), self.domain) if path else None
+        return NoiseModel(load_covariance(path), self.domain) if path else None
 
     @property
     def tested(self) -> TestedModel | None:
@@ -212,8 +232,9 @@ class _Loader:
             return load_table(path, _COLUMNS_NEEDED.get(self._step.name, []))
         # The table must come from a search with these settings, or the law would be wrong.
         expected, _ = tabulate_peaks(self.stat_map, self.stat_map.on_own_scale(self._options))
-        table = load_table(path, [*_SAME_PEAKS, "stat"])
-        if table[_SAME_PEAKS].to_numpy().tolist() != expected[_SAME_PEAKS].to_numpy().tolist():
+        same = [column for column in _SAME_PEAKS if column in expected]
+        table = load_table(path, [*same, "stat"])
+        if table[same].to_csv(index=False) != expected[same].to_csv(index=False):
             raise InputError(
                 f"{path} does not list the peaks of {self._inputs['stat_file']}. "
                 f"Give {self._owner} the same mask_file, connectivity, boundary, "

@@ -3,7 +3,7 @@
 from nipype.interfaces.base import File, traits
 
 from .base import StepInputSpec, StepOutputSpec, ThreadedInputSpec
-from .trait_types import Images, Source, is_df_file, is_mask_file, option
+from .trait_types import Images, Source, is_df_file, is_mask_file, mesh_trait, option
 
 
 class StatisticInputSpec(StepInputSpec):
@@ -12,6 +12,7 @@ class StatisticInputSpec(StepInputSpec):
         is_df_file, desc="N for t, [P, N] for F, or FSL's dof or tdof; else from the header"
     )
     stat = traits.Enum("t", "F", "z", desc="the kind of statistic, if nothing else says so")
+    mesh = mesh_trait()
 
 
 class MapInputSpec(StatisticInputSpec):

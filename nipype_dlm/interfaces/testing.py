@@ -100,7 +100,7 @@ class FWECorrect(StepInterface):
 class _LabelPeaksInputSpec(StepInputSpec):
     peaks_file = Source(mandatory=True, desc="a table with the columns x_mm, y_mm and z_mm")
     atlas = Source(mandatory=True, desc=RULES["atlas"].help)
-    atlas_labels = Labels(mandatory=True, desc=RULES["atlas_labels"].help)
+    atlas_labels = Labels(desc=RULES["atlas_labels"].help)
 
 
 class LabelPeaks(StepInterface):

@@ -15,6 +15,7 @@ from ..io.image_set import as_list
 from ..io.in_memory import portable
 from ..io.masks import MASK_NAMES
 from ..io.paths import expand, is_list_file
+from ..io.surfaces.meshes import BUNDLED
 from ..options import DEFAULTS, ESTIMATORS, RULES
 
 _PLAIN_TRAITS = {bool: traits.Bool, int: traits.Int, float: traits.Float}
@@ -62,6 +63,14 @@ class Labels(Source):
 
 def is_mask_file(text: str) -> bool:
     return text not in MASK_NAMES
+
+
+def mesh_trait() -> Source:
+    return Source(_is_mesh_file, desc=RULES["mesh"].help)
+
+
+def _is_mesh_file(text: str) -> bool:
+    return text != BUNDLED
 
 
 def is_covariance_file(text: str) -> bool:

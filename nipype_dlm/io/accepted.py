@@ -1,7 +1,7 @@
 """The types of what users may hand us."""
 
 from collections.abc import Iterable, Mapping, Sequence
-from typing import TypeAlias
+from typing import Protocol, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -10,10 +10,38 @@ from numpy.typing import NDArray
 
 from ..files import PathLike
 from ..noise.covariance import NeighborhoodCovariance
+from ..noise.surface_noise import SurfaceCovariance
+
+
+class SurfaceImage(Protocol):
+    """nilearn's, named here so that it need not be imported."""
+
+    @property
+    def mesh(self) -> object: ...
+
+    @property
+    def data(self) -> object: ...
+
+
+class PolyMesh(Protocol):
+    """nilearn's mesh of one or two hemispheres."""
+
+    @property
+    def parts(self) -> object: ...
+
+
+class SurfaceMesh(Protocol):
+    """nilearn's mesh of one."""
+
+    @property
+    def faces(self) -> object: ...
+
 
 Numbers: TypeAlias = NDArray[np.generic]
+OneMesh: TypeAlias = PathLike | FileBasedImage | PolyMesh | SurfaceMesh
+MeshSource: TypeAlias = OneMesh | Sequence[OneMesh]
 #: A path, or an image in memory.
-ImageSource: TypeAlias = PathLike | FileBasedImage
+ImageSource: TypeAlias = PathLike | FileBasedImage | SurfaceImage
 #: One or many of those; a path may also be a glob, a text file of paths or a BIDS folder.
 ImagesSource: TypeAlias = ImageSource | Iterable[ImageSource]
 DesignSource: TypeAlias = PathLike | pd.DataFrame | Numbers
@@ -24,5 +52,5 @@ ContrastSource: TypeAlias = OneContrast | SeveralContrasts | PathLike | Sequence
 #: N for t, (P, N) for F, or FSL's dof or tdof file.
 DfSource: TypeAlias = float | ImageSource | Sequence[float | PathLike] | Numbers
 Widths: TypeAlias = float | Sequence[float] | Numbers
-CovarianceSource: TypeAlias = PathLike | NeighborhoodCovariance
+CovarianceSource: TypeAlias = PathLike | NeighborhoodCovariance | SurfaceCovariance
 AtlasLabels: TypeAlias = PathLike | pd.DataFrame | Mapping[int, str] | Sequence[str]

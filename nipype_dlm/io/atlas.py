@@ -12,10 +12,12 @@ import pandas as pd
 from ..errors import InputError, listing
 from ..inference.peak_table import with_columns
 from ..summary import Summary, merge
-from .accepted import AtlasLabels, ImageSource
-from .image_set import open_volume
+from .accepted import AtlasLabels, ImagesSource
+from .image_set import as_list, open_volume
 from .label_lists import Numbering, by_position, read_numberings
 from .placement import header_facts
+from .surfaces.formats import is_surface
+from .surfaces.regions import SurfaceRegions
 
 _OUTSIDE = "unlabelled"
 _WHOLE = re.compile(r"\d+(\.0+)?")
@@ -46,7 +48,38 @@ class Atlas:
         return with_columns(table, region=regions), facts
 
 
-def load_atlas(image: ImageSource, labels: AtlasLabels | None) -> Atlas:
+def check_atlas(image: ImagesSource, labels: AtlasLabels | None) -> None:
+    """Refuse what can be refused without the peaks."""
+    if any(map(is_surface, as_list(image))):
+        SurfaceRegions(image, "atlas")
+    else:
+        load_atlas(image, labels)
+
+
+def label_peaks(
+    table: pd.DataFrame, image: ImagesSource, labels: AtlasLabels | None, so_far: Summary
+) -> tuple[pd.DataFrame, Summary]:
+    """Add each peak's region, from an atlas of voxels or of vertices."""
+    if not any(map(is_surface, as_list(image))):
+        table, facts = load_atlas(image, labels).add_regions(table)
+        if "structure" in table:
+            note = "Regions go by coordinates, so the mesh must be in the atlas's space."
+            facts = merge(facts, {"notes": [note]})
+        return table, facts
+    regions = SurfaceRegions(image, "atlas")
+    if "structures" not in so_far:
+        raise InputError(
+            f"The atlas {listing(regions.paths)} lies on a surface, but the peaks do not. "
+            "Give an atlas of voxels (or, between interfaces, connect facts)."
+        )
+    names = {}
+    if labels is not None:
+        listed = os.fspath(labels) if isinstance(labels, os.PathLike) else labels
+        names = _names(_numberings(listed, regions.numbers)[0][0], "The table of atlas labels")
+    return regions.add_regions(table, so_far["structures"], names)
+
+
+def load_atlas(image: ImagesSource, labels: AtlasLabels | None) -> Atlas:
     """``labels`` is a file or table of labels, a mapping from value to name, or a list."""
     file, values = open_volume(image, "the atlas (labels, not probabilities)", "image")
     values = np.nan_to_num(values)

@@ -2,6 +2,7 @@
 
 import os
 import re
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -18,7 +19,7 @@ from ..noise.lags import residual_basis
 from ..summary import ContrastRecord, MaskRecord, Summary, merge
 from .accepted import DfSource, ImageSource, ImagesSource
 from .image_file import ImageFile
-from .image_kinds import description_of
+from .image_kinds import AnyFile, description_of
 from .image_set import ImageSet, as_list, open_images, open_volume, resolve
 from .masks import RequestedMask, load_mask
 from .packages import fsl, spm
@@ -72,12 +73,16 @@ def open_residuals(residuals: ImagesSource) -> ImageSet:
                 "the errorts map."
             )
     images = open_images(residuals)
-    if len(images.volumes) < 3:
-        raise InputError(
-            f"{images.names[0]}: {len(images.volumes)} residual images are too few. Give one for "
-            "each image in the model: Res_*.nii, res4d or the errorts map."
-        )
+    check_enough_residuals(images.names)
     return images
+
+
+def check_enough_residuals(names: list[str]) -> None:
+    if len(names) < 3:
+        raise InputError(
+            f"{names[0]}: {len(names)} residual images are too few. Give one for each image in "
+            "the model: Res_*.nii, res4d or the errorts map."
+        )
 
 
 def _is_variance(file_name: str, description: str) -> bool:
@@ -93,9 +98,17 @@ def read_residuals(
 ) -> Residuals:
     """The residuals at those voxels of ``inside`` where they are finite and vary."""
     stack = Stack.empty((len(images.volumes), int(inside.sum())), np.float32)
+    rows = images.map(lambda _, values: values[inside], n_threads)
+    keep = varying_residuals(rows, stack, images.names[0])
+    lattice = Lattice(inside, images.grid.affine, images.grid.code).restrict(keep)
+    return Residuals(stack.select(keep), lattice, images.names, df)
+
+
+def varying_residuals(rows: Iterable[np.ndarray], stack: Stack, name: str) -> np.ndarray:
+    """Fill a stack, and say which of its columns are finite and vary."""
     finite = np.ones(stack.shape[1], bool)
     varies = np.zeros(stack.shape[1], bool)
-    for index, row in enumerate(images.map(lambda _, values: values[inside], n_threads)):
+    for index, row in enumerate(rows):
         stack.set_row(index, row)
         if index == 0:
             first = row
@@ -104,11 +117,10 @@ def read_residuals(
     keep = finite & varies
     if keep.sum() < 2:
         raise InputError(
-            f"{images.names[0]}: the residuals are NaN or constant throughout the mask. "
+            f"{name}: the residuals are NaN or constant throughout the mask. "
             "Give the residuals of the same model."
         )
-    lattice = Lattice(inside, images.grid.affine, images.grid.code).restrict(keep)
-    return Residuals(stack.select(keep), lattice, images.names, df)
+    return keep
 
 
 def read_map(
@@ -121,7 +133,7 @@ def read_map(
     requested = load_mask(mask, file.grid)
     has_data = _checked_data(values, requested, file.name)
     inside = np.ascontiguousarray(requested.inside & has_data)
-    _check_unthresholded(source, values[inside], int(requested.inside.sum()))
+    check_unthresholded(source.kind, file.name, values[inside], int(requested.inside.sum()))
     overlap_warnings = requested.check_overlap(has_data, file.grid, file.name)
     facts = merge(
         place_facts(file), source.kind.facts, requested.facts, {"contrast": contrast_of(file)}
@@ -139,10 +151,12 @@ def read_map(
         lattice = Lattice(varying, file.grid.affine, file.grid.code)
         residuals = replace(residuals, domain=lattice)
         facts["inputs"] |= {"n_images": len(residuals.names), "residuals": residuals.names}
-        facts["warnings"] += _rank_warnings(residuals, statistic.df)
+        facts["warnings"] += rank_warnings(residuals, statistic.df)
 
-    heights = _heights(values[lattice.mask], source.kind, file.name)
-    facts["mask"] = _mask_record(requested, values, int(inside.sum()), len(heights))
+    heights = heights_on_own_scale(values[lattice.mask], source.kind, file.name)
+    facts["mask"] = mask_record(
+        requested.name, values[requested.inside], int(inside.sum()), len(heights)
+    )
     return StatMap(heights, statistic, lattice, source.kind.given_as_z), residuals, facts
 
 
@@ -159,7 +173,7 @@ def _checked_data(values: np.ndarray, requested: RequestedMask, name: str) -> np
     return has_data
 
 
-def _heights(values: np.ndarray, kind: MapKind, name: str) -> np.ndarray:
+def heights_on_own_scale(values: np.ndarray, kind: MapKind, name: str) -> np.ndarray:
     """A map's values on the scale of its own statistic."""
     if kind.gaussianized:
         values = kind.statistic.from_z(values)
@@ -168,14 +182,12 @@ def _heights(values: np.ndarray, kind: MapKind, name: str) -> np.ndarray:
     return values
 
 
-def _mask_record(
-    requested: RequestedMask, values: np.ndarray, n_with_data: int, n_analysed: int
-) -> MaskRecord:
-    """What became of the voxels that were asked for."""
-    n_requested = int(requested.inside.sum())
-    n_nan = int(np.isnan(values[requested.inside]).sum())
+def mask_record(source: str, values: np.ndarray, n_with_data: int, n_analysed: int) -> MaskRecord:
+    """What became of the sites that were asked for, which have these values."""
+    n_requested = len(values)
+    n_nan = int(np.isnan(values).sum())
     return {
-        "source": requested.name,
+        "source": source,
         "n_requested": n_requested,
         "n_nan": n_nan,
         "n_zero_filled": n_requested - n_nan - n_with_data,
@@ -184,24 +196,24 @@ def _mask_record(
     }
 
 
-def _check_unthresholded(source: ExternalMap, values: np.ndarray, n_requested: int) -> None:
+def check_unthresholded(kind: MapKind, name: str, values: np.ndarray, n_requested: int) -> None:
     """A threshold would pass for a mask, and one chosen by height voids every p-value."""
     if len(values) == 0 or len(values) > 0.9 * n_requested:
         return
-    is_f = source.kind.statistic.kind == "F" and not source.kind.gaussianized
+    is_f = kind.statistic.kind == "F" and not kind.gaussianized
     # A complete map has values near 0 and, unless it is F or small, of both signs.
     gap = np.abs(values).min() > (1.0 if is_f else 0.5)
     one_sided = not is_f and len(values) > 1000 and values.min() > 0
     if gap or one_sided:
         raise InputError(
-            f"{source.file.name} looks thresholded, or is no t, F or z map: it has no values "
+            f"{name} looks thresholded, or is no t, F or z map: it has no values "
             f"between {'0' if gap else 'minus infinity'} and {np.abs(values).min():.3g}. Give the "
             "unthresholded map and use --height-threshold; if it is complete, give its mask as "
             "--mask."
         )
 
 
-def _rank_warnings(residuals: Residuals, df: tuple[float, ...]) -> list[str]:
+def rank_warnings(residuals: Residuals, df: tuple[float, ...]) -> list[str]:
     n_images, n_voxels = residuals.stack.shape
     # The rank tells of the model only if voxels far outnumber images.
     if not df or n_voxels < 50 * n_images:
@@ -216,9 +228,11 @@ def _rank_warnings(residuals: Residuals, df: tuple[float, ...]) -> list[str]:
     ]
 
 
-def contrast_of(file: ImageFile) -> ContrastRecord:
+def contrast_of(file: AnyFile) -> ContrastRecord:
     """The contrast's name: from a BIDS name, else from SPM's description, else the file's own."""
     name = Path(file.path or "map").name
-    by_spm = spm.contrast_name(description_of(file.image))
-    text = entities(name).get("contrast") or by_spm or name.split(".")[0]
+    by_spm = spm.contrast_name(description_of(file))
+    # FreeSurfer's names start with the hemisphere.
+    stem = re.sub(r"^[lr]h\.", "", name).split(".")[0]
+    text = entities(name).get("contrast") or by_spm or stem
     return {"label": file_label(text) or "map", "description": text}

@@ -11,7 +11,9 @@ from ..summary import Summary
 from .paths import companions
 
 RESIDUALS = "stat-errorts_statmap.nii.gz"
-_OF_A_CONTRAST = re.compile(r"contrast-(.+?)_(?:peaks\.|clusters\.|summary\.|stat-|desc-).+")
+#: The layout, meshes and sites of a surface analysis.
+DOMAIN = "domain.npz"
+_OF_A_CONTRAST = re.compile(r"contrast-(.+?)_(?:peaks\.|clusters\.|summary\.|stat-|desc-|hemi-).+")
 _REPORT = re.compile(r"report(-\d+)?\.html")
 
 
@@ -56,11 +58,10 @@ def input_files(summary: Summary) -> list[str]:
 
 def can_share_folder(old: Mapping[str, Path], new: Mapping[str, Path]) -> bool:
     """Whether two sets of files, by name, come from the same data, mask, design and covariance."""
-    shared = ["mask.nii.gz", "covariance.json"]
+    shared = [DOMAIN if DOMAIN in new else "mask.nii.gz", "covariance.json"]
     if "design.tsv" in old or "design.tsv" in new:
         shared.append("design.tsv")
-    if RESIDUALS in old and RESIDUALS in new:
-        shared.append(RESIDUALS)
+    shared += [name for name in new if "stat-errorts" in name and name in old]
     for name in shared:
         if name not in old or name not in new or file_digest(old[name]) != file_digest(new[name]):
             return False

@@ -36,7 +36,11 @@ class ImageFile:
 
     def __init__(self, source: ImageSource, fallback_name: str = "the image") -> None:
         from_path = isinstance(source, str | os.PathLike)
-        path = source if from_path else getattr(source, "get_filename", str)()
+        path = (
+            source
+            if isinstance(source, str | os.PathLike)
+            else getattr(source, "get_filename", str)()
+        )
         self.path = os.path.abspath(path) if path else ""
         self.name = self.path or fallback_name
         self.image: SpatialImage = self._load() if from_path else source
@@ -200,8 +204,8 @@ class ImageFile:
 
     def _surface_error(self) -> InputError:
         return InputError(
-            f"{self.name} holds surface data, and the method needs a voxel lattice. "
-            "Give the volumetric images."
+            f"{self.name} holds surface data, where a volume is needed. Give all the inputs as "
+            "volumes, or all as GIFTI, FreeSurfer or CIFTI files."
         )
 
 

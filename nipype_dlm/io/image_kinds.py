@@ -10,7 +10,9 @@ import nibabel as nib
 
 from .image_file import ImageFile
 from .packages import afni, fsl, nilearn, spm
+from .surfaces.contents import SurfaceFile
 
+AnyFile = ImageFile | SurfaceFile
 TESTS = ("t", "F", "z")
 EFFECT = "effect"
 BETA = "beta"
@@ -117,16 +119,21 @@ class Clue:
 
 def description_of(image: object) -> str:
     """The header's description field; empty if there is none."""
+    if isinstance(image, ImageFile):
+        image = image.image
     if not isinstance(image, nib.AnalyzeImage):
         return ""
     analyze: nib.AnalyzeImage = image
     return analyze.header["descrip"].item().decode("latin-1")
 
 
-def clues_of(file: ImageFile) -> list[list[Clue]]:
+def clues_of(file: AnyFile) -> list[list[Clue]]:
     """For each volume, what its sub-brick record, the file's name and the header say."""
     stem = _ENDING.sub("", Path(file.path).name.lower())
     shared = _first_match(_NAMES, _FREE_ENTITY.sub("", stem), "name")
+    if isinstance(file, SurfaceFile):
+        shared += _code_clues(file.intent_code, file.intent_parameters, "intent")
+        return [shared] * file.n_volumes
     shared += _description_clues(description_of(file.image))
     if isinstance(file.image, nib.Nifti1Pair):
         header = file.image.header

@@ -89,7 +89,7 @@ def as_list(images: ImagesSource) -> list[ImageSource]:
 
 
 def resolve(
-    images: ImagesSource, select: Mapping[str, str] | None = None
+    images: ImagesSource, select: Mapping[str, str] | None = None, prefer_surfaces: bool = False
 ) -> tuple[list[str | FileBasedImage], Summary]:
     """Paths and image objects, with folders, globs and lists spelled out."""
     items: list[str | FileBasedImage] = []
@@ -101,7 +101,7 @@ def resolve(
             continue
         for name in expand(os.fspath(item)):
             if os.path.isdir(name):
-                paths, absent = find_effect_maps(name, select or {})
+                paths, absent = find_effect_maps(name, select or {}, prefer_surfaces)
                 items += paths
                 warnings += absent
                 folders += 1
@@ -131,7 +131,11 @@ def open_images(
     images: ImagesSource, *, select: Mapping[str, str] | None = None, resample: bool = False
 ) -> ImageSet:
     """Check a set of images from their headers."""
-    items, facts = resolve(images, select)
+    return open_volumes(*resolve(images, select), resample)
+
+
+def open_volumes(items: list[str | FileBasedImage], facts: Summary, resample: bool) -> ImageSet:
+    """The same, for what :func:`resolve` gave."""
     if not items:
         raise InputError("No images were given. Check the list or the pattern.")
     given, alias_facts = without_aliases(_open_each(items))

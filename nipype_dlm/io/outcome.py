@@ -5,14 +5,15 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from importlib.metadata import version
+from typing import Any, TypeAlias
 
-import nibabel as nib
 import numpy as np
 import pandas as pd
 
 from .. import __version__
-from ..domains.domain import Domain
-from ..domains.lattice import Lattice, as_lattice
+from ..domains.domain import Domain, Image
+from ..domains.lattice import Lattice
+from ..domains.surface import SurfaceDomain
 from ..errors import InputError
 from ..model.stat_map import StatMap
 from ..model.statistic import Statistic
@@ -24,6 +25,8 @@ from ..summary import OptionValue, Summary, merge
 from .writers import SavedSeries
 
 FORMAT_VERSION = 1
+#: On a surface it is a SurfaceCovariance. As for an Image, Any spares users a check at each use.
+Covariance: TypeAlias = NeighborhoodCovariance | Any
 _PACKAGES = ("numpy", "scipy", "pandas", "nibabel", "nilearn", "nipype")
 
 
@@ -33,16 +36,18 @@ class Outcome:
 
     peaks: pd.DataFrame
     summary: Summary
-    stat_img: nib.Nifti1Image
-    z_img: nib.Nifti1Image
-    effect_img: nib.Nifti1Image | None
-    mask_img: nib.Nifti1Image
-    covariance: NeighborhoodCovariance
+    stat_img: Image
+    z_img: Image
+    effect_img: Image | None
+    mask_img: Image
+    covariance: Covariance
     design: pd.DataFrame | None = None
     clusters: pd.DataFrame | None = None
     # These two say what saving writes.
     kept_residuals: MaskedImages | SavedSeries | None = None
     has_report: bool = True
+    #: The meshes and sites of a surface analysis, which its images do not hold.
+    surface: SurfaceDomain | None = None
 
     @property
     def label(self) -> str:
@@ -50,7 +55,7 @@ class Outcome:
         return self.summary["contrast"]["label"]
 
     @property
-    def significant_img(self) -> nib.Nifti1Image:
+    def significant_img(self) -> Image:
         """An image that holds the statistic at each significant peak, and 0 elsewhere."""
         values = np.zeros(self.domain.n_sites, np.float32)
         if "significant" in self.peaks:
@@ -82,6 +87,8 @@ class Outcome:
 
     @cached_property
     def domain(self) -> Domain:
+        if self.surface:
+            return self.surface
         image = self.mask_img
         return Lattice(np.asarray(image.dataobj) > 0, image.affine, int(image.header["sform_code"]))
 
@@ -98,10 +105,10 @@ def complete_summary(facts: Summary, stat_map: StatMap, n_peaks: int, noise: Noi
         "warnings": [],
         "notes": [],
     }
-    lattice = as_lattice(stat_map.domain, "This covariance")
     covariance = noise.covariance.to_dict()
-    covariance["fwhm_mm"] = (noise.covariance.fwhm * lattice.voxel_size).tolist()
-    covariance["axes"] = lattice.axes
+    if isinstance(noise.domain, Lattice):
+        covariance["fwhm_mm"] = (noise.on_lattice.fwhm * noise.domain.voxel_size).tolist()
+        covariance["axes"] = noise.domain.axes
     return merge(always, facts, {"covariance": covariance, "versions": _versions()})
 
 

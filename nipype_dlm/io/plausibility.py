@@ -6,7 +6,6 @@ from collections.abc import Sequence
 import numpy as np
 
 from ..errors import InputError, listing
-from .image_file import ImageFile
 from .image_kinds import (
     BETA,
     EFFECT,
@@ -16,6 +15,7 @@ from .image_kinds import (
     SQUARES,
     VAGUE_INTENTS,
     VARIANCE,
+    AnyFile,
     Clue,
     clues_of,
 )
@@ -27,7 +27,7 @@ _SCALE_GAP = 8
 _CLEARLY_SIGNED = 1.5
 
 
-def check_subject_kinds(volumes: Sequence[tuple[ImageFile, int]]) -> list[str]:
+def check_subject_kinds(volumes: Sequence[tuple[AnyFile, int]]) -> list[str]:
     """Warn of subjects' images that, by header or name, are not all effects of one kind."""
     clues = {file: clues_of(file) for file in {file for file, _ in volumes}}
     groups: dict[str, list[str]] = defaultdict(list)

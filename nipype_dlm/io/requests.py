@@ -4,10 +4,13 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
 
-from .accepted import ContrastSource, DesignSource, DfSource, ImageSource, ImagesSource
+from .accepted import ContrastSource, DesignSource, DfSource, ImagesSource
 from .design_files import ExactDesign
-from .fitted_maps import ExternalMap, open_map
-from .image_set import ImageSet, open_images
+from .fitted_maps import ExternalMap
+from .image_set import ImageSet
+from .opening import open_any_images, open_any_map
+from .surfaces.fitted import ExternalSurfaceMap
+from .surfaces.pairing import SurfaceSet
 
 
 @dataclass(frozen=True, eq=False)
@@ -15,7 +18,7 @@ class GroupRequest:
     """Subjects' images, and the model to fit to them."""
 
     images: ImagesSource
-    mask: ImageSource | None = None
+    mask: ImagesSource | None = None
     design: DesignSource | ExactDesign | None = None
     contrast: ContrastSource | None = None
     formula: str | None = None
@@ -24,24 +27,26 @@ class GroupRequest:
     #: The entities to pick from a BIDS folder.
     select: Mapping[str, str] = field(default_factory=dict)
     resample: bool = False
+    has_mesh: bool = False
 
     @cached_property
-    def opened(self) -> ImageSet:
+    def opened(self) -> ImageSet | SurfaceSet:
         """The images, checked from their headers."""
-        return open_images(self.images, select=self.select, resample=self.resample)
+        return open_any_images(self.images, self.select, self.resample, self.has_mesh)
 
 
 @dataclass(frozen=True, eq=False)
 class MapRequest:
     """A map that was fitted elsewhere."""
 
-    stat_img: ImageSource
+    stat_img: ImagesSource
     df: DfSource | None = None
     stat: str | None = None
     residuals: ImagesSource | None = None
-    mask: ImageSource | None = None
+    mask: ImagesSource | None = None
+    has_mesh: bool = False
 
     @cached_property
-    def opened(self) -> ExternalMap:
+    def opened(self) -> ExternalMap | ExternalSurfaceMap:
         """The map, and its residuals checked from their headers."""
-        return open_map(self.stat_img, self.df, self.stat, self.residuals)
+        return open_any_map(self.stat_img, self.df, self.stat, self.residuals, self.has_mesh)

@@ -5,6 +5,7 @@ import re
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
+from typing import cast
 
 import nibabel as nib
 import numpy as np
@@ -17,7 +18,7 @@ from ..summary import Summary, merge
 from .accepted import DfSource, ImageSource
 from .decoding import read_text
 from .image_file import ImageFile
-from .image_kinds import TESTS, Clue, clues_of, description_of
+from .image_kinds import TESTS, AnyFile, Clue, clues_of, description_of
 from .image_set import open_volume
 from .packages import fsl, nilearn
 from .plausibility import unlikely_values
@@ -43,7 +44,7 @@ class MapKind:
 
 
 def identify(
-    file: ImageFile,
+    file: AnyFile,
     values: np.ndarray,
     index: int = 0,
     df: DfSource | None = None,
@@ -75,7 +76,8 @@ def identify(
             "--df: with few subjects the p-values are otherwise too small."
         )
     gaussianized = kind == "z" and bool(degrees)
-    marked = isinstance(file.image, nib.Nifti1Pair) and file.image.header.get_intent()[2] == FROM_Z
+    image = file.image if isinstance(file, ImageFile) else None
+    marked = isinstance(image, nib.Nifti1Pair) and image.header.get_intent()[2] == FROM_Z
     present = values[np.isfinite(values) & (values != 0)]
     if not marked and (reason := unlikely_values(present, kind, bool(header_df))):
         warnings.append(
@@ -89,7 +91,7 @@ def identify(
 
 
 def _find_df(
-    file: ImageFile, values: np.ndarray, clues: list[Clue], kind: str, given: tuple[float, ...]
+    file: AnyFile, values: np.ndarray, clues: list[Clue], kind: str, given: tuple[float, ...]
 ) -> tuple[tuple[float, ...], Summary]:
     """The user's degrees of freedom, else the header's, else those of a file beside the map."""
     notes = []
@@ -125,7 +127,7 @@ def _find_df(
     return degrees, {"notes": notes, "warnings": warnings}
 
 
-def _check_df(file: ImageFile, kind: str, degrees: tuple[float, ...]) -> None:
+def _check_df(file: AnyFile, kind: str, degrees: tuple[float, ...]) -> None:
     if kind != "z" and Statistic(degrees).kind != kind:
         name = "a t" if kind == "t" else "an F"
         form = "--df N, or FSL's dof or tdof file" if kind == "t" else "--df P N"
@@ -141,7 +143,7 @@ def _header_df(clues: list[Clue]) -> tuple[float, ...]:
 
 
 def _choose_kind(
-    file: ImageFile, clues: list[Clue], given: tuple[float, ...], stat: str | None
+    file: AnyFile, clues: list[Clue], given: tuple[float, ...], stat: str | None
 ) -> tuple[str, Summary]:
     """t, F or z, with notes and warnings."""
     sure = [clue for clue in clues if clue.sure]
@@ -188,7 +190,7 @@ def _told(clues: list[Clue]) -> str:
     return " and ".join(f"its {clue.source} says {clue.kind}" for clue in clues)
 
 
-def _other_volumes(file: ImageFile) -> str:
+def _other_volumes(file: AnyFile) -> str:
     """Point to the statistics among an AFNI dataset's sub-bricks."""
     tests = [
         f"{Path(file.name).name},{number} ({clues[0].kind})"
@@ -200,9 +202,11 @@ def _other_volumes(file: ImageFile) -> str:
     return f"Volumes count from 1, and its statistics are {listing(tests, 4)}. "
 
 
-def _f_origin(file: ImageFile, z: np.ndarray, clues: list[Clue]) -> Clue | None:
+def _f_origin(file: AnyFile, z: np.ndarray, clues: list[Clue]) -> Clue | None:
     """What shows that a z map was converted from F, if anything does."""
     for path in _f_maps_beside(Path(file.path)):
+        if not isinstance(file, ImageFile):
+            return Clue("F", f"{path.name} beside it", True)
         with suppress(InputError):  # A damaged neighbour is no reason to refuse this map.
             other = ImageFile(path)
             if other.grid.matches(file.grid) and _rise_together(z, other.read()):
@@ -213,7 +217,7 @@ def _f_origin(file: ImageFile, z: np.ndarray, clues: list[Clue]) -> Clue | None:
     for clue in clues:
         if clue.kind == "F":
             return Clue("F", f"its {clue.source}", True)
-    several_rows = nilearn.has_several_rows(description_of(file.image))
+    several_rows = nilearn.has_several_rows(description_of(file))
     if several_rows is False:
         return None
     return Clue("F", "the matrix of weights in its header", sure=several_rows is True)
@@ -260,7 +264,7 @@ def _one_df(source: float | ImageSource) -> float:
             raise InputError(f"{source} does not hold a single number. Give FSL's dof file.")
         return float(text)
     if not isinstance(source, str | os.PathLike) and not hasattr(source, "dataobj"):
-        return source
+        return cast(float, source)
     file, values = open_volume(source, "the image of degrees of freedom")
     values = values[np.isfinite(values) & (values > 0)]
     if len(values) == 0 or np.ptp(values) > 0.01 * values.max():

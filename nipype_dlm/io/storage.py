@@ -5,36 +5,34 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import cast
 
-import nibabel as nib
 import pandas as pd
 
 from ..classical.clusters import CLUSTER_COLUMNS
 from ..files import PathLike, check_format_version, read_json
 from ..inference.peak_table import COLUMNS
-from ..noise.covariance import NeighborhoodCovariance
+from ..model.stat_map import intent_of
+from ..model.statistic import Statistic
+from ..noise.surface_noise import load_covariance
 from ..summary import Summary
-from .folder_layout import RESIDUALS
-from .image_file import ImageFile
+from .map_folder import MapFolder
 from .outcome import FORMAT_VERSION, Outcome, records_every_step
 from .tsv import load_table, save_table
-from .writers import SavedSeries, save_image, save_series
+
+_EFFECT = "stat-effect_statmap"
 
 
 def write_files(outcomes: Sequence[Outcome], folder: Path) -> list[Path]:
     """Write every file but the report into an empty folder."""
     first = outcomes[0]
-    files = [
-        save_image(first.mask_img, folder / "mask.nii.gz"),
-        first.covariance.save(folder / "covariance.json"),
-    ]
+    maps = MapFolder(folder, first.surface)
+    files = maps.save_mask(first.mask_img)
+    files.append(first.covariance.save(folder / "covariance.json"))
     if first.design is not None:
         files.append(save_table(first.design, folder / "design.tsv"))
-    if isinstance(first.kept_residuals, SavedSeries):
-        files.append(first.kept_residuals.copy_to(folder / RESIDUALS))
-    elif first.kept_residuals is not None:
-        files.append(save_series(first.kept_residuals, folder / RESIDUALS))
+    if first.kept_residuals is not None:
+        files += maps.save_residuals(first.kept_residuals)
     for outcome in outcomes:
-        files += _write_contrast(outcome, folder)
+        files += _write_contrast(outcome, maps)
     return files
 
 
@@ -49,58 +47,49 @@ def load_outcome(summary_file: Path) -> Outcome:
     """The contrast whose summary this is, from the files beside it."""
     summary = read_summary(summary_file)
     folder = summary_file.parent
-    stem = summary_file.name.removesuffix("_summary.json")
-    effect_file = folder / f"{stem}_stat-effect_statmap.nii.gz"
+    maps = MapFolder.opened(folder, on_surface="rings" in summary.get("covariance", {}))
+    stem = summary_file.name.removesuffix("summary.json")
     design_file = folder / "design.tsv"
     has_design = design_file.exists() and "columns" in summary.get("model", {})
-    covariance = NeighborhoodCovariance.load(summary_file)
+    covariance = load_covariance(summary_file)
+    statistic = Statistic.from_df(summary["statistic"]["df"])
+    has_effect = maps.has(stem, _EFFECT)
+    shared = folder / "covariance.json"
+    # The folder's residuals go with covariance.json, not with a contrast that has its own.
+    shares_residuals = (
+        not shared.exists() or load_covariance(shared).to_dict() == covariance.to_dict()
+    )
     return Outcome(
-        peaks=load_table(folder / f"{stem}_peaks.tsv"),
+        peaks=load_table(folder / f"{stem}peaks.tsv"),
         summary=summary,
-        stat_img=_read_now(folder / f"{stem}_stat-{summary['statistic']['kind']}_statmap.nii.gz"),
-        z_img=_read_now(folder / f"{stem}_stat-z_statmap.nii.gz"),
-        effect_img=_read_now(effect_file) if effect_file.exists() else None,
-        mask_img=_read_now(folder / "mask.nii.gz"),
+        stat_img=maps.load(stem, f"stat-{statistic.kind}_statmap", intent_of(statistic)),
+        z_img=maps.load(stem, "stat-z_statmap", intent_of(Statistic())),
+        effect_img=maps.load(stem, _EFFECT) if has_effect else None,
+        mask_img=maps.load("", "mask"),
         covariance=covariance,
         design=load_table(design_file) if has_design else None,
-        clusters=load_table(folder / f"{stem}_clusters.tsv") if "clusters" in summary else None,
-        kept_residuals=_saved_residuals(folder, covariance),
+        clusters=load_table(folder / f"{stem}clusters.tsv") if "clusters" in summary else None,
+        kept_residuals=maps.saved_residuals() if shares_residuals else None,
         has_report=records_every_step(summary),
+        surface=maps.surface,
     )
 
 
-def _write_contrast(outcome: Outcome, folder: Path) -> list[Path]:
-    stem = f"contrast-{outcome.label}"
-    files = _write_described(outcome.peaks, COLUMNS, folder / f"{stem}_peaks.tsv")
+def _write_contrast(outcome: Outcome, maps: MapFolder) -> list[Path]:
+    folder = maps.folder
+    stem = f"contrast-{outcome.label}_"
+    files = _write_described(outcome.peaks, COLUMNS, folder / f"{stem}peaks.tsv")
     if outcome.clusters is not None:
-        path = folder / f"{stem}_clusters.tsv"
-        files += _write_described(outcome.clusters, CLUSTER_COLUMNS, path)
-    files.append(_write_json(outcome.summary, folder / f"{stem}_summary.json"))
-    images = {
-        "desc-significant_peaks": outcome.significant_img,
-        "stat-z_statmap": outcome.z_img,
-        "stat-effect_statmap": outcome.effect_img,
-        f"stat-{outcome.statistic.kind}_statmap": outcome.stat_img,
-    }
-    for name, image in images.items():
-        if image is not None:
-            files.append(save_image(image, folder / f"{stem}_{name}.nii.gz"))
-    return files
-
-
-def _read_now(path: Path) -> nib.Nifti1Image:
-    """So that a later run into the same folder cannot change a result that was loaded."""
-    return nib.Nifti1Image.from_bytes(ImageFile(path).image.to_bytes())
-
-
-def _saved_residuals(folder: Path, covariance: NeighborhoodCovariance) -> SavedSeries | None:
-    """The folder's residuals go with covariance.json, not with a contrast that has its own."""
-    if not (folder / RESIDUALS).exists():
-        return None
-    shared = folder / "covariance.json"
-    if shared.exists() and NeighborhoodCovariance.load(shared).to_dict() != covariance.to_dict():
-        return None
-    return SavedSeries(folder / RESIDUALS)
+        files += _write_described(outcome.clusters, CLUSTER_COLUMNS, folder / f"{stem}clusters.tsv")
+    files.append(_write_json(outcome.summary, folder / f"{stem}summary.json"))
+    statistic = outcome.statistic
+    files += maps.save(outcome.significant_img, stem, "desc-significant_peaks")
+    if statistic.kind != "z":
+        files += maps.save(outcome.z_img, stem, "stat-z_statmap", intent_of(Statistic()))
+    if outcome.effect_img is not None:
+        files += maps.save(outcome.effect_img, stem, _EFFECT)
+    ending = f"stat-{statistic.kind}_statmap"
+    return files + maps.save(outcome.stat_img, stem, ending, intent_of(statistic))
 
 
 def _write_described(table: pd.DataFrame, meanings: Mapping[str, str], path: Path) -> list[Path]:

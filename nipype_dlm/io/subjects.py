@@ -24,7 +24,7 @@ _SPREAD_SAMPLE = 5000
 
 
 @dataclass(frozen=True)
-class _Range:
+class ValueRange:
     """The minimum, maximum and SD of one image's data."""
 
     lowest: float
@@ -40,7 +40,7 @@ class _Subject:
     values: np.ndarray
     missing: np.ndarray
     background: np.ndarray
-    range: _Range
+    range: ValueRange
     #: Where the whole volume has data; for the first image only.
     has_data: np.ndarray | None
 
@@ -69,7 +69,7 @@ class _VolumeReader:
         has_data = None
         if volume is self._first or len(present) == 0:
             has_data = _checked_data(values, volume, self._mask, self._grid)
-        value_range = _checked_range(present, volume.name)
+        value_range = checked_range(present, volume.name)
         used = raw
         if self._smooth:
             sigma = self._smooth / FWHM_PER_SIGMA / self._grid.voxel_size  # In voxels, per axis.
@@ -80,15 +80,15 @@ class _VolumeReader:
         return values.ravel("F").take(self._where)
 
 
-class _Tally:
+class SubjectTally:
     """What is needed to tell whether some subjects are repeated, or unlike the others."""
 
     def __init__(self) -> None:
         self._names: list[str] = []
-        self._ranges: list[_Range] = []
+        self._ranges: list[ValueRange] = []
         self._by_content: dict[tuple[int, bytes], list[str]] = defaultdict(list)
 
-    def add(self, name: str, row: np.ndarray, value_range: _Range) -> None:
+    def add(self, name: str, row: np.ndarray, value_range: ValueRange) -> None:
         self._names.append(name)
         self._ranges.append(value_range)
         checksum = crc32(row.astype(np.float32, copy=False).data)
@@ -114,7 +114,7 @@ def read_subjects(
     names = images.names
     warnings = check_subject_kinds([(volume.file, volume.index) for volume in images.volumes])
     coverage = Coverage(mask, grid, names)
-    tally = _Tally()
+    tally = SubjectTally()
     subjects = images.map(_VolumeReader(images, mask, smooth).read, n_threads)
     for index, subject in enumerate(subjects):
         coverage.add(subject.raw, subject.missing, subject.background)
@@ -141,7 +141,7 @@ def read_subjects(
     return MaskedImages(stack.select(keep[stored]), lattice, names), facts
 
 
-def _checked_range(present: np.ndarray, name: str) -> _Range:
+def checked_range(present: np.ndarray, name: str) -> ValueRange:
     lowest = float(present.min())
     highest = float(present.max())
     if len(present) > 1 and lowest == highest:
@@ -150,7 +150,7 @@ def _checked_range(present: np.ndarray, name: str) -> _Range:
             "Leave it out of the subjects' images."
         )
     stride = 1 + len(present) // _SPREAD_SAMPLE
-    return _Range(lowest, highest, spread=float(present[::stride].std(dtype=float)))
+    return ValueRange(lowest, highest, spread=float(present[::stride].std(dtype=float)))
 
 
 def _twin_warnings(groups: list[list[str]]) -> list[str]:

@@ -14,7 +14,9 @@ from ..files import PathLike
 # A spreadsheet runs a cell that starts with one of these; an apostrophe in front keeps it text.
 _FORMULA_START = re.compile(r"(?='*\s*[=+\-@])")
 # These stay text even if they look like numbers, as the participant 007 does.
-_TEXT_COLUMNS = ("image", "participant_id", "region")
+_TEXT_COLUMNS = ("image", "participant_id", "region", "structure")
+# On a surface, each is missing either for vertices or for voxels.
+_ADDRESS_COLUMNS = ["i", "j", "k", "vertex"]
 
 
 def save_table(table: pd.DataFrame, path: Path) -> Path:
@@ -45,6 +47,8 @@ def load_table(path: PathLike, needed: Iterable[str] = ()) -> pd.DataFrame:
     for position, name in enumerate(table):
         if name not in _TEXT_COLUMNS:
             table.isetitem(position, _typed(table.iloc[:, position].tolist()))
+    if {"structure", *_ADDRESS_COLUMNS} <= set(table):
+        table = table.astype(dict.fromkeys(_ADDRESS_COLUMNS, "Int64"))
     return _on_text(table, restored)
 
 

@@ -2,10 +2,9 @@
 
 from dataclasses import dataclass, replace
 
-import nibabel as nib
 import numpy as np
 
-from ..domains.domain import Domain, Intent
+from ..domains.domain import Domain, Image, Intent
 from ..options import Options
 from .statistic import Statistic
 
@@ -38,7 +37,10 @@ class StatMap:
         """The z map with the same tail probabilities."""
         return StatMap(self.statistic.to_z(self.values), Statistic(), self.domain)
 
-    def to_image(self) -> nib.Nifti1Image:
+    def to_image(self) -> Image:
         """An image whose header has the statistic's kind and degrees of freedom."""
-        intent = Intent(_INTENT_NAMES[self.statistic.kind], self.statistic.df)
-        return self.domain.to_image(self.values, intent)
+        return self.domain.to_image(self.values, intent_of(self.statistic))
+
+
+def intent_of(statistic: Statistic) -> Intent:
+    return Intent(_INTENT_NAMES[statistic.kind], statistic.df)

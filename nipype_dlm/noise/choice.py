@@ -7,6 +7,7 @@ from numpy.typing import ArrayLike
 
 from ..domains.domain import Domain
 from ..domains.lattice import Lattice, as_lattice
+from ..domains.surface import SurfaceDomain
 from ..errors import InputError
 from ..files import PathLike
 from ..model.study import Residuals
@@ -17,6 +18,7 @@ from .lags import lag_sums, residual_basis
 from .roughness import with_classes
 from .site_classes import NoiseModel
 from .smoothness import Smoothness, estimate_smoothness
+from .surface_noise import SurfaceCovariance, estimate_on_surface, load_covariance
 
 # Pairs of adjacent voxels, times the degrees of freedom.
 _FEW_PAIRS_PER_DF = 2000
@@ -34,6 +36,8 @@ def choose_noise(
 ) -> tuple[NoiseModel, Summary]:
     """From whichever source there is."""
     check_noise_source(residuals is not None, fwhm, options)
+    if isinstance(domain, SurfaceDomain):
+        return _on_surface(domain, residuals, options)
     lattice = as_lattice(domain, "This covariance")
     if options.covariance not in ESTIMATORS:
         covariance, facts = _given(options.covariance, lattice)
@@ -52,7 +56,7 @@ def choose_smoothness(
     if residuals is None:
         if noise is None:
             raise InputError("The smoothness needs the model's residuals or a covariance.")
-        return Smoothness.uniform(noise.covariance.rho, lattice.box)
+        return Smoothness.uniform(noise.on_lattice.rho, lattice.box)
     if residual_basis(residuals.stack).shape[1] <= lattice.ndim:
         raise InputError(
             f"SPM's smoothness estimate needs more than {lattice.ndim} degrees of freedom. "
@@ -79,7 +83,24 @@ def check_noise_source(has_residuals: bool, fwhm: object, options: Options) -> N
                 f"The covariance {options.covariance} is not a file, nor one of "
                 f"{', '.join(ESTIMATORS)}."
             )
-        NeighborhoodCovariance.load(options.covariance)
+        load_covariance(options.covariance)
+
+
+def _on_surface(
+    domain: SurfaceDomain, residuals: Residuals | None, options: Options
+) -> tuple[NoiseModel, Summary]:
+    source = options.covariance
+    if source not in ESTIMATORS:
+        given = load_covariance(source) if isinstance(source, str) else source
+        assert isinstance(given, NeighborhoodCovariance | SurfaceCovariance)
+        return NoiseModel(given, domain), _given_facts(source)
+    if residuals is None:
+        raise InputError(
+            "An FWHM does not say how the vertices of a mesh correlate. Give --residuals instead."
+        )
+    df = residuals.df or residual_basis(residuals.stack).shape[1]
+    covariance, facts = estimate_on_surface(residuals.stack, domain, df)
+    return NoiseModel(covariance, domain), facts
 
 
 def _estimated(
@@ -145,7 +166,7 @@ def _assumed(fwhm: ArrayLike | None, lattice: Lattice) -> tuple[NeighborhoodCova
 
 
 def _given(
-    source: NeighborhoodCovariance | PathLike, lattice: Lattice
+    source: NeighborhoodCovariance | SurfaceCovariance | PathLike, lattice: Lattice
 ) -> tuple[NeighborhoodCovariance, Summary]:
     covariance = NeighborhoodCovariance.load(source) if isinstance(source, str) else source
     if not isinstance(covariance, NeighborhoodCovariance):
@@ -156,6 +177,10 @@ def _given(
             f"{name} is {covariance.ndim}D, but "
             f"the mask is {lattice.ndim}D. Give a covariance made for these data."
         )
+    return covariance, _given_facts(source)
+
+
+def _given_facts(source: object) -> Summary:
     warning = (
         "The noise covariance was given, not estimated in this run. The p-values hold only if it "
         "describes these data on this grid; an assumed Gaussian shape can put them off severalfold."
@@ -163,4 +188,4 @@ def _given(
     inputs: InputsRecord = {}
     if isinstance(source, str):
         inputs["covariance"] = os.path.abspath(source)
-    return covariance, {"warnings": [warning], "inputs": inputs, "covariance_given": True}
+    return {"warnings": [warning], "inputs": inputs, "covariance_given": True}

@@ -188,7 +188,7 @@ class NeighborhoodCovariance:
         }
         if self.labels is not None:
             content["classes"] = [own.to_dict() for own in self.classes]
-            content["labels"] = _pack_labels(self.labels)
+            content["labels"] = pack_labels(self.labels)
         return content
 
     def save(self, path: PathLike) -> Path:
@@ -220,15 +220,21 @@ class NeighborhoodCovariance:
             raise InputError(f"{path} holds no covariance. Give a run's covariance.json.")
         check_format_version(content, FORMAT_VERSION, path)
         try:
-            return cls._from_dict(cast(CovarianceRecord, content))
+            return cls.from_dict(cast(CovarianceRecord, content))
         except (ValueError, KeyError, TypeError, zlib.error) as error:
             raise InputError(f"{path} is damaged ({error}). Restore or remake it.") from None
 
     @classmethod
-    def _from_dict(cls, content: CovarianceRecord) -> "NeighborhoodCovariance":
+    def from_dict(cls, content: CovarianceRecord) -> "NeighborhoodCovariance":
+        """Undo :meth:`to_dict`.
+
+        Returns
+        -------
+        NeighborhoodCovariance
+        """
         packed = content.get("labels")
-        labels = None if packed is None else _unpack_labels(packed)
-        classes = tuple(cls._from_dict(own) for own in content.get("classes", ()))
+        labels = None if packed is None else unpack_labels(packed)
+        classes = tuple(cls.from_dict(own) for own in content.get("classes", ()))
         matrix = cls.from_matrix(content["matrix"]).matrix
         return cls(matrix, content.get("info", {}), classes, labels)
 
@@ -260,11 +266,11 @@ def estimate(totals: LagSums, df: float, isotropic: bool = False) -> Neighborhoo
     return repaired(matrix, info)
 
 
-def _pack_labels(labels: np.ndarray) -> PackedLabels:
+def pack_labels(labels: np.ndarray) -> PackedLabels:
     text = base64.b64encode(zlib.compress(labels.tobytes())).decode()
     return {"shape": list(labels.shape), "uint8_zlib_base64": text}
 
 
-def _unpack_labels(packed: PackedLabels) -> np.ndarray:
+def unpack_labels(packed: PackedLabels) -> np.ndarray:
     data = zlib.decompress(base64.b64decode(packed["uint8_zlib_base64"]))
     return np.frombuffer(data, np.uint8).reshape(packed["shape"])

@@ -32,11 +32,12 @@ def nearest_valid(matrix: np.ndarray) -> np.ndarray:
     with_centre = np.delete(matrix[centre], centre)
     if np.abs(with_centre).max() > _HIGHEST_CORRELATION:
         raise InputError(
-            "Neighbouring voxels are perfectly correlated, so peaks are not defined. "
+            "Neighbouring voxels or vertices are perfectly correlated, so peaks are not defined. "
             "Use less smoothing, or the images on their original, coarser grid."
         )
     values, vectors = np.linalg.eigh(matrix)
     if values[0] < -1e-12:
         clipped = (vectors * np.maximum(values, 0)) @ vectors.T
-        return correlation_matrix(clipped)
+        clipped /= np.sqrt(np.outer(np.diag(clipped), np.diag(clipped)))
+        return (clipped + clipped.T) / 2
     return matrix

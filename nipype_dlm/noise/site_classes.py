@@ -7,10 +7,13 @@ import numpy as np
 from ..domains.domain import Domain
 from ..domains.lattice import as_lattice
 from ..domains.neighborhoods import connectivity_offsets
+from ..domains.surface import SurfaceDomain
 from ..errors import InputError
 from ..model.study import Residuals
 from .covariance import NeighborhoodCovariance
+from .rings import ring_vicinity
 from .roughness import local_roughness
+from .surface_noise import VOXELS, SurfaceCovariance, surface_roughness
 from .vicinity import Vicinity, vicinity_of
 
 
@@ -26,21 +29,39 @@ class NoiseClass:
 class NoiseModel:
     """A covariance on a domain. Stationary noise has a single class."""
 
-    covariance: NeighborhoodCovariance
+    covariance: NeighborhoodCovariance | SurfaceCovariance
     domain: Domain
+
+    def __post_init__(self) -> None:
+        if isinstance(self.covariance, SurfaceCovariance) != isinstance(self.domain, SurfaceDomain):
+            raise InputError(
+                "One of the covariance and the data is for a surface, and the other for a volume. "
+                "Give a covariance made for these data."
+            )
+
+    @property
+    def on_lattice(self) -> NeighborhoodCovariance:
+        """The covariance, for a method that assumes a lattice."""
+        if isinstance(self.covariance, SurfaceCovariance):
+            raise InputError("This method has no meaning on a mesh. Use mcdlm or flips.")
+        return self.covariance
 
     @property
     def is_local(self) -> bool:
-        return bool(self.covariance.classes)
+        return isinstance(self.covariance, SurfaceCovariance) or bool(self.covariance.classes)
 
     def roughness(self, residuals: Residuals) -> np.ndarray:
         """How rough the noise is around each site, relative to the whole domain."""
+        if isinstance(self.domain, SurfaceDomain):
+            return surface_roughness(residuals.stack, self.domain)
         box = as_lattice(self.domain, "This covariance").box
-        return local_roughness(residuals.stack, box, self.covariance.fwhm)
+        return local_roughness(residuals.stack, box, self.on_lattice.fwhm)
 
     def classes_among(self, sites: np.ndarray, connectivity: int) -> list[NoiseClass]:
         """Each class that has members among these sites."""
         covariance = self.covariance
+        if isinstance(covariance, SurfaceCovariance):
+            return self._ring_classes(covariance, sites, connectivity)
         offsets = connectivity_offsets(connectivity, covariance.ndim)
         if covariance.labels is None:
             return [NoiseClass(vicinity_of(covariance, offsets), np.ones(len(sites), bool))]
@@ -52,3 +73,21 @@ class NoiseModel:
             NoiseClass(vicinity_of(covariance.classes[label - 1], offsets), labels == label)
             for label in np.unique(labels)
         ]
+
+    def _ring_classes(
+        self, covariance: SurfaceCovariance, sites: np.ndarray, connectivity: int
+    ) -> list[NoiseClass]:
+        offsets = connectivity_offsets(connectivity, 3)
+        slots = np.array([len(offsets), *(len(ring) - 1 for ring in covariance.rings)])
+        possible = self.domain.neighbors(connectivity).n_possible(np.arange(self.domain.n_sites))
+        if not np.array_equal(slots[covariance.labels], possible):
+            raise InputError("The covariance was estimated in another mask or mesh. Use those.")
+        labels = covariance.labels[sites]
+        classes = []
+        for label in np.unique(labels):
+            if label == VOXELS and covariance.voxels:
+                vicinity = vicinity_of(covariance.voxels, offsets)
+            else:
+                vicinity = ring_vicinity(covariance.rings[label - 1])
+            classes.append(NoiseClass(vicinity, labels == label))
+        return classes

@@ -4,7 +4,7 @@ import numpy as np
 from nipype import Workflow
 
 from ..files import PathLike
-from ..io.accepted import AtlasLabels, CovarianceSource, DfSource, ImageSource, ImagesSource, Widths
+from ..io.accepted import AtlasLabels, CovarianceSource, DfSource, ImagesSource, MeshSource, Widths
 from ..keywords import takes_options
 from ..options import Boundary, CalibrationNull, Connectivity, Method, Options
 from ..pipeline import MAP_STEPS, refuse_flips
@@ -14,11 +14,11 @@ from .wiring import input_node, wire
 
 @takes_options
 def init_stat_map_wf(
-    stat_img: ImageSource | None = None,
+    stat_img: ImagesSource | None = None,
     df: DfSource | None = None,
     residuals: ImagesSource | None = None,
     fwhm: Widths | None = None,
-    mask: ImageSource | None = None,
+    mask: ImagesSource | None = None,
     *,
     stat: str | None = None,
     out_dir: PathLike | None = None,
@@ -40,8 +40,9 @@ def init_stat_map_wf(
     extent: int = 0,
     check_calibration: int | None = None,
     calibration_null: CalibrationNull = "auto",
-    atlas: ImageSource | None = None,
+    atlas: ImagesSource | None = None,
     atlas_labels: AtlasLabels | None = None,
+    mesh: MeshSource | None = None,
     seed: int = 0,
     rtol: float = 0.01,
     save_residuals: bool = False,
@@ -92,7 +93,7 @@ def init_stat_map_wf(
         "covariance": {"fwhm": None if fwhm is None else np.ravel(fwhm).astype(float).tolist()},
         "write_results": {
             "facts": {"options": options.to_dict(), "command": command},
-            "spellings": spellings_of(stat_img, df, residuals, mask, atlas, covariance),
+            "spellings": spellings_of(stat_img, df, residuals, mask, atlas, covariance, mesh),
         },
     }
     workflow = wire(name, MAP_STEPS, options, constants, out_dir)

@@ -10,8 +10,8 @@ from ..io.accepted import (
     ContrastSource,
     CovarianceSource,
     DesignSource,
-    ImageSource,
     ImagesSource,
+    MeshSource,
 )
 from ..io.design_files import method_for
 from ..io.packages.bids import selection
@@ -25,7 +25,7 @@ from .wiring import input_node, wire
 @takes_options
 def init_second_level_wf(
     images: ImagesSource | None = None,
-    mask: ImageSource | None = None,
+    mask: ImagesSource | None = None,
     design: DesignSource | None = None,
     contrast: ContrastSource | None = None,
     *,
@@ -56,8 +56,9 @@ def init_second_level_wf(
     extent: int = 0,
     check_calibration: int | None = None,
     calibration_null: CalibrationNull = "auto",
-    atlas: ImageSource | None = None,
+    atlas: ImagesSource | None = None,
     atlas_labels: AtlasLabels | None = None,
+    mesh: MeshSource | None = None,
     smooth: float | None = None,
     resample: bool = False,
     seed: int = 0,
@@ -129,7 +130,7 @@ def init_second_level_wf(
         "mask": {"select": wanted},
         "write_results": {
             "facts": {"options": options.to_dict(), "command": command},
-            "spellings": spellings_of(images, mask, design, atlas, covariance),
+            "spellings": spellings_of(images, mask, design, atlas, covariance, mesh),
         },
     }
     workflow = wire(name, GROUP_STEPS, options, constants, out_dir)

@@ -14,6 +14,7 @@ from ..folder_advice import folder_advice
 #: The key-value pairs of each map, by its path.
 _Maps = dict[str, dict[str, str]]
 
+_SURFACES = (".gii", ".dscalar.nii", ".mgh", ".mgz")
 _FLAGS = {"task": "--task", "space": "--space", "contrast": "--input-contrast"}
 #: As nilearn's save_glm_to_bids writes the signs in a contrast's name.
 _SIGNS = str.maketrans({"-": "minus", "\N{MINUS SIGN}": "minus", "+": "plus", ">": "gt", "<": "lt"})
@@ -39,13 +40,22 @@ def selection(
     return {key: str(value) for key, value in wanted.items() if value is not None}
 
 
-def find_effect_maps(folder: str, wanted: Mapping[str, str]) -> tuple[list[str], list[str]]:
-    """One map per subject, and warnings."""
+def find_effect_maps(
+    folder: str, wanted: Mapping[str, str], prefer_surfaces: bool = False
+) -> tuple[list[str], list[str]]:
+    """One map per subject (and hemisphere), and warnings."""
     found = _all_effect_maps(folder)
     if not found:
         raise InputError(folder_advice(folder))
     chosen = _choose(folder, found, wanted)
-    warnings = _check_one_each(folder, chosen)
+    preferred = [path for path in chosen if path.endswith(_SURFACES) == prefer_surfaces]
+    chosen = {path: chosen[path] for path in preferred or chosen}
+    warnings = []
+    for hemisphere in sorted({keys.get("hemi", "") for keys in chosen.values()}):
+        own = {path: keys for path, keys in chosen.items() if keys.get("hemi", "") == hemisphere}
+        warnings += _check_one_each(folder, own)
+    if len({"hemi" in keys for keys in chosen.values()}) > 1:
+        _check_one_each(folder, chosen)
     subjects = {keys["sub"] for keys in found.values()}
     subjects |= {path.name[4:] for path in Path(folder).glob("sub-*") if path.is_dir()}
     absent = sorted(subjects - {keys["sub"] for keys in chosen.values()}, key=natural_order)
@@ -77,7 +87,7 @@ def _all_effect_maps(folder: str) -> _Maps:
         for name in names:
             path = os.path.join(parent, name)
             keys = entities(os.path.relpath(path, folder))
-            is_map = name.endswith((".nii", ".nii.gz")) and not name.startswith(".")
+            is_map = name.endswith((".nii", ".nii.gz", *_SURFACES)) and not name.startswith(".")
             if is_map and keys.get("stat") == "effect" and "sub" in keys:
                 found[path] = keys
     return found

@@ -2,6 +2,7 @@
 
 import os
 import re
+from copy import deepcopy
 from typing import TYPE_CHECKING
 
 import nibabel as nib
@@ -12,6 +13,7 @@ from ...domains.grid import Grid
 from ...errors import InputError
 from ..accepted import ImageSource, OneContrast
 from ..design_files import ExactDesign
+from ..surfaces.formats import is_nilearns, open_surface
 
 if TYPE_CHECKING:
     from nilearn.glm.second_level import SecondLevelModel
@@ -25,7 +27,7 @@ VARIANCE_DESCRIPTION = "effect_variance of contrast"
 
 def unpack_model(
     model: "SecondLevelModel", first_level_contrast: OneContrast | None
-) -> tuple[nib.Nifti1Image, nib.Nifti1Image, ExactDesign]:
+) -> tuple[ImageSource, ImageSource, ExactDesign]:
     """The images as the model sees them (masked, resampled, smoothed), its mask and its design.
 
     With nilearn's default ``minimize_memory`` the model keeps no residuals, but it keeps these.
@@ -36,10 +38,10 @@ def unpack_model(
         raise InputError(f"Give a nilearn SecondLevelModel, not a {type(model).__name__}.")
     if getattr(model, "second_level_input_", None) is None:
         raise InputError("The SecondLevelModel has not been fitted. Call its fit method first.")
-    if not hasattr(model.masker_.mask_img_, "affine"):
-        raise InputError("The model holds surface data, and the method needs a voxel lattice.")
     inputs = _effect_maps(model, first_level_contrast)
     mask = model.masker_.mask_img_
+    if is_nilearns(mask):
+        return _as_seen_on_surface(model, inputs), mask, ExactDesign(model.design_matrix_)
     grid = Grid(mask.shape[:3], mask.affine)
     # nilearn turns NaN into 0, which would count as data.
     inside = np.asarray(mask.dataobj).reshape(grid.shape) != 0
@@ -51,6 +53,23 @@ def unpack_model(
     return model.masker_.inverse_transform(rows), mask, ExactDesign(model.design_matrix_)
 
 
+def _as_seen_on_surface(model: "SecondLevelModel", inputs: list[ImageSource]) -> ImageSource:
+    from nilearn.surface import SurfaceImage
+
+    # nilearn turns NaN into 0, which would count as data, and does so in the image it is given.
+    copies = [SurfaceImage(vars(one)["mesh"], deepcopy(vars(one)["data"])) for one in inputs]
+    given = np.vstack([open_surface(one).read() for one in copies])
+    inside = open_surface(model.masker_.mask_img_).read()[0] != 0
+    rows = np.vstack([model.masker_.transform(one) for one in copies]).astype(float)
+    seen = model.masker_.inverse_transform(rows)
+    gaps = ~np.isfinite(given) & inside
+    start = 0
+    for _, part in sorted(seen.data.parts.items()):
+        part[gaps[:, start : start + len(part)].T] = np.nan
+        start += len(part)
+    return seen
+
+
 def _effect_maps(
     model: "SecondLevelModel", first_level_contrast: OneContrast | None
 ) -> list[ImageSource]:
@@ -59,6 +78,8 @@ def _effect_maps(
     from nilearn.image import iter_img
 
     inputs = model.second_level_input_
+    if is_nilearns(inputs):
+        return [inputs]
     if isinstance(inputs, str | os.PathLike | nib.spatialimages.SpatialImage):
         inputs = list(iter_img(inputs))
     from_table = isinstance(inputs, pd.DataFrame)
@@ -80,8 +101,9 @@ def _effect_maps(
 
 def _not_finite(source: ImageSource, grid: Grid) -> np.ndarray:
     """The voxels of the model's grid at which an input is NaN or infinite."""
-    is_path = isinstance(source, str | os.PathLike)
-    image: nib.Nifti1Image = nib.load(os.path.expanduser(source)) if is_path else source
+    if isinstance(source, str | os.PathLike):
+        source = nib.load(os.path.expanduser(source))
+    image: nib.Nifti1Image = source
     own_grid = Grid(image.shape[:3], image.affine)
     missing = ~np.isfinite(np.asarray(image.dataobj)).reshape(own_grid.shape)
     if own_grid.matches(grid):

@@ -1,0 +1,108 @@
+"""How the values of a surface map lie in its files: structure by structure, in one long row."""
+
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+from nibabel import cifti2
+
+CIFTI = ".dscalar.nii"
+CURV = ".curv"
+MGH = (".mgh", ".mgz")
+#: The name of a surface of which nothing is known.
+UNNAMED = "SURFACE"
+
+
+@dataclass(frozen=True, eq=False)
+class Structure:
+    """A hemisphere or a nucleus, named as in CIFTI: ``CORTEX_LEFT``."""
+
+    name: str
+    #: The vertex of each value or, for a structure of voxels, a row with its i, j and k.
+    places: np.ndarray
+    #: The size of its mesh; 0 for a structure of voxels.
+    n_vertices: int = 0
+    #: What a GIFTI file says of the structure, or the shape into which MGH folds it.
+    metadata: dict[str, str] = field(default_factory=dict)
+    shape: tuple[int, ...] = ()
+
+    @classmethod
+    def whole(cls, name: str, n_vertices: int) -> "Structure":
+        return cls(name, np.arange(n_vertices), n_vertices)
+
+    @property
+    def side(self) -> str | None:
+        return side_of(self.name)
+
+
+@dataclass(frozen=True, eq=False)
+class Layout:
+    """An *entry* is a position in the row of all the structures' values."""
+
+    #: The files' ending, which stands for their format.
+    suffix: str
+    structures: tuple[Structure, ...]
+    #: Of CIFTI's voxels, or as an MGH file has it.
+    affine: np.ndarray = field(default_factory=lambda: np.eye(4))
+    volume_shape: tuple[int, ...] = ()
+    #: CIFTI's description of the structures, to write back as it came.
+    brain_models: bytes = field(default=b"", repr=False)
+    from_nilearn: bool = False
+
+    @cached_property
+    def spans(self) -> list[slice]:
+        """Each structure's entries."""
+        ends = np.cumsum([0] + [len(one.places) for one in self.structures]).tolist()
+        return list(map(slice, ends[:-1], ends[1:]))
+
+    @property
+    def n_entries(self) -> int:
+        return self.spans[-1].stop
+
+    @property
+    def surfaces(self) -> list[Structure]:
+        return [one for one in self.structures if one.n_vertices]
+
+    @cached_property
+    def cifti_map(self) -> cifti2.Cifti2MatrixIndicesMap:
+        """nibabel's form of the structures. It is slow to make, so all images share it."""
+        mapping = cifti2.Cifti2MatrixIndicesMap([1], "CIFTI_INDEX_TYPE_BRAIN_MODELS")
+        if self.volume_shape:
+            in_mm = cifti2.Cifti2TransformationMatrixVoxelIndicesIJKtoXYZ(-3, self.affine)
+            mapping.volume = cifti2.Cifti2Volume(self.volume_shape, in_mm)
+        for one, span in zip(self.structures, self.spans, strict=True):
+            model = cifti2.Cifti2BrainModel(span.start, len(one.places))
+            model.brain_structure = f"CIFTI_STRUCTURE_{one.name}"
+            if one.n_vertices:
+                model.model_type = "CIFTI_MODEL_TYPE_SURFACE"
+                model.surface_number_of_vertices = one.n_vertices
+                model.vertex_indices = cifti2.Cifti2VertexIndices(one.places.tolist())
+            else:
+                model.model_type = "CIFTI_MODEL_TYPE_VOXELS"
+                model.voxel_indices_ijk = cifti2.Cifti2VoxelIndicesIJK(one.places.tolist())
+            mapping.append(model)
+        return mapping
+
+    def difference(self, other: "Layout") -> str | None:
+        """How another layout differs from this one, if it does."""
+        if self is other:
+            return None
+        if self.describe() != other.describe():
+            return f"{self.describe()} against {other.describe()}"
+        for own, theirs in zip(self.structures, other.structures, strict=True):
+            if own.n_vertices != theirs.n_vertices or not np.array_equal(own.places, theirs.places):
+                return f"{own.name} has other vertices or voxels"
+        if self.volume_shape and not np.allclose(self.affine, other.affine, atol=1e-3):
+            return "the voxels lie elsewhere"
+        return None
+
+    def describe(self) -> str:
+        parts = [f"{len(one.places):,} vertices of {one.name}" for one in self.surfaces]
+        if n_voxels := sum(len(one.places) for one in self.structures if not one.n_vertices):
+            parts.append(f"{n_voxels:,} voxels")
+        return " and ".join(parts)
+
+
+def side_of(name: str) -> str | None:
+    """``left`` or ``right``, if a structure's name says so."""
+    return next((side for side in ("left", "right") if name.endswith(side.upper())), None)

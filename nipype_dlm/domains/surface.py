@@ -1,0 +1,180 @@
+"""The vertices of meshes, and CIFTI's voxels beside them, as one domain.
+
+No site has a neighbour in another structure.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from .domain import ABSENT, Domain, Image, Intent
+from .lattice import LatticeNeighbors
+from .layout import Layout, Structure
+from .mesh import Mesh
+from .neighborhoods import connectivity_offsets
+from .surface_images import rows_of, surface_image
+
+_INDEX_COLUMNS = ["i", "j", "k"]
+
+
+@dataclass(frozen=True, eq=False)
+class NeighborTable:
+    """A row for each slot, and a column for each site."""
+
+    table: np.ndarray
+    possible: np.ndarray
+
+    @property
+    def n_slots(self) -> int:
+        return len(self.table)
+
+    @property
+    def nearest_first(self) -> np.ndarray:
+        return np.arange(self.n_slots)
+
+    def in_slot(self, slot: int, sites: np.ndarray) -> np.ndarray:
+        return self.table[slot].take(sites)
+
+    def n_possible(self, sites: np.ndarray) -> np.ndarray:
+        return self.possible[sites]
+
+
+@dataclass(frozen=True, eq=False)
+class Part:
+    """The sites of one structure, and the vertex or voxel of each."""
+
+    structure: Structure
+    sites: np.ndarray
+    places: np.ndarray
+
+    @property
+    def box(self) -> np.ndarray:
+        """For voxels: a mask whose voxels, in C order, are the sites."""
+        within = self.places - self.places.min(axis=0)
+        box = np.zeros(within.max(axis=0) + 1, bool)
+        box[tuple(within.T)] = True
+        return box
+
+
+class SurfaceDomain:
+    """``entries`` has each site's place in the layout's row; by default, there is one for each."""
+
+    def __init__(
+        self, layout: Layout, meshes: Mapping[str, Mesh], entries: np.ndarray | None = None
+    ) -> None:
+        self.layout = layout
+        #: By structure's name.
+        self.meshes = meshes
+        self.entries = _all_entries(layout) if entries is None else entries
+        self._neighbors: dict[int, NeighborTable] = {}
+
+    @property
+    def n_sites(self) -> int:
+        return len(self.entries)
+
+    @cached_property
+    def parts(self) -> list[Part]:
+        """The structures that have sites."""
+        parts = []
+        for structure, span in zip(self.layout.structures, self.layout.spans, strict=True):
+            sites = np.flatnonzero((self.entries >= span.start) & (self.entries < span.stop))
+            if len(sites):
+                places = structure.places[self.entries[sites] - span.start]
+                parts.append(Part(structure, sites, places))
+        return parts
+
+    @cached_property
+    def is_vertex(self) -> np.ndarray:
+        return np.concatenate([np.full(len(p.sites), p.places.ndim == 1) for p in self.parts])
+
+    def neighbors(self, connectivity: int) -> NeighborTable:
+        """A vertex has its ring, whatever the connectivity of the voxels."""
+        if connectivity not in self._neighbors:
+            own = [self._neighbors_within(part, connectivity) for part in self.parts]
+            table = np.full((max(one.n_slots for one in own), self.n_sites), ABSENT, np.int32)
+            for part, within in zip(self.parts, own, strict=True):
+                span = slice(part.sites[0], part.sites[-1] + 1)
+                table[: within.n_slots, span] = np.append(part.sites, ABSENT)[within.table]
+            possible = np.concatenate([within.possible for within in own]).astype(int)
+            self._neighbors[connectivity] = NeighborTable(table, possible)
+        return self._neighbors[connectivity]
+
+    def restrict(self, keep: np.ndarray) -> "SurfaceDomain":
+        return self if keep.all() else SurfaceDomain(self.layout, self.meshes, self.entries[keep])
+
+    def has_same_sites(self, other: Domain) -> bool:
+        return isinstance(other, SurfaceDomain) and np.array_equal(self.entries, other.entries)
+
+    def positions(self, sites: np.ndarray) -> np.ndarray:
+        affine = self.layout.affine
+        everywhere = [
+            self.meshes[part.structure.name].coordinates[part.places]
+            if part.structure.n_vertices
+            else part.places @ affine[:3, :3].T + affine[:3, 3]
+            for part in self.parts
+        ]
+        return np.vstack(everywhere, dtype=float)[sites]
+
+    def addresses(self, sites: np.ndarray) -> pd.DataFrame:
+        numbers = np.full((self.n_sites, 4), np.nan)
+        names = np.empty(self.n_sites, object)
+        for part in self.parts:
+            names[part.sites] = part.structure.name
+            numbers[part.sites, 3 if part.structure.n_vertices else slice(3)] = part.places
+        table = pd.DataFrame(numbers[sites], columns=[*_INDEX_COLUMNS, "vertex"])
+        return table.astype("Int64").assign(structure=names[sites])
+
+    def sites_of(self, table: pd.DataFrame) -> np.ndarray:
+        sites = np.zeros(len(table), int)
+        for part in self.parts:
+            is_here = (table["structure"] == part.structure.name).to_numpy(bool)
+            if part.structure.n_vertices:
+                known = part.places
+                wanted = table.loc[is_here, "vertex"].to_numpy(int)
+            else:
+                shape = self.layout.volume_shape
+                known = np.ravel_multi_index(tuple(part.places.T), shape)
+                voxels = table.loc[is_here, _INDEX_COLUMNS].to_numpy(int)
+                wanted = np.ravel_multi_index(tuple(voxels.T), shape)
+            sites[is_here] = part.sites[np.searchsorted(known, wanted)]
+        return sites
+
+    def spread(self, values: np.ndarray) -> np.ndarray:
+        """One or several maps as rows of entries, with 0 outside the mask."""
+        values = np.atleast_2d(values)
+        rows = np.zeros((len(values), self.layout.n_entries), np.result_type(values, np.float32))
+        rows[:, self.entries] = values
+        return rows
+
+    def to_image(self, values: np.ndarray, intent: Intent | None = None) -> Image:
+        return surface_image(self.spread(values), self.layout, self.meshes, intent)
+
+    def values_of(self, image: Image) -> np.ndarray:
+        values = rows_of(image, self.layout)[:, self.entries].astype(float)
+        return values[0] if len(values) == 1 else values
+
+    def _neighbors_within(self, part: Part, connectivity: int) -> NeighborTable:
+        """With the part's sites numbered from 0."""
+        own = np.arange(len(part.sites))
+        if not part.structure.n_vertices:
+            lattice = LatticeNeighbors.in_box(part.box, connectivity_offsets(connectivity, 3))
+            table = np.array([lattice.in_slot(slot, own) for slot in range(lattice.n_slots)])
+            return NeighborTable(table, lattice.n_possible(own))
+        mesh = self.meshes[part.structure.name]
+        # An absent neighbour is read from the end.
+        site_of_vertex = np.full(mesh.n_vertices + 1, ABSENT)
+        site_of_vertex[part.places] = own
+        rings = site_of_vertex[mesh.rings[:, part.places]]
+        return NeighborTable(rings, mesh.ring_sizes[part.places])
+
+
+def _all_entries(layout: Layout) -> np.ndarray:
+    """Structure by structure: vertices by their number, and voxels in C order."""
+    orders = [
+        span.start + np.lexsort(np.atleast_2d(one.places.T)[::-1])
+        for one, span in zip(layout.structures, layout.spans, strict=True)
+    ]
+    return np.concatenate(orders)

@@ -1,0 +1,78 @@
+"""A surface map as the object that nibabel or nilearn would give for the input's format."""
+
+import warnings
+from collections.abc import Mapping
+
+import nibabel as nib
+import numpy as np
+
+from .domain import Image, Intent
+from .layout import CIFTI, CURV, MGH, Layout, Structure
+from .mesh import Mesh
+
+
+def surface_image(
+    rows: np.ndarray, layout: Layout, meshes: Mapping[str, Mesh], intent: Intent | None
+) -> Image:
+    """From a row of entries for each map. Only nilearn has an object for two hemispheres."""
+    if layout.suffix == CIFTI:
+        return _cifti_image(rows, layout, intent)
+    if len(layout.structures) == 1 and not layout.from_nilearn:
+        return structure_image(rows, layout, layout.structures[0], intent)
+    from nilearn.surface import InMemoryMesh, SurfaceImage
+
+    parts = {}
+    data = {}
+    for one, span in zip(layout.structures, layout.spans, strict=True):
+        mesh = meshes[one.name]
+        parts[one.side] = InMemoryMesh(mesh.coordinates, mesh.triangles)
+        data[one.side] = rows[0, span] if len(rows) == 1 else rows[:, span].T
+    return SurfaceImage(parts, data)
+
+
+def structure_image(
+    rows: np.ndarray, layout: Layout, structure: Structure, intent: Intent | None
+) -> nib.MGHImage | nib.GiftiImage:
+    """One surface's values. Both formats hold 32-bit floats."""
+    rows = rows.astype(np.float32)
+    if layout.suffix in (*MGH, CURV):
+        shape = structure.shape or (structure.n_vertices, 1, 1)
+        frames = () if len(rows) == 1 else (len(rows),)
+        return nib.MGHImage(rows.T.reshape(shape + frames, order="F"), layout.affine)
+    code = intent.name if intent else "none"
+    arrays = [nib.gifti.GiftiDataArray(row, code, meta=intent_metadata(intent)) for row in rows]
+    return nib.GiftiImage(darrays=arrays, meta=nib.gifti.GiftiMetaData(structure.metadata))
+
+
+def intent_metadata(intent: Intent | None) -> dict[str, str]:
+    """The degrees of freedom, under GIFTI's names for them."""
+    parameters = intent.parameters if intent else ()
+    return {f"intent_p{number}": repr(float(value)) for number, value in enumerate(parameters, 1)}
+
+
+def scalar_axis(n_maps: int, intent: Intent | None) -> nib.cifti2.ScalarAxis:
+    """CIFTI has no intent of its own, so a map's name says which statistic it is."""
+    names = [intent.name if intent else f"map {number + 1}" for number in range(n_maps)]
+    return nib.cifti2.ScalarAxis(names, [intent_metadata(intent)] * n_maps)
+
+
+def rows_of(image: Image, layout: Layout) -> np.ndarray:
+    """Undo :func:`surface_image`."""
+    if isinstance(image, nib.Cifti2Image):
+        return np.asarray(image.dataobj)
+    if isinstance(image, nib.GiftiImage):
+        return np.array([array.data for array in image.darrays])
+    if isinstance(image, nib.MGHImage):
+        return np.asarray(image.dataobj).reshape(layout.n_entries, -1, order="F").T
+    parts = image.data.parts
+    return np.hstack([np.atleast_2d(parts[one.side].T) for one in layout.structures])
+
+
+def _cifti_image(rows: np.ndarray, layout: Layout, intent: Intent | None) -> nib.Cifti2Image:
+    header = nib.Cifti2Header.from_axes([scalar_axis(len(rows), intent)])
+    # The image copies its header, which is slow, so the structures are added afterwards.
+    with warnings.catch_warnings(action="ignore"):
+        image = nib.Cifti2Image(rows.astype(np.float32), header)
+    image.header.matrix.append(layout.cifti_map)
+    image.nifti_header.set_intent("ConnDenseScalar")
+    return image

@@ -1,0 +1,1 @@
+"""Maps on surfaces: GIFTI, FreeSurfer, CIFTI and nilearn's objects."""

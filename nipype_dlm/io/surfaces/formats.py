@@ -1,0 +1,202 @@
+"""Telling a surface file from a volume, and opening it whatever its format."""
+
+import math
+import os
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import replace
+from functools import lru_cache, partial
+
+import nibabel as nib
+import numpy as np
+from nibabel import freesurfer
+
+from ...design.image_names import split_frame
+from ...domains.layout import CURV, MGH, Layout, Structure
+from ...domains.mesh import Mesh
+from ...errors import InputError
+from .cifti import from_cifti_image, is_cifti, open_cifti
+from .contents import SurfaceFile, check_size, decoding, parameters_in
+from .naming import STRUCTURE_KEY, gifti_name, structure_name
+
+GIFTI = (".gii", ".gii.gz")
+_CIFTI = (".dscalar.nii", ".dtseries.nii", ".dlabel.nii")
+_ENDINGS = (*GIFTI, *_CIFTI, ".annot", ".label")
+_CURV_START = b"\xff\xff\xff"
+_MESH_START = b"\xff\xff\xfe"
+_TIME_SERIES = 2001
+_POINTS = 1008
+
+
+def is_surface(source: object) -> bool:
+    """Whether a path or an object is one for :func:`open_surface`."""
+    if isinstance(source, nib.MGHImage):
+        # FreeSurfer stores vertices along one axis, folded if they are very many.
+        sizes = sorted(source.shape[:3])
+        return bool(sizes[1] == 1 or sizes[2] > 10_000)
+    if not isinstance(source, str | os.PathLike):
+        return isinstance(source, nib.GiftiImage | nib.Cifti2Image) or is_nilearns(source)
+    path = split_frame(os.path.expanduser(source))[0]
+    if path.lower().endswith(_ENDINGS):
+        return True
+    with suppress(InputError), decoding(path):  # The reader of volumes will say what is wrong.
+        if path.lower().endswith(MGH):
+            return is_surface(nib.load(path))
+        if path.lower().endswith(".nii"):
+            return is_cifti(path)
+        return os.path.isfile(path) and _start(path) in (_CURV_START, _MESH_START)
+    return False
+
+
+def is_nilearns(source: object) -> bool:
+    """Whether it is a SurfaceImage, which is known without importing nilearn."""
+    return hasattr(source, "mesh") and hasattr(getattr(source, "data", None), "parts")
+
+
+def open_surface(source: object, fallback_name: str = "the image") -> SurfaceFile:
+    if isinstance(source, str | os.PathLike):
+        path = os.path.abspath(os.path.expanduser(source))
+        if not os.path.isfile(path):
+            raise InputError(f"{path} does not exist or is not a file. Check the path.")
+        status = os.stat(path)
+        return _open_path(path, (status.st_size, status.st_mtime_ns, status.st_ctime_ns))
+    if is_nilearns(source):
+        return _from_nilearn(source, fallback_name)
+    filename = getattr(source, "get_filename", str)()
+    path = os.path.abspath(filename) if filename else ""
+    name = path or fallback_name
+    with decoding(name):
+        if isinstance(source, nib.Cifti2Image):
+            return from_cifti_image(source, name, path)
+        if isinstance(source, nib.GiftiImage):
+            return _from_gifti(source, name, path, partial(_gifti_rows, source))
+        return _from_mgh(source, name, path)
+
+
+@lru_cache(maxsize=4096)
+def _open_path(path: str, state: tuple[int, ...]) -> SurfaceFile:
+    """The description alone is kept, because several steps ask for it and GIFTI is slow to read."""
+    with decoding(path):
+        name = path.lower()
+        if name.endswith(".nii"):
+            return open_cifti(path)
+        if name.endswith(GIFTI):
+            return _from_gifti(nib.load(path), path, path, lambda: _gifti_rows(nib.load(path)))
+        if name.endswith(MGH):
+            return _from_mgh(nib.load(path), path, path)
+        if name.endswith(".annot"):
+            return _from_annot(path)
+        if name.endswith(".label"):
+            return _from_label(path)
+        if _start(path) == _MESH_START:
+            raise _is_a_mesh(path)
+        return _from_curv(path)
+
+
+def _start(path: str) -> bytes:
+    with open(path, "rb") as file:
+        return file.read(3)
+
+
+def _is_a_mesh(name: str) -> InputError:
+    return InputError(f"{name} is a mesh, not a map of values. Give it as --mesh.")
+
+
+@lru_cache(maxsize=16)
+def _whole(name: str, n_vertices: int) -> Structure:
+    """Shared by all the subjects' files."""
+    return replace(Structure.whole(name, n_vertices), metadata=gifti_name(name))
+
+
+def _gifti_rows(image: nib.GiftiImage) -> np.ndarray:
+    """A map is an array, or a column of one."""
+    return np.vstack([np.atleast_2d(np.squeeze(array.data).T) for array in image.darrays])
+
+
+def _from_gifti(
+    image: nib.GiftiImage, name: str, path: str, load: Callable[[], np.ndarray]
+) -> SurfaceFile:
+    if any(array.intent == _POINTS for array in image.darrays):
+        raise _is_a_mesh(name)
+    first = image.darrays[0]
+    metadata = {**first.meta, **image.meta}
+    n_maps, n_vertices = _gifti_rows(image).shape
+    structure = _whole(structure_name(path, metadata), n_vertices)
+    anatomy = {key: text for key, text in metadata.items() if key.startswith("Anatomical")}
+    if anatomy.get(STRUCTURE_KEY):
+        structure = replace(structure, metadata=anatomy)
+    names = [array.meta.get("Name", "") for array in image.darrays]
+    return SurfaceFile(
+        name=name,
+        path=path,
+        layout=Layout(".shape.gii" if ".shape.gii" in path else ".func.gii", (structure,)),
+        map_names=names if len(names) == n_maps else [""] * n_maps,
+        load=load,
+        intent_code=first.intent if first.intent < _POINTS else 0,
+        intent_parameters=parameters_in(first.meta),
+        is_time_series=first.intent == _TIME_SERIES or "_bold." in os.path.basename(path),
+        labels={one.key: getattr(one, "label", "") for one in image.labeltable.labels},
+    )
+
+
+def _from_mgh(image: nib.MGHImage, name: str, path: str) -> SurfaceFile:
+    shape = tuple(map(int, image.shape))
+    check_size(name, math.prod(shape))
+    n_vertices = math.prod(shape[:3])
+    structure = replace(_whole(structure_name(path, {}), n_vertices), shape=shape[:3])
+    layout = Layout(".mgz" if path.endswith(".mgz") else ".mgh", (structure,), image.affine)
+
+    def load() -> np.ndarray:
+        return np.array(image.dataobj).reshape(n_vertices, -1, order="F").T
+
+    return SurfaceFile(name, path, layout, [""] * math.prod(shape[3:]), load)
+
+
+def _one_map(path: str, n_vertices: int, load: Callable[[], np.ndarray]) -> SurfaceFile:
+    layout = Layout(CURV, (_whole(structure_name(path, {}), n_vertices),))
+    return SurfaceFile(path, path, layout, [""], lambda: load()[None])
+
+
+def _from_curv(path: str) -> SurfaceFile:
+    n_vertices = int(np.fromfile(path, ">i4", 1, offset=len(_CURV_START))[0])
+    check_size(path, n_vertices)
+    if os.path.getsize(path) < 15 + 4 * n_vertices:
+        raise EOFError("it ends before its data do")
+    return _one_map(path, n_vertices, partial(freesurfer.read_morph_data, path))
+
+
+def _from_annot(path: str) -> SurfaceFile:
+    numbers, _, names = freesurfer.read_annot(path)
+    labels = {number: name.decode(errors="replace") for number, name in enumerate(names, 1)}
+    # A vertex without a label has -1.
+    return replace(_one_map(path, len(numbers), lambda: numbers + 1), labels=labels)
+
+
+def _from_label(path: str) -> SurfaceFile:
+    """A list of vertices, which does not say how large its mesh is."""
+    vertices = np.unique(freesurfer.read_label(path))
+    structure = Structure(structure_name(path, {}), vertices, int(vertices.max()) + 1)
+    region = os.path.basename(path).removesuffix(".label")
+    load = partial(np.ones, (1, len(vertices)))
+    return SurfaceFile(path, path, Layout(".label", (structure,)), [""], load, labels={1: region})
+
+
+def _from_nilearn(image: object, name: str) -> SurfaceFile:
+    parts = dict(sorted(vars(image)["data"].parts.items()))
+    structures = tuple(_whole(f"CORTEX_{side.upper()}", len(own)) for side, own in parts.items())
+    rows = np.hstack([np.atleast_2d(own.T) for own in parts.values()])
+    layout = Layout(".func.gii", structures, from_nilearn=True)
+    meshes = _LazyMeshes(vars(image)["mesh"], name)
+    return SurfaceFile(name, "", layout, [""] * len(rows), lambda: rows, meshes=meshes)
+
+
+class _LazyMeshes(dict[str, Mesh]):
+    """Every subject's image has the mesh, but only one's rings are needed."""
+
+    def __init__(self, mesh: object, name: str) -> None:
+        self._parts = vars(mesh)["parts"]
+        self._name = name
+
+    def __missing__(self, structure: str) -> Mesh:
+        part = self._parts[structure.removeprefix("CORTEX_").lower()]
+        return Mesh.of(part.coordinates, part.faces, f"The mesh of {self._name}")

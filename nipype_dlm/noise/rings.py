@@ -1,0 +1,107 @@
+"""The correlations of a vertex and its ring of neighbours, which need no geometry.
+
+They are averaged over the ring's rotations and reflections. That leaves one for each *lag*: lag 0
+is that of the centre with the ring, and lag d that of two neighbours d places apart.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..domains.domain import ABSENT
+from ..domains.stack import Stack
+from ..domains.surface import NeighborTable
+from .lags import unbias
+from .matrices import nearest_valid
+from .vicinity import Vicinity
+
+_MOST_CLASSES = 5
+_LEAST_VERTICES = 150
+# A vertex's own roughness is noisy, so it is averaged with its neighbours' this many times.
+_AVERAGINGS = 1
+
+
+@dataclass(frozen=True, eq=False)
+class RingSums:
+    """For the vertices of one size of ring, by lag: the sum of 1 - correlation, and its terms."""
+
+    size: int
+    sites: np.ndarray
+    drops: np.ndarray
+    pairs: np.ndarray
+
+    def classes(self, roughness: np.ndarray) -> list[np.ndarray]:
+        """Positions among these vertices, in classes of equal size, the smoothest first."""
+        n_classes = int(np.clip(len(self.sites) // _LEAST_VERTICES, 1, _MOST_CLASSES))
+        return np.array_split(np.argsort(roughness[self.sites], kind="stable"), n_classes)
+
+    def matrix(self, members: np.ndarray, df: float) -> np.ndarray:
+        """The correlation matrix of some of these vertices, with the centre in the middle."""
+        pairs = self.pairs[:, members].sum(axis=1)
+        by_lag = unbias(1 - self.drops[:, members].sum(axis=1) / np.maximum(pairs, 1), df)
+        # No vertex here has both ends of a lag without pairs: any consistent value serves.
+        rho = by_lag[0] if pairs[0] else 0.0
+        chords = 2 * np.sin(np.pi * np.arange(len(by_lag)) / self.size)
+        by_lag = np.where(pairs > 0, by_lag, max(rho, 0) ** chords**2)
+        apart = np.abs(np.subtract.outer(range(self.size), range(self.size)))
+        ring = by_lag[np.minimum(apart, self.size - apart)]
+        centre = (self.size + 1) // 2
+        matrix = np.insert(np.insert(ring, centre, rho, axis=0), centre, rho, axis=1)
+        np.fill_diagonal(matrix, 1)
+        return nearest_valid(matrix)
+
+
+def ring_sums(residuals: Stack, neighbors: NeighborTable, vertices: np.ndarray) -> list[RingSums]:
+    """One pass over the residuals, for the sites that are ``vertices``."""
+    sizes = np.unique(neighbors.possible[vertices]).tolist()
+    groups = [vertices[neighbors.possible[vertices] == size] for size in sizes]
+    rings = [neighbors.table[:size, sites] for size, sites in zip(sizes, groups, strict=True)]
+    squares = [np.zeros((len(ring) // 2 + 1, *ring.shape), np.float32) for ring in rings]
+    for row in residuals:
+        unit = (row / residuals.lengths).astype(np.float32)
+        for sites, ring, totals in zip(groups, rings, squares, strict=True):
+            around = unit.take(ring)
+            for lag, total in enumerate(totals):
+                difference = around - (np.roll(around, lag, axis=0) if lag else unit[sites])
+                total += np.square(difference, out=difference)
+    found = []
+    for sites, ring, totals in zip(groups, rings, squares, strict=True):
+        has = ring != ABSENT
+        is_pair = np.array([has & np.roll(has, lag, axis=0) for lag in range(len(totals))])
+        # Between unit-length residuals, the squared distance is 2 (1 - correlation).
+        drops = totals.sum(axis=1, where=is_pair, dtype=float) / 2
+        found.append(RingSums(len(ring), sites, drops, is_pair.sum(axis=1)))
+    return found
+
+
+def ring_roughness(sums: list[RingSums], neighbors: NeighborTable) -> np.ndarray:
+    """For each site, the nearby mean of 1 - correlation with the ring; 0 for a voxel."""
+    # An absent neighbour is read from the end.
+    totals = np.zeros((2, len(neighbors.possible) + 1))
+    for own in sums:
+        totals[:, own.sites] = own.drops[0], own.pairs[0]
+    slots = neighbors.table[: max((own.size for own in sums), default=0)]
+    for _ in range(_AVERAGINGS):
+        totals[:, :-1] += totals[:, slots].sum(axis=1)
+    return totals[0, :-1] / np.maximum(totals[1, :-1], 1)
+
+
+def ring_vicinity(matrix: np.ndarray) -> Vicinity:
+    """The neighbours are laid on a circle, which only guides the sampler."""
+    size = len(matrix) - 1
+    centre = len(matrix) // 2
+    neighbors = np.delete(np.arange(size + 1), centre)
+    angles = 2 * np.pi * np.arange(size) / size
+    directions = np.array([np.cos(angles), np.sin(angles)])
+    exit_angles = np.pi * np.arange(4) / 4
+    return Vicinity(
+        matrix=matrix,
+        centre=centre,
+        neighbors=neighbors,
+        slopes=np.insert(directions * 2 / size, centre, 0, axis=1),
+        drop=np.full(2, 1 - matrix[centre, 0]),
+        exits=np.column_stack([np.cos(exit_angles), np.sin(exit_angles)]),
+        exit_weights=np.ones(len(exit_angles)),
+        flanks=2**size - 1,
+        n_flanks=size,
+    )

@@ -1,0 +1,172 @@
+"""The noise on meshes, and in CIFTI's voxels beside them."""
+
+import json
+import zlib
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import cast
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..domains.domain import ABSENT
+from ..domains.stack import Stack
+from ..domains.surface import Part, SurfaceDomain
+from ..errors import InputError, listing
+from ..files import PathLike, check_format_version, read_json, replace_text
+from ..summary import CovarianceInfo, CovarianceRecord, Summary
+from .covariance import FORMAT_VERSION, NeighborhoodCovariance, estimate, pack_labels, unpack_labels
+from .lags import LagSums, lag_sums
+from .rings import RingSums, ring_roughness, ring_sums
+
+#: The label of the sites that are voxels.
+VOXELS = 0
+# Neighbours should be at least this much more alike than vertices picked at random.
+_LEAST_LIKENESS = 0.1
+_FEW_PAIRS_PER_DF = 2000
+_RANDOM_PAIRS = 2000
+
+
+@dataclass(frozen=True, eq=False)
+class SurfaceCovariance:
+    """The correlations of a vertex and its ring, for each class of vertices.
+
+    Attributes
+    ----------
+    rings
+        A matrix for each class, with the centre in the middle and the ring in cyclic order.
+    labels
+        Each site's class, from 1, or 0 for a voxel.
+    voxels
+        The covariance within CIFTI's structures of voxels, if there are any.
+    """
+
+    rings: tuple[np.ndarray, ...] = field(repr=False)
+    labels: np.ndarray = field(repr=False)
+    voxels: NeighborhoodCovariance | None
+    info: CovarianceInfo
+
+    @property
+    def rho(self) -> NDArray[np.float64]:
+        """The mean correlation of adjacent vertices, as an array of one."""
+        voxel_rho = self.voxels.rho.mean() if self.voxels else np.nan
+        by_label = np.array([voxel_rho, *(ring[len(ring) // 2, 0] for ring in self.rings)])
+        labels = self.labels[self.labels != VOXELS] if self.rings else self.labels
+        return by_label[labels].mean(keepdims=True)
+
+    def to_dict(self) -> CovarianceRecord:
+        """The content of the JSON file."""
+        content: CovarianceRecord = {
+            "format_version": FORMAT_VERSION,
+            "rho": self.rho.tolist(),
+            "info": self.info.copy(),
+            "rings": [ring.tolist() for ring in self.rings],
+            "labels": pack_labels(self.labels),
+        }
+        if self.voxels:
+            content["voxels"] = self.voxels.to_dict()
+        return content
+
+    def save(self, path: PathLike) -> Path:
+        """Write it as JSON, and return the file's path."""
+        return replace_text(path, json.dumps(self.to_dict(), indent=1) + "\n")
+
+
+def load_covariance(path: PathLike) -> NeighborhoodCovariance | SurfaceCovariance:
+    """A saved covariance of either kind, or that in a run's summary."""
+    whole_file = read_json(path)
+    content = whole_file.get("covariance", whole_file)
+    if not isinstance(content, dict) or "rings" not in content:
+        return NeighborhoodCovariance.load(path)
+    check_format_version(content, FORMAT_VERSION, path)
+    record = cast(CovarianceRecord, content)
+    try:
+        rings = tuple(np.array(ring, float) for ring in record["rings"])
+        voxels = NeighborhoodCovariance.from_dict(record["voxels"]) if "voxels" in record else None
+        return SurfaceCovariance(rings, unpack_labels(record["labels"]), voxels, record["info"])
+    except (ValueError, KeyError, TypeError, zlib.error) as error:
+        raise InputError(f"{path} is damaged ({error}). Restore or remake it.") from None
+
+
+def estimate_on_surface(
+    residuals: Stack, domain: SurfaceDomain, df: float
+) -> tuple[SurfaceCovariance, Summary]:
+    """Vertices are classed by the size of their ring and by their roughness."""
+    if not df >= 2:
+        raise InputError(
+            f"The covariance cannot be estimated with {df:g} degrees of freedom. Add subjects."
+        )
+    sums = _ring_sums(residuals, domain)
+    roughness = ring_roughness(sums, domain.neighbors(26))
+    labels = np.full(domain.n_sites, VOXELS, np.uint8)
+    rings = []
+    for own in sums:
+        for members in own.classes(roughness):
+            rings.append(own.matrix(members, df))
+            labels[own.sites[members]] = len(rings)
+    n_pairs = sum(int(own.pairs[0].sum()) for own in sums) // 2
+    info: CovarianceInfo = {"source": "residuals", "df": float(df), "n_pairs": n_pairs}
+    warnings = _order_warnings(residuals, domain)
+    if rings and n_pairs * df < _FEW_PAIRS_PER_DF:
+        warnings.append(
+            f"The noise covariance rests on only {n_pairs} pairs of vertices. Use a larger mask, "
+            "or --method flips."
+        )
+    voxels = _voxel_covariance(residuals, domain, df)
+    return SurfaceCovariance(tuple(rings), labels, voxels, info), {"warnings": warnings}
+
+
+def surface_roughness(residuals: Stack, domain: SurfaceDomain) -> np.ndarray:
+    """Relative to the mean over the vertices. Voxels count as average."""
+    roughness = ring_roughness(_ring_sums(residuals, domain), domain.neighbors(26))
+    relative = np.ones(domain.n_sites)
+    if domain.is_vertex.any():
+        relative[domain.is_vertex] = (
+            roughness[domain.is_vertex] / roughness[domain.is_vertex].mean()
+        )
+    return relative
+
+
+def _ring_sums(residuals: Stack, domain: SurfaceDomain) -> list[RingSums]:
+    return ring_sums(residuals, domain.neighbors(26), np.flatnonzero(domain.is_vertex))
+
+
+def _voxel_covariance(
+    residuals: Stack, domain: SurfaceDomain, df: float
+) -> NeighborhoodCovariance | None:
+    """One for all the structures, from the pairs of voxels that lie in the same one."""
+    totals = []
+    for part in domain.parts:
+        if not part.structure.n_vertices:
+            own = residuals.select(np.isin(np.arange(domain.n_sites), part.sites))
+            totals.append(lag_sums(own, part.box, n_threads=1))
+    if not totals:
+        return None
+    sums = np.sum([own.sums for own in totals], axis=0)
+    return estimate(LagSums(sums, np.sum([own.pairs for own in totals], axis=0)), df)
+
+
+def _order_warnings(residuals: Stack, domain: SurfaceDomain) -> list[str]:
+    """A mesh of the right size but in another order of vertices makes strangers neighbours."""
+    surfaces = [part for part in domain.parts if part.structure.n_vertices]
+    unlike = [part.structure.name for part in surfaces if not _is_coherent(residuals, domain, part)]
+    if not unlike:
+        return []
+    return [
+        f"In {listing(unlike)}, the residuals of neighbouring vertices are hardly more alike than "
+        "those of distant ones. The mesh may have its vertices in another order than the data, "
+        "and the peaks would then mean nothing. Give the mesh that the data were sampled on."
+    ]
+
+
+def _is_coherent(residuals: Stack, domain: SurfaceDomain, part: Part) -> bool:
+    rng = np.random.default_rng(0)
+    sites, distant = rng.choice(part.sites, (2, _RANDOM_PAIRS))
+    neighbors = domain.neighbors(26)
+    near = neighbors.table[rng.integers(neighbors.possible[sites]), sites]
+    picked = np.array([sites, near, distant])[:, near != ABSENT]
+    squares = np.zeros(2)
+    for row in residuals:
+        unit = row[picked] / residuals.lengths[picked]
+        squares += np.square(unit[1:] - unit[0]).sum(axis=1)
+    return bool(squares[0] <= (1 - _LEAST_LIKENESS) * squares[1])

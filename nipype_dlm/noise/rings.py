@@ -18,7 +18,7 @@ from .vicinity import Vicinity
 _MOST_CLASSES = 5
 _LEAST_VERTICES = 150
 # A vertex's own roughness is noisy, so it is averaged with its neighbours' this many times.
-_AVERAGINGS = 1
+_AVERAGINGS = 3
 
 
 @dataclass(frozen=True, eq=False)

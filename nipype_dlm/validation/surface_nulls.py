@@ -1,0 +1,104 @@
+"""The p-values on a mesh, in Gaussian null studies that have a real cohort's covariance.
+
+Run it as ``python -m nipype_dlm.validation.surface_nulls MAP... --mesh FILE``.
+"""
+
+from argparse import ArgumentParser
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+
+from .. import pipeline
+from ..domains.stack import Stack
+from ..domains.surface import SurfaceDomain
+from ..inference.calibration import pooled_share
+from ..inference.peak_table import heights_of, tabulate_peaks
+from ..inference.theory import TheoryNull
+from ..io.requests import GroupRequest
+from ..model.stat_map import StatMap
+from ..model.statistic import Statistic
+from ..model.study import MaskedImages
+from ..noise.site_classes import NoiseModel
+from ..noise.surface_noise import estimate_on_surface, surface_roughness
+from ..options import Options
+from ..steps import Products
+from ..threads import serial_blas
+
+ALPHA = 0.05
+#: Studies that share their residuals, and so the costly laws, and differ in their mean.
+STUDIES_PER_ESTIMATE = 12
+_RTOL = 0.03
+
+
+@dataclass(frozen=True, eq=False)
+class SurfaceCalibration:
+    """Shares of peaks below 0.05, over 0.05: of all, then by thirds from smooth to rough."""
+
+    ratios: np.ndarray
+    errors: np.ndarray
+    #: The share of the tests, one in each direction for each study, that found anything.
+    family_wise: float
+
+
+def calibrate(
+    cohort: MaskedImages, n_subjects: int, n_estimates: int, seed: int
+) -> SurfaceCalibration:
+    """Random mixtures of the centred subjects are Gaussian, with the cohort's own covariance."""
+    domain = cohort.domain
+    assert isinstance(domain, SurfaceDomain)
+    values = np.array(list(cohort.stack), float)
+    values -= values.mean(axis=0)
+    roughness = surface_roughness(Stack(values), domain)
+    third_of_site = np.digitize(roughness, np.quantile(roughness, [1 / 3, 2 / 3]))
+    rng = np.random.default_rng([seed, n_subjects])
+    statistic = Statistic.from_df(n_subjects - 1)
+    below = np.zeros((n_estimates, 4))
+    totals = np.zeros((n_estimates, 4))
+    family_wise = []
+    for row in range(n_estimates):
+        residuals = rng.standard_normal((n_subjects, len(values))) @ values
+        residuals -= residuals.mean(axis=0)
+        covariance, _ = estimate_on_surface(Stack(residuals), domain, n_subjects - 1)
+        # A Gaussian sample's mean is independent of its residuals.
+        means = rng.standard_normal((STUDIES_PER_ESTIMATE, len(values))) @ values
+        maps = [StatMap(t, statistic, domain) for t in means / residuals.std(axis=0, ddof=1)]
+        options = Options(two_sided=True, seed=row, rtol=_RTOL)
+        peaks = pd.concat([tabulate_peaks(one, options)[0] for one in maps])
+        null = TheoryNull(
+            maps[0], NoiseModel(covariance, domain), replace(options, two_sided=False)
+        )
+        # A peak's p-value is never below a vertex's, so low peaks need none.
+        is_below = heights_of(peaks) > statistic.isf(ALPHA)
+        is_below[is_below] = null.p_peak(peaks[is_below]).p <= ALPHA
+        thirds = third_of_site[domain.sites_of(peaks)]
+        below[row] = [is_below.sum(), *np.bincount(thirds, is_below, 3)]
+        totals[row] = [len(peaks), *np.bincount(thirds, minlength=3)]
+        height = null.p_fwe(peaks[:0]).height
+        family_wise += [(sign * one.values).max() >= height for one in maps for sign in (1, -1)]
+    shares = np.hstack([pooled_share(below[:, [part]], totals[:, part]) for part in range(4)])
+    return SurfaceCalibration(shares[0] / ALPHA, shares[1] / ALPHA, float(np.mean(family_wise)))
+
+
+def main() -> None:
+    parser = ArgumentParser(description=__doc__)
+    parser.add_argument("maps", nargs="+", help="the real subjects' surface maps")
+    parser.add_argument("--mesh", action="append", required=True)
+    parser.add_argument("--subjects", type=int, nargs="+", default=[12, 30])
+    parser.add_argument("--estimates", type=int, default=200)
+    parser.add_argument("--seed", type=int, default=0)
+    arguments = parser.parse_args()
+    start = Products(group=GroupRequest(arguments.maps, has_mesh=True))
+    cohort = pipeline.mask.run([start], Options(mesh=arguments.mesh))[0].data
+    assert cohort is not None
+    print("| subjects | all peaks | smoothest third | middle | roughest | family-wise error |")
+    print("| --- " * 6 + "|")
+    for n_subjects in arguments.subjects:
+        with serial_blas():
+            found = calibrate(cohort, n_subjects, arguments.estimates, arguments.seed)
+        cells = [f"{r:.2f} ± {e:.2f}" for r, e in zip(found.ratios, found.errors, strict=True)]
+        print(f"| {n_subjects} | {' | '.join(cells)} | {found.family_wise:.3f} |", flush=True)
+
+
+if __name__ == "__main__":
+    main()

@@ -7,6 +7,7 @@ from typing import Unpack, overload
 
 from .design.contrasts import names_several
 from .errors import AnalysisWarning, InputError
+from .files import PathLike
 from .io.accepted import (
     AtlasLabels,
     ContrastSource,
@@ -19,10 +20,9 @@ from .io.accepted import (
     SeveralContrasts,
     Widths,
 )
-from .io.design_files import method_for
 from .io.packages.bids import selection
 from .io.packages.nilearn import smoothing_of, unpack_model
-from .io.requests import GroupRequest, MapRequest
+from .io.requests import GroupRequest, MapRequest, method_for
 from .keywords import GroupKeywords, OptionKeywords, takes_options
 from .options import DEFAULT_METHOD, Boundary, CalibrationNull, Connectivity, Method, Options
 from .pipeline import GROUP_STEPS, MAP_STEPS, check_early, run_steps
@@ -70,6 +70,7 @@ def peak_inference(
     space: str | None = None,
     input_contrast: str | None = None,
     select: Mapping[str, str] | None = None,
+    data_root: PathLike | None = None,
     method: Method = DEFAULT_METHOD,
     flips: int = 5000,
     flip_jobs: int = 1,
@@ -105,6 +106,7 @@ def peak_inference(
     images
         Paths or nibabel images, a 4D stack, a glob, a text file of paths, or a BIDS derivatives
         folder. Surface maps (GIFTI, FreeSurfer, CIFTI) need a ``mesh``; nilearn's bring their own.
+        Or a finished analysis, SPM.mat or a .gfeat, whose design, mask and contrasts are used.
     mask
         A path or an image, ``"gm"``, ``"brain"``, or ``"auto"`` (the default). On surfaces, a
         list gives one for each hemisphere.
@@ -113,6 +115,7 @@ def peak_inference(
         one-sample test.
     contrast
         A name, an expression, weights, or a design.con; a list or dict of them for several.
+        Of a finished analysis, also a contrast's name or number; by default, all of them.
     formula
         Which of the table's columns to model, and how, such as ``"age + group"``.
     allow_extra_rows
@@ -120,7 +123,10 @@ def peak_inference(
     drop_incomplete
         Leave out, by name, subjects who lack a value in a modelled column.
     task, space, input_contrast, select
-        Which maps to take from a BIDS folder; ``select`` holds any other entities.
+        Which maps to take from a BIDS folder; ``select`` holds any other entities. For FEAT
+        folders, ``input_contrast`` is the cope's number.
+    data_root
+        Where to look for the images of an SPM.mat, if they are no longer near it.
     {options}
 
     Returns
@@ -139,7 +145,7 @@ def peak_inference(
     >>> result.peaks.query("significant")[["x_mm", "y_mm", "z_mm"]].to_numpy().tolist()
     [[-9.0, -6.0, 3.0]]
     """
-    method = method_for(design, method)
+    method = method_for(images, design, method)
     options = Options.among(locals())
     request = GroupRequest(
         images=images,
@@ -152,9 +158,11 @@ def peak_inference(
         select=selection(task, space, input_contrast, select),
         resample=options.resample,
         has_mesh=mesh is not None,
+        data_root=data_root,
     )
     start = Products(
-        group=request, spellings=spellings_of(images, mask, design, atlas, covariance, mesh)
+        group=request,
+        spellings=spellings_of(images, data_root, mask, design, atlas, covariance, mesh),
     )
     return _one_or_several(_analyse(GROUP_STEPS, start, options), contrast)
 

@@ -8,6 +8,7 @@ from functools import wraps
 from typing import ParamSpec, TypedDict, TypeVar
 
 from .errors import InputError
+from .files import PathLike
 from .io.accepted import AtlasLabels, CovarianceSource, ImagesSource, MeshSource
 from .options import (
     DEFAULTS,
@@ -65,6 +66,7 @@ class GroupKeywords(OptionKeywords, total=False):
     space: str | None
     input_contrast: str | None
     select: Mapping[str, str] | None
+    data_root: PathLike | None
 
 
 def takes_options(function: Callable[Arguments, Returned]) -> Callable[Arguments, Returned]:

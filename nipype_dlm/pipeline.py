@@ -29,6 +29,8 @@ from .io.design_files import load_design
 from .io.fitted_maps import read_map
 from .io.masks import load_mask
 from .io.outcome import Outcome, complete_summary
+from .io.packages.finished import compare_with_own_map
+from .io.refitting import design_from, mask_of
 from .io.requests import GroupRequest, MapRequest
 from .io.subjects import read_subjects
 from .io.surfaces.cohort import read_surface_subjects, refuse_lattice_options
@@ -49,6 +51,10 @@ from .summary import Summary, merge
 
 @step(Scope.STUDY, gives=["design"])
 def design(group: GroupRequest, options: Options) -> Products:
+    uses_flips = options.method == "flips"
+    if group.finished:
+        names = group.opened.names
+        return Products(design=design_from(group.finished, names, group.contrast, uses_flips))
     checked = load_design(
         group.opened.names,
         group.design,
@@ -56,7 +62,7 @@ def design(group: GroupRequest, options: Options) -> Products:
         group.contrast,
         group.allow_extra_rows,
         group.drop_incomplete,
-        uses_flips=options.method == "flips",
+        uses_flips,
     )
     return Products(design=checked)
 
@@ -67,15 +73,29 @@ def mask(group: GroupRequest, design: Design | None, options: Options) -> Produc
     if isinstance(images, SurfaceSet):
         data, facts = read_surface_subjects(images, group.mask, options)
     else:
-        requested = load_mask(group.mask, images.grid)
+        if group.finished:
+            requested = mask_of(group.finished, group.mask, images.grid)
+        else:
+            requested = load_mask(group.mask, images.grid)
         data, facts = read_subjects(images, requested, options.smooth, options.n_procs)
     return Products(data=data, domain=data.domain, summary=facts)
 
 
 @step(Scope.STUDY, gives=["stat_map", "effect", "residuals", "tested", "domain"])
-def fit(data: MaskedImages, design: Design | None, options: Options) -> list[Products]:
+def fit(
+    data: MaskedImages, design: Design | None, summary: Summary, options: Options
+) -> list[Products]:
     study = Study(data, design or load_design(data.names))
     fits = fit_glm(study, options.null_value, options.n_procs)
+    is_altered = options.null_value or summary.get("options", {}).get("smooth")
+
+    def agreement(stat_map: StatMap, facts: Summary) -> Summary:
+        own_map = facts.get("inputs", {}).get("own_map")
+        # A test on one value for each participant is meant to differ.
+        if not own_map or is_altered or "participants" in facts["model"]:
+            return {}
+        return compare_with_own_map(stat_map, own_map)
+
     return [
         Products(
             stat_map=one.stat_map,
@@ -83,7 +103,7 @@ def fit(data: MaskedImages, design: Design | None, options: Options) -> list[Pro
             residuals=one.residuals,
             tested=one.tested,
             domain=one.stat_map.domain,
-            summary=merge(design_facts, one.facts),
+            summary=merge(design_facts, one.facts, agreement(one.stat_map, design_facts)),
         )
         for one, design_facts in zip(fits, study.design.facts, strict=True)
     ]
@@ -201,6 +221,9 @@ def assumptions(
 ) -> Products:
     if tested.is_plain_mean:
         return Products()
+    if tested.no_flips:
+        note = f"The check of the assumptions was skipped. {tested.no_flips}"
+        return Products(summary={"notes": [note]})
     model = FlippedModel(tested, effect, residuals, stat_map.statistic, cautious=False)
     theory = TheoryNull(stat_map, noise, options)
     return Products(summary=check_assumptions(model, tested, theory, summary))
@@ -241,7 +264,7 @@ def calibration(
     options: Options,
 ) -> Products:
     model = None
-    if tested is not None and effect is not None and residuals is not None:
+    if tested and not tested.no_flips and effect is not None and residuals is not None:
         # Null maps that err on the high side would make right p-values look too small.
         model = FlippedModel(tested, effect, residuals, stat_map.statistic, cautious=False)
     facts = check_calibration(stat_map, residuals, noise, model, options)

@@ -18,6 +18,8 @@ class ContrastRecord(TypedDict, total=False):
     description: str
     weights: list[list[float]]
     number: int
+    #: Its number in the SPM or FSL analysis that it was taken from.
+    original_number: int
 
 
 class StatisticRecord(TypedDict):
@@ -71,10 +73,23 @@ class InputsRecord(TypedDict, total=False):
     fwhm_mm: list[float]
     atlas: str
     atlas_labels: str
+    own_map: str
     surface_files: list[str]
     meshes: list[str]
     mask_files: list[str]
     atlas_files: list[str]
+
+
+class SourceRecord(TypedDict, total=False):
+    """The finished analysis that was refitted, and how that program had estimated it."""
+
+    program: str
+    path: str
+    estimation: str
+    whitened: bool
+    mask_taken: bool
+    #: Between the refitted map and the program's own, if that was there to compare.
+    largest_difference: float
 
 
 class ModelRecord(TypedDict, total=False):
@@ -227,6 +242,7 @@ class Summary(TypedDict, total=False):
     structures: dict[str, int]
     mask: MaskRecord
     inputs: InputsRecord
+    source: SourceRecord
     model: ModelRecord
     covariance: CovarianceRecord
     comparison: ComparisonRecord

@@ -11,7 +11,6 @@ from .. import demo, pipeline
 from ..errors import InputError
 from ..files import replace_text
 from ..heights.lookup import TABLE_NAME, build_table
-from ..io.design_files import method_for
 from ..io.fitted_maps import contrast_of
 from ..io.folder_layout import usual_file_names
 from ..io.masks import MASK_NAMES, load_mask
@@ -23,7 +22,7 @@ from ..io.publish import (
     earlier_folders,
     publish,
 )
-from ..io.requests import GroupRequest, MapRequest
+from ..io.requests import GroupRequest, MapRequest, method_for
 from ..io.surfaces.pairing import SurfaceSet
 from ..io.tsv import load_table
 from ..options import DEFAULT_METHOD, Options
@@ -42,7 +41,9 @@ def run(arguments: Arguments, command: str) -> None:
 def _analyse(engine: Engine, arguments: Arguments, command: str) -> None:
     out = arguments.pop("out")
     get = arguments.get
-    arguments["method"] = method_for(get("design"), get("method", DEFAULT_METHOD))
+    arguments["method"] = method_for(
+        arguments["images"], get("design"), get("method", DEFAULT_METHOD)
+    )
     options = Options.among(arguments)
     request = GroupRequest(
         images=arguments["images"],
@@ -55,6 +56,7 @@ def _analyse(engine: Engine, arguments: Arguments, command: str) -> None:
         select=selection(get("task"), get("space"), get("input_contrast"), get("select")),
         resample=options.resample,
         has_mesh="mesh" in arguments,
+        data_root=get("data_root"),
     )
     start = Products(group=request)
     pipeline.check_early(start, options)

@@ -91,8 +91,10 @@ def _add_run_inputs(parser: ArgumentParser) -> None:
         "images",
         nargs="+",
         metavar="IMAGE",
-        help="3D images, a 4D stack, a quoted glob, a text file of paths, or a BIDS folder",
+        help="contrast images, a 4D stack, a quoted glob, a text file of paths, a BIDS folder, or "
+        "a finished analysis: SPM.mat or a .gfeat",
     )
+    add("--data-root", metavar="DIR", help="where to look for an SPM.mat's images, if they moved")
     add = parser.add_argument_group("design").add_argument
     add("--design", metavar="FILE", help="a TSV, CSV or xlsx table, or FSL's design.mat")
     add("--formula", metavar="F", help="the columns to model, such as 'age + group'")

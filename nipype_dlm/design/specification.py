@@ -1,6 +1,6 @@
 """A checked design and its contrasts."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Literal
 
 import numpy as np
@@ -11,7 +11,10 @@ from ..summary import Summary
 
 @dataclass(frozen=True, eq=False)
 class SubjectLevel:
-    """A model of one value per participant, for a contrast that lies between them."""
+    """A model of one value per participant, for a contrast that lies between them.
+
+    It also serves other rows that are made from the images, such as SPM's whitened ones.
+    """
 
     #: One row per participant: the weights on the images that give their value.
     averaging: np.ndarray
@@ -20,6 +23,18 @@ class SubjectLevel:
     names: list[str]
     #: Participants who lack an image that the value needs.
     left_out: list[str]
+    #: The number of each row's participant, if they have several rows.
+    person: list[int] = field(default_factory=list)
+    #: Why the rows' signs cannot be flipped, if they cannot.
+    no_flips: str = ""
+
+
+@dataclass(frozen=True)
+class Adjustment:
+    """What to multiply the least-squares statistic by, and the degrees of freedom it then has."""
+
+    scale: float
+    df: list[float]
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,6 +46,7 @@ class Contrast:
     weights: np.ndarray
     kind: Literal["t", "F"] = "t"
     subject_level: SubjectLevel | None = None
+    adjustment: Adjustment | None = None
 
 
 @dataclass(frozen=True, eq=False)

@@ -17,6 +17,7 @@ import numpy as np
 from scipy import sparse
 
 from ..design.algebra import RANK_TOLERANCE, LinearModel
+from ..errors import InputError
 from ..model.statistic import Statistic
 from ..model.study import Residuals
 from ..model.tested import TestedModel
@@ -41,6 +42,8 @@ class FlippedModel:
         statistic: Statistic,
         cautious: bool = True,
     ) -> None:
+        if tested.no_flips:
+            raise InputError(f"{tested.no_flips} Leave out --method flips.")
         self.statistic = statistic
         self.n_sites = residuals.domain.n_sites
         self.n_rows = len(tested.matrix)

@@ -19,7 +19,7 @@ from ..errors import InputError
 from ..options import RULES, Options
 from ..steps import Products, Step
 from ..summary import OptionValue, Summary, merge
-from .hashing import digest, source_digest
+from .hashing import digest, files_refitted, source_digest
 from .loading import Inputs, load_states
 from .saving import save_states
 
@@ -39,6 +39,8 @@ class StepInputSpec(BaseInterfaceInputSpec):
             if isdefined(value) and not self.has_metadata(name, "nohash", True):
                 names_files = not self.has_metadata(name, "hash_files", False)
                 hashed.append((name, digest(value, hash_method if names_files else None)))
+        if hasattr(self, "data_root"):
+            hashed.append(("refitted", digest(files_refitted(self.trait_get()), hash_method)))
         return hashed, digest(hashed)
 
 

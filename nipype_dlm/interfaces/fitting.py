@@ -21,8 +21,11 @@ from .trait_types import Images, Source, is_mask_file, mesh_trait, option
 
 
 class _ImagesInputSpec(StepInputSpec):
-    in_files = Images(mandatory=True, desc="contrast images, a stack, a glob, a list or a folder")
+    in_files = Images(
+        mandatory=True, desc="contrast images, a stack, a glob, a list, a folder or SPM.mat"
+    )
     select = traits.Dict(desc="the entities to pick from a BIDS folder, such as task or contrast")
+    data_root = Source(hash_files=False, desc="where to look for the images of an SPM.mat")
     resample = option("resample")
     mesh = mesh_trait()
 

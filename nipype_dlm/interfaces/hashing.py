@@ -17,6 +17,7 @@ from ..files import file_digest
 from ..io.design_files import sibling_files
 from ..io.image_set import resolve
 from ..io.paths import companions
+from ..io.refitting import files_of, open_finished
 from ..io.statistic_info import df_files
 from ..io.surfaces.formats import is_nilearns
 from ..noise.covariance import NeighborhoodCovariance
@@ -37,6 +38,21 @@ def source_digest() -> str:
     """Stands for the version, and also tells two installs from git apart."""
     files = sorted(path for path in Path(__file__).parents[1].rglob("*.*") if path.suffix != ".pyc")
     return _digest(b"".join(path.read_bytes() for path in files if path.is_file()))
+
+
+def files_refitted(inputs: Mapping[str, object]) -> list[str]:
+    """The files of a finished analysis, which may lie far from the one that names it."""
+    root = inputs["data_root"]
+    select = inputs["select"]
+    try:
+        analysis = open_finished(
+            inputs["in_files"],
+            select if isinstance(select, dict) else {},
+            root if isinstance(root, str) else None,
+        )
+    except InputError:  # The step itself will report it.
+        return []
+    return files_of(analysis) if analysis else []
 
 
 def _fingerprint(value: object, hash_method: str | None) -> object:
@@ -80,9 +96,8 @@ def _file_state(path: str, hash_method: str) -> object:
 
 def _files_behind(name: str) -> list[str]:
     if os.path.isdir(name):
-        paths = sorted(
-            map(str, {*Path(name).rglob("*stat-effect*"), *Path(name).glob("contrast-*")})
-        )
+        patterns = ["**/*stat-effect*", "contrast-*", "stats/cope*", "*/stats/cope*"]
+        paths = sorted({str(path) for pattern in patterns for path in Path(name).glob(pattern)})
     else:
         try:
             named = [name] if os.path.exists(name) else resolve(name)[0]

@@ -103,6 +103,7 @@ class _Loader:
             select=get("select", {}),
             resample=self._options.resample,
             has_mesh="mesh" in self._inputs,
+            data_root=get("data_root"),
         )
 
     @property

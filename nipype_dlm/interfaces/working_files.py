@@ -9,7 +9,7 @@ import nibabel as nib
 import numpy as np
 import pandas as pd
 
-from ..design.specification import Contrast, Design, SubjectLevel
+from ..design.specification import Adjustment, Contrast, Design, SubjectLevel
 from ..domains.domain import Domain
 from ..domains.lattice import Lattice, as_lattice
 from ..domains.stack import FileStack, Stack
@@ -109,6 +109,8 @@ def load_saved_design(path: PathLike) -> Design:
         if level := fields["subject_level"]:
             arrays = {key: np.array(level[key]) for key in ("averaging", "matrix", "weights")}
             fields["subject_level"] = SubjectLevel(**level | arrays)
+        if fields["adjustment"]:
+            fields["adjustment"] = Adjustment(**fields["adjustment"])
         contrasts.append(Contrast(**fields | {"weights": np.array(fields["weights"])}))
     matrix = pd.DataFrame(content["matrix"])
     pairing = pd.DataFrame(content["pairing"])
@@ -150,7 +152,7 @@ def save_arrays(product: Smoothness | TestedModel | FlipTally, stem: Path) -> Pa
 
 def load_tested(path: PathLike) -> TestedModel:
     with np.load(path) as arrays:
-        names = {key: arrays[key].tolist() for key in ("names", "split_names")}
+        names = {key: arrays[key].tolist() for key in ("names", "split_names", "no_flips")}
         return TestedModel(**{**arrays, **names})
 
 

@@ -46,7 +46,7 @@ ImageSource: TypeAlias = PathLike | FileBasedImage | SurfaceImage
 ImagesSource: TypeAlias = ImageSource | Iterable[ImageSource]
 DesignSource: TypeAlias = PathLike | pd.DataFrame | Numbers
 #: An expression, or weights: one row for a t-test, several for an F-test.
-OneContrast: TypeAlias = str | Sequence[float] | Sequence[Sequence[float]] | Numbers
+OneContrast: TypeAlias = str | int | Sequence[float] | Sequence[Sequence[float]] | Numbers
 SeveralContrasts: TypeAlias = Mapping[str, OneContrast] | list[str] | tuple[str, ...]
 ContrastSource: TypeAlias = OneContrast | SeveralContrasts | PathLike | Sequence[PathLike]
 #: N for t, (P, N) for F, or FSL's dof or tdof file.

@@ -15,10 +15,16 @@ from ..design.specification import Contrast, Design
 from ..design.table import Table
 from ..errors import InputError
 from ..files import PathLike
-from ..options import DEFAULT_METHOD, Method
 from ..summary import Summary
 from .accepted import ContrastSource, DesignSource
-from .packages.fsl import groups_file, read_f_contrasts, read_groups, read_t_contrasts, read_vest
+from .packages.fsl import (
+    groups_file,
+    read_f_contrasts,
+    read_groups,
+    read_t_contrasts,
+    read_vest,
+    with_ev_names,
+)
 from .spreadsheets import read_table
 
 
@@ -47,16 +53,12 @@ def load_design(
         origin = {"inputs": {"design": os.path.abspath(design)}}
     source = _read_source(design, len(images))
 
-    is_empty = isinstance(contrast, list | tuple | dict) and not contrast
-    if contrast is None or is_empty:
-        specs = [TypedContrast(path) for path in sibling_contrasts(design)]
-    else:
-        specs = _one_by_one(contrast)
+    contrasts = typed_contrasts(contrast) or typed_contrasts(sibling_contrasts(design))
     return build_design(
         images,
         source,
         formula,
-        _read_contrast_files(specs),
+        contrasts,
         allow_extra_rows=allow_extra_rows,
         drop_incomplete=drop_incomplete,
         name=name,
@@ -65,13 +67,19 @@ def load_design(
     )
 
 
-def method_for(design: object, method: Method) -> Method:
-    """Sign flips if the user chose no method and FSL's design.grp declares variance groups."""
-    if method is not DEFAULT_METHOD or not _is_fsl(design):
-        return method
+def typed_contrasts(contrast: ContrastSource | None) -> list[TypedContrast | ContrastFile]:
+    """None, one or several contrasts, as a list."""
+    is_empty = isinstance(contrast, list | tuple | dict) and not contrast
+    return [] if contrast is None or is_empty else _read_contrast_files(_one_by_one(contrast))
+
+
+def has_grouped_variances(design: object) -> bool:
+    """Whether it is FSL's design.mat, and the design.grp beside it declares several groups."""
+    if not _is_fsl(design):
+        return False
     path = os.path.expanduser(design)
     has_groups = groups_file(path) is not None and os.path.exists(path)
-    return "flips" if has_groups and declares_variances(_read_fsl_design(path)) else method
+    return has_groups and declares_variances(_read_fsl_design(path))
 
 
 def sibling_contrasts(design: object) -> list[str]:
@@ -110,7 +118,7 @@ def _read_source(design: object, n_images: int) -> Table | GivenMatrix | None:
         raise InputError(
             "An array must be a matrix of numbers. For text columns, give a DataFrame."
         )
-    return GivenMatrix(_with_ev_names(design))
+    return GivenMatrix(with_ev_names(design))
 
 
 def _read_fsl_design(path: PathLike) -> GivenMatrix:
@@ -118,12 +126,7 @@ def _read_fsl_design(path: PathLike) -> GivenMatrix:
     groups = None
     if groups_path := groups_file(path):
         groups = VarianceGroups(str(groups_path), read_groups(groups_path, len(numbers)))
-    return GivenMatrix(_with_ev_names(numbers), str(path), groups)
-
-
-def _with_ev_names(numbers: np.ndarray) -> pd.DataFrame:
-    """Columns called EV1, EV2..., as FSL calls its explanatory variables."""
-    return pd.DataFrame(numbers, dtype=float).rename(columns=lambda index: f"EV{index + 1}")
+    return GivenMatrix(with_ev_names(numbers), str(path), groups)
 
 
 def _one_by_one(contrast: object) -> list[TypedContrast]:

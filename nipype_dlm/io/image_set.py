@@ -20,6 +20,7 @@ from .accepted import ImageSource, ImagesSource
 from .aliases import Given, without_aliases, without_companions
 from .image_file import ImageFile
 from .packages.bids import find_effect_maps
+from .packages.feat_layout import is_feat, standard_cope
 from .paths import expand, refuse_shorthand, some_files
 from .placement import common_code, place_facts
 
@@ -100,7 +101,10 @@ def resolve(
             items.append(item)
             continue
         for name in expand(os.fspath(item)):
-            if os.path.isdir(name):
+            if is_feat(name):
+                items.append(standard_cope(name, (select or {}).get("contrast")))
+                folders += 1
+            elif os.path.isdir(name):
                 paths, absent = find_effect_maps(name, select or {}, prefer_surfaces)
                 items += paths
                 warnings += absent

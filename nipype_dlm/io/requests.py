@@ -4,11 +4,16 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
 
+from ..errors import InputError
+from ..files import PathLike
+from ..options import DEFAULT_METHOD, Method
 from .accepted import ContrastSource, DesignSource, DfSource, ImagesSource
-from .design_files import ExactDesign
+from .design_files import ExactDesign, has_grouped_variances
 from .fitted_maps import ExternalMap
 from .image_set import ImageSet
 from .opening import open_any_images, open_any_map
+from .packages.finished import FinishedAnalysis
+from .refitting import has_variance_groups, images_of, open_finished
 from .surfaces.fitted import ExternalSurfaceMap
 from .surfaces.pairing import SurfaceSet
 
@@ -28,10 +33,24 @@ class GroupRequest:
     select: Mapping[str, str] = field(default_factory=dict)
     resample: bool = False
     has_mesh: bool = False
+    data_root: PathLike | None = None
+
+    @cached_property
+    def finished(self) -> FinishedAnalysis | None:
+        """The SPM or FSL analysis, if that was given in place of images."""
+        analysis = open_finished(self.images, self.select, self.data_root)
+        if analysis and (self.design is not None or self.formula or self.has_mesh):
+            raise InputError(
+                f"{analysis.facts['source']['path']} has its own design, of volumes. Leave out "
+                "--design, --formula and --mesh, or give the images themselves."
+            )
+        return analysis
 
     @cached_property
     def opened(self) -> ImageSet | SurfaceSet:
         """The images, checked from their headers."""
+        if self.finished:
+            return images_of(self.finished, self.resample)
         return open_any_images(self.images, self.select, self.resample, self.has_mesh)
 
 
@@ -50,3 +69,10 @@ class MapRequest:
     def opened(self) -> ExternalMap | ExternalSurfaceMap:
         """The map, and its residuals checked from their headers."""
         return open_any_map(self.stat_img, self.df, self.stat, self.residuals, self.has_mesh)
+
+
+def method_for(images: object, design: object, method: Method) -> Method:
+    """Sign flips if the user chose no method and FSL's design.grp declares variance groups."""
+    if method is DEFAULT_METHOD and (has_grouped_variances(design) or has_variance_groups(images)):
+        return "flips"
+    return method

@@ -53,6 +53,9 @@ def fit_glm(
         for contrast, estimators in fitted.estimators.items():
             effect = fitted.effects[contrast][:, noisy]
             values, statistic = _test(contrast, estimators, effect, variance, model.df)
+            if contrast.adjustment:
+                values *= contrast.adjustment.scale
+                statistic = Statistic.from_df(contrast.adjustment.df)
             remarks = null_value_facts(contrast, estimators, effect, values, null_value)
             stat_map = StatMap(values, statistic, domain)
             tested = TestedModel.of(study.design, contrast, spread)

@@ -22,23 +22,28 @@ class TestedModel:
     splits: np.ndarray
     #: The size of each row's residuals, relative to the median row's.
     spread: np.ndarray
+    #: Why the rows' signs cannot be flipped, if they cannot.
+    no_flips: str = ""
 
     @classmethod
     def of(cls, design: Design, contrast: Contrast, spread: np.ndarray) -> "TestedModel":
         level = contrast.subject_level
         columns = design.matrix.to_numpy()
+        person = design.person_of_image
         if level is not None:
             columns = (level.averaging @ columns).round(9)
+            person = np.array(level.person or range(len(level.names)))
         is_split = np.array([len(np.unique(column)) == 2 for column in columns.T])
         is_split &= contrast.weights.any(axis=0)
         return cls(
             matrix=columns if level is None else level.matrix,
             weights=(level or contrast).weights,
             names=design.images if level is None else level.names,
-            person=design.person_of_image if level is None else np.arange(len(level.names)),
+            person=person,
             split_names=list(design.matrix.columns[is_split]),
             splits=(columns == columns.max(axis=0))[:, is_split].T,
             spread=spread,
+            no_flips=level.no_flips if level else "",
         )
 
     @property

@@ -13,8 +13,8 @@ from ..io.accepted import (
     ImagesSource,
     MeshSource,
 )
-from ..io.design_files import method_for
 from ..io.packages.bids import selection
+from ..io.requests import method_for
 from ..keywords import takes_options
 from ..options import DEFAULT_METHOD, Boundary, CalibrationNull, Connectivity, Method, Options
 from ..pipeline import GROUP_STEPS
@@ -36,6 +36,7 @@ def init_second_level_wf(
     space: str | None = None,
     input_contrast: str | None = None,
     select: Mapping[str, str] | None = None,
+    data_root: PathLike | None = None,
     out_dir: PathLike | None = None,
     command: str | None = None,
     name: str = "second_level_wf",
@@ -73,7 +74,7 @@ def init_second_level_wf(
     ----------
     images, mask, design, contrast, formula
         As for :func:`nipype_dlm.peak_inference`. They may be connected to ``inputnode`` instead.
-    allow_extra_rows, drop_incomplete, task, space, input_contrast, select
+    allow_extra_rows, drop_incomplete, task, space, input_contrast, select, data_root
         As for :func:`nipype_dlm.peak_inference`.
     out_dir
         Where the results go. Without it they stay in the working directory.
@@ -118,16 +119,17 @@ def init_second_level_wf(
     >>> list(load_results("results"))
     ['intercept']
     """
-    method = method_for(design, method)
+    method = method_for(images, design, method)
     options = Options.among(locals())
     wanted = selection(task, space, input_contrast, select)
     constants: dict[str, dict[str, object]] = {
         "design": {
             "select": wanted,
+            "data_root": data_root,
             "allow_extra_rows": allow_extra_rows,
             "drop_incomplete": drop_incomplete,
         },
-        "mask": {"select": wanted},
+        "mask": {"select": wanted, "data_root": data_root},
         "write_results": {
             "facts": {"options": options.to_dict(), "command": command},
             "spellings": spellings_of(images, mask, design, atlas, covariance, mesh),

@@ -4,6 +4,7 @@ import re
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 
 from ...design.specification import Contrast
 from ...errors import InputError
@@ -37,6 +38,11 @@ def read_vest(path: PathLike) -> tuple[np.ndarray, dict[str, str]]:
             "and columns of numbers as its header says. Write it again with Glm or Text2Vest."
         )
     return matrix, fields
+
+
+def with_ev_names(numbers: np.ndarray) -> pd.DataFrame:
+    """Columns called EV1, EV2..., as FSL calls its explanatory variables."""
+    return pd.DataFrame(numbers, dtype=float).rename(columns=lambda index: f"EV{index + 1}")
 
 
 def groups_file(design: PathLike) -> Path | None:

@@ -1,0 +1,123 @@
+"""Starting from a finished analysis in SPM or FSL, instead of from images and a design."""
+
+import os
+from collections.abc import Mapping
+from dataclasses import replace
+
+from ..design.assembly import GivenMatrix, declares_variances
+from ..design.fitted_model import design_of, side_by_side
+from ..design.image_names import split_frame
+from ..design.specification import Design
+from ..domains.grid import Grid
+from ..domains.lattice import make_image
+from ..errors import InputError
+from ..files import PathLike
+from ..summary import Summary, merge
+from .accepted import ContrastSource, ImagesSource
+from .design_files import typed_contrasts
+from .image_set import ImageSet, open_images
+from .masks import RequestedMask, load_mask
+from .packages.feat_layout import is_feat
+from .packages.finished import FinishedAnalysis
+from .packages.gfeat import read_feat
+from .packages.spm_mat import model_file_of, read_spm
+
+
+def finished_path(images: object) -> str | None:
+    """The SPM.mat or FEAT folder, if that alone is what was given."""
+    if isinstance(images, list | tuple) and len(images) == 1:
+        images = images[0]
+    if not isinstance(images, str | os.PathLike):
+        return None
+    path = os.path.abspath(os.path.expanduser(images))
+    return path if is_feat(path) else model_file_of(path)
+
+
+def open_finished(
+    images: object, select: Mapping[str, str], data_root: PathLike | None
+) -> FinishedAnalysis | None:
+    """None if ``images`` are just images."""
+    path = finished_path(images)
+    is_spm = path is not None and not is_feat(path)
+    if data_root is not None and not is_spm:
+        raise InputError("--data-root is where to look for the images of an SPM.mat. Leave it out.")
+    if path is None:
+        return None
+    if set(select) - (set() if is_spm else {"contrast"}):
+        raise InputError(
+            f"{path} names its own images. Leave out the flags that choose among maps."
+        )
+    if not is_spm:
+        return read_feat(path, select.get("contrast"))
+    return read_spm(
+        path, None if data_root is None else os.path.abspath(os.path.expanduser(data_root))
+    )
+
+
+def has_variance_groups(images: object) -> bool:
+    """Whether ``images`` is a FEAT analysis that declares several."""
+    path = finished_path(images)
+    if path is None or not is_feat(path):
+        return False
+    try:
+        model = read_feat(path, None).refits[0].model
+    except InputError:  # The step that reads it will say why.
+        return False
+    return declares_variances(GivenMatrix(model.matrix, model.name, model.variance_groups))
+
+
+def images_of(analysis: FinishedAnalysis, resample: bool) -> ImageSet:
+    """Every model's, one after the other."""
+    sets = [open_images(refit.images, resample=resample) for refit in analysis.refits]
+    for refit, own in zip(analysis.refits, sets, strict=True):
+        if len(own.volumes) != len(refit.model.matrix) or not own.grid.matches(sets[0].grid):
+            raise InputError(
+                f"{refit.model.name} has {len(refit.model.matrix)} rows, but there are "
+                f"{len(own.volumes)} different images ({own.volumes[0].file.name}), or they are on "
+                "another grid. Copy the whole analysis again."
+            )
+    volumes = [volume for own in sets for volume in own.volumes]
+    return ImageSet(volumes, sets[0].grid, merge(*(own.facts for own in sets)))
+
+
+def files_of(analysis: FinishedAnalysis) -> list[str]:
+    images = [split_frame(name)[0] for refit in analysis.refits for name in refit.images]
+    return [*analysis.files, *images, *filter(None, [analysis.mask_file])]
+
+
+def mask_of(
+    analysis: FinishedAnalysis, own_choice: ImagesSource | None, grid: Grid
+) -> RequestedMask:
+    """The user's choice, else the analysis's own mask."""
+    voxels = analysis.voxels
+    facts: Summary = {"source": {"mask_taken": own_choice is None}}
+    if own_choice is not None or analysis.mask_file:
+        mask = load_mask(analysis.mask_file if own_choice is None else own_choice, grid)
+    elif voxels and grid.matches(Grid(voxels.mask.shape, voxels.affine)):
+        mask = load_mask(make_image(voxels.mask, voxels.affine), grid)
+        mask = replace(mask, name=analysis.files[0], file=None)
+        facts["notes"] = ["SPM's mask file is gone, so the voxels that SPM.mat lists were used."]
+    else:
+        mask = load_mask(None, grid)
+        warning = (
+            f"The mask of {analysis.files[0]} is gone, and its list of voxels does not fit these "
+            "images. The voxels where all have data were used instead; give --mask if you have it."
+        )
+        facts = {"source": {"mask_taken": False}, "warnings": [warning]}
+    return replace(mask, facts=merge(mask.facts, facts))
+
+
+def design_from(
+    analysis: FinishedAnalysis, images: list[str], contrast: ContrastSource | None, uses_flips: bool
+) -> Design:
+    """``images`` are the names of those of :func:`images_of`."""
+    asked = typed_contrasts(contrast)
+    designs = {}
+    start = 0
+    for refit in analysis.refits:
+        stop = start + len(refit.model.matrix)
+        design = design_of(refit.model, images[start:stop], asked, uses_flips)
+        facts = [merge(analysis.facts, refit.facts, own) for own in design.facts]
+        designs[refit.name] = replace(design, facts=facts)
+        start = stop
+    return side_by_side(designs) if len(designs) > 1 else next(iter(designs.values()))

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from nilearn.glm.first_level import make_first_level_design_matrix
-from nipype import Node, Workflow
+from nipype import IdentityInterface, Node, Workflow
 from nipype.interfaces import fsl, spm
 from studies import REPOSITORY, assert_same_peaks, smooth_noise
 
@@ -58,12 +58,23 @@ def test_attaching_to_a_fitted_model(study, baseline, package):
     assert_same_peaks(result.peaks, baseline.peaks, rtol=1e-4)
 
 
+def test_contrasts_have_their_own_numbers():
+    pick = runpy.run_path(str(REPOSITORY / "workflows" / "attach_to_fsl_or_spm.py"))["pick"]
+    assert pick(["a/spmF_0001.nii", "a/spmT_0012.nii", "a/spmT_0002.nii"], 2) == "a/spmT_0002.nii"
+    assert pick(["tstat1.nii.gz", "tstat10.nii.gz", "tstat2.nii.gz"], 2) == "tstat2.nii.gz"
+
+
 def test_the_output_names_are_those_of_the_real_interfaces():
     script = runpy.run_path(str(REPOSITORY / "workflows" / "attach_to_fsl_or_spm.py"))
     workflow = Workflow("real")
     flameo = Node(fsl.FLAMEO(), "flameo")
     script["attach_to_fsl"](workflow, flameo, "out")
     assert set(script["FSL_OUTPUTS"]) <= set(flameo.outputs.trait_names())
+    estimate = Node(IdentityInterface(["mask_image"]), "estimate")
+    script["attach_to_spm"](
+        workflow, estimate, Node(IdentityInterface(["spm_mat_file"]), "c"), "o", 2
+    )
+    assert "spm_mat_file" in spm.EstimateContrast.output_spec().trait_names()
     names = [
         *spm.EstimateModel.output_spec().trait_names(),
         *spm.EstimateContrast.output_spec().trait_names(),

@@ -16,7 +16,7 @@ from filelock import FileLock
 
 from ..errors import AnalysisWarning, InputError, listing
 from ..files import PathLike, as_path, check_format_version, file_digest, read_json, replace_text
-from .folder_layout import can_share_folder, is_report, label_of, labels_in
+from .folder_layout import DESCRIPTION, can_share_folder, is_report, label_of, labels_in
 
 _STATE = ".nipype-dlm"
 _MANIFEST = "manifest.json"
@@ -66,6 +66,9 @@ def publish(
     folder = as_path(folder)
     inputs = list(inputs)
     new = {Path(file).name: Path(file) for file in files}
+    # A folder that someone has described already keeps that description.
+    if os.path.lexists(folder / DESCRIPTION) and DESCRIPTION not in _our_files(folder):
+        new.pop(DESCRIPTION, None)
     check_destination(folder, new, inputs)
     state = folder / _STATE
     state.mkdir(parents=True, exist_ok=True)

@@ -14,6 +14,7 @@ from ..model.stat_map import intent_of
 from ..model.statistic import Statistic
 from ..noise.surface_noise import load_covariance
 from ..summary import Summary
+from .folder_layout import DESCRIPTION
 from .map_folder import MapFolder
 from .outcome import FORMAT_VERSION, Outcome, records_every_step
 from .tsv import load_table, save_table
@@ -27,6 +28,7 @@ def write_files(outcomes: Sequence[Outcome], folder: Path) -> list[Path]:
     maps = MapFolder(folder, first.surface)
     files = maps.save_mask(first.mask_img)
     files.append(first.covariance.save(folder / "covariance.json"))
+    files.append(_write_json(_bids_description(first.summary), folder / DESCRIPTION))
     if first.design is not None:
         files.append(save_table(first.design, folder / "design.tsv"))
     if first.kept_residuals is not None:
@@ -90,6 +92,16 @@ def _write_contrast(outcome: Outcome, maps: MapFolder) -> list[Path]:
         files += maps.save(outcome.effect_img, stem, _EFFECT)
     ending = f"stat-{statistic.kind}_statmap"
     return files + maps.save(outcome.stat_img, stem, ending, intent_of(statistic))
+
+
+def _bids_description(summary: Summary) -> dict[str, object]:
+    version = summary.get("versions", {}).get("nipype_dlm", "unknown")
+    return {
+        "Name": "Peak inference by nipype_dlm",
+        "BIDSVersion": "1.9.0",
+        "DatasetType": "derivative",
+        "GeneratedBy": [{"Name": "nipype_dlm", "Version": version}],
+    }
 
 
 def _write_described(table: pd.DataFrame, meanings: Mapping[str, str], path: Path) -> list[Path]:

@@ -20,7 +20,7 @@ from .inference.fdr import add_fdr
 from .inference.flip_null import FlipNull
 from .inference.flip_tally import FlipPlan, FlipTally
 from .inference.flipped_model import FlippedModel
-from .inference.peak_table import tabulate_peaks
+from .inference.peak_table import tabulate_peaks, with_effects
 from .inference.pvalues import add_fwe, add_peak_pvalues
 from .inference.theory import TheoryNull
 from .io.accepted import Widths
@@ -39,6 +39,7 @@ from .io.surfaces.pairing import SurfaceSet
 from .model.glm import fit_glm
 from .model.stat_map import StatMap
 from .model.study import MaskedImages, Residuals, Study
+from .model.subject_values import subject_values
 from .model.tested import TestedModel
 from .noise.choice import check_noise_source, choose_noise, choose_smoothness
 from .noise.site_classes import NoiseModel
@@ -287,6 +288,7 @@ def write_results(
     residuals: Residuals | None,
     noise: NoiseModel,
     design: Design | None,
+    data: MaskedImages | None,
     summary: Summary,
     spellings: Spellings,
     options: Options,
@@ -294,6 +296,14 @@ def write_results(
     domain = stat_map.domain
     if effect is not None and len(effect) == 1:
         effect = effect[0]
+        if stat_map.statistic.kind == "t":
+            peaks = with_effects(peaks, stat_map, effect)
+    values = None
+    if data is not None:
+        number = summary.get("contrast", {}).get("number", 1)
+        contrast = design.contrasts[number - 1] if design else None
+        values, facts = subject_values(data, design, contrast, peaks)
+        summary = merge(summary, facts)
     outcome = Outcome(
         peaks=peaks,
         summary=respelled(complete_summary(summary, stat_map, len(peaks), noise), spellings),
@@ -304,6 +314,7 @@ def write_results(
         covariance=noise.covariance,
         design=None if design is None else design.table,
         clusters=clusters,
+        subject_values=values,
         kept_residuals=residuals if options.save_residuals else None,
         has_report=not options.no_report,
         surface=domain if isinstance(domain, SurfaceDomain) else None,

@@ -36,6 +36,9 @@ class PeakResult(Outcome):
         The design matrix, beside the image of each row.
     clusters
         SPM's table of clusters, if a cluster threshold was given.
+    subject_values
+        A row for each image, with its value at each significant peak and at the 200 highest of
+        the others, in the columns ``peak_1`` and so on. None without the subjects' images.
     """
 
     def save(self, folder: PathLike) -> list[Path]:

@@ -106,6 +106,19 @@ class ModelRecord(TypedDict, total=False):
     smoothing_fwhm: float | list[float]
 
 
+class SubjectsRecord(TypedDict, total=False):
+    """Who is unusual. Their noise levels are the model's ``residual_spread``."""
+
+    #: For every image: the share of the brain, within the mask, in which it has data.
+    coverage: list[float]
+    #: The images, by number from 0, that this contrast's model uses. The rest goes by these.
+    rows: list[int]
+    #: The number of each one's participant.
+    person: list[int]
+    #: Each one's correlation, over the mask, with the mean of the others.
+    agreement: list[float]
+
+
 class CovarianceInfo(TypedDict, total=False):
     """Where a covariance came from, and the largest change that made it a valid one."""
 
@@ -244,6 +257,7 @@ class Summary(TypedDict, total=False):
     inputs: InputsRecord
     source: SourceRecord
     model: ModelRecord
+    subjects: SubjectsRecord
     covariance: CovarianceRecord
     comparison: ComparisonRecord
     clusters: ClustersRecord

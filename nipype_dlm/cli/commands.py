@@ -14,6 +14,7 @@ from ..heights.lookup import TABLE_NAME, build_table
 from ..io.fitted_maps import contrast_of
 from ..io.folder_layout import usual_file_names
 from ..io.masks import MASK_NAMES, load_mask
+from ..io.outcome import reportable
 from ..io.packages.bids import selection
 from ..io.publish import (
     check_destination,
@@ -21,11 +22,13 @@ from ..io.publish import (
     describe_move,
     earlier_folders,
     publish,
+    replace_reports,
 )
 from ..io.requests import GroupRequest, MapRequest, method_for
 from ..io.surfaces.pairing import SurfaceSet
 from ..io.tsv import load_table
 from ..options import DEFAULT_METHOD, Options
+from ..results import load_results, write_reports
 from ..steps import Products
 from ..threads import default_threads
 from ..workflows import init_second_level_wf, init_stat_map_wf
@@ -97,6 +100,14 @@ def fitted_map(arguments: Arguments, command: str) -> None:
         print_results(Path(out), labels)
 
 
+def report(arguments: Arguments, command: str) -> None:
+    folder = Path(arguments["folder"])
+    outcomes = [reportable(result) for result in load_results(folder).values()]
+    with tempfile.TemporaryDirectory() as scratch:
+        for path in replace_reports(write_reports(outcomes, Path(scratch)), folder):
+            print(f"Report: {path.absolute()}")
+
+
 def run_demo(arguments: Arguments, command: str) -> None:
     engine = Engine.take_from(arguments)
     out = Path(arguments["out"])
@@ -165,6 +176,7 @@ def build_lookup(arguments: Arguments, command: str) -> None:
 COMMANDS: dict[str, Callable[[Arguments, str], None]] = {
     "run": run,
     "map": fitted_map,
+    "report": report,
     "demo": run_demo,
     "validate": validate,
     "null-studies": null_studies,

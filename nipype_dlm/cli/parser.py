@@ -62,6 +62,9 @@ def build_parser() -> ArgumentParser:
     _add_run_inputs(run)
     fitted = command("map", "test the peaks of a t, F or z map that was fitted elsewhere")
     _add_map_inputs(fitted)
+    rebuild = "make the report again from a folder of saved results"
+    report = subparsers.add_parser("report", help=rebuild, description=rebuild, allow_abbrev=False)
+    report.add_argument("folder", type=expanduser, metavar="DIR", help="an earlier run's --out")
     demo = command("demo", "simulate a cohort with planted effects, and analyse it")
     for sub in (run, fitted):
         sub.add_argument(

@@ -44,6 +44,8 @@ COLUMNS = {
     "p_fwe_worsley_voxelwise": "The same with each voxel's own correlations.",
     "structure": "The hemisphere, or the CIFTI structure, in which the peak lies.",
     "vertex": "The vertex's number on its structure's mesh, from 0; n/a for a voxel.",
+    "effect": "The contrast's estimate, in the images' units. Picking peaks overstates it.",
+    "effect_se": "The standard error of effect.",
 }
 
 
@@ -62,6 +64,14 @@ def with_columns(table: pd.DataFrame, **columns: object) -> pd.DataFrame:
     table = table.assign(**columns)
     known = [name for name in COLUMNS if name in table]
     return table[known + [name for name in table if name not in COLUMNS]]
+
+
+def with_effects(table: pd.DataFrame, stat_map: StatMap, effect: np.ndarray) -> pd.DataFrame:
+    """For a t map, whose t is the effect over its standard error."""
+    sites = stat_map.domain.sites_of(table)
+    with np.errstate(invalid="ignore"):
+        standard_error = np.abs(effect[sites] / stat_map.values[sites])
+    return with_columns(table, effect=effect[sites], effect_se=standard_error)
 
 
 def tabulate_peaks(stat_map: StatMap, options: Options) -> tuple[pd.DataFrame, Summary]:

@@ -31,6 +31,7 @@ class _WriteResultsInputSpec(StepInputSpec):
     effect_files = Images(desc="each contrast's effect map")
     clusters_files = Images(desc="each contrast's table of clusters")
     design_file = Source(desc="the design from BuildDesign")
+    in_files = Images(desc="ComputeMask's data_file, for each subject's values at the peaks")
     residuals = Images(desc="the residuals, if they are to be saved")
     contrast_residuals = Source(desc="or FitModel's output of that name")
     mesh = mesh_trait()

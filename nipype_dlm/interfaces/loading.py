@@ -133,6 +133,8 @@ class _Loader:
 
     @property
     def data(self) -> MaskedImages | None:
+        if "in_files" not in self._inputs:
+            return None
         first = self._inputs["in_files"][0]
         if is_stack(first):
             return load_stack(first)

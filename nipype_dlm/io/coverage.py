@@ -94,6 +94,11 @@ class Coverage:
         n_with_data = len(self._names) - self._absent.count - self._zeros.count
         brain = first_has_data.copy()
         brain[mask.inside] = n_with_data >= max(2, len(self._names) / 4)
+        in_mask = brain[mask.inside]
+        n_lacking = self._absent.per_subject(in_mask)
+        if mask.from_user:
+            n_lacking += self._zeros.per_subject(in_mask)
+        covered = 1 - n_lacking / max(in_mask.sum(), 1)
         too_wide = self._too_wide(keep) if mask.name == "auto" else []
         counts: MaskRecord = {
             "n_requested": len(keep),
@@ -104,6 +109,7 @@ class Coverage:
         }
         return merge(
             {"mask": {"source": mask.name, **counts}, "warnings": too_wide},
+            {"subjects": {"coverage": covered.round(4).tolist()}},
             mask.overlap_facts(brain, "the images"),
             # Where the mask takes in air, so does much of a small loss.
             self._loss(brain, 2 * _MUCH if too_wide else _MUCH),

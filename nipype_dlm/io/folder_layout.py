@@ -14,7 +14,9 @@ RESIDUALS = "stat-errorts_statmap.nii.gz"
 #: The layout, meshes and sites of a surface analysis.
 DOMAIN = "domain.npz"
 DESCRIPTION = "dataset_description.json"
-_OF_A_CONTRAST = re.compile(r"contrast-(.+?)_(?:peaks\.|clusters\.|summary\.|stat-|desc-|hemi-).+")
+_OF_A_CONTRAST = re.compile(
+    r"contrast-(.+?)_(?:peaks\.|clusters\.|summary\.|values\.|stat-|desc-|hemi-).+"
+)
 _REPORT = re.compile(r"report(-\d+)?\.html")
 
 

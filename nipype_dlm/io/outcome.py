@@ -48,6 +48,7 @@ class Outcome:
     has_report: bool = True
     #: The meshes and sites of a surface analysis, which its images do not hold.
     surface: SurfaceDomain | None = None
+    subject_values: pd.DataFrame | None = None
 
     @property
     def label(self) -> str:

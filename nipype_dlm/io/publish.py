@@ -88,6 +88,24 @@ def publish(
     return [folder / name for name in new]
 
 
+def replace_reports(reports: Sequence[Path], folder: Path) -> list[Path]:
+    """Put new reports among results that stay as they are. An edited report is kept, renamed."""
+    check_writable(folder)
+    state = folder / _STATE
+    state.mkdir(exist_ok=True)
+    new = {report.name: report for report in reports}
+    with FileLock(state / "lock"):
+        _move_into_place(folder)
+        for name in new.keys() - _our_files(folder):
+            if (folder / name).exists():
+                spare = (folder / f"{_SUBFOLDER}{number}-{name}" for number in count(1))
+                (folder / name).rename(next(path for path in spare if not os.path.lexists(path)))
+        listed = _listed(state / _MANIFEST)
+        _commit(state, new, {n: digest for n, digest in listed.items() if not is_report(n)}, None)
+        _move_into_place(folder)
+    return [folder / name for name in new]
+
+
 def _commit(
     state: Path, new: dict[str, Path], kept: dict[str, str], subfolder: Path | None
 ) -> None:

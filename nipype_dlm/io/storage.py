@@ -12,6 +12,7 @@ from ..files import PathLike, check_format_version, read_json
 from ..inference.peak_table import COLUMNS
 from ..model.stat_map import intent_of
 from ..model.statistic import Statistic
+from ..model.subject_values import value_column
 from ..noise.surface_noise import load_covariance
 from ..summary import Summary
 from .folder_layout import DESCRIPTION
@@ -19,6 +20,13 @@ from .map_folder import MapFolder
 from .outcome import FORMAT_VERSION, Outcome, records_every_step
 from .tsv import load_table, save_table
 
+_VALUES = "values.tsv"
+# The report also plots the subjects at peaks that are not significant.
+_OTHER_VALUES = "desc-nonsignificant_plotted.tsv"
+_VALUE_COLUMNS = {
+    "image": "The image. Each column peak_N has its value, after any smoothing, at the peak N.",
+    "participant_id": "Whose image it is, as the design's table says.",
+}
 _EFFECT = "stat-effect_statmap"
 
 
@@ -74,6 +82,7 @@ def load_outcome(summary_file: Path) -> Outcome:
         kept_residuals=maps.saved_residuals() if shares_residuals else None,
         has_report=records_every_step(summary),
         surface=maps.surface,
+        subject_values=_load_values(folder, stem),
     )
 
 
@@ -84,6 +93,8 @@ def _write_contrast(outcome: Outcome, maps: MapFolder) -> list[Path]:
     if outcome.clusters is not None:
         files += _write_described(outcome.clusters, CLUSTER_COLUMNS, folder / f"{stem}clusters.tsv")
     files.append(_write_json(outcome.summary, folder / f"{stem}summary.json"))
+    if outcome.subject_values is not None:
+        files += _write_values(outcome.subject_values, outcome.peaks, folder, stem)
     statistic = outcome.statistic
     files += maps.save(outcome.significant_img, stem, "desc-significant_peaks")
     if statistic.kind != "z":
@@ -92,6 +103,23 @@ def _write_contrast(outcome: Outcome, maps: MapFolder) -> list[Path]:
         files += maps.save(outcome.effect_img, stem, _EFFECT)
     ending = f"stat-{statistic.kind}_statmap"
     return files + maps.save(outcome.stat_img, stem, ending, intent_of(statistic))
+
+
+def _write_values(values: pd.DataFrame, peaks: pd.DataFrame, folder: Path, stem: str) -> list[Path]:
+    found = peaks[peaks["significant"].astype(bool)] if "significant" in peaks else peaks[:0]
+    wanted = {*_VALUE_COLUMNS, *map(value_column, found["peak"])}
+    is_wanted = values.columns.isin(wanted)
+    files = _write_described(values.loc[:, is_wanted], _VALUE_COLUMNS, folder / f"{stem}{_VALUES}")
+    if not is_wanted.all():
+        files.append(save_table(values.loc[:, ~is_wanted], folder / f"{stem}{_OTHER_VALUES}"))
+    return files
+
+
+def _load_values(folder: Path, stem: str) -> pd.DataFrame | None:
+    paths = [folder / f"{stem}{ending}" for ending in (_VALUES, _OTHER_VALUES)]
+    if not paths[0].exists():
+        return None
+    return pd.concat([load_table(path) for path in paths if path.exists()], axis=1)
 
 
 def _bids_description(summary: Summary) -> dict[str, object]:

@@ -117,9 +117,25 @@ def read_surface_subjects(
     }
     warnings = check_subject_kinds([(one.files[0], one.index) for one in maps.maps])
     warnings += tally.warnings() + _gap_warnings(names, blanks, n_blank, keep)
-    inputs: Summary = {"inputs": {"n_images": len(names), "images": names}}
+    cortex = _is_covered(n_blank, len(names))
+    coverage = 1 - _n_within(blanks, cortex) / max(cortex.sum(), 1)
+    inputs: Summary = {
+        "inputs": {"n_images": len(names), "images": names},
+        "subjects": {"coverage": coverage.round(4).tolist()},
+    }
     data = MaskedImages(stack.select(keep), whole.restrict(inside).restrict(keep), names)
     return data, merge(facts, inputs, {"mask": counts, "warnings": warnings})
+
+
+def _is_covered(n_blank: np.ndarray, n_maps: int) -> np.ndarray:
+    """What hardly anyone covers is the medial wall."""
+    return n_maps - n_blank >= max(2, n_maps / 4)
+
+
+def _n_within(blanks: list[np.ndarray], region: np.ndarray) -> np.ndarray:
+    """For each map, the sites of a region at which it is blank."""
+    packed = np.packbits(region)
+    return np.array([np.bitwise_count(own & packed).sum() for own in blanks], int)
 
 
 def _gap_warnings(
@@ -128,14 +144,12 @@ def _gap_warnings(
     """How much of the surface was lost, or filled with zeros, and by whom."""
 
     def most_to_blame(region: np.ndarray) -> str:
-        packed = np.packbits(region)
-        counts = np.array([np.bitwise_count(own & packed).sum() for own in blanks], int)
+        counts = _n_within(blanks, region)
         order = np.argsort(-counts)
         return listing([names[row] for row in order if counts[row] > counts.max() / 2], 3)
 
     warnings = []
-    # What hardly anyone covers is the medial wall.
-    covered = len(names) - n_blank >= max(2, len(names) / 4)
+    covered = _is_covered(n_blank, len(names))
     lost = covered & ~keep & (n_blank > 0)
     if lost.sum() > _MUCH_LOST * covered.sum():
         warnings.append(

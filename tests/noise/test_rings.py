@@ -102,7 +102,7 @@ def test_the_law_agrees_with_counted_peaks(case, df):
 
 @pytest.mark.slow
 def test_classes_of_averaged_rings_approximate_an_irregular_mesh():
-    """Averaging a ring over its rotations is not exact there: docs/limits.md has the size."""
+    """Averaging a ring over its rotations is not exact there: docs/validation.md has the size."""
     p, on_edge, per_map = counted(0.35, (8,), 20, 4000, estimated=True)
     assert np.mean(p <= 0.05) == pytest.approx(0.05, rel=0.1)
     for chosen in (on_edge, ~on_edge):

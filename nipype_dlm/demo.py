@@ -1,26 +1,39 @@
-"""A simulated cohort with known effects, in nilearn's bundled grey-matter mask."""
+"""A simulated cohort with known effects, in nilearn's bundled grey-matter mask or on fsaverage5."""
 
 import tempfile
+from collections.abc import Mapping
 from pathlib import Path
 
+import nibabel as nib
 import numpy as np
 import pandas as pd
 
 from .domains.grid import Grid
 from .domains.lattice import make_image
+from .domains.layout import Layout, Structure
+from .domains.surface import SurfaceDomain
 from .io.masks import load_mask
 from .io.publish import publish
+from .io.surfaces.meshes import BUNDLED, meshes_for
 from .io.tsv import save_table
 from .io.writers import save_image
 from .noise.kernels import FWHM_PER_SIGMA
 from .noise.simulation import GaussianNoise
 
+Places = Mapping[str, tuple[int, int, int]]
 #: Where the effects lie, in MNI coordinates.
 PLANTED = {
     "left motor cortex": (-39, -21, 57),
     "right visual cortex": (12, -87, 3),
     "right insula": (39, 15, -3),
     "anterior cingulate": (-3, 27, 30),
+}
+#: The same on fsaverage5, in the coordinates of its pial surface.
+PLANTED_ON_SURFACE = {
+    "left motor cortex": (-39, -21, 66),
+    "left temporal cortex": (-66, -30, 6),
+    "right visual cortex": (12, -99, 9),
+    "right frontal cortex": (45, 36, 27),
 }
 _N_SUBJECTS = 24
 _VOXEL_MM = 3.0
@@ -41,20 +54,14 @@ def write_cohort(folder: Path, seed: int) -> tuple[list[str], str]:
     grey = load_mask("gm", grid).inside
     has_data = load_mask("brain", grid).inside | grey
     noise = GaussianNoise(grid.shape, fwhm=_NOISE_FWHM_MM / _VOXEL_MM).draw(_N_SUBJECTS, rng)
-    effect = _planted_effect(grid)
-    ids = [f"sub-{number + 1:02d}" for number in range(_N_SUBJECTS)]
-    participants = pd.DataFrame(
-        {
-            "participant_id": ids,
-            "age": rng.integers(20, 60, _N_SUBJECTS),
-            "group": ["control", "patient"] * (_N_SUBJECTS // 2),
-        }
-    )
+    places = np.moveaxis(np.indices(grid.shape), 0, -1) * _VOXEL_MM + grid.affine[:3, 3]
+    effect = _planted_effect(places, PLANTED)
+    participants = _participants(rng)
     # Written aside first, so that a failure leaves no half of a cohort in the folder.
     with tempfile.TemporaryDirectory() as name:
         scratch = Path(name)
         files = []
-        for subject, own_noise in zip(ids, noise, strict=True):
+        for subject, own_noise in zip(participants["participant_id"], noise, strict=True):
             values = ((own_noise + effect) * has_data).astype(np.float32)
             image = make_image(values, grid.affine)
             files.append(save_image(image, scratch / f"{subject}_con.nii.gz"))
@@ -64,18 +71,54 @@ def write_cohort(folder: Path, seed: int) -> tuple[list[str], str]:
     return images, mask
 
 
-def _planted_effect(grid: Grid) -> np.ndarray:
-    places = np.moveaxis(np.indices(grid.shape), 0, -1) * _VOXEL_MM + grid.affine[:3, 3]
-    distances = [np.linalg.norm(places - centre, axis=-1) for centre in PLANTED.values()]
+def write_surface_cohort(folder: Path, seed: int) -> list[str]:
+    """Write a GIFTI file for each subject and hemisphere, and a participants.tsv."""
+    from .domains.diffusion import SurfaceSmoother  # SciPy's solvers are slow to import.
+
+    sides = {"L": "CORTEX_LEFT", "R": "CORTEX_RIGHT"}
+    layout = Layout(".func.gii", tuple(Structure.whole(name, 10_242) for name in sides.values()))
+    domain = SurfaceDomain(layout, meshes_for(layout, BUNDLED, {}, "The demo")[0])
+    rng = np.random.default_rng(seed)
+    smoother = SurfaceSmoother(domain, _NOISE_FWHM_MM / FWHM_PER_SIGMA)
+    everywhere = np.ones(domain.n_sites, bool)
+    white = rng.normal(size=(_N_SUBJECTS, domain.n_sites))
+    noise = np.array([smoother.smooth(row, everywhere) for row in white])
+    effect = _planted_effect(domain.positions(np.arange(domain.n_sites)), PLANTED_ON_SURFACE)
+    maps = (noise / noise.std() + effect).astype(np.float32)
+    participants = _participants(rng)
+    with tempfile.TemporaryDirectory() as name:
+        files = []
+        for subject, values in zip(participants["participant_id"], maps, strict=True):
+            for side, span in zip(sides, layout.spans, strict=True):
+                files.append(Path(name, f"{subject}_hemi-{side}_con.func.gii"))
+                array = nib.gifti.GiftiDataArray(values[span])
+                nib.GiftiImage(darrays=[array]).to_filename(files[-1])
+        files.append(save_table(participants, Path(name, "participants.tsv")))
+        *images, _ = map(str, publish(files, folder, []))
+    return images
+
+
+def _participants(rng: np.random.Generator) -> pd.DataFrame:
+    return pd.DataFrame(
+        {
+            "participant_id": [f"sub-{number + 1:02d}" for number in range(_N_SUBJECTS)],
+            "age": rng.integers(20, 60, _N_SUBJECTS),
+            "group": ["control", "patient"] * (_N_SUBJECTS // 2),
+        }
+    )
+
+
+def _planted_effect(places: np.ndarray, planted: Places) -> np.ndarray:
+    distances = [np.linalg.norm(places - centre, axis=-1) for centre in planted.values()]
     # A Gaussian bump, exp(-d^2 / 2), where d is the distance to the nearest centre in sigmas.
     d = np.min(distances, 0) * FWHM_PER_SIGMA / _EFFECT_FWHM_MM
     return _EFFECT_SIZE * np.exp(-0.5 * d**2)
 
 
-def distances_to_planted(peaks: pd.DataFrame) -> dict[str, float]:
+def distances_to_planted(peaks: pd.DataFrame, planted: Places = PLANTED) -> dict[str, float]:
     """How far, in mm, the nearest significant peak lies from each planted effect."""
     found = peaks.loc[peaks["significant"], ["x_mm", "y_mm", "z_mm"]].to_numpy(float)
     return {
         name: float(np.linalg.norm(found - centre, axis=1).min(initial=np.inf))
-        for name, centre in PLANTED.items()
+        for name, centre in planted.items()
     }

@@ -232,7 +232,7 @@ RULES: dict[str, Rule] = {option.name: option.metadata["rule"] for option in fie
 DEFAULTS: dict[str, object] = {option.name: option.default for option in fields(Options)}
 _NEEDS = {"extent": "cluster_threshold", "atlas": "atlas_labels", "atlas_labels": "atlas"}
 _SURFACE_NAME = re.compile(
-    r"(\.(gii(\.gz)?|annot|label|d[a-z]+\.nii)|[lr]h[._][^/]*mg[hz])(,\d+)?$"
+    r"(\.(gii(\.gz)?|annot|label|d[a-z]+\.nii)|([lr]h|hemi-[LR])[._][^/]*mg[hz])(,\d+)?$"
 )
 _NOT_RECORDED = ("n_procs", "flip_jobs", "no_report", "save_residuals", "mesh")
 

@@ -33,9 +33,9 @@ from .io.packages.finished import compare_with_own_map
 from .io.refitting import design_from, mask_of
 from .io.requests import GroupRequest, MapRequest
 from .io.subjects import read_subjects
-from .io.surfaces.cohort import read_surface_subjects, refuse_lattice_options
 from .io.surfaces.fitted import ExternalSurfaceMap, read_surface_map
 from .io.surfaces.pairing import SurfaceSet
+from .io.surfaces.subject_maps import read_surface_subjects, refuse_lattice_options
 from .model.glm import fit_glm
 from .model.stat_map import StatMap
 from .model.study import MaskedImages, Residuals, Study

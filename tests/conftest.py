@@ -2,6 +2,7 @@ import os
 from pathlib import Path
 
 import pytest
+from spheres import Spheres, analyse
 from studies import Study
 
 import nipype_dlm as dlm
@@ -26,6 +27,26 @@ def wager():
     if not folder:
         pytest.skip("NIPYPE_DLM_WAGER_DIR does not name the Wager et al. (2008) data")
     return Path(folder)
+
+
+@pytest.fixture(scope="session")
+def sudmex():
+    folder = os.environ.get("NIPYPE_DLM_SUDMEX_DIR")
+    if not folder:
+        pytest.skip("NIPYPE_DLM_SUDMEX_DIR does not name the SUDMEX_CONN data")
+    return Path(folder)
+
+
+@pytest.fixture
+def spheres():
+    return Spheres()
+
+
+@pytest.fixture(scope="session")
+def on_spheres():
+    """The one-sample result of the clean study on surfaces."""
+    clean = Spheres()
+    return analyse(clean.surface_images(), None)
 
 
 @pytest.fixture

@@ -25,6 +25,7 @@ from ..io.publish import (
     replace_reports,
 )
 from ..io.requests import GroupRequest, MapRequest, method_for
+from ..io.surfaces.meshes import BUNDLED
 from ..io.surfaces.pairing import SurfaceSet
 from ..io.tsv import load_table
 from ..options import DEFAULT_METHOD, Options
@@ -113,15 +114,21 @@ def run_demo(arguments: Arguments, command: str) -> None:
     out = Path(arguments["out"])
     seed = Options.among(arguments).seed
     print(f"Simulating a cohort in {out / 'cohort'}", file=sys.stderr)
-    images, mask = demo.write_cohort(out / "cohort", seed)
-    _analyse(engine, {**arguments, "images": images, "mask": mask}, command)
+    if arguments.pop("surface", False):
+        planted = demo.PLANTED_ON_SURFACE
+        images = demo.write_surface_cohort(out / "cohort", seed)
+        _analyse(engine, {**arguments, "images": images, "mesh": BUNDLED}, command)
+    else:
+        planted = demo.PLANTED
+        images, mask = demo.write_cohort(out / "cohort", seed)
+        _analyse(engine, {**arguments, "images": images, "mask": mask}, command)
     if engine.only_submits:
         return
     print("\nPlanted effects, and the distance to the nearest significant peak:")
     peaks = load_table(out / "contrast-intercept_peaks.tsv")
-    for name, distance in demo.distances_to_planted(peaks).items():
+    for name, distance in demo.distances_to_planted(peaks, planted).items():
         verdict = f"found, {distance:.0f} mm" if distance <= 10 else "not found"
-        print(f"  {name} at {demo.PLANTED[name]}: {verdict}")
+        print(f"  {name} at {planted[name]}: {verdict}")
 
 
 def validate(arguments: Arguments, command: str) -> None:

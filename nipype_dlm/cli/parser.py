@@ -66,6 +66,7 @@ def build_parser() -> ArgumentParser:
     report = subparsers.add_parser("report", help=rebuild, description=rebuild, allow_abbrev=False)
     report.add_argument("folder", type=expanduser, metavar="DIR", help="an earlier run's --out")
     demo = command("demo", "simulate a cohort with planted effects, and analyse it")
+    demo.add_argument("--surface", action="store_true", help="on fsaverage5, not in a volume")
     for sub in (run, fitted):
         sub.add_argument(
             "--mask",

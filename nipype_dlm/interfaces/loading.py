@@ -21,9 +21,9 @@ from ..io.image_set import open_volume
 from ..io.masks import load_mask
 from ..io.opening import open_any_residuals
 from ..io.requests import GroupRequest, MapRequest
-from ..io.surfaces.cohort import search_region
 from ..io.surfaces.fitted import read_surface_residuals
 from ..io.surfaces.pairing import SurfaceSet
+from ..io.surfaces.subject_maps import search_region
 from ..io.tsv import load_table
 from ..model.stat_map import StatMap
 from ..model.statistic import Statistic

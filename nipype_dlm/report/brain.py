@@ -3,27 +3,27 @@
 from collections.abc import Mapping
 
 import numpy as np
+import pandas as pd
 from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
-from matplotlib.colors import ListedColormap, Normalize
+from matplotlib.colors import ListedColormap, Normalize, to_rgba_array
 from matplotlib.figure import Figure
 from matplotlib.patches import PathPatch, Rectangle
 from matplotlib.patheffects import withStroke
 
 from ..domains.domain import patterns_of
-from ..domains.lattice import as_lattice
-from ..domains.neighborhoods import unmask
 from ..errors import InputError
 from ..io.outcome import Outcome, reportable
-from .scene import Scene, scene_of
-from .style import BLUE, BRAIN_SIZE, GREY, INK, ORANGE, axes_or_new
+from .mesh_panels import draw_views, mark_peaks
+from .mesh_views import MeshView, views_of
+from .scene import Scale, Scene, scale_of, scene_of
+from .style import BLUE, BRAIN_SIZE, GREY, HALO, INK, ORANGE, axes_or_new
 from .world import VIEWS, Volume, plane
 
 _PLACE = ["x_mm", "y_mm", "z_mm"]
 # More numbers than these would hide the peaks.
 _NUMBERED = 5
-_HALO = [withStroke(linewidth=2, foreground="white")]
 
 
 def plot_peak_slices(
@@ -31,7 +31,8 @@ def plot_peak_slices(
 ) -> Axes:
     """Three slices of the map through a peak (its number in the table; by default the highest).
 
-    With no peak in the table, the slices go through the middle of the mask.
+    With no peak in the table, the slices go through the middle of the mask. A peak on a mesh gets
+    two views of that mesh instead.
 
     Returns
     -------
@@ -45,30 +46,38 @@ def plot_peak_slices(
     """
     result = reportable(result)
     ax = axes_or_new(ax, BRAIN_SIZE)
-    scene = scene_of(result)
     rows = result.peaks if peak is None else result.peaks[result.peaks["peak"] == peak]
     if peak is not None and rows.empty:
         raise InputError(f"There is no peak {peak}: the table has {len(result.peaks)}.")
+    views = _mesh_views(result)
+    if len(rows) and views:
+        views = [one for one in views if one.part.structure.name == rows["structure"].iloc[0]]
+    if views:
+        _draw_map(ax, result, views[:2], rows.head(1))
+        return ax
+    scene = scene_of(result)
     place = rows[_PLACE].to_numpy(float)[0] if len(rows) else scene.mask.box().mean(axis=0)
     for axis, panel in scene.panels(ax).items():
         places = scene.start_slice(panel, axis, place[axis])
         values = scene.stat.at(places)
         inside = scene.mask.at(places)
-        pixels = scene.colours.to_rgba(values)
+        pixels = scene.scale.colours.to_rgba(values)
         # Weak values fade, so that the anatomy shows through without a threshold being implied.
-        strength = np.clip(np.abs(values) / scene.top * 2, 0.12, 1)
+        strength = np.clip(np.abs(values) / scene.scale.top * 2, 0.12, 1)
         pixels[..., 3] = inside * (strength if scene.in_mni else 1)
         scene.show(panel, axis, pixels)
         if not scene.in_mni:
             _outline_mask(panel, axis, places, inside)
         if len(rows):
             _frame_peak(panel, axis, place, scene)
-    scene.colour_bar(ax, scene.colours)
+    scene.scale.colour_bar(ax)
     return ax
 
 
 def plot_glass_brain(result: Outcome | Mapping[str, Outcome], ax: Axes | None = None) -> Axes:
     """The significant peaks, seen through the brain (or, outside MNI space, through the mask).
+
+    Meshes are shown from both sides, with the map on them. A peak that lies hidden is a ring.
 
     Returns
     -------
@@ -81,12 +90,22 @@ def plot_glass_brain(result: Outcome | Mapping[str, Outcome], ax: Axes | None = 
         If ``result`` holds several contrasts.
     """
     result = reportable(result)
-    ax = axes_or_new(ax, BRAIN_SIZE)
-    scene = scene_of(result)
+    ax = axes_or_new(ax, overview_size(result))
     found = result.peaks[result.peaks["significant"].astype(bool)]
+    for_meshes, for_voxels = _shares(ax, result)
+    if for_meshes:
+        _draw_map(for_meshes, result, _mesh_views(result), found)
+        found = found[found["vertex"].isna()]
+    if for_voxels:
+        nothing = "No peak among the voxels" if for_meshes else "No peak"
+        _draw_glass(for_voxels, scene_of(result), found, f"{nothing} is significant")
+    return ax
+
+
+def _draw_glass(ax: Axes, scene: Scene, found: pd.DataFrame, if_none: str) -> None:
     places = found[_PLACE].to_numpy(float)
     values = found["stat"].to_numpy(float)
-    colours = _peak_colours(values, scene)
+    colours = _peak_colours(values, scene.scale)
     size = 46 if len(found) < 100 else 18
     for axis, panel in scene.panels(ax).items():
         right, up, _ = VIEWS[axis]
@@ -109,16 +128,15 @@ def plot_glass_brain(result: Outcome | Mapping[str, Outcome], ax: Axes | None = 
             label = panel.annotate(
                 str(number), (place[right], place[up]), (4, 4), textcoords="offset points"
             )
-            label.set(fontsize=8, color=INK, path_effects=_HALO, zorder=6)
+            label.set(fontsize=8, color=INK, path_effects=HALO, zorder=6)
     if len(found):
-        scene.colour_bar(ax, colours)
+        scene.scale.colour_bar(ax, colours)
     else:
-        ax.text(0.46, 0, "No peak is significant", ha="center", color=GREY, transform=ax.transAxes)
-    return ax
+        ax.text(0.46, 0, if_none, ha="center", color=GREY, transform=ax.transAxes)
 
 
 def plot_mask(result: Outcome | Mapping[str, Outcome], ax: Axes | None = None) -> Axes:
-    """Slices of the mask: blue where a voxel has all its neighbours, orange on the edge.
+    """The mask: blue where a voxel or vertex has all its neighbours, orange on the edge.
 
     Returns
     -------
@@ -131,13 +149,60 @@ def plot_mask(result: Outcome | Mapping[str, Outcome], ax: Axes | None = None) -
         If ``result`` holds several contrasts.
     """
     result = reportable(result)
-    ax = axes_or_new(ax, BRAIN_SIZE)
+    ax = axes_or_new(ax, overview_size(result))
+    neighbors = result.domain.neighbors(result.settings.connectivity)
+    on_edge = patterns_of(neighbors, np.arange(result.domain.n_sites)).on_edge
+    for_meshes, for_voxels = _shares(ax, result)
+    if for_meshes:
+        # As pale as the slices, which are drawn translucent.
+        colours = 0.4 + 0.6 * to_rgba_array([BLUE, ORANGE])
+        draw_views(for_meshes, _mesh_views(result), colours[on_edge.astype(int)])
+    if for_voxels:
+        _draw_mask_slices(for_voxels, result, on_edge)
+    return ax
+
+
+def overview_size(result: Outcome) -> tuple[float, float]:
+    """In inches, with a row for each mesh and one for the voxels."""
+    width, height = BRAIN_SIZE
+    return width, height * (len(_mesh_views(result)) // 2 + _has_voxels(result))
+
+
+def _mesh_views(result: Outcome) -> list[MeshView]:
+    return views_of(result.surface) if result.surface else []
+
+
+def _has_voxels(result: Outcome) -> bool:
+    return result.surface is None or not result.surface.is_vertex.all()
+
+
+def _shares(ax: Axes, result: Outcome) -> tuple[Axes | None, Axes | None]:
+    """The axes for the meshes and for the voxels, where there are any."""
+    n_meshes = len(_mesh_views(result)) // 2
+    if not n_meshes:
+        return None, ax
+    if not _has_voxels(result):
+        return ax, None
+    ax.set_axis_off()
+    row = 1 / (n_meshes + 1)
+    return ax.inset_axes((0, row, 1, 1 - row)), ax.inset_axes((0, 0, 1, row))
+
+
+def _draw_map(ax: Axes, result: Outcome, views: list[MeshView], peaks: pd.DataFrame) -> None:
+    scale = scale_of(result)
+    panels = draw_views(ax, views, scale.colours.to_rgba(scale.values))
+    mark_peaks(panels, views, peaks, peaks["peak"].head(_NUMBERED))
+    scale.colour_bar(ax)
+
+
+def _draw_mask_slices(ax: Axes, result: Outcome, on_edge: np.ndarray) -> None:
     scene = scene_of(result)
-    lattice = as_lattice(result.domain, "A slice")
-    neighbors = lattice.neighbors(result.settings.connectivity)
-    on_edge = patterns_of(neighbors, np.arange(lattice.n_sites)).on_edge
     # 0 outside the mask, 1 in its interior and 2 on its edge.
-    kinds = Volume(unmask(1 + on_edge.astype(np.float32), lattice.mask), lattice.affine)
+    codes = 1 + on_edge.astype(np.float32)
+    if result.surface:
+        kinds = Volume.of_voxels(result.surface, codes)
+    else:
+        kinds = Volume.of(result.domain.to_image(codes))
     colours = ListedColormap([BLUE, ORANGE])
     # A little off the middle, where a brain mask has a gap.
     middle = np.quantile(scene.mask.places(), 0.6, axis=0, method="nearest")
@@ -145,7 +210,6 @@ def plot_mask(result: Outcome | Mapping[str, Outcome], ax: Axes | None = None) -
         places = scene.start_slice(panel, axis, middle[axis])
         pixels = np.ma.masked_equal(kinds.at(places), 0)
         scene.show(panel, axis, pixels, cmap=colours, vmin=1, vmax=2, alpha=0.6)
-    return ax
 
 
 def _outline_mask(panel: Axes, axis: int, places: np.ndarray, inside: np.ndarray) -> None:
@@ -168,14 +232,14 @@ def _frame_peak(panel: Axes, axis: int, place: np.ndarray, scene: Scene) -> None
     panel.add_patch(square)
 
 
-def _peak_colours(values: np.ndarray, scene: Scene) -> ScalarMappable:
+def _peak_colours(values: np.ndarray, scale: Scale) -> ScalarMappable:
     """Warm colours over the peaks' own range if all are positive, or else the map's scale."""
     if len(values) == 0 or values.min() <= 0:
-        return scene.colours
+        return scale.colours
     warm = ListedColormap(colormaps["YlOrRd"](np.linspace(0.2, 1, 256)))
     # Strictly below the top, so that the scale is never empty.
-    bottom = np.floor(min(values.min(), scene.top) - 1e-6)
-    return ScalarMappable(Normalize(bottom, scene.top), warm)
+    bottom = np.floor(min(values.min(), scale.top) - 1e-6)
+    return ScalarMappable(Normalize(bottom, scale.top), warm)
 
 
 def _draw_schematic(panel: Axes, axis: int) -> None:

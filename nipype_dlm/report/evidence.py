@@ -8,8 +8,10 @@ from matplotlib.axes import Axes
 from matplotlib.colors import LinearSegmentedColormap
 from matplotlib.ticker import MaxNLocator
 
+from ..domains.domain import patterns_of
 from ..domains.neighborhoods import connectivity_offsets
-from ..heights.mcdlm import mcdlm
+from ..heights.histograms import relative_error
+from ..heights.mcdlm import mcdlm, sample_law
 from ..inference.peak_count import PeakCount
 from ..inference.peak_table import heights_of
 from ..io.outcome import Outcome, reportable
@@ -80,14 +82,39 @@ def plot_null_density(result: Outcome | Mapping[str, Outcome], ax: Axes | None =
 def _null_heights(result: Outcome, statistic: Statistic) -> _NullHeights:
     """At a precision that is enough for a picture."""
     connectivity = result.settings.connectivity
-    if result.settings.boundary == "exclude":
+    if result.settings.boundary == "exclude" and not result.surface:
         # Every tested peak has all its neighbours, so one law serves.
         offsets = connectivity_offsets(connectivity, result.covariance.ndim)
         law = mcdlm(result.covariance, statistic.df or None, offsets, rtol=0.03)
         return _NullHeights(law.logsf, law.pdf)
     rough = Options(connectivity=connectivity, rtol=0.02)
-    count = PeakCount(NoiseModel(result.covariance, result.domain), statistic, rough)
+    noise = NoiseModel(result.covariance, result.domain)
+    if result.settings.boundary == "exclude":
+        return _interior_heights(noise, statistic, rough)
+    count = PeakCount(noise, statistic, rough)
     return _NullHeights(count.log_above, count.density)
+
+
+def _interior_heights(noise: NoiseModel, statistic: Statistic, options: Options) -> _NullHeights:
+    """Of the sites that have all their neighbours: each class's law, by its number of peaks."""
+    sites = np.arange(noise.domain.n_sites)
+    patterns = patterns_of(noise.domain.neighbors(options.connectivity), sites)
+    inner = ~patterns.on_edge
+    parts = []
+    for own in noise.classes_among(sites[inner], options.connectivity):
+        law = sample_law(
+            own.vicinity,
+            statistic,
+            patterns.present[inner][own.members],
+            options.seed,
+            np.log([0.01]),
+            lambda sums: bool(relative_error(sums).max() <= options.rtol),
+        )
+        parts.append((own.members.sum() * law.peak_rate, law))
+    return _NullHeights(
+        lambda u: np.logaddexp.reduce([np.log(count) + law.logsf(u) for count, law in parts]),
+        lambda u: np.sum([count * law.pdf(u) for count, law in parts], axis=0),
+    )
 
 
 def plot_fdr(result: Outcome | Mapping[str, Outcome], ax: Axes | None = None) -> Axes:

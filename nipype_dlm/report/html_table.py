@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import pandas as pd
 
 from ..model.statistic import TINY
+from .mesh_views import in_words
 
 _SUPERSCRIPTS = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
 _TIMES = "\N{MULTIPLICATION SIGN}"
@@ -29,6 +30,7 @@ def number(value: float, decimals: int = 2) -> str:
     return f"{round(value, decimals) + 0.0:,.{decimals}f}".replace("-", "\N{MINUS SIGN}")
 
 
+_TEXT = ("region", "structure")
 _HEADINGS = {
     "peak": "Peak",
     "x_mm": "x",
@@ -44,6 +46,8 @@ _HEADINGS = {
     "significant": "Significant",
     "sign": "Kind",
     "region": "Region",
+    "structure": "Structure",
+    "vertex": "Vertex",
     "cluster": "Cluster",
     "p_fwe_cluster": "Cluster p FWE",
     "q_fdr_cluster": "Cluster q FDR",
@@ -59,6 +63,7 @@ _HEADINGS = {
 _FORMATS: dict[str, Callable[[float], str]] = {
     **dict.fromkeys(("x_mm", "y_mm", "z_mm"), lambda value: number(value, 1)),
     **dict.fromkeys(("stat", "zscore"), number),
+    "vertex": lambda value: str(int(value)),
     "volume_mm3": lambda value: number(value, 0),
     "significant": lambda value: "yes" if value else "no",
     "sign": lambda value: "maximum" if value > 0 else "minimum",
@@ -80,7 +85,7 @@ def html_table(
     """Those of the wanted columns that the table has."""
     names, headings = [name for name in wanted if name in table], {**_HEADINGS, "stat": kind}
     columns = [
-        (headings.get(n, n.replace("_", " ", 1).replace("_", "-")), meanings[n], n == "region")
+        (headings.get(n, n.replace("_", " ", 1).replace("_", "-")), meanings[n], n in _TEXT)
         for n in names
     ]
     rows = [
@@ -95,6 +100,10 @@ def html_table(
 
 
 def _cell(name: str, value: float | str) -> tuple[str, str | None]:
+    if name == "structure":
+        return in_words(str(value)), None
+    if name == "vertex" and pd.isna(value):
+        return "", "-1"
     if name == "region" or isinstance(value, str):
         return str(value), None
     form = p_value if name.startswith(("p_", "q_")) else _FORMATS.get(name, str)

@@ -18,7 +18,7 @@ from ..options import INTERIOR_ONLY, LAWS
 from ..summary import merge
 from . import brain, evidence
 from .html_table import html_table, number, p_value
-from .paragraph import describe_statistic, methods_text, references
+from .paragraph import describe_statistic, methods_text, references, sites_in_words
 from .style import BRAIN_SIZE, CHART_SIZE
 from .world import lies_in_mni
 
@@ -26,8 +26,8 @@ from .world import lies_in_mni
 _SLICE_VIEWS, _ROWS = 15, 1500
 _LEAST_SLICE_VIEWS, _LEAST_ROWS, _SPARE_ROWS = 3, 50, 200
 _PLACE = ["x_mm", "y_mm", "z_mm"]
-_PEAK_COLUMNS = ["peak", "sign", *_PLACE, "region", "stat", "zscore", "p_peak", "q_fdr", "p_fwe"]
-_PEAK_COLUMNS += ["significant", "n_neighbors", "cluster"]
+_PEAK_COLUMNS = ["peak", "sign", "structure", "vertex", *_PLACE, "region", "stat", "zscore"]
+_PEAK_COLUMNS += ["p_peak", "q_fdr", "p_fwe", "significant", "n_neighbors", "cluster"]
 _COMPARED = ["peak", "stat", *(method_column(value, m) for value in "pq" for m in LAWS)]
 _COMPARED += [name for name in COLUMNS if name.startswith("p_fwe")]
 _CLUSTER_COLUMNS = ["cluster", "sign", "n_voxels", "volume_mm3", "p_fwe_cluster", "q_fdr_cluster"]
@@ -56,6 +56,7 @@ def render(results: Sequence[Outcome]) -> str:
             warnings=messages["warnings"],
             notes=messages["notes"],
             in_mni=lies_in_mni(first),
+            sites=sites_in_words(first),
             figures=_shared_figures(first),
             methods=texts,
             references=references(" ".join(texts)),
@@ -81,7 +82,9 @@ def _contrast(result: Outcome, n_contrasts: int) -> dict[str, object]:
         "height_threshold": result.height_threshold,
         "own_laws": result.settings.boundary == "exact"
         and result.settings.method not in INTERIOR_ONLY,
-        "glass_brain": _brain_picture(partial(brain.plot_glass_brain, result)),
+        "glass_brain": _brain_picture(
+            partial(brain.plot_glass_brain, result), brain.overview_size(result)
+        ),
         "slices": {
             peak: _brain_picture(partial(brain.plot_peak_slices, result, peak=peak))
             for peak in viewed or [None]
@@ -101,7 +104,9 @@ def _contrast(result: Outcome, n_contrasts: int) -> dict[str, object]:
 
 
 def _shared_figures(result: Outcome) -> dict[str, str]:
-    figures = {"mask": _brain_picture(partial(brain.plot_mask, result))}
+    figures = {
+        "mask": _brain_picture(partial(brain.plot_mask, result), brain.overview_size(result))
+    }
     if result.design is not None:
         figures["design"] = _chart(partial(evidence.plot_design, result))
         figures["residuals"] = _chart(partial(evidence.plot_residual_spread, result))
@@ -114,8 +119,8 @@ def _chart(plot: Callable[[Axes], Axes]) -> str:
     return _embedded(figure, lossless=True, quality=0)
 
 
-def _brain_picture(plot: Callable[[Axes], Axes]) -> str:
-    figure = Figure(BRAIN_SIZE)
+def _brain_picture(plot: Callable[[Axes], Axes], size: tuple[float, float] = BRAIN_SIZE) -> str:
+    figure = Figure(size)
     plot(figure.add_axes((0.005, 0.01, 0.99, 0.98)))
     return _embedded(figure, quality=90)
 

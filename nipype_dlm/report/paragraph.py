@@ -1,11 +1,12 @@
 """A methods paragraph, written from the options that were really used."""
 
 from collections.abc import Iterator, Mapping
+from typing import NamedTuple
 
 from ..io.outcome import Outcome, reportable
 from ..model.statistic import Statistic
 from ..options import INTERIOR_ONLY, Options
-from ..summary import Summary
+from ..summary import CovarianceRecord, Summary
 
 _REFERENCES = {
     "Benjamini and Hochberg, 1995": (
@@ -25,7 +26,7 @@ _REFERENCES = {
     ),
 }
 _MASKS = {
-    "auto": "the voxels with data in every image",
+    "auto": "the {sites} with data in every image",
     "gm": "the MNI152 grey-matter template",
     "brain": "the MNI152 brain template",
 }
@@ -58,6 +59,30 @@ _BOUNDARIES = {
 _MOST_COLUMNS_NAMED = 8
 
 
+class Sites(NamedTuple):
+    """What a result's sites are, and what to call them."""
+
+    n_vertices: int
+    n_voxels: int
+    one: str
+    many: str
+
+    @property
+    def counted(self) -> str:
+        counts = {"vertices": self.n_vertices, "voxels": self.n_voxels}
+        return " and ".join(f"{count:,} {name}" for name, count in counts.items() if count)
+
+
+def sites_in_words(result: Outcome) -> Sites:
+    n_vertices = int(result.surface.is_vertex.sum()) if result.surface else 0
+    n_voxels = result.summary["mask"]["n_voxels"] - n_vertices
+    if not n_vertices:
+        return Sites(0, n_voxels, "voxel", "voxels")
+    if not n_voxels:
+        return Sites(n_vertices, 0, "vertex", "vertices")
+    return Sites(n_vertices, n_voxels, "vertex or voxel", "vertices and voxels")
+
+
 def methods_text(result: Outcome | Mapping[str, Outcome]) -> str:
     """The methods paragraph of a result, for a paper.
 
@@ -75,11 +100,12 @@ def methods_text(result: Outcome | Mapping[str, Outcome]) -> str:
     summary = result.summary
     options = result.settings
     version = summary["versions"]["nipype_dlm"]
+    sites = sites_in_words(result)
     sentences = [
-        *_preparation(summary, options),
-        _model(summary),
-        _search_region(summary),
-        *([] if options.method == "flips" else [_noise(summary)]),
+        *_preparation(summary, options, sites),
+        _model(summary, sites),
+        _search_region(summary, sites),
+        *([] if options.method == "flips" else _noise(summary, sites)),
         *_peaks(result),
         *_corrections(result),
         f"The analysis used nipype_dlm {version} with seed {options.seed}.",
@@ -99,9 +125,16 @@ def describe_statistic(summary: Summary) -> str:
     return f"{name} with {degrees} degrees of freedom" if degrees else name
 
 
-def _preparation(summary: Summary, options: Options) -> Iterator[str]:
+def _preparation(summary: Summary, options: Options, sites: Sites) -> Iterator[str]:
     model = summary.get("model", {})
-    if options.smooth:
+    if options.smooth and "structures" in summary:
+        ways = {"along the surface": sites.n_vertices, "within each structure": sites.n_voxels}
+        where = " and ".join(way for way, count in ways.items() if count)
+        yield (
+            f"Each image was smoothed {where}, within its own data, by a Gaussian kernel of "
+            f"{options.smooth:g} mm FWHM."
+        )
+    elif options.smooth:
         yield (
             "Each image was smoothed, within its own data, by a Gaussian kernel of "
             f"{options.smooth:g} mm FWHM."
@@ -114,7 +147,7 @@ def _preparation(summary: Summary, options: Options) -> Iterator[str]:
         yield f"We left out {len(dropped)} images that lacked a value of a modelled variable."
 
 
-def _model(summary: Summary) -> str:
+def _model(summary: Summary, sites: Sites) -> str:
     model = summary.get("model", {})
     statistic = describe_statistic(summary)
     if "participants" in model:
@@ -129,7 +162,9 @@ def _model(summary: Summary) -> str:
         return f"We analysed a map of the {statistic}{recovered} from a previously fitted model."
     n_images = summary["inputs"]["n_images"]
     if model["columns"] == ["intercept"]:
-        return f"We tested the mean of {n_images} contrast images at each voxel ({statistic})."
+        return (
+            f"We tested the mean of {n_images} contrast images at each {sites.one} ({statistic})."
+        )
     terms = model["formula"] or _some_of(model["columns"])
     return (
         f"We fitted a linear model ({terms}) to {n_images} contrast images by ordinary least "
@@ -142,14 +177,37 @@ def _some_of(columns: list[str]) -> str:
     return f"{named} and others" if len(columns) > _MOST_COLUMNS_NAMED else named
 
 
-def _search_region(summary: Summary) -> str:
+def _search_region(summary: Summary, sites: Sites) -> str:
     mask = summary["mask"]
-    source = _MASKS.get(mask["source"], "a supplied mask")
-    return f"The search region held {mask['n_voxels']:,} voxels ({source})."
+    source = _MASKS.get(mask["source"], "a supplied mask").format(sites=sites.many)
+    return f"The search region held {sites.counted} ({source})."
 
 
-def _noise(summary: Summary) -> str:
+def _noise(summary: Summary, sites: Sites) -> Iterator[str]:
     covariance = summary["covariance"]
+    if sites.n_vertices:
+        yield _ring_noise(summary)
+    if sites.n_voxels:
+        yield _voxel_noise(summary, covariance.get("voxels", covariance))
+
+
+def _ring_noise(summary: Summary) -> str:
+    covariance = summary["covariance"]
+    if summary.get("covariance_given"):
+        how = "supplied from outside this analysis"
+    else:
+        how = (
+            "estimated from the standardized residuals, averaged over the ring's rotations and "
+            "reflections within classes of vertices by number of neighbours and local roughness "
+            f"({len(covariance['rings'])} in all), and corrected for bias"
+        )
+    return (
+        f"The noise correlation of a vertex and its ring of neighbours was {how} (adjacent "
+        f"vertices: {covariance['rho'][0]:.3f} on average)."
+    )
+
+
+def _voxel_noise(summary: Summary, covariance: CovarianceRecord) -> str:
     inputs = summary.get("inputs", {})
     rho = ", ".join(f"{value:.3f}" for value in covariance["rho"])
     if "fwhm_mm" in inputs:
@@ -176,17 +234,31 @@ def _n_neighbours(connectivity: int, ndim: int) -> int:
     return 2
 
 
+def _what_peaks_are(result: Outcome) -> str:
+    sites = sites_in_words(result)
+    direction = "higher or lower" if "sign" in result.peaks else "higher"
+    kinds = []
+    if sites.n_vertices:
+        kinds.append(
+            f"vertices {direction} than all of their neighbours on the mesh that lay in the search "
+            "region"
+        )
+    if sites.n_voxels:
+        ndim = 3 if result.surface else result.covariance.ndim
+        n = _n_neighbours(result.settings.connectivity, ndim)
+        region = "same structure and in the search region" if result.surface else "search region"
+        kinds.append(
+            f"voxels {direction} than all of their {n} neighbours that lay in the {region}"
+        )
+    return f"Peaks were {', and '.join(kinds)}."
+
+
 def _peaks(result: Outcome) -> Iterator[str]:
     summary = result.summary
     options = result.settings
     method = options.method
     kind = summary["statistic"]["kind"]
-    n = _n_neighbours(options.connectivity, result.covariance.ndim)
-    direction = "higher or lower" if "sign" in result.peaks else "higher"
-    yield (
-        f"Peaks were voxels {direction} than all of their {n} neighbours that lay in the search "
-        "region."
-    )
+    yield _what_peaks_are(result)
     if method == "flips":
         yield _flips(summary)
     else:
@@ -195,7 +267,7 @@ def _peaks(result: Outcome) -> Iterator[str]:
         converted = ", after conversion to z," if method != "mcdlm" and kind != "z" else ""
         error = _precision(result) if method.startswith("mcdlm") else ""
         yield f"Each peak's height{converted} was given a p-value from {law}{error}."
-        if result.covariance.classes and not method.startswith("mcdlm"):
+        if not method.startswith("mcdlm") and result.covariance.classes:
             yield "The classes of roughness served the family-wise p-values only."
     if method == "flips" and options.boundary == "exact":
         yield "Each was compared with the null peaks that had a similar number of neighbours."

@@ -19,28 +19,47 @@ _COLOUR_BAR = (0.935, 0.15, 0.014, 0.7)
 _DARKEST_TISSUE = 0.15
 
 
-class Scene:
-    """A result's map and mask, with the box that frames them and the map's colour scale."""
+class Scale:
+    """The colours of a result's map, which its meshes and its voxels share."""
 
     def __init__(self, result: Outcome) -> None:
-        self.mask = Volume.of(result.mask_img)
-        self.stat = Volume.of(result.stat_img)
         self.kind = result.summary["statistic"]["kind"]
-        self.in_mni = lies_in_mni(result)
-
-        self.box = self.mask.box()
-        if self.in_mni:
-            both = np.vstack([template_box(), self.box])
-            self.box = np.array([both.min(axis=0), both.max(axis=0)])
-
-        sizes = np.abs(self.stat.values[self.mask.values > 0])
-        # One extreme voxel must not wash out all the others.
+        #: For each site.
+        self.values = result.domain.values_of(result.stat_img)
+        sizes = np.abs(self.values)
+        # One extreme value must not wash out all the others.
         self.top = float(min(sizes.max(), 2.5 * np.quantile(sizes, 0.995))) or 1.0
         self.saturated = self.top < sizes.max()
         if self.kind == "F":
             self.colours = ScalarMappable(Normalize(0, self.top), "Reds")
         else:
             self.colours = ScalarMappable(Normalize(-self.top, self.top), "RdBu_r")
+
+    def colour_bar(self, ax: Axes, colours: ScalarMappable | None = None) -> None:
+        place = ax.inset_axes(_COLOUR_BAR)
+        extend = "max" if self.saturated else "neither"
+        bar = ax.figure.colorbar(colours or self.colours, cax=place, extend=extend)
+        bar.ax.set_title(self.kind, fontstyle="italic")
+        bar.outline.set_visible(False)
+
+
+class Scene:
+    """The voxels of a result's map and mask, with the box that frames them."""
+
+    def __init__(self, result: Outcome) -> None:
+        self.scale = scale_of(result)
+        if result.surface:
+            self.mask = Volume.of_voxels(result.surface, np.ones(result.surface.n_sites))
+            self.stat = Volume.of_voxels(result.surface, self.scale.values)
+        else:
+            self.mask = Volume.of(result.mask_img)
+            self.stat = Volume.of(result.stat_img)
+        self.in_mni = lies_in_mni(result)
+
+        self.box = self.mask.box()
+        if self.in_mni:
+            both = np.vstack([template_box(), self.box])
+            self.box = np.array([both.min(axis=0), both.max(axis=0)])
 
     def panels(self, ax: Axes) -> dict[int, Axes]:
         """Three views, at one scale, in the left part of the axes."""
@@ -100,11 +119,10 @@ class Scene:
         panel.text(0.5, -0.02, caption, ha="center", va="top", color=INK, transform=panel.transAxes)
         return places
 
-    def colour_bar(self, ax: Axes, colours: ScalarMappable) -> None:
-        place = ax.inset_axes(_COLOUR_BAR)
-        bar = ax.figure.colorbar(colours, cax=place, extend="max" if self.saturated else "neither")
-        bar.ax.set_title(self.kind, fontstyle="italic")
-        bar.outline.set_visible(False)
+
+@lru_cache(maxsize=1)
+def scale_of(result: Outcome) -> Scale:
+    return Scale(result)
 
 
 @lru_cache(maxsize=1)

@@ -1,6 +1,7 @@
 """What the figures share."""
 
 from matplotlib.axes import Axes
+from matplotlib.patheffects import withStroke
 
 INK = "#1d2733"
 GREY = "#7b8794"
@@ -8,6 +9,7 @@ PALE = "#cbd2d9"
 # Told apart under the common kinds of colour blindness.
 ORANGE = "#d55e00"
 BLUE = "#0072b2"
+HALO = [withStroke(linewidth=2, foreground="white")]
 # Width and height, in inches.
 CHART_SIZE = (4.8, 3.4)
 BRAIN_SIZE = (9.0, 3.3)

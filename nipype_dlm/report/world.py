@@ -9,6 +9,7 @@ import numpy as np
 from nibabel.spatialimages import SpatialImage
 from scipy import ndimage
 
+from ..domains.surface import SurfaceDomain
 from ..io.masks import mni_mask
 from ..io.outcome import Outcome
 
@@ -40,6 +41,15 @@ class Volume:
     @classmethod
     def of(cls, image: SpatialImage) -> "Volume":
         return cls(np.asarray(image.dataobj, np.float32), image.affine)
+
+    @classmethod
+    def of_voxels(cls, domain: SurfaceDomain, values: np.ndarray) -> "Volume":
+        """CIFTI's voxels, from a value for each site."""
+        volume = np.zeros(domain.layout.volume_shape, np.float32)
+        for part in domain.parts:
+            if not part.structure.n_vertices:
+                volume[tuple(part.places.T)] = values[part.sites]
+        return cls(volume, domain.layout.affine)
 
     def at(self, places: np.ndarray, order: int = 0) -> np.ndarray:
         """The values at world coordinates (on the last axis); 0 outside the image."""
@@ -96,7 +106,7 @@ def lies_in_mni(result: Outcome) -> bool:
     chance. So the mask must overlap the template, and either be declared MNI or share its outline.
     """
     declared = result.summary.get("in_mni")
-    if declared is False:
+    if declared is False or result.surface:
         return False
     mask = Volume.of(result.mask_img)
     within = _brain().at(mask.places()).mean() > _LEAST_OVERLAP

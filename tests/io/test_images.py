@@ -136,7 +136,7 @@ def write_bad_image(kind, study):
         ("empty", "not an image"),
         ("half", "needs bad.img"),
         ("huge", "past the limit"),
-        ("surface", "surface data"),
+        ("surface", "mixed with volumes"),
         ("nan", "all NaN or zero"),
         ("zero", "all NaN or zero"),
         ("mask", "like a mask"),

@@ -21,9 +21,9 @@ from ..fitted_maps import (
     varying_residuals,
 )
 from ..statistic_info import MapKind, identify
-from .cohort import search_region
 from .contents import SurfaceFile
 from .pairing import SurfaceSet
+from .subject_maps import search_region
 
 
 @dataclass(frozen=True, eq=False)

@@ -26,6 +26,8 @@ _CURV_START = b"\xff\xff\xff"
 _MESH_START = b"\xff\xff\xfe"
 _TIME_SERIES = 2001
 _POINTS = 1008
+# The vertices of fsaverage and its coarser forms.
+_ICOSAHEDRA = [10 * 4**order + 2 for order in range(2, 8)]
 
 
 def is_surface(source: object) -> bool:
@@ -33,7 +35,8 @@ def is_surface(source: object) -> bool:
     if isinstance(source, nib.MGHImage):
         # FreeSurfer stores vertices along one axis, folded if they are very many.
         sizes = sorted(source.shape[:3])
-        return bool(sizes[1] == 1 or sizes[2] > 10_000)
+        is_icosahedron = sizes[0] == 1 and math.prod(map(int, sizes)) in _ICOSAHEDRA
+        return bool(sizes[1] == 1 or sizes[2] > 10_000 or is_icosahedron)
     if not isinstance(source, str | os.PathLike):
         return isinstance(source, nib.GiftiImage | nib.Cifti2Image) or is_nilearns(source)
     path = split_frame(os.path.expanduser(source))[0]
@@ -147,7 +150,7 @@ def _from_mgh(image: nib.MGHImage, name: str, path: str) -> SurfaceFile:
     layout = Layout(".mgz" if path.endswith(".mgz") else ".mgh", (structure,), image.affine)
 
     def load() -> np.ndarray:
-        return np.array(image.dataobj).reshape(n_vertices, -1, order="F").T
+        return np.asarray(image.dataobj).reshape(n_vertices, -1, order="F").T.copy()
 
     return SurfaceFile(name, path, layout, [""] * math.prod(shape[3:]), load)
 

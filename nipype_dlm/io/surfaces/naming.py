@@ -60,7 +60,7 @@ def gifti_name(structure: str) -> dict[str, str]:
 def _declared(text: str) -> str:
     try:
         name = BrainModelAxis.to_cifti_brain_structure_name(text)
-    except ValueError:
+    except (ValueError, IndexError):  # nibabel raises the latter for a bare "left".
         return ""
     return "" if name.endswith(("OTHER", "INVALID")) else name.removeprefix("CIFTI_STRUCTURE_")
 

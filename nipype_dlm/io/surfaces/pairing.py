@@ -18,7 +18,8 @@ from .formats import open_surface
 from .naming import without_side
 
 # What programs call the maps of a file when they know no better.
-_COUNTER = re.compile(r"(#|map|column|array|frame)?[ _#-]*\d{1,4}", re.IGNORECASE)
+_COUNTER = re.compile(r"(|.*\b(?:map|column|array|frame|cope))[ _#-]*(\d{1,4})\)?", re.IGNORECASE)
+_PADDED_ID = re.compile(r"0+[1-9]\d*")
 
 
 @dataclass(frozen=True, eq=False)
@@ -107,12 +108,13 @@ def _paired(given: list[_Given]) -> list[list[_Given]]:
     if not {"left", "right"} <= set(sides):
         return [[one] for one in given]
     subjects: dict[object, list[_Given]] = defaultdict(list)
-    n_unnamed: Counter[str | None] = Counter()
+    n_seen: Counter[object] = Counter()
     for one, side in zip(given, sides, strict=True):
-        n_unnamed[side] += not one.file.path
-        # Objects without files can only be paired in their order.
-        subject = without_side(one.file.path) or n_unnamed[side]
-        subjects[None if len(given) == 2 else (subject, one.frame)].append(one)
+        # Objects without files, and files that are repeated, are paired in their order.
+        source = (side, one.file.path, one.frame)
+        n_seen[source] += 1
+        subject = (without_side(one.file.path), n_seen[source])
+        subjects[None if len(given) == 2 else subject, one.frame].append(one)
     unpaired = [
         own[0].file.name
         for own in subjects.values()
@@ -171,8 +173,10 @@ def _identifiers(file: SurfaceFile) -> list[str]:
     names = [without_side(name) if os.sep in name else name for name in file.map_names]
     if len(names) < 2 or len(set(names)) < len(names) or not all(names):
         return []
-    if all(_COUNTER.fullmatch(name) for name in names):
-        numbers = [int(re.sub(r"\D", "", name)) for name in names]
+    counters = list(filter(None, map(_COUNTER.fullmatch, names)))
+    is_one_series = len(counters) == len(names) and len({one[1] for one in counters}) == 1
+    if is_one_series and not _PADDED_ID.fullmatch(names[0]):
+        numbers = [int(one[2]) for one in counters]
         if numbers[0] <= 1 and set(np.diff(numbers)) == {1}:
             return []
     return names

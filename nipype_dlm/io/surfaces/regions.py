@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
+from nibabel.affines import apply_affine
 
 from ...design.image_names import split_frame
 from ...domains.layout import Layout, Structure, side_of
@@ -103,6 +104,8 @@ class SurfaceRegions:
             places = table.iloc[rows]["vertex" if n_vertices else ["i", "j", "k"]].to_numpy(int)
             for one in self._matching(structure, n_vertices, n_surfaces):
                 covered = True
+                if not n_vertices:
+                    _check_same_voxels(one.file, table.iloc[rows])
                 labels = names or one.file.labels
                 for row, value in zip(rows, one.at(places), strict=True):
                     if value and value not in labels:
@@ -136,6 +139,15 @@ class SurfaceRegions:
                     f"data on {n_vertices:,}. Resample it to the data's mesh."
                 )
         return found
+
+
+def _check_same_voxels(atlas: SurfaceFile, peaks: pd.DataFrame) -> None:
+    in_atlas = apply_affine(atlas.layout.affine, peaks[["i", "j", "k"]].to_numpy(float))
+    if not np.allclose(in_atlas, peaks[["x_mm", "y_mm", "z_mm"]].to_numpy(float), atol=0.1):
+        raise InputError(
+            f"The atlas {atlas.name} has other voxels than the data. Resample it to the data's "
+            "grayordinates (wb_command -cifti-resample)."
+        )
 
 
 def _is_in(values: np.ndarray, painted: _Painted) -> np.ndarray:

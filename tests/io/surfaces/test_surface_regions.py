@@ -1,0 +1,101 @@
+"""Masks and atlases on surfaces."""
+
+from pathlib import Path
+
+import nibabel as nib
+import numpy as np
+import pytest
+from nibabel import cifti2, freesurfer
+from spheres import (
+    FLAGS,
+    POINTS,
+    SIDES,
+    WALL,
+    N,
+    analyse,
+    cortex_axis,
+    gifti,
+    maxima,
+    save,
+    structure,
+    vertices,
+)
+
+import nipype_dlm as dlm
+
+NAMES = ["unknown", "front", "back"]
+KEYS = np.where(WALL, 0, np.where(POINTS[:, 1] > 0, 1, 2)).astype(np.int32)
+
+
+def label_files(form):
+    if form == "dlabel":
+        table = {key: (name, (key / 2, 0, 0, 1)) for key, name in enumerate(NAMES)}
+        axes = (cifti2.LabelAxis(["areas"], [table]), cortex_axis())
+        return [save(nib.Cifti2Image(np.tile(KEYS, (1, 2)), axes), "areas.dlabel.nii")]
+    paths = [f"{side.lower()}h.areas.{form}" for side in SIDES]
+    for side, path in zip(SIDES, paths, strict=True):
+        if form == "annot":
+            colours = np.array([[25, 5, 25, 0], [200, 0, 0, 0], [0, 200, 0, 0]])
+            freesurfer.write_annot(path, KEYS, colours, NAMES)
+        elif form == "label":
+            lines = [f"{vertex} 0 0 0 0" for vertex in np.flatnonzero(KEYS)]
+            Path(path).write_text("\n".join(["#!ascii label", str(len(lines)), *lines, ""]))
+        else:
+            image = nib.GiftiImage(darrays=[nib.gifti.GiftiDataArray(KEYS, "label")])
+            image.meta.update(structure(side))
+            for key, name in enumerate(NAMES):
+                image.labeltable.labels.append(nib.gifti.GiftiLabel(key))
+                image.labeltable.labels[-1].label = name
+            save(image, path)
+    return paths[::-1]
+
+
+@pytest.mark.parametrize("form", ["label.gii", "annot", "label", "dlabel"])
+def test_labels_as_a_mask_and_as_an_atlas(spheres, form):
+    paths = label_files(form)
+    peaks = analyse(spheres.gifti_stacks(), spheres.meshes, mask=paths, atlas=paths).peaks
+    assert vertices(peaks, "L") == maxima(spheres.t[:N], ~WALL)
+    assert vertices(peaks, "R") == maxima(spheres.t[N:], ~WALL)
+    if form == "label":
+        assert peaks["region"].str.endswith("h.areas").all()
+    else:
+        assert peaks["region"].tolist() == [NAMES[KEYS[vertex]] for vertex in peaks["vertex"]]
+
+
+@pytest.mark.slow
+def test_flags_are_repeated_for_each_hemisphere(spheres, cli):
+    words = [word for path in spheres.mesh_files() for word in ("--mesh", path)]
+    words += [word for path in label_files("label") for word in ("--mask", path)]
+    words += [word for path in label_files("annot") for word in ("--atlas", path)]
+    peaks = cli("run", *spheres.gifti_stacks(), *words, *FLAGS)["intercept"].peaks
+    assert vertices(peaks, "L") == maxima(spheres.t[:N], ~WALL)
+    assert vertices(peaks, "R") == maxima(spheres.t[N:], ~WALL)
+    assert peaks["region"].tolist() == [NAMES[KEYS[vertex]] for vertex in peaks["vertex"]]
+
+
+@pytest.mark.parametrize("role", ["mask", "atlas"])
+def test_regions_that_do_not_fit_are_refused(spheres, role):
+    left = gifti(spheres.data["L"], "L")
+    for image, path, cause in [
+        (gifti(np.ones(42), "L"), "small.func.gii", "42 vertices"),
+        (gifti(np.ones(N), "R"), "other.func.gii", "hemisphere|side"),
+    ]:
+        with pytest.raises(dlm.InputError, match=cause):
+            analyse(left, spheres.meshes, **{role: save(image, path)})
+
+
+def test_a_mask_of_voxels_is_refused(spheres):
+    with pytest.raises(dlm.InputError, match="no surface file"):
+        analyse(spheres.gifti_stacks(), spheres.meshes, mask="gm")
+
+
+def test_an_atlas_on_other_voxels_is_refused(spheres):
+    rows, axis = spheres.grayordinates()
+    paths = spheres.ciftis(rows, axis)
+    axes = (cifti2.LabelAxis(["areas"], [{1: ("all", (1, 0, 0, 1))}]), axis)
+    atlas = save(nib.Cifti2Image(np.ones((1, len(axis))), axes), "own.dlabel.nii")
+    assert set(analyse(paths, spheres.meshes, atlas=atlas).peaks["region"]) == {"all"}
+    axis.affine = np.eye(4)
+    atlas = save(nib.Cifti2Image(np.ones((1, len(axis))), axes), "areas.dlabel.nii")
+    with pytest.raises(dlm.InputError, match="other voxels"):
+        analyse(paths, spheres.meshes, atlas=atlas)

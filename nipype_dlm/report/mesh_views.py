@@ -1,0 +1,106 @@
+"""The sides from which each mesh is shown, and where the peaks fall in each picture."""
+
+from dataclasses import dataclass
+from functools import lru_cache
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from ..domains.mesh import Mesh
+from ..domains.surface import Part, SurfaceDomain
+from .raster import Raster, rasterize
+
+#: The rows and columns of each view.
+SHAPE = (400, 600)
+# The world's directions to the picture's right, to its top and toward the viewer; and the letters
+# of the picture's left and right sides.
+_CAMERAS = {
+    "the left": ([[0, -1, 0], [0, 0, 1], [-1, 0, 0]], "AP"),
+    "the right": ([[0, 1, 0], [0, 0, 1], [1, 0, 0]], "PA"),
+    "above": ([[1, 0, 0], [0, 1, 0], [0, 0, 1]], "LR"),
+    "below": ([[-1, 0, 0], [0, 1, 0], [0, 0, -1]], "RL"),
+}
+# A finer mesh needs more steps of averaging to open its sulci as far.
+_VERTICES_PER_STEP = 250
+_MOST_STEPS = 300
+
+
+@dataclass(frozen=True, eq=False)
+class MeshView:
+    """One structure from one side."""
+
+    part: Part
+    caption: str
+    sides: str
+    raster: Raster
+
+
+@lru_cache(maxsize=1)
+def views_of(domain: SurfaceDomain) -> list[MeshView]:
+    """Two opposite views of each mesh. Kept, because a report draws many pictures of them."""
+    views = []
+    for part in domain.parts:
+        structure = part.structure
+        if not structure.n_vertices:
+            continue
+        mesh = domain.meshes[structure.name]
+        points = _inflated(mesh) if structure.name.startswith("CORTEX") else mesh.coordinates
+        for name, origin in _directions(structure.side, points).items():
+            camera, sides = _CAMERAS[origin]
+            raster = rasterize(points, mesh.triangles, np.array(camera, float), SHAPE)
+            views.append(MeshView(part, f"{in_words(structure.name)}, {name}", sides, raster))
+    return views
+
+
+def peaks_in(view: MeshView, views: list[MeshView], peaks: pd.DataFrame) -> pd.DataFrame:
+    """The peaks to mark in one of the views, with their pixel's ``column`` and ``row``.
+
+    A peak that no view shows is ``hidden``, and goes to the view in which it lies least deep.
+    """
+    own = peaks[peaks["structure"] == view.part.structure.name]
+    vertices = own["vertex"].to_numpy(int)
+    least = np.min([one.raster.burial[vertices] for one in views if one.part is view.part], axis=0)
+    is_visible = view.raster.is_visible[vertices]
+    column, row = view.raster.positions[vertices].T
+    placed = own.assign(column=column, row=row, hidden=~is_visible)
+    return placed[is_visible | (view.raster.burial[vertices] == least)]
+
+
+def in_words(structure: str) -> str:
+    """A structure's name, for a reader.
+
+    >>> in_words("CORTEX_LEFT"), in_words("BRAIN_STEM")
+    ('Left cortex', 'Brain stem')
+    """
+    words = structure.lower().split("_")
+    if words[-1] in ("left", "right"):
+        words.insert(0, words.pop())
+    return " ".join(words).capitalize()
+
+
+def _directions(side: str | None, points: np.ndarray) -> dict[str, str]:
+    """Each view's name, and where it is seen from."""
+    extents = np.ptp(points, axis=0)
+    # From the side, a flat map would be a line.
+    if extents[2] < 0.05 * extents.max():
+        return {"from above": "above", "from below": "below"}
+    if side == "left":
+        return {"lateral": "the left", "medial": "the right"}
+    if side == "right":
+        return {"lateral": "the right", "medial": "the left"}
+    return {"from the left": "the left", "from the right": "the right"}
+
+
+def _inflated(mesh: Mesh) -> np.ndarray:
+    """Average each vertex with its neighbours, which brings most of the sulci into view."""
+    n = mesh.n_vertices
+    starts = np.append(mesh.triangles, np.arange(n))
+    ends = np.append(np.roll(mesh.triangles, 1, axis=1), np.arange(n))
+    links = sparse.csr_array((np.ones(len(starts), np.float32), (starts, ends)), shape=(n, n))
+    links = links + links.T
+    mean = sparse.diags(1 / links.sum(axis=1)) @ links
+    points = mesh.coordinates
+    for _ in range(min(n // _VERTICES_PER_STEP, _MOST_STEPS)):
+        points = mean @ points
+    return points

@@ -11,7 +11,6 @@ from .. import demo, pipeline
 from ..errors import InputError
 from ..files import replace_text
 from ..heights.lookup import TABLE_NAME, build_table
-from ..io.fitted_maps import contrast_of
 from ..io.folder_layout import usual_file_names
 from ..io.masks import MASK_NAMES, load_mask
 from ..io.outcome import reportable
@@ -91,7 +90,7 @@ def fitted_map(arguments: Arguments, command: str) -> None:
         maps, get("df"), get("stat"), get("residuals"), has_mesh="mesh" in arguments
     )
     pipeline.check_early(Products(fitted_map=request, fwhm=get("fwhm")), options)
-    labels = [contrast_of(request.opened.file)["label"]]
+    labels = [request.label]
     inputs = [*maps, get("mask"), get("covariance"), *(get("residuals") or [])]
     names = usual_file_names(labels, has_design=False, has_report=not options.no_report)
     check_destination(out, names, [path for path in inputs if isinstance(path, str)])

@@ -172,7 +172,7 @@ def _chosen(
     if not asked and known:
         return list(known.items())
     chosen = []
-    for given in asked or [TypedContrast(model.matrix.columns[0])]:
+    for given in _with_numbers_apart(asked, model) or [TypedContrast(model.matrix.columns[0])]:
         if isinstance(given, TypedContrast) and (number := _number_of(given.spec, known, model)):
             label = file_label(given.label) or known[number].label
             chosen.append((number, replace(known[number], label=label)))
@@ -186,6 +186,29 @@ def _chosen(
             ) from None
         chosen += [(0, one) for one in new]
     return chosen
+
+
+def _with_numbers_apart(
+    asked: Sequence[TypedContrast | ContrastFile], model: FittedModel
+) -> Sequence[TypedContrast | ContrastFile]:
+    """A list such as [1, 2] gives the contrasts' numbers, unless it can only be weights."""
+    if len(asked) != 1 or not isinstance(asked[0], TypedContrast) or asked[0].label:
+        return asked
+    spec = asked[0].spec
+    if not isinstance(spec, list | tuple | range | np.ndarray) or not model.contrasts:
+        return asked
+    numbers = [int(item) for item in spec if isinstance(item, int | np.integer) and item > 0]
+    if len(set(numbers)) < len(spec):
+        return asked
+    if len(numbers) == model.matrix.shape[1] > 1:
+        if max(numbers) > len(model.contrasts):
+            return asked
+        raise InputError(
+            f"The contrast {numbers} could be numbers of contrasts in {model.name}, or weights for "
+            f"its columns. Give {[str(n) for n in numbers]} for numbers, or "
+            f"{[float(n) for n in numbers]} for weights."
+        )
+    return [TypedContrast(str(number)) for number in numbers]
 
 
 def _number_of(spec: object, known: dict[int, Contrast], model: FittedModel) -> int | None:

@@ -22,9 +22,11 @@ from .image_file import ImageFile
 from .image_kinds import AnyFile, description_of
 from .image_set import ImageSet, as_list, open_images, open_volume, resolve
 from .masks import RequestedMask, load_mask
-from .packages import fsl, spm
+from .packages import afni, fsl, spm
 from .packages.bids import entities
+from .paths import one_volume
 from .placement import place_facts
+from .residual_df import residual_df
 from .statistic_info import MapKind, identify
 
 # Within the user's own mask, fewer zeros than this are values rather than background.
@@ -40,6 +42,8 @@ class ExternalMap:
     values: np.ndarray
     kind: MapKind
     residuals: ImageSet | None
+    #: The volume, from 0, if one was picked.
+    frame: int | None = None
 
 
 def open_map(
@@ -49,7 +53,7 @@ def open_map(
     file, values = open_volume(stat_img, "the statistic map")
     frame = None
     if isinstance(stat_img, str | os.PathLike):
-        _, frame = split_frame(os.path.expanduser(stat_img))
+        _, frame = split_frame(one_volume(os.fspath(stat_img)))
     kind = identify(file, values, frame or 0, df, stat)
     images = None if residuals is None else open_residuals(residuals)
     if images is not None and not images.grid.matches(file.grid):
@@ -57,7 +61,7 @@ def open_map(
             f"{images.volumes[0].file.name} is not on the grid of {file.name} "
             f"({images.grid.difference(file.grid)}). Give the residuals of the same model."
         )
-    return ExternalMap(file, values, kind, images)
+    return ExternalMap(file, values, kind, images, frame)
 
 
 def open_residuals(residuals: ImagesSource) -> ImageSet:
@@ -135,21 +139,19 @@ def read_map(
     inside = np.ascontiguousarray(requested.inside & has_data)
     check_unthresholded(source.kind, file.name, values[inside], int(requested.inside.sum()))
     overlap_warnings = requested.check_overlap(has_data, file.grid, file.name)
-    facts = merge(
-        place_facts(file), source.kind.facts, requested.facts, {"contrast": contrast_of(file)}
-    )
+    contrast = contrast_of(file, source.frame)
+    facts = merge(place_facts(file), source.kind.facts, requested.facts, {"contrast": contrast})
     facts["warnings"] += overlap_warnings
-    facts["inputs"] = {"stat_map": file.name}
+    facts["inputs"] = {"stat_map": file.volume_name(source.frame or 0)}
 
     lattice = Lattice(inside, file.grid.affine, file.grid.code)
     residuals = None
     if source.residuals is not None:
-        error_df = statistic.df[-1] if statistic.df else None
-        residuals = read_residuals(source.residuals, inside, error_df, n_threads)
+        residuals = read_residuals(source.residuals, inside, None, n_threads)
         # The map's own affine serves both, should they differ by rounding.
         varying = as_lattice(residuals.domain, "A volume's map").mask
         lattice = Lattice(varying, file.grid.affine, file.grid.code)
-        residuals = replace(residuals, domain=lattice)
+        residuals = replace(residuals, domain=lattice, df=residual_df(residuals, statistic.df))
         facts["inputs"] |= {"n_images": len(residuals.names), "residuals": residuals.names}
         facts["warnings"] += rank_warnings(residuals, statistic.df)
 
@@ -228,8 +230,13 @@ def rank_warnings(residuals: Residuals, df: tuple[float, ...]) -> list[str]:
     ]
 
 
-def contrast_of(file: AnyFile) -> ContrastRecord:
-    """The contrast's name: from a BIDS name, else from SPM's description, else the file's own."""
+def contrast_of(file: AnyFile, frame: int | None = None) -> ContrastRecord:
+    """The contrast's name: a picked sub-brick's, else from BIDS or SPM, else the file's own."""
+    if frame is not None and isinstance(file, ImageFile) and (bricks := afni.sub_bricks(file)):
+        text = bricks[frame].label
+        # AFNI calls the sub-bricks that have no label #0, #1...
+        if re.search("[A-Za-z]", text):
+            return {"label": file_label(text), "description": text}
     name = Path(file.path or "map").name
     by_spm = spm.contrast_name(description_of(file))
     # FreeSurfer's names start with the hemisphere.

@@ -6,11 +6,12 @@ import re
 from itertools import product
 
 from ..design.image_names import natural_order
-from .packages import fsl, spm
+from .packages import spm
 
 #: The most telling first, so that the advice leaves out masks and variances if it can.
 _IMAGE_PATTERNS = (
     "cope1.feat/stats/cope1.nii*",
+    "reg_standard/stats/cope1.nii*",
     "cope1.nii*",
     "*/con_0001.nii*",
     "*/con_0001.img",
@@ -29,23 +30,20 @@ def folder_advice(folder: str) -> str:
     """What to give in place of a folder that has no BIDS effect maps."""
     folder = os.path.normpath(folder)
     inside = glob.escape(folder)
-    kinds = {
-        fsl.FEAT_EFFECT_GLOB: "an FSL FEAT folder",
-        fsl.GFEAT_EFFECT_GLOB: "an FSL group (.gfeat) folder",
-    }
+    own = sorted(glob.glob(os.path.join(inside, spm.EFFECT_GLOB)), key=natural_order)
     # Without its model, a folder of con images is more likely a collection of subjects.
-    if os.path.exists(os.path.join(folder, spm.MODEL_FILE)):
-        kinds[spm.EFFECT_GLOB] = "an SPM folder"
-    for pattern, kind in kinds.items():
-        own = sorted(glob.glob(os.path.join(inside, pattern)), key=natural_order)
-        if own:
-            effect = "con" if pattern == spm.EFFECT_GLOB else "cope"
-            example = _across_subjects(inside, glob.escape(os.path.relpath(own[0], folder)))
-            return (
-                f"{folder} is {kind}, not an image. Give one {effect} image per subject, with the "
-                f"number of your contrast, such as '{example}'. For a group model that is already "
-                "fitted, use nipype-dlm map."
-            )
+    if own and os.path.exists(os.path.join(folder, spm.MODEL_FILE)):
+        example = _across_subjects(inside, glob.escape(os.path.relpath(own[0], folder)))
+        return (
+            f"{folder} is an SPM folder, not an image. Give one con image per subject, with the "
+            f"number of your contrast, such as '{example}'. For a finished group analysis, give "
+            "its SPM.mat alone to nipype-dlm run."
+        )
+    if glob.glob(os.path.join(inside, "stats", "cope*.nii*")):
+        return (
+            f"{folder} looks like an FSL FEAT folder, but its name does not end in .feat. Give "
+            "every subject's folder that ending, and pick their contrast with --input-contrast."
+        )
     for pattern, depth in product(_IMAGE_PATTERNS, range(5)):
         example = os.path.join(inside, *["*"] * depth, pattern)
         if len(glob.glob(example)) > 1:

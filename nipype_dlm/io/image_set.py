@@ -21,7 +21,8 @@ from .aliases import Given, without_aliases, without_companions
 from .image_file import ImageFile
 from .packages.bids import find_effect_maps
 from .packages.feat_layout import is_feat, standard_cope
-from .paths import expand, refuse_shorthand, some_files
+from .packages.sub_brick_selectors import is_mixed_bucket, refuse_bucket
+from .paths import expand, one_volume, refuse_shorthand, some_files
 from .placement import common_code, place_facts
 
 Value = TypeVar("Value")
@@ -124,9 +125,10 @@ def open_volume(source: ImageSource, role: str, unnamed: str = "") -> tuple[Imag
     """A single 3D image and its values. One without a file goes by ``unnamed``, or its role."""
     frame = None
     if isinstance(source, str | os.PathLike):
-        source, frame = _located(os.path.expanduser(source))
+        source, frame = _located(one_volume(os.fspath(source)))
     file = ImageFile(source, unnamed or role)
     if frame is None:
+        refuse_bucket(file)
         return file, file.read_single(role)
     return file, file.read(_checked(frame, file))
 
@@ -181,6 +183,8 @@ def _volumes_of(given: list[Given]) -> list[Volume]:
     for entry in given:
         file = entry.file
         frame = entry.frame
+        if frame is None and (len(given) > 1 or is_mixed_bucket(file)):
+            refuse_bucket(file)
         if frame is None and file.n_volumes > 1 and len(given) > 1:
             raise InputError(
                 f"{file.name} holds {file.n_volumes} volumes and is one of several inputs. Give 3D "

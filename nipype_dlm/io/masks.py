@@ -12,7 +12,7 @@ from ..summary import Summary, merge
 from .accepted import ImageSource, ImagesSource
 from .image_file import ImageFile
 from .image_set import open_volume, resolve
-from .paths import refuse_shorthand
+from .paths import afni_volumes, refuse_shorthand
 from .placement import header_facts
 
 MASK_NAMES = ("auto", "gm", "brain")
@@ -151,7 +151,7 @@ def _single(mask: ImagesSource) -> ImageSource:
         name = os.path.expanduser(mask)
         if os.path.isdir(name):
             raise InputError(f"The mask {mask} is a folder. Give the mask's own file.")
-        if not os.path.exists(name) and "." not in name:
+        if not os.path.exists(name) and "." not in name and not afni_volumes(name):
             refuse_shorthand(name)
             raise InputError(f"The mask {mask} is not a file, nor one of {', '.join(MASK_NAMES)}.")
     elif not isinstance(mask, list | tuple):

@@ -9,12 +9,15 @@ from pathlib import Path
 from ..design.image_names import natural_order, split_frame
 from ..errors import InputError, listing
 from .decoding import read_text
+from .packages.sub_brick_selectors import selected
 
 _PAIR = re.compile(r"(.+)\.(?:img|hdr)(\.gz)?", re.IGNORECASE)
 _AFNI_PAIR = re.compile(r"(.+)\.(?:HEAD|BRIK)(\.gz|\.bz2)?", re.IGNORECASE)
 _ENDING = re.compile(r"\.(?:nii|img|hdr|head|brik|mgh|mgz)(?:\.gz|\.bz2)?$", re.IGNORECASE)
 # AFNI's stats+tlrc[2], with or without quotes around the brackets.
 _SELECTOR = re.compile(r"""(.+?)['"]?\[([^][]+)\]['"]?""")
+# Tab completion leaves AFNI's names as stats+tlrc., with the dot.
+_AFNI_NAME = re.compile(r"(.+\+(?:tlrc|orig|acpc))\.?")
 _LIST_SUFFIXES = (".txt", ".lst", ".list")
 
 
@@ -44,31 +47,49 @@ def companions(path: str) -> list[str]:
 
 
 def refuse_shorthand(name: str, folder: str = "") -> None:
-    """Explain a name that only AFNI or FSL would find: one with a selector, or with no ending."""
+    """Explain a name that only FSL or AFNI would find, because it has no ending."""
     selector = _SELECTOR.fullmatch(name)
-    if selector:
-        base = selector[1]
-        frame = None
-    else:
-        base, frame = split_frame(name)
-    # Tab completion leaves AFNI's names as stats+tlrc., with the dot.
-    base = base.removesuffix(".")
-    endings = ("", ".HEAD", ".nii.gz", ".nii", ".img")
-    found = [base + end for end in endings if _exists(os.path.join(folder, base + end))]
-    found = [path for path in found if _ENDING.search(path)]
-    if not found:
-        return
-    if not selector:
-        whole = found[0] if frame is None else f"{found[0]},{frame + 1}"
-        raise InputError(f"{name} lacks its ending. Give {whole}.")
-    if selector[2].isdecimal():
-        advice = f"sub-brick {selector[2]} is {found[0]},{int(selector[2]) + 1}"
-    else:
-        advice = f"sub-brick 2 would be {found[0]},3 (3dinfo -verb lists them with their labels)"
-    raise InputError(
-        f"{name}: AFNI's sub-brick selectors are not supported. Put the volume's number, counted "
-        f"from 1, after a comma: {advice}"
-    )
+    base = selector[1] if selector else split_frame(name)[0]
+    picked = name[len(base) :]
+    for ending in (".HEAD", ".nii.gz", ".nii", ".img"):
+        whole = base.removesuffix(".") + ending
+        if _exists(os.path.join(folder, whole)):
+            raise InputError(f"{name} lacks its ending. Give {whole}{picked}.")
+
+
+def afni_volumes(name: str) -> list[str]:
+    """What a name in AFNI's style stands for, as ``path`` or ``path,N``. Nothing if it is none."""
+    datasets, selector = _afni_datasets(name)
+    if selector is None:
+        return datasets
+    return [volume for path in datasets for volume in selected(path, selector)]
+
+
+def one_volume(name: str) -> str:
+    """A name that must stand for one image, with AFNI's shorthand spelled out."""
+    name = os.path.expanduser(name)
+    volumes = afni_volumes(name) or [name]
+    if len(volumes) > 1:
+        raise InputError(f"{name} picks {len(volumes)} volumes, where one is needed. Pick one.")
+    return volumes[0]
+
+
+def _afni_datasets(name: str) -> tuple[list[str], str | None]:
+    """The files, and the text of the selector."""
+    selector = _SELECTOR.fullmatch(name)
+    base = selector[1] if selector else name
+    short = _AFNI_NAME.fullmatch(base)
+    # Brackets that belong to a file's name, or to a pattern that matches, are no selector.
+    if not (selector or short) or _matches(name):
+        return [], None
+    paths = _matches(f"{short[1]}.HEAD" if short else base)
+    return [path for path in paths if _ENDING.search(path)], selector[2] if selector else None
+
+
+def _matches(pattern: str) -> list[str]:
+    if os.path.exists(pattern):
+        return [pattern]
+    return sorted(glob.glob(pattern, recursive=True), key=natural_order)
 
 
 def is_list_file(name: str) -> bool:
@@ -79,8 +100,10 @@ def expand(name: str) -> Iterator[str]:
     """The images that a path, a glob or a text file of those stands for."""
     name = os.path.expanduser(name)
     path, frame = split_frame(name)
-    if not os.path.exists(path) and re.search(r"[*?[]", path):
-        matches = sorted(glob.glob(path, recursive=True), key=natural_order)
+    if volumes := afni_volumes(name):
+        yield from volumes
+    elif not os.path.exists(path) and re.search(r"[*?[]", path):
+        matches = _matches(path)
         if not matches:
             refuse_shorthand(name)
             raise InputError(f"No file matches {name}. Check the pattern.")
@@ -113,5 +136,4 @@ def _listed(list_file: str) -> Iterator[str]:
 
 
 def _exists(name: str) -> bool:
-    path = split_frame(name)[0]
-    return os.path.exists(path) or bool(glob.glob(path, recursive=True))
+    return bool(_matches(split_frame(name)[0]) or _afni_datasets(name)[0])

@@ -9,7 +9,7 @@ from ..files import PathLike
 from ..options import DEFAULT_METHOD, Method
 from .accepted import ContrastSource, DesignSource, DfSource, ImagesSource
 from .design_files import ExactDesign, has_grouped_variances
-from .fitted_maps import ExternalMap
+from .fitted_maps import ExternalMap, contrast_of
 from .image_set import ImageSet
 from .opening import open_any_images, open_any_map
 from .packages.finished import FinishedAnalysis
@@ -69,6 +69,12 @@ class MapRequest:
     def opened(self) -> ExternalMap | ExternalSurfaceMap:
         """The map, and its residuals checked from their headers."""
         return open_any_map(self.stat_img, self.df, self.stat, self.residuals, self.has_mesh)
+
+    @property
+    def label(self) -> str:
+        """The contrast's, as the results' files will have it."""
+        frame = self.opened.frame if isinstance(self.opened, ExternalMap) else None
+        return contrast_of(self.opened.file, frame)["label"]
 
 
 def method_for(images: object, design: object, method: Method) -> Method:

@@ -193,13 +193,13 @@ def _told(clues: list[Clue]) -> str:
 def _other_volumes(file: AnyFile) -> str:
     """Point to the statistics among an AFNI dataset's sub-bricks."""
     tests = [
-        f"{Path(file.name).name},{number} ({clues[0].kind})"
-        for number, clues in enumerate(clues_of(file), 1)
+        f"{Path(file.name).name}[{index}] ({clues[0].kind})"
+        for index, clues in enumerate(clues_of(file))
         if clues and clues[0].kind in TESTS and clues[0].source.startswith("AFNI")
     ]
     if file.n_volumes == 1 or not tests:
         return ""
-    return f"Volumes count from 1, and its statistics are {listing(tests, 4)}. "
+    return f"Its statistics are {listing(tests, 4)}. "
 
 
 def _f_origin(file: AnyFile, z: np.ndarray, clues: list[Clue]) -> Clue | None:
@@ -234,7 +234,7 @@ def _rise_together(z: np.ndarray, f: np.ndarray) -> bool:
 def df_files(stat_path: str) -> list[Path]:
     """The files beside a map that can say what it is, or give its degrees of freedom."""
     path = Path(split_frame(os.path.expanduser(stat_path))[0])
-    return fsl.dof_files(path) + _f_maps_beside(path)
+    return fsl.dof_files(path) + fsl.residual_dof_files(path) + _f_maps_beside(path)
 
 
 def _f_maps_beside(path: Path) -> list[Path]:

@@ -119,7 +119,7 @@ def test_one_dataset_counts_once(data):
         open_images(["b.nii", "design.mat"])
 
 
-@pytest.mark.parametrize("name", ["s+tlrc[2]", "s+tlrc.HEAD'[2]'", "s+tlrc[Coef]", "s+tlrc,3"])
+@pytest.mark.parametrize("name", ["s+tlrc.,3", "s+tlrc,3"])
 def test_the_advice_on_afni_names_works(data, name):
     write_afni("s+tlrc", data[:3])
     with pytest.raises(InputError) as error:
@@ -131,7 +131,7 @@ def test_the_advice_on_afni_names_works(data, name):
 def test_a_pattern_that_matches_folders():
     Path("s1.feat/stats").mkdir(parents=True)
     Path("s1.feat/stats/cope1.nii.gz").touch()
-    with pytest.raises(InputError, match=r"s1\.feat is an FSL FEAT folder.*stats/cope1"):
+    with pytest.raises(InputError, match=r"s1\.feat is an FSL FEAT folder.*--input-contrast 1"):
         open_images("s*.feat")
 
 

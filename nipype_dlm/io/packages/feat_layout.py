@@ -59,6 +59,17 @@ def cope_folders(top: Path) -> list[Path]:
     return sorted(found, key=lambda folder: natural_order(folder.name))
 
 
+def missing_cope_folders(top: Path) -> list[str]:
+    """Those that design.fsf asks for and that are not there."""
+    setup = top / "design.fsf"
+    # The choice among lower-level contrasts counts only if the inputs were FEAT folders.
+    if not setup.is_file() or setting(top, "inputtype") != "1":
+        return []
+    numbers = re.findall(r"(?m)^set fmri\(copeinput\.(\d+)\)\s+1\b", read_text(setup)[0])
+    names = [f"cope{number}.feat" for number in numbers]
+    return [name for name in names if not (top / name).is_dir()]
+
+
 def setting(folder: Path, name: str) -> str | None:
     """A value of design.fsf, which a copeN.feat has too."""
     for file in (folder / "design.fsf", folder.parent / "design.fsf"):

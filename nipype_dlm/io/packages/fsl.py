@@ -100,10 +100,6 @@ EFFECT_WORD = r"(?<![a-z])cope(?![a-z])"
 BETA_WORD = r"(?<![a-z])pe\d"
 VARIANCE_WORD = r"var_?cope|sigmasquareds"
 
-# Where the effects lie in a .feat folder, and in a .gfeat folder.
-FEAT_EFFECT_GLOB = "stats/cope*.nii*"
-GFEAT_EFFECT_GLOB = "cope*.feat/stats/cope1.nii*"
-
 
 def is_residual_variance(file_name: str) -> bool:
     """Whether an image is sigmasquareds, which is easily taken for the residuals."""
@@ -113,6 +109,11 @@ def is_residual_variance(file_name: str) -> bool:
 def is_z_of_f(file_name: str) -> bool:
     """Whether a name is like zfstat1, the z map of an F test."""
     return re.search(r"z_?f_?stat", file_name.lower()) is not None
+
+
+def residual_dof_files(residuals: Path) -> list[Path]:
+    """The dof file beside a res4d, if there is one."""
+    return list(residuals.parent.glob("dof")) if residuals.name.startswith("res4d.") else []
 
 
 def dof_files(stat_map: Path) -> list[Path]:

@@ -6,7 +6,14 @@ from ...design.assembly import VarianceGroups
 from ...design.fitted_model import FittedModel
 from ...errors import InputError, listing
 from ...summary import Summary
-from .feat_layout import cope_folders, cope_number, image_at, is_higher_level, setting
+from .feat_layout import (
+    cope_folders,
+    cope_number,
+    image_at,
+    is_higher_level,
+    missing_cope_folders,
+    setting,
+)
 from .finished import FinishedAnalysis, Refit
 from .fsl import (
     groups_file,
@@ -39,6 +46,11 @@ def read_feat(path: str, input_contrast: str | None) -> FinishedAnalysis:
         folders = [one for one in folders if one.name == f"cope{cope_number(input_contrast)}.feat"]
         if not folders:
             raise InputError(f"{top} has no cope{input_contrast}.feat, only {listing(names)}.")
+    elif top.suffix != ".feat" and (missing := missing_cope_folders(top)):
+        raise InputError(
+            f"{top} has no {listing(missing)}, which its design.fsf asks for. Let FEAT finish, "
+            "copy all of it, or pick one that is there with --input-contrast."
+        )
     masks = [image_at(folder / "mask") for folder in ([top] if len(folders) > 1 else []) + folders]
     mask_file = next(filter(None, masks), None) or image_at(folders[0].parent / "mask")
     if mask_file is None:
@@ -80,6 +92,18 @@ def _refit(folder: Path) -> Refit:
         f_tests = read_f_contrasts(f_file, contrasts)
         stems += [f"fstat{number + 1}" for number in range(len(f_tests))]
         contrasts += f_tests
+    elif setting(folder, "nftests_real") not in (None, "0"):
+        raise _lacks(folder, "design.fts, though its design.fsf has F-tests")
+    if setting(folder, "evs_vox") not in (None, "0"):
+        raise InputError(
+            f"{folder} has voxelwise EVs, which design.mat does not hold, so it cannot be "
+            "refitted. Give its zstat and res4d to nipype-dlm map."
+        )
+    if contrasts[0].weights.shape[1] != numbers.shape[1]:
+        raise InputError(
+            f"{contrast_file} does not have a weight for each column of {matrix_file}. Copy the "
+            "whole analysis again."
+        )
     groups = None
     if groups_path := groups_file(matrix_file) or _design_file(folder, ".grp"):
         groups = VarianceGroups(str(groups_path), read_groups(groups_path, len(numbers)))

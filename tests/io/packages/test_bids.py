@@ -68,9 +68,7 @@ def test_select_is_a_mapping_or_pairs():
 @pytest.mark.parametrize(
     ("folder", "effects", "others"),
     [
-        ("s1.feat", "s{}.feat/stats/cope1.nii.gz", "s{}.feat/stats/varcope1.nii.gz"),
-        ("s1/run1.feat", "s{}/run1.feat/stats/cope1.nii", "s{}/run2.feat/stats/cope1.nii"),
-        ("s1.gfeat/", "s{}.gfeat/cope1.feat/stats/cope1.nii.gz", "s{}.gfeat/mask.nii.gz"),
+        ("s1/run1", "s{}/run1/con_0001.nii", "s{}/run1/SPM.mat"),
         ("s1/model", "s{}/model/con_0001.nii", "s{}/model/SPM.mat"),
         ("all", "all/s{}/model/con_0001.nii", "all/s{}/model/beta_0001.nii"),
         ("maps [1]", "maps [1]/sub-{}_cope.nii.gz", "maps [1]/mask.nii.gz"),

@@ -119,7 +119,7 @@ def test_afni_sub_bricks():
     save("bucket.nii", np.stack([NOISE[0], NOISE[1], NOISE[2] ** 2], -1), extension=extension)
     assert kind_of("bucket.nii,2").statistic.df == (17,)
     assert kind_of("bucket.nii,3").statistic.df == (3, 17)
-    with pytest.raises(InputError, match=r"a#0_Coef says effect.*bucket.nii,2 \(t\)"):
+    with pytest.raises(InputError, match=r"a#0_Coef says effect.*bucket.nii\[1\] \(t\)"):
         kind_of("bucket.nii,1", 17)
     assert kind_of(save("cut.nii", extension=extension), 17).facts["warnings"] == []
 

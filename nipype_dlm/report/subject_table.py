@@ -1,0 +1,86 @@
+"""One row for each subject, to show who is unusual."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+
+from ..io.outcome import Outcome
+from .short_paths import ShortPaths
+from .subject_plot import subject_names
+
+MEANINGS = {
+    "subject": "The participant, or the image.",
+    "noise": "The size of the residuals, relative to the median subject's.",
+    "coverage": "The share of the brain, within the mask, in which the subject has data.",
+    "agreement": "The correlation of the subject's map with the mean of the others.",
+    "remark": "What is unusual.",
+}
+# As for the warning about residuals.
+_NOISY = 2.0
+# How far below the median is unusual. Agreement must also be out by 3.5 robust deviations.
+_COVERAGE_GAP = 0.05
+_AGREEMENT_GAP = 0.2
+_MEDIAN_DEVIATIONS = 3.5 * 1.4826
+
+
+def subject_table(results: Sequence[Outcome], paths: ShortPaths) -> pd.DataFrame | None:
+    """Unusual subjects come first. Someone with several images is shown at their worst."""
+    result = max(results, key=lambda one: len(one.summary.get("subjects", {}).get("rows", [])))
+    images = _by_image(result, paths)
+    if images is None:
+        return None
+    worst = {"subject": "first", "noise": "max", "coverage": "min", "agreement": "min"}
+    table = images.groupby("person", sort=False).agg(worst).dropna(axis=1, how="all")
+    remarks = {}
+    if "noise" in table:
+        remarks["noisy"] = table["noise"] > _NOISY
+    if "coverage" in table:
+        remarks["low coverage"] = table["coverage"] < table["coverage"].median() - _COVERAGE_GAP
+    if "agreement" in table:
+        shortfall = table["agreement"].median() - table["agreement"]
+        limit = max(_AGREEMENT_GAP, _MEDIAN_DEVIATIONS * shortfall.abs().median())
+        remarks["unlike the others"] = shortfall > limit
+    if not remarks:
+        return None
+    table["remark"] = [
+        ", ".join(remark for remark, applies in remarks.items() if applies[person])
+        for person in table.index
+    ]
+    return table.sort_values("remark", key=lambda remark: remark == "", kind="stable")
+
+
+def _by_image(result: Outcome, paths: ShortPaths) -> pd.DataFrame | None:
+    summary = result.summary
+    subjects = summary.get("subjects", {})
+    model = summary.get("model", {})
+    images = summary.get("inputs", {}).get("images", [])
+    if not images:
+        return None
+    rows = subjects.get("rows", list(range(len(images))))
+    if result.design is not None:
+        pairing = result.design.iloc[rows]
+    else:
+        pairing = pd.DataFrame({"image": images}).iloc[rows]
+
+    spread = model.get("residual_spread", [])
+    if "participants" in model:
+        by_name = dict(zip(model["participants"], spread, strict=False))
+        owners = zip(pairing.get("participant_id", pairing["image"]), pairing["image"], strict=True)
+        noise = [by_name.get(str(who), by_name.get(image, np.nan)) for who, image in owners]
+    else:
+        noise = _at(spread, rows)
+    names = subject_names(pairing, paths)
+    return pd.DataFrame(
+        {
+            "subject": names,
+            "person": subjects.get("person", names),
+            "noise": noise,
+            "coverage": _at(subjects.get("coverage", []), rows),
+            "agreement": subjects.get("agreement", np.nan),
+        }
+    )
+
+
+def _at(values: list[float], rows: list[int]) -> list[float]:
+    return [values[row] if values else np.nan for row in rows]

@@ -1,0 +1,194 @@
+"""The map as the page's viewer takes it. The viewer is NiiVue, which nilearn ships."""
+
+from typing import TypedDict
+
+import nibabel as nib
+import numpy as np
+import pandas as pd
+from scipy import ndimage
+
+from ..domains.surface import SurfaceDomain
+from ..io.outcome import Outcome
+from .bundled import nilearn_file
+from .parcels import Parcels
+from .world import Volume, template, template_box
+
+# Values travel as 16-bit multiples of a step, which is the table's precision if the range allows.
+_FINEST_STEP = 0.01
+_MOST_STEPS = 32_000
+# The template looks blocky on voxels larger than this, in mm.
+_COARSEST_ANATOMY = 2.05
+_MOST_VOXELS_ALONG = 256
+# With no significant peak, the map opens at the customary p = 0.001.
+_OPENING_Z = 3.09
+
+
+class VolumeData(TypedDict):
+    """The parcels of two NIfTI files on one grid."""
+
+    background: int
+    map: int
+
+
+class MeshData(TypedDict):
+    """A structure's name, and the parcels of its arrays."""
+
+    name: str
+    title: str
+    coordinates: int
+    triangles: int
+    values: int
+
+
+class ViewerData(TypedDict):
+    """``places`` has each peak's x, y and z in mm and, on a mesh, its structure and vertex."""
+
+    kind: str
+    step: float
+    threshold: float
+    top: float
+    volume: VolumeData | None
+    meshes: list[MeshData]
+    places: dict[int, list[float | str]]
+
+
+def viewer_script() -> bytes | None:
+    path = nilearn_file("_assets/js/niivue.umd.js")
+    return path.read_bytes() if path else None
+
+
+def viewer_data(result: Outcome, peaks: pd.DataFrame, in_mni: bool, parcels: Parcels) -> ViewerData:
+    values = np.nan_to_num(result.domain.values_of(result.stat_img), posinf=0, neginf=0)
+    largest = float(np.abs(values).max())
+    step = max(_FINEST_STEP, largest / _MOST_STEPS)
+    steps = np.rint(values / step)
+    threshold = result.summary["thresholds"].get("fdr_height")
+    if threshold is None:
+        threshold = result.statistic.height_of_z(_OPENING_Z)
+    # Rounded down, so that the lowest significant peak shows.
+    threshold = max(float(np.floor(threshold / step) * step), 0.0)
+
+    meshes = []
+    volumes: tuple[Volume, Volume] | None
+    if result.surface:
+        meshes = _meshes(result.surface, steps, parcels)
+        volumes = _voxels_beside_meshes(result.surface, steps)
+    else:
+        volumes = (Volume.of(result.domain.to_image(steps)), Volume.of(result.mask_img))
+    return {
+        "kind": result.statistic.kind,
+        "step": step,
+        "threshold": threshold,
+        "top": float(np.ceil(max(largest, threshold + 0.5))),
+        "volume": _volume(*volumes, step, in_mni, parcels) if volumes else None,
+        "meshes": meshes,
+        "places": _places(peaks),
+    }
+
+
+def structure_title(name: str) -> str:
+    """CIFTI's name of a structure, in plain words.
+
+    >>> structure_title("CORTEX_LEFT"), structure_title("BRAIN_STEM")
+    ('Left cortex', 'Brain stem')
+    """
+    words = name.lower().split("_")
+    if words[-1] in ("left", "right"):
+        words.insert(0, words.pop())
+    return " ".join(words).capitalize()
+
+
+def _places(peaks: pd.DataFrame) -> dict[int, list[float | str]]:
+    places = {}
+    for row in peaks.to_dict("records"):
+        place = [round(row[f"{axis}_mm"], 3) for axis in "xyz"]
+        if pd.notna(row.get("vertex")):
+            place += [row["structure"], int(row["vertex"])]
+        places[int(row["peak"])] = place
+    return places
+
+
+def _meshes(surface: SurfaceDomain, steps: np.ndarray, parcels: Parcels) -> list[MeshData]:
+    meshes: list[MeshData] = []
+    for part in surface.parts:
+        if not part.structure.n_vertices:
+            continue
+        mesh = surface.meshes[part.structure.name]
+        values = np.zeros(mesh.n_vertices, "<i2")
+        values[part.places] = steps[part.sites]
+        meshes.append(
+            {
+                "name": part.structure.name,
+                "title": structure_title(part.structure.name),
+                "coordinates": parcels.add(mesh.coordinates.astype("<f4").tobytes()),
+                "triangles": parcels.add(mesh.triangles.astype("<u4").tobytes()),
+                "values": parcels.add(values.tobytes()),
+            }
+        )
+    return meshes
+
+
+def _voxels_beside_meshes(
+    surface: SurfaceDomain, steps: np.ndarray
+) -> tuple[Volume, Volume] | None:
+    """The map and the mask of CIFTI's subcortical structures, if there are any."""
+    parts = [part for part in surface.parts if not part.structure.n_vertices]
+    if not parts:
+        return None
+    values = np.zeros(surface.layout.volume_shape, np.float32)
+    inside = np.zeros_like(values)
+    for part in parts:
+        values[tuple(part.places.T)] = steps[part.sites]
+        inside[tuple(part.places.T)] = 1
+    return Volume(values, surface.layout.affine), Volume(inside, surface.layout.affine)
+
+
+def _volume(steps: Volume, mask: Volume, step: float, in_mni: bool, parcels: Parcels) -> VolumeData:
+    affine, shape = _upright_grid(mask, in_mni)
+    if in_mni:
+        background = 255 * _sampled(template(), affine, shape, order=1)
+    else:
+        background = 110 * _sampled(mask, affine, shape, order=0)
+    values = _sampled(steps, affine, shape, order=0)
+    return {
+        "background": parcels.add(_nifti(background.astype(np.uint8), affine, 1)),
+        "map": parcels.add(_nifti(values.astype(np.int16), affine, step)),
+    }
+
+
+def _upright_grid(mask: Volume, in_mni: bool) -> tuple[np.ndarray, tuple[int, ...]]:
+    """The affine and shape of a grid whose axes run right, forward and up.
+
+    So the viewer need not know how the map is stored. Unless the map is oblique, each of its voxels
+    is a whole number of the grid's.
+    """
+    box = mask.box()
+    if in_mni:
+        box = np.array([np.minimum(box, template_box())[0], np.maximum(box, template_box())[1]])
+    axes = np.abs(mask.affine[:3, :3])
+    is_oblique = np.count_nonzero(axes > 1e-4 * axes.max()) > 3
+    if is_oblique:
+        # Fine enough that the cell nearest to a voxel's centre lies within that voxel.
+        voxel = np.full(3, nib.affines.voxel_sizes(mask.affine).min())
+        cell = voxel / 2
+    else:
+        voxel = axes.max(axis=1)
+        cell = voxel / np.ceil(voxel / _COARSEST_ANATOMY) if in_mni else voxel
+    cell = np.maximum(cell, (box[1] - box[0]) / _MOST_VOXELS_ALONG)
+    corner = mask.affine[:3, 3] - voxel / 2
+    start = corner + np.floor((box[0] - corner) / cell) * cell
+    shape = np.ceil((box[1] - start) / cell).astype(int)
+    return nib.affines.from_matvec(np.diag(cell), start + cell / 2), tuple(shape)
+
+
+def _sampled(volume: Volume, affine: np.ndarray, shape: tuple[int, ...], order: int) -> np.ndarray:
+    to_voxels = np.linalg.inv(volume.affine) @ affine
+    return ndimage.affine_transform(
+        volume.values, to_voxels, output_shape=shape, order=order, mode="grid-constant"
+    )
+
+
+def _nifti(values: np.ndarray, affine: np.ndarray, slope: float) -> bytes:
+    image = nib.Nifti1Image(values, affine)
+    image.header.set_slope_inter(slope, 0)
+    return image.to_bytes()

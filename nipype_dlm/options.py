@@ -79,8 +79,8 @@ class Options:
     method: Method = _option(
         "mcdlm",
         Rule(
-            "mcdlm is exact for Gaussian subjects of equal variance, flips holds for real subjects "
-            "too, and the others are there for comparison",
+            "keep mcdlm unless groups differ in variance, a covariate is skewed or a warning says "
+            "so: then use flips. The others are there for comparison",
             str,
             choices=get_args(Method),
         ),
@@ -106,11 +106,15 @@ class Options:
     connectivity: Connectivity = _option(
         26, Rule("the neighbours that a peak must top", int, choices=get_args(Connectivity))
     )
-    two_sided: bool = _option(False, Rule("test the minima of t and z maps too", bool))
+    two_sided: bool = _option(
+        False, Rule("test both directions: the minima of t and z maps too", bool)
+    )
     height_threshold: float | None = _option(
         None, Rule("test only peaks above this height (z, if the map holds z)", float, "U")
     )
-    alpha: float = _option(0.05, Rule("the error rate to control", float, "A", _FRACTION))
+    alpha: float = _option(
+        0.05, Rule("the significance level, for both q_fdr and p_fwe", float, "A", _FRACTION)
+    )
     null_value: float | None = _option(
         None, Rule("test the mean against this, such as chance accuracy, not 0", float, "C")
     )
@@ -178,7 +182,8 @@ class Options:
     )
     seed: int = _option(0, Rule("the seed of the random draws", int, "N", _NOT_NEGATIVE))
     rtol: float = _option(
-        0.01, Rule("the relative standard error of each p-value", float, "R", _FRACTION)
+        0.01,
+        Rule("how precise each p-value is: its relative standard error", float, "R", _FRACTION),
     )
     save_residuals: bool = _option(False, Rule("keep the model's residuals as a 4D image", bool))
     no_report: bool = _option(False, Rule("write no report.html", bool))

@@ -9,6 +9,7 @@ from typing import Any
 
 from .. import __version__
 from ..options import DEFAULTS, ONLY_FOR_IMAGES, RULES, may_be_surface
+from .help_page import AddFlag, sectioned, with_examples
 
 #: What argparse made of the command line, by name.
 Arguments = dict[str, Any]
@@ -50,47 +51,51 @@ def build_parser() -> ArgumentParser:
     parser.add_argument("--version", action="version", version=f"%(prog)s {__version__}")
     subparsers = parser.add_subparsers(dest="subcommand", required=True, metavar="COMMAND")
 
-    def command(name: str, help: str) -> ArgumentParser:
-        # Abbreviations would break as soon as a later option shares their start.
-        sub = subparsers.add_parser(name, help=help, description=help, allow_abbrev=False)
-        sub.add_argument(
-            "--out", required=True, type=expanduser, metavar="DIR", help="the output folder"
-        )
-        return sub
+    with_examples(parser, "nipype-dlm")
 
-    run = command("run", "fit a group model to contrast images, and test its peaks")
+    def command(name: str, help: str, writes_folder: bool = True) -> AddFlag:
+        # Abbreviations would break as soon as a later option shares their start.
+        sub = subparsers.add_parser(
+            name, help=help, description=f"{help[0].upper()}{help[1:]}.", allow_abbrev=False
+        )
+        with_examples(sub, name)
+        add = sectioned(sub)
+        if writes_folder:
+            add("--out", required=True, type=expanduser, metavar="DIR", help="the results' folder")
+        return add
+
+    run = command("run", "fit a group model to the subjects' images, and test its peaks")
     _add_run_inputs(run)
     fitted = command("map", "test the peaks of a t, F or z map that was fitted elsewhere")
     _add_map_inputs(fitted)
-    rebuild = "make the report again from a folder of saved results"
-    report = subparsers.add_parser("report", help=rebuild, description=rebuild, allow_abbrev=False)
-    report.add_argument("folder", type=expanduser, metavar="DIR", help="an earlier run's --out")
+    report = command("report", "make the report again from saved results", writes_folder=False)
+    report("folder", type=expanduser, metavar="DIR", help="an earlier run's --out")
     demo = command("demo", "simulate a cohort with planted effects, and analyse it")
-    demo.add_argument("--surface", action="store_true", help="on fsaverage5, not in a volume")
-    for sub in (run, fitted):
-        sub.add_argument(
+    demo("--surface", action="store_true", help="on fsaverage5, not in a volume")
+    for add in (run, fitted):
+        add(
             "--mask",
             action=_OnePerHemisphere,
             metavar="FILE|gm|brain|auto",
-            help="an image, an MNI152 template, or (default) the voxels where all have data",
+            help="where to search: an image, MNI152's grey matter or brain, or (default) wherever "
+            "all images have data",
         )
-    for sub in (run, fitted, demo):
-        _add_options(sub, skip=ONLY_FOR_IMAGES if sub is fitted else ())
-        _add_engine(sub)
+    for add in (run, fitted, demo):
+        _add_options(add, skip=ONLY_FOR_IMAGES if add is fitted else ())
+        _add_engine(add)
     study = command("validate", "run the simulation study that tests the p-values")
-    study.add_argument("--quick", action="store_true", help="one small case of each part")
-    study.add_argument("--only", nargs="+", metavar="PART", help="only these parts, such as table1")
+    study("--quick", action="store_true", help="one small case of each part")
+    study("--only", nargs="+", metavar="PART", help="only these parts, such as table1")
     _add_options(study, skip=[name for name in RULES if name not in ("seed", "n_procs")])
     _add_engine(study)
     nulls = command("null-studies", "count false findings in null studies made from a real cohort")
     _add_null_studies(nulls)
     table = command("build-lookup", "compute the look-up table that ships with the package")
-    table.add_argument("--rtol", type=float, default=0.002, metavar="R", help="each law's error")
+    table("--rtol", type=float, default=0.002, metavar="R", help="each law's error")
     return parser
 
 
-def _add_run_inputs(parser: ArgumentParser) -> None:
-    add = parser.add_argument
+def _add_run_inputs(add: AddFlag) -> None:
     add(
         "images",
         nargs="+",
@@ -99,15 +104,19 @@ def _add_run_inputs(parser: ArgumentParser) -> None:
         "a finished analysis: SPM.mat or a .gfeat",
     )
     add("--data-root", metavar="DIR", help="where to look for an SPM.mat's images, if they moved")
-    add = parser.add_argument_group("design").add_argument
-    add("--design", metavar="FILE", help="a TSV, CSV or xlsx table, or FSL's design.mat")
+    add(
+        "--design",
+        metavar="FILE",
+        help="a table with a row for each image (TSV, CSV or xlsx), or FSL's design.mat",
+    )
     add("--formula", metavar="F", help="the columns to model, such as 'age + group'")
     add(
         "--contrast",
         action="append",
         metavar="EXPR",
         help="a column, 'patient > control', 'label=a - b', weights such as '1 -1 0', an F-test "
-        "such as 'F:group' or 'a - b; b - c', or FSL's design.con; may be repeated",
+        "such as 'F:group' or 'a - b; b - c', or a name or number in SPM.mat or a .gfeat; may be "
+        "repeated",
     )
     add("--allow-extra-rows", action="store_true", help="leave out rows that match no image")
     add(
@@ -115,15 +124,17 @@ def _add_run_inputs(parser: ArgumentParser) -> None:
         action="store_true",
         help="leave out, by name, subjects who lack a value in a modelled column",
     )
-    add = parser.add_argument_group("maps in a BIDS derivatives folder").add_argument
-    add("--task", help="the task")
-    add("--space", help="the template space")
-    add("--input-contrast", metavar="NAME", help="the first-level contrast")
-    add("--select", action="append", type=_pair, metavar="KEY=VALUE", help="any other entity")
+    add("--task", help="in a BIDS folder: the task")
+    add("--space", help="in a BIDS folder: the template space")
+    add(
+        "--input-contrast",
+        metavar="NAME",
+        help="the first-level contrast in a BIDS folder, or the cope's number in FEAT folders",
+    )
+    add("--select", action="append", type=_pair, metavar="KEY=VALUE", help="any other BIDS entity")
 
 
-def _add_map_inputs(parser: ArgumentParser) -> None:
-    add = parser.add_argument
+def _add_map_inputs(add: AddFlag) -> None:
     add(
         "stat_img", nargs="+", metavar="STAT_IMAGE", help="the unthresholded map, or its two halves"
     )
@@ -133,28 +144,26 @@ def _add_map_inputs(parser: ArgumentParser) -> None:
     add("--stat", choices=("t", "F", "z"), help="the kind of map, if nothing else says so")
 
 
-def _add_null_studies(parser: ArgumentParser) -> None:
-    add = parser.add_argument
+def _add_null_studies(add: AddFlag) -> None:
     add("images", nargs="+", metavar="IMAGE", help="one contrast image for each of 16 or more")
     add("--mask", metavar="FILE|gm|brain|auto", help="as for run")
     add("--studies", type=_count, default=1000, metavar="N", help="of each kind (default: 1000)")
     add("--only", nargs="+", metavar="KIND", help="only these kinds, such as unequal or skewed")
     add("--every", type=_count, default=1, metavar="N", help="take every Nth voxel, to save time")
     add("--flips", type=int, default=500, metavar="N", help="in each study (default: 500)")
-    _add_options(parser, skip=[name for name in RULES if name not in ("seed", "n_procs")])
+    _add_options(add, skip=[name for name in RULES if name not in ("seed", "n_procs")])
 
 
-def _add_options(parser: ArgumentParser, skip: Collection[str]) -> None:
-    group = parser.add_argument_group("analysis")
+def _add_options(add: AddFlag, skip: Collection[str]) -> None:
     for name, rule in RULES.items():
         if name in skip:
             continue
         flag = f"--{name.replace('_', '-')}"
         if rule.kind is bool:
-            group.add_argument(flag, action="store_true", default=SUPPRESS, help=rule.help)
+            add(flag, action="store_true", default=SUPPRESS, help=rule.help)
             continue
         default = "" if DEFAULTS[name] is None else f" (default: {DEFAULTS[name]})"
-        group.add_argument(
+        add(
             flag,
             action=_OnePerHemisphere if name in ("mesh", "atlas") else "store",
             type=str if rule.kind is object else rule.kind,
@@ -165,15 +174,19 @@ def _add_options(parser: ArgumentParser, skip: Collection[str]) -> None:
         )
 
 
-def _add_engine(parser: ArgumentParser) -> None:
-    add = parser.add_argument_group("Nipype").add_argument
+def _add_engine(add: AddFlag) -> None:
     add(
         "--work-dir",
         type=expanduser,
         metavar="DIR",
         help="keep Nipype's cache here, so that a rerun reuses it",
     )
-    add("--plugin", default="Linear", metavar="NAME", help="such as MultiProc or SLURM")
+    add(
+        "--plugin",
+        default="Linear",
+        metavar="NAME",
+        help="how Nipype runs the steps, such as MultiProc or SLURM",
+    )
     add("--plugin-args", type=_json_object, default={}, metavar="JSON", help="the plugin's options")
 
 

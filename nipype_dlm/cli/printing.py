@@ -20,6 +20,7 @@ _SHOWN = {
     "y_mm": ".1f",
     "z_mm": ".1f",
     "stat": ".2f",
+    "effect": ".3g",
     "p_peak": ".2g",
     "q_fdr": ".2g",
     "p_fwe": ".2g",
@@ -43,7 +44,7 @@ def print_results(out: Path, labels: list[str]) -> None:
         f"{mask['n_constant']:,} constant and {mask['n_zero_filled']:,} zero-filled."
     )
     for label, summary in zip(labels, summaries, strict=True):
-        print(f"\n{headline(summary)}")
+        print()
         if assumed := summary.get("assumption_check"):
             verdict = "passed" if assumed["passed"] else "FAILED (see the warning)"
             print(f"Check of the assumptions: {verdict}; family-wise error {assumed['fwe']:.2f}")
@@ -53,6 +54,7 @@ def print_results(out: Path, labels: list[str]) -> None:
                 found["nominal"], found["share"], found["se"], strict=True
             ):
                 print(f"Null peaks below {nominal:g} ({check['null']}): {share:.2%} +/- {se:.2%}")
+        print(headline(summary))
         top = load_table(out / f"contrast-{label}_peaks.tsv").head(_TOP_PEAKS)
         shown = {
             name: [format(v, form) for v in top[name]]
@@ -63,5 +65,8 @@ def print_results(out: Path, labels: list[str]) -> None:
             print(pd.DataFrame(shown).to_string(index=False))
     if kept := [label for label in published_labels(out) if label not in labels]:
         print(f"\nEarlier results of the same model were kept beside these: {listing(kept)}")
-    start = "; start with report.html" if (out / "report.html").exists() else ""
-    print(f"\nResults are in {out.absolute()}{start}")
+    if n_warnings := len(messages["warnings"]):
+        print(f"\nRead the {'warning' if n_warnings == 1 else 'warnings'} above first.", end="")
+    print(f"\nResults are in {out.absolute()}")
+    if (out / "report.html").exists():
+        print(f"Open the report: {(out / 'report.html').absolute()}")

@@ -1,0 +1,76 @@
+"""What --help says first, and under which title each flag stands."""
+
+from argparse import ArgumentParser, RawDescriptionHelpFormatter
+from collections.abc import Callable
+
+_RUN_EXAMPLES = """\
+examples:
+  Is the mean above 0? One contrast image for each subject:
+    nipype-dlm run sub-*/con_0001.nii --mask brain --out results
+
+  Do two groups differ, allowing for age?
+    nipype-dlm run sub-*/con_0001.nii --design participants.tsv \\
+        --formula 'group + age' --contrast 'patient > control' --out results
+
+  From an analysis that SPM or FSL has finished (or give group.gfeat):
+    nipype-dlm run group/SPM.mat --out results"""
+_MAP_EXAMPLES = """\
+examples:
+  SPM, with its residuals written:
+    nipype-dlm map spmT_0001.nii --residuals Res_*.nii --mask mask.nii --out results
+
+  FSL:
+    nipype-dlm map stats/tstat1.nii.gz --residuals stats/res4d.nii.gz --out results
+
+  AFNI, by the sub-brick's label:
+    nipype-dlm map 'ttest+tlrc[SetA_Tstat]' --residuals resid+tlrc.HEAD --out results"""
+_MOST_NEEDED = """
+
+  Most people need only --out, --mask, --design, --contrast and --two-sided.
+  nipype-dlm run --help explains these first, and then the others."""
+EXAMPLES = {"nipype-dlm": _RUN_EXAMPLES + _MOST_NEEDED, "run": _RUN_EXAMPLES, "map": _MAP_EXAMPLES}
+USAGE = {
+    "run": "%(prog)s IMAGE... --out DIR [options]",
+    "map": "%(prog)s STAT_IMAGE --residuals FILE... --out DIR [options]",
+}
+
+#: The titles, in order, and the flags under each.
+SECTIONS = {
+    "what most people need": (
+        "images stat_img --out --residuals --df --mask --design --formula --contrast --two-sided "
+        "--method --mesh"
+    ),
+    "which subjects and maps": (
+        "--data-root --task --space --input-contrast --select --drop-incomplete "
+        "--allow-extra-rows --stat"
+    ),
+    "preparing the images": "--smooth --resample --null-value",
+    "which peaks count": "--alpha --height-threshold --boundary --connectivity",
+    "what is written": "--atlas --atlas-labels --save-residuals --no-report",
+    "checking the p-values": "--flips --no-assumption-check --check-calibration --calibration-null",
+    "comparing with other methods": "--compare --cluster-threshold --extent --kappa",
+    "noise and precision": "--covariance --fwhm --rtol --seed",
+    "cores, cache and clusters": "--n-procs --work-dir --plugin --plugin-args --flip-jobs",
+}
+
+#: Takes what ``add_argument`` takes.
+AddFlag = Callable[..., None]
+
+
+def with_examples(parser: ArgumentParser, name: str) -> None:
+    parser.formatter_class = RawDescriptionHelpFormatter
+    parser.usage = USAGE.get(name)
+    if name in EXAMPLES:
+        parser.description = f"{parser.description}\n\n{EXAMPLES[name]}"
+
+
+def sectioned(parser: ArgumentParser) -> AddFlag:
+    """A way to add flags that puts each under its title. A title without flags is not shown."""
+    groups = {title: parser.add_argument_group(title) for title in SECTIONS}
+    group_of = {flag: groups[title] for title, flags in SECTIONS.items() for flag in flags.split()}
+
+    def add(flag: str, **settings: object) -> None:
+        add_argument: Callable[..., object] = group_of.get(flag, parser).add_argument
+        add_argument(flag, **settings)
+
+    return add

@@ -1,0 +1,22 @@
+import shlex
+
+import pytest
+from surface import flags_by_command
+
+from nipype_dlm.cli.help_page import SECTIONS
+from nipype_dlm.cli.parser import parse
+
+
+def test_every_flag_of_an_analysis_has_one_title():
+    flags = flags_by_command()
+    titled = [flag for own in SECTIONS.values() for flag in own.split() if flag.startswith("--")]
+    assert sorted(titled) == sorted({*flags["run"], *flags["map"]} - {"-h", "--help"})
+
+
+@pytest.mark.parametrize("command", [[], ["run"], ["map"]])
+def test_help_starts_with_three_examples_that_parse(capsys, command):
+    with pytest.raises(SystemExit):
+        parse([*command, "--help"])
+    start = capsys.readouterr().out.split("\noptions:")[0].replace("\\\n", "")
+    examples = [line for line in start.splitlines() if line.startswith("    nipype-dlm")]
+    assert [parse(shlex.split(line)[1:]).out for line in examples] == ["results"] * 3

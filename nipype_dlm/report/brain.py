@@ -8,13 +8,13 @@ from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
 from matplotlib.colors import ListedColormap, Normalize, to_rgba_array
-from matplotlib.figure import Figure
-from matplotlib.patches import PathPatch, Rectangle
+from matplotlib.patches import Rectangle
 from matplotlib.patheffects import withStroke
 
 from ..domains.domain import patterns_of
 from ..errors import InputError
 from ..io.outcome import Outcome, reportable
+from .glass import glass_outlines
 from .mesh_panels import draw_views, mark_peaks
 from .mesh_views import MeshView, views_of
 from .scene import Scale, Scene, scale_of, scene_of
@@ -109,8 +109,9 @@ def _draw_glass(ax: Axes, scene: Scene, found: pd.DataFrame, if_none: str) -> No
     size = 46 if len(found) < 100 else 18
     for axis, panel in scene.panels(ax).items():
         right, up, _ = VIEWS[axis]
-        if scene.in_mni:
-            _draw_schematic(panel, axis)
+        if scene.in_mni and (outlines := glass_outlines(axis)):
+            for outline in outlines:
+                panel.add_artist(outline)
         else:
             _draw_shadow(panel, axis, scene)
         # In reverse, so that the highest peaks lie on top.
@@ -240,21 +241,6 @@ def _peak_colours(values: np.ndarray, scale: Scale) -> ScalarMappable:
     # Strictly below the top, so that the scale is never empty.
     bottom = np.floor(min(values.min(), scale.top) - 1e-6)
     return ScalarMappable(Normalize(bottom, scale.top), warm)
-
-
-def _draw_schematic(panel: Axes, axis: int) -> None:
-    """nilearn's glass brain, lifted from a scratch figure so that our axes stay in charge."""
-    from nilearn import plotting
-
-    view = "xyz"[axis]
-    scratch = Figure()
-    display = plotting.plot_glass_brain(None, display_mode=view, figure=scratch, axes=scratch.gca())
-    source = display.axes[view].ax
-    for patch in source.patches:
-        to_millimetres = patch.get_transform() - source.transData
-        path = to_millimetres.transform_path(patch.get_path())
-        outline = PathPatch(path, fill=False, edgecolor=patch.get_edgecolor(), clip_on=False)
-        panel.add_patch(outline).set(linewidth=0.8 * patch.get_linewidth(), alpha=0.55)
 
 
 def _draw_shadow(panel: Axes, axis: int, scene: Scene) -> None:

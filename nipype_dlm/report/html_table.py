@@ -1,15 +1,19 @@
 """Tables as the report shows them."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 
+import numpy as np
 import pandas as pd
 
 from ..model.statistic import TINY
-from .mesh_views import in_words
 
 _SUPERSCRIPTS = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
 _TIMES = "\N{MULTIPLICATION SIGN}"
+_PLACE = ["x_mm", "y_mm", "z_mm"]
+_TEXTS = ("region", "structure", "subject", "remark")
+_MOST_DECIMALS = 5
 
 
 def p_value(p: float) -> str:
@@ -22,7 +26,12 @@ def p_value(p: float) -> str:
         return f"<10{'-307'.translate(_SUPERSCRIPTS)}"
     if p >= 0.000995:
         return "1" if p >= 0.995 else f"{p:#.2g}"
-    digits, exponent = f"{max(p, TINY):.1e}".split("e")
+    return _scientific(max(p, TINY))
+
+
+def _scientific(value: float) -> str:
+    digits, exponent = f"{value:.1e}".split("e")
+    digits = digits.replace("-", "\N{MINUS SIGN}")
     return f"{digits}{_TIMES}10{str(int(exponent)).translate(_SUPERSCRIPTS)}"
 
 
@@ -30,7 +39,6 @@ def number(value: float, decimals: int = 2) -> str:
     return f"{round(value, decimals) + 0.0:,.{decimals}f}".replace("-", "\N{MINUS SIGN}")
 
 
-_TEXT = ("region", "structure")
 _HEADINGS = {
     "peak": "Peak",
     "x_mm": "x",
@@ -48,6 +56,13 @@ _HEADINGS = {
     "region": "Region",
     "structure": "Structure",
     "vertex": "Vertex",
+    "effect": "Effect",
+    "effect_se": "SE",
+    "subject": "Subject",
+    "noise": "Noise",
+    "coverage": "Coverage",
+    "agreement": "Agreement",
+    "remark": "Unusual",
     "cluster": "Cluster",
     "p_fwe_cluster": "Cluster p FWE",
     "q_fdr_cluster": "Cluster q FDR",
@@ -61,8 +76,8 @@ _HEADINGS = {
     "p_fwe_worsley_voxelwise": "FWE Worsley, voxel-wise",
 }
 _FORMATS: dict[str, Callable[[float], str]] = {
-    **dict.fromkeys(("x_mm", "y_mm", "z_mm"), lambda value: number(value, 1)),
-    **dict.fromkeys(("stat", "zscore"), number),
+    **dict.fromkeys(("stat", "zscore", "noise", "agreement", "effect", "effect_se"), number),
+    "coverage": lambda value: f"{value:.1%}",
     "vertex": lambda value: str(int(value)),
     "volume_mm3": lambda value: number(value, 0),
     "significant": lambda value: "yes" if value else "no",
@@ -72,39 +87,87 @@ _FORMATS: dict[str, Callable[[float], str]] = {
 
 
 @dataclass(frozen=True)
-class HtmlTable:
-    """Headings with their meanings, and rows of cells with the values to sort by."""
+class Column:
+    """``classes`` are for the style sheet, which hides some columns at first or on a phone."""
 
-    columns: list[tuple[str, str, bool]]
-    rows: list[dict[str, object]]
+    heading: str
+    meaning: str
+    classes: str
+
+
+@dataclass(frozen=True)
+class Cell:
+    """The text, and the value to sort by if that is a number."""
+
+    text: str
+    value: str | None
+
+
+@dataclass(frozen=True)
+class Row:
+    """A row is marked if its peak is significant or its subject unusual."""
+
+    cells: list[Cell]
+    peak: int | None
+    is_marked: bool
+
+
+@dataclass(frozen=True)
+class HtmlTable:
+    """What the template needs of a table."""
+
+    columns: list[Column]
+    rows: list[Row]
 
 
 def html_table(
-    table: pd.DataFrame, wanted: list[str], meanings: Mapping[str, str], kind: str
+    table: pd.DataFrame,
+    wanted: Sequence[str],
+    meanings: Mapping[str, str],
+    kind: str = "",
+    classes: Mapping[str, str] | None = None,
 ) -> HtmlTable:
     """Those of the wanted columns that the table has."""
-    names, headings = [name for name in wanted if name in table], {**_HEADINGS, "stat": kind}
+    names = [name for name in wanted if name in table]
+    headings = {**_HEADINGS, "stat": kind}
     columns = [
-        (headings.get(n, n.replace("_", " ", 1).replace("_", "-")), meanings[n], n in _TEXT)
-        for n in names
+        Column(
+            headings.get(name, name.replace("_", " ", 1).replace("_", "-")),
+            meanings[name],
+            "text" if name in _TEXTS else (classes or {}).get(name, ""),
+        )
+        for name in names
     ]
+    formats = _formats(table)
     rows = [
-        {
-            "peak": row.get("peak"),
-            "significant": row.get("significant"),
-            "cells": [_cell(name, row[name]) for name in names],
-        }
+        Row(
+            [_cell(name, row[name], formats) for name in names],
+            row.get("peak"),
+            bool(row.get("significant") or row.get("remark")),
+        )
         for row in table.to_dict("records")
     ]
     return HtmlTable(columns, rows)
 
 
-def _cell(name: str, value: float | str) -> tuple[str, str | None]:
-    if name == "structure":
-        return in_words(str(value)), None
-    if name == "vertex" and pd.isna(value):
-        return "", "-1"
-    if name == "region" or isinstance(value, str):
-        return str(value), None
-    form = p_value if name.startswith(("p_", "q_")) else _FORMATS.get(name, str)
-    return form(value), f"{float(value):.7g}"
+def _formats(table: pd.DataFrame) -> dict[str, Callable[[float], str]]:
+    """Coordinates and effects get the decimals that this table needs."""
+    formats = dict(_FORMATS)
+    places = table.filter(items=_PLACE).to_numpy(float)
+    is_whole = np.allclose(places, places.round(), rtol=0, atol=0.05)
+    formats.update(dict.fromkeys(_PLACE, partial(number, decimals=0 if is_whole else 1)))
+    if "effect_se" in table and (usual := table["effect_se"].median()) > 0:
+        # Two digits of the usual standard error.
+        decimals = max(1 - int(np.floor(np.log10(usual))), 0)
+        form = partial(number, decimals=decimals) if decimals <= _MOST_DECIMALS else _scientific
+        formats.update(effect=form, effect_se=form)
+    return formats
+
+
+def _cell(name: str, value: float | str, formats: Mapping[str, Callable[[float], str]]) -> Cell:
+    if pd.isna(value):
+        return Cell("", None)
+    if name in _TEXTS or isinstance(value, str):
+        return Cell(str(value), None)
+    form = p_value if name.startswith(("p_", "q_")) else formats.get(name, str)
+    return Cell(form(value), f"{float(value):.7g}")

@@ -7,6 +7,7 @@ from collections.abc import Callable, Sequence
 from functools import partial
 
 import jinja2
+import pandas as pd
 from matplotlib import style
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
@@ -14,28 +15,88 @@ from matplotlib.figure import Figure
 from ..classical.clusters import CLUSTER_COLUMNS
 from ..inference.peak_table import COLUMNS, method_column
 from ..io.outcome import Outcome
+from ..model.subject_values import N_OTHER_PEAKS
 from ..options import INTERIOR_ONLY, LAWS
 from ..summary import merge
 from . import brain, evidence
-from .html_table import html_table, number, p_value
+from .html_table import HtmlTable, html_table, number, p_value
+from .mesh_views import in_words
+from .origin import source_sentences
 from .paragraph import describe_statistic, methods_text, references, sites_in_words
+from .parcels import Parcels
+from .short_paths import ShortPaths
 from .style import BRAIN_SIZE, CHART_SIZE
+from .subject_plot import plot_data
+from .subject_table import MEANINGS, subject_table
+from .viewer import viewer_data, viewer_script
 from .world import lies_in_mni
 
-# Shared among the contrasts, these keep the page small and quick to make.
-_SLICE_VIEWS, _ROWS = 15, 1500
-_LEAST_SLICE_VIEWS, _LEAST_ROWS, _SPARE_ROWS = 3, 50, 200
+# Shared among the contrasts, which keeps the page small.
+_ROWS = 1500
+_LEAST_ROWS = 200
+# With no significant peak, this many of the highest are shown at first.
+_CONSOLATION_ROWS = 10
 _PLACE = ["x_mm", "y_mm", "z_mm"]
-_PEAK_COLUMNS = ["peak", "sign", "structure", "vertex", *_PLACE, "region", "stat", "zscore"]
-_PEAK_COLUMNS += ["p_peak", "q_fdr", "p_fwe", "significant", "n_neighbors", "cluster"]
+_PEAK_COLUMNS = ["peak", "structure", "region", "vertex", *_PLACE, "stat", "zscore", "effect"]
+_PEAK_COLUMNS += ["effect_se", "p_peak", "q_fdr", "p_fwe"]
+_EXTRA_COLUMNS = ["significant", "sign", "p_peak_se", "p_voxel", "n_neighbors", "cluster"]
+_EXTRA_COLUMNS += ["q_fdr_topological", "i", "j", "k"]
+# An "extra" column is one click away. So, on a phone, is a "wide" one.
+_COLUMN_CLASSES = dict.fromkeys(["vertex", "zscore", "effect", "effect_se", "p_peak"], "wide")
+_COLUMN_CLASSES |= dict.fromkeys(_EXTRA_COLUMNS, "extra")
 _COMPARED = ["peak", "stat", *(method_column(value, m) for value in "pq" for m in LAWS)]
 _COMPARED += [name for name in COLUMNS if name.startswith("p_fwe")]
 _CLUSTER_COLUMNS = ["cluster", "sign", "n_voxels", "volume_mm3", "p_fwe_cluster", "q_fdr_cluster"]
 _CLUSTER_COLUMNS += ["p_cluster", "p_fwe_peak", "q_fdr_peak", "stat", "zscore", "p_voxel", *_PLACE]
+_DOTS_PER_INCH = 140
 
 
 def render(results: Sequence[Outcome]) -> str:
     """The report of one model's contrasts."""
+    first = results[0]
+    summaries = [result.summary for result in results]
+    paths = ShortPaths(summaries)
+    messages = merge(*summaries)
+    texts = [methods_text(result) for result in results]
+    subjects = subject_table(results, paths)
+
+    parcels = Parcels()
+    script = viewer_script()
+    in_mni = lies_in_mni(first)
+    listed = [_listed_peaks(result, len(results)) for result in results]
+    for_script = {
+        "library": parcels.add(script) if script else None,
+        "contrasts": [
+            {
+                "viewer": viewer_data(result, peaks, in_mni, parcels) if script else None,
+                "plot": plot_data(result, peaks, paths, parcels),
+            }
+            for result, peaks in zip(results, listed, strict=True)
+        ],
+    }
+    # The user's own matplotlib style must not change the report.
+    with style.context("default"), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing from font")
+        contrasts = list(map(_contrast, results, listed))
+        figures = _shared_figures(first)
+    return _template(paths).render(
+        contrasts=contrasts,
+        summary=first.summary,
+        options=first.options,
+        warnings=messages["warnings"],
+        notes=messages["notes"],
+        in_mni=in_mni,
+        sites=sites_in_words(first),
+        figures=figures,
+        subjects=None if subjects is None else html_table(subjects, list(MEANINGS), MEANINGS),
+        methods=texts,
+        references=references(" ".join(texts)),
+        for_script=for_script,
+        parcels=parcels.texts,
+    )
+
+
+def _template(paths: ShortPaths) -> jinja2.Template:
     environment = jinja2.Environment(
         loader=jinja2.PackageLoader(__package__, "templates"),
         autoescape=True,
@@ -43,73 +104,75 @@ def render(results: Sequence[Outcome]) -> str:
         trim_blocks=True,
         lstrip_blocks=True,
     )
+    environment.policies["json.dumps_kwargs"] = {"separators": (",", ":")}
     environment.filters.update(p=p_value, number=number, count="{:,}".format)
-    first, texts = results[0], [methods_text(result) for result in results]
-    messages = merge(*(result.summary for result in results))
-    # The user's own matplotlib style must not change the report.
-    with style.context("default"), warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph .* missing from font")
-        return environment.get_template("report.html").render(
-            contrasts=[_contrast(result, len(results)) for result in results],
-            summary=first.summary,
-            options=first.options,
-            warnings=messages["warnings"],
-            notes=messages["notes"],
-            in_mni=lies_in_mni(first),
-            sites=sites_in_words(first),
-            figures=_shared_figures(first),
-            methods=texts,
-            references=references(" ".join(texts)),
-        )
+    environment.filters.update(short=paths.text, file=paths.name, command=paths.command)
+    return environment.get_template("report.html")
 
 
-def _contrast(result: Outcome, n_contrasts: int) -> dict[str, object]:
-    kind, n_significant = (
-        result.summary["statistic"]["kind"],
-        int(result.peaks["significant"].sum()),
-    )
-    n_rows = min(n_significant + _SPARE_ROWS, max(_ROWS // n_contrasts, _LEAST_ROWS))
-    peaks = result.peaks.sort_values(["significant", "peak"], ascending=[False, True]).head(n_rows)
-    n_views = max(_SLICE_VIEWS // n_contrasts, _LEAST_SLICE_VIEWS)
-    viewed = dict.fromkeys([*result.peaks["peak"].head(1), *peaks["peak"].head(n_views)])
-    clusters = result.clusters
+def _listed_peaks(result: Outcome, n_contrasts: int) -> pd.DataFrame:
+    """The significant peaks, and then the highest of the others."""
+    n_wanted = int(result.peaks["significant"].sum()) + N_OTHER_PEAKS
+    ordered = result.peaks.sort_values(["significant", "peak"], ascending=[False, True])
+    return ordered.head(min(n_wanted, max(_ROWS // n_contrasts, _LEAST_ROWS)))
+
+
+def _contrast(result: Outcome, peaks: pd.DataFrame) -> dict[str, object]:
+    kind = result.statistic.kind
+    settings = result.settings
+    n_significant = int(peaks["significant"].sum())
+    top_peak = None if peaks.empty else int(peaks["peak"].iloc[0])
+    clusters = None
+    if result.clusters is not None:
+        first_clusters = result.clusters.head(len(peaks) + _LEAST_ROWS)
+        clusters = html_table(first_clusters, _CLUSTER_COLUMNS, CLUSTER_COLUMNS, kind)
+    is_compared = "comparison" in result.summary
+    is_calibrated = "calibration" in result.summary
     return {
         "label": result.label,
+        "title": _title(result),
         "summary": result.summary,
         "kind": kind,
         "statistic": describe_statistic(result.summary),
+        "origin": " ".join(source_sentences(result.summary)),
         "two_sided": "sign" in peaks,
+        "has_effects": "effect" in peaks,
+        "has_values": result.subject_values is not None and not peaks.empty,
         "height_threshold": result.height_threshold,
-        "own_laws": result.settings.boundary == "exact"
-        and result.settings.method not in INTERIOR_ONLY,
-        "glass_brain": _brain_picture(
-            partial(brain.plot_glass_brain, result), brain.overview_size(result)
-        ),
-        "slices": {
-            peak: _brain_picture(partial(brain.plot_peak_slices, result, peak=peak))
-            for peak in viewed or [None]
-        },
-        "peaks": html_table(peaks, _PEAK_COLUMNS, COLUMNS, kind),
-        "compared": html_table(peaks.head(_SPARE_ROWS), _COMPARED, COLUMNS, kind),
-        "clusters": None
-        if clusters is None
-        else html_table(
-            clusters.head(n_rows + _LEAST_ROWS), _CLUSTER_COLUMNS, CLUSTER_COLUMNS, kind
-        ),
-        "density": _chart(partial(evidence.plot_null_density, result)),
-        "calibration": "calibration" in result.summary
-        and _chart(partial(evidence.plot_calibration, result)),
-        "fdr": _chart(partial(evidence.plot_fdr, result)),
+        "own_laws": settings.boundary == "exact" and settings.method not in INTERIOR_ONLY,
+        "top_peak": top_peak,
+        "overview": n_significant and _overview(brain.plot_glass_brain, result),
+        "slices": _brain_picture(partial(brain.plot_peak_slices, result, peak=top_peak)),
+        "peaks": _peak_table(peaks, kind),
+        "n_shown": n_significant or min(len(peaks), _CONSOLATION_ROWS),
+        "compared": is_compared and html_table(peaks.head(_LEAST_ROWS), _COMPARED, COLUMNS, kind),
+        "clusters": clusters,
+        "density": top_peak and _chart(partial(evidence.plot_null_density, result)),
+        "fdr": top_peak and _chart(partial(evidence.plot_fdr, result)),
+        "calibration": is_calibrated and _chart(partial(evidence.plot_calibration, result)),
     }
+
+
+def _title(result: Outcome) -> str:
+    description = result.summary["contrast"]["description"]
+    is_mean = result.summary.get("model", {}).get("columns") == [description] == ["intercept"]
+    return "Group mean" if is_mean else description
+
+
+def _peak_table(peaks: pd.DataFrame, kind: str) -> HtmlTable:
+    if "structure" in peaks:
+        peaks = peaks.assign(structure=peaks["structure"].map(in_words))
+    if kind == "z":
+        peaks = peaks.drop(columns="zscore", errors="ignore")
+    # Vertices have no voxel indices, and voxels no vertex.
+    peaks = peaks.dropna(axis=1, how="all")
+    return html_table(peaks, _PEAK_COLUMNS + _EXTRA_COLUMNS, COLUMNS, kind, _COLUMN_CLASSES)
 
 
 def _shared_figures(result: Outcome) -> dict[str, str]:
-    figures = {
-        "mask": _brain_picture(partial(brain.plot_mask, result), brain.overview_size(result))
-    }
-    if result.design is not None:
+    figures = {"mask": _overview(brain.plot_mask, result)}
+    if result.design is not None and len(result.summary["model"]["columns"]) > 1:
         figures["design"] = _chart(partial(evidence.plot_design, result))
-        figures["residuals"] = _chart(partial(evidence.plot_residual_spread, result))
     return figures
 
 
@@ -119,6 +182,10 @@ def _chart(plot: Callable[[Axes], Axes]) -> str:
     return _embedded(figure, lossless=True, quality=0)
 
 
+def _overview(plot: Callable[[Outcome, Axes], Axes], result: Outcome) -> str:
+    return _brain_picture(partial(plot, result), brain.overview_size(result))
+
+
 def _brain_picture(plot: Callable[[Axes], Axes], size: tuple[float, float] = BRAIN_SIZE) -> str:
     figure = Figure(size)
     plot(figure.add_axes((0.005, 0.01, 0.99, 0.98)))
@@ -126,7 +193,6 @@ def _brain_picture(plot: Callable[[Axes], Axes], size: tuple[float, float] = BRA
 
 
 def _embedded(figure: Figure, **encoding: int) -> str:
-    figure.savefig(
-        data := io.BytesIO(), format="webp", dpi=160, pil_kwargs={"method": 2, **encoding}
-    )
+    data = io.BytesIO()
+    figure.savefig(data, format="webp", dpi=_DOTS_PER_INCH, pil_kwargs={"method": 2, **encoding})
     return "data:image/webp;base64," + base64.b64encode(data.getvalue()).decode()

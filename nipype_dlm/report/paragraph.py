@@ -7,6 +7,7 @@ from ..io.outcome import Outcome, reportable
 from ..model.statistic import Statistic
 from ..options import INTERIOR_ONLY, Options
 from ..summary import CovarianceRecord, Summary
+from .origin import estimator, source_sentences
 
 _REFERENCES = {
     "Benjamini and Hochberg, 1995": (
@@ -102,6 +103,7 @@ def methods_text(result: Outcome | Mapping[str, Outcome]) -> str:
     version = summary["versions"]["nipype_dlm"]
     sites = sites_in_words(result)
     sentences = [
+        *source_sentences(summary),
         *_preparation(summary, options, sites),
         _model(summary, sites),
         _search_region(summary, sites),
@@ -154,21 +156,22 @@ def _model(summary: Summary, sites: Sites) -> str:
         return (
             f"We reduced {summary['inputs']['n_images']} contrast images to one value for each of "
             f"{len(model['participants'])} participants, and tested the contrast "
-            f"{summary['contrast']['description']} on those by ordinary least squares "
+            f"{summary['contrast']['description']} on those by {estimator(summary)} "
             f"({statistic})."
         )
     if "columns" not in model:
         recovered = ", recovered from its z values," if summary.get("given_as_z") else ""
         return f"We analysed a map of the {statistic}{recovered} from a previously fitted model."
     n_images = summary["inputs"]["n_images"]
-    if model["columns"] == ["intercept"]:
+    if model["columns"] == ["intercept"] and "source" not in summary:
         return (
             f"We tested the mean of {n_images} contrast images at each {sites.one} ({statistic})."
         )
     terms = model["formula"] or _some_of(model["columns"])
     return (
-        f"We fitted a linear model ({terms}) to {n_images} contrast images by ordinary least "
-        f"squares, and tested the contrast {summary['contrast']['description']} ({statistic})."
+        f"We fitted a linear model ({terms}) to {n_images} contrast images by "
+        f"{estimator(summary)}, and tested the contrast {summary['contrast']['description']} "
+        f"({statistic})."
     )
 
 
@@ -180,6 +183,8 @@ def _some_of(columns: list[str]) -> str:
 def _search_region(summary: Summary, sites: Sites) -> str:
     mask = summary["mask"]
     source = _MASKS.get(mask["source"], "a supplied mask").format(sites=sites.many)
+    if summary.get("source", {}).get("mask_taken"):
+        source = "the mask of the original analysis"
     return f"The search region held {sites.counted} ({source})."
 
 

@@ -10,6 +10,7 @@ from scipy import ndimage
 from ..domains.surface import SurfaceDomain
 from ..io.outcome import Outcome
 from .bundled import nilearn_file
+from .mesh_views import in_words
 from .parcels import Parcels
 from .world import Volume, template, template_box
 
@@ -69,10 +70,12 @@ def viewer_data(result: Outcome, peaks: pd.DataFrame, in_mni: bool, parcels: Par
     threshold = max(float(np.floor(threshold / step) * step), 0.0)
 
     meshes = []
-    volumes: tuple[Volume, Volume] | None
-    if result.surface:
-        meshes = _meshes(result.surface, steps, parcels)
-        volumes = _voxels_beside_meshes(result.surface, steps)
+    volumes = None
+    if surface := result.surface:
+        meshes = _meshes(surface, steps, parcels)
+        if not surface.is_vertex.all():
+            inside = np.ones(surface.n_sites)
+            volumes = (Volume.of_voxels(surface, steps), Volume.of_voxels(surface, inside))
     else:
         volumes = (Volume.of(result.domain.to_image(steps)), Volume.of(result.mask_img))
     return {
@@ -84,18 +87,6 @@ def viewer_data(result: Outcome, peaks: pd.DataFrame, in_mni: bool, parcels: Par
         "meshes": meshes,
         "places": _places(peaks),
     }
-
-
-def structure_title(name: str) -> str:
-    """CIFTI's name of a structure, in plain words.
-
-    >>> structure_title("CORTEX_LEFT"), structure_title("BRAIN_STEM")
-    ('Left cortex', 'Brain stem')
-    """
-    words = name.lower().split("_")
-    if words[-1] in ("left", "right"):
-        words.insert(0, words.pop())
-    return " ".join(words).capitalize()
 
 
 def _places(peaks: pd.DataFrame) -> dict[int, list[float | str]]:
@@ -119,28 +110,13 @@ def _meshes(surface: SurfaceDomain, steps: np.ndarray, parcels: Parcels) -> list
         meshes.append(
             {
                 "name": part.structure.name,
-                "title": structure_title(part.structure.name),
+                "title": in_words(part.structure.name),
                 "coordinates": parcels.add(mesh.coordinates.astype("<f4").tobytes()),
                 "triangles": parcels.add(mesh.triangles.astype("<u4").tobytes()),
                 "values": parcels.add(values.tobytes()),
             }
         )
     return meshes
-
-
-def _voxels_beside_meshes(
-    surface: SurfaceDomain, steps: np.ndarray
-) -> tuple[Volume, Volume] | None:
-    """The map and the mask of CIFTI's subcortical structures, if there are any."""
-    parts = [part for part in surface.parts if not part.structure.n_vertices]
-    if not parts:
-        return None
-    values = np.zeros(surface.layout.volume_shape, np.float32)
-    inside = np.zeros_like(values)
-    for part in parts:
-        values[tuple(part.places.T)] = steps[part.sites]
-        inside[tuple(part.places.T)] = 1
-    return Volume(values, surface.layout.affine), Volume(inside, surface.layout.affine)
 
 
 def _volume(steps: Volume, mask: Volume, step: float, in_mni: bool, parcels: Parcels) -> VolumeData:

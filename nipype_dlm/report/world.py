@@ -10,8 +10,8 @@ from nibabel.spatialimages import SpatialImage
 from scipy import ndimage
 
 from ..domains.surface import SurfaceDomain
-from ..io.masks import mni_mask
 from ..io.outcome import Outcome
+from .bundled import nilearn_file
 
 
 class View(NamedTuple):
@@ -29,6 +29,9 @@ _PIXELS = 260
 # What a mask must share with the template to be shown on it: a part of its volume, and its outline.
 _LEAST_OVERLAP = 0.75
 _NEAR_MM = 14
+_TEMPLATE = "datasets/data/mni_icbm152_t1_tal_nlin_sym_09a_converted.nii.gz"
+# Where nilearn cuts the template for its brain mask.
+_BRAIN_LEVEL = 0.2
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,7 +84,10 @@ def plane(box: np.ndarray, axis: int, position: float) -> np.ndarray:
 
 @cache
 def template() -> Volume:
-    """nilearn's bundled MNI152 T1 image."""
+    """nilearn's bundled MNI152 T1 image, from 0 to 1."""
+    if path := nilearn_file(_TEMPLATE):
+        stored = Volume.of(nib.Nifti1Image.from_filename(path))
+        return Volume(stored.values / stored.values.max(), stored.affine)
     from nilearn.datasets import load_mni152_template
 
     return Volume.of(load_mni152_template(resolution=1))
@@ -96,7 +102,8 @@ def template_box() -> np.ndarray:
 @cache
 def _brain() -> Volume:
     # Every second voxel is enough to judge an overlap.
-    return Volume.of(mni_mask("brain").slicer[::2, ::2, ::2])
+    inside = template().values[::2, ::2, ::2] > _BRAIN_LEVEL
+    return Volume(inside.astype(np.float32), template().affine @ np.diag([2, 2, 2, 1]))
 
 
 def lies_in_mni(result: Outcome) -> bool:

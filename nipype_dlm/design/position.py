@@ -16,6 +16,9 @@ def position_messages(design_name: str, images: list[str]) -> tuple[list[str], l
     if not all(map(os.path.isabs, images)):
         return notes, []
     files = list(dict.fromkeys(split_frame(image)[0] for image in images))
+    # Nor were the named maps of one file, as in thickness.gii#sub-01.
+    if len({file.partition(".gii#")[0].partition(".nii#")[0] for file in files}) == 1:
+        return notes, []
     doubt = _sorting_doubt(files) or _folder_doubt(files)
     if doubt is None:
         return notes, []

@@ -73,7 +73,7 @@ def check_noise_source(has_residuals: bool, fwhm: object, options: Options) -> N
     if fwhm is None and not (has_residuals or given):
         raise InputError(
             "The noise covariance needs the model's residuals: give --residuals. Failing that, "
-            "give a saved --covariance or, as a last resort, --fwhm."
+            "give a saved --covariance or, for a volume and as a last resort, --fwhm."
         )
     if not has_residuals and (options.check_calibration or options.covariance == "local"):
         raise InputError("A local covariance and a calibration check need --residuals.")

@@ -1,6 +1,6 @@
 """A statistic map on a surface that was fitted elsewhere, with its residuals."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -20,6 +20,7 @@ from ..fitted_maps import (
     rank_warnings,
     varying_residuals,
 )
+from ..residual_df import residual_df
 from ..statistic_info import MapKind, identify
 from .contents import SurfaceFile
 from .pairing import SurfaceSet
@@ -88,8 +89,8 @@ def read_surface_map(
     domain = whole.restrict(inside)
     residuals = None
     if source.residuals is not None:
-        error_df = statistic.df[-1] if statistic.df else None
-        residuals = read_surface_residuals(source.residuals, domain, error_df)
+        residuals = read_surface_residuals(source.residuals, domain, None)
+        residuals = replace(residuals, df=residual_df(residuals, statistic.df))
         assert isinstance(residuals.domain, SurfaceDomain)
         domain = residuals.domain
         facts["inputs"] |= {"n_images": len(residuals.names), "residuals": residuals.names}

@@ -10,6 +10,7 @@ import tempfile
 from pathlib import Path
 
 import flipping
+import grayordinates
 import pipeline
 import sampler
 
@@ -18,6 +19,7 @@ PARTS = {
     "pipeline": lambda root, n_flips: pipeline.against_nilearn(root),
     "scale": lambda root, n_flips: pipeline.scale(root),
     "context": lambda root, n_flips: pipeline.context(root),
+    "surfaces": lambda root, n_flips: grayordinates.against_volumes(root),
     "check": lambda root, n_flips: flipping.check(root),
     "check-scale": lambda root, n_flips: flipping.check_at_scale(root),
     "flips-scale": flipping.at_scale,

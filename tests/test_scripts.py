@@ -35,6 +35,17 @@ def test_hcp(study):
 
 
 @pytest.mark.slow
+def test_hcp_grayordinates(spheres):
+    rows, axis = spheres.grayordinates()
+    copes = spheres.ciftis(rows, axis)
+    result, printed = run_script("hcp_grayordinates.py", *copes, "--mesh", *spheres.mesh_files())
+    t = rows.mean(axis=0) / rows.std(axis=0, ddof=1) * np.sqrt(len(rows))
+    np.testing.assert_allclose(result.stat_img.get_fdata()[0], t, atol=1e-4)
+    counts = {name: int(n) for name, n, _ in map(str.split, printed.splitlines()[1:])}
+    assert counts == result.peaks["structure"].value_counts().to_dict()
+
+
+@pytest.mark.slow
 def test_nilearn(study, baseline):
     result, _ = run_script("nilearn_second_level.py", *study.paths, "--mask", study.mask_path)
     assert_same_peaks(result.peaks, baseline.peaks, rtol=1e-4)

@@ -25,9 +25,10 @@ AVERAGINGS = 3
 
 
 def against_volumes(root: Path) -> Rows:
-    images, meshes = cifti_cohort(root, 80)
+    images, (left, right) = cifti_cohort(root, 80)
+    words = [COMMAND, "run", *images, "--mesh", left, "--mesh", right, "--no-report"]
     with tempfile.TemporaryDirectory() as out:
-        ours = measure([COMMAND, "run", *images, "--mesh", *meshes, "--out", out, "--no-report"])
+        ours = measure([*words, "--out", out])
     volumes = command(cohort(root, 80))
     yield compared("91,282 grayordinates", ours, "2 mm volumes", volumes, "1 or less")
 

@@ -13,14 +13,15 @@ from .raster import Raster, rasterize
 
 #: The rows and columns of each view.
 SHAPE = (400, 600)
-# The world's directions to the picture's right, to its top and toward the viewer; and the letters
-# of the picture's left and right sides.
+# The world's directions to the picture's right, to its top and toward the viewer.
 _CAMERAS = {
-    "the left": ([[0, -1, 0], [0, 0, 1], [-1, 0, 0]], "AP"),
-    "the right": ([[0, 1, 0], [0, 0, 1], [1, 0, 0]], "PA"),
-    "above": ([[1, 0, 0], [0, 1, 0], [0, 0, 1]], "LR"),
-    "below": ([[-1, 0, 0], [0, 1, 0], [0, 0, -1]], "RL"),
+    "the left": [[0, -1, 0], [0, 0, 1], [-1, 0, 0]],
+    "the right": [[0, 1, 0], [0, 0, 1], [1, 0, 0]],
+    "above": [[1, 0, 0], [0, 1, 0], [0, 0, 1]],
+    "below": [[-1, 0, 0], [0, 1, 0], [0, 0, -1]],
 }
+# The letters at a hemisphere's left and right in the picture.
+_SIDES = {"the left": ("A", "P"), "the right": ("P", "A")}
 # A finer mesh needs more steps of averaging to open its sulci as far.
 _VERTICES_PER_STEP = 250
 _MOST_STEPS = 300
@@ -32,7 +33,7 @@ class MeshView:
 
     part: Part
     caption: str
-    sides: str
+    sides: tuple[str, str]
     raster: Raster
 
 
@@ -45,9 +46,11 @@ def views_of(domain: SurfaceDomain) -> list[MeshView]:
         if not structure.n_vertices:
             continue
         mesh = domain.meshes[structure.name]
-        points = _inflated(mesh) if structure.name.startswith("CORTEX") else mesh.coordinates
-        for name, origin in _directions(structure.side, points).items():
-            camera, sides = _CAMERAS[origin]
+        is_cortex = structure.name.startswith("CORTEX")
+        points = _inflated(mesh) if is_cortex else mesh.coordinates
+        for name, origin in _directions(structure.side if is_cortex else None, points).items():
+            camera = _CAMERAS[origin]
+            sides = _SIDES.get(origin, ("", "")) if is_cortex and structure.side else ("", "")
             raster = rasterize(points, mesh.triangles, np.array(camera, float), SHAPE)
             views.append(MeshView(part, f"{in_words(structure.name)}, {name}", sides, raster))
     return views
@@ -84,12 +87,13 @@ def _directions(side: str | None, points: np.ndarray) -> dict[str, str]:
     extents = np.ptp(points, axis=0)
     # From the side, a flat map would be a line.
     if extents[2] < 0.05 * extents.max():
-        return {"from above": "above", "from below": "below"}
+        return {"from +z": "above", "from \N{MINUS SIGN}z": "below"}
     if side == "left":
         return {"lateral": "the left", "medial": "the right"}
     if side == "right":
         return {"lateral": "the right", "medial": "the left"}
-    return {"from the left": "the left", "from the right": "the right"}
+    # The axes of other meshes need not be anatomical.
+    return {"from \N{MINUS SIGN}x": "the left", "from +x": "the right"}
 
 
 def _inflated(mesh: Mesh) -> np.ndarray:
@@ -99,7 +103,7 @@ def _inflated(mesh: Mesh) -> np.ndarray:
     ends = np.append(np.roll(mesh.triangles, 1, axis=1), np.arange(n))
     links = sparse.csr_array((np.ones(len(starts), np.float32), (starts, ends)), shape=(n, n))
     links = links + links.T
-    mean = sparse.diags(1 / links.sum(axis=1)) @ links
+    mean = sparse.csr_array(sparse.diags(1 / links.sum(axis=1)) @ links)
     points = mesh.coordinates
     for _ in range(min(n // _VERTICES_PER_STEP, _MOST_STEPS)):
         points = mean @ points

@@ -47,69 +47,90 @@ def rasterize(
     The rows of ``camera`` are the world's directions to the picture's right, to its top, and
     toward the viewer.
     """
-    points = _in_pixels(coordinates @ camera.T, shape)
-    triangle, pixel, weights = _fragments(points[triangles, :2], shape[1])
-    nearness = (weights * points[triangles[triangle], 2]).sum(axis=1)
-    order = np.lexsort((-nearness, pixel))
-    front = order[np.diff(pixel[order], prepend=-1) > 0]
+    # Below, the long axis of each array is its last, along which NumPy is fastest.
+    points = _in_pixels(np.einsum("ak,vk->av", camera, coordinates, order="C"), shape)
+    vertices = np.ascontiguousarray(triangles.T, np.intp)
+    x, y, z = points.take(vertices, axis=1)
+    triangle, pixel, weights = _fragments(x, y, shape[1])
+    nearness = (weights * z.take(triangle, axis=1)).sum(axis=0)
 
-    seen = np.full(shape, -np.inf)
-    seen.flat[pixel[front]] = nearness[front]
-    columns, rows = np.rint(points[:, :2]).astype(int).T
-    corners = triangles[triangle[front]]
-    facing = (weights[front] * _facing(points, triangles)[corners]).sum(axis=1)
+    seen = np.full(shape[0] * shape[1], -np.inf, np.float32)
+    np.maximum.at(seen, pixel, nearness)
+    in_front = np.flatnonzero(nearness == seen[pixel])
+    shown = np.zeros(len(seen), int)
+    shown[pixel[in_front]] = in_front
+    covered = np.isfinite(seen)
+    corners = vertices.take(triangle[shown[covered]], axis=1)
+    weights = weights.take(shown[covered], axis=1)
+    facing = (weights * _facing(x, y, z, vertices, len(coordinates))[corners]).sum(axis=0)
     return Raster(
-        covered=np.isfinite(seen),
-        corners=corners,
-        weights=weights[front],
+        covered=covered.reshape(shape),
+        corners=corners.T,
+        weights=weights.T,
         light=_AMBIENT_LIGHT + (1 - _AMBIENT_LIGHT) * facing,
-        positions=points[:, :2],
-        burial=np.maximum(seen[rows, columns] - points[:, 2], 0),
+        positions=points[:2].T,
+        burial=_burial(points, seen.reshape(shape)),
     )
 
 
 def _in_pixels(points: np.ndarray, shape: tuple[int, int]) -> np.ndarray:
     """Each point's column, row and nearness to the viewer."""
     size = np.array(shape[::-1])
-    low = points.min(axis=0)
-    high = points.max(axis=0)
+    low = points.min(axis=1)
+    high = points.max(axis=1)
     pixel_size = ((high - low)[:2] / (size - 2 * _MARGIN)).max() or 1.0
-    centred = (points - (low + high) / 2) / pixel_size
-    return centred * [1, -1, 1] + [*(size - 1) / 2, 0]
+    x, y, z = (points - (low + high)[:, None] / 2) / pixel_size
+    middle = (size - 1) / 2
+    return np.array([middle[0] + x, middle[1] - y, z], np.float32)
 
 
-def _fragments(corners: np.ndarray, width: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _fragments(
+    x: np.ndarray, y: np.ndarray, width: int
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Every pair of a triangle and a pixel in it, with the pixel's barycentric weights."""
-    low = np.ceil(corners.min(axis=1)).astype(int)
-    sizes = np.floor(corners.max(axis=1)).astype(int) - low + 1
-    first = corners[:, 1] - corners[:, 0]
-    second = corners[:, 2] - corners[:, 0]
-    areas = _cross(first, second)
+    left = np.ceil(x.min(axis=0))
+    top = np.ceil(y.min(axis=0))
+    n_columns = (np.floor(x.max(axis=0)) - left + 1).astype(np.int32)
+    n_rows = (np.floor(y.max(axis=0)) - top + 1).astype(np.int32)
+    # The two edges that leave the first corner, and twice the area between them.
+    x1, x2 = x[1:] - x[0]
+    y1, y2 = y[1:] - y[0]
+    areas = x1 * y2 - y1 * x2
     # Try each pixel of each triangle's bounding box.
-    counts = sizes.prod(axis=1) * (areas != 0)
-    triangle = np.repeat(np.arange(len(corners)), counts)
+    counts = n_columns * n_rows * (areas != 0)
+    triangle = np.repeat(np.arange(len(counts)), counts)
     within = np.arange(len(triangle)) - (np.cumsum(counts) - counts)[triangle]
-    down, across = np.divmod(within, sizes[triangle, 0])
-    places = low[triangle] + np.column_stack([across, down])
-    offsets = places - corners[triangle, 0]
-    u = _cross(offsets, second[triangle]) / areas[triangle]
-    v = _cross(first[triangle], offsets) / areas[triangle]
+    down, across = np.divmod(within.astype(np.int32), n_columns[triangle])
+    dx = (left - x[0])[triangle] + across.astype(np.float32)
+    dy = (top - y[0])[triangle] + down.astype(np.float32)
+    u = (dx * y2[triangle] - dy * x2[triangle]) / areas[triangle]
+    v = (dy * x1[triangle] - dx * y1[triangle]) / areas[triangle]
+    weights = np.array([1 - u - v, u, v])
     # The slack keeps a pixel on a shared edge from falling between two triangles.
-    inside = np.minimum(np.minimum(u, v), 1 - u - v) >= -1e-9
-    weights = np.column_stack([1 - u - v, u, v])
-    return triangle[inside], places[inside] @ [1, width], weights[inside]
+    inside = np.flatnonzero(weights.min(axis=0) >= -1e-4)
+    triangle = triangle[inside]
+    first_pixel = top.astype(int) * width + left.astype(int)
+    pixel = first_pixel[triangle] + down[inside] * width + across[inside]
+    return triangle, pixel, weights.take(inside, axis=1)
 
 
-def _cross(one: np.ndarray, other: np.ndarray) -> np.ndarray:
-    return one[:, 0] * other[:, 1] - one[:, 1] * other[:, 0]
+def _burial(points: np.ndarray, seen: np.ndarray) -> np.ndarray:
+    """How far each point lies behind the farthest that is seen in the four pixels round it."""
+    column, row = points[:2].astype(int)
+    # On the outline, some of the four are empty.
+    depths = np.where(np.isfinite(seen), seen, np.nan)
+    around = [depths[row + down, column + across] for down, across in np.ndindex(2, 2)]
+    return np.fmax(np.fmin.reduce(around) - points[2], 0)
 
 
-def _facing(points: np.ndarray, triangles: np.ndarray) -> np.ndarray:
+def _facing(
+    x: np.ndarray, y: np.ndarray, z: np.ndarray, vertices: np.ndarray, n_vertices: int
+) -> np.ndarray:
     """How squarely each vertex faces the viewer, from 0 to 1, however the triangles wind."""
-    a, b, c = points[triangles.T]
-    normals = np.cross(b - a, c - a)
+    a, b, c = np.stack([x, y, z], axis=1)
+    normals = np.cross(b - a, c - a, axis=0)
     seen, whole = (
-        np.bincount(triangles.ravel(), np.repeat(areas, 3), len(points))
-        for areas in (np.abs(normals[:, 2]), np.linalg.norm(normals, axis=1))
+        np.bincount(vertices.ravel(), np.tile(areas, 3), n_vertices)
+        for areas in (np.abs(normals[2]), np.linalg.norm(normals, axis=0))
     )
-    return np.divide(seen, whole, out=np.ones(len(points)), where=whole > 0)
+    return np.divide(seen, whole, out=np.ones(n_vertices), where=whole > 0)

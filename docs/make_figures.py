@@ -1,12 +1,21 @@
-"""Redraw the workflow's graph and the picture of the demo's report. Needs Graphviz and Chromium."""
+"""Redraw the manual's pictures. The report needs Chromium, and the workflow Graphviz.
 
+python docs/make_figures.py peaks report workflow
+python docs/make_figures.py flanker --results results
+"""
+
+import argparse
+import os
 import shutil
 import subprocess
 import tempfile
 from pathlib import Path
 
-from playwright.sync_api import sync_playwright
+import numpy as np
+from matplotlib.figure import Figure
+from scipy import ndimage, stats
 
+import nipype_dlm as dlm
 from nipype_dlm.cli import main
 
 FIGURES = Path(__file__).parent / "figures"
@@ -17,19 +26,80 @@ GRAPH_STYLE = [
     "-Nfontsize=11",
     "-Ecolor=gray40",
 ]
+BLUE = "#0072b2"
+ORANGE = "#d55e00"
+FWHM_VOXELS = 3
+
+
+def draw_null_peaks() -> None:
+    """The heights of voxels and of peaks in pure noise, with each one's threshold for p = 0.05."""
+    fields = dlm.simulate_fields((64, 64, 64), n=40, fwhm=FWHM_VOXELS, periodic=True)
+    peaks = fields[fields == ndimage.maximum_filter(fields, (1, 3, 3, 3), mode="wrap")]
+    law = dlm.mcdlm(dlm.NeighborhoodCovariance.from_fwhm(FWHM_VOXELS, ndim=3))
+    figure = Figure(figsize=(8, 3.6), layout="constrained")
+    ax = figure.subplots()
+    bins = np.linspace(-3.5, 5.5, 73).tolist()
+    ax.hist(fields.ravel(), bins, density=True, color="0.75")
+    ax.hist(peaks, bins, density=True, color=BLUE, alpha=0.45)
+    heights = np.linspace(-1, 5.5, 200)
+    ax.plot(heights, law.pdf(heights), color=BLUE)
+    ax.text(-1.1, 0.28, "all voxels", color="0.35", ha="right", size=12)
+    ax.text(2.45, 0.1, "peaks", color="#003a5c", ha="center", size=12)
+    for_voxel = float(stats.norm.isf(0.05))
+    for_peak = float(law.isf(0.05))
+    for name, height, color in (("voxel", for_voxel, ORANGE), ("peak", for_peak, "black")):
+        share = np.mean(peaks > height)
+        ax.axvline(height, color=color, linestyle="--")
+        ax.annotate(
+            f"p = 0.05 for a {name}:\n{share:.0%} of peaks pass",
+            (height, 0.62),
+            (-6 if name == "voxel" else 6, 0),
+            textcoords="offset points",
+            ha="right" if name == "voxel" else "left",
+            color=color,
+        )
+        print(f"{name}: z = {height:.2f}, passed by {share:.1%} of {len(peaks):,} peaks")
+    ax.set(xlabel="z, in maps of pure noise", yticks=[], xlim=(-3.5, 5.7), ylim=(0, 0.72))
+    ax.spines[["left", "top", "right"]].set_visible(False)
+    figure.savefig(FIGURES / "null-peaks.png", dpi=110)
+
+
+def draw_flanker(results: Path) -> None:
+    """From the results' folder of the worked example."""
+    from nipype_dlm import report
+
+    result = dlm.load_results(results)["intercept"]
+    assert result.subject_values is not None
+    figure = Figure(figsize=(9, 3.2), layout="constrained")
+    report.plot_peak_slices(result, figure.subplots(), peak=1)
+    figure.savefig(FIGURES / "flanker-peak.png", dpi=100)
+
+    figure = Figure(figsize=(9, 3.2), layout="constrained")
+    left, right = figure.subplots(1, 2)
+    values = result.subject_values["peak_1"]
+    left.plot(np.arange(1, len(values) + 1), values, "o", color=BLUE)
+    left.axhline(0, color="0.5")
+    left.set(xlabel="Subject", ylabel="Contrast estimate at peak 1")
+    left.spines[["top", "right"]].set_visible(False)
+    report.plot_null_density(result, right)
+    right.set_xlabel("Peak height, t (minima mirrored)")
+    figure.savefig(FIGURES / "flanker-evidence.png", dpi=100)
 
 
 def photograph_report(scratch: Path) -> None:
+    from playwright.sync_api import sync_playwright
+
     main(["demo", "--out", str(scratch)])
     with sync_playwright() as playwright:
         browser = playwright.chromium.launch(executable_path=shutil.which("chromium"))
-        page = browser.new_page(viewport={"width": 1000, "height": 1420})
+        page = browser.new_page(viewport={"width": 1200, "height": 1000})
         page.goto((scratch / "report.html").as_uri())
+        page.wait_for_selector(".viewer canvas")
+        page.wait_for_timeout(2000)
         page.screenshot(path=FIGURES / "report.png")
 
 
 def draw_workflow(scratch: Path) -> None:
-    # Imported after the command has switched Nipype's telemetry off.
     from nipype_dlm.workflows import init_second_level_wf
 
     graph = scratch / "graph.dot"
@@ -40,6 +110,17 @@ def draw_workflow(scratch: Path) -> None:
 
 
 if __name__ == "__main__":
+    os.environ["NIPYPE_NO_ET"] = "1"
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("figures", nargs="+", choices=["peaks", "flanker", "report", "workflow"])
+    parser.add_argument("--results", type=Path, default="results", help="the flanker run's --out")
+    args = parser.parse_args()
     with tempfile.TemporaryDirectory() as folder:
-        photograph_report(Path(folder))
-        draw_workflow(Path(folder))
+        if "peaks" in args.figures:
+            draw_null_peaks()
+        if "flanker" in args.figures:
+            draw_flanker(args.results)
+        if "report" in args.figures:
+            photograph_report(Path(folder))
+        if "workflow" in args.figures:
+            draw_workflow(Path(folder))

@@ -1,0 +1,56 @@
+"""Write options.md from the command's own flags, under the titles that --help gives them."""
+
+from argparse import Action
+from pathlib import Path
+
+from nipype_dlm.cli.help_page import SECTIONS
+from nipype_dlm.cli.parser import build_parser
+from nipype_dlm.options import RULES
+
+PAGE = Path(__file__).with_name("options.md")
+OPENING = """\
+<!-- Written by docs/make_options.py. Change the flag's help, and run that. -->
+
+# Options
+
+These are the flags of `nipype-dlm run` and `nipype-dlm map`. Most people need only `--out`,
+`--mask`, `--design`, `--contrast` and `--two-sided`. In Python, `--two-sided` is `two_sided=True`,
+and so on: see the [API](api.md).
+"""
+COMMANDS = ("run", "map")
+
+
+def flags_of(command: str) -> dict[str, Action]:
+    # argparse has no public way to list a parser's arguments.
+    (commands,) = (one.choices for one in build_parser()._actions if one.dest == "subcommand")
+    assert isinstance(commands, dict)
+    return {(one.option_strings or [one.dest])[0]: one for one in commands[command]._actions}
+
+
+def row(name: str, flags: dict[str, dict[str, Action]]) -> str:
+    commands = [command for command in COMMANDS if name in flags[command]]
+    flag = flags[commands[0]][name]
+    value = flag.metavar or "|".join(map(str, flag.choices or ()))
+    if not value and flag.nargs != 0:
+        value = flag.dest.upper()
+    usage = f"{name} {value}".strip() if flag.option_strings else str(value)
+    if flag.nargs == "+":
+        usage += "..."
+    meaning = str(flag.help).replace("*", r"\*")
+    if flag.dest in RULES and (limits := RULES[flag.dest].within.words) and "(" not in limits:
+        meaning += f"; a number{limits}"
+    cells = [f"`{usage}`", meaning, ", ".join(commands)]
+    return "| " + " | ".join(cell.replace("|", r"\|") for cell in cells) + " |"
+
+
+def page() -> str:
+    flags = {command: flags_of(command) for command in COMMANDS}
+    lines = [OPENING]
+    for title, names in SECTIONS.items():
+        lines += [f"## {title.capitalize()}", "", "| flag | meaning | for |", "|---|---|---|"]
+        lines += [*(row(name, flags) for name in names.split()), ""]
+    return "\n".join(lines)
+
+
+if __name__ == "__main__":
+    PAGE.write_text(page(), encoding="utf-8")

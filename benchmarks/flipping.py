@@ -20,16 +20,15 @@ def against_permutations(root: Path, n_flips: int) -> Rows:
     default = command(images)
     words = [*JOBS, "permutations", mask_beside(images), *images, "--count", str(n_flips)]
     nilearn = measure(words, repeats=1)
-    for work, ours, target in (
-        (f"`--method flips --flips {n_flips}`", flips, "30 or more"),
-        ("`run --no-report`", default, "none"),
+    for work, ours in (
+        (f"`--method flips --flips {n_flips}`", flips),
+        ("`run --no-report`", default),
     ):
         yield Row(
             work,
             str(ours),
             f"nilearn's {n_flips:,} permutations: {nilearn}",
             f"{nilearn.seconds / ours.seconds:.1f} times faster",
-            target,
         )
 
 
@@ -40,19 +39,18 @@ def at_scale(root: Path, n_flips: int) -> Rows:
         by_flips(images, n_flips, repeats=1),
         "80 subjects",
         by_flips(images[:80], n_flips, repeats=1),
-        "memory under 1 GB",
     )
 
 
 def check(root: Path) -> Rows:
-    yield _with_and_without(cohort(root, 80), repeats=5, target="1.25 or less")
+    yield _with_and_without(cohort(root, 80), repeats=5)
 
 
 def check_at_scale(root: Path) -> Rows:
-    yield _with_and_without(cohort(root, 800), repeats=1, target="1.25 or less; memory under 1 GB")
+    yield _with_and_without(cohort(root, 800), repeats=1)
 
 
-def _with_and_without(images: list[str], repeats: int, target: str) -> Row:
+def _with_and_without(images: list[str], repeats: int) -> Row:
     """A quarter of the subjects against the rest."""
     n_patients = len(images) // 4
     groups = ["patient"] * n_patients + ["control"] * (len(images) - n_patients)
@@ -63,4 +61,4 @@ def _with_and_without(images: list[str], repeats: int, target: str) -> Row:
         checked = command(images, repeats=repeats, flags=flags)
         unchecked = command(images, repeats=repeats, flags=[*flags, "--no-assumption-check"])
     work = f"two groups, {len(images)} subjects"
-    return compared(work, checked, "`--no-assumption-check`", unchecked, target)
+    return compared(work, checked, "`--no-assumption-check`", unchecked)

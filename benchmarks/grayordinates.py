@@ -30,7 +30,7 @@ def against_volumes(root: Path) -> Rows:
     with tempfile.TemporaryDirectory() as out:
         ours = measure([*words, "--out", out])
     volumes = command(cohort(root, 80))
-    yield compared("91,282 grayordinates", ours, "2 mm volumes", volumes, "1 or less")
+    yield compared("91,282 grayordinates", ours, "2 mm volumes", volumes)
 
 
 def cifti_cohort(root: Path, n: int) -> tuple[list[str], list[str]]:

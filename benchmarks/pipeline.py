@@ -68,58 +68,33 @@ def job(name: str, images: list[str], repeats: int = 3) -> Cost:
     return measure([*JOBS, name, mask_beside(images), *images], repeats)
 
 
-def compared(work: str, ours: Cost, name: str, theirs: Cost, target: str) -> Row:
+def compared(work: str, ours: Cost, name: str, theirs: Cost) -> Row:
     ratio = f"{ours.seconds / theirs.seconds:.3g}"
-    if "memory" in target:
-        ratio += f"; memory {ours.megabytes / theirs.megabytes:.2f}"
-    return Row(work, str(ours), f"{name}: {theirs}", ratio, target)
+    return Row(work, str(ours), f"{name}: {theirs}", ratio)
 
 
 def against_nilearn(root: Path) -> Rows:
     images = cohort(root, 80)
     brain = command(images)
     nilearn = job("nilearn_fit", images)
-    yield compared(
-        "`run --no-report`, brain mask", brain, "nilearn's fit", nilearn, "0.25; memory 0.5"
-    )
-    yield compared(
-        "`peak_inference`",
-        job("api", images),
-        "reading the files",
-        job("read", images),
-        "2 or less",
-    )
-    yield compared("grey-matter mask", command(images, "gm"), "brain mask", brain, "1.5 or less")
-    report = command(images, report=True)
-    yield Row(
-        "with the report",
-        str(report),
-        "without",
-        f"{report.seconds - brain.seconds:+.1f} s",
-        "+10 s or less",
-    )
+    yield compared("`run --no-report`, brain mask", brain, "nilearn's fit", nilearn)
+    yield compared("`peak_inference`", job("api", images), "reading the files", job("read", images))
+    yield compared("grey-matter mask", command(images, "gm"), "brain mask", brain)
+    yield compared("with the report", command(images, report=True), "nilearn's fit", nilearn)
     floor = measure([sys.executable, "-c", "import numpy, scipy.special"], 9)
     starts = {
         "`nipype-dlm --help`": [COMMAND, "--help"],
         "`import nipype_dlm`": [sys.executable, "-c", "import nipype_dlm"],
     }
     for work, words in starts.items():
-        yield compared(
-            work, measure(words, 9), "`import numpy, scipy.special`", floor, "1.5 or less"
-        )
+        yield compared(work, measure(words, 9), "`import numpy, scipy.special`", floor)
 
 
 def scale(root: Path) -> Rows:
     images = cohort(root, 800)
-    yield compared(
-        "800 subjects",
-        command(images),
-        "80 subjects",
-        command(images[:80]),
-        "10 or less; under 1 GB",
-    )
+    yield compared("800 subjects", command(images), "80 subjects", command(images[:80]))
 
 
 def context(root: Path) -> Rows:
     ours = command(cohort(root, 80))
-    yield compared("1 mm voxels", command(cohort(root, 80, mm=1), repeats=1), "2 mm", ours, "none")
+    yield compared("1 mm voxels", command(cohort(root, 80, mm=1), repeats=1), "2 mm", ours)

@@ -38,7 +38,7 @@ def main() -> None:
     if unknown := set(arguments.parts) - PARTS.keys():
         parser.error(f"no such part: {', '.join(unknown)}")
     print(f"{platform.machine()}, {os.cpu_count()} cores, Python {platform.python_version()}\n")
-    print("| work | measured | against | ratio | target |\n|---|---|---|---|---|")
+    print("| work | measured | against | ratio |\n|---|---|---|---|")
     with tempfile.TemporaryDirectory() as scratch:
         root = (arguments.data or Path(scratch)).absolute()
         for part in arguments.parts or PARTS:

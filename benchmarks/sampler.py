@@ -37,7 +37,6 @@ def rows() -> Iterator[Row]:
         measured,
         f"Algorithm 1: {plain:,.0f} s",
         f"{plain / first:,.0f} times faster",
-        "10,000 or more",
     )
     for rho, df in ((0.99, 200), (0.5, 20)):
         seconds, measured = time_law(rho, df)
@@ -46,5 +45,4 @@ def rows() -> Iterator[Row]:
             measured,
             "the first row",
             f"{seconds / first:.2f}",
-            "2 or less",
         )

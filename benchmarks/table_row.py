@@ -8,4 +8,3 @@ class Row(NamedTuple):
     measured: str
     against: str
     ratio: str
-    target: str

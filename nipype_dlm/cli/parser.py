@@ -33,6 +33,11 @@ def parse(words: list[str]) -> Namespace:
     arguments, strays = parser.parse_known_args(words)
     if not strays:
         return arguments
+    # The shell turns --mesh ?h.pial into one value and a stray.
+    mesh = getattr(arguments, "mesh", None)
+    if len(strays) == 1 and (mesh, strays[0]) in list(pairwise(words)) and strays[0][:1] != "-":
+        arguments.mesh = [mesh, *strays]
+        return arguments
     # The shell turns --mask sub-*_mask.nii into one value and many strays.
     follows_mask = (getattr(arguments, "mask", ""), strays[0]) in list(pairwise(words))
     if follows_mask and not strays[0].startswith("-"):

@@ -20,3 +20,8 @@ def test_help_starts_with_three_examples_that_parse(capsys, command):
     start = capsys.readouterr().out.split("\noptions:")[0].replace("\\\n", "")
     examples = [line for line in start.splitlines() if line.startswith("    nipype-dlm")]
     assert [parse(shlex.split(line)[1:]).out for line in examples] == ["results"] * 3
+
+
+def test_a_shell_may_spell_out_both_meshes():
+    found = parse(["run", "a.mgh", "--mesh", "lh.pial", "rh.pial", "--out", "results"])
+    assert (found.images, found.mesh) == (["a.mgh"], ["lh.pial", "rh.pial"])

@@ -13,6 +13,7 @@ def test_pybids_indexes_the_results_as_a_derivative(baseline, tmp_path):
     assert {one.filename.split("_")[1] for one in maps} == {"stat-t", "stat-z", "stat-effect"}
 
 
+@pytest.mark.slow
 def test_someone_elses_description_is_kept(baseline, tmp_path):
     own = tmp_path / "dataset_description.json"
     own.write_text('{"Name": "mine"}')

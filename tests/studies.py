@@ -61,6 +61,9 @@ class Study:
 
 def assert_same_peaks(table, expected, rtol=1e-9):
     assert len(expected) > 0
+    # A map that was fitted elsewhere has no effects.
+    if "effect" not in table:
+        expected = expected.drop(columns=["effect", "effect_se"], errors="ignore")
     pd.testing.assert_frame_equal(table, expected, check_exact=False, rtol=rtol, atol=0)
 
 

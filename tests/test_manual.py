@@ -38,9 +38,9 @@ def test_the_examples_run():
     demo = dlm.load_results("demo")["intercept"].peaks
     for folder in ("from-python", "nested"):
         assert dlm.load_results(folder)["intercept"].peaks.equals(demo)
-    assert dlm.load_results("from-map")["mean"].peaks.equals(
-        dlm.load_results("groups")["mean"].peaks
-    )
+    # A fitted map comes without its effect.
+    fitted = dlm.load_results("groups")["mean"].peaks.drop(columns=["effect", "effect_se"])
+    assert dlm.load_results("from-map")["mean"].peaks.equals(fitted)
     assert Path("figure.pdf").stat().st_size > 10_000
 
 

@@ -1,6 +1,6 @@
 """The design of a model that another program fitted, with that program's own weighting."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -9,41 +9,14 @@ from scipy.linalg import block_diag
 
 from ..errors import InputError, listing
 from ..summary import Summary, merge
-from .algebra import RANK_TOLERANCE, LinearModel
+from .algebra import LinearModel
 from .assembly import GivenMatrix, VarianceGroups, build_design
 from .cells import fold
 from .contrasts import ContrastFile, TypedContrast, file_label, parse_contrasts
-from .path_words import subject_labels
 from .regressors import Regressors
 from .repeated import find_people, lies_within_people
-from .specification import Adjustment, Contrast, Design, SubjectLevel
-
-# SPM's identity matrices and whole degrees of freedom are exact only to about 1e-13.
-_ROUNDING = 1e-7
-_FEWEST_BLOCKS = 4
-
-
-@dataclass(frozen=True, eq=False)
-class Weighting:
-    """SPM fits W diag(scaling) y to W X. V is the covariance that its errors then have."""
-
-    scaling: np.ndarray
-    whitening: np.ndarray
-    covariance: np.ndarray
-    error_df: float
-
-    @property
-    def is_plain(self) -> bool:
-        operator = self.whitening * self.scaling
-        return np.allclose(operator, np.eye(len(operator)), atol=_ROUNDING)
-
-    @property
-    def blocks(self) -> np.ndarray:
-        """For each image, the number of the set of images that the whitening mixes it with."""
-        from scipy.sparse.csgraph import connected_components
-
-        size = np.abs(self.whitening)
-        return connected_components(size > _ROUNDING * size.max(), directed=False)[1]
+from .specification import Contrast, Design, SubjectLevel
+from .whitening import Weighting, whitened
 
 
 @dataclass(frozen=True, eq=False)
@@ -236,7 +209,7 @@ def _with_one(
 ) -> Design:
     weighting = model.weighting
     if weighting is not None and len(set(weighting.blocks)) < len(images):
-        return _whitened(model, _as_declared(model, images, contrast), weighting)
+        return whitened(_as_declared(model, images, contrast), weighting, model.name)
     source = GivenMatrix(model.matrix, model.name, model.variance_groups, is_paired=True)
     wanted = [ContrastFile(model.name, [contrast])]
     design = build_design(images, source, None, wanted, name=model.name, uses_flips=uses_flips)
@@ -253,7 +226,7 @@ def _with_one(
         # The weights are those of the errors within participants, which this test does not use.
         scaled = replace(level, averaging=level.averaging * weighting.scaling)
         return replace(design, contrasts=[replace(design.contrasts[0], subject_level=scaled)])
-    return _whitened(model, design, weighting)
+    return whitened(design, weighting, model.name)
 
 
 def _as_declared(model: FittedModel, images: list[str], contrast: Contrast) -> Design:
@@ -278,61 +251,3 @@ def _as_declared(model: FittedModel, images: list[str], contrast: Contrast) -> D
         ]
     person = people.of_image if people.is_certain else np.arange(len(images))
     return Design(model.matrix, pd.DataFrame({"image": images}), [contrast], [facts], person)
-
-
-def _whitened(model: FittedModel, design: Design, weighting: Weighting) -> Design:
-    (contrast,) = design.contrasts
-    matrix = weighting.whitening @ model.matrix.to_numpy()
-    adjustment = _adjustment(LinearModel(matrix), contrast, weighting)
-    if weighting.is_plain and adjustment is None:
-        return design
-    blocks = weighting.blocks
-    person = design.person_of_image
-    # Images that are mixed, or are one participant's, must take the same sign.
-    if len(set(blocks)) < len(set(person)):
-        person = blocks
-    is_one_each = _lie_within(blocks, subject_labels(design.images))
-    are_nested = _lie_within(blocks, person) and _lie_within(design.person_of_image, person)
-    no_flips = ""
-    if not (are_nested and is_one_each) or len(set(person)) < _FEWEST_BLOCKS:
-        no_flips = "SPM's whitening mixes different subjects, so their signs cannot be flipped."
-    elif adjustment is not None:
-        no_flips = "SPM's whitening leaves the errors unequal, which sign flips of it would miss."
-    operator = weighting.whitening * weighting.scaling
-    level = SubjectLevel(
-        operator, matrix, contrast.weights, design.images, [], person.tolist(), no_flips
-    )
-    facts: Summary = {"notes": [f"The images were scaled and whitened as {model.name} records."]}
-    return replace(
-        design,
-        contrasts=[replace(contrast, subject_level=level, adjustment=adjustment)],
-        facts=[merge(design.facts[0], facts, {"source": {"whitened": True}})],
-    )
-
-
-def _lie_within(sets: Iterable[object], larger: Iterable[object]) -> bool:
-    """Given each image's set in two groupings, whether no set of the first is split."""
-    pairs = set(zip(sets, larger, strict=True))
-    return len(pairs) == len({own for own, _ in pairs})
-
-
-def _adjustment(model: LinearModel, contrast: Contrast, weighting: Weighting) -> Adjustment | None:
-    """Satterthwaite's correction, for errors that the whitening has not made white.
-
-    With R and M the projections on the residuals and on the tested effect, SPM divides their sums
-    of squares by tr(RV) and tr(MV) instead of by the ranks, and gives F tr(MV)^2 / tr(MVMV) df.
-    """
-    v = weighting.covariance
-    estimators = model.estimators(contrast.weights)
-    left, values, _ = np.linalg.svd(estimators.T, full_matrices=False)
-    tested = left[:, values > RANK_TOLERANCE * values[0]]
-    in_effect = tested.T @ v @ tested
-    in_residuals = np.trace(v) - np.trace(model.basis.T @ v @ model.basis)
-    f_scale = (in_residuals / model.df) / (np.trace(in_effect) / len(in_effect))
-    effect_df = np.trace(in_effect) ** 2 / np.square(in_effect).sum()
-    found = [f_scale, effect_df, weighting.error_df]
-    if np.allclose(found, [1, len(in_effect), model.df], rtol=_ROUNDING):
-        return None
-    if contrast.kind == "t":
-        return Adjustment(float(np.sqrt(f_scale)), [weighting.error_df])
-    return Adjustment(float(f_scale), [float(effect_df), weighting.error_df])

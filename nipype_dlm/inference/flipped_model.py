@@ -27,7 +27,7 @@ _NO_FREEDOM = 1e-8
 _HIGHEST_SCORE = 1 - 1e-12
 # A nuisance fit spreads an extreme subject's value over the others, where flips cancel it. So null
 # maps are too low when that subject weighs much in the test, unless this share of their leverage
-# on the tested effect is restored too. The share is empirical: see docs/validation.md.
+# on the tested effect is restored too. The share is empirical: see docs/computation.md.
 _TESTED_LEVERAGE_SHARE = 1 / 3
 
 

@@ -7,8 +7,9 @@ import numpy as np
 import pandas as pd
 
 from ...design.cells import tidy
-from ...design.fitted_model import FittedModel, Weighting
+from ...design.fitted_model import FittedModel
 from ...design.specification import Contrast
+from ...design.whitening import Weighting
 from ...domains.lattice import Lattice
 from ...errors import InputError
 from ...summary import Summary

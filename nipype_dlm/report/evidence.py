@@ -1,12 +1,11 @@
 """Charts by which to judge the p-values."""
 
 from collections.abc import Callable, Mapping
-from typing import NamedTuple
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.colors import LinearSegmentedColormap
-from matplotlib.ticker import MaxNLocator
+from matplotlib.ticker import MaxNLocator, NullLocator
 
 from ..domains.domain import patterns_of
 from ..domains.neighborhoods import connectivity_offsets
@@ -15,20 +14,15 @@ from ..heights.mcdlm import mcdlm, sample_law
 from ..inference.peak_count import PeakCount
 from ..inference.peak_table import heights_of
 from ..io.outcome import Outcome, reportable
-from ..model.statistic import TINY, Statistic, invert_logsf
+from ..model.statistic import Statistic, invert_logsf
 from ..noise.site_classes import NoiseModel
 from ..options import Options
 from .style import BLUE, CHART_SIZE, GREY, INK, ORANGE, PALE, axes_or_new, chart, say
 
 _SOFT = LinearSegmentedColormap.from_list("soft", ["#e8a06a", "#ffffff", "#7fb1d1"])
 _LONGEST_LABEL = 22
-
-
-class _NullHeights(NamedTuple):
-    """The log of the null peaks' mass above a height, and its density. Neither is normalized."""
-
-    log_above: Callable[[np.ndarray], np.ndarray]
-    density: Callable[[np.ndarray], np.ndarray]
+# The log of the null peaks' mass above a height. It is not normalized.
+_LogAbove = Callable[[np.ndarray], np.ndarray]
 
 
 def plot_null_density(result: Outcome | Mapping[str, Outcome], ax: Axes | None = None) -> Axes:
@@ -52,12 +46,12 @@ def plot_null_density(result: Outcome | Mapping[str, Outcome], ax: Axes | None =
     if len(heights) == 0:
         return say(ax, "No peak to show")
 
-    # The density of a tested peak is density(u) / total, where total is the null peaks' mass
-    # above the height threshold.
-    null = _null_heights(result, statistic)
+    # A tested peak exceeds u with the chance above(u) / total, where total is the null peaks' mass
+    # above the height threshold. The density is the slope of that.
+    log_above = _null_heights(result, statistic)
     threshold = result.height_threshold
-    log_total = null.log_above(np.array(-np.inf if threshold is None else threshold))
-    low, high = invert_logsf(lambda u: null.log_above(u) - log_total, [0.999, 0.002])
+    log_total = log_above(np.array(-np.inf if threshold is None else threshold))
+    low, high = invert_logsf(lambda u: log_above(u) - log_total, [0.999, 0.002])
 
     # A few extreme peaks would squeeze all the others into one bar.
     limit = high + 2 * (high - low)
@@ -72,30 +66,28 @@ def plot_null_density(result: Outcome | Mapping[str, Outcome], ax: Axes | None =
     ax.hist(groups, edges.tolist(), density=True, stacked=True, color=[PALE, ORANGE], label=labels)
 
     u = np.linspace(edges[0], edges[-1], 300)
-    ax.plot(
-        u, null.density(u) / max(np.exp(log_total), TINY), color=INK, label="Null peaks, in theory"
-    )
+    density = -np.gradient(np.exp(log_above(u) - log_total), u)
+    ax.plot(u, density, color=INK, label="Null peaks, in theory")
     ax.legend(frameon=False, fontsize=9)
     return ax
 
 
-def _null_heights(result: Outcome, statistic: Statistic) -> _NullHeights:
+def _null_heights(result: Outcome, statistic: Statistic) -> _LogAbove:
     """At a precision that is enough for a picture."""
     connectivity = result.settings.connectivity
     if result.settings.boundary == "exclude" and not result.surface:
         # Every tested peak has all its neighbours, so one law serves.
         offsets = connectivity_offsets(connectivity, result.covariance.ndim)
         law = mcdlm(result.covariance, statistic.df or None, offsets, rtol=0.03)
-        return _NullHeights(law.logsf, law.pdf)
+        return law.logsf
     rough = Options(connectivity=connectivity, rtol=0.02)
     noise = NoiseModel(result.covariance, result.domain)
     if result.settings.boundary == "exclude":
         return _interior_heights(noise, statistic, rough)
-    count = PeakCount(noise, statistic, rough)
-    return _NullHeights(count.log_above, count.density)
+    return PeakCount(noise, statistic, rough).log_above
 
 
-def _interior_heights(noise: NoiseModel, statistic: Statistic, options: Options) -> _NullHeights:
+def _interior_heights(noise: NoiseModel, statistic: Statistic, options: Options) -> _LogAbove:
     """Of the sites that have all their neighbours: each class's law, by its number of peaks."""
     sites = np.arange(noise.domain.n_sites)
     patterns = patterns_of(noise.domain.neighbors(options.connectivity), sites)
@@ -111,10 +103,7 @@ def _interior_heights(noise: NoiseModel, statistic: Statistic, options: Options)
             lambda sums: bool(relative_error(sums).max() <= options.rtol),
         )
         parts.append((own.members.sum() * law.peak_rate, law))
-    return _NullHeights(
-        lambda u: np.logaddexp.reduce([np.log(count) + law.logsf(u) for count, law in parts]),
-        lambda u: np.sum([count * law.pdf(u) for count, law in parts], axis=0),
-    )
+    return lambda u: np.logaddexp.reduce([np.log(count) + law.logsf(u) for count, law in parts])
 
 
 def plot_fdr(result: Outcome | Mapping[str, Outcome], ax: Axes | None = None) -> Axes:
@@ -144,9 +133,18 @@ def plot_fdr(result: Outcome | Mapping[str, Outcome], ax: Axes | None = None) ->
     ax.plot(ranks, ranks / (len(peaks) + 1), ":", color=INK, label="Expected of null peaks")
     ax.plot(ranks, alpha * ranks / len(peaks), color=BLUE, label=f"FDR {alpha:g}")
     lowest = min(peaks["p_peak"].min(), alpha / len(peaks))
-    ax.set(xscale="log", yscale="log", ylim=(lowest / 3, 2))
+    _use_log_scales(ax)
+    ax.set_ylim(lowest / 3, 2)
     ax.legend(frameon=False, fontsize=9, loc="lower right")
     return ax
+
+
+def _use_log_scales(ax: Axes) -> None:
+    """With plain labels and no minor ticks: matplotlib's own take longer than the whole chart."""
+    ax.set(xscale="log", yscale="log")
+    for axis in (ax.xaxis, ax.yaxis):
+        axis.set_major_formatter(lambda value, _: f"{value:g}".replace("e-0", "e-"))
+        axis.set_minor_locator(NullLocator())
 
 
 def plot_calibration(result: Outcome | Mapping[str, Outcome], ax: Axes | None = None) -> Axes:
@@ -181,7 +179,8 @@ def plot_calibration(result: Outcome | Mapping[str, Outcome], ax: Axes | None = 
         fontsize=9,
         transform=ax.transAxes,
     )
-    ax.set(xscale="log", yscale="log", xlim=(nominal[0], 1), ylim=(nominal[0] / 5, 1))
+    _use_log_scales(ax)
+    ax.set(xlim=(nominal[0], 1), ylim=(nominal[0] / 5, 1))
     ax.legend(frameon=False, fontsize=9, loc="lower right")
     return ax
 

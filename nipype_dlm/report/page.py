@@ -48,7 +48,9 @@ _COMPARED = ["peak", "stat", *(method_column(value, m) for value in "pq" for m i
 _COMPARED += [name for name in COLUMNS if name.startswith("p_fwe")]
 _CLUSTER_COLUMNS = ["cluster", "sign", "n_voxels", "volume_mm3", "p_fwe_cluster", "q_fdr_cluster"]
 _CLUSTER_COLUMNS += ["p_cluster", "p_fwe_peak", "q_fdr_peak", "stat", "zscore", "p_voxel", *_PLACE]
-_DOTS_PER_INCH = 140
+_DOTS_PER_INCH = 130
+# As shares of the figure: left, bottom, width and height.
+_CHART_AREA = (0.17, 0.15, 0.8, 0.82)
 
 
 def render(results: Sequence[Outcome]) -> str:
@@ -172,13 +174,18 @@ def _peak_table(peaks: pd.DataFrame, kind: str) -> HtmlTable:
 def _shared_figures(result: Outcome) -> dict[str, str]:
     figures = {"mask": _overview(brain.plot_mask, result)}
     if result.design is not None and len(result.summary["model"]["columns"]) > 1:
-        figures["design"] = _chart(partial(evidence.plot_design, result))
+        figures["design"] = _chart(partial(evidence.plot_design, result), fitted=True)
     return figures
 
 
-def _chart(plot: Callable[[Axes], Axes]) -> str:
-    figure = Figure(CHART_SIZE, layout="constrained")
-    plot(figure.add_subplot())
+def _chart(plot: Callable[[Axes], Axes], fitted: bool = False) -> str:
+    # Automatic layout draws everything twice, so only labels of unknown length get it.
+    if fitted:
+        figure = Figure(CHART_SIZE, layout="constrained")
+        plot(figure.add_subplot())
+    else:
+        figure = Figure(CHART_SIZE)
+        plot(figure.add_axes(_CHART_AREA))
     return _embedded(figure, lossless=True, quality=0)
 
 

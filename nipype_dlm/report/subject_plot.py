@@ -188,4 +188,6 @@ def _group_name(pattern: tuple[float, ...], columns: list[str], description: str
     sides = re.split(r"\s+[-<>]\s+", description)
     unknown = [side for side in sides if side not in levels]
     is_named = len(sides) == 2 and len(unknown) == 1 and levels != columns
-    return unknown[0] if is_named else "others"
+    if is_named:
+        return unknown[0]
+    return "reference" if "[T." in columns[0] else "others"

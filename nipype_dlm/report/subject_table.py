@@ -20,7 +20,7 @@ MEANINGS = {
 _NOISY = 2.0
 # How far below the median is unusual. Agreement must also be out by 3.5 robust deviations.
 _COVERAGE_GAP = 0.05
-_AGREEMENT_GAP = 0.2
+_AGREEMENT_GAP = 0.3
 _MEDIAN_DEVIATIONS = 3.5 * 1.4826
 
 

@@ -121,11 +121,8 @@ def _meshes(surface: SurfaceDomain, steps: np.ndarray, parcels: Parcels) -> list
 
 def _volume(steps: Volume, mask: Volume, step: float, in_mni: bool, parcels: Parcels) -> VolumeData:
     affine, shape = _upright_grid(mask, in_mni)
-    if in_mni:
-        background = 255 * _sampled(template(), affine, shape, order=1)
-    else:
-        background = 110 * _sampled(mask, affine, shape, order=0)
-    values = _sampled(steps, affine, shape, order=0)
+    background = 255 * _anatomy(affine, shape) if in_mni else 110 * _sampled(mask, affine, shape)
+    values = _sampled(steps, affine, shape)
     return {
         "background": parcels.add(_nifti(background.astype(np.uint8), affine, 1)),
         "map": parcels.add(_nifti(values.astype(np.int16), affine, step)),
@@ -157,11 +154,30 @@ def _upright_grid(mask: Volume, in_mni: bool) -> tuple[np.ndarray, tuple[int, ..
     return nib.affines.from_matvec(np.diag(cell), start + cell / 2), tuple(shape)
 
 
-def _sampled(volume: Volume, affine: np.ndarray, shape: tuple[int, ...], order: int) -> np.ndarray:
+def _sampled(volume: Volume, affine: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
+    """Each cell takes the value of the voxel in which it lies."""
     to_voxels = np.linalg.inv(volume.affine) @ affine
     return ndimage.affine_transform(
-        volume.values, to_voxels, output_shape=shape, order=order, mode="grid-constant"
+        volume.values, to_voxels, output_shape=shape, order=0, mode="grid-constant"
     )
+
+
+def _anatomy(affine: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
+    """The template is upright too, so it can be interpolated along one axis at a time."""
+    values = template().values
+    to_voxels = np.linalg.inv(template().affine) @ affine
+    # The template is stored with its last axis slowest, so that is the quickest to begin with.
+    values = values.T
+    for axis in (2, 1, 0):
+        places = to_voxels[axis, axis] * np.arange(shape[axis]) + to_voxels[axis, 3]
+        last = values.shape[2 - axis] - 1
+        below = np.clip(np.floor(places), 0, last - 1).astype(int)
+        is_within = (places >= 0) & (places <= last)
+        share = np.expand_dims(places - below, tuple(range(1, axis + 1))).astype(np.float32)
+        lower = values.take(below, 2 - axis)
+        values = lower + share * (values.take(below + 1, 2 - axis) - lower)
+        values *= is_within.reshape(share.shape)
+    return values.T
 
 
 def _nifti(values: np.ndarray, affine: np.ndarray, slope: float) -> bytes:

@@ -1,7 +1,7 @@
 """Images seen in world coordinates, so that no figure depends on how they are stored."""
 
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, lru_cache
 from typing import NamedTuple
 
 import nibabel as nib
@@ -106,6 +106,7 @@ def _brain() -> Volume:
     return Volume(inside.astype(np.float32), template().affine @ np.diag([2, 2, 2, 1]))
 
 
+@lru_cache(maxsize=1)
 def lies_in_mni(result: Outcome) -> bool:
     """Whether the template may stand behind these data.
 

@@ -1,18 +1,28 @@
 """The report in headless Chromium: make test-browser."""
 
+import io
 import os
 import shutil
 from pathlib import Path
 
+import nibabel as nib
+import numpy as np
+import pandas as pd
 import pytest
+from PIL import Image
+from spheres import Spheres
 
 import nipype_dlm as dlm
 
 pytestmark = pytest.mark.browser
 
 
-@pytest.fixture
-def page():
+QUICK = {"rtol": 0.2, "no_assumption_check": True}
+MINUS = "\N{MINUS SIGN}"
+
+
+@pytest.fixture(scope="module")
+def browser():
     from playwright.sync_api import sync_playwright
 
     names = (os.environ.get("CHROMIUM", "chromium"), "chromium-browser", "google-chrome")
@@ -20,39 +30,181 @@ def page():
     assert executable, "Install Chromium, or name a browser in the variable CHROMIUM."
     quiet = ["--disable-background-networking", "--disable-component-update", "--disable-sync"]
     with sync_playwright() as playwright:
-        tab = playwright.chromium.launch(executable_path=executable, args=quiet).new_page()
-        problems = []
-        tab.on("console", lambda message: problems.append(message.text))
+        yield playwright.chromium.launch(executable_path=executable, args=quiet)
+
+
+@pytest.fixture
+def page(browser):
+    """Offline. Any request, error or message fails the test."""
+    problems = []
+
+    def on_message(message):
+        # The software renderer remarks on its own speed.
+        if "GPU stall" not in message.text:
+            problems.append(message.text)
+
+    def on_request(request):
+        if not request.url.endswith(".html") and not request.url.startswith(("data:", "blob:")):
+            problems.append(request.url)
+
+    with browser.new_context(offline=True) as context:
+        tab = context.new_page()
+        tab.on("console", on_message)
         tab.on("pageerror", lambda error: problems.append(error))
-        tab.on(
-            "request",
-            lambda r: (
-                r.url.endswith(".html") or r.url.startswith("data:") or problems.append(r.url)
-            ),
-        )
+        tab.on("request", on_request)
         yield tab
     assert problems == []
 
 
-def test_sorting_and_choosing_a_peak(study, page):
-    results = dlm.peak_inference(study.paths, None, study.table, ["mean", "age"], compare=True)
+def show(page, results):
     results.save("out")
     page.goto(Path("out/report.html").absolute().as_uri())
-    section, peaks = page.locator("#contrast-mean"), results["mean"].peaks
-    numbers = section.locator(".peaks tbody td:first-child")
-    by_p = peaks.sort_values("p_peak")["peak"].astype(str).tolist()
+
+
+def choose(section, peak, position):
+    """Click a peak, and wait until the viewer says that it is there."""
+    section.locator(f".peaks tr[data-peak='{peak}']").click()
+    section.locator(".position", has_text=position.replace("-", MINUS)).wait_for()
+
+
+def place_of(peak):
+    return "x = {x_mm:g}, y = {y_mm:g}, z = {z_mm:g} mm; t = {stat:.2f}".format(**peak)
+
+
+def warm_pixels(canvas):
+    pixels = np.asarray(Image.open(io.BytesIO(canvas.screenshot())).convert("RGB"), int)
+    return (pixels[..., 0] - pixels[..., 2] > 80) & (pixels[..., 0] >= pixels[..., 1] - 10)
+
+
+def test_a_click_moves_the_viewer_and_the_subjects_plot(study, page):
+    results = dlm.peak_inference(study.paths, None, study.table, ["mean", "age"], **QUICK)
+    show(page, results)
+    result = results["mean"]
+    section = page.locator("#contrast-mean")
+    section.get_by_label("More peaks").check()
+    for number in (3, 1):
+        choose(section, number, place_of(result.peaks.iloc[number - 1]))
+        assert section.locator(".chosen").inner_text() == str(number)
+        heights = section.locator("circle").evaluate_all("all => all.map(c => c.cy.baseVal.value)")
+        assert np.corrcoef(heights, result.subject_values[f"peak_{number}"])[0, 1] < -0.999
+    assert page.locator("#contrast-age .chosen").inner_text() == "1"
+    assert page.locator("#contrast-age svg text", has_text="age").count() == 2
+
+    canvas = section.locator("canvas")
+    before = warm_pixels(canvas).sum()
+    section.get_by_label("Threshold").fill("0.5")
+    section.locator("output", has_text="0.50").wait_for()
+    assert warm_pixels(canvas).sum() > 2 * before > 0
+
+    assert page.evaluate("[...document.images].every(image => image.naturalWidth > 0)")
+    page.emulate_media(media="print")
+    assert section.locator(".still").is_visible()
+    assert not canvas.is_visible()
+
+
+def test_the_table_sorts_fits_a_phone_and_is_copied(baseline, page):
+    show(page, baseline)
+    table = page.locator(".peaks")
+    page.get_by_label("More peaks").check()
+    numbers = table.locator("tbody td:first-child")
+    by_p = baseline.peaks.sort_values("p_peak")["peak"].astype(str).tolist()
     assert numbers.all_inner_texts() != by_p
     for expected in (by_p, by_p[::-1]):
-        section.locator(".peaks").get_by_role("button", name="p", exact=True).click()
+        table.get_by_role("button", name="p", exact=True).click()
         assert numbers.all_inner_texts() == expected
-    first = section.locator(".slices:visible img").get_attribute("src")
-    section.locator("tr[data-peak='3']").click()
-    assert "peak 3" in section.locator(".slices:visible").inner_text()
-    assert section.locator(".slices:visible img").get_attribute("src") != first
-    assert "peak 1" in page.locator("#contrast-age .slices:visible").inner_text()
-    assert page.evaluate("[...document.images].every(image => image.naturalWidth > 0)")
+
     page.set_viewport_size({"width": 360, "height": 700})
     assert page.evaluate("document.documentElement.scrollWidth") == 360
+    assert table.evaluate("t => t.parentElement.scrollWidth <= t.parentElement.clientWidth")
+
+    page.get_by_label("More peaks").uncheck()
+    page.evaluate(
+        "addEventListener('copy', ({clipboardData: data}) => "
+        "window.copied = ['text/plain', 'text/html'].map(type => data.getData(type)))"
+    )
+    page.get_by_role("button", name="Copy table").click()
+    text, markup = page.evaluate("copied")
+    copied = pd.read_table(io.StringIO(text.replace(MINUS, "-")))
+    assert list(copied) == ["Peak", *"xyztZ", "Effect", "SE", "p", "q FDR", "p FWE"]
+    assert copied["Effect"].tolist() == pytest.approx(baseline.peaks["effect"][:1], rel=0.02)
+    assert markup.count("<tr>") == 2
+
+
+@pytest.mark.parametrize("orientation", ["LAS", "PIL", "oblique"])
+def test_the_viewer_shows_a_left_effect_on_the_left(page, orientation):
+    affine = nib.affines.from_matvec(4.0 * np.eye(3), [-40, -40, -40])
+    if orientation == "oblique":
+        affine = nib.affines.from_matvec(nib.eulerangles.euler2mat(2.4, 0.3, 0.2)) @ affine
+    places = nib.affines.apply_affine(affine, np.indices((21, 21, 21)).transpose(1, 2, 3, 0))
+    values = 0.1 + 9 * np.exp(-np.square(places - [-24, 0, 0]).sum(axis=-1) / 60)
+    values += np.random.default_rng(0).uniform(0, 0.01, values.shape)
+    image = nib.Nifti1Image(values, affine)
+    if orientation != "oblique":
+        image = image.as_reoriented(nib.orientations.axcodes2ornt(orientation))
+    show(page, dlm.peak_inference_from_map(image, stat="z", fwhm=10, rtol=0.2))
+    choose(page, 1, f"z = {values.max():.2f}")
+    page.evaluate("document.querySelector('.contrast').viewer.views.slices.nv.setSliceType(0)")
+    page.get_by_label("Threshold").fill("4")
+    page.locator("output", has_text="4.00").wait_for()
+    left, right = np.array_split(warm_pixels(page.locator("canvas")), 2, axis=1)
+    assert left.sum() > 50
+    assert right.sum() == 0
+
+
+def test_the_viewer_goes_between_meshes_and_voxels(page):
+    spheres = Spheres()
+    result = dlm.peak_inference(
+        spheres.ciftis(*spheres.grayordinates()), mesh=spheres.meshes, **QUICK
+    )
+    show(page, result)
+    page.get_by_label("More peaks").check()
+    for peak in result.peaks.drop_duplicates("structure").to_dict("records"):
+        if pd.isna(peak["vertex"]):
+            choose(page, peak["peak"], place_of(peak))
+        else:
+            side = peak["structure"].removeprefix("CORTEX_").title()
+            position = f"{side} cortex, vertex {peak['vertex']}; t = {peak['stat']:.2f}"
+            choose(page, peak["peak"], position)
+    # The effect must face the reader, in the middle of its sphere.
+    choose(page, 1, f"vertex {result.peaks.loc[0, 'vertex']};")
+    warm = warm_pixels(page.locator("canvas:visible"))
+    row, column = np.array(warm.shape) // 2
+    assert warm[row - 20 : row + 20, column - 20 : column + 20].any()
+
+
+def test_labels_stay_text(study, page):
+    labels = ['<b>&"', "</script><!--<script>"]
+    study.data[..., 0] += 30
+    table = pd.DataFrame({"group": labels * 6})
+    paths = [study.save(study.data[..., 0], "<i>&.nii"), *study.paths[1:]]
+    show(page, dlm.peak_inference(paths, None, table, "1 -1", formula="0 + group", **QUICK))
+    page.locator(".position", has_text="mm").wait_for()
+    assert set(labels) <= set(page.locator("svg title").all_text_contents())
+    assert "<i>&.nii" in page.locator(".outlying").inner_text()
+    assert page.locator(".subjects td").first.inner_text() == "<i>&.nii"
+    assert page.locator("i, svg b, td b").count() == 0
+
+
+@pytest.mark.parametrize("lacking", ["WebGL", "NiiVue"])
+def test_without_a_viewer_the_figure_and_the_plot_remain(baseline, page, monkeypatch, lacking):
+    if lacking == "WebGL":
+        page.add_init_script("HTMLCanvasElement.prototype.getContext = () => null")
+    else:
+        monkeypatch.setattr("nipype_dlm.report.viewer.nilearn_file", lambda name: None)
+    show(page, baseline)
+    page.locator("circle").first.wait_for()
+    assert page.locator(".still").is_visible()
+    assert not page.locator(".viewer").is_visible()
+
+
+def test_without_javascript(baseline, browser):
+    with browser.new_context(offline=True, java_script_enabled=False) as context:
+        page = context.new_page()
+        show(page, baseline)
+        assert page.locator(".still").is_visible()
+        assert page.locator(".viewer:visible, .values:visible, .copy:visible").count() == 0
+        page.get_by_label("More columns").check()
+        assert page.get_by_role("button", name="Neighbours").is_visible()
 
 
 def test_inline_in_a_notebook(baseline, page):
@@ -61,5 +213,5 @@ def test_inline_in_a_notebook(baseline, page):
     )
     page.goto(Path("notebook.html").absolute().as_uri())
     frame = page.frame_locator("iframe")
-    frame.locator("tr[data-peak='2']").click()
-    assert "peak 2" in frame.locator(".slices:visible").inner_text()
+    frame.get_by_label("More peaks").check()
+    choose(frame, 2, place_of(baseline.peaks.iloc[1]))

@@ -1,5 +1,10 @@
+import base64
+import gzip
 import html
 import re
+import shutil
+import subprocess
+import sys
 from dataclasses import replace
 from pathlib import Path
 
@@ -17,15 +22,20 @@ import nipype_dlm as dlm
 from nipype_dlm import report
 from nipype_dlm.domains.grid import Grid
 from nipype_dlm.io.masks import load_mask
+from nipype_dlm.report.glass import glass_outlines
 from nipype_dlm.report.html_table import p_value
-from nipype_dlm.report.world import lies_in_mni
+from nipype_dlm.report.parcels import Parcels
+from nipype_dlm.report.short_paths import ShortPaths
+from nipype_dlm.report.viewer import viewer_data
+from nipype_dlm.report.world import lies_in_mni, template
+from nipype_dlm.summary import merge
 
 ATTACK = '=<script>alert("$x^$")</script>'
 
 
 def page_text(folder="out"):
     page = re.sub(
-        r"(?s)<(style|script)>.*?</\1>|<[^>]+>", " ", Path(folder, "report.html").read_text()
+        r"(?s)<(style|script)\b.*?</\1>|<[^>]+>", " ", Path(folder, "report.html").read_text()
     )
     return " ".join(html.unescape(page).split())
 
@@ -92,7 +102,7 @@ def test_users_text_stays_text(study, cli):
     page = Path("out/report.html").read_text()
     assert page.count("<script>") == 1
     assert ATTACK in page_text()
-    assert not re.search(r"""(src|href)=["'](?!data:)""", page)
+    assert not re.search(r"""(src|href)=["'](?!data:|#)""", page)
     assert len(page) < 5e6
     assert results["mean"].peaks.loc[0, "region"] == ATTACK
     assert pd.read_table("out/contrast-mean_peaks.tsv").loc[0, "region"] == "'" + ATTACK
@@ -101,7 +111,9 @@ def test_users_text_stays_text(study, cli):
 @pytest.mark.slow
 def test_the_answer_and_the_image_of_significant_peaks(baseline):
     baseline.save("out")
-    assert f"{len(baseline.peaks)} peaks tested maxima 1 significant by FDR 0.05" in page_text()
+    assert f"1 of {len(baseline.peaks)} peaks is significant at a false discovery" in page_text()
+    assert "effect is overstated" in page_text()
+    assert "design matrix" not in page_text()
     image = nib.load("out/contrast-intercept_desc-significant_peaks.nii.gz").get_fdata()
     assert np.argwhere(image).tolist() == [[4, 6, 5]]
     assert image.max() == pytest.approx(baseline.peaks.loc[0, "stat"])
@@ -114,7 +126,10 @@ def test_the_answer_and_the_image_of_significant_peaks(baseline):
             {"height_threshold": 1e3, "compare": True, "cluster_threshold": 1e3},
             "There is no peak to list",
         ),
-        ({"alpha": 1e-30, "boundary": "exclude", "two_sided": True}, "no peak passes"),
+        (
+            {"alpha": 1e-30, "boundary": "exclude", "two_sided": True},
+            "does not show that there is no effect",
+        ),
     ],
 )
 @pytest.mark.slow
@@ -185,3 +200,102 @@ def test_figures_of_loaded_results(study, baseline):
     for name in report.__all__:
         with pytest.raises(dlm.InputError, match=r"Pick one, such as results\['mean'\]"):
             getattr(report, name)(two)
+
+
+@pytest.mark.parametrize(
+    ("source", "said_so", "unsaid"),
+    [
+        (
+            {"program": "SPM", "estimation": "least squares", "whitened": True, "mask_taken": True},
+            ["contrast 3, the whitening and the mask from", "by whitened least squares"],
+            ["ordinary", "differ"],
+        ),
+        (
+            {"program": "FSL", "estimation": "FLAME 1", "mask_taken": False},
+            ["used FLAME 1", "z values here differ from FSL's", "by ordinary least squares"],
+            ["whiten", "the mask of the original"],
+        ),
+    ],
+)
+def test_the_methods_say_what_was_taken_from_a_finished_analysis(baseline, source, said_so, unsaid):
+    origin = {"source": {**source, "path": "/home/ann/my study/first.x"}}
+    summary = merge(baseline.summary, origin, {"contrast": {"original_number": 3}})
+    text = report.methods_text(replace(baseline, summary=summary))
+    assert [words for words in [*said_so, "(first.x)"] if words not in text] == []
+    assert [words for words in [*unsaid, "my study"] if words in text] == []
+
+
+@pytest.mark.slow
+def test_no_folder_of_the_machine_is_named(study, cli, tmp_path):
+    home = tmp_path / "Ann Private (lab)"
+    study.data[..., 0] *= 6
+    paths = []
+    for number in range(study.data.shape[-1]):
+        paths.append(home / f"s{number}" / "con.nii")
+        paths[-1].parent.mkdir(parents=True)
+        study.images(study.data)[number].to_filename(paths[-1])
+    mask = shutil.copy(study.mask_path, home)
+    cli("run", *paths, f"--mask={mask}", "--rtol", 0.2, report=True)
+    assert "The residuals of s0/con.nii are over" in page_text()
+    assert re.search(r"s0/con.nii [\d.]+ 100.0% \S+ noisy", page_text())
+    page = Path("out/report.html").read_text()
+    assert [part for part in ("Private", "(lab)", tmp_path.name) if part in page] == []
+
+
+@pytest.mark.parametrize(
+    ("message", "expected"),
+    [
+        ("See /home/ann/x/design.tsv: it is empty.", "See design.tsv: it is empty."),
+        ("Look in /home/ann/group.", "Look in group."),
+        (r"(C:\Users\ann\a.nii, ../ann/b.nii.gz) and ~/ann/c", "(a.nii, b.nii.gz) and c"),
+        ("In ann/s1/con.nii and /d/My Data/s2/con.nii", "In s1/con.nii and s2/con.nii"),
+        ("(a + b)/2/3, n/a, 1/2.5, and/or </script>", "(a + b)/2/3, n/a, 1/2.5, and/or </script>"),
+    ],
+)
+def test_paths_in_messages_are_shortened(message, expected):
+    images = ["/d/My Data/s1/con.nii", "/d/My Data/s2/con.nii"]
+    assert ShortPaths([{"inputs": {"images": images}}]).text(message) == expected
+
+
+def test_a_command_keeps_its_arithmetic():
+    files = " ".join(f"/d/{number}.nii" for number in range(9))
+    command = f"nipype-dlm run {files} --contrast a/2+b/2 --out=/d/out/"
+    short = "nipype-dlm run 0.nii \N{HORIZONTAL ELLIPSIS} 8.nii --contrast a/2+b/2 --out=out"
+    assert ShortPaths([]).command(command) == short
+
+
+@pytest.mark.slow
+def test_the_report_does_not_import_nilearn(baseline):
+    baseline.save("out")
+    check = "import sys; from nipype_dlm.cli import main; main(['report', 'out']); "
+    check += "sys.exit('nilearn' in sys.modules)"
+    assert subprocess.run([sys.executable, "-c", check], check=False).returncode == 0
+
+
+@pytest.mark.slow
+def test_files_read_directly_are_what_nilearn_gives():
+    from nilearn import datasets, plotting
+
+    theirs = datasets.load_mni152_template(resolution=1)
+    assert np.array_equal(template().values, theirs.get_fdata(dtype=np.float32))
+    assert np.array_equal(template().affine, theirs.affine)
+    figure = Figure()
+    display = plotting.plot_glass_brain(None, figure=figure, axes=figure.gca())
+    for axis, view in enumerate("xyz"):
+        ax = display.axes[view].ax
+        points = [
+            (p.get_transform() - ax.transData).transform(p.get_path().vertices) for p in ax.patches
+        ]
+        ours = np.vstack([outline.get_path().vertices for outline in glass_outlines(axis)])
+        assert np.allclose(np.sort(ours, axis=0), np.sort(np.vstack(points), axis=0))
+
+
+@pytest.mark.slow
+def test_the_viewers_background_is_the_template():
+    result = mni_result("PIL")
+    parcels = Parcels()
+    number = viewer_data(result, result.peaks, True, parcels)["volume"]["background"]
+    image = nib.Nifti1Image.from_bytes(gzip.decompress(base64.b64decode(parcels.texts[number])))
+    voxels = np.random.default_rng(0).integers(image.shape, size=(2000, 3))
+    expected = 255 * template().at(nib.affines.apply_affine(image.affine, voxels), order=1)
+    assert image.get_fdata()[tuple(voxels.T)] == pytest.approx(expected, abs=1.01)

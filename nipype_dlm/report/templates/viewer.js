@@ -148,8 +148,9 @@ class MeshView {
   async start(holder, data, say) {
     Object.assign(this, { data, say, shapes: new Map(), height: data.threshold });
     this.nv = await startNiivue(holder, {
-      sliceType: 4, show3Dcrosshair: true, crosshairWidth: 1, crosshairWidthUnit: "mm", isOrientCube: true,
+      sliceType: 4, show3Dcrosshair: true, crosshairWidthUnit: "mm", isOrientCube: true,
     });
+    this.nv.scene.volScaleMultiplier = 1.25;
   }
 
   async shape(part) {
@@ -163,7 +164,7 @@ class MeshView {
     const greys = Uint8Array.from(values, (_, vertex) => {
       let outward = 0;
       for (let i = 3 * vertex; i < 3 * vertex + 3; i++) outward += (moved[i] - original[i]) * normals[i];
-      return outward > 0 ? 135 : 190;
+      return outward > 0 ? 175 : 235;
     });
     const colours = new Uint8Array(4 * values.length).fill(255);
     const mesh = new niivue.NVMesh(points, triangles, part.name, colours, 1, true, this.nv.gl);
@@ -175,6 +176,8 @@ class MeshView {
     if (!this.shapes.has(name)) this.shapes.set(name, await this.shape(part));
     if (this.shown !== this.shapes.get(name)) {
       this.shown = this.shapes.get(name);
+      const size = this.shown.mesh.furthestVertexFromOrigin;
+      Object.assign(this.nv.opts, { crosshairWidth: size / 120, crosshairGap: size / 15 });
       this.nv.meshes.length = 0;
       this.nv.addMesh(this.shown.mesh);
       this.nv.setMeshShader(this.shown.mesh.id, "Matte");

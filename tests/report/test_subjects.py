@@ -1,0 +1,76 @@
+"""The subjects' plot and table."""
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import nipype_dlm as dlm
+from nipype_dlm.report.parcels import Parcels
+from nipype_dlm.report.short_paths import ShortPaths
+from nipype_dlm.report.subject_plot import Arrangement, outlying, plot_data
+from nipype_dlm.report.subject_table import subject_table
+from nipype_dlm.summary import merge
+
+TABLE = pd.DataFrame(
+    {
+        "group": ["patient"] * 6 + ["control"] * 6,
+        "time": ["pre", "post"] * 6,
+        "age": [31.0, 45, 27, 52, 38, 41, 29, 60, 33, 47, 36, 55],
+    }
+)
+PEOPLE = [f"p{number // 2}" for number in range(12)]
+
+
+def analyse(study, table, formula, contrast):
+    options = {"rtol": 0.2, "no_report": True, "no_assumption_check": True}
+    return dlm.peak_inference(study.paths, None, table, contrast, formula=formula, **options)
+
+
+def plot_of(result):
+    return plot_data(result, result.peaks, ShortPaths([]), Parcels())
+
+
+@pytest.mark.parametrize("formula", ["group + age", "0 + group"])
+def test_groups_are_named_however_they_are_coded(study, formula):
+    plot = plot_of(analyse(study, TABLE, formula, "patient - control"))
+    assert [plot["groupNames"][group] for group in plot["group"]] == TABLE["group"].tolist()
+    assert plot["covariate"] is None
+    assert not plot["paired"]
+
+
+def test_a_covariate(study):
+    plot = plot_of(analyse(study, TABLE, "group + age", "age"))
+    assert plot["covariate"] == TABLE["age"].tolist()
+
+
+def test_pairs(study):
+    table = TABLE.assign(image=study.paths, participant_id=PEOPLE)
+    result = analyse(study, table, "time + participant_id", "post - pre")
+    plot = plot_of(result)
+    assert plot["paired"]
+    assert [plot["groupNames"][group] for group in plot["group"]] == TABLE["time"].tolist()
+    assert subject_table([result], ShortPaths([]))["subject"].sort_values().tolist() == PEOPLE[::2]
+
+
+def test_outlying_is_judged_within_groups_and_pairs():
+    groups = np.tile([0, 1], 10)
+    arrangement = Arrangement(groups, ["a", "b"])
+    values = (np.sin(np.arange(20)) + 50 * groups)[:, None]
+    assert not outlying(values, arrangement, None).any()
+    values[4:6] += 20
+    assert np.flatnonzero(outlying(values, arrangement, None)).tolist() == [4, 5]
+    assert not outlying(values, arrangement, np.arange(20) // 2).any()
+
+
+def test_unusual_subjects_are_marked_and_come_first(baseline):
+    paths = ShortPaths([baseline.summary])
+    assert set(subject_table([baseline], paths)["remark"]) == {""}
+    changes = {
+        "model": {"residual_spread": [1] * 11 + [2.5]},
+        "subjects": {"coverage": [1] * 10 + [0.8, 1], "agreement": [0.5] * 9 + [-0.4, 0.5, 0.5]},
+    }
+    table = subject_table([replace(baseline, summary=merge(baseline.summary, changes))], paths)
+    assert table["remark"].tolist()[:4] == ["unlike the others", "low coverage", "noisy", ""]
+    assert table["subject"].tolist()[:3] == [paths.name(path) for path in baseline.design.image[9:]]

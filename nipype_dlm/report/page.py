@@ -162,13 +162,16 @@ def _title(result: Outcome) -> str:
 
 
 def _peak_table(peaks: pd.DataFrame, kind: str) -> HtmlTable:
+    classes = _COLUMN_CLASSES
     if "structure" in peaks:
+        # A phone has room for the structure or for the coordinates.
+        classes = classes | {"vertex": ""} | dict.fromkeys(_PLACE, "wide")
         peaks = peaks.assign(structure=peaks["structure"].map(in_words))
     if kind == "z":
         peaks = peaks.drop(columns="zscore", errors="ignore")
     # Vertices have no voxel indices, and voxels no vertex.
     peaks = peaks.dropna(axis=1, how="all")
-    return html_table(peaks, _PEAK_COLUMNS + _EXTRA_COLUMNS, COLUMNS, kind, _COLUMN_CLASSES)
+    return html_table(peaks, _PEAK_COLUMNS + _EXTRA_COLUMNS, COLUMNS, kind, classes)
 
 
 def _shared_figures(result: Outcome) -> dict[str, str]:

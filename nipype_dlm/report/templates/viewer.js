@@ -47,7 +47,7 @@ class SliceView {
     this.say = say;
     this.nv = await startNiivue(holder, {
       isNearestInterpolation: true, isRadiologicalConvention: false, multiplanarShowRender: 0,
-      crosshairWidth: 0.5, crosshairWidthUnit: "mm", crosshairGap: 6, multiplanarPadPixels: 2,
+      crosshairWidth: holder.clientWidth > 500 ? 1 : 1.6, crosshairWidthUnit: "mm", crosshairGap: 6, multiplanarPadPixels: 2,
     });
     // NiiVue takes the first colour of a map to be transparent.
     const clear = (map) => Object.fromEntries(Object.entries(map).map(([key, list]) =>
@@ -111,6 +111,30 @@ function unfolded(points, triangles) {
   return now;
 }
 
+// Turn triangles, in place, until any two neighbours run along their shared edge in opposite ways.
+function windAlike(triangles, nVertices) {
+  const atVertex = Array.from({ length: nVertices }, () => []);
+  triangles.forEach((vertex, index) => atVertex[vertex].push(index - (index % 3)));
+  const isDone = new Uint8Array(triangles.length);
+  for (let first = 0; first < triangles.length; first += 3) {
+    const waiting = isDone[first] ? [] : [first];
+    isDone[first] = 1;
+    for (const t of waiting) {
+      for (let corner = 0; corner < 3; corner++) {
+        const from = triangles[t + corner], to = triangles[t + ((corner + 1) % 3)];
+        for (const other of atVertex[from]) {
+          if (isDone[other]) continue;
+          const corners = triangles.subarray(other, other + 3);
+          if (!corners.includes(to)) continue;
+          if (corners[(corners.indexOf(from) + 1) % 3] === to) corners.reverse();
+          isDone[other] = 1;
+          waiting.push(other);
+        }
+      }
+    }
+  }
+}
+
 // Each vertex's outward normal. Triangles that wind inward are turned, in place, for the lighting.
 function outwardNormals(points, triangles) {
   const normals = new Float32Array(points.length);
@@ -150,13 +174,14 @@ class MeshView {
     this.nv = await startNiivue(holder, {
       sliceType: 4, show3Dcrosshair: true, crosshairWidthUnit: "mm", isOrientCube: true,
     });
-    this.nv.scene.volScaleMultiplier = 1.25;
+    this.nv.scene.volScaleMultiplier = holder.clientWidth > 500 ? 1.2 : 0.95;
   }
 
   async shape(part) {
     const original = new Float32Array((await parcel(part.coordinates)).buffer);
     const triangles = new Uint32Array((await parcel(part.triangles)).buffer);
     const values = new Int16Array((await parcel(part.values)).buffer);
+    windAlike(triangles, values.length);
     const moved = part.name.startsWith("CORTEX") ? unfolded(original, triangles) : original;
     const points = centred(moved);
     const normals = outwardNormals(points, triangles);
@@ -180,7 +205,7 @@ class MeshView {
       Object.assign(this.nv.opts, { crosshairWidth: size / 120, crosshairGap: size / 15 });
       this.nv.meshes.length = 0;
       this.nv.addMesh(this.shown.mesh);
-      this.nv.setMeshShader(this.shown.mesh.id, "Matte");
+      this.nv.setMeshShader(this.shown.mesh.id, "Harmonic");
       this.threshold(this.height);
     }
     this.nv.opts.show3Dcrosshair = false;

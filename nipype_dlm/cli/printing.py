@@ -47,7 +47,10 @@ def print_results(out: Path, labels: list[str]) -> None:
         print()
         if assumed := summary.get("assumption_check"):
             verdict = "passed" if assumed["passed"] else "FAILED (see the warning)"
-            print(f"Check of the assumptions: {verdict}; family-wise error {assumed['fwe']:.2f}")
+            print(
+                f"Check of the assumptions for {label}: {verdict}. With no true effect, "
+                f"{assumed['fwe']:.0%} of maps gave a finding ({assumed['nominal']:.0%} should)."
+            )
         if check := summary.get("calibration"):
             found = check["all"]
             for nominal, share, se in zip(

@@ -72,6 +72,10 @@ class _Search:
         ]
         missing = [path for path, is_here in zip(recorded, here, strict=True) if not is_here]
         where = f"; the others are in {self._best_place or 'their places'}" if any(here) else ""
+        # Several images of each subject have different names, which the user needs to see.
+        by_name = {re.split(r"[/\\]", path)[-1]: path for path in reversed(missing)}
+        if 1 < len(by_name) <= _MOST_ORIGINS:
+            missing.sort(key=lambda path: path not in by_name.values())
         searched = f" or under {self._data_root}" if self._data_root else ""
         return InputError(
             f"{len(missing)} of the {len(recorded)} images of {self._model_file} were not found "

@@ -30,7 +30,7 @@ def residual_facts(shares: np.ndarray, model: LinearModel, names: list[str]) -> 
     if outlying:
         facts["warnings"] = [
             f"The residuals of {listing(outlying)} are over {_OUTLYING_SD_RATIO:g} times the usual "
-            "size: check those images. Only --method flips allows for unequal variances."
+            "size: check those images. Of the methods, only flips allows for unequal variances."
         ]
     return facts
 

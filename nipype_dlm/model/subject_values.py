@@ -28,10 +28,10 @@ def subject_values(
     every = 1 + data.domain.n_sites // _SAMPLE_SITES
     values = np.empty((len(rows), len(sites)))
     total = np.zeros(len(range(0, data.domain.n_sites, every)))
-    for place, row in enumerate(map(data.stack.row, rows)):
+    for place, row in enumerate(map(data.stack.row, rows.tolist())):
         values[place] = row[sites]
         total += row[::every]
-    samples = (data.stack.row(row)[::every] for row in rows)
+    samples = (data.stack.row(row)[::every] for row in rows.tolist())
     agreement = [_correlation(own, total - own) for own in samples]
     names = pd.DataFrame({"image": data.names}) if design is None else design.pairing
     columns = pd.DataFrame(values, columns=list(map(value_column, listed["peak"])))

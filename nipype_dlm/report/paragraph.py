@@ -264,6 +264,8 @@ def _peaks(result: Outcome) -> Iterator[str]:
     method = options.method
     kind = summary["statistic"]["kind"]
     yield _what_peaks_are(result)
+    if kind != "F" and not options.two_sided:
+        yield "The test was one-sided."
     if method == "flips":
         yield _flips(summary)
     else:

@@ -1,10 +1,11 @@
 """Redraw the manual's pictures. The report needs Chromium, and the workflow Graphviz.
 
-python docs/make_figures.py peaks report workflow
-python docs/make_figures.py flanker --results results
+python docs/make_figures.py peaks workflow
+python docs/make_figures.py flanker report --results results
 """
 
 import argparse
+import io
 import os
 import shutil
 import subprocess
@@ -16,7 +17,6 @@ from matplotlib.figure import Figure
 from scipy import ndimage, stats
 
 import nipype_dlm as dlm
-from nipype_dlm.cli import main
 
 FIGURES = Path(__file__).parent / "figures"
 GRAPH_STYLE = [
@@ -86,17 +86,17 @@ def draw_flanker(results: Path) -> None:
     figure.savefig(FIGURES / "flanker-evidence.png", dpi=100)
 
 
-def photograph_report(scratch: Path) -> None:
+def photograph_report(results: Path) -> None:
+    from PIL import Image
     from playwright.sync_api import sync_playwright
 
-    main(["demo", "--out", str(scratch)])
     with sync_playwright() as playwright:
         browser = playwright.chromium.launch(executable_path=shutil.which("chromium"))
-        page = browser.new_page(viewport={"width": 1200, "height": 1000})
-        page.goto((scratch / "report.html").as_uri())
+        page = browser.new_page(viewport={"width": 1100, "height": 848})
+        page.goto((results.absolute() / "report.html").as_uri())
         page.wait_for_selector(".viewer canvas")
         page.wait_for_timeout(2000)
-        page.screenshot(path=FIGURES / "report.png")
+        Image.open(io.BytesIO(page.screenshot())).save(FIGURES / "report.webp", quality=88)
 
 
 def draw_workflow(scratch: Path) -> None:
@@ -121,6 +121,6 @@ if __name__ == "__main__":
         if "flanker" in args.figures:
             draw_flanker(args.results)
         if "report" in args.figures:
-            photograph_report(Path(folder))
+            photograph_report(args.results)
         if "workflow" in args.figures:
             draw_workflow(Path(folder))

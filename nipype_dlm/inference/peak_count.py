@@ -44,7 +44,3 @@ class PeakCount:
         """Never more than Bonferroni's count, which Monte Carlo error alone could pass."""
         total = np.logaddexp.reduce([np.log(count) + law.logsf(u) for count, law in self._parts])
         return np.minimum(total, np.log(self._n_sites) + self._statistic.logsf(u))
-
-    def density(self, u: np.ndarray) -> np.ndarray:
-        """The expected number of null peaks per unit of height."""
-        return np.sum([count * law.pdf(u) for count, law in self._parts], axis=0)

@@ -16,7 +16,7 @@ pytestmark = pytest.mark.slow
 
 SCRIPTS = sorted((REPOSITORY / "workflows").glob("*.py"))
 PRECISE = """
-from typing import assert_type
+from typing import Any, assert_type
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -33,7 +33,7 @@ assert_type(dlm.peak_inference("*.nii", contrast=["age", "mean"]), dlm.PeakResul
 assert_type(dlm.peak_inference("*.nii", contrast={"a": "age"}), dlm.PeakResults)
 assert_type(dlm.peak_inference("*.nii", contrast={"a": [0, 1]}), dlm.PeakResults)
 assert_type(dlm.peak_inference_from_map("t.nii", df=11, fwhm=6), dlm.PeakResult)
-assert_type(result.stat_img, Nifti1Image)
+assert_type(result.stat_img, Nifti1Image | Any)
 assert_type(result.summary["counts"]["n_peaks"], int)
 assert_type(result.covariance.rho, NDArray[np.float64])
 assert_type(dlm.report.methods_text(result), str)

@@ -71,7 +71,7 @@ def test_a_report_of_a_chain(chain):
     files = chain.run(interfaces.WriteResults).out_files
     page = Path(interfaces.PeakReport(in_files=files).run().outputs.out_report).read_text()
     assert "method rft" in page
-    assert "significant by FDR 0.01" in page
+    assert "false discovery rate of 0.01" in page
 
 
 @pytest.mark.parametrize("broken", ["MCDLMPValues", "FDRCorrect", "WriteResults"])

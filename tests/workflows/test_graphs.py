@@ -151,7 +151,8 @@ def test_generators_aliases_and_a_list_of_region_names(study, baseline):
     workflow.base_dir = "work"
     workflow.run()
     peaks = dlm.load_results("out")["intercept"].peaks
-    assert_same_peaks(peaks, baseline.peaks.assign(region="box"), rtol=0)
+    assert set(peaks["region"]) == {"box"}
+    assert_same_peaks(peaks.drop(columns="region"), baseline.peaks, rtol=0)
 
 
 def test_the_api_sees_edits_to_an_images_cached_values(study, baseline):

@@ -35,7 +35,7 @@ assert_type(dlm.peak_inference("*.nii", contrast={"a": [0, 1]}), dlm.PeakResults
 assert_type(dlm.peak_inference_from_map("t.nii", df=11, fwhm=6), dlm.PeakResult)
 assert_type(result.stat_img, Nifti1Image | Any)
 assert_type(result.summary["counts"]["n_peaks"], int)
-assert_type(result.covariance.rho, NDArray[np.float64])
+assert_type(result.covariance.rho, NDArray[np.float64] | Any)
 assert_type(dlm.report.methods_text(result), str)
 assert_type(dlm.report.plot_fdr(result), Axes)
 """

@@ -12,7 +12,7 @@ from .domain import ABSENT, Domain, Intent
 from .grid import ALIGNED
 from .neighborhoods import connectivity_offsets, cropped, flat_steps, spanned_axes, unmask
 
-_INDEX_COLUMNS = ["i", "j", "k"]
+INDEX_COLUMNS = ["i", "j", "k"]
 
 
 @dataclass(frozen=True, eq=False)
@@ -114,10 +114,10 @@ class Lattice:
         return self._indices(sites) @ self.affine[:3, :3].T + self.affine[:3, 3]
 
     def addresses(self, sites: np.ndarray) -> pd.DataFrame:
-        return pd.DataFrame(self._indices(sites), columns=_INDEX_COLUMNS)
+        return pd.DataFrame(self._indices(sites), columns=INDEX_COLUMNS)
 
     def sites_of(self, table: pd.DataFrame) -> np.ndarray:
-        indices = table[_INDEX_COLUMNS].to_numpy(int)
+        indices = table[INDEX_COLUMNS].to_numpy(int)
         places = np.ravel_multi_index(tuple(indices.T), self.mask.shape)
         return np.searchsorted(self._places, places)
 

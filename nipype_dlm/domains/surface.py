@@ -11,13 +11,11 @@ import numpy as np
 import pandas as pd
 
 from .domain import ABSENT, Domain, Image, Intent
-from .lattice import LatticeNeighbors
+from .lattice import INDEX_COLUMNS, LatticeNeighbors
 from .layout import Layout, Structure
 from .mesh import Mesh
 from .neighborhoods import connectivity_offsets
 from .surface_images import rows_of, surface_image
-
-_INDEX_COLUMNS = ["i", "j", "k"]
 
 
 @dataclass(frozen=True, eq=False)
@@ -124,7 +122,7 @@ class SurfaceDomain:
         for part in self.parts:
             names[part.sites] = part.structure.name
             numbers[part.sites, 3 if part.structure.n_vertices else slice(3)] = part.places
-        table = pd.DataFrame(numbers[sites], columns=[*_INDEX_COLUMNS, "vertex"])
+        table = pd.DataFrame(numbers[sites], columns=[*INDEX_COLUMNS, "vertex"])
         return table.astype("Int64").assign(structure=names[sites])
 
     def sites_of(self, table: pd.DataFrame) -> np.ndarray:
@@ -137,7 +135,7 @@ class SurfaceDomain:
             else:
                 shape = self.layout.volume_shape
                 known = np.ravel_multi_index(tuple(part.places.T), shape)
-                voxels = table.loc[is_here, _INDEX_COLUMNS].to_numpy(int)
+                voxels = table.loc[is_here, INDEX_COLUMNS].to_numpy(int)
                 wanted = np.ravel_multi_index(tuple(voxels.T), shape)
             sites[is_here] = part.sites[np.searchsorted(known, wanted)]
         return sites

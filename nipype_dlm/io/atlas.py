@@ -17,9 +17,8 @@ from .image_set import as_list, open_volume
 from .label_lists import Numbering, by_position, read_numberings
 from .placement import header_facts
 from .surfaces.formats import is_surface
-from .surfaces.regions import SurfaceRegions
+from .surfaces.regions import UNLABELLED, SurfaceRegions
 
-_OUTSIDE = "unlabelled"
 _WHOLE = re.compile(r"\d+(\.0+)?")
 
 
@@ -44,7 +43,7 @@ class Atlas:
         if len(table) and not numbers.any():
             warning = "No peak lies in a region of the atlas. Is it in the data's space?"
             facts = merge(facts, {"warnings": [warning]})
-        regions = [self.names.get(number, _OUTSIDE) for number in numbers]
+        regions = [self.names.get(number, UNLABELLED) for number in numbers]
         return with_columns(table, region=regions), facts
 
 

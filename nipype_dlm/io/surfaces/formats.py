@@ -23,7 +23,7 @@ GIFTI = (".gii", ".gii.gz")
 _CIFTI = (".dscalar.nii", ".dtseries.nii", ".dlabel.nii")
 _ENDINGS = (*GIFTI, *_CIFTI, ".annot", ".label")
 _CURV_START = b"\xff\xff\xff"
-_MESH_START = b"\xff\xff\xfe"
+MESH_START = b"\xff\xff\xfe"
 _TIME_SERIES = 2001
 _POINTS = 1008
 # The vertices of fsaverage and its coarser forms.
@@ -47,7 +47,7 @@ def is_surface(source: object) -> bool:
             return is_surface(nib.load(path))
         if path.lower().endswith(".nii"):
             return is_cifti(path)
-        return os.path.isfile(path) and _start(path) in (_CURV_START, _MESH_START)
+        return os.path.isfile(path) and _start(path) in (_CURV_START, MESH_START)
     return False
 
 
@@ -91,7 +91,7 @@ def _open_path(path: str, state: tuple[int, ...]) -> SurfaceFile:
             return _from_annot(path)
         if name.endswith(".label"):
             return _from_label(path)
-        if _start(path) == _MESH_START:
+        if _start(path) == MESH_START:
             raise _is_a_mesh(path)
         return _from_curv(path)
 

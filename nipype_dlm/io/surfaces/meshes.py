@@ -16,7 +16,7 @@ from ...summary import Summary
 from ..accepted import MeshSource
 from ..paths import expand
 from .contents import decoding
-from .formats import GIFTI
+from .formats import GIFTI, MESH_START
 from .naming import structure_name
 
 BUNDLED = "fsaverage5"
@@ -141,7 +141,7 @@ def _read(path: str) -> _GivenMesh:
         if path.lower().endswith(GIFTI):
             return _of_gifti(nib.load(path), path)
         with open(path, "rb") as file:
-            if file.read(3) != b"\xff\xff\xfe":
+            if file.read(3) != MESH_START:
                 raise _no_mesh(path)
         return _GivenMesh(path, structure_name(path, {}), *freesurfer.read_geometry(path))
 

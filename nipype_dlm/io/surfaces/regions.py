@@ -17,7 +17,7 @@ from ..image_set import resolve
 from .contents import SurfaceFile
 from .formats import is_surface, open_surface
 
-_OUTSIDE = "unlabelled"
+UNLABELLED = "unlabelled"
 # The names that FreeSurfer and the HCP give to what is no region.
 _NO_REGION = ("unknown", "???", "medial_wall", "medial.wall", "medialwall")
 
@@ -96,7 +96,7 @@ class SurfaceRegions:
         self, table: pd.DataFrame, sizes: Mapping[str, int], names: Mapping[int, str]
     ) -> tuple[pd.DataFrame, Summary]:
         """As an atlas. ``sizes`` has each structure's vertices, and ``names`` come first."""
-        regions = np.full(len(table), _OUTSIDE, object)
+        regions = np.full(len(table), UNLABELLED, object)
         n_surfaces = sum(map(bool, sizes.values()))
         covered = False
         for structure, n_vertices in sizes.items():

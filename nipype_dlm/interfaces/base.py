@@ -24,6 +24,8 @@ from .loading import Inputs, load_states
 from .saving import save_states
 
 Outputs = dict[str, object]
+# A MapNode drops the hash_files=False of the traits that it iterates over.
+_SUMMARIES = ("facts", "contrast_facts")
 
 
 class StepInputSpec(BaseInterfaceInputSpec):
@@ -37,8 +39,8 @@ class StepInputSpec(BaseInterfaceInputSpec):
         hashed = [("nipype_dlm", source_digest())]
         for name, value in sorted(self.trait_get().items()):
             if isdefined(value) and not self.has_metadata(name, "nohash", True):
-                names_files = not self.has_metadata(name, "hash_files", False)
-                hashed.append((name, digest(value, hash_method if names_files else None)))
+                is_text = name in _SUMMARIES or self.has_metadata(name, "hash_files", False)
+                hashed.append((name, digest(value, None if is_text else hash_method)))
         if hasattr(self, "data_root"):
             hashed.append(("refitted", digest(files_refitted(self.trait_get()), hash_method)))
         return hashed, digest(hashed)

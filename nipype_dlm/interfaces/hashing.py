@@ -104,5 +104,6 @@ def _files_behind(name: str) -> list[str]:
         except InputError:  # The step itself will report it.
             named = []
         paths = [file for item in named for file in companions(split_frame(item)[0])]
-        paths += [*sibling_files(name), *map(str, df_files(name))]
+        if any(map(os.path.exists, paths)):
+            paths += [*sibling_files(name), *map(str, df_files(name))]
     return [path for path in paths if os.path.exists(path)]

@@ -1,5 +1,6 @@
 """Where FEAT keeps things, and each subject's copes."""
 
+import os
 import re
 from pathlib import Path
 
@@ -13,7 +14,9 @@ _COPE_FOLDER = re.compile(r"cope(\d+)\.feat")
 
 def is_feat(path: str) -> bool:
     folder = Path(path)
-    return folder.is_dir() and (folder.suffix in (".feat", ".gfeat") or bool(cope_folders(folder)))
+    if not os.path.isdir(folder):  # Path.is_dir raises if the name is too long.
+        return False
+    return folder.suffix in (".feat", ".gfeat") or bool(cope_folders(folder))
 
 
 def standard_cope(path: str, input_contrast: str | None) -> str:

@@ -1,6 +1,6 @@
 """Write options.md from the command's own flags, under the titles that --help gives them."""
 
-from argparse import Action
+from argparse import SUPPRESS, Action
 from pathlib import Path
 
 from nipype_dlm.cli.help_page import SECTIONS
@@ -24,7 +24,8 @@ def flags_of(command: str) -> dict[str, Action]:
     # argparse has no public way to list a parser's arguments.
     (commands,) = (one.choices for one in build_parser()._actions if one.dest == "subcommand")
     assert isinstance(commands, dict)
-    return {(one.option_strings or [one.dest])[0]: one for one in commands[command]._actions}
+    offered = [action for action in commands[command]._actions if action.help != SUPPRESS]
+    return {(action.option_strings or [action.dest])[0]: action for action in offered}
 
 
 def row(name: str, flags: dict[str, dict[str, Action]]) -> str:

@@ -2,6 +2,7 @@
 
 import tempfile
 from collections.abc import Mapping
+from itertools import chain, count
 from pathlib import Path
 
 import nibabel as nib
@@ -13,7 +14,7 @@ from .domains.lattice import make_image
 from .domains.layout import Layout, Structure
 from .domains.surface import SurfaceDomain
 from .io.masks import load_mask
-from .io.publish import publish
+from .io.publish import holds_only, publish
 from .io.surfaces.meshes import BUNDLED, meshes_for
 from .io.tsv import save_table
 from .io.writers import save_image
@@ -67,7 +68,7 @@ def write_cohort(folder: Path, seed: int) -> tuple[list[str], str]:
             files.append(save_image(image, scratch / f"{subject}_con.nii.gz"))
         files.append(save_table(participants, scratch / "participants.tsv"))
         files.append(save_image(make_image(grey, grid.affine), scratch / "mask_gm.nii.gz"))
-        *images, _, mask = map(str, publish(files, folder, []))
+        *images, _, mask = _publish_cohort(files, folder)
     return images, mask
 
 
@@ -94,8 +95,15 @@ def write_surface_cohort(folder: Path, seed: int) -> list[str]:
                 array = nib.gifti.GiftiDataArray(values[span])
                 nib.GiftiImage(darrays=[array]).to_filename(files[-1])
         files.append(save_table(participants, Path(name, "participants.tsv")))
-        *images, _ = map(str, publish(files, folder, []))
+        *images, _ = _publish_cohort(files, folder)
     return images
+
+
+def _publish_cohort(files: list[Path], folder: Path) -> list[str]:
+    """Put the files in the folder or, if it holds another demo's cohort, in a numbered one."""
+    numbered = (folder.with_name(f"{folder.name}-{number}") for number in count(2))
+    free = next(path for path in chain([folder], numbered) if holds_only(path, files))
+    return list(map(str, publish(files, free, [])))
 
 
 def _participants(rng: np.random.Generator) -> pd.DataFrame:

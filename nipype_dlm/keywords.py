@@ -22,6 +22,19 @@ from .options import (
 
 Arguments = ParamSpec("Arguments")
 Returned = TypeVar("Returned")
+# What nilearn calls our arguments. By spelling alone, some would suggest another one.
+_NILEARN_NAMES = {
+    "second_level_contrast": "contrast",
+    "contrast_def": "contrast",
+    "second_level_input": "images",
+    "design_matrix": "design",
+    "mask_img": "mask",
+    "smoothing_fwhm": "smooth",
+    "two_sided_test": "two_sided",
+    "n_perm": "flips",
+    "n_jobs": "n_procs",
+    "random_state": "seed",
+}
 
 
 class OptionKeywords(TypedDict, total=False):
@@ -88,7 +101,8 @@ def takes_options(function: Callable[Arguments, Returned]) -> Callable[Arguments
 
 
 def _unknown(name: str, known: list[str]) -> InputError:
-    near = get_close_matches(name, known, 1)
+    meant = _NILEARN_NAMES.get(name)
+    near = [meant] if meant in known else get_close_matches(name, known, 1)
     options = ", ".join(option for option in known if option in RULES)
     hint = f"Did you mean {near[0]}?" if near else f"The options are {options}."
     return InputError(f"There is no option {name!r}. {hint}")

@@ -2,13 +2,13 @@
 
 import math
 import os
-import re
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, fields
 from numbers import Integral, Real
 from typing import TYPE_CHECKING, Literal, TypeVar, cast, get_args
 
 from .errors import InputError
+from .filenames import Format, format_of
 from .summary import OptionValue
 
 if TYPE_CHECKING:  # These would make --help wait for NumPy.
@@ -204,7 +204,7 @@ class Options:
         for name, needed in _NEEDS.items():
             value = getattr(self, name)
             is_set = value != DEFAULTS[name] if isinstance(value, int) else value is not None
-            if name == "atlas" and may_be_surface(value):  # It has its own labels.
+            if name == "atlas" and not _names_a_volume(value):  # It may have its own labels.
                 continue
             if is_set and getattr(self, needed) is None:
                 raise InputError(f"{name} has no effect without {needed}. Give both, or neither.")
@@ -223,32 +223,39 @@ class Options:
         given = {name: value for name, value in arguments.items() if name in RULES}
         return cls(**given)  # type: ignore[arg-type]  # __post_init__ checks each type.
 
+    @classmethod
+    def from_dict(cls, recorded: Mapping[str, OptionValue]) -> "Options":
+        """Undo :meth:`to_dict`, without checks: a summary has only the word "given" for objects."""
+        options = cls()
+        for name in recorded.keys() & RULES.keys():
+            object.__setattr__(options, name, recorded[name])
+        return options
+
     def to_dict(self) -> dict[str, OptionValue]:
-        """The options that bear on the numbers, for a summary."""
-        recorded: dict[str, OptionValue] = {}
-        for name in RULES:
-            if name not in _NOT_RECORDED:
-                value = getattr(self, name)
-                recorded[name] = value if isinstance(value, str | int | float | None) else "given"
-        return recorded
+        """Return the options that bear on the numbers, for a summary."""
+        names = [name for name in RULES if name not in _NOT_RECORDED]
+        return {name: _recorded(name, getattr(self, name)) for name in names}
 
 
 RULES: dict[str, Rule] = {option.name: option.metadata["rule"] for option in fields(Options)}
 DEFAULTS: dict[str, object] = {option.name: option.default for option in fields(Options)}
 _NEEDS = {"extent": "cluster_threshold", "atlas": "atlas_labels", "atlas_labels": "atlas"}
-_SURFACE_NAME = re.compile(
-    r"(\.(gii(\.gz)?|annot|label|d[a-z]+\.nii)|([lr]h|hemi-[LR])[._][^/]*mg[hz])(,\d+)?$"
-)
 _NOT_RECORDED = ("n_procs", "flip_jobs", "no_report", "save_residuals", "mesh")
 
 
-def may_be_surface(source: object) -> bool:
-    """From a name or a type alone, without opening anything."""
-    if isinstance(source, list | tuple):
-        return all(map(may_be_surface, source))
-    if isinstance(source, str | os.PathLike):
-        return _SURFACE_NAME.search(os.fspath(source)) is not None
-    return type(source).__name__ in ("GiftiImage", "Cifti2Image", "SurfaceImage")
+def _names_a_volume(source: object) -> bool:
+    """Tell from a suffix alone. Whatever else an atlas is gets checked when it is opened."""
+    return isinstance(source, str) and format_of(source) in (
+        Format.NIFTI,
+        Format.ANALYZE,
+        Format.AFNI,
+    )
+
+
+def _recorded(name: str, value: object) -> OptionValue:
+    if RULES[name].kind is object and isinstance(value, str) and value not in ESTIMATORS:
+        return os.path.abspath(value)
+    return value if isinstance(value, str | int | float | None) else "given"
 
 
 def _checked(name: str, value: object, rule: Rule) -> object:

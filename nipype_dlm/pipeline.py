@@ -357,10 +357,14 @@ def check_early(start: Products, options: Options) -> None:
     """Refuse at once what a late step would refuse only after the work before it."""
     if start.fitted_map is not None:
         refuse_flips(options)
-    if options.mesh is not None:
-        refuse_lattice_options(options)
     has_residuals = start.fitted_map is None or start.fitted_map.residuals is not None
     check_noise_source(has_residuals, start.fwhm, options)
+    request = start.group or start.fitted_map
+    opened = request.opened if request else None
+    if isinstance(opened, ExternalSurfaceMap):
+        opened = opened.source
+    if isinstance(opened, SurfaceSet):
+        refuse_lattice_options(options, opened.layout)
     if options.atlas is not None:
         check_atlas(options.atlas, options.atlas_labels)
 

@@ -2,14 +2,16 @@
 
 import html
 import tempfile
-from collections.abc import Iterator, Mapping, Sequence
+import traceback
+import warnings
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, fields
 from pathlib import Path
 
-from .errors import InputError
+from .errors import AnalysisWarning, InputError
 from .files import PathLike, as_path, replace_text
-from .io.folder_layout import input_files, is_report, is_summary
+from .io.folder_layout import REPORT_ERROR, input_files, is_report, is_summary
 from .io.outcome import Outcome
 from .io.publish import finish_publishing, publish
 from .io.storage import load_outcome, read_summary, write_files
@@ -100,7 +102,10 @@ class PeakResults(Mapping[str, PeakResult]):
         results = list(self.values())
         with tempfile.TemporaryDirectory() as scratch:
             files = write_files(results, Path(scratch))
-            return publish_results(files, folder, add_report=results[0].has_report)
+            files = publish_results(files, folder, add_report=results[0].has_report)
+        if failure := report_failure(files):
+            warnings.warn(failure, AnalysisWarning, stacklevel=2)
+        return files
 
 
 def load_results(folder: PathLike) -> PeakResults:
@@ -120,7 +125,7 @@ def load_results(folder: PathLike) -> PeakResults:
     finish_publishing(folder)
     outcomes = [load_outcome(path) for path in sorted(folder.glob("contrast-*_summary.json"))]
     if not outcomes:
-        raise InputError(f"{folder} holds no contrast-*_summary.json. Give a run's --out folder.")
+        raise InputError(f"{folder} holds no contrast-*_summary.json. Give a run's output folder.")
     outcomes.sort(key=lambda outcome: outcome.summary["contrast"].get("number", 1))
     return PeakResults([as_result(outcome) for outcome in outcomes])
 
@@ -148,6 +153,27 @@ def write_reports(outcomes: Sequence[Outcome], folder: Path) -> list[Path]:
     return reports
 
 
+def try_reports(outcomes: Sequence[Outcome], folder: Path) -> list[Path]:
+    """Write the reports or, if that fails in any way, a file that says why."""
+    try:
+        return write_reports(outcomes, folder)
+    except Exception as error:  # No fault in a figure is worth the results.
+        cause = " ".join(f"{type(error).__name__}: {error}".split())
+        message = (
+            f"The report could not be made ({cause}). The results are complete without it. To try "
+            f"again, give their folder to nipype-dlm report. The details are in {REPORT_ERROR}."
+        )
+        return [replace_text(folder / REPORT_ERROR, f"{message}\n\n{traceback.format_exc()}")]
+
+
+def report_failure(files: Iterable[Path]) -> str | None:
+    """Return the message of :func:`try_reports`, if its file is among these."""
+    for file in files:
+        if file.name == REPORT_ERROR and file.exists():
+            return file.read_text(encoding="utf-8").partition("\n")[0]
+    return None
+
+
 def publish_results(files: Sequence[Path], folder: PathLike, add_report: bool) -> list[Path]:
     """Put files in a folder. Its report is made again if other contrasts stay beside them."""
     summaries = [file for file in files if is_summary(file.name)]
@@ -162,7 +188,7 @@ def publish_results(files: Sequence[Path], folder: PathLike, add_report: bool) -
             for summary in (file for file in kept if is_summary(file.name)):
                 with suppress(InputError):  # The user may have removed some of its files.
                     outcomes.append(load_outcome(summary))
-            return write_reports([one for one in outcomes if one.has_report], Path(scratch))
+            return try_reports([one for one in outcomes if one.has_report], Path(scratch))
 
         return publish(files, folder, inputs, reporter)
 

@@ -9,7 +9,7 @@ import nipype_dlm as dlm
 PACKAGE = Path(dlm.__file__).parent
 MODULES = sorted(set(PACKAGE.rglob("*.py")) - {PACKAGE / "__init__.py"})
 LAYERS = [
-    *("__version__", "errors", "threads", "files", "summary", "spelling", "options"),
+    *("__version__", "errors", "threads", "files", "filenames", "summary", "spelling", "options"),
     *("domains", "design", "model", "noise", "heights", "inference", "classical", "io"),
     *("steps", "pipeline", "report", "results", "keywords", "api", "interfaces", "workflows"),
     *("demo", "validation", "cli", "__main__"),

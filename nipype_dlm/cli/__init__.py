@@ -8,12 +8,25 @@ from collections.abc import Sequence
 
 from ..errors import InputError
 from ..spelling import errors_respelled, spellings_of
+from .interrupts import INTERRUPTED, clean_interrupt
 from .parser import parse
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    """Run the command, and return its exit status: 0, or 2 for bad input."""
-    words = list(sys.argv[1:] if argv is None else argv)
+    """Run the command, and return its exit status: 0, 2 for bad input, or 130 after Ctrl-C."""
+    try:
+        with clean_interrupt():
+            _run(list(sys.argv[1:] if argv is None else argv))
+    except InputError as error:
+        print(f"nipype-dlm: error: {error}", file=sys.stderr)
+        return 2
+    except KeyboardInterrupt:
+        print("nipype-dlm: interrupted. Nothing was left half-written.", file=sys.stderr)
+        return INTERRUPTED
+    return 0
+
+
+def _run(words: list[str]) -> None:
     arguments = vars(parse(words))
     if isinstance(sys.stdout, io.TextIOWrapper):
         # A name that the terminal cannot show must not crash a finished run.
@@ -21,16 +34,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     # Nipype would otherwise wait for a telemetry host.
     os.environ.setdefault("NO_ET", "1")
     os.environ.setdefault("NIPYPE_NO_ET", "1")
-    try:
-        from .commands import COMMANDS
+    from .commands import COMMANDS
 
-        command = COMMANDS[arguments.pop("subcommand")]
-        with errors_respelled(spellings_of(*arguments.values())):
-            command(arguments, shlex.join(["nipype-dlm", *words]))
-    except InputError as error:
-        print(f"nipype-dlm: error: {error}", file=sys.stderr)
-        return 2
-    except KeyboardInterrupt:
-        print("nipype-dlm: interrupted. Earlier results are untouched.", file=sys.stderr)
-        return 130
-    return 0
+    command = COMMANDS[arguments.pop("subcommand")]
+    with errors_respelled(spellings_of(*arguments.values())):
+        command(arguments, shlex.join(["nipype-dlm", *words]))

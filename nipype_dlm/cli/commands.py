@@ -2,13 +2,15 @@
 
 import sys
 import tempfile
-from collections.abc import Callable
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
 from nipype import Workflow
 
 from .. import demo, pipeline
-from ..errors import InputError
+from ..errors import AnalysisWarning, InputError
 from ..files import replace_text
 from ..heights.lookup import TABLE_NAME, build_table
 from ..io.folder_layout import usual_file_names
@@ -103,6 +105,7 @@ def fitted_map(arguments: Arguments, command: str) -> None:
 def report(arguments: Arguments, command: str) -> None:
     folder = Path(arguments["folder"])
     outcomes = [reportable(result) for result in load_results(folder).values()]
+    check_writable(folder, "Copy the results to a folder of your own, and give that.")
     with tempfile.TemporaryDirectory() as scratch:
         for path in replace_reports(write_reports(outcomes, Path(scratch)), folder):
             print(f"Report: {path.absolute()}")
@@ -112,7 +115,7 @@ def run_demo(arguments: Arguments, command: str) -> None:
     engine = Engine.take_from(arguments)
     out = Path(arguments["out"])
     seed = Options.among(arguments).seed
-    print(f"Simulating a cohort in {out / 'cohort'}", file=sys.stderr)
+    print(f"Simulating a cohort in {out}", file=sys.stderr)
     if arguments.pop("surface", False):
         planted = demo.PLANTED_ON_SURFACE
         images = demo.write_surface_cohort(out / "cohort", seed)
@@ -166,7 +169,8 @@ def null_studies(arguments: Arguments, command: str) -> None:
             replace_text(Path(scratch, "null-studies.md"), tables),
             replace_text(Path(scratch, "null-studies.json"), as_json(cohort, scores, options)),
         ]
-        publish(files, out, [])
+        with _moves_announced(out):
+            publish(files, out, [], replaces_earlier=False)
     print(f"The tables and their counts are in {out.absolute()}")
 
 
@@ -192,15 +196,22 @@ COMMANDS: dict[str, Callable[[Arguments, str], None]] = {
 
 def _complete(engine: Engine, workflow: Workflow, out: Path) -> bool:
     """Run a workflow, and say whether what is in ``out`` is known to be its work."""
-    before = earlier_folders(out)
-    engine.run(workflow)
+    with _moves_announced(out):
+        engine.run(workflow)
     if engine.only_submits:
         print(
             f"The jobs were submitted. --plugin {engine.plugin} does not report how they end, so "
             f"no results are shown.\nThe last job puts them in {out.absolute()}. Until then, "
             "anything there is from an earlier run."
         )
-        return False
+    return not engine.only_submits
+
+
+@contextmanager
+def _moves_announced(out: Path) -> Iterator[None]:
+    """Print a warning for earlier results that are moved aside, by whichever process."""
+    before = earlier_folders(out)
+    with warnings.catch_warnings(action="ignore", category=AnalysisWarning):
+        yield
     for subfolder in sorted(earlier_folders(out) - before):
         print(f"warning: {describe_move(subfolder)}", file=sys.stderr)
-    return True

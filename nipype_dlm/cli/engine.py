@@ -10,10 +10,12 @@ import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
+from pathlib import Path
 
 from nipype import Node, Workflow
 
 from ..errors import AnalysisWarning, InputError
+from ..io.publish import check_writable
 from ..threads import default_threads
 from .parser import Arguments
 from .schedulers import LOCAL_PLUGINS, check_plugin, only_submits
@@ -44,6 +46,8 @@ class Engine:
             raise InputError(
                 "Nipype cannot work in a path with *, ? or [ in it. Choose another --work-dir."
             )
+        if work_dir is not None:
+            check_writable(Path(work_dir), "Choose another --work-dir.")
         n_procs = arguments.setdefault(
             "n_procs", default_threads() if plugin in LOCAL_PLUGINS else 1
         )
@@ -93,12 +97,7 @@ class Engine:
             with tempfile.TemporaryDirectory(prefix="nipype-dlm-") as folder:
                 yield folder
             return
-        try:
-            os.makedirs(self.work_dir, exist_ok=True)
-        except OSError as error:
-            raise InputError(
-                f"{self.work_dir} cannot be made ({error.strerror}). Choose another --work-dir."
-            ) from None
+        os.makedirs(self.work_dir, exist_ok=True)
         yield os.path.abspath(self.work_dir)
 
 

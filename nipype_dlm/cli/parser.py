@@ -1,52 +1,94 @@
 """The command's arguments. Nothing heavy is imported here, so that --help is instant."""
 
 import json
-from argparse import SUPPRESS, Action, ArgumentParser, ArgumentTypeError, Namespace
-from collections.abc import Collection
-from itertools import pairwise
+import sys
+from argparse import SUPPRESS, ArgumentParser, ArgumentTypeError, Namespace
+from collections.abc import Callable, Collection
 from os.path import expanduser
 from typing import Any
 
 from .. import __version__
-from ..options import DEFAULTS, ONLY_FOR_IMAGES, RULES, may_be_surface
+from ..filenames import without_side
+from ..options import DEFAULTS, LAWS, ONLY_FOR_IMAGES, RULES
 from .help_page import AddFlag, sectioned, with_examples
 
 #: What argparse made of the command line, by name.
 Arguments = dict[str, Any]
 
 
-class _OnePerHemisphere(Action):
-    """A flag that is repeated gathers its surface files. Otherwise the last value counts."""
-
-    def __call__(
-        self, parser: ArgumentParser, found: Namespace, value: object, flag: str | None = None
-    ) -> None:
-        earlier = getattr(found, self.dest, None)
-        if earlier and (self.dest == "mesh" or may_be_surface([earlier, value])):
-            value = [*earlier, value] if isinstance(earlier, list) else [earlier, value]
-        setattr(found, self.dest, value)
+# These take a file for each hemisphere: repeated, or as a pattern that the shell has expanded.
+_PER_HEMISPHERE = ("--mesh", "--mask", "--atlas", "--atlas-labels")
+# A fitted map has no subjects to flip. Its command still takes these, but does not offer them.
+_NEED_SUBJECTS = ("flips", "flip_jobs", "no_assumption_check")
 
 
 def parse(words: list[str]) -> Namespace:
-    """The command line's arguments. Exits with status 2 if they make no sense."""
+    """Parse the command line. Exits with status 2 if it makes no sense."""
     parser = build_parser()
-    arguments, strays = parser.parse_known_args(words)
-    if not strays:
-        return arguments
-    # The shell turns --mesh ?h.pial into one value and a stray.
-    mesh = getattr(arguments, "mesh", None)
-    if len(strays) == 1 and (mesh, strays[0]) in list(pairwise(words)) and strays[0][:1] != "-":
-        arguments.mesh = [mesh, *strays]
-        return arguments
-    # The shell turns --mask sub-*_mask.nii into one value and many strays.
-    follows_mask = (getattr(arguments, "mask", ""), strays[0]) in list(pairwise(words))
-    if follows_mask and not strays[0].startswith("-"):
-        parser.error(
-            f"--mask takes one group mask, but {1 + len(strays)} files follow it. Combine the "
-            "subjects' masks into one (nilearn.masking.intersect_masks), or leave --mask out "
-            "to use the voxels where every image has data."
-        )
-    parser.error(f"unrecognized arguments: {' '.join(strays)}")
+    # Before the images, only its name tells the other hemisphere's file from the first image.
+    words, with_twins = _repeat_flags(words, _are_hemispheres)
+    _, strays = parser.parse_known_args(words)
+    words, with_strays = _repeat_flags(words, lambda value, word: word in strays)
+    arguments = parser.parse_args(words)
+    for flag in (*_PER_HEMISPHERE, "--design", "--covariance"):
+        name = flag.removeprefix("--").replace("-", "_")
+        values = getattr(arguments, name, None)
+        if values is None:
+            continue
+        if len(set(values)) > 1 and _is_per_hemisphere(flag, values, arguments):
+            continue
+        if flag in with_twins | with_strays:
+            parser.error(_too_many_files(flag, len(values)))
+        if len(set(values)) > 1:
+            print(
+                f"warning: {flag} was given {len(values)} times, and only the last, {values[-1]}, "
+                "is used.",
+                file=sys.stderr,
+            )
+        setattr(arguments, name, values[-1])
+    return arguments
+
+
+def _repeat_flags(
+    words: list[str], goes_with: Callable[[str, str], bool]
+) -> tuple[list[str], set[str]]:
+    """Repeat a flag for each word that goes with its value. Also return those flags."""
+    repeated: list[str] = []
+    flags = set()
+    for word in words:
+        flag, value = repeated[-2:] if len(repeated) > 1 else ("", "")
+        if flag in _PER_HEMISPHERE and not word.startswith("-") and goes_with(value, word):
+            repeated.append(flag)
+            flags.add(flag)
+        repeated.append(word)
+    return repeated, flags
+
+
+def _are_hemispheres(first: str, second: str) -> bool:
+    return first != second and without_side(first) == without_side(second)
+
+
+def _is_per_hemisphere(flag: str, values: list[str], arguments: Namespace) -> bool:
+    if flag == "--atlas-labels":
+        return isinstance(getattr(arguments, "atlas", None), list)
+    if flag not in ("--mask", "--atlas"):
+        return flag == "--mesh"
+    from ..io.masks import MASK_NAMES
+    from ..io.surfaces.formats import is_surface
+
+    if set(values) & set(MASK_NAMES):
+        return False
+    return hasattr(arguments, "mesh") or any(map(is_surface, values))
+
+
+def _too_many_files(flag: str, count: int) -> str:
+    if flag != "--mask":
+        return f"{flag} takes one file, or one for each hemisphere, but {count} follow it."
+    return (
+        f"--mask takes one group mask, but {count} files follow it. Combine the subjects' masks "
+        "into one (nilearn.masking.intersect_masks), or leave --mask out to use the voxels where "
+        "every image has data."
+    )
 
 
 def build_parser() -> ArgumentParser:
@@ -80,17 +122,25 @@ def build_parser() -> ArgumentParser:
     for add in (run, fitted):
         add(
             "--mask",
-            action=_OnePerHemisphere,
+            action="append",
             metavar="FILE|gm|brain|auto",
             help="where to search: an image, MNI152's grey matter or brain, or (default) wherever "
             "all images have data",
         )
+    _add_options(run)
+    _add_options(fitted, skip=(*ONLY_FOR_IMAGES, "method"), hide=_NEED_SUBJECTS)
+    _add_options(demo, hide=("mesh",))
     for add in (run, fitted, demo):
-        _add_options(add, skip=ONLY_FOR_IMAGES if add is fitted else ())
         _add_engine(add)
     study = command("validate", "run the simulation study that tests the p-values")
     study("--quick", action="store_true", help="one small case of each part")
-    study("--only", nargs="+", metavar="PART", help="only these parts, such as table1")
+    study(
+        "--only",
+        nargs="+",
+        action="extend",
+        metavar="PART",
+        help="only these parts, such as table1",
+    )
     _add_options(study, skip=[name for name in RULES if name not in ("seed", "n_procs")])
     _add_engine(study)
     nulls = command("null-studies", "count false findings in null studies made from a real cohort")
@@ -108,9 +158,10 @@ def _add_run_inputs(add: AddFlag) -> None:
         help="contrast images, a 4D stack, a quoted glob, a text file of paths, a BIDS folder, or "
         "a finished analysis: SPM.mat or a .gfeat",
     )
-    add("--data-root", metavar="DIR", help="where to look for an SPM.mat's images, if they moved")
+    _add_image_choices(add)
     add(
         "--design",
+        action="append",
         metavar="FILE",
         help="a table with a row for each image (TSV, CSV or xlsx), or FSL's design.mat",
     )
@@ -129,6 +180,10 @@ def _add_run_inputs(add: AddFlag) -> None:
         action="store_true",
         help="leave out, by name, subjects who lack a value in a modelled column",
     )
+
+
+def _add_image_choices(add: AddFlag) -> None:
+    add("--data-root", metavar="DIR", help="where to look for an SPM.mat's images, if they moved")
     add("--task", help="in a BIDS folder: the task")
     add("--space", help="in a BIDS folder: the template space")
     add(
@@ -143,39 +198,63 @@ def _add_map_inputs(add: AddFlag) -> None:
     add(
         "stat_img", nargs="+", metavar="STAT_IMAGE", help="the unthresholded map, or its two halves"
     )
-    add("--residuals", nargs="+", metavar="FILE", help="Res_*.nii, res4d, or the errorts map")
+    add(
+        "--residuals",
+        nargs="+",
+        action="extend",
+        metavar="FILE",
+        help="Res_*.nii, res4d, or the errorts map",
+    )
     add("--fwhm", nargs="+", type=float, metavar="MM", help="the noise's FWHM; a last resort")
     add("--df", nargs="+", metavar="N", help="N for t, P N for F, or FSL's dof or tdof file")
     add("--stat", choices=("t", "F", "z"), help="the kind of map, if nothing else says so")
+    # Sign flips are not offered, but are refused with their reason.
+    add(
+        "--method",
+        choices=RULES["method"].choices,
+        metavar=f"{{{','.join(LAWS)}}}",
+        default=SUPPRESS,
+        help="keep mcdlm, the default. The others are there for comparison",
+    )
 
 
 def _add_null_studies(add: AddFlag) -> None:
     add("images", nargs="+", metavar="IMAGE", help="one contrast image for each of 16 or more")
-    add("--mask", metavar="FILE|gm|brain|auto", help="as for run")
+    add("--mask", action="append", metavar="FILE|gm|brain|auto", help="as for run")
+    _add_image_choices(add)
     add("--studies", type=_count, default=1000, metavar="N", help="of each kind (default: 1000)")
-    add("--only", nargs="+", metavar="KIND", help="only these kinds, such as unequal or skewed")
+    add(
+        "--only",
+        nargs="+",
+        action="extend",
+        metavar="KIND",
+        help="only these kinds, such as unequal or skewed",
+    )
     add("--every", type=_count, default=1, metavar="N", help="take every Nth voxel, to save time")
     add("--flips", type=int, default=500, metavar="N", help="in each study (default: 500)")
-    _add_options(add, skip=[name for name in RULES if name not in ("seed", "n_procs")])
+    _add_options(add, skip=RULES.keys() - {"resample", "seed", "n_procs"})
 
 
-def _add_options(add: AddFlag, skip: Collection[str]) -> None:
+def _add_options(add: AddFlag, skip: Collection[str] = (), hide: Collection[str] = ()) -> None:
     for name, rule in RULES.items():
         if name in skip:
             continue
         flag = f"--{name.replace('_', '-')}"
+        has_default = DEFAULTS[name] is not None and rule.kind is not bool
+        help_text = f"{rule.help} (default: {DEFAULTS[name]})" if has_default else rule.help
+        if name in hide:
+            help_text = SUPPRESS
         if rule.kind is bool:
-            add(flag, action="store_true", default=SUPPRESS, help=rule.help)
+            add(flag, action="store_true", default=SUPPRESS, help=help_text)
             continue
-        default = "" if DEFAULTS[name] is None else f" (default: {DEFAULTS[name]})"
         add(
             flag,
-            action=_OnePerHemisphere if name in ("mesh", "atlas") else "store",
+            action="append" if rule.kind is object else "store",
             type=str if rule.kind is object else rule.kind,
             choices=rule.choices or None,
             metavar=rule.metavar,
             default=SUPPRESS,
-            help=rule.help + default,
+            help=help_text,
         )
 
 

@@ -6,10 +6,11 @@ from pathlib import Path
 import pandas as pd
 
 from ..errors import listing
+from ..io.folder_layout import REPORT_ERROR
 from ..io.publish import published_labels
 from ..io.storage import read_summary
 from ..io.tsv import load_table
-from ..results import headline
+from ..results import headline, report_failure
 from ..summary import merge
 
 _TOP_PEAKS = 10
@@ -71,5 +72,7 @@ def print_results(out: Path, labels: list[str]) -> None:
     if n_warnings := len(messages["warnings"]):
         print(f"\nRead the {'warning' if n_warnings == 1 else 'warnings'} above first.", end="")
     print(f"\nResults are in {out.absolute()}")
+    if failure := report_failure([out / REPORT_ERROR]):
+        print(f"warning: {failure}", file=sys.stderr)
     if (out / "report.html").exists():
         print(f"Open the report: {(out / 'report.html').absolute()}")

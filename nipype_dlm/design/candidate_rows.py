@@ -3,12 +3,20 @@
 import os
 import re
 from collections import Counter, defaultdict
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field, replace
 from enum import IntEnum
 
 from .cells import fold, is_number
-from .path_words import NumberField, PathWords, bids_id, loose_id, path_parts, plain_id
+from .path_words import (
+    NumberField,
+    PathWords,
+    bids_id,
+    dataset_parts,
+    loose_id,
+    path_parts,
+    plain_id,
+)
 from .table import Table
 
 _SESSION = re.compile(r"ses|sess|session|visit|v|time|timepoint|tp|t|wave|day|week|occasion|scan")
@@ -39,18 +47,30 @@ class Candidates:
 
 
 def by_file(table: Table, column: str, images: list[str]) -> Candidates:
-    """The rows that share the longest ending with each image's path."""
+    """Find the rows that share the longest ending with each image's path."""
+    exact = _by_ending(table, column, images, path_parts)
+    if all(exact.rows):
+        return exact
+    # The table may name a subject's other hemisphere, or a dataset without its picked volume.
+    loose = _by_ending(table, column, images, dataset_parts)
+    # But where it has some of the very files, the others are not to be taken for them.
+    return loose if loose.complete and not any(exact.rows) else exact
+
+
+def _by_ending(
+    table: Table, column: str, images: list[str], split_path: Callable[[str], list[str]]
+) -> Candidates:
     # For each ending of a path in the table, the rows that have it, by their sub- label.
     endings: dict[tuple[str, ...], dict[str | None, list[int]]] = {}
     for row, key in enumerate(table.cells[column]):
-        parts = path_parts(key)
+        parts = split_path(key)
         subject = bids_id(key)
         for start in range(len(parts)):
             by_subject = endings.setdefault(tuple(parts[start:]), {})
             by_subject.setdefault(subject, []).append(row)
     found = []
     for image in images:
-        parts = path_parts(os.path.abspath(image))
+        parts = split_path(os.path.abspath(image))
         subject = bids_id(image)
         own = (tuple(parts[start:]) for start in range(len(parts)))
         sharing = next((endings[ending] for ending in own if ending in endings), {})

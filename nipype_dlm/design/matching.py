@@ -2,13 +2,15 @@
 
 import os
 from collections import Counter
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 from ..errors import InputError, listing
+from ..filenames import format_of, split_frame
 from .candidate_rows import Candidates, by_file
 from .cells import MISSING
 from .id_columns import FILE_COLUMNS, declared_id, evident_id, find_id
-from .path_words import EXTENSION, plain_id, subject_labels
+from .path_words import looks_like_path, plain_id, subject_labels
 from .position import position_messages
 from .table import ROW_LABEL, Table
 
@@ -70,14 +72,25 @@ def _only_numbers_pairs(table: Table, match: Candidates) -> bool:
 
 def _file_match(table: Table, images: list[str], has_ids: bool) -> Candidates | None:
     """By the column that names these images, and not others such as anatomies."""
-    columns = [name for name, cells in table.cells.items() if all(map(EXTENSION.search, cells))]
-    columns += filter(None, [table.find(*FILE_COLUMNS)])
+    columns = [name for name, cells in table.cells.items() if all(map(looks_like_path, cells))]
+    named = table.find(*FILE_COLUMNS)
+    columns += filter(None, [named])
     matches = [by_file(table, name, images) for name in dict.fromkeys(columns)]
+    # A date or a ratio has a slash too, so without a suffix only a match shows a column of files.
+    matches = [
+        match
+        for match in matches
+        if any(match.rows) or match.column == named or _has_suffixes(table.cells[match.column])
+    ]
     fitting = [match for match in matches if any(match.rows)]
     if fitting or has_ids or not matches:
         return next(iter(fitting), None)
     # With no id to go by either, the file column's misfits make the clearest message.
     return None if find_id(table, images).match else matches[0]
+
+
+def _has_suffixes(cells: Iterable[str]) -> bool:
+    return all(format_of(split_frame(cell)[0]) for cell in cells)
 
 
 def _matched_rows(

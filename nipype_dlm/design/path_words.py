@@ -6,13 +6,13 @@ from collections import Counter, defaultdict
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
 
+from ..filenames import HEMISPHERE_TAGS, format_of, image_stem, split_frame
 from .cells import tidy
-from .image_names import split_frame
 
-EXTENSION = re.compile(r"\.(nii|img|hdr|mgh|mgz)(\.gz)?(?=(,\d+)?$)", re.IGNORECASE)
 #: BIDS allows a "+" in a label. AFNI's "+tlrc" is no part of it.
 BIDS_LABEL = r"[^\W_]+(?:\+(?!(?:tlrc|orig|acpc)\b)[^\W_]*)*"
 _AFNI_VIEW = re.compile(r"\+(?=(tlrc|orig|acpc)\b)", re.IGNORECASE)
+_AFNI_ENDING = re.compile(r"\+(tlrc|orig|acpc)\.?$", re.IGNORECASE)
 _WORD = re.compile(r"(?:[^\W_]|\+)+")
 # The pieces of a word such as conP01: digits, capitals, or letters after at most one capital.
 _PIECE = re.compile(r"\d+|[A-Z]+(?![a-z])|[A-Z]?[^\W\d_A-Z]+")
@@ -55,11 +55,28 @@ def subject_labels(images: list[str]) -> list[str | None]:
 def path_parts(path: str) -> list[str]:
     """The folders and the file's name, without letter case or extension."""
     name, frame = split_frame(tidy(path))
-    name = EXTENSION.sub("", name)
+    name = image_stem(name)
     # SPM's "file.nii,1" is the file itself.
     if frame:
         name += f",{frame + 1}"
     return [part for part in re.split(r"[/\\]", name.casefold()) if part not in ("", ".", "..")]
+
+
+def dataset_parts(path: str) -> list[str]:
+    """Split a path as :func:`path_parts` does, less the volume, the hemisphere and AFNI's view.
+
+    >>> dataset_parts("s1/stats+tlrc[2]"), dataset_parts("s1/lh.thickness")
+    (['s1', 'stats'], ['s1', '*.thickness'])
+    """
+    name = re.sub(r"\[[^][]+\]$", "", split_frame(tidy(path))[0])
+    name = _AFNI_ENDING.sub("", image_stem(name))
+    return path_parts(re.sub("|".join(HEMISPHERE_TAGS), "*", name))
+
+
+def looks_like_path(text: str) -> bool:
+    """Tell whether a cell has a folder, an image's suffix, or FreeSurfer's or AFNI's marks."""
+    has_suffix = format_of(split_frame(text)[0]) is not None
+    return has_suffix or bool(re.search(r"[/\\]|^[lr]h\.", text) or _AFNI_VIEW.search(text))
 
 
 @dataclass(frozen=True)
@@ -117,7 +134,7 @@ class PathWords:
 def _named_parts(image: str) -> list[str]:
     if not os.path.isabs(image):
         return []
-    path = EXTENSION.sub("", tidy(split_frame(image)[0]))
+    path = image_stem(tidy(split_frame(image)[0]))
     return re.split(r"[/\\]", _AFNI_VIEW.sub("_", path))
 
 

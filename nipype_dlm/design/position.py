@@ -6,7 +6,7 @@ from collections.abc import Callable
 from itertools import groupby
 
 from ..errors import listing
-from .image_names import natural_order, split_frame
+from ..filenames import natural_order, split_frame
 
 
 def position_messages(design_name: str, images: list[str]) -> tuple[list[str], list[str]]:

@@ -6,7 +6,7 @@ from nipype.interfaces.base import File, InputMultiObject, TraitedSpec, traits
 
 from .. import pipeline
 from ..io.storage import write_files
-from ..results import load_results, publish_results, write_reports
+from ..results import load_results, publish_results, try_reports, write_reports
 from ..steps import Products
 from .base import (
     FolderInterface,
@@ -68,6 +68,9 @@ class WriteResults(StepInterface):
 
 class _PeakReportInputSpec(StepInputSpec):
     in_files = Images(mandatory=True, desc="the files from WriteResults, or a folder of results")
+    optional = traits.Bool(
+        False, usedefault=True, desc="if the report fails, pass the files on with one that says why"
+    )
 
 
 class _PeakReportOutputSpec(TraitedSpec):
@@ -90,7 +93,8 @@ class PeakReport(FolderInterface):
     def work(self, inputs: Inputs, folder: Path) -> Outputs:
         given = [Path(name) for name in inputs["in_files"]]
         results = load_results(given[0] if given[0].is_dir() else given[0].parent)
-        reports = write_reports(list(results.values()), folder)
+        write = try_reports if inputs["optional"] else write_reports
+        reports = write(list(results.values()), folder)
         files = [path for path in given if path.is_file()]
         return {"out_report": reports[0], "out_files": [*files, *reports]}
 

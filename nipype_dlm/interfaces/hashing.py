@@ -3,16 +3,17 @@
 import hashlib
 import os
 from collections.abc import Mapping
-from functools import cache
+from functools import cache, lru_cache
 from pathlib import Path
 
 import nibabel as nib
 import numpy as np
 import pandas as pd
+from isal.isal_zlib import crc32
 from nibabel.spatialimages import SpatialImage
 
-from ..design.image_names import split_frame
 from ..errors import InputError
+from ..filenames import split_frame
 from ..files import file_digest
 from ..io.design_files import sibling_files
 from ..io.image_set import resolve
@@ -22,6 +23,9 @@ from ..io.statistic_info import df_files
 from ..io.surfaces.formats import is_nilearns
 from ..noise.covariance import NeighborhoodCovariance
 from ..noise.surface_noise import SurfaceCovariance
+from .working_files import STACK_SUFFIX
+
+_GZIP_START = b"\x1f\x8b"
 
 
 def digest(value: object, hash_method: str | None = None) -> str:
@@ -91,7 +95,27 @@ def _file_state(path: str, hash_method: str) -> object:
     if hash_method.lower() == "content" and os.path.isfile(path) and os.access(path, os.R_OK):
         return file_digest(path)
     status = os.stat(path)
-    return status.st_size, status.st_mtime_ns, status.st_ctime_ns
+    # Not the ctime, which a DataSink's hard link changes. But an archive or "cp -p" can give new
+    # data the old size and date, so a checksum tells those apart. Our own stacks need none.
+    is_users_file = os.path.isfile(path) and not path.endswith(STACK_SUFFIX)
+    stamps = status.st_ino, status.st_mtime_ns, status.st_ctime_ns
+    checksum = _checksum(path, stamps) if is_users_file and os.access(path, os.R_OK) else None
+    return status.st_size, status.st_mtime_ns, checksum
+
+
+@lru_cache(maxsize=2**16)
+def _checksum(path: str, stamps: tuple[int, ...]) -> int:
+    """Return the CRC-32 of a file. ``stamps`` only keep a changed file out of the cache."""
+    checksum = 0
+    with open(path, "rb") as file:
+        if file.read(len(_GZIP_START)) == _GZIP_START:
+            # gzip ends with the checksum and the length of its data, which saves reading them.
+            file.seek(max(os.path.getsize(path) - 8, 0))
+        else:
+            file.seek(0)
+        while block := file.read(2**20):
+            checksum = crc32(block, checksum)
+    return checksum
 
 
 def _files_behind(name: str) -> list[str]:

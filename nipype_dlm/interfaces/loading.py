@@ -5,6 +5,7 @@ from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
+import nibabel as nib
 import numpy as np
 import pandas as pd
 
@@ -38,14 +39,14 @@ from ..steps import Products, Scope, Step
 from ..summary import Summary, merge
 from .ports import PORTS
 from .working_files import (
+    WorkingMap,
     is_stack,
+    load_map,
     load_saved_design,
     load_smoothness,
     load_stack,
-    load_surface_map,
     load_tally,
     load_tested,
-    load_values,
 )
 
 #: An interface's inputs, by name, less those that are not set. Their traits have checked them.
@@ -74,7 +75,7 @@ def load_states(step: Step, inputs: Inputs, options: Options, owner: str) -> lis
             loader = _Loader(step, {**inputs, **own, "facts": facts}, options, owner)
             needed = {name: getattr(loader, name) for name in step.needs if name != "summary"}
             loaded[key] = Products(**needed, summary=loader.found)
-        states.append(replace(loaded[key], summary=merge(facts, loaded[key].summary)))
+        states.append(replace(loaded[key], summary=merge(facts, loaded[key].summary, facts)))
     return states
 
 
@@ -151,8 +152,8 @@ class _Loader:
             return self.residuals.domain
         if "mask_file" not in self._inputs:
             raise InputError(f"{self._owner} needs residuals or, failing that, a mask_file.")
-        if is_stack(self._inputs["mask_file"]):
-            return load_stack(self._inputs["mask_file"]).domain
+        if working := load_map(self._inputs["mask_file"]):
+            return working.domain
         file, values = open_volume(self._inputs["mask_file"], "the mask")
         return Lattice(values > 0, file.grid.affine, file.grid.code)
 
@@ -160,26 +161,40 @@ class _Loader:
     def stat_map(self) -> StatMap:
         get = self._inputs.get
         path = self._inputs["stat_file"]
-        if is_stack(path):
-            return load_surface_map(path)
+        working = load_map(path)
+        if working and working.df is not None and self._is_as_saved(working):
+            self.found = working.described
+            statistic = Statistic(tuple(working.df))
+            return StatMap(working.rows[0], statistic, working.domain, working.given_as_z)
         request = MapRequest(path, get("df"), get("stat"), mask=get("mask_file"))
         (read,) = pipeline.load_map.run([Products(fitted_map=request)], self._options)
-        # Once a step before has described the map, these would only repeat it or name a cache.
-        if "mask" not in self._inputs["facts"]:
-            self.found = read.summary
+        self.found = read.summary
         assert read.stat_map is not None
         return read.stat_map
+
+    def _is_as_saved(self, working: WorkingMap) -> bool:
+        if not isinstance(working.domain, Lattice):
+            return True
+        mask = load_map(self._inputs.get("mask_file"))
+        has_own_mask = (
+            mask.domain.has_same_sites(working.domain) if mask else "mask_file" not in self._inputs
+        )
+        return has_own_mask and "df" not in self._inputs and "stat" not in self._inputs
+
+    def _values(self, path: str) -> np.ndarray:
+        working = load_map(path)
+        return working.rows if working else np.atleast_2d(self.domain.values_of(nib.load(path)))
 
     @property
     def z_map(self) -> StatMap | None:
         if "z_file" not in self._inputs:
             return None
-        return StatMap(load_values(self._inputs["z_file"], self.domain), Statistic(), self.domain)
+        return StatMap(self._values(self._inputs["z_file"])[0], Statistic(), self.domain)
 
     @property
     def effect(self) -> np.ndarray | None:
         path = self._inputs.get("effect_file")
-        return np.atleast_2d(load_values(path, self.domain)) if path else None
+        return self._values(path) if path else None
 
     @cached_property
     def residuals(self) -> Residuals | None:

@@ -8,6 +8,7 @@ import pandas as pd
 
 from ..design.specification import Design
 from ..inference.flip_tally import FlipTally
+from ..io.fitted_maps import mask_record
 from ..io.tsv import save_table
 from ..model.stat_map import StatMap
 from ..model.study import MaskedImages
@@ -15,13 +16,14 @@ from ..model.tested import TestedModel
 from ..noise.site_classes import NoiseModel
 from ..noise.smoothness import Smoothness
 from ..steps import Products, Step
+from ..summary import Summary
 from .ports import PORTS
 from .working_files import (
+    WorkingMap,
     save_arrays,
     save_design,
     save_map,
     save_stack,
-    save_values,
 )
 
 
@@ -60,7 +62,15 @@ def _save(product: object, state: Products, stem: Path) -> Path:
         case MaskedImages():
             return save_stack(product, stem)
         case StatMap():
-            return save_map(product, stem)
+            statistic = product.statistic
+            working = WorkingMap(
+                product.values[None],
+                product.domain,
+                statistic.df,
+                product.given_as_z,
+                _described(product, state.summary),
+            )
+            return save_map(working, stem.with_name(f"{stem.name}_stat-{statistic.kind}_statmap"))
         case NoiseModel():
             return product.covariance.save(stem.with_suffix(".json"))
         case Smoothness() | TestedModel() | FlipTally():
@@ -70,4 +80,15 @@ def _save(product: object, state: Products, stem: Path) -> Path:
     assert state.domain is not None
     # What is left is an array of values at the sites, or the domain, which is saved as a mask.
     values = product if isinstance(product, np.ndarray) else np.ones(state.domain.n_sites, bool)
-    return save_values(values, state.domain, stem)
+    return save_map(WorkingMap(np.atleast_2d(values), state.domain), stem)
+
+
+def _described(stat_map: StatMap, summary: Summary) -> Summary:
+    n_voxels = stat_map.domain.n_sites
+    as_it_stands = mask_record("auto", stat_map.values, n_voxels, n_voxels)
+    described: Summary = {"mask": as_it_stands | summary.get("mask", {})}
+    if contrast := summary.get("contrast"):
+        described["contrast"] = {"label": contrast["label"], "description": contrast["description"]}
+    if stat_map.given_as_z:
+        described["given_as_z"] = True
+    return described

@@ -10,7 +10,7 @@ from nibabel.spatialimages import SpatialImage
 from nipype.interfaces.base import isdefined, traits
 
 from ..design.cells import is_number
-from ..design.image_names import split_frame
+from ..filenames import split_frame
 from ..io.image_set import as_list
 from ..io.in_memory import portable
 from ..io.masks import MASK_NAMES

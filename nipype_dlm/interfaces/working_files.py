@@ -1,13 +1,18 @@
 """The files that carry products between nodes. They are a cache, not formats to keep."""
 
+import base64
 import json
+import math
+import os
 from collections.abc import Sequence
-from dataclasses import asdict
+from dataclasses import asdict, dataclass, field
 from pathlib import Path
+from typing import Any
 
 import nibabel as nib
 import numpy as np
 import pandas as pd
+from isal import isal_zlib
 
 from ..design.specification import Adjustment, Contrast, Design, SubjectLevel
 from ..domains.domain import Domain
@@ -17,16 +22,19 @@ from ..domains.surface import SurfaceDomain
 from ..errors import InputError
 from ..files import PathLike, read_json
 from ..inference.flip_tally import FlipTally
-from ..io.statistic_info import FROM_Z
 from ..io.surfaces.stored import domain_bytes, read_domain
 from ..io.writers import save_image
-from ..model.stat_map import StatMap
+from ..model.stat_map import intent_of
 from ..model.statistic import Statistic
 from ..model.study import MaskedImages, Residuals
 from ..model.tested import TestedModel
 from ..noise.smoothness import Smoothness
+from ..summary import Summary
 
 STACK_SUFFIX = ".stack"
+# This starts a NIfTI extension, right after the header, in the maps that our nodes write.
+_MARK = b"nipype_dlm working file "
+_MARK_WITHIN_BYTES = 512
 
 
 def is_stack(source: object) -> bool:
@@ -69,26 +77,6 @@ def _save_rows(images: MaskedImages, extras: dict[str, object], path: Path) -> P
     return path
 
 
-def _save_on_surface(
-    values: np.ndarray, domain: Domain, extras: dict[str, object], stem: Path
-) -> Path:
-    """As a stack, because no surface format holds its own mesh."""
-    rows = np.atleast_2d(values)
-    images = MaskedImages(Stack(rows), domain, [""] * len(rows))
-    return _save_rows(images, extras, stem.with_name(stem.name + STACK_SUFFIX))
-
-
-def load_surface_map(path: PathLike) -> StatMap:
-    """What :func:`save_map` wrote for a surface."""
-    with open(path, "rb") as file:
-        header = json.loads(np.load(file).item())
-    if "statistic" not in header:
-        raise InputError(f"{path} holds no statistic map. Give one of FitModel's stat_files.")
-    saved = load_stack(path)
-    statistic = Statistic(tuple(header["statistic"]))
-    return StatMap(saved.stack.row(0), statistic, saved.domain, header["given_as_z"])
-
-
 def save_design(design: Design, stem: Path) -> Path:
     content = {
         "matrix": design.matrix.to_dict("list"),
@@ -119,29 +107,83 @@ def load_saved_design(path: PathLike) -> Design:
     )
 
 
-def save_values(values: np.ndarray, domain: Domain, stem: Path) -> Path:
-    if isinstance(domain, SurfaceDomain):
-        return _save_on_surface(values, domain, {}, stem)
-    return save_image(domain.to_image(values), stem.with_suffix(".nii"))
+@dataclass(frozen=True, eq=False)
+class WorkingMap:
+    """A row of values for each of one or more maps, with their domain."""
+
+    rows: np.ndarray
+    domain: Domain
+    #: For a statistic: its degrees of freedom, and whether the user gave it as z.
+    df: Sequence[float] | None = None
+    given_as_z: bool = False
+    #: What a summary must say of the map, should a chain of interfaces not pass its facts on.
+    described: Summary = field(default_factory=Summary)
 
 
-def load_values(path: PathLike, domain: Domain) -> np.ndarray:
-    if is_stack(path):
-        rows = np.array(list(load_stack(path).stack))
-        return rows[0] if len(rows) == 1 else rows
-    return domain.values_of(nib.load(path))
-
-
-def save_map(stat_map: StatMap, stem: Path) -> Path:
-    """Uncompressed, with the statistic's kind and degrees of freedom in the header."""
-    stem = stem.with_name(f"{stem.name}_stat-{stat_map.statistic.kind}_statmap")
-    if isinstance(stat_map.domain, SurfaceDomain):
-        extras = {"statistic": stat_map.statistic.df, "given_as_z": stat_map.given_as_z}
-        return _save_on_surface(stat_map.values, stat_map.domain, extras, stem)
-    image = stat_map.to_image()
-    if stat_map.given_as_z:
-        image.header["intent_name"] = FROM_Z
+def save_map(working: WorkingMap, stem: Path) -> Path:
+    """Write NIfTI or, because no surface format holds its own mesh, a stack."""
+    rows = working.rows
+    domain = working.domain
+    record = {"df": working.df, "given_as_z": working.given_as_z, "described": working.described}
+    if not isinstance(domain, Lattice):
+        images = MaskedImages(Stack(rows), domain, [""] * len(rows))
+        return _save_rows(images, {"map": record}, stem.with_name(stem.name + STACK_SUFFIX))
+    intent = None if working.df is None else intent_of(Statistic(tuple(working.df)))
+    image = domain.to_image(rows[0] if len(rows) == 1 else rows, intent)
+    # NIfTI's header rounds the affine and the df, and a 0 may lie inside or outside the mask.
+    mark = {
+        "map": record,
+        "affine": domain.affine.tolist(),
+        "code": domain.code,
+        "mask": base64.b64encode(isal_zlib.compress(np.packbits(domain.mask).data)).decode(),
+        "checksum": _checksum(image),
+    }
+    extension = nib.nifti1.Nifti1Extension("comment", _MARK + json.dumps(mark).encode())
+    image.header.extensions.append(extension)
     return save_image(image, stem.with_name(f"{stem.name}.nii"))
+
+
+def load_map(source: object) -> WorkingMap | None:
+    """Undo :func:`save_map`. Return None for any other image, or for ours once it is edited."""
+    if not isinstance(source, str) or not os.path.isfile(source):
+        return None
+    if is_stack(source):
+        with open(source, "rb") as file:
+            record = json.loads(np.load(file).item()).get("map")
+        if record is None:
+            raise InputError(f"{source} holds subjects' data. Give one of FitModel's maps.")
+        saved = load_stack(source)
+        return WorkingMap(np.array(list(saved.stack)), saved.domain, **record)
+    if (mark := _read_mark(source)) is None:
+        return None
+    image = nib.load(source, mmap=False)
+    values = np.asarray(image.dataobj)
+    if _checksum(nib.Nifti1Image(values, None, image.header)) != mark["checksum"]:
+        return None
+    bits = np.frombuffer(isal_zlib.decompress(base64.b64decode(mark["mask"])), np.uint8)
+    shape = values.shape[:3]
+    mask = np.unpackbits(bits, count=math.prod(shape)).view(bool).reshape(shape)
+    lattice = Lattice(mask, np.array(mark["affine"]), mark["code"])
+    return WorkingMap(np.atleast_2d(values[mask].T).astype(float), lattice, **mark["map"])
+
+
+def _read_mark(path: str) -> dict[str, Any] | None:
+    with open(path, "rb") as file:
+        if _MARK not in file.read(_MARK_WITHIN_BYTES):
+            return None
+    for extension in nib.load(path).header.extensions:
+        content = extension.get_content()
+        if isinstance(content, bytes) and content.startswith(_MARK):
+            return json.loads(content.removeprefix(_MARK))
+    return None
+
+
+def _checksum(image: nib.Nifti1Image) -> int:
+    """Sum up an image's values, place and intent: other programs copy a header's extensions."""
+    header = image.header
+    fields = ["srow_x", "srow_y", "srow_z", "dim", "intent_code", "intent_p1", "intent_p2"]
+    of_header = isal_zlib.crc32(b"".join(header[name].tobytes() for name in fields))
+    return isal_zlib.crc32(np.asarray(image.dataobj).tobytes("F"), of_header)
 
 
 def save_arrays(product: Smoothness | TestedModel | FlipTally, stem: Path) -> Path:

@@ -6,12 +6,11 @@ from dataclasses import dataclass
 import numpy as np
 from nibabel.filebasedimages import FileBasedImage
 
-from ..design.image_names import split_frame
+from ..filenames import SIDECAR_SUFFIXES, image_stem, split_frame
 from ..summary import Summary
 from .image_file import ImageFile
-from .paths import image_stem, some_files
+from .paths import some_files
 
-_SIDECARS = (".json", ".mat", ".minf", ".yaml", ".yml")
 # The endings that add nothing to a dataset's file with one of some other endings.
 _IMPLIED_BY = {
     ".hdr": (".img", ".img.gz"),
@@ -41,7 +40,7 @@ def without_companions(
     def is_companion(name: str) -> bool:
         path, suffix = os.path.splitext(split_frame(name)[0])
         # Any other .mat may be a design, which must not be passed over.
-        if suffix.lower() in _SIDECARS:
+        if suffix.lower() in SIDECAR_SUFFIXES:
             return _parts(path)[0] in stems
         stem, ending, frame = _parts(name)
         return any((stem, other, frame) in images for other in _IMPLIED_BY.get(ending, ()))

@@ -81,6 +81,8 @@ def label_peaks(
 def load_atlas(image: ImagesSource, labels: AtlasLabels | None) -> Atlas:
     """``labels`` is a file or table of labels, a mapping from value to name, or a list."""
     file, values = open_volume(image, "the atlas (labels, not probabilities)", "image")
+    if labels is None:
+        raise InputError("atlas has no effect without atlas_labels. Give both, or neither.")
     values = np.nan_to_num(values)
     numbers = np.rint(values).astype(int)
     if np.abs(values - numbers).max() > 0.01:

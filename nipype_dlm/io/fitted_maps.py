@@ -9,10 +9,10 @@ from pathlib import Path
 import numpy as np
 
 from ..design.contrasts import file_label
-from ..design.image_names import split_frame
 from ..domains.lattice import Lattice, as_lattice
 from ..domains.stack import Stack
 from ..errors import InputError
+from ..filenames import split_frame
 from ..model.stat_map import StatMap
 from ..model.study import Residuals
 from ..noise.lags import residual_basis
@@ -159,7 +159,7 @@ def read_map(
     facts["mask"] = mask_record(
         requested.name, values[requested.inside], int(inside.sum()), len(heights)
     )
-    return StatMap(heights, statistic, lattice, source.kind.given_as_z), residuals, facts
+    return StatMap(heights, statistic, lattice, source.kind.gaussianized), residuals, facts
 
 
 def _checked_data(values: np.ndarray, requested: RequestedMask, name: str) -> np.ndarray:

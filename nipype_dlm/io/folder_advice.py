@@ -5,7 +5,7 @@ import os
 import re
 from itertools import product
 
-from ..design.image_names import natural_order
+from ..filenames import natural_order
 from .packages import spm
 
 #: The most telling first, so that the advice leaves out masks and variances if it can.

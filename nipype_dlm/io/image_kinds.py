@@ -132,8 +132,10 @@ def clues_of(file: AnyFile) -> list[list[Clue]]:
     stem = _ENDING.sub("", Path(file.path).name.lower())
     shared = _first_match(_NAMES, _FREE_ENTITY.sub("", stem), "name")
     if isinstance(file, SurfaceFile):
-        shared += _code_clues(file.intent_code, file.intent_parameters, "intent")
-        return [shared] * file.n_volumes
+        return [
+            shared + _code_clues(header.intent_code, header.intent_parameters, "intent")
+            for header in file.headers
+        ]
     shared += _description_clues(description_of(file.image))
     if isinstance(file.image, nib.Nifti1Pair):
         header = file.image.header

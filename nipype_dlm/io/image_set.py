@@ -11,9 +11,9 @@ import numpy as np
 import pandas as pd
 from nibabel.filebasedimages import FileBasedImage
 
-from ..design.image_names import split_frame
 from ..domains.grid import Grid
 from ..errors import InputError, listing
+from ..filenames import split_frame
 from ..summary import Summary, merge
 from ..threads import ordered_map
 from .accepted import ImageSource, ImagesSource

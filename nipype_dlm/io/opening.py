@@ -3,9 +3,9 @@
 import os
 from collections.abc import Mapping, Sequence
 
-from ..design.image_names import split_frame
 from ..domains.layout import MGH
 from ..errors import InputError, listing
+from ..filenames import split_frame
 from .accepted import DfSource, ImagesSource
 from .fitted_maps import ExternalMap, check_enough_residuals, open_map, open_residuals
 from .image_set import ImageSet, as_list, open_volumes, resolve

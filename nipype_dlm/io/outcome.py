@@ -72,7 +72,7 @@ class Outcome:
     @property
     def settings(self) -> Options:
         """The same, as typed attributes."""
-        return Options.among(self.options)
+        return Options.from_dict(self.options)
 
     @property
     def statistic(self) -> Statistic:

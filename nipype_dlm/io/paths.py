@@ -6,19 +6,17 @@ import re
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
-from ..design.image_names import natural_order, split_frame
 from ..errors import InputError, listing
+from ..filenames import LIST_SUFFIXES, format_of, natural_order, split_frame
 from .decoding import read_text
 from .packages.sub_brick_selectors import selected
 
 _PAIR = re.compile(r"(.+)\.(?:img|hdr)(\.gz)?", re.IGNORECASE)
 _AFNI_PAIR = re.compile(r"(.+)\.(?:HEAD|BRIK)(\.gz|\.bz2)?", re.IGNORECASE)
-_ENDING = re.compile(r"\.(?:nii|img|hdr|head|brik|mgh|mgz)(?:\.gz|\.bz2)?$", re.IGNORECASE)
 # AFNI's stats+tlrc[2], with or without quotes around the brackets.
 _SELECTOR = re.compile(r"""(.+?)['"]?\[([^][]+)\]['"]?""")
 # Tab completion leaves AFNI's names as stats+tlrc., with the dot.
 _AFNI_NAME = re.compile(r"(.+\+(?:tlrc|orig|acpc))\.?")
-_LIST_SUFFIXES = (".txt", ".lst", ".list")
 
 
 def some_files(names: Sequence[str]) -> str:
@@ -28,11 +26,6 @@ def some_files(names: Sequence[str]) -> str:
     '4 files (a, b, c and 1 more)'
     """
     return names[0] if len(names) == 1 else f"{len(names)} files ({listing(names, 3)})"
-
-
-def image_stem(path: str) -> str:
-    """A path without the ending of its image format."""
-    return _ENDING.sub("", path)
 
 
 def companions(path: str) -> list[str]:
@@ -83,7 +76,7 @@ def _afni_datasets(name: str) -> tuple[list[str], str | None]:
     if not (selector or short) or _matches(name):
         return [], None
     paths = _matches(f"{short[1]}.HEAD" if short else base)
-    return [path for path in paths if _ENDING.search(path)], selector[2] if selector else None
+    return [path for path in paths if format_of(path)], selector[2] if selector else None
 
 
 def _matches(pattern: str) -> list[str]:
@@ -93,7 +86,7 @@ def _matches(pattern: str) -> list[str]:
 
 
 def is_list_file(name: str) -> bool:
-    return name.lower().endswith(_LIST_SUFFIXES)
+    return name.lower().endswith(LIST_SUFFIXES)
 
 
 def expand(name: str) -> Iterator[str]:

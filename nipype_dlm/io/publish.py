@@ -16,7 +16,14 @@ from filelock import FileLock
 
 from ..errors import AnalysisWarning, InputError, listing
 from ..files import PathLike, as_path, check_format_version, file_digest, read_json, replace_text
-from .folder_layout import DESCRIPTION, can_share_folder, is_report, label_of, labels_in
+from .folder_layout import (
+    DESCRIPTION,
+    can_share_folder,
+    is_report,
+    label_of,
+    labels_in,
+    would_lose_other_data,
+)
 
 _STATE = ".nipype-dlm"
 _MANIFEST = "manifest.json"
@@ -24,17 +31,21 @@ _FORMAT_VERSION = 1
 # In a staging folder, this file names the subfolder that the earlier results must first go to.
 _SET_ASIDE = ".set-aside"
 _SUBFOLDER = "earlier-"
+# In bytes, on the usual file systems.
+_LONGEST_NAME = 255
 
 #: Makes reports, given the earlier files that stay and whether they had a report.
 Reporter = Callable[[list[Path], bool], list[Path]]
 
 
-def check_writable(folder: Path) -> None:
+def check_writable(folder: Path, advice: str = "Choose another --out.") -> None:
     """Refuse a folder that cannot be made or written to."""
     upwards = (folder.absolute(), *folder.absolute().parents)
-    nearest = next(path for path in upwards if path.exists())
-    if not nearest.is_dir() or not os.access(nearest, os.W_OK | os.X_OK):
-        raise InputError(f"{nearest} is not a folder that can be written to. Choose another --out.")
+    nearest = next(path for path in upwards if os.path.lexists(path))
+    if not os.path.isdir(nearest) or not os.access(nearest, os.W_OK | os.X_OK):
+        raise InputError(f"{nearest} is not a folder that can be written to. {advice}")
+    if any(len(os.fsencode(part)) > _LONGEST_NAME for part in folder.parts):
+        raise InputError(f"The name of {folder} is too long for a folder. {advice}")
 
 
 def check_destination(folder: PathLike, names: Iterable[str], inputs: Iterable[PathLike]) -> None:
@@ -61,8 +72,12 @@ def publish(
     folder: PathLike,
     inputs: Iterable[PathLike],
     reporter: Reporter | None = None,
+    replaces_earlier: bool = True,
 ) -> list[Path]:
-    """Copy files into a folder. Other contrasts' results stay there, or go to a subfolder."""
+    """Copy files into a folder. Results of other contrasts or data stay, or go to a subfolder.
+
+    Without ``replaces_earlier``, so do all earlier files that differ from the new ones.
+    """
     folder = as_path(folder)
     inputs = list(inputs)
     new = {Path(file).name: Path(file) for file in files}
@@ -77,6 +92,8 @@ def publish(
         listed = _listed(state / _MANIFEST)
         old = {name: folder / name for name in listed if (folder / name).is_file()}
         kept, subfolder = _make_room(folder, old, new)
+        if not replaces_earlier and not holds_only(folder, files):
+            kept, subfolder = [], _next_subfolder(folder)
         if reporter is not None:
             reports = reporter([old[name] for name in kept], any(map(is_report, old)))
             new |= {report.name: report for report in reports}
@@ -90,7 +107,6 @@ def publish(
 
 def replace_reports(reports: Sequence[Path], folder: Path) -> list[Path]:
     """Put new reports among results that stay as they are. An edited report is kept, renamed."""
-    check_writable(folder)
     state = folder / _STATE
     state.mkdir(exist_ok=True)
     new = {report.name: report for report in reports}
@@ -152,15 +168,27 @@ def _make_room(
     """The old files that stay, and the subfolder for all of them if they cannot."""
     others = set(labels_in(old)) - set(labels_in(new))
     # Such as a validation study's tables, in a folder that is given to an analysis.
-    of_another_kind = old and labels_in(new) and not labels_in(old)
-    if not others and not of_another_kind:
+    of_another_kind = old and not labels_in(old) and (labels_in(new) or old.keys().isdisjoint(new))
+    if of_another_kind or would_lose_other_data(old, new):
+        return [], _next_subfolder(folder)
+    if not others:
         return [], None
-    if can_share_folder(old, new):
-        shared = [name for name in old if label_of(name) is None and not is_report(name)]
-        own = [name for name in old if label_of(name) in others]
-        return [name for name in shared + own if name not in new], None
+    if not can_share_folder(old, new):
+        return [], _next_subfolder(folder)
+    shared = [name for name in old if label_of(name) is None and not is_report(name)]
+    of_others = [name for name in old if label_of(name) in others]
+    return [name for name in shared + of_others if name not in new], None
+
+
+def _next_subfolder(folder: Path) -> Path:
     subfolders = (folder / f"{_SUBFOLDER}{number}" for number in count(1))
-    return [], next(path for path in subfolders if not os.path.lexists(path))
+    return next(path for path in subfolders if not os.path.lexists(path))
+
+
+def holds_only(folder: Path, files: Iterable[PathLike]) -> bool:
+    """Tell whether all that we have put in a folder, if anything, is copies of these files."""
+    digests = {Path(file).name: file_digest(file) for file in files}
+    return _listed(folder / _STATE / _MANIFEST).items() <= digests.items()
 
 
 def finish_publishing(folder: Path) -> None:

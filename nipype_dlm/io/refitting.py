@@ -6,11 +6,11 @@ from dataclasses import replace
 
 from ..design.assembly import GivenMatrix, declares_variances
 from ..design.fitted_model import design_of, side_by_side
-from ..design.image_names import split_frame
 from ..design.specification import Design
 from ..domains.grid import Grid
 from ..domains.lattice import make_image
 from ..errors import InputError
+from ..filenames import split_frame
 from ..files import PathLike
 from ..summary import Summary, merge
 from .accepted import ContrastSource, ImagesSource

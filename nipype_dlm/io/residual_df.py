@@ -3,7 +3,7 @@
 from pathlib import Path
 
 from ..design.cells import is_number
-from ..design.image_names import split_frame
+from ..filenames import split_frame
 from ..model.study import Residuals
 from ..noise.lags import residual_basis
 from .decoding import read_text

@@ -7,12 +7,11 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import cast
 
-import nibabel as nib
 import numpy as np
 
 from ..design.cells import is_number
-from ..design.image_names import split_frame
 from ..errors import InputError, listing
+from ..filenames import split_frame
 from ..model.statistic import Statistic
 from ..summary import Summary, merge
 from .accepted import DfSource, ImageSource
@@ -23,8 +22,6 @@ from .image_set import open_volume
 from .packages import fsl, nilearn
 from .plausibility import unlikely_values
 
-#: The NIfTI intent name of a working file that holds a z map, turned back into t or F.
-FROM_Z = "given as z"
 _Z_IN_NAME = re.compile(
     r"(?<=stat-)z(?=[_.])|(?<![a-z])z(?=[-_]?(map|score)|[-_]stat)", re.IGNORECASE
 )
@@ -32,14 +29,10 @@ _Z_IN_NAME = re.compile(
 
 @dataclass(frozen=True)
 class MapKind:
-    """``statistic`` is what the field is; a Gaussianized map holds that statistic's z.
-
-    ``given_as_z`` also holds once an earlier node has turned that z back.
-    """
+    """``statistic`` is what the field is; a Gaussianized map holds that statistic's z."""
 
     statistic: Statistic
     gaussianized: bool
-    given_as_z: bool
     facts: Summary
 
 
@@ -76,18 +69,16 @@ def identify(
             "--df: with few subjects the p-values are otherwise too small."
         )
     gaussianized = kind == "z" and bool(degrees)
-    image = file.image if isinstance(file, ImageFile) else None
-    marked = isinstance(image, nib.Nifti1Pair) and image.header.get_intent()[2] == FROM_Z
     present = values[np.isfinite(values) & (values != 0)]
-    if not marked and (reason := unlikely_values(present, kind, bool(header_df))):
+    if reason := unlikely_values(present, kind, bool(header_df)):
         warnings.append(
             f"{file.name} is tested as {kind}, but its values {reason}. If it is no {kind} map, "
             "the p-values mean nothing."
         )
     facts = merge(kind_facts, df_facts, {"notes": notes, "warnings": warnings})
-    if gaussianized or marked:
+    if gaussianized:
         facts["given_as_z"] = True
-    return MapKind(statistic, gaussianized, gaussianized or marked, facts)
+    return MapKind(statistic, gaussianized, facts)
 
 
 def _find_df(

@@ -251,7 +251,9 @@ def plot_residual_spread(result: Outcome | Mapping[str, Outcome], ax: Axes | Non
     model = result.summary.get("model", {})
     if "residual_spread" not in model:
         return say(ax, "The model was fitted elsewhere")
-    names = model.get("participants") or result.summary["inputs"]["images"]
+    images = result.summary["inputs"]["images"]
+    rows = result.summary.get("subjects", {}).get("rows", range(len(images)))
+    names = model.get("participants") or [images[row] for row in rows]
     if "participants" in model:
         ax.set_xlabel("Participant")
     colours = [ORANGE if name in model["outlying_images"] else PALE for name in names]

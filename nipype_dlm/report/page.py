@@ -17,8 +17,9 @@ from ..inference.peak_table import COLUMNS, method_column
 from ..io.outcome import Outcome
 from ..model.subject_values import N_OTHER_PEAKS
 from ..options import INTERIOR_ONLY, LAWS
-from ..summary import merge
+from ..summary import Summary, merge
 from . import brain, evidence
+from .glass import glass_outlines
 from .html_table import HtmlTable, html_table, number, p_value
 from .mesh_views import in_words
 from .origin import source_sentences
@@ -87,6 +88,8 @@ def render(results: Sequence[Outcome]) -> str:
         options=first.options,
         warnings=messages["warnings"],
         notes=messages["notes"],
+        n_images=_count_images(summaries),
+        missing_parts=_missing_parts(in_mni),
         in_mni=in_mni,
         sites=sites_in_words(first),
         figures=figures,
@@ -96,6 +99,22 @@ def render(results: Sequence[Outcome]) -> str:
         for_script=for_script,
         parcels=parcels.texts,
     )
+
+
+def _count_images(summaries: Sequence[Summary]) -> int | None:
+    """Count the images that any of these contrasts uses."""
+    rows = {row for summary in summaries for row in summary.get("subjects", {}).get("rows", [])}
+    return len(rows) or summaries[0].get("inputs", {}).get("n_images")
+
+
+def _missing_parts(in_mni: bool) -> list[str]:
+    """Name what the page lacks because nilearn no longer has its files where they were."""
+    missing = []
+    if viewer_script() is None:
+        missing.append("the interactive viewer")
+    if in_mni and not all(map(glass_outlines, range(3))):
+        missing.append("the outlines of the glass brain")
+    return missing
 
 
 def _template(paths: ShortPaths) -> jinja2.Template:

@@ -1,6 +1,7 @@
 """A methods paragraph, written from the options that were really used."""
 
 from collections.abc import Iterator, Mapping
+from itertools import compress
 from typing import NamedTuple
 
 from ..io.outcome import Outcome, reportable
@@ -105,7 +106,7 @@ def methods_text(result: Outcome | Mapping[str, Outcome]) -> str:
     sentences = [
         *source_sentences(summary),
         *_preparation(summary, options, sites),
-        _model(summary, sites),
+        _model(result, sites),
         _search_region(summary, sites),
         *([] if options.method == "flips" else _noise(summary, sites)),
         *_peaks(result),
@@ -149,12 +150,13 @@ def _preparation(summary: Summary, options: Options, sites: Sites) -> Iterator[s
         yield f"We left out {len(dropped)} images that lacked a value of a modelled variable."
 
 
-def _model(summary: Summary, sites: Sites) -> str:
+def _model(result: Outcome, sites: Sites) -> str:
+    summary = result.summary
     model = summary.get("model", {})
     statistic = describe_statistic(summary)
     if "participants" in model:
         return (
-            f"We reduced {summary['inputs']['n_images']} contrast images to one value for each of "
+            f"We reduced {n_images_used(summary)} contrast images to one value for each of "
             f"{len(model['participants'])} participants, and tested the contrast "
             f"{summary['contrast']['description']} on those by {estimator(summary)} "
             f"({statistic})."
@@ -162,17 +164,32 @@ def _model(summary: Summary, sites: Sites) -> str:
     if "columns" not in model:
         recovered = ", recovered from its z values," if summary.get("given_as_z") else ""
         return f"We analysed a map of the {statistic}{recovered} from a previously fitted model."
-    n_images = summary["inputs"]["n_images"]
+    n_images = n_images_used(summary)
     if model["columns"] == ["intercept"] and "source" not in summary:
         return (
             f"We tested the mean of {n_images} contrast images at each {sites.one} ({statistic})."
         )
-    terms = model["formula"] or _some_of(model["columns"])
+    terms = model["formula"] or _some_of(_own_columns(result))
     return (
         f"We fitted a linear model ({terms}) to {n_images} contrast images by "
         f"{estimator(summary)}, and tested the contrast {summary['contrast']['description']} "
         f"({statistic})."
     )
+
+
+def n_images_used(summary: Summary) -> int:
+    """Count the images of this contrast's model. Each cope of a .gfeat has its own."""
+    return len(summary.get("subjects", {}).get("rows", [])) or summary["inputs"]["n_images"]
+
+
+def _own_columns(result: Outcome) -> list[str]:
+    """Return the design's columns, less those of the models of other images."""
+    columns = result.summary["model"]["columns"]
+    rows = result.summary.get("subjects", {}).get("rows")
+    if result.design is None or rows is None or len(rows) == len(result.design):
+        return columns
+    is_used = result.design.iloc[rows, -len(columns) :].to_numpy(float).any(axis=0)
+    return list(compress(columns, is_used))
 
 
 def _some_of(columns: list[str]) -> str:

@@ -69,7 +69,7 @@ def _by_image(result: Outcome, paths: ShortPaths) -> pd.DataFrame | None:
         owners = zip(pairing.get("participant_id", pairing["image"]), pairing["image"], strict=True)
         noise = [by_name.get(str(who), by_name.get(image, np.nan)) for who, image in owners]
     else:
-        noise = _at(spread, rows)
+        noise = spread if len(spread) == len(rows) else _at(spread, rows)
     names = subject_names(pairing, paths)
     return pd.DataFrame(
         {

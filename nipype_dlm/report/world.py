@@ -29,7 +29,7 @@ _PIXELS = 260
 # What a mask must share with the template to be shown on it: a part of its volume, and its outline.
 _LEAST_OVERLAP = 0.75
 _NEAR_MM = 14
-_TEMPLATE = "datasets/data/mni_icbm152_t1_tal_nlin_sym_09a_converted.nii.gz"
+TEMPLATE_FILE = "datasets/data/mni_icbm152_t1_tal_nlin_sym_09a_converted.nii.gz"
 # Where nilearn cuts the template for its brain mask.
 _BRAIN_LEVEL = 0.2
 
@@ -85,7 +85,7 @@ def plane(box: np.ndarray, axis: int, position: float) -> np.ndarray:
 @cache
 def template() -> Volume:
     """nilearn's bundled MNI152 T1 image, from 0 to 1."""
-    if path := nilearn_file(_TEMPLATE):
+    if path := nilearn_file(TEMPLATE_FILE):
         stored = Volume.of(nib.Nifti1Image.from_filename(path))
         return Volume(stored.values / stored.values.max(), stored.affine)
     from nilearn.datasets import load_mni152_template

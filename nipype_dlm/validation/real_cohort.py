@@ -1,6 +1,7 @@
 """How often each method finds something in studies of real subjects that have no true effect."""
 
 import json
+import signal
 from collections.abc import Sequence
 from concurrent.futures import ProcessPoolExecutor
 from dataclasses import asdict, dataclass, field, replace
@@ -104,7 +105,9 @@ def run_studies(
         for start in range(0, n_studies, _STUDIES_PER_JOB)
     ]
     work = partial(_run_job, cohort, options)
-    with ProcessPoolExecutor(options.n_procs, get_context("spawn")) as pool:
+    # Ctrl-C is for this process to answer.
+    deaf = partial(signal.signal, signal.SIGINT, signal.SIG_IGN)
+    with ProcessPoolExecutor(options.n_procs, get_context("spawn"), deaf) as pool:
         done = map(work, jobs) if options.n_procs == 1 else pool.map(work, jobs)
         for score in tqdm(done, "Null studies", len(jobs), leave=False, disable=None):
             scores[score.kind].absorb(score)

@@ -72,7 +72,7 @@ def wire(
             workflow.connect(giver.node, giver.output, node, into)
         givers |= _given_by(step, node)
     if not options.no_report:
-        report = _node(interfaces.PeakReport(), "report", options)
+        report = _node(interfaces.PeakReport(optional=True), "report", options)
         workflow.connect(node, "out_files", report, "in_files")
         node = report
     publisher = _configured(interfaces.PublishResults(), options, {"out_dir": out_dir})

@@ -167,3 +167,23 @@ def test_a_word_in_every_path_decides_last():
     table = {"subject": [1, 1, 2, 2], "form": list("abab"), "session": [2, 1, 2, 1]}
     assert pair(images, **table).rows == [1, 0, 3, 2]
     assert pair(["/d/b/s1.nii", "/d/b/s2.nii"], extra=True, **table).rows == [1, 3]
+
+
+@pytest.mark.parametrize(
+    ("image", "cell"),
+    [
+        ("/data/{}_hemi-L_con.func.gii", "/data/{}_hemi-L_con.func.gii"),
+        ("/data/{}_hemi-L_con.func.gii", "{}_hemi-R_con.func.gii"),
+        ("/data/{}.dscalar.nii", "{}.dscalar.nii"),
+        ("/data/{}/lh.thickness", "{}/lh.thickness"),
+        ("/data/lh.{}.thickness", "rh.{}.thickness"),
+        ("/data/{}+tlrc.HEAD", "{}+tlrc.HEAD"),
+        ("/data/{}+tlrc.HEAD,3", "{}+tlrc[2]"),
+        ("/data/{}.mgz", "{}.mgz"),
+    ],
+)
+def test_a_column_of_files_is_known_in_every_format(image, cell):
+    names = ["ann", "bo", "cy", "di"]
+    table = pd.DataFrame({"con": [cell.format(name) for name in names[::-1]], "seen": "1/2/2020"})
+    paired = pair_rows(read_table(table), [image.format(name) for name in names], False)
+    assert (paired.rows, paired.file_column, paired.warnings) == ([3, 2, 1, 0], "con", [])

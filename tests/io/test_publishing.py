@@ -170,3 +170,68 @@ def test_loading_and_saving_in_place_loses_nothing(study):
     before = contents("out")
     dlm.load_results("out").save("out")
     assert contents("out").items() >= before.items()
+
+
+QUICK = {"rtol": 0.2, "no_report": True}
+
+
+@pytest.mark.parametrize("other", ["files", "in memory", "rewritten", "rewritten and masked"])
+def test_results_of_other_images_are_kept_under_the_same_label(study, other):
+    given = study.images() if other == "in memory" else study.paths
+    dlm.peak_inference(given, **QUICK).save("out")
+    before = contents("out")
+    second = Study("study" if "rewritten" in other else "other", seed=1)
+    given = second.images() if other == "in memory" else second.paths
+    result = dlm.peak_inference(given, second.mask_path if "masked" in other else None, **QUICK)
+    with pytest.warns(dlm.AnalysisWarning, match=r"\(intercept\) were moved to out/earlier-1"):
+        result.save("out")
+    assert contents("out/earlier-1") == before
+
+
+@pytest.mark.parametrize("change", [{"alpha": 0.1}, {"smooth": 4}, {"mask": "study/mask.nii.gz"}])
+def test_the_same_images_replace_their_own_results(study, change):
+    dlm.peak_inference(study.paths, **QUICK).save("out")
+    dlm.peak_inference(study.paths, **QUICK, **change).save("out")
+    assert not list(Path("out").glob("earlier-*"))
+
+
+def test_results_of_another_volume_are_kept(study, baseline):
+    t = baseline.stat_img.get_fdata()
+    path = study.save(np.stack([t, -t], axis=-1), "tstats.nii")
+    for number in (1, 2):
+        dlm.peak_inference_from_map(f"{path},{number}", 11, fwhm=6, **QUICK).save("out")
+    for folder, sign in (("out/earlier-1", 1), ("out", -1)):
+        assert np.array_equal(dlm.load_results(folder)["tstats"].stat_img.get_fdata(), sign * t)
+
+
+@pytest.mark.slow
+def test_a_demo_leaves_anothers_cohort_and_results(cli):
+    for words in ([], ["--seed", 1], []):
+        cli("demo", "--surface", "--rtol", 0.2, *words)
+    assert sorted(path.name for path in Path("out").glob("cohort*")) == ["cohort", "cohort-2"]
+    assert contents("out/cohort") != contents("out/cohort-2")
+    assert contents("out/earlier-1") == contents("out")
+
+
+@pytest.mark.slow
+def test_a_report_that_fails_costs_no_results(study, baseline, cli, capsys, monkeypatch):
+    def render(results):
+        raise MemoryError("no room")
+
+    monkeypatch.setattr("nipype_dlm.report.page.render", render)
+    with pytest.warns(dlm.AnalysisWarning, match="report could not be made.*no room"):
+        baseline.save("saved")
+    result = cli("run", *study.paths, "--mask", study.mask_path, report=True)["intercept"]
+    assert "warning: The report could not be made" in capsys.readouterr().err
+    for peaks in (result.peaks, dlm.load_results("saved")["intercept"].peaks):
+        assert_same_peaks(peaks, baseline.peaks, rtol=0)
+    monkeypatch.setattr("nipype_dlm.report.page.render", lambda results: "mended")
+    assert main(["report", "out"]) == 0
+    assert [path.name for path in Path("out").glob("report*")] == ["report.html"]
+
+
+def test_a_report_of_a_read_only_folder_advises_no_flag(study, capsys, monkeypatch):
+    dlm.peak_inference(study.paths, **QUICK).save("out")
+    monkeypatch.setattr("os.access", lambda *arguments: False)
+    assert main(["report", "out"]) == 2
+    assert capsys.readouterr().err.endswith("a folder of your own, and give that.\n")

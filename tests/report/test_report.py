@@ -16,18 +16,20 @@ from hypothesis import given
 from hypothesis import strategies as st
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
+from nilearn import datasets
 from studies import said, smooth_noise
 
 import nipype_dlm as dlm
 from nipype_dlm import report
 from nipype_dlm.domains.grid import Grid
 from nipype_dlm.io.masks import load_mask
+from nipype_dlm.report.bundled import nilearn_file
 from nipype_dlm.report.glass import glass_outlines
 from nipype_dlm.report.html_table import p_value
 from nipype_dlm.report.parcels import Parcels
 from nipype_dlm.report.short_paths import ShortPaths
-from nipype_dlm.report.viewer import viewer_data
-from nipype_dlm.report.world import lies_in_mni, template
+from nipype_dlm.report.viewer import viewer_data, viewer_script
+from nipype_dlm.report.world import TEMPLATE_FILE, lies_in_mni, template
 from nipype_dlm.summary import merge
 
 ATTACK = '=<script>alert("$x^$")</script>'
@@ -299,3 +301,17 @@ def test_the_viewers_background_is_the_template():
     voxels = np.random.default_rng(0).integers(image.shape, size=(2000, 3))
     expected = 255 * template().at(nib.affines.apply_affine(image.affine, voxels), order=1)
     assert image.get_fdata()[tuple(voxels.T)] == pytest.approx(expected, abs=1.01)
+
+
+def test_nilearn_has_its_files_where_we_read_them():
+    """No public function gives these, or none without a second's import."""
+    assert b"Niivue" in viewer_script()
+    assert all(glass_outlines(axis) for axis in range(3))
+    assert nilearn_file(TEMPLATE_FILE) == datasets.MNI152_FILE_PATH
+
+
+@pytest.mark.slow
+def test_a_report_says_what_it_lacks(baseline, monkeypatch):
+    monkeypatch.setattr("nipype_dlm.report.viewer.nilearn_file", lambda name: None)
+    baseline.save("out")
+    assert "This report lacks the interactive viewer" in page_text()

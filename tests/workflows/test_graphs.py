@@ -161,3 +161,16 @@ def test_the_api_sees_edits_to_an_images_cached_values(study, baseline):
         image.get_fdata()[:] *= -1
     result = dlm.peak_inference(images, study.mask_path, rtol=0.2)
     assert result.stat_img.get_fdata() == pytest.approx(-baseline.stat_img.get_fdata())
+
+
+@pytest.mark.parametrize("suffix", [".nii", ".nii.gz"])
+def test_the_hash_ignores_links_but_not_new_data_under_an_old_date(study, suffix):
+    path = study.save(study.data[..., 0], f"one{suffix}")
+    inputs = interfaces.ComputeMask(in_files=path).inputs
+    os.utime(path, (1e9, 1e9))
+    before = inputs.get_hashval("timestamp")[1]
+    os.link(path, "as_a_datasink_does")
+    assert inputs.get_hashval("timestamp")[1] == before
+    study.save(-study.data[..., 0], f"one{suffix}")
+    os.utime(path, (1e9, 1e9))
+    assert inputs.get_hashval("timestamp")[1] != before

@@ -6,9 +6,9 @@ from collections import Counter
 from collections.abc import Mapping
 from pathlib import Path
 
-from ...design.image_names import natural_order
 from ...design.path_words import BIDS_LABEL
 from ...errors import InputError, listing
+from ...filenames import natural_order
 from ..folder_advice import folder_advice
 
 #: The key-value pairs of each map, by its path.

@@ -4,8 +4,8 @@ import os
 import re
 from pathlib import Path
 
-from ...design.image_names import natural_order
 from ...errors import InputError
+from ...filenames import natural_order
 from ..decoding import read_text
 
 _IMAGE_ENDINGS = (".nii.gz", ".nii", ".img", ".img.gz")

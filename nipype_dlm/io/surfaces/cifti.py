@@ -18,7 +18,7 @@ from ...domains.domain import Intent
 from ...domains.layout import CIFTI, Layout, Structure
 from ...domains.surface_images import scalar_axis
 from ...errors import InputError
-from .contents import SurfaceFile, check_size, parameters_in
+from .contents import MapHeader, SurfaceFile, check_size, parameters_in
 
 _HEADER_BYTES = 540
 # Four bytes say that there are extensions, and each starts with its size and its code.
@@ -148,18 +148,19 @@ def _file(
     n_maps: int,
     load: "partial[np.ndarray]",
 ) -> SurfaceFile:
-    named = maps.findall("NamedMap")
-    names = [one.findtext("MapName", "") for one in named] or [""] * n_maps
-    first = named[0] if named else maps
-    metadata = {one.findtext("Name", ""): one.findtext("Value", "") for one in first.iter("MD")}
-    return SurfaceFile(
+    is_series = maps.attrib["IndicesMapToDataType"].endswith("SERIES")
+    headers = [_map_header(element) for element in maps.findall("NamedMap")]
+    headers = headers or [MapHeader(is_time_point=is_series)] * n_maps
+    return SurfaceFile(name, path, layout, headers, load)
+
+
+def _map_header(named_map: ElementTree.Element) -> MapHeader:
+    name = named_map.findtext("MapName", "")
+    items = named_map.iter("MD")
+    metadata = {item.findtext("Name", ""): item.findtext("Value", "") for item in items}
+    return MapHeader(
         name=name,
-        path=path,
-        layout=layout,
-        map_names=names,
-        load=load,
-        intent_code=_STATISTICS.get(names[0], 0),
+        intent_code=_STATISTICS.get(name, 0),
         intent_parameters=parameters_in(metadata),
-        is_time_series=maps.attrib["IndicesMapToDataType"].endswith("SERIES"),
-        labels={int(one.attrib["Key"]): one.text or "" for one in first.iter("Label")},
+        labels={int(label.attrib["Key"]): label.text or "" for label in named_map.iter("Label")},
     )

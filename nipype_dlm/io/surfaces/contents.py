@@ -15,6 +15,21 @@ MOST_VALUES = 2**30
 
 
 @dataclass(frozen=True, eq=False)
+class MapHeader:
+    """What a file records about one of its maps."""
+
+    name: str = ""
+    #: NIfTI's code for what the map holds, and its degrees of freedom.
+    intent_code: int = 0
+    intent_parameters: tuple[float, ...] = ()
+    is_time_point: bool = False
+    #: For a map of labels: the name of each value.
+    labels: Mapping[int, str] = field(default_factory=dict)
+    #: Set if the file's maps do not all lie on the same structure.
+    layout: Layout | None = None
+
+
+@dataclass(frozen=True, eq=False)
 class SurfaceFile:
     """One or several maps, on a hemisphere or on all of CIFTI's structures."""
 
@@ -22,23 +37,29 @@ class SurfaceFile:
     #: Empty for an object that has no file.
     path: str
     layout: Layout
-    #: What the file calls each map, if anything.
-    map_names: list[str]
+    headers: list[MapHeader]
     #: Gives a row of entries for each map.
     load: Callable[[], np.ndarray]
-    #: NIfTI's code for what the first map holds, and its degrees of freedom.
-    intent_code: int = 0
-    intent_parameters: tuple[float, ...] = ()
-    is_time_series: bool = False
-    #: For labels: the name of each value of the first map.
-    labels: Mapping[int, str] = field(default_factory=dict)
     #: By structure's name. Only nilearn's images bring their own.
     meshes: Mapping[str, Mesh] = field(default_factory=dict)
 
     @property
     def n_volumes(self) -> int:
         """The number of maps, by the name that it has in a file of volumes."""
-        return len(self.map_names)
+        return len(self.headers)
+
+    @property
+    def map_names(self) -> list[str]:
+        return [header.name for header in self.headers]
+
+    def layout_of(self, frame: int | None) -> Layout:
+        """Return the layout of a picked map or, without one, that which all the maps share."""
+        if frame is None and self.headers[0].layout:
+            raise InputError(
+                f"The maps in {self.name} lie on different structures. Pick one, as in "
+                f"{self.name},1, or save each hemisphere in a file of its own."
+            )
+        return self.headers[frame or 0].layout or self.layout
 
     def volume_name(self, index: int) -> str:
         return f"{self.name},{index + 1}" if self.n_volumes > 1 else self.name

@@ -85,7 +85,7 @@ def read_surface_map(
         raise InputError(f"{name} is all NaN or zero. Give the unthresholded map.")
     check_unthresholded(source.kind, name, values[inside], int(requested.sum()))
     facts = merge(facts, source.kind.facts, {"contrast": contrast_of(source.file)})
-    facts["inputs"]["stat_map"] = name
+    facts["inputs"]["stat_map"] = source.file.volume_name(source.source.maps[0].index)
     domain = whole.restrict(inside)
     residuals = None
     if source.residuals is not None:
@@ -101,4 +101,4 @@ def read_surface_map(
     facts["mask"] = mask_record(
         facts["mask"]["source"], values[requested], n_with_data, len(heights)
     )
-    return StatMap(heights, statistic, domain, source.kind.given_as_z), residuals, facts
+    return StatMap(heights, statistic, domain, source.kind.gaussianized), residuals, facts

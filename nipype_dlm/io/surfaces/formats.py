@@ -2,7 +2,7 @@
 
 import math
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from contextlib import suppress
 from dataclasses import replace
 from functools import lru_cache, partial
@@ -11,12 +11,12 @@ import nibabel as nib
 import numpy as np
 from nibabel import freesurfer
 
-from ...design.image_names import split_frame
 from ...domains.layout import CURV, MGH, Layout, Structure
 from ...domains.mesh import Mesh
 from ...errors import InputError
+from ...filenames import split_frame
 from .cifti import from_cifti_image, is_cifti, open_cifti
-from .contents import SurfaceFile, check_size, decoding, parameters_in
+from .contents import MapHeader, SurfaceFile, check_size, decoding, parameters_in
 from .naming import STRUCTURE_KEY, gifti_name, structure_name
 
 GIFTI = (".gii", ".gii.gz")
@@ -121,25 +121,37 @@ def _from_gifti(
 ) -> SurfaceFile:
     if any(array.intent == _POINTS for array in image.darrays):
         raise _is_a_mesh(name)
-    first = image.darrays[0]
-    metadata = {**first.meta, **image.meta}
-    n_maps, n_vertices = _gifti_rows(image).shape
-    structure = _whole(structure_name(path, metadata), n_vertices)
-    anatomy = {key: text for key, text in metadata.items() if key.startswith("Anatomical")}
+    n_vertices = _gifti_rows(image).shape[1]
+    labels = {label.key: getattr(label, "label", "") for label in image.labeltable.labels}
+    # Some programs name the structure in the first array only.
+    first_metadata = {**image.darrays[0].meta}
+    metadata = [{**first_metadata, **array.meta, **image.meta} for array in image.darrays]
+    layouts = [_gifti_layout(path, n_vertices, _anatomy(items)) for items in metadata]
+    is_mixed = len({layout.structures[0].name for layout in layouts}) > 1
+    headers = []
+    for array, layout in zip(image.darrays, layouts, strict=True):
+        n_columns = array.data.size // n_vertices
+        header = MapHeader(
+            name=array.meta.get("Name", "") if n_columns == 1 else "",
+            intent_code=array.intent if array.intent < _POINTS else 0,
+            intent_parameters=parameters_in(array.meta),
+            is_time_point=array.intent == _TIME_SERIES or "_bold." in os.path.basename(path),
+            labels=labels,
+            layout=layout if is_mixed else None,
+        )
+        headers += [header] * n_columns
+    return SurfaceFile(name, path, layouts[0], headers, load)
+
+
+def _anatomy(metadata: Mapping[str, str]) -> dict[str, str]:
+    return {key: text for key, text in metadata.items() if key.startswith("Anatomical")}
+
+
+def _gifti_layout(path: str, n_vertices: int, anatomy: dict[str, str]) -> Layout:
+    structure = _whole(structure_name(path, anatomy), n_vertices)
     if anatomy.get(STRUCTURE_KEY):
         structure = replace(structure, metadata=anatomy)
-    names = [array.meta.get("Name", "") for array in image.darrays]
-    return SurfaceFile(
-        name=name,
-        path=path,
-        layout=Layout(".shape.gii" if ".shape.gii" in path else ".func.gii", (structure,)),
-        map_names=names if len(names) == n_maps else [""] * n_maps,
-        load=load,
-        intent_code=first.intent if first.intent < _POINTS else 0,
-        intent_parameters=parameters_in(first.meta),
-        is_time_series=first.intent == _TIME_SERIES or "_bold." in os.path.basename(path),
-        labels={one.key: getattr(one, "label", "") for one in image.labeltable.labels},
-    )
+    return Layout(".shape.gii" if ".shape.gii" in path else ".func.gii", (structure,))
 
 
 def _from_mgh(image: nib.MGHImage, name: str, path: str) -> SurfaceFile:
@@ -152,12 +164,12 @@ def _from_mgh(image: nib.MGHImage, name: str, path: str) -> SurfaceFile:
     def load() -> np.ndarray:
         return np.asarray(image.dataobj).reshape(n_vertices, -1, order="F").T.copy()
 
-    return SurfaceFile(name, path, layout, [""] * math.prod(shape[3:]), load)
+    return SurfaceFile(name, path, layout, [MapHeader()] * math.prod(shape[3:]), load)
 
 
 def _one_map(path: str, n_vertices: int, load: Callable[[], np.ndarray]) -> SurfaceFile:
     layout = Layout(CURV, (_whole(structure_name(path, {}), n_vertices),))
-    return SurfaceFile(path, path, layout, [""], lambda: load()[None])
+    return SurfaceFile(path, path, layout, [MapHeader()], lambda: load()[None])
 
 
 def _from_curv(path: str) -> SurfaceFile:
@@ -172,7 +184,9 @@ def _from_annot(path: str) -> SurfaceFile:
     numbers, _, names = freesurfer.read_annot(path)
     labels = {number: name.decode(errors="replace") for number, name in enumerate(names, 1)}
     # A vertex without a label has -1.
-    return replace(_one_map(path, len(numbers), lambda: numbers + 1), labels=labels)
+    return replace(
+        _one_map(path, len(numbers), lambda: numbers + 1), headers=[MapHeader(labels=labels)]
+    )
 
 
 def _from_label(path: str) -> SurfaceFile:
@@ -181,7 +195,9 @@ def _from_label(path: str) -> SurfaceFile:
     structure = Structure(structure_name(path, {}), vertices, int(vertices.max()) + 1)
     region = os.path.basename(path).removesuffix(".label")
     load = partial(np.ones, (1, len(vertices)))
-    return SurfaceFile(path, path, Layout(".label", (structure,)), [""], load, labels={1: region})
+    return SurfaceFile(
+        path, path, Layout(".label", (structure,)), [MapHeader(labels={1: region})], load
+    )
 
 
 def _from_nilearn(image: object, name: str) -> SurfaceFile:
@@ -190,7 +206,7 @@ def _from_nilearn(image: object, name: str) -> SurfaceFile:
     rows = np.hstack([np.atleast_2d(own.T) for own in parts.values()])
     layout = Layout(".func.gii", structures, from_nilearn=True)
     meshes = _LazyMeshes(vars(image)["mesh"], name)
-    return SurfaceFile(name, "", layout, [""] * len(rows), lambda: rows, meshes=meshes)
+    return SurfaceFile(name, "", layout, [MapHeader()] * len(rows), lambda: rows, meshes=meshes)
 
 
 class _LazyMeshes(dict[str, Mesh]):

@@ -53,7 +53,7 @@ def meshes_for(
     if distorted := [name for name, shape in shapes.items() if _NOT_ANATOMICAL.search(shape)]:
         facts["notes"] = [
             f"The mesh {listing(distorted)} is not the brain's true shape. That leaves p-values "
-            "as they are, but coordinates and --smooth follow it: a midthickness mesh is better."
+            "as they are, but coordinates and smoothing follow it: a midthickness mesh is better."
         ]
     meshes = {
         name: Mesh.of(one.coordinates, one.triangles, one.name) for name, one in chosen.items()

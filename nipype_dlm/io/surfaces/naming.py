@@ -8,12 +8,8 @@ from nibabel.cifti2 import BrainModelAxis
 
 from ...domains.layout import UNNAMED, side_of
 from ...errors import InputError
+from ...filenames import HEMISPHERE_TAGS, SIDE_WORDS, side_in
 
-_WORD = r"(?<![A-Za-z0-9]){}(?![A-Za-z0-9])"
-# As BIDS, the HCP and FreeSurfer write a hemisphere. The first that fits a name decides.
-_HEMISPHERE = [r"hemi-(?i:l|r)[A-Za-z]*", r"(?<=\.)[LR](?=\.)", _WORD.format("[lr]h")]
-# These could be a condition as well, so they yield to the file's metadata.
-_LOOSE = [r"(?<!contrast-)(?<!task-)" + _WORD.format("(?i:left|right)"), _WORD.format("[LR]H?")]
 STRUCTURE_KEY = "AnatomicalStructurePrimary"
 
 
@@ -25,7 +21,7 @@ def structure_name(path: str, metadata: Mapping[str, str]) -> str:
     """
     name = os.path.basename(path)
     folder = os.path.basename(os.path.dirname(path))
-    named_side = _side(name, _HEMISPHERE)
+    named_side = side_in(name, HEMISPHERE_TAGS)
     declared = _declared(metadata.get(STRUCTURE_KEY, ""))
     if side_of(declared):
         if named_side not in (None, side_of(declared)):
@@ -34,21 +30,11 @@ def structure_name(path: str, metadata: Mapping[str, str]) -> str:
                 "Correct whichever is wrong (wb_command -set-structure)."
             )
         return declared
-    if side := named_side or _side(folder, _HEMISPHERE):
+    if side := named_side or side_in(folder, HEMISPHERE_TAGS):
         return f"CORTEX_{side.upper()}"
-    is_a_side = any(re.fullmatch(pattern, folder) for pattern in _LOOSE)
-    side = _side(name, _LOOSE) or (_side(folder, _LOOSE) if is_a_side else None)
+    is_a_side = any(re.fullmatch(pattern, folder) for pattern in SIDE_WORDS)
+    side = side_in(name, SIDE_WORDS) or (side_in(folder, SIDE_WORDS) if is_a_side else None)
     return side.upper() if side else declared or UNNAMED
-
-
-def without_side(path: str) -> str:
-    """What the paths of one subject's two hemispheres have in common."""
-    for patterns in (_HEMISPHERE, _LOOSE):
-        for part in (os.path.basename(path), os.path.basename(os.path.dirname(path))):
-            for pattern in patterns:
-                if re.search(pattern, part):
-                    return re.sub(pattern, "*", path)
-    return path
 
 
 def gifti_name(structure: str) -> dict[str, str]:
@@ -63,11 +49,3 @@ def _declared(text: str) -> str:
     except (ValueError, IndexError):  # nibabel raises the latter for a bare "left".
         return ""
     return "" if name.endswith(("OTHER", "INVALID")) else name.removeprefix("CIFTI_STRUCTURE_")
-
-
-def _side(name: str, patterns: list[str]) -> str | None:
-    for pattern in patterns:
-        if words := re.findall(pattern, name):
-            sides = {word.removeprefix("hemi-")[0].lower() for word in words}
-            return None if len(sides) > 1 else {"l": "left", "r": "right"}[sides.pop()]
-    return None

@@ -8,14 +8,13 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from ...design.image_names import split_frame
 from ...domains.layout import Layout
 from ...errors import InputError, listing
+from ...filenames import split_frame, without_side
 from ...summary import Summary, merge
 from ..paths import some_files
 from .contents import SurfaceFile
 from .formats import open_surface
-from .naming import without_side
 
 # What programs call the maps of a file when they know no better.
 _COUNTER = re.compile(r"(|.*\b(?:map|column|array|frame|cope))[ _#-]*(\d{1,4})\)?", re.IGNORECASE)
@@ -64,12 +63,16 @@ class _Given:
     file: SurfaceFile
     frame: int | None
 
+    @property
+    def layout(self) -> Layout:
+        return self.file.layout_of(self.frame)
+
 
 def open_surfaces(items: Sequence[object], facts: Summary) -> SurfaceSet:
     """Check surface files from their headers, and pair the hemispheres."""
     given = [_opened(item, number) for number, item in enumerate(items, 1)]
     subjects = _paired(given)
-    layouts = [_joined([one.file.layout for one in own]) for own in subjects]
+    layouts = [_joined([one.layout for one in own]) for own in subjects]
     commonest = Counter(map(Layout.describe, layouts)).most_common(1)[0][0]
     layout = next(one for one in layouts if one.describe() == commonest)
     differences = {
@@ -92,7 +95,7 @@ def _opened(item: object, number: int) -> _Given:
     if isinstance(item, str):
         item, frame = split_frame(item)
     file = open_surface(item, f"image {number}")
-    if file.is_time_series and file.n_volumes > 1 and frame is None:
+    if file.headers[0].is_time_point and file.n_volumes > 1 and frame is None:
         raise InputError(
             f"{file.name} is a time series. Fit each subject's first-level model, and give its "
             f"contrast maps. If its frames are subjects, list them: {file.name},1 and so on."
@@ -104,7 +107,7 @@ def _opened(item: object, number: int) -> _Given:
 
 def _paired(given: list[_Given]) -> list[list[_Given]]:
     """The files of each subject, the left first."""
-    sides = [_side(one.file) for one in given]
+    sides = [_side(one.layout) for one in given]
     if not {"left", "right"} <= set(sides):
         return [[one] for one in given]
     subjects: dict[object, list[_Given]] = defaultdict(list)
@@ -118,19 +121,18 @@ def _paired(given: list[_Given]) -> list[list[_Given]]:
     unpaired = [
         own[0].file.name
         for own in subjects.values()
-        if sorted(str(_side(one.file)) for one in own) != ["left", "right"]
+        if sorted(str(_side(one.layout)) for one in own) != ["left", "right"]
     ]
     if unpaired:
         raise InputError(
             f"{some_files(unpaired)}: not one of a left and a right file. Give both hemispheres of "
             "every subject, once each, with names that differ only in hemi-L, lh. or .L."
         )
-    return [sorted(own, key=lambda one: str(_side(one.file))) for own in subjects.values()]
+    return [sorted(own, key=lambda one: str(_side(one.layout))) for own in subjects.values()]
 
 
-def _side(file: SurfaceFile) -> str | None:
+def _side(layout: Layout) -> str | None:
     """The hemisphere, of a file that holds just one."""
-    layout = file.layout
     return layout.structures[0].side if len(layout.structures) == 1 else None
 
 

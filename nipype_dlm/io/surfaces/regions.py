@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 from nibabel.affines import apply_affine
 
-from ...design.image_names import split_frame
 from ...domains.layout import Layout, Structure, side_of
 from ...errors import InputError, listing
+from ...filenames import split_frame
 from ...inference.peak_table import with_columns
 from ...summary import Summary
 from ..accepted import ImagesSource
@@ -29,6 +29,7 @@ class _Painted:
     file: SurfaceFile
     structure: Structure
     values: np.ndarray
+    labels: Mapping[int, str]
 
     def at(self, places: np.ndarray) -> np.ndarray:
         """The values at some vertices or voxels; 0 where there is none."""
@@ -56,14 +57,14 @@ class SurfaceRegions:
                 self.notes.append(
                     f"The {role} {file.name} has {file.n_volumes} maps; the first is used."
                 )
-            if frame is not None and frame > 0:
-                raise InputError(
-                    f"Only the first map of {file.name} can be the {role}. Save that alone."
-                )
-            row = np.nan_to_num(file.read()[0])
-            layout = file.layout
+            index = frame or 0
+            if not 0 <= index < file.n_volumes:
+                raise InputError(f"{file.name} has no map {index + 1}. It has {file.n_volumes}.")
+            row = np.nan_to_num(file.read()[index])
+            labels = file.headers[index].labels
+            layout = file.layout_of(frame)
             for structure, span in zip(layout.structures, layout.spans, strict=True):
-                self._painted.append(_Painted(file, structure, row[span]))
+                self._painted.append(_Painted(file, structure, row[span], labels))
         self.paths = list(dict.fromkeys(one.file.name for one in self._painted))
 
     @property
@@ -106,7 +107,7 @@ class SurfaceRegions:
                 covered = True
                 if not n_vertices:
                     _check_same_voxels(one.file, table.iloc[rows])
-                labels = names or one.file.labels
+                labels = names or one.labels
                 for row, value in zip(rows, one.at(places), strict=True):
                     if value and value not in labels:
                         raise InputError(
@@ -151,7 +152,7 @@ def _check_same_voxels(atlas: SurfaceFile, peaks: pd.DataFrame) -> None:
 
 
 def _is_in(values: np.ndarray, painted: _Painted) -> np.ndarray:
-    labels = painted.file.labels
+    labels = painted.labels
     nowhere = [key for key, name in labels.items() if name.lower() in _NO_REGION]
     is_probability = painted.values.min() >= 0 and painted.values.max() <= 1
     return (values > 0.5 if is_probability else values != 0) & ~np.isin(values, nowhere)

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from ...domains.layout import Layout
 from ...domains.stack import Stack
 from ...domains.surface import SurfaceDomain
 from ...errors import InputError, listing
@@ -21,7 +22,7 @@ _MUCH_LOST = 0.05
 _MANY_ZEROS = 0.01
 
 
-def refuse_lattice_options(options: Options) -> None:
+def refuse_lattice_options(options: Options, layout: Layout) -> None:
     """What is defined by the axes of a lattice has no meaning on a mesh."""
     asked = {
         f"--method {options.method}": options.method in ("adlm", "rft", "lookup"),
@@ -35,18 +36,18 @@ def refuse_lattice_options(options: Options) -> None:
             f"{flag} assumes a regular lattice of voxels, and has no meaning on a mesh. "
             "Leave it out: the methods mcdlm and flips work on surfaces."
         )
+    if options.connectivity != Options.connectivity and not layout.volume_shape:
+        raise InputError(
+            "--connectivity is for voxels. On a mesh, the triangles say who neighbours whom."
+        )
 
 
 def search_region(
     maps: SurfaceSet, mask: ImagesSource | None, options: Options
 ) -> tuple[SurfaceDomain, np.ndarray, Summary]:
     """The domain of all the entries, and which of its sites the mask asks for."""
-    refuse_lattice_options(options)
     layout = maps.layout
-    if options.connectivity != Options.connectivity and not layout.volume_shape:
-        raise InputError(
-            "--connectivity is for voxels. On a mesh, the triangles say who neighbours whom."
-        )
+    refuse_lattice_options(options, layout)
     first = maps.first_file
     meshes, facts = meshes_for(layout, options.mesh, first.meshes, first.name)
     whole = SurfaceDomain(layout, meshes)

@@ -185,3 +185,13 @@ def test_a_broken_folder_is_refused(refused, spoil, cause):
     write_gfeat(f_test=True)
     spoil()
     assert cause in refused("run", TOP)
+
+
+@pytest.mark.slow
+def test_one_cope_is_described_and_saved_alone():
+    write_gfeat(n_copes=2)
+    second = dlm.peak_inference(TOP, rtol=0.2)["cope2Gap"]
+    assert "(cope2 EV1, cope2 EV2) to 12 contrast images" in dlm.report.methods_text(second)
+    second.save("out")
+    assert "None of the 12 subjects stands out" in Path("out/report.html").read_text()
+    assert len(dlm.report.plot_residual_spread(second).patches) == 12

@@ -67,7 +67,8 @@ def test_flags_are_repeated_for_each_hemisphere(spheres, cli):
     words = [word for path in spheres.mesh_files() for word in ("--mesh", path)]
     words += [word for path in label_files("label") for word in ("--mask", path)]
     words += [word for path in label_files("annot") for word in ("--atlas", path)]
-    peaks = cli("run", *spheres.gifti_stacks(), *words, *FLAGS)["intercept"].peaks
+    peaks = cli("run", *spheres.gifti_stacks(), *words, *FLAGS, report=True)["intercept"].peaks
+    assert Path("out/report.html").exists()
     assert vertices(peaks, "L") == maxima(spheres.t[:N], ~WALL)
     assert vertices(peaks, "R") == maxima(spheres.t[N:], ~WALL)
     assert peaks["region"].tolist() == [NAMES[KEYS[vertex]] for vertex in peaks["vertex"]]

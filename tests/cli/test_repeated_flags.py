@@ -1,0 +1,54 @@
+"""A flag that is given for each hemisphere, or followed by what a shell made of a pattern."""
+
+import shlex
+from pathlib import Path
+
+import nibabel as nib
+import numpy as np
+import pytest
+from spheres import FLAGS, WALL, N, maxima, save, vertices
+
+from nipype_dlm.cli.parser import parse
+
+BOTH = ["lh.cortex.label", "rh.cortex.label"]
+MESHES = ["lh.pial", "rh.pial"]
+
+
+@pytest.mark.parametrize("flag", ["--mask", "--atlas"])
+@pytest.mark.parametrize(
+    "form",
+    [
+        "a b {flag} {0} {flag} {1} --mesh lh.pial --mesh rh.pial",
+        "a b {flag} {0} {1} --mesh lh.pial rh.pial",
+        "--mesh lh.pial rh.pial {flag} {0} {1} a b",
+    ],
+)
+def test_every_file_is_used(flag, form):
+    found = parse(["run", *form.format(*BOTH, flag=flag).split(), "--out", "out"])
+    assert (found.images, found.mesh, getattr(found, flag[2:])) == (["a", "b"], MESHES, BOTH)
+
+
+def test_residuals_may_be_given_for_each_hemisphere():
+    words = "map lh.t rh.t --residuals lh.1 lh.2 --residuals rh.1 rh.2 --out out"
+    assert parse(words.split()).residuals == ["lh.1", "lh.2", "rh.1", "rh.2"]
+
+
+def test_of_two_masks_for_a_volume_the_last_counts_with_a_warning(capsys):
+    assert parse(shlex.split("run a --mask one.nii --mask two.nii --out out")).mask == "two.nii"
+    assert "only the last, two.nii, is used" in capsys.readouterr().err
+
+
+def test_the_subjects_own_masks_are_refused(capsys):
+    with pytest.raises(SystemExit):
+        parse(shlex.split("run a --mask s1.nii s2.nii s3.nii --out out"))
+    assert "one group mask, but 3 files" in capsys.readouterr().err
+
+
+@pytest.mark.slow
+def test_masks_whose_folders_name_their_side(spheres, cli):
+    inside = nib.MGHImage((~WALL).reshape(N, 1, 1).astype(np.float32), np.eye(4))
+    masks = [f"--mask={save(inside, Path(f'{side}h.glmdir/mask.mgh'))}" for side in "lr"]
+    words = [*spheres.mgh_stacks(), *masks, "--mesh", *spheres.mesh_files(), *FLAGS]
+    peaks = cli("run", *words)["intercept"].peaks
+    assert vertices(peaks, "L") == maxima(spheres.t[:N], ~WALL)
+    assert vertices(peaks, "R") == maxima(spheres.t[N:], ~WALL)

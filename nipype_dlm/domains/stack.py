@@ -139,4 +139,5 @@ class _Selection(Stack):
     def block(self, columns: slice) -> np.ndarray:
         wanted = self._columns[columns]
         covering = self._parent.block(slice(wanted[0], wanted[-1] + 1))
-        return covering[:, wanted - wanted[0]]
+        # In C order like any other block: sums round by their order, and rounding decides ties.
+        return covering.take(wanted - wanted[0], axis=1)

@@ -6,7 +6,7 @@ import nibabel as nib
 import numpy as np
 
 from nipype_dlm.domains.grid import Grid
-from nipype_dlm.io.masks import load_mask
+from nipype_dlm.inputs.masks import load_mask
 from nipype_dlm.noise.simulation import GaussianNoise
 
 # By the voxels' size in mm.

@@ -13,7 +13,7 @@ from nipype_dlm.domains.domain import ABSENT
 from nipype_dlm.domains.layout import CIFTI, Layout, Structure
 from nipype_dlm.domains.mesh import Mesh
 from nipype_dlm.domains.surface import SurfaceDomain
-from nipype_dlm.io.surfaces.cifti import write_cifti
+from nipype_dlm.inputs.cifti import write_cifti
 
 N_VERTICES = 32_492
 OUTSIDE_WALL = {"CORTEX_LEFT": 29_696, "CORTEX_RIGHT": 29_716}

@@ -8,7 +8,10 @@ from typing import Unpack, overload
 from .design.contrasts import names_several
 from .errors import AnalysisWarning, InputError
 from .files import PathLike
-from .io.accepted import (
+from .inputs.request import GroupRequest, MapRequest, method_for
+from .inputs.software.bids import selection
+from .inputs.software.nilearn import smoothing_of, unpack_model
+from .inputs.types import (
     AtlasLabels,
     ContrastSource,
     CovarianceSource,
@@ -20,9 +23,6 @@ from .io.accepted import (
     SeveralContrasts,
     Widths,
 )
-from .io.packages.bids import selection
-from .io.packages.nilearn import smoothing_of, unpack_model
-from .io.requests import GroupRequest, MapRequest, method_for
 from .keywords import GroupKeywords, OptionKeywords, takes_options
 from .options import DEFAULT_METHOD, Boundary, CalibrationNull, Connectivity, Method, Options
 from .pipeline import GROUP_STEPS, MAP_STEPS, check_early, run_steps

@@ -13,13 +13,13 @@ from .domains.grid import Grid
 from .domains.lattice import make_image
 from .domains.layout import Layout, Structure
 from .domains.surface import SurfaceDomain
-from .io.masks import load_mask
-from .io.publish import holds_only, publish
-from .io.surfaces.meshes import BUNDLED, meshes_for
-from .io.tsv import save_table
-from .io.writers import save_image
+from .inputs.masks import load_mask
+from .inputs.meshes import BUNDLED, meshes_for
 from .noise.kernels import FWHM_PER_SIGMA
 from .noise.simulation import GaussianNoise
+from .outputs.folder import holds_only, publish
+from .outputs.maps import save_image
+from .outputs.tsv import save_table
 
 Places = Mapping[str, tuple[int, int, int]]
 #: Where the effects lie, in MNI coordinates.

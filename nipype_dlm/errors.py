@@ -1,6 +1,6 @@
 """What the package raises and warns with."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 
 
 class InputError(ValueError):
@@ -20,3 +20,12 @@ def listing(items: Iterable[object], most: int = 8) -> str:
     names = [str(item) for item in items]
     rest = f" and {len(names) - most} more" if len(names) > most else ""
     return ", ".join(names[:most]) + rest
+
+
+def some_files(names: Sequence[str]) -> str:
+    """Count files and name a few.
+
+    >>> some_files(["a", "b", "c", "d"])
+    '4 files (a, b, c and 1 more)'
+    """
+    return names[0] if len(names) == 1 else f"{len(names)} files ({listing(names, 3)})"

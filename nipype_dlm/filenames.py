@@ -9,6 +9,27 @@ from enum import Enum, auto
 from typing import Literal
 
 Side = Literal["left", "right"]
+#: Files that lie beside an image, under the same stem.
+SIDECAR_SUFFIXES = (".json", ".mat", ".minf", ".yaml", ".yml")
+#: Files that a wide pattern may catch.
+NOT_IMAGE_SUFFIXES = (".json", ".mat", ".tsv", ".csv", ".xlsx", ".html", ".png", ".log")
+LIST_SUFFIXES = (".txt", ".lst", ".list")
+_SPM_FRAME = re.compile(r"(.+),\s*(\d+)")
+
+_WHOLE_WORD = r"(?<![A-Za-z0-9]){}(?![A-Za-z0-9])"
+#: As BIDS, the HCP and FreeSurfer write a hemisphere. The first that fits a name decides.
+HEMISPHERE_TAGS = [r"hemi-(?i:l|r)[A-Za-z]*", r"(?<=\.)[LR](?=\.)", _WHOLE_WORD.format("[lr]h")]
+#: These could be a condition as well, so they yield to the file's metadata.
+SIDE_WORDS = [
+    r"(?<!contrast-)(?<!task-)" + _WHOLE_WORD.format("(?i:left|right)"),
+    _WHOLE_WORD.format("[LR]H?"),
+]
+
+_PAIR = re.compile(r"(.+)\.(?:img|hdr)(\.gz)?", re.IGNORECASE)
+_AFNI_PAIR = re.compile(r"(.+)\.(?:HEAD|BRIK)(\.gz|\.bz2)?", re.IGNORECASE)
+
+#: BIDS allows a "+" in a label. AFNI's "+tlrc" is no part of it.
+BIDS_LABEL = r"[^\W_]+(?:\+(?!(?:tlrc|orig|acpc)\b)[^\W_]*)*"
 
 
 class Format(Enum):
@@ -37,26 +58,11 @@ SUFFIXES = {
 }
 #: An MGH or a plain .nii file may hold either kind, and only its header tells which.
 SURFACE_FORMATS = (Format.GIFTI, Format.CIFTI, Format.ANNOT, Format.LABEL)
-#: Files that lie beside an image, under the same stem.
-SIDECAR_SUFFIXES = (".json", ".mat", ".minf", ".yaml", ".yml")
-#: Files that a wide pattern may catch.
-NOT_IMAGE_SUFFIXES = (".json", ".mat", ".tsv", ".csv", ".xlsx", ".html", ".png", ".log")
-LIST_SUFFIXES = (".txt", ".lst", ".list")
 
 _FORMAT_BY_SUFFIX = {suffix: kind for kind, suffixes in SUFFIXES.items() for suffix in suffixes}
 _SUFFIX = re.compile(
     rf"({'|'.join(map(re.escape, _FORMAT_BY_SUFFIX))})(\.gz|\.bz2)?$", re.IGNORECASE
 )
-_SPM_FRAME = re.compile(r"(.+),\s*(\d+)")
-
-_WHOLE_WORD = r"(?<![A-Za-z0-9]){}(?![A-Za-z0-9])"
-#: As BIDS, the HCP and FreeSurfer write a hemisphere. The first that fits a name decides.
-HEMISPHERE_TAGS = [r"hemi-(?i:l|r)[A-Za-z]*", r"(?<=\.)[LR](?=\.)", _WHOLE_WORD.format("[lr]h")]
-#: These could be a condition as well, so they yield to the file's metadata.
-SIDE_WORDS = [
-    r"(?<!contrast-)(?<!task-)" + _WHOLE_WORD.format("(?i:left|right)"),
-    _WHOLE_WORD.format("[LR]H?"),
-]
 
 
 def format_of(path: str) -> Format | None:
@@ -111,3 +117,23 @@ def without_side(path: str) -> str:
                 if re.search(pattern, part):
                     return re.sub(pattern, "*", path)
     return path
+
+
+def companions(path: str) -> list[str]:
+    """All the files that make up an image."""
+    if match := _PAIR.fullmatch(path):
+        endings = [".hdr", ".img", ".mat", ".hdr.gz", ".img.gz", ".HDR", ".IMG"]
+    elif match := _AFNI_PAIR.fullmatch(path):
+        endings = [".HEAD", ".BRIK", ".BRIK.gz", ".BRIK.bz2", ".head", ".brik", ".brik.gz"]
+    else:
+        return [path]
+    return [match[1] + ending for ending in endings if os.path.exists(match[1] + ending)]
+
+
+def entities(path: str) -> dict[str, str]:
+    """The key-value pairs in a path; the file's name outranks its folders.
+
+    >>> entities("node-run/sub-01/sub-01_task-a_stat-effect_statmap.nii.gz")
+    {'node': 'run', 'sub': '01', 'task': 'a', 'stat': 'effect'}
+    """
+    return dict(re.findall(rf"(?:^|[/\\_])([a-z]+)-({BIDS_LABEL})", path))

@@ -9,7 +9,7 @@ from typing import ParamSpec, TypedDict, TypeVar
 
 from .errors import InputError
 from .files import PathLike
-from .io.accepted import AtlasLabels, CovarianceSource, ImagesSource, MeshSource
+from .inputs.types import AtlasLabels, CovarianceSource, ImagesSource, MeshSource
 from .options import (
     DEFAULTS,
     ONLY_FOR_IMAGES,

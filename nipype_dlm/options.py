@@ -12,7 +12,7 @@ from .filenames import Format, format_of
 from .summary import OptionValue
 
 if TYPE_CHECKING:  # These would make --help wait for NumPy.
-    from .io.accepted import AtlasLabels, CovarianceSource, ImagesSource, MeshSource
+    from .inputs.types import AtlasLabels, CovarianceSource, ImagesSource, MeshSource
 
 Value = TypeVar("Value")
 Method = Literal["mcdlm", "mcdlm-z", "adlm", "rft", "lookup", "flips"]

@@ -10,41 +10,37 @@ import pandas as pd
 
 from .classical.clusters import add_clusters
 from .classical.comparison import add_comparison
-from .design.specification import Design
+from .design.base import Design
 from .domains.domain import Domain
 from .domains.surface import SurfaceDomain
 from .errors import InputError
 from .inference.assumptions import check_assumptions
 from .inference.calibration import check_calibration
+from .inference.effects import subject_values, with_effects
 from .inference.fdr import add_fdr
-from .inference.flip_null import FlipNull
-from .inference.flip_tally import FlipPlan, FlipTally
 from .inference.flipped_model import FlippedModel
-from .inference.peak_table import tabulate_peaks, with_effects
+from .inference.flips import FlipNull, FlipPlan, FlipTally
+from .inference.peak_table import tabulate_peaks
 from .inference.pvalues import add_fwe, add_peak_pvalues
 from .inference.theory import TheoryNull
-from .io.accepted import Widths
-from .io.atlas import check_atlas, label_peaks
-from .io.design_files import load_design
-from .io.fitted_maps import read_map
-from .io.masks import load_mask
-from .io.outcome import Outcome, complete_summary
-from .io.packages.finished import compare_with_own_map
-from .io.refitting import design_from, mask_of
-from .io.requests import GroupRequest, MapRequest
-from .io.subjects import read_subjects
-from .io.surfaces.fitted import ExternalSurfaceMap, read_surface_map
-from .io.surfaces.pairing import SurfaceSet
-from .io.surfaces.subject_maps import read_surface_subjects, refuse_lattice_options
+from .inputs.atlases import check_atlas, label_peaks
+from .inputs.designs import load_design
+from .inputs.hemispheres import SurfaceSet
+from .inputs.masks import load_mask
+from .inputs.refit import compare_with_own_map, design_from, mask_of
+from .inputs.request import GroupRequest, MapRequest
+from .inputs.stat_maps import ExternalSurfaceMap, read_map, read_surface_map
+from .inputs.subjects import read_subjects, read_surface_subjects, refuse_lattice_options
+from .inputs.types import Widths
 from .model.glm import fit_glm
 from .model.stat_map import StatMap
 from .model.study import MaskedImages, Residuals, Study
-from .model.subject_values import subject_values
 from .model.tested import TestedModel
 from .noise.choice import check_noise_source, choose_noise, choose_smoothness
 from .noise.site_classes import NoiseModel
 from .noise.smoothness import Smoothness
 from .options import Options
+from .outputs.result import Outcome, complete_summary
 from .spelling import Spellings, respelled
 from .steps import Products, Scope, Step, step
 from .summary import Summary, merge

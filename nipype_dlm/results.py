@@ -11,11 +11,17 @@ from pathlib import Path
 
 from .errors import AnalysisWarning, InputError
 from .files import PathLike, as_path, replace_text
-from .io.folder_layout import REPORT_ERROR, input_files, is_report, is_summary
-from .io.outcome import Outcome
-from .io.publish import finish_publishing, publish
-from .io.storage import load_outcome, read_summary, write_files
 from .options import Options
+from .outputs.files import load_outcome, read_summary, write_files
+from .outputs.folder import (
+    REPORT_ERROR,
+    finish_publishing,
+    input_files,
+    is_report,
+    is_summary,
+    publish,
+)
+from .outputs.result import Outcome
 from .summary import Summary
 
 

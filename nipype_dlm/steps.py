@@ -8,18 +8,18 @@ from enum import Enum, auto
 import numpy as np
 import pandas as pd
 
-from .design.specification import Design
+from .design.base import Design
 from .domains.domain import Domain
-from .inference.flip_tally import FlipTally
-from .io.accepted import Widths
-from .io.outcome import Outcome
-from .io.requests import GroupRequest, MapRequest
+from .inference.flips import FlipTally
+from .inputs.request import GroupRequest, MapRequest
+from .inputs.types import Widths
 from .model.stat_map import StatMap
 from .model.study import MaskedImages, Residuals
 from .model.tested import TestedModel
 from .noise.site_classes import NoiseModel
 from .noise.smoothness import Smoothness
 from .options import Options
+from .outputs.result import Outcome
 from .spelling import Spellings
 from .summary import Summary, merge
 

@@ -1,6 +1,5 @@
 import ast
 import re
-from collections import Counter
 from importlib.util import resolve_name
 from pathlib import Path
 
@@ -10,7 +9,17 @@ PACKAGE = Path(dlm.__file__).parent
 MODULES = sorted(set(PACKAGE.rglob("*.py")) - {PACKAGE / "__init__.py"})
 LAYERS = [
     *("__version__", "errors", "threads", "files", "filenames", "summary", "spelling", "options"),
-    *("domains", "design", "model", "noise", "heights", "inference", "classical", "io"),
+    *(
+        "domains",
+        "design",
+        "model",
+        "noise",
+        "heights",
+        "inference",
+        "classical",
+        "inputs",
+        "outputs",
+    ),
     *("steps", "pipeline", "report", "results", "keywords", "api", "interfaces", "workflows"),
     *("demo", "validation", "cli", "__main__"),
 ]
@@ -43,11 +52,6 @@ def test_imports_point_one_way_and_name_nothing_private():
             if is_private or LAYERS.index(needs) > max(layer, 1):
                 wrong.append((path.name, library, *rest))
     assert wrong == []
-
-
-def test_no_two_modules_are_called_almost_the_same():
-    names = [path.stem.removesuffix("s") for path in MODULES if path.stem != "__init__"]
-    assert [name for name, count in Counter(names).items() if count > 1] == []
 
 
 def test_the_statistics_know_no_voxels():

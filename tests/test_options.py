@@ -9,7 +9,7 @@ from surface import flags_by_command
 
 import nipype_dlm as dlm
 from nipype_dlm import interfaces, workflows
-from nipype_dlm.io import accepted
+from nipype_dlm.inputs import types as accepted
 from nipype_dlm.keywords import GroupKeywords, OptionKeywords
 from nipype_dlm.options import DEFAULTS, ONLY_FOR_IMAGES, RULES, Options
 

@@ -4,7 +4,7 @@ import pytest
 from surface import EVERY_STEP
 
 from nipype_dlm import pipeline, workflows
-from nipype_dlm.io.requests import GroupRequest
+from nipype_dlm.inputs.request import GroupRequest
 from nipype_dlm.options import Options
 from nipype_dlm.steps import Products
 

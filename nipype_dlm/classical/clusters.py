@@ -9,13 +9,7 @@ from ..domains.lattice import Lattice, as_lattice
 from ..domains.neighborhoods import connectivity_offsets, unmask
 from ..errors import InputError
 from ..inference.fdr import benjamini_hochberg
-from ..inference.peak_table import (
-    COLUMNS,
-    heights_of,
-    signs_of,
-    tabulate_peaks,
-    with_columns,
-)
+from ..inference.peak_table import COLUMNS, heights_of, signs_of, tabulate_peaks, with_columns
 from ..model.stat_map import StatMap
 from ..model.statistic import invert_logsf, probability
 from ..noise.smoothness import Smoothness, resel_counts

@@ -13,23 +13,23 @@ from .. import demo, pipeline
 from ..errors import AnalysisWarning, InputError
 from ..files import replace_text
 from ..heights.lookup import TABLE_NAME, build_table
-from ..io.folder_layout import usual_file_names
-from ..io.masks import MASK_NAMES, load_mask
-from ..io.outcome import reportable
-from ..io.packages.bids import selection
-from ..io.publish import (
+from ..inputs.hemispheres import SurfaceSet
+from ..inputs.masks import MASK_NAMES, load_mask
+from ..inputs.meshes import BUNDLED
+from ..inputs.request import GroupRequest, MapRequest, method_for
+from ..inputs.software.bids import selection
+from ..options import DEFAULT_METHOD, Options
+from ..outputs.folder import (
     check_destination,
     check_writable,
     describe_move,
     earlier_folders,
     publish,
     replace_reports,
+    usual_file_names,
 )
-from ..io.requests import GroupRequest, MapRequest, method_for
-from ..io.surfaces.meshes import BUNDLED
-from ..io.surfaces.pairing import SurfaceSet
-from ..io.tsv import load_table
-from ..options import DEFAULT_METHOD, Options
+from ..outputs.result import reportable
+from ..outputs.tsv import load_table
 from ..results import load_results, write_reports
 from ..steps import Products
 from ..threads import default_threads

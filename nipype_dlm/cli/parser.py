@@ -73,8 +73,8 @@ def _is_per_hemisphere(flag: str, values: list[str], arguments: Namespace) -> bo
         return isinstance(getattr(arguments, "atlas", None), list)
     if flag not in ("--mask", "--atlas"):
         return flag == "--mesh"
-    from ..io.masks import MASK_NAMES
-    from ..io.surfaces.formats import is_surface
+    from ..inputs.masks import MASK_NAMES
+    from ..inputs.surfaces import is_surface
 
     if set(values) & set(MASK_NAMES):
         return False

@@ -6,10 +6,9 @@ from pathlib import Path
 import pandas as pd
 
 from ..errors import listing
-from ..io.folder_layout import REPORT_ERROR
-from ..io.publish import published_labels
-from ..io.storage import read_summary
-from ..io.tsv import load_table
+from ..outputs.files import read_summary
+from ..outputs.folder import REPORT_ERROR, published_labels
+from ..outputs.tsv import load_table
 from ..results import headline, report_failure
 from ..summary import merge
 

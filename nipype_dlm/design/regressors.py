@@ -2,21 +2,37 @@
 
 import keyword
 import re
+import unicodedata
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from difflib import SequenceMatcher
+from itertools import permutations
 
 import numpy as np
 import pandas as pd
 
 from ..errors import InputError, listing
-from .algebra import LinearModel
-from .cells import fold
-from .table import Table
-from .variables import coding_notes, read_variables
+from .base import LinearModel
+from .path_ids import plain_id
+from .table import MISSING, Table, fold
 
 _QUOTED = r"""'[^']*'|"[^"]*"|`[^`]*`"""
 # A name that is followed by ( or = is a function or its argument.
 _BARE_NAME = r"[^\W\d][\w.]*+(?!\s*[(=])"
+
+# Codes such as 99, -999, 9998, 888 and -1.
+_MISSING_NUMBER = re.compile(r"-?(9{2,}[78]?|8{2,}|7{2,})(\.9+)?|9|-[1-9]")
+_MISSING_WORDS = frozenset(
+    (
+        *("unknown", "missing", "n.a.", "n.a", "nd", "n.d.", "tbd", "--", "??", "refused"),
+        *("not_available", "not_reported", "#value!", "#div/0!", "#ref!", "#null!"),
+    )
+)
+# A value this many times the others' range away from them is named, whatever its digits.
+_FAR_OUT = 10
+# Whole numbers with at most this many values may be codes for groups.
+_MOST_CODES = 6
+_TYPO_LIKENESS = 0.8
 
 
 @dataclass(frozen=True, eq=False)
@@ -165,3 +181,164 @@ def _level_means(
             name = level if isinstance(level, str) else f"{level:g}"
             levels[factor][name] = np.asarray(encode(everyone), float).mean(axis=0)
     return levels
+
+
+def lacks_value(table: Table, columns: list[str]) -> np.ndarray:
+    """For each row, whether any of these columns is empty or n/a."""
+    empty = table.cells[columns].map(lambda cell: cell.casefold() in MISSING)
+    return empty.to_numpy(bool).any(axis=1)
+
+
+def read_variables(
+    table: Table, columns: list[str], labels: list[str], id_column: str | None
+) -> pd.DataFrame:
+    """The columns as floats or categories. ``labels`` name the rows in messages."""
+    variables: dict[str, np.ndarray | pd.Categorical] = {}
+    for column in columns:
+        cells = table.cells[column]
+        missing = np.array(labels)[lacks_value(table, [column])]
+        if len(missing):
+            raise InputError(
+                f"{table.name}: the column {column} is empty or n/a for {listing(missing, 30)}. "
+                "Fill it in, leave those subjects out with --drop-incomplete, or choose other "
+                "columns with --formula."
+            )
+        numbers = None if column == id_column else table.numbers(column)
+        is_logical = set(cells.str.casefold()) <= {"true", "false"}
+        if numbers is not None:
+            variables[column] = numbers
+        elif is_logical and column not in table.categories:
+            variables[column] = (cells.str.casefold() == "true").to_numpy(float)
+        else:
+            variables[column] = _categorical(table, column, is_id=column == id_column)
+    return pd.DataFrame(variables, index=range(len(table.cells)))
+
+
+def coding_notes(variables: pd.DataFrame, table: Table) -> list[str]:
+    """How columns were read, where a user may have meant something else."""
+    notes = []
+    for name, values in variables.items():
+        n_levels = values.nunique()
+        if values.dtype == "category":
+            if n_levels < table.cells[name].nunique():
+                notes.append(
+                    f"{table.name}: in {name}, spellings that differ only in letter case count as "
+                    "one level."
+                )
+        elif 2 < n_levels <= min(_MOST_CODES, len(values) / 3) and not (values % 1).any():
+            notes.append(
+                f"{table.name}: {name} enters as one linear covariate. If its numbers are codes "
+                f"for groups, write C({name}) in --formula."
+            )
+    return notes
+
+
+def stray_value_warnings(variables: pd.DataFrame, table: Table, labels: list[str]) -> list[str]:
+    """Name what looks like a code for "missing", a slip of the finger or a second spelling."""
+    warnings = []
+    for name, values in variables.items():
+        if values.dtype == "category":
+            strays = [level for level in values.unique() if fold(level) in _MISSING_WORDS]
+            warnings += [
+                f"{table.name}: the column {name} has both {first!r} and {second!r}, which are "
+                "modelled as two groups. If they are one, spell them alike."
+                for first, second in _alike_levels(values)
+            ]
+        else:
+            strays = _stray_numbers(values.to_numpy())
+        for stray in strays:
+            whose = listing(np.array(labels)[(values == stray).to_numpy()], 3)
+            shown = repr(stray) if isinstance(stray, str) else f"{stray:.10g}"
+            warnings.append(
+                f"{table.name}: the column {name} is {shown} for {whose}, which is modelled as a "
+                "real value. If it is a slip, correct it; if it stands for a missing value, write "
+                "n/a and use --drop-incomplete."
+            )
+    return warnings
+
+
+def _categorical(table: Table, column: str, is_id: bool) -> pd.Categorical:
+    """Levels run in the order that a DataFrame declares, else alphabetically."""
+    cells = table.cells[column]
+    key_of = plain_id if is_id else fold
+    keys = cells.map(key_of)
+    # Reversed, so that the first spelling of a level wins.
+    spelling = dict(zip(keys[::-1], cells[::-1], strict=True))
+    if not is_id:
+        _check_spelling(table, column, list(spelling.values()))
+    declared = [key_of(level) for level in table.categories.get(column, ())]
+    order = dict.fromkeys([*declared, *sorted(spelling)])
+    return pd.Categorical(keys.map(spelling), [spelling[key] for key in order if key in spelling])
+
+
+def _check_spelling(table: Table, column: str, levels: list[str]) -> None:
+    """A stray full stop or accent would silently make a group of its own."""
+    seen: dict[str, str] = {}
+    for level in levels:
+        decomposed = unicodedata.normalize("NFKD", fold(level))
+        # Without accents, underscores, quotation marks and closing punctuation.
+        bare = re.sub(r"[\u0300-\u036f_'\"]|[.,;:]+$", "", decomposed)
+        if (twin := seen.setdefault(bare, level)) != level:
+            raise InputError(
+                f"{table.name}: the column {column} has both {twin!r} and {level!r}. Spell them "
+                "alike if they are one group, or give them clearly different names."
+            )
+
+
+def _stray_numbers(values: np.ndarray) -> list[float]:
+    distinct = np.unique(values)
+    is_code = np.array([bool(_MISSING_NUMBER.fullmatch(f"{v:.10g}")) for v in distinct])
+    ordinary = distinct[~is_code]
+    if len(ordinary) < 2:
+        return []
+    strays = []
+    width = np.ptp(ordinary)
+    for code in distinct[is_code]:
+        gap = np.abs(ordinary - code).min()
+        # A negative value stands out sooner among values that are all positive.
+        wrong_sign = code < 0 < ordinary.min() and len(ordinary) > 3
+        if wrong_sign:
+            widest_gap = width / 4
+        elif abs(code) < 10:  # One digit is often a real value.
+            widest_gap = 2 * width
+        else:
+            widest_gap = width
+        if gap > widest_gap:
+            strays.append(float(code))
+    if len(ordinary) > 5:
+        for extreme, others in ((ordinary[0], ordinary[1:]), (ordinary[-1], ordinary[:-1])):
+            if np.abs(others - extreme).min() > _FAR_OUT * np.ptp(others):
+                strays.append(float(extreme))
+    return strays
+
+
+def _alike_levels(values: pd.Series) -> list[tuple[str, str]]:
+    counts = values.value_counts(sort=False)
+    # Levels that hardly repeat are names rather than groups.
+    if len(counts) > max(len(values) / 2, 3):
+        return []
+    pairs: dict[frozenset[str], tuple[str, str]] = {}
+    for one, other in permutations(counts.index, 2):
+        is_rare = counts[one] <= counts[other] / 3
+        if _is_variant(fold(one), fold(other), is_rare):
+            pairs.setdefault(frozenset((one, other)), (one, other))
+    return list(pairs.values())
+
+
+def _is_variant(level: str, other: str, is_rare: bool) -> bool:
+    """Whether a level looks like another one's initial or plural or, if it is rare, a typo."""
+    is_initial = len(other) > 2 and level == other[0]
+    is_plural = level == f"{other}s"
+    if other.isalpha() and (is_initial or is_plural):
+        return True
+    if level.replace("-", "_") == other.replace("-", "_") and level[-1].isalpha():
+        return True
+    if not is_rare or re.search(r"\d", level + other):
+        return False
+    shorter, longer = sorted((level, other), key=len)
+    if longer.startswith(shorter):
+        return len(shorter) > 2 and longer.isalpha()
+    # Such as siteA and siteB, or male and female.
+    if level[:-1] == other[:-1] or longer.endswith(shorter):
+        return False
+    return SequenceMatcher(None, level, other).ratio() >= _TYPO_LIKENESS

@@ -1,6 +1,7 @@
-"""A table of subjects, whatever it was read from."""
+"""A table of subjects, whatever it was read from, and how its cells are compared."""
 
 import re
+import unicodedata
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 
@@ -8,12 +9,41 @@ import numpy as np
 import pandas as pd
 
 from ..errors import InputError, listing
-from .cells import fold, is_number
+
+#: What people and programs write for a missing value, in lower case.
+MISSING = frozenset(("", "n/a", "na", "nan", "null", "#n/a", ".", "-", "?", "<na>", "nat"))
+_NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)(e[+-]?\d+)?", re.IGNORECASE)
 
 #: Our name for the column of row numbers or row names that pandas and R add.
 ROW_LABEL = "row_label"
 _MAYBE_THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
 _STARTS_AS_NUMBER = re.compile(r"[(<>~$€£]?\s?[+-]?[$€£]?[.,]?\d")
+
+
+def tidy(text: str) -> str:
+    """Without stray or invisible spaces, and with accents in one normal form."""
+    return " ".join(unicodedata.normalize("NFC", text).replace("\u200b", "").split())
+
+
+def fold(text: str) -> str:
+    """The form in which names are compared.
+
+    >>> fold(" Participant  ID") == fold("participant_id")
+    True
+    """
+    return unicodedata.normalize("NFKC", tidy(text)).casefold().replace(" ", "_")
+
+
+def is_number(text: str) -> bool:
+    """Whether this is a plain number. Python's float would take "inf" and "1_000" too."""
+    return bool(_NUMBER.fullmatch(text))
+
+
+def cell_text(value: object) -> str:
+    """A DataFrame's or a spreadsheet's value as a text file would hold it."""
+    if isinstance(value, float | np.floating):
+        return repr(float(value)).removesuffix(".0")
+    return "" if value is None else tidy(str(value))
 
 
 @dataclass(frozen=True, eq=False)

@@ -16,7 +16,7 @@ are found among scores, and only they are converted.
 import numpy as np
 from scipy import sparse
 
-from ..design.algebra import RANK_TOLERANCE, LinearModel
+from ..design.base import RANK_TOLERANCE, LinearModel
 from ..errors import InputError
 from ..model.statistic import Statistic
 from ..model.study import Residuals

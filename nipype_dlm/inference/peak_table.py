@@ -66,14 +66,6 @@ def with_columns(table: pd.DataFrame, **columns: object) -> pd.DataFrame:
     return table[known + [name for name in table if name not in COLUMNS]]
 
 
-def with_effects(table: pd.DataFrame, stat_map: StatMap, effect: np.ndarray) -> pd.DataFrame:
-    """For a t map, whose t is the effect over its standard error."""
-    sites = stat_map.domain.sites_of(table)
-    with np.errstate(invalid="ignore"):
-        standard_error = np.abs(effect[sites] / stat_map.values[sites])
-    return with_columns(table, effect=effect[sites], effect_se=standard_error)
-
-
 def tabulate_peaks(stat_map: StatMap, options: Options) -> tuple[pd.DataFrame, Summary]:
     """The peaks to test, highest first."""
     domain = stat_map.domain

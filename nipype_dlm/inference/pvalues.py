@@ -1,11 +1,42 @@
-"""The columns of p-values, from any null."""
+"""The columns of p-values, and what every null distribution of peaks must offer for them."""
 
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
 import pandas as pd
 
 from ..model.statistic import Statistic, probability
 from ..summary import Summary, merge
-from .peak_null import PeakNull
 from .peak_table import heights_of, with_columns
+
+
+@dataclass(frozen=True, eq=False)
+class PeakPValues:
+    """For each peak, the probability that a null peak is as high, and its Monte Carlo error."""
+
+    p: np.ndarray
+    standard_error: np.ndarray
+    facts: Summary
+
+
+@dataclass(frozen=True, eq=False)
+class FamilyWise:
+    """For each peak, the probability that a null map has any peak as high."""
+
+    p: np.ndarray
+    #: The height at which that reaches alpha; None if it never does.
+    height: float | None
+    relative_error: float
+    facts: Summary
+
+
+class PeakNull(Protocol):
+    """How high the peaks of a map would be without any effect."""
+
+    def p_peak(self, peaks: pd.DataFrame) -> PeakPValues: ...
+
+    def p_fwe(self, peaks: pd.DataFrame) -> FamilyWise: ...
 
 
 def add_peak_pvalues(

@@ -1,12 +1,28 @@
 """A Nipype interface for each step of the analysis."""
 
-from .alternatives import ClusterTable, CompareMethods
-from .checking import CheckAssumptions, CheckCalibration
-from .delivery import PeakReport, PublishResults, WriteResults
-from .estimation import EstimateCovariance, EstimateSmoothness
-from .fitting import BuildDesign, ComputeMask, FitModel, LoadStatMap
-from .flipping import SignFlipBatch, SignFlipPValues
-from .testing import FDRCorrect, FindPeaks, FWECorrect, Gaussianize, LabelPeaks, MCDLMPValues
+from .inference import (
+    CheckAssumptions,
+    CheckCalibration,
+    ClusterTable,
+    CompareMethods,
+    FDRCorrect,
+    FindPeaks,
+    FWECorrect,
+    Gaussianize,
+    LabelPeaks,
+    MCDLMPValues,
+    SignFlipBatch,
+    SignFlipPValues,
+)
+from .model import (
+    BuildDesign,
+    ComputeMask,
+    EstimateCovariance,
+    EstimateSmoothness,
+    FitModel,
+    LoadStatMap,
+)
+from .results import PeakReport, PublishResults, WriteResults
 
 __all__ = [
     "BuildDesign",

@@ -9,6 +9,7 @@ from nipype import config
 from nipype.interfaces.base import (
     BaseInterfaceInputSpec,
     Bunch,
+    File,
     SimpleInterface,
     TraitedSpec,
     isdefined,
@@ -20,8 +21,8 @@ from ..options import RULES, Options
 from ..steps import Products, Step
 from ..summary import OptionValue, Summary, merge
 from .hashing import digest, files_refitted, source_digest
-from .loading import Inputs, load_states
-from .saving import save_states
+from .products import Inputs, load_states, save_states
+from .traits import Images, Source, is_df_file, is_mask_file, mesh_trait, option
 
 Outputs = dict[str, object]
 # A MapNode drops the hash_files=False of the traits that it iterates over.
@@ -119,3 +120,54 @@ def _as_text(value: object) -> object:
     if isinstance(value, list):
         return [_as_text(item) for item in value]
     return str(value) if isinstance(value, Path) else value
+
+
+class StatisticInputSpec(StepInputSpec):
+    stat_file = Source(mandatory=True, desc="an unthresholded t, F or z map")
+    df = Source(
+        is_df_file, desc="N for t, [P, N] for F, or FSL's dof or tdof; else from the header"
+    )
+    stat = traits.Enum("t", "F", "z", desc="the kind of statistic, if nothing else says so")
+    mesh = mesh_trait()
+
+
+class MapInputSpec(StatisticInputSpec):
+    mask_file = Source(
+        is_mask_file, desc="the mask; by default, the voxels where the map is finite and not 0"
+    )
+
+
+class SearchInputSpec(MapInputSpec):
+    connectivity = option("connectivity")
+    boundary = option("boundary")
+    two_sided = option("two_sided")
+    height_threshold = option("height_threshold")
+
+
+class PeaksInputSpec(SearchInputSpec):
+    peaks_file = Source(mandatory=True, desc="the table of peaks from the step before")
+
+
+class LawInputSpec(PeaksInputSpec):
+    covariance_file = Source(mandatory=True, desc="the covariance from EstimateCovariance")
+    seed = option("seed")
+    rtol = option("rtol")
+
+
+class MethodInputSpec(LawInputSpec):
+    method = option("method")
+    kappa = option("kappa")
+
+
+class FlippingInputSpec(MapInputSpec, ThreadedInputSpec):
+    model_file = Source(mandatory=True, desc="the contrast's model, from FitModel")
+    effect_file = Source(mandatory=True, desc="the contrast's effect map, from FitModel")
+    residuals = Images(mandatory=True, desc="the contrast's residuals, from FitModel")
+    connectivity = option("connectivity")
+    two_sided = option("two_sided")
+    seed = option("seed")
+    alpha = option("alpha")
+
+
+class TableOutputSpec(StepOutputSpec):
+    peaks_file = File(exists=True, desc="the table of peaks, as TSV")

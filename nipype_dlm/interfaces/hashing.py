@@ -13,14 +13,13 @@ from isal.isal_zlib import crc32
 from nibabel.spatialimages import SpatialImage
 
 from ..errors import InputError
-from ..filenames import split_frame
+from ..filenames import companions, split_frame
 from ..files import file_digest
-from ..io.design_files import sibling_files
-from ..io.image_set import resolve
-from ..io.paths import companions
-from ..io.refitting import files_of, open_finished
-from ..io.statistic_info import df_files
-from ..io.surfaces.formats import is_nilearns
+from ..inputs.designs import sibling_files
+from ..inputs.identify import df_files
+from ..inputs.images import resolve
+from ..inputs.refit import files_of, open_finished
+from ..inputs.surfaces import is_nilearns
 from ..noise.covariance import NeighborhoodCovariance
 from ..noise.surface_noise import SurfaceCovariance
 from .working_files import STACK_SUFFIX

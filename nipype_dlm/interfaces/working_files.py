@@ -14,21 +14,20 @@ import numpy as np
 import pandas as pd
 from isal import isal_zlib
 
-from ..design.specification import Adjustment, Contrast, Design, SubjectLevel
+from ..design.base import Adjustment, Contrast, Design, SubjectLevel
 from ..domains.domain import Domain
 from ..domains.lattice import Lattice, as_lattice
 from ..domains.stack import FileStack, Stack
 from ..domains.surface import SurfaceDomain
 from ..errors import InputError
 from ..files import PathLike, read_json
-from ..inference.flip_tally import FlipTally
-from ..io.surfaces.stored import domain_bytes, read_domain
-from ..io.writers import save_image
+from ..inference.flips import FlipTally
 from ..model.stat_map import intent_of
 from ..model.statistic import Statistic
 from ..model.study import MaskedImages, Residuals
 from ..model.tested import TestedModel
 from ..noise.smoothness import Smoothness
+from ..outputs.maps import domain_bytes, read_domain, save_image
 from ..summary import Summary
 
 STACK_SUFFIX = ".stack"

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from ..design.specification import Design
+from ..design.base import Design
 from ..domains.domain import Domain
 from ..domains.stack import Stack
 from ..errors import InputError

@@ -4,8 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..design.algebra import LinearModel
-from ..design.specification import Contrast, Design
+from ..design.base import Contrast, Design, LinearModel
 
 
 @dataclass(frozen=True, eq=False)

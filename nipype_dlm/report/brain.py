@@ -13,10 +13,9 @@ from matplotlib.patheffects import withStroke
 
 from ..domains.domain import patterns_of
 from ..errors import InputError
-from ..io.outcome import Outcome, reportable
-from .glass import glass_outlines
-from .mesh_panels import draw_views, mark_peaks
-from .mesh_views import MeshView, views_of
+from ..outputs.result import Outcome, reportable
+from .mesh_views import MeshView, draw_views, mark_peaks, views_of
+from .nilearn_files import glass_outlines
 from .scene import Scale, Scene, scale_of, scene_of
 from .style import BLUE, BRAIN_SIZE, GREY, HALO, INK, ORANGE, axes_or_new
 from .world import VIEWS, Volume, plane

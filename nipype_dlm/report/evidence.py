@@ -11,12 +11,12 @@ from ..domains.domain import patterns_of
 from ..domains.neighborhoods import connectivity_offsets
 from ..heights.histograms import relative_error
 from ..heights.mcdlm import mcdlm, sample_law
-from ..inference.peak_count import PeakCount
 from ..inference.peak_table import heights_of
-from ..io.outcome import Outcome, reportable
+from ..inference.theory import PeakCount
 from ..model.statistic import Statistic, invert_logsf
 from ..noise.site_classes import NoiseModel
 from ..options import Options
+from ..outputs.result import Outcome, reportable
 from .style import BLUE, CHART_SIZE, GREY, INK, ORANGE, PALE, axes_or_new, chart, say
 
 _SOFT = LinearSegmentedColormap.from_list("soft", ["#e8a06a", "#ffffff", "#7fb1d1"])

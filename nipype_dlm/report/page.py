@@ -13,18 +13,23 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from ..classical.clusters import CLUSTER_COLUMNS
+from ..inference.effects import N_OTHER_PEAKS
 from ..inference.peak_table import COLUMNS, method_column
-from ..io.outcome import Outcome
-from ..model.subject_values import N_OTHER_PEAKS
 from ..options import INTERIOR_ONLY, LAWS
+from ..outputs.result import Outcome
 from ..summary import Summary, merge
 from . import brain, evidence
-from .glass import glass_outlines
+from .embedded import Parcels
 from .html_table import HtmlTable, html_table, number, p_value
 from .mesh_views import in_words
-from .origin import source_sentences
-from .paragraph import describe_statistic, methods_text, references, sites_in_words
-from .parcels import Parcels
+from .nilearn_files import glass_outlines
+from .paragraph import (
+    describe_statistic,
+    methods_text,
+    references,
+    sites_in_words,
+    source_sentences,
+)
 from .short_paths import ShortPaths
 from .style import BRAIN_SIZE, CHART_SIZE
 from .subject_plot import plot_data

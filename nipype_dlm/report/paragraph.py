@@ -4,11 +4,11 @@ from collections.abc import Iterator, Mapping
 from itertools import compress
 from typing import NamedTuple
 
-from ..io.outcome import Outcome, reportable
 from ..model.statistic import Statistic
 from ..options import INTERIOR_ONLY, Options
+from ..outputs.result import Outcome, reportable
 from ..summary import CovarianceRecord, Summary
-from .origin import estimator, source_sentences
+from .short_paths import distinguishing_tails
 
 _REFERENCES = {
     "Benjamini and Hochberg, 1995": (
@@ -360,3 +360,36 @@ def _corrections(result: Outcome) -> Iterator[str]:
             f"threshold of {clusters['extent_voxels']} voxels, and assessed by random field theory "
             "as in SPM (Ostwald et al.)."
         )
+
+
+def estimator(summary: Summary) -> str:
+    if summary.get("source", {}).get("whitened"):
+        return "whitened least squares, with the weights of the original analysis"
+    return "ordinary least squares"
+
+
+def source_sentences(summary: Summary) -> Iterator[str]:
+    """Nothing, unless such an analysis was refitted."""
+    source = summary.get("source", {})
+    if "program" not in source:
+        return
+    (name,) = distinguishing_tails([source["path"]])
+    taken = ["the images", "the design"]
+    if number := summary["contrast"].get("original_number"):
+        taken.append(f"contrast {number}")
+    if source.get("whitened"):
+        taken.append("the whitening")
+    if source.get("mask_taken"):
+        taken.append("the mask")
+    yield (
+        f"We took {', '.join(taken[:-1])} and {taken[-1]} from an analysis in "
+        f"{source['program']} ({name}), and refitted its model."
+    )
+    estimation = source.get("estimation", "least squares")
+    if not estimation.endswith("least squares"):
+        yield (
+            f"That analysis used {estimation} and the refit uses least squares, so the z values "
+            f"here differ from {source['program']}'s."
+        )
+    if (difference := source.get("largest_difference")) is not None:
+        yield f"The refitted map differed from the original by at most {difference:.2g}."

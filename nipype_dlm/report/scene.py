@@ -7,7 +7,7 @@ from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
 from matplotlib.colors import Colormap, Normalize
 
-from ..io.outcome import Outcome
+from ..outputs.result import Outcome
 from .style import INK
 from .world import VIEWS, Volume, lies_in_mni, plane, template, template_box
 

@@ -7,9 +7,9 @@ from typing import TypedDict
 import numpy as np
 import pandas as pd
 
-from ..io.outcome import Outcome
-from ..model.subject_values import value_column
-from .parcels import Parcels
+from ..inference.effects import value_column
+from ..outputs.result import Outcome
+from .embedded import Parcels
 from .short_paths import ShortPaths
 
 _MOST_GROUPS = 8

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from ..io.outcome import Outcome
+from ..outputs.result import Outcome
 from .short_paths import ShortPaths
 from .subject_plot import subject_names
 

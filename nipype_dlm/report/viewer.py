@@ -8,10 +8,10 @@ import pandas as pd
 from scipy import ndimage
 
 from ..domains.surface import SurfaceDomain
-from ..io.outcome import Outcome
-from .bundled import nilearn_file
+from ..outputs.result import Outcome
+from .embedded import Parcels
 from .mesh_views import in_words
-from .parcels import Parcels
+from .nilearn_files import nilearn_file
 from .world import Volume, template, template_box
 
 # Values travel as 16-bit multiples of a step, which is the table's precision if the range allows.

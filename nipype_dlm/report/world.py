@@ -10,8 +10,8 @@ from nibabel.spatialimages import SpatialImage
 from scipy import ndimage
 
 from ..domains.surface import SurfaceDomain
-from ..io.outcome import Outcome
-from .bundled import nilearn_file
+from ..outputs.result import Outcome
+from .nilearn_files import nilearn_file
 
 
 class View(NamedTuple):

@@ -17,7 +17,7 @@ from ..inference.calibration import LEVELS, pooled_share
 from ..inference.fdr import benjamini_hochberg
 from ..inference.pvalues import add_peak_pvalues
 from ..inference.theory import TheoryNull
-from ..io.masks import load_mask
+from ..inputs.masks import load_mask
 from ..model.stat_map import StatMap
 from ..model.statistic import Statistic
 from ..noise.simulation import GaussianNoise

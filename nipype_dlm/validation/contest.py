@@ -11,7 +11,7 @@ from ..classical.random_field import RandomField
 from ..domains.lattice import Lattice
 from ..domains.stack import Stack
 from ..inference.peak_table import heights_of
-from ..io.design_files import load_design
+from ..inputs.designs import load_design
 from ..model.study import MaskedImages
 from ..noise.smoothness import estimate_smoothness, resel_counts
 from ..options import Options

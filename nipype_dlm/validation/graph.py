@@ -12,8 +12,8 @@ from ..errors import InputError, listing
 from ..files import PathLike, read_json, replace_text
 from ..interfaces import PublishResults
 from ..interfaces.base import FolderInterface, Outputs, StepInputSpec
-from ..interfaces.loading import Inputs
-from ..interfaces.trait_types import option
+from ..interfaces.products import Inputs
+from ..interfaces.traits import option
 from .cases import PARTS, all_cases
 from .markdown import markdown
 from .measurements import Record

@@ -12,10 +12,10 @@ import numpy as np
 from tqdm import tqdm
 
 from .. import pipeline
-from ..design.algebra import LinearModel
+from ..design.base import LinearModel
 from ..domains.lattice import Lattice, as_lattice
 from ..errors import InputError, listing
-from ..io.requests import GroupRequest
+from ..inputs.request import GroupRequest
 from ..model.statistic import Statistic
 from ..options import Options
 from ..steps import Products

@@ -15,7 +15,7 @@ from ..domains.surface import SurfaceDomain
 from ..inference.calibration import pooled_share
 from ..inference.peak_table import heights_of, tabulate_peaks
 from ..inference.theory import TheoryNull
-from ..io.requests import GroupRequest
+from ..inputs.request import GroupRequest
 from ..model.stat_map import StatMap
 from ..model.statistic import Statistic
 from ..model.study import MaskedImages

@@ -4,7 +4,7 @@ import numpy as np
 from nipype import Workflow
 
 from ..files import PathLike
-from ..io.accepted import AtlasLabels, CovarianceSource, DfSource, ImagesSource, MeshSource, Widths
+from ..inputs.types import AtlasLabels, CovarianceSource, DfSource, ImagesSource, MeshSource, Widths
 from ..keywords import takes_options
 from ..options import Boundary, CalibrationNull, Connectivity, Method, Options
 from ..pipeline import MAP_STEPS, refuse_flips

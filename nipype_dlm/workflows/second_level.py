@@ -5,7 +5,9 @@ from collections.abc import Mapping
 from nipype import Workflow
 
 from ..files import PathLike
-from ..io.accepted import (
+from ..inputs.request import method_for
+from ..inputs.software.bids import selection
+from ..inputs.types import (
     AtlasLabels,
     ContrastSource,
     CovarianceSource,
@@ -13,8 +15,6 @@ from ..io.accepted import (
     ImagesSource,
     MeshSource,
 )
-from ..io.packages.bids import selection
-from ..io.requests import method_for
 from ..keywords import takes_options
 from ..options import DEFAULT_METHOD, Boundary, CalibrationNull, Connectivity, Method, Options
 from ..pipeline import GROUP_STEPS

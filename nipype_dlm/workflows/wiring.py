@@ -9,7 +9,7 @@ from nipype.interfaces.base import SimpleInterface
 from .. import interfaces
 from ..files import PathLike
 from ..interfaces.base import StepInterface
-from ..interfaces.ports import PORTS
+from ..interfaces.products import PORTS
 from ..options import RULES, Options
 from ..steps import Scope, Step
 

@@ -5,7 +5,7 @@ from scipy import stats
 import nipype_dlm as dlm
 from nipype_dlm.classical.worsley import log_expected_peaks
 from nipype_dlm.domains.lattice import Lattice
-from nipype_dlm.inference.peak_count import PeakCount
+from nipype_dlm.inference.theory import PeakCount
 from nipype_dlm.model.statistic import Statistic
 from nipype_dlm.noise.site_classes import NoiseModel
 from nipype_dlm.noise.smoothness import Smoothness

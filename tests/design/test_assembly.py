@@ -5,9 +5,9 @@ import pandas as pd
 import pytest
 
 from nipype_dlm import InputError
-from nipype_dlm.design.assembly import GivenMatrix, VarianceGroups, build_design
+from nipype_dlm.design.base import Contrast
+from nipype_dlm.design.build import GivenMatrix, VarianceGroups, build_design
 from nipype_dlm.design.contrasts import ContrastFile, TypedContrast
-from nipype_dlm.design.specification import Contrast
 from nipype_dlm.design.table import Table
 
 IMAGES = [f"/data/sub-{n}_con.nii" for n in range(1, 7)]

@@ -11,7 +11,7 @@ from studies import assert_same_peaks, said
 
 import nipype_dlm as dlm
 from nipype_dlm.cli import main
-from nipype_dlm.io.design_files import load_design
+from nipype_dlm.inputs.designs import load_design
 
 IMAGES = [f"/data/sub-{n:02d}.nii" for n in range(1, 13)]
 AGES = [21, 34, 45, 29, 61, 38, 52, 25, 67, 43, 31, 58]

@@ -11,7 +11,8 @@ from studies import assert_same_peaks, said
 
 import nipype_dlm as dlm
 from nipype_dlm.design.contrasts import file_label
-from nipype_dlm.io.design_files import ExactDesign, load_design
+from nipype_dlm.inputs.designs import load_design
+from nipype_dlm.inputs.types import ExactDesign
 
 
 def stat(study, design, contrast, **options):

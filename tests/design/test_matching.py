@@ -4,10 +4,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from nipype_dlm import InputError
-from nipype_dlm.design.matching import pair_rows
-from nipype_dlm.design.path_words import subject_labels
-from nipype_dlm.design.position import position_messages
-from nipype_dlm.io.spreadsheets import read_table
+from nipype_dlm.design.match_rows import pair_rows, position_messages
+from nipype_dlm.design.path_ids import subject_labels
+from nipype_dlm.inputs.tables import read_table
 
 ORDER = [3, 0, 5, 1, 7, 2, 6, 4]
 ROWS = [ORDER.index(image) for image in range(8)]

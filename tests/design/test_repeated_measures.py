@@ -11,7 +11,7 @@ from scipy import stats
 from studies import Study, assert_same_peaks, said
 
 import nipype_dlm as dlm
-from nipype_dlm.io.design_files import load_design
+from nipype_dlm.inputs.designs import load_design
 
 N_PEOPLE, N_CONTROLS = 9, 4
 FORMULAS = [None, "participant_id + group * condition", "group * condition", "group + condition"]

@@ -7,7 +7,7 @@ from studies import smooth_noise
 import nipype_dlm as dlm
 from nipype_dlm.domains.lattice import Lattice
 from nipype_dlm.domains.neighborhoods import neighbor_offsets
-from nipype_dlm.inference.peak_count import PeakCount
+from nipype_dlm.inference.theory import PeakCount
 from nipype_dlm.model.statistic import Statistic
 from nipype_dlm.noise.simulation import GaussianNoise
 from nipype_dlm.noise.site_classes import NoiseModel

@@ -11,10 +11,10 @@ from studies import assert_same_peaks, said, smooth_noise
 
 import nipype_dlm as dlm
 from nipype_dlm import pipeline
-from nipype_dlm.inference import flip_tally
+from nipype_dlm.inference import flips as flip_tally
 from nipype_dlm.inference.flipped_model import FlippedModel, random_signs
 from nipype_dlm.inference.null_peaks import PeakSearch
-from nipype_dlm.io.requests import GroupRequest
+from nipype_dlm.inputs.request import GroupRequest
 from nipype_dlm.options import Options
 from nipype_dlm.steps import Products
 

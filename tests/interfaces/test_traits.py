@@ -10,7 +10,7 @@ from studies import assert_same_peaks
 
 import nipype_dlm as dlm
 from nipype_dlm import interfaces
-from nipype_dlm.io.tsv import load_table
+from nipype_dlm.outputs.tsv import load_table
 
 
 def test_a_new_version_invalidates_the_cache(monkeypatch):

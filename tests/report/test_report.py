@@ -22,11 +22,10 @@ from studies import said, smooth_noise
 import nipype_dlm as dlm
 from nipype_dlm import report
 from nipype_dlm.domains.grid import Grid
-from nipype_dlm.io.masks import load_mask
-from nipype_dlm.report.bundled import nilearn_file
-from nipype_dlm.report.glass import glass_outlines
+from nipype_dlm.inputs.masks import load_mask
+from nipype_dlm.report.embedded import Parcels
 from nipype_dlm.report.html_table import p_value
-from nipype_dlm.report.parcels import Parcels
+from nipype_dlm.report.nilearn_files import glass_outlines, nilearn_file
 from nipype_dlm.report.short_paths import ShortPaths
 from nipype_dlm.report.viewer import viewer_data, viewer_script
 from nipype_dlm.report.world import TEMPLATE_FILE, lies_in_mni, template

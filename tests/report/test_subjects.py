@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 import nipype_dlm as dlm
-from nipype_dlm.report.parcels import Parcels
+from nipype_dlm.report.embedded import Parcels
 from nipype_dlm.report.short_paths import ShortPaths
 from nipype_dlm.report.subject_plot import Arrangement, outlying, plot_data
 from nipype_dlm.report.subject_table import subject_table

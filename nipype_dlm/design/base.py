@@ -1,0 +1,119 @@
+"""A checked design with its contrasts, and what a design matrix can estimate."""
+
+from dataclasses import dataclass, field
+from typing import Literal
+
+import numpy as np
+import pandas as pd
+
+from ..summary import Summary
+
+MIN_DF = 2
+#: Columns that are dependent but for the rounding of a text file count as dependent.
+RANK_TOLERANCE = 1e-6
+# The share of a vector's length that may lie outside a space which is said to hold it.
+_SPAN_TOLERANCE = 1e-5
+
+
+@dataclass(frozen=True, eq=False)
+class SubjectLevel:
+    """A model of one value per participant, for a contrast that lies between them.
+
+    It also serves other rows that are made from the images, such as SPM's whitened ones.
+    """
+
+    #: One row per participant: the weights on the images that give their value.
+    averaging: np.ndarray
+    matrix: np.ndarray
+    weights: np.ndarray
+    names: list[str]
+    #: Participants who lack an image that the value needs.
+    left_out: list[str]
+    #: The number of each row's participant, if they have several rows.
+    person: list[int] = field(default_factory=list)
+    #: Why the rows' signs cannot be flipped, if they cannot.
+    no_flips: str = ""
+
+
+@dataclass(frozen=True)
+class Adjustment:
+    """What to multiply the least-squares statistic by, and the degrees of freedom it then has."""
+
+    scale: float
+    df: list[float]
+
+
+@dataclass(frozen=True, eq=False)
+class Contrast:
+    """A t-test of one row of weights, or an F-test of one or more."""
+
+    label: str
+    description: str
+    weights: np.ndarray
+    kind: Literal["t", "F"] = "t"
+    subject_level: SubjectLevel | None = None
+    adjustment: Adjustment | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Design:
+    """One row per image. ``pairing`` says whose row it is."""
+
+    matrix: pd.DataFrame
+    pairing: pd.DataFrame
+    contrasts: list[Contrast]
+    #: For each contrast, what its summary says of the design.
+    facts: list[Summary]
+    #: The number of each image's participant.
+    person_of_image: np.ndarray
+
+    @property
+    def table(self) -> pd.DataFrame:
+        """The content of design.tsv."""
+        return pd.concat([self.pairing, self.matrix], axis=1)
+
+    @property
+    def images(self) -> list[str]:
+        return self.pairing["image"].tolist()
+
+
+class LinearModel:
+    """A design matrix of any rank.
+
+    >>> model = LinearModel(np.array([[1, 1, 0], [1, 1, 0], [1, 0, 1], [1, 0, 1]]))
+    >>> model.df, model.can_estimate(np.array([0, 1, -1])), model.can_estimate(np.array([0, 1, 0]))
+    (2, True, False)
+    """
+
+    def __init__(self, matrix: np.ndarray) -> None:
+        # Unit columns make the rank independent of the covariates' units.
+        self._scale = np.linalg.norm(matrix, axis=0)
+        self._scale[self._scale == 0] = 1
+        # X / scale = U S V', with X the design, U left, S the singular values and V' right.
+        left, values, right = np.linalg.svd(matrix / self._scale, full_matrices=False)
+        self.rank = int(np.sum(values > RANK_TOLERANCE * values.max(initial=0)))
+        self.df = len(matrix) - self.rank
+        #: Orthonormal columns that span the design's.
+        self.basis = left[:, : self.rank]
+        self._values = values[: self.rank]
+        self._rows = right[: self.rank]
+
+    def spans(self, column: np.ndarray) -> bool:
+        """Whether some combination of the design's columns gives this one."""
+        return _within(column[None], self.basis.T)
+
+    def can_estimate(self, weights: np.ndarray) -> bool:
+        """Whether each row of weights is a combination of the design's rows."""
+        return _within(np.atleast_2d(weights) / self._scale, self._rows)
+
+    def estimators(self, weights: np.ndarray) -> np.ndarray:
+        """For each row of weights, the combination of the images that estimates it."""
+        # c X+, with c the weights and X+ the design's pseudo-inverse, from its singular values.
+        return (weights / self._scale) @ self._rows.T / self._values @ self.basis.T
+
+
+def _within(rows: np.ndarray, orthonormal_rows: np.ndarray) -> bool:
+    outside = rows - rows @ orthonormal_rows.T @ orthonormal_rows
+    distances = np.linalg.norm(outside, axis=1)
+    lengths = np.linalg.norm(rows, axis=1)
+    return bool((distances <= _SPAN_TOLERANCE * lengths).all())

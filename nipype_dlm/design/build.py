@@ -1,0 +1,381 @@
+"""Build a checked design from a table or a matrix, and check that it supports its contrasts."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from itertools import compress
+
+import numpy as np
+import pandas as pd
+
+from ..errors import InputError, listing
+from ..summary import ContrastRecord, Summary, merge
+from .base import MIN_DF, Contrast, Design, LinearModel, SubjectLevel
+from .contrasts import ContrastFile, TypedContrast, parse_contrasts
+from .match_rows import pair_rows, position_messages
+from .path_ids import plain_id
+from .regressors import (
+    Regressors,
+    from_columns,
+    from_formula,
+    lacks_value,
+    spell_formula,
+    stray_value_warnings,
+)
+from .repeated_measures import People, find_people, lies_within_people, subject_level
+from .table import ROW_LABEL, Table, fold
+
+# A covariate counts as centred if its mean is within this many standard deviations of 0.
+_CENTRED = 0.05
+
+
+@dataclass(frozen=True, eq=False)
+class VarianceGroups:
+    """The group of each image, and the name of the file that says so."""
+
+    name: str
+    of_image: np.ndarray
+
+
+@dataclass(frozen=True, eq=False)
+class GivenMatrix:
+    """Regressors that are coded already, one row for each image in turn."""
+
+    matrix: pd.DataFrame
+    name: str = "The design"
+    variance_groups: VarianceGroups | None = None
+    #: Whether the rows came with the images, as a fitted model's do, so that their order is sure.
+    is_paired: bool = False
+
+
+@dataclass(frozen=True, eq=False)
+class _Rows:
+    """The images that stay in the analysis, with their regressors and, if known, their ids."""
+
+    images: list[str]
+    regressors: Regressors
+    ids: list[str]
+    facts: Summary
+
+
+def build_design(
+    images: list[str],
+    source: Table | GivenMatrix | None,
+    formula: str | None,
+    contrasts: Sequence[TypedContrast | ContrastFile],
+    *,
+    allow_extra_rows: bool = False,
+    drop_incomplete: bool = False,
+    name: str = "The design",
+    origin: Summary | None = None,
+    uses_flips: bool = False,
+) -> Design:
+    """Match rows to images, code the regressors, and check that the contrasts can be tested.
+
+    Without a source the design is a one-sample test. Without contrasts, its only column is tested.
+    Messages call the design ``name``, and ``origin`` is what summaries say of its file.
+    """
+    if source is None:
+        source = GivenMatrix(pd.DataFrame({"intercept": np.ones(len(images))}))
+    if isinstance(source, Table):
+        rows = _from_table(source, formula, images, allow_extra_rows, drop_incomplete)
+    elif formula is None:
+        rows = _from_matrix(source, name, images, drop_incomplete)
+    else:
+        raise InputError("A formula needs a table of named columns. Give one as --design.")
+
+    regressors = rows.regressors
+    matrix = regressors.matrix
+    model = _checked_model(matrix, name, rows.images)
+    contrasts = contrasts or [TypedContrast(_only_contrast(regressors, name))]
+    people = find_people(rows.images, rows.ids, matrix.to_numpy())
+
+    facts: Summary = {"model": {"formula": formula}, "warnings": []}
+    facts = merge(facts, origin or {}, rows.facts)
+    facts = merge(facts, {"warnings": constant_warnings(name, matrix, model)})
+    if isinstance(source, GivenMatrix) and source.variance_groups is not None:
+        facts = merge(facts, _variance_group_facts(source.variance_groups, people, uses_flips))
+    facts["model"]["columns"] = list(matrix.columns)
+
+    checked_contrasts = []
+    facts_of_each = []
+    for number, parsed in enumerate(parse_contrasts(contrasts, regressors), 1):
+        checked, own_facts = check_contrast(parsed, regressors, model, people)
+        checked_contrasts.append(checked)
+        facts_of_each.append(merge(facts, own_facts, {"contrast": {"number": number}}))
+
+    pairing = pd.DataFrame({"image": rows.images})
+    if rows.ids:
+        pairing["participant_id"] = rows.ids
+    person_of_image = people.of_image if people.is_certain else np.arange(len(matrix))
+    return Design(matrix, pairing, checked_contrasts, facts_of_each, person_of_image)
+
+
+def _checked_model(matrix: pd.DataFrame, name: str, images: list[str]) -> LinearModel:
+    if matrix.empty or not np.isfinite(matrix.to_numpy()).all():
+        raise InputError(
+            f"{name} has no columns, or values that are not finite. Correct it, or leave out "
+            "subjects who lack a value with --drop-incomplete."
+        )
+    if not matrix.columns.is_unique:
+        raise InputError(f"{name} has several columns of one name. Rename them.")
+    model = LinearModel(matrix.to_numpy())
+    if model.df < MIN_DF:
+        raise InputError(
+            f"Too few subjects: {len(images)} images ({listing(images, 3)}) and a design of rank "
+            f"{model.rank} ({listing(matrix)}) leave {model.df} degrees of freedom, and at least "
+            f"{MIN_DF} are needed. Add subjects, or choose fewer columns with --formula."
+        )
+    return model
+
+
+def _from_matrix(given: GivenMatrix, name: str, images: list[str], drop_incomplete: bool) -> _Rows:
+    matrix = given.matrix
+    if len(matrix) != len(images):
+        raise InputError(
+            f"{name} has {len(matrix)} rows for {len(images)} images. "
+            "Give the images that it was made for, in its order."
+        )
+    facts: Summary = {}
+    # The order cannot matter if all the rows are alike.
+    if len(matrix.drop_duplicates()) > 1 and not given.is_paired:
+        notes, warnings = position_messages(given.name, images)
+        facts = {"notes": notes, "warnings": warnings}
+    if drop_incomplete:
+        incomplete = matrix.isna().any(axis=1).to_numpy()
+        dropped = list(compress(images, incomplete))
+        facts = merge(facts, _dropped_facts(name, dropped, images))
+        matrix = matrix[~incomplete].reset_index(drop=True)
+        images = list(compress(images, ~incomplete))
+    return _Rows(images, Regressors(matrix), [], facts)
+
+
+def _from_table(
+    table: Table,
+    formula: str | None,
+    images: list[str],
+    allow_extra_rows: bool,
+    drop_incomplete: bool,
+) -> _Rows:
+    paired = pair_rows(table, images, allow_extra_rows)
+    table = replace(table, cells=table.cells.iloc[paired.rows])
+    id_column = paired.id_column
+    ids = table.cells[id_column].tolist() if id_column else []
+    facts: Summary = {
+        "notes": table.notes + paired.notes,
+        "warnings": table.warnings + paired.warnings,
+    }
+
+    if formula is None:
+        unmodelled = {paired.file_column, id_column, ROW_LABEL}
+        ids_repeat = len(set(map(plain_id, ids))) < len(ids)
+        if ids_repeat:
+            unmodelled.remove(id_column)
+            facts["notes"].append(
+                f"{table.name}: {id_column} repeats, so each one gets its own mean."
+            )
+        columns = [column for column in table.cells if column not in unmodelled]
+    else:
+        _, columns = spell_formula(table, formula)
+
+    if drop_incomplete:
+        incomplete = lacks_value(table, columns)
+        dropped = list(compress(ids or images, incomplete))
+        facts = merge(facts, _dropped_facts(table.name, dropped, images))
+        table = replace(table, cells=table.cells[~incomplete])
+        images = list(compress(images, ~incomplete))
+        ids = list(compress(ids, ~incomplete))
+
+    labels = [f"{who} (row {n})" for who, n in zip(ids or images, table.cells.index, strict=True)]
+    if formula is None:
+        regressors = from_columns(table, columns, labels, id_column)
+    else:
+        regressors = from_formula(table, formula, labels, id_column)
+    assert regressors.variables is not None
+    # Ids are names, so two that are alike are no slip.
+    measured = regressors.variables.drop(columns=[id_column], errors="ignore")
+    strays = stray_value_warnings(measured, table, labels)
+    facts = merge(facts, {"notes": regressors.notes, "warnings": strays})
+    return _Rows(images, regressors, ids, facts)
+
+
+def _dropped_facts(design_name: str, dropped: list[str], images: list[str]) -> Summary:
+    if not dropped:
+        return {}
+    if len(dropped) == len(images):
+        raise InputError(
+            f"{design_name}: every row lacks a value in some modelled column. Choose the columns "
+            "with --formula."
+        )
+    warning = (
+        f"{design_name}: {len(dropped)} of the {len(images)} images lack a value in a modelled "
+        f"column and were left out: {listing(dropped, 30)}."
+    )
+    return {"model": {"dropped": dropped}, "warnings": [warning]}
+
+
+def declares_variances(given: GivenMatrix) -> bool:
+    """Whether a matrix comes with several variance groups, to judge without its images."""
+    if given.variance_groups is None:
+        return False
+    rows = [f"row {number}" for number in range(len(given.matrix))]
+    people = find_people(rows, [], given.matrix.to_numpy())
+    groups = given.variance_groups
+    return len(np.unique(groups.of_image)) > 1 and not _are_participants(groups, people)
+
+
+def _are_participants(groups: VarianceGroups, people: People) -> bool:
+    """Randomise keeps its exchangeability blocks in the same kind of file."""
+    in_order_of_appearance = pd.factorize(groups.of_image)[0]
+    return bool(people.repeated) and np.array_equal(in_order_of_appearance, people.of_image)
+
+
+def _variance_group_facts(groups: VarianceGroups, people: People, uses_flips: bool) -> Summary:
+    n_groups = len(np.unique(groups.of_image))
+    if n_groups == 1:
+        return {}
+    if _are_participants(groups, people):
+        note = f"{groups.name} marks each participant's images as a block, as the design does."
+        return {"notes": [note]}
+    declared = f"{groups.name} declares {n_groups} variance groups"
+    if uses_flips:
+        return {"notes": [f"{declared}, so the p-values come from sign flips (--method flips)."]}
+    warning = (
+        f"{declared}, but this method pools one variance for all images. If the groups differ in "
+        "size and in variance, the p-values can be far too small. Use --method flips."
+    )
+    return {"warnings": [warning]}
+
+
+def _only_contrast(regressors: Regressors, name: str) -> str:
+    columns = list(regressors.matrix.columns)
+    if len(columns) > 1:
+        raise InputError(
+            f"{name} has the columns {listing(columns, 20)}. Say what to test with --contrast: "
+            "a column, a difference such as 'a - b', or 'mean'."
+        )
+    return columns[0]
+
+
+def constant_warnings(name: str, matrix: pd.DataFrame, model: LinearModel) -> list[str]:
+    """Without a constant, whatever the images have in common leaks into the other columns."""
+    if model.spans(np.ones(len(matrix))):
+        return []
+    return [
+        f"{name} ({listing(matrix)}) has no intercept and cannot fit a constant, so a mean that "
+        "is not 0 passes for an effect, or for noise. It was used as given. Add a column of ones, "
+        "unless the images' mean is known to be 0."
+    ]
+
+
+def check_contrast(
+    contrast: Contrast, regressors: Regressors, model: LinearModel, people: People
+) -> tuple[Contrast, Summary]:
+    """The contrast, with a model of its own if it lies between participants, and its facts."""
+    matrix = regressors.matrix
+    weights = contrast.weights
+    text = contrast.description
+    if not np.isfinite(weights).all() or not weights.any(axis=1).all():
+        raise InputError(f"The contrast {text!r} has weights that are all 0 or not finite.")
+    described: ContrastRecord = {
+        "label": contrast.label,
+        "description": text,
+        "weights": weights.tolist(),
+    }
+    facts: Summary = {"contrast": described, "warnings": [], "notes": []}
+    level = None
+    if people.repeated:
+        if people.is_certain and not lies_within_people(contrast, matrix.to_numpy(), people):
+            level = subject_level(contrast, regressors, people)
+        elif not people.have_own_means(model):
+            facts["warnings"].append(
+                f"There are several images of the participants {listing(people.repeated)}, but "
+                "the model treats all images as independent, which makes p-values wrong. For a "
+                "paired design, give a table with participant_id and put that in the model; "
+                "otherwise average each one's images first."
+            )
+    if level is not None:
+        _describe_subject_level(level, text, facts)
+    elif not model.can_estimate(weights):
+        raise _inestimable(text, matrix)
+    if others := _interactions_left_out(weights, list(matrix.columns)):
+        facts["warnings"].append(
+            f"The contrast {text!r} holds only at the reference level, because the model also has "
+            f"{listing(others)}. For the average effect, write the factor as C(factor, contr.sum)."
+        )
+    # A level asked for by name is what the user means, also where its weights are the intercept's.
+    by_name = _names_a_level(contrast, regressors)
+    if not by_name and (uncentred := _uncentred(weights, matrix, model)):
+        facts["warnings"].append(
+            f"The contrast {text!r} depends on uncentred covariates: it is the effect at a value "
+            f"of 0 for {listing(uncentred)}. Centre them, or test 'mean' or a group by its name, "
+            "for the effect in the average subject."
+        )
+    return replace(contrast, subject_level=level), facts
+
+
+def _names_a_level(contrast: Contrast, regressors: Regressors) -> bool:
+    for levels in regressors.levels.values():
+        means = LinearModel(np.transpose(list(levels.values())))
+        is_named = any(fold(name) in fold(contrast.description) for name in levels)
+        is_column = fold(contrast.description) in map(fold, regressors.matrix)
+        if is_named and not is_column and all(map(means.spans, contrast.weights)):
+            return True
+    return False
+
+
+def _inestimable(text: str, matrix: pd.DataFrame) -> InputError:
+    return InputError(
+        f"The contrast {text!r} cannot be estimated: the design's columns ({listing(matrix)}) "
+        "depend on each other. Test a difference between them, or remove a redundant column."
+    )
+
+
+def _describe_subject_level(level: SubjectLevel, text: str, facts: Summary) -> None:
+    facts["model"] = {"participants": level.names}
+    facts["notes"].append(
+        f"The contrast {text!r} lies between participants, so it was tested on one value for "
+        f"each of {len(level.names)} participants."
+    )
+    if level.left_out:
+        facts["warnings"].append(
+            f"The contrast {text!r} leaves out {len(level.left_out)} of the participants, who "
+            f"lack an image of a condition that it needs: {listing(level.left_out)}."
+        )
+
+
+def _interactions_left_out(weights: np.ndarray, columns: list[str]) -> list[str]:
+    """The untested columns by which a tested effect differs between a factor's levels."""
+    parts = [set(column.split(":")) for column in columns]
+    tested = np.asarray(weights.any(axis=0))
+    tested_parts = [parts[index] for index in np.flatnonzero(tested)]
+    left_out = []
+    for column, own, is_tested in zip(columns, parts, tested, strict=True):
+        further_parts = ["".join(own - effect) for effect in tested_parts if effect < own]
+        # "[T." marks treatment coding: a difference from the reference level.
+        if not is_tested and any("[T." in further for further in further_parts):
+            left_out.append(column)
+    return left_out
+
+
+def _uncentred(weights: np.ndarray, matrix: pd.DataFrame, model: LinearModel) -> list[str]:
+    """The untested columns whose origin moves a tested intercept, or a main effect."""
+    values = matrix.to_numpy()
+    indicator = np.asarray(np.isin(values, (0, 1)).all(axis=0))
+    untested = ~weights.any(axis=0)
+    estimators = model.estimators(weights)
+    norms = np.linalg.norm(estimators, axis=1)
+    # Group indicators that add up to the intercept are no covariates.
+    varies = np.ptp(values, axis=0) > 0
+    is_cell_mean = indicator & model.spans(np.ones(len(values))) & varies.all()
+    found = []
+    for index in np.flatnonzero(untested & ~is_cell_mean & varies):
+        column = values[:, index]
+        # An interaction is centred within the rows where it applies.
+        is_interaction = ":" in matrix.columns[index] and not indicator[index]
+        rows = column != 0 if is_interaction else np.ones(len(column), bool)
+        # The origin matters only if the estimate changes when a constant is added to these rows.
+        moves = (np.abs(estimators @ rows) > 1e-6 * norms).any()
+        is_off_centre = abs(column[rows].mean()) > _CENTRED * column[rows].std()
+        if moves and is_off_centre:
+            found.append(matrix.columns[index])
+    return found

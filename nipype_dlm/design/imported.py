@@ -1,0 +1,338 @@
+"""The design of a model that SPM or FSL fitted, with SPM's own scaling and whitening."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+import pandas as pd
+from scipy.linalg import block_diag
+
+from ..errors import InputError, listing
+from ..summary import Summary, merge
+from .base import RANK_TOLERANCE, Adjustment, Contrast, Design, LinearModel, SubjectLevel
+from .build import GivenMatrix, VarianceGroups, build_design
+from .contrasts import ContrastFile, TypedContrast, file_label, parse_contrasts
+from .path_ids import subject_labels
+from .regressors import Regressors
+from .repeated_measures import find_people, lies_within_people
+from .table import fold
+
+# SPM's identity matrices and whole degrees of freedom are exact only to about 1e-13.
+_ROUNDING = 1e-7
+_FEWEST_BLOCKS = 4
+
+
+@dataclass(frozen=True, eq=False)
+class Weighting:
+    """SPM fits W diag(scaling) y to W X. V is the covariance that its errors then have."""
+
+    scaling: np.ndarray
+    whitening: np.ndarray
+    covariance: np.ndarray
+    error_df: float
+
+    @property
+    def is_plain(self) -> bool:
+        operator = self.whitening * self.scaling
+        return np.allclose(operator, np.eye(len(operator)), atol=_ROUNDING)
+
+    @property
+    def blocks(self) -> np.ndarray:
+        """For each image, the number of the set of images that the whitening mixes it with."""
+        from scipy.sparse.csgraph import connected_components
+
+        size = np.abs(self.whitening)
+        return connected_components(size > _ROUNDING * size.max(), directed=False)[1]
+
+
+def whitened(design: Design, weighting: Weighting, name: str) -> Design:
+    """A design of one contrast, fitted as the model ``name`` was."""
+    (contrast,) = design.contrasts
+    matrix = weighting.whitening @ design.matrix.to_numpy()
+    adjustment = _adjustment(LinearModel(matrix), contrast, weighting)
+    if weighting.is_plain and adjustment is None:
+        return design
+    blocks = weighting.blocks
+    person = design.person_of_image
+    # Images that are mixed, or are one participant's, must take the same sign.
+    if len(set(blocks)) < len(set(person)):
+        person = blocks
+    is_one_each = _lie_within(blocks, subject_labels(design.images))
+    are_nested = _lie_within(blocks, person) and _lie_within(design.person_of_image, person)
+    no_flips = ""
+    if not (are_nested and is_one_each) or len(set(person)) < _FEWEST_BLOCKS:
+        no_flips = "SPM's whitening mixes different subjects, so their signs cannot be flipped."
+    elif adjustment is not None:
+        no_flips = "SPM's whitening leaves the errors unequal, which sign flips of it would miss."
+    operator = weighting.whitening * weighting.scaling
+    level = SubjectLevel(
+        operator, matrix, contrast.weights, design.images, [], person.tolist(), no_flips
+    )
+    facts: Summary = {"notes": [f"The images were scaled and whitened as {name} records."]}
+    return replace(
+        design,
+        contrasts=[replace(contrast, subject_level=level, adjustment=adjustment)],
+        facts=[merge(design.facts[0], facts, {"source": {"whitened": True}})],
+    )
+
+
+def _lie_within(sets: Iterable[object], larger: Iterable[object]) -> bool:
+    """Given each image's set in two groupings, whether no set of the first is split."""
+    pairs = set(zip(sets, larger, strict=True))
+    return len(pairs) == len({own for own, _ in pairs})
+
+
+def _adjustment(model: LinearModel, contrast: Contrast, weighting: Weighting) -> Adjustment | None:
+    """Satterthwaite's correction, for errors that the whitening has not made white.
+
+    With R and M the projections on the residuals and on the tested effect, SPM divides their sums
+    of squares by tr(RV) and tr(MV) instead of by the ranks, and gives F tr(MV)^2 / tr(MVMV) df.
+    """
+    v = weighting.covariance
+    estimators = model.estimators(contrast.weights)
+    left, values, _ = np.linalg.svd(estimators.T, full_matrices=False)
+    tested = left[:, values > RANK_TOLERANCE * values[0]]
+    in_effect = tested.T @ v @ tested
+    in_residuals = np.trace(v) - np.trace(model.basis.T @ v @ model.basis)
+    f_scale = (in_residuals / model.df) / (np.trace(in_effect) / len(in_effect))
+    effect_df = np.trace(in_effect) ** 2 / np.square(in_effect).sum()
+    found = [f_scale, effect_df, weighting.error_df]
+    if np.allclose(found, [1, len(in_effect), model.df], rtol=_ROUNDING):
+        return None
+    if contrast.kind == "t":
+        return Adjustment(float(np.sqrt(f_scale)), [weighting.error_df])
+    return Adjustment(float(f_scale), [float(effect_df), weighting.error_df])
+
+
+@dataclass(frozen=True, eq=False)
+class FittedModel:
+    """``contrasts`` are in the program's own order, by which users number them."""
+
+    name: str
+    matrix: pd.DataFrame
+    contrasts: list[Contrast]
+    weighting: Weighting | None = None
+    variance_groups: VarianceGroups | None = None
+    #: The program's own map of some contrasts, by their number.
+    own_maps: dict[int, str] = field(default_factory=dict)
+
+
+def design_of(
+    model: FittedModel,
+    images: list[str],
+    asked: Sequence[TypedContrast | ContrastFile],
+    uses_flips: bool,
+) -> Design:
+    """With the contrasts that were asked for or, by default, all those that can be tested."""
+    if len(images) != len(model.matrix):
+        raise InputError(
+            f"{model.name} has {len(model.matrix)} rows, but {len(images)} different images were "
+            f"found ({listing(images, 2)}). Copy the whole analysis again."
+        )
+    designs = []
+    warnings = []
+    for number, contrast in _chosen(model, asked):
+        try:
+            design = _with_one(model, images, contrast, uses_flips)
+        except InputError as error:
+            if asked or len(model.contrasts) < 2:
+                raise
+            warnings.append(f"Contrast {number} of {model.name} was not tested. {error}")
+            continue
+        if number:
+            design.facts[0]["contrast"]["original_number"] = number
+        if number in model.own_maps:
+            design.facts[0] = merge(
+                design.facts[0], {"inputs": {"own_map": model.own_maps[number]}}
+            )
+        designs.append(design)
+    if not designs:
+        raise InputError(warnings[0])
+    contrasts = [design.contrasts[0] for design in designs]
+    obstacles = [one.subject_level.no_flips for one in contrasts if one.subject_level]
+    if uses_flips and any(obstacles):
+        raise InputError(f"{model.name}: {max(obstacles)} Leave out --method flips.")
+    facts = [merge(design.facts[0], {"warnings": warnings}) for design in designs]
+    return _numbered(replace(designs[0], contrasts=contrasts, facts=facts))
+
+
+def side_by_side(designs: dict[str, Design]) -> Design:
+    """Models of separate images, by name, as one design whose contrasts each keep their own."""
+    n_images = sum(len(design.matrix) for design in designs.values())
+    columns = [f"{name} {column}" for name, one in designs.items() for column in one.matrix]
+    contrasts = []
+    facts = []
+    start = 0
+    for place, (name, design) in enumerate(designs.items()):
+        n_own = len(design.matrix)
+        picking = np.eye(n_own, n_images, start)
+        start += n_own
+        for contrast, own_facts in zip(design.contrasts, design.facts, strict=True):
+            level = contrast.subject_level or _own_rows(design, contrast)
+            unit = np.eye(1, len(designs), place)
+            widened = Contrast(
+                label=file_label(f"{name} {contrast.label}"),
+                description=f"{name}: {contrast.description}",
+                weights=np.kron(unit, contrast.weights),
+                kind=contrast.kind,
+                subject_level=replace(level, averaging=level.averaging @ picking),
+            )
+            contrasts.append(widened)
+            described: Summary = {
+                "contrast": {
+                    "description": widened.description,
+                    "weights": widened.weights.tolist(),
+                },
+                "model": {"columns": columns},
+            }
+            facts.append(merge(own_facts, described))
+    parts = list(designs.values())
+    matrix = pd.DataFrame(block_diag(*(one.matrix for one in parts)), columns=columns)
+    pairing = pd.concat([one.pairing for one in parts], ignore_index=True)
+    people = np.concatenate([one.person_of_image for one in parts])
+    return _numbered(Design(matrix, pairing, contrasts, facts, people))
+
+
+def _own_rows(design: Design, contrast: Contrast) -> SubjectLevel:
+    matrix = design.matrix.to_numpy()
+    unchanged = np.eye(len(matrix))
+    people = design.person_of_image.tolist()
+    return SubjectLevel(unchanged, matrix, contrast.weights, design.images, [], people)
+
+
+def _numbered(design: Design) -> Design:
+    """Number the contrasts, and tell apart those that the program's user named alike."""
+    labels = [contrast.label.casefold() for contrast in design.contrasts]
+    contrasts = []
+    facts = []
+    for place, (contrast, own) in enumerate(zip(design.contrasts, design.facts, strict=True), 1):
+        label = contrast.label
+        if labels.count(label.casefold()) > 1:
+            label += f"No{own['contrast'].get('original_number', place)}"
+        contrasts.append(replace(contrast, label=label))
+        facts.append(merge(own, {"contrast": {"label": label, "number": place}}))
+    return replace(design, contrasts=contrasts, facts=facts)
+
+
+def _chosen(
+    model: FittedModel, asked: Sequence[TypedContrast | ContrastFile]
+) -> list[tuple[int, Contrast]]:
+    """Each contrast with its number in the program, or 0 if it is new."""
+    known = {
+        number: replace(one, label=file_label(one.label) or f"c{number}")
+        for number, one in enumerate(model.contrasts, 1)
+    }
+    if not asked and not known and model.matrix.shape[1] > 1:
+        raise InputError(
+            f"{model.name} has no contrasts yet. Give one as --contrast, with a weight for each of "
+            f"its columns: {listing(model.matrix, 20)}."
+        )
+    if not asked and known:
+        return list(known.items())
+    chosen = []
+    for given in _with_numbers_apart(asked, model) or [TypedContrast(model.matrix.columns[0])]:
+        if isinstance(given, TypedContrast) and (number := _number_of(given.spec, known, model)):
+            label = file_label(given.label) or known[number].label
+            chosen.append((number, replace(known[number], label=label)))
+            continue
+        try:
+            new = parse_contrasts([given], Regressors(model.matrix))
+        except InputError as error:
+            own = listing((f"{n}: {one.description}" for n, one in known.items()), 30)
+            raise InputError(
+                f"{error} Or pick one of {model.name} by name or number: {own}."
+            ) from None
+        chosen += [(0, one) for one in new]
+    return chosen
+
+
+def _with_numbers_apart(
+    asked: Sequence[TypedContrast | ContrastFile], model: FittedModel
+) -> Sequence[TypedContrast | ContrastFile]:
+    """A list such as [1, 2] gives the contrasts' numbers, unless it can only be weights."""
+    if len(asked) != 1 or not isinstance(asked[0], TypedContrast) or asked[0].label:
+        return asked
+    spec = asked[0].spec
+    if not isinstance(spec, list | tuple | range | np.ndarray) or not model.contrasts:
+        return asked
+    numbers = [int(item) for item in spec if isinstance(item, int | np.integer) and item > 0]
+    if len(set(numbers)) < len(spec):
+        return asked
+    if len(numbers) == model.matrix.shape[1] > 1:
+        if max(numbers) > len(model.contrasts):
+            return asked
+        raise InputError(
+            f"The contrast {numbers} could be numbers of contrasts in {model.name}, or weights for "
+            f"its columns. Give {[str(n) for n in numbers]} for numbers, or "
+            f"{[float(n) for n in numbers]} for weights."
+        )
+    return [TypedContrast(str(number)) for number in numbers]
+
+
+def _number_of(spec: object, known: dict[int, Contrast], model: FittedModel) -> int | None:
+    if not isinstance(spec, str | int | np.integer):
+        return None
+    text = str(spec).strip()
+    if text.isdecimal() and known:
+        if int(text) not in known:
+            raise InputError(f"{model.name} has no contrast {text}. It has {len(known)}.")
+        return int(text)
+    exact = [number for number, one in known.items() if one.description == text]
+    alike = [
+        n for n, one in known.items() if fold(text) in (fold(one.description), fold(one.label))
+    ]
+    numbers = exact or alike
+    if len(numbers) > 1:
+        raise InputError(
+            f"{text!r} names the contrasts {listing(numbers)} of {model.name}. Pick one by number."
+        )
+    return numbers[0] if numbers else None
+
+
+def _with_one(
+    model: FittedModel, images: list[str], contrast: Contrast, uses_flips: bool
+) -> Design:
+    weighting = model.weighting
+    if weighting is not None and len(set(weighting.blocks)) < len(images):
+        return whitened(_as_declared(model, images, contrast), weighting, model.name)
+    source = GivenMatrix(model.matrix, model.name, model.variance_groups, is_paired=True)
+    wanted = [ContrastFile(model.name, [contrast])]
+    design = build_design(images, source, None, wanted, name=model.name, uses_flips=uses_flips)
+    if level := design.contrasts[0].subject_level:
+        warning = (
+            f"The contrast {contrast.description!r} varies between participants, so it was tested "
+            f"on one value for each. {model.name} takes all its images as independent, which is "
+            "not valid for this contrast: the two maps differ."
+        )
+        design = replace(design, facts=[merge(design.facts[0], {"warnings": [warning]})])
+    if weighting is None:
+        return design
+    if level:
+        # The weights are those of the errors within participants, which this test does not use.
+        scaled = replace(level, averaging=level.averaging * weighting.scaling)
+        return replace(design, contrasts=[replace(design.contrasts[0], subject_level=scaled)])
+    return whitened(design, weighting, model.name)
+
+
+def _as_declared(model: FittedModel, images: list[str], contrast: Contrast) -> Design:
+    """For a model whose whitening allows for repeated measures, which then need no warning."""
+    matrix = model.matrix.to_numpy()
+    linear = LinearModel(matrix)
+    text = contrast.description
+    if not contrast.weights.any() or not linear.can_estimate(contrast.weights):
+        raise InputError(f"The contrast {text!r} cannot be estimated in {model.name}.")
+    people = find_people(images, [], matrix)
+    facts: Summary = {
+        "contrast": {"label": contrast.label, "description": text},
+        "model": {"formula": None, "columns": list(model.matrix.columns)},
+    }
+    facts["contrast"]["weights"] = contrast.weights.tolist()
+    has_own_means = people.repeated and people.have_own_means(linear)
+    if has_own_means and not lies_within_people(contrast, matrix, people):
+        facts["warnings"] = [
+            f"The contrast {text!r} varies between participants, but {model.name} judges it by the "
+            "error within them, so its p-values are too small, here as in SPM. Test it in a model "
+            "of one image for each participant."
+        ]
+    person = people.of_image if people.is_certain else np.arange(len(images))
+    return Design(model.matrix, pd.DataFrame({"image": images}), [contrast], [facts], person)

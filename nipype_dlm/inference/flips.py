@@ -1,0 +1,269 @@
+"""The null distribution from sign flips: how often the null maps reach the observed peaks.
+
+The patterns of signs are cut into chunks that depend only on the data's size and the seed. The
+chunks' counts are whole numbers, so they add up alike on any number of cores or machines.
+"""
+
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+import pandas as pd
+from tqdm import tqdm
+
+from ..domains.domain import Neighbors, patterns_of
+from ..domains.maxima import find_peaks
+from ..errors import InputError
+from ..model.stat_map import StatMap
+from ..options import Options
+from ..summary import Summary
+from ..threads import ordered_map, serial_blas
+from .flipped_model import FlippedModel, random_signs
+from .null_peaks import BLOCK_PATTERNS, PeakSearch
+from .peak_table import heights_of, signs_of
+from .pvalues import FamilyWise, PeakPValues
+
+#: Patterns are dealt to this many groups, whose spread gives the Monte Carlo error.
+N_GROUPS = 20
+# Every peak is taken from enough patterns to fill this many values, and from no fewer than these.
+_WHOLE_VALUES = 2**26
+_FEWEST_WHOLE = 250
+# If all patterns are used and there are no more than this, all their peaks are too.
+_MOST_EXACT = 2**13
+# From the other patterns, only peaks whose voxel-level p-value is below this are taken.
+_HIGH_P = 0.002
+_VALUES_PER_CHUNK = 2**23
+# Residuals are kept as 32-bit floats, so a map that equals the observed one does so only nearly.
+_ROUNDING = 2e-7
+# Pools by the share of its neighbours that a site has: under 10 of 26, to 14, to 18, to 25, all.
+_POOL_EDGES = np.array([9.5, 14.5, 18.5, 25.5]) / 26
+_LEAST_POOL_SHARE = 0.02
+_LEAST_POOL_SITES = 100
+_NO_POOL = -1
+
+
+@dataclass(frozen=True, eq=False)
+class FlipTally:
+    """By group of patterns, the null peaks in a question's pool that reach its height.
+
+    The questions are the observed peaks and then, for each pool, the height threshold.
+    """
+
+    #: Null peaks that are not high, from the patterns that were searched whole.
+    low: np.ndarray
+    #: High null peaks, from all the patterns.
+    high: np.ndarray
+    #: For each pattern, the highest value of its map and of the negative; -inf if not yet made.
+    extremes: np.ndarray
+
+    def __add__(self, other: "FlipTally") -> "FlipTally":
+        extremes = np.maximum(self.extremes, other.extremes)
+        return FlipTally(self.low + other.low, self.high + other.high, extremes)
+
+
+class FlipPlan:
+    """Which patterns of signs one contrast gets, and what is asked of their maps.
+
+    A pattern stands for itself and its opposite. Pattern 0 flips nothing: it is the observed map.
+    """
+
+    def __init__(
+        self, model: FlippedModel, stat_map: StatMap, peaks: pd.DataFrame, options: Options
+    ) -> None:
+        self._model = model
+        self._stat_map = stat_map
+        self._options = options
+        self._neighbors = stat_map.domain.neighbors(options.connectivity)
+        #: Only for a one-sided t does the opposite pattern give a different maximum.
+        self.opposites_differ = (
+            model.statistic.kind == "t" and len(signs_of(stat_map, options)) == 1
+        )
+        self.is_exact = 2**model.n_signs <= options.flips
+        self.n_maps = min(2**model.n_signs, options.flips)
+        is_halved = self.is_exact or self.opposites_differ
+        self.n_patterns = (self.n_maps + 1) // 2 if is_halved else self.n_maps
+        #: The first patterns, of whose maps every peak is counted.
+        self.n_whole = min(max(_WHOLE_VALUES // model.n_sites, _FEWEST_WHOLE), self.n_patterns)
+        if self.is_exact and self.n_maps <= _MOST_EXACT:
+            self.n_whole = self.n_patterns
+        self._high = float(model.statistic.isf(_HIGH_P))
+        self._pool_of_site = _pools(self._neighbors, model.n_sites, options.boundary != "exact")
+        n_pools = self._pool_of_site.max() + 1
+        #: The pool of null peaks by which each observed peak is judged.
+        self.pool_of_peak = np.maximum(self._pool_of_site[stat_map.domain.sites_of(peaks)], 0)
+        above = -np.inf if options.height_threshold is None else options.height_threshold
+        self._asked_pools = np.concatenate([self.pool_of_peak, np.arange(n_pools)])
+        self._asked_heights = np.concatenate([reaching(heights_of(peaks)), np.full(n_pools, above)])
+
+    def tally(self, batch: int = 0, n_batches: int = 1) -> FlipTally:
+        """The counts of one of some batches of the chunks; by default, of them all."""
+        chunks = self._chunks()[batch::n_batches]
+        empty = np.zeros((N_GROUPS, len(self._asked_pools)), int)
+        total = FlipTally(empty, empty, np.full((2, self.n_patterns), -np.inf))
+        if batch == 0:
+            total += self._observed()
+        n_patterns = sum(map(len, chunks))
+        progress = tqdm(total=n_patterns, desc="Sign flips", disable=None, leave=False)
+        with serial_blas(), progress:
+            # An exact count must not turn on rounding.
+            dtype = np.float64 if self.is_exact else np.float32
+            search = PeakSearch(self._model, self._neighbors, dtype)
+            tallies = ordered_map(partial(self._tally_chunk, search), chunks, self._options.n_procs)
+            for chunk, tally in zip(chunks, tallies, strict=True):
+                total += tally
+                progress.update(len(chunk))
+        return total
+
+    def _chunks(self) -> list[range]:
+        size = int(np.clip(_VALUES_PER_CHUNK // self._model.n_sites, 8, BLOCK_PATTERNS))
+        whole = range(1, self.n_whole)
+        rest = range(self.n_whole, self.n_patterns)
+        return [whole[i : i + size] for i in range(0, len(whole), size)] + [
+            rest[i : i + BLOCK_PATTERNS] for i in range(0, len(rest), BLOCK_PATTERNS)
+        ]
+
+    def _signs(self, chunk: range) -> np.ndarray:
+        n_signs = self._model.n_signs
+        if not self.is_exact:
+            return random_signs(len(chunk), n_signs, [self._options.seed, chunk.start])
+        # A pattern's number, in binary. The last sign stays, since opposites come with it.
+        return 1 - 2 * (np.array(chunk)[:, None] >> np.arange(n_signs) & 1)
+
+    def _tally_chunk(self, search: PeakSearch, chunk: range) -> FlipTally:
+        model = self._model
+        signs = self._signs(chunk)
+        if chunk.start < self.n_whole:
+            found = search.all_peaks(signs)
+        else:
+            found = search.high_peaks(signs, model.to_score(self._high))
+        extremes = np.full((2, self.n_patterns), -np.inf)
+        extremes[:, chunk.start : chunk.stop] = model.to_statistic(found.extremes)
+        if model.statistic.kind == "F":
+            extremes[1] = extremes[0]
+        heights = model.to_statistic(found.scores)
+        return self._counted(heights, found.sites, chunk.start + found.patterns, extremes)
+
+    def _observed(self) -> FlipTally:
+        values = self._stat_map.values
+        maps = [values, -values] if self._model.statistic.kind == "t" else [values]
+        sites = [find_peaks(one, self._neighbors) for one in maps]
+        heights = np.concatenate([one[own] for one, own in zip(maps, sites, strict=True)])
+        extremes = np.full((2, self.n_patterns), -np.inf)
+        extremes[:, 0] = [one.max() for one in maps]
+        return self._counted(heights, np.concatenate(sites), np.zeros(len(heights), int), extremes)
+
+    def _counted(
+        self, heights: np.ndarray, sites: np.ndarray, patterns: np.ndarray, extremes: np.ndarray
+    ) -> FlipTally:
+        is_high = (heights > self._high) | (patterns >= self.n_whole)
+        # The first N_GROUPS rows take the low peaks, and the rest the high ones.
+        rows = patterns % N_GROUPS + N_GROUPS * is_high
+        counts = np.zeros((2 * N_GROUPS, len(self._asked_pools)), int)
+        pools = self._pool_of_site[sites]
+        for pool in np.unique(self._asked_pools):
+            asked = np.flatnonzero(self._asked_pools == pool)
+            asked = asked[np.argsort(self._asked_heights[asked])]
+            members = pools == pool
+            n_reached = np.searchsorted(self._asked_heights[asked], heights[members], "right")
+            width = len(asked) + 1
+            histogram = np.bincount(rows[members] * width + n_reached, None, 2 * N_GROUPS * width)
+            # A peak that reaches k questions counts for the lowest k.
+            at_least = histogram.reshape(-1, width)[:, ::-1].cumsum(axis=1)[:, ::-1]
+            counts[:, asked] = at_least[:, 1:]
+        return FlipTally(counts[:N_GROUPS], counts[N_GROUPS:], extremes)
+
+
+def reaching(heights: np.ndarray) -> np.ndarray:
+    """The lowest values that count as equal to these."""
+    return heights - _ROUNDING * np.abs(heights)
+
+
+def _pools(neighbors: Neighbors, n_sites: int, interior_only: bool) -> np.ndarray:
+    """For each site, a pool of sites with a similar number of neighbours."""
+    sites = np.arange(n_sites)
+    n_possible = neighbors.n_possible(sites)
+    share = patterns_of(neighbors, sites).n_neighbors / np.maximum(n_possible, 1)
+    if interior_only:
+        return np.where(share == share.max(), 0, _NO_POOL)
+    kinds = n_possible * (len(_POOL_EDGES) + 1) + np.digitize(share, _POOL_EDGES)
+    _, kind_of_site, sizes = np.unique(kinds, return_inverse=True, return_counts=True)
+    # A thin pool could not give small p-values, so it joins the next.
+    least = max(_LEAST_POOL_SHARE * n_sites, _LEAST_POOL_SITES)
+    pool_of_kind = np.zeros(len(sizes), int)
+    pool = gathered = 0
+    for kind, size in enumerate(sizes):
+        pool_of_kind[kind] = pool
+        gathered += size
+        if gathered >= least and sizes[kind + 1 :].sum() >= least:
+            pool += 1
+            gathered = 0
+    return pool_of_kind[kind_of_site]
+
+
+@dataclass(frozen=True, eq=False)
+class FlipNull:
+    """A :class:`~.peak_null.PeakNull` for the peaks that its plan was made for."""
+
+    plan: FlipPlan
+    tally: FlipTally
+    alpha: float
+
+    def __post_init__(self) -> None:
+        fits = self.tally.extremes.shape[1] == self.plan.n_patterns
+        if not fits or np.isneginf(self.tally.extremes).any():
+            raise InputError(
+                "The batches of sign flips do not add up to those asked for. Give every batch, "
+                "each made with the same flips and flip_jobs."
+            )
+
+    def p_peak(self, peaks: pd.DataFrame) -> PeakPValues:
+        """The share of the null peaks in each peak's pool that reach it."""
+        p, smallest = self._shares(np.ones(N_GROUPS, bool))
+        errors = np.zeros(len(p))
+        if not (self.plan.is_exact and self.plan.n_whole == self.plan.n_patterns):
+            # The jackknife over groups of patterns, because one map's peaks are not independent.
+            groups = np.arange(N_GROUPS)
+            without = [self._shares(groups != group)[0] for group in groups]
+            errors = np.sqrt((N_GROUPS - 1) * np.var(without, axis=0))
+        p = np.maximum(p, smallest)
+        facts: Summary = {"flips": {"smallest_p_peak": float(smallest.min(initial=1))}}
+        return PeakPValues(p, errors, facts)
+
+    def p_fwe(self, peaks: pd.DataFrame) -> FamilyWise:
+        """The share of the null maps whose maximum reaches each peak."""
+        plan = self.plan
+        extremes = self.tally.extremes
+        if plan.opposites_differ:
+            maxima = np.sort(extremes.T.ravel()[: plan.n_maps])
+        else:
+            maxima = np.sort(extremes.max(axis=0))
+        n_maxima = len(maxima)
+        p = (n_maxima - np.searchsorted(maxima, reaching(heights_of(peaks)))) / n_maxima
+        facts: Summary = {
+            "flips": {"n_maps": plan.n_maps, "exact": plan.is_exact, "smallest_p_fwe": 1 / n_maxima}
+        }
+        # A peak is significant if no more maxima than this reach it.
+        n_allowed = int(np.sum(np.arange(1, n_maxima) / n_maxima <= self.alpha))
+        if n_allowed == 0:
+            remedy = "It takes more subjects." if plan.is_exact else "Ask for more --flips."
+            facts["warnings"] = [
+                f"There are too few sign flips ({plan.n_maps}) to reach alpha = {self.alpha:g}: "
+                f"the smallest possible p_fwe is {1 / n_maxima:.3g}. {remedy}"
+            ]
+        height = float(maxima[-n_allowed - 1]) if n_allowed else None
+        # That of a binomial share.
+        error = 0 if plan.is_exact else np.sqrt((1 - self.alpha) / (self.alpha * n_maxima))
+        return FamilyWise(p, height, float(error), facts)
+
+    def _shares(self, groups: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """From some groups of patterns: each peak's p-value, and what one null peak would give."""
+        plan = self.plan
+        is_used = groups[np.arange(plan.n_patterns) % N_GROUPS]
+        n_all = is_used.sum()
+        n_whole = is_used[: plan.n_whole].sum()
+        # The null peaks per pattern that reach each question's height.
+        rate = self.tally.low[groups].sum(axis=0) / n_whole
+        rate += self.tally.high[groups].sum(axis=0) / n_all
+        n_peaks = len(plan.pool_of_peak)
+        tested = np.maximum(rate[n_peaks:][plan.pool_of_peak], 1 / n_all)
+        return np.minimum(rate[:n_peaks] / tested, 1), 1 / n_all / tested

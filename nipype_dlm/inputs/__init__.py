@@ -1,0 +1,1 @@
+"""Interpret what users bring. Nothing that one of our own steps wrote passes through here."""

@@ -1,0 +1,148 @@
+"""The files of a design and of its contrasts, read and handed to ``build_design``."""
+
+import os
+from collections.abc import Mapping
+from pathlib import Path
+from typing import TypeGuard
+
+import numpy as np
+import pandas as pd
+
+from ..design.base import Contrast, Design
+from ..design.build import GivenMatrix, VarianceGroups, build_design, declares_variances
+from ..design.contrasts import ContrastFile, TypedContrast, is_contrast_file, names_several
+from ..design.table import Table
+from ..errors import InputError
+from ..files import PathLike
+from ..summary import Summary
+from .software.fsl import (
+    groups_file,
+    read_f_contrasts,
+    read_groups,
+    read_t_contrasts,
+    read_vest,
+    with_ev_names,
+)
+from .tables import read_table
+from .types import ContrastSource, DesignSource, ExactDesign
+
+
+def load_design(
+    images: list[str],
+    design: DesignSource | ExactDesign | None = None,
+    formula: str | None = None,
+    contrast: ContrastSource | None = None,
+    allow_extra_rows: bool = False,
+    drop_incomplete: bool = False,
+    uses_flips: bool = False,
+) -> Design:
+    """A checked design with its contrasts, from whatever the user gave."""
+    name = "The design"
+    origin: Summary = {}
+    if isinstance(design, str | os.PathLike):
+        design = os.path.expanduser(design)
+        name = f"The design {design}"
+        origin = {"inputs": {"design": os.path.abspath(design)}}
+    source = _read_source(design, len(images))
+
+    contrasts = typed_contrasts(contrast) or typed_contrasts(sibling_contrasts(design))
+    return build_design(
+        images,
+        source,
+        formula,
+        contrasts,
+        allow_extra_rows=allow_extra_rows,
+        drop_incomplete=drop_incomplete,
+        name=name,
+        origin=origin,
+        uses_flips=uses_flips,
+    )
+
+
+def typed_contrasts(contrast: ContrastSource | None) -> list[TypedContrast | ContrastFile]:
+    """None, one or several contrasts, as a list."""
+    is_empty = isinstance(contrast, list | tuple | dict) and not contrast
+    return [] if contrast is None or is_empty else _read_contrast_files(_one_by_one(contrast))
+
+
+def has_grouped_variances(design: object) -> bool:
+    """Whether it is FSL's design.mat, and the design.grp beside it declares several groups."""
+    if not _is_fsl(design):
+        return False
+    path = os.path.expanduser(design)
+    has_groups = groups_file(path) is not None and os.path.exists(path)
+    return has_groups and declares_variances(_read_fsl_design(path))
+
+
+def sibling_contrasts(design: object) -> list[str]:
+    """The design.con and design.fts beside an FSL design.mat."""
+    if not _is_fsl(design):
+        return []
+    paths = [Path(design).with_suffix(suffix) for suffix in (".con", ".fts")]
+    return [str(path) for path in paths if path.exists()]
+
+
+def sibling_files(design: object) -> list[str]:
+    """Every file that is read because it lies beside an FSL design.mat."""
+    files = sibling_contrasts(design)
+    if _is_fsl(design) and (groups := groups_file(design)):
+        files.append(str(groups))
+    return files
+
+
+def _is_fsl(design: object) -> TypeGuard[PathLike]:
+    return isinstance(design, str | os.PathLike) and os.fspath(design).lower().endswith(".mat")
+
+
+def _read_source(design: object, n_images: int) -> Table | GivenMatrix | None:
+    if design is None:
+        return None
+    if _is_fsl(design):
+        return _read_fsl_design(design)
+    if isinstance(design, str | os.PathLike | pd.DataFrame):
+        return read_table(design, n_images)
+    if isinstance(design, ExactDesign):
+        matrix = design.matrix.astype(float).rename(columns=str).reset_index(drop=True)
+        return GivenMatrix(matrix, is_paired=True)
+    if not isinstance(design, np.ndarray):
+        raise InputError("Give the design as a file, a DataFrame or a NumPy array.")
+    if design.dtype.kind not in "fiub" or design.ndim not in (1, 2):
+        raise InputError(
+            "An array must be a matrix of numbers. For text columns, give a DataFrame."
+        )
+    return GivenMatrix(with_ev_names(design))
+
+
+def _read_fsl_design(path: PathLike) -> GivenMatrix:
+    numbers, _ = read_vest(path)
+    groups = None
+    if groups_path := groups_file(path):
+        groups = VarianceGroups(str(groups_path), read_groups(groups_path, len(numbers)))
+    return GivenMatrix(with_ev_names(numbers), str(path), groups)
+
+
+def _one_by_one(contrast: object) -> list[TypedContrast]:
+    if isinstance(contrast, Mapping):
+        return [TypedContrast(spec, str(label)) for label, spec in contrast.items()]
+    if isinstance(contrast, list | tuple) and names_several(contrast):
+        return [TypedContrast(spec) for spec in contrast]
+    return [TypedContrast(contrast)]
+
+
+def _read_contrast_files(specs: list[TypedContrast]) -> list[TypedContrast | ContrastFile]:
+    """The same contrasts, with what each file holds in place of its path."""
+    contrasts: list[TypedContrast | ContrastFile] = []
+    # A design.fts picks among the rows of the design.con before it.
+    t_contrasts: list[Contrast] = []
+    for given in specs:
+        spec = given.spec
+        if not (isinstance(spec, str | os.PathLike) and is_contrast_file(spec)):
+            contrasts.append(given)
+            continue
+        path = os.path.expanduser(spec)
+        if path.lower().endswith(".con"):
+            t_contrasts = read_t_contrasts(path)
+            contrasts.append(ContrastFile(str(spec), t_contrasts))
+        else:
+            contrasts.append(ContrastFile(str(spec), read_f_contrasts(path, t_contrasts)))
+    return contrasts

@@ -1,0 +1,160 @@
+"""The user's meshes, and which structure each belongs to."""
+
+import os
+import re
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import nibabel as nib
+import numpy as np
+from nibabel import freesurfer
+
+from ..domains.layout import UNNAMED, Layout, Structure, side_of
+from ..domains.mesh import Mesh
+from ..errors import InputError, listing
+from ..summary import Summary
+from .paths import expand
+from .surface_file import decoding
+from .surfaces import GIFTI, MESH_START, structure_name
+from .types import MeshSource
+
+BUNDLED = "fsaverage5"
+_NOT_ANATOMICAL = re.compile("inflated|spher|flat", re.IGNORECASE)
+_FROM_FREESURFER = "FreeSurfer's subjects/{0}/surf/?h.pial, or TemplateFlow's tpl-fsaverage"
+_WHERE_FROM = {
+    10_242: f"--mesh {BUNDLED}, which comes with nilearn",
+    32_492: "the fs_LR 32k midthickness .surf.gii files, from the HCP or TemplateFlow's tpl-fsLR",
+    40_962: _FROM_FREESURFER.format("fsaverage6"),
+    163_842: _FROM_FREESURFER.format("fsaverage") + " (for fs_LR 164k, tpl-fsLR)",
+}
+
+
+@dataclass(frozen=True, eq=False)
+class _GivenMesh:
+    name: str
+    structure: str
+    coordinates: np.ndarray
+    triangles: np.ndarray
+    #: What else the file says that it is, such as inflated.
+    kind: str = ""
+
+
+def meshes_for(
+    layout: Layout, source: MeshSource | None, own: Mapping[str, Mesh], data_name: str
+) -> tuple[dict[str, Mesh], Summary]:
+    """A mesh for each surface: from ``source`` or, without one, the data's ``own``."""
+    if source is None and layout.from_nilearn:
+        return {one.name: own[one.name] for one in layout.surfaces}, {}
+    given = _opened(source)
+    chosen = {one.name: _pick(one, layout, given, data_name) for one in layout.surfaces}
+    facts: Summary = {"inputs": {"meshes": [one.name for one in chosen.values()]}}
+    shapes = {one.name: os.path.basename(one.name) + one.kind for one in chosen.values()}
+    if distorted := [name for name, shape in shapes.items() if _NOT_ANATOMICAL.search(shape)]:
+        facts["notes"] = [
+            f"The mesh {listing(distorted)} is not the brain's true shape. That leaves p-values "
+            "as they are, but coordinates and smoothing follow it: a midthickness mesh is better."
+        ]
+    meshes = {
+        name: Mesh.of(one.coordinates, one.triangles, one.name) for name, one in chosen.items()
+    }
+    return meshes, facts
+
+
+def _pick(
+    structure: Structure, layout: Layout, given: list[_GivenMesh], data_name: str
+) -> _GivenMesh:
+    candidates = [one for one in given if one.structure == structure.name]
+    if not candidates and structure.side:
+        candidates = [one for one in given if side_of(one.structure) == structure.side]
+    if not candidates and len(layout.surfaces) == 1:
+        candidates = [one for one in given if not (structure.side and side_of(one.structure))]
+    if not candidates:
+        raise _missing(structure, given, data_name)
+    if len(candidates) > 1:
+        fix = "Give one mesh for each hemisphere."
+        if structure.name == UNNAMED:
+            fix = "Give only the one that fits, or put hemi-L or hemi-R in the data's names."
+        names = listing(one.name for one in candidates)
+        raise InputError(f"Any of {names} could be the mesh of {data_name}. {fix}")
+    (mesh,) = candidates
+    if len(mesh.coordinates) != structure.n_vertices:
+        raise InputError(
+            f"The mesh {mesh.name} has {len(mesh.coordinates):,} vertices, but {data_name} lies on "
+            f"{structure.n_vertices:,}. {_advice(structure)}"
+        )
+    return mesh
+
+
+def _missing(structure: Structure, given: list[_GivenMesh], data_name: str) -> InputError:
+    need = f"{data_name} needs a mesh of {structure.n_vertices:,} vertices"
+    if structure.side:
+        need += f" for the {structure.side} hemisphere"
+    there = [f"{one.name} is {side_of(one.structure) or 'of no stated side'}" for one in given]
+    if any(one.structure == UNNAMED for one in given):
+        there[-1] += " (put hemi-L or hemi-R in its name)"
+    but = f", but {listing(there)}" if there else ", given as --mesh"
+    return InputError(f"{need}{but}. {_advice(structure)}")
+
+
+def _advice(structure: Structure) -> str:
+    where = _WHERE_FROM.get(structure.n_vertices)
+    return "Give the mesh that the data were sampled on" + (f": {where}." if where else ".")
+
+
+def _opened(source: object) -> list[_GivenMesh]:
+    if source is None:
+        return []
+    if isinstance(source, list | tuple):
+        return [mesh for item in source for mesh in _opened(item)]
+    if isinstance(source, str) and source == BUNDLED:
+        from nilearn.datasets import load_fsaverage
+
+        return _of_nilearn(load_fsaverage(BUNDLED)["pial"], f"{BUNDLED} pial")
+    if isinstance(source, str | os.PathLike):
+        return [_read(os.path.abspath(path)) for path in expand(os.fspath(source))]
+    if isinstance(source, nib.GiftiImage):
+        return [_of_gifti(source, source.get_filename() or "the mesh")]
+    if hasattr(source, "parts"):
+        return _of_nilearn(source, "nilearn's mesh")
+    if hasattr(source, "coordinates") and hasattr(source, "faces"):
+        return [_GivenMesh("nilearn's mesh", UNNAMED, source.coordinates, source.faces)]
+    raise InputError(
+        f"mesh must be a path, a list of paths or a nilearn mesh, not a {type(source).__name__}."
+    )
+
+
+def _of_nilearn(mesh: object, name: str) -> list[_GivenMesh]:
+    return [
+        _GivenMesh(f"{name} ({side})", f"CORTEX_{side.upper()}", part.coordinates, part.faces)
+        for side, part in vars(mesh)["parts"].items()
+    ]
+
+
+def _read(path: str) -> _GivenMesh:
+    if not os.path.isfile(path):
+        raise InputError(
+            f"The mesh {path} is not a file. Meshes are never downloaded: give GIFTI or FreeSurfer "
+            f"files, or {BUNDLED}, which comes with nilearn."
+        )
+    with decoding(path):
+        if path.lower().endswith(GIFTI):
+            return _of_gifti(nib.load(path), path)
+        with open(path, "rb") as file:
+            if file.read(3) != MESH_START:
+                raise _no_mesh(path)
+        return _GivenMesh(path, structure_name(path, {}), *freesurfer.read_geometry(path))
+
+
+def _of_gifti(image: nib.GiftiImage, name: str) -> _GivenMesh:
+    points = image.get_arrays_from_intent("pointset")
+    triangles = image.get_arrays_from_intent("triangle")
+    if not (points and triangles):
+        raise _no_mesh(name)
+    metadata = {**image.meta, **points[0].meta}
+    structure = structure_name(name, metadata)
+    kind = metadata.get("GeometricType", "")
+    return _GivenMesh(name, structure, points[0].data, triangles[0].data, kind)
+
+
+def _no_mesh(name: str) -> InputError:
+    return InputError(f"{name} holds no triangles. Give a mesh, such as a .surf.gii or lh.pial.")

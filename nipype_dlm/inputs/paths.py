@@ -1,0 +1,115 @@
+"""The ways in which people name image files."""
+
+import glob
+import os
+import re
+from collections.abc import Iterator
+from pathlib import Path
+
+from ..errors import InputError
+from ..filenames import (
+    LIST_SUFFIXES,
+    format_of,
+    natural_order,
+    split_frame,
+)
+from .software.afni import selected
+from .text import read_text
+
+# AFNI's stats+tlrc[2], with or without quotes around the brackets.
+_SELECTOR = re.compile(r"""(.+?)['"]?\[([^][]+)\]['"]?""")
+# Tab completion leaves AFNI's names as stats+tlrc., with the dot.
+_AFNI_NAME = re.compile(r"(.+\+(?:tlrc|orig|acpc))\.?")
+
+
+def refuse_shorthand(name: str, folder: str = "") -> None:
+    """Explain a name that only FSL or AFNI would find, because it has no ending."""
+    selector = _SELECTOR.fullmatch(name)
+    base = selector[1] if selector else split_frame(name)[0]
+    picked = name[len(base) :]
+    for ending in (".HEAD", ".nii.gz", ".nii", ".img"):
+        whole = base.removesuffix(".") + ending
+        if _exists(os.path.join(folder, whole)):
+            raise InputError(f"{name} lacks its ending. Give {whole}{picked}.")
+
+
+def afni_volumes(name: str) -> list[str]:
+    """What a name in AFNI's style stands for, as ``path`` or ``path,N``. Nothing if it is none."""
+    datasets, selector = _afni_datasets(name)
+    if selector is None:
+        return datasets
+    return [volume for path in datasets for volume in selected(path, selector)]
+
+
+def one_volume(name: str) -> str:
+    """A name that must stand for one image, with AFNI's shorthand spelled out."""
+    name = os.path.expanduser(name)
+    volumes = afni_volumes(name) or [name]
+    if len(volumes) > 1:
+        raise InputError(f"{name} picks {len(volumes)} volumes, where one is needed. Pick one.")
+    return volumes[0]
+
+
+def _afni_datasets(name: str) -> tuple[list[str], str | None]:
+    """The files, and the text of the selector."""
+    selector = _SELECTOR.fullmatch(name)
+    base = selector[1] if selector else name
+    short = _AFNI_NAME.fullmatch(base)
+    # Brackets that belong to a file's name, or to a pattern that matches, are no selector.
+    if not (selector or short) or _matches(name):
+        return [], None
+    paths = _matches(f"{short[1]}.HEAD" if short else base)
+    return [path for path in paths if format_of(path)], selector[2] if selector else None
+
+
+def _matches(pattern: str) -> list[str]:
+    if os.path.exists(pattern):
+        return [pattern]
+    return sorted(glob.glob(pattern, recursive=True), key=natural_order)
+
+
+def is_list_file(name: str) -> bool:
+    return name.lower().endswith(LIST_SUFFIXES)
+
+
+def expand(name: str) -> Iterator[str]:
+    """The images that a path, a glob or a text file of those stands for."""
+    name = os.path.expanduser(name)
+    path, frame = split_frame(name)
+    if volumes := afni_volumes(name):
+        yield from volumes
+    elif not os.path.exists(path) and re.search(r"[*?[]", path):
+        matches = _matches(path)
+        if not matches:
+            refuse_shorthand(name)
+            raise InputError(f"No file matches {name}. Check the pattern.")
+        yield from (match if frame is None else f"{match},{frame + 1}" for match in matches)
+    elif is_list_file(name):
+        yield from _listed(name)
+    else:
+        yield name
+
+
+def _listed(list_file: str) -> Iterator[str]:
+    lines = [line.strip().strip("\"'") for line in read_text(list_file)[0].splitlines()]
+    for line in filter(None, lines):
+        if line.startswith("#"):
+            continue
+        if is_list_file(line):
+            raise InputError(f"{list_file} lists the list {line}. List the images themselves.")
+        line = os.path.expanduser(line)
+        beside = os.path.join(Path(list_file).parent, line)
+        # Relative to the list first, then to the working directory.
+        found = [place for place in (beside, line) if _exists(place)]
+        if not found:
+            refuse_shorthand(line, os.path.dirname(list_file))
+            refuse_shorthand(line)
+            raise InputError(
+                f"{list_file} lists {line}, which does not exist. Give one image a line, with "
+                "paths that are absolute or relative to the list."
+            )
+        yield from expand(found[0])
+
+
+def _exists(name: str) -> bool:
+    return bool(_matches(split_frame(name)[0]) or _afni_datasets(name)[0])

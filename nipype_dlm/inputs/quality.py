@@ -1,0 +1,352 @@
+"""Check the subjects' images for missing data, and for maps that are not effects."""
+
+from collections import defaultdict
+from collections.abc import Sequence
+
+import numpy as np
+from isal import isal_zlib
+
+from ..domains.grid import Grid
+from ..errors import InputError, listing
+from ..summary import MaskRecord, Summary, merge
+from .identify import (
+    BETA,
+    EFFECT,
+    MASK,
+    P_VALUE,
+    R_SQUARED,
+    SQUARES,
+    VAGUE_INTENTS,
+    VARIANCE,
+    AnyFile,
+    Clue,
+    clues_of,
+)
+from .masks import RequestedMask
+
+#: A stray zero is rounding; a region of this many is missing data.
+SMALLEST_BACKGROUND = 27
+# Shares of the mask: a loss below the first goes unmentioned, one above the second may warn.
+_LITTLE = 0.01
+_MUCH = 0.05
+# The depth of the ragged rim, as a share of the brain's radius: about 8 mm in an adult.
+_RIM = 0.1
+# The MNI152 brain takes 1.9 litres.
+_LARGEST_BRAIN_LITRES = 3.0
+_SAMPLE_SIZE = 4000
+
+_UNMARKED = "unmarked"
+# The SDs of one study's maps differ severalfold, but by small steps from each to the next.
+_SCALE_GAP = 8
+# A map of effects over many voxels reaches at least this many SDs below 0.
+_CLEARLY_SIGNED = 1.5
+
+
+class _Gaps:
+    """The voxels that each subject lacks, compressed."""
+
+    def __init__(self, n_voxels: int) -> None:
+        self.count = np.zeros(n_voxels, np.int32)
+        self._packed: list[bytes] = []
+
+    def add(self, absent: np.ndarray) -> None:
+        self.count += absent
+        self._packed.append(isal_zlib.compress(np.packbits(absent).tobytes(), 1))
+
+    def per_subject(self, region: np.ndarray) -> np.ndarray:
+        """How many voxels of a region each subject lacks."""
+        counts = []
+        for packed in self._packed:
+            bits = np.frombuffer(isal_zlib.decompress(packed), np.uint8)
+            absent = np.unpackbits(bits)[: len(region)].view(bool)
+            counts.append(np.count_nonzero(absent & region))
+        return np.array(counts)
+
+
+class Coverage:
+    """A running account of the subjects' images, at the voxels of the requested mask."""
+
+    def __init__(self, mask: RequestedMask, grid: Grid, names: Sequence[str]) -> None:
+        self._mask = mask
+        self._grid = grid
+        self._names = names
+        n_voxels = int(np.count_nonzero(mask.inside))
+        self._absent = _Gaps(n_voxels)
+        self._zeros = _Gaps(n_voxels)  # Those that count as data, in the user's own mask.
+        self._missing = np.zeros(n_voxels, bool)
+        self._varies = np.zeros(n_voxels, bool)
+        self._first: np.ndarray | None = None
+
+    def add(self, raw: np.ndarray, missing: np.ndarray, background: np.ndarray) -> None:
+        if self._mask.from_user:
+            self._absent.add(missing)
+            self._zeros.add(background)
+        else:
+            self._absent.add(missing | background)
+        if self._first is None:
+            self._first = raw
+            self._moments = _Moments(raw, self.complete)
+        self._missing |= missing
+        self._varies |= raw != self._first
+        self._moments.add(raw)
+
+    @property
+    def complete(self) -> np.ndarray:
+        """Where every subject so far has data."""
+        return self._absent.count == 0
+
+    @property
+    def usable(self) -> np.ndarray:
+        return self.complete & self._varies
+
+    def facts(self, first_has_data: np.ndarray) -> Summary:
+        """Counts and messages. Beyond the mask, the first image stands for all."""
+        mask = self._mask
+        keep = self.usable
+        if keep.sum() < 2:
+            worst = int(self._absent.per_subject(self._absent.count == 1).argmax())
+            raise InputError(
+                f"No voxels of the mask {mask.name} have data that vary across all the images "
+                f"(from {self._names[worst]} on). Check that they are different images of "
+                "the same space."
+            )
+        # The brain is what a fair part of the subjects cover: the outliers' fringes are not.
+        n_with_data = len(self._names) - self._absent.count - self._zeros.count
+        brain = first_has_data.copy()
+        brain[mask.inside] = n_with_data >= max(2, len(self._names) / 4)
+        in_mask = brain[mask.inside]
+        n_lacking = self._absent.per_subject(in_mask)
+        if mask.from_user:
+            n_lacking += self._zeros.per_subject(in_mask)
+        covered = 1 - n_lacking / max(in_mask.sum(), 1)
+        too_wide = self._too_wide(keep) if mask.name == "auto" else []
+        counts: MaskRecord = {
+            "n_requested": len(keep),
+            "n_nan": int(self._missing.sum()),
+            "n_constant": int((~self._missing & ~self._varies).sum()),
+            "n_zero_filled": int((~self._missing & self._varies & ~keep).sum()),
+            "n_voxels": int(keep.sum()),
+        }
+        return merge(
+            {"mask": {"source": mask.name, **counts}, "warnings": too_wide},
+            {"subjects": {"coverage": covered.round(4).tolist()}},
+            mask.overlap_facts(brain, "the images"),
+            # Where the mask takes in air, so does much of a small loss.
+            self._loss(brain, 2 * _MUCH if too_wide else _MUCH),
+            {"warnings": self._zero_fill(keep)},
+        )
+
+    def _loss(self, brain: np.ndarray, much: float) -> Summary:
+        """A note on the voxels that some images lack; a warning if a few images are to blame."""
+        covered = brain[self._mask.inside]
+        lost = covered & ~self.complete
+        n_lost = int(lost.sum())
+        n_covered = int(covered.sum())
+        if n_lost <= _LITTLE * n_covered:
+            return {}
+        amount = f"{n_lost:,} voxels, {n_lost / n_covered:.0%} of the mask,"
+        note: Summary = {
+            "notes": [f"{amount} are left out because some images have no data there."]
+        }
+        if n_lost <= _MUCH * n_covered:
+            return note
+        # Subjects always differ at the rim. A loss deep in the brain is another matter.
+        core = _without_rim(brain)[self._mask.inside]
+        deep = (lost & core).sum() > much * core.sum()
+        # A thin or small mask may be all rim.
+        usual = covered & (self._absent.count < len(self._names) / 2)
+        vast = (lost & usual).sum() > usual.sum() / 3
+        if deep or vast:
+            culprits = self._culprits(self._absent.per_subject(lost & core if deep else lost))
+        else:
+            culprits = []
+        # For each subject, the voxels that would come back without it.
+        alone = self._absent.per_subject(lost & (self._absent.count == 1))
+        worst = int(alone.argmax())
+        share = alone[worst] / (self.usable.sum() + alone[worst])
+        if share > _MUCH and len(culprits) <= 1:
+            warning = (
+                f"{self._names[worst]} alone removes {alone[worst]:,} voxels, {share:.0%} of the "
+                "mask. Check its coverage."
+            )
+            return {**note, "warnings": [warning]}
+        if not culprits:
+            return note
+        warning = (
+            f"{amount} are left out because some images have no data there, above all "
+            f"{len(culprits)} of the {len(self._names)}: {listing(culprits, 4)}. No peak can be "
+            "found there. Check their coverage, or leave them out."
+        )
+        return {"warnings": [warning]}
+
+    def _culprits(self, n_lacking: np.ndarray) -> list[str]:
+        """The subjects that lack the most, the worst first."""
+        order = np.argsort(-n_lacking, kind="stable")
+        return [self._names[i] for i in order if n_lacking[i] >= n_lacking.max() / 5]
+
+    def _zero_fill(self, keep: np.ndarray) -> list[str]:
+        filled = keep & (self._zeros.count > 0)
+        if filled.sum() < SMALLEST_BACKGROUND:
+            return []
+        culprits = self._culprits(self._zeros.per_subject(filled))
+        return [
+            f"{filled.sum():,} voxels of the mask {self._mask.name} "
+            f"({filled.sum() / keep.sum():.1%}) are zero-filled in some images, most of all in "
+            f"{listing(culprits, 4)}. Those zeros count as data. Use a tighter mask, or "
+            "--mask auto, to leave them out."
+        ]
+
+    def _too_wide(self, keep: np.ndarray) -> list[str]:
+        """Warn if smoothing's tails, or noise, have carried the mask far beyond the brain."""
+        mean, sd = self._moments.at(keep)
+        if len(sd) < 100:
+            return []
+        faint = np.mean(sd < 0.01 * np.percentile(sd, 95))
+        litres = keep.sum() * self._grid.voxel_volume / 1e6
+        if litres > _LARGEST_BRAIN_LITRES and _has_structure(mean, sd, len(self._names) - 1):
+            sign = f"it takes {litres:.1f} litres, and a brain under 2"
+        elif faint > 0.1:
+            sign = f"in {faint:.0%} of it the images vary under a hundredth as much as elsewhere"
+        else:
+            return []
+        return [
+            f"The automatic mask seems to reach far outside the brain: {sign}. Smoothed or "
+            "unmasked images do this. Peaks out there are tested too, and affect the corrected "
+            "p-values. Give --mask gm or --mask brain (in MNI space), or a mask file."
+        ]
+
+
+class _Moments:
+    """The mean and SD across subjects, at a fixed sample of voxels."""
+
+    def __init__(self, first: np.ndarray, candidates: np.ndarray) -> None:
+        where = np.flatnonzero(candidates)
+        # A stride could fall in step with the grid, and see one slice only.
+        size = min(len(where), _SAMPLE_SIZE)
+        self._where = np.sort(np.random.default_rng(0).choice(where, size, replace=False))
+        # Sums about the first image lose no digits to a large mean.
+        self._origin = first[self._where].astype(float)
+        self._sum = np.zeros(size)
+        self._squares = np.zeros(size)
+        self._n = 0
+
+    def add(self, raw: np.ndarray) -> None:
+        offset = raw[self._where] - self._origin
+        offset[~np.isfinite(offset)] = 0
+        self._sum += offset
+        self._squares += offset**2
+        self._n += 1
+
+    def at(self, keep: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        offset = self._sum / self._n
+        variance = np.maximum(self._squares / self._n - offset**2, 0)
+        kept = keep[self._where]
+        return (self._origin + offset)[kept], np.sqrt(variance[kept])
+
+
+def _has_structure(mean: np.ndarray, sd: np.ndarray, df: int) -> bool:
+    """Whether voxels differ far more than in a box of uniform noise, as brain and air do."""
+    from scipy.special import chdtri
+
+    low, high = np.percentile(sd, [10, 90])
+    # Under uniform noise, a sample variance is proportional to a chi-square with df degrees.
+    by_chance = np.sqrt(chdtri(df, 0.1) / chdtri(df, 0.9))
+    sds_differ = high > 2 * by_chance * low
+    means_differ = np.ptp(np.percentile(mean, [10, 90])) > 4 * high
+    return bool(sds_differ or means_differ)
+
+
+def _without_rim(brain: np.ndarray) -> np.ndarray:
+    """The brain less its outer layers. Where the box cuts it off, there is no rim."""
+    from scipy.ndimage import binary_erosion
+
+    radius = (3 * brain.sum() / (4 * np.pi)) ** (1 / 3)  # Of a ball of its volume, in voxels.
+    return binary_erosion(brain, iterations=max(2, round(_RIM * radius)), border_value=1)
+
+
+def check_subject_kinds(volumes: Sequence[tuple[AnyFile, int]]) -> list[str]:
+    """Warn of subjects' images that, by header or name, are not all effects of one kind."""
+    clues = {file: clues_of(file) for file in {file for file, _ in volumes}}
+    groups: dict[str, list[str]] = defaultdict(list)
+    for file, index in volumes:
+        name = file.volume_name(index)
+        groups[_subject_kind(clues[file][index])].append(name)
+    marked = groups.keys() - {_UNMARKED}
+    if len(marked) < 2 and marked <= {EFFECT, BETA}:
+        return []
+    if len(groups) == 1:
+        return _one_kind_warnings(*groups.popitem())
+    counts = "; ".join(
+        f"{len(names)} {kind} ({listing(names, 3)})" for kind, names in groups.items()
+    )
+    message = (
+        f"By their headers and names, the images are of different kinds: {counts}. Each counts "
+        "as one observation. Give only the effect (con, cope) images: narrow the pattern or list."
+    )
+    # A variance for each effect is the mark of a pattern that caught both.
+    if VARIANCE in groups and len(groups[VARIANCE]) == len(groups.get(EFFECT, ())):
+        raise InputError(message)
+    return [message]
+
+
+def _subject_kind(clues: list[Clue]) -> str:
+    kinds = [clue.kind for clue in clues if clue.kind not in VAGUE_INTENTS]
+    # A map that is derived from an effect often keeps part of the effect's name or header.
+    derived = [kind for kind in kinds if kind not in (EFFECT, BETA, MASK)]
+    effects = [kind for kind in kinds if kind != MASK]
+    return (derived or effects or kinds or [_UNMARKED])[0]
+
+
+def _one_kind_warnings(kind: str, names: list[str]) -> list[str]:
+    start = f"By their headers or names, all {len(names)} images ({listing(names, 3)}) are {kind}"
+    if kind in ("t", "z"):
+        return [
+            f"{start} statistic maps. The test is then about the subjects' statistics, which mix "
+            "effect and noise. To test the effects, give the con, cope or effect images."
+        ]
+    if kind in ("F", "chi-square", VARIANCE, P_VALUE, SQUARES, R_SQUARED):
+        return [
+            f"{start} maps, whose mean is not 0 even where there is no effect. Unless you mean to "
+            "compare these, give the con, cope or effect images."
+        ]
+    return []
+
+
+def check_subject_values(
+    names: Sequence[str], lowest: Sequence[float], highest: Sequence[float], spread: Sequence[float]
+) -> list[str]:
+    """Warn of images whose minimum, maximum and SD set them apart from the others."""
+    low = np.asarray(lowest, float)
+    high = np.asarray(highest, float)
+    sd = np.asarray(spread, float)
+    usable = np.isfinite(low) & np.isfinite(high) & np.isfinite(sd) & (sd > 0)
+    if usable.sum() < 3:
+        return []
+    labels = np.asarray(names, object)[usable]
+    low = low[usable]
+    high = high[usable]
+    sd = sd[usable]
+    unsigned = low >= 0
+    signed = (low < -_CLEARLY_SIGNED * sd) & (high > _CLEARLY_SIGNED * sd)
+    # In a small region, subjects range from negative to positive by degrees, with many between.
+    n_between = np.count_nonzero(~unsigned & ~signed)
+    warnings = []
+    if unsigned.any() and signed.sum() >= 2 and n_between <= 0.1 * signed.sum():
+        warnings.append(
+            f"{unsigned.sum()} of the {len(names)} images ({listing(labels[unsigned], 3)}) are "
+            "never negative, while the others have both signs. Check that they are not variance, "
+            "F or p maps, or thresholded."
+        )
+    # Split the images at the widest step in SD. The smaller group is the odd one.
+    ordered = np.sort(sd)
+    steps = ordered[1:] / ordered[:-1]
+    larger = sd > ordered[steps.argmax()]
+    odd = larger if larger.mean() <= 0.5 else ~larger
+    already_named = bool(warnings) and (unsigned[odd].all() or unsigned[~odd].all())
+    if steps.max() > _SCALE_GAP and not already_named:
+        warnings.append(
+            f"{odd.sum()} of the {len(names)} images ({listing(labels[odd], 3)}) are on another "
+            f"scale: their SD is about {np.median(sd[odd]):.3g}, against "
+            f"{np.median(sd[~odd]):.3g}. Check that all are the same kind of map, in one unit."
+        )
+    return warnings

@@ -1,0 +1,141 @@
+"""AFNI: what it records about each sub-brick, and its selectors, as in stats+tlrc[2]."""
+
+import html
+import re
+from dataclasses import dataclass
+
+import nibabel as nib
+import numpy as np
+
+from ...errors import InputError, listing
+from ..volumes import ImageFile
+
+# Patterns for a sub-brick's label, in lower case.
+T_LABEL = r"[_:# ]t-?stat$|:t$"
+F_LABEL = r"[_:# ]f-?stat$|[: ]f$"
+Z_LABEL = r"[_:# ]zscr$|:z$"
+R_SQUARED_LABEL = r"_r\^2$"
+EFFECT_LABEL = r"[_:# ](coef|mean)$|:b$"
+
+_EXTENSION_CODE = 4
+_ATTRIBUTE = re.compile(r'<AFNI_atr\b[^>]*atr_name="(BRICK_LABS|BRICK_STATAUX)"[^>]*>([^<]*)<')
+
+_RANGE = re.compile(r"(.+?)(?:\.\.|(?<=\d)[-:](?=[\d$]))(.+?)(?:\((-?[1-9]\d*)\))?")
+_MOST_LISTED = 60
+
+
+@dataclass(frozen=True)
+class SubBrick:
+    """``code`` is 0 unless AFNI marks it as a statistic. NIfTI's intent codes are the same."""
+
+    label: str
+    code: int
+    parameters: tuple[float, ...]
+
+
+def sub_bricks(file: ImageFile) -> list[SubBrick]:
+    """One for each volume, or none if the file has no record that fits its volumes."""
+    label_text, numbers = _attributes(file)
+    if not label_text and not numbers:
+        return []
+    labels = label_text.rstrip("~").split("~") if label_text else [""] * file.n_volumes
+    statistics = _statistics(numbers)
+    # Other programs copy the extension unchanged when they cut volumes out of a dataset.
+    if len(labels) != file.n_volumes or max(statistics, default=0) >= file.n_volumes:
+        return []
+    return [SubBrick(label, *statistics.get(index, (0, ()))) for index, label in enumerate(labels)]
+
+
+def _attributes(file: ImageFile) -> tuple[str, list[float]]:
+    """The labels, joined by ~, and the numbers that say which sub-bricks are statistics."""
+    header = file.image.header
+    if isinstance(header, nib.brikhead.AFNIHeader):
+        numbers = np.ravel(header.info.get("BRICK_STATAUX", [])).tolist()
+        return str(header.info.get("BRICK_LABS", "")), numbers
+    for extension in getattr(header, "extensions", []):
+        if extension.get_code() == _EXTENSION_CODE:
+            found = dict(_ATTRIBUTE.findall(extension.get_content().decode("latin-1")))
+            # A long text is stored as several quoted pieces.
+            labels = "".join(re.findall(r'"([^"]*)"', found.get("BRICK_LABS", "")))
+            words = re.findall(r"-?\d+\.?\d*(?:e[-+]?\d+)?", found.get("BRICK_STATAUX", ""))
+            return html.unescape(labels), [float(word) for word in words]
+    return "", []
+
+
+def _statistics(numbers: list[float]) -> dict[int, tuple[int, tuple[float, ...]]]:
+    """BRICK_STATAUX repeats: sub-brick, code, number of parameters, the parameters."""
+    statistics = {}
+    start = 0
+    while start + 3 <= len(numbers):
+        index, code, count = (int(number) for number in numbers[start : start + 3])
+        end = start + 3 + max(count, 0)
+        statistics[index] = code, tuple(numbers[start + 3 : end])
+        start = end
+    return statistics
+
+
+def selected(path: str, selector: str) -> list[str]:
+    """The volumes that the text between the brackets picks, each as ``path,N`` with N from 1."""
+    file = ImageFile(path)
+    labels = [brick.label for brick in sub_bricks(file)]
+    indices: list[int] = []
+    # A label may itself hold a comma or a dash.
+    for part in [selector] if _labelled(selector, labels) else selector.split(","):
+        span = _RANGE.fullmatch(part.strip())
+        if span is None or _labelled(part, labels):
+            indices.append(_index(part, file, labels))
+            continue
+        first = _index(span[1], file, labels)
+        last = _index(span[2], file, labels)
+        direction = 1 if first <= last else -1
+        picked = range(first, last + direction, int(span[3] or direction))
+        if not picked:
+            raise InputError(f"{path}[{part}] picks nothing. Change the sign of its step.")
+        indices += picked
+    return [f"{path},{index + 1}" for index in indices]
+
+
+def refuse_bucket(file: ImageFile) -> None:
+    """For a dataset of which one volume is needed, and none was picked."""
+    if file.n_volumes > 1 and sub_bricks(file):
+        raise InputError(
+            f"{file.name} holds {file.n_volumes} volumes. Pick one by its number or label, as in "
+            f"'{file.name}[0]'. {_contents(file)}"
+        )
+
+
+def is_mixed_bucket(file: ImageFile) -> bool:
+    """Whether it has statistics beside other things, as no stack of subjects does."""
+    return len({brick.code for brick in sub_bricks(file)}) > 1
+
+
+def _labelled(text: str, labels: list[str]) -> list[int]:
+    """As in AFNI, an underscore may stand for a label's space."""
+    text = text.strip()
+    exact = [index for index, label in enumerate(labels) if label == text]
+    return exact or [index for index, label in enumerate(labels) if label.replace(" ", "_") == text]
+
+
+def _index(text: str, file: ImageFile, labels: list[str]) -> int:
+    text = text.strip()
+    if text == "$":
+        return file.n_volumes - 1
+    # AFNI, too, tries the labels before it reads a number.
+    found = _labelled(text, labels) if text else []
+    if len(found) > 1:
+        raise InputError(
+            f"The sub-bricks {listing(found)} of {file.name} are all labelled {text}. Pick one by "
+            "its number."
+        )
+    if found:
+        return found[0]
+    if text.isdecimal() and int(text) < file.n_volumes:
+        return int(text)
+    raise InputError(f"{file.name} has no sub-brick [{text}]. {_contents(file)}")
+
+
+def _contents(file: ImageFile) -> str:
+    entries = [f"[{index}] {brick.label}".strip() for index, brick in enumerate(sub_bricks(file))]
+    if not entries:
+        return f"Its sub-bricks have no labels, and run from 0 to {file.n_volumes - 1}."
+    return f"Its sub-bricks are {listing(entries, _MOST_LISTED)}."

@@ -1,0 +1,30 @@
+"""A group analysis that another program has finished, whichever program that was."""
+
+from dataclasses import dataclass, field
+
+from ...design.imported import FittedModel
+from ...domains.lattice import Lattice
+from ...summary import Summary
+
+
+@dataclass(frozen=True, eq=False)
+class Refit:
+    """One model and its images. A .gfeat has one for each lower-level contrast."""
+
+    name: str
+    images: list[str]
+    model: FittedModel
+    facts: Summary = field(default_factory=Summary)
+
+
+@dataclass(frozen=True, eq=False)
+class FinishedAnalysis:
+    """All that it takes to fit it again."""
+
+    refits: list[Refit]
+    mask_file: str | None
+    #: The files that describe it, besides the images.
+    files: list[str]
+    facts: Summary
+    #: The voxels that were analysed, if they are known apart from the mask's file.
+    voxels: Lattice | None = None

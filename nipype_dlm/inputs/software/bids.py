@@ -1,0 +1,217 @@
+"""Each subject's effect map in a BIDS derivatives folder of FitLins or nilearn."""
+
+import glob
+import os
+import re
+from collections import Counter
+from collections.abc import Mapping
+from itertools import product
+from pathlib import Path
+
+from ...errors import InputError, listing
+from ...filenames import entities, natural_order
+from . import spm
+
+#: The key-value pairs of each map, by its path.
+_Maps = dict[str, dict[str, str]]
+
+_SURFACES = (".gii", ".dscalar.nii", ".mgh", ".mgz")
+_FLAGS = {"task": "--task", "space": "--space", "contrast": "--input-contrast"}
+#: As nilearn's save_glm_to_bids writes the signs in a contrast's name.
+_SIGNS = str.maketrans({"-": "minus", "\N{MINUS SIGN}": "minus", "+": "plus", ">": "gt", "<": "lt"})
+
+#: The most telling first, so that the advice leaves out masks and variances if it can.
+_IMAGE_PATTERNS = (
+    "cope1.feat/stats/cope1.nii*",
+    "reg_standard/stats/cope1.nii*",
+    "cope1.nii*",
+    "*/con_0001.nii*",
+    "*/con_0001.img",
+    "*_cope*.nii*",
+    "con_*.nii*",
+    "con_*.img",
+    "sub*.nii*",
+    "*.nii*",
+    "*.img",
+    "*.mg[hz]",
+    "*.HEAD",
+)
+
+
+def selection(
+    task: str | None, space: str | None, contrast: str | None, others: Mapping[str, str] | None
+) -> dict[str, str]:
+    """The entities that the user asked for."""
+    pairs = list(others.items()) if isinstance(others, Mapping) else others
+    if pairs is not None and not _are_pairs(pairs):
+        raise InputError(f"select must be a dict, such as {{'run': '1'}}, not {others!r}.")
+    wanted = {"task": task, "space": space, "contrast": contrast, **dict(pairs or ())}
+    return {key: str(value) for key, value in wanted.items() if value is not None}
+
+
+def find_effect_maps(
+    folder: str, wanted: Mapping[str, str], prefer_surfaces: bool = False
+) -> tuple[list[str], list[str]]:
+    """One map per subject (and hemisphere), and warnings."""
+    found = _all_effect_maps(folder)
+    if not found:
+        raise InputError(folder_advice(folder))
+    chosen = _choose(folder, found, wanted)
+    preferred = [path for path in chosen if path.endswith(_SURFACES) == prefer_surfaces]
+    chosen = {path: chosen[path] for path in preferred or chosen}
+    warnings = []
+    for hemisphere in sorted({keys.get("hemi", "") for keys in chosen.values()}):
+        own = {path: keys for path, keys in chosen.items() if keys.get("hemi", "") == hemisphere}
+        warnings += _check_one_each(folder, own)
+    if len({"hemi" in keys for keys in chosen.values()}) > 1:
+        _check_one_each(folder, chosen)
+    subjects = {keys["sub"] for keys in found.values()}
+    subjects |= {path.name[4:] for path in Path(folder).glob("sub-*") if path.is_dir()}
+    absent = sorted(subjects - {keys["sub"] for keys in chosen.values()}, key=natural_order)
+    if absent:
+        names = listing(f"sub-{label}" for label in absent)
+        warnings.append(f"{folder} has no such effect map for {names}.")
+    paths = sorted(chosen, key=lambda path: natural_order(chosen[path]["sub"]))
+    return paths, warnings
+
+
+def _are_pairs(items: object) -> bool:
+    if not isinstance(items, list | tuple):
+        return False
+    return all(isinstance(pair, list | tuple) and len(pair) == 2 for pair in items)
+
+
+def _all_effect_maps(folder: str) -> _Maps:
+    found = {}
+    visited = set()
+    for parent, children, names in os.walk(folder, followlinks=True):
+        visited.add(os.path.realpath(parent))
+        # Links are followed, but never in a circle.
+        children[:] = [
+            child
+            for child in children
+            if not child.startswith(".")
+            and os.path.realpath(os.path.join(parent, child)) not in visited
+        ]
+        for name in names:
+            path = os.path.join(parent, name)
+            keys = entities(os.path.relpath(path, folder))
+            is_map = name.endswith((".nii", ".nii.gz", *_SURFACES)) and not name.startswith(".")
+            if is_map and keys.get("stat") == "effect" and "sub" in keys:
+                found[path] = keys
+    return found
+
+
+def _choose(folder: str, found: _Maps, wanted: Mapping[str, str]) -> _Maps:
+    chosen = found
+    # The contrast comes last, so that another task's contrasts are no rivals to it.
+    for key in sorted(wanted, key=lambda key: key == "contrast"):
+        on_offer = {keys.get(key, "none") for keys in chosen.values()}
+        labels = _meant(key, str(wanted[key]), on_offer)
+        if key == "contrast" and len(labels) > 1:
+            raise InputError(
+                f"In {folder}, the contrast {wanted[key]!r} could be any of "
+                f"{listing(sorted(labels))}. Give --input-contrast exactly as one of these."
+            )
+        chosen = {path: keys for path, keys in chosen.items() if keys.get(key, "none") in labels}
+    if not chosen:
+        asked = ", ".join(f"{key}={value}" for key, value in wanted.items())
+        there = _choices(list(found.values()), sorted(wanted))
+        raise InputError(f"No effect map in {folder} has {asked}. The choices are: {there}.")
+    return chosen
+
+
+def _check_one_each(folder: str, chosen: _Maps) -> list[str]:
+    maps = list(chosen.values())
+    names = sorted({key for keys in maps for key in keys} - {"sub"})
+    varying = [key for key in names if len({keys.get(key) for keys in maps}) > 1]
+    subject, count = Counter(keys["sub"] for keys in maps).most_common(1)[0]
+    if varying and (count > 1 or set(varying) & _FLAGS.keys()):
+        raise InputError(
+            f"Several kinds of effect map in {folder} match. Choose with {_choices(maps, varying)}."
+        )
+    if count > 1:
+        twins = listing(path for path, keys in chosen.items() if keys["sub"] == subject)
+        raise InputError(f"sub-{subject} has several effect maps: {twins}. Keep only one.")
+    mixed = f"The subjects' maps in {folder} are not all of one kind: {_choices(maps, varying)}."
+    return [mixed] if varying else []
+
+
+def _choices(maps: list[dict[str, str]], names: list[str]) -> str:
+    """The flags that choose among these maps, as in ``--task a|b; --select run=1|2``."""
+    choices = []
+    for key in names:
+        flag = f"{_FLAGS[key]} " if key in _FLAGS else f"--select {key}="
+        labels = sorted({keys.get(key, "none") for keys in maps}, key=natural_order)
+        choices.append(flag + "|".join(labels))
+    return "; ".join(choices)
+
+
+def _meant(key: str, asked: str, labels: set[str]) -> set[str]:
+    """The labels that fit the strictest reading of what was asked that any label fits."""
+    # run-1 and run-01 are one run, but the contrasts 05 and 5 need not be one contrast.
+    if asked.isdecimal() and not (key == "contrast" and asked in labels):
+        return {label for label in labels if label.isdecimal() and int(label) == int(asked)}
+    if asked in labels:
+        return {asked}
+    if same := {label for label in labels if label.casefold() == asked.casefold()}:
+        return same
+    spelled = {label for label in labels if _spelled(label) == _spelled(asked)}
+    # A label may have lost the dash of "two-back". Any other sign changes what is meant.
+    unhyphenated = re.sub(r"(?<=[^\W_])-(?=[^\W_])", "", asked)
+    return spelled or {label for label in labels if _spelled(label) == _spelled(unhyphenated)}
+
+
+def _spelled(name: str) -> str:
+    """Only letters and digits, with the signs as words."""
+    return re.sub(r"[\W_]", "", name.translate(_SIGNS)).casefold()
+
+
+def folder_advice(folder: str) -> str:
+    """What to give in place of a folder that has no BIDS effect maps."""
+    folder = os.path.normpath(folder)
+    inside = glob.escape(folder)
+    own = sorted(glob.glob(os.path.join(inside, spm.EFFECT_GLOB)), key=natural_order)
+    # Without its model, a folder of con images is more likely a collection of subjects.
+    if own and os.path.exists(os.path.join(folder, spm.MODEL_FILE)):
+        example = _across_subjects(inside, glob.escape(os.path.relpath(own[0], folder)))
+        return (
+            f"{folder} is an SPM folder, not an image. Give one con image per subject, with the "
+            f"number of your contrast, such as '{example}'. For a finished group analysis, give "
+            "its SPM.mat alone to nipype-dlm run."
+        )
+    if glob.glob(os.path.join(inside, "stats", "cope*.nii*")):
+        return (
+            f"{folder} looks like an FSL FEAT folder, but its name does not end in .feat. Give "
+            "every subject's folder that ending, and pick their contrast with --input-contrast."
+        )
+    for pattern, depth in product(_IMAGE_PATTERNS, range(5)):
+        example = os.path.join(inside, *["*"] * depth, pattern)
+        if len(glob.glob(example)) > 1:
+            return (
+                f"{folder} is a folder, not an image. Give a quoted pattern that matches one "
+                f"effect image per subject, such as '{example}'. A folder will do only if it has "
+                "the sub-*_stat-effect_statmap.nii[.gz] files of FitLins or nilearn."
+            )
+    example = _across_subjects(inside, "*.nii*")
+    hint = f", such as '{example}'" if glob.glob(example) else ""
+    return (
+        f"{folder} is a folder with no sub-*_stat-effect_statmap.nii[.gz] files. Give the output "
+        f"of FitLins or of nilearn's save_glm_to_bids, or name the images themselves{hint}."
+    )
+
+
+def _across_subjects(folder: str, tail: str) -> str:
+    """A pattern for the same file in other subjects' folders, whose names have other numbers."""
+    parts = folder.split(os.sep)
+    # The subject is named by one of the three innermost folders.
+    for place in reversed(range(len(parts))[-3:]):
+        stem, extension = os.path.splitext(parts[place])
+        for wild in (re.sub(r"\d+", "*", parts[place]), f"*{extension}"):
+            folders = [*parts[:place], wild, *parts[place + 1 :]]
+            pattern = os.path.join(os.sep.join(folders), tail)
+            # Runs and sessions are one subject's.
+            is_occasion = re.match(r"(?i)run|ses", stem)
+            if stem and not is_occasion and len(glob.glob(pattern)) > 1:
+                return pattern
+    return os.path.join(folder, tail)

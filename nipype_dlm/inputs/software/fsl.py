@@ -1,0 +1,318 @@
+"""FSL: its design files, the names of its images, and FEAT's folders."""
+
+import os
+import re
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from ...design.base import Contrast
+from ...design.build import VarianceGroups
+from ...design.imported import FittedModel
+from ...errors import InputError, listing
+from ...filenames import natural_order
+from ...files import PathLike, read_bytes
+from ...summary import Summary
+from ..text import read_text
+from .base import FinishedAnalysis, Refit
+
+# Patterns for the name of one of FEAT's images, in lower case and without its ending.
+EFFECT_NAME = r"^cope\d"
+BETA_NAME = r"^pe\d"
+VARIANCE_NAME = r"^varcope\d|^sigmasquareds$"
+RESIDUAL_NAME = r"^res4d$"
+P_VALUE_NAME = r"_(corr)?p_[tf]stat"  # From randomise.
+# These may stand anywhere in a name that a person has changed.
+EFFECT_WORD = r"(?<![a-z])cope(?![a-z])"
+BETA_WORD = r"(?<![a-z])pe\d"
+VARIANCE_WORD = r"var_?cope|sigmasquareds"
+
+_IMAGE_ENDINGS = (".nii.gz", ".nii", ".img", ".img.gz")
+_COPE_FOLDER = re.compile(r"cope(\d+)\.feat")
+
+_OLS = "ordinary least squares"
+_FIXED = "fixed effects"
+# By the value of fmri(mixed_yn) in design.fsf.
+_ESTIMATION = {"0": _OLS, "1": "FLAME 1+2", "2": "FLAME 1", "3": _FIXED}
+
+
+def read_vest(path: PathLike) -> tuple[np.ndarray, dict[str, str]]:
+    """The matrix and the header fields of a file in FSL's VEST format."""
+    if read_bytes(path).startswith((b"MATLAB", b"Octave")):
+        raise InputError(
+            f"{path} is a binary MATLAB file, not one of FSL's text files. In MATLAB, write the "
+            "matrix as text with save('X.txt', 'X', '-ascii'), and give that file."
+        )
+    header, *body = re.split(r"(?im)^\s*/Matrix\b", read_text(path)[0], maxsplit=1)
+    # Header lines read "/NumWaves 2".
+    fields = {key: text.strip() for key, text in re.findall(r"(?m)^\s*/(\w+)[ \t]*(.*)$", header)}
+    try:
+        matrix = np.array([line.split() for line in body[0].splitlines() if line.strip()], float)
+        stated_rows = fields.get("NumPoints") or fields.get("NumContrasts")
+        stated_columns = fields.get("NumWaves")
+        whole = matrix.ndim == 2 and all(
+            stated is None or int(stated) == size
+            for stated, size in zip((stated_rows, stated_columns), matrix.shape, strict=True)
+        )
+    except (IndexError, ValueError):
+        whole = False
+    if not whole or not np.isfinite(matrix).all():
+        raise InputError(
+            f"{path} is not a whole FSL design file: it needs a /Matrix line, then as many rows "
+            "and columns of numbers as its header says. Write it again with Glm or Text2Vest."
+        )
+    return matrix, fields
+
+
+def with_ev_names(numbers: np.ndarray) -> pd.DataFrame:
+    """Columns called EV1, EV2..., as FSL calls its explanatory variables."""
+    return pd.DataFrame(numbers, dtype=float).rename(columns=lambda index: f"EV{index + 1}")
+
+
+def groups_file(design: PathLike) -> Path | None:
+    """The design.grp beside a design.mat, if there is one."""
+    path = Path(design).with_suffix(".grp")
+    return path if path.exists() else None
+
+
+def read_groups(path: PathLike, n_images: int) -> np.ndarray:
+    """Each image's group in a design.grp."""
+    matrix, _ = read_vest(path)
+    if matrix.shape != (n_images, 1):
+        raise InputError(
+            f"{path} has {len(matrix)} rows of {matrix.shape[1]} numbers, but needs one variance "
+            f"group for each of {n_images} images. Correct it, or move it away from the design."
+        )
+    return matrix[:, 0]
+
+
+def read_t_contrasts(path: PathLike) -> list[Contrast]:
+    """The rows of a design.con."""
+    matrix, fields = read_vest(path)
+    contrasts = []
+    for number, row in enumerate(matrix, 1):
+        name = fields.get(f"ContrastName{number}", "").strip('"') or f"c{number}"
+        contrasts.append(Contrast(name, name, row[None]))
+    return contrasts
+
+
+def read_f_contrasts(path: PathLike, t_contrasts: list[Contrast]) -> list[Contrast]:
+    """The rows of a design.fts, each of which picks some t contrasts."""
+    matrix, _ = read_vest(path)
+    if matrix.shape[1] != len(t_contrasts) or not matrix.any(axis=1).all():
+        raise InputError(
+            f"{path} picks among {matrix.shape[1]} t contrasts, and {len(t_contrasts)} were given. "
+            "Give its design.con before it, and pick at least one in each row."
+        )
+    tests = []
+    for number, row in enumerate(matrix, 1):
+        picked = [t_contrasts[index] for index in np.flatnonzero(row)]
+        description = "; ".join(contrast.description for contrast in picked)
+        weights = np.vstack([contrast.weights for contrast in picked])
+        tests.append(Contrast(f"f{number}", description, weights, "F"))
+    return tests
+
+
+def is_residual_variance(file_name: str) -> bool:
+    """Whether an image is sigmasquareds, which is easily taken for the residuals."""
+    return re.match(r"sigmasquareds\b", file_name, re.IGNORECASE) is not None
+
+
+def is_z_of_f(file_name: str) -> bool:
+    """Whether a name is like zfstat1, the z map of an F test."""
+    return re.search(r"z_?f_?stat", file_name.lower()) is not None
+
+
+def residual_dof_files(residuals: Path) -> list[Path]:
+    """The dof file beside a res4d, if there is one."""
+    return list(residuals.parent.glob("dof")) if residuals.name.startswith("res4d.") else []
+
+
+def dof_files(stat_map: Path) -> list[Path]:
+    """The files that give the degrees of freedom of a tstat or zstat, the most specific first."""
+    match = re.match(r"[tz]stat(\d+)\.", stat_map.name)
+    if match is None:
+        return []
+    of_this_contrast = sorted(stat_map.parent.glob(f"tdof_t{match[1]}.*"))
+    return [*of_this_contrast, *stat_map.parent.glob("dof")]
+
+
+def is_feat(path: str) -> bool:
+    folder = Path(path)
+    if not os.path.isdir(folder):  # Path.is_dir raises if the name is too long.
+        return False
+    return folder.suffix in (".feat", ".gfeat") or bool(cope_folders(folder))
+
+
+def standard_cope(path: str, input_contrast: str | None) -> str:
+    """One subject's image of a contrast, in standard space, from their .feat or .gfeat."""
+    folder = Path(path)
+    if input_contrast is None:
+        raise InputError(
+            f"{folder} is an FSL FEAT folder. Say which of its contrasts to take, as in "
+            "--input-contrast 1. For a finished group analysis, give its .gfeat alone."
+        )
+    number = cope_number(input_contrast)
+    if folder.suffix != ".feat":
+        stats = folder / f"cope{number}.feat" / "stats"
+        if image_at(stats / "cope2"):
+            raise InputError(
+                f"{stats.parent} has several contrasts. Give the cope{number}.feat folders "
+                "themselves, and pick among theirs with --input-contrast."
+            )
+        wanted = stats / "cope1"
+    elif is_higher_level(folder):
+        wanted = folder / "stats" / f"cope{number}"
+    else:
+        wanted = folder / "reg_standard" / "stats" / f"cope{number}"
+        if not image_at(wanted) and image_at(folder / "stats" / f"cope{number}"):
+            raise InputError(
+                f"The standard-space copes of {folder} have not been made (reg_standard/stats), "
+                "and those in stats are in the subject's own space. Run featregapply on each one."
+            )
+    if found := image_at(wanted):
+        return found
+    raise InputError(f"{folder} has no {wanted.relative_to(folder)}. Check --input-contrast.")
+
+
+def cope_number(input_contrast: str) -> int:
+    text = str(input_contrast).removeprefix("cope")
+    if not text.isdecimal():
+        raise InputError(f"For FEAT folders, --input-contrast is a cope's number, not {text!r}.")
+    return int(text)
+
+
+def cope_folders(top: Path) -> list[Path]:
+    found = [one for one in top.glob("cope*.feat") if _COPE_FOLDER.fullmatch(one.name)]
+    return sorted(found, key=lambda folder: natural_order(folder.name))
+
+
+def missing_cope_folders(top: Path) -> list[str]:
+    """Those that design.fsf asks for and that are not there."""
+    setup = top / "design.fsf"
+    # The choice among lower-level contrasts counts only if the inputs were FEAT folders.
+    if not setup.is_file() or setting(top, "inputtype") != "1":
+        return []
+    numbers = re.findall(r"(?m)^set fmri\(copeinput\.(\d+)\)\s+1\b", read_text(setup)[0])
+    names = [f"cope{number}.feat" for number in numbers]
+    return [name for name in names if not (top / name).is_dir()]
+
+
+def setting(folder: Path, name: str) -> str | None:
+    """A value of design.fsf, which a copeN.feat has too."""
+    for file in (folder / "design.fsf", folder.parent / "design.fsf"):
+        if file.is_file():
+            match = re.search(rf"(?m)^set fmri\({name}\)\s+(\S+)", read_text(file)[0])
+            return match[1] if match else None
+    return None
+
+
+def is_higher_level(folder: Path) -> bool:
+    has_setup = (folder / "design.fsf").is_file()
+    level = setting(folder, "level") if has_setup else None
+    return level != "1" if level else bool(_COPE_FOLDER.fullmatch(folder.name))
+
+
+def image_at(stem: Path) -> str | None:
+    paths = (Path(f"{stem}{ending}") for ending in _IMAGE_ENDINGS)
+    return next((str(path) for path in paths if path.is_file()), None)
+
+
+def read_feat(path: str, input_contrast: str | None) -> FinishedAnalysis:
+    """A .gfeat, or one copeN.feat in it. ``input_contrast`` picks one of those."""
+    top = Path(path)
+    if top.suffix == ".feat" and not is_higher_level(top):
+        raise InputError(
+            f"{top} is a first-level analysis, of one subject. Give the group's .gfeat, or every "
+            "subject's .feat folder with --input-contrast N."
+        )
+    folders = [top] if top.suffix == ".feat" else cope_folders(top)
+    if not folders:
+        raise InputError(f"{top} has no cope*.feat folder. Let FEAT finish, or copy all of it.")
+    if input_contrast is not None:
+        names = [folder.name for folder in folders]
+        folders = [one for one in folders if one.name == f"cope{cope_number(input_contrast)}.feat"]
+        if not folders:
+            raise InputError(f"{top} has no cope{input_contrast}.feat, only {listing(names)}.")
+    elif top.suffix != ".feat" and (missing := missing_cope_folders(top)):
+        raise InputError(
+            f"{top} has no {listing(missing)}, which its design.fsf asks for. Let FEAT finish, "
+            "copy all of it, or pick one that is there with --input-contrast."
+        )
+    masks = [image_at(folder / "mask") for folder in ([top] if len(folders) > 1 else []) + folders]
+    mask_file = next(filter(None, masks), None) or image_at(folders[0].parent / "mask")
+    if mask_file is None:
+        raise _lacks(folders[0], "mask.nii.gz")
+    refits = [_refit(folder) for folder in folders]
+    files = [str(file) for folder in folders for file in sorted(folder.glob("design.*"))]
+    files += [file for refit in refits for file in refit.model.own_maps.values()]
+    facts: Summary = {
+        "source": {"program": "FSL", "path": path},
+        "notes": [f"The images, design and contrasts were taken from {path}."],
+    }
+    return FinishedAnalysis(refits, mask_file, files, facts)
+
+
+def _lacks(folder: Path, name: str) -> InputError:
+    return InputError(f"{folder} has no {name}. Let FEAT finish, or copy the whole folder again.")
+
+
+def _design_file(folder: Path, ending: str) -> Path | None:
+    """FEAT keeps the design in each copeN.feat, and at the top."""
+    paths = [folder / f"design{ending}"]
+    if folder.parent.suffix == ".gfeat":
+        paths.append(folder.parent / f"design{ending}")
+    return next((path for path in paths if path.is_file()), None)
+
+
+def _refit(folder: Path) -> Refit:
+    data = image_at(folder / "filtered_func_data")
+    matrix_file = _design_file(folder, ".mat")
+    contrast_file = _design_file(folder, ".con")
+    if data is None:
+        raise _lacks(folder, "filtered_func_data.nii.gz, which holds the subjects' copes")
+    if matrix_file is None or contrast_file is None:
+        raise _lacks(folder, "design.con" if matrix_file else "design.mat")
+    numbers, _ = read_vest(matrix_file)
+    contrasts = read_t_contrasts(contrast_file)
+    stems = [f"tstat{number + 1}" for number in range(len(contrasts))]
+    if f_file := _design_file(folder, ".fts"):
+        f_tests = read_f_contrasts(f_file, contrasts)
+        stems += [f"fstat{number + 1}" for number in range(len(f_tests))]
+        contrasts += f_tests
+    elif setting(folder, "nftests_real") not in (None, "0"):
+        raise _lacks(folder, "design.fts, though its design.fsf has F-tests")
+    if setting(folder, "evs_vox") not in (None, "0"):
+        raise InputError(
+            f"{folder} has voxelwise EVs, which design.mat does not hold, so it cannot be "
+            "refitted. Give its zstat and res4d to nipype-dlm map."
+        )
+    if contrasts[0].weights.shape[1] != numbers.shape[1]:
+        raise InputError(
+            f"{contrast_file} does not have a weight for each column of {matrix_file}. Copy the "
+            "whole analysis again."
+        )
+    groups = None
+    if groups_path := groups_file(matrix_file) or _design_file(folder, ".grp"):
+        groups = VarianceGroups(str(groups_path), read_groups(groups_path, len(numbers)))
+    estimation = _ESTIMATION.get(
+        setting(folder, "mixed_yn") or "", "a method that it does not record"
+    )
+    maps = {number: image_at(folder / "stats" / stem) for number, stem in enumerate(stems, 1)}
+    has_one_variance = groups is None or len(set(groups.of_image)) == 1
+    is_comparable = estimation == _OLS and has_one_variance
+    own_maps = {number: file for number, file in maps.items() if file and is_comparable}
+    model = FittedModel(str(matrix_file), with_ev_names(numbers), contrasts, None, groups, own_maps)
+    facts: Summary = {"source": {"estimation": estimation}, "inputs": {"design": str(matrix_file)}}
+    if estimation == _FIXED:
+        facts["warnings"] = [
+            f"{folder} is a fixed-effects analysis, usually of one subject's runs. It was refitted "
+            "as a sample of subjects, by least squares. Is this the group's folder?"
+        ]
+    elif estimation != _OLS:
+        facts["notes"] = [
+            f"FEAT fitted this model by {estimation}. It was refitted by {_OLS}, which does not "
+            "weigh subjects by their own variance, so these t and z values differ from FEAT's."
+        ]
+    return Refit(folder.stem, [data], model, facts)

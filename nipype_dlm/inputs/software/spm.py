@@ -1,0 +1,343 @@
+"""SPM: the names and headers of its images, and the group model in an SPM.mat."""
+
+import os
+import re
+from collections import defaultdict
+from collections.abc import Iterable, Iterator
+from itertools import takewhile
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from ...design.base import Contrast
+from ...design.imported import FittedModel, Weighting
+from ...design.table import tidy
+from ...domains.lattice import Lattice
+from ...errors import InputError, listing
+from ...summary import Summary
+from .base import FinishedAnalysis, Refit
+from .matlab import Struct, read_struct
+
+# Patterns for a file's name, in lower case and without its ending.
+EFFECT_NAME = r"^con_\d"
+BETA_NAME = r"^beta_\d"
+SQUARES_NAME = r"^ess_\d"
+VARIANCE_NAME = r"^resms$"
+RESIDUAL_NAME = r"^resi?_\d{4}$"
+# Smoothing, warping and reslicing each put a letter (s, w, r) in front of a name.
+T_NAME = r"(?<![a-z])[swr]*spmt_"
+F_NAME = r"(?<![a-z])[swr]*spmf_"
+# These may stand anywhere in a name that a person has changed.
+EFFECT_WORD = r"(?<![a-z])[swr]*con(?![a-z])"
+BETA_WORD = r"(?<![a-z])[swr]*beta_\d{4}"
+SQUARES_WORD = r"(?<![a-z])[swr]*ess_\d{4}"
+VARIANCE_WORD = "resms"
+T_WORD = r"(?<![a-z])spmt"
+
+# Patterns for the start of the description field.
+EFFECT_DESCRIPTION = r"Contrast \d+:|SPM contrast - "
+SQUARES_DESCRIPTION = r"ESS contrast \d+:|SPM ESS"
+BETA_DESCRIPTION = "spm_spm:beta"
+VARIANCE_DESCRIPTION = "spm_spm:Residual sum-of-squares"
+
+# What a model's folder holds. The glob fits both .nii and .img.
+MODEL_FILE = "SPM.mat"
+EFFECT_GLOB = "con_[0-9]*.[ni][im][ig]*"
+
+_STATISTIC = re.compile(r"SPM\{([TF])_\[(\d+\.?\d*(?:,\s*\d+\.?\d*)?)\s*\]\}")
+
+_FIELDS = ("xY", "xX", "xGX", "xCon", "xVol", "VM", "Sess")
+_RECORDED_FRAME = re.compile(r"(.*?)((?:,\s*\d+)*)")
+_MOST_IMAGES = 10_000
+
+#: A path's folders and name, from any operating system.
+Parts = tuple[str, ...]
+_LEVELS_UP = 8
+# Patients and controls may have been on different disks.
+_MOST_ORIGINS = 4
+
+
+def described_statistic(description: str) -> tuple[str, tuple[float, ...]] | None:
+    """The statistic and its degrees of freedom, if the description gives them.
+
+    >>> described_statistic("SPM{F_[2.0,17.0]} - contrast 3: group")
+    ('F', (2.0, 17.0))
+    """
+    match = _STATISTIC.search(description)
+    if match is None:
+        return None
+    kind = "t" if match[1] == "T" else "F"
+    return kind, tuple(float(number) for number in match[2].split(","))
+
+
+def contrast_name(description: str) -> str | None:
+    """The name that the user gave a contrast.
+
+    >>> contrast_name("SPM{T_[19.0]} - contrast 1: faces > houses")
+    'faces > houses'
+    """
+    match = re.search(r"contrast \d+: (.+)", description)
+    return match[1] if match else None
+
+
+def is_residual_variance(file_name: str, description: str) -> bool:
+    """Whether an image is ResMS, which is easily taken for the residuals."""
+    by_name = re.match(r"resms\b", file_name, re.IGNORECASE) is not None
+    return by_name or "Residual sum-of-squares" in description
+
+
+def model_file_of(path: str) -> str | None:
+    """The SPM.mat that a path stands for, if any."""
+    if os.path.isdir(path):
+        inside = os.path.join(path, MODEL_FILE)
+        return inside if os.path.exists(inside) else None
+    return path if path.lower().endswith(".mat") else None
+
+
+def read_spm(path: str, data_root: str | None) -> FinishedAnalysis:
+    """Check that it is an estimated group model, and find its images."""
+    spm = read_struct(path, "SPM", _FIELDS)
+    if spm is None:
+        raise InputError(
+            f"{path} holds no SPM model. Give the SPM.mat of a second-level analysis, not a batch."
+        )
+    if "Sess" in spm:
+        raise InputError(
+            f"{path} is a first-level model, of one subject's scans. Give the SPM.mat of the group "
+            "analysis, or one con image for each subject."
+        )
+    try:
+        if "erdf" not in spm["xX"]:
+            raise InputError(f"{path} has not been estimated. Run Estimate in SPM first.")
+        return _analysis(spm, path, data_root)
+    except InputError:
+        raise
+    except (KeyError, TypeError, ValueError, IndexError) as error:
+        raise InputError(
+            f"{path} is not a whole SPM model ({type(error).__name__}: {error}). Copy it again, or "
+            "estimate it again in SPM."
+        ) from None
+
+
+def _analysis(spm: Struct, path: str, data_root: str | None) -> FinishedAnalysis:
+    folder = os.path.dirname(path)
+    recorded = _recorded_images(spm["xY"])
+    if len(recorded) > _MOST_IMAGES:
+        raise InputError(
+            f"{path} has {len(recorded):,} images, past the limit of {_MOST_IMAGES:,}."
+        )
+    matrix = _design_matrix(spm["xX"], len(recorded))
+    weighting = _weighting(spm, len(recorded), path)
+    defined = _structs(spm.get("xCon"))
+    contrasts = [_contrast(one, matrix.shape[1], number) for number, one in enumerate(defined, 1)]
+    maps = {number: _beside(folder, one.get("Vspm")) for number, one in enumerate(defined, 1)}
+    own_maps = {number: file for number, file in maps.items() if file}
+    files = relocate([file for file, _ in recorded], path, data_root)
+    images = [file + frame for file, (_, frame) in zip(files, recorded, strict=True)]
+    notes = [f"The images, design and contrasts were taken from {path}."]
+    if files != [file for file, _ in recorded]:
+        notes.append(f"Its images have moved, and were found in {os.path.commonpath(files)}.")
+    facts: Summary = {
+        "source": {"program": "SPM", "path": path, "estimation": "least squares"},
+        "inputs": {"design": path},
+        "notes": notes,
+    }
+    model = FittedModel(path, matrix, contrasts, weighting, own_maps=own_maps)
+    mask_file = _beside(folder, spm.get("VM"))
+    voxels = None if mask_file else _analysed_voxels(spm.get("xVol"))
+    refit = Refit("", images, model)
+    return FinishedAnalysis([refit], mask_file, [path, *own_maps.values()], facts, voxels)
+
+
+def _structs(value: object) -> list[Struct]:
+    """An array of none, one or several."""
+    items = np.ravel(value) if isinstance(value, list | np.ndarray) else [value]
+    return [item for item in items if isinstance(item, dict)]
+
+
+def _texts(value: object) -> list[str]:
+    """The rows of a character matrix, or the cells of a cell array."""
+    return [str(text).strip("\0 ") for text in np.ravel(np.array(value, object))]
+
+
+def _numbers(value: object, n_rows: int) -> np.ndarray:
+    dense = value.toarray() if hasattr(value, "toarray") else value
+    numbers = np.asarray(dense, float).reshape(n_rows, -1)
+    if not np.isfinite(numbers).all():
+        raise ValueError("it holds numbers that are not finite")
+    return numbers
+
+
+def _recorded_images(data: Struct) -> list[tuple[str, str]]:
+    """Each file, and the ``,1`` that picks its volume."""
+    if "P" in data:
+        names = _texts(data["P"])
+    else:
+        names = [f"{one['fname']},{int(np.ravel(one['n'])[0])}" for one in _structs(data["VY"])]
+    matches = filter(None, map(_RECORDED_FRAME.fullmatch, names))
+    return [(match[1], ",".join(match[2].split(",")[:2])) for match in matches]
+
+
+def _design_matrix(design: Struct, n_images: int) -> pd.DataFrame:
+    numbers = _numbers(design["X"], n_images)
+    names = [tidy(name) for name in _texts(design.get("name", []))]
+    if len(names) != numbers.shape[1] or len(set(names)) < len(names) or not all(names):
+        names = [f"EV{number}" for number in range(1, numbers.shape[1] + 1)]
+    return pd.DataFrame(numbers, columns=names)
+
+
+def _weighting(spm: Struct, n_images: int, path: str) -> Weighting:
+    design = spm["xX"]
+    if _structs(design.get("K")):
+        raise InputError(
+            f"{path} filters a time series, so it is no group model. Give one that is."
+        )
+    factors = (_structs(spm.get("xGX")) or [{}])[0].get("gSF", [])
+    scaling = _numbers(factors, n_images)[:, 0] if np.size(factors) else np.ones(n_images)
+    whitening = _numbers(design.get("W", np.eye(n_images)), n_images)
+    covariance = _numbers(design.get("V", np.eye(n_images)), n_images)
+    if not whitening.shape == covariance.shape == (n_images, n_images):
+        raise ValueError("its whitening does not fit its images")
+    return Weighting(scaling, whitening, covariance, float(design["erdf"]))
+
+
+def _contrast(defined: Struct, n_columns: int, number: int) -> Contrast:
+    name = tidy(" ".join(_texts(defined["name"]))) or f"c{number}"
+    # SPM has a column for each row of weights.
+    weights = _numbers(defined["c"], n_columns).T
+    is_f = defined["STAT"] == "F"
+    if is_f and weights.any():
+        weights = weights[weights.any(axis=1)]
+    return Contrast(name, name, weights, "F" if is_f or len(weights) > 1 else "t")
+
+
+def _beside(folder: str, volume: object) -> str | None:
+    """The file of one of SPM's own images, if it is still there."""
+    for record in _structs(volume):
+        path = os.path.join(folder, re.split(r"[/\\]", str(record["fname"]))[-1])
+        return next((one for one in (path, f"{path}.gz") if os.path.isfile(one)), None)
+    return None
+
+
+def _analysed_voxels(search: object) -> Lattice | None:
+    for record in _structs(search):
+        if np.size(record.get("XYZ", [])) and "DIM" in record:
+            mask = np.zeros(np.ravel(record["DIM"]).astype(int), bool)
+            mask[tuple(_numbers(record["XYZ"], 3).astype(int) - 1)] = True
+            # SPM counts voxels from 1.
+            from_zero = np.eye(4)
+            from_zero[:3, 3] = 1
+            return Lattice(mask, _numbers(record["M"], 4) @ from_zero)
+    return None
+
+
+def relocate(recorded: list[str], model_file: str, data_root: str | None) -> list[str]:
+    """Each image, as it is recorded, or else near the model's file, or else under ``data_root``.
+
+    The images must still lie in the same places relative to each other.
+    """
+    if data_root is not None and not os.path.isdir(data_root):
+        raise InputError(f"--data-root {data_root} is not a folder. Check the path.")
+    as_recorded = [_present(Path(path)) for path in recorded if os.path.isabs(path)]
+    if len(as_recorded) == len(recorded) and all(as_recorded):
+        return [str(path) for path in as_recorded]
+    parts = [tuple(filter(None, re.split(r"[/\\]", path))) for path in recorded]
+    search = _Search(model_file, data_root)
+    found = search.find(sorted(set(parts)))
+    if found is None:
+        raise search.failure(recorded, parts)
+    return [found[one] for one in parts]
+
+
+def _present(path: Path) -> Path | None:
+    """Images are often compressed once SPM is done with them."""
+    return next((one for one in (path, Path(f"{path}.gz")) if os.path.isfile(one)), None)
+
+
+class _Search:
+    def __init__(self, model_file: str, data_root: str | None) -> None:
+        self._model_file = model_file
+        self._near = list(Path(model_file).parents)[:_LEVELS_UP]
+        self._data_root = data_root
+        #: The most images that any one place has held, and that place.
+        self._best: dict[Parts, str] = {}
+        self._best_place = ""
+
+    def find(self, paths: list[Parts]) -> dict[Parts, str] | None:
+        levels = zip(*(path[:-1] for path in paths), strict=False)
+        shared = len(list(takewhile(lambda names: len(set(names)) == 1, levels)))
+        prefix = paths[0][:shared]
+        rivals: list[Path] = []
+        for places in self._stages(prefix, paths[0][shared:], paths[-1][shared:]):
+            complete = self._complete(places, paths, shared)
+            if len(complete) == 1:
+                return next(iter(complete.values()))
+            rivals = list(complete) or rivals
+        if rivals:
+            raise InputError(
+                f"The images of {self._model_file} have moved, and could be those in any of "
+                f"{listing(rivals)}. Give the right one of these folders as --data-root."
+            )
+        return self._by_origin(paths, shared)
+
+    def failure(self, recorded: list[str], parts: list[Parts]) -> InputError:
+        here = [
+            one in self._best or _present(Path(path))
+            for path, one in zip(recorded, parts, strict=True)
+        ]
+        missing = [path for path, is_here in zip(recorded, here, strict=True) if not is_here]
+        where = f"; the others are in {self._best_place or 'their places'}" if any(here) else ""
+        # Several images of each subject have different names, which the user needs to see.
+        by_name = {re.split(r"[/\\]", path)[-1]: path for path in reversed(missing)}
+        if 1 < len(by_name) <= _MOST_ORIGINS:
+            missing.sort(key=lambda path: path not in by_name.values())
+        searched = f" or under {self._data_root}" if self._data_root else ""
+        return InputError(
+            f"{len(missing)} of the {len(recorded)} images of {self._model_file} were not found "
+            f"near it{searched}: {listing(missing, 3)}{where}. Restore them, or give the folder "
+            "that holds the subjects' folders as --data-root."
+        )
+
+    def _stages(self, prefix: Parts, *tails: Parts) -> Iterator[Iterable[Path]]:
+        """Lists of places that may have taken the place of the images' common folder."""
+        endings = [prefix[start:] for start in range(len(prefix) + 1)]
+        yield [folder.joinpath(*ending) for folder in self._near for ending in endings]
+        if self._data_root is None:
+            return
+        # So that naming one of several candidates settles it.
+        yield [Path(self._data_root)]
+        firsts = {tail[0] for tail in tails} | {f"{tail[0]}.gz" for tail in tails}
+        walk = os.walk(self._data_root)
+        below = [Path(top) for top, folders, files in walk if firsts & {*folders, *files}]
+        yield [*below, *(Path(self._data_root, *ending) for ending in endings)]
+
+    def _complete(
+        self, places: Iterable[Path], paths: list[Parts], shared: int
+    ) -> dict[Path, dict[Parts, str]]:
+        """The places that hold all the images. Links to the same files count once."""
+        complete = {}
+        seen = set()
+        for place in filter(os.path.isdir, places):
+            files = {path: _present(place.joinpath(*path[shared:])) for path in paths}
+            there = {path: os.path.abspath(file) for path, file in files.items() if file}
+            if len(there) > len(self._best):
+                self._best = there
+                self._best_place = str(place)
+            real = tuple(map(os.path.realpath, there.values()))
+            if len(there) == len(paths) and real not in seen:
+                seen.add(real)
+                complete[place] = there
+        return complete
+
+    def _by_origin(self, paths: list[Parts], shared: int) -> dict[Parts, str] | None:
+        origins = defaultdict(list)
+        for path in paths:
+            origins[path[shared]].append(path)
+        if not 1 < len(origins) <= _MOST_ORIGINS or min(map(len, origins.values())) < 2:
+            return None
+        found: dict[Parts, str] = {}
+        for own in origins.values():
+            found |= self.find(own) or {}
+        # Two groups with files of the same names must not end up with the same files.
+        return found if len(set(found.values())) == len(paths) else None

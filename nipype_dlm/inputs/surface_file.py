@@ -1,0 +1,96 @@
+"""What any surface file holds, whatever its format."""
+
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from ..domains.layout import Layout
+from ..domains.mesh import Mesh
+from ..errors import InputError
+
+#: Values in one file, past which its header is taken to be damaged.
+MOST_VALUES = 2**30
+
+
+@dataclass(frozen=True, eq=False)
+class MapHeader:
+    """What a file records about one of its maps."""
+
+    name: str = ""
+    #: NIfTI's code for what the map holds, and its degrees of freedom.
+    intent_code: int = 0
+    intent_parameters: tuple[float, ...] = ()
+    is_time_point: bool = False
+    #: For a map of labels: the name of each value.
+    labels: Mapping[int, str] = field(default_factory=dict)
+    #: Set if the file's maps do not all lie on the same structure.
+    layout: Layout | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class SurfaceFile:
+    """One or several maps, on a hemisphere or on all of CIFTI's structures."""
+
+    name: str
+    #: Empty for an object that has no file.
+    path: str
+    layout: Layout
+    headers: list[MapHeader]
+    #: Gives a row of entries for each map.
+    load: Callable[[], np.ndarray]
+    #: By structure's name. Only nilearn's images bring their own.
+    meshes: Mapping[str, Mesh] = field(default_factory=dict)
+
+    @property
+    def n_volumes(self) -> int:
+        """The number of maps, by the name that it has in a file of volumes."""
+        return len(self.headers)
+
+    @property
+    def map_names(self) -> list[str]:
+        return [header.name for header in self.headers]
+
+    def layout_of(self, frame: int | None) -> Layout:
+        """Return the layout of a picked map or, without one, that which all the maps share."""
+        if frame is None and self.headers[0].layout:
+            raise InputError(
+                f"The maps in {self.name} lie on different structures. Pick one, as in "
+                f"{self.name},1, or save each hemisphere in a file of its own."
+            )
+        return self.headers[frame or 0].layout or self.layout
+
+    def volume_name(self, index: int) -> str:
+        return f"{self.name},{index + 1}" if self.n_volumes > 1 else self.name
+
+    def read(self) -> np.ndarray:
+        with decoding(self.name):
+            rows = self.load()
+        return rows.astype(np.result_type(rows, np.float32), copy=False)
+
+
+def parameters_in(metadata: Mapping[str, str]) -> tuple[float, ...]:
+    """The degrees of freedom in a map's metadata; 0 for any that is not there."""
+    return tuple(float(metadata.get(f"intent_p{number}") or 0) for number in (1, 2))
+
+
+def check_size(name: str, n_values: int) -> None:
+    if not 0 < n_values <= MOST_VALUES:
+        raise InputError(
+            f"{name} claims {n_values:,} values, and the limit is from 1 to {MOST_VALUES:,}. "
+            "If it is not damaged, give a file for each subject."
+        )
+
+
+@contextmanager
+def decoding(name: str) -> Iterator[None]:
+    try:
+        yield
+    except (InputError, MemoryError):
+        raise
+    except Exception as error:  # The decoders raise many unrelated types.
+        cause = " ".join(str(error).split())[:200]
+        raise InputError(
+            f"{name} is truncated, damaged or not a surface file ({cause}). Copy or make it again."
+        ) from None

@@ -1,0 +1,262 @@
+"""Tell a surface file from a volume, find its hemisphere, and open it in any format."""
+
+import math
+import os
+import re
+from collections.abc import Callable, Mapping
+from contextlib import suppress
+from dataclasses import replace
+from functools import lru_cache, partial
+
+import nibabel as nib
+import numpy as np
+from nibabel import freesurfer
+from nibabel.cifti2 import BrainModelAxis
+
+from ..domains.layout import CURV, MGH, UNNAMED, Layout, Structure, side_of
+from ..domains.mesh import Mesh
+from ..errors import InputError
+from ..filenames import HEMISPHERE_TAGS, SIDE_WORDS, side_in, split_frame
+from .cifti import from_cifti_image, is_cifti, open_cifti
+from .surface_file import MapHeader, SurfaceFile, check_size, decoding, parameters_in
+
+STRUCTURE_KEY = "AnatomicalStructurePrimary"
+
+GIFTI = (".gii", ".gii.gz")
+_CIFTI = (".dscalar.nii", ".dtseries.nii", ".dlabel.nii")
+_ENDINGS = (*GIFTI, *_CIFTI, ".annot", ".label")
+_CURV_START = b"\xff\xff\xff"
+MESH_START = b"\xff\xff\xfe"
+_TIME_SERIES = 2001
+_POINTS = 1008
+# The vertices of fsaverage and its coarser forms.
+_ICOSAHEDRA = [10 * 4**order + 2 for order in range(2, 8)]
+
+
+def structure_name(path: str, metadata: Mapping[str, str]) -> str:
+    """From GIFTI's metadata, else from the file's name, else from its folder's.
+
+    >>> structure_name("sub-01_contrast-left_hemi-R.func.gii", {})
+    'CORTEX_RIGHT'
+    """
+    name = os.path.basename(path)
+    folder = os.path.basename(os.path.dirname(path))
+    named_side = side_in(name, HEMISPHERE_TAGS)
+    declared = _declared(metadata.get(STRUCTURE_KEY, ""))
+    if side_of(declared):
+        if named_side not in (None, side_of(declared)):
+            raise InputError(
+                f"{path} is named as the {named_side} hemisphere, but its metadata say {declared}. "
+                "Correct whichever is wrong (wb_command -set-structure)."
+            )
+        return declared
+    if side := named_side or side_in(folder, HEMISPHERE_TAGS):
+        return f"CORTEX_{side.upper()}"
+    is_a_side = any(re.fullmatch(pattern, folder) for pattern in SIDE_WORDS)
+    side = side_in(name, SIDE_WORDS) or (side_in(folder, SIDE_WORDS) if is_a_side else None)
+    return side.upper() if side else declared or UNNAMED
+
+
+def gifti_name(structure: str) -> dict[str, str]:
+    """The metadata that name a hemisphere, such as CortexLeft."""
+    is_known = bool(_declared(structure))
+    return {STRUCTURE_KEY: structure.title().replace("_", "")} if is_known else {}
+
+
+def _declared(text: str) -> str:
+    try:
+        name = BrainModelAxis.to_cifti_brain_structure_name(text)
+    except (ValueError, IndexError):  # nibabel raises the latter for a bare "left".
+        return ""
+    return "" if name.endswith(("OTHER", "INVALID")) else name.removeprefix("CIFTI_STRUCTURE_")
+
+
+def is_surface(source: object) -> bool:
+    """Whether a path or an object is one for :func:`open_surface`."""
+    if isinstance(source, nib.MGHImage):
+        # FreeSurfer stores vertices along one axis, folded if they are very many.
+        sizes = sorted(source.shape[:3])
+        is_icosahedron = sizes[0] == 1 and math.prod(map(int, sizes)) in _ICOSAHEDRA
+        return bool(sizes[1] == 1 or sizes[2] > 10_000 or is_icosahedron)
+    if not isinstance(source, str | os.PathLike):
+        return isinstance(source, nib.GiftiImage | nib.Cifti2Image) or is_nilearns(source)
+    path = split_frame(os.path.expanduser(source))[0]
+    if path.lower().endswith(_ENDINGS):
+        return True
+    with suppress(InputError), decoding(path):  # The reader of volumes will say what is wrong.
+        if path.lower().endswith(MGH):
+            return is_surface(nib.load(path))
+        if path.lower().endswith(".nii"):
+            return is_cifti(path)
+        return os.path.isfile(path) and _start(path) in (_CURV_START, MESH_START)
+    return False
+
+
+def is_nilearns(source: object) -> bool:
+    """Whether it is a SurfaceImage, which is known without importing nilearn."""
+    return hasattr(source, "mesh") and hasattr(getattr(source, "data", None), "parts")
+
+
+def open_surface(source: object, fallback_name: str = "the image") -> SurfaceFile:
+    if isinstance(source, str | os.PathLike):
+        path = os.path.abspath(os.path.expanduser(source))
+        if not os.path.isfile(path):
+            raise InputError(f"{path} does not exist or is not a file. Check the path.")
+        status = os.stat(path)
+        return _open_path(path, (status.st_size, status.st_mtime_ns, status.st_ctime_ns))
+    if is_nilearns(source):
+        return _from_nilearn(source, fallback_name)
+    filename = getattr(source, "get_filename", str)()
+    path = os.path.abspath(filename) if filename else ""
+    name = path or fallback_name
+    with decoding(name):
+        if isinstance(source, nib.Cifti2Image):
+            return from_cifti_image(source, name, path)
+        if isinstance(source, nib.GiftiImage):
+            return _from_gifti(source, name, path, partial(_gifti_rows, source))
+        return _from_mgh(source, name, path)
+
+
+@lru_cache(maxsize=4096)
+def _open_path(path: str, state: tuple[int, ...]) -> SurfaceFile:
+    """The description alone is kept, because several steps ask for it and GIFTI is slow to read."""
+    with decoding(path):
+        name = path.lower()
+        if name.endswith(".nii"):
+            return open_cifti(path)
+        if name.endswith(GIFTI):
+            return _from_gifti(nib.load(path), path, path, lambda: _gifti_rows(nib.load(path)))
+        if name.endswith(MGH):
+            return _from_mgh(nib.load(path), path, path)
+        if name.endswith(".annot"):
+            return _from_annot(path)
+        if name.endswith(".label"):
+            return _from_label(path)
+        if _start(path) == MESH_START:
+            raise _is_a_mesh(path)
+        return _from_curv(path)
+
+
+def _start(path: str) -> bytes:
+    with open(path, "rb") as file:
+        return file.read(3)
+
+
+def _is_a_mesh(name: str) -> InputError:
+    return InputError(f"{name} is a mesh, not a map of values. Give it as --mesh.")
+
+
+@lru_cache(maxsize=16)
+def _whole(name: str, n_vertices: int) -> Structure:
+    """Shared by all the subjects' files."""
+    return replace(Structure.whole(name, n_vertices), metadata=gifti_name(name))
+
+
+def _gifti_rows(image: nib.GiftiImage) -> np.ndarray:
+    """A map is an array, or a column of one."""
+    return np.vstack([np.atleast_2d(np.squeeze(array.data).T) for array in image.darrays])
+
+
+def _from_gifti(
+    image: nib.GiftiImage, name: str, path: str, load: Callable[[], np.ndarray]
+) -> SurfaceFile:
+    if any(array.intent == _POINTS for array in image.darrays):
+        raise _is_a_mesh(name)
+    n_vertices = _gifti_rows(image).shape[1]
+    labels = {label.key: getattr(label, "label", "") for label in image.labeltable.labels}
+    # Some programs name the structure in the first array only.
+    first_metadata = {**image.darrays[0].meta}
+    metadata = [{**first_metadata, **array.meta, **image.meta} for array in image.darrays]
+    layouts = [_gifti_layout(path, n_vertices, _anatomy(items)) for items in metadata]
+    is_mixed = len({layout.structures[0].name for layout in layouts}) > 1
+    headers = []
+    for array, layout in zip(image.darrays, layouts, strict=True):
+        n_columns = array.data.size // n_vertices
+        header = MapHeader(
+            name=array.meta.get("Name", "") if n_columns == 1 else "",
+            intent_code=array.intent if array.intent < _POINTS else 0,
+            intent_parameters=parameters_in(array.meta),
+            is_time_point=array.intent == _TIME_SERIES or "_bold." in os.path.basename(path),
+            labels=labels,
+            layout=layout if is_mixed else None,
+        )
+        headers += [header] * n_columns
+    return SurfaceFile(name, path, layouts[0], headers, load)
+
+
+def _anatomy(metadata: Mapping[str, str]) -> dict[str, str]:
+    return {key: text for key, text in metadata.items() if key.startswith("Anatomical")}
+
+
+def _gifti_layout(path: str, n_vertices: int, anatomy: dict[str, str]) -> Layout:
+    structure = _whole(structure_name(path, anatomy), n_vertices)
+    if anatomy.get(STRUCTURE_KEY):
+        structure = replace(structure, metadata=anatomy)
+    return Layout(".shape.gii" if ".shape.gii" in path else ".func.gii", (structure,))
+
+
+def _from_mgh(image: nib.MGHImage, name: str, path: str) -> SurfaceFile:
+    shape = tuple(map(int, image.shape))
+    check_size(name, math.prod(shape))
+    n_vertices = math.prod(shape[:3])
+    structure = replace(_whole(structure_name(path, {}), n_vertices), shape=shape[:3])
+    layout = Layout(".mgz" if path.endswith(".mgz") else ".mgh", (structure,), image.affine)
+
+    def load() -> np.ndarray:
+        return np.asarray(image.dataobj).reshape(n_vertices, -1, order="F").T.copy()
+
+    return SurfaceFile(name, path, layout, [MapHeader()] * math.prod(shape[3:]), load)
+
+
+def _one_map(path: str, n_vertices: int, load: Callable[[], np.ndarray]) -> SurfaceFile:
+    layout = Layout(CURV, (_whole(structure_name(path, {}), n_vertices),))
+    return SurfaceFile(path, path, layout, [MapHeader()], lambda: load()[None])
+
+
+def _from_curv(path: str) -> SurfaceFile:
+    n_vertices = int(np.fromfile(path, ">i4", 1, offset=len(_CURV_START))[0])
+    check_size(path, n_vertices)
+    if os.path.getsize(path) < 15 + 4 * n_vertices:
+        raise EOFError("it ends before its data do")
+    return _one_map(path, n_vertices, partial(freesurfer.read_morph_data, path))
+
+
+def _from_annot(path: str) -> SurfaceFile:
+    numbers, _, names = freesurfer.read_annot(path)
+    labels = {number: name.decode(errors="replace") for number, name in enumerate(names, 1)}
+    # A vertex without a label has -1.
+    return replace(
+        _one_map(path, len(numbers), lambda: numbers + 1), headers=[MapHeader(labels=labels)]
+    )
+
+
+def _from_label(path: str) -> SurfaceFile:
+    """A list of vertices, which does not say how large its mesh is."""
+    vertices = np.unique(freesurfer.read_label(path))
+    structure = Structure(structure_name(path, {}), vertices, int(vertices.max()) + 1)
+    region = os.path.basename(path).removesuffix(".label")
+    load = partial(np.ones, (1, len(vertices)))
+    return SurfaceFile(
+        path, path, Layout(".label", (structure,)), [MapHeader(labels={1: region})], load
+    )
+
+
+def _from_nilearn(image: object, name: str) -> SurfaceFile:
+    parts = dict(sorted(vars(image)["data"].parts.items()))
+    structures = tuple(_whole(f"CORTEX_{side.upper()}", len(own)) for side, own in parts.items())
+    rows = np.hstack([np.atleast_2d(own.T) for own in parts.values()])
+    layout = Layout(".func.gii", structures, from_nilearn=True)
+    meshes = _LazyMeshes(vars(image)["mesh"], name)
+    return SurfaceFile(name, "", layout, [MapHeader()] * len(rows), lambda: rows, meshes=meshes)
+
+
+class _LazyMeshes(dict[str, Mesh]):
+    """Every subject's image has the mesh, but only one's rings are needed."""
+
+    def __init__(self, mesh: object, name: str) -> None:
+        self._parts = vars(mesh)["parts"]
+        self._name = name
+
+    def __missing__(self, structure: str) -> Mesh:
+        part = self._parts[structure.removeprefix("CORTEX_").lower()]
+        return Mesh.of(part.coordinates, part.faces, f"The mesh of {self._name}")

@@ -1,0 +1,405 @@
+"""Open one NIfTI, Analyze, AFNI or MGH image, and check what its header says of its place."""
+
+import math
+import os
+import struct
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from copy import deepcopy
+from pathlib import Path
+from typing import IO
+
+import nibabel as nib
+import numpy as np
+from isal import igzip
+from nibabel.arrayproxy import ArrayProxy
+from nibabel.brikhead import AFNIImage
+from nibabel.filebasedimages import ImageFileError
+from nibabel.openers import ImageOpener
+from nibabel.spatialimages import HeaderDataError, SpatialImage
+
+from ..domains.grid import ALIGNED, MNI, SCANNER, SPACE_NAMES, TALAIRACH, TEMPLATE, Grid
+from ..errors import InputError, some_files
+from ..filenames import entities
+from ..summary import Summary, merge
+from .types import ImageSource
+
+# A damaged header must not make us ask for all the memory there is.
+MOST_VOXELS = 512**3
+MOST_VOLUMES = 100_000
+_SURFACE_SUFFIXES = (".gii", ".gii.gz", ".dscalar.nii", ".dtseries.nii", ".dlabel.nii")
+_OTHER_SUFFIXES = (".json", ".mat", ".tsv", ".csv", ".xlsx", ".html", ".png", ".log")
+# By the lowest three bits of NIfTI's xyzt_units.
+_UNITS = {1: "metres", 3: "microns"}
+_MM_PER_UNIT = {"metres": 1000.0, "microns": 0.001}
+
+
+def with_cached_edits(image: SpatialImage) -> SpatialImage:
+    """The image, with any edits to the array that ``get_fdata`` or nilearn's ``get_data`` gave."""
+    # nibabel has no public way to see whether, and in which type, it holds such an array.
+    for name in ("_fdata_cache", "_data_cache"):
+        cached = getattr(image, name, None)
+        if cached is None or cached is image.dataobj:
+            continue
+        stored = np.asarray(image.dataobj, dtype=cached.dtype)
+        if not np.array_equal(cached, stored, equal_nan=True):
+            return type(image)(cached, image.affine, image.header, file_map=image.file_map)
+    return image
+
+
+def portable(image: SpatialImage) -> str | SpatialImage:
+    """An image that is the same from any working directory: its path, if its file says it all."""
+    image = with_cached_edits(image)
+    if _is_as_on_disk(image):
+        return os.path.abspath(image.get_filename())
+    names = [holder.filename for holder in image.file_map.values()]
+    if all(os.path.isabs(name) for name in [*names, _data_file(image)] if name):
+        return image
+    image = deepcopy(image)
+    for holder in image.file_map.values():
+        holder.filename = holder.filename and os.path.abspath(holder.filename)
+    if data_file := _data_file(image):
+        image.dataobj.file_like = os.path.abspath(data_file)
+    return image
+
+
+def _data_file(image: SpatialImage) -> str | None:
+    """The file that the values are yet to be read from."""
+    file = getattr(image.dataobj, "file_like", None)
+    return file if isinstance(file, str) else None
+
+
+def _is_as_on_disk(image: SpatialImage) -> bool:
+    if not nib.is_proxy(image.dataobj) or not image.get_filename():
+        return False
+    try:
+        saved = nib.load(image.get_filename())
+    except (OSError, ImageFileError):
+        return False
+    return (
+        _data_file(image) == _data_file(saved)
+        and image.shape == saved.shape
+        and np.array_equal(image.affine, saved.affine)
+        and image.header == saved.header
+        and getattr(image.header, "extensions", []) == getattr(saved.header, "extensions", [])
+    )
+
+
+class ImageFile:
+    """A 3D or 4D image, from a path or a nibabel object."""
+
+    def __init__(self, source: ImageSource, fallback_name: str = "the image") -> None:
+        from_path = isinstance(source, str | os.PathLike)
+        path = (
+            source
+            if isinstance(source, str | os.PathLike)
+            else getattr(source, "get_filename", str)()
+        )
+        self.path = os.path.abspath(path) if path else ""
+        self.name = self.path or fallback_name
+        self.image: SpatialImage = self._load() if from_path else source
+        self._check_type()
+        self.image = with_cached_edits(self.image)
+        shape = tuple(int(size) for size in self.image.shape)
+        three_axes = (*shape, 1, 1)[:3]
+        self.grid = Grid(three_axes, self.image.affine, _space_code(self.image))
+        self.n_volumes = math.prod(shape[3:])
+        self._check_header(shape)
+        #: The header's unit of length, and whether the grid was converted from it to mm.
+        self.unit = _unit(self.image)
+        self.converted = self.unit != "mm" and _plausible(self.grid, self.unit)
+        if self.converted:
+            to_mm = np.diag([_MM_PER_UNIT[self.unit]] * 3 + [1])
+            self.grid = Grid(self.grid.shape, to_mm @ self.grid.affine, self.grid.code)
+        self._inspect_storage()
+        self._check_length()
+
+    def _inspect_storage(self) -> None:
+        proxy = self.image.dataobj
+        on_disk = type(proxy) is ArrayProxy and isinstance(proxy.file_like, str)
+        # Set only if each volume is one run of bytes, which can be read alone.
+        self._proxy = proxy if on_disk and proxy.order == "F" else None
+        #: Whether the values are stored as integers, so that a true value may be exactly 0.
+        self.quantized = proxy.dtype.kind in "iub"
+        self._slope = getattr(proxy, "slope", 1)
+        self._intercept = getattr(proxy, "inter", 0)
+        self._is_scaled = self._slope != 1 or self._intercept != 0
+        narrow = np.can_cast(proxy.dtype, np.float32) and not self._is_scaled
+        #: The narrowest float that loses nothing.
+        self.dtype = np.dtype(np.float32 if narrow else np.float64)
+
+    def volume_name(self, index: int) -> str:
+        """The file's name and, in a stack, the volume's number from 1."""
+        return f"{self.name},{index + 1}" if self.n_volumes > 1 else self.name
+
+    def read(self, index: int = 0) -> np.ndarray:
+        """One volume, as 3D floats."""
+        (volume,) = self.read_each([index])
+        return volume
+
+    def read_single(self, role: str) -> np.ndarray:
+        """The only volume."""
+        if self.n_volumes != 1:
+            raise InputError(
+                f"{self.name} holds {self.n_volumes} volumes, but {role} must be a single 3D image."
+            )
+        return self.read()
+
+    def read_each(self, indices: Sequence[int]) -> Iterator[np.ndarray]:
+        """Volumes in turn, inflating a compressed file only once."""
+        if self._proxy is None:
+            with self._reading():
+                volumes = np.asarray(self.image.dataobj).reshape(*self.grid.shape, -1)
+            yield from (volumes[..., index].astype(self.dtype, copy=False) for index in indices)
+            return
+        size = math.prod(self.grid.shape) * self._proxy.dtype.itemsize
+        with self._reading(), self._open() as file:
+            for index in indices:
+                file.seek(self._proxy.offset + index * size)
+                stored = np.frombuffer(file.read(size), self._proxy.dtype)
+                if index == self.n_volumes - 1:
+                    file.read()  # Only reading past the end makes gzip test its checksum.
+                yield self._scaled(stored.reshape(self.grid.shape, order="F"))
+
+    def _scaled(self, stored: np.ndarray) -> np.ndarray:
+        values = stored.astype(self.dtype, copy=False)
+        if self._is_scaled:
+            values = values * float(self._slope) + float(self._intercept)
+            if self.quantized:  # With an intercept, a background of 0 comes back only nearly 0.
+                values[np.abs(values) <= 0.501 * abs(self._slope)] = 0
+        return values
+
+    def _load(self) -> SpatialImage:
+        if self.path.lower().endswith(_SURFACE_SUFFIXES):
+            raise self._surface_error()
+        if os.path.isdir(self.path):
+            example = (
+                "*.feat/stats/cope1.nii.gz" if self.path.endswith(".feat") else "*/con_0001.nii"
+            )
+            raise InputError(f"{self.name} is a folder. Name the images inside, as in {example}")
+        if not os.path.isfile(self.path):
+            raise InputError(f"{self.name} does not exist or is not a file. Check the path.")
+        if self.path.lower().endswith(_OTHER_SUFFIXES):
+            raise InputError(
+                f"{self.name} is not an image. Leave it out; if a pattern caught it, end the "
+                "pattern as the images' names end, as in *.nii.gz."
+            )
+        with self._reading():
+            return nib.load(self.path)
+
+    def _check_type(self) -> None:
+        if type(self.image).__name__ in ("GiftiImage", "Cifti2Image", "SurfaceImage"):
+            raise self._surface_error()
+        if not isinstance(self.image, SpatialImage):
+            raise InputError(
+                f"{self.name} is a {type(self.image).__name__}. Give a path or a nibabel image."
+            )
+
+    def _check_header(self, shape: tuple[int, ...]) -> None:
+        if math.prod(self.grid.shape) > MOST_VOXELS or self.n_volumes > MOST_VOLUMES:
+            raise InputError(
+                f"{self.name} claims the shape {shape}, past the limit of {MOST_VOXELS:,} voxels "
+                f"and {MOST_VOLUMES:,} volumes. Its header is probably damaged: make it again."
+            )
+        sizes = sorted(self.grid.shape)
+        # FreeSurfer stores vertices along one axis, folded if they are too many for NIfTI-1.
+        if sizes[2] > 10_000 or (sizes[1] == 1 and isinstance(self.image, nib.MGHImage)):
+            raise self._surface_error()
+        if min(shape) < 1 or sum(size > 1 for size in shape[3:]) > 1:
+            raise InputError(f"{self.name} has the shape {shape}. Give 3D images or a 4D stack.")
+        if self.image.dataobj.dtype.kind not in "fiub":
+            raise InputError(f"{self.name} holds complex or colour values. Give real numbers.")
+        affine = self.grid.affine
+        if affine is None or not np.isfinite(affine).all() or self.grid.voxel_volume == 0:
+            raise InputError(f"{self.name} has no usable affine. Repair its header.")
+
+    def _check_length(self) -> None:
+        if self._proxy is None:
+            return
+        n_values = math.prod(self.grid.shape) * self.n_volumes
+        needed = int(self._proxy.offset) + n_values * self._proxy.dtype.itemsize
+        with self._reading():
+            if self._gzipped():
+                with open(self._proxy.file_like, "rb") as raw:
+                    # gzip ends with the inflated length, modulo 2**32, which saves inflating.
+                    raw.seek(-4, os.SEEK_END)
+                    if struct.unpack("<I", raw.read())[0] == needed % 2**32:
+                        return
+            with self._open() as file:
+                file.seek(needed - 1)
+                if not file.read(1):
+                    raise EOFError("it ends before its data do")
+
+    def _gzipped(self) -> bool:
+        return self.image.dataobj.file_like.lower().endswith((".gz", ".mgz"))
+
+    def _open(self) -> IO[bytes]:
+        opener = igzip.open if self._gzipped() else ImageOpener
+        return opener(self.image.dataobj.file_like, "rb")
+
+    @contextmanager
+    def _reading(self) -> Iterator[None]:
+        try:
+            yield
+        except FileNotFoundError as error:
+            missing = Path(error.filename or "").name or "one of its files"
+            raise InputError(
+                f"{self.name} needs {missing}, which is missing. Keep both halves of a pair "
+                "together."
+            ) from None
+        except MemoryError:
+            raise
+        except Exception as error:  # The decoders raise many unrelated types.
+            cause = " ".join(str(error).split())
+            raise InputError(
+                f"{self.name} is truncated, damaged or not an image ({cause}). "
+                "Copy or make it again."
+            ) from None
+
+    def _surface_error(self) -> InputError:
+        return InputError(
+            f"{self.name} holds surface data, where a volume is needed. Give all the inputs as "
+            "volumes, or all as GIFTI, FreeSurfer or CIFTI files."
+        )
+
+
+def _unit(image: SpatialImage) -> str:
+    if not isinstance(image, nib.Nifti1Pair):
+        return "mm"
+    return _UNITS.get(int(image.header["xyzt_units"]) & 7, "mm")
+
+
+def _plausible(grid: Grid, unit: str) -> bool:
+    """Whether a grid can be in this unit. Headers in mm are sometimes labelled with another."""
+    voxel_mm = grid.voxel_size * _MM_PER_UNIT[unit]
+    if unit == "metres":
+        return bool(voxel_mm.min() < 30)
+    return bool(voxel_mm.min() >= 0.01 or (voxel_mm * grid.shape).max() > 1)
+
+
+def _space_code(image: SpatialImage) -> int:
+    """NIfTI's code for an image's space. Analyze and MGH name none, so they are "aligned"."""
+    if isinstance(image, nib.Nifti1Pair):
+        code = int(image.header["sform_code"] or image.header["qform_code"])
+        return code if code in SPACE_NAMES else ALIGNED
+    if not isinstance(image, AFNIImage):
+        return ALIGNED
+    space = str(image.header.info.get("TEMPLATE_SPACE", "")).upper()
+    if space.startswith("MNI"):
+        return MNI
+    if space.startswith(("TLRC", "TT_")):
+        return TALAIRACH
+    return {"ORIG": SCANNER, "ACPC": ALIGNED, "": ALIGNED}.get(space, TEMPLATE)
+
+
+def header_facts(files: Sequence[ImageFile]) -> Summary:
+    """Messages on units and on left and right, each once for all the files that it concerns."""
+    notes = []
+    warnings = []
+    for unit in ("metres", "microns"):
+        declaring = [file for file in files if file.unit == unit]
+        if names := [file.name for file in declaring if file.converted]:
+            notes.append(f"{some_files(names)}: lengths were converted from {unit} to mm.")
+        if doubted := [file for file in declaring if not file.converted]:
+            warnings.append(
+                f"{some_files([file.name for file in doubted])}: the header gives {unit} as the "
+                f"units, but voxels of {doubted[0].grid.voxel_size.max():.3g} {unit} are not "
+                "plausible, so lengths were read as mm. Correct xyzt_units in the header."
+            )
+    if names := [file.name for file in files if not _has_orientation(file.image)]:
+        warnings.append(
+            f"{some_files(names)}: the header does not record which side is left, so x "
+            "coordinates and pictures may be mirrored. Check a known landmark. P-values are not "
+            "affected if all inputs are stored the same way round."
+        )
+    if names := [file.name for file in files if _forms_disagree(file.image)]:
+        warnings.append(
+            f"{some_files(names)}: the sform and the qform disagree on which side is left. The "
+            "sform was used; if the qform is the right one, the data are mirrored. Check a known "
+            "landmark, and repair the header."
+        )
+    return {"notes": notes, "warnings": warnings}
+
+
+def place_facts(*files: ImageFile) -> Summary:
+    """Whether files say they are in MNI space (None if they are silent), and any doubts."""
+    labels = Counter(filter(None, map(_space_label, files)))
+    if labels:
+        commonest, _ = labels.most_common(1)[0]
+        in_mni: bool | None = _is_mni(commonest)
+    else:
+        in_mni = True if common_code(files) == MNI else None
+    return merge({"in_mni": in_mni}, header_facts(files), _mixed_spaces(files))
+
+
+def common_code(files: Sequence[ImageFile]) -> int:
+    """The code of the space that most of the files declare."""
+    return Counter(file.grid.code for file in files).most_common(1)[0][0]
+
+
+def mask_space_facts(mask: ImageFile, image: ImageFile) -> Summary:
+    """Whether a mask declares another space than the data."""
+    own = _space_label(mask)
+    other = _space_label(image)
+    if own and other and own != other:
+        # The MNI templates differ by a few mm, which matters little to a mask.
+        serious = not (_is_mni(own) and _is_mni(other))
+    elif mask.grid.code != image.grid.code and ALIGNED not in (mask.grid.code, image.grid.code):
+        own = SPACE_NAMES[mask.grid.code]
+        other = SPACE_NAMES[image.grid.code]
+        serious = False  # Tools that draw masks often set the code carelessly.
+    else:
+        return {}
+    message = f"The mask {mask.name} declares {own} space, and the data {other}. Check its fit."
+    return {"warnings": [message]} if serious else {"notes": [message]}
+
+
+def _mixed_spaces(files: Sequence[ImageFile]) -> Summary:
+    by_label: dict[str, list[str]] = {}
+    by_code: dict[str, list[str]] = {}
+    for file in files:
+        by_code.setdefault(SPACE_NAMES[file.grid.code], []).append(file.name)
+        if label := _space_label(file):
+            by_label.setdefault(f"space-{label}", []).append(file.name)
+    for groups in (by_label, by_code):
+        if len(groups) > 1:
+            parts = "; ".join(f"{space} in {some_files(names)}" for space, names in groups.items())
+            message = f"The images declare different spaces: {parts}. Check that they share one."
+            # "Aligned" names no space, so it contradicts none.
+            conflict = len(groups.keys() - {SPACE_NAMES[ALIGNED]}) > 1
+            return {"warnings": [message]} if conflict else {"notes": [message]}
+    return {}
+
+
+def _is_mni(label: str) -> bool:
+    return label.upper().startswith("MNI")
+
+
+def _space_label(file: ImageFile) -> str | None:
+    return entities(Path(file.name).name).get("space")
+
+
+def _has_orientation(image: SpatialImage) -> bool:
+    if isinstance(image, nib.Nifti1Pair):
+        return bool(image.header["sform_code"] or image.header["qform_code"])
+    if isinstance(image, nib.AnalyzeImage):
+        # Analyze records none, unless SPM's .mat file lies beside it.
+        mat = image.file_map.get("mat")
+        return mat is not None and Path(mat.filename or "").is_file()
+    return True
+
+
+def _forms_disagree(image: SpatialImage) -> bool:
+    header = image.header
+    if not (isinstance(image, nib.Nifti1Pair) and header["sform_code"] and header["qform_code"]):
+        return False
+    try:
+        sform = header.get_sform()[:3, :3]
+        qform = header.get_qform()[:3, :3]
+    except (ValueError, HeaderDataError):  # A broken qform says nothing.
+        return False
+    mirrored = np.linalg.det(sform) * np.linalg.det(qform) < 0
+    # A first row is the direction, among the voxels, in which x grows. A half turn reverses it.
+    turned = sform[0] @ qform[0] < -0.5 * np.linalg.norm(sform[0]) * np.linalg.norm(qform[0])
+    return bool(mirrored or turned)

@@ -1,0 +1,285 @@
+"""The interfaces from a map to a table of peaks. Most add columns to the table."""
+
+from nipype.interfaces.base import File, TraitedSpec, traits
+
+from .. import pipeline
+from ..options import RULES
+from .base import (
+    FlippingInputSpec,
+    LawInputSpec,
+    MapInputSpec,
+    MethodInputSpec,
+    PeaksInputSpec,
+    SearchInputSpec,
+    StepInputSpec,
+    StepInterface,
+    StepOutputSpec,
+    TableOutputSpec,
+    ThreadedInputSpec,
+)
+from .traits import Images, Labels, Source, is_mask_file, option
+
+
+class _GaussianizeOutputSpec(TraitedSpec):
+    z_file = File(exists=True, desc="the z map")
+
+
+class Gaussianize(StepInterface):
+    """Turn a t or F map into the z map of equal tail probabilities, finite however high.
+
+    >>> Gaussianize(stat_file="tstat1.nii.gz", df=11).run().outputs.z_file
+    '.../gaussianized_stat-z_statmap.nii'
+    """
+
+    step = pipeline.gaussianize
+    input_spec = MapInputSpec
+    output_spec = _GaussianizeOutputSpec
+
+
+class FindPeaks(StepInterface):
+    """List the voxels that are higher than all their neighbours in the mask.
+
+    >>> import pandas as pd
+    >>> found = FindPeaks(stat_file="tstat1.nii.gz", df=11, mask_file="mask.nii.gz").run()
+    >>> pd.read_table(found.outputs.peaks_file)[["i", "j", "k"]].iloc[0].tolist()
+    [4, 6, 5]
+    """
+
+    step = pipeline.find_peaks
+    input_spec = SearchInputSpec
+    output_spec = TableOutputSpec
+
+
+class MCDLMPValues(StepInterface):
+    """Give each peak the probability that a null peak with its neighbours is as high.
+
+    ``method`` chooses the law; the default is the exact one.
+
+    >>> import pandas as pd
+    >>> step = MCDLMPValues(stat_file="tstat1.nii.gz", df=11, mask_file="mask.nii.gz")
+    >>> result = step.run(peaks_file="found.tsv", covariance_file="covariance.json")
+    >>> bool(pd.read_table(result.outputs.peaks_file).loc[0, "p_peak"] < 1e-3)
+    True
+    """
+
+    step = pipeline.peak_pvalues
+    input_spec = MethodInputSpec
+    output_spec = TableOutputSpec
+
+
+class _FDRCorrectInputSpec(StepInputSpec):
+    peaks_file = Source(mandatory=True, desc="a table with the columns stat and p_peak")
+    alpha = option("alpha")
+
+
+class FDRCorrect(StepInterface):
+    """Adjust the peaks' p-values by Benjamini-Hochberg.
+
+    >>> FDRCorrect(peaks_file="tested.tsv", alpha=0.01).run().outputs.facts["counts"]
+    {'n_significant': 1, 'n_within_monte_carlo_error': 0}
+    """
+
+    step = pipeline.fdr
+    input_spec = _FDRCorrectInputSpec
+    output_spec = TableOutputSpec
+
+
+class _FWECorrectInputSpec(LawInputSpec):
+    alpha = option("alpha")
+
+
+class FWECorrect(StepInterface):
+    """Add p_fwe: the expected number of null peaks as high, over the mask's own neighbourhoods.
+
+    >>> step = FWECorrect(stat_file="tstat1.nii.gz", df=11, mask_file="mask.nii.gz")
+    >>> result = step.run(peaks_file="found.tsv", covariance_file="covariance.json")
+    >>> result.outputs.facts["counts"]
+    {'n_significant_fwe': 1}
+    """
+
+    step = pipeline.fwe
+    input_spec = _FWECorrectInputSpec
+    output_spec = TableOutputSpec
+
+
+class _LabelPeaksInputSpec(StepInputSpec):
+    peaks_file = Source(mandatory=True, desc="a table with the columns x_mm, y_mm and z_mm")
+    atlas = Source(mandatory=True, desc=RULES["atlas"].help)
+    atlas_labels = Labels(desc=RULES["atlas_labels"].help)
+
+
+class LabelPeaks(StepInterface):
+    """Name each peak's region from an atlas.
+
+    >>> import pandas as pd
+    >>> step = LabelPeaks(peaks_file="found.tsv", atlas="mask.nii.gz", atlas_labels={1: "box"})
+    >>> pd.read_table(step.run().outputs.peaks_file).loc[0, "region"]
+    'box'
+    """
+
+    step = pipeline.regions
+    input_spec = _LabelPeaksInputSpec
+    output_spec = TableOutputSpec
+
+
+class _FlipsInputSpec(ThreadedInputSpec):
+    method = traits.Enum("flips", usedefault=True, desc=RULES["method"].help)
+    flips = option("flips")
+
+
+class _SignFlipPValuesInputSpec(_FlipsInputSpec, FlippingInputSpec, PeaksInputSpec):
+    tally_files = Source(
+        desc="this contrast's file from each SignFlipBatch, if the work was shared"
+    )
+
+
+class SignFlipPValues(StepInterface):
+    """Give each peak its p_peak and p_fwe from null maps made by flipping subjects' signs.
+
+    It takes the place of both MCDLMPValues and FWECorrect.
+
+    >>> from nipype_dlm.interfaces import FitModel
+    >>> fit = FitModel(in_files="sub-*_con.nii.gz", mask_file="mask.nii.gz").run().outputs
+    >>> step = SignFlipPValues(stat_file=fit.stat_files[0], peaks_file="found.tsv", flips=200)
+    >>> step.inputs.model_file = fit.model_files[0]
+    >>> step.inputs.effect_file = fit.effect_files[0]
+    >>> step.run(residuals=fit.residuals).outputs.facts["flips"]["smallest_p_fwe"]
+    0.005
+    """
+
+    step = pipeline.flip_pvalues
+    input_spec = _SignFlipPValuesInputSpec
+    output_spec = TableOutputSpec
+
+
+class _SignFlipBatchInputSpec(_FlipsInputSpec):
+    batch = traits.Int(mandatory=True, desc="which of the flip_jobs this is, from 0")
+    stat_files = Source(mandatory=True, desc="each contrast's map, from FitModel")
+    model_files = Source(mandatory=True, desc="each contrast's model, from FitModel")
+    effect_files = Source(mandatory=True, desc="each contrast's effect map, from FitModel")
+    contrast_residuals = Source(mandatory=True, desc="each contrast's residuals, from FitModel")
+    peaks_files = Source(mandatory=True, desc="each contrast's table, from FindPeaks")
+    mask_file = Source(is_mask_file, desc="the mask, from FitModel")
+    flip_jobs = option("flip_jobs")
+    connectivity = option("connectivity")
+    boundary = option("boundary")
+    two_sided = option("two_sided")
+    height_threshold = option("height_threshold")
+    seed = option("seed")
+
+
+class _SignFlipBatchOutputSpec(TraitedSpec):
+    contrast_tally_files = traits.List(File(exists=True), desc="each contrast's counts")
+
+
+class SignFlipBatch(StepInterface):
+    """Do one job's share of every contrast's sign flips, for SignFlipPValues to add up.
+
+    >>> from nipype_dlm.interfaces import FitModel
+    >>> fit = FitModel(in_files="sub-*_con.nii.gz", mask_file="mask.nii.gz").run().outputs
+    >>> names = ["stat_files", "model_files", "effect_files", "contrast_residuals"]
+    >>> step = SignFlipBatch(**{name: getattr(fit, name) for name in names}, flips=200, flip_jobs=2)
+    >>> step.run(peaks_files=["found.tsv"], batch=0).outputs.contrast_tally_files
+    ['.../flip_tally.npz']
+    """
+
+    step = pipeline.flip_batches
+    input_spec = _SignFlipBatchInputSpec
+    output_spec = _SignFlipBatchOutputSpec
+
+
+class _CheckCalibrationInputSpec(MethodInputSpec):
+    residuals = Images(desc="FitModel's residuals, or residual images such as res4d or Res_*.nii")
+    model_file = Source(desc="the contrast's model from FitModel, for flips that suit any design")
+    effect_file = Source(desc="its effect map from FitModel, for the same")
+    check_calibration = traits.Int(mandatory=True, desc=RULES["check_calibration"].help)
+    calibration_null = option("calibration_null")
+
+
+class CheckCalibration(StepInterface):
+    """Count the small p-values of null maps made from the residuals. The table passes through.
+
+    >>> step = CheckCalibration(stat_file="tstat1.nii.gz", df=11, peaks_file="tested.tsv")
+    >>> step.inputs.residuals, step.inputs.covariance_file = "res4d.nii.gz", "covariance.json"
+    >>> step.run(mask_file="mask.nii.gz", check_calibration=20).outputs.facts["calibration"]["null"]
+    'flips'
+    """
+
+    step = pipeline.calibration
+    input_spec = _CheckCalibrationInputSpec
+    output_spec = TableOutputSpec
+
+
+class _CheckAssumptionsInputSpec(FlippingInputSpec):
+    covariance_file = Source(mandatory=True, desc="the covariance from EstimateCovariance")
+    rtol = option("rtol")
+
+
+class CheckAssumptions(StepInterface):
+    """Estimate, from 200 sign flips, the true family-wise error of the default method.
+
+    >>> from nipype_dlm import interfaces
+    >>> design = interfaces.BuildDesign(in_files="sub-*_con.nii.gz", design="participants.tsv")
+    >>> fit = interfaces.FitModel(in_files="sub-*_con.nii.gz", mask_file="mask.nii.gz")
+    >>> fit = fit.run(design_file=design.run(contrast="age").outputs.design_file).outputs
+    >>> step = CheckAssumptions(stat_file=fit.stat_files[0], model_file=fit.model_files[0])
+    >>> step.inputs.effect_file = fit.effect_files[0]
+    >>> step.inputs.residuals = fit.residuals
+    >>> step.run(covariance_file="covariance.json").outputs.facts["assumption_check"]["passed"]
+    True
+    """
+
+    step = pipeline.assumptions
+    input_spec = _CheckAssumptionsInputSpec
+    output_spec = StepOutputSpec
+
+
+class _SmoothnessInputSpec(PeaksInputSpec):
+    smoothness_file = Source(mandatory=True, desc="from EstimateSmoothness, for the same mask")
+
+
+class _CompareMethodsInputSpec(LawInputSpec, _SmoothnessInputSpec):
+    kappa = option("kappa")
+    alpha = option("alpha")
+
+
+class CompareMethods(StepInterface):
+    """Add every applicable method's p and q, and Bonferroni's, RFT's and Worsley's FWE p-values.
+
+    >>> from nipype_dlm.interfaces import EstimateSmoothness
+    >>> smooth = EstimateSmoothness(residuals="res4d.nii.gz", mask_file="mask.nii.gz").run().outputs
+    >>> step = CompareMethods(stat_file="tstat1.nii.gz", df=11, peaks_file="tested.tsv")
+    >>> result = step.run(covariance_file="covariance.json", smoothness_file=smooth.smoothness_file)
+    >>> list(result.outputs.facts["comparison"]["methods"])
+    ['mcdlm', 'mcdlm-z', 'rft', 'lookup']
+    """
+
+    step = pipeline.compare
+    input_spec = _CompareMethodsInputSpec
+    output_spec = TableOutputSpec
+
+
+class _ClusterTableInputSpec(_SmoothnessInputSpec):
+    cluster_threshold = traits.Float(mandatory=True, desc=RULES["cluster_threshold"].help)
+    extent = option("extent")
+    alpha = option("alpha")
+
+
+class _ClusterTableOutputSpec(TableOutputSpec):
+    clusters_file = File(exists=True, desc="SPM's table of clusters, as TSV")
+
+
+class ClusterTable(StepInterface):
+    """Make SPM's results table, and give each peak its cluster's number.
+
+    >>> from nipype_dlm.interfaces import EstimateSmoothness
+    >>> smooth = EstimateSmoothness(residuals="res4d.nii.gz", mask_file="mask.nii.gz").run().outputs
+    >>> step = ClusterTable(stat_file="tstat1.nii.gz", df=11, peaks_file="tested.tsv", extent=10)
+    >>> result = step.run(cluster_threshold=0.001, smoothness_file=smooth.smoothness_file)
+    >>> result.outputs.facts["clusters"]["n_clusters"]
+    1
+    """
+
+    step = pipeline.clusters
+    input_spec = _ClusterTableInputSpec
+    output_spec = _ClusterTableOutputSpec

@@ -1,0 +1,221 @@
+"""The interfaces from the user's input to maps, residuals and the noise's covariance."""
+
+from pathlib import Path
+
+from nipype.interfaces.base import File, TraitedSpec, traits
+
+from .. import pipeline
+from ..design.contrasts import is_contrast_file
+from ..domains.lattice import as_lattice
+from ..options import RULES
+from ..steps import Products
+from .base import (
+    Outputs,
+    StatisticInputSpec,
+    StepInputSpec,
+    StepInterface,
+    StepOutputSpec,
+    ThreadedInputSpec,
+)
+from .traits import Images, Source, is_covariance_file, is_mask_file, mesh_trait, option
+
+
+class _ImagesInputSpec(StepInputSpec):
+    in_files = Images(
+        mandatory=True, desc="contrast images, a stack, a glob, a list, a folder or SPM.mat"
+    )
+    select = traits.Dict(desc="the entities to pick from a BIDS folder, such as task or contrast")
+    data_root = Source(hash_files=False, desc="where to look for the images of an SPM.mat")
+    resample = option("resample")
+    mesh = mesh_trait()
+
+
+class _ComputeMaskInputSpec(_ImagesInputSpec, ThreadedInputSpec):
+    mask = Source(is_mask_file, desc="a mask image, or gm, brain or auto (the default)")
+    smooth = option("smooth")
+    design_file = Source(desc="from BuildDesign, to read only the images that it kept")
+
+
+class _ComputeMaskOutputSpec(StepOutputSpec):
+    mask_file = File(exists=True, desc="the mask, less the voxels that lack data")
+    data_file = File(exists=True, desc="the images' in-mask values, for FitModel")
+
+
+class ComputeMask(StepInterface):
+    """Find the voxels to analyse. Each image is decoded, and smoothed if asked, only here.
+
+    >>> result = ComputeMask(in_files="sub-*_con.nii.gz", mask="mask.nii.gz").run()
+    >>> result.outputs.facts["mask"]["n_voxels"]
+    1680
+    """
+
+    step = pipeline.mask
+    input_spec = _ComputeMaskInputSpec
+    output_spec = _ComputeMaskOutputSpec
+
+
+class _BuildDesignInputSpec(_ImagesInputSpec):
+    design = Source(desc="a table, a DataFrame or FSL's design.mat; by default a one-sample test")
+    formula = traits.Str(desc="which of the table's columns to model, such as 'age + group'")
+    contrast = Source(is_contrast_file, desc="one or several contrasts, or FSL's design.con")
+    allow_extra_rows = traits.Bool(False, usedefault=True, desc="leave out rows with no image")
+    method = option("method")
+    drop_incomplete = traits.Bool(
+        False, usedefault=True, desc="leave out subjects who lack a value in a modelled column"
+    )
+
+
+class _BuildDesignOutputSpec(TraitedSpec):
+    design_file = File(exists=True, desc="the matrix and its contrasts, for FitModel")
+    labels = traits.List(traits.Str, desc="the contrasts' labels")
+
+
+class BuildDesign(StepInterface):
+    """Match a table's rows to the images, code the regressors and check the contrasts.
+
+    >>> design = BuildDesign(in_files="sub-*_con.nii.gz", design="participants.tsv")
+    >>> design.run(contrast=["age", "patient - control"]).outputs.labels
+    ['age', 'patientMinusControl']
+    """
+
+    step = pipeline.design
+    input_spec = _BuildDesignInputSpec
+    output_spec = _BuildDesignOutputSpec
+
+    def other_outputs(self, states: list[Products], folder: Path) -> Outputs:
+        design = states[0].design
+        assert design is not None
+        return {"labels": [contrast.label for contrast in design.contrasts]}
+
+
+class _FitModelInputSpec(ThreadedInputSpec):
+    in_files = Images(mandatory=True, desc="ComputeMask's data_file, or contrast images")
+    mask_file = Source(is_mask_file, desc="the mask, if contrast images are given")
+    design_file = Source(desc="from BuildDesign; without it, a one-sample test")
+    null_value = option("null_value")
+    mesh = mesh_trait()
+
+
+class _FitModelOutputSpec(TraitedSpec):
+    stat_files = traits.List(File(exists=True), desc="each contrast's t or F map")
+    effect_files = traits.List(File(exists=True), desc="each contrast's effect map")
+    model_files = traits.List(File(exists=True), desc="each contrast's model, for sign flips")
+    mask_file = File(exists=True, desc="the mask, less any voxel that is fitted exactly")
+    residuals = File(exists=True, desc="the in-mask residuals of the first contrast's model")
+    df = traits.Float(desc="their degrees of freedom")
+    contrast_residuals = traits.List(
+        File(exists=True), desc="each contrast's residuals, which repeated measures make differ"
+    )
+    facts = traits.List(traits.Dict, desc="for each contrast: counts, notes and warnings so far")
+    contrast_facts = traits.List(traits.Dict, desc="the same, as the next steps call it")
+
+
+class _MapMaker(StepInterface):
+    output_spec = _FitModelOutputSpec
+
+    def other_outputs(self, states: list[Products], folder: Path) -> Outputs:
+        stat_map = states[0].stat_map
+        assert stat_map is not None
+        degrees = stat_map.statistic.df
+        return {"df": degrees[-1] if degrees else None, "facts": [s.summary for s in states]}
+
+
+class FitModel(_MapMaker):
+    """Fit the group model once and test each contrast; by default, a one-sample t-test.
+
+    >>> FitModel(in_files="sub-*_con.nii.gz", mask_file="mask.nii.gz").run().outputs.df
+    11.0
+    """
+
+    step = pipeline.fit
+    input_spec = _FitModelInputSpec
+
+
+class _LoadStatMapInputSpec(StatisticInputSpec, ThreadedInputSpec):
+    residuals = Images(desc="the model's residuals: Res_*.nii, res4d or nilearn's errorts map")
+    mask = Source(is_mask_file, desc="a mask image, or gm, brain or auto (the default)")
+
+
+class LoadStatMap(_MapMaker):
+    """Check and mask a map fitted elsewhere. The outputs are those of FitModel, without effects.
+
+    >>> LoadStatMap(stat_file="tstat1.nii.gz", df=11, residuals="res4d.nii.gz").run().outputs.df
+    11.0
+    """
+
+    step = pipeline.load_map
+    input_spec = _LoadStatMapInputSpec
+
+
+class _ResidualsInputSpec(ThreadedInputSpec):
+    residuals = Images(desc="FitModel's residuals, or residual images such as res4d or Res_*.nii")
+    mask_file = Source(
+        is_mask_file, desc="the mask; by default, the voxels where the residuals vary"
+    )
+    contrast_residuals = Source(desc="FitModel's output of that name: one estimate per contrast")
+
+
+class _EstimateCovarianceInputSpec(_ResidualsInputSpec):
+    df = traits.Float(desc="the residual degrees of freedom; by default, the residuals' rank")
+    contrast_facts = traits.List(traits.Dict, hash_files=False, desc="each contrast's facts so far")
+    mesh = mesh_trait()
+    covariance = Source(is_covariance_file, desc=RULES["covariance"].help)
+    fwhm = traits.Union(
+        traits.Float, traits.List(traits.Float), desc="without residuals: the noise's FWHM in mm"
+    )
+
+
+class _EstimateCovarianceOutputSpec(StepOutputSpec):
+    covariance_file = File(exists=True, desc="the neighbourhood covariance, as JSON")
+    covariance_files = traits.List(File(exists=True), desc="one for each of contrast_residuals")
+    contrast_facts = traits.List(traits.Dict, desc="each contrast's facts so far")
+    rho = traits.List(traits.Float, desc="the correlation of adjacent voxels along each axis")
+
+
+class EstimateCovariance(StepInterface):
+    """Estimate how a voxel's noise correlates with its neighbours', corrected for bias.
+
+    >>> result = EstimateCovariance(residuals="res4d.nii.gz", mask_file="mask.nii.gz", df=11).run()
+    >>> [round(rho, 1) for rho in result.outputs.rho]
+    [0.7, 0.7, 0.7]
+    """
+
+    step = pipeline.covariance
+    input_spec = _EstimateCovarianceInputSpec
+    output_spec = _EstimateCovarianceOutputSpec
+
+    def other_outputs(self, states: list[Products], folder: Path) -> Outputs:
+        noise = states[0].noise
+        assert noise is not None
+        return {"rho": noise.covariance.rho.tolist()}
+
+
+class _EstimateSmoothnessInputSpec(_ResidualsInputSpec):
+    covariance_file = Source(desc="without residuals: a covariance to take the smoothness from")
+    covariance_files = Source(desc="the same, for each contrast")
+
+
+class _EstimateSmoothnessOutputSpec(TraitedSpec):
+    smoothness_file = File(exists=True, desc="for CompareMethods and ClusterTable")
+    smoothness_files = traits.List(File(exists=True), desc="one for each of contrast_residuals")
+    fwhm_mm = traits.List(traits.Float, desc="SPM's estimate of the FWHM along each axis")
+
+
+class EstimateSmoothness(StepInterface):
+    """Measure the noise's smoothness as SPM and FMRISTAT do.
+
+    >>> result = EstimateSmoothness(residuals="res4d.nii.gz", mask_file="mask.nii.gz").run()
+    >>> [round(fwhm) for fwhm in result.outputs.fwhm_mm]
+    [7, 7, 7]
+    """
+
+    step = pipeline.smoothness
+    input_spec = _EstimateSmoothnessInputSpec
+    output_spec = _EstimateSmoothnessOutputSpec
+
+    def other_outputs(self, states: list[Products], folder: Path) -> Outputs:
+        first = states[0]
+        assert first.smoothness is not None
+        assert first.domain is not None
+        voxel_size = as_lattice(first.domain, "SPM's smoothness").voxel_size
+        return {"fwhm_mm": (first.smoothness.fwhm * voxel_size).tolist()}

@@ -1,0 +1,128 @@
+"""Writing the results, and putting them in the output folder."""
+
+from pathlib import Path
+
+from nipype.interfaces.base import File, InputMultiObject, TraitedSpec, traits
+
+from .. import pipeline
+from ..outputs.files import write_files
+from ..results import load_results, publish_results, try_reports, write_reports
+from ..steps import Products
+from .base import FolderInterface, Outputs, StepInputSpec, StepInterface
+from .products import Inputs
+from .traits import Images, Source, is_mask_file, mesh_trait, option
+
+
+class _WriteResultsInputSpec(StepInputSpec):
+    stat_files = Images(mandatory=True, desc="each contrast's map, with its df in the header")
+    peaks_files = Images(mandatory=True, desc="each contrast's finished table of peaks")
+    mask_file = Source(is_mask_file, mandatory=True, desc="the mask of the analysis")
+    covariance_file = Source(
+        mandatory=True, xor=["covariance_files"], desc="the covariance from EstimateCovariance"
+    )
+    covariance_files = Source(mandatory=True, xor=["covariance_file"], desc="or each contrast's")
+    df = Source(desc="N for t or [P, N] for F, if the maps' headers lack them")
+    z_files = Images(desc="each contrast's z map; by default they are computed here")
+    effect_files = Images(desc="each contrast's effect map")
+    clusters_files = Images(desc="each contrast's table of clusters")
+    design_file = Source(desc="the design from BuildDesign")
+    in_files = Images(desc="ComputeMask's data_file, for each subject's values at the peaks")
+    residuals = Images(desc="the residuals, if they are to be saved")
+    contrast_residuals = Source(desc="or FitModel's output of that name")
+    mesh = mesh_trait()
+    save_residuals = option("save_residuals")
+    contrast_facts = InputMultiObject(
+        traits.Dict, hash_files=False, desc="each contrast's facts from its last step"
+    )
+    spellings = traits.Dict(
+        hash_files=False, desc="for messages: how the user wrote each folder's absolute path"
+    )
+
+
+class _WriteResultsOutputSpec(TraitedSpec):
+    out_files = traits.List(File(exists=True), desc="every file written")
+
+
+class WriteResults(StepInterface):
+    """Write the tables, maps and summaries under their final names, in the node's own folder.
+
+    >>> step = WriteResults(stat_files="tstat1.nii.gz", df=11, peaks_files="tested.tsv")
+    >>> result = step.run(mask_file="mask.nii.gz", covariance_file="covariance.json")
+    >>> "contrast-tstat1_peaks.tsv" in [Path(file).name for file in result.outputs.out_files]
+    True
+    """
+
+    step = pipeline.write_results
+    input_spec = _WriteResultsInputSpec
+    output_spec = _WriteResultsOutputSpec
+
+    def other_outputs(self, states: list[Products], folder: Path) -> Outputs:
+        outcomes = [state.outcome for state in states if state.outcome]
+        return {"out_files": write_files(outcomes, folder)}
+
+
+class _PeakReportInputSpec(StepInputSpec):
+    in_files = Images(mandatory=True, desc="the files from WriteResults, or a folder of results")
+    optional = traits.Bool(
+        False, usedefault=True, desc="if the report fails, pass the files on with one that says why"
+    )
+
+
+class _PeakReportOutputSpec(TraitedSpec):
+    out_report = File(exists=True, desc="the self-contained report.html")
+    out_files = traits.List(File(exists=True), desc="the files given, and the report")
+
+
+class PeakReport(FolderInterface):
+    """Make the HTML report of a set of results.
+
+    >>> import nipype_dlm
+    >>> files = nipype_dlm.peak_inference("sub-*_con.nii.gz", no_report=True).save("results")
+    >>> PeakReport(in_files=files).run().outputs.out_report
+    '.../report.html'
+    """
+
+    input_spec = _PeakReportInputSpec
+    output_spec = _PeakReportOutputSpec
+
+    def work(self, inputs: Inputs, folder: Path) -> Outputs:
+        given = [Path(name) for name in inputs["in_files"]]
+        results = load_results(given[0] if given[0].is_dir() else given[0].parent)
+        write = try_reports if inputs["optional"] else write_reports
+        reports = write(list(results.values()), folder)
+        files = [path for path in given if path.is_file()]
+        return {"out_report": reports[0], "out_files": [*files, *reports]}
+
+
+class _PublishResultsInputSpec(StepInputSpec):
+    in_files = Source(mandatory=True, desc="the list of files from WriteResults")
+    out_dir = Source(hash_files=False, desc="the output folder; without it, nothing is copied")
+
+
+class _PublishResultsOutputSpec(_WriteResultsOutputSpec):
+    peaks_files = traits.List(File(exists=True), desc="each contrast's table of peaks")
+    summary_files = traits.List(File(exists=True), desc="each contrast's summary")
+
+
+class PublishResults(FolderInterface):
+    """Put results in a folder, and lose no other contrast's results and no other file.
+
+    >>> PublishResults(in_files=["tested.tsv"], out_dir="results").run().outputs.out_files
+    ['.../results/tested.tsv']
+    """
+
+    input_spec = _PublishResultsInputSpec
+    output_spec = _PublishResultsOutputSpec
+    # The output folder can change behind the cache's back.
+    _always_run = True
+
+    def work(self, inputs: Inputs, folder: Path) -> Outputs:
+        given = inputs["in_files"]
+        files = [Path(name) for name in (given if isinstance(given, list) else [given])]
+        if "out_dir" in inputs:
+            files = publish_results(files, inputs["out_dir"], add_report=False)
+        return {
+            "out_files": files,
+            "peaks_files": [file for file in files if file.name.endswith("_peaks.tsv")],
+            "summary_files": [file for file in files if file.name.endswith("_summary.json")],
+        }

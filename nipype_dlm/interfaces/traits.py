@@ -1,0 +1,111 @@
+"""The kinds of trait that our interfaces have: paths that survive a Node, and the options."""
+
+import glob
+import os
+import re
+from collections.abc import Callable, Iterable
+
+from nibabel.filebasedimages import FileBasedImage
+from nibabel.spatialimages import SpatialImage
+from nipype.interfaces.base import isdefined, traits
+
+from ..design.table import is_number
+from ..filenames import split_frame
+from ..inputs.images import as_list
+from ..inputs.masks import MASK_NAMES
+from ..inputs.meshes import BUNDLED
+from ..inputs.paths import expand, is_list_file
+from ..inputs.volumes import portable
+from ..options import DEFAULTS, ESTIMATORS, RULES
+
+_PLAIN_TRAITS = {bool: traits.Bool, int: traits.Int, float: traits.Float}
+
+
+class Source(traits.TraitType):
+    """Paths, objects or lists of them. Paths become absolute, because a Node runs elsewhere."""
+
+    def __init__(self, is_path: Callable[[str], bool] | None = None, **metadata: object) -> None:
+        self._is_path = is_path
+        super().__init__(**metadata)
+
+    def validate(self, owner: object, name: str, value: object) -> object:
+        if isinstance(value, list | tuple):
+            return [self.validate(owner, name, item) for item in value]
+        if isinstance(value, os.PathLike):
+            return _absolute(os.fspath(value))
+        if isinstance(value, str) and (self._is_path is None or self._is_path(value)):
+            return _absolute(value)
+        return portable(value) if isinstance(value, SpatialImage) else value
+
+
+class Images(Source):
+    """Images in any of the forms that we read, as a list."""
+
+    def validate(self, owner: object, name: str, value: object) -> object:
+        return self._flattened(owner, name, value) if isdefined(value) else value
+
+    def _flattened(self, owner: object, name: str, value: object) -> list[object]:
+        # A list's paths may be relative to the working directory, too.
+        if isinstance(value, str | os.PathLike) and is_list_file(os.fspath(value)):
+            value = list(expand(os.fspath(value)))
+        if not isinstance(value, Iterable) or isinstance(value, str | bytes | FileBasedImage):
+            return [super().validate(owner, name, value)]
+        items = _first_spellings(as_list(value))
+        return [image for item in items for image in self._flattened(owner, name, item)]
+
+
+class Labels(Source):
+    """A file of an atlas's labels, or the labels themselves."""
+
+    def validate(self, owner: object, name: str, value: object) -> object:
+        return value if isinstance(value, list | tuple) else super().validate(owner, name, value)
+
+
+def is_mask_file(text: str) -> bool:
+    return text not in MASK_NAMES
+
+
+def mesh_trait() -> Source:
+    return Source(_is_mesh_file, desc=RULES["mesh"].help)
+
+
+def _is_mesh_file(text: str) -> bool:
+    return text != BUNDLED
+
+
+def is_covariance_file(text: str) -> bool:
+    return text not in ESTIMATORS
+
+
+def is_df_file(text: str) -> bool:
+    return not is_number(text)
+
+
+def option(name: str) -> traits.TraitType:
+    """The trait of one of the options, with its default and its description."""
+    rule = RULES[name]
+    default = DEFAULTS[name]
+    if rule.choices:
+        return traits.Enum(default, rule.choices, usedefault=True, desc=rule.help)
+    if default is None:
+        return _PLAIN_TRAITS.get(rule.kind, Source)(desc=rule.help)
+    return _PLAIN_TRAITS[rule.kind](default, usedefault=True, desc=rule.help)
+
+
+def _absolute(path: str) -> str:
+    path = os.path.expanduser(path)
+    # In a pattern, the working directory's own brackets must stay plain text.
+    is_pattern = re.search(r"[*?[]", path) and not os.path.exists(split_frame(path)[0])
+    here = glob.escape(os.getcwd()) if is_pattern else os.getcwd()
+    return os.path.normpath(os.path.join(here, path))
+
+
+def _first_spellings(items: Iterable[object]) -> list[object]:
+    """Made absolute, x and ./x would look like one name given twice, which counts twice."""
+    first: dict[str, str] = {}
+    kept = []
+    for item in items:
+        path = os.fspath(item) if isinstance(item, str | os.PathLike) else None
+        if path is None or first.setdefault(os.path.abspath(path), path) == path:
+            kept.append(item)
+    return kept

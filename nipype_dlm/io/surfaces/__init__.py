@@ -1,1 +1,0 @@
-"""Maps on surfaces: GIFTI, FreeSurfer, CIFTI and nilearn's objects."""

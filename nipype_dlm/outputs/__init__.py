@@ -1,0 +1,1 @@
+"""The result of an analysis, its files and the output folder."""

@@ -1,0 +1,380 @@
+"""Put results in a folder without harming what is there.
+
+A manifest says which files are ours. New files are first made whole in a staging folder. Renaming
+that folder commits them; moving them into place can then be finished by whoever comes next.
+"""
+
+import json
+import os
+import re
+import shutil
+import warnings
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from itertools import count
+from pathlib import Path
+from typing import Any
+
+from filelock import FileLock
+
+from ..errors import AnalysisWarning, InputError, listing
+from ..filenames import companions, split_frame
+from ..files import PathLike, as_path, check_format_version, file_digest, read_json, replace_text
+from ..summary import Summary
+
+RESIDUALS = "stat-errorts_statmap.nii.gz"
+#: The layout, meshes and sites of a surface analysis.
+DOMAIN = "domain.npz"
+DESCRIPTION = "dataset_description.json"
+_OF_A_CONTRAST = re.compile(
+    r"contrast-(.+?)_(?:peaks\.|clusters\.|summary\.|values\.|stat-|desc-|hemi-).+"
+)
+#: Stands in for a report that could not be made, and says why.
+REPORT_ERROR = "report-error.txt"
+_REPORT = re.compile(r"report(-\d+)?\.html")
+# The fields of a summary that say which data were analysed, and those that change their map.
+_SOURCES = [("inputs", "images"), ("inputs", "stat_map")]
+_SETTINGS = [
+    ("mask", "source"),
+    ("mask", "n_requested"),
+    ("inputs", "residuals"),
+    ("contrast", "weights"),
+    ("statistic", "df"),
+    ("options", "smooth"),
+    ("options", "null_value"),
+]
+
+_STATE = ".nipype-dlm"
+_MANIFEST = "manifest.json"
+_FORMAT_VERSION = 1
+# In a staging folder, this file names the subfolder that the earlier results must first go to.
+_SET_ASIDE = ".set-aside"
+_SUBFOLDER = "earlier-"
+# In bytes, on the usual file systems.
+_LONGEST_NAME = 255
+
+#: Makes reports, given the earlier files that stay and whether they had a report.
+Reporter = Callable[[list[Path], bool], list[Path]]
+
+
+def label_of(name: str) -> str | None:
+    """The contrast that a file belongs to, or None for a file that all share."""
+    match = _OF_A_CONTRAST.fullmatch(name)
+    return match[1] if match else None
+
+
+def labels_in(names: Iterable[str]) -> list[str]:
+    return list(dict.fromkeys(filter(None, map(label_of, names))))
+
+
+def is_report(name: str) -> bool:
+    return name == REPORT_ERROR or _REPORT.fullmatch(name) is not None
+
+
+def is_summary(name: str) -> bool:
+    return name.endswith("_summary.json")
+
+
+def usual_file_names(labels: Iterable[str], has_design: bool, has_report: bool) -> list[str]:
+    """The files that every run writes, to check a folder before the work starts."""
+    names = ["mask.nii.gz", "covariance.json"]
+    if has_design:
+        names.append("design.tsv")
+    if has_report:
+        names.append("report.html")
+    endings = ("peaks.tsv", "peaks.json", "summary.json", "stat-z_statmap.nii.gz")
+    return names + [f"contrast-{label}_{ending}" for label in labels for ending in endings]
+
+
+def input_files(summary: Summary) -> list[str]:
+    """Every file that an analysis read."""
+    named = [summary.get("mask", {}).get("source"), *summary.get("inputs", {}).values()]
+    names: list[object] = []
+    for item in named:
+        names += item if isinstance(item, list) else [item]
+    paths = {split_frame(name)[0] for name in names if isinstance(name, str)}
+    return [file for path in sorted(paths) for file in companions(path)]
+
+
+def can_share_folder(old: Mapping[str, Path], new: Mapping[str, Path]) -> bool:
+    """Whether two sets of files, by name, come from the same data, mask, design and covariance."""
+    shared = [DOMAIN if DOMAIN in new else "mask.nii.gz", "covariance.json"]
+    if "design.tsv" in old or "design.tsv" in new:
+        shared.append("design.tsv")
+    shared += [name for name in new if "stat-errorts" in name and name in old]
+    if not new.keys() >= set(shared) or not _have_same_bytes(shared, old, new):
+        return False
+    try:
+        earlier = _data_analysed(old)
+    except InputError:  # A damaged summary cannot vouch for its data.
+        return False
+    return any(data in earlier for data in _data_analysed(new))
+
+
+def would_lose_other_data(old: Mapping[str, Path], new: Mapping[str, Path]) -> bool:
+    """Tell whether a new contrast has the label of an old one that came from other images."""
+    labels = set(labels_in(old)) & set(labels_in(new))
+    return not all(_is_rerun(label, old, new) for label in labels)
+
+
+def _is_rerun(label: str, old: Mapping[str, Path], new: Mapping[str, Path]) -> bool:
+    """Tell whether two results of one label have the same map, or differ only in their model."""
+    summary_name = f"contrast-{label}_summary.json"
+    if summary_name not in new:
+        return True
+    maps = [name for name in new if label_of(name) == label and "_statmap" in name]
+    if _have_same_bytes(maps, old, new):
+        return True
+    try:
+        before = read_json(old[summary_name])
+    except (KeyError, InputError):  # Nothing says what the old files came from.
+        return False
+    after = read_json(new[summary_name])
+    sources = _fields(after, _SOURCES)
+    if _fields(before, _SOURCES) != sources:
+        return False
+    # The names are the same. But images in memory have none, and a file can be written again.
+    images, stat_map = sources
+    saved_at = old[summary_name].stat().st_mtime_ns
+    if not all(_is_unchanged_since(name, saved_at) for name in images or [stat_map or ""]):
+        return False
+    has_other_design = "design.tsv" in new and not _have_same_bytes(["design.tsv"], old, new)
+    return has_other_design or _fields(before, _SETTINGS) != _fields(after, _SETTINGS)
+
+
+def _have_same_bytes(names: list[str], old: Mapping[str, Path], new: Mapping[str, Path]) -> bool:
+    return all(name in old and file_digest(old[name]) == file_digest(new[name]) for name in names)
+
+
+def _fields(summary: Mapping[str, Any], keys: list[tuple[str, str]]) -> list[Any]:
+    return [summary.get(part, {}).get(key) for part, key in keys]
+
+
+def _is_unchanged_since(image: str, time_ns: int) -> bool:
+    path = split_frame(image)[0]
+    if not os.path.isfile(path):  # A map that is named within its file, as in all.gii#sub-01.
+        path = path.rpartition("#")[0]
+    if not os.path.isfile(path):
+        return False
+    return all(os.stat(file).st_mtime_ns <= time_ns for file in companions(path))
+
+
+def _data_analysed(files: Mapping[str, Path]) -> list[list[object]]:
+    """For each contrast. The residuals' spread tells apart data that go by the same names."""
+    keys = [
+        ("inputs", "images"),
+        ("inputs", "residuals"),
+        ("options", "smooth"),
+        ("model", "residual_spread"),
+    ]
+    summaries = [read_json(path) for name, path in files.items() if is_summary(name)]
+    return [_fields(summary, keys) for summary in summaries]
+
+
+def check_writable(folder: Path, advice: str = "Choose another --out.") -> None:
+    """Refuse a folder that cannot be made or written to."""
+    upwards = (folder.absolute(), *folder.absolute().parents)
+    nearest = next(path for path in upwards if os.path.lexists(path))
+    if not os.path.isdir(nearest) or not os.access(nearest, os.W_OK | os.X_OK):
+        raise InputError(f"{nearest} is not a folder that can be written to. {advice}")
+    if any(len(os.fsencode(part)) > _LONGEST_NAME for part in folder.parts):
+        raise InputError(f"The name of {folder} is too long for a folder. {advice}")
+
+
+def check_destination(folder: PathLike, names: Iterable[str], inputs: Iterable[PathLike]) -> None:
+    """Refuse a folder in which writing ``names`` would destroy an input or someone else's file."""
+    folder = as_path(folder)
+    check_writable(folder)
+    finish_publishing(folder)
+    ours = _our_files(folder)
+    names = set(names)
+    doomed = {(folder / name).resolve() for name in names | ours}
+    if lost := sorted({str(path) for path in inputs if as_path(path).resolve() in doomed}):
+        raise InputError(
+            f"The input {listing(lost)} would be replaced by the results. Choose another --out."
+        )
+    if taken := sorted(name for name in names - ours if os.path.lexists(folder / name)):
+        raise InputError(
+            f"{folder} holds {listing(taken)}, which nipype_dlm did not write or which was edited "
+            "since. Move that away, or choose another --out."
+        )
+
+
+def publish(
+    files: Sequence[PathLike],
+    folder: PathLike,
+    inputs: Iterable[PathLike],
+    reporter: Reporter | None = None,
+    replaces_earlier: bool = True,
+) -> list[Path]:
+    """Copy files into a folder. Results of other contrasts or data stay, or go to a subfolder.
+
+    Without ``replaces_earlier``, so do all earlier files that differ from the new ones.
+    """
+    folder = as_path(folder)
+    inputs = list(inputs)
+    new = {Path(file).name: Path(file) for file in files}
+    # A folder that someone has described already keeps that description.
+    if os.path.lexists(folder / DESCRIPTION) and DESCRIPTION not in _our_files(folder):
+        new.pop(DESCRIPTION, None)
+    check_destination(folder, new, inputs)
+    state = folder / _STATE
+    state.mkdir(parents=True, exist_ok=True)
+    with FileLock(state / "lock"):
+        _move_into_place(folder)
+        listed = _listed(state / _MANIFEST)
+        old = {name: folder / name for name in listed if (folder / name).is_file()}
+        kept, subfolder = _make_room(folder, old, new)
+        if not replaces_earlier and not holds_only(folder, files):
+            kept, subfolder = [], _next_subfolder(folder)
+        if reporter is not None:
+            reports = reporter([old[name] for name in kept], any(map(is_report, old)))
+            new |= {report.name: report for report in reports}
+            check_destination(folder, new, inputs)
+        _commit(state, new, {name: listed[name] for name in kept}, subfolder)
+        _move_into_place(folder)
+    if subfolder is not None:
+        warnings.warn(describe_move(subfolder), AnalysisWarning, stacklevel=4)
+    return [folder / name for name in new]
+
+
+def replace_reports(reports: Sequence[Path], folder: Path) -> list[Path]:
+    """Put new reports among results that stay as they are. An edited report is kept, renamed."""
+    state = folder / _STATE
+    state.mkdir(exist_ok=True)
+    new = {report.name: report for report in reports}
+    with FileLock(state / "lock"):
+        _move_into_place(folder)
+        for name in new.keys() - _our_files(folder):
+            if (folder / name).exists():
+                spare = (folder / f"{_SUBFOLDER}{number}-{name}" for number in count(1))
+                (folder / name).rename(next(path for path in spare if not os.path.lexists(path)))
+        listed = _listed(state / _MANIFEST)
+        _commit(state, new, {n: digest for n, digest in listed.items() if not is_report(n)}, None)
+        _move_into_place(folder)
+    return [folder / name for name in new]
+
+
+def _commit(
+    state: Path, new: dict[str, Path], kept: dict[str, str], subfolder: Path | None
+) -> None:
+    """Stage the new files, and a manifest that also has the digests of the ``kept`` ones."""
+    staging = state / "staging"
+    shutil.rmtree(staging, ignore_errors=True)
+    staging.mkdir()
+    digests = dict(kept)
+    for name, file in new.items():
+        digests[name] = file_digest(shutil.copyfile(file, staging / name))
+    if subfolder is not None:
+        replace_text(staging / _SET_ASIDE, subfolder.name)
+    manifest = {"format_version": _FORMAT_VERSION, "files": digests}
+    replace_text(staging / _MANIFEST, json.dumps(manifest, indent=1))
+    # One rename, so that a kill leaves either the old results or the new.
+    staging.rename(state / "committed")
+
+
+def earlier_folders(folder: Path) -> set[Path]:
+    """The subfolders that earlier results were moved to."""
+    return {path for path in folder.glob(f"{_SUBFOLDER}*") if (path / _STATE).is_dir()}
+
+
+def published_labels(folder: Path) -> list[str]:
+    """The contrasts whose results we put in a folder."""
+    return labels_in(
+        name for name in _listed(folder / _STATE / _MANIFEST) if (folder / name).exists()
+    )
+
+
+def describe_move(subfolder: Path) -> str:
+    """What to tell the user about one of the :func:`earlier_folders`."""
+    labels = published_labels(subfolder)
+    named = f" ({listing(labels)})" if labels else ""
+    return (
+        f"Earlier results{named} were moved to {subfolder}, because they do not share the new "
+        "ones' data, mask, design and noise covariance."
+    )
+
+
+def _make_room(
+    folder: Path, old: dict[str, Path], new: dict[str, Path]
+) -> tuple[list[str], Path | None]:
+    """The old files that stay, and the subfolder for all of them if they cannot."""
+    others = set(labels_in(old)) - set(labels_in(new))
+    # Such as a validation study's tables, in a folder that is given to an analysis.
+    of_another_kind = old and not labels_in(old) and (labels_in(new) or old.keys().isdisjoint(new))
+    if of_another_kind or would_lose_other_data(old, new):
+        return [], _next_subfolder(folder)
+    if not others:
+        return [], None
+    if not can_share_folder(old, new):
+        return [], _next_subfolder(folder)
+    shared = [name for name in old if label_of(name) is None and not is_report(name)]
+    of_others = [name for name in old if label_of(name) in others]
+    return [name for name in shared + of_others if name not in new], None
+
+
+def _next_subfolder(folder: Path) -> Path:
+    subfolders = (folder / f"{_SUBFOLDER}{number}" for number in count(1))
+    return next(path for path in subfolders if not os.path.lexists(path))
+
+
+def holds_only(folder: Path, files: Iterable[PathLike]) -> bool:
+    """Tell whether all that we have put in a folder, if anything, is copies of these files."""
+    digests = {Path(file).name: file_digest(file) for file in files}
+    return _listed(folder / _STATE / _MANIFEST).items() <= digests.items()
+
+
+def finish_publishing(folder: Path) -> None:
+    """Complete the work of a run that was killed after it committed its results."""
+    if (folder / _STATE / "committed").exists():
+        with FileLock(folder / _STATE / "lock"):
+            _move_into_place(folder)
+
+
+def _move_into_place(folder: Path) -> None:
+    committed = folder / _STATE / "committed"
+    if (committed / _SET_ASIDE).exists():
+        _set_aside(folder, committed)
+    if (committed / _MANIFEST).exists():
+        new = _listed(committed / _MANIFEST)
+        stale = _our_files(folder) - new.keys()
+        for name in new:
+            if (committed / name).exists():
+                (committed / name).replace(folder / name)
+        for name in stale:
+            (folder / name).unlink()
+        # The manifest goes last: until it has, the next run repeats these steps.
+        (committed / _MANIFEST).replace(folder / _STATE / _MANIFEST)
+    shutil.rmtree(committed, ignore_errors=True)
+
+
+def _set_aside(folder: Path, committed: Path) -> None:
+    """Gather the earlier results out of sight, so that their subfolder appears whole."""
+    subfolder = folder / Path((committed / _SET_ASIDE).read_text(encoding="utf-8")).name
+    manifest = folder / _STATE / _MANIFEST
+    if not subfolder.exists():
+        gathered = committed / ".earlier"
+        (gathered / _STATE).mkdir(parents=True, exist_ok=True)
+        shutil.copyfile(manifest, gathered / _STATE / _MANIFEST)
+        for name in _listed(manifest):
+            if (folder / name).is_file():
+                (folder / name).replace(gathered / name)
+        gathered.rename(subfolder)
+    (committed / _SET_ASIDE).unlink()
+
+
+def _our_files(folder: Path) -> set[str]:
+    """The files that we wrote and that nobody has changed."""
+    return {
+        name
+        for name, digest in _listed(folder / _STATE / _MANIFEST).items()
+        if (folder / name).is_file() and file_digest(folder / name) == digest
+    }
+
+
+def _listed(manifest: Path) -> dict[str, str]:
+    if not manifest.exists():
+        return {}
+    content = read_json(manifest)
+    check_format_version(content, _FORMAT_VERSION, manifest)
+    # A name with a folder in it could reach outside the results.
+    return {name: digest for name, digest in content["files"].items() if Path(name).name == name}

@@ -1,0 +1,143 @@
+"""What the analysis of one contrast gives, apart from any file or figure."""
+
+import sys
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from importlib.metadata import version
+from typing import Any, TypeAlias
+
+import numpy as np
+import pandas as pd
+
+from .. import __version__
+from ..domains.domain import Domain, Image
+from ..domains.lattice import Lattice
+from ..domains.surface import SurfaceDomain
+from ..errors import InputError
+from ..model.stat_map import StatMap
+from ..model.statistic import Statistic
+from ..model.study import MaskedImages
+from ..noise.covariance import NeighborhoodCovariance
+from ..noise.site_classes import NoiseModel
+from ..options import Options
+from ..summary import OptionValue, Summary, merge
+from .maps import SavedSeries
+
+FORMAT_VERSION = 1
+#: On a surface it is a SurfaceCovariance. As for an Image, Any spares users a check at each use.
+Covariance: TypeAlias = NeighborhoodCovariance | Any
+_PACKAGES = ("numpy", "scipy", "pandas", "nibabel", "nilearn", "nipype")
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Outcome:
+    """The data of a :class:`~nipype_dlm.PeakResult`, which is all that the report needs."""
+
+    peaks: pd.DataFrame
+    summary: Summary
+    stat_img: Image
+    z_img: Image
+    effect_img: Image | None
+    mask_img: Image
+    covariance: Covariance
+    design: pd.DataFrame | None = None
+    clusters: pd.DataFrame | None = None
+    # These two say what saving writes.
+    kept_residuals: MaskedImages | SavedSeries | None = None
+    has_report: bool = True
+    #: The meshes and sites of a surface analysis, which its images do not hold.
+    surface: SurfaceDomain | None = None
+    subject_values: pd.DataFrame | None = None
+
+    @property
+    def label(self) -> str:
+        """The contrast's name in file names."""
+        return self.summary["contrast"]["label"]
+
+    @property
+    def significant_img(self) -> Image:
+        """An image that holds the statistic at each significant peak, and 0 elsewhere."""
+        values = np.zeros(self.domain.n_sites, np.float32)
+        if "significant" in self.peaks:
+            found = self.peaks[self.peaks["significant"].astype(bool)]
+            values[self.domain.sites_of(found)] = found["stat"]
+        return self.domain.to_image(values)
+
+    @property
+    def options(self) -> dict[str, OptionValue]:
+        """The options used; any that the summary does not record had its default."""
+        return Options().to_dict() | self.summary.get("options", {})
+
+    @property
+    def settings(self) -> Options:
+        """The same, as typed attributes."""
+        return Options.from_dict(self.options)
+
+    @property
+    def statistic(self) -> Statistic:
+        return Statistic.from_df(self.summary["statistic"]["df"])
+
+    @property
+    def height_threshold(self) -> float | None:
+        """On the scale of the table's ``stat``, also if the map and the threshold came as z."""
+        above = self.settings.height_threshold
+        if above is None or not self.summary.get("given_as_z"):
+            return above
+        return self.statistic.height_of_z(above)
+
+    @cached_property
+    def domain(self) -> Domain:
+        if self.surface:
+            return self.surface
+        image = self.mask_img
+        return Lattice(np.asarray(image.dataobj) > 0, image.affine, int(image.header["sform_code"]))
+
+
+def complete_summary(facts: Summary, stat_map: StatMap, n_peaks: int, noise: NoiseModel) -> Summary:
+    """The steps' facts, with what every summary has."""
+    statistic = stat_map.statistic
+    always: Summary = {
+        "format_version": FORMAT_VERSION,
+        "contrast": {"label": "map", "description": "map"},
+        "statistic": {"kind": statistic.kind, "df": list(statistic.df)},
+        "counts": {"n_peaks": n_peaks},
+        "thresholds": {},
+        "warnings": [],
+        "notes": [],
+    }
+    covariance = noise.covariance.to_dict()
+    if isinstance(noise.domain, Lattice):
+        covariance["fwhm_mm"] = (noise.on_lattice.fwhm * noise.domain.voxel_size).tolist()
+        covariance["axes"] = noise.domain.axes
+    return merge(always, facts, {"covariance": covariance, "versions": _versions()})
+
+
+def records_every_step(summary: Summary) -> bool:
+    """Interfaces chained without their facts leave no record of how the table was made."""
+    counted = {"n_on_edge", "n_significant"} <= summary["counts"].keys()
+    return counted and "method" in summary.get("options", {})
+
+
+def reportable(result: Outcome | Mapping[str, Outcome]) -> Outcome:
+    """One contrast's result, whose summary says how it was made."""
+    if isinstance(result, Mapping):
+        if len(result) != 1:
+            raise InputError(
+                f"These results hold {len(result)} contrasts. Pick one, such as "
+                f"results[{next(iter(result), '')!r}]."
+            )
+        (result,) = result.values()
+    if not records_every_step(result.summary):
+        raise InputError(
+            f"The summary of {result.label} does not say how its table was made, so a report "
+            "could misstate it. Connect facts from FindPeaks through MCDLMPValues and FDRCorrect, "
+            "and from the last step to WriteResults' contrast_facts."
+        )
+    return result
+
+
+def _versions() -> dict[str, str]:
+    python = ".".join(map(str, sys.version_info[:3]))
+    libraries = {name: version(name) for name in _PACKAGES}
+    return {"nipype_dlm": __version__, "python": python, **libraries}

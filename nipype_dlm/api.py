@@ -5,11 +5,10 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Unpack, overload
 
+from .arguments import Start, start_group, start_map
 from .design.contrasts import names_several
 from .errors import AnalysisWarning, InputError
 from .files import PathLike
-from .inputs.request import GroupRequest, MapRequest, method_for
-from .inputs.software.bids import selection
 from .inputs.software.nilearn import smoothing_of, unpack_model
 from .inputs.types import (
     AtlasLabels,
@@ -25,11 +24,11 @@ from .inputs.types import (
 )
 from .keywords import GroupKeywords, OptionKeywords, takes_options
 from .options import DEFAULT_METHOD, Boundary, CalibrationNull, Connectivity, Method, Options
-from .pipeline import GROUP_STEPS, MAP_STEPS, check_early, run_steps
+from .pipeline import GROUP_STEPS, MAP_STEPS, run_steps
 from .results import PeakResult, PeakResults, as_result
-from .spelling import errors_respelled, spellings_of
-from .steps import Products, Step
-from .summary import Summary, merge
+from .spelling import errors_respelled
+from .steps import Step
+from .summary import merge
 
 
 @overload
@@ -145,26 +144,7 @@ def peak_inference(
     >>> result.peaks.query("significant")[["x_mm", "y_mm", "z_mm"]].to_numpy().tolist()
     [[-9.0, -6.0, 3.0]]
     """
-    method = method_for(images, design, method)
-    options = Options.among(locals())
-    request = GroupRequest(
-        images=images,
-        mask=mask,
-        design=design,
-        contrast=contrast,
-        formula=formula,
-        allow_extra_rows=allow_extra_rows,
-        drop_incomplete=drop_incomplete,
-        select=selection(task, space, input_contrast, select),
-        resample=options.resample,
-        has_mesh=mesh is not None,
-        data_root=data_root,
-    )
-    start = Products(
-        group=request,
-        spellings=spellings_of(images, data_root, mask, design, atlas, covariance, mesh),
-    )
-    return _one_or_several(_analyse(GROUP_STEPS, start, options), contrast)
+    return _one_or_several(_analyse(GROUP_STEPS, start_group(locals())), contrast)
 
 
 @takes_options
@@ -230,13 +210,7 @@ def peak_inference_from_map(
     InputError
         If the input cannot be analysed. The message names the cause and the fix.
     """
-    options = Options.among(locals())
-    start = Products(
-        fitted_map=MapRequest(stat_img, df, stat, residuals, mask, has_mesh=mesh is not None),
-        fwhm=fwhm,
-        spellings=spellings_of(stat_img, df, residuals, mask, atlas, covariance, mesh),
-    )
-    (result,) = _analyse(MAP_STEPS, start, options)
+    (result,) = _analyse(MAP_STEPS, start_map(locals()))
     return result
 
 
@@ -318,27 +292,23 @@ def peak_inference_from_model(
     InputError
         If the model is not fitted or cannot be analysed, or if ``smooth`` is given.
     """
-    options = Options.among(locals())
-    if options.smooth:
+    arguments = dict(locals())
+    if Options.among(arguments).smooth:
         raise InputError("Set smoothing_fwhm on the SecondLevelModel instead of giving smooth.")
-    images, own_mask, design = unpack_model(second_level_model, first_level_contrast)
-    facts: Summary = {}
+    images, models_mask, design = unpack_model(second_level_model, first_level_contrast)
+    arguments |= {"images": images, "design": design, "mask": models_mask if mask is None else mask}
+    products, options = start_group(arguments)
     if smoothing := smoothing_of(second_level_model):
-        facts = {"model": {"smoothing_fwhm": smoothing}}
-    start = Products(
-        group=GroupRequest(images, own_mask if mask is None else mask, design, contrast),
-        spellings=spellings_of(mask, atlas, covariance, mesh),
-        summary=facts,
-    )
-    return _one_or_several(_analyse(GROUP_STEPS, start, options), contrast)
+        summary = merge(products.summary, {"model": {"smoothing_fwhm": smoothing}})
+        products = replace(products, summary=summary)
+    return _one_or_several(_analyse(GROUP_STEPS, Start(products, options)), contrast)
 
 
-def _analyse(steps: Sequence[Step], start: Products, options: Options) -> list[PeakResult]:
-    start = replace(start, summary=merge({"options": options.to_dict()}, start.summary))
-    with errors_respelled(start.spellings):
-        check_early(start, options)
-        states = run_steps(steps, start, options)
-    results = [as_result(state.outcome) for state in states if state.outcome]
+def _analyse(steps: Sequence[Step], start: Start) -> list[PeakResult]:
+    with errors_respelled(start.products.typed_paths or {}):
+        states = run_steps(steps, *start)
+    has_report = not start.options.no_report
+    results = [as_result(replace(s.result, has_report=has_report)) for s in states if s.result]
     for message in merge(*(result.summary for result in results))["warnings"]:
         # Past this function, the public one and its decorator lies the user's own line.
         warnings.warn(message, AnalysisWarning, stacklevel=4)

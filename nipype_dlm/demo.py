@@ -14,7 +14,7 @@ from .domains.lattice import make_image
 from .domains.layout import Layout, Structure
 from .domains.surface import SurfaceDomain
 from .inputs.masks import load_mask
-from .inputs.meshes import BUNDLED, meshes_for
+from .inputs.meshes import BUNDLED, load_meshes
 from .noise.kernels import FWHM_PER_SIGMA
 from .noise.simulation import GaussianNoise
 from .outputs.folder import holds_only, publish
@@ -46,6 +46,11 @@ MNI_3MM = Grid(
     (61, 73, 61),
     np.array([[3.0, 0, 0, -90], [0, 3, 0, -126], [0, 0, 3, -72], [0, 0, 0, 1]]),
 )
+_HEMISPHERES = {"L": "CORTEX_LEFT", "R": "CORTEX_RIGHT"}
+#: That of fsaverage5.
+SURFACE_LAYOUT = Layout(
+    ".func.gii", tuple(Structure.whole(name, 10_242) for name in _HEMISPHERES.values())
+)
 
 
 def write_cohort(folder: Path, seed: int) -> tuple[list[str], str]:
@@ -76,9 +81,8 @@ def write_surface_cohort(folder: Path, seed: int) -> list[str]:
     """Write a GIFTI file for each subject and hemisphere, and a participants.tsv."""
     from .domains.diffusion import SurfaceSmoother  # SciPy's solvers are slow to import.
 
-    sides = {"L": "CORTEX_LEFT", "R": "CORTEX_RIGHT"}
-    layout = Layout(".func.gii", tuple(Structure.whole(name, 10_242) for name in sides.values()))
-    domain = SurfaceDomain(layout, meshes_for(layout, BUNDLED, {}, "The demo")[0])
+    layout = SURFACE_LAYOUT
+    domain = SurfaceDomain(layout, load_meshes(layout, BUNDLED, {}, "The demo")[0])
     rng = np.random.default_rng(seed)
     smoother = SurfaceSmoother(domain, _NOISE_FWHM_MM / FWHM_PER_SIGMA)
     everywhere = np.ones(domain.n_sites, bool)
@@ -90,7 +94,7 @@ def write_surface_cohort(folder: Path, seed: int) -> list[str]:
     with tempfile.TemporaryDirectory() as name:
         files = []
         for subject, values in zip(participants["participant_id"], maps, strict=True):
-            for side, span in zip(sides, layout.spans, strict=True):
+            for side, span in zip(_HEMISPHERES, layout.spans, strict=True):
                 files.append(Path(name, f"{subject}_hemi-{side}_con.func.gii"))
                 array = nib.gifti.GiftiDataArray(values[span])
                 nib.GiftiImage(darrays=[array]).to_filename(files[-1])

@@ -10,6 +10,7 @@ from typing import Any
 from .errors import InputError
 
 PathLike = str | os.PathLike[str]
+FileStamps = tuple[int, ...]
 
 
 def as_path(path: PathLike) -> Path:
@@ -23,6 +24,15 @@ def file_digest(path: PathLike) -> str:
     """The SHA-256 of a file's bytes."""
     with open(path, "rb") as file:
         return hashlib.file_digest(file, "sha256").hexdigest()
+
+
+def file_stamps(path: PathLike) -> FileStamps:
+    """Return what changes whenever a file does, as the key of a cache in this process."""
+    try:
+        status = os.stat(path)
+    except OSError:  # Whoever reads the file will say why.
+        return ()
+    return status.st_ino, status.st_size, status.st_mtime_ns, status.st_ctime_ns
 
 
 def replace_text(path: PathLike, text: str) -> Path:

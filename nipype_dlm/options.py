@@ -2,10 +2,11 @@
 
 import math
 import os
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
+from copy import copy
 from dataclasses import dataclass, field, fields
 from numbers import Integral, Real
-from typing import TYPE_CHECKING, Literal, TypeVar, cast, get_args
+from typing import TYPE_CHECKING, Literal, Self, TypeVar, cast, get_args
 
 from .errors import InputError
 from .filenames import Format, format_of
@@ -223,18 +224,36 @@ class Options:
         given = {name: value for name, value in arguments.items() if name in RULES}
         return cls(**given)  # type: ignore[arg-type]  # __post_init__ checks each type.
 
+    def changed(self, **values: object) -> Self:
+        """Return a copy with some values replaced. They are our own, and are not checked."""
+        options = copy(self)
+        vars(options).update(values)
+        return options
+
+    def limited_to(self, names: Collection[str]) -> "Options":
+        """Return a copy on which reading any other option is an error."""
+        limited = object.__new__(_LimitedOptions)
+        vars(limited).update(vars(self), _readable=frozenset(names))
+        return limited
+
     @classmethod
     def from_dict(cls, recorded: Mapping[str, OptionValue]) -> "Options":
         """Undo :meth:`to_dict`, without checks: a summary has only the word "given" for objects."""
-        options = cls()
-        for name in recorded.keys() & RULES.keys():
-            object.__setattr__(options, name, recorded[name])
-        return options
+        return cls().changed(**{name: recorded[name] for name in recorded if name in RULES})
 
     def to_dict(self) -> dict[str, OptionValue]:
         """Return the options that bear on the numbers, for a summary."""
         names = [name for name in RULES if name not in _NOT_RECORDED]
         return {name: _recorded(name, getattr(self, name)) for name in names}
+
+
+class _LimitedOptions(Options):
+    """What a step gets. Its node has traits for the declared options alone."""
+
+    def __getattribute__(self, name: str) -> object:
+        if name in RULES and name not in vars(self)["_readable"]:
+            raise RuntimeError(f"A step reads the option {name}. Declare that in its `uses`.")
+        return super().__getattribute__(name)
 
 
 RULES: dict[str, Rule] = {option.name: option.metadata["rule"] for option in fields(Options)}

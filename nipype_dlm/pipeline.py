@@ -3,7 +3,7 @@
 A step's name is that of its node, and its parameters are the products that it needs.
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 import pandas as pd
@@ -13,115 +13,145 @@ from .classical.comparison import add_comparison
 from .design.base import Design
 from .domains.domain import Domain
 from .domains.surface import SurfaceDomain
+from .early_checks import CHECKED_OPTIONS, check_group, check_map, refuse_flips
 from .errors import InputError
+from .files import PathLike
 from .inference.assumptions import check_assumptions
 from .inference.calibration import check_calibration
-from .inference.effects import subject_values, with_effects
+from .inference.effects import add_effects, tabulate_subjects
 from .inference.fdr import add_fdr
 from .inference.flipped_model import FlippedModel
 from .inference.flips import FlipNull, FlipPlan, FlipTally
 from .inference.peak_table import tabulate_peaks
 from .inference.pvalues import add_fwe, add_peak_pvalues
 from .inference.theory import TheoryNull
-from .inputs.atlases import check_atlas, label_peaks
+from .inputs.atlases import load_atlas
 from .inputs.designs import load_design
-from .inputs.hemispheres import SurfaceSet
-from .inputs.masks import load_mask
-from .inputs.refit import compare_with_own_map, design_from, mask_of
-from .inputs.request import GroupRequest, MapRequest
-from .inputs.stat_maps import ExternalSurfaceMap, read_map, read_surface_map
-from .inputs.subjects import read_subjects, read_surface_subjects, refuse_lattice_options
-from .inputs.types import Widths
+from .inputs.refit import compare_with_original
+from .inputs.request import DesignRequest, ImagesRequest, MapRequest
+from .inputs.stat_maps import read_map
+from .inputs.subjects import read_subjects
+from .inputs.types import ImagesSource, Widths
+from .model.contrast_model import ContrastModel
 from .model.glm import fit_glm
 from .model.stat_map import StatMap
 from .model.study import MaskedImages, Residuals, Study
-from .model.tested import TestedModel
-from .noise.choice import check_noise_source, choose_noise, choose_smoothness
+from .noise.choice import choose_noise, choose_smoothness
 from .noise.site_classes import NoiseModel
 from .noise.smoothness import Smoothness
 from .options import Options
-from .outputs.result import Outcome, complete_summary
-from .spelling import Spellings, respelled
-from .steps import Products, Scope, Step, step
+from .outputs.result import ContrastResult, complete_summary
+from .spelling import TypedPaths, advised_for_map, respelled
+from .steps import Products, Scope, Step, in_order, step
 from .summary import Summary, merge
 
+#: The options that say which peaks are listed.
+PEAK_SEARCH = ("connectivity", "boundary", "two_sided", "height_threshold")
+_LAW = (*PEAK_SEARCH, "seed", "rtol")
+_FLIPS = (*PEAK_SEARCH, "seed", "flips", "n_procs")
 
-@step(Scope.STUDY, gives=["design"])
-def design(group: GroupRequest, options: Options) -> Products:
+
+@step(Scope.STUDY, gives=["checked"], uses=CHECKED_OPTIONS)
+def check_inputs(
+    images_request: ImagesRequest | None,
+    design_request: DesignRequest | None,
+    map_request: MapRequest | None,
+    mask: ImagesSource | None,
+    fwhm: Widths | None,
+    out_dir: PathLike | None,
+    options: Options,
+) -> Products:
+    """Refuse all that can be refused before the work."""
+    if map_request:
+        check_map(map_request, mask, fwhm, out_dir, options)
+    elif images_request and design_request:
+        check_group(images_request, design_request, mask, out_dir, options)
+    else:
+        raise InputError("Neither images nor a map were given. Give one or the other.")
+    return Products(checked=True)
+
+
+@step(Scope.STUDY, gives=["design"], uses=["method"])
+def design(
+    images_request: ImagesRequest,
+    design_request: DesignRequest,
+    checked: bool | None,
+    options: Options,
+) -> Products:
+    """Match the design's rows to the images, and check its contrasts."""
     uses_flips = options.method == "flips"
-    if group.finished:
-        names = group.opened.names
-        return Products(design=design_from(group.finished, names, group.contrast, uses_flips))
-    checked = load_design(
-        group.opened.names,
-        group.design,
-        group.formula,
-        group.contrast,
-        group.allow_extra_rows,
-        group.drop_incomplete,
-        uses_flips,
-    )
-    return Products(design=checked)
+    return Products(design=design_request.build(images_request, uses_flips))
 
 
-@step(Scope.STUDY, gives=["data", "domain"])
-def mask(group: GroupRequest, design: Design | None, options: Options) -> Products:
-    images = group.opened if design is None else group.opened.keeping(design.images)
-    if isinstance(images, SurfaceSet):
-        data, facts = read_surface_subjects(images, group.mask, options)
-    else:
-        if group.finished:
-            requested = mask_of(group.finished, group.mask, images.grid)
-        else:
-            requested = load_mask(group.mask, images.grid)
-        data, facts = read_subjects(images, requested, options.smooth, options.n_procs)
-    return Products(data=data, domain=data.domain, summary=facts)
+@step(Scope.STUDY, gives=["data", "domain", "mesh_sizes", "summary"], uses=["smooth", "n_procs"])
+def mask(
+    images_request: ImagesRequest,
+    mask: ImagesSource | None,
+    design: Design | None,
+    options: Options,
+) -> Products:
+    """Read the images, and keep the voxels or vertices where all of them have data."""
+    images = images_request.opened.keep(design.images) if design else images_request.opened
+    region = images_request.search_region(mask)
+    data, summary = read_subjects(images, region, options.smooth, options.n_procs)
+    sizes = _mesh_sizes(data.domain)
+    return Products(data=data, domain=data.domain, mesh_sizes=sizes, summary=summary)
 
 
-@step(Scope.STUDY, gives=["stat_map", "effect", "residuals", "tested", "domain"])
-def fit(
-    data: MaskedImages, design: Design | None, summary: Summary, options: Options
-) -> list[Products]:
-    study = Study(data, design or load_design(data.names))
-    fits = fit_glm(study, options.null_value, options.n_procs)
-    is_altered = options.null_value or summary.get("options", {}).get("smooth")
-
-    def agreement(stat_map: StatMap, facts: Summary) -> Summary:
-        own_map = facts.get("inputs", {}).get("own_map")
-        # A test on one value for each participant is meant to differ.
-        if not own_map or is_altered or "participants" in facts["model"]:
-            return {}
-        return compare_with_own_map(stat_map, own_map)
-
-    return [
-        Products(
-            stat_map=one.stat_map,
-            effect=one.effect,
-            residuals=one.residuals,
-            tested=one.tested,
-            domain=one.stat_map.domain,
-            summary=merge(design_facts, one.facts, agreement(one.stat_map, design_facts)),
+@step(
+    Scope.STUDY,
+    gives=["stat_map", "effect", "residuals", "model", "domain", "summary"],
+    uses=["null_value", "n_procs"],
+)
+def fit(data: MaskedImages, design: Design | None, options: Options) -> list[Products]:
+    """Fit the model, by default a mean, and test each contrast."""
+    design = design or load_design(data.names)
+    fits = fit_glm(Study(data, design), options.null_value, options.n_procs)
+    data_changed = data.is_smoothed or bool(options.null_value)
+    by_contrast = []
+    for contrast, described, fitted in zip(design.contrasts, design.summaries, fits, strict=True):
+        summary = merge(described, fitted.summary)
+        if contrast.original_map and not data_changed:
+            summary = merge(summary, compare_with_original(fitted.stat_map, contrast.original_map))
+        products = Products(
+            stat_map=fitted.stat_map,
+            effect=fitted.effect,
+            residuals=fitted.residuals,
+            model=fitted.tested,
+            domain=fitted.stat_map.domain,
+            summary=summary,
         )
-        for one, design_facts in zip(fits, study.design.facts, strict=True)
-    ]
+        by_contrast.append(products)
+    return by_contrast
 
 
-@step(Scope.STUDY, gives=["stat_map", "residuals", "domain"])
-def load_map(fitted_map: MapRequest, options: Options) -> list[Products]:
-    source = fitted_map.opened
-    if isinstance(source, ExternalSurfaceMap):
-        stat_map, residuals, facts = read_surface_map(source, fitted_map.mask, options)
-    else:
-        stat_map, residuals, facts = read_map(source, fitted_map.mask, options.n_procs)
-    return [Products(stat_map=stat_map, residuals=residuals, domain=stat_map.domain, summary=facts)]
+@step(
+    Scope.STUDY,
+    gives=["stat_map", "residuals", "domain", "mesh_sizes", "summary"],
+    uses=["n_procs"],
+)
+def load_map(
+    map_request: MapRequest, mask: ImagesSource | None, checked: bool | None, options: Options
+) -> Products:
+    """Read a map that was fitted elsewhere, and its residuals."""
+    region = map_request.search_region(mask)
+    stat_map, residuals, summary = read_map(map_request.opened, region, options.n_procs)
+    return Products(
+        stat_map=stat_map,
+        residuals=residuals,
+        domain=stat_map.domain,
+        mesh_sizes=_mesh_sizes(stat_map.domain),
+        summary=summary,
+    )
 
 
-@step(Scope.MODEL, gives=["noise"])
+@step(Scope.MODEL, gives=["noise", "summary"], uses=["covariance", "n_procs"])
 def covariance(
     domain: Domain, residuals: Residuals | None, fwhm: Widths | None, options: Options
 ) -> Products:
-    noise, facts = choose_noise(domain, residuals, fwhm, options)
-    return Products(noise=noise, summary=facts)
+    """Estimate, assume or load the noise's covariance."""
+    noise, summary = choose_noise(domain, residuals, fwhm, options)
+    return Products(noise=noise, summary=summary)
 
 
 @step(
@@ -129,104 +159,138 @@ def covariance(
     gives=["smoothness"],
     when=lambda options: options.compare or options.cluster_threshold is not None,
 )
-def smoothness(
-    domain: Domain, residuals: Residuals | None, noise: NoiseModel | None, options: Options
-) -> Products:
+def smoothness(domain: Domain, residuals: Residuals | None, noise: NoiseModel | None) -> Products:
+    """Measure the noise's smoothness as SPM does."""
     return Products(smoothness=choose_smoothness(domain, residuals, noise))
 
 
 @step(Scope.CONTRAST, gives=["z_map"])
-def gaussianize(stat_map: StatMap, options: Options) -> Products:
+def gaussianize(stat_map: StatMap) -> Products:
+    """Convert the map to z."""
     return Products(z_map=stat_map.gaussianized())
 
 
-@step(Scope.CONTRAST, gives=["peaks"])
+@step(Scope.CONTRAST, gives=["peaks", "summary"], uses=PEAK_SEARCH)
 def find_peaks(stat_map: StatMap, options: Options) -> Products:
-    peaks, facts = tabulate_peaks(stat_map, options)
-    return Products(peaks=peaks, summary=facts)
+    """List the peaks to test."""
+    peaks, summary = tabulate_peaks(stat_map, options)
+    return Products(peaks=peaks, summary=summary)
 
 
-@step(Scope.BATCH, gives=["flip_tally"], when=lambda options: options.flip_jobs > 1)
+@step(
+    Scope.BATCH,
+    gives=["flip_tally"],
+    uses=[*_FLIPS, "flip_jobs"],
+    when=lambda options: options.flip_jobs > 1,
+)
 def flip_batches(
     peaks: pd.DataFrame,
     stat_map: StatMap,
-    tested: TestedModel,
+    model: ContrastModel,
     effect: np.ndarray,
     residuals: Residuals,
     batch: int | None,
     options: Options,
 ) -> Products:
-    model = FlippedModel(tested, effect, residuals, stat_map.statistic)
-    plan = FlipPlan(model, stat_map, peaks, options)
+    """Do one job's share of the sign flips."""
+    flipped = FlippedModel(model, effect, residuals, stat_map.statistic)
+    plan = FlipPlan(flipped, stat_map, peaks, options)
     tally = plan.tally() if batch is None else plan.tally(batch, options.flip_jobs)
     return Products(flip_tally=tally)
 
 
-@step(Scope.CONTRAST, gives=["peaks"], when=lambda options: options.method == "flips")
+@step(
+    Scope.CONTRAST,
+    gives=["peaks", "summary"],
+    uses=[*_FLIPS, "alpha"],
+    when=lambda options: options.method == "flips",
+)
 def flip_pvalues(
     peaks: pd.DataFrame,
     stat_map: StatMap,
-    tested: TestedModel,
+    model: ContrastModel,
     effect: np.ndarray,
     residuals: Residuals,
     flip_tally: FlipTally | None,
     options: Options,
 ) -> Products:
-    model = FlippedModel(tested, effect, residuals, stat_map.statistic)
-    plan = FlipPlan(model, stat_map, peaks, options)
+    """Add p_peak and p_fwe from sign flips."""
+    flipped = FlippedModel(model, effect, residuals, stat_map.statistic)
+    plan = FlipPlan(flipped, stat_map, peaks, options)
     null = FlipNull(plan, flip_tally or plan.tally(), options.alpha)
-    peaks, peak_facts = add_peak_pvalues(peaks, stat_map.statistic, null)
-    peaks, fwe_facts = add_fwe(peaks, null, options.alpha)
-    return Products(peaks=peaks, summary=merge(peak_facts, fwe_facts))
-
-
-@step(Scope.CONTRAST, gives=["peaks"], when=lambda options: options.method != "flips")
-def peak_pvalues(
-    peaks: pd.DataFrame, stat_map: StatMap, noise: NoiseModel, options: Options
-) -> Products:
-    refuse_flips(options)
-    null = TheoryNull(stat_map, noise, options)
-    peaks, facts = add_peak_pvalues(peaks, stat_map.statistic, null)
-    return Products(peaks=peaks, summary=facts)
-
-
-@step(Scope.CONTRAST, gives=["peaks"])
-def fdr(peaks: pd.DataFrame, options: Options) -> Products:
-    peaks, facts = add_fdr(peaks, options.alpha)
-    return Products(peaks=peaks, summary=facts)
-
-
-@step(Scope.CONTRAST, gives=["peaks"], when=lambda options: options.method != "flips")
-def fwe(peaks: pd.DataFrame, stat_map: StatMap, noise: NoiseModel, options: Options) -> Products:
-    peaks, facts = add_fwe(peaks, TheoryNull(stat_map, noise, options), options.alpha)
-    return Products(peaks=peaks, summary=facts)
+    peaks, peak_summary = add_peak_pvalues(peaks, stat_map.statistic, null)
+    peaks, fwe_summary = add_fwe(peaks, null.p_fwe(peaks), options.alpha)
+    return Products(peaks=peaks, summary=merge(peak_summary, fwe_summary))
 
 
 @step(
     Scope.CONTRAST,
-    gives=[],
+    gives=["peaks", "summary"],
+    uses=[*_LAW, "method", "kappa"],
+    when=lambda options: options.method != "flips",
+)
+def peak_pvalues(
+    peaks: pd.DataFrame, stat_map: StatMap, noise: NoiseModel, options: Options
+) -> Products:
+    """Add p_peak from the null distribution of peak heights."""
+    refuse_flips(options)
+    null = TheoryNull(stat_map, noise, options)
+    peaks, summary = add_peak_pvalues(peaks, stat_map.statistic, null)
+    return Products(peaks=peaks, summary=summary)
+
+
+@step(Scope.CONTRAST, gives=["peaks", "summary"], uses=["alpha"])
+def fdr(peaks: pd.DataFrame, options: Options) -> Products:
+    """Add q_fdr and the verdict."""
+    peaks, summary = add_fdr(peaks, options.alpha)
+    return Products(peaks=peaks, summary=summary)
+
+
+@step(
+    Scope.CONTRAST,
+    gives=["peaks", "fwe_height", "summary"],
+    uses=[*_LAW, "alpha"],
+    when=lambda options: options.method != "flips",
+)
+def fwe(peaks: pd.DataFrame, stat_map: StatMap, noise: NoiseModel, options: Options) -> Products:
+    """Add p_fwe from the expected number of null peaks."""
+    family_wise = TheoryNull(stat_map, noise, options).p_fwe(peaks)
+    peaks, summary = add_fwe(peaks, family_wise, options.alpha)
+    return Products(peaks=peaks, fwe_height=family_wise.height, summary=summary)
+
+
+@step(
+    Scope.CONTRAST,
+    gives=["summary"],
+    uses=["connectivity", "two_sided", "seed", "rtol", "alpha", "n_procs"],
     when=lambda options: options.method != "flips" and not options.no_assumption_check,
 )
 def assumptions(
     stat_map: StatMap,
     noise: NoiseModel,
-    tested: TestedModel,
+    model: ContrastModel,
     effect: np.ndarray,
     residuals: Residuals,
-    summary: Summary,
+    fwe_height: float | None,
     options: Options,
 ) -> Products:
-    if tested.is_plain_mean:
+    """Check the Gaussian theory against sign flips."""
+    if model.is_plain_mean:
         return Products()
-    if tested.no_flips:
-        note = f"The check of the assumptions was skipped. {tested.no_flips}"
+    if model.why_no_flips:
+        note = f"The check of the assumptions was skipped. {model.why_no_flips}"
         return Products(summary={"notes": [note]})
-    model = FlippedModel(tested, effect, residuals, stat_map.statistic, cautious=False)
+    flipped = FlippedModel(model, effect, residuals, stat_map.statistic, cautious=False)
     theory = TheoryNull(stat_map, noise, options)
-    return Products(summary=check_assumptions(model, tested, theory, summary))
+    return Products(summary=check_assumptions(flipped, model, theory, fwe_height))
 
 
-@step(Scope.CONTRAST, gives=["peaks"], when=lambda options: options.compare)
+@step(
+    Scope.CONTRAST,
+    gives=["peaks", "summary"],
+    uses=[*_LAW, "kappa", "alpha"],
+    when=lambda options: options.compare,
+)
 def compare(
     peaks: pd.DataFrame,
     stat_map: StatMap,
@@ -234,75 +298,102 @@ def compare(
     smoothness: Smoothness,
     options: Options,
 ) -> Products:
-    peaks, facts = add_comparison(peaks, stat_map, noise, smoothness, options)
-    return Products(peaks=peaks, summary=facts)
+    """Add the other methods' p-values."""
+    peaks, summary = add_comparison(peaks, stat_map, noise, smoothness, options)
+    return Products(peaks=peaks, summary=summary)
 
 
 @step(
     Scope.CONTRAST,
-    gives=["peaks", "clusters"],
+    gives=["peaks", "clusters", "summary"],
+    uses=[*PEAK_SEARCH, "cluster_threshold", "extent", "alpha"],
     when=lambda options: options.cluster_threshold is not None,
 )
 def clusters(
     peaks: pd.DataFrame, stat_map: StatMap, smoothness: Smoothness, options: Options
 ) -> Products:
-    peaks, table, facts = add_clusters(peaks, stat_map, smoothness, options)
-    return Products(peaks=peaks, clusters=table, summary=facts)
+    """Make SPM's table of clusters."""
+    peaks, table, summary = add_clusters(peaks, stat_map, smoothness, options)
+    return Products(peaks=peaks, clusters=table, summary=summary)
 
 
-@step(Scope.CONTRAST, gives=["peaks"], when=lambda options: options.check_calibration is not None)
+@step(
+    Scope.CONTRAST,
+    gives=["peaks", "summary"],
+    uses=[*_LAW, "method", "kappa", "check_calibration", "calibration_null"],
+    when=lambda options: options.check_calibration is not None,
+)
 def calibration(
     peaks: pd.DataFrame,
     stat_map: StatMap,
     residuals: Residuals | None,
     noise: NoiseModel,
-    tested: TestedModel | None,
+    model: ContrastModel | None,
     effect: np.ndarray | None,
     options: Options,
 ) -> Products:
-    model = None
-    if tested and not tested.no_flips and effect is not None and residuals is not None:
+    """Count the small p-values of null maps that are made from the residuals."""
+    flipped = None
+    if model and not model.why_no_flips and effect is not None and residuals is not None:
         # Null maps that err on the high side would make right p-values look too small.
-        model = FlippedModel(tested, effect, residuals, stat_map.statistic, cautious=False)
-    facts = check_calibration(stat_map, residuals, noise, model, options)
-    return Products(peaks=peaks, summary=facts)
+        flipped = FlippedModel(model, effect, residuals, stat_map.statistic, cautious=False)
+    summary = check_calibration(stat_map, residuals, noise, flipped, options)
+    return Products(peaks=peaks, summary=summary)
 
 
-@step(Scope.CONTRAST, gives=["peaks"], when=lambda options: options.atlas is not None)
-def regions(peaks: pd.DataFrame, summary: Summary, options: Options) -> Products:
-    peaks, facts = label_peaks(peaks, options.atlas, options.atlas_labels, summary)
-    return Products(peaks=peaks, summary=facts)
+@step(
+    Scope.CONTRAST,
+    gives=["peaks", "summary"],
+    uses=["atlas", "atlas_labels"],
+    when=lambda options: options.atlas is not None,
+)
+def regions(
+    peaks: pd.DataFrame, mesh_sizes: Mapping[str, int] | None, options: Options
+) -> Products:
+    """Name each peak's region."""
+    atlas = load_atlas(options.atlas, options.atlas_labels)
+    peaks, summary = atlas.add_regions(peaks, mesh_sizes or {})
+    return Products(peaks=peaks, summary=summary)
 
 
-@step(Scope.GATHER, gives=["outcome"])
+@step(Scope.CONTRAST, gives=["peaks", "subject_values", "summary"])
+def effects(
+    peaks: pd.DataFrame,
+    stat_map: StatMap,
+    effect: np.ndarray,
+    data: MaskedImages,
+    design: Design | None,
+    model: ContrastModel,
+) -> Products:
+    """Add each peak's effect, and tabulate the subjects' values there."""
+    peaks = add_effects(peaks, stat_map, effect)
+    values, summary = tabulate_subjects(data, design, model.images_used, peaks)
+    return Products(peaks=peaks, subject_values=values, summary=summary)
+
+
+@step(Scope.GATHER, gives=["result"], uses=["save_residuals"])
 def write_results(
     peaks: pd.DataFrame,
     clusters: pd.DataFrame | None,
+    subject_values: pd.DataFrame | None,
+    domain: Domain,
     stat_map: StatMap,
     z_map: StatMap | None,
     effect: np.ndarray | None,
     residuals: Residuals | None,
     noise: NoiseModel,
     design: Design | None,
-    data: MaskedImages | None,
     summary: Summary,
-    spellings: Spellings,
+    typed_paths: TypedPaths | None,
     options: Options,
 ) -> Products:
-    domain = stat_map.domain
+    """Gather one contrast's tables, maps and summary."""
+    summary = respelled(complete_summary(summary, stat_map, len(peaks), noise), typed_paths or {})
     if effect is not None and len(effect) == 1:
         effect = effect[0]
-        if stat_map.statistic.kind == "t":
-            peaks = with_effects(peaks, stat_map, effect)
-    values = None
-    if data is not None:
-        number = summary.get("contrast", {}).get("number", 1)
-        contrast = design.contrasts[number - 1] if design else None
-        values, facts = subject_values(data, design, contrast, peaks)
-        summary = merge(summary, facts)
-    outcome = Outcome(
+    result = ContrastResult(
         peaks=peaks,
-        summary=respelled(complete_summary(summary, stat_map, len(peaks), noise), spellings),
+        summary=advised_for_map(summary) if effect is None else summary,
         stat_img=stat_map.to_image(),
         z_img=(z_map or stat_map.gaussianized()).to_image(),
         effect_img=None if effect is None else domain.to_image(effect),
@@ -310,65 +401,32 @@ def write_results(
         covariance=noise.covariance,
         design=None if design is None else design.table,
         clusters=clusters,
-        subject_values=values,
+        subject_values=subject_values,
         kept_residuals=residuals if options.save_residuals else None,
-        has_report=not options.no_report,
         surface=domain if isinstance(domain, SurfaceDomain) else None,
     )
-    return Products(outcome=outcome)
+    return Products(result=result)
 
 
-_FROM_MAPS_ON = (
-    covariance,
-    smoothness,
-    gaussianize,
-    find_peaks,
-    flip_batches,
-    flip_pvalues,
-    peak_pvalues,
-    fdr,
-    fwe,
-    assumptions,
-    compare,
-    clusters,
-    calibration,
-    regions,
-    write_results,
+GROUP_STEPS = in_order(
+    *(check_inputs, design, mask, fit, covariance, smoothness, gaussianize, find_peaks),
+    *(flip_batches, flip_pvalues, peak_pvalues, fdr, fwe, assumptions),
+    *(compare, clusters, calibration, regions, effects, write_results),
 )
-GROUP_STEPS = (design, mask, fit, *_FROM_MAPS_ON)
-_NEED_THE_DESIGN = (flip_batches, flip_pvalues, assumptions)
-MAP_STEPS = (load_map, *(one for one in _FROM_MAPS_ON if one not in _NEED_THE_DESIGN))
-
-
-def refuse_flips(options: Options) -> None:
-    """For what has only a map to go on."""
-    if options.method == "flips":
-        raise InputError(
-            "Sign flips need the subjects' images and the design, and a fitted map has neither. "
-            "Give those to nipype-dlm run (or, between interfaces, use SignFlipPValues)."
-        )
-
-
-def check_early(start: Products, options: Options) -> None:
-    """Refuse at once what a late step would refuse only after the work before it."""
-    if start.fitted_map is not None:
-        refuse_flips(options)
-    has_residuals = start.fitted_map is None or start.fitted_map.residuals is not None
-    check_noise_source(has_residuals, start.fwhm, options)
-    request = start.group or start.fitted_map
-    opened = request.opened if request else None
-    if isinstance(opened, ExternalSurfaceMap):
-        opened = opened.source
-    if isinstance(opened, SurfaceSet):
-        refuse_lattice_options(options, opened.layout)
-    if options.atlas is not None:
-        check_atlas(options.atlas, options.atlas_labels)
+MAP_STEPS = (
+    *(check_inputs, load_map, covariance, smoothness, gaussianize, find_peaks),
+    *(peak_pvalues, fdr, fwe, compare, clusters, calibration, regions, write_results),
+)
 
 
 def run_steps(steps: Sequence[Step], start: Products, options: Options) -> list[Products]:
     """Run the steps that the options call for, in this process."""
     states = [start]
-    for one in steps:
-        if one.when(options):
-            states = one.run(states, options)
+    for next_step in steps:
+        if next_step.when(options):
+            states = next_step.run(states, options)
     return states
+
+
+def _mesh_sizes(domain: Domain) -> dict[str, int]:
+    return domain.layout.mesh_sizes if isinstance(domain, SurfaceDomain) else {}

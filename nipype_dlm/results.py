@@ -12,7 +12,7 @@ from pathlib import Path
 from .errors import AnalysisWarning, InputError
 from .files import PathLike, as_path, replace_text
 from .options import Options
-from .outputs.files import load_outcome, read_summary, write_files
+from .outputs.files import load_result, read_summary, write_files
 from .outputs.folder import (
     REPORT_ERROR,
     finish_publishing,
@@ -21,12 +21,12 @@ from .outputs.folder import (
     is_summary,
     publish,
 )
-from .outputs.result import Outcome
+from .outputs.result import ContrastResult
 from .summary import Summary
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class PeakResult(Outcome):
+class PeakResult(ContrastResult):
     """One contrast's results.
 
     Attributes
@@ -129,15 +129,16 @@ def load_results(folder: PathLike) -> PeakResults:
     """
     folder = as_path(folder)
     finish_publishing(folder)
-    outcomes = [load_outcome(path) for path in sorted(folder.glob("contrast-*_summary.json"))]
-    if not outcomes:
+    results = [load_result(path) for path in sorted(folder.glob("contrast-*_summary.json"))]
+    if not results:
         raise InputError(f"{folder} holds no contrast-*_summary.json. Give a run's output folder.")
-    outcomes.sort(key=lambda outcome: outcome.summary["contrast"].get("number", 1))
-    return PeakResults([as_result(outcome) for outcome in outcomes])
+    results.sort(key=lambda result: result.summary["contrast"].get("number", 1))
+    return PeakResults([as_result(result) for result in results])
 
 
-def as_result(outcome: Outcome) -> PeakResult:
-    return PeakResult(**{field.name: getattr(outcome, field.name) for field in fields(outcome)})
+def as_result(result: ContrastResult) -> PeakResult:
+    """Give a contrast's data the methods that users call."""
+    return PeakResult(**{field.name: getattr(result, field.name) for field in fields(result)})
 
 
 def headline(summary: Summary) -> str:
@@ -150,19 +151,19 @@ def headline(summary: Summary) -> str:
     return f"{summary['contrast']['label']}: {counts['n_peaks']} peaks{significant}"
 
 
-def write_reports(outcomes: Sequence[Outcome], folder: Path) -> list[Path]:
+def write_reports(results: Sequence[ContrastResult], folder: Path) -> list[Path]:
     """Write report.html, then report-2.html and so on for contrasts with other options."""
     reports = []
-    for number, page in enumerate(_pages(outcomes), 1):
+    for number, page in enumerate(_pages(results), 1):
         name = "report.html" if number == 1 else f"report-{number}.html"
         reports.append(replace_text(folder / name, page))
     return reports
 
 
-def try_reports(outcomes: Sequence[Outcome], folder: Path) -> list[Path]:
+def try_reports(results: Sequence[ContrastResult], folder: Path) -> list[Path]:
     """Write the reports or, if that fails in any way, a file that says why."""
     try:
-        return write_reports(outcomes, folder)
+        return write_reports(results, folder)
     except Exception as error:  # No fault in a figure is worth the results.
         cause = " ".join(f"{type(error).__name__}: {error}".split())
         message = (
@@ -190,27 +191,27 @@ def publish_results(files: Sequence[Path], folder: PathLike, add_report: bool) -
         def reporter(kept: list[Path], had_report: bool) -> list[Path]:
             if not (add_report or (kept and (has_report or had_report))):
                 return []
-            outcomes = [load_outcome(summary) for summary in summaries]
+            results = [load_result(summary) for summary in summaries]
             for summary in (file for file in kept if is_summary(file.name)):
                 with suppress(InputError):  # The user may have removed some of its files.
-                    outcomes.append(load_outcome(summary))
-            return try_reports([one for one in outcomes if one.has_report], Path(scratch))
+                    results.append(load_result(summary))
+            return try_reports([one for one in results if one.has_report], Path(scratch))
 
         return publish(files, folder, inputs, reporter)
 
 
-def _pages(outcomes: Sequence[Outcome]) -> list[str]:
+def _pages(results: Sequence[ContrastResult]) -> list[str]:
     """A report states its options once, so they must be true of all its contrasts."""
     from .report.page import render
 
-    groups: dict[str, list[Outcome]] = {}
-    for outcome in outcomes:
-        groups.setdefault(repr(sorted(outcome.options.items())), []).append(outcome)
+    groups: dict[str, list[ContrastResult]] = {}
+    for result in results:
+        groups.setdefault(repr(sorted(result.options.items())), []).append(result)
     return [render(group) for group in groups.values()]
 
 
-def _frames(outcomes: Sequence[Outcome]) -> str:
+def _frames(results: Sequence[ContrastResult]) -> str:
     # A frame keeps the report's styles and scripts apart from the notebook's.
     frame = 'sandbox="allow-scripts" style="width:100%;height:900px;border:0"'
-    pages = map(html.escape, _pages(outcomes))
+    pages = map(html.escape, _pages(results))
     return "".join(f'<iframe srcdoc="{page}" {frame}></iframe>' for page in pages)

@@ -1,29 +1,39 @@
-"""Paths in messages, as the user gave them. The steps themselves work with absolute ones."""
+"""Fit messages to their reader: paths as the user typed them, and advice that they can follow.
+
+The steps themselves work with absolute paths.
+"""
 
 import os
 import re
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 
 from .errors import InputError
 from .summary import Summary
 
-#: From a folder's absolute path to the user's spelling of it. Both end in a separator, or are "".
-Spellings = Mapping[str, str]
+#: From the absolute path of a folder, with its last separator, or of a file, to what was typed.
+TypedPaths = Mapping[str, str]
+# The advice of steps that serve both commands, and what holds for a map that was fitted elsewhere.
+_FOR_A_FITTED_MAP = {
+    " (with sign flips, more --flips)": "",
+    "--method flips": "sign flips of the subjects' images (nipype-dlm run)",
+}
 
 
-def spellings_of(*sources: object) -> dict[str, str]:
+def typed_paths(*sources: object) -> dict[str, str]:
     """The folders of all the paths and patterns among some arguments."""
     spellings: dict[str, str] = {}
     for path in _paths(sources):
         plain = path if os.path.exists(path) else re.split(r"[*?[]", path)[0]
         given = os.path.join(os.path.dirname(plain.rstrip(os.sep) if plain == path else plain), "")
         absolute = os.path.join(os.path.abspath(os.path.expanduser(given)), "")
-        spellings.setdefault(absolute, given)
+        if spellings.setdefault(absolute, given) != given and plain == path:
+            # Its folder was typed in another way before.
+            spellings.setdefault(os.path.abspath(os.path.expanduser(path)), path)
     return spellings
 
 
-def respell(text: str, spellings: Spellings) -> str:
+def respell(text: str, spellings: TypedPaths) -> str:
     """A message with the user's own spelling of each path.
 
     >>> respell("/data/a.nii and /data/old/b.nii", {"/data/": "", "/data/old/": "~/old/"})
@@ -36,16 +46,31 @@ def respell(text: str, spellings: Spellings) -> str:
     return re.sub(pattern, lambda found: spellings[found[0]], text)
 
 
-def respelled(summary: Summary, spellings: Spellings) -> Summary:
-    """A summary with that done to its messages. Its record of the inputs stays absolute."""
+def respelled(summary: Summary, spellings: TypedPaths) -> Summary:
+    """Respell a summary's messages. Its record of the inputs stays absolute."""
+    return _change_messages(summary, lambda message: respell(message, spellings))
+
+
+def advised_for_map(summary: Summary) -> Summary:
+    """Take out of a summary's messages the flags that need the subjects' images."""
+
+    def reword(message: str) -> str:
+        for advice, instead in _FOR_A_FITTED_MAP.items():
+            message = message.replace(advice, instead)
+        return message
+
+    return _change_messages(summary, reword)
+
+
+def _change_messages(summary: Summary, change: Callable[[str], str]) -> Summary:
     changed = summary.copy()
-    changed["notes"] = [respell(message, spellings) for message in summary["notes"]]
-    changed["warnings"] = [respell(message, spellings) for message in summary["warnings"]]
+    changed["notes"] = list(map(change, summary["notes"]))
+    changed["warnings"] = list(map(change, summary["warnings"]))
     return changed
 
 
 @contextmanager
-def errors_respelled(spellings: Spellings) -> Iterator[None]:
+def errors_respelled(spellings: TypedPaths) -> Iterator[None]:
     """Let errors about the input out with the user's own spelling of each path."""
     try:
         yield

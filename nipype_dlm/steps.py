@@ -1,57 +1,79 @@
 """What a step is, and what steps hand to each other. The steps themselves are in the pipeline."""
 
 import inspect
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field, replace
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, fields, replace
 from enum import Enum, auto
+from functools import cached_property
+from types import NoneType
+from typing import get_args
 
 import numpy as np
 import pandas as pd
 
 from .design.base import Design
 from .domains.domain import Domain
+from .files import PathLike
 from .inference.flips import FlipTally
-from .inputs.request import GroupRequest, MapRequest
-from .inputs.types import Widths
+from .inputs.request import DesignRequest, ImagesRequest, MapRequest
+from .inputs.types import ImagesSource, Widths
+from .model.contrast_model import ContrastModel
 from .model.stat_map import StatMap
 from .model.study import MaskedImages, Residuals
-from .model.tested import TestedModel
 from .noise.site_classes import NoiseModel
 from .noise.smoothness import Smoothness
-from .options import Options
-from .outputs.result import Outcome
-from .spelling import Spellings
+from .options import RULES, Options
+from .outputs.result import ContrastResult
+from .spelling import TypedPaths
 from .summary import Summary, merge
 
 
 @dataclass(frozen=True, eq=False)
-class Products:
-    """All that is known so far: of the study until it is fitted, and then of one contrast."""
+class Given:
+    """The products that no step gives: the user's arguments, and a job's number."""
 
-    # What the user gave.
-    group: GroupRequest | None = None
-    fitted_map: MapRequest | None = None
+    images_request: ImagesRequest | None = None
+    design_request: DesignRequest | None = None
+    map_request: MapRequest | None = None
+    mask: ImagesSource | None = None
     fwhm: Widths | None = None
-    spellings: Spellings = field(default_factory=dict)
+    out_dir: PathLike | None = None
+    typed_paths: TypedPaths | None = None
     #: Which share of the sign flips a job is to do; None for all.
     batch: int | None = None
-    # What steps give.
+
+
+@dataclass(frozen=True, eq=False)
+class Products(Given):
+    """All that is known so far: of the study until it is fitted, and then of one contrast."""
+
+    #: Only makes the first work wait for the check.
+    checked: bool | None = None
     design: Design | None = None
     data: MaskedImages | None = None
     domain: Domain | None = None
+    #: By structure, the vertices of its mesh, or 0 for CIFTI's voxels. Empty for a volume.
+    mesh_sizes: Mapping[str, int] | None = None
     stat_map: StatMap | None = None
+    #: A row for each row of the contrast's weights.
     effect: np.ndarray | None = None
     residuals: Residuals | None = None
-    tested: TestedModel | None = None
+    model: ContrastModel | None = None
     flip_tally: FlipTally | None = None
     noise: NoiseModel | None = None
     smoothness: Smoothness | None = None
     z_map: StatMap | None = None
     peaks: pd.DataFrame | None = None
+    fwe_height: float | None = None
     clusters: pd.DataFrame | None = None
-    outcome: Outcome | None = None
-    #: From a step, its own facts; otherwise, all of them so far.
+    subject_values: pd.DataFrame | None = None
+    result: ContrastResult | None = None
+    #: From a step, its own part of the record; otherwise, all of it so far.
     summary: Summary = field(default_factory=Summary)
+
+
+_PRODUCT_NAMES = [product.name for product in fields(Products)]
+GIVEN_NAMES = [product.name for product in fields(Given)]
 
 
 class Scope(Enum):
@@ -73,41 +95,88 @@ StepFunction = Callable[..., Products | list[Products]]
 
 @dataclass(frozen=True, eq=False)
 class Step:
-    """A function whose parameters are named after the :class:`Products` that it needs."""
+    """A function whose parameters are named after the :class:`Products` that it needs.
+
+    It gets and gives only what it declares, in one process as between nodes.
+    """
 
     function: StepFunction
     scope: Scope
+    #: Products, and "summary" if it adds to that.
     gives: tuple[str, ...]
+    #: The options that it reads.
+    uses: tuple[str, ...]
     when: Callable[[Options], bool]
+
+    def __post_init__(self) -> None:
+        unknown = {*self.needs, *self.gives} - set(_PRODUCT_NAMES) | set(self.uses) - set(RULES)
+        if unknown:
+            raise TypeError(f"The step {self.name} names {sorted(unknown)}: no product or option.")
 
     @property
     def name(self) -> str:
         return self.function.__name__
 
-    @property
+    @cached_property
     def needs(self) -> list[str]:
         return [name for name in inspect.signature(self.function).parameters if name != "options"]
 
+    @cached_property
+    def requires(self) -> list[str]:
+        """The needs whose type does not allow None."""
+        parameters = inspect.signature(self.function).parameters
+        return [
+            name for name in self.needs if NoneType not in get_args(parameters[name].annotation)
+        ]
+
     def run(self, states: Sequence[Products], options: Options) -> list[Products]:
-        """Each state with what this step gives. States with the same needs share one call."""
+        """Add what this step gives to each state. States with the same needs share one call."""
         calls: dict[tuple[int, ...], list[Products]] = {}
         updated = []
         for state in states:
-            needed = {name: getattr(state, name) for name in self.needs}
-            key = tuple(map(id, needed.values()))
+            key = tuple(id(getattr(state, name)) for name in self.needs)
             if key not in calls:
-                # Heights that the user gave as z must be on the scale of the map.
-                own = state.stat_map.on_own_scale(options) if state.stat_map else options
-                given = self.function(**needed, options=own)
-                calls[key] = given if isinstance(given, list) else [given]
-            for new in calls[key]:
-                changes = {name: getattr(new, name) for name in self.gives}
-                updated.append(replace(state, **changes, summary=merge(state.summary, new.summary)))
+                calls[key] = self._call(state, options)
+            for given in calls[key]:
+                changes = {name: getattr(given, name) for name in self.gives}
+                changes["summary"] = merge(state.summary, given.summary)
+                updated.append(replace(state, **changes))
         return updated
+
+    def _call(self, state: Products, options: Options) -> list[Products]:
+        arguments = {name: getattr(state, name) for name in self.needs}
+        if absent := [name for name in self.requires if arguments[name] is None]:
+            raise TypeError(f"The step {self.name} needs {absent}, which no earlier step gave.")
+        if self.uses:
+            # Heights that the user gave as z must be on the scale of the map.
+            scaled = state.stat_map.on_own_scale(options) if state.stat_map else options
+            arguments["options"] = scaled.limited_to(self.uses)
+        returned = self.function(**arguments)
+        outputs = returned if isinstance(returned, list) else [returned]
+        for given in outputs:
+            names = {name for name in _PRODUCT_NAMES if getattr(given, name) is not None}
+            if undeclared := names - {*self.gives, *([] if given.summary else ["summary"])}:
+                raise TypeError(f"The step {self.name} must list {sorted(undeclared)} in `gives`.")
+        return outputs
 
 
 def step(
-    scope: Scope, gives: Sequence[str], when: Callable[[Options], bool] = lambda _: True
+    scope: Scope,
+    gives: Sequence[str],
+    uses: Sequence[str] = (),
+    when: Callable[[Options], bool] = lambda _: True,
 ) -> Callable[[StepFunction], Step]:
     """Declare a function to be a step."""
-    return lambda function: Step(function, scope, tuple(gives), when)
+    return lambda function: Step(function, scope, tuple(gives), tuple(uses), when)
+
+
+def in_order(*steps: Step) -> tuple[Step, ...]:
+    """List all the steps, and refuse a product that none gives in time, or that none uses."""
+    for place, current in enumerate(steps):
+        given = {*GIVEN_NAMES, *(name for earlier in steps[:place] for name in earlier.gives)}
+        if absent := set(current.needs) - given:
+            raise TypeError(f"No step before {current.name} gives {sorted(absent)}.")
+        needed = {name for later in steps[place + 1 :] for name in later.needs}
+        if needed and (unused := set(current.gives) - needed):
+            raise TypeError(f"No step after {current.name} needs {sorted(unused)}.")
+    return steps

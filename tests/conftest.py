@@ -1,9 +1,11 @@
 import os
+import re
 from pathlib import Path
 
 import pytest
 from spheres import Spheres, analyse
-from studies import Study
+from studies import Study, described
+from surface import offered_flags
 
 import nipype_dlm as dlm
 from nipype_dlm.cli import main
@@ -18,7 +20,7 @@ def study(tmp_path):
 def baseline(tmp_path_factory):
     """The one-sample result of the clean study."""
     clean = Study(tmp_path_factory.mktemp("clean"))
-    return dlm.peak_inference(clean.paths, clean.mask_path)
+    return described(dlm.peak_inference(clean.paths, clean.mask_path))
 
 
 @pytest.fixture(scope="session")
@@ -49,6 +51,11 @@ def on_spheres():
     return analyse(clean.surface_images(), None)
 
 
+def assert_advises_own_flags(command, messages):
+    named = set(re.findall(r"(?<![\w-])--[a-z][a-z-]+", " ".join(messages)))
+    assert named <= offered_flags(command)
+
+
 @pytest.fixture
 def cli(capsys):
     """Run the command into ./out, expect success, and load the results."""
@@ -56,7 +63,10 @@ def cli(capsys):
     def run(*words, report=False):
         status = main([*map(str, words), "--out", "out", *["--no-report"] * (not report)])
         assert status == 0, capsys.readouterr().err
-        return dlm.load_results("out")
+        results = described(dlm.load_results("out"))
+        for summary in (result.summary for result in results.values()):
+            assert_advises_own_flags(words[0], [*summary["notes"], *summary["warnings"]])
+        return results
 
     return run
 
@@ -70,6 +80,7 @@ def refused(capsys):
         error = capsys.readouterr().err
         assert "Traceback" not in error
         assert not list(Path("out").glob("contrast-*"))
+        assert_advises_own_flags(words[0], error.splitlines()[-1:])
         return error.splitlines()[-1]
 
     return run

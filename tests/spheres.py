@@ -11,6 +11,7 @@ from nibabel import cifti2, freesurfer
 from nibabel.gifti import GiftiDataArray, GiftiMetaData
 from scipy import ndimage, stats
 from scipy.spatial import ConvexHull, distance
+from studies import described
 
 import nipype_dlm as dlm
 
@@ -81,7 +82,7 @@ def save(image, path):
 def analyse(images, mesh, **options):
     """Any warning is an error."""
     with warnings.catch_warnings(action="error", category=dlm.AnalysisWarning):
-        return dlm.peak_inference(images, mesh=mesh, **QUICK | options)
+        return described(dlm.peak_inference(images, mesh=mesh, **QUICK | options))
 
 
 def maxima(values, inside=None):

@@ -1,12 +1,15 @@
 """Small simulated studies, made without the package's own simulator."""
 
 import json
+from collections.abc import Mapping
 from pathlib import Path
 
 import nibabel as nib
 import numpy as np
 import pandas as pd
 from scipy import ndimage
+
+import nipype_dlm as dlm
 
 DATA = Path(__file__).parent / "data"
 REPOSITORY = Path(__file__).parents[1]
@@ -61,10 +64,19 @@ class Study:
 
 def assert_same_peaks(table, expected, rtol=1e-9):
     assert len(expected) > 0
-    # A map that was fitted elsewhere has no effects.
-    if "effect" not in table:
-        expected = expected.drop(columns=["effect", "effect_se"], errors="ignore")
     pd.testing.assert_frame_equal(table, expected, check_exact=False, rtol=rtol, atol=0)
+
+
+def without_effects(peaks):
+    """A table as a map that was fitted elsewhere gives it."""
+    return peaks.drop(columns=["effect", "effect_se"])
+
+
+def described(results):
+    """The results, once each has been put into a methods paragraph."""
+    for result in results.values() if isinstance(results, Mapping) else [results]:
+        assert f"the {len(result.peaks):,} peaks" in dlm.report.methods_text(result)
+    return results
 
 
 def said(result, kind="warnings"):

@@ -1,6 +1,8 @@
 """Everything that users' programs can name. tests/data/released.json holds it for each release."""
 
 import inspect
+from argparse import SUPPRESS
+from functools import cache
 
 import nipype_dlm as dlm
 from nipype_dlm import interfaces, report, validation, workflows
@@ -9,9 +11,20 @@ from nipype_dlm.cli.parser import build_parser
 EVERY_STEP = {"compare": True, "cluster_threshold": 0.001, "check_calibration": 10}
 
 
-def flags_by_command():
+@cache
+def _subcommands():
     (commands,) = [a for a in build_parser()._actions if isinstance(a.choices, dict)]
-    return {name: sorted(sub._option_string_actions) for name, sub in commands.choices.items()}
+    return commands.choices
+
+
+def flags_by_command():
+    return {name: sorted(sub._option_string_actions) for name, sub in _subcommands().items()}
+
+
+def offered_flags(command):
+    """Those that --help shows."""
+    flags = _subcommands()[command]._option_string_actions
+    return {flag for flag, action in flags.items() if action.help != SUPPRESS}
 
 
 def public_surface():

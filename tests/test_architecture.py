@@ -20,7 +20,18 @@ LAYERS = [
         "inputs",
         "outputs",
     ),
-    *("steps", "pipeline", "report", "results", "keywords", "api", "interfaces", "workflows"),
+    *(
+        "early_checks",
+        "steps",
+        "arguments",
+        "pipeline",
+        "report",
+        "results",
+        "keywords",
+        "api",
+        "interfaces",
+        "workflows",
+    ),
     *("demo", "validation", "cli", "__main__"),
 ]
 # The lowest layer in which each slow import may appear.

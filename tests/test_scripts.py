@@ -12,7 +12,7 @@ import pytest
 from nilearn.glm.first_level import make_first_level_design_matrix
 from nipype import IdentityInterface, Node, Workflow
 from nipype.interfaces import fsl, spm
-from studies import REPOSITORY, assert_same_peaks, smooth_noise
+from studies import REPOSITORY, assert_same_peaks, smooth_noise, without_effects
 
 import nipype_dlm as dlm
 
@@ -66,7 +66,7 @@ def test_attaching_to_a_fitted_model(study, baseline, package):
         for number in range(12):
             study.save(study.residuals()[..., number], f"model/Res_{number + 1:04d}.nii")
     result, _ = run_script("attach_to_fsl_or_spm.py", package, "study/model", "--work-dir", "work")
-    assert_same_peaks(result.peaks, baseline.peaks, rtol=1e-4)
+    assert_same_peaks(result.peaks, without_effects(baseline.peaks), rtol=1e-4)
 
 
 def test_contrasts_have_their_own_numbers():

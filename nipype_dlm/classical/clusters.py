@@ -1,6 +1,6 @@
 """SPM's results table (Ostwald et al., section 4): its three levels and its footnote."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
@@ -11,7 +11,7 @@ from ..errors import InputError
 from ..inference.fdr import benjamini_hochberg
 from ..inference.peak_table import COLUMNS, heights_of, signs_of, tabulate_peaks, with_columns
 from ..model.stat_map import StatMap
-from ..model.statistic import invert_logsf, probability
+from ..model.statistic import Statistic, invert_logsf, probability
 from ..noise.smoothness import Smoothness, resel_counts
 from ..options import Connectivity, Options
 from ..summary import ClustersRecord, Summary
@@ -87,7 +87,9 @@ def add_clusters(
     lattice = as_lattice(stat_map.domain, "--cluster-threshold")
     sides = len(signs_of(stat_map, options))
     field = RandomField(stat_map.statistic, resel_counts(lattice.box, smoothness.fwhm), sides)
-    search = _Search(stat_map, lattice, smoothness, field, _forming_height(field, options))
+    search = _Search(
+        stat_map, lattice, smoothness, field, forming_height(field.statistic, field.ndim, options)
+    )
 
     labels = _label(search, options)
     maxima = _peak_level(search, labels, options)
@@ -100,9 +102,9 @@ def add_clusters(
     footnote["n_clusters"] = len(clusters)
     footnote["p_set"] = p_set
     footnote |= _smallest(clusters, maxima, options.alpha)
-    facts: Summary = {"clusters": footnote}
+    summary: Summary = {"clusters": footnote}
     if footnote["height_p_voxel"] > _ROUNDING_ALLOWANCE * _STRICT_P:
-        facts["warnings"] = [
+        summary["warnings"] = [
             f"Cluster p-values need a strict forming threshold (p of {_STRICT_P} or less). At "
             f"p = {footnote['height_p_voxel']:.2g} they can be far too small."
         ]
@@ -112,18 +114,19 @@ def add_clusters(
         q_fdr_topological=_topological_q(table, maxima),
     )
     columns = [name for name in CLUSTER_COLUMNS if name in clusters]
-    return table, clusters[columns], facts
+    return table, clusters[columns], summary
 
 
-def _forming_height(field: RandomField, options: Options) -> float:
+def forming_height(statistic: Statistic, ndim: int, options: Options) -> float:
+    """Return the height at which clusters are formed, if the theory holds there."""
     value = options.cluster_threshold
     if value is None:
         raise InputError("A table of clusters needs a cluster_threshold.")
     # A value under 1 is a voxel's p-value.
-    height = float(field.statistic.isf(value)) if value < 1 else value
+    height = float(statistic.isf(value)) if value < 1 else value
     # The expected size of a cluster divides by the top dimension's EC density.
-    factors = ec_factors(field.statistic, np.array(height)).by_dimension
-    if field.ndim == 0 or not 0 < factors[field.ndim - 1] < np.inf:
+    factors = ec_factors(statistic, np.array(height)).by_dimension
+    if ndim == 0 or not 0 < factors[ndim - 1] < np.inf:
         raise InputError(
             f"Random field theory gives no cluster sizes at the height {height:.3g} with these "
             "degrees of freedom. Use a stricter --cluster-threshold, such as 0.001."
@@ -151,8 +154,8 @@ def _label(search: _Search, options: Options) -> np.ndarray:
 
 def _peak_level(search: _Search, labels: np.ndarray, options: Options) -> pd.DataFrame:
     """The maxima that SPM would find above the threshold, the highest first."""
-    as_in_spm = replace(
-        options, connectivity=_CONNECTIVITY, height_threshold=search.height, boundary="exact"
+    as_in_spm = options.changed(
+        connectivity=_CONNECTIVITY, height_threshold=search.height, boundary="exact"
     )
     maxima, _ = tabulate_peaks(search.stat_map, as_in_spm)
     heights = heights_of(maxima)

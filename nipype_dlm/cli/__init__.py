@@ -7,7 +7,7 @@ import sys
 from collections.abc import Sequence
 
 from ..errors import InputError
-from ..spelling import errors_respelled, spellings_of
+from ..spelling import errors_respelled, typed_paths
 from .interrupts import INTERRUPTED, clean_interrupt
 from .parser import parse
 
@@ -37,5 +37,5 @@ def _run(words: list[str]) -> None:
     from .commands import COMMANDS
 
     command = COMMANDS[arguments.pop("subcommand")]
-    with errors_respelled(spellings_of(*arguments.values())):
+    with errors_respelled(typed_paths(*arguments.values())):
         command(arguments, shlex.join(["nipype-dlm", *words]))

@@ -10,15 +10,13 @@ from pathlib import Path
 from nipype import Workflow
 
 from .. import demo, pipeline
+from ..arguments import start_group, start_map
+from ..early_checks import refuse_lattice_options
 from ..errors import AnalysisWarning, InputError
 from ..files import replace_text
 from ..heights.lookup import TABLE_NAME, build_table
-from ..inputs.hemispheres import SurfaceSet
-from ..inputs.masks import MASK_NAMES, load_mask
 from ..inputs.meshes import BUNDLED
-from ..inputs.request import GroupRequest, MapRequest, method_for
-from ..inputs.software.bids import selection
-from ..options import DEFAULT_METHOD, Options
+from ..options import Options
 from ..outputs.folder import (
     check_destination,
     check_writable,
@@ -26,103 +24,78 @@ from ..outputs.folder import (
     earlier_folders,
     publish,
     replace_reports,
-    usual_file_names,
 )
 from ..outputs.result import reportable
 from ..outputs.tsv import load_table
 from ..results import load_results, write_reports
-from ..steps import Products
 from ..threads import default_threads
-from ..workflows import init_second_level_wf, init_stat_map_wf
+from ..workflows.wiring import wire_group, wire_map
 from .engine import Engine
 from .parser import Arguments
 from .printing import print_results
 
 
 def run(arguments: Arguments, command: str) -> None:
+    """Analyse the subjects' images."""
     _analyse(Engine.take_from(arguments), arguments, command)
 
 
 def _analyse(engine: Engine, arguments: Arguments, command: str) -> None:
-    out = arguments.pop("out")
-    get = arguments.get
-    arguments["method"] = method_for(
-        arguments["images"], get("design"), get("method", DEFAULT_METHOD)
-    )
-    options = Options.among(arguments)
-    request = GroupRequest(
-        images=arguments["images"],
-        mask=get("mask"),
-        design=get("design"),
-        contrast=get("contrast"),
-        formula=get("formula"),
-        allow_extra_rows=get("allow_extra_rows", False),
-        drop_incomplete=get("drop_incomplete", False),
-        select=selection(get("task"), get("space"), get("input_contrast"), get("select")),
-        resample=options.resample,
-        has_mesh="mesh" in arguments,
-        data_root=get("data_root"),
-    )
-    start = Products(group=request)
-    pipeline.check_early(start, options)
-    # The design needs only the headers, so most bad input is refused before the graph runs.
-    design = pipeline.design.run([start], options)[0].design
-    assert design is not None
-    is_unusual = get("mask") not in (None, *MASK_NAMES) and not Path(str(get("mask"))).is_file()
-    if is_unusual and not isinstance(request.opened, SurfaceSet):
-        load_mask(arguments["mask"], request.opened.grid)
-    labels = [contrast.label for contrast in design.contrasts]
-    inputs = [*design.images, get("mask"), get("design"), get("covariance")]
-    names = usual_file_names(labels, has_design=True, has_report=not options.no_report)
-    check_destination(out, names, [path for path in inputs if isinstance(path, str)])
-    print(f"Analysing {len(design.images)} images", file=sys.stderr)
-    workflow = init_second_level_wf(**arguments, out_dir=out, command=command)
-    if _complete(engine, workflow, Path(out)):
-        print_results(Path(out), labels)
+    out = Path(arguments["out"])
+    start = start_group({**arguments, "out_dir": out})
+    # Here rather than in the graph, so that nothing is submitted or cached for bad input.
+    (checked,) = pipeline.run_steps([pipeline.check_inputs, pipeline.design], *start)
+    assert checked.design is not None
+    print(f"Analysing {len(checked.design.images)} images", file=sys.stderr)
+    if _complete(engine, _without_check(wire_group(start, command=command)), out):
+        print_results(out, [contrast.label for contrast in checked.design.contrasts])
 
 
 def fitted_map(arguments: Arguments, command: str) -> None:
+    """Analyse a map that was fitted elsewhere."""
     engine = Engine.take_from(arguments)
-    out = arguments.pop("out")
-    options = Options.among(arguments)
-    get = arguments.get
-    maps = arguments["stat_img"]
-    arguments["stat_img"] = maps[0] if len(maps) == 1 else maps
-    request = MapRequest(
-        maps, get("df"), get("stat"), get("residuals"), has_mesh="mesh" in arguments
-    )
-    pipeline.check_early(Products(fitted_map=request, fwhm=get("fwhm")), options)
-    labels = [request.label]
-    inputs = [*maps, get("mask"), get("covariance"), *(get("residuals") or [])]
-    names = usual_file_names(labels, has_design=False, has_report=not options.no_report)
-    check_destination(out, names, [path for path in inputs if isinstance(path, str)])
-    print(f"Analysing {' and '.join(maps)}", file=sys.stderr)
-    workflow = init_stat_map_wf(**arguments, out_dir=out, command=command)
-    if _complete(engine, workflow, Path(out)):
-        print_results(Path(out), labels)
+    out = Path(arguments["out"])
+    start = start_map({**arguments, "out_dir": out})
+    pipeline.run_steps([pipeline.check_inputs], *start)
+    assert start.products.map_request is not None
+    label = start.products.map_request.opened.contrast["label"]
+    print(f"Analysing {' and '.join(arguments['stat_img'])}", file=sys.stderr)
+    if _complete(engine, _without_check(wire_map(start, command=command)), out):
+        print_results(out, [label])
+
+
+def _without_check(workflow: Workflow) -> Workflow:
+    workflow.remove_nodes([workflow.get_node(pipeline.check_inputs.name)])
+    return workflow
 
 
 def report(arguments: Arguments, command: str) -> None:
     folder = Path(arguments["folder"])
-    outcomes = [reportable(result) for result in load_results(folder).values()]
+    results = [reportable(result) for result in load_results(folder).values()]
     check_writable(folder, "Copy the results to a folder of your own, and give that.")
     with tempfile.TemporaryDirectory() as scratch:
-        for path in replace_reports(write_reports(outcomes, Path(scratch)), folder):
+        for path in replace_reports(write_reports(results, Path(scratch)), folder):
             print(f"Report: {path.absolute()}")
 
 
 def run_demo(arguments: Arguments, command: str) -> None:
     engine = Engine.take_from(arguments)
     out = Path(arguments["out"])
-    seed = Options.among(arguments).seed
+    options = Options.among(arguments)
+    on_surface = arguments.pop("surface")
+    check_writable(out)
+    if on_surface:
+        refuse_lattice_options(options, demo.SURFACE_LAYOUT)
+    elif options.mesh is not None:
+        raise InputError("The demo's images are volumes, and take no mesh. Give --surface instead.")
     print(f"Simulating a cohort in {out}", file=sys.stderr)
-    if arguments.pop("surface", False):
+    if on_surface:
         planted = demo.PLANTED_ON_SURFACE
-        images = demo.write_surface_cohort(out / "cohort", seed)
+        images = demo.write_surface_cohort(out / "cohort", options.seed)
         _analyse(engine, {**arguments, "images": images, "mesh": BUNDLED}, command)
     else:
         planted = demo.PLANTED
-        images, mask = demo.write_cohort(out / "cohort", seed)
+        images, mask = demo.write_cohort(out / "cohort", options.seed)
         _analyse(engine, {**arguments, "images": images, "mask": mask}, command)
     if engine.only_submits:
         return
@@ -150,16 +123,16 @@ def validate(arguments: Arguments, command: str) -> None:
 
 
 def null_studies(arguments: Arguments, command: str) -> None:
-    from ..validation.real_cohort import as_json, read_cohort, run_studies
+    from ..validation.real_cohort import as_json, check_kinds, read_cohort, run_studies
     from ..validation.scoreboard import score_tables
 
     out = Path(arguments["out"])
     if list(out.glob("contrast-*")):
         raise InputError(f"{out} holds the results of an analysis. Choose another --out.")
     check_destination(out, ["null-studies.md", "null-studies.json"], [])
-    options = Options.among({"n_procs": default_threads(), **arguments, "method": "flips"})
-    request = GroupRequest(arguments["images"], arguments["mask"])
-    cohort = read_cohort(request, arguments["every"], options)
+    given, options = start_group({"n_procs": default_threads(), **arguments, "method": "flips"})
+    check_kinds(arguments["only"])
+    cohort = read_cohort(given, arguments["every"], options)
     print(f"{len(cohort.values)} subjects, {cohort.lattice.n_sites:,} voxels", file=sys.stderr)
     scores = run_studies(cohort, arguments["only"], arguments["studies"], options)
     tables = score_tables(scores)

@@ -16,23 +16,25 @@ _SPAN_TOLERANCE = 1e-5
 
 
 @dataclass(frozen=True, eq=False)
-class SubjectLevel:
-    """A model of one value per participant, for a contrast that lies between them.
+class TransformedModel:
+    """A model of rows that are made from the images.
 
-    It also serves other rows that are made from the images, such as SPM's whitened ones.
+    They are one value for each subject, if a contrast lies between subjects; or the images as SPM
+    whitened them; or those of one cope of a .gfeat.
     """
 
-    #: One row per participant: the weights on the images that give their value.
-    averaging: np.ndarray
+    #: For each row, the weights on the images that give it.
+    transform: np.ndarray
     matrix: np.ndarray
     weights: np.ndarray
-    names: list[str]
-    #: Participants who lack an image that the value needs.
-    left_out: list[str]
+    row_names: list[str]
+    is_between_subjects: bool = False
+    #: Subjects who lack an image that their value needs.
+    left_out: list[str] = field(default_factory=list)
     #: The number of each row's participant, if they have several rows.
-    person: list[int] = field(default_factory=list)
+    subject_of_row: list[int] = field(default_factory=list)
     #: Why the rows' signs cannot be flipped, if they cannot.
-    no_flips: str = ""
+    why_no_flips: str = ""
 
 
 @dataclass(frozen=True)
@@ -51,8 +53,12 @@ class Contrast:
     description: str
     weights: np.ndarray
     kind: Literal["t", "F"] = "t"
-    subject_level: SubjectLevel | None = None
+    transformed: TransformedModel | None = None
     adjustment: Adjustment | None = None
+    #: Its number in the SPM or FSL analysis that it was taken from.
+    original_number: int | None = None
+    #: That program's own map, unless ours is meant to differ from it.
+    original_map: str | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,9 +69,9 @@ class Design:
     pairing: pd.DataFrame
     contrasts: list[Contrast]
     #: For each contrast, what its summary says of the design.
-    facts: list[Summary]
+    summaries: list[Summary]
     #: The number of each image's participant.
-    person_of_image: np.ndarray
+    subject_of_image: np.ndarray
 
     @property
     def table(self) -> pd.DataFrame:
@@ -73,8 +79,19 @@ class Design:
         return pd.concat([self.pairing, self.matrix], axis=1)
 
     @property
+    def values(self) -> np.ndarray:
+        """The matrix in one order in memory, since sums round by that and rounding decides ties."""
+        return np.asfortranarray(self.matrix.to_numpy())
+
+    @property
     def images(self) -> list[str]:
         return self.pairing["image"].tolist()
+
+    def images_used(self, contrast: Contrast) -> np.ndarray:
+        """Return the numbers of the images that a contrast's model takes in."""
+        if contrast.transformed is None:
+            return np.arange(len(self.matrix))
+        return np.flatnonzero(contrast.transformed.transform.any(axis=0))
 
 
 class LinearModel:

@@ -9,7 +9,7 @@ import pandas as pd
 
 from ..errors import InputError, listing
 from ..summary import ContrastRecord, Summary, merge
-from .base import MIN_DF, Contrast, Design, LinearModel, SubjectLevel
+from .base import MIN_DF, Contrast, Design, LinearModel, TransformedModel
 from .contrasts import ContrastFile, TypedContrast, parse_contrasts
 from .match_rows import pair_rows, position_messages
 from .path_ids import plain_id
@@ -21,7 +21,7 @@ from .regressors import (
     spell_formula,
     stray_value_warnings,
 )
-from .repeated_measures import People, find_people, lies_within_people, subject_level
+from .repeated_measures import Subjects, between_subjects_model, find_subjects, is_within_subjects
 from .table import ROW_LABEL, Table, fold
 
 # A covariate counts as centred if its mean is within this many standard deviations of 0.
@@ -54,7 +54,7 @@ class _Rows:
     images: list[str]
     regressors: Regressors
     ids: list[str]
-    facts: Summary
+    summary: Summary
 
 
 def build_design(
@@ -87,27 +87,29 @@ def build_design(
     matrix = regressors.matrix
     model = _checked_model(matrix, name, rows.images)
     contrasts = contrasts or [TypedContrast(_only_contrast(regressors, name))]
-    people = find_people(rows.images, rows.ids, matrix.to_numpy())
+    subjects = find_subjects(rows.images, rows.ids, matrix.to_numpy())
 
-    facts: Summary = {"model": {"formula": formula}, "warnings": []}
-    facts = merge(facts, origin or {}, rows.facts)
-    facts = merge(facts, {"warnings": constant_warnings(name, matrix, model)})
+    summary: Summary = {"model": {"formula": formula}, "warnings": []}
+    summary = merge(summary, origin or {}, rows.summary)
+    summary = merge(summary, {"warnings": constant_warnings(name, matrix, model)})
     if isinstance(source, GivenMatrix) and source.variance_groups is not None:
-        facts = merge(facts, _variance_group_facts(source.variance_groups, people, uses_flips))
-    facts["model"]["columns"] = list(matrix.columns)
+        summary = merge(
+            summary, _describe_variance_groups(source.variance_groups, subjects, uses_flips)
+        )
+    summary["model"]["columns"] = list(matrix.columns)
 
     checked_contrasts = []
-    facts_of_each = []
+    summaries = []
     for number, parsed in enumerate(parse_contrasts(contrasts, regressors), 1):
-        checked, own_facts = check_contrast(parsed, regressors, model, people)
+        checked, contrast_summary = check_contrast(parsed, regressors, model, subjects)
         checked_contrasts.append(checked)
-        facts_of_each.append(merge(facts, own_facts, {"contrast": {"number": number}}))
+        summaries.append(merge(summary, contrast_summary, {"contrast": {"number": number}}))
 
     pairing = pd.DataFrame({"image": rows.images})
     if rows.ids:
         pairing["participant_id"] = rows.ids
-    person_of_image = people.of_image if people.is_certain else np.arange(len(matrix))
-    return Design(matrix, pairing, checked_contrasts, facts_of_each, person_of_image)
+    subject_of_image = subjects.of_image if subjects.is_certain else np.arange(len(matrix))
+    return Design(matrix, pairing, checked_contrasts, summaries, subject_of_image)
 
 
 def _checked_model(matrix: pd.DataFrame, name: str, images: list[str]) -> LinearModel:
@@ -135,18 +137,18 @@ def _from_matrix(given: GivenMatrix, name: str, images: list[str], drop_incomple
             f"{name} has {len(matrix)} rows for {len(images)} images. "
             "Give the images that it was made for, in its order."
         )
-    facts: Summary = {}
+    summary: Summary = {}
     # The order cannot matter if all the rows are alike.
     if len(matrix.drop_duplicates()) > 1 and not given.is_paired:
         notes, warnings = position_messages(given.name, images)
-        facts = {"notes": notes, "warnings": warnings}
+        summary = {"notes": notes, "warnings": warnings}
     if drop_incomplete:
         incomplete = matrix.isna().any(axis=1).to_numpy()
         dropped = list(compress(images, incomplete))
-        facts = merge(facts, _dropped_facts(name, dropped, images))
+        summary = merge(summary, _describe_dropped(name, dropped, images))
         matrix = matrix[~incomplete].reset_index(drop=True)
         images = list(compress(images, ~incomplete))
-    return _Rows(images, Regressors(matrix), [], facts)
+    return _Rows(images, Regressors(matrix), [], summary)
 
 
 def _from_table(
@@ -160,7 +162,7 @@ def _from_table(
     table = replace(table, cells=table.cells.iloc[paired.rows])
     id_column = paired.id_column
     ids = table.cells[id_column].tolist() if id_column else []
-    facts: Summary = {
+    summary: Summary = {
         "notes": table.notes + paired.notes,
         "warnings": table.warnings + paired.warnings,
     }
@@ -170,7 +172,7 @@ def _from_table(
         ids_repeat = len(set(map(plain_id, ids))) < len(ids)
         if ids_repeat:
             unmodelled.remove(id_column)
-            facts["notes"].append(
+            summary["notes"].append(
                 f"{table.name}: {id_column} repeats, so each one gets its own mean."
             )
         columns = [column for column in table.cells if column not in unmodelled]
@@ -180,7 +182,7 @@ def _from_table(
     if drop_incomplete:
         incomplete = lacks_value(table, columns)
         dropped = list(compress(ids or images, incomplete))
-        facts = merge(facts, _dropped_facts(table.name, dropped, images))
+        summary = merge(summary, _describe_dropped(table.name, dropped, images))
         table = replace(table, cells=table.cells[~incomplete])
         images = list(compress(images, ~incomplete))
         ids = list(compress(ids, ~incomplete))
@@ -194,11 +196,11 @@ def _from_table(
     # Ids are names, so two that are alike are no slip.
     measured = regressors.variables.drop(columns=[id_column], errors="ignore")
     strays = stray_value_warnings(measured, table, labels)
-    facts = merge(facts, {"notes": regressors.notes, "warnings": strays})
-    return _Rows(images, regressors, ids, facts)
+    summary = merge(summary, {"notes": regressors.notes, "warnings": strays})
+    return _Rows(images, regressors, ids, summary)
 
 
-def _dropped_facts(design_name: str, dropped: list[str], images: list[str]) -> Summary:
+def _describe_dropped(design_name: str, dropped: list[str], images: list[str]) -> Summary:
     if not dropped:
         return {}
     if len(dropped) == len(images):
@@ -218,22 +220,24 @@ def declares_variances(given: GivenMatrix) -> bool:
     if given.variance_groups is None:
         return False
     rows = [f"row {number}" for number in range(len(given.matrix))]
-    people = find_people(rows, [], given.matrix.to_numpy())
+    subjects = find_subjects(rows, [], given.matrix.to_numpy())
     groups = given.variance_groups
-    return len(np.unique(groups.of_image)) > 1 and not _are_participants(groups, people)
+    return len(np.unique(groups.of_image)) > 1 and not _are_participants(groups, subjects)
 
 
-def _are_participants(groups: VarianceGroups, people: People) -> bool:
+def _are_participants(groups: VarianceGroups, subjects: Subjects) -> bool:
     """Randomise keeps its exchangeability blocks in the same kind of file."""
     in_order_of_appearance = pd.factorize(groups.of_image)[0]
-    return bool(people.repeated) and np.array_equal(in_order_of_appearance, people.of_image)
+    return bool(subjects.repeated) and np.array_equal(in_order_of_appearance, subjects.of_image)
 
 
-def _variance_group_facts(groups: VarianceGroups, people: People, uses_flips: bool) -> Summary:
+def _describe_variance_groups(
+    groups: VarianceGroups, subjects: Subjects, uses_flips: bool
+) -> Summary:
     n_groups = len(np.unique(groups.of_image))
     if n_groups == 1:
         return {}
-    if _are_participants(groups, people):
+    if _are_participants(groups, subjects):
         note = f"{groups.name} marks each participant's images as a block, as the design does."
         return {"notes": [note]}
     declared = f"{groups.name} declares {n_groups} variance groups"
@@ -268,7 +272,7 @@ def constant_warnings(name: str, matrix: pd.DataFrame, model: LinearModel) -> li
 
 
 def check_contrast(
-    contrast: Contrast, regressors: Regressors, model: LinearModel, people: People
+    contrast: Contrast, regressors: Regressors, model: LinearModel, subjects: Subjects
 ) -> tuple[Contrast, Summary]:
     """The contrast, with a model of its own if it lies between participants, and its facts."""
     matrix = regressors.matrix
@@ -281,36 +285,36 @@ def check_contrast(
         "description": text,
         "weights": weights.tolist(),
     }
-    facts: Summary = {"contrast": described, "warnings": [], "notes": []}
+    summary: Summary = {"contrast": described, "warnings": [], "notes": []}
     level = None
-    if people.repeated:
-        if people.is_certain and not lies_within_people(contrast, matrix.to_numpy(), people):
-            level = subject_level(contrast, regressors, people)
-        elif not people.have_own_means(model):
-            facts["warnings"].append(
-                f"There are several images of the participants {listing(people.repeated)}, but "
+    if subjects.repeated:
+        if subjects.is_certain and not is_within_subjects(contrast, matrix.to_numpy(), subjects):
+            level = between_subjects_model(contrast, regressors, subjects)
+        elif not subjects.have_own_means(model):
+            summary["warnings"].append(
+                f"There are several images of the participants {listing(subjects.repeated)}, but "
                 "the model treats all images as independent, which makes p-values wrong. For a "
                 "paired design, give a table with participant_id and put that in the model; "
                 "otherwise average each one's images first."
             )
     if level is not None:
-        _describe_subject_level(level, text, facts)
+        _describe_subject_level(level, text, summary)
     elif not model.can_estimate(weights):
         raise _inestimable(text, matrix)
     if others := _interactions_left_out(weights, list(matrix.columns)):
-        facts["warnings"].append(
+        summary["warnings"].append(
             f"The contrast {text!r} holds only at the reference level, because the model also has "
             f"{listing(others)}. For the average effect, write the factor as C(factor, contr.sum)."
         )
     # A level asked for by name is what the user means, also where its weights are the intercept's.
     by_name = _names_a_level(contrast, regressors)
     if not by_name and (uncentred := _uncentred(weights, matrix, model)):
-        facts["warnings"].append(
+        summary["warnings"].append(
             f"The contrast {text!r} depends on uncentred covariates: it is the effect at a value "
             f"of 0 for {listing(uncentred)}. Centre them, or test 'mean' or a group by its name, "
             "for the effect in the average subject."
         )
-    return replace(contrast, subject_level=level), facts
+    return replace(contrast, transformed=level), summary
 
 
 def _names_a_level(contrast: Contrast, regressors: Regressors) -> bool:
@@ -330,14 +334,14 @@ def _inestimable(text: str, matrix: pd.DataFrame) -> InputError:
     )
 
 
-def _describe_subject_level(level: SubjectLevel, text: str, facts: Summary) -> None:
-    facts["model"] = {"participants": level.names}
-    facts["notes"].append(
+def _describe_subject_level(level: TransformedModel, text: str, summary: Summary) -> None:
+    summary["model"] = {"participants": level.row_names}
+    summary["notes"].append(
         f"The contrast {text!r} lies between participants, so it was tested on one value for "
-        f"each of {len(level.names)} participants."
+        f"each of {len(level.row_names)} participants."
     )
     if level.left_out:
-        facts["warnings"].append(
+        summary["warnings"].append(
             f"The contrast {text!r} leaves out {len(level.left_out)} of the participants, who "
             f"lack an image of a condition that it needs: {listing(level.left_out)}."
         )

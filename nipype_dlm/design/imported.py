@@ -9,12 +9,12 @@ from scipy.linalg import block_diag
 
 from ..errors import InputError, listing
 from ..summary import Summary, merge
-from .base import RANK_TOLERANCE, Adjustment, Contrast, Design, LinearModel, SubjectLevel
+from .base import RANK_TOLERANCE, Adjustment, Contrast, Design, LinearModel, TransformedModel
 from .build import GivenMatrix, VarianceGroups, build_design
 from .contrasts import ContrastFile, TypedContrast, file_label, parse_contrasts
 from .path_ids import subject_labels
 from .regressors import Regressors
-from .repeated_measures import find_people, lies_within_people
+from .repeated_measures import find_subjects, is_within_subjects
 from .table import fold
 
 # SPM's identity matrices and whole degrees of freedom are exact only to about 1e-13.
@@ -53,26 +53,35 @@ def whitened(design: Design, weighting: Weighting, name: str) -> Design:
     if weighting.is_plain and adjustment is None:
         return design
     blocks = weighting.blocks
-    person = design.person_of_image
+    subject_of_row = design.subject_of_image
     # Images that are mixed, or are one participant's, must take the same sign.
-    if len(set(blocks)) < len(set(person)):
-        person = blocks
+    if len(set(blocks)) < len(set(subject_of_row)):
+        subject_of_row = blocks
     is_one_each = _lie_within(blocks, subject_labels(design.images))
-    are_nested = _lie_within(blocks, person) and _lie_within(design.person_of_image, person)
-    no_flips = ""
-    if not (are_nested and is_one_each) or len(set(person)) < _FEWEST_BLOCKS:
-        no_flips = "SPM's whitening mixes different subjects, so their signs cannot be flipped."
-    elif adjustment is not None:
-        no_flips = "SPM's whitening leaves the errors unequal, which sign flips of it would miss."
-    operator = weighting.whitening * weighting.scaling
-    level = SubjectLevel(
-        operator, matrix, contrast.weights, design.images, [], person.tolist(), no_flips
+    are_nested = _lie_within(blocks, subject_of_row) and _lie_within(
+        design.subject_of_image, subject_of_row
     )
-    facts: Summary = {"notes": [f"The images were scaled and whitened as {name} records."]}
+    why_no_flips = ""
+    if not (are_nested and is_one_each) or len(set(subject_of_row)) < _FEWEST_BLOCKS:
+        why_no_flips = "SPM's whitening mixes different subjects, so their signs cannot be flipped."
+    elif adjustment is not None:
+        why_no_flips = (
+            "SPM's whitening leaves the errors unequal, which sign flips of it would miss."
+        )
+    operator = weighting.whitening * weighting.scaling
+    level = TransformedModel(
+        transform=operator,
+        matrix=matrix,
+        weights=contrast.weights,
+        row_names=design.images,
+        subject_of_row=subject_of_row.tolist(),
+        why_no_flips=why_no_flips,
+    )
+    summary: Summary = {"notes": [f"The images were scaled and whitened as {name} records."]}
     return replace(
         design,
-        contrasts=[replace(contrast, subject_level=level, adjustment=adjustment)],
-        facts=[merge(design.facts[0], facts, {"source": {"whitened": True}})],
+        contrasts=[replace(contrast, transformed=level, adjustment=adjustment)],
+        summaries=[merge(design.summaries[0], summary, {"source": {"whitened": True}})],
     )
 
 
@@ -105,7 +114,7 @@ def _adjustment(model: LinearModel, contrast: Contrast, weighting: Weighting) ->
 
 
 @dataclass(frozen=True, eq=False)
-class FittedModel:
+class ImportedDesign:
     """``contrasts`` are in the program's own order, by which users number them."""
 
     name: str
@@ -114,11 +123,11 @@ class FittedModel:
     weighting: Weighting | None = None
     variance_groups: VarianceGroups | None = None
     #: The program's own map of some contrasts, by their number.
-    own_maps: dict[int, str] = field(default_factory=dict)
+    original_maps: dict[int, str] = field(default_factory=dict)
 
 
-def design_of(
-    model: FittedModel,
+def import_design(
+    model: ImportedDesign,
     images: list[str],
     asked: Sequence[TypedContrast | ContrastFile],
     uses_flips: bool,
@@ -139,21 +148,28 @@ def design_of(
                 raise
             warnings.append(f"Contrast {number} of {model.name} was not tested. {error}")
             continue
-        if number:
-            design.facts[0]["contrast"]["original_number"] = number
-        if number in model.own_maps:
-            design.facts[0] = merge(
-                design.facts[0], {"inputs": {"own_map": model.own_maps[number]}}
-            )
-        designs.append(design)
+        designs.append(_with_origin(design, number, model) if number else design)
     if not designs:
         raise InputError(warnings[0])
     contrasts = [design.contrasts[0] for design in designs]
-    obstacles = [one.subject_level.no_flips for one in contrasts if one.subject_level]
+    obstacles = [one.transformed.why_no_flips for one in contrasts if one.transformed]
     if uses_flips and any(obstacles):
         raise InputError(f"{model.name}: {max(obstacles)} Leave out --method flips.")
-    facts = [merge(design.facts[0], {"warnings": warnings}) for design in designs]
-    return _numbered(replace(designs[0], contrasts=contrasts, facts=facts))
+    summary = [merge(design.summaries[0], {"warnings": warnings}) for design in designs]
+    return _numbered(replace(designs[0], contrasts=contrasts, summaries=summary))
+
+
+def _with_origin(design: Design, number: int, model: ImportedDesign) -> Design:
+    """Record that a design's one contrast is the program's own of this number."""
+    (contrast,) = design.contrasts
+    summary = merge(design.summaries[0], {"contrast": {"original_number": number}})
+    original_map = model.original_maps.get(number)
+    if original_map:
+        summary = merge(summary, {"inputs": {"own_map": original_map}})
+    if contrast.transformed and contrast.transformed.is_between_subjects:
+        original_map = None
+    contrast = replace(contrast, original_number=number, original_map=original_map)
+    return replace(design, contrasts=[contrast], summaries=[summary])
 
 
 def side_by_side(designs: dict[str, Design]) -> Design:
@@ -161,21 +177,21 @@ def side_by_side(designs: dict[str, Design]) -> Design:
     n_images = sum(len(design.matrix) for design in designs.values())
     columns = [f"{name} {column}" for name, one in designs.items() for column in one.matrix]
     contrasts = []
-    facts = []
+    summary = []
     start = 0
     for place, (name, design) in enumerate(designs.items()):
         n_own = len(design.matrix)
         picking = np.eye(n_own, n_images, start)
         start += n_own
-        for contrast, own_facts in zip(design.contrasts, design.facts, strict=True):
-            level = contrast.subject_level or _own_rows(design, contrast)
+        for contrast, contrast_summary in zip(design.contrasts, design.summaries, strict=True):
+            level = contrast.transformed or _own_rows(design, contrast)
             unit = np.eye(1, len(designs), place)
-            widened = Contrast(
+            widened = replace(
+                contrast,
                 label=file_label(f"{name} {contrast.label}"),
                 description=f"{name}: {contrast.description}",
                 weights=np.kron(unit, contrast.weights),
-                kind=contrast.kind,
-                subject_level=replace(level, averaging=level.averaging @ picking),
+                transformed=replace(level, transform=level.transform @ picking),
             )
             contrasts.append(widened)
             described: Summary = {
@@ -185,37 +201,45 @@ def side_by_side(designs: dict[str, Design]) -> Design:
                 },
                 "model": {"columns": columns},
             }
-            facts.append(merge(own_facts, described))
+            summary.append(merge(contrast_summary, described))
     parts = list(designs.values())
     matrix = pd.DataFrame(block_diag(*(one.matrix for one in parts)), columns=columns)
     pairing = pd.concat([one.pairing for one in parts], ignore_index=True)
-    people = np.concatenate([one.person_of_image for one in parts])
-    return _numbered(Design(matrix, pairing, contrasts, facts, people))
+    subjects = np.concatenate([one.subject_of_image for one in parts])
+    return _numbered(Design(matrix, pairing, contrasts, summary, subjects))
 
 
-def _own_rows(design: Design, contrast: Contrast) -> SubjectLevel:
+def _own_rows(design: Design, contrast: Contrast) -> TransformedModel:
     matrix = design.matrix.to_numpy()
     unchanged = np.eye(len(matrix))
-    people = design.person_of_image.tolist()
-    return SubjectLevel(unchanged, matrix, contrast.weights, design.images, [], people)
+    subjects = design.subject_of_image.tolist()
+    return TransformedModel(
+        transform=unchanged,
+        matrix=matrix,
+        weights=contrast.weights,
+        row_names=design.images,
+        subject_of_row=subjects,
+    )
 
 
 def _numbered(design: Design) -> Design:
     """Number the contrasts, and tell apart those that the program's user named alike."""
     labels = [contrast.label.casefold() for contrast in design.contrasts]
     contrasts = []
-    facts = []
-    for place, (contrast, own) in enumerate(zip(design.contrasts, design.facts, strict=True), 1):
+    summary = []
+    for place, (contrast, own) in enumerate(
+        zip(design.contrasts, design.summaries, strict=True), 1
+    ):
         label = contrast.label
         if labels.count(label.casefold()) > 1:
-            label += f"No{own['contrast'].get('original_number', place)}"
+            label += f"No{contrast.original_number or place}"
         contrasts.append(replace(contrast, label=label))
-        facts.append(merge(own, {"contrast": {"label": label, "number": place}}))
-    return replace(design, contrasts=contrasts, facts=facts)
+        summary.append(merge(own, {"contrast": {"label": label, "number": place}}))
+    return replace(design, contrasts=contrasts, summaries=summary)
 
 
 def _chosen(
-    model: FittedModel, asked: Sequence[TypedContrast | ContrastFile]
+    model: ImportedDesign, asked: Sequence[TypedContrast | ContrastFile]
 ) -> list[tuple[int, Contrast]]:
     """Each contrast with its number in the program, or 0 if it is new."""
     known = {
@@ -247,7 +271,7 @@ def _chosen(
 
 
 def _with_numbers_apart(
-    asked: Sequence[TypedContrast | ContrastFile], model: FittedModel
+    asked: Sequence[TypedContrast | ContrastFile], model: ImportedDesign
 ) -> Sequence[TypedContrast | ContrastFile]:
     """A list such as [1, 2] gives the contrasts' numbers, unless it can only be weights."""
     if len(asked) != 1 or not isinstance(asked[0], TypedContrast) or asked[0].label:
@@ -269,7 +293,7 @@ def _with_numbers_apart(
     return [TypedContrast(str(number)) for number in numbers]
 
 
-def _number_of(spec: object, known: dict[int, Contrast], model: FittedModel) -> int | None:
+def _number_of(spec: object, known: dict[int, Contrast], model: ImportedDesign) -> int | None:
     if not isinstance(spec, str | int | np.integer):
         return None
     text = str(spec).strip()
@@ -290,7 +314,7 @@ def _number_of(spec: object, known: dict[int, Contrast], model: FittedModel) -> 
 
 
 def _with_one(
-    model: FittedModel, images: list[str], contrast: Contrast, uses_flips: bool
+    model: ImportedDesign, images: list[str], contrast: Contrast, uses_flips: bool
 ) -> Design:
     weighting = model.weighting
     if weighting is not None and len(set(weighting.blocks)) < len(images):
@@ -298,41 +322,43 @@ def _with_one(
     source = GivenMatrix(model.matrix, model.name, model.variance_groups, is_paired=True)
     wanted = [ContrastFile(model.name, [contrast])]
     design = build_design(images, source, None, wanted, name=model.name, uses_flips=uses_flips)
-    if level := design.contrasts[0].subject_level:
+    if level := design.contrasts[0].transformed:
         warning = (
             f"The contrast {contrast.description!r} varies between participants, so it was tested "
             f"on one value for each. {model.name} takes all its images as independent, which is "
             "not valid for this contrast: the two maps differ."
         )
-        design = replace(design, facts=[merge(design.facts[0], {"warnings": [warning]})])
+        design = replace(design, summaries=[merge(design.summaries[0], {"warnings": [warning]})])
     if weighting is None:
         return design
     if level:
         # The weights are those of the errors within participants, which this test does not use.
-        scaled = replace(level, averaging=level.averaging * weighting.scaling)
-        return replace(design, contrasts=[replace(design.contrasts[0], subject_level=scaled)])
+        scaled = replace(level, transform=level.transform * weighting.scaling)
+        return replace(design, contrasts=[replace(design.contrasts[0], transformed=scaled)])
     return whitened(design, weighting, model.name)
 
 
-def _as_declared(model: FittedModel, images: list[str], contrast: Contrast) -> Design:
+def _as_declared(model: ImportedDesign, images: list[str], contrast: Contrast) -> Design:
     """For a model whose whitening allows for repeated measures, which then need no warning."""
     matrix = model.matrix.to_numpy()
     linear = LinearModel(matrix)
     text = contrast.description
     if not contrast.weights.any() or not linear.can_estimate(contrast.weights):
         raise InputError(f"The contrast {text!r} cannot be estimated in {model.name}.")
-    people = find_people(images, [], matrix)
-    facts: Summary = {
+    subjects = find_subjects(images, [], matrix)
+    summary: Summary = {
         "contrast": {"label": contrast.label, "description": text},
         "model": {"formula": None, "columns": list(model.matrix.columns)},
     }
-    facts["contrast"]["weights"] = contrast.weights.tolist()
-    has_own_means = people.repeated and people.have_own_means(linear)
-    if has_own_means and not lies_within_people(contrast, matrix, people):
-        facts["warnings"] = [
+    summary["contrast"]["weights"] = contrast.weights.tolist()
+    has_own_means = subjects.repeated and subjects.have_own_means(linear)
+    if has_own_means and not is_within_subjects(contrast, matrix, subjects):
+        summary["warnings"] = [
             f"The contrast {text!r} varies between participants, but {model.name} judges it by the "
             "error within them, so its p-values are too small, here as in SPM. Test it in a model "
             "of one image for each participant."
         ]
-    person = people.of_image if people.is_certain else np.arange(len(images))
-    return Design(model.matrix, pd.DataFrame({"image": images}), [contrast], [facts], person)
+    subject_of_row = subjects.of_image if subjects.is_certain else np.arange(len(images))
+    return Design(
+        model.matrix, pd.DataFrame({"image": images}), [contrast], [summary], subject_of_row
+    )

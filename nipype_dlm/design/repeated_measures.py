@@ -14,18 +14,18 @@ import numpy as np
 import pandas as pd
 
 from ..errors import InputError
-from .base import MIN_DF, Contrast, LinearModel, SubjectLevel
+from .base import MIN_DF, Contrast, LinearModel, TransformedModel
 from .path_ids import plain_id, subject_labels
 from .regressors import Regressors
 
 # Fewer blocks than this in a bare matrix may as well be groups or sites.
-_FEWEST_UNNAMED_PEOPLE = 4
+_FEWEST_UNNAMED_SUBJECTS = 4
 # A value this small, relative to those that it was computed from, is a rounded 0.
 _ROUNDING = 1e-9
 
 
 @dataclass(frozen=True, eq=False)
-class People:
+class Subjects:
     """The participants, and for each image the number of its own.
 
     ``is_certain`` is false if only like labels in different folders suggest that anyone repeats.
@@ -50,11 +50,11 @@ class People:
         return all(model.spans((self.of_image == number).astype(float)) for number in several)
 
 
-def find_people(images: list[str], ids: list[str], matrix: np.ndarray) -> People:
+def find_subjects(images: list[str], ids: list[str], matrix: np.ndarray) -> Subjects:
     """From the table's ids, else the files' ``sub-`` labels, else the matrix's own blocks."""
     if ids:
         numbers, _ = pd.factorize(np.array([plain_id(who) for who in ids]))
-        return People(pd.Series(ids).groupby(numbers).first().tolist(), numbers)
+        return Subjects(pd.Series(ids).groupby(numbers).first().tolist(), numbers)
     labels = subject_labels(images)
     keys = [f"sub-{label}" if label else image for label, image in zip(labels, images, strict=True)]
     # An image that is given twice has its own warning, and is no repeated measure.
@@ -62,47 +62,47 @@ def find_people(images: list[str], ids: list[str], matrix: np.ndarray) -> People
         numbers, names = pd.factorize(np.array(keys))
         # siteA/sub-01.nii and siteB/sub-01.nii may be two people; sub-01_ses-2.nii is not.
         tails = [re.split(r"(?i)[/\\](?=sub-)", image, maxsplit=1)[-1] for image in images]
-        people = People(names.tolist(), numbers)
-        is_certain = len(set(tails)) == len(tails) or people.have_own_means(LinearModel(matrix))
-        return People(people.names, numbers, is_certain)
+        subjects = Subjects(names.tolist(), numbers)
+        is_certain = len(set(tails)) == len(tails) or subjects.have_own_means(LinearModel(matrix))
+        return Subjects(subjects.names, numbers, is_certain)
     blocks = _crossed_blocks(matrix)
     if blocks is None:
-        return People(images, np.arange(len(images)))
-    return People([f"participant {n + 1}" for n in range(blocks.max() + 1)], blocks)
+        return Subjects(images, np.arange(len(images)))
+    return Subjects([f"participant {n + 1}" for n in range(blocks.max() + 1)], blocks)
 
 
-def lies_within_people(contrast: Contrast, matrix: np.ndarray, people: People) -> bool:
+def is_within_subjects(contrast: Contrast, matrix: np.ndarray, subjects: Subjects) -> bool:
     """Whether the contrast is blind to what each participant's images have in common."""
-    indicators = people.indicators
+    indicators = subjects.indicators
     # It is blind if it can still be estimated once everyone has a mean of their own.
     weights = np.pad(contrast.weights, ((0, 0), (0, indicators.shape[1])))
     return LinearModel(np.hstack([matrix, indicators])).can_estimate(weights)
 
 
-def subject_level(
-    contrast: Contrast, regressors: Regressors, people: People
-) -> SubjectLevel | None:
+def between_subjects_model(
+    contrast: Contrast, regressors: Regressors, subjects: Subjects
+) -> TransformedModel | None:
     """The contrast's model of one value per participant; None if no model can estimate it.
 
     With y the images, X their design and c the contrast, the values are W y, where W takes the same
     mixture of conditions from everyone. Their design is W X, and c keeps its meaning there.
     """
     matrix = regressors.matrix.to_numpy()
-    own_means = _own_mean_columns(matrix, people)
-    population = _without_own_means(matrix, contrast.weights, own_means, people)
+    own_means = _own_mean_columns(matrix, subjects)
+    population = _without_own_means(matrix, contrast.weights, own_means, subjects)
     if population is None:
         return None
     design, weights = population
-    cells = _cells(regressors, matrix[:, ~own_means], people)
+    cells = _cells(regressors, matrix[:, ~own_means], subjects)
     # How many images each participant (row) has of each condition (column).
-    counts = np.zeros((len(people.names), cells.max() + 1))
-    np.add.at(counts, (people.of_image, cells), 1)
-    for mixture in _mixtures(design, weights, people, cells, counts):
+    counts = np.zeros((len(subjects.names), cells.max() + 1))
+    np.add.at(counts, (subjects.of_image, cells), 1)
+    for mixture in _mixtures(design, weights, subjects, cells, counts):
         has_all = (counts[:, mixture != 0] > 0).all(axis=1)
         # Several images of one condition share its weight equally.
-        share_of_image = mixture[cells] / counts[people.of_image, cells]
-        averaging = (people.indicators * share_of_image[:, None]).T[has_all]  # W
-        reduced = averaging @ design  # W X
+        share_of_image = mixture[cells] / counts[subjects.of_image, cells]
+        transform = (subjects.indicators * share_of_image[:, None]).T[has_all]  # W
+        reduced = transform @ design  # W X
         # What cancels must be 0, or rounding would pass for a regressor.
         reduced[np.abs(reduced) < _ROUNDING * np.abs(design).max(axis=0)] = 0
         if not has_all.any() or not LinearModel(reduced).can_estimate(weights):
@@ -113,9 +113,14 @@ def subject_level(
                 f"{has_all.sum()} of them leave it {df} degrees of freedom, where at least "
                 f"{MIN_DF} are needed. Add participants, or test a difference within them."
             )
-        names = np.array(people.names)
-        return SubjectLevel(
-            averaging, reduced, weights, names[has_all].tolist(), names[~has_all].tolist()
+        names = np.array(subjects.names)
+        return TransformedModel(
+            transform=transform,
+            matrix=reduced,
+            weights=weights,
+            row_names=names[has_all].tolist(),
+            is_between_subjects=True,
+            left_out=names[~has_all].tolist(),
         )
     raise InputError(
         f"The contrast {contrast.description!r} mixes effects within and between participants, "
@@ -137,7 +142,7 @@ def _crossed_blocks(matrix: np.ndarray) -> np.ndarray | None:
         # Treatment coding leaves one block without a column.
         covers_all = remainder == 0 and columns.sum() >= n_blocks - 1
         overlaps = marked[:, columns].sum(axis=1).max() > 1
-        if n_blocks < _FEWEST_UNNAMED_PEOPLE or not covers_all or overlaps:
+        if n_blocks < _FEWEST_UNNAMED_SUBJECTS or not covers_all or overlaps:
             continue
         column_of_row = marked[:, columns] @ np.arange(1, columns.sum() + 1)
         blocks, _ = pd.factorize(column_of_row)
@@ -151,28 +156,28 @@ def _few_valued(table: pd.DataFrame, most: int) -> pd.DataFrame:
     return table.loc[:, table.nunique() <= most]
 
 
-def _own_mean_columns(matrix: np.ndarray, people: People) -> np.ndarray:
+def _own_mean_columns(matrix: np.ndarray, subjects: Subjects) -> np.ndarray:
     """Which columns stand for single participants, as indicators or in sum coding."""
-    indicators = people.indicators
+    indicators = subjects.indicators
     means = (indicators / indicators.sum(axis=0)).T @ matrix
-    is_constant = np.isclose(matrix, means[people.of_image]).all(axis=0)
+    is_constant = np.isclose(matrix, means[subjects.of_image]).all(axis=0)
     # Sum coding gives one participant 1, and the last participant -1.
     is_single = ((means > 0).sum(axis=0) == 1) & ((means < 0).sum(axis=0) <= 1)
-    return is_constant & is_single & people.have_own_means(LinearModel(matrix))
+    return is_constant & is_single & subjects.have_own_means(LinearModel(matrix))
 
 
 def _without_own_means(
-    matrix: np.ndarray, weights: np.ndarray, own_means: np.ndarray, people: People
+    matrix: np.ndarray, weights: np.ndarray, own_means: np.ndarray, subjects: Subjects
 ) -> tuple[np.ndarray, np.ndarray] | None:
     """The design and the contrast once participants are a sample rather than fixed effects."""
     if not own_means.any():
         return (matrix, weights) if LinearModel(matrix).can_estimate(weights) else None
     design = np.column_stack([matrix[:, ~own_means], np.ones(len(matrix))])
-    on_people = weights[:, own_means]
+    on_subjects = weights[:, own_means]
     average = matrix[:, own_means].mean(axis=0)
     # A contrast that takes the average participant takes the population's mean.
-    share = np.linalg.lstsq(average[:, None], on_people.T)[0].T
-    if np.allclose(on_people, share * average, atol=_ROUNDING):
+    share = np.linalg.lstsq(average[:, None], on_subjects.T)[0].T
+    if np.allclose(on_subjects, share * average, atol=_ROUNDING):
         if np.allclose(average, 0):  # Sum coding: the intercept is the mean already.
             design = design[:, :-1]
             share = share[:, :0]
@@ -183,7 +188,7 @@ def _without_own_means(
         return None
     # All other weights on the participants describe groups of them, which become regressors.
     estimators = model.estimators(weights)
-    groups = (estimators @ people.indicators).T[people.of_image]
+    groups = (estimators @ subjects.indicators).T[subjects.of_image]
     design = np.hstack([design, groups])
     # E X, with E the estimators and X the new design, is the contrast on the new columns.
     in_design = estimators @ design
@@ -191,30 +196,34 @@ def _without_own_means(
     return design, in_design
 
 
-def _cells(regressors: Regressors, matrix: np.ndarray, people: People) -> np.ndarray:
+def _cells(regressors: Regressors, matrix: np.ndarray, subjects: Subjects) -> np.ndarray:
     """A number for each image's condition."""
     source = pd.DataFrame(matrix) if regressors.variables is None else regressors.variables
-    varies = source.groupby(people.of_image).nunique().max() > 1
-    most_images = int(np.bincount(people.of_image).max())
+    varies = source.groupby(subjects.of_image).nunique().max() > 1
+    most_images = int(np.bincount(subjects.of_image).max())
     conditions = _few_valued(source.loc[:, varies], most_images + 1)
     if conditions.columns.empty:
         return np.zeros(len(source), int)
     cells = conditions.groupby(list(conditions), observed=True).ngroup()
     if regressors.variables is None:
         # A matrix may code one condition differently in each group, so go by order.
-        cells = cells.groupby(people.of_image).rank(method="dense") - 1
+        cells = cells.groupby(subjects.of_image).rank(method="dense") - 1
     return cells.to_numpy(int)
 
 
 def _mixtures(
-    design: np.ndarray, weights: np.ndarray, people: People, cells: np.ndarray, counts: np.ndarray
+    design: np.ndarray,
+    weights: np.ndarray,
+    subjects: Subjects,
+    cells: np.ndarray,
+    counts: np.ndarray,
 ) -> Iterator[np.ndarray]:
     """Weights for the conditions that may suit the contrast, the plainest first."""
-    n_people, n_cells = counts.shape
+    n_subjects, n_cells = counts.shape
     yield np.full(n_cells, 1 / n_cells)
     estimator = LinearModel(design).estimators(weights)[0]
-    by_cell = np.zeros((n_people, n_cells))
-    np.add.at(by_cell, (people.of_image, cells), estimator)
+    by_cell = np.zeros((n_subjects, n_cells))
+    np.add.at(by_cell, (subjects.of_image, cells), estimator)
     # First what the estimate takes from each condition in all, then from those it weights upward.
     upward = by_cell.sum(axis=1) > _ROUNDING * np.abs(by_cell).max()
     for mixture in (by_cell.sum(axis=0), by_cell[upward].sum(axis=0)):

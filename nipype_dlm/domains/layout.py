@@ -6,9 +6,11 @@ from functools import cached_property
 import numpy as np
 from nibabel import cifti2
 
+from ..filenames import SUFFIXES, Format
+
 CIFTI = ".dscalar.nii"
 CURV = ".curv"
-MGH = (".mgh", ".mgz")
+MGH = SUFFIXES[Format.MGH]
 #: The name of a surface of which nothing is known.
 UNNAMED = "SURFACE"
 
@@ -58,6 +60,20 @@ class Layout:
     @property
     def n_entries(self) -> int:
         return self.spans[-1].stop
+
+    @cached_property
+    def sorted_entries(self) -> np.ndarray:
+        """Structure by structure: vertices by their number, and voxels in C order."""
+        orders = [
+            span.start + np.lexsort(np.atleast_2d(structure.places.T)[::-1])
+            for structure, span in zip(self.structures, self.spans, strict=True)
+        ]
+        return np.concatenate(orders)
+
+    @property
+    def mesh_sizes(self) -> dict[str, int]:
+        """By structure: the vertices of its mesh, or 0 for a structure of voxels."""
+        return {structure.name: structure.n_vertices for structure in self.structures}
 
     @property
     def surfaces(self) -> list[Structure]:

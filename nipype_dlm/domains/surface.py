@@ -66,7 +66,7 @@ class SurfaceDomain:
         self.layout = layout
         #: By structure's name.
         self.meshes = meshes
-        self.entries = _all_entries(layout) if entries is None else entries
+        self.entries = layout.sorted_entries if entries is None else entries
         self._neighbors: dict[int, NeighborTable] = {}
 
     @property
@@ -167,12 +167,3 @@ class SurfaceDomain:
         site_of_vertex[part.places] = own
         rings = site_of_vertex[mesh.rings[:, part.places]]
         return NeighborTable(rings, mesh.ring_sizes[part.places])
-
-
-def _all_entries(layout: Layout) -> np.ndarray:
-    """Structure by structure: vertices by their number, and voxels in C order."""
-    orders = [
-        span.start + np.lexsort(np.atleast_2d(one.places.T)[::-1])
-        for one, span in zip(layout.structures, layout.spans, strict=True)
-    ]
-    return np.concatenate(orders)

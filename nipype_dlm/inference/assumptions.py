@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from ..errors import listing
-from ..model.tested import TestedModel
+from ..model.contrast_model import ContrastModel
 from ..summary import Summary
 from ..threads import ordered_map, serial_blas
 from .flipped_model import FlippedModel, random_signs
@@ -23,18 +23,19 @@ _HEAVY = 2.5
 
 
 def check_assumptions(
-    model: FlippedModel, tested: TestedModel, theory: TheoryNull, so_far: Summary
+    flipped: FlippedModel, tested: ContrastModel, theory: TheoryNull, fwe_height: float | None
 ) -> Summary:
-    """How often null maps pass the height that the theory says only 5% of them pass."""
+    """Count the null maps that pass the height which, in theory, only 5% of them pass.
+
+    ``fwe_height`` is that for the options' own alpha, if it is known already.
+    """
     options = theory.options
-    threshold = so_far.get("thresholds", {}).get("fwe_height")
-    if threshold is None or options.alpha != NOMINAL:
-        at_nominal = replace(theory, options=replace(options, alpha=NOMINAL))
-        threshold = at_nominal.p_fwe(pd.DataFrame({"stat": []})).height
-        assert threshold is not None
-    rate = _false_alarm_rate(model, threshold, options.two_sided, options.seed, options.n_procs)
-    contrast = so_far.get("contrast", {}).get("description", "this contrast")
-    return _described(rate, tested, contrast)
+    if fwe_height is None or options.alpha != NOMINAL:
+        at_nominal = replace(theory, options=options.changed(alpha=NOMINAL))
+        fwe_height = at_nominal.p_fwe(pd.DataFrame({"stat": []})).height
+        assert fwe_height is not None
+    rate = _false_alarm_rate(flipped, fwe_height, options.two_sided, options.seed, options.n_procs)
+    return _described(rate, tested)
 
 
 def _false_alarm_rate(
@@ -57,23 +58,23 @@ def _false_alarm_rate(
     return float(np.mean(model.to_statistic(maxima) >= threshold))
 
 
-def _described(rate: float, tested: TestedModel, contrast: str) -> Summary:
+def _described(rate: float, tested: ContrastModel) -> Summary:
     """The check's figure and, if it is too high, a warning with the likely cause."""
     passed = rate <= TOLERATED
-    facts: Summary = {
+    summary: Summary = {
         "assumption_check": {"n_maps": N_MAPS, "nominal": NOMINAL, "fwe": rate, "passed": passed}
     }
     if not passed:
-        facts["warnings"] = [
-            f"The p-values of {contrast!r} are probably too small. In {N_MAPS} maps made from your "
-            f"data with no true effect, the family-wise error was about {rate:.0%} instead of "
-            f"{NOMINAL:.0%}. The likely cause: {_cause(tested)}. Rerun with --method flips, which "
-            "allows for that."
+        summary["warnings"] = [
+            f"The p-values of {tested.description!r} are probably too small. In {N_MAPS} maps made "
+            f"from your data with no true effect, the family-wise error was about {rate:.0%} "
+            f"instead of {NOMINAL:.0%}. The likely cause: {_cause(tested)}. Rerun with --method "
+            "flips, which allows for that."
         ]
-    return facts
+    return summary
 
 
-def _cause(tested: TestedModel) -> str:
+def _cause(tested: ContrastModel) -> str:
     estimators = tested.estimators
     # Each row's share of the variance of the tested effect.
     weight = np.square(estimators / np.linalg.norm(estimators, axis=1, keepdims=True)).mean(axis=0)
@@ -87,7 +88,7 @@ def _cause(tested: TestedModel) -> str:
     return "; and ".join(filter(None, causes))
 
 
-def _noisier_group(tested: TestedModel, weight: np.ndarray) -> str | None:
+def _noisier_group(tested: ContrastModel, weight: np.ndarray) -> str | None:
     """The group that counts more, subject for subject, and also varies more."""
     variance = tested.spread**2
     found: dict[str, float] = {}
@@ -103,7 +104,7 @@ def _noisier_group(tested: TestedModel, weight: np.ndarray) -> str | None:
     return max(found, key=found.__getitem__, default=None)
 
 
-def _leverage(tested: TestedModel, weight: np.ndarray) -> str | None:
+def _leverage(tested: ContrastModel, weight: np.ndarray) -> str | None:
     heavy = [row for row in np.argsort(-weight) if weight[row] > _HEAVY * weight.mean()]
     # A whole small group is heavy by design, and is no news.
     if not heavy or len(heavy) > max(3, len(weight) / 6):

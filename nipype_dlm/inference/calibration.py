@@ -75,7 +75,7 @@ def check_calibration(
     peaks = TheoryNull(replace(stat_map, statistic=statistic), noise, options).judged(table)
     # Sign flips would pass their own check by construction.
     law = "mcdlm" if options.method == "flips" else options.method
-    p = np.exp(peak_tails(law, peaks, replace(options, rtol=_RTOL)).log_p)
+    p = np.exp(peak_tails(law, peaks, options.changed(rtol=_RTOL)).log_p)
     at_peaks = noise.roughness(residuals)[peaks.sites]
     low, high = np.quantile(at_peaks, [1 / 3, 2 / 3])
 

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from ..design.base import Contrast, Design
+from ..design.base import Design
 from ..model.stat_map import StatMap
 from ..model.study import MaskedImages
 from ..summary import Summary
@@ -14,27 +14,29 @@ N_OTHER_PEAKS = 200
 _SAMPLE_SITES = 20_000
 
 
-def with_effects(table: pd.DataFrame, stat_map: StatMap, effect: np.ndarray) -> pd.DataFrame:
-    """For a t map, whose t is the effect over its standard error."""
-    sites = stat_map.domain.sites_of(table)
+def add_effects(peaks: pd.DataFrame, stat_map: StatMap, effect: np.ndarray) -> pd.DataFrame:
+    """Add each peak's effect and its standard error, if the map is of a t contrast."""
+    if stat_map.statistic.kind != "t":
+        return peaks
+    sites = stat_map.domain.sites_of(peaks)
+    at_peaks = effect[0, sites]
+    # t is the effect over its standard error.
     with np.errstate(invalid="ignore"):
-        standard_error = np.abs(effect[sites] / stat_map.values[sites])
-    return with_columns(table, effect=effect[sites], effect_se=standard_error)
+        standard_error = np.abs(at_peaks / stat_map.values[sites])
+    return with_columns(peaks, effect=at_peaks, effect_se=standard_error)
 
 
 def value_column(peak: int) -> str:
     return f"peak_{peak}"
 
 
-def subject_values(
-    data: MaskedImages, design: Design | None, contrast: Contrast | None, peaks: pd.DataFrame
+def tabulate_subjects(
+    data: MaskedImages, design: Design | None, rows: np.ndarray, peaks: pd.DataFrame
 ) -> tuple[pd.DataFrame, Summary]:
-    """A row for each image that the contrast's model uses, and a column for each listed peak."""
+    """Tabulate the values of the images numbered ``rows``, with a column for each listed peak."""
     is_significant = peaks.get("significant", pd.Series(False, peaks.index)).astype(bool)
     listed = pd.concat([peaks[is_significant], peaks[~is_significant].head(N_OTHER_PEAKS)])
     sites = data.domain.sites_of(listed)
-    level = contrast.subject_level if contrast else None
-    rows = np.arange(len(data.names)) if level is None else np.flatnonzero(level.averaging.any(0))
     every = 1 + data.domain.n_sites // _SAMPLE_SITES
     values = np.empty((len(rows), len(sites)))
     total = np.zeros(len(range(0, data.domain.n_sites, every)))
@@ -46,11 +48,15 @@ def subject_values(
     names = pd.DataFrame({"image": data.names}) if design is None else design.pairing
     columns = pd.DataFrame(values, columns=list(map(value_column, listed["peak"])))
     table = pd.concat([names.iloc[rows].reset_index(drop=True), columns], axis=1)
-    person = rows if design is None else design.person_of_image[rows]
-    facts: Summary = {
-        "subjects": {"rows": rows.tolist(), "person": person.tolist(), "agreement": agreement}
+    subject_of_row = rows if design is None else design.subject_of_image[rows]
+    summary: Summary = {
+        "subjects": {
+            "rows": rows.tolist(),
+            "person": subject_of_row.tolist(),
+            "agreement": agreement,
+        }
     }
-    return table, facts
+    return table, summary
 
 
 def _correlation(one: np.ndarray, other: np.ndarray) -> float:

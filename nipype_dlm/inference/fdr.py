@@ -36,7 +36,7 @@ def add_fdr(table: pd.DataFrame, alpha: float) -> tuple[pd.DataFrame, Summary]:
     if significant.any():
         largest_p = float(p[significant].max())
         lowest_height = float(heights_of(table)[significant].min())
-    facts: Summary = {
+    summary: Summary = {
         "counts": {
             "n_significant": int(significant.sum()),
             "n_within_monte_carlo_error": int(uncertain.sum()),
@@ -44,8 +44,8 @@ def add_fdr(table: pd.DataFrame, alpha: float) -> tuple[pd.DataFrame, Summary]:
         "thresholds": {"fdr_p": largest_p, "fdr_height": lowest_height},
     }
     if uncertain.any():
-        facts["notes"] = [
+        summary["notes"] = [
             f"The verdict on {uncertain.sum()} of the peaks lies within Monte Carlo error. "
             "A smaller --rtol (with sign flips, more --flips) narrows that."
         ]
-    return with_columns(table, q_fdr=q, significant=significant), facts
+    return with_columns(table, q_fdr=q, significant=significant), summary

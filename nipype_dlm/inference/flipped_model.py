@@ -18,9 +18,9 @@ from scipy import sparse
 
 from ..design.base import RANK_TOLERANCE, LinearModel
 from ..errors import InputError
+from ..model.contrast_model import ContrastModel
 from ..model.statistic import Statistic
 from ..model.study import Residuals
-from ..model.tested import TestedModel
 
 # Below this, 1 - leverage means that the model fits a row exactly.
 _NO_FREEDOM = 1e-8
@@ -36,14 +36,14 @@ class FlippedModel:
 
     def __init__(
         self,
-        tested: TestedModel,
+        tested: ContrastModel,
         effect: np.ndarray,
         residuals: Residuals,
         statistic: Statistic,
         cautious: bool = True,
     ) -> None:
-        if tested.no_flips:
-            raise InputError(f"{tested.no_flips} Leave out --method flips.")
+        if tested.why_no_flips:
+            raise InputError(f"{tested.why_no_flips} Leave out --method flips.")
         self.statistic = statistic
         self.n_sites = residuals.domain.n_sites
         self.n_rows = len(tested.matrix)
@@ -57,14 +57,14 @@ class FlippedModel:
         # For t, the direction's own sign matters.
         self._tested = directions.T if statistic.kind == "t" else _basis(directions.T)
         nuisance = _basis(model.basis - self._tested @ (self._tested.T @ model.basis))
-        self._nuisance = _without_own_means(nuisance, tested.person)
+        self._nuisance = _without_own_means(nuisance, tested.subject_of_row)
         share = _TESTED_LEVERAGE_SHARE if cautious and self._nuisance.size else 0
         shrinking = np.hstack([nuisance, np.sqrt(share) * self._tested])
-        self._unshrink = _unshrinking(shrinking, tested.person)
+        self._unshrink = _unshrinking(shrinking, tested.subject_of_row)
         # The sign of a participant who is fitted exactly would change nothing.
-        is_free = np.bincount(tested.person, abs(self._unshrink).sum(axis=1)) > 0
+        is_free = np.bincount(tested.subject_of_row, abs(self._unshrink).sum(axis=1)) > 0
         self.n_signs = int(is_free.sum())
-        self._sign_of_row = np.maximum(np.cumsum(is_free) - 1, 0)[tested.person]
+        self._sign_of_row = np.maximum(np.cumsum(is_free) - 1, 0)[tested.subject_of_row]
 
     def site_ranges(self, size: int) -> list[slice]:
         return [slice(i, min(i + size, self.n_sites)) for i in range(0, self.n_sites, size)]
@@ -132,27 +132,27 @@ def _basis(columns: np.ndarray) -> np.ndarray:
     return left[:, values > RANK_TOLERANCE]
 
 
-def _unshrinking(columns: np.ndarray, person: np.ndarray) -> sparse.csr_array:
+def _unshrinking(columns: np.ndarray, subject_of_row: np.ndarray) -> sparse.csr_array:
     """(I - H)^(-1/2) within each participant, where H = C C' is the columns' hat matrix.
 
     Fitting shrinks a residual by sqrt(1 - leverage). For one image each, this undoes just that.
     """
-    scaling = np.zeros((len(person), len(person)))
-    for number in np.unique(person):
-        rows = np.flatnonzero(person == number)
+    scaling = np.zeros((len(subject_of_row), len(subject_of_row)))
+    for number in np.unique(subject_of_row):
+        rows = np.flatnonzero(subject_of_row == number)
         freedom, vectors = np.linalg.eigh(np.eye(len(rows)) - columns[rows] @ columns[rows].T)
         free = vectors[:, freedom > _NO_FREEDOM]
         scaling[np.ix_(rows, rows)] = free / np.sqrt(freedom[freedom > _NO_FREEDOM]) @ free.T
     return sparse.csr_array(scaling)
 
 
-def _without_own_means(nuisance: np.ndarray, person: np.ndarray) -> np.ndarray:
+def _without_own_means(nuisance: np.ndarray, subject_of_row: np.ndarray) -> np.ndarray:
     """The nuisance basis less the participants' own means, where it has them.
 
     A participant's residuals then sum to 0 whatever their sign, so those columns would cost a
     matrix product each and give 0.
     """
-    indicators = np.eye(person.max() + 1)[person]
+    indicators = np.eye(subject_of_row.max() + 1)[subject_of_row]
     indicators /= np.linalg.norm(indicators, axis=0)
     is_fitted = np.square(nuisance.T @ indicators).sum(axis=0) > 1 - _NO_FREEDOM
     means = indicators[:, is_fitted]

@@ -226,8 +226,8 @@ class FlipNull:
             without = [self._shares(groups != group)[0] for group in groups]
             errors = np.sqrt((N_GROUPS - 1) * np.var(without, axis=0))
         p = np.maximum(p, smallest)
-        facts: Summary = {"flips": {"smallest_p_peak": float(smallest.min(initial=1))}}
-        return PeakPValues(p, errors, facts)
+        summary: Summary = {"flips": {"smallest_p_peak": float(smallest.min(initial=1))}}
+        return PeakPValues(p, errors, summary)
 
     def p_fwe(self, peaks: pd.DataFrame) -> FamilyWise:
         """The share of the null maps whose maximum reaches each peak."""
@@ -239,21 +239,21 @@ class FlipNull:
             maxima = np.sort(extremes.max(axis=0))
         n_maxima = len(maxima)
         p = (n_maxima - np.searchsorted(maxima, reaching(heights_of(peaks)))) / n_maxima
-        facts: Summary = {
+        summary: Summary = {
             "flips": {"n_maps": plan.n_maps, "exact": plan.is_exact, "smallest_p_fwe": 1 / n_maxima}
         }
         # A peak is significant if no more maxima than this reach it.
         n_allowed = int(np.sum(np.arange(1, n_maxima) / n_maxima <= self.alpha))
         if n_allowed == 0:
             remedy = "It takes more subjects." if plan.is_exact else "Ask for more --flips."
-            facts["warnings"] = [
+            summary["warnings"] = [
                 f"There are too few sign flips ({plan.n_maps}) to reach alpha = {self.alpha:g}: "
                 f"the smallest possible p_fwe is {1 / n_maxima:.3g}. {remedy}"
             ]
         height = float(maxima[-n_allowed - 1]) if n_allowed else None
         # That of a binomial share.
         error = 0 if plan.is_exact else np.sqrt((1 - self.alpha) / (self.alpha * n_maxima))
-        return FamilyWise(p, height, float(error), facts)
+        return FamilyWise(p, height, float(error), summary)
 
     def _shares(self, groups: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """From some groups of patterns: each peak's p-value, and what one null peak would give."""

@@ -60,7 +60,9 @@ def heights_of(table: pd.DataFrame) -> np.ndarray:
 
 
 def with_columns(table: pd.DataFrame, **columns: object) -> pd.DataFrame:
-    """The table with more columns, each in its place."""
+    """Add columns to a table of peaks, each in its place."""
+    if undescribed := columns.keys() - COLUMNS.keys():
+        raise KeyError(f"Describe {sorted(undescribed)} in COLUMNS, for the table's sidecar.")
     table = table.assign(**columns)
     known = [name for name in COLUMNS if name in table]
     return table[known + [name for name in table if name not in COLUMNS]]
@@ -95,7 +97,7 @@ def tabulate_peaks(stat_map: StatMap, options: Options) -> tuple[pd.DataFrame, S
     )
     if len(directions) == 2:
         table = with_columns(table, sign=signs[rows])
-    facts: Summary = {
+    summary: Summary = {
         "counts": {
             "n_peaks": len(rows),
             "n_on_edge": int(patterns.on_edge[rows].sum()),
@@ -103,5 +105,5 @@ def tabulate_peaks(stat_map: StatMap, options: Options) -> tuple[pd.DataFrame, S
         }
     }
     if options.two_sided and len(directions) == 1:
-        facts["notes"] = ["An F statistic covers both directions, so only its maxima are tested."]
-    return table, facts
+        summary["notes"] = ["An F statistic covers both directions, so only its maxima are tested."]
+    return table, summary

@@ -17,7 +17,7 @@ class PeakPValues:
 
     p: np.ndarray
     standard_error: np.ndarray
-    facts: Summary
+    summary: Summary
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,7 +28,7 @@ class FamilyWise:
     #: The height at which that reaches alpha; None if it never does.
     height: float | None
     relative_error: float
-    facts: Summary
+    summary: Summary
 
 
 class PeakNull(Protocol):
@@ -51,14 +51,13 @@ def add_peak_pvalues(
         p_peak=found.p,
         p_peak_se=found.standard_error,
     )
-    return peaks, found.facts
+    return peaks, found.summary
 
 
-def add_fwe(peaks: pd.DataFrame, null: PeakNull, alpha: float) -> tuple[pd.DataFrame, Summary]:
+def add_fwe(peaks: pd.DataFrame, found: FamilyWise, alpha: float) -> tuple[pd.DataFrame, Summary]:
     """Add p_fwe, and count the peaks that it finds."""
-    found = null.p_fwe(peaks)
-    facts: Summary = {
+    summary: Summary = {
         "counts": {"n_significant_fwe": int((found.p <= alpha).sum())},
         "thresholds": {"fwe_height": found.height, "fwe_relative_se": found.relative_error},
     }
-    return with_columns(peaks, p_fwe=found.p), merge(facts, found.facts)
+    return with_columns(peaks, p_fwe=found.p), merge(summary, found.summary)

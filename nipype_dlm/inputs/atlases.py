@@ -1,245 +1,124 @@
-"""Name the region of each peak, from an atlas and its list of labels."""
+"""Name the region of each peak, from an atlas of voxels or of vertices."""
 
 import os
-import re
-from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
-from xml.etree import ElementTree
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
 
-import nibabel as nib
 import numpy as np
 import pandas as pd
+from nibabel.affines import apply_affine
 
-from ..design.table import cell_text, is_number, tidy
+from ..domains.layout import Layout
 from ..errors import InputError, listing
-from ..files import read_bytes
+from ..filenames import HEMISPHERE_TAGS, SIDE_WORDS, side_in
 from ..inference.peak_table import with_columns
 from ..summary import Summary, merge
-from .images import as_list, open_volume
-from .surface_labels import UNLABELLED, SurfaceRegions
+from .images import list_files, open_volume
+from .label_lists import name_values
+from .surface_labels import StructureLabels, SurfaceLabels
 from .surfaces import is_surface
-from .tables import is_workbook, read_cells
-from .text import read_text
-from .types import AtlasLabels, ImagesSource
-from .volumes import header_facts
+from .types import AtlasLabels, ImageSource, ImagesSource
+from .volumes import describe_headers
 
-#: Each region's value in the image, as text, and its name.
-Numbering = list[tuple[str, str]]
+UNLABELLED = "unlabelled"
+_COORDINATES = ["x_mm", "y_mm", "z_mm"]
+_INDICES = ["i", "j", "k"]
 
-_NUMBER_COLUMNS = (
-    *("index", "roiid", "roi_id", "id", "value", "number", "label_id", "roi", "label", "code"),
-)
-_NAME_COLUMNS = (
-    *("name", "roiname", "region", "label_name", "roi_name", "region_name", "label"),
-    *("description", "roiabbr", "abbreviation"),
-)
-_BACKGROUND = re.compile(r"background|unknown|unlabell?ed|none|clear label|\?*", re.IGNORECASE)
-_GAP = r"[\s,;]+"
-_COLOURED_LISTS = (
-    # ITK-SNAP: value, red, green, blue, opacity, two switches, "name".
-    re.compile(rf'(\d+)(?:{_GAP}[\d.]+){{6}}{_GAP}"(.*)"'),
-    # FSLeyes: value, red, green, blue, name.
-    re.compile(r"(\d+)(?:\s+[\d.]+(?:e-\d+)?){3}\s+(.+)"),
-    # FreeSurfer: value, name, red, green, blue, transparency.
-    re.compile(rf"(\d+){_GAP}(.+?)(?:{_GAP}\d+){{4}}(?:\s*#.*)?"),
-    # The same without transparency.
-    re.compile(rf"(\d+){_GAP}(.+?)(?:{_GAP}\d{{1,3}}){{3}}"),
-)
-
-_WHOLE = re.compile(r"\d+(\.0+)?")
-
-
-def read_numberings(source: str | pd.DataFrame) -> tuple[list[Numbering], list[str]]:
-    """Each way in which a list numbers its regions, the likeliest first, and notes."""
-    if isinstance(source, str) and not is_workbook(read_bytes(os.path.expanduser(source))):
-        text, notes = read_text(source)
-        if text.lstrip().startswith("<"):
-            return [_from_xml(text, source)], notes
-        lines = [line.strip().rstrip(",;\t ") for line in text.splitlines()]
-        lines = [line for line in lines if line and not line.startswith("#")]
-        if lines:
-            found = _coloured(lines) or _number_first(lines) or _number_last(lines)
-            if found:
-                return found, notes
-    return _from_table(source)
-
-
-def by_position(labels: Iterable[object], values: Sequence[int]) -> Numbering:
-    """Names in the order of the image's values, as nilearn's atlases give them."""
-    names = [cell_text(name.decode() if isinstance(name, bytes) else name) for name in labels]
-    has_background = bool(names and _BACKGROUND.fullmatch(names[0]))
-    highest = max(values, default=0)
-    fits = highest < len(names) if has_background else highest == len(names)
-    # A Nipype interface takes each text in a list for a path.
-    if not fits or all(map(os.path.isabs, names)):
-        raise InputError(
-            f"The list of {len(names)} atlas labels does not say which name goes with which of the "
-            f"atlas's values (up to {highest}). Give a dict from value to name, such as "
-            "dict(zip(atlas.indices, atlas.labels)), or the atlas's table of labels."
-        )
-    first_value = 0 if has_background else 1
-    return [(str(value), name) for value, name in enumerate(names, first_value)]
-
-
-def _from_xml(text: str, source: str) -> Numbering:
-    # Scripts that write these files leave the ampersands in names bare.
-    text = re.sub(r"&(?!#?\w+;)", "&amp;", text.strip())
-    try:
-        root = ElementTree.fromstring(text)
-    except ElementTree.ParseError as error:
-        raise InputError(f"{source} is not valid XML ({error}). Restore the file.") from None
-    # FSL's index is a volume of the 4D atlas, and the label image holds that index plus 1.
-    # Some of its files spell the type "Probabalistic".
-    kind = tidy(root.findtext("header/type", "")).casefold()
-    counts_volumes = kind.startswith(("probab", "statistic"))
-    pairs = []
-    for label in root.iterfind(".//label"):
-        if "index" in label.attrib:
-            number = label.attrib["index"].strip()
-            name = label.text
-            if counts_volumes and number.isdecimal():
-                number = str(int(number) + 1)
-        else:  # AAL and CAT12 use SPM's layout.
-            number = label.findtext("index", "").strip()
-            name = label.findtext("name") or label.findtext("short_name")
-        pairs.append((number, tidy(name or "")))
-    if not pairs:
-        raise InputError(f"{source} lists no labels. Give the XML file that came with the atlas.")
-    return pairs
-
-
-def _coloured(lines: list[str]) -> list[Numbering]:
-    for pattern in _COLOURED_LISTS:
-        rows = [pattern.fullmatch(line) for line in lines]
-        if all(rows):
-            pairs = [(row[1], _unquoted(row[2])) for row in rows if row]
-            return [[pair for pair in pairs if pair != ("0", "Clear Label")]]
-    return []
-
-
-def _number_first(lines: list[str]) -> list[Numbering]:
-    """Lines such as ``1 Area 44``, or AAL's ``1 Precentral_L 2001`` with an index and a code."""
-    rows = [re.fullmatch(rf'"?(\d+)"?(?:{_GAP}(.+))?', line) for line in lines]
-    if not all(rows):
-        return []
-    rests = [(row[1], row[2]) for row in rows if row and row[2]]
-    plain = [(number, _unquoted(rest)) for number, rest in rests]
-    endings = [re.fullmatch(rf"(.+?)({_GAP})(\d+)", rest) for _, rest in rests]
-    by_index = []
-    by_code = []
-    n_set_apart = 0
-    n_like_aal = 0
-    for (number, whole), ending in zip(plain, endings, strict=True):
-        name = _unquoted(ending[1]) if ending else whole
-        by_index.append((number, name))
-        if ending:
-            by_code.append((ending[3], name))
-            # More than spaces between the name and the number make it a column of its own.
-            if ending[2].strip(" ") or ending[1].endswith('"'):
-                n_set_apart += 1
-            # AAL's codes have four digits, and AAL3's repeat the index.
-            if len(ending[3]) >= 4 or ending[3] == number:
-                n_like_aal += 1
-    # In "Network 1" and "Network 2" the number is part of the name.
-    names_differ = len({name for _, name in by_index}) == len(by_index)
-    half = len(plain) / 2
-    if n_set_apart > half or (names_differ and n_like_aal > half):
-        return [by_index, by_code]
-    return [plain]
-
-
-def _number_last(lines: list[str]) -> list[Numbering]:
-    """Lines such as AAL's ``FAG Precentral_L 2001``, with or without the abbreviation."""
-    matches = [re.fullmatch(rf"(.+?){_GAP}(\d+)", line) for line in lines]
-    if not all(matches):
-        return []
-    rows = [match for match in matches if match]
-    # An abbreviation stands before a tab or a semicolon, or is in capitals. No two are alike.
-    for pattern in (r"([^\t;]+)[\t;]+(.+)", r"([a-z]?[A-Z\d_]{2,})[ ,]+(.+)"):
-        parts = [part for row in rows if (part := re.fullmatch(pattern, row[1]))]
-        if len({part[1] for part in parts}) == len(rows):
-            return [[(row[2], _unquoted(part[2])) for row, part in zip(rows, parts, strict=True)]]
-    return [[(row[2], _unquoted(row[1])) for row in rows]]
-
-
-def _unquoted(name: str) -> str:
-    return tidy(name.strip().strip('"'))
-
-
-def _from_table(source: str | pd.DataFrame) -> tuple[list[Numbering], list[str]]:
-    table = read_cells(source)
-    cells = table.cells
-    numbers = list(filter(None, map(table.find, _NUMBER_COLUMNS)))
-    names = list(filter(None, map(table.find, _NAME_COLUMNS)))
-    # A column called label may hold either.
-    numeric = [column for column in numbers if all(map(is_number, cells[column]))]
-    numbers = numeric or numbers[:1]
-    names = [column for column in names if column not in numbers]
-    if not numbers or not names:
-        name = source if isinstance(source, str) else "The table of atlas labels"
-        raise InputError(f"{name} needs the columns index and name, but has {listing(cells)}.")
-    numberings = [list(zip(cells[column], cells[names[0]], strict=True)) for column in numbers]
-    return numberings, table.notes + table.warnings
+#: By structure, the vertices of its mesh, or 0 for CIFTI's voxels. Empty for a volume.
+MeshSizes = Mapping[str, int]
 
 
 @dataclass(frozen=True, eq=False)
-class Atlas:
+class VolumeAtlas:
     """An image of whole numbers, and their names."""
 
     values: np.ndarray
     affine: np.ndarray
     names: dict[int, str]
-    facts: Summary
+    summary: Summary
 
-    def add_regions(self, table: pd.DataFrame) -> tuple[pd.DataFrame, Summary]:
+    def check(self, layout: Layout | None) -> None:
+        """Accept any data, since peaks are looked up by their coordinates."""
+
+    def add_regions(self, peaks: pd.DataFrame, sizes: MeshSizes) -> tuple[pd.DataFrame, Summary]:
         """Name each peak by the atlas voxel nearest to it, whatever the atlas's grid."""
-        places = table[["x_mm", "y_mm", "z_mm"]].to_numpy(float)
-        to_voxels = np.linalg.inv(self.affine)
-        voxels = np.rint(nib.affines.apply_affine(to_voxels, places)).astype(int)
+        places = peaks[_COORDINATES].to_numpy(float)
+        voxels = np.rint(apply_affine(np.linalg.inv(self.affine), places)).astype(int)
         inside = ((voxels >= 0) & (voxels < self.values.shape)).all(axis=1)
-        numbers = np.zeros(len(table), int)
+        numbers = np.zeros(len(peaks), int)
         numbers[inside] = self.values[tuple(voxels[inside].T)]
-        facts = self.facts
-        if len(table) and not numbers.any():
+        summary = self.summary
+        if len(peaks) and not numbers.any():
             warning = "No peak lies in a region of the atlas. Is it in the data's space?"
-            facts = merge(facts, {"warnings": [warning]})
-        regions = [self.names.get(number, UNLABELLED) for number in numbers]
-        return with_columns(table, region=regions), facts
-
-
-def check_atlas(image: ImagesSource, labels: AtlasLabels | None) -> None:
-    """Refuse what can be refused without the peaks."""
-    if any(map(is_surface, as_list(image))):
-        SurfaceRegions(image, "atlas")
-    else:
-        load_atlas(image, labels)
-
-
-def label_peaks(
-    table: pd.DataFrame, image: ImagesSource, labels: AtlasLabels | None, so_far: Summary
-) -> tuple[pd.DataFrame, Summary]:
-    """Add each peak's region, from an atlas of voxels or of vertices."""
-    if not any(map(is_surface, as_list(image))):
-        table, facts = load_atlas(image, labels).add_regions(table)
-        if "structure" in table:
+            summary = merge(summary, {"warnings": [warning]})
+        if "structure" in peaks:
             note = "Regions go by coordinates, so the mesh must be in the atlas's space."
-            facts = merge(facts, {"notes": [note]})
-        return table, facts
-    regions = SurfaceRegions(image, "atlas")
-    if "structures" not in so_far:
-        raise InputError(
-            f"The atlas {listing(regions.paths)} lies on a surface, but the peaks do not. "
-            "Give an atlas of voxels (or, between interfaces, connect facts)."
-        )
-    names = {}
-    if labels is not None:
-        listed = os.fspath(labels) if isinstance(labels, os.PathLike) else labels
-        names = _names(_numberings(listed, regions.numbers)[0][0], "The table of atlas labels")
-    return regions.add_regions(table, so_far["structures"], names)
+            summary = merge(summary, {"notes": [note]})
+        regions = [self.names.get(number, UNLABELLED) for number in numbers]
+        return with_columns(peaks, region=regions), summary
 
 
-def load_atlas(image: ImagesSource, labels: AtlasLabels | None) -> Atlas:
-    """``labels`` is a file or table of labels, a mapping from value to name, or a list."""
+@dataclass(frozen=True, eq=False)
+class SurfaceAtlas:
+    """A value and a name for each vertex or, in CIFTI, voxel."""
+
+    labels: SurfaceLabels
+
+    def check(self, layout: Layout | None) -> None:
+        """Refuse an atlas that does not fit the data's surfaces. A volume has no ``layout``."""
+        parts = self._parts_by_structure(layout.mesh_sizes if layout else {})
+        for part in (part for found in parts.values() for part in found):
+            if layout and not part.has_voxels_of(layout):
+                raise _other_voxels(part)
+
+    def add_regions(self, peaks: pd.DataFrame, sizes: MeshSizes) -> tuple[pd.DataFrame, Summary]:
+        """Name each peak by its own vertex or voxel."""
+        regions = np.full(len(peaks), UNLABELLED, object)
+        for structure, parts in self._parts_by_structure(sizes).items():
+            rows = np.flatnonzero(peaks["structure"] == structure)
+            here = peaks.iloc[rows]
+            places = here["vertex" if sizes[structure] else _INDICES].to_numpy(int)
+            for part in parts:
+                if not sizes[structure]:
+                    in_atlas = apply_affine(part.file.layout.affine, places)
+                    if not np.allclose(in_atlas, here[_COORDINATES].to_numpy(float), atol=0.1):
+                        raise _other_voxels(part)
+                values = part.at(places)
+                regions[rows[values != 0]] = [part.names[value] for value in values if value]
+        labels = self.labels
+        summary: Summary = {"inputs": {"atlas_files": labels.paths}, "notes": labels.notes}
+        return with_columns(peaks, region=regions), summary
+
+    def _parts_by_structure(self, sizes: MeshSizes) -> dict[str, list[StructureLabels]]:
+        paths = listing(self.labels.paths)
+        if not sizes:
+            raise InputError(
+                f"The atlas {paths} lies on a surface, but the peaks do not. Give an atlas of "
+                "voxels (or, between interfaces, connect structures)."
+            )
+        parts = {structure: self.labels.parts_on(structure, sizes) for structure in sizes}
+        if not any(parts.values()):
+            raise InputError(f"The atlas {paths} has none of {listing(sizes)}. Check its side.")
+        for part in (part for found in parts.values() for part in found):
+            if unnamed := set(np.unique(part.values).tolist()) - {0, *part.names}:
+                raise InputError(
+                    f"The atlas {part.file.name} has no name for its value {min(unnamed):g}. Give "
+                    "a file of labels, or their names as --atlas-labels."
+                )
+        return parts
+
+
+def load_atlas(image: ImagesSource, labels: AtlasLabels | None) -> VolumeAtlas | SurfaceAtlas:
+    """Open an atlas. ``labels`` are needed unless it is a surface file with names of its own."""
+    files = list_files(image)
+    if any(map(is_surface, files)):
+        return _surface_atlas(SurfaceLabels(files, "atlas"), labels)
+    if len(files) != 1:
+        raise InputError(f"{len(files)} atlases were given, but a volume takes one. Pick one.")
+    return _volume_atlas(files[0], labels)
+
+
+def _volume_atlas(image: ImageSource, labels: AtlasLabels | None) -> VolumeAtlas:
     file, values = open_volume(image, "the atlas (labels, not probabilities)", "image")
     if labels is None:
         raise InputError("atlas has no effect without atlas_labels. Give both, or neither.")
@@ -250,46 +129,57 @@ def load_atlas(image: ImagesSource, labels: AtlasLabels | None) -> Atlas:
             f"The atlas {file.name} holds fractions. Give a label image, resampled (if at all) by "
             "nearest neighbour."
         )
-    source = "The table of atlas labels"
-    if isinstance(labels, str | os.PathLike):
-        labels = os.fspath(labels)
-        source = os.path.abspath(os.path.expanduser(labels))
-    present = [number for number in np.unique(numbers).tolist() if number]
-    numberings, notes = _numberings(labels, present)
-    # Of AAL's index and code, an image holds one or the other.
-    fitting = min(numberings, key=lambda pairs: len(_unnamed(pairs, present)))
-    names = _names(fitting, source)
-    if unnamed := [number for number in present if not names.get(number)]:
+    names, source, notes = name_values(labels, _values_present(numbers), file.name)
+    summary: Summary = {"inputs": {"atlas": file.name, "atlas_labels": source}, "notes": notes}
+    return VolumeAtlas(numbers, file.grid.affine, names, merge(describe_headers([file]), summary))
+
+
+def _surface_atlas(atlas: SurfaceLabels, labels: AtlasLabels | None) -> SurfaceAtlas:
+    if labels is None:
+        return SurfaceAtlas(atlas)
+    list_by_file = _pair_label_files(atlas, labels)
+    renamed = []
+    for part in atlas.parts:
+        # A list of names goes by position, so it needs all the values that it serves.
+        served = [other for other in atlas.parts if other.file is part.file or not list_by_file]
+        present = _values_present(np.concatenate([other.values for other in served]))
+        source = list_by_file.get(part.file.name, labels)
+        renamed.append(replace(part, names=name_values(source, present, part.file.name)[0]))
+    atlas.parts = renamed
+    return SurfaceAtlas(atlas)
+
+
+def _pair_label_files(atlas: SurfaceLabels, labels: object) -> dict[str, str]:
+    """Give each file of an atlas its own list: by their hemispheres, or else in their order."""
+    if not isinstance(labels, list | tuple) or not all(map(is_file, labels)):
+        return {}
+    lists = list(map(os.fspath, labels))
+    if len(lists) != len(atlas.paths):
         raise InputError(
-            f"{source} has no name for the value {listing(unnamed)} of the atlas {file.name}. Give "
-            "the list that came with this image, or one whose indices are the image's own values."
+            f"There are {len(lists)} lists of labels for the atlas {listing(atlas.paths)}. Give "
+            "one for all, or one for each file."
         )
-    if fitting is not numberings[0]:
-        notes.append(f"{source}: the atlas's values are the list's codes, not its indices.")
-    facts: Summary = {"inputs": {"atlas": file.name, "atlas_labels": source}, "notes": notes}
-    return Atlas(numbers, file.grid.affine, names, merge(header_facts([file]), facts))
+    patterns = HEMISPHERE_TAGS + SIDE_WORDS
+    by_side: dict[str | None, str] = {
+        side_in(os.path.basename(path), patterns): path for path in lists
+    }
+    sides = {part.file.name: part.structure.side for part in atlas.parts}
+    if set(by_side) == set(sides.values()) == {"left", "right"} and len(lists) == 2:
+        return {name: by_side[side] for name, side in sides.items()}
+    return dict(zip(atlas.paths, lists, strict=True))
 
 
-def _numberings(labels: object, present: list[int]) -> tuple[list[Numbering], list[str]]:
-    if isinstance(labels, Mapping):
-        return [[(str(number), str(name)) for number, name in labels.items()]], []
-    if isinstance(labels, str | pd.DataFrame):
-        return read_numberings(labels)
-    if isinstance(labels, list | tuple | np.ndarray):
-        return [by_position(labels, present)], []
-    raise InputError("Give the atlas labels as a table, or as a dict from value to name.")
+def is_file(label: object) -> bool:
+    """Tell a list's file from the name of a region."""
+    return isinstance(label, os.PathLike) or (isinstance(label, str) and os.path.isfile(label))
 
 
-def _unnamed(pairs: Numbering, present: list[int]) -> set[int]:
-    named = {int(float(number)) for number, _ in pairs if _WHOLE.fullmatch(number)}
-    return set(present) - named
+def _values_present(values: np.ndarray) -> list[int]:
+    return np.unique(values[values != 0]).astype(int).tolist()
 
 
-def _names(pairs: Numbering, source: str) -> dict[int, str]:
-    names: dict[int, str] = {}
-    for number, name in pairs:
-        if not _WHOLE.fullmatch(number):
-            raise InputError(f"{source}: the index {number!r} is not a whole number. Correct it.")
-        if names.setdefault(int(float(number)), name) != name:
-            raise InputError(f"{source} names the index {number} twice. Keep one name.")
-    return names
+def _other_voxels(part: StructureLabels) -> InputError:
+    return InputError(
+        f"The atlas {part.file.name} has other voxels than the data. Resample it to the data's "
+        "grayordinates (wb_command -cifti-resample)."
+    )

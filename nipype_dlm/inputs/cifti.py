@@ -18,7 +18,7 @@ from ..domains.domain import Intent
 from ..domains.layout import CIFTI, Layout, Structure
 from ..domains.surface_images import scalar_axis
 from ..errors import InputError
-from .surface_file import MapHeader, SurfaceFile, check_size, parameters_in
+from .surface_file import MapHeader, SurfaceFile, check_size, float_type, parameters_in
 
 _HEADER_BYTES = 540
 # Four bytes say that there are extensions, and each starts with its size and its code.
@@ -27,6 +27,8 @@ _EXTENSION_CODE = 32
 _INTENT_CODES = range(3000, 3100)
 _BRAIN_MODELS = b"CIFTI_INDEX_TYPE_BRAIN_MODELS"
 _MAP_END = b"</MatrixIndicesMap>"
+# As a slope and an intercept.
+_UNSCALED = ((None, None), (1, 0))
 _STATISTICS = {"t test": 3, "f test": 4, "z score": 5}
 
 
@@ -50,12 +52,17 @@ def open_cifti(path: str) -> SurfaceFile:
         raise ValueError("its header and its structures differ in size")
     if os.path.getsize(path) < offset + n_maps * n_entries * header.get_data_dtype().itemsize:
         raise EOFError("it ends before its data do")
-    return _file(path, path, layout, maps, n_maps, partial(_values, path, header))
+    is_scaled = header.get_slope_inter() not in _UNSCALED
+    dtype = float_type(float if is_scaled else header.get_data_dtype())
+    load = partial(_values, path, header)
+    return SurfaceFile(path, path, layout, _map_headers(maps, n_maps), load, dtype)
 
 
 def from_cifti_image(image: nib.Cifti2Image, name: str, path: str) -> SurfaceFile:
     layout, maps = _described(image.header.to_xml(), name)
-    return _file(name, path, layout, maps, image.shape[0], partial(np.asarray, image.dataobj))
+    load = partial(np.asarray, image.dataobj)
+    dtype = float_type(np.asarray(image.dataobj[:1, :1]).dtype)
+    return SurfaceFile(name, path, layout, _map_headers(maps, image.shape[0]), load, dtype)
 
 
 def write_cifti(rows: np.ndarray, layout: Layout, intent: Intent | None, path: Path) -> Path:
@@ -97,7 +104,7 @@ def _values(path: str, header: nib.Nifti2Header) -> np.ndarray:
     rows = np.fromfile(path, header.get_data_dtype(), n_maps * n_entries, offset=offset)
     rows = rows.reshape(n_entries, n_maps).T
     slope, intercept = header.get_slope_inter()
-    return rows if (slope, intercept) in ((None, None), (1, 0)) else rows * slope + intercept
+    return rows if (slope, intercept) in _UNSCALED else rows * slope + intercept
 
 
 def _described(xml: bytes, name: str) -> tuple[Layout, ElementTree.Element]:
@@ -140,18 +147,10 @@ def _layout(brain_models: bytes) -> Layout:
     return Layout(CIFTI, tuple(structures), affine, shape, brain_models)
 
 
-def _file(
-    name: str,
-    path: str,
-    layout: Layout,
-    maps: ElementTree.Element,
-    n_maps: int,
-    load: "partial[np.ndarray]",
-) -> SurfaceFile:
+def _map_headers(maps: ElementTree.Element, n_maps: int) -> list[MapHeader]:
     is_series = maps.attrib["IndicesMapToDataType"].endswith("SERIES")
     headers = [_map_header(element) for element in maps.findall("NamedMap")]
-    headers = headers or [MapHeader(is_time_point=is_series)] * n_maps
-    return SurfaceFile(name, path, layout, headers, load)
+    return headers or [MapHeader(is_time_point=is_series)] * n_maps
 
 
 def _map_header(named_map: ElementTree.Element) -> MapHeader:

@@ -40,9 +40,9 @@ def load_design(
     name = "The design"
     origin: Summary = {}
     if isinstance(design, str | os.PathLike):
-        design = os.path.expanduser(design)
+        design = os.path.abspath(os.path.expanduser(design))
         name = f"The design {design}"
-        origin = {"inputs": {"design": os.path.abspath(design)}}
+        origin = {"inputs": {"design": design}}
     source = _read_source(design, len(images))
 
     contrasts = typed_contrasts(contrast) or typed_contrasts(sibling_contrasts(design))

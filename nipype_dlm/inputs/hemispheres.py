@@ -1,141 +1,88 @@
-"""A set of surface maps: each subject's hemispheres, joined."""
+"""Pair the left and the right hemisphere of each subject's surface map."""
 
 import os
 import re
 from collections import Counter, defaultdict
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 
 import numpy as np
 
 from ..domains.layout import Layout
 from ..errors import InputError, listing, some_files
-from ..filenames import split_frame, without_side
+from ..filenames import without_side
 from ..summary import Summary, merge
+from .image_set import GivenFile, InputImage, SurfaceSet
 from .surface_file import SurfaceFile
-from .surfaces import open_surface
+
+#: One subject's file or files, the left hemisphere first.
+_Hemispheres = list[GivenFile[SurfaceFile]]
 
 # What programs call the maps of a file when they know no better.
 _COUNTER = re.compile(r"(|.*\b(?:map|column|array|frame|cope))[ _#-]*(\d{1,4})\)?", re.IGNORECASE)
 _PADDED_ID = re.compile(r"0+[1-9]\d*")
 
 
-@dataclass(frozen=True, eq=False)
-class SurfaceMap:
-    """One map, from the same place in the file of each hemisphere."""
-
-    files: tuple[SurfaceFile, ...]
-    index: int
-    name: str
-
-
-@dataclass(frozen=True, eq=False)
-class SurfaceSet:
-    """Maps that share a layout."""
-
-    maps: list[SurfaceMap]
-    layout: Layout
-    facts: Summary = field(default_factory=Summary)
-
-    @property
-    def names(self) -> list[str]:
-        return [one.name for one in self.maps]
-
-    @property
-    def first_file(self) -> SurfaceFile:
-        return self.maps[0].files[0]
-
-    def keeping(self, names: Sequence[str]) -> "SurfaceSet":
-        wanted = set(names)
-        return replace(self, maps=[one for one in self.maps if one.name in wanted])
-
-    def rows(self) -> Iterator[np.ndarray]:
-        """Each map's entries, holding one subject's files at a time."""
-        held: dict[SurfaceFile, np.ndarray] = {}
-        for one in self.maps:
-            held = {file: held[file] if file in held else file.read() for file in one.files}
-            yield np.concatenate([rows[one.index] for rows in held.values()])
-
-
-@dataclass(frozen=True, eq=False)
-class _Given:
-    file: SurfaceFile
-    frame: int | None
-
-    @property
-    def layout(self) -> Layout:
-        return self.file.layout_of(self.frame)
-
-
-def open_surfaces(items: Sequence[object], facts: Summary) -> SurfaceSet:
-    """Check surface files from their headers, and pair the hemispheres."""
-    given = [_opened(item, number) for number, item in enumerate(items, 1)]
-    subjects = _paired(given)
-    layouts = [_joined([one.layout for one in own]) for own in subjects]
-    commonest = Counter(map(Layout.describe, layouts)).most_common(1)[0][0]
-    layout = next(one for one in layouts if one.describe() == commonest)
+def join_hemispheres(inputs: list[GivenFile[SurfaceFile]], summary: Summary) -> SurfaceSet:
+    """Make a set of surface files, which must all lie on the same vertices."""
+    for given in inputs:
+        _refuse_time_series(given)
+    hemispheres_by_subject = _pair_hemispheres(inputs)
+    layouts = [_join_layouts(hemispheres) for hemispheres in hemispheres_by_subject]
+    reference = _most_common_layout(layouts)
     differences = {
-        own[0].file.name: difference
-        for own, other in zip(subjects, layouts, strict=True)
-        if (difference := other.difference(layout))
+        hemispheres[0].file.name: difference
+        for hemispheres, layout in zip(hemispheres_by_subject, layouts, strict=True)
+        if (difference := layout.difference(reference))
     }
     if differences:
         raise InputError(
             f"{some_files(list(differences))}: not on the surface of the other maps "
             f"({next(iter(differences.values()))}). Resample all to one mesh and medial wall."
         )
-    maps = [one for own in subjects for one in _maps_of(own, is_alone=len(subjects) == 1)]
-    paths = list(dict.fromkeys(one.file.path for one in given if one.file.path))
-    return SurfaceSet(maps, layout, merge(facts, {"inputs": {"surface_files": paths}}))
+    is_alone = len(hemispheres_by_subject) == 1
+    images = [image for pair in hemispheres_by_subject for image in _list_maps(pair, is_alone)]
+    paths = list(dict.fromkeys(given.file.path for given in inputs if given.file.path))
+    return SurfaceSet(images, merge(summary, {"inputs": {"surface_files": paths}}), reference)
 
 
-def _opened(item: object, number: int) -> _Given:
-    frame = None
-    if isinstance(item, str):
-        item, frame = split_frame(item)
-    file = open_surface(item, f"image {number}")
-    if file.headers[0].is_time_point and file.n_volumes > 1 and frame is None:
+def _refuse_time_series(given: GivenFile[SurfaceFile]) -> None:
+    file = given.file
+    if file.headers[0].is_time_point and file.n_volumes > 1 and given.frame is None:
         raise InputError(
             f"{file.name} is a time series. Fit each subject's first-level model, and give its "
             f"contrast maps. If its frames are subjects, list them: {file.name},1 and so on."
         )
-    if frame is not None and not 0 <= frame < file.n_volumes:
-        raise InputError(f"{file.name} has no map {frame + 1}. It has {file.n_volumes}.")
-    return _Given(file, frame)
 
 
-def _paired(given: list[_Given]) -> list[list[_Given]]:
-    """The files of each subject, the left first."""
-    sides = [_side(one.layout) for one in given]
-    if not {"left", "right"} <= set(sides):
-        return [[one] for one in given]
-    subjects: dict[object, list[_Given]] = defaultdict(list)
+def _pair_hemispheres(inputs: list[GivenFile[SurfaceFile]]) -> list[_Hemispheres]:
+    if not {"left", "right"} <= set(map(_side, inputs)):
+        return [[given] for given in inputs]
+    subjects: dict[object, _Hemispheres] = defaultdict(list)
     n_seen: Counter[object] = Counter()
-    for one, side in zip(given, sides, strict=True):
+    for given in inputs:
         # Objects without files, and files that are repeated, are paired in their order.
-        source = (side, one.file.path, one.frame)
+        source = (_side(given), given.file.path, given.frame)
         n_seen[source] += 1
-        subject = (without_side(one.file.path), n_seen[source])
-        subjects[None if len(given) == 2 else subject, one.frame].append(one)
-    unpaired = [
-        own[0].file.name
-        for own in subjects.values()
-        if sorted(str(_side(one.layout)) for one in own) != ["left", "right"]
-    ]
+        subject = (without_side(given.file.path), n_seen[source])
+        subjects[None if len(inputs) == 2 else subject, given.frame].append(given)
+    pairs = [sorted(hemispheres, key=_side) for hemispheres in subjects.values()]
+    unpaired = [pair[0].file.name for pair in pairs if list(map(_side, pair)) != ["left", "right"]]
     if unpaired:
         raise InputError(
             f"{some_files(unpaired)}: not one of a left and a right file. Give both hemispheres of "
             "every subject, once each, with names that differ only in hemi-L, lh. or .L."
         )
-    return [sorted(own, key=lambda one: str(_side(one.layout))) for own in subjects.values()]
+    return pairs
 
 
-def _side(layout: Layout) -> str | None:
-    """The hemisphere, of a file that holds just one."""
-    return layout.structures[0].side if len(layout.structures) == 1 else None
+def _side(given: GivenFile[SurfaceFile]) -> str:
+    """Return the hemisphere of a file that holds just one, or else an empty text."""
+    first, *others = given.file.layout_of(given.frame).structures
+    return "" if others else first.side or ""
 
 
-def _joined(layouts: list[Layout]) -> Layout:
+def _join_layouts(hemispheres: _Hemispheres) -> Layout:
+    layouts = [given.file.layout_of(given.frame) for given in hemispheres]
     if len(layouts) == 1:
         return layouts[0]
     if any(layout.brain_models for layout in layouts):
@@ -146,13 +93,18 @@ def _joined(layouts: list[Layout]) -> Layout:
     return replace(layouts[0], structures=tuple(layout.structures[0] for layout in layouts))
 
 
-def _maps_of(own: list[_Given], is_alone: bool) -> list[SurfaceMap]:
-    files = tuple(one.file for one in own)
+def _most_common_layout(layouts: list[Layout]) -> Layout:
+    description, _ = Counter(map(Layout.describe, layouts)).most_common(1)[0]
+    return next(layout for layout in layouts if layout.describe() == description)
+
+
+def _list_maps(hemispheres: _Hemispheres, is_alone: bool) -> list[InputImage[SurfaceFile]]:
+    files = tuple(given.file for given in hemispheres)
     first, last = files[0], files[-1]
-    frame = own[0].frame
+    frame = hemispheres[0].frame
     if frame is not None:
-        return [SurfaceMap(files, frame, first.volume_name(frame))]
-    if first.n_volumes != last.n_volumes or _identifiers(first) != _identifiers(last):
+        return [InputImage(first.volume_name(frame), files, frame, is_picked=True)]
+    if first.n_volumes != last.n_volumes or _subject_ids(first) != _subject_ids(last):
         raise InputError(
             f"{first.name} and {last.name} differ in the number or the names of their maps. Give "
             "both hemispheres the same subjects in the same order."
@@ -164,20 +116,20 @@ def _maps_of(own: list[_Given], is_alone: bool) -> list[SurfaceMap]:
             f"one map for each subject, or pick one, as in {first.name},1."
         )
     # A design's rows can then be matched to the subjects by name.
-    names = [f"{first.name}#{name}" for name in _identifiers(first)]
+    names = [f"{first.name}#{name}" for name in _subject_ids(first)]
     names = names or [first.volume_name(index) for index in range(first.n_volumes)]
-    return [SurfaceMap(files, index, name) for index, name in enumerate(names)]
+    return [InputImage(name, files, index) for index, name in enumerate(names)]
 
 
-def _identifiers(file: SurfaceFile) -> list[str]:
-    """The maps' names, if they look like subjects' IDs."""
+def _subject_ids(file: SurfaceFile) -> list[str]:
+    """Return the maps' names, if they look like subjects' IDs."""
     names = [without_side(name) if os.sep in name else name for name in file.map_names]
     if len(names) < 2 or len(set(names)) < len(names) or not all(names):
         return []
     counters = list(filter(None, map(_COUNTER.fullmatch, names)))
-    is_one_series = len(counters) == len(names) and len({one[1] for one in counters}) == 1
+    is_one_series = len(counters) == len(names) and len({match[1] for match in counters}) == 1
     if is_one_series and not _PADDED_ID.fullmatch(names[0]):
-        numbers = [int(one[2]) for one in counters]
+        numbers = [int(match[2]) for match in counters]
         if numbers[0] <= 1 and set(np.diff(numbers)) == {1}:
             return []
     return names

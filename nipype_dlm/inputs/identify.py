@@ -125,8 +125,8 @@ _AFNI_LABELS = (
 
 
 @dataclass(frozen=True)
-class Clue:
-    """What one ``source``, such as the name, says. A clue that is not ``sure`` only warns."""
+class Hint:
+    """What one ``source``, such as the name, says. A hint that is not ``sure`` only warns."""
 
     kind: str
     source: str
@@ -144,45 +144,45 @@ def description_of(image: object) -> str:
     return analyze.header["descrip"].item().decode("latin-1")
 
 
-def clues_of(file: AnyFile) -> list[list[Clue]]:
+def find_hints(file: AnyFile) -> list[list[Hint]]:
     """For each volume, what its sub-brick record, the file's name and the header say."""
     stem = _ENDING.sub("", Path(file.path).name.lower())
     shared = _first_match(_NAMES, _FREE_ENTITY.sub("", stem), "name")
     if isinstance(file, SurfaceFile):
         return [
-            shared + _code_clues(header.intent_code, header.intent_parameters, "intent")
+            shared + _intent_hints(header.intent_code, header.intent_parameters, "intent")
             for header in file.headers
         ]
-    shared += _description_clues(description_of(file.image))
+    shared += _description_hints(description_of(file.image))
     if isinstance(file.image, nib.Nifti1Pair):
         header = file.image.header
         parameters = tuple(float(header[f"intent_p{number}"]) for number in (1, 2))
-        shared += _code_clues(int(header["intent_code"]), parameters, "NIfTI intent")
+        shared += _intent_hints(int(header["intent_code"]), parameters, "NIfTI intent")
     bricks = afni.sub_bricks(file)
     has_statistics = any(brick.code for brick in bricks)
-    by_brick = [_brick_clues(brick, has_statistics) + shared for brick in bricks]
+    by_brick = [_brick_hints(brick, has_statistics) + shared for brick in bricks]
     return by_brick or [shared] * file.n_volumes
 
 
-def _first_match(table: Sequence[_Rule], text: str, source: str) -> list[Clue]:
+def _first_match(table: Sequence[_Rule], text: str, source: str) -> list[Hint]:
     for rule in table:
         if any(re.search(pattern, text) for pattern in rule.patterns):
-            return [Clue(rule.kind, source, rule.sure)]
+            return [Hint(rule.kind, source, rule.sure)]
     return []
 
 
-def _description_clues(description: str) -> list[Clue]:
+def _description_hints(description: str) -> list[Hint]:
     if statistic := spm.described_statistic(description):
         kind, df = statistic
-        return [Clue(kind, "description", sure=True, df=df)]
+        return [Hint(kind, "description", sure=True, df=df)]
     # Only the start counts, since a contrast's name follows.
     for rule in _DESCRIPTIONS:
         if any(re.match(pattern, description) for pattern in rule.patterns):
-            return [Clue(rule.kind, "description", rule.sure)]
+            return [Hint(rule.kind, "description", rule.sure)]
     return []
 
 
-def _code_clues(code: int, parameters: tuple[float, ...], source: str) -> list[Clue]:
+def _intent_hints(code: int, parameters: tuple[float, ...], source: str) -> list[Hint]:
     if code == 0:
         return []
     kind = _INTENTS.get(code) or nib.nifti1.intent_codes.label.get(code)
@@ -192,17 +192,17 @@ def _code_clues(code: int, parameters: tuple[float, ...], source: str) -> list[C
     df = parameters[:n_df]
     # FSL sets the intent but leaves its parameters at 0.
     known = all(value >= 1 for value in df)
-    return [Clue(kind, source, kind not in VAGUE_INTENTS, df if known else ())]
+    return [Hint(kind, source, kind not in VAGUE_INTENTS, df if known else ())]
 
 
-def _brick_clues(brick: afni.SubBrick, has_statistics: bool) -> list[Clue]:
+def _brick_hints(brick: afni.SubBrick, has_statistics: bool) -> list[Hint]:
     source = f"AFNI sub-brick {brick.label}".strip()
     by_label = _first_match(_AFNI_LABELS, brick.label.lower(), source)
     if brick.code:
-        return _code_clues(brick.code, brick.parameters, source) + by_label
+        return _intent_hints(brick.code, brick.parameters, source) + by_label
     # Where AFNI has marked the statistics, an unmarked sub-brick is surely none.
-    if has_statistics and not any(clue.kind in TESTS for clue in by_label):
-        return [Clue(by_label[0].kind if by_label else ESTIMATE, source, True)]
+    if has_statistics and not any(hint.kind in TESTS for hint in by_label):
+        return [Hint(by_label[0].kind if by_label else ESTIMATE, source, True)]
     return by_label
 
 
@@ -212,7 +212,7 @@ class MapKind:
 
     statistic: Statistic
     gaussianized: bool
-    facts: Summary
+    summary: Summary
 
 
 def identify(
@@ -226,13 +226,11 @@ def identify(
 
     ``values`` are those of the volume ``index``.
     """
-    if stat is not None and str(stat).lower() not in ("t", "f", "z"):
-        raise InputError(f"stat must be t, F or z, not {stat!r}.")
-    clues = clues_of(file)[index]
-    header_df = _header_df(clues)
+    hints = find_hints(file)[index]
+    header_df = _header_df(hints)
     given = _given_df(df)
-    kind, kind_facts = _choose_kind(file, clues, given, stat)
-    degrees, df_facts = _find_df(file, values, clues, kind, given)
+    kind, kind_summary = _choose_kind(file, hints, given, stat)
+    degrees, df_summary = _find_df(file, values, hints, kind, given)
     _check_df(file, kind, degrees)
     notes = []
     warnings = []
@@ -254,25 +252,25 @@ def identify(
             f"{file.name} is tested as {kind}, but its values {reason}. If it is no {kind} map, "
             "the p-values mean nothing."
         )
-    facts = merge(kind_facts, df_facts, {"notes": notes, "warnings": warnings})
+    summary = merge(kind_summary, df_summary, {"notes": notes, "warnings": warnings})
     if gaussianized:
-        facts["given_as_z"] = True
-    return MapKind(statistic, gaussianized, facts)
+        summary["given_as_z"] = True
+    return MapKind(statistic, gaussianized, summary)
 
 
 def _find_df(
-    file: AnyFile, values: np.ndarray, clues: list[Clue], kind: str, given: tuple[float, ...]
+    file: AnyFile, values: np.ndarray, hints: list[Hint], kind: str, given: tuple[float, ...]
 ) -> tuple[tuple[float, ...], Summary]:
     """The user's degrees of freedom, else the header's, else those of a file beside the map."""
     notes = []
     warnings = []
-    header_df = _header_df(clues)
+    header_df = _header_df(hints)
     degrees = given or header_df
     if not degrees and (beside := fsl.dof_files(Path(file.path))):
         degrees = _given_df(beside[0])
         notes.append(f"The degrees of freedom, {degrees[0]:g}, were read from {beside[0]}.")
     # A Gaussianized F has peaks that behave neither like a Gaussian field's nor like a t field's.
-    if kind == "z" and len(degrees) != 2 and (origin := _f_origin(file, values, clues)):
+    if kind == "z" and len(degrees) != 2 and (origin := _f_origin(file, values, hints)):
         if origin.df and not given:
             degrees = origin.df
             notes.append(
@@ -307,20 +305,20 @@ def _check_df(file: AnyFile, kind: str, degrees: tuple[float, ...]) -> None:
         )
 
 
-def _header_df(clues: list[Clue]) -> tuple[float, ...]:
-    known = [clue.df for clue in clues if clue.df]
+def _header_df(hints: list[Hint]) -> tuple[float, ...]:
+    known = [hint.df for hint in hints if hint.df]
     return Statistic.from_df(known[0] if known else None).df
 
 
 def _choose_kind(
-    file: AnyFile, clues: list[Clue], given: tuple[float, ...], stat: str | None
+    file: AnyFile, hints: list[Hint], given: tuple[float, ...], stat: str | None
 ) -> tuple[str, Summary]:
     """t, F or z, with notes and warnings."""
-    sure = [clue for clue in clues if clue.sure]
-    kinds = {clue.kind for clue in sure}
+    sure = [hint for hint in hints if hint.sure]
+    kinds = {hint.kind for hint in sure}
     notes = []
     if stat is not None:
-        kind = "F" if stat.lower() == "f" else stat.lower()
+        kind = stat
     elif len(kinds) > 1 or kinds - set(TESTS):
         problem = "something other than a t, F or z statistic"
         if kinds <= set(TESTS):
@@ -342,10 +340,10 @@ def _choose_kind(
             f"{file.name} does not say what statistic it holds. Give --df N for t, --df P N for F, "
             "or --stat z."
         )
-    against = [clue for clue in clues if clue.kind != kind]
+    against = [hint for hint in hints if hint.kind != kind]
     # A loose word in the name weighs nothing against a header that is sure.
-    if any(clue.kind == kind for clue in sure):
-        against = [clue for clue in against if clue.sure or clue.source != "name"]
+    if any(hint.kind == kind for hint in sure):
+        against = [hint for hint in against if hint.sure or hint.source != "name"]
     if not against:
         return kind, {"notes": notes}
     asked = ", as asked" if stat else ""
@@ -356,41 +354,41 @@ def _choose_kind(
     return kind, {"notes": notes, "warnings": [warning]}
 
 
-def _told(clues: list[Clue]) -> str:
-    return " and ".join(f"its {clue.source} says {clue.kind}" for clue in clues)
+def _told(hints: list[Hint]) -> str:
+    return " and ".join(f"its {hint.source} says {hint.kind}" for hint in hints)
 
 
 def _other_volumes(file: AnyFile) -> str:
     """Point to the statistics among an AFNI dataset's sub-bricks."""
     tests = [
-        f"{Path(file.name).name}[{index}] ({clues[0].kind})"
-        for index, clues in enumerate(clues_of(file))
-        if clues and clues[0].kind in TESTS and clues[0].source.startswith("AFNI")
+        f"{Path(file.name).name}[{index}] ({hints[0].kind})"
+        for index, hints in enumerate(find_hints(file))
+        if hints and hints[0].kind in TESTS and hints[0].source.startswith("AFNI")
     ]
     if file.n_volumes == 1 or not tests:
         return ""
     return f"Its statistics are {listing(tests, 4)}. "
 
 
-def _f_origin(file: AnyFile, z: np.ndarray, clues: list[Clue]) -> Clue | None:
+def _f_origin(file: AnyFile, z: np.ndarray, hints: list[Hint]) -> Hint | None:
     """What shows that a z map was converted from F, if anything does."""
     for path in _f_maps_beside(Path(file.path)):
         if not isinstance(file, ImageFile):
-            return Clue("F", f"{path.name} beside it", True)
+            return Hint("F", f"{path.name} beside it", True)
         with suppress(InputError):  # A damaged neighbour is no reason to refuse this map.
             other = ImageFile(path)
             if other.grid.matches(file.grid) and _rise_together(z, other.read()):
-                df = _header_df(clues_of(other)[0])
-                return Clue("F", f"{path.name} beside it", True, df if len(df) == 2 else ())
+                df = _header_df(find_hints(other)[0])
+                return Hint("F", f"{path.name} beside it", True, df if len(df) == 2 else ())
     if fsl.is_z_of_f(Path(file.path).name):
-        return Clue("F", "its name", True)
-    for clue in clues:
-        if clue.kind == "F":
-            return Clue("F", f"its {clue.source}", True)
+        return Hint("F", "its name", True)
+    for hint in hints:
+        if hint.kind == "F":
+            return Hint("F", f"its {hint.source}", True)
     several_rows = nilearn.has_several_rows(description_of(file))
     if several_rows is False:
         return None
-    return Clue("F", "the matrix of weights in its header", sure=several_rows is True)
+    return Hint("F", "the matrix of weights in its header", sure=several_rows is True)
 
 
 def _rise_together(z: np.ndarray, f: np.ndarray) -> bool:

@@ -1,57 +1,164 @@
-"""The mask that the user asks for, on the data's grid."""
+"""The search region: the voxels or vertices that the user's mask asks for."""
 
 import os
-from dataclasses import dataclass, field
+import threading
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import ClassVar
 
 import nibabel as nib
 import numpy as np
 
+from ..domains.domain import Domain
 from ..domains.grid import Grid
+from ..domains.lattice import Lattice, as_lattice
+from ..domains.surface import SurfaceDomain
 from ..errors import InputError
+from ..noise.kernels import FWHM_PER_SIGMA
 from ..summary import Summary, merge
-from .images import open_volume, resolve
+from .image_set import AnyImageSet, SurfaceSet, VolumeSet
+from .images import list_files, open_volume
+from .meshes import check_meshes, load_meshes
 from .paths import afni_volumes, refuse_shorthand
-from .types import ImageSource, ImagesSource
-from .volumes import ImageFile, header_facts
+from .surface_labels import SurfaceLabels
+from .types import ImageSource, ImagesSource, MeshSource
+from .volumes import ImageFile, describe_headers
 
 MASK_NAMES = ("auto", "gm", "brain")
 # A mask must share this much of itself, or of the data if they are smaller.
 _LEAST_OVERLAP = 0.25
 # With more than this outside the other, mask and data may be in different spaces.
 _MUCH_OUTSIDE = 0.15
+# The depth of the ragged rim, as a share of the brain's radius: about 8 mm in an adult.
+_RIM = 0.1
+
+
+#: Smooths an image, given its values and where it has data.
+Smoother = Callable[[np.ndarray, np.ndarray], np.ndarray]
 
 
 @dataclass(frozen=True, eq=False)
-class RequestedMask:
-    """A mask before the data have had their say.
-
-    ``volume`` is in mm3, before resampling, and ``in_view`` is the share of it in the data's box.
-    """
+class SearchRegion(ABC):
+    """A mask before the data have had their say. ``inside`` has the shape of an image's values."""
 
     name: str
     inside: np.ndarray
-    volume: float
-    facts: Summary = field(default_factory=Summary)
-    in_view: float = 1.0
-    file: ImageFile | None = None
+    summary: Summary
+    #: What messages call its elements.
+    unit: ClassVar[str]
 
     @property
     def from_user(self) -> bool:
         return self.name not in MASK_NAMES
 
-    def check_overlap(self, has_data: np.ndarray, grid: Grid, image_name: str) -> list[str]:
-        """Refuse a mask that misses the data, and return warnings if it is displaced."""
+    @property
+    @abstractmethod
+    def domain(self) -> Domain: ...
+
+    @abstractmethod
+    def smoother(self, fwhm_mm: float) -> Smoother:
+        """Return a weighted mean over the data alone, so that no background leaks in."""
+
+    def select(self, values: np.ndarray) -> np.ndarray:
+        """Return an image's values within the region, in the order of its domain."""
+        return values[self.inside]
+
+    def check_overlap(self, has_data: np.ndarray, image_name: str) -> None:
+        """Refuse a mask that misses an image's data."""
+        if not self.select(has_data).any():
+            raise InputError(
+                f"{image_name} is all NaN or zero in the mask. Remake it, or leave it out."
+            )
+
+    def describe_overlap(self, has_data: np.ndarray, image_name: str) -> Summary:
+        """Say how much of the mask lies outside the data, where that can be a sign of a fault."""
+        return {}
+
+    def without_rim(self, brain: np.ndarray) -> np.ndarray:
+        """Remove the outer layers, where subjects always differ. A surface has none."""
+        return brain
+
+
+@dataclass(frozen=True, eq=False)
+class SurfaceRegion(SearchRegion):
+    """``whole`` has every vertex and voxel of the images."""
+
+    whole: SurfaceDomain
+    unit = "vertices"
+
+    @cached_property
+    def domain(self) -> SurfaceDomain:
+        return self.whole.restrict(self.inside)
+
+    def smoother(self, fwhm_mm: float) -> Smoother:
+        from ..domains.diffusion import SurfaceSmoother  # SciPy's solvers are slow to import.
+
+        smoother = SurfaceSmoother(self.whole, fwhm_mm / FWHM_PER_SIGMA)
+        # It keeps the solver of the last image's gaps, so threads must take turns.
+        lock = threading.Lock()
+
+        def smooth(values: np.ndarray, has_data: np.ndarray) -> np.ndarray:
+            with lock:
+                return smoother.smooth(values, has_data)
+
+        return smooth
+
+
+@dataclass(frozen=True, eq=False)
+class VolumeRegion(SearchRegion):
+    """A mask on the data's grid."""
+
+    grid: Grid
+    #: The mask's volume before it was resampled, and the share of that in the data's box.
+    volume_mm3: float
+    in_view: float = 1.0
+    file: ImageFile | None = None
+    unit = "voxels"
+
+    @cached_property
+    def domain(self) -> Lattice:
+        return Lattice(self.inside, self.grid.affine, self.grid.code)
+
+    @cached_property
+    def _stored_order(self) -> np.ndarray:
+        # Images are stored with their first axis fastest; the mask's voxels run in C order.
+        return np.ravel_multi_index(np.nonzero(self.inside), self.grid.shape, order="F")
+
+    def select(self, values: np.ndarray) -> np.ndarray:
+        return values.ravel("F").take(self._stored_order)
+
+    def smoother(self, fwhm_mm: float) -> Smoother:
+        from scipy.ndimage import gaussian_filter
+
+        sigma = fwhm_mm / FWHM_PER_SIGMA / self.grid.voxel_size  # In voxels, per axis.
+
+        def smooth(values: np.ndarray, has_data: np.ndarray) -> np.ndarray:
+            total = gaussian_filter(np.where(has_data, values, 0), sigma, mode="constant")
+            weight = gaussian_filter(has_data.astype(values.dtype), sigma, mode="constant")
+            return np.divide(total, weight, out=values.copy(), where=has_data)
+
+        return smooth
+
+    def without_rim(self, brain: np.ndarray) -> np.ndarray:
+        """Remove the brain's outer layers. Where the box cuts it off, there is no rim."""
+        from scipy.ndimage import binary_erosion
+
+        radius = (3 * brain.sum() / (4 * np.pi)) ** (1 / 3)  # Of a ball of its volume, in voxels.
+        return binary_erosion(brain, iterations=max(2, round(_RIM * radius)), border_value=1)
+
+    def check_overlap(self, has_data: np.ndarray, image_name: str) -> None:
         shared = np.count_nonzero(self.inside & has_data)
-        most = min(self.volume / grid.voxel_volume, float(has_data.sum()))
+        most = min(self.volume_mm3 / self.grid.voxel_volume, float(has_data.sum()))
         if not shared or shared < _LEAST_OVERLAP * most:
             raise InputError(
                 f"The mask {self.name} barely overlaps {image_name}: they share {shared:,} voxels, "
                 f"{shared / most:.0%} of the smaller. Check that both are in the same space."
             )
-        return self.overlap_facts(has_data, image_name).get("warnings", [])
 
-    def overlap_facts(self, has_data: np.ndarray, image_name: str) -> Summary:
-        """A warning for a displaced mask; a note for a slab within a whole-brain mask."""
+    def describe_overlap(self, has_data: np.ndarray, image_name: str) -> Summary:
+        """Warn of a displaced mask, or note a slab within a whole-brain mask."""
         shared = np.count_nonzero(self.inside & has_data)
         if self.name == "auto" or not shared:
             return {}
@@ -98,18 +205,68 @@ def _box(region: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return start, stop
 
 
-def load_mask(mask: ImagesSource | None, grid: Grid) -> RequestedMask:
-    """From a file, an image, ``gm``, ``brain``, or ``auto`` (the same as None)."""
+def search_region(
+    images: AnyImageSet, mask: ImagesSource | None, mesh: MeshSource | None = None
+) -> SearchRegion:
+    """Find the voxels or vertices of some images that a mask asks for."""
+    if isinstance(images, VolumeSet):
+        return load_mask(mask, images.grid)
+    layout = images.layout
+    first = images.files[0]
+    meshes, summary = load_meshes(layout, mesh, first.meshes, first.name)
+    whole = SurfaceDomain(layout, meshes)
+    summary["structures"] = layout.mesh_sizes
+    if is_automatic(mask):
+        return SurfaceRegion("auto", np.ones(whole.n_sites, bool), summary, whole)
+    labels = SurfaceLabels(mask, "mask")
+    inside = labels.as_mask(layout)[whole.entries]
+    summary = merge(summary, {"inputs": {"mask_files": labels.paths}, "notes": labels.notes})
+    return SurfaceRegion(labels.paths[0], inside, summary, whole)
+
+
+def check_region(images: AnyImageSet, mask: ImagesSource | None, mesh: MeshSource | None) -> None:
+    """Refuse the files that :func:`search_region` would, without the cost of building it."""
+    if isinstance(images, SurfaceSet):
+        check_meshes(images.layout, mesh, images.files[0].name)
+        if not is_automatic(mask):
+            SurfaceLabels(mask, "mask").as_mask(images.layout)
+    elif _mask_name(mask) is None:
+        load_mask(mask, images.grid)
+
+
+def within_mask(domain: Domain, mask: ImagesSource | None) -> np.ndarray:
+    """Mark those of a domain's voxels or vertices that lie in a mask."""
+    if is_automatic(mask):
+        return np.ones(domain.n_sites, bool)
+    if isinstance(domain, SurfaceDomain):
+        return SurfaceLabels(mask, "mask").as_mask(domain.layout)[domain.entries]
+    lattice = as_lattice(domain, "This mask")
+    return load_mask(mask, Grid(lattice.mask.shape, lattice.affine)).inside[lattice.mask]
+
+
+def is_automatic(mask: ImagesSource | None) -> bool:
+    """Tell whether the region is left to the data."""
+    return _mask_name(mask) == "auto"
+
+
+def _mask_name(mask: ImagesSource | None) -> str | None:
+    """Return auto, gm or brain, if that is what was given."""
     if isinstance(mask, list | tuple) and len(mask) == 1:
         mask = mask[0]
-    if mask is None or (isinstance(mask, str) and mask == "auto"):
-        return RequestedMask("auto", np.ones(grid.shape, bool), np.inf)
-    if isinstance(mask, str) and mask in MASK_NAMES:
-        return _template(mask, grid)
-    return _from_image(_single(mask), grid)
+    if mask is None:
+        return "auto"
+    return mask if isinstance(mask, str) and mask in MASK_NAMES else None
 
 
-def _from_image(source: ImageSource, grid: Grid) -> RequestedMask:
+def load_mask(mask: ImagesSource | None, grid: Grid) -> VolumeRegion:
+    """Put a file, an image, ``gm``, ``brain`` or ``auto`` (the same as None) on a grid."""
+    name = _mask_name(mask)
+    if name == "auto":
+        return VolumeRegion("auto", np.ones(grid.shape, bool), {}, grid, np.inf)
+    return _template(name, grid) if name else _from_image(_single(mask), grid)
+
+
+def _from_image(source: ImageSource, grid: Grid) -> VolumeRegion:
     file, values = open_volume(source, "the mask", "image")
     values = np.where(np.isfinite(values), values, 0)
     notes = []
@@ -139,13 +296,15 @@ def _from_image(source: ImageSource, grid: Grid) -> RequestedMask:
         notes.append(
             f"The mask {file.name} was resampled to the data's grid: {file.grid.difference(grid)}."
         )
-    facts = merge(header_facts([file]), {"notes": notes, "warnings": warnings})
+    summary = merge(describe_headers([file]), {"notes": notes, "warnings": warnings})
     inside = np.ascontiguousarray(values > 0.5)
-    return RequestedMask(file.name, inside, volume, facts, in_view, file)
+    return VolumeRegion(file.name, inside, summary, grid, volume, in_view, file)
 
 
 def _single(mask: ImagesSource) -> ImageSource:
     """The one image that a path, a pattern or a list stands for."""
+    if isinstance(mask, list | tuple) and len(mask) == 1:
+        mask = mask[0]
     if isinstance(mask, str | os.PathLike):
         name = os.path.expanduser(mask)
         if os.path.isdir(name):
@@ -155,7 +314,7 @@ def _single(mask: ImagesSource) -> ImageSource:
             raise InputError(f"The mask {mask} is not a file, nor one of {', '.join(MASK_NAMES)}.")
     elif not isinstance(mask, list | tuple):
         return mask
-    masks = resolve(mask)[0]
+    masks = list_files(mask)
     if len(masks) != 1:
         raise InputError(
             f"{len(masks)} masks were given, but the analysis needs one group mask. Use --mask "
@@ -174,7 +333,7 @@ def mni_mask(name: str) -> nib.Nifti1Image:
     return datasets.load_mni152_brain_mask(resolution=1)
 
 
-def _template(name: str, grid: Grid) -> RequestedMask:
+def _template(name: str, grid: Grid) -> VolumeRegion:
     template = mni_mask(name)
     values = np.asarray(template.dataobj)
     own_grid = Grid(template.shape, template.affine)
@@ -182,4 +341,4 @@ def _template(name: str, grid: Grid) -> RequestedMask:
     note = f"The mask is the MNI152 {name} template, so the images must be in MNI space."
     volume = np.count_nonzero(values > 0.5) * own_grid.voxel_volume
     in_view = own_grid.share_within(values > 0.5, grid)
-    return RequestedMask(name, inside, volume, {"notes": [note]}, in_view)
+    return VolumeRegion(name, inside, {"notes": [note]}, grid, volume, in_view)

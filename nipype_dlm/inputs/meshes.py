@@ -4,6 +4,7 @@ import os
 import re
 from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import cast
 
 import nibabel as nib
 import numpy as np
@@ -12,11 +13,12 @@ from nibabel import freesurfer
 from ..domains.layout import UNNAMED, Layout, Structure, side_of
 from ..domains.mesh import Mesh
 from ..errors import InputError, listing
+from ..filenames import Format, format_of
 from ..summary import Summary
 from .paths import expand
 from .surface_file import decoding
-from .surfaces import GIFTI, MESH_START, structure_name
-from .types import MeshSource
+from .surfaces import MESH_START, structure_name
+from .types import MeshSource, PolyMesh
 
 BUNDLED = "fsaverage5"
 _NOT_ANATOMICAL = re.compile("inflated|spher|flat", re.IGNORECASE)
@@ -39,25 +41,35 @@ class _GivenMesh:
     kind: str = ""
 
 
-def meshes_for(
-    layout: Layout, source: MeshSource | None, own: Mapping[str, Mesh], data_name: str
+def load_meshes(
+    layout: Layout, source: MeshSource | None, built_in: Mapping[str, Mesh], data_name: str
 ) -> tuple[dict[str, Mesh], Summary]:
-    """A mesh for each surface: from ``source`` or, without one, the data's ``own``."""
+    """Return a mesh for each surface: from ``source`` or else those that came with the data."""
     if source is None and layout.from_nilearn:
-        return {one.name: own[one.name] for one in layout.surfaces}, {}
-    given = _opened(source)
-    chosen = {one.name: _pick(one, layout, given, data_name) for one in layout.surfaces}
-    facts: Summary = {"inputs": {"meshes": [one.name for one in chosen.values()]}}
-    shapes = {one.name: os.path.basename(one.name) + one.kind for one in chosen.values()}
+        return {surface.name: built_in[surface.name] for surface in layout.surfaces}, {}
+    chosen = _choose(layout, source, data_name)
+    summary: Summary = {"inputs": {"meshes": [mesh.name for mesh in chosen.values()]}}
+    shapes = {mesh.name: os.path.basename(mesh.name) + mesh.kind for mesh in chosen.values()}
     if distorted := [name for name, shape in shapes.items() if _NOT_ANATOMICAL.search(shape)]:
-        facts["notes"] = [
+        summary["notes"] = [
             f"The mesh {listing(distorted)} is not the brain's true shape. That leaves p-values "
             "as they are, but coordinates and smoothing follow it: a midthickness mesh is better."
         ]
     meshes = {
-        name: Mesh.of(one.coordinates, one.triangles, one.name) for name, one in chosen.items()
+        name: Mesh.of(mesh.coordinates, mesh.triangles, mesh.name) for name, mesh in chosen.items()
     }
-    return meshes, facts
+    return meshes, summary
+
+
+def check_meshes(layout: Layout, source: MeshSource | None, data_name: str) -> None:
+    """Refuse meshes that are missing, or of another size or side than the data."""
+    if source is not None or not layout.from_nilearn:
+        _choose(layout, source, data_name)
+
+
+def _choose(layout: Layout, source: MeshSource | None, data_name: str) -> dict[str, _GivenMesh]:
+    given = _opened(source)
+    return {surface.name: _pick(surface, layout, given, data_name) for surface in layout.surfaces}
 
 
 def _pick(
@@ -115,7 +127,7 @@ def _opened(source: object) -> list[_GivenMesh]:
     if isinstance(source, nib.GiftiImage):
         return [_of_gifti(source, source.get_filename() or "the mesh")]
     if hasattr(source, "parts"):
-        return _of_nilearn(source, "nilearn's mesh")
+        return _of_nilearn(cast(PolyMesh, source), "nilearn's mesh")
     if hasattr(source, "coordinates") and hasattr(source, "faces"):
         return [_GivenMesh("nilearn's mesh", UNNAMED, source.coordinates, source.faces)]
     raise InputError(
@@ -123,10 +135,10 @@ def _opened(source: object) -> list[_GivenMesh]:
     )
 
 
-def _of_nilearn(mesh: object, name: str) -> list[_GivenMesh]:
+def _of_nilearn(mesh: PolyMesh, name: str) -> list[_GivenMesh]:
     return [
         _GivenMesh(f"{name} ({side})", f"CORTEX_{side.upper()}", part.coordinates, part.faces)
-        for side, part in vars(mesh)["parts"].items()
+        for side, part in mesh.parts.items()
     ]
 
 
@@ -137,7 +149,7 @@ def _read(path: str) -> _GivenMesh:
             f"files, or {BUNDLED}, which comes with nilearn."
         )
     with decoding(path):
-        if path.lower().endswith(GIFTI):
+        if format_of(path) is Format.GIFTI:
             return _of_gifti(nib.load(path), path)
         with open(path, "rb") as file:
             if file.read(3) != MESH_START:

@@ -6,7 +6,6 @@ from collections.abc import Sequence
 import numpy as np
 from isal import isal_zlib
 
-from ..domains.grid import Grid
 from ..errors import InputError, listing
 from ..summary import MaskRecord, Summary, merge
 from .identify import (
@@ -19,18 +18,15 @@ from .identify import (
     VAGUE_INTENTS,
     VARIANCE,
     AnyFile,
-    Clue,
-    clues_of,
+    Hint,
+    find_hints,
 )
-from .masks import RequestedMask
+from .image_set import SMALLEST_BACKGROUND
+from .masks import SearchRegion, VolumeRegion
 
-#: A stray zero is rounding; a region of this many is missing data.
-SMALLEST_BACKGROUND = 27
 # Shares of the mask: a loss below the first goes unmentioned, one above the second may warn.
 _LITTLE = 0.01
 _MUCH = 0.05
-# The depth of the ragged rim, as a share of the brain's radius: about 8 mm in an adult.
-_RIM = 0.1
 # The MNI152 brain takes 1.9 litres.
 _LARGEST_BRAIN_LITRES = 3.0
 _SAMPLE_SIZE = 4000
@@ -64,11 +60,10 @@ class _Gaps:
 
 
 class Coverage:
-    """A running account of the subjects' images, at the voxels of the requested mask."""
+    """A running account of where in the search region the subjects' images have data."""
 
-    def __init__(self, mask: RequestedMask, grid: Grid, names: Sequence[str]) -> None:
+    def __init__(self, mask: SearchRegion, names: Sequence[str]) -> None:
         self._mask = mask
-        self._grid = grid
         self._names = names
         n_voxels = int(np.count_nonzero(mask.inside))
         self._absent = _Gaps(n_voxels)
@@ -99,14 +94,14 @@ class Coverage:
     def usable(self) -> np.ndarray:
         return self.complete & self._varies
 
-    def facts(self, first_has_data: np.ndarray) -> Summary:
+    def describe(self, first_has_data: np.ndarray) -> Summary:
         """Counts and messages. Beyond the mask, the first image stands for all."""
         mask = self._mask
         keep = self.usable
         if keep.sum() < 2:
             worst = int(self._absent.per_subject(self._absent.count == 1).argmax())
             raise InputError(
-                f"No voxels of the mask {mask.name} have data that vary across all the images "
+                f"No {mask.unit} of the mask {mask.name} have data that vary across all the images "
                 f"(from {self._names[worst]} on). Check that they are different images of "
                 "the same space."
             )
@@ -119,7 +114,7 @@ class Coverage:
         if mask.from_user:
             n_lacking += self._zeros.per_subject(in_mask)
         covered = 1 - n_lacking / max(in_mask.sum(), 1)
-        too_wide = self._too_wide(keep) if mask.name == "auto" else []
+        too_wide = self._too_wide(keep)
         counts: MaskRecord = {
             "n_requested": len(keep),
             "n_nan": int(self._missing.sum()),
@@ -130,7 +125,7 @@ class Coverage:
         return merge(
             {"mask": {"source": mask.name, **counts}, "warnings": too_wide},
             {"subjects": {"coverage": covered.round(4).tolist()}},
-            mask.overlap_facts(brain, "the images"),
+            mask.describe_overlap(brain, "the images"),
             # Where the mask takes in air, so does much of a small loss.
             self._loss(brain, 2 * _MUCH if too_wide else _MUCH),
             {"warnings": self._zero_fill(keep)},
@@ -144,14 +139,14 @@ class Coverage:
         n_covered = int(covered.sum())
         if n_lost <= _LITTLE * n_covered:
             return {}
-        amount = f"{n_lost:,} voxels, {n_lost / n_covered:.0%} of the mask,"
+        amount = f"{n_lost:,} {self._mask.unit}, {n_lost / n_covered:.0%} of the mask,"
         note: Summary = {
             "notes": [f"{amount} are left out because some images have no data there."]
         }
         if n_lost <= _MUCH * n_covered:
             return note
         # Subjects always differ at the rim. A loss deep in the brain is another matter.
-        core = _without_rim(brain)[self._mask.inside]
+        core = self._mask.without_rim(brain)[self._mask.inside]
         deep = (lost & core).sum() > much * core.sum()
         # A thin or small mask may be all rim.
         usual = covered & (self._absent.count < len(self._names) / 2)
@@ -166,8 +161,8 @@ class Coverage:
         share = alone[worst] / (self.usable.sum() + alone[worst])
         if share > _MUCH and len(culprits) <= 1:
             warning = (
-                f"{self._names[worst]} alone removes {alone[worst]:,} voxels, {share:.0%} of the "
-                "mask. Check its coverage."
+                f"{self._names[worst]} alone removes {alone[worst]:,} {self._mask.unit}, "
+                f"{share:.0%} of the mask. Check its coverage."
             )
             return {**note, "warnings": [warning]}
         if not culprits:
@@ -186,11 +181,11 @@ class Coverage:
 
     def _zero_fill(self, keep: np.ndarray) -> list[str]:
         filled = keep & (self._zeros.count > 0)
-        if filled.sum() < SMALLEST_BACKGROUND:
+        if filled.sum() < SMALLEST_BACKGROUND and filled.sum() <= _LITTLE * keep.sum():
             return []
         culprits = self._culprits(self._zeros.per_subject(filled))
         return [
-            f"{filled.sum():,} voxels of the mask {self._mask.name} "
+            f"{filled.sum():,} {self._mask.unit} of the mask {self._mask.name} "
             f"({filled.sum() / keep.sum():.1%}) are zero-filled in some images, most of all in "
             f"{listing(culprits, 4)}. Those zeros count as data. Use a tighter mask, or "
             "--mask auto, to leave them out."
@@ -198,11 +193,14 @@ class Coverage:
 
     def _too_wide(self, keep: np.ndarray) -> list[str]:
         """Warn if smoothing's tails, or noise, have carried the mask far beyond the brain."""
+        mask = self._mask
+        if mask.name != "auto" or not isinstance(mask, VolumeRegion):
+            return []
         mean, sd = self._moments.at(keep)
         if len(sd) < 100:
             return []
         faint = np.mean(sd < 0.01 * np.percentile(sd, 95))
-        litres = keep.sum() * self._grid.voxel_volume / 1e6
+        litres = keep.sum() * mask.grid.voxel_volume / 1e6
         if litres > _LARGEST_BRAIN_LITRES and _has_structure(mean, sd, len(self._names) - 1):
             sign = f"it takes {litres:.1f} litres, and a brain under 2"
         elif faint > 0.1:
@@ -256,21 +254,13 @@ def _has_structure(mean: np.ndarray, sd: np.ndarray, df: int) -> bool:
     return bool(sds_differ or means_differ)
 
 
-def _without_rim(brain: np.ndarray) -> np.ndarray:
-    """The brain less its outer layers. Where the box cuts it off, there is no rim."""
-    from scipy.ndimage import binary_erosion
-
-    radius = (3 * brain.sum() / (4 * np.pi)) ** (1 / 3)  # Of a ball of its volume, in voxels.
-    return binary_erosion(brain, iterations=max(2, round(_RIM * radius)), border_value=1)
-
-
 def check_subject_kinds(volumes: Sequence[tuple[AnyFile, int]]) -> list[str]:
     """Warn of subjects' images that, by header or name, are not all effects of one kind."""
-    clues = {file: clues_of(file) for file in {file for file, _ in volumes}}
+    hints = {file: find_hints(file) for file in {file for file, _ in volumes}}
     groups: dict[str, list[str]] = defaultdict(list)
     for file, index in volumes:
         name = file.volume_name(index)
-        groups[_subject_kind(clues[file][index])].append(name)
+        groups[_subject_kind(hints[file][index])].append(name)
     marked = groups.keys() - {_UNMARKED}
     if len(marked) < 2 and marked <= {EFFECT, BETA}:
         return []
@@ -289,8 +279,8 @@ def check_subject_kinds(volumes: Sequence[tuple[AnyFile, int]]) -> list[str]:
     return [message]
 
 
-def _subject_kind(clues: list[Clue]) -> str:
-    kinds = [clue.kind for clue in clues if clue.kind not in VAGUE_INTENTS]
+def _subject_kind(hints: list[Hint]) -> str:
+    kinds = [hint.kind for hint in hints if hint.kind not in VAGUE_INTENTS]
     # A map that is derived from an effect often keeps part of the effect's name or header.
     derived = [kind for kind in kinds if kind not in (EFFECT, BETA, MASK)]
     effects = [kind for kind in kinds if kind != MASK]

@@ -8,7 +8,7 @@ import numpy as np
 
 from ..design.base import Design
 from ..design.build import GivenMatrix, declares_variances
-from ..design.imported import design_of, side_by_side
+from ..design.imported import import_design, side_by_side
 from ..domains.grid import Grid
 from ..domains.lattice import Lattice, make_image
 from ..errors import InputError
@@ -17,9 +17,10 @@ from ..files import PathLike
 from ..model.stat_map import StatMap
 from ..summary import Summary, merge
 from .designs import typed_contrasts
-from .images import ImageSet, open_images, open_volume
-from .masks import RequestedMask, load_mask
-from .software.base import FinishedAnalysis
+from .image_set import VolumeSet
+from .images import open_images, open_volume
+from .masks import VolumeRegion, load_mask
+from .software.base import ImportedAnalysis
 from .software.fsl import is_feat, read_feat
 from .software.spm import model_file_of, read_spm
 from .types import ContrastSource, ImagesSource
@@ -28,7 +29,7 @@ from .types import ContrastSource, ImagesSource
 _TOLERATED = 0.01
 
 
-def finished_path(images: object) -> str | None:
+def analysis_path(images: object) -> str | None:
     """The SPM.mat or FEAT folder, if that alone is what was given."""
     if isinstance(images, list | tuple) and len(images) == 1:
         images = images[0]
@@ -38,11 +39,11 @@ def finished_path(images: object) -> str | None:
     return path if is_feat(path) else model_file_of(path)
 
 
-def open_finished(
+def open_analysis(
     images: object, select: Mapping[str, str], data_root: PathLike | None
-) -> FinishedAnalysis | None:
+) -> ImportedAnalysis | None:
     """None if ``images`` are just images."""
-    path = finished_path(images)
+    path = analysis_path(images)
     is_spm = path is not None and not is_feat(path)
     if data_root is not None and not is_spm:
         raise InputError("--data-root is where to look for the images of an SPM.mat. Leave it out.")
@@ -61,74 +62,82 @@ def open_finished(
 
 def has_variance_groups(images: object) -> bool:
     """Whether ``images`` is a FEAT analysis that declares several."""
-    path = finished_path(images)
+    path = analysis_path(images)
     if path is None or not is_feat(path):
         return False
     try:
-        model = read_feat(path, None).refits[0].model
+        model = read_feat(path, None).models[0].design
     except InputError:  # The step that reads it will say why.
         return False
     return declares_variances(GivenMatrix(model.matrix, model.name, model.variance_groups))
 
 
-def images_of(analysis: FinishedAnalysis, resample: bool) -> ImageSet:
-    """Every model's, one after the other."""
-    sets = [open_images(refit.images, resample=resample) for refit in analysis.refits]
-    for refit, own in zip(analysis.refits, sets, strict=True):
-        if len(own.volumes) != len(refit.model.matrix) or not own.grid.matches(sets[0].grid):
+def open_analysis_images(analysis: ImportedAnalysis, resample: bool) -> VolumeSet:
+    """Open the images of every model, one after the other."""
+    sets: list[VolumeSet] = []
+    for model in analysis.models:
+        opened = open_images(model.images, resample=resample)
+        if not isinstance(opened, VolumeSet):
             raise InputError(
-                f"{refit.model.name} has {len(refit.model.matrix)} rows, but there are "
-                f"{len(own.volumes)} different images ({own.volumes[0].file.name}), or they are on "
-                "another grid. Copy the whole analysis again."
+                f"{analysis.path} is a model of surface maps, which cannot be refitted from it. "
+                "Give the maps themselves, with --mesh and --design."
             )
-    volumes = [volume for own in sets for volume in own.volumes]
-    return ImageSet(volumes, sets[0].grid, merge(*(own.facts for own in sets)))
+        sets.append(opened)
+        n_rows = len(model.design.matrix)
+        if len(opened.images) != n_rows or sets[0].misfit(opened):
+            raise InputError(
+                f"{model.design.name} has {n_rows} rows, but there are {len(opened.images)} "
+                f"different images ({opened.files[0].name}), or they are on another grid. Copy "
+                "the whole analysis again."
+            )
+    images = [image for opened in sets for image in opened.images]
+    return VolumeSet(images, merge(*(opened.summary for opened in sets)), sets[0].grid)
 
 
-def files_of(analysis: FinishedAnalysis) -> list[str]:
-    images = [split_frame(name)[0] for refit in analysis.refits for name in refit.images]
+def analysis_files(analysis: ImportedAnalysis) -> list[str]:
+    images = [split_frame(name)[0] for imported in analysis.models for name in imported.images]
     return [*analysis.files, *images, *filter(None, [analysis.mask_file])]
 
 
-def mask_of(
-    analysis: FinishedAnalysis, own_choice: ImagesSource | None, grid: Grid
-) -> RequestedMask:
+def analysis_mask(
+    analysis: ImportedAnalysis, users_mask: ImagesSource | None, grid: Grid
+) -> VolumeRegion:
     """The user's choice, else the analysis's own mask."""
     voxels = analysis.voxels
-    facts: Summary = {"source": {"mask_taken": own_choice is None}}
-    if own_choice is not None or analysis.mask_file:
-        mask = load_mask(analysis.mask_file if own_choice is None else own_choice, grid)
+    summary: Summary = {"source": {"mask_taken": users_mask is None}}
+    if users_mask is not None or analysis.mask_file:
+        mask = load_mask(analysis.mask_file if users_mask is None else users_mask, grid)
     elif voxels and grid.matches(Grid(voxels.mask.shape, voxels.affine)):
         mask = load_mask(make_image(voxels.mask, voxels.affine), grid)
         mask = replace(mask, name=analysis.files[0], file=None)
-        facts["notes"] = ["SPM's mask file is gone, so the voxels that SPM.mat lists were used."]
+        summary["notes"] = ["SPM's mask file is gone, so the voxels that SPM.mat lists were used."]
     else:
         mask = load_mask(None, grid)
         warning = (
             f"The mask of {analysis.files[0]} is gone, and its list of voxels does not fit these "
             "images. The voxels where all have data were used instead; give --mask if you have it."
         )
-        facts = {"source": {"mask_taken": False}, "warnings": [warning]}
-    return replace(mask, facts=merge(mask.facts, facts))
+        summary = {"source": {"mask_taken": False}, "warnings": [warning]}
+    return replace(mask, summary=merge(mask.summary, summary))
 
 
-def design_from(
-    analysis: FinishedAnalysis, images: list[str], contrast: ContrastSource | None, uses_flips: bool
+def analysis_design(
+    analysis: ImportedAnalysis, images: list[str], contrast: ContrastSource | None, uses_flips: bool
 ) -> Design:
-    """``images`` are the names of those of :func:`images_of`."""
+    """``images`` are the names of those of :func:`open_analysis_images`."""
     asked = typed_contrasts(contrast)
     designs = {}
     start = 0
-    for refit in analysis.refits:
-        stop = start + len(refit.model.matrix)
-        design = design_of(refit.model, images[start:stop], asked, uses_flips)
-        facts = [merge(analysis.facts, refit.facts, own) for own in design.facts]
-        designs[refit.name] = replace(design, facts=facts)
+    for imported in analysis.models:
+        stop = start + len(imported.design.matrix)
+        design = import_design(imported.design, images[start:stop], asked, uses_flips)
+        summaries = [merge(analysis.summary, imported.summary, part) for part in design.summaries]
+        designs[imported.name] = replace(design, summaries=summaries)
         start = stop
     return side_by_side(designs) if len(designs) > 1 else next(iter(designs.values()))
 
 
-def compare_with_own_map(stat_map: StatMap, path: str) -> Summary:
+def compare_with_original(stat_map: StatMap, path: str) -> Summary:
     """Whether the refit gives the map that the other program gave."""
     file, volume = open_volume(path, "the original map")
     lattice = stat_map.domain
@@ -139,11 +148,11 @@ def compare_with_own_map(stat_map: StatMap, path: str) -> Summary:
     difference = np.abs(stat_map.values - theirs)[both]
     largest = float(difference.max(initial=0))
     n_different = int(np.sum(difference > _TOLERATED * np.maximum(np.abs(theirs[both]), 1)))
-    facts: Summary = {"source": {"largest_difference": largest}}
+    summary: Summary = {"source": {"largest_difference": largest}}
     if n_different or not both.any():
-        facts["warnings"] = [
+        summary["warnings"] = [
             f"The refitted map differs from {file.name} at {n_different:,} of the {both.sum():,} "
             f"voxels that both have, by up to {largest:.3g}. The images or the model may have "
             "changed since it was made. Find the cause before you use these results."
         ]
-    return facts
+    return summary

@@ -1,82 +1,157 @@
 """What a user asks to have analysed, however they ask: by command, function or workflow."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, fields
 from functools import cached_property
+from typing import Self
 
+from ..design.base import Design
 from ..errors import InputError
 from ..files import PathLike
 from ..options import DEFAULT_METHOD, Method
-from .designs import has_grouped_variances
-from .hemispheres import SurfaceSet
-from .images import ImageSet, open_any_images
-from .refit import has_variance_groups, images_of, open_finished
-from .software.base import FinishedAnalysis
-from .stat_maps import ExternalMap, ExternalSurfaceMap, contrast_of, open_any_map
-from .types import ContrastSource, DesignSource, DfSource, ExactDesign, ImagesSource
+from .designs import has_grouped_variances, load_design
+from .image_set import AnyImageSet, VolumeSet
+from .images import open_images
+from .masks import SearchRegion, search_region
+from .refit import (
+    analysis_design,
+    analysis_mask,
+    has_variance_groups,
+    open_analysis,
+    open_analysis_images,
+)
+from .software.base import ImportedAnalysis
+from .stat_maps import FittedMap, open_map
+from .types import ContrastSource, DesignSource, DfSource, ExactDesign, ImagesSource, MeshSource
 
 
 @dataclass(frozen=True, eq=False)
-class GroupRequest:
-    """Subjects' images, and the model to fit to them."""
+class Request:
+    """Some of the user's arguments. Its fields have the names that they have in the API."""
 
-    images: ImagesSource
-    mask: ImagesSource | None = None
+    @classmethod
+    def field_names(cls) -> list[str]:
+        """List the arguments that belong to this kind of request."""
+        return [argument.name for argument in fields(cls)]
+
+    @classmethod
+    def among(cls, arguments: Mapping[str, object]) -> Self:
+        """Build the request from those of some arguments that belong to it and are not None."""
+        names = [name for name in cls.field_names() if arguments.get(name) is not None]
+        return cls(**{name: arguments[name] for name in names})
+
+
+@dataclass(frozen=True, eq=False)
+class ImagesRequest(Request):
+    """The subjects' images, or the finished analysis that names them."""
+
+    images: ImagesSource | None = None
+    #: The entities to pick from a BIDS folder.
+    select: Mapping[str, str] = field(default_factory=dict)
+    data_root: PathLike | None = None
+    resample: bool = False
+    mesh: MeshSource | None = None
+
+    @cached_property
+    def analysis(self) -> ImportedAnalysis | None:
+        """The SPM or FSL analysis, if that was given in place of images."""
+        analysis = open_analysis(self.images, self.select, self.data_root)
+        if analysis and self.mesh is not None:
+            raise _has_own_design(analysis)
+        return analysis
+
+    @cached_property
+    def opened(self) -> AnyImageSet:
+        """The images, checked from their headers."""
+        if self.analysis:
+            return open_analysis_images(self.analysis, self.resample)
+        has_mesh = self.mesh is not None
+        opened = open_images(
+            self.images, select=self.select, resample=self.resample, has_mesh=has_mesh
+        )
+        if self.resample and not isinstance(opened, VolumeSet):
+            raise needs_lattice("--resample")
+        return opened
+
+    def search_region(self, mask: ImagesSource | None) -> SearchRegion:
+        """Find the region that a mask asks for. A finished analysis has its own by default."""
+        if self.analysis and isinstance(self.opened, VolumeSet):
+            return analysis_mask(self.analysis, mask, self.opened.grid)
+        return search_region(self.opened, mask, self.mesh)
+
+
+@dataclass(frozen=True, eq=False)
+class DesignRequest(Request):
+    """The model to fit, and its contrasts."""
+
     design: DesignSource | ExactDesign | None = None
     contrast: ContrastSource | None = None
     formula: str | None = None
     allow_extra_rows: bool = False
     drop_incomplete: bool = False
-    #: The entities to pick from a BIDS folder.
-    select: Mapping[str, str] = field(default_factory=dict)
-    resample: bool = False
-    has_mesh: bool = False
-    data_root: PathLike | None = None
+
+    def build(self, images: ImagesRequest, uses_flips: bool) -> Design:
+        """Build and check the design. The early check and the step itself share the work."""
+        if (images, uses_flips) not in self._built:
+            self._built[images, uses_flips] = self._build(images, uses_flips)
+        return self._built[images, uses_flips]
 
     @cached_property
-    def finished(self) -> FinishedAnalysis | None:
-        """The SPM or FSL analysis, if that was given in place of images."""
-        analysis = open_finished(self.images, self.select, self.data_root)
-        if analysis and (self.design is not None or self.formula or self.has_mesh):
-            raise InputError(
-                f"{analysis.facts['source']['path']} has its own design, of volumes. Leave out "
-                "--design, --formula and --mesh, or give the images themselves."
+    def _built(self) -> dict[tuple[ImagesRequest, bool], Design]:
+        return {}
+
+    def _build(self, images: ImagesRequest, uses_flips: bool) -> Design:
+        if not images.analysis:
+            return load_design(
+                images.opened.names,
+                self.design,
+                self.formula,
+                self.contrast,
+                self.allow_extra_rows,
+                self.drop_incomplete,
+                uses_flips,
             )
-        return analysis
-
-    @cached_property
-    def opened(self) -> ImageSet | SurfaceSet:
-        """The images, checked from their headers."""
-        if self.finished:
-            return images_of(self.finished, self.resample)
-        return open_any_images(self.images, self.select, self.resample, self.has_mesh)
+        if self.design is not None or self.formula:
+            raise _has_own_design(images.analysis)
+        return analysis_design(images.analysis, images.opened.names, self.contrast, uses_flips)
 
 
 @dataclass(frozen=True, eq=False)
-class MapRequest:
+class MapRequest(Request):
     """A map that was fitted elsewhere."""
 
-    stat_img: ImagesSource
+    stat_img: ImagesSource | None = None
     df: DfSource | None = None
     stat: str | None = None
     residuals: ImagesSource | None = None
-    mask: ImagesSource | None = None
-    has_mesh: bool = False
+    mesh: MeshSource | None = None
 
     @cached_property
-    def opened(self) -> ExternalMap | ExternalSurfaceMap:
+    def opened(self) -> FittedMap:
         """The map, and its residuals checked from their headers."""
-        return open_any_map(self.stat_img, self.df, self.stat, self.residuals, self.has_mesh)
+        return open_map(self.stat_img, self.df, self.stat, self.residuals, self.mesh is not None)
 
-    @property
-    def label(self) -> str:
-        """The contrast's, as the results' files will have it."""
-        frame = self.opened.frame if isinstance(self.opened, ExternalMap) else None
-        return contrast_of(self.opened.file, frame)["label"]
+    def search_region(self, mask: ImagesSource | None) -> SearchRegion:
+        """Find the region that a mask asks for."""
+        return search_region(self.opened.source, mask, self.mesh)
 
 
-def method_for(images: object, design: object, method: Method) -> Method:
-    """Sign flips if the user chose no method and FSL's design.grp declares variance groups."""
+def choose_method(images: object, design: object, method: Method) -> Method:
+    """Choose sign flips if the user chose no method and a design.grp declares variance groups."""
     if method is DEFAULT_METHOD and (has_grouped_variances(design) or has_variance_groups(images)):
         return "flips"
     return method
+
+
+def needs_lattice(flag: str) -> InputError:
+    """Make the refusal of a flag that is defined by the axes of a lattice."""
+    return InputError(
+        f"{flag} assumes a regular lattice of voxels, and has no meaning on a mesh. Leave it out."
+    )
+
+
+def _has_own_design(analysis: ImportedAnalysis) -> InputError:
+    return InputError(
+        f"{analysis.path} has its own design, of volumes. Leave out --design, --formula and "
+        "--mesh, or give the images themselves."
+    )

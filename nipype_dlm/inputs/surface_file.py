@@ -3,8 +3,10 @@
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field
+from typing import ClassVar
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from ..domains.layout import Layout
 from ..domains.mesh import Mesh
@@ -40,8 +42,12 @@ class SurfaceFile:
     headers: list[MapHeader]
     #: Gives a row of entries for each map.
     load: Callable[[], np.ndarray]
+    #: The narrowest float that loses nothing.
+    dtype: np.dtype
     #: By structure's name. Only nilearn's images bring their own.
     meshes: Mapping[str, Mesh] = field(default_factory=dict)
+    #: Among a volume's integers, a lone 0 may be a value. On a surface, none is taken for one.
+    quantized: ClassVar[bool] = False
 
     @property
     def n_volumes(self) -> int:
@@ -67,7 +73,15 @@ class SurfaceFile:
     def read(self) -> np.ndarray:
         with decoding(self.name):
             rows = self.load()
-        return rows.astype(np.result_type(rows, np.float32), copy=False)
+        return rows.astype(self.dtype, copy=False)
+
+    def has_same_values(self, other: "SurfaceFile") -> bool:
+        return np.array_equal(self.read(), other.read(), equal_nan=True)
+
+
+def float_type(stored: DTypeLike) -> np.dtype:
+    """Return the narrowest float that holds values of this type."""
+    return np.result_type(stored, np.float32)
 
 
 def parameters_in(metadata: Mapping[str, str]) -> tuple[float, ...]:

@@ -7,24 +7,34 @@ from collections.abc import Callable, Mapping
 from contextlib import suppress
 from dataclasses import replace
 from functools import lru_cache, partial
+from typing import TypeGuard
 
 import nibabel as nib
 import numpy as np
 from nibabel import freesurfer
 from nibabel.cifti2 import BrainModelAxis
 
-from ..domains.layout import CURV, MGH, UNNAMED, Layout, Structure, side_of
+from ..domains.layout import CURV, UNNAMED, Layout, Structure, side_of
 from ..domains.mesh import Mesh
 from ..errors import InputError
-from ..filenames import HEMISPHERE_TAGS, SIDE_WORDS, side_in, split_frame
+from ..filenames import (
+    HEMISPHERE_TAGS,
+    SIDE_WORDS,
+    SURFACE_FORMATS,
+    Format,
+    format_of,
+    side_in,
+    split_frame,
+)
+from ..files import FileStamps, file_stamps
 from .cifti import from_cifti_image, is_cifti, open_cifti
-from .surface_file import MapHeader, SurfaceFile, check_size, decoding, parameters_in
+from .surface_file import MapHeader, SurfaceFile, check_size, decoding, float_type, parameters_in
+from .types import PolyMesh, SurfaceImage
 
 STRUCTURE_KEY = "AnatomicalStructurePrimary"
 
-GIFTI = (".gii", ".gii.gz")
-_CIFTI = (".dscalar.nii", ".dtseries.nii", ".dlabel.nii")
-_ENDINGS = (*GIFTI, *_CIFTI, ".annot", ".label")
+#: No volume is longer than this along an axis.
+LONGEST_AXIS = 10_000
 _CURV_START = b"\xff\xff\xff"
 MESH_START = b"\xff\xff\xfe"
 _TIME_SERIES = 2001
@@ -77,22 +87,23 @@ def is_surface(source: object) -> bool:
         # FreeSurfer stores vertices along one axis, folded if they are very many.
         sizes = sorted(source.shape[:3])
         is_icosahedron = sizes[0] == 1 and math.prod(map(int, sizes)) in _ICOSAHEDRA
-        return bool(sizes[1] == 1 or sizes[2] > 10_000 or is_icosahedron)
+        return bool(sizes[1] == 1 or sizes[2] > LONGEST_AXIS or is_icosahedron)
     if not isinstance(source, str | os.PathLike):
         return isinstance(source, nib.GiftiImage | nib.Cifti2Image) or is_nilearns(source)
     path = split_frame(os.path.expanduser(source))[0]
-    if path.lower().endswith(_ENDINGS):
+    file_format = format_of(path)
+    if file_format in SURFACE_FORMATS:
         return True
     with suppress(InputError), decoding(path):  # The reader of volumes will say what is wrong.
-        if path.lower().endswith(MGH):
+        if file_format is Format.MGH:
             return is_surface(nib.load(path))
-        if path.lower().endswith(".nii"):
+        if file_format is Format.NIFTI:
             return is_cifti(path)
         return os.path.isfile(path) and _start(path) in (_CURV_START, MESH_START)
     return False
 
 
-def is_nilearns(source: object) -> bool:
+def is_nilearns(source: object) -> TypeGuard[SurfaceImage]:
     """Whether it is a SurfaceImage, which is known without importing nilearn."""
     return hasattr(source, "mesh") and hasattr(getattr(source, "data", None), "parts")
 
@@ -102,8 +113,7 @@ def open_surface(source: object, fallback_name: str = "the image") -> SurfaceFil
         path = os.path.abspath(os.path.expanduser(source))
         if not os.path.isfile(path):
             raise InputError(f"{path} does not exist or is not a file. Check the path.")
-        status = os.stat(path)
-        return _open_path(path, (status.st_size, status.st_mtime_ns, status.st_ctime_ns))
+        return _open_path(path, file_stamps(path))
     if is_nilearns(source):
         return _from_nilearn(source, fallback_name)
     filename = getattr(source, "get_filename", str)()
@@ -118,20 +128,20 @@ def open_surface(source: object, fallback_name: str = "the image") -> SurfaceFil
 
 
 @lru_cache(maxsize=4096)
-def _open_path(path: str, state: tuple[int, ...]) -> SurfaceFile:
+def _open_path(path: str, stamps: FileStamps) -> SurfaceFile:
     """The description alone is kept, because several steps ask for it and GIFTI is slow to read."""
     with decoding(path):
-        name = path.lower()
-        if name.endswith(".nii"):
-            return open_cifti(path)
-        if name.endswith(GIFTI):
-            return _from_gifti(nib.load(path), path, path, lambda: _gifti_rows(nib.load(path)))
-        if name.endswith(MGH):
-            return _from_mgh(nib.load(path), path, path)
-        if name.endswith(".annot"):
-            return _from_annot(path)
-        if name.endswith(".label"):
-            return _from_label(path)
+        match format_of(path):
+            case Format.CIFTI | Format.NIFTI:
+                return open_cifti(path)
+            case Format.GIFTI:
+                return _from_gifti(nib.load(path), path, path, lambda: _gifti_rows(nib.load(path)))
+            case Format.MGH:
+                return _from_mgh(nib.load(path), path, path)
+            case Format.ANNOT:
+                return _from_annot(path)
+            case Format.LABEL:
+                return _from_label(path)
         if _start(path) == MESH_START:
             raise _is_a_mesh(path)
         return _from_curv(path)
@@ -162,7 +172,8 @@ def _from_gifti(
 ) -> SurfaceFile:
     if any(array.intent == _POINTS for array in image.darrays):
         raise _is_a_mesh(name)
-    n_vertices = _gifti_rows(image).shape[1]
+    rows = _gifti_rows(image)
+    n_vertices = rows.shape[1]
     labels = {label.key: getattr(label, "label", "") for label in image.labeltable.labels}
     # Some programs name the structure in the first array only.
     first_metadata = {**image.darrays[0].meta}
@@ -181,7 +192,7 @@ def _from_gifti(
             layout=layout if is_mixed else None,
         )
         headers += [header] * n_columns
-    return SurfaceFile(name, path, layouts[0], headers, load)
+    return SurfaceFile(name, path, layouts[0], headers, load, float_type(rows.dtype))
 
 
 def _anatomy(metadata: Mapping[str, str]) -> dict[str, str]:
@@ -205,12 +216,15 @@ def _from_mgh(image: nib.MGHImage, name: str, path: str) -> SurfaceFile:
     def load() -> np.ndarray:
         return np.asarray(image.dataobj).reshape(n_vertices, -1, order="F").T.copy()
 
-    return SurfaceFile(name, path, layout, [MapHeader()] * math.prod(shape[3:]), load)
+    headers = [MapHeader()] * math.prod(shape[3:])
+    return SurfaceFile(name, path, layout, headers, load, float_type(image.dataobj.dtype))
 
 
 def _one_map(path: str, n_vertices: int, load: Callable[[], np.ndarray]) -> SurfaceFile:
     layout = Layout(CURV, (_whole(structure_name(path, {}), n_vertices),))
-    return SurfaceFile(path, path, layout, [MapHeader()], lambda: load()[None])
+    return SurfaceFile(
+        path, path, layout, [MapHeader()], lambda: load()[None], float_type(np.float32)
+    )
 
 
 def _from_curv(path: str) -> SurfaceFile:
@@ -236,25 +250,30 @@ def _from_label(path: str) -> SurfaceFile:
     structure = Structure(structure_name(path, {}), vertices, int(vertices.max()) + 1)
     region = os.path.basename(path).removesuffix(".label")
     load = partial(np.ones, (1, len(vertices)))
+    layout = Layout(".label", (structure,))
+    return SurfaceFile(path, path, layout, [MapHeader(labels={1: region})], load, float_type(float))
+
+
+def _from_nilearn(image: SurfaceImage, name: str) -> SurfaceFile:
+    parts = dict(sorted(image.data.parts.items()))
+    structures = tuple(_whole(f"CORTEX_{side.upper()}", len(part)) for side, part in parts.items())
+    rows = np.hstack([np.atleast_2d(part.T) for part in parts.values()])
     return SurfaceFile(
-        path, path, Layout(".label", (structure,)), [MapHeader(labels={1: region})], load
+        name=name,
+        path="",
+        layout=Layout(".func.gii", structures, from_nilearn=True),
+        headers=[MapHeader()] * len(rows),
+        load=lambda: rows,
+        dtype=float_type(rows.dtype),
+        meshes=_LazyMeshes(image.mesh, name),
     )
-
-
-def _from_nilearn(image: object, name: str) -> SurfaceFile:
-    parts = dict(sorted(vars(image)["data"].parts.items()))
-    structures = tuple(_whole(f"CORTEX_{side.upper()}", len(own)) for side, own in parts.items())
-    rows = np.hstack([np.atleast_2d(own.T) for own in parts.values()])
-    layout = Layout(".func.gii", structures, from_nilearn=True)
-    meshes = _LazyMeshes(vars(image)["mesh"], name)
-    return SurfaceFile(name, "", layout, [MapHeader()] * len(rows), lambda: rows, meshes=meshes)
 
 
 class _LazyMeshes(dict[str, Mesh]):
     """Every subject's image has the mesh, but only one's rings are needed."""
 
-    def __init__(self, mesh: object, name: str) -> None:
-        self._parts = vars(mesh)["parts"]
+    def __init__(self, mesh: PolyMesh, name: str) -> None:
+        self._parts = mesh.parts
         self._name = name
 
     def __missing__(self, structure: str) -> Mesh:

@@ -13,49 +13,39 @@ from ..files import PathLike
 from ..noise.covariance import NeighborhoodCovariance
 from ..noise.surface_noise import SurfaceCovariance
 
-Numbers: TypeAlias = NDArray[np.generic]
-DesignSource: TypeAlias = PathLike | pd.DataFrame | Numbers
-#: An expression, or weights: one row for a t-test, several for an F-test.
-OneContrast: TypeAlias = str | int | Sequence[float] | Sequence[Sequence[float]] | Numbers
-SeveralContrasts: TypeAlias = Mapping[str, OneContrast] | list[str] | tuple[str, ...]
-ContrastSource: TypeAlias = OneContrast | SeveralContrasts | PathLike | Sequence[PathLike]
-Widths: TypeAlias = float | Sequence[float] | Numbers
-CovarianceSource: TypeAlias = PathLike | NeighborhoodCovariance | SurfaceCovariance
-AtlasLabels: TypeAlias = PathLike | pd.DataFrame | Mapping[int, str] | Sequence[str]
 
-
-class SurfaceImage(Protocol):
-    """nilearn's, named here so that it need not be imported."""
+class SurfaceMesh(Protocol):
+    """nilearn's mesh of one hemisphere. Its classes are named here so as not to import them."""
 
     @property
-    def mesh(self) -> object: ...
+    def coordinates(self) -> np.ndarray: ...
 
     @property
-    def data(self) -> object: ...
+    def faces(self) -> np.ndarray: ...
 
 
 class PolyMesh(Protocol):
     """nilearn's mesh of one or two hemispheres."""
 
     @property
-    def parts(self) -> object: ...
+    def parts(self) -> Mapping[str, SurfaceMesh]: ...
 
 
-class SurfaceMesh(Protocol):
-    """nilearn's mesh of one."""
+class PolyData(Protocol):
+    """nilearn's values on one or two hemispheres."""
 
     @property
-    def faces(self) -> object: ...
+    def parts(self) -> Mapping[str, np.ndarray]: ...
 
 
-OneMesh: TypeAlias = PathLike | FileBasedImage | PolyMesh | SurfaceMesh
-MeshSource: TypeAlias = OneMesh | Sequence[OneMesh]
-#: A path, or an image in memory.
-ImageSource: TypeAlias = PathLike | FileBasedImage | SurfaceImage
-#: One or many of those; a path may also be a glob, a text file of paths or a BIDS folder.
-ImagesSource: TypeAlias = ImageSource | Iterable[ImageSource]
-#: N for t, (P, N) for F, or FSL's dof or tdof file.
-DfSource: TypeAlias = float | ImageSource | Sequence[float | PathLike] | Numbers
+class SurfaceImage(Protocol):
+    """nilearn's values with their mesh."""
+
+    @property
+    def mesh(self) -> PolyMesh: ...
+
+    @property
+    def data(self) -> PolyData: ...
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,3 +53,23 @@ class ExactDesign:
     """A matrix to use as it is, row by row."""
 
     matrix: pd.DataFrame
+
+
+Numbers: TypeAlias = NDArray[np.generic]
+OneMesh: TypeAlias = PathLike | FileBasedImage | PolyMesh | SurfaceMesh
+MeshSource: TypeAlias = OneMesh | Sequence[OneMesh]
+#: A path, or an image in memory.
+ImageSource: TypeAlias = PathLike | FileBasedImage | SurfaceImage
+#: One or many of those; a path may also be a glob, a text file of paths or a BIDS folder.
+ImagesSource: TypeAlias = ImageSource | Iterable[ImageSource]
+DesignSource: TypeAlias = PathLike | pd.DataFrame | Numbers
+#: An expression, or weights: one row for a t-test, several for an F-test.
+OneContrast: TypeAlias = str | int | Sequence[float] | Sequence[Sequence[float]] | Numbers
+SeveralContrasts: TypeAlias = Mapping[str, OneContrast] | list[str] | tuple[str, ...]
+ContrastSource: TypeAlias = OneContrast | SeveralContrasts | PathLike | Sequence[PathLike]
+#: N for t, (P, N) for F, or FSL's dof or tdof file.
+DfSource: TypeAlias = float | ImageSource | Sequence[float | PathLike] | Numbers
+Widths: TypeAlias = float | Sequence[float] | Numbers
+CovarianceSource: TypeAlias = PathLike | NeighborhoodCovariance | SurfaceCovariance
+#: A table, names by value or in the values' order, or a file for each hemisphere's atlas.
+AtlasLabels: TypeAlias = PathLike | pd.DataFrame | Mapping[int, str] | Sequence[PathLike]

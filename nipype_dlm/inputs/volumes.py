@@ -21,26 +21,28 @@ from nibabel.spatialimages import HeaderDataError, SpatialImage
 
 from ..domains.grid import ALIGNED, MNI, SCANNER, SPACE_NAMES, TALAIRACH, TEMPLATE, Grid
 from ..errors import InputError, some_files
-from ..filenames import entities
+from ..filenames import NOT_IMAGE_SUFFIXES, SURFACE_FORMATS, entities, format_of
 from ..summary import Summary, merge
+from .surfaces import LONGEST_AXIS, is_surface
 from .types import ImageSource
 
 # A damaged header must not make us ask for all the memory there is.
 MOST_VOXELS = 512**3
 MOST_VOLUMES = 100_000
-_SURFACE_SUFFIXES = (".gii", ".gii.gz", ".dscalar.nii", ".dtseries.nii", ".dlabel.nii")
-_OTHER_SUFFIXES = (".json", ".mat", ".tsv", ".csv", ".xlsx", ".html", ".png", ".log")
 # By the lowest three bits of NIfTI's xyzt_units.
 _UNITS = {1: "metres", 3: "microns"}
 _MM_PER_UNIT = {"metres": 1000.0, "microns": 0.001}
 
 
 def with_cached_edits(image: SpatialImage) -> SpatialImage:
-    """The image, with any edits to the array that ``get_fdata`` or nilearn's ``get_data`` gave."""
-    # nibabel has no public way to see whether, and in which type, it holds such an array.
-    for name in ("_fdata_cache", "_data_cache"):
-        cached = getattr(image, name, None)
-        if cached is None or cached is image.dataobj:
+    """Return the image with any edits to the array that ``get_fdata`` or ``get_data`` gave."""
+    if not image.in_memory:
+        return image
+    # Asking get_fdata for that array would copy a whole stack when there is none, so it is sought
+    # among what the image holds. A test fails if nibabel or nilearn comes to keep it elsewhere.
+    for cached in vars(image).values():
+        is_values = isinstance(cached, np.ndarray) and cached.shape == image.shape
+        if not is_values or cached is image.dataobj or cached is image.affine:
             continue
         stored = np.asarray(image.dataobj, dtype=cached.dtype)
         if not np.array_equal(cached, stored, equal_nan=True):
@@ -133,6 +135,13 @@ class ImageFile:
         """The file's name and, in a stack, the volume's number from 1."""
         return f"{self.name},{index + 1}" if self.n_volumes > 1 else self.name
 
+    def has_same_values(self, other: "ImageFile") -> bool:
+        if self.n_volumes != other.n_volumes or not self.grid.matches(other.grid):
+            return False
+        indices = range(self.n_volumes)
+        pairs = zip(self.read_each(indices), other.read_each(indices), strict=True)
+        return all(np.array_equal(ours, theirs, equal_nan=True) for ours, theirs in pairs)
+
     def read(self, index: int = 0) -> np.ndarray:
         """One volume, as 3D floats."""
         (volume,) = self.read_each([index])
@@ -171,7 +180,7 @@ class ImageFile:
         return values
 
     def _load(self) -> SpatialImage:
-        if self.path.lower().endswith(_SURFACE_SUFFIXES):
+        if format_of(self.path) in SURFACE_FORMATS:
             raise self._surface_error()
         if os.path.isdir(self.path):
             example = (
@@ -180,7 +189,7 @@ class ImageFile:
             raise InputError(f"{self.name} is a folder. Name the images inside, as in {example}")
         if not os.path.isfile(self.path):
             raise InputError(f"{self.name} does not exist or is not a file. Check the path.")
-        if self.path.lower().endswith(_OTHER_SUFFIXES):
+        if self.path.lower().endswith(NOT_IMAGE_SUFFIXES):
             raise InputError(
                 f"{self.name} is not an image. Leave it out; if a pattern caught it, end the "
                 "pattern as the images' names end, as in *.nii.gz."
@@ -189,7 +198,7 @@ class ImageFile:
             return nib.load(self.path)
 
     def _check_type(self) -> None:
-        if type(self.image).__name__ in ("GiftiImage", "Cifti2Image", "SurfaceImage"):
+        if is_surface(self.image):
             raise self._surface_error()
         if not isinstance(self.image, SpatialImage):
             raise InputError(
@@ -202,9 +211,8 @@ class ImageFile:
                 f"{self.name} claims the shape {shape}, past the limit of {MOST_VOXELS:,} voxels "
                 f"and {MOST_VOLUMES:,} volumes. Its header is probably damaged: make it again."
             )
-        sizes = sorted(self.grid.shape)
-        # FreeSurfer stores vertices along one axis, folded if they are too many for NIfTI-1.
-        if sizes[2] > 10_000 or (sizes[1] == 1 and isinstance(self.image, nib.MGHImage)):
+        # FreeSurfer folds vertices along several axes if they are too many for NIfTI-1.
+        if max(self.grid.shape) > LONGEST_AXIS:
             raise self._surface_error()
         if min(shape) < 1 or sum(size > 1 for size in shape[3:]) > 1:
             raise InputError(f"{self.name} has the shape {shape}. Give 3D images or a 4D stack.")
@@ -293,7 +301,7 @@ def _space_code(image: SpatialImage) -> int:
     return {"ORIG": SCANNER, "ACPC": ALIGNED, "": ALIGNED}.get(space, TEMPLATE)
 
 
-def header_facts(files: Sequence[ImageFile]) -> Summary:
+def describe_headers(files: Sequence[ImageFile]) -> Summary:
     """Messages on units and on left and right, each once for all the files that it concerns."""
     notes = []
     warnings = []
@@ -322,7 +330,7 @@ def header_facts(files: Sequence[ImageFile]) -> Summary:
     return {"notes": notes, "warnings": warnings}
 
 
-def place_facts(*files: ImageFile) -> Summary:
+def describe_space(*files: ImageFile) -> Summary:
     """Whether files say they are in MNI space (None if they are silent), and any doubts."""
     labels = Counter(filter(None, map(_space_label, files)))
     if labels:
@@ -330,7 +338,7 @@ def place_facts(*files: ImageFile) -> Summary:
         in_mni: bool | None = _is_mni(commonest)
     else:
         in_mni = True if common_code(files) == MNI else None
-    return merge({"in_mni": in_mni}, header_facts(files), _mixed_spaces(files))
+    return merge({"in_mni": in_mni}, describe_headers(files), _mixed_spaces(files))
 
 
 def common_code(files: Sequence[ImageFile]) -> int:
@@ -338,7 +346,7 @@ def common_code(files: Sequence[ImageFile]) -> int:
     return Counter(file.grid.code for file in files).most_common(1)[0][0]
 
 
-def mask_space_facts(mask: ImageFile, image: ImageFile) -> Summary:
+def compare_spaces(mask: ImageFile, image: ImageFile) -> Summary:
     """Whether a mask declares another space than the data."""
     own = _space_label(mask)
     other = _space_label(image)

@@ -21,7 +21,7 @@ from ..options import RULES, Options
 from ..steps import Products, Step
 from ..summary import OptionValue, Summary, merge
 from .hashing import digest, files_refitted, source_digest
-from .products import Inputs, load_states, save_states
+from .products import Inputs, NodeInputs, load_inputs, load_states, save_states
 from .traits import Images, Source, is_df_file, is_mask_file, mesh_trait, option
 
 Outputs = dict[str, object]
@@ -59,7 +59,7 @@ class FolderInterface(SimpleInterface):
     """An interface that writes into a new folder, and so overwrites nothing."""
 
     def work(self, inputs: Inputs, folder: Path) -> Outputs:
-        """The outputs, by name. Those that the interface does not declare are dropped."""
+        """Return the outputs by name. Of a product's two traits, it may declare only one."""
         raise NotImplementedError
 
     def _run_interface(self, runtime: Bunch) -> Bunch:
@@ -87,27 +87,31 @@ class StepInterface(FolderInterface):
 
     step: ClassVar[Step]
 
+    def load(self, by_contrast: list[NodeInputs]) -> list[Products]:
+        """Load what the step needs, for each contrast."""
+        return load_states(by_contrast)
+
     def other_outputs(self, states: list[Products], folder: Path) -> Outputs:
-        """Any outputs besides the files of the step's products."""
+        """Return any outputs besides the files of the step's products."""
         return {}
 
     def work(self, inputs: Inputs, folder: Path) -> Outputs:
         options = Options.among({**inputs, "n_procs": inputs.get("num_threads")})
-        traits_here = self.inputs.editable_traits()
-        own = {name: value for name, value in options.to_dict().items() if name in traits_here}
+        names = self.inputs.editable_traits()
+        used = {name: value for name, value in options.to_dict().items() if name in names}
         for earlier in [inputs.get("facts", {}), *inputs.get("contrast_facts", [])]:
-            self._check_same_options(earlier, own)
+            self._check_same_options(earlier, used)
+        states = self.load(load_inputs(self.step, inputs, options, type(self).__name__))
         states = [
-            replace(state, summary=merge(state.summary, {"options": own}))
-            for state in load_states(self.step, inputs, options, type(self).__name__)
+            replace(state, summary=merge(state.summary, {"options": used})) for state in states
         ]
         states = self.step.run(states, options)
         return save_states(self.step, states, folder) | self.other_outputs(states, folder)
 
-    def _check_same_options(self, earlier: Summary, own: dict[str, OptionValue]) -> None:
-        """A summary holds one value of each option, which must be true of every step."""
+    def _check_same_options(self, earlier: Summary, used: dict[str, OptionValue]) -> None:
+        """Refuse a second value of an option: a summary holds one, which must be true of all."""
         recorded = earlier.get("options", {})
-        for name, value in own.items():
+        for name, value in used.items():
             # The same file may be named in two ways.
             if RULES[name].kind is not object and recorded.get(name, value) != value:
                 raise InputError(

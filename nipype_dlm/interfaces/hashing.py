@@ -14,11 +14,11 @@ from nibabel.spatialimages import SpatialImage
 
 from ..errors import InputError
 from ..filenames import companions, split_frame
-from ..files import file_digest
+from ..files import FileStamps, file_digest, file_stamps
 from ..inputs.designs import sibling_files
 from ..inputs.identify import df_files
-from ..inputs.images import resolve
-from ..inputs.refit import files_of, open_finished
+from ..inputs.images import list_subjects
+from ..inputs.refit import analysis_files, open_analysis
 from ..inputs.surfaces import is_nilearns
 from ..noise.covariance import NeighborhoodCovariance
 from ..noise.surface_noise import SurfaceCovariance
@@ -48,14 +48,14 @@ def files_refitted(inputs: Mapping[str, object]) -> list[str]:
     root = inputs["data_root"]
     select = inputs["select"]
     try:
-        analysis = open_finished(
+        analysis = open_analysis(
             inputs["in_files"],
             select if isinstance(select, dict) else {},
             root if isinstance(root, str) else None,
         )
     except InputError:  # The step itself will report it.
         return []
-    return files_of(analysis) if analysis else []
+    return analysis_files(analysis) if analysis else []
 
 
 def _fingerprint(value: object, hash_method: str | None) -> object:
@@ -72,7 +72,7 @@ def _fingerprint(value: object, hash_method: str | None) -> object:
     if isinstance(value, nib.GiftiImage):
         return _digest(value.to_xml()), value.get_filename()
     if is_nilearns(value):
-        return _fingerprint([vars(value)["mesh"], vars(value)["data"]], None)
+        return _fingerprint([value.mesh, value.data], None)
     if isinstance(parts := getattr(value, "parts", None), dict):
         return _fingerprint(parts, None)
     if hasattr(value, "coordinates") and hasattr(value, "faces"):
@@ -97,13 +97,13 @@ def _file_state(path: str, hash_method: str) -> object:
     # Not the ctime, which a DataSink's hard link changes. But an archive or "cp -p" can give new
     # data the old size and date, so a checksum tells those apart. Our own stacks need none.
     is_users_file = os.path.isfile(path) and not path.endswith(STACK_SUFFIX)
-    stamps = status.st_ino, status.st_mtime_ns, status.st_ctime_ns
+    stamps = file_stamps(path)
     checksum = _checksum(path, stamps) if is_users_file and os.access(path, os.R_OK) else None
     return status.st_size, status.st_mtime_ns, checksum
 
 
 @lru_cache(maxsize=2**16)
-def _checksum(path: str, stamps: tuple[int, ...]) -> int:
+def _checksum(path: str, stamps: FileStamps) -> int:
     """Return the CRC-32 of a file. ``stamps`` only keep a changed file out of the cache."""
     checksum = 0
     with open(path, "rb") as file:
@@ -123,10 +123,10 @@ def _files_behind(name: str) -> list[str]:
         paths = sorted({str(path) for pattern in patterns for path in Path(name).glob(pattern)})
     else:
         try:
-            named = [name] if os.path.exists(name) else resolve(name)[0]
+            named = [name] if os.path.exists(name) else list_subjects(name)[0]
         except InputError:  # The step itself will report it.
             named = []
-        paths = [file for item in named for file in companions(split_frame(item)[0])]
+        paths = [file for item in named for file in companions(split_frame(str(item))[0])]
         if any(map(os.path.exists, paths)):
             paths += [*sibling_files(name), *map(str, df_files(name))]
     return [path for path in paths if os.path.exists(path)]

@@ -88,6 +88,10 @@ class _FWECorrectInputSpec(LawInputSpec):
     alpha = option("alpha")
 
 
+class _FWECorrectOutputSpec(TableOutputSpec):
+    fwe_height = traits.Float(desc="the height at which p_fwe reaches alpha")
+
+
 class FWECorrect(StepInterface):
     """Add p_fwe: the expected number of null peaks as high, over the mask's own neighbourhoods.
 
@@ -99,13 +103,14 @@ class FWECorrect(StepInterface):
 
     step = pipeline.fwe
     input_spec = _FWECorrectInputSpec
-    output_spec = TableOutputSpec
+    output_spec = _FWECorrectOutputSpec
 
 
 class _LabelPeaksInputSpec(StepInputSpec):
     peaks_file = Source(mandatory=True, desc="a table with the columns x_mm, y_mm and z_mm")
     atlas = Source(mandatory=True, desc=RULES["atlas"].help)
     atlas_labels = Labels(desc=RULES["atlas_labels"].help)
+    structures = traits.Dict(desc="for an atlas on a surface: from ComputeMask or LoadStatMap")
 
 
 class LabelPeaks(StepInterface):
@@ -212,6 +217,7 @@ class CheckCalibration(StepInterface):
 
 class _CheckAssumptionsInputSpec(FlippingInputSpec):
     covariance_file = Source(mandatory=True, desc="the covariance from EstimateCovariance")
+    fwe_height = traits.Float(desc="from FWECorrect, to save computing it again")
     rtol = option("rtol")
 
 
@@ -283,3 +289,33 @@ class ClusterTable(StepInterface):
     step = pipeline.clusters
     input_spec = _ClusterTableInputSpec
     output_spec = _ClusterTableOutputSpec
+
+
+class _PeakEffectsInputSpec(MapInputSpec):
+    peaks_file = Source(mandatory=True, desc="the table of peaks, after FDRCorrect")
+    effect_file = Source(mandatory=True, desc="the contrast's effect map, from FitModel")
+    model_file = Source(mandatory=True, desc="the contrast's model, from FitModel")
+    in_files = Images(mandatory=True, desc="ComputeMask's data_file, or the contrast images")
+    design_file = Source(desc="the design from BuildDesign, which names the subjects")
+
+
+class _PeakEffectsOutputSpec(TableOutputSpec):
+    values_file = File(exists=True, desc="each subject's value at the peaks, for WriteResults")
+
+
+class PeakEffects(StepInterface):
+    """Add each peak's effect and its standard error, and tabulate the subjects' values there.
+
+    >>> import pandas as pd
+    >>> from nipype_dlm.interfaces import ComputeMask, FitModel
+    >>> data = ComputeMask(in_files="sub-*_con.nii.gz", mask="mask.nii.gz").run().outputs.data_file
+    >>> fit = FitModel(in_files=data).run().outputs
+    >>> step = PeakEffects(stat_file=fit.stat_files[0], peaks_file="tested.tsv", in_files=data)
+    >>> result = step.run(effect_file=fit.effect_files[0], model_file=fit.model_files[0])
+    >>> round(float(pd.read_table(result.outputs.peaks_file).loc[0, "effect"]))
+    8
+    """
+
+    step = pipeline.effects
+    input_spec = _PeakEffectsInputSpec
+    output_spec = _PeakEffectsOutputSpec

@@ -17,21 +17,83 @@ from .base import (
     StepOutputSpec,
     ThreadedInputSpec,
 )
-from .traits import Images, Source, is_covariance_file, is_mask_file, mesh_trait, option
+from .traits import Images, Labels, Source, is_covariance_file, is_mask_file, mesh_trait, option
+
+_MASK = "a mask image, or gm, brain or auto (the default)"
+_IMAGES = "contrast images, a stack, a glob, a list, a folder or SPM.mat"
+_STRUCTURES = "on a surface: the number of vertices of each structure's mesh"
 
 
 class _ImagesInputSpec(StepInputSpec):
-    in_files = Images(
-        mandatory=True, desc="contrast images, a stack, a glob, a list, a folder or SPM.mat"
-    )
+    in_files = Images(mandatory=True, desc=_IMAGES)
     select = traits.Dict(desc="the entities to pick from a BIDS folder, such as task or contrast")
     data_root = Source(hash_files=False, desc="where to look for the images of an SPM.mat")
     resample = option("resample")
     mesh = mesh_trait()
 
 
+class _DesignInputSpec(_ImagesInputSpec):
+    design = Source(desc="a table, a DataFrame or FSL's design.mat; by default a one-sample test")
+    formula = traits.Str(desc="which of the table's columns to model, such as 'age + group'")
+    contrast = Source(is_contrast_file, desc="one or several contrasts, or FSL's design.con")
+    allow_extra_rows = traits.Bool(False, usedefault=True, desc="leave out rows with no image")
+    method = option("method")
+    drop_incomplete = traits.Bool(
+        False, usedefault=True, desc="leave out subjects who lack a value in a modelled column"
+    )
+
+
+class _FittedMapInputSpec(StatisticInputSpec):
+    residuals = Images(desc="the model's residuals: Res_*.nii, res4d or nilearn's errorts map")
+    mask = Source(is_mask_file, desc=_MASK)
+
+
+class _AfterCheckInputSpec(StepInputSpec):
+    checked = traits.Bool(nohash=True, desc="from CheckInputs, to wait for it")
+
+
+def _fwhm_trait() -> traits.TraitType:
+    return traits.Union(
+        traits.Float, traits.List(traits.Float), desc="without residuals: the noise's FWHM in mm"
+    )
+
+
+class _CheckInputsInputSpec(_DesignInputSpec, _FittedMapInputSpec):
+    in_files = Images(desc=_IMAGES)
+    stat_file = Source(desc="or an unthresholded t, F or z map")
+    fwhm = _fwhm_trait()
+    out_dir = Source(hash_files=False, desc="the output folder")
+    connectivity = option("connectivity")
+    height_threshold = option("height_threshold")
+    covariance = Source(is_covariance_file, desc=RULES["covariance"].help)
+    kappa = option("kappa")
+    compare = option("compare")
+    cluster_threshold = option("cluster_threshold")
+    check_calibration = option("check_calibration")
+    atlas = option("atlas")
+    atlas_labels = Labels(desc=RULES["atlas_labels"].help)
+    save_residuals = option("save_residuals")
+    no_report = option("no_report")
+
+
+class _CheckInputsOutputSpec(TraitedSpec):
+    checked = traits.Bool(desc="True, since a failed check raises")
+
+
+class CheckInputs(StepInterface):
+    """Refuse, from the headers and the design, what a later step would refuse after the work.
+
+    >>> CheckInputs(in_files="sub-*_con.nii.gz", mask="mask.nii.gz").run().outputs.checked
+    True
+    """
+
+    step = pipeline.check_inputs
+    input_spec = _CheckInputsInputSpec
+    output_spec = _CheckInputsOutputSpec
+
+
 class _ComputeMaskInputSpec(_ImagesInputSpec, ThreadedInputSpec):
-    mask = Source(is_mask_file, desc="a mask image, or gm, brain or auto (the default)")
+    mask = Source(is_mask_file, desc=_MASK)
     smooth = option("smooth")
     design_file = Source(desc="from BuildDesign, to read only the images that it kept")
 
@@ -39,6 +101,7 @@ class _ComputeMaskInputSpec(_ImagesInputSpec, ThreadedInputSpec):
 class _ComputeMaskOutputSpec(StepOutputSpec):
     mask_file = File(exists=True, desc="the mask, less the voxels that lack data")
     data_file = File(exists=True, desc="the images' in-mask values, for FitModel")
+    structures = traits.Dict(desc=_STRUCTURES)
 
 
 class ComputeMask(StepInterface):
@@ -54,15 +117,8 @@ class ComputeMask(StepInterface):
     output_spec = _ComputeMaskOutputSpec
 
 
-class _BuildDesignInputSpec(_ImagesInputSpec):
-    design = Source(desc="a table, a DataFrame or FSL's design.mat; by default a one-sample test")
-    formula = traits.Str(desc="which of the table's columns to model, such as 'age + group'")
-    contrast = Source(is_contrast_file, desc="one or several contrasts, or FSL's design.con")
-    allow_extra_rows = traits.Bool(False, usedefault=True, desc="leave out rows with no image")
-    method = option("method")
-    drop_incomplete = traits.Bool(
-        False, usedefault=True, desc="leave out subjects who lack a value in a modelled column"
-    )
+class _BuildDesignInputSpec(_DesignInputSpec, _AfterCheckInputSpec):
+    pass
 
 
 class _BuildDesignOutputSpec(TraitedSpec):
@@ -111,13 +167,16 @@ class _FitModelOutputSpec(TraitedSpec):
 
 
 class _MapMaker(StepInterface):
-    output_spec = _FitModelOutputSpec
+    output_spec: type[TraitedSpec] = _FitModelOutputSpec
 
     def other_outputs(self, states: list[Products], folder: Path) -> Outputs:
         stat_map = states[0].stat_map
         assert stat_map is not None
         degrees = stat_map.statistic.df
-        return {"df": degrees[-1] if degrees else None, "facts": [s.summary for s in states]}
+        return {
+            "df": degrees[-1] if degrees else None,
+            "facts": [state.summary for state in states],
+        }
 
 
 class FitModel(_MapMaker):
@@ -131,9 +190,12 @@ class FitModel(_MapMaker):
     input_spec = _FitModelInputSpec
 
 
-class _LoadStatMapInputSpec(StatisticInputSpec, ThreadedInputSpec):
-    residuals = Images(desc="the model's residuals: Res_*.nii, res4d or nilearn's errorts map")
-    mask = Source(is_mask_file, desc="a mask image, or gm, brain or auto (the default)")
+class _LoadStatMapInputSpec(_FittedMapInputSpec, _AfterCheckInputSpec, ThreadedInputSpec):
+    pass
+
+
+class _LoadStatMapOutputSpec(_FitModelOutputSpec):
+    structures = traits.Dict(desc=_STRUCTURES)
 
 
 class LoadStatMap(_MapMaker):
@@ -145,6 +207,7 @@ class LoadStatMap(_MapMaker):
 
     step = pipeline.load_map
     input_spec = _LoadStatMapInputSpec
+    output_spec = _LoadStatMapOutputSpec
 
 
 class _ResidualsInputSpec(ThreadedInputSpec):
@@ -160,9 +223,7 @@ class _EstimateCovarianceInputSpec(_ResidualsInputSpec):
     contrast_facts = traits.List(traits.Dict, hash_files=False, desc="each contrast's facts so far")
     mesh = mesh_trait()
     covariance = Source(is_covariance_file, desc=RULES["covariance"].help)
-    fwhm = traits.Union(
-        traits.Float, traits.List(traits.Float), desc="without residuals: the noise's FWHM in mm"
-    )
+    fwhm = _fwhm_trait()
 
 
 class _EstimateCovarianceOutputSpec(StepOutputSpec):

@@ -1,8 +1,10 @@
-"""How each product travels between nodes: its traits, and how it is saved and loaded."""
+"""How each product travels between nodes: its traits, and how it is saved and loaded.
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
-from functools import cached_property
+What one of our nodes wrote is loaded as it is. Only a user's own file goes through ``inputs``.
+"""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -14,350 +16,389 @@ from .. import pipeline
 from ..design.base import Design
 from ..domains.domain import Domain
 from ..domains.lattice import Lattice
+from ..domains.surface import SurfaceDomain
+from ..early_checks import refuse_lattice_options
 from ..errors import InputError
 from ..inference.flips import FlipTally
 from ..inference.peak_table import tabulate_peaks
-from ..inputs.hemispheres import SurfaceSet
 from ..inputs.images import open_volume
-from ..inputs.masks import load_mask
-from ..inputs.request import GroupRequest, MapRequest
-from ..inputs.stat_maps import (
-    mask_record,
-    open_any_residuals,
-    read_residuals,
-    read_surface_residuals,
-)
-from ..inputs.subjects import search_region
-from ..inputs.types import Widths
+from ..inputs.masks import search_region, within_mask
+from ..inputs.request import DesignRequest, ImagesRequest, MapRequest, Request
+from ..inputs.stat_maps import mask_record, open_residuals, read_residuals
+from ..model.contrast_model import ContrastModel
 from ..model.stat_map import StatMap
 from ..model.statistic import Statistic
 from ..model.study import MaskedImages, Residuals
-from ..model.tested import TestedModel
 from ..noise.site_classes import NoiseModel
 from ..noise.smoothness import Smoothness
 from ..noise.surface_noise import load_covariance
 from ..options import Options
 from ..outputs.tsv import load_table, save_table
-from ..spelling import Spellings
 from ..steps import Products, Scope, Step
 from ..summary import Summary, merge
 from .working_files import (
     WorkingMap,
     is_stack,
     load_map,
-    load_saved_design,
-    load_smoothness,
+    load_record,
     load_stack,
-    load_tally,
-    load_tested,
-    save_arrays,
-    save_design,
     save_map,
+    save_record,
     save_stack,
 )
 
 #: An interface's inputs, by name, less those that are not set. Their traits have checked them.
 Inputs = Mapping[str, Any]
+#: Writes a product, given its contrast's state and the path to use, less a suffix.
+Saver = Callable[[Any, Products, Path], object]
 
-_SAME_PEAKS = ["i", "j", "k", "structure", "vertex", "n_neighbors"]
+_PEAK_IDENTITY = ["i", "j", "k", "structure", "vertex", "n_neighbors"]
 _COLUMNS_NEEDED = {"fdr": ["stat", "p_peak"], "regions": ["x_mm", "y_mm", "z_mm"]}
 
 
 @dataclass(frozen=True)
-class Port:
-    """``one`` holds one contrast's product, or the study's; ``each`` lists every contrast's."""
+class Product:
+    """One row of :data:`PRODUCTS`."""
 
+    #: The trait for one contrast's product, or the study's.
     one: str
+    #: Gives the product from that trait's value.
+    load: Callable[[Any, "NodeInputs"], object]
+    save: Saver | None = None
+    #: The trait that lists every contrast's.
     each: str | None = None
     #: The input's name, if it is not that of the output.
     received_as: str | None = None
+    #: Whether ``load`` is also asked, with None, when the trait is not set.
+    has_fallback: bool = False
+    #: For a request: the trait of each of its fields.
+    fields: Mapping[str, str] = field(default_factory=dict)
+
+    @property
+    def input(self) -> str:
+        return self.received_as or self.one
 
 
-PORTS = {
-    "design": Port("design_file"),
-    "data": Port("data_file", received_as="in_files"),
-    "domain": Port("mask_file"),
-    "stat_map": Port("stat_file", "stat_files"),
-    "effect": Port("effect_file", "effect_files"),
-    "residuals": Port("residuals", "contrast_residuals"),
-    "tested": Port("model_file", "model_files"),
-    "flip_tally": Port("tally_files", "contrast_tally_files"),
-    "noise": Port("covariance_file", "covariance_files"),
-    "smoothness": Port("smoothness_file", "smoothness_files"),
-    "z_map": Port("z_file", "z_files"),
-    "peaks": Port("peaks_file", "peaks_files"),
-    "clusters": Port("clusters_file", "clusters_files"),
-    "summary": Port("facts", "contrast_facts"),
+class NodeInputs:
+    """One contrast's share of an interface's inputs, from which it loads products on demand."""
+
+    def __init__(self, step: Step, traits: Inputs, options: Options, owner: str) -> None:
+        self.step = step
+        self.traits = traits
+        self.options = options
+        #: The interface's name, for messages.
+        self.owner = owner
+        #: What came to light in loading, in case no earlier step has said it.
+        self.found: Summary = {}
+        self._loaded: dict[str, Any] = {}
+
+    def __getitem__(self, name: str) -> Any:  # noqa: ANN401 (each product has its own type)
+        if name not in self._loaded:
+            product = PRODUCTS[name]
+            value = self.traits.get(product.input)
+            is_loaded = value is not None or product.has_fallback
+            self._loaded[name] = product.load(value, self) if is_loaded else None
+        return self._loaded[name]
+
+
+def _load_data(sources: list[object], inputs: NodeInputs) -> MaskedImages | None:
+    if is_stack(sources[0]):
+        return load_stack(sources[0])
+    start = Products(
+        images_request=inputs["images_request"],
+        mask=inputs.traits.get("mask_file"),
+        design=inputs["design"],
+    )
+    (read,) = pipeline.mask.run([start], inputs.options)
+    inputs.found = read.summary
+    return read.data
+
+
+def _load_domain(mask_file: object, inputs: NodeInputs) -> Domain:
+    """Take the domain of the map or of the residuals, which have been masked, else the mask's."""
+    if masked := inputs["stat_map"] or inputs["residuals"]:
+        return masked.domain
+    if mask_file is None:
+        raise InputError(f"{inputs.owner} needs residuals or, failing that, a mask_file.")
+    if working := load_map(mask_file):
+        return working.domain
+    file, values = open_volume(mask_file, "the mask")
+    return Lattice(values > 0, file.grid.affine, file.grid.code)
+
+
+def _save_domain(domain: Domain, state: Products, stem: Path) -> Path:
+    return save_map(WorkingMap(np.ones((1, domain.n_sites), bool), domain), stem)
+
+
+def _load_stat_map(source: object, inputs: NodeInputs) -> StatMap | None:
+    mask = inputs.traits.get("mask_file")
+    working = load_map(source)
+    if working and working.df is not None and not _is_overruled(working, inputs.traits):
+        inputs.found = working.described
+        keep = _within(working.domain, mask)
+        domain = working.domain.restrict(keep)
+        stat_map = StatMap(
+            working.rows[0, keep], Statistic(tuple(working.df)), domain, working.given_as_z
+        )
+    else:
+        # The residuals have a row of their own.
+        start = Products(map_request=replace(inputs["map_request"], residuals=None), mask=mask)
+        (read,) = pipeline.load_map.run([start], inputs.options)
+        assert read.stat_map is not None
+        inputs.found = read.summary
+        stat_map = read.stat_map
+    if isinstance(stat_map.domain, SurfaceDomain):
+        refuse_lattice_options(inputs.options, stat_map.domain.layout)
+    return stat_map
+
+
+def _is_overruled(working: WorkingMap, traits: Inputs) -> bool:
+    """Tell whether a volume that a node wrote is said to be another statistic than it was."""
+    statistic = Statistic(tuple(working.df or ()))
+    df = tuple(np.ravel(np.array(traits.get("df", statistic.df), object)))
+    is_other = df != statistic.df or traits.get("stat", statistic.kind) != statistic.kind
+    return is_other and isinstance(working.domain, Lattice)
+
+
+def _within(domain: Domain, mask: object) -> np.ndarray:
+    working = load_map(mask)
+    if working and working.domain.has_same_sites(domain):
+        return np.ones(domain.n_sites, bool)
+    if working and isinstance(working.domain, SurfaceDomain) and isinstance(domain, SurfaceDomain):
+        return np.isin(domain.entries, working.domain.entries)
+    return within_mask(domain, mask)
+
+
+def _save_stat_map(stat_map: StatMap, state: Products, stem: Path) -> Path:
+    contrast = state.summary["contrast"]
+    n_voxels = stat_map.domain.n_sites
+    as_it_stands = mask_record("auto", stat_map.values, n_voxels, n_voxels)
+    described: Summary = {
+        "contrast": {"label": contrast["label"], "description": contrast["description"]},
+        "mask": as_it_stands | state.summary.get("mask", {}),
+    }
+    if stat_map.given_as_z:
+        described["given_as_z"] = True
+    statistic = stat_map.statistic
+    working = WorkingMap(
+        stat_map.values[None], stat_map.domain, statistic.df, stat_map.given_as_z, described
+    )
+    name = f"contrast-{contrast['label']}_stat-{statistic.kind}_statmap"
+    return save_map(working, stem.with_name(name))
+
+
+def _load_z_map(source: object, inputs: NodeInputs) -> StatMap:
+    return StatMap(_load_rows(source, inputs)[0], Statistic(), inputs["domain"])
+
+
+def _save_z_map(z_map: StatMap, state: Products, stem: Path) -> Path:
+    working = WorkingMap(z_map.values[None], z_map.domain, df=())
+    return save_map(working, stem.with_name("gaussianized_stat-z_statmap"))
+
+
+def _load_rows(source: object, inputs: NodeInputs) -> np.ndarray:
+    """Load a row of values for each of one or more maps, at the statistic's voxels or vertices."""
+    domain = inputs["domain"]
+    working = load_map(source)
+    if working is None:
+        return np.atleast_2d(domain.values_of(nib.load(source)))
+    if working.domain.has_same_sites(domain):
+        return working.rows
+    return np.atleast_2d(domain.values_of(working.domain.to_image(working.rows)))
+
+
+def _save_rows(rows: np.ndarray, state: Products, stem: Path) -> Path:
+    domain = state.stat_map.domain if state.stat_map else state.domain
+    assert domain is not None
+    return save_map(WorkingMap(np.atleast_2d(rows), domain), stem)
+
+
+def _save_effect(effect: np.ndarray, state: Products, stem: Path) -> Path:
+    name = f"contrast-{state.summary['contrast']['label']}_stat-effect_statmap"
+    return _save_rows(effect, state, stem.with_name(name))
+
+
+def _load_residuals(given: object, inputs: NodeInputs) -> Residuals | None:
+    if inputs.step.scope is Scope.GATHER and not inputs.options.save_residuals:
+        return None
+    sources = given if isinstance(given, list) else [given]
+    # Beside a map, df is the statistic's; otherwise it is the residuals' own.
+    df = None if "stat_file" in inputs.traits else inputs.traits.get("df")
+    if is_stack(sources[0]):
+        residuals = load_stack(sources[0])
+        return replace(residuals, df=df or residuals.df)
+    images = open_residuals(sources)
+    region = search_region(images, inputs.traits.get("mask_file"), inputs.options.mesh)
+    everywhere = np.ones(region.domain.n_sites, bool)
+    return replace(read_residuals(images, region, everywhere, inputs.options.n_procs)[0], df=df)
+
+
+def _load_peaks(path: str, inputs: NodeInputs) -> pd.DataFrame:
+    if not set(pipeline.PEAK_SEARCH) <= set(inputs.step.uses):
+        return load_table(path, _COLUMNS_NEEDED.get(inputs.step.name, []))
+    # The table must come from a search with these settings, or the null would be another's.
+    stat_map = inputs["stat_map"]
+    expected, _ = tabulate_peaks(stat_map, stat_map.on_own_scale(inputs.options))
+    identity = [column for column in _PEAK_IDENTITY if column in expected]
+    table = load_table(path, [*identity, "stat"])
+    if table[identity].to_csv(index=False) != expected[identity].to_csv(index=False):
+        raise InputError(
+            f"{path} does not list the peaks of {inputs.traits['stat_file']}. "
+            f"Give {inputs.owner} the same mask_file, connectivity, boundary, "
+            "two_sided and height_threshold as FindPeaks."
+        )
+    return table.assign(stat=expected["stat"])
+
+
+def _load_tally(paths: Sequence[str], inputs: NodeInputs) -> FlipTally | None:
+    if len(set(paths)) < len(paths):
+        raise InputError("A batch of sign flips is given twice. Give each once.")
+    tallies = [load_record(path, FlipTally) for path in paths]
+    return sum(tallies[1:], tallies[0]) if tallies else None
+
+
+def _load_smoothness(path: str, inputs: NodeInputs) -> Smoothness:
+    smoothness = load_record(path, Smoothness)
+    if smoothness.rho.shape[1] != inputs["domain"].n_sites:
+        raise InputError(f"{path} was estimated in another mask. Give both steps the same one.")
+    return smoothness
+
+
+def _load_noise(path: str, inputs: NodeInputs) -> NoiseModel:
+    return NoiseModel(load_covariance(path), inputs["domain"])
+
+
+def _save_noise(noise: NoiseModel, state: Products, stem: Path) -> Path:
+    return noise.covariance.save(stem.with_suffix(".json"))
+
+
+def _load_mesh_sizes(sizes: Mapping[str, int] | None, inputs: NodeInputs) -> object:
+    """Take them from the facts, if a chain of interfaces connects only those."""
+    return inputs.traits["facts"].get("structures") if sizes is None else sizes
+
+
+def _save_stack(images: MaskedImages, state: Products, stem: Path) -> Path:
+    return save_stack(images, stem)
+
+
+def _save_record(record: object, state: Products, stem: Path) -> Path:
+    return save_record(record, stem)
+
+
+def _save_table(table: pd.DataFrame, state: Products, stem: Path) -> Path:
+    return save_table(table, stem.with_suffix(".tsv"))
+
+
+def _as_it_is(value: object, *context: object) -> object:
+    return value
+
+
+def _value(one: str, each: str | None = None) -> Product:
+    """Make the row of a product that needs no file."""
+    return Product(one, _as_it_is, _as_it_is, each)
+
+
+def _record(kind: type, one: str, each: str | None = None) -> Product:
+    """Make the row of a DataFrame or a dataclass that only our own nodes write."""
+    return Product(one, lambda path, _: load_record(path, kind), _save_record, each)
+
+
+def _request(kind: type[Request], main: str, is_optional: bool = False, **renamed: str) -> Product:
+    """Make the row of a request, whose fields are traits of the same names unless ``renamed``."""
+    traits = {name: renamed.get(name, name) for name in kind.field_names()}
+
+    def load(value: object, inputs: NodeInputs) -> Request:
+        return kind.among({name: inputs.traits.get(trait) for name, trait in traits.items()})
+
+    return Product(main, load, has_fallback=is_optional, fields=traits)
+
+
+#: A row for each field of :class:`~nipype_dlm.steps.Products`.
+PRODUCTS = {
+    "images_request": _request(ImagesRequest, "in_files", images="in_files"),
+    "design_request": _request(DesignRequest, "design", is_optional=True),
+    "map_request": _request(MapRequest, "stat_file", stat_img="stat_file"),
+    "mask": _value("mask"),
+    "fwhm": _value("fwhm"),
+    "out_dir": _value("out_dir"),
+    "typed_paths": _value("spellings"),
+    "batch": _value("batch"),
+    "checked": _value("checked"),
+    "design": _record(Design, "design_file"),
+    "data": Product("data_file", _load_data, _save_stack, received_as="in_files"),
+    "domain": Product("mask_file", _load_domain, _save_domain, has_fallback=True),
+    "mesh_sizes": Product("structures", _load_mesh_sizes, _as_it_is, has_fallback=True),
+    "stat_map": Product("stat_file", _load_stat_map, _save_stat_map, "stat_files"),
+    "effect": Product("effect_file", _load_rows, _save_effect, "effect_files"),
+    "residuals": Product("residuals", _load_residuals, _save_stack, "contrast_residuals"),
+    "model": _record(ContrastModel, "model_file", "model_files"),
+    "flip_tally": Product("tally_files", _load_tally, _save_record, "contrast_tally_files"),
+    "noise": Product("covariance_file", _load_noise, _save_noise, "covariance_files"),
+    "smoothness": Product("smoothness_file", _load_smoothness, _save_record, "smoothness_files"),
+    "z_map": Product("z_file", _load_z_map, _save_z_map, "z_files"),
+    "peaks": Product("peaks_file", _load_peaks, _save_table, "peaks_files"),
+    "fwe_height": _value("fwe_height"),
+    "clusters": Product(
+        "clusters_file", lambda path, _: load_table(path), _save_table, "clusters_files"
+    ),
+    "subject_values": _record(pd.DataFrame, "values_file", "values_files"),
+    # All the contrasts' files go together, so WriteResults writes them itself.
+    "result": Product("out_files", _as_it_is),
+    "summary": _value("facts", "contrast_facts"),
 }
+# Files are named after their product, but for these.
+_STEMS = {"domain": "mask", "noise": "covariance"}
 
 
-def load_states(step: Step, inputs: Inputs, options: Options, owner: str) -> list[Products]:
-    """One state, or one for each contrast if the inputs list them. ``owner`` is for messages."""
+def load_inputs(step: Step, traits: Inputs, options: Options, owner: str) -> list[NodeInputs]:
+    """Split an interface's inputs by contrast, if they list several. ``owner`` is its name."""
     lists = {
-        port.one: inputs[port.each] for port in PORTS.values() if port.each and port.each in inputs
+        row.one: traits[row.each] for row in PRODUCTS.values() if row.each in traits and row.each
     }
     sizes = {len(values) for values in lists.values()}
     if len(sizes) > 1:
         raise InputError(f"{owner} needs as many of each input as there are maps.")
-    loaded: dict[str, Products] = {}
-    states = []
+    by_contrast = []
     for index in range(max(sizes, default=1)):
-        own = {name: values[index] for name, values in lists.items()}
-        facts = merge(inputs.get("facts", {}), own.pop("facts", {}))
-        # Contrasts that name the same files get the same objects, and so share the step's work.
-        key = repr(own) if step.scope is Scope.MODEL else str(index)
-        if key not in loaded:
-            loader = _Loader(step, {**inputs, **own, "facts": facts}, options, owner)
-            needed = {name: getattr(loader, name) for name in step.needs if name != "summary"}
-            loaded[key] = Products(**needed, summary=loader.found)
-        states.append(replace(loaded[key], summary=merge(facts, loaded[key].summary, facts)))
+        picked = {name: values[index] for name, values in lists.items()}
+        picked["facts"] = merge(traits.get("facts", {}), picked.get("facts", {}))
+        by_contrast.append(NodeInputs(step, {**traits, **picked}, options, owner))
+    return by_contrast
+
+
+def load_states(by_contrast: Sequence[NodeInputs]) -> list[Products]:
+    """Load what a step needs for each contrast."""
+    first_with: dict[str, NodeInputs] = {}
+    states = []
+    for inputs in by_contrast:
+        step = inputs.step
+        reported = inputs.traits["facts"]
+        if step.scope is Scope.MODEL:
+            # Contrasts that name the same files get the same objects, and so share the step's work.
+            files = repr([inputs.traits.get(PRODUCTS[name].input) for name in step.needs])
+            inputs = first_with.setdefault(files, inputs)
+        needed = {name: inputs[name] for name in step.needs if name != "summary"}
+        if absent := [name for name in step.requires if needed.get(name, ...) is None]:
+            raise InputError(f"{inputs.owner} needs {PRODUCTS[absent[0]].input}. Give that input.")
+        # What earlier steps reported comes first, and wins.
+        states.append(Products(**needed, summary=merge(reported, inputs.found, reported)))
     return states
 
 
-class _Loader:
-    """Has a property for each product. What is not among the inputs is None."""
-
-    def __init__(self, step: Step, inputs: Inputs, options: Options, owner: str) -> None:
-        self._step = step
-        self._inputs = inputs
-        self._options = options
-        self._owner = owner
-        #: What came to light in reading inputs that no earlier step has described.
-        self.found: Summary = {}
-
-    @property
-    def group(self) -> GroupRequest:
-        get = self._inputs.get
-        return GroupRequest(
-            images=self._inputs["in_files"],
-            mask=get("mask", get("mask_file")),
-            design=get("design"),
-            contrast=get("contrast"),
-            formula=get("formula"),
-            allow_extra_rows=get("allow_extra_rows", False),
-            drop_incomplete=get("drop_incomplete", False),
-            select=get("select", {}),
-            resample=self._options.resample,
-            has_mesh="mesh" in self._inputs,
-            data_root=get("data_root"),
-        )
-
-    @property
-    def fitted_map(self) -> MapRequest:
-        get = self._inputs.get
-        return MapRequest(
-            self._inputs["stat_file"],
-            get("df"),
-            get("stat"),
-            get("residuals"),
-            get("mask"),
-            "mesh" in self._inputs,
-        )
-
-    @property
-    def fwhm(self) -> Widths | None:
-        return self._inputs.get("fwhm")
-
-    @property
-    def spellings(self) -> Spellings:
-        return self._inputs.get("spellings", {})
-
-    @cached_property
-    def design(self) -> Design | None:
-        path = self._inputs.get("design_file")
-        return load_saved_design(path) if path else None
-
-    @property
-    def data(self) -> MaskedImages | None:
-        if "in_files" not in self._inputs:
-            return None
-        first = self._inputs["in_files"][0]
-        if is_stack(first):
-            return load_stack(first)
-        start = Products(group=self.group, design=self.design)
-        (read,) = pipeline.mask.run([start], self._options)
-        self.found = read.summary
-        return read.data
-
-    @cached_property
-    def domain(self) -> Domain:
-        if "stat_file" in self._inputs:
-            return self.stat_map.domain
-        if self.residuals is not None:
-            return self.residuals.domain
-        if "mask_file" not in self._inputs:
-            raise InputError(f"{self._owner} needs residuals or, failing that, a mask_file.")
-        if working := load_map(self._inputs["mask_file"]):
-            return working.domain
-        file, values = open_volume(self._inputs["mask_file"], "the mask")
-        return Lattice(values > 0, file.grid.affine, file.grid.code)
-
-    @cached_property
-    def stat_map(self) -> StatMap:
-        get = self._inputs.get
-        path = self._inputs["stat_file"]
-        working = load_map(path)
-        if working and working.df is not None and self._is_as_saved(working):
-            self.found = working.described
-            statistic = Statistic(tuple(working.df))
-            return StatMap(working.rows[0], statistic, working.domain, working.given_as_z)
-        request = MapRequest(path, get("df"), get("stat"), mask=get("mask_file"))
-        (read,) = pipeline.load_map.run([Products(fitted_map=request)], self._options)
-        self.found = read.summary
-        assert read.stat_map is not None
-        return read.stat_map
-
-    def _is_as_saved(self, working: WorkingMap) -> bool:
-        if not isinstance(working.domain, Lattice):
-            return True
-        mask = load_map(self._inputs.get("mask_file"))
-        has_own_mask = (
-            mask.domain.has_same_sites(working.domain) if mask else "mask_file" not in self._inputs
-        )
-        return has_own_mask and "df" not in self._inputs and "stat" not in self._inputs
-
-    def _values(self, path: str) -> np.ndarray:
-        working = load_map(path)
-        return working.rows if working else np.atleast_2d(self.domain.values_of(nib.load(path)))
-
-    @property
-    def z_map(self) -> StatMap | None:
-        if "z_file" not in self._inputs:
-            return None
-        return StatMap(self._values(self._inputs["z_file"])[0], Statistic(), self.domain)
-
-    @property
-    def effect(self) -> np.ndarray | None:
-        path = self._inputs.get("effect_file")
-        return self._values(path) if path else None
-
-    @cached_property
-    def residuals(self) -> Residuals | None:
-        given = self._inputs.get("residuals")
-        is_wanted = self._step.scope is not Scope.GATHER or self._options.save_residuals
-        if given is None or not is_wanted:
-            return None
-        sources = given if isinstance(given, list) else [given]
-        # Beside a map, df is the statistic's; otherwise it is the residuals' own.
-        df = None if "stat_file" in self._inputs else self._inputs.get("df")
-        if is_stack(sources[0]):
-            residuals = load_stack(sources[0])
-            return replace(residuals, df=df or residuals.df)
-        images = open_any_residuals(sources)
-        if isinstance(images, SurfaceSet):
-            whole, wanted, _ = search_region(images, self._inputs.get("mask_file"), self._options)
-            return read_surface_residuals(images, whole.restrict(wanted), df)
-        inside = load_mask(self._inputs.get("mask_file"), images.grid).inside
-        return read_residuals(images, inside, df, self._options.n_procs or 1)
-
-    @property
-    def noise(self) -> NoiseModel | None:
-        path = self._inputs.get("covariance_file")
-        return NoiseModel(load_covariance(path), self.domain) if path else None
-
-    @property
-    def tested(self) -> TestedModel | None:
-        path = self._inputs.get("model_file")
-        return load_tested(path) if path else None
-
-    @property
-    def batch(self) -> int | None:
-        return self._inputs.get("batch")
-
-    @property
-    def flip_tally(self) -> FlipTally | None:
-        paths = self._inputs.get("tally_files")
-        return load_tally(paths) if paths else None
-
-    @property
-    def smoothness(self) -> Smoothness:
-        return load_smoothness(self._inputs["smoothness_file"], self.domain)
-
-    @property
-    def clusters(self) -> pd.DataFrame | None:
-        path = self._inputs.get("clusters_file")
-        return load_table(path) if path else None
-
-    @property
-    def peaks(self) -> pd.DataFrame:
-        path = self._inputs["peaks_file"]
-        if self._step.scope is Scope.GATHER or "stat_file" not in self._inputs:
-            return load_table(path, _COLUMNS_NEEDED.get(self._step.name, []))
-        # The table must come from a search with these settings, or the law would be wrong.
-        expected, _ = tabulate_peaks(self.stat_map, self.stat_map.on_own_scale(self._options))
-        same = [column for column in _SAME_PEAKS if column in expected]
-        table = load_table(path, [*same, "stat"])
-        if table[same].to_csv(index=False) != expected[same].to_csv(index=False):
-            raise InputError(
-                f"{path} does not list the peaks of {self._inputs['stat_file']}. "
-                f"Give {self._owner} the same mask_file, connectivity, boundary, "
-                "two_sided and height_threshold as FindPeaks."
-            )
-        return table.assign(stat=expected["stat"])
-
-
 def save_states(step: Step, states: Sequence[Products], folder: Path) -> dict[str, object]:
-    """The values of the ports of all that a step gives. A shared product is written once."""
-    summaries = [state.summary for state in states]
-    outputs: dict[str, object] = {"facts": summaries[0], "contrast_facts": summaries}
+    """Save all that a step gives, and return it by trait. A shared product is written once."""
+    outputs: dict[str, object] = {}
     for name in step.gives:
+        row = PRODUCTS[name]
         products = [getattr(state, name) for state in states]
-        if name not in PORTS or products[0] is None:
+        if row.save is None or products[0] is None:
             continue
-        files: dict[int, str] = {}
+        saved: dict[int, object] = {}
         for product, state in zip(products, states, strict=True):
-            if id(product) not in files:
-                stem = folder / _stem(name, state, len(files))
-                files[id(product)] = str(_save(product, state, stem))
-        port = PORTS[name]
-        outputs[port.one] = files[id(products[0])]
-        if port.each:
-            outputs[port.each] = [files[id(product)] for product in products]
+            if id(product) not in saved:
+                stem = _STEMS.get(name, name) + (str(len(saved) + 1) if saved else "")
+                saved[id(product)] = row.save(product, state, folder / stem)
+        outputs[row.one] = saved[id(products[0])]
+        if row.each:
+            outputs[row.each] = [saved[id(product)] for product in products]
     return outputs
-
-
-def _stem(name: str, state: Products, n_earlier: int) -> str:
-    if name in ("stat_map", "effect"):
-        contrast = f"contrast-{state.summary['contrast']['label']}"
-        return contrast if name == "stat_map" else f"{contrast}_stat-effect_statmap"
-    word = {"domain": "mask", "noise": "covariance", "z_map": "gaussianized"}.get(name, name)
-    return f"{word}{n_earlier + 1}" if n_earlier else word
-
-
-def _save(product: object, state: Products, stem: Path) -> Path:
-    match product:
-        case Design():
-            return save_design(product, stem)
-        case MaskedImages():
-            return save_stack(product, stem)
-        case StatMap():
-            statistic = product.statistic
-            working = WorkingMap(
-                product.values[None],
-                product.domain,
-                statistic.df,
-                product.given_as_z,
-                _described(product, state.summary),
-            )
-            return save_map(working, stem.with_name(f"{stem.name}_stat-{statistic.kind}_statmap"))
-        case NoiseModel():
-            return product.covariance.save(stem.with_suffix(".json"))
-        case Smoothness() | TestedModel() | FlipTally():
-            return save_arrays(product, stem)
-        case pd.DataFrame():
-            return save_table(product, stem.with_suffix(".tsv"))
-    assert state.domain is not None
-    # What is left is an array of values at the sites, or the domain, which is saved as a mask.
-    values = product if isinstance(product, np.ndarray) else np.ones(state.domain.n_sites, bool)
-    return save_map(WorkingMap(np.atleast_2d(values), state.domain), stem)
-
-
-def _described(stat_map: StatMap, summary: Summary) -> Summary:
-    n_voxels = stat_map.domain.n_sites
-    as_it_stands = mask_record("auto", stat_map.values, n_voxels, n_voxels)
-    described: Summary = {"mask": as_it_stands | summary.get("mask", {})}
-    if contrast := summary.get("contrast"):
-        described["contrast"] = {"label": contrast["label"], "description": contrast["description"]}
-    if stat_map.given_as_z:
-        described["given_as_z"] = True
-    return described

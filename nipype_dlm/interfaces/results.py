@@ -1,16 +1,24 @@
 """Writing the results, and putting them in the output folder."""
 
+import logging
+from dataclasses import replace
 from pathlib import Path
 
+import numpy as np
 from nipype.interfaces.base import File, InputMultiObject, TraitedSpec, traits
 
 from .. import pipeline
-from ..outputs.files import write_files
-from ..results import load_results, publish_results, try_reports, write_reports
+from ..inference.effects import add_effects, tabulate_subjects
+from ..outputs.files import read_summary, write_files
+from ..outputs.folder import is_summary
+from ..results import load_results, publish_results, report_failure, try_reports, write_reports
 from ..steps import Products
+from ..summary import merge
 from .base import FolderInterface, Outputs, StepInputSpec, StepInterface
-from .products import Inputs
+from .products import Inputs, NodeInputs
 from .traits import Images, Source, is_mask_file, mesh_trait, option
+
+_LOGGER = logging.getLogger("nipype.interface")
 
 
 class _WriteResultsInputSpec(StepInputSpec):
@@ -26,7 +34,8 @@ class _WriteResultsInputSpec(StepInputSpec):
     effect_files = Images(desc="each contrast's effect map")
     clusters_files = Images(desc="each contrast's table of clusters")
     design_file = Source(desc="the design from BuildDesign")
-    in_files = Images(desc="ComputeMask's data_file, for each subject's values at the peaks")
+    values_files = Source(desc="each contrast's values_file, from PeakEffects")
+    in_files = Images(desc="or ComputeMask's data_file, to take the subjects' values from")
     residuals = Images(desc="the residuals, if they are to be saved")
     contrast_residuals = Source(desc="or FitModel's output of that name")
     mesh = mesh_trait()
@@ -56,9 +65,34 @@ class WriteResults(StepInterface):
     input_spec = _WriteResultsInputSpec
     output_spec = _WriteResultsOutputSpec
 
+    def load(self, by_contrast: list[NodeInputs]) -> list[Products]:
+        states = super().load(by_contrast)
+        if "values_file" in by_contrast[0].traits:
+            return states
+        return list(map(_with_effects, states, by_contrast))
+
     def other_outputs(self, states: list[Products], folder: Path) -> Outputs:
-        outcomes = [state.outcome for state in states if state.outcome]
-        return {"out_files": write_files(outcomes, folder)}
+        results = [state.result for state in states if state.result]
+        return {"out_files": write_files(results, folder)}
+
+
+def _with_effects(state: Products, inputs: NodeInputs) -> Products:
+    """Do what the inputs allow of the work of PeakEffects, for a chain that leaves it out."""
+    assert state.peaks is not None
+    assert state.stat_map is not None
+    peaks = state.peaks
+    if state.effect is not None and "effect" not in peaks:
+        peaks = add_effects(peaks, state.stat_map, state.effect)
+    if (data := inputs["data"]) is None:
+        return replace(state, peaks=peaks)
+    rows = np.arange(len(data.names))
+    if design := state.design:
+        label = state.summary["contrast"]["label"]
+        contrasts = {contrast.label: contrast for contrast in design.contrasts}
+        rows = design.images_used(contrasts.get(label, design.contrasts[0]))
+    values, described = tabulate_subjects(data, design, rows, peaks)
+    summary = merge(inputs.found, state.summary, described)
+    return replace(state, peaks=peaks, subject_values=values, summary=summary)
 
 
 class _PeakReportInputSpec(StepInputSpec):
@@ -121,8 +155,13 @@ class PublishResults(FolderInterface):
         files = [Path(name) for name in (given if isinstance(given, list) else [given])]
         if "out_dir" in inputs:
             files = publish_results(files, inputs["out_dir"], add_report=False)
+        summary_files = [file for file in files if is_summary(file.name)]
+        # The API would have raised these as warnings.
+        warnings = merge({"warnings": []}, *map(read_summary, summary_files))["warnings"]
+        for message in filter(None, [*warnings, report_failure(files)]):
+            _LOGGER.warning("%s", message)
         return {
             "out_files": files,
             "peaks_files": [file for file in files if file.name.endswith("_peaks.tsv")],
-            "summary_files": [file for file in files if file.name.endswith("_summary.json")],
+            "summary_files": summary_files,
         }

@@ -11,6 +11,7 @@ from nipype.interfaces.base import isdefined, traits
 
 from ..design.table import is_number
 from ..filenames import split_frame
+from ..inputs.atlases import is_file
 from ..inputs.images import as_list
 from ..inputs.masks import MASK_NAMES
 from ..inputs.meshes import BUNDLED
@@ -18,6 +19,8 @@ from ..inputs.paths import expand, is_list_file
 from ..inputs.volumes import portable
 from ..options import DEFAULTS, ESTIMATORS, RULES
 
+# Another spelling of the root folder.
+_RESPELLED = f"{os.sep}.{os.sep}"
 _PLAIN_TRAITS = {bool: traits.Bool, int: traits.Int, float: traits.Float}
 
 
@@ -50,15 +53,16 @@ class Images(Source):
             value = list(expand(os.fspath(value)))
         if not isinstance(value, Iterable) or isinstance(value, str | bytes | FileBasedImage):
             return [super().validate(owner, name, value)]
-        items = _first_spellings(as_list(value))
+        items = _keep_spellings_apart(as_list(value))
         return [image for item in items for image in self._flattened(owner, name, item)]
 
 
 class Labels(Source):
-    """A file of an atlas's labels, or the labels themselves."""
+    """An atlas's labels, their file, or a file for each hemisphere."""
 
     def validate(self, owner: object, name: str, value: object) -> object:
-        return value if isinstance(value, list | tuple) else super().validate(owner, name, value)
+        are_names = isinstance(value, list | tuple) and not all(map(is_file, value))
+        return value if are_names else super().validate(owner, name, value)
 
 
 def is_mask_file(text: str) -> bool:
@@ -93,6 +97,8 @@ def option(name: str) -> traits.TraitType:
 
 
 def _absolute(path: str) -> str:
+    if path.startswith(_RESPELLED):
+        return path
     path = os.path.expanduser(path)
     # In a pattern, the working directory's own brackets must stay plain text.
     is_pattern = re.search(r"[*?[]", path) and not os.path.exists(split_frame(path)[0])
@@ -100,12 +106,17 @@ def _absolute(path: str) -> str:
     return os.path.normpath(os.path.join(here, path))
 
 
-def _first_spellings(items: Iterable[object]) -> list[object]:
-    """Made absolute, x and ./x would look like one name given twice, which counts twice."""
-    first: dict[str, str] = {}
+def _keep_spellings_apart(items: Iterable[object]) -> list[object]:
+    """Make paths absolute so that x and ./x stay two names: one name given twice counts twice."""
+    spellings_by_folder: dict[str, list[str]] = {}
     kept = []
     for item in items:
-        path = os.fspath(item) if isinstance(item, str | os.PathLike) else None
-        if path is None or first.setdefault(os.path.abspath(path), path) == path:
-            kept.append(item)
+        if isinstance(item, str | os.PathLike):
+            folder = os.path.dirname(item)
+            spellings = spellings_by_folder.setdefault(os.path.abspath(folder), [])
+            if folder not in spellings:
+                spellings.append(folder)
+            if number := spellings.index(folder):
+                item = f"{os.sep}." * number + _absolute(os.fspath(item))
+        kept.append(item)
     return kept

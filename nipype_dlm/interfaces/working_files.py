@@ -4,31 +4,31 @@ import base64
 import json
 import math
 import os
-from collections.abc import Sequence
-from dataclasses import asdict, dataclass, field
+import sys
+import zipfile
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, fields, is_dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeGuard, TypeVar
 
 import nibabel as nib
 import numpy as np
 import pandas as pd
 from isal import isal_zlib
 
-from ..design.base import Adjustment, Contrast, Design, SubjectLevel
 from ..domains.domain import Domain
 from ..domains.lattice import Lattice, as_lattice
 from ..domains.stack import FileStack, Stack
 from ..domains.surface import SurfaceDomain
 from ..errors import InputError
-from ..files import PathLike, read_json
-from ..inference.flips import FlipTally
+from ..files import PathLike
 from ..model.stat_map import intent_of
 from ..model.statistic import Statistic
 from ..model.study import MaskedImages, Residuals
-from ..model.tested import TestedModel
-from ..noise.smoothness import Smoothness
 from ..outputs.maps import domain_bytes, read_domain, save_image
 from ..summary import Summary
+
+Record = TypeVar("Record")
 
 STACK_SUFFIX = ".stack"
 # This starts a NIfTI extension, right after the header, in the maps that our nodes write.
@@ -36,7 +36,7 @@ _MARK = b"nipype_dlm working file "
 _MARK_WITHIN_BYTES = 512
 
 
-def is_stack(source: object) -> bool:
+def is_stack(source: object) -> TypeGuard[str]:
     return isinstance(source, str) and source.endswith(STACK_SUFFIX)
 
 
@@ -57,11 +57,14 @@ def load_stack(path: PathLike) -> Residuals:
         domain = read_domain(np.load(file).tobytes(), str(path))
     shape = len(header["names"]), domain.n_sites
     stack = FileStack(file, shape, header["dtype"], file.tell())
-    return Residuals(stack, domain, header["names"], header.get("df"))
+    return Residuals(
+        stack, domain, header["names"], header.get("df"), is_smoothed=header["is_smoothed"]
+    )
 
 
 def _save_rows(images: MaskedImages, extras: dict[str, object], path: Path) -> Path:
     header = {"names": images.names, "dtype": images.stack.dtype.str, **extras}
+    header["is_smoothed"] = images.is_smoothed
     if isinstance(images.domain, SurfaceDomain):
         arrays = [np.frombuffer(domain_bytes(images.domain), np.uint8)]
     else:
@@ -74,36 +77,6 @@ def _save_rows(images: MaskedImages, extras: dict[str, object], path: Path) -> P
         for row in images.stack:
             file.write(np.ascontiguousarray(row).data)
     return path
-
-
-def save_design(design: Design, stem: Path) -> Path:
-    content = {
-        "matrix": design.matrix.to_dict("list"),
-        "pairing": design.pairing.to_dict("list"),
-        "contrasts": [asdict(contrast) for contrast in design.contrasts],
-        "facts": design.facts,
-        "person_of_image": design.person_of_image,
-    }
-    path = stem.with_suffix(".json")
-    path.write_text(json.dumps(content, default=np.ndarray.tolist))
-    return path
-
-
-def load_saved_design(path: PathLike) -> Design:
-    content = read_json(path)
-    contrasts = []
-    for fields in content["contrasts"]:
-        if level := fields["subject_level"]:
-            arrays = {key: np.array(level[key]) for key in ("averaging", "matrix", "weights")}
-            fields["subject_level"] = SubjectLevel(**level | arrays)
-        if fields["adjustment"]:
-            fields["adjustment"] = Adjustment(**fields["adjustment"])
-        contrasts.append(Contrast(**fields | {"weights": np.array(fields["weights"])}))
-    matrix = pd.DataFrame(content["matrix"])
-    pairing = pd.DataFrame(content["pairing"])
-    return Design(
-        matrix, pairing, contrasts, content["facts"], np.array(content["person_of_image"])
-    )
 
 
 @dataclass(frozen=True, eq=False)
@@ -185,32 +158,66 @@ def _checksum(image: nib.Nifti1Image) -> int:
     return isal_zlib.crc32(np.asarray(image.dataobj).tobytes("F"), of_header)
 
 
-def save_arrays(product: Smoothness | TestedModel | FlipTally, stem: Path) -> Path:
+def save_record(record: object, stem: Path) -> Path:
+    """Write a DataFrame or one of our dataclasses, field by field and to the last bit."""
+    arrays: list[np.ndarray] = []
+    tree = json.dumps(_encode(record, arrays))
     path = stem.with_suffix(".npz")
-    np.savez(path, **vars(product))
+    np.savez(path, *arrays, tree=np.frombuffer(tree.encode(), np.uint8))
     return path
 
 
-def load_tested(path: PathLike) -> TestedModel:
-    with np.load(path) as arrays:
-        names = {key: arrays[key].tolist() for key in ("names", "split_names", "no_flips")}
-        return TestedModel(**{**arrays, **names})
-
-
-def load_tally(paths: Sequence[PathLike]) -> FlipTally:
-    """The sum of some batches."""
-    tallies = []
-    for path in paths:
+def load_record(path: PathLike, kind: type[Record]) -> Record:
+    """Undo :func:`save_record`."""
+    record = None
+    if zipfile.is_zipfile(path):
         with np.load(path) as arrays:
-            tallies.append(FlipTally(**arrays))
-    if len(set(paths)) < len(paths):
-        raise InputError("A batch of sign flips is given twice. Give each once.")
-    return sum(tallies[1:], tallies[0])
+            if "tree" in arrays:
+                record = _decode(json.loads(arrays["tree"].tobytes()), arrays)
+    if not isinstance(record, kind):
+        raise InputError(
+            f"{path} is missing, or holds no {kind.__name__} from one of our interfaces. Give the "
+            "output of the step that makes it."
+        )
+    return record
 
 
-def load_smoothness(path: PathLike, domain: Domain) -> Smoothness:
-    with np.load(path) as arrays:
-        smoothness = Smoothness(arrays["fwhm"], arrays["rho"])
-    if smoothness.rho.shape[1] != domain.n_sites:
-        raise InputError(f"{path} was estimated in another mask. Give both steps the same one.")
-    return smoothness
+def _encode(value: object, arrays: list[np.ndarray]) -> object:
+    """Turn a value into JSON, in which each object has one key that says what it is."""
+    if isinstance(value, np.ndarray):
+        arrays.append(value)
+        return {"array": f"arr_{len(arrays) - 1}"}
+    if isinstance(value, pd.DataFrame):
+        numbers = value.select_dtypes(float)
+        text = value.drop(columns=numbers.columns).to_dict("list")
+        return {"table": _encode([list(value), text, list(numbers), numbers.to_numpy()], arrays)}
+    if is_dataclass(value):
+        content = {item.name: getattr(value, item.name) for item in fields(value)}
+        return {"record": [type(value).__module__, type(value).__name__, _encode(content, arrays)]}
+    if isinstance(value, Mapping):
+        return {"mapping": {key: _encode(item, arrays) for key, item in value.items()}}
+    if isinstance(value, list | tuple):
+        return [_encode(item, arrays) for item in value]
+    return value
+
+
+def _decode(tree: object, arrays: Mapping[str, np.ndarray]) -> Any:  # noqa: ANN401 (any record)
+    match tree:
+        case {"array": name}:
+            return arrays[name]
+        case {"table": parts}:
+            columns, text, number_columns, numbers = _decode(parts, arrays)
+            table = pd.DataFrame(numbers, columns=number_columns)
+            return pd.concat([pd.DataFrame(text, table.index), table], axis=1)[columns]
+        case {"record": [module, name, content]} if module.startswith("nipype_dlm."):
+            kind = getattr(sys.modules[module], name)
+            return (
+                kind(**_decode(content, arrays))
+                if isinstance(kind, type) and is_dataclass(kind)
+                else None
+            )
+        case {"mapping": items}:
+            return {key: _decode(item, arrays) for key, item in items.items()}
+        case list():
+            return [_decode(item, arrays) for item in tree]
+    return tree

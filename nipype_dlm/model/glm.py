@@ -4,15 +4,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..design.base import RANK_TOLERANCE, Contrast, LinearModel
+from ..design.base import RANK_TOLERANCE, Contrast, Design, LinearModel
 from ..domains.stack import Stack
 from ..errors import InputError, listing
 from ..summary import MaskRecord, Summary, merge
 from ..threads import ordered_map, serial_blas
+from .contrast_model import ContrastModel
 from .stat_map import StatMap
 from .statistic import Statistic
 from .study import Residuals, Study
-from .tested import TestedModel
 
 _OUTLYING_SD_RATIO = 2.0
 _EVERYWHERE_T = 3.0
@@ -28,8 +28,8 @@ class Fit:
     stat_map: StatMap
     effect: np.ndarray
     residuals: Residuals
-    tested: TestedModel
-    facts: Summary
+    tested: ContrastModel
+    summary: Summary
 
 
 def fit_glm(
@@ -49,27 +49,39 @@ def fit_glm(
         model = fitted.model
         variance = fitted.variance[noisy]
         residuals = Residuals(fitted.residuals.select(noisy), domain, fitted.names, model.df)
-        facts = residual_facts(fitted.shares / n_noisy, model, fitted.names)
-        spread = np.array(facts["model"]["residual_spread"])
+        summary = describe_residuals(fitted.shares / n_noisy, model, fitted.names)
+        spread = np.array(summary["model"]["residual_spread"])
         for contrast, estimators in fitted.estimators.items():
             effect = fitted.effects[contrast][:, noisy]
             values, statistic = _test(contrast, estimators, effect, variance, model.df)
             if contrast.adjustment:
                 values *= contrast.adjustment.scale
                 statistic = Statistic.from_df(contrast.adjustment.df)
-            remarks = null_value_facts(contrast, estimators, effect, values, null_value)
+            remarks = describe_null_value(contrast, estimators, effect, values, null_value)
             stat_map = StatMap(values, statistic, domain)
-            tested = TestedModel.of(study.design, contrast, spread)
-            own_facts = merge(facts, {"mask": counts}, remarks)
-            fits[contrast] = Fit(stat_map, effect, residuals, tested, own_facts)
+            tested = ContrastModel.of(study.design, contrast, spread)
+            contrast_summary = merge(summary, {"mask": counts}, remarks)
+            fits[contrast] = Fit(stat_map, effect, residuals, tested, contrast_summary)
     return [fits[contrast] for contrast in contrasts]
+
+
+def statistic_of(design: Design, contrast: Contrast) -> Statistic:
+    """Return the statistic that a contrast's map will hold, which the design alone decides."""
+    if contrast.adjustment:
+        return Statistic.from_df(contrast.adjustment.df)
+    level = contrast.transformed
+    model = LinearModel(design.values if level is None else level.matrix)
+    if contrast.kind == "t":
+        return Statistic.from_df(model.df)
+    rank = LinearModel(model.estimators((level or contrast).weights).T).rank
+    return Statistic.from_df((rank, model.df))
 
 
 def _by_model(contrasts: list[Contrast]) -> list[list[Contrast]]:
     groups: dict[bytes, list[Contrast]] = {}
     for contrast in contrasts:
-        level = contrast.subject_level
-        key = b"" if level is None else level.averaging.tobytes() + level.matrix.tobytes()
+        level = contrast.transformed
+        key = b"" if level is None else level.transform.tobytes() + level.matrix.tobytes()
         groups.setdefault(key, []).append(contrast)
     return list(groups.values())
 
@@ -80,15 +92,15 @@ class _Fitted:
     def __init__(
         self, study: Study, contrasts: list[Contrast], null_value: float, n_threads: int | None
     ) -> None:
-        level = contrasts[0].subject_level
+        level = contrasts[0].transformed
         n_sites = study.data.domain.n_sites
         self._stack = study.data.stack
         self._level = level
         self._null_value = null_value
-        self.names = study.data.names if level is None else level.names
-        self.model = LinearModel(study.design.matrix.to_numpy() if level is None else level.matrix)
+        self.names = study.data.names if level is None else level.row_names
+        self.model = LinearModel(study.design.values if level is None else level.matrix)
         self.estimators = {
-            contrast: self.model.estimators((contrast.subject_level or contrast).weights)
+            contrast: self.model.estimators((contrast.transformed or contrast).weights)
             for contrast in contrasts
         }
         self.effects = {own: np.empty((len(own.weights), n_sites)) for own in contrasts}
@@ -104,7 +116,7 @@ class _Fitted:
         if self._null_value:
             block -= self._null_value
         if self._level is not None:
-            block = self._level.averaging @ block
+            block = self._level.transform @ block
         for contrast, estimators in self.estimators.items():
             self.effects[contrast][:, sites] = estimators @ block
         coefficients = self.model.basis.T @ block
@@ -133,7 +145,7 @@ def _test(
     return np.square(whitened).mean(axis=0) / variance, Statistic.from_df((rank, df))
 
 
-def residual_facts(shares: np.ndarray, model: LinearModel, names: list[str]) -> Summary:
+def describe_residuals(shares: np.ndarray, model: LinearModel, names: list[str]) -> Summary:
     """Each image's residual size. ``shares`` is its mean squared residual over the variance."""
     # A residual's variance is that of the error times 1 - leverage.
     freedom = 1 - np.square(model.basis).sum(axis=1)
@@ -141,7 +153,7 @@ def residual_facts(shares: np.ndarray, model: LinearModel, names: list[str]) -> 
     spread = np.sqrt(shares / np.where(is_free, freedom, np.inf))
     spread /= np.median(spread[is_free])
     outlying = [names[index] for index in np.flatnonzero(spread > _OUTLYING_SD_RATIO)]
-    facts: Summary = {
+    summary: Summary = {
         "model": {
             "rank": model.rank,
             "df": model.df,
@@ -150,14 +162,14 @@ def residual_facts(shares: np.ndarray, model: LinearModel, names: list[str]) -> 
         }
     }
     if outlying:
-        facts["warnings"] = [
+        summary["warnings"] = [
             f"The residuals of {listing(outlying)} are over {_OUTLYING_SD_RATIO:g} times the usual "
             "size: check those images. Of the methods, only flips allows for unequal variances."
         ]
-    return facts
+    return summary
 
 
-def null_value_facts(
+def describe_null_value(
     contrast: Contrast,
     estimators: np.ndarray,
     effect: np.ndarray,

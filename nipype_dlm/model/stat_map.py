@@ -1,6 +1,6 @@
 """A map of a statistic."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -22,16 +22,7 @@ class StatMap:
 
     def on_own_scale(self, options: Options) -> Options:
         """The options, with heights taken from the scale of the user's map to this one's."""
-        if not self.given_as_z:
-            return options
-        above = options.height_threshold
-        if above is not None:
-            above = self.statistic.height_of_z(above)
-        forming = options.cluster_threshold
-        # Below 1, a cluster threshold is a p-value, which has no scale.
-        if forming is not None and forming >= 1:
-            forming = self.statistic.height_of_z(forming)
-        return replace(options, height_threshold=above, cluster_threshold=forming)
+        return thresholds_from_z(options, self.statistic) if self.given_as_z else options
 
     def gaussianized(self) -> "StatMap":
         """The z map with the same tail probabilities."""
@@ -44,3 +35,15 @@ class StatMap:
 
 def intent_of(statistic: Statistic) -> Intent:
     return Intent(_INTENT_NAMES[statistic.kind], statistic.df)
+
+
+def thresholds_from_z(options: Options, statistic: Statistic) -> Options:
+    """Convert the options' heights from z to the scale of a statistic."""
+    above = options.height_threshold
+    if above is not None:
+        above = statistic.height_of_z(above)
+    forming = options.cluster_threshold
+    # Below 1, a cluster threshold is a p-value, which has no scale.
+    if forming is not None and forming >= 1:
+        forming = statistic.height_of_z(forming)
+    return options.changed(height_threshold=above, cluster_threshold=forming)

@@ -1,6 +1,6 @@
 """The subjects' data, with their design."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from ..design.base import Design
 from ..domains.domain import Domain
@@ -15,6 +15,7 @@ class MaskedImages:
     stack: Stack
     domain: Domain
     names: list[str]
+    is_smoothed: bool = field(default=False, kw_only=True)
 
 
 @dataclass(frozen=True, eq=False)

@@ -40,12 +40,12 @@ def choose_noise(
         return _on_surface(domain, residuals, options)
     lattice = as_lattice(domain, "This covariance")
     if options.covariance not in ESTIMATORS:
-        covariance, facts = _given(options.covariance, lattice)
+        covariance, summary = _given(options.covariance, lattice)
     elif residuals is None:
-        covariance, facts = _assumed(fwhm, lattice)
+        covariance, summary = _assumed(fwhm, lattice)
     else:
-        covariance, facts = _estimated(residuals, lattice, options)
-    return NoiseModel(covariance, domain), facts
+        covariance, summary = _estimated(residuals, lattice, options)
+    return NoiseModel(covariance, domain), summary
 
 
 def choose_smoothness(
@@ -57,12 +57,17 @@ def choose_smoothness(
         if noise is None:
             raise InputError("The smoothness needs the model's residuals or a covariance.")
         return Smoothness.uniform(noise.on_lattice.rho, lattice.box)
-    if residual_basis(residuals.stack).shape[1] <= lattice.ndim:
+    check_smoothness_df(residual_basis(residuals.stack).shape[1], lattice.ndim)
+    return estimate_smoothness(residuals.stack, lattice.box)
+
+
+def check_smoothness_df(df: float, ndim: int) -> None:
+    """Refuse residuals that are too few for SPM's estimate."""
+    if df <= ndim:
         raise InputError(
-            f"SPM's smoothness estimate needs more than {lattice.ndim} degrees of freedom. "
+            f"SPM's smoothness estimate needs more than {ndim} degrees of freedom. "
             "Add subjects, or leave out --compare and --cluster-threshold."
         )
-    return estimate_smoothness(residuals.stack, lattice.box)
 
 
 def check_noise_source(has_residuals: bool, fwhm: object, options: Options) -> None:
@@ -75,8 +80,8 @@ def check_noise_source(has_residuals: bool, fwhm: object, options: Options) -> N
             "The noise covariance needs the model's residuals: give --residuals. Failing that, "
             "give a saved --covariance or, for a volume and as a last resort, --fwhm."
         )
-    if not has_residuals and (options.check_calibration or options.covariance == "local"):
-        raise InputError("A local covariance and a calibration check need --residuals.")
+    if not has_residuals and options.covariance == "local":
+        raise InputError("The classes of a local covariance need --residuals.")
     if given and isinstance(options.covariance, str):
         if not os.path.exists(options.covariance):
             raise InputError(
@@ -93,14 +98,14 @@ def _on_surface(
     if source not in ESTIMATORS:
         given = load_covariance(source) if isinstance(source, str) else source
         assert isinstance(given, NeighborhoodCovariance | SurfaceCovariance)
-        return NoiseModel(given, domain), _given_facts(source)
+        return NoiseModel(given, domain), _describe_given(source)
     if residuals is None:
         raise InputError(
             "An FWHM does not say how the vertices of a mesh correlate. Give --residuals instead."
         )
     df = residuals.df or residual_basis(residuals.stack).shape[1]
-    covariance, facts = estimate_on_surface(residuals.stack, domain, df)
-    return NoiseModel(covariance, domain), facts
+    covariance, summary = estimate_on_surface(residuals.stack, domain, df)
+    return NoiseModel(covariance, domain), summary
 
 
 def _estimated(
@@ -149,12 +154,7 @@ def _doubts(covariance: NeighborhoodCovariance, lattice: Lattice, options: Optio
 
 def _assumed(fwhm: ArrayLike | None, lattice: Lattice) -> tuple[NeighborhoodCovariance, Summary]:
     """From the noise's FWHM in mm: one number, or one per axis of the image."""
-    try:
-        widths = np.ravel(np.asarray(fwhm, float))
-    except ValueError:
-        raise InputError(
-            f"fwhm must be one number, or one per axis, in mm, not {fwhm!r}."
-        ) from None
+    widths = np.ravel(np.asarray(fwhm, float))
     if len(widths) == 3:
         widths = widths[lattice.axes]
     warning = (
@@ -177,10 +177,10 @@ def _given(
             f"{name} is {covariance.ndim}D, but "
             f"the mask is {lattice.ndim}D. Give a covariance made for these data."
         )
-    return covariance, _given_facts(source)
+    return covariance, _describe_given(source)
 
 
-def _given_facts(source: object) -> Summary:
+def _describe_given(source: object) -> Summary:
     warning = (
         "The noise covariance was given, not estimated in this run. The p-values hold only if it "
         "describes these data on this grid; an assumed Gaussian shape can put them off severalfold."

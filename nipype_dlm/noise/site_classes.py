@@ -33,11 +33,7 @@ class NoiseModel:
     domain: Domain
 
     def __post_init__(self) -> None:
-        if isinstance(self.covariance, SurfaceCovariance) != isinstance(self.domain, SurfaceDomain):
-            raise InputError(
-                "One of the covariance and the data is for a surface, and the other for a volume. "
-                "Give a covariance made for these data."
-            )
+        check_same_kind(self.covariance, isinstance(self.domain, SurfaceDomain))
 
     @property
     def on_lattice(self) -> NeighborhoodCovariance:
@@ -91,3 +87,12 @@ class NoiseModel:
                 vicinity = ring_vicinity(covariance.rings[label - 1])
             classes.append(NoiseClass(vicinity, labels == label))
         return classes
+
+
+def check_same_kind(covariance: object, is_on_surface: bool) -> None:
+    """Refuse a volume's covariance for data on a surface, and the reverse."""
+    if isinstance(covariance, SurfaceCovariance) != is_on_surface:
+        raise InputError(
+            "One of the covariance and the data is for a surface, and the other for a volume. "
+            "Give a covariance made for these data."
+        )

@@ -8,16 +8,19 @@ from typing import cast
 import pandas as pd
 
 from ..classical.clusters import CLUSTER_COLUMNS
+from ..domains.domain import Image
+from ..domains.layout import Layout
 from ..files import PathLike, check_format_version, read_json
 from ..inference.effects import value_column
 from ..inference.peak_table import COLUMNS
 from ..model.stat_map import intent_of
 from ..model.statistic import Statistic
 from ..noise.surface_noise import load_covariance
+from ..options import Options
 from ..summary import Summary
-from .folder import DESCRIPTION
-from .maps import MapFolder
-from .result import FORMAT_VERSION, Outcome, records_every_step
+from .folder import DESCRIPTION, DOMAIN
+from .maps import RESIDUALS_ENDING, MapFolder, map_names
+from .result import FORMAT_VERSION, OPTIONAL_MAPS, ContrastResult, records_every_step
 from .tsv import load_table, save_table
 
 _VALUES = "values.tsv"
@@ -27,12 +30,12 @@ _VALUE_COLUMNS = {
     "image": "The image. Each column peak_N has its value, after any smoothing, at the peak N.",
     "participant_id": "Whose image it is, as the design's table says.",
 }
-_EFFECT = "stat-effect_statmap"
+_SIGNIFICANT = "desc-significant_peaks"
 
 
-def write_files(outcomes: Sequence[Outcome], folder: Path) -> list[Path]:
+def write_files(results: Sequence[ContrastResult], folder: Path) -> list[Path]:
     """Write every file but the report into an empty folder."""
-    first = outcomes[0]
+    first = results[0]
     maps = MapFolder(folder, first.surface)
     files = maps.save_mask(first.mask_img)
     files.append(first.covariance.save(folder / "covariance.json"))
@@ -41,9 +44,39 @@ def write_files(outcomes: Sequence[Outcome], folder: Path) -> list[Path]:
         files.append(save_table(first.design, folder / "design.tsv"))
     if first.kept_residuals is not None:
         files += maps.save_residuals(first.kept_residuals)
-    for outcome in outcomes:
-        files += _write_contrast(outcome, maps)
+    for result in results:
+        files += _write_contrast(result, maps)
     return files
+
+
+def planned_names(
+    statistics: Mapping[str, Statistic], layout: Layout | None, has_design: bool, options: Options
+) -> list[str]:
+    """Name the files that contrasts with these labels and statistics can be expected to write."""
+    names = ["covariance.json", *map_names(layout, "", "mask")]
+    tables = ["peaks"]
+    maps = ["stat-z_statmap", _SIGNIFICANT]
+    if layout:
+        names.append(DOMAIN)
+    if not options.no_report:
+        names.append("report.html")
+    if options.save_residuals:
+        names += map_names(layout, "", RESIDUALS_ENDING, n_maps=2)
+    if options.cluster_threshold is not None:
+        tables.append("clusters")
+    others = ["summary.json"]
+    if has_design:
+        names.append("design.tsv")
+        tables.append("values")
+        others.append(_OTHER_VALUES)
+        maps += OPTIONAL_MAPS.values()
+    others += [table + suffix for table in tables for suffix in (".tsv", ".json")]
+    for label, statistic in statistics.items():
+        stem = f"contrast-{label}_"
+        names += [stem + ending for ending in others]
+        for ending in [*maps, f"stat-{statistic.kind}_statmap"]:
+            names += map_names(layout, stem, ending)
+    return names
 
 
 def read_summary(path: PathLike) -> Summary:
@@ -53,7 +86,7 @@ def read_summary(path: PathLike) -> Summary:
     return cast(Summary, content)
 
 
-def load_outcome(summary_file: Path) -> Outcome:
+def load_result(summary_file: Path) -> ContrastResult:
     """The contrast whose summary this is, from the files beside it."""
     summary = read_summary(summary_file)
     folder = summary_file.parent
@@ -63,18 +96,20 @@ def load_outcome(summary_file: Path) -> Outcome:
     has_design = design_file.exists() and "columns" in summary.get("model", {})
     covariance = load_covariance(summary_file)
     statistic = Statistic.from_df(summary["statistic"]["df"])
-    has_effect = maps.has(stem, _EFFECT)
+    optional_maps: dict[str, Image] = {
+        name: maps.load(stem, ending) if maps.has(stem, ending) else None
+        for name, ending in OPTIONAL_MAPS.items()
+    }
     shared = folder / "covariance.json"
     # The folder's residuals go with covariance.json, not with a contrast that has its own.
     shares_residuals = (
         not shared.exists() or load_covariance(shared).to_dict() == covariance.to_dict()
     )
-    return Outcome(
+    return ContrastResult(
         peaks=load_table(folder / f"{stem}peaks.tsv"),
         summary=summary,
         stat_img=maps.load(stem, f"stat-{statistic.kind}_statmap", intent_of(statistic)),
         z_img=maps.load(stem, "stat-z_statmap", intent_of(Statistic())),
-        effect_img=maps.load(stem, _EFFECT) if has_effect else None,
         mask_img=maps.load("", "mask"),
         covariance=covariance,
         design=load_table(design_file) if has_design else None,
@@ -83,26 +118,28 @@ def load_outcome(summary_file: Path) -> Outcome:
         has_report=records_every_step(summary),
         surface=maps.surface,
         subject_values=_load_values(folder, stem),
+        **optional_maps,
     )
 
 
-def _write_contrast(outcome: Outcome, maps: MapFolder) -> list[Path]:
+def _write_contrast(result: ContrastResult, maps: MapFolder) -> list[Path]:
     folder = maps.folder
-    stem = f"contrast-{outcome.label}_"
-    files = _write_described(outcome.peaks, COLUMNS, folder / f"{stem}peaks.tsv")
-    if outcome.clusters is not None:
-        files += _write_described(outcome.clusters, CLUSTER_COLUMNS, folder / f"{stem}clusters.tsv")
-    files.append(_write_json(outcome.summary, folder / f"{stem}summary.json"))
-    if outcome.subject_values is not None:
-        files += _write_values(outcome.subject_values, outcome.peaks, folder, stem)
-    statistic = outcome.statistic
-    files += maps.save(outcome.significant_img, stem, "desc-significant_peaks")
+    stem = f"contrast-{result.label}_"
+    files = _write_described(result.peaks, COLUMNS, folder / f"{stem}peaks.tsv")
+    if result.clusters is not None:
+        files += _write_described(result.clusters, CLUSTER_COLUMNS, folder / f"{stem}clusters.tsv")
+    files.append(_write_json(result.summary, folder / f"{stem}summary.json"))
+    if result.subject_values is not None:
+        files += _write_values(result.subject_values, result.peaks, folder, stem)
+    statistic = result.statistic
+    files += maps.save(result.significant_img, stem, _SIGNIFICANT)
     if statistic.kind != "z":
-        files += maps.save(outcome.z_img, stem, "stat-z_statmap", intent_of(Statistic()))
-    if outcome.effect_img is not None:
-        files += maps.save(outcome.effect_img, stem, _EFFECT)
+        files += maps.save(result.z_img, stem, "stat-z_statmap", intent_of(Statistic()))
+    for name, ending in OPTIONAL_MAPS.items():
+        if (image := getattr(result, name)) is not None:
+            files += maps.save(image, stem, ending)
     ending = f"stat-{statistic.kind}_statmap"
-    return files + maps.save(outcome.stat_img, stem, ending, intent_of(statistic))
+    return files + maps.save(result.stat_img, stem, ending, intent_of(statistic))
 
 
 def _write_values(values: pd.DataFrame, peaks: pd.DataFrame, folder: Path, stem: str) -> list[Path]:

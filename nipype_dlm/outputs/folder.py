@@ -21,7 +21,6 @@ from ..filenames import companions, split_frame
 from ..files import PathLike, as_path, check_format_version, file_digest, read_json, replace_text
 from ..summary import Summary
 
-RESIDUALS = "stat-errorts_statmap.nii.gz"
 #: The layout, meshes and sites of a surface analysis.
 DOMAIN = "domain.npz"
 DESCRIPTION = "dataset_description.json"
@@ -32,7 +31,7 @@ _OF_A_CONTRAST = re.compile(
 REPORT_ERROR = "report-error.txt"
 _REPORT = re.compile(r"report(-\d+)?\.html")
 # The fields of a summary that say which data were analysed, and those that change their map.
-_SOURCES = [("inputs", "images"), ("inputs", "stat_map")]
+_SOURCES = [("inputs", "images"), ("inputs", "stat_map"), ("inputs", "surface_files")]
 _SETTINGS = [
     ("mask", "source"),
     ("mask", "n_requested"),
@@ -72,17 +71,6 @@ def is_report(name: str) -> bool:
 
 def is_summary(name: str) -> bool:
     return name.endswith("_summary.json")
-
-
-def usual_file_names(labels: Iterable[str], has_design: bool, has_report: bool) -> list[str]:
-    """The files that every run writes, to check a folder before the work starts."""
-    names = ["mask.nii.gz", "covariance.json"]
-    if has_design:
-        names.append("design.tsv")
-    if has_report:
-        names.append("report.html")
-    endings = ("peaks.tsv", "peaks.json", "summary.json", "stat-z_statmap.nii.gz")
-    return names + [f"contrast-{label}_{ending}" for label in labels for ending in endings]
 
 
 def input_files(summary: Summary) -> list[str]:
@@ -133,9 +121,10 @@ def _is_rerun(label: str, old: Mapping[str, Path], new: Mapping[str, Path]) -> b
     if _fields(before, _SOURCES) != sources:
         return False
     # The names are the same. But images in memory have none, and a file can be written again.
-    images, stat_map = sources
+    images, stat_map, surface_files = sources
+    names = surface_files or images or [stat_map or ""]
     saved_at = old[summary_name].stat().st_mtime_ns
-    if not all(_is_unchanged_since(name, saved_at) for name in images or [stat_map or ""]):
+    if not all(_is_unchanged_since(name, saved_at) for name in names):
         return False
     has_other_design = "design.tsv" in new and not _have_same_bytes(["design.tsv"], old, new)
     return has_other_design or _fields(before, _SETTINGS) != _fields(after, _SETTINGS)
@@ -151,8 +140,6 @@ def _fields(summary: Mapping[str, Any], keys: list[tuple[str, str]]) -> list[Any
 
 def _is_unchanged_since(image: str, time_ns: int) -> bool:
     path = split_frame(image)[0]
-    if not os.path.isfile(path):  # A map that is named within its file, as in all.gii#sub-01.
-        path = path.rpartition("#")[0]
     if not os.path.isfile(path):
         return False
     return all(os.stat(file).st_mtime_ns <= time_ns for file in companions(path))

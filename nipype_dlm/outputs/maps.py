@@ -26,12 +26,13 @@ from ..inputs.surface_file import decoding
 from ..inputs.surfaces import open_surface
 from ..inputs.volumes import ImageFile
 from ..model.study import MaskedImages
-from .folder import DOMAIN, RESIDUALS
+from .folder import DOMAIN
 
 _DOMAIN_FORMAT_VERSION = 1
 _MESH_ARRAYS = ("coordinates", "triangles", "rings", "ring_sizes")
 
-_RESIDUALS = RESIDUALS.removesuffix(".nii.gz")
+RESIDUALS_ENDING = "stat-errorts_statmap"
+_VOLUME_RESIDUALS = f"{RESIDUALS_ENDING}.nii.gz"
 
 
 def save_image(image: nib.Nifti1Image, path: Path) -> Path:
@@ -80,8 +81,10 @@ def _gzip_trailer(path: Path) -> bytes:
         return file.read()
 
 
-def map_names(layout: Layout, stem: str, ending: str, n_maps: int = 1) -> list[str]:
-    """A map's files, such as ``<stem>hemi-L_<ending>.func.gii``."""
+def map_names(layout: Layout | None, stem: str, ending: str, n_maps: int = 1) -> list[str]:
+    """Name a map's files, such as ``<stem>hemi-L_<ending>.func.gii``. A volume has no layout."""
+    if layout is None:
+        return [f"{stem}{ending}.nii.gz"]
     if layout.suffix == CIFTI:
         return [f"{stem}{ending}{CIFTI}"]
     # A curv file holds one map only.
@@ -201,11 +204,13 @@ class MapFolder:
 
     def save_residuals(self, residuals: MaskedImages | SavedSeries) -> list[Path]:
         if isinstance(residuals, SavedSeries):
-            return [residuals.copy_to(self.folder / RESIDUALS)]
+            return [residuals.copy_to(self.folder / _VOLUME_RESIDUALS)]
         if self.surface is None:
-            return [save_series(residuals, self.folder / RESIDUALS)]
+            return [save_series(residuals, self.folder / _VOLUME_RESIDUALS)]
         rows = self.surface.spread(np.array(list(residuals.stack)))
-        return save_surface_map(rows, self.surface.layout, self._paths("", _RESIDUALS, len(rows)))
+        return save_surface_map(
+            rows, self.surface.layout, self._paths("", RESIDUALS_ENDING, len(rows))
+        )
 
     def has(self, stem: str, ending: str) -> bool:
         return self._saved(stem, ending)[0].exists()
@@ -218,17 +223,16 @@ class MapFolder:
         return nib.Nifti1Image.from_bytes(ImageFile(paths[0]).image.to_bytes())
 
     def saved_residuals(self) -> MaskedImages | SavedSeries | None:
-        if not self.has("", _RESIDUALS):
+        if not self.has("", RESIDUALS_ENDING):
             return None
         if self.surface is None:
-            return SavedSeries(self.folder / RESIDUALS)
-        values = self.surface.values_of(self.load("", _RESIDUALS)).astype(np.float32)
+            return SavedSeries(self.folder / _VOLUME_RESIDUALS)
+        values = self.surface.values_of(self.load("", RESIDUALS_ENDING)).astype(np.float32)
         return MaskedImages(Stack(values), self.surface, [""] * len(values))
 
     def _paths(self, stem: str, ending: str, n_maps: int = 1) -> list[Path]:
-        if self.surface is None:
-            return [self.folder / f"{stem}{ending}.nii.gz"]
-        return [self.folder / name for name in map_names(self.surface.layout, stem, ending, n_maps)]
+        layout = self.surface.layout if self.surface else None
+        return [self.folder / name for name in map_names(layout, stem, ending, n_maps)]
 
     def _saved(self, stem: str, ending: str) -> list[Path]:
         one_map = self._paths(stem, ending)

@@ -27,11 +27,14 @@ from .maps import SavedSeries
 FORMAT_VERSION = 1
 #: On a surface it is a SurfaceCovariance. As for an Image, Any spares users a check at each use.
 Covariance: TypeAlias = NeighborhoodCovariance | Any
+#: The maps that a result may or may not have: each one's attribute, and the ending of its files.
+OPTIONAL_MAPS = {"effect_img": "stat-effect_statmap"}
+_USUAL_MAPS = ("stat_img", "z_img", "mask_img")
 _PACKAGES = ("numpy", "scipy", "pandas", "nibabel", "nilearn", "nipype")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Outcome:
+class ContrastResult:
     """The data of a :class:`~nipype_dlm.PeakResult`, which is all that the report needs."""
 
     peaks: pd.DataFrame
@@ -49,6 +52,11 @@ class Outcome:
     #: The meshes and sites of a surface analysis, which its images do not hold.
     surface: SurfaceDomain | None = None
     subject_values: pd.DataFrame | None = None
+
+    def __post_init__(self) -> None:
+        maps = {name for name in vars(self) if name.endswith("_img")}
+        if unsaved := maps - {*_USUAL_MAPS, *OPTIONAL_MAPS}:
+            raise TypeError(f"Give {sorted(unsaved)} a file's ending in OPTIONAL_MAPS.")
 
     @property
     def label(self) -> str:
@@ -94,7 +102,9 @@ class Outcome:
         return Lattice(np.asarray(image.dataobj) > 0, image.affine, int(image.header["sform_code"]))
 
 
-def complete_summary(facts: Summary, stat_map: StatMap, n_peaks: int, noise: NoiseModel) -> Summary:
+def complete_summary(
+    summary: Summary, stat_map: StatMap, n_peaks: int, noise: NoiseModel
+) -> Summary:
     """The steps' facts, with what every summary has."""
     statistic = stat_map.statistic
     always: Summary = {
@@ -110,7 +120,7 @@ def complete_summary(facts: Summary, stat_map: StatMap, n_peaks: int, noise: Noi
     if isinstance(noise.domain, Lattice):
         covariance["fwhm_mm"] = (noise.on_lattice.fwhm * noise.domain.voxel_size).tolist()
         covariance["axes"] = noise.domain.axes
-    return merge(always, facts, {"covariance": covariance, "versions": _versions()})
+    return merge(always, summary, {"covariance": covariance, "versions": _versions()})
 
 
 def records_every_step(summary: Summary) -> bool:
@@ -119,7 +129,7 @@ def records_every_step(summary: Summary) -> bool:
     return counted and "method" in summary.get("options", {})
 
 
-def reportable(result: Outcome | Mapping[str, Outcome]) -> Outcome:
+def reportable(result: ContrastResult | Mapping[str, ContrastResult]) -> ContrastResult:
     """One contrast's result, whose summary says how it was made."""
     if isinstance(result, Mapping):
         if len(result) != 1:

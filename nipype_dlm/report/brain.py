@@ -13,7 +13,7 @@ from matplotlib.patheffects import withStroke
 
 from ..domains.domain import patterns_of
 from ..errors import InputError
-from ..outputs.result import Outcome, reportable
+from ..outputs.result import ContrastResult, reportable
 from .mesh_views import MeshView, draw_views, mark_peaks, views_of
 from .nilearn_files import glass_outlines
 from .scene import Scale, Scene, scale_of, scene_of
@@ -26,7 +26,10 @@ _NUMBERED = 5
 
 
 def plot_peak_slices(
-    result: Outcome | Mapping[str, Outcome], ax: Axes | None = None, *, peak: int | None = None
+    result: ContrastResult | Mapping[str, ContrastResult],
+    ax: Axes | None = None,
+    *,
+    peak: int | None = None,
 ) -> Axes:
     """Three slices of the map through a peak (its number in the table; by default the highest).
 
@@ -73,7 +76,9 @@ def plot_peak_slices(
     return ax
 
 
-def plot_glass_brain(result: Outcome | Mapping[str, Outcome], ax: Axes | None = None) -> Axes:
+def plot_glass_brain(
+    result: ContrastResult | Mapping[str, ContrastResult], ax: Axes | None = None
+) -> Axes:
     """The significant peaks, seen through the brain (or, outside MNI space, through the mask).
 
     Meshes are shown from both sides, with the map on them. A peak that lies hidden is a ring.
@@ -135,7 +140,9 @@ def _draw_glass(ax: Axes, scene: Scene, found: pd.DataFrame, if_none: str) -> No
         ax.text(0.46, 0, if_none, ha="center", color=GREY, transform=ax.transAxes)
 
 
-def plot_mask(result: Outcome | Mapping[str, Outcome], ax: Axes | None = None) -> Axes:
+def plot_mask(
+    result: ContrastResult | Mapping[str, ContrastResult], ax: Axes | None = None
+) -> Axes:
     """The mask: blue where a voxel or vertex has all its neighbours, orange on the edge.
 
     Returns
@@ -162,21 +169,21 @@ def plot_mask(result: Outcome | Mapping[str, Outcome], ax: Axes | None = None) -
     return ax
 
 
-def overview_size(result: Outcome) -> tuple[float, float]:
+def overview_size(result: ContrastResult) -> tuple[float, float]:
     """In inches, with a row for each mesh and one for the voxels."""
     width, height = BRAIN_SIZE
     return width, height * (len(_mesh_views(result)) // 2 + _has_voxels(result))
 
 
-def _mesh_views(result: Outcome) -> list[MeshView]:
+def _mesh_views(result: ContrastResult) -> list[MeshView]:
     return views_of(result.surface) if result.surface else []
 
 
-def _has_voxels(result: Outcome) -> bool:
+def _has_voxels(result: ContrastResult) -> bool:
     return result.surface is None or not result.surface.is_vertex.all()
 
 
-def _shares(ax: Axes, result: Outcome) -> tuple[Axes | None, Axes | None]:
+def _shares(ax: Axes, result: ContrastResult) -> tuple[Axes | None, Axes | None]:
     """The axes for the meshes and for the voxels, where there are any."""
     n_meshes = len(_mesh_views(result)) // 2
     if not n_meshes:
@@ -188,14 +195,14 @@ def _shares(ax: Axes, result: Outcome) -> tuple[Axes | None, Axes | None]:
     return ax.inset_axes((0, row, 1, 1 - row)), ax.inset_axes((0, 0, 1, row))
 
 
-def _draw_map(ax: Axes, result: Outcome, views: list[MeshView], peaks: pd.DataFrame) -> None:
+def _draw_map(ax: Axes, result: ContrastResult, views: list[MeshView], peaks: pd.DataFrame) -> None:
     scale = scale_of(result)
     panels = draw_views(ax, views, scale.colours.to_rgba(scale.values))
     mark_peaks(panels, views, peaks, peaks["peak"].head(_NUMBERED))
     scale.colour_bar(ax)
 
 
-def _draw_mask_slices(ax: Axes, result: Outcome, on_edge: np.ndarray) -> None:
+def _draw_mask_slices(ax: Axes, result: ContrastResult, on_edge: np.ndarray) -> None:
     scene = scene_of(result)
     # 0 outside the mask, 1 in its interior and 2 on its edge.
     codes = 1 + on_edge.astype(np.float32)

@@ -7,7 +7,7 @@ import gzip
 _LEVEL = 3
 
 
-class Parcels:
+class EmbeddedData:
     """Compressed bytes, as text. What several contrasts share is stored once."""
 
     def __init__(self) -> None:

@@ -16,7 +16,7 @@ from ..inference.theory import PeakCount
 from ..model.statistic import Statistic, invert_logsf
 from ..noise.site_classes import NoiseModel
 from ..options import Options
-from ..outputs.result import Outcome, reportable
+from ..outputs.result import ContrastResult, reportable
 from .style import BLUE, CHART_SIZE, GREY, INK, ORANGE, PALE, axes_or_new, chart, say
 
 _SOFT = LinearSegmentedColormap.from_list("soft", ["#e8a06a", "#ffffff", "#7fb1d1"])
@@ -25,7 +25,9 @@ _LONGEST_LABEL = 22
 _LogAbove = Callable[[np.ndarray], np.ndarray]
 
 
-def plot_null_density(result: Outcome | Mapping[str, Outcome], ax: Axes | None = None) -> Axes:
+def plot_null_density(
+    result: ContrastResult | Mapping[str, ContrastResult], ax: Axes | None = None
+) -> Axes:
     """The peaks' heights, against the exact null density for this mask.
 
     Returns
@@ -72,7 +74,7 @@ def plot_null_density(result: Outcome | Mapping[str, Outcome], ax: Axes | None =
     return ax
 
 
-def _null_heights(result: Outcome, statistic: Statistic) -> _LogAbove:
+def _null_heights(result: ContrastResult, statistic: Statistic) -> _LogAbove:
     """At a precision that is enough for a picture."""
     connectivity = result.settings.connectivity
     if result.settings.boundary == "exclude" and not result.surface:
@@ -106,7 +108,7 @@ def _interior_heights(noise: NoiseModel, statistic: Statistic, options: Options)
     return lambda u: np.logaddexp.reduce([np.log(count) + law.logsf(u) for count, law in parts])
 
 
-def plot_fdr(result: Outcome | Mapping[str, Outcome], ax: Axes | None = None) -> Axes:
+def plot_fdr(result: ContrastResult | Mapping[str, ContrastResult], ax: Axes | None = None) -> Axes:
     """The sorted p-values, against the line of Benjamini and Hochberg.
 
     Returns
@@ -147,7 +149,9 @@ def _use_log_scales(ax: Axes) -> None:
         axis.set_minor_locator(NullLocator())
 
 
-def plot_calibration(result: Outcome | Mapping[str, Outcome], ax: Axes | None = None) -> Axes:
+def plot_calibration(
+    result: ContrastResult | Mapping[str, ContrastResult], ax: Axes | None = None
+) -> Axes:
     """The share of null peaks below each p-value, with a band of two standard errors.
 
     Returns
@@ -185,7 +189,9 @@ def plot_calibration(result: Outcome | Mapping[str, Outcome], ax: Axes | None = 
     return ax
 
 
-def plot_design(result: Outcome | Mapping[str, Outcome], ax: Axes | None = None) -> Axes:
+def plot_design(
+    result: ContrastResult | Mapping[str, ContrastResult], ax: Axes | None = None
+) -> Axes:
     """The design matrix, each column scaled to its largest value.
 
     Returns
@@ -233,7 +239,9 @@ def _shortened(name: str) -> str:
     return name[: _LONGEST_LABEL - 1] + "\N{HORIZONTAL ELLIPSIS}"
 
 
-def plot_residual_spread(result: Outcome | Mapping[str, Outcome], ax: Axes | None = None) -> Axes:
+def plot_residual_spread(
+    result: ContrastResult | Mapping[str, ContrastResult], ax: Axes | None = None
+) -> Axes:
     """The size of each image's residuals, relative to the median image's.
 
     Returns

@@ -16,10 +16,10 @@ from ..classical.clusters import CLUSTER_COLUMNS
 from ..inference.effects import N_OTHER_PEAKS
 from ..inference.peak_table import COLUMNS, method_column
 from ..options import INTERIOR_ONLY, LAWS
-from ..outputs.result import Outcome
+from ..outputs.result import ContrastResult
 from ..summary import Summary, merge
 from . import brain, evidence
-from .embedded import Parcels
+from .embedded import EmbeddedData
 from .html_table import HtmlTable, html_table, number, p_value
 from .mesh_views import in_words
 from .nilearn_files import glass_outlines
@@ -59,7 +59,7 @@ _DOTS_PER_INCH = 130
 _CHART_AREA = (0.17, 0.15, 0.8, 0.82)
 
 
-def render(results: Sequence[Outcome]) -> str:
+def render(results: Sequence[ContrastResult]) -> str:
     """The report of one model's contrasts."""
     first = results[0]
     summaries = [result.summary for result in results]
@@ -68,16 +68,16 @@ def render(results: Sequence[Outcome]) -> str:
     texts = [methods_text(result) for result in results]
     subjects = subject_table(results, paths)
 
-    parcels = Parcels()
+    embedded = EmbeddedData()
     script = viewer_script()
     in_mni = lies_in_mni(first)
     listed = [_listed_peaks(result, len(results)) for result in results]
     for_script = {
-        "library": parcels.add(script) if script else None,
+        "library": embedded.add(script) if script else None,
         "contrasts": [
             {
-                "viewer": viewer_data(result, peaks, in_mni, parcels) if script else None,
-                "plot": plot_data(result, peaks, paths, parcels),
+                "viewer": viewer_data(result, peaks, in_mni, embedded) if script else None,
+                "plot": plot_data(result, peaks, paths, embedded),
             }
             for result, peaks in zip(results, listed, strict=True)
         ],
@@ -102,7 +102,7 @@ def render(results: Sequence[Outcome]) -> str:
         methods=texts,
         references=references(" ".join(texts)),
         for_script=for_script,
-        parcels=parcels.texts,
+        embedded=embedded.texts,
     )
 
 
@@ -136,14 +136,14 @@ def _template(paths: ShortPaths) -> jinja2.Template:
     return environment.get_template("report.html")
 
 
-def _listed_peaks(result: Outcome, n_contrasts: int) -> pd.DataFrame:
+def _listed_peaks(result: ContrastResult, n_contrasts: int) -> pd.DataFrame:
     """The significant peaks, and then the highest of the others."""
     n_wanted = int(result.peaks["significant"].sum()) + N_OTHER_PEAKS
     ordered = result.peaks.sort_values(["significant", "peak"], ascending=[False, True])
     return ordered.head(min(n_wanted, max(_ROWS // n_contrasts, _LEAST_ROWS)))
 
 
-def _contrast(result: Outcome, peaks: pd.DataFrame) -> dict[str, object]:
+def _contrast(result: ContrastResult, peaks: pd.DataFrame) -> dict[str, object]:
     kind = result.statistic.kind
     settings = result.settings
     n_significant = int(peaks["significant"].sum())
@@ -179,7 +179,7 @@ def _contrast(result: Outcome, peaks: pd.DataFrame) -> dict[str, object]:
     }
 
 
-def _title(result: Outcome) -> str:
+def _title(result: ContrastResult) -> str:
     description = result.summary["contrast"]["description"]
     is_mean = result.summary.get("model", {}).get("columns") == [description] == ["intercept"]
     return "Group mean" if is_mean else description
@@ -198,7 +198,7 @@ def _peak_table(peaks: pd.DataFrame, kind: str) -> HtmlTable:
     return html_table(peaks, _PEAK_COLUMNS + _EXTRA_COLUMNS, COLUMNS, kind, classes)
 
 
-def _shared_figures(result: Outcome) -> dict[str, str]:
+def _shared_figures(result: ContrastResult) -> dict[str, str]:
     figures = {"mask": _overview(brain.plot_mask, result)}
     if result.design is not None and len(result.summary["model"]["columns"]) > 1:
         figures["design"] = _chart(partial(evidence.plot_design, result), fitted=True)
@@ -216,7 +216,7 @@ def _chart(plot: Callable[[Axes], Axes], fitted: bool = False) -> str:
     return _embedded(figure, lossless=True, quality=0)
 
 
-def _overview(plot: Callable[[Outcome, Axes], Axes], result: Outcome) -> str:
+def _overview(plot: Callable[[ContrastResult, Axes], Axes], result: ContrastResult) -> str:
     return _brain_picture(partial(plot, result), brain.overview_size(result))
 
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from ..model.statistic import Statistic
 from ..options import INTERIOR_ONLY, Options
-from ..outputs.result import Outcome, reportable
+from ..outputs.result import ContrastResult, reportable
 from ..summary import CovarianceRecord, Summary
 from .short_paths import distinguishing_tails
 
@@ -75,7 +75,7 @@ class Sites(NamedTuple):
         return " and ".join(f"{count:,} {name}" for name, count in counts.items() if count)
 
 
-def sites_in_words(result: Outcome) -> Sites:
+def sites_in_words(result: ContrastResult) -> Sites:
     n_vertices = int(result.surface.is_vertex.sum()) if result.surface else 0
     n_voxels = result.summary["mask"]["n_voxels"] - n_vertices
     if not n_vertices:
@@ -85,7 +85,7 @@ def sites_in_words(result: Outcome) -> Sites:
     return Sites(n_vertices, n_voxels, "vertex or voxel", "vertices and voxels")
 
 
-def methods_text(result: Outcome | Mapping[str, Outcome]) -> str:
+def methods_text(result: ContrastResult | Mapping[str, ContrastResult]) -> str:
     """The methods paragraph of a result, for a paper.
 
     Returns
@@ -150,7 +150,7 @@ def _preparation(summary: Summary, options: Options, sites: Sites) -> Iterator[s
         yield f"We left out {len(dropped)} images that lacked a value of a modelled variable."
 
 
-def _model(result: Outcome, sites: Sites) -> str:
+def _model(result: ContrastResult, sites: Sites) -> str:
     summary = result.summary
     model = summary.get("model", {})
     statistic = describe_statistic(summary)
@@ -182,7 +182,7 @@ def n_images_used(summary: Summary) -> int:
     return len(summary.get("subjects", {}).get("rows", [])) or summary["inputs"]["n_images"]
 
 
-def _own_columns(result: Outcome) -> list[str]:
+def _own_columns(result: ContrastResult) -> list[str]:
     """Return the design's columns, less those of the models of other images."""
     columns = result.summary["model"]["columns"]
     rows = result.summary.get("subjects", {}).get("rows")
@@ -256,7 +256,7 @@ def _n_neighbours(connectivity: int, ndim: int) -> int:
     return 2
 
 
-def _what_peaks_are(result: Outcome) -> str:
+def _what_peaks_are(result: ContrastResult) -> str:
     sites = sites_in_words(result)
     direction = "higher or lower" if "sign" in result.peaks else "higher"
     kinds = []
@@ -275,7 +275,7 @@ def _what_peaks_are(result: Outcome) -> str:
     return f"Peaks were {', and '.join(kinds)}."
 
 
-def _peaks(result: Outcome) -> Iterator[str]:
+def _peaks(result: ContrastResult) -> Iterator[str]:
     summary = result.summary
     options = result.settings
     method = options.method
@@ -314,7 +314,7 @@ def _flips(summary: Summary) -> str:
     )
 
 
-def _precision(result: Outcome) -> str:
+def _precision(result: ContrastResult) -> str:
     errors = result.peaks["p_peak_se"] / result.peaks["p_peak"]
     # Sampling can stop short of the precision that was asked for.
     worst = max(result.settings.rtol, errors.to_numpy(float).max(initial=0))
@@ -329,7 +329,7 @@ def _height(summary: Summary, value: float, form: str) -> str:
     return text
 
 
-def _corrections(result: Outcome) -> Iterator[str]:
+def _corrections(result: ContrastResult) -> Iterator[str]:
     summary = result.summary
     options = result.settings
     yield (

@@ -7,7 +7,7 @@ from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
 from matplotlib.colors import Colormap, Normalize
 
-from ..outputs.result import Outcome
+from ..outputs.result import ContrastResult
 from .style import INK
 from .world import VIEWS, Volume, lies_in_mni, plane, template, template_box
 
@@ -22,7 +22,7 @@ _DARKEST_TISSUE = 0.15
 class Scale:
     """The colours of a result's map, which its meshes and its voxels share."""
 
-    def __init__(self, result: Outcome) -> None:
+    def __init__(self, result: ContrastResult) -> None:
         self.kind = result.summary["statistic"]["kind"]
         #: For each site.
         self.values = result.domain.values_of(result.stat_img)
@@ -46,7 +46,7 @@ class Scale:
 class Scene:
     """The voxels of a result's map and mask, with the box that frames them."""
 
-    def __init__(self, result: Outcome) -> None:
+    def __init__(self, result: ContrastResult) -> None:
         self.scale = scale_of(result)
         if result.surface:
             self.mask = Volume.of_voxels(result.surface, np.ones(result.surface.n_sites))
@@ -121,11 +121,11 @@ class Scene:
 
 
 @lru_cache(maxsize=1)
-def scale_of(result: Outcome) -> Scale:
+def scale_of(result: ContrastResult) -> Scale:
     return Scale(result)
 
 
 @lru_cache(maxsize=1)
-def scene_of(result: Outcome) -> Scene:
+def scene_of(result: ContrastResult) -> Scene:
     """Kept, because a report draws many pictures of one result in a row."""
     return Scene(result)

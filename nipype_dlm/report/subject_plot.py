@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 
 from ..inference.effects import value_column
-from ..outputs.result import Outcome
-from .embedded import Parcels
+from ..outputs.result import ContrastResult
+from .embedded import EmbeddedData
 from .short_paths import ShortPaths
 
 _MOST_GROUPS = 8
@@ -31,7 +31,7 @@ class Arrangement:
 
 
 class PeakValues(TypedDict):
-    """A peak's row in the parcel, the values for which 0 and 255 stand, and the outlying images."""
+    """A peak's row of bytes, the values for which 0 and 255 stand, and the outlying images."""
 
     row: int
     low: float
@@ -40,7 +40,7 @@ class PeakValues(TypedDict):
 
 
 class PlotData(TypedDict):
-    """The lists have an entry for each image. ``values`` is a parcel of a byte for each."""
+    """The lists have an entry for each image. ``values`` embeds a byte for each."""
 
     names: list[str]
     person: list[int]
@@ -61,7 +61,7 @@ def subject_names(table: pd.DataFrame, paths: ShortPaths) -> list[str]:
 
 
 def plot_data(
-    result: Outcome, peaks: pd.DataFrame, paths: ShortPaths, parcels: Parcels
+    result: ContrastResult, peaks: pd.DataFrame, paths: ShortPaths, embedded: EmbeddedData
 ) -> PlotData | None:
     table = result.subject_values
     if table is None or "person" not in result.summary.get("subjects", {}):
@@ -87,7 +87,7 @@ def plot_data(
         "covariate": None if arrangement.covariate is None else arrangement.covariate.tolist(),
         "covariateName": arrangement.covariate_name,
         "paired": paired,
-        "values": parcels.add(levels.T.astype(np.uint8).tobytes()),
+        "values": embedded.add(levels.T.astype(np.uint8).tobytes()),
         "peaks": {
             peak: {
                 "row": row,
@@ -100,7 +100,7 @@ def plot_data(
     }
 
 
-def arrange(result: Outcome) -> Arrangement:
+def arrange(result: ContrastResult) -> Arrangement:
     """By the design's columns to which the contrast gives weight."""
     subjects = result.summary["subjects"]
     together = Arrangement(np.zeros(len(subjects["rows"]), int))

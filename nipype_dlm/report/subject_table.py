@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from ..outputs.result import Outcome
+from ..outputs.result import ContrastResult
 from .short_paths import ShortPaths
 from .subject_plot import subject_names
 
@@ -24,7 +24,7 @@ _AGREEMENT_GAP = 0.3
 _MEDIAN_DEVIATIONS = 3.5 * 1.4826
 
 
-def subject_table(results: Sequence[Outcome], paths: ShortPaths) -> pd.DataFrame | None:
+def subject_table(results: Sequence[ContrastResult], paths: ShortPaths) -> pd.DataFrame | None:
     """Unusual subjects come first. Someone with several images is shown at their worst."""
     result = max(results, key=lambda one: len(one.summary.get("subjects", {}).get("rows", [])))
     images = _by_image(result, paths)
@@ -50,7 +50,7 @@ def subject_table(results: Sequence[Outcome], paths: ShortPaths) -> pd.DataFrame
     return table.sort_values("remark", key=lambda remark: remark == "", kind="stable")
 
 
-def _by_image(result: Outcome, paths: ShortPaths) -> pd.DataFrame | None:
+def _by_image(result: ContrastResult, paths: ShortPaths) -> pd.DataFrame | None:
     summary = result.summary
     subjects = summary.get("subjects", {})
     model = summary.get("model", {})

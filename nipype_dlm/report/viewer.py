@@ -8,8 +8,8 @@ import pandas as pd
 from scipy import ndimage
 
 from ..domains.surface import SurfaceDomain
-from ..outputs.result import Outcome
-from .embedded import Parcels
+from ..outputs.result import ContrastResult
+from .embedded import EmbeddedData
 from .mesh_views import in_words
 from .nilearn_files import nilearn_file
 from .world import Volume, template, template_box
@@ -25,14 +25,14 @@ _OPENING_Z = 3.09
 
 
 class VolumeData(TypedDict):
-    """The parcels of two NIfTI files on one grid."""
+    """The embedded bytes of two NIfTI files on one grid."""
 
     background: int
     map: int
 
 
 class MeshData(TypedDict):
-    """A structure's name, and the parcels of its arrays."""
+    """A structure's name, and the embedded bytes of its arrays."""
 
     name: str
     title: str
@@ -58,7 +58,9 @@ def viewer_script() -> bytes | None:
     return path.read_bytes() if path else None
 
 
-def viewer_data(result: Outcome, peaks: pd.DataFrame, in_mni: bool, parcels: Parcels) -> ViewerData:
+def viewer_data(
+    result: ContrastResult, peaks: pd.DataFrame, in_mni: bool, embedded: EmbeddedData
+) -> ViewerData:
     values = np.nan_to_num(result.domain.values_of(result.stat_img), posinf=0, neginf=0)
     largest = float(np.abs(values).max())
     step = max(_FINEST_STEP, largest / _MOST_STEPS)
@@ -72,7 +74,7 @@ def viewer_data(result: Outcome, peaks: pd.DataFrame, in_mni: bool, parcels: Par
     meshes = []
     volumes = None
     if surface := result.surface:
-        meshes = _meshes(surface, steps, parcels)
+        meshes = _meshes(surface, steps, embedded)
         if not surface.is_vertex.all():
             inside = np.ones(surface.n_sites)
             volumes = (Volume.of_voxels(surface, steps), Volume.of_voxels(surface, inside))
@@ -83,7 +85,7 @@ def viewer_data(result: Outcome, peaks: pd.DataFrame, in_mni: bool, parcels: Par
         "step": step,
         "threshold": threshold,
         "top": float(np.ceil(max(largest, threshold + 0.5))),
-        "volume": _volume(*volumes, step, in_mni, parcels) if volumes else None,
+        "volume": _volume(*volumes, step, in_mni, embedded) if volumes else None,
         "meshes": meshes,
         "places": _places(peaks),
     }
@@ -99,7 +101,7 @@ def _places(peaks: pd.DataFrame) -> dict[int, list[float | str]]:
     return places
 
 
-def _meshes(surface: SurfaceDomain, steps: np.ndarray, parcels: Parcels) -> list[MeshData]:
+def _meshes(surface: SurfaceDomain, steps: np.ndarray, embedded: EmbeddedData) -> list[MeshData]:
     meshes: list[MeshData] = []
     for part in surface.parts:
         if not part.structure.n_vertices:
@@ -111,21 +113,23 @@ def _meshes(surface: SurfaceDomain, steps: np.ndarray, parcels: Parcels) -> list
             {
                 "name": part.structure.name,
                 "title": in_words(part.structure.name),
-                "coordinates": parcels.add(mesh.coordinates.astype("<f4").tobytes()),
-                "triangles": parcels.add(mesh.triangles.astype("<u4").tobytes()),
-                "values": parcels.add(values.tobytes()),
+                "coordinates": embedded.add(mesh.coordinates.astype("<f4").tobytes()),
+                "triangles": embedded.add(mesh.triangles.astype("<u4").tobytes()),
+                "values": embedded.add(values.tobytes()),
             }
         )
     return meshes
 
 
-def _volume(steps: Volume, mask: Volume, step: float, in_mni: bool, parcels: Parcels) -> VolumeData:
+def _volume(
+    steps: Volume, mask: Volume, step: float, in_mni: bool, embedded: EmbeddedData
+) -> VolumeData:
     affine, shape = _upright_grid(mask, in_mni)
     background = 255 * _anatomy(affine, shape) if in_mni else 110 * _sampled(mask, affine, shape)
     values = _sampled(steps, affine, shape)
     return {
-        "background": parcels.add(_nifti(background.astype(np.uint8), affine, 1)),
-        "map": parcels.add(_nifti(values.astype(np.int16), affine, step)),
+        "background": embedded.add(_nifti(background.astype(np.uint8), affine, 1)),
+        "map": embedded.add(_nifti(values.astype(np.int16), affine, step)),
     }
 
 

@@ -10,7 +10,7 @@ from nibabel.spatialimages import SpatialImage
 from scipy import ndimage
 
 from ..domains.surface import SurfaceDomain
-from ..outputs.result import Outcome
+from ..outputs.result import ContrastResult
 from .nilearn_files import nilearn_file
 
 
@@ -107,7 +107,7 @@ def _brain() -> Volume:
 
 
 @lru_cache(maxsize=1)
-def lies_in_mni(result: Outcome) -> bool:
+def lies_in_mni(result: ContrastResult) -> bool:
     """Whether the template may stand behind these data.
 
     A header or a name can claim MNI space wrongly, and a small mask can lie within the template by

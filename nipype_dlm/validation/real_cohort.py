@@ -15,7 +15,7 @@ from .. import pipeline
 from ..design.base import LinearModel
 from ..domains.lattice import Lattice, as_lattice
 from ..errors import InputError, listing
-from ..inputs.request import GroupRequest
+from ..inputs.image_set import VolumeSet
 from ..model.statistic import Statistic
 from ..options import Options
 from ..steps import Products
@@ -67,14 +67,18 @@ class Score:
         _add(self.found_by_fdr, other.found_by_fdr)
 
 
-def read_cohort(request: GroupRequest, every: int, options: Options) -> Cohort:
-    """The subjects at every so many voxels along each axis."""
-    if len(request.opened.names) < 2 * FEW:
+def read_cohort(given: Products, every: int, options: Options) -> Cohort:
+    """Read the subjects at every so many voxels along each axis."""
+    assert given.images_request is not None
+    images = given.images_request.opened
+    if not isinstance(images, VolumeSet):
+        raise InputError(f"Null studies need volumes, and {images.names[0]} lies on a surface.")
+    if len(images.names) < 2 * FEW:
         raise InputError(
             f"Null studies need at least {2 * FEW} subjects, and there are "
-            f"{len(request.opened.names)} images. Give those of a larger cohort."
+            f"{len(images.names)} images. Give those of a larger cohort."
         )
-    data = pipeline.mask.run([Products(group=request)], options)[0].data
+    data = pipeline.mask.run([given], options)[0].data
     assert data is not None
     whole = as_lattice(data.domain, "null-studies")
     on_grid = np.zeros_like(whole.mask)
@@ -92,12 +96,16 @@ def read_cohort(request: GroupRequest, every: int, options: Options) -> Cohort:
     )
 
 
+def check_kinds(kinds: Sequence[str] | None) -> None:
+    """Refuse a kind of study that there is not."""
+    if unknown := set(kinds or ()) - set(KINDS):
+        raise InputError(f"There is no kind {listing(unknown)}. Choose from {', '.join(KINDS)}.")
+
+
 def run_studies(
     cohort: Cohort, kinds: Sequence[str] | None, n_studies: int, options: Options
 ) -> list[Score]:
     """In processes. Each study has its own seed, so the result does not depend on how many."""
-    if unknown := set(kinds or ()) - set(KINDS):
-        raise InputError(f"There is no kind {listing(unknown)}. Choose from {', '.join(KINDS)}.")
     scores = {kind: Score(kind) for kind in KINDS if kind in (kinds or KINDS)}
     jobs = [
         (kind, range(start, min(start + _STUDIES_PER_JOB, n_studies)))

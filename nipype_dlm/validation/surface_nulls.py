@@ -10,19 +10,18 @@ import numpy as np
 import pandas as pd
 
 from .. import pipeline
+from ..arguments import start_group
 from ..domains.stack import Stack
 from ..domains.surface import SurfaceDomain
 from ..inference.calibration import pooled_share
 from ..inference.peak_table import heights_of, tabulate_peaks
 from ..inference.theory import TheoryNull
-from ..inputs.request import GroupRequest
 from ..model.stat_map import StatMap
 from ..model.statistic import Statistic
 from ..model.study import MaskedImages
 from ..noise.site_classes import NoiseModel
 from ..noise.surface_noise import estimate_on_surface, surface_roughness
 from ..options import Options
-from ..steps import Products
 from ..threads import serial_blas
 
 ALPHA = 0.05
@@ -88,8 +87,8 @@ def main() -> None:
     parser.add_argument("--estimates", type=int, default=200)
     parser.add_argument("--seed", type=int, default=0)
     arguments = parser.parse_args()
-    start = Products(group=GroupRequest(arguments.maps, has_mesh=True))
-    cohort = pipeline.mask.run([start], Options(mesh=arguments.mesh))[0].data
+    given, options = start_group({"images": arguments.maps, "mesh": arguments.mesh})
+    cohort = pipeline.mask.run([given], options)[0].data
     assert cohort is not None
     print("| subjects | all peaks | smoothest third | middle | roughest | family-wise error |")
     print("| --- " * 6 + "|")

@@ -1,15 +1,13 @@
 """From a map that was fitted elsewhere to a table of peaks."""
 
-import numpy as np
 from nipype import Workflow
 
+from ..arguments import start_map
 from ..files import PathLike
 from ..inputs.types import AtlasLabels, CovarianceSource, DfSource, ImagesSource, MeshSource, Widths
 from ..keywords import takes_options
-from ..options import Boundary, CalibrationNull, Connectivity, Method, Options
-from ..pipeline import MAP_STEPS, refuse_flips
-from ..spelling import spellings_of
-from .wiring import input_node, wire
+from ..options import Boundary, CalibrationNull, Connectivity, Method
+from .wiring import wire_map
 
 
 @takes_options
@@ -86,20 +84,4 @@ def init_stat_map_wf(
     peaks_files, summary_files, out_files
         As for :func:`init_second_level_wf`.
     """
-    options = Options.among(locals())
-    refuse_flips(options)
-    constants: dict[str, dict[str, object]] = {
-        "load_map": {"stat": stat and stat.lower().replace("f", "F")},
-        "covariance": {"fwhm": None if fwhm is None else np.ravel(fwhm).astype(float).tolist()},
-        "write_results": {
-            "facts": {"options": options.to_dict(), "command": command},
-            "spellings": spellings_of(stat_img, df, residuals, mask, atlas, covariance, mesh),
-        },
-    }
-    workflow = wire(name, MAP_STEPS, options, constants, out_dir)
-    inputnode = input_node(stat_img=stat_img, df=df, residuals=residuals, mask=mask)
-    workflow.connect([
-        (inputnode, workflow.get_node("load_map"), [
-            ("stat_img", "stat_file"), ("df", "df"), ("residuals", "residuals"), ("mask", "mask")]),
-    ])  # fmt: skip
-    return workflow
+    return wire_map(start_map(locals()), name, command)

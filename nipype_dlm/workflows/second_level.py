@@ -4,9 +4,8 @@ from collections.abc import Mapping
 
 from nipype import Workflow
 
+from ..arguments import start_group
 from ..files import PathLike
-from ..inputs.request import method_for
-from ..inputs.software.bids import selection
 from ..inputs.types import (
     AtlasLabels,
     ContrastSource,
@@ -16,10 +15,8 @@ from ..inputs.types import (
     MeshSource,
 )
 from ..keywords import takes_options
-from ..options import DEFAULT_METHOD, Boundary, CalibrationNull, Connectivity, Method, Options
-from ..pipeline import GROUP_STEPS
-from ..spelling import spellings_of
-from .wiring import input_node, wire
+from ..options import DEFAULT_METHOD, Boundary, CalibrationNull, Connectivity, Method
+from .wiring import wire_group
 
 
 @takes_options
@@ -119,30 +116,4 @@ def init_second_level_wf(
     >>> list(load_results("results"))
     ['intercept']
     """
-    method = method_for(images, design, method)
-    options = Options.among(locals())
-    wanted = selection(task, space, input_contrast, select)
-    constants: dict[str, dict[str, object]] = {
-        "design": {
-            "select": wanted,
-            "data_root": data_root,
-            "allow_extra_rows": allow_extra_rows,
-            "drop_incomplete": drop_incomplete,
-        },
-        "mask": {"select": wanted, "data_root": data_root},
-        "write_results": {
-            "facts": {"options": options.to_dict(), "command": command},
-            "spellings": spellings_of(images, mask, design, atlas, covariance, mesh),
-        },
-    }
-    workflow = wire(name, GROUP_STEPS, options, constants, out_dir)
-    inputnode = input_node(
-        images=images, mask=mask, design=design, contrast=contrast, formula=formula
-    )
-    workflow.connect([
-        (inputnode, workflow.get_node("design"), [
-            ("images", "in_files"), ("design", "design"),
-            ("contrast", "contrast"), ("formula", "formula")]),
-        (inputnode, workflow.get_node("mask"), [("images", "in_files"), ("mask", "mask")]),
-    ])  # fmt: skip
-    return workflow
+    return wire_group(start_group(locals()), name, command)

@@ -1,4 +1,4 @@
-"""A Nipype graph from the pipeline's list of steps."""
+"""Make a Nipype graph from the pipeline's list of steps."""
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
@@ -7,138 +7,186 @@ from nipype import IdentityInterface, MapNode, Node, Workflow
 from nipype.interfaces.base import SimpleInterface
 
 from .. import interfaces
-from ..files import PathLike
+from ..arguments import Start
 from ..interfaces.base import StepInterface
-from ..interfaces.products import PORTS
+from ..interfaces.products import PRODUCTS, Product
 from ..options import RULES, Options
-from ..steps import Scope, Step
+from ..pipeline import GROUP_STEPS, MAP_STEPS
+from ..steps import GIVEN_NAMES, Products, Scope, Step
+from ..summary import merge
 
 # Ample for 2 mm images; memory does not grow with the number of subjects.
 _MEMORY_GB = 1.0
 _OUTPUTS = ["out_files", "peaks_files", "summary_files"]
-_INTERFACE_OF = {
-    interface.step: interface
-    for interface in (getattr(interfaces, name) for name in interfaces.__all__)
-    if issubclass(interface, StepInterface)
-}
+_THREADS = "num_threads"
+
+
+class WiringError(TypeError):
+    """A step and its interface do not fit together. It is a fault of ours, never of the user."""
 
 
 @dataclass(frozen=True)
-class _Giver:
+class _Source:
     """The output that last gave a product. It lists every contrast's once the model is fitted."""
 
     node: Node
     #: Its name, or that and a function that rearranges it.
     output: str | tuple[str, object]
-    is_list: bool
+    is_list: bool = False
 
 
-def input_node(**values: object) -> Node:
-    """An inputnode whose fields start with the values that are not None."""
-    node = Node(IdentityInterface(fields=list(values), mandatory_inputs=False), name="inputnode")
-    for name, value in values.items():
-        if value is not None:
-            # Nipype copies its inputs, which a generator does not survive.
-            setattr(node.inputs, name, list(value) if isinstance(value, Iterator) else value)
-    return node
+def wire_group(start: Start, name: str = "second_level_wf", command: str | None = None) -> Workflow:
+    """Make the graph that analyses the subjects' images."""
+    fields = ["images", "mask", "design", "contrast", "formula"]
+    return wire(name, GROUP_STEPS, start, fields, command)
+
+
+def wire_map(start: Start, name: str = "stat_map_wf", command: str | None = None) -> Workflow:
+    """Make the graph that analyses a map which was fitted elsewhere."""
+    return wire(name, MAP_STEPS, start, ["stat_img", "df", "residuals", "mask"], command)
 
 
 def wire(
-    name: str,
-    steps: Sequence[Step],
-    options: Options,
-    constants: Mapping[str, Mapping[str, object]],
-    out_dir: PathLike | None,
+    name: str, steps: Sequence[Step], start: Start, fields: Sequence[str], command: str | None
 ) -> Workflow:
-    """A node for each step that the options call for, then the report and the output folder.
+    """Make a node for each step that the options call for, the report and the output folder.
 
-    ``constants`` has, by node, inputs that are neither options nor products.
+    ``fields`` are those of the inputnode: the arguments that may be connected instead of given.
     """
+    given, options = start
     workflow = Workflow(name=name)
-    givers: dict[str, _Giver] = {}
+    inputnode = Node(IdentityInterface(list(fields), mandatory_inputs=False), name="inputnode")
+    sources: dict[str, _Source] = {}
     for step in steps:
+        interface = _interface_of(step)
         if not step.when(options):
             continue
-        interface = _configured(_INTERFACE_OF[step](), options, constants.get(step.name, {}))
-        links = _links(step, interface, givers)
-        iterated = [into for giver, into in links if giver.is_list and step.scope is Scope.CONTRAST]
-        if step.scope is Scope.BATCH:
-            iterated = ["batch"]
-        node = _node(interface, step.name, options, iterated)
-        if step.scope is Scope.BATCH:
-            node.inputs.batch = list(range(options.flip_jobs))
+        _set_options(interface, options)
+        links = _links(step, interface, sources)
+        for argument, trait, value in _arguments(step, given):
+            target, field = (inputnode, argument) if argument in fields else (interface, trait)
+            if value is not None:
+                setattr(target.inputs, field, value)
+            if target is inputnode:
+                links.append((_Source(inputnode, argument), trait))
+        if step.scope is Scope.GATHER:
+            interface.inputs.facts = merge(given.summary, {"command": command})
+        node = _step_node(step, interface, links, options)
         workflow.add_nodes([node])
-        for giver, into in links:
-            workflow.connect(giver.node, giver.output, node, into)
-        givers |= _given_by(step, node)
-    if not options.no_report:
-        report = _node(interfaces.PeakReport(optional=True), "report", options)
-        workflow.connect(node, "out_files", report, "in_files")
-        node = report
-    publisher = _configured(interfaces.PublishResults(), options, {"out_dir": out_dir})
-    publish = _node(publisher, "publish", options)
-    outputnode = Node(IdentityInterface(fields=_OUTPUTS), name="outputnode")
-    workflow.connect([
-        (node, publish, [("out_files", "in_files")]),
-        (publish, outputnode, [(field, field) for field in _OUTPUTS]),
-    ])  # fmt: skip
+        for source, trait in links:
+            workflow.connect(source.node, source.output, node, trait)
+        sources |= {product: _source(step, node, PRODUCTS[product]) for product in step.gives}
+    _add_delivery(workflow, node, start)
     return workflow
 
 
+def _interface_of(step: Step) -> StepInterface:
+    """Find a step's interface, and refuse one that lacks a trait for what the step declares."""
+    classes = [getattr(interfaces, name) for name in interfaces.__all__]
+    found = [candidate for candidate in classes if getattr(candidate, "step", None) is step]
+    if not found:
+        raise WiringError(f"nipype_dlm.interfaces exports no class for the step {step.name}.")
+    if unlisted := sorted({*step.needs, *step.gives} - PRODUCTS.keys()):
+        raise WiringError(f"PRODUCTS has no row for {unlisted}, of the step {step.name}.")
+    interface = found[0]()
+    inputs = set(interface.inputs.editable_traits())
+    outputs = set(interface.output_spec().editable_traits())
+    option_traits = [_THREADS if name == "n_procs" else name for name in step.uses]
+    lacking = [trait for trait in option_traits if trait not in inputs]
+    for row in (PRODUCTS[name] for name in step.needs):
+        lacking += [trait for trait in row.fields.values() if trait not in inputs]
+        if inputs.isdisjoint([row.input, row.each]):
+            lacking.append(row.input)
+    for row in (PRODUCTS[name] for name in step.gives):
+        if outputs.isdisjoint([row.one, row.each]):
+            lacking.append(row.one)
+    if lacking:
+        raise WiringError(f"{found[0].__name__} lacks the traits {lacking}, for its step.")
+    return interface
+
+
+def _set_options(interface: SimpleInterface, options: Options) -> None:
+    for name in RULES.keys() & interface.inputs.editable_traits():
+        if (value := getattr(options, name)) is not None:
+            setattr(interface.inputs, name, value)
+
+
+def _arguments(step: Step, given: Products) -> Iterator[tuple[str, str, object]]:
+    """Yield the name, the trait and the value of each of the user's arguments that a step needs."""
+    for name in (name for name in step.needs if name in GIVEN_NAMES):
+        row = PRODUCTS[name]
+        value = getattr(given, name)
+        if not row.fields:
+            yield name, row.input, value
+        elif value is not None:
+            yield from (
+                (field, trait, getattr(value, field)) for field, trait in row.fields.items()
+            )
+
+
 def _links(
-    step: Step, interface: SimpleInterface, givers: Mapping[str, _Giver]
-) -> list[tuple[_Giver, str]]:
-    """For each product that reaches a step, its giver and the input that takes it."""
-    wanted = [*step.needs, "summary"]
-    # A map's file needs the mask beside it to say which of its values count.
-    if "stat_map" in wanted:
-        wanted.append("domain")
+    step: Step, interface: SimpleInterface, sources: Mapping[str, _Source]
+) -> list[tuple[_Source, str]]:
+    """Pair the source of each product that earlier steps gave with the input that takes it."""
+    if absent := set(step.requires) - {*sources, *GIVEN_NAMES}:
+        raise WiringError(f"The step {step.name} needs {sorted(absent)}, which no node gives.")
+    # A step that adds to the summary passes the rest of it on.
+    wanted = dict.fromkeys([*step.needs, *({"summary"} & set(step.gives))])
     links = []
-    for product in dict.fromkeys(wanted):
-        if product not in givers:
-            continue
-        giver, port = givers[product], PORTS[product]
-        takes_list = giver.is_list and step.scope is not Scope.CONTRAST
-        into = port.each if takes_list else port.received_as or port.one
-        if into and into in interface.inputs.editable_traits():
-            links.append((giver, into))
+    for name in (name for name in wanted if name in sources):
+        row = PRODUCTS[name]
+        takes_list = sources[name].is_list and step.scope is not Scope.CONTRAST
+        trait = row.each if takes_list else row.input
+        if trait is None or trait not in interface.inputs.editable_traits():
+            raise WiringError(f"{type(interface).__name__} lacks the trait {trait}, for {name}.")
+        links.append((sources[name], trait))
     return links
 
 
-def _given_by(step: Step, node: Node) -> dict[str, _Giver]:
-    declared = node.interface.output_spec().editable_traits()
-    givers = {}
-    for product in (*step.gives, "summary"):
-        if (port := PORTS.get(product)) is None:
-            continue
-        if port.each and port.each in declared:
-            output = (port.each, _by_contrast) if step.scope is Scope.BATCH else port.each
-            givers[product] = _Giver(node, output, is_list=True)
-        elif port.one in declared:
-            givers[product] = _Giver(node, port.one, is_list=isinstance(node, MapNode))
-    return givers
+def _source(step: Step, node: Node, row: Product) -> _Source:
+    if row.each and row.each in node.interface.output_spec().editable_traits():
+        output = (row.each, _by_contrast) if step.scope is Scope.BATCH else row.each
+        return _Source(node, output, is_list=True)
+    return _Source(node, row.one, is_list=isinstance(node, MapNode))
 
 
 def _by_contrast(by_job: list[list[str]]) -> list[list[str]]:
     return [list(files) for files in zip(*by_job, strict=True)]
 
 
-def _configured(
-    interface: SimpleInterface, options: Options, constants: Mapping[str, object]
-) -> SimpleInterface:
-    names = interface.inputs.editable_traits()
-    values = {name: getattr(options, name) for name in RULES if name in names}
-    for name, value in {**values, **constants}.items():
-        if value is not None:
-            setattr(interface.inputs, name, value)
-    return interface
+def _step_node(
+    step: Step, interface: SimpleInterface, links: list[tuple[_Source, str]], options: Options
+) -> Node:
+    if step.scope is Scope.BATCH:
+        node = _node(interface, step.name, options, ["batch"])
+        node.inputs.batch = list(range(options.flip_jobs))
+        return node
+    is_iterated = step.scope is Scope.CONTRAST
+    iterated = [trait for source, trait in links if source.is_list and is_iterated]
+    return _node(interface, step.name, options, iterated)
+
+
+def _add_delivery(workflow: Workflow, last: Node, start: Start) -> None:
+    given, options = start
+    if not options.no_report:
+        report = _node(interfaces.PeakReport(optional=True), "report", options)
+        workflow.connect(last, "out_files", report, "in_files")
+        last = report
+    publish = _node(interfaces.PublishResults(), "publish", options)
+    if given.out_dir is not None:
+        publish.inputs.out_dir = given.out_dir
+    outputnode = Node(IdentityInterface(fields=_OUTPUTS), name="outputnode")
+    workflow.connect([
+        (last, publish, [("out_files", "in_files")]),
+        (publish, outputnode, [(field, field) for field in _OUTPUTS]),
+    ])  # fmt: skip
 
 
 def _node(
     interface: SimpleInterface, name: str, options: Options, iterated: Sequence[str] = ()
 ) -> Node:
-    """A node that declares its memory and threads."""
-    n_procs = (options.n_procs or 1) if hasattr(interface.inputs, "num_threads") else 1
+    """Make a node that declares its memory and threads."""
+    n_procs = (options.n_procs or 1) if hasattr(interface.inputs, _THREADS) else 1
     if iterated:
         node = MapNode(interface, list(iterated), name=name, mem_gb=_MEMORY_GB, n_procs=n_procs)
     else:

@@ -32,7 +32,7 @@ def test_a_matrix_with_variance_groups_and_ready_contrasts():
     ready = ContrastFile("design.con", [Contrast("a>b", "a>b", np.array([[1.0, -1]]))])
     design = build_design(IMAGES, GivenMatrix(TWO_GROUPS, "design.mat", groups), None, [ready])
     assert design.contrasts[0].label == "aGtB"
-    (warning,) = design.facts[0]["warnings"]
+    (warning,) = design.summaries[0]["warnings"]
     assert warning.startswith("design.grp declares 2 variance groups")
 
 

@@ -18,7 +18,7 @@ AGES = [21, 34, 45, 29, 61, 38, 52, 25, 67, 43, 31, 58]
 
 
 def warnings_of(design, formula=None, contrast="mean"):
-    return " ".join(load_design(IMAGES, design, formula, contrast).facts[0]["warnings"])
+    return " ".join(load_design(IMAGES, design, formula, contrast).summaries[0]["warnings"])
 
 
 def weights_of(columns, contrast, formula=None):

@@ -74,7 +74,7 @@ def test_paired_design(study, formula):
     agree(ours, stats.ttest_rel(values[:, 1::2], values[:, ::2], axis=1).statistic)
     agree(ours, nilearns(study, [after, np.eye(6)[people]], [1] + [0] * 6))
     unpaired = load_design(study.paths, table, "session", "post - pre")
-    assert "For a paired design" in unpaired.facts[0]["warnings"][0]
+    assert "For a paired design" in unpaired.summaries[0]["warnings"][0]
 
 
 def test_df_is_from_the_rank_and_inestimable_contrasts_are_refused(study):
@@ -111,7 +111,7 @@ def test_an_intercept_is_added_only_if_needed(study):
     ],
 )
 def test_uncentred_covariates_are_pointed_out(study, formula, contrast, warned):
-    facts = load_design(study.paths, study.table, formula, contrast).facts[0]
+    facts = load_design(study.paths, study.table, formula, contrast).summaries[0]
     assert ("uncentred" in " ".join(facts["warnings"])) == warned
 
 
@@ -233,7 +233,9 @@ def test_contrasts_spelled_as_in_the_formula(study, formula, contrast, columns):
 
 def test_an_effect_at_the_reference_level_is_pointed_out(study):
     def warnings(formula):
-        return " ".join(load_design(study.paths, study.table, formula, "age").facts[0]["warnings"])
+        return " ".join(
+            load_design(study.paths, study.table, formula, "age").summaries[0]["warnings"]
+        )
 
     assert "reference level" in warnings("age * group")
     assert warnings("age * C(group, contr.sum)") == ""

@@ -126,14 +126,14 @@ def test_without_a_table_the_files_labels_tell_who_repeats(paired):
     assert_is(paired.analyse(None, None, list(paired.table["file"])), one_sample(paired.means))
     maybe_others = [f"/site{site}/sub-{n}.nii" for site in "AB" for n in range(5)]
     design = load_design(maybe_others)
-    assert design.contrasts[0].subject_level is None
-    assert "as independent" in design.facts[0]["warnings"][0]
+    assert design.contrasts[0].transformed is None
+    assert "as independent" in design.summaries[0]["warnings"][0]
 
 
 def test_sites_in_a_bare_matrix_are_not_taken_for_participants():
     matrix = np.column_stack([np.repeat(np.eye(5), 4, axis=0), np.tile([0, 0, 1, 1], 5)])
     design = load_design([f"image {n}" for n in range(20)], matrix, contrast="mean")
-    assert design.contrasts[0].subject_level is None
+    assert design.contrasts[0].transformed is None
 
 
 @pytest.mark.slow
@@ -143,9 +143,9 @@ def test_the_values_do_not_depend_on_the_order_of_the_images(paired, order):
     (contrast,) = load_design(list(table["file"]), table, None, "post").contrasts
     expected = [
         (table["participant_id"] == who) & (table["condition"] == "post")
-        for who in contrast.subject_level.names
+        for who in contrast.transformed.row_names
     ]
-    np.testing.assert_allclose(contrast.subject_level.averaging, expected, atol=1e-12)
+    np.testing.assert_allclose(contrast.transformed.transform, expected, atol=1e-12)
 
 
 @pytest.mark.slow

@@ -6,7 +6,7 @@ import nibabel as nib
 import numpy as np
 import pytest
 from scipy import stats
-from studies import assert_same_peaks, said, smooth_noise
+from studies import assert_same_peaks, said, smooth_noise, without_effects
 
 import nipype_dlm as dlm
 
@@ -89,7 +89,7 @@ def test_a_local_covariance_follows_uneven_smoothness(cli):
     assert_same_peaks(from_command.peaks, local.peaks, rtol=0)
     assert "6 classes of local roughness" in Path("out/report.html").read_text()
     again = dlm.peak_inference_from_map(local.stat_img, covariance="out/covariance.json")
-    assert_same_peaks(again.peaks, local.peaks)
+    assert_same_peaks(again.peaks, without_effects(local.peaks))
     with pytest.raises(dlm.InputError, match="another mask"):
         dlm.peak_inference_from_map(local.stat_img.slicer[1:], covariance=local.covariance)
 

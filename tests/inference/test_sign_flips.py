@@ -11,12 +11,10 @@ from studies import assert_same_peaks, said, smooth_noise
 
 import nipype_dlm as dlm
 from nipype_dlm import pipeline
+from nipype_dlm.arguments import start_group
 from nipype_dlm.inference import flips as flip_tally
 from nipype_dlm.inference.flipped_model import FlippedModel, random_signs
 from nipype_dlm.inference.null_peaks import PeakSearch
-from nipype_dlm.inputs.request import GroupRequest
-from nipype_dlm.options import Options
-from nipype_dlm.steps import Products
 
 SHAPE = (10, 10, 10)
 # The cube's pools: 0 is its interior, 1 its faces, and 2 its edges with its corners.
@@ -135,12 +133,11 @@ def test_repeated_measures_flip_whole_subjects(study):
 def test_the_high_peaks_are_all_the_peaks_above_a_height(seed, lowest, connectivity, n_tested):
     is_inside = np.random.default_rng(seed).random(SHAPE) < 0.8
     mask = nib.Nifti1Image(is_inside.astype(np.uint8), np.eye(4))
-    request = GroupRequest(
-        as_image(subjects(9, seed)), mask, design=covariates(9), contrast=np.eye(4)[:n_tested]
-    )
+    design = {"design": covariates(9), "contrast": np.eye(4)[:n_tested]}
+    start = start_group({"images": as_image(subjects(9, seed)), "mask": mask, **design})
     steps = (pipeline.design, pipeline.mask, pipeline.fit)
-    (fit,) = pipeline.run_steps(steps, Products(group=request), Options())
-    model = FlippedModel(fit.tested, fit.effect, fit.residuals, fit.stat_map.statistic)
+    (fit,) = pipeline.run_steps(steps, *start)
+    model = FlippedModel(fit.model, fit.effect, fit.residuals, fit.stat_map.statistic)
     search = PeakSearch(model, fit.domain.neighbors(connectivity), np.float64)
     signs = random_signs(10, 9, [seed])
     every, high = search.all_peaks(signs), search.high_peaks(signs, lowest)

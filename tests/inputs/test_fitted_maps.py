@@ -7,7 +7,7 @@ import pytest
 from nilearn.glm import save_glm_to_bids
 from nilearn.glm.second_level import SecondLevelModel
 from scipy import stats
-from studies import assert_same_peaks, said
+from studies import assert_same_peaks, said, without_effects
 
 import nipype_dlm as dlm
 from nipype_dlm import report
@@ -31,10 +31,11 @@ def test_a_runs_own_map_and_residuals_give_its_table(study, cli, contrast, kind)
     Path("out").rename("first")
     stat = f"first/contrast-c_stat-{kind}_statmap.nii.gz"
     mapped = cli("map", stat, "--residuals", "first/stat-errorts_statmap.nii.gz")["c"]
-    assert_same_peaks(mapped.peaks, run.peaks, rtol=0)
+    expected = without_effects(run.peaks) if kind == "t" else run.peaks
+    assert_same_peaks(mapped.peaks, expected, rtol=0)
     assert mapped.summary["warnings"] == []
     saved = cli("map", stat, "--covariance", "first/covariance.json")["c"]
-    assert_same_peaks(saved.peaks, run.peaks, rtol=0)
+    assert_same_peaks(saved.peaks, expected, rtol=0)
     assert "given, not estimated" in said(saved)
 
 
@@ -48,7 +49,7 @@ def test_spm_outputs(study, baseline, t_map, cli, refused):
     assert "Write residuals" in refused("map", "spmT_0001.nii", "--residuals", mean_square)
     assert "Write residuals" in refused("map", "spmT_0001.nii", "--residuals", "study/Res*.nii")
     result = cli("map", "spmT_0001.nii,1", "--residuals", *paths)["facesGtHouses"]
-    assert_same_peaks(result.peaks, baseline.peaks, rtol=1e-4)
+    assert_same_peaks(result.peaks, without_effects(baseline.peaks), rtol=1e-4)
 
 
 @pytest.mark.parametrize("source", ["dof", "tdof_t1.nii.gz"])
@@ -63,7 +64,7 @@ def test_fsl_outputs(study, baseline, t_map, cli, source, name):
         study.save(11.0 * study.mask, f"stats/{source}")
     for df in ([], ["--df", f"study/stats/{source}"]):
         result = only(cli("map", stat, "--residuals", residuals, *df))
-        assert_same_peaks(result.peaks, baseline.peaks, rtol=1e-4)
+        assert_same_peaks(result.peaks, without_effects(baseline.peaks), rtol=1e-4)
 
 
 @pytest.mark.filterwarnings("ignore")
@@ -76,7 +77,7 @@ def test_nilearn_outputs(study, baseline):
         next(Path("glm").rglob(f"*stat-{kind}_statmap.nii.gz")) for kind in ("t", "errorts")
     )
     result = dlm.peak_inference_from_map(stat, df=11, residuals=errors)
-    assert_same_peaks(result.peaks, baseline.peaks, rtol=1e-3)
+    assert_same_peaks(result.peaks, without_effects(baseline.peaks), rtol=1e-3)
 
 
 @pytest.mark.slow

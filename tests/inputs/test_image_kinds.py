@@ -9,10 +9,10 @@ from scipy import stats
 
 from nipype_dlm import InputError
 from nipype_dlm.inputs.identify import df_files
+from nipype_dlm.inputs.images import ImageFile
 from nipype_dlm.inputs.quality import check_subject_kinds, check_subject_values
 from nipype_dlm.inputs.software.nilearn import unpack_model
 from nipype_dlm.inputs.stat_maps import open_map, open_residuals
-from nipype_dlm.inputs.volumes import ImageFile
 
 AFFINE = np.diag([3.0, 3, 3, 1])
 NOISE = np.random.default_rng(0).standard_normal((6, 12, 12, 12)).astype(np.float32)
@@ -91,7 +91,7 @@ def test_other_intents_are_refused_unless_overruled(intent):
     path = save("a.nii", intent=intent)
     with pytest.raises(InputError, match="other than a t, F or z"):
         kind_of(path, 9)
-    assert "as asked" in kind_of(path, 9, "t").facts["warnings"][0]
+    assert "as asked" in kind_of(path, 9, "t").summary["warnings"][0]
 
 
 @pytest.mark.parametrize(
@@ -106,8 +106,8 @@ def test_other_intents_are_refused_unless_overruled(intent):
     ],
 )
 def test_doubtful_t_maps_are_warned_of(image, said):
-    assert kind_of(save("a.nii"), 9).facts["warnings"] == []
-    (warning,) = kind_of(save("b.nii", **image), 9).facts["warnings"]
+    assert kind_of(save("a.nii"), 9).summary["warnings"] == []
+    (warning,) = kind_of(save("b.nii", **image), 9).summary["warnings"]
     assert said in warning
 
 
@@ -121,7 +121,7 @@ def test_afni_sub_bricks():
     assert kind_of("bucket.nii,3").statistic.df == (3, 17)
     with pytest.raises(InputError, match=r"a#0_Coef says effect.*bucket.nii\[1\] \(t\)"):
         kind_of("bucket.nii,1", 17)
-    assert kind_of(save("cut.nii", extension=extension), 17).facts["warnings"] == []
+    assert kind_of(save("cut.nii", extension=extension), 17).summary["warnings"] == []
 
 
 @pytest.mark.parametrize(
@@ -135,7 +135,7 @@ def test_nilearns_weights_tell_f_from_t(weights, is_f):
             kind_of(path, 12)
         assert kind_of(path, (2, 12)).statistic.kind == "F"
     else:
-        assert kind_of(path, 12).facts["warnings"] == []
+        assert kind_of(path, 12).summary["warnings"] == []
 
 
 def test_an_f_map_beside_a_z_map_counts_if_it_is_the_same_test():
@@ -158,7 +158,7 @@ def test_a_df_file_in_the_home_folder(tmp_path, monkeypatch):
 @pytest.mark.parametrize("container", [iter, tuple, pd.Series])
 def test_residuals_come_in_any_container(container):
     paths = [save(f"Res_{n:04d}.nii", values) for n, values in enumerate(NOISE)]
-    assert len(open_residuals(container(paths)).volumes) == 6
+    assert len(open_residuals(container(paths)).images) == 6
 
 
 @pytest.mark.filterwarnings("ignore")

@@ -70,7 +70,7 @@ def test_lengths_are_in_mm(unit, per_mm):
         np.testing.assert_allclose(opened.grid.affine, AFFINE)
         mask = load_mask(one, opened.grid)
         np.testing.assert_array_equal(mask.inside, BRAIN)
-        for facts in (opened.facts, mask.facts):
+        for facts in (opened.summary, mask.summary):
             assert " mm" in facts[said][0]
             assert not facts[silent]
 
@@ -80,16 +80,16 @@ def test_mirrored_qforms_are_named_once(data, flip):
     images = [image(values) for values in data]
     for index, one in enumerate(images):
         one.set_qform(np.diag(flip) @ AFFINE if index in (3, 7) else AFFINE, 1)
-    (warning,) = open_images(images).facts["warnings"]
+    (warning,) = open_images(images).summary["warnings"]
     assert warning.startswith("2 files (image 4, image 8): the sform and the qform")
-    assert "qform" in load_mask(images[3], open_images(images).grid).facts["warnings"][0]
+    assert "qform" in load_mask(images[3], open_images(images).grid).summary["warnings"][0]
 
 
 def test_the_space_is_kept_and_mixtures_are_named(data):
     images = [make_image(values * BRAIN, AFFINE, code=4) for values in data]
     images[0] = make_image(data[0], AFFINE, code=3)
     opened = open_images(images)
-    assert "Talairach in image 1; MNI in 11 files" in opened.facts["warnings"][0]
+    assert "Talairach in image 1; MNI in 11 files" in opened.summary["warnings"][0]
     masked, _ = read_subjects(opened, load_mask(None, opened.grid), None, 1)
     reloaded = load_stack(save_stack(masked, Path("data.stack")))
     header = nib.load(save_series(reloaded, Path("series.nii.gz"))).header
@@ -98,7 +98,7 @@ def test_the_space_is_kept_and_mixtures_are_named(data):
     assert make_image(data[0], AFFINE + np.eye(4, k=1), code=4).header["qform_code"] == 0
     for name in ("a_space-T1w.nii", "b_space-MNI.nii"):
         image(data[0]).to_filename(name)
-    assert "space-T1w in" in open_images("?_space*").facts["warnings"][0]
+    assert "space-T1w in" in open_images("?_space*").summary["warnings"][0]
 
 
 def test_one_dataset_counts_once(data):
@@ -110,10 +110,10 @@ def test_one_dataset_counts_once(data):
     opened = open_images(["a+tlrc.*", "b.*", "./b.nii", "b.nii,1", "link.nii"])
     assert [Path(name).name for name in opened.names] == ["a+tlrc.HEAD", "b.nii"]
     assert companions("a+tlrc.BRIK") == ["a+tlrc.HEAD", "a+tlrc.BRIK"]
-    assert opened.volumes[0].file.grid.code == 4
-    assert opened.keeping(opened.names[1:]).names == opened.names[1:]
+    assert opened.images[0].file.grid.code == 4
+    assert opened.keep(opened.names[1:]).names == opened.names[1:]
     image(data[2]).to_filename("b.nii.gz")
-    assert "both count" in open_images("b.*").facts["warnings"][0]
+    assert "both count" in open_images("b.*").summary["warnings"][0]
     Path("design.mat").touch()
     with pytest.raises(InputError, match=r"design\.mat is not an image"):
         open_images(["b.nii", "design.mat"])
@@ -124,7 +124,7 @@ def test_the_advice_on_afni_names_works(data, name):
     write_afni("s+tlrc", data[:3])
     with pytest.raises(InputError) as error:
         open_images(name)
-    (volume,) = open_images(re.search(r"s\+tlrc\.HEAD,\d", str(error.value))[0]).volumes
+    (volume,) = open_images(re.search(r"s\+tlrc\.HEAD,\d", str(error.value))[0]).images
     np.testing.assert_array_equal(volume.file.read(volume.index), data[2])
 
 

@@ -92,7 +92,7 @@ def test_ids_in_folder_names_and_an_index_of_ids():
 def test_by_position_only_without_an_id_column():
     design = design_of(TABLE[["age", "group"]], IMAGES[::-1])
     np.testing.assert_array_equal(design.matrix, EXPECTED)
-    assert "by position" in design.facts[0]["notes"][0]
+    assert "by position" in design.summaries[0]["notes"][0]
     with pytest.raises(dlm.InputError, match="remove the column participant_id"):
         design_of(TABLE, [f"/data/stack.nii,{n}" for n in range(1, 7)])
 
@@ -124,7 +124,7 @@ def test_extra_rows_and_unused_gaps_can_be_allowed():
     table = TABLE.assign(iq="n/a").to_csv(index=False) + "sub-09,n/a,patient,100\n"
     design = design_of(table, formula="age + group - 1", allow_extra_rows=True)
     np.testing.assert_array_equal(design.matrix, EXPECTED)
-    assert "sub-09" in design.facts[0]["warnings"][0]
+    assert "sub-09" in design.summaries[0]["warnings"][0]
 
 
 @pytest.mark.parametrize("text", ["=1+1", "+x", "-x", "@x", "'=x", " =x", 'a"\tb', "007"])
@@ -145,7 +145,7 @@ def test_paired_rows_are_matched_by_id_and_condition():
     design = load_design(PAIRED_IMAGES, PAIRED, contrast="post - pre")
     assert design.pairing["participant_id"].tolist() == list("11223344")
     assert design.matrix["when[T.pre]"].tolist() == [0, 1] * 4
-    assert design.facts[0]["warnings"] == []
+    assert design.summaries[0]["warnings"] == []
     with pytest.raises(dlm.InputError, match="add a column of file names"):
         load_design(
             PAIRED_IMAGES, PAIRED.replace({"pre": "before", "post": "after"}), contrast="mean"
@@ -153,7 +153,7 @@ def test_paired_rows_are_matched_by_id_and_condition():
 
 
 def test_repeated_subjects_are_noticed_without_a_table():
-    assert "one value for each of 4" in load_design(PAIRED_IMAGES).facts[0]["notes"][0]
+    assert "one value for each of 4" in load_design(PAIRED_IMAGES).summaries[0]["notes"][0]
 
 
 def test_images_in_memory_are_not_matched_by_their_number():
@@ -171,7 +171,7 @@ def test_the_right_columns_identify_the_rows():
     with pytest.raises(dlm.InputError, match="Correct one of them"):
         design_of(TABLE.assign(file=IMAGES[::-1]))
     unknown = TABLE.assign(participant_id=range(1, 7)).rename(columns={"participant_id": "proband"})
-    assert "by the column proband" in design_of(unknown).facts[0]["notes"][0]
+    assert "by the column proband" in design_of(unknown).summaries[0]["notes"][0]
 
 
 def table_of(text, n_rows=None):

@@ -23,7 +23,7 @@ import nipype_dlm as dlm
 from nipype_dlm import report
 from nipype_dlm.domains.grid import Grid
 from nipype_dlm.inputs.masks import load_mask
-from nipype_dlm.report.embedded import Parcels
+from nipype_dlm.report.embedded import EmbeddedData
 from nipype_dlm.report.html_table import p_value
 from nipype_dlm.report.nilearn_files import glass_outlines, nilearn_file
 from nipype_dlm.report.short_paths import ShortPaths
@@ -294,9 +294,9 @@ def test_files_read_directly_are_what_nilearn_gives():
 @pytest.mark.slow
 def test_the_viewers_background_is_the_template():
     result = mni_result("PIL")
-    parcels = Parcels()
-    number = viewer_data(result, result.peaks, True, parcels)["volume"]["background"]
-    image = nib.Nifti1Image.from_bytes(gzip.decompress(base64.b64decode(parcels.texts[number])))
+    embedded = EmbeddedData()
+    number = viewer_data(result, result.peaks, True, embedded)["volume"]["background"]
+    image = nib.Nifti1Image.from_bytes(gzip.decompress(base64.b64decode(embedded.texts[number])))
     voxels = np.random.default_rng(0).integers(image.shape, size=(2000, 3))
     expected = 255 * template().at(nib.affines.apply_affine(image.affine, voxels), order=1)
     assert image.get_fdata()[tuple(voxels.T)] == pytest.approx(expected, abs=1.01)

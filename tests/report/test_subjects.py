@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 import nipype_dlm as dlm
-from nipype_dlm.report.embedded import Parcels
+from nipype_dlm.report.embedded import EmbeddedData
 from nipype_dlm.report.short_paths import ShortPaths
 from nipype_dlm.report.subject_plot import Arrangement, outlying, plot_data
 from nipype_dlm.report.subject_table import subject_table
@@ -29,7 +29,7 @@ def analyse(study, table, formula, contrast):
 
 
 def plot_of(result):
-    return plot_data(result, result.peaks, ShortPaths([]), Parcels())
+    return plot_data(result, result.peaks, ShortPaths([]), EmbeddedData())
 
 
 @pytest.mark.parametrize("formula", ["group + age", "0 + group"])

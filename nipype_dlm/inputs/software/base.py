@@ -2,29 +2,30 @@
 
 from dataclasses import dataclass, field
 
-from ...design.imported import FittedModel
+from ...design.imported import ImportedDesign
 from ...domains.lattice import Lattice
 from ...summary import Summary
 
 
 @dataclass(frozen=True, eq=False)
-class Refit:
+class ImportedModel:
     """One model and its images. A .gfeat has one for each lower-level contrast."""
 
     name: str
     images: list[str]
-    model: FittedModel
-    facts: Summary = field(default_factory=Summary)
+    design: ImportedDesign
+    summary: Summary = field(default_factory=Summary)
 
 
 @dataclass(frozen=True, eq=False)
-class FinishedAnalysis:
+class ImportedAnalysis:
     """All that it takes to fit it again."""
 
-    refits: list[Refit]
+    path: str
+    models: list[ImportedModel]
     mask_file: str | None
     #: The files that describe it, besides the images.
     files: list[str]
-    facts: Summary
+    summary: Summary
     #: The voxels that were analysed, if they are known apart from the mask's file.
     voxels: Lattice | None = None

@@ -9,13 +9,13 @@ import pandas as pd
 
 from ...design.base import Contrast
 from ...design.build import VarianceGroups
-from ...design.imported import FittedModel
+from ...design.imported import ImportedDesign
 from ...errors import InputError, listing
 from ...filenames import natural_order
 from ...files import PathLike, read_bytes
 from ...summary import Summary
 from ..text import read_text
-from .base import FinishedAnalysis, Refit
+from .base import ImportedAnalysis, ImportedModel
 
 # Patterns for the name of one of FEAT's images, in lower case and without its ending.
 EFFECT_NAME = r"^cope\d"
@@ -219,7 +219,7 @@ def image_at(stem: Path) -> str | None:
     return next((str(path) for path in paths if path.is_file()), None)
 
 
-def read_feat(path: str, input_contrast: str | None) -> FinishedAnalysis:
+def read_feat(path: str, input_contrast: str | None) -> ImportedAnalysis:
     """A .gfeat, or one copeN.feat in it. ``input_contrast`` picks one of those."""
     top = Path(path)
     if top.suffix == ".feat" and not is_higher_level(top):
@@ -244,14 +244,14 @@ def read_feat(path: str, input_contrast: str | None) -> FinishedAnalysis:
     mask_file = next(filter(None, masks), None) or image_at(folders[0].parent / "mask")
     if mask_file is None:
         raise _lacks(folders[0], "mask.nii.gz")
-    refits = [_refit(folder) for folder in folders]
+    models = [_refit(folder) for folder in folders]
     files = [str(file) for folder in folders for file in sorted(folder.glob("design.*"))]
-    files += [file for refit in refits for file in refit.model.own_maps.values()]
-    facts: Summary = {
+    files += [file for imported in models for file in imported.design.original_maps.values()]
+    summary: Summary = {
         "source": {"program": "FSL", "path": path},
         "notes": [f"The images, design and contrasts were taken from {path}."],
     }
-    return FinishedAnalysis(refits, mask_file, files, facts)
+    return ImportedAnalysis(path, models, mask_file, files, summary)
 
 
 def _lacks(folder: Path, name: str) -> InputError:
@@ -266,7 +266,7 @@ def _design_file(folder: Path, ending: str) -> Path | None:
     return next((path for path in paths if path.is_file()), None)
 
 
-def _refit(folder: Path) -> Refit:
+def _refit(folder: Path) -> ImportedModel:
     data = image_at(folder / "filtered_func_data")
     matrix_file = _design_file(folder, ".mat")
     contrast_file = _design_file(folder, ".con")
@@ -302,17 +302,22 @@ def _refit(folder: Path) -> Refit:
     maps = {number: image_at(folder / "stats" / stem) for number, stem in enumerate(stems, 1)}
     has_one_variance = groups is None or len(set(groups.of_image)) == 1
     is_comparable = estimation == _OLS and has_one_variance
-    own_maps = {number: file for number, file in maps.items() if file and is_comparable}
-    model = FittedModel(str(matrix_file), with_ev_names(numbers), contrasts, None, groups, own_maps)
-    facts: Summary = {"source": {"estimation": estimation}, "inputs": {"design": str(matrix_file)}}
+    original_maps = {number: file for number, file in maps.items() if file and is_comparable}
+    model = ImportedDesign(
+        str(matrix_file), with_ev_names(numbers), contrasts, None, groups, original_maps
+    )
+    summary: Summary = {
+        "source": {"estimation": estimation},
+        "inputs": {"design": str(matrix_file)},
+    }
     if estimation == _FIXED:
-        facts["warnings"] = [
+        summary["warnings"] = [
             f"{folder} is a fixed-effects analysis, usually of one subject's runs. It was refitted "
             "as a sample of subjects, by least squares. Is this the group's folder?"
         ]
     elif estimation != _OLS:
-        facts["notes"] = [
+        summary["notes"] = [
             f"FEAT fitted this model by {estimation}. It was refitted by {_OLS}, which does not "
             "weigh subjects by their own variance, so these t and z values differ from FEAT's."
         ]
-    return Refit(folder.stem, [data], model, facts)
+    return ImportedModel(folder.stem, [data], model, summary)

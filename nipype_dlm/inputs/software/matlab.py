@@ -1,12 +1,13 @@
 """One variable of a MATLAB file, as dicts, lists, text and arrays without axes of length 1."""
 
 from collections.abc import Collection
+from functools import lru_cache
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from ...errors import InputError
-from ...files import read_bytes
+from ...files import FileStamps, file_stamps, read_bytes
 
 if TYPE_CHECKING:
     import h5py
@@ -18,7 +19,15 @@ _HDF5_VERSION = b"MATLAB 7.3"
 
 
 def read_struct(path: str, variable: str, fields: Collection[str]) -> Struct | None:
-    """None if the file has no such struct. Only ``fields`` are sure to be read."""
+    """Read a struct, or return None if the file has none. Only ``fields`` are sure to be read.
+
+    Several checks and steps ask for the same file, so they share one result and must not change it.
+    """
+    return _parse(path, variable, tuple(fields), file_stamps(path))
+
+
+@lru_cache(maxsize=2)
+def _parse(path: str, variable: str, fields: tuple[str, ...], stamps: FileStamps) -> Struct | None:
     from scipy.io import loadmat
 
     is_hdf5 = read_bytes(path).startswith(_HDF5_VERSION)

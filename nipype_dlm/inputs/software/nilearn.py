@@ -57,7 +57,9 @@ def _as_seen_on_surface(model: "SecondLevelModel", inputs: list[ImageSource]) ->
     from nilearn.surface import SurfaceImage
 
     # nilearn turns NaN into 0, which would count as data, and does so in the image it is given.
-    copies = [SurfaceImage(vars(one)["mesh"], deepcopy(vars(one)["data"])) for one in inputs]
+    copies = [
+        SurfaceImage(image.mesh, deepcopy(image.data)) for image in inputs if is_nilearns(image)
+    ]
     given = np.vstack([open_surface(one).read() for one in copies])
     inside = open_surface(model.masker_.mask_img_).read()[0] != 0
     rows = np.vstack([model.masker_.transform(one) for one in copies]).astype(float)

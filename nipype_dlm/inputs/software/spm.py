@@ -11,12 +11,12 @@ import numpy as np
 import pandas as pd
 
 from ...design.base import Contrast
-from ...design.imported import FittedModel, Weighting
+from ...design.imported import ImportedDesign, Weighting
 from ...design.table import tidy
 from ...domains.lattice import Lattice
 from ...errors import InputError, listing
 from ...summary import Summary
-from .base import FinishedAnalysis, Refit
+from .base import ImportedAnalysis, ImportedModel
 from .matlab import Struct, read_struct
 
 # Patterns for a file's name, in lower case and without its ending.
@@ -95,7 +95,7 @@ def model_file_of(path: str) -> str | None:
     return path if path.lower().endswith(".mat") else None
 
 
-def read_spm(path: str, data_root: str | None) -> FinishedAnalysis:
+def read_spm(path: str, data_root: str | None) -> ImportedAnalysis:
     """Check that it is an estimated group model, and find its images."""
     spm = read_struct(path, "SPM", _FIELDS)
     if spm is None:
@@ -120,7 +120,7 @@ def read_spm(path: str, data_root: str | None) -> FinishedAnalysis:
         ) from None
 
 
-def _analysis(spm: Struct, path: str, data_root: str | None) -> FinishedAnalysis:
+def _analysis(spm: Struct, path: str, data_root: str | None) -> ImportedAnalysis:
     folder = os.path.dirname(path)
     recorded = _recorded_images(spm["xY"])
     if len(recorded) > _MOST_IMAGES:
@@ -132,22 +132,24 @@ def _analysis(spm: Struct, path: str, data_root: str | None) -> FinishedAnalysis
     defined = _structs(spm.get("xCon"))
     contrasts = [_contrast(one, matrix.shape[1], number) for number, one in enumerate(defined, 1)]
     maps = {number: _beside(folder, one.get("Vspm")) for number, one in enumerate(defined, 1)}
-    own_maps = {number: file for number, file in maps.items() if file}
+    original_maps = {number: file for number, file in maps.items() if file}
     files = relocate([file for file, _ in recorded], path, data_root)
     images = [file + frame for file, (_, frame) in zip(files, recorded, strict=True)]
     notes = [f"The images, design and contrasts were taken from {path}."]
     if files != [file for file, _ in recorded]:
         notes.append(f"Its images have moved, and were found in {os.path.commonpath(files)}.")
-    facts: Summary = {
+    summary: Summary = {
         "source": {"program": "SPM", "path": path, "estimation": "least squares"},
         "inputs": {"design": path},
         "notes": notes,
     }
-    model = FittedModel(path, matrix, contrasts, weighting, own_maps=own_maps)
+    model = ImportedDesign(path, matrix, contrasts, weighting, original_maps=original_maps)
     mask_file = _beside(folder, spm.get("VM"))
     voxels = None if mask_file else _analysed_voxels(spm.get("xVol"))
-    refit = Refit("", images, model)
-    return FinishedAnalysis([refit], mask_file, [path, *own_maps.values()], facts, voxels)
+    imported = ImportedModel("", images, model)
+    return ImportedAnalysis(
+        path, [imported], mask_file, [path, *original_maps.values()], summary, voxels
+    )
 
 
 def _structs(value: object) -> list[Struct]:

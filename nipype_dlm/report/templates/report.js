@@ -2,9 +2,9 @@
 
 const unpacked = new Map();
 
-function parcel(number) {
+function embeddedBytes(number) {
   if (!unpacked.has(number)) {
-    const text = atob(document.getElementById(`parcel-${number}`).textContent);
+    const text = atob(document.getElementById(`embedded-${number}`).textContent);
     const packed = new Uint8Array(text.length);
     for (let i = 0; i < text.length; i++) packed[i] = text.charCodeAt(i);
     const stream = new Response(packed).body.pipeThrough(new DecompressionStream("gzip"));

@@ -78,7 +78,7 @@ function layOutCovariate(svg, data, members, values, y) {
 }
 
 async function plotSubjects(figure, data, peak) {
-  const levels = await parcel(data.values);
+  const levels = await embeddedBytes(data.values);
   const svg = figure.querySelector("svg");
   const verdict = figure.querySelector(".outlying");
   const own = data.peaks[peak];

@@ -6,7 +6,7 @@ const CROSSHAIR = [0.2, 1, 0.4, 0.9];
 let library;
 
 function loadLibrary() {
-  library ??= parcel(REPORT.library).then((bytes) => {
+  library ??= embeddedBytes(REPORT.library).then((bytes) => {
     const script = document.createElement("script");
     script.textContent = new TextDecoder().decode(bytes);
     document.head.append(script);
@@ -55,7 +55,7 @@ class SliceView {
     this.nv.addColormap("above", clear(WARM));
     this.nv.addColormap("below", clear(COOL));
     for (const name of ["background", "map"]) {
-      const file = new File([await parcel(data.volume[name])], `${name}.nii`);
+      const file = new File([await embeddedBytes(data.volume[name])], `${name}.nii`);
       this.nv.addVolume(await niivue.NVImage.loadFromFile({ file, name: file.name }));
     }
     Object.assign(this.nv.volumes[0], { cal_min: 0, cal_max: 255 });
@@ -178,9 +178,9 @@ class MeshView {
   }
 
   async shape(part) {
-    const original = new Float32Array((await parcel(part.coordinates)).buffer);
-    const triangles = new Uint32Array((await parcel(part.triangles)).buffer);
-    const values = new Int16Array((await parcel(part.values)).buffer);
+    const original = new Float32Array((await embeddedBytes(part.coordinates)).buffer);
+    const triangles = new Uint32Array((await embeddedBytes(part.triangles)).buffer);
+    const values = new Int16Array((await embeddedBytes(part.values)).buffer);
     windAlike(triangles, values.length);
     const moved = part.name.startsWith("CORTEX") ? unfolded(original, triangles) : original;
     const points = centred(moved);

@@ -8,41 +8,46 @@ from ..design.base import Contrast, Design, LinearModel
 
 
 @dataclass(frozen=True, eq=False)
-class TestedModel:
+class ContrastModel:
     """Rows are images or, for a contrast between participants, their one value each."""
 
+    description: str
+    #: The numbers of the images from which the rows are made.
+    images_used: np.ndarray
     matrix: np.ndarray
     weights: np.ndarray
     names: list[str]
     #: The number of each row's participant.
-    person: np.ndarray
+    subject_of_row: np.ndarray
     #: The design's tested columns that split the rows in two: their names, and where each is high.
     split_names: list[str]
     splits: np.ndarray
     #: The size of each row's residuals, relative to the median row's.
     spread: np.ndarray
     #: Why the rows' signs cannot be flipped, if they cannot.
-    no_flips: str = ""
+    why_no_flips: str = ""
 
     @classmethod
-    def of(cls, design: Design, contrast: Contrast, spread: np.ndarray) -> "TestedModel":
-        level = contrast.subject_level
-        columns = design.matrix.to_numpy()
-        person = design.person_of_image
+    def of(cls, design: Design, contrast: Contrast, spread: np.ndarray) -> "ContrastModel":
+        level = contrast.transformed
+        columns = design.values
+        subject_of_row = design.subject_of_image
         if level is not None:
-            columns = (level.averaging @ columns).round(9)
-            person = np.array(level.person or range(len(level.names)))
+            columns = (level.transform @ columns).round(9)
+            subject_of_row = np.array(level.subject_of_row or range(len(level.row_names)))
         is_split = np.array([len(np.unique(column)) == 2 for column in columns.T])
         is_split &= contrast.weights.any(axis=0)
         return cls(
+            description=contrast.description,
+            images_used=design.images_used(contrast),
             matrix=columns if level is None else level.matrix,
             weights=(level or contrast).weights,
-            names=design.images if level is None else level.names,
-            person=person,
+            names=design.images if level is None else level.row_names,
+            subject_of_row=subject_of_row,
             split_names=list(design.matrix.columns[is_split]),
             splits=(columns == columns.max(axis=0))[:, is_split].T,
             spread=spread,
-            no_flips=level.no_flips if level else "",
+            why_no_flips=level.why_no_flips if level else "",
         )
 
     @property

@@ -1,0 +1,94 @@
+"""From a user's arguments to the start of an analysis, for the command, the API and workflows."""
+
+from collections.abc import Iterator, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .early_checks import no_flips_without_subjects
+from .errors import InputError
+from .inputs.request import DesignRequest, ImagesRequest, MapRequest, choose_method
+from .inputs.software.bids import selection
+from .options import DEFAULT_METHOD, DEFAULTS, Options
+from .spelling import typed_paths
+from .steps import Products
+
+#: By name. Whoever uses one checks its type.
+Arguments = Mapping[str, Any]
+
+# The arguments that may hold paths.
+_PATHS = (
+    *("images", "stat_img", "df", "residuals", "data_root", "mask", "design"),
+    *("atlas", "atlas_labels", "covariance", "mesh"),
+)
+
+
+class Start(NamedTuple):
+    """What the first step is given."""
+
+    products: Products
+    options: Options
+
+
+def start_group(arguments: Arguments) -> Start:
+    """Start an analysis of the subjects' images."""
+    given = _without_generators(arguments)
+    get = given.get
+    given["method"] = choose_method(get("images"), get("design"), get("method", DEFAULT_METHOD))
+    options = Options.among(given)
+    given["select"] = selection(get("task"), get("space"), get("input_contrast"), get("select"))
+    products = Products(
+        images_request=ImagesRequest.among(given),
+        design_request=DesignRequest.among(given),
+        mask=get("mask"),
+        typed_paths=typed_paths(*map(get, _PATHS)),
+        out_dir=get("out_dir"),
+        summary={"options": options.to_dict()},
+    )
+    return Start(products, options)
+
+
+def start_map(arguments: Arguments) -> Start:
+    """Start an analysis of a map that was fitted elsewhere."""
+    given = _without_generators(arguments)
+    get = given.get
+    counts_flips = any(
+        get(name, DEFAULTS[name]) != DEFAULTS[name] for name in ("flips", "flip_jobs")
+    )
+    if counts_flips or get("method") == "flips":
+        raise no_flips_without_subjects()
+    options = Options.among(given)
+    given["stat"] = _statistic_letter(get("stat"))
+    products = Products(
+        map_request=MapRequest.among(given),
+        mask=get("mask"),
+        fwhm=_widths(get("fwhm")),
+        typed_paths=typed_paths(*map(get, _PATHS)),
+        out_dir=get("out_dir"),
+        summary={"options": options.to_dict()},
+    )
+    return Start(products, options)
+
+
+def _without_generators(arguments: Arguments) -> dict[str, Any]:
+    """Turn generators into lists, since both the check and a step read each argument."""
+    return {
+        name: list(value) if isinstance(value, Iterator) else value
+        for name, value in arguments.items()
+    }
+
+
+def _statistic_letter(stat: object) -> str | None:
+    letters = {"t": "t", "f": "F", "z": "z"}
+    if stat is not None and str(stat).lower() not in letters:
+        raise InputError(f"stat must be t, F or z, not {stat!r}.")
+    return letters.get(str(stat).lower())
+
+
+def _widths(fwhm: object) -> list[float] | None:
+    try:
+        return None if fwhm is None else np.ravel(np.asarray(fwhm, float)).tolist()
+    except (TypeError, ValueError):
+        raise InputError(
+            f"fwhm must be one number, or one per axis, in mm, not {fwhm!r}."
+        ) from None

@@ -1,0 +1,173 @@
+"""Refuse, from the headers and the design alone, what a later step would refuse after the work."""
+
+import os
+from collections.abc import Iterator
+
+from .classical.clusters import forming_height
+from .domains.layout import Layout
+from .domains.neighborhoods import connectivity_offsets, spanned_axes
+from .errors import InputError
+from .filenames import companions
+from .files import PathLike
+from .heights.continuous import continuous_rft
+from .heights.lookup import HIGHEST_RHO, lookup
+from .inputs.atlases import load_atlas
+from .inputs.image_set import AnyImageSet, SurfaceSet, VolumeSet
+from .inputs.masks import check_region, load_mask
+from .inputs.request import DesignRequest, ImagesRequest, MapRequest, needs_lattice
+from .inputs.types import ImagesSource, MeshSource, Widths
+from .model.glm import statistic_of
+from .model.stat_map import thresholds_from_z
+from .model.statistic import Statistic
+from .noise.choice import check_noise_source, check_smoothness_df
+from .noise.site_classes import check_same_kind
+from .noise.surface_noise import load_covariance
+from .options import ESTIMATORS, Options
+from .outputs.files import planned_names
+from .outputs.folder import check_destination
+
+#: The options that these checks read.
+CHECKED_OPTIONS = (
+    *("method", "connectivity", "covariance", "kappa", "compare", "cluster_threshold"),
+    *(
+        "height_threshold",
+        "check_calibration",
+        "atlas",
+        "atlas_labels",
+        "save_residuals",
+        "no_report",
+    ),
+)
+
+
+def check_group(
+    images: ImagesRequest,
+    model: DesignRequest,
+    mask: ImagesSource | None,
+    out_dir: PathLike | None,
+    options: Options,
+) -> None:
+    """Check an analysis of the subjects' images."""
+    check_noise_source(has_residuals=True, fwhm=None, options=options)
+    design = model.build(images, uses_flips=options.method == "flips")
+    statistics = {contrast.label: statistic_of(design, contrast) for contrast in design.contrasts}
+    _check_against_images(images.opened, mask, images.mesh, options)
+    if isinstance(images.opened, VolumeSet) and _assumes_a_lattice(options):
+        ndim = _count_dimensions(images.opened, mask)
+        for statistic in statistics.values():
+            _check_lattice_theory(statistic, ndim, options)
+            if options.compare or options.cluster_threshold is not None:
+                check_smoothness_df(statistic.df[-1], ndim)
+    if out_dir is not None:
+        names = planned_names(statistics, _layout(images.opened), True, options)
+        inputs = [*_paths(images.opened), model.design, mask, images.mesh]
+        check_destination(out_dir, names, _files_among(inputs, options))
+
+
+def check_map(
+    request: MapRequest,
+    mask: ImagesSource | None,
+    fwhm: Widths | None,
+    out_dir: PathLike | None,
+    options: Options,
+) -> None:
+    """Check an analysis of a map that was fitted elsewhere."""
+    refuse_flips(options)
+    check_noise_source(request.residuals is not None, fwhm, options)
+    if options.check_calibration and request.residuals is None:
+        raise InputError("The null maps of a calibration check need --residuals.")
+    fitted = request.opened
+    statistic = fitted.kind.statistic
+    _check_against_images(fitted.source, mask, request.mesh, options)
+    if isinstance(fitted.source, VolumeSet) and _assumes_a_lattice(options):
+        scaled = thresholds_from_z(options, statistic) if fitted.kind.gaussianized else options
+        _check_lattice_theory(statistic, _count_dimensions(fitted.source, mask), scaled)
+    if out_dir is not None:
+        statistics = {fitted.contrast["label"]: statistic}
+        names = planned_names(statistics, _layout(fitted.source), False, options)
+        inputs = [*_paths(fitted.source), *_paths(fitted.residuals), mask, request.mesh]
+        check_destination(out_dir, names, _files_among(inputs, options))
+
+
+def refuse_flips(options: Options) -> None:
+    """Refuse sign flips where there is only a map to go on."""
+    if options.method == "flips":
+        raise no_flips_without_subjects()
+
+
+def no_flips_without_subjects() -> InputError:
+    """Make the refusal of any option of sign flips for a fitted map."""
+    return InputError(
+        "Sign flips need the subjects' images and the design, and a fitted map has neither. "
+        "Give those to nipype-dlm run (or, between interfaces, use SignFlipPValues)."
+    )
+
+
+def refuse_lattice_options(options: Options, layout: Layout) -> None:
+    """Refuse, for data on a surface, what is defined by the axes of a lattice."""
+    asked = {
+        f"--method {options.method}": options.method in ("adlm", "rft", "lookup"),
+        "--compare": options.compare,
+        "--cluster-threshold": options.cluster_threshold is not None,
+        "--covariance isotropic": options.covariance == "isotropic",
+    }
+    for flag, is_asked in asked.items():
+        if is_asked:
+            raise needs_lattice(flag)
+    if options.connectivity != Options.connectivity and not layout.volume_shape:
+        raise InputError(
+            "--connectivity is for voxels. On a mesh, the triangles say who neighbours whom."
+        )
+
+
+def _check_against_images(
+    images: AnyImageSet, mask: ImagesSource | None, mesh: MeshSource | None, options: Options
+) -> None:
+    layout = _layout(images)
+    if layout:
+        refuse_lattice_options(options, layout)
+    check_region(images, mask, mesh)
+    covariance = options.covariance
+    if covariance not in ESTIMATORS:
+        given = load_covariance(covariance) if isinstance(covariance, str) else covariance
+        check_same_kind(given, is_on_surface=layout is not None)
+    if options.atlas is not None:
+        load_atlas(options.atlas, options.atlas_labels).check(layout)
+
+
+def _assumes_a_lattice(options: Options) -> bool:
+    is_classical = options.compare or options.cluster_threshold is not None
+    return is_classical or options.method in ("rft", "lookup")
+
+
+def _count_dimensions(images: VolumeSet, mask: ImagesSource | None) -> int:
+    """Count the axes along which the first image's data span more than one voxel of the mask."""
+    region = load_mask(mask, images.grid)
+    has_data = images.find_data(images.images[0], images.read_first())
+    region.check_overlap(has_data, images.names[0])
+    return len(spanned_axes(region.inside & has_data))
+
+
+def _check_lattice_theory(statistic: Statistic, ndim: int, options: Options) -> None:
+    if options.cluster_threshold is not None:
+        forming_height(statistic, ndim, options)
+    if options.method == "rft" or (options.compare and statistic.kind != "F"):
+        continuous_rft(ndim, options.kappa)
+    if options.method == "lookup":
+        lookup(HIGHEST_RHO, ndim, connectivity_offsets(options.connectivity, ndim))
+
+
+def _layout(images: AnyImageSet) -> Layout | None:
+    return images.layout if isinstance(images, SurfaceSet) else None
+
+
+def _paths(images: AnyImageSet | None) -> list[str]:
+    files = images.files if images else []
+    return [path for file in files for path in companions(file.path) if path]
+
+
+def _files_among(sources: list[object], options: Options) -> Iterator[str]:
+    for source in [*sources, options.covariance, options.atlas, options.atlas_labels]:
+        for item in source if isinstance(source, list | tuple) else [source]:
+            if isinstance(item, str | os.PathLike) and os.path.isfile(item):
+                yield os.fspath(item)

@@ -1,0 +1,187 @@
+"""Images whose headers have been checked, to be read one at a time: volumes or surface maps."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from itertools import groupby
+from typing import Generic, Self, TypeVar
+
+import numpy as np
+
+from ..domains.grid import Grid
+from ..domains.layout import Layout
+from ..errors import InputError
+from ..summary import Summary
+from ..threads import ordered_map
+from .surface_file import SurfaceFile
+from .volumes import ImageFile
+
+File = TypeVar("File", ImageFile, SurfaceFile)
+Value = TypeVar("Value")
+
+#: A stray zero is rounding; a region of this many is missing data.
+SMALLEST_BACKGROUND = 27
+
+
+@dataclass(frozen=True, eq=False)
+class GivenFile(Generic[File]):
+    """A file, the name it was given by (none for an object), and the volume that this picks."""
+
+    name: str | None
+    file: File
+    frame: int | None
+
+
+@dataclass(frozen=True, eq=False)
+class InputImage(Generic[File]):
+    """One volume of a file, or one map from the same place in each hemisphere's file."""
+
+    name: str
+    files: tuple[File, ...]
+    index: int
+    #: Whether the user picked it among those of its file.
+    is_picked: bool = False
+
+    @property
+    def file(self) -> File:
+        return self.files[0]
+
+
+@dataclass(frozen=True, eq=False)
+class ImageSet(ABC, Generic[File]):
+    """An image's values are a 3D array for a volume, and one long row for a surface map."""
+
+    images: list[InputImage[File]]
+    summary: Summary
+
+    @property
+    def names(self) -> list[str]:
+        return [image.name for image in self.images]
+
+    @property
+    def files(self) -> list[File]:
+        return list(dict.fromkeys(file for image in self.images for file in image.files))
+
+    @property
+    def dtype(self) -> np.dtype:
+        return np.result_type(*{file.dtype for file in self.files})
+
+    def keep(self, names: Sequence[str]) -> Self:
+        """Return the set with only the images of these names, in their present order."""
+        wanted = set(names)
+        return replace(self, images=[image for image in self.images if image.name in wanted])
+
+    def map(
+        self, function: Callable[[InputImage[File], np.ndarray], Value], n_threads: int | None
+    ) -> Iterator[Value]:
+        """Apply a function to each image's values, in order, holding only a few at a time."""
+
+        def apply(job: tuple[InputImage[File], Callable[[], np.ndarray]]) -> Value:
+            image, read = job
+            return function(image, self._align(image, read()))
+
+        return ordered_map(apply, self._jobs(), n_threads)
+
+    def read_first(self) -> np.ndarray:
+        """Return the values of the first image."""
+        image = self.images[0]
+        return self._align(image, self._read_one(image))
+
+    def find_background(self, image: InputImage[File], values: np.ndarray) -> np.ndarray:
+        """Mark the zeros that mean no data."""
+        return values == 0
+
+    def find_data(self, image: InputImage[File], values: np.ndarray) -> np.ndarray:
+        """Mark the voxels or vertices at which an image has data."""
+        return np.isfinite(values) & ~self.find_background(image, values)
+
+    @abstractmethod
+    def misfit(self, other: "AnyImageSet") -> str | None:
+        """Say how another set lies elsewhere, as in "on the grid of x (...)", if it does."""
+
+    @abstractmethod
+    def _read(self, files: tuple[File, ...], indices: list[int]) -> Iterator[np.ndarray]:
+        """Yield some images of the same files."""
+
+    @abstractmethod
+    def _align(self, image: InputImage[File], values: np.ndarray) -> np.ndarray:
+        """Bring an image's values to the set's own grid or order."""
+
+    def _read_one(self, image: InputImage[File]) -> np.ndarray:
+        (values,) = self._read(image.files, [image.index])
+        return values
+
+    def _jobs(self) -> Iterator[tuple[InputImage[File], Callable[[], np.ndarray]]]:
+        for files, group in groupby(self.images, lambda image: image.files):
+            images = list(group)
+            if len(images) == 1:
+                yield images[0], partial(self._read_one, images[0])
+                continue
+            # A compressed stack can only be read from front to back, so threads cannot share it.
+            stream = self._read(files, [image.index for image in images])
+            for image, values in zip(images, stream, strict=True):
+                yield image, partial(np.asarray, values)
+
+
+@dataclass(frozen=True, eq=False)
+class VolumeSet(ImageSet[ImageFile]):
+    """Volumes, and the grid that most of them share."""
+
+    grid: Grid
+
+    def find_background(self, image: InputImage[ImageFile], values: np.ndarray) -> np.ndarray:
+        """Mark the zeros that mean no data. Among integers, a few together may be true values."""
+        zero = values == 0
+        if not image.file.quantized or not zero.any():
+            return zero
+        from scipy import ndimage
+
+        patches, _ = ndimage.label(zero)
+        is_large = np.bincount(patches.ravel()) >= SMALLEST_BACKGROUND
+        return zero & is_large[patches]
+
+    def misfit(self, other: "AnyImageSet") -> str | None:
+        if not isinstance(other, VolumeSet):
+            return f"a volume, as {self.names[0]} is"
+        if other.grid.matches(self.grid):
+            return None
+        return f"on the grid of {self.files[0].name} ({other.grid.difference(self.grid)})"
+
+    def _read(self, files: tuple[ImageFile, ...], indices: list[int]) -> Iterator[np.ndarray]:
+        return files[0].read_each(indices)
+
+    def _align(self, image: InputImage[ImageFile], values: np.ndarray) -> np.ndarray:
+        """Interpolate from the voxels with data, and give NaN where those are the lesser part."""
+        source = image.file.grid
+        if source.matches(self.grid):
+            return values
+        has_data = self.find_data(image, values)
+        total = source.resample(np.where(has_data, values, 0), self.grid, "linear")
+        weight = source.share_of_each_voxel(has_data, self.grid)
+        if has_data.any() and not (weight > 0.5).any():
+            raise InputError(f"{image.name} lies outside the other images. Check its space.")
+        return np.divide(total, weight, out=np.full(self.grid.shape, np.nan), where=weight > 0.5)
+
+
+@dataclass(frozen=True, eq=False)
+class SurfaceSet(ImageSet[SurfaceFile]):
+    """Maps that share a layout. Their values come in the order of its ``sorted_entries``."""
+
+    layout: Layout
+
+    def misfit(self, other: "AnyImageSet") -> str | None:
+        difference: str | None = "it is a volume"
+        if isinstance(other, SurfaceSet):
+            difference = other.layout.difference(self.layout)
+        return difference and f"on the surface of {self.names[0]} ({difference})"
+
+    def _read(self, files: tuple[SurfaceFile, ...], indices: list[int]) -> Iterator[np.ndarray]:
+        hemispheres = [file.read() for file in files]
+        return (np.concatenate([maps[index] for maps in hemispheres]) for index in indices)
+
+    def _align(self, image: InputImage[SurfaceFile], values: np.ndarray) -> np.ndarray:
+        return values[self.layout.sorted_entries]
+
+
+AnyImageSet = VolumeSet | SurfaceSet

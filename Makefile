@@ -13,6 +13,9 @@ $(VENV)/installed: setup.cfg
 demo: $(VENV)/installed
 	$(BIN)/nipype-dlm demo --out demo-output
 
+# The tests run in two processes, which threads of BLAS would only crowd.
+test test-quick coverage test-lowest: export OMP_NUM_THREADS = 1
+
 test: $(VENV)/installed
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .

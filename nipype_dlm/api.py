@@ -267,7 +267,7 @@ def peak_inference_from_model(
     no_report: bool = False,
     n_procs: int | None = None,
 ) -> PeakResult | PeakResults:
-    """Peak inference for a fitted nilearn model, with its own smoothing and design matrix.
+    """Test the peaks of a fitted nilearn model, with its own smoothing and design matrix.
 
     Parameters
     ----------

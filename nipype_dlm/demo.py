@@ -128,7 +128,7 @@ def _planted_effect(places: np.ndarray, planted: Places) -> np.ndarray:
 
 
 def distances_to_planted(peaks: pd.DataFrame, planted: Places = PLANTED) -> dict[str, float]:
-    """How far, in mm, the nearest significant peak lies from each planted effect."""
+    """Measure, in mm, how far the nearest significant peak lies from each planted effect."""
     found = peaks.loc[peaks["significant"], ["x_mm", "y_mm", "z_mm"]].to_numpy(float)
     return {
         name: float(np.linalg.norm(found - centre, axis=1).min(initial=np.inf))

@@ -120,7 +120,7 @@ def without_side(path: str) -> str:
 
 
 def companions(path: str) -> list[str]:
-    """All the files that make up an image."""
+    """List all the files that make up an image."""
     if match := _PAIR.fullmatch(path):
         endings = [".hdr", ".img", ".mat", ".hdr.gz", ".img.gz", ".HDR", ".IMG"]
     elif match := _AFNI_PAIR.fullmatch(path):
@@ -131,7 +131,7 @@ def companions(path: str) -> list[str]:
 
 
 def entities(path: str) -> dict[str, str]:
-    """The key-value pairs in a path; the file's name outranks its folders.
+    """Read the key-value pairs in a path; the file's name outranks its folders.
 
     >>> entities("node-run/sub-01/sub-01_task-a_stat-effect_statmap.nii.gz")
     {'node': 'run', 'sub': '01', 'task': 'a', 'stat': 'effect'}

@@ -14,14 +14,14 @@ FileStamps = tuple[int, ...]
 
 
 def as_path(path: PathLike) -> Path:
-    """A path in which ~ is the home folder, as it is in a shell."""
+    """Make a path in which ~ is the home folder, as it is in a shell."""
     if not isinstance(path, str | os.PathLike):
         raise InputError(f"A {type(path).__name__} was given where a path is needed. Give a path.")
     return Path(os.path.expanduser(path))
 
 
 def file_digest(path: PathLike) -> str:
-    """The SHA-256 of a file's bytes."""
+    """Return the SHA-256 of a file's bytes."""
     with open(path, "rb") as file:
         return hashlib.file_digest(file, "sha256").hexdigest()
 
@@ -48,7 +48,7 @@ def replace_text(path: PathLike, text: str) -> Path:
 
 
 def read_bytes(path: PathLike) -> bytes:
-    """A file's content, or an error that names it."""
+    """Read a file, or raise an error that names it."""
     try:
         return as_path(path).read_bytes()
     except OSError as error:
@@ -56,7 +56,7 @@ def read_bytes(path: PathLike) -> bytes:
 
 
 def read_json(path: PathLike) -> dict[str, Any]:
-    """A JSON object, or an error that names the file."""
+    """Read a JSON object, or raise an error that names the file."""
     data = read_bytes(path)
     try:
         content = json.loads(data)

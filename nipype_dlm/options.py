@@ -220,7 +220,7 @@ class Options:
 
     @classmethod
     def among(cls, arguments: Mapping[str, object]) -> "Options":
-        """From those of some arguments that are options."""
+        """Check those of some arguments that are options."""
         given = {name: value for name, value in arguments.items() if name in RULES}
         return cls(**given)  # type: ignore[arg-type]  # __post_init__ checks each type.
 

@@ -142,7 +142,7 @@ def as_result(result: ContrastResult) -> PeakResult:
 
 
 def headline(summary: Summary) -> str:
-    """The answer, in one line."""
+    """Give the answer in one line."""
     counts = summary["counts"]
     alpha = summary.get("options", {}).get("alpha", Options.alpha)
     verdicts = {"FDR": counts.get("n_significant"), "FWE": counts.get("n_significant_fwe")}
@@ -195,13 +195,13 @@ def publish_results(files: Sequence[Path], folder: PathLike, add_report: bool) -
             for summary in (file for file in kept if is_summary(file.name)):
                 with suppress(InputError):  # The user may have removed some of its files.
                     results.append(load_result(summary))
-            return try_reports([one for one in results if one.has_report], Path(scratch))
+            return try_reports([result for result in results if result.has_report], Path(scratch))
 
         return publish(files, folder, inputs, reporter)
 
 
 def _pages(results: Sequence[ContrastResult]) -> list[str]:
-    """A report states its options once, so they must be true of all its contrasts."""
+    """Render a page for each set of options, since a report states its options once."""
     from .report.page import render
 
     groups: dict[str, list[ContrastResult]] = {}

@@ -21,7 +21,7 @@ _FOR_A_FITTED_MAP = {
 
 
 def typed_paths(*sources: object) -> dict[str, str]:
-    """The folders of all the paths and patterns among some arguments."""
+    """Record how the user typed the folder of each path and pattern among some arguments."""
     spellings: dict[str, str] = {}
     for path in _paths(sources):
         plain = path if os.path.exists(path) else re.split(r"[*?[]", path)[0]
@@ -34,7 +34,7 @@ def typed_paths(*sources: object) -> dict[str, str]:
 
 
 def respell(text: str, spellings: TypedPaths) -> str:
-    """A message with the user's own spelling of each path.
+    """Write the paths in a message as the user typed them.
 
     >>> respell("/data/a.nii and /data/old/b.nii", {"/data/": "", "/data/old/": "~/old/"})
     'a.nii and ~/old/b.nii'

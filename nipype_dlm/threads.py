@@ -18,7 +18,7 @@ _MOST_DEFAULT_THREADS = 4
 
 
 def default_threads() -> int:
-    """The number of threads used when none is asked for."""
+    """Return the number of threads used when none is asked for."""
     usable = os.cpu_count() or 1
     if hasattr(os, "sched_getaffinity"):
         # On a cluster, a job is given only some of the node's cores.
@@ -39,7 +39,7 @@ def serial_blas() -> AbstractContextManager[object]:
 def ordered_map(
     function: Callable[[Item], Value], items: Iterable[Item], n_threads: int | None
 ) -> Iterator[Value]:
-    """Like ``map``, in threads, working only a few items ahead to bound memory."""
+    """Apply a function as ``map`` does, in threads, only a few items ahead to bound memory."""
     n_threads = n_threads or default_threads()
     if n_threads == 1:
         yield from map(function, items)

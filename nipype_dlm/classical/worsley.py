@@ -87,9 +87,9 @@ def smoothness_adjustment(statistic: Statistic, u: float, ndim: int) -> float:
     if z < _LOWEST_Z:
         z = np.array(_LOWEST_Z)
         u = float(statistic.isf(np.exp(Statistic().logsf(z))))
-    own = ec_factors(statistic, np.array(u))
+    factors_here = ec_factors(statistic, np.array(u))
     gaussian = ec_factors(Statistic(), z)
-    common_ratio = np.exp(own.log_common - gaussian.log_common)
-    ratio = common_ratio * own.by_dimension[ndim - 1] / gaussian.by_dimension[ndim - 1]
+    common_ratio = np.exp(factors_here.log_common - gaussian.log_common)
+    ratio = common_ratio * factors_here.by_dimension[ndim - 1] / gaussian.by_dimension[ndim - 1]
     # The density of D dimensions grows as (-log rho)^(D / 2).
     return float(ratio ** (2 / ndim)) if ratio > 1 else 1.0

@@ -70,6 +70,7 @@ def _without_check(workflow: Workflow) -> Workflow:
 
 
 def report(arguments: Arguments, command: str) -> None:
+    """Make the report again from saved results."""
     folder = Path(arguments["folder"])
     results = [reportable(result) for result in load_results(folder).values()]
     check_writable(folder, "Copy the results to a folder of your own, and give that.")
@@ -79,6 +80,7 @@ def report(arguments: Arguments, command: str) -> None:
 
 
 def run_demo(arguments: Arguments, command: str) -> None:
+    """Simulate a cohort, analyse it, and say which planted effects were found."""
     engine = Engine.take_from(arguments)
     out = Path(arguments["out"])
     options = Options.among(arguments)
@@ -107,6 +109,7 @@ def run_demo(arguments: Arguments, command: str) -> None:
 
 
 def validate(arguments: Arguments, command: str) -> None:
+    """Run the simulation study."""
     from ..validation import init_validation_wf
 
     engine = Engine.take_from(arguments)
@@ -123,6 +126,7 @@ def validate(arguments: Arguments, command: str) -> None:
 
 
 def null_studies(arguments: Arguments, command: str) -> None:
+    """Count false findings in null studies made from a real cohort."""
     from ..validation.real_cohort import as_json, check_kinds, read_cohort, run_studies
     from ..validation.scoreboard import score_tables
 
@@ -148,6 +152,7 @@ def null_studies(arguments: Arguments, command: str) -> None:
 
 
 def build_lookup(arguments: Arguments, command: str) -> None:
+    """Compute the look-up table of peak heights."""
     out = Path(arguments["out"])
     rtol = Options.among(arguments).rtol
     check_writable(out)

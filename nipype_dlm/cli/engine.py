@@ -167,5 +167,5 @@ def check_plugin(plugin: str, plugin_args: Mapping[str, object]) -> None:
 
 
 def only_submits(plugin: str) -> bool:
-    """Whether a plugin hands over all the jobs at once, and never learns how they end."""
+    """Tell whether a plugin hands over all the jobs at once, and never learns how they end."""
     return issubclass(getattr(plugins, f"{plugin}Plugin"), GraphPluginBase)

@@ -58,6 +58,7 @@ AddFlag = Callable[..., None]
 
 
 def with_examples(parser: ArgumentParser, name: str) -> None:
+    """Put a command's usage and examples at the top of its help."""
     parser.formatter_class = RawDescriptionHelpFormatter
     parser.usage = USAGE.get(name)
     if name in EXAMPLES:
@@ -65,7 +66,7 @@ def with_examples(parser: ArgumentParser, name: str) -> None:
 
 
 def sectioned(parser: ArgumentParser) -> AddFlag:
-    """A way to add flags that puts each under its title. A title without flags is not shown."""
+    """Return a way to add flags under their titles. A title without flags is not shown."""
     groups = {title: parser.add_argument_group(title) for title in SECTIONS}
     group_of = {flag: groups[title] for title, flags in SECTIONS.items() for flag in flags.split()}
 

@@ -92,6 +92,7 @@ def _too_many_files(flag: str, count: int) -> str:
 
 
 def build_parser() -> ArgumentParser:
+    """Make the parser of the command and its subcommands."""
     parser = ArgumentParser(
         prog="nipype-dlm", description="Valid p-values for the peaks of group fMRI maps."
     )

@@ -30,6 +30,7 @@ _SHOWN = {
 
 
 def print_results(out: Path, labels: list[str]) -> None:
+    """Print the messages and the top peaks of the contrasts with these labels."""
     summaries = [read_summary(out / f"contrast-{label}_summary.json") for label in labels]
     messages = merge(*summaries)
     for note in messages["notes"]:
@@ -38,9 +39,9 @@ def print_results(out: Path, labels: list[str]) -> None:
         print(f"warning: {warning}", file=sys.stderr)
     mask = summaries[0]["mask"]
     sizes = summaries[0].get("structures", {}).values()
-    sites = "voxels" if not any(sizes) else "vertices" if all(sizes) else "grayordinates"
+    unit = "voxels" if not any(sizes) else "vertices" if all(sizes) else "grayordinates"
     print(
-        f"\nMask: {mask['n_voxels']:,} {sites}, after leaving out {mask['n_nan']:,} with NaN, "
+        f"\nMask: {mask['n_voxels']:,} {unit}, after leaving out {mask['n_nan']:,} with NaN, "
         f"{mask['n_constant']:,} constant and {mask['n_zero_filled']:,} zero-filled."
     )
     for label, summary in zip(labels, summaries, strict=True):

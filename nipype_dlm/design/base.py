@@ -116,15 +116,15 @@ class LinearModel:
         self._rows = right[: self.rank]
 
     def spans(self, column: np.ndarray) -> bool:
-        """Whether some combination of the design's columns gives this one."""
+        """Tell whether some combination of the design's columns gives this one."""
         return _within(column[None], self.basis.T)
 
     def can_estimate(self, weights: np.ndarray) -> bool:
-        """Whether each row of weights is a combination of the design's rows."""
+        """Tell whether each row of weights is a combination of the design's rows."""
         return _within(np.atleast_2d(weights) / self._scale, self._rows)
 
     def estimators(self, weights: np.ndarray) -> np.ndarray:
-        """For each row of weights, the combination of the images that estimates it."""
+        """Return, for each row of weights, the combination of the images that estimates it."""
         # c X+, with c the weights and X+ the design's pseudo-inverse, from its singular values.
         return (weights / self._scale) @ self._rows.T / self._values @ self.basis.T
 

@@ -216,7 +216,7 @@ def _describe_dropped(design_name: str, dropped: list[str], images: list[str]) -
 
 
 def declares_variances(given: GivenMatrix) -> bool:
-    """Whether a matrix comes with several variance groups, to judge without its images."""
+    """Tell, without the images, whether a matrix comes with several variance groups."""
     if given.variance_groups is None:
         return False
     rows = [f"row {number}" for number in range(len(given.matrix))]
@@ -226,7 +226,7 @@ def declares_variances(given: GivenMatrix) -> bool:
 
 
 def _are_participants(groups: VarianceGroups, subjects: Subjects) -> bool:
-    """Randomise keeps its exchangeability blocks in the same kind of file."""
+    """Tell whether the groups are subjects: randomise keeps its blocks in such a file too."""
     in_order_of_appearance = pd.factorize(groups.of_image)[0]
     return bool(subjects.repeated) and np.array_equal(in_order_of_appearance, subjects.of_image)
 
@@ -261,7 +261,7 @@ def _only_contrast(regressors: Regressors, name: str) -> str:
 
 
 def constant_warnings(name: str, matrix: pd.DataFrame, model: LinearModel) -> list[str]:
-    """Without a constant, whatever the images have in common leaks into the other columns."""
+    """Warn of a design without a constant, whose other columns then take up the images' mean."""
     if model.spans(np.ones(len(matrix))):
         return []
     return [
@@ -274,7 +274,7 @@ def constant_warnings(name: str, matrix: pd.DataFrame, model: LinearModel) -> li
 def check_contrast(
     contrast: Contrast, regressors: Regressors, model: LinearModel, subjects: Subjects
 ) -> tuple[Contrast, Summary]:
-    """The contrast, with a model of its own if it lies between participants, and its facts."""
+    """Check a contrast, give it a model of its own if it lies between subjects, and describe it."""
     matrix = regressors.matrix
     weights = contrast.weights
     text = contrast.description
@@ -348,13 +348,13 @@ def _describe_subject_level(level: TransformedModel, text: str, summary: Summary
 
 
 def _interactions_left_out(weights: np.ndarray, columns: list[str]) -> list[str]:
-    """The untested columns by which a tested effect differs between a factor's levels."""
+    """Return the untested columns by which a tested effect differs between a factor's levels."""
     parts = [set(column.split(":")) for column in columns]
     tested = np.asarray(weights.any(axis=0))
     tested_parts = [parts[index] for index in np.flatnonzero(tested)]
     left_out = []
-    for column, own, is_tested in zip(columns, parts, tested, strict=True):
-        further_parts = ["".join(own - effect) for effect in tested_parts if effect < own]
+    for column, factors, is_tested in zip(columns, parts, tested, strict=True):
+        further_parts = ["".join(factors - effect) for effect in tested_parts if effect < factors]
         # "[T." marks treatment coding: a difference from the reference level.
         if not is_tested and any("[T." in further for further in further_parts):
             left_out.append(column)
@@ -362,7 +362,7 @@ def _interactions_left_out(weights: np.ndarray, columns: list[str]) -> list[str]
 
 
 def _uncentred(weights: np.ndarray, matrix: pd.DataFrame, model: LinearModel) -> list[str]:
-    """The untested columns whose origin moves a tested intercept, or a main effect."""
+    """Return the untested columns whose origin moves a tested intercept, or a main effect."""
     values = matrix.to_numpy()
     indicator = np.asarray(np.isin(values, (0, 1)).all(axis=0))
     untested = ~weights.any(axis=0)

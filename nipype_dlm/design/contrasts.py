@@ -35,14 +35,14 @@ class TypedContrast:
 
 
 def is_contrast_file(spec: object) -> bool:
-    """Whether this is the path of one of FSL's contrast files."""
+    """Tell whether this is the path of one of FSL's contrast files."""
     if not isinstance(spec, str | os.PathLike):
         return False
     return os.fspath(spec).lower().endswith((".con", ".fts"))
 
 
 def names_several(contrast: object) -> bool:
-    """Whether this is a collection of contrasts, as opposed to one contrast's weights."""
+    """Tell whether this is a collection of contrasts, as opposed to one contrast's weights."""
     if isinstance(contrast, list | tuple):
         return any(isinstance(item, str | os.PathLike) for item in contrast)
     return isinstance(contrast, Mapping)
@@ -51,7 +51,7 @@ def names_several(contrast: object) -> bool:
 def parse_contrasts(
     wanted: Sequence[TypedContrast | ContrastFile], regressors: Regressors
 ) -> list[Contrast]:
-    """The contrasts as weights, with labels that are safe in file names and differ."""
+    """Turn contrasts into weights, with labels that are safe in file names and differ."""
     parser = _Parser(regressors)
     contrasts = []
     for given in wanted:
@@ -78,7 +78,7 @@ def _with_file_labels(contrasts: list[Contrast]) -> list[Contrast]:
 
 
 def file_label(text: str) -> str:
-    """Letters and digits only, as BIDS wants.
+    """Keep only letters and digits, as BIDS wants.
 
     >>> file_label("patient - control"), file_label("../âge")
     ('patientMinusControl', 'age')
@@ -111,7 +111,7 @@ class _Parser:
         return Contrast(label, text, weights, "F" if len(weights) > 1 else "t")
 
     def _from_text(self, spec: str, label: str) -> Contrast:
-        """Text of the form ``[label=][F:]row[; row...]``."""
+        """Parse text of the form ``[label=][F:]row[; row...]``."""
         text = tidy(spec).replace("\N{MINUS SIGN}", "-")
         named = re.fullmatch(r"([^=\[(]+)=(.*)", text)
         # In "a >= b" the equals sign ends no label.
@@ -151,7 +151,7 @@ class _Parser:
         return weights
 
     def _unquoted(self, quoted: re.Match[str]) -> str:
-        """Names need no quotes, but may have them."""
+        """Remove the quotes around a known name, which needs none."""
         is_known = fold(quoted[2]) in self.names or _term_key(quoted[2]) in self.f_tests
         return quoted[2] if is_known else quoted[0]
 
@@ -196,7 +196,7 @@ class _Parser:
 
 
 def _named_weights(regressors: Regressors) -> dict[str, np.ndarray | None]:
-    """The weights that each name stands for. None marks a name that could mean two things."""
+    """Give each name its weights. None marks a name that could mean two things."""
     matrix = regressors.matrix.to_numpy()
     plain_names = list(zip(regressors.matrix.columns, np.eye(matrix.shape[1]), strict=True))
     full_names = {}
@@ -220,7 +220,7 @@ def _named_weights(regressors: Regressors) -> dict[str, np.ndarray | None]:
 
 
 def _f_tests(regressors: Regressors) -> dict[tuple[str, ...], np.ndarray]:
-    """The rows of weights that test each term, or any difference between a factor's levels."""
+    """Return the weights that test each term, or any difference between a factor's levels."""
     columns = list(regressors.matrix.columns)
     unit = np.eye(len(columns))
     tests = {}
@@ -232,7 +232,7 @@ def _f_tests(regressors: Regressors) -> dict[tuple[str, ...], np.ndarray]:
 
 
 def _name_pattern(names: Iterable[str]) -> re.Pattern[str]:
-    """Finds these folded names, with spaces or underscores, and never as a part of another."""
+    """Match these folded names, with spaces or underscores, and never as a part of another."""
     spellings = []
     for name in sorted(names, key=len, reverse=True):
         optional_spaces = re.sub(r"(?<=\W)_|_(?=\W)", " ?", re.escape(name))
@@ -241,7 +241,7 @@ def _name_pattern(names: Iterable[str]) -> re.Pattern[str]:
 
 
 def _term_key(term: str) -> tuple[str, ...]:
-    """The same for ``a:b`` and ``B : A``."""
+    """Return a key that is the same for ``a:b`` and ``B : A``."""
     return tuple(sorted(fold(term).replace("_", "").split(":")))
 
 
@@ -251,7 +251,7 @@ def _as_numbers(text: str) -> list[float]:
 
 
 def weighted_sum(expression: str, names: Mapping[str, np.ndarray]) -> np.ndarray | None:
-    """The weights that an expression gives, or None if it is not linear in these names.
+    """Return the weights that an expression gives, or None if it is not linear in these names.
 
     >>> weighted_sum("(a - b) / 2", {"a": np.array([1, 0]), "b": np.array([0, 1])}).tolist()
     [0.5, -0.5]
@@ -268,7 +268,7 @@ def weighted_sum(expression: str, names: Mapping[str, np.ndarray]) -> np.ndarray
 
 
 def _evaluate(node: ast.expr, names: Mapping[str, np.ndarray]) -> np.ndarray | float:
-    """Arithmetic that is linear in the names, and nothing else."""
+    """Evaluate arithmetic that is linear in the names, and nothing else."""
     match node:
         case ast.Name(id=name) if name in names:
             return names[name]
@@ -297,7 +297,7 @@ def _evaluate(node: ast.expr, names: Mapping[str, np.ndarray]) -> np.ndarray | f
 
 
 def _excess(higher: np.ndarray | float, lower: np.ndarray | float) -> np.ndarray | float:
-    """The weights that test "higher > lower". A bare number can only be 0."""
+    """Return the weights that test "higher > lower". A bare number can only be 0."""
     if any(np.ndim(side) == 0 and side != 0 for side in (higher, lower)):
         raise InputError(
             "A contrast compares effects with each other or with 0. To test a mean against another "

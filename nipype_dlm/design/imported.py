@@ -46,7 +46,7 @@ class Weighting:
 
 
 def whitened(design: Design, weighting: Weighting, name: str) -> Design:
-    """A design of one contrast, fitted as the model ``name`` was."""
+    """Scale and whiten a design of one contrast, as the model ``name`` was."""
     (contrast,) = design.contrasts
     matrix = weighting.whitening @ design.matrix.to_numpy()
     adjustment = _adjustment(LinearModel(matrix), contrast, weighting)
@@ -86,13 +86,13 @@ def whitened(design: Design, weighting: Weighting, name: str) -> Design:
 
 
 def _lie_within(sets: Iterable[object], larger: Iterable[object]) -> bool:
-    """Given each image's set in two groupings, whether no set of the first is split."""
+    """Tell whether each set of one grouping of the images lies within a set of another."""
     pairs = set(zip(sets, larger, strict=True))
-    return len(pairs) == len({own for own, _ in pairs})
+    return len(pairs) == len({member for member, _ in pairs})
 
 
 def _adjustment(model: LinearModel, contrast: Contrast, weighting: Weighting) -> Adjustment | None:
-    """Satterthwaite's correction, for errors that the whitening has not made white.
+    """Compute Satterthwaite's correction, for errors that the whitening has not made white.
 
     With R and M the projections on the residuals and on the tested effect, SPM divides their sums
     of squares by tr(RV) and tr(MV) instead of by the ranks, and gives F tr(MV)^2 / tr(MVMV) df.
@@ -132,7 +132,7 @@ def import_design(
     asked: Sequence[TypedContrast | ContrastFile],
     uses_flips: bool,
 ) -> Design:
-    """With the contrasts that were asked for or, by default, all those that can be tested."""
+    """Build the design with the contrasts asked for or, by default, all that can be tested."""
     if len(images) != len(model.matrix):
         raise InputError(
             f"{model.name} has {len(model.matrix)} rows, but {len(images)} different images were "
@@ -152,7 +152,9 @@ def import_design(
     if not designs:
         raise InputError(warnings[0])
     contrasts = [design.contrasts[0] for design in designs]
-    obstacles = [one.transformed.why_no_flips for one in contrasts if one.transformed]
+    obstacles = [
+        contrast.transformed.why_no_flips for contrast in contrasts if contrast.transformed
+    ]
     if uses_flips and any(obstacles):
         raise InputError(f"{model.name}: {max(obstacles)} Leave out --method flips.")
     summary = [merge(design.summaries[0], {"warnings": warnings}) for design in designs]
@@ -173,9 +175,9 @@ def _with_origin(design: Design, number: int, model: ImportedDesign) -> Design:
 
 
 def side_by_side(designs: dict[str, Design]) -> Design:
-    """Models of separate images, by name, as one design whose contrasts each keep their own."""
+    """Join models of separate images, by name, in one design whose contrasts keep their own."""
     n_images = sum(len(design.matrix) for design in designs.values())
-    columns = [f"{name} {column}" for name, one in designs.items() for column in one.matrix]
+    columns = [f"{name} {column}" for name, design in designs.items() for column in design.matrix]
     contrasts = []
     summary = []
     start = 0
@@ -203,9 +205,9 @@ def side_by_side(designs: dict[str, Design]) -> Design:
             }
             summary.append(merge(contrast_summary, described))
     parts = list(designs.values())
-    matrix = pd.DataFrame(block_diag(*(one.matrix for one in parts)), columns=columns)
-    pairing = pd.concat([one.pairing for one in parts], ignore_index=True)
-    subjects = np.concatenate([one.subject_of_image for one in parts])
+    matrix = pd.DataFrame(block_diag(*(design.matrix for design in parts)), columns=columns)
+    pairing = pd.concat([design.pairing for design in parts], ignore_index=True)
+    subjects = np.concatenate([design.subject_of_image for design in parts])
     return _numbered(Design(matrix, pairing, contrasts, summary, subjects))
 
 
@@ -241,10 +243,10 @@ def _numbered(design: Design) -> Design:
 def _chosen(
     model: ImportedDesign, asked: Sequence[TypedContrast | ContrastFile]
 ) -> list[tuple[int, Contrast]]:
-    """Each contrast with its number in the program, or 0 if it is new."""
+    """Return each contrast with its number in the program, or 0 if it is new."""
     known = {
-        number: replace(one, label=file_label(one.label) or f"c{number}")
-        for number, one in enumerate(model.contrasts, 1)
+        number: replace(candidate, label=file_label(candidate.label) or f"c{number}")
+        for number, candidate in enumerate(model.contrasts, 1)
     }
     if not asked and not known and model.matrix.shape[1] > 1:
         raise InputError(
@@ -262,18 +264,20 @@ def _chosen(
         try:
             new = parse_contrasts([given], Regressors(model.matrix))
         except InputError as error:
-            own = listing((f"{n}: {one.description}" for n, one in known.items()), 30)
+            choices = listing(
+                (f"{n}: {candidate.description}" for n, candidate in known.items()), 30
+            )
             raise InputError(
-                f"{error} Or pick one of {model.name} by name or number: {own}."
+                f"{error} Or pick one of {model.name} by name or number: {choices}."
             ) from None
-        chosen += [(0, one) for one in new]
+        chosen += [(0, candidate) for candidate in new]
     return chosen
 
 
 def _with_numbers_apart(
     asked: Sequence[TypedContrast | ContrastFile], model: ImportedDesign
 ) -> Sequence[TypedContrast | ContrastFile]:
-    """A list such as [1, 2] gives the contrasts' numbers, unless it can only be weights."""
+    """Take a list such as [1, 2] for contrasts' numbers, unless it can only be weights."""
     if len(asked) != 1 or not isinstance(asked[0], TypedContrast) or asked[0].label:
         return asked
     spec = asked[0].spec
@@ -301,9 +305,11 @@ def _number_of(spec: object, known: dict[int, Contrast], model: ImportedDesign) 
         if int(text) not in known:
             raise InputError(f"{model.name} has no contrast {text}. It has {len(known)}.")
         return int(text)
-    exact = [number for number, one in known.items() if one.description == text]
+    exact = [number for number, contrast in known.items() if contrast.description == text]
     alike = [
-        n for n, one in known.items() if fold(text) in (fold(one.description), fold(one.label))
+        n
+        for n, contrast in known.items()
+        if fold(text) in (fold(contrast.description), fold(contrast.label))
     ]
     numbers = exact or alike
     if len(numbers) > 1:
@@ -339,7 +345,7 @@ def _with_one(
 
 
 def _as_declared(model: ImportedDesign, images: list[str], contrast: Contrast) -> Design:
-    """For a model whose whitening allows for repeated measures, which then need no warning."""
+    """Take a design as it is, since its whitening allows for repeated measures."""
     matrix = model.matrix.to_numpy()
     linear = LinearModel(matrix)
     text = contrast.description

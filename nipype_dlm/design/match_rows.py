@@ -19,10 +19,9 @@ from .path_ids import (
     plain_id,
     subject_labels,
 )
-from .table import MISSING, ROW_LABEL, Table, fold, is_number
+from .table import ID_NAME, MISSING, ROW_LABEL, Table, fold, is_number
 
 FILE_COLUMNS = ("image", "file", "filename", "file_name", "path", "effects_map_path")
-_ID_NAME = re.compile(r"(participant|subject|subj|sub)[_-]?(id|label|code|number|nr|no)?|p?id")
 # Values alone cannot tell the subjects 1 to n from their ranks, so these names break the tie.
 _LIKE_AN_ID = re.compile(
     r"(^|[\W_])([a-z]?id|vpn?|case|code|pp|ppt|ptid)$"
@@ -52,7 +51,7 @@ class Pairing:
 
 
 def pair_rows(table: Table, images: list[str], allow_extra_rows: bool) -> Pairing:
-    """By a file-name column, else by an id column, and only without either by position."""
+    """Match rows to images by file name, else by id, and only without either by position."""
     id_column = declared_id(table)
     match = _file_match(table, images, id_column is not None)
     if match is not None:
@@ -77,7 +76,7 @@ def pair_rows(table: Table, images: list[str], allow_extra_rows: bool) -> Pairin
 def _pair_by_file(
     table: Table, match: Candidates, images: list[str], declared: str | None, allow_extra_rows: bool
 ) -> Pairing:
-    """File names settle the rows, but an id is still needed to see who has several images."""
+    """Match by file name, and look for an id too, which shows who has several images."""
     rows, warnings = _matched_rows(table, match, images, allow_extra_rows)
     if declared is not None:
         _check_ids_agree(table, declared, images, rows)
@@ -90,13 +89,13 @@ def _pair_by_file(
 
 
 def _only_numbers_pairs(table: Table, match: Candidates) -> bool:
-    """A column may just number the pairs of a paired design, whose files carry no id."""
+    """Tell whether a column just numbers the pairs of a design whose files carry no id."""
     repeats = table.cells[match.column].map(plain_id).duplicated().any()
     return repeats and not any(match.rows) and match.column != table.find("participant_id")
 
 
 def _file_match(table: Table, images: list[str], has_ids: bool) -> Candidates | None:
-    """By the column that names these images, and not others such as anatomies."""
+    """Match by the column that names these images, and not others such as anatomies."""
     columns = [name for name, cells in table.cells.items() if all(map(looks_like_path, cells))]
     named = table.find(*FILE_COLUMNS)
     columns += filter(None, [named])
@@ -121,7 +120,7 @@ def _has_suffixes(cells: Iterable[str]) -> bool:
 def _matched_rows(
     table: Table, match: Candidates, images: list[str], allow_extra_rows: bool
 ) -> tuple[list[int], list[str]]:
-    """Each image's row, and a warning about the rows that are left over."""
+    """Return each image's row, and a warning about the rows that are left over."""
     column = match.column
     keys = table.cells[column].tolist()
     if blank := [n for n, key in table.cells[column].items() if key.casefold() in MISSING]:
@@ -187,7 +186,9 @@ def _one_row_each(
     rows = [only for (only,) in candidates]
     row, count = Counter(rows).most_common(1)[0]
     if count > 1:
-        sharing = listing(image for image, own in zip(images, rows, strict=True) if own == row)
+        sharing = listing(
+            image for image, matched in zip(images, rows, strict=True) if matched == row
+        )
         raise InputError(f"{table.name}: the {column} {keys[row]} matches {sharing}. {fix}")
     return rows
 
@@ -212,11 +213,11 @@ class IdSearch:
 
 
 def declared_id(table: Table) -> str | None:
-    """The column that is called an id, or is written as BIDS writes them."""
+    """Return the column that is called an id, or is written as BIDS writes them."""
     in_bids_form = [
         name for name, cells in table.cells.items() if cells.str.fullmatch(r"(?i)sub-[\w+-]+").all()
     ]
-    named = [name for name in table.cells if _ID_NAME.fullmatch(fold(name))]
+    named = [name for name in table.cells if ID_NAME.fullmatch(fold(name))]
     # A bare "id" is the likeliest to be a mere row count.
     named.sort(key=lambda name: fold(name) == "id")
     file_column = table.find(*FILE_COLUMNS)
@@ -226,7 +227,7 @@ def declared_id(table: Table) -> str | None:
 
 
 def find_id(table: Table, images: list[str]) -> IdSearch:
-    """The most trusted of the columns whose values match the images' paths."""
+    """Return the most trusted of the columns whose values match the images' paths."""
     paths = PathWords(images)
     declared = declared_id(table)
     names = [name for name in table.cells if name == declared or _could_be_ids(table, name)]
@@ -266,7 +267,7 @@ def find_id(table: Table, images: list[str]) -> IdSearch:
 
 
 def evident_id(table: Table, images: list[str], rows: list[int], file_column: str) -> str | None:
-    """The column that is plainly an id of the images, whose ``rows`` file names have settled."""
+    """Find the column that is plainly an id of the images, whose ``rows`` are settled."""
     paths = PathWords(images)
     for name in table.cells:
         if name == file_column or not _could_be_ids(table, name):
@@ -276,13 +277,13 @@ def evident_id(table: Table, images: list[str], rows: list[int], file_column: st
             continue
         if _trust(table, name, None, len(images)) == _Trust.TELLING:
             found = by_id(table, name, paths).rows
-            if all(row in own for row, own in zip(rows, found, strict=True)):
+            if all(row in candidates for row, candidates in zip(rows, found, strict=True)):
                 return name
     return None
 
 
 def _could_be_ids(table: Table, name: str) -> bool:
-    """Not measurements with decimals, nor a few groups."""
+    """Tell whether a column holds neither measurements with decimals nor a few groups."""
     counts = Counter(plain_id(c) for c in table.cells[name] if c.casefold() not in MISSING)
     if len(counts) < _FEWEST_IDS or any(
         is_number(value) and not value.isdecimal() for value in counts
@@ -294,7 +295,7 @@ def _could_be_ids(table: Table, name: str) -> bool:
 
 
 def _numbers(table: Table, name: str) -> list[int]:
-    """The column's whole numbers, or none if it has text."""
+    """Return the column's whole numbers, or none if it has text."""
     values = [plain_id(cell) for cell in table.cells[name] if cell.casefold() not in MISSING]
     return [int(value) for value in values] if all(v.isdecimal() for v in values) else []
 
@@ -320,7 +321,7 @@ def _trust(table: Table, name: str, declared: str | None, n_images: int) -> _Tru
 
 
 def _is_usable(match: Candidates, trust: _Trust, n_rows: int) -> bool:
-    """A column of small numbers stays a covariate where position gives the same pairs."""
+    """Tell whether to match by a column. Small numbers stay a covariate if position agrees."""
     if trust >= _Trust.BARE_ID:
         return True
     same_pairs = n_rows == len(match.rows) and not _misplaced(match.rows)
@@ -328,7 +329,7 @@ def _is_usable(match: Candidates, trust: _Trust, n_rows: int) -> bool:
 
 
 def _misplaced(found: list[list[int]]) -> list[int]:
-    """The images that match some row, but not the one at their position."""
+    """Return the images that match some row, but not the one at their position."""
     return [image for image, rows in enumerate(found) if rows and image not in rows]
 
 
@@ -383,7 +384,7 @@ def _without_an_id(
 
 
 def _contradicted_groups(table: Table, name: str, paths: PathWords, start: str) -> list[str]:
-    """Such as a row of a control at the position of patients/s01.nii."""
+    """Warn of such as a control's row at the position of patients/s01.nii."""
     values = [plain_id(cell) for cell in table.cells[name]]
     if len(values) != len(paths.images) or any(map(is_number, values)):
         return []
@@ -391,8 +392,8 @@ def _contradicted_groups(table: Table, name: str, paths: PathWords, start: str) 
     named = [levels & words for words in paths.own_words]
     wrong = [
         image
-        for image, value, own in zip(paths.images, values, named, strict=True)
-        if value not in own
+        for image, value, in_path in zip(paths.images, values, named, strict=True)
+        if value not in in_path
     ]
     if not wrong or not all(named):
         return []
@@ -403,7 +404,7 @@ def _contradicted_groups(table: Table, name: str, paths: PathWords, start: str) 
 
 
 def position_messages(design_name: str, images: list[str]) -> tuple[list[str], list[str]]:
-    """A note that rows go by position, and a warning if the images' order is in doubt."""
+    """Note that rows go by position, and warn if the images' order is in doubt."""
     notes = [f"{design_name}: rows were matched to images by position. Check design.tsv."]
     # Images in memory have no paths that could have been sorted.
     if not all(map(os.path.isabs, images)):
@@ -423,7 +424,7 @@ def position_messages(design_name: str, images: list[str]) -> tuple[list[str], l
 
 
 def _sorting_doubt(files: list[str]) -> str | None:
-    """Whether the files are sorted, and another usual sort would order them otherwise."""
+    """Say if the files are sorted, and another usual sort would order them otherwise."""
     # Each of several patterns, as in "patients/* controls/*", is sorted on its own.
     patterns = [list(run) for _, run in groupby(files, _without_numbers)]
     for groups in ([files], patterns):
@@ -445,7 +446,7 @@ def _sorting_doubt(files: list[str]) -> str | None:
 
 
 def _folder_doubt(files: list[str]) -> str | None:
-    """Whether sorting by folder has broken up one series of numbered names."""
+    """Say if sorting by folder has broken up one series of numbered names."""
     names = [os.path.basename(file) for file in files]
     folders = list(dict.fromkeys(map(os.path.dirname, files)))
     one_series = len(set(names)) == len(names) and len(set(map(_without_numbers, names))) == 1
@@ -467,5 +468,5 @@ def _without_numbers(path: str) -> str:
 
 
 def _dictionary_order(path: str) -> str:
-    """As a shell sorts in many locales: without regard to case or punctuation."""
+    """Return a key that sorts as a shell does in many locales: blind to case and punctuation."""
     return re.sub(r"[\W_]", "", path).casefold()

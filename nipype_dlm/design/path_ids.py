@@ -24,7 +24,7 @@ _NOT_A_PERSON = re.compile(r"ses|sess|session|visit|time|timepoint|tp|wave|run|e
 
 
 def plain_id(text: str) -> str:
-    """An id without ``sub-``, letter case, or the leading zeros that spreadsheets drop.
+    """Strip an id of ``sub-``, letter case, and the leading zeros that spreadsheets drop.
 
     >>> plain_id("Sub-007") == plain_id("7")
     True
@@ -34,7 +34,7 @@ def plain_id(text: str) -> str:
 
 
 def loose_id(text: str) -> str:
-    """A plain id, also without what pads or sets off the numbers in it.
+    """Make a plain id, and strip it also of what pads or sets off its numbers.
 
     >>> loose_id("P_01") == loose_id("p1")
     True
@@ -44,19 +44,19 @@ def loose_id(text: str) -> str:
 
 
 def bids_id(path: str) -> str | None:
-    """The last ``sub-`` label in a path."""
+    """Return the last ``sub-`` label in a path."""
     found = re.findall(rf"(?<![^\W_])sub-({BIDS_LABEL})", path, re.IGNORECASE)
     return plain_id(found[-1]) if found else None
 
 
 def subject_labels(images: list[str]) -> list[str | None]:
-    """Each path's ``sub-`` label. One that all share is a folder's above them, and no id."""
+    """Read each path's ``sub-`` label. One that all share is a folder's above them, and no id."""
     labels = [bids_id(image) for image in images]
     return labels if len(set(labels)) > 1 else [None] * len(labels)
 
 
 def path_parts(path: str) -> list[str]:
-    """The folders and the file's name, without letter case or extension."""
+    """Split a path into its folders and name, without letter case or suffix."""
     name, frame = split_frame(tidy(path))
     name = image_stem(name)
     # SPM's "file.nii,1" is the file itself.
@@ -143,11 +143,11 @@ def _named_parts(image: str) -> list[str]:
 
 def _not_shared(words: list[set[str]]) -> list[set[str]]:
     shared = set.intersection(*words)
-    return [own - shared for own in words]
+    return [of_path - shared for of_path in words]
 
 
 def _runs(part: str, piece: re.Pattern[str]) -> set[str]:
-    """Every stretch of text from the start of one piece to the end of it or of a later one."""
+    """Return every stretch from the start of one piece to the end of it or of a later one."""
     spans = [match.span() for match in piece.finditer(part)]
     return {
         part[start:end]
@@ -224,21 +224,21 @@ def _by_ending(
     for image in images:
         parts = split_path(os.path.abspath(image))
         subject = bids_id(image)
-        own = (tuple(parts[start:]) for start in range(len(parts)))
-        sharing = next((endings[ending] for ending in own if ending in endings), {})
+        tails = (tuple(parts[start:]) for start in range(len(parts)))
+        sharing = next((endings[ending] for ending in tails if ending in endings), {})
         # A table from another machine has other folders, but one subject is not another.
         found.append(_rows_of(sharing, sharing if subject is None else (subject, None)))
     return Candidates(column, found)
 
 
 def by_id(table: Table, column: str, paths: PathWords) -> Candidates:
-    """By each path's ``sub-`` label or a whole word; else by a part of a word, if all then fit."""
+    """Match by each path's ``sub-`` label or a whole word; else by part of a word, if all fit."""
     ids = [plain_id(cell) for cell in table.cells[column]]
     whole = _narrowed(table, column, _by_words(ids, paths), paths)
     # Where the table has some of the sub- labels, sub-12b is not its 12.
     if whole.complete or (any(paths.labels) and any(whole.rows)):
         return whole
-    numbered = all(own.isdecimal() for own in ids)
+    numbered = all(subject_id.isdecimal() for subject_id in ids)
     found = _by_number(ids, paths) if numbered else _by_glued_word(ids, paths)
     inside = _narrowed(table, column, found, paths)
     if inside.complete:
@@ -252,7 +252,7 @@ def by_id(table: Table, column: str, paths: PathWords) -> Candidates:
 
 
 def _by_words(ids: list[str], paths: PathWords) -> list[list[int]]:
-    """The rows whose plain id is each path's ``sub-`` label or, without one, a word of its own."""
+    """Find the rows whose id is each path's ``sub-`` label or, without one, a word of its own."""
     index = _index(ids)
     found = []
     for label, words in zip(paths.labels, paths.own_words, strict=True):
@@ -276,7 +276,7 @@ def _by_glued_word(ids: list[str], paths: PathWords) -> list[list[int]]:
 
 
 def _by_number(ids: list[str], paths: PathWords) -> list[list[int]]:
-    """By the one place in the paths that holds the most of these numbers."""
+    """Match by the one place in the paths that holds the most of these numbers."""
     index = _index(ids)
     counts = {
         place.values: len(index.keys() & set(place.values))
@@ -303,7 +303,7 @@ def _rows_of(index: dict[str | None, list[int]], keys: Iterable[str | None]) -> 
 
 
 def _longest(words: Iterable[str | None]) -> set[str]:
-    """A label is read whole: where "a-b" is found, "a" is only a part of it."""
+    """Keep only whole labels: where "a-b" is found, "a" is only a part of it."""
     found = {word for word in words if word}
     return {
         word
@@ -313,7 +313,7 @@ def _longest(words: Iterable[str | None]) -> set[str]:
 
 
 def _narrowed(table: Table, column: str, found: list[list[int]], paths: PathWords) -> Candidates:
-    """Among one participant's rows, the one whose condition or session the path names."""
+    """Pick, among one subject's rows, the one whose condition or session the path names."""
     if all(len(rows) < 2 for rows in found):
         return Candidates(column, found)
     others = {
@@ -347,11 +347,11 @@ def _narrowed(table: Table, column: str, found: list[list[int]], paths: PathWord
 def _with_words(
     found: list[list[int]], values: list[str], words: list[set[str]]
 ) -> list[list[int]]:
-    """Of each image's rows, those whose value is a word of its path, if any is."""
+    """Keep, of each image's rows, those whose value is a word of its path, if any is."""
     result = []
-    for rows, own in zip(found, words, strict=True):
+    for rows, path_words in zip(found, words, strict=True):
         if len(rows) > 1:
-            in_path = own & {values[row] for row in rows}
+            in_path = path_words & {values[row] for row in rows}
             named = _longest(value for value in in_path if not is_number(value))
             rows = [row for row in rows if values[row] in named] or rows
         result.append(rows)
@@ -361,7 +361,7 @@ def _with_words(
 def _numbered_columns(
     found: list[list[int]], columns: dict[str, list[str]], paths: PathWords
 ) -> dict[str, NumberField]:
-    """The place in the paths that each column of numbers stands for, where that is clear."""
+    """Find the place in the paths that each column of numbers stands for, if that is clear."""
     undecided = {image: rows for image, rows in enumerate(found) if len(rows) > 1}
     fits = defaultdict(list)
     for place in paths.numbers:
@@ -394,7 +394,7 @@ def _numbered_columns(
 
 
 def _decides(values: list[str], place: NumberField, undecided: dict[int, list[int]]) -> bool:
-    """Whether a column tells some image's rows apart, and has every image's number in one."""
+    """Tell whether a column tells some image's rows apart, and has every image's number in one."""
     differs = any(values[row] != values[rows[0]] for rows in undecided.values() for row in rows)
     return differs and all(
         any(values[row] == place.values[image] for row in rows) for image, rows in undecided.items()

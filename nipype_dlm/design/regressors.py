@@ -53,7 +53,7 @@ class Regressors:
 def from_columns(
     table: Table, columns: list[str], labels: list[str], id_column: str | None
 ) -> Regressors:
-    """Every column is a regressor; text is dummy-coded; an intercept completes them."""
+    """Make every column a regressor: text is dummy-coded, and an intercept completes them."""
     variables = read_variables(table, columns, labels, id_column)
     factors = [name for name in variables if variables[name].dtype == "category"]
 
@@ -90,7 +90,7 @@ def from_columns(
 
 
 def spell_formula(table: Table, formula: str) -> tuple[str, list[str]]:
-    """The formula as formulaic needs it, and the columns that it uses.
+    """Spell a formula as formulaic needs it, and list the columns that it uses.
 
     Column names may be in any letter case, and need no quotes around their spaces or dashes.
     """
@@ -127,7 +127,7 @@ def spell_formula(table: Table, formula: str) -> tuple[str, list[str]]:
 def from_formula(
     table: Table, formula: str, labels: list[str], id_column: str | None
 ) -> Regressors:
-    """The columns that formulaic makes of a formula."""
+    """Return the columns that formulaic makes of a formula."""
     from formulaic import Formula, ModelMatrix
     from formulaic.errors import FormulaicError
 
@@ -157,7 +157,9 @@ def from_formula(
         levels=_level_means(
             variables, factors + coded_as_numbers, spec.get_model_matrix, id_column
         ),
-        terms={str(term): [names[i] for i in own] for term, own in spec.term_indices.items()},
+        terms={
+            str(term): [names[i] for i in indices] for term, indices in spec.term_indices.items()
+        },
         notes=coding_notes(variables.drop(columns=coded_as_numbers), table),
         variables=variables,
     )
@@ -169,7 +171,7 @@ def _level_means(
     encode: Callable[[pd.DataFrame], pd.DataFrame],
     id_column: str | None,
 ) -> dict[str, dict[str, np.ndarray]]:
-    """A level's mean is the design's mean row, had everyone been at that level."""
+    """Weight each level's mean as the design's mean row, had everyone been at that level."""
     levels: dict[str, dict[str, np.ndarray]] = {}
     for factor in factors:
         if factor == id_column:
@@ -184,7 +186,7 @@ def _level_means(
 
 
 def lacks_value(table: Table, columns: list[str]) -> np.ndarray:
-    """For each row, whether any of these columns is empty or n/a."""
+    """Mark the rows in which any of these columns is empty or n/a."""
     empty = table.cells[columns].map(lambda cell: cell.casefold() in MISSING)
     return empty.to_numpy(bool).any(axis=1)
 
@@ -192,7 +194,7 @@ def lacks_value(table: Table, columns: list[str]) -> np.ndarray:
 def read_variables(
     table: Table, columns: list[str], labels: list[str], id_column: str | None
 ) -> pd.DataFrame:
-    """The columns as floats or categories. ``labels`` name the rows in messages."""
+    """Read columns as floats or categories. ``labels`` name the rows in messages."""
     variables: dict[str, np.ndarray | pd.Categorical] = {}
     for column in columns:
         cells = table.cells[column]
@@ -215,7 +217,7 @@ def read_variables(
 
 
 def coding_notes(variables: pd.DataFrame, table: Table) -> list[str]:
-    """How columns were read, where a user may have meant something else."""
+    """Note how columns were read, where a user may have meant something else."""
     notes = []
     for name, values in variables.items():
         n_levels = values.nunique()
@@ -258,7 +260,7 @@ def stray_value_warnings(variables: pd.DataFrame, table: Table, labels: list[str
 
 
 def _categorical(table: Table, column: str, is_id: bool) -> pd.Categorical:
-    """Levels run in the order that a DataFrame declares, else alphabetically."""
+    """Order a column's levels as a DataFrame declares, or else alphabetically."""
     cells = table.cells[column]
     key_of = plain_id if is_id else fold
     keys = cells.map(key_of)
@@ -272,7 +274,7 @@ def _categorical(table: Table, column: str, is_id: bool) -> pd.Categorical:
 
 
 def _check_spelling(table: Table, column: str, levels: list[str]) -> None:
-    """A stray full stop or accent would silently make a group of its own."""
+    """Refuse a stray full stop or accent, which would silently make a group of its own."""
     seen: dict[str, str] = {}
     for level in levels:
         decomposed = unicodedata.normalize("NFKD", fold(level))
@@ -318,15 +320,15 @@ def _alike_levels(values: pd.Series) -> list[tuple[str, str]]:
     if len(counts) > max(len(values) / 2, 3):
         return []
     pairs: dict[frozenset[str], tuple[str, str]] = {}
-    for one, other in permutations(counts.index, 2):
-        is_rare = counts[one] <= counts[other] / 3
-        if _is_variant(fold(one), fold(other), is_rare):
-            pairs.setdefault(frozenset((one, other)), (one, other))
+    for level, other in permutations(counts.index, 2):
+        is_rare = counts[level] <= counts[other] / 3
+        if _is_variant(fold(level), fold(other), is_rare):
+            pairs.setdefault(frozenset((level, other)), (level, other))
     return list(pairs.values())
 
 
 def _is_variant(level: str, other: str, is_rare: bool) -> bool:
-    """Whether a level looks like another one's initial or plural or, if it is rare, a typo."""
+    """Tell whether a level looks like another's initial or plural or, if it is rare, a typo."""
     is_initial = len(other) > 2 and level == other[0]
     is_plural = level == f"{other}s"
     if other.isalpha() and (is_initial or is_plural):

@@ -45,13 +45,13 @@ class Subjects:
         return [self.names[number] for number in np.flatnonzero(np.bincount(self.of_image) > 1)]
 
     def have_own_means(self, model: LinearModel) -> bool:
-        """Whether the design fits a mean to everyone who has several images."""
+        """Tell whether the design fits a mean to everyone who has several images."""
         several = np.flatnonzero(np.bincount(self.of_image) > 1)
         return all(model.spans((self.of_image == number).astype(float)) for number in several)
 
 
 def find_subjects(images: list[str], ids: list[str], matrix: np.ndarray) -> Subjects:
-    """From the table's ids, else the files' ``sub-`` labels, else the matrix's own blocks."""
+    """Find each image's subject from the table's ids, else ``sub-`` labels, else the matrix."""
     if ids:
         numbers, _ = pd.factorize(np.array([plain_id(who) for who in ids]))
         return Subjects(pd.Series(ids).groupby(numbers).first().tolist(), numbers)
@@ -72,7 +72,7 @@ def find_subjects(images: list[str], ids: list[str], matrix: np.ndarray) -> Subj
 
 
 def is_within_subjects(contrast: Contrast, matrix: np.ndarray, subjects: Subjects) -> bool:
-    """Whether the contrast is blind to what each participant's images have in common."""
+    """Tell whether a contrast is blind to what each subject's images have in common."""
     indicators = subjects.indicators
     # It is blind if it can still be estimated once everyone has a mean of their own.
     weights = np.pad(contrast.weights, ((0, 0), (0, indicators.shape[1])))
@@ -82,7 +82,7 @@ def is_within_subjects(contrast: Contrast, matrix: np.ndarray, subjects: Subject
 def between_subjects_model(
     contrast: Contrast, regressors: Regressors, subjects: Subjects
 ) -> TransformedModel | None:
-    """The contrast's model of one value per participant; None if no model can estimate it.
+    """Model one value for each subject. Return None if no model can estimate the contrast.
 
     With y the images, X their design and c the contrast, the values are W y, where W takes the same
     mixture of conditions from everyone. Their design is W X, and c keeps its meaning there.
@@ -132,7 +132,7 @@ def between_subjects_model(
 
 
 def _crossed_blocks(matrix: np.ndarray) -> np.ndarray | None:
-    """Each row's block, if the matrix has equal blocks in which each condition occurs once."""
+    """Return each row's block, if there are equal blocks in which each condition occurs once."""
     marked = matrix != 0
     sizes = marked.sum(axis=0)
     is_indicator = np.isin(matrix, (0, 1)).all(axis=0)
@@ -157,7 +157,7 @@ def _few_valued(table: pd.DataFrame, most: int) -> pd.DataFrame:
 
 
 def _own_mean_columns(matrix: np.ndarray, subjects: Subjects) -> np.ndarray:
-    """Which columns stand for single participants, as indicators or in sum coding."""
+    """Mark the columns that stand for single subjects, as indicators or in sum coding."""
     indicators = subjects.indicators
     means = (indicators / indicators.sum(axis=0)).T @ matrix
     is_constant = np.isclose(matrix, means[subjects.of_image]).all(axis=0)
@@ -169,7 +169,7 @@ def _own_mean_columns(matrix: np.ndarray, subjects: Subjects) -> np.ndarray:
 def _without_own_means(
     matrix: np.ndarray, weights: np.ndarray, own_means: np.ndarray, subjects: Subjects
 ) -> tuple[np.ndarray, np.ndarray] | None:
-    """The design and the contrast once participants are a sample rather than fixed effects."""
+    """Rewrite a design and a contrast for subjects who are a sample, not fixed effects."""
     if not own_means.any():
         return (matrix, weights) if LinearModel(matrix).can_estimate(weights) else None
     design = np.column_stack([matrix[:, ~own_means], np.ones(len(matrix))])
@@ -197,7 +197,7 @@ def _without_own_means(
 
 
 def _cells(regressors: Regressors, matrix: np.ndarray, subjects: Subjects) -> np.ndarray:
-    """A number for each image's condition."""
+    """Number each image's condition."""
     source = pd.DataFrame(matrix) if regressors.variables is None else regressors.variables
     varies = source.groupby(subjects.of_image).nunique().max() > 1
     most_images = int(np.bincount(subjects.of_image).max())
@@ -218,7 +218,7 @@ def _mixtures(
     cells: np.ndarray,
     counts: np.ndarray,
 ) -> Iterator[np.ndarray]:
-    """Weights for the conditions that may suit the contrast, the plainest first."""
+    """Yield weights for the conditions that may suit the contrast, the plainest first."""
     n_subjects, n_cells = counts.shape
     yield np.full(n_cells, 1 / n_cells)
     estimator = LinearModel(design).estimators(weights)[0]

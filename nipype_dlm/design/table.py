@@ -16,17 +16,19 @@ _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)(e[+-]?\d+)?", re.IGNORECASE)
 
 #: Our name for the column of row numbers or row names that pandas and R add.
 ROW_LABEL = "row_label"
+#: What people call the column of ids, once it is folded.
+ID_NAME = re.compile(r"(participant|subject|subj|sub)[_-]?(id|label|code|number|nr|no)?|p?id")
 _MAYBE_THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
 _STARTS_AS_NUMBER = re.compile(r"[(<>~$€£]?\s?[+-]?[$€£]?[.,]?\d")
 
 
 def tidy(text: str) -> str:
-    """Without stray or invisible spaces, and with accents in one normal form."""
+    """Remove stray or invisible spaces, and put accents in one normal form."""
     return " ".join(unicodedata.normalize("NFC", text).replace("\u200b", "").split())
 
 
 def fold(text: str) -> str:
-    """The form in which names are compared.
+    """Return the form in which names are compared.
 
     >>> fold(" Participant  ID") == fold("participant_id")
     True
@@ -35,12 +37,12 @@ def fold(text: str) -> str:
 
 
 def is_number(text: str) -> bool:
-    """Whether this is a plain number. Python's float would take "inf" and "1_000" too."""
+    """Tell whether this is a plain number. Python's float would take "inf" and "1_000" too."""
     return bool(_NUMBER.fullmatch(text))
 
 
 def cell_text(value: object) -> str:
-    """A DataFrame's or a spreadsheet's value as a text file would hold it."""
+    """Write a DataFrame's or a spreadsheet's value as a text file would hold it."""
     if isinstance(value, float | np.floating):
         return repr(float(value)).removesuffix(".0")
     return "" if value is None else tidy(str(value))
@@ -62,12 +64,12 @@ class Table:
     is_matrix: bool = False
 
     def find(self, *names: str) -> str | None:
-        """The first of these columns that the table has, in any spelling."""
+        """Return the first of these columns that the table has, in any spelling."""
         columns = {fold(column).replace("-", "_"): column for column in self.cells}
         return next((columns[name] for name in names if name in columns), None)
 
     def numbers(self, column: str) -> np.ndarray | None:
-        """A column as numbers, or None if it is text. A mixture is refused."""
+        """Read a column as numbers, or return None if it is text. A mixture is refused."""
         cells = self.cells[column].str.replace("\N{MINUS SIGN}", "-")
         dotted = cells.str.replace(",", ".")
         numeric = np.array([is_number(cell) for cell in dotted])

@@ -38,8 +38,8 @@ class SurfaceSmoother:
         return np.divide(total, self._weights, out=values.astype(float), where=has_data)
 
     def _filtered(self, values: np.ndarray) -> np.ndarray:
-        own = zip(self._parts, self._filters, strict=True)
-        return np.concatenate([apply(values[part.sites]) for part, apply in own])
+        filters = zip(self._parts, self._filters, strict=True)
+        return np.concatenate([apply(values[part.sites]) for part, apply in filters])
 
 
 class _Diffusion:

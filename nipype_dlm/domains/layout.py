@@ -54,7 +54,7 @@ class Layout:
     @cached_property
     def spans(self) -> list[slice]:
         """Each structure's entries."""
-        ends = np.cumsum([0] + [len(one.places) for one in self.structures]).tolist()
+        ends = np.cumsum([0] + [len(structure.places) for structure in self.structures]).tolist()
         return list(map(slice, ends[:-1], ends[1:]))
 
     @property
@@ -77,7 +77,7 @@ class Layout:
 
     @property
     def surfaces(self) -> list[Structure]:
-        return [one for one in self.structures if one.n_vertices]
+        return [structure for structure in self.structures if structure.n_vertices]
 
     @cached_property
     def cifti_map(self) -> cifti2.Cifti2MatrixIndicesMap:
@@ -86,16 +86,16 @@ class Layout:
         if self.volume_shape:
             in_mm = cifti2.Cifti2TransformationMatrixVoxelIndicesIJKtoXYZ(-3, self.affine)
             mapping.volume = cifti2.Cifti2Volume(self.volume_shape, in_mm)
-        for one, span in zip(self.structures, self.spans, strict=True):
-            model = cifti2.Cifti2BrainModel(span.start, len(one.places))
-            model.brain_structure = f"CIFTI_STRUCTURE_{one.name}"
-            if one.n_vertices:
+        for structure, span in zip(self.structures, self.spans, strict=True):
+            model = cifti2.Cifti2BrainModel(span.start, len(structure.places))
+            model.brain_structure = f"CIFTI_STRUCTURE_{structure.name}"
+            if structure.n_vertices:
                 model.model_type = "CIFTI_MODEL_TYPE_SURFACE"
-                model.surface_number_of_vertices = one.n_vertices
-                model.vertex_indices = cifti2.Cifti2VertexIndices(one.places.tolist())
+                model.surface_number_of_vertices = structure.n_vertices
+                model.vertex_indices = cifti2.Cifti2VertexIndices(structure.places.tolist())
             else:
                 model.model_type = "CIFTI_MODEL_TYPE_VOXELS"
-                model.voxel_indices_ijk = cifti2.Cifti2VoxelIndicesIJK(one.places.tolist())
+                model.voxel_indices_ijk = cifti2.Cifti2VoxelIndicesIJK(structure.places.tolist())
             mapping.append(model)
         return mapping
 
@@ -105,16 +105,22 @@ class Layout:
             return None
         if self.describe() != other.describe():
             return f"{self.describe()} against {other.describe()}"
-        for own, theirs in zip(self.structures, other.structures, strict=True):
-            if own.n_vertices != theirs.n_vertices or not np.array_equal(own.places, theirs.places):
-                return f"{own.name} has other vertices or voxels"
+        for ours, theirs in zip(self.structures, other.structures, strict=True):
+            if ours.n_vertices != theirs.n_vertices or not np.array_equal(
+                ours.places, theirs.places
+            ):
+                return f"{ours.name} has other vertices or voxels"
         if self.volume_shape and not np.allclose(self.affine, other.affine, atol=1e-3):
             return "the voxels lie elsewhere"
         return None
 
     def describe(self) -> str:
-        parts = [f"{len(one.places):,} vertices of {one.name}" for one in self.surfaces]
-        if n_voxels := sum(len(one.places) for one in self.structures if not one.n_vertices):
+        parts = [
+            f"{len(structure.places):,} vertices of {structure.name}" for structure in self.surfaces
+        ]
+        if n_voxels := sum(
+            len(structure.places) for structure in self.structures if not structure.n_vertices
+        ):
             parts.append(f"{n_voxels:,} voxels")
         return " and ".join(parts)
 

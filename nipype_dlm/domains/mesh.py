@@ -51,9 +51,9 @@ def _rings(triangles: np.ndarray, n_vertices: int, name: str) -> tuple[np.ndarra
     """Walk round all the vertices at once, a neighbour at a time."""
     # Each corner of a triangle links two of that vertex's neighbours, in either direction.
     orders = [(0, 1, 2), (0, 2, 1), (1, 0, 2), (1, 2, 0), (2, 0, 1), (2, 1, 0)]
-    centre, one, other = np.vstack([triangles[:, order] for order in orders]).astype(np.int64).T
+    centre, first, other = np.vstack([triangles[:, order] for order in orders]).astype(np.int64).T
     edges, source, n_links = np.unique(
-        centre * n_vertices + one, return_inverse=True, return_counts=True
+        centre * n_vertices + first, return_inverse=True, return_counts=True
     )
     target = np.searchsorted(edges, centre * n_vertices + other)
     owner, neighbor = np.divmod(edges, n_vertices)

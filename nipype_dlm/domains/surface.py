@@ -91,12 +91,14 @@ class SurfaceDomain:
     def neighbors(self, connectivity: int) -> NeighborTable:
         """A vertex has its ring, whatever the connectivity of the voxels."""
         if connectivity not in self._neighbors:
-            own = [self._neighbors_within(part, connectivity) for part in self.parts]
-            table = np.full((max(one.n_slots for one in own), self.n_sites), ABSENT, np.int32)
-            for part, within in zip(self.parts, own, strict=True):
+            tables = [self._neighbors_within(part, connectivity) for part in self.parts]
+            table = np.full(
+                (max(within.n_slots for within in tables), self.n_sites), ABSENT, np.int32
+            )
+            for part, within in zip(self.parts, tables, strict=True):
                 span = slice(part.sites[0], part.sites[-1] + 1)
                 table[: within.n_slots, span] = np.append(part.sites, ABSENT)[within.table]
-            possible = np.concatenate([within.possible for within in own]).astype(int)
+            possible = np.concatenate([within.possible for within in tables]).astype(int)
             self._neighbors[connectivity] = NeighborTable(table, possible)
         return self._neighbors[connectivity]
 
@@ -156,14 +158,14 @@ class SurfaceDomain:
 
     def _neighbors_within(self, part: Part, connectivity: int) -> NeighborTable:
         """With the part's sites numbered from 0."""
-        own = np.arange(len(part.sites))
+        numbers = np.arange(len(part.sites))
         if not part.structure.n_vertices:
             lattice = LatticeNeighbors.in_box(part.box, connectivity_offsets(connectivity, 3))
-            table = np.array([lattice.in_slot(slot, own) for slot in range(lattice.n_slots)])
-            return NeighborTable(table, lattice.n_possible(own))
+            table = np.array([lattice.in_slot(slot, numbers) for slot in range(lattice.n_slots)])
+            return NeighborTable(table, lattice.n_possible(numbers))
         mesh = self.meshes[part.structure.name]
         # An absent neighbour is read from the end.
         site_of_vertex = np.full(mesh.n_vertices + 1, ABSENT)
-        site_of_vertex[part.places] = own
+        site_of_vertex[part.places] = numbers
         rings = site_of_vertex[mesh.rings[:, part.places]]
         return NeighborTable(rings, mesh.ring_sizes[part.places])

@@ -23,10 +23,10 @@ def surface_image(
 
     parts = {}
     data = {}
-    for one, span in zip(layout.structures, layout.spans, strict=True):
-        mesh = meshes[one.name]
-        parts[one.side] = InMemoryMesh(mesh.coordinates, mesh.triangles)
-        data[one.side] = rows[0, span] if len(rows) == 1 else rows[:, span].T
+    for structure, span in zip(layout.structures, layout.spans, strict=True):
+        mesh = meshes[structure.name]
+        parts[structure.side] = InMemoryMesh(mesh.coordinates, mesh.triangles)
+        data[structure.side] = rows[0, span] if len(rows) == 1 else rows[:, span].T
     return SurfaceImage(parts, data)
 
 
@@ -65,7 +65,7 @@ def rows_of(image: Image, layout: Layout) -> np.ndarray:
     if isinstance(image, nib.MGHImage):
         return np.asarray(image.dataobj).reshape(layout.n_entries, -1, order="F").T
     parts = image.data.parts
-    return np.hstack([np.atleast_2d(parts[one.side].T) for one in layout.structures])
+    return np.hstack([np.atleast_2d(parts[structure.side].T) for structure in layout.structures])
 
 
 def _cifti_image(rows: np.ndarray, layout: Layout, intent: Intent | None) -> nib.Cifti2Image:

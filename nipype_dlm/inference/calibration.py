@@ -60,11 +60,11 @@ def check_calibration(
     statistic = null.statistic
     if stat_map.statistic.kind == "z":
         # The exact t law would pass, but it is not the law that this map's peaks were given.
-        maps = (one.gaussianized() for one in maps)
+        maps = (null_map.gaussianized() for null_map in maps)
         statistic = stat_map.statistic
-    tables = [tabulate_peaks(one, options)[0] for one in maps]
+    tables = [tabulate_peaks(null_map, options)[0] for null_map in maps]
     table = pd.concat(tables)
-    of_map = np.repeat(range(n_maps), [len(own) for own in tables])
+    of_map = np.repeat(range(n_maps), [len(found) for found in tables])
     if len(table) < 100:
         return {
             "warnings": [
@@ -100,7 +100,7 @@ def check_calibration(
 
 
 def pooled_share(counts: np.ndarray, totals: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Shares, and their errors across the rows: the peaks of one map are not independent."""
+    """Pool shares, with errors across the rows: the peaks of one map are not independent."""
     share = counts.sum(axis=0) / totals.sum()
     deviations = counts - totals[:, None] * share
     return share, deviations.std(axis=0, ddof=1) * np.sqrt(len(totals)) / totals.sum()

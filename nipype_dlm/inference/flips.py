@@ -96,7 +96,7 @@ class FlipPlan:
         self._asked_heights = np.concatenate([reaching(heights_of(peaks)), np.full(n_pools, above)])
 
     def tally(self, batch: int = 0, n_batches: int = 1) -> FlipTally:
-        """The counts of one of some batches of the chunks; by default, of them all."""
+        """Count the null peaks of one of some batches of the chunks; by default, of them all."""
         chunks = self._chunks()[batch::n_batches]
         empty = np.zeros((N_GROUPS, len(self._asked_pools)), int)
         total = FlipTally(empty, empty, np.full((2, self.n_patterns), -np.inf))
@@ -146,10 +146,12 @@ class FlipPlan:
     def _observed(self) -> FlipTally:
         values = self._stat_map.values
         maps = [values, -values] if self._model.statistic.kind == "t" else [values]
-        sites = [find_peaks(one, self._neighbors) for one in maps]
-        heights = np.concatenate([one[own] for one, own in zip(maps, sites, strict=True)])
+        sites = [find_peaks(values, self._neighbors) for values in maps]
+        heights = np.concatenate(
+            [values[at_peaks] for values, at_peaks in zip(maps, sites, strict=True)]
+        )
         extremes = np.full((2, self.n_patterns), -np.inf)
-        extremes[:, 0] = [one.max() for one in maps]
+        extremes[:, 0] = [values.max() for values in maps]
         return self._counted(heights, np.concatenate(sites), np.zeros(len(heights), int), extremes)
 
     def _counted(
@@ -174,12 +176,12 @@ class FlipPlan:
 
 
 def reaching(heights: np.ndarray) -> np.ndarray:
-    """The lowest values that count as equal to these."""
+    """Return the lowest values that count as equal to these."""
     return heights - _ROUNDING * np.abs(heights)
 
 
 def _pools(neighbors: Neighbors, n_sites: int, interior_only: bool) -> np.ndarray:
-    """For each site, a pool of sites with a similar number of neighbours."""
+    """Put each voxel or vertex in a pool of those with a similar number of neighbours."""
     sites = np.arange(n_sites)
     n_possible = neighbors.n_possible(sites)
     share = patterns_of(neighbors, sites).n_neighbors / np.maximum(n_possible, 1)
@@ -217,7 +219,7 @@ class FlipNull:
             )
 
     def p_peak(self, peaks: pd.DataFrame) -> PeakPValues:
-        """The share of the null peaks in each peak's pool that reach it."""
+        """Return the share of the null peaks in each peak's pool that reach it."""
         p, smallest = self._shares(np.ones(N_GROUPS, bool))
         errors = np.zeros(len(p))
         if not (self.plan.is_exact and self.plan.n_whole == self.plan.n_patterns):
@@ -230,7 +232,7 @@ class FlipNull:
         return PeakPValues(p, errors, summary)
 
     def p_fwe(self, peaks: pd.DataFrame) -> FamilyWise:
-        """The share of the null maps whose maximum reaches each peak."""
+        """Return the share of the null maps whose maximum reaches each peak."""
         plan = self.plan
         extremes = self.tally.extremes
         if plan.opposites_differ:
@@ -256,7 +258,7 @@ class FlipNull:
         return FamilyWise(p, height, float(error), summary)
 
     def _shares(self, groups: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """From some groups of patterns: each peak's p-value, and what one null peak would give."""
+        """Return, from some groups of patterns, each p-value and what one null peak would give."""
         plan = self.plan
         is_used = groups[np.arange(plan.n_patterns) % N_GROUPS]
         n_all = is_used.sum()

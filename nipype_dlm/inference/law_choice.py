@@ -61,18 +61,18 @@ def peak_tails(method: str, peaks: Peaks, options: Options) -> PeakTails:
             # Given a peak higher than `above`, p = sf(height) / sf(above).
             log_p[members] = law.logsf(heights[members]) - law.logsf(above)
         return PeakTails(log_p, errors)
-    for own in peaks.noise.classes_among(peaks.sites, peaks.connectivity):
+    for noise_class in peaks.noise.classes_among(peaks.sites, peaks.connectivity):
         tails = tails_by_pattern(
-            own.vicinity,
+            noise_class.vicinity,
             statistic,
-            peaks.patterns[own.members],
-            heights[own.members],
+            peaks.patterns[noise_class.members],
+            heights[noise_class.members],
             above=above,
             seed=options.seed,
             rtol=options.rtol,
         )
-        log_p[own.members] = tails.log_p
-        errors[own.members] = tails.relative_se
+        log_p[noise_class.members] = tails.log_p
+        errors[noise_class.members] = tails.relative_se
     return PeakTails(log_p, errors)
 
 

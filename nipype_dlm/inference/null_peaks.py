@@ -99,12 +99,12 @@ class PeakSearch:
             [self._neighbors.in_slot(s, sites) for s in self._neighbors.nearest_first]
         )
         around = np.where(around == ABSENT, sites, around)
-        own = scores[sites[0] : sites[-1] + 1]
-        is_top = np.ones(own.shape, bool)
+        in_block = scores[sites[0] : sites[-1] + 1]
+        is_top = np.ones(in_block.shape, bool)
         for neighbor in around[:_DENSE_SLOTS]:
-            is_top &= tops(own, scores.take(neighbor, axis=0))
+            is_top &= tops(in_block, scores.take(neighbor, axis=0))
         row, pattern = np.divmod(np.flatnonzero(is_top), n_patterns)
-        value = own[row, pattern]
+        value = in_block[row, pattern]
         others = scores.take(around[_DENSE_SLOTS:].take(row, axis=1) * n_patterns + pattern)
         is_peak = tops(value, others).all(axis=0)
         return direction * value[is_peak], sites[row[is_peak]], pattern[is_peak]

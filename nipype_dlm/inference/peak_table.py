@@ -15,6 +15,7 @@ def method_column(value: str, method: str) -> str:
     return f"{value}_{method.replace('-', '_')}"
 
 
+COORDINATES = ["x_mm", "y_mm", "z_mm"]
 #: Every column that a peak table can have, in order.
 COLUMNS = {
     "peak": "The peak's rank by height, from 1.",
@@ -75,7 +76,7 @@ def tabulate_peaks(stat_map: StatMap, options: Options) -> tuple[pd.DataFrame, S
     directions = signs_of(stat_map, options)
     found = [find_peaks(sign * stat_map.values, neighbors) for sign in directions]
     sites = np.concatenate(found)
-    signs = np.repeat(directions, [len(own) for own in found])
+    signs = np.repeat(directions, [len(of_sign) for of_sign in found])
     stat = stat_map.values[sites].astype(float)
     heights = signs * stat
     patterns = patterns_of(neighbors, sites)

@@ -29,7 +29,7 @@ class TheoryNull:
     options: Options
 
     def judged(self, peaks: pd.DataFrame) -> Peaks:
-        """A table's peaks, with the neighbours by which the boundary rule judges them."""
+        """Give a table's peaks the neighbours by which the boundary rule judges them."""
         domain = self.stat_map.domain
         sites = domain.sites_of(peaks)
         patterns = patterns_of(domain.neighbors(self.options.connectivity), sites)
@@ -57,7 +57,7 @@ class TheoryNull:
         return PeakPValues(p, p * tails.relative_se, {"warnings": warnings})
 
     def p_fwe(self, peaks: pd.DataFrame) -> FamilyWise:
-        """The expected number of peaks above a height bounds the probability of any."""
+        """Bound the probability of any null peak above a height by their expected number."""
         count = PeakCount(self.noise, self.stat_map.statistic, self.options)
         log_sides = np.log(len(signs_of(self.stat_map, self.options)))
 
@@ -94,15 +94,20 @@ class PeakCount:
 
         #: For each class of sites, the expected number of its peaks, and their law.
         self._parts: list[tuple[float, MonteCarloLaw]] = []
-        for own in noise.classes_among(sites, options.connectivity):
+        for noise_class in noise.classes_among(sites, options.connectivity):
             law = sample_law(
-                own.vicinity, statistic, patterns[own.members], options.seed, log_tails, precise
+                noise_class.vicinity,
+                statistic,
+                patterns[noise_class.members],
+                options.seed,
+                log_tails,
+                precise,
             )
-            self._parts.append((own.members.sum() * law.peak_rate, law))
+            self._parts.append((noise_class.members.sum() * law.peak_rate, law))
         heights = statistic.isf(np.exp(log_tails))
         self.relative_se = max(float(law.joint_error(heights).max()) for _, law in self._parts)
 
     def log_above(self, u: np.ndarray) -> np.ndarray:
-        """Never more than Bonferroni's count, which Monte Carlo error alone could pass."""
+        """Return the log expected count, held to Bonferroni's despite sampling error."""
         total = np.logaddexp.reduce([np.log(count) + law.logsf(u) for count, law in self._parts])
         return np.minimum(total, np.log(self._n_sites) + self._statistic.logsf(u))

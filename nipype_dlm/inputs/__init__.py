@@ -1,1 +1,1 @@
-"""Interpret what users bring. Nothing that one of our own steps wrote passes through here."""
+"""Interpret what users bring. What our own steps wrote is never interpreted again."""

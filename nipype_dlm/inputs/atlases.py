@@ -8,10 +8,11 @@ import numpy as np
 import pandas as pd
 from nibabel.affines import apply_affine
 
+from ..domains.lattice import INDEX_COLUMNS
 from ..domains.layout import Layout
 from ..errors import InputError, listing
 from ..filenames import HEMISPHERE_TAGS, SIDE_WORDS, side_in
-from ..inference.peak_table import with_columns
+from ..inference.peak_table import COORDINATES, with_columns
 from ..summary import Summary, merge
 from .images import list_files, open_volume
 from .label_lists import name_values
@@ -21,8 +22,6 @@ from .types import AtlasLabels, ImageSource, ImagesSource
 from .volumes import describe_headers
 
 UNLABELLED = "unlabelled"
-_COORDINATES = ["x_mm", "y_mm", "z_mm"]
-_INDICES = ["i", "j", "k"]
 
 #: By structure, the vertices of its mesh, or 0 for CIFTI's voxels. Empty for a volume.
 MeshSizes = Mapping[str, int]
@@ -42,7 +41,7 @@ class VolumeAtlas:
 
     def add_regions(self, peaks: pd.DataFrame, sizes: MeshSizes) -> tuple[pd.DataFrame, Summary]:
         """Name each peak by the atlas voxel nearest to it, whatever the atlas's grid."""
-        places = peaks[_COORDINATES].to_numpy(float)
+        places = peaks[COORDINATES].to_numpy(float)
         voxels = np.rint(apply_affine(np.linalg.inv(self.affine), places)).astype(int)
         inside = ((voxels >= 0) & (voxels < self.values.shape)).all(axis=1)
         numbers = np.zeros(len(peaks), int)
@@ -77,11 +76,11 @@ class SurfaceAtlas:
         for structure, parts in self._parts_by_structure(sizes).items():
             rows = np.flatnonzero(peaks["structure"] == structure)
             here = peaks.iloc[rows]
-            places = here["vertex" if sizes[structure] else _INDICES].to_numpy(int)
+            places = here["vertex" if sizes[structure] else INDEX_COLUMNS].to_numpy(int)
             for part in parts:
                 if not sizes[structure]:
                     in_atlas = apply_affine(part.file.layout.affine, places)
-                    if not np.allclose(in_atlas, here[_COORDINATES].to_numpy(float), atol=0.1):
+                    if not np.allclose(in_atlas, here[COORDINATES].to_numpy(float), atol=0.1):
                         raise _other_voxels(part)
                 values = part.at(places)
                 regions[rows[values != 0]] = [part.names[value] for value in values if value]

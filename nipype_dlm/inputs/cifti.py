@@ -33,12 +33,14 @@ _STATISTICS = {"t test": 3, "f test": 4, "z score": 5}
 
 
 def is_cifti(path: str) -> bool:
+    """Tell whether a .nii file's header is that of CIFTI."""
     with open(path, "rb") as file:
         header = _header(file.read(_HEADER_BYTES))
     return header is not None and int(header["intent_code"]) in _INTENT_CODES
 
 
 def open_cifti(path: str) -> SurfaceFile:
+    """Open a dense CIFTI file from its header."""
     with open(path, "rb") as file:
         header = _header(file.read(_HEADER_BYTES))
         if header is None:
@@ -59,6 +61,7 @@ def open_cifti(path: str) -> SurfaceFile:
 
 
 def from_cifti_image(image: nib.Cifti2Image, name: str, path: str) -> SurfaceFile:
+    """Open one of nibabel's CIFTI images."""
     layout, maps = _described(image.header.to_xml(), name)
     load = partial(np.asarray, image.dataobj)
     dtype = float_type(np.asarray(image.dataobj[:1, :1]).dtype)
@@ -66,6 +69,7 @@ def from_cifti_image(image: nib.Cifti2Image, name: str, path: str) -> SurfaceFil
 
 
 def write_cifti(rows: np.ndarray, layout: Layout, intent: Intent | None, path: Path) -> Path:
+    """Write a row of entries for each map as a .dscalar.nii."""
     maps = scalar_axis(len(rows), intent).to_mapping(0).to_xml()
     xml = b'<CIFTI Version="2"><Matrix>' + maps + layout.brain_models + b"</Matrix></CIFTI>"
     # An extension, with the 8 bytes that start it, fills a multiple of 16.
@@ -108,7 +112,7 @@ def _values(path: str, header: nib.Nifti2Header) -> np.ndarray:
 
 
 def _described(xml: bytes, name: str) -> tuple[Layout, ElementTree.Element]:
-    """The structures, and the element that describes the maps."""
+    """Return the structures, and the element that describes the maps."""
     if re.search(rb"<CIFTI[^>]*Version=.1", xml[:1000]):
         raise InputError(
             f"{name} is a CIFTI-1 file. Convert it to CIFTI-2: "
@@ -131,7 +135,9 @@ def _described(xml: bytes, name: str) -> tuple[Layout, ElementTree.Element]:
 def _layout(brain_models: bytes) -> Layout:
     root = ElementTree.fromstring(brain_models)
     structures = []
-    for model in sorted(root.iter("BrainModel"), key=lambda one: int(one.attrib["IndexOffset"])):
+    for model in sorted(
+        root.iter("BrainModel"), key=lambda element: int(element.attrib["IndexOffset"])
+    ):
         name = model.attrib["BrainStructure"].removeprefix("CIFTI_STRUCTURE_")
         places = np.array((model[0].text or "").split(), int)
         if model.attrib["ModelType"].endswith("SURFACE"):

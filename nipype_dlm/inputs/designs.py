@@ -36,7 +36,7 @@ def load_design(
     drop_incomplete: bool = False,
     uses_flips: bool = False,
 ) -> Design:
-    """A checked design with its contrasts, from whatever the user gave."""
+    """Build a checked design with its contrasts, from whatever the user gave."""
     name = "The design"
     origin: Summary = {}
     if isinstance(design, str | os.PathLike):
@@ -60,13 +60,13 @@ def load_design(
 
 
 def typed_contrasts(contrast: ContrastSource | None) -> list[TypedContrast | ContrastFile]:
-    """None, one or several contrasts, as a list."""
+    """Make a list of no, one or several contrasts."""
     is_empty = isinstance(contrast, list | tuple | dict) and not contrast
     return [] if contrast is None or is_empty else _read_contrast_files(_one_by_one(contrast))
 
 
 def has_grouped_variances(design: object) -> bool:
-    """Whether it is FSL's design.mat, and the design.grp beside it declares several groups."""
+    """Tell whether this is a design.mat whose design.grp declares several variance groups."""
     if not _is_fsl(design):
         return False
     path = os.path.expanduser(design)
@@ -75,7 +75,7 @@ def has_grouped_variances(design: object) -> bool:
 
 
 def sibling_contrasts(design: object) -> list[str]:
-    """The design.con and design.fts beside an FSL design.mat."""
+    """Return the design.con and design.fts beside an FSL design.mat."""
     if not _is_fsl(design):
         return []
     paths = [Path(design).with_suffix(suffix) for suffix in (".con", ".fts")]
@@ -83,7 +83,7 @@ def sibling_contrasts(design: object) -> list[str]:
 
 
 def sibling_files(design: object) -> list[str]:
-    """Every file that is read because it lies beside an FSL design.mat."""
+    """Return every file that is read because it lies beside an FSL design.mat."""
     files = sibling_contrasts(design)
     if _is_fsl(design) and (groups := groups_file(design)):
         files.append(str(groups))
@@ -130,7 +130,7 @@ def _one_by_one(contrast: object) -> list[TypedContrast]:
 
 
 def _read_contrast_files(specs: list[TypedContrast]) -> list[TypedContrast | ContrastFile]:
-    """The same contrasts, with what each file holds in place of its path."""
+    """Replace the path of each file of contrasts by what it holds."""
     contrasts: list[TypedContrast | ContrastFile] = []
     # A design.fts picks among the rows of the design.con before it.
     t_contrasts: list[Contrast] = []

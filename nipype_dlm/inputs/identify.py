@@ -135,7 +135,7 @@ class Hint:
 
 
 def description_of(image: object) -> str:
-    """The header's description field; empty if there is none."""
+    """Return the header's description field; empty if there is none."""
     if isinstance(image, ImageFile):
         image = image.image
     if not isinstance(image, nib.AnalyzeImage):
@@ -145,7 +145,7 @@ def description_of(image: object) -> str:
 
 
 def find_hints(file: AnyFile) -> list[list[Hint]]:
-    """For each volume, what its sub-brick record, the file's name and the header say."""
+    """List, for each volume, what its sub-brick record, the file's name and the header say."""
     stem = _ENDING.sub("", Path(file.path).name.lower())
     shared = _first_match(_NAMES, _FREE_ENTITY.sub("", stem), "name")
     if isinstance(file, SurfaceFile):
@@ -222,7 +222,9 @@ def identify(
     df: DfSource | None = None,
     stat: str | None = None,
 ) -> MapKind:
-    """From what the user says, the header, the file's name and the files beside it.
+    """Decide whether a map holds t, F or z, and find its degrees of freedom.
+
+    ``stat`` and ``df`` win. Then come the header, the file's name and the files beside it.
 
     ``values`` are those of the volume ``index``.
     """
@@ -261,7 +263,7 @@ def identify(
 def _find_df(
     file: AnyFile, values: np.ndarray, hints: list[Hint], kind: str, given: tuple[float, ...]
 ) -> tuple[tuple[float, ...], Summary]:
-    """The user's degrees of freedom, else the header's, else those of a file beside the map."""
+    """Take the user's degrees of freedom, else the header's, else a file's beside the map."""
     notes = []
     warnings = []
     header_df = _header_df(hints)
@@ -313,7 +315,7 @@ def _header_df(hints: list[Hint]) -> tuple[float, ...]:
 def _choose_kind(
     file: AnyFile, hints: list[Hint], given: tuple[float, ...], stat: str | None
 ) -> tuple[str, Summary]:
-    """t, F or z, with notes and warnings."""
+    """Choose t, F or z, with notes and warnings."""
     sure = [hint for hint in hints if hint.sure]
     kinds = {hint.kind for hint in sure}
     notes = []
@@ -371,7 +373,7 @@ def _other_volumes(file: AnyFile) -> str:
 
 
 def _f_origin(file: AnyFile, z: np.ndarray, hints: list[Hint]) -> Hint | None:
-    """What shows that a z map was converted from F, if anything does."""
+    """Find what shows that a z map was converted from F, if anything does."""
     for path in _f_maps_beside(Path(file.path)):
         if not isinstance(file, ImageFile):
             return Hint("F", f"{path.name} beside it", True)
@@ -392,7 +394,7 @@ def _f_origin(file: AnyFile, z: np.ndarray, hints: list[Hint]) -> Hint | None:
 
 
 def _rise_together(z: np.ndarray, f: np.ndarray) -> bool:
-    """Whether z is a rising function of F, which the z of another test is not."""
+    """Tell whether z is a rising function of F, which the z of another test is not."""
     both = np.isfinite(z) & np.isfinite(f) & (z != 0) & (f > 0)
     z_in_order_of_f = z[both][np.argsort(f[both])]
     steps = np.diff(z_in_order_of_f)
@@ -400,13 +402,13 @@ def _rise_together(z: np.ndarray, f: np.ndarray) -> bool:
 
 
 def df_files(stat_path: str) -> list[Path]:
-    """The files beside a map that can say what it is, or give its degrees of freedom."""
+    """Return the files beside a map that can say what it is, or give its degrees of freedom."""
     path = Path(split_frame(os.path.expanduser(stat_path))[0])
     return fsl.dof_files(path) + fsl.residual_dof_files(path) + _f_maps_beside(path)
 
 
 def _f_maps_beside(path: Path) -> list[Path]:
-    """Files that are named like a z map, but with F for z."""
+    """Find the files that are named like a z map, but with F for z."""
     if not _Z_IN_NAME.search(path.name):
         return []
     candidates = [path.with_name(_Z_IN_NAME.sub(letter, path.name)) for letter in "Ff"]
@@ -414,7 +416,7 @@ def _f_maps_beside(path: Path) -> list[Path]:
 
 
 def _given_df(df: DfSource | None) -> tuple[float, ...]:
-    """The degrees of freedom as numbers, in whichever form they came."""
+    """Return the degrees of freedom as numbers, in whichever form they came."""
     if df is None:
         return ()
     plain = df.tolist() if isinstance(df, np.ndarray) else df
@@ -423,7 +425,7 @@ def _given_df(df: DfSource | None) -> tuple[float, ...]:
 
 
 def _one_df(source: float | ImageSource) -> float:
-    """From a number, a text file of one number, or an image of one value."""
+    """Read a number, a text file of one number, or an image of one value."""
     if isinstance(source, str) and is_number(source):
         return float(source)
     if isinstance(source, str | os.PathLike) and Path(source).suffix in ("", ".txt"):
@@ -444,7 +446,7 @@ def _one_df(source: float | ImageSource) -> float:
 
 
 def unlikely_values(values: np.ndarray, kind: str, header_has_df: bool) -> str:
-    """Why a map's nonzero values can hardly be t, F or z; empty if they can."""
+    """Say why a map's nonzero values can hardly be t, F or z; nothing if they can."""
     # A small region can lie anywhere on the scale.
     if len(values) < 1000:
         return ""

@@ -41,7 +41,7 @@ _WHOLE = re.compile(r"\d+(\.0+)?")
 
 
 def read_numberings(source: str | pd.DataFrame) -> tuple[list[Numbering], list[str]]:
-    """Each way in which a list numbers its regions, the likeliest first, and notes."""
+    """Read each way in which a list numbers its regions, the likeliest first, and notes."""
     if isinstance(source, str) and not is_workbook(read_bytes(os.path.expanduser(source))):
         text, notes = read_text(source)
         if text.lstrip().startswith("<"):
@@ -56,7 +56,7 @@ def read_numberings(source: str | pd.DataFrame) -> tuple[list[Numbering], list[s
 
 
 def by_position(labels: Iterable[object], values: Sequence[int]) -> Numbering:
-    """Names in the order of the image's values, as nilearn's atlases give them."""
+    """Number names that are in the order of the image's values, as nilearn's atlases have them."""
     names = [cell_text(name.decode() if isinstance(name, bytes) else name) for name in labels]
     has_background = bool(names and _BACKGROUND.fullmatch(names[0]))
     highest = max(values, default=0)
@@ -109,7 +109,7 @@ def _coloured(lines: list[str]) -> list[Numbering]:
 
 
 def _number_first(lines: list[str]) -> list[Numbering]:
-    """Lines such as ``1 Area 44``, or AAL's ``1 Precentral_L 2001`` with an index and a code."""
+    """Parse lines such as ``1 Area 44``, or AAL's ``1 Precentral_L 2001`` (index and code)."""
     rows = [re.fullmatch(rf'"?(\d+)"?(?:{_GAP}(.+))?', line) for line in lines]
     if not all(rows):
         return []
@@ -140,7 +140,7 @@ def _number_first(lines: list[str]) -> list[Numbering]:
 
 
 def _number_last(lines: list[str]) -> list[Numbering]:
-    """Lines such as AAL's ``FAG Precentral_L 2001``, with or without the abbreviation."""
+    """Parse lines such as AAL's ``FAG Precentral_L 2001``, with or without the abbreviation."""
     matches = [re.fullmatch(rf"(.+?){_GAP}(\d+)", line) for line in lines]
     if not all(matches):
         return []

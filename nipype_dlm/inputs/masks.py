@@ -177,7 +177,7 @@ class VolumeRegion(SearchRegion):
 
 
 def _data_stick_out(inside: np.ndarray, has_data: np.ndarray) -> bool:
-    """Whether much of the data lie beyond the mask, as they would not in a slab of the brain."""
+    """Tell whether much of the data lie beyond the mask, as those of a slab would not."""
     data_start, data_stop = _box(has_data)
     mask_start, mask_stop = _box(inside)
     length = data_stop - data_start
@@ -198,7 +198,7 @@ def _data_stick_out(inside: np.ndarray, has_data: np.ndarray) -> bool:
 
 
 def _box(region: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Along each axis, the first index of a region and the one after its last."""
+    """Find, along each axis, the first index of a region and the one after its last."""
     used = [np.flatnonzero(region.any(axis=others)) for others in ((1, 2), (0, 2), (0, 1))]
     start = np.array([indices[0] for indices in used])
     stop = np.array([indices[-1] + 1 for indices in used])
@@ -302,7 +302,7 @@ def _from_image(source: ImageSource, grid: Grid) -> VolumeRegion:
 
 
 def _single(mask: ImagesSource) -> ImageSource:
-    """The one image that a path, a pattern or a list stands for."""
+    """Return the one image that a path, a pattern or a list stands for."""
     if isinstance(mask, list | tuple) and len(mask) == 1:
         mask = mask[0]
     if isinstance(mask, str | os.PathLike):
@@ -325,7 +325,7 @@ def _single(mask: ImagesSource) -> ImageSource:
 
 
 def mni_mask(name: str) -> nib.Nifti1Image:
-    """nilearn's bundled MNI152 grey-matter or brain mask, at 1 mm."""
+    """Load nilearn's bundled MNI152 grey-matter or brain mask, at 1 mm."""
     from nilearn import datasets
 
     if name == "gm":

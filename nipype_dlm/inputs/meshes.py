@@ -75,18 +75,18 @@ def _choose(layout: Layout, source: MeshSource | None, data_name: str) -> dict[s
 def _pick(
     structure: Structure, layout: Layout, given: list[_GivenMesh], data_name: str
 ) -> _GivenMesh:
-    candidates = [one for one in given if one.structure == structure.name]
+    candidates = [mesh for mesh in given if mesh.structure == structure.name]
     if not candidates and structure.side:
-        candidates = [one for one in given if side_of(one.structure) == structure.side]
+        candidates = [mesh for mesh in given if side_of(mesh.structure) == structure.side]
     if not candidates and len(layout.surfaces) == 1:
-        candidates = [one for one in given if not (structure.side and side_of(one.structure))]
+        candidates = [mesh for mesh in given if not (structure.side and side_of(mesh.structure))]
     if not candidates:
         raise _missing(structure, given, data_name)
     if len(candidates) > 1:
         fix = "Give one mesh for each hemisphere."
         if structure.name == UNNAMED:
             fix = "Give only the one that fits, or put hemi-L or hemi-R in the data's names."
-        names = listing(one.name for one in candidates)
+        names = listing(mesh.name for mesh in candidates)
         raise InputError(f"Any of {names} could be the mesh of {data_name}. {fix}")
     (mesh,) = candidates
     if len(mesh.coordinates) != structure.n_vertices:
@@ -101,8 +101,8 @@ def _missing(structure: Structure, given: list[_GivenMesh], data_name: str) -> I
     need = f"{data_name} needs a mesh of {structure.n_vertices:,} vertices"
     if structure.side:
         need += f" for the {structure.side} hemisphere"
-    there = [f"{one.name} is {side_of(one.structure) or 'of no stated side'}" for one in given]
-    if any(one.structure == UNNAMED for one in given):
+    there = [f"{mesh.name} is {side_of(mesh.structure) or 'of no stated side'}" for mesh in given]
+    if any(mesh.structure == UNNAMED for mesh in given):
         there[-1] += " (put hemi-L or hemi-R in its name)"
     but = f", but {listing(there)}" if there else ", given as --mesh"
     return InputError(f"{need}{but}. {_advice(structure)}")

@@ -34,7 +34,7 @@ def refuse_shorthand(name: str, folder: str = "") -> None:
 
 
 def afni_volumes(name: str) -> list[str]:
-    """What a name in AFNI's style stands for, as ``path`` or ``path,N``. Nothing if it is none."""
+    """Spell out a name in AFNI's style as ``path`` or ``path,N``. Other names give nothing."""
     datasets, selector = _afni_datasets(name)
     if selector is None:
         return datasets
@@ -42,7 +42,7 @@ def afni_volumes(name: str) -> list[str]:
 
 
 def one_volume(name: str) -> str:
-    """A name that must stand for one image, with AFNI's shorthand spelled out."""
+    """Spell out AFNI's shorthand in a name that must stand for one image."""
     name = os.path.expanduser(name)
     volumes = afni_volumes(name) or [name]
     if len(volumes) > 1:
@@ -51,7 +51,7 @@ def one_volume(name: str) -> str:
 
 
 def _afni_datasets(name: str) -> tuple[list[str], str | None]:
-    """The files, and the text of the selector."""
+    """Return the files, and the text of the selector."""
     selector = _SELECTOR.fullmatch(name)
     base = selector[1] if selector else name
     short = _AFNI_NAME.fullmatch(base)
@@ -73,7 +73,7 @@ def is_list_file(name: str) -> bool:
 
 
 def expand(name: str) -> Iterator[str]:
-    """The images that a path, a glob or a text file of those stands for."""
+    """Yield the images that a path, a glob or a text file of those stands for."""
     name = os.path.expanduser(name)
     path, frame = split_frame(name)
     if volumes := afni_volumes(name):

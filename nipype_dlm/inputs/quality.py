@@ -50,7 +50,7 @@ class _Gaps:
         self._packed.append(isal_zlib.compress(np.packbits(absent).tobytes(), 1))
 
     def per_subject(self, region: np.ndarray) -> np.ndarray:
-        """How many voxels of a region each subject lacks."""
+        """Count the voxels or vertices of a region that each subject lacks."""
         counts = []
         for packed in self._packed:
             bits = np.frombuffer(isal_zlib.decompress(packed), np.uint8)
@@ -95,7 +95,7 @@ class Coverage:
         return self.complete & self._varies
 
     def describe(self, first_has_data: np.ndarray) -> Summary:
-        """Counts and messages. Beyond the mask, the first image stands for all."""
+        """Count and describe what was lost. Beyond the mask, the first image stands for all."""
         mask = self._mask
         keep = self.usable
         if keep.sum() < 2:
@@ -132,7 +132,7 @@ class Coverage:
         )
 
     def _loss(self, brain: np.ndarray, much: float) -> Summary:
-        """A note on the voxels that some images lack; a warning if a few images are to blame."""
+        """Note where some images lack data, or warn if a few images are to blame."""
         covered = brain[self._mask.inside]
         lost = covered & ~self.complete
         n_lost = int(lost.sum())
@@ -175,7 +175,7 @@ class Coverage:
         return {"warnings": [warning]}
 
     def _culprits(self, n_lacking: np.ndarray) -> list[str]:
-        """The subjects that lack the most, the worst first."""
+        """Name the subjects that lack the most, the worst first."""
         order = np.argsort(-n_lacking, kind="stable")
         return [self._names[i] for i in order if n_lacking[i] >= n_lacking.max() / 5]
 
@@ -243,7 +243,7 @@ class _Moments:
 
 
 def _has_structure(mean: np.ndarray, sd: np.ndarray, df: int) -> bool:
-    """Whether voxels differ far more than in a box of uniform noise, as brain and air do."""
+    """Tell whether voxels differ far more than in uniform noise, as brain and air do."""
     from scipy.special import chdtri
 
     low, high = np.percentile(sd, [10, 90])

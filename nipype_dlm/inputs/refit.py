@@ -30,7 +30,7 @@ _TOLERATED = 0.01
 
 
 def analysis_path(images: object) -> str | None:
-    """The SPM.mat or FEAT folder, if that alone is what was given."""
+    """Return the SPM.mat or FEAT folder, if that alone is what was given."""
     if isinstance(images, list | tuple) and len(images) == 1:
         images = images[0]
     if not isinstance(images, str | os.PathLike):
@@ -42,7 +42,7 @@ def analysis_path(images: object) -> str | None:
 def open_analysis(
     images: object, select: Mapping[str, str], data_root: PathLike | None
 ) -> ImportedAnalysis | None:
-    """None if ``images`` are just images."""
+    """Open an SPM.mat or a FEAT folder. Return None if ``images`` are just images."""
     path = analysis_path(images)
     is_spm = path is not None and not is_feat(path)
     if data_root is not None and not is_spm:
@@ -61,7 +61,7 @@ def open_analysis(
 
 
 def has_variance_groups(images: object) -> bool:
-    """Whether ``images`` is a FEAT analysis that declares several."""
+    """Tell whether ``images`` is a FEAT analysis that declares several."""
     path = analysis_path(images)
     if path is None or not is_feat(path):
         return False
@@ -95,6 +95,7 @@ def open_analysis_images(analysis: ImportedAnalysis, resample: bool) -> VolumeSe
 
 
 def analysis_files(analysis: ImportedAnalysis) -> list[str]:
+    """List every file on which an analysis rests."""
     images = [split_frame(name)[0] for imported in analysis.models for name in imported.images]
     return [*analysis.files, *images, *filter(None, [analysis.mask_file])]
 
@@ -102,7 +103,7 @@ def analysis_files(analysis: ImportedAnalysis) -> list[str]:
 def analysis_mask(
     analysis: ImportedAnalysis, users_mask: ImagesSource | None, grid: Grid
 ) -> VolumeRegion:
-    """The user's choice, else the analysis's own mask."""
+    """Load the user's mask, or else the analysis's own."""
     voxels = analysis.voxels
     summary: Summary = {"source": {"mask_taken": users_mask is None}}
     if users_mask is not None or analysis.mask_file:
@@ -124,7 +125,7 @@ def analysis_mask(
 def analysis_design(
     analysis: ImportedAnalysis, images: list[str], contrast: ContrastSource | None, uses_flips: bool
 ) -> Design:
-    """``images`` are the names of those of :func:`open_analysis_images`."""
+    """Build the design for the images that :func:`open_analysis_images` gave, by name."""
     asked = typed_contrasts(contrast)
     designs = {}
     start = 0
@@ -138,7 +139,7 @@ def analysis_design(
 
 
 def compare_with_original(stat_map: StatMap, path: str) -> Summary:
-    """Whether the refit gives the map that the other program gave."""
+    """Compare the refitted map with the one that the other program gave."""
     file, volume = open_volume(path, "the original map")
     lattice = stat_map.domain
     if not isinstance(lattice, Lattice) or volume.shape != lattice.mask.shape:

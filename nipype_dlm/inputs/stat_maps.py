@@ -210,7 +210,7 @@ def _find_data(values: np.ndarray, region: SearchRegion, name: str) -> np.ndarra
 
 
 def _undo_gaussianizing(values: np.ndarray, kind: MapKind, name: str) -> np.ndarray:
-    """A map's values on the scale of its own statistic."""
+    """Bring a map's values to the scale of its own statistic."""
     if kind.gaussianized:
         values = kind.statistic.from_z(values)
     if kind.statistic.kind == "F" and values.min() < 0:
@@ -219,7 +219,7 @@ def _undo_gaussianizing(values: np.ndarray, kind: MapKind, name: str) -> np.ndar
 
 
 def mask_record(source: str, values: np.ndarray, n_with_data: int, n_analysed: int) -> MaskRecord:
-    """What became of the sites that were asked for, which have these values."""
+    """Count what became of the voxels or vertices that were asked for, which have these values."""
     n_requested = len(values)
     n_nan = int(np.isnan(values).sum())
     return {
@@ -233,7 +233,7 @@ def mask_record(source: str, values: np.ndarray, n_with_data: int, n_analysed: i
 
 
 def _check_unthresholded(kind: MapKind, name: str, values: np.ndarray, n_requested: int) -> None:
-    """A threshold would pass for a mask, and one chosen by height voids every p-value."""
+    """Refuse a thresholded map: a mask that is chosen by height voids every p-value."""
     if len(values) == 0 or len(values) > 0.9 * n_requested:
         return
     is_f = kind.statistic.kind == "F" and not kind.gaussianized
@@ -265,7 +265,7 @@ def _rank_warnings(residuals: Residuals, df: tuple[float, ...]) -> list[str]:
 
 
 def _residual_df(residuals: Residuals, statistic_df: tuple[float, ...]) -> float:
-    """The number of images less the design's rank, on which the covariance's bias depends.
+    """Find the number of images less the design's rank, on which the covariance's bias depends.
 
     FLAME's tdof, or Satterthwaite's, gives the law of the statistic and is another number.
     """
@@ -286,7 +286,7 @@ def _residual_df(residuals: Residuals, statistic_df: tuple[float, ...]) -> float
 
 
 def _recorded_df(name: str) -> float:
-    """What FSL wrote beside its residuals, or 0."""
+    """Read what FSL wrote beside its residuals, or return 0."""
     for path in fsl.residual_dof_files(Path(split_frame(name)[0])):
         text = read_text(path)[0].strip()
         if is_number(text):

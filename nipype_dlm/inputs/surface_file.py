@@ -85,11 +85,12 @@ def float_type(stored: DTypeLike) -> np.dtype:
 
 
 def parameters_in(metadata: Mapping[str, str]) -> tuple[float, ...]:
-    """The degrees of freedom in a map's metadata; 0 for any that is not there."""
+    """Return the degrees of freedom in a map's metadata; 0 for any that is not there."""
     return tuple(float(metadata.get(f"intent_p{number}") or 0) for number in (1, 2))
 
 
 def check_size(name: str, n_values: int) -> None:
+    """Refuse a file that claims no values, or too many."""
     if not 0 < n_values <= MOST_VALUES:
         raise InputError(
             f"{name} claims {n_values:,} values, and the limit is from 1 to {MOST_VALUES:,}. "
@@ -99,6 +100,7 @@ def check_size(name: str, n_values: int) -> None:
 
 @contextmanager
 def decoding(name: str) -> Iterator[None]:
+    """Turn any failure to decode a file into an error that names it."""
     try:
         yield
     except (InputError, MemoryError):

@@ -44,7 +44,7 @@ _ICOSAHEDRA = [10 * 4**order + 2 for order in range(2, 8)]
 
 
 def structure_name(path: str, metadata: Mapping[str, str]) -> str:
-    """From GIFTI's metadata, else from the file's name, else from its folder's.
+    """Name a file's structure from GIFTI's metadata, else its name, else its folder's.
 
     >>> structure_name("sub-01_contrast-left_hemi-R.func.gii", {})
     'CORTEX_RIGHT'
@@ -68,7 +68,7 @@ def structure_name(path: str, metadata: Mapping[str, str]) -> str:
 
 
 def gifti_name(structure: str) -> dict[str, str]:
-    """The metadata that name a hemisphere, such as CortexLeft."""
+    """Return the metadata that name a hemisphere, such as CortexLeft."""
     is_known = bool(_declared(structure))
     return {STRUCTURE_KEY: structure.title().replace("_", "")} if is_known else {}
 
@@ -82,7 +82,7 @@ def _declared(text: str) -> str:
 
 
 def is_surface(source: object) -> bool:
-    """Whether a path or an object is one for :func:`open_surface`."""
+    """Tell whether a path or an object is one for :func:`open_surface`."""
     if isinstance(source, nib.MGHImage):
         # FreeSurfer stores vertices along one axis, folded if they are very many.
         sizes = sorted(source.shape[:3])
@@ -104,11 +104,12 @@ def is_surface(source: object) -> bool:
 
 
 def is_nilearns(source: object) -> TypeGuard[SurfaceImage]:
-    """Whether it is a SurfaceImage, which is known without importing nilearn."""
+    """Tell whether this is a SurfaceImage, without importing nilearn."""
     return hasattr(source, "mesh") and hasattr(getattr(source, "data", None), "parts")
 
 
 def open_surface(source: object, fallback_name: str = "the image") -> SurfaceFile:
+    """Open a surface file or object of any format. Its values are read later."""
     if isinstance(source, str | os.PathLike):
         path = os.path.abspath(os.path.expanduser(source))
         if not os.path.isfile(path):
@@ -129,7 +130,7 @@ def open_surface(source: object, fallback_name: str = "the image") -> SurfaceFil
 
 @lru_cache(maxsize=4096)
 def _open_path(path: str, stamps: FileStamps) -> SurfaceFile:
-    """The description alone is kept, because several steps ask for it and GIFTI is slow to read."""
+    """Open a file, and keep its description: several steps ask for it, and GIFTI is slow."""
     with decoding(path):
         match format_of(path):
             case Format.CIFTI | Format.NIFTI:
@@ -158,12 +159,12 @@ def _is_a_mesh(name: str) -> InputError:
 
 @lru_cache(maxsize=16)
 def _whole(name: str, n_vertices: int) -> Structure:
-    """Shared by all the subjects' files."""
+    """Make a structure of all of a mesh's vertices, which the subjects' files share."""
     return replace(Structure.whole(name, n_vertices), metadata=gifti_name(name))
 
 
 def _gifti_rows(image: nib.GiftiImage) -> np.ndarray:
-    """A map is an array, or a column of one."""
+    """Stack the maps, each of which is an array or a column of one."""
     return np.vstack([np.atleast_2d(np.squeeze(array.data).T) for array in image.darrays])
 
 
@@ -245,7 +246,7 @@ def _from_annot(path: str) -> SurfaceFile:
 
 
 def _from_label(path: str) -> SurfaceFile:
-    """A list of vertices, which does not say how large its mesh is."""
+    """Open a list of vertices, which does not say how large its mesh is."""
     vertices = np.unique(freesurfer.read_label(path))
     structure = Structure(structure_name(path, {}), vertices, int(vertices.max()) + 1)
     region = os.path.basename(path).removesuffix(".label")

@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import pandas as pd
 
-from ..design.table import MISSING, ROW_LABEL, Table, cell_text, fold, is_number, tidy
+from ..design.table import ID_NAME, MISSING, ROW_LABEL, Table, cell_text, fold, is_number, tidy
 from ..errors import InputError, listing
 from ..files import PathLike, read_bytes
 from .text import read_text
@@ -20,9 +20,7 @@ from .text import read_text
 #: The cells of each row, by its line in the file.
 Rows = dict[int, list[str]]
 
-_ID_HEADER = re.compile(r"(participant|subject|subj|sub)[ _.-]?(id)?|id", re.IGNORECASE)
 
-_ID_NAME = re.compile(r"(participant|subject|subj|sub)[_-]?(id|label|code|number|nr|no)?|p?id")
 # How a ZIP file (xlsx) and an OLE file (xls) begin.
 _SIGNATURES = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
 
@@ -71,12 +69,12 @@ def split_text(text: str, name: str) -> Split:
 
 
 def is_numeric(cell: str) -> bool:
-    """Whether a cell is a number, with a decimal point or comma."""
+    """Tell whether a cell is a number, with a decimal point or comma."""
     return is_number(cell.replace(",", "."))
 
 
 def is_matrix(rows: Rows) -> bool:
-    """Whether there are numbers only, with no header."""
+    """Tell whether there are numbers only, with no header."""
     cells = [cell for row in rows.values() for cell in row if cell.casefold() not in MISSING]
     return bool(cells) and all(map(is_numeric, cells))
 
@@ -107,7 +105,7 @@ def _usual_width(rows: Rows) -> int:
 
 
 def _with_row_names(rows: Rows, separator: str, text: str, name: str) -> Split | None:
-    """The table as R's write.table saves it, if it is one: each row begins with its name."""
+    """Read a table as R's write.table saves it, if it is one: each row begins with its name."""
     header, *body = rows.values()
     if len(body) < 2 or any(len(row) != len(header) + 1 for row in body):
         return None
@@ -128,7 +126,11 @@ def _with_row_names(rows: Rows, separator: str, text: str, name: str) -> Split |
         if not numbered and any(map(is_numeric, labels)):
             return None
         repeats_labels = labels == [row[1] for row in body]
-        if not numbered and _ID_HEADER.fullmatch(header[0]) and not repeats_labels:
+        if (
+            not numbered
+            and ID_NAME.fullmatch(fold(header[0]).replace(".", "_"))
+            and not repeats_labels
+        ):
             return None
         if numbered and labels != sorted(labels, key=int):
             warnings.append(
@@ -140,7 +142,7 @@ def _with_row_names(rows: Rows, separator: str, text: str, name: str) -> Split |
 
 
 def _begins_with_header(rows: list[list[str]]) -> bool:
-    """Whether the first row is unlike the rest, so that what stands above it is a title."""
+    """Tell whether the first row is unlike the rest, so that a title stands above it."""
     resembles = False
     for first, *others in zip(*rows, strict=True):
         values = [cell for cell in others if cell.casefold() not in MISSING]
@@ -170,7 +172,7 @@ def is_workbook(data: bytes) -> bool:
 
 
 def read_sheets(data: bytes, name: str) -> dict[str, Rows]:
-    """The visible sheets that are not empty, by title."""
+    """Read the visible sheets that are not empty, by title."""
     from openpyxl import load_workbook
 
     try:
@@ -186,7 +188,7 @@ def read_sheets(data: bytes, name: str) -> dict[str, Rows]:
 
 
 def sheet_fit(cells: pd.DataFrame, n_rows: int | None) -> SheetFit:
-    """A cover sheet or a code book has prose, where a table has numbers or repeated levels."""
+    """Rate a sheet. A cover sheet has prose, where a table has numbers or repeated levels."""
     has_values = False
     has_ids = False
     for name, column in cells.items():
@@ -197,7 +199,7 @@ def sheet_fit(cells: pd.DataFrame, n_rows: int | None) -> SheetFit:
         levels_repeat = len(set(values)) <= len(values) / 2
         has_values |= mostly_numbers or levels_repeat
         in_bids_form = all(cell.casefold().startswith("sub-") for cell in values)
-        has_ids |= in_bids_form or bool(_ID_NAME.fullmatch(fold(str(name))))
+        has_ids |= in_bids_form or bool(ID_NAME.fullmatch(fold(str(name))))
     return SheetFit(
         has_values=has_values or has_ids,
         has_enough_rows=len(cells) >= (n_rows or 0),
@@ -207,7 +209,7 @@ def sheet_fit(cells: pd.DataFrame, n_rows: int | None) -> SheetFit:
 
 
 def likely_sheets(fits: Mapping[str, SheetFit]) -> list[str]:
-    """The best sheet, then any others that could be the table."""
+    """Return the best sheet, then any others that could be the table."""
     best = max(fits, key=fits.__getitem__)
     rivals = []
     for title, fit in fits.items():
@@ -219,7 +221,7 @@ def likely_sheets(fits: Mapping[str, SheetFit]) -> list[str]:
 
 
 def set_aside(cells: pd.DataFrame, table: str) -> tuple[pd.DataFrame, list[str], list[str]]:
-    """The cells with at most one such column, named row_label, then notes and warnings."""
+    """Drop the columns of row numbers but one, named row_label. Also return notes and warnings."""
     empty = [name for name in cells if _UNNAMED.fullmatch(name) and _is_empty(cells[name])]
     cells = cells.drop(columns=empty)
     # The last column is never a row label: there would be nothing left to model.
@@ -273,7 +275,7 @@ def _labels_rows(name: str, column: pd.Series) -> bool:
 
 
 def _distinct_numbers(column: pd.Series) -> list[int]:
-    """The cells if they are whole numbers that all differ, else nothing."""
+    """Return the cells if they are whole numbers that all differ, else nothing."""
     if column.is_unique and all(cell.isdecimal() for cell in column):
         return [int(cell) for cell in column]
     return []
@@ -290,7 +292,7 @@ def _is_empty(column: pd.Series) -> bool:
 
 
 def read_table(source: PathLike | pd.DataFrame, n_rows: int | None = None) -> Table:
-    """A design table. ``n_rows``, the number of images, helps to choose among sheets."""
+    """Read a design table. ``n_rows``, the number of images, helps to choose among sheets."""
     table = read_cells(source, n_rows)
     cells, notes, warnings = set_aside(table.cells, table.name)
     return replace(
@@ -303,7 +305,7 @@ def read_table(source: PathLike | pd.DataFrame, n_rows: int | None = None) -> Ta
 
 
 def read_cells(source: PathLike | pd.DataFrame, n_rows: int | None = None) -> Table:
-    """Every column of a DataFrame, or of a text or xlsx file."""
+    """Read every column of a DataFrame, or of a text or xlsx file."""
     if isinstance(source, pd.DataFrame):
         return _from_frame(source)
     name = str(source)
@@ -382,7 +384,7 @@ def _from_rows(rows: Rows, name: str, n_rows: int | None) -> Table:
 
 
 def _from_matrix(rows: Rows, name: str, n_rows: int | None) -> Table:
-    """Numbers without names, as MATLAB and NumPy save them."""
+    """Read numbers without names, as MATLAB and NumPy save them."""
     cells = pd.DataFrame(list(rows.values()), index=list(rows), dtype=object).fillna("")
     cells = cells.loc[:, (cells != "").any()]
     # Above such a matrix pandas writes 0, 1, 2..., and beside it its index under no name.
@@ -410,7 +412,7 @@ def _from_matrix(rows: Rows, name: str, n_rows: int | None) -> Table:
 
 
 def _header_line(rows: Rows) -> int:
-    """Below any titles, the header is the first row that fills the table."""
+    """Find the header: below any titles, the first row that fills the table."""
     filled = {n: {i for i, cell in enumerate(row) if cell} for n, row in rows.items()}
     counts = Counter(index for indices in filled.values() for index in indices)
     usual = {index for index, count in counts.items() if count > len(rows) / 2}

@@ -17,7 +17,7 @@ _MARKS = (
 
 
 def read_text(path: PathLike) -> tuple[str, list[str]]:
-    """A file's text, and a note if its encoding had to be assumed."""
+    """Read a file's text, with a note if its encoding had to be assumed."""
     data = read_bytes(os.path.expanduser(path))
     if re.match(rb"MATLAB \d\.\d MAT-file", data):
         raise InputError(
@@ -47,7 +47,7 @@ def read_text(path: PathLike) -> tuple[str, list[str]]:
 
 
 def _as_declared(data: bytes) -> str:
-    """An XML file in the encoding that it names, or nothing if that fails."""
+    """Decode an XML file in the encoding that it names, or return nothing if that fails."""
     declared = re.match(rb"""\s*<\?xml[^>]*encoding=["']([\w-]+)""", data)
     try:
         return data.decode(declared[1].decode()) if declared else ""
@@ -56,7 +56,7 @@ def _as_declared(data: bytes) -> str:
 
 
 def _mixed_decode(data: bytes) -> str:
-    """UTF-8 where that is valid, else Windows-1252: a file edited on two systems holds both."""
+    """Decode UTF-8 where valid, else Windows-1252: a file edited on two systems holds both."""
 
     def as_windows(stray: re.Match[str]) -> str:
         return stray[0].encode("utf-8", "surrogateescape").decode("cp1252", "backslashreplace")

@@ -51,7 +51,7 @@ def with_cached_edits(image: SpatialImage) -> SpatialImage:
 
 
 def portable(image: SpatialImage) -> str | SpatialImage:
-    """An image that is the same from any working directory: its path, if its file says it all."""
+    """Make an image the same from any working directory: its path, if its file says it all."""
     image = with_cached_edits(image)
     if _is_as_on_disk(image):
         return os.path.abspath(image.get_filename())
@@ -67,7 +67,7 @@ def portable(image: SpatialImage) -> str | SpatialImage:
 
 
 def _data_file(image: SpatialImage) -> str | None:
-    """The file that the values are yet to be read from."""
+    """Return the file that the values are yet to be read from."""
     file = getattr(image.dataobj, "file_like", None)
     return file if isinstance(file, str) else None
 
@@ -132,7 +132,7 @@ class ImageFile:
         self.dtype = np.dtype(np.float32 if narrow else np.float64)
 
     def volume_name(self, index: int) -> str:
-        """The file's name and, in a stack, the volume's number from 1."""
+        """Return the file's name and, in a stack, the volume's number from 1."""
         return f"{self.name},{index + 1}" if self.n_volumes > 1 else self.name
 
     def has_same_values(self, other: "ImageFile") -> bool:
@@ -143,12 +143,12 @@ class ImageFile:
         return all(np.array_equal(ours, theirs, equal_nan=True) for ours, theirs in pairs)
 
     def read(self, index: int = 0) -> np.ndarray:
-        """One volume, as 3D floats."""
+        """Read one volume, as 3D floats."""
         (volume,) = self.read_each([index])
         return volume
 
     def read_single(self, role: str) -> np.ndarray:
-        """The only volume."""
+        """Read the only volume."""
         if self.n_volumes != 1:
             raise InputError(
                 f"{self.name} holds {self.n_volumes} volumes, but {role} must be a single 3D image."
@@ -156,7 +156,7 @@ class ImageFile:
         return self.read()
 
     def read_each(self, indices: Sequence[int]) -> Iterator[np.ndarray]:
-        """Volumes in turn, inflating a compressed file only once."""
+        """Read volumes in turn, inflating a compressed file only once."""
         if self._proxy is None:
             with self._reading():
                 volumes = np.asarray(self.image.dataobj).reshape(*self.grid.shape, -1)
@@ -279,7 +279,7 @@ def _unit(image: SpatialImage) -> str:
 
 
 def _plausible(grid: Grid, unit: str) -> bool:
-    """Whether a grid can be in this unit. Headers in mm are sometimes labelled with another."""
+    """Tell whether a grid can be in this unit. Headers in mm sometimes claim another."""
     voxel_mm = grid.voxel_size * _MM_PER_UNIT[unit]
     if unit == "metres":
         return bool(voxel_mm.min() < 30)
@@ -287,7 +287,7 @@ def _plausible(grid: Grid, unit: str) -> bool:
 
 
 def _space_code(image: SpatialImage) -> int:
-    """NIfTI's code for an image's space. Analyze and MGH name none, so they are "aligned"."""
+    """Return NIfTI's code for an image's space. Analyze and MGH name none, so are "aligned"."""
     if isinstance(image, nib.Nifti1Pair):
         code = int(image.header["sform_code"] or image.header["qform_code"])
         return code if code in SPACE_NAMES else ALIGNED
@@ -302,7 +302,7 @@ def _space_code(image: SpatialImage) -> int:
 
 
 def describe_headers(files: Sequence[ImageFile]) -> Summary:
-    """Messages on units and on left and right, each once for all the files that it concerns."""
+    """Describe units, and left and right, once for all the files that each message concerns."""
     notes = []
     warnings = []
     for unit in ("metres", "microns"):
@@ -331,7 +331,7 @@ def describe_headers(files: Sequence[ImageFile]) -> Summary:
 
 
 def describe_space(*files: ImageFile) -> Summary:
-    """Whether files say they are in MNI space (None if they are silent), and any doubts."""
+    """Say whether files are in MNI space (None if they are silent), and voice any doubts."""
     labels = Counter(filter(None, map(_space_label, files)))
     if labels:
         commonest, _ = labels.most_common(1)[0]
@@ -342,24 +342,26 @@ def describe_space(*files: ImageFile) -> Summary:
 
 
 def common_code(files: Sequence[ImageFile]) -> int:
-    """The code of the space that most of the files declare."""
+    """Return the code of the space that most of the files declare."""
     return Counter(file.grid.code for file in files).most_common(1)[0][0]
 
 
 def compare_spaces(mask: ImageFile, image: ImageFile) -> Summary:
-    """Whether a mask declares another space than the data."""
-    own = _space_label(mask)
-    other = _space_label(image)
-    if own and other and own != other:
+    """Say if a mask declares another space than the data."""
+    of_mask = _space_label(mask)
+    of_data = _space_label(image)
+    if of_mask and of_data and of_mask != of_data:
         # The MNI templates differ by a few mm, which matters little to a mask.
-        serious = not (_is_mni(own) and _is_mni(other))
+        serious = not (_is_mni(of_mask) and _is_mni(of_data))
     elif mask.grid.code != image.grid.code and ALIGNED not in (mask.grid.code, image.grid.code):
-        own = SPACE_NAMES[mask.grid.code]
-        other = SPACE_NAMES[image.grid.code]
+        of_mask = SPACE_NAMES[mask.grid.code]
+        of_data = SPACE_NAMES[image.grid.code]
         serious = False  # Tools that draw masks often set the code carelessly.
     else:
         return {}
-    message = f"The mask {mask.name} declares {own} space, and the data {other}. Check its fit."
+    message = (
+        f"The mask {mask.name} declares {of_mask} space, and the data {of_data}. Check its fit."
+    )
     return {"warnings": [message]} if serious else {"notes": [message]}
 
 

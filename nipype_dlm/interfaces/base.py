@@ -35,7 +35,7 @@ class StepInputSpec(BaseInterfaceInputSpec):
     )
 
     def get_hashval(self, hash_method: str | None = None) -> tuple[list[tuple[str, str]], str]:
-        """Nipype's own hash misses a pair's other half, what a glob matches, and our version."""
+        """Hash also what Nipype misses: a pair's other half, a glob's matches, and our version."""
         hash_method = hash_method or config.get("execution", "hash_method")
         hashed = [("nipype_dlm", source_digest())]
         for name, value in sorted(self.trait_get().items()):

@@ -28,7 +28,7 @@ _GZIP_START = b"\x1f\x8b"
 
 
 def digest(value: object, hash_method: str | None = None) -> str:
-    """A value's hash. With Nipype's "content" or "timestamp", a path stands for its files too."""
+    """Hash a value. With Nipype's "content" or "timestamp", a path stands for its files too."""
     return _digest(repr(_fingerprint(value, hash_method)).encode())
 
 
@@ -38,13 +38,13 @@ def _digest(data: bytes) -> str:
 
 @cache
 def source_digest() -> str:
-    """Stands for the version, and also tells two installs from git apart."""
+    """Hash this package's files, which tell apart even two installs from git."""
     files = sorted(path for path in Path(__file__).parents[1].rglob("*.*") if path.suffix != ".pyc")
     return _digest(b"".join(path.read_bytes() for path in files if path.is_file()))
 
 
 def files_refitted(inputs: Mapping[str, object]) -> list[str]:
-    """The files of a finished analysis, which may lie far from the one that names it."""
+    """List the files of a finished analysis, which may lie far from the one that names it."""
     root = inputs["data_root"]
     select = inputs["select"]
     try:

@@ -20,7 +20,7 @@ from ..domains.surface import SurfaceDomain
 from ..early_checks import refuse_lattice_options
 from ..errors import InputError
 from ..inference.flips import FlipTally
-from ..inference.peak_table import tabulate_peaks
+from ..inference.peak_table import COORDINATES, tabulate_peaks
 from ..inputs.images import open_volume
 from ..inputs.masks import search_region, within_mask
 from ..inputs.request import DesignRequest, ImagesRequest, MapRequest, Request
@@ -53,7 +53,7 @@ Inputs = Mapping[str, Any]
 Saver = Callable[[Any, Products, Path], object]
 
 _PEAK_IDENTITY = ["i", "j", "k", "structure", "vertex", "n_neighbors"]
-_COLUMNS_NEEDED = {"fdr": ["stat", "p_peak"], "regions": ["x_mm", "y_mm", "z_mm"]}
+_COLUMNS_NEEDED = {"fdr": ["stat", "p_peak"], "regions": COORDINATES}
 
 
 @dataclass(frozen=True)

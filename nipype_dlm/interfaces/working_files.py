@@ -41,13 +41,13 @@ def is_stack(source: object) -> TypeGuard[str]:
 
 
 def save_stack(images: MaskedImages, stem: Path) -> Path:
-    """In-mask values, row by row, after their domain."""
+    """Write in-mask values, row by row, after their domain."""
     df = images.df if isinstance(images, Residuals) else None
     return _save_rows(images, {"df": df}, stem.with_name(stem.name + STACK_SUFFIX))
 
 
 def load_stack(path: PathLike) -> Residuals:
-    """Subjects' data come back as residuals without degrees of freedom."""
+    """Undo :func:`save_stack`. Subjects' data come back as residuals without degrees of freedom."""
     file = open(path, "rb", buffering=0)  # noqa: SIM115 (the stack closes it)
     header = json.loads(np.load(file).item())
     domain: Domain

@@ -37,7 +37,9 @@ def fit_glm(
 ) -> list[Fit]:
     """Fit each distinct model once, a block of sites at a time, and test every contrast."""
     contrasts = study.design.contrasts
-    models = [_Fitted(study, own, null_value or 0.0, n_threads) for own in _by_model(contrasts)]
+    models = [
+        _Fitted(study, sharing, null_value or 0.0, n_threads) for sharing in _by_model(contrasts)
+    ]
     noisy = np.all([fitted.variance > 0 for fitted in models], axis=0)
     n_noisy = int(noisy.sum())
     if n_noisy < 2:
@@ -103,7 +105,9 @@ class _Fitted:
             contrast: self.model.estimators((contrast.transformed or contrast).weights)
             for contrast in contrasts
         }
-        self.effects = {own: np.empty((len(own.weights), n_sites)) for own in contrasts}
+        self.effects = {
+            contrast: np.empty((len(contrast.weights), n_sites)) for contrast in contrasts
+        }
         self.residuals = Stack.empty((len(self.names), n_sites), np.float32)
         self.variance = np.empty(n_sites)
         with serial_blas():
@@ -146,7 +150,7 @@ def _test(
 
 
 def describe_residuals(shares: np.ndarray, model: LinearModel, names: list[str]) -> Summary:
-    """Each image's residual size. ``shares`` is its mean squared residual over the variance."""
+    """Describe each image's residual size. ``shares`` is its mean square over the variance."""
     # A residual's variance is that of the error times 1 - leverage.
     freedom = 1 - np.square(model.basis).sum(axis=1)
     is_free = freedom > 1e-6
@@ -176,7 +180,7 @@ def describe_null_value(
     statistic: np.ndarray,
     null_value: float | None,
 ) -> Summary:
-    """What a null value did to a contrast, or that one seems to be missing."""
+    """Say what a null value did to a contrast, or that one seems to be missing."""
     text = contrast.description
     totals = np.abs(estimators.sum(axis=1))
     tests_a_mean = bool((totals > 1e-6 * np.abs(estimators).sum(axis=1)).any())

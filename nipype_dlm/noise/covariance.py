@@ -187,7 +187,7 @@ class NeighborhoodCovariance:
             "matrix": self.matrix.tolist(),
         }
         if self.labels is not None:
-            content["classes"] = [own.to_dict() for own in self.classes]
+            content["classes"] = [of_class.to_dict() for of_class in self.classes]
             content["labels"] = pack_labels(self.labels)
         return content
 
@@ -234,7 +234,7 @@ class NeighborhoodCovariance:
         """
         packed = content.get("labels")
         labels = None if packed is None else unpack_labels(packed)
-        classes = tuple(cls.from_dict(own) for own in content.get("classes", ()))
+        classes = tuple(cls.from_dict(record) for record in content.get("classes", ()))
         matrix = cls.from_matrix(content["matrix"]).matrix
         return cls(matrix, content.get("info", {}), classes, labels)
 

@@ -78,9 +78,9 @@ def ring_roughness(sums: list[RingSums], neighbors: NeighborTable) -> np.ndarray
     """For each site, the nearby mean of 1 - correlation with the ring; 0 for a voxel."""
     # An absent neighbour is read from the end.
     totals = np.zeros((2, len(neighbors.possible) + 1))
-    for own in sums:
-        totals[:, own.sites] = own.drops[0], own.pairs[0]
-    slots = neighbors.table[: max((own.size for own in sums), default=0)]
+    for ring_sums in sums:
+        totals[:, ring_sums.sites] = ring_sums.drops[0], ring_sums.pairs[0]
+    slots = neighbors.table[: max((ring_sums.size for ring_sums in sums), default=0)]
     for _ in range(_AVERAGINGS):
         totals[:, :-1] += totals[:, slots].sum(axis=1)
     return totals[0, :-1] / np.maximum(totals[1, :-1], 1)

@@ -100,11 +100,11 @@ def estimate_on_surface(
     roughness = ring_roughness(sums, domain.neighbors(26))
     labels = np.full(domain.n_sites, VOXELS, np.uint8)
     rings = []
-    for own in sums:
-        for members in own.classes(roughness):
-            rings.append(own.matrix(members, df))
-            labels[own.sites[members]] = len(rings)
-    n_pairs = sum(int(own.pairs[0].sum()) for own in sums) // 2
+    for of_size in sums:
+        for members in of_size.classes(roughness):
+            rings.append(of_size.matrix(members, df))
+            labels[of_size.sites[members]] = len(rings)
+    n_pairs = sum(int(of_size.pairs[0].sum()) for of_size in sums) // 2
     info: CovarianceInfo = {"source": "residuals", "df": float(df), "n_pairs": n_pairs}
     warnings = _order_warnings(residuals, domain)
     if rings and n_pairs * df < _FEW_PAIRS_PER_DF:
@@ -138,12 +138,14 @@ def _voxel_covariance(
     totals = []
     for part in domain.parts:
         if not part.structure.n_vertices:
-            own = residuals.select(np.isin(np.arange(domain.n_sites), part.sites))
-            totals.append(lag_sums(own, part.box, n_threads=1))
+            of_structure = residuals.select(np.isin(np.arange(domain.n_sites), part.sites))
+            totals.append(lag_sums(of_structure, part.box, n_threads=1))
     if not totals:
         return None
-    sums = np.sum([own.sums for own in totals], axis=0)
-    return estimate(LagSums(sums, np.sum([own.pairs for own in totals], axis=0)), df)
+    sums = np.sum([of_structure.sums for of_structure in totals], axis=0)
+    return estimate(
+        LagSums(sums, np.sum([of_structure.pairs for of_structure in totals], axis=0)), df
+    )
 
 
 def _order_warnings(residuals: Stack, domain: SurfaceDomain) -> list[str]:

@@ -32,7 +32,7 @@ class Vicinity:
     n_flanks: int
 
     def leaves_slope_free(self, patterns: np.ndarray) -> bool:
-        """Whether any of these patterns of neighbours lets a peak have a steep slope."""
+        """Tell whether any of these patterns of neighbours lets a peak have a steep slope."""
         n_present = np.bitwise_count(patterns & np.uint32(self.flanks))
         return bool(n_present.min() < self.n_flanks)
 

@@ -80,14 +80,14 @@ def planned_names(
 
 
 def read_summary(path: PathLike) -> Summary:
-    """A saved summary, of this release or an earlier one."""
+    """Read a saved summary, of this release or an earlier one."""
     content = read_json(path)
     check_format_version(content, FORMAT_VERSION, path)
     return cast(Summary, content)
 
 
 def load_result(summary_file: Path) -> ContrastResult:
-    """The contrast whose summary this is, from the files beside it."""
+    """Load the contrast whose summary this is, from the files beside it."""
     summary = read_summary(summary_file)
     folder = summary_file.parent
     maps = MapFolder.opened(folder, on_surface="rings" in summary.get("covariance", {}))

@@ -21,7 +21,7 @@ from ..filenames import companions, split_frame
 from ..files import PathLike, as_path, check_format_version, file_digest, read_json, replace_text
 from ..summary import Summary
 
-#: The layout, meshes and sites of a surface analysis.
+#: The layout, meshes and analysed vertices of a surface analysis.
 DOMAIN = "domain.npz"
 DESCRIPTION = "dataset_description.json"
 _OF_A_CONTRAST = re.compile(
@@ -56,7 +56,7 @@ Reporter = Callable[[list[Path], bool], list[Path]]
 
 
 def label_of(name: str) -> str | None:
-    """The contrast that a file belongs to, or None for a file that all share."""
+    """Return the contrast that a file belongs to, or None for a file that all share."""
     match = _OF_A_CONTRAST.fullmatch(name)
     return match[1] if match else None
 
@@ -74,7 +74,7 @@ def is_summary(name: str) -> bool:
 
 
 def input_files(summary: Summary) -> list[str]:
-    """Every file that an analysis read."""
+    """Return every file that an analysis read."""
     named = [summary.get("mask", {}).get("source"), *summary.get("inputs", {}).values()]
     names: list[object] = []
     for item in named:
@@ -84,7 +84,7 @@ def input_files(summary: Summary) -> list[str]:
 
 
 def can_share_folder(old: Mapping[str, Path], new: Mapping[str, Path]) -> bool:
-    """Whether two sets of files, by name, come from the same data, mask, design and covariance."""
+    """Tell whether two sets of files have the same data, mask, design and covariance."""
     shared = [DOMAIN if DOMAIN in new else "mask.nii.gz", "covariance.json"]
     if "design.tsv" in old or "design.tsv" in new:
         shared.append("design.tsv")
@@ -146,7 +146,7 @@ def _is_unchanged_since(image: str, time_ns: int) -> bool:
 
 
 def _data_analysed(files: Mapping[str, Path]) -> list[list[object]]:
-    """For each contrast. The residuals' spread tells apart data that go by the same names."""
+    """Identify each contrast's data. The residuals' spread tells apart those of the same names."""
     keys = [
         ("inputs", "images"),
         ("inputs", "residuals"),
@@ -260,19 +260,19 @@ def _commit(
 
 
 def earlier_folders(folder: Path) -> set[Path]:
-    """The subfolders that earlier results were moved to."""
+    """Return the subfolders that earlier results were moved to."""
     return {path for path in folder.glob(f"{_SUBFOLDER}*") if (path / _STATE).is_dir()}
 
 
 def published_labels(folder: Path) -> list[str]:
-    """The contrasts whose results we put in a folder."""
+    """Return the contrasts whose results we put in a folder."""
     return labels_in(
         name for name in _listed(folder / _STATE / _MANIFEST) if (folder / name).exists()
     )
 
 
 def describe_move(subfolder: Path) -> str:
-    """What to tell the user about one of the :func:`earlier_folders`."""
+    """Tell the user about one of the :func:`earlier_folders`."""
     labels = published_labels(subfolder)
     named = f" ({listing(labels)})" if labels else ""
     return (
@@ -284,7 +284,7 @@ def describe_move(subfolder: Path) -> str:
 def _make_room(
     folder: Path, old: dict[str, Path], new: dict[str, Path]
 ) -> tuple[list[str], Path | None]:
-    """The old files that stay, and the subfolder for all of them if they cannot."""
+    """Return the old files that stay, and the subfolder for all of them if they cannot."""
     others = set(labels_in(old)) - set(labels_in(new))
     # Such as a validation study's tables, in a folder that is given to an analysis.
     of_another_kind = old and not labels_in(old) and (labels_in(new) or old.keys().isdisjoint(new))
@@ -350,7 +350,7 @@ def _set_aside(folder: Path, committed: Path) -> None:
 
 
 def _our_files(folder: Path) -> set[str]:
-    """The files that we wrote and that nobody has changed."""
+    """Return the files that we wrote and that nobody has changed."""
     return {
         name
         for name, digest in _listed(folder / _STATE / _MANIFEST).items()

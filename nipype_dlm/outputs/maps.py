@@ -75,7 +75,7 @@ class SavedSeries:
 
 
 def _gzip_trailer(path: Path) -> bytes:
-    """The last 8 bytes, which hold the checksum and the length of the inflated data."""
+    """Return the last 8 bytes, which hold the checksum and the length of the inflated data."""
     with path.open("rb") as file:
         file.seek(max(path.stat().st_size - 8, 0))
         return file.read()
@@ -89,7 +89,10 @@ def map_names(layout: Layout | None, stem: str, ending: str, n_maps: int = 1) ->
         return [f"{stem}{ending}{CIFTI}"]
     # A curv file holds one map only.
     suffix = ".mgh" if layout.suffix == CURV and n_maps > 1 else layout.suffix
-    sides = [f"hemi-{one.side[0].upper()}_" if one.side else "" for one in layout.structures]
+    sides = [
+        f"hemi-{structure.side[0].upper()}_" if structure.side else ""
+        for structure in layout.structures
+    ]
     return [f"{stem}{side}{ending}{suffix}" for side in sides]
 
 
@@ -108,12 +111,13 @@ def save_surface_map(
 
 
 def load_surface_map(domain: SurfaceDomain, paths: list[Path], intent: Intent | None) -> Image:
+    """Load a map from the file of each hemisphere."""
     rows = np.hstack([open_surface(path).read() for path in paths])
     return surface_image(rows, domain.layout, domain.meshes, intent)
 
 
 def domain_bytes(domain: SurfaceDomain) -> bytes:
-    """As NumPy's .npz: the layout, the meshes and the sites."""
+    """Pack the layout, the meshes and the analysed vertices as NumPy's .npz."""
     layout = domain.layout
     description = {
         "format_version": _DOMAIN_FORMAT_VERSION,
@@ -122,12 +126,12 @@ def domain_bytes(domain: SurfaceDomain) -> bytes:
         "from_nilearn": layout.from_nilearn,
         "structures": [
             {
-                "name": one.name,
-                "n_vertices": one.n_vertices,
-                "meta": one.metadata,
-                "shape": one.shape,
+                "name": structure.name,
+                "n_vertices": structure.n_vertices,
+                "meta": structure.metadata,
+                "shape": structure.shape,
             }
-            for one in layout.structures
+            for structure in layout.structures
         ],
     }
     arrays = {
@@ -136,10 +140,10 @@ def domain_bytes(domain: SurfaceDomain) -> bytes:
         "brain_models": np.frombuffer(layout.brain_models, np.uint8),
         "entries": domain.entries.astype(np.int32),
     }
-    for number, one in enumerate(layout.structures):
-        arrays[f"places{number}"] = one.places.astype(np.int32)
-        if one.n_vertices:
-            mesh = domain.meshes[one.name]
+    for number, structure in enumerate(layout.structures):
+        arrays[f"places{number}"] = structure.places.astype(np.int32)
+        if structure.n_vertices:
+            mesh = domain.meshes[structure.name]
             arrays |= {f"{name}{number}": getattr(mesh, name) for name in _MESH_ARRAYS}
     file = io.BytesIO()
     np.savez(file, **arrays)  # type: ignore[arg-type]  # NumPy's stub takes them for its options.
@@ -153,12 +157,14 @@ def read_domain(content: bytes, name: str) -> SurfaceDomain:
         check_format_version(description, _DOMAIN_FORMAT_VERSION, name)
         structures = []
         meshes = {}
-        for number, one in enumerate(description["structures"]):
+        for number, record in enumerate(description["structures"]):
             places = arrays[f"places{number}"]
-            shape = tuple(one["shape"])
-            structures.append(Structure(one["name"], places, one["n_vertices"], one["meta"], shape))
-            if one["n_vertices"]:
-                meshes[one["name"]] = Mesh(*(arrays[f"{key}{number}"] for key in _MESH_ARRAYS))
+            shape = tuple(record["shape"])
+            structures.append(
+                Structure(record["name"], places, record["n_vertices"], record["meta"], shape)
+            )
+            if record["n_vertices"]:
+                meshes[record["name"]] = Mesh(*(arrays[f"{key}{number}"] for key in _MESH_ARRAYS))
         layout = Layout(
             suffix=description["suffix"],
             structures=tuple(structures),

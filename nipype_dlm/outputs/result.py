@@ -49,7 +49,7 @@ class ContrastResult:
     # These two say what saving writes.
     kept_residuals: MaskedImages | SavedSeries | None = None
     has_report: bool = True
-    #: The meshes and sites of a surface analysis, which its images do not hold.
+    #: The meshes and analysed vertices of a surface analysis, which its images do not hold.
     surface: SurfaceDomain | None = None
     subject_values: pd.DataFrame | None = None
 
@@ -105,7 +105,7 @@ class ContrastResult:
 def complete_summary(
     summary: Summary, stat_map: StatMap, n_peaks: int, noise: NoiseModel
 ) -> Summary:
-    """The steps' facts, with what every summary has."""
+    """Add to the steps' records what every summary has."""
     statistic = stat_map.statistic
     always: Summary = {
         "format_version": FORMAT_VERSION,
@@ -124,13 +124,13 @@ def complete_summary(
 
 
 def records_every_step(summary: Summary) -> bool:
-    """Interfaces chained without their facts leave no record of how the table was made."""
+    """Tell whether a summary says how its table was made, as one from a broken chain does not."""
     counted = {"n_on_edge", "n_significant"} <= summary["counts"].keys()
     return counted and "method" in summary.get("options", {})
 
 
 def reportable(result: ContrastResult | Mapping[str, ContrastResult]) -> ContrastResult:
-    """One contrast's result, whose summary says how it was made."""
+    """Return one contrast's result, and refuse it if its summary does not say how it was made."""
     if isinstance(result, Mapping):
         if len(result) != 1:
             raise InputError(

@@ -53,7 +53,7 @@ def load_table(path: PathLike, needed: Iterable[str] = ()) -> pd.DataFrame:
 
 
 def _typed(cells: list[str]) -> np.ndarray:
-    """Python parses floats exactly, which not every version of pandas does."""
+    """Parse a column with Python's own float, which is exact, as not every pandas's is."""
     if cells and set(cells) <= {"True", "False"}:
         return np.array(cells) == "True"
     for kind in (int, float):

@@ -13,6 +13,7 @@ from matplotlib.patheffects import withStroke
 
 from ..domains.domain import patterns_of
 from ..errors import InputError
+from ..inference.peak_table import COORDINATES
 from ..outputs.result import ContrastResult, reportable
 from .mesh_views import MeshView, draw_views, mark_peaks, views_of
 from .nilearn_files import glass_outlines
@@ -20,7 +21,6 @@ from .scene import Scale, Scene, scale_of, scene_of
 from .style import BLUE, BRAIN_SIZE, GREY, HALO, INK, ORANGE, axes_or_new
 from .world import VIEWS, Volume, plane
 
-_PLACE = ["x_mm", "y_mm", "z_mm"]
 # More numbers than these would hide the peaks.
 _NUMBERED = 5
 
@@ -53,12 +53,12 @@ def plot_peak_slices(
         raise InputError(f"There is no peak {peak}: the table has {len(result.peaks)}.")
     views = _mesh_views(result)
     if len(rows) and views:
-        views = [one for one in views if one.part.structure.name == rows["structure"].iloc[0]]
+        views = [view for view in views if view.part.structure.name == rows["structure"].iloc[0]]
     if views:
         _draw_map(ax, result, views[:2], rows.head(1))
         return ax
     scene = scene_of(result)
-    place = rows[_PLACE].to_numpy(float)[0] if len(rows) else scene.mask.box().mean(axis=0)
+    place = rows[COORDINATES].to_numpy(float)[0] if len(rows) else scene.mask.box().mean(axis=0)
     for axis, panel in scene.panels(ax).items():
         places = scene.start_slice(panel, axis, place[axis])
         values = scene.stat.at(places)
@@ -107,7 +107,7 @@ def plot_glass_brain(
 
 
 def _draw_glass(ax: Axes, scene: Scene, found: pd.DataFrame, if_none: str) -> None:
-    places = found[_PLACE].to_numpy(float)
+    places = found[COORDINATES].to_numpy(float)
     values = found["stat"].to_numpy(float)
     colours = _peak_colours(values, scene.scale)
     size = 46 if len(found) < 100 else 18

@@ -15,7 +15,7 @@ class EmbeddedData:
         self._numbers: dict[bytes, int] = {}
 
     def add(self, content: bytes) -> int:
-        """The number by which the page's script finds this content."""
+        """Embed some bytes, and return the number by which the page's script finds them."""
         if content not in self._numbers:
             self._numbers[content] = len(self.texts)
             self.texts.append(base64.b64encode(gzip.compress(content, _LEVEL, mtime=0)).decode())

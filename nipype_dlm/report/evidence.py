@@ -95,16 +95,16 @@ def _interior_heights(noise: NoiseModel, statistic: Statistic, options: Options)
     patterns = patterns_of(noise.domain.neighbors(options.connectivity), sites)
     inner = ~patterns.on_edge
     parts = []
-    for own in noise.classes_among(sites[inner], options.connectivity):
+    for noise_class in noise.classes_among(sites[inner], options.connectivity):
         law = sample_law(
-            own.vicinity,
+            noise_class.vicinity,
             statistic,
-            patterns.present[inner][own.members],
+            patterns.present[inner][noise_class.members],
             options.seed,
             np.log([0.01]),
             lambda sums: bool(relative_error(sums).max() <= options.rtol),
         )
-        parts.append((own.members.sum() * law.peak_rate, law))
+        parts.append((noise_class.members.sum() * law.peak_rate, law))
     return lambda u: np.logaddexp.reduce([np.log(count) + law.logsf(u) for count, law in parts])
 
 

@@ -7,11 +7,11 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
+from ..inference.peak_table import COORDINATES
 from ..model.statistic import TINY
 
 _SUPERSCRIPTS = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
 _TIMES = "\N{MULTIPLICATION SIGN}"
-_PLACE = ["x_mm", "y_mm", "z_mm"]
 _TEXTS = ("region", "structure", "subject", "remark")
 _MOST_DECIMALS = 5
 
@@ -153,9 +153,9 @@ def html_table(
 def _formats(table: pd.DataFrame) -> dict[str, Callable[[float], str]]:
     """Coordinates and effects get the decimals that this table needs."""
     formats = dict(_FORMATS)
-    places = table.filter(items=_PLACE).to_numpy(float)
+    places = table.filter(items=COORDINATES).to_numpy(float)
     is_whole = np.allclose(places, places.round(), rtol=0, atol=0.05)
-    formats.update(dict.fromkeys(_PLACE, partial(number, decimals=0 if is_whole else 1)))
+    formats.update(dict.fromkeys(COORDINATES, partial(number, decimals=0 if is_whole else 1)))
     if "effect_se" in table and (usual := table["effect_se"].median()) > 0:
         # Two digits of the usual standard error.
         decimals = max(1 - int(np.floor(np.log10(usual))), 0)

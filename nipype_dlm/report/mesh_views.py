@@ -47,7 +47,7 @@ class MeshView:
 
 @lru_cache(maxsize=1)
 def views_of(domain: SurfaceDomain) -> list[MeshView]:
-    """Two opposite views of each mesh. Kept, because a report draws many pictures of them."""
+    """Draw two opposite views of each mesh, and keep them for a report's many pictures."""
     views = []
     for part in domain.parts:
         structure = part.structure
@@ -65,21 +65,23 @@ def views_of(domain: SurfaceDomain) -> list[MeshView]:
 
 
 def peaks_in(view: MeshView, views: list[MeshView], peaks: pd.DataFrame) -> pd.DataFrame:
-    """The peaks to mark in one of the views, with their pixel's ``column`` and ``row``.
+    """Return the peaks to mark in one of the views, with their pixel's ``column`` and ``row``.
 
     A peak that no view shows is ``hidden``, and goes to the view in which it lies least deep.
     """
-    own = peaks[peaks["structure"] == view.part.structure.name]
-    vertices = own["vertex"].to_numpy(int)
-    least = np.min([one.raster.burial[vertices] for one in views if one.part is view.part], axis=0)
+    on_mesh = peaks[peaks["structure"] == view.part.structure.name]
+    vertices = on_mesh["vertex"].to_numpy(int)
+    least = np.min(
+        [other.raster.burial[vertices] for other in views if other.part is view.part], axis=0
+    )
     is_visible = view.raster.is_visible[vertices]
     column, row = view.raster.positions[vertices].T
-    placed = own.assign(column=column, row=row, hidden=~is_visible)
+    placed = on_mesh.assign(column=column, row=row, hidden=~is_visible)
     return placed[is_visible | (view.raster.burial[vertices] == least)]
 
 
 def in_words(structure: str) -> str:
-    """A structure's name, for a reader.
+    """Name a structure for a reader.
 
     >>> in_words("CORTEX_LEFT"), in_words("BRAIN_STEM")
     ('Left cortex', 'Brain stem')
@@ -91,7 +93,7 @@ def in_words(structure: str) -> str:
 
 
 def _directions(side: str | None, points: np.ndarray) -> dict[str, str]:
-    """Each view's name, and where it is seen from."""
+    """Return each view's name, and where it is seen from."""
     extents = np.ptp(points, axis=0)
     # From the side, a flat map would be a line.
     if extents[2] < 0.05 * extents.max():
@@ -119,7 +121,7 @@ def _inflated(mesh: Mesh) -> np.ndarray:
 
 
 def draw_views(ax: Axes, views: list[MeshView], site_colours: np.ndarray) -> list[Axes]:
-    """Two views to a row, with a colour for each site of the domain."""
+    """Draw two views to a row, with a colour for each vertex of the domain."""
     ax.set_axis_off()
     height = 2 / len(views)
     panels = []
@@ -145,7 +147,7 @@ def draw_views(ax: Axes, views: list[MeshView], site_colours: np.ndarray) -> lis
 def mark_peaks(
     panels: list[Axes], views: list[MeshView], peaks: pd.DataFrame, numbered: pd.Series
 ) -> None:
-    """A dot on each peak that can be seen, and a ring over each that lies hidden."""
+    """Put a dot on each peak that can be seen, and a ring over each that lies hidden."""
     size = 34 if len(peaks) < 100 else 12
     for panel, view in zip(panels, views, strict=True):
         placed = peaks_in(view, views, peaks)

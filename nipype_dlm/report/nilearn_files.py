@@ -20,7 +20,7 @@ _CURVES = {2: Curve.LINETO, 3: Curve.CURVE3, 4: Curve.CURVE4}
 
 
 def nilearn_file(name: str) -> Path | None:
-    """A file within the installed package, if this release of nilearn has it."""
+    """Return a file within the installed package, if this release of nilearn has it."""
     spec = find_spec("nilearn")
     if spec is None or spec.origin is None:
         return None
@@ -29,7 +29,7 @@ def nilearn_file(name: str) -> Path | None:
 
 
 def glass_outlines(axis: int) -> list[PathPatch]:
-    """None if this release of nilearn keeps its drawings elsewhere."""
+    """Load a glass brain's outlines; none if this release of nilearn keeps them elsewhere."""
     return [
         PathPatch(path, fill=False, edgecolor=colour, lw=0.8 * width, alpha=0.55, clip_on=False)
         for (colour, width), path in _paths(axis).items()
@@ -38,7 +38,7 @@ def glass_outlines(axis: int) -> list[PathPatch]:
 
 @cache
 def _paths(axis: int) -> dict[tuple[str, float], Curve]:
-    """One path for each colour and width, because matplotlib is slow over many."""
+    """Join the strokes of each colour and width, because matplotlib is slow over many."""
     name, scale, shift = _DRAWINGS[axis]
     file = nilearn_file(f"plotting/glass_brain_files/brain_schematics_{name}.json")
     if file is None:

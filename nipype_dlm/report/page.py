@@ -14,10 +14,10 @@ from matplotlib.figure import Figure
 
 from ..classical.clusters import CLUSTER_COLUMNS
 from ..inference.effects import N_OTHER_PEAKS
-from ..inference.peak_table import COLUMNS, method_column
+from ..inference.peak_table import COLUMNS, COORDINATES, method_column
 from ..options import INTERIOR_ONLY, LAWS
 from ..outputs.result import ContrastResult
-from ..summary import Summary, merge
+from ..summary import merge
 from . import brain, evidence
 from .embedded import EmbeddedData
 from .html_table import HtmlTable, html_table, number, p_value
@@ -25,6 +25,7 @@ from .mesh_views import in_words
 from .nilearn_files import glass_outlines
 from .paragraph import (
     describe_statistic,
+    images_in_model,
     methods_text,
     references,
     sites_in_words,
@@ -42,8 +43,7 @@ _ROWS = 1500
 _LEAST_ROWS = 200
 # With no significant peak, this many of the highest are shown at first.
 _CONSOLATION_ROWS = 10
-_PLACE = ["x_mm", "y_mm", "z_mm"]
-_PEAK_COLUMNS = ["peak", "structure", "region", "vertex", *_PLACE, "stat", "zscore", "effect"]
+_PEAK_COLUMNS = ["peak", "structure", "region", "vertex", *COORDINATES, "stat", "zscore", "effect"]
 _PEAK_COLUMNS += ["effect_se", "p_peak", "q_fdr", "p_fwe"]
 _EXTRA_COLUMNS = ["significant", "sign", "p_peak_se", "p_voxel", "n_neighbors", "cluster"]
 _EXTRA_COLUMNS += ["q_fdr_topological", "i", "j", "k"]
@@ -53,7 +53,15 @@ _COLUMN_CLASSES |= dict.fromkeys(_EXTRA_COLUMNS, "extra")
 _COMPARED = ["peak", "stat", *(method_column(value, m) for value in "pq" for m in LAWS)]
 _COMPARED += [name for name in COLUMNS if name.startswith("p_fwe")]
 _CLUSTER_COLUMNS = ["cluster", "sign", "n_voxels", "volume_mm3", "p_fwe_cluster", "q_fdr_cluster"]
-_CLUSTER_COLUMNS += ["p_cluster", "p_fwe_peak", "q_fdr_peak", "stat", "zscore", "p_voxel", *_PLACE]
+_CLUSTER_COLUMNS += [
+    "p_cluster",
+    "p_fwe_peak",
+    "q_fdr_peak",
+    "stat",
+    "zscore",
+    "p_voxel",
+    *COORDINATES,
+]
 _DOTS_PER_INCH = 130
 # As shares of the figure: left, bottom, width and height.
 _CHART_AREA = (0.17, 0.15, 0.8, 0.82)
@@ -93,7 +101,7 @@ def render(results: Sequence[ContrastResult]) -> str:
         options=first.options,
         warnings=messages["warnings"],
         notes=messages["notes"],
-        n_images=_count_images(summaries),
+        n_images=len(set().union(*map(images_in_model, results))),
         missing_parts=_missing_parts(in_mni),
         in_mni=in_mni,
         sites=sites_in_words(first),
@@ -104,12 +112,6 @@ def render(results: Sequence[ContrastResult]) -> str:
         for_script=for_script,
         embedded=embedded.texts,
     )
-
-
-def _count_images(summaries: Sequence[Summary]) -> int | None:
-    """Count the images that any of these contrasts uses."""
-    rows = {row for summary in summaries for row in summary.get("subjects", {}).get("rows", [])}
-    return len(rows) or summaries[0].get("inputs", {}).get("n_images")
 
 
 def _missing_parts(in_mni: bool) -> list[str]:
@@ -189,7 +191,7 @@ def _peak_table(peaks: pd.DataFrame, kind: str) -> HtmlTable:
     classes = _COLUMN_CLASSES
     if "structure" in peaks:
         # A phone has room for the structure or for the coordinates.
-        classes = classes | {"vertex": ""} | dict.fromkeys(_PLACE, "wide")
+        classes = classes | {"vertex": ""} | dict.fromkeys(COORDINATES, "wide")
         peaks = peaks.assign(structure=peaks["structure"].map(in_words))
     if kind == "z":
         peaks = peaks.drop(columns="zscore", errors="ignore")

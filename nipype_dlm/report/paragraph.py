@@ -4,6 +4,8 @@ from collections.abc import Iterator, Mapping
 from itertools import compress
 from typing import NamedTuple
 
+import numpy as np
+
 from ..model.statistic import Statistic
 from ..options import INTERIOR_ONLY, Options
 from ..outputs.result import ContrastResult, reportable
@@ -86,7 +88,7 @@ def sites_in_words(result: ContrastResult) -> Sites:
 
 
 def methods_text(result: ContrastResult | Mapping[str, ContrastResult]) -> str:
-    """The methods paragraph of a result, for a paper.
+    """Write the methods paragraph of a result, for a paper.
 
     Returns
     -------
@@ -117,7 +119,7 @@ def methods_text(result: ContrastResult | Mapping[str, ContrastResult]) -> str:
 
 
 def references(text: str) -> list[str]:
-    """The works that a text cites."""
+    """Return the works that a text cites."""
     return [reference for citation, reference in _REFERENCES.items() if citation in text]
 
 
@@ -154,9 +156,10 @@ def _model(result: ContrastResult, sites: Sites) -> str:
     summary = result.summary
     model = summary.get("model", {})
     statistic = describe_statistic(summary)
+    n_images = len(images_in_model(result))
     if "participants" in model:
         return (
-            f"We reduced {n_images_used(summary)} contrast images to one value for each of "
+            f"We reduced {n_images} contrast images to one value for each of "
             f"{len(model['participants'])} participants, and tested the contrast "
             f"{summary['contrast']['description']} on those by {estimator(summary)} "
             f"({statistic})."
@@ -164,12 +167,11 @@ def _model(result: ContrastResult, sites: Sites) -> str:
     if "columns" not in model:
         recovered = ", recovered from its z values," if summary.get("given_as_z") else ""
         return f"We analysed a map of the {statistic}{recovered} from a previously fitted model."
-    n_images = n_images_used(summary)
     if model["columns"] == ["intercept"] and "source" not in summary:
         return (
             f"We tested the mean of {n_images} contrast images at each {sites.one} ({statistic})."
         )
-    terms = model["formula"] or _some_of(_own_columns(result))
+    terms = model["formula"] or _some_of(_model_columns(result))
     return (
         f"We fitted a linear model ({terms}) to {n_images} contrast images by "
         f"{estimator(summary)}, and tested the contrast {summary['contrast']['description']} "
@@ -177,19 +179,31 @@ def _model(result: ContrastResult, sites: Sites) -> str:
     )
 
 
-def n_images_used(summary: Summary) -> int:
-    """Count the images of this contrast's model. Each cope of a .gfeat has its own."""
-    return len(summary.get("subjects", {}).get("rows", [])) or summary["inputs"]["n_images"]
+def images_in_model(result: ContrastResult) -> list[int]:
+    """Number the images of this contrast's model. Each cope of a .gfeat has a model of its own."""
+    if (block := _model_block(result)) is None:
+        return list(range(result.summary.get("inputs", {}).get("n_images", 0)))
+    return np.flatnonzero(block[0]).tolist()
 
 
-def _own_columns(result: ContrastResult) -> list[str]:
-    """Return the design's columns, less those of the models of other images."""
+def _model_columns(result: ContrastResult) -> list[str]:
     columns = result.summary["model"]["columns"]
-    rows = result.summary.get("subjects", {}).get("rows")
-    if result.design is None or rows is None or len(rows) == len(result.design):
-        return columns
-    is_used = result.design.iloc[rows, -len(columns) :].to_numpy(float).any(axis=0)
-    return list(compress(columns, is_used))
+    block = _model_block(result)
+    return columns if block is None else list(compress(columns, block[1]))
+
+
+def _model_block(result: ContrastResult) -> tuple[np.ndarray, np.ndarray] | None:
+    """Mark the design's rows and columns that go with the images which a .gfeat's contrast uses."""
+    summary = result.summary
+    used = summary.get("subjects", {}).get("rows")
+    is_from_feat = summary.get("source", {}).get("program") == "FSL"
+    if not is_from_feat or result.design is None or used is None:
+        return None
+    is_filled = result.design.iloc[:, -len(summary["model"]["columns"]) :].to_numpy(float) != 0
+    columns = is_filled[used].any(axis=0)
+    rows = is_filled[:, columns].any(axis=1)
+    rows[used] = True
+    return rows, columns
 
 
 def _some_of(columns: list[str]) -> str:
@@ -248,7 +262,7 @@ def _voxel_noise(summary: Summary, covariance: CovarianceRecord) -> str:
 
 
 def _n_neighbours(connectivity: int, ndim: int) -> int:
-    """What a connectivity of 6, 18 or 26 comes to in a volume, a slice or a line."""
+    """Count the neighbours of a connectivity of 6, 18 or 26 in a volume, a slice or a line."""
     if ndim == 3:
         return connectivity
     if ndim == 2:
@@ -369,7 +383,7 @@ def estimator(summary: Summary) -> str:
 
 
 def source_sentences(summary: Summary) -> Iterator[str]:
-    """Nothing, unless such an analysis was refitted."""
+    """Say what was taken from a finished SPM or FSL analysis, if one was refitted."""
     source = summary.get("source", {})
     if "program" not in source:
         return

@@ -30,9 +30,9 @@ def distinguishing_tails(paths: Sequence[str]) -> list[str]:
     parts = [[part for part in _SEPARATOR.split(path) if part] for path in paths]
     n_different = len(set(map(tuple, parts)))
     depth = 1
-    while len({tuple(own[-depth:]) for own in parts}) < n_different:
+    while len({tuple(names[-depth:]) for names in parts}) < n_different:
         depth += 1
-    return ["/".join(own[-depth:]) for own in parts]
+    return ["/".join(names[-depth:]) for names in parts]
 
 
 class ShortPaths:

@@ -131,11 +131,13 @@ def arrange(result: ContrastResult) -> Arrangement:
         return together
     description = result.summary["contrast"]["description"]
     used_names = [names[index] for index in used]
-    return Arrangement(group, [_group_name(one, used_names, description) for one in patterns])
+    return Arrangement(
+        group, [_group_name(pattern, used_names, description) for pattern in patterns]
+    )
 
 
 def is_paired(arrangement: Arrangement, person: np.ndarray) -> bool:
-    """Whether anyone is in several groups."""
+    """Tell whether anyone is in several groups."""
     n_memberships = len(set(zip(person, arrangement.group, strict=True)))
     return arrangement.covariate is None and n_memberships > len(set(person))
 
@@ -161,7 +163,7 @@ def outlying(values: np.ndarray, arrangement: Arrangement, pairs: np.ndarray | N
 
 
 def _is_code(column: np.ndarray) -> bool:
-    """Whether a column marks groups, as 0 and 1, -1, 0 and 1, or any two numbers do."""
+    """Tell whether a column marks groups, as 0 and 1, -1, 0 and 1, or any two numbers do."""
     levels = set(column.tolist())
     return len(levels) <= 2 or levels <= {-1, 0, 1}
 

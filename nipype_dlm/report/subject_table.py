@@ -26,7 +26,9 @@ _MEDIAN_DEVIATIONS = 3.5 * 1.4826
 
 def subject_table(results: Sequence[ContrastResult], paths: ShortPaths) -> pd.DataFrame | None:
     """Unusual subjects come first. Someone with several images is shown at their worst."""
-    result = max(results, key=lambda one: len(one.summary.get("subjects", {}).get("rows", [])))
+    result = max(
+        results, key=lambda candidate: len(candidate.summary.get("subjects", {}).get("rows", []))
+    )
     images = _by_image(result, paths)
     if images is None:
         return None

@@ -108,7 +108,7 @@ def _brain() -> Volume:
 
 @lru_cache(maxsize=1)
 def lies_in_mni(result: ContrastResult) -> bool:
-    """Whether the template may stand behind these data.
+    """Tell whether the template may stand behind these data.
 
     A header or a name can claim MNI space wrongly, and a small mask can lie within the template by
     chance. So the mask must overlap the template, and either be declared MNI or share its outline.

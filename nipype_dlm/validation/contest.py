@@ -62,7 +62,9 @@ def analyse(study: NullStudy, lattice: Lattice, n_flips: int, seed: int) -> Find
     return Findings(
         sites=sites,
         by_fwe={method: p <= ALPHA + 1e-12 for method, p in p_fwe.items()},
-        by_fdr={method: _peaks(own)["significant"].to_numpy() for method, own in with_fdr.items()},
+        by_fdr={
+            method: _peaks(state)["significant"].to_numpy() for method, state in with_fdr.items()
+        },
         was_warned=check is not None and not check["passed"],
     )
 

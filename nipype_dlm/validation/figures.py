@@ -77,11 +77,11 @@ def _maxima(records: Sequence[MaximaRecord]) -> Figure:
         len(fields), 3, "FWHM of the kernel, in voxels", "p at the true threshold"
     )
     for ax, field in zip(axes, fields, strict=True):
-        own = [record for record in records if record["title"].startswith(f"{field},")]
-        fwhm = [record["settings"]["fwhm"] for record in own]
-        for name, colour in zip(own[0]["methods"], _COLOURS[::-1], strict=True):
-            p = [record["methods"][name]["p"] for record in own]
-            se = [record["methods"][name]["se"] for record in own]
+        of_field = [record for record in records if record["title"].startswith(f"{field},")]
+        fwhm = [record["settings"]["fwhm"] for record in of_field]
+        for name, colour in zip(of_field[0]["methods"], _COLOURS[::-1], strict=True):
+            p = [record["methods"][name]["p"] for record in of_field]
+            se = [record["methods"][name]["se"] for record in of_field]
             ax.errorbar(fwhm, p, se, color=colour, label=name, linewidth=1.3)
         ax.axhline(0.05, color=INK, linewidth=0.7, linestyle=":")
         ax.set_ylim(0, 0.2)

@@ -149,7 +149,7 @@ def _run_job(cohort: Cohort, options: Options, job: tuple[str, range]) -> Score:
                 (score.false_by_fwe, found.by_fwe),
                 (score.false_by_fdr, found.by_fdr),
             ):
-                _add(counts, {method: int(own.any()) for method, own in verdicts.items()})
+                _add(counts, {method: int(found.any()) for method, found in verdicts.items()})
                 _add(counts, {"unwarned": int(verdicts["MCDLM"].any() and not found.was_warned)})
             if number % NULLS_PER_PLANTED == 0:
                 planted, reach = _with_effects(study, cohort.lattice, rng)
@@ -177,7 +177,7 @@ def _with_effects(
 
 
 def _n_found(verdicts: dict[str, np.ndarray], reach: np.ndarray) -> dict[str, int]:
-    return {method: int(reach[own].any(axis=0).sum()) for method, own in verdicts.items()}
+    return {method: int(reach[found].any(axis=0).sum()) for method, found in verdicts.items()}
 
 
 def _add(totals: dict[str, int], counts: dict[str, int]) -> None:

@@ -48,6 +48,6 @@ def _power(score: Score, method: str) -> str:
 
 def _table(scores: list[Score], methods: Iterable[str], cells: list[list[str]]) -> str:
     headings = ["null study", *(_HEADINGS.get(method, method) for method in methods)]
-    rows = [[KINDS[score.kind].description, *own] for score, own in zip(scores, cells, strict=True)]
+    rows = [[KINDS[score.kind].description, *row] for score, row in zip(scores, cells, strict=True)]
     lines = [headings, ["---"] * len(headings), *rows]
     return "\n".join(f"| {' | '.join(line)} |" for line in lines)

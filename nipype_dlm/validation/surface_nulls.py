@@ -63,7 +63,7 @@ def calibrate(
         means = rng.standard_normal((STUDIES_PER_ESTIMATE, len(values))) @ values
         maps = [StatMap(t, statistic, domain) for t in means / residuals.std(axis=0, ddof=1)]
         options = Options(two_sided=True, seed=row, rtol=_RTOL)
-        peaks = pd.concat([tabulate_peaks(one, options)[0] for one in maps])
+        peaks = pd.concat([tabulate_peaks(null_map, options)[0] for null_map in maps])
         null = TheoryNull(
             maps[0], NoiseModel(covariance, domain), replace(options, two_sided=False)
         )
@@ -74,7 +74,9 @@ def calibrate(
         below[row] = [is_below.sum(), *np.bincount(thirds, is_below, 3)]
         totals[row] = [len(peaks), *np.bincount(thirds, minlength=3)]
         height = null.p_fwe(peaks[:0]).height
-        family_wise += [(sign * one.values).max() >= height for one in maps for sign in (1, -1)]
+        family_wise += [
+            (sign * null_map.values).max() >= height for null_map in maps for sign in (1, -1)
+        ]
     shares = np.hstack([pooled_share(below[:, [part]], totals[:, part]) for part in range(4)])
     return SurfaceCalibration(shares[0] / ALPHA, shares[1] / ALPHA, float(np.mean(family_wise)))
 

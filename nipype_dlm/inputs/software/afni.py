@@ -34,7 +34,7 @@ class SubBrick:
 
 
 def sub_bricks(file: ImageFile) -> list[SubBrick]:
-    """One for each volume, or none if the file has no record that fits its volumes."""
+    """Describe each volume, or none if the file has no record that fits its volumes."""
     label_text, numbers = _attributes(file)
     if not label_text and not numbers:
         return []
@@ -47,7 +47,7 @@ def sub_bricks(file: ImageFile) -> list[SubBrick]:
 
 
 def _attributes(file: ImageFile) -> tuple[str, list[float]]:
-    """The labels, joined by ~, and the numbers that say which sub-bricks are statistics."""
+    """Return the labels, joined by ~, and the numbers that say which sub-bricks are statistics."""
     header = file.image.header
     if isinstance(header, nib.brikhead.AFNIHeader):
         numbers = np.ravel(header.info.get("BRICK_STATAUX", [])).tolist()
@@ -63,7 +63,7 @@ def _attributes(file: ImageFile) -> tuple[str, list[float]]:
 
 
 def _statistics(numbers: list[float]) -> dict[int, tuple[int, tuple[float, ...]]]:
-    """BRICK_STATAUX repeats: sub-brick, code, number of parameters, the parameters."""
+    """Parse BRICK_STATAUX, which repeats: sub-brick, code, number of parameters, parameters."""
     statistics = {}
     start = 0
     while start + 3 <= len(numbers):
@@ -75,7 +75,7 @@ def _statistics(numbers: list[float]) -> dict[int, tuple[int, tuple[float, ...]]
 
 
 def selected(path: str, selector: str) -> list[str]:
-    """The volumes that the text between the brackets picks, each as ``path,N`` with N from 1."""
+    """List the volumes that the text between the brackets picks, as ``path,N`` with N from 1."""
     file = ImageFile(path)
     labels = [brick.label for brick in sub_bricks(file)]
     indices: list[int] = []
@@ -96,7 +96,7 @@ def selected(path: str, selector: str) -> list[str]:
 
 
 def refuse_bucket(file: ImageFile) -> None:
-    """For a dataset of which one volume is needed, and none was picked."""
+    """Refuse a dataset of which one volume is needed, and none was picked."""
     if file.n_volumes > 1 and sub_bricks(file):
         raise InputError(
             f"{file.name} holds {file.n_volumes} volumes. Pick one by its number or label, as in "
@@ -105,12 +105,12 @@ def refuse_bucket(file: ImageFile) -> None:
 
 
 def is_mixed_bucket(file: ImageFile) -> bool:
-    """Whether it has statistics beside other things, as no stack of subjects does."""
+    """Tell whether a file has statistics beside other things, as no stack of subjects does."""
     return len({brick.code for brick in sub_bricks(file)}) > 1
 
 
 def _labelled(text: str, labels: list[str]) -> list[int]:
-    """As in AFNI, an underscore may stand for a label's space."""
+    """Find the sub-bricks of a label. As in AFNI, an underscore may stand for a space."""
     text = text.strip()
     exact = [index for index, label in enumerate(labels) if label == text]
     return exact or [index for index, label in enumerate(labels) if label.replace(" ", "_") == text]

@@ -41,7 +41,7 @@ _IMAGE_PATTERNS = (
 def selection(
     task: str | None, space: str | None, contrast: str | None, others: Mapping[str, str] | None
 ) -> dict[str, str]:
-    """The entities that the user asked for."""
+    """Return the entities that the user asked for."""
     pairs = list(others.items()) if isinstance(others, Mapping) else others
     if pairs is not None and not _are_pairs(pairs):
         raise InputError(f"select must be a dict, such as {{'run': '1'}}, not {others!r}.")
@@ -52,7 +52,7 @@ def selection(
 def find_effect_maps(
     folder: str, wanted: Mapping[str, str], prefer_surfaces: bool = False
 ) -> tuple[list[str], list[str]]:
-    """One map per subject (and hemisphere), and warnings."""
+    """Find one map per subject (and hemisphere), and return them with warnings."""
     found = _all_effect_maps(folder)
     if not found:
         raise InputError(folder_advice(folder))
@@ -61,8 +61,10 @@ def find_effect_maps(
     chosen = {path: chosen[path] for path in preferred or chosen}
     warnings = []
     for hemisphere in sorted({keys.get("hemi", "") for keys in chosen.values()}):
-        own = {path: keys for path, keys in chosen.items() if keys.get("hemi", "") == hemisphere}
-        warnings += _check_one_each(folder, own)
+        of_side = {
+            path: keys for path, keys in chosen.items() if keys.get("hemi", "") == hemisphere
+        }
+        warnings += _check_one_each(folder, of_side)
     if len({"hemi" in keys for keys in chosen.values()}) > 1:
         _check_one_each(folder, chosen)
     subjects = {keys["sub"] for keys in found.values()}
@@ -138,7 +140,7 @@ def _check_one_each(folder: str, chosen: _Maps) -> list[str]:
 
 
 def _choices(maps: list[dict[str, str]], names: list[str]) -> str:
-    """The flags that choose among these maps, as in ``--task a|b; --select run=1|2``."""
+    """Return the flags that choose among these maps, as in ``--task a|b; --select run=1|2``."""
     choices = []
     for key in names:
         flag = f"{_FLAGS[key]} " if key in _FLAGS else f"--select {key}="
@@ -148,7 +150,7 @@ def _choices(maps: list[dict[str, str]], names: list[str]) -> str:
 
 
 def _meant(key: str, asked: str, labels: set[str]) -> set[str]:
-    """The labels that fit the strictest reading of what was asked that any label fits."""
+    """Return the labels that fit the strictest reading of what was asked that any label fits."""
     # run-1 and run-01 are one run, but the contrasts 05 and 5 need not be one contrast.
     if asked.isdecimal() and not (key == "contrast" and asked in labels):
         return {label for label in labels if label.isdecimal() and int(label) == int(asked)}
@@ -163,18 +165,18 @@ def _meant(key: str, asked: str, labels: set[str]) -> set[str]:
 
 
 def _spelled(name: str) -> str:
-    """Only letters and digits, with the signs as words."""
+    """Keep only letters and digits, with the signs as words."""
     return re.sub(r"[\W_]", "", name.translate(_SIGNS)).casefold()
 
 
 def folder_advice(folder: str) -> str:
-    """What to give in place of a folder that has no BIDS effect maps."""
+    """Say what to give in place of a folder that has no BIDS effect maps."""
     folder = os.path.normpath(folder)
     inside = glob.escape(folder)
-    own = sorted(glob.glob(os.path.join(inside, spm.EFFECT_GLOB)), key=natural_order)
+    contrasts = sorted(glob.glob(os.path.join(inside, spm.EFFECT_GLOB)), key=natural_order)
     # Without its model, a folder of con images is more likely a collection of subjects.
-    if own and os.path.exists(os.path.join(folder, spm.MODEL_FILE)):
-        example = _across_subjects(inside, glob.escape(os.path.relpath(own[0], folder)))
+    if contrasts and os.path.exists(os.path.join(folder, spm.MODEL_FILE)):
+        example = _across_subjects(inside, glob.escape(os.path.relpath(contrasts[0], folder)))
         return (
             f"{folder} is an SPM folder, not an image. Give one con image per subject, with the "
             f"number of your contrast, such as '{example}'. For a finished group analysis, give "
@@ -202,7 +204,7 @@ def folder_advice(folder: str) -> str:
 
 
 def _across_subjects(folder: str, tail: str) -> str:
-    """A pattern for the same file in other subjects' folders, whose names have other numbers."""
+    """Find a pattern for the same file in other subjects' folders, with other numbers."""
     parts = folder.split(os.sep)
     # The subject is named by one of the three innermost folders.
     for place in reversed(range(len(parts))[-3:]):

@@ -38,7 +38,7 @@ _ESTIMATION = {"0": _OLS, "1": "FLAME 1+2", "2": "FLAME 1", "3": _FIXED}
 
 
 def read_vest(path: PathLike) -> tuple[np.ndarray, dict[str, str]]:
-    """The matrix and the header fields of a file in FSL's VEST format."""
+    """Read the matrix and the header fields of a file in FSL's VEST format."""
     if read_bytes(path).startswith((b"MATLAB", b"Octave")):
         raise InputError(
             f"{path} is a binary MATLAB file, not one of FSL's text files. In MATLAB, write the "
@@ -66,18 +66,18 @@ def read_vest(path: PathLike) -> tuple[np.ndarray, dict[str, str]]:
 
 
 def with_ev_names(numbers: np.ndarray) -> pd.DataFrame:
-    """Columns called EV1, EV2..., as FSL calls its explanatory variables."""
+    """Name a matrix's columns EV1, EV2..., as FSL calls its explanatory variables."""
     return pd.DataFrame(numbers, dtype=float).rename(columns=lambda index: f"EV{index + 1}")
 
 
 def groups_file(design: PathLike) -> Path | None:
-    """The design.grp beside a design.mat, if there is one."""
+    """Return the design.grp beside a design.mat, if there is one."""
     path = Path(design).with_suffix(".grp")
     return path if path.exists() else None
 
 
 def read_groups(path: PathLike, n_images: int) -> np.ndarray:
-    """Each image's group in a design.grp."""
+    """Read each image's group from a design.grp."""
     matrix, _ = read_vest(path)
     if matrix.shape != (n_images, 1):
         raise InputError(
@@ -88,7 +88,7 @@ def read_groups(path: PathLike, n_images: int) -> np.ndarray:
 
 
 def read_t_contrasts(path: PathLike) -> list[Contrast]:
-    """The rows of a design.con."""
+    """Read the rows of a design.con."""
     matrix, fields = read_vest(path)
     contrasts = []
     for number, row in enumerate(matrix, 1):
@@ -98,7 +98,7 @@ def read_t_contrasts(path: PathLike) -> list[Contrast]:
 
 
 def read_f_contrasts(path: PathLike, t_contrasts: list[Contrast]) -> list[Contrast]:
-    """The rows of a design.fts, each of which picks some t contrasts."""
+    """Read the rows of a design.fts, each of which picks some t contrasts."""
     matrix, _ = read_vest(path)
     if matrix.shape[1] != len(t_contrasts) or not matrix.any(axis=1).all():
         raise InputError(
@@ -115,22 +115,22 @@ def read_f_contrasts(path: PathLike, t_contrasts: list[Contrast]) -> list[Contra
 
 
 def is_residual_variance(file_name: str) -> bool:
-    """Whether an image is sigmasquareds, which is easily taken for the residuals."""
+    """Tell whether an image is sigmasquareds, which is easily taken for the residuals."""
     return re.match(r"sigmasquareds\b", file_name, re.IGNORECASE) is not None
 
 
 def is_z_of_f(file_name: str) -> bool:
-    """Whether a name is like zfstat1, the z map of an F test."""
+    """Tell whether a name is like zfstat1, the z map of an F test."""
     return re.search(r"z_?f_?stat", file_name.lower()) is not None
 
 
 def residual_dof_files(residuals: Path) -> list[Path]:
-    """The dof file beside a res4d, if there is one."""
+    """Return the dof file beside a res4d, if there is one."""
     return list(residuals.parent.glob("dof")) if residuals.name.startswith("res4d.") else []
 
 
 def dof_files(stat_map: Path) -> list[Path]:
-    """The files that give the degrees of freedom of a tstat or zstat, the most specific first."""
+    """List the files with the degrees of freedom of a tstat or zstat, the most specific first."""
     match = re.match(r"[tz]stat(\d+)\.", stat_map.name)
     if match is None:
         return []
@@ -139,6 +139,7 @@ def dof_files(stat_map: Path) -> list[Path]:
 
 
 def is_feat(path: str) -> bool:
+    """Tell whether a path is a .feat or .gfeat folder, or holds cope folders."""
     folder = Path(path)
     if not os.path.isdir(folder):  # Path.is_dir raises if the name is too long.
         return False
@@ -146,7 +147,7 @@ def is_feat(path: str) -> bool:
 
 
 def standard_cope(path: str, input_contrast: str | None) -> str:
-    """One subject's image of a contrast, in standard space, from their .feat or .gfeat."""
+    """Find one subject's image of a contrast, in standard space, in their .feat or .gfeat."""
     folder = Path(path)
     if input_contrast is None:
         raise InputError(
@@ -177,6 +178,7 @@ def standard_cope(path: str, input_contrast: str | None) -> str:
 
 
 def cope_number(input_contrast: str) -> int:
+    """Parse a cope's number, as in 2 or cope2."""
     text = str(input_contrast).removeprefix("cope")
     if not text.isdecimal():
         raise InputError(f"For FEAT folders, --input-contrast is a cope's number, not {text!r}.")
@@ -184,12 +186,13 @@ def cope_number(input_contrast: str) -> int:
 
 
 def cope_folders(top: Path) -> list[Path]:
-    found = [one for one in top.glob("cope*.feat") if _COPE_FOLDER.fullmatch(one.name)]
+    """List the copeN.feat folders, by number."""
+    found = [path for path in top.glob("cope*.feat") if _COPE_FOLDER.fullmatch(path.name)]
     return sorted(found, key=lambda folder: natural_order(folder.name))
 
 
 def missing_cope_folders(top: Path) -> list[str]:
-    """Those that design.fsf asks for and that are not there."""
+    """List the cope folders that design.fsf asks for and that are not there."""
     setup = top / "design.fsf"
     # The choice among lower-level contrasts counts only if the inputs were FEAT folders.
     if not setup.is_file() or setting(top, "inputtype") != "1":
@@ -200,7 +203,7 @@ def missing_cope_folders(top: Path) -> list[str]:
 
 
 def setting(folder: Path, name: str) -> str | None:
-    """A value of design.fsf, which a copeN.feat has too."""
+    """Read a value of design.fsf, which a copeN.feat has too."""
     for file in (folder / "design.fsf", folder.parent / "design.fsf"):
         if file.is_file():
             match = re.search(rf"(?m)^set fmri\({name}\)\s+(\S+)", read_text(file)[0])
@@ -209,18 +212,20 @@ def setting(folder: Path, name: str) -> str | None:
 
 
 def is_higher_level(folder: Path) -> bool:
+    """Tell whether a FEAT folder combines other analyses."""
     has_setup = (folder / "design.fsf").is_file()
     level = setting(folder, "level") if has_setup else None
     return level != "1" if level else bool(_COPE_FOLDER.fullmatch(folder.name))
 
 
 def image_at(stem: Path) -> str | None:
+    """Find the image that has this path but for its suffix."""
     paths = (Path(f"{stem}{ending}") for ending in _IMAGE_ENDINGS)
     return next((str(path) for path in paths if path.is_file()), None)
 
 
 def read_feat(path: str, input_contrast: str | None) -> ImportedAnalysis:
-    """A .gfeat, or one copeN.feat in it. ``input_contrast`` picks one of those."""
+    """Read a .gfeat, or one copeN.feat in it. ``input_contrast`` picks one of those."""
     top = Path(path)
     if top.suffix == ".feat" and not is_higher_level(top):
         raise InputError(
@@ -232,7 +237,11 @@ def read_feat(path: str, input_contrast: str | None) -> ImportedAnalysis:
         raise InputError(f"{top} has no cope*.feat folder. Let FEAT finish, or copy all of it.")
     if input_contrast is not None:
         names = [folder.name for folder in folders]
-        folders = [one for one in folders if one.name == f"cope{cope_number(input_contrast)}.feat"]
+        folders = [
+            candidate
+            for candidate in folders
+            if candidate.name == f"cope{cope_number(input_contrast)}.feat"
+        ]
         if not folders:
             raise InputError(f"{top} has no cope{input_contrast}.feat, only {listing(names)}.")
     elif top.suffix != ".feat" and (missing := missing_cope_folders(top)):
@@ -259,7 +268,7 @@ def _lacks(folder: Path, name: str) -> InputError:
 
 
 def _design_file(folder: Path, ending: str) -> Path | None:
-    """FEAT keeps the design in each copeN.feat, and at the top."""
+    """Find a file of the design, which FEAT keeps in each copeN.feat and at the top."""
     paths = [folder / f"design{ending}"]
     if folder.parent.suffix == ".gfeat":
         paths.append(folder.parent / f"design{ending}")

@@ -71,10 +71,10 @@ def _decoded(node: "h5py.HLObject") -> object:
             return np.zeros(shape)
         return csc_array((node["data"][()], node["ir"][()], node["jc"][()]), shape)
     if isinstance(node, h5py.Group):
-        fields = {name: _decoded(own) for name, own in node.items()}
+        fields = {name: _decoded(field) for name, field in node.items()}
         # In an array of structs, each field is a list of references and has no class itself.
-        if fields and not any("MATLAB_class" in own.attrs for own in node.values()):
-            columns = [own if isinstance(own, list) else [own] for own in fields.values()]
+        if fields and not any("MATLAB_class" in field.attrs for field in node.values()):
+            columns = [field if isinstance(field, list) else [field] for field in fields.values()]
             return [dict(zip(fields, row, strict=True)) for row in zip(*columns, strict=True)]
         return fields
     # MATLAB stores the first axis fastest.

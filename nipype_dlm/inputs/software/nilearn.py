@@ -28,7 +28,7 @@ VARIANCE_DESCRIPTION = "effect_variance of contrast"
 def unpack_model(
     model: "SecondLevelModel", first_level_contrast: OneContrast | None
 ) -> tuple[ImageSource, ImageSource, ExactDesign]:
-    """The images as the model sees them (masked, resampled, smoothed), its mask and its design.
+    """Return the model's images (masked, resampled, smoothed), its mask and its design.
 
     With nilearn's default ``minimize_memory`` the model keeps no residuals, but it keeps these.
     """
@@ -60,9 +60,9 @@ def _as_seen_on_surface(model: "SecondLevelModel", inputs: list[ImageSource]) ->
     copies = [
         SurfaceImage(image.mesh, deepcopy(image.data)) for image in inputs if is_nilearns(image)
     ]
-    given = np.vstack([open_surface(one).read() for one in copies])
+    given = np.vstack([open_surface(image).read() for image in copies])
     inside = open_surface(model.masker_.mask_img_).read()[0] != 0
-    rows = np.vstack([model.masker_.transform(one) for one in copies]).astype(float)
+    rows = np.vstack([model.masker_.transform(image) for image in copies]).astype(float)
     seen = model.masker_.inverse_transform(rows)
     gaps = ~np.isfinite(given) & inside
     start = 0
@@ -75,7 +75,7 @@ def _as_seen_on_surface(model: "SecondLevelModel", inputs: list[ImageSource]) ->
 def _effect_maps(
     model: "SecondLevelModel", first_level_contrast: OneContrast | None
 ) -> list[ImageSource]:
-    """One map for each subject, from whichever kind of input the model was fitted to."""
+    """List one map for each subject, from whichever kind of input the model was fitted to."""
     from nilearn.glm.first_level import FirstLevelModel
     from nilearn.image import iter_img
 
@@ -102,7 +102,7 @@ def _effect_maps(
 
 
 def _not_finite(source: ImageSource, grid: Grid) -> np.ndarray:
-    """The voxels of the model's grid at which an input is NaN or infinite."""
+    """Return the voxels of the model's grid at which an input is NaN or infinite."""
     if isinstance(source, str | os.PathLike):
         source = nib.load(os.path.expanduser(source))
     image: nib.Nifti1Image = source
@@ -116,12 +116,12 @@ def _not_finite(source: ImageSource, grid: Grid) -> np.ndarray:
 
 
 def smoothing_of(model: "SecondLevelModel") -> float | list[float] | None:
-    """The FWHM that a fitted model applies, in mm: a number, one per axis, or None."""
+    """Return the FWHM that a fitted model applies, in mm: a number, one per axis, or None."""
     return np.asarray(model.masker_.smoothing_fwhm).tolist()
 
 
 def has_several_rows(description: str) -> bool | None:
-    """Whether a z map's contrast has several rows, as an F test has. None if it is cut off.
+    """Tell whether a z map's contrast has several rows, as for F. Return None if it is cut off.
 
     nilearn prints the weights in the description field, which holds 80 characters.
 

@@ -59,7 +59,7 @@ _MOST_ORIGINS = 4
 
 
 def described_statistic(description: str) -> tuple[str, tuple[float, ...]] | None:
-    """The statistic and its degrees of freedom, if the description gives them.
+    """Return the statistic and its degrees of freedom, if the description gives them.
 
     >>> described_statistic("SPM{F_[2.0,17.0]} - contrast 3: group")
     ('F', (2.0, 17.0))
@@ -72,7 +72,7 @@ def described_statistic(description: str) -> tuple[str, tuple[float, ...]] | Non
 
 
 def contrast_name(description: str) -> str | None:
-    """The name that the user gave a contrast.
+    """Return the name that the user gave a contrast.
 
     >>> contrast_name("SPM{T_[19.0]} - contrast 1: faces > houses")
     'faces > houses'
@@ -82,13 +82,13 @@ def contrast_name(description: str) -> str | None:
 
 
 def is_residual_variance(file_name: str, description: str) -> bool:
-    """Whether an image is ResMS, which is easily taken for the residuals."""
+    """Tell whether an image is ResMS, which is easily taken for the residuals."""
     by_name = re.match(r"resms\b", file_name, re.IGNORECASE) is not None
     return by_name or "Residual sum-of-squares" in description
 
 
 def model_file_of(path: str) -> str | None:
-    """The SPM.mat that a path stands for, if any."""
+    """Return the SPM.mat that a path stands for, if any."""
     if os.path.isdir(path):
         inside = os.path.join(path, MODEL_FILE)
         return inside if os.path.exists(inside) else None
@@ -130,8 +130,10 @@ def _analysis(spm: Struct, path: str, data_root: str | None) -> ImportedAnalysis
     matrix = _design_matrix(spm["xX"], len(recorded))
     weighting = _weighting(spm, len(recorded), path)
     defined = _structs(spm.get("xCon"))
-    contrasts = [_contrast(one, matrix.shape[1], number) for number, one in enumerate(defined, 1)]
-    maps = {number: _beside(folder, one.get("Vspm")) for number, one in enumerate(defined, 1)}
+    contrasts = [
+        _contrast(record, matrix.shape[1], number) for number, record in enumerate(defined, 1)
+    ]
+    maps = {number: _beside(folder, record.get("Vspm")) for number, record in enumerate(defined, 1)}
     original_maps = {number: file for number, file in maps.items() if file}
     files = relocate([file for file, _ in recorded], path, data_root)
     images = [file + frame for file, (_, frame) in zip(files, recorded, strict=True)]
@@ -153,13 +155,13 @@ def _analysis(spm: Struct, path: str, data_root: str | None) -> ImportedAnalysis
 
 
 def _structs(value: object) -> list[Struct]:
-    """An array of none, one or several."""
+    """List the structs of an array of none, one or several."""
     items = np.ravel(value) if isinstance(value, list | np.ndarray) else [value]
     return [item for item in items if isinstance(item, dict)]
 
 
 def _texts(value: object) -> list[str]:
-    """The rows of a character matrix, or the cells of a cell array."""
+    """Return the rows of a character matrix, or the cells of a cell array."""
     return [str(text).strip("\0 ") for text in np.ravel(np.array(value, object))]
 
 
@@ -172,11 +174,13 @@ def _numbers(value: object, n_rows: int) -> np.ndarray:
 
 
 def _recorded_images(data: Struct) -> list[tuple[str, str]]:
-    """Each file, and the ``,1`` that picks its volume."""
+    """Return each file, and the ``,1`` that picks its volume."""
     if "P" in data:
         names = _texts(data["P"])
     else:
-        names = [f"{one['fname']},{int(np.ravel(one['n'])[0])}" for one in _structs(data["VY"])]
+        names = [
+            f"{volume['fname']},{int(np.ravel(volume['n'])[0])}" for volume in _structs(data["VY"])
+        ]
     matches = filter(None, map(_RECORDED_FRAME.fullmatch, names))
     return [(match[1], ",".join(match[2].split(",")[:2])) for match in matches]
 
@@ -215,10 +219,12 @@ def _contrast(defined: Struct, n_columns: int, number: int) -> Contrast:
 
 
 def _beside(folder: str, volume: object) -> str | None:
-    """The file of one of SPM's own images, if it is still there."""
+    """Return the file of one of SPM's own images, if it is still there."""
     for record in _structs(volume):
         path = os.path.join(folder, re.split(r"[/\\]", str(record["fname"]))[-1])
-        return next((one for one in (path, f"{path}.gz") if os.path.isfile(one)), None)
+        return next(
+            (candidate for candidate in (path, f"{path}.gz") if os.path.isfile(candidate)), None
+        )
     return None
 
 
@@ -235,7 +241,7 @@ def _analysed_voxels(search: object) -> Lattice | None:
 
 
 def relocate(recorded: list[str], model_file: str, data_root: str | None) -> list[str]:
-    """Each image, as it is recorded, or else near the model's file, or else under ``data_root``.
+    """Find each image: as recorded, or else near the model's file, or else under ``data_root``.
 
     The images must still lie in the same places relative to each other.
     """
@@ -249,12 +255,14 @@ def relocate(recorded: list[str], model_file: str, data_root: str | None) -> lis
     found = search.find(sorted(set(parts)))
     if found is None:
         raise search.failure(recorded, parts)
-    return [found[one] for one in parts]
+    return [found[path_parts] for path_parts in parts]
 
 
 def _present(path: Path) -> Path | None:
-    """Images are often compressed once SPM is done with them."""
-    return next((one for one in (path, Path(f"{path}.gz")) if os.path.isfile(one)), None)
+    """Find a file or its compressed copy: images are often compressed once SPM is done."""
+    return next(
+        (candidate for candidate in (path, Path(f"{path}.gz")) if os.path.isfile(candidate)), None
+    )
 
 
 class _Search:
@@ -285,8 +293,8 @@ class _Search:
 
     def failure(self, recorded: list[str], parts: list[Parts]) -> InputError:
         here = [
-            one in self._best or _present(Path(path))
-            for path, one in zip(recorded, parts, strict=True)
+            path_parts in self._best or _present(Path(path))
+            for path, path_parts in zip(recorded, parts, strict=True)
         ]
         missing = [path for path, is_here in zip(recorded, here, strict=True) if not is_here]
         where = f"; the others are in {self._best_place or 'their places'}" if any(here) else ""
@@ -302,7 +310,7 @@ class _Search:
         )
 
     def _stages(self, prefix: Parts, *tails: Parts) -> Iterator[Iterable[Path]]:
-        """Lists of places that may have taken the place of the images' common folder."""
+        """Yield lists of places that may have taken the place of the images' common folder."""
         endings = [prefix[start:] for start in range(len(prefix) + 1)]
         yield [folder.joinpath(*ending) for folder in self._near for ending in endings]
         if self._data_root is None:
@@ -317,7 +325,7 @@ class _Search:
     def _complete(
         self, places: Iterable[Path], paths: list[Parts], shared: int
     ) -> dict[Path, dict[Parts, str]]:
-        """The places that hold all the images. Links to the same files count once."""
+        """Return the places that hold all the images. Links to the same files count once."""
         complete = {}
         seen = set()
         for place in filter(os.path.isdir, places):
@@ -339,7 +347,7 @@ class _Search:
         if not 1 < len(origins) <= _MOST_ORIGINS or min(map(len, origins.values())) < 2:
             return None
         found: dict[Parts, str] = {}
-        for own in origins.values():
-            found |= self.find(own) or {}
+        for same_origin in origins.values():
+            found |= self.find(same_origin) or {}
         # Two groups with files of the same names must not end up with the same files.
         return found if len(set(found.values())) == len(paths) else None

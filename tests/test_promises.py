@@ -2,8 +2,9 @@
 
 from pathlib import Path
 
+import pandas as pd
 import pytest
-from studies import DATA, reference
+from studies import DATA, described, reference
 from surface import public_surface
 
 import nipype_dlm as dlm
@@ -25,6 +26,28 @@ def test_results_of_format_version_1_still_open():
     assert len(results["mean"].clusters) == results["mean"].summary["clusters"]["n_clusters"]
     saved = dlm.NeighborhoodCovariance.load(DATA / "format-1" / "covariance.json")
     assert saved.rho.tolist() == pytest.approx(result.summary["covariance"]["rho"])
+
+
+@pytest.mark.parametrize("name", ["format-1-surface", "format-1-flips"])
+def test_surfaces_and_flips_of_format_version_1_still_open(name):
+    (result,) = described(dlm.load_results(DATA / name)).values()
+    stored = pd.read_table(DATA / name / f"contrast-{result.label}_peaks.tsv")
+    assert result.summary == reference(f"{name}/contrast-{result.label}_summary.json")
+    assert result.peaks["p_fwe"].tolist() == pytest.approx(stored["p_fwe"].tolist())
+    at_peaks = result.domain.sites_of(result.peaks)
+    for image, column in ((result.stat_img, "stat"), (result.effect_img, "effect")):
+        assert result.domain.values_of(image)[at_peaks] == pytest.approx(stored[column], rel=1e-6)
+    assert result.subject_values.shape == (12, 1 + len(stored))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["format-1-surface", "format-1-flips"])
+def test_they_are_saved_again_whole_with_a_report(name):
+    dlm.load_results(DATA / name).save("again")
+    assert Path("again/report.html").exists()
+    for old in (DATA / name).iterdir():
+        again = Path("again", old.name).read_bytes()
+        assert old.suffix not in (".tsv", ".json") or again == old.read_bytes()
 
 
 @pytest.mark.slow

@@ -144,12 +144,10 @@ class FlipPlan:
         return self._counted(heights, found.sites, chunk.start + found.patterns, extremes)
 
     def _observed(self) -> FlipTally:
-        values = self._stat_map.values
-        maps = [values, -values] if self._model.statistic.kind == "t" else [values]
+        observed = self._stat_map.values
+        maps = [observed, -observed] if self._model.statistic.kind == "t" else [observed]
         sites = [find_peaks(values, self._neighbors) for values in maps]
-        heights = np.concatenate(
-            [values[at_peaks] for values, at_peaks in zip(maps, sites, strict=True)]
-        )
+        heights = np.concatenate(list(map(np.take, maps, sites)))
         extremes = np.full((2, self.n_patterns), -np.inf)
         extremes[:, 0] = [values.max() for values in maps]
         return self._counted(heights, np.concatenate(sites), np.zeros(len(heights), int), extremes)

@@ -137,6 +137,10 @@ def _load_stat_map(source: object, inputs: NodeInputs) -> StatMap | None:
         inputs.found = working.described
         keep = _within(working.domain, mask)
         domain = working.domain.restrict(keep)
+        if not keep.all():
+            values = working.rows[0, keep]
+            counts = mask_record(str(mask), values, len(values), len(values))
+            inputs.found = merge(working.described, {"mask": counts})
         stat_map = StatMap(
             working.rows[0, keep], Statistic(tuple(working.df)), domain, working.given_as_z
         )
@@ -298,6 +302,11 @@ def _value(one: str, each: str | None = None) -> Product:
     return Product(one, _as_it_is, _as_it_is, each)
 
 
+def _map(one: str, each: str, save: Saver = _save_rows) -> Product:
+    """Make the row of an array with a row for each of one or more maps."""
+    return Product(one, _load_rows, save, each)
+
+
 def _record(kind: type, one: str, each: str | None = None) -> Product:
     """Make the row of a DataFrame or a dataclass that only our own nodes write."""
     return Product(one, lambda path, _: load_record(path, kind), _save_record, each)
@@ -329,7 +338,7 @@ PRODUCTS = {
     "domain": Product("mask_file", _load_domain, _save_domain, has_fallback=True),
     "mesh_sizes": Product("structures", _load_mesh_sizes, _as_it_is, has_fallback=True),
     "stat_map": Product("stat_file", _load_stat_map, _save_stat_map, "stat_files"),
-    "effect": Product("effect_file", _load_rows, _save_effect, "effect_files"),
+    "effect": _map("effect_file", "effect_files", _save_effect),
     "residuals": Product("residuals", _load_residuals, _save_stack, "contrast_residuals"),
     "model": _record(ContrastModel, "model_file", "model_files"),
     "flip_tally": Product("tally_files", _load_tally, _save_record, "contrast_tally_files"),

@@ -18,10 +18,8 @@ from .lags import lag_sums, residual_basis
 from .roughness import with_classes
 from .site_classes import NoiseModel
 from .smoothness import Smoothness, estimate_smoothness
-from .surface_noise import SurfaceCovariance, estimate_on_surface, load_covariance
+from .surface_noise import FEW_PAIRS_PER_DF, SurfaceCovariance, estimate_on_surface, load_covariance
 
-# Pairs of adjacent voxels, times the degrees of freedom.
-_FEW_PAIRS_PER_DF = 2000
 _FEW_DF_FOR_LOCAL = 15
 _LARGE_REPAIR = 0.02
 # Voxels count as cubes if their sides differ by no more than this share.
@@ -132,7 +130,7 @@ def _doubts(covariance: NeighborhoodCovariance, lattice: Lattice, options: Optio
                 f"With {df:g} degrees of freedom a local covariance follows its own noise, which "
                 "makes small p-values a little too small. Use the stationary estimate."
             )
-    if covariance.info["n_pairs"] * df < _FEW_PAIRS_PER_DF:
+    if covariance.info["n_pairs"] * df < FEW_PAIRS_PER_DF:
         warnings.append(
             f"The noise covariance rests on only {covariance.info['n_pairs']} pairs of voxels. "
             "Estimate it in a larger mask, and give that file as --covariance."

@@ -23,7 +23,8 @@ from .rings import RingSums, ring_roughness, ring_sums
 VOXELS = 0
 # Neighbours should be at least this much more alike than vertices picked at random.
 _LEAST_LIKENESS = 0.1
-_FEW_PAIRS_PER_DF = 2000
+#: Pairs of adjacent voxels or vertices, times the degrees of freedom.
+FEW_PAIRS_PER_DF = 2000
 _RANDOM_PAIRS = 2000
 
 
@@ -107,7 +108,7 @@ def estimate_on_surface(
     n_pairs = sum(int(of_size.pairs[0].sum()) for of_size in sums) // 2
     info: CovarianceInfo = {"source": "residuals", "df": float(df), "n_pairs": n_pairs}
     warnings = _order_warnings(residuals, domain)
-    if rings and n_pairs * df < _FEW_PAIRS_PER_DF:
+    if rings and n_pairs * df < FEW_PAIRS_PER_DF:
         warnings.append(
             f"The noise covariance rests on only {n_pairs} pairs of vertices. Use a larger mask, "
             "or --method flips."

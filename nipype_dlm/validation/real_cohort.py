@@ -149,7 +149,7 @@ def _run_job(cohort: Cohort, options: Options, job: tuple[str, range]) -> Score:
                 (score.false_by_fwe, found.by_fwe),
                 (score.false_by_fdr, found.by_fdr),
             ):
-                _add(counts, {method: int(found.any()) for method, found in verdicts.items()})
+                _add(counts, {method: int(passed.any()) for method, passed in verdicts.items()})
                 _add(counts, {"unwarned": int(verdicts["MCDLM"].any() and not found.was_warned)})
             if number % NULLS_PER_PLANTED == 0:
                 planted, reach = _with_effects(study, cohort.lattice, rng)

@@ -92,3 +92,27 @@ def test_publishing_one_file(chain):
 def test_a_mask_by_name(chain):
     found = interfaces.FindPeaks(stat_file=chain.fit.stat_files[0], mask_file="auto").run().outputs
     assert Path(found.peaks_file).read_text() == Path(chain.last["peaks_file"]).read_text()
+
+
+def test_a_chain_without_peak_effects_still_gets_them(chain, study, baseline):
+    chain.run(interfaces.MCDLMPValues)
+    chain.run(interfaces.FDRCorrect)
+    given = {"effect_files": chain.fit.effect_files, "in_files": study.paths}
+    files = chain.run(interfaces.WriteResults, **given).out_files
+    result = dlm.load_results(Path(files[0]).parent)["intercept"]
+    assert result.peaks["effect"].tolist() == baseline.peaks["effect"].tolist()
+    assert result.subject_values.equals(baseline.subject_values)
+
+
+def test_a_nodes_map_within_a_smaller_mask(chain, study):
+    smaller = study.mask.copy()
+    smaller[7:] = False
+    mask = study.save(smaller.astype(np.uint8), "smaller.nii")
+    found = interfaces.FindPeaks(stat_file=chain.fit.stat_files[0], mask_file=mask).run().outputs
+    assert pd.read_table(found.peaks_file)["i"].max() == 6
+    assert found.facts["mask"]["n_voxels"] == smaller.sum()
+
+
+def test_a_file_that_no_node_wrote_is_named(study):
+    with pytest.raises(dlm.InputError, match=r"participants\.tsv is missing, or holds no Design"):
+        interfaces.FitModel(in_files=study.paths, design_file=study.table_path).run()

@@ -50,3 +50,12 @@ def test_studies_of_a_gaussian_cohort_have_the_t_distribution(kind):
     df = len(study.matrix) - rank
     t = coefficients[0] / np.sqrt(squares / df * np.linalg.inv(study.matrix.T @ study.matrix)[0, 0])
     assert stats.kstest(t, stats.t(df).cdf).pvalue > 0.001
+
+
+@pytest.mark.slow
+def test_another_cohorts_tables_are_kept(cohort, capsys):
+    words = ["--only", "pairs", "--studies", "1", "--flips", "40", "--n-procs", "1", "--out", "out"]
+    for paths in (cohort.paths, cohort.paths[:16]):
+        assert main(["null-studies", *paths, *words]) == 0
+    assert "were moved to out/earlier-1" in capsys.readouterr().err
+    assert json.loads(Path("out/earlier-1/null-studies.json").read_text())["n_subjects"] == 18

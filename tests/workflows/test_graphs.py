@@ -6,6 +6,7 @@ from pathlib import Path
 import nibabel as nib
 import numpy as np
 import pytest
+from nilearn.image import get_data
 from nipype import IdentityInterface, Node, Workflow
 from studies import Study, assert_same_peaks
 
@@ -155,10 +156,13 @@ def test_generators_aliases_and_a_list_of_region_names(study, baseline):
     assert_same_peaks(peaks.drop(columns="region"), baseline.peaks, rtol=0)
 
 
-def test_the_api_sees_edits_to_an_images_cached_values(study, baseline):
-    images = [nib.load(path) for path in study.paths]
+@pytest.mark.parametrize("from_file", [True, False])
+@pytest.mark.parametrize("values_of", [nib.Nifti1Image.get_fdata, get_data])
+def test_the_api_sees_edits_to_an_images_cached_values(study, baseline, values_of, from_file):
+    """No public function says where nibabel and nilearn keep them, so this fails if they move."""
+    images = [nib.load(path) for path in study.paths] if from_file else study.images()
     for image in images:
-        image.get_fdata()[:] *= -1
+        values_of(image)[:] *= -1
     result = dlm.peak_inference(images, study.mask_path, rtol=0.2)
     assert result.stat_img.get_fdata() == pytest.approx(-baseline.stat_img.get_fdata())
 

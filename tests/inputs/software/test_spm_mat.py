@@ -249,3 +249,21 @@ def test_real_models_after_a_move(tmp_path, name):
         )
         np.testing.assert_allclose(result.stat_img.get_fdata().ravel(), expected, 1e-6, 1e-8)
         assert result.summary["statistic"]["df"][-1] == round(spm["xX"]["erdf"])
+
+
+@pytest.mark.slow
+def test_the_command_parses_the_model_once_and_again_if_it_changes(tmp_path, cli, monkeypatch):
+    model = Model(tmp_path)
+    parsed = []
+    loadmat = io.loadmat
+
+    def counted(path, **options):
+        parsed.append(path)
+        return loadmat(path, **options)
+
+    monkeypatch.setattr(io, "loadmat", counted)
+    assert len(cli("run", model.path, "--rtol", 0.2)) == 2
+    assert len(parsed) == 1
+    model.spm["xCon"] = model.spm["xCon"][:1]
+    model.save()
+    assert dlm.peak_inference(model.path, **QUICK).label == "aGtB"

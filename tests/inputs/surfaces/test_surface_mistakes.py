@@ -7,7 +7,20 @@ import nibabel as nib
 import numpy as np
 import pytest
 from nibabel import cifti2
-from spheres import AFFINE, FACES, POINTS, QUICK, N, analyse, cortex_axis, gifti, gifti_mesh, save
+from spheres import (
+    AFFINE,
+    FACES,
+    POINTS,
+    QUICK,
+    N,
+    analyse,
+    assert_same_table,
+    cortex_axis,
+    gifti,
+    gifti_mesh,
+    save,
+)
+from studies import said
 
 import nipype_dlm as dlm
 
@@ -97,3 +110,22 @@ def test_a_file_given_twice_is_warned_of(spheres):
 def test_what_needs_a_lattice_is_refused(spheres, option):
     with pytest.raises(dlm.InputError, match="lattice"):
         analyse(spheres.gifti_stacks(), spheres.meshes, **option)
+
+
+def test_another_name_for_a_file_counts_once(spheres, on_spheres):
+    paths = spheres.giftis()
+    result = analyse([*paths, f"./{paths[0]}", f"./{paths[12]}"], spheres.meshes)
+    assert "another name for an image already given" in said(result, "notes")
+    assert_same_table(result.peaks, on_spheres.peaks)
+
+
+@pytest.mark.parametrize(
+    ("masked", "words"), [(False, "alone removes 40 vertices"), (True, "40 vertices of the mask")]
+)
+def test_a_subjects_gap_is_named_as_in_a_volume(spheres, masked, words):
+    spheres.data["L"][2, :40] = 0
+    mask = gifti(np.ones(N), "L") if masked else None
+    result = dlm.peak_inference(spheres.giftis()[:12], mask, mesh=spheres.meshes, **QUICK)
+    assert words in said(result)
+    assert "sub-03" in said(result)
+    assert result.summary["mask"]["n_voxels"] == (N if masked else N - 40)

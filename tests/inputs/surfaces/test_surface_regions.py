@@ -100,3 +100,15 @@ def test_an_atlas_on_other_voxels_is_refused(spheres):
     atlas = save(nib.Cifti2Image(np.ones((1, len(axis))), axes), "areas.dlabel.nii")
     with pytest.raises(dlm.InputError, match="other voxels"):
         analyse(paths, spheres.meshes, atlas=atlas)
+
+
+@pytest.mark.slow
+def test_each_hemisphere_may_have_its_own_list_of_names(spheres, cli):
+    atlas = [save(gifti(np.ones(N), side), f"areas.{side}.func.gii") for side in SIDES]
+    for side in SIDES.values():
+        Path(f"{side}.txt").write_text(f"1 {side} half")
+    words = ["--mesh", *spheres.mesh_files(), "--atlas", *atlas, *FLAGS]
+    words += ["--atlas-labels", "right.txt", "--atlas-labels", "left.txt"]
+    peaks = cli("run", *spheres.gifti_stacks(), *words)["intercept"].peaks
+    named = set(zip(peaks["structure"], peaks["region"], strict=True))
+    assert named == {("CORTEX_LEFT", "left half"), ("CORTEX_RIGHT", "right half")}

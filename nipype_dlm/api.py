@@ -7,6 +7,7 @@ from typing import Unpack, overload
 
 from .arguments import Start, start_group, start_map
 from .design.contrasts import names_several
+from .early_checks import check_inputs
 from .errors import AnalysisWarning, InputError
 from .files import PathLike
 from .inputs.software.nilearn import smoothing_of, unpack_model
@@ -306,6 +307,7 @@ def peak_inference_from_model(
 
 def _analyse(steps: Sequence[Step], start: Start) -> list[PeakResult]:
     with errors_respelled(start.products.typed_paths or {}):
+        check_inputs(*start)
         states = run_steps(steps, *start)
     has_report = not start.options.no_report
     results = [as_result(replace(s.result, has_report=has_report)) for s in states if s.result]

@@ -3,90 +3,76 @@
 import os
 from collections.abc import Iterator
 
+import numpy as np
+
 from .classical.clusters import forming_height
+from .domains.lattice import Lattice
 from .domains.layout import Layout
-from .domains.neighborhoods import connectivity_offsets, spanned_axes
+from .domains.neighborhoods import connectivity_offsets
 from .errors import InputError
 from .filenames import companions
-from .files import PathLike
 from .heights.continuous import continuous_rft
 from .heights.lookup import HIGHEST_RHO, lookup
 from .inputs.atlases import load_atlas
 from .inputs.image_set import AnyImageSet, SurfaceSet, VolumeSet
 from .inputs.masks import check_region, load_mask
 from .inputs.request import DesignRequest, ImagesRequest, MapRequest, needs_lattice
-from .inputs.types import ImagesSource, MeshSource, Widths
+from .inputs.types import MeshSource
 from .model.glm import statistic_of
 from .model.stat_map import thresholds_from_z
 from .model.statistic import Statistic
-from .noise.choice import check_noise_source, check_smoothness_df
+from .noise.choice import check_noise_source, check_smoothness_df, choose_noise, no_fwhm_on_surfaces
 from .noise.site_classes import check_same_kind
 from .noise.surface_noise import load_covariance
 from .options import ESTIMATORS, Options
 from .outputs.files import planned_names
 from .outputs.folder import check_destination
-
-#: The options that these checks read.
-CHECKED_OPTIONS = (
-    *("method", "connectivity", "covariance", "kappa", "compare", "cluster_threshold"),
-    *(
-        "height_threshold",
-        "check_calibration",
-        "atlas",
-        "atlas_labels",
-        "save_residuals",
-        "no_report",
-    ),
-)
+from .steps import Given
 
 
-def check_group(
-    images: ImagesRequest,
-    model: DesignRequest,
-    mask: ImagesSource | None,
-    out_dir: PathLike | None,
-    options: Options,
+def check_inputs(given: Given, options: Options) -> None:
+    """Refuse all that can be refused before the work."""
+    if given.map_request:
+        _check_map(given.map_request, given, options)
+    elif given.images_request and given.design_request:
+        _check_group(given.images_request, given.design_request, given, options)
+
+
+def _check_group(
+    images: ImagesRequest, model: DesignRequest, given: Given, options: Options
 ) -> None:
-    """Check an analysis of the subjects' images."""
     check_noise_source(has_residuals=True, fwhm=None, options=options)
     design = model.build(images, uses_flips=options.method == "flips")
     statistics = {contrast.label: statistic_of(design, contrast) for contrast in design.contrasts}
-    _check_against_images(images.opened, mask, images.mesh, options)
-    if isinstance(images.opened, VolumeSet) and _assumes_a_lattice(options):
-        ndim = _count_dimensions(images.opened, mask)
+    kept = images.opened.keep(design.images)
+    _check_against_images(kept, given, images.mesh, options)
+    if ndim := _check_dimensions(kept, given, options):
         for statistic in statistics.values():
             _check_lattice_theory(statistic, ndim, options)
             if options.compare or options.cluster_threshold is not None:
                 check_smoothness_df(statistic.df[-1], ndim)
-    if out_dir is not None:
+    if given.out_dir is not None:
         names = planned_names(statistics, _layout(images.opened), True, options)
-        inputs = [*_paths(images.opened), model.design, mask, images.mesh]
-        check_destination(out_dir, names, _files_among(inputs, options))
+        inputs = [*_paths(images.opened), model.design, given.mask, images.mesh]
+        check_destination(given.out_dir, names, _files_among(inputs, options))
 
 
-def check_map(
-    request: MapRequest,
-    mask: ImagesSource | None,
-    fwhm: Widths | None,
-    out_dir: PathLike | None,
-    options: Options,
-) -> None:
-    """Check an analysis of a map that was fitted elsewhere."""
+def _check_map(request: MapRequest, given: Given, options: Options) -> None:
     refuse_flips(options)
-    check_noise_source(request.residuals is not None, fwhm, options)
+    check_noise_source(request.residuals is not None, given.fwhm, options)
     if options.check_calibration and request.residuals is None:
         raise InputError("The null maps of a calibration check need --residuals.")
     fitted = request.opened
     statistic = fitted.kind.statistic
-    _check_against_images(fitted.source, mask, request.mesh, options)
-    if isinstance(fitted.source, VolumeSet) and _assumes_a_lattice(options):
+    _check_against_images(fitted.source, given, request.mesh, options)
+    if ndim := _check_dimensions(fitted.source, given, options):
         scaled = thresholds_from_z(options, statistic) if fitted.kind.gaussianized else options
-        _check_lattice_theory(statistic, _count_dimensions(fitted.source, mask), scaled)
-    if out_dir is not None:
+        _check_lattice_theory(statistic, ndim, scaled)
+    if given.out_dir is not None:
         statistics = {fitted.contrast["label"]: statistic}
         names = planned_names(statistics, _layout(fitted.source), False, options)
-        inputs = [*_paths(fitted.source), *_paths(fitted.residuals), mask, request.mesh]
-        check_destination(out_dir, names, _files_among(inputs, options))
+        inputs = [*_paths(fitted.source), *_paths(fitted.residuals), given.mask, request.mesh]
+        check_destination(given.out_dir, names, _files_among(inputs, options))
 
 
 def refuse_flips(options: Options) -> None:
@@ -121,31 +107,41 @@ def refuse_lattice_options(options: Options, layout: Layout) -> None:
 
 
 def _check_against_images(
-    images: AnyImageSet, mask: ImagesSource | None, mesh: MeshSource | None, options: Options
+    images: AnyImageSet, given: Given, mesh: MeshSource | None, options: Options
 ) -> None:
     layout = _layout(images)
     if layout:
         refuse_lattice_options(options, layout)
-    check_region(images, mask, mesh)
+        if given.fwhm is not None:
+            raise no_fwhm_on_surfaces()
+    check_region(images, given.mask, mesh)
     covariance = options.covariance
     if covariance not in ESTIMATORS:
-        given = load_covariance(covariance) if isinstance(covariance, str) else covariance
-        check_same_kind(given, is_on_surface=layout is not None)
+        saved = load_covariance(covariance) if isinstance(covariance, str) else covariance
+        check_same_kind(saved, is_on_surface=layout is not None)
     if options.atlas is not None:
         load_atlas(options.atlas, options.atlas_labels).check(layout)
 
 
-def _assumes_a_lattice(options: Options) -> bool:
+def _check_dimensions(images: AnyImageSet, given: Given, options: Options) -> int | None:
+    """Count the axes that the first image's data span in the mask, if any option depends on them.
+
+    A noise that is not estimated must have as many.
+    """
     is_classical = options.compare or options.cluster_threshold is not None
-    return is_classical or options.method in ("rft", "lookup")
-
-
-def _count_dimensions(images: VolumeSet, mask: ImagesSource | None) -> int:
-    """Count the axes along which the first image's data span more than one voxel of the mask."""
-    region = load_mask(mask, images.grid)
+    assumes_a_lattice = is_classical or options.method in ("rft", "lookup")
+    has_given_noise = given.fwhm is not None or options.covariance not in ESTIMATORS
+    if not isinstance(images, VolumeSet) or not (assumes_a_lattice or has_given_noise):
+        return None
+    region = load_mask(given.mask, images.grid)
     has_data = images.find_data(images.images[0], images.read_first())
+    if np.count_nonzero(region.inside & has_data) < 2:
+        return None  # Reading this image is the first work, and says what is wrong with it.
     region.check_overlap(has_data, images.names[0])
-    return len(spanned_axes(region.inside & has_data))
+    lattice = Lattice(region.inside & has_data, images.grid.affine)
+    if has_given_noise:
+        choose_noise(lattice, None, given.fwhm, options)
+    return lattice.ndim
 
 
 def _check_lattice_theory(statistic: Statistic, ndim: int, options: Options) -> None:

@@ -6,6 +6,7 @@ Nothing heavy is imported here, because the command's parser uses it.
 import os
 import re
 from enum import Enum, auto
+from itertools import zip_longest
 from typing import Literal
 
 Side = Literal["left", "right"]
@@ -117,6 +118,18 @@ def without_side(path: str) -> str:
                 if re.search(pattern, part):
                     return re.sub(pattern, "*", path)
     return path
+
+
+def are_hemispheres(first: str, second: str) -> bool:
+    """Tell whether two paths differ only in their side.
+
+    >>> are_hemispheres("lh.mask", "rh.mask"), are_hemispheres("maskL.gii", "maskR.gii")
+    (True, True)
+    """
+    if first == second:
+        return False
+    differences = {(a + b).lower() for a, b in zip_longest(first, second, fillvalue="") if a != b}
+    return differences <= {"lr", "rl"} or without_side(first) == without_side(second)
 
 
 def companions(path: str) -> list[str]:

@@ -13,9 +13,7 @@ from .classical.comparison import add_comparison
 from .design.base import Design
 from .domains.domain import Domain
 from .domains.surface import SurfaceDomain
-from .early_checks import CHECKED_OPTIONS, check_group, check_map, refuse_flips
-from .errors import InputError
-from .files import PathLike
+from .early_checks import refuse_flips
 from .inference.assumptions import check_assumptions
 from .inference.calibration import check_calibration
 from .inference.effects import add_effects, tabulate_subjects
@@ -51,31 +49,10 @@ _LAW = (*PEAK_SEARCH, "seed", "rtol")
 _FLIPS = (*PEAK_SEARCH, "seed", "flips", "n_procs")
 
 
-@step(Scope.STUDY, gives=["checked"], uses=CHECKED_OPTIONS)
-def check_inputs(
-    images_request: ImagesRequest | None,
-    design_request: DesignRequest | None,
-    map_request: MapRequest | None,
-    mask: ImagesSource | None,
-    fwhm: Widths | None,
-    out_dir: PathLike | None,
-    options: Options,
-) -> Products:
-    """Refuse all that can be refused before the work."""
-    if map_request:
-        check_map(map_request, mask, fwhm, out_dir, options)
-    elif images_request and design_request:
-        check_group(images_request, design_request, mask, out_dir, options)
-    else:
-        raise InputError("Neither images nor a map were given. Give one or the other.")
-    return Products(checked=True)
-
-
 @step(Scope.STUDY, gives=["design"], uses=["method"])
 def design(
     images_request: ImagesRequest,
     design_request: DesignRequest,
-    checked: bool | None,
     options: Options,
 ) -> Products:
     """Match the design's rows to the images, and check its contrasts."""
@@ -130,9 +107,7 @@ def fit(data: MaskedImages, design: Design | None, options: Options) -> list[Pro
     gives=["stat_map", "residuals", "domain", "mesh_sizes", "summary"],
     uses=["n_procs"],
 )
-def load_map(
-    map_request: MapRequest, mask: ImagesSource | None, checked: bool | None, options: Options
-) -> Products:
+def load_map(map_request: MapRequest, mask: ImagesSource | None, options: Options) -> Products:
     """Read a map that was fitted elsewhere, and its residuals."""
     region = map_request.search_region(mask)
     stat_map, residuals, summary = read_map(map_request.opened, region, options.n_procs)
@@ -409,12 +384,12 @@ def write_results(
 
 
 GROUP_STEPS = in_order(
-    *(check_inputs, design, mask, fit, covariance, smoothness, gaussianize, find_peaks),
+    *(design, mask, fit, covariance, smoothness, gaussianize, find_peaks),
     *(flip_batches, flip_pvalues, peak_pvalues, fdr, fwe, assumptions),
     *(compare, clusters, calibration, regions, effects, write_results),
 )
 MAP_STEPS = (
-    *(check_inputs, load_map, covariance, smoothness, gaussianize, find_peaks),
+    *(load_map, covariance, smoothness, gaussianize, find_peaks),
     *(peak_pvalues, fdr, fwe, compare, clusters, calibration, regions, write_results),
 )
 

@@ -47,8 +47,6 @@ class Given:
 class Products(Given):
     """All that is known so far: of the study until it is fitted, and then of one contrast."""
 
-    #: Only makes the first work wait for the check.
-    checked: bool | None = None
     design: Design | None = None
     data: MaskedImages | None = None
     domain: Domain | None = None

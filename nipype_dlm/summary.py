@@ -65,6 +65,8 @@ class InputsRecord(TypedDict, total=False):
     """What was read, by absolute path."""
 
     n_images: int
+    #: Of all the values of the images, or of the fitted map, before any mask or smoothing.
+    checksum: int
     images: list[str]
     design: str
     stat_map: str

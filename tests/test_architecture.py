@@ -21,8 +21,8 @@ LAYERS = [
         "outputs",
     ),
     *(
-        "early_checks",
         "steps",
+        "early_checks",
         "arguments",
         "pipeline",
         "report",

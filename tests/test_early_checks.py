@@ -88,3 +88,26 @@ def test_a_file_in_the_way(study, no_work, capsys):
 def test_other_subcommands(refused, words, cause):
     assert cause in refused(*words)
     assert not Path("out").exists()
+
+
+@pytest.mark.parametrize(
+    ("noise", "cause"),
+    [
+        ({"fwhm": -1}, "not -1"),
+        ({"fwhm": [6, 6]}, "fwhm"),
+        ({"covariance": dlm.NeighborhoodCovariance.from_fwhm(2, ndim=2)}, "is 2D"),
+    ],
+)
+def test_a_noise_that_does_not_fit(baseline, no_work, noise, cause):
+    with pytest.raises(dlm.InputError, match=cause):
+        dlm.peak_inference_from_map(baseline.stat_img, **noise)
+
+
+def test_a_blank_first_image_is_named_unless_it_is_dropped(study):
+    study.save(0 * study.data[..., 0], "sub-01_con.nii.gz")
+    table = study.table.assign(age=study.table["age"].mask(study.table.index == 0))
+    given = {"cluster_threshold": 0.001, "rtol": 0.2}
+    with pytest.raises(dlm.InputError, match=r"sub-01_con\.nii\.gz is all NaN or zero"):
+        dlm.peak_inference(study.paths, **given)
+    result = dlm.peak_inference(study.paths, None, table, "age", drop_incomplete=True, **given)
+    assert result.summary["inputs"]["n_images"] == 11

@@ -10,7 +10,7 @@ import nibabel as nib
 import numpy as np
 import pandas as pd
 import pytest
-from hypothesis import HealthCheck, given, settings
+from hypothesis import HealthCheck, Phase, given, settings
 from hypothesis import strategies as st
 from scipy import stats
 from spheres import Spheres, gifti, save
@@ -22,7 +22,8 @@ from nipype_dlm.cli import main
 from nipype_dlm.workflows import init_second_level_wf, init_stat_map_wf
 
 pytestmark = pytest.mark.slow
-generated = settings(suppress_health_check=list(HealthCheck))
+# Shrinking a failure would run hundreds of workflows.
+generated = settings(suppress_health_check=list(HealthCheck), phases=[Phase.generate])
 
 SHAPE = (9, 10, 8)
 # No 32-bit float holds this affine, so the header's qform gives it only nearly.

@@ -11,7 +11,7 @@ from nipype import Workflow
 
 from .. import demo, pipeline
 from ..arguments import start_group, start_map
-from ..early_checks import refuse_lattice_options
+from ..early_checks import check_inputs, refuse_lattice_options
 from ..errors import AnalysisWarning, InputError
 from ..files import replace_text
 from ..heights.lookup import TABLE_NAME, build_table
@@ -44,10 +44,11 @@ def _analyse(engine: Engine, arguments: Arguments, command: str) -> None:
     out = Path(arguments["out"])
     start = start_group({**arguments, "out_dir": out})
     # Here rather than in the graph, so that nothing is submitted or cached for bad input.
-    (checked,) = pipeline.run_steps([pipeline.check_inputs, pipeline.design], *start)
+    check_inputs(*start)
+    (checked,) = pipeline.run_steps([pipeline.design], *start)
     assert checked.design is not None
     print(f"Analysing {len(checked.design.images)} images", file=sys.stderr)
-    if _complete(engine, _without_check(wire_group(start, command=command)), out):
+    if _complete(engine, wire_group(start, command=command), out):
         print_results(out, [contrast.label for contrast in checked.design.contrasts])
 
 
@@ -56,17 +57,12 @@ def fitted_map(arguments: Arguments, command: str) -> None:
     engine = Engine.take_from(arguments)
     out = Path(arguments["out"])
     start = start_map({**arguments, "out_dir": out})
-    pipeline.run_steps([pipeline.check_inputs], *start)
+    check_inputs(*start)
     assert start.products.map_request is not None
     label = start.products.map_request.opened.contrast["label"]
     print(f"Analysing {' and '.join(arguments['stat_img'])}", file=sys.stderr)
-    if _complete(engine, _without_check(wire_map(start, command=command)), out):
+    if _complete(engine, wire_map(start, command=command), out):
         print_results(out, [label])
-
-
-def _without_check(workflow: Workflow) -> Workflow:
-    workflow.remove_nodes([workflow.get_node(pipeline.check_inputs.name)])
-    return workflow
 
 
 def report(arguments: Arguments, command: str) -> None:
@@ -90,7 +86,7 @@ def run_demo(arguments: Arguments, command: str) -> None:
         refuse_lattice_options(options, demo.SURFACE_LAYOUT)
     elif options.mesh is not None:
         raise InputError("The demo's images are volumes, and take no mesh. Give --surface instead.")
-    print(f"Simulating a cohort in {out}", file=sys.stderr)
+    print("Simulating a cohort", file=sys.stderr)
     if on_surface:
         planted = demo.PLANTED_ON_SURFACE
         images = demo.write_surface_cohort(out / "cohort", options.seed)
@@ -101,6 +97,7 @@ def run_demo(arguments: Arguments, command: str) -> None:
         _analyse(engine, {**arguments, "images": images, "mask": mask}, command)
     if engine.only_submits:
         return
+    print(f"The simulated cohort is in {Path(images[0]).parent.absolute()}")
     print("\nPlanted effects, and the distance to the nearest significant peak:")
     peaks = load_table(out / "contrast-intercept_peaks.tsv")
     for name, distance in demo.distances_to_planted(peaks, planted).items():

@@ -8,7 +8,7 @@ from os.path import expanduser
 from typing import Any
 
 from .. import __version__
-from ..filenames import without_side
+from ..filenames import are_hemispheres
 from ..options import DEFAULTS, LAWS, ONLY_FOR_IMAGES, RULES
 from .help_page import AddFlag, sectioned, with_examples
 
@@ -26,7 +26,7 @@ def parse(words: list[str]) -> Namespace:
     """Parse the command line. Exits with status 2 if it makes no sense."""
     parser = build_parser()
     # Before the images, only its name tells the other hemisphere's file from the first image.
-    words, with_twins = _repeat_flags(words, _are_hemispheres)
+    words, with_twins = _repeat_flags(words, are_hemispheres)
     _, strays = parser.parse_known_args(words)
     words, with_strays = _repeat_flags(words, lambda value, word: word in strays)
     arguments = parser.parse_args(words)
@@ -37,16 +37,28 @@ def parse(words: list[str]) -> Namespace:
             continue
         if len(set(values)) > 1 and _is_per_hemisphere(flag, values, arguments):
             continue
-        if flag in with_twins | with_strays:
+        is_halved = len(values) > 1 and flag in _PER_HEMISPHERE and are_hemispheres(*values[-2:])
+        if is_halved or flag in with_twins | with_strays:
             parser.error(_too_many_files(flag, len(values)))
-        if len(set(values)) > 1:
-            print(
-                f"warning: {flag} was given {len(values)} times, and only the last, {values[-1]}, "
-                "is used.",
-                file=sys.stderr,
-            )
-        setattr(arguments, name, values[-1])
+        setattr(arguments, name, _last_of(flag, values))
+    if degrees := getattr(arguments, "df", None):
+        texts = [" ".join(given) for given in degrees]
+        is_halved = len(texts) == 2 and are_hemispheres(*texts)
+        if is_halved:
+            arguments.df = [*degrees[0], *degrees[1]]
+        else:
+            arguments.df = degrees[texts.index(_last_of("--df", texts))]
     return arguments
+
+
+def _last_of(flag: str, values: list[str]) -> str:
+    if len(set(values)) > 1:
+        print(
+            f"warning: {flag} was given {len(values)} times, and only the last, {values[-1]}, "
+            "is used.",
+            file=sys.stderr,
+        )
+    return values[-1]
 
 
 def _repeat_flags(
@@ -64,13 +76,9 @@ def _repeat_flags(
     return repeated, flags
 
 
-def _are_hemispheres(first: str, second: str) -> bool:
-    return first != second and without_side(first) == without_side(second)
-
-
 def _is_per_hemisphere(flag: str, values: list[str], arguments: Namespace) -> bool:
     if flag == "--atlas-labels":
-        return isinstance(getattr(arguments, "atlas", None), list)
+        return isinstance(getattr(arguments, "atlas", None), list) or are_hemispheres(*values[-2:])
     if flag not in ("--mask", "--atlas"):
         return flag == "--mesh"
     from ..inputs.masks import MASK_NAMES
@@ -85,9 +93,9 @@ def _too_many_files(flag: str, count: int) -> str:
     if flag != "--mask":
         return f"{flag} takes one file, or one for each hemisphere, but {count} follow it."
     return (
-        f"--mask takes one group mask, but {count} files follow it. Combine the subjects' masks "
-        "into one (nilearn.masking.intersect_masks), or leave --mask out to use the voxels where "
-        "every image has data."
+        f"--mask takes one group mask, but {count} files follow it. Combine them into one "
+        "(nilearn.masking.intersect_masks, with threshold=0 for two sides of the brain), or leave "
+        "--mask out to use the voxels where every image has data."
     )
 
 
@@ -207,7 +215,13 @@ def _add_map_inputs(add: AddFlag) -> None:
         help="Res_*.nii, res4d, or the errorts map",
     )
     add("--fwhm", nargs="+", type=float, metavar="MM", help="the noise's FWHM; a last resort")
-    add("--df", nargs="+", metavar="N", help="N for t, P N for F, or FSL's dof or tdof file")
+    add(
+        "--df",
+        nargs="+",
+        action="append",
+        metavar="N",
+        help="N for t, P N for F, or FSL's dof or tdof file",
+    )
     add("--stat", choices=("t", "F", "z"), help="the kind of map, if nothing else says so")
     # Sign flips are not offered, but are refused with their reason.
     add(

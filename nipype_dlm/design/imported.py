@@ -157,8 +157,8 @@ def import_design(
     ]
     if uses_flips and any(obstacles):
         raise InputError(f"{model.name}: {max(obstacles)} Leave out --method flips.")
-    summary = [merge(design.summaries[0], {"warnings": warnings}) for design in designs]
-    return _numbered(replace(designs[0], contrasts=contrasts, summaries=summary))
+    summaries = [merge(design.summaries[0], {"warnings": warnings}) for design in designs]
+    return _numbered(replace(designs[0], contrasts=contrasts, summaries=summaries))
 
 
 def _with_origin(design: Design, number: int, model: ImportedDesign) -> Design:
@@ -179,7 +179,7 @@ def side_by_side(designs: dict[str, Design]) -> Design:
     n_images = sum(len(design.matrix) for design in designs.values())
     columns = [f"{name} {column}" for name, design in designs.items() for column in design.matrix]
     contrasts = []
-    summary = []
+    summaries = []
     start = 0
     for place, (name, design) in enumerate(designs.items()):
         n_own = len(design.matrix)
@@ -203,12 +203,12 @@ def side_by_side(designs: dict[str, Design]) -> Design:
                 },
                 "model": {"columns": columns},
             }
-            summary.append(merge(contrast_summary, described))
+            summaries.append(merge(contrast_summary, described))
     parts = list(designs.values())
     matrix = pd.DataFrame(block_diag(*(design.matrix for design in parts)), columns=columns)
     pairing = pd.concat([design.pairing for design in parts], ignore_index=True)
     subjects = np.concatenate([design.subject_of_image for design in parts])
-    return _numbered(Design(matrix, pairing, contrasts, summary, subjects))
+    return _numbered(Design(matrix, pairing, contrasts, summaries, subjects))
 
 
 def _own_rows(design: Design, contrast: Contrast) -> TransformedModel:
@@ -228,7 +228,7 @@ def _numbered(design: Design) -> Design:
     """Number the contrasts, and tell apart those that the program's user named alike."""
     labels = [contrast.label.casefold() for contrast in design.contrasts]
     contrasts = []
-    summary = []
+    summaries = []
     for place, (contrast, own) in enumerate(
         zip(design.contrasts, design.summaries, strict=True), 1
     ):
@@ -236,8 +236,8 @@ def _numbered(design: Design) -> Design:
         if labels.count(label.casefold()) > 1:
             label += f"No{contrast.original_number or place}"
         contrasts.append(replace(contrast, label=label))
-        summary.append(merge(own, {"contrast": {"label": label, "number": place}}))
-    return replace(design, contrasts=contrasts, summaries=summary)
+        summaries.append(merge(own, {"contrast": {"label": label, "number": place}}))
+    return replace(design, contrasts=contrasts, summaries=summaries)
 
 
 def _chosen(

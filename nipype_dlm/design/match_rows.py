@@ -9,7 +9,7 @@ from enum import IntEnum
 from itertools import groupby
 
 from ..errors import InputError, listing
-from ..filenames import format_of, natural_order, split_frame
+from ..filenames import Format, format_of, natural_order, split_frame
 from .path_ids import (
     Candidates,
     PathWords,
@@ -98,23 +98,41 @@ def _file_match(table: Table, images: list[str], has_ids: bool) -> Candidates | 
     """Match by the column that names these images, and not others such as anatomies."""
     columns = [name for name, cells in table.cells.items() if all(map(looks_like_path, cells))]
     named = table.find(*FILE_COLUMNS)
-    columns += filter(None, [named])
-    matches = [by_file(table, name, images) for name in dict.fromkeys(columns)]
-    # A date or a ratio has a slash too, so without a suffix only a match shows a column of files.
-    matches = [
+    names = dict.fromkeys([*filter(None, [named]), *columns])
+    matches = [by_file(table, name, images) for name in names]
+    if fitting := [match for match in matches if any(match.rows)]:
+        return fitting[0] if fitting[0].column == named else _likeliest(table, fitting, images)
+    # A date or a ratio has a slash too, so without a match only a suffix shows a column of files.
+    misfits = [
         match
         for match in matches
-        if any(match.rows) or match.column == named or _has_suffixes(table.cells[match.column])
+        if match.column == named or _names_images(table.cells[match.column], images)
     ]
-    fitting = [match for match in matches if any(match.rows)]
-    if fitting or has_ids or not matches:
-        return next(iter(fitting), None)
+    if has_ids or not misfits or find_id(table, images).match:
+        return None
     # With no id to go by either, the file column's misfits make the clearest message.
-    return None if find_id(table, images).match else matches[0]
+    return misfits[0]
 
 
-def _has_suffixes(cells: Iterable[str]) -> bool:
-    return all(format_of(split_frame(cell)[0]) for cell in cells)
+def _likeliest(table: Table, fitting: list[Candidates], images: list[str]) -> Candidates | None:
+    """Choose among columns that have the images' names, of which one may be each twin's."""
+    of_images = [match for match in fitting if _names_images(table.cells[match.column], images)]
+    if not of_images and (by_ids := find_id(table, images).match) and by_ids.complete:
+        return next((match for match in fitting if match.rows == by_ids.rows), None)
+    complete = [match for match in of_images or fitting if match.complete]
+    for other in complete[1:]:
+        if other.rows != complete[0].rows:
+            raise InputError(
+                f"{table.name}: the columns {complete[0].column} and {other.column} both name the "
+                "images, but in different rows. Name the right one file."
+            )
+    return (complete or of_images or fitting)[0]
+
+
+def _names_images(cells: Iterable[str], images: list[str]) -> bool:
+    """Tell whether each cell has the suffix of a usual volume, or of these images."""
+    formats = {Format.NIFTI, Format.ANALYZE, format_of(split_frame(images[0])[0])} - {None}
+    return all(format_of(split_frame(cell)[0]) in formats for cell in cells)
 
 
 def _matched_rows(

@@ -206,7 +206,20 @@ def by_file(table: Table, column: str, images: list[str]) -> Candidates:
     # The table may name a subject's other hemisphere, or a dataset without its picked volume.
     loose = _by_ending(table, column, images, dataset_parts)
     # But where it has some of the very files, the others are not to be taken for them.
-    return loose if loose.complete and not any(exact.rows) else exact
+    if not loose.complete or any(exact.rows):
+        return exact
+    cells = table.cells[column].iloc[[row for (row,) in loose.rows]]
+    picks_others = any(
+        _picked_volume(cell) not in (None, _picked_volume(image) or 0)
+        for cell, image in zip(cells, images, strict=True)
+    )
+    return exact if picks_others else loose
+
+
+def _picked_volume(path: str) -> int | None:
+    """Read the volume's number, from 0, in SPM's ``file,3`` or AFNI's ``file[2]``."""
+    selector = re.search(r"\[(\d+)\]$", tidy(path))
+    return int(selector[1]) if selector else split_frame(tidy(path))[1]
 
 
 def _by_ending(

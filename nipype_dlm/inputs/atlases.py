@@ -1,5 +1,6 @@
 """Name the region of each peak, from an atlas of voxels or of vertices."""
 
+import glob
 import os
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
@@ -136,6 +137,9 @@ def _volume_atlas(image: ImageSource, labels: AtlasLabels | None) -> VolumeAtlas
 def _surface_atlas(atlas: SurfaceLabels, labels: AtlasLabels | None) -> SurfaceAtlas:
     if labels is None:
         return SurfaceAtlas(atlas)
+    if isinstance(labels, str) and not os.path.exists(labels):
+        matches = sorted(glob.glob(labels))
+        labels = matches if len(matches) > 1 else next(iter(matches), labels)
     list_by_file = _pair_label_files(atlas, labels)
     renamed = []
     for part in atlas.parts:

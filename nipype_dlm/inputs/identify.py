@@ -13,7 +13,7 @@ import numpy as np
 
 from ..design.table import is_number
 from ..errors import InputError, listing
-from ..filenames import split_frame
+from ..filenames import are_hemispheres, split_frame
 from ..model.statistic import Statistic
 from ..summary import Summary, merge
 from .images import open_volume
@@ -243,10 +243,7 @@ def identify(
             "given as thresholds are z values."
         )
     elif kind == "z":
-        warnings.append(
-            f"{file.name} is treated as a Gaussian field. If it was converted from t or F, give "
-            "--df: with few subjects the p-values are otherwise too small."
-        )
+        warnings.append(gaussian_field_warning(file.name))
     gaussianized = kind == "z" and bool(degrees)
     present = values[np.isfinite(values) & (values != 0)]
     if reason := unlikely_values(present, kind, bool(header_df)):
@@ -258,6 +255,14 @@ def identify(
     if gaussianized:
         summary["given_as_z"] = True
     return MapKind(statistic, gaussianized, summary)
+
+
+def gaussian_field_warning(name: str) -> str:
+    """Warn of a z map that comes without degrees of freedom."""
+    return (
+        f"{name} is treated as a Gaussian field. If it was converted from t or F, give "
+        "--df: with few subjects the p-values are otherwise too small."
+    )
 
 
 def _find_df(
@@ -421,14 +426,28 @@ def _given_df(df: DfSource | None) -> tuple[float, ...]:
         return ()
     plain = df.tolist() if isinstance(df, np.ndarray) else df
     parts = plain if isinstance(plain, list | tuple) else [plain]
-    return Statistic.from_df([_one_df(part) for part in parts]).df
+    degrees = [_one_df(part) for part in parts]
+    paths = [os.fspath(part) for part in parts if isinstance(part, str | os.PathLike)]
+    if len(paths) > 1 and are_hemispheres(*paths[-2:]):
+        if degrees[-2] != degrees[-1]:
+            raise InputError(
+                f"{paths[-2]} and {paths[-1]} hold different degrees of freedom. Give the halves "
+                "of one model, or test each hemisphere alone."
+            )
+        degrees.pop()
+    return Statistic.from_df(degrees).df
 
 
 def _one_df(source: float | ImageSource) -> float:
     """Read a number, a text file of one number, or an image of one value."""
     if isinstance(source, str) and is_number(source):
         return float(source)
-    if isinstance(source, str | os.PathLike) and Path(source).suffix in ("", ".txt"):
+    if isinstance(source, str | os.PathLike) and Path(source).suffix in (
+        "",
+        ".txt",
+        ".dof",
+        ".dat",
+    ):
         text = read_text(os.path.expanduser(source))[0].strip()
         if not is_number(text):
             raise InputError(f"{source} does not hold a single number. Give FSL's dof file.")

@@ -8,6 +8,7 @@ from itertools import groupby
 from typing import Generic, Self, TypeVar
 
 import numpy as np
+from isal.isal_zlib import crc32
 
 from ..domains.grid import Grid
 from ..domains.layout import Layout
@@ -22,6 +23,11 @@ Value = TypeVar("Value")
 
 #: A stray zero is rounding; a region of this many is missing data.
 SMALLEST_BACKGROUND = 27
+
+
+def checksum_of(values: np.ndarray) -> int:
+    """Sum up an image's values, to know it again under any name."""
+    return crc32(values.ravel("F").astype(np.float32, copy=False).data)
 
 
 @dataclass(frozen=True, eq=False)

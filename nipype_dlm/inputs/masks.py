@@ -18,7 +18,7 @@ from ..domains.surface import SurfaceDomain
 from ..errors import InputError
 from ..noise.kernels import FWHM_PER_SIGMA
 from ..summary import Summary, merge
-from .image_set import AnyImageSet, SurfaceSet, VolumeSet
+from .image_set import SMALLEST_BACKGROUND, AnyImageSet, SurfaceSet, VolumeSet
 from .images import list_files, open_volume
 from .meshes import check_meshes, load_meshes
 from .paths import afni_volumes, refuse_shorthand
@@ -76,6 +76,11 @@ class SearchRegion(ABC):
         """Say how much of the mask lies outside the data, where that can be a sign of a fault."""
         return {}
 
+    def find_true_zeros(self, values: np.ndarray) -> np.ndarray:
+        """Mark a fitted map's zeros that are values rather than background: a few, in a mask."""
+        zeros = self.inside & (values == 0)
+        return zeros & (self.from_user and np.count_nonzero(zeros) < SMALLEST_BACKGROUND)
+
     def without_rim(self, brain: np.ndarray) -> np.ndarray:
         """Remove the outer layers, where subjects always differ. A surface has none."""
         return brain
@@ -91,6 +96,21 @@ class SurfaceRegion(SearchRegion):
     @cached_property
     def domain(self) -> SurfaceDomain:
         return self.whole.restrict(self.inside)
+
+    def find_true_zeros(self, values: np.ndarray) -> np.ndarray:
+        """Leave out those that join the medial wall, of which masks often take in a little."""
+        zeros = super().find_true_zeros(values)
+        neighbors = self.whole.neighbors(connectivity=26)
+        while zeros.any():
+            # The last value stands for a neighbour that is absent.
+            is_background = np.append(((values == 0) | np.isnan(values)) & ~zeros, False)
+            vertices = np.flatnonzero(zeros)
+            around = [neighbors.in_slot(slot, vertices) for slot in range(neighbors.n_slots)]
+            joins = is_background[np.array(around)].any(axis=0)
+            if not joins.any():
+                break
+            zeros[vertices[joins]] = False
+        return zeros
 
     def smoother(self, fwhm_mm: float) -> Smoother:
         from ..domains.diffusion import SurfaceSmoother  # SciPy's solvers are slow to import.
@@ -234,14 +254,21 @@ def check_region(images: AnyImageSet, mask: ImagesSource | None, mesh: MeshSourc
         load_mask(mask, images.grid)
 
 
-def within_mask(domain: Domain, mask: ImagesSource | None) -> np.ndarray:
-    """Mark those of a domain's voxels or vertices that lie in a mask."""
+def within_mask(domain: Domain, mask: ImagesSource | None, name: str) -> tuple[np.ndarray, Summary]:
+    """Mark those voxels or vertices of the map ``name`` that lie in a mask, and check their fit."""
     if is_automatic(mask):
-        return np.ones(domain.n_sites, bool)
+        return np.ones(domain.n_sites, bool), {}
     if isinstance(domain, SurfaceDomain):
-        return SurfaceLabels(mask, "mask").as_mask(domain.layout)[domain.entries]
+        labels = SurfaceLabels(mask, "mask")
+        keep = labels.as_mask(domain.layout)[domain.entries]
+        if not keep.any():
+            raise InputError(f"{name} has no data in the mask {labels.paths[0]}. Check its side.")
+        return keep, {"notes": labels.notes}
     lattice = as_lattice(domain, "This mask")
-    return load_mask(mask, Grid(lattice.mask.shape, lattice.affine)).inside[lattice.mask]
+    region = load_mask(mask, Grid(lattice.mask.shape, lattice.affine))
+    region.check_overlap(lattice.mask, name)
+    misfits = region.describe_overlap(lattice.mask, name).get("warnings", [])
+    return region.inside[lattice.mask], merge(region.summary, {"warnings": misfits})
 
 
 def is_automatic(mask: ImagesSource | None) -> bool:

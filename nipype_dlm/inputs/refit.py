@@ -23,6 +23,7 @@ from .masks import VolumeRegion, load_mask
 from .software.base import ImportedAnalysis
 from .software.fsl import is_feat, read_feat
 from .software.spm import model_file_of, read_spm
+from .surfaces import is_surface
 from .types import ContrastSource, ImagesSource
 
 # Both programs store their maps as 32-bit floats, and FSL's design has six digits.
@@ -76,7 +77,8 @@ def open_analysis_images(analysis: ImportedAnalysis, resample: bool) -> VolumeSe
     """Open the images of every model, one after the other."""
     sets: list[VolumeSet] = []
     for model in analysis.models:
-        opened = open_images(model.images, resample=resample)
+        is_volume = not any(map(is_surface, model.images[:1]))
+        opened = open_images(model.images, resample=resample) if is_volume else None
         if not isinstance(opened, VolumeSet):
             raise InputError(
                 f"{analysis.path} is a model of surface maps, which cannot be refitted from it. "

@@ -16,7 +16,7 @@ from ..model.study import Residuals
 from ..noise.lags import residual_basis
 from ..summary import ContrastRecord, MaskRecord, Summary, merge
 from .identify import MapKind, description_of, identify
-from .image_set import SMALLEST_BACKGROUND, AnyImageSet, VolumeSet
+from .image_set import AnyImageSet, VolumeSet, checksum_of
 from .images import describe_strays, find_strays, list_files, open_files
 from .masks import SearchRegion
 from .software import afni, fsl, spm
@@ -154,6 +154,7 @@ def read_map(
         region.summary,
         {"warnings": region.describe_overlap(has_data, name).get("warnings", [])},
         {"contrast": fitted.contrast, "inputs": {"stat_map": image.file.volume_name(image.index)}},
+        {"inputs": {"checksum": checksum_of(fitted.values)}},
     )
     residuals = None
     if fitted.residuals is not None:
@@ -202,11 +203,7 @@ def _find_data(values: np.ndarray, region: SearchRegion, name: str) -> np.ndarra
     has_data = np.isfinite(values) & (values != 0)
     if has_data.sum() < 2:
         raise InputError(f"{name} is all NaN or zero. Give the unthresholded map.")
-    # Within the user's own mask, a few zeros are values rather than background.
-    zeros = region.inside & (values == 0)
-    if region.from_user and np.count_nonzero(zeros) < SMALLEST_BACKGROUND:
-        has_data |= zeros
-    return has_data
+    return has_data | region.find_true_zeros(values)
 
 
 def _undo_gaussianizing(values: np.ndarray, kind: MapKind, name: str) -> np.ndarray:

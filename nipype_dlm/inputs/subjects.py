@@ -11,7 +11,7 @@ from ..domains.stack import Stack
 from ..errors import InputError, listing
 from ..model.study import MaskedImages
 from ..summary import Summary, merge
-from .image_set import File, ImageSet, InputImage
+from .image_set import File, ImageSet, InputImage, checksum_of
 from .masks import SearchRegion, VolumeRegion
 from .quality import Coverage, check_subject_kinds, check_subject_values
 from .volumes import ImageFile, compare_spaces
@@ -38,6 +38,7 @@ class _MaskedImage:
     missing: np.ndarray
     background: np.ndarray
     range: _ValueRange
+    checksum: int
     #: Where the whole image has data; for the first image only.
     has_data: np.ndarray | None
 
@@ -53,6 +54,7 @@ def read_subjects(
     warnings = check_subject_kinds([(image.file, image.index) for image in images.images])
     coverage = Coverage(region, names)
     comparison = _ImageComparison()
+    checksums = []
     masked_images = images.map(_Masker(images, region, smooth).apply, n_threads)
     for index, masked in enumerate(masked_images):
         coverage.add(masked.raw, masked.missing, masked.background)
@@ -66,6 +68,7 @@ def read_subjects(
         row = masked.values if stores_all else masked.values[stored]
         stack.set_row(index, row)
         comparison.add(names[index], row, masked.range)
+        checksums.append(masked.checksum)
     warnings += comparison.warnings()
     summary = merge(
         images.summary,
@@ -73,6 +76,7 @@ def read_subjects(
         _compare_mask_space(images.images[0].file, region),
         coverage.describe(first_has_data),
         {"inputs": {"n_images": len(names), "images": names}, "warnings": warnings},
+        {"inputs": {"checksum": crc32(np.sort(np.array(checksums, "<u4")).data)}},
     )
     keep = coverage.usable
     domain = region.domain.restrict(keep)
@@ -109,7 +113,9 @@ class _Masker(Generic[File]):
         used = raw
         if self._smoother:
             used = select(self._smoother(values, self._images.find_data(image, values)))
-        return _MaskedImage(raw, used, missing, background, value_range, has_data)
+        return _MaskedImage(
+            raw, used, missing, background, value_range, checksum_of(values), has_data
+        )
 
     def _check_data(self, image: InputImage[File], values: np.ndarray) -> np.ndarray:
         """Return where an image has data. It must have some, and in the mask."""

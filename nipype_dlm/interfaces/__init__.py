@@ -17,7 +17,6 @@ from .inference import (
 )
 from .model import (
     BuildDesign,
-    CheckInputs,
     ComputeMask,
     EstimateCovariance,
     EstimateSmoothness,
@@ -30,7 +29,6 @@ __all__ = [
     "BuildDesign",
     "CheckAssumptions",
     "CheckCalibration",
-    "CheckInputs",
     "ClusterTable",
     "CompareMethods",
     "ComputeMask",

@@ -17,7 +17,7 @@ from .base import (
     StepOutputSpec,
     ThreadedInputSpec,
 )
-from .traits import Images, Labels, Source, is_covariance_file, is_mask_file, mesh_trait, option
+from .traits import Images, Source, is_covariance_file, is_mask_file, mesh_trait, option
 
 _MASK = "a mask image, or gm, brain or auto (the default)"
 _IMAGES = "contrast images, a stack, a glob, a list, a folder or SPM.mat"
@@ -41,55 +41,6 @@ class _DesignInputSpec(_ImagesInputSpec):
     drop_incomplete = traits.Bool(
         False, usedefault=True, desc="leave out subjects who lack a value in a modelled column"
     )
-
-
-class _FittedMapInputSpec(StatisticInputSpec):
-    residuals = Images(desc="the model's residuals: Res_*.nii, res4d or nilearn's errorts map")
-    mask = Source(is_mask_file, desc=_MASK)
-
-
-class _AfterCheckInputSpec(StepInputSpec):
-    checked = traits.Bool(nohash=True, desc="from CheckInputs, to wait for it")
-
-
-def _fwhm_trait() -> traits.TraitType:
-    return traits.Union(
-        traits.Float, traits.List(traits.Float), desc="without residuals: the noise's FWHM in mm"
-    )
-
-
-class _CheckInputsInputSpec(_DesignInputSpec, _FittedMapInputSpec):
-    in_files = Images(desc=_IMAGES)
-    stat_file = Source(desc="or an unthresholded t, F or z map")
-    fwhm = _fwhm_trait()
-    out_dir = Source(hash_files=False, desc="the output folder")
-    connectivity = option("connectivity")
-    height_threshold = option("height_threshold")
-    covariance = Source(is_covariance_file, desc=RULES["covariance"].help)
-    kappa = option("kappa")
-    compare = option("compare")
-    cluster_threshold = option("cluster_threshold")
-    check_calibration = option("check_calibration")
-    atlas = option("atlas")
-    atlas_labels = Labels(desc=RULES["atlas_labels"].help)
-    save_residuals = option("save_residuals")
-    no_report = option("no_report")
-
-
-class _CheckInputsOutputSpec(TraitedSpec):
-    checked = traits.Bool(desc="True, since a failed check raises")
-
-
-class CheckInputs(StepInterface):
-    """Refuse, from the headers and the design, what a later step would refuse after the work.
-
-    >>> CheckInputs(in_files="sub-*_con.nii.gz", mask="mask.nii.gz").run().outputs.checked
-    True
-    """
-
-    step = pipeline.check_inputs
-    input_spec = _CheckInputsInputSpec
-    output_spec = _CheckInputsOutputSpec
 
 
 class _ComputeMaskInputSpec(_ImagesInputSpec, ThreadedInputSpec):
@@ -117,10 +68,6 @@ class ComputeMask(StepInterface):
     output_spec = _ComputeMaskOutputSpec
 
 
-class _BuildDesignInputSpec(_DesignInputSpec, _AfterCheckInputSpec):
-    pass
-
-
 class _BuildDesignOutputSpec(TraitedSpec):
     design_file = File(exists=True, desc="the matrix and its contrasts, for FitModel")
     labels = traits.List(traits.Str, desc="the contrasts' labels")
@@ -135,7 +82,7 @@ class BuildDesign(StepInterface):
     """
 
     step = pipeline.design
-    input_spec = _BuildDesignInputSpec
+    input_spec = _DesignInputSpec
     output_spec = _BuildDesignOutputSpec
 
     def other_outputs(self, states: list[Products], folder: Path) -> Outputs:
@@ -190,8 +137,9 @@ class FitModel(_MapMaker):
     input_spec = _FitModelInputSpec
 
 
-class _LoadStatMapInputSpec(_FittedMapInputSpec, _AfterCheckInputSpec, ThreadedInputSpec):
-    pass
+class _LoadStatMapInputSpec(StatisticInputSpec, ThreadedInputSpec):
+    residuals = Images(desc="the model's residuals: Res_*.nii, res4d or nilearn's errorts map")
+    mask = Source(is_mask_file, desc=_MASK)
 
 
 class _LoadStatMapOutputSpec(_FitModelOutputSpec):
@@ -223,7 +171,9 @@ class _EstimateCovarianceInputSpec(_ResidualsInputSpec):
     contrast_facts = traits.List(traits.Dict, hash_files=False, desc="each contrast's facts so far")
     mesh = mesh_trait()
     covariance = Source(is_covariance_file, desc=RULES["covariance"].help)
-    fwhm = _fwhm_trait()
+    fwhm = traits.Union(
+        traits.Float, traits.List(traits.Float), desc="without residuals: the noise's FWHM in mm"
+    )
 
 
 class _EstimateCovarianceOutputSpec(StepOutputSpec):

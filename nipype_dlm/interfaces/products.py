@@ -14,6 +14,7 @@ import pandas as pd
 
 from .. import pipeline
 from ..design.base import Design
+from ..design.contrasts import file_label
 from ..domains.domain import Domain
 from ..domains.lattice import Lattice
 from ..domains.surface import SurfaceDomain
@@ -21,6 +22,7 @@ from ..early_checks import refuse_lattice_options
 from ..errors import InputError
 from ..inference.flips import FlipTally
 from ..inference.peak_table import COORDINATES, tabulate_peaks
+from ..inputs.identify import gaussian_field_warning
 from ..inputs.images import open_volume
 from ..inputs.masks import search_region, within_mask
 from ..inputs.request import DesignRequest, ImagesRequest, MapRequest, Request
@@ -35,7 +37,7 @@ from ..noise.surface_noise import load_covariance
 from ..options import Options
 from ..outputs.tsv import load_table, save_table
 from ..steps import Products, Scope, Step
-from ..summary import Summary, merge
+from ..summary import ContrastRecord, Summary, merge
 from .working_files import (
     WorkingMap,
     is_stack,
@@ -134,13 +136,15 @@ def _load_stat_map(source: object, inputs: NodeInputs) -> StatMap | None:
     mask = inputs.traits.get("mask_file")
     working = load_map(source)
     if working and working.df is not None and not _is_overruled(working, inputs.traits):
-        inputs.found = working.described
-        keep = _within(working.domain, mask)
+        keep, of_mask = _within(working.domain, mask, str(source))
+        inputs.found = merge(working.described, of_mask)
+        if "inputs" not in inputs.traits["facts"]:
+            inputs.found = merge(inputs.found, {"inputs": {"stat_map": str(source)}})
         domain = working.domain.restrict(keep)
         if not keep.all():
             values = working.rows[0, keep]
             counts = mask_record(str(mask), values, len(values), len(values))
-            inputs.found = merge(working.described, {"mask": counts})
+            inputs.found = merge(inputs.found, {"mask": counts})
         stat_map = StatMap(
             working.rows[0, keep], Statistic(tuple(working.df)), domain, working.given_as_z
         )
@@ -164,25 +168,37 @@ def _is_overruled(working: WorkingMap, traits: Inputs) -> bool:
     return is_other and isinstance(working.domain, Lattice)
 
 
-def _within(domain: Domain, mask: object) -> np.ndarray:
+def _within(domain: Domain, mask: object, name: str) -> tuple[np.ndarray, Summary]:
     working = load_map(mask)
     if working and working.domain.has_same_sites(domain):
-        return np.ones(domain.n_sites, bool)
+        return np.ones(domain.n_sites, bool), {}
     if working and isinstance(working.domain, SurfaceDomain) and isinstance(domain, SurfaceDomain):
-        return np.isin(domain.entries, working.domain.entries)
-    return within_mask(domain, mask)
+        return np.isin(domain.entries, working.domain.entries), {}
+    return within_mask(domain, mask, name)
 
 
-def _save_stat_map(stat_map: StatMap, state: Products, stem: Path) -> Path:
-    contrast = state.summary["contrast"]
+def _describe_map(stat_map: StatMap, summary: Summary, contrast: ContrastRecord) -> Summary:
+    """Pick what a summary must say of a map, should a chain of interfaces not pass its facts on."""
     n_voxels = stat_map.domain.n_sites
     as_it_stands = mask_record("auto", stat_map.values, n_voxels, n_voxels)
     described: Summary = {
         "contrast": {"label": contrast["label"], "description": contrast["description"]},
-        "mask": as_it_stands | state.summary.get("mask", {}),
+        "mask": as_it_stands | summary.get("mask", {}),
+        "warnings": summary.get("warnings", []),
+        "notes": summary.get("notes", []),
     }
+    if "in_mni" in summary:
+        described["in_mni"] = summary["in_mni"]
+    if "structures" in summary:
+        described["structures"] = summary["structures"]
     if stat_map.given_as_z:
         described["given_as_z"] = True
+    return described
+
+
+def _save_stat_map(stat_map: StatMap, state: Products, stem: Path) -> Path:
+    contrast = state.summary["contrast"]
+    described = _describe_map(stat_map, state.summary, contrast)
     statistic = stat_map.statistic
     working = WorkingMap(
         stat_map.values[None], stat_map.domain, statistic.df, stat_map.given_as_z, described
@@ -196,8 +212,13 @@ def _load_z_map(source: object, inputs: NodeInputs) -> StatMap:
 
 
 def _save_z_map(z_map: StatMap, state: Products, stem: Path) -> Path:
-    working = WorkingMap(z_map.values[None], z_map.domain, df=())
-    return save_map(working, stem.with_name("gaussianized_stat-z_statmap"))
+    name = "gaussianized_stat-z_statmap"
+    described = _describe_map(
+        z_map, state.summary, {"label": file_label(name), "description": name}
+    )
+    described = merge(described, {"warnings": [gaussian_field_warning(name)]})
+    working = WorkingMap(z_map.values[None], z_map.domain, df=(), described=described)
+    return save_map(working, stem.with_name(name))
 
 
 def _load_rows(source: object, inputs: NodeInputs) -> np.ndarray:
@@ -332,7 +353,6 @@ PRODUCTS = {
     "out_dir": _value("out_dir"),
     "typed_paths": _value("spellings"),
     "batch": _value("batch"),
-    "checked": _value("checked"),
     "design": _record(Design, "design_file"),
     "data": Product("data_file", _load_data, _save_stack, received_as="in_files"),
     "domain": Product("mask_file", _load_domain, _save_domain, has_fallback=True),

@@ -8,6 +8,7 @@ import numpy as np
 from nipype.interfaces.base import File, InputMultiObject, TraitedSpec, traits
 
 from .. import pipeline
+from ..errors import InputError
 from ..inference.effects import add_effects, tabulate_subjects
 from ..outputs.files import read_summary, write_files
 from ..outputs.folder import is_summary
@@ -89,6 +90,11 @@ def _with_effects(state: Products, inputs: NodeInputs) -> Products:
     if design := state.design:
         label = state.summary["contrast"]["label"]
         contrasts = {contrast.label: contrast for contrast in design.contrasts}
+        if label not in contrasts and len(contrasts) > 1:
+            raise InputError(
+                f"The design has no contrast {label}, so it cannot say which images that map "
+                "rests on. Give WriteResults the values_files of PeakEffects instead of in_files."
+            )
         rows = design.images_used(contrasts.get(label, design.contrasts[0]))
     values, described = tabulate_subjects(data, design, rows, peaks)
     summary = merge(inputs.found, state.summary, described)

@@ -89,6 +89,13 @@ def check_noise_source(has_residuals: bool, fwhm: object, options: Options) -> N
         load_covariance(options.covariance)
 
 
+def no_fwhm_on_surfaces() -> InputError:
+    """Make the refusal of an FWHM for data on a surface."""
+    return InputError(
+        "An FWHM does not say how the vertices of a mesh correlate. Give --residuals instead."
+    )
+
+
 def _on_surface(
     domain: SurfaceDomain, residuals: Residuals | None, options: Options
 ) -> tuple[NoiseModel, Summary]:
@@ -98,9 +105,7 @@ def _on_surface(
         assert isinstance(given, NeighborhoodCovariance | SurfaceCovariance)
         return NoiseModel(given, domain), _describe_given(source)
     if residuals is None:
-        raise InputError(
-            "An FWHM does not say how the vertices of a mesh correlate. Give --residuals instead."
-        )
+        raise no_fwhm_on_surfaces()
     df = residuals.df or residual_basis(residuals.stack).shape[1]
     covariance, summary = estimate_on_surface(residuals.stack, domain, df)
     return NoiseModel(covariance, domain), summary
@@ -153,6 +158,8 @@ def _doubts(covariance: NeighborhoodCovariance, lattice: Lattice, options: Optio
 def _assumed(fwhm: ArrayLike | None, lattice: Lattice) -> tuple[NeighborhoodCovariance, Summary]:
     """From the noise's FWHM in mm: one number, or one per axis of the image."""
     widths = np.ravel(np.asarray(fwhm, float))
+    if (widths < 0).any():
+        raise InputError(f"The FWHM must be at least 0 mm, not {widths.min():g}.")
     if len(widths) == 3:
         widths = widths[lattice.axes]
     warning = (

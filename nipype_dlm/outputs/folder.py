@@ -30,17 +30,6 @@ _OF_A_CONTRAST = re.compile(
 #: Stands in for a report that could not be made, and says why.
 REPORT_ERROR = "report-error.txt"
 _REPORT = re.compile(r"report(-\d+)?\.html")
-# The fields of a summary that say which data were analysed, and those that change their map.
-_SOURCES = [("inputs", "images"), ("inputs", "stat_map"), ("inputs", "surface_files")]
-_SETTINGS = [
-    ("mask", "source"),
-    ("mask", "n_requested"),
-    ("inputs", "residuals"),
-    ("contrast", "weights"),
-    ("statistic", "df"),
-    ("options", "smooth"),
-    ("options", "null_value"),
-]
 
 _STATE = ".nipype-dlm"
 _MANIFEST = "manifest.json"
@@ -105,7 +94,7 @@ def would_lose_other_data(old: Mapping[str, Path], new: Mapping[str, Path]) -> b
 
 
 def _is_rerun(label: str, old: Mapping[str, Path], new: Mapping[str, Path]) -> bool:
-    """Tell whether two results of one label have the same map, or differ only in their model."""
+    """Tell whether two results of one label have the same map, or come from the same images."""
     summary_name = f"contrast-{label}_summary.json"
     if summary_name not in new:
         return True
@@ -116,18 +105,10 @@ def _is_rerun(label: str, old: Mapping[str, Path], new: Mapping[str, Path]) -> b
         before = read_json(old[summary_name])
     except (KeyError, InputError):  # Nothing says what the old files came from.
         return False
+    # Names and dates prove nothing: a file can be moved, or an image edited in memory.
+    checksum = before.get("inputs", {}).get("checksum")
     after = read_json(new[summary_name])
-    sources = _fields(after, _SOURCES)
-    if _fields(before, _SOURCES) != sources:
-        return False
-    # The names are the same. But images in memory have none, and a file can be written again.
-    images, stat_map, surface_files = sources
-    names = surface_files or images or [stat_map or ""]
-    saved_at = old[summary_name].stat().st_mtime_ns
-    if not all(_is_unchanged_since(name, saved_at) for name in names):
-        return False
-    has_other_design = "design.tsv" in new and not _have_same_bytes(["design.tsv"], old, new)
-    return has_other_design or _fields(before, _SETTINGS) != _fields(after, _SETTINGS)
+    return checksum is not None and checksum == after.get("inputs", {}).get("checksum")
 
 
 def _have_same_bytes(names: list[str], old: Mapping[str, Path], new: Mapping[str, Path]) -> bool:
@@ -136,13 +117,6 @@ def _have_same_bytes(names: list[str], old: Mapping[str, Path], new: Mapping[str
 
 def _fields(summary: Mapping[str, Any], keys: list[tuple[str, str]]) -> list[Any]:
     return [summary.get(part, {}).get(key) for part, key in keys]
-
-
-def _is_unchanged_since(image: str, time_ns: int) -> bool:
-    path = split_frame(image)[0]
-    if not os.path.isfile(path):
-        return False
-    return all(os.stat(file).st_mtime_ns <= time_ns for file in companions(path))
 
 
 def _data_analysed(files: Mapping[str, Path]) -> list[list[object]]:

@@ -84,4 +84,5 @@ def init_stat_map_wf(
     peaks_files, summary_files, out_files
         As for :func:`init_second_level_wf`.
     """
-    return wire_map(start_map(locals()), name, command)
+    start = start_map(locals())
+    return wire_map(start, name, command).check_first(start)

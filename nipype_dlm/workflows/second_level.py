@@ -116,4 +116,5 @@ def init_second_level_wf(
     >>> list(load_results("results"))
     ['intercept']
     """
-    return wire_group(start_group(locals()), name, command)
+    start = start_group(locals())
+    return wire_group(start, name, command).check_first(start)

@@ -14,6 +14,7 @@ from ..options import RULES, Options
 from ..pipeline import GROUP_STEPS, MAP_STEPS
 from ..steps import GIVEN_NAMES, Products, Scope, Step
 from ..summary import merge
+from .checked import CheckedWorkflow
 
 # Ample for 2 mm images; memory does not grow with the number of subjects.
 _MEMORY_GB = 1.0
@@ -35,26 +36,30 @@ class _Source:
     is_list: bool = False
 
 
-def wire_group(start: Start, name: str = "second_level_wf", command: str | None = None) -> Workflow:
+def wire_group(
+    start: Start, name: str = "second_level_wf", command: str | None = None
+) -> CheckedWorkflow:
     """Make the graph that analyses the subjects' images."""
     fields = ["images", "mask", "design", "contrast", "formula"]
     return wire(name, GROUP_STEPS, start, fields, command)
 
 
-def wire_map(start: Start, name: str = "stat_map_wf", command: str | None = None) -> Workflow:
+def wire_map(
+    start: Start, name: str = "stat_map_wf", command: str | None = None
+) -> CheckedWorkflow:
     """Make the graph that analyses a map which was fitted elsewhere."""
     return wire(name, MAP_STEPS, start, ["stat_img", "df", "residuals", "mask"], command)
 
 
 def wire(
     name: str, steps: Sequence[Step], start: Start, fields: Sequence[str], command: str | None
-) -> Workflow:
+) -> CheckedWorkflow:
     """Make a node for each step that the options call for, the report and the output folder.
 
     ``fields`` are those of the inputnode: the arguments that may be connected instead of given.
     """
     given, options = start
-    workflow = Workflow(name=name)
+    workflow = CheckedWorkflow(name=name)
     inputnode = Node(IdentityInterface(list(fields), mandatory_inputs=False), name="inputnode")
     sources: dict[str, _Source] = {}
     for step in steps:

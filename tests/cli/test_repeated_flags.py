@@ -8,7 +8,9 @@ import numpy as np
 import pytest
 from spheres import FLAGS, WALL, N, maxima, save, vertices
 
+from nipype_dlm import InputError
 from nipype_dlm.cli.parser import parse
+from nipype_dlm.inputs.stat_maps import open_map
 
 BOTH = ["lh.cortex.label", "rh.cortex.label"]
 MESHES = ["lh.pial", "rh.pial"]
@@ -52,3 +54,25 @@ def test_masks_whose_folders_name_their_side(spheres, cli):
     peaks = cli("run", *words)["intercept"].peaks
     assert vertices(peaks, "L") == maxima(spheres.t[:N], ~WALL)
     assert vertices(peaks, "R") == maxima(spheres.t[N:], ~WALL)
+
+
+@pytest.mark.parametrize("form", ["--df lh.dof rh.dof", "--df lh.dof --df rh.dof"])
+def test_degrees_of_freedom_for_each_hemisphere(form, baseline):
+    degrees = parse(["map", "t.nii", *form.split(), "--out", "out"]).df
+    Path("lh.dof").write_text("11")
+    Path("rh.dof").write_text("11")
+    assert open_map(baseline.stat_img, degrees, None, None).kind.statistic.df == (11,)
+    Path("rh.dof").write_text("12")
+    with pytest.raises(InputError, match="hold different degrees of freedom"):
+        open_map(baseline.stat_img, degrees, None, None)
+
+
+def test_a_volumes_two_sides_are_not_cut_down_to_one(capsys):
+    with pytest.raises(SystemExit):
+        parse(shlex.split("run a --mask roi_L.nii --mask roi_R.nii --out out"))
+    assert "Combine them" in capsys.readouterr().err
+
+
+def test_a_letter_glued_to_the_name_tells_a_second_mask_from_an_image():
+    found = parse(shlex.split("run --mask maskL.gii maskR.gii a b --out out"))
+    assert (found.mask, found.images) == (["maskL.gii", "maskR.gii"], ["a", "b"])

@@ -186,3 +186,30 @@ def test_a_column_of_files_is_known_in_every_format(image, cell):
     table = pd.DataFrame({"con": [cell.format(name) for name in names[::-1]], "seen": "1/2/2020"})
     paired = pair_rows(read_table(table), [image.format(name) for name in names], False)
     assert (paired.rows, paired.file_column, paired.warnings) == ([3, 2, 1, 0], "con", [])
+
+
+NAMES = ["ann", "bo", "cy", "di"]
+TWINS = ["bo", "ann", "di", "cy"]
+
+
+def test_a_twins_file_is_not_taken_for_ones_own():
+    images = [f"/d/{name}/lh.thickness" for name in NAMES]
+    twins = [f"{name}/rh.thickness" for name in TWINS]
+    own = [f"{name}/lh.thickness" for name in NAMES]
+    assert pair(images, twin=twins, file=own).rows == [0, 1, 2, 3]
+    assert pair(images, twin=twins, participant_id=NAMES).rows == [0, 1, 2, 3]
+    with pytest.raises(InputError, match="twin and scan both name the images"):
+        pair(images, twin=twins, scan=own)
+
+
+@pytest.mark.parametrize(
+    ("image", "cell"), [("/d/{}.nii,2", "{}.nii,1"), ("/d/{}+tlrc.HEAD,3", "{}+tlrc[7]")]
+)
+def test_another_volume_of_the_file_is_no_match(image, cell):
+    with pytest.raises(InputError, match="no file matches"):
+        pair([image.format(name) for name in NAMES], file=[cell.format(name) for name in NAMES])
+
+
+def test_a_column_of_other_files_does_not_stop_matching_by_position():
+    paired = pair([f"/d/{name}.nii" for name in NAMES], pial=[f"{n}.surf.gii" for n in "wxyz"])
+    assert paired.rows == [0, 1, 2, 3]

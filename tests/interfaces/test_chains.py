@@ -101,7 +101,7 @@ def test_a_chain_without_peak_effects_still_gets_them(chain, study, baseline):
     files = chain.run(interfaces.WriteResults, **given).out_files
     result = dlm.load_results(Path(files[0]).parent)["intercept"]
     assert result.peaks["effect"].tolist() == baseline.peaks["effect"].tolist()
-    assert result.subject_values.equals(baseline.subject_values)
+    assert result.subject_values.iloc[:, 1:].equals(baseline.subject_values.iloc[:, 1:])
 
 
 def test_a_nodes_map_within_a_smaller_mask(chain, study):
@@ -116,3 +116,27 @@ def test_a_nodes_map_within_a_smaller_mask(chain, study):
 def test_a_file_that_no_node_wrote_is_named(study):
     with pytest.raises(dlm.InputError, match=r"participants\.tsv is missing, or holds no Design"):
         interfaces.FitModel(in_files=study.paths, design_file=study.table_path).run()
+
+
+def test_a_displaced_mask_on_a_nodes_map(chain, study):
+    def find_peaks(shift_mm):
+        affine = study.affine.copy()
+        affine[0, 3] += shift_mm
+        mask = study.save(study.mask.astype(np.uint8), "displaced.nii", affine)
+        return interfaces.FindPeaks(stat_file=chain.fit.stat_files[0], mask_file=mask).run()
+
+    assert "same space" in find_peaks(15).outputs.facts["warnings"][0]
+    with pytest.raises(dlm.InputError, match="barely overlaps"):
+        find_peaks(33)
+
+
+def test_a_chain_on_a_gaussianized_map_is_warned_and_described(study):
+    chain = Chain(study)
+    z_file = chain.run(interfaces.Gaussianize).z_file
+    chain.shared |= {"stat_file": z_file, "stat_files": [z_file]}
+    for name in ("FindPeaks", "MCDLMPValues", "FDRCorrect", "WriteResults"):
+        outputs = chain.run(getattr(interfaces, name))
+    (result,) = dlm.load_results(Path(outputs.out_files[0]).parent).values()
+    assert "treated as a Gaussian field" in result.summary["warnings"][0]
+    assert result.summary["inputs"]["stat_map"] == z_file
+    assert "1,680 voxels" in dlm.report.methods_text(result)

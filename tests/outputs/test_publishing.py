@@ -1,4 +1,5 @@
 import json
+import os
 import warnings
 from pathlib import Path
 
@@ -235,3 +236,12 @@ def test_a_report_of_a_read_only_folder_advises_no_flag(study, capsys, monkeypat
     monkeypatch.setattr("os.access", lambda *arguments: False)
     assert main(["report", "out"]) == 2
     assert capsys.readouterr().err.endswith("a folder of your own, and give that.\n")
+
+
+def test_other_values_under_the_same_names_and_dates_are_other_images(study):
+    dlm.peak_inference(study.paths, **QUICK).save("out")
+    for path in Study("other", seed=1).paths:
+        os.utime(path, (1e9, 1e9))
+        os.replace(path, study.folder / Path(path).name)
+    with pytest.warns(dlm.AnalysisWarning, match="were moved to out/earlier-1"):
+        dlm.peak_inference(study.paths, smooth=4, **QUICK).save("out")

@@ -7,7 +7,7 @@ import nibabel as nib
 import numpy as np
 import pytest
 from nilearn.image import get_data
-from nipype import IdentityInterface, Node, Workflow
+from nipype import DataSink, IdentityInterface, Node, Workflow
 from studies import Study, assert_same_peaks
 
 import nipype_dlm as dlm
@@ -178,3 +178,37 @@ def test_the_hash_ignores_links_but_not_new_data_under_an_old_date(study, suffix
     study.save(-study.data[..., 0], f"one{suffix}")
     os.utime(path, (1e9, 1e9))
     assert inputs.get_hashval("timestamp")[1] != before
+
+
+@pytest.mark.parametrize("is_connected", [False, True])
+def test_a_nodes_own_input_may_complete_the_arguments(baseline, is_connected):
+    workflow = init_stat_map_wf(baseline.stat_img, out_dir="out", rtol=0.2, no_report=True)
+    workflow.base_dir = "work"
+    with pytest.raises(dlm.InputError, match="needs the model's residuals"):
+        workflow.run()
+    assert not Path("work").exists()
+    if is_connected:
+        source = Node(IdentityInterface(["fwhm"]), name="source")
+        source.inputs.fwhm = 6.0
+        workflow.connect(source, "fwhm", workflow.get_node("covariance"), "fwhm")
+    else:
+        workflow.inputs.covariance.fwhm = 6.0
+    workflow.run()
+    (result,) = dlm.load_results("out").values()
+    assert result.summary["inputs"]["fwhm_mm"] == [6]
+
+
+@pytest.mark.slow
+def test_a_datasink_leaves_the_cache_whole(study):
+    def run():
+        peaks = init_second_level_wf(study.paths, study.mask_path, rtol=0.2, no_report=True)
+        sink = Node(DataSink(base_directory=str(Path("sunk").absolute())), name="sink")
+        parent = Workflow("parent", base_dir="work")
+        parent.connect(peaks, "outputnode.out_files", sink, "results")
+        parent.connect(peaks, "fit.stat_files", sink, "maps")
+        parent.run()
+        return {path: path.stat().st_mtime_ns for path in Path("work").rglob("peaks.tsv")}
+
+    first = run()
+    assert len(first) >= 4
+    assert run() == first

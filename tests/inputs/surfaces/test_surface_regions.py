@@ -103,12 +103,27 @@ def test_an_atlas_on_other_voxels_is_refused(spheres):
 
 
 @pytest.mark.slow
-def test_each_hemisphere_may_have_its_own_list_of_names(spheres, cli):
-    atlas = [save(gifti(np.ones(N), side), f"areas.{side}.func.gii") for side in SIDES]
+@pytest.mark.parametrize("labels", [["right.txt", "left.txt"], ["*t.txt"]])
+def test_each_hemisphere_may_have_its_own_list_of_names(spheres, cli, labels):
+    for side in SIDES:
+        save(gifti(np.ones(N), side), f"areas.{side}.func.gii")
     for side in SIDES.values():
         Path(f"{side}.txt").write_text(f"1 {side} half")
-    words = ["--mesh", *spheres.mesh_files(), "--atlas", *atlas, *FLAGS]
-    words += ["--atlas-labels", "right.txt", "--atlas-labels", "left.txt"]
+    words = ["--mesh", *spheres.mesh_files(), "--atlas", "areas.?.func.gii", *FLAGS]
+    words += [f"--atlas-labels={path}" for path in labels]
     peaks = cli("run", *spheres.gifti_stacks(), *words)["intercept"].peaks
     named = set(zip(peaks["structure"], peaks["region"], strict=True))
     assert named == {("CORTEX_LEFT", "left half"), ("CORTEX_RIGHT", "right half")}
+
+
+def test_zeros_in_a_mask_are_values_unless_they_join_the_wall(spheres):
+    t = np.where(WALL, 0, spheres.t[:N])
+    t[POINTS[:, 2].argmax()] = 0
+    residuals = gifti(spheres.data["L"] - spheres.data["L"].mean(axis=0), "L")
+    mask = gifti(POINTS[:, 2] > -18, "L")
+    result = dlm.peak_inference_from_map(
+        gifti(t, "L"), 11, residuals, mask=mask, stat="t", mesh=spheres.meshes[0], rtol=0.2
+    )
+    assert (
+        result.summary["mask"]["n_voxels"] == (~WALL).sum() < result.summary["mask"]["n_requested"]
+    )

@@ -1,6 +1,5 @@
 """Ctrl-C, which Nipype would report as a crash of the node that it stopped."""
 
-import logging
 import os
 import signal
 import sys
@@ -30,7 +29,9 @@ def clean_interrupt() -> Iterator[None]:
         was_interrupted = True
         # A pool's own thread complains of the workers that it loses.
         threading.excepthook = lambda _: None
-        logging.getLogger("concurrent.futures").disabled = True
+        # Neither module is imported here, which would slow --help.
+        if "logging" in sys.modules:
+            sys.modules["logging"].getLogger("concurrent.futures").disabled = True
         if "multiprocessing" in sys.modules:
             for worker in sys.modules["multiprocessing"].active_children():
                 worker.kill()

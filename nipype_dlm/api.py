@@ -66,6 +66,8 @@ def peak_inference(
     formula: str | None = None,
     allow_extra_rows: bool = False,
     drop_incomplete: bool = False,
+    subject: str | None = None,
+    blocks: str | None = None,
     task: str | None = None,
     space: str | None = None,
     input_contrast: str | None = None,
@@ -122,6 +124,11 @@ def peak_inference(
         Leave out, with a warning, rows of the table that match no image.
     drop_incomplete
         Leave out, by name, subjects who lack a value in a modelled column.
+    subject
+        The table's column that says whose image each row is, if it is not ``participant_id``.
+    blocks
+        The table's column that groups people who are not independent, such as families. Each block
+        gets one sign, so the method is then ``"flips"``.
     task, space, input_contrast, select
         Which maps to take from a BIDS folder; ``select`` holds any other entities. For FEAT
         folders, ``input_contrast`` is the cope's number.

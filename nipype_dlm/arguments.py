@@ -34,7 +34,8 @@ def start_group(arguments: Arguments) -> Start:
     """Start an analysis of the subjects' images."""
     given = _without_generators(arguments)
     get = given.get
-    given["method"] = choose_method(get("images"), get("design"), get("method", DEFAULT_METHOD))
+    method = get("method", DEFAULT_METHOD)
+    given["method"] = choose_method(get("images"), get("design"), get("blocks"), method)
     options = Options.among(given)
     given["select"] = selection(get("task"), get("space"), get("input_contrast"), get("select"))
     products = Products(

@@ -75,6 +75,8 @@ class GroupKeywords(OptionKeywords, total=False):
     formula: str | None
     allow_extra_rows: bool
     drop_incomplete: bool
+    subject: str | None
+    blocks: str | None
     task: str | None
     space: str | None
     input_contrast: str | None

@@ -33,7 +33,7 @@ class _Unchosen(str):
     """Equal to a plain string, but not the same object."""
 
 
-#: The default, which a design's variance groups can overrule, unlike a user's own "mcdlm".
+#: The default, which blocks or variance groups can overrule, unlike a user's own "mcdlm".
 DEFAULT_METHOD = cast(Method, _Unchosen("mcdlm"))
 
 
@@ -93,7 +93,8 @@ class Options:
         1, Rule("on a cluster, share the flips among this many jobs", int, "N", _JOBS)
     )
     no_assumption_check: bool = _option(
-        False, Rule("skip the check of the method's assumptions against sign flips", bool)
+        False,
+        Rule("skip the checks of the method's assumptions and of the images' independence", bool),
     )
     boundary: Boundary = _option(
         "exact",

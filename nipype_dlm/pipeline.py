@@ -11,6 +11,7 @@ import pandas as pd
 from .classical.clusters import add_clusters
 from .classical.comparison import add_comparison
 from .design.base import Design
+from .design.blocks import count_sample
 from .domains.domain import Domain
 from .domains.surface import SurfaceDomain
 from .early_checks import refuse_flips
@@ -20,6 +21,7 @@ from .inference.effects import add_effects, tabulate_subjects
 from .inference.fdr import add_fdr
 from .inference.flipped_model import FlippedModel
 from .inference.flips import FlipNull, FlipPlan, FlipTally
+from .inference.independence import check_independence
 from .inference.peak_table import tabulate_peaks
 from .inference.pvalues import add_fwe, add_peak_pvalues
 from .inference.theory import TheoryNull
@@ -75,6 +77,12 @@ def mask(
     return Products(data=data, domain=data.domain, mesh_sizes=sizes, summary=summary)
 
 
+@step(Scope.STUDY, gives=["summary"], when=lambda options: not options.no_assumption_check)
+def independence(data: MaskedImages, design: Design | None) -> Products:
+    """Look whether images that are taken to be independent are alike."""
+    return Products(summary=check_independence(data, design or load_design(data.names)))
+
+
 @step(
     Scope.STUDY,
     gives=["stat_map", "effect", "residuals", "model", "domain", "summary"],
@@ -87,7 +95,9 @@ def fit(data: MaskedImages, design: Design | None, options: Options) -> list[Pro
     data_changed = data.is_smoothed or bool(options.null_value)
     by_contrast = []
     for contrast, described, fitted in zip(design.contrasts, design.summaries, fits, strict=True):
-        summary = merge(described, fitted.summary)
+        summary = merge(described, {"sample": count_sample(design, contrast)}, fitted.summary)
+        if len(fits) > 1:
+            summary = merge(summary, {"contrast": {"n_in_run": len(fits)}})
         if contrast.original_map and not data_changed:
             summary = merge(summary, compare_with_original(fitted.stat_map, contrast.original_map))
         products = Products(
@@ -195,7 +205,8 @@ def flip_pvalues(
     null = FlipNull(plan, flip_tally or plan.tally(), options.alpha)
     peaks, peak_summary = add_peak_pvalues(peaks, stat_map.statistic, null)
     peaks, fwe_summary = add_fwe(peaks, null.p_fwe(peaks), options.alpha)
-    return Products(peaks=peaks, summary=merge(peak_summary, fwe_summary))
+    doubts: Summary = {"warnings": model.signs.few_carriers_warnings(model.description)}
+    return Products(peaks=peaks, summary=merge(doubts, peak_summary, fwe_summary))
 
 
 @step(
@@ -252,8 +263,8 @@ def assumptions(
     """Check the Gaussian theory against sign flips."""
     if model.is_plain_mean:
         return Products()
-    if model.why_no_flips:
-        note = f"The check of the assumptions was skipped. {model.why_no_flips}"
+    if model.signs.why_no_flips:
+        note = f"The check of the assumptions was skipped. {model.signs.why_no_flips}"
         return Products(summary={"notes": [note]})
     flipped = FlippedModel(model, effect, residuals, stat_map.statistic, cautious=False)
     theory = TheoryNull(stat_map, noise, options)
@@ -309,10 +320,11 @@ def calibration(
 ) -> Products:
     """Count the small p-values of null maps that are made from the residuals."""
     flipped = None
-    if model and not model.why_no_flips and effect is not None and residuals is not None:
+    if model and not model.signs.why_no_flips and effect is not None and residuals is not None:
         # Null maps that err on the high side would make right p-values look too small.
         flipped = FlippedModel(model, effect, residuals, stat_map.statistic, cautious=False)
-    summary = check_calibration(stat_map, residuals, noise, flipped, options)
+    suit_flips = model is None or model.signs.suit_flips
+    summary = check_calibration(stat_map, residuals, noise, flipped, options, suit_flips)
     return Products(peaks=peaks, summary=summary)
 
 
@@ -384,7 +396,7 @@ def write_results(
 
 
 GROUP_STEPS = in_order(
-    *(design, mask, fit, covariance, smoothness, gaussianize, find_peaks),
+    *(design, mask, independence, fit, covariance, smoothness, gaussianize, find_peaks),
     *(flip_batches, flip_pvalues, peak_pvalues, fdr, fwe, assumptions),
     *(compare, clusters, calibration, regions, effects, write_results),
 )

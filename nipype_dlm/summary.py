@@ -18,6 +18,8 @@ class ContrastRecord(TypedDict, total=False):
     description: str
     weights: list[list[float]]
     number: int
+    #: How many contrasts that run tested.
+    n_in_run: int
     #: Its number in the SPM or FSL analysis that it was taken from.
     original_number: int
 
@@ -106,6 +108,17 @@ class ModelRecord(TypedDict, total=False):
     residual_spread: list[float]
     outlying_images: list[str]
     smoothing_fwhm: float | list[float]
+
+
+class SampleRecord(TypedDict, total=False):
+    """Who was taken to be independent of whom. ``blocks`` is the column or file that says so."""
+
+    n_images: int
+    n_people: int
+    n_blocks: int
+    blocks: str
+    #: Such as "48 images of 16 people in 9 families".
+    description: str
 
 
 class SubjectsRecord(TypedDict, total=False):
@@ -235,6 +248,15 @@ class AssumptionRecord(TypedDict):
     passed: bool
 
 
+class IndependenceRecord(TypedDict):
+    """The likeness of images that are taken to be independent, and the most that is tolerated."""
+
+    highest: float
+    limit: float
+    n_alike_pairs: int
+    passed: bool
+
+
 class Summary(TypedDict, total=False):
     """What was done for one contrast.
 
@@ -259,6 +281,7 @@ class Summary(TypedDict, total=False):
     inputs: InputsRecord
     source: SourceRecord
     model: ModelRecord
+    sample: SampleRecord
     subjects: SubjectsRecord
     covariance: CovarianceRecord
     comparison: ComparisonRecord
@@ -266,6 +289,7 @@ class Summary(TypedDict, total=False):
     calibration: CalibrationRecord
     flips: FlipsRecord
     assumption_check: AssumptionRecord
+    independence_check: IndependenceRecord
     versions: dict[str, str]
 
 

@@ -16,9 +16,23 @@ parser.add_argument("--mesh", nargs="+", required=True, help="the left and right
 parser.add_argument("--out", required=True, help="the output folder")
 parser.add_argument("--atlas", help="a .dlabel.nii file that names each peak's region")
 parser.add_argument("--two-sided", action="store_true", help="test minima too")
+parser.add_argument("--table", help="a table with each subject's id and family")
+parser.add_argument("--family", default="Family_ID", help="its column of families")
 args = parser.parse_args()
 
-result = dlm.peak_inference(args.copes, mesh=args.mesh, atlas=args.atlas, two_sided=args.two_sided)
+# The HCP is full of twins and siblings. Each family shares a sign in the method's sign flips.
+families = {}
+if args.table:
+    families = {
+        "design": args.table,
+        "formula": "1",
+        "blocks": args.family,
+        "allow_extra_rows": True,
+    }
+
+result = dlm.peak_inference(
+    args.copes, mesh=args.mesh, atlas=args.atlas, two_sided=args.two_sided, **families
+)
 result.save(args.out)
 
 print(f"{'structure':<28}{'peaks':>8}{'after BH':>10}")

@@ -20,12 +20,27 @@ parser.add_argument(
     choices=["interior", "exact"],
     help="the paper judges all peaks as interior ones; exact finds more",
 )
+parser.add_argument("--table", help="a table with each subject's id and family")
+parser.add_argument("--family", default="Family_ID", help="its column of families")
 args = parser.parse_args()
 
-result = dlm.peak_inference(args.copes, args.mask, boundary=args.boundary, compare=True)
+# The HCP is full of twins and siblings. Each family shares a sign in the method's sign flips.
+families = {}
+if args.table:
+    families = {
+        "design": args.table,
+        "formula": "1",
+        "blocks": args.family,
+        "allow_extra_rows": True,
+    }
+
+result = dlm.peak_inference(args.copes, args.mask, boundary=args.boundary, compare=True, **families)
 result.save(args.out)
 
 peaks = result.peaks
+if families:
+    print(f"By sign flips of families, {peaks['significant'].sum()} peaks pass BH.")
+    print("The methods below take everyone as independent, and are for comparison only.")
 print(f"{len(peaks)} peaks; the highest has t = {peaks['stat'].max():.2f}\n")
 print(f"{'method':<16}{'p < 0.05':>10}{'after BH':>10}")
 for name, method in [("exact t", "mcdlm"), ("Gaussianized", "mcdlm-z"), ("continuous", "rft")]:

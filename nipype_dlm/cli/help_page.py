@@ -44,6 +44,7 @@ SECTIONS = {
         "--data-root --task --space --input-contrast --select --drop-incomplete "
         "--allow-extra-rows --stat"
     ),
+    "who is independent of whom": "--subject --blocks",
     "preparing the images": "--smooth --resample --null-value",
     "which peaks count": "--alpha --height-threshold --boundary --connectivity",
     "what is written": "--atlas --atlas-labels --save-residuals --no-report",

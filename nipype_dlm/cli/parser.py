@@ -183,6 +183,17 @@ def _add_run_inputs(add: AddFlag) -> None:
         "such as 'F:group' or 'a - b; b - c', or a name or number in SPM.mat or a .gfeat; may be "
         "repeated",
     )
+    add(
+        "--subject",
+        metavar="COLUMN",
+        help="the table's column that says whose image each row is, if not participant_id",
+    )
+    add(
+        "--blocks",
+        metavar="COLUMN",
+        help="the table's column of families, twins or other people who are not independent; "
+        "the method is then flips",
+    )
     add("--allow-extra-rows", action="store_true", help="leave out rows that match no image")
     add(
         "--drop-incomplete",

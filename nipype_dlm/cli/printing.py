@@ -58,6 +58,8 @@ def print_results(out: Path, labels: list[str]) -> None:
                 found["nominal"], found["share"], found["se"], strict=True
             ):
                 print(f"Null peaks below {nominal:g} ({check['null']}): {share:.2%} +/- {se:.2%}")
+        if sample := summary.get("sample"):
+            print(f"Sample for {label}: {sample['description']}.")
         print(headline(summary))
         top = load_table(out / f"contrast-{label}_peaks.tsv").head(_TOP_PEAKS)
         shown = {

@@ -72,6 +72,12 @@ class Design:
     summaries: list[Summary]
     #: The number of each image's participant.
     subject_of_image: np.ndarray
+    #: The number of each image's independent unit: its declared block, or else its participant.
+    block_of_image: np.ndarray
+    #: The column or file that declares blocks, if one does.
+    blocks_name: str = ""
+    #: By column of the table that forms small groups, the number of each image's group.
+    small_groups: dict[str, np.ndarray] = field(default_factory=dict)
 
     @property
     def table(self) -> pd.DataFrame:

@@ -1,8 +1,9 @@
 """Build a checked design from a table or a matrix, and check that it supports its contrasts."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from itertools import compress
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -10,9 +11,11 @@ import pandas as pd
 from ..errors import InputError, listing
 from ..summary import ContrastRecord, Summary, merge
 from .base import MIN_DF, Contrast, Design, LinearModel, TransformedModel
+from .blocks import joined
 from .contrasts import ContrastFile, TypedContrast, parse_contrasts
 from .match_rows import pair_rows, position_messages
 from .path_ids import plain_id
+from .people import Subjects, find_subjects, fitted_sets, have_own_means, lie_within, small_groups
 from .regressors import (
     Regressors,
     from_columns,
@@ -21,16 +24,19 @@ from .regressors import (
     spell_formula,
     stray_value_warnings,
 )
-from .repeated_measures import Subjects, between_subjects_model, find_subjects, is_within_subjects
+from .repeated_measures import between_subjects_model, is_within
 from .table import ROW_LABEL, Table, fold
 
 # A covariate counts as centred if its mean is within this many standard deviations of 0.
 _CENTRED = 0.05
+# A design.grp with at least this many groups, none larger than this, marks exchangeability blocks.
+_FEWEST_BLOCKS = 5
+_LARGEST_BLOCK = 8
 
 
 @dataclass(frozen=True, eq=False)
 class VarianceGroups:
-    """The group of each image, and the name of the file that says so."""
+    """The group of each image in a design.grp, where randomise keeps its blocks too."""
 
     name: str
     of_image: np.ndarray
@@ -47,6 +53,13 @@ class GivenMatrix:
     is_paired: bool = False
 
 
+class _NamedColumns(NamedTuple):
+    """The table's columns for --subject and --blocks."""
+
+    subject: str | None
+    blocks: str | None
+
+
 @dataclass(frozen=True, eq=False)
 class _Rows:
     """The images that stay in the analysis, with their regressors and, if known, their ids."""
@@ -55,6 +68,11 @@ class _Rows:
     regressors: Regressors
     ids: list[str]
     summary: Summary
+    #: Each image's block as the user named it, and the column or file that does so.
+    blocks: list[str] = field(default_factory=list)
+    blocks_name: str = ""
+    groups: VarianceGroups | None = None
+    small_groups: dict[str, np.ndarray] = field(default_factory=dict)
 
 
 def build_design(
@@ -65,6 +83,8 @@ def build_design(
     *,
     allow_extra_rows: bool = False,
     drop_incomplete: bool = False,
+    subject: str | None = None,
+    blocks: str | None = None,
     name: str = "The design",
     origin: Summary | None = None,
     uses_flips: bool = False,
@@ -77,11 +97,16 @@ def build_design(
     if source is None:
         source = GivenMatrix(pd.DataFrame({"intercept": np.ones(len(images))}))
     if isinstance(source, Table):
-        rows = _from_table(source, formula, images, allow_extra_rows, drop_incomplete)
-    elif formula is None:
-        rows = _from_matrix(source, name, images, drop_incomplete)
-    else:
+        named = _NamedColumns(
+            _column(source, subject, "--subject"), _column(source, blocks, "--blocks")
+        )
+        rows = _from_table(source, formula, images, named, allow_extra_rows, drop_incomplete)
+    elif formula is not None:
         raise InputError("A formula needs a table of named columns. Give one as --design.")
+    elif subject is not None or blocks is not None:
+        raise columns_need_a_table()
+    else:
+        rows = _from_matrix(source, name, images, drop_incomplete)
 
     regressors = rows.regressors
     matrix = regressors.matrix
@@ -92,24 +117,127 @@ def build_design(
     summary: Summary = {"model": {"formula": formula}, "warnings": []}
     summary = merge(summary, origin or {}, rows.summary)
     summary = merge(summary, {"warnings": constant_warnings(name, matrix, model)})
-    if isinstance(source, GivenMatrix) and source.variance_groups is not None:
-        summary = merge(
-            summary, _describe_variance_groups(source.variance_groups, subjects, uses_flips)
-        )
+    summary = merge(summary, _describe_guess(subjects, name))
+    subject_of_image = subjects.of_image if subjects.is_certain else np.arange(len(matrix))
+    block_of_image = subject_of_image
+    if rows.groups is not None:
+        summary = merge(summary, _describe_groups(rows.groups, subjects, model, uses_flips))
+        if _are_blocks(rows.groups, subjects, model):
+            rows = replace(
+                rows, blocks=list(map(str, rows.groups.of_image)), blocks_name=rows.groups.name
+            )
+    if rows.blocks:
+        block_of_image = _checked_blocks(rows, subject_of_image, uses_flips)
     summary["model"]["columns"] = list(matrix.columns)
 
     checked_contrasts = []
     summaries = []
     for number, parsed in enumerate(parse_contrasts(contrasts, regressors), 1):
-        checked, contrast_summary = check_contrast(parsed, regressors, model, subjects)
+        checked, contrast_summary = check_contrast(parsed, regressors, model, subjects, uses_flips)
+        if checked.transformed is None:
+            doubts = _check_error_term(checked, model, rows, block_of_image)
+            contrast_summary = merge(contrast_summary, {"warnings": doubts})
         checked_contrasts.append(checked)
         summaries.append(merge(summary, contrast_summary, {"contrast": {"number": number}}))
 
     pairing = pd.DataFrame({"image": rows.images})
     if rows.ids:
         pairing["participant_id"] = rows.ids
-    subject_of_image = subjects.of_image if subjects.is_certain else np.arange(len(matrix))
-    return Design(matrix, pairing, checked_contrasts, summaries, subject_of_image)
+    return Design(
+        matrix,
+        pairing,
+        checked_contrasts,
+        summaries,
+        subject_of_image,
+        block_of_image,
+        rows.blocks_name,
+        rows.small_groups,
+    )
+
+
+def columns_need_a_table() -> InputError:
+    """Make the refusal of --subject or --blocks where there is no table."""
+    return InputError(
+        "--subject and --blocks name columns of a table. Give the images with such a table as "
+        "--design or, beside FSL's design.mat, put the blocks in design.grp."
+    )
+
+
+def _column(table: Table, name: str | None, flag: str) -> str | None:
+    if name is None:
+        return None
+    column = table.find(fold(name).replace("-", "_")) if isinstance(name, str) else None
+    if column is None:
+        raise InputError(
+            f"{table.name} has no column {name!r} for {flag}. Give the name of one of "
+            f"{listing(table.cells, 20)}."
+        )
+    return column
+
+
+def _describe_guess(subjects: Subjects, name: str) -> Summary:
+    if subjects.known_by != "guessed":
+        return {}
+    note = (
+        f"{name} fits a mean to each of {len(subjects.names)} small sets of images, which were "
+        "taken to be people. If they are scanners or groups, give the design as a table with a "
+        "column that names each image's person, and name that with --subject."
+    )
+    return {"notes": [note]}
+
+
+def _checked_blocks(rows: _Rows, subject_of_image: np.ndarray, uses_flips: bool) -> np.ndarray:
+    """Number the declared blocks, which must be several and hold whole participants."""
+    blocks, names = pd.factorize(np.array(rows.blocks))
+    if not uses_flips:
+        raise InputError(
+            f"{rows.blocks_name} puts people in blocks, within which they are not independent. "
+            "Only sign flips allow for that: every other method would give p-values that are too "
+            "small. Give --method flips."
+        )
+    if len(names) < 2:
+        raise InputError(
+            f"{rows.blocks_name} puts everyone in one block, so nobody is independent. Give "
+            "unrelated people different values."
+        )
+    if not lie_within(subject_of_image, blocks):
+        n_blocks = pd.Series(blocks).groupby(subject_of_image).transform("nunique")
+        torn = dict.fromkeys(compress(rows.ids or rows.images, n_blocks > 1))
+        raise InputError(
+            f"{rows.blocks_name} puts the images of one person in different blocks "
+            f"({listing(torn)}). Correct it or, if these are different people, their ids."
+        )
+    return joined(subject_of_image, blocks)
+
+
+def _check_error_term(
+    contrast: Contrast, model: LinearModel, rows: _Rows, block_of_image: np.ndarray
+) -> list[str]:
+    """Refuse or warn of a contrast between sets whose own columns take away what they share."""
+    matrix = rows.regressors.matrix.to_numpy()
+    text = contrast.description
+    if rows.blocks:
+        is_shared = np.bincount(block_of_image) > 1
+        are_fitted = is_shared.any() and have_own_means(block_of_image, model)[is_shared].all()
+        if are_fitted and not is_within(contrast, matrix, block_of_image):
+            raise InputError(
+                f"The contrast {text!r} differs between the blocks of {rows.blocks_name}, but the "
+                "model gives each block a mean, which leaves only the error within them. Leave "
+                "the blocks out of the model."
+            )
+        return []
+    sets = fitted_sets(matrix)
+    sizes = np.bincount(sets)
+    several = sizes[sizes > 1]
+    are_many_and_small = len(several) >= max(_FEWEST_BLOCKS, 2 * several.max(initial=0))
+    if not are_many_and_small or is_within(contrast, matrix, sets):
+        return []
+    return [
+        f"The contrast {text!r} differs between {len(several)} small sets of images that have "
+        "their own means, and is judged by the error within them. If the sets are people or "
+        "families, its p-values are too small: name their column with --subject, or take it out "
+        "of the model and name it with --blocks."
+    ]
 
 
 def _checked_model(matrix: pd.DataFrame, name: str, images: list[str]) -> LinearModel:
@@ -138,8 +266,10 @@ def _from_matrix(given: GivenMatrix, name: str, images: list[str], drop_incomple
             "Give the images that it was made for, in its order."
         )
     summary: Summary = {}
+    groups = given.variance_groups
     # The order cannot matter if all the rows are alike.
-    if len(matrix.drop_duplicates()) > 1 and not given.is_paired:
+    are_alike = len(matrix.drop_duplicates()) == 1 and (not groups or np.ptp(groups.of_image) == 0)
+    if not are_alike and not given.is_paired:
         notes, warnings = position_messages(given.name, images)
         summary = {"notes": notes, "warnings": warnings}
     if drop_incomplete:
@@ -148,19 +278,21 @@ def _from_matrix(given: GivenMatrix, name: str, images: list[str], drop_incomple
         summary = merge(summary, _describe_dropped(name, dropped, images))
         matrix = matrix[~incomplete].reset_index(drop=True)
         images = list(compress(images, ~incomplete))
-    return _Rows(images, Regressors(matrix), [], summary)
+        groups = groups and replace(groups, of_image=groups.of_image[~incomplete])
+    return _Rows(images, Regressors(matrix), [], summary, groups=groups)
 
 
 def _from_table(
     table: Table,
     formula: str | None,
     images: list[str],
+    named: _NamedColumns,
     allow_extra_rows: bool,
     drop_incomplete: bool,
 ) -> _Rows:
-    paired = pair_rows(table, images, allow_extra_rows)
+    paired = pair_rows(table, images, allow_extra_rows, named.subject, named.blocks)
     table = replace(table, cells=table.cells.iloc[paired.rows])
-    id_column = paired.id_column
+    id_column = named.subject or paired.id_column
     ids = table.cells[id_column].tolist() if id_column else []
     summary: Summary = {
         "notes": table.notes + paired.notes,
@@ -168,7 +300,7 @@ def _from_table(
     }
 
     if formula is None:
-        unmodelled = {paired.file_column, id_column, ROW_LABEL}
+        unmodelled = {paired.file_column, paired.id_column, id_column, named.blocks, ROW_LABEL}
         ids_repeat = len(set(map(plain_id, ids))) < len(ids)
         if ids_repeat:
             unmodelled.remove(id_column)
@@ -180,13 +312,19 @@ def _from_table(
         _, columns = spell_formula(table, formula)
 
     if drop_incomplete:
-        incomplete = lacks_value(table, columns)
+        incomplete = lacks_value(table, [*columns, *filter(None, named)])
         dropped = list(compress(ids or images, incomplete))
         summary = merge(summary, _describe_dropped(table.name, dropped, images))
         table = replace(table, cells=table.cells[~incomplete])
         images = list(compress(images, ~incomplete))
         ids = list(compress(ids, ~incomplete))
 
+    for column in filter(None, named):
+        if blank := table.cells.index[lacks_value(table, [column])].tolist():
+            raise InputError(
+                f"{table.name}: row {listing(blank)} has no {column}. Fill it in; someone who is "
+                "related to nobody needs a value of their own."
+            )
     labels = [f"{who} (row {n})" for who, n in zip(ids or images, table.cells.index, strict=True)]
     if formula is None:
         regressors = from_columns(table, columns, labels, id_column)
@@ -197,7 +335,16 @@ def _from_table(
     measured = regressors.variables.drop(columns=[id_column], errors="ignore")
     strays = stray_value_warnings(measured, table, labels)
     summary = merge(summary, {"notes": regressors.notes, "warnings": strays})
-    return _Rows(images, regressors, ids, summary)
+    blocks = table.cells[named.blocks].map(plain_id).tolist() if named.blocks else []
+    return _Rows(
+        images,
+        regressors,
+        ids,
+        summary,
+        blocks,
+        named.blocks or "",
+        small_groups=small_groups(table),
+    )
 
 
 def _describe_dropped(design_name: str, dropped: list[str], images: list[str]) -> Summary:
@@ -215,30 +362,46 @@ def _describe_dropped(design_name: str, dropped: list[str], images: list[str]) -
     return {"model": {"dropped": dropped}, "warnings": [warning]}
 
 
-def declares_variances(given: GivenMatrix) -> bool:
-    """Tell, without the images, whether a matrix comes with several variance groups."""
-    if given.variance_groups is None:
-        return False
-    rows = [f"row {number}" for number in range(len(given.matrix))]
-    subjects = find_subjects(rows, [], given.matrix.to_numpy())
+def calls_for_flips(given: GivenMatrix) -> bool:
+    """Tell, without the images, whether a matrix comes with variance groups or blocks."""
     groups = given.variance_groups
-    return len(np.unique(groups.of_image)) > 1 and not _are_participants(groups, subjects)
+    if groups is None or len(np.unique(groups.of_image)) == 1:
+        return False
+    matrix = given.matrix.fillna(0).to_numpy()
+    subjects = find_subjects([f"row {number}" for number in range(len(matrix))], [], matrix)
+    return not _are_participants(groups, subjects, LinearModel(matrix))
 
 
-def _are_participants(groups: VarianceGroups, subjects: Subjects) -> bool:
-    """Tell whether the groups are subjects: randomise keeps its blocks in such a file too."""
+def _are_participants(groups: VarianceGroups, subjects: Subjects, model: LinearModel) -> bool:
+    """Tell whether the groups only repeat what the design's columns say of its subjects."""
     in_order_of_appearance = pd.factorize(groups.of_image)[0]
-    return bool(subjects.repeated) and np.array_equal(in_order_of_appearance, subjects.of_image)
+    are_same = np.array_equal(in_order_of_appearance, subjects.of_image)
+    return bool(subjects.repeated) and are_same and subjects.have_own_means(model)
 
 
-def _describe_variance_groups(
-    groups: VarianceGroups, subjects: Subjects, uses_flips: bool
+def _are_blocks(groups: VarianceGroups, subjects: Subjects, model: LinearModel) -> bool:
+    """Tell whether the groups are too many and too small to be variance groups."""
+    sizes = np.unique(groups.of_image, return_counts=True)[1]
+    are_small = (
+        len(sizes) >= max(_FEWEST_BLOCKS, np.median(sizes)) and 1 < sizes.max() <= _LARGEST_BLOCK
+    )
+    return are_small and not _are_participants(groups, subjects, model)
+
+
+def _describe_groups(
+    groups: VarianceGroups, subjects: Subjects, model: LinearModel, uses_flips: bool
 ) -> Summary:
     n_groups = len(np.unique(groups.of_image))
     if n_groups == 1:
         return {}
-    if _are_participants(groups, subjects):
+    if _are_participants(groups, subjects, model):
         note = f"{groups.name} marks each participant's images as a block, as the design does."
+        return {"notes": [note]}
+    if _are_blocks(groups, subjects, model):
+        note = (
+            f"{groups.name} marks {n_groups} small exchangeability blocks, so the p-values come "
+            "from sign flips in which each block has one sign."
+        )
         return {"notes": [note]}
     declared = f"{groups.name} declares {n_groups} variance groups"
     if uses_flips:
@@ -272,7 +435,11 @@ def constant_warnings(name: str, matrix: pd.DataFrame, model: LinearModel) -> li
 
 
 def check_contrast(
-    contrast: Contrast, regressors: Regressors, model: LinearModel, subjects: Subjects
+    contrast: Contrast,
+    regressors: Regressors,
+    model: LinearModel,
+    subjects: Subjects,
+    uses_flips: bool,
 ) -> tuple[Contrast, Summary]:
     """Check a contrast, give it a model of its own if it lies between subjects, and describe it."""
     matrix = regressors.matrix
@@ -288,9 +455,10 @@ def check_contrast(
     summary: Summary = {"contrast": described, "warnings": [], "notes": []}
     level = None
     if subjects.repeated:
-        if subjects.is_certain and not is_within_subjects(contrast, matrix.to_numpy(), subjects):
+        if subjects.is_certain and not is_within(contrast, matrix.to_numpy(), subjects.of_image):
             level = between_subjects_model(contrast, regressors, subjects)
-        elif not subjects.have_own_means(model):
+        # Under sign flips, a participant's one sign allows for what their images share.
+        elif not subjects.have_own_means(model) and not (uses_flips and subjects.is_certain):
             summary["warnings"].append(
                 f"There are several images of the participants {listing(subjects.repeated)}, but "
                 "the model treats all images as independent, which makes p-values wrong. For a "

@@ -1,6 +1,6 @@
 """The design of a model that SPM or FSL fitted, with SPM's own scaling and whitening."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -10,11 +10,13 @@ from scipy.linalg import block_diag
 from ..errors import InputError, listing
 from ..summary import Summary, merge
 from .base import RANK_TOLERANCE, Adjustment, Contrast, Design, LinearModel, TransformedModel
+from .blocks import joined
 from .build import GivenMatrix, VarianceGroups, build_design
 from .contrasts import ContrastFile, TypedContrast, file_label, parse_contrasts
 from .path_ids import subject_labels
+from .people import find_subjects, lie_within
 from .regressors import Regressors
-from .repeated_measures import find_subjects, is_within_subjects
+from .repeated_measures import is_within
 from .table import fold
 
 # SPM's identity matrices and whole degrees of freedom are exact only to about 1e-13.
@@ -45,7 +47,7 @@ class Weighting:
         return connected_components(size > _ROUNDING * size.max(), directed=False)[1]
 
 
-def whitened(design: Design, weighting: Weighting, name: str) -> Design:
+def whitened(design: Design, weighting: Weighting, name: str, why_no_flips: str = "") -> Design:
     """Scale and whiten a design of one contrast, as the model ``name`` was."""
     (contrast,) = design.contrasts
     matrix = weighting.whitening @ design.matrix.to_numpy()
@@ -57,11 +59,10 @@ def whitened(design: Design, weighting: Weighting, name: str) -> Design:
     # Images that are mixed, or are one participant's, must take the same sign.
     if len(set(blocks)) < len(set(subject_of_row)):
         subject_of_row = blocks
-    is_one_each = _lie_within(blocks, subject_labels(design.images))
-    are_nested = _lie_within(blocks, subject_of_row) and _lie_within(
+    is_one_each = lie_within(blocks, subject_labels(design.images))
+    are_nested = lie_within(blocks, subject_of_row) and lie_within(
         design.subject_of_image, subject_of_row
     )
-    why_no_flips = ""
     if not (are_nested and is_one_each) or len(set(subject_of_row)) < _FEWEST_BLOCKS:
         why_no_flips = "SPM's whitening mixes different subjects, so their signs cannot be flipped."
     elif adjustment is not None:
@@ -78,17 +79,17 @@ def whitened(design: Design, weighting: Weighting, name: str) -> Design:
         why_no_flips=why_no_flips,
     )
     summary: Summary = {"notes": [f"The images were scaled and whitened as {name} records."]}
+    # Where neither the names nor the columns show who repeats, the whitening does.
+    people = design.subject_of_image
+    if is_one_each and len(set(subject_of_row)) >= _FEWEST_BLOCKS:
+        people = joined(people, subject_of_row)
     return replace(
         design,
+        subject_of_image=people,
+        block_of_image=joined(design.block_of_image, people),
         contrasts=[replace(contrast, transformed=level, adjustment=adjustment)],
         summaries=[merge(design.summaries[0], summary, {"source": {"whitened": True}})],
     )
-
-
-def _lie_within(sets: Iterable[object], larger: Iterable[object]) -> bool:
-    """Tell whether each set of one grouping of the images lies within a set of another."""
-    pairs = set(zip(sets, larger, strict=True))
-    return len(pairs) == len({member for member, _ in pairs})
 
 
 def _adjustment(model: LinearModel, contrast: Contrast, weighting: Weighting) -> Adjustment | None:
@@ -152,11 +153,6 @@ def import_design(
     if not designs:
         raise InputError(warnings[0])
     contrasts = [design.contrasts[0] for design in designs]
-    obstacles = [
-        contrast.transformed.why_no_flips for contrast in contrasts if contrast.transformed
-    ]
-    if uses_flips and any(obstacles):
-        raise InputError(f"{model.name}: {max(obstacles)} Leave out --method flips.")
     summaries = [merge(design.summaries[0], {"warnings": warnings}) for design in designs]
     return _numbered(replace(designs[0], contrasts=contrasts, summaries=summaries))
 
@@ -208,7 +204,10 @@ def side_by_side(designs: dict[str, Design]) -> Design:
     matrix = pd.DataFrame(block_diag(*(design.matrix for design in parts)), columns=columns)
     pairing = pd.concat([design.pairing for design in parts], ignore_index=True)
     subjects = np.concatenate([design.subject_of_image for design in parts])
-    return _numbered(Design(matrix, pairing, contrasts, summaries, subjects))
+    blocks = np.concatenate([design.block_of_image for design in parts])
+    return _numbered(
+        Design(matrix, pairing, contrasts, summaries, subjects, blocks, parts[0].blocks_name)
+    )
 
 
 def _own_rows(design: Design, contrast: Contrast) -> TransformedModel:
@@ -324,7 +323,7 @@ def _with_one(
 ) -> Design:
     weighting = model.weighting
     if weighting is not None and len(set(weighting.blocks)) < len(images):
-        return whitened(_as_declared(model, images, contrast), weighting, model.name)
+        return _as_declared(model, images, contrast, weighting)
     source = GivenMatrix(model.matrix, model.name, model.variance_groups, is_paired=True)
     wanted = [ContrastFile(model.name, [contrast])]
     design = build_design(images, source, None, wanted, name=model.name, uses_flips=uses_flips)
@@ -344,7 +343,9 @@ def _with_one(
     return whitened(design, weighting, model.name)
 
 
-def _as_declared(model: ImportedDesign, images: list[str], contrast: Contrast) -> Design:
+def _as_declared(
+    model: ImportedDesign, images: list[str], contrast: Contrast, weighting: Weighting
+) -> Design:
     """Take a design as it is, since its whitening allows for repeated measures."""
     matrix = model.matrix.to_numpy()
     linear = LinearModel(matrix)
@@ -358,13 +359,18 @@ def _as_declared(model: ImportedDesign, images: list[str], contrast: Contrast) -
     }
     summary["contrast"]["weights"] = contrast.weights.tolist()
     has_own_means = subjects.repeated and subjects.have_own_means(linear)
-    if has_own_means and not is_within_subjects(contrast, matrix, subjects):
+    why_no_flips = ""
+    if has_own_means and not is_within(contrast, matrix, subjects.of_image):
+        why_no_flips = (
+            f"The contrast {text!r} varies between participants, whose own columns hold all that "
+            "sign flips would need to judge it."
+        )
         summary["warnings"] = [
             f"The contrast {text!r} varies between participants, but {model.name} judges it by the "
             "error within them, so its p-values are too small, here as in SPM. Test it in a model "
             "of one image for each participant."
         ]
     subject_of_row = subjects.of_image if subjects.is_certain else np.arange(len(images))
-    return Design(
-        model.matrix, pd.DataFrame({"image": images}), [contrast], [summary], subject_of_row
-    )
+    pairing = pd.DataFrame({"image": images})
+    design = Design(model.matrix, pairing, [contrast], [summary], subject_of_row, subject_of_row)
+    return whitened(design, weighting, model.name, why_no_flips)

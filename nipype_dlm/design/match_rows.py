@@ -50,15 +50,29 @@ class Pairing:
     warnings: list[str]
 
 
-def pair_rows(table: Table, images: list[str], allow_extra_rows: bool) -> Pairing:
-    """Match rows to images by file name, else by id, and only without either by position."""
+def pair_rows(
+    table: Table,
+    images: list[str],
+    allow_extra_rows: bool,
+    subject: str | None = None,
+    blocks: str | None = None,
+) -> Pairing:
+    """Match rows to images by file name, else by id, and only without either by position.
+
+    ``subject`` and ``blocks`` are the columns that the user named as such.
+    """
+    if blocks is not None and blocks not in (subject, declared_id(table)):
+        table = replace(table, cells=table.cells.drop(columns=blocks))
     id_column = declared_id(table)
     match = _file_match(table, images, id_column is not None)
     if match is not None:
         return _pair_by_file(table, match, images, id_column, allow_extra_rows)
     search = find_id(table, images)
+    if subject is not None and not (search.match and search.match.complete):
+        by_subject = by_id(table, subject, PathWords(images))
+        search = IdSearch(by_subject, []) if any(by_subject.rows) or not search.match else search
     match = search.match
-    if match is None or _only_numbers_pairs(table, match):
+    if match is None or _only_says_whose(table, match, images, subject):
         if len(table.cells) != len(images):
             raise InputError(
                 f"{table.name} has {len(table.cells)} rows for {len(images)} images. Give one row "
@@ -88,10 +102,22 @@ def _pair_by_file(
     return Pairing(rows, evident, match.column, [note], warnings)
 
 
-def _only_numbers_pairs(table: Table, match: Candidates) -> bool:
-    """Tell whether a column just numbers the pairs of a design whose files carry no id."""
-    repeats = table.cells[match.column].map(plain_id).duplicated().any()
-    return repeats and not any(match.rows) and match.column != table.find("participant_id")
+def _only_says_whose(
+    table: Table, match: Candidates, images: list[str], subject: str | None
+) -> bool:
+    """Tell whether a column of ids is there to pair images whose names do not hold them."""
+    if any(match.rows):
+        return False
+    if match.column == subject:
+        return True
+    is_nameless = not any(PathWords(images).own_words)
+    return _repeats(table, match.column) and (
+        is_nameless or match.column != table.find("participant_id")
+    )
+
+
+def _repeats(table: Table, column: str) -> bool:
+    return bool(table.cells[column].map(plain_id).duplicated().any())
 
 
 def _file_match(table: Table, images: list[str], has_ids: bool) -> Candidates | None:
@@ -179,11 +205,15 @@ def _one_row_each(
 ) -> list[int]:
     keys = table.cells[column].tolist()
     lines = table.cells.index
+    # Without its ids, a table would lose its pairs.
+    unmatch = (
+        f"give --subject {column}" if _repeats(table, column) else f"remove the column {column}"
+    )
     if not all(map(os.path.isabs, images)):
         raise InputError(
             f"{table.name} has the column {column}, but images in memory have no file names to "
-            "match it to. Give paths, or put the rows in the images' order and remove the column "
-            f"{column}."
+            "match it to. Give paths, or put the rows in the images' order and "
+            f"{unmatch}."
         )
     if unmatched := [image for image, rows in zip(images, candidates, strict=True) if not rows]:
         used = set().union(*candidates)
@@ -191,8 +221,7 @@ def _one_row_each(
         hint = f" (unused: {listing(unused, most=5)})" if unused else ""
         raise InputError(
             f"{table.name}: no {column} matches {listing(unmatched, most=5)}{hint}. Add or correct "
-            f"the rows, add a column of file names, or remove the column {column} to match by "
-            "position."
+            f"the rows, add a column of file names, or {unmatch} to match by position."
         )
     fix = "For several images per participant, add a column of file names."
     for image, rows in zip(images, candidates, strict=True):

@@ -1,4 +1,4 @@
-"""Repeated measures: whose images are whose, and which error a contrast must be judged by.
+"""Repeated measures: which error a contrast must be judged by.
 
 A model with a mean for each participant leaves only the variation within participants in its
 residuals. That is the right yardstick for a difference between conditions, and far too small a one
@@ -6,75 +6,24 @@ for anything that also varies between people. Such a contrast gets a model of it
 one value per participant.
 """
 
-import re
 from collections.abc import Iterator
-from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
 from ..errors import InputError
 from .base import MIN_DF, Contrast, LinearModel, TransformedModel
-from .path_ids import plain_id, subject_labels
+from .people import Subjects
 from .regressors import Regressors
 
-# Fewer blocks than this in a bare matrix may as well be groups or sites.
-_FEWEST_UNNAMED_SUBJECTS = 4
 # A value this small, relative to those that it was computed from, is a rounded 0.
 _ROUNDING = 1e-9
 
 
-@dataclass(frozen=True, eq=False)
-class Subjects:
-    """The participants, and for each image the number of its own.
-
-    ``is_certain`` is false if only like labels in different folders suggest that anyone repeats.
-    """
-
-    names: list[str]
-    of_image: np.ndarray
-    is_certain: bool = True
-
-    @property
-    def indicators(self) -> np.ndarray:
-        """One row per image and one column per participant."""
-        return np.eye(len(self.names))[self.of_image]
-
-    @property
-    def repeated(self) -> list[str]:
-        return [self.names[number] for number in np.flatnonzero(np.bincount(self.of_image) > 1)]
-
-    def have_own_means(self, model: LinearModel) -> bool:
-        """Tell whether the design fits a mean to everyone who has several images."""
-        several = np.flatnonzero(np.bincount(self.of_image) > 1)
-        return all(model.spans((self.of_image == number).astype(float)) for number in several)
-
-
-def find_subjects(images: list[str], ids: list[str], matrix: np.ndarray) -> Subjects:
-    """Find each image's subject from the table's ids, else ``sub-`` labels, else the matrix."""
-    if ids:
-        numbers, _ = pd.factorize(np.array([plain_id(who) for who in ids]))
-        return Subjects(pd.Series(ids).groupby(numbers).first().tolist(), numbers)
-    labels = subject_labels(images)
-    keys = [f"sub-{label}" if label else image for label, image in zip(labels, images, strict=True)]
-    # An image that is given twice has its own warning, and is no repeated measure.
-    if any(labels) and len(set(keys)) < len(set(images)):
-        numbers, names = pd.factorize(np.array(keys))
-        # siteA/sub-01.nii and siteB/sub-01.nii may be two people; sub-01_ses-2.nii is not.
-        tails = [re.split(r"(?i)[/\\](?=sub-)", image, maxsplit=1)[-1] for image in images]
-        subjects = Subjects(names.tolist(), numbers)
-        is_certain = len(set(tails)) == len(tails) or subjects.have_own_means(LinearModel(matrix))
-        return Subjects(subjects.names, numbers, is_certain)
-    blocks = _crossed_blocks(matrix)
-    if blocks is None:
-        return Subjects(images, np.arange(len(images)))
-    return Subjects([f"participant {n + 1}" for n in range(blocks.max() + 1)], blocks)
-
-
-def is_within_subjects(contrast: Contrast, matrix: np.ndarray, subjects: Subjects) -> bool:
-    """Tell whether a contrast is blind to what each subject's images have in common."""
-    indicators = subjects.indicators
-    # It is blind if it can still be estimated once everyone has a mean of their own.
+def is_within(contrast: Contrast, matrix: np.ndarray, sets: np.ndarray) -> bool:
+    """Tell whether a contrast is blind to what the images of each subject or block share."""
+    indicators = sets[:, None] == np.arange(sets.max() + 1)
+    # It is blind if it can still be estimated once each has a mean of its own.
     weights = np.pad(contrast.weights, ((0, 0), (0, indicators.shape[1])))
     return LinearModel(np.hstack([matrix, indicators])).can_estimate(weights)
 
@@ -129,27 +78,6 @@ def between_subjects_model(
         "between groups. For an interaction, give --formula 'participant_id + group * condition' "
         "and --contrast 'F:group:condition', with the names of your own columns."
     )
-
-
-def _crossed_blocks(matrix: np.ndarray) -> np.ndarray | None:
-    """Return each row's block, if there are equal blocks in which each condition occurs once."""
-    marked = matrix != 0
-    sizes = marked.sum(axis=0)
-    is_indicator = np.isin(matrix, (0, 1)).all(axis=0)
-    for size in np.unique(sizes[is_indicator & (sizes > 1)]):
-        columns = is_indicator & (sizes == size)
-        n_blocks, remainder = divmod(len(matrix), size)
-        # Treatment coding leaves one block without a column.
-        covers_all = remainder == 0 and columns.sum() >= n_blocks - 1
-        overlaps = marked[:, columns].sum(axis=1).max() > 1
-        if n_blocks < _FEWEST_UNNAMED_SUBJECTS or not covers_all or overlaps:
-            continue
-        column_of_row = marked[:, columns] @ np.arange(1, columns.sum() + 1)
-        blocks, _ = pd.factorize(column_of_row)
-        conditions = _few_valued(pd.DataFrame(matrix[:, ~columns]), size + 1)
-        if not conditions.assign(block=blocks).duplicated().any():
-            return blocks
-    return None
 
 
 def _few_valued(table: pd.DataFrame, most: int) -> pd.DataFrame:

@@ -64,12 +64,17 @@ def _described(rate: float, tested: ContrastModel) -> Summary:
     summary: Summary = {
         "assumption_check": {"n_maps": N_MAPS, "nominal": NOMINAL, "fwe": rate, "passed": passed}
     }
+    advice = "Rerun with --method flips, which allows for that."
+    if not tested.signs.suit_flips:
+        advice = (
+            f"As the contrast rests on only {len(tested.signs.carriers)} of the people, --method "
+            "flips is unreliable too. Treat its findings as tentative."
+        )
     if not passed:
         summary["warnings"] = [
             f"The p-values of {tested.description!r} are probably too small. In {N_MAPS} maps made "
             f"from your data with no true effect, the family-wise error was about {rate:.0%} "
-            f"instead of {NOMINAL:.0%}. The likely cause: {_cause(tested)}. Rerun with --method "
-            "flips, which allows for that."
+            f"instead of {NOMINAL:.0%}. The likely cause: {_cause(tested)}. {advice}"
         ]
     return summary
 

@@ -40,6 +40,7 @@ def check_calibration(
     noise: NoiseModel,
     model: FlippedModel | None,
     options: Options,
+    suit_flips: bool,
 ) -> Summary:
     """Put null maps through the same search and laws, and count their small p-values.
 
@@ -96,7 +97,7 @@ def check_calibration(
     if options.method == "flips":
         note = "The calibration is that of mcdlm, the default, and not of this run's sign flips."
         return {"calibration": result, "notes": [note]}
-    return {"calibration": result, "warnings": _warnings(result, noise.is_local)}
+    return {"calibration": result, "warnings": _warnings(result, noise.is_local, suit_flips)}
 
 
 def pooled_share(counts: np.ndarray, totals: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -106,10 +107,11 @@ def pooled_share(counts: np.ndarray, totals: np.ndarray) -> tuple[np.ndarray, np
     return share, deviations.std(axis=0, ddof=1) * np.sqrt(len(totals)) / totals.sum()
 
 
-def _warnings(result: CalibrationRecord, is_local: bool) -> list[str]:
+def _warnings(result: CalibrationRecord, is_local: bool, suit_flips: bool) -> list[str]:
+    flips = "Use --method flips, which assumes less." if suit_flips else ""
     uneven = "" if is_local else "Try --covariance local."
     for part, where, advice in [
-        (result["all"], "for these data", f"Use --method flips, which assumes less. {uneven}"),
+        (result["all"], "for these data", f"{flips} {uneven}".strip()),
         (result["roughest_third"], "where the noise is rough", uneven),
         (result["smoothest_third"], "where the noise is smooth", uneven),
     ]:

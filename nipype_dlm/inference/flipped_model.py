@@ -2,7 +2,8 @@
 
 The model is fitted without the tested effect. Each subject's residuals are restored to their own
 size and given a random sign, and the full model is fitted to the result. A noisy subject thus stays
-noisy and keeps their place in the design, which permuting subjects would not ensure.
+noisy and keeps their place in the design, which permuting subjects would not ensure. A block of
+dependent people shares one sign, and so keeps what they have in common.
 
 With R the residuals at a site, scaled to unit length, s the signs, and the design's orthonormal
 basis split into tested columns T and nuisance columns N, a map's *score* is
@@ -17,7 +18,7 @@ import numpy as np
 from scipy import sparse
 
 from ..design.base import RANK_TOLERANCE, LinearModel
-from ..errors import InputError
+from ..design.blocks import no_flips
 from ..model.contrast_model import ContrastModel
 from ..model.statistic import Statistic
 from ..model.study import Residuals
@@ -42,8 +43,9 @@ class FlippedModel:
         statistic: Statistic,
         cautious: bool = True,
     ) -> None:
-        if tested.why_no_flips:
-            raise InputError(f"{tested.why_no_flips} Leave out --method flips.")
+        if tested.signs.why_no_flips:
+            raise no_flips(tested.signs.why_no_flips)
+        blocks = tested.signs.block_of_row
         self.statistic = statistic
         self.n_sites = residuals.domain.n_sites
         self.n_rows = len(tested.matrix)
@@ -57,14 +59,16 @@ class FlippedModel:
         # For t, the direction's own sign matters.
         self._tested = directions.T if statistic.kind == "t" else _basis(directions.T)
         nuisance = _basis(model.basis - self._tested @ (self._tested.T @ model.basis))
-        self._nuisance = _without_own_means(nuisance, tested.subject_of_row)
+        self._nuisance = _without_own_means(nuisance, tested.signs.subject_of_row)
+        if not np.array_equal(blocks, tested.signs.subject_of_row):
+            self._nuisance = _without_own_means(self._nuisance, blocks)
         share = _TESTED_LEVERAGE_SHARE if cautious and self._nuisance.size else 0
         shrinking = np.hstack([nuisance, np.sqrt(share) * self._tested])
-        self._unshrink = _unshrinking(shrinking, tested.subject_of_row)
-        # The sign of a participant who is fitted exactly would change nothing.
-        is_free = np.bincount(tested.subject_of_row, abs(self._unshrink).sum(axis=1)) > 0
+        self._unshrink = _unshrinking(shrinking, blocks)
+        # The sign of a block that is fitted exactly would change nothing.
+        is_free = np.bincount(blocks, abs(self._unshrink).sum(axis=1)) > 0
         self.n_signs = int(is_free.sum())
-        self._sign_of_row = np.maximum(np.cumsum(is_free) - 1, 0)[tested.subject_of_row]
+        self._sign_of_row = np.maximum(np.cumsum(is_free) - 1, 0)[blocks]
 
     def site_ranges(self, size: int) -> list[slice]:
         return [slice(i, min(i + size, self.n_sites)) for i in range(0, self.n_sites, size)]
@@ -132,14 +136,14 @@ def _basis(columns: np.ndarray) -> np.ndarray:
     return left[:, values > RANK_TOLERANCE]
 
 
-def _unshrinking(columns: np.ndarray, subject_of_row: np.ndarray) -> sparse.csr_array:
-    """(I - H)^(-1/2) within each participant, where H = C C' is the columns' hat matrix.
+def _unshrinking(columns: np.ndarray, block_of_row: np.ndarray) -> sparse.csr_array:
+    """(I - H)^(-1/2) within each block, where H = C C' is the columns' hat matrix.
 
     Fitting shrinks a residual by sqrt(1 - leverage). For one image each, this undoes just that.
     """
-    scaling = np.zeros((len(subject_of_row), len(subject_of_row)))
-    for number in np.unique(subject_of_row):
-        rows = np.flatnonzero(subject_of_row == number)
+    scaling = np.zeros((len(block_of_row), len(block_of_row)))
+    for number in np.unique(block_of_row):
+        rows = np.flatnonzero(block_of_row == number)
         freedom, vectors = np.linalg.eigh(np.eye(len(rows)) - columns[rows] @ columns[rows].T)
         free = vectors[:, freedom > _NO_FREEDOM]
         scaling[np.ix_(rows, rows)] = free / np.sqrt(freedom[freedom > _NO_FREEDOM]) @ free.T

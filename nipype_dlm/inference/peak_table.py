@@ -46,7 +46,10 @@ COLUMNS = {
     "structure": "The hemisphere, or the CIFTI structure, in which the peak lies.",
     "vertex": "The vertex's number on its structure's mesh, from 0; n/a for a voxel.",
     "effect": "The contrast's estimate, in the images' units. Picking peaks overstates it.",
-    "effect_se": "The standard error of effect.",
+    "effect_se": (
+        "The least-squares standard error of effect. It pools one variance over all the images, "
+        "and does not allow for blocks or unequal variances, even where the p-values do."
+    ),
 }
 
 

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from ..design.base import Contrast, Design
-from ..design.build import GivenMatrix, VarianceGroups, build_design, declares_variances
+from ..design.build import GivenMatrix, VarianceGroups, build_design, calls_for_flips
 from ..design.contrasts import ContrastFile, TypedContrast, is_contrast_file, names_several
 from ..design.table import Table
 from ..errors import InputError
@@ -35,6 +35,8 @@ def load_design(
     allow_extra_rows: bool = False,
     drop_incomplete: bool = False,
     uses_flips: bool = False,
+    subject: str | None = None,
+    blocks: str | None = None,
 ) -> Design:
     """Build a checked design with its contrasts, from whatever the user gave."""
     name = "The design"
@@ -53,6 +55,8 @@ def load_design(
         contrasts,
         allow_extra_rows=allow_extra_rows,
         drop_incomplete=drop_incomplete,
+        subject=subject,
+        blocks=blocks,
         name=name,
         origin=origin,
         uses_flips=uses_flips,
@@ -65,13 +69,13 @@ def typed_contrasts(contrast: ContrastSource | None) -> list[TypedContrast | Con
     return [] if contrast is None or is_empty else _read_contrast_files(_one_by_one(contrast))
 
 
-def has_grouped_variances(design: object) -> bool:
-    """Tell whether this is a design.mat whose design.grp declares several variance groups."""
+def matrix_has_groups(design: object) -> bool:
+    """Tell whether this is a design.mat whose design.grp declares variance groups or blocks."""
     if not _is_fsl(design):
         return False
     path = os.path.expanduser(design)
     has_groups = groups_file(path) is not None and os.path.exists(path)
-    return has_groups and declares_variances(_read_fsl_design(path))
+    return has_groups and calls_for_flips(_read_fsl_design(path))
 
 
 def sibling_contrasts(design: object) -> list[str]:

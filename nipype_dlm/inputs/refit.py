@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from ..design.base import Design
-from ..design.build import GivenMatrix, declares_variances
+from ..design.build import GivenMatrix, calls_for_flips
 from ..design.imported import import_design, side_by_side
 from ..domains.grid import Grid
 from ..domains.lattice import Lattice, make_image
@@ -61,8 +61,8 @@ def open_analysis(
     )
 
 
-def has_variance_groups(images: object) -> bool:
-    """Tell whether ``images`` is a FEAT analysis that declares several."""
+def analysis_has_groups(images: object) -> bool:
+    """Tell whether ``images`` is a FEAT analysis that declares variance groups or blocks."""
     path = analysis_path(images)
     if path is None or not is_feat(path):
         return False
@@ -70,7 +70,7 @@ def has_variance_groups(images: object) -> bool:
         model = read_feat(path, None).models[0].design
     except InputError:  # The step that reads it will say why.
         return False
-    return declares_variances(GivenMatrix(model.matrix, model.name, model.variance_groups))
+    return calls_for_flips(GivenMatrix(model.matrix, model.name, model.variance_groups))
 
 
 def open_analysis_images(analysis: ImportedAnalysis, resample: bool) -> VolumeSet:

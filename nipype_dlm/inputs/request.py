@@ -6,17 +6,19 @@ from functools import cached_property
 from typing import Self
 
 from ..design.base import Design
+from ..design.blocks import SignBlocks, no_flips
+from ..design.build import columns_need_a_table
 from ..errors import InputError
 from ..files import PathLike
 from ..options import DEFAULT_METHOD, Method
-from .designs import has_grouped_variances, load_design
+from .designs import load_design, matrix_has_groups
 from .image_set import AnyImageSet, VolumeSet
 from .images import open_images
 from .masks import SearchRegion, search_region
 from .refit import (
     analysis_design,
+    analysis_has_groups,
     analysis_mask,
-    has_variance_groups,
     open_analysis,
     open_analysis_images,
 )
@@ -89,11 +91,18 @@ class DesignRequest(Request):
     formula: str | None = None
     allow_extra_rows: bool = False
     drop_incomplete: bool = False
+    #: The columns that name each row's person, and their block of dependent people.
+    subject: str | None = None
+    blocks: str | None = None
 
     def build(self, images: ImagesRequest, uses_flips: bool) -> Design:
         """Build and check the design. The early check and the step itself share the work."""
         if (images, uses_flips) not in self._built:
-            self._built[images, uses_flips] = self._build(images, uses_flips)
+            design = self._build(images, uses_flips)
+            for contrast in design.contrasts if uses_flips else []:
+                if reason := SignBlocks.of(design, contrast).why_no_flips:
+                    raise no_flips(reason)
+            self._built[images, uses_flips] = design
         return self._built[images, uses_flips]
 
     @cached_property
@@ -110,9 +119,13 @@ class DesignRequest(Request):
                 self.allow_extra_rows,
                 self.drop_incomplete,
                 uses_flips,
+                self.subject,
+                self.blocks,
             )
         if self.design is not None or self.formula:
             raise _has_own_design(images.analysis)
+        if self.subject is not None or self.blocks is not None:
+            raise columns_need_a_table()
         return analysis_design(images.analysis, images.opened.names, self.contrast, uses_flips)
 
 
@@ -136,11 +149,12 @@ class MapRequest(Request):
         return search_region(self.opened.source, mask, self.mesh)
 
 
-def choose_method(images: object, design: object, method: Method) -> Method:
-    """Choose sign flips if the user chose no method and a design.grp declares variance groups."""
-    if method is DEFAULT_METHOD and (has_grouped_variances(design) or has_variance_groups(images)):
-        return "flips"
-    return method
+def choose_method(images: object, design: object, blocks: object, method: Method) -> Method:
+    """Choose sign flips if the user chose no method, and there are blocks or variance groups."""
+    if method is not DEFAULT_METHOD:
+        return method
+    needs_flips = blocks is not None or matrix_has_groups(design) or analysis_has_groups(images)
+    return "flips" if needs_flips else method
 
 
 def needs_lattice(flag: str) -> InputError:

@@ -17,6 +17,7 @@ from .inference import (
 )
 from .model import (
     BuildDesign,
+    CheckIndependence,
     ComputeMask,
     EstimateCovariance,
     EstimateSmoothness,
@@ -29,6 +30,7 @@ __all__ = [
     "BuildDesign",
     "CheckAssumptions",
     "CheckCalibration",
+    "CheckIndependence",
     "ClusterTable",
     "CompareMethods",
     "ComputeMask",

@@ -37,6 +37,8 @@ class _DesignInputSpec(_ImagesInputSpec):
     formula = traits.Str(desc="which of the table's columns to model, such as 'age + group'")
     contrast = Source(is_contrast_file, desc="one or several contrasts, or FSL's design.con")
     allow_extra_rows = traits.Bool(False, usedefault=True, desc="leave out rows with no image")
+    subject = traits.Str(desc="the table's column that says whose image each row is")
+    blocks = traits.Str(desc="its column of families or other blocks; needs method='flips'")
     method = option("method")
     drop_incomplete = traits.Bool(
         False, usedefault=True, desc="leave out subjects who lack a value in a modelled column"
@@ -89,6 +91,24 @@ class BuildDesign(StepInterface):
         design = states[0].design
         assert design is not None
         return {"labels": [contrast.label for contrast in design.contrasts]}
+
+
+class _CheckIndependenceInputSpec(StepInputSpec):
+    in_files = Images(mandatory=True, desc="ComputeMask's data_file")
+    design_file = Source(desc="from BuildDesign; without it, a one-sample test")
+
+
+class CheckIndependence(StepInterface):
+    """Warn if images that the design takes to be independent are alike, as relatives' are.
+
+    >>> data = ComputeMask(in_files="sub-*_con.nii.gz", mask="mask.nii.gz").run().outputs.data_file
+    >>> CheckIndependence(in_files=data).run().outputs.facts["independence_check"]["passed"]
+    True
+    """
+
+    step = pipeline.independence
+    input_spec = _CheckIndependenceInputSpec
+    output_spec = StepOutputSpec
 
 
 class _FitModelInputSpec(ThreadedInputSpec):

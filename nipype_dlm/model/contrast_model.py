@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..design.base import Contrast, Design, LinearModel
+from ..design.blocks import SignBlocks
 
 
 @dataclass(frozen=True, eq=False)
@@ -17,24 +18,21 @@ class ContrastModel:
     matrix: np.ndarray
     weights: np.ndarray
     names: list[str]
-    #: The number of each row's participant.
-    subject_of_row: np.ndarray
+    signs: SignBlocks
     #: The design's tested columns that split the rows in two: their names, and where each is high.
     split_names: list[str]
     splits: np.ndarray
     #: The size of each row's residuals, relative to the median row's.
     spread: np.ndarray
-    #: Why the rows' signs cannot be flipped, if they cannot.
-    why_no_flips: str = ""
 
     @classmethod
-    def of(cls, design: Design, contrast: Contrast, spread: np.ndarray) -> "ContrastModel":
+    def of(
+        cls, design: Design, contrast: Contrast, signs: SignBlocks, spread: np.ndarray
+    ) -> "ContrastModel":
         level = contrast.transformed
         columns = design.values
-        subject_of_row = design.subject_of_image
         if level is not None:
             columns = (level.transform @ columns).round(9)
-            subject_of_row = np.array(level.subject_of_row or range(len(level.row_names)))
         is_split = np.array([len(np.unique(column)) == 2 for column in columns.T])
         is_split &= contrast.weights.any(axis=0)
         return cls(
@@ -43,11 +41,10 @@ class ContrastModel:
             matrix=columns if level is None else level.matrix,
             weights=(level or contrast).weights,
             names=design.images if level is None else level.row_names,
-            subject_of_row=subject_of_row,
+            signs=signs,
             split_names=list(design.matrix.columns[is_split]),
             splits=(columns == columns.max(axis=0))[:, is_split].T,
             spread=spread,
-            why_no_flips=level.why_no_flips if level else "",
         )
 
     @property

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..design.base import RANK_TOLERANCE, Contrast, Design, LinearModel
+from ..design.blocks import SignBlocks
 from ..domains.stack import Stack
 from ..errors import InputError, listing
 from ..summary import MaskRecord, Summary, merge
@@ -51,7 +52,9 @@ def fit_glm(
         model = fitted.model
         variance = fitted.variance[noisy]
         residuals = Residuals(fitted.residuals.select(noisy), domain, fitted.names, model.df)
-        summary = describe_residuals(fitted.shares / n_noisy, model, fitted.names)
+        signs = {contrast: SignBlocks.of(study.design, contrast) for contrast in fitted.estimators}
+        suit_flips = all(of_contrast.suit_flips for of_contrast in signs.values())
+        summary = describe_residuals(fitted.shares / n_noisy, model, fitted.names, suit_flips)
         spread = np.array(summary["model"]["residual_spread"])
         for contrast, estimators in fitted.estimators.items():
             effect = fitted.effects[contrast][:, noisy]
@@ -61,7 +64,7 @@ def fit_glm(
                 statistic = Statistic.from_df(contrast.adjustment.df)
             remarks = describe_null_value(contrast, estimators, effect, values, null_value)
             stat_map = StatMap(values, statistic, domain)
-            tested = ContrastModel.of(study.design, contrast, spread)
+            tested = ContrastModel.of(study.design, contrast, signs[contrast], spread)
             contrast_summary = merge(summary, {"mask": counts}, remarks)
             fits[contrast] = Fit(stat_map, effect, residuals, tested, contrast_summary)
     return [fits[contrast] for contrast in contrasts]
@@ -149,7 +152,9 @@ def _test(
     return np.square(whitened).mean(axis=0) / variance, Statistic.from_df((rank, df))
 
 
-def describe_residuals(shares: np.ndarray, model: LinearModel, names: list[str]) -> Summary:
+def describe_residuals(
+    shares: np.ndarray, model: LinearModel, names: list[str], suit_flips: bool
+) -> Summary:
     """Describe each image's residual size. ``shares`` is its mean square over the variance."""
     # A residual's variance is that of the error times 1 - leverage.
     freedom = 1 - np.square(model.basis).sum(axis=1)
@@ -165,10 +170,11 @@ def describe_residuals(shares: np.ndarray, model: LinearModel, names: list[str])
             "outlying_images": outlying,
         }
     }
+    advice = " Of the methods, only flips allows for unequal variances." if suit_flips else ""
     if outlying:
         summary["warnings"] = [
             f"The residuals of {listing(outlying)} are over {_OUTLYING_SD_RATIO:g} times the usual "
-            "size: check those images. Of the methods, only flips allows for unequal variances."
+            f"size: check those images.{advice}"
         ]
     return summary
 

@@ -107,6 +107,7 @@ def methods_text(result: ContrastResult | Mapping[str, ContrastResult]) -> str:
     sites = sites_in_words(result)
     sentences = [
         *source_sentences(summary),
+        *_sample(summary),
         *_preparation(summary, options, sites),
         _model(result, sites),
         _search_region(summary, sites),
@@ -128,6 +129,14 @@ def describe_statistic(summary: Summary) -> str:
     degrees = " and ".join(f"{value:g}" for value in statistic["df"])
     name = f"{statistic['kind']} statistic"
     return f"{name} with {degrees} degrees of freedom" if degrees else name
+
+
+def _sample(summary: Summary) -> Iterator[str]:
+    if sample := summary.get("sample"):
+        units = "blocks" if "blocks" in sample else "people"
+        if sample["description"].endswith("families"):
+            units = "families"
+        yield f"We analysed {sample['description']}, and took the {units} to be independent."
 
 
 def _preparation(summary: Summary, options: Options, sites: Sites) -> Iterator[str]:
@@ -321,10 +330,11 @@ def _peaks(result: ContrastResult) -> Iterator[str]:
 def _flips(summary: Summary) -> str:
     flips = summary["flips"]
     patterns = f"all {flips['n_maps']:,}" if flips["exact"] else f"{flips['n_maps']:,} random"
+    shared = ", with one sign for each block" if "blocks" in summary.get("sample", {}) else ""
     return (
         f"Null maps were made by giving {patterns} patterns of signs to the participants' "
-        "leverage-corrected residuals from the model without the tested effect. A peak's p-value "
-        "was the share of their peaks that reached its height."
+        f"leverage-corrected residuals from the model without the tested effect{shared}. A peak's "
+        "p-value was the share of their peaks that reached its height."
     )
 
 
@@ -356,6 +366,11 @@ def _corrections(result: ContrastResult) -> Iterator[str]:
         yield (
             "Family-wise p-values are the expected number of null peaks at least as high "
             "(Worsley, 2005)."
+        )
+    if summary["contrast"].get("n_in_run", 1) > 1:
+        yield (
+            f"Each of the {summary['contrast']['n_in_run']} contrasts was corrected alone, with no "
+            "correction across them."
         )
     if check := summary.get("assumption_check"):
         yield (

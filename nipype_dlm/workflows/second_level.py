@@ -29,6 +29,8 @@ def init_second_level_wf(
     formula: str | None = None,
     allow_extra_rows: bool = False,
     drop_incomplete: bool = False,
+    subject: str | None = None,
+    blocks: str | None = None,
     task: str | None = None,
     space: str | None = None,
     input_contrast: str | None = None,
@@ -71,7 +73,9 @@ def init_second_level_wf(
     ----------
     images, mask, design, contrast, formula
         As for :func:`nipype_dlm.peak_inference`. They may be connected to ``inputnode`` instead.
-    allow_extra_rows, drop_incomplete, task, space, input_contrast, select, data_root
+    allow_extra_rows, drop_incomplete, subject, blocks
+        As for :func:`nipype_dlm.peak_inference`.
+    task, space, input_contrast, select, data_root
         As for :func:`nipype_dlm.peak_inference`.
     out_dir
         Where the results go. Without it they stay in the working directory.

@@ -1,0 +1,172 @@
+"""Whose image each row is: by the table, by the design's own columns, or by the files' names."""
+
+import re
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+import pandas as pd
+
+from .base import LinearModel
+from .path_ids import plain_id, subject_labels
+from .table import MISSING, Table
+
+# Fewer sets of rows than this may as well be groups or sites.
+_FEWEST_SETS = 4
+# Uneven sets pass for people only if they are this many, and no larger than this.
+_FEWEST_UNEVEN_SETS = 6
+_MOST_IMAGES_EACH = 16
+# People outnumber each one's images by this factor; groups seldom so outnumber their members.
+_SETS_PER_MEMBER = 1.5
+_ROUNDING = 1e-6
+
+
+@dataclass(frozen=True, eq=False)
+class Subjects:
+    """The participants, and for each image the number of its own.
+
+    ``is_certain`` is false if only like labels in different folders suggest that anyone repeats.
+    """
+
+    names: list[str]
+    of_image: np.ndarray
+    is_certain: bool = True
+    #: Columns are "guessed" to be people's if they could be scanners' too.
+    known_by: Literal["table", "names", "columns", "guessed", "nothing"] = "table"
+
+    @property
+    def indicators(self) -> np.ndarray:
+        """One row per image and one column per participant."""
+        return (self.of_image[:, None] == np.arange(len(self.names))).astype(float)
+
+    @property
+    def repeated(self) -> list[str]:
+        return [self.names[number] for number in np.flatnonzero(np.bincount(self.of_image) > 1)]
+
+    def have_own_means(self, model: LinearModel) -> bool:
+        """Tell whether the design fits a mean to everyone who has several images."""
+        return bool(have_own_means(self.of_image, model)[np.bincount(self.of_image) > 1].all())
+
+
+def find_subjects(images: list[str], ids: list[str], matrix: np.ndarray) -> Subjects:
+    """Find each image's subject from the table's ids, else the matrix and the ``sub-`` labels."""
+    if ids:
+        numbers, _ = pd.factorize(np.array([plain_id(who) for who in ids]))
+        return Subjects(pd.Series(ids).groupby(numbers).first().tolist(), numbers)
+    by_name = _named_subjects(images, matrix)
+    by_column = _subjects_with_columns(matrix)
+    if by_name and by_column:
+        # Each group may be numbered from sub-01, and yet everyone has a column of their own.
+        is_finer = len(by_column.names) > len(by_name.names)
+        return (
+            by_column if is_finer and lie_within(by_column.of_image, by_name.of_image) else by_name
+        )
+    # Where every file has a label of its own, uneven columns are those of scanners or families.
+    is_labelled = all(subject_labels(images))
+    if by_column and not (is_labelled and by_column.known_by == "guessed"):
+        return by_column
+    return by_name or Subjects(images, np.arange(len(images)), known_by="nothing")
+
+
+def _named_subjects(images: list[str], matrix: np.ndarray) -> Subjects | None:
+    labels = subject_labels(images)
+    keys = [f"sub-{label}" if label else image for label, image in zip(labels, images, strict=True)]
+    # An image that is given twice has its own warning, and is no repeated measure.
+    if not any(labels) or len(set(keys)) == len(set(images)):
+        return None
+    numbers, names = pd.factorize(np.array(keys))
+    # siteA/sub-01.nii and siteB/sub-01.nii may be two people; sub-01_ses-2.nii is not.
+    tails = [re.split(r"(?i)[/\\](?=sub-)", image, maxsplit=1)[-1] for image in images]
+    subjects = Subjects(names.tolist(), numbers)
+    is_certain = len(set(tails)) == len(tails) or subjects.have_own_means(LinearModel(matrix))
+    return Subjects(subjects.names, numbers, is_certain, "names")
+
+
+def _subjects_with_columns(matrix: np.ndarray) -> Subjects | None:
+    """Take the sets of rows that have their own means for people, if they look like people."""
+    sets = fitted_sets(matrix)
+    sizes = np.bincount(sets)
+    several = sizes[sizes > 1]
+    if len(several) < _FEWEST_SETS:
+        return None
+    names = [f"participant {number + 1}" for number in range(len(sizes))]
+    if np.ptp(sizes) == 0 and _has_each_condition_once(matrix, sets):
+        return Subjects(names, sets, known_by="columns")
+    fewest = max(_FEWEST_UNEVEN_SETS, _SETS_PER_MEMBER * np.median(several))
+    is_fitted = have_own_means(sets, LinearModel(matrix))
+    covers_most = is_fitted[sets].mean() > 0.5
+    if len(sizes) >= fewest and sizes.max() <= _MOST_IMAGES_EACH and covers_most:
+        return Subjects(names, sets, known_by="guessed")
+    return None
+
+
+def _has_each_condition_once(matrix: np.ndarray, sets: np.ndarray) -> bool:
+    columns = pd.DataFrame(matrix)
+    conditions = columns.loc[:, columns.nunique() <= np.bincount(sets).max() + 1]
+    return not conditions.assign(set=sets).duplicated().any()
+
+
+def fitted_sets(matrix: np.ndarray) -> np.ndarray:
+    """Number the smallest disjoint sets of rows that a design gives a mean each, in any coding.
+
+    A row that is in no such set is a set of its own.
+
+    >>> visit, person = [0, 1, 0, 1, 0], [0, 0, 1, 1, 2]
+    >>> fitted_sets(np.column_stack([visit, np.eye(3)[person]])).tolist()
+    [0, 0, 1, 1, 2]
+    """
+    n_rows = len(matrix)
+    is_coded = np.isin(matrix, (-1, 0, 1)).all(axis=0) & (matrix > 0).any(axis=0)
+    marks = np.unique(matrix[:, is_coded] > 0, axis=1)
+    is_kept = _disjoint(marks)
+    by_column = marks[:, is_kept] @ np.arange(1, is_kept.sum() + 1)
+    # Treatment and sum coding leave one set without a column, or one in each group.
+    has_column = by_column > 0
+    groups = [
+        mark for mark in marks.T[~is_kept] if lie_within(by_column[has_column], mark[has_column])
+    ]
+    sets = np.unique(np.array([by_column, *groups]), axis=1, return_inverse=True)[1].ravel()
+    is_fitted = have_own_means(sets, LinearModel(matrix))
+    return pd.factorize(np.where(is_fitted[sets], sets, n_rows + np.arange(n_rows)))[0]
+
+
+def _disjoint(marks: np.ndarray) -> np.ndarray:
+    """Drop the column that overlaps most others, as a condition's does, until none overlap."""
+    sizes = marks.sum(axis=0)
+    overlaps = marks.T.astype(np.float32) @ marks > 0
+    np.fill_diagonal(overlaps, False)
+    is_kept = np.ones(len(sizes), bool)
+    n_overlaps = overlaps.sum(axis=1)
+    while (n_overlaps * is_kept).any():
+        # Of a person's column and one for a single image of theirs, the person's stays.
+        worst = np.lexsort((-sizes, n_overlaps * is_kept))[-1]
+        is_kept[worst] = False
+        n_overlaps -= overlaps[worst]
+    return is_kept
+
+
+def have_own_means(sets: np.ndarray, model: LinearModel) -> np.ndarray:
+    """Tell, for each set of rows, whether the design spans its indicator."""
+    sums = np.zeros((sets.max() + 1, model.rank))
+    np.add.at(sums, sets, model.basis)
+    return np.square(sums).sum(axis=1) > (1 - _ROUNDING) * np.bincount(sets)
+
+
+def small_groups(table: Table) -> dict[str, np.ndarray]:
+    """Find the columns that put rows in small groups, as families would, and number the groups."""
+    found = {}
+    for name, cells in table.cells.items():
+        is_missing = cells.str.casefold().isin(MISSING).to_numpy()
+        groups = pd.factorize(cells.map(plain_id))[0]
+        groups = pd.factorize(np.where(is_missing, -1 - np.arange(len(cells)), groups))[0]
+        sizes = np.bincount(groups)
+        if len(sizes) >= _FEWEST_SETS and 1 < sizes.max() <= _MOST_IMAGES_EACH:
+            found[name] = groups
+    return found
+
+
+def lie_within(sets: Iterable[object], larger: Iterable[object]) -> bool:
+    """Tell whether each set of one grouping of the images lies within a set of another."""
+    pairs = set(zip(sets, larger, strict=True))
+    return len(pairs) == len({member for member, _ in pairs})

@@ -1,0 +1,163 @@
+"""How alike images are in the fine grain of their noise, which strangers do not share.
+
+Strangers share broad patterns, so their residuals can correlate strongly. A voxel's or vertex's
+difference from the mean of its neighbours loses those patterns, and keeps what one anatomy adds.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+
+from ..design.base import LinearModel
+from ..domains.domain import ABSENT, Domain
+from ..model.study import MaskedImages
+
+# The differences that are taken: these many values in all, within these limits for each image.
+_MOST_VALUES = 2**24
+_FEWEST_DIFFERENCES = 2048
+_MOST_DIFFERENCES = 8192
+_VALUES_AT_ONCE = 2**21
+_LEAST_INTERIOR_SHARE = 0.1
+# A row whose leverage leaves it less than this has no residuals to speak of.
+_LEAST_FREEDOM = 0.05
+_REWEIGHTINGS = 2
+
+
+@dataclass(frozen=True, eq=False)
+class Likeness:
+    """The correlations between rows, less what fitting the model to independent rows implies."""
+
+    #: A row's residual differences, of unit length. They are 0 if it is fitted exactly.
+    _differences: np.ndarray
+    #: The model's basis, scaled so that the fit implies minus the products of its rows.
+    _implied: np.ndarray
+
+    @classmethod
+    def of(cls, data: MaskedImages, unit_of_image: np.ndarray, matrix: np.ndarray) -> "Likeness":
+        """Compare the mean images of some units, to which ``matrix`` is fitted."""
+        differences = _residual_differences(data, unit_of_image, matrix)
+        # A noisy row would leak into all the others' residuals, and make them alike.
+        basis = LinearModel(matrix).basis
+        weights = np.ones(len(matrix), np.float32)
+        for _ in range(_REWEIGHTINGS):
+            noise = np.linalg.norm(differences, axis=1) / np.sqrt(
+                np.maximum(_freedom(basis), _LEAST_FREEDOM)
+            )
+            is_free = (_freedom(basis) > _LEAST_FREEDOM) & (noise > 0)
+            if not is_free.any():
+                break
+            change = np.median(noise[is_free]) / np.where(is_free, noise, np.median(noise[is_free]))
+            weights *= change
+            differences *= change[:, None]
+            basis = LinearModel(matrix * weights[:, None]).basis
+            _remove_fit(differences, basis)
+        # No voxel or vertex may outweigh the others.
+        _to_unit_length(differences, axis=0)
+        is_free = _freedom(basis) > _LEAST_FREEDOM
+        differences[~is_free] = 0
+        _to_unit_length(differences, axis=1)
+        implied = basis * (is_free / np.sqrt(np.maximum(_freedom(basis), _LEAST_FREEDOM)))[:, None]
+        return cls(differences, implied.astype(np.float32))
+
+    @property
+    def free_rows(self) -> np.ndarray:
+        """The rows that can be compared."""
+        return np.flatnonzero(self._differences.any(axis=1))
+
+    @property
+    def n_differences(self) -> int:
+        return self._differences.shape[1]
+
+    def between(self, rows: np.ndarray, others: np.ndarray) -> np.ndarray:
+        """Return the likeness of each of some rows to each of some others."""
+        found = self._differences[rows] @ self._differences[others].T
+        return found + self._implied[rows] @ self._implied[others].T
+
+    def pairs(self) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
+        """Yield every pair's two rows and likeness, some at a time."""
+        free = self.free_rows
+        n_at_once = max(1, _VALUES_AT_ONCE // 4 // max(len(free), 1))
+        for start in range(0, len(free) - 1, n_at_once):
+            rows = free[start : start + n_at_once]
+            # Slices of all the later rows, since picking them would copy them.
+            later = slice(rows[0] + 1, None)
+            found = self._differences[rows] @ self._differences[later].T
+            found += self._implied[rows] @ self._implied[later].T
+            others = np.arange(len(self._differences))[later]
+            first, second = np.nonzero((rows[:, None] < others) & np.isin(others, free))
+            yield rows[first], others[second], found[first, second]
+
+    def within(self, groups: np.ndarray) -> np.ndarray:
+        """Return the likeness of each pair of rows that are in one group."""
+        free = self.free_rows
+        ordered = free[np.argsort(groups[free], kind="stable")]
+        found = [np.zeros(0)]
+        for rows in np.split(ordered, np.flatnonzero(np.diff(groups[ordered])) + 1):
+            if len(rows) > 1:
+                found.append(self.between(rows, rows)[np.triu_indices(len(rows), 1)])
+        return np.concatenate(found)
+
+
+def unit_means(unit_of_image: np.ndarray) -> sparse.csr_array:
+    """Return the matrix that averages the images of each unit."""
+    shares = 1 / np.bincount(unit_of_image)[unit_of_image]
+    return sparse.csr_array((shares, (unit_of_image, np.arange(len(unit_of_image)))))
+
+
+def _residual_differences(
+    data: MaskedImages, unit_of_image: np.ndarray, matrix: np.ndarray
+) -> np.ndarray:
+    """Return each unit's residual differences, scaled to one size at every voxel or vertex."""
+    wanted = int(np.clip(_MOST_VALUES // len(matrix), _FEWEST_DIFFERENCES, _MOST_DIFFERENCES))
+    differencing = _differencing(data.domain, wanted)
+    model = LinearModel(matrix)
+    # Less the first image and in its units, so that 32 bits hold data of any mean and size.
+    first = differencing @ data.stack.row(0)
+    scale = np.abs(first).max(initial=0) or 1
+    origin = first * model.spans(np.ones(len(matrix)))
+    n_images = np.bincount(unit_of_image)
+    values = np.zeros((len(matrix), len(first)), np.float32)
+    used = np.unique(differencing.indices)
+    of_used = differencing[:, used]
+    for unit, row in zip(unit_of_image, data.stack, strict=True):
+        values[unit] += (of_used @ row[used] - origin) / (scale * n_images[unit])
+    _remove_fit(values, model.basis)
+    _to_unit_length(values, axis=0)
+    return values
+
+
+def _differencing(domain: Domain, n_wanted: int) -> sparse.csr_array:
+    """Return the matrix that takes evenly spread voxels or vertices less their neighbours' mean."""
+    neighbors = domain.neighbors(connectivity=6)
+    centres = np.unique(np.linspace(0, domain.n_sites - 1, n_wanted).astype(int))
+    around = np.array([neighbors.in_slot(slot, centres) for slot in range(neighbors.n_slots)])
+    n_present = (around != ABSENT).sum(axis=0)
+    # On the edge the neighbours lie to one side, so a broad slope would pass for fine grain.
+    is_used = (n_present == neighbors.n_possible(centres)) & (n_present > 0)
+    if is_used.mean() < _LEAST_INTERIOR_SHARE:
+        is_used = n_present > 0
+    centres, around, n_present = centres[is_used], around[:, is_used], n_present[is_used]
+    slots, rows = np.nonzero(around != ABSENT)
+    shape = (len(centres), domain.n_sites)
+    own = sparse.csr_array((np.ones(len(centres)), (np.arange(len(centres)), centres)), shape)
+    return own - sparse.csr_array((1 / n_present[rows], (rows, around[slots, rows])), shape)
+
+
+def _freedom(basis: np.ndarray) -> np.ndarray:
+    """Return 1 less each row's leverage."""
+    return 1 - np.square(basis).sum(axis=1)
+
+
+def _remove_fit(values: np.ndarray, basis: np.ndarray) -> None:
+    single = basis.astype(np.float32)
+    width = max(1, _VALUES_AT_ONCE // len(values))
+    for start in range(0, values.shape[1], width):
+        block = values[:, start : start + width]
+        block -= single @ (single.T @ block)
+
+
+def _to_unit_length(values: np.ndarray, axis: int) -> None:
+    lengths = np.sqrt(np.einsum("ij,ij->j" if axis == 0 else "ij,ij->i", values, values))
+    values /= np.expand_dims(np.where(lengths > 0, lengths, 1), axis)

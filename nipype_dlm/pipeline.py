@@ -25,6 +25,7 @@ from .inference.independence import check_independence
 from .inference.peak_table import tabulate_peaks
 from .inference.pvalues import add_fwe, add_peak_pvalues
 from .inference.theory import TheoryNull
+from .inference.true_effects import without_evident_effects
 from .inputs.atlases import load_atlas
 from .inputs.designs import load_design
 from .inputs.refit import compare_with_original
@@ -266,9 +267,8 @@ def assumptions(
     if model.signs.why_no_flips:
         note = f"The check of the assumptions was skipped. {model.signs.why_no_flips}"
         return Products(summary={"notes": [note]})
-    flipped = FlippedModel(model, effect, residuals, stat_map.statistic, cautious=False)
     theory = TheoryNull(stat_map, noise, options)
-    return Products(summary=check_assumptions(flipped, model, theory, fwe_height))
+    return Products(summary=check_assumptions(model, effect, residuals, theory, fwe_height))
 
 
 @step(
@@ -321,8 +321,8 @@ def calibration(
     """Count the small p-values of null maps that are made from the residuals."""
     flipped = None
     if model and not model.signs.why_no_flips and effect is not None and residuals is not None:
-        # Null maps that err on the high side would make right p-values look too small.
-        flipped = FlippedModel(model, effect, residuals, stat_map.statistic, cautious=False)
+        effect = without_evident_effects(effect, stat_map)
+        flipped = FlippedModel(model, effect, residuals, stat_map.statistic, for_check=True)
     suit_flips = model is None or model.signs.suit_flips
     summary = check_calibration(stat_map, residuals, noise, flipped, options, suit_flips)
     return Products(peaks=peaks, summary=summary)

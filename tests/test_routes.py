@@ -35,6 +35,7 @@ DESIGNS = {
     "covariate": {"formula": "age + group", "contrast": ["age"]},
     "F": {"formula": "site", "contrast": ["F:site"]},
     "incomplete": {"formula": "score", "contrast": ["score"], "drop_incomplete": True},
+    "blocks": {"formula": "age", "contrast": ["age", "mean"], "blocks": "site"},
     "repeated": {"formula": "participant_id + group", "contrast": ["b - a", "a"]},
 }
 # Some of these are refused: always, on a mesh, for a fitted map or in some combinations.

@@ -121,3 +121,12 @@ def test_from_fmriprep_derivatives(study):
     effect = result.effect_img.get_fdata()
     assert np.unravel_index(effect.argmax(), effect.shape) == (4, 6, 5)
     assert result.peaks.loc[0, "significant"]
+
+
+def test_the_hcp_scripts_take_families(study, spheres):
+    table = study.table.assign(Family_ID=[f"f{number * 2 // 3}" for number in range(12)])
+    table.to_csv("restricted.csv", index=False)
+    on_meshes = ["hcp_grayordinates.py", *spheres.ciftis(), "--mesh", *spheres.mesh_files()]
+    for words in (["hcp_peak_inference.py", "study/sub-*", "--mask", study.mask_path], on_meshes):
+        result, _ = run_script(*words, "--table", "restricted.csv")
+        assert result.summary["flips"]["n_maps"] == 2**8

@@ -113,13 +113,29 @@ def _with_small_nuisance_sets(
     sets = fitted_sets(matrix)
     sizes = np.bincount(sets)
     is_nuisance = np.all([np.abs(np.bincount(sets, row)) < _ROUNDING for row in estimators], axis=0)
+    small = _joining(blocks, sets, is_nuisance & (sizes <= _SMALL_SET))
+    if small.max() + 1 >= _FEWEST_SIGNS:
+        return small
+    return _joining(blocks, sets, is_nuisance & (sizes == 2))
 
-    def joining(largest: int) -> np.ndarray:
-        is_joined = (is_nuisance & (sizes <= largest))[sets]
-        return joined(blocks, np.where(is_joined, sets, len(sizes) + np.arange(len(sets))))
 
-    small = joining(_SMALL_SET)
-    return small if small.max() + 1 >= _FEWEST_SIGNS else joining(2)
+def with_bystanders_joined(
+    blocks: np.ndarray, matrix: np.ndarray, estimators: np.ndarray
+) -> np.ndarray:
+    """Give one sign to each group that has its own mean and no weight in the contrast.
+
+    It only adds to the error, and unlike signs would hand some of that to its mean.
+    """
+    sets = fitted_sets(matrix)
+    weights = np.abs(estimators).sum(axis=0)
+    is_bystander = np.bincount(sets, weights) < _ROUNDING * weights.sum()
+    return _joining(blocks, sets, is_bystander)
+
+
+def _joining(blocks: np.ndarray, sets: np.ndarray, is_joined: np.ndarray) -> np.ndarray:
+    """Join the blocks within each of some sets."""
+    alone = len(is_joined) + np.arange(len(sets))
+    return joined(blocks, np.where(is_joined[sets], sets, alone))
 
 
 def count_sample(design: Design, contrast: Contrast) -> SampleRecord:

@@ -7,10 +7,12 @@ import pandas as pd
 
 from ..errors import listing
 from ..model.contrast_model import ContrastModel
+from ..model.study import Residuals
 from ..summary import Summary
 from ..threads import ordered_map, serial_blas
 from .flipped_model import FlippedModel, random_signs
 from .theory import TheoryNull
+from .true_effects import without_evident_effects
 
 N_MAPS = 200
 #: The family-wise error that is checked, and the estimate of it above which the user is warned.
@@ -23,17 +25,24 @@ _HEAVY = 2.5
 
 
 def check_assumptions(
-    flipped: FlippedModel, tested: ContrastModel, theory: TheoryNull, fwe_height: float | None
+    tested: ContrastModel,
+    effect: np.ndarray,
+    residuals: Residuals,
+    theory: TheoryNull,
+    fwe_height: float | None,
 ) -> Summary:
     """Count the null maps that pass the height which, in theory, only 5% of them pass.
 
     ``fwe_height`` is that for the options' own alpha, if it is known already.
     """
+    stat_map = theory.stat_map
     options = theory.options
     if fwe_height is None or options.alpha != NOMINAL:
         at_nominal = replace(theory, options=options.changed(alpha=NOMINAL))
         fwe_height = at_nominal.p_fwe(pd.DataFrame({"stat": []})).height
         assert fwe_height is not None
+    effect = without_evident_effects(effect, stat_map, fwe_height)
+    flipped = FlippedModel(tested, effect, residuals, stat_map.statistic, for_check=True)
     rate = _false_alarm_rate(flipped, fwe_height, options.two_sided, options.seed, options.n_procs)
     return _described(rate, tested)
 

@@ -27,6 +27,7 @@ _RTOL = 0.02
 # A warning needs an excess that matters, and that chance does not explain.
 _TOLERATED = 1.1
 _STANDARD_ERRORS = 2
+_N_PLACES = 20
 
 _VALUES_AT_ONCE = 2**23
 _SITES_AT_ONCE = 4096
@@ -80,9 +81,14 @@ def check_calibration(
     at_peaks = noise.roughness(residuals)[peaks.sites]
     low, high = np.quantile(at_peaks, [1 / 3, 2 / 3])
 
+    has_bystanders = isinstance(null, DesignFlips) and model is not None and model.has_bystanders
+    of_place = peaks.sites * _N_PLACES // domain.n_sites
+
     def shares(levels: np.ndarray | tuple[float, ...], chosen: np.ndarray | slice) -> Shares:
-        below = [np.bincount(of_map[chosen], p[chosen] <= level, n_maps) for level in levels]
-        share, se = pooled_share(np.transpose(below), np.bincount(of_map[chosen], minlength=n_maps))
+        share, se = _share_below(p[chosen], levels, of_map[chosen], n_maps)
+        if has_bystanders:
+            # Where their error is small by chance it is so in every map, so places differ too.
+            se = np.maximum(se, _share_below(p[chosen], levels, of_place[chosen], _N_PLACES)[1])
         return {"nominal": list(map(float, levels)), "share": share.tolist(), "se": se.tolist()}
 
     result: CalibrationRecord = {
@@ -98,6 +104,13 @@ def check_calibration(
         note = "The calibration is that of mcdlm, the default, and not of this run's sign flips."
         return {"calibration": result, "notes": [note]}
     return {"calibration": result, "warnings": _warnings(result, noise.is_local, suit_flips)}
+
+
+def _share_below(
+    p: np.ndarray, levels: np.ndarray | tuple[float, ...], sets: np.ndarray, n_sets: int
+) -> tuple[np.ndarray, np.ndarray]:
+    below = [np.bincount(sets, p <= level, n_sets) for level in levels]
+    return pooled_share(np.transpose(below), np.bincount(sets, minlength=n_sets))
 
 
 def pooled_share(counts: np.ndarray, totals: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -18,7 +18,7 @@ import numpy as np
 from scipy import sparse
 
 from ..design.base import RANK_TOLERANCE, LinearModel
-from ..design.blocks import no_flips
+from ..design.blocks import no_flips, with_bystanders_joined
 from ..model.contrast_model import ContrastModel
 from ..model.statistic import Statistic
 from ..model.study import Residuals
@@ -33,7 +33,11 @@ _TESTED_LEVERAGE_SHARE = 1 / 3
 
 
 class FlippedModel:
-    """One contrast's model and data, ready to be flipped."""
+    """One contrast's model and data, ready to be flipped.
+
+    Maps that err on the high side are safe for p-values. ``for_check`` they must not, or they
+    would make right p-values look too small.
+    """
 
     def __init__(
         self,
@@ -41,11 +45,15 @@ class FlippedModel:
         effect: np.ndarray,
         residuals: Residuals,
         statistic: Statistic,
-        cautious: bool = True,
+        for_check: bool = False,
     ) -> None:
         if tested.signs.why_no_flips:
             raise no_flips(tested.signs.why_no_flips)
         blocks = tested.signs.block_of_row
+        if for_check:
+            blocks = with_bystanders_joined(blocks, tested.matrix, tested.estimators)
+        #: Whether some group adds the same error to every map.
+        self.has_bystanders = blocks.max() < tested.signs.block_of_row.max()
         self.statistic = statistic
         self.n_sites = residuals.domain.n_sites
         self.n_rows = len(tested.matrix)
@@ -62,7 +70,7 @@ class FlippedModel:
         self._nuisance = _without_own_means(nuisance, tested.signs.subject_of_row)
         if not np.array_equal(blocks, tested.signs.subject_of_row):
             self._nuisance = _without_own_means(self._nuisance, blocks)
-        share = _TESTED_LEVERAGE_SHARE if cautious and self._nuisance.size else 0
+        share = _TESTED_LEVERAGE_SHARE if self._nuisance.size and not for_check else 0
         shrinking = np.hstack([nuisance, np.sqrt(share) * self._tested])
         self._unshrink = _unshrinking(shrinking, blocks)
         # The sign of a block that is fitted exactly would change nothing.

@@ -17,6 +17,10 @@ from .study import Residuals, Study
 
 _OUTLYING_SD_RATIO = 2.0
 _EVERYWHERE_T = 3.0
+# Residuals are clearly skewed beyond the first; an estimate's skewness matters beyond the second.
+_SKEWED_RESIDUALS = 1.0
+_SKEWED_ESTIMATE = 0.15
+_SKEW_STRIDE = 8
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,7 +69,10 @@ def fit_glm(
             remarks = describe_null_value(contrast, estimators, effect, values, null_value)
             stat_map = StatMap(values, statistic, domain)
             tested = ContrastModel.of(study.design, contrast, signs[contrast], spread)
-            contrast_summary = merge(summary, {"mask": counts}, remarks)
+            skew = (
+                {} if tested.is_plain_mean else describe_skew(contrast, estimators, fitted.skewness)
+            )
+            contrast_summary = merge(summary, {"mask": counts}, remarks, skew)
             fits[contrast] = Fit(stat_map, effect, residuals, tested, contrast_summary)
     return [fits[contrast] for contrast in contrasts]
 
@@ -114,11 +121,15 @@ class _Fitted:
         self.residuals = Stack.empty((len(self.names), n_sites), np.float32)
         self.variance = np.empty(n_sites)
         with serial_blas():
-            shares = list(ordered_map(self._fit_block, self._stack.slices(), n_threads))
+            blocks = ordered_map(self._fit_block, self._stack.slices(), n_threads)
+            shares, skews = zip(*blocks, strict=True)
         #: Each row's squared residuals in units of the site's variance, summed over the sites.
         self.shares = np.sum(shares, axis=0)
+        sampled = np.concatenate(skews)
+        #: The residuals' skewness at the usual voxel or vertex.
+        self.skewness = float(np.median(sampled)) if len(sampled) else 0.0
 
-    def _fit_block(self, sites: slice) -> np.ndarray:
+    def _fit_block(self, sites: slice) -> tuple[np.ndarray, np.ndarray]:
         block = self._stack.block(sites).astype(float)
         if self._null_value:
             block -= self._null_value
@@ -129,13 +140,37 @@ class _Fitted:
         coefficients = self.model.basis.T @ block
         block -= self.model.basis @ coefficients
         self.residuals.set_block(sites, block)
+        skews = _skewness(block[:, ::_SKEW_STRIDE])
         squares = np.square(block, out=block).sum(axis=0)
         # Residuals no larger than the data's rounding mean an exact fit, not a small variance.
         rounding = max(4 * float(np.finfo(self._stack.dtype).eps), 1e-12) ** 2
         noisy = squares > rounding * np.square(coefficients).sum(axis=0)
         df = self.model.df
         self.variance[sites] = np.where(noisy, squares / df, 0)
-        return block @ np.divide(df, squares, out=np.zeros_like(squares), where=noisy)
+        return block @ np.divide(df, squares, out=np.zeros_like(squares), where=noisy), skews
+
+
+def _skewness(residuals: np.ndarray) -> np.ndarray:
+    sizes = np.abs(residuals).max(axis=0)
+    scaled = residuals[:, sizes > 0] / sizes[sizes > 0]
+    squares = scaled * scaled
+    return (squares * scaled).mean(axis=0) / squares.mean(axis=0) ** 1.5
+
+
+def describe_skew(contrast: Contrast, estimators: np.ndarray, skewness: float) -> Summary:
+    """Warn if skewed errors pass into the estimate. In a balanced comparison they cancel."""
+    directions = estimators / np.linalg.norm(estimators, axis=1, keepdims=True)
+    # A weighted sum of errors has their skewness times the sum of its weights' cubes.
+    lopsidedness = np.abs((directions**3).sum(axis=1)).max()
+    if abs(skewness) < _SKEWED_RESIDUALS or abs(skewness) * lopsidedness < _SKEWED_ESTIMATE:
+        return {}
+    warning = (
+        f"The residuals are skewed (skewness {skewness:.1f} at the median voxel or vertex), and "
+        f"the contrast {contrast.description!r} is too lopsided for that to cancel. Neither the "
+        "default method nor sign flips hold then, and p-values can be several times too small. "
+        "Look for an extreme subject, or transform the images, as by a logarithm."
+    )
+    return {"warnings": [warning]}
 
 
 def _test(

@@ -22,6 +22,9 @@ ALPHA = 0.05
 # With the observed order these make 100, so that a test at 0.05 is exact.
 _PERMUTATIONS = 99
 _RTOL = 0.05
+_FIT = [pipeline.fit, pipeline.covariance, pipeline.find_peaks]
+_THEORY = [pipeline.peak_pvalues, pipeline.fdr]
+_FLIPS = [pipeline.flip_pvalues, pipeline.fdr]
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,25 +34,19 @@ class Findings:
     sites: np.ndarray
     by_fwe: dict[str, np.ndarray]
     by_fdr: dict[str, np.ndarray]
-    #: Whether the default method's check of its assumptions gave a warning.
+    #: Whether a check failed under the default method.
     was_warned: bool
 
 
 def analyse(study: NullStudy, lattice: Lattice, n_flips: int, seed: int) -> Findings:
     """By the pipeline's own steps, and by nilearn's permutation test."""
-    names = [f"subject {n + 1}" for n in range(len(study.values))]
-    start = Products(
-        data=MaskedImages(Stack(study.values), lattice, names),
-        design=load_design(names, study.matrix, contrast="EV1"),
-    )
+    data = _as_images(study, lattice)
+    start = Products(data=data, design=load_design(data.names, study.matrix, contrast="EV1"))
     options = Options(seed=seed, rtol=_RTOL, n_procs=1)
-    shared = [pipeline.fit, pipeline.covariance, pipeline.find_peaks]
-    (found,) = pipeline.run_steps(shared, start, options)
-    theory = [pipeline.peak_pvalues, pipeline.fdr]
-    (mcdlm,) = pipeline.run_steps([*theory, pipeline.fwe, pipeline.assumptions], found, options)
-    (rft,) = pipeline.run_steps(theory, found, replace(options, method="rft"))
-    by_flips = [pipeline.flip_pvalues, pipeline.fdr]
-    (flips,) = pipeline.run_steps(by_flips, found, replace(options, method="flips", flips=n_flips))
+    (found,) = pipeline.run_steps(_FIT, start, options)
+    (mcdlm,) = pipeline.run_steps([*_THEORY, pipeline.fwe, pipeline.assumptions], found, options)
+    (rft,) = pipeline.run_steps(_THEORY, found, replace(options, method="rft"))
+    (flips,) = pipeline.run_steps(_FLIPS, found, replace(options, method="flips", flips=n_flips))
     sites = lattice.sites_of(_peaks(found))
     p_fwe = {
         "MCDLM": _peaks(mcdlm)["p_fwe"].to_numpy(),
@@ -67,6 +64,45 @@ def analyse(study: NullStudy, lattice: Lattice, n_flips: int, seed: int) -> Find
         },
         was_warned=check is not None and not check["passed"],
     )
+
+
+def analyse_related(study: NullStudy, lattice: Lattice, n_flips: int, seed: int) -> Findings:
+    """Analyse dependent rows as a user would who declares that, and as one who does not.
+
+    Each method's findings count as one peak, since the two analyses have different maps.
+    """
+    data = _as_images(study, lattice)
+    default = Options(seed=seed, rtol=_RTOL, n_procs=1)
+    flips = replace(default, method="flips", flips=n_flips)
+    steps = [*_FIT, *_THEORY, pipeline.fwe]
+    table = pd.DataFrame(study.matrix[:, :-1]).add_prefix("x").assign(together=study.together)
+    if study.are_visits:
+        formula = " + ".join(table.columns[:-1])
+        design = load_design(data.names, table, formula, "x0", subject="together")
+    else:
+        design = load_design(data.names, table, None, "x0", uses_flips=True, blocks="together")
+        steps = [pipeline.fit, pipeline.find_peaks, *_FLIPS]
+    start = Products(data=data, design=design)
+    (declared,) = pipeline.run_steps(steps, start, default if study.are_visits else flips)
+
+    start = Products(data=data, design=load_design(data.names, study.matrix, contrast="EV1"))
+    steps = [pipeline.independence, *_FIT, *_THEORY, pipeline.fwe]
+    (undeclared,) = pipeline.run_steps(steps, start, default)
+    tables = {"declared": _peaks(declared), "MCDLM": _peaks(undeclared)}
+    return Findings(
+        sites=np.zeros(1, int),
+        by_fwe={
+            name: np.array([(peaks["p_fwe"] <= ALPHA + 1e-12).any()])
+            for name, peaks in tables.items()
+        },
+        by_fdr={name: np.array([peaks["significant"].any()]) for name, peaks in tables.items()},
+        was_warned=not undeclared.summary.get("independence_check", {}).get("passed", True),
+    )
+
+
+def _as_images(study: NullStudy, lattice: Lattice) -> MaskedImages:
+    names = [f"subject {n + 1}" for n in range(len(study.values))]
+    return MaskedImages(Stack(study.values), lattice, names)
 
 
 def _peaks(state: Products) -> pd.DataFrame:

@@ -1,14 +1,18 @@
 """Ways to make a study with no true effect out of a real cohort."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy.linalg import sqrtm
 
 #: The size of the small group, and of a subset.
 FEW = 8
 _SD_RATIO = 1.5
 _SD_GROWTH = 0.4
+_SHARED_BY_RELATIVES = 0.4
+_SHARED_BY_VISITS = 0.6
+_N_VISITS = 3
 
 
 @dataclass(frozen=True, eq=False)
@@ -17,6 +21,9 @@ class NullStudy:
 
     values: np.ndarray
     matrix: np.ndarray
+    #: If rows are dependent: the number of each one's family or person, and which of the two.
+    together: np.ndarray | None = None
+    are_visits: bool = False
 
 
 #: From the cohort, less its mean, with a row for each subject.
@@ -83,6 +90,31 @@ def _gaussian(cohort: np.ndarray, rng: np.random.Generator) -> NullStudy:
     return _groups(rng.standard_normal((n, n)) @ cohort / np.sqrt(n - 1), rng)
 
 
+def _mixed(cohort: np.ndarray, together: np.ndarray, shared: float) -> np.ndarray:
+    """Mix the subjects of each set, so that its rows share this much of their variance."""
+    correlation = np.where(together[:, None] == together, shared, 0)
+    np.fill_diagonal(correlation, 1)
+    return sqrtm(correlation).real @ cohort[: len(together)]
+
+
+def _families(cohort: np.ndarray, rng: np.random.Generator) -> NullStudy:
+    n = len(cohort)
+    family = np.arange(n).repeat(rng.integers(1, 4, n))[:n]
+    values = _mixed(rng.permutation(cohort), family, _SHARED_BY_RELATIVES)
+    return replace(_with_intercept(values, rng.standard_normal(n)[family]), together=family)
+
+
+def _visits(cohort: np.ndarray, rng: np.random.Generator) -> NullStudy:
+    n_missed = 2
+    n_people = (len(cohort) + n_missed) // _N_VISITS
+    missed = _N_VISITS * np.arange(n_missed) + rng.integers(_N_VISITS, size=n_missed)
+    person, visit = np.divmod(np.delete(np.arange(n_people * _N_VISITS), missed), _N_VISITS)
+    values = _mixed(rng.permutation(cohort), person, _SHARED_BY_VISITS)
+    later_visits = [visit == number for number in range(1, _N_VISITS)]
+    study = _with_intercept(values, rng.standard_normal(n_people)[person], *later_visits)
+    return replace(study, together=person, are_visits=True)
+
+
 KINDS = {
     "pairs": Kind("one sample: differences of random pairs", _pairs),
     "groups": Kind(f"{FEW} random subjects against the rest", _groups),
@@ -94,4 +126,6 @@ KINDS = {
     "gaussian": Kind(f"Gaussian subjects: {FEW} against the rest", _gaussian),
     "subset-up": Kind(f"one sample: {FEW} of the centred cohort, upward", _subset_up),
     "subset-down": Kind("the same, downward", _subset_down),
+    "families": Kind("families of 1 to 3: a covariate that they share", _families),
+    "visits": Kind(f"{_N_VISITS} visits each, two missed: a covariate of the person", _visits),
 }

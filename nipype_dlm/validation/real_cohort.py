@@ -20,7 +20,7 @@ from ..model.statistic import Statistic
 from ..options import Options
 from ..steps import Products
 from ..threads import serial_blas
-from .contest import analyse
+from .contest import analyse, analyse_related
 from .null_designs import FEW, KINDS, NullStudy
 
 FORMAT_VERSION = 1
@@ -142,7 +142,9 @@ def _run_job(cohort: Cohort, options: Options, job: tuple[str, range]) -> Score:
             rng = np.random.default_rng([options.seed, list(KINDS).index(kind), number])
             study = KINDS[kind].make(cohort.values, rng)
             seed = int(rng.integers(2**31))
-            found = analyse(study, cohort.lattice, options.flips, seed)
+            are_related = study.together is not None
+            method = analyse_related if are_related else analyse
+            found = method(study, cohort.lattice, options.flips, seed)
             score.n_null += 1
             score.n_warned += found.was_warned
             for counts, verdicts in (
@@ -151,7 +153,7 @@ def _run_job(cohort: Cohort, options: Options, job: tuple[str, range]) -> Score:
             ):
                 _add(counts, {method: int(passed.any()) for method, passed in verdicts.items()})
                 _add(counts, {"unwarned": int(verdicts["MCDLM"].any() and not found.was_warned)})
-            if number % NULLS_PER_PLANTED == 0:
+            if number % NULLS_PER_PLANTED == 0 and not are_related:
                 planted, reach = _with_effects(study, cohort.lattice, rng)
                 found = analyse(planted, cohort.lattice, options.flips, seed)
                 score.n_planted += _N_EFFECTS

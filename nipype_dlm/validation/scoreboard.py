@@ -11,7 +11,29 @@ _HEADINGS = {"unwarned": "MCDLM, unwarned", "permutation": "nilearn's permutatio
 
 
 def score_tables(scores: list[Score]) -> str:
-    """In Markdown: false findings under each correction, then power."""
+    """In Markdown: false findings under each correction, then power, then dependent rows."""
+    related = [score for score in scores if "declared" in score.false_by_fwe]
+    independent = [score for score in scores if score not in related]
+    parts = _of_independent_rows(independent) if independent else []
+    parts += _of_related_rows(related) if related else []
+    return "\n\n".join(parts) + "\n"
+
+
+def _of_related_rows(scores: list[Score]) -> list[str]:
+    columns = {"declared": "declared", "MCDLM": "undeclared", "unwarned": "undeclared, unwarned"}
+    headings = [f"{name}: {rate}" for name in columns.values() for rate in ("FWE", "FDR")]
+    cells = []
+    for score in scores:
+        counts = [by[key] for key in columns for by in (score.false_by_fwe, score.false_by_fdr)]
+        cells.append([*_rates(counts, score.n_null), f"{score.n_warned / score.n_null:.3f}"])
+    return [
+        f"Share of {scores[0].n_null:,} null studies of dependent images with a false finding at "
+        "0.05 (95% interval):",
+        _table(scores, [*headings, "warned"], cells),
+    ]
+
+
+def _of_independent_rows(scores: list[Score]) -> list[str]:
     first = scores[0]
     by_fwe = [
         [*_rates(score.false_by_fwe.values(), score.n_null), f"{score.n_warned / score.n_null:.3f}"]
@@ -20,7 +42,7 @@ def score_tables(scores: list[Score]) -> str:
     by_fdr = [_rates(score.false_by_fdr.values(), score.n_null) for score in scores]
     power = [[_power(score, method) for method in score.found_by_fwe] for score in scores]
     share = f"Share of {first.n_null:,} null studies with a false finding (95% interval)"
-    parts = [
+    return [
         f"{share}, at a family-wise 0.05:",
         _table(scores, [*first.false_by_fwe, "warned"], by_fwe),
         f"{share}, at a false discovery rate of 0.05:",
@@ -28,7 +50,6 @@ def score_tables(scores: list[Score]) -> str:
         f"Share of {first.n_planted:,} planted effects found, by family-wise error / by FDR:",
         _table(scores, first.found_by_fwe, power),
     ]
-    return "\n\n".join(parts) + "\n"
 
 
 def _rates(counts: Iterable[int], n_studies: int) -> list[str]:

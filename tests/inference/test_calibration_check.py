@@ -12,11 +12,6 @@ import nipype_dlm as dlm
 
 TWO_OF_FOUR_MEANS = {"design": np.eye(4).repeat(5, 0), "contrast": np.eye(4)[:2]}
 SKEWED_COVARIATE = np.column_stack([np.random.default_rng(0).lognormal(size=20), np.ones(20)])
-FLIPS_RUN_HIGH = pytest.mark.xfail(
-    reason="With nuisance groups this small, flipped maps run high and both checks warn.",
-    raises=AssertionError,
-    strict=True,
-)
 
 
 def stack_of(fields):
@@ -37,7 +32,7 @@ def ratios(result, part="all"):
             {**TWO_OF_FOUR_MEANS, "calibration_null": "rotations", "no_assumption_check": True},
             "rotations",
         ),
-        pytest.param(TWO_OF_FOUR_MEANS, "flips", marks=FLIPS_RUN_HIGH),
+        (TWO_OF_FOUR_MEANS, "flips"),
         ({"design": np.eye(2).repeat(10, 0), "contrast": [1, -1]}, "flips"),
         ({"design": SKEWED_COVARIATE, "contrast": [1, 0]}, "flips"),
         ({"covariance": "local"}, "flips"),

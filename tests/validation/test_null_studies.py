@@ -59,3 +59,22 @@ def test_another_cohorts_tables_are_kept(cohort, capsys):
         assert main(["null-studies", *paths, *words]) == 0
     assert "were moved to out/earlier-1" in capsys.readouterr().err
     assert json.loads(Path("out/earlier-1/null-studies.json").read_text())["n_subjects"] == 18
+
+
+@pytest.mark.parametrize(("kind", "shared"), [("families", 0.4), ("visits", 0.6)])
+def test_related_rows_share_their_stated_variance(kind, shared):
+    rng = np.random.default_rng(0)
+    study = KINDS[kind].make(rng.standard_normal((20, 20_000)), rng)
+    expected = np.where(study.together[:, None] == study.together, shared, 0)
+    np.fill_diagonal(expected, 1)
+    np.testing.assert_allclose(np.cov(study.values), expected, atol=0.04)
+
+
+@pytest.mark.slow
+def test_related_rows_are_scored_declared_and_undeclared(cohort):
+    words = ["--only", "families", "visits", "--studies", "3", "--flips", "40", "--n-procs", "1"]
+    assert main(["null-studies", *cohort.paths, *words, "--out", "out"]) == 0
+    for score in json.loads(Path("out/null-studies.json").read_text())["scores"]:
+        assert score["n_warned"] == 3
+        assert score["false_by_fwe"].keys() == {"declared", "MCDLM", "unwarned"}
+    assert "| declared: FWE |" in Path("out/null-studies.md").read_text()

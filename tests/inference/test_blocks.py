@@ -1,0 +1,90 @@
+"""Sign flips of whole blocks, and of contrasts that few people carry."""
+
+from itertools import product
+from pathlib import Path
+
+import nibabel as nib
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import stats
+from studies import assert_same_peaks, said, smooth_noise
+
+import nipype_dlm as dlm
+
+SHAPE = (10, 10, 9)
+FAMILY = np.array([0, 0, 1, 1, 1, 2, 3, 3, 4, 5, 6, 7])
+
+
+def stack_of(fields):
+    return nib.Nifti1Image(np.moveaxis(fields, 0, -1), np.eye(4))
+
+
+def test_p_fwe_equals_a_count_over_every_pattern_of_the_families_signs():
+    fields = smooth_noise(12, SHAPE, 0.9) + smooth_noise(8, SHAPE, 0.9, seed=1)[FAMILY] + 0.5
+    table = pd.DataFrame({"family": FAMILY})
+    result = dlm.peak_inference(stack_of(fields), design=table, blocks="family")
+    rows = fields.reshape(12, -1)
+    patterns = np.array(list(product([1, -1], repeat=8)))
+    maxima = np.array([stats.ttest_1samp(rows * s[FAMILY, None], 0)[0].max() for s in patterns])
+    expected = [np.mean(maxima >= height - 1e-6) for height in result.peaks["stat"]]
+    assert result.peaks["p_fwe"].tolist() == expected
+    assert "12 images of 12 people in 8 families" in dlm.report.methods_text(result)
+
+
+@pytest.mark.slow
+def test_the_command_states_the_sample_and_refuses_another_method(study, cli, refused, capsys):
+    study.table.assign(family=FAMILY).to_csv("families.csv")
+    words = ["run", *study.paths, "--design", "families.csv", "--blocks", "family"]
+    words += ["--contrast", "mean", "--contrast", "age"]
+    assert "Only sign flips allow for that" in refused(*words, "--method", "mcdlm")
+    result = cli(*words, report=True)["mean"]
+    assert "12 images of 12 people in 8 families" in capsys.readouterr().out
+    page = Path("out/report.html").read_text()
+    assert "Each contrast is corrected alone" in page
+    assert "Each of the 2 contrasts was corrected alone" in page
+    assert "pools one variance" in Path("out/contrast-mean_peaks.json").read_text()
+    expected = dlm.peak_inference(study.paths, None, "families.csv", "mean", blocks="family")
+    assert_same_peaks(result.peaks, expected.peaks, rtol=0)
+
+
+def two_groups(fields, n_few, **options):
+    design = pd.DataFrame({"group": ["few"] * n_few + ["many"] * (len(fields) - n_few)})
+    return dlm.peak_inference(stack_of(fields), None, design, "few > many", rtol=0.2, **options)
+
+
+@pytest.mark.parametrize(("n_few", "is_warned"), [(2, True), (4, True), (6, False)])
+def test_flips_of_few_carriers_are_called_unreliable(n_few, is_warned):
+    result = two_groups(smooth_noise(30, SHAPE, 0.9), n_few, method="flips", flips=100)
+    assert ("sign flips are unreliable" in said(result)) == is_warned
+
+
+def test_flips_of_one_patient_are_refused_and_not_advised():
+    fields = smooth_noise(21, SHAPE, 0.9)
+    fields[0] *= 4
+    with pytest.raises(dlm.InputError, match="rests on one person"):
+        two_groups(fields, 1, method="flips")
+    assert "flips" not in said(two_groups(fields, 1))
+
+
+@pytest.mark.slow
+def test_a_true_effect_does_not_turn_the_check_and_a_noisy_group_still_does():
+    distance2 = ((np.indices(SHAPE).T - 4) ** 2).sum(-1).T
+    is_few = (np.arange(23) < 3)[:, None, None, None]
+
+    def n_failed(change):
+        studies = [change(smooth_noise(23, SHAPE, 0.9, seed)) for seed in range(10)]
+        return sum(not two_groups(one, 3).summary["assumption_check"]["passed"] for one in studies)
+
+    assert n_failed(lambda noise: noise + 8 * is_few * np.exp(-distance2 / 3)) <= 2
+    assert n_failed(lambda noise: noise * (1 + is_few)) == 10
+
+
+@pytest.mark.parametrize(
+    ("n_few", "is_skewed", "is_warned"), [(8, True, True), (24, True, False), (8, False, False)]
+)
+@pytest.mark.parametrize("method", ["mcdlm", "flips"])
+def test_skew_is_warned_of_where_it_does_not_cancel(n_few, is_skewed, is_warned, method):
+    noise = smooth_noise(48, SHAPE, 0.9)
+    result = two_groups(np.exp(noise) if is_skewed else noise, n_few, method=method)
+    assert ("residuals are skewed" in said(result)) == is_warned

@@ -1,0 +1,121 @@
+"""The images' own evidence of who is independent of whom."""
+
+import os
+from pathlib import Path
+
+import nibabel as nib
+import numpy as np
+import pandas as pd
+import pytest
+from studies import said, smooth_noise
+
+import nipype_dlm as dlm
+from nipype_dlm.domains.lattice import Lattice
+from nipype_dlm.domains.stack import Stack
+from nipype_dlm.inference import likeness
+from nipype_dlm.inference.independence import check_independence
+from nipype_dlm.inputs.designs import load_design
+from nipype_dlm.model.study import MaskedImages
+
+SHAPE = (16, 16, 14)
+LATTICE = Lattice(np.ones(SHAPE, bool), np.eye(4))
+PAIR = np.arange(24) // 2
+
+
+def noise(n, seed=0):
+    return smooth_noise(n, SHAPE, 0.9, seed).reshape(n, -1)
+
+
+def images(rows, domain=LATTICE):
+    return MaskedImages(Stack(rows), domain, [f"scan {n}" for n in range(len(rows))])
+
+
+def check(rows, *design, domain=LATTICE, **options):
+    data = images(rows, domain)
+    return check_independence(data, load_design(data.names, *design, **options))
+
+
+def twins(shared):
+    return np.sqrt(shared) * noise(12, 1)[PAIR] + np.sqrt(1 - shared) * noise(24)
+
+
+def test_likeness_is_the_share_of_variance_in_common(monkeypatch):
+    monkeypatch.setattr(likeness, "_VALUES_AT_ONCE", 4 * 60 * 7)
+    rows = noise(60)
+    rows[1] = 0.4 * rows[0] + np.sqrt(1 - 0.4**2) * rows[1]
+    found = likeness.Likeness.of(images(rows), np.arange(60), np.ones((60, 1)))
+    first, second, values = map(np.concatenate, zip(*found.pairs(), strict=True))
+    assert np.array_equal([first, second], np.triu_indices(60, 1))
+    assert values[0] == pytest.approx(0.4, abs=0.06)
+    assert values[1:].mean() == pytest.approx(0, abs=0.005)
+
+
+@pytest.mark.parametrize("scale", [1e-20, 1, 1e20])
+def test_strangers_pass_despite_a_noisy_one_broad_patterns_and_small_groups(scale):
+    rng = np.random.default_rng(0)
+    slope = np.indices(SHAPE)[0].ravel()
+    rows = noise(16) * np.where(np.arange(16), 1, 6)[:, None] + np.outer(rng.normal(size=16), slope)
+    matrix = np.column_stack([np.arange(16) > 13, rng.lognormal(size=16), np.ones(16)])
+    found = check(scale * (rows + 1000), matrix, None, "EV1")
+    assert found["warnings"] == []
+    assert found["independence_check"]["passed"]
+
+
+@pytest.mark.parametrize("options", [{}, {"method": "flips", "flips": 100}])
+def test_a_rescan_is_named_and_changes_no_number(options):
+    rows = noise(25)
+    rows[20] = 0.7 * (rows[3] + rows[20])
+    stack = nib.Nifti1Image(rows.T.reshape(*SHAPE, 25), np.eye(4))
+    checked = dlm.peak_inference(stack, rtol=0.2, **options)
+    names = checked.summary["inputs"]["images"]
+    assert f"{names[3]} and {names[20]}" in said(checked)
+    assert checked.summary["independence_check"]["n_alike_pairs"] == 1
+    unchecked = dlm.peak_inference(stack, rtol=0.2, no_assumption_check=True, **options)
+    assert said(unchecked) == ""
+    assert checked.peaks.equals(unchecked.peaks)
+
+
+@pytest.mark.parametrize("shared", [0.1, 0.4])
+def test_the_column_that_explains_the_pairs_is_named(shared):
+    table = pd.DataFrame({"age": 20 + np.arange(24) % 7, "home": PAIR})
+    (warning,) = check(twins(shared), table, "1")["warnings"]
+    assert "--blocks home" in warning
+    assert check(twins(shared), table, "1", blocks="home", uses_flips=True)["warnings"] == []
+
+
+def test_a_column_of_families_is_named_even_if_the_images_do_not_show_it():
+    table = pd.DataFrame({"family_income": PAIR % 5, "Family_ID": PAIR})
+    (warning,) = check(noise(24), table, "1")["warnings"]
+    assert "--blocks Family_ID" in warning
+
+
+def test_twins_are_found_among_people_with_several_visits():
+    person, visit = np.divmod(np.arange(48), 2)
+    table = pd.DataFrame({"who": person, "visit": visit, "home": PAIR[person]})
+    design = (table, "who + visit", "visit")
+    assert check(noise(24, 2)[person] + noise(48, 3), *design, subject="who")["warnings"] == []
+    (warning,) = check(twins(0.6)[person] + noise(48, 3), *design, subject="who")["warnings"]
+    assert "--blocks home" in warning
+
+
+@pytest.mark.parametrize("are_people", [True, False])
+def test_a_few_large_sets_with_their_own_columns(are_people):
+    own = np.eye(4).repeat(6, 0)
+    rows = noise(24) + are_people * own @ noise(4, 1)
+    warnings = check(rows, own, None, [1, 1, -1, -1])["warnings"]
+    assert any("as alike as one person's" in warning for warning in warnings) == are_people
+
+
+@pytest.mark.slow
+def test_real_strangers_pass_and_real_mixtures_do_not():
+    folder = os.environ.get("NIPYPE_DLM_WAGER_DIR") or pytest.skip("needs the Wager data")
+    files = [nib.load(path) for path in sorted(Path(folder).glob("con_*.img"))]
+    volumes = np.array([file.get_fdata().squeeze() for file in files])
+    inside = (np.isfinite(volumes) & (volumes != 0)).all(axis=0)
+    domain = Lattice(inside, files[0].affine)
+    rng = np.random.default_rng(0)
+    for _ in range(20):
+        rows = rng.permutation(volumes[:, inside])
+        assert check(rows[: rng.integers(12, 31)], domain=domain)["warnings"] == []
+        related = np.sqrt(0.3) * rows[:8].repeat(2, 0) + np.sqrt(0.7) * rows[8:24]
+        assert check(related, domain=domain)["warnings"]

@@ -11,7 +11,7 @@ import pandas as pd
 from .classical.clusters import add_clusters
 from .classical.comparison import add_comparison
 from .design.base import Design
-from .design.blocks import count_sample
+from .design.blocks import count_sample, describe_ignored_blocks
 from .domains.domain import Domain
 from .domains.surface import SurfaceDomain
 from .early_checks import refuse_flips
@@ -282,10 +282,12 @@ def compare(
     stat_map: StatMap,
     noise: NoiseModel,
     smoothness: Smoothness,
+    design: Design | None,
     options: Options,
 ) -> Products:
     """Add the other methods' p-values."""
     peaks, summary = add_comparison(peaks, stat_map, noise, smoothness, options)
+    summary = merge(summary, describe_ignored_blocks(design, "--compare"))
     return Products(peaks=peaks, summary=summary)
 
 
@@ -296,10 +298,15 @@ def compare(
     when=lambda options: options.cluster_threshold is not None,
 )
 def clusters(
-    peaks: pd.DataFrame, stat_map: StatMap, smoothness: Smoothness, options: Options
+    peaks: pd.DataFrame,
+    stat_map: StatMap,
+    smoothness: Smoothness,
+    design: Design | None,
+    options: Options,
 ) -> Products:
     """Make SPM's table of clusters."""
     peaks, table, summary = add_clusters(peaks, stat_map, smoothness, options)
+    summary = merge(summary, describe_ignored_blocks(design, "--cluster-threshold"))
     return Products(peaks=peaks, clusters=table, summary=summary)
 
 

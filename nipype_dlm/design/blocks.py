@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from ..errors import InputError, listing
-from ..summary import SampleRecord
+from ..summary import SampleRecord, Summary
 from .base import Contrast, Design, LinearModel
 from .people import fitted_sets
 
@@ -15,6 +15,8 @@ from .people import fitted_sets
 FEWEST_CARRIERS = 5
 # Those carry it who together hold more than this share of its estimate's variance.
 _CARRIED_SHARE = 0.8
+# Or a few who outweigh all the others, as a small group does, if they hold more than this.
+_SHARE_OF_THE_HEAVY = 2 / 3
 # Sets of up to this size share a sign if they have a nuisance column, and if enough signs remain.
 _SMALL_SET = 4
 _FEWEST_SIGNS = 8
@@ -50,13 +52,12 @@ class SignBlocks:
         estimators /= np.linalg.norm(estimators, axis=1, keepdims=True)
         blocks = _with_small_nuisance_sets(blocks, matrix, estimators)
 
-        shares = np.bincount(blocks, np.square(estimators).mean(axis=0))
-        heaviest = np.argsort(-shares, kind="stable")
-        n_carriers = 1 + int(np.sum(shares[heaviest].cumsum() <= _CARRIED_SHARE + _ROUNDING))
-        carriers = [names[int(np.argmax(blocks == block))] for block in heaviest[:n_carriers]]
+        carrying = _carrying_blocks(blocks, estimators)
+        carriers = [names[int(np.argmax(blocks == block))] for block in carrying]
+        share_of_first = np.square(estimators[:, blocks == carrying[0]]).sum(axis=1).mean()
         why_no_flips = level.why_no_flips if level else ""
-        others = matrix[blocks != heaviest[0]]
-        is_one = shares.max() > 0.5 and not (
+        others = matrix[blocks != carrying[0]]
+        is_one = share_of_first > 0.5 and not (
             len(others) and LinearModel(others).can_estimate(weights)
         )
         if is_one and not why_no_flips:
@@ -82,9 +83,14 @@ class SignBlocks:
         ]
 
 
-def no_flips(reason: str) -> InputError:
+def no_flips(reason: str, has_blocks: bool = False) -> InputError:
     """Make the refusal of sign flips."""
-    return InputError(f"{reason} Leave out --method flips, or that contrast.")
+    if has_blocks:
+        return InputError(f"{reason} No other method allows for blocks. Leave out that contrast.")
+    return InputError(
+        f"{reason} Leave out --method flips (beside a design.grp, give --method mcdlm), or that "
+        "contrast."
+    )
 
 
 def joined(first: np.ndarray, second: np.ndarray) -> np.ndarray:
@@ -101,6 +107,20 @@ def joined(first: np.ndarray, second: np.ndarray) -> np.ndarray:
         if np.array_equal(before, lowest):
             # In the order of the first grouping's numbers, on which the random signs depend.
             return np.unique(lowest, return_inverse=True)[1]
+
+
+def _carrying_blocks(blocks: np.ndarray, estimators: np.ndarray) -> np.ndarray:
+    """List the blocks that carry an estimate, the heaviest first."""
+    # Of all the effects that an F test covers, take the one that leans most on a single row.
+    tested = LinearModel(estimators.T).basis
+    direction = tested @ tested[np.square(tested).sum(axis=1).argmax()]
+    shares = np.bincount(blocks, direction**2) / (direction @ direction)
+    heaviest = np.argsort(-shares.round(9), kind="stable")
+    n_carrying = 1 + int(np.sum(shares[heaviest].cumsum() <= _CARRIED_SHARE + _ROUNDING))
+    is_heavy = shares >= shares.max() / 2
+    if shares[is_heavy].sum() > _SHARE_OF_THE_HEAVY + _ROUNDING:
+        n_carrying = min(n_carrying, int(is_heavy.sum()))
+    return heaviest[:n_carrying]
 
 
 def _with_small_nuisance_sets(
@@ -154,3 +174,14 @@ def count_sample(design: Design, contrast: Contrast) -> SampleRecord:
         words += f" in {sample['n_blocks']} {'families' if are_families else 'blocks'}"
     sample["description"] = words
     return sample
+
+
+def describe_ignored_blocks(design: Design | None, flag: str) -> Summary:
+    """Warn of p-values that rest on Gaussian theory, and so know nothing of declared blocks."""
+    if design is None or not design.blocks_name:
+        return {}
+    warning = (
+        f"The p-values that {flag} adds ignore the blocks of {design.blocks_name}, and can be far "
+        "too small. Report only the peaks' p_peak, q_fdr and p_fwe."
+    )
+    return {"warnings": [warning]}

@@ -29,9 +29,12 @@ from .table import ROW_LABEL, Table, fold
 
 # A covariate counts as centred if its mean is within this many standard deviations of 0.
 _CENTRED = 0.05
-# A design.grp with at least this many groups, none larger than this, marks exchangeability blocks.
+# A design.grp marks exchangeability blocks if it has this many groups, mostly up to this size.
 _FEWEST_BLOCKS = 5
-_LARGEST_BLOCK = 8
+_LARGE_BLOCK = 16
+# So many sets of up to this size are no groups or sites, even if they have their own columns.
+_MANY_SETS = 8
+_SMALL_SET = 4
 
 
 @dataclass(frozen=True, eq=False)
@@ -113,6 +116,9 @@ def build_design(
     model = _checked_model(matrix, name, rows.images)
     contrasts = contrasts or [TypedContrast(_only_contrast(regressors, name))]
     subjects = find_subjects(rows.images, rows.ids, matrix.to_numpy())
+    if rows.blocks and not rows.ids and lie_within(rows.blocks, subjects.of_image):
+        # The columns that looked like people's are those of the blocks.
+        subjects = find_subjects(rows.images, [], np.ones((len(matrix), 1)))
 
     summary: Summary = {"model": {"formula": formula}, "warnings": []}
     summary = merge(summary, origin or {}, rows.summary)
@@ -180,8 +186,8 @@ def _describe_guess(subjects: Subjects, name: str) -> Summary:
         return {}
     note = (
         f"{name} fits a mean to each of {len(subjects.names)} small sets of images, which were "
-        "taken to be people. If they are scanners or groups, give the design as a table with a "
-        "column that names each image's person, and name that with --subject."
+        "taken to be people. If they are scanners or groups, name each image's person in a column "
+        "of a --design table, and give that column as --subject."
     )
     return {"notes": [note]}
 
@@ -229,7 +235,7 @@ def _check_error_term(
     sets = fitted_sets(matrix)
     sizes = np.bincount(sets)
     several = sizes[sizes > 1]
-    are_many_and_small = len(several) >= max(_FEWEST_BLOCKS, 2 * several.max(initial=0))
+    are_many_and_small = len(several) >= _MANY_SETS and several.max() <= _SMALL_SET
     if not are_many_and_small or is_within(contrast, matrix, sets):
         return []
     return [
@@ -381,11 +387,15 @@ def _are_participants(groups: VarianceGroups, subjects: Subjects, model: LinearM
 
 def _are_blocks(groups: VarianceGroups, subjects: Subjects, model: LinearModel) -> bool:
     """Tell whether the groups are too many and too small to be variance groups."""
-    sizes = np.unique(groups.of_image, return_counts=True)[1]
-    are_small = (
-        len(sizes) >= max(_FEWEST_BLOCKS, np.median(sizes)) and 1 < sizes.max() <= _LARGEST_BLOCK
-    )
-    return are_small and not _are_participants(groups, subjects, model)
+    _, numbers, sizes = np.unique(groups.of_image, return_inverse=True, return_counts=True)
+    usual_size = np.median(sizes)
+    if sizes.max() == 1 or len(sizes) < max(_FEWEST_BLOCKS, usual_size):
+        return False
+    # FLAME needs separate columns for each variance group, which families seldom have.
+    if have_own_means(numbers, model).all():
+        are_small = len(sizes) >= _MANY_SETS and usual_size <= _SMALL_SET
+        return bool(are_small) and not _are_participants(groups, subjects, model)
+    return bool(usual_size <= _LARGE_BLOCK) and not _are_participants(groups, subjects, model)
 
 
 def _describe_groups(

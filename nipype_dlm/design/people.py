@@ -19,6 +19,10 @@ _FEWEST_UNEVEN_SETS = 6
 _MOST_IMAGES_EACH = 16
 # People outnumber each one's images by this factor; groups seldom so outnumber their members.
 _SETS_PER_MEMBER = 1.5
+# Without a condition of a few levels within them, they must be this many and this small.
+_MOST_LEVELS = 8
+_MANY_SETS = 8
+_FEW_IMAGES_EACH = 4
 _ROUNDING = 1e-6
 
 
@@ -96,9 +100,24 @@ def _subjects_with_columns(matrix: np.ndarray) -> Subjects | None:
     fewest = max(_FEWEST_UNEVEN_SETS, _SETS_PER_MEMBER * np.median(several))
     is_fitted = have_own_means(sets, LinearModel(matrix))
     covers_most = is_fitted[sets].mean() > 0.5
-    if len(sizes) >= fewest and sizes.max() <= _MOST_IMAGES_EACH and covers_most:
+    if (
+        len(sizes) >= fewest
+        and sizes.max() <= _MOST_IMAGES_EACH
+        and covers_most
+        and _look_repeated(matrix, sets)
+    ):
         return Subjects(names, sets, known_by="guessed")
     return None
+
+
+def _look_repeated(matrix: np.ndarray, sets: np.ndarray) -> bool:
+    """Tell whether sets hold several conditions, or are too many and small to be groups."""
+    columns = pd.DataFrame(matrix)
+    sizes = np.bincount(sets)
+    varies_within = columns.groupby(sets).nunique().max() > 1
+    has_conditions = (varies_within & (columns.nunique() <= _MOST_LEVELS)).any()
+    are_tiny = len(sizes) >= _MANY_SETS and np.median(sizes) <= _FEW_IMAGES_EACH
+    return bool(has_conditions or are_tiny)
 
 
 def _has_each_condition_once(matrix: np.ndarray, sets: np.ndarray) -> bool:
@@ -117,8 +136,8 @@ def fitted_sets(matrix: np.ndarray) -> np.ndarray:
     [0, 0, 1, 1, 2]
     """
     n_rows = len(matrix)
-    is_coded = np.isin(matrix, (-1, 0, 1)).all(axis=0) & (matrix > 0).any(axis=0)
-    marks = np.unique(matrix[:, is_coded] > 0, axis=1)
+    found = [mark for mark in map(_marked_rows, matrix.T) if mark.any()]
+    marks = np.unique(np.array(found, bool).reshape(len(found), n_rows).T, axis=1)
     is_kept = _disjoint(marks)
     by_column = marks[:, is_kept] @ np.arange(1, is_kept.sum() + 1)
     # Treatment and sum coding leave one set without a column, or one in each group.
@@ -129,6 +148,15 @@ def fitted_sets(matrix: np.ndarray) -> np.ndarray:
     sets = np.unique(np.array([by_column, *groups]), axis=1, return_inverse=True)[1].ravel()
     is_fitted = have_own_means(sets, LinearModel(matrix))
     return pd.factorize(np.where(is_fitted[sets], sets, n_rows + np.arange(n_rows)))[0]
+
+
+def _marked_rows(column: np.ndarray) -> np.ndarray:
+    """Mark the rows that a column stands for, if it is an indicator, however scaled or centred."""
+    values, counts = np.unique(column, return_counts=True)
+    if len(values) == 2:
+        return column == values[int(counts[1] <= counts[0])]
+    is_sum_coded = len(values) == 3 and values[1] == 0
+    return (column > 0) & is_sum_coded
 
 
 def _disjoint(marks: np.ndarray) -> np.ndarray:

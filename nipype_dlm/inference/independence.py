@@ -60,13 +60,9 @@ class _Strangers:
 def check_independence(data: MaskedImages, design: Design) -> Summary:
     """Compare the images of different people or blocks, and test the table's small groups."""
     units = design.block_of_image
-    columns = {
-        name: groups
-        for name, groups in design.small_groups.items()
-        if _joins_independent_units(groups, design)
-    }
-    by_name = [name for name in columns if _NAMES_RELATIVES.fullmatch(fold(name).replace("-", "_"))]
     matrix = _model_of_units(design.values, units)
+    columns = _unmodelled_groups(design, LinearModel(matrix))
+    by_name = [name for name in columns if _NAMES_RELATIVES.fullmatch(fold(name).replace("-", "_"))]
     likeness = Likeness.of(data, units, matrix) if LinearModel(matrix).df >= _FEWEST_DF else None
     if not _can_compare(likeness):
         return {"warnings": [_named_column_warning(name) for name in by_name[:1]]}
@@ -77,8 +73,7 @@ def check_independence(data: MaskedImages, design: Design) -> Summary:
     limit = max(_LEAST_OF_A_PAIR, strangers.limit(n_free * (n_free - 1) // 2))
     pairs, n_alike, highest = _alike_pairs(likeness, strangers.centre, limit)
     first_image = np.unique(units, return_index=True)[1]
-    of_units = {name: groups[first_image] for name, groups in columns.items()}
-    column = _likest_column(likeness, strangers, of_units, pairs)
+    column = _likest_column(likeness, strangers, columns, pairs)
     warnings = []
     if n_alike:
         named = [" and ".join(design.images[first_image[unit]] for unit in pair) for pair in pairs]
@@ -106,12 +101,17 @@ def _can_compare(likeness: Likeness | None) -> bool:
     return len(likeness.free_rows) > _FEWEST_DF
 
 
-def _joins_independent_units(groups: np.ndarray, design: Design) -> bool:
-    """Tell whether a column's groups join whole units, and have no means of their own."""
+def _unmodelled_groups(design: Design, model: LinearModel) -> dict[str, np.ndarray]:
+    """Give each unit's group, by column whose groups join whole units and have no own means."""
     units = design.block_of_image
-    if lie_within(groups, units) or not lie_within(units, groups):
-        return False
-    return not have_own_means(groups, LinearModel(design.values))[np.bincount(groups) > 1].all()
+    first_image = np.unique(units, return_index=True)[1]
+    found = {}
+    for name, of_image in design.small_groups.items():
+        groups = np.unique(of_image[first_image], return_inverse=True)[1]
+        is_shared = np.bincount(groups) > 1
+        if lie_within(units, of_image) and not have_own_means(groups, model)[is_shared].all():
+            found[name] = groups
+    return found
 
 
 def _model_of_units(matrix: np.ndarray, units: np.ndarray) -> np.ndarray:
@@ -171,7 +171,7 @@ def _check_fitted_sets(data: MaskedImages, design: Design) -> list[str]:
         for contrast in design.contrasts
         if not is_within(contrast, matrix, sets)
     ]
-    if not between or "participant_id" in design.pairing:
+    if not between:
         return []
     likeness = Likeness.of(data, design.block_of_image, np.ones((len(matrix), 1)))
     within = likeness.within(sets)
@@ -180,8 +180,8 @@ def _check_fitted_sets(data: MaskedImages, design: Design) -> list[str]:
     return [
         f"The design fits a mean to each of {n_sets} sets of images, which were taken to be groups "
         f"of independent people, but each set is as alike as one person's images. If so, the "
-        f"p-values of {listing(map(repr, between))} are too small. Give the design as a table, "
-        "and name its column of people with --subject."
+        f"p-values of {listing(map(repr, between))} are too small. Name the people in a column "
+        "of a --design table, and give that column as --subject."
     ]
 
 

@@ -23,6 +23,7 @@ _LEAST_INTERIOR_SHARE = 0.1
 # A row whose leverage leaves it less than this has no residuals to speak of.
 _LEAST_FREEDOM = 0.05
 _REWEIGHTINGS = 2
+_MOST_OF_A_GROUP = 32
 
 
 @dataclass(frozen=True, eq=False)
@@ -90,13 +91,13 @@ class Likeness:
             yield rows[first], others[second], found[first, second]
 
     def within(self, groups: np.ndarray) -> np.ndarray:
-        """Return the likeness of each pair of rows that are in one group."""
+        """Return the likeness of each pair of rows in one group; of a large one, only its first."""
         free = self.free_rows
         ordered = free[np.argsort(groups[free], kind="stable")]
         found = [np.zeros(0)]
         for rows in np.split(ordered, np.flatnonzero(np.diff(groups[ordered])) + 1):
-            if len(rows) > 1:
-                found.append(self.between(rows, rows)[np.triu_indices(len(rows), 1)])
+            if len(some := rows[:_MOST_OF_A_GROUP]) > 1:
+                found.append(self.between(some, some)[np.triu_indices(len(some), 1)])
         return np.concatenate(found)
 
 

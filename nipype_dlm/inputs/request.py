@@ -101,7 +101,7 @@ class DesignRequest(Request):
             design = self._build(images, uses_flips)
             for contrast in design.contrasts if uses_flips else []:
                 if reason := SignBlocks.of(design, contrast).why_no_flips:
-                    raise no_flips(reason)
+                    raise no_flips(reason, has_blocks=bool(design.blocks_name))
             self._built[images, uses_flips] = design
         return self._built[images, uses_flips]
 

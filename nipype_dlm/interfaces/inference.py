@@ -242,6 +242,7 @@ class CheckAssumptions(StepInterface):
 
 class _SmoothnessInputSpec(PeaksInputSpec):
     smoothness_file = Source(mandatory=True, desc="from EstimateSmoothness, for the same mask")
+    design_file = Source(desc="the design from BuildDesign, to warn if it has blocks")
 
 
 class _CompareMethodsInputSpec(LawInputSpec, _SmoothnessInputSpec):

@@ -26,6 +26,10 @@ def person_columns(person, coding):
     own = np.eye(person.max() + 1)[person]
     if coding == "treatment":
         return np.column_stack([own[:, 1:], np.ones(len(person))])
+    if coding == "scaled":
+        return own / 3
+    if coding == "centred":
+        return np.column_stack([own - own.mean(axis=0), np.ones(len(person))])
     if coding == "sum":
         return np.column_stack([own[:, :-1] - own[:, -1:], np.ones(len(person))])
     return own
@@ -36,7 +40,7 @@ def person_columns(person, coding):
     n_visits=st.integers(2, 3),
     n_runs=st.integers(1, 2),
     n_missed=st.integers(0, 4),
-    coding=st.sampled_from(["cells", "treatment", "sum"]),
+    coding=st.sampled_from(["cells", "treatment", "sum", "scaled", "centred"]),
     seed=st.integers(0, 1000),
 )
 def test_columns_are_people_in_any_coding_and_order(
@@ -141,3 +145,35 @@ def test_a_contrast_between_modelled_pairs_is_warned_of():
     table = pd.DataFrame({"participant_id": ids, "pair": [f"p{n // 2}" for n in range(16)]})
     design = load_design([f"/d/{who}.nii" for who in ids], table, "pair", "mean")
     assert "judged by the error within them" in design.summaries[0]["warnings"][0]
+
+
+@pytest.mark.parametrize(("n_groups", "size"), [(6, 4), (8, 5), (12, 8)])
+def test_a_one_way_anova_of_many_groups_stays_one(n_groups, size):
+    design = load_design(
+        frames(n_groups * size), np.eye(n_groups).repeat(size, 0), None, "EV1 - EV2"
+    )
+    assert design.contrasts[0].transformed is None
+    assert design.summaries[0]["warnings"] == []
+
+
+@pytest.mark.parametrize(
+    ("sizes", "has_columns", "n_signs"),
+    [([2] * 20 + [9], False, 21), ([10] * 12, False, 12), ([6] * 6, True, 36)],
+)
+def test_blocks_and_variance_groups_are_told_apart(sizes, has_columns, n_signs):
+    group = np.repeat(range(len(sizes)), sizes)
+    matrix = np.eye(len(sizes))[group] if has_columns else np.ones(len(group))
+    np.savetxt("design.mat", matrix, header="/Matrix", comments="")
+    np.savetxt("design.grp", group + 1, header="/Matrix", comments="")
+    design = load_design(frames(len(group)), "design.mat", None, "EV1", uses_flips=True)
+    assert design.block_of_image.max() + 1 == n_signs
+
+
+@pytest.mark.parametrize(
+    ("sizes", "suit_flips"),
+    [([3, 9], False), ([4, 15], False), ([1, 10, 10], False), ([5, 40], True), ([6, 6, 6], True)],
+)
+def test_who_carries_a_difference_between_groups(sizes, suit_flips):
+    weights = np.diff(np.eye(len(sizes)), axis=0)
+    design = load_design(frames(sum(sizes)), np.eye(len(sizes)).repeat(sizes, 0), None, weights)
+    assert SignBlocks.of(design, design.contrasts[0]).suit_flips == suit_flips

@@ -88,3 +88,10 @@ def test_skew_is_warned_of_where_it_does_not_cancel(n_few, is_skewed, is_warned,
     noise = smooth_noise(48, SHAPE, 0.9)
     result = two_groups(np.exp(noise) if is_skewed else noise, n_few, method=method)
     assert ("residuals are skewed" in said(result)) == is_warned
+
+
+def test_p_values_that_ignore_the_blocks_are_warned_of(study):
+    given = {"design": pd.DataFrame({"family": FAMILY}), "blocks": "family", "rtol": 0.2}
+    result = dlm.peak_inference(study.images(), compare=True, cluster_threshold=0.001, **given)
+    assert "--compare adds ignore the blocks" in said(result)
+    assert "--cluster-threshold adds ignore the blocks" in said(result)

@@ -119,3 +119,11 @@ def test_real_strangers_pass_and_real_mixtures_do_not():
         assert check(rows[: rng.integers(12, 31)], domain=domain)["warnings"] == []
         related = np.sqrt(0.3) * rows[:8].repeat(2, 0) + np.sqrt(0.7) * rows[8:24]
         assert check(related, domain=domain)["warnings"]
+
+
+def test_a_modelled_column_of_people_is_found_when_the_ids_name_scans():
+    person = np.arange(40) // 5
+    table = pd.DataFrame({"scan": range(40), "who": [f"p{number}" for number in person]})
+    rows = noise(40) + noise(8, 1)[person]
+    (warning,) = check(rows, table, "who", "mean", subject="scan")["warnings"]
+    assert "as alike as one person's" in warning

@@ -71,7 +71,8 @@ def test_related_rows_share_their_stated_variance(kind, shared):
 
 
 @pytest.mark.slow
-def test_related_rows_are_scored_declared_and_undeclared(cohort):
+def test_related_rows_are_scored_declared_and_undeclared():
+    cohort = Study("cohort", n=18, shape=(18, 18, 16))
     words = ["--only", "families", "visits", "--studies", "3", "--flips", "40", "--n-procs", "1"]
     assert main(["null-studies", *cohort.paths, *words, "--out", "out"]) == 0
     for score in json.loads(Path("out/null-studies.json").read_text())["scores"]:

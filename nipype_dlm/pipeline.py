@@ -328,7 +328,7 @@ def calibration(
     """Count the small p-values of null maps that are made from the residuals."""
     flipped = None
     if model and not model.signs.why_no_flips and effect is not None and residuals is not None:
-        effect = without_evident_effects(effect, stat_map)
+        effect = without_evident_effects(effect, stat_map, model, residuals)
         flipped = FlippedModel(model, effect, residuals, stat_map.statistic, for_check=True)
     suit_flips = model is None or model.signs.suit_flips
     summary = check_calibration(stat_map, residuals, noise, flipped, options, suit_flips)

@@ -41,7 +41,7 @@ def check_assumptions(
         at_nominal = replace(theory, options=options.changed(alpha=NOMINAL))
         fwe_height = at_nominal.p_fwe(pd.DataFrame({"stat": []})).height
         assert fwe_height is not None
-    effect = without_evident_effects(effect, stat_map, fwe_height)
+    effect = without_evident_effects(effect, stat_map, tested, residuals, fwe_height)
     flipped = FlippedModel(tested, effect, residuals, stat_map.statistic, for_check=True)
     rate = _false_alarm_rate(flipped, fwe_height, options.two_sided, options.seed, options.n_procs)
     return _described(rate, tested)
@@ -69,7 +69,7 @@ def _false_alarm_rate(
 
 def _described(rate: float, tested: ContrastModel) -> Summary:
     """The check's figure and, if it is too high, a warning with the likely cause."""
-    passed = rate <= TOLERATED
+    passed = rate <= _tolerated(tested)
     summary: Summary = {
         "assumption_check": {"n_maps": N_MAPS, "nominal": NOMINAL, "fwe": rate, "passed": passed}
     }
@@ -86,6 +86,18 @@ def _described(rate: float, tested: ContrastModel) -> Summary:
             f"instead of {NOMINAL:.0%}. The likely cause: {_cause(tested)}. {advice}"
         ]
     return summary
+
+
+def _tolerated(tested: ContrastModel) -> float:
+    """Allow for a very small group, whose few patterns of signs make nearly the same few maps.
+
+    One of those passing by chance must not fail the check.
+    """
+    n_carriers = len(tested.signs.carriers)
+    group_sizes = {*tested.splits.sum(axis=1), *(~tested.splits).sum(axis=1)}
+    if n_carriers not in group_sizes:
+        return TOLERATED
+    return max(TOLERATED, NOMINAL + 0.5**n_carriers)
 
 
 def _cause(tested: ContrastModel) -> str:

@@ -6,33 +6,53 @@ subjects carry the contrast, many maps keep nearly all, and a sound study would 
 
 import numpy as np
 
+from ..design.base import LinearModel
 from ..domains.domain import ABSENT
+from ..model.contrast_model import ContrastModel
 from ..model.stat_map import StatMap
+from ..model.study import Residuals
 
-# An effect reaches as far as its voxels stay below this voxel-level p-value, and one step further.
-_SHOULDER_P = 0.01
 _FAMILY_WISE_P = 0.05
+_NO_FREEDOM = 1e-6
 
 
 def without_evident_effects(
-    effect: np.ndarray, stat_map: StatMap, height: float | None = None
+    effect: np.ndarray,
+    stat_map: StatMap,
+    tested: ContrastModel,
+    residuals: Residuals,
+    height: float | None = None,
 ) -> np.ndarray:
-    """Set the effect to 0 around each voxel that passes a height, by default Bonferroni's."""
+    """Take the effect out around each voxel that passes a height, by default Bonferroni's.
+
+    What the most influential subject adds to it stays, since that is what the checks look for.
+    """
+    reached = _around_findings(stat_map, height)
+    if not len(reached):
+        return effect
+    freedom = 1 - np.square(LinearModel(tested.matrix).basis).sum(axis=1)
+    # Leaving a row out lowers the estimate by its weight times its residual, over 1 - leverage.
+    influences = tested.estimators / np.maximum(freedom, _NO_FREEDOM)
+    direction = np.sign(effect[:, reached])
+    largest = np.zeros_like(direction)
+    for influence, row in zip(influences.T, residuals.stack, strict=True):
+        np.maximum(largest, direction * np.outer(influence, row[reached]), out=largest)
+    kept = effect.copy()
+    kept[:, reached] = direction * np.minimum(largest, np.abs(effect[:, reached]))
+    return kept
+
+
+def _around_findings(stat_map: StatMap, height: float | None) -> np.ndarray:
     statistic = stat_map.statistic
     domain = stat_map.domain
     if height is None:
         height = float(statistic.isf(_FAMILY_WISE_P / domain.n_sites))
     # A flip turns a negative effect into a positive one.
-    sizes = np.abs(stat_map.values)
-    is_shoulder = sizes >= statistic.isf(_SHOULDER_P)
-    is_reached = sizes >= height
+    found = np.flatnonzero(np.abs(stat_map.values) >= height)
     neighbors = domain.neighbors(connectivity=26)
-    front = np.flatnonzero(is_reached)
-    while len(front):
-        is_next = np.zeros(domain.n_sites, bool)
-        for slot in range(neighbors.n_slots):
-            around = neighbors.in_slot(slot, front)
-            is_next[around[around != ABSENT]] = True
-        front = np.flatnonzero(is_next & ~is_reached & is_shoulder)
-        is_reached |= is_next
-    return np.where(is_reached, 0, effect)
+    is_reached = np.zeros(domain.n_sites, bool)
+    is_reached[found] = True
+    for slot in range(neighbors.n_slots):
+        around = neighbors.in_slot(slot, found)
+        is_reached[around[around != ABSENT]] = True
+    return np.flatnonzero(is_reached)

@@ -13,6 +13,8 @@ from ..model.stat_map import StatMap
 from ..model.study import Residuals
 
 _FAMILY_WISE_P = 0.05
+# Unless groups are tested, some p-value must be this many times smaller than the threshold's.
+_MARGIN_FOR_COVARIATES = 100
 _NO_FREEDOM = 1e-6
 
 
@@ -27,9 +29,15 @@ def without_evident_effects(
 
     What the most influential subject adds to it stays, since that is what the checks look for.
     """
-    reached = _around_findings(stat_map, height)
-    if not len(reached):
+    statistic = stat_map.statistic
+    if height is None:
+        height = float(statistic.isf(_FAMILY_WISE_P / stat_map.domain.n_sites))
+    # A skewed covariate's false findings mostly just pass, and are evidence that the check needs.
+    margin = 1 if len(tested.splits) else _MARGIN_FOR_COVARIATES
+    highest = np.abs(stat_map.values).max()
+    if statistic.logsf(highest) > statistic.logsf(height) - np.log(margin):
         return effect
+    reached = _around_findings(stat_map, height)
     freedom = 1 - np.square(LinearModel(tested.matrix).basis).sum(axis=1)
     # Leaving a row out lowers the estimate by its weight times its residual, over 1 - leverage.
     influences = tested.estimators / np.maximum(freedom, _NO_FREEDOM)
@@ -42,11 +50,8 @@ def without_evident_effects(
     return kept
 
 
-def _around_findings(stat_map: StatMap, height: float | None) -> np.ndarray:
-    statistic = stat_map.statistic
+def _around_findings(stat_map: StatMap, height: float) -> np.ndarray:
     domain = stat_map.domain
-    if height is None:
-        height = float(statistic.isf(_FAMILY_WISE_P / domain.n_sites))
     # A flip turns a negative effect into a positive one.
     found = np.flatnonzero(np.abs(stat_map.values) >= height)
     neighbors = domain.neighbors(connectivity=26)

@@ -1,6 +1,7 @@
 """Whether images that the analysis takes to be independent look so. It only ever warns."""
 
 import re
+import shlex
 from dataclasses import dataclass
 
 import numpy as np
@@ -204,7 +205,8 @@ def _named_column_warning(column: str) -> str:
 
 def _advice(column: str | None) -> str:
     if column:
-        return f"If it names relatives, give --blocks {column}; if one person, --subject {column}."
+        typed = shlex.quote(column)
+        return f"If it names relatives, give --blocks {typed}; if one person, --subject {typed}."
     return (
         "Add a column to the --design table that says who belongs together, and name it with "
         "--blocks for relatives or with --subject for one person's scans."

@@ -84,9 +84,9 @@ def test_the_column_that_explains_the_pairs_is_named(shared):
 
 
 def test_a_column_of_families_is_named_even_if_the_images_do_not_show_it():
-    table = pd.DataFrame({"family_income": PAIR % 5, "Family_ID": PAIR})
+    table = pd.DataFrame({"family_income": PAIR % 5, "Family ID": PAIR})
     (warning,) = check(noise(24), table, "1")["warnings"]
-    assert "--blocks Family_ID" in warning
+    assert "--blocks 'Family ID'" in warning
 
 
 def test_twins_are_found_among_people_with_several_visits():

@@ -1,5 +1,6 @@
 """What was released keeps working, and what it stored keeps opening."""
 
+import json
 from pathlib import Path
 
 import pandas as pd
@@ -47,7 +48,11 @@ def test_they_are_saved_again_whole_with_a_report(name):
     assert Path("again/report.html").exists()
     for old in (DATA / name).iterdir():
         again = Path("again", old.name).read_bytes()
-        assert old.suffix not in (".tsv", ".json") or again == old.read_bytes()
+        if old.name.endswith("_peaks.json"):
+            # A sidecar is not loaded: it describes the same columns in today's words.
+            assert list(json.loads(again)) == list(json.loads(old.read_bytes()))
+        elif old.suffix in (".tsv", ".json"):
+            assert again == old.read_bytes()
 
 
 @pytest.mark.slow

@@ -135,6 +135,11 @@ class LinearModel:
         return (weights / self._scale) @ self._rows.T / self._values @ self.basis.T
 
 
+def freedom_of(basis: np.ndarray) -> np.ndarray:
+    """Return 1 less each row's leverage, given orthonormal columns that span a design."""
+    return 1 - np.square(basis).sum(axis=1)
+
+
 def _within(rows: np.ndarray, orthonormal_rows: np.ndarray) -> bool:
     outside = rows - rows @ orthonormal_rows.T @ orthonormal_rows
     distances = np.linalg.norm(outside, axis=1)

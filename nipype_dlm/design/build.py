@@ -1,4 +1,4 @@
-"""Build a checked design from a table or a matrix, and check that it supports its contrasts."""
+"""Build a checked design from a table or a matrix."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
@@ -9,13 +9,23 @@ import numpy as np
 import pandas as pd
 
 from ..errors import InputError, listing
-from ..summary import ContrastRecord, Summary, merge
-from .base import MIN_DF, Contrast, Design, LinearModel, TransformedModel
+from ..summary import Summary, merge
+from .base import MIN_DF, Contrast, Design, LinearModel
 from .blocks import joined
+from .contrast_checks import check_contrast
 from .contrasts import ContrastFile, TypedContrast, parse_contrasts
 from .match_rows import pair_rows, position_messages
 from .path_ids import plain_id
-from .people import Subjects, find_subjects, fitted_sets, have_own_means, lie_within, small_groups
+from .people import (
+    MANY_SETS,
+    SMALL_SET,
+    Subjects,
+    find_subjects,
+    fitted_sets,
+    have_own_means,
+    lie_within,
+    small_groups,
+)
 from .regressors import (
     Regressors,
     from_columns,
@@ -24,25 +34,9 @@ from .regressors import (
     spell_formula,
     stray_value_warnings,
 )
-from .repeated_measures import between_subjects_model, is_within
+from .repeated_measures import is_within
 from .table import ROW_LABEL, Table, fold
-
-# A covariate counts as centred if its mean is within this many standard deviations of 0.
-_CENTRED = 0.05
-# A design.grp marks exchangeability blocks if it has this many groups, mostly up to this size.
-_FEWEST_BLOCKS = 5
-_LARGE_BLOCK = 16
-# So many sets of up to this size are no groups or sites, even if they have their own columns.
-_MANY_SETS = 8
-_SMALL_SET = 4
-
-
-@dataclass(frozen=True, eq=False)
-class VarianceGroups:
-    """The group of each image in a design.grp, where randomise keeps its blocks too."""
-
-    name: str
-    of_image: np.ndarray
+from .variance_groups import VarianceGroups, are_blocks, are_participants, describe_groups
 
 
 @dataclass(frozen=True, eq=False)
@@ -127,8 +121,8 @@ def build_design(
     subject_of_image = subjects.of_image if subjects.is_certain else np.arange(len(matrix))
     block_of_image = subject_of_image
     if rows.groups is not None:
-        summary = merge(summary, _describe_groups(rows.groups, subjects, model, uses_flips))
-        if _are_blocks(rows.groups, subjects, model):
+        summary = merge(summary, describe_groups(rows.groups, subjects, model, uses_flips))
+        if are_blocks(rows.groups, subjects, model):
             rows = replace(
                 rows, blocks=list(map(str, rows.groups.of_image)), blocks_name=rows.groups.name
             )
@@ -182,7 +176,7 @@ def _column(table: Table, name: str | None, flag: str) -> str | None:
 
 
 def _describe_guess(subjects: Subjects, name: str) -> Summary:
-    if subjects.known_by != "guessed":
+    if not subjects.is_guessed:
         return {}
     note = (
         f"{name} fits a mean to each of {len(subjects.names)} small sets of images, which were "
@@ -235,7 +229,7 @@ def _check_error_term(
     sets = fitted_sets(matrix)
     sizes = np.bincount(sets)
     several = sizes[sizes > 1]
-    are_many_and_small = len(several) >= _MANY_SETS and several.max() <= _SMALL_SET
+    are_many_and_small = len(several) >= MANY_SETS and several.max() <= SMALL_SET
     if not are_many_and_small or is_within(contrast, matrix, sets):
         return []
     return [
@@ -375,52 +369,7 @@ def calls_for_flips(given: GivenMatrix) -> bool:
         return False
     matrix = given.matrix.fillna(0).to_numpy()
     subjects = find_subjects([f"row {number}" for number in range(len(matrix))], [], matrix)
-    return not _are_participants(groups, subjects, LinearModel(matrix))
-
-
-def _are_participants(groups: VarianceGroups, subjects: Subjects, model: LinearModel) -> bool:
-    """Tell whether the groups only repeat what the design's columns say of its subjects."""
-    in_order_of_appearance = pd.factorize(groups.of_image)[0]
-    are_same = np.array_equal(in_order_of_appearance, subjects.of_image)
-    return bool(subjects.repeated) and are_same and subjects.have_own_means(model)
-
-
-def _are_blocks(groups: VarianceGroups, subjects: Subjects, model: LinearModel) -> bool:
-    """Tell whether the groups are too many and too small to be variance groups."""
-    _, numbers, sizes = np.unique(groups.of_image, return_inverse=True, return_counts=True)
-    usual_size = np.median(sizes)
-    if sizes.max() == 1 or len(sizes) < max(_FEWEST_BLOCKS, usual_size):
-        return False
-    # FLAME needs separate columns for each variance group, which families seldom have.
-    if have_own_means(numbers, model).all():
-        are_small = len(sizes) >= _MANY_SETS and usual_size <= _SMALL_SET
-        return bool(are_small) and not _are_participants(groups, subjects, model)
-    return bool(usual_size <= _LARGE_BLOCK) and not _are_participants(groups, subjects, model)
-
-
-def _describe_groups(
-    groups: VarianceGroups, subjects: Subjects, model: LinearModel, uses_flips: bool
-) -> Summary:
-    n_groups = len(np.unique(groups.of_image))
-    if n_groups == 1:
-        return {}
-    if _are_participants(groups, subjects, model):
-        note = f"{groups.name} marks each participant's images as a block, as the design does."
-        return {"notes": [note]}
-    if _are_blocks(groups, subjects, model):
-        note = (
-            f"{groups.name} marks {n_groups} small exchangeability blocks, so the p-values come "
-            "from sign flips in which each block has one sign."
-        )
-        return {"notes": [note]}
-    declared = f"{groups.name} declares {n_groups} variance groups"
-    if uses_flips:
-        return {"notes": [f"{declared}, so the p-values come from sign flips (--method flips)."]}
-    warning = (
-        f"{declared}, but this method pools one variance for all images. If the groups differ in "
-        "size and in variance, the p-values can be far too small. Use --method flips."
-    )
-    return {"warnings": [warning]}
+    return not are_participants(groups, subjects, LinearModel(matrix))
 
 
 def _only_contrast(regressors: Regressors, name: str) -> str:
@@ -442,122 +391,3 @@ def constant_warnings(name: str, matrix: pd.DataFrame, model: LinearModel) -> li
         "is not 0 passes for an effect, or for noise. It was used as given. Add a column of ones, "
         "unless the images' mean is known to be 0."
     ]
-
-
-def check_contrast(
-    contrast: Contrast,
-    regressors: Regressors,
-    model: LinearModel,
-    subjects: Subjects,
-    uses_flips: bool,
-) -> tuple[Contrast, Summary]:
-    """Check a contrast, give it a model of its own if it lies between subjects, and describe it."""
-    matrix = regressors.matrix
-    weights = contrast.weights
-    text = contrast.description
-    if not np.isfinite(weights).all() or not weights.any(axis=1).all():
-        raise InputError(f"The contrast {text!r} has weights that are all 0 or not finite.")
-    described: ContrastRecord = {
-        "label": contrast.label,
-        "description": text,
-        "weights": weights.tolist(),
-    }
-    summary: Summary = {"contrast": described, "warnings": [], "notes": []}
-    level = None
-    if subjects.repeated:
-        if subjects.is_certain and not is_within(contrast, matrix.to_numpy(), subjects.of_image):
-            level = between_subjects_model(contrast, regressors, subjects)
-        # Under sign flips, a participant's one sign allows for what their images share.
-        elif not subjects.have_own_means(model) and not (uses_flips and subjects.is_certain):
-            summary["warnings"].append(
-                f"There are several images of the participants {listing(subjects.repeated)}, but "
-                "the model treats all images as independent, which makes p-values wrong. For a "
-                "paired design, give a table with participant_id and put that in the model; "
-                "otherwise average each one's images first."
-            )
-    if level is not None:
-        _describe_subject_level(level, text, summary)
-    elif not model.can_estimate(weights):
-        raise _inestimable(text, matrix)
-    if others := _interactions_left_out(weights, list(matrix.columns)):
-        summary["warnings"].append(
-            f"The contrast {text!r} holds only at the reference level, because the model also has "
-            f"{listing(others)}. For the average effect, write the factor as C(factor, contr.sum)."
-        )
-    # A level asked for by name is what the user means, also where its weights are the intercept's.
-    by_name = _names_a_level(contrast, regressors)
-    if not by_name and (uncentred := _uncentred(weights, matrix, model)):
-        summary["warnings"].append(
-            f"The contrast {text!r} depends on uncentred covariates: it is the effect at a value "
-            f"of 0 for {listing(uncentred)}. Centre them, or test 'mean' or a group by its name, "
-            "for the effect in the average subject."
-        )
-    return replace(contrast, transformed=level), summary
-
-
-def _names_a_level(contrast: Contrast, regressors: Regressors) -> bool:
-    for levels in regressors.levels.values():
-        means = LinearModel(np.transpose(list(levels.values())))
-        is_named = any(fold(name) in fold(contrast.description) for name in levels)
-        is_column = fold(contrast.description) in map(fold, regressors.matrix)
-        if is_named and not is_column and all(map(means.spans, contrast.weights)):
-            return True
-    return False
-
-
-def _inestimable(text: str, matrix: pd.DataFrame) -> InputError:
-    return InputError(
-        f"The contrast {text!r} cannot be estimated: the design's columns ({listing(matrix)}) "
-        "depend on each other. Test a difference between them, or remove a redundant column."
-    )
-
-
-def _describe_subject_level(level: TransformedModel, text: str, summary: Summary) -> None:
-    summary["model"] = {"participants": level.row_names}
-    summary["notes"].append(
-        f"The contrast {text!r} lies between participants, so it was tested on one value for "
-        f"each of {len(level.row_names)} participants."
-    )
-    if level.left_out:
-        summary["warnings"].append(
-            f"The contrast {text!r} leaves out {len(level.left_out)} of the participants, who "
-            f"lack an image of a condition that it needs: {listing(level.left_out)}."
-        )
-
-
-def _interactions_left_out(weights: np.ndarray, columns: list[str]) -> list[str]:
-    """Return the untested columns by which a tested effect differs between a factor's levels."""
-    parts = [set(column.split(":")) for column in columns]
-    tested = np.asarray(weights.any(axis=0))
-    tested_parts = [parts[index] for index in np.flatnonzero(tested)]
-    left_out = []
-    for column, factors, is_tested in zip(columns, parts, tested, strict=True):
-        further_parts = ["".join(factors - effect) for effect in tested_parts if effect < factors]
-        # "[T." marks treatment coding: a difference from the reference level.
-        if not is_tested and any("[T." in further for further in further_parts):
-            left_out.append(column)
-    return left_out
-
-
-def _uncentred(weights: np.ndarray, matrix: pd.DataFrame, model: LinearModel) -> list[str]:
-    """Return the untested columns whose origin moves a tested intercept, or a main effect."""
-    values = matrix.to_numpy()
-    indicator = np.asarray(np.isin(values, (0, 1)).all(axis=0))
-    untested = ~weights.any(axis=0)
-    estimators = model.estimators(weights)
-    norms = np.linalg.norm(estimators, axis=1)
-    # Group indicators that add up to the intercept are no covariates.
-    varies = np.ptp(values, axis=0) > 0
-    is_cell_mean = indicator & model.spans(np.ones(len(values))) & varies.all()
-    found = []
-    for index in np.flatnonzero(untested & ~is_cell_mean & varies):
-        column = values[:, index]
-        # An interaction is centred within the rows where it applies.
-        is_interaction = ":" in matrix.columns[index] and not indicator[index]
-        rows = column != 0 if is_interaction else np.ones(len(column), bool)
-        # The origin matters only if the estimate changes when a constant is added to these rows.
-        moves = (np.abs(estimators @ rows) > 1e-6 * norms).any()
-        is_off_centre = abs(column[rows].mean()) > _CENTRED * column[rows].std()
-        if moves and is_off_centre:
-            found.append(matrix.columns[index])
-    return found

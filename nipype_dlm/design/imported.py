@@ -11,13 +11,14 @@ from ..errors import InputError, listing
 from ..summary import Summary, merge
 from .base import RANK_TOLERANCE, Adjustment, Contrast, Design, LinearModel, TransformedModel
 from .blocks import joined
-from .build import GivenMatrix, VarianceGroups, build_design
+from .build import GivenMatrix, build_design
 from .contrasts import ContrastFile, TypedContrast, file_label, parse_contrasts
 from .path_ids import subject_labels
 from .people import find_subjects, lie_within
 from .regressors import Regressors
 from .repeated_measures import is_within
 from .table import fold
+from .variance_groups import VarianceGroups
 
 # SPM's identity matrices and whole degrees of freedom are exact only to about 1e-13.
 _ROUNDING = 1e-7

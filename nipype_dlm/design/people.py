@@ -3,7 +3,6 @@
 import re
 from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import Literal
 
 import numpy as np
 import pandas as pd
@@ -19,10 +18,11 @@ _FEWEST_UNEVEN_SETS = 6
 _MOST_IMAGES_EACH = 16
 # People outnumber each one's images by this factor; groups seldom so outnumber their members.
 _SETS_PER_MEMBER = 1.5
-# Without a condition of a few levels within them, they must be this many and this small.
+# A column with up to this many values may be a condition.
 _MOST_LEVELS = 8
-_MANY_SETS = 8
-_FEW_IMAGES_EACH = 4
+#: So many sets of up to this size are no groups or sites, even if they have their own columns.
+MANY_SETS = 8
+SMALL_SET = 4
 _ROUNDING = 1e-6
 
 
@@ -36,8 +36,8 @@ class Subjects:
     names: list[str]
     of_image: np.ndarray
     is_certain: bool = True
-    #: Columns are "guessed" to be people's if they could be scanners' too.
-    known_by: Literal["table", "names", "columns", "guessed", "nothing"] = "table"
+    #: Whether they come from columns that could be scanners' too.
+    is_guessed: bool = False
 
     @property
     def indicators(self) -> np.ndarray:
@@ -68,9 +68,9 @@ def find_subjects(images: list[str], ids: list[str], matrix: np.ndarray) -> Subj
         )
     # Where every file has a label of its own, uneven columns are those of scanners or families.
     is_labelled = all(subject_labels(images))
-    if by_column and not (is_labelled and by_column.known_by == "guessed"):
+    if by_column and not (is_labelled and by_column.is_guessed):
         return by_column
-    return by_name or Subjects(images, np.arange(len(images)), known_by="nothing")
+    return by_name or Subjects(images, np.arange(len(images)))
 
 
 def _named_subjects(images: list[str], matrix: np.ndarray) -> Subjects | None:
@@ -84,7 +84,7 @@ def _named_subjects(images: list[str], matrix: np.ndarray) -> Subjects | None:
     tails = [re.split(r"(?i)[/\\](?=sub-)", image, maxsplit=1)[-1] for image in images]
     subjects = Subjects(names.tolist(), numbers)
     is_certain = len(set(tails)) == len(tails) or subjects.have_own_means(LinearModel(matrix))
-    return Subjects(subjects.names, numbers, is_certain, "names")
+    return Subjects(subjects.names, numbers, is_certain)
 
 
 def _subjects_with_columns(matrix: np.ndarray) -> Subjects | None:
@@ -96,7 +96,7 @@ def _subjects_with_columns(matrix: np.ndarray) -> Subjects | None:
         return None
     names = [f"participant {number + 1}" for number in range(len(sizes))]
     if np.ptp(sizes) == 0 and _has_each_condition_once(matrix, sets):
-        return Subjects(names, sets, known_by="columns")
+        return Subjects(names, sets)
     fewest = max(_FEWEST_UNEVEN_SETS, _SETS_PER_MEMBER * np.median(several))
     is_fitted = have_own_means(sets, LinearModel(matrix))
     covers_most = is_fitted[sets].mean() > 0.5
@@ -106,7 +106,7 @@ def _subjects_with_columns(matrix: np.ndarray) -> Subjects | None:
         and covers_most
         and _look_repeated(matrix, sets)
     ):
-        return Subjects(names, sets, known_by="guessed")
+        return Subjects(names, sets, is_guessed=True)
     return None
 
 
@@ -116,7 +116,7 @@ def _look_repeated(matrix: np.ndarray, sets: np.ndarray) -> bool:
     sizes = np.bincount(sets)
     varies_within = columns.groupby(sets).nunique().max() > 1
     has_conditions = (varies_within & (columns.nunique() <= _MOST_LEVELS)).any()
-    are_tiny = len(sizes) >= _MANY_SETS and np.median(sizes) <= _FEW_IMAGES_EACH
+    are_tiny = len(sizes) >= MANY_SETS and np.median(sizes) <= SMALL_SET
     return bool(has_conditions or are_tiny)
 
 

@@ -62,9 +62,10 @@ def check_independence(data: MaskedImages, design: Design) -> Summary:
     """Compare the images of different people or blocks, and test the table's small groups."""
     units = design.block_of_image
     matrix = _model_of_units(design.values, units)
-    columns = _unmodelled_groups(design, LinearModel(matrix))
+    model = LinearModel(matrix)
+    columns = _unmodelled_groups(design, model)
     by_name = [name for name in columns if _NAMES_RELATIVES.fullmatch(fold(name).replace("-", "_"))]
-    likeness = Likeness.of(data, units, matrix) if LinearModel(matrix).df >= _FEWEST_DF else None
+    likeness = Likeness.of(data, units, matrix) if model.df >= _FEWEST_DF else None
     if not _can_compare(likeness):
         return {"warnings": [_named_column_warning(name) for name in by_name[:1]]}
     assert likeness is not None

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from ..design.base import LinearModel
+from ..design.base import LinearModel, freedom_of
 from ..domains.domain import ABSENT, Domain
 from ..model.study import MaskedImages
 
@@ -44,9 +44,9 @@ class Likeness:
         weights = np.ones(len(matrix), np.float32)
         for _ in range(_REWEIGHTINGS):
             noise = np.linalg.norm(differences, axis=1) / np.sqrt(
-                np.maximum(_freedom(basis), _LEAST_FREEDOM)
+                np.maximum(freedom_of(basis), _LEAST_FREEDOM)
             )
-            is_free = (_freedom(basis) > _LEAST_FREEDOM) & (noise > 0)
+            is_free = (freedom_of(basis) > _LEAST_FREEDOM) & (noise > 0)
             if not is_free.any():
                 break
             change = np.median(noise[is_free]) / np.where(is_free, noise, np.median(noise[is_free]))
@@ -56,10 +56,12 @@ class Likeness:
             _remove_fit(differences, basis)
         # No voxel or vertex may outweigh the others.
         _to_unit_length(differences, axis=0)
-        is_free = _freedom(basis) > _LEAST_FREEDOM
+        is_free = freedom_of(basis) > _LEAST_FREEDOM
         differences[~is_free] = 0
         _to_unit_length(differences, axis=1)
-        implied = basis * (is_free / np.sqrt(np.maximum(_freedom(basis), _LEAST_FREEDOM)))[:, None]
+        implied = (
+            basis * (is_free / np.sqrt(np.maximum(freedom_of(basis), _LEAST_FREEDOM)))[:, None]
+        )
         return cls(differences, implied.astype(np.float32))
 
     @property
@@ -144,11 +146,6 @@ def _differencing(domain: Domain, n_wanted: int) -> sparse.csr_array:
     shape = (len(centres), domain.n_sites)
     own = sparse.csr_array((np.ones(len(centres)), (np.arange(len(centres)), centres)), shape)
     return own - sparse.csr_array((1 / n_present[rows], (rows, around[slots, rows])), shape)
-
-
-def _freedom(basis: np.ndarray) -> np.ndarray:
-    """Return 1 less each row's leverage."""
-    return 1 - np.square(basis).sum(axis=1)
 
 
 def _remove_fit(values: np.ndarray, basis: np.ndarray) -> None:

@@ -6,7 +6,7 @@ subjects carry the contrast, many maps keep nearly all, and a sound study would 
 
 import numpy as np
 
-from ..design.base import LinearModel
+from ..design.base import LinearModel, freedom_of
 from ..domains.domain import ABSENT
 from ..model.contrast_model import ContrastModel
 from ..model.stat_map import StatMap
@@ -38,7 +38,7 @@ def without_evident_effects(
     if statistic.logsf(highest) > statistic.logsf(height) - np.log(margin):
         return effect
     reached = _around_findings(stat_map, height)
-    freedom = 1 - np.square(LinearModel(tested.matrix).basis).sum(axis=1)
+    freedom = freedom_of(LinearModel(tested.matrix).basis)
     # Leaving a row out lowers the estimate by its weight times its residual, over 1 - leverage.
     influences = tested.estimators / np.maximum(freedom, _NO_FREEDOM)
     direction = np.sign(effect[:, reached])

@@ -9,9 +9,10 @@ import numpy as np
 import pandas as pd
 
 from ..design.base import Contrast, Design
-from ..design.build import GivenMatrix, VarianceGroups, build_design, calls_for_flips
+from ..design.build import GivenMatrix, build_design, calls_for_flips
 from ..design.contrasts import ContrastFile, TypedContrast, is_contrast_file, names_several
 from ..design.table import Table
+from ..design.variance_groups import VarianceGroups
 from ..errors import InputError
 from ..files import PathLike
 from ..summary import Summary

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..design.base import RANK_TOLERANCE, Contrast, Design, LinearModel
+from ..design.base import RANK_TOLERANCE, Contrast, Design, LinearModel, freedom_of
 from ..design.blocks import SignBlocks
 from ..domains.stack import Stack
 from ..errors import InputError, listing
@@ -192,7 +192,7 @@ def describe_residuals(
 ) -> Summary:
     """Describe each image's residual size. ``shares`` is its mean square over the variance."""
     # A residual's variance is that of the error times 1 - leverage.
-    freedom = 1 - np.square(model.basis).sum(axis=1)
+    freedom = freedom_of(model.basis)
     is_free = freedom > 1e-6
     spread = np.sqrt(shares / np.where(is_free, freedom, np.inf))
     spread /= np.median(spread[is_free])

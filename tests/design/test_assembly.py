@@ -6,9 +6,10 @@ import pytest
 
 from nipype_dlm import InputError
 from nipype_dlm.design.base import Contrast
-from nipype_dlm.design.build import GivenMatrix, VarianceGroups, build_design
+from nipype_dlm.design.build import GivenMatrix, build_design
 from nipype_dlm.design.contrasts import ContrastFile, TypedContrast
 from nipype_dlm.design.table import Table
+from nipype_dlm.design.variance_groups import VarianceGroups
 
 IMAGES = [f"/data/sub-{n}_con.nii" for n in range(1, 7)]
 TWO_GROUPS = pd.DataFrame({"a": [1.0, 1, 1, 0, 0, 0], "b": [0.0, 0, 0, 1, 1, 1]})

@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 
 from ...design.base import Contrast
-from ...design.build import VarianceGroups
 from ...design.imported import ImportedDesign
+from ...design.variance_groups import VarianceGroups
 from ...errors import InputError, listing
 from ...filenames import natural_order
 from ...files import PathLike, read_bytes

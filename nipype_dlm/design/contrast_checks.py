@@ -1,0 +1,136 @@
+"""Check that a design supports a contrast, and that the contrast means what it seems to."""
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from ..errors import InputError, listing
+from ..summary import ContrastRecord, Summary
+from .base import Contrast, LinearModel, TransformedModel
+from .people import Subjects
+from .regressors import Regressors
+from .repeated_measures import between_subjects_model, is_within
+from .table import fold
+
+# A covariate counts as centred if its mean is within this many standard deviations of 0.
+_CENTRED = 0.05
+
+
+def check_contrast(
+    contrast: Contrast,
+    regressors: Regressors,
+    model: LinearModel,
+    subjects: Subjects,
+    uses_flips: bool,
+) -> tuple[Contrast, Summary]:
+    """Check a contrast, give it a model of its own if it lies between subjects, and describe it."""
+    matrix = regressors.matrix
+    weights = contrast.weights
+    text = contrast.description
+    if not np.isfinite(weights).all() or not weights.any(axis=1).all():
+        raise InputError(f"The contrast {text!r} has weights that are all 0 or not finite.")
+    described: ContrastRecord = {
+        "label": contrast.label,
+        "description": text,
+        "weights": weights.tolist(),
+    }
+    summary: Summary = {"contrast": described, "warnings": [], "notes": []}
+    level = None
+    if subjects.repeated:
+        if subjects.is_certain and not is_within(contrast, matrix.to_numpy(), subjects.of_image):
+            level = between_subjects_model(contrast, regressors, subjects)
+        # Under sign flips, a participant's one sign allows for what their images share.
+        elif not subjects.have_own_means(model) and not (uses_flips and subjects.is_certain):
+            summary["warnings"].append(
+                f"There are several images of the participants {listing(subjects.repeated)}, but "
+                "the model treats all images as independent, which makes p-values wrong. For a "
+                "paired design, give a table with participant_id and put that in the model; "
+                "otherwise average each one's images first."
+            )
+    if level is not None:
+        _describe_subject_level(level, text, summary)
+    elif not model.can_estimate(weights):
+        raise _inestimable(text, matrix)
+    if others := _interactions_left_out(weights, list(matrix.columns)):
+        summary["warnings"].append(
+            f"The contrast {text!r} holds only at the reference level, because the model also has "
+            f"{listing(others)}. For the average effect, write the factor as C(factor, contr.sum)."
+        )
+    # A level asked for by name is what the user means, also where its weights are the intercept's.
+    by_name = _names_a_level(contrast, regressors)
+    if not by_name and (uncentred := _uncentred(weights, matrix, model)):
+        summary["warnings"].append(
+            f"The contrast {text!r} depends on uncentred covariates: it is the effect at a value "
+            f"of 0 for {listing(uncentred)}. Centre them, or test 'mean' or a group by its name, "
+            "for the effect in the average subject."
+        )
+    return replace(contrast, transformed=level), summary
+
+
+def _names_a_level(contrast: Contrast, regressors: Regressors) -> bool:
+    for levels in regressors.levels.values():
+        means = LinearModel(np.transpose(list(levels.values())))
+        is_named = any(fold(name) in fold(contrast.description) for name in levels)
+        is_column = fold(contrast.description) in map(fold, regressors.matrix)
+        if is_named and not is_column and all(map(means.spans, contrast.weights)):
+            return True
+    return False
+
+
+def _inestimable(text: str, matrix: pd.DataFrame) -> InputError:
+    return InputError(
+        f"The contrast {text!r} cannot be estimated: the design's columns ({listing(matrix)}) "
+        "depend on each other. Test a difference between them, or remove a redundant column."
+    )
+
+
+def _describe_subject_level(level: TransformedModel, text: str, summary: Summary) -> None:
+    summary["model"] = {"participants": level.row_names}
+    summary["notes"].append(
+        f"The contrast {text!r} lies between participants, so it was tested on one value for "
+        f"each of {len(level.row_names)} participants."
+    )
+    if level.left_out:
+        summary["warnings"].append(
+            f"The contrast {text!r} leaves out {len(level.left_out)} of the participants, who "
+            f"lack an image of a condition that it needs: {listing(level.left_out)}."
+        )
+
+
+def _interactions_left_out(weights: np.ndarray, columns: list[str]) -> list[str]:
+    """Return the untested columns by which a tested effect differs between a factor's levels."""
+    parts = [set(column.split(":")) for column in columns]
+    tested = np.asarray(weights.any(axis=0))
+    tested_parts = [parts[index] for index in np.flatnonzero(tested)]
+    left_out = []
+    for column, factors, is_tested in zip(columns, parts, tested, strict=True):
+        further_parts = ["".join(factors - effect) for effect in tested_parts if effect < factors]
+        # "[T." marks treatment coding: a difference from the reference level.
+        if not is_tested and any("[T." in further for further in further_parts):
+            left_out.append(column)
+    return left_out
+
+
+def _uncentred(weights: np.ndarray, matrix: pd.DataFrame, model: LinearModel) -> list[str]:
+    """Return the untested columns whose origin moves a tested intercept, or a main effect."""
+    values = matrix.to_numpy()
+    indicator = np.asarray(np.isin(values, (0, 1)).all(axis=0))
+    untested = ~weights.any(axis=0)
+    estimators = model.estimators(weights)
+    norms = np.linalg.norm(estimators, axis=1)
+    # Group indicators that add up to the intercept are no covariates.
+    varies = np.ptp(values, axis=0) > 0
+    is_cell_mean = indicator & model.spans(np.ones(len(values))) & varies.all()
+    found = []
+    for index in np.flatnonzero(untested & ~is_cell_mean & varies):
+        column = values[:, index]
+        # An interaction is centred within the rows where it applies.
+        is_interaction = ":" in matrix.columns[index] and not indicator[index]
+        rows = column != 0 if is_interaction else np.ones(len(column), bool)
+        # The origin matters only if the estimate changes when a constant is added to these rows.
+        moves = (np.abs(estimators @ rows) > 1e-6 * norms).any()
+        is_off_centre = abs(column[rows].mean()) > _CENTRED * column[rows].std()
+        if moves and is_off_centre:
+            found.append(matrix.columns[index])
+    return found

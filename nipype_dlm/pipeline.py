@@ -45,6 +45,7 @@ from .outputs.result import ContrastResult, complete_summary
 from .spelling import TypedPaths, advised_for_map, respelled
 from .steps import Products, Scope, Step, in_order, step
 from .summary import Summary, merge
+from .threads import serial_blas
 
 #: The options that say which peaks are listed.
 PEAK_SEARCH = ("connectivity", "boundary", "two_sided", "height_threshold")
@@ -81,7 +82,9 @@ def mask(
 @step(Scope.STUDY, gives=["summary"], when=lambda options: not options.no_assumption_check)
 def independence(data: MaskedImages, design: Design | None) -> Products:
     """Look whether images that are taken to be independent are alike."""
-    return Products(summary=check_independence(data, design or load_design(data.names)))
+    # BLAS's own threads would go on spinning, and slow the next step's.
+    with serial_blas():
+        return Products(summary=check_independence(data, design or load_design(data.names)))
 
 
 @step(

@@ -1,6 +1,7 @@
 """A checked design with its contrasts, and what a design matrix can estimate."""
 
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Literal
 
 import numpy as np
@@ -124,6 +125,10 @@ class LinearModel:
     def spans(self, column: np.ndarray) -> bool:
         """Tell whether some combination of the design's columns gives this one."""
         return _within(column[None], self.basis.T)
+
+    @cached_property
+    def is_plain_mean(self) -> bool:
+        return self.rank == 1 and self.spans(np.ones(len(self.basis)))
 
     def can_estimate(self, weights: np.ndarray) -> bool:
         """Tell whether each row of weights is a combination of the design's rows."""

@@ -54,5 +54,4 @@ class ContrastModel:
 
     @property
     def is_plain_mean(self) -> bool:
-        model = LinearModel(self.matrix)
-        return model.rank == 1 and model.spans(np.ones(len(self.matrix)))
+        return LinearModel(self.matrix).is_plain_mean

@@ -69,9 +69,7 @@ def fit_glm(
             remarks = describe_null_value(contrast, estimators, effect, values, null_value)
             stat_map = StatMap(values, statistic, domain)
             tested = ContrastModel.of(study.design, contrast, signs[contrast], spread)
-            skew = (
-                {} if tested.is_plain_mean else describe_skew(contrast, estimators, fitted.skewness)
-            )
+            skew = describe_skew(contrast, estimators, fitted.skewness)
             contrast_summary = merge(summary, {"mask": counts}, remarks, skew)
             fits[contrast] = Fit(stat_map, effect, residuals, tested, contrast_summary)
     return [fits[contrast] for contrast in contrasts]
@@ -126,7 +124,7 @@ class _Fitted:
         #: Each row's squared residuals in units of the site's variance, summed over the sites.
         self.shares = np.sum(shares, axis=0)
         sampled = np.concatenate(skews)
-        #: The residuals' skewness at the usual voxel or vertex.
+        #: The residuals' skewness at the usual voxel or vertex. For a plain mean it is left at 0.
         self.skewness = float(np.median(sampled)) if len(sampled) else 0.0
 
     def _fit_block(self, sites: slice) -> tuple[np.ndarray, np.ndarray]:
@@ -140,7 +138,7 @@ class _Fitted:
         coefficients = self.model.basis.T @ block
         block -= self.model.basis @ coefficients
         self.residuals.set_block(sites, block)
-        skews = _skewness(block[:, ::_SKEW_STRIDE])
+        skews = np.zeros(0) if self.model.is_plain_mean else _skewness(block[:, ::_SKEW_STRIDE])
         squares = np.square(block, out=block).sum(axis=0)
         # Residuals no larger than the data's rounding mean an exact fit, not a small variance.
         rounding = max(4 * float(np.finfo(self._stack.dtype).eps), 1e-12) ** 2

@@ -105,6 +105,12 @@ def _cause(tested: ContrastModel) -> str:
     # Each row's share of the variance of the tested effect.
     weight = np.square(estimators / np.linalg.norm(estimators, axis=1, keepdims=True)).mean(axis=0)
     causes = [_noisier_group(tested, weight), _leverage(tested, weight)]
+    has_several_rows = tested.signs.subject_of_row.max() + 1 < len(weight)
+    if has_several_rows and not any(causes):
+        return (
+            "people differ more in this contrast than the error that is pooled over all their "
+            "images allows for"
+        )
     if not any(causes):
         heaviest = [tested.names[row] for row in np.argsort(-weight)[:3]]
         return (

@@ -126,7 +126,11 @@ def _residual_differences(
     of_used = differencing[:, used]
     for unit, row in zip(unit_of_image, data.stack, strict=True):
         values[unit] += (of_used @ row[used] - origin) / (scale * n_images[unit])
+    mean_image = values.mean(axis=0) + origin / scale
     _remove_fit(values, model.basis)
+    # Strangers whose images are both large, as big heads' are, share more of the mean's own grain.
+    if mean_image.any():
+        _remove_fit(values.T, mean_image[:, None] / np.linalg.norm(mean_image))
     _to_unit_length(values, axis=0)
     return values
 

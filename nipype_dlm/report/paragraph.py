@@ -176,7 +176,7 @@ def _model(result: ContrastResult, sites: Sites) -> str:
     if "columns" not in model:
         recovered = ", recovered from its z values," if summary.get("given_as_z") else ""
         return f"We analysed a map of the {statistic}{recovered} from a previously fitted model."
-    if model["columns"] == ["intercept"] and "source" not in summary:
+    if model["columns"] in (["intercept"], ["Intercept"]) and "source" not in summary:
         return (
             f"We tested the mean of {n_images} contrast images at each {sites.one} ({statistic})."
         )

@@ -8,6 +8,7 @@ import pandas as pd
 
 from .. import pipeline
 from ..classical.random_field import RandomField
+from ..domains.domain import Domain
 from ..domains.lattice import Lattice
 from ..domains.stack import Stack
 from ..inference.peak_table import heights_of
@@ -40,7 +41,7 @@ class Findings:
 
 def analyse(study: NullStudy, lattice: Lattice, n_flips: int, seed: int) -> Findings:
     """By the pipeline's own steps, and by nilearn's permutation test."""
-    data = _as_images(study, lattice)
+    data = as_images(study.values, lattice)
     start = Products(data=data, design=load_design(data.names, study.matrix, contrast="EV1"))
     options = Options(seed=seed, rtol=_RTOL, n_procs=1)
     (found,) = pipeline.run_steps(_FIT, start, options)
@@ -71,7 +72,7 @@ def analyse_related(study: NullStudy, lattice: Lattice, n_flips: int, seed: int)
 
     Each method's findings count as one peak, since the two analyses have different maps.
     """
-    data = _as_images(study, lattice)
+    data = as_images(study.values, lattice)
     default = Options(seed=seed, rtol=_RTOL, n_procs=1)
     flips = replace(default, method="flips", flips=n_flips)
     steps = [*_FIT, *_THEORY, pipeline.fwe]
@@ -100,9 +101,10 @@ def analyse_related(study: NullStudy, lattice: Lattice, n_flips: int, seed: int)
     )
 
 
-def _as_images(study: NullStudy, lattice: Lattice) -> MaskedImages:
-    names = [f"subject {n + 1}" for n in range(len(study.values))]
-    return MaskedImages(Stack(study.values), lattice, names)
+def as_images(rows: np.ndarray, domain: Domain) -> MaskedImages:
+    """Give rows of values names that say nothing of whose they are."""
+    names = [f"subject {n + 1}" for n in range(len(rows))]
+    return MaskedImages(Stack(rows), domain, names)
 
 
 def _peaks(state: Products) -> pd.DataFrame:

@@ -127,3 +127,11 @@ def test_a_modelled_column_of_people_is_found_when_the_ids_name_scans():
     rows = noise(40) + noise(8, 1)[person]
     (warning,) = check(rows, table, "who", "mean", subject="scan")["warnings"]
     assert "as alike as one person's" in warning
+
+
+def test_strangers_who_differ_in_gain_on_one_anatomy_pass():
+    gains = np.random.default_rng(0).uniform(0.8, 1.2, 20)
+    rows = noise(20) + 10 * np.outer(gains, noise(1, seed=1)[0])
+    assert check(rows)["warnings"] == []
+    rows[1] += rows[0] - 10 * gains[0] * noise(1, seed=1)[0]
+    assert "scan 0 and scan 1." in check(rows)["warnings"][0]

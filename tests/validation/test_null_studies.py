@@ -9,6 +9,7 @@ from scipy import stats
 from studies import Study
 
 from nipype_dlm.cli import main
+from nipype_dlm.validation import check_trials
 from nipype_dlm.validation.null_designs import KINDS
 
 
@@ -79,3 +80,11 @@ def test_related_rows_are_scored_declared_and_undeclared():
         assert score["n_warned"] == 3
         assert score["false_by_fwe"].keys() == {"declared", "MCDLM", "unwarned"}
     assert "| declared: FWE |" in Path("out/null-studies.md").read_text()
+
+
+def test_the_trials_mixtures_share_what_they_claim():
+    strangers = np.random.default_rng(0).standard_normal((26, 20_000))
+    rescanned = np.corrcoef(check_trials.with_rescan(strangers))
+    assert rescanned[0, 24] == pytest.approx(0.7, abs=0.02)
+    paired = np.corrcoef(check_trials.with_pairs(strangers, 2))
+    assert paired[[0, 2, 1, 4], [1, 3, 2, 5]] == pytest.approx([0.3, 0.3, 0, 0], abs=0.03)

@@ -1,0 +1,121 @@
+"""How often the two built-in checks warn, rightly and wrongly.
+
+python -m nipype_dlm.validation.check_trials [IMAGE... [--mask MASK] [--mesh FILE]]
+
+With a cohort of 25 or more strangers, this tries the check of independence. Without one, it tries
+the check of assumptions on sound Gaussian studies with a strong effect.
+"""
+
+from argparse import ArgumentParser
+from collections.abc import Callable
+
+import numpy as np
+
+from .. import pipeline
+from ..arguments import start_group
+from ..domains.domain import Domain
+from ..domains.lattice import Lattice
+from ..inference.independence import check_independence
+from ..inputs.designs import load_design
+from ..noise.simulation import GaussianNoise
+from ..options import Options
+from ..steps import Products
+from ..threads import serial_blas
+from .contest import as_images
+
+_N_SUBSETS = 300
+_SMALLEST_SUBSET = 12
+_N_MIXTURES = 50
+_RESCAN_CORRELATION = 0.7
+_SHARED_BY_A_PAIR = 0.3
+
+_N_STUDIES = 200
+_SHAPE = (18, 18, 16)
+_NOISE_FWHM = 2.35
+#: The effect's height in SDs of the noise, and its own SD in voxels.
+_EFFECT_SIZE = 8.0
+_EFFECT_WIDTH = 1.4
+
+_REGRESSORS: dict[str, Callable[[np.random.Generator], np.ndarray]] = {
+    "3 against 20": lambda rng: np.repeat([1.0, 0.0], [3, 20]),
+    "6 against 24": lambda rng: np.repeat([1.0, 0.0], [6, 24]),
+    "a normal covariate of 20": lambda rng: rng.standard_normal(20),
+}
+
+
+def with_rescan(strangers: np.ndarray) -> np.ndarray:
+    """Make 25 images, of which the last is a second scan of the first."""
+    own = np.sqrt(1 - _RESCAN_CORRELATION**2) * strangers[24]
+    return np.vstack([strangers[:24], _RESCAN_CORRELATION * strangers[0] + own])
+
+
+def with_pairs(strangers: np.ndarray, n_pairs: int) -> np.ndarray:
+    """Mix each of the first subjects into two others, and keep at most 24 images."""
+    images = strangers[n_pairs : n_pairs + 24].copy()
+    images[: 2 * n_pairs] *= np.sqrt(1 - _SHARED_BY_A_PAIR)
+    images[: 2 * n_pairs] += np.sqrt(_SHARED_BY_A_PAIR) * strangers[:n_pairs].repeat(2, axis=0)
+    return images
+
+
+def try_independence(cohort: np.ndarray, domain: Domain, rng: np.random.Generator) -> None:
+    """Print how often a one-sample test of subsets, and of mixtures, gets a warning."""
+
+    def is_warned(rows: np.ndarray) -> bool:
+        data = as_images(rows, domain)
+        return bool(check_independence(data, load_design(data.names))["warnings"])
+
+    print(f"the whole cohort: {int(is_warned(cohort))} of 1")
+    sizes = rng.integers(_SMALLEST_SUBSET, len(cohort) + 1, _N_SUBSETS)
+    n_warned = sum(is_warned(rng.choice(cohort, size, replace=False)) for size in sizes)
+    print(f"subsets of strangers: {n_warned} of {_N_SUBSETS}")
+    centred = cohort - cohort.mean(axis=0)
+    mixtures: dict[str, Callable[[np.ndarray], np.ndarray]] = {
+        "one rescan": with_rescan,
+        "one pair": lambda rows: with_pairs(rows, 1),
+        "eight pairs": lambda rows: with_pairs(rows, 8),
+    }
+    for name, mix in mixtures.items():
+        n_warned = sum(is_warned(mix(rng.permutation(centred))) for _ in range(_N_MIXTURES))
+        print(f"{name}: {n_warned} of {_N_MIXTURES}")
+
+
+def try_assumptions(rng: np.random.Generator) -> None:
+    """Print how often sound studies with one strong, narrow effect fail the check."""
+    lattice = Lattice(np.ones(_SHAPE, bool), np.eye(4))
+    offsets = np.argwhere(lattice.mask) - np.array(_SHAPE) // 2
+    effect = _EFFECT_SIZE * np.exp(-np.square(offsets / _EFFECT_WIDTH).sum(axis=1) / 2)
+    noise = GaussianNoise(_SHAPE, fwhm=_NOISE_FWHM)
+    steps = [pipeline.fit, pipeline.covariance, pipeline.assumptions]
+    for name, draw_regressor in _REGRESSORS.items():
+        n_failed = 0
+        for seed in range(_N_STUDIES):
+            regressor = draw_regressor(rng)
+            rows = noise.draw(len(regressor), rng).reshape(len(regressor), -1)
+            data = as_images(rows + np.outer(regressor, effect), lattice)
+            matrix = np.column_stack([regressor, np.ones_like(regressor)])
+            start = Products(data=data, design=load_design(data.names, matrix, contrast="EV1"))
+            (done,) = pipeline.run_steps(steps, start, Options(seed=seed, rtol=0.05, n_procs=1))
+            n_failed += not done.summary["assumption_check"]["passed"]
+        print(f"{name}: {n_failed} of {_N_STUDIES}")
+
+
+def main() -> None:
+    parser = ArgumentParser(description=__doc__)
+    parser.add_argument("images", nargs="*")
+    parser.add_argument("--mask")
+    parser.add_argument("--mesh", action="append")
+    parser.add_argument("--seed", type=int, default=0)
+    arguments = parser.parse_args()
+    rng = np.random.default_rng(arguments.seed)
+    with serial_blas():
+        if not arguments.images:
+            try_assumptions(rng)
+            return
+        given, options = start_group(vars(arguments))
+        cohort = pipeline.mask.run([given], options)[0].data
+        assert cohort is not None
+        try_independence(np.array(list(cohort.stack)), cohort.domain, rng)
+
+
+if __name__ == "__main__":
+    main()

@@ -129,8 +129,10 @@ def _residual_differences(
     mean_image = values.mean(axis=0) + origin / scale
     _remove_fit(values, model.basis)
     # Strangers whose images are both large, as big heads' are, share more of the mean's own grain.
-    if mean_image.any():
-        _remove_fit(values.T, mean_image[:, None] / np.linalg.norm(mean_image))
+    # A mean that is weaker than the residuals may itself be what relatives share.
+    length = np.linalg.norm(mean_image)
+    if length > np.linalg.norm(values) / np.sqrt(len(values)):
+        _remove_fit(values.T, mean_image[:, None] / length)
     _to_unit_length(values, axis=0)
     return values
 

@@ -9,7 +9,7 @@ import pandas as pd
 from ..errors import InputError, listing
 from ..summary import SampleRecord, Summary
 from .base import Contrast, Design, LinearModel
-from .people import fitted_sets
+from .people import MANY_SETS, SMALL_SET, fitted_sets
 
 #: Sign flips are unreliable if fewer than this many carry a contrast.
 FEWEST_CARRIERS = 5
@@ -17,9 +17,6 @@ FEWEST_CARRIERS = 5
 _CARRIED_SHARE = 0.8
 # Or a few who outweigh all the others, as a small group does, if they hold more than this.
 _SHARE_OF_THE_HEAVY = 2 / 3
-# Sets of up to this size share a sign if they have a nuisance column, and if enough signs remain.
-_SMALL_SET = 4
-_FEWEST_SIGNS = 8
 _ROUNDING = 1e-6
 _FAMILY = re.compile(r"(?i)famil|^fam(?![a-z])|^famid|twin|sibship")
 
@@ -133,8 +130,8 @@ def _with_small_nuisance_sets(
     sets = fitted_sets(matrix)
     sizes = np.bincount(sets)
     is_nuisance = np.all([np.abs(np.bincount(sets, row)) < _ROUNDING for row in estimators], axis=0)
-    small = _joining(blocks, sets, is_nuisance & (sizes <= _SMALL_SET))
-    if small.max() + 1 >= _FEWEST_SIGNS:
+    small = _joining(blocks, sets, is_nuisance & (sizes <= SMALL_SET))
+    if small.max() + 1 >= MANY_SETS:
         return small
     return _joining(blocks, sets, is_nuisance & (sizes == 2))
 

@@ -10,19 +10,16 @@ import pandas as pd
 
 from ..errors import InputError, listing
 from ..summary import Summary, merge
-from .base import MIN_DF, Contrast, Design, LinearModel
+from .base import MIN_DF, Design, LinearModel
 from .blocks import joined
-from .contrast_checks import check_contrast
+from .contrast_checks import check_contrast, check_error_term
 from .contrasts import ContrastFile, TypedContrast, parse_contrasts
 from .match_rows import pair_rows, position_messages
 from .path_ids import plain_id
 from .people import (
-    MANY_SETS,
-    SMALL_SET,
     Subjects,
+    are_sites,
     find_subjects,
-    fitted_sets,
-    have_own_means,
     lie_within,
     small_groups,
 )
@@ -34,7 +31,6 @@ from .regressors import (
     spell_formula,
     stray_value_warnings,
 )
-from .repeated_measures import is_within
 from .table import ROW_LABEL, Table, fold
 from .variance_groups import VarianceGroups, are_blocks, are_participants, describe_groups
 
@@ -109,10 +105,7 @@ def build_design(
     matrix = regressors.matrix
     model = _checked_model(matrix, name, rows.images)
     contrasts = contrasts or [TypedContrast(_only_contrast(regressors, name))]
-    subjects = find_subjects(rows.images, rows.ids, matrix.to_numpy())
-    if rows.blocks and not rows.ids and lie_within(rows.blocks, subjects.of_image):
-        # The columns that looked like people's are those of the blocks.
-        subjects = find_subjects(rows.images, [], np.ones((len(matrix), 1)))
+    subjects = _find_people(rows)
 
     summary: Summary = {"model": {"formula": formula}, "warnings": []}
     summary = merge(summary, origin or {}, rows.summary)
@@ -134,9 +127,8 @@ def build_design(
     summaries = []
     for number, parsed in enumerate(parse_contrasts(contrasts, regressors), 1):
         checked, contrast_summary = check_contrast(parsed, regressors, model, subjects, uses_flips)
-        if checked.transformed is None:
-            doubts = _check_error_term(checked, model, rows, block_of_image)
-            contrast_summary = merge(contrast_summary, {"warnings": doubts})
+        doubts = check_error_term(checked, matrix.to_numpy(), block_of_image, rows.blocks_name)
+        contrast_summary = merge(contrast_summary, {"warnings": doubts})
         checked_contrasts.append(checked)
         summaries.append(merge(summary, contrast_summary, {"contrast": {"number": number}}))
 
@@ -153,6 +145,27 @@ def build_design(
         rows.blocks_name,
         rows.small_groups,
     )
+
+
+def _find_people(rows: _Rows) -> Subjects:
+    matrix = rows.regressors.matrix.to_numpy()
+    if marked := _people_marked_twice(matrix, rows.groups):
+        by_name = find_subjects(rows.images, [], matrix)
+        return by_name if np.array_equal(by_name.of_image, marked.of_image) else marked
+    subjects = find_subjects(rows.images, rows.ids, matrix)
+    are_the_blocks = rows.blocks and not rows.ids and lie_within(rows.blocks, subjects.of_image)
+    if are_the_blocks or are_sites(subjects, rows.regressors.variables):
+        # The columns that looked like people's are not.
+        return find_subjects(rows.images, [], np.ones((len(matrix), 1)))
+    return subjects
+
+
+def _people_marked_twice(matrix: np.ndarray, groups: VarianceGroups | None) -> Subjects | None:
+    """Return the people, if a design's columns and its design.grp agree on them."""
+    if groups is None:
+        return None
+    subjects = find_subjects([f"row {number}" for number in range(len(matrix))], [], matrix)
+    return subjects if are_participants(groups, subjects, LinearModel(matrix)) else None
 
 
 def columns_need_a_table() -> InputError:
@@ -208,36 +221,6 @@ def _checked_blocks(rows: _Rows, subject_of_image: np.ndarray, uses_flips: bool)
             f"({listing(torn)}). Correct it or, if these are different people, their ids."
         )
     return joined(subject_of_image, blocks)
-
-
-def _check_error_term(
-    contrast: Contrast, model: LinearModel, rows: _Rows, block_of_image: np.ndarray
-) -> list[str]:
-    """Refuse or warn of a contrast between sets whose own columns take away what they share."""
-    matrix = rows.regressors.matrix.to_numpy()
-    text = contrast.description
-    if rows.blocks:
-        is_shared = np.bincount(block_of_image) > 1
-        are_fitted = is_shared.any() and have_own_means(block_of_image, model)[is_shared].all()
-        if are_fitted and not is_within(contrast, matrix, block_of_image):
-            raise InputError(
-                f"The contrast {text!r} differs between the blocks of {rows.blocks_name}, but the "
-                "model gives each block a mean, which leaves only the error within them. Leave "
-                "the blocks out of the model."
-            )
-        return []
-    sets = fitted_sets(matrix)
-    sizes = np.bincount(sets)
-    several = sizes[sizes > 1]
-    are_many_and_small = len(several) >= MANY_SETS and several.max() <= SMALL_SET
-    if not are_many_and_small or is_within(contrast, matrix, sets):
-        return []
-    return [
-        f"The contrast {text!r} differs between {len(several)} small sets of images that have "
-        "their own means, and is judged by the error within them. If the sets are people or "
-        "families, its p-values are too small: name their column with --subject, or take it out "
-        "of the model and name it with --blocks."
-    ]
 
 
 def _checked_model(matrix: pd.DataFrame, name: str, images: list[str]) -> LinearModel:
@@ -367,9 +350,7 @@ def calls_for_flips(given: GivenMatrix) -> bool:
     groups = given.variance_groups
     if groups is None or len(np.unique(groups.of_image)) == 1:
         return False
-    matrix = given.matrix.fillna(0).to_numpy()
-    subjects = find_subjects([f"row {number}" for number in range(len(matrix))], [], matrix)
-    return not are_participants(groups, subjects, LinearModel(matrix))
+    return _people_marked_twice(given.matrix.fillna(0).to_numpy(), groups) is None
 
 
 def _only_contrast(regressors: Regressors, name: str) -> str:

@@ -8,7 +8,7 @@ import pandas as pd
 from ..errors import InputError, listing
 from ..summary import ContrastRecord, Summary
 from .base import Contrast, LinearModel, TransformedModel
-from .people import Subjects
+from .people import Subjects, are_many_and_small, fitted_sets, shared_sets_are_fitted
 from .regressors import Regressors
 from .repeated_measures import between_subjects_model, is_within
 from .table import fold
@@ -66,6 +66,38 @@ def check_contrast(
             "for the effect in the average subject."
         )
     return replace(contrast, transformed=level), summary
+
+
+def check_error_term(
+    contrast: Contrast, matrix: np.ndarray, blocks: np.ndarray, blocks_name: str
+) -> list[str]:
+    """Refuse or warn of a contrast between sets whose own columns take away what they share."""
+    text = contrast.description
+    if level := contrast.transformed:
+        matrix = level.matrix.round(9)
+        contrast = replace(contrast, weights=level.weights)
+        blocks = pd.factorize(blocks[np.abs(level.transform).argmax(axis=1)])[0]
+    if blocks_name:
+        is_any_shared = blocks.max() + 1 < len(blocks)
+        are_fitted = is_any_shared and shared_sets_are_fitted(blocks, LinearModel(matrix))
+        if are_fitted and not is_within(contrast, matrix, blocks):
+            raise InputError(
+                f"The contrast {text!r} differs between the blocks of {blocks_name}, but the "
+                "model gives each block a mean, which leaves only the error within them. Leave "
+                "the blocks out of the model."
+            )
+        return []
+    sets = fitted_sets(matrix)
+    sizes = np.bincount(sets)
+    several = sizes[sizes > 1]
+    if not are_many_and_small(several) or is_within(contrast, matrix, sets):
+        return []
+    return [
+        f"The contrast {text!r} differs between {len(several)} small sets of images that have "
+        "their own means, and is judged by the error within them. If the sets are people or "
+        "families, its p-values are too small: name their column with --subject, or take it out "
+        "of the model and name it with --blocks."
+    ]
 
 
 def _names_a_level(contrast: Contrast, regressors: Regressors) -> bool:

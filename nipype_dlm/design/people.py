@@ -9,7 +9,7 @@ import pandas as pd
 
 from .base import LinearModel
 from .path_ids import plain_id, subject_labels
-from .table import MISSING, Table
+from .table import MISSING, Table, fold
 
 # Fewer sets of rows than this may as well be groups or sites.
 _FEWEST_SETS = 4
@@ -20,9 +20,10 @@ _MOST_IMAGES_EACH = 16
 _SETS_PER_MEMBER = 1.5
 # A column with up to this many values may be a condition.
 _MOST_LEVELS = 8
-#: So many sets of up to this size are no groups or sites, even if they have their own columns.
+#: So many sets of usually up to this size are no groups or sites, though they have own columns.
 MANY_SETS = 8
 SMALL_SET = 4
+_SITE = re.compile(r"(site|scanner|cent(re|er))_?(id|name|code)?")
 _ROUNDING = 1e-6
 
 
@@ -50,7 +51,7 @@ class Subjects:
 
     def have_own_means(self, model: LinearModel) -> bool:
         """Tell whether the design fits a mean to everyone who has several images."""
-        return bool(have_own_means(self.of_image, model)[np.bincount(self.of_image) > 1].all())
+        return shared_sets_are_fitted(self.of_image, model)
 
 
 def find_subjects(images: list[str], ids: list[str], matrix: np.ndarray) -> Subjects:
@@ -113,11 +114,24 @@ def _subjects_with_columns(matrix: np.ndarray) -> Subjects | None:
 def _look_repeated(matrix: np.ndarray, sets: np.ndarray) -> bool:
     """Tell whether sets hold several conditions, or are too many and small to be groups."""
     columns = pd.DataFrame(matrix)
-    sizes = np.bincount(sets)
     varies_within = columns.groupby(sets).nunique().max() > 1
     has_conditions = (varies_within & (columns.nunique() <= _MOST_LEVELS)).any()
-    are_tiny = len(sizes) >= MANY_SETS and np.median(sizes) <= SMALL_SET
-    return bool(has_conditions or are_tiny)
+    return bool(has_conditions) or are_many_and_small(np.bincount(sets))
+
+
+def are_many_and_small(sizes: np.ndarray) -> bool:
+    """Tell whether sets of these sizes are too many and too small to be groups or sites."""
+    return bool(len(sizes) >= MANY_SETS and np.median(sizes) <= SMALL_SET)
+
+
+def are_sites(subjects: Subjects, variables: pd.DataFrame | None) -> bool:
+    """Tell whether sets that were guessed to be people are, by the table's own word, sites."""
+    if variables is None or not subjects.is_guessed:
+        return False
+    return any(
+        _SITE.fullmatch(fold(name)) and lie_within(values, subjects.of_image)
+        for name, values in variables.items()
+    )
 
 
 def _has_each_condition_once(matrix: np.ndarray, sets: np.ndarray) -> bool:
@@ -179,6 +193,11 @@ def have_own_means(sets: np.ndarray, model: LinearModel) -> np.ndarray:
     sums = np.zeros((sets.max() + 1, model.rank))
     np.add.at(sums, sets, model.basis)
     return np.square(sums).sum(axis=1) > (1 - _ROUNDING) * np.bincount(sets)
+
+
+def shared_sets_are_fitted(sets: np.ndarray, model: LinearModel) -> bool:
+    """Tell whether the design gives a mean to every set that has several rows."""
+    return bool(have_own_means(sets, model)[np.bincount(sets) > 1].all())
 
 
 def small_groups(table: Table) -> dict[str, np.ndarray]:

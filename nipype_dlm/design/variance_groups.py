@@ -7,11 +7,12 @@ import pandas as pd
 
 from ..summary import Summary
 from .base import LinearModel
-from .people import MANY_SETS, SMALL_SET, Subjects, have_own_means
+from .people import Subjects, are_many_and_small, have_own_means, shared_sets_are_fitted
 
 # A design.grp marks exchangeability blocks if it has this many groups, mostly up to this size.
 _FEWEST_BLOCKS = 5
 _LARGE_BLOCK = 16
+_FEWEST_DOUBTFUL_GROUPS = 4
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,16 +37,17 @@ def are_blocks(groups: VarianceGroups, subjects: Subjects, model: LinearModel) -
     if sizes.max() == 1 or len(sizes) < max(_FEWEST_BLOCKS, usual_size):
         return False
     # FLAME needs separate columns for each variance group, which families seldom have.
-    if have_own_means(numbers, model).all():
-        are_small = len(sizes) >= MANY_SETS and usual_size <= SMALL_SET
-        return bool(are_small) and not are_participants(groups, subjects, model)
-    return bool(usual_size <= _LARGE_BLOCK) and not are_participants(groups, subjects, model)
+    has_columns = have_own_means(numbers, model).all()
+    are_small = are_many_and_small(sizes) if has_columns else usual_size <= _LARGE_BLOCK
+    return bool(are_small) and not are_participants(groups, subjects, model)
 
 
 def describe_groups(
     groups: VarianceGroups, subjects: Subjects, model: LinearModel, uses_flips: bool
 ) -> Summary:
-    n_groups = len(np.unique(groups.of_image))
+    """Say what the groups were taken for, and warn if the method does not allow for that."""
+    numbers, names = pd.factorize(groups.of_image)
+    n_groups = len(names)
     if n_groups == 1:
         return {}
     if are_participants(groups, subjects, model):
@@ -58,10 +60,19 @@ def describe_groups(
         )
         return {"notes": [note]}
     declared = f"{groups.name} declares {n_groups} variance groups"
+    warnings = []
+    if n_groups >= _FEWEST_DOUBTFUL_GROUPS and not shared_sets_are_fitted(numbers, model):
+        warnings.append(
+            f"The {n_groups} groups of {groups.name} have no columns of their own, but are too few "
+            "or too large to be taken for families, so their images count as independent. If they "
+            "are not, the p-values are too small: give a table as --design, with --blocks."
+        )
     if uses_flips:
-        return {"notes": [f"{declared}, so the p-values come from sign flips (--method flips)."]}
-    warning = (
+        note = f"{declared}, so the p-values come from sign flips (--method flips)."
+        return {"notes": [note], "warnings": warnings}
+    warnings.append(
         f"{declared}, but this method pools one variance for all images. If the groups differ in "
-        "size and in variance, the p-values can be far too small. Use --method flips."
+        "size and in variance, the p-values can be far too small. Use --method flips, unless "
+        "fewer than five people carry the contrast."
     )
-    return {"warnings": [warning]}
+    return {"warnings": warnings}

@@ -8,7 +8,7 @@ import numpy as np
 from scipy.special import ndtri
 
 from ..design.base import Design, LinearModel
-from ..design.people import fitted_sets, have_own_means, lie_within
+from ..design.people import fitted_sets, lie_within, shared_sets_are_fitted
 from ..design.repeated_measures import is_within
 from ..design.table import fold
 from ..errors import listing
@@ -110,8 +110,7 @@ def _unmodelled_groups(design: Design, model: LinearModel) -> dict[str, np.ndarr
     found = {}
     for name, of_image in design.small_groups.items():
         groups = np.unique(of_image[first_image], return_inverse=True)[1]
-        is_shared = np.bincount(groups) > 1
-        if lie_within(units, of_image) and not have_own_means(groups, model)[is_shared].all():
+        if lie_within(units, of_image) and not shared_sets_are_fitted(groups, model):
             found[name] = groups
     return found
 

@@ -177,3 +177,43 @@ def test_who_carries_a_difference_between_groups(sizes, suit_flips):
     weights = np.diff(np.eye(len(sizes)), axis=0)
     design = load_design(frames(sum(sizes)), np.eye(len(sizes)).repeat(sizes, 0), None, weights)
     assert SignBlocks.of(design, design.contrasts[0]).suit_flips == suit_flips
+
+
+def write_fsl_design(matrix, groups):
+    np.savetxt("design.mat", matrix, header="/Matrix", comments="")
+    np.savetxt("design.grp", groups + 1, header="/Matrix", comments="")
+
+
+@pytest.mark.parametrize(("n_groups", "size"), [(10, 12), (6, 8), (4, 3)])
+def test_large_groups_without_columns_are_not_taken_as_independent_in_silence(n_groups, size):
+    write_fsl_design(np.ones(n_groups * size), np.arange(n_groups).repeat(size))
+    design = load_design(frames(n_groups * size), "design.mat", uses_flips=True)
+    (warning,) = design.summaries[0]["warnings"]
+    assert "their images count as independent" in warning
+
+
+def test_columns_and_a_grp_file_that_agree_outrank_a_label_for_each_scan():
+    person, visit = np.divmod(np.arange(19), 2)
+    write_fsl_design(np.column_stack([visit, np.eye(10)[person]]), person)
+    assert not matrix_has_groups("design.mat")
+    design = load_design([f"/d/sub-{n:02d}.nii" for n in range(19)], "design.mat", contrast="EV1")
+    assert same_sets(design.subject_of_image, person)
+
+
+def test_a_mean_for_each_family_is_noticed_in_repeated_measures_too():
+    person = np.arange(70) // 2
+    family = np.minimum(person // 2, 15)  # The last has five members.
+    table = pd.DataFrame({"who": person, "family": [f"f{n}" for n in family], "visit": [0, 1] * 35})
+    model = (frames(70), table, "family + visit", "mean")
+    (warning,) = load_design(*model, subject="who").summaries[0]["warnings"]
+    assert "judged by the error within them" in warning
+    with pytest.raises(InputError, match="Leave the blocks out of the model"):
+        load_design(*model, subject="who", blocks="family", uses_flips=True)
+
+
+@pytest.mark.parametrize(("column", "n_people"), [("site", 52), ("who", 9)])
+def test_a_column_called_site_holds_no_people(column, n_people):
+    sets = [f"s{n}" for n in np.arange(9).repeat([5, 6, 7, 5, 6, 7, 5, 6, 5])]
+    table = pd.DataFrame({column: sets, "group": ["a", "b"] * 26})
+    design = load_design(frames(52), table, contrast="a - b")
+    assert design.subject_of_image.max() + 1 == n_people

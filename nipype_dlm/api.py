@@ -113,10 +113,10 @@ def peak_inference(
         A path or an image, ``"gm"``, ``"brain"``, or ``"auto"`` (the default). On surfaces, a
         list gives one for each hemisphere.
     design
-        A table's path, a DataFrame, FSL's design.mat, or an array (used as it is). By default, a
-        one-sample test.
+        A table's path, a DataFrame, FSL's design.mat, an FSGD file, or an array (used as it is).
+        By default, a one-sample test.
     contrast
-        A name, an expression, weights, or a design.con; a list or dict of them for several.
+        A name, an expression, weights, or a .con, .mtx or .csv file; a list or dict for several.
         Of a finished analysis, also a contrast's name or number; by default, all of them.
     formula
         Which of the table's columns to model, and how, such as ``"age + group"``.
@@ -205,7 +205,8 @@ def peak_inference_from_map(
     mask
         As for :func:`peak_inference`.
     stat
-        ``"t"``, ``"F"`` or ``"z"``, if neither the header, the file's name nor ``df`` says so.
+        ``"t"``, ``"F"``, ``"z"`` or FreeSurfer's ``"sig"``, if neither the header, the file's name
+        nor ``df`` says so.
     {options}
 
     Returns

@@ -80,9 +80,9 @@ def _without_generators(arguments: Arguments) -> dict[str, Any]:
 
 
 def _statistic_letter(stat: object) -> str | None:
-    letters = {"t": "t", "f": "F", "z": "z"}
+    letters = {"t": "t", "f": "F", "z": "z", "sig": "sig"}
     if stat is not None and str(stat).lower() not in letters:
-        raise InputError(f"stat must be t, F or z, not {stat!r}.")
+        raise InputError(f"stat must be t, F, z or sig, not {stat!r}.")
     return letters.get(str(stat).lower())
 
 

@@ -14,7 +14,7 @@ from .domains.lattice import make_image
 from .domains.layout import Layout, Structure
 from .domains.surface import SurfaceDomain
 from .inputs.masks import load_mask
-from .inputs.meshes import BUNDLED, load_meshes
+from .inputs.meshes import bundled_meshes
 from .noise.kernels import FWHM_PER_SIGMA
 from .noise.simulation import GaussianNoise
 from .outputs.folder import holds_only, publish
@@ -82,7 +82,7 @@ def write_surface_cohort(folder: Path, seed: int) -> list[str]:
     from .domains.diffusion import SurfaceSmoother  # SciPy's solvers are slow to import.
 
     layout = SURFACE_LAYOUT
-    domain = SurfaceDomain(layout, load_meshes(layout, BUNDLED, {}, "The demo")[0])
+    domain = SurfaceDomain(layout, bundled_meshes(layout))
     rng = np.random.default_rng(seed)
     smoother = SurfaceSmoother(domain, _NOISE_FWHM_MM / FWHM_PER_SIGMA)
     everywhere = np.ones(domain.n_sites, bool)

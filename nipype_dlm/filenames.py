@@ -11,7 +11,7 @@ from typing import Literal
 
 Side = Literal["left", "right"]
 #: Files that lie beside an image, under the same stem.
-SIDECAR_SUFFIXES = (".json", ".mat", ".minf", ".yaml", ".yml")
+SIDECAR_SUFFIXES = (".json", ".mat", ".minf", ".yaml", ".yml", ".dat")
 #: Files that a wide pattern may catch.
 NOT_IMAGE_SUFFIXES = (".json", ".mat", ".tsv", ".csv", ".xlsx", ".html", ".png", ".log")
 LIST_SUFFIXES = (".txt", ".lst", ".list")
@@ -106,18 +106,49 @@ def side_in(name: str, patterns: list[str]) -> Side | None:
     return None
 
 
+def folders_of(path: str) -> list[str]:
+    """List a path's folders, the nearest first. The home folder may be anyone's initials."""
+    folder = os.path.dirname(path)
+    home = os.path.expanduser("~") + os.sep
+    return folder.removeprefix(home).split(os.sep)[::-1] if folder + os.sep != home else []
+
+
+def side_clue(path: str) -> tuple[Side, str] | None:
+    """Find the hemisphere that a path names, and the pattern that shows it.
+
+    The file's name and its own folder come before the other folders, and tags before words.
+
+    >>> side_clue("task.sm5.rh/faces/ces.mgh")[0], side_clue("lh/left/hemi-R_con.gii")[0]
+    ('right', 'right')
+    """
+    name = os.path.basename(path)
+    folders = folders_of(path)
+    named_for_a_side = [
+        folder if any(re.fullmatch(word, folder) for word in SIDE_WORDS) else ""
+        for folder in folders
+    ]
+    for parts, patterns in (
+        ([name, *folders[:1]], HEMISPHERE_TAGS),
+        ([name, *named_for_a_side[:1]], SIDE_WORDS),
+        (folders[1:], HEMISPHERE_TAGS),
+        (named_for_a_side[1:], SIDE_WORDS),
+    ):
+        for part in parts:
+            if side := side_in(part, patterns):
+                return side, next(pattern for pattern in patterns if re.search(pattern, part))
+    return None
+
+
 def without_side(path: str) -> str:
     """Return what the paths of one subject's two hemispheres have in common.
 
     >>> without_side("sub-01/lh.thickness")
     'sub-01/*.thickness'
     """
-    for patterns in (HEMISPHERE_TAGS, SIDE_WORDS):
-        for part in (os.path.basename(path), os.path.basename(os.path.dirname(path))):
-            for pattern in patterns:
-                if re.search(pattern, part):
-                    return re.sub(pattern, "*", path)
-    return path
+    if clue := side_clue(path):
+        return re.sub(clue[1], "*", path)
+    # Where the metadata name the side, a folder such as left_maps may differ with them.
+    return re.sub("|".join(SIDE_WORDS), "*", path)
 
 
 def are_hemispheres(first: str, second: str) -> bool:
@@ -138,6 +169,8 @@ def companions(path: str) -> list[str]:
         endings = [".hdr", ".img", ".mat", ".hdr.gz", ".img.gz", ".HDR", ".IMG"]
     elif match := _AFNI_PAIR.fullmatch(path):
         endings = [".HEAD", ".BRIK", ".BRIK.gz", ".BRIK.bz2", ".head", ".brik", ".brik.gz"]
+    elif path.endswith(".gii") and os.path.exists(external := path.removesuffix("gii") + "dat"):
+        return [path, external]  # SPM keeps the values in a file of their own.
     else:
         return [path]
     return [match[1] + ending for ending in endings if os.path.exists(match[1] + ending)]

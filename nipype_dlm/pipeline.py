@@ -28,7 +28,8 @@ from .inference.theory import TheoryNull
 from .inference.true_effects import without_evident_effects
 from .inputs.atlases import load_atlas
 from .inputs.designs import load_design
-from .inputs.refit import compare_with_original
+from .inputs.map_names import check_map_names
+from .inputs.original_maps import compare_with_original
 from .inputs.request import DesignRequest, ImagesRequest, MapRequest
 from .inputs.stat_maps import read_map
 from .inputs.subjects import read_subjects
@@ -75,6 +76,7 @@ def mask(
     images = images_request.opened.keep(design.images) if design else images_request.opened
     region = images_request.search_region(mask)
     data, summary = read_subjects(images, region, options.smooth, options.n_procs)
+    summary = merge(summary, {"warnings": check_map_names(images, design)})
     sizes = _mesh_sizes(data.domain)
     return Products(data=data, domain=data.domain, mesh_sizes=sizes, summary=summary)
 
@@ -103,7 +105,10 @@ def fit(data: MaskedImages, design: Design | None, options: Options) -> list[Pro
         if len(fits) > 1:
             summary = merge(summary, {"contrast": {"n_in_run": len(fits)}})
         if contrast.original_map and not data_changed:
-            summary = merge(summary, compare_with_original(fitted.stat_map, contrast.original_map))
+            compared = compare_with_original(
+                fitted.stat_map, fitted.residuals, contrast.original_map
+            )
+            summary = merge(summary, compared)
         products = Products(
             stat_map=fitted.stat_map,
             effect=fitted.effect,

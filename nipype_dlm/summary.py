@@ -94,6 +94,8 @@ class SourceRecord(TypedDict, total=False):
     mask_taken: bool
     #: Between the refitted map and the program's own, if that was there to compare.
     largest_difference: float
+    #: Whether that is explained by the floor which SPM puts under the variance of PET and VBM data.
+    variance_floor: bool
 
 
 class ModelRecord(TypedDict, total=False):

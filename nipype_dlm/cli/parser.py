@@ -172,7 +172,8 @@ def _add_run_inputs(add: AddFlag) -> None:
         "--design",
         action="append",
         metavar="FILE",
-        help="a table with a row for each image (TSV, CSV or xlsx), or FSL's design.mat",
+        help="a table with a row for each image (TSV, CSV or xlsx), FSL's design.mat, or "
+        "FreeSurfer's FSGD file",
     )
     add("--formula", metavar="F", help="the columns to model, such as 'age + group'")
     add(
@@ -180,8 +181,8 @@ def _add_run_inputs(add: AddFlag) -> None:
         action="append",
         metavar="EXPR",
         help="a column, 'patient > control', 'label=a - b', weights such as '1 -1 0', an F-test "
-        "such as 'F:group' or 'a - b; b - c', or a name or number in SPM.mat or a .gfeat; may be "
-        "repeated",
+        "such as 'F:group' or 'a - b; b - c', a name or number in SPM.mat or a .gfeat, or a "
+        ".con, .mtx or .csv file; may be repeated",
     )
     add(
         "--subject",
@@ -223,7 +224,7 @@ def _add_map_inputs(add: AddFlag) -> None:
         nargs="+",
         action="extend",
         metavar="FILE",
-        help="Res_*.nii, res4d, or the errorts map",
+        help="Res_*.nii, res4d, eres, or the errorts map",
     )
     add("--fwhm", nargs="+", type=float, metavar="MM", help="the noise's FWHM; a last resort")
     add(
@@ -233,7 +234,11 @@ def _add_map_inputs(add: AddFlag) -> None:
         metavar="N",
         help="N for t, P N for F, or FSL's dof or tdof file",
     )
-    add("--stat", choices=("t", "F", "z"), help="the kind of map, if nothing else says so")
+    add(
+        "--stat",
+        choices=("t", "F", "z", "sig"),
+        help="the kind of map, if nothing else says so; sig is FreeSurfer's signed -log10 p",
+    )
     # Sign flips are not offered, but are refused with their reason.
     add(
         "--method",

@@ -317,7 +317,7 @@ def _from_table(
     # Ids are names, so two that are alike are no slip.
     measured = regressors.variables.drop(columns=[id_column], errors="ignore")
     strays = stray_value_warnings(measured, table, labels)
-    summary = merge(summary, {"notes": regressors.notes, "warnings": strays})
+    summary = merge(summary, {"notes": regressors.notes, "warnings": regressors.warnings + strays})
     blocks = table.cells[named.blocks].map(plain_id).tolist() if named.blocks else []
     return _Rows(
         images,

@@ -1,6 +1,7 @@
 """Check that a design supports a contrast, and that the contrast means what it seems to."""
 
 from dataclasses import replace
+from itertools import product
 
 import numpy as np
 import pandas as pd
@@ -15,6 +16,10 @@ from .table import fold
 
 # A covariate counts as centred if its mean is within this many standard deviations of 0.
 _CENTRED = 0.05
+_HIGHEST_POWER = 4
+_MOST_COVARIATES = 50
+# The share of a column's SD that rounding in a file may add to an exact power of another.
+_ROUNDED = 1e-3
 
 
 def check_contrast(
@@ -64,6 +69,12 @@ def check_contrast(
             f"The contrast {text!r} depends on uncentred covariates: it is the effect at a value "
             f"of 0 for {listing(uncentred)}. Centre them, or test 'mean' or a group by its name, "
             "for the effect in the average subject."
+        )
+    for base, power in _uncentred_powers(weights, matrix)[:1]:
+        summary["warnings"].append(
+            f"The contrast {text!r} holds only at a value of {base} far from its mean, such as 0, "
+            f"because the model also has {power}. Centre it before taking powers, as in "
+            "center(age) + I(center(age)**2), for the effect in the average subject."
         )
     return replace(contrast, transformed=level), summary
 
@@ -166,3 +177,35 @@ def _uncentred(weights: np.ndarray, matrix: pd.DataFrame, model: LinearModel) ->
         if moves and is_off_centre:
             found.append(matrix.columns[index])
     return found
+
+
+def _uncentred_powers(weights: np.ndarray, matrix: pd.DataFrame) -> list[tuple[str, str]]:
+    """Find covariates with an untested power that moves their tested slope or lower power."""
+    covariates = matrix.columns[matrix.nunique() > 3][:_MOST_COVARIATES]
+    tested = covariates.intersection(matrix.columns[weights.any(axis=0)])
+    found = []
+    for base in covariates if 0 < len(tested) < len(covariates) else []:
+        # One group's own slope is 0 in the others.
+        rows = matrix.loc[matrix[base] != 0, covariates]
+        powers = {name: _as_polynomial(rows[base], rows[name]) for name in covariates}
+        for low, high in product(tested, covariates.difference(tested)):
+            degree = len(powers[low]) - 1
+            if not 0 < degree < len(powers[high]) - 1:
+                continue
+            # A square's linear part outweighs it if its centre is over half an SD from the mean.
+            is_off_centre = abs(powers[high][degree]) > abs(powers[high][-1])
+            if is_off_centre and abs(rows[low].corr(rows[high])) > _CENTRED:
+                found.append((base, high))
+    return found
+
+
+def _as_polynomial(base: pd.Series, column: pd.Series) -> np.ndarray:
+    """Return a column's coefficients in the standardised base, or none if it is no polynomial."""
+    z = (base - base.mean()) / base.std()
+    # Through as many points as it has coefficients, any column is a polynomial.
+    for degree in range(1, min(_HIGHEST_POWER, max(2, base.nunique() - 3)) + 1):
+        terms = np.vander(z, degree + 1, increasing=True)
+        coefficients = np.linalg.lstsq(terms, column)[0]
+        if np.std(column - terms @ coefficients) < _ROUNDED * column.std():
+            return coefficients
+    return np.zeros(0)

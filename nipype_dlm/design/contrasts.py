@@ -35,10 +35,10 @@ class TypedContrast:
 
 
 def is_contrast_file(spec: object) -> bool:
-    """Tell whether this is the path of one of FSL's contrast files."""
+    """Tell whether this is the path of FSL's, FreeSurfer's or PALM's file of contrasts."""
     if not isinstance(spec, str | os.PathLike):
         return False
-    return os.fspath(spec).lower().endswith((".con", ".fts"))
+    return os.fspath(spec).lower().endswith((".con", ".fts", ".mtx", ".csv"))
 
 
 def names_several(contrast: object) -> bool:
@@ -56,8 +56,10 @@ def parse_contrasts(
     contrasts = []
     for given in wanted:
         if isinstance(given, ContrastFile):
-            parser.check_width(given.contrasts[0].weights.shape[1], given.name)
-            contrasts += given.contrasts
+            contrasts += [
+                replace(item, weights=parser.fitted(item.weights, given.name))
+                for item in given.contrasts
+            ]
         else:
             contrasts.append(parser.parse(given.spec, given.label))
     return _with_file_labels(contrasts)
@@ -129,13 +131,18 @@ class _Parser:
             label = text
         return Contrast(label, text, weights, "F" if is_f else "t")
 
-    def check_width(self, width: int, source: str) -> None:
+    def fitted(self, weights: np.ndarray, source: str) -> np.ndarray:
+        """Check that each column has a weight. The user need not weight one that we added."""
+        width = weights.shape[1]
+        if self.regressors.added_intercept and width == len(self.columns) - 1:
+            return np.pad(weights, ((0, 0), (0, 1)))
         if width != len(self.columns):
             raise InputError(
                 f"The contrast {source} has {width} weights, but the design has "
                 f"{len(self.columns)} columns: {listing(self.columns, 20)}. Give one weight for "
                 "each."
             )
+        return weights
 
     def _weights(self, numbers: object) -> np.ndarray:
         try:
@@ -144,11 +151,7 @@ class _Parser:
             weights = np.empty(0)
         if weights.ndim != 2:
             raise InputError(f"The contrast {numbers!r} is neither text nor rows of weights.")
-        # The user need not weight a column that we added.
-        if self.regressors.added_intercept and weights.shape[1] == len(self.columns) - 1:
-            weights = np.pad(weights, ((0, 0), (0, 1)))
-        self.check_width(weights.shape[1], str(np.asarray(numbers).tolist()))
-        return weights
+        return self.fitted(weights, str(np.asarray(numbers).tolist()))
 
     def _unquoted(self, quoted: re.Match[str]) -> str:
         """Remove the quotes around a known name, which needs none."""

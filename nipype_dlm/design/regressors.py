@@ -13,10 +13,10 @@ import pandas as pd
 
 from ..errors import InputError, listing
 from .base import LinearModel
+from .formula_checks import QUOTED, check_operators, lost_column_warnings
 from .path_ids import plain_id
 from .table import MISSING, Table, fold
 
-_QUOTED = r"""'[^']*'|"[^"]*"|`[^`]*`"""
 # A name that is followed by ( or = is a function or its argument.
 _BARE_NAME = r"[^\W\d][\w.]*+(?!\s*[(=])"
 
@@ -46,6 +46,7 @@ class Regressors:
     terms: dict[str, list[str]] = field(default_factory=dict)
     added_intercept: bool = False
     notes: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
     #: The table's modelled columns, before coding. A matrix that was given as it is has none.
     variables: pd.DataFrame | None = None
 
@@ -119,7 +120,7 @@ def spell_formula(table: Table, formula: str) -> tuple[str, list[str]]:
         is_plain = column.isidentifier() and not keyword.iskeyword(column)
         return column if is_plain else f"`{column}`"
 
-    pattern = "|".join([_QUOTED, *awkward_names, _BARE_NAME])
+    pattern = "|".join([QUOTED, *awkward_names, _BARE_NAME])
     spelled = re.sub(pattern, spell, formula, flags=re.IGNORECASE)
     return spelled, list(dict.fromkeys(used))
 
@@ -132,6 +133,7 @@ def from_formula(
     from formulaic.errors import FormulaicError
 
     spelled, used = spell_formula(table, formula)
+    check_operators(spelled, formula)
     variables = read_variables(table, used, labels, id_column)
     try:
         with np.errstate(all="ignore"):
@@ -152,6 +154,13 @@ def from_formula(
     # C(site) makes a factor of a column of numbers.
     wrapped = {fold(name) for name in re.findall(r"C\(\s*`?([^,)`]+)", spelled)}
     coded_as_numbers = [name for name in variables if fold(name) in wrapped and name not in factors]
+    in_terms = " ".join(map(str, spec.term_indices))
+    modelled = [name for name in used if re.search(rf"(?<![\w.]){re.escape(name)}(?!\w)", in_terms)]
+    empty_terms = [
+        f"{table.name}: the term {term} has no column, as everyone is at one level of it."
+        for term, indices in spec.term_indices.items()
+        if not indices
+    ]
     return Regressors(
         matrix=pd.DataFrame(np.asarray(matrix, float), columns=names),
         levels=_level_means(
@@ -160,7 +169,8 @@ def from_formula(
         terms={
             str(term): [names[i] for i in indices] for term, indices in spec.term_indices.items()
         },
-        notes=coding_notes(variables.drop(columns=coded_as_numbers), table),
+        notes=coding_notes(variables.drop(columns=coded_as_numbers), table) + empty_terms,
+        warnings=lost_column_warnings(formula, used, modelled),
         variables=variables,
     )
 
@@ -221,6 +231,11 @@ def coding_notes(variables: pd.DataFrame, table: Table) -> list[str]:
     notes = []
     for name, values in variables.items():
         n_levels = values.nunique()
+        if values.dtype != "category" and table.has_thousands_points(name):
+            notes.append(
+                f"{table.name}: the table has decimal commas, so the points in {name} were read as "
+                "separators of thousands."
+            )
         if values.dtype == "category":
             if n_levels < table.cells[name].nunique():
                 notes.append(

@@ -19,6 +19,8 @@ ROW_LABEL = "row_label"
 #: What people call the column of ids, once it is folded.
 ID_NAME = re.compile(r"(participant|subject|subj|sub)[_-]?(id|label|code|number|nr|no)?|p?id")
 _MAYBE_THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
+_THOUSANDS_POINTS = re.compile(r"[+-]?[1-9]\d{0,2}(\.\d{3})+(,\d+)?")
+_DECIMAL_COMMA = re.compile(r"[+-]?[\d.]*\d,\d+")
 _STARTS_AS_NUMBER = re.compile(r"[(<>~$€£]?\s?[+-]?[$€£]?[.,]?\d")
 
 
@@ -68,9 +70,22 @@ class Table:
         columns = {fold(column).replace("-", "_"): column for column in self.cells}
         return next((columns[name] for name in names if name in columns), None)
 
+    def has_thousands_points(self, column: str) -> bool:
+        """Tell whether a column has numbers such as 1.040, in a text file with decimal commas."""
+        if not self.separator or not _may_mark_thousands(self.cells[column]):
+            return False
+        # Between semicolons any comma marks decimals. Elsewhere, 1,234 says nothing.
+        return any(
+            _DECIMAL_COMMA.fullmatch(cell)
+            and (self.separator == ";" or not _MAYBE_THOUSANDS.fullmatch(cell))
+            for cell in self.cells.to_numpy().ravel()
+        )
+
     def numbers(self, column: str) -> np.ndarray | None:
         """Read a column as numbers, or return None if it is text. A mixture is refused."""
         cells = self.cells[column].str.replace("\N{MINUS SIGN}", "-")
+        if self.has_thousands_points(column):
+            cells = cells.str.replace(".", "", regex=False)
         dotted = cells.str.replace(",", ".")
         numeric = np.array([is_number(cell) for cell in dotted])
         # Mostly distinct values such as "23 yrs" are a covariate, not as many groups.
@@ -96,8 +111,28 @@ class Table:
         values = np.array([float(cell) for cell in dotted])
         if not np.isfinite(values).all():
             raise InputError(f"{self.name}: the column {column} holds a number that is too large.")
+        if self.separator and _may_mark_thousands(cells):
+            self._refuse_unclear_points(column, values)
         return values
+
+    def _refuse_unclear_points(self, column: str, values: np.ndarray) -> None:
+        """Refuse such as 870 beside 1.040, in a table that shows no decimal comma."""
+        cells = self.cells[column]
+        has_point = cells.str.contains(".", regex=False).to_numpy(bool)
+        whole = np.abs(values[~has_point])
+        if len(whole) > 1 and whole.min() > max(99, 10 * np.abs(values[has_point]).max()):
+            raise InputError(
+                f"{self.name}: in the column {column}, the point in "
+                f"{self._cite(cells[has_point][:1])} may mark decimals or thousands. Write every "
+                "number without separators of thousands."
+            )
 
     @staticmethod
     def _cite(cells: pd.Series) -> str:
         return listing((f"{cell!r} (row {line})" for line, cell in cells.items()), most=3)
+
+
+def _may_mark_thousands(cells: pd.Series) -> bool:
+    """Tell whether some cells have points, and all those are followed by just three digits."""
+    pointed = [cell.replace("\N{MINUS SIGN}", "-") for cell in cells if "." in cell]
+    return bool(pointed) and all(map(_THOUSANDS_POINTS.fullmatch, pointed))

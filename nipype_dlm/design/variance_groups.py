@@ -21,6 +21,8 @@ class VarianceGroups:
 
     name: str
     of_image: np.ndarray
+    #: Whether they are known to be exchangeability blocks.
+    for_randomise: bool = False
 
 
 def are_participants(groups: VarianceGroups, subjects: Subjects, model: LinearModel) -> bool:
@@ -67,6 +69,9 @@ def describe_groups(
             "or too large to be taken for families, so their images count as independent. If they "
             "are not, the p-values are too small: give a table as --design, with --blocks."
         )
+    if groups.for_randomise:
+        note = f"{groups.name} marks {n_groups} exchangeability blocks, too large to share a sign."
+        return {"notes": [note], "warnings": warnings}
     if uses_flips:
         note = f"{declared}, so the p-values come from sign flips (--method flips)."
         return {"notes": [note], "warnings": warnings}

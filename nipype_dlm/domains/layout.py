@@ -11,6 +11,7 @@ from ..filenames import SUFFIXES, Format
 CIFTI = ".dscalar.nii"
 CURV = ".curv"
 MGH = SUFFIXES[Format.MGH]
+NIFTI = ".nii.gz"
 #: The name of a surface of which nothing is known.
 UNNAMED = "SURFACE"
 
@@ -24,7 +25,7 @@ class Structure:
     places: np.ndarray
     #: The size of its mesh; 0 for a structure of voxels.
     n_vertices: int = 0
-    #: What a GIFTI file says of the structure, or the shape into which MGH folds it.
+    #: What a GIFTI file says of the structure, or the shape into which MGH or NIfTI folds it.
     metadata: dict[str, str] = field(default_factory=dict)
     shape: tuple[int, ...] = ()
 

@@ -7,7 +7,7 @@ import nibabel as nib
 import numpy as np
 
 from .domain import Image, Intent
-from .layout import CIFTI, CURV, MGH, Layout, Structure
+from .layout import CIFTI, CURV, MGH, NIFTI, Layout, Structure
 from .mesh import Mesh
 
 
@@ -32,13 +32,20 @@ def surface_image(
 
 def structure_image(
     rows: np.ndarray, layout: Layout, structure: Structure, intent: Intent | None
-) -> nib.MGHImage | nib.GiftiImage:
-    """One surface's values. Both formats hold 32-bit floats."""
+) -> nib.MGHImage | nib.Nifti1Image | nib.GiftiImage:
+    """One surface's values, as 32-bit floats."""
     rows = rows.astype(np.float32)
-    if layout.suffix in (*MGH, CURV):
+    if layout.suffix in (*MGH, CURV, NIFTI):
         shape = structure.shape or (structure.n_vertices, 1, 1)
         frames = () if len(rows) == 1 else (len(rows),)
-        return nib.MGHImage(rows.T.reshape(shape + frames, order="F"), layout.affine)
+        folded = rows.T.reshape(shape + frames, order="F")
+        if layout.suffix != NIFTI:
+            return nib.MGHImage(folded, layout.affine)
+        # nibabel warns of so long an axis, which it stores as FreeSurfer does.
+        with warnings.catch_warnings(action="ignore"):
+            image = nib.Nifti1Image(folded, layout.affine)
+        image.header.set_intent(*(intent or ["none"]))
+        return image
     code = intent.name if intent else "none"
     arrays = [nib.gifti.GiftiDataArray(row, code, meta=intent_metadata(intent)) for row in rows]
     return nib.GiftiImage(darrays=arrays, meta=nib.gifti.GiftiMetaData(structure.metadata))
@@ -62,7 +69,7 @@ def rows_of(image: Image, layout: Layout) -> np.ndarray:
         return np.asarray(image.dataobj)
     if isinstance(image, nib.GiftiImage):
         return np.array([array.data for array in image.darrays])
-    if isinstance(image, nib.MGHImage):
+    if isinstance(image, nib.MGHImage | nib.Nifti1Image):
         return np.asarray(image.dataobj).reshape(layout.n_entries, -1, order="F").T
     parts = image.data.parts
     return np.hstack([np.atleast_2d(parts[structure.side].T) for structure in layout.structures])

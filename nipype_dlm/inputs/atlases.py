@@ -111,7 +111,7 @@ class SurfaceAtlas:
 def load_atlas(image: ImagesSource, labels: AtlasLabels | None) -> VolumeAtlas | SurfaceAtlas:
     """Open an atlas. ``labels`` are needed unless it is a surface file with names of its own."""
     files = list_files(image)
-    if any(map(is_surface, files)):
+    if any(is_surface(file, on_mesh=True) for file in files):
         return _surface_atlas(SurfaceLabels(files, "atlas"), labels)
     if len(files) != 1:
         raise InputError(f"{len(files)} atlases were given, but a volume takes one. Pick one.")

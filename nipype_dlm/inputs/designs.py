@@ -1,7 +1,10 @@
 """The files of a design and of its contrasts, read and handed to ``build_design``."""
 
 import os
+import re
 from collections.abc import Mapping
+from itertools import dropwhile
+from operator import not_
 from pathlib import Path
 from typing import TypeGuard
 
@@ -16,6 +19,7 @@ from ..design.variance_groups import VarianceGroups
 from ..errors import InputError
 from ..files import PathLike
 from ..summary import Summary
+from .software import freesurfer
 from .software.fsl import (
     groups_file,
     read_f_contrasts,
@@ -24,7 +28,8 @@ from .software.fsl import (
     read_vest,
     with_ev_names,
 )
-from .tables import read_table
+from .tables import is_numeric, read_table, split_text
+from .text import read_text
 from .types import ContrastSource, DesignSource, ExactDesign
 
 
@@ -46,9 +51,17 @@ def load_design(
         design = os.path.abspath(os.path.expanduser(design))
         name = f"The design {design}"
         origin = {"inputs": {"design": design}}
-    source = _read_source(design, len(images))
-
     contrasts = typed_contrasts(contrast) or typed_contrasts(sibling_contrasts(design))
+    source: Table | GivenMatrix | None
+    if isinstance(design, str) and not _is_fsl(design) and freesurfer.is_fsgd(design):
+        descriptor = freesurfer.read_fsgd(design)
+        source = descriptor.table
+        formula = formula or descriptor.formula
+        subject = subject or freesurfer.ID_COLUMN
+        if descriptor.contrasts and not contrasts:
+            contrasts = [ContrastFile(design, descriptor.contrasts)]
+    else:
+        source = _read_source(design, len(images))
     return build_design(
         images,
         source,
@@ -148,6 +161,29 @@ def _read_contrast_files(specs: list[TypedContrast]) -> list[TypedContrast | Con
         if path.lower().endswith(".con"):
             t_contrasts = read_t_contrasts(path)
             contrasts.append(ContrastFile(str(spec), t_contrasts))
-        else:
+        elif path.lower().endswith(".fts"):
             contrasts.append(ContrastFile(str(spec), read_f_contrasts(path, t_contrasts)))
+        else:
+            contrasts.append(ContrastFile(str(spec), _read_weights(path, given.label)))
     return contrasts
+
+
+def _read_weights(path: str, label: str) -> list[Contrast]:
+    """Read FreeSurfer's .mtx, whose rows make one test, or PALM's CSV, with a t-test in each."""
+    text, _ = read_text(path)
+    is_mtx = path.lower().endswith(".mtx")
+    if is_mtx:
+        text = re.sub(r"[#%].*", "", text).replace("\t", " ")
+    lines = split_text(text.replace("\N{MINUS SIGN}", "-"), path).rows.values()
+    # A spreadsheet may leave empty cells at the end of each row.
+    rows = [list(dropwhile(not_, row[::-1]))[::-1] for row in lines]
+    if len(set(map(len, rows))) != 1 or not all(is_numeric(cell) for row in rows for cell in row):
+        raise InputError(
+            f"{path} is no matrix of weights. Give it rows of equal length, with a number for each "
+            "column of the design, and no header or names."
+        )
+    weights = np.array([[float(cell.replace(",", ".")) for cell in row] for row in rows])
+    name = label or Path(path).stem
+    if is_mtx or len(weights) == 1:
+        return [Contrast(name, name, weights, "F" if len(weights) > 1 else "t")]
+    return [Contrast(f"{name} {n}", f"{name} {n}", row[None]) for n, row in enumerate(weights, 1)]

@@ -9,7 +9,7 @@ import numpy as np
 
 from ..domains.layout import Layout
 from ..errors import InputError, listing, some_files
-from ..filenames import without_side
+from ..filenames import HEMISPHERE_TAGS, folders_of, side_in, without_side
 from ..summary import Summary, merge
 from .image_set import GivenFile, InputImage, SurfaceSet
 from .surface_file import SurfaceFile
@@ -19,13 +19,13 @@ _Hemispheres = list[GivenFile[SurfaceFile]]
 
 # What programs call the maps of a file when they know no better.
 _COUNTER = re.compile(r"(|.*\b(?:map|column|array|frame|cope))[ _#-]*(\d{1,4})\)?", re.IGNORECASE)
+# One run's time series, as BIDS and the HCP name it.
+_RUN_NAME = re.compile(r"_bold\.|(^|[_.-])run([_.-]|\d)|_Atlas[_.]")
 _PADDED_ID = re.compile(r"0+[1-9]\d*")
 
 
 def join_hemispheres(inputs: list[GivenFile[SurfaceFile]], summary: Summary) -> SurfaceSet:
     """Make a set of surface files, which must all lie on the same vertices."""
-    for given in inputs:
-        _refuse_time_series(given)
     hemispheres_by_subject = _pair_hemispheres(inputs)
     layouts = [_join_layouts(hemispheres) for hemispheres in hemispheres_by_subject]
     reference = _most_common_layout(layouts)
@@ -42,16 +42,71 @@ def join_hemispheres(inputs: list[GivenFile[SurfaceFile]], summary: Summary) -> 
     is_alone = len(hemispheres_by_subject) == 1
     images = [image for pair in hemispheres_by_subject for image in _list_maps(pair, is_alone)]
     paths = list(dict.fromkeys(given.file.path for given in inputs if given.file.path))
-    return SurfaceSet(images, merge(summary, {"inputs": {"surface_files": paths}}), reference)
+    doubts = _contradicting_folders(inputs) + _unnamed_sides(inputs)
+    summary = merge(summary, {"inputs": {"surface_files": paths}, "warnings": doubts})
+    return SurfaceSet(images, summary, reference)
 
 
-def _refuse_time_series(given: GivenFile[SurfaceFile]) -> None:
-    file = given.file
-    if file.headers[0].is_time_point and file.n_volumes > 1 and given.frame is None:
-        raise InputError(
-            f"{file.name} is a time series. Fit each subject's first-level model, and give its "
-            f"contrast maps. If its frames are subjects, list them: {file.name},1 and so on."
+def check_time_series(inputs: list[GivenFile[SurfaceFile]]) -> Summary:
+    """Refuse time series. One dtseries alone may hold subjects, as the HCP merges them."""
+    for given in inputs:
+        file = given.file
+        if (
+            not file.headers[-1].is_time_point
+            or len(file.map_indices) == 1
+            or given.frame is not None
+        ):
+            continue
+        is_a_run = _RUN_NAME.search(os.path.basename(file.path))
+        if len(inputs) > 1 or is_a_run or not file.layout.brain_models:
+            raise InputError(
+                f"{file.name} is a time series. Fit each subject's first-level model, and give its "
+                f"contrast maps. If its frames are subjects, pick them all: '{file.name}[0..$]'."
+            )
+        note = (
+            f"The {file.n_volumes} frames of {file.name} are taken to be subjects' maps. If they "
+            "are one person's time series, the p-values mean nothing."
         )
+        return {"notes": [note]}
+    return {}
+
+
+def _contradicting_folders(inputs: list[GivenFile[SurfaceFile]]) -> list[str]:
+    """Warn of files under a folder that is named for the other side, and holds none of that."""
+    sides_under: dict[tuple[str, ...], dict[str, str]] = defaultdict(dict)
+    for given in inputs:
+        folders = tuple(folders_of(given.file.path))
+        for level in range(len(folders)) if _side(given) else []:
+            sides_under[folders[level:]].setdefault(_side(given), given.file.name)
+    for (folder, *_), files in sides_under.items():
+        named = side_in(folder, HEMISPHERE_TAGS)
+        if named and named not in files:
+            ((side, name),) = files.items()
+            return [
+                f"{name} was taken as the {side} hemisphere, but its folder {folder} says {named}. "
+                "Check which side it is, and rename whichever is wrong."
+            ]
+    return []
+
+
+def _unnamed_sides(inputs: list[GivenFile[SurfaceFile]]) -> list[str]:
+    """Warn if files of no known side come in pairs whose paths differ only as l and r do."""
+    if any(_side(given) or given.file.layout.brain_models for given in inputs):
+        return []
+    paths = {given.file.path.lower(): given.file.name for given in inputs}
+    pairs = [
+        f"{name} and {paths[other]}"
+        for path, name in paths.items()
+        for left in re.finditer("l(eft)?", path)
+        if (other := path[: left.start()] + ("right" if left[1] else "r") + path[left.end() :])
+        in paths
+    ]
+    if len(pairs) <= len(paths) / 4:
+        return []
+    return [
+        f"{pairs[0]} look like left and right hemispheres, but are pooled as maps of one surface. "
+        "If they are hemispheres, put hemi-L and hemi-R in the files' names."
+    ]
 
 
 def _pair_hemispheres(inputs: list[GivenFile[SurfaceFile]]) -> list[_Hemispheres]:
@@ -104,21 +159,24 @@ def _list_maps(hemispheres: _Hemispheres, is_alone: bool) -> list[InputImage[Sur
     frame = hemispheres[0].frame
     if frame is not None:
         return [InputImage(first.volume_name(frame), files, frame, is_picked=True)]
-    if first.n_volumes != last.n_volumes or _subject_ids(first) != _subject_ids(last):
+    if first.map_indices != last.map_indices or _subject_ids(first) != _subject_ids(last):
         raise InputError(
             f"{first.name} and {last.name} differ in the number or the names of their maps. Give "
             "both hemispheres the same subjects in the same order."
         )
-    if first.n_volumes > 1 and not is_alone:
+    indices = first.map_indices
+    if len(indices) > 1 and not is_alone:
         named = f" ({listing(first.map_names)})" if any(first.map_names) else ""
+        by_name = f" or '{first.name}[{first.map_names[0]}]'" if first.map_names[0] else ""
         raise InputError(
-            f"{first.name} holds {first.n_volumes} maps{named} and is one of several inputs. Give "
-            f"one map for each subject, or pick one, as in {first.name},1."
+            f"{first.name} holds {len(indices)} maps{named} and is one of several inputs. Give "
+            f"one map for each subject, or pick one, as in {first.volume_name(indices[0])}"
+            f"{by_name}."
         )
     # A design's rows can then be matched to the subjects by name.
     names = [f"{first.name}#{name}" for name in _subject_ids(first)]
-    names = names or [first.volume_name(index) for index in range(first.n_volumes)]
-    return [InputImage(name, files, index) for index, name in enumerate(names)]
+    names = names or [first.volume_name(index) for index in indices]
+    return [InputImage(name, files, index) for index, name in zip(indices, names, strict=True)]
 
 
 def _subject_ids(file: SurfaceFile) -> list[str]:

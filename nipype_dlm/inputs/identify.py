@@ -1,14 +1,12 @@
-"""Decide what an image holds, and a statistic's degrees of freedom, from its header and name."""
+"""Decide which statistic a fitted map holds, and find its degrees of freedom."""
 
 import os
 import re
-from collections.abc import Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import NamedTuple, cast
+from typing import cast
 
-import nibabel as nib
 import numpy as np
 
 from ..design.table import is_number
@@ -16,194 +14,16 @@ from ..errors import InputError, listing
 from ..filenames import are_hemispheres, split_frame
 from ..model.statistic import Statistic
 from ..summary import Summary, merge
+from .hints import SIG, TESTS, AnyFile, Hint, description_of, find_hints
 from .images import open_volume
-from .software import afni, fsl, nilearn, spm
-from .surface_file import SurfaceFile
+from .software import freesurfer, fsl, nilearn
 from .text import read_text
 from .types import DfSource, ImageSource
 from .volumes import ImageFile
 
-AnyFile = ImageFile | SurfaceFile
-TESTS = ("t", "F", "z")
-EFFECT = "effect"
-BETA = "beta"
-ESTIMATE = "estimate"
-VARIANCE = "variance"
-P_VALUE = "p-value"
-SQUARES = "sum-of-squares"
-RESIDUAL = "residual"
-MASK = "mask"
-R_SQUARED = "R-squared"
-
-# By NIfTI's intent code.
-_INTENTS = {
-    3: "t",
-    4: "F",
-    5: "z",
-    6: "chi-square",
-    7: "beta-distributed",
-    22: P_VALUE,
-    23: P_VALUE,
-    24: P_VALUE,
-    1001: ESTIMATE,
-}
-# These tell little: an effect or a statistic could carry any of them.
-VAGUE_INTENTS = (ESTIMATE, "normal", "dimensionless", "time series")
-
-
-_START = r"(?<![a-z])"  # Of a word.
-_END = r"(?![a-z])"
-_STATISTIC_WORD = rf"[-_]?(stat|map|score|val(ue)?s?{_END})"
-_ENDING = re.compile(r"(\+(tlrc|orig))?(\.[a-z]+)+$")
-# The words that people choose for a task or a contrast say nothing of the kind.
-_FREE_ENTITY = re.compile(r"(?<![a-z])(sub|ses|task|acq|contrast|cond|condition)-[a-z0-9+]+")
-
 _Z_IN_NAME = re.compile(
     r"(?<=stat-)z(?=[_.])|(?<![a-z])z(?=[-_]?(map|score)|[-_]stat)", re.IGNORECASE
 )
-
-
-class _Rule(NamedTuple):
-    """Text that fits one of the patterns points to this kind. In a table, the first fit decides."""
-
-    kind: str
-    patterns: list[str]
-    sure: bool = False
-
-
-def _bids_stat(label: str) -> str:
-    return rf"(^|_)stat-{label}(_|$)"
-
-
-_NAMES = (
-    # The names that programs give.
-    _Rule("t", [_bids_stat("t")], sure=True),
-    _Rule("F", [_bids_stat("f")], sure=True),
-    _Rule("z", [_bids_stat("z")], sure=True),
-    _Rule(EFFECT, [_bids_stat("effect")], sure=True),
-    _Rule(VARIANCE, [_bids_stat("variance"), fsl.VARIANCE_NAME, spm.VARIANCE_NAME], sure=True),
-    _Rule(P_VALUE, [_bids_stat("p"), fsl.P_VALUE_NAME], sure=True),
-    _Rule(R_SQUARED, [_bids_stat("rsquared")], sure=True),
-    _Rule(RESIDUAL, [_bids_stat("errorts"), fsl.RESIDUAL_NAME, spm.RESIDUAL_NAME], sure=True),
-    _Rule(EFFECT, [fsl.EFFECT_NAME, spm.EFFECT_NAME], sure=True),
-    _Rule(BETA, [fsl.BETA_NAME, spm.BETA_NAME], sure=True),
-    _Rule(SQUARES, [spm.SQUARES_NAME], sure=True),
-    _Rule("z", [rf"{_START}z_?(f?stat|map|score)"], sure=True),
-    _Rule("t", [rf"{_START}t_?(stat|map)", spm.T_NAME], sure=True),
-    _Rule("F", [rf"{_START}f_?(stat|map)", spm.F_NAME], sure=True),
-    # The names that people give.
-    _Rule("z", [rf"{_START}z{_STATISTIC_WORD}"]),
-    _Rule("t", [rf"{_START}t{_STATISTIC_WORD}", spm.T_WORD]),
-    _Rule(
-        VARIANCE,
-        [fsl.VARIANCE_WORD, spm.VARIANCE_WORD, rf"{_START}(variance|stderr){_END}", "_var$"],
-    ),
-    _Rule(P_VALUE, [rf"{_START}(p[-_]?(val(ue)?s?|map)|(neg)?_?log(10)?_?p){_END}"]),
-    _Rule(SQUARES, [spm.SQUARES_WORD]),
-    _Rule(EFFECT, [spm.EFFECT_WORD, fsl.EFFECT_WORD, rf"{_START}effect(_?size)?{_END}"]),
-    _Rule(BETA, [spm.BETA_WORD, fsl.BETA_WORD]),
-    _Rule(MASK, [r"(^|_|brain)mask$"]),
-)
-# A script that saves its result with an input's header passes SPM's words on, so few are sure.
-_DESCRIPTIONS = (
-    _Rule("z", [nilearn.Z_DESCRIPTION], sure=True),
-    _Rule(P_VALUE, [nilearn.P_VALUE_DESCRIPTION], sure=True),
-    _Rule(EFFECT, [nilearn.EFFECT_DESCRIPTION], sure=True),
-    _Rule(VARIANCE, [nilearn.VARIANCE_DESCRIPTION], sure=True),
-    _Rule(EFFECT, [spm.EFFECT_DESCRIPTION]),
-    _Rule(SQUARES, [spm.SQUARES_DESCRIPTION]),
-    _Rule(BETA, [spm.BETA_DESCRIPTION]),
-    _Rule(VARIANCE, [spm.VARIANCE_DESCRIPTION]),
-)
-_AFNI_LABELS = (
-    _Rule("t", [afni.T_LABEL]),
-    _Rule("F", [afni.F_LABEL]),
-    _Rule("z", [afni.Z_LABEL]),
-    _Rule(R_SQUARED, [afni.R_SQUARED_LABEL]),
-    _Rule(EFFECT, [afni.EFFECT_LABEL]),
-)
-
-
-@dataclass(frozen=True)
-class Hint:
-    """What one ``source``, such as the name, says. A hint that is not ``sure`` only warns."""
-
-    kind: str
-    source: str
-    sure: bool
-    df: tuple[float, ...] = ()
-
-
-def description_of(image: object) -> str:
-    """Return the header's description field; empty if there is none."""
-    if isinstance(image, ImageFile):
-        image = image.image
-    if not isinstance(image, nib.AnalyzeImage):
-        return ""
-    analyze: nib.AnalyzeImage = image
-    return analyze.header["descrip"].item().decode("latin-1")
-
-
-def find_hints(file: AnyFile) -> list[list[Hint]]:
-    """List, for each volume, what its sub-brick record, the file's name and the header say."""
-    stem = _ENDING.sub("", Path(file.path).name.lower())
-    shared = _first_match(_NAMES, _FREE_ENTITY.sub("", stem), "name")
-    if isinstance(file, SurfaceFile):
-        return [
-            shared + _intent_hints(header.intent_code, header.intent_parameters, "intent")
-            for header in file.headers
-        ]
-    shared += _description_hints(description_of(file.image))
-    if isinstance(file.image, nib.Nifti1Pair):
-        header = file.image.header
-        parameters = tuple(float(header[f"intent_p{number}"]) for number in (1, 2))
-        shared += _intent_hints(int(header["intent_code"]), parameters, "NIfTI intent")
-    bricks = afni.sub_bricks(file)
-    has_statistics = any(brick.code for brick in bricks)
-    by_brick = [_brick_hints(brick, has_statistics) + shared for brick in bricks]
-    return by_brick or [shared] * file.n_volumes
-
-
-def _first_match(table: Sequence[_Rule], text: str, source: str) -> list[Hint]:
-    for rule in table:
-        if any(re.search(pattern, text) for pattern in rule.patterns):
-            return [Hint(rule.kind, source, rule.sure)]
-    return []
-
-
-def _description_hints(description: str) -> list[Hint]:
-    if statistic := spm.described_statistic(description):
-        kind, df = statistic
-        return [Hint(kind, "description", sure=True, df=df)]
-    # Only the start counts, since a contrast's name follows.
-    for rule in _DESCRIPTIONS:
-        if any(re.match(pattern, description) for pattern in rule.patterns):
-            return [Hint(rule.kind, "description", rule.sure)]
-    return []
-
-
-def _intent_hints(code: int, parameters: tuple[float, ...], source: str) -> list[Hint]:
-    if code == 0:
-        return []
-    kind = _INTENTS.get(code) or nib.nifti1.intent_codes.label.get(code)
-    if kind is None:
-        return []
-    n_df = {"t": 1, "F": 2}.get(kind, 0)
-    df = parameters[:n_df]
-    # FSL sets the intent but leaves its parameters at 0.
-    known = all(value >= 1 for value in df)
-    return [Hint(kind, source, kind not in VAGUE_INTENTS, df if known else ())]
-
-
-def _brick_hints(brick: afni.SubBrick, has_statistics: bool) -> list[Hint]:
-    source = f"AFNI sub-brick {brick.label}".strip()
-    by_label = _first_match(_AFNI_LABELS, brick.label.lower(), source)
-    if brick.code:
-        return _intent_hints(brick.code, brick.parameters, source) + by_label
-    # Where AFNI has marked the statistics, an unmarked sub-brick is surely none.
-    if has_statistics and not any(hint.kind in TESTS for hint in by_label):
-        return [Hint(by_label[0].kind if by_label else ESTIMATE, source, True)]
-    return by_label
 
 
 @dataclass(frozen=True)
@@ -213,6 +33,8 @@ class MapKind:
     statistic: Statistic
     gaussianized: bool
     summary: Summary
+    #: The map's values or, if it held p-values, the statistic that they came from.
+    values: np.ndarray
 
 
 def identify(
@@ -233,6 +55,9 @@ def identify(
     given = _given_df(df)
     kind, kind_summary = _choose_kind(file, hints, given, stat)
     degrees, df_summary = _find_df(file, values, hints, kind, given)
+    if _holds_freesurfers_p(file, values, kind, degrees):
+        recovered = _from_freesurfers_p(file, values, kind, degrees)
+        return replace(recovered, summary=merge(kind_summary, df_summary, recovered.summary))
     _check_df(file, kind, degrees)
     notes = []
     warnings = []
@@ -254,7 +79,44 @@ def identify(
     summary = merge(kind_summary, df_summary, {"notes": notes, "warnings": warnings})
     if gaussianized:
         summary["given_as_z"] = True
-    return MapKind(statistic, gaussianized, summary)
+    return MapKind(statistic, gaussianized, summary, values)
+
+
+def _holds_freesurfers_p(
+    file: AnyFile, values: np.ndarray, kind: str, degrees: tuple[float, ...]
+) -> bool:
+    """Tell whether a map is a sig, or the z that mri_glmfit makes of a two-sided p for F."""
+    if kind != "z" or len(degrees) != 2 or freesurfer.map_name(file.path) != "z":
+        return kind == SIG
+    return degrees[0] == 1 or not np.any(values < 0)
+
+
+def _from_freesurfers_p(
+    file: AnyFile, values: np.ndarray, kind: str, degrees: tuple[float, ...]
+) -> MapKind:
+    is_signed = bool(np.any(values < 0))
+    has_one_row = degrees[:1] == (1,) and len(degrees) == 2
+    is_known = any(path.name == "C.dat" for path in freesurfer.model_files(Path(file.path)))
+    if not degrees or (len(degrees) == 1 and not (is_signed or is_known)):
+        raise InputError(
+            f"{file.name} is FreeSurfer's -log10 p, which can be turned back into t or F only with "
+            "the model's degrees of freedom. Give --df P N: the contrast's rows (1 for a t-test), "
+            "then the number in dof.dat."
+        )
+    statistic = Statistic(degrees[1:] if has_one_row else degrees)
+    if statistic.kind == "F" and is_signed:
+        raise InputError(
+            f"{file.name} has negative values, so its contrast has one row. Check --df."
+        )
+    if kind == SIG:
+        values = freesurfer.from_sig(values, statistic, file.name)
+    else:
+        values = freesurfer.from_z(values, statistic)
+    note = (
+        f"{file.name} holds FreeSurfer's {'-log10 p' if kind == SIG else 'z'}, and was turned back "
+        f"into {statistic.kind}. Heights given as thresholds are {statistic.kind} values."
+    )
+    return MapKind(statistic, False, {"notes": [note]}, values)
 
 
 def gaussian_field_warning(name: str) -> str:
@@ -276,6 +138,11 @@ def _find_df(
     if not degrees and (beside := fsl.dof_files(Path(file.path))):
         degrees = _given_df(beside[0])
         notes.append(f"The degrees of freedom, {degrees[0]:g}, were read from {beside[0]}.")
+    if (completed := freesurfer.complete_df(Path(file.path), kind, degrees)) != degrees:
+        degrees = Statistic.from_df(completed).df
+        notes.append(
+            f"The degrees of freedom are {list(degrees)}, by mri_glmfit's dof.dat and C.dat."
+        )
     # A Gaussianized F has peaks that behave neither like a Gaussian field's nor like a t field's.
     if kind == "z" and len(degrees) != 2 and (origin := _f_origin(file, values, hints)):
         if origin.df and not given:
@@ -354,9 +221,10 @@ def _choose_kind(
     if not against:
         return kind, {"notes": notes}
     asked = ", as asked" if stat else ""
+    for_sig = " For FreeSurfer's -log10 p, give --stat sig." * any(h.kind == SIG for h in against)
     warning = (
         f"{file.name} was taken as {kind}{asked}, but {_told(against)}. If it is no {kind} map, "
-        "the p-values mean nothing."
+        f"the p-values mean nothing.{for_sig}"
     )
     return kind, {"notes": notes, "warnings": [warning]}
 
@@ -409,7 +277,8 @@ def _rise_together(z: np.ndarray, f: np.ndarray) -> bool:
 def df_files(stat_path: str) -> list[Path]:
     """Return the files beside a map that can say what it is, or give its degrees of freedom."""
     path = Path(split_frame(os.path.expanduser(stat_path))[0])
-    return fsl.dof_files(path) + fsl.residual_dof_files(path) + _f_maps_beside(path)
+    of_fsl = fsl.dof_files(path) + fsl.residual_dof_files(path)
+    return of_fsl + freesurfer.model_files(path) + _f_maps_beside(path)
 
 
 def _f_maps_beside(path: Path) -> list[Path]:

@@ -1,7 +1,7 @@
 """Images whose headers have been checked, to be read one at a time: volumes or surface maps."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import groupby
@@ -168,6 +168,18 @@ class VolumeSet(ImageSet[ImageFile]):
         if has_data.any() and not (weight > 0.5).any():
             raise InputError(f"{image.name} lies outside the other images. Check its space.")
         return np.divide(total, weight, out=np.full(self.grid.shape, np.nan), where=weight > 0.5)
+
+
+@dataclass(frozen=True, eq=False)
+class DifferenceSet(VolumeSet):
+    """Some volumes of one file, each less another of its volumes."""
+
+    #: By a volume's index, that of the one to subtract.
+    partners: Mapping[int, int]
+
+    def _read(self, files: tuple[ImageFile, ...], indices: list[int]) -> Iterator[np.ndarray]:
+        others = files[0].read_each([self.partners[index] for index in indices])
+        return map(np.subtract, files[0].read_each(indices), others)
 
 
 @dataclass(frozen=True, eq=False)

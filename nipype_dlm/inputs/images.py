@@ -11,7 +11,7 @@ from ..domains.grid import Grid
 from ..errors import InputError, listing, some_files
 from ..filenames import SIDECAR_SUFFIXES, Format, format_of, image_stem, split_frame
 from ..summary import Summary, merge
-from .hemispheres import join_hemispheres
+from .hemispheres import check_time_series, join_hemispheres
 from .image_set import AnyImageSet, File, GivenFile, InputImage, VolumeSet
 from .paths import expand, one_volume, refuse_shorthand
 from .software.afni import is_mixed_bucket, refuse_bucket
@@ -103,14 +103,17 @@ def open_files(
     has_mesh: bool = False,
     summary: Summary | None = None,
     unnamed: str = "image {number}",
+    are_residuals: bool = False,
 ) -> AnyImageSet:
     """Open a list of files and objects. Those without a file are called ``unnamed``."""
     if not items:
         raise InputError("No images were given. Check the list or the pattern.")
-    if _are_surfaces(items):
+    if _are_surfaces(items, has_mesh):
         surfaces, aliases = _without_aliases(_open_each(items, open_surface, unnamed))
-        return join_hemispheres(surfaces, merge(summary or {}, aliases))
-    if has_mesh:
+        series = {} if are_residuals else check_time_series(surfaces)
+        return join_hemispheres(surfaces, merge(summary or {}, aliases, series))
+    # Residuals that do not fit their map get a message of their own.
+    if has_mesh and not are_residuals:
         _refuse_unreadable(items)
         raise InputError(
             "--mesh is for surface data, but these images are volumes. Leave it out, or project "
@@ -151,9 +154,13 @@ def _expand_each(images: ImagesSource) -> list[ImageSource]:
     return items
 
 
-def _are_surfaces(items: Sequence[ImageSource]) -> bool:
+def _are_surfaces(items: Sequence[ImageSource], has_mesh: bool) -> bool:
     names = [item if isinstance(item, str) else f"image {n}" for n, item in enumerate(items, 1)]
-    others = {name: item for name, item in zip(names, items, strict=True) if not is_surface(item)}
+    others = {
+        name: item
+        for name, item in zip(names, items, strict=True)
+        if not is_surface(item, has_mesh)
+    }
     surfaces = [name for name in names if name not in others]
     if surfaces and others:
         _refuse_unreadable(list(others.values()))

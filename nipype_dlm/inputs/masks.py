@@ -4,7 +4,7 @@ import os
 import threading
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import ClassVar
 
@@ -24,9 +24,10 @@ from .meshes import check_meshes, load_meshes
 from .paths import afni_volumes, refuse_shorthand
 from .surface_labels import SurfaceLabels
 from .types import ImageSource, ImagesSource, MeshSource
-from .volumes import ImageFile, describe_headers
+from .volumes import ImageFile, describe_headers, is_in_talairach
 
-MASK_NAMES = ("auto", "gm", "brain")
+_TEMPLATES = ("gm", "brain")
+MASK_NAMES = ("auto", *_TEMPLATES)
 # A mask must share this much of itself, or of the data if they are smaller.
 _LEAST_OVERLAP = 0.25
 # With more than this outside the other, mask and data may be in different spaces.
@@ -230,10 +231,16 @@ def search_region(
 ) -> SearchRegion:
     """Find the voxels or vertices of some images that a mask asks for."""
     if isinstance(images, VolumeSet):
-        return load_mask(mask, images.grid)
+        region = load_mask(mask, images.grid)
+        if region.name in _TEMPLATES and any(map(is_in_talairach, images.files)):
+            warning = (
+                f"{images.names[0]} is marked as in Talairach space, but the mask {region.name} is "
+                "an MNI template, which is larger. Check its fit, or give a mask of their space."
+            )
+            return replace(region, summary=merge(region.summary, {"warnings": [warning]}))
+        return region
     layout = images.layout
-    first = images.files[0]
-    meshes, summary = load_meshes(layout, mesh, first.meshes, first.name)
+    meshes, summary = load_meshes(images, mesh)
     whole = SurfaceDomain(layout, meshes)
     summary["structures"] = layout.mesh_sizes
     if is_automatic(mask):
@@ -247,7 +254,7 @@ def search_region(
 def check_region(images: AnyImageSet, mask: ImagesSource | None, mesh: MeshSource | None) -> None:
     """Refuse the files that :func:`search_region` would, without the cost of building it."""
     if isinstance(images, SurfaceSet):
-        check_meshes(images.layout, mesh, images.files[0].name)
+        check_meshes(images, mesh)
         if not is_automatic(mask):
             SurfaceLabels(mask, "mask").as_mask(images.layout)
     elif _mask_name(mask) is None:

@@ -2,7 +2,6 @@
 
 import os
 import re
-from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import cast
 
@@ -15,12 +14,15 @@ from ..domains.mesh import Mesh
 from ..errors import InputError, listing
 from ..filenames import Format, format_of
 from ..summary import Summary
+from .image_set import SurfaceSet
 from .paths import expand
 from .surface_file import decoding
 from .surfaces import MESH_START, structure_name
 from .types import MeshSource, PolyMesh
 
 BUNDLED = "fsaverage5"
+_MIDLINE_MM = 10
+_NARROWEST_HEMISPHERE_MM = 45
 _NOT_ANATOMICAL = re.compile("inflated|spher|flat", re.IGNORECASE)
 _FROM_FREESURFER = "FreeSurfer's subjects/{0}/surf/?h.pial, or TemplateFlow's tpl-fsaverage"
 _WHERE_FROM = {
@@ -41,14 +43,29 @@ class _GivenMesh:
     kind: str = ""
 
 
-def load_meshes(
-    layout: Layout, source: MeshSource | None, built_in: Mapping[str, Mesh], data_name: str
-) -> tuple[dict[str, Mesh], Summary]:
+def load_meshes(images: SurfaceSet, source: MeshSource | None) -> tuple[dict[str, Mesh], Summary]:
     """Return a mesh for each surface: from ``source`` or else those that came with the data."""
+    layout = images.layout
+    first = images.files[0]
     if source is None and layout.from_nilearn:
-        return {surface.name: built_in[surface.name] for surface in layout.surfaces}, {}
-    chosen = _choose(layout, source, data_name)
+        return {surface.name: first.meshes[surface.name] for surface in layout.surfaces}, {}
+    chosen = _choose(layout, _or_own(source, images), first.name)
+    return _built(chosen)
+
+
+def bundled_meshes(layout: Layout) -> dict[str, Mesh]:
+    """Return fsaverage5's mesh for each surface."""
+    return _built(_choose(layout, BUNDLED, BUNDLED))[0]
+
+
+def _built(chosen: dict[str, _GivenMesh]) -> tuple[dict[str, Mesh], Summary]:
     summary: Summary = {"inputs": {"meshes": [mesh.name for mesh in chosen.values()]}}
+    summary["warnings"] = [
+        f"The mesh {mesh.name} lies to the {other} of the midline, but the data are of the "
+        f"{side_of(structure)} hemisphere. Check that it is their mesh."
+        for structure, mesh in chosen.items()
+        if (other := _side_by_position(mesh)) and side_of(structure) not in (None, other)
+    ]
     shapes = {mesh.name: os.path.basename(mesh.name) + mesh.kind for mesh in chosen.values()}
     if distorted := [name for name, shape in shapes.items() if _NOT_ANATOMICAL.search(shape)]:
         summary["notes"] = [
@@ -61,13 +78,30 @@ def load_meshes(
     return meshes, summary
 
 
-def check_meshes(layout: Layout, source: MeshSource | None, data_name: str) -> None:
+def _side_by_position(mesh: _GivenMesh) -> str | None:
+    """Tell the side of a mesh that names none, if it is a hemisphere in the brain's own space."""
+    low, high = np.percentile(mesh.coordinates[:, 0], [2, 98])
+    is_beside_midline = (
+        min(abs(low), abs(high)) < _MIDLINE_MM < _NARROWEST_HEMISPHERE_MM < high - low
+    )
+    if side_of(mesh.structure) or not is_beside_midline:
+        return None
+    return "left" if low + high < 0 else "right"
+
+
+def check_meshes(images: SurfaceSet, source: MeshSource | None) -> None:
     """Refuse meshes that are missing, or of another size or side than the data."""
-    if source is not None or not layout.from_nilearn:
-        _choose(layout, source, data_name)
+    if source is not None or not images.layout.from_nilearn:
+        _choose(images.layout, _or_own(source, images), images.files[0].name)
 
 
-def _choose(layout: Layout, source: MeshSource | None, data_name: str) -> dict[str, _GivenMesh]:
+def _or_own(source: MeshSource | None, images: SurfaceSet) -> object:
+    """Without a mesh from the user, take those in the first subject's own files."""
+    own = [file.own_mesh for file in images.images[0].files]
+    return own if source is None and all(mesh is not None for mesh in own) else source
+
+
+def _choose(layout: Layout, source: object, data_name: str) -> dict[str, _GivenMesh]:
     given = _opened(source)
     return {surface.name: _pick(surface, layout, given, data_name) for surface in layout.surfaces}
 
@@ -162,7 +196,7 @@ def _of_gifti(image: nib.GiftiImage, name: str) -> _GivenMesh:
     triangles = image.get_arrays_from_intent("triangle")
     if not (points and triangles):
         raise _no_mesh(name)
-    metadata = {**image.meta, **points[0].meta}
+    metadata = {**image.darrays[-1].meta, **image.darrays[0].meta, **image.meta, **points[0].meta}
     structure = structure_name(name, metadata)
     kind = metadata.get("GeometricType", "")
     return _GivenMesh(name, structure, points[0].data, triangles[0].data, kind)

@@ -8,12 +8,13 @@ from isal import isal_zlib
 
 from ..errors import InputError, listing
 from ..summary import MaskRecord, Summary, merge
-from .identify import (
+from .hints import (
     BETA,
     EFFECT,
     MASK,
     P_VALUE,
     R_SQUARED,
+    SIG,
     SQUARES,
     VAGUE_INTENTS,
     VARIANCE,
@@ -289,7 +290,7 @@ def _subject_kind(hints: list[Hint]) -> str:
 
 def _one_kind_warnings(kind: str, names: list[str]) -> list[str]:
     start = f"By their headers or names, all {len(names)} images ({listing(names, 3)}) are {kind}"
-    if kind in ("t", "z"):
+    if kind in ("t", "z", SIG):
         return [
             f"{start} statistic maps. The test is then about the subjects' statistics, which mix "
             "effect and noise. To test the effects, give the con, cope or effect images."

@@ -10,24 +10,20 @@ from ..design.base import Design
 from ..design.build import GivenMatrix, calls_for_flips
 from ..design.imported import import_design, side_by_side
 from ..domains.grid import Grid
-from ..domains.lattice import Lattice, make_image
+from ..domains.lattice import make_image
 from ..errors import InputError
 from ..filenames import split_frame
 from ..files import PathLike
-from ..model.stat_map import StatMap
 from ..summary import Summary, merge
 from .designs import typed_contrasts
-from .image_set import VolumeSet
-from .images import open_images, open_volume
-from .masks import VolumeRegion, load_mask
-from .software.base import ImportedAnalysis
+from .image_set import AnyImageSet, VolumeSet
+from .images import open_images
+from .masks import SearchRegion, VolumeRegion, load_mask, search_region
+from .software.base import ImportedAnalysis, Limit
 from .software.fsl import is_feat, read_feat
 from .software.spm import model_file_of, read_spm
-from .surfaces import is_surface
-from .types import ContrastSource, ImagesSource
-
-# Both programs store their maps as 32-bit floats, and FSL's design has six digits.
-_TOLERATED = 0.01
+from .types import ContrastSource, ImagesSource, MeshSource
+from .volumes import ImageFile
 
 
 def analysis_path(images: object) -> str | None:
@@ -73,17 +69,11 @@ def analysis_has_groups(images: object) -> bool:
     return calls_for_flips(GivenMatrix(model.matrix, model.name, model.variance_groups))
 
 
-def open_analysis_images(analysis: ImportedAnalysis, resample: bool) -> VolumeSet:
+def open_analysis_images(analysis: ImportedAnalysis, resample: bool, has_mesh: bool) -> AnyImageSet:
     """Open the images of every model, one after the other."""
-    sets: list[VolumeSet] = []
+    sets: list[AnyImageSet] = []
     for model in analysis.models:
-        is_volume = not any(map(is_surface, model.images[:1]))
-        opened = open_images(model.images, resample=resample) if is_volume else None
-        if not isinstance(opened, VolumeSet):
-            raise InputError(
-                f"{analysis.path} is a model of surface maps, which cannot be refitted from it. "
-                "Give the maps themselves, with --mesh and --design."
-            )
+        opened = open_images(model.images, resample=resample, has_mesh=has_mesh)
         sets.append(opened)
         n_rows = len(model.design.matrix)
         if len(opened.images) != n_rows or sets[0].misfit(opened):
@@ -92,8 +82,12 @@ def open_analysis_images(analysis: ImportedAnalysis, resample: bool) -> VolumeSe
                 f"different images ({opened.files[0].name}), or they are on another grid. Copy "
                 "the whole analysis again."
             )
-    images = [image for opened in sets for image in opened.images]
-    return VolumeSet(images, merge(*(opened.summary for opened in sets)), sets[0].grid)
+    # Only FEAT has several models, and those are of volumes.
+    volumes = [opened for opened in sets if isinstance(opened, VolumeSet)]
+    if not volumes:
+        return sets[0]
+    images = [image for opened in volumes for image in opened.images]
+    return VolumeSet(images, merge(*(opened.summary for opened in sets)), volumes[0].grid)
 
 
 def analysis_files(analysis: ImportedAnalysis) -> list[str]:
@@ -103,25 +97,59 @@ def analysis_files(analysis: ImportedAnalysis) -> list[str]:
 
 
 def analysis_mask(
-    analysis: ImportedAnalysis, users_mask: ImagesSource | None, grid: Grid
-) -> VolumeRegion:
+    analysis: ImportedAnalysis,
+    images: AnyImageSet,
+    users_mask: ImagesSource | None,
+    mesh: MeshSource | None,
+) -> SearchRegion:
     """Load the user's mask, or else the analysis's own."""
     voxels = analysis.voxels
     summary: Summary = {"source": {"mask_taken": users_mask is None}}
-    if users_mask is not None or analysis.mask_file:
-        mask = load_mask(analysis.mask_file if users_mask is None else users_mask, grid)
-    elif voxels and grid.matches(Grid(voxels.mask.shape, voxels.affine)):
-        mask = load_mask(make_image(voxels.mask, voxels.affine), grid)
-        mask = replace(mask, name=analysis.files[0], file=None)
+    grid = images.grid if isinstance(images, VolumeSet) else None
+    if users_mask is not None:
+        mask = search_region(images, users_mask, mesh)
+    elif analysis.mask_file:
+        mask = search_region(images, analysis.mask_file, mesh)
+        for limit in analysis.limits:
+            mask = _within(mask, limit)
+    elif voxels and grid and grid.matches(Grid(voxels.mask.shape, voxels.affine)):
+        listed = load_mask(make_image(voxels.mask, voxels.affine), grid)
+        mask = replace(listed, name=analysis.files[0], file=None)
         summary["notes"] = ["SPM's mask file is gone, so the voxels that SPM.mat lists were used."]
     else:
-        mask = load_mask(None, grid)
+        mask = search_region(images, None, mesh)
         warning = (
             f"The mask of {analysis.files[0]} is gone, and its list of voxels does not fit these "
             "images. The voxels where all have data were used instead; give --mask if you have it."
         )
         summary = {"source": {"mask_taken": False}, "warnings": [warning]}
     return replace(mask, summary=merge(mask.summary, summary))
+
+
+def _within(mask: SearchRegion, limit: Limit) -> SearchRegion:
+    """Narrow an analysis's mask to where it searched."""
+    if not isinstance(mask, VolumeRegion):
+        return mask
+    file = ImageFile(limit.path)
+    is_on_grid = file.grid.matches(mask.grid)
+    if not (is_on_grid or limit.is_mask):
+        return mask
+    inside = mask.inside.copy()
+    for volume in file.read_each(range(file.n_volumes)):
+        values = np.nan_to_num(volume)
+        if not is_on_grid:
+            values = file.grid.resample(values, mask.grid, "nearest")
+        inside &= values > 0 if limit.is_mask else values != 0
+    n_inside = np.count_nonzero(inside)
+    if n_inside < 2:
+        raise InputError(f"{file.name} leaves nothing of the mask {mask.name}. Give --mask.")
+    if not (n_lost := np.count_nonzero(mask.inside) - n_inside):
+        return mask
+    note = f"{n_lost:,} voxels of the mask, {limit.described}, are not searched."
+    summary = merge(mask.summary, {"notes": [note]})
+    return replace(
+        mask, inside=inside, volume_mm3=n_inside * mask.grid.voxel_volume, summary=summary
+    )
 
 
 def analysis_design(
@@ -138,24 +166,3 @@ def analysis_design(
         designs[imported.name] = replace(design, summaries=summaries)
         start = stop
     return side_by_side(designs) if len(designs) > 1 else next(iter(designs.values()))
-
-
-def compare_with_original(stat_map: StatMap, path: str) -> Summary:
-    """Compare the refitted map with the one that the other program gave."""
-    file, volume = open_volume(path, "the original map")
-    lattice = stat_map.domain
-    if not isinstance(lattice, Lattice) or volume.shape != lattice.mask.shape:
-        return {"warnings": [f"{file.name} is not on the images' grid. Are these its images?"]}
-    theirs = volume[lattice.mask]
-    both = np.isfinite(theirs) & (theirs != 0)
-    difference = np.abs(stat_map.values - theirs)[both]
-    largest = float(difference.max(initial=0))
-    n_different = int(np.sum(difference > _TOLERATED * np.maximum(np.abs(theirs[both]), 1)))
-    summary: Summary = {"source": {"largest_difference": largest}}
-    if n_different or not both.any():
-        summary["warnings"] = [
-            f"The refitted map differs from {file.name} at {n_different:,} of the {both.sum():,} "
-            f"voxels that both have, by up to {largest:.3g}. The images or the model may have "
-            "changed since it was made. Find the cause before you use these results."
-        ]
-    return summary

@@ -57,28 +57,26 @@ class ImagesRequest(Request):
     @cached_property
     def analysis(self) -> ImportedAnalysis | None:
         """The SPM or FSL analysis, if that was given in place of images."""
-        analysis = open_analysis(self.images, self.select, self.data_root)
-        if analysis and self.mesh is not None:
-            raise _has_own_design(analysis)
-        return analysis
+        return open_analysis(self.images, self.select, self.data_root)
 
     @cached_property
     def opened(self) -> AnyImageSet:
         """The images, checked from their headers."""
-        if self.analysis:
-            return open_analysis_images(self.analysis, self.resample)
         has_mesh = self.mesh is not None
-        opened = open_images(
-            self.images, select=self.select, resample=self.resample, has_mesh=has_mesh
-        )
+        if self.analysis:
+            opened = open_analysis_images(self.analysis, self.resample, has_mesh)
+        else:
+            opened = open_images(
+                self.images, select=self.select, resample=self.resample, has_mesh=has_mesh
+            )
         if self.resample and not isinstance(opened, VolumeSet):
             raise needs_lattice("--resample")
         return opened
 
     def search_region(self, mask: ImagesSource | None) -> SearchRegion:
         """Find the region that a mask asks for. A finished analysis has its own by default."""
-        if self.analysis and isinstance(self.opened, VolumeSet):
-            return analysis_mask(self.analysis, mask, self.opened.grid)
+        if self.analysis:
+            return analysis_mask(self.analysis, self.opened, mask, self.mesh)
         return search_region(self.opened, mask, self.mesh)
 
 
@@ -123,7 +121,10 @@ class DesignRequest(Request):
                 self.blocks,
             )
         if self.design is not None or self.formula:
-            raise _has_own_design(images.analysis)
+            raise InputError(
+                f"{images.analysis.path} has its own design. Leave out --design and --formula, or "
+                "give the images themselves."
+            )
         if self.subject is not None or self.blocks is not None:
             raise columns_need_a_table()
         return analysis_design(images.analysis, images.opened.names, self.contrast, uses_flips)
@@ -161,11 +162,4 @@ def needs_lattice(flag: str) -> InputError:
     """Make the refusal of a flag that is defined by the axes of a lattice."""
     return InputError(
         f"{flag} assumes a regular lattice of voxels, and has no meaning on a mesh. Leave it out."
-    )
-
-
-def _has_own_design(analysis: ImportedAnalysis) -> InputError:
-    return InputError(
-        f"{analysis.path} has its own design, of volumes. Leave out --design, --formula and "
-        "--mesh, or give the images themselves."
     )

@@ -15,11 +15,12 @@ from ..model.stat_map import StatMap
 from ..model.study import Residuals
 from ..noise.lags import residual_basis
 from ..summary import ContrastRecord, MaskRecord, Summary, merge
-from .identify import MapKind, description_of, identify
-from .image_set import AnyImageSet, VolumeSet, checksum_of
+from .hints import description_of
+from .identify import MapKind, identify
+from .image_set import AnyImageSet, DifferenceSet, SurfaceSet, VolumeSet, checksum_of
 from .images import describe_strays, find_strays, list_files, open_files
 from .masks import SearchRegion
-from .software import afni, fsl, spm
+from .software import afni, freesurfer, fsl, spm
 from .text import read_text
 from .types import DfSource, ImagesSource
 from .volumes import ImageFile
@@ -71,15 +72,23 @@ def open_map(
     image = source.images[0]
     values = source.read_first()
     kinds = [identify(file, values, image.index, df, stat) for file in image.files]
-    if len({(kind.statistic.df, kind.gaussianized) for kind in kinds}) > 1:
+    kind = kinds[0]
+    halves = ((other.statistic.df, other.gaussianized, other.values is values) for other in kinds)
+    if len(set(halves)) > 1:
         names = listing(file.name for file in image.files)
         raise InputError(f"{names} hold different statistics. Give both halves of one map.")
-    opened = None if residuals is None else open_residuals(residuals)
-    if opened and (misfit := source.misfit(opened)):
+    if residuals is None:
+        return FittedMap(source, kind.values, kind, None)
+    on_mesh = isinstance(source, SurfaceSet)
+    opened = open_residuals(residuals, on_mesh)
+    if misfit := source.misfit(opened):
         raise InputError(
             f"{opened.files[0].name} is not {misfit}. Give the residuals of the same model."
         )
-    return FittedMap(source, values, kinds[0], opened)
+    tested = afni.tested_sets(image.file, image.index)
+    opened, of_sets = residuals_of_test(opened, tested, *kind.statistic.df[-1:])
+    kind = replace(kind, summary=merge(kind.summary, of_sets))
+    return FittedMap(source, kind.values, kind, opened)
 
 
 def _check_single(source: AnyImageSet) -> None:
@@ -91,7 +100,7 @@ def _check_single(source: AnyImageSet) -> None:
             f"The name given for {file.name} picks {len(source.images)} volumes, where one is "
             "needed. Pick one."
         )
-    if file.n_volumes > 1 and not source.images[0].is_picked:
+    if len(source.files) == len(source.images[0].files) and not source.images[0].is_picked:
         if isinstance(file, ImageFile):
             afni.refuse_bucket(file)
         raise InputError(
@@ -104,7 +113,7 @@ def _check_single(source: AnyImageSet) -> None:
     )
 
 
-def open_residuals(residuals: ImagesSource) -> AnyImageSet:
+def open_residuals(residuals: ImagesSource, has_mesh: bool = False) -> AnyImageSet:
     """Check that these are residual images, and enough of them."""
     items = list_files(residuals)
     for item in items:
@@ -114,9 +123,9 @@ def open_residuals(residuals: ImagesSource) -> AnyImageSet:
                 f"{item if name else 'The image'} holds the residuals' variance, not the "
                 "residuals, and says nothing of how neighbours covary. In SPM, estimate the "
                 "model with 'Write residuals' and give Res_*.nii; in FSL give res4d; in nilearn, "
-                "the errorts map."
+                "the errorts map; in FreeSurfer, eres."
             )
-    images = open_files(items)
+    images = open_files(items, has_mesh, are_residuals=True)
     if isinstance(images, VolumeSet) and find_strays(images):
         raise InputError(f"{describe_strays(images)}. Give the residuals of one model.")
     if len(images.names) < _FEWEST_RESIDUALS:
@@ -127,10 +136,47 @@ def open_residuals(residuals: ImagesSource) -> AnyImageSet:
     return images
 
 
+def residuals_of_test(
+    images: AnyImageSet, tested: str = "", df: float | None = None
+) -> tuple[AnyImageSet, Summary]:
+    """Pick from the two sets in 3dttest++'s residuals what a test of A, of B or of AB rests on.
+
+    For a paired test it saves each set less its own mean, not the residuals of the differences.
+    """
+    if not isinstance(images, VolumeSet) or len(images.files) > 1:
+        return images, {}
+    (file,) = images.files
+    set_of_volume = afni.residual_sets(file)
+    a, b = ([one for one in images.images if set_of_volume[one.index] == name] for name in "AB")
+    if not (a and b):
+        return images, {}
+    if tested in ("A", "B"):
+        note = f"The map tests set {tested} alone, so only its residuals in {file.name} were used."
+        return replace(images, images=a if tested == "A" else b), {"notes": [note]}
+    if df is None and len(a) == len(b):
+        warning = (
+            f"{file.name} holds the residuals of two sets. If the test was paired, the p-values "
+            "are wrong unless B is subtracted from A: give its degrees of freedom as --df."
+        )
+        return images, {"warnings": [warning]}
+    if df is None or df >= max(len(a), len(b)):
+        return images, {}
+    if not tested or len(a) != len(b):
+        raise InputError(
+            f"{file.name} holds the residuals of two sets, but {df:g} degrees of freedom are those "
+            "of one set or of a paired test. Give the map with 3dttest++'s own label, or only the "
+            "residuals that it rests on: for a paired test, subtract B from A."
+        )
+    partners = {first.index: second.index for first, second in zip(a, b, strict=True)}
+    note = f"The test is paired, so the residuals are those of A less those of B in {file.name}."
+    return DifferenceSet(a, images.summary, images.grid, partners), {"notes": [note]}
+
+
 def _is_variance(file_name: str, description: str) -> bool:
     return (
         spm.is_residual_variance(file_name, description)
         or fsl.is_residual_variance(file_name)
+        or freesurfer.is_residual_variance(file_name)
         or _BIDS_VARIANCE.search(file_name) is not None
     )
 

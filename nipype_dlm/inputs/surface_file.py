@@ -25,6 +25,8 @@ class MapHeader:
     intent_code: int = 0
     intent_parameters: tuple[float, ...] = ()
     is_time_point: bool = False
+    #: Whether it is no map, but the vertices' own numbers.
+    numbers_vertices: bool = False
     #: For a map of labels: the name of each value.
     labels: Mapping[int, str] = field(default_factory=dict)
     #: Set if the file's maps do not all lie on the same structure.
@@ -46,6 +48,8 @@ class SurfaceFile:
     dtype: np.dtype
     #: By structure's name. Only nilearn's images bring their own.
     meshes: Mapping[str, Mesh] = field(default_factory=dict)
+    #: The GIFTI file or image that has its mesh, as SPM's and CAT12's files do.
+    own_mesh: object = None
     #: Among a volume's integers, a lone 0 may be a value. On a surface, none is taken for one.
     quantized: ClassVar[bool] = False
 
@@ -55,11 +59,21 @@ class SurfaceFile:
         return len(self.headers)
 
     @property
+    def map_indices(self) -> list[int]:
+        """The places of the true maps among the file's arrays."""
+        return [index for index, header in enumerate(self.headers) if not header.numbers_vertices]
+
+    @property
     def map_names(self) -> list[str]:
-        return [header.name for header in self.headers]
+        return [self.headers[index].name for index in self.map_indices]
 
     def layout_of(self, frame: int | None) -> Layout:
         """Return the layout of a picked map or, without one, that which all the maps share."""
+        if frame is not None and self.headers[frame].numbers_vertices:
+            raise InputError(
+                f"{self.volume_name(frame)} holds the vertices' numbers, not values. The first "
+                f"map is {self.volume_name(self.map_indices[0])}."
+            )
         if frame is None and self.headers[0].layout:
             raise InputError(
                 f"The maps in {self.name} lie on different structures. Pick one, as in "

@@ -98,19 +98,17 @@ class SurfaceLabels:
 
     def _open(self, item: ImageSource) -> list[StructureLabels]:
         source, frame = split_frame(item) if isinstance(item, str) else (item, None)
-        if not is_surface(item):
+        if not is_surface(item, on_mesh=True):
             raise InputError(
                 f"The {self._role} {item if isinstance(item, str) else ''} is no surface file, but "
                 "the data lie on a surface. Give a GIFTI, .label, .annot or .dlabel.nii file."
             )
         file = open_surface(source, "image")
-        index = frame or 0
+        index = file.map_indices[0] if frame is None else frame
         if not 0 <= index < file.n_volumes:
             raise InputError(f"{file.name} has no map {index + 1}. It has {file.n_volumes}.")
-        if frame is None and file.n_volumes > 1:
-            self.notes.append(
-                f"The {self._role} {file.name} has {file.n_volumes} maps; the first is used."
-            )
+        if frame is None and (n_maps := len(file.map_indices)) > 1:
+            self.notes.append(f"The {self._role} {file.name} has {n_maps} maps; the first is used.")
         values = np.nan_to_num(file.read()[index])
         layout = file.layout_of(frame)
         return [

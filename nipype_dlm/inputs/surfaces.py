@@ -2,8 +2,7 @@
 
 import math
 import os
-import re
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from functools import lru_cache, partial
@@ -14,15 +13,15 @@ import numpy as np
 from nibabel import freesurfer
 from nibabel.cifti2 import BrainModelAxis
 
-from ..domains.layout import CURV, UNNAMED, Layout, Structure, side_of
+from ..domains.layout import CURV, NIFTI, UNNAMED, Layout, Structure, side_of
 from ..domains.mesh import Mesh
 from ..errors import InputError
 from ..filenames import (
     HEMISPHERE_TAGS,
-    SIDE_WORDS,
     SURFACE_FORMATS,
     Format,
     format_of,
+    side_clue,
     side_in,
     split_frame,
 )
@@ -38,20 +37,21 @@ LONGEST_AXIS = 10_000
 _CURV_START = b"\xff\xff\xff"
 MESH_START = b"\xff\xff\xfe"
 _TIME_SERIES = 2001
+_NODE_INDEX = 2002
 _POINTS = 1008
+# With a mesh's triangles and normals.
+_GEOMETRY = (_POINTS, 1009, 1007)
 # The vertices of fsaverage and its coarser forms.
 _ICOSAHEDRA = [10 * 4**order + 2 for order in range(2, 8)]
 
 
 def structure_name(path: str, metadata: Mapping[str, str]) -> str:
-    """Name a file's structure from GIFTI's metadata, else its name, else its folder's.
+    """Name a file's structure from GIFTI's metadata, else from its path.
 
     >>> structure_name("sub-01_contrast-left_hemi-R.func.gii", {})
     'CORTEX_RIGHT'
     """
-    name = os.path.basename(path)
-    folder = os.path.basename(os.path.dirname(path))
-    named_side = side_in(name, HEMISPHERE_TAGS)
+    named_side = side_in(os.path.basename(path), HEMISPHERE_TAGS)
     declared = _declared(metadata.get(STRUCTURE_KEY, ""))
     if side_of(declared):
         if named_side not in (None, side_of(declared)):
@@ -60,11 +60,10 @@ def structure_name(path: str, metadata: Mapping[str, str]) -> str:
                 "Correct whichever is wrong (wb_command -set-structure)."
             )
         return declared
-    if side := named_side or side_in(folder, HEMISPHERE_TAGS):
-        return f"CORTEX_{side.upper()}"
-    is_a_side = any(re.fullmatch(pattern, folder) for pattern in SIDE_WORDS)
-    side = side_in(name, SIDE_WORDS) or (side_in(folder, SIDE_WORDS) if is_a_side else None)
-    return side.upper() if side else declared or UNNAMED
+    if clue := side_clue(path):
+        side, pattern = clue
+        return f"CORTEX_{side.upper()}" if pattern in HEMISPHERE_TAGS else side.upper()
+    return declared or UNNAMED
 
 
 def gifti_name(structure: str) -> dict[str, str]:
@@ -81,13 +80,23 @@ def _declared(text: str) -> str:
     return "" if name.endswith(("OTHER", "INVALID")) else name.removeprefix("CIFTI_STRUCTURE_")
 
 
-def is_surface(source: object) -> bool:
-    """Tell whether a path or an object is one for :func:`open_surface`."""
+def holds_vertices(shape: Sequence[int], fewest: int = 0) -> bool:
+    """Tell whether a shape is FreeSurfer's for vertices: one axis, folded if they are very many."""
+    sizes = sorted((*map(int, shape), 1, 1)[:3])
+    n_values = math.prod(sizes)
+    is_icosahedron = sizes[0] == 1 and n_values in _ICOSAHEDRA
+    return (sizes[1] == 1 or sizes[2] > LONGEST_AXIS or is_icosahedron) and n_values >= fewest
+
+
+def is_surface(source: object, on_mesh: bool = False) -> bool:
+    """Tell whether a path or an object is one for :func:`open_surface`.
+
+    NIfTI can hold vertices too, but is looked into only if the data are known to lie ``on_mesh``.
+    """
     if isinstance(source, nib.MGHImage):
-        # FreeSurfer stores vertices along one axis, folded if they are very many.
-        sizes = sorted(source.shape[:3])
-        is_icosahedron = sizes[0] == 1 and math.prod(map(int, sizes)) in _ICOSAHEDRA
-        return bool(sizes[1] == 1 or sizes[2] > LONGEST_AXIS or is_icosahedron)
+        return holds_vertices(source.shape)
+    if isinstance(source, nib.Nifti1Image):
+        return on_mesh and holds_vertices(source.shape, fewest=_ICOSAHEDRA[0])
     if not isinstance(source, str | os.PathLike):
         return isinstance(source, nib.GiftiImage | nib.Cifti2Image) or is_nilearns(source)
     path = split_frame(os.path.expanduser(source))[0]
@@ -98,7 +107,7 @@ def is_surface(source: object) -> bool:
         if file_format is Format.MGH:
             return is_surface(nib.load(path))
         if file_format is Format.NIFTI:
-            return is_cifti(path)
+            return is_cifti(path) or (on_mesh and is_surface(nib.load(path), on_mesh))
         return os.path.isfile(path) and _start(path) in (_CURV_START, MESH_START)
     return False
 
@@ -125,7 +134,7 @@ def open_surface(source: object, fallback_name: str = "the image") -> SurfaceFil
             return from_cifti_image(source, name, path)
         if isinstance(source, nib.GiftiImage):
             return _from_gifti(source, name, path, partial(_gifti_rows, source))
-        return _from_mgh(source, name, path)
+        return _from_folded(source, name, path)
 
 
 @lru_cache(maxsize=4096)
@@ -133,12 +142,14 @@ def _open_path(path: str, stamps: FileStamps) -> SurfaceFile:
     """Open a file, and keep its description: several steps ask for it, and GIFTI is slow."""
     with decoding(path):
         match format_of(path):
+            case Format.NIFTI if not is_cifti(path):
+                return _from_folded(nib.load(path), path, path)
             case Format.CIFTI | Format.NIFTI:
                 return open_cifti(path)
             case Format.GIFTI:
                 return _from_gifti(nib.load(path), path, path, lambda: _gifti_rows(nib.load(path)))
             case Format.MGH:
-                return _from_mgh(nib.load(path), path, path)
+                return _from_folded(nib.load(path), path, path)
             case Format.ANNOT:
                 return _from_annot(path)
             case Format.LABEL:
@@ -163,37 +174,72 @@ def _whole(name: str, n_vertices: int) -> Structure:
     return replace(Structure.whole(name, n_vertices), metadata=gifti_name(name))
 
 
+def _value_arrays(image: nib.GiftiImage) -> list[nib.gifti.GiftiDataArray]:
+    return [array for array in image.darrays if array.intent not in _GEOMETRY]
+
+
 def _gifti_rows(image: nib.GiftiImage) -> np.ndarray:
-    """Stack the maps, each of which is an array or a column of one."""
-    return np.vstack([np.atleast_2d(np.squeeze(array.data).T) for array in image.darrays])
+    """Stack the maps, each of which is an array or a column of one, in the vertices' order."""
+    arrays = _value_arrays(image)
+    rows = np.vstack([np.atleast_2d(np.squeeze(array.data).T) for array in arrays])
+    for numbers in image.get_arrays_from_intent(_NODE_INDEX)[:1]:
+        return rows[:, np.argsort(numbers.data.ravel())]
+    return rows
+
+
+def _numbers_vertices(array: nib.gifti.GiftiDataArray, name: str, is_alone: bool) -> bool:
+    """Tell whether an array only numbers the vertices, by its intent or else by its values."""
+    values = array.data.ravel()
+    count = np.arange(len(values))
+    if array.intent != _NODE_INDEX:
+        # Alone, it may be an atlas that gives each vertex a label of its own.
+        return not is_alone and values[0] in (0, 1) and np.array_equal(values - values[0], count)
+    if not np.array_equal(np.sort(values), count):
+        raise InputError(
+            f"{name} has values for only some of its mesh's vertices. Give it all of them, as "
+            "with AFNI's ConvertDset -pad_to_node."
+        )
+    return True
 
 
 def _from_gifti(
     image: nib.GiftiImage, name: str, path: str, load: Callable[[], np.ndarray]
 ) -> SurfaceFile:
-    if any(array.intent == _POINTS for array in image.darrays):
+    arrays = _value_arrays(image)
+    points = image.get_arrays_from_intent(_POINTS)
+    if points and not arrays:
         raise _is_a_mesh(name)
     rows = _gifti_rows(image)
     n_vertices = rows.shape[1]
     labels = {label.key: getattr(label, "label", "") for label in image.labeltable.labels}
-    # Some programs name the structure in the first array only.
-    first_metadata = {**image.darrays[0].meta}
-    metadata = [{**first_metadata, **array.meta, **image.meta} for array in image.darrays]
+    # Some programs name the structure in the first array only, or in the mesh's.
+    shared = {**(points[0].meta if points else {}), **arrays[0].meta}
+    metadata = [{**shared, **array.meta, **image.meta} for array in arrays]
     layouts = [_gifti_layout(path, n_vertices, _anatomy(items)) for items in metadata]
     is_mixed = len({layout.structures[0].name for layout in layouts}) > 1
     headers = []
-    for array, layout in zip(image.darrays, layouts, strict=True):
+    for array, layout in zip(arrays, layouts, strict=True):
         n_columns = array.data.size // n_vertices
         header = MapHeader(
             name=array.meta.get("Name", "") if n_columns == 1 else "",
             intent_code=array.intent if array.intent < _POINTS else 0,
             intent_parameters=parameters_in(array.meta),
             is_time_point=array.intent == _TIME_SERIES or "_bold." in os.path.basename(path),
+            numbers_vertices=_numbers_vertices(array, name, is_alone=len(arrays) == 1),
             labels=labels,
             layout=layout if is_mixed else None,
         )
         headers += [header] * n_columns
-    return SurfaceFile(name, path, layouts[0], headers, load, float_type(rows.dtype))
+    if all(header.numbers_vertices for header in headers):
+        raise InputError(f"{name} holds only vertex numbers. Give a file of values.")
+    file = SurfaceFile(name, path, layouts[0], headers, load, float_type(rows.dtype))
+    return replace(file, own_mesh=(path or image) if points else _mesh_named_by(image, path))
+
+
+def _mesh_named_by(image: nib.GiftiImage, path: str) -> str | None:
+    """Return the file of the mesh that SPM has recorded beside the values, if it is still there."""
+    mesh_file = os.path.join(os.path.dirname(path), image.meta.get("SurfaceID", ""))
+    return mesh_file if os.path.isfile(mesh_file) else None
 
 
 def _anatomy(metadata: Mapping[str, str]) -> dict[str, str]:
@@ -207,17 +253,24 @@ def _gifti_layout(path: str, n_vertices: int, anatomy: dict[str, str]) -> Layout
     return Layout(".shape.gii" if ".shape.gii" in path else ".func.gii", (structure,))
 
 
-def _from_mgh(image: nib.MGHImage, name: str, path: str) -> SurfaceFile:
-    shape = tuple(map(int, image.shape))
+def _from_folded(image: nib.MGHImage | nib.Nifti1Image, name: str, path: str) -> SurfaceFile:
+    """Open vertices that are stored as if they were voxels."""
+    shape = tuple(map(int, image.shape)) + (1,) * (3 - image.ndim)
     check_size(name, math.prod(shape))
     n_vertices = math.prod(shape[:3])
     structure = replace(_whole(structure_name(path, {}), n_vertices), shape=shape[:3])
-    layout = Layout(".mgz" if path.endswith(".mgz") else ".mgh", (structure,), image.affine)
+    suffix = ".mgz" if path.endswith(".mgz") else ".mgh"
+    header = MapHeader()
+    if isinstance(image, nib.Nifti1Image):
+        suffix = NIFTI
+        parameters = tuple(float(image.header[f"intent_p{number}"]) for number in (1, 2))
+        header = MapHeader("", int(image.header["intent_code"]), parameters)
+    layout = Layout(suffix, (structure,), np.eye(4) if image.affine is None else image.affine)
 
     def load() -> np.ndarray:
         return np.asarray(image.dataobj).reshape(n_vertices, -1, order="F").T.copy()
 
-    headers = [MapHeader()] * math.prod(shape[3:])
+    headers = [header] * math.prod(shape[3:])
     return SurfaceFile(name, path, layout, headers, load, float_type(image.dataobj.dtype))
 
 

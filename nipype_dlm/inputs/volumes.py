@@ -23,7 +23,7 @@ from ..domains.grid import ALIGNED, MNI, SCANNER, SPACE_NAMES, TALAIRACH, TEMPLA
 from ..errors import InputError, some_files
 from ..filenames import NOT_IMAGE_SUFFIXES, SURFACE_FORMATS, entities, format_of
 from ..summary import Summary, merge
-from .surfaces import LONGEST_AXIS, is_surface
+from .surfaces import LONGEST_AXIS, holds_vertices, is_surface
 from .types import ImageSource
 
 # A damaged header must not make us ask for all the memory there is.
@@ -211,8 +211,7 @@ class ImageFile:
                 f"{self.name} claims the shape {shape}, past the limit of {MOST_VOXELS:,} voxels "
                 f"and {MOST_VOLUMES:,} volumes. Its header is probably damaged: make it again."
             )
-        # FreeSurfer folds vertices along several axes if they are too many for NIfTI-1.
-        if max(self.grid.shape) > LONGEST_AXIS:
+        if holds_vertices(self.grid.shape, fewest=LONGEST_AXIS + 1):
             raise self._surface_error()
         if min(shape) < 1 or sum(size > 1 for size in shape[3:]) > 1:
             raise InputError(f"{self.name} has the shape {shape}. Give 3D images or a 4D stack.")
@@ -268,7 +267,7 @@ class ImageFile:
     def _surface_error(self) -> InputError:
         return InputError(
             f"{self.name} holds surface data, where a volume is needed. Give all the inputs as "
-            "volumes, or all as GIFTI, FreeSurfer or CIFTI files."
+            "volumes, or all as surface maps, with --mesh."
         )
 
 
@@ -380,6 +379,13 @@ def _mixed_spaces(files: Sequence[ImageFile]) -> Summary:
             conflict = len(groups.keys() - {SPACE_NAMES[ALIGNED]}) > 1
             return {"warnings": [message]} if conflict else {"notes": [message]}
     return {}
+
+
+def is_in_talairach(file: ImageFile) -> bool:
+    """Tell whether a file's name or, failing that, its header puts it in Talairach space."""
+    if label := _space_label(file):
+        return label.upper().startswith(("TAL", "TLRC", "TT"))
+    return file.grid.code == TALAIRACH
 
 
 def _is_mni(label: str) -> bool:

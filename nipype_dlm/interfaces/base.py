@@ -131,7 +131,7 @@ class StatisticInputSpec(StepInputSpec):
     df = Source(
         is_df_file, desc="N for t, [P, N] for F, or FSL's dof or tdof; else from the header"
     )
-    stat = traits.Enum("t", "F", "z", desc="the kind of statistic, if nothing else says so")
+    stat = traits.Enum("t", "F", "z", "sig", desc="the kind of statistic, if nothing else says so")
     mesh = mesh_trait()
 
 

@@ -26,7 +26,7 @@ from ..inputs.identify import gaussian_field_warning
 from ..inputs.images import open_volume
 from ..inputs.masks import search_region, within_mask
 from ..inputs.request import DesignRequest, ImagesRequest, MapRequest, Request
-from ..inputs.stat_maps import mask_record, open_residuals, read_residuals
+from ..inputs.stat_maps import mask_record, open_residuals, read_residuals, residuals_of_test
 from ..model.contrast_model import ContrastModel
 from ..model.stat_map import StatMap
 from ..model.statistic import Statistic
@@ -252,7 +252,9 @@ def _load_residuals(given: object, inputs: NodeInputs) -> Residuals | None:
     if is_stack(sources[0]):
         residuals = load_stack(sources[0])
         return replace(residuals, df=df or residuals.df)
-    images = open_residuals(sources)
+    images = open_residuals(sources, inputs.options.mesh is not None)
+    if df:
+        images, inputs.found = residuals_of_test(images, df=df)
     region = search_region(images, inputs.traits.get("mask_file"), inputs.options.mesh)
     everywhere = np.ones(region.domain.n_sites, bool)
     return replace(read_residuals(images, region, everywhere, inputs.options.n_procs)[0], df=df)

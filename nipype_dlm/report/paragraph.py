@@ -421,4 +421,5 @@ def source_sentences(summary: Summary) -> Iterator[str]:
             f"here differ from {source['program']}'s."
         )
     if (difference := source.get("largest_difference")) is not None:
-        yield f"The refitted map differed from the original by at most {difference:.2g}."
+        cause = ", as it lacks SPM's floor on the variance" if source.get("variance_floor") else ""
+        yield f"The refitted map differed from the original by at most {difference:.2g}{cause}."

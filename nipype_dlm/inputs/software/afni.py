@@ -8,6 +8,8 @@ import nibabel as nib
 import numpy as np
 
 from ...errors import InputError, listing
+from ..surface_file import SurfaceFile
+from ..surfaces import is_surface, open_surface
 from ..volumes import ImageFile
 
 # Patterns for a sub-brick's label, in lower case.
@@ -75,9 +77,9 @@ def _statistics(numbers: list[float]) -> dict[int, tuple[int, tuple[float, ...]]
 
 
 def selected(path: str, selector: str) -> list[str]:
-    """List the volumes that the text between the brackets picks, as ``path,N`` with N from 1."""
-    file = ImageFile(path)
-    labels = [brick.label for brick in sub_bricks(file)]
+    """List the volumes or surface maps that the text between the brackets picks, as ``path,N``."""
+    file = open_surface(path) if is_surface(path) else ImageFile(path)
+    labels = labels_of(file)
     indices: list[int] = []
     # A label may itself hold a comma or a dash.
     for part in [selector] if _labelled(selector, labels) else selector.split(","):
@@ -95,6 +97,27 @@ def selected(path: str, selector: str) -> list[str]:
     return [f"{path},{index + 1}" for index in indices]
 
 
+def residual_sets(file: ImageFile) -> list[str]:
+    """Say of each volume whether 3dttest++ labelled it a residual of set A, of B, or neither."""
+    labels = labels_of(file) or [""] * file.n_volumes
+    return [label[0] if re.fullmatch(r"[AB]res\d+", label) else "" for label in labels]
+
+
+def tested_sets(file: ImageFile | SurfaceFile, index: int) -> str:
+    """Tell from its label whether a map of 3dttest++ tests A, B or AB; empty if it is silent."""
+    labels = labels_of(file)
+    if not labels:
+        return ""
+    # The bucket begins with the difference, as in SetA-SetB_mean, and each set's own follow.
+    difference = labels[0].rpartition("_")[0]
+    for dash in re.finditer("-", difference):
+        names = {"AB": difference, "A": difference[: dash.start()], "B": difference[dash.end() :]}
+        fitting = [sets for sets, name in names.items() if labels[index].startswith(f"{name}_")]
+        if fitting:
+            return max(fitting, key=lambda sets: len(names[sets]))
+    return ""
+
+
 def refuse_bucket(file: ImageFile) -> None:
     """Refuse a dataset of which one volume is needed, and none was picked."""
     if file.n_volumes > 1 and sub_bricks(file):
@@ -109,6 +132,13 @@ def is_mixed_bucket(file: ImageFile) -> bool:
     return len({brick.code for brick in sub_bricks(file)}) > 1
 
 
+def labels_of(file: ImageFile | SurfaceFile) -> list[str]:
+    """List the names of a file's sub-bricks or surface maps. Other volumes have none."""
+    if isinstance(file, SurfaceFile):
+        return [header.name for header in file.headers]
+    return [brick.label for brick in sub_bricks(file)]
+
+
 def _labelled(text: str, labels: list[str]) -> list[int]:
     """Find the sub-bricks of a label. As in AFNI, an underscore may stand for a space."""
     text = text.strip()
@@ -116,26 +146,34 @@ def _labelled(text: str, labels: list[str]) -> list[int]:
     return exact or [index for index, label in enumerate(labels) if label.replace(" ", "_") == text]
 
 
-def _index(text: str, file: ImageFile, labels: list[str]) -> int:
+def _index(text: str, file: ImageFile | SurfaceFile, labels: list[str]) -> int:
     text = text.strip()
     if text == "$":
         return file.n_volumes - 1
     # AFNI, too, tries the labels before it reads a number.
     found = _labelled(text, labels) if text else []
+    if not found and isinstance(file, SurfaceFile) and not text.isdecimal():
+        # The HCP puts the subject's id into each map's name, so a part of it must do.
+        word = re.compile(rf"(?<![^_\s]){re.escape(text)}(?![^_\s])")
+        found = [index for index, label in enumerate(labels) if text and word.search(label)]
     if len(found) > 1:
         raise InputError(
-            f"The sub-bricks {listing(found)} of {file.name} are all labelled {text}. Pick one by "
-            "its number."
+            f"The {_noun(file)}s {listing(found)} of {file.name} are all labelled {text}. Pick one "
+            "by its number."
         )
     if found:
         return found[0]
     if text.isdecimal() and int(text) < file.n_volumes:
         return int(text)
-    raise InputError(f"{file.name} has no sub-brick [{text}]. {_contents(file)}")
+    raise InputError(f"{file.name} has no {_noun(file)} [{text}]. {_contents(file)}")
 
 
-def _contents(file: ImageFile) -> str:
-    entries = [f"[{index}] {brick.label}".strip() for index, brick in enumerate(sub_bricks(file))]
+def _noun(file: ImageFile | SurfaceFile) -> str:
+    return "map" if isinstance(file, SurfaceFile) else "sub-brick"
+
+
+def _contents(file: ImageFile | SurfaceFile) -> str:
+    entries = [f"[{index}] {label}".strip() for index, label in enumerate(labels_of(file))]
     if not entries:
         return f"Its sub-bricks have no labels, and run from 0 to {file.n_volumes - 1}."
-    return f"Its sub-bricks are {listing(entries, _MOST_LISTED)}."
+    return f"Its {_noun(file)}s are {listing(entries, _MOST_LISTED)}."

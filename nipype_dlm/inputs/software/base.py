@@ -17,6 +17,17 @@ class ImportedModel:
     summary: Summary = field(default_factory=Summary)
 
 
+@dataclass(frozen=True)
+class Limit:
+    """An image that is 0, in some volume, wherever the analysis did not search within its mask."""
+
+    path: str
+    #: What a note says of those voxels.
+    described: str
+    #: A mask keeps its positive voxels, and may lie on another grid.
+    is_mask: bool = False
+
+
 @dataclass(frozen=True, eq=False)
 class ImportedAnalysis:
     """All that it takes to fit it again."""
@@ -29,3 +40,4 @@ class ImportedAnalysis:
     summary: Summary
     #: The voxels that were analysed, if they are known apart from the mask's file.
     voxels: Lattice | None = None
+    limits: list[Limit] = field(default_factory=list)

@@ -11,11 +11,11 @@ from ...design.base import Contrast
 from ...design.imported import ImportedDesign
 from ...design.variance_groups import VarianceGroups
 from ...errors import InputError, listing
-from ...filenames import natural_order
+from ...filenames import image_stem, natural_order
 from ...files import PathLike, read_bytes
 from ...summary import Summary
 from ..text import read_text
-from .base import ImportedAnalysis, ImportedModel
+from .base import ImportedAnalysis, ImportedModel, Limit
 
 # Patterns for the name of one of FEAT's images, in lower case and without its ending.
 EFFECT_NAME = r"^cope\d"
@@ -34,7 +34,8 @@ _COPE_FOLDER = re.compile(r"cope(\d+)\.feat")
 _OLS = "ordinary least squares"
 _FIXED = "fixed effects"
 # By the value of fmri(mixed_yn) in design.fsf.
-_ESTIMATION = {"0": _OLS, "1": "FLAME 1+2", "2": "FLAME 1", "3": _FIXED}
+_ESTIMATION = {"0": _OLS, "1": "FLAME 1+2", "2": "FLAME 1", "3": _FIXED, "4": _OLS}
+_RANDOMISE = "4"
 
 
 def read_vest(path: PathLike) -> tuple[np.ndarray, dict[str, str]]:
@@ -206,8 +207,8 @@ def setting(folder: Path, name: str) -> str | None:
     """Read a value of design.fsf, which a copeN.feat has too."""
     for file in (folder / "design.fsf", folder.parent / "design.fsf"):
         if file.is_file():
-            match = re.search(rf"(?m)^set fmri\({name}\)\s+(\S+)", read_text(file)[0])
-            return match[1] if match else None
+            match = re.search(rf'(?m)^set fmri\({name}\)\s+(".*"|\S+)', read_text(file)[0])
+            return match[1].strip('"') if match else None
     return None
 
 
@@ -260,7 +261,33 @@ def read_feat(path: str, input_contrast: str | None) -> ImportedAnalysis:
         "source": {"program": "FSL", "path": path},
         "notes": [f"The images, design and contrasts were taken from {path}."],
     }
-    return ImportedAnalysis(path, models, mask_file, files, summary)
+    limits = [limit for folder in folders for limit in _fitted_voxels(folder)]
+    if region := setting(folders[0], "threshmask"):
+        if found := _moved_image(region, top):
+            limits.append(Limit(found, f"outside FEAT's pre-threshold mask {found}", is_mask=True))
+        else:
+            summary["warnings"] = [
+                f"FEAT searched only within its pre-threshold mask {region}, which is gone. Unless "
+                "you give that as --mask, peaks are sought and corrected beyond it."
+            ]
+    files += [limit.path for limit in limits]
+    return ImportedAnalysis(path, models, mask_file, files, summary, limits=limits)
+
+
+def _fitted_voxels(folder: Path) -> list[Limit]:
+    """Find an image that is 0 where some subject had no variance, which FLAME leaves out."""
+    if setting(folder, "mixed_yn") == _RANDOMISE:
+        return []
+    stems = ("stats/tstat1", "stats/zstat1", "var_filtered_func_data")
+    found = next(filter(None, (image_at(folder / stem) for stem in stems)), None)
+    return [Limit(found, f"which FEAT left out of {found}")] if found else []
+
+
+def _moved_image(recorded: str, top: Path) -> str | None:
+    """Find an image where FEAT recorded it, with any suffix, or else near the analysis."""
+    stem = Path(image_stem(recorded))
+    places = [top / stem, top.parent / stem, *(up / stem.name for up in (top, *top.parents[:2]))]
+    return next(filter(None, map(image_at, places)), None)
 
 
 def _lacks(folder: Path, name: str) -> InputError:
@@ -302,14 +329,14 @@ def _refit(folder: Path) -> ImportedModel:
             f"{contrast_file} does not have a weight for each column of {matrix_file}. Copy the "
             "whole analysis again."
         )
+    choice = setting(folder, "mixed_yn") or ""
     groups = None
     if groups_path := groups_file(matrix_file) or _design_file(folder, ".grp"):
-        groups = VarianceGroups(str(groups_path), read_groups(groups_path, len(numbers)))
-    estimation = _ESTIMATION.get(
-        setting(folder, "mixed_yn") or "", "a method that it does not record"
-    )
+        of_image = read_groups(groups_path, len(numbers))
+        groups = VarianceGroups(str(groups_path), of_image, for_randomise=choice == _RANDOMISE)
+    estimation = _ESTIMATION.get(choice, "a method that it does not record")
     maps = {number: image_at(folder / "stats" / stem) for number, stem in enumerate(stems, 1)}
-    has_one_variance = groups is None or len(set(groups.of_image)) == 1
+    has_one_variance = groups is None or groups.for_randomise or len(set(groups.of_image)) == 1
     is_comparable = estimation == _OLS and has_one_variance
     original_maps = {number: file for number, file in maps.items() if file and is_comparable}
     model = ImportedDesign(
@@ -323,6 +350,11 @@ def _refit(folder: Path) -> ImportedModel:
         summary["warnings"] = [
             f"{folder} is a fixed-effects analysis, usually of one subject's runs. It was refitted "
             "as a sample of subjects, by least squares. Is this the group's folder?"
+        ]
+    elif choice == _RANDOMISE:
+        summary["notes"] = [
+            "FEAT tested this model with randomise. The t values are the same here, and "
+            "--method flips is the nearest to its kind of p-value."
         ]
     elif estimation != _OLS:
         summary["notes"] = [

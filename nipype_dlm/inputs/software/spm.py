@@ -81,6 +81,18 @@ def contrast_name(description: str) -> str | None:
     return match[1] if match else None
 
 
+def first_level_contrast(description: str) -> str:
+    """Return the name of a con image's contrast, less what SPM adds to it; empty if there is none.
+
+    >>> first_level_contrast("Contrast 2: faces - All Sessions")
+    'faces'
+    """
+    match = re.match(
+        r"(?:Contrast|SPM contrast -) \d+: (.+?)( - All Sessions| - conv\(.*)*$", description
+    )
+    return match[1] if match else ""
+
+
 def is_residual_variance(file_name: str, description: str) -> bool:
     """Tell whether an image is ResMS, which is easily taken for the residuals."""
     by_name = re.match(r"resms\b", file_name, re.IGNORECASE) is not None
@@ -230,7 +242,8 @@ def _beside(folder: str, volume: object) -> str | None:
 
 def _analysed_voxels(search: object) -> Lattice | None:
     for record in _structs(search):
-        if np.size(record.get("XYZ", [])) and "DIM" in record:
+        is_volume = np.size(record.get("DIM", [])) == 3 and np.ravel(record["DIM"])[1] > 1
+        if np.size(record.get("XYZ", [])) and is_volume:
             mask = np.zeros(np.ravel(record["DIM"]).astype(int), bool)
             mask[tuple(_numbers(record["XYZ"], 3).astype(int) - 1)] = True
             # SPM counts voxels from 1.

@@ -1,0 +1,82 @@
+"""Catch what a formula would drop, or read otherwise than a user means it."""
+
+import re
+from collections.abc import Iterable
+
+from ..errors import InputError
+
+_TERM = r"`[^`]*`|[\w.]+"
+QUOTED = r"""'[^']*'|"[^"]*"|`[^`]*`"""
+_POWER = re.compile(r"\s*(?:\^|\*\*)\s*\(?\s*(-?[\d.]+)\s*\)?")
+
+
+def check_operators(formula: str, typed: str) -> None:
+    """Refuse powers and random effects. ``formula`` is ``typed``, spelled for formulaic."""
+    # Of the same length, so that places in one are places in the other.
+    bare = re.sub(QUOTED, lambda quoted: "q" * len(quoted[0]), formula)
+    outside = _without_calls(bare)
+    if random := re.search(r"\|+\s*([\w.]*)", outside):
+        who = formula[slice(*random.span(1))].strip("`") or "COLUMN"
+        raise InputError(
+            f"The formula {typed!r} has a random effect, and mixed models are not fitted here. For "
+            f"repeated measures, write {who} + condition and give --subject {who}: each contrast "
+            f"is then judged by its own error. For families, leave it out and give --blocks {who}."
+        )
+    for power in _POWER.finditer(bare):
+        start = _start_of_operand(bare, power.start())
+        base = formula[start : power.start()].strip()
+        is_in_call = outside[power.start()] != bare[power.start()]
+        # (a + b)**2 stands for two terms and their interaction. In Python, ^ is no power.
+        crosses_terms = re.search(r"[+*]", outside[start : power.start()])
+        if "^" in power[0] if is_in_call else not crosses_terms:
+            raise _no_power(typed, formula[start : power.end()].strip(), base, power[1])
+    for product in re.finditer(rf"(?:{_TERM})(?:\s*[*:]\s*(?:{_TERM}))+", outside):
+        text = formula[slice(*product.span())]
+        factors = [
+            formula[product.start() + one.start() : product.start() + one.end()]
+            for one in re.finditer(_TERM, product[0])
+        ]
+        if repeated := next((name for name in factors if factors.count(name) > 1), None):
+            raise _no_power(typed, text, repeated, "2")
+
+
+def _no_power(typed: str, text: str, base: str, exponent: str) -> InputError:
+    return InputError(
+        f"In the formula {typed!r}, {text} would not be fitted as a power. Write "
+        f"I({base}**{exponent}) or, so that the slope is that of the average subject, "
+        f"center({base}) + I(center({base})**{exponent})."
+    )
+
+
+def _without_calls(formula: str) -> str:
+    """Blank out what Python evaluates: a function's arguments, and anything between braces."""
+    kept = []
+    depth = 0
+    for place, character in enumerate(formula):
+        opens_call = character == "(" and re.search(r"\w\s*$", formula[:place])
+        if character == "{" or opens_call or (depth and character == "("):
+            depth += 1
+        kept.append("_" if depth else character)
+        if depth and character in ")}":
+            depth -= 1
+    return "".join(kept)
+
+
+def _start_of_operand(formula: str, end: int) -> int:
+    """Go back over a name, a bracket, or a call."""
+    start = len(formula[:end].rstrip())
+    depth = 0
+    while start and (depth or re.match(r"[\w.)}]", formula[start - 1])):
+        start -= 1
+        depth += (formula[start] in ")}") - (formula[start] in "({")
+    return start
+
+
+def lost_column_warnings(typed: str, named: Iterable[str], modelled: Iterable[str]) -> list[str]:
+    """Warn of a column that the formula names, but that is in none of its terms."""
+    return [
+        f"The formula {typed!r} names {column}, but does not model it: a minus removes a term. For "
+        "a difference write I(a - b); for a contrast, use --contrast."
+        for column in named
+        if column not in modelled
+    ]

@@ -1,0 +1,138 @@
+"""What the names of subjects' maps say of their contrast and their person."""
+
+import re
+from collections import Counter, defaultdict
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..design.base import Design, LinearModel
+from ..errors import listing
+from .hints import description_of
+from .image_set import AnyImageSet, InputImage
+from .software import afni, spm
+from .surface_file import SurfaceFile
+from .volumes import ImageFile
+
+_WORD = re.compile(r"sub-[a-z0-9]+|[a-z0-9]+|(?<![a-z0-9])-(?=[a-z])|[<>]")
+#: A word that is surely someone's id, and one that may be.
+_PERSON = re.compile(r"sub-.+|\d{4,}")
+_NUMBERED = re.compile(r"[a-z]*\d+")
+_FEWEST_NAMES = 3
+_FEWEST_PEOPLE = 4
+# A word of the paths that this share of the images has names a condition or a group.
+_COMMON = 0.25
+
+
+@dataclass(frozen=True)
+class _NamedMap:
+    image: str
+    name: str
+    words: tuple[str, ...]
+    path_words: frozenset[str]
+    is_picked: bool
+
+
+def check_map_names(images: AnyImageSet, design: Design | None) -> list[str]:
+    """Warn of maps whose own names show another contrast, or a person who counts twice."""
+    given: Sequence[InputImage[ImageFile] | InputImage[SurfaceFile]] = images.images
+    maps = [
+        _NamedMap(
+            image.name, name, _words(name), frozenset(_words(image.file.path)), image.is_picked
+        )
+        for image, name in zip(given, _names(given), strict=True)
+    ]
+    if len(maps) < _FEWEST_NAMES or not any(one.name for one in maps):
+        return []
+    units = range(len(maps)) if design is None else design.block_of_image.tolist()
+    people = _people(maps)
+    # In one file, only their names tell conditions apart, so these may differ if people repeat.
+    is_one_stack = len({one.path_words for one in maps}) == 1
+    has_conditions = is_one_stack and len(set(people)) < len(maps)
+    return _repeated_people(maps, people, units) + (
+        [] if has_conditions else _odd_contrasts(maps, design)
+    )
+
+
+def _names(images: Sequence[InputImage[ImageFile] | InputImage[SurfaceFile]]) -> list[str]:
+    by_file = {file: _names_in(file) for file in {image.file for image in images}}
+    return [by_file[image.file][image.index] for image in images]
+
+
+def _names_in(file: ImageFile | SurfaceFile) -> list[str]:
+    by_spm = spm.first_level_contrast(description_of(file))
+    return afni.labels_of(file) or [by_spm] * file.n_volumes
+
+
+def _words(text: str) -> tuple[str, ...]:
+    return tuple(_WORD.findall(text.casefold()))
+
+
+def _people(maps: list[_NamedMap]) -> list[str]:
+    """Read each map's person from its name; empty if the names show none."""
+    shared = set.intersection(*(set(one.words) for one in maps))
+    own = [[word for word in one.words if word not in shared] for one in maps]
+    people = [next(filter(_PERSON.fullmatch, words), "") for words in own]
+    if all(people):
+        return people
+    numbered = [next(filter(_NUMBERED.fullmatch, words), "") for words in own]
+    if all(numbered) and len(set(numbered)) >= _FEWEST_PEOPLE:
+        return [" ".join(words) for words in own]
+    # One person's file of contrasts has their id in every name.
+    owner = next(filter(_PERSON.fullmatch, sorted(shared)), "")
+    return [owner if all(own) and not all(numbered) else ""] * len(maps)
+
+
+def _repeated_people(maps: list[_NamedMap], people: list[str], units: Sequence[int]) -> list[str]:
+    by_person: dict[str, dict[int, _NamedMap]] = defaultdict(dict)
+    for one, person, unit in zip(maps, people, units, strict=True):
+        by_person[person].setdefault(unit, one)
+    repeated = [person for person, by_unit in by_person.items() if person and len(by_unit) > 1]
+    if not repeated:
+        return []
+    examples = (f"{one.image} ({one.name})" for one in by_person[repeated[0]].values())
+    return [
+        f"By their names, several maps are of one person ({listing(repeated, 3)}), but they count "
+        f"as different people, which makes p-values too small: {listing(examples, 2)}. Give one "
+        "map for each, or name the people in a column of --design, with --subject."
+    ]
+
+
+def _odd_contrasts(maps: list[_NamedMap], design: Design | None) -> list[str]:
+    """Compare the names of maps that were taken from like places, less what marks their person."""
+    n_paths_with = Counter(word for one in maps for word in one.path_words)
+    n_names_with = Counter(word for one in maps for word in set(one.words))
+    alike: dict[object, list[_NamedMap]] = defaultdict(list)
+    for one in maps:
+        common = {word for word in one.path_words if n_paths_with[word] >= _COMMON * len(maps)}
+        alike[frozenset(common), one.is_picked and one.image.rpartition(",")[2]].append(one)
+
+    def contrast(one: _NamedMap) -> tuple[str, ...]:
+        own_ids = {
+            word for word in one.words if re.search(r"\d|sub-", word) and n_names_with[word] == 1
+        }
+        own_ids |= {word for word in one.path_words if n_paths_with[word] < _COMMON * len(maps)}
+        return tuple(word for word in one.words if word not in own_ids)
+
+    for group in alike.values():
+        named = [one for one in group if one.name]
+        counts = Counter(map(contrast, named))
+        if len(counts) < 2:
+            continue
+        ((usual, n_usual),) = counts.most_common(1)
+        # Whole files may be named for their group, which a pick by number cannot explain.
+        least_share = 0.5 if group[0].is_picked else 0.8
+        odd = {one.image: one.name for one in named if contrast(one) != usual}
+        is_odd = np.array([one.image in odd for one in maps], float)
+        if n_usual < max(2, least_share * len(named)):
+            continue
+        # If the design sets them apart, they are not pooled.
+        if design is None or not LinearModel(design.values).spans(is_odd):
+            example = next(one.name for one in named if one.image not in odd)
+            others = listing((f"{image} ({name})" for image, name in odd.items()), 3)
+            return [
+                f"By their names, the maps are of different contrasts: {n_usual} are like "
+                f"{example!r}, but not {others}. Check those, or pick each map by its name."
+            ]
+    return []

@@ -10,6 +10,7 @@ import pytest
 from nilearn.masking import intersect_masks
 from scipy.ndimage import gaussian_filter
 
+import nipype_dlm as dlm
 from nipype_dlm.domains.lattice import make_image
 from nipype_dlm.errors import InputError
 from nipype_dlm.filenames import companions
@@ -193,3 +194,12 @@ def test_an_automatic_mask_far_outside_the_brain(data):
     assert "6.2 litres" in read(data * np.where(BRAIN, 1, 0.1), affine=large)["warnings"][0]
     for n in (3, 12):
         assert not read(data[:n], affine=large)["warnings"]
+
+
+@pytest.mark.parametrize(("code", "is_warned"), [("talairach", True), ("mni", False)])
+def test_an_mni_template_on_talairach_images(study, code, is_warned):
+    images = study.images()
+    for image in images:
+        image.set_sform(study.affine, code)
+    result = dlm.peak_inference(images, "brain", rtol=0.2, no_report=True)
+    assert ("Talairach space" in " ".join(result.summary["warnings"])) == is_warned

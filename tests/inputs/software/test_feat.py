@@ -195,3 +195,57 @@ def test_one_cope_is_described_and_saved_alone():
     second.save("out")
     assert "None of the 12 subjects stands out" in Path("out/report.html").read_text()
     assert len(dlm.report.plot_residual_spread(second).patches) == 12
+
+
+def add_setting(line):
+    for folder in (TOP, FIRST):
+        (folder / "design.fsf").write_text((folder / "design.fsf").read_text() + line + "\n")
+
+
+def searched(result):
+    return result.mask_img.get_fdata() > 0
+
+
+@pytest.mark.parametrize(
+    "recorded", ["{here}/my rois/box.nii.gz", "{here}/my rois/box", "/gone/box"]
+)
+def test_the_pre_threshold_mask_limits_the_search(recorded):
+    write_gfeat()
+    box = np.indices(SHAPE)[0] < 7
+    save(box, "box.nii.gz" if "gone" in recorded else "my rois/box.nii.gz")
+    add_setting(f'set fmri(threshmask) "{recorded.format(here=Path.cwd())}"')
+    result = dlm.peak_inference(TOP, contrast="gap", **QUICK)
+    assert np.array_equal(searched(result), box & (MASK > 0))
+    assert "pre-threshold mask" in said(result, "notes")
+
+
+def test_a_lost_pre_threshold_mask_is_named():
+    write_gfeat()
+    add_setting('set fmri(threshmask) "/gone/amygdala"')
+    assert "/gone/amygdala, which is gone" in said(dlm.peak_inference(TOP, contrast="gap", **QUICK))
+
+
+@pytest.mark.parametrize("evidence", ["stats/tstat1", "var_filtered_func_data"])
+def test_voxels_that_flame_left_out_are_not_tested(evidence):
+    write_gfeat()
+    data = copes(0)
+    data[:4, :, :, 3] = 0
+    save(data, FIRST / "filtered_func_data.nii.gz")
+    fitted = (data != 0).all(axis=-1)
+    save(fitted if "tstat" in evidence else data != 0, FIRST / f"{evidence}.nii.gz")
+    result = dlm.peak_inference(TOP, contrast="gap", **QUICK)
+    assert np.array_equal(searched(result), fitted)
+    assert said(result) == ""
+
+
+@pytest.mark.parametrize("method", [{}, {"method": "mcdlm", "no_assumption_check": True}])
+def test_randomise_is_least_squares_with_exchangeability_blocks(method):
+    write_gfeat(mixed=4, variances=True)
+    t = np.zeros(SHAPE)
+    t[MASK > 0] = gap(copes(0))
+    save(t, FIRST / "stats/tstat1.nii.gz")
+    result = dlm.peak_inference(TOP, contrast="gap", **QUICK | method)
+    assert result.summary["source"]["largest_difference"] < 1e-4
+    assert "2 exchangeability blocks" in said(result, "notes")
+    assert "variance groups" not in said(result) + said(result, "notes")
+    assert "differ from FSL's" not in dlm.report.methods_text(result)

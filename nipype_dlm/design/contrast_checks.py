@@ -70,7 +70,7 @@ def check_contrast(
             f"of 0 for {listing(uncentred)}. Centre them, or test 'mean' or a group by its name, "
             "for the effect in the average subject."
         )
-    for base, power in _uncentred_powers(weights, matrix)[:1]:
+    for base, power in [] if by_name else _uncentred_powers(weights, matrix)[:1]:
         summary["warnings"].append(
             f"The contrast {text!r} holds only at a value of {base} far from its mean, such as 0, "
             f"because the model also has {power}. Centre it before taking powers, as in "

@@ -195,6 +195,10 @@ class _Parser:
         )
         if _term_key(text) in self.f_tests:
             message += f" For any difference between its levels, write F:{text}."
+        if os.path.isfile(text):
+            message += (
+                " A file of weights must end in .mtx, as FreeSurfer's do, in .csv or in .con."
+            )
         return InputError(message)
 
 

@@ -1,16 +1,16 @@
 """Catch what a formula would drop, or read otherwise than a user means it."""
 
 import re
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 
 from ..errors import InputError
 
-_TERM = r"`[^`]*`|[\w.]+"
+_TERM = r"[\w.]+"
 QUOTED = r"""'[^']*'|"[^"]*"|`[^`]*`"""
 _POWER = re.compile(r"\s*(?:\^|\*\*)\s*\(?\s*(-?[\d.]+)\s*\)?")
 
 
-def check_operators(formula: str, typed: str) -> None:
+def check_operators(formula: str, typed: str, factors: Collection[str]) -> None:
     """Refuse powers and random effects. ``formula`` is ``typed``, spelled for formulaic."""
     # Of the same length, so that places in one are places in the other.
     bare = re.sub(QUOTED, lambda quoted: "q" * len(quoted[0]), formula)
@@ -30,21 +30,21 @@ def check_operators(formula: str, typed: str) -> None:
         crosses_terms = re.search(r"[+*]", outside[start : power.start()])
         if "^" in power[0] if is_in_call else not crosses_terms:
             raise _no_power(typed, formula[start : power.end()].strip(), base, power[1])
-    for product in re.finditer(rf"(?:{_TERM})(?:\s*[*:]\s*(?:{_TERM}))+", outside):
+    for product in re.finditer(rf"{_TERM}(\s*[*:]\s*{_TERM})+", outside):
         text = formula[slice(*product.span())]
-        factors = [
-            formula[product.start() + one.start() : product.start() + one.end()]
-            for one in re.finditer(_TERM, product[0])
-        ]
-        if repeated := next((name for name in factors if factors.count(name) > 1), None):
-            raise _no_power(typed, text, repeated, "2")
+        parts = [text[slice(*part.span())] for part in re.finditer(_TERM, product[0])]
+        for part in parts:
+            if parts.count(part) > 1 and part.strip("`") not in factors:
+                raise _no_power(typed, text, part, "2")
 
 
 def _no_power(typed: str, text: str, base: str, exponent: str) -> InputError:
+    centred = (
+        f" or, for the average subject's slope, center({base}) + I(center({base})**{exponent})"
+    )
     return InputError(
         f"In the formula {typed!r}, {text} would not be fitted as a power. Write "
-        f"I({base}**{exponent}) or, so that the slope is that of the average subject, "
-        f"center({base}) + I(center({base})**{exponent})."
+        f"I({base}**{exponent}){'' if base.startswith('center(') else centred}."
     )
 
 

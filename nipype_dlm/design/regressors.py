@@ -133,8 +133,9 @@ def from_formula(
     from formulaic.errors import FormulaicError
 
     spelled, used = spell_formula(table, formula)
-    check_operators(spelled, formula)
     variables = read_variables(table, used, labels, id_column)
+    factors = [name for name in variables if variables[name].dtype == "category"]
+    check_operators(spelled, formula, factors)
     try:
         with np.errstate(all="ignore"):
             matrix = Formula(spelled).get_model_matrix(variables, context={}, na_action="raise")
@@ -150,7 +151,6 @@ def from_formula(
         )
     spec = matrix.model_spec
     names = list(spec.column_names)
-    factors = [name for name in variables if variables[name].dtype == "category"]
     # C(site) makes a factor of a column of numbers.
     wrapped = {fold(name) for name in re.findall(r"C\(\s*`?([^,)`]+)", spelled)}
     coded_as_numbers = [name for name in variables if fold(name) in wrapped and name not in factors]

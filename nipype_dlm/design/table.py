@@ -21,6 +21,7 @@ ID_NAME = re.compile(r"(participant|subject|subj|sub)[_-]?(id|label|code|number|
 _MAYBE_THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
 _THOUSANDS_POINTS = re.compile(r"[+-]?[1-9]\d{0,2}(\.\d{3})+(,\d+)?")
 _DECIMAL_COMMA = re.compile(r"[+-]?[\d.]*\d,\d+")
+_FEWEST_DECIMALS = 5
 _STARTS_AS_NUMBER = re.compile(r"[(<>~$€£]?\s?[+-]?[$€£]?[.,]?\d")
 
 
@@ -74,12 +75,18 @@ class Table:
         """Tell whether a column has numbers such as 1.040, in a text file with decimal commas."""
         if not self.separator or not _may_mark_thousands(self.cells[column]):
             return False
-        # Between semicolons any comma marks decimals. Elsewhere, 1,234 says nothing.
-        return any(
-            _DECIMAL_COMMA.fullmatch(cell)
-            and (self.separator == ";" or not _MAYBE_THOUSANDS.fullmatch(cell))
-            for cell in self.cells.to_numpy().ravel()
-        )
+        return any(self._has_decimal_commas(cells) for _, cells in self.cells.items())
+
+    def _has_decimal_commas(self, cells: pd.Series) -> bool:
+        values = set(cells[~cells.str.casefold().isin(MISSING)].str.lstrip("\N{MINUS SIGN}"))
+        with_comma = set(filter(_DECIMAL_COMMA.fullmatch, values))
+        if not with_comma or not all(
+            is_number(cell.replace(".", "")) for cell in values - with_comma
+        ):
+            return False
+        # Unless semicolons separate the cells, 1,234 says nothing and 1,2 may be a list.
+        telling = [cell for cell in with_comma if not _MAYBE_THOUSANDS.fullmatch(cell)]
+        return self.separator == ";" or len(telling) >= _FEWEST_DECIMALS
 
     def numbers(self, column: str) -> np.ndarray | None:
         """Read a column as numbers, or return None if it is text. A mixture is refused."""

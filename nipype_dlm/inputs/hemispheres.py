@@ -7,9 +7,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..domains.layout import Layout
+from ..domains.layout import UNNAMED, Layout
 from ..errors import InputError, listing, some_files
-from ..filenames import HEMISPHERE_TAGS, folders_of, side_in, without_side
+from ..filenames import HEMISPHERE_TAGS, SIDE_WORDS, folders_of, side_in, without_side
 from ..summary import Summary, merge
 from .image_set import GivenFile, InputImage, SurfaceSet
 from .surface_file import SurfaceFile
@@ -20,12 +20,15 @@ _Hemispheres = list[GivenFile[SurfaceFile]]
 # What programs call the maps of a file when they know no better.
 _COUNTER = re.compile(r"(|.*\b(?:map|column|array|frame|cope))[ _#-]*(\d{1,4})\)?", re.IGNORECASE)
 # One run's time series, as BIDS and the HCP name it.
-_RUN_NAME = re.compile(r"_bold\.|(^|[_.-])run([_.-]|\d)|_Atlas[_.]")
+_RUN_NAME = re.compile(
+    r"_bold\.|_timeseries\.|(^|[_.-])run([_.-]|\d)|(^|_)sub-|rfMRI|_(Atlas|LR|RL|AP|PA)[_.]"
+)
 _PADDED_ID = re.compile(r"0+[1-9]\d*")
 
 
 def join_hemispheres(inputs: list[GivenFile[SurfaceFile]], summary: Summary) -> SurfaceSet:
     """Make a set of surface files, which must all lie on the same vertices."""
+    inputs = _without_group_sides(inputs)
     hemispheres_by_subject = _pair_hemispheres(inputs)
     layouts = [_join_layouts(hemispheres) for hemispheres in hemispheres_by_subject]
     reference = _most_common_layout(layouts)
@@ -107,6 +110,23 @@ def _unnamed_sides(inputs: list[GivenFile[SurfaceFile]]) -> list[str]:
         f"{pairs[0]} look like left and right hemispheres, but are pooled as maps of one surface. "
         "If they are hemispheres, put hemi-L and hemi-R in the files' names."
     ]
+
+
+def _without_group_sides(inputs: list[GivenFile[SurfaceFile]]) -> list[GivenFile[SurfaceFile]]:
+    """Take folders called left and right for groups, such as of lesions, if nobody is in both."""
+    are_by_word = {given.file.layout.structures[0].name for given in inputs} == {"LEFT", "RIGHT"}
+    paths = {given.file.path for given in inputs}
+    if not are_by_word or len(inputs) == 2 or len(set(map(without_side, paths))) < len(paths):
+        return inputs
+    if any(side_in(os.path.basename(path), SIDE_WORDS) for path in paths):
+        return inputs
+
+    def unnamed(file: SurfaceFile) -> SurfaceFile:
+        structure = replace(file.layout.structures[0], name=UNNAMED)
+        return replace(file, layout=replace(file.layout, structures=(structure,)))
+
+    files = {given.file: unnamed(given.file) for given in inputs}
+    return [replace(given, file=files[given.file]) for given in inputs]
 
 
 def _pair_hemispheres(inputs: list[GivenFile[SurfaceFile]]) -> list[_Hemispheres]:

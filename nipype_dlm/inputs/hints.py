@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import nibabel as nib
 
+from ..filenames import Format, format_of
 from .software import afni, freesurfer, fsl, nilearn, spm
 from .surface_file import SurfaceFile
 from .volumes import ImageFile
@@ -111,7 +112,6 @@ _FREESURFER_NAMES = (
     _Rule(EFFECT, [freesurfer.EFFECT_NAME], sure=True),
     _Rule(VARIANCE, [freesurfer.VARIANCE_NAME], sure=True),
     _Rule(RESIDUAL, [freesurfer.RESIDUAL_NAME], sure=True),
-    _Rule("correlation", [freesurfer.CORRELATION_NAME], sure=True),
     _Rule(SIG, [freesurfer.SIG_WORD]),
 )
 _AFNI_LABELS = (
@@ -148,6 +148,8 @@ def find_hints(file: AnyFile) -> list[list[Hint]]:
     # FreeSurfer's names are so short that anything else that is sure outranks them.
     name = _FREE_ENTITY.sub("", freesurfer.map_name(file.path))
     by_name = _first_match(_FREESURFER_NAMES, name, "name")
+    if name == freesurfer.CONTRAST_ESTIMATE and format_of(file.path) is Format.MGH:
+        by_name = [Hint(EFFECT, "name", sure=True)]
     return [
         hints if any(hint.sure for hint in hints) else hints + by_name
         for hints in _general_hints(file)

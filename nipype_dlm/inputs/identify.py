@@ -11,7 +11,7 @@ import numpy as np
 
 from ..design.table import is_number
 from ..errors import InputError, listing
-from ..filenames import are_hemispheres, split_frame
+from ..filenames import Format, are_hemispheres, format_of, split_frame
 from ..model.statistic import Statistic
 from ..summary import Summary, merge
 from .hints import SIG, TESTS, AnyFile, Hint, description_of, find_hints
@@ -88,7 +88,9 @@ def _holds_freesurfers_p(
     """Tell whether a map is a sig, or the z that mri_glmfit makes of a two-sided p for F."""
     if kind != "z" or len(degrees) != 2 or freesurfer.map_name(file.path) != "z":
         return kind == SIG
-    return degrees[0] == 1 or not np.any(values < 0)
+    is_glmfits = format_of(file.path) is Format.MGH or bool(freesurfer.model_files(Path(file.path)))
+    # The usual z of an F-test has both signs.
+    return (degrees[0] == 1 and is_glmfits) or not np.any(values < 0)
 
 
 def _from_freesurfers_p(

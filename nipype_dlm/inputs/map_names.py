@@ -3,7 +3,7 @@
 import re
 from collections import Counter, defaultdict
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -16,9 +16,8 @@ from .surface_file import SurfaceFile
 from .volumes import ImageFile
 
 _WORD = re.compile(r"sub-[a-z0-9]+|[a-z0-9]+|(?<![a-z0-9])-(?=[a-z])|[<>]")
-#: A word that is surely someone's id, and one that may be.
-_PERSON = re.compile(r"sub-.+|\d{4,}")
-_NUMBERED = re.compile(r"[a-z]*\d+")
+#: An id as BIDS and the HCP write it.
+_PERSON = re.compile(r"sub-.+|\d{6,}")
 _FEWEST_NAMES = 3
 _FEWEST_PEOPLE = 4
 # A word of the paths that this share of the images has names a condition or a group.
@@ -32,6 +31,7 @@ class _NamedMap:
     words: tuple[str, ...]
     path_words: frozenset[str]
     is_picked: bool
+    is_volume: bool
 
 
 def check_map_names(images: AnyImageSet, design: Design | None) -> list[str]:
@@ -39,20 +39,31 @@ def check_map_names(images: AnyImageSet, design: Design | None) -> list[str]:
     given: Sequence[InputImage[ImageFile] | InputImage[SurfaceFile]] = images.images
     maps = [
         _NamedMap(
-            image.name, name, _words(name), frozenset(_words(image.file.path)), image.is_picked
+            image=image.name,
+            name=name,
+            words=_words(name),
+            path_words=frozenset(_words(image.file.path)),
+            is_picked=image.is_picked,
+            is_volume=isinstance(image.file, ImageFile),
         )
         for image, name in zip(given, _names(given), strict=True)
     ]
     if len(maps) < _FEWEST_NAMES or not any(one.name for one in maps):
         return []
-    units = range(len(maps)) if design is None else design.block_of_image.tolist()
-    people = _people(maps)
-    # In one file, only their names tell conditions apart, so these may differ if people repeat.
     is_one_stack = len({one.path_words for one in maps}) == 1
-    has_conditions = is_one_stack and len(set(people)) < len(maps)
-    return _repeated_people(maps, people, units) + (
-        [] if has_conditions else _odd_contrasts(maps, design)
-    )
+    people = _people(maps, is_one_stack)
+    knows_people = design is not None and design.block_of_image.max() + 1 < len(maps)
+    warnings = [] if knows_people else _repeated_people(maps, people)
+    if not is_one_stack:
+        return warnings + _odd_contrasts(maps, design)
+    # A stack's names are ids, and may show a contrast after those. People who repeat have several.
+    if not all(map(_PERSON.fullmatch, people)) or len(set(people)) < len(maps):
+        return warnings
+    after_ids = [
+        replace(one, words=one.words[one.words.index(person) + 1 :])
+        for one, person in zip(maps, people, strict=True)
+    ]
+    return _odd_contrasts(after_ids, design)
 
 
 def _names(images: Sequence[InputImage[ImageFile] | InputImage[SurfaceFile]]) -> list[str]:
@@ -69,29 +80,27 @@ def _words(text: str) -> tuple[str, ...]:
     return tuple(_WORD.findall(text.casefold()))
 
 
-def _people(maps: list[_NamedMap]) -> list[str]:
+def _people(maps: list[_NamedMap], is_one_stack: bool) -> list[str]:
     """Read each map's person from its name; empty if the names show none."""
     shared = set.intersection(*(set(one.words) for one in maps))
     own = [[word for word in one.words if word not in shared] for one in maps]
     people = [next(filter(_PERSON.fullmatch, words), "") for words in own]
-    if all(people):
+    if all(people) or not is_one_stack:
         return people
-    numbered = [next(filter(_NUMBERED.fullmatch, words), "") for words in own]
-    if all(numbered) and len(set(numbered)) >= _FEWEST_PEOPLE:
+    are_numbered = all(any(word[-1].isdigit() for word in words) for words in own)
+    if are_numbered and len(set(map(tuple, own))) >= _FEWEST_PEOPLE:
         return [" ".join(words) for words in own]
     # One person's file of contrasts has their id in every name.
     owner = next(filter(_PERSON.fullmatch, sorted(shared)), "")
-    return [owner if all(own) and not all(numbered) else ""] * len(maps)
+    return [owner if all(own) and not are_numbered else ""] * len(maps)
 
 
-def _repeated_people(maps: list[_NamedMap], people: list[str], units: Sequence[int]) -> list[str]:
-    by_person: dict[str, dict[int, _NamedMap]] = defaultdict(dict)
-    for one, person, unit in zip(maps, people, units, strict=True):
-        by_person[person].setdefault(unit, one)
-    repeated = [person for person, by_unit in by_person.items() if person and len(by_unit) > 1]
+def _repeated_people(maps: list[_NamedMap], people: list[str]) -> list[str]:
+    repeated = [person for person, count in Counter(people).items() if person and count > 1]
     if not repeated:
         return []
-    examples = (f"{one.image} ({one.name})" for one in by_person[repeated[0]].values())
+    theirs = [one for one, person in zip(maps, people, strict=True) if person == repeated[0]]
+    examples = (f"{one.image} ({one.name})" for one in theirs)
     return [
         f"By their names, several maps are of one person ({listing(repeated, 3)}), but they count "
         f"as different people, which makes p-values too small: {listing(examples, 2)}. Give one "
@@ -121,8 +130,8 @@ def _odd_contrasts(maps: list[_NamedMap], design: Design | None) -> list[str]:
         if len(counts) < 2:
             continue
         ((usual, n_usual),) = counts.most_common(1)
-        # Whole files may be named for their group, which a pick by number cannot explain.
-        least_share = 0.5 if group[0].is_picked else 0.8
+        # A surface file's only map may be named for its group. SPM and AFNI name the contrast.
+        least_share = 0.5 if group[0].is_picked or group[0].is_volume else 0.8
         odd = {one.image: one.name for one in named if contrast(one) != usual}
         is_odd = np.array([one.image in odd for one in maps], float)
         if n_usual < max(2, least_share * len(named)):

@@ -281,7 +281,9 @@ def check_subject_kinds(volumes: Sequence[tuple[AnyFile, int]]) -> list[str]:
 
 
 def _subject_kind(hints: list[Hint]) -> str:
-    kinds = [hint.kind for hint in hints if hint.kind not in VAGUE_INTENTS]
+    # Loosely used, "sig" may be a stop signal.
+    telling = [hint for hint in hints if hint.sure or hint.kind != SIG]
+    kinds = [hint.kind for hint in telling if hint.kind not in VAGUE_INTENTS]
     # A map that is derived from an effect often keeps part of the effect's name or header.
     derived = [kind for kind in kinds if kind not in (EFFECT, BETA, MASK)]
     effects = [kind for kind in kinds if kind != MASK]

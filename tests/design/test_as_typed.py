@@ -75,6 +75,7 @@ def test_a_term_that_is_lost_is_named():
         ("center(age) + age2", "center(age)", True),
         ("age + age2 + I(age**3)", "age2", True),
         ("0 + group + group:age + group:age2", "0 0 1 0 0 0", True),
+        ("group * (age + age2)", "a - b", False),
         ("age + age2", "age2", False),
         ("age + age2", "age; age2", False),
         ("age + I(center(age)**2)", "age", False),
@@ -110,3 +111,10 @@ def test_points_without_that_evidence_are_decimals_or_refused():
     Path("t.csv").write_text("\n".join(["group;time", *["a;870", "b;1.040"] * 10]))
     with pytest.raises(InputError, match="may mark decimals or thousands"):
         load_design(FRAMES, "t.csv", "time", "time")
+
+
+def test_a_list_of_runs_is_no_decimal_comma():
+    TABLE.assign(runs="1,2", icv=1.523 + np.arange(20)).to_csv(
+        "t.tsv", sep="\t", index=False, float_format="%.3f"
+    )
+    assert load_design(FRAMES, "t.tsv", "icv", "icv").matrix["icv"].min() == 1.523

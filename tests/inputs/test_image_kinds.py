@@ -7,6 +7,7 @@ import pytest
 from nilearn.glm.second_level import SecondLevelModel
 from scipy import stats
 
+import nipype_dlm as dlm
 from nipype_dlm import InputError
 from nipype_dlm.inputs.identify import df_files
 from nipype_dlm.inputs.images import ImageFile
@@ -185,3 +186,13 @@ def test_a_models_nans_stay_nan(form, fwhm):
     for _ in range(2):
         images = unpack_model(model, "c")[0]
         np.testing.assert_array_equal(np.isnan(images.get_fdata()), expected)
+
+
+@pytest.mark.parametrize("n_odd", [0, 1, 3])
+def test_con_images_of_another_contrast_are_named(study, n_odd):
+    for n, image in enumerate(study.images()):
+        image.header["descrip"] = f"Contrast 1: {'houses' if n < n_odd else 'faces'} - All Sessions"
+        Path(f"s{n:02}").mkdir()
+        image.to_filename(f"s{n:02}/con_0001.nii")
+    warnings = dlm.peak_inference("s??/con_0001.nii", rtol=0.2, no_report=True).summary["warnings"]
+    assert ["s00/con_0001.nii (houses)" in warning for warning in warnings] == [True] * bool(n_odd)

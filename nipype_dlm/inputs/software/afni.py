@@ -108,14 +108,18 @@ def tested_sets(file: ImageFile | SurfaceFile, index: int) -> str:
     labels = labels_of(file)
     if not labels:
         return ""
-    # The bucket begins with the difference, as in SetA-SetB_mean, and each set's own follow.
+    # The bucket begins with the difference, either way round. Then come A's own maps, and B's.
     difference = labels[0].rpartition("_")[0]
-    for dash in re.finditer("-", difference):
-        names = {"AB": difference, "A": difference[: dash.start()], "B": difference[dash.end() :]}
-        fitting = [sets for sets, name in names.items() if labels[index].startswith(f"{name}_")]
-        if fitting:
-            return max(fitting, key=lambda sets: len(names[sets]))
-    return ""
+    if "-" not in difference:
+        return ""
+    if labels[index].startswith(f"{difference}_"):
+        return "AB"
+    of_one_set = [label for label in labels if not label.startswith(f"{difference}_")]
+    name_of_a = of_one_set[0].rpartition("_")[0]
+    name_of_b = difference.removeprefix(f"{name_of_a}-").removesuffix(f"-{name_of_a}")
+    names = {"A": name_of_a, "B": name_of_b}
+    fitting = [key for key, name in names.items() if labels[index].startswith(f"{name}_")]
+    return max(fitting, key=lambda key: len(names[key]), default="")
 
 
 def refuse_bucket(file: ImageFile) -> None:
@@ -156,6 +160,11 @@ def _index(text: str, file: ImageFile | SurfaceFile, labels: list[str]) -> int:
         # The HCP puts the subject's id into each map's name, so a part of it must do.
         word = re.compile(rf"(?<![^_\s]){re.escape(text)}(?![^_\s])")
         found = [index for index, label in enumerate(labels) if text and word.search(label)]
+    if len({labels[index] for index in found}) > 1:
+        raise InputError(
+            f"[{text}] fits several maps of {file.name}: {listing(labels[n] for n in found)}. Give "
+            "more of the name."
+        )
     if len(found) > 1:
         raise InputError(
             f"The {_noun(file)}s {listing(found)} of {file.name} are all labelled {text}. Pick one "

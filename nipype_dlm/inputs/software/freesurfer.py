@@ -23,10 +23,11 @@ SIG_NAME = r"(^|\.)sig$"
 #: Thresholded or corrected forms, as mri_glmfit-sim writes them.
 CORRECTED_SIG_NAME = r"(^|\.)sig\.(masked|cluster|voxel|vertex|ocn)|(^|\.)fdr\.sig$"
 SIG_WORD = r"(?<![a-z])sig(?![a-z])"
-EFFECT_NAME = r"^(gamma|ces|cespct)$"
+EFFECT_NAME = r"^(ces|cespct)$"
 VARIANCE_NAME = r"^(gammavar|cesvar|cesvarpct|rvar|rstd)$"
 RESIDUAL_NAME = r"^eres$"
-CORRELATION_NAME = r"^pcc$"
+#: Elsewhere than in MGH, this may as well be a band of frequencies.
+CONTRAST_ESTIMATE = "gamma"
 
 # Where p underflows, sig is set to 1e10.
 _HIGHEST_SIG = 1000

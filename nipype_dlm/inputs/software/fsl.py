@@ -286,7 +286,9 @@ def _fitted_voxels(folder: Path) -> list[Limit]:
 def _moved_image(recorded: str, top: Path) -> str | None:
     """Find an image where FEAT recorded it, with any suffix, or else near the analysis."""
     stem = Path(image_stem(recorded))
-    places = [top / stem, top.parent / stem, *(up / stem.name for up in (top, *top.parents[:2]))]
+    # FEAT's own is called mask, and so are too many others.
+    near = [] if stem.name == "mask" else [top, *top.parents[:2]]
+    places = [top.parent / stem, *(folder / stem.name for folder in near)]
     return next(filter(None, map(image_at, places)), None)
 
 

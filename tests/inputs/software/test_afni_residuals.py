@@ -26,10 +26,10 @@ def centred(rows):
     return rows - rows.mean(axis=0)
 
 
-@pytest.fixture
-def resid():
+@pytest.fixture(params=["pre-op-post", "post-pre-op"])
+def resid(request):
     maps = [stats.ttest_1samp(rows, 0).statistic for rows in (A - B, A, B)]
-    labels = ["pre-op-post_mean", "pre-op-post_Tstat", "pre-op_Tstat", "post_Tstat"]
+    labels = [f"{request.param}_mean", f"{request.param}_Tstat", "pre-op_Tstat", "post_Tstat"]
     bucket([(A - B).mean(axis=0), *maps], labels, "t.nii")
     labels = [f"{name}res{n:04}" for name in "AB" for n in range(8)]
     return bucket([*centred(A), *centred(B)], labels, "resid.nii")

@@ -221,8 +221,10 @@ def test_the_pre_threshold_mask_limits_the_search(recorded):
 
 def test_a_lost_pre_threshold_mask_is_named():
     write_gfeat()
-    add_setting('set fmri(threshmask) "/gone/amygdala"')
-    assert "/gone/amygdala, which is gone" in said(dlm.peak_inference(TOP, contrast="gap", **QUICK))
+    add_setting('set fmri(threshmask) "/gone/amygdala/mask"')
+    assert "/gone/amygdala/mask, which is gone" in said(
+        dlm.peak_inference(TOP, contrast="gap", **QUICK)
+    )
 
 
 @pytest.mark.parametrize("evidence", ["stats/tstat1", "var_filtered_func_data"])

@@ -194,3 +194,13 @@ def test_a_csv_that_is_no_matrix_is_refused(text):
     Path("con.csv").write_text(text)
     with pytest.raises(dlm.InputError, match=r"con\.csv is no matrix of weights"):
         load_design(FRAMES, CLASSES, contrast="con.csv")
+
+
+@pytest.mark.parametrize("name", ["z", "gamma", "PCC"])
+def test_other_programs_maps_may_have_freesurfers_names(study, name):
+    t = stats.ttest_1samp(study.data.astype(float), 0, axis=-1).statistic
+    values, df = (stats.norm.isf(stats.f.sf(t**2, 1, 11)), (1, 11)) if name == "z" else (t, 11)
+    residuals = study.save(study.residuals(), "res.nii")
+    result = dlm.peak_inference_from_map(study.save(values, f"{name}.nii"), df, residuals, **QUICK)
+    assert result.peaks["stat"].max() == pytest.approx(t.max() ** np.size(df), rel=1e-4)
+    assert said(result) == ""

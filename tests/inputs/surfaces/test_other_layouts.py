@@ -176,3 +176,17 @@ def test_one_persons_contrasts_are_no_sample(spheres):
     names = [f"100307_MOTOR_{part}_hp200" for part in ("CUE", "LF", "LH", "RF", "RH", "T")]
     stack = cifti(spheres.both[:6], cortex_axis(), names)
     assert "of one person (100307)" in said(dlm.peak_inference(stack, mesh=spheres.meshes, **QUICK))
+
+
+@pytest.mark.parametrize("pattern", ["20{n:02}_s1", "{group}_{n:02}", "{group}_00500{n:02}"])
+def test_a_stack_of_strangers_gets_no_warning(spheres, pattern):
+    names = [pattern.format(n=n, group="con" if n < 10 else "pat") for n in range(12)]
+    assert len(analyse(cifti(spheres.both, cortex_axis(), names), spheres.meshes).peaks)
+
+
+def test_groups_called_left_and_right_are_no_hemispheres(spheres):
+    paths = [f"tle/{'left' if n < 5 else 'right'}/sub-{n:02}/thick.gii" for n in range(12)]
+    for path, row in zip(paths, spheres.data["L"], strict=True):
+        save(gifti(row), path)
+    result = analyse(paths, spheres.meshes[0])
+    np.testing.assert_allclose(result.stat_img.agg_data(), spheres.t[:N], rtol=1e-4)

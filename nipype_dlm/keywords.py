@@ -44,6 +44,7 @@ class OptionKeywords(TypedDict, total=False):
     flips: int
     flip_jobs: int
     no_assumption_check: bool
+    no_effect_correction: bool
     boundary: Boundary
     connectivity: Connectivity
     two_sided: bool

@@ -96,6 +96,9 @@ class Options:
         False,
         Rule("skip the checks of the method's assumptions and of the images' independence", bool),
     )
+    no_effect_correction: bool = _option(
+        False, Rule("add no corrected or standardised effects to the table", bool)
+    )
     boundary: Boundary = _option(
         "exact",
         Rule(

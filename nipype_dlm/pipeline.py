@@ -17,6 +17,7 @@ from .domains.surface import SurfaceDomain
 from .early_checks import refuse_flips
 from .inference.assumptions import check_assumptions
 from .inference.calibration import check_calibration
+from .inference.corrected_effects import add_corrected_effects, add_empty_effects
 from .inference.effects import add_effects, tabulate_subjects
 from .inference.fdr import add_fdr
 from .inference.flipped_model import FlippedModel
@@ -373,6 +374,28 @@ def effects(
     return Products(peaks=peaks, subject_values=values, summary=summary)
 
 
+@step(
+    Scope.CONTRAST,
+    gives=["peaks", "summary"],
+    uses=["connectivity", "boundary", "seed", "n_procs"],
+    when=lambda options: not options.no_effect_correction,
+)
+def correct_effects(
+    peaks: pd.DataFrame,
+    stat_map: StatMap,
+    model: ContrastModel | None,
+    effect: np.ndarray | None,
+    residuals: Residuals | None,
+    options: Options,
+) -> Products:
+    """Take out of each peak's effect what its selection has added."""
+    if model is None or effect is None or residuals is None:
+        peaks, summary = add_empty_effects(peaks, stat_map)
+    else:
+        peaks, summary = add_corrected_effects(peaks, stat_map, model, effect, residuals, options)
+    return Products(peaks=peaks, summary=summary)
+
+
 @step(Scope.GATHER, gives=["result"], uses=["save_residuals"])
 def write_results(
     peaks: pd.DataFrame,
@@ -413,11 +436,12 @@ def write_results(
 GROUP_STEPS = in_order(
     *(design, mask, independence, fit, covariance, smoothness, gaussianize, find_peaks),
     *(flip_batches, flip_pvalues, peak_pvalues, fdr, fwe, assumptions),
-    *(compare, clusters, calibration, regions, effects, write_results),
+    *(compare, clusters, calibration, regions, effects, correct_effects, write_results),
 )
 MAP_STEPS = (
     *(load_map, covariance, smoothness, gaussianize, find_peaks),
-    *(peak_pvalues, fdr, fwe, compare, clusters, calibration, regions, write_results),
+    *(peak_pvalues, fdr, fwe, compare, clusters, calibration, regions),
+    *(correct_effects, write_results),
 )
 
 

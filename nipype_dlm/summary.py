@@ -259,6 +259,17 @@ class IndependenceRecord(TypedDict):
     passed: bool
 
 
+class EffectsRecord(TypedDict, total=False):
+    """The standardised effect, and the redrawn studies by which effects were corrected, if any."""
+
+    measure: str
+    relative_to: str
+    n_studies: int
+    #: Of the intervals.
+    level: float
+    why_not_corrected: str
+
+
 class Summary(TypedDict, total=False):
     """What was done for one contrast.
 
@@ -292,6 +303,7 @@ class Summary(TypedDict, total=False):
     flips: FlipsRecord
     assumption_check: AssumptionRecord
     independence_check: IndependenceRecord
+    effects: EffectsRecord
     versions: dict[str, str]
 
 

@@ -69,7 +69,9 @@ def assert_same_peaks(table, expected, rtol=1e-9):
 
 def without_effects(peaks):
     """A table as a map that was fitted elsewhere gives it."""
-    return peaks.drop(columns=["effect", "effect_se"])
+    standardised = [name for name in peaks if name.startswith(("cohens_d", "partial_r"))]
+    empty = dict.fromkeys(["effect_corrected", "effect_low", "effect_high"], np.nan)
+    return peaks.drop(columns=["effect", "effect_se", *standardised]).assign(**empty)
 
 
 def described(results):

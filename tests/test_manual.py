@@ -9,7 +9,7 @@ import sys
 from pathlib import Path
 
 import pytest
-from studies import REPOSITORY
+from studies import REPOSITORY, without_effects
 
 import nipype_dlm as dlm
 from nipype_dlm.cli.help_page import SECTIONS
@@ -39,7 +39,7 @@ def test_the_examples_run():
     for folder in ("from-python", "nested"):
         assert dlm.load_results(folder)["intercept"].peaks.equals(demo)
     # A fitted map comes without its effect.
-    fitted = dlm.load_results("groups")["mean"].peaks.drop(columns=["effect", "effect_se"])
+    fitted = without_effects(dlm.load_results("groups")["mean"].peaks)
     assert dlm.load_results("from-map")["mean"].peaks.equals(fitted)
     assert Path("figure.pdf").stat().st_size > 10_000
 

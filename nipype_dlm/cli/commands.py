@@ -111,9 +111,7 @@ def validate(arguments: Arguments, command: str) -> None:
 
     engine = Engine.take_from(arguments)
     out = Path(arguments["out"])
-    if list(out.glob("contrast-*")):
-        raise InputError(f"{out} holds the results of an analysis. Choose another --out.")
-    check_destination(out, ["validation.md", "validation.json"], [])
+    _check_study_folder(out, ["validation.md", "validation.json"])
     seed = Options.among(arguments).seed
     workflow = init_validation_wf(out, parts=arguments["only"], quick=arguments["quick"], seed=seed)
     if not _complete(engine, workflow, out):
@@ -128,9 +126,7 @@ def null_studies(arguments: Arguments, command: str) -> None:
     from ..validation.scoreboard import score_tables
 
     out = Path(arguments["out"])
-    if list(out.glob("contrast-*")):
-        raise InputError(f"{out} holds the results of an analysis. Choose another --out.")
-    check_destination(out, ["null-studies.md", "null-studies.json"], [])
+    _check_study_folder(out, ["null-studies.md", "null-studies.json"])
     given, options = start_group({"n_procs": default_threads(), **arguments, "method": "flips"})
     check_kinds(arguments["only"])
     cohort = read_cohort(given, arguments["every"], options)
@@ -138,14 +134,39 @@ def null_studies(arguments: Arguments, command: str) -> None:
     scores = run_studies(cohort, arguments["only"], arguments["studies"], options)
     tables = score_tables(scores)
     print(tables)
+    counts = as_json(cohort, scores, options)
+    _publish_texts({"null-studies.md": tables, "null-studies.json": counts}, out)
+    print(f"The tables and their counts are in {out.absolute()}")
+
+
+def effect_studies(arguments: Arguments, command: str) -> None:
+    """Measure how well effects at peaks replicate in a real cohort."""
+    from ..validation.effect_studies import RealCohort, check_sizes, effect_tables
+    from ..validation.real_cohort import read_values
+
+    out = Path(arguments["out"])
+    _check_study_folder(out, ["effect-studies.md"])
+    given, options = start_group(arguments)
+    assert given.images_request is not None
+    check_sizes(len(given.images_request.opened.names), arguments["subjects"])
+    cohort = RealCohort(*read_values(given, arguments["every"], options))
+    tables = effect_tables(cohort, arguments["subjects"], arguments["studies"], options)
+    print(tables)
+    _publish_texts({"effect-studies.md": tables}, out)
+    print(f"The tables are in {out.absolute()}")
+
+
+def _check_study_folder(out: Path, names: list[str]) -> None:
+    if list(out.glob("contrast-*")):
+        raise InputError(f"{out} holds the results of an analysis. Choose another --out.")
+    check_destination(out, names, [])
+
+
+def _publish_texts(texts: dict[str, str], out: Path) -> None:
     with tempfile.TemporaryDirectory() as scratch:
-        files = [
-            replace_text(Path(scratch, "null-studies.md"), tables),
-            replace_text(Path(scratch, "null-studies.json"), as_json(cohort, scores, options)),
-        ]
+        files = [replace_text(Path(scratch, name), text) for name, text in texts.items()]
         with _moves_announced(out):
             publish(files, out, [], replaces_earlier=False)
-    print(f"The tables and their counts are in {out.absolute()}")
 
 
 def build_lookup(arguments: Arguments, command: str) -> None:
@@ -165,6 +186,7 @@ COMMANDS: dict[str, Callable[[Arguments, str], None]] = {
     "demo": run_demo,
     "validate": validate,
     "null-studies": null_studies,
+    "effect-studies": effect_studies,
     "build-lookup": build_lookup,
 }
 

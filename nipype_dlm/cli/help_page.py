@@ -47,7 +47,7 @@ SECTIONS = {
     "who is independent of whom": "--subject --blocks",
     "preparing the images": "--smooth --resample --null-value",
     "which peaks count": "--alpha --height-threshold --boundary --connectivity",
-    "what is written": "--atlas --atlas-labels --save-residuals --no-report",
+    "what is written": "--atlas --atlas-labels --no-effect-correction --save-residuals --no-report",
     "checking the p-values": "--flips --no-assumption-check --check-calibration --calibration-null",
     "comparing with other methods": "--compare --cluster-threshold --extent --kappa",
     "noise and precision": "--covariance --fwhm --rtol --seed",

@@ -19,7 +19,7 @@ Arguments = dict[str, Any]
 # These take a file for each hemisphere: repeated, or as a pattern that the shell has expanded.
 _PER_HEMISPHERE = ("--mesh", "--mask", "--atlas", "--atlas-labels")
 # A fitted map has no subjects to flip. Its command still takes these, but does not offer them.
-_NEED_SUBJECTS = ("flips", "flip_jobs", "no_assumption_check")
+_NEED_SUBJECTS = ("flips", "flip_jobs", "no_assumption_check", "no_effect_correction")
 
 
 def parse(words: list[str]) -> Namespace:
@@ -154,6 +154,10 @@ def build_parser() -> ArgumentParser:
     _add_engine(study)
     nulls = command("null-studies", "count false findings in null studies made from a real cohort")
     _add_null_studies(nulls)
+    effects = command(
+        "effect-studies", "measure how well peaks' effects replicate in a real cohort"
+    )
+    _add_effect_studies(effects)
     table = command("build-lookup", "compute the look-up table that ships with the package")
     table("--rtol", type=float, default=0.002, metavar="R", help="each law's error")
     return parser
@@ -249,10 +253,33 @@ def _add_map_inputs(add: AddFlag) -> None:
     )
 
 
-def _add_null_studies(add: AddFlag) -> None:
-    add("images", nargs="+", metavar="IMAGE", help="one contrast image for each of 16 or more")
+def _add_cohort(add: AddFlag, fewest: int) -> None:
+    add(
+        "images",
+        nargs="+",
+        metavar="IMAGE",
+        help=f"one contrast image for each of {fewest} or more",
+    )
     add("--mask", action="append", metavar="FILE|gm|brain|auto", help="as for run")
     _add_image_choices(add)
+    add("--every", type=_count, default=1, metavar="N", help="take every Nth voxel, to save time")
+
+
+def _add_effect_studies(add: AddFlag) -> None:
+    _add_cohort(add, fewest=24)
+    add("--studies", type=_count, default=30, metavar="N", help="of each kind (default: 30)")
+    add(
+        "--subjects",
+        type=_count,
+        default=16,
+        metavar="N",
+        help="who choose a split's peaks (default: 16)",
+    )
+    _add_options(add, skip=RULES.keys() - {"mesh", "resample", "seed", "n_procs"})
+
+
+def _add_null_studies(add: AddFlag) -> None:
+    _add_cohort(add, fewest=16)
     add("--studies", type=_count, default=1000, metavar="N", help="of each kind (default: 1000)")
     add(
         "--only",
@@ -261,7 +288,6 @@ def _add_null_studies(add: AddFlag) -> None:
         metavar="KIND",
         help="only these kinds, such as unequal or skewed",
     )
-    add("--every", type=_count, default=1, metavar="N", help="take every Nth voxel, to save time")
     add("--flips", type=int, default=500, metavar="N", help="in each study (default: 500)")
     _add_options(add, skip=RULES.keys() - {"resample", "seed", "n_procs"})
 

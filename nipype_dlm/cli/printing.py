@@ -21,6 +21,7 @@ _SHOWN = {
     "z_mm": ".1f",
     "stat": ".2f",
     "effect": ".3g",
+    "effect_corrected": ".3g",
     "p_peak": ".2g",
     "q_fdr": ".2g",
     "p_fwe": ".2g",
@@ -65,7 +66,7 @@ def print_results(out: Path, labels: list[str]) -> None:
         shown = {
             name: [format(v, form) for v in top[name]]
             for name, form in _SHOWN.items()
-            if name in top
+            if name in top and top[name].notna().any()
         }
         if len(top):
             print(pd.DataFrame(shown).to_string(index=False))

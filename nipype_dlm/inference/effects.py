@@ -19,11 +19,14 @@ def add_effects(peaks: pd.DataFrame, stat_map: StatMap, effect: np.ndarray) -> p
     if stat_map.statistic.kind != "t":
         return peaks
     indices = stat_map.domain.sites_of(peaks)
-    at_peaks = effect[0, indices]
-    # t is the effect over its standard error.
+    standard_errors = standard_errors_at(indices, stat_map, effect)
+    return with_columns(peaks, effect=effect[0, indices], effect_se=standard_errors)
+
+
+def standard_errors_at(sites: np.ndarray, t_map: StatMap, effect: np.ndarray) -> np.ndarray:
+    """Return the effect over t, which is its standard error."""
     with np.errstate(invalid="ignore"):
-        standard_error = np.abs(at_peaks / stat_map.values[indices])
-    return with_columns(peaks, effect=at_peaks, effect_se=standard_error)
+        return np.abs(effect[0, sites] / t_map.values[sites])
 
 
 def value_column(peak: int) -> str:

@@ -72,7 +72,7 @@ class FlippedModel:
             self._nuisance = _without_own_means(self._nuisance, blocks)
         share = _TESTED_LEVERAGE_SHARE if self._nuisance.size and not for_check else 0
         shrinking = np.hstack([nuisance, np.sqrt(share) * self._tested])
-        self._unshrink = _unshrinking(shrinking, blocks)
+        self._unshrink = unshrinking(shrinking, blocks)
         # The sign of a block that is fitted exactly would change nothing.
         is_free = np.bincount(blocks, abs(self._unshrink).sum(axis=1)) > 0
         self.n_signs = int(is_free.sum())
@@ -144,18 +144,24 @@ def _basis(columns: np.ndarray) -> np.ndarray:
     return left[:, values > RANK_TOLERANCE]
 
 
-def _unshrinking(columns: np.ndarray, block_of_row: np.ndarray) -> sparse.csr_array:
+def unshrinking(columns: np.ndarray, block_of_row: np.ndarray) -> sparse.csr_array:
     """(I - H)^(-1/2) within each block, where H = C C' is the columns' hat matrix.
 
     Fitting shrinks a residual by sqrt(1 - leverage). For one image each, this undoes just that.
     """
-    scaling = np.zeros((len(block_of_row), len(block_of_row)))
-    for number in np.unique(block_of_row):
-        rows = np.flatnonzero(block_of_row == number)
-        freedom, vectors = np.linalg.eigh(np.eye(len(rows)) - columns[rows] @ columns[rows].T)
-        free = vectors[:, freedom > _NO_FREEDOM]
-        scaling[np.ix_(rows, rows)] = free / np.sqrt(freedom[freedom > _NO_FREEDOM]) @ free.T
-    return sparse.csr_array(scaling)
+    sizes = np.bincount(block_of_row)[block_of_row]
+    by_block = np.argsort(block_of_row, kind="stable")
+    entries = []
+    for size in np.unique(sizes):
+        # All the blocks of one size at once, with a row of this array for each.
+        rows = by_block[sizes[by_block] == size].reshape(-1, size)
+        own = columns[rows]
+        freedom, vectors = np.linalg.eigh(np.eye(size) - own @ own.transpose(0, 2, 1))
+        roots = np.sqrt(np.where(freedom > _NO_FREEDOM, freedom, np.inf))
+        scaling = vectors / roots[:, None] @ vectors.transpose(0, 2, 1)
+        entries.append((scaling.ravel(), rows.repeat(size), np.tile(rows, size).ravel()))
+    values, *places = map(np.concatenate, zip(*entries, strict=True))
+    return sparse.csr_array((values, tuple(places)), (len(block_of_row),) * 2)
 
 
 def _without_own_means(nuisance: np.ndarray, subject_of_row: np.ndarray) -> np.ndarray:

@@ -50,6 +50,15 @@ COLUMNS = {
         "The least-squares standard error of effect. It pools one variance over all the images, "
         "and does not allow for blocks or unequal variances, even where the p-values do."
     ),
+    "effect_corrected": "effect, less what picking this peak is expected to have added to it.",
+    "effect_low": "The lower end of the 95% interval for the true effect at this peak.",
+    "effect_high": "The upper end of that interval.",
+    "cohens_d": "effect in units of the SD that the summary names. Picking peaks overstates it.",
+    "cohens_d_corrected": "cohens_d, corrected for the peak's selection.",
+    "partial_r": "The partial correlation with the covariate. Picking peaks overstates it.",
+    "partial_r_corrected": "partial_r, corrected for the peak's selection.",
+    "partial_r2": "The tested terms' share of the variance that the other terms leave.",
+    "partial_r2_corrected": "partial_r2, corrected for the peak's selection.",
 }
 
 

@@ -320,3 +320,33 @@ class PeakEffects(StepInterface):
     step = pipeline.effects
     input_spec = _PeakEffectsInputSpec
     output_spec = _PeakEffectsOutputSpec
+
+
+class _CorrectEffectsInputSpec(MapInputSpec, ThreadedInputSpec):
+    peaks_file = Source(mandatory=True, desc="the table of peaks, after FDRCorrect")
+    model_file = Source(desc="the contrast's model, from FitModel")
+    effect_file = Source(desc="the contrast's effect map, from FitModel")
+    residuals = Images(desc="the contrast's residuals, from FitModel")
+    connectivity = option("connectivity")
+    boundary = option("boundary")
+    seed = option("seed")
+
+
+class CorrectEffects(StepInterface):
+    """Add each peak's corrected effect, its interval, and the standardised effect.
+
+    Without FitModel's model, effect and residuals, the columns are left empty.
+
+    >>> import pandas as pd
+    >>> from nipype_dlm.interfaces import FitModel
+    >>> fit = FitModel(in_files="sub-*_con.nii.gz", mask_file="mask.nii.gz").run().outputs
+    >>> step = CorrectEffects(stat_file=fit.stat_files[0], peaks_file="tested.tsv")
+    >>> step.inputs.residuals = fit.residuals
+    >>> result = step.run(effect_file=fit.effect_files[0], model_file=fit.model_files[0])
+    >>> round(float(pd.read_table(result.outputs.peaks_file).loc[0, "effect_corrected"]))
+    8
+    """
+
+    step = pipeline.correct_effects
+    input_spec = _CorrectEffectsInputSpec
+    output_spec = TableOutputSpec

@@ -6,6 +6,7 @@ import numpy as np
 
 from ..design.base import Contrast, Design, LinearModel
 from ..design.blocks import SignBlocks
+from ..design.effect_scale import EffectScale
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,6 +25,7 @@ class ContrastModel:
     splits: np.ndarray
     #: The size of each row's residuals, relative to the median row's.
     spread: np.ndarray
+    scale: EffectScale
 
     @classmethod
     def of(
@@ -45,6 +47,7 @@ class ContrastModel:
             split_names=list(design.matrix.columns[is_split]),
             splits=(columns == columns.max(axis=0))[:, is_split].T,
             spread=spread,
+            scale=EffectScale.of(design, contrast),
         )
 
     @property

@@ -1,12 +1,14 @@
 """Tables as the report shows them."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
+from typing import get_args
 
 import numpy as np
 import pandas as pd
 
+from ..design.effect_scale import Measure
 from ..inference.peak_table import COORDINATES
 from ..model.statistic import TINY
 
@@ -14,6 +16,9 @@ _SUPERSCRIPTS = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
 _TIMES = "\N{MULTIPLICATION SIGN}"
 _TEXTS = ("region", "structure", "subject", "remark")
 _MOST_DECIMALS = 5
+#: The report's one column for effect_low and effect_high.
+INTERVAL = "effect_interval"
+STANDARDISED = get_args(Measure)
 
 
 def p_value(p: float) -> str:
@@ -58,6 +63,14 @@ _HEADINGS = {
     "vertex": "Vertex",
     "effect": "Effect",
     "effect_se": "SE",
+    "effect_corrected": "Corrected effect",
+    INTERVAL: "95% interval",
+    "cohens_d": "d",
+    "cohens_d_corrected": "Corrected d",
+    "partial_r": "r",
+    "partial_r_corrected": "Corrected r",
+    "partial_r2": "R²",
+    "partial_r2_corrected": "Corrected R²",
     "subject": "Subject",
     "noise": "Noise",
     "coverage": "Coverage",
@@ -77,6 +90,7 @@ _HEADINGS = {
 }
 _FORMATS: dict[str, Callable[[float], str]] = {
     **dict.fromkeys(("stat", "zscore", "noise", "agreement", "effect", "effect_se"), number),
+    **{name + end: number for name in STANDARDISED for end in ("", "_corrected")},
     "coverage": lambda value: f"{value:.1%}",
     "vertex": lambda value: str(int(value)),
     "volume_mm3": lambda value: number(value, 0),
@@ -141,7 +155,10 @@ def html_table(
     formats = _formats(table)
     rows = [
         Row(
-            [_cell(name, row[name], formats) for name in names],
+            [
+                _interval(row, formats) if name == INTERVAL else _cell(name, row[name], formats)
+                for name in names
+            ],
             row.get("peak"),
             bool(row.get("significant") or row.get("remark")),
         )
@@ -156,12 +173,21 @@ def _formats(table: pd.DataFrame) -> dict[str, Callable[[float], str]]:
     places = table.filter(items=COORDINATES).to_numpy(float)
     is_whole = np.allclose(places, places.round(), rtol=0, atol=0.05)
     formats.update(dict.fromkeys(COORDINATES, partial(number, decimals=0 if is_whole else 1)))
-    if "effect_se" in table and (usual := table["effect_se"].median()) > 0:
-        # Two digits of the usual standard error.
-        decimals = max(1 - int(np.floor(np.log10(usual))), 0)
-        form = partial(number, decimals=decimals) if decimals <= _MOST_DECIMALS else _scientific
-        formats.update(effect=form, effect_se=form)
+    formats.update(dict.fromkeys(("effect", "effect_se", "effect_corrected"), effect_format(table)))
     return formats
+
+
+def effect_format(peaks: pd.DataFrame) -> Callable[[float], str]:
+    """Return the format that shows two digits of the usual standard error."""
+    if "effect_se" not in peaks or not (usual := peaks["effect_se"].median()) > 0:
+        return number
+    decimals = max(1 - int(np.floor(np.log10(usual))), 0)
+    return partial(number, decimals=decimals) if decimals <= _MOST_DECIMALS else _scientific
+
+
+def _interval(row: Mapping[Hashable, float], formats: Mapping[str, Callable[[float], str]]) -> Cell:
+    low, high = (_cell("effect", row[end], formats) for end in ("effect_low", "effect_high"))
+    return Cell(low.text and f"{low.text} to {high.text}", low.value)
 
 
 def _cell(name: str, value: float | str, formats: Mapping[str, Callable[[float], str]]) -> Cell:

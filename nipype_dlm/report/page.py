@@ -20,7 +20,8 @@ from ..outputs.result import ContrastResult
 from ..summary import merge
 from . import brain, evidence
 from .embedded import EmbeddedData
-from .html_table import HtmlTable, html_table, number, p_value
+from .finding import finding_sentence
+from .html_table import INTERVAL, STANDARDISED, HtmlTable, html_table, number, p_value
 from .mesh_views import in_words
 from .nilearn_files import glass_outlines
 from .paragraph import (
@@ -43,12 +44,17 @@ _ROWS = 1500
 _LEAST_ROWS = 200
 # With no significant peak, this many of the highest are shown at first.
 _CONSOLATION_ROWS = 10
-_PEAK_COLUMNS = ["peak", "structure", "region", "vertex", *COORDINATES, "stat", "zscore", "effect"]
-_PEAK_COLUMNS += ["effect_se", "p_peak", "q_fdr", "p_fwe"]
+_PEAK_COLUMNS = ["peak", "structure", "region", "vertex", *COORDINATES, "stat", "zscore"]
+_PLAIN_EFFECTS = ["effect", "effect_se", *STANDARDISED]
+_CORRECTED_EFFECTS = ["effect_corrected", INTERVAL, *(f"{name}_corrected" for name in STANDARDISED)]
+_PEAK_COLUMNS += [*_CORRECTED_EFFECTS, *_PLAIN_EFFECTS, "p_peak", "q_fdr", "p_fwe"]
+_MEANINGS = COLUMNS | {INTERVAL: "The 95% interval for the true effect at this peak."}
 _EXTRA_COLUMNS = ["significant", "sign", "p_peak_se", "p_voxel", "n_neighbors", "cluster"]
 _EXTRA_COLUMNS += ["q_fdr_topological", "i", "j", "k"]
 # An "extra" column is one click away. So, on a phone, is a "wide" one.
-_COLUMN_CLASSES = dict.fromkeys(["vertex", "zscore", "effect", "effect_se", "p_peak"], "wide")
+_COLUMN_CLASSES = dict.fromkeys(
+    ["vertex", "zscore", *_CORRECTED_EFFECTS, *_PLAIN_EFFECTS, "p_peak"], "wide"
+)
 _COLUMN_CLASSES |= dict.fromkeys(_EXTRA_COLUMNS, "extra")
 _COMPARED = ["peak", "stat", *(method_column(value, m) for value in "pq" for m in LAWS)]
 _COMPARED += [name for name in COLUMNS if name.startswith("p_fwe")]
@@ -165,6 +171,8 @@ def _contrast(result: ContrastResult, peaks: pd.DataFrame) -> dict[str, object]:
         "origin": " ".join(source_sentences(result.summary)),
         "two_sided": "sign" in peaks,
         "has_effects": "effect" in peaks,
+        "effects": result.summary.get("effects", {}),
+        "finding": finding_sentence(result),
         "has_values": result.subject_values is not None and not peaks.empty,
         "height_threshold": result.height_threshold,
         "own_laws": settings.boundary == "exact" and settings.method not in INTERIOR_ONLY,
@@ -197,7 +205,11 @@ def _peak_table(peaks: pd.DataFrame, kind: str) -> HtmlTable:
         peaks = peaks.drop(columns="zscore", errors="ignore")
     # Vertices have no voxel indices, and voxels no vertex.
     peaks = peaks.dropna(axis=1, how="all")
-    return html_table(peaks, _PEAK_COLUMNS + _EXTRA_COLUMNS, COLUMNS, kind, classes)
+    if "effect_low" in peaks:
+        peaks = peaks.assign(**{INTERVAL: peaks["effect_low"]})
+    if peaks.columns.isin(_CORRECTED_EFFECTS).any():
+        classes = classes | dict.fromkeys(_PLAIN_EFFECTS, "extra")
+    return html_table(peaks, _PEAK_COLUMNS + _EXTRA_COLUMNS, _MEANINGS, kind, classes)
 
 
 def _shared_figures(result: ContrastResult) -> dict[str, str]:

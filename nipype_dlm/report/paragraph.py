@@ -20,6 +20,9 @@ _REFERENCES = {
     "Cheng and Schwartzman, 2015": "Cheng D, Schwartzman A (2015). On the explicit height "
     "distribution and expected number of local maxima of isotropic Gaussian random fields. "
     "arXiv:1503.01328.",
+    "Davenport and Nichols (2020)": "Davenport S, Nichols TE (2020). Selective peak inference: "
+    "unbiased estimation of raw and standardized effect size at local maxima. NeuroImage "
+    "209:116375.",
     "Lin et al., 2025": "Lin T, Schwartzman A, Davenport S (2025). Peak inference for Gaussian "
     "random fields on a lattice. Preprint.",
     "Ostwald et al.": "Ostwald D, Schneider S, Bruckner R, Horvath L. Random field theory-based "
@@ -114,6 +117,7 @@ def methods_text(result: ContrastResult | Mapping[str, ContrastResult]) -> str:
         *([] if options.method == "flips" else _noise(summary, sites)),
         *_peaks(result),
         *_corrections(result),
+        *_effects(summary),
         f"The analysis used nipype_dlm {version} with seed {options.seed}.",
     ]
     return " ".join(sentences)
@@ -389,6 +393,20 @@ def _corrections(result: ContrastResult) -> Iterator[str]:
             f"threshold of {clusters['extent_voxels']} voxels, and assessed by random field theory "
             "as in SPM (Ostwald et al.)."
         )
+
+
+def _effects(summary: Summary) -> Iterator[str]:
+    effects = summary.get("effects", {})
+    if "n_studies" not in effects:
+        return
+    intervals = "" if effects["measure"] == "partial_r2" else ", which also gave 95% intervals"
+    yield (
+        "Effects at peaks were corrected for their selection by a variant of the bootstrap of "
+        f"Davenport and Nichols (2020), in which {effects['n_studies']} studies were redrawn "
+        f"around a shrunken map{intervals}."
+    )
+    if effects["measure"] == "cohens_d":
+        yield f"Cohen's d is relative to {effects['relative_to']}."
 
 
 def estimator(summary: Summary) -> str:

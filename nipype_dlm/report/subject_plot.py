@@ -7,6 +7,7 @@ from typing import TypedDict
 import numpy as np
 import pandas as pd
 
+from ..design.base import LinearModel
 from ..inference.effects import value_column
 from ..outputs.result import ContrastResult
 from .embedded import EmbeddedData
@@ -37,6 +38,8 @@ class PeakValues(TypedDict):
     low: float
     high: float
     outlying: list[int]
+    #: The plain effect less the corrected one, if that is known.
+    excess: float | None
 
 
 class PlotData(TypedDict):
@@ -49,6 +52,8 @@ class PlotData(TypedDict):
     covariate: list[float] | None
     covariateName: str
     paired: bool
+    #: How much each image's value must fall for the effect to fall by 1.
+    shift: list[float] | None
     values: int
     peaks: dict[int, PeakValues]
 
@@ -75,6 +80,11 @@ def plot_data(
     paired = is_paired(arrangement, person)
     is_outlying = outlying(values, arrangement, person if paired else None)
 
+    excesses = {}
+    if "effect" in peaks and "effect_corrected" in peaks:
+        by_peak = peaks.set_index("peak")
+        excesses = (by_peak["effect"] - by_peak["effect_corrected"]).dropna().to_dict()
+
     # A byte is as fine as the plot's pixels.
     low = values.min(axis=0)
     high = values.max(axis=0)
@@ -87,6 +97,7 @@ def plot_data(
         "covariate": None if arrangement.covariate is None else arrangement.covariate.tolist(),
         "covariateName": arrangement.covariate_name,
         "paired": paired,
+        "shift": _shift(result) if excesses else None,
         "values": embedded.add(levels.T.astype(np.uint8).tobytes()),
         "peaks": {
             peak: {
@@ -94,10 +105,21 @@ def plot_data(
                 "low": float(f"{low[row]:.6g}"),
                 "high": float(f"{high[row]:.6g}"),
                 "outlying": np.flatnonzero(is_outlying[:, row]).tolist(),
+                "excess": float(f"{excesses[peak]:.4g}") if peak in excesses else None,
             }
             for row, peak in enumerate(numbers)
         },
     }
+
+
+def _shift(result: ContrastResult) -> list[float] | None:
+    """Return the smallest change of the images that lowers the contrast's estimate by 1."""
+    if result.design is None:
+        return None
+    n_columns = len(result.summary["model"]["columns"])
+    matrix = result.design.iloc[result.summary["subjects"]["rows"], -n_columns:].to_numpy(float)
+    (estimator,) = LinearModel(matrix).estimators(np.array(result.summary["contrast"]["weights"]))
+    return [float(f"{value:.4g}") for value in estimator / (estimator @ estimator or 1)]
 
 
 def arrange(result: ContrastResult) -> Arrangement:

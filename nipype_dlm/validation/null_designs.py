@@ -90,7 +90,7 @@ def _gaussian(cohort: np.ndarray, rng: np.random.Generator) -> NullStudy:
     return _groups(rng.standard_normal((n, n)) @ cohort / np.sqrt(n - 1), rng)
 
 
-def _mixed(cohort: np.ndarray, together: np.ndarray, shared: float) -> np.ndarray:
+def mixed(cohort: np.ndarray, together: np.ndarray, shared: float) -> np.ndarray:
     """Mix the subjects of each set, so that its rows share this much of their variance."""
     correlation = np.where(together[:, None] == together, shared, 0)
     np.fill_diagonal(correlation, 1)
@@ -100,7 +100,7 @@ def _mixed(cohort: np.ndarray, together: np.ndarray, shared: float) -> np.ndarra
 def _families(cohort: np.ndarray, rng: np.random.Generator) -> NullStudy:
     n = len(cohort)
     family = np.arange(n).repeat(rng.integers(1, 4, n))[:n]
-    values = _mixed(rng.permutation(cohort), family, _SHARED_BY_RELATIVES)
+    values = mixed(rng.permutation(cohort), family, _SHARED_BY_RELATIVES)
     return replace(_with_intercept(values, rng.standard_normal(n)[family]), together=family)
 
 
@@ -109,7 +109,7 @@ def _visits(cohort: np.ndarray, rng: np.random.Generator) -> NullStudy:
     n_people = (len(cohort) + n_missed) // _N_VISITS
     missed = _N_VISITS * np.arange(n_missed) + rng.integers(_N_VISITS, size=n_missed)
     person, visit = np.divmod(np.delete(np.arange(n_people * _N_VISITS), missed), _N_VISITS)
-    values = _mixed(rng.permutation(cohort), person, _SHARED_BY_VISITS)
+    values = mixed(rng.permutation(cohort), person, _SHARED_BY_VISITS)
     later_visits = [visit == number for number in range(1, _N_VISITS)]
     study = _with_intercept(values, rng.standard_normal(n_people)[person], *later_visits)
     return replace(study, together=person, are_visits=True)

@@ -13,6 +13,7 @@ from tqdm import tqdm
 
 from .. import pipeline
 from ..design.base import LinearModel
+from ..domains.domain import Domain
 from ..domains.lattice import Lattice, as_lattice
 from ..errors import InputError, listing
 from ..inputs.image_set import VolumeSet
@@ -78,22 +79,29 @@ def read_cohort(given: Products, every: int, options: Options) -> Cohort:
             f"Null studies need at least {2 * FEW} subjects, and there are "
             f"{len(images.names)} images. Give those of a larger cohort."
         )
+    values, domain = read_values(given, every, options)
+    return Cohort(values - values.mean(axis=0), as_lattice(domain, "null-studies"))
+
+
+def read_values(given: Products, every: int, options: Options) -> tuple[np.ndarray, Domain]:
+    """Return a row for each subject, at every so many voxels along each axis, and their domain."""
     data = pipeline.mask.run([given], options)[0].data
     assert data is not None
-    whole = as_lattice(data.domain, "null-studies")
-    on_grid = np.zeros_like(whole.mask)
-    on_grid[::every, ::every, ::every] = True
-    kept = data.stack.select(on_grid[whole.mask])
+    kept = data.stack
+    domain = data.domain
+    if every > 1:
+        whole = as_lattice(domain, "--every")
+        on_grid = np.zeros_like(whole.mask)
+        on_grid[::every, ::every, ::every] = True
+        kept = kept.select(on_grid[whole.mask])
+        affine = whole.affine @ np.diag([every, every, every, 1])
+        domain = Lattice(whole.mask[::every, ::every, ::every], affine)
     if kept.shape[0] * kept.shape[1] > _MOST_VALUES:
         raise InputError(
             f"{kept.shape[0]} subjects at {kept.shape[1]:,} voxels are past the limit of "
             f"{_MOST_VALUES:,} values. Give a larger --every."
         )
-    values = np.array(list(kept), float)
-    affine = whole.affine @ np.diag([every, every, every, 1])
-    return Cohort(
-        values - values.mean(axis=0), Lattice(whole.mask[::every, ::every, ::every], affine)
-    )
+    return np.array(list(kept), float), domain
 
 
 def check_kinds(kinds: Sequence[str] | None) -> None:

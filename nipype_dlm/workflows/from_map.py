@@ -26,6 +26,7 @@ def init_stat_map_wf(
     flips: int = 5000,
     flip_jobs: int = 1,
     no_assumption_check: bool = False,
+    no_effect_correction: bool = False,
     boundary: Boundary = "exact",
     connectivity: Connectivity = 26,
     two_sided: bool = False,

@@ -33,13 +33,17 @@ function tickText(value) {
 }
 
 // Both layouts draw their axis and summary lines, and return each image's horizontal place.
-function layOutGroups(svg, data, members, values, y) {
+// `fits` has, by the class of its line, the values as they are and as they would be if corrected.
+function layOutGroups(svg, data, members, fits, y) {
+  const values = fits.mean;
   const width = (PLOT.right - PLOT.left) / members.length;
   const middle = (group) => PLOT.left + (group + 0.5) * width;
   const reach = Math.min(0.3 * width, 45);
   members.forEach((images, group) => {
-    const level = y(mean(images.map((image) => values[image])));
-    drawn(svg, "path", { class: "mean", d: `M${middle(group) - reach} ${level}h${2 * reach}` });
+    for (const [kind, fitted] of Object.entries(fits)) {
+      const level = y(mean(images.map((image) => fitted[image])));
+      drawn(svg, "path", { class: kind, d: `M${middle(group) - reach} ${level}h${2 * reach}` });
+    }
     const name = data.groupNames[group];
     const label = drawn(svg, "text", { x: middle(group), y: PLOT.bottom + 16 }, clipped(name, Math.floor(width / 6.5)));
     drawn(label, "title", {}, name);
@@ -59,18 +63,20 @@ function layOutGroups(svg, data, members, values, y) {
   return places;
 }
 
-function layOutCovariate(svg, data, members, values, y) {
+function layOutCovariate(svg, data, members, fits, y) {
   const x = linearScale(Math.min(...data.covariate), Math.max(...data.covariate), PLOT.left, PLOT.right);
   for (const tick of x.ticks) drawn(svg, "text", { class: "faint", x: x(tick), y: PLOT.bottom + 15 }, tickText(tick));
   drawn(svg, "text", { x: (PLOT.left + PLOT.right) / 2, y: PLOT.bottom + 33 }, clipped(data.covariateName, 40));
   members.forEach((images, group) => {
     const xs = images.map((image) => data.covariate[image]);
-    const ys = images.map((image) => values[image]);
-    const [centre, level] = [mean(xs), mean(ys)];
-    const slope = mean(xs.map((one, i) => (one - centre) * ys[i])) / mean(xs.map((one) => (one - centre) ** 2)) || 0;
-    const ends = [Math.min(...xs), Math.max(...xs)].map((end) => `${x(end)},${y(level + slope * (end - centre))}`);
     const style = members.length > 1 ? `stroke:${SERIES[group]}` : "";
-    drawn(svg, "polyline", { class: "mean", points: ends.join(" "), style });
+    for (const [kind, fitted] of Object.entries(fits)) {
+      const ys = images.map((image) => fitted[image]);
+      const [centre, level] = [mean(xs), mean(ys)];
+      const slope = mean(xs.map((one, i) => (one - centre) * ys[i])) / mean(xs.map((one) => (one - centre) ** 2)) || 0;
+      const ends = [Math.min(...xs), Math.max(...xs)].map((end) => `${x(end)},${y(level + slope * (end - centre))}`);
+      drawn(svg, "polyline", { class: kind, points: ends.join(" "), style });
+    }
     const legend = { class: "start", x: PLOT.left + 4, y: PLOT.top + 10 + 13 * group, style: `fill:${SERIES[group]}` };
     drawn(svg, "text", legend, clipped(data.groupNames[group], 36));
   });
@@ -85,6 +91,8 @@ async function plotSubjects(figure, data, peak) {
   svg.replaceChildren();
   figure.querySelector(".chosen").textContent = peak;
   verdict.textContent = own ? "" : "The values at this peak were not kept.";
+  const isCorrected = Boolean(own && data.shift) && own.excess !== null;
+  figure.querySelector(".correction").hidden = !isCorrected;
   if (!own) return;
 
   const n = data.names.length;
@@ -98,7 +106,9 @@ async function plotSubjects(figure, data, peak) {
     drawn(svg, "text", { class: "faint end", x: PLOT.left - 5, y: y(tick) + 4 }, tickText(tick));
   }
   drawn(svg, "text", { transform: `translate(10 ${(PLOT.top + PLOT.bottom) / 2}) rotate(-90)` }, "Value in the image");
-  const places = (data.covariate ? layOutCovariate : layOutGroups)(svg, data, members, values, y);
+  const fits = { mean: values };
+  if (isCorrected) fits.corrected = values.map((value, image) => value - own.excess * data.shift[image]);
+  const places = (data.covariate ? layOutCovariate : layOutGroups)(svg, data, members, fits, y);
 
   values.forEach((value, image) => {
     const fill = own.outlying.includes(image) ? "#d55e00" : SERIES[data.group[image]];

@@ -1,0 +1,77 @@
+"""A stand-in for the true map: the fitted one, with the spread that noise adds taken out.
+
+A voxel's *height* is its t or, for an F-test of p rows, the root of p F. Given the voxel's true
+height d, that is (d + e) / s or |d + e| / s, with e the error of its effect and s that of its SD.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+from scipy import special
+
+from ..model.statistic import Statistic
+
+_N_QUANTILES = 61
+_N_EVEN_STEPS = 30
+_N_SD_ERRORS = 16
+_EM_STEPS = 100
+# In SDs of the error: beyond this from the usual height, a chance is as good as 0 or 1.
+_REACH = 6
+
+
+def stand_ins(heights: np.ndarray, statistic: Statistic, noise_sds: Sequence[float]) -> np.ndarray:
+    """Return a row of true heights for each SD that the error e may have had.
+
+    A mixture of true heights is fitted to the histogram, and each voxel gets the mixture's
+    quantile at its own rank.
+    """
+    ordered = np.sort(heights)
+    # Evenly spaced as normal scores, which reach the single voxels of either tail.
+    reach = -special.ndtri(0.5 / len(ordered))
+    places = special.ndtr(np.linspace(-reach, reach, _N_QUANTILES)) * (len(ordered) - 1)
+    knots = np.unique(ordered[places.round().astype(int)])
+    below = np.searchsorted(ordered, knots) + np.searchsorted(ordered, knots, "right")
+    ranks = below / (2 * len(ordered))
+    shares = np.diff([0, *ranks[1:-1], 1])
+
+    lowest = 0.0 if statistic.kind == "F" else knots[0]
+    truths = np.union1d(np.linspace(lowest, knots[-1], _N_EVEN_STEPS), knots[::2])
+    cell_edges = np.concatenate([truths[:1], (truths[1:] + truths[:-1]) / 2, truths[-1:]])
+    position = np.interp(heights, knots, np.arange(len(knots), dtype=float))
+    knot = np.minimum(position.astype(np.intp), len(knots) - 2)
+    fraction = (position - knot).astype(np.float32)
+    rows = np.empty((len(noise_sds), len(heights)), np.float32)
+    for row, noise_sd in zip(rows, noise_sds, strict=True):
+        chances = _chances_of_bins(knots[1:-1] / noise_sd, truths / noise_sd, statistic)
+        mixture = _fit_mixture(shares, chances)
+        at_knots = np.interp(ranks, [0, *mixture.cumsum()], cell_edges).astype(np.float32)
+        row[:] = at_knots.take(knot) + np.diff(at_knots).take(knot) * fraction
+    return rows
+
+
+def _chances_of_bins(edges: np.ndarray, truths: np.ndarray, statistic: Statistic) -> np.ndarray:
+    """Return the chance of each bin of heights (row) under each true height (column)."""
+    df = statistic.df[-1]
+    sd_errors = np.sqrt(special.chdtri(df, (np.arange(_N_SD_ERRORS) + 0.5) / _N_SD_ERRORS) / df)
+    limits = np.outer(edges, sd_errors)
+    if statistic.kind == "t":
+        below = special.ndtr(limits[:, None] - truths[:, None])
+    else:
+        below = np.stack([_length_below(limits, truth, statistic.df[0]) for truth in truths], 1)
+    cumulative = np.pad(below.mean(axis=-1), ((1, 1), (0, 0)), constant_values=((0, 1), (0, 0)))
+    return np.maximum(np.diff(cumulative, axis=0), 1e-200)
+
+
+def _length_below(limits: np.ndarray, truth: float, n_rows: float) -> np.ndarray:
+    """Return P(|d + e| < limit). The noncentral chi-square is slow, so it is interpolated."""
+    usual = np.sqrt(truth**2 + n_rows - 1)
+    lengths = np.linspace(max(usual - _REACH, 0), usual + _REACH, _N_QUANTILES)
+    return np.interp(limits, lengths, special.chndtr(lengths**2, n_rows, truth**2))
+
+
+def _fit_mixture(shares: np.ndarray, chances: np.ndarray) -> np.ndarray:
+    """Weight the true heights by expectation-maximisation, from an even start."""
+    mixture = np.full(chances.shape[1], 1 / chances.shape[1])
+    for _ in range(_EM_STEPS):
+        mixture *= (shares / (chances @ mixture)) @ chances
+    return mixture

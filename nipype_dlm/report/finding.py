@@ -1,0 +1,36 @@
+"""A sentence for a paper's results, on the highest significant peak."""
+
+import pandas as pd
+
+from ..inference.peak_table import COORDINATES
+from ..outputs.result import ContrastResult
+from .html_table import effect_format, number, p_value
+
+_MEASURES = {"cohens_d": "d", "partial_r": "partial r", "partial_r2": "partial R²"}
+
+
+def finding_sentence(result: ContrastResult) -> str:
+    """Say where the peak lies, and give its statistic and its corrected effect; empty if none."""
+    significant = result.peaks[result.peaks["significant"]]
+    if significant.empty:
+        return ""
+    peak = significant.iloc[0]
+    place = ", ".join(number(peak[axis], 0) for axis in COORDINATES)
+    degrees = ", ".join(f"{value:g}" for value in result.statistic.df)
+    statistic = result.statistic.kind + (f"({degrees})" if degrees else "")
+    q = p_value(peak["q_fdr"])
+    sentence = (
+        f"Of {len(result.peaks):,} peaks, {len(significant):,} "
+        f"{'was' if len(significant) == 1 else 'were'} significant at a false discovery rate of "
+        f"{result.settings.alpha:g}. The highest lay at {place} mm ({statistic} = "
+        f"{number(peak['stat'])}, q {q if q.startswith('<') else f'= {q}'})."
+    )
+    measure = result.summary.get("effects", {}).get("measure", "")
+    if pd.isna(peak.get(f"{measure}_corrected")):
+        return sentence
+    size = f"{_MEASURES[measure]} = {number(peak[f'{measure}_corrected'])}"
+    if "effect_corrected" in peak:
+        ends = peak[["effect_corrected", "effect_low", "effect_high"]]
+        effect, low, high = map(effect_format(result.peaks), ends)
+        size = f"{effect} (95% interval {low} to {high}; {size})"
+    return f"{sentence} Corrected for selection, its effect was {size}."

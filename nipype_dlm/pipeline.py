@@ -383,20 +383,17 @@ def effects(
 def correct_effects(
     peaks: pd.DataFrame,
     stat_map: StatMap,
-    model: ContrastModel | None,
-    effect: np.ndarray | None,
-    residuals: Residuals | None,
+    model: ContrastModel,
+    effect: np.ndarray,
+    residuals: Residuals,
     options: Options,
 ) -> Products:
     """Take out of each peak's effect what its selection has added."""
-    if model is None or effect is None or residuals is None:
-        peaks, summary = add_empty_effects(peaks, stat_map)
-    else:
-        peaks, summary = add_corrected_effects(peaks, stat_map, model, effect, residuals, options)
+    peaks, summary = add_corrected_effects(peaks, stat_map, model, effect, residuals, options)
     return Products(peaks=peaks, summary=summary)
 
 
-@step(Scope.GATHER, gives=["result"], uses=["save_residuals"])
+@step(Scope.GATHER, gives=["result"], uses=["save_residuals", "no_effect_correction"])
 def write_results(
     peaks: pd.DataFrame,
     clusters: pd.DataFrame | None,
@@ -413,6 +410,9 @@ def write_results(
     options: Options,
 ) -> Products:
     """Gather one contrast's tables, maps and summary."""
+    if effect is None and not options.no_effect_correction:
+        peaks, why_empty = add_empty_effects(peaks, stat_map)
+        summary = merge(summary, why_empty)
     summary = respelled(complete_summary(summary, stat_map, len(peaks), noise), typed_paths or {})
     if effect is not None and len(effect) == 1:
         effect = effect[0]
@@ -440,8 +440,7 @@ GROUP_STEPS = in_order(
 )
 MAP_STEPS = (
     *(load_map, covariance, smoothness, gaussianize, find_peaks),
-    *(peak_pvalues, fdr, fwe, compare, clusters, calibration, regions),
-    *(correct_effects, write_results),
+    *(peak_pvalues, fdr, fwe, compare, clusters, calibration, regions, write_results),
 )
 
 

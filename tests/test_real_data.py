@@ -1,5 +1,7 @@
 """The 30 subjects of Wager, Davidson, Hughes, Lindquist and Ochsner (2008), Neuron 59:1037."""
 
+import warnings
+
 import nibabel as nib
 import numpy as np
 import pandas as pd
@@ -69,3 +71,26 @@ def test_a_local_covariance_evens_out_the_calibration(wager):
 
     assert thirds("stationary") > 1.3
     assert 0.9 / 1.1 < thirds("local") < 1.1 / 0.9
+
+
+@pytest.mark.slow
+def test_corrected_effects_replicate_in_the_subjects_who_were_left_out(wager):
+    images = sorted(wager.glob("con_*.img"))
+    values = np.array([np.squeeze(nib.load(path).get_fdata()) for path in images])
+    errors = []
+    halves = [np.split(np.random.default_rng(seed).permutation(30), 2) for seed in range(5)]
+    # Each half chooses in turn, so that one half's being higher everywhere cancels.
+    for chosen, others in (
+        both for first, second in halves for both in [(first, second), (second, first)]
+    ):
+        with warnings.catch_warnings(action="ignore"):
+            result = dlm.peak_inference(
+                [images[n] for n in chosen], wager / "mask_brain.nii.gz", rtol=0.2
+            )
+        peaks = result.peaks.head(40)
+        at_peaks = values[:, peaks["i"], peaks["j"], peaks["k"]]
+        excess = peaks[["effect", "effect_corrected"]].sub(at_peaks[others].mean(axis=0), axis=0)
+        errors.append(excess.div(at_peaks.std(axis=0, ddof=1), axis=0))
+    plain, corrected = pd.concat(errors).mean()
+    assert plain > 0.25
+    assert abs(corrected) < 0.15

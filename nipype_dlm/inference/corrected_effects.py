@@ -9,10 +9,12 @@ from ..model.stat_map import StatMap
 from ..model.study import Residuals
 from ..options import Options
 from ..summary import EffectsRecord, Summary
+from ..threads import serial_blas
+from .drawn_errors import DrawnErrors
 from .effects import standard_errors_at
 from .highest_peaks import HighestPeaks
 from .peak_table import with_columns
-from .redraws import N_STUDIES, RedrawnPeaks, Redraws, WantedPeaks, heights_of_map
+from .redraws import N_STUDIES, RedrawnPeaks, WantedPeaks, heights_of_map, redraw_peaks
 
 #: Besides the significant peaks, this many of the highest are corrected.
 N_HIGHEST = 100
@@ -31,6 +33,8 @@ def add_empty_effects(peaks: pd.DataFrame, stat_map: StatMap) -> tuple[pd.DataFr
     """Give the table of a map that was fitted elsewhere the columns, and say why they are empty."""
     is_f = stat_map.statistic.kind == "F"
     names = ("partial_r2", "partial_r2_corrected") if is_f else _INTERVAL_COLUMNS
+    if names[0] in peaks:  # A chain of interfaces has filled them, and passes no effect map on.
+        return peaks, {}
     reason = "That needs the subjects' images, and a fitted map has none."
     return with_columns(peaks, **dict.fromkeys(names, np.nan)), _not_corrected({}, reason)
 
@@ -54,13 +58,13 @@ def add_corrected_effects(
     reason = _why_not(tested, stat_map)
     found = np.full((4, len(peaks)), np.nan)
     if len(peaks) and not reason:
-        redraws = Redraws(stat_map, tested, effect, residuals, options.seed, options.n_procs)
-        neighbors = stat_map.domain.neighbors(options.connectivity)
-        search = HighestPeaks(neighbors, stat_map.domain.n_sites, options.boundary == "exclude")
-        found = _corrected_heights(heights, signs, is_wanted, redraws, search)
+        t = stat_map.values if stat_map.statistic.kind == "t" else None
+        with serial_blas():
+            drawn = DrawnErrors(tested, effect, residuals, t, options.seed, options.n_procs)
+            found = _corrected_heights(heights, signs, is_wanted, stat_map, drawn, options)
         # The stand-in hides how unsure weak effects are. No peak is surer than a chosen voxel.
         df = min(stat_map.statistic.df[-1], tested.signs.block_of_row.max())
-        least_width = 2 * special.stdtrit(df, (1 + LEVEL) / 2) * redraws.error_sd
+        least_width = 2 * special.stdtrit(df, (1 + LEVEL) / 2) * drawn.usual_sd
         found[1:3] = _widened(found[1:3], least_width)
     corrected, _, _, sd_ratios = found
 
@@ -85,8 +89,9 @@ def _corrected_heights(
     heights: np.ndarray,
     signs: np.ndarray,
     is_wanted: np.ndarray,
-    redraws: Redraws,
-    search: HighestPeaks,
+    stat_map: StatMap,
+    drawn: DrawnErrors,
+    options: Options,
 ) -> np.ndarray:
     """Return, in rows: each peak's corrected height, its interval's ends, and its ratio of SDs."""
     # Maxima and minima are ranked apart, since the effects of one sign may be much the stronger.
@@ -97,7 +102,10 @@ def _corrected_heights(
         rows = rows_by_sign[sign] = np.flatnonzero(signs[: last + 1] == sign)
         wanted.append(WantedPeaks(sign, len(rows) + _reach(len(rows)), sign * heights[last]))
     found = np.full((4, len(heights)), np.nan)
-    redrawn = redraws.peaks(wanted, search)
+    domain = stat_map.domain
+    skips_edge = options.boundary == "exclude"
+    search = HighestPeaks(domain.neighbors(options.connectivity), domain.n_sites, skips_edge)
+    redrawn = redraw_peaks(stat_map, drawn, wanted, search, options.n_procs)
     for (sign, rows), of_sign in zip(rows_by_sign.items(), redrawn, strict=True):
         *errors, found[3, rows] = _errors_by_rank(of_sign, len(rows))
         found[:3, rows] = heights[rows] - sign * np.array(errors)

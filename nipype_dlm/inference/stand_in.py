@@ -13,10 +13,10 @@ from ..model.statistic import Statistic
 
 _N_QUANTILES = 61
 _N_EVEN_STEPS = 30
-_N_SD_ERRORS = 16
+_N_SD_ERRORS = 21
 _EM_STEPS = 100
-# In SDs of the error: beyond this from the usual height, a chance is as good as 0 or 1.
-_REACH = 6
+# In SDs of an error: beyond this, a chance is as good as 0 or 1.
+_REACH = 5
 
 
 def stand_ins(heights: np.ndarray, statistic: Statistic, noise_sds: Sequence[float]) -> np.ndarray:
@@ -52,13 +52,16 @@ def stand_ins(heights: np.ndarray, statistic: Statistic, noise_sds: Sequence[flo
 def _chances_of_bins(edges: np.ndarray, truths: np.ndarray, statistic: Statistic) -> np.ndarray:
     """Return the chance of each bin of heights (row) under each true height (column)."""
     df = statistic.df[-1]
-    sd_errors = np.sqrt(special.chdtri(df, (np.arange(_N_SD_ERRORS) + 0.5) / _N_SD_ERRORS) / df)
+    # Evenly spaced as normal scores, since the highest peaks are those of the rare small SDs.
+    scores = np.linspace(-_REACH, _REACH, _N_SD_ERRORS)
+    sd_errors = np.sqrt(special.chdtri(df, special.ndtr(scores)) / df)
     limits = np.outer(edges, sd_errors)
     if statistic.kind == "t":
         below = special.ndtr(limits[:, None] - truths[:, None])
     else:
         below = np.stack([_length_below(limits, truth, statistic.df[0]) for truth in truths], 1)
-    cumulative = np.pad(below.mean(axis=-1), ((1, 1), (0, 0)), constant_values=((0, 1), (0, 0)))
+    averaged = np.average(below, axis=-1, weights=np.exp(-(scores**2) / 2))
+    cumulative = np.pad(averaged, ((1, 1), (0, 0)), constant_values=((0, 1), (0, 0)))
     return np.maximum(np.diff(cumulative, axis=0), 1e-200)
 
 

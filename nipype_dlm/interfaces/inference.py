@@ -324,9 +324,9 @@ class PeakEffects(StepInterface):
 
 class _CorrectEffectsInputSpec(MapInputSpec, ThreadedInputSpec):
     peaks_file = Source(mandatory=True, desc="the table of peaks, after FDRCorrect")
-    model_file = Source(desc="the contrast's model, from FitModel")
-    effect_file = Source(desc="the contrast's effect map, from FitModel")
-    residuals = Images(desc="the contrast's residuals, from FitModel")
+    model_file = Source(mandatory=True, desc="the contrast's model, from FitModel")
+    effect_file = Source(mandatory=True, desc="the contrast's effect map, from FitModel")
+    residuals = Images(mandatory=True, desc="the contrast's residuals, from FitModel")
     connectivity = option("connectivity")
     boundary = option("boundary")
     seed = option("seed")
@@ -334,8 +334,6 @@ class _CorrectEffectsInputSpec(MapInputSpec, ThreadedInputSpec):
 
 class CorrectEffects(StepInterface):
     """Add each peak's corrected effect, its interval, and the standardised effect.
-
-    Without FitModel's model, effect and residuals, the columns are left empty.
 
     >>> import pandas as pd
     >>> from nipype_dlm.interfaces import FitModel

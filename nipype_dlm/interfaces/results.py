@@ -41,6 +41,7 @@ class _WriteResultsInputSpec(StepInputSpec):
     contrast_residuals = Source(desc="or FitModel's output of that name")
     mesh = mesh_trait()
     save_residuals = option("save_residuals")
+    no_effect_correction = option("no_effect_correction")
     contrast_facts = InputMultiObject(
         traits.Dict, hash_files=False, desc="each contrast's facts from its last step"
     )

@@ -62,9 +62,9 @@ def effect_tables(cohort: RealCohort, n_chosen: int, n_studies: int, options: Op
         f"{n_studies} splits: {n_chosen} subjects choose the {N_PEAKS} highest peaks, and the "
         f"other {len(cohort.values) - n_chosen} measure them. Effects are in SDs.",
         _markdown(_split_rows(errors)),
-        f"{n_studies} studies of {_N_KNOWN} images with a known truth. Over the {N_PEAKS} highest "
-        "peaks: the coverage of our interval (and of the effect ± 2 SE), its median width, and the "
-        "bias left (and before), in SEs.",
+        f"{n_studies} studies of {_N_KNOWN} real subjects with a known truth. Over the "
+        f"{N_PEAKS} highest peaks: the coverage of our interval (and of the effect ± 2 SE), its "
+        "median width, and the bias left (and before), in SEs.",
         _markdown(_coverage_rows(known)),
     ]
     return "\n\n".join(parts) + "\n"
@@ -154,6 +154,14 @@ class _Plan:
 _ROW = np.arange(_N_KNOWN)
 _IS_FEW = 1.0 * (_ROW < _N_KNOWN // 3)
 
+
+def _with_baselines(noise: np.ndarray, rng: np.random.Generator) -> _Plan:
+    """Let each subject's noise be one person's difference, around another subject's."""
+    table = pd.DataFrame({"x": np.tile([0, 1], _N_KNOWN), "who": _ROW.repeat(2)})
+    halves = (table[["x"]].to_numpy() - 0.5) * np.sqrt(2) * noise.repeat(2, axis=0)
+    return _Plan(table, rng.permutation(noise).repeat(2, axis=0) + halves, "who + x", "who")
+
+
 #: From real subjects' noise.
 DESIGNS: dict[str, Callable[[np.ndarray, np.random.Generator], _Plan]] = {
     "one sample": lambda noise, rng: _Plan(pd.DataFrame({"x": 1.0 + 0 * _ROW}), noise, "0 + x"),
@@ -162,6 +170,7 @@ DESIGNS: dict[str, Callable[[np.ndarray, np.random.Generator], _Plan]] = {
         pd.DataFrame({"x": _IS_FEW}), noise * (1 + _IS_FEW[:, None] / 2)
     ),
     "a covariate": lambda noise, rng: _Plan(pd.DataFrame({"x": rng.normal(size=_N_KNOWN)}), noise),
+    "24 pairs": _with_baselines,
     "12 pairs": lambda noise, rng: _Plan(
         pd.DataFrame({"x": _ROW % 2, "who": _ROW // 2}),
         mixed(noise, _ROW // 2, 0.6),
@@ -187,7 +196,7 @@ def _known_truth(
     sd = cohort.values.std(axis=0)
     drawn = rng.choice(cohort.values, _N_KNOWN, replace=False) - mean
     plan = DESIGNS[design_name](drawn * rng.choice([-1, 1], (_N_KNOWN, 1)), rng)
-    names = as_images(drawn, cohort.domain).names
+    names = as_images(plan.noise, cohort.domain).names
     design = load_design(
         names,
         plan.table,

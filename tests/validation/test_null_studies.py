@@ -88,3 +88,16 @@ def test_the_trials_mixtures_share_what_they_claim():
     assert rescanned[0, 24] == pytest.approx(0.7, abs=0.02)
     paired = np.corrcoef(check_trials.with_pairs(strangers, 2))
     assert paired[[0, 2, 1, 4], [1, 3, 2, 5]] == pytest.approx([0.3, 0.3, 0, 0], abs=0.03)
+
+
+@pytest.mark.slow
+def test_effect_studies_show_the_bias_and_its_removal(capsys):
+    cohort = Study("cohort", n=26, shape=(16, 16, 14))
+    assert main(["effect-studies", *cohort.paths, "--studies", "2", "--out", "out"]) == 0
+    rows = [line.split(" | ") for line in Path("out/effect-studies.md").read_text().splitlines()]
+    bias_of_d = {row[0].strip("| "): row[3] for row in rows if len(row) == 5}
+    assert float(bias_of_d["plain"]) > 0.4 > float(bias_of_d["Davenport and Nichols"])
+    assert abs(float(bias_of_d["ours"])) < 0.2
+    assert "12 pairs" in bias_of_d
+    assert main(["effect-studies", *cohort.paths[:20], "--out", "other"]) == 2
+    assert "need a cohort of 24" in capsys.readouterr().err

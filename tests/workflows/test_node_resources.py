@@ -14,5 +14,6 @@ def test_nodes_declare_their_resources():
         "covariance",
         "smoothness",
         "assumptions",
+        "correct_effects",
     }
     assert {node.mem_gb for node in nodes} == {1}

@@ -21,7 +21,7 @@ from spheres import (
     gifti_mesh,
     save,
 )
-from studies import said
+from studies import said, without_effects
 
 import nipype_dlm as dlm
 
@@ -92,7 +92,7 @@ def test_nifti_of_vertices_is_read_and_written_back(spheres, on_spheres, cli, re
     again = dlm.peak_inference_from_map(
         saved, residuals="out/hemi-?_stat-errorts*", mesh=spheres.meshes, **QUICK
     )
-    assert_same_table(again.peaks, on_spheres.peaks[again.peaks.columns], rtol=1e-3)
+    assert_same_table(again.peaks, without_effects(on_spheres.peaks), rtol=1e-3)
 
 
 def test_folded_vertices_are_no_slice():
@@ -127,7 +127,7 @@ def test_a_dtseries_may_hold_subjects_or_residuals(spheres, on_spheres):
     residuals = save(series(spheres.both - spheres.both.mean(axis=0)), "res4d.dtseries.nii")
     t = save(series(spheres.t[None]), "tstat1.dtseries.nii")
     result = dlm.peak_inference_from_map(t, 11, residuals, mesh=spheres.meshes, **QUICK)
-    assert_same_table(result.peaks, on_spheres.peaks[result.peaks.columns], rtol=1e-3)
+    assert_same_table(result.peaks, without_effects(on_spheres.peaks), rtol=1e-3)
     with pytest.raises(dlm.InputError, match="is a time series"):
         analyse(save(series(spheres.both), "sub-01_task-a_bold.dtseries.nii"), spheres.meshes)
 

@@ -1,0 +1,150 @@
+"""Errors of the effect and of the SD, as other samples of such subjects might have had them.
+
+An effect's error is that of the residuals with a random sign for each person or block, and the SD's
+that of people or blocks drawn with replacement. Everyone keeps their place in the design, so a
+noisy group stays noisy.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from ..design.base import LinearModel
+from ..domains.stack import Stack
+from ..model.contrast_model import ContrastModel
+from ..model.study import Residuals
+from ..threads import ordered_map
+from .flipped_model import unshrinking
+from .skew import estimate_skew
+
+N_DRAWS = 64
+# Errors are stored as 16-bit multiples of this, in standard errors.
+_STEP = np.float32(2.0**-10)
+_MOST_STEPS = 2**15 - 1
+# What holds for the whole map is measured at so many voxels or, with very many subjects, fewer.
+_SAMPLED_SITES = 4096
+_MOST_SAMPLED_VALUES = 2**21
+
+
+class Errors(NamedTuple):
+    """A row for each of some draws and a column for each voxel or vertex."""
+
+    #: The effect's error in its own direction, in standard errors. Its sign may be reversed.
+    along: np.ndarray
+    #: For a t-test, the further error that comes with that of the SD.
+    by_skew: np.ndarray | None
+    #: For an F-test, the length of the error in the other directions.
+    across: np.ndarray | None
+    #: The SD over the true one.
+    sd: np.ndarray
+
+
+class DrawnErrors:
+    """One contrast's draws, made in one pass over its residuals. ``t`` is None for an F-test."""
+
+    def __init__(
+        self,
+        tested: ContrastModel,
+        effect: np.ndarray,
+        residuals: Residuals,
+        t: np.ndarray | None,
+        seed: int,
+        n_threads: int | None,
+    ) -> None:
+        model = LinearModel(tested.matrix)
+        blocks = tested.signs.block_of_row
+        n_sites = residuals.domain.n_sites
+        self._df = model.df
+        self._residuals = residuals.stack
+        lengths = np.linalg.norm(tested.estimators, axis=1, keepdims=True)
+        estimators = tested.estimators / lengths
+        directions = estimators.T if t is not None else LinearModel(estimators.T).basis
+        self._effect = np.linalg.pinv(estimators @ directions) @ (effect / lengths)
+        # Squares of very large or small data would leave the range of a 32-bit float.
+        self._unit = np.float32(1 / np.abs(self._effect).max())
+        # Residuals are smaller than errors, as the fit has taken a part of them.
+        weights = unshrinking(model.basis, blocks) @ directions
+        signs, counts = _draw_blocks(blocks, seed)
+        self._flippers = np.ascontiguousarray(weights.T[:, None] * signs / _STEP, np.float32)
+        self._drawers = np.ascontiguousarray(counts / (model.df * _STEP**2), np.float32)
+
+        self._along = Stack.empty((N_DRAWS, n_sites), np.int16)
+        self._across = Stack.empty((N_DRAWS, n_sites), np.int16) if t is None else None
+        self._sd = Stack.empty((N_DRAWS, n_sites), np.int16)
+        n_sampled = min(_SAMPLED_SITES, _MOST_SAMPLED_VALUES // len(blocks))
+        self._every = 1 + n_sites // n_sampled
+        sample = np.hstack(list(ordered_map(self._draw, self._residuals.slices(), n_threads)))
+        self._skew = (
+            None
+            if t is None
+            else estimate_skew(sample, weights[:, 0], blocks, t[:: self._every], t)
+        )
+
+        along = self._sampled(self._along)
+        #: The true standard error over the pooled one. Blocks and noisy groups raise it.
+        self.usual_sd = float(np.sqrt(np.mean(along**2)))
+        # An error that the whole map shares moves its histogram, but does not widen it.
+        variances = along.var(axis=1)
+        if self._across is not None:
+            variances = np.mean(along**2 + self._sampled(self._across) ** 2, axis=1) / len(
+                self._effect
+            )
+        #: The SD of each draw's errors over the map.
+        self.sds = np.maximum(np.sqrt(variances), _STEP)
+        # A noisy person raises the errors of effect and SD alike, so only the SD's pattern counts.
+        usual_sds = np.sqrt(np.mean(self._sampled(self._sd) ** 2, axis=1, keepdims=True))
+        self._sd_steps = (_STEP / np.maximum(usual_sds, _STEP)).astype(np.float32)
+        # Whoever alone has data at a voxel may not be drawn, which would leave it no variance.
+        self._least_sd = np.float32(np.sqrt(special.chdtri(model.df, 1 - 1 / n_sites) / model.df))
+
+    def of(self, draws: slice) -> Errors:
+        """Return some draws' errors."""
+
+        def rows(stack: Stack) -> np.ndarray:
+            return np.array([stack.row(draw) for draw in range(N_DRAWS)[draws]], np.float32)
+
+        along = rows(self._along)
+        sd = rows(self._sd)
+        sd *= self._sd_steps[draws]
+        by_skew = None
+        if self._skew is not None:
+            along *= self._skew.own_sd
+            by_skew = (np.square(sd) - 1) * (self._df * self._skew.slope)
+        along *= _STEP
+        across = None if self._across is None else rows(self._across) * _STEP
+        return Errors(along, by_skew, across, np.maximum(sd, self._least_sd, out=sd))
+
+    def _draw(self, sites: slice) -> np.ndarray:
+        """Store the errors of some voxels, and return the sampled ones' residuals, in SDs."""
+        block = self._residuals.block(sites) * self._unit
+        variances = np.einsum("ij,ij->j", block, block) / np.float32(self._df)
+        block /= np.sqrt(np.maximum(variances, np.finfo(np.float32).tiny))
+        sample = block[:, -sites.start % self._every :: self._every].copy()
+        errors = self._flippers @ block
+        along = errors[0]
+        if self._across is not None:
+            effect = self._effect[:, sites]
+            towards = effect / np.maximum(np.linalg.norm(effect, axis=0), np.finfo(float).tiny)
+            along = np.einsum("pdv,pv->dv", errors, towards.astype(np.float32))
+            rest = np.einsum("pdv,pdv->dv", errors, errors) - along**2
+            self._across.set_block(sites, _in_steps(np.sqrt(np.maximum(rest, 0))))
+        self._along.set_block(sites, _in_steps(along))
+        self._sd.set_block(sites, _in_steps(np.sqrt(self._drawers @ np.square(block, out=block))))
+        return sample
+
+    def _sampled(self, stack: Stack) -> np.ndarray:
+        return float(_STEP) * np.array([row[:: self._every] for row in stack])
+
+
+def _draw_blocks(blocks: np.ndarray, seed: int) -> tuple[np.ndarray, np.ndarray]:
+    """Give each row, in each draw, its block's sign and the number of times that it is drawn."""
+    rng = np.random.default_rng([seed, 2**34])
+    n_blocks = int(blocks.max()) + 1
+    signs = rng.choice([-1, 1], (N_DRAWS, n_blocks))
+    counts = rng.multinomial(n_blocks, np.full(n_blocks, 1 / n_blocks), N_DRAWS)
+    return signs[:, blocks], counts[:, blocks]
+
+
+def _in_steps(values: np.ndarray) -> np.ndarray:
+    return np.clip(values, -_MOST_STEPS, _MOST_STEPS, out=values).astype(np.int16)

@@ -14,6 +14,7 @@ from table_row import Row
 COMMAND = str(Path(sys.executable).with_name("nipype-dlm"))
 JOBS = [sys.executable, str(Path(__file__).with_name("jobs.py"))]
 Rows = Iterator[Row]
+_UNCORRECTED = "--no-effect-correction"
 # A child inherits its parent's peak memory, so a small process starts the one that is measured.
 LAUNCHER = """
 import resource, subprocess, sys, time
@@ -93,6 +94,22 @@ def against_nilearn(root: Path) -> Rows:
 def scale(root: Path) -> Rows:
     images = cohort(root, 800)
     yield compared("800 subjects", command(images), "80 subjects", command(images[:80]))
+
+
+def effects(root: Path) -> Rows:
+    images = cohort(root, 800)
+    for n_subjects, repeats in ((80, 9), (800, 3)):
+        # In turns, since the machine's speed drifts by more than the difference.
+        turns = [
+            [command(images[:n_subjects], repeats=1, flags=flags) for flags in ([], [_UNCORRECTED])]
+            for _ in range(repeats)
+        ]
+        corrected, plain = map(_usual, zip(*turns, strict=True))
+        yield compared(f"{n_subjects} subjects", corrected, f"`{_UNCORRECTED}`", plain)
+
+
+def _usual(costs: Sequence[Cost]) -> Cost:
+    return Cost(median(cost.seconds for cost in costs), max(cost.megabytes for cost in costs))
 
 
 def context(root: Path) -> Rows:

@@ -18,6 +18,7 @@ PARTS = {
     "sampler": lambda root, n_flips: sampler.rows(),
     "pipeline": lambda root, n_flips: pipeline.against_nilearn(root),
     "scale": lambda root, n_flips: pipeline.scale(root),
+    "effects": lambda root, n_flips: pipeline.effects(root),
     "context": lambda root, n_flips: pipeline.context(root),
     "surfaces": lambda root, n_flips: grayordinates.against_volumes(root),
     "check": lambda root, n_flips: flipping.check(root),

@@ -14,7 +14,7 @@ from .drawn_errors import DrawnErrors
 from .effects import standard_errors_at
 from .highest_peaks import HighestPeaks
 from .peak_table import with_columns
-from .redraws import N_STUDIES, RedrawnPeaks, WantedPeaks, heights_of_map, redraw_peaks
+from .redraws import STUDIES_PER_DRAW, RedrawnPeaks, WantedPeaks, heights_of_map, redraw_peaks
 
 #: Besides the significant peaks, this many of the highest are corrected.
 N_HIGHEST = 100
@@ -57,6 +57,10 @@ def add_corrected_effects(
 
     reason = _why_not(tested, stat_map)
     found = np.full((4, len(peaks)), np.nan)
+    record: EffectsRecord = {
+        "measure": tested.scale.measure,
+        "relative_to": tested.scale.relative_to,
+    }
     if len(peaks) and not reason:
         t = stat_map.values if stat_map.statistic.kind == "t" else None
         with serial_blas():
@@ -66,6 +70,7 @@ def add_corrected_effects(
         df = min(stat_map.statistic.df[-1], tested.signs.block_of_row.max())
         least_width = 2 * special.stdtrit(df, (1 + LEVEL) / 2) * drawn.usual_sd
         found[1:3] = _widened(found[1:3], least_width)
+        record |= {"n_studies": STUDIES_PER_DRAW * drawn.n_draws, "level": LEVEL}
     corrected, _, _, sd_ratios = found
 
     scale = tested.scale
@@ -78,11 +83,8 @@ def add_corrected_effects(
         corrected = np.maximum(corrected, 0)
     columns[scale.measure] = scale.standardised(heights, df)
     columns[f"{scale.measure}_corrected"] = scale.standardised(corrected * sd_ratios, df)
-    record: EffectsRecord = {"measure": scale.measure, "relative_to": scale.relative_to}
-    if reason:
-        return with_columns(peaks, **columns), _not_corrected(record, reason)
-    record |= {"n_studies": N_STUDIES, "level": LEVEL}
-    return with_columns(peaks, **columns), {"effects": record}
+    summary: Summary = _not_corrected(record, reason) if reason else {"effects": record}
+    return with_columns(peaks, **columns), summary
 
 
 def _corrected_heights(

@@ -5,6 +5,7 @@ that of people or blocks drawn with replacement. Everyone keeps their place in t
 noisy group stays noisy.
 """
 
+from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -18,7 +19,9 @@ from ..threads import ordered_map
 from .flipped_model import unshrinking
 from .skew import estimate_skew
 
-N_DRAWS = 64
+# The fewer the people, the more the errors vary between draws, and the more draws they need.
+_DRAWS_BY_PEOPLE = {48: 64, 20: 128, 12: 256, 0: 512}
+_MOST_COUNTS = 16
 # Errors are stored as 16-bit multiples of this, in standard errors.
 _STEP = np.float32(2.0**-10)
 _MOST_STEPS = 2**15 - 1
@@ -55,6 +58,8 @@ class DrawnErrors:
         model = LinearModel(tested.matrix)
         blocks = tested.signs.block_of_row
         n_sites = residuals.domain.n_sites
+        n_blocks = int(blocks.max()) + 1
+        self.n_draws = min(n for fewest, n in _DRAWS_BY_PEOPLE.items() if n_blocks >= fewest)
         self._df = model.df
         self._residuals = residuals.stack
         lengths = np.linalg.norm(tested.estimators, axis=1, keepdims=True)
@@ -65,13 +70,15 @@ class DrawnErrors:
         self._unit = np.float32(1 / np.abs(self._effect).max())
         # Residuals are smaller than errors, as the fit has taken a part of them.
         weights = unshrinking(model.basis, blocks) @ directions
-        signs, counts = _draw_blocks(blocks, seed)
+        rng = np.random.default_rng([seed, 2**34])
+        signs = _draw_signs(n_blocks, self.n_draws, rng)[:, blocks]
+        counts = _draw_counts(n_blocks, self.n_draws, rng)[:, blocks]
         self._flippers = np.ascontiguousarray(weights.T[:, None] * signs / _STEP, np.float32)
         self._drawers = np.ascontiguousarray(counts / (model.df * _STEP**2), np.float32)
 
-        self._along = Stack.empty((N_DRAWS, n_sites), np.int16)
-        self._across = Stack.empty((N_DRAWS, n_sites), np.int16) if t is None else None
-        self._sd = Stack.empty((N_DRAWS, n_sites), np.int16)
+        self._along = Stack.empty((self.n_draws, n_sites), np.int16)
+        self._across = Stack.empty((self.n_draws, n_sites), np.int16) if t is None else None
+        self._sd = Stack.empty((self.n_draws, n_sites), np.int16)
         n_sampled = min(_SAMPLED_SITES, _MOST_SAMPLED_VALUES // len(blocks))
         self._every = 1 + n_sites // n_sampled
         sample = np.hstack(list(ordered_map(self._draw, self._residuals.slices(), n_threads)))
@@ -102,7 +109,7 @@ class DrawnErrors:
         """Return some draws' errors."""
 
         def rows(stack: Stack) -> np.ndarray:
-            return np.array([stack.row(draw) for draw in range(N_DRAWS)[draws]], np.float32)
+            return np.array([stack.row(draw) for draw in range(self.n_draws)[draws]], np.float32)
 
         along = rows(self._along)
         sd = rows(self._sd)
@@ -137,13 +144,32 @@ class DrawnErrors:
         return float(_STEP) * np.array([row[:: self._every] for row in stack])
 
 
-def _draw_blocks(blocks: np.ndarray, seed: int) -> tuple[np.ndarray, np.ndarray]:
-    """Give each row, in each draw, its block's sign and the number of times that it is drawn."""
-    rng = np.random.default_rng([seed, 2**34])
-    n_blocks = int(blocks.max()) + 1
-    signs = rng.choice([-1, 1], (N_DRAWS, n_blocks))
-    counts = rng.multinomial(n_blocks, np.full(n_blocks, 1 / n_blocks), N_DRAWS)
-    return signs[:, blocks], counts[:, blocks]
+def _draw_signs(n_blocks: int, n_draws: int, rng: np.random.Generator) -> np.ndarray:
+    """Give each block a sign in each draw. Any two blocks agree in just half of the draws.
+
+    Such balance leaves far less to the seed than independent signs would.
+    """
+    n_bits = n_draws.bit_length() - 1
+    hadamard = reduce(np.kron, [np.array([[1, 1], [1, -1]])] * n_bits)
+    # The columns at powers of 2 come first: for a few blocks, they hold every pattern of signs.
+    first = 2 ** np.arange(n_bits)
+    order = [*first, *rng.permutation(np.setdiff1d(np.arange(n_draws), first))]
+    squares = [rng.permutation(hadamard[:, order]) for _ in range(0, n_blocks, n_draws)]
+    signs = rng.permutation(np.hstack(squares)[:, :n_blocks], axis=1)
+    return signs * rng.choice([-1, 1], n_blocks)
+
+
+def _draw_counts(n_blocks: int, n_draws: int, rng: np.random.Generator) -> np.ndarray:
+    """Say how often each block is drawn: in every draw, the usual number never, once and so on."""
+    shares = (np.arange(n_blocks) + 0.5) / n_blocks
+    usual = np.searchsorted(special.pdtr(np.arange(_MOST_COUNTS), 1), shares)
+    # Within a Latin square, everyone has each place once.
+    n_turns = min(n_blocks, n_draws)
+    squares = [
+        (rng.permutation(n_blocks)[:n_turns, None] + rng.permutation(n_blocks)) % n_blocks
+        for _ in range(0, n_draws, n_turns)
+    ]
+    return np.vstack([rng.permutation(usual)[square] for square in squares])[:n_draws]
 
 
 def _in_steps(values: np.ndarray) -> np.ndarray:

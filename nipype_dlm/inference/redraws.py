@@ -7,12 +7,12 @@ import numpy as np
 
 from ..model.stat_map import StatMap
 from ..threads import ordered_map
-from .drawn_errors import N_DRAWS, DrawnErrors, Errors
+from .drawn_errors import DrawnErrors, Errors
 from .highest_peaks import HighestPeaks
 from .stand_in import stand_ins
 
 #: Each draw of errors serves twice, once with its signs reversed.
-N_STUDIES = 2 * N_DRAWS
+STUDIES_PER_DRAW = 2
 # Real noise is stronger in some studies than in others, and the weaker it was, the more of our map
 # is true. So draws are classed by their noise, and each class has a stand-in of its own.
 _N_NOISE_LEVELS = 4
@@ -51,7 +51,7 @@ def redraw_peaks(
     n_threads: int | None,
 ) -> list[RedrawnPeaks]:
     """Rank each redrawn study's maxima, its minima, or both."""
-    level = drawn.sds.argsort().argsort() * _N_NOISE_LEVELS // N_DRAWS
+    level = drawn.sds.argsort().argsort() * _N_NOISE_LEVELS // drawn.n_draws
     noise_sds = np.sqrt(np.bincount(level, drawn.sds**2) / np.bincount(level))
     truths = stand_ins(heights_of_map(stat_map), stat_map.statistic, noise_sds.tolist())
     n_at_once = 1 + _VALUES_AT_ONCE // stat_map.domain.n_sites
@@ -67,12 +67,14 @@ def redraw_peaks(
             signed = heights if sign > 0 else -heights
             sites = search.highest(signed, n_ranks, lowest)
             height = signed[study, sites]
-            sd = errors.sd[study // 2, sites]
-            excess = height - sign * truth[study // 2, sites] / sd
+            sd = errors.sd[study // STUDIES_PER_DRAW, sites]
+            excess = height - sign * truth[study // STUDIES_PER_DRAW, sites] / sd
             found.append(np.array([height, excess, sd], float))
         return found
 
-    by_sign = zip(*ordered_map(of_batch, range(0, N_DRAWS, n_at_once), n_threads), strict=True)
+    by_sign = zip(
+        *ordered_map(of_batch, range(0, drawn.n_draws, n_at_once), n_threads), strict=True
+    )
     return [RedrawnPeaks(*np.concatenate(batches, axis=1)) for batches in by_sign]
 
 

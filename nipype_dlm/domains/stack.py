@@ -2,9 +2,9 @@
 
 import tempfile
 import threading
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from functools import cached_property
-from typing import IO
+from io import FileIO
 
 import numpy as np
 from numpy.typing import DTypeLike
@@ -77,7 +77,7 @@ class FileStack(Stack):
     """A stack in a file, read rather than mapped: memory use does not grow with its rows."""
 
     def __init__(
-        self, file: IO[bytes], shape: tuple[int, int], dtype: DTypeLike, offset: int = 0
+        self, file: FileIO, shape: tuple[int, int], dtype: DTypeLike, offset: int = 0
     ) -> None:
         self._file = file
         self._offset = offset
@@ -87,10 +87,10 @@ class FileStack(Stack):
         self.dtype = np.dtype(dtype)
 
     def row(self, index: int) -> np.ndarray:
-        return self._read(index, slice(0, self.shape[1]))
+        return self._read([index], slice(0, self.shape[1]))[0]
 
     def block(self, columns: slice) -> np.ndarray:
-        return np.array([self._read(index, columns) for index in range(len(self))])
+        return self._read(range(len(self)), columns)
 
     def set_row(self, index: int, values: np.ndarray, start: int = 0) -> None:
         data = np.ascontiguousarray(values, self.dtype).data.cast("B")
@@ -105,12 +105,14 @@ class FileStack(Stack):
         for index, row in enumerate(values):
             self.set_row(index, row, columns.start)
 
-    def _read(self, index: int, columns: slice) -> np.ndarray:
-        count = columns.stop - columns.start
+    def _read(self, indices: Sequence[int], columns: slice) -> np.ndarray:
+        rows = np.empty((len(indices), columns.stop - columns.start), self.dtype)
         with self._lock:
-            self._seek(index, columns.start)
-            data = self._file.read(count * self.dtype.itemsize)
-        return np.frombuffer(data, self.dtype, count)
+            for index, row in zip(indices, rows, strict=True):
+                self._seek(index, columns.start)
+                if self._file.readinto(row) != row.nbytes:
+                    raise EOFError("A working file ends before its data do. Was its disk full?")
+        return rows
 
     def _seek(self, index: int, column: int) -> None:
         n_values_before = index * self.shape[1] + column

@@ -74,7 +74,9 @@ class DrawnErrors:
         signs = _draw_signs(n_blocks, self.n_draws, rng)[:, blocks]
         counts = _draw_counts(n_blocks, self.n_draws, rng)[:, blocks]
         self._flippers = np.ascontiguousarray(weights.T[:, None] * signs / _STEP, np.float32)
-        self._drawers = np.ascontiguousarray(counts / (model.df * _STEP**2), np.float32)
+        # The last row draws everyone once, and so gives the study's own variance.
+        drawers = np.vstack([counts / _STEP**2, np.ones(len(blocks))])
+        self._drawers = np.ascontiguousarray(drawers / model.df, np.float32)
 
         self._along = Stack.empty((self.n_draws, n_sites), np.int16)
         self._across = Stack.empty((self.n_draws, n_sites), np.int16) if t is None else None
@@ -125,10 +127,12 @@ class DrawnErrors:
     def _draw(self, sites: slice) -> np.ndarray:
         """Store the errors of some voxels, and return the sampled ones' residuals, in SDs."""
         block = self._residuals.block(sites) * self._unit
-        variances = np.einsum("ij,ij->j", block, block) / np.float32(self._df)
-        block /= np.sqrt(np.maximum(variances, np.finfo(np.float32).tiny))
-        sample = block[:, -sites.start % self._every :: self._every].copy()
+        sampled = slice(-sites.start % self._every, None, self._every)
+        sample = block[:, sampled].copy()
         errors = self._flippers @ block
+        sums = self._drawers @ np.square(block, out=block)
+        per_sd = 1 / np.sqrt(np.maximum(sums[-1], np.finfo(np.float32).tiny))
+        errors *= per_sd
         along = errors[0]
         if self._across is not None:
             effect = self._effect[:, sites]
@@ -137,8 +141,8 @@ class DrawnErrors:
             rest = np.einsum("pdv,pdv->dv", errors, errors) - along**2
             self._across.set_block(sites, _in_steps(np.sqrt(np.maximum(rest, 0))))
         self._along.set_block(sites, _in_steps(along))
-        self._sd.set_block(sites, _in_steps(np.sqrt(self._drawers @ np.square(block, out=block))))
-        return sample
+        self._sd.set_block(sites, _in_steps(np.sqrt(sums[:-1]) * per_sd))
+        return sample * per_sd[sampled]
 
     def _sampled(self, stack: Stack) -> np.ndarray:
         return float(_STEP) * np.array([row[:: self._every] for row in stack])

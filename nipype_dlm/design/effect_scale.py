@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from typing import Literal
 
 import numpy as np
+import pandas as pd
 
 from .base import Contrast, Design, LinearModel
 from .people import shared_sets_are_fitted
@@ -32,22 +33,27 @@ class EffectScale:
         coded = level if level and is_between else None
         matrix = design.values if coded is None else coded.matrix.round(9)
         weights = (coded or contrast).weights
-        names = design.matrix.columns if coded is None else [""] * matrix.shape[1]
-        marks_groups = np.array(list(map(_marks_groups, matrix.T, names)))
+        marks_groups = _marks_groups(matrix)
         if not np.any(np.abs(weights[0, marks_groups]) > _ROUNDING * np.abs(weights).max()):
             return cls("partial_r", unit)
 
         groups = LinearModel(matrix[:, marks_groups])
         (on_rows,) = groups.estimators(weights[:, marks_groups])
-        # A mean's weights add up to 1, and so do those on either side of a difference.
-        size = max(on_rows[on_rows > 0].sum(), -on_rows[on_rows < 0].sum())
+        size = _size_of_weights(on_rows, matrix[:, marks_groups])
+        rescaled = (
+            "" if np.isclose(size, 1) else f", with the contrast's weights divided by {size:.3g}"
+        )
         people = design.subject_of_image
         if coded is None and _is_paired(people, groups):
+            if np.abs(np.bincount(people, on_rows)).max() > _ROUNDING * size:
+                # The residuals lie within people, and are no unit for an effect between them.
+                return cls("cohens_d", "an SD between participants that this model lacks", np.nan)
             size *= _sd_of_own_differences(on_rows, people)
             unit = "the SD of the participants' own differences"
+            unit += ", pooled over all the conditions" * int(np.bincount(people).max() > 2)
         fitted = LinearModel(design.values if level is None else level.matrix)
         standard_error = np.linalg.norm(fitted.estimators((level or contrast).weights))
-        return cls("cohens_d", unit, float(standard_error / size))
+        return cls("cohens_d", unit + rescaled, float(standard_error / size))
 
     def standardised(self, heights: np.ndarray, df: float) -> np.ndarray:
         """Convert t or, for an F-test of p rows, the root of p F."""
@@ -57,11 +63,32 @@ class EffectScale:
         return correlation if self.measure == "partial_r" else correlation**2
 
 
-def _marks_groups(column: np.ndarray, name: str) -> bool:
-    """Tell an indicator, a constant, or a factor in sum coding from a covariate."""
-    levels = np.unique(column)
-    is_sum_coded = len(levels) == 3 and levels[1] == 0 and levels[0] == -levels[2]
-    return len(levels) <= 2 or (is_sum_coded and (not name or "[" in name or name.startswith("EV")))
+def _marks_groups(matrix: np.ndarray) -> np.ndarray:
+    """Tell indicators, constants and factors in sum coding from covariates."""
+    n_levels = pd.DataFrame(matrix).nunique().to_numpy()
+    marks = n_levels <= 2
+    is_symmetric = (n_levels == 3) & (matrix.min(axis=0) == -matrix.max(axis=0))
+    # One column of -1, 0 and 1 is a covariate. A factor's columns share their reference level.
+    for sign in (1, -1):
+        references = pd.DataFrame(sign * matrix[:, is_symmetric].T > 0)
+        marks[is_symmetric] |= references.duplicated(keep=False).to_numpy(bool)
+    return marks
+
+
+def _size_of_weights(on_rows: np.ndarray, groups: np.ndarray) -> float:
+    """Return what the weights add up to: all of them for a mean, one side for a difference."""
+    total = abs(on_rows.sum())
+    size = (np.abs(on_rows).sum() + total) / 2
+    if np.isclose(size, 1):
+        return float(size)
+    from scipy.optimize import linprog
+
+    # Beside other factors, least squares may add weights that cancel, so the smallest are sought.
+    cells = np.unique(groups, axis=0).T
+    plainest = linprog(
+        np.ones(2 * cells.shape[1]), A_eq=np.hstack([cells, -cells]), b_eq=on_rows @ groups
+    )
+    return float((plainest.fun + total) / 2 if plainest.success else size)
 
 
 def _is_paired(people: np.ndarray, groups: LinearModel) -> bool:

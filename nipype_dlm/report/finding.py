@@ -19,18 +19,24 @@ def finding_sentence(result: ContrastResult) -> str:
     degrees = ", ".join(f"{value:g}" for value in result.statistic.df)
     statistic = result.statistic.kind + (f"({degrees})" if degrees else "")
     q = p_value(peak["q_fdr"])
+    highest = "lowest" if peak["stat"] < 0 else "highest"
     sentence = (
         f"Of {len(result.peaks):,} peaks, {len(significant):,} "
         f"{'was' if len(significant) == 1 else 'were'} significant at a false discovery rate of "
-        f"{result.settings.alpha:g}. The highest lay at {place} mm ({statistic} = "
+        f"{result.settings.alpha:g}. The {highest} lay at {place} mm ({statistic} = "
         f"{number(peak['stat'])}, q {q if q.startswith('<') else f'= {q}'})."
     )
     measure = result.summary.get("effects", {}).get("measure", "")
     if pd.isna(peak.get(f"{measure}_corrected")):
         return sentence
     size = f"{_MEASURES[measure]} = {number(peak[f'{measure}_corrected'])}"
-    if "effect_corrected" in peak:
-        ends = peak[["effect_corrected", "effect_low", "effect_high"]]
-        effect, low, high = map(effect_format(result.peaks), ends)
-        size = f"{effect} (95% interval {low} to {high}; {size})"
-    return f"{sentence} Corrected for selection, its effect was {size}."
+    if "effect_corrected" not in peak:
+        return f"{sentence} Corrected for selection, {size}."
+    ends = peak[["effect_corrected", "effect_low", "effect_high"]]
+    effect, low, high = map(effect_format(result.peaks), ends)
+    null_value = result.settings.null_value
+    taken = f", with {null_value:g} subtracted from each image" if null_value else ""
+    return (
+        f"{sentence} Corrected for selection, its effect was {effect} (95% interval {low} to "
+        f"{high}; {size}){taken}."
+    )

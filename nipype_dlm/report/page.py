@@ -208,7 +208,7 @@ def _peak_table(peaks: pd.DataFrame, kind: str) -> HtmlTable:
     if "effect_low" in peaks:
         peaks = peaks.assign(**{INTERVAL: peaks["effect_low"]})
     if peaks.columns.isin(_CORRECTED_EFFECTS).any():
-        classes = classes | dict.fromkeys(_PLAIN_EFFECTS, "extra")
+        classes = classes | dict.fromkeys(["zscore", *_PLAIN_EFFECTS], "extra")
     return html_table(peaks, _PEAK_COLUMNS + _EXTRA_COLUMNS, _MEANINGS, kind, classes)
 
 

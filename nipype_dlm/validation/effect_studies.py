@@ -244,17 +244,25 @@ def _split_rows(errors: pd.DataFrame) -> Iterator[list[str]]:
 
 
 def _coverage_rows(known: pd.DataFrame) -> Iterator[list[str]]:
-    yield ["design", *_TRUTHS]
+    yield ["design", *_TRUTHS, "the highest peak, over all four"]
     for design, of_design in known.groupby("design", sort=False):
         cells = []
         for _, own in of_design.groupby("truth", sort=False):
-            covers = (own["effect_low"] <= 0) & (own["effect_high"] >= 0)
             width = (own["effect_high"] - own["effect_low"]).median()
             cells.append(
-                f"{covers.mean():.0%} ({np.mean(own['effect'].abs() <= 2):.0%}), {width:.1f}, "
+                f"{_coverage(own):.0%} ({np.mean(own['effect'].abs() <= 2):.0%}), {width:.1f}, "
                 f"{own['effect_corrected'].mean():.1f} ({own['effect'].mean():.1f})"
             )
-        yield [str(design), *cells]
+        highest = of_design.loc[[0]]
+        yield [
+            str(design),
+            *cells,
+            f"{_coverage(highest):.0%}, {highest['effect_corrected'].mean():.1f}",
+        ]
+
+
+def _coverage(errors: pd.DataFrame) -> float:
+    return float(np.mean((errors["effect_low"] <= 0) & (errors["effect_high"] >= 0)))
 
 
 def _markdown(rows: Iterator[list[str]]) -> str:

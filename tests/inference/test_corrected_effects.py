@@ -40,9 +40,9 @@ def noise(n=24, seed=0):
     return smooth_noise(n, SHAPE, 1.2, seed).reshape(n, -1)
 
 
-def analysed(rows, formula=None, contrast=None, options=None, **columns):
+def analysed(rows, formula=None, contrast=None, options=None, table=TABLE, **columns):
     data = as_images(rows, LATTICE)
-    table = None if formula is None else TABLE
+    table = None if formula is None else table
     design = load_design(data.names, table, formula, contrast, uses_flips=True, **columns)
     start = Products(data=data, design=design)
     (done,) = pipeline.run_steps(STEPS, start, options or Options(n_procs=1))
@@ -250,3 +250,31 @@ def test_skew_ties_the_error_of_a_mean_to_that_of_its_variance(sign):
     # A gamma of shape 9 has the skewness 2 / 3, and a square with the variance 2 + 6 / 9.
     expected = sign * (2 / 3) / (2 + 6 / 9) / np.sqrt(n)
     assert skew.slope.mean() == pytest.approx(expected, abs=0.001)
+
+
+def test_d_is_the_effect_over_the_residual_sd_beside_unbalanced_factors():
+    patient = ROW < 11
+    table = pd.DataFrame(
+        {
+            "x": patient,
+            "site": (ROW < 9) | (ROW == 20),
+            "sex": (ROW < 8) | (ROW == 10) | (ROW == 21),
+        }
+    ).astype(float)
+    rows = noise()
+    peaks, sites, summary = analysed(rows, "x + site + sex", "x", table=table)
+    squares = np.linalg.lstsq(table.assign(one=1), rows[:, sites])[1]
+    np.testing.assert_allclose(peaks["cohens_d"], peaks["effect"] / np.sqrt(squares / 20))
+    assert summary["effects"]["relative_to"] == "the residual SD"
+
+
+def test_the_unit_says_when_weights_are_scaled_or_conditions_pooled():
+    table = TABLE.assign(who=ROW // 3, half=np.where(ROW < 12, "p", "q"), dose=ROW % 3 - 1)
+
+    def unit(*model, **columns):
+        return analysed(noise(), *model, table=table, **columns)[2]["effects"]
+
+    assert unit("group * half", "0 0 0 1")["relative_to"].endswith("weights divided by 2")
+    assert "pooled over all" in unit("who + arm", "x - y", subject="who")["relative_to"]
+    assert unit("dose", "dose")["measure"] == "partial_r"
+    assert unit("C(arm, contr.sum)", "0 1 0")["measure"] == "cohens_d"

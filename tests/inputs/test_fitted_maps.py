@@ -31,7 +31,11 @@ def test_a_runs_own_map_and_residuals_give_its_table(study, cli, contrast, kind)
     Path("out").rename("first")
     stat = f"first/contrast-c_stat-{kind}_statmap.nii.gz"
     mapped = cli("map", stat, "--residuals", "first/stat-errorts_statmap.nii.gz")["c"]
-    expected = without_effects(run.peaks) if kind == "t" else run.peaks
+    expected = (
+        without_effects(run.peaks)
+        if kind == "t"
+        else run.peaks.assign(partial_r2=np.nan, partial_r2_corrected=np.nan)
+    )
     assert_same_peaks(mapped.peaks, expected, rtol=0)
     assert mapped.summary["warnings"] == []
     saved = cli("map", stat, "--covariance", "first/covariance.json")["c"]

@@ -105,3 +105,8 @@ def test_the_command_refits_a_model_of_surfaces(runs, cli):
     (result,) = cli("run", runs / "surface_two_sample/SPM.mat", report=True).values()
     assert result.summary["source"]["largest_difference"] < 1e-4
     assert said(result) == ""
+
+
+def test_an_effect_between_people_gets_no_d_from_the_error_within_them(runs):
+    result = dlm.peak_inference(runs / "flexible_factorial", contrast="3", **QUICK)
+    assert result.peaks[["cohens_d", "effect_corrected"]].isna().all(axis=None)

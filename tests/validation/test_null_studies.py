@@ -98,6 +98,6 @@ def test_effect_studies_show_the_bias_and_its_removal(capsys):
     bias_of_d = {row[0].strip("| "): row[3] for row in rows if len(row) == 5}
     assert float(bias_of_d["plain"]) > 0.4 > float(bias_of_d["Davenport and Nichols"])
     assert abs(float(bias_of_d["ours"])) < 0.2
-    assert "12 pairs" in bias_of_d
+    assert "| 12 pairs" in [row[0] for row in rows if len(row) == 6]
     assert main(["effect-studies", *cohort.paths[:20], "--out", "other"]) == 2
     assert "need a cohort of 24" in capsys.readouterr().err

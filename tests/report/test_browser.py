@@ -125,8 +125,10 @@ def test_the_table_sorts_fits_a_phone_and_is_copied(baseline, page):
     page.get_by_role("button", name="Copy table").click()
     text, markup = page.evaluate("copied")
     copied = pd.read_table(io.StringIO(text.replace(MINUS, "-")))
-    assert list(copied) == ["Peak", *"xyztZ", "Effect", "SE", "p", "q FDR", "p FWE"]
-    assert copied["Effect"].tolist() == pytest.approx(baseline.peaks["effect"][:1], rel=0.02)
+    effects = ["Corrected effect", "95% interval", "Corrected d"]
+    assert list(copied) == ["Peak", *"xyzt", *effects, "p", "q FDR", "p FWE"]
+    corrected = baseline.peaks["effect_corrected"][:1]
+    assert copied["Corrected effect"].tolist() == pytest.approx(corrected, rel=0.02)
     assert markup.count("<tr>") == 2
 
 

@@ -40,11 +40,9 @@ def measure(words: list[str], repeats: int = 3) -> Cost:
         subprocess.check_output([sys.executable, "-c", LAUNCHER, *words]).split()
         for _ in range(repeats)
     ]
-    seconds = median(float(seconds) for seconds, _ in runs)
-    memory = max(int(memory) for _, memory in runs)
     # macOS counts in bytes, and Linux in units of 1,024.
     per_megabyte = 1e6 if sys.platform == "darwin" else 1e6 / 1024
-    return Cost(seconds, memory / per_megabyte)
+    return _usual([Cost(float(seconds), int(memory) / per_megabyte) for seconds, memory in runs])
 
 
 def mask_beside(images: list[str], name: str = "brain") -> str:

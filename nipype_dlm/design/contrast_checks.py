@@ -9,7 +9,7 @@ import pandas as pd
 from ..errors import InputError, listing
 from ..summary import ContrastRecord, Summary
 from .base import Contrast, LinearModel, TransformedModel
-from .people import Subjects, are_many_and_small, fitted_sets, shared_sets_are_fitted
+from .people import Subjects, are_many_and_small, fits_repeats, fitted_sets
 from .regressors import Regressors
 from .repeated_measures import between_subjects_model, is_within
 from .table import fold
@@ -89,9 +89,7 @@ def check_error_term(
         contrast = replace(contrast, weights=level.weights)
         blocks = pd.factorize(blocks[np.abs(level.transform).argmax(axis=1)])[0]
     if blocks_name:
-        is_any_shared = blocks.max() + 1 < len(blocks)
-        are_fitted = is_any_shared and shared_sets_are_fitted(blocks, LinearModel(matrix))
-        if are_fitted and not is_within(contrast, matrix, blocks):
+        if fits_repeats(blocks, LinearModel(matrix)) and not is_within(contrast, matrix, blocks):
             raise InputError(
                 f"The contrast {text!r} differs between the blocks of {blocks_name}, but the "
                 "model gives each block a mean, which leaves only the error within them. Leave "

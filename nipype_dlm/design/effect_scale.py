@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from .base import Contrast, Design, LinearModel
-from .people import shared_sets_are_fitted
+from .people import fits_repeats
 
 Measure = Literal["cohens_d", "partial_r", "partial_r2"]
 _ROUNDING = 1e-6
@@ -44,7 +44,7 @@ class EffectScale:
             "" if np.isclose(size, 1) else f", with the contrast's weights divided by {size:.3g}"
         )
         people = design.subject_of_image
-        if coded is None and _is_paired(people, groups):
+        if coded is None and fits_repeats(people, groups):
             if np.abs(np.bincount(people, on_rows)).max() > _ROUNDING * size:
                 # The residuals lie within people, and are no unit for an effect between them.
                 return cls("cohens_d", "an SD between participants that this model lacks", np.nan)
@@ -89,10 +89,6 @@ def _size_of_weights(on_rows: np.ndarray, groups: np.ndarray) -> float:
         np.ones(2 * cells.shape[1]), A_eq=np.hstack([cells, -cells]), b_eq=on_rows @ groups
     )
     return float((plainest.fun + total) / 2 if plainest.success else size)
-
-
-def _is_paired(people: np.ndarray, groups: LinearModel) -> bool:
-    return bool(people.max() + 1 < len(people)) and shared_sets_are_fitted(people, groups)
 
 
 def _sd_of_own_differences(on_rows: np.ndarray, people: np.ndarray) -> float:

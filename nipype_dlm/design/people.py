@@ -200,6 +200,11 @@ def shared_sets_are_fitted(sets: np.ndarray, model: LinearModel) -> bool:
     return bool(have_own_means(sets, model)[np.bincount(sets) > 1].all())
 
 
+def fits_repeats(sets: np.ndarray, model: LinearModel) -> bool:
+    """Tell whether some sets have several rows, and the design gives each of those a mean."""
+    return bool(sets.max() + 1 < len(sets)) and shared_sets_are_fitted(sets, model)
+
+
 def small_groups(table: Table) -> dict[str, np.ndarray]:
     """Find the columns that put rows in small groups, as families would, and number the groups."""
     found = {}

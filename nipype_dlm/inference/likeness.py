@@ -43,10 +43,10 @@ class Likeness:
         basis = LinearModel(matrix).basis
         weights = np.ones(len(matrix), np.float32)
         for _ in range(_REWEIGHTINGS):
-            noise = np.linalg.norm(differences, axis=1) / np.sqrt(
-                np.maximum(freedom_of(basis), _LEAST_FREEDOM)
-            )
-            is_free = (freedom_of(basis) > _LEAST_FREEDOM) & (noise > 0)
+            freedom = freedom_of(basis)
+            usual_lengths = np.sqrt(np.maximum(freedom, _LEAST_FREEDOM))
+            noise = np.linalg.norm(differences, axis=1) / usual_lengths
+            is_free = (freedom > _LEAST_FREEDOM) & (noise > 0)
             if not is_free.any():
                 break
             change = np.median(noise[is_free]) / np.where(is_free, noise, np.median(noise[is_free]))
@@ -56,12 +56,11 @@ class Likeness:
             _remove_fit(differences, basis)
         # No voxel or vertex may outweigh the others.
         _to_unit_length(differences, axis=0)
-        is_free = freedom_of(basis) > _LEAST_FREEDOM
+        freedom = freedom_of(basis)
+        is_free = freedom > _LEAST_FREEDOM
         differences[~is_free] = 0
         _to_unit_length(differences, axis=1)
-        implied = (
-            basis * (is_free / np.sqrt(np.maximum(freedom_of(basis), _LEAST_FREEDOM)))[:, None]
-        )
+        implied = basis * (is_free / np.sqrt(np.maximum(freedom, _LEAST_FREEDOM)))[:, None]
         return cls(differences, implied.astype(np.float32))
 
     @property

@@ -163,13 +163,16 @@ class MethodInputSpec(LawInputSpec):
     kappa = option("kappa")
 
 
-class FlippingInputSpec(MapInputSpec, ThreadedInputSpec):
+class FittedModelInputSpec(MapInputSpec, ThreadedInputSpec):
     model_file = Source(mandatory=True, desc="the contrast's model, from FitModel")
     effect_file = Source(mandatory=True, desc="the contrast's effect map, from FitModel")
     residuals = Images(mandatory=True, desc="the contrast's residuals, from FitModel")
     connectivity = option("connectivity")
-    two_sided = option("two_sided")
     seed = option("seed")
+
+
+class FlippingInputSpec(FittedModelInputSpec):
+    two_sided = option("two_sided")
     alpha = option("alpha")
 
 

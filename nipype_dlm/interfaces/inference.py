@@ -5,6 +5,7 @@ from nipype.interfaces.base import File, TraitedSpec, traits
 from .. import pipeline
 from ..options import RULES
 from .base import (
+    FittedModelInputSpec,
     FlippingInputSpec,
     LawInputSpec,
     MapInputSpec,
@@ -322,14 +323,9 @@ class PeakEffects(StepInterface):
     output_spec = _PeakEffectsOutputSpec
 
 
-class _CorrectEffectsInputSpec(MapInputSpec, ThreadedInputSpec):
+class _CorrectEffectsInputSpec(FittedModelInputSpec):
     peaks_file = Source(mandatory=True, desc="the table of peaks, after FDRCorrect")
-    model_file = Source(mandatory=True, desc="the contrast's model, from FitModel")
-    effect_file = Source(mandatory=True, desc="the contrast's effect map, from FitModel")
-    residuals = Images(mandatory=True, desc="the contrast's residuals, from FitModel")
-    connectivity = option("connectivity")
     boundary = option("boundary")
-    seed = option("seed")
 
 
 class CorrectEffects(StepInterface):

@@ -17,6 +17,7 @@ from ..options import Options
 from ..steps import Products
 from ..threads import serial_blas
 from .contest import as_images
+from .markdown import markdown_table
 from .null_designs import mixed
 
 N_PEAKS = 40
@@ -61,11 +62,11 @@ def effect_tables(cohort: RealCohort, n_chosen: int, n_studies: int, options: Op
     parts = [
         f"{n_studies} splits: {n_chosen} subjects choose the {N_PEAKS} highest peaks, and the "
         f"other {len(cohort.values) - n_chosen} measure them. Effects are in SDs.",
-        _markdown(_split_rows(errors)),
+        markdown_table(*_split_rows(errors)),
         f"{n_studies} studies of {_N_KNOWN} real subjects with a known truth. Over the "
         f"{N_PEAKS} highest peaks: the coverage of our interval (and of the effect ± 2 SE), its "
         "median width, and the bias left (and before), in SEs.",
-        _markdown(_coverage_rows(known)),
+        markdown_table(*_coverage_rows(known)),
     ]
     return "\n\n".join(parts) + "\n"
 
@@ -131,11 +132,12 @@ def published_biases(
     search = HighestPeaks(domain.neighbors(26), domain.n_sites, skip_edge=False)
     mean = rows.mean(axis=0)
     d = unbiased_d(rows)
+    lowest = np.quantile(d, 0.9)
     biases = np.zeros((2, n_peaks))
     for _ in range(_N_BOOTSTRAPS):
         redrawn = rng.choice(rows, len(rows))
         redrawn_d = unbiased_d(redrawn)
-        (sites,) = search.highest(redrawn_d[None], n_peaks, lowest=np.quantile(d, 0.9))
+        (sites,) = search.highest(redrawn_d[None], n_peaks, lowest)
         biases += [redrawn[:, sites].mean(axis=0) - mean[sites], redrawn_d[sites] - d[sites]]
     return biases[0] / _N_BOOTSTRAPS, biases[1] / _N_BOOTSTRAPS
 
@@ -263,8 +265,3 @@ def _coverage_rows(known: pd.DataFrame) -> Iterator[list[str]]:
 
 def _coverage(errors: pd.DataFrame) -> float:
     return float(np.mean((errors["effect_low"] <= 0) & (errors["effect_high"] >= 0)))
-
-
-def _markdown(rows: Iterator[list[str]]) -> str:
-    headings, *body = rows
-    return "\n".join(f"| {' | '.join(row)} |" for row in (headings, ["---"] * len(headings), *body))

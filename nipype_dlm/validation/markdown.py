@@ -56,11 +56,15 @@ def markdown(records: Sequence[Record]) -> str:
     return "\n".join(section for section in sections if section)
 
 
+def markdown_table(headings: list[str], *rows: list[str]) -> str:
+    """Lay out cells under their headings."""
+    lines = [headings, ["---"] * len(headings), *rows]
+    return "\n".join(f"| {' | '.join(line)} |" for line in lines)
+
+
 def _section(title: str, rows: list[Cells]) -> str:
-    headings = list(rows[0])
-    rule = ["---"] * len(headings)
-    lines = [headings, rule, *(list(row.values()) for row in rows)]
-    return f"## {title}\n\n" + "".join(f"| {' | '.join(line)} |\n" for line in lines)
+    table = markdown_table(list(rows[0]), *(list(row.values()) for row in rows))
+    return f"## {title}\n\n{table}\n"
 
 
 def _with_error(value: float, se: float, decimals: int = 2) -> str:

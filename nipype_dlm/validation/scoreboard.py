@@ -4,6 +4,7 @@ from collections.abc import Iterable
 
 from scipy import stats
 
+from .markdown import markdown_table
 from .null_designs import KINDS
 from .real_cohort import Score
 
@@ -70,5 +71,4 @@ def _power(score: Score, method: str) -> str:
 def _table(scores: list[Score], methods: Iterable[str], cells: list[list[str]]) -> str:
     headings = ["null study", *(_HEADINGS.get(method, method) for method in methods)]
     rows = [[KINDS[score.kind].description, *row] for score, row in zip(scores, cells, strict=True)]
-    lines = [headings, ["---"] * len(headings), *rows]
-    return "\n".join(f"| {' | '.join(line)} |" for line in lines)
+    return markdown_table(headings, *rows)

@@ -6,6 +6,7 @@ from collections.abc import Collection, Iterable
 from ..errors import InputError
 
 _TERM = r"[\w.]+"
+_OPERAND = rf"(?:{_TERM}|(?:\(\s*)+{_TERM}(?:\s*\))+)"
 QUOTED = r"""'[^']*'|"[^"]*"|`[^`]*`"""
 _POWER = re.compile(r"\s*(?:\^|\*\*)\s*\(?\s*(-?[\d.]+)\s*\)?")
 
@@ -30,7 +31,7 @@ def check_operators(formula: str, typed: str, factors: Collection[str]) -> None:
         crosses_terms = re.search(r"[+*]", outside[start : power.start()])
         if "^" in power[0] if is_in_call else not crosses_terms:
             raise _no_power(typed, formula[start : power.end()].strip(), base, power[1])
-    for product in re.finditer(rf"{_TERM}(\s*[*:]\s*{_TERM})+", outside):
+    for product in re.finditer(rf"{_OPERAND}(\s*[*:]\s*{_OPERAND})+", outside):
         text = formula[slice(*product.span())]
         parts = [text[slice(*part.span())] for part in re.finditer(_TERM, product[0])]
         for part in parts:

@@ -29,6 +29,7 @@ def messages(formula, contrast, kind="warnings", table=TABLE):
         ("age + I(age^2)", "I(age**2)"),
         ("group * center(age)**2", "I(center(age)**2)"),
         ("age + age:age", "I(age**2)"),
+        ("age + (age):( (age) )", "I(age**2)"),
         ("age * group * age", "I(age**2)"),
         ("iq score^2", "I(`iq score`**2)"),
     ],

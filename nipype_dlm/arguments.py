@@ -35,6 +35,8 @@ def start_group(arguments: Arguments) -> Start:
     given = _without_generators(arguments)
     get = given.get
     method = get("method", DEFAULT_METHOD)
+    if method is DEFAULT_METHOD and get("smooth_variance"):
+        method = "flips"
     given["method"] = choose_method(get("images"), get("design"), get("blocks"), method)
     options = Options.among(given)
     given["select"] = selection(get("task"), get("space"), get("input_contrast"), get("select"))

@@ -12,10 +12,10 @@ import pandas as pd
 from .domains.grid import Grid
 from .domains.lattice import make_image
 from .domains.layout import Layout, Structure
+from .domains.local_means import FWHM_PER_SIGMA
 from .domains.surface import SurfaceDomain
 from .inputs.masks import load_mask
 from .inputs.meshes import bundled_meshes
-from .noise.kernels import FWHM_PER_SIGMA
 from .noise.simulation import GaussianNoise
 from .outputs.folder import holds_only, publish
 from .outputs.maps import save_image

@@ -2,22 +2,26 @@
 
 import os
 from collections.abc import Iterator
+from functools import partial
 
 import numpy as np
 
-from .classical.clusters import forming_height
+from .classical.clusters import check_forming_height
 from .domains.lattice import Lattice
 from .domains.layout import Layout
+from .domains.local_means import LocalMeans
 from .domains.neighborhoods import connectivity_offsets
 from .errors import InputError
 from .filenames import companions
+from .files import PathLike
 from .heights.continuous import continuous_rft
 from .heights.lookup import HIGHEST_RHO, lookup
+from .inference.cluster_table import forming_height
 from .inputs.atlases import load_atlas
 from .inputs.image_set import AnyImageSet, SurfaceSet, VolumeSet
 from .inputs.masks import check_region, load_mask
 from .inputs.request import DesignRequest, ImagesRequest, MapRequest, needs_lattice
-from .inputs.types import MeshSource
+from .inputs.types import ImagesSource, MeshSource
 from .model.glm import statistic_of
 from .model.stat_map import thresholds_from_z
 from .model.statistic import Statistic
@@ -27,34 +31,55 @@ from .noise.surface_noise import load_covariance
 from .options import ESTIMATORS, Options
 from .outputs.files import planned_names
 from .outputs.folder import check_destination
+from .scratch_space import check_scratch_space
 from .steps import Given
 
 
-def check_inputs(given: Given, options: Options) -> None:
-    """Refuse all that can be refused before the work."""
+def check_inputs(given: Given, options: Options, work_dir: PathLike | None = None) -> None:
+    """Refuse all that can be refused before the work. ``work_dir`` is that of a workflow."""
     if given.map_request:
         _check_map(given.map_request, given, options)
     elif given.images_request and given.design_request:
-        _check_group(given.images_request, given.design_request, given, options)
+        _check_group(given.images_request, given.design_request, given, options, work_dir)
 
 
 def _check_group(
-    images: ImagesRequest, model: DesignRequest, given: Given, options: Options
+    images: ImagesRequest,
+    model: DesignRequest,
+    given: Given,
+    options: Options,
+    work_dir: PathLike | None,
 ) -> None:
     check_noise_source(has_residuals=True, fwhm=None, options=options)
     design = model.build(images, uses_flips=options.method == "flips")
-    statistics = {contrast.label: statistic_of(design, contrast) for contrast in design.contrasts}
+    statistics = {
+        contrast.label: Statistic(statistic_of(design, contrast).df, options.smooth_variance or 0)
+        for contrast in design.contrasts
+    }
     kept = images.opened.keep(design.images)
     _check_against_images(kept, given, images.mesh, options)
-    if ndim := _check_dimensions(kept, given, options):
+    ndim = _check_dimensions(kept, given, options)
+    if options.smooth_variance and _layout(kept):
+        # A mesh limits the width.
+        LocalMeans(images.search_region(given.mask).domain, options.smooth_variance)
+    elif ndim and not options.smooth_variance:
         for statistic in statistics.values():
             _check_lattice_theory(statistic, ndim, options)
             if options.compare or options.cluster_threshold is not None:
                 check_smoothness_df(statistic.df[-1], ndim)
+    count_sites = partial(_count_sites, images, given.mask)
+    check_scratch_space(kept, design, count_sites, options, work_dir)
     if given.out_dir is not None:
         names = planned_names(statistics, _layout(images.opened), True, options)
         inputs = [*_paths(images.opened), model.design, given.mask, images.mesh]
         check_destination(given.out_dir, names, _files_among(inputs, options))
+
+
+def _count_sites(request: ImagesRequest, mask: ImagesSource | None) -> int:
+    """Count the first image's data within the mask, for which every image gets room."""
+    region = request.search_region(mask)
+    values = region.select(request.opened.read_first())
+    return int(np.count_nonzero(np.isfinite(values) & ((values != 0) | region.from_user)))
 
 
 def _check_map(request: MapRequest, given: Given, options: Options) -> None:
@@ -94,12 +119,17 @@ def refuse_lattice_options(options: Options, layout: Layout) -> None:
     asked = {
         f"--method {options.method}": options.method in ("adlm", "rft", "lookup"),
         "--compare": options.compare,
-        "--cluster-threshold": options.cluster_threshold is not None,
         "--covariance isotropic": options.covariance == "isotropic",
     }
     for flag, is_asked in asked.items():
         if is_asked:
             raise needs_lattice(flag)
+    if options.cluster_threshold is not None and options.method != "flips":
+        raise InputError(
+            "Random field theory's clusters assume a regular lattice of voxels. On a mesh, "
+            "--cluster-threshold needs sign flips: give the subjects' images to nipype-dlm run, "
+            "with --method flips."
+        )
     if options.connectivity != Options.connectivity and not layout.volume_shape:
         raise InputError(
             "--connectivity is for voxels. On a mesh, the triangles say who neighbours whom."
@@ -145,8 +175,8 @@ def _check_dimensions(images: AnyImageSet, given: Given, options: Options) -> in
 
 
 def _check_lattice_theory(statistic: Statistic, ndim: int, options: Options) -> None:
-    if options.cluster_threshold is not None:
-        forming_height(statistic, ndim, options)
+    if (height := forming_height(statistic, options)) is not None:
+        check_forming_height(statistic, ndim, height)
     if options.method == "rft" or (options.compare and statistic.kind != "F"):
         continuous_rft(ndim, options.kappa)
     if options.method == "lookup":

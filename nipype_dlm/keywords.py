@@ -43,6 +43,7 @@ class OptionKeywords(TypedDict, total=False):
     method: Method
     flips: int
     flip_jobs: int
+    smooth_variance: float | None
     no_assumption_check: bool
     no_effect_correction: bool
     boundary: Boundary

@@ -26,14 +26,14 @@ LAWS = tuple(method for method in get_args(Method) if method != "flips")
 #: The methods that have one law for all peaks, whatever their neighbours.
 INTERIOR_ONLY = ("rft", "lookup")
 ESTIMATORS = ("stationary", "isotropic", "local")
-ONLY_FOR_IMAGES = ("smooth", "resample", "null_value")
+ONLY_FOR_IMAGES = ("smooth", "resample", "null_value", "smooth_variance")
 
 
 class _Unchosen(str):
     """Equal to a plain string, but not the same object."""
 
 
-#: The default, which blocks or variance groups can overrule, unlike a user's own "mcdlm".
+#: The default, which blocks, variance groups or a pseudo-t overrule, unlike a user's "mcdlm".
 DEFAULT_METHOD = cast(Method, _Unchosen("mcdlm"))
 
 
@@ -92,6 +92,16 @@ class Options:
     flip_jobs: int = _option(
         1, Rule("on a cluster, share the flips among this many jobs", int, "N", _JOBS)
     )
+    smooth_variance: float | None = _option(
+        None,
+        Rule(
+            "for up to about 20 subjects: test a pseudo-t, whose variance is smoothed by this FWHM "
+            "in mm, by sign flips",
+            float,
+            "MM",
+            _NOT_NEGATIVE,
+        ),
+    )
     no_assumption_check: bool = _option(
         False,
         Rule("skip the checks of the method's assumptions and of the images' independence", bool),
@@ -138,15 +148,18 @@ class Options:
     cluster_threshold: float | None = _option(
         None,
         Rule(
-            "add SPM's table of clusters, formed at this voxel p-value (below 0.5) or height "
-            "(from 1)",
+            "add a table of clusters, formed at this voxel p-value (below 0.5) or height (from 1); "
+            "best with the method flips",
             float,
             "P|U",
             _P_OR_HEIGHT,
         ),
     )
     extent: int = _option(
-        0, Rule("list only clusters of this many voxels or more", int, "K", _NOT_NEGATIVE)
+        0,
+        Rule(
+            "list only clusters of this many voxels or vertices, or more", int, "K", _NOT_NEGATIVE
+        ),
     )
     check_calibration: int | None = _option(
         None,
@@ -216,10 +229,24 @@ class Options:
         for name in ("flips", "flip_jobs"):
             if self.method != "flips" and getattr(self, name) != DEFAULTS[name]:
                 raise InputError(f"{name} has no effect without --method flips. Give that too.")
+        if self.smooth_variance:
+            self._check_for_pseudo_t()
         if self.two_sided and self.height_threshold is not None and self.height_threshold < 0:
             raise InputError(
                 "With two_sided, height_threshold applies to the statistic's size in both "
                 f"directions. Give {-self.height_threshold:g}."
+            )
+
+    def _check_for_pseudo_t(self) -> None:
+        asked = {
+            f"--method {self.method}": self.method != "flips",
+            "--compare": self.compare,
+            "--check-calibration": self.check_calibration is not None,
+        }
+        for flag in (flag for flag, is_asked in asked.items() if is_asked):
+            raise InputError(
+                f"{flag} rests on the distribution of t or F. With --smooth-variance the statistic "
+                f"is a pseudo-t, which has none and is judged by sign flips. Leave out {flag}."
             )
 
     @classmethod

@@ -8,21 +8,24 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 import pandas as pd
 
-from .classical.clusters import add_clusters
+from .classical.clusters import add_clusters, describe_theory_beside_flips, lax_threshold_warnings
 from .classical.comparison import add_comparison
 from .design.base import Design
 from .design.blocks import count_sample, describe_ignored_blocks
 from .domains.domain import Domain
 from .domains.surface import SurfaceDomain
 from .early_checks import refuse_flips
+from .errors import InputError
 from .inference.assumptions import check_assumptions
 from .inference.calibration import check_calibration
+from .inference.cluster_table import find_clusters, forming_height
 from .inference.corrected_effects import add_corrected_effects, add_empty_effects
 from .inference.effects import add_effects, tabulate_subjects
 from .inference.fdr import add_fdr
 from .inference.flipped_model import FlippedModel
 from .inference.flips import FlipNull, FlipPlan, FlipTally
 from .inference.independence import check_independence
+from .inference.null_clusters import NullClusters, judge_clusters
 from .inference.peak_table import tabulate_peaks
 from .inference.pvalues import add_fwe, add_peak_pvalues
 from .inference.theory import TheoryNull
@@ -37,6 +40,7 @@ from .inputs.subjects import read_subjects
 from .inputs.types import ImagesSource, Widths
 from .model.contrast_model import ContrastModel
 from .model.glm import fit_glm
+from .model.pseudo_t import smooth_variance_of
 from .model.stat_map import StatMap
 from .model.study import MaskedImages, Residuals, Study
 from .noise.choice import choose_noise, choose_smoothness
@@ -52,7 +56,11 @@ from .threads import serial_blas
 #: The options that say which peaks are listed.
 PEAK_SEARCH = ("connectivity", "boundary", "two_sided", "height_threshold")
 _LAW = (*PEAK_SEARCH, "seed", "rtol")
-_FLIPS = (*PEAK_SEARCH, "seed", "flips", "n_procs")
+_FLIPS = (*PEAK_SEARCH, "seed", "flips", "cluster_threshold", "n_procs")
+
+
+def _has_clusters_by_theory(options: Options) -> bool:
+    return options.cluster_threshold is not None and options.method != "flips"
 
 
 @step(Scope.STUDY, gives=["design"], uses=["method"])
@@ -82,12 +90,18 @@ def mask(
     return Products(data=data, domain=data.domain, mesh_sizes=sizes, summary=summary)
 
 
-@step(Scope.STUDY, gives=["summary"], when=lambda options: not options.no_assumption_check)
-def independence(data: MaskedImages, design: Design | None) -> Products:
+@step(
+    Scope.STUDY,
+    gives=["summary"],
+    uses=["n_procs"],
+    when=lambda options: not options.no_assumption_check,
+)
+def independence(data: MaskedImages, design: Design | None, options: Options) -> Products:
     """Look whether images that are taken to be independent are alike."""
     # BLAS's own threads would go on spinning, and slow the next step's.
     with serial_blas():
-        return Products(summary=check_independence(data, design or load_design(data.names)))
+        design = design or load_design(data.names)
+        return Products(summary=check_independence(data, design, options.n_procs))
 
 
 @step(
@@ -152,14 +166,28 @@ def covariance(
 @step(
     Scope.MODEL,
     gives=["smoothness"],
-    when=lambda options: options.compare or options.cluster_threshold is not None,
+    when=lambda options: options.compare or _has_clusters_by_theory(options),
 )
 def smoothness(domain: Domain, residuals: Residuals | None, noise: NoiseModel | None) -> Products:
     """Measure the noise's smoothness as SPM does."""
     return Products(smoothness=choose_smoothness(domain, residuals, noise))
 
 
-@step(Scope.CONTRAST, gives=["z_map"])
+@step(
+    Scope.CONTRAST,
+    gives=["stat_map", "summary"],
+    uses=["smooth_variance"],
+    when=lambda options: bool(options.smooth_variance),
+)
+def smooth_variance(stat_map: StatMap, residuals: Residuals, options: Options) -> Products:
+    """Replace the map by the pseudo-t or pseudo-F."""
+    if not options.smooth_variance:
+        return Products(stat_map=stat_map)
+    pseudo, summary = smooth_variance_of(stat_map, residuals, options.smooth_variance)
+    return Products(stat_map=pseudo, summary=summary)
+
+
+@step(Scope.CONTRAST, gives=["z_map"], when=lambda options: not options.smooth_variance)
 def gaussianize(stat_map: StatMap) -> Products:
     """Convert the map to z."""
     return Products(z_map=stat_map.gaussianized())
@@ -196,7 +224,7 @@ def flip_batches(
 
 @step(
     Scope.CONTRAST,
-    gives=["peaks", "summary"],
+    gives=["peaks", "null_clusters", "summary"],
     uses=[*_FLIPS, "alpha"],
     when=lambda options: options.method == "flips",
 )
@@ -209,14 +237,15 @@ def flip_pvalues(
     flip_tally: FlipTally | None,
     options: Options,
 ) -> Products:
-    """Add p_peak and p_fwe from sign flips."""
+    """Add p_peak and p_fwe from sign flips, and measure the same null maps' clusters."""
     flipped = FlippedModel(model, effect, residuals, stat_map.statistic)
     plan = FlipPlan(flipped, stat_map, peaks, options)
     null = FlipNull(plan, flip_tally or plan.tally(), options.alpha)
     peaks, peak_summary = add_peak_pvalues(peaks, stat_map.statistic, null)
     peaks, fwe_summary = add_fwe(peaks, null.p_fwe(peaks), options.alpha)
     doubts: Summary = {"warnings": model.signs.few_carriers_warnings(model.description)}
-    return Products(peaks=peaks, summary=merge(doubts, peak_summary, fwe_summary))
+    summary = merge(doubts, peak_summary, fwe_summary)
+    return Products(peaks=peaks, null_clusters=null.clusters(), summary=summary)
 
 
 @step(
@@ -304,7 +333,7 @@ def compare(
     Scope.CONTRAST,
     gives=["peaks", "clusters", "summary"],
     uses=[*PEAK_SEARCH, "cluster_threshold", "extent", "alpha"],
-    when=lambda options: options.cluster_threshold is not None,
+    when=_has_clusters_by_theory,
 )
 def clusters(
     peaks: pd.DataFrame,
@@ -314,9 +343,42 @@ def clusters(
     options: Options,
 ) -> Products:
     """Make SPM's table of clusters."""
-    peaks, table, summary = add_clusters(peaks, stat_map, smoothness, options)
-    summary = merge(summary, describe_ignored_blocks(design, "--cluster-threshold"))
+    height = forming_height(stat_map.statistic, options)
+    if height is None:
+        raise InputError("A table of clusters needs a cluster_threshold.")
+    peaks, table, summary = add_clusters(peaks, stat_map, smoothness, height, options)
+    warnings: Summary = {"warnings": lax_threshold_warnings(summary["clusters"])}
+    summary = merge(summary, warnings, describe_ignored_blocks(design, "--cluster-threshold"))
     return Products(peaks=peaks, clusters=table, summary=summary)
+
+
+@step(
+    Scope.CONTRAST,
+    gives=["peaks", "clusters", "summary"],
+    uses=[*PEAK_SEARCH, "cluster_threshold", "extent", "alpha"],
+    when=lambda options: options.cluster_threshold is not None and options.method == "flips",
+)
+def flip_clusters(
+    peaks: pd.DataFrame,
+    stat_map: StatMap,
+    residuals: Residuals,
+    null_clusters: NullClusters,
+    design: Design | None,
+    options: Options,
+) -> Products:
+    """Judge clusters by the sign flips. A volume's t or F keeps SPM's columns beside theirs."""
+    height = null_clusters.forming_height
+    if height != forming_height(stat_map.statistic, options):
+        raise InputError("Give SignFlipClusters the map and cluster_threshold of SignFlipPValues.")
+    if isinstance(stat_map.domain, SurfaceDomain) or stat_map.statistic.is_pseudo:
+        found = find_clusters(stat_map, height, options)
+        peaks, table, summary = found.listed(peaks, options.extent)
+    else:
+        smoothness = choose_smoothness(stat_map.domain, residuals, None)
+        peaks, table, summary = add_clusters(peaks, stat_map, smoothness, height, options)
+        summary = merge(summary, describe_theory_beside_flips(summary["clusters"], design))
+    table, judged = judge_clusters(table, stat_map, null_clusters, options.alpha)
+    return Products(peaks=peaks, clusters=table, summary=merge(summary, judged))
 
 
 @step(
@@ -416,11 +478,13 @@ def write_results(
     summary = respelled(complete_summary(summary, stat_map, len(peaks), noise), typed_paths or {})
     if effect is not None and len(effect) == 1:
         effect = effect[0]
+    if z_map is None and not stat_map.statistic.is_pseudo:
+        z_map = stat_map.gaussianized()
     result = ContrastResult(
         peaks=peaks,
         summary=advised_for_map(summary) if effect is None else summary,
         stat_img=stat_map.to_image(),
-        z_img=(z_map or stat_map.gaussianized()).to_image(),
+        z_img=z_map and z_map.to_image(),
         effect_img=None if effect is None else domain.to_image(effect),
         mask_img=domain.to_image(np.ones(domain.n_sites, bool)),
         covariance=noise.covariance,
@@ -434,9 +498,10 @@ def write_results(
 
 
 GROUP_STEPS = in_order(
-    *(design, mask, independence, fit, covariance, smoothness, gaussianize, find_peaks),
-    *(flip_batches, flip_pvalues, peak_pvalues, fdr, fwe, assumptions),
-    *(compare, clusters, calibration, regions, effects, correct_effects, write_results),
+    *(design, mask, independence, fit, covariance, smoothness, smooth_variance, gaussianize),
+    *(find_peaks, flip_batches, flip_pvalues, peak_pvalues, fdr, fwe, assumptions),
+    *(compare, clusters, flip_clusters, calibration, regions),
+    *(effects, correct_effects, write_results),
 )
 MAP_STEPS = (
     *(load_map, covariance, smoothness, gaussianize, find_peaks),

@@ -37,13 +37,14 @@ class PeakResult(ContrastResult):
         A dict of the options, versions, counts, thresholds, notes and warnings.
     stat_img, z_img, effect_img, mask_img
         NIfTI images or, for surfaces, images of the input's kind (for two hemispheres, nilearn's
-        SurfaceImage). There is no effect image for a map that was fitted elsewhere.
+        SurfaceImage). There is no effect image for a map that was fitted elsewhere, and no z image
+        for a pseudo-t.
     covariance
         The noise's :class:`NeighborhoodCovariance`.
     design
         The design matrix, beside the image of each row.
     clusters
-        SPM's table of clusters, if a cluster threshold was given.
+        The table of clusters, if a cluster threshold was given.
     subject_values
         A row for each image, with its value at each significant peak and at the 200 highest of
         the others, in the columns ``peak_1`` and so on. None without the subjects' images.

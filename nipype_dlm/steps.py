@@ -15,6 +15,7 @@ from .design.base import Design
 from .domains.domain import Domain
 from .files import PathLike
 from .inference.flips import FlipTally
+from .inference.null_clusters import NullClusters
 from .inputs.request import DesignRequest, ImagesRequest, MapRequest
 from .inputs.types import ImagesSource, Widths
 from .model.contrast_model import ContrastModel
@@ -58,6 +59,7 @@ class Products(Given):
     residuals: Residuals | None = None
     model: ContrastModel | None = None
     flip_tally: FlipTally | None = None
+    null_clusters: NullClusters | None = None
     noise: NoiseModel | None = None
     smoothness: Smoothness | None = None
     z_map: StatMap | None = None

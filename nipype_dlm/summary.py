@@ -5,7 +5,7 @@ just as they are. Every key may be absent, because a part holds only what its st
 """
 
 from collections.abc import Mapping
-from typing import Literal, TypedDict, cast
+from typing import Literal, NotRequired, TypedDict, cast
 
 StatisticKind = Literal["t", "F", "z"]
 OptionValue = str | float | bool | None
@@ -25,10 +25,14 @@ class ContrastRecord(TypedDict, total=False):
 
 
 class StatisticRecord(TypedDict):
-    """The map's statistic: no degrees of freedom for z, one for t, two for F."""
+    """The map's statistic: no degrees of freedom for z, one for t, two for F.
 
-    kind: StatisticKind
+    A pseudo-t or pseudo-F has those of the ordinary statistic, but not its distribution.
+    """
+
+    kind: str
     df: list[float]
+    variance_fwhm_mm: NotRequired[float]
 
 
 class CountsRecord(TypedDict, total=False):
@@ -187,7 +191,7 @@ class ComparisonRecord(TypedDict):
 
 
 class ClustersRecord(TypedDict, total=False):
-    """The footnote of SPM's table."""
+    """The footnote of SPM's table. Without that theory, it has only thresholds and counts."""
 
     height: float
     height_p_voxel: float
@@ -210,6 +214,9 @@ class ClustersRecord(TypedDict, total=False):
     fdr_height: float | None
     fwe_extent_voxels: int | None
     fdr_extent_voxels: int | None
+    #: By sign flips, among the listed clusters.
+    n_significant_size: int
+    n_significant_mass: int
 
 
 class Shares(TypedDict):

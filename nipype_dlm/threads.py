@@ -1,4 +1,4 @@
-"""Threads that never change a result."""
+"""Long work: threads that never change a result, and a bar for its progress."""
 
 import os
 from collections import deque
@@ -9,12 +9,14 @@ from functools import cache
 from typing import TypeVar
 
 from threadpoolctl import ThreadpoolController
+from tqdm import tqdm
 
 Item = TypeVar("Item")
 Value = TypeVar("Value")
 
 # Each thread holds a few volumes, and the disk limits the gain from more.
 _MOST_DEFAULT_THREADS = 4
+_PATIENCE_SECONDS = 2
 
 
 def default_threads() -> int:
@@ -34,6 +36,11 @@ def _controller() -> ThreadpoolController:
 def serial_blas() -> AbstractContextManager[object]:
     """Hold BLAS to one thread: its rounding depends on how it splits a sum."""
     return _controller().limit(limits=1, user_api="blas")
+
+
+def with_progress(items: Iterable[Item], work: str, total: int) -> Iterable[Item]:
+    """Show a bar in a terminal, if going through some items turns out to take long."""
+    return tqdm(items, work, total, leave=False, disable=None, delay=_PATIENCE_SECONDS)
 
 
 def ordered_map(

@@ -84,7 +84,7 @@ def test_null_p_values_are_uniform_in_a_ragged_mask():
 
 
 def test_threads_and_streaming_change_nothing(study, baseline, monkeypatch):
-    monkeypatch.setattr(stack, "_MOST_BYTES_IN_MEMORY", 0)
+    monkeypatch.setattr(stack, "MOST_BYTES_IN_MEMORY", 0)
     for n_procs in (1, 3):
         result = dlm.peak_inference(study.images(), nib.load(study.mask_path), n_procs=n_procs)
         assert result.peaks.equals(baseline.peaks)
@@ -138,7 +138,7 @@ def test_importing_the_package_is_light():
 
 
 def test_a_result_whose_residuals_lie_on_disk_can_be_pickled(study, monkeypatch):
-    monkeypatch.setattr(stack, "_MOST_BYTES_IN_MEMORY", 0)
+    monkeypatch.setattr(stack, "MOST_BYTES_IN_MEMORY", 0)
     result = dlm.peak_inference(study.paths, study.mask_path, save_residuals=True, no_report=True)
     pickle.loads(pickle.dumps(result)).save("copy")
     saved = nib.load("copy/stat-errorts_statmap.nii.gz").get_fdata()

@@ -22,6 +22,7 @@ LAYERS = [
     ),
     *(
         "steps",
+        "scratch_space",
         "early_checks",
         "arguments",
         "pipeline",

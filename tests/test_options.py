@@ -61,7 +61,7 @@ def test_each_option_is_a_trait_with_its_default_and_help():
             found.add(option)
             trait = spec.trait(option)
             assert trait.desc == RULES[option].help
-            is_fixed = option == "method" and name.startswith("SignFlip")
+            is_fixed = option == "method" and name.startswith(("SignFlip", "SmoothVariance"))
             default = "flips" if is_fixed else DEFAULTS[option]
             assert not trait.usedefault or getattr(spec, option) == default
     assert found == {option.name for option in fields(Options)}

@@ -56,7 +56,7 @@ OPTIONS = [
     {"check_calibration": 10},
     {"save_residuals": True},
 ]
-FOR_IMAGES = [{"smooth": 5.0}, {"null_value": 0.5}]
+FOR_IMAGES = [{"smooth": 5.0}, {"null_value": 0.5}, {"smooth_variance": 6.0, "flips": 100}]
 MISTAKES = [
     {"mask": "absent.nii"},
     {"covariance": "absent.json"},

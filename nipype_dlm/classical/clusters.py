@@ -1,43 +1,27 @@
 """SPM's results table (Ostwald et al., section 4): its three levels and its footnote."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 
+from ..design.base import Design
+from ..domains.clusters import CONNECTIVITY
 from ..domains.lattice import Lattice, as_lattice
-from ..domains.neighborhoods import connectivity_offsets, unmask
 from ..errors import InputError
+from ..inference.cluster_table import find_clusters, with_cluster_columns
 from ..inference.fdr import benjamini_hochberg
-from ..inference.peak_table import COLUMNS, heights_of, signs_of, tabulate_peaks, with_columns
+from ..inference.peak_table import heights_of, signs_of, tabulate_peaks, with_columns
 from ..model.stat_map import StatMap
 from ..model.statistic import Statistic, invert_logsf, probability
 from ..noise.smoothness import Smoothness, resel_counts
-from ..options import Connectivity, Options
+from ..options import Options
 from ..summary import ClustersRecord, Summary
 from .random_field import RandomField, ec_factors
 
-# SPM joins voxels that share a face or an edge.
-_CONNECTIVITY: Connectivity = 18
 _STRICT_P = 0.001
 # A threshold typed as a rounded height should not set off the warning.
 _ROUNDING_ALLOWANCE = 1.05
-_FROM_PEAKS = ("x_mm", "y_mm", "z_mm", "i", "j", "k", "stat", "zscore", "p_voxel", "sign")
-
-#: Every column that a cluster table can have, in order.
-CLUSTER_COLUMNS = {
-    "cluster": "The cluster's rank by the height of its highest voxel, from 1.",
-    "n_voxels": "Its size in voxels.",
-    "volume_mm3": "Its size in cubic mm.",
-    "resels": "Its size in resels.",
-    "p_set": "Set level: the probability of this many clusters past the extent threshold.",
-    "p_fwe_cluster": "Cluster level: the probability of any cluster this large.",
-    "q_fdr_cluster": "p_cluster adjusted by Benjamini-Hochberg over clusters of any size.",
-    "p_cluster": "Cluster level, uncorrected: the probability that one cluster is this large.",
-    "p_fwe_peak": "Peak level, at its highest voxel: the lesser of RFT and Bonferroni, as in SPM.",
-    "q_fdr_peak": "Topological FDR at its highest voxel, over all maxima above the threshold.",
-    **{name: f"At its highest voxel. {COLUMNS[name]}" for name in _FROM_PEAKS},
-}
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,49 +65,32 @@ class _Search:
 
 
 def add_clusters(
-    table: pd.DataFrame, stat_map: StatMap, smoothness: Smoothness, options: Options
+    table: pd.DataFrame, stat_map: StatMap, smoothness: Smoothness, height: float, options: Options
 ) -> tuple[pd.DataFrame, pd.DataFrame, Summary]:
     """The peak table with each peak's cluster, the cluster table, and the footnote."""
-    lattice = as_lattice(stat_map.domain, "--cluster-threshold")
+    lattice = as_lattice(stat_map.domain, "Random field theory's table of clusters")
     sides = len(signs_of(stat_map, options))
     field = RandomField(stat_map.statistic, resel_counts(lattice.box, smoothness.fwhm), sides)
-    search = _Search(
-        stat_map, lattice, smoothness, field, forming_height(field.statistic, field.ndim, options)
-    )
+    check_forming_height(field.statistic, field.ndim, height)
+    search = _Search(stat_map, lattice, smoothness, field, height)
 
-    labels = _label(search, options)
-    maxima = _peak_level(search, labels, options)
-    clusters = _cluster_level(search, labels, maxima, options.extent)
+    maxima = _peak_level(search, options)
+    found = find_clusters(stat_map, height, options)
+    found = replace(found, table=_cluster_level(search, found.table, maxima))
+    table, clusters, listed = found.listed(table, options.extent)
     extent_resels = options.extent / search.voxels_per_resel
-    p_set = float(field.p_set(search.height, extent_resels, len(clusters)))
-    clusters = clusters.assign(p_set=p_set)
+    p_set = float(field.p_set(height, extent_resels, len(clusters)))
 
-    footnote = _footnote(search, options)
-    footnote["n_clusters"] = len(clusters)
+    footnote = _footnote(search, options) | listed["clusters"]
     footnote["p_set"] = p_set
     footnote |= _smallest(clusters, maxima, options.alpha)
-    summary: Summary = {"clusters": footnote}
-    if footnote["height_p_voxel"] > _ROUNDING_ALLOWANCE * _STRICT_P:
-        summary["warnings"] = [
-            f"Cluster p-values need a strict forming threshold (p of {_STRICT_P} or less). At "
-            f"p = {footnote['height_p_voxel']:.2g} they can be far too small."
-        ]
-    table = with_columns(
-        table,
-        cluster=_cluster_of_peaks(table, search, labels, clusters),
-        q_fdr_topological=_topological_q(table, maxima),
-    )
-    columns = [name for name in CLUSTER_COLUMNS if name in clusters]
-    return table, clusters[columns], summary
+    table = with_columns(table, q_fdr_topological=_topological_q(table, maxima))
+    return table, with_cluster_columns(clusters, p_set=p_set), {"clusters": footnote}
 
 
-def forming_height(statistic: Statistic, ndim: int, options: Options) -> float:
-    """Return the height at which clusters are formed, if the theory holds there."""
-    value = options.cluster_threshold
-    if value is None:
-        raise InputError("A table of clusters needs a cluster_threshold.")
-    # A value under 1 is a voxel's p-value.
-    height = float(statistic.isf(value)) if value < 1 else value
+def check_forming_height(statistic: Statistic, ndim: int, height: float) -> None:
+    """Refuse a height at which the theory gives no cluster sizes."""
+    statistic.check_has_law()
     # The expected size of a cluster divides by the top dimension's EC density.
     factors = ec_factors(statistic, np.array(height)).by_dimension
     if ndim == 0 or not 0 < factors[ndim - 1] < np.inf:
@@ -131,75 +98,54 @@ def forming_height(statistic: Statistic, ndim: int, options: Options) -> float:
             f"Random field theory gives no cluster sizes at the height {height:.3g} with these "
             "degrees of freedom. Use a stricter --cluster-threshold, such as 0.001."
         )
-    return height
 
 
-def _label(search: _Search, options: Options) -> np.ndarray:
-    """For each site, a label that its cluster shares, or 0."""
-    from scipy import ndimage
-
-    lattice = search.lattice
-    offsets = connectivity_offsets(_CONNECTIVITY, lattice.ndim)
-    structure = np.zeros((3,) * lattice.ndim, bool)
-    structure[tuple(offsets.T + 1)] = True
-    labels = np.zeros(lattice.n_sites, int)
-    for sign in signs_of(search.stat_map, options):
-        is_above = sign * search.stat_map.values > search.height
-        in_box, _ = ndimage.label(unmask(is_above, lattice.box), structure)
-        found = in_box[lattice.box]
-        # The negative clusters are numbered after the positive ones.
-        labels = np.where(found, found + labels.max(), labels)
-    return labels
+def lax_threshold_warnings(footnote: ClustersRecord) -> list[str]:
+    """Warn of a forming threshold at which the theory fails."""
+    if footnote["height_p_voxel"] <= _ROUNDING_ALLOWANCE * _STRICT_P:
+        return []
+    return [
+        f"Cluster p-values need a strict forming threshold (p of {_STRICT_P} or less) under random "
+        f"field theory. At p = {footnote['height_p_voxel']:.2g} that theory's can be far too small."
+    ]
 
 
-def _peak_level(search: _Search, labels: np.ndarray, options: Options) -> pd.DataFrame:
+def describe_theory_beside_flips(footnote: ClustersRecord, design: Design | None) -> Summary:
+    """Say where the theory's columns fail, in a table that has those of sign flips too."""
+    advice = "Of the clusters' p-values, report p_fwe_size or p_fwe_mass, which are by sign flips."
+    summary: Summary = {"notes": [f"{text} {advice}" for text in lax_threshold_warnings(footnote)]}
+    if design and design.blocks_name:
+        summary["warnings"] = [
+            f"Random field theory's columns in the table of clusters ignore the blocks of "
+            f"{design.blocks_name}, and can be far too small. {advice}"
+        ]
+    return summary
+
+
+def _peak_level(search: _Search, options: Options) -> pd.DataFrame:
     """The maxima that SPM would find above the threshold, the highest first."""
     as_in_spm = options.changed(
-        connectivity=_CONNECTIVITY, height_threshold=search.height, boundary="exact"
+        connectivity=CONNECTIVITY, height_threshold=search.height, boundary="exact"
     )
     maxima, _ = tabulate_peaks(search.stat_map, as_in_spm)
     heights = heights_of(maxima)
-    statistic = search.stat_map.statistic
     # The share of the null maxima above the threshold that are as high.
     p_peak = np.minimum(search.field.falling_clusters(heights) / search.expected_clusters, 1)
-    return maxima.assign(
-        label=labels[search.lattice.sites_of(maxima)],
-        zscore=statistic.to_z(maxima["stat"].to_numpy(float)),
-        p_voxel=probability(statistic.logsf(heights)),
-        p_fwe_peak=search.p_fwe_peak(heights),
-        q_fdr_peak=benjamini_hochberg(p_peak),
-    )
+    return maxima.assign(q_fdr_peak=benjamini_hochberg(p_peak))
 
 
-def _cluster_level(
-    search: _Search, labels: np.ndarray, maxima: pd.DataFrame, extent: int
-) -> pd.DataFrame:
-    """The clusters of at least ``extent`` voxels, each with its highest maximum."""
-    tops = maxima.drop_duplicates("label")
-    sizes = np.bincount(labels)[tops["label"].to_numpy(int)]
-    resels = sizes / search.voxels_per_resel
+def _cluster_level(search: _Search, clusters: pd.DataFrame, maxima: pd.DataFrame) -> pd.DataFrame:
+    """Add the p-values of each cluster, and of its highest maximum."""
+    resels = clusters["n_voxels"].to_numpy() / search.voxels_per_resel
     p_cluster = search.field.p_cluster(search.height, resels)
-    of_any_size = tops.assign(
-        n_voxels=sizes,
-        volume_mm3=sizes * search.lattice.voxel_volume,
+    return clusters.assign(
         resels=resels,
         p_cluster=p_cluster,
         p_fwe_cluster=search.field.p_set(search.height, resels),
         q_fdr_cluster=benjamini_hochberg(p_cluster),
+        p_fwe_peak=search.p_fwe_peak(heights_of(clusters)),
+        q_fdr_peak=_topological_q(clusters, maxima),
     )
-    clusters = of_any_size[sizes >= extent].reset_index(drop=True)
-    return clusters.assign(cluster=np.arange(1, len(clusters) + 1))
-
-
-def _cluster_of_peaks(
-    table: pd.DataFrame, search: _Search, labels: np.ndarray, clusters: pd.DataFrame
-) -> np.ndarray:
-    """The number of each peak's cluster, or 0 if it is in none that is listed."""
-    number_of_label = np.zeros(labels.max() + 1, int)
-    number_of_label[clusters["label"].to_numpy(int)] = clusters["cluster"]
-    numbers = number_of_label[labels[search.lattice.sites_of(table)]]
-    # A minimum can lie within a positive cluster, and does not belong to it.
-    return np.where(heights_of(table) > search.height, numbers, 0)
 
 
 def _topological_q(table: pd.DataFrame, maxima: pd.DataFrame) -> np.ndarray:

@@ -1,5 +1,7 @@
 """The ``nipype-dlm`` command."""
 
+import atexit
+import gc
 import io
 import os
 import shlex
@@ -11,9 +13,16 @@ from ..spelling import errors_respelled, typed_paths
 from .interrupts import INTERRUPTED, clean_interrupt
 from .parser import parse
 
+_OBJECTS_BETWEEN_COLLECTIONS = 100_000
+
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the command, and return its exit status: 0, 2 for bad input, or 130 after Ctrl-C."""
+    if argv is None:
+        # The process is ours. Looking for cycles among the libraries' objects, as they are
+        # imported and again at the exit, would take a tenth of a usual run.
+        gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
+        atexit.register(gc.freeze)
     try:
         with clean_interrupt():
             _run(list(sys.argv[1:] if argv is None else argv))

@@ -15,6 +15,7 @@ from ..early_checks import check_inputs, refuse_lattice_options
 from ..errors import AnalysisWarning, InputError
 from ..files import replace_text
 from ..heights.lookup import TABLE_NAME, build_table
+from ..inputs.images import headers_remembered
 from ..inputs.meshes import BUNDLED
 from ..options import Options
 from ..outputs.folder import (
@@ -40,11 +41,12 @@ def run(arguments: Arguments, command: str) -> None:
     _analyse(Engine.take_from(arguments), arguments, command)
 
 
+@headers_remembered()
 def _analyse(engine: Engine, arguments: Arguments, command: str) -> None:
     out = Path(arguments["out"])
     start = start_group({**arguments, "out_dir": out})
     # Here rather than in the graph, so that nothing is submitted or cached for bad input.
-    check_inputs(*start)
+    check_inputs(*start, work_dir=engine.work_dir or tempfile.gettempdir())
     (checked,) = pipeline.run_steps([pipeline.design], *start)
     assert checked.design is not None
     print(f"Analysing {len(checked.design.images)} images", file=sys.stderr)
@@ -129,13 +131,15 @@ def null_studies(arguments: Arguments, command: str) -> None:
     _check_study_folder(out, ["null-studies.md", "null-studies.json"])
     given, options = start_group({"n_procs": default_threads(), **arguments, "method": "flips"})
     check_kinds(arguments["only"])
+    if options.cluster_threshold is not None and not options.smooth_variance:
+        raise InputError("Clusters are tried beside a pseudo-t. Give --smooth-variance too.")
     cohort = read_cohort(given, arguments["every"], options)
     print(f"{len(cohort.values)} subjects, {cohort.lattice.n_sites:,} voxels", file=sys.stderr)
     scores = run_studies(cohort, arguments["only"], arguments["studies"], options)
     tables = score_tables(scores)
-    print(tables)
     counts = as_json(cohort, scores, options)
     _publish_texts({"null-studies.md": tables, "null-studies.json": counts}, out)
+    print(tables)
     print(f"The tables and their counts are in {out.absolute()}")
 
 
@@ -151,8 +155,8 @@ def effect_studies(arguments: Arguments, command: str) -> None:
     check_sizes(len(given.images_request.opened.names), arguments["subjects"])
     cohort = RealCohort(*read_values(given, arguments["every"], options))
     tables = effect_tables(cohort, arguments["subjects"], arguments["studies"], options)
-    print(tables)
     _publish_texts({"effect-studies.md": tables}, out)
+    print(tables)
     print(f"The tables are in {out.absolute()}")
 
 

@@ -48,10 +48,12 @@ SECTIONS = {
     "preparing the images": "--smooth --resample --null-value",
     "which peaks count": "--alpha --height-threshold --boundary --connectivity",
     "what is written": "--atlas --atlas-labels --no-effect-correction --save-residuals --no-report",
+    "small studies": "--smooth-variance",
+    "clusters": "--cluster-threshold --extent",
     "checking the p-values": "--flips --no-assumption-check --check-calibration --calibration-null",
-    "comparing with other methods": "--compare --cluster-threshold --extent --kappa",
+    "comparing with other methods": "--compare --kappa",
     "noise and precision": "--covariance --fwhm --rtol --seed",
-    "cores, cache and clusters": "--n-procs --work-dir --plugin --plugin-args --flip-jobs",
+    "cores, cache and job queues": "--n-procs --work-dir --plugin --plugin-args --flip-jobs",
 }
 
 #: Takes what ``add_argument`` takes.

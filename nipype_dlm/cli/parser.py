@@ -289,6 +289,13 @@ def _add_null_studies(add: AddFlag) -> None:
         help="only these kinds, such as unequal or skewed",
     )
     add("--flips", type=int, default=500, metavar="N", help="in each study (default: 500)")
+    add(
+        "--smooth-variance",
+        type=float,
+        metavar="MM",
+        help="in place of the usual methods, try this pseudo-t and the tests of clusters",
+    )
+    add("--cluster-threshold", type=float, metavar="P|U", help="for those (default: 0.001)")
     _add_options(add, skip=RULES.keys() - {"resample", "seed", "n_procs"})
 
 

@@ -62,14 +62,22 @@ def print_results(out: Path, labels: list[str]) -> None:
         if sample := summary.get("sample"):
             print(f"Sample for {label}: {sample['description']}.")
         print(headline(summary))
+        if "n_significant_mass" in (clusters := summary.get("clusters", {})):
+            print(
+                f"{label}: {clusters['n_clusters']} clusters; significant by FWE: "
+                f"{clusters['n_significant_size']} by size and {clusters['n_significant_mass']} "
+                "by mass"
+            )
         top = load_table(out / f"contrast-{label}_peaks.tsv").head(_TOP_PEAKS)
         shown = {
             name: [format(v, form) for v in top[name]]
             for name, form in _SHOWN.items()
             if name in top and top[name].notna().any()
         }
+        statistic = summary["statistic"]
+        headings = {"stat": statistic["kind"]} if "variance_fwhm_mm" in statistic else {}
         if len(top):
-            print(pd.DataFrame(shown).to_string(index=False))
+            print(pd.DataFrame(shown).rename(columns=headings).to_string(index=False))
     if kept := [label for label in published_labels(out) if label not in labels]:
         print(f"\nEarlier results of the same model were kept beside these: {listing(kept)}")
     if n_warnings := len(messages["warnings"]):

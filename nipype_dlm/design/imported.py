@@ -5,7 +5,6 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 import pandas as pd
-from scipy.linalg import block_diag
 
 from ..errors import InputError, listing
 from ..summary import Summary, merge
@@ -201,6 +200,8 @@ def side_by_side(designs: dict[str, Design]) -> Design:
                 "model": {"columns": columns},
             }
             summaries.append(merge(contrast_summary, described))
+    from scipy.linalg import block_diag  # Slow to import.
+
     parts = list(designs.values())
     matrix = pd.DataFrame(block_diag(*(design.matrix for design in parts)), columns=columns)
     pairing = pd.concat([design.pairing for design in parts], ignore_index=True)

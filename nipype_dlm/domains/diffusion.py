@@ -7,7 +7,7 @@ import numpy as np
 from scipy import ndimage, sparse
 from scipy.sparse.linalg import splu
 
-from .mesh import Mesh
+from .mesh import Mesh, finite_elements
 from .surface import Part, SurfaceDomain
 
 _STEPS = 8
@@ -50,7 +50,8 @@ class _Diffusion:
 
     def __init__(self, mesh: Mesh, vertices: np.ndarray, sigma: float) -> None:
         self._vertices = vertices
-        self._areas, laplacian = _finite_elements(mesh)
+        self._areas, conductances = finite_elements(mesh)
+        laplacian = sparse.diags(conductances.sum(axis=1)) - conductances
         half_step = sigma**2 / 2 / _STEPS / 2
         matrix = sparse.csc_matrix(sparse.diags(self._areas) + half_step * laplacian)
         self._solve = splu(matrix, "MMD_AT_PLUS_A", 0, options={"SymmetricMode": True}).solve
@@ -63,23 +64,6 @@ class _Diffusion:
         for _ in range(_STEPS - _DAMPED_STEPS):
             heat = 2 * self._solve(self._areas * heat) - heat
         return heat[self._vertices]
-
-
-def _finite_elements(mesh: Mesh) -> tuple[np.ndarray, sparse.csr_array]:
-    corners = mesh.coordinates.astype(float)[mesh.triangles]
-    ahead = np.roll(corners, -1, axis=1) - corners
-    behind = np.roll(corners, 1, axis=1) - corners
-    double_areas = np.linalg.norm(np.cross(ahead[:, 0], behind[:, 0]), axis=1)
-    # A triangle that has collapsed would have no finite cotangent.
-    least = 1e-6 * double_areas.mean()
-    double_areas = np.maximum(double_areas, least)
-    cotangents = (ahead * behind).sum(axis=2) / double_areas[:, None]
-    # Each corner gives half its cotangent to the opposite edge.
-    ends = np.roll(mesh.triangles, -1, axis=1).ravel(), np.roll(mesh.triangles, 1, axis=1).ravel()
-    weights = sparse.csr_array((cotangents.ravel() / 2, ends), shape=(mesh.n_vertices,) * 2)
-    weights = weights + weights.T
-    areas = np.bincount(mesh.triangles.ravel(), np.repeat(double_areas / 6, 3), mesh.n_vertices)
-    return np.maximum(areas, least), sparse.diags(weights.sum(axis=1)) - weights
 
 
 def _within_voxels(part: Part, sigma: np.ndarray, values: np.ndarray) -> np.ndarray:

@@ -23,6 +23,8 @@ class Intent(NamedTuple):
 
     name: str
     parameters: tuple[float, ...]
+    #: The name of a statistic for which NIfTI has no word.
+    label: str = ""
 
 
 class Neighbors(Protocol):

@@ -40,7 +40,10 @@ class Grid:
         return float(np.linalg.norm(shifts, axis=1).max())
 
     def matches(self, other: "Grid") -> bool:
-        return self.shape == other.shape and self.distance(other) <= TOLERANCE_MM
+        if self.shape != other.shape:
+            return False
+        is_same = self.affine.tobytes() == other.affine.tobytes()
+        return is_same or self.distance(other) <= TOLERANCE_MM
 
     def difference(self, other: "Grid") -> str:
         """How this grid differs from another, in words."""

@@ -156,8 +156,15 @@ def make_image(
     if not _has_shear(affine):  # A qform cannot hold one.
         image.header.set_qform(affine, code)
     if intent is not None:
-        image.header.set_intent(intent.name, intent.parameters)
+        set_intent(image, intent)
     return image
+
+
+def set_intent(image: nib.Nifti1Image, intent: Intent) -> None:
+    """Say in an image's header what it holds."""
+    image.header.set_intent(intent.name, intent.parameters, intent.label)
+    # Few viewers show the intent's name.
+    image.header["descrip"] = intent.label
 
 
 def _has_shear(affine: np.ndarray) -> bool:

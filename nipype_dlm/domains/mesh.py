@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import sparse
 
 from ..errors import InputError
 from .domain import ABSENT
@@ -45,6 +46,23 @@ class Mesh:
     @property
     def n_vertices(self) -> int:
         return len(self.coordinates)
+
+
+def finite_elements(mesh: Mesh) -> tuple[np.ndarray, sparse.csr_array]:
+    """Return each vertex's area, a third of its triangles', and how well each edge conducts."""
+    corners = mesh.coordinates.astype(float)[mesh.triangles]
+    ahead = np.roll(corners, -1, axis=1) - corners
+    behind = np.roll(corners, 1, axis=1) - corners
+    double_areas = np.linalg.norm(np.cross(ahead[:, 0], behind[:, 0]), axis=1)
+    # A triangle that has collapsed would have no finite cotangent.
+    least = 1e-6 * double_areas.mean()
+    double_areas = np.maximum(double_areas, least)
+    cotangents = (ahead * behind).sum(axis=2) / double_areas[:, None]
+    # Each corner gives half its cotangent to the opposite edge.
+    ends = np.roll(mesh.triangles, -1, axis=1).ravel(), np.roll(mesh.triangles, 1, axis=1).ravel()
+    weights = sparse.csr_array((cotangents.ravel() / 2, ends), shape=(mesh.n_vertices,) * 2)
+    areas = np.bincount(mesh.triangles.ravel(), np.repeat(double_areas / 6, 3), mesh.n_vertices)
+    return np.maximum(areas, least), weights + weights.T
 
 
 def _rings(triangles: np.ndarray, n_vertices: int, name: str) -> tuple[np.ndarray, np.ndarray]:

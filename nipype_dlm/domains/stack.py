@@ -9,10 +9,14 @@ from io import FileIO
 import numpy as np
 from numpy.typing import DTypeLike
 
-_MOST_BYTES_IN_MEMORY = 160 * 2**20
+#: That of the files in which stacks pass between nodes.
+STACK_SUFFIX = ".stack"
+MOST_BYTES_IN_MEMORY = 160 * 2**20
 # A block should fit in the processor's cache, yet be wide enough to be worth a read from disk.
 _VALUES_PER_BLOCK = 2**17
 _LEAST_BLOCK_WIDTH = 2048
+# With thousands of images, memory comes first.
+_MOST_VALUES_PER_BLOCK = 2**22
 
 
 class Stack:
@@ -32,7 +36,7 @@ class Stack:
     def empty(shape: tuple[int, int], dtype: DTypeLike) -> "Stack":
         """A stack to fill: in memory if small, in a temporary file otherwise."""
         n_bytes = shape[0] * shape[1] * np.dtype(dtype).itemsize
-        if n_bytes <= _MOST_BYTES_IN_MEMORY:
+        if n_bytes <= MOST_BYTES_IN_MEMORY:
             return Stack(np.empty(shape, dtype))
         return FileStack(tempfile.TemporaryFile(buffering=0), shape, dtype)
 
@@ -57,6 +61,7 @@ class Stack:
     def slices(self) -> list[slice]:
         """Ranges of columns whose blocks are small enough to work on."""
         width = max(_LEAST_BLOCK_WIDTH, _VALUES_PER_BLOCK // len(self))
+        width = max(1, min(width, _MOST_VALUES_PER_BLOCK // len(self)))
         total = self.shape[1]
         return [slice(start, min(start + width, total)) for start in range(0, total, width)]
 

@@ -7,6 +7,7 @@ import nibabel as nib
 import numpy as np
 
 from .domain import Image, Intent
+from .lattice import set_intent
 from .layout import CIFTI, CURV, MGH, NIFTI, Layout, Structure
 from .mesh import Mesh
 
@@ -44,10 +45,12 @@ def structure_image(
         # nibabel warns of so long an axis, which it stores as FreeSurfer does.
         with warnings.catch_warnings(action="ignore"):
             image = nib.Nifti1Image(folded, layout.affine)
-        image.header.set_intent(*(intent or ["none"]))
+        if intent:
+            set_intent(image, intent)
         return image
     code = intent.name if intent else "none"
-    arrays = [nib.gifti.GiftiDataArray(row, code, meta=intent_metadata(intent)) for row in rows]
+    metadata = intent_metadata(intent) | ({"Name": intent.label} if intent and intent.label else {})
+    arrays = [nib.gifti.GiftiDataArray(row, code, meta=metadata) for row in rows]
     return nib.GiftiImage(darrays=arrays, meta=nib.gifti.GiftiMetaData(structure.metadata))
 
 
@@ -59,7 +62,9 @@ def intent_metadata(intent: Intent | None) -> dict[str, str]:
 
 def scalar_axis(n_maps: int, intent: Intent | None) -> nib.cifti2.ScalarAxis:
     """CIFTI has no intent of its own, so a map's name says which statistic it is."""
-    names = [intent.name if intent else f"map {number + 1}" for number in range(n_maps)]
+    names = [
+        (intent.label or intent.name) if intent else f"map {number + 1}" for number in range(n_maps)
+    ]
     return nib.cifti2.ScalarAxis(names, [intent_metadata(intent)] * n_maps)
 
 

@@ -9,7 +9,7 @@ from ..errors import listing
 from ..model.contrast_model import ContrastModel
 from ..model.study import Residuals
 from ..summary import Summary
-from ..threads import ordered_map, serial_blas
+from ..threads import ordered_map, serial_blas, with_progress
 from .flipped_model import FlippedModel, random_signs
 from .theory import TheoryNull
 from .true_effects import without_evident_effects
@@ -54,15 +54,19 @@ def _false_alarm_rate(
     opposites_differ = model.statistic.kind == "t" and not two_sided
     n_patterns = N_MAPS // 2 if opposites_differ else N_MAPS
     signs = random_signs(n_patterns, model.n_signs, [seed, 2**33])
-    projectors = model.projectors(signs, np.float32)
+    batches = np.split(signs, range(model.most_patterns, n_patterns, model.most_patterns))
 
     def extremes(sites: slice) -> np.ndarray:
-        scores = model.scores(model.unit_residuals(sites, np.float32), projectors)
+        residuals = model.unit_residuals(sites, np.float32)
+        scores = np.hstack(
+            [model.scores(residuals, model.projectors(some, np.float32)) for some in batches]
+        )
         return np.array([scores.max(axis=0), -scores.min(axis=0)])
 
     with serial_blas():
         blocks = model.site_ranges(_SITES_AT_ONCE)
-        highest = np.max(list(ordered_map(extremes, blocks, n_threads)), axis=0)
+        found = ordered_map(extremes, blocks, n_threads)
+        highest = np.max(list(with_progress(found, "Checking assumptions", len(blocks))), axis=0)
     maxima = highest if opposites_differ else highest.max(axis=0)
     return float(np.mean(model.to_statistic(maxima) >= threshold))
 

@@ -150,7 +150,7 @@ class DesignFlips:
     def draw(self, n_maps: int) -> Iterator[np.ndarray]:
         model = self._model
         signs = random_signs(n_maps, model.n_signs, [self._seed, _STREAM])
-        at_once = max(1, _VALUES_AT_ONCE // model.n_sites)
+        at_once = int(np.clip(_VALUES_AT_ONCE // model.n_sites, 1, model.most_patterns))
         for start in range(0, n_maps, at_once):
             projectors = model.projectors(signs[start : start + at_once], np.float64)
             with serial_blas():

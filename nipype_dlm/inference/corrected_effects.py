@@ -15,9 +15,15 @@ from ..summary import EffectsRecord, Summary
 from ..threads import serial_blas
 from .drawn_errors import DrawnErrors
 from .effects import standard_errors_at
-from .highest_peaks import HighestPeaks
 from .peak_table import with_columns
-from .redraws import STUDIES_PER_DRAW, RedrawnPeaks, WantedPeaks, heights_of_map, redraw_peaks
+from .redraws import (
+    STUDIES_PER_DRAW,
+    Ranking,
+    RedrawnPeaks,
+    WantedPeaks,
+    heights_of_map,
+    redraw_peaks,
+)
 
 #: Besides the significant peaks, this many of the highest are corrected.
 N_HIGHEST = 100
@@ -47,6 +53,11 @@ class _Overstatement(NamedTuple):
     def unknown(cls, n_peaks: int) -> "_Overstatement":
         return cls(*np.full((len(cls._fields), n_peaks), np.nan))
 
+    def scaled(self, factors: np.ndarray) -> "_Overstatement":
+        """Express it in other standard errors."""
+        mean, least, most = factors * [self.mean, self.least, self.most]
+        return self._replace(mean=mean, least=least, most=most)
+
     def widened(self, least_width: float) -> "_Overstatement":
         shortfall = np.maximum(least_width - (self.most - self.least), 0)
         return self._replace(least=self.least - shortfall / 2, most=self.most + shortfall / 2)
@@ -75,7 +86,8 @@ def add_corrected_effects(
     df = stat_map.statistic.df[-1]
     scale = tested.scale
     sites = stat_map.domain.sites_of(peaks)
-    heights = heights_of_map(stat_map)[sites].astype(float)
+    ordinary = stat_map.ordinary
+    heights = heights_of_map(ordinary)[sites].astype(float)
     signs = peaks["sign"].to_numpy(int) if "sign" in peaks else np.ones(len(peaks), int)
     is_wanted = np.arange(len(peaks)) < N_HIGHEST
     if "significant" in peaks:
@@ -85,10 +97,16 @@ def add_corrected_effects(
     reason = _why_not(tested, stat_map)
     excess = _Overstatement.unknown(len(peaks))
     if len(peaks) and not reason:
-        t = stat_map.values if is_t else None
+        t = ordinary.values if is_t else None
         with serial_blas():
             drawn = DrawnErrors(tested, effect, residuals, t, options.seed, options.n_procs)
-            excess = _overstatement(heights, signs, is_wanted, stat_map, drawn, options)
+            ranked = heights_of_map(stat_map)[sites].astype(float)
+            ranking = Ranking(stat_map, residuals, options)
+            excess = _overstatement(ranked, signs, is_wanted, ordinary, drawn, ranking, options)
+        if stat_map.statistic.is_pseudo:
+            excess = excess.scaled(
+                np.divide(heights, ranked, np.ones(len(peaks)), where=ranked != 0)
+            )
         # The stand-in hides how unsure weak effects are. No peak is surer than a chosen voxel.
         df_of_blocks = min(df, tested.signs.block_of_row.max())
         excess = excess.widened(2 * special.stdtrit(df_of_blocks, (1 + LEVEL) / 2) * drawn.usual_sd)
@@ -98,7 +116,7 @@ def add_corrected_effects(
     columns = {}
     if is_t:
         ends = np.sort([heights - signs * excess.least, heights - signs * excess.most], axis=0)
-        in_units = standard_errors_at(sites, stat_map, effect) * [corrected, *ends]
+        in_units = standard_errors_at(sites, ordinary, effect) * [corrected, *ends]
         columns = dict(zip(_INTERVAL_COLUMNS, in_units, strict=True))
     else:
         corrected = np.maximum(corrected, 0)
@@ -139,6 +157,7 @@ def _overstatement(
     is_wanted: np.ndarray,
     stat_map: StatMap,
     drawn: DrawnErrors,
+    ranking: Ranking,
     options: Options,
 ) -> _Overstatement:
     """Give each wanted peak the errors of the redrawn peaks of about its rank."""
@@ -150,10 +169,7 @@ def _overstatement(
         rows = np.flatnonzero(signs[: last + 1] == sign)
         rows_by_sign.append(rows)
         wanted.append(WantedPeaks(sign, len(rows) + _reach(len(rows)), sign * heights[last]))
-    domain = stat_map.domain
-    skips_edge = options.boundary == "exclude"
-    search = HighestPeaks(domain.neighbors(options.connectivity), domain.n_sites, skips_edge)
-    redrawn = redraw_peaks(stat_map, drawn, wanted, search, options.n_procs)
+    redrawn = redraw_peaks(stat_map, drawn, wanted, ranking, options.n_procs)
     found = _Overstatement.unknown(len(heights))
     for rows, of_sign in zip(rows_by_sign, redrawn, strict=True):
         _fill_by_rank(found, rows, of_sign)

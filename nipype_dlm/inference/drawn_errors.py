@@ -15,12 +15,12 @@ from ..design.base import LinearModel
 from ..domains.stack import Stack
 from ..model.contrast_model import ContrastModel
 from ..model.study import Residuals
-from ..threads import ordered_map
+from ..threads import ordered_map, with_progress
 from .flipped_model import unshrinking
 from .skew import estimate_skew
 
 # The fewer the people, the more the errors vary between draws, and the more draws they need.
-_DRAWS_BY_PEOPLE = {48: 64, 20: 128, 12: 256, 0: 512}
+_DRAWS_BY_PEOPLE = {48: 64, 20: 128, 12: 256, 9: 512, 0: 1024}
 _MOST_COUNTS = 16
 # Errors are stored as 16-bit multiples of this, in standard errors.
 _STEP = np.float32(2.0**-10)
@@ -83,7 +83,9 @@ class DrawnErrors:
         self._sd = Stack.empty((self.n_draws, n_sites), np.int16)
         n_sampled = min(_SAMPLED_SITES, _MOST_SAMPLED_VALUES // len(blocks))
         self._every = 1 + n_sites // n_sampled
-        sample = np.hstack(list(ordered_map(self._draw, self._residuals.slices(), n_threads)))
+        slices = self._residuals.slices()
+        samples = ordered_map(self._draw, slices, n_threads)
+        sample = np.hstack(list(with_progress(samples, "Correcting effects", len(slices))))
         self._skew = (
             None
             if t is None

@@ -19,7 +19,7 @@ def add_effects(peaks: pd.DataFrame, stat_map: StatMap, effect: np.ndarray) -> p
     if stat_map.statistic.kind != "t":
         return peaks
     indices = stat_map.domain.sites_of(peaks)
-    standard_errors = standard_errors_at(indices, stat_map, effect)
+    standard_errors = standard_errors_at(indices, stat_map.ordinary, effect)
     return with_columns(peaks, effect=effect[0, indices], effect_se=standard_errors)
 
 

@@ -15,11 +15,15 @@ from ..domains.domain import Neighbors, patterns_of
 from ..domains.maxima import find_peaks
 from ..errors import InputError
 from ..model.stat_map import StatMap
+from ..model.statistic import Statistic
 from ..options import Options
 from ..summary import Summary
 from ..threads import ordered_map, serial_blas
-from .flipped_model import FlippedModel, random_signs
-from .null_peaks import BLOCK_PATTERNS, PeakSearch
+from .cluster_table import forming_height
+from .flipped_model import FlippedModel, random_signs, reaching
+from .null_clusters import MEASURES, ClusterMeasures, NullClusters
+from .null_maps import VALUES_PER_BATCH, NullMaps, null_maps
+from .null_peaks import BLOCK_PATTERNS, PeakSearch, Scores
 from .peak_table import heights_of, signs_of
 from .pvalues import FamilyWise, PeakPValues
 
@@ -32,9 +36,7 @@ _FEWEST_WHOLE = 250
 _MOST_EXACT = 2**13
 # From the other patterns, only peaks whose voxel-level p-value is below this are taken.
 _HIGH_P = 0.002
-_VALUES_PER_CHUNK = 2**23
-# Residuals are kept as 32-bit floats, so a map that equals the observed one does so only nearly.
-_ROUNDING = 2e-7
+_MOST_ABOVE_THRESHOLD = 2**18
 # Pools by the share of its neighbours that a site has: under 10 of 26, to 14, to 18, to 25, all.
 _POOL_EDGES = np.array([9.5, 14.5, 18.5, 25.5]) / 26
 _LEAST_POOL_SHARE = 0.02
@@ -55,10 +57,28 @@ class FlipTally:
     high: np.ndarray
     #: For each pattern, the highest value of its map and of the negative; -inf if not yet made.
     extremes: np.ndarray
+    #: The height at which clusters were formed, if they were.
+    forming_height: float | None
+    #: The same as ``extremes``, for each measure and kind of cluster; 0 if not yet made.
+    largest: np.ndarray
 
     def __add__(self, other: "FlipTally") -> "FlipTally":
-        extremes = np.maximum(self.extremes, other.extremes)
-        return FlipTally(self.low + other.low, self.high + other.high, extremes)
+        if self.largest.shape != other.largest.shape or self.forming_height != other.forming_height:
+            raise _unmatched_batches()
+        return FlipTally(
+            low=self.low + other.low,
+            high=self.high + other.high,
+            extremes=np.maximum(self.extremes, other.extremes),
+            forming_height=self.forming_height,
+            largest=np.maximum(self.largest, other.largest),
+        )
+
+
+def _unmatched_batches() -> InputError:
+    return InputError(
+        "The batches of sign flips do not add up to those asked for. Give every batch, "
+        "each made with the same flips, flip_jobs and cluster_threshold."
+    )
 
 
 class FlipPlan:
@@ -86,7 +106,11 @@ class FlipPlan:
         self.n_whole = min(max(_WHOLE_VALUES // model.n_sites, _FEWEST_WHOLE), self.n_patterns)
         if self.is_exact and self.n_maps <= _MOST_EXACT:
             self.n_whole = self.n_patterns
-        self._high = float(model.statistic.isf(_HIGH_P))
+        self._high = model.statistic.nominal_height(_HIGH_P)
+        self.forming_height = forming_height(model.statistic, options)
+        self._clusters = None
+        if self.forming_height is not None:
+            self._clusters = ClusterMeasures(stat_map.domain, self.forming_height)
         self._pool_of_site = _pools(self._neighbors, model.n_sites, options.boundary != "exact")
         n_pools = self._pool_of_site.max() + 1
         #: The pool of null peaks by which each observed peak is judged.
@@ -98,8 +122,7 @@ class FlipPlan:
     def tally(self, batch: int = 0, n_batches: int = 1) -> FlipTally:
         """Count the null peaks of one of some batches of the chunks; by default, of them all."""
         chunks = self._chunks()[batch::n_batches]
-        empty = np.zeros((N_GROUPS, len(self._asked_pools)), int)
-        total = FlipTally(empty, empty, np.full((2, self.n_patterns), -np.inf))
+        total = self._empty()
         if batch == 0:
             total += self._observed()
         n_patterns = sum(map(len, chunks))
@@ -107,15 +130,44 @@ class FlipPlan:
         with serial_blas(), progress:
             # An exact count must not turn on rounding.
             dtype = np.float64 if self.is_exact else np.float32
-            search = PeakSearch(self._model, self._neighbors, dtype)
-            tallies = ordered_map(partial(self._tally_chunk, search), chunks, self._options.n_procs)
+            maps = null_maps(self._model, self.n_patterns, dtype, self._options.n_procs)
+            height = self.forming_height
+            forming = np.inf if height is None else self._model.to_score(height)
+            search = PeakSearch(maps, self._neighbors, forming)
+            work = partial(self._tally_chunk, search, self._most_patterns(maps))
+            tallies = ordered_map(work, chunks, self._options.n_procs)
             for chunk, tally in zip(chunks, tallies, strict=True):
                 total += tally
                 progress.update(len(chunk))
         return total
 
+    def by_map(self, by_pattern: np.ndarray) -> np.ndarray:
+        """Turn the last two axes, of directions and patterns, into one of null maps."""
+        if not self.opposites_differ:
+            return by_pattern.max(axis=-2)
+        return by_pattern.swapaxes(-1, -2).reshape(*by_pattern.shape[:-2], -1)[..., : self.n_maps]
+
+    def _empty(self) -> FlipTally:
+        counts = np.zeros((2, N_GROUPS, len(self._asked_pools)), int)
+        n_kinds = self._clusters.n_kinds if self._clusters else 0
+        return FlipTally(
+            low=counts[0],
+            high=counts[1],
+            extremes=np.full((2, self.n_patterns), -np.inf),
+            forming_height=self.forming_height,
+            largest=np.zeros((len(MEASURES), n_kinds, 2, self.n_patterns)),
+        )
+
+    def _most_patterns(self, maps: NullMaps) -> int:
+        """Count the patterns whose maps, and their clusters, fit in memory at once."""
+        if self.forming_height is None:
+            return maps.most_patterns
+        share = np.exp(Statistic(self._model.statistic.df).logsf(self.forming_height))
+        n_above = max(share * self._model.n_sites, 1)
+        return int(np.clip(_MOST_ABOVE_THRESHOLD // n_above, 1, maps.most_patterns))
+
     def _chunks(self) -> list[range]:
-        size = int(np.clip(_VALUES_PER_CHUNK // self._model.n_sites, 8, BLOCK_PATTERNS))
+        size = int(np.clip(VALUES_PER_BATCH // self._model.n_sites, 8, BLOCK_PATTERNS))
         whole = range(1, self.n_whole)
         rest = range(self.n_whole, self.n_patterns)
         return [whole[i : i + size] for i in range(0, len(whole), size)] + [
@@ -129,37 +181,50 @@ class FlipPlan:
         # A pattern's number, in binary. The last sign stays, since opposites come with it.
         return 1 - 2 * (np.array(chunk)[:, None] >> np.arange(n_signs) & 1)
 
-    def _tally_chunk(self, search: PeakSearch, chunk: range) -> FlipTally:
+    def _tally_chunk(self, search: PeakSearch, most_patterns: int, chunk: range) -> FlipTally:
         model = self._model
         signs = self._signs(chunk)
-        if chunk.start < self.n_whole:
-            found = search.all_peaks(signs)
-        else:
-            found = search.high_peaks(signs, model.to_score(self._high))
-        extremes = np.full((2, self.n_patterns), -np.inf)
-        extremes[:, chunk.start : chunk.stop] = model.to_statistic(found.extremes)
+        tally = self._empty()
+        for start in range(0, len(chunk), most_patterns):
+            some = signs[start : start + most_patterns]
+            if chunk.start < self.n_whole:
+                found = search.all_peaks(some)
+            else:
+                found = search.high_peaks(some, model.to_score(self._high))
+            first = chunk.start + start
+            peaks, above = (
+                Scores(model.to_statistic(scores.values), scores.sites, first + scores.patterns)
+                for scores in (found.peaks, found.in_clusters)
+            )
+            self._count(tally, peaks)
+            tally.extremes[:, first : first + len(some)] = model.to_statistic(found.extremes)
+            if self._clusters:
+                self._clusters.record_largest(above, tally.largest)
         if model.statistic.kind == "F":
-            extremes[1] = extremes[0]
-        heights = model.to_statistic(found.scores)
-        return self._counted(heights, found.sites, chunk.start + found.patterns, extremes)
+            tally.extremes[1] = tally.extremes[0]
+        return tally
 
     def _observed(self) -> FlipTally:
         observed = self._stat_map.values
         maps = [observed, -observed] if self._model.statistic.kind == "t" else [observed]
         sites = [find_peaks(values, self._neighbors) for values in maps]
         heights = np.concatenate(list(map(np.take, maps, sites)))
-        extremes = np.full((2, self.n_patterns), -np.inf)
-        extremes[:, 0] = [values.max() for values in maps]
-        return self._counted(heights, np.concatenate(sites), np.zeros(len(heights), int), extremes)
+        tally = self._empty()
+        self._count(tally, Scores(heights, np.concatenate(sites), np.zeros(len(heights), int)))
+        tally.extremes[:, 0] = [values.max() for values in maps]
+        if self._clusters:
+            self._clusters.record_largest(self._clusters.above(observed), tally.largest)
+        return tally
 
-    def _counted(
-        self, heights: np.ndarray, sites: np.ndarray, patterns: np.ndarray, extremes: np.ndarray
-    ) -> FlipTally:
+    def _count(self, tally: FlipTally, peaks: Scores) -> None:
+        """Add some null peaks, by their heights, to a tally."""
+        heights = peaks.values
+        patterns = peaks.patterns
         is_high = (heights > self._high) | (patterns >= self.n_whole)
         # The first N_GROUPS rows take the low peaks, and the rest the high ones.
         rows = patterns % N_GROUPS + N_GROUPS * is_high
         counts = np.zeros((2 * N_GROUPS, len(self._asked_pools)), int)
-        pools = self._pool_of_site[sites]
+        pools = self._pool_of_site[peaks.sites]
         for pool in np.unique(self._asked_pools):
             asked = np.flatnonzero(self._asked_pools == pool)
             asked = asked[np.argsort(self._asked_heights[asked])]
@@ -170,12 +235,8 @@ class FlipPlan:
             # A peak that reaches k questions counts for the lowest k.
             at_least = histogram.reshape(-1, width)[:, ::-1].cumsum(axis=1)[:, ::-1]
             counts[:, asked] = at_least[:, 1:]
-        return FlipTally(counts[:N_GROUPS], counts[N_GROUPS:], extremes)
-
-
-def reaching(heights: np.ndarray) -> np.ndarray:
-    """Return the lowest values that count as equal to these."""
-    return heights - _ROUNDING * np.abs(heights)
+        tally.low[:] += counts[:N_GROUPS]
+        tally.high[:] += counts[N_GROUPS:]
 
 
 def _pools(neighbors: Neighbors, n_sites: int, interior_only: bool) -> np.ndarray:
@@ -210,11 +271,16 @@ class FlipNull:
 
     def __post_init__(self) -> None:
         fits = self.tally.extremes.shape[1] == self.plan.n_patterns
-        if not fits or np.isneginf(self.tally.extremes).any():
-            raise InputError(
-                "The batches of sign flips do not add up to those asked for. Give every batch, "
-                "each made with the same flips and flip_jobs."
-            )
+        has_clusters = self.tally.forming_height == self.plan.forming_height
+        if not (fits and has_clusters) or np.isneginf(self.tally.extremes).any():
+            raise _unmatched_batches()
+
+    def clusters(self) -> NullClusters | None:
+        """Return each null map's largest cluster, if clusters were formed."""
+        height = self.tally.forming_height
+        if height is None:
+            return None
+        return NullClusters(height, self.plan.by_map(self.tally.largest))
 
     def p_peak(self, peaks: pd.DataFrame) -> PeakPValues:
         """Return the share of the null peaks in each peak's pool that reach it."""
@@ -232,11 +298,7 @@ class FlipNull:
     def p_fwe(self, peaks: pd.DataFrame) -> FamilyWise:
         """Return the share of the null maps whose maximum reaches each peak."""
         plan = self.plan
-        extremes = self.tally.extremes
-        if plan.opposites_differ:
-            maxima = np.sort(extremes.T.ravel()[: plan.n_maps])
-        else:
-            maxima = np.sort(extremes.max(axis=0))
+        maxima = np.sort(plan.by_map(self.tally.extremes))
         n_maxima = len(maxima)
         p = (n_maxima - np.searchsorted(maxima, reaching(heights_of(peaks)))) / n_maxima
         summary: Summary = {

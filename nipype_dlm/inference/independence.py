@@ -14,6 +14,7 @@ from ..design.table import fold
 from ..errors import listing
 from ..model.study import MaskedImages
 from ..summary import IndependenceRecord, Summary
+from ..threads import ordered_map, with_progress
 from .likeness import Likeness, unit_means
 
 #: The chance of a false alarm, over all the pairs or all the columns, were likeness Gaussian.
@@ -58,7 +59,7 @@ class _Strangers:
         return float(-ndtri(_FALSE_ALARMS / n_tests) * self.spread / np.sqrt(n_averaged))
 
 
-def check_independence(data: MaskedImages, design: Design) -> Summary:
+def check_independence(data: MaskedImages, design: Design, n_threads: int | None = 1) -> Summary:
     """Compare the images of different people or blocks, and test the table's small groups."""
     units = design.block_of_image
     matrix = _model_of_units(design.values, units)
@@ -73,7 +74,7 @@ def check_independence(data: MaskedImages, design: Design) -> Summary:
     strangers = _Strangers.among(likeness)
     n_free = len(likeness.free_rows)
     limit = max(_LEAST_OF_A_PAIR, strangers.limit(n_free * (n_free - 1) // 2))
-    pairs, n_alike, highest = _alike_pairs(likeness, strangers.centre, limit)
+    pairs, n_alike, highest = _alike_pairs(likeness, strangers.centre, limit, n_threads)
     first_image = np.unique(units, return_index=True)[1]
     column = _likest_column(likeness, strangers, columns, pairs)
     warnings = []
@@ -126,18 +127,22 @@ def _model_of_units(matrix: np.ndarray, units: np.ndarray) -> np.ndarray:
     return np.column_stack([means[:, ~is_single], np.ones(len(means))])
 
 
-def _alike_pairs(likeness: Likeness, centre: float, limit: float) -> tuple[np.ndarray, int, float]:
+def _alike_pairs(
+    likeness: Likeness, centre: float, limit: float, n_threads: int | None
+) -> tuple[np.ndarray, int, float]:
     """Return the likest pairs above a limit, the number of all those, and the highest likeness."""
     pairs = np.zeros((0, 2), int)
     values = np.zeros(0)
     n_alike = 0
     highest = -1.0
-    for first, second, found in likeness.pairs():
-        excess = found - centre
+    tiles = likeness.tiles()
+    excesses = ordered_map(lambda tile: likeness.in_tile(*tile) - centre, tiles, n_threads)
+    shown = with_progress(excesses, "Checking independence", len(tiles))
+    for excess, (rows, others) in zip(shown, tiles, strict=True):
         is_alike = excess > limit
         n_alike += int(is_alike.sum())
-        highest = max(highest, float(excess.max(initial=-1)))
-        pairs = np.vstack([pairs, np.column_stack([first[is_alike], second[is_alike]])])
+        highest = max(highest, float(excess.max()))
+        pairs = np.vstack([pairs, np.argwhere(is_alike) + np.array([rows.start, others.start])])
         values = np.append(values, excess[is_alike])
         kept = np.argsort(-values, kind="stable")[:_MOST_PAIRS_KEPT]
         pairs, values = pairs[kept], values[kept]

@@ -4,8 +4,9 @@ Strangers share broad patterns, so their residuals can correlate strongly. A vox
 difference from the mean of its neighbours loses those patterns, and keeps what one anatomy adds.
 """
 
-from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
+from itertools import combinations_with_replacement
 
 import numpy as np
 from scipy import sparse
@@ -19,6 +20,7 @@ _MOST_VALUES = 2**24
 _FEWEST_DIFFERENCES = 2048
 _MOST_DIFFERENCES = 8192
 _VALUES_AT_ONCE = 2**21
+_TILE_ROWS = 1024
 _LEAST_INTERIOR_SHARE = 0.1
 # A row whose leverage leaves it less than this has no residuals to speak of.
 _LEAST_FREEDOM = 0.05
@@ -63,33 +65,36 @@ class Likeness:
         implied = basis * (is_free / np.sqrt(np.maximum(freedom, _LEAST_FREEDOM)))[:, None]
         return cls(differences, implied.astype(np.float32))
 
+    @cached_property
+    def _is_free(self) -> np.ndarray:
+        return np.asarray(self._differences.any(axis=1))
+
     @property
     def free_rows(self) -> np.ndarray:
         """The rows that can be compared."""
-        return np.flatnonzero(self._differences.any(axis=1))
+        return np.flatnonzero(self._is_free)
 
     @property
     def n_differences(self) -> int:
         return self._differences.shape[1]
 
-    def between(self, rows: np.ndarray, others: np.ndarray) -> np.ndarray:
+    def between(self, rows: np.ndarray | slice, others: np.ndarray | slice) -> np.ndarray:
         """Return the likeness of each of some rows to each of some others."""
         found = self._differences[rows] @ self._differences[others].T
         return found + self._implied[rows] @ self._implied[others].T
 
-    def pairs(self) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
-        """Yield every pair's two rows and likeness, some at a time."""
-        free = self.free_rows
-        n_at_once = max(1, _VALUES_AT_ONCE // 4 // max(len(free), 1))
-        for start in range(0, len(free) - 1, n_at_once):
-            rows = free[start : start + n_at_once]
-            # Slices of all the later rows, since picking them would copy them.
-            later = slice(rows[0] + 1, None)
-            found = self._differences[rows] @ self._differences[later].T
-            found += self._implied[rows] @ self._implied[later].T
-            others = np.arange(len(self._differences))[later]
-            first, second = np.nonzero((rows[:, None] < others) & np.isin(others, free))
-            yield rows[first], others[second], found[first, second]
+    def tiles(self) -> list[tuple[slice, slice]]:
+        """Cover all the pairs of rows with squares, which suit a matrix product best."""
+        starts = range(0, len(self._differences), _TILE_ROWS)
+        return list(combinations_with_replacement([slice(i, i + _TILE_ROWS) for i in starts], 2))
+
+    def in_tile(self, rows: slice, others: slice) -> np.ndarray:
+        """Return its pairs' likeness, each once, and -inf where there is no pair to compare."""
+        found = self.between(rows, others)
+        found[~self._is_free[rows]] = found[:, ~self._is_free[others]] = -np.inf
+        if rows == others:
+            found[np.tril_indices(len(found))] = -np.inf
+        return found
 
     def within(self, groups: np.ndarray) -> np.ndarray:
         """Return the likeness of each pair of rows in one group; of a large one, only its first."""

@@ -3,91 +3,95 @@
 Each pattern of signs gives an array of scores, and for t its negative is a second map.
 """
 
-from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 
 from ..domains.domain import ABSENT, Neighbors
-from ..domains.stack import Stack
-from .flipped_model import FlippedModel
+from .null_maps import NullMaps
 
 #: Sites and patterns in one matrix product. Their scores stay in the processor's cache.
 BLOCK_SITES = 512
 BLOCK_PATTERNS = 256
-_SITES_PER_READ = 16 * BLOCK_SITES
 _SITES_PER_SEARCH = 2048
 # Once the neighbours in this many slots are compared everywhere, few sites are left to ask about.
 _DENSE_SLOTS = 6
 
 
 @dataclass(frozen=True, eq=False)
-class NullPeaks:
-    """Peaks' scores, with minima mirrored, and each one's site and pattern of signs."""
+class Scores:
+    """Some of the maps' scores, with each one's site and pattern of signs."""
 
-    scores: np.ndarray
+    values: np.ndarray
     sites: np.ndarray
     patterns: np.ndarray
+
+
+@dataclass(frozen=True, eq=False)
+class Searched:
+    """What a search found in some patterns' maps."""
+
+    #: Minima are mirrored.
+    peaks: Scores
+    #: Those that are large enough in either direction to lie in a cluster, with their signs.
+    in_clusters: Scores
     #: The highest score of each pattern's map (first row) and of its negative (second row).
     extremes: np.ndarray
 
 
 class PeakSearch:
-    """Holds the unit-length residuals block by block, on disk if they are large."""
+    """A search of null maps. Their clusters form above the score ``forming``."""
 
-    def __init__(self, model: FlippedModel, neighbors: Neighbors, dtype: type[np.floating]) -> None:
-        self._model = model
+    def __init__(self, maps: NullMaps, neighbors: Neighbors, forming: float = np.inf) -> None:
+        self._maps = maps
+        self._model = maps.model
         self._neighbors = neighbors
-        self._dtype = dtype
-        self._directions = (1, -1) if model.statistic.kind == "t" else (1,)
-        self._reads = model.site_ranges(_SITES_PER_READ)
-        # A row of the stack holds one read, and the last is filled up.
-        length = self._reads[0].stop * model.n_rows
-        self._stored = Stack.empty((len(self._reads), length), dtype)
-        for index, sites in enumerate(self._reads):
-            self._stored.set_row(index, np.resize(model.unit_residuals(sites, dtype), length))
+        self._forming = forming
+        self._directions = (1, -1) if maps.model.statistic.kind == "t" else (1,)
 
-    def all_peaks(self, signs: np.ndarray) -> NullPeaks:
+    def all_peaks(self, signs: np.ndarray) -> Searched:
         """Every peak of the maps of a few patterns, which are held whole."""
-        scores = np.empty((self._model.n_sites, len(signs)), self._dtype)
-        for start, block in self._scored_blocks(signs, _SITES_PER_READ):
+        scores = np.empty((self._model.n_sites, len(signs)), self._maps.dtype)
+        places = [np.zeros(0, int)]
+        for start, block in self._maps.scored_blocks(signs):
             scores[start : start + len(block)] = block
+            if self._forming < np.inf:
+                places.append(np.flatnonzero(np.abs(block) > self._forming) + start * len(signs))
         found = [
-            self._peaks_among(scores, np.arange(sites.start, sites.stop), direction)
-            for sites in self._model.site_ranges(_SITES_PER_SEARCH)
+            self._peaks_among(scores, np.arange(start, stop), direction)
+            for start, stop in pairwise([*range(0, len(scores), _SITES_PER_SEARCH), len(scores)])
             for direction in self._directions
         ]
-        values, sites, patterns = map(np.concatenate, zip(*found, strict=True))
-        return NullPeaks(values, sites, patterns, np.array([scores.max(0), -scores.min(0)]))
+        place = np.concatenate(places)
+        return Searched(
+            peaks=Scores(*map(np.concatenate, zip(*found, strict=True))),
+            in_clusters=Scores(scores.take(place), *np.divmod(place, len(signs))),
+            extremes=np.array([scores.max(0), -scores.min(0)]),
+        )
 
-    def high_peaks(self, signs: np.ndarray, lowest: float) -> NullPeaks:
+    def high_peaks(self, signs: np.ndarray, lowest: float) -> Searched:
         """The peaks above a score, without ever holding a whole map."""
         n_patterns = len(signs)
-        extremes = np.full((2, n_patterns), -np.inf, self._dtype)
+        extremes = np.full((2, n_patterns), -np.inf, self._maps.dtype)
         places, values = [], []
-        for start, block in self._scored_blocks(signs, BLOCK_SITES):
+        for start, block in self._maps.scored_blocks(signs, BLOCK_SITES):
             np.maximum(extremes[0], block.max(axis=0), out=extremes[0])
             np.maximum(extremes[1], -block.min(axis=0), out=extremes[1])
-            high = np.flatnonzero(np.abs(block) > lowest)
+            high = np.flatnonzero(np.abs(block) > min(lowest, self._forming))
             places.append(high + start * n_patterns)
             values.append(block.take(high))
         place, value = np.concatenate(places), np.concatenate(values)
         found = [
             self._tops(place[side], np.abs(value[side]), n_patterns)
-            for side in (value > 0, value < 0)
+            for side in (value > lowest, value < -lowest)
         ]
-        scores, sites, patterns = map(np.concatenate, zip(*found, strict=True))
-        return NullPeaks(scores, sites, patterns, extremes)
-
-    def _scored_blocks(self, signs: np.ndarray, size: int) -> Iterator[tuple[int, np.ndarray]]:
-        """The first site of each block, and the block's scores."""
-        model = self._model
-        projectors = model.projectors(signs, self._dtype)
-        for index, sites in enumerate(self._reads):
-            first = sites.start
-            residuals = self._stored.row(index).reshape(-1, model.n_rows)[: model.n_sites - first]
-            for start in range(0, len(residuals), size):
-                yield first + start, model.scores(residuals[start : start + size], projectors)
+        is_clustered = np.abs(value) > self._forming
+        return Searched(
+            peaks=Scores(*map(np.concatenate, zip(*found, strict=True))),
+            in_clusters=Scores(value[is_clustered], *np.divmod(place[is_clustered], n_patterns)),
+            extremes=extremes,
+        )
 
     def _peaks_among(
         self, scores: np.ndarray, sites: np.ndarray, direction: int

@@ -6,6 +6,7 @@ import pandas as pd
 from ..domains.domain import patterns_of
 from ..domains.maxima import find_peaks
 from ..model.stat_map import StatMap
+from ..model.statistic import Statistic
 from ..options import LAWS, Options
 from ..summary import Summary
 
@@ -60,6 +61,18 @@ COLUMNS = {
     "partial_r2": "The tested terms' share of the variance that the other terms leave.",
     "partial_r2_corrected": "partial_r2, corrected for the peak's selection.",
 }
+
+
+def pseudo_t_meanings(statistic: Statistic) -> dict[str, str]:
+    """Describe the columns whose meaning a pseudo-t changes; none for any other statistic."""
+    if not statistic.is_pseudo:
+        return {}
+    stat = (
+        f"The {statistic.name}, whose variance was smoothed by {statistic.variance_fwhm:g} mm. "
+        f"It does not follow the {statistic.kind} distribution."
+    )
+    empty = f"Empty, since a {statistic.name} has no known distribution."
+    return {"stat": stat, "zscore": empty, "p_voxel": empty}
 
 
 def signs_of(stat_map: StatMap, options: Options) -> tuple[int, ...]:

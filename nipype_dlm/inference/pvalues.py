@@ -45,13 +45,19 @@ def add_peak_pvalues(
     """Add zscore, p_voxel, p_peak and p_peak_se."""
     found = null.p_peak(peaks)
     peaks = with_columns(
-        peaks,
-        zscore=statistic.to_z(peaks["stat"].to_numpy(float)),
-        p_voxel=probability(statistic.logsf(heights_of(peaks))),
-        p_peak=found.p,
-        p_peak_se=found.standard_error,
+        peaks, **voxel_level(peaks, statistic), p_peak=found.p, p_peak_se=found.standard_error
     )
     return peaks, found.summary
+
+
+def voxel_level(table: pd.DataFrame, statistic: Statistic) -> dict[str, np.ndarray]:
+    """Return the columns zscore and p_voxel, which a pseudo-t leaves empty."""
+    if statistic.is_pseudo:
+        return {name: np.full(len(table), np.nan) for name in ("zscore", "p_voxel")}
+    return {
+        "zscore": statistic.to_z(table["stat"].to_numpy(float)),
+        "p_voxel": probability(statistic.logsf(heights_of(table))),
+    }
 
 
 def add_fwe(peaks: pd.DataFrame, found: FamilyWise, alpha: float) -> tuple[pd.DataFrame, Summary]:

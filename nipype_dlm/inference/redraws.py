@@ -5,7 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..domains.local_means import LocalMeans
 from ..model.stat_map import StatMap
+from ..model.study import Residuals
+from ..options import Options
 from ..threads import ordered_map
 from .drawn_errors import DrawnErrors, Errors
 from .highest_peaks import HighestPeaks
@@ -31,7 +34,7 @@ class RedrawnPeaks(NamedTuple):
     """A row for each study and a column for each rank. Minima are mirrored."""
 
     heights: np.ndarray
-    #: What the effect exceeds the truth by, in that study's own standard errors.
+    #: What the effect exceeds the truth by, in the standard errors by which its peaks are picked.
     errors: np.ndarray
     #: That study's SD over the true one.
     sd_ratios: np.ndarray
@@ -43,11 +46,34 @@ def heights_of_map(stat_map: StatMap) -> np.ndarray:
     return stat_map.values if statistic.kind == "t" else np.sqrt(statistic.df[0] * stat_map.values)
 
 
+class Ranking:
+    """Picks a redrawn study's peaks as those of a map were picked: by t, or by a pseudo-t."""
+
+    def __init__(self, stat_map: StatMap, residuals: Residuals, options: Options) -> None:
+        domain = stat_map.domain
+        skips_edge = options.boundary == "exclude"
+        self.search = HighestPeaks(
+            domain.neighbors(options.connectivity), domain.n_sites, skips_edge
+        )
+        self._smooth = None
+        if stat_map.statistic.is_pseudo:
+            self._smooth = LocalMeans(domain, stat_map.statistic.variance_fwhm)
+            squares = residuals.stack.lengths**2
+            self._variances = (squares / np.median(squares)).astype(np.float32)
+
+    def scales(self, sd_errors: np.ndarray) -> np.ndarray | None:
+        """Return, for a pseudo-t, its ratio to t in each redrawn study."""
+        if self._smooth is None:
+            return None
+        variances = np.square(sd_errors) * self._variances
+        return np.sqrt(variances / self._smooth(variances)).repeat(STUDIES_PER_DRAW, axis=0)
+
+
 def redraw_peaks(
     stat_map: StatMap,
     drawn: DrawnErrors,
     wanted: Sequence[WantedPeaks],
-    search: HighestPeaks,
+    ranking: Ranking,
     n_threads: int | None,
 ) -> list[RedrawnPeaks]:
     """Rank each redrawn study's maxima, its minima, or both."""
@@ -61,15 +87,18 @@ def redraw_peaks(
         errors = drawn.of(draws)
         truth = truths[level[draws]]
         heights = _studies(truth, errors)
+        scales = ranking.scales(errors.sd)
+        ranked = heights if scales is None else heights * scales
         study = np.arange(len(heights))[:, None]
         found = []
         for sign, n_ranks, lowest in wanted:
-            signed = heights if sign > 0 else -heights
-            sites = search.highest(signed, n_ranks, lowest)
-            height = signed[study, sites]
+            signed = ranked if sign > 0 else -ranked
+            sites = ranking.search.highest(signed, n_ranks, lowest)
             sd = errors.sd[study // STUDIES_PER_DRAW, sites]
-            excess = height - sign * truth[study // STUDIES_PER_DRAW, sites] / sd
-            found.append(np.array([height, excess, sd], float))
+            excess = heights[study, sites] - truth[study // STUDIES_PER_DRAW, sites] / sd
+            if scales is not None:
+                excess *= scales[study, sites]
+            found.append(np.array([signed[study, sites], sign * excess, sd], float))
         return found
 
     by_sign = zip(

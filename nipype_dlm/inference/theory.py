@@ -28,6 +28,9 @@ class TheoryNull:
     noise: NoiseModel
     options: Options
 
+    def __post_init__(self) -> None:
+        self.stat_map.statistic.check_has_law()
+
     def judged(self, peaks: pd.DataFrame) -> Peaks:
         """Give a table's peaks the neighbours by which the boundary rule judges them."""
         domain = self.stat_map.domain

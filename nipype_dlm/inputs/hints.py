@@ -26,6 +26,9 @@ SQUARES = "sum-of-squares"
 RESIDUAL = "residual"
 MASK = "mask"
 R_SQUARED = "R-squared"
+#: A pseudo-t or pseudo-F, whose variance was smoothed.
+PSEUDO = "pseudo-t"
+_PSEUDO_LABEL = re.compile("pseudo-[tF]")
 
 # By NIfTI's intent code.
 _INTENTS = {
@@ -65,6 +68,7 @@ def _bids_stat(label: str) -> str:
 
 _NAMES = (
     # The names that programs give.
+    _Rule(PSEUDO, [_bids_stat("pseudo[tf]")], sure=True),
     _Rule("t", [_bids_stat("t")], sure=True),
     _Rule("F", [_bids_stat("f")], sure=True),
     _Rule("z", [_bids_stat("z")], sure=True),
@@ -161,10 +165,13 @@ def _general_hints(file: AnyFile) -> list[list[Hint]]:
     shared = _first_match(_NAMES, _FREE_ENTITY.sub("", stem), "name")
     if isinstance(file, SurfaceFile):
         return [
-            shared + _intent_hints(header.intent_code, header.intent_parameters, "intent")
+            shared
+            + _intent_hints(header.intent_code, header.intent_parameters, "intent")
+            + _label_hints(header.name)
             for header in file.headers
         ]
     shared += _description_hints(description_of(file.image))
+    shared += _label_hints(description_of(file.image))
     if isinstance(file.image, nib.Nifti1Pair):
         header = file.image.header
         parameters = tuple(float(header[f"intent_p{number}"]) for number in (1, 2))
@@ -180,6 +187,10 @@ def _first_match(table: Sequence[_Rule], text: str, source: str) -> list[Hint]:
         if any(re.search(pattern, text) for pattern in rule.patterns):
             return [Hint(rule.kind, source, rule.sure)]
     return []
+
+
+def _label_hints(label: str) -> list[Hint]:
+    return [Hint(PSEUDO, "header", sure=True)] if _PSEUDO_LABEL.fullmatch(label) else []
 
 
 def _description_hints(description: str) -> list[Hint]:

@@ -14,7 +14,7 @@ from ..errors import InputError, listing
 from ..filenames import Format, are_hemispheres, format_of, split_frame
 from ..model.statistic import Statistic
 from ..summary import Summary, merge
-from .hints import SIG, TESTS, AnyFile, Hint, description_of, find_hints
+from .hints import PSEUDO, SIG, TESTS, AnyFile, Hint, description_of, find_hints
 from .images import open_volume
 from .software import freesurfer, fsl, nilearn
 from .text import read_text
@@ -51,6 +51,12 @@ def identify(
     ``values`` are those of the volume ``index``.
     """
     hints = find_hints(file)[index]
+    if marked := [hint for hint in hints if hint.kind == PSEUDO]:
+        raise InputError(
+            f"{file.name} holds a pseudo-t or pseudo-F, by its {marked[0].source}. That has no "
+            "known distribution, so it cannot be tested as a fitted map. Give the subjects' images "
+            "to nipype-dlm run, with --smooth-variance."
+        )
     header_df = _header_df(hints)
     given = _given_df(df)
     kind, kind_summary = _choose_kind(file, hints, given, stat)

@@ -1,5 +1,6 @@
 """Images whose headers have been checked, to be read one at a time: volumes or surface maps."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -14,7 +15,7 @@ from ..domains.grid import Grid
 from ..domains.layout import Layout
 from ..errors import InputError
 from ..summary import Summary
-from ..threads import ordered_map
+from ..threads import ordered_map, with_progress
 from .surface_file import SurfaceFile
 from .volumes import ImageFile
 
@@ -23,6 +24,7 @@ Value = TypeVar("Value")
 
 #: A stray zero is rounding; a region of this many is missing data.
 SMALLEST_BACKGROUND = 27
+_FEWEST_VALUES_FOR_THREADS = 20_000
 
 
 def checksum_of(values: np.ndarray) -> int:
@@ -87,7 +89,10 @@ class ImageSet(ABC, Generic[File]):
             image, read = job
             return function(image, self._align(image, read()))
 
-        return ordered_map(apply, self._jobs(), n_threads)
+        # Threads cost more than they save on images that take less than a millisecond.
+        is_small = self.n_values < _FEWEST_VALUES_FOR_THREADS
+        done = ordered_map(apply, self._jobs(), 1 if is_small else n_threads)
+        return iter(with_progress(done, "Reading images", len(self.images)))
 
     def read_first(self) -> np.ndarray:
         """Return the values of the first image."""
@@ -101,6 +106,11 @@ class ImageSet(ABC, Generic[File]):
     def find_data(self, image: InputImage[File], values: np.ndarray) -> np.ndarray:
         """Mark the voxels or vertices at which an image has data."""
         return np.isfinite(values) & ~self.find_background(image, values)
+
+    @property
+    @abstractmethod
+    def n_values(self) -> int:
+        """The size of one image."""
 
     @abstractmethod
     def misfit(self, other: "AnyImageSet") -> str | None:
@@ -135,6 +145,10 @@ class VolumeSet(ImageSet[ImageFile]):
     """Volumes, and the grid that most of them share."""
 
     grid: Grid
+
+    @property
+    def n_values(self) -> int:
+        return math.prod(self.grid.shape)
 
     def find_background(self, image: InputImage[ImageFile], values: np.ndarray) -> np.ndarray:
         """Mark the zeros that mean no data. Among integers, a few together may be true values."""
@@ -187,6 +201,10 @@ class SurfaceSet(ImageSet[SurfaceFile]):
     """Maps that share a layout. Their values come in the order of its ``sorted_entries``."""
 
     layout: Layout
+
+    @property
+    def n_values(self) -> int:
+        return self.layout.n_entries
 
     def misfit(self, other: "AnyImageSet") -> str | None:
         difference: str | None = "it is a volume"

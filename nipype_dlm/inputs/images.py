@@ -1,7 +1,9 @@
 """Open a set of images, be they volumes or surface maps, and check them from their headers."""
 
 import os
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
 from dataclasses import replace
 
 import numpy as np
@@ -11,6 +13,7 @@ from ..domains.grid import Grid
 from ..errors import InputError, listing, some_files
 from ..filenames import SIDECAR_SUFFIXES, Format, format_of, image_stem, split_frame
 from ..summary import Summary, merge
+from ..threads import with_progress
 from .hemispheres import check_time_series, join_hemispheres
 from .image_set import AnyImageSet, File, GivenFile, InputImage, VolumeSet
 from .paths import expand, one_volume, refuse_shorthand
@@ -29,6 +32,23 @@ _IMPLIED_BY = {
     ".brik.gz": (".head", ".brik"),
     ".brik.bz2": (".head", ".brik"),
 }
+
+
+# While a run lasts, the subjects' files that it has opened, by their paths and has_mesh.
+_OPENED: ContextVar[dict[tuple[object, ...], AnyImageSet] | None] = ContextVar(
+    "opened", default=None
+)
+
+
+@contextmanager
+def headers_remembered() -> Iterator[None]:
+    """Let the early checks and the steps of one run share one reading of the images' headers."""
+    already = _OPENED.get()
+    token = _OPENED.set({} if already is None else already)
+    try:
+        yield
+    finally:
+        _OPENED.reset(token)
 
 
 def as_list(images: ImagesSource) -> list[ImageSource]:
@@ -86,7 +106,8 @@ def open_images(
 ) -> AnyImageSet:
     """Open the subjects' images. A mesh says which are meant, of a folder that has both kinds."""
     items, summary = list_subjects(images, select, prefer_surfaces=has_mesh)
-    opened = open_files(items, has_mesh, summary)
+    opened = _open_once(items, has_mesh)
+    opened = replace(opened, summary=merge(summary, opened.summary))
     if not isinstance(opened, VolumeSet) or not (strays := find_strays(opened)):
         return opened
     if not resample:
@@ -96,6 +117,18 @@ def open_images(
         "images. Interpolation smooths, and the method assumes one smoothness for all."
     )
     return replace(opened, summary=merge(opened.summary, {"warnings": [warning]}))
+
+
+def _open_once(items: list[ImageSource], has_mesh: bool) -> AnyImageSet:
+    remembered = _OPENED.get()
+    paths = [os.path.abspath(item) for item in items if isinstance(item, str)]
+    # What becomes of a file that is given twice depends on how it was spelled.
+    if remembered is None or len(set(paths)) < len(items):
+        return open_files(items, has_mesh)
+    key = (has_mesh, *paths)
+    if key not in remembered:
+        remembered[key] = open_files(items, has_mesh)
+    return remembered[key]
 
 
 def open_files(
@@ -187,7 +220,7 @@ def _open_each(
     """Read the headers, once for a file of which several volumes are picked."""
     files: dict[str, File] = {}
     inputs = []
-    for number, item in enumerate(items, 1):
+    for number, item in enumerate(with_progress(items, "Reading headers", len(items)), 1):
         if not isinstance(item, str):
             inputs.append(GivenFile(None, open_file(item, unnamed.format(number=number)), None))
             continue

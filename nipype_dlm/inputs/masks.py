@@ -14,9 +14,9 @@ import numpy as np
 from ..domains.domain import Domain
 from ..domains.grid import Grid
 from ..domains.lattice import Lattice, as_lattice
+from ..domains.local_means import FWHM_PER_SIGMA
 from ..domains.surface import SurfaceDomain
 from ..errors import InputError
-from ..noise.kernels import FWHM_PER_SIGMA
 from ..summary import Summary, merge
 from .image_set import SMALLEST_BACKGROUND, AnyImageSet, SurfaceSet, VolumeSet
 from .images import list_files, open_volume

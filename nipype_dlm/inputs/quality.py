@@ -13,6 +13,7 @@ from .hints import (
     EFFECT,
     MASK,
     P_VALUE,
+    PSEUDO,
     R_SQUARED,
     SIG,
     SQUARES,
@@ -292,7 +293,7 @@ def _subject_kind(hints: list[Hint]) -> str:
 
 def _one_kind_warnings(kind: str, names: list[str]) -> list[str]:
     start = f"By their headers or names, all {len(names)} images ({listing(names, 3)}) are {kind}"
-    if kind in ("t", "z", SIG):
+    if kind in ("t", "z", SIG, PSEUDO):
         return [
             f"{start} statistic maps. The test is then about the subjects' statistics, which mix "
             "effect and noise. To test the effects, give the con, cope or effect images."

@@ -264,7 +264,8 @@ def _from_folded(image: nib.MGHImage | nib.Nifti1Image, name: str, path: str) ->
     if isinstance(image, nib.Nifti1Image):
         suffix = NIFTI
         parameters = tuple(float(image.header[f"intent_p{number}"]) for number in (1, 2))
-        header = MapHeader("", int(image.header["intent_code"]), parameters)
+        label = image.header["intent_name"].item().decode("latin-1")
+        header = MapHeader(label, int(image.header["intent_code"]), parameters)
     layout = Layout(suffix, (structure,), np.eye(4) if image.affine is None else image.affine)
 
     def load() -> np.ndarray:

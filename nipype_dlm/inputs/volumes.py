@@ -5,14 +5,14 @@ import os
 import struct
 from collections import Counter
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from copy import deepcopy
 from pathlib import Path
 from typing import IO
 
 import nibabel as nib
 import numpy as np
-from isal import igzip
+from isal import igzip, isal_zlib
 from nibabel.arrayproxy import ArrayProxy
 from nibabel.brikhead import AFNIImage
 from nibabel.filebasedimages import ImageFileError
@@ -31,6 +31,9 @@ MOST_VOXELS = 512**3
 MOST_VOLUMES = 100_000
 # By the lowest three bits of NIfTI's xyzt_units.
 _UNITS = {1: "metres", 3: "microns"}
+_GLANCE_BYTES = 1024
+# How zlib is told to expect that format.
+_GZIP = 31
 _MM_PER_UNIT = {"metres": 1000.0, "microns": 0.001}
 
 
@@ -195,6 +198,8 @@ class ImageFile:
                 "pattern as the images' names end, as in *.nii.gz."
             )
         with self._reading():
+            if _is_plain_nifti(self.path):
+                return nib.Nifti1Image.from_filename(self.path)
             return nib.load(self.path)
 
     def _check_type(self) -> None:
@@ -269,6 +274,18 @@ class ImageFile:
             f"{self.name} holds surface data, where a volume is needed. Give all the inputs as "
             "volumes, or all as surface maps, with --mesh."
         )
+
+
+def _is_plain_nifti(path: str) -> bool:
+    """Know the usual format at a glance: nibabel's own search takes a third of its loading."""
+    if not path.endswith((".nii", ".nii.gz")):
+        return False
+    # Whatever is wrong with the file, nibabel will say it.
+    with suppress(Exception), open(path, "rb") as file:
+        start = file.read(_GLANCE_BYTES)
+        header = isal_zlib.decompressobj(_GZIP).decompress(start, 348) if path[-1] == "z" else start
+        return header[344:348] == b"n+1\0"
+    return False
 
 
 def _unit(image: SpatialImage) -> str:

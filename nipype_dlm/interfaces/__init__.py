@@ -14,6 +14,7 @@ from .inference import (
     MCDLMPValues,
     PeakEffects,
     SignFlipBatch,
+    SignFlipClusters,
     SignFlipPValues,
 )
 from .model import (
@@ -24,6 +25,7 @@ from .model import (
     EstimateSmoothness,
     FitModel,
     LoadStatMap,
+    SmoothVariance,
 )
 from .results import PeakReport, PublishResults, WriteResults
 
@@ -50,6 +52,8 @@ __all__ = [
     "PeakReport",
     "PublishResults",
     "SignFlipBatch",
+    "SignFlipClusters",
     "SignFlipPValues",
+    "SmoothVariance",
     "WriteResults",
 ]

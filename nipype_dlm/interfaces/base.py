@@ -21,6 +21,7 @@ from ..options import RULES, Options
 from ..steps import Products, Step
 from ..summary import OptionValue, Summary, merge
 from .hashing import digest, files_refitted, source_digest
+from .packing import packed, unpacked
 from .products import Inputs, NodeInputs, load_inputs, load_states, save_states
 from .traits import Images, Source, is_df_file, is_mask_file, mesh_trait, option
 
@@ -58,6 +59,9 @@ class StepOutputSpec(TraitedSpec):
 class FolderInterface(SimpleInterface):
     """An interface that writes into a new folder, and so overwrites nothing."""
 
+    #: Set where only our own nodes read its facts.
+    packs_facts = False
+
     def work(self, inputs: Inputs, folder: Path) -> Outputs:
         """Return the outputs by name. Of a product's two traits, it may declare only one."""
         raise NotImplementedError
@@ -70,6 +74,7 @@ class FolderInterface(SimpleInterface):
         inputs = {
             name: value for name, value in self.inputs.trait_get().items() if isdefined(value)
         }
+        inputs |= {name: unpacked(inputs[name]) for name in _SUMMARIES if name in inputs}
         declared = self.output_spec().editable_traits()
         try:
             outputs = self.work(inputs, folder)
@@ -78,7 +83,8 @@ class FolderInterface(SimpleInterface):
                 folder.rmdir()
         for name, value in outputs.items():
             if name in declared and value is not None:
-                self._results[name] = _as_text(value)
+                is_packed = self.packs_facts and name in _SUMMARIES
+                self._results[name] = packed(value) if is_packed else _as_text(value)
         return runtime
 
 
@@ -86,6 +92,8 @@ class StepInterface(FolderInterface):
     """Loads what one of the pipeline's steps needs, runs it, and saves what it gives."""
 
     step: ClassVar[Step]
+    #: Options that only add an output. Unset, they say nothing against another step's value.
+    optional_extras: ClassVar[tuple[str, ...]] = ()
 
     def load(self, by_contrast: list[NodeInputs]) -> list[Products]:
         """Load what the step needs, for each contrast."""
@@ -97,7 +105,8 @@ class StepInterface(FolderInterface):
 
     def work(self, inputs: Inputs, folder: Path) -> Outputs:
         options = Options.among({**inputs, "n_procs": inputs.get("num_threads")})
-        names = self.inputs.editable_traits()
+        unset = {name for name in self.optional_extras if name not in inputs}
+        names = set(self.inputs.editable_traits()) - unset
         used = {name: value for name, value in options.to_dict().items() if name in names}
         for earlier in [inputs.get("facts", {}), *inputs.get("contrast_facts", [])]:
             self._check_same_options(earlier, used)

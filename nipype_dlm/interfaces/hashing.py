@@ -12,6 +12,7 @@ import pandas as pd
 from isal.isal_zlib import crc32
 from nibabel.spatialimages import SpatialImage
 
+from ..domains.stack import STACK_SUFFIX
 from ..errors import InputError
 from ..filenames import companions, split_frame
 from ..files import FileStamps, file_digest, file_stamps
@@ -22,7 +23,6 @@ from ..inputs.refit import analysis_files, open_analysis
 from ..inputs.surfaces import is_nilearns
 from ..noise.covariance import NeighborhoodCovariance
 from ..noise.surface_noise import SurfaceCovariance
-from .working_files import STACK_SUFFIX
 
 _GZIP_START = b"\x1f\x8b"
 

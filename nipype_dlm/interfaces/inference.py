@@ -131,12 +131,17 @@ class LabelPeaks(StepInterface):
 class _FlipsInputSpec(ThreadedInputSpec):
     method = traits.Enum("flips", usedefault=True, desc=RULES["method"].help)
     flips = option("flips")
+    cluster_threshold = option("cluster_threshold")
 
 
 class _SignFlipPValuesInputSpec(_FlipsInputSpec, FlippingInputSpec, PeaksInputSpec):
     tally_files = Source(
         desc="this contrast's file from each SignFlipBatch, if the work was shared"
     )
+
+
+class _SignFlipPValuesOutputSpec(TableOutputSpec):
+    null_clusters_file = File(exists=True, desc="with a cluster_threshold, for SignFlipClusters")
 
 
 class SignFlipPValues(StepInterface):
@@ -154,8 +159,9 @@ class SignFlipPValues(StepInterface):
     """
 
     step = pipeline.flip_pvalues
+    optional_extras = ("cluster_threshold",)
     input_spec = _SignFlipPValuesInputSpec
-    output_spec = TableOutputSpec
+    output_spec = _SignFlipPValuesOutputSpec
 
 
 class _SignFlipBatchInputSpec(_FlipsInputSpec):
@@ -190,6 +196,7 @@ class SignFlipBatch(StepInterface):
     """
 
     step = pipeline.flip_batches
+    optional_extras = ("cluster_threshold",)
     input_spec = _SignFlipBatchInputSpec
     output_spec = _SignFlipBatchOutputSpec
 
@@ -274,7 +281,7 @@ class _ClusterTableInputSpec(_SmoothnessInputSpec):
 
 
 class _ClusterTableOutputSpec(TableOutputSpec):
-    clusters_file = File(exists=True, desc="SPM's table of clusters, as TSV")
+    clusters_file = File(exists=True, desc="the table of clusters, as TSV")
 
 
 class ClusterTable(StepInterface):
@@ -290,6 +297,37 @@ class ClusterTable(StepInterface):
 
     step = pipeline.clusters
     input_spec = _ClusterTableInputSpec
+    output_spec = _ClusterTableOutputSpec
+
+
+class _SignFlipClustersInputSpec(PeaksInputSpec):
+    null_clusters_file = Source(
+        mandatory=True, desc="from SignFlipPValues, with the same threshold"
+    )
+    residuals = Images(mandatory=True, desc="the contrast's residuals, from FitModel")
+    design_file = Source(desc="the design from BuildDesign, to say if it has blocks")
+    extent = option("extent")
+    cluster_threshold = traits.Float(mandatory=True, desc=RULES["cluster_threshold"].help)
+    method = traits.Enum("flips", usedefault=True, desc=RULES["method"].help)
+    alpha = option("alpha")
+
+
+class SignFlipClusters(StepInterface):
+    """Make the table of clusters, with p-values of their size and mass from sign flips.
+
+    >>> from nipype_dlm.interfaces import FitModel
+    >>> fit = FitModel(in_files="sub-*_con.nii.gz", mask_file="mask.nii.gz").run().outputs
+    >>> shared = {"stat_file": fit.stat_files[0], "residuals": fit.residuals}
+    >>> flips = SignFlipPValues(**shared, peaks_file="found.tsv", cluster_threshold=0.001)
+    >>> done = flips.run(model_file=fit.model_files[0], effect_file=fit.effect_files[0]).outputs
+    >>> step = SignFlipClusters(**shared, peaks_file=done.peaks_file, cluster_threshold=0.001)
+    >>> result = step.run(null_clusters_file=done.null_clusters_file)
+    >>> result.outputs.facts["clusters"]["n_significant_mass"]
+    1
+    """
+
+    step = pipeline.flip_clusters
+    input_spec = _SignFlipClustersInputSpec
     output_spec = _ClusterTableOutputSpec
 
 

@@ -10,6 +10,7 @@ from ..domains.lattice import as_lattice
 from ..options import RULES
 from ..steps import Products
 from .base import (
+    MapInputSpec,
     Outputs,
     StatisticInputSpec,
     StepInputSpec,
@@ -93,7 +94,7 @@ class BuildDesign(StepInterface):
         return {"labels": [contrast.label for contrast in design.contrasts]}
 
 
-class _CheckIndependenceInputSpec(StepInputSpec):
+class _CheckIndependenceInputSpec(ThreadedInputSpec):
     in_files = Images(mandatory=True, desc="ComputeMask's data_file")
     design_file = Source(desc="from BuildDesign; without it, a one-sample test")
 
@@ -155,6 +156,30 @@ class FitModel(_MapMaker):
 
     step = pipeline.fit
     input_spec = _FitModelInputSpec
+
+
+class _SmoothVarianceInputSpec(MapInputSpec):
+    residuals = Images(mandatory=True, desc="the contrast's residuals, from FitModel")
+    smooth_variance = traits.Float(mandatory=True, desc=RULES["smooth_variance"].help)
+    method = traits.Enum("flips", usedefault=True, desc=RULES["method"].help)
+
+
+class _SmoothVarianceOutputSpec(StepOutputSpec):
+    stat_file = File(exists=True, desc="the pseudo-t or pseudo-F, and then the ordinary map")
+
+
+class SmoothVariance(StepInterface):
+    """Turn one of FitModel's maps into a pseudo-t or pseudo-F, which then takes its place.
+
+    >>> fit = FitModel(in_files="sub-*_con.nii.gz", mask_file="mask.nii.gz").run().outputs
+    >>> step = SmoothVariance(stat_file=fit.stat_files[0], residuals=fit.residuals)
+    >>> step.run(smooth_variance=8).outputs.stat_file
+    '.../contrast-intercept_stat-pseudot_statmap.nii'
+    """
+
+    step = pipeline.smooth_variance
+    input_spec = _SmoothVarianceInputSpec
+    output_spec = _SmoothVarianceOutputSpec
 
 
 class _LoadStatMapInputSpec(StatisticInputSpec, ThreadedInputSpec):

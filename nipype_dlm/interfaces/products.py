@@ -21,6 +21,7 @@ from ..domains.surface import SurfaceDomain
 from ..early_checks import refuse_lattice_options
 from ..errors import InputError
 from ..inference.flips import FlipTally
+from ..inference.null_clusters import NullClusters
 from ..inference.peak_table import COORDINATES, tabulate_peaks
 from ..inputs.identify import gaussian_field_warning
 from ..inputs.images import open_volume
@@ -145,9 +146,8 @@ def _load_stat_map(source: object, inputs: NodeInputs) -> StatMap | None:
             values = working.rows[0, keep]
             counts = mask_record(str(mask), values, len(values), len(values))
             inputs.found = merge(inputs.found, {"mask": counts})
-        stat_map = StatMap(
-            working.rows[0, keep], Statistic(tuple(working.df)), domain, working.given_as_z
-        )
+        shown, *ordinary = working.rows[:, keep]
+        stat_map = StatMap(shown, working.statistic, domain, working.given_as_z, *ordinary)
     else:
         # The residuals have a row of their own.
         start = Products(map_request=replace(inputs["map_request"], residuals=None), mask=mask)
@@ -162,9 +162,11 @@ def _load_stat_map(source: object, inputs: NodeInputs) -> StatMap | None:
 
 def _is_overruled(working: WorkingMap, traits: Inputs) -> bool:
     """Tell whether a volume that a node wrote is said to be another statistic than it was."""
-    statistic = Statistic(tuple(working.df or ()))
+    statistic = working.statistic
     df = tuple(np.ravel(np.array(traits.get("df", statistic.df), object)))
     is_other = df != statistic.df or traits.get("stat", statistic.kind) != statistic.kind
+    if is_other:
+        statistic.check_has_law()
     return is_other and isinstance(working.domain, Lattice)
 
 
@@ -200,10 +202,16 @@ def _save_stat_map(stat_map: StatMap, state: Products, stem: Path) -> Path:
     contrast = state.summary["contrast"]
     described = _describe_map(stat_map, state.summary, contrast)
     statistic = stat_map.statistic
+    maps = [stat_map, stat_map.ordinary] if statistic.is_pseudo else [stat_map]
     working = WorkingMap(
-        stat_map.values[None], stat_map.domain, statistic.df, stat_map.given_as_z, described
+        np.array([each.values for each in maps]),
+        stat_map.domain,
+        statistic.df,
+        stat_map.given_as_z,
+        described,
+        statistic.variance_fwhm,
     )
-    name = f"contrast-{contrast['label']}_stat-{statistic.kind}_statmap"
+    name = f"contrast-{contrast['label']}_{statistic.file_ending}"
     return save_map(working, stem.with_name(name))
 
 
@@ -364,6 +372,7 @@ PRODUCTS = {
     "residuals": Product("residuals", _load_residuals, _save_stack, "contrast_residuals"),
     "model": _record(ContrastModel, "model_file", "model_files"),
     "flip_tally": Product("tally_files", _load_tally, _save_record, "contrast_tally_files"),
+    "null_clusters": _record(NullClusters, "null_clusters_file"),
     "noise": Product("covariance_file", _load_noise, _save_noise, "covariance_files"),
     "smoothness": Product("smoothness_file", _load_smoothness, _save_record, "smoothness_files"),
     "z_map": Product("z_file", _load_z_map, _save_z_map, "z_files"),

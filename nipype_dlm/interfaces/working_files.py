@@ -18,7 +18,7 @@ from isal import isal_zlib
 
 from ..domains.domain import Domain
 from ..domains.lattice import Lattice, as_lattice
-from ..domains.stack import FileStack, Stack
+from ..domains.stack import STACK_SUFFIX, FileStack, Stack
 from ..domains.surface import SurfaceDomain
 from ..errors import InputError
 from ..files import PathLike
@@ -30,7 +30,6 @@ from ..summary import Summary
 
 Record = TypeVar("Record")
 
-STACK_SUFFIX = ".stack"
 # This starts a NIfTI extension, right after the header, in the maps that our nodes write.
 _MARK = b"nipype_dlm working file "
 _MARK_WITHIN_BYTES = 512
@@ -90,17 +89,24 @@ class WorkingMap:
     given_as_z: bool = False
     #: What a summary must say of the map, should a chain of interfaces not pass its facts on.
     described: Summary = field(default_factory=Summary)
+    #: That of a pseudo-t, whose second row is the ordinary t.
+    variance_fwhm: float = 0.0
+
+    @property
+    def statistic(self) -> Statistic:
+        return Statistic(tuple(self.df or ()), self.variance_fwhm)
 
 
 def save_map(working: WorkingMap, stem: Path) -> Path:
     """Write NIfTI or, because no surface format holds its own mesh, a stack."""
     rows = working.rows
     domain = working.domain
-    record = {"df": working.df, "given_as_z": working.given_as_z, "described": working.described}
+    names = ("df", "given_as_z", "described", "variance_fwhm")
+    record = {name: getattr(working, name) for name in names}
     if not isinstance(domain, Lattice):
         images = MaskedImages(Stack(rows), domain, [""] * len(rows))
         return _save_rows(images, {"map": record}, stem.with_name(stem.name + STACK_SUFFIX))
-    intent = None if working.df is None else intent_of(Statistic(tuple(working.df)))
+    intent = None if working.df is None else intent_of(working.statistic)
     image = domain.to_image(rows[0] if len(rows) == 1 else rows, intent)
     # NIfTI's header rounds the affine and the df, and a 0 may lie inside or outside the mask.
     mark = {

@@ -9,7 +9,7 @@ from ..design.blocks import SignBlocks
 from ..domains.stack import Stack
 from ..errors import InputError, listing
 from ..summary import MaskRecord, Summary, merge
-from ..threads import ordered_map, serial_blas
+from ..threads import ordered_map, serial_blas, with_progress
 from .contrast_model import ContrastModel
 from .stat_map import StatMap
 from .statistic import Statistic
@@ -43,7 +43,7 @@ def fit_glm(
     """Fit each distinct model once, a block of sites at a time, and test every contrast."""
     contrasts = study.design.contrasts
     models = [
-        _Fitted(study, sharing, null_value or 0.0, n_threads) for sharing in _by_model(contrasts)
+        _Fitted(study, sharing, null_value or 0.0, n_threads) for sharing in by_model(contrasts)
     ]
     noisy = np.all([fitted.variance > 0 for fitted in models], axis=0)
     n_noisy = int(noisy.sum())
@@ -87,7 +87,8 @@ def statistic_of(design: Design, contrast: Contrast) -> Statistic:
     return Statistic.from_df((rank, model.df))
 
 
-def _by_model(contrasts: list[Contrast]) -> list[list[Contrast]]:
+def by_model(contrasts: list[Contrast]) -> list[list[Contrast]]:
+    """Group the contrasts that share their residuals."""
     groups: dict[bytes, list[Contrast]] = {}
     for contrast in contrasts:
         level = contrast.transformed
@@ -119,8 +120,9 @@ class _Fitted:
         self.residuals = Stack.empty((len(self.names), n_sites), np.float32)
         self.variance = np.empty(n_sites)
         with serial_blas():
-            blocks = ordered_map(self._fit_block, self._stack.slices(), n_threads)
-            shares, skews = zip(*blocks, strict=True)
+            slices = self._stack.slices()
+            blocks = ordered_map(self._fit_block, slices, n_threads)
+            shares, skews = zip(*with_progress(blocks, "Fitting", len(slices)), strict=True)
         #: Each row's squared residuals in units of the site's variance, summed over the sites.
         self.shares = np.sum(shares, axis=0)
         sampled = np.concatenate(skews)

@@ -19,6 +19,15 @@ class StatMap:
     statistic: Statistic
     domain: Domain
     given_as_z: bool = False
+    #: For a pseudo-t, the values that each site's own variance gives.
+    ordinary_values: np.ndarray | None = None
+
+    @property
+    def ordinary(self) -> "StatMap":
+        """The t or F map behind a pseudo-t or pseudo-F map. Any other is its own."""
+        if self.ordinary_values is None:
+            return self
+        return StatMap(self.ordinary_values, Statistic(self.statistic.df), self.domain)
 
     def on_own_scale(self, options: Options) -> Options:
         """The options, with heights taken from the scale of the user's map to this one's."""
@@ -34,6 +43,8 @@ class StatMap:
 
 
 def intent_of(statistic: Statistic) -> Intent:
+    if statistic.is_pseudo:
+        return Intent("none", (), statistic.name)
     return Intent(_INTENT_NAMES[statistic.kind], statistic.df)
 
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import Protocol, TypeAlias, overload
 
 import numpy as np
@@ -9,7 +10,7 @@ from numpy.typing import ArrayLike, NDArray
 from scipy import special
 
 from ..errors import InputError
-from ..summary import StatisticKind
+from ..summary import StatisticKind, StatisticRecord
 
 
 class ArrayOfValues(Protocol):
@@ -31,14 +32,31 @@ _KINDS: tuple[StatisticKind, ...] = ("z", "t", "F")
 # Below this, a tail probability is worked out in logs.
 _UNDERFLOW = 1e-250
 _N_KNOTS = 600
+_COUNTLESS_DF = 1e8
 _FRACTION_DEPTH = 40
 
 
 @dataclass(frozen=True)
 class Statistic:
-    """A z (no degrees of freedom), t (one) or F (two) statistic."""
+    """A z (no degrees of freedom), t (one) or F (two) statistic.
+
+    With a smoothed variance it is a pseudo-t or pseudo-F, and has no known distribution.
+    """
 
     df: tuple[float, ...] = ()
+    #: The width by which the variance was smoothed, in mm.
+    variance_fwhm: float = 0.0
+
+    @classmethod
+    def from_record(cls, record: StatisticRecord) -> "Statistic":
+        """Undo :meth:`to_record`."""
+        return cls(cls.from_df(record["df"]).df, record.get("variance_fwhm_mm", 0.0))
+
+    def to_record(self) -> StatisticRecord:
+        record: StatisticRecord = {"kind": self.name, "df": list(self.df)}
+        if self.is_pseudo:
+            record["variance_fwhm_mm"] = self.variance_fwhm
+        return record
 
     @classmethod
     def from_df(cls, df: Df) -> "Statistic":
@@ -58,8 +76,35 @@ class Statistic:
     def kind(self) -> StatisticKind:
         return _KINDS[len(self.df)]
 
+    @property
+    def is_pseudo(self) -> bool:
+        return self.variance_fwhm > 0
+
+    @property
+    def name(self) -> str:
+        """What a reader is told that it is."""
+        return f"pseudo-{self.kind}" if self.is_pseudo else self.kind
+
+    @property
+    def file_ending(self) -> str:
+        return f"stat-{self.name.replace('-', '')}_statmap"
+
+    def nominal_height(self, p: float) -> float:
+        """The height exceeded with probability p; for a pseudo-t, were its variance known."""
+        law = Statistic((*self.df[:-1], _COUNTLESS_DF)) if self.is_pseudo else self
+        return float(law.isf(p))
+
+    def check_has_law(self) -> None:
+        """Refuse to treat a pseudo-t as a t."""
+        if self.is_pseudo:
+            raise InputError(
+                f"A {self.name} has no known distribution, so only sign flips can judge it. "
+                "Between interfaces, use SignFlipPValues and SignFlipClusters."
+            )
+
     def logsf(self, u: ArrayLike) -> np.ndarray:
         """The log of P(statistic > u)."""
+        self.check_has_law()
         u = np.asarray(u, float)
         if self.kind == "z":
             return special.log_ndtr(-u)
@@ -83,6 +128,8 @@ class Statistic:
 
     def isf(self, p: ArrayLike) -> np.ndarray:
         """The height exceeded with probability p."""
+        if isinstance(p, float):
+            return np.array(_one_height(self, p))
         return invert_logsf(self.logsf, p)
 
     def to_z(self, u: ArrayLike) -> np.ndarray:
@@ -119,6 +166,12 @@ class Statistic:
     def height_of_z(self, z: float) -> float:
         """Undo :meth:`to_z` for one value."""
         return float(self.from_z(np.array([z], float))[0])
+
+
+@lru_cache(maxsize=256)
+def _one_height(statistic: Statistic, p: float) -> float:
+    """Remember a threshold: the same few are asked for again and again."""
+    return float(invert_logsf(statistic.logsf, p))
 
 
 @overload

@@ -55,7 +55,8 @@ def choose_smoothness(
         if noise is None:
             raise InputError("The smoothness needs the model's residuals or a covariance.")
         return Smoothness.uniform(noise.on_lattice.rho, lattice.box)
-    check_smoothness_df(residual_basis(residuals.stack).shape[1], lattice.ndim)
+    df = residuals.df or residual_basis(residuals.stack).shape[1]
+    check_smoothness_df(df, lattice.ndim)
     return estimate_smoothness(residuals.stack, lattice.box)
 
 

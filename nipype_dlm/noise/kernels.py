@@ -5,9 +5,8 @@ from collections.abc import Callable
 import numpy as np
 from numpy.typing import ArrayLike
 
+from ..domains.local_means import FWHM_PER_SIGMA
 from ..errors import InputError
-
-FWHM_PER_SIGMA = np.sqrt(8 * np.log(2))
 
 #: From a smoothness and some lags, the correlation at those lags.
 AxisCorrelation = Callable[[float, np.ndarray], np.ndarray]

@@ -9,7 +9,7 @@ from scipy import special
 from ..domains.neighborhoods import block_offsets, flat_steps
 from ..domains.stack import Stack
 from ..errors import InputError
-from ..threads import ordered_map, serial_blas
+from ..threads import ordered_map, serial_blas, with_progress
 
 # Half of the 5**D - 1 lags within a block.
 _NDIM_OF_N_LAGS = {2: 1, 12: 2, 62: 3}
@@ -19,6 +19,8 @@ _N_SERIES_TERMS = 30
 # A sample of this many voxels, and of so many per image, shows the residuals' rank.
 _LEAST_SAMPLE = 4096
 _SAMPLE_PER_IMAGE = 8
+_SMALL_IMAGE = 200_000
+_MANY_IMAGES = 1000
 
 
 class LagSums(NamedTuple):
@@ -56,16 +58,25 @@ def lag_sums(residuals: Stack, mask: np.ndarray, n_threads: int | None = None) -
     scale = 1 / residuals.lengths
     steps = flat_steps(half_lags(mask.ndim), padded.shape).tolist()
 
-    def products(values: np.ndarray) -> np.ndarray:
-        flat = np.zeros(padded.size, np.float32)
-        flat[inside] = values * scale
+    # Thousands of small images are laid end to end, where the same planes keep them apart.
+    n_at_once = 1 + _SMALL_IMAGE // padded.size if len(residuals) > _MANY_IMAGES else 1
+    batches = [
+        range(len(residuals))[i : i + n_at_once] for i in range(0, len(residuals), n_at_once)
+    ]
+
+    def products(rows: range) -> np.ndarray:
+        images = np.zeros((len(rows), padded.size), np.float32)
+        for image, row in zip(images, rows, strict=True):
+            image[inside] = residuals.row(row) * scale
+        flat = images.ravel()
         return np.array([np.dot(flat[step:], flat[:-step]) for step in steps], float)
 
     with serial_blas():
-        per_image = list(ordered_map(products, residuals, n_threads))
+        done = ordered_map(products, batches, n_threads)
+        per_batch = list(with_progress(done, "Noise covariance", len(batches)))
     flat_mask = padded.ravel()
     pairs = [np.count_nonzero(flat_mask[step:] & flat_mask[:-step]) for step in steps]
-    return LagSums(np.sum(per_image, axis=0), np.array(pairs))
+    return LagSums(np.sum(per_batch, axis=0), np.array(pairs))
 
 
 def block_correlations(totals: LagSums, df: float, isotropic: bool) -> np.ndarray:

@@ -7,12 +7,12 @@ from typing import cast
 
 import pandas as pd
 
-from ..classical.clusters import CLUSTER_COLUMNS
 from ..domains.domain import Image
 from ..domains.layout import Layout
 from ..files import PathLike, check_format_version, read_json
+from ..inference.cluster_table import CLUSTER_COLUMNS
 from ..inference.effects import value_column
-from ..inference.peak_table import COLUMNS
+from ..inference.peak_table import COLUMNS, pseudo_t_meanings
 from ..model.stat_map import intent_of
 from ..model.statistic import Statistic
 from ..noise.surface_noise import load_covariance
@@ -30,6 +30,7 @@ _VALUE_COLUMNS = {
     "image": "The image. Each column peak_N has its value, after any smoothing, at the peak N.",
     "participant_id": "Whose image it is, as the design's table says.",
 }
+_Z = Statistic()
 _SIGNIFICANT = "desc-significant_peaks"
 
 
@@ -55,7 +56,7 @@ def planned_names(
     """Name the files that contrasts with these labels and statistics can be expected to write."""
     names = ["covariance.json", *map_names(layout, "", "mask")]
     tables = ["peaks"]
-    maps = ["stat-z_statmap", _SIGNIFICANT]
+    maps = [_SIGNIFICANT]
     if layout:
         names.append(DOMAIN)
     if not options.no_report:
@@ -74,7 +75,8 @@ def planned_names(
     for label, statistic in statistics.items():
         stem = f"contrast-{label}_"
         names += [stem + ending for ending in others]
-        for ending in [*maps, f"stat-{statistic.kind}_statmap"]:
+        z_maps = [] if statistic.is_pseudo else [_Z.file_ending]
+        for ending in [*z_maps, *maps, statistic.file_ending]:
             names += map_names(layout, stem, ending)
     return names
 
@@ -95,7 +97,7 @@ def load_result(summary_file: Path) -> ContrastResult:
     design_file = folder / "design.tsv"
     has_design = design_file.exists() and "columns" in summary.get("model", {})
     covariance = load_covariance(summary_file)
-    statistic = Statistic.from_df(summary["statistic"]["df"])
+    statistic = Statistic.from_record(summary["statistic"])
     optional_maps: dict[str, Image] = {
         name: maps.load(stem, ending) if maps.has(stem, ending) else None
         for name, ending in OPTIONAL_MAPS.items()
@@ -108,8 +110,8 @@ def load_result(summary_file: Path) -> ContrastResult:
     return ContrastResult(
         peaks=load_table(folder / f"{stem}peaks.tsv"),
         summary=summary,
-        stat_img=maps.load(stem, f"stat-{statistic.kind}_statmap", intent_of(statistic)),
-        z_img=maps.load(stem, "stat-z_statmap", intent_of(Statistic())),
+        stat_img=maps.load(stem, statistic.file_ending, intent_of(statistic)),
+        z_img=None if statistic.is_pseudo else maps.load(stem, _Z.file_ending, intent_of(_Z)),
         mask_img=maps.load("", "mask"),
         covariance=covariance,
         design=load_table(design_file) if has_design else None,
@@ -125,21 +127,23 @@ def load_result(summary_file: Path) -> ContrastResult:
 def _write_contrast(result: ContrastResult, maps: MapFolder) -> list[Path]:
     folder = maps.folder
     stem = f"contrast-{result.label}_"
-    files = _write_described(result.peaks, COLUMNS, folder / f"{stem}peaks.tsv")
+    statistic = result.statistic
+    own = pseudo_t_meanings(statistic)
+    files = _write_described(result.peaks, COLUMNS | own, folder / f"{stem}peaks.tsv")
     if result.clusters is not None:
-        files += _write_described(result.clusters, CLUSTER_COLUMNS, folder / f"{stem}clusters.tsv")
+        files += _write_described(
+            result.clusters, CLUSTER_COLUMNS | own, folder / f"{stem}clusters.tsv"
+        )
     files.append(_write_json(result.summary, folder / f"{stem}summary.json"))
     if result.subject_values is not None:
         files += _write_values(result.subject_values, result.peaks, folder, stem)
-    statistic = result.statistic
     files += maps.save(result.significant_img, stem, _SIGNIFICANT)
-    if statistic.kind != "z":
-        files += maps.save(result.z_img, stem, "stat-z_statmap", intent_of(Statistic()))
+    if statistic.kind != "z" and not statistic.is_pseudo:
+        files += maps.save(result.z_img, stem, _Z.file_ending, intent_of(_Z))
     for name, ending in OPTIONAL_MAPS.items():
         if (image := getattr(result, name)) is not None:
             files += maps.save(image, stem, ending)
-    ending = f"stat-{statistic.kind}_statmap"
-    return files + maps.save(result.stat_img, stem, ending, intent_of(statistic))
+    return files + maps.save(result.stat_img, stem, statistic.file_ending, intent_of(statistic))
 
 
 def _write_values(values: pd.DataFrame, peaks: pd.DataFrame, folder: Path, stem: str) -> list[Path]:

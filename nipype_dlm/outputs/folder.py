@@ -149,7 +149,9 @@ def check_destination(folder: PathLike, names: Iterable[str], inputs: Iterable[P
     ours = _our_files(folder)
     names = set(names)
     doomed = {(folder / name).resolve() for name in names | ours}
-    if lost := sorted({str(path) for path in inputs if as_path(path).resolve() in doomed}):
+    # Resolving is slow for thousands of inputs, and none can be lost if nothing is there yet.
+    at_risk = inputs if any(map(os.path.lexists, doomed)) else []
+    if lost := sorted({str(path) for path in at_risk if as_path(path).resolve() in doomed}):
         raise InputError(
             f"The input {listing(lost)} would be replaced by the results. Choose another --out."
         )

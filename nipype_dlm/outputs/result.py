@@ -40,6 +40,7 @@ class ContrastResult:
     peaks: pd.DataFrame
     summary: Summary
     stat_img: Image
+    #: None for a pseudo-t.
     z_img: Image
     effect_img: Image | None
     mask_img: Image
@@ -84,7 +85,7 @@ class ContrastResult:
 
     @property
     def statistic(self) -> Statistic:
-        return Statistic.from_df(self.summary["statistic"]["df"])
+        return Statistic.from_record(self.summary["statistic"])
 
     @property
     def height_threshold(self) -> float | None:
@@ -106,11 +107,10 @@ def complete_summary(
     summary: Summary, stat_map: StatMap, n_peaks: int, noise: NoiseModel
 ) -> Summary:
     """Add to the steps' records what every summary has."""
-    statistic = stat_map.statistic
     always: Summary = {
         "format_version": FORMAT_VERSION,
         "contrast": {"label": "map", "description": "map"},
-        "statistic": {"kind": statistic.kind, "df": list(statistic.df)},
+        "statistic": stat_map.statistic.to_record(),
         "counts": {"n_peaks": n_peaks},
         "thresholds": {},
         "warnings": [],

@@ -17,6 +17,7 @@ _FORMULA_START = re.compile(r"(?='*\s*[=+\-@])")
 _TEXT_COLUMNS = ("image", "participant_id", "region", "structure")
 # On a surface, each is missing either for vertices or for voxels.
 _ADDRESS_COLUMNS = ["i", "j", "k", "vertex"]
+_COUNT_COLUMNS = ("n_voxels", "n_vertices")
 
 
 def save_table(table: pd.DataFrame, path: Path) -> Path:
@@ -26,6 +27,12 @@ def save_table(table: pd.DataFrame, path: Path) -> Path:
         return "'" + cell if isinstance(cell, str) and _FORMULA_START.match(cell) else cell
 
     safe = _on_text(table, as_text)
+    for position, dtype in enumerate(safe.dtypes):
+        if dtype == np.float64:
+            # Python writes the same digits as pandas would, three times as fast.
+            digits = map(repr, safe.iloc[:, position].tolist())
+            cells = ["n/a" if cell == "nan" else cell for cell in digits]
+            safe.isetitem(position, pd.Series(cells, safe.index, object))
     safe.to_csv(path, sep="\t", index=False, na_rep="n/a", lineterminator="\n", encoding="utf-8")
     return path
 
@@ -49,6 +56,7 @@ def load_table(path: PathLike, needed: Iterable[str] = ()) -> pd.DataFrame:
             table.isetitem(position, _typed(table.iloc[:, position].tolist()))
     if {"structure", *_ADDRESS_COLUMNS} <= set(table):
         table = table.astype(dict.fromkeys(_ADDRESS_COLUMNS, "Int64"))
+        table = table.astype({name: "Int64" for name in _COUNT_COLUMNS if name in table})
     return _on_text(table, restored)
 
 
@@ -56,9 +64,10 @@ def _typed(cells: list[str]) -> np.ndarray:
     """Parse a column with Python's own float, which is exact, as not every pandas's is."""
     if cells and set(cells) <= {"True", "False"}:
         return np.array(cells) == "True"
+    numbers = ["nan" if cell == "n/a" else cell for cell in cells]
     for kind in (int, float):
         with suppress(ValueError):
-            return np.array([kind("nan" if cell == "n/a" else cell) for cell in cells], kind)
+            return np.array(list(map(kind, numbers)), kind)
     return np.array(cells, object)
 
 

@@ -28,7 +28,7 @@ _LogAbove = Callable[[np.ndarray], np.ndarray]
 def plot_null_density(
     result: ContrastResult | Mapping[str, ContrastResult], ax: Axes | None = None
 ) -> Axes:
-    """The peaks' heights, against the exact null density for this mask.
+    """The peaks' heights, against the exact null density for this mask. A pseudo-t has none.
 
     Returns
     -------
@@ -41,12 +41,16 @@ def plot_null_density(
         If ``result`` holds several contrasts.
     """
     result = reportable(result)
-    statistic = Statistic.from_df(result.summary["statistic"]["df"])
+    statistic = result.statistic
     mirrored = " (minima mirrored)" if "sign" in result.peaks else ""
-    ax = chart(ax, f"Peak height, {statistic.kind}{mirrored}", "Density")
+    ax = chart(ax, f"Peak height, {statistic.name}{mirrored}", "Density")
     heights = heights_of(result.peaks)
     if len(heights) == 0:
         return say(ax, "No peak to show")
+    if statistic.is_pseudo:
+        _plot_heights(ax, result, heights, heights.min(), heights.max() + 1e-6)
+        ax.legend(frameon=False, fontsize=9)
+        return ax
 
     # A tested peak exceeds u with the chance above(u) / total, where total is the null peaks' mass
     # above the height threshold. The density is the slope of that.
@@ -60,18 +64,25 @@ def plot_null_density(
     if limit < heights.max():
         ax.set_xlabel(f"{ax.get_xlabel()}; the last bar holds all above {limit:.3g}")
         heights = np.minimum(heights, limit)
-    n_edges = int(np.clip(2 * len(heights) ** 0.5, 10, 45))
-    edges = np.linspace(min(low, heights.min()), max(high, heights.max()), n_edges)
-    significant = result.peaks["significant"].to_numpy(bool)
-    groups = [heights[~significant], heights[significant]]
-    labels = ["Not significant", "Significant"]
-    ax.hist(groups, edges.tolist(), density=True, stacked=True, color=[PALE, ORANGE], label=labels)
+    edges = _plot_heights(ax, result, heights, min(low, heights.min()), max(high, heights.max()))
 
     u = np.linspace(edges[0], edges[-1], 300)
     density = -np.gradient(np.exp(log_above(u) - log_total), u)
     ax.plot(u, density, color=INK, label="Null peaks, in theory")
     ax.legend(frameon=False, fontsize=9)
     return ax
+
+
+def _plot_heights(
+    ax: Axes, result: ContrastResult, heights: np.ndarray, low: float, high: float
+) -> np.ndarray:
+    """Draw the histogram, and return its bars' edges."""
+    edges = np.linspace(low, high, int(np.clip(2 * len(heights) ** 0.5, 10, 45)))
+    significant = result.peaks["significant"].to_numpy(bool)
+    groups = [heights[~significant], heights[significant]]
+    labels = ["Not significant", "Significant"]
+    ax.hist(groups, edges.tolist(), density=True, stacked=True, color=[PALE, ORANGE], label=labels)
+    return edges
 
 
 def _null_heights(result: ContrastResult, statistic: Statistic) -> _LogAbove:

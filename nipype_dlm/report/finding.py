@@ -17,7 +17,8 @@ def finding_sentence(result: ContrastResult) -> str:
     peak = significant.iloc[0]
     place = ", ".join(number(peak[axis], 0) for axis in COORDINATES)
     degrees = ", ".join(f"{value:g}" for value in result.statistic.df)
-    statistic = result.statistic.kind + (f"({degrees})" if degrees else "")
+    has_law = degrees and not result.statistic.is_pseudo
+    statistic = result.statistic.name + (f"({degrees})" if has_law else "")
     q = p_value(peak["q_fdr"])
     highest = "lowest" if peak["stat"] < 0 else "highest"
     sentence = (

@@ -12,9 +12,10 @@ from matplotlib import style
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from ..classical.clusters import CLUSTER_COLUMNS
+from ..inference.cluster_table import CLUSTER_COLUMNS
 from ..inference.effects import N_OTHER_PEAKS
-from ..inference.peak_table import COLUMNS, COORDINATES, method_column
+from ..inference.peak_table import COLUMNS, COORDINATES, method_column, pseudo_t_meanings
+from ..model.statistic import Statistic
 from ..options import INTERIOR_ONLY, LAWS
 from ..outputs.result import ContrastResult
 from ..summary import merge
@@ -35,7 +36,7 @@ from .paragraph import (
 from .short_paths import ShortPaths
 from .style import BRAIN_SIZE, CHART_SIZE
 from .subject_plot import plot_data
-from .subject_table import MEANINGS, subject_table
+from .subject_table import SubjectListing, subject_table
 from .viewer import viewer_data, viewer_script
 from .world import lies_in_mni
 
@@ -68,6 +69,8 @@ _CLUSTER_COLUMNS += [
     "p_voxel",
     *COORDINATES,
 ]
+_FLIP_CLUSTER_COLUMNS = ["cluster", "sign", "structure", "n_vertices", "area_mm2", "n_voxels"]
+_FLIP_CLUSTER_COLUMNS += ["volume_mm3", "p_fwe_size", "mass", "p_fwe_mass", "stat", *COORDINATES]
 _DOTS_PER_INCH = 130
 # As shares of the figure: left, bottom, width and height.
 _CHART_AREA = (0.17, 0.15, 0.8, 0.82)
@@ -112,7 +115,7 @@ def render(results: Sequence[ContrastResult]) -> str:
         in_mni=in_mni,
         sites=sites_in_words(first),
         figures=figures,
-        subjects=None if subjects is None else html_table(subjects, list(MEANINGS), MEANINGS),
+        subjects=None if subjects is None else SubjectListing.of(subjects),
         methods=texts,
         references=references(" ".join(texts)),
         for_script=for_script,
@@ -152,14 +155,10 @@ def _listed_peaks(result: ContrastResult, n_contrasts: int) -> pd.DataFrame:
 
 
 def _contrast(result: ContrastResult, peaks: pd.DataFrame) -> dict[str, object]:
-    kind = result.statistic.kind
+    kind = result.statistic.name
     settings = result.settings
     n_significant = int(peaks["significant"].sum())
     top_peak = None if peaks.empty else int(peaks["peak"].iloc[0])
-    clusters = None
-    if result.clusters is not None:
-        first_clusters = result.clusters.head(len(peaks) + _LEAST_ROWS)
-        clusters = html_table(first_clusters, _CLUSTER_COLUMNS, CLUSTER_COLUMNS, kind)
     is_compared = "comparison" in result.summary
     is_calibrated = "calibration" in result.summary
     return {
@@ -167,6 +166,8 @@ def _contrast(result: ContrastResult, peaks: pd.DataFrame) -> dict[str, object]:
         "title": _title(result),
         "summary": result.summary,
         "kind": kind,
+        "is_f": result.statistic.kind == "F",
+        "is_pseudo": result.statistic.is_pseudo,
         "statistic": describe_statistic(result.summary),
         "origin": " ".join(source_sentences(result.summary)),
         "two_sided": "sign" in peaks,
@@ -179,10 +180,10 @@ def _contrast(result: ContrastResult, peaks: pd.DataFrame) -> dict[str, object]:
         "top_peak": top_peak,
         "overview": n_significant and _overview(brain.plot_glass_brain, result),
         "slices": _brain_picture(partial(brain.plot_peak_slices, result, peak=top_peak)),
-        "peaks": _peak_table(peaks, kind),
+        "peaks": _peak_table(peaks, result.statistic),
         "n_shown": n_significant or min(len(peaks), _CONSOLATION_ROWS),
         "compared": is_compared and html_table(peaks.head(_LEAST_ROWS), _COMPARED, COLUMNS, kind),
-        "clusters": clusters,
+        "clusters": _cluster_table(result, len(peaks) + _LEAST_ROWS),
         "density": top_peak and _chart(partial(evidence.plot_null_density, result)),
         "fdr": top_peak and _chart(partial(evidence.plot_fdr, result)),
         "calibration": is_calibrated and _chart(partial(evidence.plot_calibration, result)),
@@ -195,13 +196,29 @@ def _title(result: ContrastResult) -> str:
     return "Group mean" if is_mean else description
 
 
-def _peak_table(peaks: pd.DataFrame, kind: str) -> HtmlTable:
+def _cluster_table(result: ContrastResult, n_rows: int) -> HtmlTable | None:
+    if result.clusters is None:
+        return None
+    clusters = result.clusters
+    columns = _CLUSTER_COLUMNS
+    if "mass" in clusters:
+        columns = _FLIP_CLUSTER_COLUMNS
+        clusters = clusters.sort_values(["p_fwe_mass", "p_fwe_size", "cluster"])
+        best = clusters[["p_fwe_size", "p_fwe_mass"]].min(axis=1)
+        clusters = clusters.assign(significant=best <= result.settings.alpha)
+    if "structure" in clusters:
+        clusters = clusters.assign(structure=clusters["structure"].map(in_words))
+    meanings = CLUSTER_COLUMNS | pseudo_t_meanings(result.statistic)
+    return html_table(clusters.head(n_rows), columns, meanings, result.statistic.name)
+
+
+def _peak_table(peaks: pd.DataFrame, statistic: Statistic) -> HtmlTable:
     classes = _COLUMN_CLASSES
     if "structure" in peaks:
         # A phone has room for the structure or for the coordinates.
         classes = classes | {"vertex": ""} | dict.fromkeys(COORDINATES, "wide")
         peaks = peaks.assign(structure=peaks["structure"].map(in_words))
-    if kind == "z":
+    if statistic.kind == "z":
         peaks = peaks.drop(columns="zscore", errors="ignore")
     # Vertices have no voxel indices, and voxels no vertex.
     peaks = peaks.dropna(axis=1, how="all")
@@ -209,7 +226,8 @@ def _peak_table(peaks: pd.DataFrame, kind: str) -> HtmlTable:
         peaks = peaks.assign(**{INTERVAL: peaks["effect_low"]})
     if peaks.columns.isin(_CORRECTED_EFFECTS).any():
         classes = classes | dict.fromkeys(["zscore", *_PLAIN_EFFECTS], "extra")
-    return html_table(peaks, _PEAK_COLUMNS + _EXTRA_COLUMNS, _MEANINGS, kind, classes)
+    meanings = _MEANINGS | pseudo_t_meanings(statistic)
+    return html_table(peaks, _PEAK_COLUMNS + _EXTRA_COLUMNS, meanings, statistic.name, classes)
 
 
 def _shared_figures(result: ContrastResult) -> dict[str, str]:

@@ -25,6 +25,8 @@ _REFERENCES = {
     "209:116375.",
     "Lin et al., 2025": "Lin T, Schwartzman A, Davenport S (2025). Peak inference for Gaussian "
     "random fields on a lattice. Preprint.",
+    "Nichols and Holmes, 2002": "Nichols TE, Holmes AP (2002). Nonparametric permutation tests for "
+    "functional neuroimaging: a primer with examples. Hum Brain Mapp 15:1-25.",
     "Ostwald et al.": "Ostwald D, Schneider S, Bruckner R, Horvath L. Random field theory-based "
     "p-values: a review of the SPM implementation. Preprint.",
     "Worsley, 2005": (
@@ -114,6 +116,7 @@ def methods_text(result: ContrastResult | Mapping[str, ContrastResult]) -> str:
         *_preparation(summary, options, sites),
         _model(result, sites),
         _search_region(summary, sites),
+        *_smoothed_variance(result),
         *([] if options.method == "flips" else _noise(summary, sites)),
         *_peaks(result),
         *_corrections(result),
@@ -130,6 +133,8 @@ def references(text: str) -> list[str]:
 
 def describe_statistic(summary: Summary) -> str:
     statistic = summary["statistic"]
+    if width := statistic.get("variance_fwhm_mm"):
+        return f"{statistic['kind']} statistic, with the variance smoothed by {width:g} mm"
     degrees = " and ".join(f"{value:g}" for value in statistic["df"])
     name = f"{statistic['kind']} statistic"
     return f"{name} with {degrees} degrees of freedom" if degrees else name
@@ -232,6 +237,17 @@ def _search_region(summary: Summary, sites: Sites) -> str:
     return f"The search region held {sites.counted} ({source})."
 
 
+def _smoothed_variance(result: ContrastResult) -> Iterator[str]:
+    statistic = result.statistic
+    if statistic.is_pseudo:
+        where = "that region and within each structure" if result.surface else "that region"
+        yield (
+            f"For the {statistic.name} (Nichols and Holmes, 2002), the residual variance of the "
+            f"data and of every null map was smoothed within {where}, by a Gaussian kernel of "
+            f"{statistic.variance_fwhm:g} mm FWHM."
+        )
+
+
 def _noise(summary: Summary, sites: Sites) -> Iterator[str]:
     covariance = summary["covariance"]
     if sites.n_vertices:
@@ -306,7 +322,7 @@ def _peaks(result: ContrastResult) -> Iterator[str]:
     summary = result.summary
     options = result.settings
     method = options.method
-    kind = summary["statistic"]["kind"]
+    kind = result.statistic.kind
     yield _what_peaks_are(result)
     if kind != "F" and not options.two_sided:
         yield "The test was one-sided."
@@ -350,8 +366,8 @@ def _precision(result: ContrastResult) -> str:
 
 
 def _height(summary: Summary, value: float, form: str) -> str:
-    statistic = Statistic.from_df(summary["statistic"]["df"])
-    text = f"{statistic.kind} = {value:{form}}"
+    statistic = Statistic.from_record(summary["statistic"])
+    text = f"{statistic.name} = {value:{form}}"
     if summary.get("given_as_z"):
         return f"z = {statistic.to_z(value):{form}}, that is {text},"
     return text
@@ -381,7 +397,10 @@ def _corrections(result: ContrastResult) -> Iterator[str]:
             f"In {check['n_maps']} sign-flipped null maps, a nominal family-wise error of "
             f"{check['nominal']:g} came to {check['fwe']:.2f}."
         )
-    if clusters := summary.get("clusters"):
+    clusters = summary.get("clusters", {})
+    if "n_significant_mass" in clusters:
+        yield from _clusters_by_flips(result)
+    elif clusters:
         two_sided = "sign" in result.peaks
         signs = " of either sign" if two_sided else ""
         tails = " per tail" if two_sided else ""
@@ -393,6 +412,35 @@ def _corrections(result: ContrastResult) -> Iterator[str]:
             f"threshold of {clusters['extent_voxels']} voxels, and assessed by random field theory "
             "as in SPM (Ostwald et al.)."
         )
+
+
+def _clusters_by_flips(result: ContrastResult) -> Iterator[str]:
+    clusters = result.summary["clusters"]
+    sites = sites_in_words(result)
+    signs = " of either sign" if "sign" in result.peaks else ""
+    threshold = _height(result.summary, clusters["height"], ".2f")
+    p = result.settings.cluster_threshold or 1
+    if p < 1:
+        known = ", were the variance known" if result.statistic.is_pseudo else ""
+        threshold += f" (p = {p:g}{' per tail' if signs else ''}{known})"
+    joined = []
+    if sites.n_vertices:
+        joined.append("vertices were joined by the mesh's edges and measured by their area")
+    if sites.n_voxels:
+        n = _n_neighbours(18, 3 if result.surface else result.covariance.ndim)
+        joined.append(f"voxels were joined by {n}-connectivity")
+    yield f"Clusters{signs} were formed at {threshold}; {', and '.join(joined)}."
+    yield (
+        "Their family-wise p-values are the share of the same null maps that had a cluster as "
+        "large, or one of as much mass (the sum of the statistic's excess over the threshold)."
+    )
+    if len(joined) == 2:
+        yield (
+            "To correct over the surfaces and the voxels together, each cluster was measured by "
+            "the share of null maps that had one of its own kind as large."
+        )
+    if extent := clusters["extent_voxels"]:
+        yield f"Only clusters of {extent} or more {sites.many} are listed."
 
 
 def _effects(summary: Summary) -> Iterator[str]:

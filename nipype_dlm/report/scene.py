@@ -23,7 +23,8 @@ class Scale:
     """The colours of a result's map, which its meshes and its voxels share."""
 
     def __init__(self, result: ContrastResult) -> None:
-        self.kind = result.summary["statistic"]["kind"]
+        self.kind = result.statistic.kind
+        self._name = result.statistic.name
         #: For each site.
         self.values = result.domain.values_of(result.stat_img)
         sizes = np.abs(self.values)
@@ -39,7 +40,7 @@ class Scale:
         place = ax.inset_axes(_COLOUR_BAR)
         extend = "max" if self.saturated else "neither"
         bar = ax.figure.colorbar(colours or self.colours, cax=place, extend=extend)
-        bar.ax.set_title(self.kind, fontstyle="italic")
+        bar.ax.set_title(self._name.replace("-", "-\n"), fontstyle="italic")
         bar.outline.set_visible(False)
 
 

@@ -3,6 +3,7 @@
 import re
 import shlex
 from collections.abc import Iterator, Sequence
+from functools import lru_cache
 from pathlib import Path
 
 from ..summary import Summary
@@ -106,6 +107,7 @@ def _recorded_paths(summary: Summary) -> Iterator[list[str]]:
             yield [value]
 
 
+@lru_cache(maxsize=1)
 def _words(command: str) -> list[str]:
     try:
         return shlex.split(command)

@@ -14,6 +14,8 @@ from .embedded import EmbeddedData
 from .short_paths import ShortPaths
 
 _MOST_GROUPS = 8
+# With thousands of subjects, only the first peaks are plotted, to keep the page small.
+_MOST_VALUES = 2**21
 # In robust standard deviations. Fewer subjects than this give no scale to judge by.
 _OUTLYING = 3.5
 _FEWEST_JUDGED = 8
@@ -72,6 +74,7 @@ def plot_data(
     if table is None or "person" not in result.summary.get("subjects", {}):
         return None
     numbers = [int(peak) for peak in peaks["peak"] if value_column(peak) in table]
+    numbers = numbers[: _MOST_VALUES // len(table)]
     if not numbers:
         return None
     values = table[list(map(value_column, numbers))].to_numpy(float)

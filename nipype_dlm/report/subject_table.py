@@ -1,11 +1,14 @@
 """One row for each subject, to show who is unusual."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import compress
 
 import numpy as np
 import pandas as pd
 
 from ..outputs.result import ContrastResult
+from .html_table import HtmlTable, html_table
 from .short_paths import ShortPaths
 from .subject_plot import subject_names
 
@@ -16,12 +19,36 @@ MEANINGS = {
     "agreement": "The correlation of the subject's map with the mean of the others.",
     "remark": "What is unusual.",
 }
+_MOST_LISTED = 200
+_QUANTILES = {"lowest": 0, "5%": 0.05, "median": 0.5, "95%": 0.95, "highest": 1}
 # As for the warning about residuals.
 _NOISY = 2.0
 # How far below the median is unusual. Agreement must also be out by 3.5 robust deviations.
 _COVERAGE_GAP = 0.05
 _AGREEMENT_GAP = 0.3
 _MEDIAN_DEVIATIONS = 3.5 * 1.4826
+
+
+@dataclass(frozen=True)
+class SubjectListing:
+    """The report's tables: everyone or, in a large study, their range and the unusual ones."""
+
+    n_subjects: int
+    n_unusual: int
+    listed: HtmlTable
+    ranges: HtmlTable | None
+
+    @classmethod
+    def of(cls, table: pd.DataFrame) -> "SubjectListing":
+        """Make it from a :func:`subject_table`."""
+        n_unusual = int((table["remark"] != "").sum())
+        if len(table) <= _MOST_LISTED:
+            return cls(len(table), n_unusual, html_table(table, list(MEANINGS), MEANINGS), None)
+        ranges = table.select_dtypes(float).quantile(list(_QUANTILES.values()))
+        ranges["subject"] = list(_QUANTILES)
+        unusual = table.head(min(n_unusual, _MOST_LISTED))
+        tables = (html_table(rows, list(MEANINGS), MEANINGS) for rows in (unusual, ranges))
+        return cls(len(table), n_unusual, *tables)
 
 
 def subject_table(results: Sequence[ContrastResult], paths: ShortPaths) -> pd.DataFrame | None:
@@ -45,10 +72,8 @@ def subject_table(results: Sequence[ContrastResult], paths: ShortPaths) -> pd.Da
         remarks["unlike the others"] = shortfall > limit
     if not remarks:
         return None
-    table["remark"] = [
-        ", ".join(remark for remark, applies in remarks.items() if applies[person])
-        for person in table.index
-    ]
+    by_person = zip(*remarks.values(), strict=True)
+    table["remark"] = [", ".join(compress(remarks, applies)) for applies in by_person]
     return table.sort_values("remark", key=lambda remark: remark == "", kind="stable")
 
 

@@ -21,7 +21,7 @@ _MOST_STEPS = 32_000
 _COARSEST_ANATOMY = 2.05
 _MOST_VOXELS_ALONG = 256
 # With no significant peak, the map opens at the customary p = 0.001.
-_OPENING_Z = 3.09
+_OPENING_P = 0.001
 
 
 class VolumeData(TypedDict):
@@ -67,7 +67,7 @@ def viewer_data(
     steps = np.rint(values / step)
     threshold = result.summary["thresholds"].get("fdr_height")
     if threshold is None:
-        threshold = result.statistic.height_of_z(_OPENING_Z)
+        threshold = result.statistic.nominal_height(_OPENING_P)
     # Rounded down, so that the lowest significant peak shows.
     threshold = max(float(np.floor(threshold / step) * step), 0.0)
 
@@ -81,7 +81,7 @@ def viewer_data(
     else:
         volumes = (Volume.of(result.domain.to_image(steps)), Volume.of(result.mask_img))
     return {
-        "kind": result.statistic.kind,
+        "kind": result.statistic.name,
         "step": step,
         "threshold": threshold,
         "top": float(np.ceil(max(largest, threshold + 0.5))),

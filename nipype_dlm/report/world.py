@@ -66,7 +66,13 @@ class Volume:
 
     def box(self) -> np.ndarray:
         """The lowest and highest coordinates of those voxels, with a margin."""
-        places = self.places()
+        # Along each line of voxels, only the first and the last can be outermost.
+        filled = self.values != 0
+        lines = np.nonzero(filled.any(axis=2))
+        first = filled[lines].argmax(axis=1)
+        last = filled.shape[2] - 1 - filled[lines][:, ::-1].argmax(axis=1)
+        ends = np.hstack([[*lines, first], [*lines, last]])
+        places = nib.affines.apply_affine(self.affine, ends.T)
         margin = np.abs(self.affine[:3, :3]).sum(axis=1)
         return np.array([places.min(axis=0) - margin, places.max(axis=0) + margin])
 

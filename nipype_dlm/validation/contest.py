@@ -25,6 +25,7 @@ _PERMUTATIONS = 99
 _RTOL = 0.05
 _FIT = [pipeline.fit, pipeline.covariance, pipeline.find_peaks]
 _THEORY = [pipeline.peak_pvalues, pipeline.fdr]
+_CLUSTER_TESTS = {"size by RFT": "p_fwe_cluster", "size": "p_fwe_size", "mass": "p_fwe_mass"}
 _FLIPS = [pipeline.flip_pvalues, pipeline.fdr]
 
 
@@ -99,6 +100,39 @@ def analyse_related(study: NullStudy, lattice: Lattice, n_flips: int, seed: int)
         by_fdr={name: np.array([peaks["significant"].any()]) for name, peaks in tables.items()},
         was_warned=not undeclared.summary.get("independence_check", {}).get("passed", True),
     )
+
+
+def analyse_by_flips(study: NullStudy, lattice: Lattice, options: Options) -> Findings:
+    """Test the peaks and the clusters of t and of the pseudo-t. Each verdict covers all the sites.
+
+    Dependent rows are declared as blocks, which random field theory ignores.
+    """
+    data = as_images(study.values, lattice)
+    if study.together is None:
+        design = load_design(data.names, study.matrix, contrast="EV1")
+    else:
+        table = pd.DataFrame(study.matrix[:, :-1]).add_prefix("x").assign(together=study.together)
+        design = load_design(data.names, table, None, "x0", uses_flips=True, blocks="together")
+    (fitted,) = pipeline.run_steps([pipeline.fit], Products(data=data, design=design), options)
+    steps = [pipeline.smooth_variance, pipeline.find_peaks, *_FLIPS, pipeline.flip_clusters]
+
+    def marked(*tables: pd.DataFrame) -> np.ndarray:
+        return np.isin(np.arange(lattice.n_sites), np.hstack(list(map(lattice.sites_of, tables))))
+
+    by_fwe = {}
+    by_fdr = {}
+    for name, width in (("t", None), ("pseudo-t", options.smooth_variance)):
+        (done,) = pipeline.run_steps(steps, fitted, replace(options, smooth_variance=width))
+        peaks, clusters = _peaks(done), done.clusters
+        assert clusters is not None
+        by_fwe[f"{name}: peaks"] = marked(peaks[peaks["p_fwe"] <= ALPHA + 1e-12])
+        by_fdr[f"{name}: peaks"] = marked(peaks[peaks["significant"]])
+        for test, column in _CLUSTER_TESTS.items():
+            if column in clusters:
+                found = clusters[clusters[column] <= ALPHA + 1e-12]
+                within = peaks[peaks["cluster"].isin(found["cluster"])]
+                by_fwe[f"{name}: {test}"] = marked(found, within)
+    return Findings(np.arange(lattice.n_sites), by_fwe, by_fdr, was_warned=False)
 
 
 def as_images(rows: np.ndarray, domain: Domain) -> MaskedImages:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 from scipy.linalg import sqrtm
@@ -34,6 +35,7 @@ Maker = Callable[[np.ndarray, np.random.Generator], NullStudy]
 class Kind:
     description: str
     make: Maker
+    fewest_subjects: int = 2 * FEW
 
 
 def _with_intercept(values: np.ndarray, *columns: np.ndarray) -> NullStudy:
@@ -90,6 +92,10 @@ def _gaussian(cohort: np.ndarray, rng: np.random.Generator) -> NullStudy:
     return _groups(rng.standard_normal((n, n)) @ cohort / np.sqrt(n - 1), rng)
 
 
+def _signed(cohort: np.ndarray, rng: np.random.Generator, n: int) -> NullStudy:
+    return _with_intercept(rng.permutation(cohort)[:n] * rng.choice([-1, 1], (n, 1)))
+
+
 def mixed(cohort: np.ndarray, together: np.ndarray, shared: float) -> np.ndarray:
     """Mix the subjects of each set, so that its rows share this much of their variance."""
     correlation = np.where(together[:, None] == together, shared, 0)
@@ -128,4 +134,8 @@ KINDS = {
     "subset-down": Kind("the same, downward", _subset_down),
     "families": Kind("families of 1 to 3: a covariate that they share", _families),
     "visits": Kind(f"{_N_VISITS} visits each, two missed: a covariate of the person", _visits),
+    **{
+        f"signed-{n}": Kind(f"one sample: {n} subjects with random signs", partial(_signed, n=n), n)
+        for n in (12, 24)
+    },
 }

@@ -21,7 +21,7 @@ from ..model.statistic import Statistic
 from ..options import Options
 from ..steps import Products
 from ..threads import serial_blas
-from .contest import analyse, analyse_related
+from .contest import Findings, analyse, analyse_by_flips, analyse_related
 from .null_designs import FEW, KINDS, NullStudy
 
 FORMAT_VERSION = 1
@@ -30,6 +30,7 @@ _MOST_VALUES = 2**27
 #: For every so many null studies, one more has planted effects.
 NULLS_PER_PLANTED = 10
 _N_EFFECTS = 10
+_FORMING_P = 0.001
 _EFFECT_RADIUS_MM = 12.0
 # At its centre, an effect's expected t has the tail probability of this z.
 _EFFECT_Z = 4.0
@@ -114,7 +115,10 @@ def run_studies(
     cohort: Cohort, kinds: Sequence[str] | None, n_studies: int, options: Options
 ) -> list[Score]:
     """In processes. Each study has its own seed, so the result does not depend on how many."""
-    scores = {kind: Score(kind) for kind in KINDS if kind in (kinds or KINDS)}
+    possible = [name for name, kind in KINDS.items() if kind.fewest_subjects <= len(cohort.values)]
+    if too_large := set(kinds or ()) - set(possible):
+        raise InputError(f"{listing(too_large)} needs a larger cohort. Leave it out of --only.")
+    scores = {kind: Score(kind) for kind in possible if kind in (kinds or KINDS)}
     jobs = [
         (kind, range(start, min(start + _STUDIES_PER_JOB, n_studies)))
         for kind in scores
@@ -136,6 +140,8 @@ def as_json(cohort: Cohort, scores: list[Score], options: Options) -> str:
         "n_subjects": len(cohort.values),
         "n_voxels": cohort.lattice.n_sites,
         "flips": options.flips,
+        "smooth_variance": options.smooth_variance,
+        "cluster_threshold": options.cluster_threshold,
         "seed": options.seed,
         "scores": [asdict(score) for score in scores],
     }
@@ -151,8 +157,7 @@ def _run_job(cohort: Cohort, options: Options, job: tuple[str, range]) -> Score:
             study = KINDS[kind].make(cohort.values, rng)
             seed = int(rng.integers(2**31))
             are_related = study.together is not None
-            method = analyse_related if are_related else analyse
-            found = method(study, cohort.lattice, options.flips, seed)
+            found = _analysed(study, cohort.lattice, options, seed)
             score.n_null += 1
             score.n_warned += found.was_warned
             for counts, verdicts in (
@@ -160,14 +165,26 @@ def _run_job(cohort: Cohort, options: Options, job: tuple[str, range]) -> Score:
                 (score.false_by_fdr, found.by_fdr),
             ):
                 _add(counts, {method: int(passed.any()) for method, passed in verdicts.items()})
-                _add(counts, {"unwarned": int(verdicts["MCDLM"].any() and not found.was_warned)})
+                if "MCDLM" in verdicts:
+                    _add(
+                        counts, {"unwarned": int(verdicts["MCDLM"].any() and not found.was_warned)}
+                    )
             if number % NULLS_PER_PLANTED == 0 and not are_related:
                 planted, reach = _with_effects(study, cohort.lattice, rng)
-                found = analyse(planted, cohort.lattice, options.flips, seed)
+                found = _analysed(planted, cohort.lattice, options, seed)
                 score.n_planted += _N_EFFECTS
                 _add(score.found_by_fwe, _n_found(found.by_fwe, reach[found.sites]))
                 _add(score.found_by_fdr, _n_found(found.by_fdr, reach[found.sites]))
     return score
+
+
+def _analysed(study: NullStudy, lattice: Lattice, options: Options, seed: int) -> Findings:
+    if options.smooth_variance:
+        threshold = options.cluster_threshold or _FORMING_P
+        own = replace(options, cluster_threshold=threshold, seed=seed, n_procs=1)
+        return analyse_by_flips(study, lattice, own)
+    method = analyse if study.together is None else analyse_related
+    return method(study, lattice, options.flips, seed)
 
 
 def _with_effects(

@@ -36,21 +36,28 @@ def _of_related_rows(scores: list[Score]) -> list[str]:
 
 def _of_independent_rows(scores: list[Score]) -> list[str]:
     first = scores[0]
+    has_check = "unwarned" in first.false_by_fwe
     by_fwe = [
-        [*_rates(score.false_by_fwe.values(), score.n_null), f"{score.n_warned / score.n_null:.3f}"]
+        _rates(score.false_by_fwe.values(), score.n_null)
+        + [f"{score.n_warned / score.n_null:.3f}"] * has_check
         for score in scores
     ]
     by_fdr = [_rates(score.false_by_fdr.values(), score.n_null) for score in scores]
-    power = [[_power(score, method) for method in score.found_by_fwe] for score in scores]
     share = f"Share of {first.n_null:,} null studies with a false finding (95% interval)"
-    return [
+    parts = [
         f"{share}, at a family-wise 0.05:",
-        _table(scores, [*first.false_by_fwe, "warned"], by_fwe),
+        _table(scores, [*first.false_by_fwe, *["warned"] * has_check], by_fwe),
         f"{share}, at a false discovery rate of 0.05:",
         _table(scores, first.false_by_fdr, by_fdr),
-        f"Share of {first.n_planted:,} planted effects found, by family-wise error / by FDR:",
-        _table(scores, first.found_by_fwe, power),
     ]
+    if planted := [score for score in scores if score.n_planted]:
+        power = [[_power(score, method) for method in score.found_by_fwe] for score in planted]
+        parts += [
+            f"Share of {planted[0].n_planted:,} planted effects found, by family-wise error / by "
+            "FDR:",
+            _table(planted, planted[0].found_by_fwe, power),
+        ]
+    return parts
 
 
 def _rates(counts: Iterable[int], n_studies: int) -> list[str]:

@@ -1,6 +1,7 @@
 """A workflow that refuses bad arguments before its first node runs."""
 
 import os
+import tempfile
 from dataclasses import dataclass, replace
 
 from nipype import Workflow
@@ -9,6 +10,7 @@ from nipype.pipeline.engine.nodes import NodeExecutionError
 from ..arguments import Start
 from ..early_checks import check_inputs
 from ..errors import InputError
+from ..inputs.images import headers_remembered
 
 
 class RefusalError(InputError, NodeExecutionError):
@@ -36,6 +38,7 @@ class CheckedWorkflow(Workflow):
         self._as_wired = _AsWired(start, os.getcwd(), self._input_values())
         return self
 
+    @headers_remembered()
     def run(
         self,
         plugin: object = None,
@@ -53,7 +56,7 @@ class CheckedWorkflow(Workflow):
                 map_request=given.map_request and replace(given.map_request),
             )
             try:
-                check_inputs(fresh, options)
+                check_inputs(fresh, options, self.base_dir or tempfile.gettempdir())
             except InputError as error:
                 raise RefusalError(str(error)) from None
         return super().run(plugin, plugin_args, updatehash)

@@ -42,6 +42,7 @@ def init_second_level_wf(
     method: Method = DEFAULT_METHOD,
     flips: int = 5000,
     flip_jobs: int = 1,
+    smooth_variance: float | None = None,
     no_assumption_check: bool = False,
     no_effect_correction: bool = False,
     boundary: Boundary = "exact",

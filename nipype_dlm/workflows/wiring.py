@@ -67,6 +67,7 @@ def wire(
         if not step.when(options):
             continue
         _set_options(interface, options)
+        interface.packs_facts = True
         links = _links(step, interface, sources)
         for argument, trait, value in _arguments(step, given):
             target, field = (inputnode, argument) if argument in fields else (interface, trait)

@@ -6,7 +6,7 @@ from nipype_dlm.domains import stack as stack_module
 
 
 def test_a_stack_on_disk_holds_what_was_put_in(monkeypatch):
-    monkeypatch.setattr(stack_module, "_MOST_BYTES_IN_MEMORY", 0)
+    monkeypatch.setattr(stack_module, "MOST_BYTES_IN_MEMORY", 0)
     values = np.random.default_rng(0).random((70, 5000))
     keep = values[0] > 0.3
     for by_rows, part in product((True, False), (slice(0, 9), slice(2000, 3000))):

@@ -94,4 +94,4 @@ def test_p_values_that_ignore_the_blocks_are_warned_of(study):
     given = {"design": pd.DataFrame({"family": FAMILY}), "blocks": "family", "rtol": 0.2}
     result = dlm.peak_inference(study.images(), compare=True, cluster_threshold=0.001, **given)
     assert "--compare adds ignore the blocks" in said(result)
-    assert "--cluster-threshold adds ignore the blocks" in said(result)
+    assert "theory's columns in the table of clusters ignore the blocks" in said(result)

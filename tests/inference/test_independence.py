@@ -40,12 +40,15 @@ def twins(shared):
 
 
 def test_likeness_is_the_share_of_variance_in_common(monkeypatch):
-    monkeypatch.setattr(likeness, "_VALUES_AT_ONCE", 4 * 60 * 7)
+    monkeypatch.setattr(likeness, "_TILE_ROWS", 7)
     rows = noise(60)
     rows[1] = 0.4 * rows[0] + np.sqrt(1 - 0.4**2) * rows[1]
     found = likeness.Likeness.of(images(rows), np.arange(60), np.ones((60, 1)))
-    first, second, values = map(np.concatenate, zip(*found.pairs(), strict=True))
-    assert np.array_equal([first, second], np.triu_indices(60, 1))
+    whole = np.full((60, 60), -np.inf)
+    for tile in found.tiles():
+        whole[tile] = found.in_tile(*tile)
+    assert np.array_equal(np.nonzero(np.isfinite(whole)), np.triu_indices(60, 1))
+    values = whole[np.isfinite(whole)]
     assert values[0] == pytest.approx(0.4, abs=0.06)
     assert values[1:].mean() == pytest.approx(0, abs=0.005)
 

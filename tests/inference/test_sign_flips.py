@@ -14,6 +14,7 @@ from nipype_dlm import pipeline
 from nipype_dlm.arguments import start_group
 from nipype_dlm.inference import flips as flip_tally
 from nipype_dlm.inference.flipped_model import FlippedModel, random_signs
+from nipype_dlm.inference.null_maps import NullMaps
 from nipype_dlm.inference.null_peaks import PeakSearch
 
 SHAPE = (10, 10, 10)
@@ -138,16 +139,16 @@ def test_the_high_peaks_are_all_the_peaks_above_a_height(seed, lowest, connectiv
     steps = (pipeline.design, pipeline.mask, pipeline.fit)
     (fit,) = pipeline.run_steps(steps, *start)
     model = FlippedModel(fit.model, fit.effect, fit.residuals, fit.stat_map.statistic)
-    search = PeakSearch(model, fit.domain.neighbors(connectivity), np.float64)
+    search = PeakSearch(NullMaps(model, np.float64), fit.domain.neighbors(connectivity))
     signs = random_signs(10, 9, [seed])
     every, high = search.all_peaks(signs), search.high_peaks(signs, lowest)
 
     def rows(peaks):
-        table = np.column_stack([peaks.scores, peaks.sites, peaks.patterns])
+        table = np.column_stack([peaks.values, peaks.sites, peaks.patterns])
         return table[np.lexsort(table.T)]
 
-    expected = rows(every)
-    np.testing.assert_allclose(rows(high), expected[expected[:, 0] > lowest])
+    expected = rows(every.peaks)
+    np.testing.assert_allclose(rows(high.peaks), expected[expected[:, 0] > lowest])
     np.testing.assert_allclose(high.extremes, every.extremes)
 
 

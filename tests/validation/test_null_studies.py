@@ -101,3 +101,16 @@ def test_effect_studies_show_the_bias_and_its_removal(capsys):
     assert "| 12 pairs" in [row[0] for row in rows if len(row) == 6]
     assert main(["effect-studies", *cohort.paths[:20], "--out", "other"]) == 2
     assert "need a cohort of 24" in capsys.readouterr().err
+
+
+@pytest.mark.slow
+def test_the_pseudo_t_and_the_clusters_have_a_contest_of_their_own(cohort, capsys):
+    words = ["--studies", "2", "--flips", "40", "--n-procs", "1", "--out", "out"]
+    command = ["null-studies", *cohort.paths, *words, "--smooth-variance", "8", "--only"]
+    assert main([*command, "signed-12", "families", "visits"]) == 0
+    *related, signed = json.loads(Path("out/null-studies.json").read_text())["scores"]
+    tests = {f"{name}: {test}" for name in ("t", "pseudo-t") for test in ("peaks", "size", "mass")}
+    assert related[0]["false_by_fwe"].keys() == tests | {"t: size by RFT"}
+    assert min(signed["found_by_fwe"][f"{name}: mass"] for name in ("t", "pseudo-t")) > 0
+    assert main([*command, "signed-24"]) == 2
+    assert "needs a larger cohort" in capsys.readouterr().err

@@ -9,6 +9,7 @@ def test_nodes_declare_their_resources():
         workflow.get_node(name) for name in workflow.list_node_names() if "putnode" not in name
     ]
     assert {node.name for node in nodes if node.n_procs == 3} == {
+        "independence",
         "mask",
         "fit",
         "covariance",

@@ -3,6 +3,7 @@
 const PLOT = { width: 320, height: 290, left: 52, right: 310, top: 12, bottom: 248 };
 const SERIES = ["#0072b2", "#009e73", "#cc79a7", "#7b8794", "#e69f00", "#56b4e9", "#1d2733", "#8a6d3b"];
 const MOST_NAMED = 4;
+const MOST_CIRCLES = 1000;
 
 function drawn(parent, tag, attributes, text = "") {
   const element = document.createElementNS("http://www.w3.org/2000/svg", tag);
@@ -52,7 +53,7 @@ function layOutGroups(svg, data, members, fits, y) {
   // Steps of the golden ratio spread the points evenly, and alike at every peak.
   const spread = data.paired ? 0.5 * reach : 1.6 * reach;
   const places = data.group.map((group, image) => middle(group) + spread * (((data.person[image] * 0.618) % 1) - 0.5));
-  if (data.paired) {
+  if (data.paired && values.length <= MOST_CIRCLES) {
     const lines = new Map();
     for (const image of members.flat()) {
       const person = data.person[image];
@@ -90,7 +91,7 @@ async function plotSubjects(figure, data, peak) {
   const own = data.peaks[peak];
   svg.replaceChildren();
   figure.querySelector(".chosen").textContent = peak;
-  verdict.textContent = own ? "" : "The values at this peak were not kept.";
+  verdict.textContent = own ? "" : "The values at this peak are not in this page.";
   const isCorrected = Boolean(own && data.shift) && own.excess !== null;
   figure.querySelector(".correction").hidden = !isCorrected;
   if (!own) return;
@@ -110,7 +111,18 @@ async function plotSubjects(figure, data, peak) {
   if (isCorrected) fits.corrected = values.map((value, image) => value - own.excess * data.shift[image]);
   const places = (data.covariate ? layOutCovariate : layOutGroups)(svg, data, members, fits, y);
 
+  // Thousands of subjects become one faint cloud for each group, and only the outlying keep their names.
+  const isCrowded = n > MOST_CIRCLES;
+  if (isCrowded) {
+    const summaries = [...svg.querySelectorAll(".mean, .corrected")];
+    members.forEach((images, group) => {
+      const d = images.map((image) => `M${places[image].toFixed(1)} ${y(values[image]).toFixed(1)}h0`).join("");
+      drawn(svg, "path", { d, style: `stroke:${SERIES[group]};stroke-width:1.2;stroke-linecap:round;opacity:0.4` });
+    });
+    svg.append(...summaries);
+  }
   values.forEach((value, image) => {
+    if (isCrowded && !own.outlying.includes(image)) return;
     const fill = own.outlying.includes(image) ? "#d55e00" : SERIES[data.group[image]];
     const point = drawn(svg, "circle", { cx: places[image], cy: y(value), r: n > 150 ? 2 : 3.6, fill });
     drawn(point, "title", {}, data.names[image]);

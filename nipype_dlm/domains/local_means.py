@@ -1,0 +1,115 @@
+"""Gaussian-weighted means within a mask, fast enough for thousands of maps.
+
+No weight is negative, so a mean of variances is a variance. The smoothing of subjects' images along
+a mesh is closer to a Gaussian, but cannot promise that.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+from scipy import sparse
+
+from ..errors import InputError
+from .domain import Domain
+from .lattice import Lattice
+from .mesh import Mesh, finite_elements
+from .surface import SurfaceDomain
+
+FWHM_PER_SIGMA = np.sqrt(8 * np.log(2))
+# In SDs, as in SciPy's gaussian_filter.
+_KERNEL_REACH = 4
+_LONGEST_DENSE_AXIS = 512
+# A vertex passes on at most this share of its value in a step. Steps are sized for all but the
+# smallest few vertices, which would otherwise call for thousands.
+_MOST_PASSED_ON = 0.75
+_SMALLEST_VERTICES = 0.02
+_FEWEST_STEPS = 8
+_MOST_STEPS = 4000
+
+
+class LocalMeans:
+    """Smooths maps within a domain's mask, and within each of its structures."""
+
+    def __init__(self, domain: Domain, fwhm_mm: float) -> None:
+        sigma = fwhm_mm / FWHM_PER_SIGMA
+        self._parts: list[tuple[slice, Callable[[np.ndarray], np.ndarray]]] = []
+        if isinstance(domain, Lattice):
+            self._parts.append((slice(None), _InVoxels(domain.box, sigma / domain.voxel_size)))
+            return
+        assert isinstance(domain, SurfaceDomain)
+        voxel_size = np.linalg.norm(domain.layout.affine[:3, :3], axis=0)
+        for part in domain.parts:
+            sites = slice(part.sites[0], part.sites[-1] + 1)
+            if part.structure.n_vertices:
+                mesh = domain.meshes[part.structure.name]
+                self._parts.append((sites, _AlongMesh(mesh, part.places, sigma)))
+            else:
+                self._parts.append((sites, _InVoxels(part.box, sigma / voxel_size)))
+
+    def __call__(self, maps: np.ndarray) -> np.ndarray:
+        """Smooth each row."""
+        smoothed = np.empty_like(maps)
+        for sites, smooth in self._parts:
+            smoothed[:, sites] = smooth(maps[:, sites])
+        return smoothed
+
+
+class _InVoxels:
+    """One matrix product for each axis. ``sigmas`` are in voxels."""
+
+    def __init__(self, box: np.ndarray, sigmas: np.ndarray) -> None:
+        self._size = box.size
+        self._places = np.flatnonzero(box)
+        self._kernels = list(map(_kernel, box.shape, sigmas))
+        self._weights = self._filtered(np.ones(len(self._places)))
+
+    def __call__(self, maps: np.ndarray) -> np.ndarray:
+        return np.array([self._filtered(values) for values in maps]) / self._weights.astype(
+            maps.dtype
+        )
+
+    def _filtered(self, values: np.ndarray) -> np.ndarray:
+        volume = np.zeros(self._size, values.dtype)
+        volume[self._places] = values
+        for kernel in self._kernels:
+            # This also moves the first axis to the end, so each has its turn.
+            volume = volume.reshape(kernel.shape[0], -1).T @ kernel.astype(values.dtype)
+        return volume.take(self._places)
+
+
+def _kernel(length: int, sigma: float) -> np.ndarray | sparse.csr_array:
+    reach = min(int(_KERNEL_REACH * sigma + 0.5), length - 1)
+    offsets = np.arange(-reach, reach + 1)
+    weights = np.exp(-((offsets / sigma) ** 2) / 2)
+    banded = sparse.diags(weights / weights.sum(), offsets, (length, length))
+    return banded.toarray() if length <= _LONGEST_DENSE_AXIS else sparse.csr_array(banded)
+
+
+class _AlongMesh:
+    """Heat that spreads in small steps for the time sigma^2 / 2, and cannot leave the mask."""
+
+    def __init__(self, mesh: Mesh, vertices: np.ndarray, sigma: float) -> None:
+        areas, conductances = finite_elements(mesh)
+        # An edge that faces obtuse angles would conduct against the gradient.
+        conductances = conductances.maximum(0)
+        rates = np.ravel(conductances.sum(axis=1)) / areas
+        duration = sigma**2 / 2
+        needed = duration * np.quantile(rates, 1 - _SMALLEST_VERTICES) / _MOST_PASSED_ON
+        if needed > _MOST_STEPS:
+            raise InputError(
+                "--smooth-variance is too wide for this mesh, which allows up to "
+                f"{FWHM_PER_SIGMA * sigma * np.sqrt(_MOST_STEPS / needed):.2g} mm. Give less, "
+                "and check that the mesh's coordinates are in mm."
+            )
+        self._n_steps = max(int(np.ceil(needed)), _FEWEST_STEPS)
+        step = duration / self._n_steps
+        areas = areas * np.maximum(step * rates / _MOST_PASSED_ON, 1)
+        taken = sparse.csr_array(sparse.diags(step / areas) @ conductances)[vertices][:, vertices]
+        self._step = sparse.csr_array(taken + sparse.diags(1 - np.ravel(taken.sum(axis=1))))
+
+    def __call__(self, maps: np.ndarray) -> np.ndarray:
+        step = self._step.astype(maps.dtype)
+        heat = np.ascontiguousarray(maps.T)
+        for _ in range(self._n_steps):
+            heat = step @ heat
+        return heat.T

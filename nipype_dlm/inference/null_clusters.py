@@ -1,0 +1,95 @@
+"""Clusters judged by sign flips: how often a null map has one as large, or as massive."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from ..domains.clusters import ClusterFinder
+from ..domains.domain import Domain
+from ..model.stat_map import StatMap
+from ..summary import Summary
+from .flipped_model import reaching
+from .null_peaks import Scores
+
+MEASURES = ("size", "mass")
+
+
+class ClusterMeasures:
+    """Measures the clusters that form at one height.
+
+    Those of vertices and those of voxels are two *kinds*, whose measures cannot be compared.
+    """
+
+    def __init__(self, domain: Domain, height: float) -> None:
+        self._finder = ClusterFinder(domain)
+        self._height = height
+        self.kind_of_site = np.unique(self._finder.is_vertex, return_inverse=True)[1]
+        self.n_kinds = int(self.kind_of_site.max()) + 1
+
+    def above(self, values: np.ndarray) -> Scores:
+        """Pick one map's values that pass the height, in either direction."""
+        sites = np.flatnonzero(np.abs(values) > self._height)
+        return Scores(values[sites], sites, np.zeros(len(sites), int))
+
+    def of(self, above: Scores) -> np.ndarray:
+        """Return the size (first row) and the mass of the cluster in which each value lies."""
+        maps = 2 * above.patterns + (above.values < 0)
+        # NumPy sorts 16-bit numbers much the fastest, and a batch has few maps.
+        order = np.argsort((maps - maps.min(initial=2**31)).astype(np.uint16), kind="stable")
+        labels = np.empty(len(order), int)
+        labels[order] = self._finder.label(maps[order], above.sites[order])
+        parts = [self._finder.sizes[above.sites], np.abs(above.values) - self._height]
+        return np.array([np.bincount(labels, part)[labels] for part in parts])
+
+    def record_largest(self, above: Scores, largest: np.ndarray) -> None:
+        """Enter each map's largest clusters, by measure, kind, direction and pattern."""
+        index = self.kind_of_site[above.sites], (above.values < 0).astype(int), above.patterns
+        places = np.ravel_multi_index(index, largest.shape[1:])
+        for of_measure, measured in zip(largest, self.of(above), strict=True):
+            np.maximum.at(of_measure.reshape(-1), places, measured)
+
+
+@dataclass(frozen=True, eq=False)
+class NullClusters:
+    """The null maps' largest clusters, by measure, kind and map. The observed map is the first."""
+
+    forming_height: float
+    largest: np.ndarray
+
+    def p_fwe(self, measure: str, kinds: np.ndarray, values: np.ndarray) -> np.ndarray:
+        """Return the share of null maps with a cluster that is as rare for its kind.
+
+        A cluster's rarity is the number of maps that have one of its kind as large. So each kind
+        has the same chance of a false finding, whatever its units.
+        """
+        by_kind = self.largest[MEASURES.index(measure)]
+        n_maps = by_kind.shape[1]
+        rarity = np.zeros(len(values), int)
+        rarest = np.full(n_maps, n_maps)
+        for kind, largest in enumerate(by_kind):
+            ordered = np.sort(largest)
+            is_own = kinds == kind
+            rarity[is_own] = n_maps - np.searchsorted(ordered, reaching(values[is_own]))
+            rarest = np.minimum(rarest, n_maps - np.searchsorted(ordered, reaching(largest)))
+        return np.searchsorted(np.sort(rarest), rarity, "right") / n_maps
+
+
+def judge_clusters(
+    clusters: pd.DataFrame, stat_map: StatMap, null: NullClusters, alpha: float
+) -> tuple[pd.DataFrame, Summary]:
+    """Add each cluster's mass and its p-values to a table of clusters."""
+    measures = ClusterMeasures(stat_map.domain, null.forming_height)
+    above = measures.above(stat_map.values)
+    tops = stat_map.domain.sites_of(clusters)
+    size, mass = measures.of(above)[:, np.searchsorted(above.sites, tops)]
+    kinds = measures.kind_of_site[tops]
+    p_size = null.p_fwe("size", kinds, size)
+    p_mass = null.p_fwe("mass", kinds, mass)
+    summary: Summary = {
+        "clusters": {
+            "n_significant_size": int(np.sum(p_size <= alpha)),
+            "n_significant_mass": int(np.sum(p_mass <= alpha)),
+        }
+    }
+    return clusters.assign(mass=mass, p_fwe_size=p_size, p_fwe_mass=p_mass), summary

@@ -1,0 +1,33 @@
+"""The pseudo-t (Nichols and Holmes 2002): an effect over the root of a smoothed variance."""
+
+import numpy as np
+
+from ..domains.local_means import LocalMeans
+from ..errors import InputError
+from ..summary import Summary
+from ..threads import serial_blas
+from .stat_map import StatMap
+from .statistic import Statistic
+from .study import Residuals
+
+
+def smooth_variance_of(
+    stat_map: StatMap, residuals: Residuals, fwhm_mm: float
+) -> tuple[StatMap, Summary]:
+    """Turn a t map into a pseudo-t map, or an F map into a pseudo-F map."""
+    ordinary = stat_map.ordinary
+    if not ordinary.statistic.df or not ordinary.domain.has_same_sites(residuals.domain):
+        raise InputError("A pseudo-t needs a t or F map and its own residuals, from FitModel.")
+    squares = residuals.stack.lengths**2
+    with serial_blas():
+        (smoothed,) = LocalMeans(ordinary.domain, fwhm_mm)(squares[None])
+    statistic = Statistic(ordinary.statistic.df, fwhm_mm)
+    ratio = squares / smoothed
+    values = ordinary.values * (np.sqrt(ratio) if statistic.kind == "t" else ratio)
+    note = (
+        f"The statistic is a {statistic.name}: its variance was smoothed by {fwhm_mm:g} mm. It "
+        f"does not follow the {statistic.kind} distribution, so there is no z map, and zscore and "
+        "p_voxel are empty."
+    )
+    pseudo = StatMap(values, statistic, ordinary.domain, ordinary_values=ordinary.values)
+    return pseudo, {"notes": [note]}

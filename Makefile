@@ -20,13 +20,13 @@ test: $(VENV)/installed
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
-	$(BIN)/pytest -q -n 2
+	$(BIN)/pytest -q -n 2 --dist worksteal
 
 test-quick: $(VENV)/installed
-	$(BIN)/pytest -q -n 2 -m "not slow and not browser and not slurm"
+	$(BIN)/pytest -q -n 2 --dist worksteal -m "not slow and not browser and not slurm"
 
 coverage: $(VENV)/installed
-	$(BIN)/pytest -q -n 2 --cov --cov-report=term-missing:skip-covered
+	$(BIN)/pytest -q -n 2 --dist worksteal --cov --cov-report=term-missing:skip-covered
 
 $(LOWEST)/installed: setup.cfg
 	$(PYTHON) -m venv --clear $(LOWEST)
@@ -35,7 +35,7 @@ $(LOWEST)/installed: setup.cfg
 	touch $@
 
 test-lowest: $(LOWEST)/installed
-	$(LOWEST)/bin/pytest -q -n 2
+	$(LOWEST)/bin/pytest -q -n 2 --dist worksteal
 
 test-browser: $(VENV)/installed
 	$(BIN)/pytest -q -m browser tests/report/test_browser.py

@@ -4,10 +4,11 @@ import tempfile
 from pathlib import Path
 
 from cohorts import cohort
-from pipeline import JOBS, Cost, Rows, command, compared, mask_beside, measure
+from pipeline import JOBS, Cost, Rows, command, compared, in_turns, mask_beside, measure
 from table_row import Row
 
 N_FLIPS = 10_000
+_FEW_PERMUTATIONS = (20, 320)
 
 
 def by_flips(images: list[str], n_flips: int, repeats: int = 3) -> Cost:
@@ -30,6 +31,30 @@ def against_permutations(root: Path, n_flips: int) -> Rows:
             f"nilearn's {n_flips:,} permutations: {nilearn}",
             f"{nilearn.seconds / ours.seconds:.1f} times faster",
         )
+
+
+def pseudo_t(root: Path, n_flips: int) -> Rows:
+    images = cohort(root, 20)
+    flags = ["--method", "flips"]
+    smoothed, plain = in_turns(images, [*flags, "--smooth-variance", "8"], flags)
+    yield compared("20 subjects, `--smooth-variance 8`", smoothed, "plain flips", plain)
+
+
+def clusters(root: Path, n_flips: int) -> Rows:
+    images = cohort(root, 80)
+    flags = ["--method", "flips", "--flips", str(n_flips)]
+    clustered, plain = in_turns(images, [*flags, "--cluster-threshold", "0.001"], flags)
+    work = f"{n_flips:,} flips, `--cluster-threshold 0.001`"
+    yield compared(work, clustered, "no clusters", plain)
+    # nilearn's would take most of an hour, so its time is drawn out from two shorter runs.
+    words = [*JOBS, "cluster_permutations", mask_beside(images), *images, "--count"]
+    few, more = (measure([*words, str(count)], repeats=1) for count in _FEW_PERMUTATIONS)
+    each = (more.seconds - few.seconds) / (_FEW_PERMUTATIONS[1] - _FEW_PERMUTATIONS[0])
+    nilearn = Cost(more.seconds + each * (n_flips - _FEW_PERMUTATIONS[1]), more.megabytes)
+    faster = f"{nilearn.seconds / clustered.seconds:.0f} times faster"
+    yield Row(
+        "the same", str(clustered), f"nilearn's cluster test, extrapolated: {nilearn}", faster
+    )
 
 
 def at_scale(root: Path, n_flips: int) -> Rows:
@@ -58,7 +83,6 @@ def _with_and_without(images: list[str], repeats: int) -> Row:
         design = Path(folder, "groups.tsv")
         design.write_text("\n".join(["group", *groups]) + "\n")
         flags = ["--design", str(design), "--contrast", "patient - control"]
-        checked = command(images, repeats=repeats, flags=flags)
-        unchecked = command(images, repeats=repeats, flags=[*flags, "--no-assumption-check"])
+        checked, unchecked = in_turns(images, flags, [*flags, "--no-assumption-check"], repeats)
     work = f"two groups, {len(images)} subjects"
     return compared(work, checked, "`--no-assumption-check`", unchecked)

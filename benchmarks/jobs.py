@@ -17,13 +17,19 @@ def nilearn_fit(mask: str, images: list[str]) -> None:
     get_clusters_table(model.compute_contrast("intercept"), stat_threshold=3.09)
 
 
-def permutations(mask: str, images: list[str], count: int) -> None:
+def permutations(mask: str, images: list[str], count: int, threshold: float | None) -> None:
     import pandas as pd
     from nilearn.glm.second_level import non_parametric_inference
 
     design = pd.DataFrame({"intercept": [1.0] * len(images)})
     non_parametric_inference(
-        images, design_matrix=design, mask=mask, n_perm=count, n_jobs=-1, random_state=0
+        images,
+        design_matrix=design,
+        mask=mask,
+        n_perm=count,
+        threshold=threshold,
+        n_jobs=-1,
+        random_state=0,
     )
 
 
@@ -52,8 +58,9 @@ if __name__ == "__main__":
     parser.add_argument("images", nargs="+")
     parser.add_argument("--count", type=int, default=10_000, help="of permutations")
     arguments = parser.parse_args()
-    if arguments.job == "permutations":
-        permutations(arguments.mask, arguments.images, arguments.count)
+    if arguments.job.endswith("permutations"):
+        threshold = 0.001 if arguments.job.startswith("cluster") else None
+        permutations(arguments.mask, arguments.images, arguments.count, threshold)
     else:
         jobs = {job.__name__: job for job in (nilearn_fit, api, read)}
         jobs[arguments.job](arguments.mask, arguments.images)

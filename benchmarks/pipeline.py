@@ -63,6 +63,17 @@ def command(
         return measure([*words, *flags], repeats)
 
 
+def in_turns(
+    images: list[str], flags: Sequence[str], others: Sequence[str], repeats: int = 3
+) -> tuple[Cost, Cost]:
+    """Run two commands in turns, since the machine's speed drifts by more than they differ."""
+    turns = [
+        [command(images, repeats=1, flags=own) for own in (flags, others)] for _ in range(repeats)
+    ]
+    first, second = map(_usual, zip(*turns, strict=True))
+    return first, second
+
+
 def job(name: str, images: list[str], repeats: int = 3) -> Cost:
     return measure([*JOBS, name, mask_beside(images), *images], repeats)
 
@@ -97,12 +108,7 @@ def scale(root: Path) -> Rows:
 def effects(root: Path) -> Rows:
     images = cohort(root, 800)
     for n_subjects, repeats in ((80, 9), (800, 3)):
-        # In turns, since the machine's speed drifts by more than the difference.
-        turns = [
-            [command(images[:n_subjects], repeats=1, flags=flags) for flags in ([], [_UNCORRECTED])]
-            for _ in range(repeats)
-        ]
-        corrected, plain = map(_usual, zip(*turns, strict=True))
+        corrected, plain = in_turns(images[:n_subjects], [], [_UNCORRECTED], repeats)
         yield compared(f"{n_subjects} subjects", corrected, f"`{_UNCORRECTED}`", plain)
 
 

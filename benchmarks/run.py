@@ -9,6 +9,7 @@ import platform
 import tempfile
 from pathlib import Path
 
+import biobank
 import flipping
 import grayordinates
 import pipeline
@@ -24,13 +25,21 @@ PARTS = {
     "check": lambda root, n_flips: flipping.check(root),
     "check-scale": lambda root, n_flips: flipping.check_at_scale(root),
     "flips-scale": flipping.at_scale,
+    "pseudo-t": flipping.pseudo_t,
+    "clusters": flipping.clusters,
+    "biobank": lambda root, n_flips: biobank.small_images(root),
     "flips": flipping.against_permutations,
+    "biobank-2mm": lambda root, n_flips: biobank.at_2_mm(root),
 }
+# This needs 40 GB of disk.
+ON_REQUEST = "biobank-2mm"
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="*", metavar="|".join(PARTS), help="by default, all")
+    parser.add_argument(
+        "parts", nargs="*", metavar="|".join(PARTS), help=f"by default, all but {ON_REQUEST}"
+    )
     parser.add_argument("--data", type=Path, help="keep the simulated images here for a rerun")
     parser.add_argument(
         "--flips", type=int, default=flipping.N_FLIPS, metavar="N", help="and as many permutations"
@@ -42,7 +51,7 @@ def main() -> None:
     print("| work | measured | against | ratio |\n|---|---|---|---|")
     with tempfile.TemporaryDirectory() as scratch:
         root = (arguments.data or Path(scratch)).absolute()
-        for part in arguments.parts or PARTS:
+        for part in arguments.parts or [name for name in PARTS if name != ON_REQUEST]:
             for row in PARTS[part](root, arguments.flips):
                 print(f"| {' | '.join(row)} |", flush=True)
 

@@ -8,7 +8,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 import pandas as pd
 
-from .classical.clusters import add_clusters, describe_theory_beside_flips, lax_threshold_warnings
+from .classical.clusters import add_clusters, describe_doubts
 from .classical.comparison import add_comparison
 from .design.base import Design
 from .design.blocks import count_sample, describe_ignored_blocks
@@ -57,10 +57,6 @@ from .threads import serial_blas
 PEAK_SEARCH = ("connectivity", "boundary", "two_sided", "height_threshold")
 _LAW = (*PEAK_SEARCH, "seed", "rtol")
 _FLIPS = (*PEAK_SEARCH, "seed", "flips", "cluster_threshold", "n_procs")
-
-
-def _has_clusters_by_theory(options: Options) -> bool:
-    return options.cluster_threshold is not None and options.method != "flips"
 
 
 @step(Scope.STUDY, gives=["design"], uses=["method"])
@@ -166,7 +162,9 @@ def covariance(
 @step(
     Scope.MODEL,
     gives=["smoothness"],
-    when=lambda options: options.compare or _has_clusters_by_theory(options),
+    when=lambda options: (
+        options.compare or (options.cluster_threshold is not None and not options.smooth_variance)
+    ),
 )
 def smoothness(domain: Domain, residuals: Residuals | None, noise: NoiseModel | None) -> Products:
     """Measure the noise's smoothness as SPM does."""
@@ -332,53 +330,45 @@ def compare(
 @step(
     Scope.CONTRAST,
     gives=["peaks", "clusters", "summary"],
-    uses=[*PEAK_SEARCH, "cluster_threshold", "extent", "alpha"],
-    when=_has_clusters_by_theory,
+    uses=[*PEAK_SEARCH, "method", "cluster_threshold", "extent", "alpha"],
+    when=lambda options: options.cluster_threshold is not None,
 )
 def clusters(
     peaks: pd.DataFrame,
     stat_map: StatMap,
-    smoothness: Smoothness,
+    smoothness: Smoothness | None,
     design: Design | None,
     options: Options,
 ) -> Products:
-    """Make SPM's table of clusters."""
+    """List the clusters. For a volume's t, F or z, that is SPM's table."""
     height = forming_height(stat_map.statistic, options)
     if height is None:
         raise InputError("A table of clusters needs a cluster_threshold.")
-    peaks, table, summary = add_clusters(peaks, stat_map, smoothness, height, options)
-    warnings: Summary = {"warnings": lax_threshold_warnings(summary["clusters"])}
-    summary = merge(summary, warnings, describe_ignored_blocks(design, "--cluster-threshold"))
+    if isinstance(stat_map.domain, SurfaceDomain) or stat_map.statistic.is_pseudo:
+        peaks, table, summary = find_clusters(stat_map, height, options).listed(
+            peaks, options.extent
+        )
+    elif smoothness is None:
+        raise InputError("SPM's table needs the smoothness_file of EstimateSmoothness. Give that.")
+    else:
+        peaks, table, summary = add_clusters(peaks, stat_map, smoothness, height, options)
+        doubts = describe_doubts(summary["clusters"], design, options.method == "flips")
+        summary = merge(summary, doubts)
     return Products(peaks=peaks, clusters=table, summary=summary)
 
 
 @step(
     Scope.CONTRAST,
-    gives=["peaks", "clusters", "summary"],
-    uses=[*PEAK_SEARCH, "cluster_threshold", "extent", "alpha"],
+    gives=["clusters", "summary"],
+    uses=["cluster_threshold", "alpha"],
     when=lambda options: options.cluster_threshold is not None and options.method == "flips",
 )
 def flip_clusters(
-    peaks: pd.DataFrame,
-    stat_map: StatMap,
-    residuals: Residuals,
-    null_clusters: NullClusters,
-    design: Design | None,
-    options: Options,
+    clusters: pd.DataFrame, stat_map: StatMap, null_clusters: NullClusters, options: Options
 ) -> Products:
-    """Judge clusters by the sign flips. A volume's t or F keeps SPM's columns beside theirs."""
-    height = null_clusters.forming_height
-    if height != forming_height(stat_map.statistic, options):
-        raise InputError("Give SignFlipClusters the map and cluster_threshold of SignFlipPValues.")
-    if isinstance(stat_map.domain, SurfaceDomain) or stat_map.statistic.is_pseudo:
-        found = find_clusters(stat_map, height, options)
-        peaks, table, summary = found.listed(peaks, options.extent)
-    else:
-        smoothness = choose_smoothness(stat_map.domain, residuals, None)
-        peaks, table, summary = add_clusters(peaks, stat_map, smoothness, height, options)
-        summary = merge(summary, describe_theory_beside_flips(summary["clusters"], design))
-    table, judged = judge_clusters(table, stat_map, null_clusters, options.alpha)
-    return Products(peaks=peaks, clusters=table, summary=merge(summary, judged))
+    """Judge each cluster's size and mass by the sign flips."""
+    table, summary = judge_clusters(clusters, stat_map, null_clusters, options)
+    return Products(clusters=table, summary=summary)
 
 
 @step(

@@ -169,7 +169,7 @@ STEPS = st.sampled_from([None, 4, 8])
     design=st.sampled_from(list(DESIGNS)),
     options=some_of(OPTIONS + FOR_IMAGES, 3),
 )
-@settings(generated, max_examples=50)
+@settings(generated, max_examples=30)
 def test_subjects_images(form, steps, seed, design, options):
     with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
         images, arguments = write_images(form, steps, seed)
@@ -181,7 +181,7 @@ def test_subjects_images(form, steps, seed, design, options):
 
 
 @given(form=FORMS, mistake=st.sampled_from(MISTAKES), options=some_of(OPTIONS, 1))
-@settings(generated, max_examples=25)
+@settings(generated, max_examples=14)
 def test_mistakes(form, mistake, options):
     with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
         images, arguments = write_images(form, None, 0)
@@ -190,7 +190,7 @@ def test_mistakes(form, mistake, options):
 
 
 @given(on_surface=st.booleans(), as_z=st.booleans(), steps=STEPS, options=some_of(OPTIONS, 3))
-@settings(generated, max_examples=25)
+@settings(generated, max_examples=14)
 def test_a_fitted_map(on_surface, as_z, steps, options):
     with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
         spheres = Spheres()

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from ..design.base import Design
+from ..design.blocks import describe_ignored_blocks
 from ..domains.clusters import CONNECTIVITY
 from ..domains.lattice import Lattice, as_lattice
 from ..errors import InputError
@@ -16,7 +17,7 @@ from ..model.stat_map import StatMap
 from ..model.statistic import Statistic, invert_logsf, probability
 from ..noise.smoothness import Smoothness, resel_counts
 from ..options import Options
-from ..summary import ClustersRecord, Summary
+from ..summary import ClustersRecord, Summary, merge
 from .random_field import RandomField, ec_factors
 
 _STRICT_P = 0.001
@@ -100,25 +101,24 @@ def check_forming_height(statistic: Statistic, ndim: int, height: float) -> None
         )
 
 
-def lax_threshold_warnings(footnote: ClustersRecord) -> list[str]:
-    """Warn of a forming threshold at which the theory fails."""
-    if footnote["height_p_voxel"] <= _ROUNDING_ALLOWANCE * _STRICT_P:
-        return []
-    return [
-        f"Cluster p-values need a strict forming threshold (p of {_STRICT_P} or less) under random "
-        f"field theory. At p = {footnote['height_p_voxel']:.2g} that theory's can be far too small."
-    ]
-
-
-def describe_theory_beside_flips(footnote: ClustersRecord, design: Design | None) -> Summary:
-    """Say where the theory's columns fail, in a table that has those of sign flips too."""
-    advice = "Of the clusters' p-values, report p_fwe_size or p_fwe_mass, which are by sign flips."
-    summary: Summary = {"notes": [f"{text} {advice}" for text in lax_threshold_warnings(footnote)]}
+def describe_doubts(footnote: ClustersRecord, design: Design | None, has_flips: bool) -> Summary:
+    """Say where the theory fails. Beside the p-values of sign flips, that matters less."""
+    p = footnote["height_p_voxel"]
+    is_lax = p > _ROUNDING_ALLOWANCE * _STRICT_P
+    if not has_flips:
+        warning = (
+            f"Cluster p-values need a strict forming threshold (p of {_STRICT_P} or less). At "
+            f"p = {p:.2g} they can be far too small. Those of --method flips hold at any."
+        )
+        ignored = describe_ignored_blocks(design, "--cluster-threshold")
+        return merge({"warnings": [warning]} if is_lax else {}, ignored)
+    columns = "Random field theory's columns in the table of clusters"
+    advice = "can be far too small. Report p_fwe_size or p_fwe_mass, which are by sign flips."
+    summary: Summary = {}
+    if is_lax:
+        summary["notes"] = [f"{columns} need a threshold of p = {_STRICT_P} or less, and {advice}"]
     if design and design.blocks_name:
-        summary["warnings"] = [
-            f"Random field theory's columns in the table of clusters ignore the blocks of "
-            f"{design.blocks_name}, and can be far too small. {advice}"
-        ]
+        summary["warnings"] = [f"{columns} ignore the blocks of {design.blocks_name}, and {advice}"]
     return summary
 
 

@@ -7,8 +7,11 @@ import pandas as pd
 
 from ..domains.clusters import ClusterFinder
 from ..domains.domain import Domain
+from ..errors import InputError
 from ..model.stat_map import StatMap
+from ..options import Options
 from ..summary import Summary
+from .cluster_table import forming_height
 from .flipped_model import reaching
 from .null_peaks import Scores
 
@@ -76,20 +79,26 @@ class NullClusters:
 
 
 def judge_clusters(
-    clusters: pd.DataFrame, stat_map: StatMap, null: NullClusters, alpha: float
+    clusters: pd.DataFrame, stat_map: StatMap, null: NullClusters, options: Options
 ) -> tuple[pd.DataFrame, Summary]:
     """Add each cluster's mass and its p-values to a table of clusters."""
     measures = ClusterMeasures(stat_map.domain, null.forming_height)
     above = measures.above(stat_map.values)
     tops = stat_map.domain.sites_of(clusters)
+    is_same_height = null.forming_height == forming_height(stat_map.statistic, options)
+    if not is_same_height or not np.isin(tops, above.sites).all():
+        raise InputError(
+            "The table and the null maps have other clusters. Give SignFlipPValues, ClusterTable "
+            "and SignFlipClusters the same map and cluster_threshold."
+        )
     size, mass = measures.of(above)[:, np.searchsorted(above.sites, tops)]
     kinds = measures.kind_of_site[tops]
     p_size = null.p_fwe("size", kinds, size)
     p_mass = null.p_fwe("mass", kinds, mass)
     summary: Summary = {
         "clusters": {
-            "n_significant_size": int(np.sum(p_size <= alpha)),
-            "n_significant_mass": int(np.sum(p_mass <= alpha)),
+            "n_significant_size": int(np.sum(p_size <= options.alpha)),
+            "n_significant_mass": int(np.sum(p_mass <= options.alpha)),
         }
     }
     return clusters.assign(mass=mass, p_fwe_size=p_size, p_fwe_mass=p_mass), summary

@@ -92,7 +92,7 @@ class StepInterface(FolderInterface):
     """Loads what one of the pipeline's steps needs, runs it, and saves what it gives."""
 
     step: ClassVar[Step]
-    #: Options that only add an output. Unset, they say nothing against another step's value.
+    #: Options that it can do without. Unset, they say nothing against another step's value.
     optional_extras: ClassVar[tuple[str, ...]] = ()
 
     def load(self, by_contrast: list[NodeInputs]) -> list[Products]:

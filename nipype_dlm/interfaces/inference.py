@@ -275,6 +275,8 @@ class CompareMethods(StepInterface):
 
 
 class _ClusterTableInputSpec(_SmoothnessInputSpec):
+    smoothness_file = Source(desc="from EstimateSmoothness; a mesh or a pseudo-t needs none")
+    method = traits.Enum(*RULES["method"].choices, desc=RULES["method"].help)
     cluster_threshold = traits.Float(mandatory=True, desc=RULES["cluster_threshold"].help)
     extent = option("extent")
     alpha = option("alpha")
@@ -287,6 +289,9 @@ class _ClusterTableOutputSpec(TableOutputSpec):
 class ClusterTable(StepInterface):
     """Make SPM's results table, and give each peak its cluster's number.
 
+    On a mesh, or for a pseudo-t, it only lists the clusters. Give ``method="flips"`` if
+    SignFlipClusters is to judge them.
+
     >>> from nipype_dlm.interfaces import EstimateSmoothness
     >>> smooth = EstimateSmoothness(residuals="res4d.nii.gz", mask_file="mask.nii.gz").run().outputs
     >>> step = ClusterTable(stat_file="tstat1.nii.gz", df=11, peaks_file="tested.tsv", extent=10)
@@ -296,39 +301,44 @@ class ClusterTable(StepInterface):
     """
 
     step = pipeline.clusters
+    optional_extras = ("method",)
     input_spec = _ClusterTableInputSpec
     output_spec = _ClusterTableOutputSpec
 
 
-class _SignFlipClustersInputSpec(PeaksInputSpec):
+class _SignFlipClustersInputSpec(MapInputSpec):
+    clusters_file = Source(mandatory=True, desc="the table from ClusterTable")
     null_clusters_file = Source(
         mandatory=True, desc="from SignFlipPValues, with the same threshold"
     )
-    residuals = Images(mandatory=True, desc="the contrast's residuals, from FitModel")
-    design_file = Source(desc="the design from BuildDesign, to say if it has blocks")
-    extent = option("extent")
     cluster_threshold = traits.Float(mandatory=True, desc=RULES["cluster_threshold"].help)
     method = traits.Enum("flips", usedefault=True, desc=RULES["method"].help)
     alpha = option("alpha")
 
 
-class SignFlipClusters(StepInterface):
-    """Make the table of clusters, with p-values of their size and mass from sign flips.
+class _SignFlipClustersOutputSpec(StepOutputSpec):
+    clusters_file = File(exists=True, desc="the table, with mass, p_fwe_size and p_fwe_mass")
 
-    >>> from nipype_dlm.interfaces import FitModel
+
+class SignFlipClusters(StepInterface):
+    """Give each cluster family-wise p-values for its size and its mass, from sign flips.
+
+    >>> from nipype_dlm.interfaces import EstimateSmoothness, FitModel
     >>> fit = FitModel(in_files="sub-*_con.nii.gz", mask_file="mask.nii.gz").run().outputs
-    >>> shared = {"stat_file": fit.stat_files[0], "residuals": fit.residuals}
-    >>> flips = SignFlipPValues(**shared, peaks_file="found.tsv", cluster_threshold=0.001)
-    >>> done = flips.run(model_file=fit.model_files[0], effect_file=fit.effect_files[0]).outputs
-    >>> step = SignFlipClusters(**shared, peaks_file=done.peaks_file, cluster_threshold=0.001)
-    >>> result = step.run(null_clusters_file=done.null_clusters_file)
-    >>> result.outputs.facts["clusters"]["n_significant_mass"]
-    1
+    >>> shared = {"stat_file": fit.stat_files[0], "cluster_threshold": 0.001}
+    >>> flips = SignFlipPValues(**shared, peaks_file="found.tsv", residuals=fit.residuals)
+    >>> null = flips.run(model_file=fit.model_files[0], effect_file=fit.effect_files[0]).outputs
+    >>> smooth = EstimateSmoothness(residuals=fit.residuals).run().outputs
+    >>> table = ClusterTable(**shared, smoothness_file=smooth.smoothness_file)
+    >>> listed = table.run(peaks_file="found.tsv").outputs
+    >>> step = SignFlipClusters(**shared, clusters_file=listed.clusters_file)
+    >>> step.run(null_clusters_file=null.null_clusters_file).outputs.facts["clusters"]
+    {'n_significant_size': 1, 'n_significant_mass': 1}
     """
 
     step = pipeline.flip_clusters
     input_spec = _SignFlipClustersInputSpec
-    output_spec = _ClusterTableOutputSpec
+    output_spec = _SignFlipClustersOutputSpec
 
 
 class _PeakEffectsInputSpec(MapInputSpec):

@@ -6,7 +6,7 @@ from nipype.interfaces.base import File, TraitedSpec, traits
 
 from .. import pipeline
 from ..design.contrasts import is_contrast_file
-from ..domains.lattice import as_lattice
+from ..domains.lattice import Lattice
 from ..options import RULES
 from ..steps import Products
 from .base import (
@@ -272,6 +272,6 @@ class EstimateSmoothness(StepInterface):
     def other_outputs(self, states: list[Products], folder: Path) -> Outputs:
         first = states[0]
         assert first.smoothness is not None
-        assert first.domain is not None
-        voxel_size = as_lattice(first.domain, "SPM's smoothness").voxel_size
-        return {"fwhm_mm": (first.smoothness.fwhm * voxel_size).tolist()}
+        if not isinstance(first.domain, Lattice):
+            return {}
+        return {"fwhm_mm": (first.smoothness.fwhm * first.domain.voxel_size).tolist()}

@@ -50,14 +50,16 @@ def choose_smoothness(
     domain: Domain, residuals: Residuals | None, noise: NoiseModel | None
 ) -> Smoothness:
     """From the residuals if there are any, else from the covariance."""
-    lattice = as_lattice(domain, "SPM's smoothness")
+    if not isinstance(domain, Lattice):
+        # A mesh has no axes. Whatever needs a smoothness along them refuses it.
+        return Smoothness(np.zeros(0), np.zeros((0, domain.n_sites)))
     if residuals is None:
         if noise is None:
             raise InputError("The smoothness needs the model's residuals or a covariance.")
-        return Smoothness.uniform(noise.on_lattice.rho, lattice.box)
+        return Smoothness.uniform(noise.on_lattice.rho, domain.box)
     df = residuals.df or residual_basis(residuals.stack).shape[1]
-    check_smoothness_df(df, lattice.ndim)
-    return estimate_smoothness(residuals.stack, lattice.box)
+    check_smoothness_df(df, domain.ndim)
+    return estimate_smoothness(residuals.stack, domain.box)
 
 
 def check_smoothness_df(df: float, ndim: int) -> None:

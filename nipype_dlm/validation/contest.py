@@ -114,7 +114,8 @@ def analyse_by_flips(study: NullStudy, lattice: Lattice, options: Options) -> Fi
         table = pd.DataFrame(study.matrix[:, :-1]).add_prefix("x").assign(together=study.together)
         design = load_design(data.names, table, None, "x0", uses_flips=True, blocks="together")
     (fitted,) = pipeline.run_steps([pipeline.fit], Products(data=data, design=design), options)
-    steps = [pipeline.smooth_variance, pipeline.find_peaks, *_FLIPS, pipeline.flip_clusters]
+    steps = [pipeline.smoothness, pipeline.smooth_variance, pipeline.find_peaks, *_FLIPS]
+    steps += [pipeline.clusters, pipeline.flip_clusters]
 
     def marked(*tables: pd.DataFrame) -> np.ndarray:
         return np.isin(np.arange(lattice.n_sites), np.hstack(list(map(lattice.sites_of, tables))))

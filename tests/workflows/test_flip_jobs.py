@@ -41,6 +41,21 @@ def test_any_number_of_jobs_gives_the_apis_results(study, flip_jobs, n_procs):
 
 
 @pytest.mark.slow
+def test_jobs_share_a_pseudo_t_and_its_clusters(study):
+    inputs = (study.paths, study.mask_path, study.table, ["age", "any=F:age; group[patient]"])
+    options = {"smooth_variance": 8, "cluster_threshold": 0.01, "flips": 600}
+    expected = dlm.peak_inference(*inputs, n_procs=1, **options)
+    for label, result in run_workflow(*inputs, flip_jobs=2, **options).items():
+        assert_same_peaks(result.peaks, expected[label].peaks, rtol=0)
+        assert_same_peaks(result.clusters, expected[label].clusters, rtol=0)
+
+
+def test_flips_keep_the_nodes_of_spms_table():
+    workflow = init_second_level_wf(method="flips", cluster_threshold=0.001)
+    assert {"smoothness", "clusters", "flip_clusters"} <= set(workflow.list_node_names())
+
+
+@pytest.mark.slow
 def test_the_interface_gives_the_apis_p_values(study):
     expected = dlm.peak_inference(study.paths, study.mask_path, method="flips", flips=300).peaks
     fit = interfaces.FitModel(in_files=study.paths, mask_file=study.mask_path).run().outputs

@@ -1,0 +1,130 @@
+"""Thousands of subjects: the same numbers in bounded memory, a short report, and room on disk."""
+
+import re
+import shutil
+import tracemalloc
+from pathlib import Path
+from types import SimpleNamespace
+
+import nibabel as nib
+import numpy as np
+import pandas as pd
+import pytest
+from brute_flips import as_image, statistic_of
+from hypothesis import given
+from hypothesis import strategies as st
+from studies import assert_same_peaks, smooth_noise
+
+import nipype_dlm as dlm
+from nipype_dlm import scratch_space
+from nipype_dlm.domains import stack
+from nipype_dlm.inference import flipped_model, likeness
+from nipype_dlm.inputs import volumes
+from nipype_dlm.noise import lags
+from nipype_dlm.outputs.tsv import save_table
+
+
+def table_of(n):
+    rng = np.random.default_rng(0)
+    return pd.DataFrame({"age": rng.normal(size=n), "site": rng.choice(list("abcde"), n)})
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "options", [{}, {"method": "flips", "flips": 100, "cluster_threshold": 0.01}]
+)
+def test_memory_is_far_below_that_of_a_subjects_by_subjects_matrix(options):
+    n = 6000
+    image = as_image(smooth_noise(n, (7, 6, 6), 0.7).astype(np.float32))
+    tracemalloc.start()
+    dlm.peak_inference(image, None, table_of(n), "age", n_procs=1, **options)
+    _, most = tracemalloc.get_traced_memory()
+    tracemalloc.stop()
+    assert most < 4 * n * n * 0.75
+
+
+@pytest.mark.parametrize("method", ["mcdlm", "flips"])
+def test_small_batches_give_the_same_numbers(study, monkeypatch, method):
+    inputs = (study.paths, study.mask_path, study.table, "age")
+    whole = dlm.peak_inference(*inputs, method=method)
+    monkeypatch.setattr(flipped_model, "_MOST_PROJECTOR_VALUES", 37 * 4096 * 3)
+    monkeypatch.setattr(flipped_model, "_MOST_VALUES_PER_READ", 12 * 500)
+    monkeypatch.setattr(stack, "_MOST_VALUES_PER_BLOCK", 12 * 500)
+    monkeypatch.setattr(likeness, "_TILE_ROWS", 5)
+    monkeypatch.setattr(lags, "_MANY_IMAGES", 2)
+    batched = dlm.peak_inference(*inputs, method=method)
+    assert_same_peaks(batched.peaks, whole.peaks, rtol=1e-3)
+    for check in ("independence_check", "assumption_check"):
+        assert batched.summary.get(check) == whole.summary.get(check)
+
+
+@pytest.mark.slow
+def test_the_command_gives_a_short_report_of_1200(cli):
+    fields = smooth_noise(1200, (7, 6, 6), 0.7).astype(np.float32)
+    fields[700] *= 4
+    as_image(fields).to_filename("all.nii")
+    table = table_of(1200)
+    table.to_csv("table.tsv", sep="\t", index=False)
+    (result,) = cli(
+        "run", "all.nii", "--design", "table.tsv", "--contrast", "age", report=True
+    ).values()
+    sites = pd.get_dummies(table["site"]).to_numpy(float)
+    t = statistic_of(fields.reshape(1200, -1), table[["age"]].to_numpy(), sites)
+    np.testing.assert_allclose(result.stat_img.get_fdata().ravel(), t, atol=1e-6)
+    assert result.summary["model"]["residual_spread"][700] > 3
+    section = re.search(
+        '<section id="subjects">.*?</section>', Path("out/report.html").read_text(), re.S
+    )[0]
+    assert "1 of the 1,200 subjects is unusual" in section
+    first_cells = re.findall(r'<tr class[^>]*><td class="text">(.*?)<', section)
+    assert first_cells == ["all.nii,701", "lowest", "5%", "median", "95%", "highest"]
+
+
+def test_the_command_reads_each_header_once_and_afresh_in_each_run(study, cli, monkeypatch):
+    opened = []
+    is_plain = volumes._is_plain_nifti
+    monkeypatch.setattr(
+        volumes, "_is_plain_nifti", lambda path: opened.append(path) or is_plain(path)
+    )
+    words = ["--rtol", 0.2, "--no-effect-correction"]
+    cli("run", *study.paths, *words)
+    assert [opened.count(path) for path in study.paths] == [1] * 12
+    for number, path in enumerate(study.paths):
+        nib.save(nib.Nifti2Image(study.data[1:, ..., number], study.affine), path)
+    (again,) = cli("run", *study.paths, *words).values()
+    assert again.stat_img.shape == (13, 16, 12)
+
+
+def with_free_space(monkeypatch, n_bytes):
+    monkeypatch.setattr(shutil, "disk_usage", lambda _: SimpleNamespace(free=n_bytes))
+
+
+def test_a_disk_that_is_too_small_is_refused_by_the_masks_own_size(
+    study, cli, refused, monkeypatch
+):
+    """The command keeps the data and the residuals, of 4 bytes for each image and voxel."""
+    words = ["run", *study.paths, "--mask", study.mask_path, "--rtol", 0.2, "--work-dir", "work"]
+    needed = 2 * 4 * 12 * int(study.mask.sum())
+    with_free_space(monkeypatch, needed - 1)
+    assert "12 images of 1,680 voxels or vertices need 0.000161 GB" in refused(*words)
+    assert not list(Path().rglob("*.stack"))
+    with_free_space(monkeypatch, needed)
+    cli(*words)
+    # A rerun reuses or replaces those files.
+    with_free_space(monkeypatch, 1)
+    cli(*words)
+
+
+def test_the_api_needs_room_only_for_what_does_not_stay_in_memory(study, monkeypatch):
+    with_free_space(monkeypatch, 0)
+    dlm.peak_inference(study.paths, rtol=0.2)
+    monkeypatch.setattr(scratch_space, "MOST_BYTES_IN_MEMORY", 1000)
+    with pytest.raises(dlm.InputError, match="Set TMPDIR to a larger disk"):
+        dlm.peak_inference(study.paths)
+
+
+@given(st.lists(st.floats(), min_size=1, max_size=8))
+def test_tables_have_the_digits_that_pandas_writes(values):
+    table = pd.DataFrame({"peak": 1, "value": values})
+    written = save_table(table, Path("table.tsv")).read_text()
+    assert written == table.to_csv(sep="\t", index=False, na_rep="n/a", lineterminator="\n")

@@ -65,7 +65,7 @@ def _check_group(
     elif ndim and not options.smooth_variance:
         for statistic in statistics.values():
             _check_lattice_theory(statistic, ndim, options)
-            if options.compare or options.cluster_threshold is not None:
+            if options.compare or _needs_cluster_theory(options):
                 check_smoothness_df(statistic.df[-1], ndim)
     count_sites = partial(_count_sites, images, given.mask)
     check_scratch_space(kept, design, count_sites, options, work_dir)
@@ -124,7 +124,7 @@ def refuse_lattice_options(options: Options, layout: Layout) -> None:
     for flag, is_asked in asked.items():
         if is_asked:
             raise needs_lattice(flag)
-    if options.cluster_threshold is not None and options.method != "flips":
+    if _needs_cluster_theory(options):
         raise InputError(
             "Random field theory's clusters assume a regular lattice of voxels. On a mesh, "
             "--cluster-threshold needs sign flips: give the subjects' images to nipype-dlm run, "
@@ -158,7 +158,7 @@ def _check_dimensions(images: AnyImageSet, given: Given, options: Options) -> in
 
     A noise that is not estimated must have as many.
     """
-    is_classical = options.compare or options.cluster_threshold is not None
+    is_classical = options.compare or _needs_cluster_theory(options)
     assumes_a_lattice = is_classical or options.method in ("rft", "lookup")
     has_given_noise = given.fwhm is not None or options.covariance not in ESTIMATORS
     if not isinstance(images, VolumeSet) or not (assumes_a_lattice or has_given_noise):
@@ -174,8 +174,12 @@ def _check_dimensions(images: AnyImageSet, given: Given, options: Options) -> in
     return lattice.ndim
 
 
+def _needs_cluster_theory(options: Options) -> bool:
+    return options.cluster_threshold is not None and options.method != "flips"
+
+
 def _check_lattice_theory(statistic: Statistic, ndim: int, options: Options) -> None:
-    if (height := forming_height(statistic, options)) is not None:
+    if _needs_cluster_theory(options) and (height := forming_height(statistic, options)):
         check_forming_height(statistic, ndim, height)
     if options.method == "rft" or (options.compare and statistic.kind != "F"):
         continuous_rft(ndim, options.kappa)

@@ -243,7 +243,7 @@ class Options:
             "--compare": self.compare,
             "--check-calibration": self.check_calibration is not None,
         }
-        for flag in (flag for flag, is_asked in asked.items() if is_asked):
+        if flag := next(filter(asked.get, asked), None):
             raise InputError(
                 f"{flag} rests on the distribution of t or F. With --smooth-variance the statistic "
                 f"is a pseudo-t, which has none and is judged by sign flips. Leave out {flag}."

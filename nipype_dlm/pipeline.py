@@ -8,7 +8,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 import pandas as pd
 
-from .classical.clusters import add_clusters, describe_doubts
+from .classical.clusters import add_clusters, describe_doubts, theory_applies
 from .classical.comparison import add_comparison
 from .design.base import Design
 from .design.blocks import count_sample, describe_ignored_blocks
@@ -162,13 +162,21 @@ def covariance(
 @step(
     Scope.MODEL,
     gives=["smoothness"],
+    uses=["method"],
     when=lambda options: (
         options.compare or (options.cluster_threshold is not None and not options.smooth_variance)
     ),
 )
-def smoothness(domain: Domain, residuals: Residuals | None, noise: NoiseModel | None) -> Products:
-    """Measure the noise's smoothness as SPM does."""
-    return Products(smoothness=choose_smoothness(domain, residuals, noise))
+def smoothness(
+    domain: Domain, residuals: Residuals | None, noise: NoiseModel | None, options: Options
+) -> Products:
+    """Measure the noise's smoothness as SPM does. Sign flips can do without it."""
+    try:
+        return Products(smoothness=choose_smoothness(domain, residuals, noise))
+    except InputError:
+        if options.method != "flips":
+            raise
+        return Products(smoothness=Smoothness.unknown(domain.n_sites))
 
 
 @step(
@@ -322,6 +330,8 @@ def compare(
     options: Options,
 ) -> Products:
     """Add the other methods' p-values."""
+    if not smoothness.fwhm.size:
+        raise InputError("--compare needs SPM's smoothness, which these data lack. Leave it out.")
     peaks, summary = add_comparison(peaks, stat_map, noise, smoothness, options)
     summary = merge(summary, describe_ignored_blocks(design, "--compare"))
     return Products(peaks=peaks, summary=summary)
@@ -340,20 +350,23 @@ def clusters(
     design: Design | None,
     options: Options,
 ) -> Products:
-    """List the clusters. For a volume's t, F or z, that is SPM's table."""
+    """List the clusters. Wherever random field theory applies, that is SPM's table."""
     height = forming_height(stat_map.statistic, options)
     if height is None:
         raise InputError("A table of clusters needs a cluster_threshold.")
-    if isinstance(stat_map.domain, SurfaceDomain) or stat_map.statistic.is_pseudo:
+    has_flips = options.method == "flips"
+    if has_flips and not theory_applies(stat_map.statistic, smoothness, height):
         peaks, table, summary = find_clusters(stat_map, height, options).listed(
             peaks, options.extent
         )
     elif smoothness is None:
-        raise InputError("SPM's table needs the smoothness_file of EstimateSmoothness. Give that.")
+        raise InputError(
+            "SPM's table needs the smoothness_file of EstimateSmoothness. Give that or, for "
+            "SignFlipClusters, method='flips'."
+        )
     else:
         peaks, table, summary = add_clusters(peaks, stat_map, smoothness, height, options)
-        doubts = describe_doubts(summary["clusters"], design, options.method == "flips")
-        summary = merge(summary, doubts)
+        summary = merge(summary, describe_doubts(summary["clusters"], design, has_flips))
     return Products(peaks=peaks, clusters=table, summary=summary)
 
 

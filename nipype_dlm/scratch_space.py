@@ -11,11 +11,14 @@ from .design.base import Design
 from .domains.stack import MOST_BYTES_IN_MEMORY, STACK_SUFFIX
 from .errors import InputError
 from .files import PathLike
+from .inference.drawn_errors import n_draws_for
+from .inference.null_maps import n_pair_terms
 from .inputs.image_set import AnyImageSet
 from .model.glm import by_model
 from .options import Options
 
 _FLOAT_BYTES = 4
+_DRAW_BYTES = 2
 _GB = 1e9
 
 
@@ -26,7 +29,7 @@ def check_scratch_space(
     options: Options,
     work_dir: PathLike | None,
 ) -> None:
-    """Refuse if the stacks cannot fit. ``work_dir`` is Nipype's, or None for the API."""
+    """Refuse if the stacks cannot fit. ``work_dir`` is the workflow's own, or None for the API."""
     # Counting the mask's voxels takes work, which is spared if even whole images would fit.
     if _shortage(images, design, images.n_values, options, work_dir) and (
         message := _shortage(images, design, count_sites(), options, work_dir)
@@ -42,18 +45,24 @@ def _shortage(
     levels = [sharing[0].transformed for sharing in by_model(design.contrasts)]
     n_rows = [n_images if level is None else len(level.matrix) for level in levels]
     residuals = [n * n_sites * _FLOAT_BYTES for n in n_rows]
-    flipped = max(residuals) if options.method == "flips" else 0
-
-    def on_disk(*sizes: int) -> int:
-        return sum(size for size in sizes if size > MOST_BYTES_IN_MEMORY)
+    # At most one of the steps that follow the fit has files of its own at a time.
+    n_blocks = int(design.block_of_image.max()) + 1
+    passing = [0]
+    if options.method == "flips":
+        precision = 2 if 2**n_blocks <= options.flips else 1
+        pairs = n_pair_terms(n_blocks) * n_sites * _FLOAT_BYTES * bool(options.smooth_variance)
+        passing.append(_on_disk(precision * max(residuals), precision * pairs))
+    if not options.no_effect_correction:
+        has_f = any(contrast.kind == "F" for contrast in design.contrasts)
+        passing.append((2 + has_f) * _on_disk(n_draws_for(n_blocks) * n_sites * _DRAW_BYTES))
 
     temporary = _existing(tempfile.gettempdir())
-    needs = [(temporary, on_disk(data, *residuals, flipped))]
+    needs = [(temporary, _on_disk(data, *residuals) + max(passing))]
     if work_dir is not None:
-        # Each node's temporary files are gone before the next starts. Its outputs stay.
-        earlier = Path(work_dir).glob(f"*/*/*/*{STACK_SUFFIX}")
-        kept = data + sum(residuals) - sum(file.stat().st_size for file in earlier)
-        needs = [(temporary, on_disk(*residuals)), (_existing(work_dir), kept)]
+        # A node's temporary files go when it ends. Its outputs stay, and replace earlier ones.
+        earlier = sum(file.stat().st_size for file in Path(work_dir).glob(f"*/*/*{STACK_SUFFIX}"))
+        kept = data + sum(residuals) + residuals[0] * options.save_residuals - earlier
+        needs = [(temporary, max(_on_disk(*residuals), *passing)), (_existing(work_dir), kept)]
     by_disk: Counter[int] = Counter()
     for folder, size in needs:
         by_disk[os.stat(folder).st_dev] += size
@@ -67,6 +76,10 @@ def _shortage(
                 "larger disk, or use a smaller mask."
             )
     return None
+
+
+def _on_disk(*sizes: int) -> int:
+    return sum(size for size in sizes if size > MOST_BYTES_IN_MEMORY)
 
 
 def _existing(folder: PathLike) -> Path:

@@ -19,6 +19,7 @@ import nipype_dlm as dlm
 from nipype_dlm import scratch_space
 from nipype_dlm.domains import stack
 from nipype_dlm.inference import flipped_model, likeness
+from nipype_dlm.inference.unshrinking import Unshrinking
 from nipype_dlm.inputs import volumes
 from nipype_dlm.noise import lags
 from nipype_dlm.outputs.tsv import save_table
@@ -31,16 +32,29 @@ def table_of(n):
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    "options", [{}, {"method": "flips", "flips": 100, "cluster_threshold": 0.01}]
+    "options", [{}, {"blocks": "clinic", "flips": 100, "cluster_threshold": 0.01}]
 )
 def test_memory_is_far_below_that_of_a_subjects_by_subjects_matrix(options):
     n = 6000
     image = as_image(smooth_noise(n, (7, 6, 6), 0.7).astype(np.float32))
+    # The check gives one sign to a site that the contrast leaves out. So does the large clinic.
+    table = table_of(n).assign(clinic=np.maximum(np.arange(n), n // 2))
+    table.loc[::2, "site"] = "e"
     tracemalloc.start()
-    dlm.peak_inference(image, None, table_of(n), "age", n_procs=1, **options)
+    dlm.peak_inference(image, None, table, "a - b", formula="0 + site", n_procs=1, **options)
     _, most = tracemalloc.get_traced_memory()
     tracemalloc.stop()
     assert most < 4 * n * n * 0.75
+
+
+@given(st.integers(0, 99), st.integers(1, 4))
+def test_a_large_block_is_restored_as_a_small_one_is(seed, n_columns):
+    rng = np.random.default_rng(seed)
+    blocks = rng.permutation(np.repeat(np.arange(5), [150, 140, 3, 1, 1]))
+    columns = np.linalg.qr(np.column_stack([blocks == 0, rng.normal(size=(295, n_columns))]))[0]
+    within = np.eye(295) - (blocks[:, None] == blocks) * (columns @ columns.T)
+    restoring = Unshrinking(columns, blocks)(np.eye(295))
+    np.testing.assert_allclose(restoring @ restoring, np.linalg.pinv(within, 1e-8), atol=1e-9)
 
 
 @pytest.mark.parametrize("method", ["mcdlm", "flips"])
@@ -80,6 +94,7 @@ def test_the_command_gives_a_short_report_of_1200(cli):
     assert first_cells == ["all.nii,701", "lowest", "5%", "median", "95%", "highest"]
 
 
+@pytest.mark.slow
 def test_the_command_reads_each_header_once_and_afresh_in_each_run(study, cli, monkeypatch):
     opened = []
     is_plain = volumes._is_plain_nifti
@@ -99,6 +114,7 @@ def with_free_space(monkeypatch, n_bytes):
     monkeypatch.setattr(shutil, "disk_usage", lambda _: SimpleNamespace(free=n_bytes))
 
 
+@pytest.mark.slow
 def test_a_disk_that_is_too_small_is_refused_by_the_masks_own_size(
     study, cli, refused, monkeypatch
 ):
@@ -113,6 +129,17 @@ def test_a_disk_that_is_too_small_is_refused_by_the_masks_own_size(
     # A rerun reuses or replaces those files.
     with_free_space(monkeypatch, 1)
     cli(*words)
+    Path("work/second_level_wf").rename("work/another_wf")
+    shutil.rmtree("out")
+    assert "scratch space" in refused(*words)
+
+
+def test_the_redraws_of_a_small_study_count_too(study, monkeypatch):
+    monkeypatch.setattr(scratch_space, "MOST_BYTES_IN_MEMORY", 200_000)
+    with_free_space(monkeypatch, 500_000)
+    dlm.peak_inference(study.paths, study.mask_path, rtol=0.2, no_effect_correction=True)
+    with pytest.raises(dlm.InputError, match="scratch space"):
+        dlm.peak_inference(study.paths, study.mask_path)
 
 
 def test_the_api_needs_room_only_for_what_does_not_stay_in_memory(study, monkeypatch):

@@ -89,12 +89,23 @@ def add_clusters(
     return table, with_cluster_columns(clusters, p_set=p_set), {"clusters": footnote}
 
 
+def theory_applies(statistic: Statistic, smoothness: Smoothness | None, height: float) -> bool:
+    """Tell whether random field theory can judge a map's clusters."""
+    if smoothness is None or statistic.is_pseudo:
+        return False
+    return _gives_sizes(statistic, len(smoothness.fwhm), height)
+
+
+def _gives_sizes(statistic: Statistic, ndim: int, height: float) -> bool:
+    # The expected size of a cluster divides by the top dimension's EC density.
+    factors = ec_factors(statistic, np.array(height)).by_dimension
+    return ndim > 0 and bool(0 < factors[ndim - 1] < np.inf)
+
+
 def check_forming_height(statistic: Statistic, ndim: int, height: float) -> None:
     """Refuse a height at which the theory gives no cluster sizes."""
     statistic.check_has_law()
-    # The expected size of a cluster divides by the top dimension's EC density.
-    factors = ec_factors(statistic, np.array(height)).by_dimension
-    if ndim == 0 or not 0 < factors[ndim - 1] < np.inf:
+    if not _gives_sizes(statistic, ndim, height):
         raise InputError(
             f"Random field theory gives no cluster sizes at the height {height:.3g} with these "
             "degrees of freedom. Use a stricter --cluster-threshold, such as 0.001."

@@ -30,7 +30,8 @@ from ..outputs.result import reportable
 from ..outputs.tsv import load_table
 from ..results import load_results, write_reports
 from ..threads import default_threads
-from ..workflows.wiring import wire_group, wire_map
+from ..workflows.checked import working_folder
+from ..workflows.wiring import GROUP_WORKFLOW, wire_group, wire_map
 from .engine import Engine
 from .parser import Arguments
 from .printing import print_results
@@ -46,11 +47,11 @@ def _analyse(engine: Engine, arguments: Arguments, command: str) -> None:
     out = Path(arguments["out"])
     start = start_group({**arguments, "out_dir": out})
     # Here rather than in the graph, so that nothing is submitted or cached for bad input.
-    check_inputs(*start, work_dir=engine.work_dir or tempfile.gettempdir())
+    check_inputs(*start, work_dir=working_folder(engine.work_dir, GROUP_WORKFLOW))
     (checked,) = pipeline.run_steps([pipeline.design], *start)
     assert checked.design is not None
     print(f"Analysing {len(checked.design.images)} images", file=sys.stderr)
-    if _complete(engine, wire_group(start, command=command), out):
+    if _complete(engine, wire_group(start, command=command, packs_facts=True), out):
         print_results(out, [contrast.label for contrast in checked.design.contrasts])
 
 

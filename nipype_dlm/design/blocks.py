@@ -85,8 +85,8 @@ def no_flips(reason: str, has_blocks: bool = False) -> InputError:
     if has_blocks:
         return InputError(f"{reason} No other method allows for blocks. Leave out that contrast.")
     return InputError(
-        f"{reason} Leave out --method flips (beside a design.grp, give --method mcdlm), or that "
-        "contrast."
+        f"{reason} Leave out --method flips and any --smooth-variance (beside a design.grp, give "
+        "--method mcdlm), or that contrast."
     )
 
 

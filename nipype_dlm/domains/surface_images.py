@@ -11,6 +11,8 @@ from .lattice import set_intent
 from .layout import CIFTI, CURV, MGH, NIFTI, Layout, Structure
 from .mesh import Mesh
 
+_LABEL_ATTRIBUTE = "nipype_dlm_statistic"
+
 
 def surface_image(
     rows: np.ndarray, layout: Layout, meshes: Mapping[str, Mesh], intent: Intent | None
@@ -28,7 +30,7 @@ def surface_image(
         mesh = meshes[structure.name]
         parts[structure.side] = InMemoryMesh(mesh.coordinates, mesh.triangles)
         data[structure.side] = rows[0, span] if len(rows) == 1 else rows[:, span].T
-    return SurfaceImage(parts, data)
+    return _marked(SurfaceImage(parts, data), intent)
 
 
 def structure_image(
@@ -41,7 +43,7 @@ def structure_image(
         frames = () if len(rows) == 1 else (len(rows),)
         folded = rows.T.reshape(shape + frames, order="F")
         if layout.suffix != NIFTI:
-            return nib.MGHImage(folded, layout.affine)
+            return _marked(nib.MGHImage(folded, layout.affine), intent)
         # nibabel warns of so long an axis, which it stores as FreeSurfer does.
         with warnings.catch_warnings(action="ignore"):
             image = nib.Nifti1Image(folded, layout.affine)
@@ -52,6 +54,18 @@ def structure_image(
     metadata = intent_metadata(intent) | ({"Name": intent.label} if intent and intent.label else {})
     arrays = [nib.gifti.GiftiDataArray(row, code, meta=metadata) for row in rows]
     return nib.GiftiImage(darrays=arrays, meta=nib.gifti.GiftiMetaData(structure.metadata))
+
+
+def _marked(image: Image, intent: Intent | None) -> Image:
+    """Note a statistic's label on an object that has no header for it."""
+    if intent and intent.label:
+        setattr(image, _LABEL_ATTRIBUTE, intent.label)
+    return image
+
+
+def label_on(image: object) -> str:
+    """Return the label of the statistic that we put in such an object, if any."""
+    return getattr(image, _LABEL_ATTRIBUTE, "")
 
 
 def intent_metadata(intent: Intent | None) -> dict[str, str]:

@@ -16,8 +16,8 @@ from ..domains.stack import Stack
 from ..model.contrast_model import ContrastModel
 from ..model.study import Residuals
 from ..threads import ordered_map, with_progress
-from .flipped_model import unshrinking
 from .skew import estimate_skew
+from .unshrinking import Unshrinking
 
 # The fewer the people, the more the errors vary between draws, and the more draws they need.
 _DRAWS_BY_PEOPLE = {48: 64, 20: 128, 12: 256, 9: 512, 0: 1024}
@@ -28,6 +28,11 @@ _MOST_STEPS = 2**15 - 1
 # What holds for the whole map is measured at so many voxels or, with very many subjects, fewer.
 _SAMPLED_SITES = 4096
 _MOST_SAMPLED_VALUES = 2**21
+
+
+def n_draws_for(n_blocks: int) -> int:
+    """Count the draws for so many independent people or blocks."""
+    return min(n for fewest, n in _DRAWS_BY_PEOPLE.items() if n_blocks >= fewest)
 
 
 class Errors(NamedTuple):
@@ -59,7 +64,7 @@ class DrawnErrors:
         blocks = tested.signs.block_of_row
         n_sites = residuals.domain.n_sites
         n_blocks = int(blocks.max()) + 1
-        self.n_draws = min(n for fewest, n in _DRAWS_BY_PEOPLE.items() if n_blocks >= fewest)
+        self.n_draws = n_draws_for(n_blocks)
         self._df = model.df
         self._residuals = residuals.stack
         lengths = np.linalg.norm(tested.estimators, axis=1, keepdims=True)
@@ -69,7 +74,7 @@ class DrawnErrors:
         # Squares of very large or small data would leave the range of a 32-bit float.
         self._unit = np.float32(1 / np.abs(self._effect).max())
         # Residuals are smaller than errors, as the fit has taken a part of them.
-        weights = unshrinking(model.basis, blocks) @ directions
+        weights = Unshrinking(model.basis, blocks)(directions)
         rng = np.random.default_rng([seed, 2**34])
         signs = _draw_signs(n_blocks, self.n_draws, rng)[:, blocks]
         counts = _draw_counts(n_blocks, self.n_draws, rng)[:, blocks]

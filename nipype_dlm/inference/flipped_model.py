@@ -28,9 +28,8 @@ from ..design.blocks import no_flips, with_bystanders_joined
 from ..model.contrast_model import ContrastModel
 from ..model.statistic import Statistic
 from ..model.study import Residuals
+from .unshrinking import NO_FREEDOM, Unshrinking
 
-# Below this, 1 - leverage means that the model fits a row exactly.
-_NO_FREEDOM = 1e-8
 _HIGHEST_SCORE = 1 - 1e-12
 # Residuals are kept as 32-bit floats, so a map that equals the observed one does so only nearly.
 _ROUNDING = 2e-7
@@ -84,9 +83,9 @@ class FlippedModel:
             self._nuisance = _without_own_means(self._nuisance, blocks)
         share = _TESTED_LEVERAGE_SHARE if self._nuisance.size and not for_check else 0
         shrinking = np.hstack([nuisance, np.sqrt(share) * self._tested])
-        self._unshrink = unshrinking(shrinking, blocks)
+        self._unshrink = Unshrinking(shrinking, blocks)
         # The sign of a block that is fitted exactly would change nothing.
-        is_free = np.bincount(blocks, abs(self._unshrink).sum(axis=1)) > 0
+        is_free = self._unshrink.is_free
         self.n_signs = int(is_free.sum())
         self.sign_of_row = np.maximum(np.cumsum(is_free) - 1, 0)[blocks]
         #: The tested columns, and then the nuisance ones.
@@ -105,7 +104,7 @@ class FlippedModel:
         """What is flipped, in the data's units, with a column for each of some sites."""
         block = self._restore.astype(dtype) @ self._effect[:, sites].astype(dtype)
         block += self._stack.block(sites)
-        return self._unshrink.astype(dtype) @ block
+        return self._unshrink(block)
 
     @cached_property
     def unit(self) -> float:
@@ -187,26 +186,6 @@ def _basis(columns: np.ndarray) -> np.ndarray:
     return left[:, values > RANK_TOLERANCE]
 
 
-def unshrinking(columns: np.ndarray, block_of_row: np.ndarray) -> sparse.csr_array:
-    """(I - H)^(-1/2) within each block, where H = C C' is the columns' hat matrix.
-
-    Fitting shrinks a residual by sqrt(1 - leverage). For one image each, this undoes just that.
-    """
-    sizes = np.bincount(block_of_row)[block_of_row]
-    by_block = np.argsort(block_of_row, kind="stable")
-    entries = []
-    for size in np.unique(sizes):
-        # All the blocks of one size at once, with a row of this array for each.
-        rows = by_block[sizes[by_block] == size].reshape(-1, size)
-        own = columns[rows]
-        freedom, vectors = np.linalg.eigh(np.eye(size) - own @ own.transpose(0, 2, 1))
-        roots = np.sqrt(np.where(freedom > _NO_FREEDOM, freedom, np.inf))
-        scaling = vectors / roots[:, None] @ vectors.transpose(0, 2, 1)
-        entries.append((scaling.ravel(), rows.repeat(size), np.tile(rows, size).ravel()))
-    values, *places = map(np.concatenate, zip(*entries, strict=True))
-    return sparse.csr_array((values, tuple(places)), (len(block_of_row),) * 2)
-
-
 def _without_own_means(nuisance: np.ndarray, subject_of_row: np.ndarray) -> np.ndarray:
     """The nuisance basis less the participants' own means, where it has them.
 
@@ -216,6 +195,6 @@ def _without_own_means(nuisance: np.ndarray, subject_of_row: np.ndarray) -> np.n
     lengths = np.sqrt(np.bincount(subject_of_row))
     places = np.arange(len(subject_of_row)), subject_of_row
     indicators = sparse.csc_array((1 / lengths[subject_of_row], places))
-    is_fitted = np.square(indicators.T @ nuisance).sum(axis=1) > 1 - _NO_FREEDOM
+    is_fitted = np.square(indicators.T @ nuisance).sum(axis=1) > 1 - NO_FREEDOM
     means = indicators[:, np.flatnonzero(is_fitted)].toarray()
     return _basis(nuisance - means @ (means.T @ nuisance))

@@ -27,9 +27,14 @@ def null_maps(
     """Prepare a model's null maps, in the way that suits its statistic."""
     if not model.statistic.is_pseudo:
         return NullMaps(model, dtype)
-    if model.n_signs <= _MOST_SIGNS_FOR_PAIRS and math.comb(model.n_signs, 2) < n_patterns:
+    if 0 < n_pair_terms(model.n_signs) <= n_patterns:
         return _SmoothedByPairs(model, dtype, n_threads)
     return _SmoothedByMap(model, dtype)
+
+
+def n_pair_terms(n_signs: int) -> int:
+    """Count the maps that a pseudo-t stores for its pairs of signs; 0 if those are too many."""
+    return 1 + math.comb(n_signs, 2) if n_signs <= _MOST_SIGNS_FOR_PAIRS else 0
 
 
 class NullMaps:
@@ -146,4 +151,8 @@ class _SmoothedByMap(_Smoothed):
             squares[:, sites] = total - sum_of_squares(residuals, projectors).T
         squares = self._smooth(squares)
         for sites, residuals in self._residuals():
-            yield sites.start, self._scores(residuals, projectors, squares[:, sites].T.copy())
+            own = squares[:, sites].T
+            for start in range(0, len(residuals), size):
+                block = slice(start, start + size)
+                scores = self._scores(residuals[block], projectors, own[block].copy())
+                yield sites.start + start, scores

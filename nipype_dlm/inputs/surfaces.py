@@ -15,6 +15,7 @@ from nibabel.cifti2 import BrainModelAxis
 
 from ..domains.layout import CURV, NIFTI, UNNAMED, Layout, Structure, side_of
 from ..domains.mesh import Mesh
+from ..domains.surface_images import label_on
 from ..errors import InputError
 from ..filenames import (
     HEMISPHERE_TAGS,
@@ -260,7 +261,7 @@ def _from_folded(image: nib.MGHImage | nib.Nifti1Image, name: str, path: str) ->
     n_vertices = math.prod(shape[:3])
     structure = replace(_whole(structure_name(path, {}), n_vertices), shape=shape[:3])
     suffix = ".mgz" if path.endswith(".mgz") else ".mgh"
-    header = MapHeader()
+    header = MapHeader(label_on(image))
     if isinstance(image, nib.Nifti1Image):
         suffix = NIFTI
         parameters = tuple(float(image.header[f"intent_p{number}"]) for number in (1, 2))
@@ -317,7 +318,7 @@ def _from_nilearn(image: SurfaceImage, name: str) -> SurfaceFile:
         name=name,
         path="",
         layout=Layout(".func.gii", structures, from_nilearn=True),
-        headers=[MapHeader()] * len(rows),
+        headers=[MapHeader(label_on(image))] * len(rows),
         load=lambda: rows,
         dtype=float_type(rows.dtype),
         meshes=_LazyMeshes(image.mesh, name),

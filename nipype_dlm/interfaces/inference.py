@@ -18,7 +18,7 @@ from .base import (
     TableOutputSpec,
     ThreadedInputSpec,
 )
-from .traits import Images, Labels, Source, is_mask_file, option
+from .traits import Images, Labels, Source, is_mask_file, option, optional_method
 
 
 class _GaussianizeOutputSpec(TraitedSpec):
@@ -276,7 +276,7 @@ class CompareMethods(StepInterface):
 
 class _ClusterTableInputSpec(_SmoothnessInputSpec):
     smoothness_file = Source(desc="from EstimateSmoothness; a mesh or a pseudo-t needs none")
-    method = traits.Enum(*RULES["method"].choices, desc=RULES["method"].help)
+    method = optional_method()
     cluster_threshold = traits.Float(mandatory=True, desc=RULES["cluster_threshold"].help)
     extent = option("extent")
     alpha = option("alpha")
@@ -289,8 +289,8 @@ class _ClusterTableOutputSpec(TableOutputSpec):
 class ClusterTable(StepInterface):
     """Make SPM's results table, and give each peak its cluster's number.
 
-    On a mesh, or for a pseudo-t, it only lists the clusters. Give ``method="flips"`` if
-    SignFlipClusters is to judge them.
+    Give ``method="flips"`` if SignFlipClusters is to judge them. Where random field theory does not
+    apply, as on a mesh or to a pseudo-t, it then only lists the clusters.
 
     >>> from nipype_dlm.interfaces import EstimateSmoothness
     >>> smooth = EstimateSmoothness(residuals="res4d.nii.gz", mask_file="mask.nii.gz").run().outputs

@@ -18,7 +18,15 @@ from .base import (
     StepOutputSpec,
     ThreadedInputSpec,
 )
-from .traits import Images, Source, is_covariance_file, is_mask_file, mesh_trait, option
+from .traits import (
+    Images,
+    Source,
+    is_covariance_file,
+    is_mask_file,
+    mesh_trait,
+    option,
+    optional_method,
+)
 
 _MASK = "a mask image, or gm, brain or auto (the default)"
 _IMAGES = "contrast images, a stack, a glob, a list, a folder or SPM.mat"
@@ -249,6 +257,7 @@ class EstimateCovariance(StepInterface):
 class _EstimateSmoothnessInputSpec(_ResidualsInputSpec):
     covariance_file = Source(desc="without residuals: a covariance to take the smoothness from")
     covariance_files = Source(desc="the same, for each contrast")
+    method = optional_method()
 
 
 class _EstimateSmoothnessOutputSpec(TraitedSpec):
@@ -266,12 +275,13 @@ class EstimateSmoothness(StepInterface):
     """
 
     step = pipeline.smoothness
+    optional_extras = ("method",)
     input_spec = _EstimateSmoothnessInputSpec
     output_spec = _EstimateSmoothnessOutputSpec
 
     def other_outputs(self, states: list[Products], folder: Path) -> Outputs:
         first = states[0]
         assert first.smoothness is not None
-        if not isinstance(first.domain, Lattice):
+        if not isinstance(first.domain, Lattice) or not first.smoothness.fwhm.size:
             return {}
         return {"fwhm_mm": (first.smoothness.fwhm * first.domain.voxel_size).tolist()}

@@ -1,4 +1,4 @@
-"""Hide a summary's lists of thousands of subjects from Nipype, between the nodes that we wire.
+"""Hide a summary's lists of thousands of subjects from Nipype, between the nodes of the command.
 
 Nipype goes through every item of a list many times for each node, and compresses it slowly.
 """

@@ -99,6 +99,11 @@ def option(name: str) -> traits.TraitType:
     return _PLAIN_TRAITS[rule.kind](default, usedefault=True, desc=rule.help)
 
 
+def optional_method() -> traits.TraitType:
+    """Return the method's trait, for a step that only needs to know whether it is flips."""
+    return traits.Enum(*RULES["method"].choices, desc=RULES["method"].help)
+
+
 def _absolute(path: str) -> str:
     if path.startswith(_RESPELLED):
         return path

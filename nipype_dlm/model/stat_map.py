@@ -43,9 +43,12 @@ class StatMap:
 
 
 def intent_of(statistic: Statistic) -> Intent:
-    if statistic.is_pseudo:
-        return Intent("none", (), statistic.name)
-    return Intent(_INTENT_NAMES[statistic.kind], statistic.df)
+    return pseudo_intent(statistic) or Intent(_INTENT_NAMES[statistic.kind], statistic.df)
+
+
+def pseudo_intent(statistic: Statistic) -> Intent | None:
+    """The label of any image that holds values of a pseudo-t or pseudo-F."""
+    return Intent("none", (), statistic.name) if statistic.is_pseudo else None
 
 
 def thresholds_from_z(options: Options, statistic: Statistic) -> Options:

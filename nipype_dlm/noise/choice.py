@@ -50,9 +50,7 @@ def choose_smoothness(
     domain: Domain, residuals: Residuals | None, noise: NoiseModel | None
 ) -> Smoothness:
     """From the residuals if there are any, else from the covariance."""
-    if not isinstance(domain, Lattice):
-        # A mesh has no axes. Whatever needs a smoothness along them refuses it.
-        return Smoothness(np.zeros(0), np.zeros((0, domain.n_sites)))
+    domain = as_lattice(domain, "SPM's smoothness")
     if residuals is None:
         if noise is None:
             raise InputError("The smoothness needs the model's residuals or a covariance.")

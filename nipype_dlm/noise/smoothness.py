@@ -23,6 +23,11 @@ class Smoothness:
     rho: np.ndarray
 
     @classmethod
+    def unknown(cls, n_sites: int) -> "Smoothness":
+        """That of a mesh, or of residuals that cannot give one: it has no axes."""
+        return cls(np.zeros(0), np.zeros((0, n_sites)))
+
+    @classmethod
     def uniform(cls, rho: np.ndarray, mask: np.ndarray) -> "Smoothness":
         """What the estimate tends to in a stationary field (Worsley 2005, eq. 15)."""
         everywhere = np.where(axis_neighbor_counts(mask) > 0, rho[:, None], np.nan)

@@ -13,7 +13,7 @@ from ..files import PathLike, check_format_version, read_json
 from ..inference.cluster_table import CLUSTER_COLUMNS
 from ..inference.effects import value_column
 from ..inference.peak_table import COLUMNS, pseudo_t_meanings
-from ..model.stat_map import intent_of
+from ..model.stat_map import intent_of, pseudo_intent
 from ..model.statistic import Statistic
 from ..noise.surface_noise import load_covariance
 from ..options import Options
@@ -137,7 +137,7 @@ def _write_contrast(result: ContrastResult, maps: MapFolder) -> list[Path]:
     files.append(_write_json(result.summary, folder / f"{stem}summary.json"))
     if result.subject_values is not None:
         files += _write_values(result.subject_values, result.peaks, folder, stem)
-    files += maps.save(result.significant_img, stem, _SIGNIFICANT)
+    files += maps.save(result.significant_img, stem, _SIGNIFICANT, pseudo_intent(statistic))
     if statistic.kind != "z" and not statistic.is_pseudo:
         files += maps.save(result.z_img, stem, _Z.file_ending, intent_of(_Z))
     for name, ending in OPTIONAL_MAPS.items():

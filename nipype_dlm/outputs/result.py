@@ -15,7 +15,7 @@ from ..domains.domain import Domain, Image
 from ..domains.lattice import Lattice
 from ..domains.surface import SurfaceDomain
 from ..errors import InputError
-from ..model.stat_map import StatMap
+from ..model.stat_map import StatMap, pseudo_intent
 from ..model.statistic import Statistic
 from ..model.study import MaskedImages
 from ..noise.covariance import NeighborhoodCovariance
@@ -71,7 +71,7 @@ class ContrastResult:
         if "significant" in self.peaks:
             found = self.peaks[self.peaks["significant"].astype(bool)]
             values[self.domain.sites_of(found)] = found["stat"]
-        return self.domain.to_image(values)
+        return self.domain.to_image(values, pseudo_intent(self.statistic))
 
     @property
     def options(self) -> dict[str, OptionValue]:

@@ -204,8 +204,6 @@ def _cluster_table(result: ContrastResult, n_rows: int) -> HtmlTable | None:
     if "mass" in clusters:
         columns = _FLIP_CLUSTER_COLUMNS
         clusters = clusters.sort_values(["p_fwe_mass", "p_fwe_size", "cluster"])
-        best = clusters[["p_fwe_size", "p_fwe_mass"]].min(axis=1)
-        clusters = clusters.assign(significant=best <= result.settings.alpha)
     if "structure" in clusters:
         clusters = clusters.assign(structure=clusters["structure"].map(in_words))
     meanings = CLUSTER_COLUMNS | pseudo_t_meanings(result.statistic)

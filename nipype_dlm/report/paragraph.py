@@ -488,4 +488,6 @@ def source_sentences(summary: Summary) -> Iterator[str]:
         )
     if (difference := source.get("largest_difference")) is not None:
         cause = ", as it lacks SPM's floor on the variance" if source.get("variance_floor") else ""
-        yield f"The refitted map differed from the original by at most {difference:.2g}{cause}."
+        is_pseudo = "variance_fwhm_mm" in summary["statistic"]
+        refit = "Before its variance was smoothed, the" if is_pseudo else "The"
+        yield f"{refit} refitted map differed from the original by at most {difference:.2g}{cause}."

@@ -40,7 +40,9 @@ class Scale:
         place = ax.inset_axes(_COLOUR_BAR)
         extend = "max" if self.saturated else "neither"
         bar = ax.figure.colorbar(colours or self.colours, cax=place, extend=extend)
-        bar.ax.set_title(self._name.replace("-", "-\n"), fontstyle="italic")
+        bar.ax.set_title(
+            self._name, fontstyle="italic", fontsize="large" if self._name == self.kind else 7
+        )
         bar.outline.set_visible(False)
 
 

@@ -3,6 +3,8 @@
 import os
 import tempfile
 from dataclasses import dataclass, replace
+from pathlib import Path
+from uuid import uuid4
 
 from nipype import Workflow
 from nipype.pipeline.engine.nodes import NodeExecutionError
@@ -23,6 +25,11 @@ class _AsWired:
     folder: str
     #: By node and trait.
     values: dict[tuple[str, str], object]
+
+
+def working_folder(base_dir: str | None, name: str) -> Path:
+    """Return where a workflow's nodes will work or, without a base, a new folder's like."""
+    return Path(base_dir, name) if base_dir else Path(tempfile.gettempdir(), str(uuid4()))
 
 
 class CheckedWorkflow(Workflow):
@@ -56,7 +63,7 @@ class CheckedWorkflow(Workflow):
                 map_request=given.map_request and replace(given.map_request),
             )
             try:
-                check_inputs(fresh, options, self.base_dir or tempfile.gettempdir())
+                check_inputs(fresh, options, working_folder(self.base_dir, self.name))
             except InputError as error:
                 raise RefusalError(str(error)) from None
         return super().run(plugin, plugin_args, updatehash)

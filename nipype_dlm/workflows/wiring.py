@@ -19,6 +19,7 @@ from .checked import CheckedWorkflow
 # Ample for 2 mm images; memory does not grow with the number of subjects.
 _MEMORY_GB = 1.0
 _OUTPUTS = ["out_files", "peaks_files", "summary_files"]
+GROUP_WORKFLOW = "second_level_wf"
 _THREADS = "num_threads"
 
 
@@ -37,11 +38,14 @@ class _Source:
 
 
 def wire_group(
-    start: Start, name: str = "second_level_wf", command: str | None = None
+    start: Start, name: str = GROUP_WORKFLOW, command: str | None = None, packs_facts: bool = False
 ) -> CheckedWorkflow:
-    """Make the graph that analyses the subjects' images."""
+    """Make the graph that analyses the subjects' images.
+
+    ``packs_facts`` is for a graph to which nobody will connect a node of their own.
+    """
     fields = ["images", "mask", "design", "contrast", "formula"]
-    return wire(name, GROUP_STEPS, start, fields, command)
+    return wire(name, GROUP_STEPS, start, fields, command, packs_facts)
 
 
 def wire_map(
@@ -52,7 +56,12 @@ def wire_map(
 
 
 def wire(
-    name: str, steps: Sequence[Step], start: Start, fields: Sequence[str], command: str | None
+    name: str,
+    steps: Sequence[Step],
+    start: Start,
+    fields: Sequence[str],
+    command: str | None,
+    packs_facts: bool = False,
 ) -> CheckedWorkflow:
     """Make a node for each step that the options call for, the report and the output folder.
 
@@ -67,7 +76,7 @@ def wire(
         if not step.when(options):
             continue
         _set_options(interface, options)
-        interface.packs_facts = True
+        interface.packs_facts = packs_facts
         links = _links(step, interface, sources)
         for argument, trait, value in _arguments(step, given):
             target, field = (inputnode, argument) if argument in fields else (interface, trait)

@@ -11,10 +11,10 @@ from studies import said, smooth_noise
 import nipype_dlm as dlm
 from nipype_dlm import pipeline
 from nipype_dlm.domains.lattice import Lattice
-from nipype_dlm.inference.flipped_model import unshrinking
 from nipype_dlm.inference.highest_peaks import HighestPeaks
 from nipype_dlm.inference.skew import estimate_skew
 from nipype_dlm.inference.stand_in import stand_ins
+from nipype_dlm.inference.unshrinking import Unshrinking
 from nipype_dlm.inputs.designs import load_design
 from nipype_dlm.model.statistic import Statistic
 from nipype_dlm.options import Options
@@ -236,7 +236,7 @@ def test_residuals_are_restored_block_by_block(labels):
     basis = 0.9 * np.linalg.qr(np.random.default_rng(0).normal(size=(20, 2)))[0]
     within = np.where(blocks[:, None] == blocks, np.eye(20) - basis @ basis.T, 0)
     expected = np.linalg.inv(linalg.sqrtm(within))
-    np.testing.assert_allclose(unshrinking(basis, blocks).toarray(), expected, atol=1e-9)
+    np.testing.assert_allclose(Unshrinking(basis, blocks)(np.eye(len(blocks))), expected, atol=1e-9)
 
 
 @pytest.mark.parametrize("sign", [1, -1, 0])

@@ -92,6 +92,15 @@ def test_a_pseudo_t_against_all_1024_patterns():
     assert not {"p_cluster", "p_fwe_peak", "q_fdr_topological"} & {*result.clusters, *result.peaks}
 
 
+@pytest.mark.parametrize(("n", "height"), [(4, 3.0), (7, 1.0)])
+def test_flips_need_no_theory(n, height):
+    """Random field theory has no smoothness for 3 df, and no sizes at so low a height."""
+    fields = subjects(n)
+    result = clustered(fields, cluster_threshold=height, two_sided=True)
+    assert_counted(result, all_maps(fields), height, (1, -1))
+    assert "p_cluster" not in result.clusters
+
+
 def test_an_f_test_with_nuisance_columns():
     fields = subjects(9, seed=1)
     matrix = np.column_stack([np.random.default_rng(5).normal(size=(9, 3)), np.ones(9)])

@@ -169,6 +169,8 @@ def test_it_is_called_a_pseudo_t_everywhere(study, cli, capsys):
     maps = sorted(path.name for path in Path("out").glob("*_statmap*"))
     assert maps == [f"contrast-intercept_stat-{s}_statmap.nii.gz" for s in ("effect", "pseudot")]
     assert nib.load(Path("out", maps[1])).header.get_intent() == ("none", (), "pseudo-t")
+    found = nib.load("out/contrast-intercept_desc-significant_peaks.nii.gz")
+    assert found.header["descrip"] == b"pseudo-t"
     sidecar = json.loads(Path("out/contrast-intercept_peaks.json").read_text())
     assert "pseudo-t" in sidecar["stat"]["Description"]
     page = Path("out/report.html").read_text()
@@ -193,6 +195,16 @@ def test_map_refuses_it_whatever_it_is_told(study, spheres, suffix):
     mesh = mesh if mesh is None or suffix == ".dscalar.nii" else mesh[0]
     with pytest.raises(dlm.InputError, match="holds a pseudo-t"):
         dlm.peak_inference_from_map(renamed, df=11, stat="t", residuals=images, mesh=mesh)
+
+
+@pytest.mark.parametrize("n_sides", [1, 2])
+def test_map_refuses_it_as_an_object_without_a_header(spheres, n_sides):
+    images, mesh = spheres.mgh_stacks()[:n_sides], spheres.mesh_files()[:n_sides]
+    result = analyse(images, mesh, smooth_variance=8, flips=50, no_effect_correction=True)
+    result.save("out")
+    for own in (result, *dlm.load_results("out").values()):
+        with pytest.raises(dlm.InputError, match="holds a pseudo-t"):
+            dlm.peak_inference_from_map(own.stat_img, df=11, residuals=images, mesh=mesh)
 
 
 def test_no_interface_gives_it_the_t_law(study):

@@ -1,0 +1,53 @@
+"""Restore residuals to the size of the errors, of which a fit has taken a part."""
+
+import numpy as np
+from scipy import sparse
+
+#: Below this, 1 - leverage means that the model fits a row exactly.
+NO_FREEDOM = 1e-8
+# A larger block is never given a matrix of its rows by its rows.
+_LARGEST_DENSE_BLOCK = 128
+
+
+class Unshrinking:
+    """Applies (I - H)^(-1/2) within each block, where H = C C' is some columns' hat matrix.
+
+    Fitting shrinks a residual by sqrt(1 - leverage). For one image each, this undoes just that.
+    """
+
+    def __init__(self, columns: np.ndarray, block_of_row: np.ndarray) -> None:
+        sizes = np.bincount(block_of_row)[block_of_row]
+        is_large = sizes > max(_LARGEST_DENSE_BLOCK, columns.shape[1])
+        by_block = np.argsort(block_of_row, kind="stable")
+        large_rows = np.flatnonzero(is_large)
+        entries = [(np.ones(len(large_rows)), large_rows, large_rows)]
+        for size in np.unique(sizes[~is_large]):
+            # All the blocks of one size at once, with a row of this array for each.
+            rows = by_block[sizes[by_block] == size].reshape(-1, size)
+            own = columns[rows]
+            freedom, vectors = np.linalg.eigh(np.eye(size) - own @ own.transpose(0, 2, 1))
+            scaling = vectors / _roots(freedom)[:, None] @ vectors.transpose(0, 2, 1)
+            entries.append((scaling.ravel(), rows.repeat(size), np.tile(rows, size).ravel()))
+        values, *places = map(np.concatenate, zip(*entries, strict=True))
+        self._matrix = sparse.csr_array((values, tuple(places)), (len(block_of_row),) * 2)
+        # In a large block, only the few directions that the columns span are changed.
+        self._changes = []
+        for block in np.unique(block_of_row[is_large]):
+            rows = np.flatnonzero(block_of_row == block)
+            directions, lengths, _ = np.linalg.svd(columns[rows], full_matrices=False)
+            self._changes.append((rows, directions, 1 / _roots(1 - lengths**2) - 1))
+        #: By block, whether the fit leaves it any residuals.
+        self.is_free = np.bincount(block_of_row, abs(self._matrix).sum(axis=1)) > 0
+
+    def __call__(self, residuals: np.ndarray) -> np.ndarray:
+        """Restore each column, at its own precision."""
+        restored = self._matrix.astype(residuals.dtype) @ residuals
+        for rows, directions, gains in self._changes:
+            along = directions.astype(residuals.dtype)
+            restored[rows] += (along * gains.astype(along.dtype)) @ (along.T @ residuals[rows])
+        return restored
+
+
+def _roots(freedom: np.ndarray) -> np.ndarray:
+    """What is fitted exactly is set to 0, by an infinite root."""
+    return np.sqrt(np.where(freedom > NO_FREEDOM, freedom, np.inf))

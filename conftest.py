@@ -1,5 +1,6 @@
 """Keeps Nipype offline, and gives every doctest a small study to work in."""
 
+import gc
 import os
 import shutil
 
@@ -10,6 +11,8 @@ import logging
 import pytest
 from hypothesis import settings
 
+# As in the command: looking for cycles so often would take a tenth of the time.
+gc.set_threshold(100_000)
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
 settings.load_profile("seeded")
 

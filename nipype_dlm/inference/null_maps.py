@@ -7,7 +7,7 @@ import numpy as np
 
 from ..domains.local_means import LocalMeans
 from ..domains.stack import Stack
-from ..threads import ordered_map
+from ..threads import ordered_map, with_progress
 from .flipped_model import FlippedModel, sum_of_squares
 
 _SITES_PER_READ = 8192
@@ -26,10 +26,10 @@ def null_maps(
 ) -> "NullMaps":
     """Prepare a model's null maps, in the way that suits its statistic."""
     if not model.statistic.is_pseudo:
-        return NullMaps(model, dtype)
+        return NullMaps(model, dtype, n_threads)
     if 0 < n_pair_terms(model.n_signs) <= n_patterns:
         return _SmoothedByPairs(model, dtype, n_threads)
-    return _SmoothedByMap(model, dtype)
+    return _SmoothedByMap(model, dtype, n_threads)
 
 
 def n_pair_terms(n_signs: int) -> int:
@@ -40,7 +40,9 @@ def n_pair_terms(n_signs: int) -> int:
 class NullMaps:
     """Those of t or F. It holds the residuals read by read, on disk if they are large."""
 
-    def __init__(self, model: FlippedModel, dtype: type[np.floating]) -> None:
+    def __init__(
+        self, model: FlippedModel, dtype: type[np.floating], n_threads: int | None = 1
+    ) -> None:
         self.model = model
         self.dtype = dtype
         self.most_patterns = model.most_patterns
@@ -48,8 +50,9 @@ class NullMaps:
         # A row of the stack holds one read, and the last is filled up.
         length = self._reads[0].stop * model.n_rows
         self._stored = Stack.empty((len(self._reads), length), dtype)
-        for index, sites in enumerate(self._reads):
-            self._stored.set_row(index, np.resize(self._to_store(sites), length))
+        prepared = ordered_map(self._to_store, self._reads, n_threads)
+        for index, rows in enumerate(with_progress(prepared, "Preparing flips", len(self._reads))):
+            self._stored.set_row(index, np.resize(rows, length))
 
     def scored_blocks(self, signs: np.ndarray, size: int = _SITES_PER_READ) -> ScoredBlocks:
         """Score each pattern of signs, at up to ``size`` sites at a time."""
@@ -71,8 +74,10 @@ class NullMaps:
 class _Smoothed(NullMaps):
     """Those of a pseudo-t or pseudo-F, for which the sites must keep their relative sizes."""
 
-    def __init__(self, model: FlippedModel, dtype: type[np.floating]) -> None:
-        super().__init__(model, dtype)
+    def __init__(
+        self, model: FlippedModel, dtype: type[np.floating], n_threads: int | None = 1
+    ) -> None:
+        super().__init__(model, dtype, n_threads)
         self._smooth = LocalMeans(model.domain, model.statistic.variance_fwhm)
 
     def _to_store(self, sites: slice) -> np.ndarray:
@@ -101,7 +106,7 @@ class _SmoothedByPairs(_Smoothed):
     def __init__(
         self, model: FlippedModel, dtype: type[np.floating], n_threads: int | None
     ) -> None:
-        super().__init__(model, dtype)
+        super().__init__(model, dtype, n_threads)
         self._pairs = first, second = np.triu_indices(model.n_signs, 1)
         self._terms = Stack.empty((1 + len(first), model.n_sites), dtype)
         has_sign = model.sign_of_row == np.arange(model.n_signs)[:, None]
@@ -115,7 +120,8 @@ class _SmoothedByPairs(_Smoothed):
                 terms[1:] -= 2 * parts[first] * parts[second]
             self._terms.set_block(sites, terms)
         starts = range(0, len(self._terms), _MAPS_SMOOTHED_AT_ONCE)
-        list(ordered_map(self._smooth_terms, starts, n_threads))
+        done = ordered_map(self._smooth_terms, starts, n_threads)
+        list(with_progress(done, "Smoothing variances", len(starts)))
 
     def _smooth_terms(self, start: int) -> None:
         rows = range(len(self._terms))[start : start + _MAPS_SMOOTHED_AT_ONCE]
@@ -139,8 +145,10 @@ class _SmoothedByPairs(_Smoothed):
 class _SmoothedByMap(_Smoothed):
     """Each null map's own sums of squares are smoothed."""
 
-    def __init__(self, model: FlippedModel, dtype: type[np.floating]) -> None:
-        super().__init__(model, dtype)
+    def __init__(
+        self, model: FlippedModel, dtype: type[np.floating], n_threads: int | None = 1
+    ) -> None:
+        super().__init__(model, dtype, n_threads)
         self.most_patterns = min(self.most_patterns, max(1, VALUES_PER_BATCH // model.n_sites))
 
     def scored_blocks(self, signs: np.ndarray, size: int = _SITES_PER_READ) -> ScoredBlocks:

@@ -36,7 +36,7 @@ class Searched:
     peaks: Scores
     #: Those that are large enough in either direction to lie in a cluster, with their signs.
     in_clusters: Scores
-    #: The highest score of each pattern's map (first row) and of its negative (second row).
+    #: The highest score of each pattern's map (first row) and, for t, of its negative.
     extremes: np.ndarray
 
 
@@ -73,11 +73,8 @@ class PeakSearch:
     def high_peaks(self, signs: np.ndarray, lowest: float) -> Searched:
         """The peaks above a score, without ever holding a whole map."""
         n_patterns = len(signs)
-        extremes = np.full((2, n_patterns), -np.inf, self._maps.dtype)
         places, values = [], []
         for start, block in self._maps.scored_blocks(signs, BLOCK_SITES):
-            np.maximum(extremes[0], block.max(axis=0), out=extremes[0])
-            np.maximum(extremes[1], -block.min(axis=0), out=extremes[1])
             high = np.flatnonzero(np.abs(block) > min(lowest, self._forming))
             places.append(high + start * n_patterns)
             values.append(block.take(high))
@@ -90,8 +87,20 @@ class PeakSearch:
         return Searched(
             peaks=Scores(*map(np.concatenate, zip(*found, strict=True))),
             in_clusters=Scores(value[is_clustered], *np.divmod(place[is_clustered], n_patterns)),
-            extremes=extremes,
+            extremes=self._extremes(signs, place % n_patterns, value),
         )
+
+    def _extremes(self, signs: np.ndarray, patterns: np.ndarray, high: np.ndarray) -> np.ndarray:
+        """Take each map's maximum from its high values. The rare map without any is made again."""
+        extremes = np.full((2, len(signs)), -np.inf, high.dtype)
+        np.maximum.at(extremes.reshape(-1), (high < 0) * len(signs) + patterns, np.abs(high))
+        is_lacking = np.isinf(extremes[: len(self._directions)]).any(axis=0)
+        if is_lacking.any():
+            blocks = self._maps.scored_blocks(signs[is_lacking], BLOCK_SITES)
+            found = np.max([[block.max(axis=0), -block.min(axis=0)] for _, block in blocks], axis=0)
+            known = extremes[:, is_lacking]
+            extremes[:, is_lacking] = np.where(np.isinf(known), found, known)
+        return extremes
 
     def _peaks_among(
         self, scores: np.ndarray, sites: np.ndarray, direction: int

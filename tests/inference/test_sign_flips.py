@@ -127,7 +127,7 @@ def test_repeated_measures_flip_whole_subjects(study):
 @settings(max_examples=12)
 @given(
     seed=st.integers(0, 1000),
-    lowest=st.floats(0.05, 0.9),
+    lowest=st.floats(0.05, 0.99),
     connectivity=st.sampled_from([6, 18, 26]),
     n_tested=st.integers(1, 2),
 )
@@ -149,7 +149,8 @@ def test_the_high_peaks_are_all_the_peaks_above_a_height(seed, lowest, connectiv
 
     expected = rows(every.peaks)
     np.testing.assert_allclose(rows(high.peaks), expected[expected[:, 0] > lowest])
-    np.testing.assert_allclose(high.extremes, every.extremes)
+    n_sides = 2 if model.statistic.kind == "t" else 1
+    np.testing.assert_allclose(high.extremes[:n_sides], every.extremes[:n_sides])
 
 
 def test_random_flips_with_the_shortcut_estimate_the_exact_count(monkeypatch):

@@ -123,6 +123,7 @@ def test_from_fmriprep_derivatives(study):
     assert result.peaks.loc[0, "significant"]
 
 
+@pytest.mark.slow
 def test_the_hcp_scripts_take_families(study, spheres):
     table = study.table.assign(Family_ID=[f"f{number * 2 // 3}" for number in range(12)])
     table.to_csv("restricted.csv", index=False)

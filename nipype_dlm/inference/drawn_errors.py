@@ -20,7 +20,7 @@ from .skew import estimate_skew
 from .unshrinking import Unshrinking
 
 # The fewer the people, the more the errors vary between draws, and the more draws they need.
-_DRAWS_BY_PEOPLE = {48: 64, 20: 128, 12: 256, 9: 512, 0: 1024}
+_DRAWS_BY_PEOPLE = {48: 64, 20: 128, 12: 256, 0: 512}
 _MOST_COUNTS = 16
 # Errors are stored as 16-bit multiples of this, in standard errors.
 _STEP = np.float32(2.0**-10)

@@ -127,6 +127,7 @@ def test_a_null_value(study, cli):
         dlm.peak_inference_from_map(result.stat_img, fwhm=6, null_value=0.5)
 
 
+@pytest.mark.slow
 def test_incomplete_subjects_are_left_out_by_name(study, cli, refused):
     # What only a subject who is left out lacks must stay in the mask.
     study.save(np.where(study.mask, study.data[..., 2], np.nan), "sub-03_con.nii.gz")

@@ -268,6 +268,7 @@ def test_d_is_the_effect_over_the_residual_sd_beside_unbalanced_factors():
     assert summary["effects"]["relative_to"] == "the residual SD"
 
 
+@pytest.mark.slow
 def test_the_unit_says_when_weights_are_scaled_or_conditions_pooled():
     table = TABLE.assign(who=ROW // 3, half=np.where(ROW < 12, "p", "q"), dose=ROW % 3 - 1)
 

@@ -71,6 +71,7 @@ def test_ten_subjects_against_all_1024_patterns(ten, signs, threshold):
 
 
 @pytest.mark.parametrize("height", [2.0, 4.2])
+@pytest.mark.slow
 def test_maps_that_are_never_held_whole_give_the_same(ten, monkeypatch, height):
     """Only their high values are kept: above 3.8, or above the clusters' threshold if lower."""
     fields, maps = ten
@@ -83,6 +84,7 @@ def test_maps_that_are_never_held_whole_give_the_same(ten, monkeypatch, height):
     pd.testing.assert_frame_equal(result.peaks[plain.peaks.columns], plain.peaks)
 
 
+@pytest.mark.slow
 def test_a_pseudo_t_against_all_1024_patterns():
     fields = subjects(10)
     maps = all_maps(fields, smooth=within_mask(np.ones(SHAPE, bool), 4 / np.sqrt(8 * np.log(2))))

@@ -125,6 +125,7 @@ def test_effects_keep_their_meaning(ten):
     assert peaks[["zscore", "p_voxel"]].isna().all(axis=None)
 
 
+@pytest.mark.slow
 def test_the_correction_follows_the_pseudo_t_s_own_choice_of_peaks():
     """Peaks of t have small SDs, and those of a pseudo-t do not."""
     errors = []
@@ -136,6 +137,7 @@ def test_the_correction_follows_the_pseudo_t_s_own_choice_of_peaks():
     assert abs(corrected) < 0.2 * plain
 
 
+@pytest.mark.slow
 def test_on_surfaces_the_variance_stays_within_each_structure(spheres):
     meshes = spheres.mesh_files()
     usual = analyse(spheres.ciftis(), meshes, smooth_variance=12, flips=100)

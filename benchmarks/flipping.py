@@ -46,7 +46,7 @@ def clusters(root: Path, n_flips: int) -> Rows:
     clustered, plain = in_turns(images, [*flags, "--cluster-threshold", "0.001"], flags)
     work = f"{n_flips:,} flips, `--cluster-threshold 0.001`"
     yield compared(work, clustered, "no clusters", plain)
-    # nilearn's would take most of an hour, so its time is drawn out from two shorter runs.
+    # nilearn's would take many minutes, so its time is drawn out from two shorter runs.
     words = [*JOBS, "cluster_permutations", mask_beside(images), *images, "--count"]
     few, more = (measure([*words, str(count)], repeats=1) for count in _FEW_PERMUTATIONS)
     each = (more.seconds - few.seconds) / (_FEW_PERMUTATIONS[1] - _FEW_PERMUTATIONS[0])

@@ -5,7 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from ..domains.clusters import ClusterFinder
+from ..domains.clusters import CONNECTIVITY, ClusterFinder
+from ..domains.maxima import find_peaks
 from ..model.stat_map import StatMap
 from ..model.statistic import Statistic
 from ..options import Options
@@ -83,7 +84,11 @@ def find_clusters(stat_map: StatMap, height: float, options: Options) -> Cluster
     directions = signs_of(stat_map, options)
     side, sites = np.nonzero(np.outer(directions, stat_map.values) > height)
     labels = finder.label(side, sites)
-    by_height = np.argsort(-np.abs(stat_map.values[sites]), kind="stable")
+    # Of a flat top, the site that counts as its peak comes first.
+    is_peak = np.zeros((len(directions), domain.n_sites), bool)
+    for marks, sign in zip(is_peak, directions, strict=True):
+        marks[find_peaks(sign * stat_map.values, domain.neighbors(CONNECTIVITY))] = True
+    by_height = np.lexsort((~is_peak[side, sites], -np.abs(stat_map.values[sites])))
     firsts = by_height[np.sort(np.unique(labels[by_height], return_index=True)[1])]
     tops = sites[firsts]
     rows = np.argsort(labels[firsts])[labels]

@@ -1,8 +1,10 @@
+import nibabel as nib
 import numpy as np
 import pytest
 from scipy import ndimage, stats
 from studies import reference, said
 
+import nipype_dlm as dlm
 from nipype_dlm.classical.random_field import RandomField
 from nipype_dlm.model.statistic import Statistic
 
@@ -64,3 +66,13 @@ def test_no_cluster_and_bad_thresholds(study, cli, refused):
         "run", *study.paths, "--cluster-threshold", 500, "--height-threshold", 500, "--compare"
     )
     assert result["intercept"].clusters.empty
+
+
+def test_a_flat_topped_cluster_is_listed_at_its_peak():
+    values = np.zeros((9, 9, 9))
+    values[0:3, 4, 4] = 6
+    image, mask = (nib.Nifti1Image(one, np.eye(4)) for one in (values + 0.1, np.ones((9, 9, 9))))
+    result = dlm.peak_inference_from_map(image, df=20, fwhm=3, mask=mask, cluster_threshold=0.001)
+    # Of a plateau, the peak is the first voxel with the most neighbours.
+    assert result.clusters[["i", "j", "k"]].to_numpy().tolist() == [[1, 4, 4]]
+    assert result.clusters["q_fdr_peak"].notna().all()

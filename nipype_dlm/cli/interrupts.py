@@ -29,6 +29,8 @@ def clean_interrupt() -> Iterator[None]:
         was_interrupted = True
         # A pool's own thread complains of the workers that it loses.
         threading.excepthook = lambda _: None
+        # So can Python, when it wakes that thread at the exit.
+        sys.unraisablehook = lambda _: None
         # Neither module is imported here, which would slow --help.
         if "logging" in sys.modules:
             sys.modules["logging"].getLogger("concurrent.futures").disabled = True

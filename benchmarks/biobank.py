@@ -1,13 +1,12 @@
 """10,000 subjects from 20 sites, with a covariate: as small images, and at 2 mm."""
 
-import tempfile
 from pathlib import Path
 
 import nibabel as nib
 import numpy as np
 import pandas as pd
 from cohorts import cohort
-from pipeline import Cost, Rows, command, compared, job
+from pipeline import Rows, Work, command, compared, in_turns, job
 
 from nipype_dlm.noise.simulation import GaussianNoise
 
@@ -38,25 +37,24 @@ def write_table(images: list[str], path: Path) -> None:
     table.to_csv(path, sep="\t", index=False)
 
 
-def with_covariates(images: list[str], *flags: str, repeats: int = 1) -> Cost:
-    with tempfile.TemporaryDirectory() as folder:
-        write_table(images, Path(folder, "participants.tsv"))
-        model = ["--design", f"{folder}/participants.tsv", "--formula", "age + site"]
-        return command(
-            images, report=True, repeats=repeats, flags=[*model, "--contrast", "age", *flags]
-        )
+def with_covariates(images: list[str], *flags: str) -> Work:
+    table = Path(images[0]).with_name("participants.tsv")
+    write_table(images, table)
+    model = ["--design", str(table), "--formula", "age + site", "--contrast", "age"]
+    return command(images, *model, *flags, report=True)
 
 
 def small_images(root: Path) -> Rows:
     images = small_cohort(root)
-    default = with_covariates(images, repeats=3)
+    default, read = in_turns(with_covariates(images), job("read", images))
     work = f"{N_SUBJECTS:,} small images, with the report"
-    yield compared(work, default, "reading the files", job("read", images))
-    flips = with_covariates(images, "--method", "flips")
+    yield compared(work, default, "reading the files", read)
+    flips = with_covariates(images, "--method", "flips")()
     yield compared("the same, `--method flips`", flips, "the default method", default)
 
 
 def at_2_mm(root: Path) -> Rows:
     images = cohort(root, N_SUBJECTS)
+    ours, read = in_turns(with_covariates(images), job("read", images), repeats=1)
     work = f"{N_SUBJECTS:,} images at 2 mm, with the report"
-    yield compared(work, with_covariates(images), "reading the files", job("read", images, 1))
+    yield compared(work, ours, "reading the files", read)

@@ -1,12 +1,11 @@
 """A simulated CIFTI cohort of the HCP's size, against as many volumes."""
 
-import tempfile
 from pathlib import Path
 
 import nibabel as nib
 import numpy as np
 from cohorts import SHAPES, cohort
-from pipeline import COMMAND, Rows, command, compared, measure
+from pipeline import Rows, command, compared, in_turns, run
 from scipy.spatial import ConvexHull
 
 from nipype_dlm.domains.domain import ABSENT
@@ -26,10 +25,8 @@ AVERAGINGS = 3
 
 def against_volumes(root: Path) -> Rows:
     images, (left, right) = cifti_cohort(root, 80)
-    words = [COMMAND, "run", *images, "--mesh", left, "--mesh", right, "--no-report"]
-    with tempfile.TemporaryDirectory() as out:
-        ours = measure([*words, "--out", out])
-    volumes = command(cohort(root, 80))
+    surfaces = run(*images, "--mesh", left, "--mesh", right, "--no-report")
+    ours, volumes = in_turns(surfaces, command(cohort(root, 80)))
     yield compared("91,282 grayordinates", ours, "2 mm volumes", volumes)
 
 

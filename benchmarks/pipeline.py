@@ -3,7 +3,7 @@
 import subprocess
 import sys
 import tempfile
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
 from statistics import median
@@ -34,48 +34,51 @@ class Cost:
         return f"{self.seconds:.2f} s, {self.megabytes:,.0f} MB"
 
 
-def measure(words: list[str], repeats: int = 3) -> Cost:
-    """The median wall time and the peak resident memory."""
-    runs = [
-        subprocess.check_output([sys.executable, "-c", LAUNCHER, *words]).split()
-        for _ in range(repeats)
-    ]
+#: Runs something once.
+Work = Callable[[], Cost]
+
+
+def process(*words: str) -> Work:
+    """Measure the wall time and the peak resident memory."""
     # macOS counts in bytes, and Linux in units of 1,024.
     per_megabyte = 1e6 if sys.platform == "darwin" else 1e6 / 1024
-    return _usual([Cost(float(seconds), int(memory) / per_megabyte) for seconds, memory in runs])
+
+    def once() -> Cost:
+        seconds, memory = subprocess.check_output([sys.executable, "-c", LAUNCHER, *words]).split()
+        return Cost(float(seconds), int(memory) / per_megabyte)
+
+    return once
+
+
+def run(*words: str) -> Work:
+    def once() -> Cost:
+        with tempfile.TemporaryDirectory() as out:
+            return process(COMMAND, "run", *words, "--out", out)()
+
+    return once
+
+
+def command(images: list[str], *flags: str, mask: str = "brain", report: bool = False) -> Work:
+    return run(
+        *images, "--mask", mask_beside(images, mask), *flags, *["--no-report"] * (not report)
+    )
+
+
+def job(name: str, images: list[str], *flags: str) -> Work:
+    return process(*JOBS, name, mask_beside(images), *images, *flags)
 
 
 def mask_beside(images: list[str], name: str = "brain") -> str:
     return str(Path(images[0]).with_name(f"{name}.nii.gz"))
 
 
-def command(
-    images: list[str],
-    mask: str = "brain",
-    report: bool = False,
-    repeats: int = 3,
-    flags: Sequence[str] = (),
-) -> Cost:
-    with tempfile.TemporaryDirectory() as out:
-        words = [COMMAND, "run", *images, "--mask", mask_beside(images, mask), "--out", out]
-        if not report:
-            words.append("--no-report")
-        return measure([*words, *flags], repeats)
-
-
-def in_turns(
-    images: list[str], flags: Sequence[str], others: Sequence[str], repeats: int = 3
-) -> tuple[Cost, Cost]:
-    """Run two commands in turns, since the machine's speed drifts by more than they differ."""
-    turns = [
-        [command(images, repeats=1, flags=own) for own in (flags, others)] for _ in range(repeats)
+def in_turns(*works: Work, repeats: int = 3) -> list[Cost]:
+    """Return median times, taken in turns: a machine's speed drifts by more than they differ."""
+    turns = [[work() for work in works] for _ in range(repeats)]
+    return [
+        Cost(median(cost.seconds for cost in costs), max(cost.megabytes for cost in costs))
+        for costs in zip(*turns, strict=True)
     ]
-    first, second = map(_usual, zip(*turns, strict=True))
-    return first, second
-
-
-def job(name: str, images: list[str], repeats: int = 3) -> Cost:
-    return measure([*JOBS, name, mask_beside(images), *images], repeats)
 
 
 def compared(work: str, ours: Cost, name: str, theirs: Cost) -> Row:
@@ -85,37 +88,42 @@ def compared(work: str, ours: Cost, name: str, theirs: Cost) -> Row:
 
 def against_nilearn(root: Path) -> Rows:
     images = cohort(root, 80)
-    brain = command(images)
-    nilearn = job("nilearn_fit", images)
+    brain, grey, reported, nilearn = in_turns(
+        command(images),
+        command(images, mask="gm"),
+        command(images, report=True),
+        job("nilearn_fit", images),
+    )
+    api, read = in_turns(job("api", images), job("read", images), repeats=5)
     yield compared("`run --no-report`, brain mask", brain, "nilearn's fit", nilearn)
-    yield compared("`peak_inference`", job("api", images), "reading the files", job("read", images))
-    yield compared("grey-matter mask", command(images, "gm"), "brain mask", brain)
-    yield compared("with the report", command(images, report=True), "nilearn's fit", nilearn)
-    floor = measure([sys.executable, "-c", "import numpy, scipy.special"], 9)
-    starts = {
-        "`nipype-dlm --help`": [COMMAND, "--help"],
-        "`import nipype_dlm`": [sys.executable, "-c", "import nipype_dlm"],
-    }
-    for work, words in starts.items():
-        yield compared(work, measure(words, 9), "`import numpy, scipy.special`", floor)
+    yield compared("`peak_inference`", api, "reading the files", read)
+    yield compared("grey-matter mask", grey, "brain mask", brain)
+    yield compared("with the report", reported, "nilearn's fit", nilearn)
+    floor = "import numpy, scipy.special"
+    helped, imported, least = in_turns(
+        process(COMMAND, "--help"),
+        process(sys.executable, "-c", "import nipype_dlm"),
+        process(sys.executable, "-c", floor),
+        repeats=9,
+    )
+    yield compared("`nipype-dlm --help`", helped, f"`{floor}`", least)
+    yield compared("`import nipype_dlm`", imported, f"`{floor}`", least)
 
 
 def scale(root: Path) -> Rows:
     images = cohort(root, 800)
-    yield compared("800 subjects", command(images), "80 subjects", command(images[:80]))
+    many, few = in_turns(command(images), command(images[:80]))
+    yield compared("800 subjects", many, "80 subjects", few)
 
 
 def effects(root: Path) -> Rows:
     images = cohort(root, 800)
     for n_subjects, repeats in ((80, 9), (800, 3)):
-        corrected, plain = in_turns(images[:n_subjects], [], [_UNCORRECTED], repeats)
+        own = images[:n_subjects]
+        corrected, plain = in_turns(command(own), command(own, _UNCORRECTED), repeats=repeats)
         yield compared(f"{n_subjects} subjects", corrected, f"`{_UNCORRECTED}`", plain)
 
 
-def _usual(costs: Sequence[Cost]) -> Cost:
-    return Cost(median(cost.seconds for cost in costs), max(cost.megabytes for cost in costs))
-
-
 def context(root: Path) -> Rows:
-    ours = command(cohort(root, 80))
-    yield compared("1 mm voxels", command(cohort(root, 80, mm=1), repeats=1), "2 mm", ours)
+    fine, usual = in_turns(command(cohort(root, 80, mm=1)), command(cohort(root, 80)))
+    yield compared("1 mm voxels", fine, "2 mm", usual)

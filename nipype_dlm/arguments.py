@@ -9,7 +9,7 @@ from .early_checks import no_flips_without_subjects
 from .errors import InputError
 from .inputs.request import DesignRequest, ImagesRequest, MapRequest, choose_method
 from .inputs.software.bids import selection
-from .options import DEFAULT_METHOD, DEFAULTS, Options
+from .options import DEFAULTS, Options
 from .spelling import typed_paths
 from .steps import Products
 
@@ -34,10 +34,7 @@ def start_group(arguments: Arguments) -> Start:
     """Start an analysis of the subjects' images."""
     given = _without_generators(arguments)
     get = given.get
-    method = get("method", DEFAULT_METHOD)
-    if method is DEFAULT_METHOD and get("smooth_variance"):
-        method = "flips"
-    given["method"] = choose_method(get("images"), get("design"), get("blocks"), method)
+    given["method"] = choose_method(given)
     options = Options.among(given)
     given["select"] = selection(get("task"), get("space"), get("input_contrast"), get("select"))
     products = Products(

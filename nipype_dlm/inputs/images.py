@@ -134,7 +134,6 @@ def _open_once(items: list[ImageSource], has_mesh: bool) -> AnyImageSet:
 def open_files(
     items: list[ImageSource],
     has_mesh: bool = False,
-    summary: Summary | None = None,
     unnamed: str = "image {number}",
     are_residuals: bool = False,
 ) -> AnyImageSet:
@@ -144,7 +143,7 @@ def open_files(
     if _are_surfaces(items, has_mesh):
         surfaces, aliases = _without_aliases(_open_each(items, open_surface, unnamed))
         series = {} if are_residuals else check_time_series(surfaces)
-        return join_hemispheres(surfaces, merge(summary or {}, aliases, series))
+        return join_hemispheres(surfaces, merge(aliases, series))
     # Residuals that do not fit their map get a message of their own.
     if has_mesh and not are_residuals:
         _refuse_unreadable(items)
@@ -153,7 +152,7 @@ def open_files(
             "them first (nilearn's SurfaceImage.from_volume)."
         )
     volumes, aliases = _without_aliases(_open_each(items, ImageFile, unnamed))
-    return _join_volumes(volumes, merge(summary or {}, aliases))
+    return _join_volumes(volumes, aliases)
 
 
 def open_volume(source: ImageSource, role: str, unnamed: str = "") -> tuple[ImageFile, np.ndarray]:

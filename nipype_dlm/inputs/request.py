@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, field, fields
 from functools import cached_property
-from typing import Self
+from typing import Any, Self
 
 from ..design.base import Design
 from ..design.blocks import SignBlocks, no_flips
@@ -150,11 +150,18 @@ class MapRequest(Request):
         return search_region(self.opened.source, mask, self.mesh)
 
 
-def choose_method(images: object, design: object, blocks: object, method: Method) -> Method:
-    """Choose sign flips if the user chose no method, and there are blocks or variance groups."""
+def choose_method(arguments: Mapping[str, Any]) -> Method:
+    """Choose sign flips if the user chose no method, and the analysis allows no other."""
+    get = arguments.get
+    method = get("method", DEFAULT_METHOD)
     if method is not DEFAULT_METHOD:
         return method
-    needs_flips = blocks is not None or matrix_has_groups(design) or analysis_has_groups(images)
+    needs_flips = (
+        get("smooth_variance")
+        or get("blocks") is not None
+        or matrix_has_groups(get("design"))
+        or analysis_has_groups(get("images"))
+    )
     return "flips" if needs_flips else method
 
 

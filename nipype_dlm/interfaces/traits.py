@@ -32,7 +32,6 @@ class Source(traits.TraitType):
         super().__init__(**metadata)
 
     def validate(self, owner: object, name: str, value: object) -> object:
-        """Run the simulation study."""
         if isinstance(value, list | tuple):
             return [self.validate(owner, name, item) for item in value]
         if isinstance(value, os.PathLike):
@@ -46,7 +45,6 @@ class Images(Source):
     """Images in any of the forms that we read, as a list."""
 
     def validate(self, owner: object, name: str, value: object) -> object:
-        """Run the simulation study."""
         return self._flattened(owner, name, value) if isdefined(value) else value
 
     def _flattened(self, owner: object, name: str, value: object) -> list[object]:
@@ -63,7 +61,6 @@ class Labels(Source):
     """An atlas's labels, their file, or a file for each hemisphere."""
 
     def validate(self, owner: object, name: str, value: object) -> object:
-        """Run the simulation study."""
         are_names = isinstance(value, list | tuple) and not all(map(is_file, value))
         return value if are_names else super().validate(owner, name, value)
 

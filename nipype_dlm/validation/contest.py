@@ -8,6 +8,7 @@ import pandas as pd
 
 from .. import pipeline
 from ..classical.random_field import RandomField
+from ..design.base import Design
 from ..domains.domain import Domain
 from ..domains.lattice import Lattice
 from ..domains.stack import Stack
@@ -68,6 +69,16 @@ def analyse(study: NullStudy, lattice: Lattice, n_flips: int, seed: int) -> Find
     )
 
 
+def _declared_design(study: NullStudy, names: list[str]) -> Design:
+    """Build the design of a user who says which rows are dependent."""
+    if study.together is None:
+        return load_design(names, study.matrix, contrast="EV1")
+    table = pd.DataFrame(study.matrix[:, :-1]).add_prefix("x").assign(together=study.together)
+    if study.are_visits:
+        return load_design(names, table, " + ".join(table.columns[:-1]), "x0", subject="together")
+    return load_design(names, table, None, "x0", uses_flips=True, blocks="together")
+
+
 def analyse_related(study: NullStudy, lattice: Lattice, n_flips: int, seed: int) -> Findings:
     """Analyse dependent rows as a user would who declares that, and as one who does not.
 
@@ -77,14 +88,9 @@ def analyse_related(study: NullStudy, lattice: Lattice, n_flips: int, seed: int)
     default = Options(seed=seed, rtol=_RTOL, n_procs=1)
     flips = replace(default, method="flips", flips=n_flips)
     steps = [*_FIT, *_THEORY, pipeline.fwe]
-    table = pd.DataFrame(study.matrix[:, :-1]).add_prefix("x").assign(together=study.together)
-    if study.are_visits:
-        formula = " + ".join(table.columns[:-1])
-        design = load_design(data.names, table, formula, "x0", subject="together")
-    else:
-        design = load_design(data.names, table, None, "x0", uses_flips=True, blocks="together")
+    if not study.are_visits:
         steps = [pipeline.fit, pipeline.find_peaks, *_FLIPS]
-    start = Products(data=data, design=design)
+    start = Products(data=data, design=_declared_design(study, data.names))
     (declared,) = pipeline.run_steps(steps, start, default if study.are_visits else flips)
 
     start = Products(data=data, design=load_design(data.names, study.matrix, contrast="EV1"))
@@ -108,11 +114,7 @@ def analyse_by_flips(study: NullStudy, lattice: Lattice, options: Options) -> Fi
     Dependent rows are declared as blocks, which random field theory ignores.
     """
     data = as_images(study.values, lattice)
-    if study.together is None:
-        design = load_design(data.names, study.matrix, contrast="EV1")
-    else:
-        table = pd.DataFrame(study.matrix[:, :-1]).add_prefix("x").assign(together=study.together)
-        design = load_design(data.names, table, None, "x0", uses_flips=True, blocks="together")
+    design = _declared_design(study, data.names)
     (fitted,) = pipeline.run_steps([pipeline.fit], Products(data=data, design=design), options)
     steps = [pipeline.smoothness, pipeline.smooth_variance, pipeline.find_peaks, *_FLIPS]
     steps += [pipeline.clusters, pipeline.flip_clusters]

@@ -24,13 +24,17 @@ _LONGEST_DENSE_AXIS = 512
 _MOST_PASSED_ON = 0.75
 _SMALLEST_VERTICES = 0.02
 _FEWEST_STEPS = 8
+_MOST_QUICK_STEPS = 100
 _MOST_STEPS = 4000
 
 
 class LocalMeans:
-    """Smooths maps within a domain's mask, and within each of its structures."""
+    """Smooths maps within a domain's mask, and within each of its structures.
 
-    def __init__(self, domain: Domain, fwhm_mm: float) -> None:
+    With ``may_narrow``, a kernel that would be slow on a mesh is narrowed instead.
+    """
+
+    def __init__(self, domain: Domain, fwhm_mm: float, may_narrow: bool = False) -> None:
         sigma = fwhm_mm / FWHM_PER_SIGMA
         self._parts: list[tuple[slice, Callable[[np.ndarray], np.ndarray]]] = []
         if isinstance(domain, Lattice):
@@ -42,7 +46,7 @@ class LocalMeans:
             sites = slice(part.sites[0], part.sites[-1] + 1)
             if part.structure.n_vertices:
                 mesh = domain.meshes[part.structure.name]
-                self._parts.append((sites, _AlongMesh(mesh, part.places, sigma)))
+                self._parts.append((sites, _AlongMesh(mesh, part.places, sigma, may_narrow)))
             else:
                 self._parts.append((sites, _InVoxels(part.box, sigma / voxel_size)))
 
@@ -88,14 +92,17 @@ def _kernel(length: int, sigma: float) -> np.ndarray | sparse.csr_array:
 class _AlongMesh:
     """Heat that spreads in small steps for the time sigma^2 / 2, and cannot leave the mask."""
 
-    def __init__(self, mesh: Mesh, vertices: np.ndarray, sigma: float) -> None:
+    def __init__(self, mesh: Mesh, vertices: np.ndarray, sigma: float, may_narrow: bool) -> None:
         areas, conductances = finite_elements(mesh)
         # An edge that faces obtuse angles would conduct against the gradient.
         conductances = conductances.maximum(0)
         rates = np.ravel(conductances.sum(axis=1)) / areas
         duration = sigma**2 / 2
         needed = duration * np.quantile(rates, 1 - _SMALLEST_VERTICES) / _MOST_PASSED_ON
-        if needed > _MOST_STEPS:
+        if may_narrow and needed > _MOST_QUICK_STEPS:
+            duration *= _MOST_QUICK_STEPS / needed
+            needed = _MOST_QUICK_STEPS
+        elif needed > _MOST_STEPS:
             raise InputError(
                 "--smooth-variance is too wide for this mesh, which allows up to "
                 f"{FWHM_PER_SIGMA * sigma * np.sqrt(_MOST_STEPS / needed):.2g} mm. Give less, "

@@ -15,6 +15,7 @@ MOST_BYTES_IN_MEMORY = 160 * 2**20
 # A block should fit in the processor's cache, yet be wide enough to be worth a read from disk.
 _VALUES_PER_BLOCK = 2**17
 _LEAST_BLOCK_WIDTH = 2048
+_ENOUGH_BLOCKS = 128
 # With thousands of images, memory comes first.
 _MOST_VALUES_PER_BLOCK = 2**22
 
@@ -58,11 +59,11 @@ class Stack:
     def set_block(self, columns: slice, values: np.ndarray) -> None:
         self._array[:, columns] = values
 
-    def slices(self) -> list[slice]:
+    def slices(self, least_width: int = _LEAST_BLOCK_WIDTH) -> list[slice]:
         """Ranges of columns whose blocks are small enough to work on."""
-        width = max(_LEAST_BLOCK_WIDTH, _VALUES_PER_BLOCK // len(self))
-        width = max(1, min(width, _MOST_VALUES_PER_BLOCK // len(self)))
         total = self.shape[1]
+        width = max(least_width, _VALUES_PER_BLOCK // len(self), total // _ENOUGH_BLOCKS)
+        width = max(1, min(width, _MOST_VALUES_PER_BLOCK // len(self)))
         return [slice(start, min(start + width, total)) for start in range(0, total, width)]
 
     def select(self, keep: np.ndarray) -> "Stack":

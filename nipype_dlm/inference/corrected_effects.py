@@ -187,11 +187,14 @@ def _fill_by_rank(found: _Overstatement, rows: np.ndarray, redrawn: RedrawnPeaks
     for rank, row in enumerate(rows):
         near = np.arange(max(rank - _reach(rank), 0), rank + _reach(rank) + 1)
         # A few clear effects must not get the errors of the peaks of noise that follow them.
-        near = near[np.abs(usual[near] - usual[rank]) <= max(1, _NEAR_HEIGHT * abs(usual[rank]))]
+        gaps = np.abs(usual[near] - usual[rank]) / max(1, _NEAR_HEIGHT * abs(usual[rank]))
+        # The weights fade, or another seed could tip a whole rank in or out.
+        weights = np.maximum(1 - gaps / 2, 0)
+        found.mean[row] = np.average(mean_errors[near], weights=weights)
+        found.sd_ratio[row] = np.average(sd_ratios[near], weights=weights)
+        near = near[gaps <= 1]
         errors = np.sort(by_rank[near[:: 1 + len(near) // _MOST_RANKS_SORTED]], axis=None)
         n_beyond = int((1 - LEVEL) / 2 * len(errors))
-        found.mean[row] = mean_errors[near].mean()
-        found.sd_ratio[row] = sd_ratios[near].mean()
         found.least[row] = errors[n_beyond]
         # The very highest peaks have only lower ones beside them, whose errors are smaller.
         own_excess = max(mean_errors[rank] - found.mean[row], 0) if rank < _NEAR_RANKS else 0

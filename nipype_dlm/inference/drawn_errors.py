@@ -20,7 +20,7 @@ from .skew import estimate_skew
 from .unshrinking import Unshrinking
 
 # The fewer the people, the more the errors vary between draws, and the more draws they need.
-_DRAWS_BY_PEOPLE = {48: 64, 20: 128, 12: 256, 0: 512}
+_DRAWS_BY_PEOPLE = {48: 64, 20: 128, 12: 256, 9: 512, 0: 1024}
 _MOST_COUNTS = 16
 # Errors are stored as 16-bit multiples of this, in standard errors.
 _STEP = np.float32(2.0**-10)
@@ -28,6 +28,8 @@ _MOST_STEPS = 2**15 - 1
 # What holds for the whole map is measured at so many voxels or, with very many subjects, fewer.
 _SAMPLED_SITES = 4096
 _MOST_SAMPLED_VALUES = 2**21
+# Each draw's part of a block is a write of its own, if the draws go to disk.
+_SITES_AT_ONCE = 8192
 
 
 def n_draws_for(n_blocks: int) -> int:
@@ -48,6 +50,16 @@ class Errors(NamedTuple):
     sd: np.ndarray
 
 
+class _Sample(NamedTuple):
+    """A column for each sampled voxel. Residuals are in SDs, and the draws' errors in steps."""
+
+    residuals: np.ndarray
+    along: np.ndarray
+    #: Of the effect's error in all its directions.
+    squared_lengths: np.ndarray
+    sd: np.ndarray
+
+
 class DrawnErrors:
     """One contrast's draws, made in one pass over its residuals. ``t`` is None for an F-test."""
 
@@ -65,7 +77,6 @@ class DrawnErrors:
         n_sites = residuals.domain.n_sites
         n_blocks = int(blocks.max()) + 1
         self.n_draws = n_draws_for(n_blocks)
-        self._df = model.df
         self._residuals = residuals.stack
         lengths = np.linalg.norm(tested.estimators, axis=1, keepdims=True)
         estimators = tested.estimators / lengths
@@ -88,29 +99,28 @@ class DrawnErrors:
         self._sd = Stack.empty((self.n_draws, n_sites), np.int16)
         n_sampled = min(_SAMPLED_SITES, _MOST_SAMPLED_VALUES // len(blocks))
         self._every = 1 + n_sites // n_sampled
-        slices = self._residuals.slices()
+        slices = self._residuals.slices(_SITES_AT_ONCE)
         samples = ordered_map(self._draw, slices, n_threads)
-        sample = np.hstack(list(with_progress(samples, "Correcting effects", len(slices))))
-        self._skew = (
-            None
-            if t is None
-            else estimate_skew(sample, weights[:, 0], blocks, t[:: self._every], t)
-        )
+        parts = zip(*with_progress(samples, "Correcting effects", len(slices)), strict=True)
+        sample = _Sample(*map(np.hstack, parts))
+        self._along_steps: np.ndarray | np.float32 = _STEP
+        self._skew_slope = None
+        if t is not None:
+            skew = estimate_skew(sample.residuals, weights[:, 0], blocks, t[:: self._every], t)
+            self._along_steps = _STEP * skew.own_sd
+            self._skew_slope = model.df * skew.slope
 
-        along = self._sampled(self._along)
         #: The true standard error over the pooled one. Blocks and noisy groups raise it.
-        self.usual_sd = float(np.sqrt(np.mean(along**2)))
+        self.usual_sd = float(_STEP * np.sqrt(np.mean(np.square(sample.along), dtype=float)))
         # An error that the whole map shares moves its histogram, but does not widen it.
-        variances = along.var(axis=1)
-        if self._across is not None:
-            variances = np.mean(along**2 + self._sampled(self._across) ** 2, axis=1) / len(
-                self._effect
-            )
+        variances = sample.along.var(axis=1, dtype=float)
+        if t is None:
+            variances = sample.squared_lengths.mean(axis=1, dtype=float) / len(self._effect)
         #: The SD of each draw's errors over the map.
-        self.sds = np.maximum(np.sqrt(variances), _STEP)
+        self.sds = _STEP * np.maximum(np.sqrt(variances), 1)
         # A noisy person raises the errors of effect and SD alike, so only the SD's pattern counts.
-        usual_sds = np.sqrt(np.mean(self._sampled(self._sd) ** 2, axis=1, keepdims=True))
-        self._sd_steps = (_STEP / np.maximum(usual_sds, _STEP)).astype(np.float32)
+        usual_sds = np.sqrt(np.square(sample.sd).mean(axis=1, keepdims=True))
+        self._sd_steps = 1 / np.maximum(usual_sds, 1)
         # Whoever alone has data at a voxel may not be drawn, which would leave it no variance.
         self._least_sd = np.float32(np.sqrt(special.chdtri(model.df, 1 - 1 / n_sites) / model.df))
 
@@ -121,25 +131,28 @@ class DrawnErrors:
             return np.array([stack.row(draw) for draw in range(self.n_draws)[draws]], np.float32)
 
         along = rows(self._along)
+        along *= self._along_steps
         sd = rows(self._sd)
         sd *= self._sd_steps[draws]
         by_skew = None
-        if self._skew is not None:
-            along *= self._skew.own_sd
-            by_skew = (np.square(sd) - 1) * (self._df * self._skew.slope)
-        along *= _STEP
+        if self._skew_slope is not None:
+            by_skew = np.square(sd)
+            by_skew -= 1
+            by_skew *= self._skew_slope
         across = None if self._across is None else rows(self._across) * _STEP
         return Errors(along, by_skew, across, np.maximum(sd, self._least_sd, out=sd))
 
-    def _draw(self, sites: slice) -> np.ndarray:
-        """Store the errors of some voxels, and return the sampled ones' residuals, in SDs."""
+    def _draw(self, sites: slice) -> _Sample:
+        """Store the errors of some voxels, and return the sampled ones'."""
         block = self._residuals.block(sites) * self._unit
         sampled = slice(-sites.start % self._every, None, self._every)
-        sample = block[:, sampled].copy()
+        residuals = block[:, sampled].copy()
         errors = self._flippers @ block
         sums = self._drawers @ np.square(block, out=block)
         per_sd = 1 / np.sqrt(np.maximum(sums[-1], np.finfo(np.float32).tiny))
         errors *= per_sd
+        sd = np.sqrt(sums[:-1], out=sums[:-1])
+        sd *= per_sd
         along = errors[0]
         if self._across is not None:
             effect = self._effect[:, sites]
@@ -148,11 +161,13 @@ class DrawnErrors:
             rest = np.einsum("pdv,pdv->dv", errors, errors) - along**2
             self._across.set_block(sites, _in_steps(np.sqrt(np.maximum(rest, 0))))
         self._along.set_block(sites, _in_steps(along))
-        self._sd.set_block(sites, _in_steps(np.sqrt(sums[:-1]) * per_sd))
-        return sample * per_sd[sampled]
-
-    def _sampled(self, stack: Stack) -> np.ndarray:
-        return float(_STEP) * np.array([row[:: self._every] for row in stack])
+        self._sd.set_block(sites, _in_steps(sd))
+        return _Sample(
+            residuals=residuals * per_sd[sampled],
+            along=along[:, sampled].copy(),
+            squared_lengths=np.square(errors[..., sampled]).sum(axis=0),
+            sd=sd[:, sampled].copy(),
+        )
 
 
 def _draw_signs(n_blocks: int, n_draws: int, rng: np.random.Generator) -> np.ndarray:

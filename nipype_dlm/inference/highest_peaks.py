@@ -6,6 +6,8 @@ from ..domains.domain import Neighbors, patterns_of
 
 # How far below the expected height to look, before looking everywhere.
 _MARGINS = (0.5, 1.5, np.inf)
+# So small a share of the voxels is quicker to ask about one by one.
+_FEW_CANDIDATES = 0.02
 
 
 class HighestPeaks:
@@ -22,14 +24,8 @@ class HighestPeaks:
 
     def highest(self, maps: np.ndarray, n_ranks: int, lowest: float) -> np.ndarray:
         """List each map's highest peaks, down to about ``lowest``. If too few, the last repeats."""
-        rises = maps[:, 1:] > maps[:, :-1]
-        is_candidate = np.ones(maps.shape, bool)
-        is_candidate[:, :-1] = ~rises | self._is_apart
-        is_candidate[:, 1:] &= rises | self._is_apart
         for margin in _MARGINS:
-            studies, sites = self._peaks(
-                maps, np.flatnonzero(is_candidate & (maps > lowest - margin))
-            )
+            studies, sites = self._peaks(maps, self._candidates(maps, lowest - margin))
             counts = np.bincount(studies, minlength=len(maps))
             if counts.min() >= n_ranks:
                 break
@@ -40,6 +36,15 @@ class HighestPeaks:
         for study in np.flatnonzero(counts == 0):
             found[study] = maps[study].argmax()
         return found
+
+    def _candidates(self, maps: np.ndarray, lowest: float) -> np.ndarray:
+        """Return the places in the flattened maps that may be peaks above a height."""
+        is_candidate = maps > lowest
+        if np.count_nonzero(is_candidate) > _FEW_CANDIDATES * maps.size:
+            rises = maps[:, 1:] > maps[:, :-1]
+            is_candidate[:, :-1] &= ~rises | self._is_apart
+            is_candidate[:, 1:] &= rises | self._is_apart
+        return np.flatnonzero(is_candidate)
 
     def _peaks(self, maps: np.ndarray, places: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Of some places in the flattened maps, return the peaks' studies and sites."""

@@ -1,10 +1,11 @@
 """Redraw a study around a stand-in for the truth, and see how far its peaks overstate that."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
+from ..domains.domain import Domain, Neighbors
 from ..domains.local_means import LocalMeans
 from ..model.stat_map import StatMap
 from ..model.study import Residuals
@@ -13,12 +14,15 @@ from ..threads import ordered_map
 from .drawn_errors import DrawnErrors, Errors
 from .highest_peaks import HighestPeaks
 from .stand_in import stand_ins
+from .true_roughness import noise_fwhm, without_rough_noise
 
 #: Each draw of errors serves twice, once with its signs reversed.
 STUDIES_PER_DRAW = 2
 # Real noise is stronger in some studies than in others, and the weaker it was, the more of our map
 # is true. So draws are classed by their noise, and each class has a stand-in of its own.
 _N_NOISE_LEVELS = 4
+# Of so many draws, so many measure the noise's roughness, which varies most with few people.
+_ROUGHNESS_DRAWS = {64: 2, 128: 8, 256: 24, 512: 64, 1024: 128}
 _VALUES_AT_ONCE = 2**18
 
 
@@ -52,9 +56,8 @@ class Ranking:
     def __init__(self, stat_map: StatMap, residuals: Residuals, options: Options) -> None:
         domain = stat_map.domain
         skips_edge = options.boundary == "exclude"
-        self.search = HighestPeaks(
-            domain.neighbors(options.connectivity), domain.n_sites, skips_edge
-        )
+        self.neighbors = domain.neighbors(options.connectivity)
+        self.search = HighestPeaks(self.neighbors, domain.n_sites, skips_edge)
         self._smooth = None
         if stat_map.statistic.is_pseudo:
             self._smooth = LocalMeans(domain, stat_map.statistic.variance_fwhm)
@@ -79,7 +82,9 @@ def redraw_peaks(
     """Rank each redrawn study's maxima, its minima, or both."""
     level = drawn.sds.argsort().argsort() * _N_NOISE_LEVELS // drawn.n_draws
     noise_sds = np.sqrt(np.bincount(level, drawn.sds**2) / np.bincount(level))
-    truths = stand_ins(heights_of_map(stat_map), stat_map.statistic, noise_sds.tolist())
+    fitted = heights_of_map(stat_map).astype(np.float32)
+    order = _likely_order(fitted, stat_map.domain, drawn, ranking.neighbors)
+    truths = stand_ins(fitted, order, stat_map.statistic, noise_sds.tolist())
     n_at_once = 1 + _VALUES_AT_ONCE // stat_map.domain.n_sites
 
     def of_batch(first: int) -> list[np.ndarray]:
@@ -105,6 +110,25 @@ def redraw_peaks(
         *ordered_map(of_batch, range(0, drawn.n_draws, n_at_once), n_threads), strict=True
     )
     return [RedrawnPeaks(*np.concatenate(batches, axis=1)) for batches in by_sign]
+
+
+def _likely_order(
+    fitted: np.ndarray, domain: Domain, drawn: DrawnErrors, neighbors: Neighbors
+) -> np.ndarray:
+    """Return a map that ranks the sites by their true heights better than the fitted one does."""
+    n_draws = _ROUGHNESS_DRAWS[drawn.n_draws]
+
+    def each_draw() -> Iterator[Errors]:
+        return (drawn.of(slice(draw, draw + 1)) for draw in range(n_draws))
+
+    def noise_around(truth: np.ndarray) -> Iterator[np.ndarray]:
+        return (_studies(truth[None], errors)[0] - truth for errors in each_draw())
+
+    of_effect = (errors.along[0] for errors in each_draw())
+    fwhm = noise_fwhm(domain, neighbors, of_effect, np.sqrt(np.mean(drawn.sds**2)))
+    if not fwhm:
+        return fitted
+    return without_rough_noise(fitted, LocalMeans(domain, fwhm, may_narrow=True), noise_around)
 
 
 def _studies(truth: np.ndarray, errors: Errors) -> np.ndarray:

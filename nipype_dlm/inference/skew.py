@@ -35,12 +35,14 @@ def estimate_skew(
 
     ``weights`` combine the residuals into the effect's error, in standard errors.
     """
-    summing = sparse.csr_array((np.ones(len(blocks)), (blocks, np.arange(len(blocks)))))
-    errors = summing @ (weights[:, None] * residuals)
+    summing = sparse.csr_array(
+        (np.ones(len(blocks), residuals.dtype), (blocks, np.arange(len(blocks))))
+    )
+    errors = summing @ (weights.astype(residuals.dtype)[:, None] * residuals)
     squares = summing @ np.square(residuals)
     squares -= squares.mean(axis=0)
     classes = np.array_split(np.argsort(sampled_heights, kind="stable"), _N_CLASSES)
-    spread = np.maximum(np.square(squares).sum(axis=0), np.finfo(float).eps)
+    spread = np.maximum(np.square(squares).sum(axis=0), np.finfo(squares.dtype).eps)
     # Each person's or block's part of each class's slope.
     products = errors * squares
     parts = np.array([products[:, own].sum(axis=1) / spread[own].sum() for own in classes])

@@ -19,11 +19,13 @@ _EM_STEPS = 100
 _REACH = 5
 
 
-def stand_ins(heights: np.ndarray, statistic: Statistic, noise_sds: Sequence[float]) -> np.ndarray:
+def stand_ins(
+    heights: np.ndarray, order: np.ndarray, statistic: Statistic, noise_sds: Sequence[float]
+) -> np.ndarray:
     """Return a row of true heights for each SD that the error e may have had.
 
     A mixture of true heights is fitted to the histogram, and each voxel gets the mixture's
-    quantile at its own rank.
+    quantile at its rank in the map ``order``.
     """
     ordered = np.sort(heights)
     # Evenly spaced as normal scores, which reach the single voxels of either tail.
@@ -32,12 +34,14 @@ def stand_ins(heights: np.ndarray, statistic: Statistic, noise_sds: Sequence[flo
     knots = np.unique(ordered[places.round().astype(int)])
     below = np.searchsorted(ordered, knots) + np.searchsorted(ordered, knots, "right")
     ranks = below / (2 * len(ordered))
+    knots = knots.astype(float)
     shares = np.diff([0, *ranks[1:-1], 1])
 
     lowest = 0.0 if statistic.kind == "F" else knots[0]
     truths = np.union1d(np.linspace(lowest, knots[-1], _N_EVEN_STEPS), knots[::2])
     cell_edges = np.concatenate([truths[:1], (truths[1:] + truths[:-1]) / 2, truths[-1:]])
-    position = np.interp(heights, knots, np.arange(len(knots), dtype=float))
+    knots_of_order = np.sort(order)[(ranks * len(ordered)).astype(int)]
+    position = np.interp(order, knots_of_order, np.arange(len(knots), dtype=float))
     knot = np.minimum(position.astype(np.intp), len(knots) - 2)
     fraction = (position - knot).astype(np.float32)
     rows = np.empty((len(noise_sds), len(heights)), np.float32)

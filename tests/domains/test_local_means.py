@@ -42,3 +42,10 @@ def test_on_a_mesh_the_kernel_has_its_width_and_no_negative_weight(jitter):
 def test_a_width_that_would_take_hours_is_refused():
     with pytest.raises(InputError, match="too wide for this mesh"):
         LocalMeans(domain_of(flat_mesh(8)), 500)
+
+
+def test_such_a_width_may_be_narrowed_instead():
+    mesh = flat_mesh(8)
+    weights = LocalMeans(domain_of(mesh), 500, may_narrow=True)(np.eye(mesh.n_vertices))
+    np.testing.assert_allclose(weights.sum(axis=0), 1)
+    assert weights.min() > 0

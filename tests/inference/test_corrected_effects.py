@@ -122,6 +122,34 @@ def test_the_interval_covers_a_known_truth_and_little_bias_is_left(formula, cont
     assert abs(corrected) < plain / 4
 
 
+def blobs(centres, sigma):
+    distances = np.square(np.argwhere(LATTICE.mask)[:, None] - centres).sum(axis=-1).min(axis=1)
+    return np.exp(-distances / (2 * sigma**2))
+
+
+@pytest.mark.slow
+def test_the_peaks_that_rough_noise_puts_on_a_broad_effect_are_corrected_too():
+    truth = 1.2 * blobs([[6, 6, 8], [14, 14, 9]], sigma=3)
+    errors = []
+    for seed in range(12):
+        peaks, sites, _ = analysed(smooth_noise(24, SHAPE, 0.5, seed).reshape(24, -1) + truth)
+        own = peaks[["effect", "effect_corrected"]].sub(truth[sites], axis=0)
+        errors.append(own.div(peaks["effect_se"], axis=0)[:30])
+    plain, corrected = pd.concat(errors).mean()
+    assert plain > 1
+    assert abs(corrected) < plain / 4
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("n_people", [8, 48, 128])
+def test_a_seed_matters_little_where_clear_effects_end_and_noise_begins(n_people):
+    centres = np.random.default_rng(0).integers(2, 16, (8, 3))
+    rows = noise(n_people) + 6 / np.sqrt(n_people) * blobs(centres, sigma=1)
+    runs = [analysed(rows, options=Options(seed=seed))[0][:60] for seed in range(4)]
+    in_errors = [peaks["effect_corrected"] / peaks["effect_se"] for peaks in runs]
+    assert np.ptp(in_errors, axis=0).max() < 0.2
+
+
 @pytest.mark.slow
 def test_the_corrected_r_squared_is_near_the_truth():
     arm = np.eye(3)[ROW % 3]
@@ -140,9 +168,8 @@ def test_the_corrected_r_squared_is_near_the_truth():
 
 @pytest.mark.slow
 def test_strong_narrow_effects_in_a_large_study_are_hardly_changed():
-    centres = np.array([[4, 4, 4], [15, 5, 12], [9, 15, 8]])
-    distances = np.square(np.argwhere(LATTICE.mask)[:, None] - centres).sum(axis=-1).min(axis=1)
-    peaks, _, _ = analysed(noise(500) + 0.7 * np.exp(-distances / 2))
+    truth = 0.7 * blobs([[4, 4, 4], [15, 5, 12], [9, 15, 8]], sigma=1)
+    peaks, _, _ = analysed(noise(500) + truth)
     changes = (peaks["effect"] - peaks["effect_corrected"]) / peaks["effect_se"]
     assert changes[:3].abs().max() < 1
     assert changes[3:10].min() > 1
@@ -209,7 +236,7 @@ def test_the_stand_in_has_the_spread_of_the_truth(df):
     errors[0] += truth
     lengths = np.linalg.norm(errors, axis=0) if len(df) > 1 else errors[0]
     heights = lengths / np.sqrt(rng.chisquare(20, len(truth)) / 20)
-    (found,) = stand_ins(heights, Statistic(df), [1.0])
+    (found,) = stand_ins(heights, heights, Statistic(df), [1.0])
     shares = [0.25, 0.5, 0.9, 0.99]
     assert np.quantile(found, shares) == pytest.approx(np.quantile(truth, shares), abs=0.25)
 

@@ -69,14 +69,15 @@ def analyse(study: NullStudy, lattice: Lattice, n_flips: int, seed: int) -> Find
     )
 
 
-def _declared_design(study: NullStudy, names: list[str]) -> Design:
-    """Build the design of a user who says which rows are dependent."""
+def _with_blocks(study: NullStudy, names: list[str]) -> Design:
+    """Build the design of a user who declares any dependent rows as blocks."""
     if study.together is None:
         return load_design(names, study.matrix, contrast="EV1")
-    table = pd.DataFrame(study.matrix[:, :-1]).add_prefix("x").assign(together=study.together)
-    if study.are_visits:
-        return load_design(names, table, " + ".join(table.columns[:-1]), "x0", subject="together")
-    return load_design(names, table, None, "x0", uses_flips=True, blocks="together")
+    return load_design(names, _as_table(study), None, "x0", uses_flips=True, blocks="together")
+
+
+def _as_table(study: NullStudy) -> pd.DataFrame:
+    return pd.DataFrame(study.matrix[:, :-1]).add_prefix("x").assign(together=study.together)
 
 
 def analyse_related(study: NullStudy, lattice: Lattice, n_flips: int, seed: int) -> Findings:
@@ -87,10 +88,15 @@ def analyse_related(study: NullStudy, lattice: Lattice, n_flips: int, seed: int)
     data = as_images(study.values, lattice)
     default = Options(seed=seed, rtol=_RTOL, n_procs=1)
     flips = replace(default, method="flips", flips=n_flips)
-    steps = [*_FIT, *_THEORY, pipeline.fwe]
-    if not study.are_visits:
+    if study.are_visits:
+        table = _as_table(study)
+        formula = " + ".join(table.columns[:-1])
+        design = load_design(data.names, table, formula, "x0", subject="together")
+        steps = [*_FIT, *_THEORY, pipeline.fwe]
+    else:
+        design = _with_blocks(study, data.names)
         steps = [pipeline.fit, pipeline.find_peaks, *_FLIPS]
-    start = Products(data=data, design=_declared_design(study, data.names))
+    start = Products(data=data, design=design)
     (declared,) = pipeline.run_steps(steps, start, default if study.are_visits else flips)
 
     start = Products(data=data, design=load_design(data.names, study.matrix, contrast="EV1"))
@@ -114,7 +120,7 @@ def analyse_by_flips(study: NullStudy, lattice: Lattice, options: Options) -> Fi
     Dependent rows are declared as blocks, which random field theory ignores.
     """
     data = as_images(study.values, lattice)
-    design = _declared_design(study, data.names)
+    design = _with_blocks(study, data.names)
     (fitted,) = pipeline.run_steps([pipeline.fit], Products(data=data, design=design), options)
     steps = [pipeline.smoothness, pipeline.smooth_variance, pipeline.find_peaks, *_FLIPS]
     steps += [pipeline.clusters, pipeline.flip_clusters]

@@ -11,6 +11,7 @@ from .design.base import Design
 from .domains.stack import MOST_BYTES_IN_MEMORY, STACK_SUFFIX
 from .errors import InputError
 from .files import PathLike
+from .inference.corrected_effects import FEWEST_PEOPLE
 from .inference.drawn_errors import n_draws_for
 from .inference.null_maps import n_pair_terms
 from .inputs.image_set import AnyImageSet
@@ -52,9 +53,11 @@ def _shortage(
         precision = 2 if 2**n_blocks <= options.flips else 1
         pairs = n_pair_terms(n_blocks) * n_sites * _FLOAT_BYTES * bool(options.smooth_variance)
         passing.append(_on_disk(precision * max(residuals), precision * pairs))
-    if not options.no_effect_correction:
+    draws = 0
+    if not options.no_effect_correction and n_blocks >= FEWEST_PEOPLE:
         has_f = any(contrast.kind == "F" for contrast in design.contrasts)
-        passing.append((2 + has_f) * _on_disk(n_draws_for(n_blocks) * n_sites * _DRAW_BYTES))
+        draws = (2 + has_f) * _on_disk(n_draws_for(n_blocks) * n_sites * _DRAW_BYTES)
+        passing.append(draws)
 
     temporary = _existing(tempfile.gettempdir())
     needs = [(temporary, _on_disk(data, *residuals) + max(passing))]
@@ -70,10 +73,11 @@ def _shortage(
         needed = by_disk[os.stat(folder).st_dev]
         if size > 0 and needed > (free := shutil.disk_usage(folder).free):
             where = "TMPDIR" if work_dir is None else "TMPDIR and --work-dir"
+            without = " With --no-effect-correction it needs far less." * (draws > needed / 2)
             return (
                 f"{n_images:,} images of {n_sites:,} voxels or vertices need {needed / _GB:.3g} GB "
                 f"of scratch space, and {folder} has {free / _GB:.3g} GB free. Set {where} to a "
-                "larger disk, or use a smaller mask."
+                f"larger disk, or use a smaller mask.{without}"
             )
     return None
 

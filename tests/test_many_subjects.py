@@ -138,8 +138,10 @@ def test_the_redraws_of_a_small_study_count_too(study, monkeypatch):
     monkeypatch.setattr(scratch_space, "MOST_BYTES_IN_MEMORY", 200_000)
     with_free_space(monkeypatch, 500_000)
     dlm.peak_inference(study.paths, study.mask_path, rtol=0.2, no_effect_correction=True)
-    with pytest.raises(dlm.InputError, match="scratch space"):
+    with pytest.raises(dlm.InputError, match=r"scratch space.*--no-effect-correction"):
         dlm.peak_inference(study.paths, study.mask_path)
+    too_few_to_redraw = study.paths[:6]
+    assert len(dlm.peak_inference(too_few_to_redraw, study.mask_path, rtol=0.2).peaks) > 0
 
 
 def test_the_api_needs_room_only_for_what_does_not_stay_in_memory(study, monkeypatch):

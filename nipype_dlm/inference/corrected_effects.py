@@ -28,7 +28,7 @@ from .redraws import (
 #: Besides the significant peaks, this many of the highest are corrected.
 N_HIGHEST = 100
 LEVEL = 0.95
-_FEWEST_PEOPLE = 8
+FEWEST_PEOPLE = 8
 _FEWEST_CARRIERS = 3
 _FEWEST_SITES = 200
 # A peak's errors are those of the redrawn peaks within so many ranks or, further down, within this
@@ -132,8 +132,8 @@ def _why_not(tested: ContrastModel, stat_map: StatMap) -> str:
     carriers = tested.signs.carriers
     if tested.signs.why_no_flips:
         need = f"sign flips, which cannot be used here. {tested.signs.why_no_flips}"
-    elif n_blocks < _FEWEST_PEOPLE:
-        need = f"{_FEWEST_PEOPLE} independent people or blocks, and there are {n_blocks}."
+    elif n_blocks < FEWEST_PEOPLE:
+        need = f"{FEWEST_PEOPLE} independent people or blocks, and there are {n_blocks}."
     elif len(carriers) < _FEWEST_CARRIERS:
         need = (
             f"{_FEWEST_CARRIERS} people who carry the contrast, and {tested.description!r} rests "

@@ -128,7 +128,7 @@ def _likely_order(
     fwhm = noise_fwhm(domain, neighbors, of_effect, np.sqrt(np.mean(drawn.sds**2)))
     if not fwhm:
         return fitted
-    return without_rough_noise(fitted, LocalMeans(domain, fwhm, may_narrow=True), noise_around)
+    return without_rough_noise(fitted, domain, fwhm, noise_around)
 
 
 def _studies(truth: np.ndarray, errors: Errors) -> np.ndarray:

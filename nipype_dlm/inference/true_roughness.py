@@ -15,6 +15,8 @@ _SAMPLED_SITES = 4096
 _NEAREST_SLOTS = 6
 # Of neighbours' errors. Outside this range, the kernel would be a point or a whole region.
 _CORRELATIONS = (0.5, 0.999)
+# In the noise's FWHMs. The finest detail is mostly noise where the next is already mostly true.
+_SCALES = (0.6, 1.5)
 
 
 def noise_fwhm(
@@ -38,20 +40,39 @@ def noise_fwhm(
 
 def without_rough_noise(
     heights: np.ndarray,
-    smooth: LocalMeans,
+    domain: Domain,
+    fwhm: float,
     noise_around: Callable[[np.ndarray], Iterable[np.ndarray]],
 ) -> np.ndarray:
-    """Keep only that share of a map's fine detail which noise does not explain (a Wiener filter).
+    """Shrink a map's detail, at each of two scales, to the variance that noise does not explain.
 
-    ``noise_around`` returns some maps of the noise that a true map would be seen with.
+    ``noise_around`` returns some maps of the noise that a true map would be seen with, and ``fwhm``
+    is that noise's.
     """
-    (broad,) = smooth(heights[None])
-    detail = heights - broad
+    kernels = [LocalMeans(domain, scale * fwhm, may_narrow=True) for scale in _SCALES]
+
+    def details_of(values: np.ndarray) -> np.ndarray:
+        ever_smoother = np.array([values, *(smooth(values[None])[0] for smooth in kernels)])
+        return ever_smoother[:-1] - ever_smoother[1:]
+
+    details = details_of(heights)
+    broad = heights - details.sum(axis=0)
     # What counts is the detail where the effects are.
     weights = np.square(broad, dtype=float)
-    seen = weights @ np.square(detail)
-    expected = np.mean(
-        [weights @ np.square(noise - smooth(noise[None])[0]) for noise in noise_around(broad)]
-    )
-    true_share = 1 - expected / seen if seen > expected else 0
-    return broad + np.float32(true_share) * detail
+    of_noise = (np.square(details_of(noise)) for noise in noise_around(broad))
+    sizes = np.mean([(squares @ weights, squares.max(axis=1)) for squares in of_noise], axis=0)
+    kept = [
+        _kept(detail, weights, expected, most)
+        for detail, expected, most in zip(details, *sizes, strict=True)
+    ]
+    return broad + np.sum(kept * details, axis=0, dtype=np.float32)
+
+
+def _kept(detail: np.ndarray, weights: np.ndarray, expected: float, most: float) -> np.ndarray:
+    """Return the share to keep at each site, given the noise's weighted and largest squares."""
+    squares = np.square(detail)
+    seen = weights @ squares
+    usually = np.sqrt(1 - expected / seen) if seen > expected else 0
+    # A narrow effect beside a broad one is sharper than any noise, and must stay so.
+    as_sharp = 1 - np.square(most / np.maximum(squares, most)) if most else 1
+    return np.maximum(np.full_like(detail, usually), as_sharp)

@@ -11,6 +11,7 @@ from studies import said, smooth_noise
 import nipype_dlm as dlm
 from nipype_dlm import pipeline
 from nipype_dlm.domains.lattice import Lattice
+from nipype_dlm.inference import redraws
 from nipype_dlm.inference.highest_peaks import HighestPeaks
 from nipype_dlm.inference.skew import estimate_skew
 from nipype_dlm.inference.stand_in import stand_ins
@@ -138,6 +139,25 @@ def test_the_peaks_that_rough_noise_puts_on_a_broad_effect_are_corrected_too():
     plain, corrected = pd.concat(errors).mean()
     assert plain > 1
     assert abs(corrected) < plain / 4
+
+
+@pytest.mark.slow
+def test_narrow_effects_beside_a_broad_one_are_not_smoothed_away_as_noise(monkeypatch):
+    narrow = 8 * blobs([[16, 16, 3], [16, 3, 14], [3, 16, 14], [16, 16, 14]], sigma=0.8)
+    truth = (5 * blobs([[6, 6, 6]], sigma=4) + narrow) / np.sqrt(50)
+
+    def errors_at_narrow_effects():
+        for seed in range(12):
+            peaks, sites, _ = analysed(noise(50, seed) + truth)
+            own = (peaks["effect_corrected"] - truth[sites]) / peaks["effect_se"]
+            yield from own[narrow[sites] > 4]
+
+    smoothed = list(errors_at_narrow_effects())
+    monkeypatch.setattr(redraws, "without_rough_noise", lambda heights, *_: heights)
+    unsmoothed = list(errors_at_narrow_effects())
+    assert len(smoothed) == 48
+    # No more than another seed may move an effect.
+    assert np.mean(smoothed) == pytest.approx(np.mean(unsmoothed), abs=0.2)
 
 
 @pytest.mark.slow

@@ -28,9 +28,39 @@ def test_voxels_that_do_not_touch_have_no_fwhm():
     assert noise_fwhm(apart, apart.neighbors(26), np.ones((2, apart.n_sites)), 1) == 0
 
 
-@pytest.mark.parametrize(("sigma", "most_error_left"), [(4, 0.5), (0.5, 1.1)])
-def test_noise_is_smoothed_away_but_a_rough_truth_is_not(sigma, most_error_left):
-    truth = 3 * noise(1, sigma, seed=1)[0]
+SMOOTH = LocalMeans(LATTICE, 3.3)
+
+
+def detail(values):
+    return values - SMOOTH(values[None])[0]
+
+
+def denoised(truth):
     own, *others = noise(5, 0.7)
-    found = without_rough_noise(truth + own, LocalMeans(LATTICE, 3.3), lambda _: others)
-    assert np.mean((found - truth) ** 2) < most_error_left * np.mean(own**2)
+    return without_rough_noise(truth + own, LATTICE, 3.3, lambda _: others), own
+
+
+@pytest.mark.parametrize("sigma", [0.5, 1])
+def test_a_rough_truth_keeps_its_roughness_without_the_noises(sigma):
+    truth = 3 + noise(1, sigma, seed=1)[0]
+    found, own = denoised(truth)
+    assert detail(truth + own).std() > 1.2 * detail(truth).std()
+    error = abs(detail(found).std() - detail(truth).std())
+    assert error < 0.5 * (detail(truth + own).std() - detail(truth).std())
+
+
+def test_the_roughness_is_that_of_the_truth_where_the_effects_are():
+    is_active = np.indices(SHAPE)[0].ravel() < 12
+    elsewhere = np.indices(SHAPE)[0].ravel() > 15
+    rough = 0.7 * noise(1, 0.5, seed=1)[0] * elsewhere
+    broad = 20 * np.exp(-np.square(np.indices(SHAPE)[0].ravel() / 8))
+    found, own = denoised(broad + rough)
+    assert (found - broad)[is_active].std() < 0.8 * own[is_active].std()
+
+
+def test_one_sharp_effect_stays_beside_a_smooth_one():
+    truth = 5 + noise(1, 4, seed=1)[0]
+    truth[7000] += 10
+    found, own = denoised(truth)
+    assert found[7000] == pytest.approx(truth[7000] + own[7000], abs=0.5)
+    assert np.mean((found - truth) ** 2) < 0.7 * np.mean(own**2)

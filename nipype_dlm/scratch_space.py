@@ -5,6 +5,7 @@ import shutil
 import tempfile
 from collections import Counter
 from collections.abc import Callable
+from dataclasses import replace
 from pathlib import Path
 
 from .design.base import Design
@@ -32,9 +33,13 @@ def check_scratch_space(
 ) -> None:
     """Refuse if the stacks cannot fit. ``work_dir`` is the workflow's own, or None for the API."""
     # Counting the mask's voxels takes work, which is spared if even whole images would fit.
-    if _shortage(images, design, images.n_values, options, work_dir) and (
-        message := _shortage(images, design, count_sites(), options, work_dir)
-    ):
+    if not _shortage(images, design, images.n_values, options, work_dir):
+        return
+    n_sites = count_sites()
+    if message := _shortage(images, design, n_sites, options, work_dir):
+        uncorrected = replace(options, no_effect_correction=True)
+        if not _shortage(images, design, n_sites, uncorrected, work_dir):
+            message += " It would fit with --no-effect-correction."
         raise InputError(message)
 
 
@@ -53,11 +58,9 @@ def _shortage(
         precision = 2 if 2**n_blocks <= options.flips else 1
         pairs = n_pair_terms(n_blocks) * n_sites * _FLOAT_BYTES * bool(options.smooth_variance)
         passing.append(_on_disk(precision * max(residuals), precision * pairs))
-    draws = 0
     if not options.no_effect_correction and n_blocks >= FEWEST_PEOPLE:
         has_f = any(contrast.kind == "F" for contrast in design.contrasts)
-        draws = (2 + has_f) * _on_disk(n_draws_for(n_blocks) * n_sites * _DRAW_BYTES)
-        passing.append(draws)
+        passing.append((2 + has_f) * _on_disk(n_draws_for(n_blocks) * n_sites * _DRAW_BYTES))
 
     temporary = _existing(tempfile.gettempdir())
     needs = [(temporary, _on_disk(data, *residuals) + max(passing))]
@@ -73,11 +76,10 @@ def _shortage(
         needed = by_disk[os.stat(folder).st_dev]
         if size > 0 and needed > (free := shutil.disk_usage(folder).free):
             where = "TMPDIR" if work_dir is None else "TMPDIR and --work-dir"
-            without = " With --no-effect-correction it needs far less." * (draws > needed / 2)
             return (
                 f"{n_images:,} images of {n_sites:,} voxels or vertices need {needed / _GB:.3g} GB "
                 f"of scratch space, and {folder} has {free / _GB:.3g} GB free. Set {where} to a "
-                f"larger disk, or use a smaller mask.{without}"
+                f"larger disk, or use a smaller mask."
             )
     return None
 

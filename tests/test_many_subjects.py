@@ -148,7 +148,9 @@ def test_the_api_needs_room_only_for_what_does_not_stay_in_memory(study, monkeyp
     with_free_space(monkeypatch, 0)
     dlm.peak_inference(study.paths, rtol=0.2)
     monkeypatch.setattr(scratch_space, "MOST_BYTES_IN_MEMORY", 1000)
-    with pytest.raises(dlm.InputError, match="Set TMPDIR to a larger disk"):
+    with pytest.raises(
+        dlm.InputError, match=r"Set TMPDIR to a larger disk, or use a smaller mask.$"
+    ):
         dlm.peak_inference(study.paths)
 
 

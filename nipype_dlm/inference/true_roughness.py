@@ -73,6 +73,6 @@ def _kept(detail: np.ndarray, weights: np.ndarray, expected: float, most: float)
     squares = np.square(detail)
     seen = weights @ squares
     usually = np.sqrt(1 - expected / seen) if seen > expected else 0
-    # A narrow effect beside a broad one is sharper than any noise, and must stay so.
+    # A narrow effect beside a broad one stands out even from the sharpest noise, and must stay.
     as_sharp = 1 - np.square(most / np.maximum(squares, most)) if most else 1
     return np.maximum(np.full_like(detail, usually), as_sharp)

@@ -52,7 +52,7 @@ def test_a_rough_truth_keeps_its_roughness_without_the_noises(sigma):
 def test_the_roughness_is_that_of_the_truth_where_the_effects_are():
     is_active = np.indices(SHAPE)[0].ravel() < 12
     elsewhere = np.indices(SHAPE)[0].ravel() > 15
-    rough = 0.7 * noise(1, 0.5, seed=1)[0] * elsewhere
+    rough = 3 * noise(1, 0.5, seed=1)[0] * elsewhere
     broad = 20 * np.exp(-np.square(np.indices(SHAPE)[0].ravel() / 8))
     found, own = denoised(broad + rough)
     assert (found - broad)[is_active].std() < 0.8 * own[is_active].std()

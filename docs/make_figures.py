@@ -82,7 +82,6 @@ def draw_flanker(results: Path) -> None:
     left.set(xlabel="Subject", ylabel="Contrast estimate at peak 1")
     left.spines[["top", "right"]].set_visible(False)
     report.plot_null_density(result, right)
-    right.set_xlabel("Peak height, t (minima mirrored)")
     figure.savefig(FIGURES / "flanker-evidence.png", dpi=100)
 
 

@@ -61,15 +61,14 @@ def plot_null_density(
 
     # A few extreme peaks would squeeze all the others into one bar.
     limit = high + 2 * (high - low)
-    if limit < heights.max():
-        ax.set_xlabel(f"{ax.get_xlabel()}; the last bar holds all above {limit:.3g}")
-        heights = np.minimum(heights, limit)
+    last_bar = f"Last bar: all above {limit:.3g}" if limit < heights.max() else None
+    heights = np.minimum(heights, limit)
     edges = _plot_heights(ax, result, heights, min(low, heights.min()), max(high, heights.max()))
 
     u = np.linspace(edges[0], edges[-1], 300)
     density = -np.gradient(np.exp(log_above(u) - log_total), u)
     ax.plot(u, density, color=INK, label="Null peaks, in theory")
-    ax.legend(frameon=False, fontsize=9)
+    ax.legend(frameon=False, fontsize=9, title=last_bar, title_fontsize=9)
     return ax
 
 

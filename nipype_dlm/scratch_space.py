@@ -79,7 +79,7 @@ def _shortage(
             return (
                 f"{n_images:,} images of {n_sites:,} voxels or vertices need {needed / _GB:.3g} GB "
                 f"of scratch space, and {folder} has {free / _GB:.3g} GB free. Set {where} to a "
-                f"larger disk, or use a smaller mask."
+                "larger disk, or use a smaller mask."
             )
     return None
 

@@ -83,6 +83,19 @@ NAMED_ATLASES = (
     NamedAtlas("talairach-gyrus", "the Talairach atlas of gyri", _FSL, *_LANCASTER),
 )
 
+# These patterns need only fit the atlases above.
+_NOT_CORTEX = re.compile(
+    r"white.matter|^(non-)?WM|^CC_|callosum|commissure|optic|sub-gyral|extra-nuclear"
+    r"|ventric|_vent$|-vent$|CSF|vessel|plexus"
+    r"|cerebel|verm|lunar|pyramis|uvula|tuber|nodule|culmen|declive|fastigium|^dentate|brain.stem"
+    r"|thalam|caudate|put+amen|pallid|accumbens|claustrum|nucleus|pulvinar|nigra|_body|ventral_?DC",
+    re.IGNORECASE,
+)
+_OF_SIDE = {
+    "left": re.compile(r"^Left|^ctx.lh|[-_]L$"),
+    "right": re.compile(r"^Right|^ctx.rh|[-_]R$"),
+}
+
 
 def named_atlas(source: object) -> NamedAtlas | None:
     """Return the atlas that a word stands for, if it stands for one.
@@ -94,6 +107,16 @@ def named_atlas(source: object) -> NamedAtlas | None:
         return None
     by_letters = {_letters(atlas.name): atlas for atlas in NAMED_ATLASES}
     return by_letters.get(_letters(source))
+
+
+def is_in_cortex(region: str, side: str) -> bool:
+    """Tell whether a region of a named atlas can hold a vertex of one hemisphere's cortex.
+
+    >>> [is_in_cortex(name, "left") for name in ("Insula_L", "Insula_R", "Putamen_L")]
+    [True, False, False]
+    """
+    other_side = "right" if side == "left" else "left"
+    return not _NOT_CORTEX.search(region) and not _OF_SIDE[other_side].search(region)
 
 
 def _letters(name: str) -> str:

@@ -287,6 +287,8 @@ class RegionsRecord(TypedDict):
     least_probability: NotRequired[float]
     #: A peak outside every region got the nearest within this.
     reach_mm: float
+    #: For a vertex of the cortex, only the cortical regions of its own hemisphere counted.
+    own_cortex_only: NotRequired[bool]
 
 
 class ArrangementRecord(TypedDict, total=False):

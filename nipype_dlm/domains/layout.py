@@ -14,6 +14,8 @@ MGH = SUFFIXES[Format.MGH]
 NIFTI = ".nii.gz"
 #: The name of a surface of which nothing is known.
 UNNAMED = "SURFACE"
+#: The hemispheres' names, and their sides.
+CORTICES = {"CORTEX_LEFT": "left", "CORTEX_RIGHT": "right"}
 
 
 @dataclass(frozen=True, eq=False)

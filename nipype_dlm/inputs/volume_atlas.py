@@ -9,11 +9,11 @@ import numpy as np
 import pandas as pd
 from nibabel.affines import apply_affine
 
-from ..atlas_names import NamedAtlas, named_atlas
+from ..atlas_names import NamedAtlas, is_in_cortex, named_atlas
 from ..domains.domain import Domain
 from ..domains.grid import SCANNER, SPACE_NAMES, TALAIRACH
 from ..domains.lattice import Lattice
-from ..domains.layout import Layout
+from ..domains.layout import CORTICES, Layout
 from ..domains.template import has_brain_outline, is_displaced_brain, lie_in_brain, overlaps_brain
 from ..domains.volume import Volume
 from ..errors import InputError
@@ -49,10 +49,21 @@ class VolumeAtlas:
     ) -> tuple[pd.DataFrame, Summary]:
         """Name each peak by the nearest atlas voxel that has a region, whatever the grid."""
         places = peaks[COORDINATES].to_numpy(float)
-        found = [self._nearest_labelled(place) for place in places]
+        is_named = named_atlas(self.summary["regions"]["atlas"]) is not None
+        structures = list(peaks.get("structure", [""] * len(peaks)))
+        # A mesh runs within a voxel of white matter, the cerebellum and the other hemisphere.
+        cortices = {
+            name: self._cortex_of(side)
+            for name, side in CORTICES.items()
+            if is_named and name in structures
+        }
+        found = [
+            cortices.get(structure, self)._nearest_labelled(place)
+            for structure, place in zip(structures, places, strict=True)
+        ]
         regions = [self.names[self.values[voxel]] if voxel else None for voxel, _ in found]
         distances = np.array([distance for _, distance in found])
-        if "vertex" in peaks and named_atlas(self.summary["regions"]["atlas"]):
+        if "vertex" in peaks and is_named:
             # CIFTI knows its own voxels' structures better than a stock atlas does.
             distances[peaks["vertex"].isna()] = np.nan
         peaks = with_regions(peaks, regions, distances)
@@ -64,12 +75,15 @@ class VolumeAtlas:
         if len(peaks) and not any(regions):
             warning = "No peak lies in a region of the atlas. Is it in the data's space?"
             summary = merge(summary, {"warnings": [warning]})
+        if cortices:
+            summary = merge(summary, {"regions": {**summary["regions"], "own_cortex_only": True}})
         if "structure" in peaks:
             note = (
                 "Regions go by coordinates, so the mesh must be in the atlas's space, and not "
-                "inflated. A vertex can fall in white matter or, at the midline, in the other "
-                "hemisphere."
+                "inflated."
             )
+            if not cortices:
+                note += " A vertex can fall in white matter, or in a neighbouring structure."
             summary = merge(summary, {"notes": [note]})
         return peaks, summary
 
@@ -89,6 +103,11 @@ class VolumeAtlas:
         if domain.code != TALAIRACH and has_brain_outline(_mask_of(domain)):
             return {}
         return {"notes": [f"{start}. Check that the data are: their files do not show it."]}
+
+    def _cortex_of(self, side: str) -> "VolumeAtlas":
+        """Return a named atlas without the regions that are not of one hemisphere's cortex."""
+        kept = [number for number, name in self.names.items() if is_in_cortex(name, side)]
+        return replace(self, values=np.where(np.isin(self.values, kept), self.values, 0))
 
     def _nearest_labelled(self, place: np.ndarray) -> tuple[tuple[int, ...] | None, float]:
         """Return the voxel at a place if it has a region, or else the nearest that has one."""

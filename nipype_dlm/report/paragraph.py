@@ -497,6 +497,8 @@ def _regions(summary: Summary, sites: Sites) -> Iterator[str]:
     reach = regions["reach_mm"]
     nearest = f" or, outside all regions, by the nearest within {reach:g} mm" if reach else ""
     yield f"Each peak was named by {which} in {atlas}{nearest}."
+    if regions.get("own_cortex_only"):
+        yield "For a vertex of the cortex, only its own hemisphere's cortical regions counted."
     if "structures" in summary and sites.n_voxels:
         voxels = "Voxels" if named else "Voxels outside its regions"
         yield f"{voxels} were named by their CIFTI structure instead."

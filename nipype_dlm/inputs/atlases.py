@@ -97,11 +97,12 @@ def _nearest_labels(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return the nearest label within reach of each place, or 0, and its distance."""
     values = part.at(places)
-    labelled = part.structure.places[part.values != 0]
+    labelled = part.structure.places[part.are_regions(part.values)]
     if mesh is None or values.all() or not len(labelled):
         return values, np.zeros(len(places))
     distances, nearest = along_mesh(mesh, labelled, REACH_MM)
-    return part.at(nearest[places]), distances[places].round(3)
+    nearby = part.at(nearest[places])
+    return np.where(values, values, nearby), np.where(values, 0, distances[places].round(3))
 
 
 def load_atlas(image: ImagesSource, labels: AtlasLabels | None) -> VolumeAtlas | SurfaceAtlas:

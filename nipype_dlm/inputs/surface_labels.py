@@ -36,9 +36,13 @@ class StructureLabels:
     def contains(self, places: np.ndarray) -> np.ndarray:
         """Mark those of some vertices or voxels that a mask takes in."""
         values = self.at(places)
-        nowhere = [key for key, name in self.names.items() if name.lower() in _NO_REGION]
         is_probability = self.values.min() >= 0 and self.values.max() <= 1
-        return (values > 0.5 if is_probability else values != 0) & ~np.isin(values, nowhere)
+        return self.are_regions(values) & (values > 0.5 if is_probability else True)
+
+    def are_regions(self, values: np.ndarray) -> np.ndarray:
+        """Mark the values that stand neither for nothing nor for the medial wall."""
+        nowhere = [key for key, name in self.names.items() if name.lower() in _NO_REGION]
+        return ~np.isin(values, [0, *nowhere])
 
     def has_voxels_of(self, layout: Layout) -> bool:
         """Tell whether this structure's voxels, if it has any, lie on the layout's grid."""

@@ -10,10 +10,13 @@ import pandas as pd
 from nibabel.affines import apply_affine
 
 from ..atlas_names import NamedAtlas, is_in_cortex, named_atlas
+from ..domains.diffusion import finite_elements
 from ..domains.domain import Domain
 from ..domains.grid import SCANNER, SPACE_NAMES, TALAIRACH
 from ..domains.lattice import Lattice
 from ..domains.layout import CORTICES, Layout
+from ..domains.mesh import Mesh
+from ..domains.surface import SurfaceDomain
 from ..domains.template import has_brain_outline, is_displaced_brain, lie_in_brain, overlaps_brain
 from ..domains.volume import Volume
 from ..errors import InputError
@@ -28,6 +31,11 @@ from .volumes import ImageFile, describe_space
 
 # Every atlas of probabilities has some voxel this sure of its region.
 _LEAST_TOP = 0.5
+# Resampling by splines overshoots a probability of 1.
+_MOST_TOP = 1.25
+# A folded cortex has 1.4 to 1.7 times the area of its convex hull, and an inflated one under 1.1.
+_LEAST_FOLDING = 1.2
+_HULL_VERTICES = 2000
 
 
 @dataclass(frozen=True, eq=False)
@@ -100,9 +108,13 @@ class VolumeAtlas:
             return {"warnings": [warning]}
         if not isinstance(domain, Lattice) or is_declared_mni:
             return {}
-        if domain.code != TALAIRACH and has_brain_outline(_mask_of(domain)):
+        if domain.code == SCANNER:
+            doubt = "their headers declare scanner space, as some programs write for MNI data too"
+        elif has_brain_outline(_mask_of(domain)):
             return {}
-        return {"notes": [f"{start}. Check that the data are: their files do not show it."]}
+        else:
+            doubt = "their files do not show it"
+        return {"notes": [f"{start}. Check that the data are: {doubt}."]}
 
     def _cortex_of(self, side: str) -> "VolumeAtlas":
         """Return a named atlas without the regions that are not of one hemisphere's cortex."""
@@ -132,8 +144,12 @@ def _mask_of(lattice: Lattice) -> Volume:
 
 def _evidence_against_mni(domain: Domain | None, is_declared_mni: bool | None) -> str:
     if domain is not None and not isinstance(domain, Lattice):
-        fits = lie_in_brain(domain.positions(np.arange(domain.n_sites)))
-        return "" if fits else "much of the mesh lies outside the MNI152 brain"
+        if not lie_in_brain(domain.positions(np.arange(domain.n_sites))):
+            return "much of the mesh lies outside the MNI152 brain"
+        meshes = domain.meshes if isinstance(domain, SurfaceDomain) else {}
+        if not all(_is_folded(mesh) for name, mesh in meshes.items() if name in CORTICES):
+            return "the mesh is inflated or flat, unlike a midthickness mesh"
+        return ""
     if is_declared_mni is False:
         return "their files' names declare another space"
     if domain is None:
@@ -143,10 +159,21 @@ def _evidence_against_mni(domain: Domain | None, is_declared_mni: bool | None) -
         return "much of the mask lies outside the MNI152 brain"
     if is_displaced_brain(mask):
         return "the mask is displaced from the MNI152 brain"
-    # Some programs write these codes for MNI data too.
-    if domain.code in (SCANNER, TALAIRACH) and not is_declared_mni and not has_brain_outline(mask):
+    if is_declared_mni:
+        return ""
+    # A Talairach brain has nearly the MNI outline. Some programs write "scanner" for MNI data.
+    if domain.code == TALAIRACH or (domain.code == SCANNER and not has_brain_outline(mask)):
         return f"their headers declare {SPACE_NAMES[domain.code]} space"
     return ""
+
+
+def _is_folded(cortex: Mesh) -> bool:
+    from scipy.spatial import ConvexHull  # Slow to import.
+
+    areas, _ = finite_elements(cortex)
+    some = cortex.coordinates[:: 1 + cortex.n_vertices // _HULL_VERTICES]
+    # QJ gives a flat map a hull too.
+    return bool(areas.sum() > _LEAST_FOLDING * ConvexHull(some, qhull_options="QJ").area)
 
 
 def open_atlas(image: ImageSource, labels: AtlasLabels | None) -> VolumeAtlas:
@@ -155,13 +182,15 @@ def open_atlas(image: ImageSource, labels: AtlasLabels | None) -> VolumeAtlas:
     if labels is None:
         raise InputError("atlas has no effect without atlas_labels. Give both, or neither.")
     probabilities = None
+    warnings = []
     if frame is None and file.n_volumes > 1:
         names, source, notes = name_volumes(labels, file.n_volumes, file.name)
         numbers, probabilities = _likeliest_regions(file)
         if probabilities is None:
-            notes.append(
+            warnings.append(
                 f"The atlas {file.name} holds neither probabilities nor per cent. Each peak got "
-                "the region with the highest value there."
+                f"the region with the highest value there, if that is {LEAST_PROBABILITY:.0%} of "
+                "the atlas's maximum. If they are probabilities, scale them from 0 to 1."
             )
     else:
         numbers = _labels_in(file, frame or 0)
@@ -170,7 +199,8 @@ def open_atlas(image: ImageSource, labels: AtlasLabels | None) -> VolumeAtlas:
     is_in_mni = bool(space.pop("in_mni"))
     summary = merge(
         space,
-        {"inputs": {"atlas": file.name, "atlas_labels": source}, "notes": notes},
+        {"inputs": {"atlas": file.name, "atlas_labels": source}},
+        {"notes": notes, "warnings": warnings},
         describe_regions(os.path.basename(file.name), probabilities is not None),
     )
     return VolumeAtlas(numbers, file.grid.affine, names, summary, is_in_mni, probabilities)
@@ -228,8 +258,6 @@ def _likeliest_regions(file: ImageFile) -> tuple[np.ndarray, np.ndarray | None]:
         np.copyto(numbers, number, where=is_higher)
         np.copyto(highest, volume, where=is_higher)
     top = round(float(highest.max()), 3)
-    whole = next((whole for whole in (1, 100) if _LEAST_TOP * whole <= top <= whole), None)
-    if whole is None:
-        return numbers, None
-    numbers[highest < LEAST_PROBABILITY * whole] = 0
-    return numbers, highest / whole
+    whole = next((whole for whole in (1, 100) if _LEAST_TOP <= top / whole <= _MOST_TOP), None)
+    numbers[highest < LEAST_PROBABILITY * (whole or top)] = 0
+    return numbers, None if whole is None else np.minimum(highest / whole, 1)

@@ -15,6 +15,9 @@ from studies import said, smooth_noise
 import nipype_dlm as dlm
 from nipype_dlm.atlas_names import NAMED_ATLASES, is_in_cortex
 from nipype_dlm.domains.grid import Grid
+from nipype_dlm.domains.layout import Layout, Structure
+from nipype_dlm.domains.mesh import Mesh
+from nipype_dlm.domains.surface import SurfaceDomain
 from nipype_dlm.files import package_file
 from nipype_dlm.inputs.atlases import load_atlas
 from nipype_dlm.inputs.masks import load_mask
@@ -189,6 +192,8 @@ REGION = np.s_[6:12, 15:21, 18:23]
     [
         ({}, "z.nii", ""),
         ({"code": 1}, "z.nii", ""),
+        ({"code": 3}, "z.nii", "declare Talairach"),
+        ({"code": 3}, "space-MNI152NLin6Asym_z.nii", ""),
         ({"keep": REGION}, "z.nii", ""),
         ({"keep": REGION, "code": 1}, "z.nii", "headers declare"),
         ({"shift": 50, "code": 4}, "z.nii", "outside the MNI152 brain"),
@@ -204,10 +209,51 @@ def test_an_mni_atlas_on_other_data_is_warned_of(cli, changes, name, cause):
     assert ("is in MNI space" in said(result)) == bool(cause)
     assert cause in said(result)
     if not cause:
-        assert ("Check that the data are" in said(result, "notes")) == ("keep" in changes)
+        is_unconfirmed = "keep" in changes or changes.get("code") == 1
+        assert ("Check that the data are" in said(result, "notes")) == is_unconfirmed
         assert result.table.loc[0, "region"] == "Precentral_L"
         assert result.options["atlas"] == "aal"
         assert any(work.startswith("Rolls") for work in references(dlm.report.methods_text(result)))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("shape", "is_warned"),
+    [("pial", False), ("white_matter", False), ("inflated", True), ("flat", True)],
+)
+def test_so_is_one_on_a_cortex_that_has_lost_its_folds(shape, is_warned):
+    given = load_fsaverage()[shape].parts["left"]
+    # Shrunk into the brain, so that only the shape can tell.
+    mesh = Mesh.of((given.coordinates - given.coordinates.mean(axis=0)) / 4, given.faces)
+    layout = Layout(".gii", (Structure.whole("CORTEX_LEFT", mesh.n_vertices),))
+    fit = load_atlas("aal", None).describe_fit(SurfaceDomain(layout, {"CORTEX_LEFT": mesh}), None)
+    assert ("inflated or flat" in " ".join(fit.get("warnings", []))) == is_warned
+
+
+@pytest.mark.parametrize(("top", "is_probability"), [(1.02, True), (100.6, True), (255, False)])
+def test_ripples_are_no_region_on_any_scale(top, is_probability):
+    chances = np.array([[1, 0], [0, 0.001], [0, 0.3]])
+    image = nib.Nifti1Image(top * chances[:, None, None], np.diag([9.0, 9, 9, 1]))
+    table = regions_at([[x, 0, 0] for x in (0, 9, 18)], image, ["a", "b"])
+    assert table["region"].tolist() == ["a", "unlabelled", "b"]
+    assert table.get("region_probability", [None])[0] == (1 if is_probability else None)
+    assert bool(load_atlas(image, ["a", "b"]).summary["warnings"]) != is_probability
+
+
+def test_the_medial_wall_is_never_the_nearest_region():
+    mesh = Mesh.of([[0, 0, 0], [1, 0, 0], [0, 3, 0]], [[0, 1, 2]])
+    nib.freesurfer.write_annot(
+        "lh.own.annot",
+        np.array([-1, 1, 2]),
+        np.array([[1, 1, 1, 0], [2, 2, 2, 0], [3, 3, 3, 0]]),
+        ["none", "Medial_wall", "cuneus"],
+    )
+    layout = Layout(".gii", (Structure.whole("CORTEX_LEFT", 3),))
+    domain = SurfaceDomain(layout, {"CORTEX_LEFT": mesh})
+    peaks = domain.addresses(np.arange(3))
+    table, _ = load_atlas("lh.own.annot", None).add_regions(peaks, layout.mesh_sizes, domain)
+    assert table["region"].tolist() == ["cuneus", "Medial_wall", "cuneus"]
+    assert table["region_distance_mm"].tolist() == [3, 0, 0]
 
 
 def test_a_name_that_cannot_be_served_says_why(study, refused, monkeypatch):

@@ -151,7 +151,8 @@ def test_a_vertex_without_a_label_gets_its_neighbours_and_a_voxel_its_structure(
 
 
 def test_a_named_atlas_leaves_voxels_their_structure(spheres):
-    result = analyse(spheres.ciftis(*spheres.grayordinates()), spheres.meshes, atlas="aal")
+    with pytest.warns(dlm.AnalysisWarning, match="inflated or flat"):
+        result = analyse(spheres.ciftis(*spheres.grayordinates()), spheres.meshes, atlas="aal")
     is_voxel = result.peaks["vertex"].isna()
     assert (result.peaks["region"] == result.peaks["structure"]).tolist() == is_voxel.tolist()
     methods = dlm.report.methods_text(result)

@@ -260,7 +260,7 @@ def flip_pvalues(
     null = FlipNull(plan, flip_tally or plan.tally(), options.alpha)
     peaks, peak_summary = add_peak_pvalues(peaks, stat_map.statistic, null)
     peaks, fwe_summary = add_fwe(peaks, null.p_fwe(peaks), options.alpha)
-    doubts: Summary = {"warnings": model.signs.few_carriers_warnings(model.description)}
+    doubts: Summary = {"warnings": model.signs.few_carriers_warnings(model.contrast_name)}
     summary = merge(doubts, peak_summary, fwe_summary)
     return Products(peaks=peaks, null_clusters=null.clusters(), summary=summary)
 

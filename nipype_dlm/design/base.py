@@ -61,6 +61,12 @@ class Contrast:
     #: That program's own map, unless ours is meant to differ from it.
     original_map: str | None = None
 
+    @property
+    def name(self) -> str:
+        """For a warning or a note: its label, as in the tables, and what the user wrote."""
+        written = repr(self.description)
+        return written if self.label == self.description else f"{self.label} ({written})"
+
 
 @dataclass(frozen=True, eq=False)
 class Design:

@@ -69,12 +69,12 @@ class SignBlocks:
         """Whether sign flips may be advised."""
         return not self.why_no_flips and len(self.carriers) >= FEWEST_CARRIERS
 
-    def few_carriers_warnings(self, description: str) -> list[str]:
+    def few_carriers_warnings(self, contrast_name: str) -> list[str]:
         """Warn, under sign flips, of a contrast that rests on very few."""
         if len(self.carriers) >= FEWEST_CARRIERS:
             return []
         return [
-            f"The contrast {description!r} rests on only {len(self.carriers)} of the people or "
+            f"The contrast {contrast_name} rests on only {len(self.carriers)} of the people or "
             f"blocks ({listing(self.carriers)}). With so few, sign flips are unreliable: they can "
             "miss a true effect, and give p-values that are too small if those few are noisy."
         ]

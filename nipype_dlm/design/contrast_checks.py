@@ -54,26 +54,27 @@ def check_contrast(
                 "otherwise average each one's images first."
             )
     if level is not None:
-        _describe_subject_level(level, text, summary)
+        _describe_subject_level(level, contrast.name, summary)
     elif not model.can_estimate(weights):
         raise _inestimable(text, matrix)
     if others := _interactions_left_out(weights, list(matrix.columns)):
         summary["warnings"].append(
-            f"The contrast {text!r} holds only at the reference level, because the model also has "
-            f"{listing(others)}. For the average effect, write the factor as C(factor, contr.sum)."
+            f"The contrast {contrast.name} holds only at the reference level, because the model "
+            f"also has {listing(others)}. For the average effect, write the factor as "
+            "C(factor, contr.sum)."
         )
     # A level asked for by name is what the user means, also where its weights are the intercept's.
     by_name = _names_a_level(contrast, regressors)
     if not by_name and (uncentred := _uncentred(weights, matrix, model)):
         summary["warnings"].append(
-            f"The contrast {text!r} depends on uncentred covariates: it is the effect at a value "
-            f"of 0 for {listing(uncentred)}. Centre them, or test 'mean' or a group by its name, "
-            "for the effect in the average subject."
+            f"The contrast {contrast.name} depends on uncentred covariates: it is the effect at a "
+            f"value of 0 for {listing(uncentred)}. Centre them, or test 'mean' or a group by its "
+            "name, for the effect in the average subject."
         )
     for base, power in [] if by_name else _uncentred_powers(weights, matrix)[:1]:
         summary["warnings"].append(
-            f"The contrast {text!r} holds only at a value of {base} far from its mean, such as 0, "
-            f"because the model also has {power}. Centre it before taking powers, as in "
+            f"The contrast {contrast.name} holds only at a value of {base} far from its mean, such "
+            f"as 0, because the model also has {power}. Centre it before taking powers, as in "
             "center(age) + I(center(age)**2), for the effect in the average subject."
         )
     return replace(contrast, transformed=level), summary
@@ -102,8 +103,8 @@ def check_error_term(
     if not are_many_and_small(several) or is_within(contrast, matrix, sets):
         return []
     return [
-        f"The contrast {text!r} differs between {len(several)} small sets of images that have "
-        "their own means, and is judged by the error within them. If the sets are people or "
+        f"The contrast {contrast.name} differs between {len(several)} small sets of images that "
+        "have their own means, and is judged by the error within them. If the sets are people or "
         "families, its p-values are too small: name their column with --subject, or take it out "
         "of the model and name it with --blocks."
     ]
@@ -126,15 +127,15 @@ def _inestimable(text: str, matrix: pd.DataFrame) -> InputError:
     )
 
 
-def _describe_subject_level(level: TransformedModel, text: str, summary: Summary) -> None:
+def _describe_subject_level(level: TransformedModel, name: str, summary: Summary) -> None:
     summary["model"] = {"participants": level.row_names}
     summary["notes"].append(
-        f"The contrast {text!r} lies between participants, so it was tested on one value for "
+        f"The contrast {name} lies between participants, so it was tested on one value for "
         f"each of {len(level.row_names)} participants."
     )
     if level.left_out:
         summary["warnings"].append(
-            f"The contrast {text!r} leaves out {len(level.left_out)} of the participants, who "
+            f"The contrast {name} leaves out {len(level.left_out)} of the participants, who "
             f"lack an image of a condition that it needs: {listing(level.left_out)}."
         )
 

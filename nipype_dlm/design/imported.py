@@ -331,7 +331,7 @@ def _with_one(
     design = build_design(images, source, None, wanted, name=model.name, uses_flips=uses_flips)
     if level := design.contrasts[0].transformed:
         warning = (
-            f"The contrast {contrast.description!r} varies between participants, so it was tested "
+            f"The contrast {contrast.name} varies between participants, so it was tested "
             f"on one value for each. {model.name} takes all its images as independent, which is "
             "not valid for this contrast: the two maps differ."
         )
@@ -368,9 +368,9 @@ def _as_declared(
             "sign flips would need to judge it."
         )
         summary["warnings"] = [
-            f"The contrast {text!r} varies between participants, but {model.name} judges it by the "
-            "error within them, so its p-values are too small, here as in SPM. Test it in a model "
-            "of one image for each participant."
+            f"The contrast {contrast.name} varies between participants, but {model.name} judges it "
+            "by the error within them, so its p-values are too small, here as in SPM. Test it in a "
+            "model of one image for each participant."
         ]
     subject_of_row = subjects.of_image if subjects.is_certain else np.arange(len(images))
     pairing = pd.DataFrame({"image": images})

@@ -85,7 +85,7 @@ def _described(rate: float, tested: ContrastModel) -> Summary:
         )
     if not passed:
         summary["warnings"] = [
-            f"The p-values of {tested.description!r} are probably too small. In {N_MAPS} maps made "
+            f"The p-values of {tested.contrast_name} are probably too small. In {N_MAPS} maps made "
             f"from your data with no true effect, the family-wise error was about {rate:.0%} "
             f"instead of {NOMINAL:.0%}. The likely cause: {_cause(tested)}. {advice}"
         ]

@@ -136,7 +136,7 @@ def _why_not(tested: ContrastModel, stat_map: StatMap) -> str:
         need = f"{FEWEST_PEOPLE} independent people or blocks, and there are {n_blocks}."
     elif len(carriers) < _FEWEST_CARRIERS:
         need = (
-            f"{_FEWEST_CARRIERS} people who carry the contrast, and {tested.description!r} rests "
+            f"{_FEWEST_CARRIERS} people who carry the contrast, and {tested.contrast_name} rests "
             f"on {listing(carriers)}. If a covariate is skewed, its ranks or its logarithm may do."
         )
     elif n_sites < _FEWEST_SITES:

@@ -173,9 +173,7 @@ def _check_fitted_sets(data: MaskedImages, design: Design) -> list[str]:
     if n_sets < _FEWEST_FITTED_SETS or design.block_of_image.max() + 1 < len(matrix):
         return []
     between = [
-        contrast.description
-        for contrast in design.contrasts
-        if not is_within(contrast, matrix, sets)
+        contrast.name for contrast in design.contrasts if not is_within(contrast, matrix, sets)
     ]
     if not between:
         return []
@@ -186,7 +184,7 @@ def _check_fitted_sets(data: MaskedImages, design: Design) -> list[str]:
     return [
         f"The design fits a mean to each of {n_sets} sets of images, which were taken to be groups "
         f"of independent people, but each set is as alike as one person's images. If so, the "
-        f"p-values of {listing(map(repr, between))} are too small. Name the people in a column "
+        f"p-values of {listing(between)} are too small. Name the people in a column "
         "of a --design table, and give that column as --subject."
     ]
 

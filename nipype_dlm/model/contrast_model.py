@@ -13,7 +13,7 @@ from ..design.effect_scale import EffectScale
 class ContrastModel:
     """Rows are images or, for a contrast between participants, their one value each."""
 
-    description: str
+    contrast_name: str
     #: The numbers of the images from which the rows are made.
     images_used: np.ndarray
     matrix: np.ndarray
@@ -38,7 +38,7 @@ class ContrastModel:
         is_split = np.array([len(np.unique(column)) == 2 for column in columns.T])
         is_split &= contrast.weights.any(axis=0)
         return cls(
-            description=contrast.description,
+            contrast_name=contrast.name,
             images_used=design.images_used(contrast),
             matrix=columns if level is None else level.matrix,
             weights=(level or contrast).weights,

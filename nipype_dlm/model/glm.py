@@ -166,7 +166,7 @@ def describe_skew(contrast: Contrast, estimators: np.ndarray, skewness: float) -
         return {}
     warning = (
         f"The residuals are skewed (skewness {skewness:.1f} at the median voxel or vertex), and "
-        f"the contrast {contrast.description!r} is too lopsided for that to cancel. Neither the "
+        f"the contrast {contrast.name} is too lopsided for that to cancel. Neither the "
         "default method nor sign flips hold then, and p-values can be several times too small. "
         "Look for an extreme subject, or transform the images, as by a logarithm."
     )
@@ -222,18 +222,18 @@ def describe_null_value(
     null_value: float | None,
 ) -> Summary:
     """Say what a null value did to a contrast, or that one seems to be missing."""
-    text = contrast.description
+    name = contrast.name
     totals = np.abs(estimators.sum(axis=1))
     tests_a_mean = bool((totals > 1e-6 * np.abs(estimators).sum(axis=1)).any())
     if null_value:
         note = f"{null_value:g} was subtracted from every image"
         if tests_a_mean:
-            return {"notes": [f"{note}, so the effect of {text!r} is its excess over that."]}
-        return {"notes": [f"{note}, which does not change {text!r}: it tests no mean."]}
+            return {"notes": [f"{note}, so the effect of {name} is its excess over that."]}
+        return {"notes": [f"{note}, which does not change {name}: it tests no mean."]}
     like_accuracies = effect.min() > 0 and effect.max() <= 1 and statistic.min() > _EVERYWHERE_T
     if null_value is None and tests_a_mean and like_accuracies:
         warning = (
-            f"The mean that {text!r} tests lies between 0 and 1, and far above 0, at every voxel. "
+            f"The mean that {name} tests lies between 0 and 1, and far above 0, at every voxel. "
             "If these are accuracies, test them against chance, as in --null-value 0.5."
         )
         return {"warnings": [warning]}

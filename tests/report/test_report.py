@@ -348,6 +348,14 @@ def test_a_report_says_what_it_lacks(baseline, monkeypatch):
     assert "This report lacks the interactive viewer" in page_text()
 
 
+def test_a_warning_names_a_contrast_as_its_table_does(study):
+    with pytest.warns(dlm.AnalysisWarning, match=r"contrast baseline \('Intercept'\) depends"):
+        results = dlm.peak_inference(
+            study.paths, None, study.table, {"baseline": "Intercept"}, formula="age", rtol=0.2
+        )
+    assert list(results) == ["baseline"]
+
+
 def test_without_a_main_peak_the_sentence_is_of_all_peaks(baseline):
     assert finding_sentence(baseline).startswith(f"Of {baseline.summary['counts']['n_main']} main ")
     result = replace(baseline, peaks=baseline.peaks.assign(q_fdr_main=1.0))

@@ -37,9 +37,11 @@ def describe_arrangement(contrast: Contrast, regressors: Regressors) -> Summary:
         return {"arrangement": _grouped(variables[compared])}
 
     covariates = [name for name in variables if name in made_of[tested[0]] - set(factors)]
-    across, *moderators = covariates
+    splits = _splits_in(tested[0], regressors.matrix, made_of, set(covariates))
+    across, *moderators = [name for name in covariates if name not in splits]
     partners = set().union(*(names for names in made_of.values() if across in names))
     grouping = variables[[name for name in grouping_factors if name in partners]]
+    grouping = grouping.assign(**{str(split.name): split.to_numpy() for split in splits.values()})
     for name in moderators if ":" in tested[0] else []:
         is_high = variables[name] > variables[name].median()
         grouping = grouping.assign(**{name: np.where(is_high, f"high {name}", f"low {name}")})
@@ -51,6 +53,21 @@ def describe_arrangement(contrast: Contrast, regressors: Regressors) -> Summary:
     arrangement = _grouped(grouping)
     arrangement.update({"covariate": shown.tolist(), "covariate_name": str(shown.name)})
     return {"arrangement": arrangement}
+
+
+def _splits_in(
+    product: str, matrix: pd.DataFrame, made_of: dict[str, set[str]], covariates: set[str]
+) -> dict[str, pd.Series]:
+    """By covariate, find the parts of a product that cut one in two, such as ``I(dose > 1)``."""
+    parts = matrix.filter(items=product.split(":"))
+    splits = {
+        name: column
+        for part, column in parts.items()
+        for name in made_of[str(part)] & covariates
+        if column.nunique() == 2
+    }
+    # One covariate must be left to plot against.
+    return splits if len(splits) < len(covariates) else {}
 
 
 def _is_factor(name: str, values: pd.Series, regressors: Regressors) -> bool:

@@ -27,7 +27,7 @@ _PANEL_WIDTH = 36
 _FONT_SIZE = 8
 # Beyond this many subjects, points become pixels, which keeps the file small.
 _MOST_POINTS = 1000
-_CAVEAT = "Selecting a peak overstates its effect."
+_CAVEAT = "The lines are not corrected for the peak's selection."
 
 
 def plot_subjects(
@@ -66,6 +66,8 @@ def plot_subjects(
     arrangement = arrange(result)
     if arrangement.covariate is None:
         _plot_groups(ax, values, arrangement, np.array(result.summary["subjects"]["person"]))
+        if len(arrangement.group_names) == 1:
+            ax.axhline(result.settings.null_value or 0, color=GREY, lw=0.6, gid="null value")
     else:
         _plot_slopes(ax, values, arrangement, arrangement.covariate)
     # A height that is given saves matplotlib a slow search for one.
@@ -111,7 +113,9 @@ def _peaks_with_values(result: ContrastResult) -> pd.DataFrame:
 def _title(result: ContrastResult, row: pd.DataFrame) -> str:
     (peak,) = with_places_in_words(row, result.summary).to_dict("records")
     place = ", ".join(number(peak[axis], 0) for axis in COORDINATES)
-    verdict = "" if peak["significant"] else "\nNot significant by FDR"
+    is_by_fwe = peak.get("p_fwe", 1) <= result.settings.alpha
+    other_verdict = "Significant by FWE, not by FDR" if is_by_fwe else "Not significant by FDR"
+    verdict = "" if peak["significant"] else f"\n{other_verdict}"
     region = peak.get("region", UNLABELLED)
     name = peak.get("structure", "") if region == UNLABELLED else region
     if peak.get("region_distance_mm", 0) > 0:
@@ -148,8 +152,6 @@ def _plot_groups(ax: Axes, values: np.ndarray, groups: Arrangement, person: np.n
     middles = np.arange(len(counts))
     means = np.bincount(groups.group, values) / counts
     ax.hlines(means, middles - 0.3, middles + 0.3, color=INK, gid="means")
-    if len(counts) == 1:
-        ax.axhline(0, color=GREY, lw=0.6)
     is_slanted = _are_long(groups.group_names)
     labels = [
         f"{_wrapped(name)} (n = {count})" if is_slanted else f"{name}\nn = {count}".strip()

@@ -41,6 +41,8 @@ class PlotData(TypedDict):
     covariate: list[float] | None
     covariateName: str
     paired: bool
+    #: What a single group's mean is tested against.
+    nullValue: float
     #: How much each image's value must fall for the effect to fall by 1.
     shift: list[float] | None
     values: int
@@ -87,6 +89,7 @@ def plot_data(
         "covariate": None if arrangement.covariate is None else arrangement.covariate.tolist(),
         "covariateName": arrangement.covariate_name,
         "paired": paired,
+        "nullValue": result.settings.null_value or 0,
         "shift": _shift(result) if excesses else None,
         "values": embedded.add(levels.T.astype(np.uint8).tobytes()),
         "peaks": {

@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 import pytest
+from matplotlib.figure import Figure
 
 import nipype_dlm as dlm
 from nipype_dlm.report.embedded import EmbeddedData
@@ -62,10 +63,15 @@ def test_three_groups_keep_their_names(study, formula, contrast):
         ("time * age", "time[T.pre]:age", THREE["time"]),
         ("0 + time + time:age", "time[pre]:age - time[post]:age", THREE["time"]),
         ("code * age", "code:age", [f"code = {code}" for code in THREE["code"]]),
+        (
+            "I(dose > 1) * age",
+            "I(dose > 1):age",
+            [f"I(dose > 1) = {high}" for high in (0, 0, 1, 1) * 3],
+        ),
     ],
 )
 def test_an_interaction_has_a_slope_for_each_group(study, formula, contrast, names):
-    plot = plot_of(analyse(study, THREE, formula, contrast))
+    plot = plot_of(analyse(study, THREE.assign(dose=[0, 1, 2, 3] * 3), formula, contrast))
     assert plot["covariate"] == THREE["age"].tolist()
     assert [plot["groupNames"][group] for group in plot["group"]] == list(names)
 
@@ -90,6 +96,16 @@ def test_a_function_of_covariates_is_plotted_as_it_was_fitted(study):
     plot = plot_of(analyse(study, table, "I(age / iq)", "0 1"))
     assert plot["covariate"] == pytest.approx(table["age"] / table["iq"])
     assert plot["groupNames"] == [""]
+
+
+def test_one_group_is_shown_against_its_null_value(study):
+    images = study.images(0.5 + study.data / 100)
+    result = dlm.peak_inference(images, null_value=0.5, rtol=0.2, no_assumption_check=True)
+    assert plot_of(result)["nullValue"] == 0.5
+    ax = dlm.report.plot_subjects(result, Figure().add_subplot())
+    (line,) = [line for line in ax.lines if line.get_gid() == "null value"]
+    assert list(line.get_ydata()) == [0.5, 0.5]
+    assert ax.get_ylim()[0] > 0.4
 
 
 def test_pairs(study):

@@ -99,13 +99,15 @@ async function plotSubjects(figure, data, peak) {
   const n = data.names.length;
   const values = Array.from(levels.subarray(own.row * n, (own.row + 1) * n), (level) => own.low + (level / 255) * (own.high - own.low));
   const members = data.groupNames.map((_, group) => [...values.keys()].filter((image) => data.group[image] === group));
-  // A single group is tested against 0, so 0 must be in view.
-  const limits = members.length === 1 && !data.covariate ? [own.low, own.high, 0] : [own.low, own.high];
+  // What a single group is tested against must be in view.
+  const isOneGroup = members.length === 1 && !data.covariate;
+  const limits = isOneGroup ? [own.low, own.high, data.nullValue] : [own.low, own.high];
   const y = linearScale(Math.min(...limits), Math.max(...limits), PLOT.bottom, PLOT.top);
   for (const tick of y.ticks) {
-    drawn(svg, "path", { class: tick ? "grid" : "zero", d: `M${PLOT.left} ${y(tick)}H${PLOT.right}` });
+    drawn(svg, "path", { class: tick || isOneGroup ? "grid" : "zero", d: `M${PLOT.left} ${y(tick)}H${PLOT.right}` });
     drawn(svg, "text", { class: "faint end", x: PLOT.left - 5, y: y(tick) + 4 }, tickText(tick));
   }
+  if (isOneGroup) drawn(svg, "path", { class: "zero", d: `M${PLOT.left} ${y(data.nullValue)}H${PLOT.right}` });
   drawn(svg, "text", { transform: `translate(10 ${(PLOT.top + PLOT.bottom) / 2}) rotate(-90)` }, "Value in the image");
   const fits = { mean: values };
   if (isCorrected) fits.corrected = values.map((value, image) => value - own.excess * data.shift[image]);

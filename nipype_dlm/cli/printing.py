@@ -6,8 +6,10 @@ from pathlib import Path
 import pandas as pd
 
 from ..errors import listing
-from ..outputs.files import read_summary
+from ..options import Options
+from ..outputs.files import FWE_TABLE, read_summary
 from ..outputs.folder import REPORT_ERROR, published_labels
+from ..outputs.paper_table import rounded_p
 from ..outputs.result import meaning_of
 from ..outputs.tsv import load_table
 from ..results import headline, report_failure
@@ -25,8 +27,9 @@ _SHOWN = {
     "effect": ".3g",
     "effect_corrected": ".3g",
     "p_peak": ".2g",
-    "q_fdr": ".2g",
-    "p_fwe": ".2g",
+    # These two are rounded first, so that none crosses alpha.
+    "q_fdr": ".16g",
+    "p_fwe": ".16g",
     "significant": "",
     "region": "",
 }
@@ -53,7 +56,7 @@ def print_results(out: Path, labels: list[str]) -> None:
             verdict = "passed" if assumed["passed"] else "FAILED (see the warning)"
             print(
                 f"Check of the assumptions for {label}: {verdict}. With no true effect, "
-                f"{assumed['fwe']:.0%} of maps gave a finding ({assumed['nominal']:.0%} should)."
+                f"{assumed['fwe']:.1%} of maps gave a finding ({assumed['nominal']:.0%} should)."
             )
         if check := summary.get("calibration"):
             found = check["all"]
@@ -72,6 +75,9 @@ def print_results(out: Path, labels: list[str]) -> None:
                 f"{label}: {counts['n_main']} main peaks; significant by q_fdr_main: "
                 f"{counts['n_significant_main']} (contrast-{label}_table.tsv)"
             )
+        if counts.get("n_significant_fwe"):
+            name = f"contrast-{label}_{FWE_TABLE}.tsv"
+            print(f"{label}: main peaks significant by FWE: {len(load_table(out / name))} ({name})")
         if "n_significant_mass" in (clusters := summary.get("clusters", {})):
             print(
                 f"{label}: {clusters['n_clusters']} clusters; significant by FWE: "
@@ -82,6 +88,9 @@ def print_results(out: Path, labels: list[str]) -> None:
         if "region_distance_mm" in top:
             is_outside = top["region_distance_mm"] > 0
             top.loc[is_outside, "region"] = "near " + top.loc[is_outside, "region"]
+        alpha = Options.from_dict(summary["options"]).alpha
+        for name in top.columns.intersection(["q_fdr", "p_fwe"]):
+            top[name] = [rounded_p(p, alpha) for p in top[name]]
         shown = {
             name: [format(v, form) for v in top[name]]
             for name, form in _SHOWN.items()

@@ -20,10 +20,12 @@ from ..options import Options
 from ..summary import Summary
 from .folder import DESCRIPTION, DOMAIN, figure_name
 from .maps import RESIDUALS_ENDING, MapFolder, map_names
-from .paper_table import PAPER_COLUMNS
+from .paper_table import PAPER_COLUMNS, paper_table
 from .result import FORMAT_VERSION, OPTIONAL_MAPS, ContrastResult, records_every_step
 from .tsv import load_table, save_table
 
+#: The table for a paper, by family-wise error.
+FWE_TABLE = "desc-fwe_table"
 _VALUES = "values.tsv"
 # The report also plots the subjects at peaks that are not significant.
 _OTHER_VALUES = "desc-nonsignificant_plotted.tsv"
@@ -56,7 +58,7 @@ def planned_names(
 ) -> list[str]:
     """Name the files that contrasts with these labels and statistics can be expected to write."""
     names = ["covariance.json", *map_names(layout, "", "mask")]
-    tables = ["peaks", "table"]
+    tables = ["peaks", "table", FWE_TABLE]
     maps = [_SIGNIFICANT]
     if layout:
         names.append(DOMAIN)
@@ -135,6 +137,9 @@ def _write_contrast(result: ContrastResult, maps: MapFolder) -> list[Path]:
     files = _write_described(result.peaks, COLUMNS | own, folder / f"{stem}peaks.tsv")
     if "p_peak" in result.peaks:
         files += _write_described(result.table, PAPER_COLUMNS | own, folder / f"{stem}table.tsv")
+    if {"p_peak", "p_fwe"} <= set(result.peaks):
+        by_fwe = paper_table(result.grouped_peaks, result.settings.alpha, by="p_fwe")
+        files += _write_described(by_fwe, PAPER_COLUMNS | own, folder / f"{stem}{FWE_TABLE}.tsv")
     if result.clusters is not None:
         files += _write_described(
             result.clusters, CLUSTER_COLUMNS | own, folder / f"{stem}clusters.tsv"

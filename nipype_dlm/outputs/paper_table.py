@@ -42,10 +42,10 @@ def main_peaks_of(peaks: pd.DataFrame) -> pd.DataFrame:
     return main.assign(direction=np.where(main["sign"] > 0, "positive", "negative"))
 
 
-def paper_table(peaks: pd.DataFrame, alpha: float) -> pd.DataFrame:
-    """Make the table from that of all peaks."""
+def paper_table(peaks: pd.DataFrame, alpha: float, by: str = "q_fdr_main") -> pd.DataFrame:
+    """Make the table from that of all peaks. ``by`` is the column that says what is significant."""
     main = main_peaks_of(peaks)
-    table = main.loc[main["q_fdr_main"] <= alpha, paper_columns(main)].reset_index(drop=True)
+    table = main.loc[main[by] <= alpha, paper_columns(main)].reset_index(drop=True)
     decimals = _DECIMALS | dict.fromkeys(COORDINATES, coordinate_decimals(table))
     decimals |= dict.fromkeys(("effect", *_CORRECTED), effect_decimals(peaks))
     for name in table.columns.intersection(list(decimals)):

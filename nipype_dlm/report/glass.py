@@ -124,7 +124,8 @@ class _Glass:
             caption,
             sides[::-1] if is_mirrored else sides,
             self._places[self._peak_sites[has_peak]][:, plane],
-            self.shown.peaks["peak"][has_peak].tolist()[:n_numbers],
+            self.shown.peaks["peak"][has_peak].tolist(),
+            n_numbers,
             outlines=outlines,
             is_mirrored=is_mirrored,
         )

@@ -10,7 +10,8 @@ import pandas as pd
 from ..design.effect_scale import Measure
 from ..inference.peak_table import COORDINATES
 from ..model.statistic import TINY
-from ..outputs.paper_table import coordinate_decimals, effect_decimals
+from ..options import Options
+from ..outputs.paper_table import coordinate_decimals, effect_decimals, rounded_p
 
 _SUPERSCRIPTS = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
 _TIMES = "\N{MULTIPLICATION SIGN}"
@@ -23,12 +24,14 @@ ROW_CLASSES = "row_classes"
 STANDARDISED = get_args(Measure)
 
 
-def p_value(p: float) -> str:
-    """Two digits, and never 0.
+def p_value(p: float, alpha: float = Options.alpha) -> str:
+    """Two digits, or as many more as tell it from alpha, and never 0.
 
-    >>> p_value(0.04321), p_value(1.0), p_value(2.5e-31)[-5:]
-    ('0.043', '1', '10⁻³¹')
+    >>> p_value(0.04321), p_value(0.05006), p_value(1.0), p_value(2.5e-31)[-5:]
+    ('0.043', '0.0501', '1', '10⁻³¹')
     """
+    if (rounded := rounded_p(p, alpha)) != float(f"{p:.2g}"):
+        return str(rounded)
     if p < 1e-307:  # The floor of a float: the true value is smaller still.
         return f"<10{'-307'.translate(_SUPERSCRIPTS)}"
     if p >= 0.000995:
@@ -156,6 +159,7 @@ def html_table(
     meanings: Mapping[str, str],
     kind: str = "",
     classes: Mapping[str, str] | None = None,
+    alpha: float = Options.alpha,
 ) -> HtmlTable:
     """Those of the wanted columns that the table has."""
     names = [name for name in wanted if name in table]
@@ -169,6 +173,7 @@ def html_table(
         for name in names
     ]
     formats = _formats(table)
+    formats |= {name: partial(p_value, alpha=alpha) for name in names if name[:2] in ("p_", "q_")}
     rows = [
         Row(
             [
@@ -208,5 +213,4 @@ def _cell(name: str, value: float | str, formats: Mapping[str, Callable[[float],
         return Cell("", None)
     if name in _TEXTS or isinstance(value, str):
         return Cell(str(value), None)
-    form = p_value if name.startswith(("p_", "q_")) else formats.get(name, str)
-    return Cell(form(value), f"{float(value):.7g}")
+    return Cell(formats.get(name, str)(value), f"{float(value):.7g}")

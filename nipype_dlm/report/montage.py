@@ -74,7 +74,8 @@ def _mesh_panel(view: MeshView, views: list[MeshView], shown: ThresholdedMap) ->
         view.caption,
         view.sides,
         placed[["column", "row"]].to_numpy(float),
-        placed["peak"].tolist()[:MOST_NUMBERED],
+        placed["peak"].tolist(),
+        MOST_NUMBERED,
         placed["hidden"].to_numpy(bool),
     )
 
@@ -98,7 +99,8 @@ def _slices(scene: Scene, shown: ThresholdedMap, n_slices: int) -> list[Panel]:
             slice_caption(axis, position),
             sides,
             places[is_here][:, [right, up]],
-            peaks["peak"][is_here].tolist()[: MOST_NUMBERED // n_slices],
+            peaks["peak"][is_here].tolist(),
+            MOST_NUMBERED // n_slices,
         )
         panels.append(panel)
     return panels

@@ -17,7 +17,7 @@ from ..summary import merge
 from . import brain, evidence, tables
 from .embedded import EmbeddedData
 from .figures import Figures, figures_of, own_style
-from .finding import finding_sentence
+from .finding import finding_sentence, sign_sentence
 from .html_table import number, p_value
 from .nilearn_files import glass_outlines
 from .paragraph import (
@@ -26,6 +26,7 @@ from .paragraph import (
     main_peak_rule,
     methods_text,
     references,
+    region_sentences,
     sites_in_words,
     source_sentences,
 )
@@ -34,7 +35,7 @@ from .style import CHART_SIZE
 from .subject_plot import plot_data
 from .subject_table import SubjectListing, subject_table
 from .viewer import viewer_data, viewer_script
-from .world import lies_in_mni
+from .world import has_mni_coordinates, lies_in_mni
 
 # With no significant peak, this many of the highest are shown at first.
 _CONSOLATION_ROWS = 10
@@ -82,6 +83,7 @@ def render(results: Sequence[ContrastResult], figures: Mapping[str, Figures] | N
         n_images=len(set().union(*map(images_in_model, results))),
         missing_parts=_missing_parts(in_mni),
         in_mni=in_mni,
+        has_mni_coordinates=has_mni_coordinates(first),
         sites=sites_in_words(first),
         figures=shared_figures,
         subjects=None if subjects is None else SubjectListing.of(subjects),
@@ -144,13 +146,15 @@ def _contrast(result: ContrastResult, peaks: pd.DataFrame, figures: Figures) -> 
         "montage": _embedded_svg(figures["montage"]),
         "figure_kinds": list(figures),
         "main_rule": main_peak_rule(result),
+        "naming": " ".join(region_sentences(result.summary, sites_in_words(result))),
+        "signs": sign_sentence(result),
         "has_table_file": "main_peak" in result.peaks,
         "main": tables.main_table(result, peaks),
         "peaks": tables.peak_table(result, peaks),
         "n_shown": n_significant or min(len(peaks), _CONSOLATION_ROWS),
         "compared": is_compared and tables.comparison_table(result, peaks),
         "clusters": tables.cluster_table(result, peaks),
-        "maxima_apart": APART_MM,
+        "maxima_apart": result.clusters is not None and "stat_2" in result.clusters and APART_MM,
         "density": top_peak and _chart(partial(evidence.plot_null_density, result)),
         "fdr": top_peak and _chart(partial(evidence.plot_fdr, result)),
         "calibration": is_calibrated and _chart(partial(evidence.plot_calibration, result)),

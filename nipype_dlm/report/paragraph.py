@@ -125,7 +125,7 @@ def methods_text(result: ContrastResult | Mapping[str, ContrastResult]) -> str:
         *_peaks(result),
         *_corrections(result),
         *_effects(summary),
-        *_regions(summary, sites),
+        *region_sentences(summary, sites),
         f"The analysis used nipype_dlm {version} with seed {options.seed}.",
     ]
     return " ".join(sentences)
@@ -382,6 +382,8 @@ def _height(summary: Summary, value: float, form: str) -> str:
 
 def main_peak_rule(result: ContrastResult) -> str:
     """Say what makes a main peak, as a clause."""
+    if not result.settings.min_distance:
+        return "every peak counted as a main peak"
     sites = sites_in_words(result)
     alike = ["sign"] * ("sign" in result.peaks)
     alike += ["structure"] * (len(result.summary.get("structures", {})) > 1)
@@ -425,7 +427,7 @@ def _corrections(result: ContrastResult) -> Iterator[str]:
     if check := summary.get("assumption_check"):
         yield (
             f"In {check['n_maps']} sign-flipped null maps, a nominal family-wise error of "
-            f"{check['nominal']:g} came to {check['fwe']:.2f}."
+            f"{check['nominal']:g} came to {check['fwe']:.3f}."
         )
     clusters = summary.get("clusters", {})
     if "n_significant_mass" in clusters:
@@ -487,7 +489,7 @@ def _effects(summary: Summary) -> Iterator[str]:
         yield f"Cohen's d is relative to {effects['relative_to']}."
 
 
-def _regions(summary: Summary, sites: Sites) -> Iterator[str]:
+def region_sentences(summary: Summary, sites: Sites) -> Iterator[str]:
     if (regions := summary.get("regions")) is None:
         return
     named = named_atlas(regions["atlas"])

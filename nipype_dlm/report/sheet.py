@@ -43,8 +43,9 @@ class Panel:
     #: The letters at its left and right.
     sides: Sequence[str]
     peaks: np.ndarray
-    #: Of the first few peaks, or of all.
     numbers: Sequence[int]
+    #: How many of the first peaks get their number written beside them.
+    n_numbered: int
     is_hidden: np.ndarray | None = None
     outlines: Sequence[PathPatch] = field(default_factory=list)
     magnification: float = 1.0
@@ -78,7 +79,8 @@ def draw_sheet(ax: Axes | None, rows: Sequence[Sequence[Panel]], shown: Threshol
             _write(ax, panel.caption, left + panel.size[0] / 2, top - height)
             left += panel.size[0] + gap
         top -= height + caption_height
-    _write(ax, shown.caption, width / 2, top).set_color(GREY)
+    n_marked = len({number for panel, _ in placed for number in panel.numbers})
+    _write(ax, shown.caption(n_marked), width / 2, top).set_color(GREY)
     bottom = min(top - caption_height, -0.2 * width)
     ax.set(xlim=(0, (1 + _BAR_MARGIN) * width), ylim=(bottom, 0), aspect="equal")
 
@@ -140,7 +142,7 @@ def _mark_peaks(ax: Axes, placed: list[tuple[Panel, np.ndarray]]) -> None:
     taken = np.column_stack([dots, np.full((len(dots), 2), per_point * _DOT_SIZE / 2)])
     leaders = []
     for panel, places in placed:
-        for number, place in zip(panel.numbers, places, strict=False):
+        for number, place in zip(panel.numbers[: panel.n_numbered], places, strict=False):
             half = per_point * _NUMBER_SIZE * np.array([0.34 * len(str(number)) + 0.05, 0.5])
             centre = _free_place(place, half, per_point, taken, ax.viewLim)
             taken = np.vstack([taken, [*centre, *half]])

@@ -72,6 +72,7 @@ def listed_peaks(results: Sequence[ContrastResult]) -> list[pd.DataFrame]:
 
 
 def main_table(result: ContrastResult, listed: pd.DataFrame) -> MainTable:
+    alpha = result.settings.alpha
     main = main_peaks_of(result.grouped_peaks)
     verdicts = _verdicts(main, result)
     is_found = verdicts.any(axis=1)
@@ -79,7 +80,7 @@ def main_table(result: ContrastResult, listed: pd.DataFrame) -> MainTable:
     found = main[is_found].assign(**{ROW_CLASSES: classes})
     under = listed[listed["main_peak"].isin(found["peak"]) & listed["q_fdr_main"].isna()]
     under = under.assign(
-        q_fdr_main=[f"({p_value(q)})" for q in under["q_fdr"]],
+        q_fdr_main=[f"({p_value(q, alpha)})" for q in under["q_fdr"]],
         **{ROW_CLASSES: np.where(under["significant"], "under", "under weak")},
     )
     place = pd.Series(range(len(found)), found["peak"])
@@ -93,7 +94,7 @@ def main_table(result: ContrastResult, listed: pd.DataFrame) -> MainTable:
     meanings = _MEANINGS | PAPER_COLUMNS | pseudo_t_meanings(result.statistic)
     on_wide_screens = dict.fromkeys([*_CORRECTED_EFFECTS, "effect", "region_probability"], "wide")
     rows = _for_reading(rows, result)
-    table = html_table(rows, columns, meanings, result.statistic.name, on_wide_screens)
+    table = html_table(rows, columns, meanings, result.statistic.name, on_wide_screens, alpha)
     n_by_fwe = int(verdicts["fwe"].sum()) if "fwe" in verdicts else None
     return MainTable(table, len(main), int(verdicts["fdr"].sum()), n_by_fwe)
 
@@ -137,11 +138,13 @@ def peak_table(result: ContrastResult, listed: pd.DataFrame) -> HtmlTable:
     if peaks.columns.isin(_CORRECTED_EFFECTS).any():
         classes = classes | dict.fromkeys(["zscore", *_PLAIN_EFFECTS], "extra")
     meanings = _MEANINGS | pseudo_t_meanings(statistic)
-    return html_table(peaks, _PEAK_COLUMNS + _EXTRA_COLUMNS, meanings, statistic.name, classes)
+    columns = _PEAK_COLUMNS + _EXTRA_COLUMNS
+    return html_table(peaks, columns, meanings, statistic.name, classes, result.settings.alpha)
 
 
 def comparison_table(result: ContrastResult, listed: pd.DataFrame) -> HtmlTable:
-    return html_table(listed.head(_LEAST_ROWS), _COMPARED, COLUMNS, result.statistic.name)
+    rows = listed.head(_LEAST_ROWS)
+    return html_table(rows, _COMPARED, COLUMNS, result.statistic.name, alpha=result.settings.alpha)
 
 
 def cluster_table(result: ContrastResult, listed: pd.DataFrame) -> HtmlTable | None:
@@ -167,4 +170,4 @@ def cluster_table(result: ContrastResult, listed: pd.DataFrame) -> HtmlTable | N
     meanings = CLUSTER_COLUMNS | pseudo_t_meanings(result.statistic)
     # Its first column is not a peak's number, so its rows must not look like links to one.
     rows = rows.drop(columns="peak", errors="ignore")
-    return html_table(rows, columns, meanings, result.statistic.name)
+    return html_table(rows, columns, meanings, result.statistic.name, alpha=result.settings.alpha)

@@ -41,10 +41,11 @@ class ThresholdedMap:
         self.values = scale_of(result).values
         self._top = float(np.ceil(max(self._sizes(self.values).max(), self.height + 0.5)))
 
-    @property
-    def caption(self) -> str:
+    def caption(self, n_marked: int) -> str:
+        """Say what a picture shows, which may have only some of the peaks."""
         name = f"|{self._name}|" if self._is_two_sided else self._name
-        marked = "Dots: main peaks" if len(self.peaks) else "No main peak is"
+        some = f"{n_marked} of the {len(self.peaks)} " if n_marked < len(self.peaks) else ""
+        marked = f"Dots: {some}main peaks" if len(self.peaks) else "No main peak is"
         shown = f"Colour: {name} ≥ {number(self.height)} ({self._why})"
         return f"{marked} significant at {self._criterion}. {shown}."
 
@@ -86,7 +87,7 @@ def _threshold(result: ContrastResult, found: pd.DataFrame, by_fwe: bool) -> tup
     if family_wise is not None and family_wise < lowest and len(found):
         return family_wise, "the FWE threshold"
     if len(found):
-        return lowest, "the lowest dot"
+        return lowest, "the lowest such peak"
     if not by_fwe and (lowest_of_all := heights.get("fdr_height")):
         return lowest_of_all, "the lowest significant peak"
     tails = " per tail" if "sign" in found else ""

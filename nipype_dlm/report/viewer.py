@@ -65,9 +65,12 @@ def viewer_data(
     largest = float(np.abs(values).max())
     step = max(_FINEST_STEP, largest / _MOST_STEPS)
     steps = np.rint(values / step)
-    threshold = result.summary["thresholds"].get("fdr_height")
+    heights = result.summary["thresholds"]
+    threshold = heights.get("fdr_height")
     if threshold is None:
         threshold = result.statistic.nominal_height(CUSTOMARY_P)
+    # Cut at their own height, a few high peaks would be single voxels.
+    threshold = min(threshold, heights.get("fwe_height") or np.inf)
     # Rounded down, so that the lowest significant peak shows.
     threshold = max(float(np.floor(threshold / step) * step), 0.0)
 

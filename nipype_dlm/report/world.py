@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..domains.grid import SCANNER, TALAIRACH
 from ..domains.template import has_brain_outline, overlaps_brain
 from ..domains.volume import Volume
 from ..outputs.result import ContrastResult
@@ -48,3 +49,11 @@ def lies_in_mni(result: ContrastResult) -> bool:
     mask = Volume.of(result.mask_img)
     is_template_mask = result.summary.get("mask", {}).get("source") in ("gm", "brain")
     return overlaps_brain(mask) if declared or is_template_mask else has_brain_outline(mask)
+
+
+def has_mni_coordinates(result: ContrastResult) -> bool:
+    """Tell whether a table may say so. A Talairach brain fits the template too, well enough."""
+    if not lies_in_mni(result):
+        return False
+    code = int(result.mask_img.header["sform_code"])
+    return bool(result.summary.get("in_mni")) or code not in (SCANNER, TALAIRACH)

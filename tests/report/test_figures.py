@@ -6,6 +6,7 @@ from xml.etree import ElementTree
 
 import nibabel as nib
 import numpy as np
+import pandas as pd
 import pytest
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
@@ -64,12 +65,23 @@ def test_every_main_peak_has_its_number_and_none_covers_another():
     assert not any(one.overlaps(other) for one, other in combinations(boxes, 2))
 
 
+def test_a_montage_says_how_many_of_the_peaks_it_shows():
+    result = many_peaks()
+    ax = report.plot_montage(result, Figure().add_subplot())
+    (dots,) = [drawn.get_offsets() for drawn in ax.collections if drawn.get_gid() == "peaks"]
+    assert len(dots) < len(result.table)
+    start = f"Dots: {len(dots)} of the {len(result.table)} main peaks"
+    assert any(text.get_text().startswith(start) for text in ax.texts)
+    assert "Dots: main peaks" in " ".join(texts_in(figures_of(result)["glass"]))
+
+
 def test_figures_by_family_wise_error_number_only_its_peaks():
     result = many_peaks(height=1.5)
     table = result.table
     by_fwe = set(table["peak"][table["p_fwe"] <= 0.05])
     assert set() < by_fwe < set(table["peak"])
     result.save("out")
+    assert set(pd.read_table(f"out/contrast-{result.label}_desc-fwe_table.tsv")["peak"]) == by_fwe
     assert main(["report", "out", "--fwe"]) == 0
     for kind, criterion, peaks in (("", "FDR", set(table["peak"])), ("desc-fwe_", "FWE", by_fwe)):
         svg = Path(f"out/figures/contrast-{result.label}_{kind}glass.svg").read_bytes()

@@ -17,7 +17,7 @@ from hypothesis import strategies as st
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 from nilearn import datasets
-from studies import said, smooth_noise
+from studies import DATA, said, smooth_noise
 
 import nipype_dlm as dlm
 from nipype_dlm import report
@@ -25,7 +25,7 @@ from nipype_dlm.domains.grid import Grid
 from nipype_dlm.domains.template import TEMPLATE_FILE, template
 from nipype_dlm.inputs.masks import load_mask
 from nipype_dlm.report.embedded import EmbeddedData
-from nipype_dlm.report.finding import finding_sentence
+from nipype_dlm.report.finding import finding_sentence, sign_sentence
 from nipype_dlm.report.html_table import p_value
 from nipype_dlm.report.nilearn_files import glass_outlines, nilearn_file
 from nipype_dlm.report.short_paths import ShortPaths
@@ -359,4 +359,52 @@ def test_a_warning_names_a_contrast_as_its_table_does(study):
 def test_without_a_main_peak_the_sentence_is_of_all_peaks(baseline):
     assert finding_sentence(baseline).startswith(f"Of {baseline.summary['counts']['n_main']} main ")
     result = replace(baseline, peaks=baseline.peaks.assign(q_fdr_main=1.0))
-    assert finding_sentence(result).startswith(f"Of {len(result.peaks)} peaks, 1 was")
+    assert re.match(f"Of {len(result.peaks)} peaks in .* voxels, 1 was", finding_sentence(result))
+
+
+@pytest.mark.slow
+def test_a_finding_by_family_wise_error_alone_is_a_finding(baseline):
+    peaks = baseline.peaks.assign(q_fdr=0.05006, significant=False)
+    peaks["q_fdr_main"] = peaks["q_fdr"].where(peaks["q_fdr_main"].notna())
+    assert (peaks["p_fwe"] <= 0.05).tolist()[:2] == [True, False]
+    by_fdr = {"counts": {"n_significant": 0, "n_significant_main": 0}}
+    replace(baseline, peaks=peaks, summary=merge(baseline.summary, by_fdr)).save("out")
+    assert pd.read_table("out/contrast-intercept_table.tsv").empty
+    assert pd.read_table("out/contrast-intercept_desc-fwe_table.tsv")["peak"].tolist() == [1]
+    text = page_text()
+    assert "none was significant at a false discovery rate of 0.05, and 1 at a family-wise" in text
+    assert "q = 0.0501," in text
+    assert "none is significant by FDR" in text
+    assert "That does not show that there is no effect" not in text
+
+
+@pytest.mark.parametrize(
+    ("formula", "contrast", "meaning"),
+    [("age", "-age", "slope"), ("1", [-1], "mean"), ("age", "age", ""), ("group", [0, -1], "")],
+)
+def test_a_contrast_that_turns_a_slope_or_a_mean_round_says_so(study, formula, contrast, meaning):
+    options = {"formula": formula, "rtol": 0.2, "no_assumption_check": True}
+    result = dlm.peak_inference(study.paths, None, study.table, contrast, **options)
+    assert re.findall(r"for a negative (\w+)", sign_sentence(result)) == meaning.split()
+
+
+@given(st.floats(-0.02, 0.02), st.sampled_from([0.05, 0.01, 0.025]))
+def test_a_p_value_is_shown_on_its_own_side_of_alpha(excess, alpha):
+    p = alpha * (1 + excess)
+    assert (float(p_value(p, alpha)) <= alpha) == (p <= alpha)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("code", "is_mni"), [(4, True), (2, True), (3, False), (1, False)])
+def test_coordinates_are_not_called_mni_against_the_header(code, is_mni):
+    image = mni_result().stat_img
+    image.set_sform(image.affine, code)
+    dlm.peak_inference_from_map(image, stat="z", fwhm=10, rtol=0.2).save("out")
+    assert ("MNI coordinates" in Path("out/report.html").read_text()) == is_mni
+
+
+@pytest.mark.slow
+def test_clusters_that_were_saved_without_further_maxima_do_not_claim_them():
+    dlm.load_results(DATA / "format-1").save("out")
+    assert "by its highest maximum alone" in page_text()
+    assert "up to three" not in page_text()

@@ -27,9 +27,8 @@ _SHOWN = {
     "effect": ".3g",
     "effect_corrected": ".3g",
     "p_peak": ".2g",
-    # These two are rounded first, so that none crosses alpha.
-    "q_fdr": ".16g",
-    "p_fwe": ".16g",
+    "q_fdr": "",
+    "p_fwe": "",
     "significant": "",
     "region": "",
 }
@@ -90,7 +89,7 @@ def print_results(out: Path, labels: list[str]) -> None:
             top.loc[is_outside, "region"] = "near " + top.loc[is_outside, "region"]
         alpha = Options.from_dict(summary["options"]).alpha
         for name in top.columns.intersection(["q_fdr", "p_fwe"]):
-            top[name] = [rounded_p(p, alpha) for p in top[name]]
+            top[name] = [str(rounded_p(p, alpha)).removesuffix(".0") for p in top[name]]
         shown = {
             name: [format(v, form) for v in top[name]]
             for name, form in _SHOWN.items()

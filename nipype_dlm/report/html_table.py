@@ -12,6 +12,7 @@ from ..inference.peak_table import COORDINATES
 from ..model.statistic import TINY
 from ..options import Options
 from ..outputs.paper_table import coordinate_decimals, effect_decimals, rounded_p
+from ..outputs.result import ContrastResult
 
 _SUPERSCRIPTS = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
 _TIMES = "\N{MULTIPLICATION SIGN}"
@@ -157,13 +158,12 @@ def html_table(
     table: pd.DataFrame,
     wanted: Sequence[str],
     meanings: Mapping[str, str],
-    kind: str = "",
+    result: ContrastResult | None = None,
     classes: Mapping[str, str] | None = None,
-    alpha: float = Options.alpha,
 ) -> HtmlTable:
-    """Those of the wanted columns that the table has."""
+    """Those of the wanted columns that the table has. Peaks and clusters need their ``result``."""
     names = [name for name in wanted if name in table]
-    headings = {**_HEADINGS, "stat": kind}
+    headings = {**_HEADINGS, "stat": result.statistic.name if result else ""}
     columns = [
         Column(
             headings.get(name, name.replace("_", " ", 1).replace("_", "-")),
@@ -172,8 +172,7 @@ def html_table(
         )
         for name in names
     ]
-    formats = _formats(table)
-    formats |= {name: partial(p_value, alpha=alpha) for name in names if name[:2] in ("p_", "q_")}
+    formats = _formats(table, result) if result else _FORMATS
     rows = [
         Row(
             [
@@ -189,11 +188,14 @@ def html_table(
     return HtmlTable(columns, rows)
 
 
-def _formats(table: pd.DataFrame) -> dict[str, Callable[[float], str]]:
-    """Coordinates and effects get the decimals that this table needs."""
+def _formats(table: pd.DataFrame, result: ContrastResult) -> dict[str, Callable[[float], str]]:
+    """Coordinates get the decimals that this table needs, and effects those of all its peaks."""
     formats = dict(_FORMATS)
+    p_values = [name for name in table.columns if name.startswith(("p_", "q_"))]
+    formats.update(dict.fromkeys(p_values, partial(p_value, alpha=result.settings.alpha)))
     formats.update(dict.fromkeys(COORDINATES, partial(number, decimals=coordinate_decimals(table))))
-    formats.update(dict.fromkeys(("effect", "effect_se", "effect_corrected"), effect_format(table)))
+    effects = ("effect", "effect_se", "effect_corrected")
+    formats.update(dict.fromkeys(effects, effect_format(result.peaks)))
     return formats
 
 

@@ -94,7 +94,7 @@ def main_table(result: ContrastResult, listed: pd.DataFrame) -> MainTable:
     meanings = _MEANINGS | PAPER_COLUMNS | pseudo_t_meanings(result.statistic)
     on_wide_screens = dict.fromkeys([*_CORRECTED_EFFECTS, "effect", "region_probability"], "wide")
     rows = _for_reading(rows, result)
-    table = html_table(rows, columns, meanings, result.statistic.name, on_wide_screens, alpha)
+    table = html_table(rows, columns, meanings, result, on_wide_screens)
     n_by_fwe = int(verdicts["fwe"].sum()) if "fwe" in verdicts else None
     return MainTable(table, len(main), int(verdicts["fdr"].sum()), n_by_fwe)
 
@@ -138,13 +138,11 @@ def peak_table(result: ContrastResult, listed: pd.DataFrame) -> HtmlTable:
     if peaks.columns.isin(_CORRECTED_EFFECTS).any():
         classes = classes | dict.fromkeys(["zscore", *_PLAIN_EFFECTS], "extra")
     meanings = _MEANINGS | pseudo_t_meanings(statistic)
-    columns = _PEAK_COLUMNS + _EXTRA_COLUMNS
-    return html_table(peaks, columns, meanings, statistic.name, classes, result.settings.alpha)
+    return html_table(peaks, _PEAK_COLUMNS + _EXTRA_COLUMNS, meanings, result, classes)
 
 
 def comparison_table(result: ContrastResult, listed: pd.DataFrame) -> HtmlTable:
-    rows = listed.head(_LEAST_ROWS)
-    return html_table(rows, _COMPARED, COLUMNS, result.statistic.name, alpha=result.settings.alpha)
+    return html_table(listed.head(_LEAST_ROWS), _COMPARED, COLUMNS, result)
 
 
 def cluster_table(result: ContrastResult, listed: pd.DataFrame) -> HtmlTable | None:
@@ -170,4 +168,4 @@ def cluster_table(result: ContrastResult, listed: pd.DataFrame) -> HtmlTable | N
     meanings = CLUSTER_COLUMNS | pseudo_t_meanings(result.statistic)
     # Its first column is not a peak's number, so its rows must not look like links to one.
     rows = rows.drop(columns="peak", errors="ignore")
-    return html_table(rows, columns, meanings, result.statistic.name, alpha=result.settings.alpha)
+    return html_table(rows, columns, meanings, result)

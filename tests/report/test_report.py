@@ -1,6 +1,7 @@
 import base64
 import gzip
 import html
+import io
 import re
 import shutil
 import subprocess
@@ -29,6 +30,7 @@ from nipype_dlm.report.finding import finding_sentence, sign_sentence
 from nipype_dlm.report.html_table import p_value
 from nipype_dlm.report.nilearn_files import glass_outlines, nilearn_file
 from nipype_dlm.report.short_paths import ShortPaths
+from nipype_dlm.report.tables import main_table, peak_table
 from nipype_dlm.report.viewer import viewer_data, viewer_script
 from nipype_dlm.report.world import lies_in_mni
 from nipype_dlm.summary import merge
@@ -386,6 +388,27 @@ def test_a_contrast_that_turns_a_slope_or_a_mean_round_says_so(study, formula, c
     options = {"formula": formula, "rtol": 0.2, "no_assumption_check": True}
     result = dlm.peak_inference(study.paths, None, study.table, contrast, **options)
     assert re.findall(r"for a negative (\w+)", sign_sentence(result)) == meaning.split()
+
+
+def test_an_effect_has_the_same_digits_in_the_sentence_and_both_tables(baseline):
+    # The errors of the first peak and those under it would ask for more digits than the rest.
+    errors = np.where(baseline.peaks["main_peak"] == 1, 0.001, 2.0)
+    result = replace(baseline, peaks=baseline.peaks.assign(effect_se=errors))
+    effect = f"{result.peaks.loc[0, 'effect_corrected']:.1f}"
+    assert f"its effect was {effect} (" in finding_sentence(result)
+    for table in (main_table(result, result.peaks).table, peak_table(result, result.peaks)):
+        headings = [column.heading for column in table.columns]
+        assert table.rows[0].cells[headings.index("Corrected effect")].text == effect
+
+
+def test_the_terminal_rounds_p_values_and_names_the_table_by_fwe(study, cli, capsys):
+    (result,) = cli("run", *study.paths, "--rtol", 0.2).values()
+    printed = capsys.readouterr().out
+    assert "significant by FWE: 1 (contrast-intercept_desc-fwe_table.tsv)" in printed
+    rows = printed.split("The highest of all the peaks:\n")[1].split("\n\n")[0]
+    shown = pd.read_table(io.StringIO(rows), sep=r"\s+", dtype=str)
+    for name in ("q_fdr", "p_fwe"):
+        assert shown[name].tolist() == [f"{p:.2g}" for p in result.peaks[name][:10]]
 
 
 @given(st.floats(-0.02, 0.02), st.sampled_from([0.05, 0.01, 0.025]))

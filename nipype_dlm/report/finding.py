@@ -16,52 +16,80 @@ _MEASURES = {"cohens_d": "d", "partial_r": "partial r", "partial_r2": "partial R
 def finding_sentence(result: ContrastResult) -> str:
     """Say where the peak lies, and give its statistic and its corrected effect; empty if none."""
     peaks = result.grouped_peaks
+    main = peaks[peaks["q_fdr_main"].notna()]
     alpha = result.settings.alpha
-    # If thinning leaves none of the peaks that are significant by FDR, all of them are reported.
-    is_lost = (peaks["q_fdr"] <= alpha).any() and not (peaks["q_fdr_main"] <= alpha).any()
-    q_column, kind = ("q_fdr", "peaks") if is_lost else ("q_fdr_main", "main peaks")
-    listed = peaks[peaks[q_column].notna()]
-    verdicts = listed.filter(items=[q_column, "p_fwe"]) <= alpha
-    significant = listed[verdicts.any(axis=1)]
-    if significant.empty:
+    columns = [name for name in ("q_fdr_main", "p_fwe") if name in peaks]
+    tops = {peak for name in columns for peak in main["peak"][main[name] <= alpha][:1]}
+    if (peaks["q_fdr"] <= alpha).any() and not (main["q_fdr_main"] <= alpha).any():
+        # Thinning left none of the peaks that are significant by FDR, so all are reported.
+        findings = [_finding(result, peaks, "peaks", ["q_fdr"])]
+        findings += [_finding(result, main, "main peaks", [name]) for name in columns[1:]]
+    elif len(tops) > 1:
+        # Whichever correction the user keeps, its highest peak must be in its table.
+        findings = [_finding(result, main, "main peaks", [name]) for name in columns]
+    else:
+        findings = [_finding(result, main, "main peaks", columns)]
+    if not any(findings):
         return ""
-    peak = with_places_in_words(significant.head(1), result.summary).iloc[0]
-    place = f"at {', '.join(number(peak[axis], 0) for axis in COORDINATES)} mm"
-    if peak.get("region", UNLABELLED) != UNLABELLED:
-        away = peak.get("region_distance_mm", 0)
-        place += f", {f'{away:.1f} mm from' if away else 'in'} {peak['region']}"
-    degrees = ", ".join(f"{value:g}" for value in result.statistic.df)
-    has_law = degrees and not result.statistic.is_pseudo
-    statistic = result.statistic.name + (f"({degrees})" if has_law else "")
-    evidence = f"q {_equals(peak[q_column], alpha)}"
-    by_fwe = ""
-    if "p_fwe" in peaks:
-        evidence += f", p FWE {_equals(peak['p_fwe'], alpha)}"
-        by_fwe = f", and {_counted(verdicts['p_fwe'].sum())} at a family-wise error of {alpha:g}"
-    highest = "lowest" if peak["stat"] < 0 else "highest"
-    n_by_fdr = verdicts[q_column].sum()
-    sentence = (
-        f"Of {len(listed):,} {kind} in a search region of {sites_in_words(result).counted}, "
-        f"{_counted(n_by_fdr)} {'were' if n_by_fdr > 1 else 'was'} significant at a false "
-        f"discovery rate of {alpha:g}{by_fwe}. The {highest} lay {place} ({statistic} = "
-        f"{number(peak['stat'])}, {evidence})."
-    )
-    parts = [sentence, _effect_sentence(result, peak), sign_sentence(result)]
-    return " ".join(filter(None, parts))
+    return " ".join(filter(None, [*findings, sign_sentence(result)]))
 
 
 def sign_sentence(result: ContrastResult) -> str:
     """Say so if the contrast turns a slope or a mean round, since r and d then turn with it."""
-    weights = np.ravel(result.summary["contrast"].get("weights", []))
-    if result.statistic.kind != "t" or not (weights < 0).any() or (weights > 0).any():
+    contrast = result.summary["contrast"]
+    weights = np.ravel(contrast.get("weights", []))
+    tested = np.flatnonzero(weights)
+    if result.statistic.kind != "t" or len(tested) != 1 or weights[tested[0]] > 0:
         return ""
-    is_slope = result.summary.get("effects", {}).get("measure") == "partial_r"
-    if not is_slope and len(weights) > 1:
+    columns = result.summary.get("model", {}).get("columns", [])
+    is_mean = len(weights) == 1 or (tested[0] == 0 and columns[:1] == ["Intercept"])
+    # Between groups, a negative weight only comes of which level is the reference.
+    if not is_mean and result.summary.get("effects", {}).get("measure") != "partial_r":
         return ""
     return (
-        "Signs follow the contrast, whose weight is negative: a positive value stands for a "
-        f"negative {'slope' if is_slope else 'mean'}."
+        f"Signs follow the contrast ({contrast['description']}), and so are opposite to those of "
+        "the fitted coefficient."
     )
+
+
+def _finding(result: ContrastResult, listed: pd.DataFrame, kind: str, columns: list[str]) -> str:
+    """Count the peaks that are significant by each of some columns, and describe the highest."""
+    alpha = result.settings.alpha
+    verdicts = listed[columns] <= alpha
+    significant = listed[verdicts.any(axis=1)]
+    if significant.empty:
+        return ""
+    counts: list[str] = []
+    for name, count in verdicts.sum().items():
+        verb = "" if counts else f" {'were' if count > 1 else 'was'} significant"
+        rate = "family-wise error" if name == "p_fwe" else "false discovery rate"
+        counts.append(f"{f'{count:,}' if count else 'none'}{verb} at a {rate} of {alpha:g}")
+    peak = with_places_in_words(significant.head(1), result.summary).iloc[0]
+    sentence = (
+        f"Of {len(listed):,} {kind} in a search region of {sites_in_words(result).counted}, "
+        f"{', and '.join(counts)}. The {'lowest' if peak['stat'] < 0 else 'highest'} lay "
+        f"{_place(peak)} ({_evidence(result, peak, columns)})."
+    )
+    return f"{sentence} {_effect_sentence(result, peak)}".rstrip()
+
+
+def _place(peak: pd.Series) -> str:
+    place = f"at {', '.join(number(peak[axis], 0) for axis in COORDINATES)} mm"
+    if peak.get("region", UNLABELLED) == UNLABELLED:
+        return place
+    away = peak.get("region_distance_mm", 0)
+    return f"{place}, {f'{away:.1f} mm from' if away else 'in'} {peak['region']}"
+
+
+def _evidence(result: ContrastResult, peak: pd.Series, columns: list[str]) -> str:
+    degrees = ", ".join(f"{value:g}" for value in result.statistic.df)
+    has_law = degrees and not result.statistic.is_pseudo
+    statistic = result.statistic.name + (f"({degrees})" if has_law else "")
+    p_values = [
+        f"{'p FWE' if name == 'p_fwe' else 'q'} {_equals(peak[name], result.settings.alpha)}"
+        for name in columns
+    ]
+    return ", ".join([f"{statistic} = {number(peak['stat'])}", *p_values])
 
 
 def _effect_sentence(result: ContrastResult, peak: pd.Series) -> str:
@@ -79,10 +107,6 @@ def _effect_sentence(result: ContrastResult, peak: pd.Series) -> str:
         f"Corrected for selection, its effect was {effect} (95% interval {low} to "
         f"{high}; corrected {size}){taken}."
     )
-
-
-def _counted(count: int) -> str:
-    return f"{count:,}" if count else "none"
 
 
 def _equals(p: float, alpha: float) -> str:

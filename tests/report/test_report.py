@@ -360,8 +360,10 @@ def test_a_warning_names_a_contrast_as_its_table_does(study):
 
 def test_without_a_main_peak_the_sentence_is_of_all_peaks(baseline):
     assert finding_sentence(baseline).startswith(f"Of {baseline.summary['counts']['n_main']} main ")
-    result = replace(baseline, peaks=baseline.peaks.assign(q_fdr_main=1.0))
-    assert re.match(f"Of {len(result.peaks)} peaks in .* voxels, 1 was", finding_sentence(result))
+    q_main = baseline.peaks["q_fdr_main"].clip(lower=1)
+    sentence = finding_sentence(replace(baseline, peaks=baseline.peaks.assign(q_fdr_main=q_main)))
+    assert re.match(f"Of {len(q_main)} peaks in .* voxels, 1 was significant at a false", sentence)
+    assert re.search(f"Of {q_main.count()} main peaks .* 1 was significant at a family", sentence)
 
 
 @pytest.mark.slow
@@ -381,13 +383,30 @@ def test_a_finding_by_family_wise_error_alone_is_a_finding(baseline):
 
 
 @pytest.mark.parametrize(
-    ("formula", "contrast", "meaning"),
-    [("age", "-age", "slope"), ("1", [-1], "mean"), ("age", "age", ""), ("group", [0, -1], "")],
+    ("formula", "contrast", "is_turned"),
+    [
+        ("age", "-age", True),
+        ("1", [-1], True),
+        ("center(age)", "-Intercept", True),
+        ("age", "age", False),
+        ("group", [0, -1], False),
+    ],
 )
-def test_a_contrast_that_turns_a_slope_or_a_mean_round_says_so(study, formula, contrast, meaning):
+def test_a_contrast_that_turns_a_slope_or_a_mean_says_so(study, formula, contrast, is_turned):
     options = {"formula": formula, "rtol": 0.2, "no_assumption_check": True}
     result = dlm.peak_inference(study.paths, None, study.table, contrast, **options)
-    assert re.findall(r"for a negative (\w+)", sign_sentence(result)) == meaning.split()
+    assert ("are opposite to" in sign_sentence(result)) == is_turned
+
+
+def test_corrections_with_different_highest_peaks_each_get_a_sentence(baseline):
+    peaks = baseline.peaks.copy()
+    main = peaks.index[peaks["q_fdr_main"].notna()]
+    peaks.loc[main[:2], "q_fdr_main"] = [0.06, 0.04]
+    _, by_fdr, by_fwe = finding_sentence(replace(baseline, peaks=peaks)).split("Of ")
+    assert "1 was significant at a false discovery rate" in by_fdr
+    assert f"= {peaks.loc[main[1], 'stat']:.2f}, q = 0.040)" in by_fdr
+    assert "1 was significant at a family-wise error" in by_fwe
+    assert f"= {peaks.loc[0, 'stat']:.2f}, p FWE" in by_fwe
 
 
 def test_an_effect_has_the_same_digits_in_the_sentence_and_both_tables(baseline):

@@ -134,7 +134,7 @@ def test_results_survive_saving(baseline):
 def test_importing_the_package_is_light():
     code = "import sys, nipype_dlm as d; d.mcdlm, d.peak_inference; print(*sys.modules)"
     loaded = subprocess.check_output([sys.executable, "-c", code], text=True).split()
-    assert not {"nipype", "nilearn", "matplotlib"} & set(loaded)
+    assert not {"nipype", "nilearn", "matplotlib", "scipy.sparse.linalg"} & set(loaded)
 
 
 def test_a_result_whose_residuals_lie_on_disk_can_be_pickled(study, monkeypatch):

@@ -10,12 +10,11 @@ import pandas as pd
 from nibabel.affines import apply_affine
 
 from ..atlas_names import NamedAtlas, is_in_cortex, named_atlas
-from ..domains.diffusion import finite_elements
 from ..domains.domain import Domain
 from ..domains.grid import SCANNER, SPACE_NAMES, TALAIRACH
 from ..domains.lattice import Lattice
 from ..domains.layout import CORTICES, Layout
-from ..domains.mesh import Mesh
+from ..domains.mesh import Mesh, finite_elements
 from ..domains.surface import SurfaceDomain
 from ..domains.template import has_brain_outline, is_displaced_brain, lie_in_brain, overlaps_brain
 from ..domains.volume import Volume

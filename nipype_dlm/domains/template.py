@@ -20,8 +20,10 @@ _NEAR_MM = 14
 def template() -> Volume:
     """nilearn's bundled MNI152 T1 image, from 0 to 1."""
     if path := package_file("nilearn", TEMPLATE_FILE):
-        stored = Volume.of(nib.Nifti1Image.from_filename(path))
-        return Volume(stored.values / stored.values.max(), stored.affine)
+        image = nib.Nifti1Image.from_filename(path)
+        # A slope in the header would cancel, and applying it costs large copies.
+        stored = image.dataobj.get_unscaled()
+        return Volume(np.divide(stored, stored.max(), dtype=np.float32), image.affine)
     from nilearn.datasets import load_mni152_template
 
     return Volume.of(load_mni152_template(resolution=1))

@@ -113,7 +113,7 @@ class _Glass:
         outlines = glass_outlines(axis) if self._in_mni else []
         background = np.zeros(4)
         if not outlines:
-            background = self._highest(plane, is_seen, np.ones(len(is_seen)))[..., None] * _SHADOW
+            background = self._silhouette(plane, is_seen)[..., None] * _SHADOW
         values = self.shown.values
         is_shown = is_seen & self.shown.is_shown(values)
         above, below = (self._highest(plane, is_shown, sign * values) for sign in (1, -1))
@@ -129,6 +129,11 @@ class _Glass:
             outlines=outlines,
             is_mirrored=is_mirrored,
         )
+
+    def _silhouette(self, plane: list[int], is_seen: np.ndarray) -> np.ndarray:
+        covered = self._highest(plane, is_seen, np.ones(len(is_seen))) > 0
+        # Unevenly spaced vertices leave pinholes between them.
+        return ndimage.binary_fill_holes(covered) if self._surface else covered
 
     def _highest(self, plane: list[int], is_seen: np.ndarray, values: np.ndarray) -> np.ndarray:
         """Return the highest positive value that lies behind each pixel, the lowest row first."""

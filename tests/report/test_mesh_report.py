@@ -1,10 +1,13 @@
 import numpy as np
 import pytest
 from matplotlib.figure import Figure
-from spheres import FACES, POINTS, analyse
+from scipy import ndimage
+from scipy.spatial import ConvexHull, distance
+from spheres import FACES, POINTS, analyse, gifti, gifti_mesh
 
 from nipype_dlm import report
 from nipype_dlm.cli import main
+from nipype_dlm.report.glass import plot_projections
 from nipype_dlm.report.mesh_views import peaks_in, views_of
 from nipype_dlm.report.page import render
 from nipype_dlm.report.raster import rasterize
@@ -65,3 +68,18 @@ def test_a_report_of_grayordinates(spheres, options):
 def test_the_surface_demo_finds_its_effects(capsys):
     assert main(["demo", "--surface", "--rtol", "0.2", "--no-report", "--out", "demo"]) == 0
     assert capsys.readouterr().out.count(": found") == 4
+
+
+def test_an_uneven_mesh_casts_a_shadow_without_pinholes():
+    random = np.random.default_rng(0)
+    points = random.normal(size=(3000, 3))
+    points = (20 * points / np.linalg.norm(points, axis=1, keepdims=True)).astype(np.float32)
+    mesh = gifti_mesh(points, ConvexHull(points).simplices.astype(np.int32), "L")
+    kernel = np.exp(-(distance.cdist(points, points) ** 2) / (2 * 2.0**2))
+    images = [gifti(row, "L") for row in random.normal(size=(12, len(points))) @ kernel]
+    ax = plot_projections(analyse(images, mesh, method="flips", flips=200), Figure().add_subplot())
+    shadows = [picture.get_array()[..., 3] > 0 for picture in ax.images]
+    assert len(shadows) == 4
+    for shadow in shadows:
+        assert 0.5 < shadow.mean() < np.pi / 4
+        np.testing.assert_array_equal(shadow, ndimage.binary_fill_holes(shadow))

@@ -131,10 +131,16 @@ def test_results_survive_saving(baseline):
     np.testing.assert_array_equal(loaded.effect_img.get_fdata(), baseline.effect_img.get_fdata())
 
 
+def modules_after(code):
+    command = [sys.executable, "-c", f"{code}; import sys; print(*sys.modules)"]
+    return set(subprocess.check_output(command, text=True).split())
+
+
 def test_importing_the_package_is_light():
-    code = "import sys, nipype_dlm as d; d.mcdlm, d.peak_inference; print(*sys.modules)"
-    loaded = subprocess.check_output([sys.executable, "-c", code], text=True).split()
-    assert not {"nipype", "nilearn", "matplotlib", "scipy.sparse.linalg"} & set(loaded)
+    loaded = modules_after("import nipype_dlm as d; d.mcdlm, d.peak_inference")
+    # Older SciPy loads its solvers along with its sparse arrays.
+    added = loaded - modules_after("import scipy.sparse")
+    assert not {"nipype", "nilearn", "matplotlib", "scipy.sparse.linalg"} & added
 
 
 def test_a_result_whose_residuals_lie_on_disk_can_be_pickled(study, monkeypatch):

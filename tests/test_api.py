@@ -140,7 +140,7 @@ def test_importing_the_package_is_light():
     loaded = modules_after("import nipype_dlm as d; d.mcdlm, d.peak_inference")
     # Older SciPy loads its solvers along with its sparse arrays.
     added = loaded - modules_after("import scipy.sparse")
-    assert not {"nipype", "nilearn", "matplotlib", "scipy.sparse.linalg"} & added
+    assert not {"nipype", "nilearn", "matplotlib", "scipy.sparse.linalg", "scipy.ndimage"} & added
 
 
 def test_a_result_whose_residuals_lie_on_disk_can_be_pickled(study, monkeypatch):

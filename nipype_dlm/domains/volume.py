@@ -5,7 +5,6 @@ from dataclasses import dataclass
 import nibabel as nib
 import numpy as np
 from nibabel.spatialimages import SpatialImage
-from scipy import ndimage
 
 from .surface import SurfaceDomain
 
@@ -32,6 +31,8 @@ class Volume:
 
     def at(self, places: np.ndarray, order: int = 0) -> np.ndarray:
         """The values at world coordinates (on the last axis); 0 outside the image."""
+        from scipy import ndimage  # Slow to import, and only atlases and figures need it.
+
         indices = nib.affines.apply_affine(np.linalg.inv(self.affine), places)
         voxels = np.moveaxis(indices, -1, 0)
         return ndimage.map_coordinates(self.values, voxels, order=order, mode="grid-constant")

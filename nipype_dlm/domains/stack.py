@@ -50,6 +50,9 @@ class Stack:
     def row(self, index: int) -> np.ndarray:
         return self._array[index]
 
+    def part_of_row(self, index: int, columns: slice) -> np.ndarray:
+        return self.row(index)[columns]
+
     def block(self, columns: slice) -> np.ndarray:
         return self._array[:, columns]
 
@@ -93,7 +96,10 @@ class FileStack(Stack):
         self.dtype = np.dtype(dtype)
 
     def row(self, index: int) -> np.ndarray:
-        return self._read([index], slice(0, self.shape[1]))[0]
+        return self.part_of_row(index, slice(0, self.shape[1]))
+
+    def part_of_row(self, index: int, columns: slice) -> np.ndarray:
+        return self._read([index], columns)[0]
 
     def block(self, columns: slice) -> np.ndarray:
         return self._read(range(len(self)), columns)
@@ -137,15 +143,17 @@ class _Selection(Stack):
 
     def __init__(self, parent: Stack, columns: np.ndarray) -> None:
         self._parent = parent
-        self._columns = columns
+        # A nucleus is a fiftieth of a row of CIFTI, whose rest need not be read from disk.
+        self._span = slice(columns[0], columns[-1] + 1) if len(columns) else slice(0, 0)
+        self._within_span = columns - self._span.start
         self.shape = (len(parent), len(columns))
         self.dtype = parent.dtype
 
     def row(self, index: int) -> np.ndarray:
-        return self._parent.row(index)[self._columns]
+        return self._parent.part_of_row(index, self._span)[self._within_span]
 
     def block(self, columns: slice) -> np.ndarray:
-        wanted = self._columns[columns]
+        wanted = self._span.start + self._within_span[columns]
         covering = self._parent.block(slice(wanted[0], wanted[-1] + 1))
         # In C order like any other block: sums round by their order, and rounding decides ties.
         return covering.take(wanted - wanted[0], axis=1)

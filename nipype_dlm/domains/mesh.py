@@ -1,6 +1,7 @@
 """A surface of triangles, and the ring of neighbours round each vertex."""
 
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 from scipy import sparse
@@ -48,8 +49,12 @@ class Mesh:
         return len(self.coordinates)
 
 
+@lru_cache(maxsize=2)
 def finite_elements(mesh: Mesh) -> tuple[np.ndarray, sparse.csr_array]:
-    """Return each vertex's area, a third of its triangles', and how well each edge conducts."""
+    """Return each vertex's area, a third of its triangles', and how well each edge conducts.
+
+    Callers share the result, and must not change it.
+    """
     corners = mesh.coordinates.astype(float)[mesh.triangles]
     ahead = np.roll(corners, -1, axis=1) - corners
     behind = np.roll(corners, 1, axis=1) - corners
@@ -68,12 +73,13 @@ def finite_elements(mesh: Mesh) -> tuple[np.ndarray, sparse.csr_array]:
 def _rings(triangles: np.ndarray, n_vertices: int, name: str) -> tuple[np.ndarray, np.ndarray]:
     """Walk round all the vertices at once, a neighbour at a time."""
     # Each corner of a triangle links two of that vertex's neighbours, in either direction.
-    orders = [(0, 1, 2), (0, 2, 1), (1, 0, 2), (1, 2, 0), (2, 0, 1), (2, 1, 0)]
-    centre, first, other = np.vstack([triangles[:, order] for order in orders]).astype(np.int64).T
+    orders = [(0, 1), (0, 2), (1, 0), (1, 2), (2, 0), (2, 1)]
+    centre, first = np.vstack([triangles[:, order] for order in orders]).astype(np.int64).T
     edges, source, n_links = np.unique(
         centre * n_vertices + first, return_inverse=True, return_counts=True
     )
-    target = np.searchsorted(edges, centre * n_vertices + other)
+    # A link ends where its opposite, the other of its pair of orders, starts.
+    target = source.reshape(3, 2, -1)[:, ::-1].ravel()
     owner, neighbor = np.divmod(edges, n_vertices)
     degree = np.bincount(owner, minlength=n_vertices)
     if degree.max(initial=0) > _MOST_NEIGHBORS:

@@ -37,7 +37,7 @@ def describe_arrangement(contrast: Contrast, regressors: Regressors) -> Summary:
         return {"arrangement": _grouped(variables[compared])}
 
     covariates = [name for name in variables if name in made_of[tested[0]] - set(factors)]
-    splits = _splits_in(tested[0], regressors.matrix, made_of, set(covariates))
+    splits = _splits_in(tested[0], regressors, variables, set(covariates))
     across, *moderators = [name for name in covariates if name not in splits]
     partners = set().union(*(names for names in made_of.values() if across in names))
     grouping = variables[[name for name in grouping_factors if name in partners]]
@@ -56,14 +56,17 @@ def describe_arrangement(contrast: Contrast, regressors: Regressors) -> Summary:
 
 
 def _splits_in(
-    product: str, matrix: pd.DataFrame, made_of: dict[str, set[str]], covariates: set[str]
+    product: str, regressors: Regressors, variables: pd.DataFrame, covariates: set[str]
 ) -> dict[str, pd.Series]:
     """By covariate, find the parts of a product that cut one in two, such as ``I(dose > 1)``."""
-    parts = matrix.filter(items=product.split(":"))
+    known = {**regressors.computed_parts, **regressors.matrix}
+    # On its own, a level is not marked as a difference from the first.
+    spellings = product.split(":") + product.replace("[T.", "[").split(":")
+    parts = {part: known[part] for part in spellings if part in known}
     splits = {
         name: column
         for part, column in parts.items()
-        for name in made_of[str(part)] & covariates
+        for name in _variables_in(part, variables) & covariates
         if column.nunique() == 2
     }
     # One covariate must be left to plot against.

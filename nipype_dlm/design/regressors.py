@@ -3,10 +3,11 @@
 import keyword
 import re
 import unicodedata
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 from difflib import SequenceMatcher
 from itertools import permutations
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -16,6 +17,9 @@ from .base import LinearModel
 from .formula_checks import QUOTED, check_operators, lost_column_warnings
 from .path_ids import plain_id
 from .table import MISSING, Table, fold
+
+if TYPE_CHECKING:
+    from formulaic.parser.types import Term
 
 # A name that is followed by ( or = is a function or its argument.
 _BARE_NAME = r"[^\W\d][\w.]*+(?!\s*[(=])"
@@ -49,6 +53,8 @@ class Regressors:
     warnings: list[str] = field(default_factory=list)
     #: The table's modelled columns, before coding. A matrix that was given as it is has none.
     variables: pd.DataFrame | None = None
+    #: What a formula computes within its products, such as I(dose > 1) in I(dose > 1):age.
+    computed_parts: pd.DataFrame = field(default_factory=pd.DataFrame)
 
 
 def from_columns(
@@ -172,7 +178,27 @@ def from_formula(
         notes=coding_notes(variables.drop(columns=coded_as_numbers), table) + empty_terms,
         warnings=lost_column_warnings(formula, used, modelled),
         variables=variables,
+        computed_parts=_computed_parts(spec.terms, variables),
     )
+
+
+def _computed_parts(terms: Iterable["Term"], variables: pd.DataFrame) -> pd.DataFrame:
+    """Evaluate each part on its own, since the design may have it only within a product."""
+    from formulaic import Formula
+    from formulaic.parser.types import Factor, Term
+
+    parts = dict.fromkeys(
+        part
+        for term in terms
+        for part in term.factors
+        if len(term.factors) > 1 and part.eval_method is Factor.EvalMethod.PYTHON
+    )
+    if not parts:
+        return pd.DataFrame()
+    formula = Formula([Term([part]) for part in parts])
+    with np.errstate(all="ignore"):
+        alone = formula.get_model_matrix(variables, context={}, ensure_full_rank=False)
+    return pd.DataFrame(np.asarray(alone, float), columns=list(alone.model_spec.column_names))
 
 
 def _level_means(

@@ -22,6 +22,7 @@ TABLE = pd.DataFrame(
     }
 )
 PEOPLE = [f"p{number // 2}" for number in range(12)]
+BY_DOSE = [f"I(dose > 0) = {is_dosed}" for is_dosed in (0, 1, 1, 1) * 3]
 
 
 def analyse(study, table, formula, contrast):
@@ -63,10 +64,13 @@ def test_three_groups_keep_their_names(study, formula, contrast):
         ("time * age", "time[T.pre]:age", THREE["time"]),
         ("0 + time + time:age", "time[pre]:age - time[post]:age", THREE["time"]),
         ("code * age", "code:age", [f"code = {code}" for code in THREE["code"]]),
+        ("I(dose > 0) * age", "I(dose > 0):age", BY_DOSE),
+        ("I(dose > 0):age + age", "I(dose > 0):age", BY_DOSE),
+        ("age + age:I(dose > 0)", "age:I(dose > 0)", BY_DOSE),
         (
-            "I(dose > 1) * age",
-            "I(dose > 1):age",
-            [f"I(dose > 1) = {high}" for high in (0, 0, 1, 1) * 3],
+            "age + C(dose > 0):age",
+            [0, 0, 1],
+            [f"C(dose > 0)[True] = {is_dosed}" for is_dosed in (0, 1, 1, 1) * 3],
         ),
     ],
 )

@@ -1,16 +1,21 @@
 """A paper's results sentence, on the highest peak that is significant by FDR or by FWE."""
 
+import re
+
 import numpy as np
 import pandas as pd
 
 from ..inference.peak_table import COORDINATES
 from ..inputs.regions import UNLABELLED
 from ..outputs.result import ContrastResult
+from ..summary import Summary
 from .html_table import effect_format, number, p_value
 from .paragraph import sites_in_words
 from .places import with_places_in_words
 
 _MEASURES = {"cohens_d": "d", "partial_r": "partial r", "partial_r2": "partial R²"}
+# Such as -mean, whose weights may be those of several columns.
+_NEGATED_NAME = re.compile(r"-\s*[^\W\d][\w.]*")
 
 
 def finding_sentence(result: ContrastResult) -> str:
@@ -36,20 +41,25 @@ def finding_sentence(result: ContrastResult) -> str:
 
 def sign_sentence(result: ContrastResult) -> str:
     """Say so if the contrast turns a slope or a mean round, since r and d then turn with it."""
-    contrast = result.summary["contrast"]
-    weights = np.ravel(contrast.get("weights", []))
-    tested = np.flatnonzero(weights)
-    if result.statistic.kind != "t" or len(tested) != 1 or weights[tested[0]] > 0:
-        return ""
-    columns = result.summary.get("model", {}).get("columns", [])
-    is_mean = len(weights) == 1 or (tested[0] == 0 and columns[:1] == ["Intercept"])
-    # Between groups, a negative weight only comes of which level is the reference.
-    if not is_mean and result.summary.get("effects", {}).get("measure") != "partial_r":
+    description = result.summary["contrast"].get("description", "")
+    is_turned = _NEGATED_NAME.fullmatch(description) or _negates_one_column(result.summary)
+    if result.statistic.kind != "t" or not is_turned:
         return ""
     return (
-        f"Signs follow the contrast ({contrast['description']}), and so are opposite to those of "
+        f"Signs follow the contrast ({description}), and so are opposite to those of "
         "the fitted coefficient."
     )
+
+
+def _negates_one_column(summary: Summary) -> bool:
+    weights = np.ravel(summary["contrast"].get("weights", []))
+    tested = np.flatnonzero(weights)
+    if len(tested) != 1 or weights[tested[0]] > 0:
+        return False
+    columns = summary.get("model", {}).get("columns", [])
+    is_mean = len(weights) == 1 or (tested[0] == 0 and columns[:1] == ["Intercept"])
+    # Between groups, a negative weight only comes of which level is the reference.
+    return is_mean or summary.get("effects", {}).get("measure") == "partial_r"
 
 
 def _finding(result: ContrastResult, listed: pd.DataFrame, kind: str, columns: list[str]) -> str:

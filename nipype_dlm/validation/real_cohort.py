@@ -1,12 +1,9 @@
 """How often each method finds something in studies of real subjects that have no true effect."""
 
 import json
-import signal
 from collections.abc import Sequence
-from concurrent.futures import ProcessPoolExecutor
 from dataclasses import asdict, dataclass, field, replace
 from functools import partial
-from multiprocessing import get_context
 
 import numpy as np
 from tqdm import tqdm
@@ -21,6 +18,7 @@ from ..steps import Products
 from ..threads import serial_blas
 from .contest import Findings, analyse, analyse_by_flips, analyse_related
 from .null_designs import FEW, KINDS, NullStudy
+from .processes import in_processes
 
 FORMAT_VERSION = 1
 _STUDIES_PER_JOB = 25
@@ -123,10 +121,7 @@ def run_studies(
         for start in range(0, n_studies, _STUDIES_PER_JOB)
     ]
     work = partial(_run_job, cohort, options)
-    # Ctrl-C is for this process to answer.
-    deaf = partial(signal.signal, signal.SIGINT, signal.SIG_IGN)
-    with ProcessPoolExecutor(options.n_procs, get_context("spawn"), deaf) as pool:
-        done = map(work, jobs) if options.n_procs == 1 else pool.map(work, jobs)
+    with in_processes(work, jobs, options.n_procs) as done:
         for score in tqdm(done, "Null studies", len(jobs), leave=False, disable=None):
             scores[score.kind].absorb(score)
     return list(scores.values())

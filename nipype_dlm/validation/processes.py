@@ -46,7 +46,7 @@ def in_processes(
 
 @contextmanager
 def _interrupt_held_back() -> Iterator[None]:
-    """Hold back Ctrl-C, as the workers that start meanwhile then do until they ignore it."""
+    """Block Ctrl-C in this thread, so that the workers it starts are deaf from the first."""
     if sys.platform == "win32":
         yield
         return

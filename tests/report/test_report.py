@@ -402,6 +402,16 @@ def test_a_contrast_that_turns_a_slope_or_a_mean_says_so(study, formula, contras
     assert ("are opposite to" in sign_sentence(result)) == is_turned
 
 
+def test_a_minus_in_the_name_of_a_difference_turns_nothing(study):
+    Path("design.con").write_text(
+        "/ContrastName1 -ve\n/NumWaves 2\n/NumContrasts 1\n/Matrix\n-1 1\n"
+    )
+    options = {"formula": "0 + group", "rtol": 0.2, "no_assumption_check": True}
+    result = dlm.peak_inference(study.paths, None, study.table, "design.con", **options)
+    assert result.summary["contrast"]["description"] == "-ve"
+    assert sign_sentence(result) == ""
+
+
 def test_corrections_with_different_highest_peaks_each_get_a_sentence(baseline):
     peaks = baseline.peaks.copy()
     main = peaks.index[peaks["q_fdr_main"].notna()]

@@ -21,6 +21,8 @@ from .style import BLUE, CHART_SIZE, GREY, INK, ORANGE, PALE, axes_or_new, chart
 
 _SOFT = LinearSegmentedColormap.from_list("soft", ["#e8a06a", "#ffffff", "#7fb1d1"])
 _LONGEST_LABEL = 22
+# Above a histogram, as a share of its height.
+_ROOM_FOR_LEGEND = 0.5
 # The log of the null peaks' mass above a height. It is not normalized.
 _LogAbove = Callable[[np.ndarray], np.ndarray]
 
@@ -49,7 +51,7 @@ def plot_null_density(
         return say(ax, "No peak to show")
     if statistic.is_pseudo:
         _plot_heights(ax, result, heights, heights.min(), heights.max() + 1e-6)
-        ax.legend(frameon=False, fontsize=9)
+        _add_legend_above(ax)
         return ax
 
     # A tested peak exceeds u with the chance above(u) / total, where total is the null peaks' mass
@@ -68,8 +70,14 @@ def plot_null_density(
     u = np.linspace(edges[0], edges[-1], 300)
     density = -np.gradient(np.exp(log_above(u) - log_total), u)
     ax.plot(u, density, color=INK, label="Null peaks, in theory")
-    ax.legend(frameon=False, fontsize=9, title=last_bar, title_fontsize=9)
+    _add_legend_above(ax, last_bar)
     return ax
+
+
+def _add_legend_above(ax: Axes, title: str | None = None) -> None:
+    ax.margins(y=_ROOM_FOR_LEGEND)
+    ax.set_ylim(bottom=0)
+    ax.legend(frameon=False, fontsize=9, title=title, title_fontsize=9, loc="upper right")
 
 
 def _plot_heights(

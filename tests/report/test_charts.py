@@ -3,6 +3,7 @@
 import re
 from dataclasses import replace
 
+import numpy as np
 import pytest
 from matplotlib.figure import Figure
 
@@ -35,3 +36,14 @@ def test_the_last_bar_says_what_it_holds(with_an_extreme_peak):
     (limit,) = re.findall(r"above (\S+)", ax.get_legend().get_title().get_text())
     right_edge = max(bar.get_x() + bar.get_width() for bar in ax.patches)
     assert float(limit) == pytest.approx(right_edge, rel=0.01)
+
+
+@pytest.mark.parametrize("highest", [6, 200])
+def test_the_legend_lies_above_the_bars(baseline, highest):
+    heights = np.random.default_rng(0).normal(3, 0.3, len(baseline.peaks))
+    heights[0] = highest
+    raised = replace(baseline, peaks=baseline.peaks.assign(stat=heights))
+    ax = drawn(dlm.report.plot_null_density, raised)
+    ax.figure.draw_without_rendering()
+    tallest = max(bar.get_window_extent().y1 for bar in ax.patches)
+    assert ax.get_legend().get_window_extent().y0 > tallest

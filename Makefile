@@ -5,9 +5,11 @@ LOWEST := .venv-lowest
 
 .PHONY: demo test test-quick coverage test-lowest test-browser test-slurm docs
 
+# pip would compile on one core, and the libraries' own tests too.
 $(VENV)/installed: setup.cfg
 	$(PYTHON) -m venv $(VENV)
-	$(BIN)/python -m pip install --quiet --editable ".[test]"
+	$(BIN)/python -m pip install --quiet --no-compile --editable ".[test]"
+	-$(BIN)/python -m compileall -qq -j 0 -x /tests/ $(VENV)/lib nipype_dlm
 	touch $@
 
 demo: $(VENV)/installed

@@ -1,3 +1,4 @@
+import gc
 import os
 import re
 from pathlib import Path
@@ -9,6 +10,13 @@ from surface import offered_flags
 
 import nipype_dlm as dlm
 from nipype_dlm.cli import main
+
+
+@pytest.fixture(autouse=True, scope="module")
+def _short_collections():
+    """Nipype collects garbage at every poll: spare it all that earlier tests have imported."""
+    gc.collect()
+    gc.freeze()
 
 
 @pytest.fixture

@@ -17,6 +17,8 @@ class ContrastRecord(TypedDict, total=False):
     label: str
     description: str
     weights: list[list[float]]
+    #: Present if it was written as a negated name, such as ``-age`` or ``patient < 0``.
+    negated: bool
     number: int
     #: How many contrasts that run tested.
     n_in_run: int

@@ -7,7 +7,7 @@ from typing import Literal
 import numpy as np
 import pandas as pd
 
-from ..summary import Summary
+from ..summary import ContrastRecord, Summary
 
 MIN_DF = 2
 #: Columns that are dependent but for the rounding of a text file count as dependent.
@@ -60,12 +60,25 @@ class Contrast:
     original_number: int | None = None
     #: That program's own map, unless ours is meant to differ from it.
     original_map: str | None = None
+    #: Whether it was written with a negative weight on every name, as ``-age`` is.
+    negated: bool = False
 
     @property
     def name(self) -> str:
         """For a warning or a note: its label, as in the tables, and what the user wrote."""
         written = repr(self.description)
         return written if self.label == self.description else f"{self.label} ({written})"
+
+    def record(self) -> ContrastRecord:
+        """Describe it for the summary."""
+        record: ContrastRecord = {
+            "label": self.label,
+            "description": self.description,
+            "weights": self.weights.tolist(),
+        }
+        if self.negated:
+            record["negated"] = True
+        return record
 
 
 @dataclass(frozen=True, eq=False)

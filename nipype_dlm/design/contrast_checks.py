@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from ..errors import InputError, listing
-from ..summary import ContrastRecord, Summary
+from ..summary import Summary
 from .base import Contrast, LinearModel, TransformedModel
 from .people import Subjects, are_many_and_small, fits_repeats, fitted_sets
 from .regressors import Regressors
@@ -35,12 +35,7 @@ def check_contrast(
     text = contrast.description
     if not np.isfinite(weights).all() or not weights.any(axis=1).all():
         raise InputError(f"The contrast {text!r} has weights that are all 0 or not finite.")
-    described: ContrastRecord = {
-        "label": contrast.label,
-        "description": text,
-        "weights": weights.tolist(),
-    }
-    summary: Summary = {"contrast": described, "warnings": [], "notes": []}
+    summary: Summary = {"contrast": contrast.record(), "warnings": [], "notes": []}
     level = None
     if subjects.repeated:
         if subjects.is_certain and not is_within(contrast, matrix.to_numpy(), subjects.of_image):

@@ -15,6 +15,7 @@ from .regressors import Regressors
 from .table import fold, is_number, tidy
 
 _LONGEST_LABEL = 80
+_QUOTED = re.compile(r"""([`'"])(.+?)\1""")
 _SPELLED = {"-": " minus ", "+": " plus ", ">": " gt ", "<": " lt ", ";": " and "}
 
 
@@ -127,9 +128,11 @@ class _Parser:
         is_f = bool(forced) or len(parts) > 1
         weights = np.vstack([self._rows(part, is_f) for part in parts])
         # Weights make a poor file name, so such a contrast is labelled by its number.
-        if not label and not any(map(_as_numbers, parts)):
+        by_names = not any(map(_as_numbers, parts))
+        if not label and by_names:
             label = text
-        return Contrast(label, text, weights, "F" if is_f else "t")
+        negated = by_names and not is_f and self._negates_its_names(rows_text)
+        return Contrast(label, text, weights, "F" if is_f else "t", negated=negated)
 
     def fitted(self, weights: np.ndarray, source: str) -> np.ndarray:
         """Check that each column has a weight. The user need not weight one that we added."""
@@ -159,12 +162,24 @@ class _Parser:
         return quoted[2] if is_known else quoted[0]
 
     def _rows(self, text: str, is_f: bool) -> np.ndarray:
-        text = re.sub(r"""([`'"])(.+?)\1""", self._unquoted, text)
+        text = _QUOTED.sub(self._unquoted, text)
         if is_f and len(self.f_tests.get(_term_key(text), ())):
             return self.f_tests[_term_key(text)]
         if fold(text) not in self.names and (numbers := _as_numbers(text)):
             return self._weights(numbers)
-        # Names need not be valid Python, so each gives way to one that is.
+        weights = weighted_sum(*self._with_placeholders(text))
+        if weights is None:
+            raise self._not_a_sum(text)
+        return weights
+
+    def _negates_its_names(self, text: str) -> bool:
+        """Go by the expression: a level's or the mean's own weights can have either sign."""
+        expression, found = self._with_placeholders(_QUOTED.sub(self._unquoted, text))
+        factors = weighted_sum(expression, dict(zip(found, np.eye(len(found)), strict=True)))
+        return factors is not None and bool((factors < 0).all())
+
+    def _with_placeholders(self, text: str) -> tuple[str, dict[str, np.ndarray]]:
+        """Replace each name by one that is valid Python, and return those names' weights too."""
         found: dict[str, np.ndarray] = {}
 
         def placeholder(match: re.Match[str]) -> str:
@@ -181,11 +196,7 @@ class _Parser:
             found[key] = weights
             return key
 
-        expression = self.pattern.sub(placeholder, text.casefold())
-        weights = weighted_sum(expression, found)
-        if weights is None:
-            raise self._not_a_sum(text)
-        return weights
+        return self.pattern.sub(placeholder, text.casefold()), found
 
     def _not_a_sum(self, text: str) -> InputError:
         levels = [level for levels in self.regressors.levels.values() for level in levels]

@@ -356,10 +356,9 @@ def _as_declared(
         raise InputError(f"The contrast {text!r} cannot be estimated in {model.name}.")
     subjects = find_subjects(images, [], matrix)
     summary: Summary = {
-        "contrast": {"label": contrast.label, "description": text},
+        "contrast": contrast.record(),
         "model": {"formula": None, "columns": list(model.matrix.columns)},
     }
-    summary["contrast"]["weights"] = contrast.weights.tolist()
     has_own_means = subjects.repeated and subjects.have_own_means(linear)
     why_no_flips = ""
     if has_own_means and not is_within(contrast, matrix, subjects.of_image):

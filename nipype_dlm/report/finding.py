@@ -14,9 +14,7 @@ from .paragraph import sites_in_words
 from .places import with_places_in_words
 
 _MEASURES = {"cohens_d": "d", "partial_r": "partial r", "partial_r2": "partial R²"}
-# Such as -mean, whose weights may be those of several columns.
 _NEGATED_NAME = re.compile(r"-\s*[^\W\d][\w.]*")
-_ROUNDING = 1e-9
 
 
 def finding_sentence(result: ContrastResult) -> str:
@@ -43,29 +41,24 @@ def finding_sentence(result: ContrastResult) -> str:
 def sign_sentence(result: ContrastResult) -> str:
     """Say so if the contrast turns a slope or a mean round, since r and d then turn with it."""
     description = result.summary["contrast"].get("description", "")
-    is_turned = _negates_a_name(result.summary) or _negates_one_column(result.summary)
+    is_turned = result.summary["contrast"].get("negated") or _weights_negate(result.summary)
     if result.statistic.kind != "t" or not is_turned:
         return ""
     return (
         f"Signs follow the contrast ({description}), and so are opposite to those of "
-        "the fitted mean or slope."
+        "the fitted mean, slope or difference."
     )
 
 
-def _negates_a_name(summary: Summary) -> bool:
-    description = summary["contrast"].get("description", "")
-    weights = np.ravel(summary["contrast"].get("weights", []))
-    if not weights.size or not _NEGATED_NAME.fullmatch(description):
-        return False
-    # In a file, any contrast may be called "-ve". The mean's covariates may have either sign.
-    telling = weights[:1] if description == "-mean" else weights
-    return bool(telling.max() < _ROUNDING)
-
-
-def _negates_one_column(summary: Summary) -> bool:
+def _weights_negate(summary: Summary) -> bool:
+    """For weights that were given as numbers. A name in a file counts only if they bear it out."""
     weights = np.ravel(summary["contrast"].get("weights", []))
     tested = np.flatnonzero(weights)
-    if len(tested) != 1 or weights[tested[0]] > 0:
+    if not tested.size or weights.max() > 0:
+        return False
+    if _NEGATED_NAME.fullmatch(summary["contrast"].get("description", "")):
+        return True
+    if len(tested) > 1:
         return False
     columns = summary.get("model", {}).get("columns", [])
     is_mean = len(weights) == 1 or (tested[0] == 0 and columns[:1] == ["Intercept"])

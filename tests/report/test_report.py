@@ -391,6 +391,13 @@ def test_a_finding_by_family_wise_error_alone_is_a_finding(baseline):
         ("center(age)", "-mean", True),
         ("age", "-mean", True),
         ("0 + group", "-control", True),
+        ("0 + group + I(-age)", "-control", True),
+        ("C(group, contr.sum)", "-patient", True),
+        ("0 + I(-age) + group", "- Mean", True),
+        ("group", "group[patient] < 0", True),
+        ("group", "-(control + patient) / 2", True),
+        ("group", "control < patient", False),
+        ("group", "0 -1", False),
         ("0 + group", "-control + patient", False),
         ("age", "age", False),
         ("group", [0, -1], False),
@@ -402,14 +409,23 @@ def test_a_contrast_that_turns_a_slope_or_a_mean_says_so(study, formula, contras
     assert ("are opposite to" in sign_sentence(result)) == is_turned
 
 
-def test_a_minus_in_the_name_of_a_difference_turns_nothing(study):
+@pytest.mark.parametrize(
+    ("name", "weights", "is_turned"),
+    [
+        ("-ve", "-1 1", False),
+        ("-mean", "-1 1", False),
+        ("-mean", "-0.5 -0.5", True),
+        ("-control", "-1 0", True),
+    ],
+)
+def test_a_minus_in_a_name_from_a_file_counts_if_the_weights_agree(study, name, weights, is_turned):
     Path("design.con").write_text(
-        "/ContrastName1 -ve\n/NumWaves 2\n/NumContrasts 1\n/Matrix\n-1 1\n"
+        f"/ContrastName1 {name}\n/NumWaves 2\n/NumContrasts 1\n/Matrix\n{weights}\n"
     )
     options = {"formula": "0 + group", "rtol": 0.2, "no_assumption_check": True}
     result = dlm.peak_inference(study.paths, None, study.table, "design.con", **options)
-    assert result.summary["contrast"]["description"] == "-ve"
-    assert sign_sentence(result) == ""
+    assert result.summary["contrast"]["description"] == name
+    assert ("are opposite to" in sign_sentence(result)) == is_turned
 
 
 def test_corrections_with_different_highest_peaks_each_get_a_sentence(baseline):

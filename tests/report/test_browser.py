@@ -117,6 +117,19 @@ def test_a_click_moves_the_viewer_and_the_subjects_plot(study, page):
     assert not canvas.is_visible()
 
 
+def test_the_groups_of_an_interaction_are_named_clear_of_the_lines(study, page):
+    is_patient = study.table["group"] == "patient"
+    study.data[4, 6, 5] -= (is_patient * (study.table["age"] - 40)).to_numpy()
+    table = study.table[["group", "age"]]
+    model = {"contrast": "group[T.patient]:age", "formula": "group * age", "two_sided": True}
+    show(page, dlm.peak_inference(study.images(), None, table, **model, **QUICK))
+    plot = page.locator(".values svg")
+    last_name = plot.get_by_text("patient").bounding_box()
+    marks = plot.locator("polyline, circle").all()
+    assert len(marks) > len(study.ids)
+    assert min(mark.bounding_box()["y"] for mark in marks) > last_name["y"] + last_name["height"]
+
+
 def test_the_table_sorts_fits_a_phone_and_is_copied(baseline, page):
     show(page, baseline)
     table = page.locator(".peaks")

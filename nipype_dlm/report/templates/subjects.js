@@ -2,6 +2,7 @@
 
 const PLOT = { width: 320, height: 290, left: 52, right: 310, top: 12, bottom: 248 };
 const SERIES = ["#0072b2", "#009e73", "#cc79a7", "#7b8794", "#e69f00", "#56b4e9", "#1d2733", "#8a6d3b"];
+const LEGEND_ROW = 13;
 const MOST_NAMED = 4;
 const MOST_CIRCLES = 1000;
 
@@ -64,21 +65,26 @@ function layOutGroups(svg, data, members, fits, y) {
   return places;
 }
 
+// The two ends of the line that fits some images' values best.
+function lineEnds(covariate, values, images) {
+  const xs = images.map((image) => covariate[image]);
+  const ys = images.map((image) => values[image]);
+  const [centre, level] = [mean(xs), mean(ys)];
+  const slope = mean(xs.map((one, i) => (one - centre) * ys[i])) / mean(xs.map((one) => (one - centre) ** 2)) || 0;
+  return [Math.min(...xs), Math.max(...xs)].map((at) => ({ at, value: level + slope * (at - centre) }));
+}
+
 function layOutCovariate(svg, data, members, fits, y) {
   const x = linearScale(Math.min(...data.covariate), Math.max(...data.covariate), PLOT.left, PLOT.right);
   for (const tick of x.ticks) drawn(svg, "text", { class: "faint", x: x(tick), y: PLOT.bottom + 15 }, tickText(tick));
   drawn(svg, "text", { x: (PLOT.left + PLOT.right) / 2, y: PLOT.bottom + 33 }, clipped(data.covariateName, 40));
   members.forEach((images, group) => {
-    const xs = images.map((image) => data.covariate[image]);
     const style = members.length > 1 ? `stroke:${SERIES[group]}` : "";
     for (const [kind, fitted] of Object.entries(fits)) {
-      const ys = images.map((image) => fitted[image]);
-      const [centre, level] = [mean(xs), mean(ys)];
-      const slope = mean(xs.map((one, i) => (one - centre) * ys[i])) / mean(xs.map((one) => (one - centre) ** 2)) || 0;
-      const ends = [Math.min(...xs), Math.max(...xs)].map((end) => `${x(end)},${y(level + slope * (end - centre))}`);
+      const ends = lineEnds(data.covariate, fitted, images).map(({ at, value }) => `${x(at)},${y(value)}`);
       drawn(svg, "polyline", { class: kind, points: ends.join(" "), style });
     }
-    const legend = { class: "start", x: PLOT.left + 4, y: PLOT.top + 10 + 13 * group, style: `fill:${SERIES[group]}` };
+    const legend = { class: "start", x: PLOT.left + 4, y: PLOT.top + 10 + LEGEND_ROW * group, style: `fill:${SERIES[group]}` };
     drawn(svg, "text", legend, clipped(data.groupNames[group], 36));
   });
   return data.covariate.map(x);
@@ -99,18 +105,23 @@ async function plotSubjects(figure, data, peak) {
   const n = data.names.length;
   const values = Array.from(levels.subarray(own.row * n, (own.row + 1) * n), (level) => own.low + (level / 255) * (own.high - own.low));
   const members = data.groupNames.map((_, group) => [...values.keys()].filter((image) => data.group[image] === group));
+  const fits = { mean: values };
+  if (isCorrected) fits.corrected = values.map((value, image) => value - own.excess * data.shift[image]);
   // What a single group is tested against must be in view.
   const isOneGroup = members.length === 1 && !data.covariate;
   const limits = isOneGroup ? [own.low, own.high, data.nullValue] : [own.low, own.high];
-  const y = linearScale(Math.min(...limits), Math.max(...limits), PLOT.bottom, PLOT.top);
+  if (data.covariate) {
+    const ends = members.flatMap((images) => Object.values(fits).flatMap((fitted) => lineEnds(data.covariate, fitted, images)));
+    limits.push(...ends.map(({ value }) => value).filter(Number.isFinite));
+  }
+  const legendHeight = data.covariate && members.length > 1 ? LEGEND_ROW * members.length : 0;
+  const y = linearScale(Math.min(...limits), Math.max(...limits), PLOT.bottom, PLOT.top + legendHeight);
   for (const tick of y.ticks) {
     drawn(svg, "path", { class: tick || isOneGroup ? "grid" : "zero", d: `M${PLOT.left} ${y(tick)}H${PLOT.right}` });
     drawn(svg, "text", { class: "faint end", x: PLOT.left - 5, y: y(tick) + 4 }, tickText(tick));
   }
   if (isOneGroup) drawn(svg, "path", { class: "zero", d: `M${PLOT.left} ${y(data.nullValue)}H${PLOT.right}` });
   drawn(svg, "text", { transform: `translate(10 ${(PLOT.top + PLOT.bottom) / 2}) rotate(-90)` }, "Value in the image");
-  const fits = { mean: values };
-  if (isCorrected) fits.corrected = values.map((value, image) => value - own.excess * data.shift[image]);
   const places = (data.covariate ? layOutCovariate : layOutGroups)(svg, data, members, fits, y);
 
   // Thousands of subjects become one faint cloud for each group, and only the outlying keep their names.

@@ -24,7 +24,7 @@ from .inputs.types import (
     Widths,
 )
 from .keywords import GroupKeywords, OptionKeywords, takes_options
-from .options import DEFAULT_METHOD, Boundary, CalibrationNull, Connectivity, Method, Options
+from .options import Boundary, Connectivity, Method, Options
 from .pipeline import GROUP_STEPS, MAP_STEPS, run_steps
 from .results import PeakResult, PeakResults, as_result
 from .spelling import errors_respelled
@@ -73,7 +73,7 @@ def peak_inference(
     input_contrast: str | None = None,
     select: Mapping[str, str] | None = None,
     data_root: PathLike | None = None,
-    method: Method = DEFAULT_METHOD,
+    method: Method = "mcdlm",
     flips: int = 5000,
     flip_jobs: int = 1,
     smooth_variance: float | None = None,
@@ -91,8 +91,6 @@ def peak_inference(
     compare: bool = False,
     cluster_threshold: float | None = None,
     extent: int = 0,
-    check_calibration: int | None = None,
-    calibration_null: CalibrationNull = "auto",
     atlas: ImagesSource | None = None,
     atlas_labels: AtlasLabels | None = None,
     mesh: MeshSource | None = None,
@@ -131,7 +129,7 @@ def peak_inference(
         The table's column that says whose image each row is, if it is not ``participant_id``.
     blocks
         The table's column that groups people who are not independent, such as families. Each block
-        gets one sign, so the method is then ``"flips"``.
+        stays together in the null maps.
     task, space, input_contrast, select
         Which maps to take from a BIDS folder; ``select`` holds any other entities. For FEAT
         folders, ``input_contrast`` is the cope's number.
@@ -184,7 +182,6 @@ def peak_inference_from_map(
     cluster_threshold: float | None = None,
     extent: int = 0,
     check_calibration: int | None = None,
-    calibration_null: CalibrationNull = "auto",
     atlas: ImagesSource | None = None,
     atlas_labels: AtlasLabels | None = None,
     mesh: MeshSource | None = None,
@@ -253,7 +250,7 @@ def peak_inference_from_model(
     *,
     first_level_contrast: OneContrast | None = None,
     mask: ImagesSource | None = None,
-    method: Method = DEFAULT_METHOD,
+    method: Method = "mcdlm",
     flips: int = 5000,
     flip_jobs: int = 1,
     smooth_variance: float | None = None,
@@ -271,8 +268,6 @@ def peak_inference_from_model(
     compare: bool = False,
     cluster_threshold: float | None = None,
     extent: int = 0,
-    check_calibration: int | None = None,
-    calibration_null: CalibrationNull = "auto",
     atlas: ImagesSource | None = None,
     atlas_labels: AtlasLabels | None = None,
     mesh: MeshSource | None = None,

@@ -7,9 +7,9 @@ import numpy as np
 
 from .early_checks import no_flips_without_subjects
 from .errors import InputError
-from .inputs.request import DesignRequest, ImagesRequest, MapRequest, choose_method
+from .inputs.request import DesignRequest, ImagesRequest, MapRequest
 from .inputs.software.bids import selection
-from .options import DEFAULTS, Options
+from .options import Options, no_check_with_subjects
 from .spelling import typed_paths
 from .steps import Products
 
@@ -34,12 +34,14 @@ def start_group(arguments: Arguments) -> Start:
     """Start an analysis of the subjects' images."""
     given = _without_generators(arguments)
     get = given.get
-    given["method"] = choose_method(given)
     options = Options.among(given)
+    if options.check_calibration is not None:
+        raise no_check_with_subjects()
     given["select"] = selection(get("task"), get("space"), get("input_contrast"), get("select"))
     products = Products(
         images_request=ImagesRequest.among(given),
         design_request=DesignRequest.among(given),
+        calibrated=options.is_calibrated,
         mask=get("mask"),
         typed_paths=typed_paths(*map(get, _PATHS)),
         out_dir=get("out_dir"),
@@ -52,12 +54,10 @@ def start_map(arguments: Arguments) -> Start:
     """Start an analysis of a map that was fitted elsewhere."""
     given = _without_generators(arguments)
     get = given.get
-    counts_flips = any(
-        get(name, DEFAULTS[name]) != DEFAULTS[name] for name in ("flips", "flip_jobs")
-    )
+    counts_flips = get("flips", 0) not in (0, Options.flips) or get("flip_jobs", 1) != 1
     if counts_flips or get("method") == "flips":
         raise no_flips_without_subjects()
-    options = Options.among(given)
+    options = Options.among(given | {"flips": 0})
     given["stat"] = _statistic_letter(get("stat"))
     products = Products(
         map_request=MapRequest.among(given),

@@ -7,6 +7,8 @@ from functools import partial
 import numpy as np
 
 from .classical.clusters import check_forming_height
+from .design.base import Contrast, Design
+from .design.blocks import SignBlocks
 from .domains.lattice import Lattice
 from .domains.layout import Layout
 from .domains.local_means import LocalMeans
@@ -17,6 +19,7 @@ from .files import PathLike
 from .heights.continuous import continuous_rft
 from .heights.lookup import HIGHEST_RHO, lookup
 from .inference.cluster_table import forming_height
+from .inference.null_choice import choose_null
 from .inputs.atlases import load_atlas
 from .inputs.image_set import AnyImageSet, SurfaceSet, VolumeSet
 from .inputs.masks import check_region, load_mask
@@ -51,21 +54,27 @@ def _check_group(
     work_dir: PathLike | None,
 ) -> None:
     check_noise_source(has_residuals=True, fwhm=None, options=options)
-    design = model.build(images, uses_flips=options.method == "flips")
+    design = model.build(images, uses_flips=options.has_null_maps)
     statistics = {
         contrast.label: Statistic(statistic_of(design, contrast).df, options.smooth_variance or 0)
         for contrast in design.contrasts
     }
     kept = images.opened.keep(design.images)
-    _check_against_images(kept, given, images.mesh, options)
-    ndim = _check_dimensions(kept, given, options)
+    # The options that hold for each contrast: one with nothing to flip needs Gaussian theory.
+    own = {
+        contrast.label: _options_in_force(design, contrast, statistics[contrast.label], options)
+        for contrast in design.contrasts
+    }
+    strictest = min(own.values(), key=lambda in_force: in_force.flips)
+    _check_against_images(kept, given, images.mesh, strictest)
+    ndim = _check_dimensions(kept, given, strictest)
     if options.smooth_variance and _layout(kept):
         # A mesh limits the width.
         LocalMeans(images.search_region(given.mask).domain, options.smooth_variance)
     elif ndim and not options.smooth_variance:
-        for statistic in statistics.values():
-            _check_lattice_theory(statistic, ndim, options)
-            if options.compare or _needs_cluster_theory(options):
+        for label, statistic in statistics.items():
+            _check_lattice_theory(statistic, ndim, own[label])
+            if options.compare or _needs_cluster_theory(own[label]):
                 check_smoothness_df(statistic.df[-1], ndim)
     count_sites = partial(_count_sites, images, given.mask)
     check_scratch_space(kept, design, count_sites, options, work_dir)
@@ -73,6 +82,15 @@ def _check_group(
         names = planned_names(statistics, _layout(images.opened), True, options)
         inputs = [*_paths(images.opened), model.design, given.mask, images.mesh]
         check_destination(given.out_dir, names, _files_among(inputs, options))
+
+
+def _options_in_force(
+    design: Design, contrast: Contrast, statistic: Statistic, options: Options
+) -> Options:
+    if not options.has_null_maps:
+        return options
+    choice = choose_null(SignBlocks.of(design, contrast), contrast.name, statistic, options)
+    return options if choice.shuffling else options.changed(flips=0)
 
 
 def _count_sites(request: ImagesRequest, mask: ImagesSource | None) -> int:
@@ -109,8 +127,8 @@ def refuse_flips(options: Options) -> None:
 def no_flips_without_subjects() -> InputError:
     """Make the refusal of any option of sign flips for a fitted map."""
     return InputError(
-        "Sign flips need the subjects' images and the design, and a fitted map has neither. "
-        "Give those to nipype-dlm run (or, between interfaces, use SignFlipPValues)."
+        "Null maps need the subjects' images and the design, and a fitted map has neither. "
+        "Give those to nipype-dlm run (or, between interfaces, use CalibratedPValues)."
     )
 
 
@@ -127,8 +145,8 @@ def refuse_lattice_options(options: Options, layout: Layout) -> None:
     if _needs_cluster_theory(options):
         raise InputError(
             "Random field theory's clusters assume a regular lattice of voxels. On a mesh, "
-            "--cluster-threshold needs sign flips: give the subjects' images to nipype-dlm run, "
-            "with --method flips."
+            "--cluster-threshold needs null maps: give nipype-dlm run the images of enough "
+            "subjects to flip, without --flips 0."
         )
     if options.connectivity != Options.connectivity and not layout.volume_shape:
         raise InputError(
@@ -175,7 +193,7 @@ def _check_dimensions(images: AnyImageSet, given: Given, options: Options) -> in
 
 
 def _needs_cluster_theory(options: Options) -> bool:
-    return options.cluster_threshold is not None and options.method != "flips"
+    return options.cluster_threshold is not None and not options.has_null_maps
 
 
 def _check_lattice_theory(statistic: Statistic, ndim: int, options: Options) -> None:

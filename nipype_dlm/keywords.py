@@ -15,9 +15,9 @@ from .options import (
     ONLY_FOR_IMAGES,
     RULES,
     Boundary,
-    CalibrationNull,
     Connectivity,
     Method,
+    no_check_with_subjects,
 )
 
 Arguments = ParamSpec("Arguments")
@@ -58,8 +58,6 @@ class OptionKeywords(TypedDict, total=False):
     compare: bool
     cluster_threshold: float | None
     extent: int
-    check_calibration: int | None
-    calibration_null: CalibrationNull
     atlas: ImagesSource | None
     atlas_labels: AtlasLabels | None
     mesh: MeshSource | None
@@ -106,6 +104,8 @@ def takes_options(function: Callable[Arguments, Returned]) -> Callable[Arguments
 
 
 def _unknown(name: str, known: list[str]) -> InputError:
+    if name == "check_calibration":
+        return no_check_with_subjects()
     meant = _NILEARN_NAMES.get(name)
     near = [meant] if meant in known else get_close_matches(name, known, 1)
     options = ", ".join(option for option in known if option in RULES)

@@ -20,7 +20,6 @@ Value = TypeVar("Value")
 Method = Literal["mcdlm", "mcdlm-z", "adlm", "rft", "lookup", "flips"]
 Boundary = Literal["exact", "interior", "exclude"]
 Connectivity = Literal[6, 18, 26]
-CalibrationNull = Literal["auto", "flips", "rotations"]
 
 #: The methods that are a law of peak heights.
 LAWS = tuple(method for method in get_args(Method) if method != "flips")
@@ -28,19 +27,6 @@ LAWS = tuple(method for method in get_args(Method) if method != "flips")
 INTERIOR_ONLY = ("rft", "lookup")
 ESTIMATORS = ("stationary", "isotropic", "local")
 ONLY_FOR_IMAGES = ("smooth", "resample", "null_value", "smooth_variance")
-METHOD_RULE = (
-    "Use flips if you have the subjects' images: it assumes less, and found more in real cohorts. "
-    "The default, mcdlm, is faster, and is for a fitted map or a group of very few people. "
-    "Choose before you see a result."
-)
-
-
-class _Unchosen(str):
-    """Equal to a plain string, but not the same object."""
-
-
-#: The default, which blocks, variance groups or a pseudo-t overrule, unlike a user's "mcdlm".
-DEFAULT_METHOD = cast(Method, _Unchosen("mcdlm"))
 
 
 @dataclass(frozen=True)
@@ -56,7 +42,7 @@ _FRACTION = Range(" between 0 and 1", lambda value: 0 < value < 1)
 _NOT_NEGATIVE = Range(" of at least 0", lambda value: value >= 0)
 _POSITIVE = Range(" above 0", lambda value: value > 0)
 _TEN_OR_MORE = Range(" of at least 10", lambda value: value >= 10)
-_FLIPS = Range(" from 10 to 1,000,000", lambda value: 10 <= value <= 10**6)
+_FLIPS = Range(" from 10 to 1,000,000, or 0", lambda value: 10 <= value <= 10**6 or value == 0)
 _JOBS = Range(" from 1 to 1,000", lambda value: 1 <= value <= 1000)
 _P_OR_HEIGHT = Range(
     " below 0.5 (a p-value) or of at least 1 (a height)",
@@ -85,19 +71,30 @@ class Options:
 
     method: Method = _option(
         "mcdlm",
-        Rule(f"{METHOD_RULE} The others are there for comparison", str, choices=get_args(Method)),
+        Rule(
+            "how peaks get their p-values; all but mcdlm are there for comparison",
+            str,
+            choices=get_args(Method),
+        ),
     )
     flips: int = _option(
-        5000, Rule("the patterns of signs that the method flips tries", int, "N", _FLIPS)
+        5000,
+        Rule(
+            "the null maps to make from the subjects' images; 0 leaves MCDLM uncalibrated, as in "
+            "Lin et al.",
+            int,
+            "N",
+            _FLIPS,
+        ),
     )
     flip_jobs: int = _option(
-        1, Rule("on a cluster, share the flips among this many jobs", int, "N", _JOBS)
+        1, Rule("on a cluster, share the null maps among this many jobs", int, "N", _JOBS)
     )
     smooth_variance: float | None = _option(
         None,
         Rule(
             "for up to about 20 subjects: test a pseudo-t, whose variance is smoothed by this FWHM "
-            "in mm, by sign flips",
+            "in mm",
             float,
             "MM",
             _NOT_NEGATIVE,
@@ -105,7 +102,7 @@ class Options:
     )
     no_assumption_check: bool = _option(
         False,
-        Rule("skip the checks of the method's assumptions and of the images' independence", bool),
+        Rule("do not look for images that are alike, nor join them in blocks", bool),
     )
     no_effect_correction: bool = _option(
         False, Rule("add no corrected or standardised effects to the table", bool)
@@ -158,8 +155,7 @@ class Options:
     cluster_threshold: float | None = _option(
         None,
         Rule(
-            "add a table of clusters, formed at this voxel p-value (below 0.5) or height (from 1); "
-            "best with the method flips",
+            "add a table of clusters, formed at this voxel p-value (below 0.5) or height (from 1)",
             float,
             "P|U",
             _P_OR_HEIGHT,
@@ -174,18 +170,10 @@ class Options:
     check_calibration: int | None = _option(
         None,
         Rule(
-            "check the p-values on this many null maps made from the residuals",
+            "check a fitted map's p-values on this many null maps made from its residuals",
             int,
             "N",
             _TEN_OR_MORE,
-        ),
-    )
-    calibration_null: CalibrationNull = _option(
-        "auto",
-        Rule(
-            "how those are made; auto is sign flips, unless there is only a fitted map",
-            str,
-            choices=get_args(CalibrationNull),
         ),
     )
     atlas: "ImagesSource | None" = _option(
@@ -242,9 +230,7 @@ class Options:
                 continue
             if is_set and getattr(self, needed) is None:
                 raise InputError(f"{name} has no effect without {needed}. Give both, or neither.")
-        for name in ("flips", "flip_jobs"):
-            if self.method != "flips" and getattr(self, name) != DEFAULTS[name]:
-                raise InputError(f"{name} has no effect without --method flips. Give that too.")
+        self._check_null_maps()
         if self.smooth_variance:
             self._check_for_pseudo_t()
         if self.two_sided and self.height_threshold is not None and self.height_threshold < 0:
@@ -253,16 +239,36 @@ class Options:
                 f"directions. Give {-self.height_threshold:g}."
             )
 
+    @property
+    def is_calibrated(self) -> bool:
+        """Whether the default method has null maps, given the subjects' images."""
+        return self.method == "mcdlm" and self.flips > 0
+
+    @property
+    def has_null_maps(self) -> bool:
+        return self.method == "flips" or self.is_calibrated
+
+    @property
+    def theory_flag(self) -> str:
+        """The flag by which there are no null maps."""
+        return "--flips 0" if self.method == "mcdlm" else f"--method {self.method}"
+
+    def _check_null_maps(self) -> None:
+        if self.method == "flips" and not self.flips:
+            raise InputError("--method flips needs null maps. Leave out --flips 0, or the method.")
+        for name, unused in (("flips", (0, Options.flips)), ("flip_jobs", (1,))):
+            if not self.has_null_maps and getattr(self, name) not in unused:
+                raise InputError(
+                    f"{name} has no effect with {self.theory_flag}, which makes no null maps. "
+                    "Leave out one of them."
+                )
+
     def _check_for_pseudo_t(self) -> None:
-        asked = {
-            f"--method {self.method}": self.method != "flips",
-            "--compare": self.compare,
-            "--check-calibration": self.check_calibration is not None,
-        }
+        asked = {self.theory_flag: not self.has_null_maps, "--compare": self.compare}
         if flag := next(filter(asked.get, asked), None):
             raise InputError(
                 f"{flag} rests on the distribution of t or F. With --smooth-variance the statistic "
-                f"is a pseudo-t, which has none and is judged by sign flips. Leave out {flag}."
+                f"is a pseudo-t, which has none and is judged by null maps. Leave out {flag}."
             )
 
     @classmethod
@@ -307,6 +313,14 @@ RULES: dict[str, Rule] = {option.name: option.metadata["rule"] for option in fie
 DEFAULTS: dict[str, object] = {option.name: option.default for option in fields(Options)}
 _NEEDS = {"extent": "cluster_threshold", "atlas": "atlas_labels", "atlas_labels": "atlas"}
 _NOT_RECORDED = ("n_procs", "flip_jobs", "no_report", "save_residuals", "mesh")
+
+
+def no_check_with_subjects() -> InputError:
+    """Make the refusal of a check of the calibration where the subjects' images are given."""
+    return InputError(
+        "--check-calibration is for a fitted map. Given the subjects' images, their own null maps "
+        "calibrate the p-values. Leave it out."
+    )
 
 
 def _names_a_volume(source: object) -> bool:

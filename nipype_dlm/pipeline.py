@@ -8,29 +8,28 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 import pandas as pd
 
-from .classical.clusters import add_clusters, describe_doubts, theory_applies
+from .classical.clusters import add_clusters, describe_doubts, leave_empty, theory_applies
 from .classical.comparison import add_comparison
 from .design.base import Design
-from .design.blocks import count_sample, describe_ignored_blocks
+from .design.blocks import count_sample, declared_dependence
 from .domains.domain import Domain
 from .domains.surface import SurfaceDomain
 from .early_checks import refuse_flips
 from .errors import InputError
-from .inference.assumptions import check_assumptions
-from .inference.calibration import check_calibration
+from .inference.calibrated import CalibratedNull
 from .inference.cluster_table import find_clusters, forming_height
 from .inference.corrected_effects import add_corrected_effects, add_empty_effects
-from .inference.effects import add_effects, tabulate_subjects
+from .inference.effects import add_robust_effects, tabulate_subjects
+from .inference.empirical import EmpiricalNull
 from .inference.fdr import add_fdr
-from .inference.flipped_model import FlippedModel
-from .inference.flips import FlipNull, FlipPlan, FlipTally
 from .inference.independence import check_independence
 from .inference.main_peaks import add_main_peaks
 from .inference.null_clusters import NullClusters, judge_clusters
+from .inference.null_tally import Tallies, plan_null_maps
 from .inference.peak_table import tabulate_peaks
-from .inference.pvalues import add_fwe, add_peak_pvalues
+from .inference.pvalues import PeakNull, add_fwe, add_peak_pvalues
+from .inference.rotation_check import check_calibration
 from .inference.theory import TheoryNull
-from .inference.true_effects import without_evident_effects
 from .inputs.atlases import load_atlas
 from .inputs.designs import load_design
 from .inputs.map_names import check_map_names
@@ -49,7 +48,7 @@ from .noise.site_classes import NoiseModel
 from .noise.smoothness import Smoothness
 from .options import Options
 from .outputs.result import ContrastResult, complete_summary
-from .spelling import TypedPaths, advised_for_map, respelled
+from .spelling import TypedPaths, respelled
 from .steps import Products, Scope, Step, in_order, step
 from .summary import Summary, merge
 from .threads import serial_blas
@@ -57,17 +56,18 @@ from .threads import serial_blas
 #: The options that say which peaks are listed.
 PEAK_SEARCH = ("connectivity", "boundary", "two_sided", "height_threshold")
 _LAW = (*PEAK_SEARCH, "seed", "rtol")
-_FLIPS = (*PEAK_SEARCH, "seed", "flips", "cluster_threshold", "n_procs")
+_NULL_MAPS = (*PEAK_SEARCH, "method", "seed", "flips", "cluster_threshold", "n_procs")
 
 
 @step(Scope.STUDY, gives=["design"], uses=["method"])
 def design(
     images_request: ImagesRequest,
     design_request: DesignRequest,
+    calibrated: bool | None,
     options: Options,
 ) -> Products:
     """Match the design's rows to the images, and check its contrasts."""
-    uses_flips = options.method == "flips"
+    uses_flips = bool(calibrated) or options.method == "flips"
     return Products(design=design_request.build(images_request, uses_flips))
 
 
@@ -98,16 +98,20 @@ def mask(
 
 @step(
     Scope.STUDY,
-    gives=["summary"],
-    uses=["n_procs"],
+    gives=["design", "summary"],
+    uses=["method", "n_procs"],
     when=lambda options: not options.no_assumption_check,
 )
-def independence(data: MaskedImages, design: Design | None, options: Options) -> Products:
-    """Look whether images that are taken to be independent are alike."""
+def independence(
+    data: MaskedImages, design: Design | None, calibrated: bool | None, options: Options
+) -> Products:
+    """Find images that are alike and, if null maps will follow, join them in blocks."""
+    design = design or load_design(data.names)
+    may_join = bool(calibrated) or options.method == "flips"
     # BLAS's own threads would go on spinning, and slow the next step's.
     with serial_blas():
-        design = design or load_design(data.names)
-        return Products(summary=check_independence(data, design, options.n_procs))
+        design, summary = check_independence(data, design, may_join, options.n_procs)
+    return Products(design=design, summary=summary)
 
 
 @step(
@@ -115,10 +119,12 @@ def independence(data: MaskedImages, design: Design | None, options: Options) ->
     gives=["stat_map", "effect", "residuals", "model", "domain", "summary"],
     uses=["null_value", "n_procs"],
 )
-def fit(data: MaskedImages, design: Design | None, options: Options) -> list[Products]:
+def fit(
+    data: MaskedImages, design: Design | None, calibrated: bool | None, options: Options
+) -> list[Products]:
     """Fit the model, by default a mean, and test each contrast."""
     design = design or load_design(data.names)
-    fits = fit_glm(Study(data, design), options.null_value, options.n_procs)
+    fits = fit_glm(Study(data, design), options.null_value, options.n_procs, bool(calibrated))
     data_changed = data.is_smoothed or bool(options.null_value)
     by_contrast = []
     for contrast, described, fitted in zip(design.contrasts, design.summaries, fits, strict=True):
@@ -179,13 +185,17 @@ def covariance(
     ),
 )
 def smoothness(
-    domain: Domain, residuals: Residuals | None, noise: NoiseModel | None, options: Options
+    domain: Domain,
+    residuals: Residuals | None,
+    noise: NoiseModel | None,
+    calibrated: bool | None,
+    options: Options,
 ) -> Products:
-    """Measure the noise's smoothness as SPM does. Sign flips can do without it."""
+    """Measure the noise's smoothness as SPM does. Null maps can do without it."""
     try:
         return Products(smoothness=choose_smoothness(domain, residuals, noise))
     except InputError:
-        if options.method != "flips":
+        if not calibrated and options.method != "flips":
             raise
         return Products(smoothness=Smoothness.unknown(domain.n_sites))
 
@@ -220,7 +230,7 @@ def find_peaks(stat_map: StatMap, options: Options) -> Products:
 @step(
     Scope.BATCH,
     gives=["flip_tally"],
-    uses=[*_FLIPS, "flip_jobs"],
+    uses=[*_NULL_MAPS, "flip_jobs"],
     when=lambda options: options.flip_jobs > 1,
 )
 def flip_batches(
@@ -232,17 +242,47 @@ def flip_batches(
     batch: int | None,
     options: Options,
 ) -> Products:
-    """Do one job's share of the sign flips."""
-    flipped = FlippedModel(model, effect, residuals, stat_map.statistic)
-    plan = FlipPlan(flipped, stat_map, peaks, options)
-    tally = plan.tally() if batch is None else plan.tally(batch, options.flip_jobs)
-    return Products(flip_tally=tally)
+    """Do one job's share of the null maps."""
+    plans, _ = plan_null_maps(model, effect, residuals, stat_map, peaks, options)
+    share = (0, 1) if batch is None else (batch, options.flip_jobs)
+    return Products(flip_tally=Tallies(options.method, [plan.tally(*share) for plan in plans]))
 
 
 @step(
     Scope.CONTRAST,
     gives=["peaks", "null_clusters", "summary"],
-    uses=[*_FLIPS, "alpha"],
+    uses=[*_NULL_MAPS, "covariance", "rtol", "alpha"],
+    when=lambda options: options.is_calibrated,
+)
+def calibrated_pvalues(
+    peaks: pd.DataFrame,
+    stat_map: StatMap,
+    noise: NoiseModel,
+    model: ContrastModel,
+    effect: np.ndarray,
+    residuals: Residuals,
+    flip_tally: Tallies | None,
+    options: Options,
+) -> Products:
+    """Add p_peak from MCDLM as the null maps calibrate it, and p_fwe from their maxima."""
+    plans, chosen = plan_null_maps(model, effect, residuals, stat_map, peaks, options)
+    empirical = EmpiricalNull.of(plans, flip_tally, options)
+    null: PeakNull
+    if not plans:
+        null = TheoryNull(stat_map, noise, options)
+    elif stat_map.statistic.is_pseudo:
+        null = empirical
+    else:
+        null = CalibratedNull.of(stat_map, noise, empirical, options)
+    peaks, summary = _add_pvalues(peaks, stat_map, null, options.alpha)
+    null_clusters = empirical.clusters(forming_height(stat_map.statistic, options))
+    return Products(peaks=peaks, null_clusters=null_clusters, summary=merge(chosen, summary))
+
+
+@step(
+    Scope.CONTRAST,
+    gives=["peaks", "null_clusters", "summary"],
+    uses=[*_NULL_MAPS, "alpha"],
     when=lambda options: options.method == "flips",
 )
 def flip_pvalues(
@@ -251,30 +291,27 @@ def flip_pvalues(
     model: ContrastModel,
     effect: np.ndarray,
     residuals: Residuals,
-    flip_tally: FlipTally | None,
+    flip_tally: Tallies | None,
     options: Options,
 ) -> Products:
-    """Add p_peak and p_fwe from sign flips, and measure the same null maps' clusters."""
-    flipped = FlippedModel(model, effect, residuals, stat_map.statistic)
-    plan = FlipPlan(flipped, stat_map, peaks, options)
-    null = FlipNull(plan, flip_tally or plan.tally(), options.alpha)
-    peaks, peak_summary = add_peak_pvalues(peaks, stat_map.statistic, null)
-    peaks, fwe_summary = add_fwe(peaks, null.p_fwe(peaks), options.alpha)
-    doubts: Summary = {"warnings": model.signs.few_carriers_warnings(model.contrast_name)}
-    summary = merge(doubts, peak_summary, fwe_summary)
-    return Products(peaks=peaks, null_clusters=null.clusters(), summary=summary)
+    """Add p_peak and p_fwe from sign flips alone."""
+    plans, chosen = plan_null_maps(model, effect, residuals, stat_map, peaks, options)
+    null = EmpiricalNull.of(plans, flip_tally, options)
+    peaks, summary = _add_pvalues(peaks, stat_map, null, options.alpha)
+    null_clusters = null.clusters(forming_height(stat_map.statistic, options))
+    return Products(peaks=peaks, null_clusters=null_clusters, summary=merge(chosen, summary))
 
 
 @step(
     Scope.CONTRAST,
     gives=["peaks", "summary"],
     uses=[*_LAW, "method", "kappa"],
-    when=lambda options: options.method != "flips",
+    when=lambda options: not options.has_null_maps,
 )
 def peak_pvalues(
     peaks: pd.DataFrame, stat_map: StatMap, noise: NoiseModel, options: Options
 ) -> Products:
-    """Add p_peak from the null distribution of peak heights."""
+    """Add p_peak from Gaussian theory."""
     refuse_flips(options)
     null = TheoryNull(stat_map, noise, options)
     peaks, summary = add_peak_pvalues(peaks, stat_map.statistic, null)
@@ -297,40 +334,15 @@ def main_peaks(peaks: pd.DataFrame, domain: Domain, options: Options) -> Product
 
 @step(
     Scope.CONTRAST,
-    gives=["peaks", "fwe_height", "summary"],
+    gives=["peaks", "summary"],
     uses=[*_LAW, "alpha"],
-    when=lambda options: options.method != "flips",
+    when=lambda options: not options.has_null_maps,
 )
 def fwe(peaks: pd.DataFrame, stat_map: StatMap, noise: NoiseModel, options: Options) -> Products:
     """Add p_fwe from the expected number of null peaks."""
     family_wise = TheoryNull(stat_map, noise, options).p_fwe(peaks)
     peaks, summary = add_fwe(peaks, family_wise, options.alpha)
-    return Products(peaks=peaks, fwe_height=family_wise.height, summary=summary)
-
-
-@step(
-    Scope.CONTRAST,
-    gives=["summary"],
-    uses=["connectivity", "two_sided", "seed", "rtol", "alpha", "n_procs"],
-    when=lambda options: options.method != "flips" and not options.no_assumption_check,
-)
-def assumptions(
-    stat_map: StatMap,
-    noise: NoiseModel,
-    model: ContrastModel,
-    effect: np.ndarray,
-    residuals: Residuals,
-    fwe_height: float | None,
-    options: Options,
-) -> Products:
-    """Check the Gaussian theory against sign flips."""
-    if model.is_plain_mean:
-        return Products()
-    if model.signs.why_no_flips:
-        note = f"The check of the assumptions was skipped. {model.signs.why_no_flips}"
-        return Products(summary={"notes": [note]})
-    theory = TheoryNull(stat_map, noise, options)
-    return Products(summary=check_assumptions(model, effect, residuals, theory, fwe_height))
+    return Products(peaks=peaks, summary=summary)
 
 
 @step(
@@ -345,13 +357,14 @@ def compare(
     noise: NoiseModel,
     smoothness: Smoothness,
     design: Design | None,
+    model: ContrastModel | None,
     options: Options,
 ) -> Products:
     """Add the other methods' p-values."""
     if not smoothness.fwhm.size:
         raise InputError("--compare needs SPM's smoothness, which these data lack. Leave it out.")
-    peaks, summary = add_comparison(peaks, stat_map, noise, smoothness, options)
-    summary = merge(summary, describe_ignored_blocks(design, "--compare"))
+    dependence = _dependence(design, model)
+    peaks, summary = add_comparison(peaks, stat_map, noise, smoothness, dependence, options)
     return Products(peaks=peaks, summary=summary)
 
 
@@ -366,25 +379,31 @@ def clusters(
     stat_map: StatMap,
     smoothness: Smoothness | None,
     design: Design | None,
+    model: ContrastModel | None,
+    null_clusters: NullClusters | None,
     options: Options,
 ) -> Products:
     """List the clusters. Wherever random field theory applies, that is SPM's table."""
     height = forming_height(stat_map.statistic, options)
     if height is None:
         raise InputError("A table of clusters needs a cluster_threshold.")
-    has_flips = options.method == "flips"
-    if has_flips and not theory_applies(stat_map.statistic, smoothness, height):
-        peaks, table, summary = find_clusters(stat_map, height, options).listed(
-            peaks, options.extent
-        )
-    elif smoothness is None:
+    has_null_maps = options.method == "flips" or bool(null_clusters and null_clusters.largest)
+    has_theory = theory_applies(stat_map.statistic, smoothness, height)
+    dependence = _dependence(design, model)
+    if (has_null_maps and not has_theory) or (has_theory and dependence):
+        found = find_clusters(stat_map, height, options)
+        peaks, table, summary = found.listed(peaks, options.extent)
+        if has_theory:
+            peaks, table, why_empty = leave_empty(peaks, table, dependence)
+            summary = merge(summary, why_empty)
+    elif smoothness is None or not smoothness.fwhm.size:
         raise InputError(
-            "SPM's table needs the smoothness_file of EstimateSmoothness. Give that or, for "
-            "SignFlipClusters, method='flips'."
+            "Without null maps, clusters need a volume and the smoothness_file of "
+            "EstimateSmoothness. Give that, or the null_clusters_file of CalibratedPValues."
         )
     else:
         peaks, table, summary = add_clusters(peaks, stat_map, smoothness, height, options)
-        summary = merge(summary, describe_doubts(summary["clusters"], design, has_flips))
+        summary = merge(summary, describe_doubts(summary["clusters"], has_null_maps))
     return Products(peaks=peaks, clusters=table, summary=summary)
 
 
@@ -392,12 +411,12 @@ def clusters(
     Scope.CONTRAST,
     gives=["clusters", "summary"],
     uses=["cluster_threshold", "alpha"],
-    when=lambda options: options.cluster_threshold is not None and options.method == "flips",
+    when=lambda options: options.cluster_threshold is not None and options.has_null_maps,
 )
 def flip_clusters(
     clusters: pd.DataFrame, stat_map: StatMap, null_clusters: NullClusters, options: Options
 ) -> Products:
-    """Judge each cluster's size and mass by the sign flips."""
+    """Judge each cluster's size and mass by the null maps."""
     table, summary = judge_clusters(clusters, stat_map, null_clusters, options)
     return Products(clusters=table, summary=summary)
 
@@ -405,7 +424,7 @@ def flip_clusters(
 @step(
     Scope.CONTRAST,
     gives=["peaks", "summary"],
-    uses=[*_LAW, "method", "kappa", "check_calibration", "calibration_null"],
+    uses=[*_LAW, "method", "kappa", "check_calibration"],
     when=lambda options: options.check_calibration is not None,
 )
 def calibration(
@@ -413,17 +432,10 @@ def calibration(
     stat_map: StatMap,
     residuals: Residuals | None,
     noise: NoiseModel,
-    model: ContrastModel | None,
-    effect: np.ndarray | None,
     options: Options,
 ) -> Products:
     """Count the small p-values of null maps that are made from the residuals."""
-    flipped = None
-    if model and not model.signs.why_no_flips and effect is not None and residuals is not None:
-        effect = without_evident_effects(effect, stat_map, model, residuals)
-        flipped = FlippedModel(model, effect, residuals, stat_map.statistic, for_check=True)
-    suit_flips = model is None or model.signs.suit_flips
-    summary = check_calibration(stat_map, residuals, noise, flipped, options, suit_flips)
+    summary = check_calibration(stat_map, residuals, noise, options)
     return Products(peaks=peaks, summary=summary)
 
 
@@ -456,9 +468,9 @@ def effects(
     model: ContrastModel,
 ) -> Products:
     """Add each peak's effect, and tabulate the subjects' values there."""
-    peaks = add_effects(peaks, stat_map, effect)
-    values, summary = tabulate_subjects(data, design, model.images_used, peaks)
-    return Products(peaks=peaks, subject_values=values, summary=summary)
+    peaks, of_effects = add_robust_effects(peaks, stat_map, effect, data, model)
+    values, of_subjects = tabulate_subjects(data, design, model.images_used, peaks)
+    return Products(peaks=peaks, subject_values=values, summary=merge(of_effects, of_subjects))
 
 
 @step(
@@ -507,7 +519,7 @@ def write_results(
         z_map = stat_map.gaussianized()
     result = ContrastResult(
         peaks=peaks,
-        summary=advised_for_map(summary) if effect is None else summary,
+        summary=summary,
         stat_img=stat_map.to_image(),
         z_img=z_map and z_map.to_image(),
         effect_img=None if effect is None else domain.to_image(effect),
@@ -524,8 +536,8 @@ def write_results(
 
 GROUP_STEPS = in_order(
     *(design, mask, independence, fit, covariance, smoothness, smooth_variance, gaussianize),
-    *(find_peaks, flip_batches, flip_pvalues, peak_pvalues, fdr, main_peaks, fwe, assumptions),
-    *(compare, clusters, flip_clusters, calibration, regions),
+    *(find_peaks, flip_batches, calibrated_pvalues, flip_pvalues, peak_pvalues),
+    *(fdr, main_peaks, fwe, compare, clusters, flip_clusters, regions),
     *(effects, correct_effects, write_results),
 )
 MAP_STEPS = (
@@ -541,6 +553,21 @@ def run_steps(steps: Sequence[Step], start: Products, options: Options) -> list[
         if next_step.when(options):
             states = next_step.run(states, options)
     return states
+
+
+def _add_pvalues(
+    peaks: pd.DataFrame, stat_map: StatMap, null: PeakNull, alpha: float
+) -> tuple[pd.DataFrame, Summary]:
+    peaks, of_peaks = add_peak_pvalues(peaks, stat_map.statistic, null)
+    peaks, of_family = add_fwe(peaks, null.p_fwe(peaks), alpha)
+    return peaks, merge(of_peaks, of_family)
+
+
+def _dependence(design: Design | None, model: ContrastModel | None) -> str:
+    """Say what ties images together that Gaussian theory ignores, as far as that is known."""
+    if model:
+        return model.signs.dependence
+    return declared_dependence(design) if design else ""
 
 
 def _mesh_sizes(domain: Domain) -> dict[str, int]:

@@ -54,10 +54,9 @@ def _shortage(
     # At most one of the steps that follow the fit has files of its own at a time.
     n_blocks = int(design.block_of_image.max()) + 1
     passing = [0]
-    if options.method == "flips":
+    if options.smooth_variance:
         precision = 2 if 2**n_blocks <= options.flips else 1
-        pairs = n_pair_terms(n_blocks) * n_sites * _FLOAT_BYTES * bool(options.smooth_variance)
-        passing.append(_on_disk(precision * max(residuals), precision * pairs))
+        passing.append(_on_disk(precision * n_pair_terms(n_blocks) * n_sites * _FLOAT_BYTES))
     if not options.no_effect_correction and n_blocks >= FEWEST_PEOPLE:
         has_f = any(contrast.kind == "F" for contrast in design.contrasts)
         passing.append((2 + has_f) * _on_disk(n_draws_for(n_blocks) * n_sites * _DRAW_BYTES))

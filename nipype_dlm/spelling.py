@@ -1,11 +1,11 @@
-"""Fit messages to their reader: paths as the user typed them, and advice that they can follow.
+"""Write the paths in messages as the user typed them.
 
 The steps themselves work with absolute paths.
 """
 
 import os
 import re
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 
 from .errors import InputError
@@ -13,11 +13,6 @@ from .summary import Summary
 
 #: From the absolute path of a folder, with its last separator, or of a file, to what was typed.
 TypedPaths = Mapping[str, str]
-# The advice of steps that serve both commands, and what holds for a map that was fitted elsewhere.
-_FOR_A_FITTED_MAP = {
-    " (with sign flips, more --flips)": "",
-    "--method flips": "sign flips of the subjects' images (nipype-dlm run)",
-}
 
 
 def typed_paths(*sources: object) -> dict[str, str]:
@@ -48,24 +43,9 @@ def respell(text: str, spellings: TypedPaths) -> str:
 
 def respelled(summary: Summary, spellings: TypedPaths) -> Summary:
     """Respell a summary's messages. Its record of the inputs stays absolute."""
-    return _change_messages(summary, lambda message: respell(message, spellings))
-
-
-def advised_for_map(summary: Summary) -> Summary:
-    """Take out of a summary's messages the flags that need the subjects' images."""
-
-    def reword(message: str) -> str:
-        for advice, instead in _FOR_A_FITTED_MAP.items():
-            message = message.replace(advice, instead)
-        return message
-
-    return _change_messages(summary, reword)
-
-
-def _change_messages(summary: Summary, change: Callable[[str], str]) -> Summary:
     changed = summary.copy()
-    changed["notes"] = list(map(change, summary["notes"]))
-    changed["warnings"] = list(map(change, summary["warnings"]))
+    changed["notes"] = [respell(note, spellings) for note in summary["notes"]]
+    changed["warnings"] = [respell(warning, spellings) for warning in summary["warnings"]]
     return changed
 
 

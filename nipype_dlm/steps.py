@@ -14,8 +14,8 @@ import pandas as pd
 from .design.base import Design
 from .domains.domain import Domain
 from .files import PathLike
-from .inference.flips import FlipTally
 from .inference.null_clusters import NullClusters
+from .inference.null_tally import Tallies
 from .inputs.request import DesignRequest, ImagesRequest, MapRequest
 from .inputs.types import ImagesSource, Widths
 from .model.contrast_model import ContrastModel
@@ -40,7 +40,9 @@ class Given:
     fwhm: Widths | None = None
     out_dir: PathLike | None = None
     typed_paths: TypedPaths | None = None
-    #: Which share of the sign flips a job is to do; None for all.
+    #: Whether null maps will calibrate the p-values. Earlier steps then allow what they allow for.
+    calibrated: bool | None = None
+    #: Which share of the null maps a job is to do; None for all.
     batch: int | None = None
 
 
@@ -60,13 +62,12 @@ class Products(Given):
     effect: np.ndarray | None = None
     residuals: Residuals | None = None
     model: ContrastModel | None = None
-    flip_tally: FlipTally | None = None
+    flip_tally: Tallies | None = None
     null_clusters: NullClusters | None = None
     noise: NoiseModel | None = None
     smoothness: Smoothness | None = None
     z_map: StatMap | None = None
     peaks: pd.DataFrame | None = None
-    fwe_height: float | None = None
     clusters: pd.DataFrame | None = None
     subject_values: pd.DataFrame | None = None
     result: ContrastResult | None = None

@@ -8,6 +8,7 @@ from collections.abc import Mapping
 from typing import Literal, NotRequired, TypedDict, cast
 
 StatisticKind = Literal["t", "F", "z"]
+Shuffling = Literal["flips", "permutations"]
 OptionValue = str | float | bool | None
 
 
@@ -218,7 +219,7 @@ class ClustersRecord(TypedDict, total=False):
     fdr_height: float | None
     fwe_extent_voxels: int | None
     fdr_extent_voxels: int | None
-    #: By sign flips, among the listed clusters.
+    #: By the null maps, among the listed clusters.
     n_significant_size: int
     n_significant_mass: int
 
@@ -244,21 +245,23 @@ class CalibrationRecord(TypedDict):
 
 
 class FlipsRecord(TypedDict, total=False):
-    """The null maps of the method flips. They are ``exact`` if every pattern was used once."""
+    """The null maps. They are ``exact`` if every possible shuffle was used once.
 
+    A summary without this record rests on Gaussian theory.
+    """
+
+    #: With two kinds, each p-value is the larger. If it is absent, signs were flipped.
+    shuffling: list[Shuffling]
+    #: Of each kind or, if those differ, the fewer.
     n_maps: int
     exact: bool
+    #: Whether p_peak is MCDLM's, calibrated by the null maps, or else their plain share.
+    calibrated: bool
+    local_roughness: bool
+    #: The size of the group for which subjects were permuted.
+    small_group: int
     smallest_p_peak: float
     smallest_p_fwe: float
-
-
-class AssumptionRecord(TypedDict):
-    """The share of sign-flipped maps that pass the height of a nominal family-wise error."""
-
-    n_maps: int
-    nominal: float
-    fwe: float
-    passed: bool
 
 
 class IndependenceRecord(TypedDict):
@@ -268,11 +271,15 @@ class IndependenceRecord(TypedDict):
     limit: float
     n_alike_pairs: int
     passed: bool
+    #: The images, by number from 0, of each block that was formed.
+    joined: NotRequired[list[list[int]]]
 
 
 class EffectsRecord(TypedDict, total=False):
     """The standardised effect, and the redrawn studies by which effects were corrected, if any."""
 
+    #: How effect_se was estimated. If it is absent, by least squares.
+    standard_error: str
     measure: str
     relative_to: str
     n_studies: int
@@ -333,7 +340,8 @@ class Summary(TypedDict, total=False):
     clusters: ClustersRecord
     calibration: CalibrationRecord
     flips: FlipsRecord
-    assumption_check: AssumptionRecord
+    #: Why Gaussian theory had to serve where null maps were asked for.
+    why_no_null_maps: str
     independence_check: IndependenceRecord
     effects: EffectsRecord
     regions: RegionsRecord

@@ -5,19 +5,17 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from ..design.base import Design
-from ..design.blocks import describe_ignored_blocks
 from ..domains.clusters import CONNECTIVITY
 from ..domains.lattice import Lattice, as_lattice
 from ..errors import InputError
-from ..inference.cluster_table import Clusters, find_clusters, with_cluster_columns
+from ..inference.cluster_table import THEORY_COLUMNS, Clusters, find_clusters, with_cluster_columns
 from ..inference.fdr import benjamini_hochberg
 from ..inference.peak_table import heights_of, signs_of, tabulate_peaks, with_columns
 from ..model.stat_map import StatMap
 from ..model.statistic import Statistic, invert_logsf, probability
 from ..noise.smoothness import Smoothness, resel_counts
 from ..options import Options
-from ..summary import ClustersRecord, Summary, merge
+from ..summary import ClustersRecord, Summary
 from .random_field import RandomField, ec_factors
 
 _STRICT_P = 0.001
@@ -112,25 +110,34 @@ def check_forming_height(statistic: Statistic, ndim: int, height: float) -> None
         )
 
 
-def describe_doubts(footnote: ClustersRecord, design: Design | None, has_flips: bool) -> Summary:
-    """Say where the theory fails. Beside the p-values of sign flips, that matters less."""
-    p = footnote["height_p_voxel"]
-    is_lax = p > _ROUNDING_ALLOWANCE * _STRICT_P
-    if not has_flips:
-        warning = (
-            f"Cluster p-values need a strict forming threshold (p of {_STRICT_P} or less). At "
-            f"p = {p:.2g} they can be far too small. Those of --method flips hold at any."
+def describe_doubts(footnote: ClustersRecord, has_null_maps: bool) -> Summary:
+    """Say what the theory's p-values are worth."""
+    if has_null_maps:
+        note = (
+            "In the table of clusters, report p_fwe_size or p_fwe_mass, which come from the null "
+            "maps. Random field theory's columns are there to compare with SPM: on real subjects "
+            "they can be far too small."
         )
-        ignored = describe_ignored_blocks(design, "--cluster-threshold")
-        return merge({"warnings": [warning]} if is_lax else {}, ignored)
-    columns = "Random field theory's columns in the table of clusters"
-    advice = "can be far too small. Report p_fwe_size or p_fwe_mass, which are by sign flips."
-    summary: Summary = {}
-    if is_lax:
-        summary["notes"] = [f"{columns} need a threshold of p = {_STRICT_P} or less, and {advice}"]
-    if design and design.blocks_name:
-        summary["warnings"] = [f"{columns} ignore the blocks of {design.blocks_name}, and {advice}"]
-    return summary
+        return {"notes": [note]}
+    p = footnote["height_p_voxel"]
+    warning = (
+        f"Random field theory's cluster p-values need a strict forming threshold (p of {_STRICT_P} "
+        f"or less). At p = {p:.2g} they can be far too small. Those of null maps, which are made "
+        "from the subjects' images, hold at any."
+    )
+    return {"warnings": [warning]} if p > _ROUNDING_ALLOWANCE * _STRICT_P else {}
+
+
+def leave_empty(
+    peaks: pd.DataFrame, clusters: pd.DataFrame, dependence: str
+) -> tuple[pd.DataFrame, pd.DataFrame, Summary]:
+    """Give both tables the theory's columns, empty, because of what ties the images together."""
+    note = f"Random field theory ignores {dependence}, so its columns in the tables are empty."
+    return (
+        with_columns(peaks, q_fdr_topological=np.nan),
+        with_cluster_columns(clusters, **dict.fromkeys(THEORY_COLUMNS, np.nan)),
+        {"notes": [note]},
+    )
 
 
 def _peak_level(search: _Search, options: Options) -> pd.DataFrame:

@@ -23,9 +23,13 @@ def add_comparison(
     stat_map: StatMap,
     noise: NoiseModel,
     smoothness: Smoothness,
+    dependence: str,
     options: Options,
 ) -> tuple[pd.DataFrame, Summary]:
-    """Add each applicable method's p and q, and the other family-wise p-values."""
+    """Add each applicable method's p and q, and the other family-wise p-values.
+
+    They all take the images to be independent, so any ``dependence`` leaves their columns empty.
+    """
     peaks = TheoryNull(stat_map, noise, options).judged(table)
     alpha = options.alpha
     columns: dict[str, np.ndarray] = {}
@@ -50,6 +54,9 @@ def add_comparison(
         "n_fwe": {name: int((p <= alpha).sum()) for name, p in family_wise.items()},
     }
     columns |= {f"p_fwe_{name}": p for name, p in family_wise.items()}
+    if dependence:
+        note = f"The methods of --compare ignore {dependence}, so their columns are empty."
+        return with_columns(table, **dict.fromkeys(columns, np.nan)), {"notes": [note]}
     return with_columns(table, **columns), {"comparison": comparison, "notes": notes}
 
 

@@ -134,12 +134,17 @@ def null_studies(arguments: Arguments, command: str) -> None:
 
     out = Path(arguments["out"])
     _check_study_folder(out, ["null-studies.md", "null-studies.json"])
-    given, options = start_group({"n_procs": default_threads(), **arguments, "method": "flips"})
+    given, options = start_group({"n_procs": default_threads(), **arguments})
+    if not options.flips:
+        raise InputError("Null studies try the default. For Gaussian theory too, give --compare.")
     check_kinds(arguments["only"])
     if options.cluster_threshold is not None and not options.smooth_variance:
         raise InputError("Clusters are tried beside a pseudo-t. Give --smooth-variance too.")
     cohort = read_cohort(given, arguments["every"], options)
-    print(f"{len(cohort.values)} subjects, {cohort.lattice.n_sites:,} voxels", file=sys.stderr)
+    print(
+        f"{len(cohort.values)} subjects, {cohort.domain.n_sites:,} voxels or vertices",
+        file=sys.stderr,
+    )
     scores = run_studies(cohort, arguments["only"], arguments["studies"], options)
     tables = score_tables(scores)
     counts = as_json(cohort, scores, options)

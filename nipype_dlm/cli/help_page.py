@@ -1,22 +1,19 @@
 """What --help says first, and under which title each flag stands."""
 
-import textwrap
 from argparse import ArgumentParser, RawDescriptionHelpFormatter
 from collections.abc import Callable
-
-from ..options import METHOD_RULE
 
 _RUN_EXAMPLES = """\
 examples:
   Is the mean above 0? One contrast image for each subject:
-    nipype-dlm run sub-*/con_0001.nii --mask brain --method flips --out results
+    nipype-dlm run sub-*/con_0001.nii --mask brain --out results
 
   Do two groups differ, allowing for age?
     nipype-dlm run sub-*/con_0001.nii --design participants.tsv \\
-        --formula 'group + age' --contrast 'patient > control' --method flips --out results
+        --formula 'group + age' --contrast 'patient > control' --out results
 
   From an analysis that SPM or FSL has finished (or give group.gfeat):
-    nipype-dlm run group/SPM.mat --method flips --out results"""
+    nipype-dlm run group/SPM.mat --out results"""
 _MAP_EXAMPLES = """\
 examples:
   SPM, with its residuals written:
@@ -27,10 +24,9 @@ examples:
 
   AFNI, by the sub-brick's label:
     nipype-dlm map 'ttest+tlrc[SetA_Tstat]' --residuals resid+tlrc.HEAD --out results"""
-_MOST_NEEDED = f"""
+_MOST_NEEDED = """
 
-  Most people need only --out, --mask, --design, --contrast, --two-sided and --method.
-{textwrap.indent(textwrap.fill(METHOD_RULE, 84), "  ")}
+  Most people need only --out, --mask, --design, --contrast and --two-sided.
   nipype-dlm run --help explains these first, and then the others."""
 EXAMPLES = {"nipype-dlm": _RUN_EXAMPLES + _MOST_NEEDED, "run": _RUN_EXAMPLES, "map": _MAP_EXAMPLES}
 USAGE = {
@@ -42,21 +38,21 @@ USAGE = {
 SECTIONS = {
     "what most people need": (
         "images stat_img --out --residuals --df --mask --design --formula --contrast --two-sided "
-        "--method --mesh"
+        "--mesh"
     ),
     "which subjects and maps": (
         "--data-root --task --space --input-contrast --select --drop-incomplete "
         "--allow-extra-rows --stat"
     ),
-    "who is independent of whom": "--subject --blocks",
+    "who is independent of whom": "--subject --blocks --no-assumption-check",
     "preparing the images": "--smooth --resample --null-value",
     "which peaks count": "--alpha --min-distance --height-threshold --boundary --connectivity",
     "what is written": "--atlas --atlas-labels --no-effect-correction --save-residuals --no-report",
     "small studies": "--smooth-variance",
     "clusters": "--cluster-threshold --extent",
-    "checking the p-values": "--flips --no-assumption-check --check-calibration --calibration-null",
-    "comparing with other methods": "--compare --kappa",
-    "noise and precision": "--covariance --fwhm --rtol --seed",
+    "checking the p-values": "--check-calibration",
+    "comparing with other methods": "--method --compare --kappa",
+    "noise and precision": "--flips --covariance --fwhm --rtol --seed",
     "cores, cache and job queues": "--n-procs --work-dir --plugin --plugin-args --flip-jobs",
 }
 

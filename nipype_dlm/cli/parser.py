@@ -159,9 +159,9 @@ def build_parser() -> ArgumentParser:
             help="where to search: an image, MNI152's grey matter or brain, or (default) wherever "
             "all images have data",
         )
-    _add_options(run)
+    _add_options(run, hide=("check_calibration",))
     _add_options(fitted, skip=(*ONLY_FOR_IMAGES, "method"), hide=_NEED_SUBJECTS)
-    _add_options(demo, hide=("mesh",))
+    _add_options(demo, hide=("mesh", "check_calibration"))
     for add in (run, fitted, demo):
         _add_engine(add)
     study = command("validate", "run the simulation study that tests the p-values")
@@ -219,8 +219,7 @@ def _add_run_inputs(add: AddFlag) -> None:
     add(
         "--blocks",
         metavar="COLUMN",
-        help="the table's column of families, twins or other people who are not independent; "
-        "the method is then flips",
+        help="the table's column of families, twins or other people who are not independent",
     )
     add("--allow-extra-rows", action="store_true", help="leave out rows that match no image")
     add(
@@ -272,7 +271,7 @@ def _add_map_inputs(add: AddFlag) -> None:
         choices=RULES["method"].choices,
         metavar=f"{{{','.join(LAWS)}}}",
         default=SUPPRESS,
-        help="keep mcdlm, the default. The others are there for comparison",
+        help=RULES["method"].help,
     )
 
 
@@ -311,7 +310,7 @@ def _add_null_studies(add: AddFlag) -> None:
         metavar="KIND",
         help="only these kinds, such as unequal or skewed",
     )
-    add("--flips", type=int, default=500, metavar="N", help="in each study (default: 500)")
+    add("--compare", action="store_true", help="try the other methods too, beside the default")
     add(
         "--smooth-variance",
         type=float,
@@ -319,7 +318,7 @@ def _add_null_studies(add: AddFlag) -> None:
         help="in place of the usual methods, try this pseudo-t and the tests of clusters",
     )
     add("--cluster-threshold", type=float, metavar="P|U", help="for those (default: 0.001)")
-    _add_options(add, skip=RULES.keys() - {"resample", "seed", "n_procs"})
+    _add_options(add, skip=RULES.keys() - {"flips", "rtol", "mesh", "resample", "seed", "n_procs"})
 
 
 def _add_options(add: AddFlag, skip: Collection[str] = (), hide: Collection[str] = ()) -> None:

@@ -51,12 +51,6 @@ def print_results(out: Path, labels: list[str]) -> None:
     )
     for label, summary in zip(labels, summaries, strict=True):
         print()
-        if assumed := summary.get("assumption_check"):
-            verdict = "passed" if assumed["passed"] else "FAILED (see the warning)"
-            print(
-                f"Check of the assumptions for {label}: {verdict}. With no true effect, "
-                f"{assumed['fwe']:.1%} of maps gave a finding ({assumed['nominal']:.0%} should)."
-            )
         if check := summary.get("calibration"):
             found = check["all"]
             for nominal, share, se in zip(

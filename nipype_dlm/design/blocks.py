@@ -1,4 +1,4 @@
-"""Who shares a sign when signs are flipped, and whether enough of them carry a contrast."""
+"""Who shares a sign, or is moved as one, in the null maps; and who carries a contrast."""
 
 import re
 from dataclasses import dataclass
@@ -7,9 +7,10 @@ import numpy as np
 import pandas as pd
 
 from ..errors import InputError, listing
-from ..summary import SampleRecord, Summary
+from ..summary import SampleRecord
 from .base import Contrast, Design, LinearModel
-from .people import MANY_SETS, SMALL_SET, fitted_sets
+from .exchanges import permuting_moves, small_tested_group, swappable_rows
+from .people import MANY_SETS, SMALL_SET, fitted_sets, shared_sets_are_fitted
 
 #: Sign flips are unreliable if fewer than this many carry a contrast.
 FEWEST_CARRIERS = 5
@@ -23,7 +24,7 @@ _FAMILY = re.compile(r"(?i)famil|^fam(?![a-z])|^famid|twin|sibship")
 
 @dataclass(frozen=True, eq=False)
 class SignBlocks:
-    """For one contrast's model: the rows that share a sign, and how far flips can be trusted."""
+    """For one contrast's model: the rows that stay together, and how they can be shuffled."""
 
     #: The number of each row's participant, and of its block, which holds whole participants.
     subject_of_row: np.ndarray
@@ -32,6 +33,14 @@ class SignBlocks:
     carriers: list[str]
     #: Why the signs cannot be flipped, if they cannot.
     why_no_flips: str
+    #: The blocks whose signs bear on the contrast.
+    n_flipped: int
+    #: A row's name for each block of a small group that the contrast tests, if it tests one.
+    small_group: list[str]
+    #: Whether permuting the blocks would break up the tested effect.
+    can_permute: bool
+    #: What ties rows together that the model does not allow for, in words; empty if nothing does.
+    dependence: str
 
     @classmethod
     def of(cls, design: Design, contrast: Contrast) -> "SignBlocks":
@@ -45,29 +54,41 @@ class SignBlocks:
         if level is not None:
             subjects = np.array(level.subject_of_row or range(len(names)))
             blocks = joined(subjects, blocks[np.abs(level.transform).argmax(axis=1)])
-        estimators = LinearModel(matrix).estimators(weights)
+        model = LinearModel(matrix)
+        estimators = model.estimators(weights)
         estimators /= np.linalg.norm(estimators, axis=1, keepdims=True)
         blocks = _with_small_nuisance_sets(blocks, matrix, estimators)
+        first_rows = np.unique(blocks, return_index=True)[1]
 
-        carrying = _carrying_blocks(blocks, estimators)
-        carriers = [names[int(np.argmax(blocks == block))] for block in carrying]
-        share_of_first = np.square(estimators[:, blocks == carrying[0]]).sum(axis=1).mean()
-        why_no_flips = level.why_no_flips if level else ""
-        others = matrix[blocks != carrying[0]]
-        is_one = share_of_first > 0.5 and not (
-            len(others) and LinearModel(others).can_estimate(weights)
-        )
-        if is_one and not why_no_flips:
-            why_no_flips = (
+        tested = LinearModel(estimators.T).basis
+        # Of all the effects that an F test covers, take the one that leans most on a single row.
+        direction = tested @ tested[np.square(tested).sum(axis=1).argmax()]
+        carrying = _carrying_blocks(blocks, direction)
+        group = small_tested_group(matrix, tested, direction, blocks)
+        why_no_flips = of_whitening = level.why_no_flips if level else ""
+        if _rests_on(blocks == carrying[0], matrix, weights, estimators):
+            group = carrying[:1]
+            why_no_flips = of_whitening or (
                 f"The contrast {contrast.description!r} rests on one person or block "
-                f"({carriers[0]}), so half of all sign flips would keep its effect."
+                f"({names[first_rows[group[0]]]}), so half of all sign flips would keep its effect."
             )
-        return cls(subjects, blocks, carriers, why_no_flips)
-
-    @property
-    def suit_flips(self) -> bool:
-        """Whether sign flips may be advised."""
-        return not self.why_no_flips and len(self.carriers) >= FEWEST_CARRIERS
+        constant = np.ones(len(matrix)) if level is None else level.transform.sum(axis=1)
+        is_comparison = np.abs(constant @ tested).max() <= _ROUNDING * np.linalg.norm(constant)
+        is_moved = permuting_moves(tested, swappable_rows(matrix, blocks))
+        dependence = declared_dependence(design)
+        if not (dependence or of_whitening or shared_sets_are_fitted(subjects, model)):
+            dependence = "what each person's images share"
+        has_weight = np.bincount(blocks, np.abs(tested).sum(axis=1)) > _ROUNDING
+        return cls(
+            subject_of_row=subjects,
+            block_of_row=blocks,
+            carriers=[names[row] for row in first_rows[carrying]],
+            why_no_flips=why_no_flips,
+            n_flipped=len(group) or int(has_weight.sum()),
+            small_group=[names[row] for row in first_rows[group]],
+            can_permute=bool(is_comparison and is_moved and not of_whitening),
+            dependence=dependence,
+        )
 
     def few_carriers_warnings(self, contrast_name: str) -> list[str]:
         """Warn, under sign flips, of a contrast that rests on very few."""
@@ -76,18 +97,19 @@ class SignBlocks:
         return [
             f"The contrast {contrast_name} rests on only {len(self.carriers)} of the people or "
             f"blocks ({listing(self.carriers)}). With so few, sign flips are unreliable: they can "
-            "miss a true effect, and give p-values that are too small if those few are noisy."
+            "miss a true effect, and give p-values that are too small if those few are noisy. "
+            "The default method permutes a small group."
         ]
 
 
-def no_flips(reason: str, has_blocks: bool = False) -> InputError:
-    """Make the refusal of sign flips."""
-    if has_blocks:
-        return InputError(f"{reason} No other method allows for blocks. Leave out that contrast.")
-    return InputError(
-        f"{reason} Leave out --method flips and any --smooth-variance (beside a design.grp, give "
-        "--method mcdlm), or that contrast."
-    )
+def declared_dependence(design: Design) -> str:
+    """Name a design's blocks, for a sentence; empty if it has none."""
+    return f"the blocks of {design.blocks_name}" if design.blocks_name else ""
+
+
+def no_flips(reason: str, flag: str) -> InputError:
+    """Make the refusal of a flag that needs sign flips."""
+    return InputError(f"{reason} Leave out {flag}, or that contrast.")
 
 
 def joined(first: np.ndarray, second: np.ndarray) -> np.ndarray:
@@ -106,11 +128,17 @@ def joined(first: np.ndarray, second: np.ndarray) -> np.ndarray:
             return np.unique(lowest, return_inverse=True)[1]
 
 
-def _carrying_blocks(blocks: np.ndarray, estimators: np.ndarray) -> np.ndarray:
+def _rests_on(
+    rows: np.ndarray, matrix: np.ndarray, weights: np.ndarray, estimators: np.ndarray
+) -> bool:
+    """Tell whether some rows hold most of a contrast's variance, and it needs them."""
+    if np.square(estimators[:, rows]).sum(axis=1).mean() <= 0.5:
+        return False
+    return bool(rows.all()) or not LinearModel(matrix[~rows]).can_estimate(weights)
+
+
+def _carrying_blocks(blocks: np.ndarray, direction: np.ndarray) -> np.ndarray:
     """List the blocks that carry an estimate, the heaviest first."""
-    # Of all the effects that an F test covers, take the one that leans most on a single row.
-    tested = LinearModel(estimators.T).basis
-    direction = tested @ tested[np.square(tested).sum(axis=1).argmax()]
     shares = np.bincount(blocks, direction**2) / (direction @ direction)
     heaviest = np.argsort(-shares.round(9), kind="stable")
     n_carrying = 1 + int(np.sum(shares[heaviest].cumsum() <= _CARRIED_SHARE + _ROUNDING))
@@ -136,19 +164,6 @@ def _with_small_nuisance_sets(
     return _joining(blocks, sets, is_nuisance & (sizes == 2))
 
 
-def with_bystanders_joined(
-    blocks: np.ndarray, matrix: np.ndarray, estimators: np.ndarray
-) -> np.ndarray:
-    """Give one sign to each group that has its own mean and no weight in the contrast.
-
-    It only adds to the error, and unlike signs would hand some of that to its mean.
-    """
-    sets = fitted_sets(matrix)
-    weights = np.abs(estimators).sum(axis=0)
-    is_bystander = np.bincount(sets, weights) < _ROUNDING * weights.sum()
-    return _joining(blocks, sets, is_bystander)
-
-
 def _joining(blocks: np.ndarray, sets: np.ndarray, is_joined: np.ndarray) -> np.ndarray:
     """Join the blocks within each of some sets."""
     alone = len(is_joined) + np.arange(len(sets))
@@ -171,14 +186,3 @@ def count_sample(design: Design, contrast: Contrast) -> SampleRecord:
         words += f" in {sample['n_blocks']} {'families' if are_families else 'blocks'}"
     sample["description"] = words
     return sample
-
-
-def describe_ignored_blocks(design: Design | None, flag: str) -> Summary:
-    """Warn of p-values that rest on Gaussian theory, and so know nothing of declared blocks."""
-    if design is None or not design.blocks_name:
-        return {}
-    warning = (
-        f"The p-values that {flag} adds ignore the blocks of {design.blocks_name}, and can be far "
-        "too small. Report only the peaks' p_peak, q_fdr and p_fwe."
-    )
-    return {"warnings": [warning]}

@@ -208,8 +208,8 @@ def _checked_blocks(rows: _Rows, subject_of_image: np.ndarray, uses_flips: bool)
     if not uses_flips:
         raise InputError(
             f"{rows.blocks_name} puts people in blocks, within which they are not independent. "
-            "Only sign flips allow for that: every other method would give p-values that are too "
-            "small. Give --method flips."
+            "Only null maps allow for that: Gaussian theory would give p-values that are too "
+            "small. Leave out --flips 0 and any --method (or give BuildDesign calibrated=True)."
         )
     if len(names) < 2:
         raise InputError(
@@ -346,14 +346,6 @@ def _describe_dropped(design_name: str, dropped: list[str], images: list[str]) -
         f"column and were left out: {listing(dropped, 30)}."
     )
     return {"model": {"dropped": dropped}, "warnings": [warning]}
-
-
-def calls_for_flips(given: GivenMatrix) -> bool:
-    """Tell, without the images, whether a matrix comes with variance groups or blocks."""
-    groups = given.variance_groups
-    if groups is None or len(np.unique(groups.of_image)) == 1:
-        return False
-    return _people_marked_twice(given.matrix.fillna(0).to_numpy(), groups) is None
 
 
 def _only_contrast(regressors: Regressors, name: str) -> str:

@@ -150,7 +150,7 @@ def fitted_sets(matrix: np.ndarray) -> np.ndarray:
     [0, 0, 1, 1, 2]
     """
     n_rows = len(matrix)
-    found = [mark for mark in map(_marked_rows, matrix.T) if mark.any()]
+    found = [mark for mark in map(marked_rows, matrix.T) if mark.any()]
     marks = np.unique(np.array(found, bool).reshape(len(found), n_rows).T, axis=1)
     is_kept = _disjoint(marks)
     by_column = marks[:, is_kept] @ np.arange(1, is_kept.sum() + 1)
@@ -164,7 +164,7 @@ def fitted_sets(matrix: np.ndarray) -> np.ndarray:
     return pd.factorize(np.where(is_fitted[sets], sets, n_rows + np.arange(n_rows)))[0]
 
 
-def _marked_rows(column: np.ndarray) -> np.ndarray:
+def marked_rows(column: np.ndarray) -> np.ndarray:
     """Mark the rows that a column stands for, if it is an indicator, however scaled or centred."""
     values, counts = np.unique(column, return_counts=True)
     if len(values) == 2:

@@ -57,8 +57,8 @@ def describe_groups(
         return {"notes": [note]}
     if are_blocks(groups, subjects, model):
         note = (
-            f"{groups.name} marks {n_groups} small exchangeability blocks, so the p-values come "
-            "from sign flips in which each block has one sign."
+            f"{groups.name} marks {n_groups} small exchangeability blocks, each of which "
+            "stays together in the null maps."
         )
         return {"notes": [note]}
     declared = f"{groups.name} declares {n_groups} variance groups"
@@ -73,11 +73,11 @@ def describe_groups(
         note = f"{groups.name} marks {n_groups} exchangeability blocks, too large to share a sign."
         return {"notes": [note], "warnings": warnings}
     if uses_flips:
-        note = f"{declared}, so the p-values come from sign flips (--method flips)."
+        note = f"{declared}, which sign flips allow for."
         return {"notes": [note], "warnings": warnings}
     warnings.append(
         f"{declared}, but this method pools one variance for all images. If the groups differ in "
-        "size and in variance, the p-values can be far too small. Use --method flips, unless "
-        "fewer than five people carry the contrast."
+        "size and in variance, the p-values can be far too small. The default allows for "
+        "that: leave out --flips 0 and any --method."
     )
     return {"warnings": warnings}

@@ -31,7 +31,7 @@ def tails_by_pattern(
     *,
     above: float = -np.inf,
     seed: int = 0,
-    rtol: float = 0.01,
+    rtol: float | np.ndarray = 0.01,
     max_draws: int = MAX_DRAWS,
 ) -> PeakTails:
     """P(height > u | a peak higher than ``above``), for each peak's height u and pattern.

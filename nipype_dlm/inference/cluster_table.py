@@ -21,11 +21,12 @@ _AT_TOP = (*COORDINATES, "i", "j", "k", "stat", "zscore", "p_voxel", "sign", "st
 APART_MM = 8.0
 #: The ending of the columns of each maximum after the highest, and its rank in words.
 FURTHER_MAXIMA = {"_2": "second", "_3": "third"}
+_AS_IN_SPM = "By random field theory, as in SPM:"
 _AT_FURTHER_MAXIMA = {
     "peak": "Its number in the table of peaks; 0 if it is not tested there, or there is none.",
     **{name: COLUMNS[name] for name in (*COORDINATES, "stat", "zscore", "p_voxel")},
-    "p_fwe_peak": "Peak level: the lesser of RFT and Bonferroni, as in SPM.",
-    "q_fdr_peak": "Topological FDR, over all maxima above the threshold.",
+    "p_fwe_peak": f"{_AS_IN_SPM} the lesser of its peak-level p-value and Bonferroni's.",
+    "q_fdr_peak": f"{_AS_IN_SPM} the topological FDR, over all maxima above the threshold.",
 }
 
 #: Every column that a cluster table can have, in order.
@@ -34,18 +35,21 @@ CLUSTER_COLUMNS = {
     "n_voxels": "Its size in voxels.",
     "volume_mm3": "Its size in cubic mm.",
     "resels": "Its size in resels.",
-    "p_set": "Set level: the probability of this many clusters past the extent threshold.",
-    "p_fwe_cluster": "By random field theory: the probability of any cluster this large.",
-    "q_fdr_cluster": "p_cluster adjusted by Benjamini-Hochberg over clusters of any size.",
-    "p_cluster": "By that theory, uncorrected: the probability that one cluster is this large.",
-    "p_fwe_peak": "Peak level, at its highest voxel: the lesser of RFT and Bonferroni, as in SPM.",
-    "q_fdr_peak": "Topological FDR at its highest voxel, over all maxima above the threshold.",
+    "p_set": f"{_AS_IN_SPM} the probability of this many clusters past the extent threshold.",
+    "p_fwe_cluster": (
+        f"{_AS_IN_SPM} the probability of any cluster this large. On real subjects it can be far "
+        "too small: report p_fwe_size or p_fwe_mass if the table has them."
+    ),
+    "q_fdr_cluster": f"{_AS_IN_SPM} p_cluster adjusted by Benjamini-Hochberg over all clusters.",
+    "p_cluster": f"{_AS_IN_SPM} the uncorrected probability that one cluster is this large.",
+    "p_fwe_peak": f"At its highest voxel. {_AT_FURTHER_MAXIMA['p_fwe_peak']}",
+    "q_fdr_peak": f"At its highest voxel. {_AT_FURTHER_MAXIMA['q_fdr_peak']}",
     **{name: f"At its highest voxel or vertex. {COLUMNS[name]}" for name in _AT_TOP},
     "n_vertices": "Its size in vertices.",
     "area_mm2": "Its area on the mesh as that was given, in square mm.",
     "mass": "The sum, over its voxels or vertices, of the statistic's excess over the threshold.",
-    "p_fwe_size": "By sign flips: the chance that a null map has any cluster this large.",
-    "p_fwe_mass": "By sign flips: the chance that a null map has any cluster of this mass.",
+    "p_fwe_size": "The share of the subjects' null maps that have any cluster this large.",
+    "p_fwe_mass": "The share of the subjects' null maps that have any cluster of this mass.",
     "peak": "Its highest voxel or vertex, by its number in the table of peaks, or else 0.",
     **{
         name + ending: f"At the {rank} of its maxima that lie over {APART_MM:g} mm apart. {meaning}"
@@ -53,6 +57,8 @@ CLUSTER_COLUMNS = {
         for name, meaning in _AT_FURTHER_MAXIMA.items()
     },
 }
+#: Those that rest on random field theory.
+THEORY_COLUMNS = ["resels", *(name for name, text in CLUSTER_COLUMNS.items() if _AS_IN_SPM in text)]
 
 
 def forming_height(statistic: Statistic, options: Options) -> float | None:

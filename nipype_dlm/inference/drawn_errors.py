@@ -5,7 +5,6 @@ that of people or blocks drawn with replacement. Everyone keeps their place in t
 noisy group stays noisy.
 """
 
-from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -16,6 +15,7 @@ from ..domains.stack import Stack
 from ..model.contrast_model import ContrastModel
 from ..model.study import Residuals
 from ..threads import ordered_map, with_progress
+from .shuffles import hadamard
 from .skew import estimate_skew
 from .unshrinking import Unshrinking
 
@@ -176,11 +176,11 @@ def _draw_signs(n_blocks: int, n_draws: int, rng: np.random.Generator) -> np.nda
     Such balance leaves far less to the seed than independent signs would.
     """
     n_bits = n_draws.bit_length() - 1
-    hadamard = reduce(np.kron, [np.array([[1, 1], [1, -1]])] * n_bits)
     # The columns at powers of 2 come first: for a few blocks, they hold every pattern of signs.
     first = 2 ** np.arange(n_bits)
     order = [*first, *rng.permutation(np.setdiff1d(np.arange(n_draws), first))]
-    squares = [rng.permutation(hadamard[:, order]) for _ in range(0, n_blocks, n_draws)]
+    balanced = hadamard(n_draws)[:, order]
+    squares = [rng.permutation(balanced) for _ in range(0, n_blocks, n_draws)]
     signs = rng.permutation(np.hstack(squares)[:, :n_blocks], axis=1)
     return signs * rng.choice([-1, 1], n_blocks)
 

@@ -4,10 +4,14 @@ import numpy as np
 import pandas as pd
 
 from ..design.base import Design
+from ..domains.stack import Stack
+from ..model.contrast_model import ContrastModel
 from ..model.stat_map import StatMap
 from ..model.study import MaskedImages
 from ..summary import Summary
+from ..threads import serial_blas
 from .peak_table import with_columns
+from .sandwich import Sandwich
 
 #: Besides the significant peaks, the subjects' values are kept for this many of the highest.
 N_OTHER_PEAKS = 200
@@ -15,12 +19,35 @@ _AGREEMENT_SAMPLE = 20_000
 
 
 def add_effects(peaks: pd.DataFrame, stat_map: StatMap, effect: np.ndarray) -> pd.DataFrame:
-    """Add each peak's effect and its standard error, if the map is of a t contrast."""
+    """Add each peak's effect and its least-squares standard error, if the map is of t."""
     if stat_map.statistic.kind != "t":
         return peaks
     indices = stat_map.domain.sites_of(peaks)
     standard_errors = standard_errors_at(indices, stat_map.ordinary, effect)
     return with_columns(peaks, effect=effect[0, indices], effect_se=standard_errors)
+
+
+def add_robust_effects(
+    peaks: pd.DataFrame,
+    stat_map: StatMap,
+    effect: np.ndarray,
+    data: MaskedImages,
+    tested: ContrastModel,
+) -> tuple[pd.DataFrame, Summary]:
+    """Add the same, with a standard error that allows for unequal variances and for blocks."""
+    peaks = add_effects(peaks, stat_map, effect)
+    # Rows that cannot be flipped are no independent units, or one of them carries the contrast.
+    if stat_map.statistic.kind != "t" or tested.signs.why_no_flips:
+        return peaks, {}
+    sandwich = Sandwich(tested)
+    at_peaks = Stack.empty((len(data.names), len(peaks)), data.stack.dtype)
+    sites = data.domain.sites_of(peaks)
+    for number, image in enumerate(data.stack):
+        at_peaks.set_row(number, image[sites])
+    with serial_blas():
+        errors = [sandwich.standard_errors(at_peaks.block(some)) for some in at_peaks.slices()]
+    peaks = with_columns(peaks, effect_se=np.concatenate([np.zeros(0), *errors]))
+    return peaks, {"effects": {"standard_error": sandwich.name}}
 
 
 def standard_errors_at(sites: np.ndarray, t_map: StatMap, effect: np.ndarray) -> np.ndarray:

@@ -46,6 +46,6 @@ def add_fdr(table: pd.DataFrame, alpha: float) -> tuple[pd.DataFrame, Summary]:
     if uncertain.any():
         summary["notes"] = [
             f"The verdict on {uncertain.sum()} of the peaks lies within Monte Carlo error. "
-            "A smaller --rtol (with sign flips, more --flips) narrows that."
+            "More draws narrow that: more --flips where there are null maps, or a smaller --rtol."
         ]
     return with_columns(table, q_fdr=q, significant=significant), summary

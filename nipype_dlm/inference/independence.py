@@ -1,21 +1,28 @@
-"""Whether images that the analysis takes to be independent look so. It only ever warns."""
+"""Find images that are taken to be independent but are alike, and join them in blocks.
+
+One sign for a block is valid whether or not its members are related. It only costs patterns.
+"""
 
 import re
 import shlex
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
 from scipy.special import ndtri
 
 from ..design.base import Design, LinearModel
+from ..design.blocks import joined
 from ..design.people import fitted_sets, lie_within, shared_sets_are_fitted
 from ..design.repeated_measures import is_within
 from ..design.table import fold
-from ..errors import listing
+from ..errors import InputError, listing
 from ..model.study import MaskedImages
 from ..summary import IndependenceRecord, Summary
 from ..threads import ordered_map, with_progress
 from .likeness import Likeness, unit_means
+from .null_choice import fewest_to_flip
 
 #: The chance of a false alarm, over all the pairs or all the columns, were likeness Gaussian.
 _FALSE_ALARMS = 0.001
@@ -30,7 +37,9 @@ _FEWEST_DIFFERENCES = 50
 _ROWS_FOR_SPREAD = 300
 _SD_PER_MAD = 1.4826
 _MOST_PAIRS_KEPT = 1000
-_MOST_PAIRS_NAMED = 5
+_MOST_SETS_NAMED = 5
+#: The name of the blocks that the images themselves call for.
+ALIKE = "alike images"
 _NAMES_RELATIVES = re.compile(
     r"(family|fam|twin|twin_?pair|sibship|household|litter|mother|father|person|fsid_base)"
     r"_?(id|nr|no|number|code)?"
@@ -59,7 +68,60 @@ class _Strangers:
         return float(-ndtri(_FALSE_ALARMS / n_tests) * self.spread / np.sqrt(n_averaged))
 
 
-def check_independence(data: MaskedImages, design: Design, n_threads: int | None = 1) -> Summary:
+@dataclass(frozen=True, eq=False)
+class _Ties:
+    """What one look at the images and the table finds."""
+
+    #: The number of each image's block, once all that belong together are joined.
+    block_of_image: np.ndarray
+    #: An unused column of the table whose groups are among them.
+    column: str | None
+    #: None if there were too few images or sites to compare.
+    record: IndependenceRecord | None
+
+
+def check_independence(
+    data: MaskedImages, design: Design, may_join: bool, n_threads: int | None = 1
+) -> tuple[Design, Summary]:
+    """Return the design with alike images joined. Only null maps ``may_join``; else, warn."""
+    first = last = _find_ties(data, design, n_threads)
+    tied = design
+    # A block's mean image is less noisy than its members, and may show a further relative.
+    while last.block_of_image.max() < tied.block_of_image.max():
+        tied = replace(tied, block_of_image=last.block_of_image)
+        last = _find_ties(data, tied, n_threads)
+    sets = _new_blocks(design.block_of_image, tied.block_of_image)
+    warnings = _check_fitted_sets(data, design)
+    summary: Summary = {"warnings": warnings}
+    if first.record:
+        summary["independence_check"] = first.record
+        first.record["passed"] = not (sets or warnings)
+    if not sets:
+        return design, summary
+
+    evidence = _describe_ties(first, [[design.images[n] for n in images] for images in sets])
+    if not may_join:
+        warning = (
+            f"{evidence} Gaussian theory ignores that, so its p-values are too small. Leave out "
+            "--flips 0 and any --method (or give CheckIndependence calibrated=True)."
+        )
+        warnings.insert(0, warning)
+        return design, summary
+    n_blocks = tied.block_of_image.max() + 1
+    if n_blocks < fewest_to_flip(is_one_sided=True):
+        raise InputError(
+            f"{evidence} That leaves {n_blocks} independent blocks, too few to test. Add "
+            "independent people or, if you know these to be so, give --no-assumption-check."
+        )
+    warning = f"{evidence} So each set stays together in the null maps. {_advice(first.column)}"
+    warnings.insert(0, warning)
+    if first.record:
+        first.record["joined"] = sets
+    names = [design.blocks_name, first.column or ALIKE]
+    return replace(tied, blocks_name=" and ".join(filter(None, names))), summary
+
+
+def _find_ties(data: MaskedImages, design: Design, n_threads: int | None) -> _Ties:
     """Compare the images of different people or blocks, and test the table's small groups."""
     units = design.block_of_image
     matrix = _model_of_units(design.values, units)
@@ -67,41 +129,36 @@ def check_independence(data: MaskedImages, design: Design, n_threads: int | None
     columns = _unmodelled_groups(design, model)
     by_name = [name for name in columns if _NAMES_RELATIVES.fullmatch(fold(name).replace("-", "_"))]
     likeness = Likeness.of(data, units, matrix) if model.df >= _FEWEST_DF else None
-    if not _can_compare(likeness):
-        return {"warnings": [_named_column_warning(name) for name in by_name[:1]]}
-    assert likeness is not None
-
-    strangers = _Strangers.among(likeness)
-    n_free = len(likeness.free_rows)
-    limit = max(_LEAST_OF_A_PAIR, strangers.limit(n_free * (n_free - 1) // 2))
-    pairs, n_alike, highest = _alike_pairs(likeness, strangers.centre, limit, n_threads)
-    first_image = np.unique(units, return_index=True)[1]
-    column = _likest_column(likeness, strangers, columns, pairs)
-    warnings = []
-    if n_alike:
-        named = [" and ".join(design.images[first_image[unit]] for unit in pair) for pair in pairs]
-        warnings.append(_pairs_warning(named, n_alike, highest, column))
-    elif column:
-        warnings.append(
-            f"Images with the same {column} are more alike than the others, but are taken to be "
-            f"independent, which makes p-values too small. {_advice(column)}"
-        )
-    if by_name and not column:
-        warnings.append(_named_column_warning(by_name[0]))
-    warnings += _check_fitted_sets(data, design)
-    record: IndependenceRecord = {
-        "highest": round(highest, 3),
-        "limit": round(limit, 3),
-        "n_alike_pairs": n_alike,
-        "passed": not warnings,
-    }
-    return {"independence_check": record, "warnings": warnings}
+    set_of_unit = np.arange(len(matrix))
+    record: IndependenceRecord | None = None
+    column = None
+    if likeness and _can_compare(likeness):
+        strangers = _Strangers.among(likeness)
+        n_free = len(likeness.free_rows)
+        limit = max(_LEAST_OF_A_PAIR, strangers.limit(n_free * (n_free - 1) // 2))
+        alike = _AlikePairs.among(likeness, strangers.centre, limit, n_threads)
+        set_of_unit = alike.sets
+        column = _likest_column(likeness, strangers, columns, alike.likest)
+        record = {
+            "highest": round(alike.highest, 3),
+            "limit": round(limit, 3),
+            "n_alike_pairs": alike.n_pairs,
+            "passed": True,
+        }
+    column = column or next(iter(by_name), None)
+    if column:
+        set_of_unit = joined(set_of_unit, columns[column])
+    return _Ties(joined(units, set_of_unit[units]), column, record)
 
 
-def _can_compare(likeness: Likeness | None) -> bool:
-    if likeness is None or likeness.n_differences < _FEWEST_DIFFERENCES:
-        return False
-    return len(likeness.free_rows) > _FEWEST_DF
+def _new_blocks(before: np.ndarray, after: np.ndarray) -> list[list[int]]:
+    """List the images of each block that holds several of the earlier ones."""
+    n_held = np.bincount(after[np.unique(before, return_index=True)[1]])
+    return [np.flatnonzero(after == block).tolist() for block in np.flatnonzero(n_held > 1)]
+
+
+def _can_compare(likeness: Likeness) -> bool:
+    return likeness.n_differences >= _FEWEST_DIFFERENCES and len(likeness.free_rows) > _FEWEST_DF
 
 
 def _unmodelled_groups(design: Design, model: LinearModel) -> dict[str, np.ndarray]:
@@ -127,26 +184,51 @@ def _model_of_units(matrix: np.ndarray, units: np.ndarray) -> np.ndarray:
     return np.column_stack([means[:, ~is_single], np.ones(len(means))])
 
 
-def _alike_pairs(
-    likeness: Likeness, centre: float, limit: float, n_threads: int | None
-) -> tuple[np.ndarray, int, float]:
-    """Return the likest pairs above a limit, the number of all those, and the highest likeness."""
-    pairs = np.zeros((0, 2), int)
-    values = np.zeros(0)
-    n_alike = 0
-    highest = -1.0
-    tiles = likeness.tiles()
-    excesses = ordered_map(lambda tile: likeness.in_tile(*tile) - centre, tiles, n_threads)
-    shown = with_progress(excesses, "Checking independence", len(tiles))
-    for excess, (rows, others) in zip(shown, tiles, strict=True):
-        is_alike = excess > limit
-        n_alike += int(is_alike.sum())
-        highest = max(highest, float(excess.max()))
-        pairs = np.vstack([pairs, np.argwhere(is_alike) + np.array([rows.start, others.start])])
-        values = np.append(values, excess[is_alike])
-        kept = np.argsort(-values, kind="stable")[:_MOST_PAIRS_KEPT]
-        pairs, values = pairs[kept], values[kept]
-    return pairs, n_alike, min(highest, 1.0)
+@dataclass(frozen=True, eq=False)
+class _AlikePairs:
+    """The pairs of units whose likeness passes a limit."""
+
+    #: For each unit, the number of the set that such pairs connect.
+    sets: np.ndarray
+    likest: np.ndarray
+    n_pairs: int
+    #: The highest likeness of any pair.
+    highest: float
+
+    @classmethod
+    def among(
+        cls, likeness: Likeness, centre: float, limit: float, n_threads: int | None
+    ) -> "_AlikePairs":
+        alike = opposite = np.arange(likeness.n_rows)
+        likest = np.zeros((0, 2), int)
+        values = np.zeros(0)
+        n_pairs = 0
+        highest = -1.0
+        tiles = likeness.tiles()
+        excesses = ordered_map(lambda tile: likeness.in_tile(*tile) - centre, tiles, n_threads)
+        shown = with_progress(excesses, "Checking independence", len(tiles))
+        for excess, (rows, others) in zip(shown, tiles, strict=True):
+            highest = max(highest, float(excess.max()))
+            places = np.flatnonzero((np.abs(excess) > limit) & (excess > -np.inf))
+            pairs = np.column_stack(np.divmod(places, excess.shape[1]))
+            pairs += [rows.start, others.start]
+            is_alike = excess.take(places) > 0
+            alike = _connected(alike, pairs[is_alike])
+            opposite = _connected(opposite, pairs[~is_alike])
+            n_pairs += int(is_alike.sum())
+            likest = np.vstack([likest, pairs[is_alike]])
+            values = np.append(values, excess.take(places[is_alike]))
+            kept = np.argsort(-values, kind="stable")[:_MOST_PAIRS_KEPT]
+            likest, values = likest[kept], values[kept]
+        # Mirror images are dependent too. But the fit makes large families look opposite to each
+        # other, so those count only once no alike ones are left.
+        return cls(alike if n_pairs else opposite, likest, n_pairs, min(highest, 1.0))
+
+
+def _connected(sets: np.ndarray, pairs: np.ndarray) -> np.ndarray:
+    """Join the sets of the two units in each pair."""
+    links = sparse.coo_array((np.ones(len(pairs)), tuple(sets[pairs].T)), (len(sets),) * 2)
+    return connected_components(links, directed=False)[1][sets]
 
 
 def _likest_column(
@@ -189,28 +271,25 @@ def _check_fitted_sets(data: MaskedImages, design: Design) -> list[str]:
     ]
 
 
-def _pairs_warning(named: list[str], n_alike: int, highest: float, column: str | None) -> str:
-    more = f"; {n_alike - _MOST_PAIRS_NAMED} more pairs" if n_alike > _MOST_PAIRS_NAMED else ""
-    explained = f"They have the same {column}. " if column else ""
-    return (
-        f"Some images that are taken to be independent are alike, as one person's or relatives' "
-        f"are (correlation up to {highest:.2f}): {'; '.join(named[:_MOST_PAIRS_NAMED])}{more}. "
-        f"That makes p-values too small under every method. {explained}{_advice(column)}"
-    )
-
-
-def _named_column_warning(column: str) -> str:
-    return (
-        f"The column {column} seems to mark families or repeated scans, but its images are taken "
-        f"to be independent, which makes p-values too small. {_advice(column)}"
-    )
+def _describe_ties(ties: _Ties, sets: list[list[str]]) -> str:
+    named = "; ".join(map(listing, sets[:_MOST_SETS_NAMED]))
+    if len(sets) > _MOST_SETS_NAMED:
+        named += f"; and {len(sets) - _MOST_SETS_NAMED} more sets"
+    same_column = f"have the same {ties.column}"
+    if ties.record and ties.record["n_alike_pairs"]:
+        highest = ties.record["highest"]
+        cause = f"are alike, as one person's or relatives' are (correlation up to {highest:.2f})"
+        cause += f", and {same_column}" if ties.column else ""
+    elif ties.column:
+        cause = f"{same_column}, which seems to mark families or repeated scans"
+    else:
+        cause = "mirror each other, as two differences from one image do"
+    return f"Some images that the design takes to be independent {cause}: {named}."
 
 
 def _advice(column: str | None) -> str:
-    if column:
-        typed = shlex.quote(column)
-        return f"If it names relatives, give --blocks {typed}; if one person, --subject {typed}."
+    typed = shlex.quote(column) if column else "COLUMN"
     return (
-        "Add a column to the --design table that says who belongs together, and name it with "
-        "--blocks for relatives or with --subject for one person's scans."
+        f"To say yourself who belongs together, give --blocks {typed} for relatives, or "
+        f"--subject {typed} for one person's scans."
     )

@@ -1,7 +1,7 @@
 """The laws of peak heights, as they are applied to the peaks of one map."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -15,8 +15,9 @@ from ..heights.law import PeakHeightLaw
 from ..heights.lookup import lookup
 from ..model.statistic import Statistic
 from ..noise.covariance import NeighborhoodCovariance
-from ..noise.site_classes import NoiseModel
+from ..noise.site_classes import NoiseClass, NoiseModel
 from ..options import INTERIOR_ONLY, Options
+from ..threads import ordered_map, serial_blas
 
 # With fewer degrees of freedom, a Gaussianized t map is noticeably not a Gaussian field.
 _FEW_DF = 100
@@ -47,33 +48,46 @@ class Peaks:
 
 def peak_tails(method: str, peaks: Peaks, options: Options) -> PeakTails:
     """Each peak's log p-value by one method. All but mcdlm Gaussianize the heights first."""
-    heights = peaks.heights
-    statistic = peaks.statistic
     above = -np.inf if options.height_threshold is None else options.height_threshold
     if method != "mcdlm":
-        heights = statistic.to_z(heights)
-        above = float(statistic.to_z(above))
-        statistic = Statistic()
+        above = float(peaks.statistic.to_z(above))
+        heights = peaks.statistic.to_z(peaks.heights)
+    if method == "mcdlm-z":
+        peaks = replace(peaks, heights=heights, statistic=Statistic())
+    if method not in _CLOSED_FORMS:
+        return mcdlm_tails(peaks, above, options.seed, np.full(len(peaks.sites), options.rtol))
     log_p = np.zeros(len(heights))
-    errors = np.zeros(len(heights))
-    if method in _CLOSED_FORMS:
-        for law, members in _CLOSED_FORMS[method](peaks, options):
-            # Given a peak higher than `above`, p = sf(height) / sf(above).
-            log_p[members] = law.logsf(heights[members]) - law.logsf(above)
-        return PeakTails(log_p, errors)
-    for noise_class in peaks.noise.classes_among(peaks.sites, peaks.connectivity):
-        tails = tails_by_pattern(
+    for law, members in _CLOSED_FORMS[method](peaks, options):
+        # Given a peak higher than `above`, p = sf(height) / sf(above).
+        log_p[members] = law.logsf(heights[members]) - law.logsf(above)
+    return PeakTails(log_p, np.zeros(len(heights)))
+
+
+def mcdlm_tails(
+    peaks: Peaks, above: float, seed: int, rtol: np.ndarray, n_threads: int | None = 1
+) -> PeakTails:
+    """Each peak's log p-value by its own neighbours and class of noise, to its own ``rtol``."""
+
+    def of_class(noise_class: NoiseClass) -> PeakTails:
+        own = noise_class.members
+        return tails_by_pattern(
             noise_class.vicinity,
-            statistic,
-            peaks.patterns[noise_class.members],
-            heights[noise_class.members],
+            peaks.statistic,
+            peaks.patterns[own],
+            peaks.heights[own],
             above=above,
-            seed=options.seed,
-            rtol=options.rtol,
+            seed=seed,
+            rtol=rtol[own],
         )
-        log_p[noise_class.members] = tails.log_p
-        errors[noise_class.members] = tails.relative_se
-    return PeakTails(log_p, errors)
+
+    found = PeakTails(np.zeros(len(rtol)), np.zeros(len(rtol)))
+    classes = peaks.noise.classes_among(peaks.sites, peaks.connectivity)
+    with serial_blas():
+        by_class = ordered_map(of_class, classes, n_threads)
+        for noise_class, tails in zip(classes, by_class, strict=True):
+            found.log_p[noise_class.members] = tails.log_p
+            found.relative_se[noise_class.members] = tails.relative_se
+    return found
 
 
 def misfit(method: str, peaks: Peaks) -> str | None:

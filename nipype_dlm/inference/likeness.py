@@ -75,6 +75,10 @@ class Likeness:
         return np.flatnonzero(self._is_free)
 
     @property
+    def n_rows(self) -> int:
+        return len(self._differences)
+
+    @property
     def n_differences(self) -> int:
         return self._differences.shape[1]
 

@@ -1,4 +1,4 @@
-"""Clusters judged by sign flips: how often a null map has one as large, or as massive."""
+"""Clusters judged by the null maps: how often one has a cluster as large, or as massive."""
 
 from dataclasses import dataclass
 
@@ -12,8 +12,8 @@ from ..model.stat_map import StatMap
 from ..options import Options
 from ..summary import Summary
 from .cluster_table import forming_height
-from .flipped_model import reaching
 from .null_peaks import Scores
+from .reduced_model import reaching
 
 MEASURES = ("size", "mass")
 
@@ -37,7 +37,7 @@ class ClusterMeasures:
 
     def of(self, above: Scores) -> np.ndarray:
         """Return the size (first row) and the mass of the cluster in which each value lies."""
-        maps = 2 * above.patterns + (above.values < 0)
+        maps = 2 * above.shuffles + (above.values < 0)
         # NumPy sorts 16-bit numbers much the fastest, and a batch has few maps.
         order = np.argsort((maps - maps.min(initial=2**31)).astype(np.uint16), kind="stable")
         labels = np.empty(len(order), int)
@@ -46,8 +46,8 @@ class ClusterMeasures:
         return np.array([np.bincount(labels, part)[labels] for part in parts])
 
     def record_largest(self, above: Scores, largest: np.ndarray) -> None:
-        """Enter each map's largest clusters, by measure, kind, direction and pattern."""
-        index = self.kind_of_site[above.sites], (above.values < 0).astype(int), above.patterns
+        """Enter each map's largest clusters, by measure, kind, direction and shuffle."""
+        index = self.kind_of_site[above.sites], (above.values < 0).astype(int), above.shuffles
         places = np.ravel_multi_index(index, largest.shape[1:])
         for of_measure, measured in zip(largest, self.of(above), strict=True):
             np.maximum.at(of_measure.reshape(-1), places, measured)
@@ -55,41 +55,51 @@ class ClusterMeasures:
 
 @dataclass(frozen=True, eq=False)
 class NullClusters:
-    """The null maps' largest clusters, by measure, kind and map. The observed map is the first."""
+    """The null maps' largest clusters, by measure, kind and map. The observed map is the first.
+
+    There is an array for each way of shuffling, and none if Gaussian theory had to serve.
+    """
 
     forming_height: float
-    largest: np.ndarray
+    largest: list[np.ndarray]
 
     def p_fwe(self, measure: str, kinds: np.ndarray, values: np.ndarray) -> np.ndarray:
-        """Return the share of null maps with a cluster that is as rare for its kind.
+        """Return the clusters' p-values, by the way of shuffling that gives the larger."""
+        of_measure = [largest[MEASURES.index(measure)] for largest in self.largest]
+        return np.max([_share_as_rare(by_kind, kinds, values) for by_kind in of_measure], axis=0)
 
-        A cluster's rarity is the number of maps that have one of its kind as large. So each kind
-        has the same chance of a false finding, whatever its units.
-        """
-        by_kind = self.largest[MEASURES.index(measure)]
-        n_maps = by_kind.shape[1]
-        rarity = np.zeros(len(values), int)
-        rarest = np.full(n_maps, n_maps)
-        for kind, largest in enumerate(by_kind):
-            ordered = np.sort(largest)
-            is_own = kinds == kind
-            rarity[is_own] = n_maps - np.searchsorted(ordered, reaching(values[is_own]))
-            rarest = np.minimum(rarest, n_maps - np.searchsorted(ordered, reaching(largest)))
-        return np.searchsorted(np.sort(rarest), rarity, "right") / n_maps
+
+def _share_as_rare(by_kind: np.ndarray, kinds: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """Return the share of null maps with a cluster that is as rare for its kind.
+
+    A cluster's rarity is the number of maps that have one of its kind as large. So each kind
+    has the same chance of a false finding, whatever its units.
+    """
+    n_maps = by_kind.shape[1]
+    rarity = np.zeros(len(values), int)
+    rarest = np.full(n_maps, n_maps)
+    for kind, largest in enumerate(by_kind):
+        ordered = np.sort(largest)
+        is_own = kinds == kind
+        rarity[is_own] = n_maps - np.searchsorted(ordered, reaching(values[is_own]))
+        rarest = np.minimum(rarest, n_maps - np.searchsorted(ordered, reaching(largest)))
+    return np.searchsorted(np.sort(rarest), rarity, "right") / n_maps
 
 
 def judge_clusters(
     clusters: pd.DataFrame, stat_map: StatMap, null: NullClusters, options: Options
 ) -> tuple[pd.DataFrame, Summary]:
     """Add each cluster's mass and its p-values to a table of clusters."""
+    if not null.largest:
+        return clusters, {}
     measures = ClusterMeasures(stat_map.domain, null.forming_height)
     above = measures.above(stat_map.values)
     tops = stat_map.domain.sites_of(clusters)
     is_same_height = null.forming_height == forming_height(stat_map.statistic, options)
     if not is_same_height or not np.isin(tops, above.sites).all():
         raise InputError(
-            "The table and the null maps have other clusters. Give SignFlipPValues, ClusterTable "
-            "and SignFlipClusters the same map and cluster_threshold."
+            "The table and the null maps have other clusters. Give the step that made the null "
+            "maps, ClusterTable and SignFlipClusters the same map and cluster_threshold."
         )
     size, mass = measures.of(above)[:, np.searchsorted(above.sites, tops)]
     kinds = measures.kind_of_site[tops]

@@ -1,35 +1,42 @@
 """The scores of many null maps, a block of voxels or vertices at a time."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
 from ..domains.local_means import LocalMeans
 from ..domains.stack import Stack
 from ..threads import ordered_map, with_progress
-from .flipped_model import FlippedModel, sum_of_squares
+from .reduced_model import ReducedModel
+from .shuffles import Precision, Shuffles, SignFlips
 
-_SITES_PER_READ = 8192
 #: Maps that are held whole come in batches of so many values.
 VALUES_PER_BATCH = 2**23
+#: Sites and shuffles in one matrix product. Their scores stay in the processor's cache.
+BLOCK_SITES = 512
+BLOCK_SHUFFLES = 256
+_MOST_SITES_PER_READ = 8192
+_MOST_VALUES_PER_READ = 2**22
+# Threads share out the reads.
+_FEWEST_READS = 4
 # With more signs, their pairs cost more than smoothing each null map's variance does.
 _MOST_SIGNS_FOR_PAIRS = 32
 _MAPS_SMOOTHED_AT_ONCE = 16
 
-#: The first site of each block, and its scores: a row for each site and a column for each pattern.
-ScoredBlocks = Iterator[tuple[int, np.ndarray]]
+#: Given some sites and their arranged residuals, returns a row of scores for each site.
+Scorer = Callable[[slice, np.ndarray], np.ndarray]
 
 
 def null_maps(
-    model: FlippedModel, n_patterns: int, dtype: type[np.floating], n_threads: int | None
+    model: ReducedModel, shuffles: Shuffles, dtype: Precision, n_threads: int | None
 ) -> "NullMaps":
     """Prepare a model's null maps, in the way that suits its statistic."""
     if not model.statistic.is_pseudo:
-        return NullMaps(model, dtype, n_threads)
-    if 0 < n_pair_terms(model.n_signs) <= n_patterns:
-        return _SmoothedByPairs(model, dtype, n_threads)
-    return _SmoothedByMap(model, dtype, n_threads)
+        return NullMaps(model, shuffles, dtype)
+    if isinstance(shuffles, SignFlips) and 0 < n_pair_terms(model.n_signs) <= shuffles.n_shuffles:
+        return _SmoothedByPairs(model, shuffles, dtype, n_threads)
+    return _SmoothedByMap(model, shuffles, dtype)
 
 
 def n_pair_terms(n_signs: int) -> int:
@@ -38,59 +45,61 @@ def n_pair_terms(n_signs: int) -> int:
 
 
 class NullMaps:
-    """Those of t or F. It holds the residuals read by read, on disk if they are large."""
+    """Those of t or F."""
 
-    def __init__(
-        self, model: FlippedModel, dtype: type[np.floating], n_threads: int | None = 1
-    ) -> None:
+    def __init__(self, model: ReducedModel, shuffles: Shuffles, dtype: Precision) -> None:
         self.model = model
+        self.shuffles = shuffles
         self.dtype = dtype
-        self.most_patterns = model.most_patterns
-        self._reads = model.site_ranges(_SITES_PER_READ)
-        # A row of the stack holds one read, and the last is filled up.
-        length = self._reads[0].stop * model.n_rows
-        self._stored = Stack.empty((len(self._reads), length), dtype)
-        prepared = ordered_map(self._to_store, self._reads, n_threads)
-        for index, rows in enumerate(with_progress(prepared, "Preparing flips", len(self._reads))):
-            self._stored.set_row(index, np.resize(rows, length))
+        n_columns = model.tested.shape[1] + model.nuisance.shape[1]
+        #: The values that a scorer holds, or makes at once, for each shuffle.
+        self.values_per_shuffle = n_columns * max(shuffles.projector_size, BLOCK_SITES)
+        widest = max(BLOCK_SITES, model.n_sites // _FEWEST_READS)
+        width = max(1, min(widest, _MOST_SITES_PER_READ, _MOST_VALUES_PER_READ // model.n_rows))
+        #: The ranges of sites whose residuals are read together.
+        self.reads = _split(slice(0, model.n_sites), width)
 
-    def scored_blocks(self, signs: np.ndarray, size: int = _SITES_PER_READ) -> ScoredBlocks:
-        """Score each pattern of signs, at up to ``size`` sites at a time."""
-        projectors = self.model.projectors(signs, self.dtype)
-        for sites, residuals in self._residuals():
-            for start in range(0, len(residuals), size):
-                block = residuals[start : start + size]
-                yield sites.start + start, self.model.scores(block, projectors)
+    def blocks(self, read: slice) -> Iterator[tuple[slice, np.ndarray]]:
+        """Yield the sites and the arranged residuals of each block of one read."""
+        of_full_model = self.model.read(read)
+        for sites in _split(read, BLOCK_SITES):
+            own = of_full_model[:, sites.start - read.start : sites.stop - read.start]
+            yield sites, self.shuffles.arranged(self.model.residuals(sites, own, self.dtype))
 
-    def _to_store(self, sites: slice) -> np.ndarray:
-        return self.model.unit_residuals(sites, self.dtype)
+    def scorer(self, drawn: np.ndarray) -> Scorer:
+        """Make the function that scores these shuffles."""
+        tested_part = self._tested_part(drawn)
+        if not self.model.nuisance.size:
+            return lambda sites, residuals: tested_part(residuals)
+        on_nuisance = self.shuffles.projector(drawn, self.model.nuisance, self.dtype)
 
-    def _residuals(self) -> Iterator[tuple[slice, np.ndarray]]:
-        for index, sites in enumerate(self._reads):
-            stored = self._stored.row(index).reshape(-1, self.model.n_rows)
-            yield sites, stored[: sites.stop - sites.start]
+        def score(sites: slice, residuals: np.ndarray) -> np.ndarray:
+            left = _sum_of_squares(on_nuisance(residuals))
+            np.subtract(1, left, out=left)
+            return _over_root(tested_part(residuals), left, least=1e-12)
+
+        return score
+
+    def _tested_part(self, drawn: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
+        """Make the function that gives the scores' numerator."""
+        on_tested = self.shuffles.projector(drawn, self.model.tested, self.dtype)
+        if self.model.statistic.kind == "t":
+            return lambda residuals: on_tested(residuals)[:, 0]
+        return lambda residuals: np.sqrt(_sum_of_squares(on_tested(residuals)))
 
 
 class _Smoothed(NullMaps):
-    """Those of a pseudo-t or pseudo-F, for which the sites must keep their relative sizes."""
+    """Those of a pseudo-t or pseudo-F."""
 
-    def __init__(
-        self, model: FlippedModel, dtype: type[np.floating], n_threads: int | None = 1
-    ) -> None:
-        super().__init__(model, dtype, n_threads)
+    def __init__(self, model: ReducedModel, shuffles: Shuffles, dtype: Precision) -> None:
+        super().__init__(model, shuffles, dtype)
         self._smooth = LocalMeans(model.domain, model.statistic.variance_fwhm)
+        self._basis = np.hstack([model.tested, model.nuisance])
+        self._least_squares = float(np.finfo(dtype).tiny)
 
-    def _to_store(self, sites: slice) -> np.ndarray:
-        return (self.model.residuals(sites, self.dtype) / self.dtype(self.model.unit)).T
-
-    def _scores(
-        self, residuals: np.ndarray, projectors: np.ndarray, squares: np.ndarray
-    ) -> np.ndarray:
-        """Divide by the root of the smoothed residual sums of squares, which are overwritten."""
-        scores = self.model.tested_part(residuals, projectors)
-        np.maximum(squares, np.finfo(self.dtype).tiny, out=squares)
-        scores /= np.sqrt(squares, out=squares)
-        return scores
+    def _all_blocks(self) -> Iterator[tuple[slice, np.ndarray]]:
+        for read in self.reads:
+            yield from self.blocks(read)
 
 
 class _SmoothedByPairs(_Smoothed):
@@ -104,18 +113,19 @@ class _SmoothedByPairs(_Smoothed):
     """
 
     def __init__(
-        self, model: FlippedModel, dtype: type[np.floating], n_threads: int | None
+        self, model: ReducedModel, shuffles: Shuffles, dtype: Precision, n_threads: int | None
     ) -> None:
-        super().__init__(model, dtype, n_threads)
+        super().__init__(model, shuffles, dtype)
         self._pairs = first, second = np.triu_indices(model.n_signs, 1)
         self._terms = Stack.empty((1 + len(first), model.n_sites), dtype)
         has_sign = model.sign_of_row == np.arange(model.n_signs)[:, None]
-        by_sign = (model.basis.T[:, None] * has_sign).astype(dtype)
-        for sites, residuals in self._residuals():
-            terms = np.zeros((len(self._terms), len(residuals)), dtype)
-            terms[0] = np.square(residuals).sum(axis=1)
+        by_sign = (self._basis.T[:, None] * has_sign).astype(dtype)
+        for sites in self.reads:
+            residuals = model.residuals(sites, model.read(sites), dtype)
+            terms = np.zeros((len(self._terms), residuals.shape[1]), dtype)
+            terms[0] = np.square(residuals).sum(axis=0)
             for of_column in by_sign:
-                parts = of_column @ residuals.T
+                parts = of_column @ residuals
                 terms[0] -= np.square(parts).sum(axis=0)
                 terms[1:] -= 2 * parts[first] * parts[second]
             self._terms.set_block(sites, terms)
@@ -129,38 +139,60 @@ class _SmoothedByPairs(_Smoothed):
         for row, values in zip(rows, smoothed, strict=True):
             self._terms.set_row(row, values)
 
-    def scored_blocks(self, signs: np.ndarray, size: int = _SITES_PER_READ) -> ScoredBlocks:
-        projectors = self.model.projectors(signs, self.dtype)
+    def blocks(self, read: slice) -> Iterator[tuple[slice, np.ndarray]]:
+        """Yield each site's smoothed terms after its residuals."""
+        terms = self._terms.block(read).T
+        for sites, residuals in super().blocks(read):
+            own = terms[sites.start - read.start : sites.stop - read.start]
+            yield sites, np.hstack([residuals, own])
+
+    def scorer(self, drawn: np.ndarray) -> Scorer:
+        tested_part = self._tested_part(drawn)
         first, second = self._pairs
-        products = np.vstack([np.ones(len(signs)), signs.T[first] * signs.T[second]])
+        products = np.vstack([np.ones(len(drawn)), drawn.T[first] * drawn.T[second]])
         products = products.astype(self.dtype)
-        for sites, residuals in self._residuals():
-            terms = self._terms.block(sites).T
-            for start in range(0, len(residuals), size):
-                block = slice(start, start + size)
-                squares = terms[block] @ products
-                yield sites.start + start, self._scores(residuals[block], projectors, squares)
+
+        def score(sites: slice, block: np.ndarray) -> np.ndarray:
+            residuals, terms = np.hsplit(block, [self.model.n_rows])
+            return _over_root(tested_part(residuals), terms @ products, self._least_squares)
+
+        return score
 
 
 class _SmoothedByMap(_Smoothed):
     """Each null map's own sums of squares are smoothed."""
 
-    def __init__(
-        self, model: FlippedModel, dtype: type[np.floating], n_threads: int | None = 1
-    ) -> None:
-        super().__init__(model, dtype, n_threads)
-        self.most_patterns = min(self.most_patterns, max(1, VALUES_PER_BATCH // model.n_sites))
+    def __init__(self, model: ReducedModel, shuffles: Shuffles, dtype: Precision) -> None:
+        super().__init__(model, shuffles, dtype)
+        self.values_per_shuffle = max(self.values_per_shuffle, model.n_sites)
 
-    def scored_blocks(self, signs: np.ndarray, size: int = _SITES_PER_READ) -> ScoredBlocks:
-        projectors = self.model.projectors(signs, self.dtype)
-        squares = np.empty((len(signs), self.model.n_sites), self.dtype)
-        for sites, residuals in self._residuals():
+    def scorer(self, drawn: np.ndarray) -> Scorer:
+        tested_part = self._tested_part(drawn)
+        on_basis = self.shuffles.projector(drawn, self._basis, self.dtype)
+        squares = np.empty((len(drawn), self.model.n_sites), self.dtype)
+        for sites, residuals in self._all_blocks():
             total = np.einsum("vi,vi->v", residuals, residuals)
-            squares[:, sites] = total - sum_of_squares(residuals, projectors).T
+            squares[:, sites] = total - _sum_of_squares(on_basis(residuals)).T
         squares = self._smooth(squares)
-        for sites, residuals in self._residuals():
-            own = squares[:, sites].T
-            for start in range(0, len(residuals), size):
-                block = slice(start, start + size)
-                scores = self._scores(residuals[block], projectors, own[block].copy())
-                yield sites.start + start, scores
+
+        def score(sites: slice, residuals: np.ndarray) -> np.ndarray:
+            own = squares[:, sites].T.copy()
+            return _over_root(tested_part(residuals), own, self._least_squares)
+
+        return score
+
+
+def _split(sites: slice, width: int) -> list[slice]:
+    return [slice(i, min(i + width, sites.stop)) for i in range(sites.start, sites.stop, width)]
+
+
+def _sum_of_squares(parts: np.ndarray) -> np.ndarray:
+    """Sum over the columns of a projector's result."""
+    return np.einsum("vcm,vcm->vm", parts, parts)
+
+
+def _over_root(numerators: np.ndarray, squares: np.ndarray, least: float) -> np.ndarray:
+    """Divide by the root of some sums of squares, which are overwritten."""
+    np.maximum(squares, least, out=squares)
+    np.sqrt(squares, out=squares)
+    return np.divide(numerators, squares, out=squares)

@@ -1,136 +1,161 @@
 """The peaks of many null maps, found quickly.
 
-Each pattern of signs gives an array of scores, and for t its negative is a second map.
+Each shuffle gives an array of scores. For t its negative may be a second map, or a second side.
 """
 
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from functools import partial
 from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 
 from ..domains.domain import ABSENT, Neighbors
-from .null_maps import NullMaps
+from ..threads import ordered_map, with_progress
+from .null_maps import NullMaps, Scorer
 
-#: Sites and patterns in one matrix product. Their scores stay in the processor's cache.
-BLOCK_SITES = 512
-BLOCK_PATTERNS = 256
 _SITES_PER_SEARCH = 2048
 # Once the neighbours in this many slots are compared everywhere, few sites are left to ask about.
 _DENSE_SLOTS = 6
 
 
-@dataclass(frozen=True, eq=False)
-class Scores:
-    """Some of the maps' scores, with each one's site and pattern of signs."""
+class Scores(NamedTuple):
+    """Some of the maps' scores, with each one's site and shuffle."""
 
     values: np.ndarray
     sites: np.ndarray
-    patterns: np.ndarray
+    shuffles: np.ndarray
+
+
+class Batch(NamedTuple):
+    """Shuffles that are scored together. Of maps that are held whole, every peak is found."""
+
+    numbers: range
+    drawn: np.ndarray
+    is_whole: bool
 
 
 @dataclass(frozen=True, eq=False)
 class Searched:
-    """What a search found in some patterns' maps."""
+    """What a search found in a batch's maps."""
 
     #: Minima are mirrored.
     peaks: Scores
     #: Those that are large enough in either direction to lie in a cluster, with their signs.
     in_clusters: Scores
-    #: The highest score of each pattern's map (first row) and, for t, of its negative.
+    #: The highest score of each shuffle's map (first row) and of its negative.
     extremes: np.ndarray
 
 
+class _Scan(NamedTuple):
+    """What is kept of a batch's scores at some sites: the large ones, and each map's extremes."""
+
+    #: In order, and counted by site and then by shuffle.
+    places: np.ndarray
+    values: np.ndarray
+    extremes: np.ndarray
+
+
+@dataclass(frozen=True, eq=False)
+class Scanned:
+    """A batch's scores, as far as they are kept."""
+
+    batch: Batch
+    scans: Sequence[_Scan]
+    #: All of them, for a batch that is held whole.
+    whole: np.ndarray | None
+
+
+@dataclass(frozen=True, eq=False)
 class PeakSearch:
-    """A search of null maps. Their clusters form above the score ``forming``."""
+    """A search for maxima and, if ``directions`` has -1, minima. Thresholds are scores."""
 
-    def __init__(self, maps: NullMaps, neighbors: Neighbors, forming: float = np.inf) -> None:
-        self._maps = maps
-        self._model = maps.model
-        self._neighbors = neighbors
-        self._forming = forming
-        self._directions = (1, -1) if maps.model.statistic.kind == "t" else (1,)
+    maps: NullMaps
+    neighbors: Neighbors
+    directions: tuple[int, ...]
+    #: Unless a map is held whole, only its peaks above this are found.
+    high: float
+    #: Clusters form above this.
+    forming: float
 
-    def all_peaks(self, signs: np.ndarray) -> Searched:
-        """Every peak of the maps of a few patterns, which are held whole."""
-        scores = np.empty((self._model.n_sites, len(signs)), self._maps.dtype)
-        places = [np.zeros(0, int)]
-        for start, block in self._maps.scored_blocks(signs):
-            scores[start : start + len(block)] = block
-            if self._forming < np.inf:
-                places.append(np.flatnonzero(np.abs(block) > self._forming) + start * len(signs))
-        found = [
-            self._peaks_among(scores, np.arange(start, stop), direction)
-            for start, stop in pairwise([*range(0, len(scores), _SITES_PER_SEARCH), len(scores)])
-            for direction in self._directions
+    def scan(self, batches: Sequence[Batch], n_threads: int | None) -> Iterator[Scanned]:
+        """Score some batches, in one pass over the residuals."""
+        maps = self.maps
+        scorers = list(ordered_map(maps.scorer, [batch.drawn for batch in batches], n_threads))
+        wholes = [
+            np.empty((maps.model.n_sites, len(batch.drawn)), maps.dtype) if batch.is_whole else None
+            for batch in batches
         ]
-        place = np.concatenate(places)
+        by_read = ordered_map(partial(self._scan_read, scorers, wholes), maps.reads, n_threads)
+        by_batch = zip(*with_progress(by_read, "Null maps", len(maps.reads)), strict=True)
+        return map(Scanned, batches, by_batch, wholes)
+
+    def _scan_read(
+        self, scorers: list[Scorer], wholes: list[np.ndarray | None], read: slice
+    ) -> list[_Scan]:
+        scans: list[list[_Scan]] = [[] for _ in scorers]
+        for sites, residuals in self.maps.blocks(read):
+            for score, whole, of_batch in zip(scorers, wholes, scans, strict=True):
+                scores = score(sites, residuals)
+                lowest = min(self.high, self.forming)
+                if whole is not None:
+                    whole[sites] = scores
+                    lowest = self.forming
+                large = np.flatnonzero(np.abs(scores) > lowest)
+                extremes = np.array([scores.max(axis=0), -scores.min(axis=0)])
+                places = large + sites.start * scores.shape[1]
+                of_batch.append(_Scan(places, scores.take(large), extremes))
+        return list(map(_joined, scans))
+
+    def searched(self, scanned: Scanned) -> Searched:
+        """Find a batch's peaks. Shuffles are counted from the batch's first."""
+        n_shuffles = len(scanned.batch.drawn)
+        places, values, extremes = _joined(scanned.scans)
+        if (whole := scanned.whole) is None:
+            sides = [direction * values > self.high for direction in self.directions]
+            found = [self._tops(places[side], np.abs(values[side]), n_shuffles) for side in sides]
+        else:
+            found = [
+                self._peaks_among(whole, np.arange(start, stop), direction)
+                for start, stop in pairwise([*range(0, len(whole), _SITES_PER_SEARCH), len(whole)])
+                for direction in self.directions
+            ]
+        is_clustered = np.abs(values) > self.forming
         return Searched(
             peaks=Scores(*map(np.concatenate, zip(*found, strict=True))),
-            in_clusters=Scores(scores.take(place), *np.divmod(place, len(signs))),
-            extremes=np.array([scores.max(0), -scores.min(0)]),
+            in_clusters=Scores(values[is_clustered], *np.divmod(places[is_clustered], n_shuffles)),
+            extremes=extremes,
         )
 
-    def high_peaks(self, signs: np.ndarray, lowest: float) -> Searched:
-        """The peaks above a score, without ever holding a whole map."""
-        n_patterns = len(signs)
-        places, values = [], []
-        for start, block in self._maps.scored_blocks(signs, BLOCK_SITES):
-            high = np.flatnonzero(np.abs(block) > min(lowest, self._forming))
-            places.append(high + start * n_patterns)
-            values.append(block.take(high))
-        place, value = np.concatenate(places), np.concatenate(values)
-        found = [
-            self._tops(place[side], np.abs(value[side]), n_patterns)
-            for side in (value > lowest, value < -lowest)
-        ]
-        is_clustered = np.abs(value) > self._forming
-        return Searched(
-            peaks=Scores(*map(np.concatenate, zip(*found, strict=True))),
-            in_clusters=Scores(value[is_clustered], *np.divmod(place[is_clustered], n_patterns)),
-            extremes=self._extremes(signs, place % n_patterns, value),
-        )
-
-    def _extremes(self, signs: np.ndarray, patterns: np.ndarray, high: np.ndarray) -> np.ndarray:
-        """Take each map's maximum from its high values. The rare map without any is made again."""
-        extremes = np.full((2, len(signs)), -np.inf, high.dtype)
-        np.maximum.at(extremes.reshape(-1), (high < 0) * len(signs) + patterns, np.abs(high))
-        is_lacking = np.isinf(extremes[: len(self._directions)]).any(axis=0)
-        if is_lacking.any():
-            blocks = self._maps.scored_blocks(signs[is_lacking], BLOCK_SITES)
-            found = np.max([[block.max(axis=0), -block.min(axis=0)] for _, block in blocks], axis=0)
-            known = extremes[:, is_lacking]
-            extremes[:, is_lacking] = np.where(np.isinf(known), found, known)
-        return extremes
-
-    def _peaks_among(
-        self, scores: np.ndarray, sites: np.ndarray, direction: int
-    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    def _peaks_among(self, scores: np.ndarray, sites: np.ndarray, direction: int) -> Scores:
         tops = np.greater_equal if direction > 0 else np.less_equal
-        n_patterns = scores.shape[1]
+        n_shuffles = scores.shape[1]
         # An absent neighbour is replaced by the site itself, which it cannot fail to top.
-        around = np.array(
-            [self._neighbors.in_slot(s, sites) for s in self._neighbors.nearest_first]
-        )
+        around = np.array([self.neighbors.in_slot(s, sites) for s in self.neighbors.nearest_first])
         around = np.where(around == ABSENT, sites, around)
         in_block = scores[sites[0] : sites[-1] + 1]
         is_top = np.ones(in_block.shape, bool)
         for neighbor in around[:_DENSE_SLOTS]:
             is_top &= tops(in_block, scores.take(neighbor, axis=0))
-        row, pattern = np.divmod(np.flatnonzero(is_top), n_patterns)
-        value = in_block[row, pattern]
-        others = scores.take(around[_DENSE_SLOTS:].take(row, axis=1) * n_patterns + pattern)
+        row, shuffle = np.divmod(np.flatnonzero(is_top), n_shuffles)
+        value = in_block[row, shuffle]
+        others = scores.take(around[_DENSE_SLOTS:].take(row, axis=1) * n_shuffles + shuffle)
         is_peak = tops(value, others).all(axis=0)
-        return direction * value[is_peak], sites[row[is_peak]], pattern[is_peak]
+        return Scores(direction * value[is_peak], sites[row[is_peak]], shuffle[is_peak])
 
-    def _tops(
-        self, places: np.ndarray, scores: np.ndarray, n_patterns: int
-    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    def _tops(self, places: np.ndarray, scores: np.ndarray, n_shuffles: int) -> Scores:
         """Of the high scores, at their sorted places, the peaks. What tops one is high too."""
-        sites, patterns = np.divmod(places, n_patterns)
+        sites, shuffles = np.divmod(places, n_shuffles)
         left = np.arange(len(places))
-        for slot in self._neighbors.nearest_first:
-            wanted = self._neighbors.in_slot(slot, sites[left]).astype(int) * n_patterns
-            wanted += patterns[left]
+        for slot in self.neighbors.nearest_first:
+            wanted = self.neighbors.in_slot(slot, sites[left]).astype(int) * n_shuffles
+            wanted += shuffles[left]
             nearest = np.minimum(np.searchsorted(places, wanted), len(places) - 1)
             left = left[(places[nearest] != wanted) | (scores[nearest] <= scores[left])]
-        return scores[left], sites[left], patterns[left]
+        return Scores(scores[left], sites[left], shuffles[left])
+
+
+def _joined(scans: Sequence[_Scan]) -> _Scan:
+    places, values, extremes = zip(*scans, strict=True)
+    return _Scan(np.concatenate(places), np.concatenate(values), np.max(extremes, axis=0))

@@ -22,7 +22,7 @@ _CHECKED_COUNTS = np.array([1, 0.05, 1e-8])
 
 @dataclass(frozen=True, eq=False)
 class TheoryNull:
-    """A :class:`~.peak_null.PeakNull` from the noise's covariance and ``options.method``."""
+    """A :class:`~.pvalues.PeakNull` from the noise's covariance and ``options.method``."""
 
     stat_map: StatMap
     noise: NoiseModel
@@ -50,12 +50,8 @@ class TheoryNull:
         options = self.options
         judged = self.judged(peaks)
         tails = peak_tails(options.method, judged, options)
-        warnings = caveats(options.method, judged)
-        if n_short := int(np.sum(tails.relative_se > options.rtol)):
-            warnings.append(
-                f"The sampler reached its limit of draws before {n_short} p-values met "
-                f"rtol={options.rtol:g}. The column p_peak_se gives their error."
-            )
+        n_short = int(np.sum(tails.relative_se > options.rtol))
+        warnings = caveats(options.method, judged) + describe_shortfall(n_short, options.rtol)
         p = probability(tails.log_p)
         return PeakPValues(p, p * tails.relative_se, {"warnings": warnings})
 
@@ -76,6 +72,15 @@ class TheoryNull:
                 "on p_fwe."
             )
         return FamilyWise(p, height, count.relative_se, {"warnings": warnings})
+
+
+def describe_shortfall(n_short: int, rtol: float) -> list[str]:
+    """Warn if some p-values are less precise than was asked."""
+    warning = (
+        f"The sampler reached its limit of draws before {n_short} p-values met "
+        f"rtol={rtol:g}. The column p_peak_se gives their error."
+    )
+    return [warning] if n_short else []
 
 
 class PeakCount:

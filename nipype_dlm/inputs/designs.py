@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from ..design.base import Contrast, Design
-from ..design.build import GivenMatrix, build_design, calls_for_flips
+from ..design.build import GivenMatrix, build_design
 from ..design.contrasts import ContrastFile, TypedContrast, is_contrast_file, names_several
 from ..design.table import Table
 from ..design.variance_groups import VarianceGroups
@@ -81,15 +81,6 @@ def typed_contrasts(contrast: ContrastSource | None) -> list[TypedContrast | Con
     """Make a list of no, one or several contrasts."""
     is_empty = isinstance(contrast, list | tuple | dict) and not contrast
     return [] if contrast is None or is_empty else _read_contrast_files(_one_by_one(contrast))
-
-
-def matrix_has_groups(design: object) -> bool:
-    """Tell whether this is a design.mat whose design.grp declares variance groups or blocks."""
-    if not _is_fsl(design):
-        return False
-    path = os.path.expanduser(design)
-    has_groups = groups_file(path) is not None and os.path.exists(path)
-    return has_groups and calls_for_flips(_read_fsl_design(path))
 
 
 def sibling_contrasts(design: object) -> list[str]:

@@ -7,7 +7,6 @@ from dataclasses import replace
 import numpy as np
 
 from ..design.base import Design
-from ..design.build import GivenMatrix, calls_for_flips
 from ..design.imported import import_design, side_by_side
 from ..domains.grid import Grid
 from ..domains.lattice import make_image
@@ -55,18 +54,6 @@ def open_analysis(
     return read_spm(
         path, None if data_root is None else os.path.abspath(os.path.expanduser(data_root))
     )
-
-
-def analysis_has_groups(images: object) -> bool:
-    """Tell whether ``images`` is a FEAT analysis that declares variance groups or blocks."""
-    path = analysis_path(images)
-    if path is None or not is_feat(path):
-        return False
-    try:
-        model = read_feat(path, None).models[0].design
-    except InputError:  # The step that reads it will say why.
-        return False
-    return calls_for_flips(GivenMatrix(model.matrix, model.name, model.variance_groups))
 
 
 def open_analysis_images(analysis: ImportedAnalysis, resample: bool, has_mesh: bool) -> AnyImageSet:

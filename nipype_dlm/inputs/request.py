@@ -3,21 +3,18 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, field, fields
 from functools import cached_property
-from typing import Any, Self
+from typing import Self
 
 from ..design.base import Design
-from ..design.blocks import SignBlocks, no_flips
 from ..design.build import columns_need_a_table
 from ..errors import InputError
 from ..files import PathLike
-from ..options import DEFAULT_METHOD, Method
-from .designs import load_design, matrix_has_groups
+from .designs import load_design
 from .image_set import AnyImageSet, VolumeSet
 from .images import open_images
 from .masks import SearchRegion, search_region
 from .refit import (
     analysis_design,
-    analysis_has_groups,
     analysis_mask,
     open_analysis,
     open_analysis_images,
@@ -96,11 +93,7 @@ class DesignRequest(Request):
     def build(self, images: ImagesRequest, uses_flips: bool) -> Design:
         """Build and check the design. The early check and the step itself share the work."""
         if (images, uses_flips) not in self._built:
-            design = self._build(images, uses_flips)
-            for contrast in design.contrasts if uses_flips else []:
-                if reason := SignBlocks.of(design, contrast).why_no_flips:
-                    raise no_flips(reason, has_blocks=bool(design.blocks_name))
-            self._built[images, uses_flips] = design
+            self._built[images, uses_flips] = self._build(images, uses_flips)
         return self._built[images, uses_flips]
 
     @cached_property
@@ -148,21 +141,6 @@ class MapRequest(Request):
     def search_region(self, mask: ImagesSource | None) -> SearchRegion:
         """Find the region that a mask asks for."""
         return search_region(self.opened.source, mask, self.mesh)
-
-
-def choose_method(arguments: Mapping[str, Any]) -> Method:
-    """Choose sign flips if the user chose no method, and the analysis allows no other."""
-    get = arguments.get
-    method = get("method", DEFAULT_METHOD)
-    if method is not DEFAULT_METHOD:
-        return method
-    needs_flips = (
-        get("smooth_variance")
-        or get("blocks") is not None
-        or matrix_has_groups(get("design"))
-        or analysis_has_groups(get("images"))
-    )
-    return "flips" if needs_flips else method
 
 
 def needs_lattice(flag: str) -> InputError:

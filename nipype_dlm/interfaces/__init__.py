@@ -1,7 +1,7 @@
 """A Nipype interface for each step of the analysis."""
 
 from .inference import (
-    CheckAssumptions,
+    CalibratedPValues,
     CheckCalibration,
     ClusterTable,
     CompareMethods,
@@ -32,7 +32,7 @@ from .results import PeakReport, PublishResults, WriteResults
 
 __all__ = [
     "BuildDesign",
-    "CheckAssumptions",
+    "CalibratedPValues",
     "CheckCalibration",
     "CheckIndependence",
     "ClusterTable",

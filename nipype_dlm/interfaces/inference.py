@@ -1,15 +1,19 @@
 """The interfaces from a map to a table of peaks. Most add columns to the table."""
 
+from pathlib import Path
+
 from nipype.interfaces.base import File, TraitedSpec, traits
 
 from .. import pipeline
-from ..options import RULES
+from ..options import RULES, Options
+from ..steps import Products
 from .base import (
     FittedModelInputSpec,
     FlippingInputSpec,
     LawInputSpec,
     MapInputSpec,
     MethodInputSpec,
+    Outputs,
     PeaksInputSpec,
     SearchInputSpec,
     StepInputSpec,
@@ -18,7 +22,16 @@ from .base import (
     TableOutputSpec,
     ThreadedInputSpec,
 )
-from .traits import Images, Labels, Source, is_atlas_file, is_mask_file, option, optional_method
+from .traits import (
+    Images,
+    Labels,
+    Source,
+    is_atlas_file,
+    is_covariance_file,
+    is_mask_file,
+    option,
+    optional_method,
+)
 
 
 class _GaussianizeOutputSpec(TraitedSpec):
@@ -27,6 +40,8 @@ class _GaussianizeOutputSpec(TraitedSpec):
 
 class Gaussianize(StepInterface):
     """Turn a t or F map into the z map of equal tail probabilities, finite however high.
+
+    The file keeps the degrees of freedom, so its peaks get the p-values of the t or F map.
 
     >>> Gaussianize(stat_file="tstat1.nii.gz", df=11).run().outputs.z_file
     '.../gaussianized_stat-z_statmap.nii'
@@ -54,6 +69,7 @@ class FindPeaks(StepInterface):
 class MCDLMPValues(StepInterface):
     """Give each peak the probability that a null peak with its neighbours is as high.
 
+    It takes subjects to be Gaussian: where their images are at hand, use CalibratedPValues.
     ``method`` chooses the distribution; the default is the exact one.
 
     >>> import pandas as pd
@@ -126,6 +142,9 @@ class FWECorrect(StepInterface):
     input_spec = _FWECorrectInputSpec
     output_spec = _FWECorrectOutputSpec
 
+    def other_outputs(self, states: list[Products], folder: Path) -> Outputs:
+        return {"fwe_height": states[0].summary["thresholds"]["fwe_height"]}
+
 
 class _LabelPeaksInputSpec(StepInputSpec):
     peaks_file = Source(mandatory=True, desc="a table with the columns x_mm, y_mm and z_mm")
@@ -154,7 +173,7 @@ class LabelPeaks(StepInterface):
 
 class _FlipsInputSpec(ThreadedInputSpec):
     method = traits.Enum("flips", usedefault=True, desc=RULES["method"].help)
-    flips = option("flips")
+    flips = traits.Range(10, value=Options.flips, usedefault=True, desc="the null maps to make")
     cluster_threshold = option("cluster_threshold")
 
 
@@ -188,7 +207,43 @@ class SignFlipPValues(StepInterface):
     output_spec = _SignFlipPValuesOutputSpec
 
 
+class _CalibratedPValuesInputSpec(_SignFlipPValuesInputSpec):
+    method = traits.Enum("mcdlm", usedefault=True, desc=RULES["method"].help)
+    covariance_file = Source(mandatory=True, desc="the covariance from EstimateCovariance")
+    covariance = Source(
+        is_covariance_file, desc="if EstimateCovariance had one: then no local roughness is added"
+    )
+    rtol = option("rtol")
+
+
+class CalibratedPValues(StepInterface):
+    """Give each peak MCDLM's p_peak, calibrated by the subjects' own null maps, and their p_fwe.
+
+    This is the default method. It takes the place of both MCDLMPValues and FWECorrect.
+
+    >>> from nipype_dlm.interfaces import FitModel
+    >>> fit = FitModel(in_files="sub-*_con.nii.gz", mask_file="mask.nii.gz").run().outputs
+    >>> step = CalibratedPValues(stat_file=fit.stat_files[0], peaks_file="found.tsv")
+    >>> step.inputs.model_file = fit.model_files[0]
+    >>> step.inputs.effect_file = fit.effect_files[0]
+    >>> result = step.run(residuals=fit.residuals, covariance_file="covariance.json")
+    >>> result.outputs.facts["flips"]["n_maps"]
+    4096
+    """
+
+    step = pipeline.calibrated_pvalues
+    optional_extras = ("cluster_threshold", "covariance")
+    input_spec = _CalibratedPValuesInputSpec
+    output_spec = _SignFlipPValuesOutputSpec
+
+
 class _SignFlipBatchInputSpec(_FlipsInputSpec):
+    method = traits.Enum(
+        "flips",
+        "mcdlm",
+        usedefault=True,
+        desc="mcdlm if CalibratedPValues adds them up",
+    )
     batch = traits.Int(mandatory=True, desc="which of the flip_jobs this is, from 0")
     stat_files = Source(mandatory=True, desc="each contrast's map, from FitModel")
     model_files = Source(mandatory=True, desc="each contrast's model, from FitModel")
@@ -209,7 +264,7 @@ class _SignFlipBatchOutputSpec(TraitedSpec):
 
 
 class SignFlipBatch(StepInterface):
-    """Do one job's share of every contrast's sign flips, for SignFlipPValues to add up.
+    """Do one job's share of every contrast's null maps, for the step that judges peaks to add up.
 
     >>> from nipype_dlm.interfaces import FitModel
     >>> fit = FitModel(in_files="sub-*_con.nii.gz", mask_file="mask.nii.gz").run().outputs
@@ -227,10 +282,7 @@ class SignFlipBatch(StepInterface):
 
 class _CheckCalibrationInputSpec(MethodInputSpec):
     residuals = Images(desc="FitModel's residuals, or residual images such as res4d or Res_*.nii")
-    model_file = Source(desc="the contrast's model from FitModel, for flips that suit any design")
-    effect_file = Source(desc="its effect map from FitModel, for the same")
     check_calibration = traits.Int(mandatory=True, desc=RULES["check_calibration"].help)
-    calibration_null = option("calibration_null")
 
 
 class CheckCalibration(StepInterface):
@@ -239,7 +291,7 @@ class CheckCalibration(StepInterface):
     >>> step = CheckCalibration(stat_file="tstat1.nii.gz", df=11, peaks_file="tested.tsv")
     >>> step.inputs.residuals, step.inputs.covariance_file = "res4d.nii.gz", "covariance.json"
     >>> step.run(mask_file="mask.nii.gz", check_calibration=20).outputs.facts["calibration"]["null"]
-    'flips'
+    'rotations'
     """
 
     step = pipeline.calibration
@@ -247,34 +299,10 @@ class CheckCalibration(StepInterface):
     output_spec = TableOutputSpec
 
 
-class _CheckAssumptionsInputSpec(FlippingInputSpec):
-    covariance_file = Source(mandatory=True, desc="the covariance from EstimateCovariance")
-    fwe_height = traits.Float(desc="from FWECorrect, to save computing it again")
-    rtol = option("rtol")
-
-
-class CheckAssumptions(StepInterface):
-    """Estimate, from 200 sign flips, the true family-wise error of the default method.
-
-    >>> from nipype_dlm import interfaces
-    >>> design = interfaces.BuildDesign(in_files="sub-*_con.nii.gz", design="participants.tsv")
-    >>> fit = interfaces.FitModel(in_files="sub-*_con.nii.gz", mask_file="mask.nii.gz")
-    >>> fit = fit.run(design_file=design.run(contrast="age").outputs.design_file).outputs
-    >>> step = CheckAssumptions(stat_file=fit.stat_files[0], model_file=fit.model_files[0])
-    >>> step.inputs.effect_file = fit.effect_files[0]
-    >>> step.inputs.residuals = fit.residuals
-    >>> step.run(covariance_file="covariance.json").outputs.facts["assumption_check"]["passed"]
-    True
-    """
-
-    step = pipeline.assumptions
-    input_spec = _CheckAssumptionsInputSpec
-    output_spec = StepOutputSpec
-
-
 class _SmoothnessInputSpec(PeaksInputSpec):
     smoothness_file = Source(mandatory=True, desc="from EstimateSmoothness, for the same mask")
-    design_file = Source(desc="the design from BuildDesign, to warn if it has blocks")
+    design_file = Source(desc="the design from BuildDesign, whose blocks would rule out the theory")
+    model_file = Source(desc="or the contrast's model from FitModel, for the same")
 
 
 class _CompareMethodsInputSpec(LawInputSpec, _SmoothnessInputSpec):
@@ -300,6 +328,7 @@ class CompareMethods(StepInterface):
 
 class _ClusterTableInputSpec(_SmoothnessInputSpec):
     smoothness_file = Source(desc="from EstimateSmoothness; a mesh or a pseudo-t needs none")
+    null_clusters_file = Source(desc="from CalibratedPValues, if SignFlipClusters is to follow")
     method = optional_method()
     cluster_threshold = traits.Float(mandatory=True, desc=RULES["cluster_threshold"].help)
     extent = option("extent")
@@ -313,8 +342,8 @@ class _ClusterTableOutputSpec(TableOutputSpec):
 class ClusterTable(StepInterface):
     """Make SPM's results table, and give each peak its cluster's number.
 
-    Give ``method="flips"`` if SignFlipClusters is to judge them. Where random field theory does not
-    apply, as on a mesh or to a pseudo-t, it then only lists the clusters.
+    Give a ``null_clusters_file`` or ``method="flips"`` if SignFlipClusters is to judge them. Where
+    random field theory does not apply, as on a mesh or to a pseudo-t, it then only lists them.
 
     >>> from nipype_dlm.interfaces import EstimateSmoothness
     >>> smooth = EstimateSmoothness(residuals="res4d.nii.gz", mask_file="mask.nii.gz").run().outputs
@@ -333,10 +362,9 @@ class ClusterTable(StepInterface):
 class _SignFlipClustersInputSpec(MapInputSpec):
     clusters_file = Source(mandatory=True, desc="the table from ClusterTable")
     null_clusters_file = Source(
-        mandatory=True, desc="from SignFlipPValues, with the same threshold"
+        mandatory=True, desc="from CalibratedPValues or SignFlipPValues, with the same threshold"
     )
     cluster_threshold = traits.Float(mandatory=True, desc=RULES["cluster_threshold"].help)
-    method = traits.Enum("flips", usedefault=True, desc=RULES["method"].help)
     alpha = option("alpha")
 
 
@@ -345,7 +373,7 @@ class _SignFlipClustersOutputSpec(StepOutputSpec):
 
 
 class SignFlipClusters(StepInterface):
-    """Give each cluster family-wise p-values for its size and its mass, from sign flips.
+    """Give each cluster family-wise p-values for its size and its mass, from null maps.
 
     >>> from nipype_dlm.interfaces import EstimateSmoothness, FitModel
     >>> fit = FitModel(in_files="sub-*_con.nii.gz", mask_file="mask.nii.gz").run().outputs

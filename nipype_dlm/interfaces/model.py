@@ -21,6 +21,7 @@ from .base import (
 from .traits import (
     Images,
     Source,
+    calibrated_trait,
     is_covariance_file,
     is_mask_file,
     mesh_trait,
@@ -47,8 +48,9 @@ class _DesignInputSpec(_ImagesInputSpec):
     contrast = Source(is_contrast_file, desc="one or several contrasts, or FSL's design.con")
     allow_extra_rows = traits.Bool(False, usedefault=True, desc="leave out rows with no image")
     subject = traits.Str(desc="the table's column that says whose image each row is")
-    blocks = traits.Str(desc="its column of families or other blocks; needs method='flips'")
+    blocks = traits.Str(desc="its column of families or other blocks; needs null maps")
     method = option("method")
+    calibrated = calibrated_trait()
     drop_incomplete = traits.Bool(
         False, usedefault=True, desc="leave out subjects who lack a value in a modelled column"
     )
@@ -106,10 +108,18 @@ class BuildDesign(StepInterface):
 class _CheckIndependenceInputSpec(ThreadedInputSpec):
     in_files = Images(mandatory=True, desc="ComputeMask's data_file")
     design_file = Source(desc="from BuildDesign; without it, a one-sample test")
+    method = optional_method()
+    calibrated = calibrated_trait()
+
+
+class _CheckIndependenceOutputSpec(StepOutputSpec):
+    design_file = File(exists=True, desc="the design with alike images in blocks, for FitModel")
 
 
 class CheckIndependence(StepInterface):
-    """Warn if images that the design takes to be independent are alike, as relatives' are.
+    """Find images that the design takes to be independent but are alike, as relatives' are.
+
+    With ``calibrated=True`` or ``method="flips"`` it joins them in blocks. Otherwise it warns.
 
     >>> data = ComputeMask(in_files="sub-*_con.nii.gz", mask="mask.nii.gz").run().outputs.data_file
     >>> CheckIndependence(in_files=data).run().outputs.facts["independence_check"]["passed"]
@@ -117,8 +127,9 @@ class CheckIndependence(StepInterface):
     """
 
     step = pipeline.independence
+    optional_extras = ("method",)
     input_spec = _CheckIndependenceInputSpec
-    output_spec = StepOutputSpec
+    output_spec = _CheckIndependenceOutputSpec
 
 
 class _FitModelInputSpec(ThreadedInputSpec):
@@ -126,13 +137,14 @@ class _FitModelInputSpec(ThreadedInputSpec):
     mask_file = Source(is_mask_file, desc="the mask, if contrast images are given")
     design_file = Source(desc="from BuildDesign; without it, a one-sample test")
     null_value = option("null_value")
+    calibrated = calibrated_trait()
     mesh = mesh_trait()
 
 
 class _FitModelOutputSpec(TraitedSpec):
     stat_files = traits.List(File(exists=True), desc="each contrast's t or F map")
     effect_files = traits.List(File(exists=True), desc="each contrast's effect map")
-    model_files = traits.List(File(exists=True), desc="each contrast's model, for sign flips")
+    model_files = traits.List(File(exists=True), desc="each contrast's model, for null maps")
     mask_file = File(exists=True, desc="the mask, less any voxel that is fitted exactly")
     residuals = File(exists=True, desc="the in-mask residuals of the first contrast's model")
     df = traits.Float(desc="their degrees of freedom")
@@ -170,7 +182,6 @@ class FitModel(_MapMaker):
 class _SmoothVarianceInputSpec(MapInputSpec):
     residuals = Images(mandatory=True, desc="the contrast's residuals, from FitModel")
     smooth_variance = traits.Float(mandatory=True, desc=RULES["smooth_variance"].help)
-    method = traits.Enum("flips", usedefault=True, desc=RULES["method"].help)
 
 
 class _SmoothVarianceOutputSpec(StepOutputSpec):
@@ -260,6 +271,7 @@ class _EstimateSmoothnessInputSpec(_ResidualsInputSpec):
     covariance_file = Source(desc="without residuals: a covariance to take the smoothness from")
     covariance_files = Source(desc="the same, for each contrast")
     method = optional_method()
+    calibrated = calibrated_trait()
 
 
 class _EstimateSmoothnessOutputSpec(TraitedSpec):

@@ -20,10 +20,9 @@ from ..domains.lattice import Lattice
 from ..domains.surface import SurfaceDomain
 from ..early_checks import refuse_lattice_options
 from ..errors import InputError
-from ..inference.flips import FlipTally
 from ..inference.null_clusters import NullClusters
+from ..inference.null_tally import Tallies
 from ..inference.peak_table import COORDINATES, tabulate_peaks
-from ..inputs.identify import gaussian_field_warning
 from ..inputs.images import open_volume
 from ..inputs.masks import search_region, within_mask
 from ..inputs.request import DesignRequest, ImagesRequest, MapRequest, Request
@@ -153,6 +152,8 @@ def _load_stat_map(source: object, inputs: NodeInputs) -> StatMap | None:
             counts = mask_record(str(mask), values, len(values), len(values))
             inputs.found = merge(inputs.found, {"mask": counts})
         shown, *ordinary = working.rows[:, keep]
+        if working.holds_z:
+            shown = working.statistic.from_z(shown)
         stat_map = StatMap(shown, working.statistic, domain, working.given_as_z, *ordinary)
     else:
         # The residuals have a row of their own.
@@ -169,8 +170,9 @@ def _load_stat_map(source: object, inputs: NodeInputs) -> StatMap | None:
 def _is_overruled(working: WorkingMap, traits: Inputs) -> bool:
     """Tell whether a volume that a node wrote is said to be another statistic than it was."""
     statistic = working.statistic
+    held = "z" if working.holds_z else statistic.kind
     df = tuple(np.ravel(np.array(traits.get("df", statistic.df), object)))
-    is_other = df != statistic.df or traits.get("stat", statistic.kind) != statistic.kind
+    is_other = df != statistic.df or traits.get("stat", held) != held
     if is_other:
         statistic.check_has_law()
     return is_other and isinstance(working.domain, Lattice)
@@ -226,12 +228,13 @@ def _load_z_map(source: object, inputs: NodeInputs) -> StatMap:
 
 
 def _save_z_map(z_map: StatMap, state: Products, stem: Path) -> Path:
+    """Keep the degrees of freedom with it, so that later steps judge it by the exact law."""
+    assert state.stat_map is not None
     name = "gaussianized_stat-z_statmap"
-    described = _describe_map(
-        z_map, state.summary, {"label": file_label(name), "description": name}
-    )
-    described = merge(described, {"warnings": [gaussian_field_warning(name)]})
-    working = WorkingMap(z_map.values[None], z_map.domain, df=(), described=described)
+    df = state.stat_map.statistic.df
+    contrast: ContrastRecord = {"label": file_label(name), "description": name}
+    described = _describe_map(replace(z_map, given_as_z=bool(df)), state.summary, contrast)
+    working = WorkingMap(z_map.values[None], z_map.domain, df, bool(df), described, holds_z=True)
     return save_map(working, stem.with_name(name))
 
 
@@ -305,10 +308,10 @@ def _lie_in(peaks: pd.DataFrame, domain: Domain) -> bool:
     return np.allclose(places, peaks[COORDINATES].to_numpy(float), atol=0.01)
 
 
-def _load_tally(paths: Sequence[str], inputs: NodeInputs) -> FlipTally | None:
+def _load_tally(paths: Sequence[str], inputs: NodeInputs) -> Tallies | None:
     if len(set(paths)) < len(paths):
-        raise InputError("A batch of sign flips is given twice. Give each once.")
-    tallies = [load_record(path, FlipTally) for path in paths]
+        raise InputError("A batch of null maps is given twice. Give each once.")
+    tallies = [load_record(path, Tallies) for path in paths]
     return sum(tallies[1:], tallies[0]) if tallies else None
 
 
@@ -382,6 +385,7 @@ PRODUCTS = {
     "fwhm": _value("fwhm"),
     "out_dir": _value("out_dir"),
     "typed_paths": _value("spellings"),
+    "calibrated": _value("calibrated"),
     "batch": _value("batch"),
     "design": _record(Design, "design_file"),
     "data": Product("data_file", _load_data, _save_stack, received_as="in_files"),
@@ -398,7 +402,6 @@ PRODUCTS = {
     "smoothness": Product("smoothness_file", _load_smoothness, _save_record, "smoothness_files"),
     "z_map": Product("z_file", _load_z_map, _save_z_map, "z_files"),
     "peaks": Product("peaks_file", _load_peaks, _save_table, "peaks_files"),
-    "fwe_height": _value("fwe_height"),
     "clusters": Product(
         "clusters_file", lambda path, _: load_table(path), _save_table, "clusters_files"
     ),

@@ -85,6 +85,8 @@ def _with_effects(state: Products, inputs: NodeInputs) -> Products:
     peaks = state.peaks
     if state.effect is not None and "effect" not in peaks:
         peaks = add_effects(peaks, state.stat_map, state.effect)
+        if state.design and state.design.blocks_name and "effect_se" in peaks:
+            peaks = peaks.assign(effect_se=np.nan)  # Least squares ignores the blocks.
     if (data := inputs["data"]) is None:
         return replace(state, peaks=peaks)
     rows = np.arange(len(data.names))

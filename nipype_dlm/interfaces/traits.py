@@ -107,6 +107,11 @@ def optional_method() -> traits.TraitType:
     return traits.Enum(*RULES["method"].choices, desc=RULES["method"].help)
 
 
+def calibrated_trait() -> traits.TraitType:
+    """Return the trait by which an early step learns that null maps will follow."""
+    return traits.Bool(desc="whether CalibratedPValues will give the p-values")
+
+
 def _absolute(path: str) -> str:
     if path.startswith(_RESPELLED):
         return path

@@ -91,6 +91,8 @@ class WorkingMap:
     described: Summary = field(default_factory=Summary)
     #: That of a pseudo-t, whose second row is the ordinary t.
     variance_fwhm: float = 0.0
+    #: Whether the values are the statistic's z scores.
+    holds_z: bool = False
 
     @property
     def statistic(self) -> Statistic:
@@ -101,12 +103,13 @@ def save_map(working: WorkingMap, stem: Path) -> Path:
     """Write NIfTI or, because no surface format holds its own mesh, a stack."""
     rows = working.rows
     domain = working.domain
-    names = ("df", "given_as_z", "described", "variance_fwhm")
+    names = ("df", "given_as_z", "described", "variance_fwhm", "holds_z")
     record = {name: getattr(working, name) for name in names}
     if not isinstance(domain, Lattice):
         images = MaskedImages(Stack(rows), domain, [""] * len(rows))
         return _save_rows(images, {"map": record}, stem.with_name(stem.name + STACK_SUFFIX))
-    intent = None if working.df is None else intent_of(working.statistic)
+    held = Statistic() if working.holds_z else working.statistic
+    intent = None if working.df is None else intent_of(held)
     image = domain.to_image(rows[0] if len(rows) == 1 else rows, intent)
     # NIfTI's header rounds the affine and the df, and a 0 may lie inside or outside the mask.
     mark = {

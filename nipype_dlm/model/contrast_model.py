@@ -20,41 +20,33 @@ class ContrastModel:
     weights: np.ndarray
     names: list[str]
     signs: SignBlocks
-    #: The design's tested columns that split the rows in two: their names, and where each is high.
-    split_names: list[str]
-    splits: np.ndarray
-    #: The size of each row's residuals, relative to the median row's.
-    spread: np.ndarray
     scale: EffectScale
+    #: For each row, the weights on the images that give it; None if the rows are the images.
+    transform: np.ndarray | None
+    #: What was subtracted from every image.
+    null_value: float
+    #: Whether the residuals' skew passes into the estimate.
+    is_skewed: bool
 
     @classmethod
     def of(
-        cls, design: Design, contrast: Contrast, signs: SignBlocks, spread: np.ndarray
+        cls, design: Design, contrast: Contrast, null_value: float, is_skewed: bool
     ) -> "ContrastModel":
         level = contrast.transformed
-        columns = design.values
-        if level is not None:
-            columns = (level.transform @ columns).round(9)
-        is_split = np.array([len(np.unique(column)) == 2 for column in columns.T])
-        is_split &= contrast.weights.any(axis=0)
         return cls(
             contrast_name=contrast.name,
             images_used=design.images_used(contrast),
-            matrix=columns if level is None else level.matrix,
+            matrix=design.values if level is None else level.matrix,
             weights=(level or contrast).weights,
             names=design.images if level is None else level.row_names,
-            signs=signs,
-            split_names=list(design.matrix.columns[is_split]),
-            splits=(columns == columns.max(axis=0))[:, is_split].T,
-            spread=spread,
+            signs=SignBlocks.of(design, contrast),
             scale=EffectScale.of(design, contrast),
+            transform=None if level is None else level.transform,
+            null_value=null_value,
+            is_skewed=is_skewed,
         )
 
     @property
     def estimators(self) -> np.ndarray:
         """For each row of weights, the combination of the rows that estimates it."""
         return LinearModel(self.matrix).estimators(self.weights)
-
-    @property
-    def is_plain_mean(self) -> bool:
-        return LinearModel(self.matrix).is_plain_mean

@@ -5,7 +5,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..design.base import RANK_TOLERANCE, Contrast, Design, LinearModel, freedom_of
-from ..design.blocks import SignBlocks
 from ..domains.stack import Stack
 from ..errors import InputError, listing
 from ..summary import MaskRecord, Summary, merge
@@ -38,9 +37,15 @@ class Fit:
 
 
 def fit_glm(
-    study: Study, null_value: float | None = None, n_threads: int | None = None
+    study: Study,
+    null_value: float | None = None,
+    n_threads: int | None = None,
+    calibrated: bool = False,
 ) -> list[Fit]:
-    """Fit each distinct model once, a block of sites at a time, and test every contrast."""
+    """Fit each distinct model once, a block of sites at a time, and test every contrast.
+
+    ``calibrated`` says that null maps will be chosen to suit each contrast.
+    """
     contrasts = study.design.contrasts
     models = [
         _Fitted(study, sharing, null_value or 0.0, n_threads) for sharing in by_model(contrasts)
@@ -56,10 +61,7 @@ def fit_glm(
         model = fitted.model
         variance = fitted.variance[noisy]
         residuals = Residuals(fitted.residuals.select(noisy), domain, fitted.names, model.df)
-        signs = {contrast: SignBlocks.of(study.design, contrast) for contrast in fitted.estimators}
-        suit_flips = all(of_contrast.suit_flips for of_contrast in signs.values())
-        summary = describe_residuals(fitted.shares / n_noisy, model, fitted.names, suit_flips)
-        spread = np.array(summary["model"]["residual_spread"])
+        summary = describe_residuals(fitted.shares / n_noisy, model, fitted.names)
         for contrast, estimators in fitted.estimators.items():
             effect = fitted.effects[contrast][:, noisy]
             values, statistic = _test(contrast, estimators, effect, variance, model.df)
@@ -68,9 +70,11 @@ def fit_glm(
                 statistic = Statistic.from_df(contrast.adjustment.df)
             remarks = describe_null_value(contrast, estimators, effect, values, null_value)
             stat_map = StatMap(values, statistic, domain)
-            tested = ContrastModel.of(study.design, contrast, signs[contrast], spread)
-            skew = describe_skew(contrast, estimators, fitted.skewness)
-            contrast_summary = merge(summary, {"mask": counts}, remarks, skew)
+            is_skewed = _passes_skew_on(estimators, fitted.skewness)
+            tested = ContrastModel.of(study.design, contrast, null_value or 0.0, is_skewed)
+            if is_skewed and not (calibrated and tested.signs.can_permute):
+                remarks = merge(remarks, _describe_skew(contrast, fitted.skewness))
+            contrast_summary = merge(summary, {"mask": counts}, remarks)
             fits[contrast] = Fit(stat_map, effect, residuals, tested, contrast_summary)
     return [fits[contrast] for contrast in contrasts]
 
@@ -157,17 +161,19 @@ def _skewness(residuals: np.ndarray) -> np.ndarray:
     return (squares * scaled).mean(axis=0) / squares.mean(axis=0) ** 1.5
 
 
-def describe_skew(contrast: Contrast, estimators: np.ndarray, skewness: float) -> Summary:
-    """Warn if skewed errors pass into the estimate. In a balanced comparison they cancel."""
+def _passes_skew_on(estimators: np.ndarray, skewness: float) -> bool:
+    """Tell whether skewed errors pass into the estimate. In a balanced comparison they cancel."""
     directions = estimators / np.linalg.norm(estimators, axis=1, keepdims=True)
     # A weighted sum of errors has their skewness times the sum of its weights' cubes.
-    lopsidedness = np.abs((directions**3).sum(axis=1)).max()
-    if abs(skewness) < _SKEWED_RESIDUALS or abs(skewness) * lopsidedness < _SKEWED_ESTIMATE:
-        return {}
+    lopsidedness = float(np.abs((directions**3).sum(axis=1)).max())
+    return abs(skewness) >= _SKEWED_RESIDUALS and abs(skewness) * lopsidedness >= _SKEWED_ESTIMATE
+
+
+def _describe_skew(contrast: Contrast, skewness: float) -> Summary:
     warning = (
         f"The residuals are skewed (skewness {skewness:.1f} at the median voxel or vertex), and "
-        f"the contrast {contrast.name} is too lopsided for that to cancel. Neither the "
-        "default method nor sign flips hold then, and p-values can be several times too small. "
+        f"the contrast {contrast.name} is too lopsided for that to cancel. Neither Gaussian "
+        "theory nor sign flips hold then, and p-values can be several times too small. "
         "Look for an extreme subject, or transform the images, as by a logarithm."
     )
     return {"warnings": [warning]}
@@ -187,9 +193,7 @@ def _test(
     return np.square(whitened).mean(axis=0) / variance, Statistic.from_df((rank, df))
 
 
-def describe_residuals(
-    shares: np.ndarray, model: LinearModel, names: list[str], suit_flips: bool
-) -> Summary:
+def describe_residuals(shares: np.ndarray, model: LinearModel, names: list[str]) -> Summary:
     """Describe each image's residual size. ``shares`` is its mean square over the variance."""
     # A residual's variance is that of the error times 1 - leverage.
     freedom = freedom_of(model.basis)
@@ -205,11 +209,10 @@ def describe_residuals(
             "outlying_images": outlying,
         }
     }
-    advice = " Of the methods, only flips allows for unequal variances." if suit_flips else ""
     if outlying:
         summary["warnings"] = [
             f"The residuals of {listing(outlying)} are over {_OUTLYING_SD_RATIO:g} times the usual "
-            f"size: check those images.{advice}"
+            "size: check those images."
         ]
     return summary
 

@@ -98,8 +98,8 @@ class Statistic:
         """Refuse to treat a pseudo-t as a t."""
         if self.is_pseudo:
             raise InputError(
-                f"A {self.name} has no known distribution, so only sign flips can judge it. "
-                "Between interfaces, use SignFlipPValues and SignFlipClusters."
+                f"A {self.name} has no known distribution, so only null maps can judge it. "
+                "Between interfaces, use CalibratedPValues and SignFlipClusters."
             )
 
     def logsf(self, u: ArrayLike) -> np.ndarray:

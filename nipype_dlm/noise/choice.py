@@ -15,7 +15,7 @@ from ..options import ESTIMATORS, Options
 from ..summary import InputsRecord, Summary
 from .covariance import NeighborhoodCovariance, estimate
 from .lags import lag_sums, residual_basis
-from .roughness import with_classes
+from .roughness import FOR_THEORY, with_classes
 from .site_classes import NoiseModel
 from .smoothness import Smoothness, estimate_smoothness
 from .surface_noise import FEW_PAIRS_PER_DF, SurfaceCovariance, estimate_on_surface, load_covariance
@@ -120,7 +120,9 @@ def _estimated(
     totals = lag_sums(residuals.stack, lattice.box, options.n_procs)
     covariance = estimate(totals, df, isotropic)
     if options.covariance == "local":
-        covariance = with_classes(covariance, residuals.stack, lattice.box, options.n_procs)
+        covariance = with_classes(
+            covariance, residuals.stack, df, lattice.box, FOR_THEORY, options.n_procs
+        )
     return covariance, {"warnings": _doubts(covariance, lattice, options)}
 
 

@@ -1,6 +1,7 @@
 """Uneven smoothness: classes of voxels by local roughness, each with a covariance of its own."""
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,12 +13,23 @@ from .lags import unbias
 from .smoothness import axis_neighbors
 
 _MOST_CLASSES = 6
-_LEAST_VOXELS = 2000
 # Short float32 sums keep the digits that a smooth field's law depends on.
 _VOXELS_PER_SUM = 4096
 # Narrower windows would follow the estimate's own noise, wider ones would blur real differences.
 _WINDOW_PER_FWHM = 0.35
 _LEAST_WINDOW = 1.5
+
+
+class ClassSizes(NamedTuple):
+    """The fewest voxels in a class, and the most around which its covariance is measured."""
+
+    fewest: int
+    most_measured: int
+
+
+#: Gaussian theory by itself needs precise covariances. Null maps make up for rougher ones.
+FOR_THEORY = ClassSizes(fewest=2000, most_measured=2**62)
+FOR_CALIBRATION = ClassSizes(fewest=1000, most_measured=4096)
 
 
 def local_roughness(residuals: Stack, mask: np.ndarray, fwhm: np.ndarray) -> np.ndarray:
@@ -48,10 +60,15 @@ def local_roughness(residuals: Stack, mask: np.ndarray, fwhm: np.ndarray) -> np.
 
 
 def with_classes(
-    pooled: NeighborhoodCovariance, residuals: Stack, mask: np.ndarray, n_threads: int | None = None
+    pooled: NeighborhoodCovariance,
+    residuals: Stack,
+    df: float,
+    mask: np.ndarray,
+    sizes: ClassSizes,
+    n_threads: int | None,
 ) -> NeighborhoodCovariance:
     """The pooled estimate with one for each class; unchanged if the mask is too small for two."""
-    n_classes = min(_MOST_CLASSES, residuals.shape[1] // _LEAST_VOXELS)
+    n_classes = min(_MOST_CLASSES, residuals.shape[1] // sizes.fewest)
     if n_classes < 2:
         return pooled
     # Classes of equal size, the smoothest first.
@@ -59,9 +76,9 @@ def with_classes(
     ranks = np.argsort(np.argsort(roughness, kind="stable"))
     labels = (ranks * n_classes // len(ranks)).astype(np.uint8)
 
-    sums, pairs = _block_sums(residuals, mask, labels, n_threads)
+    sums, pairs = _block_sums(residuals, mask, labels, sizes.most_measured, n_threads)
     means = sums / np.maximum(pairs, 1)
-    correlations = unbias(means.ravel(), pooled.info["df"]).reshape(means.shape)
+    correlations = unbias(means.ravel(), df).reshape(means.shape)
     correlations = np.where(pairs > 0, correlations, pooled.matrix)
     for matrix in correlations:
         np.fill_diagonal(matrix, 1)
@@ -70,13 +87,14 @@ def with_classes(
 
 
 def _block_sums(
-    residuals: Stack, mask: np.ndarray, labels: np.ndarray, n_threads: int | None
+    residuals: Stack, mask: np.ndarray, labels: np.ndarray, most_centres: int, n_threads: int | None
 ) -> tuple[np.ndarray, np.ndarray]:
     """Per class and two places in a block: the sum of in-mask correlations, and their number."""
     padded = np.pad(mask, 1)
     inside = np.flatnonzero(padded)
     steps = flat_steps(block_offsets(mask.ndim), padded.shape)
     members = [inside[labels == label] for label in np.unique(labels)]
+    members = [centres[:: 1 + len(centres) // most_centres] for centres in members]
 
     def block_products(values: np.ndarray) -> np.ndarray:
         """Per class, the products within the blocks around its voxels."""

@@ -39,7 +39,7 @@ class NoiseModel:
     def on_lattice(self) -> NeighborhoodCovariance:
         """The covariance, for a method that assumes a lattice."""
         if isinstance(self.covariance, SurfaceCovariance):
-            raise InputError("This method has no meaning on a mesh. Use mcdlm or flips.")
+            raise InputError("This method has no meaning on a mesh. Leave out --method.")
         return self.covariance
 
     @property

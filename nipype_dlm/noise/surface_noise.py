@@ -110,8 +110,7 @@ def estimate_on_surface(
     warnings = _order_warnings(residuals, domain)
     if rings and n_pairs * df < FEW_PAIRS_PER_DF:
         warnings.append(
-            f"The noise covariance rests on only {n_pairs} pairs of vertices. Use a larger mask, "
-            "or --method flips."
+            f"The noise covariance rests on only {n_pairs} pairs of vertices. Use a larger mask."
         )
     voxels = _voxel_covariance(residuals, domain, df)
     return SurfaceCovariance(tuple(rings), labels, voxels, info), {"warnings": warnings}

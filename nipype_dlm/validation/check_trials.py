@@ -1,9 +1,8 @@
-"""How often the two built-in checks warn, rightly and wrongly.
+"""How often the check of independence finds images alike, rightly and wrongly.
 
-python -m nipype_dlm.validation.check_trials [IMAGE... [--mask MASK] [--mesh FILE]]
+python -m nipype_dlm.validation.check_trials IMAGE... [--mask MASK] [--mesh FILE]
 
-With a cohort of 25 or more strangers, this tries the check of independence. Without one, it tries
-the check of assumptions on sound Gaussian studies with a strong effect.
+The images must be those of 25 or more strangers.
 """
 
 from argparse import ArgumentParser
@@ -14,12 +13,8 @@ import numpy as np
 from .. import pipeline
 from ..arguments import start_group
 from ..domains.domain import Domain
-from ..domains.lattice import Lattice
 from ..inference.independence import check_independence
 from ..inputs.designs import load_design
-from ..noise.simulation import GaussianNoise
-from ..options import Options
-from ..steps import Products
 from ..threads import serial_blas
 from .contest import as_images
 
@@ -28,19 +23,6 @@ _SMALLEST_SUBSET = 12
 _N_MIXTURES = 50
 _RESCAN_CORRELATION = 0.7
 _SHARED_BY_A_PAIR = 0.3
-
-_N_STUDIES = 200
-_SHAPE = (18, 18, 16)
-_NOISE_FWHM = 2.35
-#: The effect's height in SDs of the noise, and its own SD in voxels.
-_EFFECT_SIZE = 8.0
-_EFFECT_WIDTH = 1.4
-
-_REGRESSORS: dict[str, Callable[[np.random.Generator], np.ndarray]] = {
-    "3 against 20": lambda rng: np.repeat([1.0, 0.0], [3, 20]),
-    "6 against 24": lambda rng: np.repeat([1.0, 0.0], [6, 24]),
-    "a normal covariate of 20": lambda rng: rng.standard_normal(20),
-}
 
 
 def with_rescan(strangers: np.ndarray) -> np.ndarray:
@@ -62,7 +44,8 @@ def try_independence(cohort: np.ndarray, domain: Domain, rng: np.random.Generato
 
     def is_warned(rows: np.ndarray) -> bool:
         data = as_images(rows, domain)
-        return bool(check_independence(data, load_design(data.names))["warnings"])
+        _, summary = check_independence(data, load_design(data.names), may_join=False)
+        return bool(summary["warnings"])
 
     print(f"the whole cohort: {int(is_warned(cohort))} of 1")
     sizes = rng.integers(_SMALLEST_SUBSET, len(cohort) + 1, _N_SUBSETS)
@@ -79,38 +62,15 @@ def try_independence(cohort: np.ndarray, domain: Domain, rng: np.random.Generato
         print(f"{name}: {n_warned} of {_N_MIXTURES}")
 
 
-def try_assumptions(rng: np.random.Generator) -> None:
-    """Print how often sound studies with one strong, narrow effect fail the check."""
-    lattice = Lattice(np.ones(_SHAPE, bool), np.eye(4))
-    offsets = np.argwhere(lattice.mask) - np.array(_SHAPE) // 2
-    effect = _EFFECT_SIZE * np.exp(-np.square(offsets / _EFFECT_WIDTH).sum(axis=1) / 2)
-    noise = GaussianNoise(_SHAPE, fwhm=_NOISE_FWHM)
-    steps = [pipeline.fit, pipeline.covariance, pipeline.assumptions]
-    for name, draw_regressor in _REGRESSORS.items():
-        n_failed = 0
-        for seed in range(_N_STUDIES):
-            regressor = draw_regressor(rng)
-            rows = noise.draw(len(regressor), rng).reshape(len(regressor), -1)
-            data = as_images(rows + np.outer(regressor, effect), lattice)
-            matrix = np.column_stack([regressor, np.ones_like(regressor)])
-            start = Products(data=data, design=load_design(data.names, matrix, contrast="EV1"))
-            (done,) = pipeline.run_steps(steps, start, Options(seed=seed, rtol=0.05, n_procs=1))
-            n_failed += not done.summary["assumption_check"]["passed"]
-        print(f"{name}: {n_failed} of {_N_STUDIES}")
-
-
 def main() -> None:
     parser = ArgumentParser(description=__doc__)
-    parser.add_argument("images", nargs="*")
+    parser.add_argument("images", nargs="+")
     parser.add_argument("--mask")
     parser.add_argument("--mesh", action="append")
     parser.add_argument("--seed", type=int, default=0)
     arguments = parser.parse_args()
     rng = np.random.default_rng(arguments.seed)
     with serial_blas():
-        if not arguments.images:
-            try_assumptions(rng)
-            return
         given, options = start_group(vars(arguments))
         cohort = pipeline.mask.run([given], options)[0].data
         assert cohort is not None

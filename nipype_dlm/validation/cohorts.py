@@ -1,4 +1,4 @@
-"""The whole pipeline on simulated cohorts in a grey-matter mask."""
+"""Gaussian theory, by the whole pipeline, on simulated cohorts in a grey-matter mask."""
 
 import warnings
 from collections import defaultdict
@@ -13,9 +13,9 @@ from ..demo import MNI_3MM
 from ..domains.lattice import make_image
 from ..domains.neighborhoods import cropped
 from ..errors import AnalysisWarning
-from ..inference.calibration import LEVELS, pooled_share
 from ..inference.fdr import benjamini_hochberg
 from ..inference.pvalues import add_peak_pvalues
+from ..inference.rotation_check import LEVELS, pooled_share
 from ..inference.theory import TheoryNull
 from ..inputs.masks import load_mask
 from ..model.stat_map import StatMap
@@ -61,6 +61,7 @@ class _Cohorts:
                 mask,
                 covariance=covariance,
                 height_threshold=height_threshold,
+                flips=0,
                 seed=seed,
                 rtol=0.03,
                 n_procs=1,

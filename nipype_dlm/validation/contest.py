@@ -1,7 +1,7 @@
 """One study, analysed by each of the methods."""
 
 import warnings
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import pandas as pd
@@ -9,9 +9,11 @@ import pandas as pd
 from .. import pipeline
 from ..classical.random_field import RandomField
 from ..design.base import Design
+from ..design.blocks import SignBlocks
 from ..domains.domain import Domain
 from ..domains.lattice import Lattice
 from ..domains.stack import Stack
+from ..errors import InputError
 from ..inference.peak_table import heights_of
 from ..inputs.designs import load_design
 from ..model.study import MaskedImages
@@ -21,127 +23,111 @@ from ..steps import Products
 from .null_designs import NullStudy
 
 ALPHA = 0.05
+#: The name of what a user gets who gives no option but the design.
+DEFAULT = "default"
 # With the observed order these make 100, so that a test at 0.05 is exact.
 _PERMUTATIONS = 99
-_RTOL = 0.05
-_FIT = [pipeline.fit, pipeline.covariance, pipeline.find_peaks]
-_THEORY = [pipeline.peak_pvalues, pipeline.fdr]
 _CLUSTER_TESTS = {"size by RFT": "p_fwe_cluster", "size": "p_fwe_size", "mass": "p_fwe_mass"}
-_FLIPS = [pipeline.flip_pvalues, pipeline.fdr]
+# Of these, the options pick those that they call for.
+_STEPS = [
+    *(pipeline.independence, pipeline.fit, pipeline.covariance, pipeline.find_peaks),
+    *(pipeline.calibrated_pvalues, pipeline.flip_pvalues, pipeline.peak_pvalues),
+    *(pipeline.fdr, pipeline.fwe),
+]
 
 
 @dataclass(frozen=True, eq=False)
 class Findings:
-    """The peaks' sites and, by method, which of them are significant."""
+    """By method, the sites of the significant peaks."""
 
-    sites: np.ndarray
     by_fwe: dict[str, np.ndarray]
     by_fdr: dict[str, np.ndarray]
-    #: Whether a check failed under the default method.
-    was_warned: bool
+    #: The default's peaks: their sites, and their p_peak.
+    sites: np.ndarray = field(default_factory=lambda: np.zeros(0, int))
+    p_peak: np.ndarray = field(default_factory=lambda: np.zeros(0))
+    #: Whether the default found images that are alike, and whether it then refused the study.
+    was_warned: bool = False
+    was_refused: bool = False
 
 
-def analyse(study: NullStudy, lattice: Lattice, n_flips: int, seed: int) -> Findings:
-    """By the pipeline's own steps, and by nilearn's permutation test."""
-    data = as_images(study.values, lattice)
-    start = Products(data=data, design=load_design(data.names, study.matrix, contrast="EV1"))
-    options = Options(seed=seed, rtol=_RTOL, n_procs=1)
-    (found,) = pipeline.run_steps(_FIT, start, options)
-    (mcdlm,) = pipeline.run_steps([*_THEORY, pipeline.fwe, pipeline.assumptions], found, options)
-    (rft,) = pipeline.run_steps(_THEORY, found, replace(options, method="rft"))
-    (flips,) = pipeline.run_steps(_FLIPS, found, replace(options, method="flips", flips=n_flips))
-    sites = lattice.sites_of(_peaks(found))
-    p_fwe = {
-        "MCDLM": _peaks(mcdlm)["p_fwe"].to_numpy(),
-        "RFT": _rft_fwe(found, lattice),
-        "flips": _peaks(flips)["p_fwe"].to_numpy(),
-        "permutation": _permutation_fwe(study, seed)[sites],
-    }
-    with_fdr = {"MCDLM": mcdlm, "RFT": rft, "flips": flips}
-    check = mcdlm.summary.get("assumption_check")
-    return Findings(
-        sites=sites,
-        by_fwe={method: p <= ALPHA + 1e-12 for method, p in p_fwe.items()},
-        by_fdr={
-            method: _peaks(state)["significant"].to_numpy() for method, state in with_fdr.items()
-        },
-        was_warned=check is not None and not check["passed"],
-    )
+def analyse(study: NullStudy, domain: Domain, options: Options, with_flips: bool) -> Findings:
+    """Analyse it by default, as a user would who declares no dependence, and by other methods.
+
+    Those are sign flips if ``with_flips``, and all the rest if the options say ``compare``.
+    """
+    data = as_images(study.values, domain)
+    design = load_design(data.names, study.matrix, contrast="EV1")
+    try:
+        default = _run(data, design, options)
+    except InputError:
+        nothing = {DEFAULT: np.zeros(0, int)}
+        return Findings(nothing, nothing, was_warned=True, was_refused=True)
+    tables = {DEFAULT: _peaks(default)}
+    is_related = study.together is not None
+    unchecked = replace(options, no_assumption_check=True)
+    if options.compare and is_related:
+        tables["declared"] = _peaks(_run(data, _as_declared(study, data.names), unchecked))
+    if options.compare:
+        tables["MCDLM"] = _peaks(_run(data, design, replace(unchecked, flips=0)))
+    if options.compare and not is_related and isinstance(domain, Lattice):
+        by_rft = _run(data, design, replace(unchecked, method="rft", flips=0))
+        tables["RFT"] = _peaks(by_rft).assign(p_fwe=_rft_fwe(by_rft, domain))
+    can_flip = not (is_related or SignBlocks.of(design, design.contrasts[0]).why_no_flips)
+    if (with_flips or options.compare) and can_flip:
+        tables["flips"] = _peaks(_run(data, design, replace(unchecked, method="flips")))
+
+    by_fwe = {name: domain.sites_of(_by_fwe(peaks)) for name, peaks in tables.items()}
+    by_fdr = {name: domain.sites_of(peaks[peaks["significant"]]) for name, peaks in tables.items()}
+    sites = domain.sites_of(tables[DEFAULT])
+    if options.compare and not is_related:
+        by_fwe["permutation"] = sites[_permutation_fwe(study, options.seed)[sites] <= ALPHA + 1e-12]
+    was_warned = not default.summary.get("independence_check", {}).get("passed", True)
+    return Findings(by_fwe, by_fdr, sites, tables[DEFAULT]["p_peak"].to_numpy(), was_warned)
 
 
-def _with_blocks(study: NullStudy, names: list[str]) -> Design:
-    """Build the design of a user who declares any dependent rows as blocks."""
+def _run(data: MaskedImages, design: Design, options: Options) -> Products:
+    start = Products(data=data, design=design, calibrated=options.is_calibrated)
+    (done,) = pipeline.run_steps(_STEPS, start, options)
+    return done
+
+
+def _by_fwe(peaks: pd.DataFrame) -> pd.DataFrame:
+    return peaks[peaks["p_fwe"] <= ALPHA]
+
+
+def _as_declared(study: NullStudy, names: list[str]) -> Design:
+    """Build the design of a user who says which rows are one person's, or one family's."""
     if study.together is None:
         return load_design(names, study.matrix, contrast="EV1")
-    return load_design(names, _as_table(study), None, "x0", uses_flips=True, blocks="together")
-
-
-def _as_table(study: NullStudy) -> pd.DataFrame:
-    return pd.DataFrame(study.matrix[:, :-1]).add_prefix("x").assign(together=study.together)
-
-
-def analyse_related(study: NullStudy, lattice: Lattice, n_flips: int, seed: int) -> Findings:
-    """Analyse dependent rows as a user would who declares that, and as one who does not.
-
-    Each method's findings count as one peak, since the two analyses have different maps.
-    """
-    data = as_images(study.values, lattice)
-    default = Options(seed=seed, rtol=_RTOL, n_procs=1)
-    flips = replace(default, method="flips", flips=n_flips)
+    table = pd.DataFrame(study.matrix).add_prefix("x")
+    formula = " + ".join(["0", *table.columns])
+    table["together"] = study.together
     if study.are_visits:
-        table = _as_table(study)
-        formula = " + ".join(table.columns[:-1])
-        design = load_design(data.names, table, formula, "x0", subject="together")
-        steps = [*_FIT, *_THEORY, pipeline.fwe]
-    else:
-        design = _with_blocks(study, data.names)
-        steps = [pipeline.fit, pipeline.find_peaks, *_FLIPS]
-    start = Products(data=data, design=design)
-    (declared,) = pipeline.run_steps(steps, start, default if study.are_visits else flips)
-
-    start = Products(data=data, design=load_design(data.names, study.matrix, contrast="EV1"))
-    steps = [pipeline.independence, *_FIT, *_THEORY, pipeline.fwe]
-    (undeclared,) = pipeline.run_steps(steps, start, default)
-    tables = {"declared": _peaks(declared), "MCDLM": _peaks(undeclared)}
-    return Findings(
-        sites=np.zeros(1, int),
-        by_fwe={
-            name: np.array([(peaks["p_fwe"] <= ALPHA + 1e-12).any()])
-            for name, peaks in tables.items()
-        },
-        by_fdr={name: np.array([peaks["significant"].any()]) for name, peaks in tables.items()},
-        was_warned=not undeclared.summary.get("independence_check", {}).get("passed", True),
-    )
+        return load_design(names, table, formula, "x0", uses_flips=True, subject="together")
+    return load_design(names, table, formula, "x0", uses_flips=True, blocks="together")
 
 
-def analyse_by_flips(study: NullStudy, lattice: Lattice, options: Options) -> Findings:
-    """Test the peaks and the clusters of t and of the pseudo-t. Each verdict covers all the sites.
-
-    Dependent rows are declared as blocks, which random field theory ignores.
-    """
-    data = as_images(study.values, lattice)
-    design = _with_blocks(study, data.names)
-    (fitted,) = pipeline.run_steps([pipeline.fit], Products(data=data, design=design), options)
-    steps = [pipeline.smoothness, pipeline.smooth_variance, pipeline.find_peaks, *_FLIPS]
-    steps += [pipeline.clusters, pipeline.flip_clusters]
-
-    def marked(*tables: pd.DataFrame) -> np.ndarray:
-        return np.isin(np.arange(lattice.n_sites), np.hstack(list(map(lattice.sites_of, tables))))
-
+def analyse_clusters(study: NullStudy, domain: Domain, options: Options) -> Findings:
+    """Test the peaks and the clusters of t and of the pseudo-t. Dependent rows are declared."""
+    data = as_images(study.values, domain)
+    start = Products(data=data, design=_as_declared(study, data.names), calibrated=True)
+    (fitted,) = pipeline.run_steps([pipeline.fit, pipeline.covariance], start, options)
+    steps = [pipeline.smoothness, pipeline.smooth_variance, pipeline.find_peaks]
+    steps += [pipeline.calibrated_pvalues, pipeline.fdr, pipeline.clusters, pipeline.flip_clusters]
     by_fwe = {}
     by_fdr = {}
     for name, width in (("t", None), ("pseudo-t", options.smooth_variance)):
         (done,) = pipeline.run_steps(steps, fitted, replace(options, smooth_variance=width))
         peaks, clusters = _peaks(done), done.clusters
         assert clusters is not None
-        by_fwe[f"{name}: peaks"] = marked(peaks[peaks["p_fwe"] <= ALPHA + 1e-12])
-        by_fdr[f"{name}: peaks"] = marked(peaks[peaks["significant"]])
+        by_fwe[f"{name}: peaks"] = domain.sites_of(_by_fwe(peaks))
+        by_fdr[f"{name}: peaks"] = domain.sites_of(peaks[peaks["significant"]])
         for test, column in _CLUSTER_TESTS.items():
-            if column in clusters:
-                found = clusters[clusters[column] <= ALPHA + 1e-12]
+            if column in clusters and not clusters[column].isna().any():
+                found = clusters[clusters[column] <= ALPHA]
                 within = peaks[peaks["cluster"].isin(found["cluster"])]
-                by_fwe[f"{name}: {test}"] = marked(found, within)
-    return Findings(np.arange(lattice.n_sites), by_fwe, by_fdr, was_warned=False)
+                by_fwe[f"{name}: {test}"] = np.hstack(list(map(domain.sites_of, (found, within))))
+    return Findings(by_fwe, by_fdr)
 
 
 def as_images(rows: np.ndarray, domain: Domain) -> MaskedImages:

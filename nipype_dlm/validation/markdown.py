@@ -4,7 +4,7 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from ..inference.calibration import LEVELS
+from ..inference.rotation_check import LEVELS
 from .lin_tables import LIN_METHODS, LIN_TABLES, LinRow
 from .measurements import (
     FamilyWiseRecord,

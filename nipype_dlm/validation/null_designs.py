@@ -17,6 +17,8 @@ _SD_GROWTH = 0.4
 _SHARED_BY_RELATIVES = 0.4
 _SHARED_BY_VISITS = 0.6
 _N_VISITS = 3
+_SHARED_BY_RESCANS = 0.7
+_NEARLY_HALF = 13 / 30
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,13 +61,24 @@ def _pairs(cohort: np.ndarray, rng: np.random.Generator) -> NullStudy:
     return _with_intercept(shuffled[:n_pairs] - shuffled[n_pairs : 2 * n_pairs])
 
 
-def _groups(cohort: np.ndarray, rng: np.random.Generator, sd_ratio: float = 1.0) -> NullStudy:
-    is_few = rng.permutation(len(cohort)) < FEW
+def _groups(
+    cohort: np.ndarray, rng: np.random.Generator, sd_ratio: float = 1.0, n_few: int = FEW
+) -> NullStudy:
+    is_few = rng.permutation(len(cohort)) < n_few
     return _with_intercept(cohort * np.where(is_few, sd_ratio, 1)[:, None], is_few)
 
 
 def _unequal(cohort: np.ndarray, rng: np.random.Generator) -> NullStudy:
     return _groups(cohort, rng, _SD_RATIO)
+
+
+def _nearly_even(cohort: np.ndarray, rng: np.random.Generator) -> NullStudy:
+    return _groups(cohort, rng, n_few=round(len(cohort) * _NEARLY_HALF))
+
+
+def _skewed_errors(cohort: np.ndarray, rng: np.random.Generator) -> NullStudy:
+    skewed = np.exp(cohort / cohort.std(axis=0))
+    return _groups(skewed - skewed.mean(axis=0), rng)
 
 
 def _covariate(cohort: np.ndarray, rng: np.random.Generator) -> NullStudy:
@@ -132,6 +145,15 @@ def _visits(cohort: np.ndarray, rng: np.random.Generator) -> NullStudy:
     return replace(study, together=person, are_visits=True)
 
 
+def _rescans(cohort: np.ndarray, rng: np.random.Generator) -> NullStudy:
+    n = len(cohort)
+    n_twice = n // 4
+    person = np.sort(np.append(np.arange(n - n_twice), np.arange(n_twice)))
+    values = mixed(_signed(cohort, rng, n).values, person, _SHARED_BY_RESCANS)
+    return replace(_with_intercept(values), together=person, are_visits=True)
+
+
+#: A kind's place seeds its studies, so a new one goes last.
 KINDS = {
     "pairs": Kind("one sample: differences of random pairs", _pairs),
     "groups": Kind(f"{FEW} random subjects against the rest", _groups),
@@ -149,4 +171,10 @@ KINDS = {
         f"signed-{n}": Kind(f"one sample: {n} subjects with random signs", partial(_signed, n=n), n)
         for n in (12, 24)
     },
+    **{
+        f"group-{n}": Kind(f"{n} against the rest", partial(_groups, n_few=n)) for n in (1, 2, 3, 5)
+    },
+    "even": Kind("13 of every 30 against the rest", _nearly_even),
+    "lognormal": Kind(f"{FEW} against the rest, with log-normal errors", _skewed_errors),
+    "rescans": Kind("one sample with random signs: a third of the people twice", _rescans),
 }

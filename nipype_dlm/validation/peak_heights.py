@@ -9,7 +9,7 @@ from ..domains.neighborhoods import neighbor_offsets
 from ..heights.adlm import adlm
 from ..heights.continuous import continuous_rft
 from ..heights.mcdlm import mcdlm
-from ..inference.calibration import pooled_share
+from ..inference.rotation_check import pooled_share
 from ..model.statistic import gaussianize, invert_logsf
 from ..noise.covariance import NeighborhoodCovariance
 from ..noise.kernels import kernel_fwhm

@@ -3,20 +3,21 @@
 import json
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass, field, replace
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 from tqdm import tqdm
 
 from .. import pipeline
-from ..domains.domain import Domain
+from ..domains.domain import Domain, patterns_of
 from ..domains.lattice import Lattice, as_lattice
 from ..errors import InputError, listing
-from ..inputs.image_set import VolumeSet
+from ..model.study import Residuals
+from ..noise.choice import choose_noise
 from ..options import Options
 from ..steps import Products
 from ..threads import serial_blas
-from .contest import Findings, analyse, analyse_by_flips, analyse_related
+from .contest import ALPHA, Findings, analyse, analyse_clusters, as_images
 from .null_designs import FEW, KINDS, NullStudy
 from .processes import in_processes
 
@@ -37,7 +38,22 @@ class Cohort:
     """A row for each subject, less the cohort's mean."""
 
     values: np.ndarray
-    lattice: Lattice
+    domain: Domain
+
+    @cached_property
+    def regions(self) -> dict[str, np.ndarray]:
+        """Mark the sites of each part of the mask in which null peaks are counted."""
+        data = as_images(self.values, self.domain)
+        residuals = Residuals(data.stack, self.domain, data.names, len(self.values) - 1)
+        noise, _ = choose_noise(self.domain, residuals, None, Options(n_procs=1))
+        roughness = noise.roughness(residuals)
+        low, high = np.quantile(roughness, [1 / 3, 2 / 3])
+        sites = np.arange(self.domain.n_sites)
+        return {
+            "smoothest third": roughness <= low,
+            "roughest third": roughness >= high,
+            "edge": patterns_of(self.domain.neighbors(Options.connectivity), sites).on_edge,
+        }
 
 
 @dataclass
@@ -46,19 +62,44 @@ class Score:
 
     kind: str
     n_null: int = 0
+    #: Null studies in which the default found images alike; and those that it then refused.
     n_warned: int = 0
+    n_refused: int = 0
     #: Null studies with any finding.
     false_by_fwe: dict[str, int] = field(default_factory=dict)
     false_by_fdr: dict[str, int] = field(default_factory=dict)
+    #: By region, the default's null peaks, and those of them with p_peak at or below alpha.
+    null_peaks: dict[str, int] = field(default_factory=dict)
+    null_peaks_below: dict[str, int] = field(default_factory=dict)
     n_planted: int = 0
     #: Planted effects with a significant peak.
     found_by_fwe: dict[str, int] = field(default_factory=dict)
     found_by_fdr: dict[str, int] = field(default_factory=dict)
 
+    def count_null(self, found: Findings, cohort: Cohort) -> None:
+        self.n_null += 1
+        self.n_warned += found.was_warned
+        self.n_refused += found.was_refused
+        _add(self.false_by_fwe, {name: min(len(sites), 1) for name, sites in found.by_fwe.items()})
+        _add(self.false_by_fdr, {name: min(len(sites), 1) for name, sites in found.by_fdr.items()})
+        for region, is_inside in cohort.regions.items():
+            p = found.p_peak[is_inside[found.sites]]
+            _add(self.null_peaks, {region: len(p)})
+            _add(self.null_peaks_below, {region: int(np.sum(p <= ALPHA))})
+
+    def count_planted(self, found: Findings, reach: np.ndarray) -> None:
+        """Count the effects found. ``reach`` has a column for each, which marks its sites."""
+        self.n_planted += reach.shape[1]
+        _add(self.found_by_fwe, _n_found(found.by_fwe, reach))
+        _add(self.found_by_fdr, _n_found(found.by_fdr, reach))
+
     def absorb(self, other: "Score") -> None:
         self.n_null += other.n_null
         self.n_warned += other.n_warned
+        self.n_refused += other.n_refused
         self.n_planted += other.n_planted
+        _add(self.null_peaks, other.null_peaks)
+        _add(self.null_peaks_below, other.null_peaks_below)
         _add(self.false_by_fwe, other.false_by_fwe)
         _add(self.false_by_fdr, other.false_by_fdr)
         _add(self.found_by_fwe, other.found_by_fwe)
@@ -69,15 +110,13 @@ def read_cohort(given: Products, every: int, options: Options) -> Cohort:
     """Read the subjects at every so many voxels along each axis."""
     assert given.images_request is not None
     images = given.images_request.opened
-    if not isinstance(images, VolumeSet):
-        raise InputError(f"Null studies need volumes, and {images.names[0]} lies on a surface.")
     if len(images.names) < 2 * FEW:
         raise InputError(
             f"Null studies need at least {2 * FEW} subjects, and there are "
             f"{len(images.names)} images. Give those of a larger cohort."
         )
     values, domain = read_values(given, every, options)
-    return Cohort(values - values.mean(axis=0), as_lattice(domain, "null-studies"))
+    return Cohort(values - values.mean(axis=0), domain)
 
 
 def read_values(given: Products, every: int, options: Options) -> tuple[np.ndarray, Domain]:
@@ -131,10 +170,11 @@ def as_json(cohort: Cohort, scores: list[Score], options: Options) -> str:
     content = {
         "format_version": FORMAT_VERSION,
         "n_subjects": len(cohort.values),
-        "n_voxels": cohort.lattice.n_sites,
+        "n_voxels": cohort.domain.n_sites,
         "flips": options.flips,
         "smooth_variance": options.smooth_variance,
         "cluster_threshold": options.cluster_threshold,
+        "rtol": options.rtol,
         "seed": options.seed,
         "scores": [asdict(score) for score in scores],
     }
@@ -148,43 +188,26 @@ def _run_job(cohort: Cohort, options: Options, job: tuple[str, range]) -> Score:
         for number in numbers:
             rng = np.random.default_rng([options.seed, list(KINDS).index(kind), number])
             study = KINDS[kind].make(cohort.values, rng)
-            seed = int(rng.integers(2**31))
-            are_related = study.together is not None
-            found = _analysed(study, cohort.lattice, options, seed)
-            score.n_null += 1
-            score.n_warned += found.was_warned
-            for counts, verdicts in (
-                (score.false_by_fwe, found.by_fwe),
-                (score.false_by_fdr, found.by_fdr),
-            ):
-                _add(counts, {method: int(passed.any()) for method, passed in verdicts.items()})
-                if "MCDLM" in verdicts:
-                    _add(
-                        counts, {"unwarned": int(verdicts["MCDLM"].any() and not found.was_warned)}
-                    )
-            if number % NULLS_PER_PLANTED == 0 and not are_related:
-                planted, reach = _with_effects(study, cohort.lattice, rng)
-                found = _analysed(planted, cohort.lattice, options, seed)
-                score.n_planted += _N_EFFECTS
-                _add(score.found_by_fwe, _n_found(found.by_fwe, reach[found.sites]))
-                _add(score.found_by_fdr, _n_found(found.by_fdr, reach[found.sites]))
+            own = replace(options, seed=int(rng.integers(2**31)), n_procs=1)
+            score.count_null(_analysed(study, cohort.domain, own, with_flips=False), cohort)
+            if number % NULLS_PER_PLANTED == 0 and study.together is None:
+                planted, reach = _with_effects(study, cohort.domain, rng)
+                score.count_planted(_analysed(planted, cohort.domain, own, with_flips=True), reach)
     return score
 
 
-def _analysed(study: NullStudy, lattice: Lattice, options: Options, seed: int) -> Findings:
+def _analysed(study: NullStudy, domain: Domain, options: Options, with_flips: bool) -> Findings:
     if options.smooth_variance:
         threshold = options.cluster_threshold or _FORMING_P
-        own = replace(options, cluster_threshold=threshold, seed=seed, n_procs=1)
-        return analyse_by_flips(study, lattice, own)
-    method = analyse if study.together is None else analyse_related
-    return method(study, lattice, options.flips, seed)
+        return analyse_clusters(study, domain, replace(options, cluster_threshold=threshold))
+    return analyse(study, domain, options, with_flips)
 
 
 def _with_effects(
-    study: NullStudy, lattice: Lattice, rng: np.random.Generator
+    study: NullStudy, domain: Domain, rng: np.random.Generator
 ) -> tuple[NullStudy, np.ndarray]:
     """The study with round effects in its tested column, and which sites each effect reaches."""
-    distances = distances_to_effects(lattice, _N_EFFECTS, rng) / _EFFECT_RADIUS_MM
+    distances = distances_to_effects(domain, _N_EFFECTS, rng) / _EFFECT_RADIUS_MM
     profile = np.maximum(1 - distances.min(axis=1) ** 2, 0)
     return study.with_effect(profile, _EFFECT_Z), distances < 1
 

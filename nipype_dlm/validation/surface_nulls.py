@@ -13,8 +13,8 @@ from .. import pipeline
 from ..arguments import start_group
 from ..domains.stack import Stack
 from ..domains.surface import SurfaceDomain
-from ..inference.calibration import pooled_share
 from ..inference.peak_table import heights_of, tabulate_peaks
+from ..inference.rotation_check import pooled_share
 from ..inference.theory import TheoryNull
 from ..model.stat_map import StatMap
 from ..model.statistic import Statistic

@@ -40,7 +40,7 @@ def false_shares(
     start = Products(data=data, design=load_design(data.names, study.matrix, contrast="EV1"))
     (found,) = pipeline.run_steps(_FIT, start, options)
     shares: dict[tuple[str, str], float] = {}
-    for own in (options, replace(options, method="flips", flips=_FLIPS)):
+    for own in (replace(options, flips=0), replace(options, method="flips", flips=_FLIPS)):
         (tested,) = pipeline.run_steps(_TESTS, found, own)
         peaks = tested.peaks
         assert peaks is not None

@@ -6,7 +6,7 @@ from ..arguments import start_map
 from ..files import PathLike
 from ..inputs.types import AtlasLabels, CovarianceSource, DfSource, ImagesSource, MeshSource, Widths
 from ..keywords import takes_options
-from ..options import Boundary, CalibrationNull, Connectivity, Method
+from ..options import Boundary, Connectivity, Method
 from .wiring import wire_map
 
 
@@ -39,7 +39,6 @@ def init_stat_map_wf(
     cluster_threshold: float | None = None,
     extent: int = 0,
     check_calibration: int | None = None,
-    calibration_null: CalibrationNull = "auto",
     atlas: ImagesSource | None = None,
     atlas_labels: AtlasLabels | None = None,
     mesh: MeshSource | None = None,

@@ -15,7 +15,7 @@ from ..inputs.types import (
     MeshSource,
 )
 from ..keywords import takes_options
-from ..options import DEFAULT_METHOD, Boundary, CalibrationNull, Connectivity, Method
+from ..options import Boundary, Connectivity, Method
 from .wiring import wire_group
 
 
@@ -39,7 +39,7 @@ def init_second_level_wf(
     out_dir: PathLike | None = None,
     command: str | None = None,
     name: str = "second_level_wf",
-    method: Method = DEFAULT_METHOD,
+    method: Method = "mcdlm",
     flips: int = 5000,
     flip_jobs: int = 1,
     smooth_variance: float | None = None,
@@ -57,8 +57,6 @@ def init_second_level_wf(
     compare: bool = False,
     cluster_threshold: float | None = None,
     extent: int = 0,
-    check_calibration: int | None = None,
-    calibration_null: CalibrationNull = "auto",
     atlas: ImagesSource | None = None,
     atlas_labels: AtlasLabels | None = None,
     mesh: MeshSource | None = None,

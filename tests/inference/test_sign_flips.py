@@ -7,13 +7,13 @@ import pytest
 from brute_flips import all_maps, all_paired_maps, as_image, is_peak
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from nipype_dlm.inference.flipped_model import FlippedModel, random_signs
 from studies import assert_same_peaks, said, smooth_noise
 
 import nipype_dlm as dlm
 from nipype_dlm import pipeline
 from nipype_dlm.arguments import start_group
 from nipype_dlm.inference import flips as flip_tally
-from nipype_dlm.inference.flipped_model import FlippedModel, random_signs
 from nipype_dlm.inference.null_maps import NullMaps
 from nipype_dlm.inference.null_peaks import PeakSearch
 

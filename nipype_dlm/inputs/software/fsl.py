@@ -355,8 +355,8 @@ def _refit(folder: Path) -> ImportedModel:
         ]
     elif choice == _RANDOMISE:
         summary["notes"] = [
-            "FEAT tested this model with randomise. The t values are the same here, and "
-            "--method flips is the nearest to its kind of p-value."
+            "FEAT tested this model with randomise. The t values are the same here, and p_fwe is "
+            "the nearest to its voxel-wise corrected p-value."
         ]
     elif estimation != _OLS:
         summary["notes"] = [

@@ -1,0 +1,91 @@
+"""The distribution of peak heights in pools of sites whose neighbours and noise differ."""
+
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from ..model.statistic import Statistic
+from ..noise.vicinity import Vicinity
+from ..threads import ordered_map, serial_blas
+from .histograms import N_BATCHES, N_BINS, ThresholdBins, bin_thresholds, relative_error
+from .mcdlm import MARGIN, MAX_DRAWS, MonteCarloLaw
+from .sampler import ROUND_SIZE, ThresholdSampler
+
+# The error changes slowly with the height, so it is taken at every so many bins.
+_BINS_PER_ERROR = 16
+
+
+class SiteClass(NamedTuple):
+    """Sites with the same noise: each one's pattern of neighbours, and its pool."""
+
+    vicinity: Vicinity
+    patterns: np.ndarray
+    pools: np.ndarray
+
+
+class Quantiles(NamedTuple):
+    """Heights, and the relative standard error of the share of peaks above each."""
+
+    heights: np.ndarray
+    relative_se: np.ndarray
+
+
+def heights_with_shares(
+    classes: Sequence[SiteClass],
+    statistic: Statistic,
+    pools: np.ndarray,
+    shares: np.ndarray,
+    rtol: np.ndarray,
+    seed: int,
+    n_threads: int | None,
+) -> Quantiles:
+    """Find the height that each of some shares of a pool's peaks exceed, for Gaussian subjects.
+
+    A pool's distribution is the mixture of its sites' own, weighted by their peak rates. Adding
+    up the sites' histograms of thresholds gives just that.
+    """
+    bins = ThresholdBins(statistic)
+    grid = bin_thresholds(statistic)[1:]
+    coarse = grid[::_BINS_PER_ERROR]
+    # A log tail of 0 takes in every height, so the first sum is the peak rate.
+    kernels = bins.kernels(np.append(0, bins.log_tails[1::_BINS_PER_ERROR]))
+    waiting = set(pools.tolist())
+    # Each class has draws of its own, so that their errors average out.
+    samplers = [
+        _pooled_histograms(of_class, statistic, waiting, seed=seed + 1 + number)
+        for number, of_class in enumerate(classes)
+    ]
+    totals = {pool: np.zeros((N_BATCHES, N_BINS)) for pool in waiting}
+    found = Quantiles(np.zeros(len(shares)), np.zeros(len(shares)))
+    n_draws = 0
+    with serial_blas():
+        while waiting and n_draws < MAX_DRAWS:
+            n_draws += ROUND_SIZE * len(classes)
+            for histograms in ordered_map(next, samplers, n_threads):
+                for pool, histogram in histograms.items():
+                    totals[pool] += histogram
+            for pool in sorted(waiting):
+                asked = pools == pool
+                law = MonteCarloLaw(bins, totals[pool], n_draws, converged=False)
+                depths = np.maximum.accumulate(-law.logsf(grid))
+                found.heights[asked] = np.interp(-np.log(shares[asked]), depths, grid)
+                sums = totals[pool] @ kernels
+                errors = relative_error(sums[:, 1:], sums[:, :1])
+                found.relative_se[asked] = np.interp(found.heights[asked], coarse, errors)
+                if (found.relative_se[asked] <= MARGIN * rtol[asked]).all():
+                    waiting.remove(pool)
+    return found
+
+
+def _pooled_histograms(
+    sites: SiteClass, statistic: Statistic, waiting: set[int], seed: int
+) -> Iterator[dict[int, np.ndarray]]:
+    """Yield, round by round, the class's part of the histogram of each pool that still waits."""
+    members = {pool: sites.patterns[sites.pools == pool] for pool in np.unique(sites.pools)}
+    for draws in ThresholdSampler(sites.vicinity, statistic, sites.patterns).rounds(seed):
+        yield {
+            pool: len(patterns) * draws.mixed_histogram(patterns)
+            for pool, patterns in members.items()
+            if pool in waiting
+        }

@@ -1,0 +1,128 @@
+"""MCDLM, calibrated by the subjects' own null maps.
+
+MCDLM knows how a peak's neighbours and its local roughness shape its null height, but takes
+subjects to be Gaussian with one variance. The null maps know the real subjects, but must pool peaks
+that are unlike. Each is used for what it knows:
+
+1. Take the share of the null peaks in a peak's pool that reach its height.
+2. Carry the height to the one that has the same share in MCDLM's distribution for that pool.
+3. Judge the carried height by the peak's own distribution.
+
+For Gaussian subjects, step 2 changes nothing.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+
+from ..domains.domain import patterns_of
+from ..domains.lattice import Lattice
+from ..domains.stack import Stack
+from ..heights.mixtures import SiteClass, heights_with_shares
+from ..model.stat_map import StatMap
+from ..model.statistic import probability
+from ..noise.roughness import FOR_CALIBRATION, with_classes
+from ..noise.site_classes import NoiseModel
+from ..options import Options
+from ..summary import Summary
+from .empirical import EmpiricalNull
+from .law_choice import mcdlm_tails
+from .null_tally import NO_POOL
+from .pvalues import FamilyWise, PeakPValues
+from .reduced_model import ReducedModel
+from .theory import TheoryNull, describe_shortfall
+
+# The sampler need not be more precise than this share of the null maps' own error.
+_SHARE_OF_THEIR_ERROR = 0.5
+# So many subjects show where the noise is rough.
+_MOST_ROWS_FOR_ROUGHNESS = 48
+
+
+@dataclass(frozen=True, eq=False)
+class CalibratedNull:
+    """A :class:`~.pvalues.PeakNull` for the peaks that the null maps were tallied for."""
+
+    theory: TheoryNull
+    empirical: EmpiricalNull
+
+    @classmethod
+    def of(
+        cls, stat_map: StatMap, noise: NoiseModel, empirical: EmpiricalNull, options: Options
+    ) -> "CalibratedNull":
+        """Take the roughness to be local, unless the user chose another covariance."""
+        if options.covariance == Options.covariance:
+            noise = _with_local_roughness(noise, empirical.plans[0].model, options.n_procs)
+        return cls(TheoryNull(stat_map, noise, options), empirical)
+
+    def p_peak(self, peaks: pd.DataFrame) -> PeakPValues:
+        options = self.theory.options
+        plan = self.empirical.plans[0]
+        shares = self.empirical.shares()
+        of_null_maps = shares.standard_error / shares.reaching
+        judged = self.theory.judged(peaks)
+
+        # A height threshold is carried too, since p = P(peak > height) / P(peak > threshold).
+        to_carry = [shares.reaching * shares.tested]
+        if options.height_threshold is not None:
+            to_carry.append(shares.tested)
+        peak = np.tile(np.arange(len(peaks)), len(to_carry))
+        rtol = np.maximum(options.rtol, _SHARE_OF_THEIR_ERROR * of_null_maps)[peak]
+        carried = heights_with_shares(
+            self._site_classes(plan.pool_of_site),
+            judged.statistic,
+            plan.pool_of_peak[peak],
+            np.concatenate(to_carry),
+            rtol,
+            options.seed,
+            options.n_procs,
+        )
+        at_carried = replace(
+            judged,
+            heights=carried.heights,
+            sites=judged.sites[peak],
+            patterns=judged.patterns[peak],
+        )
+        own = mcdlm_tails(at_carried, -np.inf, options.seed, rtol, options.n_procs)
+
+        log_above_height, *log_above_threshold = np.split(own.log_p, len(to_carry))
+        p = probability(log_above_height - sum(log_above_threshold))
+        of_sampler = np.bincount(peak, carried.relative_se**2 + own.relative_se**2, len(peaks))
+        n_short = len(set(peak[np.maximum(carried.relative_se, own.relative_se) > rtol]))
+        summary: Summary = {
+            "flips": {"calibrated": True, "local_roughness": self.theory.noise.is_local},
+            "warnings": describe_shortfall(n_short, options.rtol),
+        }
+        return PeakPValues(p, p * np.sqrt(of_null_maps**2 + of_sampler), summary)
+
+    def p_fwe(self, peaks: pd.DataFrame) -> FamilyWise:
+        return self.empirical.p_fwe(peaks)
+
+    def _site_classes(self, pool_of_site: np.ndarray) -> list[SiteClass]:
+        noise = self.theory.noise
+        connectivity = self.theory.options.connectivity
+        sites = np.flatnonzero(pool_of_site != NO_POOL)
+        patterns = patterns_of(noise.domain.neighbors(connectivity), sites).present
+        return [
+            SiteClass(found.vicinity, patterns[found.members], pool_of_site[sites[found.members]])
+            for found in noise.classes_among(sites, connectivity)
+        ]
+
+
+def _with_local_roughness(
+    noise: NoiseModel, model: ReducedModel, n_threads: int | None
+) -> NoiseModel:
+    """Class a volume's voxels by the residuals that are shuffled. A mesh has classes already.
+
+    Those residuals are the same in every null map, so the observed map is not favoured.
+    """
+    if noise.is_local or not isinstance(noise.domain, Lattice):
+        return noise
+    n_used = min(model.n_rows, _MOST_ROWS_FOR_ROUGHNESS)
+    rows = np.array([model.row(n * model.n_rows // n_used) for n in range(n_used)])
+    # These few may all lack data at a voxel, which needs a length all the same.
+    rows[:, ~rows.any(axis=0)] = 1
+    df = max(model.df * n_used / model.n_rows, 2)
+    box = noise.domain.box
+    local = with_classes(noise.on_lattice, Stack(rows), df, box, FOR_CALIBRATION, n_threads)
+    return replace(noise, covariance=local)

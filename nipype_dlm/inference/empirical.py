@@ -1,0 +1,143 @@
+"""P-values that are shares of the null maps, or of their peaks."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from ..options import Options
+from ..summary import FlipsRecord, Summary
+from .null_clusters import NullClusters
+from .null_tally import N_GROUPS, NullPlan, Tallies, Tally, unmatched_batches
+from .peak_table import heights_of
+from .pvalues import FamilyWise, PeakPValues
+from .reduced_model import reaching
+
+
+class PeakShares(NamedTuple):
+    """For each observed peak, shares of the null peaks in its pool."""
+
+    #: Of those above the height threshold, the ones that reach it; and that share's error.
+    reaching: np.ndarray
+    standard_error: np.ndarray
+    #: Of them all, the ones above the height threshold.
+    tested: np.ndarray
+    #: What ``reaching`` would be for a single null peak.
+    smallest: np.ndarray
+
+
+@dataclass(frozen=True, eq=False)
+class EmpiricalNull:
+    """The null maps of the peaks that the plans were made for. Of two kinds, the larger p holds."""
+
+    plans: list[NullPlan]
+    tallies: list[Tally]
+    alpha: float
+
+    def __post_init__(self) -> None:
+        if len(self.plans) != len(self.tallies):
+            raise unmatched_batches()
+        for plan, tally in self._kinds:
+            fits = tally.extremes.shape[1] == plan.shuffles.n_shuffles
+            has_clusters = tally.forming_height == plan.forming_height
+            if not (fits and has_clusters) or np.isneginf(tally.extremes).any():
+                raise unmatched_batches()
+
+    @classmethod
+    def of(cls, plans: list[NullPlan], done: Tallies | None, options: Options) -> "EmpiricalNull":
+        """Make the plans' null maps, unless jobs have ``done`` that."""
+        if done and done.method != options.method:
+            raise unmatched_batches()
+        return cls(plans, done.each if done else [plan.tally() for plan in plans], options.alpha)
+
+    @property
+    def _kinds(self) -> list[tuple[NullPlan, Tally]]:
+        return list(zip(self.plans, self.tallies, strict=True))
+
+    def clusters(self, height: float | None) -> NullClusters | None:
+        """Return each null map's largest cluster, if clusters were formed at a height."""
+        if height is None:
+            return None
+        return NullClusters(height, [plan.by_map(tally.largest) for plan, tally in self._kinds])
+
+    def shares(self) -> PeakShares:
+        """Return each peak's shares, by the kind of null map that it stands out from least."""
+        by_kind = np.array([_peak_shares(plan, tally) for plan, tally in self._kinds])
+        larger = by_kind[:, 0].argmax(axis=0)
+        return PeakShares(*np.take_along_axis(by_kind, larger[None, None], axis=0)[0])
+
+    def p_peak(self, peaks: pd.DataFrame) -> PeakPValues:
+        """Return the share of the null peaks in each peak's pool that reach it."""
+        shares = self.shares()
+        summary: Summary = {"flips": {"smallest_p_peak": float(shares.smallest.min(initial=1))}}
+        return PeakPValues(shares.reaching, shares.standard_error, summary)
+
+    def p_fwe(self, peaks: pd.DataFrame) -> FamilyWise:
+        """Return the share of the null maps whose maximum reaches each peak."""
+        by_kind = [np.sort(plan.by_map(tally.extremes)) for plan, tally in self._kinds]
+        heights = reaching(heights_of(peaks))
+        p = np.max([(len(x) - np.searchsorted(x, heights)) / len(x) for x in by_kind], axis=0)
+        # A peak is significant if no more maxima than this reach it.
+        n_allowed = [int(np.sum(np.arange(1, len(x)) / len(x) <= self.alpha)) for x in by_kind]
+        n_maxima, scarcest = min((len(x), kind) for kind, x in enumerate(by_kind))
+        is_exact = all(plan.shuffles.is_exact for plan in self.plans)
+        record: FlipsRecord = {
+            "shuffling": [plan.shuffling for plan in self.plans],
+            "n_maps": self.plans[scarcest].shuffles.n_maps,
+            "exact": is_exact,
+            "smallest_p_fwe": 1 / n_maxima,
+        }
+        summary: Summary = {"flips": record}
+        height = None
+        if all(n_allowed):
+            height = float(max(x[-n - 1] for x, n in zip(by_kind, n_allowed, strict=True)))
+        else:
+            summary["warnings"] = [_too_few(self.plans[scarcest], n_maxima, self.alpha)]
+        # That of a binomial share.
+        error = 0 if is_exact else np.sqrt((1 - self.alpha) / (self.alpha * n_maxima))
+        return FamilyWise(p, height, float(error), summary)
+
+
+def _too_few(plan: NullPlan, n_maxima: int, alpha: float) -> str:
+    is_permuted = plan.shuffling == "permutations"
+    remedy = "It takes more subjects."
+    if not plan.shuffles.is_exact:
+        remedy = "Ask for more --flips."
+    elif is_permuted:
+        needed = int(np.ceil(1 / alpha - 1e-9)) - 1
+        remedy = f"There are too few controls for any finding: one person needs {needed}."
+    return (
+        f"There are too few {'permutations' if is_permuted else 'sign flips'} "
+        f"({plan.shuffles.n_maps}) to reach alpha = {alpha:g}: the smallest possible p_fwe is "
+        f"{1 / n_maxima:.3g}. {remedy}"
+    )
+
+
+def _peak_shares(plan: NullPlan, tally: Tally) -> PeakShares:
+    shares = _among(plan, tally, np.ones(N_GROUPS, bool))
+    p = np.maximum(shares.reaching, shares.smallest)
+    if plan.shuffles.is_exact and plan.n_whole == plan.shuffles.n_shuffles:
+        return shares._replace(reaching=p)
+    # The jackknife over groups of shuffles, because one map's peaks are not independent.
+    groups = np.arange(N_GROUPS)
+    without = [_among(plan, tally, groups != group).reaching for group in groups]
+    errors = np.sqrt((N_GROUPS - 1) * np.var(without, axis=0))
+    return shares._replace(reaching=p, standard_error=errors)
+
+
+def _among(plan: NullPlan, tally: Tally, groups: np.ndarray) -> PeakShares:
+    """Return the shares among some groups of shuffles, without their errors."""
+    is_used = groups[np.arange(plan.shuffles.n_shuffles) % N_GROUPS]
+    n_all = is_used.sum()
+    n_whole = is_used[: plan.n_whole].sum()
+    # The null peaks per shuffle that reach each question's height.
+    rate = tally.low[groups].sum(axis=0) / n_whole + tally.high[groups].sum(axis=0) / n_all
+    n_peaks = len(plan.pool_of_peak)
+    tested, every = np.maximum(rate[n_peaks:].reshape(2, -1)[:, plan.pool_of_peak], 1 / n_all)
+    return PeakShares(
+        reaching=np.minimum(rate[:n_peaks] / tested, 1),
+        standard_error=np.zeros(n_peaks),
+        tested=tested / every,
+        smallest=1 / n_all / tested,
+    )

@@ -1,0 +1,83 @@
+"""Which null maps suit a contrast: sign flips, permutations, both, or none at all."""
+
+from typing import NamedTuple
+
+from ..design.blocks import SignBlocks, no_flips
+from ..errors import InputError, listing
+from ..model.statistic import Statistic
+from ..options import Options
+from ..summary import Shuffling, Summary
+
+#: Null maps are of no use unless they can give this p-value. It is not alpha, on which no
+#: p-value may depend.
+USUAL_LEVEL = 0.05
+
+
+class NullChoice(NamedTuple):
+    """The kinds of null map to make, and what a reader must be told of them."""
+
+    shuffling: list[Shuffling]
+    summary: Summary
+
+
+def choose_null(
+    signs: SignBlocks, name: str, statistic: Statistic, options: Options, is_skewed: bool = False
+) -> NullChoice:
+    """Choose for the contrast of this name. Without null maps, Gaussian theory must serve."""
+    if options.method == "flips":
+        if signs.why_no_flips:
+            raise no_flips(signs.why_no_flips, "--method flips")
+        return NullChoice(["flips"], {"warnings": signs.few_carriers_warnings(name)})
+    if signs.can_permute and signs.small_group:
+        return NullChoice(["permutations"], _describe_small_group(signs.small_group, name))
+
+    is_one_sided = statistic.kind == "t" and not options.two_sided
+    reason = signs.why_no_flips
+    if not reason and signs.n_flipped < fewest_to_flip(is_one_sided) and not statistic.is_pseudo:
+        reason = (
+            f"The contrast {name} rests on {signs.n_flipped} people or blocks, whose signs have "
+            f"too few patterns to reach p = {USUAL_LEVEL}."
+        )
+    if reason:
+        _check_theory_may_serve(signs, statistic, reason)
+        note = (
+            f"{reason} So its p-values rest on Gaussian theory alone, which takes all errors to be "
+            "Gaussian and of one variance. They can be too small if that is not so."
+        )
+        return NullChoice([], {"why_no_null_maps": reason, "notes": [note]})
+    if is_skewed and signs.can_permute:
+        note = (
+            f"The residuals are skewed, and the contrast {name} is too lopsided for that to "
+            "cancel. So each p-value is the larger of those from sign flips and from permutations."
+        )
+        return NullChoice(["flips", "permutations"], {"notes": [note]})
+    return NullChoice(["flips"], {})
+
+
+def fewest_to_flip(is_one_sided: bool) -> int:
+    """Count the signs whose patterns reach the usual level: 1 in 32 for five, or 2 in 64."""
+    return 5 if is_one_sided else 6
+
+
+def _check_theory_may_serve(signs: SignBlocks, statistic: Statistic, reason: str) -> None:
+    if statistic.is_pseudo:
+        raise no_flips(reason, "--smooth-variance")
+    if signs.dependence:
+        raise InputError(
+            f"{reason} Gaussian theory cannot serve either, since it ignores {signs.dependence}. "
+            "Add independent people, or leave out that contrast."
+        )
+
+
+def _describe_small_group(group: list[str], name: str) -> Summary:
+    finding = (
+        "they differ from the rest there, in their mean or in how much they vary: not that the "
+        "mean of people like them does"
+    )
+    if len(group) == 1:
+        finding = "this one differs from the rest there: not that people like them do on average"
+    note = (
+        f"The contrast {name} rests on a group of {len(group)} ({listing(group)}), so its null "
+        f"maps are permutations. A finding says that {finding}."
+    )
+    return {"flips": {"small_group": len(group)}, "notes": [note]}

@@ -1,0 +1,335 @@
+"""How often the null maps reach the observed peaks.
+
+The shuffles are cut into chunks that depend only on the data's size and the seed. The chunks'
+counts are whole numbers, so they add up alike on any number of cores or machines.
+"""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+import pandas as pd
+from tqdm import tqdm
+
+from ..design.exchanges import swappable_rows
+from ..domains.domain import Neighbors, patterns_of
+from ..domains.maxima import find_peaks
+from ..errors import InputError
+from ..model.contrast_model import ContrastModel
+from ..model.stat_map import StatMap
+from ..model.statistic import Statistic
+from ..model.study import Residuals
+from ..options import Options
+from ..summary import Shuffling, Summary
+from ..threads import ordered_map, serial_blas
+from .cluster_table import forming_height
+from .null_choice import choose_null
+from .null_clusters import MEASURES, ClusterMeasures
+from .null_maps import BLOCK_SHUFFLES, VALUES_PER_BATCH, NullMaps, null_maps
+from .null_peaks import Batch, PeakSearch, Scanned, Scores
+from .peak_table import heights_of, signs_of
+from .reduced_model import ReducedModel, reaching
+from .shuffles import FEWEST_FOR_TEAMS, Permutations, Shuffles, SignFlips, TeamFlips
+
+#: Shuffles are dealt to this many groups, whose spread gives the Monte Carlo error.
+N_GROUPS = 20
+#: Of a site whose peaks are not counted.
+NO_POOL = -1
+# Every peak is taken from enough shuffles to fill this many values, and from no fewer than these.
+_WHOLE_VALUES = 2**26
+_FEWEST_WHOLE = 250
+# If all shuffles are used and there are no more than this, all their peaks are too.
+_MOST_EXACT = 2**13
+# The same for a calibration, at the default number of null maps.
+_THRIFTY_WHOLE_VALUES = 2**23
+_THRIFTY_WHOLE = (32, 256)
+# From the other shuffles, only peaks whose voxel-level p-value is below this are taken.
+_HIGH_P = 0.002
+# A large score is kept with its place, which takes the room of this many values.
+_VALUES_PER_LARGE_SCORE = 3
+_MOST_LARGE_SCORES = 2**19
+# One pass over the residuals serves as many batches as hold this many values.
+_VALUES_PER_PASS = 2**25
+# Pools by the share of its neighbours that a site has: under 10 of 26, to 14, to 18, to 25, all.
+_POOL_EDGES = np.array([9.5, 14.5, 18.5, 25.5]) / 26
+_LEAST_POOL_SHARE = 0.02
+_LEAST_POOL_SITES = 100
+
+
+@dataclass(frozen=True, eq=False)
+class Tally:
+    """By group of shuffles, the null peaks in a question's pool that reach its height.
+
+    The questions are the observed peaks, each pool's height threshold, and each pool's every peak.
+    """
+
+    #: Null peaks that are not high, from the shuffles that were searched whole.
+    low: np.ndarray
+    #: High null peaks, from all the shuffles.
+    high: np.ndarray
+    #: For each shuffle, the highest value of its map and of the negative; -inf if not yet made.
+    extremes: np.ndarray
+    #: The height at which clusters were formed, if they were.
+    forming_height: float | None
+    #: The same as ``extremes``, for each measure and kind of cluster; 0 if not yet made.
+    largest: np.ndarray
+
+    def __add__(self, other: "Tally") -> "Tally":
+        if self.largest.shape != other.largest.shape or self.forming_height != other.forming_height:
+            raise unmatched_batches()
+        return Tally(
+            low=self.low + other.low,
+            high=self.high + other.high,
+            extremes=np.maximum(self.extremes, other.extremes),
+            forming_height=self.forming_height,
+            largest=np.maximum(self.largest, other.largest),
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class Tallies:
+    """One contrast's tally for each way in which it is shuffled, and the method that asked."""
+
+    method: str
+    each: list[Tally]
+
+    def __add__(self, other: "Tallies") -> "Tallies":
+        if self.method != other.method or len(self.each) != len(other.each):
+            raise unmatched_batches()
+        return Tallies(self.method, list(map(Tally.__add__, self.each, other.each)))
+
+
+def unmatched_batches() -> InputError:
+    """Make the refusal of jobs' tallies that are not the shares of one plan."""
+    return InputError(
+        "The batches of null maps do not add up to those asked for. Give every batch, "
+        "each made with the same method, flips, flip_jobs and cluster_threshold."
+    )
+
+
+class NullPlan:
+    """Which shuffles of one kind a contrast gets, and what is asked of their maps."""
+
+    def __init__(
+        self,
+        shuffling: Shuffling,
+        tested: ContrastModel,
+        effect: np.ndarray,
+        residuals: Residuals,
+        stat_map: StatMap,
+        peaks: pd.DataFrame,
+        options: Options,
+    ) -> None:
+        statistic = stat_map.statistic
+        is_permuted = shuffling == "permutations"
+        # The short cuts would change the numbers of plain sign flips, and do not suit a pseudo-t.
+        is_thrifty = options.method != "flips" and not statistic.is_pseudo
+        self.shuffling = shuffling
+        self.model = ReducedModel(tested, effect, residuals, statistic, is_permuted, is_thrifty)
+        self._stat_map = stat_map
+        self._options = options
+        self._neighbors = stat_map.domain.neighbors(options.connectivity)
+        self._directions = signs_of(stat_map, options)
+        # Flips take errors to be symmetric, so the negative of a one-sided t map is a null map too.
+        self._in_pairs = statistic.kind == "t" and len(self._directions) == 1 and not is_permuted
+        if self._in_pairs:
+            self._directions = (1, -1)
+        self.shuffles = self._choose_shuffles(tested, is_thrifty)
+        #: The first shuffles, of whose maps every peak is counted.
+        self.n_whole = min(self._count_whole(is_thrifty), self.shuffles.n_shuffles)
+        self._high = statistic.nominal_height(_HIGH_P)
+        self.forming_height = forming_height(statistic, options)
+        self._clusters = None
+        if self.forming_height is not None:
+            self._clusters = ClusterMeasures(stat_map.domain, self.forming_height)
+
+        self.pool_of_site = _pools(self._neighbors, self.model.n_sites, options.boundary != "exact")
+        pools = np.arange(self.pool_of_site.max() + 1)
+        #: The pool of null peaks by which each observed peak is judged.
+        self.pool_of_peak = np.maximum(self.pool_of_site[stat_map.domain.sites_of(peaks)], 0)
+        above = -np.inf if options.height_threshold is None else options.height_threshold
+        self._asked_pools = np.concatenate([self.pool_of_peak, pools, pools])
+        self._asked_heights = np.concatenate(
+            [reaching(heights_of(peaks)), np.repeat([above, -np.inf], len(pools))]
+        )
+
+    def _choose_shuffles(self, tested: ContrastModel, is_thrifty: bool) -> Shuffles:
+        model, options = self.model, self._options
+        if self.shuffling == "permutations":
+            swappable = swappable_rows(tested.matrix, tested.signs.block_of_row)
+            columns = np.hstack([model.tested, model.nuisance])
+            return Permutations(swappable, columns, options.flips, options.seed)
+        kind = TeamFlips if is_thrifty and model.n_signs >= FEWEST_FOR_TEAMS else SignFlips
+        return kind(model.sign_of_row, model.n_signs, options.flips, self._in_pairs, options.seed)
+
+    def _count_whole(self, is_thrifty: bool) -> int:
+        if is_thrifty:
+            n_usual = int(np.clip(_THRIFTY_WHOLE_VALUES // self.model.n_sites, *_THRIFTY_WHOLE))
+            return n_usual * max(1, self._options.flips // Options.flips)
+        if self.shuffles.is_exact and self.shuffles.n_maps <= _MOST_EXACT:
+            return self.shuffles.n_shuffles
+        return max(_WHOLE_VALUES // self.model.n_sites, _FEWEST_WHOLE)
+
+    def tally(self, job: int = 0, n_jobs: int = 1) -> Tally:
+        """Count the null peaks of one of some jobs' shares of the chunks; by default, of all."""
+        n_threads = self._options.n_procs
+        chunks = self._chunks()[job::n_jobs]
+        total = self._observed() if job == 0 else self._empty()
+        n_shuffles = sum(map(len, chunks))
+        progress = tqdm(total=n_shuffles, desc="Shuffles", disable=None, leave=False, delay=1)
+        with serial_blas(), progress:
+            # An exact count must not turn on rounding.
+            dtype = np.float64 if self.shuffles.is_exact else np.float32
+            maps = null_maps(self.model, self.shuffles, dtype, n_threads)
+            height = self.forming_height
+            forming = np.inf if height is None else self.model.to_score(height)
+            high = self.model.to_score(self._high)
+            search = PeakSearch(maps, self._neighbors, self._directions, high, forming)
+            for batches in self._passes(maps, chunks):
+                scanned = search.scan(batches, n_threads)
+                total = sum(ordered_map(partial(self._tally, search), scanned, n_threads), total)
+                del scanned  # Its maps would be held beside those of the next pass.
+                progress.update(sum(len(batch.numbers) for batch in batches))
+        return total
+
+    def by_map(self, by_shuffle: np.ndarray) -> np.ndarray:
+        """Turn the last two axes, of directions and shuffles, into one of null maps."""
+        if not self._in_pairs:
+            return by_shuffle[..., : len(self._directions), :].max(axis=-2)
+        by_map = by_shuffle.swapaxes(-1, -2).reshape(*by_shuffle.shape[:-2], -1)
+        return by_map[..., : self.shuffles.n_maps]
+
+    def _empty(self) -> Tally:
+        counts = np.zeros((2, N_GROUPS, len(self._asked_pools)), int)
+        n_kinds = self._clusters.n_kinds if self._clusters else 0
+        return Tally(
+            low=counts[0],
+            high=counts[1],
+            extremes=np.full((2, self.shuffles.n_shuffles), -np.inf),
+            forming_height=self.forming_height,
+            largest=np.zeros((len(MEASURES), n_kinds, 2, self.shuffles.n_shuffles)),
+        )
+
+    def _chunks(self) -> list[range]:
+        size = int(np.clip(VALUES_PER_BATCH // self.model.n_sites, 8, BLOCK_SHUFFLES))
+        whole = range(1, self.n_whole)
+        rest = range(self.n_whole, self.shuffles.n_shuffles)
+        return [whole[i : i + size] for i in range(0, len(whole), size)] + [
+            rest[i : i + BLOCK_SHUFFLES] for i in range(0, len(rest), BLOCK_SHUFFLES)
+        ]
+
+    def _passes(self, maps: NullMaps, chunks: Iterable[range]) -> Iterator[list[Batch]]:
+        """Cut the chunks into batches, and gather as many of those as fit in memory at once."""
+        n_sites = self.model.n_sites
+        large_share = _HIGH_P
+        if self.forming_height is not None:
+            plain = Statistic(self.model.statistic.df)
+            large_share = max(_HIGH_P, np.exp(plain.logsf(self.forming_height)))
+        n_large = 2 * large_share * n_sites
+        most = min(VALUES_PER_BATCH // maps.values_per_shuffle, _MOST_LARGE_SCORES // n_large)
+        size = max(1, int(most))
+        batches: list[Batch] = []
+        n_held = 0.0
+        for chunk in chunks:
+            drawn = self.shuffles.draw(chunk)
+            is_whole = chunk.start < self.n_whole
+            each = maps.values_per_shuffle + _VALUES_PER_LARGE_SCORE * n_large + n_sites * is_whole
+            # A value of 64 bits counts twice.
+            each *= np.dtype(maps.dtype).itemsize / 4
+            for start in range(0, len(chunk), size):
+                batch = Batch(chunk[start : start + size], drawn[start : start + size], is_whole)
+                if batches and n_held + each * len(batch.numbers) > _VALUES_PER_PASS:
+                    yield batches
+                    batches, n_held = [], 0
+                batches.append(batch)
+                n_held += each * len(batch.numbers)
+        if batches:
+            yield batches
+
+    def _tally(self, search: PeakSearch, scanned: Scanned) -> Tally:
+        found = search.searched(scanned)
+        numbers = scanned.batch.numbers
+        peaks, above = (
+            Scores(self.model.to_statistic(values), sites, numbers.start + shuffles)
+            for values, sites, shuffles in (found.peaks, found.in_clusters)
+        )
+        tally = self._empty()
+        self._count(tally, peaks)
+        tally.extremes[:, numbers] = self.model.to_statistic(found.extremes)
+        if self._clusters:
+            self._clusters.record_largest(above, tally.largest)
+        return tally
+
+    def _observed(self) -> Tally:
+        observed = self._stat_map.values
+        maps = [direction * observed for direction in self._directions]
+        sites = [find_peaks(values, self._neighbors) for values in maps]
+        heights = np.concatenate(list(map(np.take, maps, sites)))
+        tally = self._empty()
+        self._count(tally, Scores(heights, np.concatenate(sites), np.zeros(len(heights), int)))
+        tally.extremes[:, 0] = observed.max(), -observed.min()
+        if self._clusters:
+            self._clusters.record_largest(self._clusters.above(observed), tally.largest)
+        return tally
+
+    def _count(self, tally: Tally, peaks: Scores) -> None:
+        """Add some null peaks, by their heights, to a tally."""
+        heights, sites, shuffles = peaks
+        is_high = (heights > self._high) | (shuffles >= self.n_whole)
+        # The first N_GROUPS rows take the low peaks, and the rest the high ones.
+        rows = shuffles % N_GROUPS + N_GROUPS * is_high
+        counts = np.zeros((2 * N_GROUPS, len(self._asked_pools)), int)
+        pools = self.pool_of_site[sites]
+        for pool in np.unique(self._asked_pools):
+            asked = np.flatnonzero(self._asked_pools == pool)
+            asked = asked[np.argsort(self._asked_heights[asked])]
+            members = pools == pool
+            n_reached = np.searchsorted(self._asked_heights[asked], heights[members], "right")
+            width = len(asked) + 1
+            histogram = np.bincount(rows[members] * width + n_reached, None, 2 * N_GROUPS * width)
+            # A peak that reaches k questions counts for the lowest k.
+            at_least = histogram.reshape(-1, width)[:, ::-1].cumsum(axis=1)[:, ::-1]
+            counts[:, asked] = at_least[:, 1:]
+        tally.low[:] += counts[:N_GROUPS]
+        tally.high[:] += counts[N_GROUPS:]
+
+
+def plan_null_maps(
+    tested: ContrastModel,
+    effect: np.ndarray,
+    residuals: Residuals,
+    stat_map: StatMap,
+    peaks: pd.DataFrame,
+    options: Options,
+) -> tuple[list[NullPlan], Summary]:
+    """Plan each kind of null map that suits a contrast, and say why those."""
+    name = tested.contrast_name
+    choice = choose_null(tested.signs, name, stat_map.statistic, options, tested.is_skewed)
+    plans = [
+        NullPlan(shuffling, tested, effect, residuals, stat_map, peaks, options)
+        for shuffling in choice.shuffling
+    ]
+    return plans, choice.summary
+
+
+def _pools(neighbors: Neighbors, n_sites: int, interior_only: bool) -> np.ndarray:
+    """Put each voxel or vertex in a pool of those with a similar number of neighbours."""
+    sites = np.arange(n_sites)
+    n_possible = neighbors.n_possible(sites)
+    share = patterns_of(neighbors, sites).n_neighbors / np.maximum(n_possible, 1)
+    if interior_only:
+        return np.where(share == share.max(), 0, NO_POOL)
+    kinds = n_possible * (len(_POOL_EDGES) + 1) + np.digitize(share, _POOL_EDGES)
+    _, kind_of_site, sizes = np.unique(kinds, return_inverse=True, return_counts=True)
+    # A thin pool could not give small p-values, so it joins the next.
+    least = max(_LEAST_POOL_SHARE * n_sites, _LEAST_POOL_SITES)
+    pool_of_kind = np.zeros(len(sizes), int)
+    pool = gathered = 0
+    for kind, size in enumerate(sizes):
+        pool_of_kind[kind] = pool
+        gathered += size
+        if gathered >= least and sizes[kind + 1 :].sum() >= least:
+            pool += 1
+            gathered = 0
+    return pool_of_kind[kind_of_site]

@@ -1,0 +1,174 @@
+"""The residuals from which null maps are made, and how a null map is scored.
+
+The model is fitted without the tested effect. Its residuals are shuffled, and the full model is
+fitted to the result. Under sign flips each subject's residuals are first restored to their own
+size, so a noisy subject stays noisy and keeps their place in the design. A block of dependent
+people shares one sign, or is moved whole, and so keeps what they have in common.
+
+With R the residuals at a site, scaled to unit length, S a shuffle, and the design's orthonormal
+basis split into tested columns T and nuisance columns N, a map's *score* is
+
+    T'(S R) / sqrt(1 - |N'(S R)|^2)
+
+for t, and the length of that vector for F. The statistic rises with the score, so peaks and maxima
+are found among scores, and only they are converted. For a pseudo-t, the score is
+
+    T'(S R) / sqrt(smoothed residual sum of squares)
+
+with R in the data's own units.
+"""
+
+import numpy as np
+from scipy import sparse
+
+from ..design.base import RANK_TOLERANCE, LinearModel
+from ..design.people import have_own_means
+from ..model.contrast_model import ContrastModel
+from ..model.statistic import Statistic
+from ..model.study import Residuals
+from .shuffles import Precision
+from .unshrinking import NO_FREEDOM, Unshrinking
+
+_HIGHEST_SCORE = 1 - 1e-12
+# Residuals are kept as 32-bit floats, so a map that equals the observed one does so only nearly.
+_ROUNDING = 2e-7
+# A nuisance fit spreads an extreme subject's value over the others, where flips cancel it. So null
+# maps are too low when that subject weighs much in the test, unless this share of their leverage
+# on the tested effect is restored too. The share is empirical: see docs/computation.md.
+_TESTED_LEVERAGE_SHARE = 1 / 3
+# With n blocks, the share of the squares that k nuisance columns take varies by sqrt(2 k) / n.
+# From n = 100 sqrt(k), that moves the tail probability of t = 5 by under 2%.
+_BLOCKS_PER_ROOT_COLUMN = 100
+
+
+class ReducedModel:
+    """One contrast's data less their nuisance fit, ready to be flipped or ``permuted``.
+
+    In a large study that is ``thrifty``, the nuisance columns are not fitted to each null map.
+    They take their expected share of its sum of squares, which costs nothing.
+    """
+
+    def __init__(
+        self,
+        tested: ContrastModel,
+        effect: np.ndarray,
+        residuals: Residuals,
+        statistic: Statistic,
+        permuted: bool = False,
+        thrifty: bool = False,
+    ) -> None:
+        blocks = tested.signs.block_of_row
+        self.statistic = statistic
+        self.domain = residuals.domain
+        self.n_sites = residuals.domain.n_sites
+        self.n_rows = len(tested.matrix)
+        self._stack = residuals.stack
+        model = LinearModel(tested.matrix)
+        lengths = np.linalg.norm(tested.estimators, axis=1, keepdims=True)
+        directions = tested.estimators / lengths
+        # Squares of very large or small data would leave the range of a 32-bit float.
+        self._unit = float(max(abs(self._stack.row(0)).max(), abs(effect / lengths).max())) or 1.0
+        # What the tested effect took out of the data goes back into the residuals.
+        self._restore = np.linalg.pinv(directions, RANK_TOLERANCE)
+        self._effect = effect / lengths / self._unit
+        # For t, the direction's own sign matters.
+        self.tested = directions.T if statistic.kind == "t" else _basis(directions.T)
+        nuisance = _basis(model.basis - self.tested @ (self.tested.T @ model.basis))
+        #: The degrees of freedom of the residuals that are shuffled.
+        self.df = model.df + self.tested.shape[1]
+
+        self._unshrink: Unshrinking | None = None
+        is_free = np.ones(blocks.max() + 1, bool)
+        if permuted:
+            have_means = have_own_means(blocks, model).all()
+            self.nuisance = _without_own_means(nuisance, blocks * have_means)
+        else:
+            self.nuisance = _without_own_means(nuisance, tested.signs.subject_of_row)
+            if not np.array_equal(blocks, tested.signs.subject_of_row):
+                self.nuisance = _without_own_means(self.nuisance, blocks)
+            if nuisance.size:
+                share = _TESTED_LEVERAGE_SHARE if self.nuisance.size else 0
+                shrinking = np.hstack([nuisance, np.sqrt(share) * self.tested])
+                self._unshrink = Unshrinking(shrinking, blocks)
+                # The sign of a block that is fitted exactly would change nothing.
+                is_free = self._unshrink.is_free
+        self.n_signs = int(is_free.sum())
+        self.sign_of_row = np.maximum(np.cumsum(is_free) - 1, 0)[blocks]
+
+        n_nuisance = self.nuisance.shape[1]
+        is_large = self.n_signs >= _BLOCKS_PER_ROOT_COLUMN * np.sqrt(n_nuisance)
+        #: If the nuisance columns are not fitted: the sum of squares that they are expected to
+        #: leave, over that of the residuals before they are restored to size.
+        self._expected_share: float | None = None
+        if thrifty and n_nuisance and is_large:
+            self.nuisance = self.nuisance[:, :0]
+            self._expected_share = self.df / (self.df + n_nuisance) if permuted else 1.0
+
+    def read(self, sites: slice) -> np.ndarray:
+        """Return the full model's residuals, with a column for each of some sites."""
+        return self._stack.block(sites)
+
+    def residuals(self, sites: slice, of_full_model: np.ndarray, dtype: Precision) -> np.ndarray:
+        """Return R, given what :meth:`read` gave for these sites."""
+        reduced = self._reduced(sites, of_full_model, dtype)
+        restored = self._unshrink(reduced) if self._unshrink else reduced
+        if self.statistic.is_pseudo:
+            return restored
+        if self._expected_share:
+            squares = np.einsum("ij,ij->j", reduced, reduced) * self._expected_share
+        else:
+            squares = np.einsum("ij,ij->j", restored, restored)
+        restored *= 1 / np.sqrt(squares)
+        return restored
+
+    def row(self, number: int) -> np.ndarray:
+        """Return one row of the residuals, not restored to size, in an arbitrary unit."""
+        row = self._stack.row(number) / self._unit + self._restore[number] @ self._effect
+        return row.astype(np.float32)
+
+    def _reduced(self, sites: slice, of_full_model: np.ndarray, dtype: Precision) -> np.ndarray:
+        reduced = np.multiply(of_full_model, 1 / self._unit, dtype=dtype)
+        for weights, effect in zip(self._restore.T, self._effect[:, sites], strict=True):
+            reduced += np.outer(weights.astype(dtype), effect.astype(dtype))
+        return reduced
+
+    def to_statistic(self, scores: np.ndarray) -> np.ndarray:
+        """With u the score and nu the residual df: t = u sqrt(nu / (1 - u^2)), and F = t^2 / p."""
+        u = scores.astype(float)
+        if self.statistic.is_pseudo:
+            t = u * np.sqrt(self.statistic.df[-1])
+        else:
+            u = np.clip(u, -_HIGHEST_SCORE, _HIGHEST_SCORE)
+            t = u * np.sqrt(self.statistic.df[-1] / (1 - u * u))
+        return t if self.statistic.kind == "t" else t * t / self.statistic.df[0]
+
+    def to_score(self, height: float) -> float:
+        """Undo :meth:`to_statistic`, for a height above 0."""
+        t_squared = height**2 if self.statistic.kind == "t" else height * self.statistic.df[0]
+        explained = 0 if self.statistic.is_pseudo else t_squared
+        return float(np.sqrt(t_squared / (self.statistic.df[-1] + explained)))
+
+
+def reaching(values: np.ndarray) -> np.ndarray:
+    """Return the lowest values that count as equal to these."""
+    return values - _ROUNDING * np.abs(values)
+
+
+def _basis(columns: np.ndarray) -> np.ndarray:
+    """Orthonormal columns that span some columns, which have lengths of 1 or less."""
+    left, values, _ = np.linalg.svd(columns, full_matrices=False)
+    return left[:, values > RANK_TOLERANCE]
+
+
+def _without_own_means(nuisance: np.ndarray, set_of_row: np.ndarray) -> np.ndarray:
+    """The nuisance basis less the means of some sets of rows, where it has them.
+
+    A set's residuals then sum to 0 however they are shuffled, so those columns would cost a
+    matrix product each and give 0.
+    """
+    lengths = np.sqrt(np.bincount(set_of_row))
+    places = np.arange(len(set_of_row)), set_of_row
+    indicators = sparse.csc_array((1 / lengths[set_of_row], places))
+    is_fitted = np.square(indicators.T @ nuisance).sum(axis=1) > 1 - NO_FREEDOM
+    means = indicators[:, np.flatnonzero(is_fitted)].toarray()
+    return _basis(nuisance - means @ (means.T @ nuisance))

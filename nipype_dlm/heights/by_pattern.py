@@ -1,15 +1,15 @@
 """The p-values of many peaks, each under the MCDLM law of its own neighbours."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
 
 from ..model.statistic import Statistic
-from ..noise.vicinity import Vicinity
 from ..threads import serial_blas
 from .histograms import N_BATCHES, ThresholdBins, relative_error
 from .mcdlm import MARGIN, MAX_DRAWS
-from .sampler import ROUND_SIZE, ThresholdSampler
+from .sampler import ROUND_SIZE, Draws
 
 # Bounds the memory that the kernels take.
 _PEAKS_AT_ONCE = 1024
@@ -24,13 +24,12 @@ class PeakTails:
 
 
 def tails_by_pattern(
-    vicinity: Vicinity,
+    rounds: Iterator[Draws],
     statistic: Statistic,
     patterns: np.ndarray,
     heights: np.ndarray,
     *,
     above: float = -np.inf,
-    seed: int = 0,
     rtol: float | np.ndarray = 0.01,
     max_draws: int = MAX_DRAWS,
 ) -> PeakTails:
@@ -53,7 +52,6 @@ def tails_by_pattern(
     most_rounds = max(1, max_draws // ROUND_SIZE)
     waiting = np.arange(len(distinct))
     with serial_blas():
-        rounds = ThresholdSampler(vicinity, statistic, distinct).rounds(seed)
         for _ in range(most_rounds):
             draws = next(rounds)
             for index in waiting:

@@ -100,9 +100,9 @@ class ThresholdSampler:
         self._r = r[used]
         self._statistic = statistic
 
-    def rounds(self, seed: int) -> Iterator[Draws]:
+    def rounds(self, seed: int, first: int = 0) -> Iterator[Draws]:
         """An endless sequence of rounds, fixed by the seed."""
-        for index in count():
+        for index in count(first):
             rng = np.random.default_rng([seed, index])
             yield self._draw_round(rng)
 

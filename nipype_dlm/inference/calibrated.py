@@ -19,7 +19,7 @@ import pandas as pd
 from ..domains.domain import patterns_of
 from ..domains.lattice import Lattice
 from ..domains.stack import Stack
-from ..heights.mixtures import SiteClass, heights_with_shares
+from ..heights.mixtures import SiteClass, heights_with_shares, own_tails
 from ..model.stat_map import StatMap
 from ..model.statistic import probability
 from ..noise.roughness import FOR_CALIBRATION, with_classes
@@ -27,8 +27,6 @@ from ..noise.site_classes import NoiseModel
 from ..options import Options
 from ..summary import Summary
 from .empirical import EmpiricalNull
-from .law_choice import mcdlm_tails
-from .null_tally import NO_POOL
 from .pvalues import FamilyWise, PeakPValues
 from .reduced_model import ReducedModel
 from .theory import TheoryNull, describe_shortfall
@@ -68,25 +66,28 @@ class CalibratedNull:
             to_carry.append(shares.tested)
         peak = np.tile(np.arange(len(peaks)), len(to_carry))
         rtol = np.maximum(options.rtol, _SHARE_OF_THEIR_ERROR * of_null_maps)[peak]
+        classes, class_of_site = self._site_classes()
         carried = heights_with_shares(
-            self._site_classes(plan.pool_of_site),
+            classes,
             judged.statistic,
             plan.pool_of_peak[peak],
             np.concatenate(to_carry),
             rtol,
-            options.seed,
             options.n_procs,
         )
-        at_carried = replace(
-            judged,
-            heights=carried.heights,
-            sites=judged.sites[peak],
-            patterns=judged.patterns[peak],
+        own = own_tails(
+            classes,
+            judged.statistic,
+            class_of_site[judged.sites[peak]],
+            judged.patterns[peak],
+            carried.heights,
+            rtol,
+            options.n_procs,
         )
-        own = mcdlm_tails(at_carried, -np.inf, options.seed, rtol, options.n_procs)
 
         log_above_height, *log_above_threshold = np.split(own.log_p, len(to_carry))
         p = probability(log_above_height - sum(log_above_threshold))
+        # The two errors partly cancel, since they come of the same draws. So this is a bound.
         of_sampler = np.bincount(peak, carried.relative_se**2 + own.relative_se**2, len(peaks))
         n_short = len(set(peak[np.maximum(carried.relative_se, own.relative_se) > rtol]))
         summary: Summary = {
@@ -98,15 +99,22 @@ class CalibratedNull:
     def p_fwe(self, peaks: pd.DataFrame) -> FamilyWise:
         return self.empirical.p_fwe(peaks)
 
-    def _site_classes(self, pool_of_site: np.ndarray) -> list[SiteClass]:
-        noise = self.theory.noise
-        connectivity = self.theory.options.connectivity
-        sites = np.flatnonzero(pool_of_site != NO_POOL)
-        patterns = patterns_of(noise.domain.neighbors(connectivity), sites).present
-        return [
-            SiteClass(found.vicinity, patterns[found.members], pool_of_site[sites[found.members]])
-            for found in noise.classes_among(sites, connectivity)
-        ]
+    def _site_classes(self) -> tuple[list[SiteClass], np.ndarray]:
+        """Return the classes of noise, and the number of each site's."""
+        noise, options = self.theory.noise, self.theory.options
+        statistic = self.theory.stat_map.statistic
+        pools = self.empirical.plans[0].pool_of_site
+        sites = np.arange(noise.domain.n_sites)
+        patterns = patterns_of(noise.domain.neighbors(options.connectivity), sites).present
+        classes = []
+        class_of_site = np.zeros(len(sites), int)
+        for number, found in enumerate(noise.classes_among(sites, options.connectivity)):
+            own = found.members
+            # Each class has draws of its own, so that their errors average out.
+            seed = options.seed + number
+            classes.append(SiteClass(found.vicinity, statistic, patterns[own], pools[own], seed))
+            class_of_site[own] = number
+        return classes, class_of_site
 
 
 def _with_local_roughness(

@@ -29,6 +29,8 @@ _FALSE_ALARMS = 0.001
 #: Real strangers' tails are heavier, so a pair, or a column's average pair, must also pass these.
 _LEAST_OF_A_PAIR = 0.15
 _LEAST_OF_A_COLUMN = 0.06
+#: Two differences from one image correlate by -0.5, and real strangers by down to -0.13.
+_MIRROR_LIMITS = 2
 #: True differences between groups make their members a little alike too.
 _LEAST_OF_A_FITTED_SET = 0.25
 _FEWEST_FITTED_SETS = 4
@@ -209,7 +211,8 @@ class _AlikePairs:
         shown = with_progress(excesses, "Checking independence", len(tiles))
         for excess, (rows, others) in zip(shown, tiles, strict=True):
             highest = max(highest, float(excess.max()))
-            places = np.flatnonzero((np.abs(excess) > limit) & (excess > -np.inf))
+            is_mirrored = (excess < -_MIRROR_LIMITS * limit) & (excess > -np.inf)
+            places = np.flatnonzero((excess > limit) | is_mirrored)
             pairs = np.column_stack(np.divmod(places, excess.shape[1]))
             pairs += [rows.start, others.start]
             is_alike = excess.take(places) > 0

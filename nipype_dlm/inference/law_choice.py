@@ -13,11 +13,11 @@ from ..heights.by_pattern import PeakTails, tails_by_pattern
 from ..heights.continuous import continuous_rft
 from ..heights.law import PeakHeightLaw
 from ..heights.lookup import lookup
+from ..heights.sampler import ThresholdSampler
 from ..model.statistic import Statistic
 from ..noise.covariance import NeighborhoodCovariance
-from ..noise.site_classes import NoiseClass, NoiseModel
+from ..noise.site_classes import NoiseModel
 from ..options import INTERIOR_ONLY, Options
-from ..threads import ordered_map, serial_blas
 
 # With fewer degrees of freedom, a Gaussianized t map is noticeably not a Gaussian field.
 _FEW_DF = 100
@@ -55,7 +55,7 @@ def peak_tails(method: str, peaks: Peaks, options: Options) -> PeakTails:
     if method == "mcdlm-z":
         peaks = replace(peaks, heights=heights, statistic=Statistic())
     if method not in _CLOSED_FORMS:
-        return mcdlm_tails(peaks, above, options.seed, np.full(len(peaks.sites), options.rtol))
+        return _mcdlm_tails(peaks, above, options.seed, options.rtol)
     log_p = np.zeros(len(heights))
     for law, members in _CLOSED_FORMS[method](peaks, options):
         # Given a peak higher than `above`, p = sf(height) / sf(above).
@@ -63,30 +63,18 @@ def peak_tails(method: str, peaks: Peaks, options: Options) -> PeakTails:
     return PeakTails(log_p, np.zeros(len(heights)))
 
 
-def mcdlm_tails(
-    peaks: Peaks, above: float, seed: int, rtol: np.ndarray, n_threads: int | None = 1
-) -> PeakTails:
-    """Each peak's log p-value by its own neighbours and class of noise, to its own ``rtol``."""
-
-    def of_class(noise_class: NoiseClass) -> PeakTails:
+def _mcdlm_tails(peaks: Peaks, above: float, seed: int, rtol: float) -> PeakTails:
+    """Each peak's log p-value by its own neighbours and class of noise."""
+    found = PeakTails(np.zeros(len(peaks.sites)), np.zeros(len(peaks.sites)))
+    for noise_class in peaks.noise.classes_among(peaks.sites, peaks.connectivity):
         own = noise_class.members
-        return tails_by_pattern(
-            noise_class.vicinity,
-            peaks.statistic,
-            peaks.patterns[own],
-            peaks.heights[own],
-            above=above,
-            seed=seed,
-            rtol=rtol[own],
+        patterns = peaks.patterns[own]
+        rounds = ThresholdSampler(noise_class.vicinity, peaks.statistic, patterns).rounds(seed)
+        tails = tails_by_pattern(
+            rounds, peaks.statistic, patterns, peaks.heights[own], above=above, rtol=rtol
         )
-
-    found = PeakTails(np.zeros(len(rtol)), np.zeros(len(rtol)))
-    classes = peaks.noise.classes_among(peaks.sites, peaks.connectivity)
-    with serial_blas():
-        by_class = ordered_map(of_class, classes, n_threads)
-        for noise_class, tails in zip(classes, by_class, strict=True):
-            found.log_p[noise_class.members] = tails.log_p
-            found.relative_se[noise_class.members] = tails.relative_se
+        found.log_p[own] = tails.log_p
+        found.relative_se[own] = tails.relative_se
     return found
 
 

@@ -10,6 +10,7 @@ import nipype_dlm as dlm
 from nipype_dlm.domains.neighborhoods import full_pattern, neighbor_offsets
 from nipype_dlm.heights.algorithm1 import algorithm1
 from nipype_dlm.heights.by_pattern import tails_by_pattern
+from nipype_dlm.heights.sampler import ThresholdSampler
 from nipype_dlm.model.statistic import Statistic
 from nipype_dlm.noise.vicinity import vicinity_of
 
@@ -120,8 +121,10 @@ def test_reported_errors_match_the_spread_over_seeds():
     patterns = np.array([full_pattern(FULL), full_pattern(FULL), wall, 0b1010110], np.uint32)
     vicinity = vicinity_of(Covariance.from_rho(0.86), FULL)
     heights = np.array([3.2, 9, 4, 3])
+    t = Statistic.from_df(29)
+    sampler = ThresholdSampler(vicinity, t, patterns)
     runs = [
-        tails_by_pattern(vicinity, Statistic.from_df(29), patterns, heights, seed=seed, rtol=0.02)
+        tails_by_pattern(sampler.rounds(seed), t, patterns, heights, rtol=0.02)
         for seed in range(80)
     ]
     spread = np.std([run.log_p for run in runs], axis=0, ddof=1)

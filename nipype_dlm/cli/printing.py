@@ -10,7 +10,7 @@ from ..options import Options
 from ..outputs.files import FWE_TABLE, read_summary
 from ..outputs.folder import REPORT_ERROR, published_labels
 from ..outputs.paper_table import rounded_p
-from ..outputs.result import meaning_of
+from ..outputs.result import meaning_of, source_of_pvalues
 from ..outputs.tsv import load_table
 from ..results import headline, report_failure
 from ..summary import merge
@@ -61,6 +61,7 @@ def print_results(out: Path, labels: list[str]) -> None:
             print(f"Sample for {label}: {sample['description']}.")
         if meaning := meaning_of(summary):
             print(f"Tested in {label}: {meaning}.")
+        print(f"P-values of {label}: {source_of_pvalues(summary)}.")
         print(headline(summary))
         counts = summary["counts"]
         if counts["n_significant"]:

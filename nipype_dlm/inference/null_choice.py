@@ -69,15 +69,22 @@ def _check_theory_may_serve(signs: SignBlocks, statistic: Statistic, reason: str
         )
 
 
-def _describe_small_group(group: list[str], name: str) -> Summary:
-    finding = (
-        "they differ from the rest there, in their mean or in how much they vary: not that the "
-        "mean of people like them does"
+def meaning_for_small_group(size: int) -> str:
+    """Say what a finding means, when so few are permuted among the rest."""
+    if size == 1:
+        return (
+            "A finding says that this one person differs from the rest there, not that people like "
+            "them do on average."
+        )
+    return (
+        f"A finding says that these {size} differ from the rest there, in their mean or in how "
+        "much they vary, not that the mean of people like them does."
     )
-    if len(group) == 1:
-        finding = "this one differs from the rest there: not that people like them do on average"
+
+
+def _describe_small_group(group: list[str], name: str) -> Summary:
     note = (
         f"The contrast {name} rests on a group of {len(group)} ({listing(group)}), so its null "
-        f"maps are permutations. A finding says that {finding}."
+        f"maps are permutations. {meaning_for_small_group(len(group))}"
     )
     return {"flips": {"small_group": len(group)}, "notes": [note]}

@@ -34,7 +34,9 @@ COLUMNS = {
     "sign": "1 for a maximum, -1 for a minimum.",
     "region": "The atlas's name for the peak's place.",
     "cluster": "The number of the peak's cluster in the table of clusters; 0 if it has none.",
-    "q_fdr_topological": "SPM's peak-level FDR, over the maxima above the cluster threshold.",
+    "q_fdr_topological": (
+        "By random field theory, as in SPM: the FDR over the maxima above the cluster threshold."
+    ),
     **{
         method_column(value, method): f"{name} by the method {method}."
         for method in LAWS
@@ -49,7 +51,7 @@ COLUMNS = {
     "effect": "The contrast's estimate, in the images' units. Picking peaks overstates it.",
     "effect_se": (
         "The least-squares standard error of effect. It pools one variance over all the images, "
-        "and does not allow for blocks or unequal variances, even where the p-values do."
+        "and does not allow for blocks or unequal variances."
     ),
     "effect_corrected": "effect, less what picking this peak is expected to have added to it.",
     "effect_low": "The lower end of the 95% interval for the true effect at this peak.",
@@ -67,7 +69,18 @@ COLUMNS = {
 }
 
 
-def pseudo_t_meanings(statistic: Statistic) -> dict[str, str]:
+def own_meanings(summary: Summary) -> dict[str, str]:
+    """Describe the columns whose meaning depends on the analysis."""
+    meanings = _pseudo_t_meanings(Statistic.from_record(summary["statistic"]))
+    if estimator := summary.get("effects", {}).get("standard_error"):
+        meanings["effect_se"] = (
+            f"The robust standard error of effect ({estimator}), which allows for unequal "
+            "variances and for blocks. So stat need not be effect over it."
+        )
+    return meanings
+
+
+def _pseudo_t_meanings(statistic: Statistic) -> dict[str, str]:
     """Describe the columns whose meaning a pseudo-t changes; none for any other statistic."""
     if not statistic.is_pseudo:
         return {}

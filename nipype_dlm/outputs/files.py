@@ -12,7 +12,7 @@ from ..domains.layout import Layout
 from ..files import PathLike, check_format_version, read_json
 from ..inference.cluster_table import CLUSTER_COLUMNS
 from ..inference.effects import value_column
-from ..inference.peak_table import COLUMNS, pseudo_t_meanings
+from ..inference.peak_table import COLUMNS, own_meanings
 from ..model.stat_map import intent_of, pseudo_intent
 from ..model.statistic import Statistic
 from ..noise.surface_noise import load_covariance
@@ -133,7 +133,7 @@ def _write_contrast(result: ContrastResult, maps: MapFolder) -> list[Path]:
     folder = maps.folder
     stem = f"contrast-{result.label}_"
     statistic = result.statistic
-    own = pseudo_t_meanings(statistic)
+    own = own_meanings(result.summary)
     files = _write_described(result.peaks, COLUMNS | own, folder / f"{stem}peaks.tsv")
     if "p_peak" in result.peaks:
         files += _write_described(result.table, PAPER_COLUMNS | own, folder / f"{stem}table.tsv")

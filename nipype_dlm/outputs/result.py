@@ -22,7 +22,7 @@ from ..model.study import MaskedImages
 from ..noise.covariance import NeighborhoodCovariance
 from ..noise.site_classes import NoiseModel
 from ..options import Options
-from ..summary import OptionValue, Summary, merge
+from ..summary import OptionValue, Shuffling, Summary, merge
 from .maps import SavedSeries
 from .paper_table import paper_table
 
@@ -145,6 +145,23 @@ def meaning_of(summary: Summary) -> str:
     return "" if description == summary["contrast"]["label"] else description
 
 
+def shufflings_of(summary: Summary) -> list[Shuffling]:
+    """List the kinds of null map that were made."""
+    if "flips" not in summary:
+        return []
+    return summary["flips"].get("shuffling", ["flips"])
+
+
+def source_of_pvalues(summary: Summary) -> str:
+    """Say what the p-values rest on."""
+    if "flips" not in summary:
+        return f"Gaussian theory alone (method {summary['options']['method']})"
+    maps = summary["flips"]
+    kinds = [{"flips": "sign flips"}.get(kind, kind) for kind in shufflings_of(summary)]
+    null_maps = f"{maps['n_maps']:,} null maps of the subjects ({' and '.join(kinds)})"
+    return f"MCDLM, calibrated by {null_maps}" if maps.get("calibrated") else null_maps
+
+
 def records_every_step(summary: Summary) -> bool:
     """Tell whether a summary says how its table was made, as one from a broken chain does not."""
     counted = {"n_on_edge", "n_significant"} <= summary["counts"].keys()
@@ -164,8 +181,8 @@ def reportable(result: ContrastResult | Mapping[str, ContrastResult]) -> Contras
     if hides_distance or not records_every_step(result.summary):
         raise InputError(
             f"The summary of {result.label} does not say how its table was made, so a report "
-            "could misstate it. Connect facts from FindPeaks through MCDLMPValues, FDRCorrect and "
-            "any FindMainPeaks, and from the last step to WriteResults' contrast_facts."
+            "could misstate it. Connect facts from FindPeaks through the step that gives p-values, "
+            "FDRCorrect and any FindMainPeaks, and from the last to WriteResults' contrast_facts."
         )
     return result
 

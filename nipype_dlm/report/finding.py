@@ -5,6 +5,7 @@ import re
 import numpy as np
 import pandas as pd
 
+from ..inference.null_choice import meaning_for_small_group
 from ..inference.peak_table import COORDINATES
 from ..inputs.regions import UNLABELLED
 from ..outputs.result import ContrastResult
@@ -35,7 +36,13 @@ def finding_sentence(result: ContrastResult) -> str:
         findings = [_finding(result, main, "main peaks", columns)]
     if not any(findings):
         return ""
-    return " ".join(filter(None, [*findings, sign_sentence(result)]))
+    return " ".join(filter(None, [*findings, sign_sentence(result), small_group_sentence(result)]))
+
+
+def small_group_sentence(result: ContrastResult) -> str:
+    """Say what a finding means, if a few people were permuted among the rest."""
+    size = result.summary.get("flips", {}).get("small_group")
+    return meaning_for_small_group(size) if size else ""
 
 
 def sign_sentence(result: ContrastResult) -> str:

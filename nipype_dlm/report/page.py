@@ -12,12 +12,12 @@ from matplotlib.figure import Figure
 
 from ..inference.cluster_table import APART_MM
 from ..options import INTERIOR_ONLY
-from ..outputs.result import ContrastResult, meaning_of
+from ..outputs.result import ContrastResult, meaning_of, source_of_pvalues
 from ..summary import merge
 from . import brain, evidence, tables
 from .embedded import EmbeddedData
 from .figures import Figures, figures_of, own_style
-from .finding import finding_sentence, sign_sentence
+from .finding import finding_sentence, sign_sentence, small_group_sentence
 from .html_table import number, p_value
 from .nilearn_files import glass_outlines
 from .paragraph import (
@@ -137,6 +137,8 @@ def _contrast(result: ContrastResult, peaks: pd.DataFrame, figures: Figures) -> 
         "two_sided": "sign" in peaks,
         "has_effects": "effect" in peaks,
         "effects": result.summary.get("effects", {}),
+        "null": source_of_pvalues(result.summary),
+        "small_group": small_group_sentence(result),
         "finding": finding_sentence(result),
         "has_values": result.subject_values is not None and not peaks.empty,
         "height_threshold": result.height_threshold,
@@ -153,7 +155,8 @@ def _contrast(result: ContrastResult, peaks: pd.DataFrame, figures: Figures) -> 
         "peaks": tables.peak_table(result, peaks),
         "n_shown": n_significant or min(len(peaks), _CONSOLATION_ROWS),
         "compared": is_compared and tables.comparison_table(result, peaks),
-        "clusters": tables.cluster_table(result, peaks),
+        "clusters": tables.clusters_by_null_maps(result, peaks),
+        "spm_clusters": tables.clusters_as_in_spm(result, peaks),
         "maxima_apart": result.clusters is not None and "stat_2" in result.clusters and APART_MM,
         "density": top_peak and _chart(partial(evidence.plot_null_density, result)),
         "fdr": top_peak and _chart(partial(evidence.plot_fdr, result)),

@@ -9,11 +9,13 @@ import numpy as np
 from ..atlas_names import NAMED_ATLASES, named_atlas
 from ..model.statistic import Statistic
 from ..options import INTERIOR_ONLY, Options
-from ..outputs.result import ContrastResult, reportable
+from ..outputs.result import ContrastResult, reportable, shufflings_of
 from ..summary import CovarianceRecord, Summary
 from .short_paths import distinguishing_tails
 
 _REFERENCES = {
+    "Bell and McCaffrey, 2002": "Bell RM, McCaffrey DF (2002). Bias reduction in standard errors "
+    "for linear regression with multi-stage samples. Survey Methodology 28:169-181.",
     "Benjamini and Hochberg, 1995": (
         "Benjamini Y, Hochberg Y (1995). Controlling the false discovery "
         "rate: a practical and powerful approach to multiple testing. J R Stat Soc B 57:289-300."
@@ -24,6 +26,8 @@ _REFERENCES = {
     "Davenport and Nichols (2020)": "Davenport S, Nichols TE (2020). Selective peak inference: "
     "unbiased estimation of raw and standardized effect size at local maxima. NeuroImage "
     "209:116375.",
+    "Freedman and Lane, 1983": "Freedman D, Lane D (1983). A nonstochastic interpretation of "
+    "reported significance levels. J Bus Econ Stat 1:292-298.",
     "Katsevich et al., 2023": "Katsevich E, Sabatti C, Bogomolov M (2023). Filtering the rejection "
     "set while preserving false discovery rate control. J Am Stat Assoc 118:165-176.",
     "Lin et al., 2025": "Lin T, Schwartzman A, Davenport S (2025). Peak inference for Gaussian "
@@ -121,7 +125,7 @@ def methods_text(result: ContrastResult | Mapping[str, ContrastResult]) -> str:
         _model(result, sites),
         _search_region(summary, sites),
         *_smoothed_variance(result),
-        *([] if options.method == "flips" else _noise(summary, sites)),
+        *(_noise(summary, sites) if _has_law(summary) else []),
         *_peaks(result),
         *_corrections(result),
         *_effects(summary),
@@ -151,6 +155,11 @@ def _sample(summary: Summary) -> Iterator[str]:
         if sample["description"].endswith("families"):
             units = "families"
         yield f"We analysed {sample['description']}, and took the {units} to be independent."
+    if sets := summary.get("independence_check", {}).get("joined"):
+        yield (
+            f"We joined {sum(map(len, sets))} images into {len(sets)} of those, since the fine "
+            "grain of their noise was alike or the design's table marked them as related."
+        )
 
 
 def _preparation(summary: Summary, options: Options, sites: Sites) -> Iterator[str]:
@@ -253,6 +262,11 @@ def _smoothed_variance(result: ContrastResult) -> Iterator[str]:
         )
 
 
+def _has_law(summary: Summary) -> bool:
+    """Tell whether a distribution of heights had a part in the p-values."""
+    return "flips" not in summary or summary["flips"].get("calibrated", False)
+
+
 def _noise(summary: Summary, sites: Sites) -> Iterator[str]:
     covariance = summary["covariance"]
     if sites.n_vertices:
@@ -289,6 +303,8 @@ def _voxel_noise(summary: Summary, covariance: CovarianceRecord) -> str:
         assumed = "isotropy" if covariance["info"]["isotropic"] else "stationarity"
         if "classes" in covariance:
             assumed += f" within each of {len(covariance['classes'])} classes of local roughness"
+        elif summary.get("flips", {}).get("local_roughness") and "structures" not in summary:
+            assumed += " within classes of local roughness"
         how = (
             f"estimated from the standardized residuals, assuming {assumed}, and corrected for bias"
         )
@@ -326,26 +342,21 @@ def _what_peaks_are(result: ContrastResult) -> str:
 def _peaks(result: ContrastResult) -> Iterator[str]:
     summary = result.summary
     options = result.settings
-    method = options.method
     kind = result.statistic.kind
     yield _what_peaks_are(result)
     if kind != "F" and options.two_sided:
         yield "The test was two-sided, with one correction over both signs."
     elif kind != "F":
         yield "The test was one-sided."
-    if method == "flips":
-        yield _flips(summary)
+    if "flips" in summary:
+        yield from _null_maps(summary)
+    if _has_law(summary):
+        yield from _law(result)
     else:
-        law = _LAWS[method].format(kind="Gaussian" if kind == "z" else kind, kappa=options.kappa)
-        law = law.replace("a F field", "an F field")
-        converted = ", after conversion to z," if method != "mcdlm" and kind != "z" else ""
-        error = _precision(result) if method.startswith("mcdlm") else ""
-        yield f"Each peak's height{converted} was given a p-value from {law}{error}."
-        if not method.startswith("mcdlm") and result.covariance.classes:
-            yield "The classes of roughness served the family-wise p-values only."
-    if method == "flips" and options.boundary == "exact":
+        yield "A peak's p-value was the share of the null maps' peaks that reached its height."
+    if options.boundary == "exact" and not _has_law(summary):
         yield "Each was compared with the null peaks that had a similar number of neighbours."
-    elif options.boundary == "exclude" or method not in INTERIOR_ONLY:
+    elif options.boundary == "exclude" or options.method not in INTERIOR_ONLY:
         yield _BOUNDARIES[options.boundary]
     if (above := result.height_threshold) is not None:
         yield (
@@ -354,15 +365,55 @@ def _peaks(result: ContrastResult) -> Iterator[str]:
         )
 
 
-def _flips(summary: Summary) -> str:
-    flips = summary["flips"]
-    patterns = f"all {flips['n_maps']:,}" if flips["exact"] else f"{flips['n_maps']:,} random"
-    shared = ", with one sign for each block" if "blocks" in summary.get("sample", {}) else ""
-    return (
-        f"Null maps were made by giving {patterns} patterns of signs to the participants' "
-        f"leverage-corrected residuals from the model without the tested effect{shared}. A peak's "
-        "p-value was the share of the null maps' peaks that reached its height."
-    )
+def _null_maps(summary: Summary) -> Iterator[str]:
+    maps = summary["flips"]
+    kinds = shufflings_of(summary)
+    count = f"all {maps['n_maps']:,}" if maps["exact"] else f"{maps['n_maps']:,} random"
+    has_blocks = "blocks" in summary.get("sample", {})
+    if len(kinds) > 1:
+        count = "all possible" if maps["exact"] else f"{maps['n_maps']:,} or more"
+    if "flips" in kinds:
+        shared = ", with one sign for each block" if has_blocks else ""
+        yield (
+            f"Null maps were made by giving {count} patterns of signs to the participants' "
+            f"leverage-corrected residuals from the model without the tested effect{shared}."
+        )
+    if "permutations" in kinds:
+        whole = ", in which blocks were moved whole" if has_blocks else ""
+        yield (
+            f"Null maps were {'also ' if len(kinds) > 1 else ''}made by {count} permutations of "
+            f"the residuals from the model without the tested effect{whole} (Freedman and Lane, "
+            "1983)."
+        )
+    if len(kinds) > 1:
+        yield "The residuals were skewed, so each p-value is the larger from those two kinds."
+    if size := maps.get("small_group"):
+        yield (
+            f"The contrast rested on a group of {size}, so the null hypothesis was that they came "
+            "from the same population as the rest."
+        )
+
+
+def _law(result: ContrastResult) -> Iterator[str]:
+    options = result.settings
+    method = options.method
+    kind = result.statistic.kind
+    law = _LAWS[method].format(kind="Gaussian" if kind == "z" else kind, kappa=options.kappa)
+    law = law.replace("a F field", "an F field")
+    if "flips" in result.summary:
+        yield f"Each peak was given a p-value from {law}, calibrated by the null maps."
+        yield (
+            "For that, its height was first carried to the one that as large a share of peaks "
+            "reach in that distribution as reached its own in the null maps, among places with a "
+            "similar number of neighbours."
+        )
+        return
+    converted = ", after conversion to z," if method != "mcdlm" and kind != "z" else ""
+    error = _precision(result) if method.startswith("mcdlm") else ""
+    yield f"Each peak's height{converted} was given a p-value from {law}{error}."
+    yield "The p-values rest on Gaussian theory alone, and were not calibrated by null maps."
+    if not method.startswith("mcdlm") and result.covariance.classes:
+        yield "The classes of roughness served the family-wise p-values only."
 
 
 def _precision(result: ContrastResult) -> str:
@@ -408,7 +459,7 @@ def _corrections(result: ContrastResult) -> Iterator[str]:
             "For the list of main peaks, the false discovery procedure was "
             "repeated with the p-values of all other peaks set to 1 (Katsevich et al., 2023)."
         )
-    if options.method == "flips":
+    if "flips" in summary:
         extreme = "most extreme value" if "sign" in result.peaks else "maximum"
         yield (
             f"Family-wise p-values, judged at {options.alpha:g}, are the share of null maps whose "
@@ -424,15 +475,10 @@ def _corrections(result: ContrastResult) -> Iterator[str]:
             f"Each of the {summary['contrast']['n_in_run']} contrasts was corrected alone, with no "
             "correction across them."
         )
-    if check := summary.get("assumption_check"):
-        yield (
-            f"In {check['n_maps']} sign-flipped null maps, a nominal family-wise error of "
-            f"{check['nominal']:g} came to {check['fwe']:.3f}."
-        )
     clusters = summary.get("clusters", {})
     if "n_significant_mass" in clusters:
         yield from _clusters_by_flips(result)
-    elif clusters:
+    elif "p_set" in clusters:
         two_sided = "sign" in result.peaks
         signs = " of either sign" if two_sided else ""
         tails = " per tail" if two_sided else ""
@@ -477,6 +523,8 @@ def _clusters_by_flips(result: ContrastResult) -> Iterator[str]:
 
 def _effects(summary: Summary) -> Iterator[str]:
     effects = summary.get("effects", {})
+    if name := effects.get("standard_error"):
+        yield f"Standard errors were robust ({name}; Bell and McCaffrey, 2002)."
     if "n_studies" not in effects:
         return
     intervals = "" if effects["measure"] == "partial_r2" else ", which also gave 95% intervals"

@@ -8,7 +8,7 @@ import pandas as pd
 
 from ..inference.cluster_table import CLUSTER_COLUMNS, FURTHER_MAXIMA
 from ..inference.effects import N_OTHER_PEAKS
-from ..inference.peak_table import COLUMNS, COORDINATES, method_column, pseudo_t_meanings
+from ..inference.peak_table import COLUMNS, COORDINATES, method_column, own_meanings
 from ..options import LAWS
 from ..outputs.paper_table import PAPER_COLUMNS, main_peaks_of, paper_columns
 from ..outputs.result import ContrastResult
@@ -91,7 +91,7 @@ def main_table(result: ContrastResult, listed: pd.DataFrame) -> MainTable:
         rows[ROW_CLASSES] = list(map(" ".join, zip(rows[ROW_CLASSES], directions, strict=True)))
     names = [name for name in paper_columns(main[is_found]) if name not in _NOT_IN_MAIN_TABLE]
     columns = [INTERVAL if name == "effect_low" else name for name in names]
-    meanings = _MEANINGS | PAPER_COLUMNS | pseudo_t_meanings(result.statistic)
+    meanings = _MEANINGS | PAPER_COLUMNS | own_meanings(result.summary)
     on_wide_screens = dict.fromkeys([*_CORRECTED_EFFECTS, "effect", "region_probability"], "wide")
     rows = _for_reading(rows, result)
     table = html_table(rows, columns, meanings, result, on_wide_screens)
@@ -137,7 +137,7 @@ def peak_table(result: ContrastResult, listed: pd.DataFrame) -> HtmlTable:
         peaks = peaks.drop(columns="zscore", errors="ignore")
     if peaks.columns.isin(_CORRECTED_EFFECTS).any():
         classes = classes | dict.fromkeys(["zscore", *_PLAIN_EFFECTS], "extra")
-    meanings = _MEANINGS | pseudo_t_meanings(statistic)
+    meanings = _MEANINGS | own_meanings(result.summary)
     return html_table(peaks, _PEAK_COLUMNS + _EXTRA_COLUMNS, meanings, result, classes)
 
 
@@ -145,15 +145,23 @@ def comparison_table(result: ContrastResult, listed: pd.DataFrame) -> HtmlTable:
     return html_table(listed.head(_LEAST_ROWS), _COMPARED, COLUMNS, result)
 
 
-def cluster_table(result: ContrastResult, listed: pd.DataFrame) -> HtmlTable | None:
-    """List the first clusters, with a row under each for its second and third maximum."""
-    if result.clusters is None:
+def clusters_by_null_maps(result: ContrastResult, listed: pd.DataFrame) -> HtmlTable | None:
+    if result.clusters is None or "mass" not in result.clusters:
         return None
-    clusters = result.clusters
-    columns = _CLUSTER_COLUMNS
-    if "mass" in clusters:
-        columns = _FLIP_CLUSTER_COLUMNS
-        clusters = clusters.sort_values(["p_fwe_mass", "p_fwe_size", "cluster"])
+    clusters = result.clusters.sort_values(["p_fwe_mass", "p_fwe_size", "cluster"])
+    return _cluster_table(clusters, _FLIP_CLUSTER_COLUMNS, result, listed)
+
+
+def clusters_as_in_spm(result: ContrastResult, listed: pd.DataFrame) -> HtmlTable | None:
+    if result.clusters is None or "p_set" not in result.summary["clusters"]:
+        return None
+    return _cluster_table(result.clusters, _CLUSTER_COLUMNS, result, listed)
+
+
+def _cluster_table(
+    clusters: pd.DataFrame, columns: list[str], result: ContrastResult, listed: pd.DataFrame
+) -> HtmlTable:
+    """List the first clusters, with a row under each for its second and third maximum."""
     clusters = with_places_in_words(clusters.head(len(listed) + _LEAST_ROWS), result.summary)
     clusters = clusters.reset_index(drop=True).assign(**{ROW_CLASSES: ""})
     further = [
@@ -165,7 +173,7 @@ def cluster_table(result: ContrastResult, listed: pd.DataFrame) -> HtmlTable | N
         if f"stat{ending}" in clusters and clusters[f"stat{ending}"].notna().any()
     ]
     rows = pd.concat([clusters, *further]).sort_index(kind="stable")
-    meanings = CLUSTER_COLUMNS | pseudo_t_meanings(result.statistic)
+    meanings = CLUSTER_COLUMNS | own_meanings(result.summary)
     # Its first column is not a peak's number, so its rows must not look like links to one.
     rows = rows.drop(columns="peak", errors="ignore")
     return html_table(rows, columns, meanings, result)

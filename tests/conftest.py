@@ -32,6 +32,13 @@ def baseline(tmp_path_factory):
 
 
 @pytest.fixture(scope="session")
+def by_theory(tmp_path_factory):
+    """The same without null maps, as a fitted map gives it."""
+    clean = Study(tmp_path_factory.mktemp("clean"))
+    return described(dlm.peak_inference(clean.paths, clean.mask_path, flips=0))
+
+
+@pytest.fixture(scope="session")
 def wager():
     folder = os.environ.get("NIPYPE_DLM_WAGER_DIR")
     if not folder:

@@ -8,7 +8,11 @@ import nipype_dlm as dlm
 from nipype_dlm import interfaces, report, validation, workflows
 from nipype_dlm.cli.parser import build_parser
 
-EVERY_STEP = {"compare": True, "cluster_threshold": 0.001, "check_calibration": 10}
+_COMPARED = {"compare": True, "cluster_threshold": 0.001}
+EVERY_STEP = {
+    workflows.init_second_level_wf: _COMPARED,
+    workflows.init_stat_map_wf: _COMPARED | {"check_calibration": 10},
+}
 
 
 @cache
@@ -44,7 +48,8 @@ def public_surface():
         surface[f"{name} inputs"] = sorted(interface.input_spec().editable_traits())
         surface[f"{name} outputs"] = sorted(interface.output_spec().editable_traits())
     for name in workflows.__all__:
-        workflow = getattr(workflows, name)(atlas="a.nii", atlas_labels="a.tsv", **EVERY_STEP)
+        factory = getattr(workflows, name)
+        workflow = factory(atlas="a.nii", atlas_labels="a.tsv", **EVERY_STEP[factory])
         surface[f"{name} nodes"] = workflow.list_node_names()
         for end in ("inputnode", "outputnode"):
             surface[f"{name} {end}"] = sorted(workflow.get_node(end).inputs.editable_traits())

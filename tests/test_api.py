@@ -25,22 +25,22 @@ def test_the_table(study, baseline):
     np.testing.assert_allclose(peaks["p_voxel"], stats.t.sf(peaks["stat"], 11))
     np.testing.assert_allclose(peaks["zscore"], stats.norm.isf(peaks["p_voxel"]))
     np.testing.assert_allclose(peaks["q_fdr"], stats.false_discovery_control(peaks["p_peak"]))
-    assert (peaks["p_peak_se"] <= 0.01 * peaks["p_peak"]).all()
     assert voxels[peaks["significant"]].tolist() == [[4, 6, 5]]
 
 
-def test_each_peak_gets_the_law_of_its_own_neighbours(study, baseline):
+def test_each_peak_gets_the_law_of_its_own_neighbours(study, by_theory):
     offsets = neighbor_offsets("full", 3)
-    peaks = baseline.peaks.drop_duplicates("n_neighbors")
+    peaks = by_theory.peaks.drop_duplicates("n_neighbors")
     assert len(peaks) >= 3
+    assert (by_theory.peaks["p_peak_se"] <= 0.01 * by_theory.peaks["p_peak"]).all()
     for peak in peaks.itertuples():
         own = offsets[study.mask[tuple((offsets + np.array([peak.i, peak.j, peak.k])).T)]]
-        law = dlm.mcdlm(baseline.covariance, 11, own, seed=5, rtol=0.004)
+        law = dlm.mcdlm(by_theory.covariance, 11, own, seed=5, rtol=0.004)
         assert peak.p_peak == pytest.approx(law.sf(peak.stat), rel=0.035)
 
 
 def test_other_boundary_rules(study, baseline):
-    interior = dlm.peak_inference(study.paths, study.mask_path, boundary="interior").peaks
+    interior = dlm.peak_inference(study.paths, study.mask_path, boundary="interior", flips=0).peaks
     law = dlm.mcdlm(baseline.covariance, 11, seed=5, rtol=0.004)
     np.testing.assert_allclose(interior["p_peak"], law.sf(interior["stat"]), rtol=0.035)
     inner = dlm.peak_inference(study.paths, study.mask_path, boundary="exclude").peaks
@@ -65,7 +65,7 @@ def test_two_sided_mirrors_minima_and_corrects_once(study, baseline):
 
 
 def test_height_threshold_conditions_the_law(study, baseline):
-    options = {"height_threshold": 2.0, "boundary": "interior"}
+    options = {"height_threshold": 2.0, "boundary": "interior", "flips": 0}
     peaks = dlm.peak_inference(study.paths, study.mask_path, **options).peaks
     assert len(peaks) == (baseline.peaks["stat"] > 2).sum()
     law = dlm.mcdlm(baseline.covariance, 11, seed=5, rtol=0.004)

@@ -29,7 +29,7 @@ def no_work(monkeypatch, on_spheres, baseline):
         (12, {"atlas": "lh.areas.label.gii"}, "lies on a surface"),
         (12, {"atlas": "volume.mgz"}, "without atlas_labels"),
         (12, {"covariance": "rings.json"}, "for a surface"),
-        (12, {"cluster_threshold": 0.4}, "no cluster sizes"),
+        (12, {"cluster_threshold": 0.4, "flips": 0}, "no cluster sizes"),
         (12, {"method": "rft", "kappa": 5}, "kappa must be"),
         (12, {"compare": True, "kappa": 5}, "kappa must be"),
         (12, {"method": "lookup", "connectivity": 18}, "full and partial"),
@@ -61,7 +61,7 @@ def test_for_surfaces(spheres, no_work, role, values, side, cause):
 def test_for_a_fitted_map(baseline, no_work):
     with pytest.raises(dlm.InputError, match="no cluster sizes"):
         dlm.peak_inference_from_map(baseline.stat_img, fwhm=6, cluster_threshold=0.4)
-    with pytest.raises(dlm.InputError, match="Sign flips need the subjects"):
+    with pytest.raises(dlm.InputError, match="Null maps need the subjects"):
         dlm.peak_inference_from_map(baseline.stat_img, fwhm=6, flips=100)
 
 

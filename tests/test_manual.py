@@ -16,7 +16,7 @@ from studies import REPOSITORY
 import nipype_dlm as dlm
 from nipype_dlm import report
 from nipype_dlm.cli.help_page import SECTIONS
-from nipype_dlm.options import METHOD_RULE, RULES
+from nipype_dlm.options import RULES
 from nipype_dlm.report.finding import finding_sentence
 from nipype_dlm.results import headline
 from nipype_dlm.workflows import init_second_level_wf
@@ -85,9 +85,8 @@ def test_the_examples_run_and_give_what_the_manual_says():
     pd.testing.assert_frame_equal(by_hand, demo[by_hand.columns], check_dtype=False, rtol=1e-3)
 
 
-@pytest.mark.parametrize("page", [REPOSITORY / "README.md", DOCS / "methods.md"])
-def test_the_rule_for_choosing_a_method_is_that_of_the_help(page):
-    assert METHOD_RULE in " ".join(page.read_text(encoding="utf-8").split())
+def test_no_command_in_the_readme_chooses_a_method():
+    assert "--method" not in (REPOSITORY / "README.md").read_text(encoding="utf-8")
 
 
 def test_the_manual_covers_every_option_and_public_name():
@@ -136,7 +135,7 @@ def test_the_readme_links_to_every_page_and_to_nothing_missing():
 
 def test_every_link_and_anchor_resolves_and_every_figure_is_used():
     used = set()
-    for page in [REPOSITORY / "README.md", REPOSITORY / "CONTRIBUTING.md", *DOCS.glob("*.md")]:
+    for page in [*REPOSITORY.glob("*.md"), *DOCS.glob("*.md")]:
         for name, anchor in re.findall(r"\]\(([^)#:]*)#?([^):]*)\)", page.read_text("utf-8")):
             target = page.parent / name if name else page
             assert target.exists(), f"{page.name}: {name}"

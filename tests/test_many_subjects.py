@@ -18,7 +18,7 @@ from studies import assert_same_peaks, smooth_noise
 import nipype_dlm as dlm
 from nipype_dlm import scratch_space
 from nipype_dlm.domains import stack
-from nipype_dlm.inference import flipped_model, likeness
+from nipype_dlm.inference import likeness, null_maps, null_tally
 from nipype_dlm.inference.unshrinking import Unshrinking
 from nipype_dlm.inputs import volumes
 from nipype_dlm.noise import lags
@@ -37,7 +37,7 @@ def table_of(n):
 def test_memory_is_far_below_that_of_a_subjects_by_subjects_matrix(options):
     n = 6000
     image = as_image(smooth_noise(n, (7, 6, 6), 0.7).astype(np.float32))
-    # The check gives one sign to a site that the contrast leaves out. So does the large clinic.
+    # The large clinic is one block.
     table = table_of(n).assign(clinic=np.maximum(np.arange(n), n // 2))
     table.loc[::2, "site"] = "e"
     tracemalloc.start()
@@ -61,15 +61,14 @@ def test_a_large_block_is_restored_as_a_small_one_is(seed, n_columns):
 def test_small_batches_give_the_same_numbers(study, monkeypatch, method):
     inputs = (study.paths, study.mask_path, study.table, "age")
     whole = dlm.peak_inference(*inputs, method=method)
-    monkeypatch.setattr(flipped_model, "_MOST_PROJECTOR_VALUES", 37 * 4096 * 3)
-    monkeypatch.setattr(flipped_model, "_MOST_VALUES_PER_READ", 12 * 500)
+    monkeypatch.setattr(null_tally, "_VALUES_PER_PASS", 37 * 4096 * 3)
+    monkeypatch.setattr(null_maps, "_MOST_VALUES_PER_READ", 12 * 500)
     monkeypatch.setattr(stack, "_MOST_VALUES_PER_BLOCK", 12 * 500)
     monkeypatch.setattr(likeness, "_TILE_ROWS", 5)
     monkeypatch.setattr(lags, "_MANY_IMAGES", 2)
     batched = dlm.peak_inference(*inputs, method=method)
     assert_same_peaks(batched.peaks, whole.peaks, rtol=1e-3)
-    for check in ("independence_check", "assumption_check"):
-        assert batched.summary.get(check) == whole.summary.get(check)
+    assert batched.summary["independence_check"] == whole.summary["independence_check"]
 
 
 @pytest.mark.slow

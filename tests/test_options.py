@@ -15,11 +15,15 @@ from nipype_dlm.options import DEFAULTS, ONLY_FOR_IMAGES, RULES, Options
 
 TYPES = get_type_hints(Options, localns=vars(accepted))
 FOR_MAPS = [name for name in RULES if name not in ONLY_FOR_IMAGES]
+FOR_IMAGES = [name for name in RULES if name != "check_calibration"]
+# These traits take fewer values than the option does, and say so.
+NARROWER = {("CalibratedPValues", "covariance"), ("SignFlipBatch", "method")}
+NARROWER |= {(name, "flips") for name in ("CalibratedPValues", "SignFlipBatch", "SignFlipPValues")}
 FUNCTIONS = [
-    (dlm.peak_inference, list(RULES)),
-    (dlm.peak_inference_from_model, list(RULES)),
+    (dlm.peak_inference, FOR_IMAGES),
+    (dlm.peak_inference_from_model, FOR_IMAGES),
     (dlm.peak_inference_from_map, FOR_MAPS),
-    (workflows.init_second_level_wf, list(RULES)),
+    (workflows.init_second_level_wf, FOR_IMAGES),
     (workflows.init_stat_map_wf, FOR_MAPS),
 ]
 
@@ -39,7 +43,7 @@ def test_each_option_is_a_keyword_with_its_type_default_and_help(function, optio
 
 
 def test_the_overloads_take_the_same_keywords():
-    assert get_type_hints(OptionKeywords) == TYPES
+    assert get_type_hints(OptionKeywords) == {name: TYPES[name] for name in FOR_IMAGES}
     hints = get_type_hints(dlm.peak_inference)
     parameters = inspect.signature(dlm.peak_inference).parameters.values()
     keywords = {own.name: hints[own.name] for own in parameters if own.kind is own.KEYWORD_ONLY}
@@ -60,8 +64,8 @@ def test_each_option_is_a_trait_with_its_default_and_help():
         for option in set(spec.editable_traits()) & set(RULES):
             found.add(option)
             trait = spec.trait(option)
-            assert trait.desc == RULES[option].help
-            is_fixed = option == "method" and name.startswith(("SignFlip", "SmoothVariance"))
+            assert trait.desc == RULES[option].help or (name, option) in NARROWER
+            is_fixed = option == "method" and name.startswith("SignFlip")
             default = "flips" if is_fixed else DEFAULTS[option]
             assert not trait.usedefault or getattr(spec, option) == default
     assert found == {option.name for option in fields(Options)}

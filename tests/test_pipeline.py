@@ -18,16 +18,19 @@ def test_each_product_has_a_row():
     assert list(PRODUCTS) == [product.name for product in fields(Products)]
 
 
-@pytest.mark.parametrize("options", [{}, EVERY_STEP])
 @pytest.mark.parametrize(
-    ("factory", "steps"),
+    ("factory", "options"),
     [
-        (workflows.init_second_level_wf, pipeline.GROUP_STEPS),
-        (workflows.init_stat_map_wf, pipeline.MAP_STEPS),
+        (workflows.init_second_level_wf, {}),
+        (workflows.init_second_level_wf, {"flips": 0}),
+        *EVERY_STEP.items(),
     ],
 )
-def test_a_workflow_has_a_node_for_each_step_that_runs(factory, steps, options):
-    running = {step.name for step in steps if step.when(Options(**options))}
+def test_a_workflow_has_a_node_for_each_step_that_runs(factory, options):
+    steps, in_force = pipeline.GROUP_STEPS, Options(**options)
+    if factory is workflows.init_stat_map_wf:
+        steps, in_force = pipeline.MAP_STEPS, Options(**options, flips=0)
+    running = {step.name for step in steps if step.when(in_force)}
     others = {"inputnode", "report", "publish", "outputnode"}
     assert set(factory(**options).list_node_names()) == running | others
 
@@ -79,12 +82,12 @@ def test_wiring_refuses_a_product_without_a_row(monkeypatch):
 
 def test_a_step_is_held_to_what_it_declares():
     def careless(options):
-        return Products(fwe_height=options.alpha, summary={"notes": ["done"]})
+        return Products(in_mni=options.alpha > 0, summary={"notes": ["done"]})
 
     for gives, uses, fault in [
-        (["fwe_height", "summary"], ["seed"], "reads the option alpha"),
-        (["summary"], ["alpha"], r"must list \['fwe_height'\]"),
-        (["fwe_height"], ["alpha"], r"must list \['summary'\]"),
+        (["in_mni", "summary"], ["seed"], "reads the option alpha"),
+        (["summary"], ["alpha"], r"must list \['in_mni'\]"),
+        (["in_mni"], ["alpha"], r"must list \['summary'\]"),
         (["height"], ["alpha"], "no product or option"),
     ]:
         with pytest.raises((TypeError, RuntimeError), match=fault):

@@ -23,7 +23,7 @@ pytestmark = pytest.mark.slow
 )
 def test_reference_table(wager, cli, mask, counts, top, voxel, p, exact, interior):
     images, mask_path = wager / "con_*.img", wager / f"mask_{mask}.nii.gz"
-    result = cli("run", images, "--mask", mask_path)["intercept"]
+    result = cli("run", images, "--mask", mask_path, "--flips", 0)["intercept"]
     peaks, summary = result.peaks, result.summary
     assert (summary["mask"]["n_voxels"], len(peaks), summary["counts"]["n_on_edge"]) == counts
     assert peaks.loc[0, "stat"] == pytest.approx(top, abs=1e-4)
@@ -35,7 +35,7 @@ def test_reference_table(wager, cli, mask, counts, top, voxel, p, exact, interio
     assert precise == pytest.approx(p, rel=0.04)
     assert peaks.loc[0, "p_peak"] == pytest.approx(precise, abs=3.5 * peaks.loc[0, "p_peak_se"])
     assert exact[0] <= peaks["significant"].sum() <= exact[1]
-    by_name = dlm.peak_inference(images, mask, boundary="interior")
+    by_name = dlm.peak_inference(images, mask, boundary="interior", flips=0)
     np.testing.assert_array_equal(by_name.mask_img.dataobj, result.mask_img.dataobj)
     plain = by_name.peaks
     assert interior[0] <= plain["significant"].sum() <= interior[1]
@@ -59,13 +59,14 @@ def test_maps_equal_nilearns(wager, weights):
 
 
 def test_a_local_covariance_evens_out_the_calibration(wager):
+    files = sorted(wager.glob("con_*.img"))
+    fit = dlm.peak_inference(files, wager / "mask_brain.nii.gz", flips=0, rtol=0.2)
+    values = np.stack([np.squeeze(nib.load(path).get_fdata()) for path in files], axis=-1)
+    residuals = nib.Nifti1Image(values - values.mean(axis=-1, keepdims=True), fit.stat_img.affine)
+
     def thirds(covariance):
-        options = {
-            "check_calibration": 300,
-            "calibration_null": "rotations",
-            "covariance": covariance,
-        }
-        result = dlm.peak_inference(wager / "con_*.img", wager / "mask_brain.nii.gz", **options)
+        options = {"check_calibration": 300, "covariance": covariance}
+        result = dlm.peak_inference_from_map(fit.stat_img, 29, residuals, fit.mask_img, **options)
         check = result.summary["calibration"]
         return check["roughest_third"]["share"][0] / check["smoothest_third"]["share"][0]
 

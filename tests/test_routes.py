@@ -53,10 +53,12 @@ OPTIONS = [
     {"covariance": "local"},
     {"compare": True},
     {"cluster_threshold": 0.01, "extent": 2},
-    {"check_calibration": 10},
+    {"flips": 0},
+    {"flips": 100, "flip_jobs": 2},
     {"save_residuals": True},
 ]
 FOR_IMAGES = [{"smooth": 5.0}, {"null_value": 0.5}, {"smooth_variance": 6.0, "flips": 100}]
+FOR_MAPS = [{"check_calibration": 10}]
 MISTAKES = [
     {"mask": "absent.nii"},
     {"covariance": "absent.json"},
@@ -189,7 +191,12 @@ def test_mistakes(form, mistake, options):
         assert_routes_agree(dlm.peak_inference, init_second_level_wf, "run", images, arguments)
 
 
-@given(on_surface=st.booleans(), as_z=st.booleans(), steps=STEPS, options=some_of(OPTIONS, 3))
+@given(
+    on_surface=st.booleans(),
+    as_z=st.booleans(),
+    steps=STEPS,
+    options=some_of(OPTIONS + FOR_MAPS, 3),
+)
 @settings(generated, max_examples=14)
 def test_a_fitted_map(on_surface, as_z, steps, options):
     with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):

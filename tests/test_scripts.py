@@ -53,8 +53,8 @@ def test_nilearn(study, baseline):
 
 @pytest.mark.parametrize("package", ["fsl", "spm"])
 @pytest.mark.slow
-def test_attaching_to_a_fitted_model(study, baseline, package):
-    t_map = nib.Nifti1Image(baseline.stat_img.get_fdata(), study.affine)
+def test_attaching_to_a_fitted_model(study, by_theory, package):
+    t_map = nib.Nifti1Image(by_theory.stat_img.get_fdata(), study.affine)
     if package == "fsl":
         study.save(t_map.get_fdata(), "model/tstat1.nii.gz")
         study.save(11.0 * study.mask, "model/tdof_t1.nii.gz")
@@ -66,7 +66,7 @@ def test_attaching_to_a_fitted_model(study, baseline, package):
         for number in range(12):
             study.save(study.residuals()[..., number], f"model/Res_{number + 1:04d}.nii")
     result, _ = run_script("attach_to_fsl_or_spm.py", package, "study/model", "--work-dir", "work")
-    assert_same_peaks(result.peaks, without_effects(baseline.peaks), rtol=1e-4)
+    assert_same_peaks(result.peaks, without_effects(by_theory.peaks), rtol=1e-4)
 
 
 def test_contrasts_have_their_own_numbers():

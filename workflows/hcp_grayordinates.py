@@ -20,7 +20,7 @@ parser.add_argument("--table", help="a table with each subject's id and family")
 parser.add_argument("--family", default="Family_ID", help="its column of families")
 args = parser.parse_args()
 
-# The HCP is full of twins and siblings. Each family shares a sign in the method's sign flips.
+# The HCP is full of twins and siblings. Each family shares a sign in the null maps.
 families = {}
 if args.table:
     families = {

@@ -24,7 +24,7 @@ parser.add_argument("--table", help="a table with each subject's id and family")
 parser.add_argument("--family", default="Family_ID", help="its column of families")
 args = parser.parse_args()
 
-# The HCP is full of twins and siblings. Each family shares a sign in the method's sign flips.
+# The HCP is full of twins and siblings. Each family shares a sign in the null maps.
 families = {}
 if args.table:
     families = {
@@ -36,11 +36,14 @@ if args.table:
 
 result = dlm.peak_inference(args.copes, args.mask, boundary=args.boundary, compare=True, **families)
 result.save(args.out)
+print(f"By MCDLM, calibrated by the subjects, {result.peaks['significant'].sum()} peaks pass BH.")
+
+if "comparison" not in result.summary:
+    print("The paper's methods, below, take relatives as independent. Do not report them.")
+    as_in_the_paper = {"flips": 0, "no_assumption_check": True, "compare": True}
+    result = dlm.peak_inference(args.copes, args.mask, boundary=args.boundary, **as_in_the_paper)
 
 peaks = result.peaks
-if families:
-    print(f"By sign flips of families, {peaks['significant'].sum()} peaks pass BH.")
-    print("The methods below take everyone as independent, and are for comparison only.")
 print(f"{len(peaks)} peaks; the highest has t = {peaks['stat'].max():.2f}\n")
 print(f"{'method':<16}{'p < 0.05':>10}{'after BH':>10}")
 for name, method in [("exact t", "mcdlm"), ("Gaussianized", "mcdlm-z"), ("continuous", "rft")]:

@@ -11,18 +11,16 @@ that are unlike. Each is used for what it knows:
 For Gaussian subjects, step 2 changes nothing.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
 from ..domains.domain import patterns_of
-from ..domains.lattice import Lattice
 from ..domains.stack import Stack
 from ..heights.mixtures import SiteClass, heights_with_shares, own_tails
 from ..model.stat_map import StatMap
 from ..model.statistic import probability
-from ..noise.roughness import FOR_CALIBRATION, with_classes
 from ..noise.site_classes import NoiseModel
 from ..options import Options
 from ..summary import Summary
@@ -120,17 +118,12 @@ class CalibratedNull:
 def _with_local_roughness(
     noise: NoiseModel, model: ReducedModel, n_threads: int | None
 ) -> NoiseModel:
-    """Class a volume's voxels by the residuals that are shuffled. A mesh has classes already.
-
-    Those residuals are the same in every null map, so the observed map is not favoured.
-    """
-    if noise.is_local or not isinstance(noise.domain, Lattice):
+    """Go by the residuals that are shuffled, which favour the observed map no more than another."""
+    if noise.is_local:
         return noise
     n_used = min(model.n_rows, _MOST_ROWS_FOR_ROUGHNESS)
     rows = np.array([model.row(n * model.n_rows // n_used) for n in range(n_used)])
     # These few may all lack data at a voxel, which needs a length all the same.
     rows[:, ~rows.any(axis=0)] = 1
     df = max(model.df * n_used / model.n_rows, 2)
-    box = noise.domain.box
-    local = with_classes(noise.on_lattice, Stack(rows), df, box, FOR_CALIBRATION, n_threads)
-    return replace(noise, covariance=local)
+    return noise.with_classes(Stack(rows), df, n_threads)

@@ -24,6 +24,7 @@ from .redraws import (
     heights_of_map,
     redraw_peaks,
 )
+from .sandwich import Sandwich
 
 #: Besides the significant peaks, this many of the highest are corrected.
 N_HIGHEST = 100
@@ -57,6 +58,10 @@ class _Overstatement(NamedTuple):
         """Express it in other standard errors."""
         mean, least, most = factors * [self.mean, self.least, self.most]
         return self._replace(mean=mean, least=least, most=most)
+
+    def stretched(self, factor: float) -> "_Overstatement":
+        least, most = self.mean + factor * (np.array([self.least, self.most]) - self.mean)
+        return self._replace(least=least, most=most)
 
     def widened(self, least_width: float) -> "_Overstatement":
         shortfall = np.maximum(least_width - (self.most - self.least), 0)
@@ -107,9 +112,8 @@ def add_corrected_effects(
             excess = excess.scaled(
                 np.divide(heights, ranked, np.ones(len(peaks)), where=ranked != 0)
             )
-        # The stand-in hides how unsure weak effects are. No peak is surer than a chosen voxel.
-        df_of_blocks = min(df, tested.signs.block_of_row.max())
-        excess = excess.widened(2 * special.stdtrit(df_of_blocks, (1 + LEVEL) / 2) * drawn.usual_sd)
+        if is_t:
+            excess = _with_unsure_errors(excess, Sandwich(tested).df, drawn.usual_sd)
         record |= {"n_studies": STUDIES_PER_DRAW * drawn.n_draws, "level": LEVEL}
 
     corrected = heights - signs * excess.mean
@@ -124,6 +128,15 @@ def add_corrected_effects(
     columns[f"{scale.measure}_corrected"] = scale.standardised(corrected * excess.sd_ratio, df)
     summary: Summary = _not_corrected(record, reason) if reason else {"effects": record}
     return with_columns(peaks, **columns), summary
+
+
+def _with_unsure_errors(excess: _Overstatement, df: float, usual_sd: float) -> _Overstatement:
+    """Allow for what the redrawn studies take as known."""
+    by_t = float(special.stdtrit(df, (1 + LEVEL) / 2))
+    # They all reuse the errors of the few who carry the contrast, as if their size were known.
+    stretched = excess.stretched(by_t / special.ndtri((1 + LEVEL) / 2))
+    # The stand-in hides how unsure weak effects are. No peak is surer than a chosen voxel.
+    return stretched.widened(2 * by_t * usual_sd)
 
 
 def _why_not(tested: ContrastModel, stat_map: StatMap) -> str:

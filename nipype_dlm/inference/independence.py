@@ -9,7 +9,6 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.csgraph import connected_components
 from scipy.special import ndtri
 
 from ..design.base import Design, LinearModel
@@ -230,6 +229,10 @@ class _AlikePairs:
 
 def _connected(sets: np.ndarray, pairs: np.ndarray) -> np.ndarray:
     """Join the sets of the two units in each pair."""
+    if not len(pairs):
+        return sets
+    from scipy.sparse.csgraph import connected_components  # Slow to import, and seldom needed.
+
     links = sparse.coo_array((np.ones(len(pairs)), tuple(sets[pairs].T)), (len(sets),) * 2)
     return connected_components(links, directed=False)[1][sets]
 

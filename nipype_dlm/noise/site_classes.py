@@ -7,12 +7,13 @@ import numpy as np
 from ..domains.domain import Domain
 from ..domains.lattice import as_lattice
 from ..domains.neighborhoods import connectivity_offsets
+from ..domains.stack import Stack
 from ..domains.surface import SurfaceDomain
 from ..errors import InputError
 from ..model.study import Residuals
 from .covariance import NeighborhoodCovariance
 from .rings import ring_vicinity
-from .roughness import local_roughness
+from .roughness import FOR_CALIBRATION, local_roughness, with_classes
 from .surface_noise import VOXELS, SurfaceCovariance, surface_roughness
 from .vicinity import Vicinity, vicinity_of
 
@@ -52,6 +53,12 @@ class NoiseModel:
             return surface_roughness(residuals.stack, self.domain)
         box = as_lattice(self.domain, "This covariance").box
         return local_roughness(residuals.stack, box, self.on_lattice.fwhm)
+
+    def with_classes(self, residuals: Stack, df: float, n_threads: int | None) -> "NoiseModel":
+        """Class a volume's voxels by their roughness, as finely as a calibration needs."""
+        box = as_lattice(self.domain, "This covariance").box
+        local = with_classes(self.on_lattice, residuals, df, box, FOR_CALIBRATION, n_threads)
+        return NoiseModel(local, self.domain)
 
     def classes_among(self, sites: np.ndarray, connectivity: int) -> list[NoiseClass]:
         """Each class that has members among these sites."""

@@ -55,7 +55,7 @@ def test_the_cluster_table(study, cli):
         stats.poisson.sf(len(clusters) - 1, footnote["expected_clusters"])
     )
     assert footnote["fwe_height"] == pytest.approx(stats.t.isf(0.025 / t.size, 11))
-    assert "strict forming threshold" in said(result)
+    assert "report p_fwe_size or p_fwe_mass" in said(result, "notes")
 
 
 @pytest.mark.slow

@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from nipype_dlm import InputError
 from nipype_dlm.design.blocks import SignBlocks, count_sample
 from nipype_dlm.design.people import find_subjects
-from nipype_dlm.inputs.designs import load_design, matrix_has_groups
+from nipype_dlm.inputs.designs import load_design
 
 
 def frames(n):
@@ -110,7 +110,7 @@ FAMILIES = pd.DataFrame({"family": list("aabbbcddeffg"), "age": np.arange(12.0) 
     [
         ({"blocks": "kin"}, "no column 'kin' for --blocks"),
         ({"design": None, "contrast": None}, "name columns of a table"),
-        ({"uses_flips": False}, "Only sign flips allow for that"),
+        ({"uses_flips": False}, "null maps"),
         ({"design": FAMILIES.assign(family="a")}, "everyone in one block"),
         ({"design": FAMILIES.assign(family=[*"aabbbcddeff", "n/a"])}, "has no family"),
         ({"design": FAMILIES.assign(who=VISITS["who"]), "subject": "who"}, "different blocks"),
@@ -126,7 +126,6 @@ def test_blocks_that_cannot_be(changes, cause):
 def test_small_groups_in_a_grp_file_are_blocks():
     Path("design.mat").write_text("/Matrix\n" + "1\n" * 12)
     Path("design.grp").write_text("/Matrix\n" + "".join(f"{n // 2 + 1}\n" for n in range(12)))
-    assert matrix_has_groups("design.mat")
     design = load_design(frames(12), "design.mat", uses_flips=True)
     assert design.block_of_image.tolist() == [n // 2 for n in range(12)]
     assert "variance" not in str(design.summaries[0]["notes"])
@@ -170,13 +169,12 @@ def test_blocks_and_variance_groups_are_told_apart(sizes, has_columns, n_signs):
 
 
 @pytest.mark.parametrize(
-    ("sizes", "suit_flips"),
-    [([3, 9], False), ([4, 15], False), ([1, 10, 10], False), ([5, 40], True), ([6, 6, 6], True)],
+    ("sizes", "n_few"), [([3, 9], 3), ([4, 15], 4), ([1, 10, 10], 1), ([5, 40], 0), ([6, 6, 6], 0)]
 )
-def test_who_carries_a_difference_between_groups(sizes, suit_flips):
+def test_the_small_group_that_a_difference_rests_on(sizes, n_few):
     weights = np.diff(np.eye(len(sizes)), axis=0)
     design = load_design(frames(sum(sizes)), np.eye(len(sizes)).repeat(sizes, 0), None, weights)
-    assert SignBlocks.of(design, design.contrasts[0]).suit_flips == suit_flips
+    assert len(SignBlocks.of(design, design.contrasts[0]).small_group) == n_few
 
 
 def write_fsl_design(matrix, groups):
@@ -195,7 +193,6 @@ def test_large_groups_without_columns_are_not_taken_as_independent_in_silence(n_
 def test_columns_and_a_grp_file_that_agree_outrank_a_label_for_each_scan():
     person, visit = np.divmod(np.arange(19), 2)
     write_fsl_design(np.column_stack([visit, np.eye(10)[person]]), person)
-    assert not matrix_has_groups("design.mat")
     design = load_design([f"/d/sub-{n:02d}.nii" for n in range(19)], "design.mat", contrast="EV1")
     assert same_sets(design.subject_of_image, person)
 

@@ -33,17 +33,19 @@ def test_p_fwe_equals_a_count_over_every_pattern_of_the_families_signs():
 
 
 @pytest.mark.slow
-def test_the_command_states_the_sample_and_refuses_another_method(study, cli, refused, capsys):
+def test_the_command_states_the_sample_and_refuses_theory(study, cli, refused, capsys):
     study.table.assign(family=FAMILY).to_csv("families.csv")
     words = ["run", *study.paths, "--design", "families.csv", "--blocks", "family"]
     words += ["--contrast", "mean", "--contrast", "age"]
-    assert "Only sign flips allow for that" in refused(*words, "--method", "mcdlm")
+    assert "null maps" in refused(*words, "--flips", 0)
     result = cli(*words, report=True)["mean"]
     assert "12 images of 12 people in 8 families" in capsys.readouterr().out
     page = Path("out/report.html").read_text()
     assert "Each contrast is corrected alone" in page
     assert "Each of the 2 contrasts was corrected alone" in page
-    assert "pools one variance" in Path("out/contrast-mean_peaks.json").read_text()
+    assert (
+        "robust standard error of effect (CR2)" in Path("out/contrast-mean_peaks.json").read_text()
+    )
     expected = dlm.peak_inference(study.paths, None, "families.csv", "mean", blocks="family")
     assert_same_peaks(result.peaks, expected.peaks, rtol=0)
 
@@ -59,39 +61,25 @@ def test_flips_of_few_carriers_are_called_unreliable(n_few, is_warned):
     assert ("sign flips are unreliable" in said(result)) == is_warned
 
 
-def test_flips_of_one_patient_are_refused_and_not_advised():
-    fields = smooth_noise(21, SHAPE, 0.9)
-    fields[0] *= 4
+def test_flips_of_one_patient_are_refused():
     with pytest.raises(dlm.InputError, match="rests on one person"):
-        two_groups(fields, 1, method="flips")
-    assert "flips" not in said(two_groups(fields, 1))
-
-
-@pytest.mark.slow
-def test_a_true_effect_does_not_turn_the_check_and_a_noisy_group_still_does():
-    distance2 = ((np.indices(SHAPE).T - 4) ** 2).sum(-1).T
-    is_few = (np.arange(23) < 3)[:, None, None, None]
-
-    def n_failed(change):
-        studies = [change(smooth_noise(23, SHAPE, 0.9, seed)) for seed in range(10)]
-        return sum(not two_groups(one, 3).summary["assumption_check"]["passed"] for one in studies)
-
-    assert n_failed(lambda noise: noise + 8 * is_few * np.exp(-distance2 / 3)) <= 2
-    assert n_failed(lambda noise: noise * (1 + is_few)) == 10
+        two_groups(smooth_noise(21, SHAPE, 0.9), 1, method="flips")
 
 
 @pytest.mark.parametrize(
     ("n_few", "is_skewed", "is_warned"), [(8, True, True), (24, True, False), (8, False, False)]
 )
-@pytest.mark.parametrize("method", ["mcdlm", "flips"])
-def test_skew_is_warned_of_where_it_does_not_cancel(n_few, is_skewed, is_warned, method):
+@pytest.mark.parametrize("options", [{"flips": 0}, {"method": "flips", "flips": 100}])
+def test_skew_is_warned_of_where_nothing_allows_for_it(n_few, is_skewed, is_warned, options):
     noise = smooth_noise(48, SHAPE, 0.9)
-    result = two_groups(np.exp(noise) if is_skewed else noise, n_few, method=method)
+    result = two_groups(np.exp(noise) if is_skewed else noise, n_few, **options)
     assert ("residuals are skewed" in said(result)) == is_warned
 
 
-def test_p_values_that_ignore_the_blocks_are_warned_of(study):
+def test_p_values_that_ignore_the_blocks_are_left_empty(study):
     given = {"design": pd.DataFrame({"family": FAMILY}), "blocks": "family", "rtol": 0.2}
     result = dlm.peak_inference(study.images(), compare=True, cluster_threshold=0.001, **given)
-    assert "--compare adds ignore the blocks" in said(result)
-    assert "theory's columns in the table of clusters ignore the blocks" in said(result)
+    assert result.peaks[["p_rft", "p_fwe_rft", "q_fdr_topological"]].isna().all(axis=None)
+    assert result.clusters[["p_fwe_cluster", "p_fwe_peak", "p_set"]].isna().all(axis=None)
+    assert result.clusters["p_fwe_mass"].min() == 2**-8
+    assert "ignores the blocks of family" in said(result, "notes")

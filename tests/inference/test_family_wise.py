@@ -65,18 +65,18 @@ def test_sampling_patterns_equals_summing_them():
     assert np.exp(count.log_above(np.array(u))) == pytest.approx(expected, rel=0.015)
 
 
-def test_p_fwe_in_the_table(study, baseline):
-    both = dlm.peak_inference(study.paths, study.mask_path, two_sided=True, compare=True)
+def test_p_fwe_in_the_table(study, by_theory):
+    both = dlm.peak_inference(study.paths, study.mask_path, two_sided=True, compare=True, flips=0)
     table = both.peaks
-    assert table.loc[0, "p_fwe"] == pytest.approx(2 * baseline.peaks.loc[0, "p_fwe"])
+    assert table.loc[0, "p_fwe"] == pytest.approx(2 * by_theory.peaks.loc[0, "p_fwe"])
     bonferroni = np.minimum(2 * 1680 * stats.t.sf(table["stat"] * table["sign"], 11), 1)
     np.testing.assert_allclose(table["p_fwe_bonferroni"], bonferroni)
     for column in ("p_fwe", "p_fwe_worsley", "p_fwe_worsley_voxelwise"):
         assert (table[column] <= bonferroni * (1 + 1e-6)).all()
     assert all(table[column].is_monotonic_increasing for column in table.filter(like="p_fwe"))
-    values = baseline.stat_img.get_fdata().copy()
-    values[10, 10, 8] = baseline.summary["thresholds"]["fwe_height"]
+    values = by_theory.stat_img.get_fdata().copy()
+    values[10, 10, 8] = by_theory.summary["thresholds"]["fwe_height"]
     again = dlm.peak_inference_from_map(
-        nib.Nifti1Image(values, study.affine), 11, covariance=baseline.covariance
+        nib.Nifti1Image(values, study.affine), 11, covariance=by_theory.covariance
     )
     assert again.peaks.loc[1, "p_fwe"] == pytest.approx(0.05)

@@ -15,7 +15,7 @@ from studies import described, said, smooth_noise
 
 import nipype_dlm as dlm
 from nipype_dlm import interfaces
-from nipype_dlm.inference import flips
+from nipype_dlm.inference import null_tally
 from nipype_dlm.inference.null_clusters import NullClusters
 
 SHAPE = (10, 9, 8)
@@ -63,10 +63,11 @@ def ten():
 
 
 @pytest.mark.parametrize("signs", [(1,), (1, -1)])
-@pytest.mark.parametrize("threshold", [0.02, 3.0])
-def test_ten_subjects_against_all_1024_patterns(ten, signs, threshold):
+@pytest.mark.parametrize(("method", "threshold"), [("mcdlm", 0.02), ("flips", 3.0)])
+def test_ten_subjects_against_all_1024_patterns(ten, signs, method, threshold):
     fields, maps = ten
-    result = clustered(fields, cluster_threshold=threshold, two_sided=len(signs) == 2)
+    options = {"method": method, "two_sided": len(signs) == 2, "rtol": 0.2}
+    result = clustered(fields, cluster_threshold=threshold, **options)
     assert_counted(result, maps, stats.t.isf(threshold, 9) if threshold < 1 else threshold, signs)
 
 
@@ -76,9 +77,9 @@ def test_maps_that_are_never_held_whole_give_the_same(ten, monkeypatch, height):
     """Only their high values are kept: above 3.8, or above the clusters' threshold if lower."""
     fields, maps = ten
     for name, value in {"_WHOLE_VALUES": 1, "_FEWEST_WHOLE": 20, "_MOST_EXACT": 1}.items():
-        monkeypatch.setattr(flips, name, value)
+        monkeypatch.setattr(null_tally, name, value)
     plain = clustered(fields, two_sided=True)
-    monkeypatch.setattr(flips, "_MOST_ABOVE_THRESHOLD", 500)
+    monkeypatch.setattr(null_tally, "_MOST_LARGE_SCORES", 500)
     result = clustered(fields, cluster_threshold=height, two_sided=True)
     assert_counted(result, maps, height, (1, -1))
     pd.testing.assert_frame_equal(result.peaks[plain.peaks.columns], plain.peaks)
@@ -112,7 +113,7 @@ def test_an_f_test_with_nuisance_columns():
 
 def test_random_field_theorys_columns_stay_and_an_extent_only_shortens_the_list(ten):
     fields, _ = ten
-    by_theory = clustered(fields, cluster_threshold=0.01, method="mcdlm")
+    by_theory = clustered(fields, cluster_threshold=0.01, method="mcdlm", flips=0)
     result = clustered(fields, cluster_threshold=0.01)
     assert list(result.clusters) == [*by_theory.clusters, "mass", "p_fwe_size", "p_fwe_mass"]
     pd.testing.assert_frame_equal(result.clusters.iloc[:, :-3], by_theory.clusters)
@@ -192,7 +193,7 @@ def test_on_a_mesh_size_is_area(spheres):
 
 def test_vertices_and_voxels_get_the_same_chance_whatever_their_units():
     largest = np.random.default_rng(0).lognormal(size=(2, 2, 2000)) * [[1], [1e4]]
-    null = NullClusters(3.0, largest)
+    null = NullClusters(3.0, [largest])
     p = np.array([null.p_fwe("size", np.full(2000, k), largest[0, k]) for k in (0, 1)])
     assert 0.049 <= np.mean(p.min(axis=0) <= 0.05) <= 0.05
     assert np.sum(p[0] <= 0.05) == np.sum(p[1] <= 0.05)
@@ -204,7 +205,7 @@ def test_cifti_has_one_table_of_both_kinds(spheres, cli):
     rows[:, -96:] += 3
     rows[:, COORDINATES["L"][~WALL, 0].argsort()[:25]] += 4
     meshes = [word for file in spheres.mesh_files() for word in ("--mesh", file)]
-    words = ["--method", "flips", "--cluster-threshold", 0.01, *meshes]
+    words = ["--cluster-threshold", 0.01, *meshes]
     (result,) = cli("run", *spheres.ciftis(rows, axis), *words, report=True).values()
     found = result.clusters.query("p_fwe_mass <= 0.05").set_index("structure")
     # The two nuclei touch, but are never joined.
@@ -216,9 +217,9 @@ def test_cifti_has_one_table_of_both_kinds(spheres, cli):
     assert "of its own kind" in page
 
 
-def test_on_a_mesh_only_flips_give_clusters(spheres):
-    with pytest.raises(dlm.InputError, match="--method flips"):
-        analyse(spheres.giftis(), spheres.mesh_files(), cluster_threshold=0.001)
+def test_on_a_mesh_only_null_maps_give_clusters(spheres):
+    with pytest.raises(dlm.InputError, match="--flips 0"):
+        analyse(spheres.giftis(), spheres.mesh_files(), cluster_threshold=0.001, flips=0)
 
 
 def test_a_chain_may_still_add_spms_table_after_flips_without_clusters(study):

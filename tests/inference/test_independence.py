@@ -7,7 +7,7 @@ import nibabel as nib
 import numpy as np
 import pandas as pd
 import pytest
-from studies import said, smooth_noise
+from studies import assert_same_peaks, said, smooth_noise
 
 import nipype_dlm as dlm
 from nipype_dlm.domains.lattice import Lattice
@@ -32,7 +32,8 @@ def images(rows, domain=LATTICE):
 
 def check(rows, *design, domain=LATTICE, **options):
     data = images(rows, domain)
-    return check_independence(data, load_design(data.names, *design, **options))
+    design = load_design(data.names, *design, **options)
+    return check_independence(data, design, may_join=True)[1]
 
 
 def twins(shared):
@@ -64,18 +65,43 @@ def test_strangers_pass_despite_a_noisy_one_broad_patterns_and_small_groups(scal
     assert found["independence_check"]["passed"]
 
 
-@pytest.mark.parametrize("options", [{}, {"method": "flips", "flips": 100}])
-def test_a_rescan_is_named_and_changes_no_number(options):
+def stack_of(rows):
+    return nib.Nifti1Image(rows.T.reshape(*SHAPE, len(rows)), np.eye(4))
+
+
+@pytest.mark.parametrize("method", ["mcdlm", "flips"])
+def test_a_rescan_is_joined_as_if_it_had_been_declared(method):
     rows = noise(25)
     rows[20] = 0.7 * (rows[3] + rows[20])
-    stack = nib.Nifti1Image(rows.T.reshape(*SHAPE, 25), np.eye(4))
-    checked = dlm.peak_inference(stack, rtol=0.2, **options)
-    names = checked.summary["inputs"]["images"]
-    assert f"{names[3]} and {names[20]}" in said(checked)
-    assert checked.summary["independence_check"]["n_alike_pairs"] == 1
-    unchecked = dlm.peak_inference(stack, rtol=0.2, no_assumption_check=True, **options)
+    options = {"method": method, "flips": 100, "rtol": 0.2}
+    checked = dlm.peak_inference(stack_of(rows), **options)
+    assert "image 1,4, image 1,21" in said(checked)
+    assert checked.summary["independence_check"]["joined"] == [[3, 20]]
+    assert "We joined 2 images into 1" in dlm.report.methods_text(checked)
+    table = pd.DataFrame({"home": np.insert(np.arange(24), 20, 3)})
+    declared = dlm.peak_inference(stack_of(rows), design=table, blocks="home", **options)
+    assert_same_peaks(checked.peaks, declared.peaks)
+    unchecked = dlm.peak_inference(stack_of(rows), no_assumption_check=True, **options)
     assert said(unchecked) == ""
-    assert checked.peaks.equals(unchecked.peaks)
+    assert not checked.peaks["p_fwe"].equals(unchecked.peaks["p_fwe"])
+
+
+def test_gaussian_theory_cannot_join_and_warns():
+    result = dlm.peak_inference(stack_of(twins(0.5)), flips=0, rtol=0.2)
+    assert "Gaussian theory ignores that" in said(result)
+    assert "joined" not in result.summary["independence_check"]
+
+
+def test_too_few_blocks_are_refused():
+    rows = noise(24) + noise(4, 1).repeat(6, axis=0)
+    with pytest.raises(dlm.InputError, match="leaves 4 independent blocks"):
+        dlm.peak_inference(stack_of(rows))
+
+
+def test_two_differences_from_one_image_are_joined():
+    rows = noise(24)
+    rows[[5, 9]] = (rows[[5, 9]] + [[1], [-1]] * noise(1, seed=1)) / np.sqrt(2)
+    assert check(rows)["independence_check"]["joined"] == [[5, 9]]
 
 
 @pytest.mark.parametrize("shared", [0.1, 0.4])
@@ -137,4 +163,4 @@ def test_strangers_who_differ_in_gain_on_one_anatomy_pass():
     rows = noise(20) + 10 * np.outer(gains, noise(1, seed=1)[0])
     assert check(rows)["warnings"] == []
     rows[1] += rows[0] - 10 * gains[0] * noise(1, seed=1)[0]
-    assert "scan 0 and scan 1." in check(rows)["warnings"][0]
+    assert "scan 0, scan 1." in check(rows)["warnings"][0]

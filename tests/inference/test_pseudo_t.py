@@ -149,9 +149,7 @@ def test_on_surfaces_the_variance_stays_within_each_structure(spheres):
     assert np.abs(values - spheres.t).max() > 0.5
 
 
-@pytest.mark.parametrize(
-    "words", [["--method", "mcdlm"], ["--method", "rft"], ["--compare"], ["--check-calibration=20"]]
-)
+@pytest.mark.parametrize("words", [["--flips", "0"], ["--method", "rft"], ["--compare"]])
 def test_what_rests_on_the_t_law_is_refused(study, refused, words):
     assert "pseudo-t" in refused("run", *study.paths, "--smooth-variance", 8, *words)
 

@@ -7,15 +7,16 @@ import pytest
 from brute_flips import all_maps, all_paired_maps, as_image, is_peak
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from nipype_dlm.inference.flipped_model import FlippedModel, random_signs
 from studies import assert_same_peaks, said, smooth_noise
 
 import nipype_dlm as dlm
 from nipype_dlm import pipeline
 from nipype_dlm.arguments import start_group
-from nipype_dlm.inference import flips as flip_tally
+from nipype_dlm.inference import null_tally
 from nipype_dlm.inference.null_maps import NullMaps
-from nipype_dlm.inference.null_peaks import PeakSearch
+from nipype_dlm.inference.null_peaks import Batch, PeakSearch
+from nipype_dlm.inference.reduced_model import ReducedModel
+from nipype_dlm.inference.shuffles import SignFlips
 
 SHAPE = (10, 10, 10)
 # The cube's pools: 0 is its interior, 1 its faces, and 2 its edges with its corners.
@@ -138,18 +139,22 @@ def test_the_high_peaks_are_all_the_peaks_above_a_height(seed, lowest, connectiv
     start = start_group({"images": as_image(subjects(9, seed)), "mask": mask, **design})
     steps = (pipeline.design, pipeline.mask, pipeline.fit)
     (fit,) = pipeline.run_steps(steps, *start)
-    model = FlippedModel(fit.model, fit.effect, fit.residuals, fit.stat_map.statistic)
-    search = PeakSearch(NullMaps(model, np.float64), fit.domain.neighbors(connectivity))
-    signs = random_signs(10, 9, [seed])
-    every, high = search.all_peaks(signs), search.high_peaks(signs, lowest)
+    model = ReducedModel(fit.model, fit.effect, fit.residuals, fit.stat_map.statistic)
+    flips = SignFlips(model.sign_of_row, model.n_signs, 20, in_pairs=False, seed=seed)
+    directions = (1, -1) if model.statistic.kind == "t" else (1,)
+    maps = NullMaps(model, flips, np.float64)
+    search = PeakSearch(maps, fit.domain.neighbors(connectivity), directions, lowest, np.inf)
+    numbers = range(1, 11)
+    batches = [Batch(numbers, flips.draw(numbers), is_whole) for is_whole in (True, False)]
+    every, high = map(search.searched, search.scan(batches, n_threads=1))
 
     def rows(peaks):
-        table = np.column_stack([peaks.values, peaks.sites, peaks.patterns])
+        table = np.column_stack([peaks.values, peaks.sites, peaks.shuffles])
         return table[np.lexsort(table.T)]
 
     expected = rows(every.peaks)
     np.testing.assert_allclose(rows(high.peaks), expected[expected[:, 0] > lowest])
-    n_sides = 2 if model.statistic.kind == "t" else 1
+    n_sides = len(directions)
     np.testing.assert_allclose(high.extremes[:n_sides], every.extremes[:n_sides])
 
 
@@ -157,7 +162,7 @@ def test_random_flips_with_the_shortcut_estimate_the_exact_count(monkeypatch):
     fields = subjects(13, seed=7, effect=1.5)
     exact = flipped(fields, flips=2**13).peaks
     # As for a whole brain, where most maps give only their high peaks.
-    monkeypatch.setattr(flip_tally, "_WHOLE_VALUES", 0)
+    monkeypatch.setattr(null_tally, "_WHOLE_VALUES", 0)
     drawn = flipped(fields, flips=4000).peaks
     is_common = exact["p_peak"].between(0.001, 0.99)
     errors = ((drawn["p_peak"] - exact["p_peak"]) / drawn["p_peak_se"])[is_common]
@@ -227,7 +232,7 @@ def test_no_peak_above_the_threshold():
 
 
 def test_a_fitted_map_is_refused(baseline, refused):
-    reason = "Sign flips need the subjects' images"
+    reason = "Null maps need the subjects' images"
     with pytest.raises(dlm.InputError, match=reason):
         dlm.peak_inference_from_map(baseline.stat_img, fwhm=6, method="flips")
     nib.save(baseline.stat_img, "t.nii")

@@ -43,7 +43,7 @@ def test_a_runs_own_map_and_residuals_give_its_table(study, cli, contrast, kind)
     assert "given, not estimated" in said(saved)
 
 
-def test_spm_outputs(study, baseline, t_map, cli, refused):
+def test_spm_outputs(study, by_theory, t_map, cli, refused):
     image = nib.Nifti1Image(t_map, study.affine)
     image.header["descrip"] = b"SPM{T_[11.0]} - contrast 1: faces > houses"
     nib.save(image, "spmT_0001.nii")
@@ -53,7 +53,7 @@ def test_spm_outputs(study, baseline, t_map, cli, refused):
     assert "Write residuals" in refused("map", "spmT_0001.nii", "--residuals", mean_square)
     assert "Write residuals" in refused("map", "spmT_0001.nii", "--residuals", "study/Res*.nii")
     result = cli("map", "spmT_0001.nii,1", "--residuals", *paths)["facesGtHouses"]
-    assert_same_peaks(result.peaks, without_effects(baseline.peaks), rtol=1e-4)
+    assert_same_peaks(result.peaks, without_effects(by_theory.peaks), rtol=1e-4)
 
 
 @pytest.mark.parametrize("source", ["dof", "tdof_t1.nii.gz"])

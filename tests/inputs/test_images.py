@@ -70,7 +70,7 @@ def test_scaled_integers_keep_their_background(study, baseline):
 
 @pytest.mark.parametrize("axis", [0, 1, 2])
 def test_a_single_slice_is_a_2d_analysis(study, axis):
-    result = dlm.peak_inference(study.images(study.data.take([[4, 6, 5][axis]], axis)))
+    result = dlm.peak_inference(study.images(study.data.take([[4, 6, 5][axis]], axis)), flips=0)
     assert result.covariance.ndim == 2
     top = result.peaks.iloc[0]
     assert top["n_neighbors"] == 8

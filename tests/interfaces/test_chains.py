@@ -43,12 +43,12 @@ def chain(study):
     return chain
 
 
-def test_a_comparison_does_not_take_the_tables_p_for_its_own(chain, baseline):
+def test_a_comparison_does_not_take_the_tables_p_for_its_own(chain, by_theory):
     chain.run(interfaces.MCDLMPValues, method="rft")
     smooth = interfaces.EstimateSmoothness(residuals=chain.fit.residuals).run().outputs
     compared = chain.run(interfaces.CompareMethods, smoothness_file=smooth.smoothness_file)
     table = pd.read_table(compared.peaks_file)
-    np.testing.assert_allclose(table["p_mcdlm"], baseline.peaks["p_peak"])
+    np.testing.assert_allclose(table["p_mcdlm"], by_theory.peaks["p_peak"])
     np.testing.assert_allclose(table["p_rft"], table["p_peak"])
     assert compared.facts["options"]["method"] == "rft"
 
@@ -130,14 +130,15 @@ def test_a_displaced_mask_on_a_nodes_map(chain, study):
         find_peaks(33)
 
 
-def test_a_chain_on_a_gaussianized_map_is_warned_and_described(study):
+def test_a_chain_through_a_gaussianized_map_gives_the_exact_p_values(study, by_theory):
     chain = Chain(study)
     z_file = chain.run(interfaces.Gaussianize).z_file
     chain.shared |= {"stat_file": z_file, "stat_files": [z_file]}
     for name in ("FindPeaks", "MCDLMPValues", "FDRCorrect", "WriteResults"):
         outputs = chain.run(getattr(interfaces, name))
     (result,) = dlm.load_results(Path(outputs.out_files[0]).parent).values()
-    assert "treated as a Gaussian field" in result.summary["warnings"][0]
+    np.testing.assert_allclose(result.peaks["p_peak"], by_theory.peaks["p_peak"], rtol=1e-4)
+    assert result.summary["warnings"] == []
     assert result.summary["inputs"]["stat_map"] == z_file
     assert "1,680 voxels" in dlm.report.methods_text(result)
 

@@ -20,7 +20,7 @@ def test_a_new_version_invalidates_the_cache(monkeypatch):
     assert inputs.get_hashval()[1] != before
 
 
-def test_interfaces_chained_by_hand(study, baseline):
+def test_interfaces_chained_by_hand(study, by_theory):
     def run(interface):
         return Node(interface, name=type(interface).__name__, base_dir="work").run().outputs
 
@@ -31,7 +31,7 @@ def test_interfaces_chained_by_hand(study, baseline):
     testing = {**on_map, "peaks_file": found.peaks_file, "covariance_file": noise.covariance_file}
     tested = run(interfaces.MCDLMPValues(**testing))
     table = load_table(run(interfaces.FDRCorrect(peaks_file=tested.peaks_file)).peaks_file)
-    assert_same_peaks(table, baseline.peaks[table.columns])
+    assert_same_peaks(table, by_theory.peaks[table.columns])
     for other in ({"connectivity": 6}, {"height_threshold": 2.0}, {"two_sided": True}):
         with pytest.raises(dlm.InputError, match="the same mask_file, connectivity"):
             interfaces.MCDLMPValues(**testing, **other).run()

@@ -21,6 +21,7 @@ def cohort(tmp_path_factory):
 @pytest.mark.slow
 def test_the_command_counts_and_prints_false_findings(cohort, capsys):
     words = ["--only", "pairs", "unequal", "--studies", "4", "--flips", "40", "--n-procs", "1"]
+    words += ["--compare"]
     assert main(["null-studies", *cohort.paths, *words, "--out", "out"]) == 0
     tables = Path("out/null-studies.md").read_text()
     assert tables in capsys.readouterr().out
@@ -30,11 +31,11 @@ def test_the_command_counts_and_prints_false_findings(cohort, capsys):
     for score in counts["scores"]:
         false = score["false_by_fwe"]
         assert score["n_null"] == 4
-        assert {"MCDLM", "RFT", "flips", "permutation"} <= set(false)
-        assert false["unwarned"] <= false["MCDLM"]
+        assert {"default", "MCDLM", "RFT", "flips", "permutation"} <= set(false)
+        assert score["null_peaks"]["edge"] > 0
         # The cohort's own strong effect, if it were left in, would be found every time.
         assert false["flips"] < 4
-        assert f"| {KINDS[score['kind']].description} | {false['MCDLM'] / 4:.3f} (" in tables
+        assert f"| {KINDS[score['kind']].description} | {false['default'] / 4:.3f} (" in tables
 
 
 def test_too_few_subjects_and_an_unknown_kind_are_refused(cohort, refused):
@@ -75,11 +76,12 @@ def test_related_rows_share_their_stated_variance(kind, shared):
 def test_related_rows_are_scored_declared_and_undeclared():
     cohort = Study("cohort", n=18, shape=(18, 18, 16))
     words = ["--only", "families", "visits", "--studies", "3", "--flips", "40", "--n-procs", "1"]
+    words += ["--compare"]
     assert main(["null-studies", *cohort.paths, *words, "--out", "out"]) == 0
     for score in json.loads(Path("out/null-studies.json").read_text())["scores"]:
         assert score["n_warned"] == 3
-        assert score["false_by_fwe"].keys() == {"declared", "MCDLM", "unwarned"}
-    assert "| declared: FWE |" in Path("out/null-studies.md").read_text()
+        assert score["false_by_fwe"].keys() == {"default", "declared", "MCDLM"}
+    assert "| declared |" in Path("out/null-studies.md").read_text()
 
 
 def test_the_trials_mixtures_share_what_they_claim():
@@ -110,7 +112,8 @@ def test_the_pseudo_t_and_the_clusters_have_a_contest_of_their_own(cohort, capsy
     assert main([*command, "signed-12", "families", "visits"]) == 0
     *related, signed = json.loads(Path("out/null-studies.json").read_text())["scores"]
     tests = {f"{name}: {test}" for name in ("t", "pseudo-t") for test in ("peaks", "size", "mass")}
-    assert related[0]["false_by_fwe"].keys() == tests | {"t: size by RFT"}
+    assert related[0]["false_by_fwe"].keys() == tests
+    assert signed["false_by_fwe"].keys() == tests | {"t: size by RFT"}
     assert min(signed["found_by_fwe"][f"{name}: mass"] for name in ("t", "pseudo-t")) > 0
     assert main([*command, "signed-24"]) == 2
     assert "needs a larger cohort" in capsys.readouterr().err

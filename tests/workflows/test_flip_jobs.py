@@ -1,5 +1,6 @@
-"""Sign flips in the workflow, the command and the interfaces."""
+"""Null maps in the workflow, the command and the interfaces."""
 
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -22,16 +23,18 @@ def run_workflow(*inputs, **options):
 @pytest.fixture
 def fsl_design():
     """Two groups, each with its own variance."""
-    Path("design.mat").write_text("/Matrix\n" + "1 0\n" * 4 + "0 1\n" * 8)
-    Path("design.grp").write_text("/Matrix\n" + "1\n" * 4 + "2\n" * 8)
+    Path("design.mat").write_text("/Matrix\n" + "1 0\n" * 5 + "0 1\n" * 7)
+    Path("design.grp").write_text("/Matrix\n" + "1\n" * 5 + "2\n" * 7)
     return "design.mat"
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("flip_jobs", "n_procs"), [(1, 2), (3, 1)])
-def test_any_number_of_jobs_gives_the_apis_results(study, flip_jobs, n_procs):
+@pytest.mark.parametrize(
+    ("method", "flip_jobs", "n_procs"), [("flips", 1, 2), ("flips", 3, 1), ("mcdlm", 3, 2)]
+)
+def test_any_number_of_jobs_gives_the_apis_results(study, method, flip_jobs, n_procs):
     inputs = (study.paths, study.mask_path, study.table, ["age", "any=F:age; group[patient]"])
-    options = {"method": "flips", "flips": 600, "two_sided": True, "seed": 3, "height_threshold": 1}
+    options = {"method": method, "flips": 600, "two_sided": True, "seed": 3, "height_threshold": 1}
     expected = dlm.peak_inference(*inputs, n_procs=1, **options)
     results = run_workflow(*inputs, flip_jobs=flip_jobs, n_procs=n_procs, **options)
     for label in ("age", "any"):
@@ -56,11 +59,16 @@ def test_flips_keep_the_nodes_of_spms_table():
 
 
 @pytest.mark.slow
-def test_the_interface_gives_the_apis_p_values(study):
-    expected = dlm.peak_inference(study.paths, study.mask_path, method="flips", flips=300).peaks
+@pytest.mark.parametrize("method", ["mcdlm", "flips"])
+def test_the_interface_gives_the_apis_p_values(study, method):
+    expected = dlm.peak_inference(study.paths, study.mask_path, method=method, flips=300).peaks
     fit = interfaces.FitModel(in_files=study.paths, mask_file=study.mask_path).run().outputs
     found = interfaces.FindPeaks(stat_file=fit.stat_files[0]).run().outputs
-    step = interfaces.SignFlipPValues(
+    noise = interfaces.EstimateCovariance(residuals=fit.residuals, df=fit.df).run().outputs
+    interface = interfaces.SignFlipPValues
+    if method == "mcdlm":
+        interface = partial(interfaces.CalibratedPValues, covariance_file=noise.covariance_file)
+    step = interface(
         stat_file=fit.stat_files[0],
         peaks_file=found.peaks_file,
         model_file=fit.model_files[0],
@@ -78,23 +86,26 @@ def test_the_workflow_for_a_fitted_map_refuses_flips():
         init_stat_map_wf(method="flips")
 
 
-def test_variance_groups_choose_flips_unless_a_method_is_given(study, fsl_design):
+def test_variance_groups_need_null_maps(study, fsl_design):
     inputs = (study.paths, study.mask_path, fsl_design, "EV1 - EV2")
-    chosen = dlm.peak_inference(*inputs, flips=100)
-    assert_same_peaks(chosen.peaks, dlm.peak_inference(*inputs, method="flips", flips=100).peaks)
-    assert "2 variance groups, so the p-values come from sign flips" in said(chosen, "notes")
-    assert "variance groups" not in said(chosen)
-    overruled = dlm.peak_inference(*inputs, method="mcdlm", rtol=0.2)
-    assert "flips" not in overruled.summary
-    assert "this method pools one variance" in said(overruled)
+    by_default = dlm.peak_inference(*inputs, flips=100)
+    assert by_default.summary["flips"]["shuffling"] == ["flips"]
+    assert "2 variance groups, which sign flips allow for" in said(by_default, "notes")
+    assert "variance groups" not in said(by_default)
+    assert "pools one variance" in said(dlm.peak_inference(*inputs, flips=0, rtol=0.2))
 
 
 @pytest.mark.slow
-def test_variance_groups_choose_flips_in_the_command_and_workflow(study, fsl_design, cli, capsys):
-    contrast = "gap=EV1 - EV2"
-    expected = dlm.peak_inference(study.paths, None, fsl_design, contrast, method="flips")
-    from_command = cli("run", *study.paths, "--design", fsl_design, "--contrast", contrast)
-    assert "come from sign flips" in "".join(capsys.readouterr())
-    for results in (from_command, run_workflow(study.paths, None, fsl_design, contrast)):
-        assert_same_peaks(results["gap"].peaks, expected.peaks, rtol=0)
-        assert "come from sign flips" in said(results["gap"], "notes")
+def test_the_graph_does_not_depend_on_a_design_that_arrives_later(study):
+    table = study.table.assign(family=np.arange(12) * 2 // 3)
+    table.to_csv("families.csv", index=False)
+    given = {"formula": "1", "blocks": "family", "rtol": 0.2}
+    expected = dlm.peak_inference(study.paths, design="families.csv", **given)
+    workflow = init_second_level_wf(out_dir="late", no_report=True, **given)
+    workflow.inputs.inputnode.in_files = study.paths
+    workflow.inputs.inputnode.design = str(Path("families.csv").absolute())
+    workflow.base_dir = "work"
+    workflow.run()
+    (result,) = dlm.load_results("late").values()
+    assert result.summary["flips"]["n_maps"] == 2**8
+    assert_same_peaks(result.peaks, expected.peaks, rtol=0)

@@ -29,7 +29,6 @@ def test_the_command_gives_the_apis_results(study, cli, plugin):
         seed=3,
         compare=True,
         cluster_threshold=0.01,
-        check_calibration=10,
         atlas=study.mask_path,
         atlas_labels=Path("labels.txt").absolute(),
     )
@@ -38,8 +37,6 @@ def test_the_command_gives_the_apis_results(study, cli, plugin):
         *(f"--contrast={contrast}" for contrast in contrasts),
         *(
             "--compare",
-            "--check-calibration",
-            10,
             "--cluster-threshold",
             0.01,
             "--atlas",

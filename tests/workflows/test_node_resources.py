@@ -14,7 +14,7 @@ def test_nodes_declare_their_resources():
         "fit",
         "covariance",
         "smoothness",
-        "assumptions",
+        "calibrated_pvalues",
         "correct_effects",
     }
     assert {node.mem_gb for node in nodes} == {1}

@@ -97,7 +97,7 @@ def test_each_cope_is_its_own_analysis(variances, cli):
         for result in (together[label], from_command[label]):
             assert_same_peaks(result.peaks, expected.peaks, rtol=1e-5)
             assert result.summary["warnings"] == expected.summary["warnings"]
-            assert ("flips" in result.summary) == variances
+            assert ("variance groups" in said(result, "notes")) == variances
 
 
 @pytest.mark.parametrize(("asked", "sign"), [("gap", 1), (1, 1), ([1], 1), ([-1, 1], -1)])
@@ -240,7 +240,7 @@ def test_voxels_that_flame_left_out_are_not_tested(evidence):
     assert said(result) == ""
 
 
-@pytest.mark.parametrize("method", [{}, {"method": "mcdlm", "no_assumption_check": True}])
+@pytest.mark.parametrize("method", [{}, {"flips": 0, "no_assumption_check": True}])
 def test_randomise_is_least_squares_with_exchangeability_blocks(method):
     write_gfeat(mixed=4, variances=True)
     t = np.zeros(SHAPE)

@@ -149,8 +149,8 @@ def test_flips_need_subjects_that_are_not_mixed(tmp_path):
     with pytest.raises(dlm.InputError, match="mixes different subjects"):
         dlm.peak_inference(mixed.path, method="flips", **QUICK)
     summary = dlm.peak_inference(mixed.path, contrast=1, **QUICK).summary
-    assert "assumption_check" not in summary
-    assert any("skipped" in note and "mixes" in note for note in summary["notes"])
+    assert "flips" not in summary
+    assert any("Gaussian theory alone" in note and "mixes" in note for note in summary["notes"])
     pairs = Model(tmp_path / "b", np.kron(np.eye(6), [[1, 0.3], [0.3, 1]]))
     result = dlm.peak_inference(pairs.path, contrast=1, method="flips", **QUICK)
     assert result.summary["flips"]["n_maps"] == 2**6

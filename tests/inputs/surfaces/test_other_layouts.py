@@ -127,7 +127,8 @@ def test_a_dtseries_may_hold_subjects_or_residuals(spheres, on_spheres):
     residuals = save(series(spheres.both - spheres.both.mean(axis=0)), "res4d.dtseries.nii")
     t = save(series(spheres.t[None]), "tstat1.dtseries.nii")
     result = dlm.peak_inference_from_map(t, 11, residuals, mesh=spheres.meshes, **QUICK)
-    assert_same_table(result.peaks, without_effects(on_spheres.peaks), rtol=1e-3)
+    by_theory = analyse(spheres.surface_images(), None, flips=0)
+    assert_same_table(result.peaks, without_effects(by_theory.peaks), rtol=1e-3)
     with pytest.raises(dlm.InputError, match="is a time series"):
         analyse(save(series(spheres.both), "sub-01_task-a_bold.dtseries.nii"), spheres.meshes)
 

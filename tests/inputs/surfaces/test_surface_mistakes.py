@@ -104,7 +104,7 @@ def test_a_file_given_twice_is_warned_of(spheres):
         {"method": "rft"},
         {"method": "lookup"},
         {"compare": True},
-        {"cluster_threshold": 0.001},
+        {"cluster_threshold": 0.001, "flips": 0},
     ],
 )
 def test_what_needs_a_lattice_is_refused(spheres, option):

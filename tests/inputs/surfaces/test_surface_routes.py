@@ -118,7 +118,7 @@ def test_an_f_test(spheres, cli):
 
 @pytest.mark.parametrize(
     "option",
-    [("method", "flips"), ("check_calibration", 20), ("smooth", 5), ("height_threshold", 2.0)],
+    [("method", "flips"), ("cluster_threshold", 0.01), ("smooth", 5), ("height_threshold", 2.0)],
 )
 def test_options_on_grayordinates_with_the_default_check(spheres, cli, option):
     name, value = option

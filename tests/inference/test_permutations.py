@@ -1,0 +1,143 @@
+"""Small groups and skewed residuals, against a count over every arrangement."""
+
+import itertools
+
+import numpy as np
+import pandas as pd
+import pytest
+from brute_flips import as_image, residuals_of, statistic_of
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy import stats
+from studies import said, smooth_noise
+
+import nipype_dlm as dlm
+from nipype_dlm.inference.shuffles import Permutations, TeamFlips
+from nipype_dlm.report.finding import finding_sentence
+
+SHAPE = (9, 9, 8)
+QUICK = {"rtol": 0.2, "no_effect_correction": True, "no_assumption_check": True}
+
+
+def with_effect(n, n_few, effect):
+    fields = smooth_noise(n, SHAPE, 0.7)
+    fields[:n_few, 4, 4, 4] += effect
+    return fields
+
+
+def two_groups(fields, n_few, **options):
+    design = pd.DataFrame({"group": ["few"] * n_few + ["many"] * (len(fields) - n_few)})
+    return dlm.peak_inference(as_image(fields), None, design, "few > many", **QUICK | options)
+
+
+def assert_counted(result, maps):
+    heights = result.peaks["stat"] * result.peaks.get("sign", 1)
+    maxima = (np.abs(maps) if "sign" in result.peaks else np.array(maps)).max(axis=1)
+    assert result.peaks["p_fwe"].nunique() > 2
+    assert result.peaks["p_fwe"].tolist() == [np.mean(maxima >= h - 1e-6) for h in heights]
+    assert result.summary["flips"]["shuffling"] == ["permutations"]
+
+
+@pytest.mark.parametrize("two_sided", [False, True])
+def test_three_against_seven_is_a_count_over_all_120_arrangements(two_sided):
+    fields = with_effect(10, 3, 5)
+    rows = fields.reshape(10, -1)
+    maps = [
+        stats.ttest_ind(rows[list(few)], np.delete(rows, few, axis=0)).statistic
+        for few in itertools.combinations(range(10), 3)
+    ]
+    assert_counted(two_groups(fields, 3, two_sided=two_sided), maps)
+
+
+def test_with_a_covariate_the_reduced_models_residuals_are_permuted():
+    fields = with_effect(6, 2, 15)
+    is_few = 1.0 * (np.arange(6) < 2)[:, None]
+    nuisance = np.column_stack([np.random.default_rng(0).normal(size=6), np.ones(6)])
+    residuals = residuals_of(nuisance, fields.reshape(6, -1))
+    orders = map(list, itertools.permutations(range(6)))
+    maps = [statistic_of(residuals[order], is_few, nuisance) for order in orders]
+    design = np.hstack([is_few, nuisance])
+    assert_counted(dlm.peak_inference(as_image(fields), None, design, [1, 0, 0], **QUICK), maps)
+
+
+def test_families_are_moved_whole():
+    family = np.arange(18) // 2
+    fields = with_effect(18, 4, 8) + 0.5 * smooth_noise(9, SHAPE, 0.7, seed=1)[family]
+    rows = fields.reshape(18, -1)
+    members = [np.isin(family, few) for few in itertools.combinations(range(9), 2)]
+    maps = [stats.ttest_ind(rows[is_few], rows[~is_few]).statistic for is_few in members]
+    table = pd.DataFrame({"group": np.where(family < 2, "few", "many"), "family": family})
+    given = {"formula": "group", "blocks": "family", **QUICK}
+    assert_counted(dlm.peak_inference(as_image(fields), None, table, "few > many", **given), maps)
+
+
+def test_one_patient_against_19_controls_is_worded_for_what_it_is():
+    result = two_groups(with_effect(20, 1, 12), 1)
+    assert result.peaks["p_fwe"][0] == 1 / 20
+    assert "this one person differs from the rest" in finding_sentence(result)
+    assert "Freedman and Lane" in dlm.report.methods_text(result)
+    assert "too few" not in said(result)
+
+
+def test_18_controls_are_too_few():
+    result = two_groups(with_effect(19, 1, 12), 1)
+    assert "too few controls for any finding: one person needs 19" in said(result)
+    assert not result.peaks["significant"].any()
+
+
+@pytest.mark.parametrize(
+    ("n_few", "is_skewed", "kinds"),
+    [
+        (4, False, ["permutations"]),
+        (5, False, ["flips"]),
+        (8, True, ["flips", "permutations"]),
+        (24, True, ["flips"]),
+    ],
+)
+def test_the_design_and_the_residuals_choose_the_null_maps(n_few, is_skewed, kinds):
+    noise = smooth_noise(48, SHAPE, 0.9)
+    result = two_groups(np.exp(noise) if is_skewed else noise, n_few, flips=100)
+    assert result.summary["flips"]["shuffling"] == kinds
+    assert "residuals are skewed" not in said(result)
+
+
+def test_of_two_kinds_of_null_map_the_larger_p_holds():
+    fields = np.exp(with_effect(40, 8, 1.5))
+    both = two_groups(fields, 8, flips=2000).peaks
+    flips = two_groups(fields, 8, flips=2000, method="flips").peaks
+    rows = fields.reshape(40, -1)
+    orders = np.random.default_rng(0).permuted(np.tile(np.arange(40), (2000, 1)), axis=1)
+    maxima = np.array([stats.ttest_ind(*np.split(rows[order], [8]))[0].max() for order in orders])
+    permuted = np.array([np.mean(maxima >= height) for height in both["stat"]])
+    assert abs(permuted - flips["p_fwe"]).max() > 0.1
+    np.testing.assert_allclose(both["p_fwe"], np.maximum(permuted, flips["p_fwe"]), atol=0.05)
+
+
+@given(st.lists(st.integers(1, 3), min_size=2, max_size=3), st.integers(0, 99))
+def test_every_arrangement_comes_once_and_the_observed_one_first(sizes, seed):
+    group = np.random.default_rng(seed).permutation(np.repeat(np.arange(len(sizes)), sizes))
+    rows = np.arange(len(group))[:, None]
+    shuffles = Permutations([rows], np.eye(len(sizes))[group], n_wanted=2000, seed=seed)
+    arranged = list(map(tuple, group[shuffles.draw(range(shuffles.n_shuffles))]))
+    assert shuffles.is_exact
+    assert arranged[0] == tuple(group)
+    assert len(set(arranged)) == len(arranged)
+    assert len(arranged) == round(
+        stats.multinomial.pmf(sizes, len(group), [1 / len(sizes)] * len(sizes))
+        * len(sizes) ** len(group)
+    )
+
+
+@given(st.integers(48, 90), st.integers(0, 99))
+def test_teams_give_each_block_a_sign_and_all_blocks_a_fair_one(n_blocks, seed):
+    rng = np.random.default_rng(seed)
+    block = np.append(np.arange(n_blocks), rng.integers(n_blocks, size=10))
+    shuffles = TeamFlips(block, n_blocks, 1000, in_pairs=False, seed=seed)
+    project = shuffles.projector(shuffles.draw(range(320)), np.ones((len(block), 1)), np.float64)
+    # A map for each row, which is 1 for that row alone, reads off the row's signs.
+    signs = project(shuffles.arranged(np.eye(len(block))))[:, 0]
+    assert (np.abs(signs) == 1).all()
+    assert (signs[:, 0] == 1).all()
+    np.testing.assert_array_equal(signs, signs[block])
+    assert len(np.unique(signs, axis=1).T) == 320
+    assert np.square(np.corrcoef(signs[:n_blocks]) - np.eye(n_blocks)).mean() < 0.006

@@ -6,7 +6,7 @@ import nibabel as nib
 import numpy as np
 import pandas as pd
 from cohorts import cohort
-from pipeline import Rows, Work, command, compared, in_turns, job
+from pipeline import Rows, Work, command, compared, in_turns
 
 from nipype_dlm.noise.simulation import GaussianNoise
 
@@ -45,16 +45,15 @@ def with_covariates(images: list[str], *flags: str) -> Work:
 
 
 def small_images(root: Path) -> Rows:
-    images = small_cohort(root)
-    default, read = in_turns(with_covariates(images), job("read", images))
-    work = f"{N_SUBJECTS:,} small images, with the report"
-    yield compared(work, default, "reading the files", read)
-    flips = with_covariates(images, "--method", "flips")()
-    yield compared("the same, `--method flips`", flips, "the default method", default)
+    yield from _against_theory(small_cohort(root), "small images", repeats=3)
 
 
 def at_2_mm(root: Path) -> Rows:
-    images = cohort(root, N_SUBJECTS)
-    ours, read = in_turns(with_covariates(images), job("read", images), repeats=1)
-    work = f"{N_SUBJECTS:,} images at 2 mm, with the report"
-    yield compared(work, ours, "reading the files", read)
+    yield from _against_theory(cohort(root, N_SUBJECTS), "images at 2 mm", repeats=1)
+
+
+def _against_theory(images: list[str], kind: str, repeats: int) -> Rows:
+    default, theory = in_turns(
+        with_covariates(images), with_covariates(images, "--flips", "0"), repeats=repeats
+    )
+    yield compared(f"{N_SUBJECTS:,} {kind}, with the report", default, "`--flips 0`", theory)

@@ -41,6 +41,23 @@ def api(mask: str, images: list[str]) -> None:
     print(time.perf_counter() - start)
 
 
+def null_maps(mask: str, images: list[str]) -> None:
+    from nipype_dlm import pipeline
+    from nipype_dlm.arguments import start_group
+    from nipype_dlm.inference.null_tally import plan_null_maps
+
+    given, options = start_group({"images": images, "mask": mask})
+    steps = (pipeline.design, pipeline.mask, pipeline.fit, pipeline.find_peaks)
+    (fit,) = pipeline.run_steps(steps, given, options)
+    start = time.perf_counter()
+    plans, _ = plan_null_maps(
+        fit.model, fit.effect, fit.residuals, fit.stat_map, fit.peaks, options
+    )
+    for plan in plans:
+        plan.tally()
+    print(time.perf_counter() - start)
+
+
 def read(mask: str, images: list[str]) -> None:
     import nibabel as nib
     import numpy as np
@@ -62,5 +79,5 @@ if __name__ == "__main__":
         threshold = 0.001 if arguments.job.startswith("cluster") else None
         permutations(arguments.mask, arguments.images, arguments.count, threshold)
     else:
-        jobs = {job.__name__: job for job in (nilearn_fit, api, read)}
+        jobs = {job.__name__: job for job in (nilearn_fit, api, null_maps, read)}
         jobs[arguments.job](arguments.mask, arguments.images)

@@ -29,10 +29,8 @@ from .pvalues import FamilyWise, PeakPValues
 from .reduced_model import ReducedModel
 from .theory import TheoryNull, describe_shortfall
 
-# The sampler need not be more precise than this share of the null maps' own error.
-_SHARE_OF_THEIR_ERROR = 0.5
 # So many subjects show where the noise is rough.
-_MOST_ROWS_FOR_ROUGHNESS = 48
+_MOST_ROWS_FOR_ROUGHNESS = 32
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,7 +61,8 @@ class CalibratedNull:
         if options.height_threshold is not None:
             to_carry.append(shares.tested)
         peak = np.tile(np.arange(len(peaks)), len(to_carry))
-        rtol = np.maximum(options.rtol, _SHARE_OF_THEIR_ERROR * of_null_maps)[peak]
+        # The sampler need not be more precise than the null maps are.
+        rtol = np.maximum(options.rtol, of_null_maps)[peak]
         classes, class_of_site = self._site_classes()
         carried = heights_with_shares(
             classes,

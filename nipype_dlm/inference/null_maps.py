@@ -14,7 +14,7 @@ from .shuffles import Precision, Shuffles, SignFlips
 #: Maps that are held whole come in batches of so many values.
 VALUES_PER_BATCH = 2**23
 #: Sites and shuffles in one matrix product. Their scores stay in the processor's cache.
-BLOCK_SITES = 512
+BLOCK_SITES = 1024
 BLOCK_SHUFFLES = 256
 _MOST_SITES_PER_READ = 8192
 _MOST_VALUES_PER_READ = 2**22

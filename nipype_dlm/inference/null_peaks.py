@@ -102,10 +102,7 @@ class PeakSearch:
                 if whole is not None:
                     whole[sites] = scores
                     lowest = self.forming
-                large = np.flatnonzero(np.abs(scores) > lowest)
-                extremes = np.array([scores.max(axis=0), -scores.min(axis=0)])
-                places = large + sites.start * scores.shape[1]
-                of_batch.append(_Scan(places, scores.take(large), extremes))
+                of_batch.append(_large_among(scores, sites, lowest))
         return list(map(_joined, scans))
 
     def searched(self, scanned: Scanned) -> Searched:
@@ -154,6 +151,17 @@ class PeakSearch:
             nearest = np.minimum(np.searchsorted(places, wanted), len(places) - 1)
             left = left[(places[nearest] != wanted) | (scores[nearest] <= scores[left])]
         return Scores(scores[left], sites[left], shuffles[left])
+
+
+def _large_among(scores: np.ndarray, sites: slice, lowest: float) -> _Scan:
+    extremes = np.array([scores.max(axis=0), -scores.min(axis=0)])
+    # Most maps have no large score in so small a block.
+    shuffles = np.flatnonzero(extremes.max(axis=0) > lowest)
+    theirs = scores.take(shuffles, axis=1)
+    large = np.flatnonzero(np.abs(theirs) > lowest)
+    rows, columns = np.divmod(large, max(len(shuffles), 1))
+    places = (sites.start + rows) * scores.shape[1] + shuffles[columns]
+    return _Scan(places, theirs.take(large), extremes)
 
 
 def _joined(scans: Sequence[_Scan]) -> _Scan:

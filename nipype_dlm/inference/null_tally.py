@@ -46,6 +46,8 @@ _THRIFTY_WHOLE_VALUES = 2**23
 _THRIFTY_WHOLE = (32, 256)
 # From the other shuffles, only peaks whose voxel-level p-value is below this are taken.
 _HIGH_P = 0.002
+# A large mask has null peaks to spare, so a calibration takes them among about so many sites.
+_THRIFTY_HIGH_SITES = 128
 # A large score is kept with its place, which takes the room of this many values.
 _VALUES_PER_LARGE_SCORE = 3
 _MOST_LARGE_SCORES = 2**19
@@ -138,7 +140,10 @@ class NullPlan:
         self.shuffles = self._choose_shuffles(tested, is_thrifty)
         #: The first shuffles, of whose maps every peak is counted.
         self.n_whole = min(self._count_whole(is_thrifty), self.shuffles.n_shuffles)
-        self._high = statistic.nominal_height(_HIGH_P)
+        self._high_p = _HIGH_P
+        if is_thrifty:
+            self._high_p = min(_HIGH_P, _THRIFTY_HIGH_SITES / self.model.n_sites)
+        self._high = statistic.nominal_height(self._high_p)
         self.forming_height = forming_height(statistic, options)
         self._clusters = None
         if self.forming_height is not None:
@@ -222,10 +227,10 @@ class NullPlan:
     def _passes(self, maps: NullMaps, chunks: Iterable[range]) -> Iterator[list[Batch]]:
         """Cut the chunks into batches, and gather as many of those as fit in memory at once."""
         n_sites = self.model.n_sites
-        large_share = _HIGH_P
+        large_share = self._high_p
         if self.forming_height is not None:
             plain = Statistic(self.model.statistic.df)
-            large_share = max(_HIGH_P, np.exp(plain.logsf(self.forming_height)))
+            large_share = max(large_share, np.exp(plain.logsf(self.forming_height)))
         n_large = 2 * large_share * n_sites
         most = min(VALUES_PER_BATCH // maps.values_per_shuffle, _MOST_LARGE_SCORES // n_large)
         size = max(1, int(most))

@@ -42,7 +42,7 @@ def local_roughness(residuals: Stack, mask: np.ndarray, fwhm: np.ndarray) -> np.
     squares = np.zeros(following.shape)
     for row in residuals:
         unit = (row / residuals.lengths).astype(np.float32)
-        squares += np.square(unit[following] - unit)
+        squares += np.square(unit.take(following) - unit)
     squares /= np.mean(squares, axis=1, where=paired, keepdims=True)
 
     # Each pair counts for both its voxels.

@@ -2,7 +2,7 @@
 
 python docs/make_figures.py peaks workflow
 python docs/make_figures.py montage --results DIR  # the tutorial's results
-python docs/make_figures.py report --results DIR  # flanker: --two-sided --method flips --atlas aal
+python docs/make_figures.py report --results DIR  # flanker: --two-sided --atlas aal
 """
 
 import argparse

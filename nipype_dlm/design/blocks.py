@@ -9,7 +9,7 @@ import pandas as pd
 from ..errors import InputError, listing
 from ..summary import SampleRecord
 from .base import Contrast, Design, LinearModel
-from .exchanges import permuting_moves, small_tested_group, swappable_rows
+from .exchanges import bystanders, permuting_moves, small_tested_group, swappable_rows
 from .people import MANY_SETS, SMALL_SET, fitted_sets, shared_sets_are_fitted
 
 #: Sign flips are unreliable if fewer than this many carry a contrast.
@@ -35,8 +35,14 @@ class SignBlocks:
     why_no_flips: str
     #: The blocks whose signs bear on the contrast.
     n_flipped: int
-    #: A row's name for each block of a small group that the contrast tests, if it tests one.
+    #: A row's name for each person in a small group that the contrast tests, if it tests one.
     small_group: list[str]
+    #: The rows of that group, if it carries half the contrast or more; otherwise none.
+    is_carrying_group: np.ndarray
+    #: The rows that keep their places in permutations.
+    is_bystander: np.ndarray
+    #: Whether it is a comparison that rests on one block, with none like it to take its place.
+    lacks_peers: bool
     #: Whether permuting the blocks would break up the tested effect.
     can_permute: bool
     #: What ties rows together that the model does not allow for, in words; empty if nothing does.
@@ -70,11 +76,15 @@ class SignBlocks:
             group = carrying[:1]
             why_no_flips = of_whitening or (
                 f"The contrast {contrast.description!r} rests on one person or block "
-                f"({names[first_rows[group[0]]]}), so half of all sign flips would keep its effect."
+                f"({listing(_people(names, subjects, blocks == group[0]))}), so half of all sign "
+                "flips would keep its effect."
             )
+        in_group = np.isin(blocks, group)
+        group_carries = np.square(tested[in_group]).sum() >= tested.shape[1] / 2 - _ROUNDING
+        is_bystander = bystanders(matrix, weights, tested, blocks, in_group)
         constant = np.ones(len(matrix)) if level is None else level.transform.sum(axis=1)
         is_comparison = np.abs(constant @ tested).max() <= _ROUNDING * np.linalg.norm(constant)
-        is_moved = permuting_moves(tested, swappable_rows(matrix, blocks))
+        is_moved = permuting_moves(tested, swappable_rows(matrix, blocks, is_bystander))
         dependence = declared_dependence(design)
         if not (dependence or of_whitening or shared_sets_are_fitted(subjects, model)):
             dependence = "what each person's images share"
@@ -84,9 +94,12 @@ class SignBlocks:
             block_of_row=blocks,
             carriers=[names[row] for row in first_rows[carrying]],
             why_no_flips=why_no_flips,
-            n_flipped=len(group) or int(has_weight.sum()),
-            small_group=[names[row] for row in first_rows[group]],
+            n_flipped=len(group) if group_carries else int(has_weight.sum()),
+            small_group=_people(names, subjects, in_group),
+            is_carrying_group=in_group & group_carries,
+            is_bystander=is_bystander,
             can_permute=bool(is_comparison and is_moved and not of_whitening),
+            lacks_peers=bool(why_no_flips and not of_whitening and is_comparison and not is_moved),
             dependence=dependence,
         )
 
@@ -126,6 +139,12 @@ def joined(first: np.ndarray, second: np.ndarray) -> np.ndarray:
         if np.array_equal(before, lowest):
             # In the order of the first grouping's numbers, on which the random signs depend.
             return np.unique(lowest, return_inverse=True)[1]
+
+
+def _people(names: list[str], subjects: np.ndarray, is_chosen: np.ndarray) -> list[str]:
+    """Name one row of each person among some rows."""
+    rows = np.flatnonzero(is_chosen)
+    return [names[row] for row in rows[np.unique(subjects[rows], return_index=True)[1]]]
 
 
 def _rests_on(

@@ -12,18 +12,25 @@ LARGEST_SMALL_GROUP = 4
 _LEAST_TESTED_SHARE = 1 / 3
 # Permuting is pointless if it leaves more than this share of some tested effect in place.
 _MOST_UNMOVED_SHARE = 0.5
+# A group is no part of a comparison if its rows' squared weights are under this share of others'.
+_BYSTANDERS_WEIGHT = 0.5
+_ROUNDING = 1e-6
 
 
-def swappable_rows(matrix: np.ndarray, block_of_row: np.ndarray) -> list[np.ndarray]:
+def swappable_rows(
+    matrix: np.ndarray, block_of_row: np.ndarray, is_bystander: np.ndarray
+) -> list[np.ndarray]:
     """List, for each size of block, an array with a block's rows in each of its own rows.
 
     Only blocks of one size can swap places. Their rows are in the order of their conditions.
 
     >>> visit = np.array([[0], [1], [1], [0], [0]])
-    >>> [rows.tolist() for rows in swappable_rows(visit, np.array([0, 0, 1, 1, 2]))]
+    >>> swappable = swappable_rows(visit, np.array([0, 0, 1, 1, 2]), np.zeros(5, bool))
+    >>> [rows.tolist() for rows in swappable]
     [[[4]], [[0, 1], [3, 2]]]
     """
     by_block = np.argsort(block_of_row, kind="stable")
+    by_block = by_block[~is_bystander[by_block]]
     sizes = np.bincount(block_of_row)[block_of_row[by_block]]
     found = []
     for size in np.unique(sizes):
@@ -62,3 +69,32 @@ def small_tested_group(
         if is_small_and_tested and model.spans(is_member.astype(float)):
             groups.append(blocks)
     return min(groups, key=len, default=np.zeros(0, int))
+
+
+def bystanders(
+    matrix: np.ndarray,
+    weights: np.ndarray,
+    tested: np.ndarray,
+    block_of_row: np.ndarray,
+    in_small_group: np.ndarray,
+) -> np.ndarray:
+    """Mark the rows that take no part in a comparison, such as a third group's.
+
+    They may vary more or less than those who are compared, so they must keep their places.
+    """
+    squares = np.square(tested).sum(axis=1)
+    is_bystander = np.bincount(block_of_row, squares) < _ROUNDING**2
+    if not in_small_group.any():
+        return is_bystander[block_of_row]
+    # A covariate gives everyone a little weight, so whole groups are looked at too.
+    marks = np.array([marked_rows(column) for column in matrix.T])
+    reference_level = ~marks[np.atleast_2d(weights).any(axis=0)].any(axis=0)
+    for is_member in [*marks, *~marks, reference_level]:
+        blocks = np.unique(block_of_row[is_member])
+        is_other = ~is_member & ~in_small_group
+        if len(blocks) < 2 or in_small_group[is_member].any() or not is_other.any():
+            continue
+        is_tested = np.abs(tested[is_member].sum(axis=0)).max() > _ROUNDING
+        is_light = squares[is_member].mean() < _BYSTANDERS_WEIGHT * squares[is_other].mean()
+        is_bystander[blocks] |= is_light and not is_tested
+    return is_bystander[block_of_row]

@@ -73,7 +73,7 @@ def describe_groups(
         note = f"{groups.name} marks {n_groups} exchangeability blocks, too large to share a sign."
         return {"notes": [note], "warnings": warnings}
     if uses_flips:
-        note = f"{declared}, which sign flips allow for."
+        note = f"{declared}. The null maps are made from the subjects' own residuals instead."
         return {"notes": [note], "warnings": warnings}
     warnings.append(
         f"{declared}, but this method pools one variance for all images. If the groups differ in "

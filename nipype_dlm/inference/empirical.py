@@ -80,37 +80,47 @@ class EmpiricalNull:
         p = np.max([(len(x) - np.searchsorted(x, heights)) / len(x) for x in by_kind], axis=0)
         # A peak is significant if no more maxima than this reach it.
         n_allowed = [int(np.sum(np.arange(1, len(x)) / len(x) <= self.alpha)) for x in by_kind]
-        n_maxima, scarcest = min((len(x), kind) for kind, x in enumerate(by_kind))
+        # Of all the arrangements, some may be mirror images, whose maxima tie.
+        floors = [
+            np.mean(x >= reaching(x[-1])) if plan.shuffles.is_exact else 1 / len(x)
+            for plan, x in zip(self.plans, by_kind, strict=True)
+        ]
+        scarcest = int(np.argmax(floors))
+        smallest = float(floors[scarcest])
         is_exact = all(plan.shuffles.is_exact for plan in self.plans)
         record: FlipsRecord = {
             "shuffling": [plan.shuffling for plan in self.plans],
             "n_maps": self.plans[scarcest].shuffles.n_maps,
             "exact": is_exact,
-            "smallest_p_fwe": 1 / n_maxima,
+            "smallest_p_fwe": smallest,
         }
         summary: Summary = {"flips": record}
         height = None
-        if all(n_allowed):
+        if smallest <= self.alpha and all(n_allowed):
             height = float(max(x[-n - 1] for x, n in zip(by_kind, n_allowed, strict=True)))
         else:
-            summary["warnings"] = [_too_few(self.plans[scarcest], n_maxima, self.alpha)]
+            summary["warnings"] = [_too_few(self.plans[scarcest], smallest, self.alpha)]
         # That of a binomial share.
+        n_maxima = min(map(len, by_kind))
         error = 0 if is_exact else np.sqrt((1 - self.alpha) / (self.alpha * n_maxima))
         return FamilyWise(p, height, float(error), summary)
 
 
-def _too_few(plan: NullPlan, n_maxima: int, alpha: float) -> str:
+def _too_few(plan: NullPlan, smallest: float, alpha: float) -> str:
     is_permuted = plan.shuffling == "permutations"
     remedy = "It takes more subjects."
     if not plan.shuffles.is_exact:
         remedy = "Ask for more --flips."
     elif is_permuted:
         needed = int(np.ceil(1 / alpha - 1e-9)) - 1
-        remedy = f"There are too few controls for any finding: one person needs {needed}."
+        remedy = (
+            f"There are too few controls for any finding. One patient, for example, needs {needed} "
+            "who are of the same sex, site or other factor in the design."
+        )
     return (
         f"There are too few {'permutations' if is_permuted else 'sign flips'} "
         f"({plan.shuffles.n_maps}) to reach alpha = {alpha:g}: the smallest possible p_fwe is "
-        f"{1 / n_maxima:.3g}. {remedy}"
+        f"{smallest:.3g}. {remedy}"
     )
 
 

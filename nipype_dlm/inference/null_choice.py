@@ -28,7 +28,7 @@ def choose_null(
         if signs.why_no_flips:
             raise no_flips(signs.why_no_flips, "--method flips")
         return NullChoice(["flips"], {"warnings": signs.few_carriers_warnings(name)})
-    if signs.can_permute and signs.small_group:
+    if signs.can_permute and signs.is_carrying_group.any():
         return NullChoice(["permutations"], _describe_small_group(signs.small_group, name))
 
     is_one_sided = statistic.kind == "t" and not options.two_sided
@@ -38,6 +38,8 @@ def choose_null(
             f"The contrast {name} rests on {signs.n_flipped} people or blocks, whose signs have "
             f"too few patterns to reach p = {USUAL_LEVEL}."
         )
+    if reason and signs.can_permute:
+        return NullChoice(["permutations"], {"notes": [f"{reason} So they are permuted."]})
     if reason:
         _check_theory_may_serve(signs, statistic, reason)
         note = (
@@ -45,11 +47,11 @@ def choose_null(
             "Gaussian and of one variance. They can be too small if that is not so."
         )
         return NullChoice([], {"why_no_null_maps": reason, "notes": [note]})
-    if is_skewed and signs.can_permute:
-        note = (
-            f"The residuals are skewed, and the contrast {name} is too lopsided for that to "
-            "cancel. So each p-value is the larger of those from sign flips and from permutations."
-        )
+    if signs.can_permute and (is_skewed or signs.small_group):
+        cause = f"The contrast {name} involves a small group ({listing(signs.small_group)})"
+        if is_skewed:
+            cause = f"The residuals are skewed, and the contrast {name} is lopsided"
+        note = f"{cause}. So each p-value is the larger of those from sign flips and permutations."
         return NullChoice(["flips", "permutations"], {"notes": [note]})
     return NullChoice(["flips"], {})
 
@@ -62,6 +64,11 @@ def fewest_to_flip(is_one_sided: bool) -> int:
 def _check_theory_may_serve(signs: SignBlocks, statistic: Statistic, reason: str) -> None:
     if statistic.is_pseudo:
         raise no_flips(reason, "--smooth-variance")
+    if signs.lacks_peers:
+        raise InputError(
+            f"{reason} Nobody else can take their place in a permutation either. Add people like "
+            "them, or leave out that contrast."
+        )
     if signs.dependence:
         raise InputError(
             f"{reason} Gaussian theory cannot serve either, since it ignores {signs.dependence}. "

@@ -162,8 +162,13 @@ class NullPlan:
     def _choose_shuffles(self, tested: ContrastModel, is_thrifty: bool) -> Shuffles:
         model, options = self.model, self._options
         if self.shuffling == "permutations":
-            swappable = swappable_rows(tested.matrix, tested.signs.block_of_row)
+            signs = tested.signs
+            swappable = swappable_rows(tested.matrix, signs.block_of_row, signs.is_bystander)
             columns = np.hstack([model.tested, model.nuisance])
+            if signs.is_carrying_group.any():
+                # Only who stands in its place counts. Shuffling the rest's covariates as well
+                # would give p-values below one over the number of such placements.
+                columns = 1.0 * signs.is_carrying_group[:, None]
             return Permutations(swappable, columns, options.flips, options.seed)
         kind = TeamFlips if is_thrifty and model.n_signs >= FEWEST_FOR_TEAMS else SignFlips
         return kind(model.sign_of_row, model.n_signs, options.flips, self._in_pairs, options.seed)

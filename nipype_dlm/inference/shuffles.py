@@ -128,7 +128,8 @@ class TeamFlips(SignFlips):
 class Permutations(Shuffles):
     """Arrangements of the design's rows among the subjects (Freedman and Lane 1983).
 
-    ``swappable`` has, for each size of block, an array with each block's rows.
+    ``swappable`` has, for each size of block, an array with each block's rows. Other rows stay.
+    Arrangements count as one if they are alike in ``columns``.
     """
 
     def __init__(
@@ -154,7 +155,7 @@ class Permutations(Shuffles):
 
     def draw(self, chunk: range) -> np.ndarray:
         """For each shuffle, the row of the design that each row of residuals is given."""
-        orders = np.empty((len(chunk), self._n_rows), np.int32)
+        orders = np.tile(np.arange(self._n_rows, dtype=np.int32), (len(chunk), 1))
         rng = np.random.default_rng([self._seed, chunk.start])
         for order, shuffle in zip(orders, chunk, strict=True):
             number = int(self._numbers[shuffle]) if self.is_exact else 0

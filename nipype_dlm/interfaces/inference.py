@@ -5,6 +5,7 @@ from pathlib import Path
 from nipype.interfaces.base import File, TraitedSpec, traits
 
 from .. import pipeline
+from ..errors import InputError
 from ..options import RULES, Options
 from ..steps import Products
 from .base import (
@@ -22,6 +23,7 @@ from .base import (
     TableOutputSpec,
     ThreadedInputSpec,
 )
+from .products import NodeInputs
 from .traits import (
     Images,
     Labels,
@@ -66,7 +68,26 @@ class FindPeaks(StepInterface):
     output_spec = TableOutputSpec
 
 
-class MCDLMPValues(StepInterface):
+class _ByTheory(StepInterface):
+    """A step of Gaussian theory, which must not follow those that prepare or use null maps."""
+
+    def load(self, by_contrast: list[NodeInputs]) -> list[Products]:
+        (state,) = super().load(by_contrast)
+        name = type(self).__name__
+        if "flips" in state.summary:
+            raise InputError(
+                f"{name} would replace the p-values from null maps by those of Gaussian theory. "
+                "Leave it out: the table has its p_peak and p_fwe already."
+            )
+        if blocks := state.summary.get("sample", {}).get("blocks"):
+            raise InputError(
+                f"{name} ignores the blocks of {blocks}, so its p-values would be too small. "
+                "Use CalibratedPValues in its place."
+            )
+        return [state]
+
+
+class MCDLMPValues(_ByTheory):
     """Give each peak the probability that a null peak with its neighbours is as high.
 
     It takes subjects to be Gaussian: where their images are at hand, use CalibratedPValues.
@@ -129,7 +150,7 @@ class _FWECorrectOutputSpec(TableOutputSpec):
     fwe_height = traits.Float(desc="the height at which p_fwe reaches alpha")
 
 
-class FWECorrect(StepInterface):
+class FWECorrect(_ByTheory):
     """Add p_fwe: the expected number of null peaks as high, over the mask's own neighbourhoods.
 
     >>> step = FWECorrect(stat_file="tstat1.nii.gz", df=11, mask_file="mask.nii.gz")
@@ -328,7 +349,9 @@ class CompareMethods(StepInterface):
 
 class _ClusterTableInputSpec(_SmoothnessInputSpec):
     smoothness_file = Source(desc="from EstimateSmoothness; a mesh or a pseudo-t needs none")
-    null_clusters_file = Source(desc="from CalibratedPValues, if SignFlipClusters is to follow")
+    null_clusters_file = Source(
+        requires=["model_file"], desc="from CalibratedPValues, if SignFlipClusters is to follow"
+    )
     method = optional_method()
     cluster_threshold = traits.Float(mandatory=True, desc=RULES["cluster_threshold"].help)
     extent = option("extent")

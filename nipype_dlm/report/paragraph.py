@@ -386,7 +386,7 @@ def _null_maps(summary: Summary) -> Iterator[str]:
             "1983)."
         )
     if len(kinds) > 1:
-        yield "The residuals were skewed, so each p-value is the larger from those two kinds."
+        yield "Each p-value is the larger from those two kinds."
     if size := maps.get("small_group"):
         yield (
             f"The contrast rested on a group of {size}, so the null hypothesis was that they came "

@@ -49,26 +49,93 @@ def test_three_against_seven_is_a_count_over_all_120_arrangements(two_sided):
     assert_counted(two_groups(fields, 3, two_sided=two_sided), maps)
 
 
-def test_with_a_covariate_the_reduced_models_residuals_are_permuted():
-    fields = with_effect(6, 2, 15)
-    is_few = 1.0 * (np.arange(6) < 2)[:, None]
-    nuisance = np.column_stack([np.random.default_rng(0).normal(size=6), np.ones(6)])
-    residuals = residuals_of(nuisance, fields.reshape(6, -1))
-    orders = map(list, itertools.permutations(range(6)))
-    maps = [statistic_of(residuals[order], is_few, nuisance) for order in orders]
+def placements(n, n_few, n_in_all=None):
+    """Orders of the rows in which each set of the first n comes first in turn."""
+    for few in itertools.combinations(range(n), n_few):
+        yield [*few, *np.delete(np.arange(n_in_all or n), few)]
+
+
+@pytest.mark.parametrize("n_few", [1, 2])
+def test_with_a_covariate_each_placement_of_the_few_counts_once(n_few):
+    fields = with_effect(10, n_few, 15)
+    is_few = 1.0 * (np.arange(10) < n_few)[:, None]
+    nuisance = np.column_stack([np.random.default_rng(0).normal(size=10), np.ones(10)])
+    residuals = residuals_of(nuisance, fields.reshape(10, -1))
+    maps = [statistic_of(residuals[order], is_few, nuisance) for order in placements(10, n_few)]
     design = np.hstack([is_few, nuisance])
-    assert_counted(dlm.peak_inference(as_image(fields), None, design, [1, 0, 0], **QUICK), maps)
+    result = dlm.peak_inference(as_image(fields), None, design, [1, 0, 0], **QUICK)
+    assert_counted(result, maps)
+    assert ("too few controls" in said(result)) == (n_few == 1)
+
+
+@pytest.mark.parametrize("formula", ["group", "group + age", "0 + group + age"])
+@pytest.mark.parametrize("levels", ["abc", "bca", "cab"])
+def test_a_third_group_keeps_its_places(formula, levels):
+    few, rest, third = levels
+    group = np.repeat(list(levels), [2, 8, 20])
+    fields = with_effect(30, 2, 8) * np.where(group == third, 1, 1.5)[:, None, None, None]
+    table = pd.DataFrame({"group": group, "age": np.random.default_rng(0).normal(size=30)})
+    nuisance = np.column_stack([group == third, group != third, table["age"]])
+    nuisance = nuisance[:, : 2 + ("age" in formula)].astype(float)
+    residuals = residuals_of(nuisance, fields.reshape(30, -1))
+    is_few = 1.0 * (group == few)[:, None]
+    maps = [statistic_of(residuals[order], is_few, nuisance) for order in placements(10, 2, 30)]
+    given = {"formula": formula, **QUICK}
+    result = dlm.peak_inference(as_image(fields), None, table, f"{few} > {rest}", **given)
+    assert_counted(result, maps)
+
+
+@pytest.mark.parametrize(
+    ("sizes", "weights"),
+    [([8, 22, 4], [[1, -1, 0], [0, 1, -1]]), ([4, 6, 6, 8], [1, -1, -1, 1])],
+)
+def test_a_small_group_that_carries_little_of_a_contrast_leaves_the_flips_in(sizes, weights):
+    fields = smooth_noise(sum(sizes), SHAPE, 0.7)
+    design = np.eye(len(sizes)).repeat(sizes, axis=0)
+    result = dlm.peak_inference(as_image(fields), None, design, weights, flips=100, **QUICK)
+    assert result.summary["flips"]["shuffling"] == ["flips", "permutations"]
+    assert "small_group" not in result.summary["flips"]
+
+
+def test_a_slope_within_a_group_of_four_is_not_left_to_gaussian_theory():
+    is_few = 1.0 * (np.arange(30) < 4)
+    score = np.random.default_rng(0).normal(size=30)
+    design = np.column_stack([is_few, 1 - is_few, is_few * score, (1 - is_few) * score])
+    images = as_image(smooth_noise(30, SHAPE, 0.7))
+    with pytest.raises(dlm.InputError, match="Nobody else can take their place"):
+        dlm.peak_inference(images, None, design, [0, 0, 1, 0], **QUICK)
+
+
+def test_a_slope_among_four_people_is_a_count_over_their_24_orders():
+    score = np.array([0.0, 1, 3, 7])
+    fields = smooth_noise(4, SHAPE, 0.7)
+    fields[:, 4, 4, 4] += 30 * score
+    rows = fields.reshape(4, -1)
+    tested, mean = score[:, None], np.ones((4, 1))
+    maps = [statistic_of(rows[list(o)], tested, mean) for o in itertools.permutations(range(4))]
+    design = np.hstack([tested, mean])
+    assert_counted(dlm.peak_inference(as_image(fields), None, design, [1, 0], **QUICK), maps)
+
+
+def test_mirrored_arrangements_put_a_two_sided_three_against_three_out_of_reach():
+    result = two_groups(with_effect(6, 3, 30), 3, two_sided=True)
+    assert result.peaks["p_fwe"].min() == result.summary["flips"]["smallest_p_fwe"] == 0.1
+    assert "too few controls" in said(result)
 
 
 def test_families_are_moved_whole():
     family = np.arange(18) // 2
     fields = with_effect(18, 4, 8) + 0.5 * smooth_noise(9, SHAPE, 0.7, seed=1)[family]
+    fields[:4, 1, 1, 1] += 3
+    fields[:4, 7, 7, 6] += 2
     rows = fields.reshape(18, -1)
     members = [np.isin(family, few) for few in itertools.combinations(range(9), 2)]
     maps = [stats.ttest_ind(rows[is_few], rows[~is_few]).statistic for is_few in members]
     table = pd.DataFrame({"group": np.where(family < 2, "few", "many"), "family": family})
     given = {"formula": "group", "blocks": "family", **QUICK}
-    assert_counted(dlm.peak_inference(as_image(fields), None, table, "few > many", **given), maps)
+    result = dlm.peak_inference(as_image(fields), None, table, "few > many", **given)
+    assert_counted(result, maps)
+    assert "these 4 differ from the rest" in said(result, "notes")
 
 
 def test_one_patient_against_19_controls_is_worded_for_what_it_is():
@@ -81,7 +148,7 @@ def test_one_patient_against_19_controls_is_worded_for_what_it_is():
 
 def test_18_controls_are_too_few():
     result = two_groups(with_effect(19, 1, 12), 1)
-    assert "too few controls for any finding: one person needs 19" in said(result)
+    assert "too few controls for any finding. One patient, for example, needs 19" in said(result)
     assert not result.peaks["significant"].any()
 
 

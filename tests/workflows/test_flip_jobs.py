@@ -90,7 +90,7 @@ def test_variance_groups_need_null_maps(study, fsl_design):
     inputs = (study.paths, study.mask_path, fsl_design, "EV1 - EV2")
     by_default = dlm.peak_inference(*inputs, flips=100)
     assert by_default.summary["flips"]["shuffling"] == ["flips"]
-    assert "2 variance groups, which sign flips allow for" in said(by_default, "notes")
+    assert "2 variance groups. The null maps" in said(by_default, "notes")
     assert "variance groups" not in said(by_default)
     assert "pools one variance" in said(dlm.peak_inference(*inputs, flips=0, rtol=0.2))
 
@@ -109,3 +109,17 @@ def test_the_graph_does_not_depend_on_a_design_that_arrives_later(study):
     (result,) = dlm.load_results("late").values()
     assert result.summary["flips"]["n_maps"] == 2**8
     assert_same_peaks(result.peaks, expected.peaks, rtol=0)
+
+
+@pytest.mark.parametrize("interface", [interfaces.MCDLMPValues, interfaces.FWECorrect])
+@pytest.mark.parametrize(
+    ("facts", "cause"),
+    [({"flips": {"n_maps": 5000}}, "would replace"), ({"sample": {"blocks": "family"}}, "ignores")],
+)
+def test_gaussian_theory_follows_neither_null_maps_nor_blocks(study, interface, facts, cause):
+    fit = interfaces.FitModel(in_files=study.paths, mask_file=study.mask_path).run().outputs
+    found = interfaces.FindPeaks(stat_file=fit.stat_files[0]).run().outputs
+    noise = interfaces.EstimateCovariance(residuals=fit.residuals, df=fit.df).run().outputs
+    step = interface(stat_file=fit.stat_files[0], covariance_file=noise.covariance_file)
+    with pytest.raises(dlm.InputError, match=cause):
+        step.run(peaks_file=found.peaks_file, facts=facts)

@@ -66,6 +66,12 @@ def on_spheres():
     return analyse(clean.surface_images(), None)
 
 
+@pytest.fixture(scope="session")
+def spheres_by_theory():
+    """The same without null maps, as a fitted map gives it."""
+    return analyse(Spheres().surface_images(), None, flips=0)
+
+
 def assert_advises_own_flags(command, messages):
     named = set(re.findall(r"(?<![\w-])--[a-z][a-z-]+", " ".join(messages)))
     assert named <= offered_flags(command)

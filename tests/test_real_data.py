@@ -66,7 +66,9 @@ def test_a_local_covariance_evens_out_the_calibration(wager):
 
     def thirds(covariance):
         options = {"check_calibration": 300, "covariance": covariance}
-        result = dlm.peak_inference_from_map(fit.stat_img, 29, residuals, fit.mask_img, **options)
+        result = dlm.peak_inference_from_map(
+            fit.stat_img, 29, residuals, mask=fit.mask_img, **options
+        )
         check = result.summary["calibration"]
         return check["roughest_third"]["share"][0] / check["smoothest_third"]["share"][0]
 

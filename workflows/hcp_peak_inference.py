@@ -40,8 +40,14 @@ print(f"By MCDLM, calibrated by the subjects, {result.peaks['significant'].sum()
 
 if "comparison" not in result.summary:
     print("The paper's methods, below, take relatives as independent. Do not report them.")
-    as_in_the_paper = {"flips": 0, "no_assumption_check": True, "compare": True}
-    result = dlm.peak_inference(args.copes, args.mask, boundary=args.boundary, **as_in_the_paper)
+    result = dlm.peak_inference(
+        args.copes,
+        args.mask,
+        boundary=args.boundary,
+        flips=0,
+        no_assumption_check=True,
+        compare=True,
+    )
 
 peaks = result.peaks
 print(f"{len(peaks)} peaks; the highest has t = {peaks['stat'].max():.2f}\n")

@@ -36,6 +36,8 @@ class TransformedModel:
     subject_of_row: list[int] = field(default_factory=list)
     #: Why the rows' signs cannot be flipped, if they cannot.
     why_no_flips: str = ""
+    #: Whether a whitening, or the columns before it, allow for what a person's images share.
+    models_repeats: bool = False
 
 
 @dataclass(frozen=True)

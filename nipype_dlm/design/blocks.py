@@ -9,7 +9,13 @@ import pandas as pd
 from ..errors import InputError, listing
 from ..summary import SampleRecord
 from .base import Contrast, Design, LinearModel
-from .exchanges import bystanders, permuting_moves, small_tested_group, swappable_rows
+from .exchanges import (
+    LARGEST_SMALL_GROUP,
+    bystanders,
+    permuting_moves,
+    small_tested_group,
+    swappable_rows,
+)
 from .people import MANY_SETS, SMALL_SET, fitted_sets, shared_sets_are_fitted
 
 #: Sign flips are unreliable if fewer than this many carry a contrast.
@@ -63,7 +69,11 @@ class SignBlocks:
         model = LinearModel(matrix)
         estimators = model.estimators(weights)
         estimators /= np.linalg.norm(estimators, axis=1, keepdims=True)
-        blocks = _with_small_nuisance_sets(blocks, matrix, estimators)
+        sets = fitted_sets(matrix)
+        # A group without which there is no contrast, such as one whose own slope is tested.
+        is_needed = sets == np.bincount(sets, np.square(estimators).sum(axis=0)).argmax()
+        is_needed &= not is_needed.all() and _rests_on(is_needed, matrix, weights, estimators)
+        blocks = _with_small_nuisance_sets(blocks, sets, estimators, is_needed)
         first_rows = np.unique(blocks, return_index=True)[1]
 
         tested = LinearModel(estimators.T).basis
@@ -71,6 +81,8 @@ class SignBlocks:
         direction = tested @ tested[np.square(tested).sum(axis=1).argmax()]
         carrying = _carrying_blocks(blocks, direction)
         group = small_tested_group(matrix, tested, direction, blocks)
+        if not len(group) and len(np.unique(blocks[is_needed])) <= LARGEST_SMALL_GROUP:
+            group = np.unique(blocks[is_needed])
         why_no_flips = of_whitening = level.why_no_flips if level else ""
         if _rests_on(blocks == carrying[0], matrix, weights, estimators):
             group = carrying[:1]
@@ -86,7 +98,8 @@ class SignBlocks:
         is_comparison = np.abs(constant @ tested).max() <= _ROUNDING * np.linalg.norm(constant)
         is_moved = permuting_moves(tested, swappable_rows(matrix, blocks, is_bystander))
         dependence = declared_dependence(design)
-        if not (dependence or of_whitening or shared_sets_are_fitted(subjects, model)):
+        models_repeats = bool(level and level.models_repeats) or bool(of_whitening)
+        if not (dependence or models_repeats or shared_sets_are_fitted(subjects, model)):
             dependence = "what each person's images share"
         has_weight = np.bincount(blocks, np.abs(tested).sum(axis=1)) > _ROUNDING
         return cls(
@@ -168,15 +181,15 @@ def _carrying_blocks(blocks: np.ndarray, direction: np.ndarray) -> np.ndarray:
 
 
 def _with_small_nuisance_sets(
-    blocks: np.ndarray, matrix: np.ndarray, estimators: np.ndarray
+    blocks: np.ndarray, sets: np.ndarray, estimators: np.ndarray, is_needed: np.ndarray
 ) -> np.ndarray:
     """Join small sets that have a nuisance column, such as twin pairs or sites of two.
 
     Their residuals sum to 0, so unlike signs would hand much of them to that column.
     """
-    sets = fitted_sets(matrix)
     sizes = np.bincount(sets)
     is_nuisance = np.all([np.abs(np.bincount(sets, row)) < _ROUNDING for row in estimators], axis=0)
+    is_nuisance[sets[is_needed]] = False
     small = _joining(blocks, sets, is_nuisance & (sizes <= SMALL_SET))
     if small.max() + 1 >= MANY_SETS:
         return small

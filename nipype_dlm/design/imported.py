@@ -13,7 +13,7 @@ from .blocks import joined
 from .build import GivenMatrix, build_design
 from .contrasts import ContrastFile, TypedContrast, file_label, parse_contrasts
 from .path_ids import subject_labels
-from .people import find_subjects, lie_within
+from .people import find_subjects, lie_within, shared_sets_are_fitted
 from .regressors import Regressors
 from .repeated_measures import is_within
 from .table import fold
@@ -77,6 +77,8 @@ def whitened(design: Design, weighting: Weighting, name: str, why_no_flips: str 
         row_names=design.images,
         subject_of_row=subject_of_row.tolist(),
         why_no_flips=why_no_flips,
+        models_repeats=lie_within(subject_of_row, blocks)
+        or shared_sets_are_fitted(subject_of_row, LinearModel(design.values)),
     )
     summary: Summary = {"notes": [f"The images were scaled and whitened as {name} records."]}
     # Where neither the names nor the columns show who repeats, the whitening does.

@@ -82,11 +82,11 @@ class EmpiricalNull:
         n_allowed = [int(np.sum(np.arange(1, len(x)) / len(x) <= self.alpha)) for x in by_kind]
         # Of all the arrangements, some may be mirror images, whose maxima tie.
         floors = [
-            np.mean(x >= reaching(x[-1])) if plan.shuffles.is_exact else 1 / len(x)
+            float(np.mean(x >= reaching(x[-1]))) if plan.shuffles.is_exact else 1 / len(x)
             for plan, x in zip(self.plans, by_kind, strict=True)
         ]
         scarcest = int(np.argmax(floors))
-        smallest = float(floors[scarcest])
+        smallest = floors[scarcest]
         is_exact = all(plan.shuffles.is_exact for plan in self.plans)
         record: FlipsRecord = {
             "shuffling": [plan.shuffling for plan in self.plans],

@@ -30,7 +30,7 @@ from .null_maps import BLOCK_SHUFFLES, VALUES_PER_BATCH, NullMaps, null_maps
 from .null_peaks import Batch, PeakSearch, Scanned, Scores
 from .peak_table import heights_of, signs_of
 from .reduced_model import ReducedModel, reaching
-from .shuffles import FEWEST_FOR_TEAMS, Permutations, Shuffles, SignFlips, TeamFlips
+from .shuffles import Permutations, Shuffles, SignFlips, TeamFlips, suits_teams
 
 #: Shuffles are dealt to this many groups, whose spread gives the Monte Carlo error.
 N_GROUPS = 20
@@ -165,12 +165,13 @@ class NullPlan:
             signs = tested.signs
             swappable = swappable_rows(tested.matrix, signs.block_of_row, signs.is_bystander)
             columns = np.hstack([model.tested, model.nuisance])
-            if signs.is_carrying_group.any():
+            tests_groups_mean = not np.allclose(signs.is_carrying_group @ model.tested, 0)
+            if tests_groups_mean:
                 # Only who stands in its place counts. Shuffling the rest's covariates as well
                 # would give p-values below one over the number of such placements.
                 columns = 1.0 * signs.is_carrying_group[:, None]
             return Permutations(swappable, columns, options.flips, options.seed)
-        kind = TeamFlips if is_thrifty and model.n_signs >= FEWEST_FOR_TEAMS else SignFlips
+        kind = TeamFlips if is_thrifty and suits_teams(model.sign_of_row) else SignFlips
         return kind(model.sign_of_row, model.n_signs, options.flips, self._in_pairs, options.seed)
 
     def _count_whole(self, is_thrifty: bool) -> int:

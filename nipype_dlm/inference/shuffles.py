@@ -16,8 +16,10 @@ import numpy as np
 Projector = Callable[[np.ndarray], np.ndarray]
 Precision = type[np.floating]
 
-#: With fewer signs, flipping them by teams saves little.
-FEWEST_FOR_TEAMS = 48
+# With fewer signs, flipping them by teams saves little.
+_FEWEST_FOR_TEAMS = 48
+# Every team is filled up to the size of the largest, so no block may hold many teams' share.
+_MOST_SHARES_OF_A_BLOCK = 4
 _TEAMS_BY_SIGNS = {2048: 64, 512: 32, 0: 16}
 # Keeps these draws apart from those of the chunks, which are seeded by their first number.
 _OWN_STREAM = 2**35
@@ -85,7 +87,7 @@ class TeamFlips(SignFlips):
         self, sign_of_row: np.ndarray, n_signs: int, n_wanted: int, in_pairs: bool, seed: int
     ) -> None:
         super().__init__(sign_of_row, n_signs, n_wanted, in_pairs, seed)
-        n_teams = max(n for fewest, n in _TEAMS_BY_SIGNS.items() if n_signs >= fewest)
+        n_teams = _count_teams(n_signs)
         self._hadamard = hadamard(n_teams)
         rank_by_size = np.argsort(np.argsort(np.bincount(sign_of_row), kind="stable"))
         team_of_row = rank_by_size[sign_of_row] % n_teams
@@ -169,6 +171,17 @@ class Permutations(Shuffles):
 
     def projector(self, drawn: np.ndarray, columns: np.ndarray, dtype: Precision) -> Projector:
         return partial(_product, columns.astype(dtype)[drawn.T].swapaxes(1, 2).copy())
+
+
+def suits_teams(sign_of_row: np.ndarray) -> bool:
+    """Tell whether there are enough signs, each of few enough rows, for teams to save work."""
+    sizes = np.bincount(sign_of_row)
+    share = len(sign_of_row) / _count_teams(len(sizes))
+    return len(sizes) >= _FEWEST_FOR_TEAMS and sizes.max() <= _MOST_SHARES_OF_A_BLOCK * share
+
+
+def _count_teams(n_signs: int) -> int:
+    return max(n for fewest, n in _TEAMS_BY_SIGNS.items() if n_signs >= fewest)
 
 
 def hadamard(size: int) -> np.ndarray:

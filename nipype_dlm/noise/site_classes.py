@@ -63,6 +63,8 @@ class NoiseModel:
     def classes_among(self, sites: np.ndarray, connectivity: int) -> list[NoiseClass]:
         """Each class that has members among these sites."""
         covariance = self.covariance
+        if not len(sites):
+            return []
         if isinstance(covariance, SurfaceCovariance):
             return self._ring_classes(covariance, sites, connectivity)
         offsets = connectivity_offsets(connectivity, covariance.ndim)

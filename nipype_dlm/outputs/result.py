@@ -149,7 +149,7 @@ def shufflings_of(summary: Summary) -> list[Shuffling]:
     """List the kinds of null map that were made."""
     if "flips" not in summary:
         return []
-    return summary["flips"].get("shuffling", ["flips"])
+    return summary["flips"].get("shuffling") or ["flips"]
 
 
 def source_of_pvalues(summary: Summary) -> str:

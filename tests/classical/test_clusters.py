@@ -60,7 +60,7 @@ def test_the_cluster_table(study, cli):
 
 @pytest.mark.slow
 def test_no_cluster_and_bad_thresholds(study, cli, refused):
-    assert "stricter" in refused("run", *study.paths, "--cluster-threshold", 0.4)
+    assert "stricter" in refused("run", *study.paths, "--cluster-threshold", 0.4, "--flips", 0)
     assert "without cluster_threshold" in refused("run", *study.paths, "--extent", 5)
     result = cli(
         "run", *study.paths, "--cluster-threshold", 500, "--height-threshold", 500, "--compare"

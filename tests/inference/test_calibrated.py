@@ -6,7 +6,6 @@ import pandas as pd
 import pytest
 from brute_flips import all_maps, as_image, is_peak
 from scipy import stats
-from spheres import analyse as on_mesh
 from studies import assert_same_peaks, said, smooth_noise
 
 import nipype_dlm as dlm
@@ -181,7 +180,8 @@ def test_null_p_values_are_uniform_on_a_mesh_with_unequal_variances(spheres):
     for seed in range(20):
         signs = rng.choice([-1, 1], (12, 1)) * rng.lognormal(0, 0.5, (12, 1))
         spheres.data = {side: rows * signs for side, rows in clean.items()}
-        result = on_mesh(spheres.gifti_stacks(), spheres.meshes, seed=seed, flips=500, **QUICK)
+        images = spheres.gifti_stacks()
+        result = dlm.peak_inference(images, mesh=spheres.meshes, seed=seed, flips=500, **QUICK)
         p += list(result.peaks["p_peak"])
     assert len(p) > 300
     assert stats.kstest(p, "uniform").pvalue > 0.001

@@ -97,13 +97,24 @@ def test_a_small_group_that_carries_little_of_a_contrast_leaves_the_flips_in(siz
     assert "small_group" not in result.summary["flips"]
 
 
-def test_a_slope_within_a_group_of_four_is_not_left_to_gaussian_theory():
+def test_a_slope_within_a_group_of_four_is_a_count_over_their_24_orders():
     is_few = 1.0 * (np.arange(30) < 4)
     score = np.random.default_rng(0).normal(size=30)
-    design = np.column_stack([is_few, 1 - is_few, is_few * score, (1 - is_few) * score])
-    images = as_image(smooth_noise(30, SHAPE, 0.7))
+    design = np.column_stack([is_few * score, is_few, 1 - is_few, (1 - is_few) * score])
+    fields = smooth_noise(30, SHAPE, 0.7)
+    fields[:4, 4, 4, 4] += 10 * score[:4]
+    residuals = residuals_of(design[:, 1:], fields.reshape(30, -1))
+    orders = [[*order, *range(4, 30)] for order in itertools.permutations(range(4))]
+    maps = [statistic_of(residuals[order], design[:, :1], design[:, 1:]) for order in orders]
+    assert_counted(dlm.peak_inference(as_image(fields), None, design, [1, 0, 0, 0], **QUICK), maps)
+
+
+def test_one_person_against_twin_pairs_is_refused():
+    table = pd.DataFrame({"group": ["few"] + ["many"] * 28})
+    table["family"] = np.arange(1, 30) // 2
+    images = as_image(smooth_noise(29, SHAPE, 0.7))
     with pytest.raises(dlm.InputError, match="Nobody else can take their place"):
-        dlm.peak_inference(images, None, design, [0, 0, 1, 0], **QUICK)
+        dlm.peak_inference(images, None, table, "few > many", formula="group", blocks="family")
 
 
 def test_a_slope_among_four_people_is_a_count_over_their_24_orders():

@@ -27,7 +27,7 @@ def t_map(baseline):
 @pytest.mark.slow
 def test_a_runs_own_map_and_residuals_give_its_table(study, cli, contrast, kind):
     arguments = ["--design", study.table_path, "--contrast", f"c={contrast}", "--save-residuals"]
-    run = cli("run", *study.paths, "--mask", study.mask_path, *arguments)["c"]
+    run = cli("run", *study.paths, "--mask", study.mask_path, "--flips", 0, *arguments)["c"]
     Path("out").rename("first")
     stat = f"first/contrast-c_stat-{kind}_statmap.nii.gz"
     mapped = cli("map", stat, "--residuals", "first/stat-errorts_statmap.nii.gz")["c"]
@@ -59,8 +59,8 @@ def test_spm_outputs(study, by_theory, t_map, cli, refused):
 @pytest.mark.parametrize("source", ["dof", "tdof_t1.nii.gz"])
 @pytest.mark.parametrize("name", ["tstat1.nii.gz", "zstat1.nii.gz"])
 @pytest.mark.slow
-def test_fsl_outputs(study, baseline, t_map, cli, source, name):
-    stat = study.save(t_map if name[0] == "t" else baseline.z_img.get_fdata(), f"stats/{name}")
+def test_fsl_outputs(study, by_theory, t_map, cli, source, name):
+    stat = study.save(t_map if name[0] == "t" else by_theory.z_img.get_fdata(), f"stats/{name}")
     residuals = study.save(study.residuals() * study.mask[..., None], "stats/res4d.nii.gz")
     if source == "dof":
         Path("study/stats/dof").write_text("11 \n")
@@ -68,12 +68,12 @@ def test_fsl_outputs(study, baseline, t_map, cli, source, name):
         study.save(11.0 * study.mask, f"stats/{source}")
     for df in ([], ["--df", f"study/stats/{source}"]):
         result = only(cli("map", stat, "--residuals", residuals, *df))
-        assert_same_peaks(result.peaks, without_effects(baseline.peaks), rtol=1e-4)
+        assert_same_peaks(result.peaks, without_effects(by_theory.peaks), rtol=1e-4)
 
 
 @pytest.mark.filterwarnings("ignore")
 @pytest.mark.slow
-def test_nilearn_outputs(study, baseline):
+def test_nilearn_outputs(study, by_theory):
     model = SecondLevelModel(mask_img=study.mask_path, minimize_memory=False)
     model.fit(study.paths, design_matrix=pd.DataFrame({"intercept": np.ones(12)}))
     save_glm_to_bids(model, ["intercept"], out_dir="glm")
@@ -81,7 +81,7 @@ def test_nilearn_outputs(study, baseline):
         next(Path("glm").rglob(f"*stat-{kind}_statmap.nii.gz")) for kind in ("t", "errorts")
     )
     result = dlm.peak_inference_from_map(stat, df=11, residuals=errors)
-    assert_same_peaks(result.peaks, without_effects(baseline.peaks), rtol=1e-3)
+    assert_same_peaks(result.peaks, without_effects(by_theory.peaks), rtol=1e-3)
 
 
 @pytest.mark.slow

@@ -209,15 +209,15 @@ def test_the_methods_follow_the_options(study, baseline):
 
 
 @pytest.mark.slow
-def test_the_text_follows_the_options(study, baseline):
+def test_the_text_follows_the_options(study, baseline, by_theory):
     assert "with the same neighbours" in baseline._repr_html_()
     options = {"method": "rft", "two_sided": True, "cluster_threshold": 0.001}
     flat = dlm.peak_inference(study.images(study.data[:, :, 5:6]), **options)
     assert "null peak is this high." in flat._repr_html_()
     assert "of either sign" in report.methods_text(flat)
     assert "p = 0.001 per tail, 8-connectivity" in report.methods_text(flat)
-    short = replace(baseline, peaks=baseline.peaks.assign(p_peak_se=0.03 * baseline.peaks.p_peak))
-    assert "standard error of 1%" in report.methods_text(baseline)
+    short = replace(by_theory, peaks=by_theory.peaks.eval("p_peak_se = 0.03 * p_peak"))
+    assert "standard error of 1%" in report.methods_text(by_theory)
     assert "standard error of 3%" in report.methods_text(short)
 
 

@@ -102,7 +102,7 @@ def test_the_graph_does_not_depend_on_a_design_that_arrives_later(study):
     given = {"formula": "1", "blocks": "family", "rtol": 0.2}
     expected = dlm.peak_inference(study.paths, design="families.csv", **given)
     workflow = init_second_level_wf(out_dir="late", no_report=True, **given)
-    workflow.inputs.inputnode.in_files = study.paths
+    workflow.inputs.inputnode.images = study.paths
     workflow.inputs.inputnode.design = str(Path("families.csv").absolute())
     workflow.base_dir = "work"
     workflow.run()

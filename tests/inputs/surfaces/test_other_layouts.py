@@ -81,7 +81,9 @@ def test_gifti_with_its_mesh_needs_no_other(spheres, on_spheres, cli):
 
 
 @pytest.mark.slow
-def test_nifti_of_vertices_is_read_and_written_back(spheres, on_spheres, cli, refused):
+def test_nifti_of_vertices_is_read_and_written_back(
+    spheres, on_spheres, spheres_by_theory, cli, refused
+):
     paths = spheres.each("{id}/{s}h.ces.nii.gz", write_nifti)
     mesh = ["--mesh", "mesh?.surf.gii"]
     spheres.mesh_files()
@@ -92,7 +94,7 @@ def test_nifti_of_vertices_is_read_and_written_back(spheres, on_spheres, cli, re
     again = dlm.peak_inference_from_map(
         saved, residuals="out/hemi-?_stat-errorts*", mesh=spheres.meshes, **QUICK
     )
-    assert_same_table(again.peaks, without_effects(on_spheres.peaks), rtol=1e-3)
+    assert_same_table(again.peaks, without_effects(spheres_by_theory.peaks), rtol=1e-3)
 
 
 def test_folded_vertices_are_no_slice():

@@ -29,7 +29,8 @@ def test_run_equals_the_api_and_map_repeats_it(spheres, cli, form):
     maps = first.glob("*stat-t_statmap*")
     (again,) = cli("map", *maps, "--residuals", *first.glob("*errorts*"), *df, *options).values()
     shared = ["structure", "vertex", "stat", "p_peak", "q_fdr", "p_fwe"]
-    assert_same_table(again.peaks[shared], expected[shared], rtol=1e-3)
+    by_theory = analyse(paths, spheres.mesh_files(), flips=0).peaks
+    assert_same_table(again.peaks[shared], by_theory[shared], rtol=1e-3)
     assert again.summary["warnings"] == []
 
 
@@ -46,18 +47,18 @@ def test_the_workflow_equals_the_api(spheres, on_spheres, form):
     assert_same_table(dlm.load_results("out")["intercept"].peaks, on_spheres.peaks)
 
 
-def test_a_map_with_a_saved_covariance(spheres, on_spheres):
-    on_spheres.save("first")
+def test_a_map_with_a_saved_covariance(spheres, spheres_by_theory):
+    spheres_by_theory.save("first")
     (covariance,) = Path("first").glob("covariance*")
     given = {"covariance": covariance, **QUICK}
-    direct = dlm.peak_inference_from_map(on_spheres.stat_img, 11, **given)
-    np.testing.assert_allclose(direct.peaks["p_peak"], on_spheres.peaks["p_peak"], rtol=1e-3)
+    direct = dlm.peak_inference_from_map(spheres_by_theory.stat_img, 11, **given)
+    np.testing.assert_allclose(direct.peaks["p_peak"], spheres_by_theory.peaks["p_peak"], rtol=1e-3)
     maps = sorted(Path("first").glob("*stat-t_statmap*"))
     workflow = init_stat_map_wf(maps, mesh=spheres.mesh_files(), out_dir="out", **given)
     workflow.base_dir = "work"
     workflow.run()
     (result,) = dlm.load_results("out").values()
-    np.testing.assert_allclose(result.peaks["p_peak"], on_spheres.peaks["p_peak"], rtol=1e-3)
+    np.testing.assert_allclose(result.peaks["p_peak"], spheres_by_theory.peaks["p_peak"], rtol=1e-3)
     with pytest.raises(dlm.InputError, match="covariance"):
         analyse(gifti(spheres.data["R"], "R"), spheres.meshes, covariance=covariance)
 
@@ -76,7 +77,7 @@ def test_a_second_contrast_joins_the_folder(spheres):
     )
 
 
-def test_interfaces_in_a_chain(spheres, on_spheres):
+def test_interfaces_in_a_chain(spheres, spheres_by_theory):
     mesh = spheres.mesh_files()
     fit = interfaces.FitModel(in_files=spheres.giftis(), mesh=mesh).run().outputs
     noise = interfaces.EstimateCovariance(residuals=fit.residuals, df=11).run().outputs
@@ -88,12 +89,12 @@ def test_interfaces_in_a_chain(spheres, on_spheres):
         interfaces.FDRCorrect(peaks_file=tested.peaks_file).run().outputs.peaks_file
     )
     columns = ["structure", "vertex", "p_peak", "q_fdr"]
-    assert_same_table(table[columns], on_spheres.peaks[columns])
+    assert_same_table(table[columns], spheres_by_theory.peaks[columns])
 
 
-def test_interfaces_on_the_users_own_files(spheres, on_spheres):
+def test_interfaces_on_the_users_own_files(spheres, spheres_by_theory):
     mesh = spheres.mesh_files()
-    on_spheres.save("first")
+    spheres_by_theory.save("first")
     spheres.data = {side: rows - rows.mean(axis=0) for side, rows in spheres.data.items()}
     noise = interfaces.EstimateCovariance(residuals=spheres.giftis(), df=11, mesh=mesh).run()
     shared = {"stat_file": list(Path("first").glob("*stat-t_statmap*")), "mesh": mesh}
@@ -101,7 +102,7 @@ def test_interfaces_on_the_users_own_files(spheres, on_spheres):
     shared |= {"covariance_file": noise.outputs.covariance_file, "rtol": 0.2}
     tested = interfaces.MCDLMPValues(peaks_file=found.peaks_file, **shared).run().outputs
     p = pd.read_table(tested.peaks_file)["p_peak"]
-    np.testing.assert_allclose(p, on_spheres.peaks["p_peak"], rtol=1e-3)
+    np.testing.assert_allclose(p, spheres_by_theory.peaks["p_peak"], rtol=1e-3)
 
 
 def test_an_f_test(spheres, cli):

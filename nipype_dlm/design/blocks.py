@@ -43,7 +43,7 @@ class SignBlocks:
     n_flipped: int
     #: A row's name for each person in a small group that the contrast tests, if it tests one.
     small_group: list[str]
-    #: The rows of that group, if it carries half the contrast or more; otherwise none.
+    #: The rows of that group, if it has up to four blocks and half the contrast; otherwise none.
     is_carrying_group: np.ndarray
     #: The rows that keep their places in permutations.
     is_bystander: np.ndarray
@@ -92,7 +92,11 @@ class SignBlocks:
                 "flips would keep its effect."
             )
         in_group = np.isin(blocks, group)
-        group_carries = np.square(tested[in_group]).sum() >= tested.shape[1] / 2 - _ROUNDING
+        groups_share = np.square(tested[in_group]).sum() / tested.shape[1]
+        group_carries = len(group) <= LARGEST_SMALL_GROUP and groups_share >= 1 / 2 - _ROUNDING
+        # A patient's healthy sibling is in the same block, but is not one of the few.
+        weight = pd.Series(np.abs(direction))
+        is_heavy = (weight >= weight.groupby(blocks).transform("max") / 2).to_numpy()
         is_bystander = bystanders(matrix, weights, tested, blocks, in_group)
         constant = np.ones(len(matrix)) if level is None else level.transform.sum(axis=1)
         is_comparison = np.abs(constant @ tested).max() <= _ROUNDING * np.linalg.norm(constant)
@@ -108,7 +112,7 @@ class SignBlocks:
             carriers=[names[row] for row in first_rows[carrying]],
             why_no_flips=why_no_flips,
             n_flipped=len(group) if group_carries else int(has_weight.sum()),
-            small_group=_people(names, subjects, in_group),
+            small_group=_people(names, subjects, in_group & is_heavy),
             is_carrying_group=in_group & group_carries,
             is_bystander=is_bystander,
             can_permute=bool(is_comparison and is_moved and not of_whitening),

@@ -7,13 +7,13 @@ from .people import marked_rows
 
 #: A group of up to so many people or blocks has too few patterns of signs.
 LARGEST_SMALL_GROUP = 4
+# With one more, sign flips alone still gave real subjects a false finding in 8% of null studies.
+_LARGEST_DOUBTFUL_GROUP = 5
 # A group is tested if this much of its indicator lies in the tested effect. For two equal groups
 # that is a half, and for one cell of a 2 x 2 interaction a quarter.
 _LEAST_TESTED_SHARE = 1 / 3
 # Permuting is pointless if it leaves more than this share of some tested effect in place.
 _MOST_UNMOVED_SHARE = 0.5
-# A group is no part of a comparison if its rows' squared weights are under this share of others'.
-_BYSTANDERS_WEIGHT = 0.5
 _ROUNDING = 1e-6
 
 
@@ -64,7 +64,7 @@ def small_tested_group(
         blocks = np.unique(block_of_row[is_member])
         tested_share = np.square(tested[is_member].sum(axis=0)).sum() / is_member.sum()
         is_small_and_tested = (
-            len(blocks) <= LARGEST_SMALL_GROUP and tested_share >= _LEAST_TESTED_SHARE
+            len(blocks) <= _LARGEST_DOUBTFUL_GROUP and tested_share >= _LEAST_TESTED_SHARE
         )
         if is_small_and_tested and model.spans(is_member.astype(float)):
             groups.append(blocks)
@@ -82,19 +82,24 @@ def bystanders(
 
     They may vary more or less than those who are compared, so they must keep their places.
     """
-    squares = np.square(tested).sum(axis=1)
-    is_bystander = np.bincount(block_of_row, squares) < _ROUNDING**2
+    is_weightless = np.bincount(block_of_row, np.abs(tested).sum(axis=1)) < _ROUNDING
     if not in_small_group.any():
-        return is_bystander[block_of_row]
-    # A covariate gives everyone a little weight, so whole groups are looked at too.
-    marks = np.array([marked_rows(column) for column in matrix.T])
-    reference_level = ~marks[np.atleast_2d(weights).any(axis=0)].any(axis=0)
-    for is_member in [*marks, *~marks, reference_level]:
-        blocks = np.unique(block_of_row[is_member])
-        is_other = ~is_member & ~in_small_group
-        if len(blocks) < 2 or in_small_group[is_member].any() or not is_other.any():
-            continue
-        is_tested = np.abs(tested[is_member].sum(axis=0)).max() > _ROUNDING
-        is_light = squares[is_member].mean() < _BYSTANDERS_WEIGHT * squares[is_other].mean()
-        is_bystander[blocks] |= is_light and not is_tested
+        return is_weightless[block_of_row]
+    # A covariate gives everyone a little weight. So go by the factors that are not tested.
+    is_factor = [marked_rows(column).any() or np.ptp(column) == 0 for column in matrix.T]
+    factors = LinearModel(np.column_stack([matrix[:, is_factor], np.ones(len(matrix))])).basis
+    levels = factors @ _orthogonal_to(tested.T @ factors)
+    # A peer's levels are those of the few, or a combination of them.
+    unshared = levels @ _orthogonal_to(levels[in_small_group])
+    is_peer = np.linalg.norm(unshared, axis=1) < _ROUNDING
+    is_bystander = is_weightless | (np.bincount(block_of_row, is_peer) == 0)
+    # In an interaction, those of other levels are the very ones who are compared.
+    if not LinearModel(matrix[~is_bystander[block_of_row]]).can_estimate(weights):
+        is_bystander = is_weightless
     return is_bystander[block_of_row]
+
+
+def _orthogonal_to(rows: np.ndarray) -> np.ndarray:
+    """Return orthonormal columns for all that is at right angles to some rows."""
+    _, lengths, directions = np.linalg.svd(rows)
+    return directions[np.sum(lengths > _ROUNDING) :].T

@@ -177,4 +177,5 @@ KINDS = {
     "even": Kind("13 of every 30 against the rest", _nearly_even),
     "lognormal": Kind(f"{FEW} against the rest, with log-normal errors", _skewed_errors),
     "rescans": Kind("one sample with random signs: a third of the people twice", _rescans),
+    "group-6": Kind("6 against the rest", partial(_groups, n_few=6)),
 }

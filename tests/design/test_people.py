@@ -169,7 +169,7 @@ def test_blocks_and_variance_groups_are_told_apart(sizes, has_columns, n_signs):
 
 
 @pytest.mark.parametrize(
-    ("sizes", "n_few"), [([3, 9], 3), ([4, 15], 4), ([1, 10, 10], 1), ([5, 40], 0), ([6, 6, 6], 0)]
+    ("sizes", "n_few"), [([3, 9], 3), ([4, 15], 4), ([1, 10, 10], 1), ([6, 40], 0), ([6, 6, 6], 0)]
 )
 def test_the_small_group_that_a_difference_rests_on(sizes, n_few):
     weights = np.diff(np.eye(len(sizes)), axis=0)

@@ -85,6 +85,34 @@ def test_a_third_group_keeps_its_places(formula, levels):
     assert_counted(result, maps)
 
 
+def summary_of(table, formula, contrast, **options):
+    images = as_image(smooth_noise(len(table), SHAPE, 0.7))
+    given = {"formula": formula, "flips": 500, **QUICK, **options}
+    return dlm.peak_inference(images, None, table, contrast, **given).summary["flips"]
+
+
+@pytest.mark.parametrize("other_site", ["A", "Z"])
+@pytest.mark.parametrize("age", [0, 1.5])
+def test_a_site_without_patients_gives_no_controls_whatever_its_name(other_site, age):
+    table = pd.DataFrame({"site": ["B", "C"] * 8 + [other_site] * 20})
+    table["group"] = ["few"] * 2 + ["many"] * 34
+    table["age"] = np.random.default_rng(0).normal(size=36) + age * (table["group"] == "few")
+    assert summary_of(table, "group + age + site", "few > many")["n_maps"] == 16 * 15 / 2
+
+
+def test_in_an_interaction_the_controls_are_no_bystanders():
+    table = pd.DataFrame({"group": ["few"] * 6 + ["many"] * 20, "level": ["a", "b"] * 13})
+    assert summary_of(table, "group * level", "F:group:level")["n_maps"] == 500
+    one_missed = table.assign(person=np.arange(26) // 2)[1:]
+    repeated = summary_of(one_missed, "group * level", "F:group:level", subject="person")
+    assert repeated["n_maps"] == 12 * 11 / 2
+
+
+def test_a_patients_healthy_sibling_is_not_one_of_the_few():
+    table = pd.DataFrame({"group": ["few"] + ["many"] * 39, "family": np.arange(40) // 2})
+    assert summary_of(table, "group", "few > many", blocks="family")["small_group"] == 1
+
+
 @pytest.mark.parametrize(
     ("sizes", "weights"),
     [([8, 22, 4], [[1, -1, 0], [0, 1, -1]]), ([4, 6, 6, 8], [1, -1, -1, 1])],
@@ -167,7 +195,8 @@ def test_18_controls_are_too_few():
     ("n_few", "is_skewed", "kinds"),
     [
         (4, False, ["permutations"]),
-        (5, False, ["flips"]),
+        (5, False, ["flips", "permutations"]),
+        (6, False, ["flips"]),
         (8, True, ["flips", "permutations"]),
         (24, True, ["flips"]),
     ],

@@ -64,7 +64,8 @@ def check_the_tutorial_shows_what_it_made():
     for other in (result, paired, families):
         assert other.summary["sample"]["description"] in tutorial
     assert not groups.peaks["significant"].any()
-    assert not paired.peaks["significant"].any()
+    (by_chance,) = paired.peaks.query("significant")["q_fdr"]
+    assert f"a `q_fdr` of {by_chance:.3f}" in tutorial
 
 
 @pytest.mark.slow

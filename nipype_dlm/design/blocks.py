@@ -97,7 +97,8 @@ class SignBlocks:
         # A patient's healthy sibling is in the same block, but is not one of the few.
         weight = pd.Series(np.abs(direction))
         is_heavy = (weight >= weight.groupby(blocks).transform("max") / 2).to_numpy()
-        is_bystander = bystanders(matrix, weights, tested, blocks, in_group)
+        has_weight = np.bincount(blocks, np.abs(tested).sum(axis=1)) > _ROUNDING
+        is_bystander = bystanders(matrix, weights, tested, blocks, ~has_weight, in_group)
         constant = np.ones(len(matrix)) if level is None else level.transform.sum(axis=1)
         is_comparison = np.abs(constant @ tested).max() <= _ROUNDING * np.linalg.norm(constant)
         is_moved = permuting_moves(tested, swappable_rows(matrix, blocks, is_bystander))
@@ -105,7 +106,6 @@ class SignBlocks:
         models_repeats = bool(level and level.models_repeats) or bool(of_whitening)
         if not (dependence or models_repeats or shared_sets_are_fitted(subjects, model)):
             dependence = "what each person's images share"
-        has_weight = np.bincount(blocks, np.abs(tested).sum(axis=1)) > _ROUNDING
         return cls(
             subject_of_row=subjects,
             block_of_row=blocks,

@@ -76,17 +76,18 @@ def bystanders(
     weights: np.ndarray,
     tested: np.ndarray,
     block_of_row: np.ndarray,
+    is_weightless: np.ndarray,
     in_small_group: np.ndarray,
 ) -> np.ndarray:
     """Mark the rows that take no part in a comparison, such as a third group's.
 
     They may vary more or less than those who are compared, so they must keep their places.
+    ``is_weightless`` marks the blocks that have no weight in ``tested``.
     """
-    is_weightless = np.bincount(block_of_row, np.abs(tested).sum(axis=1)) < _ROUNDING
     if not in_small_group.any():
         return is_weightless[block_of_row]
     # A covariate gives everyone a little weight. So go by the factors that are not tested.
-    is_factor = [marked_rows(column).any() or np.ptp(column) == 0 for column in matrix.T]
+    is_factor = [marked_rows(column).any() for column in matrix.T]
     factors = LinearModel(np.column_stack([matrix[:, is_factor], np.ones(len(matrix))])).basis
     levels = factors @ _orthogonal_to(tested.T @ factors)
     # A peer's levels are those of the few, or a combination of them.

@@ -89,7 +89,7 @@ def test_the_workflow_for_a_fitted_map_refuses_flips():
 def test_variance_groups_need_null_maps(study, fsl_design):
     inputs = (study.paths, study.mask_path, fsl_design, "EV1 - EV2")
     by_default = dlm.peak_inference(*inputs, flips=100)
-    assert "flips" in by_default.summary["flips"]["shuffling"]
+    assert by_default.summary["flips"]["shuffling"] == ["flips", "permutations"]
     assert "2 variance groups. The null maps" in said(by_default, "notes")
     assert "variance groups" not in said(by_default)
     assert "pools one variance" in said(dlm.peak_inference(*inputs, flips=0, rtol=0.2))

@@ -7,7 +7,6 @@ from typing import Unpack, overload
 
 from .arguments import Start, start_group, start_map
 from .design.contrasts import names_several
-from .early_checks import check_inputs
 from .errors import AnalysisWarning, InputError
 from .files import PathLike
 from .inputs.software.nilearn import smoothing_of, unpack_model
@@ -25,7 +24,7 @@ from .inputs.types import (
 )
 from .keywords import GroupKeywords, OptionKeywords, takes_options
 from .options import Boundary, Connectivity, Method, Options
-from .pipeline import GROUP_STEPS, MAP_STEPS, run_steps
+from .pipeline import GROUP_STEPS, MAP_STEPS, check_first, run_steps
 from .results import PeakResult, PeakResults, as_result
 from .spelling import errors_respelled
 from .steps import Step
@@ -77,6 +76,7 @@ def peak_inference(
     flips: int = 5000,
     flip_jobs: int = 1,
     smooth_variance: float | None = None,
+    accept: str | Sequence[str] = (),
     no_assumption_check: bool = False,
     no_effect_correction: bool = False,
     boundary: Boundary = "exact",
@@ -168,6 +168,7 @@ def peak_inference_from_map(
     method: Method = "mcdlm",
     flips: int = 5000,
     flip_jobs: int = 1,
+    accept: str | Sequence[str] = (),
     no_assumption_check: bool = False,
     no_effect_correction: bool = False,
     boundary: Boundary = "exact",
@@ -254,6 +255,7 @@ def peak_inference_from_model(
     flips: int = 5000,
     flip_jobs: int = 1,
     smooth_variance: float | None = None,
+    accept: str | Sequence[str] = (),
     no_assumption_check: bool = False,
     no_effect_correction: bool = False,
     boundary: Boundary = "exact",
@@ -318,7 +320,7 @@ def peak_inference_from_model(
 
 def _analyse(steps: Sequence[Step], start: Start) -> list[PeakResult]:
     with errors_respelled(start.products.typed_paths or {}):
-        check_inputs(*start)
+        check_first(*start)
         states = run_steps(steps, *start)
     has_report = not start.options.no_report
     results = [as_result(replace(s.result, has_report=has_report)) for s in states if s.result]

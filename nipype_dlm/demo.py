@@ -18,7 +18,6 @@ from .inputs.masks import load_mask
 from .inputs.meshes import bundled_meshes
 from .noise.simulation import GaussianNoise
 from .outputs.folder import holds_only, publish
-from .outputs.maps import save_image
 from .outputs.tsv import save_table
 
 Places = Mapping[str, tuple[int, int, int]]
@@ -69,10 +68,11 @@ def write_cohort(folder: Path, seed: int) -> tuple[list[str], str]:
         files = []
         for subject, own_noise in zip(participants["participant_id"], noise, strict=True):
             values = ((own_noise + effect) * has_data).astype(np.float32)
-            image = make_image(values, grid.affine)
-            files.append(save_image(image, scratch / f"{subject}_con.nii.gz"))
+            files.append(scratch / f"{subject}_con.nii.gz")
+            make_image(values, grid.affine).to_filename(files[-1])
         files.append(save_table(participants, scratch / "participants.tsv"))
-        files.append(save_image(make_image(grey, grid.affine), scratch / "mask_gm.nii.gz"))
+        files.append(scratch / "mask_gm.nii.gz")
+        make_image(grey, grid.affine).to_filename(files[-1])
         *images, _, mask = _publish_cohort(files, folder)
     return images, mask
 

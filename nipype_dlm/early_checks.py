@@ -7,7 +7,6 @@ from functools import partial
 import numpy as np
 
 from .classical.clusters import check_forming_height
-from .design.base import Contrast, Design
 from .design.blocks import SignBlocks
 from .domains.lattice import Lattice
 from .domains.layout import Layout
@@ -36,14 +35,16 @@ from .outputs.files import planned_names
 from .outputs.folder import check_destination
 from .scratch_space import check_scratch_space
 from .steps import Given
+from .summary import Summary, merge
 
 
-def check_inputs(given: Given, options: Options, work_dir: PathLike | None = None) -> None:
-    """Refuse all that can be refused before the work. ``work_dir`` is that of a workflow."""
+def check_inputs(given: Given, options: Options, work_dir: PathLike | None = None) -> Summary:
+    """Refuse what cannot be analysed, and return the doubts. ``work_dir`` is a workflow's."""
     if given.map_request:
-        _check_map(given.map_request, given, options)
-    elif given.images_request and given.design_request:
-        _check_group(given.images_request, given.design_request, given, options, work_dir)
+        return _check_map(given.map_request, given, options)
+    if given.images_request and given.design_request:
+        return _check_group(given.images_request, given.design_request, given, options, work_dir)
+    return {}
 
 
 def _check_group(
@@ -52,19 +53,22 @@ def _check_group(
     given: Given,
     options: Options,
     work_dir: PathLike | None,
-) -> None:
+) -> Summary:
     check_noise_source(has_residuals=True, fwhm=None, options=options)
-    design = model.build(images, uses_flips=options.has_null_maps)
+    design = model.build(images, options.has_null_maps, options.accept)
     statistics = {
         contrast.label: Statistic(statistic_of(design, contrast).df, options.smooth_variance or 0)
         for contrast in design.contrasts
     }
     kept = images.opened.keep(design.images)
     # The options that hold for each contrast: one with nothing to flip needs Gaussian theory.
-    own = {
-        contrast.label: _options_in_force(design, contrast, statistics[contrast.label], options)
-        for contrast in design.contrasts
-    }
+    own = dict.fromkeys(statistics, options)
+    found = [*design.summaries, kept.summary]
+    for contrast in design.contrasts if options.has_null_maps else []:
+        signs = SignBlocks.of(design, contrast)
+        choice = choose_null(signs, contrast.name, statistics[contrast.label], options)
+        own[contrast.label] = options if choice.shuffling else options.changed(flips=0)
+        found.append(choice.summary)
     strictest = min(own.values(), key=lambda in_force: in_force.flips)
     _check_against_images(kept, given, images.mesh, strictest)
     ndim = _check_dimensions(kept, given, strictest)
@@ -82,15 +86,7 @@ def _check_group(
         names = planned_names(statistics, _layout(images.opened), True, options)
         inputs = [*_paths(images.opened), model.design, given.mask, images.mesh]
         check_destination(given.out_dir, names, _files_among(inputs, options))
-
-
-def _options_in_force(
-    design: Design, contrast: Contrast, statistic: Statistic, options: Options
-) -> Options:
-    if not options.has_null_maps:
-        return options
-    choice = choose_null(SignBlocks.of(design, contrast), contrast.name, statistic, options)
-    return options if choice.shuffling else options.changed(flips=0)
+    return merge(*found, _check_atlas_space(images, kept, given, options))
 
 
 def _count_sites(request: ImagesRequest, mask: ImagesSource | None) -> int:
@@ -100,7 +96,7 @@ def _count_sites(request: ImagesRequest, mask: ImagesSource | None) -> int:
     return int(np.count_nonzero(np.isfinite(values) & ((values != 0) | region.from_user)))
 
 
-def _check_map(request: MapRequest, given: Given, options: Options) -> None:
+def _check_map(request: MapRequest, given: Given, options: Options) -> Summary:
     refuse_flips(options)
     check_noise_source(request.residuals is not None, given.fwhm, options)
     if options.check_calibration and request.residuals is None:
@@ -108,6 +104,7 @@ def _check_map(request: MapRequest, given: Given, options: Options) -> None:
     fitted = request.opened
     statistic = fitted.kind.statistic
     _check_against_images(fitted.source, given, request.mesh, options)
+    found = [fitted.source.summary, fitted.kind.summary]
     if ndim := _check_dimensions(fitted.source, given, options):
         scaled = thresholds_from_z(options, statistic) if fitted.kind.gaussianized else options
         _check_lattice_theory(statistic, ndim, scaled)
@@ -116,6 +113,22 @@ def _check_map(request: MapRequest, given: Given, options: Options) -> None:
         names = planned_names(statistics, _layout(fitted.source), False, options)
         inputs = [*_paths(fitted.source), *_paths(fitted.residuals), given.mask, request.mesh]
         check_destination(given.out_dir, names, _files_among(inputs, options))
+    return merge(*found, _check_atlas_space(request, fitted.source, given, options))
+
+
+def _check_atlas_space(
+    request: ImagesRequest | MapRequest, images: AnyImageSet, given: Given, options: Options
+) -> Summary:
+    """Compare the atlas with where the first image has data."""
+    if options.atlas is None:
+        return {}
+    region = request.search_region(given.mask)
+    values = region.select(images.read_first())
+    has_data = np.isfinite(values) & (values != 0)
+    if has_data.sum() < 2:
+        return {}
+    atlas = load_atlas(options.atlas, options.atlas_labels)
+    return atlas.describe_fit(region.domain.restrict(has_data), images.summary.get("in_mni"))
 
 
 def refuse_flips(options: Options) -> None:
@@ -197,12 +210,12 @@ def _needs_cluster_theory(options: Options) -> bool:
 
 
 def _check_lattice_theory(statistic: Statistic, ndim: int, options: Options) -> None:
-    if _needs_cluster_theory(options) and (height := forming_height(statistic, options)):
-        check_forming_height(statistic, ndim, height)
     if options.method == "rft" or (options.compare and statistic.kind != "F"):
         continuous_rft(ndim, options.kappa)
     if options.method == "lookup":
         lookup(HIGHEST_RHO, ndim, connectivity_offsets(options.connectivity, ndim))
+    if _needs_cluster_theory(options) and (height := forming_height(statistic, options)):
+        check_forming_height(statistic, ndim, height)
 
 
 def _layout(images: AnyImageSet) -> Layout | None:

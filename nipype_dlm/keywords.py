@@ -2,7 +2,7 @@
 
 import inspect
 import textwrap
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from difflib import get_close_matches
 from functools import wraps
 from typing import ParamSpec, TypedDict, TypeVar
@@ -34,7 +34,13 @@ _NILEARN_NAMES = {
     "n_perm": "flips",
     "n_jobs": "n_procs",
     "random_state": "seed",
+    "stat_threshold": "height_threshold",
 }
+_NILEARN_THRESHOLDS = (
+    "nilearn's threshold is cluster_threshold here if it forms clusters, as in "
+    "non_parametric_inference, or height_threshold if it picks peaks. Its cluster_threshold, a "
+    "number of voxels, is extent."
+)
 
 
 class OptionKeywords(TypedDict, total=False):
@@ -44,6 +50,7 @@ class OptionKeywords(TypedDict, total=False):
     flips: int
     flip_jobs: int
     smooth_variance: float | None
+    accept: str | Sequence[str]
     no_assumption_check: bool
     no_effect_correction: bool
     boundary: Boundary
@@ -106,6 +113,8 @@ def takes_options(function: Callable[Arguments, Returned]) -> Callable[Arguments
 def _unknown(name: str, known: list[str]) -> InputError:
     if name == "check_calibration":
         return no_check_with_subjects()
+    if name == "threshold":
+        return InputError(f"There is no option {name!r}. {_NILEARN_THRESHOLDS}")
     meant = _NILEARN_NAMES.get(name)
     near = [meant] if meant in known else get_close_matches(name, known, 1)
     options = ", ".join(option for option in known if option in RULES)
@@ -118,6 +127,6 @@ def _described(name: str) -> str:
     text = f"{rule.help[0].upper()}{rule.help[1:]}."
     if rule.choices:
         text += f" One of {', '.join(map(repr, rule.choices))}."
-    if DEFAULTS[name] is not None and rule.kind is not bool:
+    if DEFAULTS[name] is not None and rule.kind not in (bool, tuple):
         text += f" By default, {DEFAULTS[name]!r}."
     return f"{name}\n{textwrap.fill(text, 92, initial_indent='    ', subsequent_indent='    ')}"

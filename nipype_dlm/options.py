@@ -2,13 +2,14 @@
 
 import math
 import os
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Collection, Mapping, Sequence
 from copy import copy
 from dataclasses import dataclass, field, fields
 from numbers import Integral, Real
 from typing import TYPE_CHECKING, Literal, Self, TypeVar, cast, get_args
 
 from .atlas_names import NAMED_ATLASES, named_atlas
+from .doubts import checked_names
 from .errors import InputError
 from .filenames import Format, format_of
 from .summary import OptionValue
@@ -45,7 +46,7 @@ _TEN_OR_MORE = Range(" of at least 10", lambda value: value >= 10)
 _FLIPS = Range(" from 10 to 1,000,000, or 0", lambda value: 10 <= value <= 10**6 or value == 0)
 _JOBS = Range(" from 1 to 1,000", lambda value: 1 <= value <= 1000)
 _P_OR_HEIGHT = Range(
-    " below 0.5 (a p-value) or of at least 1 (a height)",
+    " below 0.5 (a p-value) or of at least 1 (a height; a cluster's least size is extent)",
     lambda value: 0 < value < 0.5 or value >= 1,
 )
 
@@ -59,6 +60,11 @@ class Rule:
     metavar: str | None = None
     within: Range = _ANY_NUMBER
     choices: tuple[str | int, ...] = ()
+
+    @property
+    def is_repeated(self) -> bool:
+        """Whether its flag may be given several times."""
+        return self.kind in (object, tuple)
 
 
 def _option(default: Value, rule: Rule) -> Value:
@@ -98,6 +104,14 @@ class Options:
             float,
             "MM",
             _NOT_NEGATIVE,
+        ),
+    )
+    accept: str | Sequence[str] = _option(
+        (),
+        Rule(
+            "go on in spite of the doubt that a refusal names, or of all; may be repeated",
+            tuple,
+            "NAME",
         ),
     )
     no_assumption_check: bool = _option(
@@ -312,7 +326,7 @@ class _LimitedOptions(Options):
 RULES: dict[str, Rule] = {option.name: option.metadata["rule"] for option in fields(Options)}
 DEFAULTS: dict[str, object] = {option.name: option.default for option in fields(Options)}
 _NEEDS = {"extent": "cluster_threshold", "atlas": "atlas_labels", "atlas_labels": "atlas"}
-_NOT_RECORDED = ("n_procs", "flip_jobs", "no_report", "save_residuals", "mesh")
+_NOT_RECORDED = ("n_procs", "flip_jobs", "no_report", "save_residuals", "mesh", "accept")
 
 
 def no_check_with_subjects() -> InputError:
@@ -341,6 +355,8 @@ def _recorded(name: str, value: object) -> OptionValue:
 
 
 def _checked(name: str, value: object, rule: Rule) -> object:
+    if rule.kind is tuple:
+        return checked_names(() if value is None else value)
     if rule.kind is object:
         return os.path.expanduser(value) if isinstance(value, str | os.PathLike) else value
     is_scalar = getattr(value, "ndim", 0) == 0

@@ -4,18 +4,21 @@ A step's name is that of its node, and its parameters are the products that it n
 """
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
-from .classical.clusters import add_clusters, describe_doubts, leave_empty, theory_applies
+from .classical.clusters import add_clusters, describe_worth, leave_empty, theory_applies
 from .classical.comparison import add_comparison
 from .design.base import Design
 from .design.blocks import count_sample, declared_dependence
 from .domains.domain import Domain
 from .domains.surface import SurfaceDomain
-from .early_checks import refuse_flips
+from .doubts import with_accepted
+from .early_checks import check_inputs, refuse_flips
 from .errors import InputError
+from .files import PathLike
 from .inference.calibrated import CalibratedNull
 from .inference.cluster_table import find_clusters, forming_height
 from .inference.corrected_effects import add_corrected_effects, add_empty_effects
@@ -31,8 +34,9 @@ from .inference.pvalues import PeakNull, add_fwe, add_peak_pvalues
 from .inference.rotation_check import check_calibration
 from .inference.theory import TheoryNull
 from .inputs.atlases import load_atlas
+from .inputs.contents import check_contents
 from .inputs.designs import load_design
-from .inputs.map_names import check_map_names
+from .inputs.masks import brain_instead
 from .inputs.original_maps import compare_with_original
 from .inputs.request import DesignRequest, ImagesRequest, MapRequest
 from .inputs.stat_maps import read_map
@@ -49,7 +53,7 @@ from .noise.smoothness import Smoothness
 from .options import Options
 from .outputs.result import ContrastResult, complete_summary
 from .spelling import TypedPaths, respelled
-from .steps import Products, Scope, Step, in_order, step
+from .steps import Products, Scope, Step, in_order, refuse_doubts_of, step
 from .summary import Summary, merge
 from .threads import serial_blas
 
@@ -59,7 +63,7 @@ _LAW = (*PEAK_SEARCH, "seed", "rtol")
 _NULL_MAPS = (*PEAK_SEARCH, "method", "seed", "flips", "cluster_threshold", "n_procs")
 
 
-@step(Scope.STUDY, gives=["design"], uses=["method"])
+@step(Scope.STUDY, gives=["design"], uses=["method", "accept"], passes_doubts_on=True)
 def design(
     images_request: ImagesRequest,
     design_request: DesignRequest,
@@ -68,13 +72,14 @@ def design(
 ) -> Products:
     """Match the design's rows to the images, and check its contrasts."""
     uses_flips = bool(calibrated) or options.method == "flips"
-    return Products(design=design_request.build(images_request, uses_flips))
+    return Products(design=design_request.build(images_request, uses_flips, options.accept))
 
 
 @step(
     Scope.STUDY,
     gives=["data", "domain", "mesh_sizes", "in_mni", "summary"],
     uses=["smooth", "n_procs"],
+    passes_doubts_on=True,
 )
 def mask(
     images_request: ImagesRequest,
@@ -86,7 +91,10 @@ def mask(
     images = images_request.opened.keep(design.images) if design else images_request.opened
     region = images_request.search_region(mask)
     data, summary = read_subjects(images, region, options.smooth, options.n_procs)
-    summary = merge(summary, {"warnings": check_map_names(images, design)})
+    if brain := brain_instead(images, summary):
+        data, summary = read_subjects(images, brain, options.smooth, options.n_procs)
+    if design is None:
+        summary = merge(summary, *check_contents(images, load_design(images.names)))
     return Products(
         data=data,
         domain=data.domain,
@@ -101,6 +109,7 @@ def mask(
     gives=["design", "summary"],
     uses=["method", "n_procs"],
     when=lambda options: not options.no_assumption_check,
+    passes_doubts_on=True,
 )
 def independence(
     data: MaskedImages, design: Design | None, calibrated: bool | None, options: Options
@@ -118,6 +127,7 @@ def independence(
     Scope.STUDY,
     gives=["stat_map", "effect", "residuals", "model", "domain", "summary"],
     uses=["null_value", "n_procs"],
+    passes_doubts_on=True,
 )
 def fit(
     data: MaskedImages, design: Design | None, calibrated: bool | None, options: Options
@@ -152,11 +162,14 @@ def fit(
     Scope.STUDY,
     gives=["stat_map", "residuals", "domain", "mesh_sizes", "in_mni", "summary"],
     uses=["n_procs"],
+    passes_doubts_on=True,
 )
 def load_map(map_request: MapRequest, mask: ImagesSource | None, options: Options) -> Products:
     """Read a map that was fitted elsewhere, and its residuals."""
     region = map_request.search_region(mask)
     stat_map, residuals, summary = read_map(map_request.opened, region, options.n_procs)
+    if brain := brain_instead(map_request.opened.source, summary):
+        stat_map, residuals, summary = read_map(map_request.opened, brain, options.n_procs)
     return Products(
         stat_map=stat_map,
         residuals=residuals,
@@ -403,7 +416,13 @@ def clusters(
         )
     else:
         peaks, table, summary = add_clusters(peaks, stat_map, smoothness, height, options)
-        summary = merge(summary, describe_doubts(summary["clusters"], has_null_maps))
+        summary = merge(summary, describe_worth(summary["clusters"], has_null_maps))
+    if table.empty and height >= 1 and height.is_integer():
+        warning = (
+            f"No cluster reaches the height {height:g}. If you meant a number of voxels, as by "
+            "nilearn's cluster_threshold, give that as --extent."
+        )
+        summary = merge(summary, {"warnings": [warning]})
     return Products(peaks=peaks, clusters=table, summary=summary)
 
 
@@ -552,7 +571,19 @@ def run_steps(steps: Sequence[Step], start: Products, options: Options) -> list[
     for next_step in steps:
         if next_step.when(options):
             states = next_step.run(states, options)
+            if not next_step.passes_doubts_on:
+                refuse_doubts_of(states)
     return states
+
+
+def check_first(start: Products, options: Options, work_dir: PathLike | None = None) -> None:
+    """Refuse all that can be refused before the work. ``work_dir`` is that of a workflow."""
+    found = with_accepted(check_inputs(start, options, work_dir), options.accept)
+    if "doubts" in found:
+        # The images may raise more, and the user should hear of all at once.
+        steps = MAP_STEPS if start.map_request else GROUP_STEPS
+        doubted = replace(start, summary=merge(start.summary, {"doubts": found["doubts"]}))
+        run_steps(steps[: steps.index(covariance) + 1], doubted, options)
 
 
 def _add_pvalues(

@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from .errors import AnalysisWarning, InputError
-from .files import PathLike, as_path, replace_text
+from .files import PathLike, as_path
 from .options import Options
 from .outputs.files import load_result, read_summary, write_files
 from .outputs.folder import (
@@ -166,7 +166,8 @@ def write_reports(results: Sequence[ContrastResult], folder: Path, fwe: bool = F
     files = []
     for number, page in enumerate(_pages(results, figures), 1):
         name = "report.html" if number == 1 else f"report-{number}.html"
-        files.append(replace_text(folder / name, page))
+        files.append(folder / name)
+        files[-1].write_text(page, encoding="utf-8")
     return files + _write_figures(figures, folder, "svg")
 
 
@@ -206,7 +207,9 @@ def try_reports(results: Sequence[ContrastResult], folder: Path) -> list[Path]:
             f"The report could not be made ({cause}). The results are complete without it. To try "
             f"again, give their folder to nipype-dlm report. The details are in {REPORT_ERROR}."
         )
-        return [replace_text(folder / REPORT_ERROR, f"{message}\n\n{traceback.format_exc()}")]
+        path = folder / REPORT_ERROR
+        path.write_text(f"{message}\n\n{traceback.format_exc()}", encoding="utf-8")
+        return [path]
 
 
 def report_failure(files: Iterable[Path]) -> str | None:

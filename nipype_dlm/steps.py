@@ -13,6 +13,7 @@ import pandas as pd
 
 from .design.base import Design
 from .domains.domain import Domain
+from .doubts import refuse_doubts, with_accepted
 from .files import PathLike
 from .inference.null_clusters import NullClusters
 from .inference.null_tally import Tallies
@@ -110,6 +111,8 @@ class Step:
     #: The options that it reads.
     uses: tuple[str, ...]
     when: Callable[[Options], bool]
+    #: Whether the next step may find further doubts, so that a run can refuse them all at once.
+    passes_doubts_on: bool = False
 
     def __post_init__(self) -> None:
         unknown = {*self.needs, *self.gives} - set(_PRODUCT_NAMES) | set(self.uses) - set(RULES)
@@ -142,7 +145,8 @@ class Step:
                 calls[key] = self._call(state, options)
             for given in calls[key]:
                 changes = {name: getattr(given, name) for name in self.gives}
-                changes["summary"] = merge(state.summary, given.summary)
+                summary = merge(state.summary, given.summary)
+                changes["summary"] = with_accepted(summary, options.accept)
                 updated.append(replace(state, **changes))
         return updated
 
@@ -168,9 +172,16 @@ def step(
     gives: Sequence[str],
     uses: Sequence[str] = (),
     when: Callable[[Options], bool] = lambda _: True,
+    passes_doubts_on: bool = False,
 ) -> Callable[[StepFunction], Step]:
     """Declare a function to be a step."""
-    return lambda function: Step(function, scope, tuple(gives), tuple(uses), when)
+    return lambda function: Step(function, scope, tuple(gives), tuple(uses), when, passes_doubts_on)
+
+
+def refuse_doubts_of(states: Sequence[Products]) -> None:
+    """Refuse the doubts that the steps so far have raised, and the user has not accepted."""
+    design = states[0].design
+    refuse_doubts(*(design.summaries if design else []), *(state.summary for state in states))
 
 
 def in_order(*steps: Step) -> tuple[Step, ...]:

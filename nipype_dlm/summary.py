@@ -298,6 +298,8 @@ class RegionsRecord(TypedDict):
     reach_mm: float
     #: For a vertex of the cortex, only the cortical regions of its own hemisphere counted.
     own_cortex_only: NotRequired[bool]
+    #: Whether MNI coordinates were converted to the atlas's, which are Talairach's.
+    from_mni: NotRequired[bool]
 
 
 class ArrangementRecord(TypedDict, total=False):
@@ -312,7 +314,7 @@ class ArrangementRecord(TypedDict, total=False):
 class Summary(TypedDict, total=False):
     """What was done for one contrast.
 
-    ``warnings`` are things that may make the results wrong; ``notes`` say what was done.
+    ``warnings`` are what a reader must know; ``notes`` say what was done.
     """
 
     format_version: int
@@ -322,6 +324,10 @@ class Summary(TypedDict, total=False):
     thresholds: ThresholdsRecord
     warnings: list[str]
     notes: list[str]
+    #: By message, the name of each doubt that is yet to be settled. A result has none.
+    doubts: dict[str, str]
+    #: The names of the doubts that were raised, and that the user accepted.
+    accepted: list[str]
     options: dict[str, OptionValue]
     command: str | None
     in_mni: bool | None

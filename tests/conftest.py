@@ -101,7 +101,8 @@ def refused(capsys):
         error = capsys.readouterr().err
         assert "Traceback" not in error
         assert not list(Path("out").glob("contrast-*"))
-        assert_advises_own_flags(words[0], error.splitlines()[-1:])
-        return error.splitlines()[-1]
+        message = error[error.index("nipype-dlm: error:") :].strip()
+        assert_advises_own_flags(words[0], [message])
+        return message
 
     return run

@@ -7,6 +7,7 @@ from pathlib import Path
 import nibabel as nib
 import numpy as np
 import pandas as pd
+import pytest
 from scipy import ndimage
 
 import nipype_dlm as dlm
@@ -83,3 +84,18 @@ def described(results):
 
 def said(result, kind="warnings"):
     return " ".join(result.summary[kind])
+
+
+def doubted(summary, name=None):
+    """The messages of a summary's doubts, or of those with one name."""
+    return " ".join(text for text, own in summary.get("doubts", {}).items() if name in (None, own))
+
+
+def accepted(name, analyse, *arguments, **options):
+    """The result of an analysis that is refused until one doubt is accepted."""
+    with pytest.raises(dlm.InputError, match=rf"--accept {name}\."):
+        analyse(*arguments, **options)
+    result = analyse(*arguments, **options, accept=name)
+    for own in result.values() if isinstance(result, Mapping) else [result]:
+        assert own.summary["accepted"] == [name]
+    return result

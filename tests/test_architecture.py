@@ -9,7 +9,7 @@ PACKAGE = Path(dlm.__file__).parent
 MODULES = sorted(set(PACKAGE.rglob("*.py")) - {PACKAGE / "__init__.py"})
 LAYERS = [
     *("__version__", "errors", "threads", "files", "filenames", "summary", "spelling"),
-    *("atlas_names", "options"),
+    *("atlas_names", "doubts", "options"),
     *(
         "domains",
         "design",

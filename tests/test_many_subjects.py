@@ -20,7 +20,6 @@ from nipype_dlm import scratch_space
 from nipype_dlm.domains import stack
 from nipype_dlm.inference import likeness, null_maps, null_tally
 from nipype_dlm.inference.unshrinking import Unshrinking
-from nipype_dlm.inputs import volumes
 from nipype_dlm.noise import lags
 from nipype_dlm.outputs.tsv import save_table
 
@@ -96,10 +95,8 @@ def test_the_command_gives_a_short_report_of_1200(cli):
 @pytest.mark.slow
 def test_the_command_reads_each_header_once_and_afresh_in_each_run(study, cli, monkeypatch):
     opened = []
-    is_plain = volumes._is_plain_nifti
-    monkeypatch.setattr(
-        volumes, "_is_plain_nifti", lambda path: opened.append(path) or is_plain(path)
-    )
+    load = nib.load
+    monkeypatch.setattr(nib, "load", lambda path, **how: opened.append(path) or load(path, **how))
     words = ["--rtol", 0.2, "--no-effect-correction"]
     cli("run", *study.paths, *words)
     assert [opened.count(path) for path in study.paths] == [1] * 12

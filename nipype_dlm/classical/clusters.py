@@ -110,7 +110,7 @@ def check_forming_height(statistic: Statistic, ndim: int, height: float) -> None
         )
 
 
-def describe_doubts(footnote: ClustersRecord, has_null_maps: bool) -> Summary:
+def describe_worth(footnote: ClustersRecord, has_null_maps: bool) -> Summary:
     """Say what the theory's p-values are worth."""
     if has_null_maps:
         note = (

@@ -11,7 +11,7 @@ from nipype import Workflow
 
 from .. import demo, pipeline
 from ..arguments import start_group, start_map
-from ..early_checks import check_inputs, refuse_lattice_options
+from ..early_checks import refuse_lattice_options
 from ..errors import AnalysisWarning, InputError
 from ..files import replace_text
 from ..heights.lookup import TABLE_NAME, build_table
@@ -48,7 +48,7 @@ def _analyse(engine: Engine, arguments: Arguments, command: str) -> None:
     out = Path(arguments["out"])
     start = start_group({**arguments, "out_dir": out})
     # Here rather than in the graph, so that nothing is submitted or cached for bad input.
-    check_inputs(*start, work_dir=working_folder(engine.work_dir, GROUP_WORKFLOW))
+    pipeline.check_first(*start, work_dir=working_folder(engine.work_dir, GROUP_WORKFLOW))
     (checked,) = pipeline.run_steps([pipeline.design], *start)
     assert checked.design is not None
     print(f"Analysing {len(checked.design.images)} images", file=sys.stderr)
@@ -61,7 +61,7 @@ def fitted_map(arguments: Arguments, command: str) -> None:
     engine = Engine.take_from(arguments)
     out = Path(arguments["out"])
     start = start_map({**arguments, "out_dir": out})
-    check_inputs(*start)
+    pipeline.check_first(*start)
     assert start.products.map_request is not None
     label = start.products.map_request.opened.contrast["label"]
     print(f"Analysing {' and '.join(arguments['stat_img'])}", file=sys.stderr)

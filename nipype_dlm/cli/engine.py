@@ -23,7 +23,8 @@ from ..outputs.folder import check_writable
 from ..threads import default_threads
 from .parser import Arguments
 
-_OUR_ERROR = re.compile(r"nipype_dlm\.errors\.InputError: (.+)")
+# Several doubts take a line each, which Nipype indents.
+_OUR_ERROR = re.compile(r"nipype_dlm\.errors\.InputError: (.+(?:\n\s*- .+)*)")
 
 LOCAL_PLUGINS = ("Linear", "MultiProc", "LegacyMultiProc")
 # The command that submits a job, then the one that asks whether it has ended.
@@ -102,7 +103,7 @@ class Engine:
             except Exception as error:
                 # Nipype hands back a node's error as the text of its traceback.
                 if ours := _OUR_ERROR.search(f"{error}".replace("\\n", "\n")):
-                    raise InputError(ours[1]) from None
+                    raise InputError(re.sub(r"\n\s*", "\n", ours[1])) from None
                 if self.only_submits and isinstance(error, RuntimeError):
                     raise InputError(
                         f"--plugin {self.plugin} could not submit the jobs. Check --plugin-args. "

@@ -44,6 +44,7 @@ SECTIONS = {
         "--data-root --task --space --input-contrast --select --drop-incomplete "
         "--allow-extra-rows --stat"
     ),
+    "after a refusal": "--accept",
     "who is independent of whom": "--subject --blocks --no-assumption-check",
     "preparing the images": "--smooth --resample --null-value",
     "which peaks count": "--alpha --min-distance --height-threshold --boundary --connectivity",

@@ -326,7 +326,7 @@ def _add_options(add: AddFlag, skip: Collection[str] = (), hide: Collection[str]
         if name in skip:
             continue
         flag = f"--{name.replace('_', '-')}"
-        has_default = DEFAULTS[name] is not None and rule.kind is not bool
+        has_default = DEFAULTS[name] is not None and rule.kind not in (bool, tuple)
         help_text = f"{rule.help} (default: {DEFAULTS[name]})" if has_default else rule.help
         if name in hide:
             help_text = SUPPRESS
@@ -335,8 +335,8 @@ def _add_options(add: AddFlag, skip: Collection[str] = (), hide: Collection[str]
             continue
         add(
             flag,
-            action="append" if rule.kind is object else "store",
-            type=str if rule.kind is object else rule.kind,
+            action="append" if rule.is_repeated else "store",
+            type=str if rule.is_repeated else rule.kind,
             choices=rule.choices or None,
             metavar=rule.metavar,
             default=SUPPRESS,

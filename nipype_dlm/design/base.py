@@ -62,6 +62,8 @@ class Contrast:
     original_number: int | None = None
     #: That program's own map, unless ours is meant to differ from it.
     original_map: str | None = None
+    #: Whether it names effects in the average subject, rather than coefficients or weights.
+    is_average: bool = False
     #: Whether it was written with a negative weight on every name, as ``-age`` is.
     negated: bool = False
 
@@ -100,6 +102,8 @@ class Design:
     blocks_name: str = ""
     #: By column of the table that forms small groups, the number of each image's group.
     small_groups: dict[str, np.ndarray] = field(default_factory=dict)
+    #: The design's name if its rows went by position, so that the images' order matters.
+    positional: str = ""
 
     @property
     def table(self) -> pd.DataFrame:
@@ -114,6 +118,18 @@ class Design:
     @property
     def images(self) -> list[str]:
         return self.pairing["image"].tolist()
+
+    def tests_a_mean(self, contrast: Contrast) -> bool:
+        """Tell whether a contrast's estimate changes when a constant is added to all images."""
+        estimators = self.estimators_of(contrast)
+        return bool((np.abs(estimators.sum(axis=1)) > 1e-6 * np.abs(estimators).sum(axis=1)).any())
+
+    def estimators_of(self, contrast: Contrast) -> np.ndarray:
+        """Return, for each row of a contrast, the combination of the images that estimates it."""
+        level = contrast.transformed
+        if level is None:
+            return LinearModel(self.values).estimators(contrast.weights)
+        return LinearModel(level.matrix).estimators(level.weights) @ level.transform
 
     def images_used(self, contrast: Contrast) -> np.ndarray:
         """Return the numbers of the images that a contrast's model takes in."""

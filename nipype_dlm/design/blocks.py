@@ -6,8 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from ..doubts import Doubt
 from ..errors import InputError, listing
-from ..summary import SampleRecord
+from ..summary import SampleRecord, Summary
 from .base import Contrast, Design, LinearModel
 from .exchanges import (
     LARGEST_SMALL_GROUP,
@@ -20,6 +21,7 @@ from .people import MANY_SETS, SMALL_SET, fitted_sets, shared_sets_are_fitted
 
 #: Sign flips are unreliable if fewer than this many carry a contrast.
 FEWEST_CARRIERS = 5
+_LARGEST_UNFLIPPABLE_GROUP = 2
 # Those carry it who together hold more than this share of its estimate's variance.
 _CARRIED_SHARE = 0.8
 # Or a few who outweigh all the others, as a small group does, if they hold more than this.
@@ -120,16 +122,18 @@ class SignBlocks:
             dependence=dependence,
         )
 
-    def few_carriers_warnings(self, contrast_name: str) -> list[str]:
-        """Warn, under sign flips, of a contrast that rests on very few."""
+    def check_for_flips(self, contrast_name: str) -> Summary:
+        """Warn, under sign flips alone, of a contrast that rests on few, or doubt it."""
         if len(self.carriers) >= FEWEST_CARRIERS:
-            return []
-        return [
+            return {}
+        message = (
             f"The contrast {contrast_name} rests on only {len(self.carriers)} of the people or "
             f"blocks ({listing(self.carriers)}). With so few, sign flips are unreliable: they can "
             "miss a true effect, and give p-values that are too small if those few are noisy. "
             "The default method permutes a small group."
-        ]
+        )
+        is_too_small = 0 < len(self.small_group) <= _LARGEST_UNFLIPPABLE_GROUP
+        return Doubt.METHOD_MISFIT.raised(message) if is_too_small else {"warnings": [message]}
 
 
 def declared_dependence(design: Design) -> str:

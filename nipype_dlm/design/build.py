@@ -15,11 +15,12 @@ from .base import MIN_DF, Design, LinearModel
 from .blocks import joined
 from .contrast_checks import check_contrast, check_error_term
 from .contrasts import ContrastFile, TypedContrast, parse_contrasts
-from .match_rows import pair_rows, position_messages
+from .match_rows import pair_rows
 from .path_ids import plain_id
 from .people import (
     Subjects,
     are_sites,
+    check_ids,
     find_subjects,
     lie_within,
     small_groups,
@@ -30,9 +31,9 @@ from .regressors import (
     from_formula,
     lacks_value,
     spell_formula,
-    stray_value_warnings,
 )
 from .table import ROW_LABEL, Table, fold
+from .value_checks import check_slopes
 from .variance_groups import VarianceGroups, are_blocks, are_participants, describe_groups
 
 
@@ -48,10 +49,11 @@ class GivenMatrix:
 
 
 class _NamedColumns(NamedTuple):
-    """The table's columns for --subject and --blocks."""
+    """The table's columns for --subject and --blocks, and those in the formula or a contrast."""
 
     subject: str | None
     blocks: str | None
+    chosen: list[str]
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,6 +69,8 @@ class _Rows:
     blocks_name: str = ""
     groups: VarianceGroups | None = None
     small_groups: dict[str, np.ndarray] = field(default_factory=dict)
+    #: The design's name, if its rows went by position.
+    positional: str = ""
 
 
 def build_design(
@@ -91,8 +95,11 @@ def build_design(
     if source is None:
         source = GivenMatrix(pd.DataFrame({"intercept": np.ones(len(images))}))
     if isinstance(source, Table):
+        typed = [given.spec for given in contrasts if isinstance(given, TypedContrast)]
         named = _NamedColumns(
-            _column(source, subject, "--subject"), _column(source, blocks, "--blocks")
+            _column(source, subject, "--subject"),
+            _column(source, blocks, "--blocks"),
+            spell_formula(source, " + ".join(map(str, [formula or "", *typed])))[1],
         )
         rows = _from_table(source, formula, images, named, allow_extra_rows, drop_incomplete)
     elif formula is not None:
@@ -110,7 +117,9 @@ def build_design(
 
     summary: Summary = {"model": {"formula": formula}, "warnings": []}
     summary = merge(summary, origin or {}, rows.summary)
-    summary = merge(summary, {"warnings": constant_warnings(name, matrix, model)})
+    if rows.positional:
+        note = f"{rows.positional}: rows were matched to images by position. Check design.tsv."
+        summary = merge(summary, {"notes": [note]})
     summary = merge(summary, _describe_guess(subjects, name))
     subject_of_image = subjects.of_image if subjects.is_certain else np.arange(len(matrix))
     block_of_image = subject_of_image
@@ -129,9 +138,7 @@ def build_design(
     for number, parsed in enumerate(parse_contrasts(contrasts, regressors), 1):
         checked, contrast_summary = check_contrast(parsed, regressors, model, subjects, uses_flips)
         doubts = check_error_term(checked, matrix.to_numpy(), block_of_image, rows.blocks_name)
-        contrast_summary = merge(
-            contrast_summary, {"warnings": doubts}, describe_arrangement(parsed, regressors)
-        )
+        contrast_summary = merge(contrast_summary, doubts, describe_arrangement(parsed, regressors))
         checked_contrasts.append(checked)
         summaries.append(merge(summary, contrast_summary, {"contrast": {"number": number}}))
 
@@ -147,6 +154,7 @@ def build_design(
         block_of_image,
         rows.blocks_name,
         rows.small_groups,
+        rows.positional,
     )
 
 
@@ -255,9 +263,7 @@ def _from_matrix(given: GivenMatrix, name: str, images: list[str], drop_incomple
     groups = given.variance_groups
     # The order cannot matter if all the rows are alike.
     are_alike = len(matrix.drop_duplicates()) == 1 and (not groups or np.ptp(groups.of_image) == 0)
-    if not are_alike and not given.is_paired:
-        notes, warnings = position_messages(given.name, images)
-        summary = {"notes": notes, "warnings": warnings}
+    positional = "" if are_alike or given.is_paired else given.name
     if drop_incomplete:
         incomplete = matrix.isna().any(axis=1).to_numpy()
         dropped = list(compress(images, incomplete))
@@ -265,7 +271,7 @@ def _from_matrix(given: GivenMatrix, name: str, images: list[str], drop_incomple
         matrix = matrix[~incomplete].reset_index(drop=True)
         images = list(compress(images, ~incomplete))
         groups = groups and replace(groups, of_image=groups.of_image[~incomplete])
-    return _Rows(images, Regressors(matrix), [], summary, groups=groups)
+    return _Rows(images, Regressors(matrix), [], summary, groups=groups, positional=positional)
 
 
 def _from_table(
@@ -276,14 +282,12 @@ def _from_table(
     allow_extra_rows: bool,
     drop_incomplete: bool,
 ) -> _Rows:
-    paired = pair_rows(table, images, allow_extra_rows, named.subject, named.blocks)
+    paired = pair_rows(table, images, allow_extra_rows, *named)
     table = replace(table, cells=table.cells.iloc[paired.rows])
     id_column = named.subject or paired.id_column
     ids = table.cells[id_column].tolist() if id_column else []
-    summary: Summary = {
-        "notes": table.notes + paired.notes,
-        "warnings": table.warnings + paired.warnings,
-    }
+    summary = merge({"notes": table.notes, "warnings": table.warnings}, paired.summary)
+    declared = list(filter(None, [named.subject, named.blocks]))
 
     if formula is None:
         unmodelled = {paired.file_column, paired.id_column, id_column, named.blocks, ROW_LABEL}
@@ -298,14 +302,14 @@ def _from_table(
         _, columns = spell_formula(table, formula)
 
     if drop_incomplete:
-        incomplete = lacks_value(table, [*columns, *filter(None, named)])
+        incomplete = lacks_value(table, [*columns, *declared])
         dropped = list(compress(ids or images, incomplete))
         summary = merge(summary, _describe_dropped(table.name, dropped, images))
         table = replace(table, cells=table.cells[~incomplete])
         images = list(compress(images, ~incomplete))
         ids = list(compress(ids, ~incomplete))
 
-    for column in filter(None, named):
+    for column in declared:
         if blank := table.cells.index[lacks_value(table, [column])].tolist():
             raise InputError(
                 f"{table.name}: row {listing(blank)} has no {column}. Fill it in; someone who is "
@@ -317,10 +321,11 @@ def _from_table(
     else:
         regressors = from_formula(table, formula, labels, id_column)
     assert regressors.variables is not None
-    # Ids are names, so two that are alike are no slip.
-    measured = regressors.variables.drop(columns=[id_column], errors="ignore")
-    strays = stray_value_warnings(measured, table, labels)
-    summary = merge(summary, {"notes": regressors.notes, "warnings": regressors.warnings + strays})
+    slopes = regressors.variables.select_dtypes(float)
+    slopes = slopes.drop(columns=list(regressors.levels), errors="ignore")
+    summary = merge(summary, regressors.summary, check_slopes(slopes, table, named.chosen))
+    if id_column and not named.subject:
+        summary = merge(summary, check_ids(table, id_column, images))
     blocks = table.cells[named.blocks].map(plain_id).tolist() if named.blocks else []
     return _Rows(
         images,
@@ -330,6 +335,7 @@ def _from_table(
         blocks,
         named.blocks or "",
         small_groups=small_groups(table),
+        positional=table.name if paired.is_by_position else "",
     )
 
 
@@ -356,14 +362,3 @@ def _only_contrast(regressors: Regressors, name: str) -> str:
             "a column, a difference such as 'a - b', or 'mean'."
         )
     return columns[0]
-
-
-def constant_warnings(name: str, matrix: pd.DataFrame, model: LinearModel) -> list[str]:
-    """Warn of a design without a constant, whose other columns then take up the images' mean."""
-    if model.spans(np.ones(len(matrix))):
-        return []
-    return [
-        f"{name} ({listing(matrix)}) has no intercept and cannot fit a constant, so a mean that "
-        "is not 0 passes for an effect, or for noise. It was used as given. Add a column of ones, "
-        "unless the images' mean is known to be 0."
-    ]

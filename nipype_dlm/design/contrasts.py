@@ -6,6 +6,7 @@ import re
 import unicodedata
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from typing import Literal
 
 import numpy as np
 
@@ -132,7 +133,10 @@ class _Parser:
         if not label and by_names:
             label = text
         negated = by_names and not is_f and self._negates_its_names(rows_text)
-        return Contrast(label, text, weights, "F" if is_f else "t", negated=negated)
+        kind: Literal["t", "F"] = "F" if is_f else "t"
+        # A name such as group[T.b] is that of one coefficient, at the reference level of the rest.
+        is_average = by_names and "[t." not in text.casefold()
+        return Contrast(label, text, weights, kind, is_average=is_average, negated=negated)
 
     def fitted(self, weights: np.ndarray, source: str) -> np.ndarray:
         """Check that each column has a weight. The user need not weight one that we added."""

@@ -73,11 +73,10 @@ def _start_of_operand(formula: str, end: int) -> int:
     return start
 
 
-def lost_column_warnings(typed: str, named: Iterable[str], modelled: Iterable[str]) -> list[str]:
-    """Warn of a column that the formula names, but that is in none of its terms."""
-    return [
-        f"The formula {typed!r} names {column}, but does not model it: a minus removes a term. For "
-        "a difference write I(a - b); for a contrast, use --contrast."
-        for column in named
-        if column not in modelled
-    ]
+def check_all_modelled(typed: str, named: Iterable[str], modelled: Collection[str]) -> None:
+    """Refuse a column that the formula names, but that is in none of its terms."""
+    if lost := [column for column in named if column not in modelled]:
+        raise InputError(
+            f"The formula {typed!r} names {lost[0]}, but does not model it: a minus removes a "
+            "term. For a difference write I(a - b); for a contrast, use --contrast."
+        )

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 import pandas as pd
 
+from ..doubts import describe_doubts
 from ..errors import InputError, listing
 from ..summary import Summary, merge
 from .base import RANK_TOLERANCE, Adjustment, Contrast, Design, LinearModel, TransformedModel
@@ -13,7 +14,7 @@ from .blocks import joined
 from .build import GivenMatrix, build_design
 from .contrasts import ContrastFile, TypedContrast, file_label, parse_contrasts
 from .path_ids import subject_labels
-from .people import find_subjects, lie_within, shared_sets_are_fitted
+from .people import Subjects, find_subjects, lie_within, shared_sets_are_fitted
 from .regressors import Regressors
 from .repeated_measures import is_within
 from .table import fold
@@ -47,7 +48,7 @@ class Weighting:
         return connected_components(size > _ROUNDING * size.max(), directed=False)[1]
 
 
-def whitened(design: Design, weighting: Weighting, name: str, why_no_flips: str = "") -> Design:
+def whitened(design: Design, weighting: Weighting, name: str) -> Design:
     """Scale and whiten a design of one contrast, as the model ``name`` was."""
     (contrast,) = design.contrasts
     matrix = weighting.whitening @ design.matrix.to_numpy()
@@ -59,6 +60,7 @@ def whitened(design: Design, weighting: Weighting, name: str, why_no_flips: str 
     # Images that are mixed, or are one participant's, must take the same sign.
     if len(set(blocks)) < len(set(subject_of_row)):
         subject_of_row = blocks
+    why_no_flips = ""
     is_one_each = lie_within(blocks, subject_labels(design.images))
     are_nested = lie_within(blocks, subject_of_row) and lie_within(
         design.subject_of_image, subject_of_row
@@ -157,6 +159,21 @@ def import_design(
     contrasts = [design.contrasts[0] for design in designs]
     summaries = [merge(design.summaries[0], {"warnings": warnings}) for design in designs]
     return _numbered(replace(designs[0], contrasts=contrasts, summaries=summaries))
+
+
+def without_doubted(design: Design) -> Design:
+    """Leave out, of all a finished analysis's contrasts, those in doubt, if any others remain."""
+    kept = [n for n, summary in enumerate(design.summaries) if "doubts" not in summary]
+    warnings = [
+        f"The contrast {contrast.name} was not tested. {message}"
+        for contrast, summary in zip(design.contrasts, design.summaries, strict=True)
+        for message in describe_doubts(summary)
+    ]
+    if not (kept and warnings):
+        return design
+    contrasts = [design.contrasts[n] for n in kept]
+    summaries = [merge(design.summaries[n], {"warnings": warnings}) for n in kept]
+    return _numbered(replace(design, contrasts=contrasts, summaries=summaries))
 
 
 def _with_origin(design: Design, number: int, model: ImportedDesign) -> Design:
@@ -327,15 +344,20 @@ def _with_one(
 ) -> Design:
     weighting = model.weighting
     if weighting is not None and len(set(weighting.blocks)) < len(images):
-        return _as_declared(model, images, contrast, weighting)
+        matrix = model.matrix.to_numpy()
+        subjects = find_subjects(images, [], matrix)
+        # Each person's own column leaves only the error within people, however it is whitened.
+        has_own_means = subjects.repeated and subjects.have_own_means(LinearModel(matrix))
+        if not has_own_means or is_within(contrast, matrix, subjects.of_image):
+            return _as_declared(model, images, contrast, weighting, subjects)
     source = GivenMatrix(model.matrix, model.name, model.variance_groups, is_paired=True)
     wanted = [ContrastFile(model.name, [contrast])]
     design = build_design(images, source, None, wanted, name=model.name, uses_flips=uses_flips)
     if level := design.contrasts[0].transformed:
         warning = (
             f"The contrast {contrast.name} varies between participants, so it was tested "
-            f"on one value for each. {model.name} takes all its images as independent, which is "
-            "not valid for this contrast: the two maps differ."
+            f"on one value for each. {model.name} does not judge it by how people differ, "
+            "which is not valid for this contrast: the two maps differ."
         )
         design = replace(design, summaries=[merge(design.summaries[0], {"warnings": [warning]})])
     if weighting is None:
@@ -348,32 +370,22 @@ def _with_one(
 
 
 def _as_declared(
-    model: ImportedDesign, images: list[str], contrast: Contrast, weighting: Weighting
+    model: ImportedDesign,
+    images: list[str],
+    contrast: Contrast,
+    weighting: Weighting,
+    subjects: Subjects,
 ) -> Design:
     """Take a design as it is, since its whitening allows for repeated measures."""
-    matrix = model.matrix.to_numpy()
-    linear = LinearModel(matrix)
+    linear = LinearModel(model.matrix.to_numpy())
     text = contrast.description
     if not contrast.weights.any() or not linear.can_estimate(contrast.weights):
         raise InputError(f"The contrast {text!r} cannot be estimated in {model.name}.")
-    subjects = find_subjects(images, [], matrix)
     summary: Summary = {
         "contrast": contrast.record(),
         "model": {"formula": None, "columns": list(model.matrix.columns)},
     }
-    has_own_means = subjects.repeated and subjects.have_own_means(linear)
-    why_no_flips = ""
-    if has_own_means and not is_within(contrast, matrix, subjects.of_image):
-        why_no_flips = (
-            f"The contrast {text!r} varies between participants, whose own columns hold all that "
-            "sign flips would need to judge it."
-        )
-        summary["warnings"] = [
-            f"The contrast {contrast.name} varies between participants, but {model.name} judges it "
-            "by the error within them, so its p-values are too small, here as in SPM. Test it in a "
-            "model of one image for each participant."
-        ]
     subject_of_row = subjects.of_image if subjects.is_certain else np.arange(len(images))
     pairing = pd.DataFrame({"image": images})
     design = Design(model.matrix, pairing, [contrast], [summary], subject_of_row, subject_of_row)
-    return whitened(design, weighting, model.name, why_no_flips)
+    return whitened(design, weighting, model.name)

@@ -3,12 +3,16 @@
 import re
 from collections.abc import Iterable
 from dataclasses import dataclass
+from itertools import dropwhile
 
 import numpy as np
 import pandas as pd
 
+from ..doubts import Doubt
+from ..errors import listing
+from ..summary import Summary
 from .base import LinearModel
-from .path_ids import plain_id, subject_labels
+from .path_ids import bids_id, path_parts, plain_id, subject_labels
 from .table import MISSING, Table, fold
 
 # Fewer sets of rows than this may as well be groups or sites.
@@ -25,6 +29,10 @@ MANY_SETS = 8
 SMALL_SET = 4
 _SITE = re.compile(r"(site|scanner|cent(re|er))_?(id|name|code)?")
 _ROUNDING = 1e-6
+_AGE = re.compile(r"age(_\w+)?")
+# In years. Few studies follow people for longer, and between two visits nobody gets younger.
+_LONGEST_STUDY = 12
+_AGE_ROUNDING = 1.5
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,15 +82,58 @@ def find_subjects(images: list[str], ids: list[str], matrix: np.ndarray) -> Subj
     return by_name or Subjects(images, np.arange(len(images)))
 
 
+def check_ids(table: Table, id_column: str, images: list[str]) -> Summary:
+    """Doubt ids that split one ``sub-`` label into several people, or that join strangers."""
+    ids = table.cells[id_column]
+    labels = ids.drop_duplicates().map(bids_id).value_counts()
+    if len(labels) >= _FEWEST_SETS and 1 < labels.max() <= len(labels):
+        example = ids[ids.map(bids_id) == labels.idxmax()].unique()
+        return Doubt.REPEATED_PEOPLE.raised(
+            f"{table.name}: {listing(example, 3)} have the same label, as one person's visits do, "
+            "but would count as different people. Name the people in a column, and give that as "
+            "--subject."
+        )
+    rows = table.cells.assign(**{id_column: ids.map(plain_id)}).iloc[np.argsort(images)]
+    rows = rows[rows[id_column].duplicated(keep=False)]
+    for name in rows.columns.drop(id_column):
+        cells = rows[name][~rows[name].str.casefold().isin(MISSING)]
+        if strangers := _strangers(fold(name), cells, rows[id_column]):
+            theirs = ids[ids.map(plain_id).isin(strangers)].unique()
+            return Doubt.REUSED_IDS.raised(
+                f"{table.name}: rows with the same {id_column} ({listing(theirs, 3)}) would be "
+                f"paired as one person's, but differ in {name}. Give each person an id of their "
+                "own, with a column of file names."
+            )
+    return {}
+
+
+def _strangers(column: str, cells: pd.Series, ids: pd.Series) -> list[str]:
+    """List the ids whose rows differ in this column as one person's cannot."""
+    if _AGE.fullmatch(column):
+        ages = pd.to_numeric(cells.str.replace(",", "."), errors="coerce").groupby(ids)
+        change = (ages.last() - ages.first())[ages.count() == 2]
+        goes_both_ways = change.min() < -_AGE_ROUNDING and change.max() > _AGE_ROUNDING
+        differs = ages.max() - ages.min() > (_AGE_ROUNDING if goes_both_ways else _LONGEST_STUDY)
+    elif column in ("sex", "gender"):
+        differs = cells.str[0].str.casefold().groupby(ids).nunique() > 1
+    elif column in ("group", "diagnosis"):
+        # Some people are diagnosed anew, but not everyone.
+        differs = cells.map(fold).groupby(ids).nunique() > 1
+        differs &= differs.all()
+    else:
+        return []
+    return differs.index[differs].tolist()
+
+
 def _named_subjects(images: list[str], matrix: np.ndarray) -> Subjects | None:
     labels = subject_labels(images)
     keys = [f"sub-{label}" if label else image for label, image in zip(labels, images, strict=True)]
-    # An image that is given twice has its own warning, and is no repeated measure.
+    # An image that is given twice has its own refusal, and is no repeated measure.
     if not any(labels) or len(set(keys)) == len(set(images)):
         return None
     numbers, names = pd.factorize(np.array(keys))
     # siteA/sub-01.nii and siteB/sub-01.nii may be two people; sub-01_ses-2.nii is not.
-    tails = [re.split(r"(?i)[/\\](?=sub-)", image, maxsplit=1)[-1] for image in images]
+    tails = [tuple(dropwhile(lambda name: "sub-" not in name, path_parts(i))) or i for i in images]
     subjects = Subjects(names.tolist(), numbers)
     is_certain = len(set(tails)) == len(tails) or subjects.have_own_means(LinearModel(matrix))
     return Subjects(subjects.names, numbers, is_certain)

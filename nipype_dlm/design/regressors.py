@@ -5,38 +5,24 @@ import re
 import unicodedata
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
-from difflib import SequenceMatcher
-from itertools import permutations
 from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
 from ..errors import InputError, listing
+from ..summary import Summary, merge
 from .base import LinearModel
-from .formula_checks import QUOTED, check_operators, lost_column_warnings
+from .formula_checks import QUOTED, check_all_modelled, check_operators
 from .path_ids import plain_id
 from .table import MISSING, Table, fold
+from .value_checks import check_values
 
 if TYPE_CHECKING:
     from formulaic.parser.types import Term
 
 # A name that is followed by ( or = is a function or its argument.
 _BARE_NAME = r"[^\W\d][\w.]*+(?!\s*[(=])"
-
-# Codes such as 99, -999, 9998, 888 and -1.
-_MISSING_NUMBER = re.compile(r"-?(9{2,}[78]?|8{2,}|7{2,})(\.9+)?|9|-[1-9]")
-_MISSING_WORDS = frozenset(
-    (
-        *("unknown", "missing", "n.a.", "n.a", "nd", "n.d.", "tbd", "--", "??", "refused"),
-        *("not_available", "not_reported", "#value!", "#div/0!", "#ref!", "#null!"),
-    )
-)
-# A value this many times the others' range away from them is named, whatever its digits.
-_FAR_OUT = 10
-# Whole numbers with at most this many values may be codes for groups.
-_MOST_CODES = 6
-_TYPO_LIKENESS = 0.8
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,8 +35,7 @@ class Regressors:
     #: The columns of each term of a formula.
     terms: dict[str, list[str]] = field(default_factory=dict)
     added_intercept: bool = False
-    notes: list[str] = field(default_factory=list)
-    warnings: list[str] = field(default_factory=list)
+    summary: Summary = field(default_factory=Summary)
     #: The table's modelled columns, before coding. A matrix that was given as it is has none.
     variables: pd.DataFrame | None = None
     #: What a formula computes within its products, such as I(dose > 1) in I(dose > 1):age.
@@ -91,7 +76,7 @@ def from_columns(
         matrix=encode_whole(variables),
         levels=_level_means(variables, factors, encode_whole, id_column),
         added_intercept=needs_intercept,
-        notes=coding_notes(variables, table),
+        summary=check_values(variables, table, labels, id_column),
         variables=variables,
     )
 
@@ -162,6 +147,7 @@ def from_formula(
     coded_as_numbers = [name for name in variables if fold(name) in wrapped and name not in factors]
     in_terms = " ".join(map(str, spec.term_indices))
     modelled = [name for name in used if re.search(rf"(?<![\w.]){re.escape(name)}(?!\w)", in_terms)]
+    check_all_modelled(formula, used, modelled)
     empty_terms = [
         f"{table.name}: the term {term} has no column, as everyone is at one level of it."
         for term, indices in spec.term_indices.items()
@@ -175,8 +161,7 @@ def from_formula(
         terms={
             str(term): [names[i] for i in indices] for term, indices in spec.term_indices.items()
         },
-        notes=coding_notes(variables.drop(columns=coded_as_numbers), table) + empty_terms,
-        warnings=lost_column_warnings(formula, used, modelled),
+        summary=merge(check_values(variables, table, labels, id_column), {"notes": empty_terms}),
         variables=variables,
         computed_parts=_computed_parts(spec.terms, variables),
     )
@@ -252,54 +237,6 @@ def read_variables(
     return pd.DataFrame(variables, index=range(len(table.cells)))
 
 
-def coding_notes(variables: pd.DataFrame, table: Table) -> list[str]:
-    """Note how columns were read, where a user may have meant something else."""
-    notes = []
-    for name, values in variables.items():
-        n_levels = values.nunique()
-        if values.dtype != "category" and table.has_thousands_points(name):
-            notes.append(
-                f"{table.name}: the table has decimal commas, so the points in {name} were read as "
-                "separators of thousands."
-            )
-        if values.dtype == "category":
-            if n_levels < table.cells[name].nunique():
-                notes.append(
-                    f"{table.name}: in {name}, spellings that differ only in letter case count as "
-                    "one level."
-                )
-        elif 2 < n_levels <= min(_MOST_CODES, len(values) / 3) and not (values % 1).any():
-            notes.append(
-                f"{table.name}: {name} enters as one linear covariate. If its numbers are codes "
-                f"for groups, write C({name}) in --formula."
-            )
-    return notes
-
-
-def stray_value_warnings(variables: pd.DataFrame, table: Table, labels: list[str]) -> list[str]:
-    """Name what looks like a code for "missing", a slip of the finger or a second spelling."""
-    warnings = []
-    for name, values in variables.items():
-        if values.dtype == "category":
-            strays = [level for level in values.unique() if fold(level) in _MISSING_WORDS]
-            warnings += [
-                f"{table.name}: the column {name} has both {first!r} and {second!r}, which are "
-                "modelled as two groups. If they are one, spell them alike."
-                for first, second in _alike_levels(values)
-            ]
-        else:
-            strays = _stray_numbers(values.to_numpy())
-        for stray in strays:
-            whose = listing(np.array(labels)[(values == stray).to_numpy()], 3)
-            shown = repr(stray) if isinstance(stray, str) else f"{stray:.10g}"
-            warnings.append(
-                f"{table.name}: the column {name} is {shown} for {whose}, which is modelled as a "
-                "real value. If it is a slip, correct it; if it stands for a missing value, write "
-                "n/a and use --drop-incomplete."
-            )
-    return warnings
-
-
 def _categorical(table: Table, column: str, is_id: bool) -> pd.Categorical:
     """Order a column's levels as a DataFrame declares, or else alphabetically."""
     cells = table.cells[column]
@@ -309,6 +246,7 @@ def _categorical(table: Table, column: str, is_id: bool) -> pd.Categorical:
     spelling = dict(zip(keys[::-1], cells[::-1], strict=True))
     if not is_id:
         _check_spelling(table, column, list(spelling.values()))
+        _check_letter_case(table, column)
     declared = [key_of(level) for level in table.categories.get(column, ())]
     order = dict.fromkeys([*declared, *sorted(spelling)])
     return pd.Categorical(keys.map(spelling), [spelling[key] for key in order if key in spelling])
@@ -328,60 +266,14 @@ def _check_spelling(table: Table, column: str, levels: list[str]) -> None:
             )
 
 
-def _stray_numbers(values: np.ndarray) -> list[float]:
-    distinct = np.unique(values)
-    is_code = np.array([bool(_MISSING_NUMBER.fullmatch(f"{v:.10g}")) for v in distinct])
-    ordinary = distinct[~is_code]
-    if len(ordinary) < 2:
-        return []
-    strays = []
-    width = np.ptp(ordinary)
-    for code in distinct[is_code]:
-        gap = np.abs(ordinary - code).min()
-        # A negative value stands out sooner among values that are all positive.
-        wrong_sign = code < 0 < ordinary.min() and len(ordinary) > 3
-        if wrong_sign:
-            widest_gap = width / 4
-        elif abs(code) < 10:  # One digit is often a real value.
-            widest_gap = 2 * width
-        else:
-            widest_gap = width
-        if gap > widest_gap:
-            strays.append(float(code))
-    if len(ordinary) > 5:
-        for extreme, others in ((ordinary[0], ordinary[1:]), (ordinary[-1], ordinary[:-1])):
-            if np.abs(others - extreme).min() > _FAR_OUT * np.ptp(others):
-                strays.append(float(extreme))
-    return strays
-
-
-def _alike_levels(values: pd.Series) -> list[tuple[str, str]]:
-    counts = values.value_counts(sort=False)
-    # Levels that hardly repeat are names rather than groups.
-    if len(counts) > max(len(values) / 2, 3):
-        return []
-    pairs: dict[frozenset[str], tuple[str, str]] = {}
-    for level, other in permutations(counts.index, 2):
-        is_rare = counts[level] <= counts[other] / 3
-        if _is_variant(fold(level), fold(other), is_rare):
-            pairs.setdefault(frozenset((level, other)), (level, other))
-    return list(pairs.values())
-
-
-def _is_variant(level: str, other: str, is_rare: bool) -> bool:
-    """Tell whether a level looks like another's initial or plural or, if it is rare, a typo."""
-    is_initial = len(other) > 2 and level == other[0]
-    is_plural = level == f"{other}s"
-    if other.isalpha() and (is_initial or is_plural):
-        return True
-    if level.replace("-", "_") == other.replace("-", "_") and level[-1].isalpha():
-        return True
-    if not is_rare or re.search(r"\d", level + other):
-        return False
-    shorter, longer = sorted((level, other), key=len)
-    if longer.startswith(shorter):
-        return len(shorter) > 2 and longer.isalpha()
-    # Such as siteA and siteB, or male and female.
-    if level[:-1] == other[:-1] or longer.endswith(shorter):
-        return False
-    return SequenceMatcher(None, level, other).ratio() >= _TYPO_LIKENESS
+def _check_letter_case(table: Table, column: str) -> None:
+    """Refuse levels whose letter case may be their very difference, as in AA, Aa and aa."""
+    cells = table.cells[column]
+    for key, spellings in cells.groupby(cells.map(fold)):
+        is_genotype = re.fullmatch(r"(.)\1", str(key))
+        if spellings.nunique() > 1 and (is_genotype or len(spellings) == len(cells)):
+            raise InputError(
+                f"{table.name}: in the column {column}, {listing(map(repr, spellings.unique()))} "
+                "differ only in letter case, which is ignored. Spell them alike if they are one "
+                "group, or give them clearly different names."
+            )

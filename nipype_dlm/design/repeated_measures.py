@@ -37,7 +37,7 @@ def between_subjects_model(
     mixture of conditions from everyone. Their design is W X, and c keeps its meaning there.
     """
     matrix = regressors.matrix.to_numpy()
-    own_means = _own_mean_columns(matrix, subjects)
+    own_means = own_mean_columns(matrix, subjects)
     population = _without_own_means(matrix, contrast.weights, own_means, subjects)
     if population is None:
         return None
@@ -84,7 +84,7 @@ def _few_valued(table: pd.DataFrame, most: int) -> pd.DataFrame:
     return table.loc[:, table.nunique() <= most]
 
 
-def _own_mean_columns(matrix: np.ndarray, subjects: Subjects) -> np.ndarray:
+def own_mean_columns(matrix: np.ndarray, subjects: Subjects) -> np.ndarray:
     """Mark the columns that stand for single subjects, as indicators or in sum coding."""
     indicators = subjects.indicators
     means = (indicators / indicators.sum(axis=0)).T @ matrix

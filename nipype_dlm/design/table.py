@@ -71,6 +71,12 @@ class Table:
         columns = {fold(column).replace("-", "_"): column for column in self.cells}
         return next((columns[name] for name in names if name in columns), None)
 
+    def counts_rows(self, column: str) -> bool:
+        """Tell whether a column holds each whole number from 0 or 1 once, in any order."""
+        n_rows = len(self.cells)
+        counts = [set(map(str, range(first, first + n_rows))) for first in (0, 1)]
+        return set(self.cells[column]) in counts
+
     def has_thousands_points(self, column: str) -> bool:
         """Tell whether a column has numbers such as 1.040, in a text file with decimal commas."""
         if not self.separator or not _may_mark_thousands(self.cells[column]):
@@ -101,10 +107,11 @@ class Table:
         if column in self.categories or not (numeric.any() or with_units):
             return None
         if not numeric.all():
+            odd = numeric if 0 < numeric.mean() < 0.5 else ~numeric
             raise InputError(
                 f"{self.name}: the column {column} is neither all numbers nor all names: see "
-                f"{self._cite(cells[~numeric])}. Write plain numbers, without units or thousands "
-                "separators, or names that begin with a letter."
+                f"{self._cite(cells[odd])}. Write plain numbers, without units or thousands "
+                "separators, or names that begin with a letter; and n/a for a missing value."
             )
         commas = cells[cells.str.contains(",")]
         # 1,234 may be either, except between semicolons, which go with decimal commas.

@@ -5,7 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from ..summary import Summary
+from ..doubts import Doubt
+from ..summary import Summary, merge
 from .base import LinearModel
 from .people import Subjects, are_many_and_small, have_own_means, shared_sets_are_fitted
 
@@ -47,7 +48,7 @@ def are_blocks(groups: VarianceGroups, subjects: Subjects, model: LinearModel) -
 def describe_groups(
     groups: VarianceGroups, subjects: Subjects, model: LinearModel, uses_flips: bool
 ) -> Summary:
-    """Say what the groups were taken for, and warn if the method does not allow for that."""
+    """Say what the groups were taken for, and doubt a method that does not allow for that."""
     numbers, names = pd.factorize(groups.of_image)
     n_groups = len(names)
     if n_groups == 1:
@@ -62,22 +63,21 @@ def describe_groups(
         )
         return {"notes": [note]}
     declared = f"{groups.name} declares {n_groups} variance groups"
-    warnings = []
+    doubts: Summary = {}
     if n_groups >= _FEWEST_DOUBTFUL_GROUPS and not shared_sets_are_fitted(numbers, model):
-        warnings.append(
-            f"The {n_groups} groups of {groups.name} have no columns of their own, but are too few "
-            "or too large to be taken for families, so their images count as independent. If they "
-            "are not, the p-values are too small: give a table as --design, with --blocks."
+        doubts = Doubt.SMALL_SETS.raised(
+            f"The {n_groups} groups of {groups.name} have no columns of their own, and are too few "
+            "or too large to be taken for families, so their images would count as independent. "
+            "Give a table as --design, with --blocks."
         )
     if groups.for_randomise:
         note = f"{groups.name} marks {n_groups} exchangeability blocks, too large to share a sign."
-        return {"notes": [note], "warnings": warnings}
-    if uses_flips:
+    elif uses_flips:
         note = f"{declared}. The null maps are made from the subjects' own residuals instead."
-        return {"notes": [note], "warnings": warnings}
-    warnings.append(
-        f"{declared}, but this method pools one variance for all images. If the groups differ in "
-        "size and in variance, the p-values can be far too small. The default allows for "
-        "that: leave out --flips 0 and any --method."
-    )
-    return {"warnings": warnings}
+    else:
+        misfit = (
+            f"{declared}, but this method pools one variance, so its p-values can be far too "
+            "small. Leave out --flips 0 and any --method."
+        )
+        return merge(doubts, Doubt.METHOD_MISFIT.raised(misfit))
+    return merge(doubts, {"notes": [note]})

@@ -5,6 +5,7 @@ import pandas as pd
 
 from ..design.base import Design
 from ..domains.stack import Stack
+from ..errors import listing
 from ..model.contrast_model import ContrastModel
 from ..model.stat_map import StatMap
 from ..model.study import MaskedImages
@@ -16,6 +17,8 @@ from .sandwich import Sandwich
 #: Besides the significant peaks, the subjects' values are kept for this many of the highest.
 N_OTHER_PEAKS = 200
 _AGREEMENT_SAMPLE = 20_000
+_CLEAR_AGREEMENT = 0.25
+_MOST_REVERSED = 0.25
 
 
 def add_effects(peaks: pd.DataFrame, stat_map: StatMap, effect: np.ndarray) -> pd.DataFrame:
@@ -85,9 +88,23 @@ def tabulate_subjects(
             "rows": rows.tolist(),
             "person": subject_of_row.tolist(),
             "agreement": agreement,
-        }
+        },
+        "warnings": _reversed_warnings(table["image"], np.array(agreement)),
     }
     return table, summary
+
+
+def _reversed_warnings(images: pd.Series, agreement: np.ndarray) -> list[str]:
+    """Name the few images that oppose a clear consensus."""
+    usual = np.median(agreement)
+    is_reversed = agreement < -usual / 2
+    if usual < _CLEAR_AGREEMENT or not 0 < is_reversed.mean() <= _MOST_REVERSED:
+        return []
+    return [
+        f"{listing(images[is_reversed])}: the map opposes the others' mean (a correlation of "
+        f"{agreement.min():.2f}, where {usual:.2f} is usual). Check that its contrast is not the "
+        "wrong way round. If it is sound, keep it: leaving it out would bias the p-values."
+    ]
 
 
 def _correlation(first: np.ndarray, second: np.ndarray) -> float:

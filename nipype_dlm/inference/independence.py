@@ -16,9 +16,10 @@ from ..design.blocks import joined
 from ..design.people import fitted_sets, lie_within, shared_sets_are_fitted
 from ..design.repeated_measures import is_within
 from ..design.table import fold
+from ..doubts import Doubt
 from ..errors import InputError, listing
 from ..model.study import MaskedImages
-from ..summary import IndependenceRecord, Summary
+from ..summary import IndependenceRecord, Summary, merge
 from ..threads import ordered_map, with_progress
 from .likeness import Likeness, unit_means
 from .null_choice import fewest_to_flip
@@ -84,7 +85,7 @@ class _Ties:
 def check_independence(
     data: MaskedImages, design: Design, may_join: bool, n_threads: int | None = 1
 ) -> tuple[Design, Summary]:
-    """Return the design with alike images joined. Only null maps ``may_join``; else, warn."""
+    """Return the design with alike images joined. Only null maps ``may_join``; else, doubt."""
     first = last = _find_ties(data, design, n_threads)
     tied = design
     # A block's mean image is less noisy than its members, and may show a further relative.
@@ -92,22 +93,20 @@ def check_independence(
         tied = replace(tied, block_of_image=last.block_of_image)
         last = _find_ties(data, tied, n_threads)
     sets = _new_blocks(design.block_of_image, tied.block_of_image)
-    warnings = _check_fitted_sets(data, design)
-    summary: Summary = {"warnings": warnings}
+    summary = _check_fitted_sets(data, design)
     if first.record:
+        first.record["passed"] = not (sets or summary)
         summary["independence_check"] = first.record
-        first.record["passed"] = not (sets or warnings)
     if not sets:
         return design, summary
 
     evidence = _describe_ties(first, [[design.images[n] for n in images] for images in sets])
     if not may_join:
-        warning = (
+        misfit = Doubt.METHOD_MISFIT.raised(
             f"{evidence} Gaussian theory ignores that, so its p-values are too small. Leave out "
             "--flips 0 and any --method (or give CheckIndependence calibrated=True)."
         )
-        warnings.insert(0, warning)
-        return design, summary
+        return design, merge(misfit, summary)
     n_blocks = tied.block_of_image.max() + 1
     if n_blocks < fewest_to_flip(is_one_sided=True):
         raise InputError(
@@ -115,7 +114,7 @@ def check_independence(
             "independent people or, if you know these to be so, give --no-assumption-check."
         )
     warning = f"{evidence} So each set stays together in the null maps. {_advice(first.column)}"
-    warnings.insert(0, warning)
+    summary["warnings"] = [warning]
     if first.record:
         first.record["joined"] = sets
     names = [design.blocks_name, first.column or ALIKE]
@@ -253,28 +252,28 @@ def _likest_column(
     return max(sureness, key=sureness.__getitem__, default=None)
 
 
-def _check_fitted_sets(data: MaskedImages, design: Design) -> list[str]:
+def _check_fitted_sets(data: MaskedImages, design: Design) -> Summary:
     """Look whether sets of images that were taken for groups or scanners are single people."""
     matrix = design.values
     sets = fitted_sets(matrix)
     n_sets = int(np.sum(np.bincount(sets) > 1))
     if n_sets < _FEWEST_FITTED_SETS or design.block_of_image.max() + 1 < len(matrix):
-        return []
+        return {}
     between = [
         contrast.name for contrast in design.contrasts if not is_within(contrast, matrix, sets)
     ]
     if not between:
-        return []
+        return {}
     likeness = Likeness.of(data, design.block_of_image, np.ones((len(matrix), 1)))
     within = likeness.within(sets)
     if not len(within) or np.median(within) < _LEAST_OF_A_FITTED_SET:
-        return []
-    return [
+        return {}
+    return Doubt.SMALL_SETS.raised(
         f"The design fits a mean to each of {n_sets} sets of images, which were taken to be groups "
         f"of independent people, but each set is as alike as one person's images. If so, the "
         f"p-values of {listing(between)} are too small. Name the people in a column "
         "of a --design table, and give that column as --subject."
-    ]
+    )
 
 
 def _describe_ties(ties: _Ties, sets: list[list[str]]) -> str:

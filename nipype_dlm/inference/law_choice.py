@@ -100,7 +100,7 @@ def misfit(method: str, peaks: Peaks) -> str | None:
 
 def caveats(method: str, peaks: Peaks) -> list[str]:
     """What a reader should know of p-values by this method."""
-    found = [misfit(method, peaks)]
+    found = []
     if method != "mcdlm" and peaks.statistic.kind == "t" and peaks.statistic.df[0] < _FEW_DF:
         found.append(
             f"{method} Gaussianizes the t map, which with {peaks.statistic.df[0]:g} degrees of "
@@ -113,7 +113,7 @@ def caveats(method: str, peaks: Peaks) -> list[str]:
         found.append(f"{assumption}.")
         if peaks.covariance.classes:
             found.append(f"{method} cannot use a local covariance: only p_fwe does. Use mcdlm.")
-    return [message for message in found if message]
+    return found
 
 
 class _AppliedLaw(NamedTuple):

@@ -27,7 +27,7 @@ def choose_null(
     if options.method == "flips":
         if signs.why_no_flips:
             raise no_flips(signs.why_no_flips, "--method flips")
-        return NullChoice(["flips"], {"warnings": signs.few_carriers_warnings(name)})
+        return NullChoice(["flips"], signs.check_for_flips(name))
     if signs.can_permute and signs.is_carrying_group.any():
         return NullChoice(["permutations"], _describe_small_group(signs.small_group, name))
 

@@ -6,18 +6,21 @@ import numpy as np
 import pandas as pd
 
 from ..domains.domain import patterns_of
+from ..doubts import Doubt
 from ..heights.histograms import relative_error
 from ..heights.mcdlm import MARGIN, MonteCarloLaw, sample_law
 from ..model.stat_map import StatMap
 from ..model.statistic import Statistic, invert_logsf, probability
 from ..noise.site_classes import NoiseModel
 from ..options import Options
-from .law_choice import Peaks, caveats, peak_tails
+from ..summary import Summary, merge
+from .law_choice import Peaks, caveats, misfit, peak_tails
 from .peak_table import heights_of, signs_of
 from .pvalues import FamilyWise, PeakPValues
 
 # The precision is checked at the heights that this many sites are expected to exceed.
 _CHECKED_COUNTS = np.array([1, 0.05, 1e-8])
+_NEARLY_GAUSSIAN_DF = 100
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,7 +56,21 @@ class TheoryNull:
         n_short = int(np.sum(tails.relative_se > options.rtol))
         warnings = caveats(options.method, judged) + describe_shortfall(n_short, options.rtol)
         p = probability(tails.log_p)
-        return PeakPValues(p, p * tails.relative_se, {"warnings": warnings})
+        summary = merge({"warnings": warnings}, self._check_df())
+        if reason := misfit(options.method, judged):
+            summary = merge(summary, Doubt.METHOD_MISFIT.raised(f"{reason} Leave out --method."))
+        return PeakPValues(p, p * tails.relative_se, summary)
+
+    def _check_df(self) -> Summary:
+        """Doubt a z map without degrees of freedom, if its covariance came from few subjects."""
+        df = self.noise.covariance.info.get("df", np.inf)
+        if self.stat_map.statistic.df or df >= _NEARLY_GAUSSIAN_DF:
+            return {}
+        message = (
+            f"The z map would be tested as a Gaussian field, but its covariance came from {df:g} "
+            "degrees of freedom, with which the p-values are then too small. Give the test's --df."
+        )
+        return Doubt.DF.raised(message)
 
     def p_fwe(self, peaks: pd.DataFrame) -> FamilyWise:
         """Bound the probability of any null peak above a height by their expected number."""

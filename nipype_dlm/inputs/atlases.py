@@ -63,7 +63,7 @@ class SurfaceAtlas:
                 regions[rows[is_nearest]] = [part.names[value] for value in values[is_nearest]]
                 distances[rows[is_nearest]] = away[is_nearest]
         labels = self.labels
-        summary: Summary = {"inputs": {"atlas_files": labels.paths}, "notes": labels.notes}
+        summary = merge({"inputs": {"atlas_files": labels.paths}}, labels.summary)
         described = describe_regions(" and ".join(map(os.path.basename, labels.paths)))
         if not meshes:
             described["regions"]["reach_mm"] = 0.0

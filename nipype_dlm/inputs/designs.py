@@ -161,11 +161,11 @@ def _read_contrast_files(specs: list[TypedContrast]) -> list[TypedContrast | Con
 
 def _read_weights(path: str, label: str) -> list[Contrast]:
     """Read FreeSurfer's .mtx, whose rows make one test, or PALM's CSV, with a t-test in each."""
-    text, _ = read_text(path)
+    text = read_text(path)
     is_mtx = path.lower().endswith(".mtx")
     if is_mtx:
         text = re.sub(r"[#%].*", "", text).replace("\t", " ")
-    lines = split_text(text.replace("\N{MINUS SIGN}", "-"), path).rows.values()
+    lines = split_text(text.replace("\N{MINUS SIGN}", "-"), path)[0].values()
     # A spreadsheet may leave empty cells at the end of each row.
     rows = [list(dropwhile(not_, row[::-1]))[::-1] for row in lines]
     if len(set(map(len, rows))) != 1 or not all(is_numeric(cell) for row in rows for cell in row):

@@ -7,9 +7,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..domains.layout import UNNAMED, Layout
+from ..domains.layout import Layout
+from ..doubts import Doubt
 from ..errors import InputError, listing, some_files
-from ..filenames import HEMISPHERE_TAGS, SIDE_WORDS, folders_of, side_in, without_side
+from ..filenames import HEMISPHERE_TAGS, folders_of, side_in, without_side
 from ..summary import Summary, merge
 from .image_set import GivenFile, InputImage, SurfaceSet
 from .surface_file import SurfaceFile
@@ -28,7 +29,6 @@ _PADDED_ID = re.compile(r"0+[1-9]\d*")
 
 def join_hemispheres(inputs: list[GivenFile[SurfaceFile]], summary: Summary) -> SurfaceSet:
     """Make a set of surface files, which must all lie on the same vertices."""
-    inputs = _without_group_sides(inputs)
     hemispheres_by_subject = _pair_hemispheres(inputs)
     layouts = [_join_layouts(hemispheres) for hemispheres in hemispheres_by_subject]
     reference = _most_common_layout(layouts)
@@ -45,8 +45,8 @@ def join_hemispheres(inputs: list[GivenFile[SurfaceFile]], summary: Summary) -> 
     is_alone = len(hemispheres_by_subject) == 1
     images = [image for pair in hemispheres_by_subject for image in _list_maps(pair, is_alone)]
     paths = list(dict.fromkeys(given.file.path for given in inputs if given.file.path))
-    doubts = _contradicting_folders(inputs) + _unnamed_sides(inputs)
-    summary = merge(summary, {"inputs": {"surface_files": paths}, "warnings": doubts})
+    doubts = merge(_contradicting_folders(inputs), _unnamed_sides(inputs))
+    summary = merge(summary, {"inputs": {"surface_files": paths}}, doubts)
     return SurfaceSet(images, summary, reference)
 
 
@@ -74,8 +74,8 @@ def check_time_series(inputs: list[GivenFile[SurfaceFile]]) -> Summary:
     return {}
 
 
-def _contradicting_folders(inputs: list[GivenFile[SurfaceFile]]) -> list[str]:
-    """Warn of files under a folder that is named for the other side, and holds none of that."""
+def _contradicting_folders(inputs: list[GivenFile[SurfaceFile]]) -> Summary:
+    """Doubt files under a folder that is named for the other side, and holds none of that."""
     sides_under: dict[tuple[str, ...], dict[str, str]] = defaultdict(dict)
     for given in inputs:
         folders = tuple(folders_of(given.file.path))
@@ -85,17 +85,17 @@ def _contradicting_folders(inputs: list[GivenFile[SurfaceFile]]) -> list[str]:
         named = side_in(folder, HEMISPHERE_TAGS)
         if named and named not in files:
             ((side, name),) = files.items()
-            return [
-                f"{name} was taken as the {side} hemisphere, but its folder {folder} says {named}. "
+            return Doubt.HEMISPHERES.raised(
+                f"{name} is taken as the {side} hemisphere, but its folder {folder} says {named}. "
                 "Check which side it is, and rename whichever is wrong."
-            ]
-    return []
+            )
+    return {}
 
 
-def _unnamed_sides(inputs: list[GivenFile[SurfaceFile]]) -> list[str]:
-    """Warn if files of no known side come in pairs whose paths differ only as l and r do."""
+def _unnamed_sides(inputs: list[GivenFile[SurfaceFile]]) -> Summary:
+    """Doubt files of no known side that come in pairs whose paths differ only as l and r do."""
     if any(_side(given) or given.file.layout.brain_models for given in inputs):
-        return []
+        return {}
     paths = {given.file.path.lower(): given.file.name for given in inputs}
     pairs = [
         f"{name} and {paths[other]}"
@@ -105,28 +105,11 @@ def _unnamed_sides(inputs: list[GivenFile[SurfaceFile]]) -> list[str]:
         in paths
     ]
     if len(pairs) <= len(paths) / 4:
-        return []
-    return [
-        f"{pairs[0]} look like left and right hemispheres, but are pooled as maps of one surface. "
+        return {}
+    return Doubt.HEMISPHERES.raised(
+        f"{pairs[0]} look like left and right hemispheres, but are taken as maps of one surface. "
         "If they are hemispheres, put hemi-L and hemi-R in the files' names."
-    ]
-
-
-def _without_group_sides(inputs: list[GivenFile[SurfaceFile]]) -> list[GivenFile[SurfaceFile]]:
-    """Take folders called left and right for groups, such as of lesions, if nobody is in both."""
-    are_by_word = {given.file.layout.structures[0].name for given in inputs} == {"LEFT", "RIGHT"}
-    paths = {given.file.path for given in inputs}
-    if not are_by_word or len(inputs) == 2 or len(set(map(without_side, paths))) < len(paths):
-        return inputs
-    if any(side_in(os.path.basename(path), SIDE_WORDS) for path in paths):
-        return inputs
-
-    def unnamed(file: SurfaceFile) -> SurfaceFile:
-        structure = replace(file.layout.structures[0], name=UNNAMED)
-        return replace(file, layout=replace(file.layout, structures=(structure,)))
-
-    files = {given.file: unnamed(given.file) for given in inputs}
-    return [replace(given, file=files[given.file]) for given in inputs]
+    )
 
 
 def _pair_hemispheres(inputs: list[GivenFile[SurfaceFile]]) -> list[_Hemispheres]:
@@ -145,7 +128,8 @@ def _pair_hemispheres(inputs: list[GivenFile[SurfaceFile]]) -> list[_Hemispheres
     if unpaired:
         raise InputError(
             f"{some_files(unpaired)}: not one of a left and a right file. Give both hemispheres of "
-            "every subject, once each, with names that differ only in hemi-L, lh. or .L."
+            "every subject, once each, with names that differ only in hemi-L, lh. or .L. If "
+            "left and right name groups, put the hemisphere in the files' names."
         )
     return pairs
 

@@ -129,7 +129,7 @@ _AFNI_LABELS = (
 
 @dataclass(frozen=True)
 class Hint:
-    """What one ``source``, such as the name, says. A hint that is not ``sure`` only warns."""
+    """What one ``source``, such as the name, says. One that is not ``sure`` only doubts."""
 
     kind: str
     source: str

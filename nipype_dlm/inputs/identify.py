@@ -10,6 +10,7 @@ from typing import cast
 import numpy as np
 
 from ..design.table import is_number
+from ..doubts import Doubt
 from ..errors import InputError, listing
 from ..filenames import Format, are_hemispheres, format_of, split_frame
 from ..model.statistic import Statistic
@@ -35,6 +36,16 @@ class MapKind:
     summary: Summary
     #: The map's values or, if it held p-values, the statistic that they came from.
     values: np.ndarray
+
+    def as_z_of(self, df: tuple[float, ...]) -> "MapKind":
+        """Take a z map to be converted from the statistic with these degrees of freedom."""
+        statistic = Statistic(df)
+        note = (
+            f"The z map was turned back into {statistic.kind}, whose exact law is used. Heights "
+            "given as thresholds are z values."
+        )
+        summary = merge(self.summary, {"notes": [note], "given_as_z": True})
+        return MapKind(statistic, True, summary, self.values)
 
 
 def identify(
@@ -65,27 +76,20 @@ def identify(
         recovered = _from_freesurfers_p(file, values, kind, degrees)
         return replace(recovered, summary=merge(kind_summary, df_summary, recovered.summary))
     _check_df(file, kind, degrees)
-    notes = []
-    warnings = []
-    statistic = Statistic(degrees)
-    if kind == "z" and degrees:
-        notes.append(
-            f"The z map was turned back into {statistic.kind}, whose exact law is used. Heights "
-            "given as thresholds are z values."
-        )
-    elif kind == "z":
-        warnings.append(gaussian_field_warning(file.name))
-    gaussianized = kind == "z" and bool(degrees)
+    summary = merge(kind_summary, df_summary)
     present = values[np.isfinite(values) & (values != 0)]
     if reason := unlikely_values(present, kind, bool(header_df)):
-        warnings.append(
-            f"{file.name} is tested as {kind}, but its values {reason}. If it is no {kind} map, "
-            "the p-values mean nothing."
-        )
-    summary = merge(kind_summary, df_summary, {"notes": notes, "warnings": warnings})
-    if gaussianized:
-        summary["given_as_z"] = True
-    return MapKind(statistic, gaussianized, summary, values)
+        message = f"{file.name} is taken as {kind}, but its values {reason}."
+        summary = merge(summary, _doubt_kind(message, stat))
+    identified = MapKind(Statistic(degrees), False, summary, values)
+    return identified.as_z_of(degrees) if kind == "z" and degrees else identified
+
+
+def _doubt_kind(evidence: str, stat: str | None) -> Summary:
+    """Doubt the kind of a map, unless the user has stated it."""
+    if stat:
+        return {"warnings": [f"{evidence} If --stat is wrong, the p-values mean nothing."]}
+    return Doubt.MAP_KIND.raised(f"{evidence} Give a t, F or z map, and say which with --stat.")
 
 
 def _holds_freesurfers_p(
@@ -127,20 +131,12 @@ def _from_freesurfers_p(
     return MapKind(statistic, False, {"notes": [note]}, values)
 
 
-def gaussian_field_warning(name: str) -> str:
-    """Warn of a z map that comes without degrees of freedom."""
-    return (
-        f"{name} is treated as a Gaussian field. If it was converted from t or F, give "
-        "--df: with few subjects the p-values are otherwise too small."
-    )
-
-
 def _find_df(
     file: AnyFile, values: np.ndarray, hints: list[Hint], kind: str, given: tuple[float, ...]
 ) -> tuple[tuple[float, ...], Summary]:
     """Take the user's degrees of freedom, else the header's, else a file's beside the map."""
     notes = []
-    warnings = []
+    doubts: Summary = {}
     header_df = _header_df(hints)
     degrees = given or header_df
     if not degrees and (beside := fsl.dof_files(Path(file.path))):
@@ -164,17 +160,18 @@ def _find_df(
                 "two degrees of freedom. Give --df P N: the contrast's rows, then the residuals'."
             )
         else:
-            warnings.append(
+            doubts = Doubt.DF.raised(
                 f"{file.name} may be the z map of an F test, to judge by {origin.source}. If the "
-                "contrast has several rows, these p-values are wrong: give --df P N."
+                "contrast has several rows, give --df P N. It would be taken as that of a t test."
             )
     # SPM rounds the degrees of freedom in its header to one decimal.
     if given and len(given) == len(header_df) and not np.allclose(given, header_df, atol=0.051):
-        warnings.append(
-            f"The degrees of freedom given, {list(given)}, were used, but the header of "
-            f"{file.name} says {list(header_df)}."
+        message = (
+            f"The degrees of freedom are given as {list(given)}, but the header of {file.name} "
+            f"says {list(header_df)}. Leave out --df."
         )
-    return degrees, {"notes": notes, "warnings": warnings}
+        doubts = merge(doubts, Doubt.DF.raised(message))
+    return degrees, merge({"notes": notes}, doubts)
 
 
 def _check_df(file: AnyFile, kind: str, degrees: tuple[float, ...]) -> None:
@@ -195,7 +192,7 @@ def _header_df(hints: list[Hint]) -> tuple[float, ...]:
 def _choose_kind(
     file: AnyFile, hints: list[Hint], given: tuple[float, ...], stat: str | None
 ) -> tuple[str, Summary]:
-    """Choose t, F or z, with notes and warnings."""
+    """Choose t, F or z, with notes and doubts."""
     sure = [hint for hint in hints if hint.sure]
     kinds = {hint.kind for hint in sure}
     notes = []
@@ -228,13 +225,9 @@ def _choose_kind(
         against = [hint for hint in against if hint.sure or hint.source != "name"]
     if not against:
         return kind, {"notes": notes}
-    asked = ", as asked" if stat else ""
-    for_sig = " For FreeSurfer's -log10 p, give --stat sig." * any(h.kind == SIG for h in against)
-    warning = (
-        f"{file.name} was taken as {kind}{asked}, but {_told(against)}. If it is no {kind} map, "
-        f"the p-values mean nothing.{for_sig}"
-    )
-    return kind, {"notes": notes, "warnings": [warning]}
+    for_sig = " FreeSurfer's -log10 p needs --stat sig." * any(h.kind == SIG for h in against)
+    message = f"{file.name} is taken as {kind}, but {_told(against)}.{for_sig}"
+    return kind, merge({"notes": notes}, _doubt_kind(message, stat))
 
 
 def _told(hints: list[Hint]) -> str:
@@ -325,7 +318,7 @@ def _one_df(source: float | ImageSource) -> float:
         ".dof",
         ".dat",
     ):
-        text = read_text(os.path.expanduser(source))[0].strip()
+        text = read_text(source).strip()
         if not is_number(text):
             raise InputError(f"{source} does not hold a single number. Give FSL's dof file.")
         return float(text)

@@ -99,13 +99,14 @@ class ImageSet(ABC, Generic[File]):
         image = self.images[0]
         return self._align(image, self._read_one(image))
 
-    def find_background(self, image: InputImage[File], values: np.ndarray) -> np.ndarray:
-        """Mark the zeros that mean no data."""
+    def find_zero_fill(self, values: np.ndarray) -> np.ndarray:
+        """Mark the zeros that mean no data, where a few together may be true values."""
         return values == 0
 
     def find_data(self, image: InputImage[File], values: np.ndarray) -> np.ndarray:
         """Mark the voxels or vertices at which an image has data."""
-        return np.isfinite(values) & ~self.find_background(image, values)
+        background = self.find_zero_fill(values) if image.file.quantized else values == 0
+        return np.isfinite(values) & ~background
 
     @property
     @abstractmethod
@@ -150,10 +151,9 @@ class VolumeSet(ImageSet[ImageFile]):
     def n_values(self) -> int:
         return math.prod(self.grid.shape)
 
-    def find_background(self, image: InputImage[ImageFile], values: np.ndarray) -> np.ndarray:
-        """Mark the zeros that mean no data. Among integers, a few together may be true values."""
+    def find_zero_fill(self, values: np.ndarray) -> np.ndarray:
         zero = values == 0
-        if not image.file.quantized or not zero.any():
+        if not zero.any():
             return zero
         from scipy import ndimage
 

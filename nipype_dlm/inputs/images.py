@@ -10,19 +10,20 @@ import numpy as np
 import pandas as pd
 
 from ..domains.grid import Grid
+from ..doubts import Doubt
 from ..errors import InputError, listing, some_files
 from ..filenames import SIDECAR_SUFFIXES, Format, format_of, image_stem, split_frame
 from ..summary import Summary, merge
 from ..threads import with_progress
 from .hemispheres import check_time_series, join_hemispheres
 from .image_set import AnyImageSet, File, GivenFile, InputImage, VolumeSet
-from .paths import expand, one_volume, refuse_shorthand
+from .paths import expand, one_volume
 from .software.afni import is_mixed_bucket, refuse_bucket
 from .software.bids import find_effect_maps
 from .software.fsl import is_feat, standard_cope
 from .surfaces import is_surface, open_surface
 from .types import ImageSource, ImagesSource
-from .volumes import ImageFile, common_code, describe_space
+from .volumes import ImageFile, common_code, describe_space, refuse_unread_format
 
 # The endings that add nothing to a dataset's file with one of some other endings.
 _IMPLIED_BY = {
@@ -140,6 +141,8 @@ def open_files(
     """Open a list of files and objects. Those without a file are called ``unnamed``."""
     if not items:
         raise InputError("No images were given. Check the list or the pattern.")
+    for item in items:
+        refuse_unread_format(item)
     if _are_surfaces(items, has_mesh):
         surfaces, aliases = _without_aliases(_open_each(items, open_surface, unnamed))
         series = {} if are_residuals else check_time_series(surfaces)
@@ -229,8 +232,6 @@ def _open_each(
             inputs.append(GivenFile(None, open_file(item, unnamed.format(number=number)), None))
             continue
         path, frame = split_frame(item)
-        if not os.path.exists(path):
-            refuse_shorthand(item)
         file = files[path] = files.get(path) or open_file(path, path)
         if frame is not None and not 0 <= frame < file.n_volumes:
             raise InputError(
@@ -304,7 +305,7 @@ def _split_name(name: str) -> tuple[str, str, int | None]:
 def _without_aliases(inputs: list[GivenFile[File]]) -> tuple[list[GivenFile[File]], Summary]:
     """Leave out links to, other spellings of, and compressed copies of an earlier file.
 
-    The very same name twice is kept, since a design may have a row for each. Reading warns of it.
+    The very same name twice is kept, since a design may have a row for each. Reading doubts it.
     """
     first_by_place: dict[tuple[str, int | None], GivenFile[File]] = {}
     first_by_stem: dict[tuple[str, int | None], GivenFile[File]] = {}
@@ -343,8 +344,8 @@ def _alias_messages(respelled: list[str], renamed: list[str], rivals: list[str])
     if renamed:
         summary["warnings"].append(f"{some_files(renamed)}: {repeated} Check the links.")
     if rivals:
-        summary["warnings"].append(
+        summary |= Doubt.COPIES.raised(
             f"{some_files(rivals)}: the names differ only in their ending, but the data differ, "
-            "so both count. If one is an older version, leave it out."
+            "so both would count. Leave out the older version."
         )
     return summary

@@ -10,7 +10,6 @@ import pandas as pd
 
 from ..design.table import cell_text, is_number, tidy
 from ..errors import InputError, listing
-from ..files import read_bytes
 from .tables import is_workbook, read_cells
 from .text import read_text
 
@@ -40,18 +39,18 @@ _COLOURED_LISTS = (
 _WHOLE = re.compile(r"\d+(\.0+)?")
 
 
-def read_numberings(source: str | pd.DataFrame) -> tuple[list[Numbering], list[str]]:
-    """Read each way in which a list numbers its regions, the likeliest first, and notes."""
-    if isinstance(source, str) and not is_workbook(read_bytes(os.path.expanduser(source))):
-        text, notes = read_text(source)
+def read_numberings(source: str | pd.DataFrame) -> list[Numbering]:
+    """Read each way in which a list numbers its regions, the likeliest first."""
+    if isinstance(source, str) and not is_workbook(source):
+        text = read_text(source)
         if text.lstrip().startswith("<"):
-            return [_from_xml(text, source)], notes
+            return [_from_xml(text, source)]
         lines = [line.strip().rstrip(",;\t ") for line in text.splitlines()]
         lines = [line for line in lines if line and not line.startswith("#")]
         if lines:
             found = _coloured(lines) or _number_first(lines) or _number_last(lines)
             if found:
-                return found, notes
+                return found
     return _from_table(source)
 
 
@@ -157,7 +156,7 @@ def _unquoted(name: str) -> str:
     return tidy(name.strip().strip('"'))
 
 
-def _from_table(source: str | pd.DataFrame) -> tuple[list[Numbering], list[str]]:
+def _from_table(source: str | pd.DataFrame) -> list[Numbering]:
     table = read_cells(source)
     cells = table.cells
     numbers = list(filter(None, map(table.find, _NUMBER_COLUMNS)))
@@ -169,8 +168,7 @@ def _from_table(source: str | pd.DataFrame) -> tuple[list[Numbering], list[str]]
     if not numbers or not names:
         name = source if isinstance(source, str) else "The table of atlas labels"
         raise InputError(f"{name} needs the columns index and name, but has {listing(cells)}.")
-    numberings = [list(zip(cells[column], cells[names[0]], strict=True)) for column in numbers]
-    return numberings, table.notes + table.warnings
+    return [list(zip(cells[column], cells[names[0]], strict=True)) for column in numbers]
 
 
 def name_values(
@@ -183,7 +181,7 @@ def name_values(
     source = "The table of atlas labels"
     if isinstance(labels, str | os.PathLike):
         labels = source = os.path.abspath(os.path.expanduser(labels))
-    numberings, notes = _numberings(labels, present)
+    numberings = _numberings(labels, present)
     # Of AAL's index and code, an image holds one or the other.
     fitting = min(numberings, key=lambda pairs: len(_unnamed(pairs, present)))
     names = _names(fitting, source)
@@ -193,18 +191,17 @@ def name_values(
             "Give the list that came with this image, or one whose indices are the image's own "
             "values."
         )
-    if fitting is not numberings[0]:
-        notes.append(f"{source}: the atlas's values are the list's codes, not its indices.")
-    return names, source, notes
+    note = f"{source}: the atlas's values are the list's codes, not its indices."
+    return names, source, [] if fitting is numberings[0] else [note]
 
 
-def _numberings(labels: object, present: list[int]) -> tuple[list[Numbering], list[str]]:
+def _numberings(labels: object, present: list[int]) -> list[Numbering]:
     if isinstance(labels, Mapping):
-        return [[(str(number), str(name)) for number, name in labels.items()]], []
+        return [[(str(number), str(name)) for number, name in labels.items()]]
     if isinstance(labels, str | pd.DataFrame):
         return read_numberings(labels)
     if isinstance(labels, list | tuple | np.ndarray):
-        return [by_position(labels, present)], []
+        return [by_position(labels, present)]
     raise InputError("Give the atlas labels as a table, or as a dict from value to name.")
 
 

@@ -8,7 +8,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..design.base import Design, LinearModel
+from ..doubts import Doubt
 from ..errors import listing
+from ..summary import Summary, merge
 from .hints import description_of
 from .image_set import AnyImageSet, InputImage
 from .software import afni, spm
@@ -34,8 +36,8 @@ class _NamedMap:
     is_volume: bool
 
 
-def check_map_names(images: AnyImageSet, design: Design | None) -> list[str]:
-    """Warn of maps whose own names show another contrast, or a person who counts twice."""
+def check_map_names(images: AnyImageSet, design: Design) -> Summary:
+    """Doubt maps whose own names show another contrast, or a person who counts twice."""
     given: Sequence[InputImage[ImageFile] | InputImage[SurfaceFile]] = images.images
     maps = [
         _NamedMap(
@@ -49,16 +51,16 @@ def check_map_names(images: AnyImageSet, design: Design | None) -> list[str]:
         for image, name in zip(given, _names(given), strict=True)
     ]
     if len(maps) < _FEWEST_NAMES or not any(one.name for one in maps):
-        return []
+        return {}
     is_one_stack = len({one.path_words for one in maps}) == 1
     people = _people(maps, is_one_stack)
-    knows_people = design is not None and design.block_of_image.max() + 1 < len(maps)
-    warnings = [] if knows_people else _repeated_people(maps, people)
+    knows_people = design.block_of_image.max() + 1 < len(maps)
+    doubts = {} if knows_people else _repeated_people(maps, people)
     if not is_one_stack:
-        return warnings + _odd_contrasts(maps, design)
+        return merge(doubts, _odd_contrasts(maps, design))
     # A stack's names are ids, and may show a contrast after those. People who repeat have several.
     if not all(map(_PERSON.fullmatch, people)) or len(set(people)) < len(maps):
-        return warnings
+        return doubts
     after_ids = [
         replace(one, words=one.words[one.words.index(person) + 1 :])
         for one, person in zip(maps, people, strict=True)
@@ -95,20 +97,20 @@ def _people(maps: list[_NamedMap], is_one_stack: bool) -> list[str]:
     return [owner if all(own) and not are_numbered else ""] * len(maps)
 
 
-def _repeated_people(maps: list[_NamedMap], people: list[str]) -> list[str]:
+def _repeated_people(maps: list[_NamedMap], people: list[str]) -> Summary:
     repeated = [person for person, count in Counter(people).items() if person and count > 1]
     if not repeated:
-        return []
+        return {}
     theirs = [one for one, person in zip(maps, people, strict=True) if person == repeated[0]]
     examples = (f"{one.image} ({one.name})" for one in theirs)
-    return [
+    return Doubt.REPEATED_PEOPLE.raised(
         f"By their names, several maps are of one person ({listing(repeated, 3)}), but they count "
         f"as different people, which makes p-values too small: {listing(examples, 2)}. Give one "
         "map for each, or name the people in a column of --design, with --subject."
-    ]
+    )
 
 
-def _odd_contrasts(maps: list[_NamedMap], design: Design | None) -> list[str]:
+def _odd_contrasts(maps: list[_NamedMap], design: Design) -> Summary:
     """Compare the names of maps that were taken from like places, less what marks their person."""
     n_paths_with = Counter(word for one in maps for word in one.path_words)
     n_names_with = Counter(word for one in maps for word in set(one.words))
@@ -137,11 +139,11 @@ def _odd_contrasts(maps: list[_NamedMap], design: Design | None) -> list[str]:
         if n_usual < max(2, least_share * len(named)):
             continue
         # If the design sets them apart, they are not pooled.
-        if design is None or not LinearModel(design.values).spans(is_odd):
+        if not LinearModel(design.values).spans(is_odd):
             example = next(one.name for one in named if one.image not in odd)
             others = listing((f"{image} ({name})" for image, name in odd.items()), 3)
-            return [
+            return Doubt.MIXED_MAPS.raised(
                 f"By their names, the maps are of different contrasts: {n_usual} are like "
                 f"{example!r}, but not {others}. Check those, or pick each map by its name."
-            ]
-    return []
+            )
+    return {}

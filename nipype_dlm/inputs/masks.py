@@ -16,13 +16,14 @@ from ..domains.grid import Grid
 from ..domains.lattice import Lattice, as_lattice
 from ..domains.local_means import FWHM_PER_SIGMA
 from ..domains.surface import SurfaceDomain
+from ..doubts import Doubt
 from ..errors import InputError
 from ..summary import Summary, merge
 from .image_set import SMALLEST_BACKGROUND, AnyImageSet, SurfaceSet, VolumeSet
 from .images import list_files, open_volume
 from .meshes import check_meshes, load_meshes
-from .paths import afni_volumes, refuse_shorthand
-from .surface_labels import SurfaceLabels
+from .paths import afni_volumes
+from .surface_labels import SurfaceLabels, mask_scale
 from .types import ImageSource, ImagesSource, MeshSource
 from .volumes import ImageFile, describe_headers, is_in_talairach
 
@@ -136,6 +137,8 @@ class VolumeRegion(SearchRegion):
     volume_mm3: float
     in_view: float = 1.0
     file: ImageFile | None = None
+    #: Whether no mask was asked for, not even auto.
+    is_default: bool = False
     unit = "voxels"
 
     @cached_property
@@ -179,7 +182,7 @@ class VolumeRegion(SearchRegion):
             )
 
     def describe_overlap(self, has_data: np.ndarray, image_name: str) -> Summary:
-        """Warn of a displaced mask, or note a slab within a whole-brain mask."""
+        """Doubt a displaced mask, or note a slab within a whole-brain mask."""
         shared = np.count_nonzero(self.inside & has_data)
         if self.name == "auto" or not shared:
             return {}
@@ -190,11 +193,10 @@ class VolumeRegion(SearchRegion):
         if mask_outside < _MUCH_OUTSIDE or not _data_stick_out(self.inside, has_data):
             return {"notes": [f"{amount}, and is not analysed."]}
         data_outside = 1 - shared / np.count_nonzero(has_data)
-        warning = (
+        return Doubt.MASK_SPACE.raised(
             f"{amount}, and {data_outside:.0%} of the data lie outside the mask. Only their "
-            "overlap is analysed. Check that both are in the same space."
+            "overlap would be analysed. Give a mask in the data's space."
         )
-        return {"warnings": [warning]}
 
 
 def _data_stick_out(inside: np.ndarray, has_data: np.ndarray) -> bool:
@@ -233,11 +235,11 @@ def search_region(
     if isinstance(images, VolumeSet):
         region = load_mask(mask, images.grid)
         if region.name in _TEMPLATES and any(map(is_in_talairach, images.files)):
-            warning = (
+            doubt = Doubt.MASK_SPACE.raised(
                 f"{images.names[0]} is marked as in Talairach space, but the mask {region.name} is "
-                "an MNI template, which is larger. Check its fit, or give a mask of their space."
+                "an MNI template, which is larger. Give a mask of their space."
             )
-            return replace(region, summary=merge(region.summary, {"warnings": [warning]}))
+            return replace(region, summary=merge(region.summary, doubt))
         return region
     layout = images.layout
     meshes, summary = load_meshes(images, mesh)
@@ -247,8 +249,20 @@ def search_region(
         return SurfaceRegion("auto", np.ones(whole.n_sites, bool), summary, whole)
     labels = SurfaceLabels(mask, "mask")
     inside = labels.as_mask(layout)[whole.entries]
-    summary = merge(summary, {"inputs": {"mask_files": labels.paths}, "notes": labels.notes})
+    summary = merge(summary, {"inputs": {"mask_files": labels.paths}}, labels.summary)
     return SurfaceRegion(labels.paths[0], inside, summary, whole)
+
+
+def brain_instead(images: AnyImageSet, found: Summary) -> VolumeRegion | None:
+    """Return the brain's template, if data in its space were ``found`` to reach far beyond it."""
+    is_too_wide = Doubt.WIDE_MASK.word in found.get("doubts", {}).values()
+    if not (is_too_wide and found.get("in_mni") and isinstance(images, VolumeSet)):
+        return None
+    note = (
+        "No mask was given, and the data reach far beyond the brain. They are in MNI space, so "
+        "they were searched as by --mask brain. To search every voxel, give --mask auto."
+    )
+    return replace(_template("brain", images.grid), summary={"notes": [note]})
 
 
 def check_region(images: AnyImageSet, mask: ImagesSource | None, mesh: MeshSource | None) -> None:
@@ -270,12 +284,12 @@ def within_mask(domain: Domain, mask: ImagesSource | None, name: str) -> tuple[n
         keep = labels.as_mask(domain.layout)[domain.entries]
         if not keep.any():
             raise InputError(f"{name} has no data in the mask {labels.paths[0]}. Check its side.")
-        return keep, {"notes": labels.notes}
+        return keep, labels.summary
     lattice = as_lattice(domain, "This mask")
     region = load_mask(mask, Grid(lattice.mask.shape, lattice.affine))
     region.check_overlap(lattice.mask, name)
-    misfits = region.describe_overlap(lattice.mask, name).get("warnings", [])
-    return region.inside[lattice.mask], merge(region.summary, {"warnings": misfits})
+    misfit = region.describe_overlap(lattice.mask, name).get("doubts", {})
+    return region.inside[lattice.mask], merge(region.summary, {"doubts": misfit})
 
 
 def is_automatic(mask: ImagesSource | None) -> bool:
@@ -296,28 +310,18 @@ def load_mask(mask: ImagesSource | None, grid: Grid) -> VolumeRegion:
     """Put a file, an image, ``gm``, ``brain`` or ``auto`` (the same as None) on a grid."""
     name = _mask_name(mask)
     if name == "auto":
-        return VolumeRegion("auto", np.ones(grid.shape, bool), {}, grid, np.inf)
+        return VolumeRegion(
+            "auto", np.ones(grid.shape, bool), {}, grid, np.inf, is_default=mask is None
+        )
     return _template(name, grid) if name else _from_image(_single(mask), grid)
 
 
 def _from_image(source: ImageSource, grid: Grid) -> VolumeRegion:
     file, values = open_volume(source, "the mask", "image")
     values = np.where(np.isfinite(values), values, 0)
+    whole, summary = mask_scale(values, file.name, is_graded=_is_graded(values))
+    values = values / whole if whole else (values != 0).astype(np.float32)
     notes = []
-    warnings = []
-    levels = np.unique(values[values != 0])
-    # Interpolation can carry probabilities a little past 0 and 1.
-    graded = len(levels) > 1 and levels[0] > -0.01 and levels[-1] < 1.01
-    if graded:
-        notes.append(f"The mask {file.name} holds probabilities; those above 0.5 count as inside.")
-    else:
-        values = (values != 0).astype(np.float32)
-        if len(levels) > 1:
-            warnings.append(
-                f"The mask {file.name} holds {len(levels):,} values from {levels[0]:g} to "
-                f"{levels[-1]:g}, and all but 0 count as inside. If they are percentages or "
-                "intensities, threshold it first."
-            )
     volume = np.count_nonzero(values > 0.5) * file.grid.voxel_volume
     if volume < 2 * file.grid.voxel_volume:
         raise InputError(
@@ -326,13 +330,25 @@ def _from_image(source: ImageSource, grid: Grid) -> VolumeRegion:
     in_view = 1.0
     if not file.grid.matches(grid):
         in_view = file.grid.share_within(values > 0.5, grid)
-        values = file.grid.resample(values, grid, "linear" if graded else "nearest")
+        values = file.grid.resample(values, grid, "linear" if whole else "nearest")
         notes.append(
             f"The mask {file.name} was resampled to the data's grid: {file.grid.difference(grid)}."
         )
-    summary = merge(describe_headers([file]), {"notes": notes, "warnings": warnings})
+    summary = merge(describe_headers([file]), summary, {"notes": notes})
     inside = np.ascontiguousarray(values > 0.5)
     return VolumeRegion(file.name, inside, summary, grid, volume, in_view, file)
+
+
+def _is_graded(values: np.ndarray) -> bool:
+    """Tell whether values change from voxel to voxel, as an atlas's labels seldom do."""
+    below_top = (values != 0) & (values < values.max())
+    n_alike = n_pairs = 0
+    for axis in range(3):
+        along, is_below = np.moveaxis(values, axis, 0), np.moveaxis(below_top, axis, 0)
+        is_pair = is_below[1:] & (along[:-1] != 0)
+        n_alike += int(np.sum(is_pair & (along[1:] == along[:-1])))
+        n_pairs += int(is_pair.sum())
+    return n_alike < n_pairs / 2
 
 
 def _single(mask: ImagesSource) -> ImageSource:
@@ -344,8 +360,10 @@ def _single(mask: ImagesSource) -> ImageSource:
         if os.path.isdir(name):
             raise InputError(f"The mask {mask} is a folder. Give the mask's own file.")
         if not os.path.exists(name) and "." not in name and not afni_volumes(name):
-            refuse_shorthand(name)
-            raise InputError(f"The mask {mask} is not a file, nor one of {', '.join(MASK_NAMES)}.")
+            raise InputError(
+                f"The mask {mask} is not a file, nor one of {', '.join(MASK_NAMES)}. Give a "
+                "file's name with its ending."
+            )
     elif not isinstance(mask, list | tuple):
         return mask
     masks = list_files(mask)

@@ -11,6 +11,7 @@ from nibabel import freesurfer
 
 from ..domains.layout import UNNAMED, Layout, Structure, side_of
 from ..domains.mesh import Mesh
+from ..doubts import Doubt
 from ..errors import InputError, listing
 from ..filenames import Format, format_of
 from ..summary import Summary
@@ -60,12 +61,12 @@ def bundled_meshes(layout: Layout) -> dict[str, Mesh]:
 
 def _built(chosen: dict[str, _GivenMesh]) -> tuple[dict[str, Mesh], Summary]:
     summary: Summary = {"inputs": {"meshes": [mesh.name for mesh in chosen.values()]}}
-    summary["warnings"] = [
-        f"The mesh {mesh.name} lies to the {other} of the midline, but the data are of the "
-        f"{side_of(structure)} hemisphere. Check that it is their mesh."
-        for structure, mesh in chosen.items()
-        if (other := _side_by_position(mesh)) and side_of(structure) not in (None, other)
-    ]
+    for structure, mesh in chosen.items():
+        if (other := _side_by_position(mesh)) and side_of(structure) not in (None, other):
+            summary |= Doubt.HEMISPHERES.raised(
+                f"The mesh {mesh.name} lies to the {other} of the midline, but the data are of "
+                f"the {side_of(structure)} hemisphere. Give their own mesh."
+            )
     shapes = {mesh.name: os.path.basename(mesh.name) + mesh.kind for mesh in chosen.values()}
     if distorted := [name for name, shape in shapes.items() if _NOT_ANATOMICAL.search(shape)]:
         summary["notes"] = [

@@ -5,6 +5,7 @@ import numpy as np
 from ..domains.domain import Domain
 from ..domains.lattice import as_lattice
 from ..domains.surface import SurfaceDomain
+from ..doubts import Doubt
 from ..model.stat_map import StatMap
 from ..model.statistic import Statistic
 from ..model.study import Residuals
@@ -20,7 +21,7 @@ def compare_with_original(stat_map: StatMap, residuals: Residuals, path: str) ->
     """Compare the refitted map with the one that the other program gave."""
     theirs = _values_on(stat_map.domain, path)
     if theirs is None:
-        return {"warnings": [f"{path} is not on the images' grid. Are these its images?"]}
+        return Doubt.REFIT_DIFFERS.raised(f"{path} is not on the images' grid. Find its images.")
     both = np.isfinite(theirs) & (theirs != 0)
     ours = stat_map.values[both]
     theirs = theirs[both]
@@ -39,11 +40,11 @@ def compare_with_original(stat_map: StatMap, residuals: Residuals, path: str) ->
             "low, outside the tissue, use a tighter --mask."
         ]
     else:
-        summary["warnings"] = [
+        summary |= Doubt.REFIT_DIFFERS.raised(
             f"The refitted map differs from {path} at {n_different:,} of the {both.sum():,} "
             f"voxels that both have, by up to {largest:.3g}. The images or the model may have "
-            "changed since it was made. Find the cause before you use these results."
-        ]
+            "changed since it was made. Restore them, or estimate the model again."
+        )
     return summary
 
 

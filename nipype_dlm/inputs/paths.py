@@ -22,15 +22,8 @@ _SELECTOR = re.compile(r"""(.+?)['"]?\[([^][]+)\]['"]?""")
 _AFNI_NAME = re.compile(r"(.+\+(?:tlrc|orig|acpc))\.?")
 
 
-def refuse_shorthand(name: str, folder: str = "") -> None:
-    """Explain a name that only FSL or AFNI would find, because it has no ending."""
-    selector = _SELECTOR.fullmatch(name)
-    base = selector[1] if selector else split_frame(name)[0]
-    picked = name[len(base) :]
-    for ending in (".HEAD", ".nii.gz", ".nii", ".img"):
-        whole = base.removesuffix(".") + ending
-        if _exists(os.path.join(folder, whole)):
-            raise InputError(f"{name} lacks its ending. Give {whole}{picked}.")
+class Listed(str):
+    """A path from a list file, whose order is the user's own."""
 
 
 def afni_volumes(name: str) -> list[str]:
@@ -81,8 +74,7 @@ def expand(name: str) -> Iterator[str]:
     elif not os.path.exists(path) and re.search(r"[*?[]", path):
         matches = _matches(path)
         if not matches:
-            refuse_shorthand(name)
-            raise InputError(f"No file matches {name}. Check the pattern.")
+            raise InputError(f"No file matches {name}. Check the pattern, and its ending.")
         yield from (match if frame is None else f"{match},{frame + 1}" for match in matches)
     elif is_list_file(name):
         yield from _listed(name)
@@ -91,7 +83,7 @@ def expand(name: str) -> Iterator[str]:
 
 
 def _listed(list_file: str) -> Iterator[str]:
-    lines = [line.strip().strip("\"'") for line in read_text(list_file)[0].splitlines()]
+    lines = [line.strip().strip("\"'") for line in read_text(list_file).splitlines()]
     for line in filter(None, lines):
         if line.startswith("#"):
             continue
@@ -102,11 +94,9 @@ def _listed(list_file: str) -> Iterator[str]:
         # Relative to the list first, then to the working directory.
         found = [place for place in (beside, line) if _exists(place)]
         if not found:
-            refuse_shorthand(line, os.path.dirname(list_file))
-            refuse_shorthand(line)
             raise InputError(
                 f"{list_file} lists {line}, which does not exist. Give one image a line, with "
-                "paths that are absolute or relative to the list."
+                "its ending, by paths that are absolute or relative to the list."
             )
         yield from expand(found[0])
 

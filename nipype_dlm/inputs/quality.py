@@ -1,29 +1,13 @@
-"""Check the subjects' images for missing data, and for maps that are not effects."""
+"""Check the subjects' images for missing data, and for values that set some apart."""
 
-from collections import defaultdict
 from collections.abc import Sequence
 
 import numpy as np
 from isal import isal_zlib
 
+from ..doubts import Doubt
 from ..errors import InputError, listing
 from ..summary import MaskRecord, Summary, merge
-from .hints import (
-    BETA,
-    EFFECT,
-    MASK,
-    P_VALUE,
-    PSEUDO,
-    R_SQUARED,
-    SIG,
-    SQUARES,
-    VAGUE_INTENTS,
-    VARIANCE,
-    AnyFile,
-    Hint,
-    find_hints,
-)
-from .image_set import SMALLEST_BACKGROUND
 from .masks import SearchRegion, VolumeRegion
 
 # Shares of the mask: a loss below the first goes unmentioned, one above the second may warn.
@@ -33,7 +17,6 @@ _MUCH = 0.05
 _LARGEST_BRAIN_LITRES = 3.0
 _SAMPLE_SIZE = 4000
 
-_UNMARKED = "unmarked"
 # The SDs of one study's maps differ severalfold, but by small steps from each to the next.
 _SCALE_GAP = 8
 # A map of effects over many voxels reaches at least this many SDs below 0.
@@ -69,17 +52,12 @@ class Coverage:
         self._names = names
         n_voxels = int(np.count_nonzero(mask.inside))
         self._absent = _Gaps(n_voxels)
-        self._zeros = _Gaps(n_voxels)  # Those that count as data, in the user's own mask.
         self._missing = np.zeros(n_voxels, bool)
         self._varies = np.zeros(n_voxels, bool)
         self._first: np.ndarray | None = None
 
     def add(self, raw: np.ndarray, missing: np.ndarray, background: np.ndarray) -> None:
-        if self._mask.from_user:
-            self._absent.add(missing)
-            self._zeros.add(background)
-        else:
-            self._absent.add(missing | background)
+        self._absent.add(missing | background)
         if self._first is None:
             self._first = raw
             self._moments = _Moments(raw, self.complete)
@@ -108,15 +86,13 @@ class Coverage:
                 "the same space."
             )
         # The brain is what a fair part of the subjects cover: the outliers' fringes are not.
-        n_with_data = len(self._names) - self._absent.count - self._zeros.count
+        n_with_data = len(self._names) - self._absent.count
         brain = first_has_data.copy()
         brain[mask.inside] = n_with_data >= max(2, len(self._names) / 4)
         in_mask = brain[mask.inside]
         n_lacking = self._absent.per_subject(in_mask)
-        if mask.from_user:
-            n_lacking += self._zeros.per_subject(in_mask)
         covered = 1 - n_lacking / max(in_mask.sum(), 1)
-        too_wide = self._too_wide(keep)
+        too_wide = check_reach(mask, keep, *self._moments.at(keep), df=len(self._names) - 1)
         counts: MaskRecord = {
             "n_requested": len(keep),
             "n_nan": int(self._missing.sum()),
@@ -125,16 +101,16 @@ class Coverage:
             "n_voxels": int(keep.sum()),
         }
         return merge(
-            {"mask": {"source": mask.name, **counts}, "warnings": too_wide},
+            {"mask": {"source": mask.name, **counts}},
+            too_wide,
             {"subjects": {"coverage": covered.round(4).tolist()}},
             mask.describe_overlap(brain, "the images"),
             # Where the mask takes in air, so does much of a small loss.
             self._loss(brain, 2 * _MUCH if too_wide else _MUCH),
-            {"warnings": self._zero_fill(keep)},
         )
 
     def _loss(self, brain: np.ndarray, much: float) -> Summary:
-        """Note where some images lack data, or warn if a few images are to blame."""
+        """Note where some images lack data, or doubt the mask if a few images are to blame."""
         covered = brain[self._mask.inside]
         lost = covered & ~self.complete
         n_lost = int(lost.sum())
@@ -164,9 +140,11 @@ class Coverage:
         if share > _MUCH and len(culprits) <= 1:
             warning = (
                 f"{self._names[worst]} alone removes {alone[worst]:,} {self._mask.unit}, "
-                f"{share:.0%} of the mask. Check its coverage."
+                f"{share:.0%} of the mask. Check its coverage, or leave it out."
             )
-            return {**note, "warnings": [warning]}
+            return merge(
+                note, Doubt.COVERAGE.raised(warning) if culprits else {"warnings": [warning]}
+            )
         if not culprits:
             return note
         warning = (
@@ -174,46 +152,37 @@ class Coverage:
             f"{len(culprits)} of the {len(self._names)}: {listing(culprits, 4)}. No peak can be "
             "found there. Check their coverage, or leave them out."
         )
-        return {"warnings": [warning]}
+        return Doubt.COVERAGE.raised(warning)
 
     def _culprits(self, n_lacking: np.ndarray) -> list[str]:
         """Name the subjects that lack the most, the worst first."""
         order = np.argsort(-n_lacking, kind="stable")
         return [self._names[i] for i in order if n_lacking[i] >= n_lacking.max() / 5]
 
-    def _zero_fill(self, keep: np.ndarray) -> list[str]:
-        filled = keep & (self._zeros.count > 0)
-        if filled.sum() < SMALLEST_BACKGROUND and filled.sum() <= _LITTLE * keep.sum():
-            return []
-        culprits = self._culprits(self._zeros.per_subject(filled))
-        return [
-            f"{filled.sum():,} {self._mask.unit} of the mask {self._mask.name} "
-            f"({filled.sum() / keep.sum():.1%}) are zero-filled in some images, most of all in "
-            f"{listing(culprits, 4)}. Those zeros count as data. Use a tighter mask, or "
-            "--mask auto, to leave them out."
-        ]
 
-    def _too_wide(self, keep: np.ndarray) -> list[str]:
-        """Warn if smoothing's tails, or noise, have carried the mask far beyond the brain."""
-        mask = self._mask
-        if mask.name != "auto" or not isinstance(mask, VolumeRegion):
-            return []
-        mean, sd = self._moments.at(keep)
-        if len(sd) < 100:
-            return []
-        faint = np.mean(sd < 0.01 * np.percentile(sd, 95))
-        litres = keep.sum() * mask.grid.voxel_volume / 1e6
-        if litres > _LARGEST_BRAIN_LITRES and _has_structure(mean, sd, len(self._names) - 1):
-            sign = f"it takes {litres:.1f} litres, and a brain under 2"
-        elif faint > 0.1:
-            sign = f"in {faint:.0%} of it the images vary under a hundredth as much as elsewhere"
-        else:
-            return []
-        return [
-            f"The automatic mask seems to reach far outside the brain: {sign}. Smoothed or "
-            "unmasked images do this. Peaks out there are tested too, and affect the corrected "
-            "p-values. Give --mask gm or --mask brain (in MNI space), or a mask file."
-        ]
+def check_reach(
+    mask: SearchRegion, keep: np.ndarray, mean: np.ndarray, sd: np.ndarray, df: float
+) -> Summary:
+    """Say if smoothing's tails, or noise, have carried the automatic mask far beyond the brain.
+
+    ``mean`` and ``sd`` are across subjects, at some of the voxels to ``keep``, if they are known.
+    """
+    if mask.name != "auto" or not isinstance(mask, VolumeRegion) or keep.sum() < 100:
+        return {}
+    litres = keep.sum() * mask.grid.voxel_volume / 1e6
+    faint = np.mean(sd < 0.01 * np.percentile(sd, 95)) if len(sd) >= 100 else 0
+    if litres > _LARGEST_BRAIN_LITRES and (not len(sd) or _has_structure(mean, sd, df)):
+        sign = f"they take {litres:.1f} litres, and a brain under 2"
+    elif faint > 0.1:
+        sign = f"in {faint:.0%} of them the images vary under a hundredth as much as elsewhere"
+    else:
+        return {}
+    message = (
+        f"The voxels with data reach far outside the brain: {sign}. Smoothed or unmasked images "
+        "do this, and peaks out there are tested too. Give --mask brain or --mask gm (in MNI "
+        "space), or a mask file."
+    )
+    return Doubt.WIDE_MASK.raised(message) if mask.is_default else {"warnings": [message]}
 
 
 class _Moments:
@@ -244,7 +213,7 @@ class _Moments:
         return (self._origin + offset)[kept], np.sqrt(variance[kept])
 
 
-def _has_structure(mean: np.ndarray, sd: np.ndarray, df: int) -> bool:
+def _has_structure(mean: np.ndarray, sd: np.ndarray, df: float) -> bool:
     """Tell whether voxels differ far more than in uniform noise, as brain and air do."""
     from scipy.special import chdtri
 
@@ -256,66 +225,16 @@ def _has_structure(mean: np.ndarray, sd: np.ndarray, df: int) -> bool:
     return bool(sds_differ or means_differ)
 
 
-def check_subject_kinds(volumes: Sequence[tuple[AnyFile, int]]) -> list[str]:
-    """Warn of subjects' images that, by header or name, are not all effects of one kind."""
-    hints = {file: find_hints(file) for file in {file for file, _ in volumes}}
-    groups: dict[str, list[str]] = defaultdict(list)
-    for file, index in volumes:
-        name = file.volume_name(index)
-        groups[_subject_kind(hints[file][index])].append(name)
-    marked = groups.keys() - {_UNMARKED}
-    if len(marked) < 2 and marked <= {EFFECT, BETA}:
-        return []
-    if len(groups) == 1:
-        return _one_kind_warnings(*groups.popitem())
-    counts = "; ".join(
-        f"{len(names)} {kind} ({listing(names, 3)})" for kind, names in groups.items()
-    )
-    message = (
-        f"By their headers and names, the images are of different kinds: {counts}. Each counts "
-        "as one observation. Give only the effect (con, cope) images: narrow the pattern or list."
-    )
-    # A variance for each effect is the mark of a pattern that caught both.
-    if VARIANCE in groups and len(groups[VARIANCE]) == len(groups.get(EFFECT, ())):
-        raise InputError(message)
-    return [message]
-
-
-def _subject_kind(hints: list[Hint]) -> str:
-    # Loosely used, "sig" may be a stop signal.
-    telling = [hint for hint in hints if hint.sure or hint.kind != SIG]
-    kinds = [hint.kind for hint in telling if hint.kind not in VAGUE_INTENTS]
-    # A map that is derived from an effect often keeps part of the effect's name or header.
-    derived = [kind for kind in kinds if kind not in (EFFECT, BETA, MASK)]
-    effects = [kind for kind in kinds if kind != MASK]
-    return (derived or effects or kinds or [_UNMARKED])[0]
-
-
-def _one_kind_warnings(kind: str, names: list[str]) -> list[str]:
-    start = f"By their headers or names, all {len(names)} images ({listing(names, 3)}) are {kind}"
-    if kind in ("t", "z", SIG, PSEUDO):
-        return [
-            f"{start} statistic maps. The test is then about the subjects' statistics, which mix "
-            "effect and noise. To test the effects, give the con, cope or effect images."
-        ]
-    if kind in ("F", "chi-square", VARIANCE, P_VALUE, SQUARES, R_SQUARED):
-        return [
-            f"{start} maps, whose mean is not 0 even where there is no effect. Unless you mean to "
-            "compare these, give the con, cope or effect images."
-        ]
-    return []
-
-
 def check_subject_values(
     names: Sequence[str], lowest: Sequence[float], highest: Sequence[float], spread: Sequence[float]
-) -> list[str]:
-    """Warn of images whose minimum, maximum and SD set them apart from the others."""
+) -> Summary:
+    """Doubt images whose minimum, maximum and SD set them apart from the others."""
     low = np.asarray(lowest, float)
     high = np.asarray(highest, float)
     sd = np.asarray(spread, float)
     usable = np.isfinite(low) & np.isfinite(high) & np.isfinite(sd) & (sd > 0)
     if usable.sum() < 3:
-        return []
+        return {}
     labels = np.asarray(names, object)[usable]
     low = low[usable]
     high = high[usable]
@@ -324,9 +243,9 @@ def check_subject_values(
     signed = (low < -_CLEARLY_SIGNED * sd) & (high > _CLEARLY_SIGNED * sd)
     # In a small region, subjects range from negative to positive by degrees, with many between.
     n_between = np.count_nonzero(~unsigned & ~signed)
-    warnings = []
+    of_signs: Summary = {}
     if unsigned.any() and signed.sum() >= 2 and n_between <= 0.1 * signed.sum():
-        warnings.append(
+        of_signs = Doubt.MIXED_MAPS.raised(
             f"{unsigned.sum()} of the {len(names)} images ({listing(labels[unsigned], 3)}) are "
             "never negative, while the others have both signs. Check that they are not variance, "
             "F or p maps, or thresholded."
@@ -336,11 +255,12 @@ def check_subject_values(
     steps = ordered[1:] / ordered[:-1]
     larger = sd > ordered[steps.argmax()]
     odd = larger if larger.mean() <= 0.5 else ~larger
-    already_named = bool(warnings) and (unsigned[odd].all() or unsigned[~odd].all())
+    already_named = bool(of_signs) and (unsigned[odd].all() or unsigned[~odd].all())
     if steps.max() > _SCALE_GAP and not already_named:
-        warnings.append(
+        of_scale = Doubt.OTHER_SCALE.raised(
             f"{odd.sum()} of the {len(names)} images ({listing(labels[odd], 3)}) are on another "
             f"scale: their SD is about {np.median(sd[odd]):.3g}, against "
             f"{np.median(sd[~odd]):.3g}. Check that all are the same kind of map, in one unit."
         )
-    return warnings
+        return merge(of_signs, of_scale)
+    return of_signs

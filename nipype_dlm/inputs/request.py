@@ -1,17 +1,22 @@
 """What a user asks to have analysed, however they ask: by command, function or workflow."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass, field, fields
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
 from typing import Self
 
 from ..design.base import Design
 from ..design.build import columns_need_a_table
+from ..design.imported import without_doubted
+from ..doubts import with_accepted
 from ..errors import InputError
 from ..files import PathLike
-from .designs import load_design
+from ..summary import Summary, merge
+from .contents import check_contents
+from .designs import load_design, typed_contrasts
+from .image_order import check_order
 from .image_set import AnyImageSet, VolumeSet
-from .images import open_images
+from .images import as_list, open_images
 from .masks import SearchRegion, search_region
 from .refit import (
     analysis_design,
@@ -90,11 +95,14 @@ class DesignRequest(Request):
     subject: str | None = None
     blocks: str | None = None
 
-    def build(self, images: ImagesRequest, uses_flips: bool) -> Design:
+    def build(self, images: ImagesRequest, uses_flips: bool, accept: Collection[str]) -> Design:
         """Build and check the design. The early check and the step itself share the work."""
         if (images, uses_flips) not in self._built:
-            self._built[images, uses_flips] = self._build(images, uses_flips)
-        return self._built[images, uses_flips]
+            self._built[images, uses_flips] = _with_checks(self._build(images, uses_flips), images)
+        design = self._built[images, uses_flips]
+        design = replace(design, summaries=[with_accepted(own, accept) for own in design.summaries])
+        takes_all_contrasts = images.analysis and not typed_contrasts(self.contrast)
+        return without_doubted(design) if takes_all_contrasts else design
 
     @cached_property
     def _built(self) -> dict[tuple[ImagesRequest, bool], Design]:
@@ -121,6 +129,16 @@ class DesignRequest(Request):
         if self.subject is not None or self.blocks is not None:
             raise columns_need_a_table()
         return analysis_design(images.analysis, images.opened.names, self.contrast, uses_flips)
+
+
+def _with_checks(design: Design, request: ImagesRequest) -> Design:
+    """Add to each contrast's summary what the images' order, headers and names say against it."""
+    images = request.opened
+    of_order: Summary = {}
+    if design.positional:
+        of_order = check_order(as_list(request.images), images.names, design.positional)
+    checks = zip(design.summaries, check_contents(images.keep(design.images), design), strict=True)
+    return replace(design, summaries=[merge(own, of_order, found) for own, found in checks])
 
 
 @dataclass(frozen=True, eq=False)

@@ -9,6 +9,7 @@ import numpy as np
 from ..design.contrasts import file_label
 from ..design.table import is_number
 from ..domains.stack import Stack
+from ..doubts import Doubt
 from ..errors import InputError, listing
 from ..filenames import entities, split_frame
 from ..model.stat_map import StatMap
@@ -20,6 +21,7 @@ from .identify import MapKind, identify
 from .image_set import AnyImageSet, DifferenceSet, SurfaceSet, VolumeSet, checksum_of
 from .images import describe_strays, find_strays, list_files, open_files
 from .masks import SearchRegion
+from .quality import check_reach
 from .software import afni, freesurfer, fsl, spm
 from .text import read_text
 from .types import DfSource, ImagesSource
@@ -28,6 +30,11 @@ from .volumes import ImageFile
 # With fewer voxels or vertices than this to a dimension, the rank may be the mask's own.
 _VOXELS_PER_DIMENSION = 5
 _FEWEST_RESIDUALS = 3
+_SITES_FOR_RANK = 5000
+# A program may have saved only some of the residuals, but hardly fewer than this share.
+_LEAST_SAVED = 0.8
+# 3dttest++ stores every z above 8.2 as this.
+_AFNI_HIGHEST_Z = 13
 _BIDS_VARIANCE = re.compile(r"stat-(variance|rsquared)_", re.IGNORECASE)
 
 
@@ -88,7 +95,23 @@ def open_map(
     tested = afni.tested_sets(image.file, image.index)
     opened, of_sets = residuals_of_test(opened, tested, *kind.statistic.df[-1:])
     kind = replace(kind, summary=merge(kind.summary, of_sets))
+    if not kind.statistic.df:
+        kind = _with_df_of(opened, kind)
     return FittedMap(source, kind.values, kind, opened)
+
+
+def _with_df_of(residuals: AnyImageSet, kind: MapKind) -> MapKind:
+    """Take a z map to come from the t test whose residuals these are."""
+    sites = np.flatnonzero(np.isfinite(kind.values) & (kind.values != 0))
+    sites = sites[:: 1 + len(sites) // max(_SITES_FOR_RANK, 50 * len(residuals.names))]
+    rows = np.array(list(residuals.map(lambda _, values: values.ravel()[sites], 1)), np.float32)
+    rows = rows[:, np.isfinite(rows).all(axis=0) & (np.ptp(rows, axis=0) > 0)]
+    if not rows.size:
+        return kind  # Reading them says what is wrong.
+    # Every model has at least a mean.
+    df = min(_residual_df(Stack(rows), residuals.names[0], ()), len(rows) - 1)
+    note = f"The degrees of freedom, {df:g}, are the residuals'. If the test's differ, give --df."
+    return replace(kind, summary=merge(kind.summary, {"notes": [note]})).as_z_of((float(df),))
 
 
 def _check_single(source: AnyImageSet) -> None:
@@ -150,20 +173,22 @@ def residuals_of_test(
     a, b = ([one for one in images.images if set_of_volume[one.index] == name] for name in "AB")
     if not (a and b):
         return images, {}
+    # A singleton's only "residual" is its difference from the others.
+    tested = "B" if len(a) == 1 else tested
     if tested in ("A", "B"):
-        note = f"The map tests set {tested} alone, so only its residuals in {file.name} were used."
+        note = f"The map's error is set {tested}'s, so only its residuals in {file.name} were used."
         return replace(images, images=a if tested == "A" else b), {"notes": [note]}
-    if df is None and len(a) == len(b):
-        warning = (
-            f"{file.name} holds the residuals of two sets. If the test was paired, the p-values "
-            "are wrong unless B is subtracted from A: give its degrees of freedom as --df."
-        )
-        return images, {"warnings": [warning]}
-    if df is None or df >= max(len(a), len(b)):
-        return images, {}
-    if not tested or len(a) != len(b):
+    is_paired = afni.ran_paired(file) if df is None else df < max(len(a), len(b))
+    if is_paired is None and len(a) == len(b):
         raise InputError(
-            f"{file.name} holds the residuals of two sets, but {df:g} degrees of freedom are those "
+            f"{file.name} holds the residuals of two sets, and nothing shows whether the test was "
+            "paired. Give its degrees of freedom as --df."
+        )
+    if not is_paired:
+        return images, {}
+    if (df and not tested) or len(a) != len(b):
+        raise InputError(
+            f"{file.name} holds the residuals of two sets, but the degrees of freedom are those "
             "of one set or of a paired test. Give the map with 3dttest++'s own label, or only the "
             "residuals that it rests on: for a paired test, subtract B from A."
         )
@@ -198,19 +223,30 @@ def read_map(
         fitted.source.summary,
         fitted.kind.summary,
         region.summary,
-        {"warnings": region.describe_overlap(has_data, name).get("warnings", [])},
+        {"doubts": region.describe_overlap(has_data, name).get("doubts", {})},
+        _check_top(name, requested[keep]),
         {"contrast": fitted.contrast, "inputs": {"stat_map": image.file.volume_name(image.index)}},
         {"inputs": {"checksum": checksum_of(fitted.values)}},
     )
     residuals = None
+    sd = np.zeros(0)
     if fitted.residuals is not None:
         residuals, keep = read_residuals(fitted.residuals, region, keep, n_threads)
-        residuals = replace(residuals, df=_residual_df(residuals, statistic.df))
+        df = _residual_df(residuals.stack, residuals.names[0], statistic.df)
+        residuals = replace(residuals, df=df)
+        sd = residuals.stack.lengths
         inputs = summary["inputs"]
         inputs |= {"n_images": len(residuals.names), "residuals": residuals.names}
         if paths := fitted.residuals.summary.get("inputs", {}).get("surface_files"):
             inputs["surface_files"] = inputs["surface_files"] + paths
-        summary["warnings"] += _rank_warnings(residuals, statistic.df)
+        summary = merge(summary, _check_df(residuals, statistic.df[-1]))
+    elif not statistic.df:
+        summary["warnings"].append(
+            f"{name} is treated as a Gaussian field. If it was converted from t or F, give "
+            "--df: with few subjects the p-values are otherwise too small."
+        )
+    n_images = len(residuals.names) if residuals else 0
+    summary = merge(summary, check_reach(region, keep, np.zeros(1), sd, df=n_images - 1))
     domain = residuals.domain if residuals else region.domain.restrict(keep)
     heights = _undo_gaussianizing(requested[keep], fitted.kind, name)
     summary["mask"] = mask_record(region.name, requested, n_with_data, len(heights))
@@ -292,34 +328,53 @@ def _check_unthresholded(kind: MapKind, name: str, values: np.ndarray, n_request
         )
 
 
-def _rank_warnings(residuals: Residuals, df: tuple[float, ...]) -> list[str]:
+def _check_top(name: str, values: np.ndarray) -> Summary:
+    """Doubt a map in which many voxels share the most extreme value, and not the next."""
+    for heights in (values, -values):
+        levels, counts = np.unique(heights[heights > 1], return_counts=True)
+        if len(levels) < 2:
+            continue
+        is_flat = counts[-1] >= 3 and counts[-1] > 2 * counts[-5:-1].max()
+        if is_flat or (levels[-1] == _AFNI_HIGHEST_Z and levels[-2] < 8.5):
+            return Doubt.FLAT_TOP.raised(
+                f"{name} is cut off at its top: {counts[-1]:,} of its values have the size "
+                f"{levels[-1]:g}, and the next is {levels[-2]:.3g}. The highest peak's place is "
+                "lost. Give the t map (from 3dttest++, without -toz), or the subjects' images to "
+                "nipype-dlm run."
+            )
+    return {}
+
+
+def _check_df(residuals: Residuals, df: float) -> Summary:
+    """Doubt degrees of freedom that the residuals cannot have given."""
     n_images, n_voxels = residuals.stack.shape
     # The rank tells of the model only if voxels far outnumber images.
-    if not df or n_voxels < 50 * n_images:
-        return []
-    rank = residual_basis(residuals.stack).shape[1]
-    if abs(rank - df[-1]) < 0.5:
-        return []
-    return [
-        f"The {n_images} residual images span {rank} dimensions, but the map has {df[-1]:g} "
-        "degrees of freedom. That is expected of a weighted or mixed-effects fit, for which the "
-        "p-values are approximate. Otherwise, check that these are all the residuals of this model."
-    ]
+    is_telling = n_voxels >= 50 * n_images
+    rank = residual_basis(residuals.stack).shape[1] if is_telling else n_images
+    start = (
+        f"The {n_images} residual images ({residuals.names[0]}) span at most {rank} dimensions, "
+        f"but the map has {df:g} degrees of freedom."
+    )
+    if df > (rank + 0.5 if rank < n_images else n_images / _LEAST_SAVED):
+        return Doubt.DF.raised(f"{start} Give the group model's --df, and all its residuals.")
+    if is_telling and abs(rank - df) >= 0.5:
+        return {"warnings": [f"{start} That is expected only of a weighted or mixed-effects fit."]}
+    return {}
 
 
-def _residual_df(residuals: Residuals, statistic_df: tuple[float, ...]) -> float:
+def _residual_df(stack: Stack, name: str, statistic_df: tuple[float, ...]) -> float:
     """Find the number of images less the design's rank, on which the covariance's bias depends.
 
     FLAME's tdof, or Satterthwaite's, gives the law of the statistic and is another number.
     """
-    n_images, n_voxels = residuals.stack.shape
-    rank = residual_basis(residuals.stack).shape[1]
+    n_images, n_voxels = stack.shape
+    rank = residual_basis(stack).shape[1]
     stated = statistic_df[-1] if statistic_df else rank
     if statistic_df and abs(stated - rank) < 0.5:
         return stated
     has_enough_voxels = n_voxels >= _VOXELS_PER_DIMENSION * rank
     most = rank if has_enough_voxels else n_images
-    recorded = _recorded_df(residuals.names[0])
+    recorded = _recorded_df(name)
     if 0 < recorded <= most:
         return recorded
     if has_enough_voxels and rank < n_images:
@@ -331,7 +386,7 @@ def _residual_df(residuals: Residuals, statistic_df: tuple[float, ...]) -> float
 def _recorded_df(name: str) -> float:
     """Read what FSL wrote beside its residuals, or return 0."""
     for path in fsl.residual_dof_files(Path(split_frame(name)[0])):
-        text = read_text(path)[0].strip()
+        text = read_text(path).strip()
         if is_number(text):
             return float(text)
     return 0

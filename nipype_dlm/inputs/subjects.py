@@ -8,12 +8,13 @@ import numpy as np
 from isal.isal_zlib import crc32
 
 from ..domains.stack import Stack
+from ..doubts import Doubt
 from ..errors import InputError, listing
 from ..model.study import MaskedImages
 from ..summary import Summary, merge
 from .image_set import File, ImageSet, InputImage, checksum_of
 from .masks import SearchRegion, VolumeRegion
-from .quality import Coverage, check_subject_kinds, check_subject_values
+from .quality import Coverage, check_subject_values
 from .volumes import ImageFile, compare_spaces
 
 # About this many voxels or vertices are enough for an image's SD.
@@ -46,12 +47,8 @@ class _MaskedImage:
 def read_subjects(
     images: ImageSet[Any], region: SearchRegion, smooth: float | None, n_threads: int | None
 ) -> tuple[MaskedImages, Summary]:
-    """Decode each image once, and keep the voxels or vertices where all of them have data.
-
-    A 0 is no data, except within the user's own mask.
-    """
+    """Decode each image once, and keep the voxels or vertices where all of them have data."""
     names = images.names
-    warnings = check_subject_kinds([(image.file, image.index) for image in images.images])
     coverage = Coverage(region, names)
     comparison = _ImageComparison()
     checksums = []
@@ -69,13 +66,13 @@ def read_subjects(
         stack.set_row(index, row)
         comparison.add(names[index], row, masked.range)
         checksums.append(masked.checksum)
-    warnings += comparison.warnings()
     summary = merge(
         images.summary,
         region.summary,
         _compare_mask_space(images.images[0].file, region),
         coverage.describe(first_has_data),
-        {"inputs": {"n_images": len(names), "images": names}, "warnings": warnings},
+        {"inputs": {"n_images": len(names), "images": names}},
+        comparison.doubts(),
         {"inputs": {"checksum": crc32(np.sort(np.array(checksums, "<u4")).data)}},
     )
     keep = coverage.usable
@@ -103,8 +100,10 @@ class _Masker(Generic[File]):
         raw = select(values)
         missing = ~np.isfinite(raw)
         background = raw == 0
-        if background.any() and image.file.quantized:
-            background = select(self._images.find_background(image, values))
+        # Where the user says that there is brain, a stray 0 is a value.
+        has_true_zeros = image.file.quantized or self._region.from_user
+        if has_true_zeros and background.any():
+            background = select(self._images.find_zero_fill(values))
         present = raw[~(missing | background)]
         has_data = None
         if image is self._images.images[0] or len(present) == 0:
@@ -156,8 +155,8 @@ class _ImageComparison:
         # The first few values guard against two checksums that agree by chance.
         self._by_content[checksum, row[:8].tobytes()].append(name)
 
-    def warnings(self) -> list[str]:
-        warnings = check_subject_values(
+    def doubts(self) -> Summary:
+        doubts = check_subject_values(
             self._names,
             lowest=[values.lowest for values in self._ranges],
             highest=[values.highest for values in self._ranges],
@@ -166,8 +165,9 @@ class _ImageComparison:
         if copies := [names for names in self._by_content.values() if len(names) > 1]:
             n_more = len(copies) - 1
             others = f", and so do {n_more} more set(s) of images" if n_more else ""
-            warnings.append(
+            message = (
                 f"{listing(copies[0], 4)} hold the same data{others}. An image given twice makes "
-                "p-values too small."
+                "p-values too small. Give each once."
             )
-        return warnings
+            return merge(doubts, Doubt.COPIES.raised(message))
+        return doubts

@@ -7,8 +7,10 @@ import numpy as np
 import pandas as pd
 
 from ..domains.layout import Layout, Structure, side_of
+from ..doubts import Doubt
 from ..errors import InputError, listing
 from ..filenames import split_frame
+from ..summary import Summary, merge
 from .images import list_files
 from .surface_file import SurfaceFile
 from .surfaces import is_surface, open_surface
@@ -16,6 +18,23 @@ from .types import ImageSource, ImagesSource
 
 # The names that FreeSurfer and the HCP give to what is no region.
 _NO_REGION = ("unknown", "???", "medial_wall", "medial.wall", "medialwall")
+_MOST_PLAIN_LABELS = 20
+
+
+def mask_scale(values: np.ndarray, name: str, is_graded: bool) -> tuple[int, Summary]:
+    """Return 1 for a mask of probabilities, 100 for per cent, and 0 if all but 0 is inside."""
+    levels = np.unique(values[values != 0])
+    if len(levels) < 2:
+        return 0, {}
+    # Interpolation can carry probabilities a little past their ends.
+    if levels[0] > -0.01 and levels[-1] < 1.01:
+        return 1, {"notes": [f"The mask {name} holds probabilities; above 0.5 is inside."]}
+    if is_graded and levels[0] > -1 and 50 < levels[-1] < 101:
+        return 100, {"notes": [f"The mask {name} holds per cent; above 50 is inside."]}
+    holds = f"The mask {name} holds {len(levels):,} values from {levels[0]:g} to {levels[-1]:g}"
+    if is_graded:
+        return 0, Doubt.MASK_VALUES.raised(f"{holds}. Threshold it, so that it holds 0 and 1.")
+    return 0, {"notes": [f"{holds}, as an atlas does. All but 0 count as inside."]}
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,11 +52,15 @@ class StructureLabels:
         found = index.get_indexer(pd.MultiIndex.from_arrays(np.atleast_2d(places.T)))
         return np.append(self.values, 0)[found]
 
-    def contains(self, places: np.ndarray) -> np.ndarray:
-        """Mark those of some vertices or voxels that a mask takes in."""
-        values = self.at(places)
-        is_probability = self.values.min() >= 0 and self.values.max() <= 1
-        return self.are_regions(values) & (values > 0.5 if is_probability else True)
+    def scale_as_mask(self) -> tuple[int, Summary]:
+        """As :func:`mask_scale`. Many whole numbers without names may be labels or per cent."""
+        has_fractions = bool((self.values % 1).any())
+        has_many = not self.names and len(np.unique(self.values)) > _MOST_PLAIN_LABELS
+        whole, summary = mask_scale(self.values, self.file.name, has_fractions or has_many)
+        if whole == 100 and not has_fractions:
+            message = f"The mask {self.file.name} may hold per cent or labels. Make it 0 and 1."
+            return 0, Doubt.MASK_VALUES.raised(message)
+        return whole, summary
 
     def are_regions(self, values: np.ndarray) -> np.ndarray:
         """Mark the values that stand neither for nothing nor for the medial wall."""
@@ -55,7 +78,7 @@ class SurfaceLabels:
 
     def __init__(self, source: ImagesSource, role: str) -> None:
         self._role = role
-        self.notes: list[str] = []
+        self.summary: Summary = {"notes": []}
         self.parts = [part for item in list_files(source) for part in self._open(item)]
         self.paths = list(dict.fromkeys(part.file.name for part in self.parts))
 
@@ -67,7 +90,10 @@ class SurfaceLabels:
             for part in self.parts_on(structure.name, layout.mesh_sizes):
                 if not part.has_voxels_of(layout):
                     raise InputError(f"The mask {part.file.name} has other voxels than the data.")
-                inside[span] |= part.contains(structure.places)
+                whole, scale = part.scale_as_mask()
+                self.summary = merge(self.summary, scale)
+                values = part.at(structure.places)
+                inside[span] |= values > whole / 2 if whole else part.are_regions(values)
             if not inside[span].any():
                 left_out.append(structure.name)
         if not inside.any():
@@ -76,7 +102,7 @@ class SurfaceLabels:
                 "Check its hemisphere, and that it is not empty."
             )
         if left_out:
-            self.notes.append(f"The mask holds nothing of {listing(left_out)}.")
+            self.summary["notes"].append(f"The mask holds nothing of {listing(left_out)}.")
         return inside
 
     def parts_on(self, structure: str, mesh_sizes: Mapping[str, int]) -> list[StructureLabels]:
@@ -112,7 +138,9 @@ class SurfaceLabels:
         if not 0 <= index < file.n_volumes:
             raise InputError(f"{file.name} has no map {index + 1}. It has {file.n_volumes}.")
         if frame is None and (n_maps := len(file.map_indices)) > 1:
-            self.notes.append(f"The {self._role} {file.name} has {n_maps} maps; the first is used.")
+            self.summary["notes"].append(
+                f"The {self._role} {file.name} has {n_maps} maps; the first is used."
+            )
         values = np.nan_to_num(file.read()[index])
         layout = file.layout_of(frame)
         return [

@@ -1,20 +1,16 @@
 """Read a table as people save it: as text with any separator, a workbook or a DataFrame."""
 
 import csv
-import io
-import os
 import re
 from collections import Counter
-from collections.abc import Mapping
-from dataclasses import dataclass, field, replace
-from itertools import takewhile, zip_longest
-from typing import NamedTuple
+from dataclasses import replace
+from itertools import pairwise, takewhile, zip_longest
 
 import pandas as pd
 
 from ..design.table import ID_NAME, MISSING, ROW_LABEL, Table, cell_text, fold, is_number, tidy
 from ..errors import InputError, listing
-from ..files import PathLike, read_bytes
+from ..files import PathLike, as_path, read_bytes
 from .text import read_text
 
 #: The cells of each row, by its line in the file.
@@ -31,63 +27,19 @@ _FIRST = re.compile(r"Unnamed(: |\.\.)0(\.\d+)*|\.\.\.1|row_label")
 # What pandas' reset_index and R's read.csv call the old row labels.
 _RESET_INDEX = re.compile(r"index|level_\d+")
 _READ_CSV = re.compile(r"X(\.\d+)?")
+# Row numbers begin no later than this, even after some rows were dropped.
+_LAST_FIRST_ROW = 5
 
 
-@dataclass(frozen=True)
-class Split:
-    """A file's rows, and what separated their cells."""
-
-    rows: Rows
-    separator: str
-    warnings: list[str] = field(default_factory=list)
-
-
-def split_text(text: str, name: str) -> Split:
-    """Find the separator. A header that R left one cell short gets an empty first name."""
-    # Excel's way to name the separator, in a first line of its own.
-    if declared := re.match(r'"?sep=(.)"?\s*?\n', text):
-        rows = _split(text, declared[1], name)
-        return Split({n: row for n, row in rows.items() if n > 1}, declared[1])
-    # Commas that only ever stand between digits are likelier to mark decimals.
-    commas_separate = re.search(r"\D,|,\D", text)
-    separators = "\t;,| " if commas_separate else "\t;| ,"
-    for separator in separators:
-        rows = _split(text, separator, name)
-        width = _usual_width(rows)
-        if width < 2:
-            continue
-        if is_matrix(rows):
-            return Split(rows, separator)
-        if named := _with_row_names(rows, separator, text, name):
-            return named
-        # The right separator splits most rows alike, the header included.
-        alike = [row for row in rows.values() if len(row) == width]
-        header_splits = any(not all(map(is_number, row)) for row in alike)
-        if header_splits and (separator != " " or len(alike) == len(rows)):
-            return Split(rows, separator)
-    return Split(_split(text, "\t", name), "\t")
-
-
-def is_numeric(cell: str) -> bool:
-    """Tell whether a cell is a number, with a decimal point or comma."""
-    return is_number(cell.replace(",", "."))
-
-
-def is_matrix(rows: Rows) -> bool:
-    """Tell whether there are numbers only, with no header."""
-    cells = [cell for row in rows.values() for cell in row if cell.casefold() not in MISSING]
-    return bool(cells) and all(map(is_numeric, cells))
-
-
-def _split(text: str, separator: str, name: str) -> Rows:
-    # Comments become empty lines, so that rows keep their line numbers.
-    lines = ["\n" if line.startswith("# ") else line for line in io.StringIO(text)]
-    if separator == " ":
-        lines = [line.strip() + "\n" for line in lines]
+def split_text(text: str, name: str) -> tuple[Rows, str]:
+    """Split the lines by the separator that most of them have. Also return that."""
+    # Comments become empty lines, so that rows keep their numbers. AFNI ends lines with " \".
+    lines = [re.sub(r"^# .*|\s+\\\s*$", "", line) for line in text.split("\n")]
+    separator = _separator([re.sub(r'"[^"]*"', "x", line) for line in lines if line.strip()])
     # A lone quotation mark is a character, and must not swallow the rows after it.
     has_lone_quote = sum(line.count('"') for line in lines) % 2
     reader = csv.reader(
-        lines,
+        [f"{line.strip() if separator == ' ' else line}\n" for line in lines],
         delimiter=separator,
         skipinitialspace=True,
         quoting=csv.QUOTE_NONE if has_lone_quote else csv.QUOTE_MINIMAL,
@@ -96,128 +48,53 @@ def _split(text: str, separator: str, name: str) -> Rows:
         rows = {n: [tidy(cell) for cell in row] for n, row in enumerate(reader, 1)}
     except csv.Error as error:
         raise InputError(f"{name} is not a table ({error}). Save it as TSV or CSV.") from None
-    return {n: row for n, row in rows.items() if any(row)}
+    return {n: row for n, row in rows.items() if any(row)}, separator
 
 
-def _usual_width(rows: Rows) -> int:
-    widths = Counter(len(row) for row in rows.values())
-    return max(widths, key=lambda width: (widths[width], width), default=0)
+def _separator(lines: list[str]) -> str:
+    n_lines = {mark: sum(mark in line for line in lines) for mark in "\t;,|"}
+    has_spaces = sum(" " in line.strip() for line in lines) > len(lines) / 2
+    # Commas that only ever stand between digits mark decimals, unless a bare matrix has no others.
+    if not any(re.search(r"\D,|,\D", line) for line in lines):
+        n_lines[","] *= n_lines[","] == len(lines) and not has_spaces
+    commonest = max(n_lines, key=n_lines.__getitem__)
+    if n_lines[commonest] > len(lines) / 2:
+        return commonest
+    # A lone column may have spaces in its levels.
+    return " " if has_spaces and (" " in lines[0] or len(set(lines)) == len(lines)) else "\t"
 
 
-def _with_row_names(rows: Rows, separator: str, text: str, name: str) -> Split | None:
-    """Read a table as R's write.table saves it, if it is one: each row begins with its name."""
-    header, *body = rows.values()
-    if len(body) < 2 or any(len(row) != len(header) + 1 for row in body):
-        return None
-    labels = [row[0] for row in body]
-    ends_in_separator = not any(row[-1] for row in body)
-    if len(set(labels)) < len(labels) or ends_in_separator or not all(header):
-        return None
-    if _begins_with_header(body):
-        return None
-    warnings = []
-    quoted = all(line.startswith('"') for line in text.splitlines() if line.strip())
-    counted = labels == [str(n) for n in range(1, len(labels) + 1)]
-    if not quoted and not counted:
-        # Decimal commas, or a last column without a name, make the rows longer too.
-        numbered = all(label.isdecimal() for label in labels)
-        if numbered and separator == "," and len(header) == 1:
-            return None
-        if not numbered and any(map(is_numeric, labels)):
-            return None
-        repeats_labels = labels == [row[1] for row in body]
-        if (
-            not numbered
-            and ID_NAME.fullmatch(fold(header[0]).replace(".", "_"))
-            and not repeats_labels
-        ):
-            return None
-        if numbered and labels != sorted(labels, key=int):
-            warnings.append(
-                f"{name}: the header is one name short, so the first column was taken for R's row "
-                f"names, and {header[0]} begins with {body[0][1]}. If that is wrong, name every "
-                "column."
-            )
-    return Split(rows | {min(rows): ["", *header]}, separator, warnings)
+def is_numeric(cell: str) -> bool:
+    """Tell whether a cell is a number, with a decimal point or comma."""
+    return is_number(cell.replace(",", ".").replace("\N{MINUS SIGN}", "-"))
 
 
-def _begins_with_header(rows: list[list[str]]) -> bool:
-    """Tell whether the first row is unlike the rest, so that a title stands above it."""
-    resembles = False
-    for first, *others in zip(*rows, strict=True):
-        values = [cell for cell in others if cell.casefold() not in MISSING]
-        if not values or first.casefold() in MISSING:
-            continue
-        if all(map(is_numeric, values)):
-            if not is_numeric(first):
-                return True
-            resembles = True
-        # sub-01 and sub-02 have one pattern.
-        patterns = {re.sub(r"\d+", "0", cell) for cell in values}
-        resembles |= re.sub(r"\d+", "0", first) in patterns
-    return not resembles
+def is_workbook(path: PathLike) -> bool:
+    return read_bytes(path).startswith(_SIGNATURES)
 
 
-class SheetFit(NamedTuple):
-    """How much a sheet is like a table of subjects, weightiest sign first."""
-
-    has_values: bool
-    has_enough_rows: bool
-    has_ids: bool
-    has_row_per_image: bool
-
-
-def is_workbook(data: bytes) -> bool:
-    return data.startswith(_SIGNATURES)
-
-
-def read_sheets(data: bytes, name: str) -> dict[str, Rows]:
-    """Read the visible sheets that are not empty, by title."""
-    from openpyxl import load_workbook
-
+def _read_sheet(path: PathLike, n_rows: int) -> tuple[Rows, str]:
+    """Read the one visible sheet that has rows enough. Also return its name, for messages."""
     try:
-        book = load_workbook(io.BytesIO(data), data_only=True)
+        with pd.ExcelFile(as_path(path), engine="openpyxl") as file:
+            visible = [sheet.title for sheet in file.book if sheet.sheet_state == "visible"]
+            sheets = file.parse(visible, header=None, dtype=object, na_filter=False)
     except Exception:  # openpyxl lets its parsers' own errors through.
-        raise InputError(f"{name} is not a readable xlsx file. Save it as xlsx or CSV.") from None
-    sheets = {}
-    for sheet in book.worksheets:
-        rows = {n: [cell_text(value) for value in row] for n, row in enumerate(sheet.values, 1)}
-        if sheet.sheet_state == "visible" and any(map(any, rows.values())):
-            sheets[sheet.title] = rows
-    return sheets
-
-
-def sheet_fit(cells: pd.DataFrame, n_rows: int | None) -> SheetFit:
-    """Rate a sheet. A cover sheet has prose, where a table has numbers or repeated levels."""
-    has_values = False
-    has_ids = False
-    for name, column in cells.items():
-        values = [cell for cell in column if cell.casefold() not in MISSING]
-        if len(values) <= len(column) / 2:
-            continue
-        mostly_numbers = sum(map(is_numeric, values)) > 0.7 * len(values)
-        levels_repeat = len(set(values)) <= len(values) / 2
-        has_values |= mostly_numbers or levels_repeat
-        in_bids_form = all(cell.casefold().startswith("sub-") for cell in values)
-        has_ids |= in_bids_form or bool(ID_NAME.fullmatch(fold(str(name))))
-    return SheetFit(
-        has_values=has_values or has_ids,
-        has_enough_rows=len(cells) >= (n_rows or 0),
-        has_ids=has_ids,
-        has_row_per_image=len(cells) == n_rows,
-    )
-
-
-def likely_sheets(fits: Mapping[str, SheetFit]) -> list[str]:
-    """Return the best sheet, then any others that could be the table."""
-    best = max(fits, key=fits.__getitem__)
-    rivals = []
-    for title, fit in fits.items():
-        # The number of rows alone is too weak a sign to rule a sheet out.
-        is_as_good = fit._replace(has_row_per_image=fits[best].has_row_per_image) == fits[best]
-        if title != best and (is_as_good or (fit.has_values and fit.has_row_per_image)):
-            rivals.append(title)
-    return [best, *rivals]
+        raise InputError(f"{path} is not a readable xlsx file. Save it as xlsx or CSV.") from None
+    filled = {}
+    for title, sheet in sheets.items():
+        rows = {n: list(map(cell_text, row)) for n, row in enumerate(sheet.to_numpy(), 1)}
+        if rows := {n: row for n, row in rows.items() if any(row) and row[0][:2] != "# "}:
+            filled[title] = rows
+    if len(filled) < 2:
+        return next(iter(filled.values()), {}), str(path)
+    long_enough = [title for title, rows in filled.items() if len(rows) >= n_rows] or list(filled)
+    if len(long_enough) > 1:
+        raise InputError(
+            f"{path} has several sheets that could be the table: {listing(long_enough)}. Save the "
+            "right one as a file of its own."
+        )
+    return filled[long_enough[0]], f"{path} (sheet {long_enough[0]})"
 
 
 def set_aside(cells: pd.DataFrame, table: str) -> tuple[pd.DataFrame, list[str], list[str]]:
@@ -233,15 +110,6 @@ def set_aside(cells: pd.DataFrame, table: str) -> tuple[pd.DataFrame, list[str],
             f"{table}: the column {listing(lost)} has no name of its own and is not modelled. "
             "To model it, name it."
         )
-    # Rising numbers under X that are too large to be sure of.
-    first_kept = cells.columns[len(leading) : -1][:1]
-    for name in first_kept:
-        numbers = _distinct_numbers(cells[name])
-        if _READ_CSV.fullmatch(name) and numbers and numbers == sorted(numbers):
-            warnings.append(
-                f"{table}: the column {name} may be R's row numbers. If it is, remove it; if not, "
-                "rename it."
-            )
     found = leading + [name for name in further if name not in lost]
     if not found:
         return cells.drop(columns=lost), [], warnings
@@ -270,7 +138,9 @@ def _labels_rows(name: str, column: pd.Series) -> bool:
         restarts = column.str.isdecimal().all() and {"0", "1", "2"} <= set(column)
         return bool(numbers or restarts)
     # X is also a fair name for a covariate, so its values must be as small as row numbers.
-    is_small = bool(numbers) and min(numbers) <= 5 and max(numbers) <= 3 * len(numbers)
+    is_small = (
+        bool(numbers) and min(numbers) <= _LAST_FIRST_ROW and max(numbers) <= 3 * len(numbers)
+    )
     return is_small and bool(_READ_CSV.fullmatch(name))
 
 
@@ -309,18 +179,20 @@ def read_cells(source: PathLike | pd.DataFrame, n_rows: int | None = None) -> Ta
     if isinstance(source, pd.DataFrame):
         return _from_frame(source)
     name = str(source)
-    data = read_bytes(os.path.expanduser(source))
-    if is_workbook(data):
-        return _from_sheets(read_sheets(data, name), name, n_rows)
-    text, notes = read_text(source)
-    split = split_text(text, name)
-    table = _from_rows(split.rows, name, n_rows)
-    return replace(
-        table,
-        separator=split.separator,
-        notes=notes + table.notes,
-        warnings=split.warnings + table.warnings,
-    )
+    separator = ""
+    if is_workbook(source):
+        rows, name = _read_sheet(source, n_rows or 1)
+    else:
+        rows, separator = split_text(read_text(source), name)
+    if len(rows) < 2:
+        raise InputError(f"{name} has no rows under a header. Check the file.")
+    if all(_is_value(cell) for row in rows.values() for cell in row):
+        return replace(_from_matrix(rows, name, n_rows), separator=separator)
+    return Table(name, _under_header(rows, name), separator)
+
+
+def _is_value(cell: str) -> bool:
+    return is_numeric(cell) or cell.casefold() in MISSING
 
 
 def _from_frame(frame: pd.DataFrame) -> Table:
@@ -343,46 +215,6 @@ def _from_frame(frame: pd.DataFrame) -> Table:
     return Table("The design table", cells, categories=categories)
 
 
-def _from_sheets(sheets: dict[str, Rows], name: str, n_rows: int | None) -> Table:
-    if len(sheets) < 2:
-        return _from_rows(next(iter(sheets.values()), {}), name, n_rows)
-    tables = {}
-    errors = {}
-    for title, rows in sheets.items():
-        try:
-            tables[title] = _from_rows(rows, f"{name} (sheet {title})", n_rows)
-        except InputError as error:
-            errors[title] = error
-    fits = {title: sheet_fit(table.cells, n_rows) for title, table in tables.items()}
-    sizes = {title: sum(map(any, rows.values())) for title, rows in sheets.items()}
-    # A fault in the table must not make its cover sheet the table.
-    faulty = [title for title in errors if sizes[title] > (n_rows or 2)]
-    is_found = any(fit.has_values and fit.has_enough_rows for fit in fits.values())
-    if not tables or (faulty and not is_found):
-        raise errors[max(errors, key=sizes.__getitem__)]
-    best, *rivals = likely_sheets(fits)
-    rivals += faulty
-    table = tables[best]
-    if not rivals:
-        return replace(table, notes=[f"{name}: the sheet {best} was read.", *table.notes])
-    warning = (
-        f"{name}: the sheet {best} was read, but {listing(rivals)} could be the table too. To use "
-        "another sheet, save it as a file of its own."
-    )
-    # A refusal shows no warnings, so the table's name tells of the choice too.
-    full_name = f"{name} (sheet {best}, not {listing(rivals)})"
-    return replace(table, name=full_name, warnings=[warning, *table.warnings])
-
-
-def _from_rows(rows: Rows, name: str, n_rows: int | None) -> Table:
-    rows = {n: row for n, row in rows.items() if any(row) and not row[0].startswith("# ")}
-    if len(rows) < 2:
-        raise InputError(f"{name} has no rows under a header. Check the file.")
-    if is_matrix(rows):
-        return _from_matrix(rows, name, n_rows)
-    return Table(name, _under_header(rows, name))
-
-
 def _from_matrix(rows: Rows, name: str, n_rows: int | None) -> Table:
     """Read numbers without names, as MATLAB and NumPy save them."""
     cells = pd.DataFrame(list(rows.values()), index=list(rows), dtype=object).fillna("")
@@ -401,58 +233,82 @@ def _from_matrix(rows: Rows, name: str, n_rows: int | None) -> Table:
         cells = cells.iloc[1:]
     cells.columns = pd.Index([f"EV{n}" for n in range(1, cells.shape[1] + 1)])
     note = f"{name} has no header, so its columns are called {listing(cells)}."
-    warnings = []
-    first = [float(cell) for cell in cells["EV1"] if is_number(cell)]
-    if cells.shape[1] > 1 and first == list(range(1, len(cells) + 1)):
-        warnings.append(
-            f"{name}: the column EV1 counts the rows. If it numbers the subjects, remove it, or "
-            "add a header that calls it participant_id."
-        )
-    return Table(name, cells, notes=[note], warnings=warnings, is_matrix=True)
+    return Table(name, cells, notes=[note], is_matrix=True)
 
 
 def _header_line(rows: Rows) -> int:
-    """Find the header: below any titles, the first row that fills the table."""
-    filled = {n: {i for i, cell in enumerate(row) if cell} for n, row in rows.items()}
-    counts = Counter(index for indices in filled.values() for index in indices)
-    usual = {index for index, count in counts.items() if count > len(rows) / 2}
-    # R and pandas write their row labels under an empty name.
-    named = usual - {min(usual, default=0)}
-    needed = named if len(usual) > 2 else usual
-    complete = [n for n in rows if needed <= filled[n]]
-    # A title that fills the width, such as "Study;2020", has a number and the header has none.
-    has_number = [any(map(is_numeric, rows[n])) for n in complete[:3]]
-    if has_number == [True, False, True]:
-        # A row of data may lack numbers too, where its values are missing.
-        has_gaps = any(cell.casefold() in MISSING for cell in rows[complete[1]][1:])
-        if not has_gaps:
-            complete = complete[1:]
-    first = next(iter(rows))
-    unnamed_first = len(rows[first]) > 1 and not rows[first][0] and all(rows[first][1:])
-    if unnamed_first or not complete:
-        return first
-    # A header without a name for its first column is not among the complete rows.
-    above = [n for n in rows if n < complete[0]]
-    if above and filled[above[-1]] == named and any(map(is_numeric, rows[complete[0]])):
-        return above[-1]
-    return complete[0]
+    """Find the header: below any titles, a row of names that fills the table or tops the data."""
+    # All numbers have one shape, and so have sub-01 and sub-02.
+    shapes = {
+        n: ["0" if is_numeric(cell) else re.sub(r"\d+", "0", cell) for cell in row]
+        for n, row in rows.items()
+    }
+    columns = [Counter(column) for column in zip_longest(*shapes.values(), fillvalue="")]
+    most = len(rows) / 2
+
+    def is_data(line: int) -> bool:
+        pairs = [pair for pair in zip(shapes[line], columns, strict=False) if pair[0]]
+        n_alike = sum(column[shape] > 1 for shape, column in pairs)
+        return n_alike >= max(
+            1, sum(shape != "0" and column["0"] > most for shape, column in pairs)
+        )
+
+    above = min(rows)
+    for line, following in pairwise(rows):
+        if is_data(line) and is_data(following):
+            return above
+        pairs = zip_longest(shapes[line], columns)
+        is_full = all(shape or column[""] >= most for shape, column in pairs)
+        if is_full and "0" not in shapes[line] and following == line + 1:
+            return line
+        above = line
+    return min(rows)
+
+
+def _has_row_names(header: list[str], body: Rows) -> bool:
+    """Tell whether a header is one name short because R began each row with its name."""
+    if any(len(row) != len(header) + 1 for row in body.values()) or not all(header):
+        return False
+    labels = [row[0] for row in body.values()]
+    if len(set(labels)) < len(labels) or not any(row[-1] for row in body.values()):
+        return False
+    if all(label.isdecimal() for label in labels):
+        return min(map(int, labels)) <= _LAST_FIRST_ROW
+    names_ids = ID_NAME.fullmatch(fold(header[0]).replace(".", "_"))
+    repeats_ids = all(row[0] == row[1] for row in body.values())
+    return not any(map(is_numeric, labels)) and (repeats_ids or not names_ids)
 
 
 def _under_header(rows: Rows, name: str) -> pd.DataFrame:
     start = _header_line(rows)
     header = list(rows[start])
     body = {n: row for n, row in rows.items() if n > start}
-    if all(is_numeric(cell) for cell in header if cell):
-        raise InputError(f"{name} has no header. Add a first row that names each column.")
+    words = [(n, cell) for n, row in rows.items() for cell in row if not _is_value(cell)]
+    n_numbers = sum(map(is_numeric, header))
+    if n_numbers == sum(map(bool, header)) or (n_numbers and len(words) <= n_numbers):
+        raise InputError(
+            f"{name} has no header, and is no matrix of numbers either: row {words[0][0]} has "
+            f"{words[0][1]!r}. Correct that, or add a first row that names each column."
+        )
+    if _has_row_names(header, body):
+        header.insert(0, "")
     first = min(i for row in (header, *body.values()) for i, cell in enumerate(row) if cell)
-    if not header[first]:
+    if first < len(header) and not header[first]:
         # A table that pandas read and saved again has its old index under this name already.
         header[first] = "Unnamed: 0" if "Unnamed: 0" not in header else "Unnamed: 0.0"
+    n_named = max(i for i, title in enumerate(header, 1) if title)
+    # Where most rows are short, a program has dropped their empty last cells.
+    is_ragged = sum(len(row) < n_named for row in body.values()) > len(body) / 2
     for line, row in body.items():
         if stray := [cell for cell, title in zip_longest(row, header) if cell and not title]:
             raise InputError(
                 f"{name}: row {line} has {stray[0]!r} in a column that row {start}, the header, "
                 "does not name. Name the column, or check that row's separators."
+            )
+        if len(row) < n_named and not is_ragged:
+            raise InputError(
+                f"{name}: row {line} ({listing(map(repr, row), 4)}) has only {len(row)} of the "
+                f"header's {n_named} cells. Check its separators; for a missing value, write n/a."
             )
     width = len(header)
     cells = pd.DataFrame(

@@ -18,6 +18,7 @@ from ..domains.mesh import Mesh, finite_elements
 from ..domains.surface import SurfaceDomain
 from ..domains.template import has_brain_outline, is_displaced_brain, lie_in_brain, overlaps_brain
 from ..domains.volume import Volume
+from ..doubts import Doubt
 from ..errors import InputError
 from ..files import package_file
 from ..inference.peak_table import COORDINATES, with_columns
@@ -35,6 +36,15 @@ _MOST_TOP = 1.25
 # A folded cortex has 1.4 to 1.7 times the area of its convex hull, and an inflated one under 1.1.
 _LEAST_FOLDING = 1.2
 _HULL_VERTICES = 2000
+# icbm2tal, pooled over SPM's and FSL's normalisations (Lancaster et al., 2007).
+_MNI_TO_TALAIRACH = np.array(
+    [
+        [0.9357, 0.0029, -0.0072, -1.0423],
+        [-0.0065, 0.9396, -0.0726, -1.3940],
+        [0.0103, 0.0752, 0.8967, 3.6475],
+        [0, 0, 0, 1],
+    ]
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,6 +57,8 @@ class VolumeAtlas:
     summary: Summary
     is_in_mni: bool
     probabilities: np.ndarray | None = None
+    #: Whether its own coordinates are Talairach's, to which those of MNI data are converted.
+    is_in_talairach: bool = False
 
     def check(self, layout: Layout | None) -> None:
         """Accept any data, since peaks are looked up by their coordinates."""
@@ -56,6 +68,8 @@ class VolumeAtlas:
     ) -> tuple[pd.DataFrame, Summary]:
         """Name each peak by the nearest atlas voxel that has a region, whatever the grid."""
         places = peaks[COORDINATES].to_numpy(float)
+        if self._converts(domain):
+            places = apply_affine(_MNI_TO_TALAIRACH, places)
         is_named = named_atlas(self.summary["regions"]["atlas"]) is not None
         structures = list(peaks.get("structure", [""] * len(peaks)))
         # A mesh runs within a voxel of white matter, the cerebellum and the other hemisphere.
@@ -79,6 +93,10 @@ class VolumeAtlas:
             within = np.where(distances == 0, np.array(chances, float).round(4), np.nan)
             peaks = with_columns(peaks, region_probability=within)
         summary = self.summary
+        if self._converts(domain):
+            note = "To find regions, the peaks' MNI coordinates were converted to Talairach's."
+            summary = merge(summary, {"regions": {**summary["regions"], "from_mni": True}})
+            summary = merge(summary, {"notes": [note]})
         if len(peaks) and not any(regions):
             warning = "No peak lies in a region of the atlas. Is it in the data's space?"
             summary = merge(summary, {"warnings": [warning]})
@@ -95,16 +113,15 @@ class VolumeAtlas:
         return peaks, summary
 
     def describe_fit(self, domain: Domain | None, is_declared_mni: bool | None) -> Summary:
-        """Warn of an MNI atlas on data that are not in that space, and note if nothing tells."""
-        if not self.is_in_mni:
+        """Doubt an MNI atlas on data that are not in that space, and note if nothing tells."""
+        if not self.is_in_mni or (self.is_in_talairach and not self._converts(domain)):
             return {}
-        start = f"The atlas {self.summary['regions']['atlas']} is in MNI space"
+        start = f"The atlas {self.summary['regions']['atlas']} expects MNI space"
         if evidence := _evidence_against_mni(domain, is_declared_mni):
-            warning = (
-                f"{start}, but the data do not seem to be: {evidence}. The regions' names may then "
-                "be wrong. Give an atlas in the data's own space."
+            return Doubt.ATLAS_SPACE.raised(
+                f"{start}, but the data do not seem to be in it: {evidence}. The regions' names "
+                "would then be wrong. Give an atlas in the data's own space."
             )
-            return {"warnings": [warning]}
         if not isinstance(domain, Lattice) or is_declared_mni:
             return {}
         if domain.code == SCANNER:
@@ -113,7 +130,11 @@ class VolumeAtlas:
             return {}
         else:
             doubt = "their files do not show it"
-        return {"notes": [f"{start}. Check that the data are: {doubt}."]}
+        return {"notes": [f"{start}. Check that the data are in it: {doubt}."]}
+
+    def _converts(self, domain: Domain | None) -> bool:
+        are_in_talairach = isinstance(domain, Lattice) and domain.code == TALAIRACH
+        return self.is_in_talairach and not are_in_talairach
 
     def _cortex_of(self, side: str) -> "VolumeAtlas":
         """Return a named atlas without the regions that are not of one hemisphere's cortex."""
@@ -215,7 +236,7 @@ def open_named(atlas: NamedAtlas) -> VolumeAtlas:
     if file.n_volumes > 1:
         opened = open_atlas(image, listed)
     else:
-        (numbering, *_), _ = read_numberings(listed)
+        numbering, *_ = read_numberings(listed)
         # These images have values without a name, and FreeSurfer's have "unknown" cortex.
         names = {int(n): name for n, name in numbering if not name.lower().endswith("unknown")}
         numbers = _labels_in(file, 0)
@@ -223,7 +244,9 @@ def open_named(atlas: NamedAtlas) -> VolumeAtlas:
         opened = VolumeAtlas(numbers, file.grid.affine, names, {}, is_in_mni=True)
     note = f"Regions are named by {atlas.title}. It is under {atlas.licence}."
     described = describe_regions(atlas.name, opened.probabilities is not None)
-    return replace(opened, summary=merge(described, {"notes": [note]}), is_in_mni=True)
+    summary = merge(described, {"notes": [note]})
+    is_in_talairach = atlas.name.startswith("talairach")
+    return replace(opened, summary=summary, is_in_mni=True, is_in_talairach=is_in_talairach)
 
 
 def _shipped(atlas: NamedAtlas, name: str) -> Path:

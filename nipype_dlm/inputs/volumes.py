@@ -2,17 +2,18 @@
 
 import math
 import os
+import re
 import struct
 from collections import Counter
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from copy import deepcopy
 from pathlib import Path
 from typing import IO
 
 import nibabel as nib
 import numpy as np
-from isal import igzip, isal_zlib
+from isal import igzip
 from nibabel.arrayproxy import ArrayProxy
 from nibabel.brikhead import AFNIImage
 from nibabel.filebasedimages import ImageFileError
@@ -20,6 +21,7 @@ from nibabel.openers import ImageOpener
 from nibabel.spatialimages import HeaderDataError, SpatialImage
 
 from ..domains.grid import ALIGNED, MNI, SCANNER, SPACE_NAMES, TALAIRACH, TEMPLATE, Grid
+from ..doubts import Doubt
 from ..errors import InputError, some_files
 from ..filenames import NOT_IMAGE_SUFFIXES, SURFACE_FORMATS, entities, format_of
 from ..summary import Summary, merge
@@ -31,9 +33,15 @@ MOST_VOXELS = 512**3
 MOST_VOLUMES = 100_000
 # By the lowest three bits of NIfTI's xyzt_units.
 _UNITS = {1: "metres", 3: "microns"}
-_GLANCE_BYTES = 1024
-# How zlib is told to expect that format.
-_GZIP = 31
+_UNREAD_FORMATS = {
+    (".mif", ".mih"): ("MRtrix's", "mrconvert"),
+    (".nrrd", ".nhdr", ".mha", ".mhd"): ("ITK's NRRD or MetaImage", "ANTs' ConvertImage"),
+    (".dcm", ".ima"): ("DICOM", "dcm2niix"),
+    (".vmp", ".vmr", ".smp"): ("BrainVoyager's", "its NIfTI export, or bvbabel"),
+    (".niml.dset", ".1d.dset"): ("SUMA's", "ConvertDset -o_gii"),
+    (".stc",): ("MNE's", "MNE-Python and nibabel"),
+    (".npy", ".npz"): ("NumPy's", "nibabel and the images' affine"),
+}
 _MM_PER_UNIT = {"metres": 1000.0, "microns": 0.001}
 
 
@@ -183,6 +191,7 @@ class ImageFile:
         return values
 
     def _load(self) -> SpatialImage:
+        refuse_unread_format(self.path)
         if format_of(self.path) in SURFACE_FORMATS:
             raise self._surface_error()
         if os.path.isdir(self.path):
@@ -191,15 +200,15 @@ class ImageFile:
             )
             raise InputError(f"{self.name} is a folder. Name the images inside, as in {example}")
         if not os.path.isfile(self.path):
-            raise InputError(f"{self.name} does not exist or is not a file. Check the path.")
+            raise InputError(
+                f"{self.name} does not exist or is not a file. Check its path and ending."
+            )
         if self.path.lower().endswith(NOT_IMAGE_SUFFIXES):
             raise InputError(
                 f"{self.name} is not an image. Leave it out; if a pattern caught it, end the "
                 "pattern as the images' names end, as in *.nii.gz."
             )
         with self._reading():
-            if _is_plain_nifti(self.path):
-                return nib.Nifti1Image.from_filename(self.path)
             return nib.load(self.path)
 
     def _check_type(self) -> None:
@@ -263,6 +272,11 @@ class ImageFile:
         except MemoryError:
             raise
         except Exception as error:  # The decoders raise many unrelated types.
+            if format_of(self.path) is None and isinstance(error, ImageFileError):
+                raise InputError(
+                    f"{self.name} is not an image in a format that is read: NIfTI, Analyze, AFNI "
+                    "or MGH. Convert it to NIfTI with the program that made it."
+                ) from None
             cause = " ".join(str(error).split())
             raise InputError(
                 f"{self.name} is truncated, damaged or not an image ({cause}). "
@@ -276,16 +290,15 @@ class ImageFile:
         )
 
 
-def _is_plain_nifti(path: str) -> bool:
-    """Know the usual format at a glance: nibabel's own search takes a third of its loading."""
-    if not path.endswith((".nii", ".nii.gz")):
-        return False
-    # Whatever is wrong with the file, nibabel will say it.
-    with suppress(Exception), open(path, "rb") as file:
-        start = file.read(_GLANCE_BYTES)
-        header = isal_zlib.decompressobj(_GZIP).decompress(start, 348) if path[-1] == "z" else start
-        return header[344:348] == b"n+1\0"
-    return False
+def refuse_unread_format(source: ImageSource) -> None:
+    """Name the format of a file that may well be intact, and say how to convert it."""
+    name = source.lower().removesuffix(".gz") if isinstance(source, str) else ""
+    for suffixes, (format_name, converter) in _UNREAD_FORMATS.items():
+        if name.endswith(suffixes):
+            raise InputError(
+                f"{source} is in {format_name} format, which is not read. Convert it to NIfTI or, "
+                f"for a surface, GIFTI, with {converter}."
+            )
 
 
 def _unit(image: SpatialImage) -> str:
@@ -331,19 +344,26 @@ def describe_headers(files: Sequence[ImageFile]) -> Summary:
                 f"units, but voxels of {doubted[0].grid.voxel_size.max():.3g} {unit} are not "
                 "plausible, so lengths were read as mm. Correct xyzt_units in the header."
             )
-    if names := [file.name for file in files if not _has_orientation(file.image)]:
+    sideless = [file for file in files if not _has_orientation(file.image)]
+    if sideless and isinstance(sideless[0].image, nib.Nifti1Pair):
         warnings.append(
-            f"{some_files(names)}: the header does not record which side is left, so x "
-            "coordinates and pictures may be mirrored. Check a known landmark. P-values are not "
-            "affected if all inputs are stored the same way round."
+            f"{some_files([file.name for file in sideless])}: the header does not record which "
+            "side is left, so x coordinates and pictures may be mirrored. Check a known landmark. "
+            "P-values are not affected if all inputs are stored the same way round."
         )
+    elif sideless:
+        notes.append(
+            f"{some_files([file.name for file in sideless])}: Analyze does not record which side "
+            "is left. As in SPM, the first voxel of a row is taken to be on the right."
+        )
+    summary: Summary = {"notes": notes, "warnings": warnings}
     if names := [file.name for file in files if _forms_disagree(file.image)]:
-        warnings.append(
-            f"{some_files(names)}: the sform and the qform disagree on which side is left. The "
-            "sform was used; if the qform is the right one, the data are mirrored. Check a known "
-            "landmark, and repair the header."
+        summary |= Doubt.LEFT_RIGHT.raised(
+            f"{some_files(names)}: the sform and the qform disagree on which side is left. Check "
+            "a known landmark, and copy the right one over the other (fslorient -copyqform2sform "
+            "or -copysform2qform)."
         )
-    return {"notes": notes, "warnings": warnings}
+    return summary
 
 
 def describe_space(*files: ImageFile) -> Summary:
@@ -359,7 +379,8 @@ def describe_space(*files: ImageFile) -> Summary:
 
 def common_code(files: Sequence[ImageFile]) -> int:
     """Return the code of the space that most of the files declare."""
-    return Counter(file.grid.code for file in files).most_common(1)[0][0]
+    codes = (TALAIRACH if is_in_talairach(file) else file.grid.code for file in files)
+    return Counter(codes).most_common(1)[0][0]
 
 
 def compare_spaces(mask: ImageFile, image: ImageFile) -> Summary:
@@ -378,7 +399,7 @@ def compare_spaces(mask: ImageFile, image: ImageFile) -> Summary:
     message = (
         f"The mask {mask.name} declares {of_mask} space, and the data {of_data}. Check its fit."
     )
-    return {"warnings": [message]} if serious else {"notes": [message]}
+    return Doubt.MASK_SPACE.raised(message) if serious else {"notes": [message]}
 
 
 def _mixed_spaces(files: Sequence[ImageFile]) -> Summary:
@@ -392,6 +413,8 @@ def _mixed_spaces(files: Sequence[ImageFile]) -> Summary:
         if len(groups) > 1:
             parts = "; ".join(f"{space} in {some_files(names)}" for space, names in groups.items())
             message = f"The images declare different spaces: {parts}. Check that they share one."
+            if groups is by_label:
+                return Doubt.MIXED_SPACES.raised(message)
             # "Aligned" names no space, so it contradicts none.
             conflict = len(groups.keys() - {SPACE_NAMES[ALIGNED]}) > 1
             return {"warnings": [message]} if conflict else {"notes": [message]}
@@ -406,7 +429,7 @@ def is_in_talairach(file: ImageFile) -> bool:
 
 
 def _is_mni(label: str) -> bool:
-    return label.upper().startswith("MNI")
+    return re.match(r"(?i)MNI(?!Infant|Pediatric)", label) is not None
 
 
 def _space_label(file: ImageFile) -> str | None:

@@ -18,7 +18,7 @@ from nipype.interfaces.base import (
 
 from ..errors import InputError
 from ..options import RULES, Options
-from ..steps import Products, Step
+from ..steps import Products, Step, refuse_doubts_of
 from ..summary import OptionValue, Summary, merge
 from .hashing import digest, files_refitted, source_digest
 from .packing import packed, unpacked
@@ -34,6 +34,7 @@ class StepInputSpec(BaseInterfaceInputSpec):
     facts = traits.Dict(
         hash_files=False, desc="what earlier steps reported, to pass on to the summary"
     )
+    accept = option("accept")
 
     def get_hashval(self, hash_method: str | None = None) -> tuple[list[tuple[str, str]], str]:
         """Hash also what Nipype misses: a pair's other half, a glob's matches, and our version."""
@@ -94,6 +95,8 @@ class StepInterface(FolderInterface):
     step: ClassVar[Step]
     #: Options that it can do without. Unset, they say nothing against another step's value.
     optional_extras: ClassVar[tuple[str, ...]] = ()
+    #: Set where a later node of ours refuses its doubts, together with its own.
+    passes_doubts_on = False
 
     def load(self, by_contrast: list[NodeInputs]) -> list[Products]:
         """Load what the step needs, for each contrast."""
@@ -115,6 +118,8 @@ class StepInterface(FolderInterface):
             replace(state, summary=merge(state.summary, {"options": used})) for state in states
         ]
         states = self.step.run(states, options)
+        if not self.passes_doubts_on:
+            refuse_doubts_of(states)
         return save_states(self.step, states, folder) | self.other_outputs(states, folder)
 
     def _check_same_options(self, earlier: Summary, used: dict[str, OptionValue]) -> None:

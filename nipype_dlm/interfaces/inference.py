@@ -292,7 +292,7 @@ class SignFlipBatch(StepInterface):
     >>> names = ["stat_files", "model_files", "effect_files", "contrast_residuals"]
     >>> step = SignFlipBatch(**{name: getattr(fit, name) for name in names}, flips=200, flip_jobs=2)
     >>> step.run(peaks_files=["found.tsv"], batch=0).outputs.contrast_tally_files
-    ['.../flip_tally.npz']
+    ['.../flip_tally.pkl']
     """
 
     step = pipeline.flip_batches

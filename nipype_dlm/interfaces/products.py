@@ -197,6 +197,8 @@ def _describe_map(stat_map: StatMap, summary: Summary, contrast: ContrastRecord)
         "warnings": summary.get("warnings", []),
         "notes": summary.get("notes", []),
     }
+    if "accepted" in summary:
+        described["accepted"] = summary["accepted"]
     if "in_mni" in summary:
         described["in_mni"] = summary["in_mni"]
     if "structures" in summary:

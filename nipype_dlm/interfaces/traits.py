@@ -16,7 +16,7 @@ from ..inputs.atlases import is_bare_word, is_file
 from ..inputs.images import as_list
 from ..inputs.masks import MASK_NAMES
 from ..inputs.meshes import BUNDLED
-from ..inputs.paths import expand, is_list_file
+from ..inputs.paths import Listed, expand, is_list_file
 from ..inputs.volumes import portable
 from ..options import DEFAULTS, ESTIMATORS, RULES
 
@@ -51,7 +51,9 @@ class Images(Source):
     def _flattened(self, owner: object, name: str, value: object) -> list[object]:
         # A list's paths may be relative to the working directory, too.
         if isinstance(value, str | os.PathLike) and is_list_file(os.fspath(value)):
-            value = list(expand(os.fspath(value)))
+            return list(map(Listed, self._flattened(owner, name, list(expand(os.fspath(value))))))
+        if isinstance(value, Listed):
+            return [value]
         if not isinstance(value, Iterable) or isinstance(value, str | bytes | FileBasedImage):
             return [super().validate(owner, name, value)]
         items = _keep_spellings_apart(as_list(value))
@@ -95,6 +97,8 @@ def option(name: str) -> traits.TraitType:
     """Return the trait of one of the options, with its default and its description."""
     rule = RULES[name]
     default = DEFAULTS[name]
+    if rule.kind is tuple:
+        return traits.Union(traits.Str, traits.List(traits.Str), traits.Tuple, desc=rule.help)
     if rule.choices:
         return traits.Enum(default, rule.choices, usedefault=True, desc=rule.help)
     if default is None:

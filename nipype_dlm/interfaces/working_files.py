@@ -4,16 +4,14 @@ import base64
 import json
 import math
 import os
-import sys
-import zipfile
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field, fields, is_dataclass
+import pickle
+from collections.abc import Sequence
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, TypeGuard, TypeVar
 
 import nibabel as nib
 import numpy as np
-import pandas as pd
 from isal import isal_zlib
 
 from ..domains.domain import Domain
@@ -21,11 +19,11 @@ from ..domains.lattice import Lattice, as_lattice
 from ..domains.stack import STACK_SUFFIX, FileStack, Stack
 from ..domains.surface import SurfaceDomain
 from ..errors import InputError
-from ..files import PathLike
+from ..files import PathLike, read_bytes
 from ..model.stat_map import intent_of
 from ..model.statistic import Statistic
 from ..model.study import MaskedImages, Residuals
-from ..outputs.maps import domain_bytes, read_domain, save_image
+from ..outputs.maps import domain_bytes, read_domain
 from ..summary import Summary
 
 Record = TypeVar("Record")
@@ -33,6 +31,7 @@ Record = TypeVar("Record")
 # This starts a NIfTI extension, right after the header, in the maps that our nodes write.
 _MARK = b"nipype_dlm working file "
 _MARK_WITHIN_BYTES = 512
+_RECORD_SUFFIX = ".pkl"
 
 
 def is_stack(source: object) -> TypeGuard[str]:
@@ -121,7 +120,9 @@ def save_map(working: WorkingMap, stem: Path) -> Path:
     }
     extension = nib.nifti1.Nifti1Extension("comment", _MARK + json.dumps(mark).encode())
     image.header.extensions.append(extension)
-    return save_image(image, stem.with_name(f"{stem.name}.nii"))
+    path = stem.with_name(f"{stem.name}.nii")
+    image.to_filename(path)
+    return path
 
 
 def load_map(source: object) -> WorkingMap | None:
@@ -168,65 +169,19 @@ def _checksum(image: nib.Nifti1Image) -> int:
 
 
 def save_record(record: object, stem: Path) -> Path:
-    """Write a DataFrame or one of our dataclasses, field by field and to the last bit."""
-    arrays: list[np.ndarray] = []
-    tree = json.dumps(_encode(record, arrays))
-    path = stem.with_suffix(".npz")
-    np.savez(path, *arrays, tree=np.frombuffer(tree.encode(), np.uint8))
+    """Write a DataFrame or one of our dataclasses, as Nipype writes its own results."""
+    path = stem.with_suffix(_RECORD_SUFFIX)
+    path.write_bytes(pickle.dumps(record))
     return path
 
 
 def load_record(path: PathLike, kind: type[Record]) -> Record:
     """Undo :func:`save_record`."""
-    record = None
-    if zipfile.is_zipfile(path):
-        with np.load(path) as arrays:
-            if "tree" in arrays:
-                record = _decode(json.loads(arrays["tree"].tobytes()), arrays)
+    is_record = os.fspath(path).endswith(_RECORD_SUFFIX)
+    record = pickle.loads(read_bytes(path)) if is_record else None
     if not isinstance(record, kind):
         raise InputError(
-            f"{path} is missing, or holds no {kind.__name__} from one of our interfaces. Give the "
-            "output of the step that makes it."
+            f"{path} holds no {kind.__name__} from one of our interfaces. Give the output of the "
+            "step that makes it."
         )
     return record
-
-
-def _encode(value: object, arrays: list[np.ndarray]) -> object:
-    """Turn a value into JSON, in which each object has one key that says what it is."""
-    if isinstance(value, np.ndarray):
-        arrays.append(value)
-        return {"array": f"arr_{len(arrays) - 1}"}
-    if isinstance(value, pd.DataFrame):
-        numbers = value.select_dtypes(float)
-        text = value.drop(columns=numbers.columns).to_dict("list")
-        return {"table": _encode([list(value), text, list(numbers), numbers.to_numpy()], arrays)}
-    if is_dataclass(value):
-        content = {item.name: getattr(value, item.name) for item in fields(value)}
-        return {"record": [type(value).__module__, type(value).__name__, _encode(content, arrays)]}
-    if isinstance(value, Mapping):
-        return {"mapping": {key: _encode(item, arrays) for key, item in value.items()}}
-    if isinstance(value, list | tuple):
-        return [_encode(item, arrays) for item in value]
-    return value
-
-
-def _decode(tree: object, arrays: Mapping[str, np.ndarray]) -> Any:  # noqa: ANN401 (any record)
-    match tree:
-        case {"array": name}:
-            return arrays[name]
-        case {"table": parts}:
-            columns, text, number_columns, numbers = _decode(parts, arrays)
-            table = pd.DataFrame(numbers, columns=number_columns)
-            return pd.concat([pd.DataFrame(text, table.index), table], axis=1)[columns]
-        case {"record": [module, name, content]} if module.startswith("nipype_dlm."):
-            kind = getattr(sys.modules[module], name)
-            return (
-                kind(**_decode(content, arrays))
-                if isinstance(kind, type) and is_dataclass(kind)
-                else None
-            )
-        case {"mapping": items}:
-            return {key: _decode(item, arrays) for key, item in items.items()}
-        case list():
-            return [_decode(item, arrays) for item in tree]
-    return tree

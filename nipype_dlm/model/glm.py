@@ -3,9 +3,11 @@
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.special import stdtr
 
 from ..design.base import RANK_TOLERANCE, Contrast, Design, LinearModel, freedom_of
 from ..domains.stack import Stack
+from ..doubts import Doubt
 from ..errors import InputError, listing
 from ..summary import MaskRecord, Summary, merge
 from ..threads import ordered_map, serial_blas, with_progress
@@ -20,6 +22,7 @@ _EVERYWHERE_T = 3.0
 _SKEWED_RESIDUALS = 1.0
 _SKEWED_ESTIMATE = 0.15
 _SKEW_STRIDE = 8
+_MEAN_LEVEL = 0.05
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,6 +59,7 @@ def fit_glm(
         raise InputError("The design fits the images exactly. Check for repeated images.")
     domain = study.data.domain.restrict(noisy)
     counts: MaskRecord = {"n_voxels": n_noisy, "n_fitted_exactly": len(noisy) - n_noisy}
+    of_constant = check_constant(study, null_value or 0.0)
     fits = {}
     for fitted in models:
         model = fitted.model
@@ -68,13 +72,13 @@ def fit_glm(
             if contrast.adjustment:
                 values *= contrast.adjustment.scale
                 statistic = Statistic.from_df(contrast.adjustment.df)
-            remarks = describe_null_value(contrast, estimators, effect, values, null_value)
+            remarks = describe_null_value(study.design, contrast, effect, values, null_value)
             stat_map = StatMap(values, statistic, domain)
             is_skewed = _passes_skew_on(estimators, fitted.skewness)
             tested = ContrastModel.of(study.design, contrast, null_value or 0.0, is_skewed)
             if is_skewed and not (calibrated and tested.signs.can_permute):
                 remarks = merge(remarks, _describe_skew(contrast, fitted.skewness))
-            contrast_summary = merge(summary, {"mask": counts}, remarks)
+            contrast_summary = merge(summary, {"mask": counts}, of_constant, remarks)
             fits[contrast] = Fit(stat_map, effect, residuals, tested, contrast_summary)
     return [fits[contrast] for contrast in contrasts]
 
@@ -170,13 +174,12 @@ def _passes_skew_on(estimators: np.ndarray, skewness: float) -> bool:
 
 
 def _describe_skew(contrast: Contrast, skewness: float) -> Summary:
-    warning = (
+    return Doubt.METHOD_MISFIT.raised(
         f"The residuals are skewed (skewness {skewness:.1f} at the median voxel or vertex), and "
         f"the contrast {contrast.name} is too lopsided for that to cancel. Neither Gaussian "
         "theory nor sign flips hold then, and p-values can be several times too small. "
         "Look for an extreme subject, or transform the images, as by a logarithm."
     )
-    return {"warnings": [warning]}
 
 
 def _test(
@@ -191,6 +194,26 @@ def _test(
     rank = int(np.sum(values > RANK_TOLERANCE * values[0]))
     whitened = np.einsum("rp,rv->pv", left[:, :rank] / values[:rank], effect / lengths)
     return np.square(whitened).mean(axis=0) / variance, Statistic.from_df((rank, df))
+
+
+def check_constant(study: Study, null_value: float) -> Summary:
+    """Doubt a design without a constant, unless the images' mean is nowhere clearly off 0."""
+    matrix = study.design.matrix
+    n_images = len(matrix)
+    if LinearModel(study.design.values).spans(np.ones(n_images)):
+        return {}
+    stack = study.data.stack
+    blocks = (stack.block(sites).astype(float) - null_value for sites in stack.slices())
+    t = np.concatenate([block.mean(axis=0) / block.std(axis=0, ddof=1) for block in blocks])
+    p = np.sort(2 * stdtr(n_images - 1, -np.abs(t) * np.sqrt(n_images)))
+    start = f"The design ({listing(matrix)}) has no intercept and cannot fit a constant"
+    # Simes's test of a mean of 0 at every site.
+    if (p > _MEAN_LEVEL * np.arange(1, len(p) + 1) / len(p)).all():
+        return {"notes": [f"{start}. It was used as given, since the images' mean is near 0."]}
+    return Doubt.NO_INTERCEPT.raised(
+        f"{start}, so the images' mean, which is not 0, passes for an effect or for noise. Add a "
+        "column of ones."
+    )
 
 
 def describe_residuals(shares: np.ndarray, model: LinearModel, names: list[str]) -> Summary:
@@ -218,16 +241,15 @@ def describe_residuals(shares: np.ndarray, model: LinearModel, names: list[str])
 
 
 def describe_null_value(
+    design: Design,
     contrast: Contrast,
-    estimators: np.ndarray,
     effect: np.ndarray,
     statistic: np.ndarray,
     null_value: float | None,
 ) -> Summary:
     """Say what a null value did to a contrast, or that one seems to be missing."""
     name = contrast.name
-    totals = np.abs(estimators.sum(axis=1))
-    tests_a_mean = bool((totals > 1e-6 * np.abs(estimators).sum(axis=1)).any())
+    tests_a_mean = design.tests_a_mean(contrast)
     if null_value:
         note = f"{null_value:g} was subtracted from every image"
         if tests_a_mean:
@@ -235,9 +257,8 @@ def describe_null_value(
         return {"notes": [f"{note}, which does not change {name}: it tests no mean."]}
     like_accuracies = effect.min() > 0 and effect.max() <= 1 and statistic.min() > _EVERYWHERE_T
     if null_value is None and tests_a_mean and like_accuracies:
-        warning = (
+        return Doubt.ACCURACIES.raised(
             f"The mean that {name} tests lies between 0 and 1, and far above 0, at every voxel. "
             "If these are accuracies, test them against chance, as in --null-value 0.5."
         )
-        return {"warnings": [warning]}
     return {}

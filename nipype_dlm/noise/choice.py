@@ -123,10 +123,10 @@ def _estimated(
         covariance = with_classes(
             covariance, residuals.stack, df, lattice.box, FOR_THEORY, options.n_procs
         )
-    return covariance, {"warnings": _doubts(covariance, lattice, options)}
+    return covariance, {"warnings": _caveats(covariance, lattice, options)}
 
 
-def _doubts(covariance: NeighborhoodCovariance, lattice: Lattice, options: Options) -> list[str]:
+def _caveats(covariance: NeighborhoodCovariance, lattice: Lattice, options: Options) -> list[str]:
     """The warnings that an estimate calls for."""
     df = covariance.info["df"]
     warnings = []

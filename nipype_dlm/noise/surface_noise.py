@@ -12,9 +12,10 @@ from numpy.typing import NDArray
 from ..domains.domain import ABSENT
 from ..domains.stack import Stack
 from ..domains.surface import Part, SurfaceDomain
+from ..doubts import Doubt
 from ..errors import InputError, listing
 from ..files import PathLike, check_format_version, read_json, replace_text
-from ..summary import CovarianceInfo, CovarianceRecord, Summary
+from ..summary import CovarianceInfo, CovarianceRecord, Summary, merge
 from .covariance import FORMAT_VERSION, NeighborhoodCovariance, estimate, pack_labels, unpack_labels
 from .lags import LagSums, lag_sums
 from .rings import RingSums, ring_roughness, ring_sums
@@ -107,13 +108,14 @@ def estimate_on_surface(
             labels[of_size.sites[members]] = len(rings)
     n_pairs = sum(int(of_size.pairs[0].sum()) for of_size in sums) // 2
     info: CovarianceInfo = {"source": "residuals", "df": float(df), "n_pairs": n_pairs}
-    warnings = _order_warnings(residuals, domain)
+    warnings = []
     if rings and n_pairs * df < FEW_PAIRS_PER_DF:
         warnings.append(
             f"The noise covariance rests on only {n_pairs} pairs of vertices. Use a larger mask."
         )
     voxels = _voxel_covariance(residuals, domain, df)
-    return SurfaceCovariance(tuple(rings), labels, voxels, info), {"warnings": warnings}
+    summary = merge({"warnings": warnings}, _check_order(residuals, domain))
+    return SurfaceCovariance(tuple(rings), labels, voxels, info), summary
 
 
 def surface_roughness(residuals: Stack, domain: SurfaceDomain) -> np.ndarray:
@@ -148,17 +150,17 @@ def _voxel_covariance(
     )
 
 
-def _order_warnings(residuals: Stack, domain: SurfaceDomain) -> list[str]:
+def _check_order(residuals: Stack, domain: SurfaceDomain) -> Summary:
     """A mesh of the right size but in another order of vertices makes strangers neighbours."""
     surfaces = [part for part in domain.parts if part.structure.n_vertices]
     unlike = [part.structure.name for part in surfaces if not _is_coherent(residuals, domain, part)]
     if not unlike:
-        return []
-    return [
+        return {}
+    return Doubt.VERTEX_ORDER.raised(
         f"In {listing(unlike)}, the residuals of neighbouring vertices are hardly more alike than "
         "those of distant ones. The mesh may have its vertices in another order than the data, "
         "and the peaks would then mean nothing. Give the mesh that the data were sampled on."
-    ]
+    )
 
 
 def _is_coherent(residuals: Stack, domain: SurfaceDomain, part: Part) -> bool:

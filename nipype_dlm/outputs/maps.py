@@ -35,16 +35,6 @@ RESIDUALS_ENDING = "stat-errorts_statmap"
 _VOLUME_RESIDUALS = f"{RESIDUALS_ENDING}.nii.gz"
 
 
-def save_image(image: nib.Nifti1Image, path: Path) -> Path:
-    """Write a NIfTI file; the same image always gives the same bytes."""
-    with path.open("wb") as raw:
-        if path.suffix != ".gz":
-            image.to_stream(raw)
-        else:
-            raw.write(igzip.compress(image.to_bytes(), compresslevel=1, mtime=0))
-    return path
-
-
 def save_series(images: MaskedImages, path: Path) -> Path:
     """Write a compressed 4D image, one volume at a time."""
     lattice = as_lattice(images.domain, "--save-residuals")
@@ -196,7 +186,9 @@ class MapFolder:
         self, image: Image, stem: str, ending: str, intent: Intent | None = None
     ) -> list[Path]:
         if self.surface is None:
-            return [save_image(image, *self._paths(stem, ending))]
+            (path,) = self._paths(stem, ending)
+            image.to_filename(path)
+            return [path]
         rows = rows_of(image, self.surface.layout)
         paths = self._paths(stem, ending, len(rows))
         return save_surface_map(rows, self.surface.layout, paths, intent)

@@ -2,7 +2,6 @@
 
 import re
 from collections.abc import Callable, Iterable
-from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
@@ -46,29 +45,18 @@ def load_table(path: PathLike, needed: Iterable[str] = ()) -> pd.DataFrame:
         return cell
 
     try:
-        table = pd.read_csv(path, sep="\t", dtype=str, keep_default_na=False)
+        as_text = dict.fromkeys(_TEXT_COLUMNS, str)
+        table = pd.read_table(
+            path, converters=as_text, keep_default_na=False, na_values=["n/a", ""]
+        )
     except (OSError, ValueError) as error:
         raise InputError(f"{path} cannot be read as a table of ours ({error}).") from None
     if absent := [column for column in needed if column not in table]:
         raise InputError(f"{path} has no column {absent[0]}. Give the table of the step before.")
-    for position, name in enumerate(table):
-        if name not in _TEXT_COLUMNS:
-            table.isetitem(position, _typed(table.iloc[:, position].tolist()))
     if {"structure", *_ADDRESS_COLUMNS} <= set(table):
         table = table.astype(dict.fromkeys(_ADDRESS_COLUMNS, "Int64"))
         table = table.astype({name: "Int64" for name in _COUNT_COLUMNS if name in table})
     return _on_text(table, restored)
-
-
-def _typed(cells: list[str]) -> np.ndarray:
-    """Parse a column with Python's own float, which is exact, as not every pandas's is."""
-    if cells and set(cells) <= {"True", "False"}:
-        return np.array(cells) == "True"
-    numbers = ["nan" if cell in ("n/a", "") else cell for cell in cells]
-    for kind in (int, float):
-        with suppress(ValueError):
-            return np.array(list(map(kind, numbers)), kind)
-    return np.array(cells, object)
 
 
 def _on_text(table: pd.DataFrame, function: Callable[[object], object]) -> pd.DataFrame:

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..atlas_names import NAMED_ATLASES, named_atlas
+from ..doubts import DOUBTS
 from ..model.statistic import Statistic
 from ..options import INTERIOR_ONLY, Options
 from ..outputs.result import ContrastResult, reportable, shufflings_of
@@ -30,6 +31,9 @@ _REFERENCES = {
     "reported significance levels. J Bus Econ Stat 1:292-298.",
     "Katsevich et al., 2023": "Katsevich E, Sabatti C, Bogomolov M (2023). Filtering the rejection "
     "set while preserving false discovery rate control. J Am Stat Assoc 118:165-176.",
+    "Lancaster et al., 2007": "Lancaster JL, Tordesillas-Gutiérrez D, Martinez M, et al. (2007). "
+    "Bias between MNI and Talairach coordinates analyzed using the ICBM-152 brain template. Hum "
+    "Brain Mapp 28:1194-1205.",
     "Lin et al., 2025": "Lin T, Schwartzman A, Davenport S (2025). Peak inference for Gaussian "
     "random fields on a lattice. arXiv:2501.13239.",
     "Nichols and Holmes, 2002": "Nichols TE, Holmes AP (2002). Nonparametric permutation tests for "
@@ -130,9 +134,16 @@ def methods_text(result: ContrastResult | Mapping[str, ContrastResult]) -> str:
         *_corrections(result),
         *_effects(summary),
         *region_sentences(summary, sites),
+        *_accepted(summary),
         f"The analysis used nipype_dlm {version} with seed {options.seed}.",
     ]
     return " ".join(sentences)
+
+
+def _accepted(summary: Summary) -> Iterator[str]:
+    for name in summary.get("accepted", []):
+        sign = f"that {DOUBTS[name].sign}" if name in DOUBTS else "a doubt"
+        yield f"The software's checks found {sign}; we accepted this (--accept {name})."
 
 
 def references(text: str) -> list[str]:
@@ -547,6 +558,8 @@ def region_sentences(summary: Summary, sites: Sites) -> Iterator[str]:
     reach = regions["reach_mm"]
     nearest = f" or, outside all regions, by the nearest within {reach:g} mm" if reach else ""
     yield f"Each peak was named by {which} in {atlas}{nearest}."
+    if regions.get("from_mni"):
+        yield "For that, MNI coordinates were converted to Talairach's (Lancaster et al., 2007)."
     if regions.get("own_cortex_only"):
         yield "For a vertex of the cortex, only its own hemisphere's cortical regions counted."
     if "structures" in summary and sites.n_voxels:

@@ -10,9 +10,9 @@ from nipype import Workflow
 from nipype.pipeline.engine.nodes import NodeExecutionError
 
 from ..arguments import Start
-from ..early_checks import check_inputs
 from ..errors import InputError
 from ..inputs.images import headers_remembered
+from ..pipeline import check_first
 
 
 class RefusalError(InputError, NodeExecutionError):
@@ -63,7 +63,7 @@ class CheckedWorkflow(Workflow):
                 map_request=given.map_request and replace(given.map_request),
             )
             try:
-                check_inputs(fresh, options, working_folder(self.base_dir, self.name))
+                check_first(fresh, options, working_folder(self.base_dir, self.name))
             except InputError as error:
                 raise RefusalError(str(error)) from None
         return super().run(plugin, plugin_args, updatehash)

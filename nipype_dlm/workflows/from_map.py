@@ -1,5 +1,7 @@
 """From a map that was fitted elsewhere to a table of peaks."""
 
+from collections.abc import Sequence
+
 from nipype import Workflow
 
 from ..arguments import start_map
@@ -25,6 +27,7 @@ def init_stat_map_wf(
     method: Method = "mcdlm",
     flips: int = 5000,
     flip_jobs: int = 1,
+    accept: str | Sequence[str] = (),
     no_assumption_check: bool = False,
     no_effect_correction: bool = False,
     boundary: Boundary = "exact",

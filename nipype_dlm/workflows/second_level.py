@@ -1,6 +1,6 @@
 """From contrast images to a table of peaks."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 from nipype import Workflow
 
@@ -43,6 +43,7 @@ def init_second_level_wf(
     flips: int = 5000,
     flip_jobs: int = 1,
     smooth_variance: float | None = None,
+    accept: str | Sequence[str] = (),
     no_assumption_check: bool = False,
     no_effect_correction: bool = False,
     boundary: Boundary = "exact",

@@ -77,6 +77,7 @@ def wire(
             continue
         _set_options(interface, options)
         interface.packs_facts = packs_facts
+        interface.passes_doubts_on = step.passes_doubts_on
         links = _links(step, interface, sources)
         for argument, trait, value in _arguments(step, given):
             target, field = (inputnode, argument) if argument in fields else (interface, trait)

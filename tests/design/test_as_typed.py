@@ -62,20 +62,21 @@ def test_a_random_effect_is_answered(formula):
 
 
 def test_a_term_that_is_lost_is_named():
-    assert "names age, but does not model it" in messages("group - age", "a - b")
+    with pytest.raises(InputError, match="names age, but does not model it"):
+        load_design(FRAMES, TABLE, "group - age", "a - b")
     assert "the term site has no column" in messages(
         "age + site", "age", "notes", TABLE.assign(site="x")
     )
 
 
 @pytest.mark.parametrize(
-    ("formula", "contrast", "is_warned"),
+    ("formula", "contrast", "is_moved"),
     [
         ("age + I(age**2)", "age", True),
         ("age + age2", "age", True),
         ("center(age) + age2", "center(age)", True),
         ("age + age2 + I(age**3)", "age2", True),
-        ("0 + group + group:age + group:age2", "0 0 1 0 0 0", True),
+        ("0 + group + group:age + group:age2", "group[a]:age", True),
         ("group * (age + age2)", "a - b", False),
         ("age + age2", "age2", False),
         ("age + age2", "age; age2", False),
@@ -84,8 +85,8 @@ def test_a_term_that_is_lost_is_named():
         ("age + age2 + iq score", "iq score", False),
     ],
 )
-def test_a_slope_that_hangs_on_an_uncentred_power(formula, contrast, is_warned):
-    assert ("Centre it before taking powers" in messages(formula, contrast)) == is_warned
+def test_a_slope_that_hangs_on_an_uncentred_power(formula, contrast, is_moved):
+    assert ("taken at the mean" in messages(formula, contrast, "notes")) == is_moved
 
 
 @given(

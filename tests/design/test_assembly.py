@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+from studies import doubted
 
 from nipype_dlm import InputError
 from nipype_dlm.design.base import Contrast
@@ -33,8 +34,9 @@ def test_a_matrix_with_variance_groups_and_ready_contrasts():
     ready = ContrastFile("design.con", [Contrast("a>b", "a>b", np.array([[1.0, -1]]))])
     design = build_design(IMAGES, GivenMatrix(TWO_GROUPS, "design.mat", groups), None, [ready])
     assert design.contrasts[0].label == "aGtB"
-    (warning,) = design.summaries[0]["warnings"]
-    assert warning.startswith("design.grp declares 2 variance groups")
+    assert doubted(design.summaries[0], "method-misfit").startswith(
+        "design.grp declares 2 variance groups"
+    )
 
 
 def test_ready_contrasts_must_fit_the_design():

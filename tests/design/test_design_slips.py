@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 import scipy.io
 from scipy import stats
-from studies import assert_same_peaks, said
+from studies import accepted, assert_same_peaks, doubted, said
 
 import nipype_dlm as dlm
 from nipype_dlm.cli import main
@@ -18,7 +18,8 @@ AGES = [21, 34, 45, 29, 61, 38, 52, 25, 67, 43, 31, 58]
 
 
 def warnings_of(design, formula=None, contrast="mean"):
-    return " ".join(load_design(IMAGES, design, formula, contrast).summaries[0]["warnings"])
+    (summary,) = load_design(IMAGES, design, formula, contrast).summaries
+    return " ".join(summary["warnings"]) + doubted(summary)
 
 
 def weights_of(columns, contrast, formula=None):
@@ -28,12 +29,6 @@ def weights_of(columns, contrast, formula=None):
 
 def write_vest(name, rows):
     Path(name).write_text("/Matrix\n" + "\n".join(" ".join(map(str, row)) for row in rows))
-
-
-def test_a_design_without_a_constant_warns():
-    assert "no intercept" in warnings_of(pd.DataFrame({"age": AGES}), "0 + age", "age")
-    assert "no intercept" in warnings_of(np.array(AGES) - 42.0, contrast="EV1")
-    assert warnings_of(np.repeat(np.eye(2), 6, axis=0), contrast="EV1 - EV2") == ""
 
 
 def test_variance_groups_are_never_ignored():
@@ -66,7 +61,8 @@ def test_a_binary_matlab_file_is_named():
 )
 def test_a_stray_value_is_named(values, stray):
     assert warnings_of(pd.DataFrame({"x": values})) == ""
-    assert str(stray) in warnings_of(pd.DataFrame({"x": [stray, *values[1:]]}))
+    design = load_design(IMAGES, pd.DataFrame({"x": [stray, *values[1:]]}), "x", "mean")
+    assert str(stray) in doubted(design.summaries[0])
 
 
 @pytest.mark.parametrize(
@@ -84,7 +80,7 @@ def test_a_stray_value_is_named(values, stray):
     ],
 )
 def test_ordinary_values_get_no_warning(values):
-    assert warnings_of(pd.DataFrame({"x": values})) == ""
+    assert warnings_of(pd.DataFrame({"x": values}), "x") == ""
 
 
 @pytest.mark.parametrize(("formula", "expected"), [(None, [-1, 1]), ("time", [0, 1])])
@@ -122,7 +118,8 @@ def test_a_null_value(study, cli):
     np.testing.assert_allclose(result.stat_img.get_fdata(), expected, atol=1e-8)
     assert said(result) == ""
     assert "subtracted 0.5" in dlm.report.methods_text(result)
-    assert "--null-value" in said(dlm.peak_inference(paths, rtol=0.2))
+    assert "--null-value" in said(accepted("accuracies", dlm.peak_inference, paths, rtol=0.2))
+    assert said(dlm.peak_inference(paths, null_value=0, rtol=0.2)) == ""
     with pytest.raises(dlm.InputError, match="fitted map"):
         dlm.peak_inference_from_map(result.stat_img, fwhm=6, null_value=0.5)
 

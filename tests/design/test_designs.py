@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from nilearn.glm.second_level import SecondLevelModel
 from scipy import stats
-from studies import assert_same_peaks, said
+from studies import assert_same_peaks, doubted, said
 
 import nipype_dlm as dlm
 from nipype_dlm.design.contrasts import file_label
@@ -74,7 +74,7 @@ def test_paired_design(study, formula):
     agree(ours, stats.ttest_rel(values[:, 1::2], values[:, ::2], axis=1).statistic)
     agree(ours, nilearns(study, [after, np.eye(6)[people]], [1] + [0] * 6))
     unpaired = load_design(study.paths, table, "session", "post - pre")
-    assert "For a paired design" in unpaired.summaries[0]["warnings"][0]
+    assert "put that id in the model" in doubted(unpaired.summaries[0], "repeated-people")
 
 
 def test_df_is_from_the_rank_and_inestimable_contrasts_are_refused(study):
@@ -98,7 +98,7 @@ def test_an_intercept_is_added_only_if_needed(study):
     ("formula", "contrast", "warned"),
     [
         ("age", "intercept", True),
-        ("group", "Intercept", True),
+        ("group", "Intercept", False),
         (None, "intercept", True),
         (None, "0 0 1", True),
         (None, "group[patient]", False),
@@ -110,9 +110,9 @@ def test_an_intercept_is_added_only_if_needed(study):
         ("group - 1", "group[patient]", False),
     ],
 )
-def test_uncentred_covariates_are_pointed_out(study, formula, contrast, warned):
+def test_an_effect_at_a_zero_outside_the_sample_is_doubted(study, formula, contrast, warned):
     facts = load_design(study.paths, study.table, formula, contrast).summaries[0]
-    assert ("uncentred" in " ".join(facts["warnings"])) == warned
+    assert bool(doubted(facts, "uncentred")) == warned
 
 
 @pytest.mark.parametrize(
@@ -149,6 +149,9 @@ def test_labels_are_safe_file_names(text):
     assert label == "" or (label.isascii() and label.isalnum() and len(label) <= 80)
 
 
+AS_GIVEN = ["--accept", "no-intercept", "--accept", "uncentred"]
+
+
 @pytest.mark.slow
 def test_fsl_design_is_used_exactly(study, cli):
     age, patient = study.table["age"], np.tile([0, 1], 6)
@@ -160,7 +163,9 @@ def test_fsl_design_is_used_exactly(study, cli):
         "/ContrastName1\tage up\n/NumWaves\t2\n/NumContrasts\t2\n/Matrix\n1 0\n0 1\n"
     )
     Path("design.fts").write_text("/NumWaves\t2\n/NumContrasts\t1\n/Matrix\n1 1\n")
-    results = cli("run", *study.paths, "--mask", study.mask_path, "--design", "design.mat")
+    results = cli(
+        "run", *study.paths, "--mask", study.mask_path, "--design", "design.mat", *AS_GIVEN
+    )
     for label, weights in {"ageUp": [1, 0], "c2": [0, 1], "f1": np.eye(2)}.items():
         agree(
             results[label].stat_img.get_fdata()[study.mask],
@@ -180,7 +185,7 @@ def test_from_a_nilearn_model(study, smoothing):
         dlm.peak_inference_from_model(model)
     model.fit(study.paths, design_matrix=design)
     for contrast in ("age - 2 * dose", np.eye(2)):
-        result = dlm.peak_inference_from_model(model, contrast, rtol=0.2)
+        result = dlm.peak_inference_from_model(model, contrast, rtol=0.2, accept="no-intercept")
         expected = model.compute_contrast(contrast, output_type="stat").get_fdata()
         np.testing.assert_allclose(result.stat_img.get_fdata(), expected, rtol=1e-4, atol=1e-5)
         assert result.summary["statistic"]["df"][-1] == 10
@@ -229,16 +234,6 @@ def test_ambiguous_names_are_refused(study):
 def test_contrasts_spelled_as_in_the_formula(study, formula, contrast, columns):
     (parsed,) = load_design(study.paths, study.table, formula, contrast).contrasts
     assert parsed.weights.argmax(axis=1).tolist() == columns
-
-
-def test_an_effect_at_the_reference_level_is_pointed_out(study):
-    def warnings(formula):
-        return " ".join(
-            load_design(study.paths, study.table, formula, "age").summaries[0]["warnings"]
-        )
-
-    assert "reference level" in warnings("age * group")
-    assert warnings("age * C(group, contr.sum)") == ""
 
 
 def test_a_redundant_row_of_an_f_test_adds_no_degree_of_freedom(study):

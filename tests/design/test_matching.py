@@ -2,10 +2,12 @@ import pandas as pd
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from studies import doubted
 
 from nipype_dlm import InputError
-from nipype_dlm.design.match_rows import pair_rows, position_messages
+from nipype_dlm.design.match_rows import pair_rows
 from nipype_dlm.design.path_ids import subject_labels
+from nipype_dlm.inputs.image_order import check_order
 from nipype_dlm.inputs.tables import read_table
 
 ORDER = [3, 0, 5, 1, 7, 2, 6, 4]
@@ -15,20 +17,24 @@ SUBJECTS = [f"/data/sub-{n:02d}_con.nii" for n in range(1, 9)]
 SHUFFLED = [n + 1 for n in ORDER]
 
 
-def pair(images, extra=False, **columns):
-    return pair_rows(read_table(pd.DataFrame(columns)), images, extra)
+def pair(images, extra=False, covariates=(), **columns):
+    return pair_rows(read_table(pd.DataFrame(columns)), images, extra, covariates=covariates)
+
+
+def against(paired):
+    return doubted(paired.summary, "row-order")
 
 
 @pytest.mark.parametrize(
     ("column", "cell", "path"),
     [
         ("record_id", "104{}", "/d/104{}_con.nii.gz"),
-        ("Proband", "{}", "/d/sub-0{}_con.nii"),
+        ("Proband", "0{}", "/d/sub-0{}_con.nii"),
+        ("scanID", "{}", "/d/s{}_run1_2020-03-04.nii"),
         ("hcp", "10030{}", "/d/10030{}/MNINonLinear/cope1.feat/cope1.nii"),
-        ("who", "P0{}", "/d/conP0{}.nii"),
         ("who", "AB12{}", "/d/AB12{}faces.nii"),
         ("who", "P{}", "/d/p_00{}.nii"),
-        ("vp", "{}", "/d/study_1/VP0{}/con_0002.nii"),
+        ("vp_id", "{}", "/d/study_1/VP0{}/con_0002.nii"),
         ("row_label", "s{}", "/d/s{}+tlrc.HEAD"),
         ("row_label", "104{}", "/d/104{}.nii"),
     ],
@@ -38,54 +44,46 @@ def test_an_id_is_known_by_its_values(column, cell, path):
     paired = pair(images, age=range(20, 28), **{column: [cell.format(n) for n in SHUFFLED]})
     assert paired.rows == ROWS
     assert paired.id_column == column
-    assert column in paired.notes[0]
-    assert paired.warnings == []
+    assert column in paired.summary["notes"][0]
+    assert not against(paired)
 
 
-@pytest.mark.parametrize("column", ["trial_order", "age", "score"])
-def test_a_covariate_that_matches_by_chance_stays_one(column):
-    paired = pair(SUBJECTS, **{column: SHUFFLED})
-    assert (paired.rows, paired.id_column) == (IN_PLACE, None)
-    assert column in paired.warnings[0]
-    beside_ids = pair(SUBJECTS, participant_id=range(1, 9), **{column: SHUFFLED})
-    assert (beside_ids.rows, beside_ids.warnings) == (IN_PLACE, [])
-
-
-def test_small_numbers_under_an_unknown_name_are_never_silent():
-    assert "column x" in pair(SUBJECTS, x=SHUFFLED).warnings[0]
-    in_place = pair(SUBJECTS, x=range(1, 9))
-    assert in_place.id_column is None
-    assert "column x" in in_place.warnings[0]
+def test_numbers_that_may_be_ids_or_ranks_are_not_guessed():
+    assert "--subject order" in against(pair(SUBJECTS, order=SHUFFLED))
+    for paired in (
+        pair(SUBJECTS, covariates=["order"], order=SHUFFLED),
+        pair(SUBJECTS, participant_id=range(1, 9), order=SHUFFLED),
+        pair(SUBJECTS, order=range(1, 9)),
+    ):
+        assert (paired.rows, against(paired)) == (IN_PLACE, "")
 
 
 @pytest.mark.parametrize("labels", [range(8), range(1, 9), [0, 1, 3, 4, 5, 7, 8, 11]])
 def test_row_numbers_are_no_ids(labels):
     alone = pair(SUBJECTS, row_label=labels, rating=[1, 2, 3, 4, 4, 5, 6, 2])
-    assert (alone.rows, alone.warnings) == (IN_PLACE, [])
-    beside_ids = pair(SUBJECTS, row_label=labels, Proband=SHUFFLED)
-    assert (beside_ids.rows, beside_ids.warnings) == (ROWS, [])
+    assert (alone.rows, against(alone)) == (IN_PLACE, "")
+    assert pair(SUBJECTS, row_label=labels, record_id=SHUFFLED).rows == ROWS
 
 
-def test_an_id_that_fits_most_images_names_the_rest():
+def test_ids_that_almost_match_speak_against_the_position():
     images = [f"/d/{1041 + n}_con.nii" for n in range(8)]
-    with pytest.raises(InputError, match=r"1044_con.*unused: 1404"):
-        pair(images, xnat=[1404] + [1041 + n for n in ORDER[1:]])
-    assert "sub-04" in pair(SUBJECTS, x=[44, *SHUFFLED[1:]]).warnings[0]
-    assert "looks like an id" in pair(SUBJECTS, record_id=range(701, 709)).warnings[0]
+    assert "xnat" in against(pair(images, xnat=[1404] + [1041 + n for n in ORDER[1:]]))
+    glued = [f"/d/conP0{n}.nii" for n in range(1, 9)]
+    assert "who" in against(pair(glued, who=[f"P0{n}" for n in SHUFFLED]))
+    assert not against(pair(glued, who=[f"P0{n}" for n in range(1, 9)]))
+    assert not against(pair(SUBJECTS, record_id=range(701, 709)))
 
 
-def test_columns_that_match_differently():
-    with pytest.raises(InputError, match="Proband and record_id"):
-        pair(SUBJECTS, Proband=SHUFFLED, record_id=range(1, 9))
-    paired = pair(SUBJECTS, id=range(1, 9), Proband=SHUFFLED)
-    assert paired.rows == ROWS
-    assert "Proband and id" in paired.warnings[0]
+@pytest.mark.parametrize("other", ["id", "record_id"])
+def test_columns_that_match_differently(other):
+    with pytest.raises(InputError, match="both match the images' paths, but differently"):
+        pair(SUBJECTS, scan_id=SHUFFLED, **{other: range(1, 9)})
 
 
 def test_groups_that_contradict_the_folders():
     images = [f"/d/{group}/s{n}.nii" for group in ("control", "patient") for n in range(4)]
-    assert pair(images, group=["control"] * 4 + ["patient"] * 4).warnings == []
-    assert "contradicts" in pair(images, group=["patient"] * 4 + ["control"] * 4).warnings[0]
+    assert not against(pair(images, group=["control"] * 4 + ["patient"] * 4))
+    assert "contradicts" in against(pair(images, group=["patient"] * 4 + ["control"] * 4))
 
 
 @pytest.mark.parametrize(
@@ -106,7 +104,6 @@ def test_a_number_picks_among_a_participants_rows(column, path, order):
     who, when = zip(*(visits[n] for n in order), strict=True)
     paired = pair([path.format(*visit) for visit in visits], subject=who, **{column: when})
     assert [order[row] for row in paired.rows] == IN_PLACE
-    assert paired.warnings == []
 
 
 def test_sessions_and_runs_are_told_apart():
@@ -155,10 +152,14 @@ UNPADDED = [f"/d/sub-{n}_con.nii" for n in range(1, 13)]
         ([f"image {n}" for n in range(1, 13)], False),
     ],
 )
-def test_position_is_stated_and_doubted(images, in_doubt):
-    notes, warnings = position_messages("design.mat", images)
-    assert "by position" in notes[0]
-    assert bool(warnings) == in_doubt
+def test_an_order_that_came_from_sorting_is_doubted(images, in_doubt):
+    assert bool(check_order(["/d/*"], images, "design.mat")) == in_doubt
+    assert not check_order(["/d/list.txt"], images, "design.mat")
+
+
+def test_files_that_are_named_in_the_order_of_their_numbers_are_meant_so():
+    assert not check_order(UNPADDED, UNPADDED, "design.mat")
+    assert check_order(sorted(UNPADDED), sorted(UNPADDED), "design.mat")
 
 
 def test_a_word_in_every_path_decides_last():
@@ -185,7 +186,7 @@ def test_a_column_of_files_is_known_in_every_format(image, cell):
     names = ["ann", "bo", "cy", "di"]
     table = pd.DataFrame({"con": [cell.format(name) for name in names[::-1]], "seen": "1/2/2020"})
     paired = pair_rows(read_table(table), [image.format(name) for name in names], False)
-    assert (paired.rows, paired.file_column, paired.warnings) == ([3, 2, 1, 0], "con", [])
+    assert (paired.rows, paired.file_column) == ([3, 2, 1, 0], "con")
 
 
 NAMES = ["ann", "bo", "cy", "di"]

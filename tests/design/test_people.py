@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from studies import doubted
 
 from nipype_dlm import InputError
 from nipype_dlm.design.blocks import SignBlocks, count_sample
@@ -139,11 +140,11 @@ def test_pairs_with_a_nuisance_column_share_a_sign_and_large_sites_do_not():
     assert blocks.tolist() == [0, 0, 1, 1, *range(2, 32)]
 
 
-def test_a_contrast_between_modelled_pairs_is_warned_of():
+def test_a_contrast_between_modelled_pairs_is_doubted():
     ids = [f"sub-{n:02}" for n in range(1, 17)]
     table = pd.DataFrame({"participant_id": ids, "pair": [f"p{n // 2}" for n in range(16)]})
     design = load_design([f"/d/{who}.nii" for who in ids], table, "pair", "mean")
-    assert "judged by the error within them" in design.summaries[0]["warnings"][0]
+    assert "judged by the error within them" in doubted(design.summaries[0], "small-sets")
 
 
 @pytest.mark.parametrize(("n_groups", "size"), [(6, 4), (8, 5), (12, 8)])
@@ -152,7 +153,7 @@ def test_a_one_way_anova_of_many_groups_stays_one(n_groups, size):
         frames(n_groups * size), np.eye(n_groups).repeat(size, 0), None, "EV1 - EV2"
     )
     assert design.contrasts[0].transformed is None
-    assert design.summaries[0]["warnings"] == []
+    assert (design.summaries[0]["warnings"], doubted(design.summaries[0])) == ([], "")
 
 
 @pytest.mark.parametrize(
@@ -186,8 +187,7 @@ def write_fsl_design(matrix, groups):
 def test_large_groups_without_columns_are_not_taken_as_independent_in_silence(n_groups, size):
     write_fsl_design(np.ones(n_groups * size), np.arange(n_groups).repeat(size))
     design = load_design(frames(n_groups * size), "design.mat", uses_flips=True)
-    (warning,) = design.summaries[0]["warnings"]
-    assert "their images count as independent" in warning
+    assert "would count as independent" in doubted(design.summaries[0], "small-sets")
 
 
 def test_columns_and_a_grp_file_that_agree_outrank_a_label_for_each_scan():
@@ -202,8 +202,8 @@ def test_a_mean_for_each_family_is_noticed_in_repeated_measures_too():
     family = np.minimum(person // 2, 15)  # The last has five members.
     table = pd.DataFrame({"who": person, "family": [f"f{n}" for n in family], "visit": [0, 1] * 35})
     model = (frames(70), table, "family + visit", "mean")
-    (warning,) = load_design(*model, subject="who").summaries[0]["warnings"]
-    assert "judged by the error within them" in warning
+    (summary,) = load_design(*model, subject="who").summaries
+    assert "judged by the error within them" in doubted(summary, "small-sets")
     with pytest.raises(InputError, match="Leave the blocks out of the model"):
         load_design(*model, subject="who", blocks="family", uses_flips=True)
 

@@ -8,7 +8,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
-from studies import Study, assert_same_peaks, said
+from studies import Study, assert_same_peaks, doubted, said
 
 import nipype_dlm as dlm
 from nipype_dlm.inputs.designs import load_design
@@ -127,7 +127,7 @@ def test_without_a_table_the_files_labels_tell_who_repeats(paired):
     maybe_others = [f"/site{site}/sub-{n}.nii" for site in "AB" for n in range(5)]
     design = load_design(maybe_others)
     assert design.contrasts[0].transformed is None
-    assert "as independent" in design.summaries[0]["warnings"][0]
+    assert "as independent" in doubted(design.summaries[0], "repeated-people")
 
 
 def test_sites_in_a_bare_matrix_are_not_taken_for_participants():

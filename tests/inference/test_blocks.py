@@ -1,5 +1,6 @@
 """Sign flips of whole blocks, and of contrasts that few people carry."""
 
+import re
 from itertools import product
 from pathlib import Path
 
@@ -57,8 +58,11 @@ def two_groups(fields, n_few, **options):
 
 @pytest.mark.parametrize(("n_few", "is_warned"), [(2, True), (4, True), (6, False)])
 def test_flips_of_few_carriers_are_called_unreliable(n_few, is_warned):
-    result = two_groups(smooth_noise(30, SHAPE, 0.9), n_few, method="flips", flips=100)
+    result = two_groups(
+        smooth_noise(30, SHAPE, 0.9), n_few, method="flips", flips=100, accept="all"
+    )
     assert ("sign flips are unreliable" in said(result)) == is_warned
+    assert ("accepted" in result.summary) == (n_few == 2)
 
 
 def test_flips_of_one_patient_are_refused():
@@ -70,10 +74,12 @@ def test_flips_of_one_patient_are_refused():
     ("n_few", "is_skewed", "is_warned"), [(8, True, True), (24, True, False), (8, False, False)]
 )
 @pytest.mark.parametrize("options", [{"flips": 0}, {"method": "flips", "flips": 100}])
-def test_skew_is_warned_of_where_nothing_allows_for_it(n_few, is_skewed, is_warned, options):
+def test_skew_is_doubted_where_nothing_allows_for_it(n_few, is_skewed, is_warned, options):
     noise = smooth_noise(48, SHAPE, 0.9)
-    result = two_groups(np.exp(noise) if is_skewed else noise, n_few, **options)
-    assert ("residuals are skewed" in said(result)) == is_warned
+    result = two_groups(np.exp(noise) if is_skewed else noise, n_few, accept="all", **options)
+    assert (
+        bool(re.search("residuals are skewed.*--accept method-misfit", said(result))) == is_warned
+    )
 
 
 def test_p_values_that_ignore_the_blocks_are_left_empty(study):

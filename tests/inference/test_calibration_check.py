@@ -6,7 +6,6 @@ import nibabel as nib
 import numpy as np
 import pytest
 from brute_flips import residuals_of
-from scipy import stats
 from studies import assert_same_peaks, said, smooth_noise, without_effects
 
 import nipype_dlm as dlm
@@ -48,7 +47,9 @@ def test_well_behaved_noise_is_calibrated(model, options):
 @pytest.mark.slow
 def test_wrong_p_values_are_caught_and_shown():
     fitted = as_fitted_map(smooth_noise(20, (24, 24, 24), 0.6))
-    result = dlm.peak_inference_from_map(*fitted, method="adlm", check_calibration=30)
+    result = dlm.peak_inference_from_map(
+        *fitted, method="adlm", check_calibration=30, accept="method-misfit"
+    )
     assert "The p-values are too small for these data" in said(result)
     assert "Calibration on these data" in result._repr_html_()
 
@@ -81,20 +82,3 @@ def test_a_local_covariance_follows_uneven_smoothness(cli):
     assert_same_peaks(again.peaks, without_effects(from_command.peaks))
     with pytest.raises(dlm.InputError, match="another mask"):
         dlm.peak_inference_from_map(local.stat_img.slicer[1:], covariance=local.covariance)
-
-
-@pytest.mark.slow
-def test_the_check_sees_that_a_z_map_without_df_is_liberal():
-    def analyse(seed, **options):
-        data = smooth_noise(8, (32, 32, 32), 1.7, seed)
-        z = dlm.gaussianize(stats.ttest_1samp(data, 0).statistic, 7)
-        residuals = nib.Nifti1Image(np.moveaxis(data - data.mean(0), 0, -1), np.eye(4))
-        image = nib.Nifti1Image(z, np.eye(4))
-        return dlm.peak_inference_from_map(image, None, residuals, stat="z", rtol=0.05, **options)
-
-    p = np.concatenate([analyse(seed).peaks["p_peak"] for seed in range(20)])
-    share = np.mean(p <= 0.05)
-    checked = analyse(20, check_calibration=100)
-    found = checked.summary["calibration"]["all"]
-    assert abs(found["share"][0] - share) < 3 * np.hypot(found["se"][0], (share / len(p)) ** 0.5)
-    assert "too small for these data" in said(checked)

@@ -7,7 +7,7 @@ import nibabel as nib
 import numpy as np
 import pandas as pd
 import pytest
-from studies import assert_same_peaks, said, smooth_noise
+from studies import accepted, assert_same_peaks, doubted, said, smooth_noise
 
 import nipype_dlm as dlm
 from nipype_dlm.domains.lattice import Lattice
@@ -33,7 +33,8 @@ def images(rows, domain=LATTICE):
 def check(rows, *design, domain=LATTICE, **options):
     data = images(rows, domain)
     design = load_design(data.names, *design, **options)
-    return check_independence(data, design, may_join=True)[1]
+    found = check_independence(data, design, may_join=True)[1]
+    return found | {"warnings": [*found.get("warnings", []), *found.get("doubts", {})]}
 
 
 def twins(shared):
@@ -86,8 +87,8 @@ def test_a_rescan_is_joined_as_if_it_had_been_declared(method):
     assert not checked.peaks["p_fwe"].equals(unchecked.peaks["p_fwe"])
 
 
-def test_gaussian_theory_cannot_join_and_warns():
-    result = dlm.peak_inference(stack_of(twins(0.5)), flips=0, rtol=0.2)
+def test_gaussian_theory_cannot_join_and_is_refused():
+    result = accepted("method-misfit", dlm.peak_inference, stack_of(twins(0.5)), flips=0, rtol=0.2)
     assert "Gaussian theory ignores that" in said(result)
     assert "joined" not in result.summary["independence_check"]
 
@@ -131,8 +132,8 @@ def test_twins_are_found_among_people_with_several_visits():
 def test_a_few_large_sets_with_their_own_columns(are_people):
     own = np.eye(4).repeat(6, 0)
     rows = noise(24) + are_people * own @ noise(4, 1)
-    warnings = check(rows, own, None, [1, 1, -1, -1])["warnings"]
-    assert any("as alike as one person's" in warning for warning in warnings) == are_people
+    found = check(rows, own, None, [1, 1, -1, -1])
+    assert ("as alike as one person's" in doubted(found, "small-sets")) == are_people
 
 
 @pytest.mark.slow

@@ -1,6 +1,6 @@
 import numpy as np
 import pytest
-from studies import said
+from studies import accepted, said
 
 import nipype_dlm as dlm
 from nipype_dlm.domains.neighborhoods import neighbor_offsets
@@ -31,7 +31,8 @@ def test_methods_in_an_analysis(study, cli):
 
 @pytest.mark.slow
 def test_methods_say_when_they_do_not_apply(study):
-    assert "partial connectivity only" in said(dlm.peak_inference(study.paths, method="adlm"))
+    misfit = accepted("method-misfit", dlm.peak_inference, study.paths, method="adlm")
+    assert "partial connectivity only" in said(misfit)
     result = dlm.peak_inference(study.paths, contrast="F:intercept", compare=True, rtol=0.1)
     assert list(result.summary["comparison"]["methods"]) == ["mcdlm"]
     assert "Gaussianized F" in said(result, "notes")

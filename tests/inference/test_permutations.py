@@ -211,7 +211,7 @@ def test_the_design_and_the_residuals_choose_the_null_maps(n_few, is_skewed, kin
 def test_of_two_kinds_of_null_map_the_larger_p_holds():
     fields = np.exp(with_effect(40, 8, 1.5))
     both = two_groups(fields, 8, flips=2000).peaks
-    flips = two_groups(fields, 8, flips=2000, method="flips").peaks
+    flips = two_groups(fields, 8, flips=2000, method="flips", accept="method-misfit").peaks
     rows = fields.reshape(40, -1)
     orders = np.random.default_rng(0).permuted(np.tile(np.arange(40), (2000, 1)), axis=1)
     maxima = np.array([stats.ttest_ind(*np.split(rows[order], [8]))[0].max() for order in orders])

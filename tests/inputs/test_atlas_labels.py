@@ -86,7 +86,7 @@ def test_faults_are_named(text, message):
         names_of(text)
 
 
-@pytest.mark.parametrize("encoding", ["ISO-8859-1", "GBK"])
+@pytest.mark.parametrize("encoding", ["ISO-8859-1", "UTF-8", "UTF-16"])
 def test_xml_is_read_in_its_declared_encoding(encoding):
     text = FSL.replace("ISO-8859-1", encoding).replace("TYPE", "Probabilistic")
     Path("labels.xml").write_bytes(text.format("Précuneus", "G & S").encode(encoding))

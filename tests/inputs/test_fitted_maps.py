@@ -7,7 +7,7 @@ import pytest
 from nilearn.glm import save_glm_to_bids
 from nilearn.glm.second_level import SecondLevelModel
 from scipy import stats
-from studies import assert_same_peaks, said, without_effects
+from studies import accepted, assert_same_peaks, said, without_effects
 
 import nipype_dlm as dlm
 from nipype_dlm import report
@@ -120,8 +120,8 @@ def test_a_thresholded_map_is_refused(study, t_map, refused):
 
 def test_suspect_inputs_are_warned_of(study, baseline):
     result = dlm.peak_inference_from_map(baseline.stat_img, residuals=study.paths, rtol=0.2)
-    assert "span 12 dimensions" in said(result)
-    result = dlm.peak_inference_from_map(baseline.stat_img, df=12, fwhm=6, rtol=0.2)
+    assert "span at most 12 dimensions" in said(result)
+    result = accepted("df", dlm.peak_inference_from_map, baseline.stat_img, df=12, fwhm=6, rtol=0.2)
     assert "says [11.0]" in said(result)
 
 

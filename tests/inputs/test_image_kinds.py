@@ -1,3 +1,4 @@
+import re
 from pathlib import Path
 
 import nibabel as nib
@@ -6,12 +7,15 @@ import pandas as pd
 import pytest
 from nilearn.glm.second_level import SecondLevelModel
 from scipy import stats
+from studies import doubted
 
 import nipype_dlm as dlm
 from nipype_dlm import InputError
+from nipype_dlm.inputs.contents import check_contents
+from nipype_dlm.inputs.designs import load_design
 from nipype_dlm.inputs.identify import df_files
-from nipype_dlm.inputs.images import ImageFile
-from nipype_dlm.inputs.quality import check_subject_kinds, check_subject_values
+from nipype_dlm.inputs.images import open_images
+from nipype_dlm.inputs.quality import check_subject_values
 from nipype_dlm.inputs.software.nilearn import unpack_model
 from nipype_dlm.inputs.stat_maps import open_map, open_residuals
 
@@ -38,7 +42,9 @@ def save(name, values=NOISE[0], description="", intent=None, extension=None):
 
 def subject_warnings(*patterns, **header):
     paths = [save(pattern.format(n), **header) for pattern in patterns for n in range(5)]
-    return check_subject_kinds([(ImageFile(path), 0) for path in paths])
+    images = open_images(paths)
+    (summary,) = check_contents(images, load_design(images.names))
+    return [*summary.get("warnings", []), *summary.get("doubts", {})]
 
 
 def kind_of(path, df=None, stat=None):
@@ -58,12 +64,12 @@ def test_a_variance_beside_each_effect_is_refused():
         (["{}/con_0001.nii", "{}/ess_0002.nii"], "5 sum-of-squares ("),
         (["s{}.nii", "s{}_var.nii"], "5 variance ("),
         (["s{}_cope.nii", "s{}_mask.nii"], "5 mask ("),
-        (["s{}_zstat1.nii"], "z statistic maps"),
+        (["s{}_zstat1.nii"], "z maps"),
         (["s{}_varcope1.nii"], "variance maps"),
         (["sub-{}_stat-p_statmap.nii"], "p-value maps"),
     ],
 )
-def test_other_kinds_among_subjects_get_one_warning(patterns, said):
+def test_other_kinds_among_subjects_are_named(patterns, said):
     (warning,) = subject_warnings(*patterns)
     assert said in warning
 
@@ -76,7 +82,8 @@ def test_chosen_words_and_folders_say_nothing():
 def test_values_set_images_apart():
     def warnings(maps):
         summaries = ([summary(values) for values in maps] for summary in (np.min, np.max, np.std))
-        return check_subject_values([f"s{n}" for n in range(len(maps))], *summaries)
+        found = check_subject_values([f"s{n}" for n in range(len(maps))], *summaries)
+        return list(found.get("doubts", {}))
 
     assert warnings(NOISE * np.arange(1, 7)[:, None, None, None]) == []
     assert warnings(NOISE**2) == []
@@ -92,7 +99,7 @@ def test_other_intents_are_refused_unless_overruled(intent):
     path = save("a.nii", intent=intent)
     with pytest.raises(InputError, match="other than a t, F or z"):
         kind_of(path, 9)
-    assert "as asked" in kind_of(path, 9, "t").summary["warnings"][0]
+    assert "If --stat is wrong" in kind_of(path, 9, "t").summary["warnings"][0]
 
 
 @pytest.mark.parametrize(
@@ -106,10 +113,10 @@ def test_other_intents_are_refused_unless_overruled(intent):
         ({"values": NOISE[0] * 90}, "typical size"),
     ],
 )
-def test_doubtful_t_maps_are_warned_of(image, said):
-    assert kind_of(save("a.nii"), 9).summary["warnings"] == []
-    (warning,) = kind_of(save("b.nii", **image), 9).summary["warnings"]
-    assert said in warning
+def test_unlikely_t_maps_are_doubted_unless_the_user_says_t(image, said):
+    assert not doubted(kind_of(save("a.nii"), 9).summary)
+    assert said in doubted(kind_of(save("b.nii", **image), 9).summary, "map-kind")
+    assert not doubted(kind_of("b.nii", 9, "t").summary)
 
 
 def test_afni_sub_bricks():
@@ -122,7 +129,7 @@ def test_afni_sub_bricks():
     assert kind_of("bucket.nii,3").statistic.df == (3, 17)
     with pytest.raises(InputError, match=r"a#0_Coef says effect.*bucket.nii\[1\] \(t\)"):
         kind_of("bucket.nii,1", 17)
-    assert kind_of(save("cut.nii", extension=extension), 17).summary["warnings"] == []
+    assert not doubted(kind_of(save("cut.nii", extension=extension), 17).summary)
 
 
 @pytest.mark.parametrize(
@@ -136,7 +143,7 @@ def test_nilearns_weights_tell_f_from_t(weights, is_f):
             kind_of(path, 12)
         assert kind_of(path, (2, 12)).statistic.kind == "F"
     else:
-        assert kind_of(path, 12).summary["warnings"] == []
+        assert not doubted(kind_of(path, 12).summary)
 
 
 def test_an_f_map_beside_a_z_map_counts_if_it_is_the_same_test():
@@ -185,7 +192,8 @@ def test_a_models_nans_stay_nan(form, fwhm):
     model.fit(inputs, design_matrix=pd.DataFrame({"intercept": np.ones(6)}))
     for _ in range(2):
         images = unpack_model(model, "c")[0]
-        np.testing.assert_array_equal(np.isnan(images.get_fdata()), expected)
+        stack = nib.concat_images(images) if isinstance(images, list) else images
+        np.testing.assert_array_equal(np.isnan(stack.get_fdata()), expected)
 
 
 @pytest.mark.parametrize("n_odd", [0, 1, 3])
@@ -194,5 +202,6 @@ def test_con_images_of_another_contrast_are_named(study, n_odd):
         image.header["descrip"] = f"Contrast 1: {'houses' if n < n_odd else 'faces'} - All Sessions"
         Path(f"s{n:02}").mkdir()
         image.to_filename(f"s{n:02}/con_0001.nii")
-    warnings = dlm.peak_inference("s??/con_0001.nii", rtol=0.2, no_report=True).summary["warnings"]
-    assert ["s00/con_0001.nii (houses)" in warning for warning in warnings] == [True] * bool(n_odd)
+    warnings = dlm.peak_inference("s??/con_0001.nii", rtol=0.2, accept="all").summary["warnings"]
+    named = [re.search(r"s00/con_0001.nii \(houses\).*mixed-maps", text) for text in warnings]
+    assert list(map(bool, named)) == [True] * bool(n_odd)

@@ -169,7 +169,7 @@ def test_bad_masks_and_too_few_subjects(study, refused):
 
 def test_an_image_given_twice_is_named(study):
     copy = study.save(study.data[..., 2], "copy.nii")
-    with pytest.warns(dlm.AnalysisWarning, match=r"sub-03_con.*copy\.nii hold the same data"):
+    with pytest.raises(dlm.InputError, match=r"sub-03_con.*copy\.nii hold the same data"):
         dlm.peak_inference([*study.paths, copy], rtol=0.2)
 
 
@@ -234,8 +234,10 @@ def test_linked_subject_folders_and_mixed_sessions(study):
     assert "not all of one kind: --select ses=0|1" in said(result)
 
 
-def test_an_unknown_orientation_is_warned_of(study, baseline):
+def test_an_unknown_orientation_is_stated(study, baseline):
     for index in range(12):
         nib.save(nib.AnalyzeImage(study.data[..., index], study.affine), f"s{index}.img")
-    assert "which side is left" in said(dlm.peak_inference("s*.img", rtol=0.2))
+    result = dlm.peak_inference("s*.img", rtol=0.2)
+    assert "which side is left" in said(result, "notes")
+    assert np.linalg.det(result.stat_img.affine) < 0
     assert said(baseline) == ""

@@ -2,7 +2,7 @@ import nibabel as nib
 import numpy as np
 import pytest
 from nilearn import datasets, image
-from studies import assert_same_peaks, said, smooth_noise
+from studies import accepted, assert_same_peaks, said, smooth_noise
 
 import nipype_dlm as dlm
 
@@ -23,15 +23,18 @@ def test_nan_and_constant_voxels_are_counted(study):
 @pytest.mark.parametrize("fill", [0, np.nan])
 def test_default_mask_leaves_out_one_subjects_background(study, subject, fill):
     study.data[:, :, 9:, subject] = fill
-    result = dlm.peak_inference(study.images())
+    result = accepted("coverage", dlm.peak_inference, study.images())
     assert mask_of(result)[:, :, :9].all()
     assert not mask_of(result)[:, :, 9:].any()
     assert f"image {subject + 1} alone removes 672 voxels" in said(result)
 
 
-def test_zero_fill_inside_the_users_mask_is_warned_of(study):
+def test_zero_fill_is_left_out_of_the_users_mask_and_a_stray_zero_is_not(study):
     study.data[:, :, 9:, 4] = 0
-    assert "most of all in image 5" in said(dlm.peak_inference(study.images(), study.mask_path))
+    study.data[5, 5, 5, 2] = 0
+    result = accepted("coverage", dlm.peak_inference, study.images(), study.mask_path)
+    study.mask[:, :, 9:] = False
+    np.testing.assert_array_equal(mask_of(result), study.mask)
 
 
 def test_integer_zeros_inside_the_brain_are_data(study):

@@ -25,7 +25,8 @@ def flame_folder(study, baseline, tdof, weighted):
 @pytest.mark.parametrize(("tdof", "weighted"), [(6, False), (200, False), (6, True), (200, True)])
 def test_each_serves_its_own_purpose(study, baseline, tdof, weighted):
     stat, residuals = flame_folder(study, baseline, tdof, weighted)
-    result = dlm.peak_inference_from_map(stat, residuals=residuals, rtol=0.2, no_report=True)
+    result = dlm.peak_inference_from_map(stat, residuals=residuals, rtol=0.2, accept="df")
+    assert ("accepted" in result.summary) == (tdof == 200)
     assert result.summary["statistic"]["df"] == [tdof]
     assert result.covariance.info["df"] == 11
 
@@ -36,6 +37,6 @@ def test_in_the_workflow(study, baseline, cli):
     words = ["map", stat, "--residuals", residuals, "--rtol", 0.2, "--work-dir", "work"]
     for dof in (11, 10):
         Path(stat).with_name("dof").write_text(f"{dof}\n")
-        (result,) = cli(*words, "--df", 200).values()
+        (result,) = cli(*words, "--df", 200, "--accept", "df").values()
         assert result.summary["statistic"]["df"] == [200]
         assert result.covariance.info["df"] == dof

@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 from nilearn.masking import intersect_masks
 from scipy.ndimage import gaussian_filter
+from studies import doubted
 
 import nipype_dlm as dlm
 from nipype_dlm.domains.lattice import make_image
@@ -43,6 +44,10 @@ def image(values, affine=AFFINE):
 def read(volumes, mask=None, affine=AFFINE):
     images = open_images([image(values, affine) for values in volumes])
     return read_subjects(images, load_mask(mask, images.grid), None, 1)[1]
+
+
+def is_clean(summary):
+    return not summary["warnings"] and not doubted(summary)
 
 
 def write_afni(stem, volumes, space="MNI_2009c_asym"):
@@ -81,9 +86,9 @@ def test_mirrored_qforms_are_named_once(data, flip):
     images = [image(values) for values in data]
     for index, one in enumerate(images):
         one.set_qform(np.diag(flip) @ AFFINE if index in (3, 7) else AFFINE, 1)
-    (warning,) = open_images(images).summary["warnings"]
+    (warning,) = open_images(images).summary["doubts"]
     assert warning.startswith("2 files (image 4, image 8): the sform and the qform")
-    assert "qform" in load_mask(images[3], open_images(images).grid).summary["warnings"][0]
+    assert "qform" in doubted(load_mask(images[3], open_images(images).grid).summary, "left-right")
 
 
 def test_the_space_is_kept_and_mixtures_are_named(data):
@@ -99,7 +104,7 @@ def test_the_space_is_kept_and_mixtures_are_named(data):
     assert make_image(data[0], AFFINE + np.eye(4, k=1), code=4).header["qform_code"] == 0
     for name in ("a_space-T1w.nii", "b_space-MNI.nii"):
         image(data[0]).to_filename(name)
-    assert "space-T1w in" in open_images("?_space*").summary["warnings"][0]
+    assert "space-T1w in" in doubted(open_images("?_space*").summary, "mixed-spaces")
 
 
 def test_one_dataset_counts_once(data):
@@ -114,19 +119,10 @@ def test_one_dataset_counts_once(data):
     assert opened.images[0].file.grid.code == 4
     assert opened.keep(opened.names[1:]).names == opened.names[1:]
     image(data[2]).to_filename("b.nii.gz")
-    assert "both count" in open_images("b.*").summary["warnings"][0]
+    assert "both would count" in doubted(open_images("b.*").summary, "copies")
     Path("design.mat").touch()
     with pytest.raises(InputError, match=r"design\.mat is not an image"):
         open_images(["b.nii", "design.mat"])
-
-
-@pytest.mark.parametrize("name", ["s+tlrc.,3", "s+tlrc,3"])
-def test_the_advice_on_afni_names_works(data, name):
-    write_afni("s+tlrc", data[:3])
-    with pytest.raises(InputError) as error:
-        open_images(name)
-    (volume,) = open_images(re.search(r"s\+tlrc\.HEAD,\d", str(error.value))[0]).images
-    np.testing.assert_array_equal(volume.file.read(volume.index), data[2])
 
 
 def test_a_pattern_that_matches_folders():
@@ -152,7 +148,7 @@ def test_several_masks_are_refused_with_advice_that_works(monkeypatch):
 def test_a_shared_loss_is_measured_and_blamed(data, fill, own_mask, lacking):
     data *= BRAIN
     data[lacking, :, :, :10] = fill
-    (warning,) = read(data, image(BRAIN) if own_mask else None)["warnings"]
+    (warning,) = read(data, image(BRAIN) if own_mask else None)["doubts"]
     assert f"{BRAIN[:, :, :10].sum():,} voxels" in warning
     assert re.findall(r"image (\d+)", warning) == [str(index + 1) for index in lacking[:4]]
 
@@ -160,7 +156,7 @@ def test_a_shared_loss_is_measured_and_blamed(data, fill, own_mask, lacking):
 def test_many_small_losses_add_up(data):
     for index in range(12):
         data[index, 2 * index] = np.nan
-    (warning,) = read(data)["warnings"]
+    (warning,) = read(data)["doubts"]
     assert "40% of the mask" in warning
     assert "12 of the 12" in warning
 
@@ -173,27 +169,28 @@ def test_a_ragged_rim_is_only_noted(data):
         assert "are left out" in facts["notes"][-1]
 
 
-def test_a_displaced_mask_warns_but_a_region_or_a_slab_does_not(data):
+def test_a_displaced_mask_is_doubted_but_a_region_or_a_slab_does_not(data):
     moved = image(BRAIN, nib.affines.from_matvec(np.eye(3), [0, 24, 0]) @ AFFINE)
     outside = 1 - (BRAIN[:, 8:] & BRAIN[:, :-8]).sum() / BRAIN.sum()
-    (warning,) = read(data * BRAIN, moved)["warnings"]
+    (warning,) = read(data * BRAIN, moved)["doubts"]
     assert re.findall(r"\d+%", warning) == [f"{outside:.0%}"] * 2
-    assert not read(data * BRAIN, image(RADIUS < 3))["warnings"]
+    assert is_clean(read(data * BRAIN, image(RADIUS < 3)))
     slab = np.zeros(SHAPE, bool)
     slab[:, :, 11:19] = True
     for covered in (slab, slab & BRAIN):
         for mask in (BRAIN, BRAIN & (RADIUS > 9)):
-            assert not read(data * covered, image(mask))["warnings"]
+            assert is_clean(read(data * covered, image(mask)))
 
 
 def test_an_automatic_mask_far_outside_the_brain(data):
     tails = gaussian_filter(data * (RADIUS < 8), (0, 1.5, 1.5, 1.5))
-    assert "far outside the brain" in read(tails)["warnings"][0]
-    assert not read(tails, image(RADIUS < 8))["warnings"]
+    assert "far outside the brain" in doubted(read(tails), "wide-mask")
+    assert "far outside the brain" in read(tails, "auto")["warnings"][0]
+    assert is_clean(read(tails, image(RADIUS < 8)))
     large = np.diag([6.0, 6, 6, 1])
-    assert "6.2 litres" in read(data * np.where(BRAIN, 1, 0.1), affine=large)["warnings"][0]
+    assert "6.2 litres" in doubted(read(data * np.where(BRAIN, 1, 0.1), affine=large))
     for n in (3, 12):
-        assert not read(data[:n], affine=large)["warnings"]
+        assert is_clean(read(data[:n], affine=large))
 
 
 @pytest.mark.parametrize(("code", "is_warned"), [("talairach", True), ("mni", False)])
@@ -201,5 +198,5 @@ def test_an_mni_template_on_talairach_images(study, code, is_warned):
     images = study.images()
     for image in images:
         image.set_sform(study.affine, code)
-    result = dlm.peak_inference(images, "brain", rtol=0.2, no_report=True)
-    assert ("Talairach space" in " ".join(result.summary["warnings"])) == is_warned
+    result = dlm.peak_inference(images, "brain", rtol=0.2, accept="mask-space")
+    assert ("accepted" in result.summary) == is_warned

@@ -6,6 +6,7 @@ import pandas as pd
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from studies import doubted
 
 import nipype_dlm as dlm
 from nipype_dlm.inputs.designs import load_design
@@ -36,7 +37,10 @@ SAVED = {
     "utf-16": CLEAN.replace(",", "\t").encode("utf-16"),
     "utf-16 without a mark": CLEAN.encode("utf-16-be"),
     "code page": CLEAN.encode("cp1252"),
-    "two encodings": CLEAN.encode().replace("ô".encode(), "ô".encode("cp1252"), 1),
+    "afni's table": CLEAN.replace(",", " ").strip().replace("\n", " \\\n"),
+    "title of two cells": "Memory study, wave two\n" + CLEAN,
+    "double spacing": CLEAN.replace("\n", "\r\r\n"),
+    "typographic minus in a title": "2019\N{MINUS SIGN}2021\n" + CLEAN,
     "decimal commas": CLEAN.replace(",", ";").replace(".", ","),
     "quoted decimal commas": TABLE.to_csv(index=False, decimal=","),
     "crlf": CLEAN.replace("\n", "\r\n"),
@@ -111,12 +115,21 @@ def test_by_position_only_without_an_id_column():
         (CLEAN.replace("group", "Age"), "several columns named age"),
         (CLEAN.replace("patient", "patient.", 1), "both 'patient' and 'patient.'"),
         (CLEAN.replace("contrôle", "controle", 1), "Spell them alike"),
-        ("1,2\n3,4\n5,x\n", "no header"),
+        ("1,2\n3,4\n5,x\n", "no header.*row 3 has 'x'"),
+        ("#REF!;2\n3;4\n5;6\n", "row 1 has '#REF!'"),
+        (CLEAN.replace(",group", ""), "row 2 has 'contrôle'.*the header, does not name"),
+        ("Title\n" + CLEAN.replace(",group", ""), "row 3 has 'contrôle'.*does not name"),
+        (CLEAN.replace("45.0,", "45.0 "), "row 4 .* only 2 of the header's 3 cells"),
+        (CLEAN.replace("45.0,", ""), "row 4 .* only 2 of the header's 3 cells"),
+        (CLEAN.replace("patient", "99", 1), r"see '99' \(row 3\)\."),
+        (CLEAN.replace("patient", "Tt").replace("contrôle", "TT"), "only in letter case"),
+        (CLEAN.replace("patient", "Wt").replace("contrôle", "WT"), "only in letter case"),
+        (CLEAN.encode().replace("ô".encode(), "ô".encode("cp1252"), 1), "UTF-8|both"),
         ("", "no rows"),
     ],
 )
 def test_faults_are_named(content, message):
-    with pytest.raises(dlm.InputError, match=r"table\.csv.*" + message):
+    with pytest.raises(dlm.InputError, match=rf"table\.csv.*({message})"):
         design_of(content)
 
 
@@ -171,7 +184,8 @@ def test_the_right_columns_identify_the_rows():
     with pytest.raises(dlm.InputError, match="Correct one of them"):
         design_of(TABLE.assign(file=IMAGES[::-1]))
     unknown = TABLE.assign(participant_id=range(1, 7)).rename(columns={"participant_id": "proband"})
-    assert "by the column proband" in design_of(unknown).summaries[0]["notes"][0]
+    assert "proband numbers the rows" in doubted(design_of(unknown).summaries[0], "row-numbers")
+    np.testing.assert_array_equal(design_of(unknown[::-1], subject="proband").matrix, EXPECTED)
 
 
 def table_of(text, n_rows=None):
@@ -239,7 +253,9 @@ def test_one_column(text):
 def test_long_rows_are_not_always_row_names():
     with pytest.raises(dlm.InputError):
         design_of("participant_id,age\n" + "".join(f"sub-0{n},2{n},5\n" for n in range(1, 7)))
-    assert "one name short" in table_of("age iq\n61 90 1\n23 99 0\n35 80 1\n").warnings[0]
+    with pytest.raises(dlm.InputError, match="does not name"):
+        table_of("age iq\n61 90 1\n23 99 0\n35 80 1\n")
+    assert len(table_of("group\npatient\ncontrol\ncontrol\ncontrol\n").cells) == 4
     assert list(table_of("Study\nwho,group\ns1,a\ns2,b\n").cells) == ["who", "group"]
 
 
@@ -272,10 +288,10 @@ def workbook(**sheets):
 
 
 def test_the_sheet_with_the_table_is_chosen():
-    assert_clean(read_table(workbook(Roster=TABLE)))
+    assert_clean(read_table(workbook(Roster=TABLE), 6))
     assert_clean(read_table(workbook(Excluded=TABLE[:2], Roster=TABLE), 6))
-    doubtful = read_table(workbook(Raw=TABLE, Corrected=TABLE), 6)
-    assert "Raw was read, but Corrected" in doubtful.warnings[0]
+    with pytest.raises(dlm.InputError, match="could be the table: Raw, Corrected"):
+        read_table(workbook(Raw=TABLE, Corrected=TABLE), 6)
     with pytest.raises(dlm.InputError, match=r"sheet Roster.*several columns"):
         read_table(workbook(Roster=TABLE.assign(Age=1)), 6)
 

@@ -114,18 +114,20 @@ def test_a_nodes_map_within_a_smaller_mask(chain, study):
 
 
 def test_a_file_that_no_node_wrote_is_named(study):
-    with pytest.raises(dlm.InputError, match=r"participants\.tsv is missing, or holds no Design"):
+    with pytest.raises(dlm.InputError, match=r"participants\.tsv holds no Design"):
         interfaces.FitModel(in_files=study.paths, design_file=study.table_path).run()
 
 
 def test_a_displaced_mask_on_a_nodes_map(chain, study):
-    def find_peaks(shift_mm):
+    def find_peaks(shift_mm, **inputs):
         affine = study.affine.copy()
         affine[0, 3] += shift_mm
         mask = study.save(study.mask.astype(np.uint8), "displaced.nii", affine)
-        return interfaces.FindPeaks(stat_file=chain.fit.stat_files[0], mask_file=mask).run()
+        return interfaces.FindPeaks(stat_file=chain.fit.stat_files[0], mask_file=mask).run(**inputs)
 
-    assert "same space" in find_peaks(15).outputs.facts["warnings"][0]
+    with pytest.raises(dlm.InputError, match="--accept mask-space"):
+        find_peaks(15)
+    assert find_peaks(15, accept="mask-space").outputs.facts["accepted"] == ["mask-space"]
     with pytest.raises(dlm.InputError, match="barely overlaps"):
         find_peaks(33)
 

@@ -28,7 +28,7 @@ def test_effects_and_values_are_the_subjects_own(study):
 def test_coverage_and_agreement(study):
     data = study.data.copy()
     data[:6, ..., 3] = np.nan
-    result = dlm.peak_inference(study.images(data), study.mask_path, rtol=0.2)
+    result = dlm.peak_inference(study.images(data), study.mask_path, rtol=0.2, accept="coverage")
     subjects = result.summary["subjects"]
     expected = np.ones(12)
     expected[3] = study.mask[6:].sum() / study.mask.sum()

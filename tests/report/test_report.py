@@ -351,9 +351,15 @@ def test_a_report_says_what_it_lacks(baseline, monkeypatch):
 
 
 def test_a_warning_names_a_contrast_as_its_table_does(study):
-    with pytest.warns(dlm.AnalysisWarning, match=r"contrast baseline \('Intercept'\) depends"):
+    with pytest.warns(dlm.AnalysisWarning, match=r"contrast baseline \('Intercept'\) is the"):
         results = dlm.peak_inference(
-            study.paths, None, study.table, {"baseline": "Intercept"}, formula="age", rtol=0.2
+            study.paths,
+            None,
+            study.table,
+            {"baseline": "Intercept"},
+            formula="age",
+            rtol=0.2,
+            accept="uncentred",
         )
     assert list(results) == ["baseline"]
 

@@ -113,7 +113,7 @@ def test_one_group_is_shown_against_its_null_value(study):
 
 
 def test_pairs(study):
-    table = TABLE.assign(image=study.paths, participant_id=PEOPLE)
+    table = TABLE[["time"]].assign(image=study.paths, participant_id=PEOPLE)
     result = analyse(study, table, "time + participant_id", "post - pre")
     plot = plot_of(result)
     assert plot["paired"]

@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
-from studies import assert_same_peaks, said
+from studies import accepted, assert_same_peaks, said
 
 import nipype_dlm as dlm
 from nipype_dlm import interfaces
@@ -40,7 +40,7 @@ def test_any_number_of_jobs_gives_the_apis_results(study, method, flip_jobs, n_p
     for label in ("age", "any"):
         assert_same_peaks(results[label].peaks, expected[label].peaks, rtol=0)
         assert results[label].summary["flips"] == expected[label].summary["flips"]
-    assert len(list(Path("work").rglob("flip_tally*.npz"))) == (6 if flip_jobs == 3 else 0)
+    assert len(list(Path("work").rglob("flip_tally*.pkl"))) == (6 if flip_jobs == 3 else 0)
 
 
 @pytest.mark.slow
@@ -92,7 +92,9 @@ def test_variance_groups_need_null_maps(study, fsl_design):
     assert by_default.summary["flips"]["shuffling"] == ["flips", "permutations"]
     assert "2 variance groups. The null maps" in said(by_default, "notes")
     assert "variance groups" not in said(by_default)
-    assert "pools one variance" in said(dlm.peak_inference(*inputs, flips=0, rtol=0.2))
+    assert "pools one variance" in said(
+        accepted("method-misfit", dlm.peak_inference, *inputs, flips=0, rtol=0.2)
+    )
 
 
 @pytest.mark.slow

@@ -126,6 +126,7 @@ def test_an_edited_map_and_residuals_are_used_as_they_are(study, baseline):
     stat_img, residuals = nib.load("t.nii"), nib.load("study/res4d.nii")
     for image in (stat_img, residuals):
         image.set_sform(np.diag([-1, 1, 1, 1]) @ study.affine)
+        image.set_qform(image.affine, 0)
     stat_img.header.set_intent("t test", (10,))
     workflow = init_stat_map_wf(stat_img, None, residuals, out_dir="out", rtol=0.2, no_report=True)
     workflow.base_dir = "work"

@@ -5,7 +5,6 @@ import re
 from dataclasses import dataclass
 
 import nibabel as nib
-import numpy as np
 
 from ...errors import InputError, listing
 from ..surface_file import SurfaceFile
@@ -20,7 +19,7 @@ R_SQUARED_LABEL = r"_r\^2$"
 EFFECT_LABEL = r"[_:# ](coef|mean)$|:b$"
 
 _EXTENSION_CODE = 4
-_ATTRIBUTE = re.compile(r'<AFNI_atr\b[^>]*atr_name="(BRICK_LABS|BRICK_STATAUX)"[^>]*>([^<]*)<')
+_ATTRIBUTE = re.compile(r'<AFNI_atr\b[^>]*atr_name="(\w+)"[^>]*>([^<]*)<')
 
 _RANGE = re.compile(r"(.+?)(?:\.\.|(?<=\d)[-:](?=[\d$]))(.+?)(?:\((-?[1-9]\d*)\))?")
 _MOST_LISTED = 60
@@ -37,7 +36,9 @@ class SubBrick:
 
 def sub_bricks(file: ImageFile) -> list[SubBrick]:
     """Describe each volume, or none if the file has no record that fits its volumes."""
-    label_text, numbers = _attributes(file)
+    label_text = _attribute(file, "BRICK_LABS")
+    words = re.findall(r"-?\d+\.?\d*(?:e[-+]?\d+)?", _attribute(file, "BRICK_STATAUX"))
+    numbers = list(map(float, words))
     if not label_text and not numbers:
         return []
     labels = label_text.rstrip("~").split("~") if label_text else [""] * file.n_volumes
@@ -48,20 +49,24 @@ def sub_bricks(file: ImageFile) -> list[SubBrick]:
     return [SubBrick(label, *statistics.get(index, (0, ()))) for index, label in enumerate(labels)]
 
 
-def _attributes(file: ImageFile) -> tuple[str, list[float]]:
-    """Return the labels, joined by ~, and the numbers that say which sub-bricks are statistics."""
+def ran_paired(file: ImageFile) -> bool | None:
+    """Tell from a file's history whether 3dttest++ was given -paired; None if it is not there."""
+    _, program, arguments = _attribute(file, "HISTORY_NOTE").rpartition("3dttest++ ")
+    return bool(re.search(r"(^|\s)-paired\b", arguments)) if program else None
+
+
+def _attribute(file: ImageFile, name: str) -> str:
+    """Return one of AFNI's attributes as text, from a .HEAD file or from NIfTI's extension."""
     header = file.image.header
     if isinstance(header, nib.brikhead.AFNIHeader):
-        numbers = np.ravel(header.info.get("BRICK_STATAUX", [])).tolist()
-        return str(header.info.get("BRICK_LABS", "")), numbers
+        return str(header.info.get(name, ""))
     for extension in getattr(header, "extensions", []):
         if extension.get_code() == _EXTENSION_CODE:
             found = dict(_ATTRIBUTE.findall(extension.get_content().decode("latin-1")))
             # A long text is stored as several quoted pieces.
-            labels = "".join(re.findall(r'"([^"]*)"', found.get("BRICK_LABS", "")))
-            words = re.findall(r"-?\d+\.?\d*(?:e[-+]?\d+)?", found.get("BRICK_STATAUX", ""))
-            return html.unescape(labels), [float(word) for word in words]
-    return "", []
+            pieces = re.findall(r'"([^"]*)"', found.get(name, ""))
+            return html.unescape("".join(pieces)) if pieces else str(found.get(name, ""))
+    return ""
 
 
 def _statistics(numbers: list[float]) -> dict[int, tuple[int, tuple[float, ...]]]:

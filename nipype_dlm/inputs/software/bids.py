@@ -1,16 +1,13 @@
 """Each subject's effect map in a BIDS derivatives folder of FitLins or nilearn."""
 
-import glob
 import os
 import re
 from collections import Counter
 from collections.abc import Mapping
-from itertools import product
 from pathlib import Path
 
 from ...errors import InputError, listing
 from ...filenames import entities, natural_order
-from . import spm
 
 #: The key-value pairs of each map, by its path.
 _Maps = dict[str, dict[str, str]]
@@ -19,23 +16,6 @@ _SURFACES = (".gii", ".dscalar.nii", ".mgh", ".mgz")
 _FLAGS = {"task": "--task", "space": "--space", "contrast": "--input-contrast"}
 #: As nilearn's save_glm_to_bids writes the signs in a contrast's name.
 _SIGNS = str.maketrans({"-": "minus", "\N{MINUS SIGN}": "minus", "+": "plus", ">": "gt", "<": "lt"})
-
-#: The most telling first, so that the advice leaves out masks and variances if it can.
-_IMAGE_PATTERNS = (
-    "cope1.feat/stats/cope1.nii*",
-    "reg_standard/stats/cope1.nii*",
-    "cope1.nii*",
-    "*/con_0001.nii*",
-    "*/con_0001.img",
-    "*_cope*.nii*",
-    "con_*.nii*",
-    "con_*.img",
-    "sub*.nii*",
-    "*.nii*",
-    "*.img",
-    "*.mg[hz]",
-    "*.HEAD",
-)
 
 
 def selection(
@@ -55,7 +35,11 @@ def find_effect_maps(
     """Find one map per subject (and hemisphere), and return them with warnings."""
     found = _all_effect_maps(folder)
     if not found:
-        raise InputError(folder_advice(folder))
+        raise InputError(
+            f"{folder} is a folder, without the sub-*_stat-effect_statmap files of FitLins or "
+            "nilearn. Give a quoted pattern that matches one effect image for each subject, such "
+            "as '*/con_0001.nii'; or the subjects' .feat folders; or a group's SPM.mat alone."
+        )
     chosen = _choose(folder, found, wanted)
     preferred = [path for path in chosen if path.endswith(_SURFACES) == prefer_surfaces]
     chosen = {path: chosen[path] for path in preferred or chosen}
@@ -167,53 +151,3 @@ def _meant(key: str, asked: str, labels: set[str]) -> set[str]:
 def _spelled(name: str) -> str:
     """Keep only letters and digits, with the signs as words."""
     return re.sub(r"[\W_]", "", name.translate(_SIGNS)).casefold()
-
-
-def folder_advice(folder: str) -> str:
-    """Say what to give in place of a folder that has no BIDS effect maps."""
-    folder = os.path.normpath(folder)
-    inside = glob.escape(folder)
-    contrasts = sorted(glob.glob(os.path.join(inside, spm.EFFECT_GLOB)), key=natural_order)
-    # Without its model, a folder of con images is more likely a collection of subjects.
-    if contrasts and os.path.exists(os.path.join(folder, spm.MODEL_FILE)):
-        example = _across_subjects(inside, glob.escape(os.path.relpath(contrasts[0], folder)))
-        return (
-            f"{folder} is an SPM folder, not an image. Give one con image per subject, with the "
-            f"number of your contrast, such as '{example}'. For a finished group analysis, give "
-            "its SPM.mat alone to nipype-dlm run."
-        )
-    if glob.glob(os.path.join(inside, "stats", "cope*.nii*")):
-        return (
-            f"{folder} looks like an FSL FEAT folder, but its name does not end in .feat. Give "
-            "every subject's folder that ending, and pick their contrast with --input-contrast."
-        )
-    for pattern, depth in product(_IMAGE_PATTERNS, range(5)):
-        example = os.path.join(inside, *["*"] * depth, pattern)
-        if len(glob.glob(example)) > 1:
-            return (
-                f"{folder} is a folder, not an image. Give a quoted pattern that matches one "
-                f"effect image per subject, such as '{example}'. A folder will do only if it has "
-                "the sub-*_stat-effect_statmap.nii[.gz] files of FitLins or nilearn."
-            )
-    example = _across_subjects(inside, "*.nii*")
-    hint = f", such as '{example}'" if glob.glob(example) else ""
-    return (
-        f"{folder} is a folder with no sub-*_stat-effect_statmap.nii[.gz] files. Give the output "
-        f"of FitLins or of nilearn's save_glm_to_bids, or name the images themselves{hint}."
-    )
-
-
-def _across_subjects(folder: str, tail: str) -> str:
-    """Find a pattern for the same file in other subjects' folders, with other numbers."""
-    parts = folder.split(os.sep)
-    # The subject is named by one of the three innermost folders.
-    for place in reversed(range(len(parts))[-3:]):
-        stem, extension = os.path.splitext(parts[place])
-        for wild in (re.sub(r"\d+", "*", parts[place]), f"*{extension}"):
-            folders = [*parts[:place], wild, *parts[place + 1 :]]
-            pattern = os.path.join(os.sep.join(folders), tail)
-            # Runs and sessions are one subject's.
-            is_occasion = re.match(r"(?i)run|ses", stem)
-            if stem and not is_occasion and len(glob.glob(pattern)) > 1:
-                return pattern
-    return os.path.join(folder, tail)

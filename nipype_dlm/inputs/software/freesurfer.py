@@ -13,7 +13,7 @@ from ...design.base import Contrast
 from ...design.table import Table, cell_text, fold, is_number
 from ...errors import InputError, listing
 from ...filenames import image_stem
-from ...files import PathLike, read_bytes
+from ...files import PathLike
 from ...model.statistic import Statistic
 from ..tables import is_workbook
 from ..text import read_text
@@ -60,7 +60,7 @@ def model_files(stat_map: Path) -> list[Path]:
 
 def complete_df(stat_map: Path, kind: str, given: tuple[float, ...]) -> tuple[float, ...]:
     """Fill in the degrees of freedom that were not given from the files of mri_glmfit's folder."""
-    texts = {path.name: read_text(path)[0].strip() for path in model_files(stat_map)}
+    texts = {path.name: read_text(path).strip() for path in model_files(stat_map)}
     if not given and is_number(texts.get("dof.dat", "")):
         given = (float(texts["dof.dat"]),)
     n_rows = len(texts.get("C.dat", "").splitlines())
@@ -107,15 +107,12 @@ def is_fsgd(path: PathLike) -> bool:
     """Tell a group descriptor by its suffix or, as it is often a .txt file, by its first word."""
     if os.fspath(path).lower().endswith(".fsgd"):
         return True
-    return not is_workbook(read_bytes(path)) and read_text(path)[0].lstrip().lower().startswith(
-        _FIRST_TAG
-    )
+    return not is_workbook(path) and read_text(path).lstrip().lower().startswith(_FIRST_TAG)
 
 
 def read_fsgd(path: PathLike) -> GroupDescriptor:
     """Read a design in which each class has its own offset and, unless it says DOSS, slopes."""
-    text, notes = read_text(path)
-    lines = _Lines(path, text)
+    lines = _Lines(path, read_text(path))
     if not lines.tagged(_FIRST_TAG) or not lines.tagged("input"):
         raise InputError(
             f"{path} is no whole FSGD file: it needs the lines GroupDescriptorFile 1, Class and "
@@ -135,7 +132,7 @@ def read_fsgd(path: PathLike) -> GroupDescriptor:
     inputs = lines.tagged("input")
     _check_inputs(path, inputs, classes, variables)
     cells = pd.DataFrame(list(inputs.values()), list(inputs), columns, dtype=object)
-    table = Table(str(path), cells, categories={_CLASS_COLUMN: tuple(classes)}, notes=notes)
+    table = Table(str(path), cells, categories={_CLASS_COLUMN: tuple(classes)})
     for variable in variables if lines.is_set("demeanflag") or lines.is_set("rescaleflag") else []:
         values = table.numbers(variable)
         assert values is not None

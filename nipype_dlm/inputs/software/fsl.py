@@ -10,9 +10,10 @@ import pandas as pd
 from ...design.base import Contrast
 from ...design.imported import ImportedDesign
 from ...design.variance_groups import VarianceGroups
+from ...doubts import Doubt
 from ...errors import InputError, listing
 from ...filenames import image_stem, natural_order
-from ...files import PathLike, read_bytes
+from ...files import PathLike
 from ...summary import Summary
 from ..text import read_text
 from .base import ImportedAnalysis, ImportedModel, Limit
@@ -40,12 +41,7 @@ _RANDOMISE = "4"
 
 def read_vest(path: PathLike) -> tuple[np.ndarray, dict[str, str]]:
     """Read the matrix and the header fields of a file in FSL's VEST format."""
-    if read_bytes(path).startswith((b"MATLAB", b"Octave")):
-        raise InputError(
-            f"{path} is a binary MATLAB file, not one of FSL's text files. In MATLAB, write the "
-            "matrix as text with save('X.txt', 'X', '-ascii'), and give that file."
-        )
-    header, *body = re.split(r"(?im)^\s*/Matrix\b", read_text(path)[0], maxsplit=1)
+    header, *body = re.split(r"(?im)^\s*/Matrix\b", read_text(path), maxsplit=1)
     # Header lines read "/NumWaves 2".
     fields = {key: text.strip() for key, text in re.findall(r"(?m)^\s*/(\w+)[ \t]*(.*)$", header)}
     try:
@@ -198,7 +194,7 @@ def missing_cope_folders(top: Path) -> list[str]:
     # The choice among lower-level contrasts counts only if the inputs were FEAT folders.
     if not setup.is_file() or setting(top, "inputtype") != "1":
         return []
-    numbers = re.findall(r"(?m)^set fmri\(copeinput\.(\d+)\)\s+1\b", read_text(setup)[0])
+    numbers = re.findall(r"(?m)^set fmri\(copeinput\.(\d+)\)\s+1\b", read_text(setup))
     names = [f"cope{number}.feat" for number in numbers]
     return [name for name in names if not (top / name).is_dir()]
 
@@ -207,7 +203,7 @@ def setting(folder: Path, name: str) -> str | None:
     """Read a value of design.fsf, which a copeN.feat has too."""
     for file in (folder / "design.fsf", folder.parent / "design.fsf"):
         if file.is_file():
-            match = re.search(rf'(?m)^set fmri\({name}\)\s+(".*"|\S+)', read_text(file)[0])
+            match = re.search(rf'(?m)^set fmri\({name}\)\s+(".*"|\S+)', read_text(file))
             return match[1].strip('"') if match else None
     return None
 
@@ -349,10 +345,10 @@ def _refit(folder: Path) -> ImportedModel:
         "inputs": {"design": str(matrix_file)},
     }
     if estimation == _FIXED:
-        summary["warnings"] = [
-            f"{folder} is a fixed-effects analysis, usually of one subject's runs. It was refitted "
-            "as a sample of subjects, by least squares. Is this the group's folder?"
-        ]
+        summary |= Doubt.FIXED_EFFECTS.raised(
+            f"{folder} is a fixed-effects analysis, usually of one subject's runs, which a refit "
+            "counts as people. Give the group's folder."
+        )
     elif choice == _RANDOMISE:
         summary["notes"] = [
             "FEAT tested this model with randomise. The t values are the same here, and p_fwe is "

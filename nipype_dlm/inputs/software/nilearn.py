@@ -12,7 +12,7 @@ import pandas as pd
 from ...domains.grid import Grid
 from ...errors import InputError
 from ..surfaces import is_nilearns, open_surface
-from ..types import ExactDesign, ImageSource, OneContrast
+from ..types import ExactDesign, ImageSource, ImagesSource, OneContrast
 
 if TYPE_CHECKING:
     from nilearn.glm.second_level import SecondLevelModel
@@ -27,7 +27,7 @@ VARIANCE_DESCRIPTION = "effect_variance of contrast"
 
 def unpack_model(
     model: "SecondLevelModel", first_level_contrast: OneContrast | None
-) -> tuple[ImageSource, ImageSource, ExactDesign]:
+) -> tuple[ImagesSource, ImageSource, ExactDesign]:
     """Return the model's images (masked, resampled, smoothed), its mask and its design.
 
     With nilearn's default ``minimize_memory`` the model keeps no residuals, but it keeps these.
@@ -50,7 +50,30 @@ def unpack_model(
     rows = rows.astype(np.result_type(rows, np.float32), copy=False)
     for row, gap in zip(rows, gaps, strict=True):
         row[gap] = np.nan
-    return model.masker_.inverse_transform(rows), mask, ExactDesign(model.design_matrix_)
+    seen = model.masker_.inverse_transform(rows)
+    return (
+        _with_names(seen, model.second_level_input_, inputs),
+        mask,
+        ExactDesign(model.design_matrix_),
+    )
+
+
+def _with_names(stack: nib.Nifti1Image, given: object, inputs: list[ImageSource]) -> ImagesSource:
+    """Give the images that the model saw the names of its files, which show whose they are."""
+    is_one_file = bool(_file_name(given))
+    names = [_file_name(given)] if is_one_file else list(map(_file_name, inputs))
+    if not all(names):
+        return stack
+    images = [stack] if is_one_file else nib.four_to_three(stack)
+    for image, name in zip(images, names, strict=True):
+        image.file_map["image"].filename = os.path.abspath(os.path.expanduser(name))
+    return images
+
+
+def _file_name(source: object) -> str:
+    if isinstance(source, str | os.PathLike):
+        return os.fspath(source)
+    return getattr(source, "get_filename", str)() or ""
 
 
 def _as_seen_on_surface(model: "SecondLevelModel", inputs: list[ImageSource]) -> ImageSource:

@@ -41,13 +41,9 @@ SQUARES_DESCRIPTION = r"ESS contrast \d+:|SPM ESS"
 BETA_DESCRIPTION = "spm_spm:beta"
 VARIANCE_DESCRIPTION = "spm_spm:Residual sum-of-squares"
 
-# What a model's folder holds. The glob fits both .nii and .img.
-MODEL_FILE = "SPM.mat"
-EFFECT_GLOB = "con_[0-9]*.[ni][im][ig]*"
 
 _STATISTIC = re.compile(r"SPM\{([TF])_\[(\d+\.?\d*(?:,\s*\d+\.?\d*)?)\s*\]\}")
 
-_FIELDS = ("xY", "xX", "xGX", "xCon", "xVol", "VM", "Sess")
 _RECORDED_FRAME = re.compile(r"(.*?)((?:,\s*\d+)*)")
 _MOST_IMAGES = 10_000
 
@@ -102,14 +98,14 @@ def is_residual_variance(file_name: str, description: str) -> bool:
 def model_file_of(path: str) -> str | None:
     """Return the SPM.mat that a path stands for, if any."""
     if os.path.isdir(path):
-        inside = os.path.join(path, MODEL_FILE)
+        inside = os.path.join(path, "SPM.mat")
         return inside if os.path.exists(inside) else None
     return path if path.lower().endswith(".mat") else None
 
 
 def read_spm(path: str, data_root: str | None) -> ImportedAnalysis:
     """Check that it is an estimated group model, and find its images."""
-    spm = read_struct(path, "SPM", _FIELDS)
+    spm = read_struct(path, "SPM")
     if spm is None:
         raise InputError(
             f"{path} holds no SPM model. Give the SPM.mat of a second-level analysis, not a batch."
@@ -168,8 +164,11 @@ def _analysis(spm: Struct, path: str, data_root: str | None) -> ImportedAnalysis
 
 def _structs(value: object) -> list[Struct]:
     """List the structs of an array of none, one or several."""
-    items = np.ravel(value) if isinstance(value, list | np.ndarray) else [value]
-    return [item for item in items if isinstance(item, dict)]
+    if not isinstance(value, dict):
+        return []
+    if not all(isinstance(field, list) for field in value.values()):
+        return [value]
+    return [dict(zip(value, row, strict=True)) for row in zip(*value.values(), strict=True)]
 
 
 def _texts(value: object) -> list[str]:

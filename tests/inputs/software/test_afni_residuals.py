@@ -4,7 +4,7 @@ import nibabel as nib
 import numpy as np
 import pytest
 from scipy import stats
-from studies import assert_same_peaks, said, smooth_noise
+from studies import accepted, assert_same_peaks, said, smooth_noise
 
 import nipype_dlm as dlm
 
@@ -56,13 +56,14 @@ def test_a_test_that_may_be_paired_is_not_guessed(resid):
     unlabelled = nib.Nifti1Image(nib.load("t.nii").get_fdata()[..., 1], np.diag([3, 3, 3, 1]))
     with pytest.raises(dlm.InputError, match="subtract B from A"):
         dlm.peak_inference_from_map(unlabelled, 7, resid, **QUICK)
-    assert "If the test was paired" in said(
+    with pytest.raises(dlm.InputError, match="whether the test was paired"):
         dlm.peak_inference_from_map(unlabelled, None, resid, stat="z", **QUICK)
-    )
 
 
 def test_a_number_that_picks_another_label_in_one_bucket_is_named():
     for n, rows in enumerate(zip(A, B, strict=True)):
         bucket(rows, ["faces#0_Coef", "houses#0_Coef"][:: -1 if n == 3 else 1], f"s{n}.nii")
-    assert "but not s3.nii,1 (houses#0_Coef)" in said(dlm.peak_inference("s?.nii[0]", **QUICK))
+    assert "but not s3.nii,1 (houses#0_Coef)" in said(
+        accepted("mixed-maps", dlm.peak_inference, "s?.nii[0]", **QUICK)
+    )
     assert said(dlm.peak_inference("s?.nii[faces#0_Coef]", **QUICK)) == ""

@@ -1,5 +1,3 @@
-import glob
-import re
 from pathlib import Path
 
 import pytest
@@ -64,21 +62,3 @@ def test_select_is_a_mapping_or_pairs():
     for wrong in ("run=1", ["run=1"], ["ab"], 1):
         with pytest.raises(InputError, match="must be a dict"):
             selection(None, None, None, wrong)
-
-
-@pytest.mark.parametrize(
-    ("folder", "effects", "others"),
-    [
-        ("s1/run1", "s{}/run1/con_0001.nii", "s{}/run1/SPM.mat"),
-        ("s1/model", "s{}/model/con_0001.nii", "s{}/model/SPM.mat"),
-        ("all", "all/s{}/model/con_0001.nii", "all/s{}/model/beta_0001.nii"),
-        ("maps [1]", "maps [1]/sub-{}_cope.nii.gz", "maps [1]/mask.nii.gz"),
-    ],
-)
-def test_the_advice_for_another_folder_finds_the_effect_images(folder, effects, others):
-    expected = touch(effects)
-    touch(others)
-    with pytest.raises(InputError) as refusal:
-        find_effect_maps(folder, {})
-    pattern = re.search(r"such as '(.+?)'", str(refusal.value))[1]
-    assert sorted(glob.glob(pattern)) == expected

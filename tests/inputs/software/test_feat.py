@@ -124,7 +124,7 @@ def test_least_squares_is_compared_with_its_own_map():
     assert result.summary["source"]["largest_difference"] < 1e-4
     assert "FLAME" not in said(result, "notes")
     save(1.1 * own, FIRST / "stats/tstat1.nii.gz")
-    with pytest.warns(dlm.AnalysisWarning, match="differs from .*tstat1"):
+    with pytest.raises(dlm.InputError, match=r"differs from .*tstat1.*refit-differs"):
         dlm.peak_inference(TOP, contrast=1, no_assumption_check=True, **QUICK)
 
 

@@ -9,7 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
 from spheres import AFFINE, FLAGS, QUICK, N, save
-from studies import said
+from studies import accepted, said
 
 import nipype_dlm as dlm
 from nipype_dlm.inputs.designs import load_design
@@ -121,7 +121,7 @@ def test_what_cannot_be_turned_back_is_refused(spheres):
 def test_a_renamed_sig_needs_a_flag(spheres):
     t, _ = glmdir(spheres.data["L"], [0, 0, 1, -1])
     Path("lh.glmdir/age/sig.mgh").rename("lh.glmdir/age/age_sig_copy.mgh")
-    assert "--stat sig" in said(fitted(spheres, "age_sig_copy", df=8))
+    assert "--stat sig" in said(accepted("map-kind", fitted, spheres, "age_sig_copy", df=8))
     result = fitted(spheres, "age_sig_copy", df=8, stat="sig")
     assert result.peaks["stat"].max() == pytest.approx(t.max(), rel=1e-4)
 

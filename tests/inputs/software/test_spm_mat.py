@@ -4,6 +4,7 @@ import os
 import shutil
 from pathlib import Path
 
+import h5py
 import nibabel as nib
 import numpy as np
 import pytest
@@ -140,7 +141,7 @@ def test_spms_own_map_is_compared(tmp_path):
     assert summary["source"]["largest_difference"] < 1e-5
     assert not summary["warnings"]
     put_images(model.images[::-1])
-    with pytest.warns(dlm.AnalysisWarning, match="differs from .*spmT_0001"):
+    with pytest.raises(dlm.InputError, match=r"differs from .*spmT_0001.*refit-differs"):
         dlm.peak_inference(model.path, contrast=1, **QUICK)
 
 
@@ -189,7 +190,6 @@ def test_what_is_no_finished_group_model_is_refused(tmp_path, refused, spoil, ca
 
 def write_hdf5(parent, name, value):
     """As MATLAB's version 7.3 lays out structs, cells, text and sparse matrices."""
-    import h5py
 
     def references(group, key, items):
         store = parent.file.require_group("#refs#")
@@ -216,12 +216,11 @@ def write_hdf5(parent, name, value):
 
 
 def test_version_7_3(tmp_path):
-    h5py = pytest.importorskip("h5py")
     model = Model(tmp_path, UNEQUAL)
     with h5py.File(model.path, "w", userblock_size=512) as file:
         write_hdf5(file, "SPM", model.spm)
     with model.path.open("r+b") as file:
-        file.write(b"MATLAB 7.3 MAT-file")
+        file.write(b"MATLAB 7.3 MAT-file".ljust(124) + b"\0\2IM")
     model.check(dlm.peak_inference(model.path, no_assumption_check=True, **QUICK))
 
 

@@ -1,5 +1,7 @@
 """Surface data as FreeSurfer's fMRI stream, CAT12, SUMA and the HCP's pipelines leave them."""
 
+from pathlib import Path
+
 import nibabel as nib
 import numpy as np
 import pandas as pd
@@ -21,7 +23,7 @@ from spheres import (
     gifti_mesh,
     save,
 )
-from studies import said, without_effects
+from studies import accepted, said, without_effects
 
 import nipype_dlm as dlm
 
@@ -46,23 +48,25 @@ def test_any_folder_names_the_side(spheres, on_spheres, pattern):
         analyse(paths[12:], spheres.meshes[0])
 
 
-def test_a_folder_of_the_other_side_is_warned_of_unless_it_holds_both(spheres, on_spheres):
+def test_a_folder_of_the_other_side_is_doubted_unless_it_holds_both(spheres, on_spheres):
     paths = spheres.each("rh.study/{id}/surf/{s}h.thickness.mgh", write_mgh)
     assert_same_table(analyse(paths, spheres.meshes).peaks, on_spheres.peaks)
-    result = dlm.peak_inference(paths[:12], mesh=spheres.meshes, **QUICK)
+    result = accepted("hemispheres", dlm.peak_inference, paths[:12], mesh=spheres.meshes, **QUICK)
     assert "its folder rh.study says right" in said(result)
 
 
 def test_sides_that_only_a_letter_shows_are_not_averaged_in_silence(spheres):
     paths = spheres.each("{id}thickness{S}.mgh", write_mgh)
-    assert "left and right hemi" in said(dlm.peak_inference(paths, mesh=spheres.meshes[0], **QUICK))
+    with pytest.raises(dlm.InputError, match=r"left and right hemi.*--accept hemispheres"):
+        dlm.peak_inference(paths, mesh=spheres.meshes[0], **QUICK)
 
 
 @pytest.mark.parametrize("centre", [-30, 30])
-def test_an_unnamed_mesh_on_the_other_side_is_warned_of(spheres, centre):
+def test_an_unnamed_mesh_on_the_other_side_is_doubted(spheres, centre):
     mesh = gifti_mesh(1.5 * POINTS + np.float32([centre, 0, 0]))
-    result = dlm.peak_inference(spheres.giftis()[:12], mesh=mesh, **QUICK)
+    result = dlm.peak_inference(spheres.giftis()[:12], mesh=mesh, accept="hemispheres", **QUICK)
     assert ("lies to the right of the midline" in said(result)) == (centre > 0)
+    assert ("accepted" in result.summary) == (centre > 0)
 
 
 @pytest.mark.slow
@@ -157,17 +161,19 @@ def test_a_map_is_picked_by_its_name(spheres, on_spheres, named):
 
 
 def test_a_pick_by_number_that_takes_another_contrast_is_named(spheres, named):
-    result = dlm.peak_inference("1*.dscalar.nii,2", mesh=spheres.meshes, **QUICK)
+    result = accepted(
+        "mixed-maps", dlm.peak_inference, "1*.dscalar.nii,2", mesh=spheres.meshes, **QUICK
+    )
     assert "but not 100304.dscalar.nii,2 (100304_MOTOR_neg_LH-AVG_hp200)" in said(result)
 
 
 @pytest.mark.parametrize("pattern", ["sub-{who:02}", "10030{who}_{visit}", "P{who}"])
-def test_one_person_several_times_in_a_stack_is_warned_of_unless_modelled(spheres, pattern):
+def test_one_person_several_times_in_a_stack_is_doubted_unless_modelled(spheres, pattern):
     table = pd.DataFrame({"who": np.arange(12) // 2, "visit": ["pre", "post"] * 6})
     names = [pattern.format(**row) for row in table.to_dict("records")]
     stack = save(cifti(spheres.both, cortex_axis(), names), "all.dscalar.nii")
     assert "several maps are of one person" in said(
-        dlm.peak_inference(stack, mesh=spheres.meshes, **QUICK)
+        accepted("repeated-people", dlm.peak_inference, stack, mesh=spheres.meshes, **QUICK)
     )
     paired = dlm.peak_inference(
         stack, None, table, "post - pre", subject="who", mesh=spheres.meshes, **QUICK
@@ -178,7 +184,8 @@ def test_one_person_several_times_in_a_stack_is_warned_of_unless_modelled(sphere
 def test_one_persons_contrasts_are_no_sample(spheres):
     names = [f"100307_MOTOR_{part}_hp200" for part in ("CUE", "LF", "LH", "RF", "RH", "T")]
     stack = cifti(spheres.both[:6], cortex_axis(), names)
-    assert "of one person (100307)" in said(dlm.peak_inference(stack, mesh=spheres.meshes, **QUICK))
+    with pytest.raises(dlm.InputError, match=r"of one person \(100307\)"):
+        dlm.peak_inference(stack, mesh=spheres.meshes, **QUICK)
 
 
 @pytest.mark.parametrize("pattern", ["20{n:02}_s1", "{group}_{n:02}", "{group}_00500{n:02}"])
@@ -187,9 +194,12 @@ def test_a_stack_of_strangers_gets_no_warning(spheres, pattern):
     assert len(analyse(cifti(spheres.both, cortex_axis(), names), spheres.meshes).peaks)
 
 
-def test_groups_called_left_and_right_are_no_hemispheres(spheres):
+def test_groups_called_left_and_right_need_the_hemisphere_in_the_names(spheres):
     paths = [f"tle/{'left' if n < 5 else 'right'}/sub-{n:02}/thick.gii" for n in range(12)]
     for path, row in zip(paths, spheres.data["L"], strict=True):
         save(gifti(row), path)
-    result = analyse(paths, spheres.meshes[0])
+    with pytest.raises(dlm.InputError, match="If left and right name groups"):
+        analyse(paths, spheres.meshes[0])
+    named = [str(Path(path).rename(path.replace("thick", "lh.thick"))) for path in paths]
+    result = analyse(named, spheres.meshes[0])
     np.testing.assert_allclose(result.stat_img.agg_data(), spheres.t[:N], rtol=1e-4)

@@ -14,7 +14,7 @@ import nipype_dlm as dlm
 def test_a_picked_map_has_its_own_statistic(spheres, form):
     centred = spheres.both - spheres.both.mean(axis=0)
     maps = np.float32([spheres.t**2, spheres.t])
-    metadata = [{"intent_p1": "1", "intent_p2": "60"}, {"intent_p1": "11"}]
+    metadata = [{"intent_p1": "1", "intent_p2": "11"}, {"intent_p1": "11"}]
     if form == "gifti":
         described = zip(maps[:, :N], ["f test", "t test"], metadata, strict=True)
         arrays = [GiftiDataArray(row, intent, meta=meta) for row, intent, meta in described]
@@ -24,7 +24,7 @@ def test_a_picked_map_has_its_own_statistic(spheres, form):
         axes = (cifti2.ScalarAxis(["f test", "t test"], metadata), cortex_axis())
         path = save(nib.Cifti2Image(maps, axes), "stats.dscalar.nii")
         residuals = spheres.ciftis(centred)
-    for number, expected in ((1, ("F", [1, 60])), (2, ("t", [11]))):
+    for number, expected in ((1, ("F", [1, 11])), (2, ("t", [11]))):
         picked = f"{path},{number}"
         result = dlm.peak_inference_from_map(picked, None, residuals, mesh=spheres.meshes, **QUICK)
         assert tuple(result.summary["statistic"].values()) == expected

@@ -20,7 +20,7 @@ from spheres import (
     gifti_mesh,
     save,
 )
-from studies import said
+from studies import accepted, said
 
 import nipype_dlm as dlm
 
@@ -39,10 +39,10 @@ def test_meshes_that_do_not_fit(spheres, refused):
     assert "is a mesh" in refused("run", left, meshes[0], "--mesh", meshes[0])
 
 
-def test_a_mesh_in_another_vertex_order_is_warned_of(spheres):
+def test_a_mesh_in_another_vertex_order_is_refused(spheres):
     order = np.random.default_rng(0).permutation(N).astype(np.int32)
     meshes = [spheres.meshes[0], gifti_mesh(POINTS[np.argsort(order)], order[FACES], "R")]
-    with pytest.warns(dlm.AnalysisWarning, match="order"):
+    with pytest.raises(dlm.InputError, match="--accept vertex-order"):
         dlm.peak_inference(spheres.gifti_stacks(), mesh=meshes, **QUICK)
 
 
@@ -91,9 +91,9 @@ def test_hemispheres_that_do_not_pair(spheres):
         analyse([left, right], spheres.meshes)
 
 
-def test_a_file_given_twice_is_warned_of(spheres):
+def test_a_file_given_twice_is_refused(spheres):
     paths = spheres.giftis()
-    with pytest.warns(dlm.AnalysisWarning, match=r"sub-01.*given twice"):
+    with pytest.raises(dlm.InputError, match=r"sub-01.*given twice.*--accept copies"):
         dlm.peak_inference([*paths, paths[0], paths[12]], mesh=spheres.meshes, **QUICK)
 
 
@@ -119,13 +119,13 @@ def test_another_name_for_a_file_counts_once(spheres, on_spheres):
     assert_same_table(result.peaks, on_spheres.peaks)
 
 
-@pytest.mark.parametrize(
-    ("masked", "words"), [(False, "alone removes 40 vertices"), (True, "40 vertices of the mask")]
-)
-def test_a_subjects_gap_is_named_as_in_a_volume(spheres, masked, words):
+@pytest.mark.parametrize("masked", [False, True])
+def test_a_subjects_gap_is_named_as_in_a_volume(spheres, masked):
     spheres.data["L"][2, :40] = 0
     mask = gifti(np.ones(N), "L") if masked else None
-    result = dlm.peak_inference(spheres.giftis()[:12], mask, mesh=spheres.meshes, **QUICK)
-    assert words in said(result)
+    result = accepted(
+        "coverage", dlm.peak_inference, spheres.giftis()[:12], mask, mesh=spheres.meshes, **QUICK
+    )
+    assert "alone removes 40 vertices" in said(result)
     assert "sub-03" in said(result)
-    assert result.summary["mask"]["n_voxels"] == (N if masked else N - 40)
+    assert result.summary["mask"]["n_voxels"] == N - 40

@@ -153,7 +153,9 @@ def test_a_vertex_without_a_label_gets_its_neighbours_and_a_voxel_its_structure(
 def test_a_named_atlas_leaves_voxels_their_structure(spheres):
     images = spheres.ciftis(*spheres.grayordinates())
     with pytest.warns(dlm.AnalysisWarning, match="inflated or flat"):
-        result = dlm.peak_inference(images, mesh=spheres.meshes, atlas="aal", rtol=0.2)
+        result = dlm.peak_inference(
+            images, mesh=spheres.meshes, atlas="aal", rtol=0.2, accept="atlas-space"
+        )
     is_voxel = result.peaks["vertex"].isna()
     assert (result.peaks["region"] == result.peaks["structure"]).tolist() == is_voxel.tolist()
     methods = dlm.report.methods_text(result)

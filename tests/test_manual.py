@@ -7,6 +7,7 @@ import re
 import runpy
 import subprocess
 import sys
+from inspect import ismodule
 from pathlib import Path
 
 import pandas as pd
@@ -93,9 +94,10 @@ def test_no_command_in_the_readme_chooses_a_method():
 def test_the_manual_covers_every_option_and_public_name():
     manual = " ".join(page.read_text(encoding="utf-8") for page in DOCS.glob("*.md"))
     assert [name for name in RULES if f"--{name.replace('_', '-')}" not in manual] == []
-    assert [name for name in dlm.__all__ if f":: nipype_dlm.{name}" not in manual] == []
+    public = [name for name in dlm.__all__ if not ismodule(getattr(dlm, name))]
+    assert [name for name in public if f":: nipype_dlm.{name}" not in manual] == []
     in_tables = text_of("api.md").split("{eval-rst}")[0]
-    assert [name for name in (*dlm.__all__, *report.__all__) if f"`{name}" not in in_tables] == []
+    assert [name for name in (*public, *report.__all__) if f"`{name}" not in in_tables] == []
 
 
 def test_the_list_of_interfaces_is_current():

@@ -1,5 +1,7 @@
 """The effect in the average subject, where a model lets it vary by group or along a covariate."""
 
+from itertools import product
+
 import numpy as np
 import pandas as pd
 
@@ -11,6 +13,7 @@ _HIGHEST_POWER = 4
 _MOST_COVARIATES = 50
 # The share of a column's SD that rounding in a file may add to an exact power of another.
 _ROUNDED = 1e-3
+_EXACT = 1e-9
 
 
 def at_the_means(weights: np.ndarray, matrix: pd.DataFrame) -> tuple[np.ndarray, dict[str, float]]:
@@ -68,9 +71,9 @@ def over_interactions(weights: np.ndarray, regressors: Regressors) -> tuple[np.n
         for high in [] if np.isin(higher, tested).any() else higher:
             others = parts[high] - parts[low]
             if others <= known.keys():
-                product = np.prod([known[part] for part in others], axis=0)
-                if abs(product.mean()) > 1e-9 * product.std():
-                    averaged[:, high] += weights[:, low] * product.mean()
+                factor = np.prod([known[part] for part in others], axis=0)
+                if abs(factor.mean()) > _EXACT * factor.std():
+                    averaged[:, high] += weights[:, low] * factor.mean()
     return averaged, [columns[n] for n in np.flatnonzero((averaged != weights).any(axis=0))]
 
 
@@ -92,9 +95,10 @@ def _as_polynomial(base: pd.Series, column: pd.Series) -> np.ndarray:
     """Return a column's coefficients in the standardised base, or none if it is no polynomial."""
     z = (base - base.mean()) / base.std()
     # Through as many points as it has coefficients, any column is a polynomial.
-    for degree in range(1, min(_HIGHEST_POWER, max(2, base.nunique() - 3)) + 1):
+    degrees = range(1, min(_HIGHEST_POWER, max(2, base.nunique() - 3)) + 1)
+    for tolerance, degree in product((_EXACT, _ROUNDED), degrees):
         terms = np.vander(z, degree + 1, increasing=True)
         coefficients = np.linalg.lstsq(terms, column)[0]
-        if np.std(column - terms @ coefficients) < _ROUNDED * column.std():
+        if np.std(column - terms @ coefficients) < tolerance * column.std():
             return coefficients
     return np.zeros(0)

@@ -257,14 +257,21 @@ def _narrowed(table: Table, column: str, found: list[list[int]], paths: PathWord
     del others[column]
     for values in others.values():
         found = _with_words(found, values, paths.own)
+    # A number that differs between one person's images is not their own.
+    people = [tuple(rows) for rows in found]
+    varying = [
+        after
+        for after, numbers in paths.numbers.items()
+        if len(set(zip(people, numbers, strict=True))) > len(set(people))
+    ]
     # A column of numbers goes with the word that begins its name, as session does with ses-2.
     for name, after in product(others, paths.numbers):
-        if len(after) > 1 and fold(name).startswith(after):
+        if len(after) > 1 and fold(name).startswith(after) and not after.startswith("sub"):
             found = _with_numbers(found, others[name], paths.numbers[after]) or found
     readings = {
         f"{table.name}: the column {name} was matched to the number after {after!r} in each "
         "path. Check design.tsv.": rows
-        for name, after in product(others, paths.numbers)
+        for name, after in product(others, varying)
         if (rows := _with_numbers(found, others[name], paths.numbers[after]))
         and Candidates(column, rows).complete
     }

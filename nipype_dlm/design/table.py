@@ -107,7 +107,7 @@ class Table:
         if column in self.categories or not (numeric.any() or with_units):
             return None
         if not numeric.all():
-            odd = numeric if 0 < numeric.mean() < 0.5 else ~numeric
+            odd = numeric if numeric.mean() < 0.5 and not with_units else ~numeric
             raise InputError(
                 f"{self.name}: the column {column} is neither all numbers nor all names: see "
                 f"{self._cite(cells[odd])}. Write plain numbers, without units or thousands "

@@ -124,9 +124,17 @@ def _alike_levels(values: pd.Series) -> list[tuple[str, str]]:
     pairs: dict[frozenset[str], tuple[str, str]] = {}
     for level, other in permutations(counts.index, 2):
         is_rare = counts[level] <= counts[other] / 3
-        if _is_variant(fold(level), fold(other), is_rare):
+        is_marred = counts[level] == 1 < counts[other] and _holds(level, other)
+        if is_marred or _is_variant(fold(level), fold(other), is_rare):
             pairs.setdefault(frozenset((level, other)), (level, other))
     return list(pairs.values())
+
+
+def _holds(level: str, other: str) -> bool:
+    """Tell whether a level is another with something beside it, as "F 26" or "*patient*" is."""
+    beside = level.replace(other, "", 1)
+    is_whole = len(other) > 2 or other in level.split()
+    return beside != level and is_whole and not re.fullmatch(r"[\w-]+|(?i:no[nt]?) ", beside)
 
 
 def _is_variant(level: str, other: str, is_rare: bool) -> bool:

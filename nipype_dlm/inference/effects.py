@@ -97,7 +97,7 @@ def tabulate_subjects(
 def _reversed_warnings(images: pd.Series, agreement: np.ndarray) -> list[str]:
     """Name the few images that oppose a clear consensus."""
     usual = np.median(agreement)
-    is_reversed = agreement < -usual / 2
+    is_reversed = agreement < -0.75 * usual
     if usual < _CLEAR_AGREEMENT or not 0 < is_reversed.mean() <= _MOST_REVERSED:
         return []
     return [

@@ -168,10 +168,11 @@ def _read_weights(path: str, label: str) -> list[Contrast]:
     lines = split_text(text.replace("\N{MINUS SIGN}", "-"), path)[0].values()
     # A spreadsheet may leave empty cells at the end of each row.
     rows = [list(dropwhile(not_, row[::-1]))[::-1] for row in lines]
-    if len(set(map(len, rows))) != 1 or not all(is_numeric(cell) for row in rows for cell in row):
+    odd = [f": it has {cell!r}" for row in rows for cell in row if not is_numeric(cell)]
+    if odd or len(set(map(len, rows))) != 1:
         raise InputError(
-            f"{path} is no matrix of weights. Give it rows of equal length, with a number for each "
-            "column of the design, and no header or names."
+            f"{path} is no matrix of weights{''.join(odd[:1])}. Give it rows of equal length, with "
+            "a number for each column of the design, and no header or names."
         )
     weights = np.array([[float(cell.replace(",", ".")) for cell in row] for row in rows])
     name = label or Path(path).stem

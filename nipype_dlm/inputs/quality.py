@@ -119,7 +119,7 @@ class Coverage:
             return {}
         amount = f"{n_lost:,} {self._mask.unit}, {n_lost / n_covered:.0%} of the mask,"
         note: Summary = {
-            "notes": [f"{amount} are left out because some images have no data there."]
+            "notes": [f"{amount} are left out because some images are zero or NaN there."]
         }
         if n_lost <= _MUCH * n_covered:
             return note
@@ -148,7 +148,7 @@ class Coverage:
         if not culprits:
             return note
         warning = (
-            f"{amount} are left out because some images have no data there, above all "
+            f"{amount} are left out because some images are zero or NaN there, above all "
             f"{len(culprits)} of the {len(self._names)}: {listing(culprits, 4)}. No peak can be "
             "found there. Check their coverage, or leave them out."
         )

@@ -357,9 +357,13 @@ def _check_df(residuals: Residuals, df: float) -> Summary:
     )
     if df > (rank + 0.5 if rank < n_images else n_images / _LEAST_SAVED):
         return Doubt.DF.raised(f"{start} Give the group model's --df, and all its residuals.")
-    if is_telling and abs(rank - df) >= 0.5:
-        return {"warnings": [f"{start} That is expected only of a weighted or mixed-effects fit."]}
-    return {}
+    if not is_telling or abs(rank - df) < 0.5:
+        return {}
+    # A fit takes out the mean. In images that were not fitted, this is 1 or more.
+    in_mean = np.mean((sum(residuals.stack) / residuals.stack.lengths) ** 2)
+    if df < rank == n_images and in_mean > 0.5:
+        return Doubt.DF.raised(f"{start} Their mean is not 0. Give the residuals, not the images.")
+    return {"notes": [f"{start} That is expected of a weighted or mixed-effects fit."]}
 
 
 def _residual_df(stack: Stack, name: str, statistic_df: tuple[float, ...]) -> float:

@@ -33,8 +33,8 @@ _LAST_FIRST_ROW = 5
 
 def split_text(text: str, name: str) -> tuple[Rows, str]:
     """Split the lines by the separator that most of them have. Also return that."""
-    # Comments become empty lines, so that rows keep their numbers. AFNI ends lines with " \".
-    lines = [re.sub(r"^# .*|\s+\\\s*$", "", line) for line in text.split("\n")]
+    # Comments and Excel's "sep=;" are emptied, to keep the rows' numbers. AFNI ends lines in " \".
+    lines = [re.sub(r'^(# |"?sep=).*|\s+\\\s*$', "", line) for line in text.split("\n")]
     separator = _separator([re.sub(r'"[^"]*"', "x", line) for line in lines if line.strip()])
     # A lone quotation mark is a character, and must not swallow the rows after it.
     has_lone_quote = sum(line.count('"') for line in lines) % 2

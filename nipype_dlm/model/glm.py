@@ -178,7 +178,8 @@ def _describe_skew(contrast: Contrast, skewness: float) -> Summary:
         f"The residuals are skewed (skewness {skewness:.1f} at the median voxel or vertex), and "
         f"the contrast {contrast.name} is too lopsided for that to cancel. Neither Gaussian "
         "theory nor sign flips hold then, and p-values can be several times too small. "
-        "Look for an extreme subject, or transform the images, as by a logarithm."
+        "Look for an extreme subject, or transform the images, as by a logarithm. If it compares "
+        "people, the default method permutes them (for FitModel, give calibrated=True)."
     )
 
 

@@ -57,6 +57,8 @@ def test_a_binary_matlab_file_is_named():
         (["control", "patient"] * 6, "contrl"),
         (["control", "patient"] * 6, "patients"),
         (["control", "patient"] * 6, "unknown"),
+        (["control", "patient"] * 6, "*patient*"),
+        (["M", "F"] * 6, "F 26"),
     ],
 )
 def test_a_stray_value_is_named(values, stray):
@@ -76,6 +78,8 @@ def test_a_stray_value_is_named(values, stray):
         ["male"] * 10 + ["female"] * 2,
         ["siteA"] * 10 + ["siteB"] * 2,
         ["responder"] * 10 + ["nonresponder"] * 2,
+        ["responder"] * 11 + ["non-responder"],
+        ["site_1"] * 11 + ["site_10"],
         ["M"] * 7 + ["D"] * 4 + ["F"],
     ],
 )

@@ -118,9 +118,11 @@ def test_a_thresholded_map_is_refused(study, t_map, refused):
     assert "looks thresholded" in refused("map", path, "--df", 11, "--fwhm", 6)
 
 
-def test_suspect_inputs_are_warned_of(study, baseline):
-    result = dlm.peak_inference_from_map(baseline.stat_img, residuals=study.paths, rtol=0.2)
-    assert "span at most 12 dimensions" in said(result)
+def test_suspect_inputs_are_doubted(study, baseline):
+    result = accepted(
+        "df", dlm.peak_inference_from_map, baseline.stat_img, residuals=study.paths, rtol=0.2
+    )
+    assert "Give the residuals, not the images" in said(result)
     result = accepted("df", dlm.peak_inference_from_map, baseline.stat_img, df=12, fwhm=6, rtol=0.2)
     assert "says [11.0]" in said(result)
 

@@ -15,8 +15,8 @@ and the fix. It reads the images first, so that it can name all its doubts at on
 
 If you know the cause to be innocent, add `--accept NAME`. The flag may be repeated, and
 `--accept all` lifts every doubt, also one that you have not seen. In Python, in a workflow and at
-an interface it is `accept="NAME"`, or a list of names. An accepted doubt becomes a warning, is listed
-under `accepted` in the summary, and is stated in the report and in the methods paragraph.
+an interface it is `accept="NAME"`, or a list of names. An accepted doubt becomes a warning, is
+listed under `accepted` in the summary, and is stated in the report and in the methods paragraph.
 
 Of a finished SPM or FSL analysis, a contrast whose design is in doubt is left out with a warning,
 and the others are tested.

@@ -77,7 +77,7 @@ class Doubt(Enum):
     )
     MASK_SPACE = ("the mask seems to lie in another space than the data", "it fits them")
     ATLAS_SPACE = ("the atlas is in MNI space, and the data seem not to be", "they are")
-    MIXED_SPACES = ("the images' names declare different spaces", "all are in one")
+    MIXED_SPACES = ("the images declare different spaces", "all are in one")
     LEFT_RIGHT = ("a header's sform and qform disagree on left and right", "the sform is right")
     HEMISPHERES = (
         "a folder, a name or a mesh contradicts a surface map's hemisphere",

@@ -18,6 +18,7 @@ from .files import PathLike
 from .heights.continuous import continuous_rft
 from .heights.lookup import HIGHEST_RHO, lookup
 from .inference.cluster_table import forming_height
+from .inference.law_choice import doubt_method, plain_misfit
 from .inference.null_choice import choose_null
 from .inputs.atlases import load_atlas
 from .inputs.image_set import AnyImageSet, SurfaceSet, VolumeSet
@@ -77,7 +78,7 @@ def _check_group(
         LocalMeans(images.search_region(given.mask).domain, options.smooth_variance)
     elif ndim and not options.smooth_variance:
         for label, statistic in statistics.items():
-            _check_lattice_theory(statistic, ndim, own[label])
+            found.append(_check_lattice_theory(statistic, ndim, own[label]))
             if options.compare or _needs_cluster_theory(own[label]):
                 check_smoothness_df(statistic.df[-1], ndim)
     count_sites = partial(_count_sites, images, given.mask)
@@ -107,7 +108,7 @@ def _check_map(request: MapRequest, given: Given, options: Options) -> Summary:
     found = [fitted.source.summary, fitted.kind.summary]
     if ndim := _check_dimensions(fitted.source, given, options):
         scaled = thresholds_from_z(options, statistic) if fitted.kind.gaussianized else options
-        _check_lattice_theory(statistic, ndim, scaled)
+        found.append(_check_lattice_theory(statistic, ndim, scaled))
     if given.out_dir is not None:
         statistics = {fitted.contrast["label"]: statistic}
         names = planned_names(statistics, _layout(fitted.source), False, options)
@@ -190,7 +191,7 @@ def _check_dimensions(images: AnyImageSet, given: Given, options: Options) -> in
     A noise that is not estimated must have as many.
     """
     is_classical = options.compare or _needs_cluster_theory(options)
-    assumes_a_lattice = is_classical or options.method in ("rft", "lookup")
+    assumes_a_lattice = is_classical or options.method not in ("mcdlm", "flips")
     has_given_noise = given.fwhm is not None or options.covariance not in ESTIMATORS
     if not isinstance(images, VolumeSet) or not (assumes_a_lattice or has_given_noise):
         return None
@@ -209,13 +210,15 @@ def _needs_cluster_theory(options: Options) -> bool:
     return options.cluster_threshold is not None and not options.has_null_maps
 
 
-def _check_lattice_theory(statistic: Statistic, ndim: int, options: Options) -> None:
+def _check_lattice_theory(statistic: Statistic, ndim: int, options: Options) -> Summary:
+    offsets = connectivity_offsets(options.connectivity, ndim)
     if options.method == "rft" or (options.compare and statistic.kind != "F"):
         continuous_rft(ndim, options.kappa)
     if options.method == "lookup":
-        lookup(HIGHEST_RHO, ndim, connectivity_offsets(options.connectivity, ndim))
+        lookup(HIGHEST_RHO, ndim, offsets)
     if _needs_cluster_theory(options) and (height := forming_height(statistic, options)):
         check_forming_height(statistic, ndim, height)
+    return doubt_method(plain_misfit(options.method, statistic, offsets))
 
 
 def _layout(images: AnyImageSet) -> Layout | None:

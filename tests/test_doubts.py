@@ -126,6 +126,10 @@ def test_a_z_map_without_df_is_refused_in_a_chain(study, baseline):
     step = interfaces.MCDLMPValues(stat_file=z, peaks_file=peaks, covariance_file=noise, rtol=0.2)
     with pytest.raises(dlm.InputError, match="--accept df"):
         step.run()
+    with pytest.raises(dlm.InputError, match=r"200 degrees of freedom.*--accept df"):
+        step.run(df=200)
+    with pytest.raises(dlm.InputError, match="--accept df"):
+        interfaces.EstimateCovariance(residuals=residuals, df=200).run()
     assert not step.run(df=11).outputs.facts["warnings"]
 
 
@@ -185,6 +189,7 @@ AGES = np.array([21, 25, 19, 27, 23, 20, 26, 22])
         ("age", AGES, AGES[::-1], True),
         ("Age_years", AGES, AGES + 45, True),
         ("age", AGES, AGES + np.arange(8) % 4, False),
+        ("age_months", AGES, AGES + 24, False),
         ("age", AGES, AGES + [0.2, -0.2] * 4, False),
         ("gender", ["female", "male"] * 4, ["female"] * 8, True),
         ("sex", ["female", "male"] * 4, ["F", "n/a"] * 4, False),
@@ -261,6 +266,18 @@ def test_a_list_file_settles_the_order(study, cli, refused):
     assert cli("run", "order.txt", *words)["EV1"].design["image"].tolist() == sorted(paths)
 
 
+def test_a_fitted_maps_mask_and_method_are_doubted_together(study, baseline):
+    t = study.save(baseline.stat_img.get_fdata(), "space-MNI152Lin_tstat.nii")
+    mask = study.save(study.mask.astype(np.uint8), "space-T1w_mask.nii")
+    with pytest.raises(dlm.InputError) as error:
+        dlm.peak_inference_from_map(t, 11, fwhm=6, mask=mask, method="adlm")
+    assert asked_for(error.value) == ["mask-space", "method-misfit"]
+
+
+def test_small_reliable_effects_are_no_accuracies(study):
+    assert said(dlm.peak_inference(study.images((study.data + 2.5) / 20), **QUICK)) == ""
+
+
 def test_the_values_of_a_mask(study):
     grid = ImageFile(study.paths[0]).grid
     smooth = stats.norm.cdf(2 * smooth_noise(1, grid.shape, 2)[0])
@@ -270,7 +287,10 @@ def test_the_values_of_a_mask(study):
 
     for values in (100 * smooth, np.ceil(100 * smooth)):
         np.testing.assert_array_equal(loaded(values).inside, smooth > 0.5)
-    labels = np.kron(np.arange(84).reshape(7, 4, 3), np.ones((2, 4, 4)))
+    distance = np.linalg.norm(np.indices(grid.shape).T - [7, 8, 6], axis=-1).T
+    in_steps = 25 * np.clip(4 - distance // 1.7, 0, 4)
+    np.testing.assert_array_equal(loaded(in_steps).inside, in_steps > 50)
+    labels = np.kron(np.arange(84).reshape(7, 4, 3), np.ones((2, 4, 4))) * study.mask
     np.testing.assert_array_equal(loaded(labels).inside, labels > 0)
     assert not doubted(loaded(labels).summary)
     assert doubted(loaded(255 * smooth).summary, "mask-values")

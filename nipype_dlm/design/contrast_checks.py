@@ -74,23 +74,25 @@ def _for_average_subject(
     averaged, products = over_interactions(at_means, regressors)
     start = f"The contrast {contrast.name}"
     summary: Summary = {}
+    at_zero = []
     if contrast.is_average and regressors.variables is not None:
         contrast = replace(contrast, weights=averaged)
         taken = [f"taken at the mean of {base}" for base in offsets]
-        taken += [f"averaged over the sample, as the model has {listing(products)}"] * bool(
-            products
-        )
+        if products:
+            taken.append(f"averaged over the sample, as the model has {listing(products)}")
         summary["notes"] = [f"{start} is {' and '.join(taken)}."] if taken else []
-        offsets = {}
-    elif of_levels := [name for name in products if "[T." in name]:
-        summary["warnings"] = [
-            f"{start} is the effect at the reference level, as it leaves out {listing(of_levels)}."
-        ]
+    else:
+        at_zero = [base for base, offset in offsets.items() if offset > _FAR_OFF_CENTRE]
+        at_zero += [name for name in matrix if name in set().union(*products.values())]
+        at_zero = [name for name in at_zero if _is_off_centre(matrix[name].to_numpy())]
+        if of_levels := [name for name, others in products.items() if "[" in "".join(others)]:
+            summary["warnings"] = [
+                f"{start} is the effect at a reference level: it leaves out {listing(of_levels)}."
+            ]
 
     # The participants' own columns are no covariates.
     is_shared = ~own_mean_columns(matrix.to_numpy(), subjects) if subjects.repeated else slice(None)
-    at_zero = _uncentred(contrast.weights[:, is_shared], matrix.loc[:, is_shared])
-    at_zero += [base for base, offset in offsets.items() if offset > _FAR_OFF_CENTRE]
+    at_zero += _uncentred(contrast.weights[:, is_shared], matrix.loc[:, is_shared])
     effect_at_zero = f"{start} is the effect at a value of 0 for"
     if outside := [name for name in at_zero if _excludes_zero(matrix[name])]:
         doubt = (
@@ -100,6 +102,10 @@ def _for_average_subject(
         return contrast, merge(summary, Doubt.UNCENTRED.raised(doubt))
     warnings = [f"{effect_at_zero} {listing(at_zero)}, not in the average subject."]
     return contrast, merge(summary, {"warnings": warnings if at_zero else []})
+
+
+def _is_off_centre(values: np.ndarray) -> bool:
+    return bool(abs(values.mean()) > CENTRED * values.std())
 
 
 def _excludes_zero(column: pd.Series) -> bool:
@@ -189,7 +195,6 @@ def _uncentred(weights: np.ndarray, matrix: pd.DataFrame) -> list[str]:
         rows = column != 0 if is_interaction else np.ones(len(column), bool)
         # The origin matters only if the estimate changes when a constant is added to these rows.
         moves = (np.abs(estimators @ rows) > 1e-6 * norms).any()
-        is_off_centre = abs(column[rows].mean()) > CENTRED * column[rows].std()
-        if moves and is_off_centre:
+        if moves and _is_off_centre(column[rows]):
             found.append(matrix.columns[index])
     return found

@@ -18,6 +18,7 @@ from .path_ids import (
     looks_like_path,
     plain_id,
     rows_named,
+    rows_within_words,
     subject_labels,
 )
 from .table import ID_NAME, MISSING, ROW_LABEL, Table, fold, is_number
@@ -47,7 +48,8 @@ def pair_rows(
 ) -> Pairing:
     """Match rows to images by file name, else by id, and only without either by position.
 
-    ``subject``, ``blocks`` and ``covariates`` are the columns that the user named as such.
+    ``subject`` and ``blocks`` are the columns that the user named as such, and ``covariates`` are
+    those in the formula or a contrast.
     """
     declared = declared_id(table)
     if blocks is not None and blocks not in (subject, declared):
@@ -62,10 +64,7 @@ def pair_rows(
         notes = [f"{table.name}: the column {evident} was taken as the id."] if evident else []
         return Pairing(rows, evident, by_files.column, merge(summary, {"notes": notes}))
 
-    match = _id_match(table, paths, covariates)
-    if subject is not None and not (match and match.complete):
-        by_subject = by_id(table, subject, paths)
-        match = by_subject if any(by_subject.rows) or not match else match
+    match = _id_match(table, paths, covariates, subject)
     if match is None or _only_says_whose(table, match, paths, subject):
         if len(table.cells) != len(images):
             raise InputError(
@@ -157,7 +156,7 @@ def _matched_rows(
     if extra and not allow_extra_rows:
         raise InputError(f"{message} Add the images, remove the rows, or use --allow-extra-rows.")
     warnings = [f"{message} Those rows were left out."] if extra else []
-    return rows, {"notes": match.notes, "warnings": warnings}
+    return rows, {"warnings": warnings}
 
 
 def _check_ids_agree(table: Table, column: str, images: list[str], rows: list[int]) -> None:
@@ -227,22 +226,40 @@ def declared_id(table: Table) -> str | None:
     return next(filter(None, wanted), None)
 
 
-def _id_match(table: Table, paths: PathWords, covariates: Collection[str]) -> Candidates | None:
-    """Match by the declared id, or else by the one column that the paths name one to one."""
-    declared = declared_id(table)
-    by_declared = None if declared is None else by_id(table, declared, paths)
-    complete = [by_declared] if by_declared and by_declared.complete else []
+def _id_match(
+    table: Table, paths: PathWords, covariates: Collection[str], subject: str | None = None
+) -> Candidates | None:
+    """Match by the stated id, or else by the one column that the paths name one to one."""
+    stated = [by_id(table, name, paths) for name in (subject, declared_id(table)) if name]
+    own = next((match for match in stated if any(match.rows)), None)
     # A bare "id" may only count the rows, so it outranks no other column.
-    if not complete or fold(str(declared)) == "id":
-        others = (by_id(table, name, paths) for name in _possible_ids(table, covariates))
-        complete += [match for match in others if match.complete]
-    for other in complete[1:]:
-        if other.rows != complete[0].rows:
+    is_count = own and own.column != subject and fold(own.column) == "id"
+    is_sure = own is not None and not (is_count and table.counts_rows(own.column))
+    if own and own.complete and is_sure:
+        return own
+    names = [name for name in _possible_ids(table, covariates) if name != ROW_LABEL or not own]
+    complete = [match for name in names if (match := by_id(table, name, paths)).complete]
+    if own and is_sure:
+        # Another column may settle what the id leaves open, but not overrule it.
+        agreeing = (match for match in complete if _agrees(match.rows, own.rows))
+        return next(agreeing, own)
+    usable = [match for match in complete if not _may_be_ranks(table, match.column)]
+    for other in complete if usable else []:
+        if other.rows != usable[0].rows and other.column != ROW_LABEL:
             raise InputError(
-                f"{table.name}: the columns {complete[0].column} and {other.column} both match the "
-                "images' paths, but differently. Name the right one participant_id."
+                f"{table.name}: the columns {usable[0].column} and {other.column} both match the "
+                "images' paths, but differently. Give the right one as --subject."
             )
-    return complete[0] if complete else by_declared
+    return next(iter([*usable, *stated]), None)
+
+
+def _agrees(rows: list[list[int]], possible: list[list[int]]) -> bool:
+    return all(own[0] in others for own, others in zip(rows, possible, strict=True))
+
+
+def _may_be_ranks(table: Table, name: str) -> bool:
+    """Values alone cannot tell the subjects 1 to n from their ranks, so the name must."""
+    return table.counts_rows(name) and not re.search(r"(?i:(^|[\W_])id$)|ID$", name)
 
 
 def _evident_id(
@@ -250,6 +267,8 @@ def _evident_id(
 ) -> str | None:
     """Find a column that names the person in each path, once the ``rows`` are settled."""
     for name in _possible_ids(table, passed_over):
+        if _may_be_ranks(table, name):
+            continue
         counts = table.cells[name].value_counts()
         # Of the columns that repeat, a site or a family may be in the paths as a person is.
         if counts.max() > 1 and (all(paths.labels) or len(counts) <= 1.5 * counts.max()):
@@ -261,16 +280,14 @@ def _evident_id(
 
 
 def _possible_ids(table: Table, covariates: Collection[str]) -> list[str]:
-    """List the columns that hold no measurements, groups or ranks, the most varied first."""
+    """List the columns that hold no measurements or groups, the most varied first."""
     n_values = {}
     for name, cells in table.cells.items():
         counts = Counter(plain_id(cell) for cell in cells if cell.casefold() not in MISSING)
         has_decimals = any(is_number(value) and not value.isdecimal() for value in counts)
         if len(counts) < _FEWEST_IDS or has_decimals or max(counts.values()) > max(len(counts), 12):
             continue
-        # Values alone cannot tell the subjects 1 to n from their ranks.
-        may_be_ranks = table.counts_rows(name) and not re.search(r"(?i:(^|[\W_])id$)|ID$", name)
-        if not may_be_ranks and not (name in covariates and cells.is_unique):
+        if name not in covariates or not cells.is_unique:
             n_values[name] = len(counts)
     return sorted(n_values, key=n_values.__getitem__, reverse=True)
 
@@ -283,8 +300,9 @@ def _check_positions(table: Table, paths: PathWords, covariates: Collection[str]
         if are_numbers and (name in covariates or not are_distinct):
             continue
         found = rows_named(cells, paths)
+        if not are_numbers and not any(found):
+            found = rows_within_words(cells, paths.images)
         if are_distinct and not any(found):
-            # The paths may spell the ids otherwise, as conP01 does P01.
             found = rows_named(cells.str.replace(r"\D+", " ", regex=True), paths)
         # A group must be in every path. So must row numbers, most of which match by chance.
         needed = len(found) / 2 if are_distinct and name != ROW_LABEL else len(found) - 1

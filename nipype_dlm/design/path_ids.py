@@ -4,13 +4,12 @@ import os
 import re
 from collections import Counter, defaultdict
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import cached_property, lru_cache, reduce
-from itertools import product
 from typing import NamedTuple
 
 from ..filenames import BIDS_LABEL, HEMISPHERE_TAGS, format_of, image_stem, split_frame
-from .table import Table, fold, tidy
+from .table import Table, tidy
 
 _AFNI_VIEW = re.compile(r"\+(?=(tlrc|orig|acpc)\b)", re.IGNORECASE)
 _AFNI_ENDING = re.compile(r"\+(tlrc|orig|acpc)\.?$", re.IGNORECASE)
@@ -18,6 +17,12 @@ _AFNI_ENDING = re.compile(r"\+(tlrc|orig|acpc)\.?$", re.IGNORECASE)
 _WORD = re.compile(r"\d+|[^\W\d_]+|\+|(?<![^\W_])-|-(?![^\W_])")
 #: No id has more words than this, and the phrases in a long name grow with its square.
 _MOST_WORDS = 8
+
+_MOST_VALUES_SOUGHT = 1000
+_SYNONYMS = (
+    {"ses", "sess", "session", "visit", "v", "time", "timepoint", "tp", "t", "wave"},
+    {"con", "cond", "condition"},
+)
 
 Words = tuple[str, ...]
 
@@ -144,7 +149,6 @@ class Candidates:
 
     column: str
     rows: list[list[int]]
-    notes: list[str] = field(default_factory=list)
 
     @property
     def complete(self) -> bool:
@@ -225,6 +229,19 @@ def rows_named(cells: Iterable[str], paths: PathWords) -> list[list[int]]:
     return [sorted(row for who in ids for row in rows_by_id[who]) for ids in _ids_among(phrases)]
 
 
+def rows_within_words(cells: Iterable[str], images: list[str]) -> list[list[int]]:
+    """As :func:`rows_named`, but in any part of a word, as P01 is in conP01. It is a mere sign."""
+    rows_by_text = defaultdict(list)
+    for row, cell in enumerate(cells):
+        rows_by_text[cell.casefold()].append(row)
+    paths = [image.casefold() if os.path.isabs(image) else "" for image in images]
+    texts = [text for text in list(rows_by_text)[:_MOST_VALUES_SOUGHT] if len(text) > 1]
+    telling = [text for text in texts if not all(text in path for path in paths)]
+    return [
+        [row for text in telling if text in path for row in rows_by_text[text]] for path in paths
+    ]
+
+
 def _ids_among(phrases: list[set[Phrase]]) -> list[set[Words]]:
     """Where a path has several ids, as s1_run2 has, go by the place that names the most people."""
     anywhere = [_longest(phrase.words for phrase in own) for own in phrases]
@@ -257,31 +274,21 @@ def _narrowed(table: Table, column: str, found: list[list[int]], paths: PathWord
     del others[column]
     for values in others.values():
         found = _with_words(found, values, paths.own)
-    # A number that differs between one person's images is not their own.
-    people = [tuple(rows) for rows in found]
-    varying = [
-        after
-        for after, numbers in paths.numbers.items()
-        if len(set(zip(people, numbers, strict=True))) > len(set(people))
-    ]
-    # A column of numbers goes with the word that begins its name, as session does with ses-2.
-    for name, after in product(others, paths.numbers):
-        if len(after) > 1 and fold(name).startswith(after) and not after.startswith("sub"):
-            found = _with_numbers(found, others[name], paths.numbers[after]) or found
-    readings = {
-        f"{table.name}: the column {name} was matched to the number after {after!r} in each "
-        "path. Check design.tsv.": rows
-        for name, after in product(others, varying)
-        if (rows := _with_numbers(found, others[name], paths.numbers[after]))
-        and Candidates(column, rows).complete
-    }
-    if readings and len(set(map(repr, readings.values()))) == 1:
-        note, rows = readings.popitem()
-        return Candidates(column, rows, [note])
+    for after, numbers in paths.numbers.items():
+        columns = [values for name, values in others.items() if _mean_the_same(name, after)]
+        readings = [rows for values in columns if (rows := _with_numbers(found, values, numbers))]
+        if readings and all(rows == readings[0] for rows in readings):
+            found = readings[0]
     # A word that all paths share comes last: it decides only if one condition's images are given.
     for values in others.values():
         found = _with_words(found, values, [paths.shared] * len(found))
     return Candidates(column, found)
+
+
+def _mean_the_same(column: str, word: str) -> bool:
+    """Tell whether a column's name is the word before a number in the paths, as run is in run-2."""
+    names = set(words_of(column))
+    return any(word in kind and names & kind for kind in ({word}, *_SYNONYMS))
 
 
 def _with_words(

@@ -29,10 +29,11 @@ MANY_SETS = 8
 SMALL_SET = 4
 _SITE = re.compile(r"(site|scanner|cent(re|er))_?(id|name|code)?")
 _ROUNDING = 1e-6
-_AGE = re.compile(r"age(_\w+)?")
-# In years. Few studies follow people for longer, and between two visits nobody gets younger.
+_SEX = ("sex", "gender")
+_AGE = re.compile(r"age(?!.*(mo|day|week|wk))(_\w+)?")
+# In years. Few studies follow people for longer, or let them take turns so far apart.
 _LONGEST_STUDY = 12
-_AGE_ROUNDING = 1.5
+_BETWEEN_VISITS = 3
 
 
 @dataclass(frozen=True, eq=False)
@@ -95,7 +96,10 @@ def check_ids(table: Table, id_column: str, images: list[str]) -> Summary:
         )
     rows = table.cells.assign(**{id_column: ids.map(plain_id)}).iloc[np.argsort(images)]
     rows = rows[rows[id_column].duplicated(keep=False)]
-    for name in rows.columns.drop(id_column):
+    personal = [name for name in rows if _AGE.fullmatch(fold(name)) or fold(name) in _SEX]
+    # A column called group may hold conditions, so it counts only without better evidence.
+    groups = [name for name in rows if fold(name) in ("group", "diagnosis")]
+    for name in personal or groups:
         cells = rows[name][~rows[name].str.casefold().isin(MISSING)]
         if strangers := _strangers(fold(name), cells, rows[id_column]):
             theirs = ids[ids.map(plain_id).isin(strangers)].unique()
@@ -112,16 +116,14 @@ def _strangers(column: str, cells: pd.Series, ids: pd.Series) -> list[str]:
     if _AGE.fullmatch(column):
         ages = pd.to_numeric(cells.str.replace(",", "."), errors="coerce").groupby(ids)
         change = (ages.last() - ages.first())[ages.count() == 2]
-        goes_both_ways = change.min() < -_AGE_ROUNDING and change.max() > _AGE_ROUNDING
-        differs = ages.max() - ages.min() > (_AGE_ROUNDING if goes_both_ways else _LONGEST_STUDY)
-    elif column in ("sex", "gender"):
+        goes_both_ways = change.min() < -_BETWEEN_VISITS and change.max() > _BETWEEN_VISITS
+        differs = ages.max() - ages.min() > (_BETWEEN_VISITS if goes_both_ways else _LONGEST_STUDY)
+    elif column in _SEX:
         differs = cells.str[0].str.casefold().groupby(ids).nunique() > 1
-    elif column in ("group", "diagnosis"):
+    else:
         # Some people are diagnosed anew, but not everyone.
         differs = cells.map(fold).groupby(ids).nunique() > 1
         differs &= differs.all()
-    else:
-        return []
     return differs.index[differs].tolist()
 
 

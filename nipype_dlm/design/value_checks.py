@@ -26,6 +26,7 @@ _FAR_OUT = 10
 # Whole numbers with at most this many values may be codes for groups.
 _MOST_CODES = 6
 _TYPO_LIKENESS = 0.8
+_MOST_TYPOS = 3
 _NAMES_GROUPS = re.compile(r"(site|scanner|cent(re|er)|group)_?(id|nr|no|number|code)?")
 
 
@@ -37,7 +38,10 @@ def check_values(
     # Ids are names, so two that are alike are no slip.
     for name, values in variables.drop(columns=[id_column], errors="ignore").items():
         if values.dtype == "category":
-            strays = [level for level in values.unique() if fold(level) in _MISSING_WORDS]
+            shares = values.value_counts(normalize=True)
+            strays = [
+                level for level in shares.index[shares < 0.4] if fold(level) in _MISSING_WORDS
+            ]
             for first, second in _alike_levels(values):
                 message = f"the column {name} has both {first!r} and {second!r}. Spell them alike."
                 found.append(Doubt.ALIKE_LEVELS.raised(f"{table.name}: {message}"))
@@ -72,14 +76,14 @@ def check_slopes(slopes: pd.DataFrame, table: Table, chosen: Collection[str]) ->
         # R's read.csv calls row names X, and they rise where rows were dropped.
         is_from_r = name == "X" and values.is_monotonic_increasing and values.is_unique
         as_line = (
-            f"{table.name}: {name} would be fitted as a straight line through "
+            f"{table.name}: {name} is fitted as a covariate, with the values "
             f"{listing(f'{code:g}' for code in np.unique(values))}. If those are codes for groups, "
             f"write C({name}) in --formula."
         )
         if names_groups or (is_few and name not in chosen and values.min() in (0, 1)):
             found.append(Doubt.CODES_AS_SLOPE.raised(as_line))
         elif is_few:
-            found.append({"notes": [as_line.replace("would be", "is")]})
+            found.append({"notes": [as_line]})
         elif name not in chosen and (table.counts_rows(name) or is_from_r):
             message = (
                 f"{table.name}: the column {name} numbers the rows, but would be modelled. Remove "
@@ -123,7 +127,7 @@ def _alike_levels(values: pd.Series) -> list[tuple[str, str]]:
         return []
     pairs: dict[frozenset[str], tuple[str, str]] = {}
     for level, other in permutations(counts.index, 2):
-        is_rare = counts[level] <= counts[other] / 3
+        is_rare = counts[level] <= min(_MOST_TYPOS, counts[other] / 3)
         is_marred = counts[level] == 1 < counts[other] and _holds(level, other)
         if is_marred or _is_variant(fold(level), fold(other), is_rare):
             pairs.setdefault(frozenset((level, other)), (level, other))

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..domains.neighborhoods import connectivity_offsets
+from ..doubts import Doubt
 from ..errors import InputError
 from ..heights.adlm import adlm
 from ..heights.by_pattern import PeakTails, tails_by_pattern
@@ -18,6 +19,7 @@ from ..model.statistic import Statistic
 from ..noise.covariance import NeighborhoodCovariance
 from ..noise.site_classes import NoiseModel
 from ..options import INTERIOR_ONLY, Options
+from ..summary import Summary
 
 # With fewer degrees of freedom, a Gaussianized t map is noticeably not a Gaussian field.
 _FEW_DF = 100
@@ -78,15 +80,27 @@ def _mcdlm_tails(peaks: Peaks, above: float, seed: int, rtol: float) -> PeakTail
     return found
 
 
-def misfit(method: str, peaks: Peaks) -> str | None:
-    """Why a method does not apply to these peaks, if it does not."""
-    if method != "mcdlm" and peaks.statistic.kind == "F":
+def plain_misfit(method: str, statistic: Statistic, offsets: np.ndarray) -> str | None:
+    """Why a method does not apply to a statistic and these neighbours, whatever the data."""
+    if method not in ("mcdlm", "flips") and statistic.kind == "F":
         return f"{method} assumes a Gaussian field, which a Gaussianized F map is not."
-    if method == "adlm" and len(peaks.offsets) > 2 * peaks.covariance.ndim:
+    if method == "adlm" and len(offsets) > 2 * offsets.shape[1]:
         return (
             "adlm is valid for partial connectivity only (--connectivity 6). With more neighbours "
             "its p-values are too small."
         )
+    return None
+
+
+def doubt_method(reason: str | None) -> Summary:
+    """Raise a misfit, if there is one."""
+    return Doubt.METHOD_MISFIT.raised(f"{reason} Leave out --method.") if reason else {}
+
+
+def misfit(method: str, peaks: Peaks) -> str | None:
+    """Why a method does not apply to these peaks, if it does not."""
+    if method != "mcdlm" and (reason := plain_misfit(method, peaks.statistic, peaks.offsets)):
+        return reason
     if method == "lookup":
         try:
             _lookup_law(peaks)

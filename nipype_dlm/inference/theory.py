@@ -14,7 +14,7 @@ from ..model.statistic import Statistic, invert_logsf, probability
 from ..noise.site_classes import NoiseModel
 from ..options import Options
 from ..summary import Summary, merge
-from .law_choice import Peaks, caveats, misfit, peak_tails
+from .law_choice import Peaks, caveats, doubt_method, misfit, peak_tails
 from .peak_table import heights_of, signs_of
 from .pvalues import FamilyWise, PeakPValues
 
@@ -56,9 +56,8 @@ class TheoryNull:
         n_short = int(np.sum(tails.relative_se > options.rtol))
         warnings = caveats(options.method, judged) + describe_shortfall(n_short, options.rtol)
         p = probability(tails.log_p)
-        summary = merge({"warnings": warnings}, self._check_df())
-        if reason := misfit(options.method, judged):
-            summary = merge(summary, Doubt.METHOD_MISFIT.raised(f"{reason} Leave out --method."))
+        doubts = merge(self._check_df(), doubt_method(misfit(options.method, judged)))
+        summary = merge({"warnings": warnings}, doubts)
         return PeakPValues(p, p * tails.relative_se, summary)
 
     def _check_df(self) -> Summary:
@@ -88,7 +87,9 @@ class TheoryNull:
                 f"The sampler reached its limit of draws with an error of {count.relative_se:.2%} "
                 "on p_fwe."
             )
-        return FamilyWise(p, height, count.relative_se, {"warnings": warnings})
+        return FamilyWise(
+            p, height, count.relative_se, merge({"warnings": warnings}, self._check_df())
+        )
 
 
 def describe_shortfall(n_short: int, rtol: float) -> list[str]:

@@ -11,7 +11,6 @@ from ..summary import Summary, merge
 from .hints import (
     BETA,
     EFFECT,
-    MASK,
     P_VALUE,
     PSEUDO,
     R_SQUARED,
@@ -48,9 +47,8 @@ def _subject_kind(hints: list[Hint]) -> str:
     telling = [hint for hint in hints if hint.sure or hint.kind != SIG]
     kinds = [hint.kind for hint in telling if hint.kind not in VAGUE_INTENTS]
     # A map that is derived from an effect often keeps part of the effect's name or header.
-    derived = [kind for kind in kinds if kind not in (EFFECT, BETA, MASK)]
-    effects = [kind for kind in kinds if kind != MASK]
-    return (derived or effects or kinds or [_UNMARKED])[0]
+    derived = [kind for kind in kinds if kind not in (EFFECT, BETA)]
+    return (derived or kinds or [_UNMARKED])[0]
 
 
 def _check_mixture(by_kind: dict[str, list[str]]) -> Summary:

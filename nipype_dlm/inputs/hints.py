@@ -24,7 +24,6 @@ VARIANCE = "variance"
 P_VALUE = "p-value"
 SQUARES = "sum-of-squares"
 RESIDUAL = "residual"
-MASK = "mask"
 R_SQUARED = "R-squared"
 #: A pseudo-t or pseudo-F, whose variance was smoothed.
 PSEUDO = "pseudo-t"
@@ -91,10 +90,7 @@ _NAMES = (
         [fsl.VARIANCE_WORD, spm.VARIANCE_WORD, rf"{_START}(variance|stderr){_END}", "_var$"],
     ),
     _Rule(P_VALUE, [rf"{_START}(p[-_]?(val(ue)?s?|map)|(neg)?_?log(10)?_?p){_END}"]),
-    _Rule(SQUARES, [spm.SQUARES_WORD]),
     _Rule(EFFECT, [spm.EFFECT_WORD, fsl.EFFECT_WORD, rf"{_START}effect(_?size)?{_END}"]),
-    _Rule(BETA, [spm.BETA_WORD, fsl.BETA_WORD]),
-    _Rule(MASK, [r"(^|_|brain)mask$"]),
 )
 # A script that saves its result with an input's header passes SPM's words on, so few are sure.
 _DESCRIPTIONS = (

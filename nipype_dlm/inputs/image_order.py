@@ -5,6 +5,9 @@ import re
 from collections.abc import Callable
 from itertools import groupby
 
+import pandas as pd
+
+from ..design.base import Design
 from ..doubts import Doubt
 from ..errors import listing
 from ..filenames import natural_order, split_frame
@@ -13,7 +16,7 @@ from .paths import Listed, is_list_file
 from .types import ImageSource
 
 
-def check_order(given: list[ImageSource], images: list[str], design_name: str) -> Summary:
+def check_order(given: list[ImageSource], images: list[str], design: Design) -> Summary:
     """Doubt an order that came from sorting. ``images`` are what was ``given``, spelled out."""
     files = list(dict.fromkeys(split_frame(image)[0] for image in images))
     is_one_file = len({file.partition(".gii#")[0].partition(".nii#")[0] for file in files}) == 1
@@ -23,12 +26,15 @@ def check_order(given: list[ImageSource], images: list[str], design_name: str) -
         return {}
     # No shell puts 2 before 10, so whoever names the files in that order means it.
     is_meant = len(given) >= len(images) and files == _each_sorted(_patterns(files), natural_order)
-    reason = (not is_meant and _sorting_doubt(files)) or _folder_doubt(files)
+    rows = design.matrix.set_axis([split_frame(image)[0] for image in design.images])
+    if design.block_of_image.max() + 1 < len(rows):
+        rows["who belongs together"] = design.block_of_image
+    reason = (not is_meant and _sorting_doubt(files, rows)) or _folder_doubt(files, rows)
     if not reason:
         return {}
     return Doubt.ROW_ORDER.raised(
-        f"{design_name}: rows go by position, but the images' order is in doubt: {reason}. List "
-        "the images in the rows' order in a .txt file and give that, or add a participant_id."
+        f"{design.positional}: rows go by position, but the images' order is in doubt: {reason}. "
+        "List the images in the rows' order in a .txt file and give that, or add a participant_id."
     )
 
 
@@ -37,16 +43,19 @@ def _patterns(files: list[str]) -> list[list[str]]:
     return [list(run) for _, run in groupby(files, _without_numbers)]
 
 
-def _sorting_doubt(files: list[str]) -> str | None:
-    """Say if the files are sorted, and another usual sort would order them otherwise."""
+def _sorting_doubt(files: list[str], rows: pd.DataFrame) -> str | None:
+    """Say if the files are sorted, and another usual sort would give some another row."""
+    # An image that was left out has no row here, and so is unlike every other.
+    row_of = {file: file for file in files} | dict(
+        zip(rows.index, map(repr, rows.values.tolist()), strict=True)
+    )
     for groups in ([files], _patterns(files)):
         natural = _each_sorted(groups, natural_order)
         shells = [_each_sorted(groups, str), _each_sorted(groups, _dictionary_order)]
         if files not in (natural, *shells):
             continue
         for other in (natural, *shells):
-            if other != files:
-                place = next(n for n, file in enumerate(files) if file != other[n])
+            for place in (n for n, file in enumerate(files) if row_of[file] != row_of[other[n]]):
                 root = os.path.commonpath(files)
                 used = os.path.relpath(files[place], root)
                 rival = os.path.relpath(other[place], root)
@@ -57,8 +66,11 @@ def _sorting_doubt(files: list[str]) -> str | None:
     return None
 
 
-def _folder_doubt(files: list[str]) -> str | None:
+def _folder_doubt(files: list[str], rows: pd.DataFrame) -> str | None:
     """Say if sorting by folder has broken up one series of numbered names."""
+    # A design whose groups are the folders is in their order.
+    if ((rows.groupby(os.path.dirname).nunique().max() == 1) & (rows.nunique() > 1)).any():
+        return None
     names = [os.path.basename(file) for file in files]
     folders = list(dict.fromkeys(map(os.path.dirname, files)))
     one_series = len(set(names)) == len(names) and len(set(map(_without_numbers, names))) == 1

@@ -25,7 +25,7 @@ from .meshes import check_meshes, load_meshes
 from .paths import afni_volumes
 from .surface_labels import SurfaceLabels, mask_scale
 from .types import ImageSource, ImagesSource, MeshSource
-from .volumes import ImageFile, describe_headers, is_in_talairach
+from .volumes import ImageFile, compare_spaces, describe_headers, is_in_talairach
 
 _TEMPLATES = ("gm", "brain")
 MASK_NAMES = ("auto", *_TEMPLATES)
@@ -33,6 +33,7 @@ MASK_NAMES = ("auto", *_TEMPLATES)
 _LEAST_OVERLAP = 0.25
 # With more than this outside the other, mask and data may be in different spaces.
 _MUCH_OUTSIDE = 0.15
+_SMALL_REGION = 0.1
 # The depth of the ragged rim, as a share of the brain's radius: about 8 mm in an adult.
 _RIM = 0.1
 
@@ -190,7 +191,9 @@ class VolumeRegion(SearchRegion):
         if mask_outside < 0.05:
             return {}
         amount = f"{mask_outside:.0%} of the mask {self.name} lies outside the data of {image_name}"
-        if mask_outside < _MUCH_OUTSIDE or not _data_stick_out(self.inside, has_data):
+        # A small region that crosses the data's edge shows nothing of their spaces.
+        is_small = np.count_nonzero(self.inside) < _SMALL_REGION * np.count_nonzero(has_data)
+        if mask_outside < _MUCH_OUTSIDE or is_small or not _data_stick_out(self.inside, has_data):
             return {"notes": [f"{amount}, and is not analysed."]}
         data_outside = 1 - shared / np.count_nonzero(has_data)
         return Doubt.MASK_SPACE.raised(
@@ -240,7 +243,8 @@ def search_region(
                 "an MNI template, which is larger. Give a mask of their space."
             )
             return replace(region, summary=merge(region.summary, doubt))
-        return region
+        of_spaces = compare_spaces(region.file, images.files[0]) if region.file else {}
+        return replace(region, summary=merge(region.summary, of_spaces))
     layout = images.layout
     meshes, summary = load_meshes(images, mesh)
     whole = SurfaceDomain(layout, meshes)
@@ -340,15 +344,17 @@ def _from_image(source: ImageSource, grid: Grid) -> VolumeRegion:
 
 
 def _is_graded(values: np.ndarray) -> bool:
-    """Tell whether values change from voxel to voxel, as an atlas's labels seldom do."""
-    below_top = (values != 0) & (values < values.max())
-    n_alike = n_pairs = 0
-    for axis in range(3):
-        along, is_below = np.moveaxis(values, axis, 0), np.moveaxis(below_top, axis, 0)
-        is_pair = is_below[1:] & (along[:-1] != 0)
-        n_alike += int(np.sum(is_pair & (along[1:] == along[:-1])))
-        n_pairs += int(is_pair.sum())
-    return n_alike < n_pairs / 2
+    """Tell values that change from voxel to voxel, or per cent in steps, from an atlas's labels."""
+    top = values.max()
+    axes = [np.moveaxis(values, axis, 0) for axis in range(3)]
+    own = np.concatenate([along[1:][along[1:] != 0] for along in axes])
+    beside = np.concatenate([along[:-1][along[1:] != 0] for along in axes])
+    is_alike = (own == beside)[(own < top) & (beside != 0)]
+    if is_alike.sum() < len(is_alike) / 2:
+        return True
+    # Per cent fall towards the region's edge, where any label may lie.
+    at_edge = own[beside == 0]
+    return bool(50 < top <= 100 and np.sum(at_edge > 50) < len(at_edge) * np.mean(own > 50) / 4)
 
 
 def _single(mask: ImagesSource) -> ImageSource:

@@ -136,7 +136,7 @@ def _with_checks(design: Design, request: ImagesRequest) -> Design:
     images = request.opened
     of_order: Summary = {}
     if design.positional:
-        of_order = check_order(as_list(request.images), images.names, design.positional)
+        of_order = check_order(as_list(request.images), images.names, design)
     checks = zip(design.summaries, check_contents(images.keep(design.images), design), strict=True)
     return replace(design, summaries=[merge(own, of_order, found) for own, found in checks])
 

@@ -20,7 +20,7 @@ from .hints import description_of
 from .identify import MapKind, identify
 from .image_set import AnyImageSet, DifferenceSet, SurfaceSet, VolumeSet, checksum_of
 from .images import describe_strays, find_strays, list_files, open_files
-from .masks import SearchRegion
+from .masks import SearchRegion, brain_instead
 from .quality import check_reach
 from .software import afni, freesurfer, fsl, spm
 from .text import read_text
@@ -32,7 +32,7 @@ _VOXELS_PER_DIMENSION = 5
 _FEWEST_RESIDUALS = 3
 _SITES_FOR_RANK = 5000
 # A program may have saved only some of the residuals, but hardly fewer than this share.
-_LEAST_SAVED = 0.8
+LEAST_SAVED = 0.8
 # 3dttest++ stores every z above 8.2 as this.
 _AFNI_HIGHEST_Z = 13
 _BIDS_VARIANCE = re.compile(r"stat-(variance|rsquared)_", re.IGNORECASE)
@@ -239,7 +239,7 @@ def read_map(
         inputs |= {"n_images": len(residuals.names), "residuals": residuals.names}
         if paths := fitted.residuals.summary.get("inputs", {}).get("surface_files"):
             inputs["surface_files"] = inputs["surface_files"] + paths
-        summary = merge(summary, _check_df(residuals, statistic.df[-1]))
+        summary = merge(summary, check_df(residuals, statistic.df[-1]))
     elif not statistic.df:
         summary["warnings"].append(
             f"{name} is treated as a Gaussian field. If it was converted from t or F, give "
@@ -297,6 +297,19 @@ def _undo_gaussianizing(values: np.ndarray, kind: MapKind, name: str) -> np.ndar
     return values
 
 
+def read_residuals_alone(
+    images: AnyImageSet, region: SearchRegion, df: float | None, n_threads: int | None
+) -> tuple[Residuals, Summary]:
+    """Read residuals that come without their map, and raise the same doubts as with it."""
+    everywhere = np.ones(region.domain.n_sites, bool)
+    residuals, keep = read_residuals(images, region, everywhere, n_threads)
+    reach = check_reach(region, keep, np.zeros(1), residuals.stack.lengths, len(images.names) - 1)
+    found = merge(images.summary, region.summary, reach, check_df(residuals, df) if df else {})
+    if brain := brain_instead(images, found):
+        return read_residuals_alone(images, brain, df, n_threads)
+    return replace(residuals, df=df), {"doubts": found.get("doubts", {})}
+
+
 def mask_record(source: str, values: np.ndarray, n_with_data: int, n_analysed: int) -> MaskRecord:
     """Count what became of the voxels or vertices that were asked for, which have these values."""
     n_requested = len(values)
@@ -345,7 +358,7 @@ def _check_top(name: str, values: np.ndarray) -> Summary:
     return {}
 
 
-def _check_df(residuals: Residuals, df: float) -> Summary:
+def check_df(residuals: Residuals, df: float) -> Summary:
     """Doubt degrees of freedom that the residuals cannot have given."""
     n_images, n_voxels = residuals.stack.shape
     # The rank tells of the model only if voxels far outnumber images.
@@ -355,14 +368,16 @@ def _check_df(residuals: Residuals, df: float) -> Summary:
         f"The {n_images} residual images ({residuals.names[0]}) span at most {rank} dimensions, "
         f"but the map has {df:g} degrees of freedom."
     )
-    if df > (rank + 0.5 if rank < n_images else n_images / _LEAST_SAVED):
+    if df > (rank + 0.5 if rank < n_images else n_images / LEAST_SAVED):
         return Doubt.DF.raised(f"{start} Give the group model's --df, and all its residuals.")
     if not is_telling or abs(rank - df) < 0.5:
         return {}
     # A fit takes out the mean. In images that were not fitted, this is 1 or more.
     in_mean = np.mean((sum(residuals.stack) / residuals.stack.lengths) ** 2)
     if df < rank == n_images and in_mean > 0.5:
-        return Doubt.DF.raised(f"{start} Their mean is not 0. Give the residuals, not the images.")
+        return Doubt.DF.raised(
+            f"{start} Their mean is not 0. Give all the residuals, not the images."
+        )
     return {"notes": [f"{start} That is expected of a weighted or mixed-effects fit."]}
 
 

@@ -13,9 +13,8 @@ from ..errors import InputError, listing
 from ..model.study import MaskedImages
 from ..summary import Summary, merge
 from .image_set import File, ImageSet, InputImage, checksum_of
-from .masks import SearchRegion, VolumeRegion
+from .masks import SearchRegion
 from .quality import Coverage, check_subject_values
-from .volumes import ImageFile, compare_spaces
 
 # About this many voxels or vertices are enough for an image's SD.
 _SPREAD_SAMPLE = 5000
@@ -69,7 +68,6 @@ def read_subjects(
     summary = merge(
         images.summary,
         region.summary,
-        _compare_mask_space(images.images[0].file, region),
         coverage.describe(first_has_data),
         {"inputs": {"n_images": len(names), "images": names}},
         comparison.doubts(),
@@ -79,12 +77,6 @@ def read_subjects(
     domain = region.domain.restrict(keep)
     data = MaskedImages(stack.select(keep[stored]), domain, names, is_smoothed=bool(smooth))
     return data, summary
-
-
-def _compare_mask_space(first_file: object, region: SearchRegion) -> Summary:
-    if isinstance(region, VolumeRegion) and region.file and isinstance(first_file, ImageFile):
-        return compare_spaces(region.file, first_file)
-    return {}
 
 
 class _Masker(Generic[File]):
@@ -100,9 +92,7 @@ class _Masker(Generic[File]):
         raw = select(values)
         missing = ~np.isfinite(raw)
         background = raw == 0
-        # Where the user says that there is brain, a stray 0 is a value.
-        has_true_zeros = image.file.quantized or self._region.from_user
-        if has_true_zeros and background.any():
+        if background.any() and (image.file.quantized or self._comes_in_steps(raw[~background])):
             background = select(self._images.find_zero_fill(values))
         present = raw[~(missing | background)]
         has_data = None
@@ -115,6 +105,11 @@ class _Masker(Generic[File]):
         return _MaskedImage(
             raw, used, missing, background, value_range, checksum_of(values), has_data
         )
+
+    def _comes_in_steps(self, values: np.ndarray) -> bool:
+        """Tell whether, in the user's own mask, 0 may be one of an image's few values."""
+        some = values[:: 1 + len(values) // _SPREAD_SAMPLE]
+        return self._region.from_user and len(np.unique(some)) < len(some) / 2
 
     def _check_data(self, image: InputImage[File], values: np.ndarray) -> np.ndarray:
         """Return where an image has data. It must have some, and in the mask."""

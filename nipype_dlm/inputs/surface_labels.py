@@ -18,7 +18,6 @@ from .types import ImageSource, ImagesSource
 
 # The names that FreeSurfer and the HCP give to what is no region.
 _NO_REGION = ("unknown", "???", "medial_wall", "medial.wall", "medialwall")
-_MOST_PLAIN_LABELS = 20
 
 
 def mask_scale(values: np.ndarray, name: str, is_graded: bool) -> tuple[int, Summary]:
@@ -53,10 +52,10 @@ class StructureLabels:
         return np.append(self.values, 0)[found]
 
     def scale_as_mask(self) -> tuple[int, Summary]:
-        """As :func:`mask_scale`. Many whole numbers without names may be labels or per cent."""
+        """As :func:`mask_scale`. Whole numbers without names may be labels or per cent."""
         has_fractions = bool((self.values % 1).any())
-        has_many = not self.names and len(np.unique(self.values)) > _MOST_PLAIN_LABELS
-        whole, summary = mask_scale(self.values, self.file.name, has_fractions or has_many)
+        may_be_percent = not self.names and 50 < self.values.max() <= 100
+        whole, summary = mask_scale(self.values, self.file.name, has_fractions or may_be_percent)
         if whole == 100 and not has_fractions:
             message = f"The mask {self.file.name} may hold per cent or labels. Make it 0 and 1."
             return 0, Doubt.MASK_VALUES.raised(message)

@@ -35,7 +35,7 @@ def split_text(text: str, name: str) -> tuple[Rows, str]:
     """Split the lines by the separator that most of them have. Also return that."""
     # Comments and Excel's "sep=;" are emptied, to keep the rows' numbers. AFNI ends lines in " \".
     lines = [re.sub(r'^(# |"?sep=).*|\s+\\\s*$', "", line) for line in text.split("\n")]
-    separator = _separator([re.sub(r'"[^"]*"', "x", line) for line in lines if line.strip()])
+    separator = _separator([line.strip(" ") for line in lines if line.strip()])
     # A lone quotation mark is a character, and must not swallow the rows after it.
     has_lone_quote = sum(line.count('"') for line in lines) % 2
     reader = csv.reader(
@@ -52,16 +52,18 @@ def split_text(text: str, name: str) -> tuple[Rows, str]:
 
 
 def _separator(lines: list[str]) -> str:
-    n_lines = {mark: sum(mark in line for line in lines) for mark in "\t;,|"}
-    has_spaces = sum(" " in line.strip() for line in lines) > len(lines) / 2
-    # Commas that only ever stand between digits mark decimals, unless a bare matrix has no others.
-    if not any(re.search(r"\D,|,\D", line) for line in lines):
-        n_lines[","] *= n_lines[","] == len(lines) and not has_spaces
-    commonest = max(n_lines, key=n_lines.__getitem__)
-    if n_lines[commonest] > len(lines) / 2:
-        return commonest
-    # A lone column may have spaces in its levels.
-    return " " if has_spaces and (" " in lines[0] or len(set(lines)) == len(lines)) else "\t"
+    bare = [re.sub(r'"[^"]*"', "x", line) for line in lines]
+    n_lines = {mark: sum(mark in line for line in bare) for mark in "\t;,| "}
+    usual = [mark for mark, count in n_lines.items() if count > len(lines) / 2]
+    # Commas that only ever stand between digits mark decimals, but for a bare matrix's own.
+    is_bare_matrix = usual == [","] and n_lines[","] == len(lines)
+    if not is_bare_matrix and not any(re.search(r"\D,|,\D", line) for line in bare):
+        usual = [mark for mark in usual if mark != ","]
+    # Spaces are within cells too, and so are those of a lone column's levels.
+    if usual == [" "] and (" " in bare[0] or len(set(lines)) == len(lines)):
+        return " "
+    marks = [mark for mark in usual if mark != " "]
+    return "\t" if "\t" in usual or not marks else max(marks, key=n_lines.__getitem__)
 
 
 def is_numeric(cell: str) -> bool:
@@ -180,15 +182,19 @@ def read_cells(source: PathLike | pd.DataFrame, n_rows: int | None = None) -> Ta
         return _from_frame(source)
     name = str(source)
     separator = ""
+    may_be_from_r = False
     if is_workbook(source):
         rows, name = _read_sheet(source, n_rows or 1)
     else:
-        rows, separator = split_text(read_text(source), name)
+        text = read_text(source)
+        rows, separator = split_text(text, name)
+        # Unless R has quoted them, rows of CSV may be longer for their decimal commas.
+        may_be_from_r = separator != "," or text.startswith('"')
     if len(rows) < 2:
         raise InputError(f"{name} has no rows under a header. Check the file.")
     if all(_is_value(cell) for row in rows.values() for cell in row):
         return replace(_from_matrix(rows, name, n_rows), separator=separator)
-    return Table(name, _under_header(rows, name), separator)
+    return Table(name, _under_header(rows, name, may_be_from_r), separator)
 
 
 def _is_value(cell: str) -> bool:
@@ -245,27 +251,37 @@ def _header_line(rows: Rows) -> int:
     }
     columns = [Counter(column) for column in zip_longest(*shapes.values(), fillvalue="")]
     most = len(rows) / 2
+    usual = {index for index, column in enumerate(columns) if column[""] < most}
+
+    def n_like_data(line: int) -> int:
+        pairs = zip(shapes[line], columns, strict=False)
+        return sum(bool(shape) and column[shape] > 1 for shape, column in pairs)
+
+    def n_words_over_numbers(line: int) -> int:
+        pairs = zip(rows[line], columns, strict=False)
+        return sum(not _is_value(cell) and column["0"] > most for cell, column in pairs)
 
     def is_data(line: int) -> bool:
-        pairs = [pair for pair in zip(shapes[line], columns, strict=False) if pair[0]]
-        n_alike = sum(column[shape] > 1 for shape, column in pairs)
-        return n_alike >= max(
-            1, sum(shape != "0" and column["0"] > most for shape, column in pairs)
-        )
+        return n_like_data(line) >= max(1, n_words_over_numbers(line))
+
+    def could_be_names(line: int) -> bool:
+        named = {index for index, shape in enumerate(shapes[line]) if shape}
+        # R and pandas write their row labels under an empty name.
+        is_full = usual <= named or (len(usual) > 1 and named == usual - {min(usual)})
+        return is_full and "0" not in shapes[line]
 
     above = min(rows)
-    for line, following in pairwise(rows):
-        if is_data(line) and is_data(following):
+    for line, below in pairwise(rows):
+        if is_data(line) and is_data(below):
             return above
-        pairs = zip_longest(shapes[line], columns)
-        is_full = all(shape or column[""] >= most for shape, column in pairs)
-        if is_full and "0" not in shapes[line] and following == line + 1:
+        tops_names = could_be_names(below) and n_words_over_numbers(below) and not is_data(below)
+        if could_be_names(line) and below == line + 1 and not tops_names:
             return line
         above = line
     return min(rows)
 
 
-def _has_row_names(header: list[str], body: Rows) -> bool:
+def _has_row_names(header: list[str], body: Rows, may_be_from_r: bool) -> bool:
     """Tell whether a header is one name short because R began each row with its name."""
     if any(len(row) != len(header) + 1 for row in body.values()) or not all(header):
         return False
@@ -276,10 +292,10 @@ def _has_row_names(header: list[str], body: Rows) -> bool:
         return min(map(int, labels)) <= _LAST_FIRST_ROW
     names_ids = ID_NAME.fullmatch(fold(header[0]).replace(".", "_"))
     repeats_ids = all(row[0] == row[1] for row in body.values())
-    return not any(map(is_numeric, labels)) and (repeats_ids or not names_ids)
+    return not any(map(is_numeric, labels)) and (repeats_ids or (may_be_from_r and not names_ids))
 
 
-def _under_header(rows: Rows, name: str) -> pd.DataFrame:
+def _under_header(rows: Rows, name: str, may_be_from_r: bool) -> pd.DataFrame:
     start = _header_line(rows)
     header = list(rows[start])
     body = {n: row for n, row in rows.items() if n > start}
@@ -290,7 +306,7 @@ def _under_header(rows: Rows, name: str) -> pd.DataFrame:
             f"{name} has no header, and is no matrix of numbers either: row {words[0][0]} has "
             f"{words[0][1]!r}. Correct that, or add a first row that names each column."
         )
-    if _has_row_names(header, body):
+    if _has_row_names(header, body, may_be_from_r):
         header.insert(0, "")
     first = min(i for row in (header, *body.values()) for i, cell in enumerate(row) if cell)
     if first < len(header) and not header[first]:

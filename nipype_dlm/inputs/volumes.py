@@ -413,7 +413,7 @@ def _mixed_spaces(files: Sequence[ImageFile]) -> Summary:
         if len(groups) > 1:
             parts = "; ".join(f"{space} in {some_files(names)}" for space, names in groups.items())
             message = f"The images declare different spaces: {parts}. Check that they share one."
-            if groups is by_label:
+            if groups is by_label or {SPACE_NAMES[MNI], SPACE_NAMES[TALAIRACH]} <= groups.keys():
                 return Doubt.MIXED_SPACES.raised(message)
             # "Aligned" names no space, so it contradicts none.
             conflict = len(groups.keys() - {SPACE_NAMES[ALIGNED]}) > 1

@@ -18,6 +18,7 @@ from ..design.contrasts import file_label
 from ..domains.domain import Domain
 from ..domains.lattice import Lattice
 from ..domains.surface import SurfaceDomain
+from ..doubts import Doubt
 from ..early_checks import refuse_lattice_options
 from ..errors import InputError
 from ..inference.null_clusters import NullClusters
@@ -26,7 +27,13 @@ from ..inference.peak_table import COORDINATES, tabulate_peaks
 from ..inputs.images import open_volume
 from ..inputs.masks import search_region, within_mask
 from ..inputs.request import DesignRequest, ImagesRequest, MapRequest, Request
-from ..inputs.stat_maps import mask_record, open_residuals, read_residuals, residuals_of_test
+from ..inputs.stat_maps import (
+    LEAST_SAVED,
+    mask_record,
+    open_residuals,
+    read_residuals_alone,
+    residuals_of_test,
+)
 from ..model.contrast_model import ContrastModel
 from ..model.stat_map import StatMap
 from ..model.statistic import Statistic
@@ -272,11 +279,11 @@ def _load_residuals(given: object, inputs: NodeInputs) -> Residuals | None:
         residuals = load_stack(sources[0])
         return replace(residuals, df=df or residuals.df)
     images = open_residuals(sources, inputs.options.mesh is not None)
-    if df:
-        images, inputs.found = residuals_of_test(images, df=df)
+    images, of_sets = residuals_of_test(images, df=df) if df else (images, Summary())
     region = search_region(images, inputs.traits.get("mask_file"), inputs.options.mesh)
-    everywhere = np.ones(region.domain.n_sites, bool)
-    return replace(read_residuals(images, region, everywhere, inputs.options.n_procs)[0], df=df)
+    residuals, doubts = read_residuals_alone(images, region, df, inputs.options.n_procs)
+    inputs.found = merge(inputs.found, of_sets, doubts)
+    return residuals
 
 
 def _load_peaks(path: str, inputs: NodeInputs) -> pd.DataFrame:
@@ -325,7 +332,15 @@ def _load_smoothness(path: str, inputs: NodeInputs) -> Smoothness:
 
 
 def _load_noise(path: str, inputs: NodeInputs) -> NoiseModel:
-    return NoiseModel(load_covariance(path), inputs["domain"])
+    noise = NoiseModel(load_covariance(path), inputs["domain"])
+    stat_map = inputs["stat_map"]
+    # Nothing else has compared a user's own map with its residuals.
+    if stat_map and stat_map.statistic.df and load_map(inputs.traits["stat_file"]) is None:
+        df = stat_map.statistic.df[-1]
+        if df > (own := noise.covariance.info.get("df", df)) / LEAST_SAVED:
+            message = f"The map has {df:g} degrees of freedom, but {path} came from {own:g}."
+            inputs.found = merge(inputs.found, Doubt.DF.raised(f"{message} Check df."))
+    return noise
 
 
 def _save_noise(noise: NoiseModel, state: Products, stem: Path) -> Path:

@@ -72,7 +72,7 @@ def fit_glm(
             if contrast.adjustment:
                 values *= contrast.adjustment.scale
                 statistic = Statistic.from_df(contrast.adjustment.df)
-            remarks = describe_null_value(study.design, contrast, effect, values, null_value)
+            remarks = describe_null_value(study, contrast, effect, values, null_value)
             stat_map = StatMap(values, statistic, domain)
             is_skewed = _passes_skew_on(estimators, fitted.skewness)
             tested = ContrastModel.of(study.design, contrast, null_value or 0.0, is_skewed)
@@ -242,7 +242,7 @@ def describe_residuals(shares: np.ndarray, model: LinearModel, names: list[str])
 
 
 def describe_null_value(
-    design: Design,
+    study: Study,
     contrast: Contrast,
     effect: np.ndarray,
     statistic: np.ndarray,
@@ -250,14 +250,15 @@ def describe_null_value(
 ) -> Summary:
     """Say what a null value did to a contrast, or that one seems to be missing."""
     name = contrast.name
-    tests_a_mean = design.tests_a_mean(contrast)
+    tests_a_mean = study.design.tests_a_mean(contrast)
     if null_value:
         note = f"{null_value:g} was subtracted from every image"
         if tests_a_mean:
             return {"notes": [f"{note}, so the effect of {name} is its excess over that."]}
         return {"notes": [f"{note}, which does not change {name}: it tests no mean."]}
     like_accuracies = effect.min() > 0 and effect.max() <= 1 and statistic.min() > _EVERYWHERE_T
-    if null_value is None and tests_a_mean and like_accuracies:
+    are_shares = (row.min() >= 0 and row.max() <= 1 for row in study.data.stack)
+    if null_value is None and tests_a_mean and like_accuracies and all(are_shares):
         return Doubt.ACCURACIES.raised(
             f"The mean that {name} tests lies between 0 and 1, and far above 0, at every voxel. "
             "If these are accuracies, test them against chance, as in --null-value 0.5."

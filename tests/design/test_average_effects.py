@@ -49,6 +49,7 @@ def test_a_slope_is_the_mean_of_the_groups_own(seed, formula):
         ("age + age2 + I(age**3)", "age", "a + I(a**2) + I(a**3)", "a"),
         ("age + age2 + I(age**3)", "age2", "a + I(a**2) + I(a**3)", "I(a**2)"),
         ("age * iq", "age", "a * q", "a"),
+        ("age + iq + I(age * iq)", "age", "a * q", "a"),
         ("sex * (age + age2)", "age", "s * (a + I(a**2))", "a"),
         ("sex * age * iq", "-iq", "s * a * q", "-q"),
     ],
@@ -77,6 +78,22 @@ def test_weights_for_a_slope_at_age_zero_are_doubted():
     assert "at a value of 0 for age" in doubted(summary, "uncentred")
     (summary,) = design_of(sample(), "age + I((age - 50)**2)", "0 1 0").summaries
     assert not doubted(summary)
+    assert "0 for iq" in doubted(design_of(sample(), "age * iq", "0 1 0 0").summaries[0])
+
+
+def test_odd_names_and_three_levels_are_averaged_too():
+    table = sample().assign(time=[10, 20, 30, 20] * 10)
+    renamed = table.replace({"a": "9:00", "b": "13:00"})
+    expected = estimator(table, "group * age", "age")
+    np.testing.assert_allclose(estimator(renamed, "group * age", "age"), expected, atol=1e-9)
+    (parsed,) = design_of(table, "time + I(time**2)", "time").contrasts
+    np.testing.assert_allclose(parsed.weights, [[0, 1, 40]])
+
+
+def test_a_square_of_the_unrounded_age_is_one_too():
+    table = sample().assign(age2=lambda t: t["age"] ** 2).round()
+    (parsed,) = design_of(table, "age + age2", "age").contrasts
+    np.testing.assert_allclose(parsed.weights, [[0, 1, 2 * table["age"].mean()]], rtol=0.02)
 
 
 def test_participants_need_no_centring():

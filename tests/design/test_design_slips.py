@@ -80,6 +80,7 @@ def test_a_stray_value_is_named(values, stray):
         ["responder"] * 10 + ["nonresponder"] * 2,
         ["responder"] * 11 + ["non-responder"],
         ["site_1"] * 11 + ["site_10"],
+        ["ND", "T2D"] * 6,
         ["M"] * 7 + ["D"] * 4 + ["F"],
     ],
 )

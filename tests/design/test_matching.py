@@ -1,3 +1,4 @@
+import numpy as np
 import pandas as pd
 import pytest
 from hypothesis import given, settings
@@ -7,6 +8,7 @@ from studies import doubted
 from nipype_dlm import InputError
 from nipype_dlm.design.match_rows import pair_rows
 from nipype_dlm.design.path_ids import subject_labels
+from nipype_dlm.inputs.designs import load_design
 from nipype_dlm.inputs.image_order import check_order
 from nipype_dlm.inputs.tables import read_table
 
@@ -17,8 +19,14 @@ SUBJECTS = [f"/data/sub-{n:02d}_con.nii" for n in range(1, 9)]
 SHUFFLED = [n + 1 for n in ORDER]
 
 
-def pair(images, extra=False, covariates=(), **columns):
-    return pair_rows(read_table(pd.DataFrame(columns)), images, extra, covariates=covariates)
+def pair(images, extra=False, covariates=(), named=None, **columns):
+    return pair_rows(read_table(pd.DataFrame(columns)), images, extra, named, None, covariates)
+
+
+def order_is_doubted(given, images, column=None):
+    column = range(len(images)) if column is None else column
+    design = load_design(images, np.column_stack([column, np.ones(len(images))]), None, "EV1")
+    return bool(check_order(given, images, design))
 
 
 def against(paired):
@@ -71,6 +79,8 @@ def test_ids_that_almost_match_speak_against_the_position():
     glued = [f"/d/conP0{n}.nii" for n in range(1, 9)]
     assert "who" in against(pair(glued, who=[f"P0{n}" for n in SHUFFLED]))
     assert not against(pair(glued, who=[f"P0{n}" for n in range(1, 9)]))
+    both = [f"/d/con{group}{n}.nii" for group in "CP" for n in range(4)]
+    assert "code" in against(pair(both, code=[f"{group}{n}" for group in "PC" for n in range(4)]))
     assert not against(pair(SUBJECTS, record_id=range(701, 709)))
 
 
@@ -80,8 +90,9 @@ def test_columns_that_match_differently(other):
         pair(SUBJECTS, scan_id=SHUFFLED, **{other: range(1, 9)})
 
 
-def test_groups_that_contradict_the_folders():
-    images = [f"/d/{group}/s{n}.nii" for group in ("control", "patient") for n in range(4)]
+@pytest.mark.parametrize("ending", ["", "s", "Group"])
+def test_groups_that_contradict_the_folders(ending):
+    images = [f"/d/{group}{ending}/s{n}.nii" for group in ("control", "patient") for n in range(4)]
     assert not against(pair(images, group=["control"] * 4 + ["patient"] * 4))
     assert "contradicts" in against(pair(images, group=["patient"] * 4 + ["control"] * 4))
 
@@ -153,13 +164,36 @@ UNPADDED = [f"/d/sub-{n}_con.nii" for n in range(1, 13)]
     ],
 )
 def test_an_order_that_came_from_sorting_is_doubted(images, in_doubt):
-    assert bool(check_order(["/d/*"], images, "design.mat")) == in_doubt
-    assert not check_order(["/d/list.txt"], images, "design.mat")
+    assert order_is_doubted(["/d/*"], images) == in_doubt
+    assert not order_is_doubted(["/d/list.txt"], images)
 
 
 def test_files_that_are_named_in_the_order_of_their_numbers_are_meant_so():
-    assert not check_order(UNPADDED, UNPADDED, "design.mat")
-    assert check_order(sorted(UNPADDED), sorted(UNPADDED), "design.mat")
+    assert not order_is_doubted(UNPADDED, UNPADDED)
+    assert order_is_doubted(sorted(UNPADDED), sorted(UNPADDED))
+
+
+def test_an_order_that_cannot_matter_is_not_doubted():
+    for numbers in (range(1, 13), range(1, 25, 2)):
+        images = [f"/d/{'cp'[g]}/s{n + g}.nii" for g in (0, 1) for n in numbers]
+        assert not order_is_doubted(["/d/*/*"], images, [0] * 12 + [1] * 12)
+
+
+def test_another_column_never_overrules_the_id():
+    twins = [f"0{(n ^ 1) + 1}" for n in range(8)]
+    with pytest.raises(InputError, match="unused: 80"):
+        pair(SUBJECTS, participant_id=[*range(1, 8), 80], twin=twins)
+    assert pair(SUBJECTS, named="vp", id=range(1, 9), vp=SHUFFLED).rows == ROWS
+    with pytest.raises(InputError, match="id and vp both match"):
+        pair(SUBJECTS, id=range(1, 9), vp=SHUFFLED)
+
+
+def test_only_a_column_of_sessions_is_matched_to_the_session():
+    images = [f"/d/sub-{who}_ses-{ses}.nii" for who in (1, 2) for ses in (1, 2)]
+    table = {"subject": [1, 1, 2, 2], "drug": [1, 2, 2, 1]}
+    assert pair(images, **table, visit=[2, 1, 2, 1]).rows == [1, 0, 3, 2]
+    with pytest.raises(InputError, match="column of file names"):
+        pair(images, **table)
 
 
 def test_a_word_in_every_path_decides_last():

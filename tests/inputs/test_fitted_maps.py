@@ -122,7 +122,7 @@ def test_suspect_inputs_are_doubted(study, baseline):
     result = accepted(
         "df", dlm.peak_inference_from_map, baseline.stat_img, residuals=study.paths, rtol=0.2
     )
-    assert "Give the residuals, not the images" in said(result)
+    assert "Give all the residuals, not the images" in said(result)
     result = accepted("df", dlm.peak_inference_from_map, baseline.stat_img, df=12, fwhm=6, rtol=0.2)
     assert "says [11.0]" in said(result)
 

@@ -63,7 +63,6 @@ def test_a_variance_beside_each_effect_is_refused():
         (["{}/wcon_0001.nii", "{}/wbeta_0001.nii"], "5 beta ("),
         (["{}/con_0001.nii", "{}/ess_0002.nii"], "5 sum-of-squares ("),
         (["s{}.nii", "s{}_var.nii"], "5 variance ("),
-        (["s{}_cope.nii", "s{}_mask.nii"], "5 mask ("),
         (["s{}_zstat1.nii"], "z maps"),
         (["s{}_varcope1.nii"], "variance maps"),
         (["sub-{}_stat-p_statmap.nii"], "p-value maps"),

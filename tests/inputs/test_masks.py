@@ -29,11 +29,15 @@ def test_default_mask_leaves_out_one_subjects_background(study, subject, fill):
     assert f"image {subject + 1} alone removes 672 voxels" in said(result)
 
 
-def test_zero_fill_is_left_out_of_the_users_mask_and_a_stray_zero_is_not(study):
+@pytest.mark.parametrize("in_steps", [False, True])
+def test_zero_fill_is_left_out_of_the_users_mask_and_a_true_zero_is_not(study, in_steps):
+    if in_steps:
+        study.data = (study.data + 10).round() / 8
     study.data[:, :, 9:, 4] = 0
     study.data[5, 5, 5, 2] = 0
     result = accepted("coverage", dlm.peak_inference, study.images(), study.mask_path)
     study.mask[:, :, 9:] = False
+    study.mask[5, 5, 5] = in_steps
     np.testing.assert_array_equal(mask_of(result), study.mask)
 
 

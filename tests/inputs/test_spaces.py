@@ -95,7 +95,7 @@ def test_the_space_is_kept_and_mixtures_are_named(data):
     images = [make_image(values * BRAIN, AFFINE, code=4) for values in data]
     images[0] = make_image(data[0], AFFINE, code=3)
     opened = open_images(images)
-    assert "Talairach in image 1; MNI in 11 files" in opened.summary["warnings"][0]
+    assert "Talairach in image 1; MNI in 11 files" in doubted(opened.summary, "mixed-spaces")
     masked, _ = read_subjects(opened, load_mask(None, opened.grid), None, 1)
     reloaded = load_stack(save_stack(masked, Path("data.stack")))
     header = nib.load(save_series(reloaded, Path("series.nii.gz"))).header
@@ -175,6 +175,8 @@ def test_a_displaced_mask_is_doubted_but_a_region_or_a_slab_does_not(data):
     (warning,) = read(data * BRAIN, moved)["doubts"]
     assert re.findall(r"\d+%", warning) == [f"{outside:.0%}"] * 2
     assert is_clean(read(data * BRAIN, image(RADIUS < 3)))
+    on_the_edge = np.roll(RADIUS < 3, 12, axis=0)
+    assert is_clean(read(data * BRAIN, image(on_the_edge)))
     slab = np.zeros(SHAPE, bool)
     slab[:, :, 11:19] = True
     for covered in (slab, slab & BRAIN):

@@ -39,6 +39,7 @@ SAVED = {
     "code page": CLEAN.encode("cp1252"),
     "afni's table": CLEAN.replace(",", " ").strip().replace("\n", " \\\n"),
     "title of two cells": "Memory study, wave two\n" + CLEAN,
+    "title that fills the table": "Memory study, second wave, final\n" + CLEAN,
     "double spacing": CLEAN.replace("\n", "\r\r\n"),
     "typographic minus in a title": "2019\N{MINUS SIGN}2021\n" + CLEAN,
     "decimal commas": CLEAN.replace(",", ";").replace(".", ","),
@@ -238,6 +239,8 @@ def test_write_table_of_r(separator, quoting, names):
     "text",
     [
         '"age"\n"1" 21.5\n"2" 34.25\n"3" 45.5\n',
+        "age\r\n21.5\r\n34.25\r\n45.5\r\n\x1a",
+        "MATLAB export,\n,age\n0,21.5\n1,34.25\n2,45.5\n",
         '"age"\n"1" 21,5\n"2" 34,25\n"3" 45,5\n',
         '"";"age"\n"1";21,5\n"2";34,25\n"3";45,5\n',
         "age\n21,5\n34,25\n45,5\n",
@@ -255,6 +258,10 @@ def test_long_rows_are_not_always_row_names():
         design_of("participant_id,age\n" + "".join(f"sub-0{n},2{n},5\n" for n in range(1, 7)))
     with pytest.raises(dlm.InputError, match="does not name"):
         table_of("age iq\n61 90 1\n23 99 0\n35 80 1\n")
+    with pytest.raises(dlm.InputError, match="does not name"):
+        table_of("code,score\ns1,21,7\ns2,30,1\ns3,25,5\n")
+    assert list(table_of('"group"\n"1" "a"\n"2" "b"\n"3" "a"\n').cells) == ["group"]
+    assert list(table_of(",group\npilot,x\ns1,a\ns2,a\ns3,a\n").cells) == ["row_label", "group"]
     assert len(table_of("group\npatient\ncontrol\ncontrol\ncontrol\n").cells) == 4
     assert list(table_of("Study\nwho,group\ns1,a\ns2,b\n").cells) == ["who", "group"]
 

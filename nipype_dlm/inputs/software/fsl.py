@@ -20,13 +20,12 @@ from .base import ImportedAnalysis, ImportedModel, Limit
 
 # Patterns for the name of one of FEAT's images, in lower case and without its ending.
 EFFECT_NAME = r"^cope\d"
-BETA_NAME = r"^pe\d"
+BETA_NAME = r"(?<![a-z])pe\d"
 VARIANCE_NAME = r"^varcope\d|^sigmasquareds$"
 RESIDUAL_NAME = r"^res4d$"
 P_VALUE_NAME = r"_(corr)?p_[tf]stat"  # From randomise.
 # These may stand anywhere in a name that a person has changed.
 EFFECT_WORD = r"(?<![a-z])cope(?![a-z])"
-BETA_WORD = r"(?<![a-z])pe\d"
 VARIANCE_WORD = r"var_?cope|sigmasquareds"
 
 _IMAGE_ENDINGS = (".nii.gz", ".nii", ".img", ".img.gz")

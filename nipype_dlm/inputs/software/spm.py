@@ -21,17 +21,15 @@ from .matlab import Struct, read_struct
 
 # Patterns for a file's name, in lower case and without its ending.
 EFFECT_NAME = r"^con_\d"
-BETA_NAME = r"^beta_\d"
-SQUARES_NAME = r"^ess_\d"
 VARIANCE_NAME = r"^resms$"
 RESIDUAL_NAME = r"^resi?_\d{4}$"
 # Smoothing, warping and reslicing each put a letter (s, w, r) in front of a name.
+BETA_NAME = r"(?<![a-z])[swr]*beta_\d{4}"
+SQUARES_NAME = r"(?<![a-z])[swr]*ess_\d{4}"
 T_NAME = r"(?<![a-z])[swr]*spmt_"
 F_NAME = r"(?<![a-z])[swr]*spmf_"
 # These may stand anywhere in a name that a person has changed.
 EFFECT_WORD = r"(?<![a-z])[swr]*con(?![a-z])"
-BETA_WORD = r"(?<![a-z])[swr]*beta_\d{4}"
-SQUARES_WORD = r"(?<![a-z])[swr]*ess_\d{4}"
 VARIANCE_WORD = "resms"
 T_WORD = r"(?<![a-z])spmt"
 

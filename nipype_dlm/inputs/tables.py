@@ -80,7 +80,7 @@ def _read_sheet(path: PathLike, n_rows: int) -> tuple[Rows, str]:
     try:
         with pd.ExcelFile(as_path(path), engine="openpyxl") as file:
             visible = [sheet.title for sheet in file.book if sheet.sheet_state == "visible"]
-            sheets = file.parse(visible, header=None, dtype=object, na_filter=False)
+            sheets = pd.read_excel(file, visible, header=None, dtype=object, na_filter=False)
     except Exception:  # openpyxl lets its parsers' own errors through.
         raise InputError(f"{path} is not a readable xlsx file. Save it as xlsx or CSV.") from None
     filled = {}

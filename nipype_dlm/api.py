@@ -100,6 +100,7 @@ def peak_inference(
     rtol: float = 0.01,
     save_residuals: bool = False,
     no_report: bool = False,
+    report_ids: bool = False,
     n_procs: int | None = None,
 ) -> PeakResult | PeakResults:
     """Fit a group model to contrast images, and give each peak of its map a p-value.
@@ -279,6 +280,7 @@ def peak_inference_from_model(
     rtol: float = 0.01,
     save_residuals: bool = False,
     no_report: bool = False,
+    report_ids: bool = False,
     n_procs: int | None = None,
 ) -> PeakResult | PeakResults:
     """Test the peaks of a fitted nilearn model, with its own smoothing and design matrix.
@@ -323,7 +325,11 @@ def _analyse(steps: Sequence[Step], start: Start) -> list[PeakResult]:
         check_first(*start)
         states = run_steps(steps, *start)
     has_report = not start.options.no_report
-    results = [as_result(replace(s.result, has_report=has_report)) for s in states if s.result]
+    results = [
+        as_result(replace(state.result, has_report=has_report, report_ids=start.options.report_ids))
+        for state in states
+        if state.result
+    ]
     for message in merge(*(result.summary for result in results))["warnings"]:
         # Past this function, the public one and its decorator lies the user's own line.
         warnings.warn(message, AnalysisWarning, stacklevel=4)

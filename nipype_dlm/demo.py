@@ -1,6 +1,5 @@
 """A simulated cohort with known effects, in nilearn's bundled grey-matter mask or on fsaverage5."""
 
-import tempfile
 from collections.abc import Mapping
 from itertools import chain, count
 from pathlib import Path
@@ -9,6 +8,7 @@ import nibabel as nib
 import numpy as np
 import pandas as pd
 
+from .cleanup import temporary_folder
 from .domains.grid import Grid
 from .domains.lattice import make_image
 from .domains.layout import Layout, Structure
@@ -63,7 +63,7 @@ def write_cohort(folder: Path, seed: int) -> tuple[list[str], str]:
     effect = _planted_effect(places, PLANTED)
     participants = _participants(rng)
     # Written aside first, so that a failure leaves no half of a cohort in the folder.
-    with tempfile.TemporaryDirectory() as name:
+    with temporary_folder() as name:
         scratch = Path(name)
         files = []
         for subject, own_noise in zip(participants["participant_id"], noise, strict=True):
@@ -91,7 +91,7 @@ def write_surface_cohort(folder: Path, seed: int) -> list[str]:
     effect = _planted_effect(domain.positions(np.arange(domain.n_sites)), PLANTED_ON_SURFACE)
     maps = (noise / noise.std() + effect).astype(np.float32)
     participants = _participants(rng)
-    with tempfile.TemporaryDirectory() as name:
+    with temporary_folder() as name:
         files = []
         for subject, values in zip(participants["participant_id"], maps, strict=True):
             for side, span in zip(_HEMISPHERES, layout.spans, strict=True):

@@ -1,14 +1,23 @@
 """What the package raises and warns with."""
 
+import re
 from collections.abc import Iterable, Sequence
 
 
 class InputError(ValueError):
     """Input that cannot be analysed. The message names the cause and the fix."""
 
+    def __str__(self) -> str:
+        return printable(super().__str__())
+
 
 class AnalysisWarning(UserWarning):
     """Something that the reader of the results should know."""
+
+
+def printable(text: str) -> str:
+    """Write as %E9 the bytes of a file's name that are not UTF-8, and so cannot be saved."""
+    return re.sub("[\udc80-\udcff]", lambda byte: f"%{ord(byte[0]) & 0xFF:X}", text)
 
 
 def listing(items: Iterable[object], most: int = 8) -> str:

@@ -169,11 +169,11 @@ def companions(path: str) -> list[str]:
         endings = [".hdr", ".img", ".mat", ".hdr.gz", ".img.gz", ".HDR", ".IMG"]
     elif match := _AFNI_PAIR.fullmatch(path):
         endings = [".HEAD", ".BRIK", ".BRIK.gz", ".BRIK.bz2", ".head", ".brik", ".brik.gz"]
-    elif path.endswith(".gii") and os.path.exists(external := path.removesuffix("gii") + "dat"):
+    elif path.endswith(".gii") and os.path.lexists(external := path.removesuffix("gii") + "dat"):
         return [path, external]  # SPM keeps the values in a file of their own.
     else:
         return [path]
-    return [match[1] + ending for ending in endings if os.path.exists(match[1] + ending)]
+    return [match[1] + ending for ending in endings if os.path.lexists(match[1] + ending)]
 
 
 def entities(path: str) -> dict[str, str]:

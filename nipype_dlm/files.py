@@ -3,6 +3,7 @@
 import hashlib
 import json
 import os
+import shlex
 from collections.abc import Mapping
 from importlib.util import find_spec
 from pathlib import Path
@@ -12,6 +13,7 @@ from .errors import InputError
 
 PathLike = str | os.PathLike[str]
 FileStamps = tuple[int, ...]
+_LONGEST_POINTER = 512
 
 
 def as_path(path: PathLike) -> Path:
@@ -19,6 +21,29 @@ def as_path(path: PathLike) -> Path:
     if not isinstance(path, str | os.PathLike):
         raise InputError(f"A {type(path).__name__} was given where a path is needed. Give a path.")
     return Path(os.path.expanduser(path))
+
+
+def is_file(path: PathLike) -> bool:
+    """Tell whether a file is there. One that only stands in for absent content is refused."""
+    if not os.path.isfile(path):
+        if not os.path.islink(path) or os.path.exists(path):
+            return False
+        target = os.readlink(path)
+        if "annex/objects" not in os.path.realpath(path):
+            raise InputError(f"{path} is a link to {target}, which is missing. Restore that.")
+    elif not _starts_as_pointer(path):
+        return True
+    raise InputError(
+        f"{path} is in a DataLad or git-annex dataset, and its content has not been fetched. Run "
+        f"datalad get {shlex.quote(os.fspath(path))}"
+    )
+
+
+def _starts_as_pointer(path: PathLike) -> bool:
+    """Tell an unlocked file of git-annex, which holds its key until it is fetched."""
+    if os.path.getsize(path) > _LONGEST_POINTER or not os.access(path, os.R_OK):
+        return False
+    return Path(path).read_bytes().startswith(b"/annex/objects/")
 
 
 def file_digest(path: PathLike) -> str:
@@ -50,6 +75,7 @@ def replace_text(path: PathLike, text: str) -> Path:
 
 def read_bytes(path: PathLike) -> bytes:
     """Read a file, or raise an error that names it."""
+    is_file(as_path(path))
     try:
         return as_path(path).read_bytes()
     except OSError as error:

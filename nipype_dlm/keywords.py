@@ -74,6 +74,7 @@ class OptionKeywords(TypedDict, total=False):
     rtol: float
     save_residuals: bool
     no_report: bool
+    report_ids: bool
     n_procs: int | None
 
 
@@ -124,7 +125,7 @@ def _unknown(name: str, known: list[str]) -> InputError:
 
 def _described(name: str) -> str:
     rule = RULES[name]
-    text = f"{rule.help[0].upper()}{rule.help[1:]}."
+    text = f"{rule.help[0].upper()}{rule.help_with_range[1:]}."
     if rule.choices:
         text += f" One of {', '.join(map(repr, rule.choices))}."
     if DEFAULTS[name] is not None and rule.kind not in (bool, tuple):

@@ -1,6 +1,5 @@
 """The one list of options. The flags, the traits and the docstrings are all made from it."""
 
-import math
 import os
 from collections.abc import Callable, Collection, Mapping, Sequence
 from copy import copy
@@ -27,7 +26,8 @@ LAWS = tuple(method for method in get_args(Method) if method != "flips")
 #: The methods that have one law for all peaks, whatever their neighbours.
 INTERIOR_ONLY = ("rft", "lookup")
 ESTIMATORS = ("stationary", "isotropic", "local")
-ONLY_FOR_IMAGES = ("smooth", "resample", "null_value", "smooth_variance")
+MOST_CONTRASTS = 1000
+ONLY_FOR_IMAGES = ("smooth", "resample", "null_value", "smooth_variance", "report_ids")
 
 
 @dataclass(frozen=True)
@@ -38,16 +38,21 @@ class Range:
     holds: Callable[[float], bool]
 
 
-_ANY_NUMBER = Range("", lambda _: True)
-_FRACTION = Range(" between 0 and 1", lambda value: 0 < value < 1)
-_NOT_NEGATIVE = Range(" of at least 0", lambda value: value >= 0)
-_POSITIVE = Range(" above 0", lambda value: value > 0)
-_TEN_OR_MORE = Range(" of at least 10", lambda value: value >= 10)
-_FLIPS = Range(" from 10 to 1,000,000, or 0", lambda value: 10 <= value <= 10**6 or value == 0)
-_JOBS = Range(" from 1 to 1,000", lambda value: 1 <= value <= 1000)
+def _from_to(low: float, high: float) -> Range:
+    words = " to ".join(f"{end:,}" if isinstance(end, int) else f"{end:g}" for end in (low, high))
+    return Range(f"from {words}", lambda value: low <= value <= high)
+
+
+_MOST_HEIGHT = 10**6
+#: In mm. A wider kernel would span the brain.
+MOST_FWHM = 100
+_FWHM = _from_to(0, MOST_FWHM)
+_FRACTION = Range("between 0 and 1", lambda value: 0 < value < 1)
+_FLIPS = Range("from 10 to 1,000,000, or 0", lambda value: 10 <= value <= 10**6 or value == 0)
 _P_OR_HEIGHT = Range(
-    " below 0.5 (a p-value) or of at least 1 (a height; a cluster's least size is extent)",
-    lambda value: 0 < value < 0.5 or value >= 1,
+    "below 0.5 (a p-value, down to 1e-30) or from 1 to 1,000,000 (a height; a cluster's least size "
+    "is extent)",
+    lambda value: 1e-30 <= value < 0.5 or 1 <= value <= _MOST_HEIGHT,
 )
 
 
@@ -58,13 +63,17 @@ class Rule:
     help: str
     kind: type
     metavar: str | None = None
-    within: Range = _ANY_NUMBER
+    within: Range | None = None
     choices: tuple[str | int, ...] = ()
 
     @property
     def is_repeated(self) -> bool:
         """Whether its flag may be given several times."""
         return self.kind in (object, tuple)
+
+    @property
+    def help_with_range(self) -> str:
+        return f"{self.help}; {self.within.words}" if self.within else self.help
 
 
 def _option(default: Value, rule: Rule) -> Value:
@@ -94,7 +103,8 @@ class Options:
         ),
     )
     flip_jobs: int = _option(
-        1, Rule("on a cluster, share the null maps among this many jobs", int, "N", _JOBS)
+        1,
+        Rule("on a cluster, share the null maps among this many jobs", int, "N", _from_to(1, 1000)),
     )
     smooth_variance: float | None = _option(
         None,
@@ -103,7 +113,7 @@ class Options:
             "in mm",
             float,
             "MM",
-            _NOT_NEGATIVE,
+            _FWHM,
         ),
     )
     accept: str | Sequence[str] = _option(
@@ -137,7 +147,13 @@ class Options:
         False, Rule("test both directions: the minima of t and z maps too", bool)
     )
     height_threshold: float | None = _option(
-        None, Rule("test only peaks above this height (z, if the map holds z)", float, "U")
+        None,
+        Rule(
+            "test only peaks above this height (z, if the map holds z)",
+            float,
+            "U",
+            _from_to(-_MOST_HEIGHT, _MOST_HEIGHT),
+        ),
     )
     alpha: float = _option(
         0.05, Rule("the significance level, for FDR and FWE alike", float, "A", _FRACTION)
@@ -148,11 +164,17 @@ class Options:
             "in mm: a peak this near to a higher main peak is listed under it",
             float,
             "MM",
-            _NOT_NEGATIVE,
+            _from_to(0, 1000),
         ),
     )
     null_value: float | None = _option(
-        None, Rule("test the mean against this, such as chance accuracy, not 0", float, "C")
+        None,
+        Rule(
+            "test the mean against this, such as chance accuracy, not 0",
+            float,
+            "C",
+            _from_to(-1e30, 1e30),
+        ),
     )
     covariance: "CovarianceSource" = _option(
         "stationary",
@@ -163,13 +185,13 @@ class Options:
         ),
     )
     kappa: float = _option(
-        1.0, Rule("the shape parameter of the method rft", float, "K", _NOT_NEGATIVE)
+        1.0, Rule("the shape parameter of the method rft", float, "K", _from_to(0, 2))
     )
     compare: bool = _option(False, Rule("add the other methods' p-values as columns", bool))
     cluster_threshold: float | None = _option(
         None,
         Rule(
-            "add a table of clusters, formed at this voxel p-value (below 0.5) or height (from 1)",
+            "add a table of clusters, formed at this voxel p-value or height",
             float,
             "P|U",
             _P_OR_HEIGHT,
@@ -178,7 +200,10 @@ class Options:
     extent: int = _option(
         0,
         Rule(
-            "list only clusters of this many voxels or vertices, or more", int, "K", _NOT_NEGATIVE
+            "list only clusters of this many voxels or vertices, or more",
+            int,
+            "K",
+            _from_to(0, 10**9),
         ),
     )
     check_calibration: int | None = _option(
@@ -187,7 +212,7 @@ class Options:
             "check a fitted map's p-values on this many null maps made from its residuals",
             int,
             "N",
-            _TEN_OR_MORE,
+            _from_to(10, 10_000),
         ),
     )
     atlas: "ImagesSource | None" = _option(
@@ -211,20 +236,28 @@ class Options:
         ),
     )
     smooth: float | None = _option(
-        None, Rule("smooth each image by this FWHM, in mm", float, "MM", _NOT_NEGATIVE)
+        None, Rule("smooth each image by this FWHM, in mm", float, "MM", _FWHM)
     )
     resample: bool = _option(
         False, Rule("resample images on another grid to the commonest one", bool)
     )
-    seed: int = _option(0, Rule("the seed of the random draws", int, "N", _NOT_NEGATIVE))
+    seed: int = _option(0, Rule("the seed of the random draws", int, "N", _from_to(0, 10**18)))
     rtol: float = _option(
         0.01,
-        Rule("how precise each p-value is: its relative standard error", float, "R", _FRACTION),
+        Rule(
+            "how precise each p-value is: its relative standard error",
+            float,
+            "R",
+            _from_to(0.0001, 0.5),
+        ),
     )
     save_residuals: bool = _option(False, Rule("keep the model's residuals as a 4D image", bool))
     no_report: bool = _option(False, Rule("write no report.html and no figures", bool))
+    report_ids: bool = _option(
+        False, Rule("name the subjects in the report; otherwise they are rows of design.tsv", bool)
+    )
     n_procs: int | None = _option(
-        None, Rule("the cores to use; results do not depend on it", int, "N", _POSITIVE)
+        None, Rule("the cores to use; results do not depend on it", int, "N", _from_to(1, 1024))
     )
 
     def __post_init__(self) -> None:
@@ -326,7 +359,15 @@ class _LimitedOptions(Options):
 RULES: dict[str, Rule] = {option.name: option.metadata["rule"] for option in fields(Options)}
 DEFAULTS: dict[str, object] = {option.name: option.default for option in fields(Options)}
 _NEEDS = {"extent": "cluster_threshold", "atlas": "atlas_labels", "atlas_labels": "atlas"}
-_NOT_RECORDED = ("n_procs", "flip_jobs", "no_report", "save_residuals", "mesh", "accept")
+_NOT_RECORDED = (
+    "n_procs",
+    "flip_jobs",
+    "no_report",
+    "report_ids",
+    "save_residuals",
+    "mesh",
+    "accept",
+)
 
 
 def no_check_with_subjects() -> InputError:
@@ -367,17 +408,14 @@ def _checked(name: str, value: object, rule: Rule) -> object:
         demand = "True or False"
         is_valid = is_scalar and value in (True, False)
     else:
-        demand = ("a whole number" if rule.kind is int else "a number") + rule.within.words
-        is_valid = _is_number(value, rule)
+        assert rule.within is not None
+        demand = f"a {'whole ' * (rule.kind is int)}number {rule.within.words}"
+        is_valid = _is_number(value, rule.kind) and rule.within.holds(cast(float, value))
     if not is_valid:
         raise InputError(f"{name} must be {demand}, not {value!r}.")
     return rule.kind(value)
 
 
-def _is_number(value: object, rule: Rule) -> bool:
+def _is_number(value: object, kind: type) -> bool:
     # Python counts True as 1, but nobody means smooth=True as 1 mm.
-    if isinstance(value, bool) or not isinstance(value, Real):
-        return False
-    if rule.kind is int and not isinstance(value, Integral):
-        return False
-    return math.isfinite(value) and rule.within.holds(float(value))
+    return not isinstance(value, bool) and isinstance(value, Integral if kind is int else Real)

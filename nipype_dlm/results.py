@@ -1,19 +1,20 @@
 """The results of an analysis, as users hold, save and load them."""
 
 import html
-import tempfile
 import traceback
 import warnings
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from .cleanup import temporary_folder
 from .errors import AnalysisWarning, InputError
 from .files import PathLike, as_path
 from .options import Options
-from .outputs.files import load_result, read_summary, write_files
+from .outputs.anonymity import Roster
+from .outputs.files import load_result, write_files
 from .outputs.folder import (
     REPORT_ERROR,
     figure_name,
@@ -115,9 +116,11 @@ class PeakResults(Mapping[str, PeakResult]):
             If that would replace an input, or a file that we did not write.
         """
         results = list(self.values())
-        with tempfile.TemporaryDirectory() as scratch:
-            files = write_files(results, Path(scratch))
-            files = publish_results(files, folder, add_report=results[0].has_report)
+        with temporary_folder() as scratch:
+            files = write_files(results, scratch)
+            first = results[0]
+            summaries = [result.summary for result in results]
+            files = publish_results(files, folder, summaries, first.has_report, first.report_ids)
         if failure := report_failure(files):
             warnings.warn(failure, AnalysisWarning, stacklevel=2)
         return files
@@ -208,7 +211,9 @@ def try_reports(results: Sequence[ContrastResult], folder: Path) -> list[Path]:
             f"again, give their folder to nipype-dlm report. The details are in {REPORT_ERROR}."
         )
         path = folder / REPORT_ERROR
-        path.write_text(f"{message}\n\n{traceback.format_exc()}", encoding="utf-8")
+        roster = Roster(results)
+        texts = roster.without_names({"warnings": [message, traceback.format_exc()]})["warnings"]
+        path.write_text("\n\n".join(texts), encoding="utf-8")
         return [path]
 
 
@@ -220,21 +225,30 @@ def report_failure(files: Iterable[Path]) -> str | None:
     return None
 
 
-def publish_results(files: Sequence[Path], folder: PathLike, add_report: bool) -> list[Path]:
-    """Put files in a folder. Its report is made again if other contrasts stay beside them."""
-    summaries = [file for file in files if is_summary(file.name)]
-    inputs = [path for summary in summaries for path in input_files(read_summary(summary))]
+def publish_results(
+    files: Sequence[Path],
+    folder: PathLike,
+    summaries: Sequence[Summary],
+    add_report: bool,
+    report_ids: bool,
+) -> list[Path]:
+    """Put files in a folder. Its report is made again if other contrasts stay beside them.
+
+    ``summaries`` name the inputs, which must come to no harm.
+    """
+    inputs = {path for summary in summaries for path in input_files(summary)}
     has_report = any(is_report(file.name) for file in files)
-    with tempfile.TemporaryDirectory() as scratch:
+    with temporary_folder() as scratch:
 
         def reporter(kept: list[Path], had_report: bool) -> list[Path]:
             if not (add_report or (kept and (has_report or had_report))):
                 return []
-            results = [load_result(summary) for summary in summaries]
+            results = [load_result(file) for file in files if is_summary(file.name)]
             for summary in (file for file in kept if is_summary(file.name)):
                 with suppress(InputError):  # The user may have removed some of its files.
                     results.append(load_result(summary))
-            return try_reports([result for result in results if result.has_report], Path(scratch))
+            shown = [replace(own, report_ids=report_ids) for own in results if own.has_report]
+            return try_reports(shown, scratch)
 
         return publish(files, folder, inputs, reporter)
 

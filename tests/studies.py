@@ -11,6 +11,7 @@ import pytest
 from scipy import ndimage
 
 import nipype_dlm as dlm
+from nipype_dlm.inputs.request import ImagesRequest
 
 DATA = Path(__file__).parent / "data"
 REPOSITORY = Path(__file__).parents[1]
@@ -99,3 +100,7 @@ def accepted(name, analyse, *arguments, **options):
     for own in result.values() if isinstance(result, Mapping) else [result]:
         assert own.summary["accepted"] == [name]
     return result
+
+
+def open_images(images):
+    return ImagesRequest(images).opened

@@ -8,7 +8,7 @@ import nipype_dlm as dlm
 PACKAGE = Path(dlm.__file__).parent
 MODULES = sorted(set(PACKAGE.rglob("*.py")) - {PACKAGE / "__init__.py"})
 LAYERS = [
-    *("__version__", "errors", "threads", "files", "filenames", "summary", "spelling"),
+    *("__version__", "errors", "cleanup", "threads", "files", "filenames", "summary", "spelling"),
     *("atlas_names", "doubts", "options"),
     *(
         "domains",

@@ -7,17 +7,22 @@ import os
 import shlex
 import sys
 from collections.abc import Sequence
+from contextlib import suppress
+from signal import SIGINT
 
 from ..errors import InputError
 from ..spelling import errors_respelled, typed_paths
-from .interrupts import INTERRUPTED, clean_interrupt
+from .interrupts import Interrupted, clean_interrupt
 from .parser import parse
 
 _OBJECTS_BETWEEN_COLLECTIONS = 100_000
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    """Run the command, and return its exit status: 0, 2 for bad input, or 130 after Ctrl-C."""
+    """Run the command, and return its exit status: 0, or 2 for bad input.
+
+    It is 1 if the disk or the memory gave out, and 128 plus its number after a signal.
+    """
     if argv is None:
         # The process is ours. Looking for cycles among the libraries' objects, as they are
         # imported and again at the exit, would take a tenth of a usual run.
@@ -29,9 +34,23 @@ def main(argv: Sequence[str] | None = None) -> int:
     except InputError as error:
         print(f"nipype-dlm: error: {error}", file=sys.stderr)
         return 2
-    except KeyboardInterrupt:
-        print("nipype-dlm: interrupted. Nothing was left half-written.", file=sys.stderr)
-        return INTERRUPTED
+    except BrokenPipeError:  # Whoever read the output has had enough.
+        return 1
+    except OSError as error:
+        print(
+            f"nipype-dlm: error: a file could not be written or read: {error}. If a disk or a "
+            "quota is full, make room, or choose another --out, --work-dir or TMPDIR. Earlier "
+            "results are unharmed.",
+            file=sys.stderr,
+        )
+        return 1
+    except MemoryError:
+        print("nipype-dlm: error: out of memory. Give it more, or a smaller mask.", file=sys.stderr)
+        return 1
+    except KeyboardInterrupt as stopped:
+        with suppress(OSError):  # The terminal may be gone.
+            print("nipype-dlm: interrupted. Nothing was left half-written.", file=sys.stderr)
+        return (stopped if isinstance(stopped, Interrupted) else Interrupted(SIGINT)).status
     return 0
 
 

@@ -1,22 +1,25 @@
 """The subcommands: check the input from its headers, run the workflow, print the answer."""
 
 import sys
-import tempfile
 import warnings
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
+from dataclasses import replace
 from pathlib import Path
 
-from nipype import Workflow
+import pandas as pd
+from nipype.interfaces.base import InterfaceResult
 
 from .. import demo, pipeline
 from ..arguments import start_group, start_map
+from ..cleanup import temporary_folder
 from ..early_checks import refuse_lattice_options
 from ..errors import AnalysisWarning, InputError
 from ..files import replace_text
 from ..heights.lookup import TABLE_NAME, build_table
-from ..inputs.images import headers_remembered
+from ..inputs.images import inputs_remembered
 from ..inputs.meshes import BUNDLED
+from ..interfaces.packing import unpacked
 from ..options import Options
 from ..outputs.folder import (
     check_destination,
@@ -28,11 +31,10 @@ from ..outputs.folder import (
     replace_reports,
 )
 from ..outputs.result import reportable
-from ..outputs.tsv import load_table
 from ..results import load_results, write_figures, write_reports
 from ..threads import default_threads
-from ..workflows.checked import working_folder
-from ..workflows.wiring import GROUP_WORKFLOW, wire_group, wire_map
+from ..workflows.checked import CheckedWorkflow
+from ..workflows.wiring import wire_group, wire_map
 from .engine import Engine
 from .parser import Arguments
 from .printing import print_results
@@ -43,17 +45,17 @@ def run(arguments: Arguments, command: str) -> None:
     _analyse(Engine.take_from(arguments), arguments, command)
 
 
-@headers_remembered()
-def _analyse(engine: Engine, arguments: Arguments, command: str) -> None:
+@inputs_remembered()
+def _analyse(engine: Engine, arguments: Arguments, command: str) -> list[pd.DataFrame]:
     out = Path(arguments["out"])
     start = start_group({**arguments, "out_dir": out})
+    workflow = wire_group(start, command=command, packs_facts=True)
     # Here rather than in the graph, so that nothing is submitted or cached for bad input.
-    pipeline.check_first(*start, work_dir=working_folder(engine.work_dir, GROUP_WORKFLOW))
+    pipeline.check_first(*start, work_dir=workflow.working_folder(engine.work_dir))
     (checked,) = pipeline.run_steps([pipeline.design], *start)
     assert checked.design is not None
     print(f"Analysing {len(checked.design.images)} images", file=sys.stderr)
-    if _complete(engine, wire_group(start, command=command, packs_facts=True), out):
-        print_results(out, [contrast.label for contrast in checked.design.contrasts])
+    return _run_and_print(engine, workflow, out)
 
 
 def fitted_map(arguments: Arguments, command: str) -> None:
@@ -62,22 +64,32 @@ def fitted_map(arguments: Arguments, command: str) -> None:
     out = Path(arguments["out"])
     start = start_map({**arguments, "out_dir": out})
     pipeline.check_first(*start)
-    assert start.products.map_request is not None
-    label = start.products.map_request.opened.contrast["label"]
     print(f"Analysing {' and '.join(arguments['stat_img'])}", file=sys.stderr)
-    if _complete(engine, wire_map(start, command=command), out):
-        print_results(out, [label])
+    _run_and_print(engine, wire_map(start, command=command), out)
+
+
+def _run_and_print(engine: Engine, workflow: CheckedWorkflow, out: Path) -> list[pd.DataFrame]:
+    """Return each contrast's peaks, unless the jobs were only submitted."""
+    # By now, another run may have put its own results in the output folder.
+    with _published(engine, workflow, out) as published:
+        if published is None:
+            return []
+        files = [Path(name) for name in published.inputs["in_files"]]
+        return print_results(unpacked(published.inputs["contrast_facts"]), files, out)
 
 
 def report(arguments: Arguments, command: str) -> None:
     """Make the report and the figures again from saved results."""
     folder = Path(arguments["folder"])
-    results = [reportable(result) for result in load_results(folder).values()]
+    results = [
+        replace(reportable(result), report_ids=arguments["report_ids"])
+        for result in load_results(folder).values()
+    ]
     check_writable(folder, "Copy the results to a folder of your own, and give that.")
-    with tempfile.TemporaryDirectory() as scratch:
-        files = write_reports(results, Path(scratch), arguments["fwe"])
+    with temporary_folder() as scratch:
+        files = write_reports(results, scratch, arguments["fwe"])
         for file_format in sorted(set(arguments["figures"] or ()) - {"svg"}):
-            files += write_figures(results, Path(scratch), file_format, arguments["fwe"])
+            files += write_figures(results, scratch, file_format, arguments["fwe"])
         for path in replace_reports(files, folder):
             print(f"{'Figure' if is_figure(path.name) else 'Report'}: {path.absolute()}")
 
@@ -97,17 +109,16 @@ def run_demo(arguments: Arguments, command: str) -> None:
     if on_surface:
         planted = demo.PLANTED_ON_SURFACE
         images = demo.write_surface_cohort(out / "cohort", options.seed)
-        _analyse(engine, {**arguments, "images": images, "mesh": BUNDLED}, command)
+        tables = _analyse(engine, {**arguments, "images": images, "mesh": BUNDLED}, command)
     else:
         planted = demo.PLANTED
         images, mask = demo.write_cohort(out / "cohort", options.seed)
-        _analyse(engine, {**arguments, "images": images, "mask": mask}, command)
+        tables = _analyse(engine, {**arguments, "images": images, "mask": mask}, command)
     if engine.only_submits:
         return
     print(f"The simulated cohort is in {Path(images[0]).parent.absolute()}")
     print("\nPlanted effects, and the distance to the nearest significant peak:")
-    peaks = load_table(out / "contrast-intercept_peaks.tsv")
-    for name, distance in demo.distances_to_planted(peaks, planted).items():
+    for name, distance in demo.distances_to_planted(tables[0], planted).items():
         verdict = f"found, {distance:.0f} mm" if distance <= 10 else "not found"
         print(f"  {name} at {planted[name]}: {verdict}")
 
@@ -121,10 +132,10 @@ def validate(arguments: Arguments, command: str) -> None:
     _check_study_folder(out, ["validation.md", "validation.json"])
     seed = Options.among(arguments).seed
     workflow = init_validation_wf(out, parts=arguments["only"], quick=arguments["quick"], seed=seed)
-    if not _complete(engine, workflow, out):
-        return
-    tables = (out / "validation.md").read_text(encoding="utf-8")
-    print(f"{tables}\nTables and figures are in {out.absolute()}")
+    with _published(engine, workflow, out) as published:
+        if published is not None:
+            tables = Path(published.inputs["in_files"][0]).read_text(encoding="utf-8")
+            print(f"{tables}\nTables and figures are in {out.absolute()}")
 
 
 def null_studies(arguments: Arguments, command: str) -> None:
@@ -177,7 +188,7 @@ def _check_study_folder(out: Path, names: list[str]) -> None:
 
 
 def _publish_texts(texts: dict[str, str], out: Path) -> None:
-    with tempfile.TemporaryDirectory() as scratch:
+    with temporary_folder() as scratch:
         files = [replace_text(Path(scratch, name), text) for name, text in texts.items()]
         with _moves_announced(out):
             publish(files, out, [], replaces_earlier=False)
@@ -205,17 +216,23 @@ COMMANDS: dict[str, Callable[[Arguments, str], None]] = {
 }
 
 
-def _complete(engine: Engine, workflow: Workflow, out: Path) -> bool:
-    """Run a workflow, and say whether what is in ``out`` is known to be its work."""
-    with _moves_announced(out):
-        engine.run(workflow)
-    if engine.only_submits:
-        print(
-            f"The jobs were submitted. --plugin {engine.plugin} does not report how they end, so "
-            f"no results are shown.\nThe last job puts them in {out.absolute()}. Until then, "
-            "anything there is from an earlier run."
-        )
-    return not engine.only_submits
+@contextmanager
+def _published(
+    engine: Engine, workflow: CheckedWorkflow, out: Path
+) -> Iterator[InterfaceResult | None]:
+    """Run a workflow, and yield the result of its last node, unless that is yet to run."""
+    with ExitStack() as stack:
+        with _moves_announced(out):
+            nodes = stack.enter_context(engine.running(workflow))
+        if not engine.only_submits:
+            yield next(node.result for node in nodes if node.name == "publish")
+            return
+    print(
+        f"The jobs were submitted. --plugin {engine.plugin} does not report how they end, so "
+        f"no results are shown.\nThe last job puts them in {out.absolute()}. Until then, "
+        "anything there is from an earlier run."
+    )
+    yield None
 
 
 @contextmanager

@@ -8,23 +8,28 @@ import shutil
 import sys
 import tempfile
 import warnings
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from importlib import import_module
 from pathlib import Path
 
-from nipype import Node, Workflow
+from nipype import Node
 from nipype.pipeline import plugins
-from nipype.pipeline.plugins.base import GraphPluginBase
 
+from ..cleanup import temporary_folder, workers
 from ..errors import AnalysisWarning, InputError
 from ..outputs.folder import check_writable
 from ..threads import default_threads
+from ..workflows.checked import CheckedWorkflow
+from ..workflows.own_folder import only_submits
+from .interrupts import stop_workers_quietly
 from .parser import Arguments
 
 # Several doubts take a line each, which Nipype indents.
 _OUR_ERROR = re.compile(r"nipype_dlm\.errors\.InputError: (.+(?:\n\s*- .+)*)")
+_DISK_ERROR = re.compile(r"^\s*(?:OSError|PermissionError): (.+)", re.MULTILINE)
+_MEMORY_ERROR = re.compile(r"^\s*[\w.]*MemoryError\b", re.MULTILINE)
 
 LOCAL_PLUGINS = ("Linear", "MultiProc", "LegacyMultiProc")
 # The command that submits a job, then the one that asks whether it has ended.
@@ -75,16 +80,17 @@ class Engine:
 
     @property
     def only_submits(self) -> bool:
-        """Whether :meth:`run` may return before the jobs have succeeded."""
+        """Whether :meth:`running` may return before the jobs have succeeded."""
         return only_submits(self.plugin)
 
-    def run(self, workflow: Workflow) -> None:
-        with self._folder() as folder, _quiet_nipype(), warnings.catch_warnings():
-            # The command prints these itself, whichever process they arose in.
-            warnings.simplefilter("ignore", AnalysisWarning)
-            workflow.base_dir = folder
+    @contextmanager
+    def running(self, workflow: CheckedWorkflow) -> Iterator[Iterable[Node]]:
+        """Run a workflow. Its nodes' files are there, and are this run's, until the block ends."""
+        with ExitStack() as stack:
+            folder = str(self.work_dir or stack.enter_context(temporary_folder()))
+            workflow.base_dir = os.path.abspath(folder)
             workflow.config["execution"].update(
-                crashdump_dir=folder,
+                crashdump_dir=workflow.base_dir,
                 crashfile_format="txt",
                 poll_sleep_duration=0.05 if self.plugin in LOCAL_PLUGINS else 2,
                 stop_on_first_crash=True,
@@ -98,27 +104,33 @@ class Engine:
                 "status_callback": _Progress(),
                 **self.plugin_args,
             }
-            try:
-                workflow.run(self.plugin, arguments)
-            except Exception as error:
-                # Nipype hands back a node's error as the text of its traceback.
-                if ours := _OUR_ERROR.search(f"{error}".replace("\\n", "\n")):
-                    raise InputError(re.sub(r"\n\s*", "\n", ours[1])) from None
-                if self.only_submits and isinstance(error, RuntimeError):
-                    raise InputError(
-                        f"--plugin {self.plugin} could not submit the jobs. Check --plugin-args. "
-                        + " ".join(str(error).split())
-                    ) from None
-                raise
+            # The command prints our warnings itself, whichever process they arose in.
+            no_warnings = warnings.catch_warnings(action="ignore", category=AnalysisWarning)
+            with self._plain_errors(), _quiet_nipype(), no_warnings:
+                nodes = stack.enter_context(workflow.running(self.plugin, arguments))
+            yield nodes
 
     @contextmanager
-    def _folder(self) -> Iterator[str]:
-        if self.work_dir is None:
-            with tempfile.TemporaryDirectory(prefix="nipype-dlm-") as folder:
-                yield folder
-            return
-        os.makedirs(self.work_dir, exist_ok=True)
-        yield os.path.abspath(self.work_dir)
+    def _plain_errors(self) -> Iterator[None]:
+        """Nipype hands back a node's error as the text of its traceback."""
+        not_ours = workers()
+        try:
+            yield
+        except Exception as error:
+            stop_workers_quietly(not_ours)
+            text = f"{error}".replace("\\n", "\n")
+            if ours := _OUR_ERROR.search(text):
+                raise InputError(re.sub(r"\n\s*", "\n", ours[1])) from None
+            if of_disk := _DISK_ERROR.search(text):
+                raise OSError(of_disk[1]) from None
+            if _MEMORY_ERROR.search(text):
+                raise MemoryError from None
+            if self.only_submits and isinstance(error, RuntimeError):
+                raise InputError(
+                    f"--plugin {self.plugin} could not submit the jobs. Check --plugin-args. "
+                    + " ".join(str(error).split())
+                ) from None
+            raise
 
 
 class _Progress:
@@ -165,8 +177,3 @@ def check_plugin(plugin: str, plugin_args: Mapping[str, object]) -> None:
                 f"--plugin {plugin} needs the Python module {module} ({error}). "
                 "Install it, or use --plugin MultiProc."
             ) from None
-
-
-def only_submits(plugin: str) -> bool:
-    """Tell whether a plugin hands over all the jobs at once, and never learns how they end."""
-    return issubclass(getattr(plugins, f"{plugin}Plugin"), GraphPluginBase)

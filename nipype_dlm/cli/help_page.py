@@ -48,7 +48,9 @@ SECTIONS = {
     "who is independent of whom": "--subject --blocks --no-assumption-check",
     "preparing the images": "--smooth --resample --null-value",
     "which peaks count": "--alpha --min-distance --height-threshold --boundary --connectivity",
-    "what is written": "--atlas --atlas-labels --no-effect-correction --save-residuals --no-report",
+    "what is written": (
+        "--atlas --atlas-labels --no-effect-correction --save-residuals --no-report --report-ids"
+    ),
     "small studies": "--smooth-variance",
     "clusters": "--cluster-threshold --extent",
     "checking the p-values": "--check-calibration",

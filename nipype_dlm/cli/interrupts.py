@@ -1,51 +1,72 @@
-"""Ctrl-C, which Nipype would report as a crash of the node that it stopped."""
+"""Ctrl-C or a queue's signal, which Nipype would report as a crash of the node that it stopped."""
 
 import os
 import signal
 import sys
 import threading
-from collections.abc import Iterator
+import time
+from collections.abc import Collection, Iterator
 from contextlib import contextmanager
 from types import FrameType
 
-#: The shell's convention: 128 plus the signal's number.
-INTERRUPTED = 128 + signal.SIGINT
+from ..cleanup import ENDING_SIGNALS, stop_workers, workers
+
+# Signals often come in pairs, to the command and to its group. The second must not stop a cleanup.
+_SECONDS_TO_CLEAN_UP = 5
+
+
+class Interrupted(KeyboardInterrupt):
+    """A signal has stopped the command."""
+
+    def __init__(self, number: int) -> None:
+        #: The shell's convention.
+        self.status = 128 + number
 
 
 @contextmanager
 def clean_interrupt() -> Iterator[None]:
-    """On Ctrl-C, stop the worker processes and raise KeyboardInterrupt, whatever it became."""
-    is_ours_to_handle = signal.getsignal(signal.SIGINT) is signal.default_int_handler
-    if not is_ours_to_handle or threading.current_thread() is not threading.main_thread():
-        yield
-        return
+    """On a signal, stop the worker processes and raise Interrupted, whatever it became."""
+    usual = {signal.SIGINT: signal.default_int_handler} | dict.fromkeys(
+        ENDING_SIGNALS, signal.SIG_DFL
+    )
+    is_main = threading.current_thread() is threading.main_thread()
+    handled = [number for number in usual if is_main and signal.getsignal(number) == usual[number]]
     command_process = os.getpid()
-    was_interrupted = False
+    not_ours = workers()
+    interruption: Interrupted | None = None
+    deaf_until = 0.0
 
     def stop(number: int, frame: FrameType | None) -> None:
-        nonlocal was_interrupted
+        nonlocal interruption, deaf_until
         if os.getpid() != command_process:  # A forked worker inherits this handler.
-            os._exit(INTERRUPTED)
-        was_interrupted = True
-        # A pool's own thread complains of the workers that it loses.
-        threading.excepthook = lambda _: None
-        # So can Python, when it wakes that thread at the exit.
-        sys.unraisablehook = lambda _: None
-        # Neither module is imported here, which would slow --help.
-        if "logging" in sys.modules:
-            sys.modules["logging"].getLogger("concurrent.futures").disabled = True
-        if "multiprocessing" in sys.modules:
-            for worker in sys.modules["multiprocessing"].active_children():
-                worker.kill()
-        raise KeyboardInterrupt
+            os._exit(Interrupted(number).status)
+        if time.monotonic() < deaf_until:
+            return
+        deaf_until = time.monotonic() + _SECONDS_TO_CLEAN_UP
+        interruption = Interrupted(number)
+        stop_workers_quietly(not_ours)
+        raise interruption
 
-    signal.signal(signal.SIGINT, stop)
+    for number in handled:
+        signal.signal(number, stop)
     try:
         yield
     except Exception:
-        if not was_interrupted:
+        if interruption is None:
             raise
     finally:
-        signal.signal(signal.SIGINT, signal.default_int_handler)
-    if was_interrupted:
-        raise KeyboardInterrupt
+        for number in handled:
+            signal.signal(number, usual[number])
+    if interruption is not None:
+        raise interruption
+
+
+def stop_workers_quietly(spared: Collection[object]) -> None:
+    """Stop the workers of a run that is over, without the complaints of their pool."""
+    if set(workers()) <= set(spared):
+        return
+    threading.excepthook = lambda _: None
+    # Python complains too, when it wakes the pool's thread at the exit.
+    sys.unraisablehook = lambda _: None
+    sys.modules["logging"].getLogger("concurrent.futures").disabled = True
+    stop_workers(spared)

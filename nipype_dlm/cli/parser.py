@@ -9,7 +9,7 @@ from typing import Any
 
 from .. import __version__
 from ..filenames import are_hemispheres
-from ..options import DEFAULTS, LAWS, ONLY_FOR_IMAGES, RULES
+from ..options import DEFAULTS, LAWS, MOST_CONTRASTS, MOST_FWHM, ONLY_FOR_IMAGES, RULES
 from .help_page import AddFlag, sectioned, with_examples
 
 #: What argparse made of the command line, by name.
@@ -20,6 +20,7 @@ Arguments = dict[str, Any]
 _PER_HEMISPHERE = ("--mesh", "--mask", "--atlas", "--atlas-labels")
 # A fitted map has no subjects to flip. Its command still takes these, but does not offer them.
 _NEED_SUBJECTS = ("flips", "flip_jobs", "no_assumption_check", "no_effect_correction")
+_MOST_COUNT = 100_000
 # These share one line of the help.
 _FOR_DEVELOPERS = ("validate", "null-studies", "effect-studies", "build-lookup")
 
@@ -149,6 +150,7 @@ def build_parser() -> ArgumentParser:
         action="store_true",
         help="add a montage and a glass brain of the peaks that are significant by FWE, not FDR",
     )
+    report("--report-ids", action="store_true", help=RULES["report_ids"].help)
     demo = command("demo", "simulate a cohort with planted effects, and analyse it")
     demo("--surface", action="store_true", help="on fsaverage5, not in a volume")
     for add in (run, fitted):
@@ -209,7 +211,7 @@ def _add_run_inputs(add: AddFlag) -> None:
         metavar="EXPR",
         help="a column, 'patient > control', 'label=a - b', weights such as '1 -1 0', an F-test "
         "such as 'F:group' or 'a - b; b - c', a name or number in SPM.mat or a .gfeat, or a "
-        ".con, .mtx or .csv file; may be repeated",
+        f".con, .mtx or .csv file; may be repeated, for up to {MOST_CONTRASTS:,} contrasts",
     )
     add(
         "--subject",
@@ -252,13 +254,19 @@ def _add_map_inputs(add: AddFlag) -> None:
         metavar="FILE",
         help="Res_*.nii, res4d, eres, or the errorts map",
     )
-    add("--fwhm", nargs="+", type=float, metavar="MM", help="the noise's FWHM; a last resort")
+    add(
+        "--fwhm",
+        nargs="+",
+        type=float,
+        metavar="MM",
+        help=f"the noise's FWHM, up to {MOST_FWHM}; a last resort",
+    )
     add(
         "--df",
         nargs="+",
         action="append",
         metavar="N",
-        help="N for t, P N for F, or FSL's dof or tdof file",
+        help="N for t, P N for F (each from 1 to 1e9), or FSL's dof or tdof file",
     )
     add(
         "--stat",
@@ -327,7 +335,7 @@ def _add_options(add: AddFlag, skip: Collection[str] = (), hide: Collection[str]
             continue
         flag = f"--{name.replace('_', '-')}"
         has_default = DEFAULTS[name] is not None and rule.kind not in (bool, tuple)
-        help_text = f"{rule.help} (default: {DEFAULTS[name]})" if has_default else rule.help
+        help_text = rule.help_with_range + f" (default: {DEFAULTS[name]})" * has_default
         if name in hide:
             help_text = SUPPRESS
         if rule.kind is bool:
@@ -361,8 +369,8 @@ def _add_engine(add: AddFlag) -> None:
 
 
 def _count(text: str) -> int:
-    if not text.isdecimal() or int(text) < 1:
-        raise ArgumentTypeError(f"write a whole number of at least 1, not {text!r}")
+    if not text.isdecimal() or not 1 <= int(text) <= _MOST_COUNT:
+        raise ArgumentTypeError(f"write a whole number from 1 to {_MOST_COUNT:,}, not {text!r}")
     return int(text)
 
 

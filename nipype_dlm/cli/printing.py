@@ -7,13 +7,13 @@ import pandas as pd
 
 from ..errors import listing
 from ..options import Options
-from ..outputs.files import FWE_TABLE, read_summary
+from ..outputs.files import FWE_TABLE
 from ..outputs.folder import REPORT_ERROR, published_labels
 from ..outputs.paper_table import rounded_p
 from ..outputs.result import meaning_of, source_of_pvalues
 from ..outputs.tsv import load_table
 from ..results import headline, report_failure
-from ..summary import merge
+from ..summary import Summary, merge
 
 _TOP_PEAKS = 10
 _SHOWN = {
@@ -34,9 +34,11 @@ _SHOWN = {
 }
 
 
-def print_results(out: Path, labels: list[str]) -> None:
-    """Print the messages and the top peaks of the contrasts with these labels."""
-    summaries = [read_summary(out / f"contrast-{label}_summary.json") for label in labels]
+def print_results(summaries: list[Summary], files: list[Path], out: Path) -> list[pd.DataFrame]:
+    """Print a run's messages and top peaks from its own files. Return each contrast's peaks."""
+    by_name = {file.name: file for file in files}
+    labels = [summary["contrast"]["label"] for summary in summaries]
+    tables = [load_table(by_name[f"contrast-{label}_peaks.tsv"]) for label in labels]
     messages = merge(*summaries)
     for note in messages["notes"]:
         print(f"note: {note}", file=sys.stderr)
@@ -49,7 +51,7 @@ def print_results(out: Path, labels: list[str]) -> None:
         f"\nMask: {mask['n_voxels']:,} {unit}, after leaving out {mask['n_nan']:,} with NaN, "
         f"{mask['n_constant']:,} constant and {mask['n_zero_filled']:,} zero-filled."
     )
-    for label, summary in zip(labels, summaries, strict=True):
+    for label, summary, peaks in zip(labels, summaries, tables, strict=True):
         print()
         if check := summary.get("calibration"):
             found = check["all"]
@@ -71,14 +73,15 @@ def print_results(out: Path, labels: list[str]) -> None:
             )
         if counts.get("n_significant_fwe"):
             name = f"contrast-{label}_{FWE_TABLE}.tsv"
-            print(f"{label}: main peaks significant by FWE: {len(load_table(out / name))} ({name})")
+            n_main = len(load_table(by_name[name]))
+            print(f"{label}: main peaks significant by FWE: {n_main} ({name})")
         if "n_significant_mass" in (clusters := summary.get("clusters", {})):
             print(
                 f"{label}: {clusters['n_clusters']} clusters; significant by FWE: "
                 f"{clusters['n_significant_size']} by size and {clusters['n_significant_mass']} "
                 "by mass"
             )
-        top = load_table(out / f"contrast-{label}_peaks.tsv").head(_TOP_PEAKS)
+        top = peaks.head(_TOP_PEAKS)
         if "region_distance_mm" in top:
             is_outside = top["region_distance_mm"] > 0
             top.loc[is_outside, "region"] = "near " + top.loc[is_outside, "region"]
@@ -105,3 +108,4 @@ def print_results(out: Path, labels: list[str]) -> None:
     if (out / "report.html").exists():
         print(f"Figures for a paper: {(out / 'figures').absolute()}")
         print(f"Open the report: {(out / 'report.html').absolute()}")
+    return tables

@@ -6,7 +6,8 @@ import numpy as np
 import pandas as pd
 
 from ..summary import ArrangementRecord, Summary
-from .base import Contrast, LinearModel
+from .base import Contrast
+from .linear_model import LinearModel
 from .regressors import Regressors
 
 #: More groups than these cannot be told apart in one plot.

@@ -1,4 +1,4 @@
-"""A checked design with its contrasts, and what a design matrix can estimate."""
+"""A checked design with its contrasts."""
 
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -6,14 +6,12 @@ from typing import Literal
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from ..summary import ContrastRecord, Summary
+from .linear_model import LinearModel
 
 MIN_DF = 2
-#: Columns that are dependent but for the rounding of a text file count as dependent.
-RANK_TOLERANCE = 1e-6
-# The share of a vector's length that may lie outside a space which is said to hold it.
-_SPAN_TOLERANCE = 1e-5
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,7 +23,7 @@ class TransformedModel:
     """
 
     #: For each row, the weights on the images that give it.
-    transform: np.ndarray
+    transform: sparse.csr_array
     matrix: np.ndarray
     weights: np.ndarray
     row_names: list[str]
@@ -38,6 +36,11 @@ class TransformedModel:
     why_no_flips: str = ""
     #: Whether a whitening, or the columns before it, allow for what a person's images share.
     models_repeats: bool = False
+
+    @property
+    def main_image_of_row(self) -> np.ndarray:
+        """The number of the image that weighs most in each row."""
+        return np.ravel(abs(self.transform).argmax(axis=1))
 
 
 @dataclass(frozen=True)
@@ -115,6 +118,10 @@ class Design:
         """The matrix in one order in memory, since sums round by that and rounding decides ties."""
         return np.asfortranarray(self.matrix.to_numpy())
 
+    @cached_property
+    def model(self) -> LinearModel:
+        return LinearModel(self.values)
+
     @property
     def images(self) -> list[str]:
         return self.pairing["image"].tolist()
@@ -128,62 +135,11 @@ class Design:
         """Return, for each row of a contrast, the combination of the images that estimates it."""
         level = contrast.transformed
         if level is None:
-            return LinearModel(self.values).estimators(contrast.weights)
+            return self.model.estimators(contrast.weights)
         return LinearModel(level.matrix).estimators(level.weights) @ level.transform
 
     def images_used(self, contrast: Contrast) -> np.ndarray:
         """Return the numbers of the images that a contrast's model takes in."""
         if contrast.transformed is None:
             return np.arange(len(self.matrix))
-        return np.flatnonzero(contrast.transformed.transform.any(axis=0))
-
-
-class LinearModel:
-    """A design matrix of any rank.
-
-    >>> model = LinearModel(np.array([[1, 1, 0], [1, 1, 0], [1, 0, 1], [1, 0, 1]]))
-    >>> model.df, model.can_estimate(np.array([0, 1, -1])), model.can_estimate(np.array([0, 1, 0]))
-    (2, True, False)
-    """
-
-    def __init__(self, matrix: np.ndarray) -> None:
-        # Unit columns make the rank independent of the covariates' units.
-        self._scale = np.linalg.norm(matrix, axis=0)
-        self._scale[self._scale == 0] = 1
-        # X / scale = U S V', with X the design, U left, S the singular values and V' right.
-        left, values, right = np.linalg.svd(matrix / self._scale, full_matrices=False)
-        self.rank = int(np.sum(values > RANK_TOLERANCE * values.max(initial=0)))
-        self.df = len(matrix) - self.rank
-        #: Orthonormal columns that span the design's.
-        self.basis = left[:, : self.rank]
-        self._values = values[: self.rank]
-        self._rows = right[: self.rank]
-
-    def spans(self, column: np.ndarray) -> bool:
-        """Tell whether some combination of the design's columns gives this one."""
-        return _within(column[None], self.basis.T)
-
-    @cached_property
-    def is_plain_mean(self) -> bool:
-        return self.rank == 1 and self.spans(np.ones(len(self.basis)))
-
-    def can_estimate(self, weights: np.ndarray) -> bool:
-        """Tell whether each row of weights is a combination of the design's rows."""
-        return _within(np.atleast_2d(weights) / self._scale, self._rows)
-
-    def estimators(self, weights: np.ndarray) -> np.ndarray:
-        """Return, for each row of weights, the combination of the images that estimates it."""
-        # c X+, with c the weights and X+ the design's pseudo-inverse, from its singular values.
-        return (weights / self._scale) @ self._rows.T / self._values @ self.basis.T
-
-
-def freedom_of(basis: np.ndarray) -> np.ndarray:
-    """Return 1 less each row's leverage, given orthonormal columns that span a design."""
-    return 1 - np.square(basis).sum(axis=1)
-
-
-def _within(rows: np.ndarray, orthonormal_rows: np.ndarray) -> bool:
-    outside = rows - rows @ orthonormal_rows.T @ orthonormal_rows
-    distances = np.linalg.norm(outside, axis=1)
-    lengths = np.linalg.norm(rows, axis=1)
-    return bool((distances <= _SPAN_TOLERANCE * lengths).all())
+        return np.flatnonzero(abs(contrast.transformed.transform).sum(axis=0))

@@ -9,7 +9,7 @@ import pandas as pd
 from ..doubts import Doubt
 from ..errors import InputError, listing
 from ..summary import SampleRecord, Summary
-from .base import Contrast, Design, LinearModel
+from .base import Contrast, Design
 from .exchanges import (
     LARGEST_SMALL_GROUP,
     bystanders,
@@ -17,6 +17,7 @@ from .exchanges import (
     small_tested_group,
     swappable_rows,
 )
+from .linear_model import LinearModel
 from .people import MANY_SETS, SMALL_SET, fitted_sets, shared_sets_are_fitted
 
 #: Sign flips are unreliable if fewer than this many carry a contrast.
@@ -47,8 +48,8 @@ class SignBlocks:
     small_group: list[str]
     #: The rows of that group, if it has up to four blocks and half the contrast; otherwise none.
     is_carrying_group: np.ndarray
-    #: The rows that keep their places in permutations.
-    is_bystander: np.ndarray
+    #: The rows that can swap places in permutations, as :func:`swappable_rows` lists them.
+    swappable: list[np.ndarray]
     #: Whether it is a comparison that rests on one block, with none like it to take its place.
     lacks_peers: bool
     #: Whether permuting the blocks would break up the tested effect.
@@ -67,8 +68,8 @@ class SignBlocks:
         blocks = design.block_of_image
         if level is not None:
             subjects = np.array(level.subject_of_row or range(len(names)))
-            blocks = joined(subjects, blocks[np.abs(level.transform).argmax(axis=1)])
-        model = LinearModel(matrix)
+            blocks = joined(subjects, blocks[level.main_image_of_row])
+        model = design.model if level is None else LinearModel(matrix)
         estimators = model.estimators(weights)
         estimators /= np.linalg.norm(estimators, axis=1, keepdims=True)
         sets = fitted_sets(matrix)
@@ -82,7 +83,7 @@ class SignBlocks:
         # Of all the effects that an F test covers, take the one that leans most on a single row.
         direction = tested @ tested[np.square(tested).sum(axis=1).argmax()]
         carrying = _carrying_blocks(blocks, direction)
-        group = small_tested_group(matrix, tested, direction, blocks)
+        group = small_tested_group(matrix, model, tested, direction, blocks)
         if not len(group) and len(np.unique(blocks[is_needed])) <= LARGEST_SMALL_GROUP:
             group = np.unique(blocks[is_needed])
         why_no_flips = of_whitening = level.why_no_flips if level else ""
@@ -103,7 +104,8 @@ class SignBlocks:
         is_bystander = bystanders(matrix, weights, tested, blocks, ~has_weight, in_group)
         constant = np.ones(len(matrix)) if level is None else level.transform.sum(axis=1)
         is_comparison = np.abs(constant @ tested).max() <= _ROUNDING * np.linalg.norm(constant)
-        is_moved = permuting_moves(tested, swappable_rows(matrix, blocks, is_bystander))
+        swappable = swappable_rows(matrix, blocks, is_bystander)
+        is_moved = permuting_moves(tested, swappable)
         dependence = declared_dependence(design)
         models_repeats = bool(level and level.models_repeats) or bool(of_whitening)
         if not (dependence or models_repeats or shared_sets_are_fitted(subjects, model)):
@@ -116,7 +118,7 @@ class SignBlocks:
             n_flipped=len(group) if group_carries else int(has_weight.sum()),
             small_group=_people(names, subjects, in_group & is_heavy),
             is_carrying_group=in_group & group_carries,
-            is_bystander=is_bystander,
+            swappable=swappable,
             can_permute=bool(is_comparison and is_moved and not of_whitening),
             lacks_peers=bool(why_no_flips and not of_whitening and is_comparison and not is_moved),
             dependence=dependence,

@@ -11,10 +11,11 @@ import pandas as pd
 from ..errors import InputError, listing
 from ..summary import Summary, merge
 from .arrangement import describe_arrangement
-from .base import MIN_DF, Design, LinearModel
+from .base import MIN_DF, Design
 from .blocks import joined
 from .contrast_checks import check_contrast, check_error_term
 from .contrasts import ContrastFile, TypedContrast, parse_contrasts
+from .linear_model import LinearModel
 from .match_rows import pair_rows
 from .path_ids import plain_id
 from .people import (
@@ -23,6 +24,7 @@ from .people import (
     check_ids,
     find_subjects,
     lie_within,
+    person_name,
     small_groups,
 )
 from .regressors import (
@@ -315,7 +317,8 @@ def _from_table(
                 f"{table.name}: row {listing(blank)} has no {column}. Fill it in; someone who is "
                 "related to nobody needs a value of their own."
             )
-    labels = [f"{who} (row {n})" for who, n in zip(ids or images, table.cells.index, strict=True)]
+    names = list(map(person_name, ids)) or images
+    labels = [f"{who} (row {n})" for who, n in zip(names, table.cells.index, strict=True)]
     if formula is None:
         regressors = from_columns(table, columns, labels, id_column)
     else:

@@ -9,7 +9,8 @@ from ..doubts import Doubt
 from ..errors import InputError, listing
 from ..summary import Summary, merge
 from .average_effects import CENTRED, at_the_means, over_interactions
-from .base import Contrast, LinearModel, TransformedModel
+from .base import Contrast, TransformedModel
+from .linear_model import LinearModel
 from .people import Subjects, are_many_and_small, fits_repeats, fitted_sets
 from .regressors import Regressors
 from .repeated_measures import between_subjects_model, is_within, own_mean_columns
@@ -123,7 +124,7 @@ def check_error_term(
     if level := contrast.transformed:
         matrix = level.matrix.round(9)
         contrast = replace(contrast, weights=level.weights)
-        blocks = pd.factorize(blocks[np.abs(level.transform).argmax(axis=1)])[0]
+        blocks = pd.factorize(blocks[level.main_image_of_row])[0]
     if blocks_name:
         if fits_repeats(blocks, LinearModel(matrix)) and not is_within(contrast, matrix, blocks):
             raise InputError(
@@ -147,10 +148,13 @@ def check_error_term(
 
 def _names_a_level(contrast: Contrast, regressors: Regressors) -> bool:
     for levels in regressors.levels.values():
-        means = LinearModel(np.transpose(list(levels.values())))
+        rows = np.array(list(levels.values()))
+        # A covariate's large mean must not drown the differences between the levels.
+        unit = np.maximum(np.abs(rows).max(axis=0), 1)
+        means = LinearModel((rows / unit).T)
         is_named = any(fold(name) in fold(contrast.description) for name in levels)
         is_column = fold(contrast.description) in map(fold, regressors.matrix)
-        if is_named and not is_column and all(map(means.spans, contrast.weights)):
+        if is_named and not is_column and all(map(means.spans, contrast.weights / unit)):
             return True
     return False
 

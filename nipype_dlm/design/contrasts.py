@@ -11,6 +11,7 @@ from typing import Literal
 import numpy as np
 
 from ..errors import InputError, listing
+from ..options import MOST_CONTRASTS
 from .base import Contrast
 from .regressors import Regressors
 from .table import fold, is_number, tidy
@@ -54,6 +55,7 @@ def parse_contrasts(
     wanted: Sequence[TypedContrast | ContrastFile], regressors: Regressors
 ) -> list[Contrast]:
     """Turn contrasts into weights, with labels that are safe in file names and differ."""
+    check_count(wanted)
     parser = _Parser(regressors)
     contrasts = []
     for given in wanted:
@@ -65,6 +67,16 @@ def parse_contrasts(
         else:
             contrasts.append(parser.parse(given.spec, given.label))
     return _with_file_labels(contrasts)
+
+
+def check_count(wanted: Sequence[TypedContrast | ContrastFile | Contrast]) -> None:
+    """Refuse more contrasts than one run and one report can hold."""
+    count = sum(len(given.contrasts) if isinstance(given, ContrastFile) else 1 for given in wanted)
+    if count > MOST_CONTRASTS:
+        raise InputError(
+            f"There are {count:,} contrasts, past the limit of {MOST_CONTRASTS:,}. Test fewer in "
+            "each run, by --contrast."
+        )
 
 
 def _with_file_labels(contrasts: list[Contrast]) -> list[Contrast]:

@@ -6,8 +6,9 @@ from typing import Literal
 import numpy as np
 import pandas as pd
 
-from .base import Contrast, Design, LinearModel
-from .people import fits_repeats
+from .base import Contrast, Design
+from .linear_model import LinearModel
+from .people import count_levels, fits_repeats
 
 Measure = Literal["cohens_d", "partial_r", "partial_r2"]
 _ROUNDING = 1e-6
@@ -51,7 +52,7 @@ class EffectScale:
             size *= _sd_of_own_differences(on_rows, people)
             unit = "the SD of the participants' own differences"
             unit += ", pooled over all the conditions" * int(np.bincount(people).max() > 2)
-        fitted = LinearModel(design.values if level is None else level.matrix)
+        fitted = design.model if level is None else LinearModel(level.matrix)
         standard_error = np.linalg.norm(fitted.estimators((level or contrast).weights))
         return cls("cohens_d", unit + rescaled, float(standard_error / size))
 
@@ -65,7 +66,7 @@ class EffectScale:
 
 def _marks_groups(matrix: np.ndarray) -> np.ndarray:
     """Tell indicators, constants and factors in sum coding from covariates."""
-    n_levels = pd.DataFrame(matrix).nunique().to_numpy()
+    n_levels = count_levels(matrix)
     marks = n_levels <= 2
     is_symmetric = (n_levels == 3) & (matrix.min(axis=0) == -matrix.max(axis=0))
     # One column of -1, 0 and 1 is a covariate. A factor's columns share their reference level.

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from .base import LinearModel
-from .people import marked_rows
+from .linear_model import LinearModel
+from .people import rows_indicated, varies_within
 
 #: A group of up to so many people or blocks has too few patterns of signs.
 LARGEST_SMALL_GROUP = 4
@@ -29,15 +29,16 @@ def swappable_rows(
     >>> [rows.tolist() for rows in swappable]
     [[[4]], [[0, 1], [3, 2]]]
     """
+    varying = matrix[:, varies_within(matrix, block_of_row)]
     by_block = np.argsort(block_of_row, kind="stable")
     by_block = by_block[~is_bystander[by_block]]
     sizes = np.bincount(block_of_row)[block_of_row[by_block]]
     found = []
     for size in np.unique(sizes):
         rows = by_block[sizes == size].reshape(-1, size)
-        ordered = np.sort(matrix[rows], axis=1)
+        ordered = np.sort(varying[rows], axis=1)
         # A column codes conditions if every block has the same values of it.
-        conditions = matrix[:, (ordered == ordered[0]).all(axis=(0, 1))]
+        conditions = varying[:, (ordered == ordered[0]).all(axis=(0, 1))]
         order = np.lexsort([rows, *conditions.T[:, rows]])
         found.append(np.take_along_axis(rows, order, axis=1))
     return found
@@ -50,7 +51,11 @@ def permuting_moves(tested: np.ndarray, swappable: list[np.ndarray]) -> bool:
 
 
 def small_tested_group(
-    matrix: np.ndarray, tested: np.ndarray, direction: np.ndarray, block_of_row: np.ndarray
+    matrix: np.ndarray,
+    model: LinearModel,
+    tested: np.ndarray,
+    direction: np.ndarray,
+    block_of_row: np.ndarray,
 ) -> np.ndarray:
     """Return the blocks of the smallest group that has its own mean and is tested, if it is small.
 
@@ -58,15 +63,14 @@ def small_tested_group(
     """
     # A reference level has no column, but its rows stand out by their weight.
     heavy = [direction > direction.max() / 2, direction < direction.min() / 2]
-    model = LinearModel(matrix)
     groups = []
-    for is_member in filter(np.any, [*heavy, *map(marked_rows, matrix.T)]):
-        blocks = np.unique(block_of_row[is_member])
-        tested_share = np.square(tested[is_member].sum(axis=0)).sum() / is_member.sum()
+    for members in filter(len, [*map(np.flatnonzero, heavy), *map(rows_indicated, matrix.T)]):
+        blocks = np.unique(block_of_row[members])
+        tested_share = np.square(tested[members].sum(axis=0)).sum() / len(members)
         is_small_and_tested = (
             len(blocks) <= _LARGEST_DOUBTFUL_GROUP and tested_share >= _LEAST_TESTED_SHARE
         )
-        if is_small_and_tested and model.spans(is_member.astype(float)):
+        if is_small_and_tested and model.spans(np.bincount(members, minlength=len(matrix))):
             groups.append(blocks)
     return min(groups, key=len, default=np.zeros(0, int))
 
@@ -87,7 +91,7 @@ def bystanders(
     if not in_small_group.any():
         return is_weightless[block_of_row]
     # A covariate gives everyone a little weight. So go by the factors that are not tested.
-    is_factor = [marked_rows(column).any() for column in matrix.T]
+    is_factor = [len(rows_indicated(column)) > 0 for column in matrix.T]
     factors = LinearModel(np.column_stack([matrix[:, is_factor], np.ones(len(matrix))])).basis
     levels = factors @ _orthogonal_to(tested.T @ factors)
     # A peer's levels are those of the few, or a combination of them.

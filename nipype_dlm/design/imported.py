@@ -5,14 +5,16 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from ..doubts import describe_doubts
 from ..errors import InputError, listing
 from ..summary import Summary, merge
-from .base import RANK_TOLERANCE, Adjustment, Contrast, Design, LinearModel, TransformedModel
+from .base import Adjustment, Contrast, Design, TransformedModel
 from .blocks import joined
 from .build import GivenMatrix, build_design
-from .contrasts import ContrastFile, TypedContrast, file_label, parse_contrasts
+from .contrasts import ContrastFile, TypedContrast, check_count, file_label, parse_contrasts
+from .linear_model import RANK_TOLERANCE, LinearModel
 from .path_ids import subject_labels
 from .people import Subjects, find_subjects, lie_within, shared_sets_are_fitted
 from .regressors import Regressors
@@ -73,14 +75,14 @@ def whitened(design: Design, weighting: Weighting, name: str) -> Design:
         )
     operator = weighting.whitening * weighting.scaling
     level = TransformedModel(
-        transform=operator,
+        transform=sparse.csr_array(operator),
         matrix=matrix,
         weights=contrast.weights,
         row_names=design.images,
         subject_of_row=subject_of_row.tolist(),
         why_no_flips=why_no_flips,
         models_repeats=lie_within(subject_of_row, blocks)
-        or shared_sets_are_fitted(subject_of_row, LinearModel(design.values)),
+        or shared_sets_are_fitted(subject_of_row, design.model),
     )
     summary: Summary = {"notes": [f"The images were scaled and whitened as {name} records."]}
     # Where neither the names nor the columns show who repeats, the whitening does.
@@ -145,7 +147,9 @@ def import_design(
         )
     designs = []
     warnings = []
-    for number, contrast in _chosen(model, asked):
+    chosen = _chosen(model, asked)
+    check_count([contrast for _, contrast in chosen])
+    for number, contrast in chosen:
         try:
             design = _with_one(model, images, contrast, uses_flips)
         except InputError as error:
@@ -198,7 +202,7 @@ def side_by_side(designs: dict[str, Design]) -> Design:
     start = 0
     for place, (name, design) in enumerate(designs.items()):
         n_own = len(design.matrix)
-        picking = np.eye(n_own, n_images, start)
+        picking = sparse.eye_array(n_own, n_images, k=start)
         start += n_own
         for contrast, contrast_summary in zip(design.contrasts, design.summaries, strict=True):
             level = contrast.transformed or _own_rows(design, contrast)
@@ -233,7 +237,7 @@ def side_by_side(designs: dict[str, Design]) -> Design:
 
 def _own_rows(design: Design, contrast: Contrast) -> TransformedModel:
     matrix = design.matrix.to_numpy()
-    unchanged = np.eye(len(matrix))
+    unchanged = sparse.eye_array(len(matrix), format="csr")
     subjects = design.subject_of_image.tolist()
     return TransformedModel(
         transform=unchanged,
@@ -364,7 +368,7 @@ def _with_one(
         return design
     if level:
         # The weights are those of the errors within participants, which this test does not use.
-        scaled = replace(level, transform=level.transform * weighting.scaling)
+        scaled = replace(level, transform=(level.transform * weighting.scaling).tocsr())
         return replace(design, contrasts=[replace(design.contrasts[0], transformed=scaled)])
     return whitened(design, weighting, model.name)
 

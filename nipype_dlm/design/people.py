@@ -7,13 +7,14 @@ from itertools import dropwhile
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from ..doubts import Doubt
 from ..errors import listing
 from ..summary import Summary
-from .base import LinearModel
+from .linear_model import LinearModel, indicators_of, sparse_columns
 from .path_ids import bids_id, path_parts, plain_id, subject_labels
-from .table import MISSING, Table, fold
+from .table import MISSING, Table, fold, is_number
 
 # Fewer sets of rows than this may as well be groups or sites.
 _FEWEST_SETS = 4
@@ -29,6 +30,8 @@ MANY_SETS = 8
 SMALL_SET = 4
 _SITE = re.compile(r"(site|scanner|cent(re|er))_?(id|name|code)?")
 _ROUNDING = 1e-6
+_EXACT = 1e-12
+_LONGEST_SHORT_WORD = 3
 _SEX = ("sex", "gender")
 _AGE = re.compile(r"age(?!.*(mo|day|week|wk))(_\w+)?")
 # In years. Few studies follow people for longer, or let them take turns so far apart.
@@ -50,11 +53,6 @@ class Subjects:
     is_guessed: bool = False
 
     @property
-    def indicators(self) -> np.ndarray:
-        """One row per image and one column per participant."""
-        return (self.of_image[:, None] == np.arange(len(self.names))).astype(float)
-
-    @property
     def repeated(self) -> list[str]:
         return [self.names[number] for number in np.flatnonzero(np.bincount(self.of_image) > 1)]
 
@@ -63,11 +61,21 @@ class Subjects:
         return shared_sets_are_fitted(self.of_image, model)
 
 
+def person_name(who: str) -> str:
+    """Write an id so that no message can mistake it for a count or a word.
+
+    >>> person_name("sub-07"), person_name("P7"), person_name("7"), person_name("A")
+    ('sub-07', 'P7', 'participant 7', 'participant A')
+    """
+    is_plain = is_number(who) or (who.isalpha() and len(who) <= _LONGEST_SHORT_WORD)
+    return f"participant {who}" if is_plain else who
+
+
 def find_subjects(images: list[str], ids: list[str], matrix: np.ndarray) -> Subjects:
     """Find each image's subject from the table's ids, else the matrix and the ``sub-`` labels."""
     if ids:
         numbers, _ = pd.factorize(np.array([plain_id(who) for who in ids]))
-        return Subjects(pd.Series(ids).groupby(numbers).first().tolist(), numbers)
+        return Subjects([person_name(ids[row]) for row in first_rows(numbers)], numbers)
     by_name = _named_subjects(images, matrix)
     by_column = _subjects_with_columns(matrix)
     if by_name and by_column:
@@ -102,7 +110,7 @@ def check_ids(table: Table, id_column: str, images: list[str]) -> Summary:
     for name in personal or groups:
         cells = rows[name][~rows[name].str.casefold().isin(MISSING)]
         if strangers := _strangers(fold(name), cells, rows[id_column]):
-            theirs = ids[ids.map(plain_id).isin(strangers)].unique()
+            theirs = map(person_name, ids[ids.map(plain_id).isin(strangers)].unique())
             return Doubt.REUSED_IDS.raised(
                 f"{table.name}: rows with the same {id_column} ({listing(theirs, 3)}) would be "
                 f"paired as one person's, but differ in {name}. Give each person an id of their "
@@ -166,9 +174,7 @@ def _subjects_with_columns(matrix: np.ndarray) -> Subjects | None:
 
 def _look_repeated(matrix: np.ndarray, sets: np.ndarray) -> bool:
     """Tell whether sets hold several conditions, or are too many and small to be groups."""
-    columns = pd.DataFrame(matrix)
-    varies_within = columns.groupby(sets).nunique().max() > 1
-    has_conditions = (varies_within & (columns.nunique() <= _MOST_LEVELS)).any()
+    has_conditions = (count_levels(matrix[:, varies_within(matrix, sets)]) <= _MOST_LEVELS).any()
     return bool(has_conditions) or are_many_and_small(np.bincount(sets))
 
 
@@ -188,9 +194,29 @@ def are_sites(subjects: Subjects, variables: pd.DataFrame | None) -> bool:
 
 
 def _has_each_condition_once(matrix: np.ndarray, sets: np.ndarray) -> bool:
-    columns = pd.DataFrame(matrix)
-    conditions = columns.loc[:, columns.nunique() <= np.bincount(sets).max() + 1]
-    return not conditions.assign(set=sets).duplicated().any()
+    varying = matrix[:, varies_within(matrix, sets)]
+    conditions = varying[:, count_levels(varying) <= np.bincount(sets).max() + 1]
+    return not pd.DataFrame(conditions).assign(set=sets).duplicated().any()
+
+
+def first_rows(sets: np.ndarray) -> np.ndarray:
+    """Return the number of each set's first row."""
+    return np.unique(sets, return_index=True)[1]
+
+
+def varies_within(matrix: np.ndarray, sets: np.ndarray) -> np.ndarray:
+    """Mark the columns that differ, by more than rounding, between the rows of some set."""
+    columns = sparse_columns(matrix).tocsr()
+    changes = abs(columns - columns[first_rows(sets)[sets]])
+    return (changes > _EXACT * abs(columns)).sum(axis=0) > 0
+
+
+def count_levels(matrix: np.ndarray) -> np.ndarray:
+    """Count the different values in each column."""
+    columns = sparse_columns(matrix)
+    has_zero = np.diff(columns.indptr) < len(matrix)
+    others = np.split(columns.data, columns.indptr[1:])[:-1]
+    return has_zero + np.array([len(set(values.tolist())) for values in others], int)
 
 
 def fitted_sets(matrix: np.ndarray) -> np.ndarray:
@@ -203,49 +229,55 @@ def fitted_sets(matrix: np.ndarray) -> np.ndarray:
     [0, 0, 1, 1, 2]
     """
     n_rows = len(matrix)
-    found = [mark for mark in map(marked_rows, matrix.T) if mark.any()]
-    marks = np.unique(np.array(found, bool).reshape(len(found), n_rows).T, axis=1)
+    marks = marked_rows(matrix)
     is_kept = _disjoint(marks)
     by_column = marks[:, is_kept] @ np.arange(1, is_kept.sum() + 1)
     # Treatment and sum coding leave one set without a column, or one in each group.
     has_column = by_column > 0
-    groups = [
-        mark for mark in marks.T[~is_kept] if lie_within(by_column[has_column], mark[has_column])
-    ]
+    others = marks[:, ~is_kept].toarray().T
+    groups = [mark for mark in others if lie_within(by_column[has_column], mark[has_column])]
     sets = np.unique(np.array([by_column, *groups]), axis=1, return_inverse=True)[1].ravel()
     is_fitted = have_own_means(sets, LinearModel(matrix))
     return pd.factorize(np.where(is_fitted[sets], sets, n_rows + np.arange(n_rows)))[0]
 
 
-def marked_rows(column: np.ndarray) -> np.ndarray:
-    """Mark the rows that a column stands for, if it is an indicator, however scaled or centred."""
-    values, counts = np.unique(column, return_counts=True)
-    if len(values) == 2:
-        return column == values[int(counts[1] <= counts[0])]
-    is_sum_coded = len(values) == 3 and values[1] == 0
-    return (column > 0) & is_sum_coded
+def marked_rows(matrix: np.ndarray) -> sparse.csc_array:
+    """Mark the rows of each different indicator among some columns, however scaled or centred."""
+    marked = {tuple(rows.tolist()) for rows in map(rows_indicated, matrix.T) if len(rows)}
+    ordered = sorted(marked, key=lambda rows: [-row for row in rows])
+    rows = np.array([row for own in ordered for row in own], int)
+    starts = np.cumsum([0, *map(len, ordered)])
+    return sparse.csc_array((np.ones(len(rows), int), rows, starts), (len(matrix), len(ordered)))
 
 
-def _disjoint(marks: np.ndarray) -> np.ndarray:
+def rows_indicated(column: np.ndarray) -> np.ndarray:
+    """List the rows that a column stands for, or none if it is no indicator."""
+    low, high = column.min(), column.max()
+    n_low, n_high = np.count_nonzero(column == low), np.count_nonzero(column == high)
+    if n_low + n_high == len(column):
+        return np.flatnonzero(column == (high if n_high <= n_low else low))
+    is_sum_coded = low < 0 < high and n_low + n_high == np.count_nonzero(column)
+    return np.flatnonzero((column > 0) & is_sum_coded)
+
+
+def _disjoint(marks: sparse.csc_array) -> np.ndarray:
     """Drop the column that overlaps most others, as a condition's does, until none overlap."""
     sizes = marks.sum(axis=0)
-    overlaps = marks.T.astype(np.float32) @ marks > 0
-    np.fill_diagonal(overlaps, False)
+    overlaps = (marks.T @ marks > 0).tocsr()
     is_kept = np.ones(len(sizes), bool)
-    n_overlaps = overlaps.sum(axis=1)
+    n_overlaps = overlaps.sum(axis=1) - 1
     while (n_overlaps * is_kept).any():
         # Of a person's column and one for a single image of theirs, the person's stays.
         worst = np.lexsort((-sizes, n_overlaps * is_kept))[-1]
         is_kept[worst] = False
-        n_overlaps -= overlaps[worst]
+        n_overlaps -= overlaps[[worst]].toarray()[0]
     return is_kept
 
 
 def have_own_means(sets: np.ndarray, model: LinearModel) -> np.ndarray:
     """Tell, for each set of rows, whether the design spans its indicator."""
-    sums = np.zeros((sets.max() + 1, model.rank))
-    np.add.at(sums, sets, model.basis)
-    return np.square(sums).sum(axis=1) > (1 - _ROUNDING) * np.bincount(sets)
+    sums = indicators_of(sets).T @ model.compact_basis
+    return (sums * sums).sum(axis=1) > (1 - _ROUNDING) * np.bincount(sets)
 
 
 def shared_sets_are_fitted(sets: np.ndarray, model: LinearModel) -> bool:

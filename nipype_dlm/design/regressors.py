@@ -12,8 +12,8 @@ import pandas as pd
 
 from ..errors import InputError, listing
 from ..summary import Summary, merge
-from .base import LinearModel
 from .formula_checks import QUOTED, check_all_modelled, check_operators
+from .linear_model import LinearModel
 from .path_ids import plain_id
 from .table import MISSING, Table, fold
 from .value_checks import check_values

@@ -12,8 +12,9 @@ import numpy as np
 import pandas as pd
 
 from ..errors import InputError
-from .base import MIN_DF, Contrast, LinearModel, TransformedModel
-from .people import Subjects
+from .base import MIN_DF, Contrast, TransformedModel
+from .linear_model import SPAN_TOLERANCE, LinearModel, indicators_of
+from .people import Subjects, first_rows, varies_within
 from .regressors import Regressors
 
 # A value this small, relative to those that it was computed from, is a rounded 0.
@@ -22,10 +23,20 @@ _ROUNDING = 1e-9
 
 def is_within(contrast: Contrast, matrix: np.ndarray, sets: np.ndarray) -> bool:
     """Tell whether a contrast is blind to what the images of each subject or block share."""
-    indicators = sets[:, None] == np.arange(sets.max() + 1)
-    # It is blind if it can still be estimated once each has a mean of its own.
-    weights = np.pad(contrast.weights, ((0, 0), (0, indicators.shape[1])))
-    return LinearModel(np.hstack([matrix, indicators])).can_estimate(weights)
+    # It is blind if it can be estimated from the differences between each one's images alone.
+    varies = varies_within(matrix, sets)
+    sizes = np.abs(contrast.weights) * _per_unit(matrix)
+    if (sizes[:, ~varies] > SPAN_TOLERANCE * sizes.max(axis=1, keepdims=True)).any():
+        return False
+    varying = matrix[:, varies]
+    differences = varying - varying[first_rows(sets)[sets]]
+    return LinearModel(differences).can_estimate(contrast.weights[:, varies])
+
+
+def _per_unit(matrix: np.ndarray) -> np.ndarray:
+    """Return what takes each column's weight to that which it would have at unit length."""
+    lengths = np.sqrt(np.einsum("ij,ij->j", matrix, matrix, dtype=float))
+    return 1 / np.where(lengths > 0, lengths, 1)
 
 
 def between_subjects_model(
@@ -50,7 +61,7 @@ def between_subjects_model(
         has_all = (counts[:, mixture != 0] > 0).all(axis=1)
         # Several images of one condition share its weight equally.
         share_of_image = mixture[cells] / counts[subjects.of_image, cells]
-        transform = (subjects.indicators * share_of_image[:, None]).T[has_all]  # W
+        transform = (indicators_of(subjects.of_image).T * share_of_image).tocsr()[has_all]  # W
         reduced = transform @ design  # W X
         # What cancels must be 0, or rounding would pass for a regressor.
         reduced[np.abs(reduced) < _ROUNDING * np.abs(design).max(axis=0)] = 0
@@ -86,9 +97,8 @@ def _few_valued(table: pd.DataFrame, most: int) -> pd.DataFrame:
 
 def own_mean_columns(matrix: np.ndarray, subjects: Subjects) -> np.ndarray:
     """Mark the columns that stand for single subjects, as indicators or in sum coding."""
-    indicators = subjects.indicators
-    means = (indicators / indicators.sum(axis=0)).T @ matrix
-    is_constant = np.isclose(matrix, means[subjects.of_image]).all(axis=0)
+    means = matrix[first_rows(subjects.of_image)]
+    is_constant = ~varies_within(matrix, subjects.of_image)
     # Sum coding gives one participant 1, and the last participant -1.
     is_single = ((means > 0).sum(axis=0) == 1) & ((means < 0).sum(axis=0) <= 1)
     return is_constant & is_single & subjects.have_own_means(LinearModel(matrix))
@@ -116,7 +126,7 @@ def _without_own_means(
         return None
     # All other weights on the participants describe groups of them, which become regressors.
     estimators = model.estimators(weights)
-    groups = (estimators @ subjects.indicators).T[subjects.of_image]
+    groups = (estimators @ indicators_of(subjects.of_image)).T[subjects.of_image]
     design = np.hstack([design, groups])
     # E X, with E the estimators and X the new design, is the contrast on the new columns.
     in_design = estimators @ design

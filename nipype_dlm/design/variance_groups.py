@@ -7,7 +7,7 @@ import pandas as pd
 
 from ..doubts import Doubt
 from ..summary import Summary, merge
-from .base import LinearModel
+from .linear_model import LinearModel
 from .people import Subjects, are_many_and_small, have_own_means, shared_sets_are_fitted
 
 # A design.grp marks exchangeability blocks if it has this many groups, mostly up to this size.

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from ..design.base import LinearModel
+from ..design.linear_model import LinearModel
 from ..domains.stack import Stack
 from ..model.contrast_model import ContrastModel
 from ..model.study import Residuals
@@ -72,7 +72,7 @@ class DrawnErrors:
         seed: int,
         n_threads: int | None,
     ) -> None:
-        model = LinearModel(tested.matrix)
+        model = tested.model
         blocks = tested.signs.block_of_row
         n_sites = residuals.domain.n_sites
         n_blocks = int(blocks.max()) + 1
@@ -85,7 +85,7 @@ class DrawnErrors:
         # Squares of very large or small data would leave the range of a 32-bit float.
         self._unit = np.float32(1 / np.abs(self._effect).max())
         # Residuals are smaller than errors, as the fit has taken a part of them.
-        weights = Unshrinking(model.basis, blocks)(directions)
+        weights = Unshrinking(model.compact_basis, blocks)(directions)
         rng = np.random.default_rng([seed, 2**34])
         signs = _draw_signs(n_blocks, self.n_draws, rng)[:, blocks]
         counts = _draw_counts(n_blocks, self.n_draws, rng)[:, blocks]

@@ -11,8 +11,9 @@ import numpy as np
 from scipy import sparse
 from scipy.special import ndtri
 
-from ..design.base import Design, LinearModel
+from ..design.base import Design
 from ..design.blocks import joined
+from ..design.linear_model import LinearModel
 from ..design.people import fitted_sets, lie_within, shared_sets_are_fitted
 from ..design.repeated_measures import is_within
 from ..design.table import fold

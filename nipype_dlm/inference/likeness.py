@@ -11,7 +11,7 @@ from itertools import combinations_with_replacement
 import numpy as np
 from scipy import sparse
 
-from ..design.base import LinearModel, freedom_of
+from ..design.linear_model import LinearModel, freedom_of
 from ..domains.domain import ABSENT, Domain
 from ..model.study import MaskedImages
 

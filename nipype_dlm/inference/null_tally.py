@@ -12,7 +12,6 @@ import numpy as np
 import pandas as pd
 from tqdm import tqdm
 
-from ..design.exchanges import swappable_rows
 from ..domains.domain import Neighbors, patterns_of
 from ..domains.maxima import find_peaks
 from ..errors import InputError
@@ -163,14 +162,13 @@ class NullPlan:
         model, options = self.model, self._options
         if self.shuffling == "permutations":
             signs = tested.signs
-            swappable = swappable_rows(tested.matrix, signs.block_of_row, signs.is_bystander)
             columns = np.hstack([model.tested, model.nuisance])
             tests_groups_mean = not np.allclose(signs.is_carrying_group @ model.tested, 0)
             if tests_groups_mean:
                 # Only who stands in its place counts. Shuffling the rest's covariates as well
                 # would give p-values below one over the number of such placements.
                 columns = 1.0 * signs.is_carrying_group[:, None]
-            return Permutations(swappable, columns, options.flips, options.seed)
+            return Permutations(signs.swappable, columns, options.flips, options.seed)
         kind = TeamFlips if is_thrifty and suits_teams(model.sign_of_row) else SignFlips
         return kind(model.sign_of_row, model.n_signs, options.flips, self._in_pairs, options.seed)
 

@@ -21,7 +21,7 @@ with R in the data's own units.
 import numpy as np
 from scipy import sparse
 
-from ..design.base import RANK_TOLERANCE, LinearModel
+from ..design.linear_model import RANK_TOLERANCE, Basis, dense, indicators_of
 from ..design.people import have_own_means
 from ..model.contrast_model import ContrastModel
 from ..model.statistic import Statistic
@@ -61,9 +61,9 @@ class ReducedModel:
         self.statistic = statistic
         self.domain = residuals.domain
         self.n_sites = residuals.domain.n_sites
-        self.n_rows = len(tested.matrix)
+        self.n_rows = len(blocks)
         self._stack = residuals.stack
-        model = LinearModel(tested.matrix)
+        model = tested.model
         lengths = np.linalg.norm(tested.estimators, axis=1, keepdims=True)
         directions = tested.estimators / lengths
         # Squares of very large or small data would leave the range of a 32-bit float.
@@ -73,7 +73,7 @@ class ReducedModel:
         self._effect = effect / lengths / self._unit
         # For t, the direction's own sign matters.
         self.tested = directions.T if statistic.kind == "t" else _basis(directions.T)
-        nuisance = _basis(model.basis - self.tested @ (self.tested.T @ model.basis))
+        nuisance = _without(model.compact_basis, self.tested)
         #: The degrees of freedom of the residuals that are shuffled.
         self.df = model.df + self.tested.shape[1]
 
@@ -81,28 +81,29 @@ class ReducedModel:
         is_free = np.ones(blocks.max() + 1, bool)
         if permuted:
             have_means = have_own_means(blocks, model).all()
-            self.nuisance = _without_own_means(nuisance, blocks * have_means)
+            refitted = _without_own_means(nuisance, blocks * have_means)
         else:
-            self.nuisance = _without_own_means(nuisance, tested.signs.subject_of_row)
+            refitted = _without_own_means(nuisance, tested.signs.subject_of_row)
             if not np.array_equal(blocks, tested.signs.subject_of_row):
-                self.nuisance = _without_own_means(self.nuisance, blocks)
-            if nuisance.size:
-                share = _TESTED_LEVERAGE_SHARE if self.nuisance.size else 0
-                shrinking = np.hstack([nuisance, np.sqrt(share) * self.tested])
+                refitted = _without_own_means(refitted, blocks)
+            if nuisance.shape[1]:
+                share = _TESTED_LEVERAGE_SHARE if refitted.shape[1] else 0
+                shrinking = _side_by_side(nuisance, np.sqrt(share) * self.tested)
                 self._unshrink = Unshrinking(shrinking, blocks)
                 # The sign of a block that is fitted exactly would change nothing.
                 is_free = self._unshrink.is_free
         self.n_signs = int(is_free.sum())
         self.sign_of_row = np.maximum(np.cumsum(is_free) - 1, 0)[blocks]
 
-        n_nuisance = self.nuisance.shape[1]
+        n_nuisance = refitted.shape[1]
         is_large = self.n_signs >= _BLOCKS_PER_ROOT_COLUMN * np.sqrt(n_nuisance)
         #: If the nuisance columns are not fitted: the sum of squares that they are expected to
         #: leave, over that of the residuals before they are restored to size.
         self._expected_share: float | None = None
         if thrifty and n_nuisance and is_large:
-            self.nuisance = self.nuisance[:, :0]
+            refitted = refitted[:, :0]
             self._expected_share = self.df / (self.df + n_nuisance) if permuted else 1.0
+        self.nuisance = dense(refitted)
 
     def read(self, sites: slice) -> np.ndarray:
         """Return the full model's residuals, with a column for each of some sites."""
@@ -160,15 +161,32 @@ def _basis(columns: np.ndarray) -> np.ndarray:
     return left[:, values > RANK_TOLERANCE]
 
 
-def _without_own_means(nuisance: np.ndarray, set_of_row: np.ndarray) -> np.ndarray:
+def _without(basis: Basis, removed: Basis) -> Basis:
+    """Return a basis for what is at right angles to some orthonormal columns in another's span."""
+    if isinstance(basis, np.ndarray):
+        return _basis(basis - removed @ (removed.T @ basis))
+    # A person's own column is as a rule untouched, or else removed whole.
+    overlaps = removed.T @ basis
+    shares = (overlaps * overlaps).sum(axis=0)
+    is_untouched = shares < NO_FREEDOM**2
+    is_changed = ~is_untouched & (shares < 1 - RANK_TOLERANCE**2)
+    changed = _without(dense(basis[:, is_changed]), removed)
+    return _side_by_side(basis[:, is_untouched], changed)
+
+
+def _side_by_side(first: Basis, second: np.ndarray) -> Basis:
+    if isinstance(first, np.ndarray):
+        return np.hstack([first, second])
+    return sparse.hstack([first, sparse.csr_array(second)], "csr")
+
+
+def _without_own_means(nuisance: Basis, set_of_row: np.ndarray) -> Basis:
     """The nuisance basis less the means of some sets of rows, where it has them.
 
     A set's residuals then sum to 0 however they are shuffled, so those columns would cost a
     matrix product each and give 0.
     """
-    lengths = np.sqrt(np.bincount(set_of_row))
-    places = np.arange(len(set_of_row)), set_of_row
-    indicators = sparse.csc_array((1 / lengths[set_of_row], places))
-    is_fitted = np.square(indicators.T @ nuisance).sum(axis=1) > 1 - NO_FREEDOM
-    means = indicators[:, np.flatnonzero(is_fitted)].toarray()
-    return _basis(nuisance - means @ (means.T @ nuisance))
+    means = (indicators_of(set_of_row) / np.sqrt(np.bincount(set_of_row))).tocsr()
+    sums = means.T @ nuisance
+    is_fitted = (sums * sums).sum(axis=1) > 1 - NO_FREEDOM
+    return _without(nuisance, means[:, is_fitted])

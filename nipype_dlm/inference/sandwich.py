@@ -3,7 +3,6 @@
 import numpy as np
 from scipy import sparse
 
-from ..design.base import LinearModel
 from ..model.contrast_model import ContrastModel
 from .unshrinking import Unshrinking
 
@@ -18,15 +17,16 @@ class Sandwich:
     def __init__(self, tested: ContrastModel) -> None:
         blocks = tested.signs.block_of_row
         self._tested = tested
-        self._model = LinearModel(tested.matrix)
+        self._model = tested.model
         self.name = "HC2" if blocks.max() + 1 == len(blocks) else "CR2"
         (estimator,) = tested.estimators
-        weights = Unshrinking(self._model.basis, blocks)(estimator[:, None])[:, 0]
+        weights = Unshrinking(self._model.compact_basis, blocks)(estimator[:, None])[:, 0]
         #: Takes residuals to each block's part of the effect's error.
         self._by_block = sparse.csr_array((weights, (blocks, np.arange(len(blocks)))))
-        self._fitted = self._by_block @ self._model.basis
+        self._fitted = self._by_block @ self._model.compact_basis
+        self._own = (self._fitted * self._fitted).sum(axis=1)
         #: The variance that each block's part has, for independent errors of unit variance.
-        self._shares = np.bincount(blocks, weights**2) - np.square(self._fitted).sum(axis=1)
+        self._shares = np.bincount(blocks, weights**2) - self._own
         # A row that is fitted exactly shows nothing of its variance, so it gets the pooled one.
         self._unseen = max(estimator @ estimator - self._shares.sum(), 0)
 
@@ -35,8 +35,7 @@ class Sandwich:
         rows = images.astype(float) - self._tested.null_value
         if self._tested.transform is not None:
             rows = self._tested.transform @ rows
-        basis = self._model.basis
-        residuals = rows - basis @ (basis.T @ rows)
+        residuals = self._model.residuals(rows)
         pooled = np.square(residuals).sum(axis=0) / self._model.df
         return np.sqrt(np.square(self._by_block @ residuals).sum(axis=0) + self._unseen * pooled)
 
@@ -44,6 +43,6 @@ class Sandwich:
     def df(self) -> float:
         """Satterthwaite's degrees of freedom of the variance, for errors that are all alike."""
         # The blocks' parts have the covariance G = D - F F', and df = trace(G)^2 / |G|^2.
-        own = np.square(self._fitted).sum(axis=1)
-        between = np.square(self._fitted.T @ self._fitted).sum() - np.square(own).sum()
+        products = self._fitted.T @ self._fitted
+        between = (products * products).sum() - np.square(self._own).sum()
         return float(self._shares.sum() ** 2 / (np.square(self._shares).sum() + between))

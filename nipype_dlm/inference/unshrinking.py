@@ -3,6 +3,8 @@
 import numpy as np
 from scipy import sparse
 
+from ..design.linear_model import Basis, dense
+
 #: Below this, 1 - leverage means that the model fits a row exactly.
 NO_FREEDOM = 1e-8
 # A larger block is never given a matrix of its rows by its rows.
@@ -15,7 +17,7 @@ class Unshrinking:
     Fitting shrinks a residual by sqrt(1 - leverage). For one image each, this undoes just that.
     """
 
-    def __init__(self, columns: np.ndarray, block_of_row: np.ndarray) -> None:
+    def __init__(self, columns: Basis, block_of_row: np.ndarray) -> None:
         sizes = np.bincount(block_of_row)[block_of_row]
         is_large = sizes > max(_LARGEST_DENSE_BLOCK, columns.shape[1])
         by_block = np.argsort(block_of_row, kind="stable")
@@ -24,8 +26,7 @@ class Unshrinking:
         for size in np.unique(sizes[~is_large]):
             # All the blocks of one size at once, with a row of this array for each.
             rows = by_block[sizes[by_block] == size].reshape(-1, size)
-            own = columns[rows]
-            freedom, vectors = np.linalg.eigh(np.eye(size) - own @ own.transpose(0, 2, 1))
+            freedom, vectors = np.linalg.eigh(np.eye(size) - _hat_matrices(columns, rows))
             scaling = vectors / _roots(freedom)[:, None] @ vectors.transpose(0, 2, 1)
             entries.append((scaling.ravel(), rows.repeat(size), np.tile(rows, size).ravel()))
         values, *places = map(np.concatenate, zip(*entries, strict=True))
@@ -34,7 +35,7 @@ class Unshrinking:
         self._changes = []
         for block in np.unique(block_of_row[is_large]):
             rows = np.flatnonzero(block_of_row == block)
-            directions, lengths, _ = np.linalg.svd(columns[rows], full_matrices=False)
+            directions, lengths, _ = np.linalg.svd(dense(columns[rows]), full_matrices=False)
             self._changes.append((rows, directions, 1 / _roots(1 - lengths**2) - 1))
         #: By block, whether the fit leaves it any residuals.
         self.is_free = np.bincount(block_of_row, abs(self._matrix).sum(axis=1)) > 0
@@ -46,6 +47,16 @@ class Unshrinking:
             along = directions.astype(residuals.dtype)
             restored[rows] += (along * gains.astype(along.dtype)) @ (along.T @ residuals[rows])
         return restored
+
+
+def _hat_matrices(columns: Basis, rows: np.ndarray) -> np.ndarray:
+    """Return H within each block, whose rows are listed in a row of ``rows``."""
+    if isinstance(columns, np.ndarray):
+        own = columns[rows]
+        return own @ own.transpose(0, 2, 1)
+    n_blocks, size = rows.shape
+    pairs = columns[rows.repeat(size)] * columns[np.tile(rows, size).ravel()]
+    return pairs.sum(axis=1).reshape(n_blocks, size, size)
 
 
 def _roots(freedom: np.ndarray) -> np.ndarray:

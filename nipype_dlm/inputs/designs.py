@@ -17,7 +17,7 @@ from ..design.contrasts import ContrastFile, TypedContrast, is_contrast_file, na
 from ..design.table import Table
 from ..design.variance_groups import VarianceGroups
 from ..errors import InputError
-from ..files import PathLike
+from ..files import PathLike, is_file
 from ..summary import Summary
 from .software import freesurfer
 from .software.fsl import (
@@ -88,7 +88,7 @@ def sibling_contrasts(design: object) -> list[str]:
     if not _is_fsl(design):
         return []
     paths = [Path(design).with_suffix(suffix) for suffix in (".con", ".fts")]
-    return [str(path) for path in paths if path.exists()]
+    return [str(path) for path in paths if is_file(path)]
 
 
 def sibling_files(design: object) -> list[str]:

@@ -29,7 +29,8 @@ _FEWEST_VALUES_FOR_THREADS = 20_000
 
 def checksum_of(values: np.ndarray) -> int:
     """Sum up an image's values, to know it again under any name."""
-    return crc32(values.ravel("F").astype(np.float32, copy=False).data)
+    with np.errstate(over="ignore"):  # What lies outside the mask may be of any size.
+        return crc32(values.ravel("F").astype(np.float32, copy=False).data)
 
 
 @dataclass(frozen=True, eq=False)

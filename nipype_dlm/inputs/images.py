@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import replace
+from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -12,7 +13,7 @@ import pandas as pd
 from ..domains.grid import Grid
 from ..doubts import Doubt
 from ..errors import InputError, listing, some_files
-from ..filenames import SIDECAR_SUFFIXES, Format, format_of, image_stem, split_frame
+from ..filenames import SIDECAR_SUFFIXES, Format, companions, format_of, image_stem, split_frame
 from ..summary import Summary, merge
 from ..threads import with_progress
 from .hemispheres import check_time_series, join_hemispheres
@@ -35,21 +36,33 @@ _IMPLIED_BY = {
 }
 
 
-# While a run lasts, the subjects' files that it has opened, by their paths and has_mesh.
-_OPENED: ContextVar[dict[tuple[object, ...], AnyImageSet] | None] = ContextVar(
-    "opened", default=None
-)
+Value = TypeVar("Value")
+_REMEMBERED: ContextVar[dict[str, Any] | None] = ContextVar("remembered", default=None)
 
 
 @contextmanager
-def headers_remembered() -> Iterator[None]:
-    """Let the early checks and the steps of one run share one reading of the images' headers."""
-    already = _OPENED.get()
-    token = _OPENED.set({} if already is None else already)
+def inputs_remembered() -> Iterator[None]:
+    """Let a run's early checks, its cache and its steps share one search for the images."""
+    already = _REMEMBERED.get()
+    token = _REMEMBERED.set({} if already is None else already)
     try:
         yield
     finally:
-        _OPENED.reset(token)
+        _REMEMBERED.reset(token)
+
+
+def once_in_a_run(function: Callable[..., Value], images: ImagesSource, *others: object) -> Value:
+    """Call a function of some images, unless this run has done so for the same paths."""
+    remembered = _REMEMBERED.get()
+    items = as_list(images)
+    paths = [os.path.abspath(item) for item in items if isinstance(item, str)]
+    # What becomes of a file that is given twice depends on how it was spelled.
+    if remembered is None or len(set(paths)) < len(items):
+        return function(images, *others)
+    key = repr([function.__name__, paths, others])
+    if key not in remembered:
+        remembered[key] = function(images, *others)
+    return remembered[key]
 
 
 def as_list(images: ImagesSource) -> list[ImageSource]:
@@ -99,15 +112,10 @@ def list_subjects(
 
 
 def open_images(
-    images: ImagesSource,
-    *,
-    select: Mapping[str, str] | None = None,
-    resample: bool = False,
-    has_mesh: bool = False,
+    images: Sequence[ImageSource], summary: Summary, resample: bool, has_mesh: bool
 ) -> AnyImageSet:
-    """Open the subjects' images. A mesh says which are meant, of a folder that has both kinds."""
-    items, summary = list_subjects(images, select, prefer_surfaces=has_mesh)
-    opened = _open_once(items, has_mesh)
+    """Open the subjects' images, which :func:`list_subjects` has found and described."""
+    opened = once_in_a_run(open_files, images, has_mesh)
     opened = replace(opened, summary=merge(summary, opened.summary))
     if not isinstance(opened, VolumeSet) or not (strays := find_strays(opened)):
         return opened
@@ -120,16 +128,10 @@ def open_images(
     return replace(opened, summary=merge(opened.summary, {"warnings": [warning]}))
 
 
-def _open_once(items: list[ImageSource], has_mesh: bool) -> AnyImageSet:
-    remembered = _OPENED.get()
-    paths = [os.path.abspath(item) for item in items if isinstance(item, str)]
-    # What becomes of a file that is given twice depends on how it was spelled.
-    if remembered is None or len(set(paths)) < len(items):
-        return open_files(items, has_mesh)
-    key = (has_mesh, *paths)
-    if key not in remembered:
-        remembered[key] = open_files(items, has_mesh)
-    return remembered[key]
+def files_of(images: Iterable[ImageSource]) -> list[str]:
+    """List the files that make up those of some images that are given by path."""
+    paths = dict.fromkeys(split_frame(name)[0] for name in images if isinstance(name, str))
+    return [file for path in paths for file in companions(path) if os.path.exists(file)]
 
 
 def open_files(

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..design.base import Design, LinearModel
+from ..design.base import Design
 from ..doubts import Doubt
 from ..errors import listing
 from ..summary import Summary, merge
@@ -139,7 +139,7 @@ def _odd_contrasts(maps: list[_NamedMap], design: Design) -> Summary:
         if n_usual < max(2, least_share * len(named)):
             continue
         # If the design sets them apart, they are not pooled.
-        if not LinearModel(design.values).spans(is_odd):
+        if not design.model.spans(is_odd):
             example = next(one.name for one in named if one.image not in odd)
             others = listing((f"{image} ({name})" for image, name in odd.items()), 3)
             return Doubt.MIXED_MAPS.raised(

@@ -5,7 +5,7 @@ import threading
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import ClassVar
 
 import nibabel as nib
@@ -158,10 +158,13 @@ class VolumeRegion(SearchRegion):
         from scipy.ndimage import gaussian_filter
 
         sigma = fwhm_mm / FWHM_PER_SIGMA / self.grid.voxel_size  # In voxels, per axis.
+        # A kernel need not reach past the image, however small its voxels are said to be.
+        radius = np.minimum(4 * sigma + 0.5, self.grid.shape).astype(int).tolist()
+        filtered = partial(gaussian_filter, sigma=sigma, mode="constant", radius=radius)
 
         def smooth(values: np.ndarray, has_data: np.ndarray) -> np.ndarray:
-            total = gaussian_filter(np.where(has_data, values, 0), sigma, mode="constant")
-            weight = gaussian_filter(has_data.astype(values.dtype), sigma, mode="constant")
+            total = filtered(np.where(has_data, values, 0))
+            weight = filtered(has_data.astype(values.dtype))
             return np.divide(total, weight, out=values.copy(), where=has_data)
 
         return smooth
@@ -365,7 +368,7 @@ def _single(mask: ImagesSource) -> ImageSource:
         name = os.path.expanduser(mask)
         if os.path.isdir(name):
             raise InputError(f"The mask {mask} is a folder. Give the mask's own file.")
-        if not os.path.exists(name) and "." not in name and not afni_volumes(name):
+        if not os.path.lexists(name) and "." not in name and not afni_volumes(name):
             raise InputError(
                 f"The mask {mask} is not a file, nor one of {', '.join(MASK_NAMES)}. Give a "
                 "file's name with its ending."

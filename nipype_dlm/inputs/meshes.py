@@ -2,6 +2,7 @@
 
 import os
 import re
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import cast
 
@@ -14,6 +15,7 @@ from ..domains.mesh import Mesh
 from ..doubts import Doubt
 from ..errors import InputError, listing
 from ..filenames import Format, format_of
+from ..files import is_file
 from ..summary import Summary
 from .image_set import SurfaceSet
 from .paths import expand
@@ -47,11 +49,32 @@ class _GivenMesh:
 def load_meshes(images: SurfaceSet, source: MeshSource | None) -> tuple[dict[str, Mesh], Summary]:
     """Return a mesh for each surface: from ``source`` or else those that came with the data."""
     layout = images.layout
-    first = images.files[0]
-    if source is None and layout.from_nilearn:
-        return {surface.name: first.meshes[surface.name] for surface in layout.surfaces}, {}
-    chosen = _choose(layout, _or_own(source, images), first.name)
-    return _built(chosen)
+    if source is not None:
+        return _built(_choose(layout, source, images.files[0].name))
+    by_files = dict.fromkeys(image.files for image in images.images)
+    if layout.from_nilearn:
+        return _mean_meshes(file.meshes for (file, *_) in by_files), {}
+    meshes, summary = _built(_choose(layout, _or_own(None, images), images.files[0].name))
+    # Several subjects' files may name one mesh.
+    own = {tuple(file.own_mesh for file in files): files[0].name for files in by_files}
+    if len(own) > 1 and all(mesh is not None for pair in own for mesh in pair):
+        meshes = _mean_meshes(_choose(layout, pair, name) for pair, name in own.items())
+        summary["inputs"]["meshes"] = ["the mean of the subjects' meshes"]
+    return meshes, summary
+
+
+def _mean_meshes(by_subject: Iterable[Mapping[str, Mesh | _GivenMesh]]) -> dict[str, Mesh]:
+    """Average the subjects' coordinates, so that results hold no one person's cortex."""
+    totals: dict[str, np.ndarray] = {}
+    n_subjects = 0
+    for meshes in by_subject:
+        n_subjects += 1
+        for name, mesh in meshes.items():
+            totals[name] = totals.get(name, 0) + mesh.coordinates.astype(float)
+    return {
+        name: Mesh.of(total / n_subjects, meshes[name].triangles, "the subjects' mean mesh")
+        for name, total in totals.items()
+    }
 
 
 def bundled_meshes(layout: Layout) -> dict[str, Mesh]:
@@ -178,7 +201,7 @@ def _of_nilearn(mesh: PolyMesh, name: str) -> list[_GivenMesh]:
 
 
 def _read(path: str) -> _GivenMesh:
-    if not os.path.isfile(path):
+    if not is_file(path):
         raise InputError(
             f"The mesh {path} is not a file. Meshes are never downloaded: give GIFTI or FreeSurfer "
             f"files, or {BUNDLED}, which comes with nilearn."

@@ -56,7 +56,7 @@ def _afni_datasets(name: str) -> tuple[list[str], str | None]:
 
 
 def _matches(pattern: str) -> list[str]:
-    if os.path.exists(pattern):
+    if os.path.lexists(pattern):
         return [pattern]
     return sorted(glob.glob(pattern, recursive=True), key=natural_order)
 

@@ -8,6 +8,7 @@ from isal import isal_zlib
 from ..doubts import Doubt
 from ..errors import InputError, listing
 from ..summary import MaskRecord, Summary, merge
+from .magnitudes import Magnitudes
 from .masks import SearchRegion, VolumeRegion
 
 # Shares of the mask: a loss below the first goes unmentioned, one above the second may warn.
@@ -55,8 +56,10 @@ class Coverage:
         self._missing = np.zeros(n_voxels, bool)
         self._varies = np.zeros(n_voxels, bool)
         self._first: np.ndarray | None = None
+        self._magnitudes = Magnitudes(n_voxels)
 
-    def add(self, raw: np.ndarray, missing: np.ndarray, background: np.ndarray) -> None:
+    def add(self, name: str, raw: np.ndarray, missing: np.ndarray, background: np.ndarray) -> None:
+        self._magnitudes.add(raw, name)
         self._absent.add(missing | background)
         if self._first is None:
             self._first = raw
@@ -72,7 +75,10 @@ class Coverage:
 
     @property
     def usable(self) -> np.ndarray:
-        return self.complete & self._varies
+        return self.complete & self._varies & ~self._faint()[0]
+
+    def _faint(self) -> tuple[np.ndarray, Summary]:
+        return self._magnitudes.find_faint(self.complete & self._varies, self._mask.unit)
 
     def describe(self, first_has_data: np.ndarray) -> Summary:
         """Count and describe what was lost. Beyond the mask, the first image stands for all."""
@@ -103,6 +109,7 @@ class Coverage:
         return merge(
             {"mask": {"source": mask.name, **counts}},
             too_wide,
+            self._faint()[1],
             {"subjects": {"coverage": covered.round(4).tolist()}},
             mask.describe_overlap(brain, "the images"),
             # Where the mask takes in air, so does much of a small loss.

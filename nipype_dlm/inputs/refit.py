@@ -11,12 +11,11 @@ from ..design.imported import import_design, side_by_side
 from ..domains.grid import Grid
 from ..domains.lattice import make_image
 from ..errors import InputError
-from ..filenames import split_frame
 from ..files import PathLike
 from ..summary import Summary, merge
 from .designs import typed_contrasts
 from .image_set import AnyImageSet, VolumeSet
-from .images import open_images
+from .images import list_subjects, open_images
 from .masks import SearchRegion, VolumeRegion, load_mask, search_region
 from .software.base import ImportedAnalysis, Limit
 from .software.fsl import is_feat, read_feat
@@ -60,7 +59,7 @@ def open_analysis_images(analysis: ImportedAnalysis, resample: bool, has_mesh: b
     """Open the images of every model, one after the other."""
     sets: list[AnyImageSet] = []
     for model in analysis.models:
-        opened = open_images(model.images, resample=resample, has_mesh=has_mesh)
+        opened = open_images(*list_subjects(model.images), resample, has_mesh)
         sets.append(opened)
         n_rows = len(model.design.matrix)
         if len(opened.images) != n_rows or sets[0].misfit(opened):
@@ -75,12 +74,6 @@ def open_analysis_images(analysis: ImportedAnalysis, resample: bool, has_mesh: b
         return sets[0]
     images = [image for opened in volumes for image in opened.images]
     return VolumeSet(images, merge(*(opened.summary for opened in sets)), volumes[0].grid)
-
-
-def analysis_files(analysis: ImportedAnalysis) -> list[str]:
-    """List every file on which an analysis rests."""
-    images = [split_frame(name)[0] for imported in analysis.models for name in imported.images]
-    return [*analysis.files, *images, *filter(None, [analysis.mask_file])]
 
 
 def analysis_mask(

@@ -1,5 +1,6 @@
 """What a user asks to have analysed, however they ask: by command, function or workflow."""
 
+import os
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
@@ -10,13 +11,14 @@ from ..design.build import columns_need_a_table
 from ..design.imported import without_doubted
 from ..doubts import with_accepted
 from ..errors import InputError
-from ..files import PathLike
+from ..filenames import Format, format_of
+from ..files import PathLike, as_path
 from ..summary import Summary, merge
 from .contents import check_contents
 from .designs import load_design, typed_contrasts
 from .image_order import check_order
 from .image_set import AnyImageSet, VolumeSet
-from .images import as_list, open_images
+from .images import as_list, files_of, list_subjects, once_in_a_run, open_images
 from .masks import SearchRegion, search_region
 from .refit import (
     analysis_design,
@@ -26,7 +28,16 @@ from .refit import (
 )
 from .software.base import ImportedAnalysis
 from .stat_maps import FittedMap, open_map
-from .types import ContrastSource, DesignSource, DfSource, ExactDesign, ImagesSource, MeshSource
+from .surface_file import SurfaceFile
+from .types import (
+    ContrastSource,
+    DesignSource,
+    DfSource,
+    ExactDesign,
+    ImageSource,
+    ImagesSource,
+    MeshSource,
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,6 +57,25 @@ class Request:
 
 
 @dataclass(frozen=True, eq=False)
+class FoundImages:
+    """The images behind patterns, lists, folders or a finished analysis, and notes on them."""
+
+    images: list[ImageSource]
+    summary: Summary
+    analysis: ImportedAnalysis | None = None
+
+
+def _find_images(
+    images: ImagesSource, select: Mapping[str, str], data_root: PathLike | None, has_mesh: bool
+) -> FoundImages:
+    if analysis := open_analysis(images, select, data_root):
+        named: list[ImageSource] = [name for model in analysis.models for name in model.images]
+        return FoundImages(named, analysis.summary, analysis)
+    # A mesh says which are meant, of a folder that has both kinds.
+    return FoundImages(*list_subjects(images, select, prefer_surfaces=has_mesh))
+
+
+@dataclass(frozen=True, eq=False)
 class ImagesRequest(Request):
     """The subjects' images, or the finished analysis that names them."""
 
@@ -57,9 +87,31 @@ class ImagesRequest(Request):
     mesh: MeshSource | None = None
 
     @cached_property
+    def found(self) -> FoundImages:
+        """All that the request stands for. The cache hashes this, and the steps read it."""
+        root = self.data_root and os.path.abspath(as_path(self.data_root))
+        images = [] if self.images is None else self.images
+        others = dict(self.select), root, self.mesh is not None
+        # A node works in another folder, where what a relative path led to would be lost.
+        if all(isinstance(item, str) and os.path.isabs(item) for item in as_list(images)):
+            return once_in_a_run(_find_images, images, *others)
+        return _find_images(images, *others)
+
+    @property
     def analysis(self) -> ImportedAnalysis | None:
         """The SPM or FSL analysis, if that was given in place of images."""
-        return open_analysis(self.images, self.select, self.data_root)
+        return self.found.analysis
+
+    @property
+    def files_read(self) -> list[str]:
+        """Every file on which the images, and any finished analysis of them, rest."""
+        names = list(self.found.images)
+        if self.analysis:
+            names += [*self.analysis.files, *filter(None, [self.analysis.mask_file])]
+        if self.mesh is None and any(format_of(str(name)) is Format.GIFTI for name in names[:1]):
+            surfaces = [file for file in self.opened.files if isinstance(file, SurfaceFile)]
+            names += filter(None, (file.own_mesh for file in surfaces))
+        return files_of(names)
 
     @cached_property
     def opened(self) -> AnyImageSet:
@@ -68,9 +120,7 @@ class ImagesRequest(Request):
         if self.analysis:
             opened = open_analysis_images(self.analysis, self.resample, has_mesh)
         else:
-            opened = open_images(
-                self.images, select=self.select, resample=self.resample, has_mesh=has_mesh
-            )
+            opened = open_images(self.found.images, self.found.summary, self.resample, has_mesh)
         if self.resample and not isinstance(opened, VolumeSet):
             raise needs_lattice("--resample")
         return opened

@@ -20,6 +20,7 @@ from .hints import description_of
 from .identify import MapKind, identify
 from .image_set import AnyImageSet, DifferenceSet, SurfaceSet, VolumeSet, checksum_of
 from .images import describe_strays, find_strays, list_files, open_files
+from .magnitudes import Magnitudes, check_magnitude
 from .masks import SearchRegion, brain_instead
 from .quality import check_reach
 from .software import afni, freesurfer, fsl, spm
@@ -104,8 +105,9 @@ def _with_df_of(residuals: AnyImageSet, kind: MapKind) -> MapKind:
     """Take a z map to come from the t test whose residuals these are."""
     sites = np.flatnonzero(np.isfinite(kind.values) & (kind.values != 0))
     sites = sites[:: 1 + len(sites) // max(_SITES_FOR_RANK, 50 * len(residuals.names))]
-    rows = np.array(list(residuals.map(lambda _, values: values.ravel()[sites], 1)), np.float32)
+    rows = np.array(list(residuals.map(lambda _, values: values.ravel()[sites], 1)), float)
     rows = rows[:, np.isfinite(rows).all(axis=0) & (np.ptp(rows, axis=0) > 0)]
+    rows = (rows / np.abs(rows).max(axis=0)).astype(np.float32)
     if not rows.size:
         return kind  # Reading them says what is wrong.
     # Every model has at least a mean.
@@ -217,6 +219,7 @@ def read_map(
     requested = region.select(fitted.values).astype(float)
     keep = region.select(has_data)
     n_with_data = int(keep.sum())
+    check_magnitude(np.abs(requested[keep]).max(initial=0), name)
     _check_unthresholded(fitted.kind, name, requested[keep], len(requested))
     region.check_overlap(has_data, name)
     summary = merge(
@@ -261,13 +264,16 @@ def read_residuals(
     finite = np.ones(stack.shape[1], bool)
     varies = np.zeros(stack.shape[1], bool)
     rows = images.map(lambda _, values: region.select(values)[wanted], n_threads)
+    magnitudes = Magnitudes(stack.shape[1])
     for index, row in enumerate(rows):
+        magnitudes.add(row, images.images[index].name)
         stack.set_row(index, row)
         if index == 0:
             first = row
         finite &= np.isfinite(row)
         varies |= row != first
     usable = finite & varies
+    usable &= ~magnitudes.find_faint(usable, region.unit)[0]
     if usable.sum() < 2:
         raise InputError(
             f"{images.names[0]}: the residuals are NaN or constant throughout the mask. "

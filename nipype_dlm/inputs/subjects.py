@@ -13,6 +13,7 @@ from ..errors import InputError, listing
 from ..model.study import MaskedImages
 from ..summary import Summary, merge
 from .image_set import File, ImageSet, InputImage, checksum_of
+from .magnitudes import check_magnitude
 from .masks import SearchRegion
 from .quality import Coverage, check_subject_values
 
@@ -53,7 +54,7 @@ def read_subjects(
     checksums = []
     masked_images = images.map(_Masker(images, region, smooth).apply, n_threads)
     for index, masked in enumerate(masked_images):
-        coverage.add(masked.raw, masked.missing, masked.background)
+        coverage.add(names[index], masked.raw, masked.missing, masked.background)
         if index == 0:
             assert masked.has_data is not None
             first_has_data = masked.has_data
@@ -126,6 +127,7 @@ class _Masker(Generic[File]):
 def _check_range(present: np.ndarray, name: str) -> _ValueRange:
     lowest = float(present.min())
     highest = float(present.max())
+    check_magnitude(max(-lowest, highest), name)
     if len(present) > 1 and lowest == highest:
         raise InputError(
             f"{name} has the one value {present[0]:g} throughout, like a mask. "

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 from typing import ClassVar
 
 import numpy as np
+from nibabel import GiftiImage
 from numpy.typing import DTypeLike
 
 from ..domains.layout import Layout
@@ -49,7 +50,7 @@ class SurfaceFile:
     #: By structure's name. Only nilearn's images bring their own.
     meshes: Mapping[str, Mesh] = field(default_factory=dict)
     #: The GIFTI file or image that has its mesh, as SPM's and CAT12's files do.
-    own_mesh: object = None
+    own_mesh: str | GiftiImage | None = None
     #: Among a volume's integers, a lone 0 may be a value. On a surface, none is taken for one.
     quantized: ClassVar[bool] = False
 

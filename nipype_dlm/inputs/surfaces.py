@@ -21,12 +21,13 @@ from ..filenames import (
     HEMISPHERE_TAGS,
     SURFACE_FORMATS,
     Format,
+    companions,
     format_of,
     side_clue,
     side_in,
     split_frame,
 )
-from ..files import FileStamps, file_stamps
+from ..files import FileStamps, file_stamps, is_file
 from .cifti import from_cifti_image, is_cifti, open_cifti
 from .surface_file import MapHeader, SurfaceFile, check_size, decoding, float_type, parameters_in
 from .types import PolyMesh, SurfaceImage
@@ -122,7 +123,7 @@ def open_surface(source: object, fallback_name: str = "the image") -> SurfaceFil
     """Open a surface file or object of any format. Its values are read later."""
     if isinstance(source, str | os.PathLike):
         path = os.path.abspath(os.path.expanduser(source))
-        if not os.path.isfile(path):
+        if not all(map(is_file, [path, *companions(path)])):
             raise InputError(f"{path} does not exist or is not a file. Check the path.")
         return _open_path(path, file_stamps(path))
     if is_nilearns(source):
@@ -240,7 +241,7 @@ def _from_gifti(
 def _mesh_named_by(image: nib.GiftiImage, path: str) -> str | None:
     """Return the file of the mesh that SPM has recorded beside the values, if it is still there."""
     mesh_file = os.path.join(os.path.dirname(path), image.meta.get("SurfaceID", ""))
-    return mesh_file if os.path.isfile(mesh_file) else None
+    return mesh_file if is_file(mesh_file) else None
 
 
 def _anatomy(metadata: Mapping[str, str]) -> dict[str, str]:

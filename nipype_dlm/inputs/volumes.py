@@ -23,7 +23,8 @@ from nibabel.spatialimages import HeaderDataError, SpatialImage
 from ..domains.grid import ALIGNED, MNI, SCANNER, SPACE_NAMES, TALAIRACH, TEMPLATE, Grid
 from ..doubts import Doubt
 from ..errors import InputError, some_files
-from ..filenames import NOT_IMAGE_SUFFIXES, SURFACE_FORMATS, entities, format_of
+from ..filenames import NOT_IMAGE_SUFFIXES, SURFACE_FORMATS, companions, entities, format_of
+from ..files import is_file
 from ..summary import Summary, merge
 from .surfaces import LONGEST_AXIS, holds_vertices, is_surface
 from .types import ImageSource
@@ -199,7 +200,7 @@ class ImageFile:
                 "*.feat/stats/cope1.nii.gz" if self.path.endswith(".feat") else "*/con_0001.nii"
             )
             raise InputError(f"{self.name} is a folder. Name the images inside, as in {example}")
-        if not os.path.isfile(self.path):
+        if not is_file(self.path):
             raise InputError(
                 f"{self.name} does not exist or is not a file. Check its path and ending."
             )
@@ -208,6 +209,8 @@ class ImageFile:
                 f"{self.name} is not an image. Leave it out; if a pattern caught it, end the "
                 "pattern as the images' names end, as in *.nii.gz."
             )
+        for other in companions(self.path):
+            is_file(other)
         with self._reading():
             return nib.load(self.path)
 

@@ -1,5 +1,7 @@
 """What all our interfaces share: a complete hash, a folder of their own, and running a step."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 from itertools import count
 from pathlib import Path
@@ -17,10 +19,11 @@ from nipype.interfaces.base import (
 )
 
 from ..errors import InputError
+from ..inputs.request import ImagesRequest
 from ..options import RULES, Options
 from ..steps import Products, Step, refuse_doubts_of
 from ..summary import OptionValue, Summary, merge
-from .hashing import digest, files_refitted, source_digest
+from .hashing import digest, digest_of_images, source_digest
 from .packing import packed, unpacked
 from .products import Inputs, NodeInputs, load_inputs, load_states, save_states
 from .traits import Images, Source, is_df_file, is_mask_file, mesh_trait, option
@@ -28,6 +31,17 @@ from .traits import Images, Source, is_df_file, is_mask_file, mesh_trait, option
 Outputs = dict[str, object]
 # A MapNode drops the hash_files=False of the traits that it iterates over.
 _SUMMARIES = ("facts", "contrast_facts")
+
+
+@contextmanager
+def without_telemetry() -> Iterator[None]:
+    """Keep Nipype from calling its telemetry host, as it does when an interface is made."""
+    before = config.get("execution", "check_version")
+    config.set("execution", "check_version", "false")
+    try:
+        yield
+    finally:
+        config.set("execution", "check_version", before)
 
 
 class StepInputSpec(BaseInterfaceInputSpec):
@@ -40,12 +54,17 @@ class StepInputSpec(BaseInterfaceInputSpec):
         """Hash also what Nipype misses: a pair's other half, a glob's matches, and our version."""
         hash_method = hash_method or config.get("execution", "hash_method")
         hashed = [("nipype_dlm", source_digest())]
+        given = {}
         for name, value in sorted(self.trait_get().items()):
             if isdefined(value) and not self.has_metadata(name, "nohash", True):
-                is_text = name in _SUMMARIES or self.has_metadata(name, "hash_files", False)
+                given[name] = value
+        for name, value in given.items():
+            is_text = name in _SUMMARIES or self.has_metadata(name, "hash_files", False)
+            if self.has_metadata(name, "are_subjects", True):
+                request = ImagesRequest.among({**given, "images": value})
+                hashed.append((name, digest_of_images(request, hash_method)))
+            else:
                 hashed.append((name, digest(value, None if is_text else hash_method)))
-        if hasattr(self, "data_root"):
-            hashed.append(("refitted", digest(files_refitted(self.trait_get()), hash_method)))
         return hashed, digest(hashed)
 
 
@@ -62,6 +81,10 @@ class FolderInterface(SimpleInterface):
 
     #: Set where only our own nodes read its facts.
     packs_facts = False
+
+    @without_telemetry()
+    def __init__(self, *positional: object, **inputs: object) -> None:
+        super().__init__(*positional, **inputs)
 
     def work(self, inputs: Inputs, folder: Path) -> Outputs:
         """Return the outputs by name. Of a product's two traits, it may declare only one."""

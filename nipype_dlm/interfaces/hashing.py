@@ -3,6 +3,7 @@
 import hashlib
 import os
 from collections.abc import Mapping
+from contextlib import suppress
 from functools import cache, lru_cache
 from pathlib import Path
 
@@ -14,12 +15,11 @@ from nibabel.spatialimages import SpatialImage
 
 from ..domains.stack import STACK_SUFFIX
 from ..errors import InputError
-from ..filenames import companions, split_frame
 from ..files import FileStamps, file_digest, file_stamps
 from ..inputs.designs import sibling_files
 from ..inputs.identify import df_files
-from ..inputs.images import list_subjects
-from ..inputs.refit import analysis_files, open_analysis
+from ..inputs.images import files_of, list_files
+from ..inputs.request import ImagesRequest
 from ..inputs.surfaces import is_nilearns
 from ..noise.covariance import NeighborhoodCovariance
 from ..noise.surface_noise import SurfaceCovariance
@@ -43,19 +43,14 @@ def source_digest() -> str:
     return _digest(b"".join(path.read_bytes() for path in files if path.is_file()))
 
 
-def files_refitted(inputs: Mapping[str, object]) -> list[str]:
-    """List the files of a finished analysis, which may lie far from the one that names it."""
-    root = inputs["data_root"]
-    select = inputs["select"]
+def digest_of_images(request: ImagesRequest, hash_method: str) -> str:
+    """Hash the subjects' images, from the very list that the step will read."""
     try:
-        analysis = open_analysis(
-            inputs["in_files"],
-            select if isinstance(select, dict) else {},
-            root if isinstance(root, str) else None,
-        )
-    except InputError:  # The step itself will report it.
-        return []
-    return analysis_files(analysis) if analysis else []
+        found = request.found
+        files = [(path, _file_state(path, hash_method)) for path in request.files_read]
+    except InputError as error:  # The step itself will refuse them.
+        return digest(str(error))
+    return digest([request.images, found.images, found.summary, files])
 
 
 def _fingerprint(value: object, hash_method: str | None) -> object:
@@ -86,7 +81,10 @@ def _fingerprint(value: object, hash_method: str | None) -> object:
     if isinstance(value, np.ndarray):
         return value.shape, value.dtype.str, _digest(value.tobytes())
     if hash_method and isinstance(value, str) and os.path.isabs(value):
-        return value, [(path, _file_state(path, hash_method)) for path in _files_behind(value)]
+        try:
+            return value, [(path, _file_state(path, hash_method)) for path in _files_behind(value)]
+        except InputError as error:  # The step itself will refuse it.
+            return value, str(error)
     return value
 
 
@@ -118,15 +116,13 @@ def _checksum(path: str, stamps: FileStamps) -> int:
 
 
 def _files_behind(name: str) -> list[str]:
+    """List what is read for any other input, such as a mask, a map, an atlas or a table."""
     if os.path.isdir(name):
-        patterns = ["**/*stat-effect*", "contrast-*", "stats/cope*", "*/stats/cope*"]
-        paths = sorted({str(path) for pattern in patterns for path in Path(name).glob(pattern)})
-    else:
-        try:
-            named = [name] if os.path.exists(name) else list_subjects(name)[0]
-        except InputError:  # The step itself will report it.
-            named = []
-        paths = [file for item in named for file in companions(split_frame(str(item))[0])]
-        if any(map(os.path.exists, paths)):
-            paths += [*sibling_files(name), *map(str, df_files(name))]
-    return [path for path in paths if os.path.exists(path)]
+        return sorted(map(str, Path(name).glob("contrast-*")))
+    paths = [name]
+    # A table can end in .txt too, as a list of images does.
+    with suppress(InputError):
+        paths += files_of(list_files(name))
+    paths = [path for path in dict.fromkeys(paths) if os.path.exists(path)]
+    beside = [str(file) for path in paths for file in [*sibling_files(path), *df_files(path)]]
+    return paths + beside

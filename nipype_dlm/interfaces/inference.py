@@ -420,7 +420,9 @@ class _PeakEffectsInputSpec(MapInputSpec):
     peaks_file = Source(mandatory=True, desc="the table of peaks, after FDRCorrect")
     effect_file = Source(mandatory=True, desc="the contrast's effect map, from FitModel")
     model_file = Source(mandatory=True, desc="the contrast's model, from FitModel")
-    in_files = Images(mandatory=True, desc="ComputeMask's data_file, or the contrast images")
+    in_files = Images(
+        are_subjects=True, mandatory=True, desc="ComputeMask's data_file, or the contrast images"
+    )
     design_file = Source(desc="the design from BuildDesign, which names the subjects")
 
 

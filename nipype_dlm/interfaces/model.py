@@ -35,7 +35,7 @@ _STRUCTURES = "on a surface: the number of vertices of each structure's mesh"
 
 
 class _ImagesInputSpec(StepInputSpec):
-    in_files = Images(mandatory=True, desc=_IMAGES)
+    in_files = Images(are_subjects=True, mandatory=True, desc=_IMAGES)
     select = traits.Dict(desc="the entities to pick from a BIDS folder, such as task or contrast")
     data_root = Source(hash_files=False, desc="where to look for the images of an SPM.mat")
     resample = option("resample")
@@ -106,7 +106,7 @@ class BuildDesign(StepInterface):
 
 
 class _CheckIndependenceInputSpec(ThreadedInputSpec):
-    in_files = Images(mandatory=True, desc="ComputeMask's data_file")
+    in_files = Images(are_subjects=True, mandatory=True, desc="ComputeMask's data_file")
     design_file = Source(desc="from BuildDesign; without it, a one-sample test")
     method = optional_method()
     calibrated = calibrated_trait()
@@ -133,7 +133,9 @@ class CheckIndependence(StepInterface):
 
 
 class _FitModelInputSpec(ThreadedInputSpec):
-    in_files = Images(mandatory=True, desc="ComputeMask's data_file, or contrast images")
+    in_files = Images(
+        are_subjects=True, mandatory=True, desc="ComputeMask's data_file, or contrast images"
+    )
     mask_file = Source(is_mask_file, desc="the mask, if contrast images are given")
     design_file = Source(desc="from BuildDesign; without it, a one-sample test")
     null_value = option("null_value")

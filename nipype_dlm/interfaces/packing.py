@@ -6,6 +6,7 @@ Nipype goes through every item of a list many times for each node, and compresse
 import json
 from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import Any
 
 from isal import isal_zlib
 
@@ -28,7 +29,7 @@ def packed(facts: object) -> object:
     return list(map(packed, facts))
 
 
-def unpacked(facts: object) -> object:
+def unpacked(facts: object) -> Any:  # noqa: ANN401 (whatever was packed)
     """Undo :func:`packed`."""
     if isinstance(facts, Mapping):
         return {key: unpacked(value) for key, value in facts.items()}

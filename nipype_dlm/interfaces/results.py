@@ -36,7 +36,9 @@ class _WriteResultsInputSpec(StepInputSpec):
     clusters_files = Images(desc="each contrast's table of clusters")
     design_file = Source(desc="the design from BuildDesign")
     values_files = Source(desc="each contrast's values_file, from PeakEffects")
-    in_files = Images(desc="or ComputeMask's data_file, to take the subjects' values from")
+    in_files = Images(
+        are_subjects=True, desc="or ComputeMask's data_file, to take the subjects' values from"
+    )
     residuals = Images(desc="the residuals, if they are to be saved")
     contrast_residuals = Source(desc="or FitModel's output of that name")
     mesh = mesh_trait()
@@ -52,6 +54,7 @@ class _WriteResultsInputSpec(StepInputSpec):
 
 class _WriteResultsOutputSpec(TraitedSpec):
     out_files = traits.List(File(exists=True), desc="every file written")
+    contrast_facts = traits.List(traits.Dict, desc="the summaries, with whole paths and names")
 
 
 class WriteResults(StepInterface):
@@ -75,7 +78,8 @@ class WriteResults(StepInterface):
 
     def other_outputs(self, states: list[Products], folder: Path) -> Outputs:
         results = [state.result for state in states if state.result]
-        return {"out_files": write_files(results, folder)}
+        summaries = [result.summary for result in results]
+        return {"out_files": write_files(results, folder), "contrast_facts": summaries}
 
 
 def _with_effects(state: Products, inputs: NodeInputs) -> Products:
@@ -109,6 +113,7 @@ class _PeakReportInputSpec(StepInputSpec):
     optional = traits.Bool(
         False, usedefault=True, desc="if the report fails, pass the files on with one that says why"
     )
+    report_ids = option("report_ids")
 
 
 class _PeakReportOutputSpec(TraitedSpec):
@@ -134,7 +139,8 @@ class PeakReport(FolderInterface):
         first = next((path for path in given if not is_figure(path.name)), given[0])
         results = load_results(first if first.is_dir() else first.parent)
         write = try_reports if inputs["optional"] else write_reports
-        reports = write(list(results.values()), folder)
+        shown = [replace(result, report_ids=inputs["report_ids"]) for result in results.values()]
+        reports = write(shown, folder)
         files = [path for path in given if path.is_file()]
         figures = [path for path in reports if is_figure(path.name)]
         return {"out_report": reports[0], "figure_files": figures, "out_files": [*files, *reports]}
@@ -143,9 +149,14 @@ class PeakReport(FolderInterface):
 class _PublishResultsInputSpec(StepInputSpec):
     in_files = Source(mandatory=True, desc="the list of files from WriteResults")
     out_dir = Source(hash_files=False, desc="the output folder; without it, nothing is copied")
+    contrast_facts = traits.List(
+        traits.Dict, hash_files=False, desc="from WriteResults, so that warnings name whole paths"
+    )
+    report_ids = option("report_ids")
 
 
-class _PublishResultsOutputSpec(_WriteResultsOutputSpec):
+class _PublishResultsOutputSpec(TraitedSpec):
+    out_files = traits.List(File(exists=True), desc="every file written")
     peaks_files = traits.List(File(exists=True), desc="each contrast's table of peaks")
     summary_files = traits.List(File(exists=True), desc="each contrast's summary")
 
@@ -165,11 +176,15 @@ class PublishResults(FolderInterface):
     def work(self, inputs: Inputs, folder: Path) -> Outputs:
         given = inputs["in_files"]
         files = [Path(name) for name in (given if isinstance(given, list) else [given])]
+        saved = [read_summary(file) for file in files if is_summary(file.name)]
+        summaries = inputs.get("contrast_facts", saved)
         if "out_dir" in inputs:
-            files = publish_results(files, inputs["out_dir"], add_report=False)
+            files = publish_results(
+                files, inputs["out_dir"], summaries, False, inputs["report_ids"]
+            )
         summary_files = [file for file in files if is_summary(file.name)]
         # The API would have raised these as warnings.
-        warnings = merge({"warnings": []}, *map(read_summary, summary_files))["warnings"]
+        warnings = merge({"warnings": []}, *summaries)["warnings"]
         for message in filter(None, [*warnings, report_failure(files)]):
             _LOGGER.warning("%s", message)
         return {

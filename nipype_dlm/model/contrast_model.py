@@ -3,10 +3,12 @@
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import sparse
 
-from ..design.base import Contrast, Design, LinearModel
+from ..design.base import Contrast, Design
 from ..design.blocks import SignBlocks
 from ..design.effect_scale import EffectScale
+from ..design.linear_model import LinearModel
 
 
 @dataclass(frozen=True, eq=False)
@@ -16,13 +18,13 @@ class ContrastModel:
     contrast_name: str
     #: The numbers of the images from which the rows are made.
     images_used: np.ndarray
-    matrix: np.ndarray
+    model: LinearModel
     weights: np.ndarray
     names: list[str]
     signs: SignBlocks
     scale: EffectScale
     #: For each row, the weights on the images that give it; None if the rows are the images.
-    transform: np.ndarray | None
+    transform: sparse.csr_array | None
     #: What was subtracted from every image.
     null_value: float
     #: Whether the residuals' skew passes into the estimate.
@@ -36,7 +38,7 @@ class ContrastModel:
         return cls(
             contrast_name=contrast.name,
             images_used=design.images_used(contrast),
-            matrix=design.values if level is None else level.matrix,
+            model=design.model if level is None else LinearModel(level.matrix),
             weights=(level or contrast).weights,
             names=design.images if level is None else level.row_names,
             signs=SignBlocks.of(design, contrast),
@@ -49,4 +51,4 @@ class ContrastModel:
     @property
     def estimators(self) -> np.ndarray:
         """For each row of weights, the combination of the rows that estimates it."""
-        return LinearModel(self.matrix).estimators(self.weights)
+        return self.model.estimators(self.weights)

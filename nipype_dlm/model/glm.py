@@ -3,9 +3,11 @@
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import sparse
 from scipy.special import stdtr
 
-from ..design.base import RANK_TOLERANCE, Contrast, Design, LinearModel, freedom_of
+from ..design.base import Contrast, Design
+from ..design.linear_model import RANK_TOLERANCE, LinearModel, freedom_of
 from ..domains.stack import Stack
 from ..doubts import Doubt
 from ..errors import InputError, listing
@@ -88,7 +90,7 @@ def statistic_of(design: Design, contrast: Contrast) -> Statistic:
     if contrast.adjustment:
         return Statistic.from_df(contrast.adjustment.df)
     level = contrast.transformed
-    model = LinearModel(design.values if level is None else level.matrix)
+    model = design.model if level is None else LinearModel(level.matrix)
     if contrast.kind == "t":
         return Statistic.from_df(model.df)
     rank = LinearModel(model.estimators((level or contrast).weights).T).rank
@@ -100,7 +102,8 @@ def by_model(contrasts: list[Contrast]) -> list[list[Contrast]]:
     groups: dict[bytes, list[Contrast]] = {}
     for contrast in contrasts:
         level = contrast.transformed
-        key = b"" if level is None else level.transform.tobytes() + level.matrix.tobytes()
+        parts = [] if level is None else [*sparse.find(level.transform), level.matrix]
+        key = b"".join(part.tobytes() for part in parts)
         groups.setdefault(key, []).append(contrast)
     return list(groups.values())
 
@@ -117,7 +120,7 @@ class _Fitted:
         self._level = level
         self._null_value = null_value
         self.names = study.data.names if level is None else level.row_names
-        self.model = LinearModel(study.design.values if level is None else level.matrix)
+        self.model = study.design.model if level is None else LinearModel(level.matrix)
         self.estimators = {
             contrast: self.model.estimators((contrast.transformed or contrast).weights)
             for contrast in contrasts
@@ -145,8 +148,8 @@ class _Fitted:
             block = self._level.transform @ block
         for contrast, estimators in self.estimators.items():
             self.effects[contrast][:, sites] = estimators @ block
-        coefficients = self.model.basis.T @ block
-        block -= self.model.basis @ coefficients
+        coefficients = self.model.compact_basis.T @ block
+        block -= self.model.compact_basis @ coefficients
         self.residuals.set_block(sites, block)
         skews = np.zeros(0) if self.model.is_plain_mean else _skewness(block[:, ::_SKEW_STRIDE])
         squares = np.square(block, out=block).sum(axis=0)
@@ -201,7 +204,7 @@ def check_constant(study: Study, null_value: float) -> Summary:
     """Doubt a design without a constant, unless the images' mean is nowhere clearly off 0."""
     matrix = study.design.matrix
     n_images = len(matrix)
-    if LinearModel(study.design.values).spans(np.ones(n_images)):
+    if study.design.model.spans(np.ones(n_images)):
         return {}
     stack = study.data.stack
     blocks = (stack.block(sites).astype(float) - null_value for sites in stack.slices())
@@ -220,7 +223,7 @@ def check_constant(study: Study, null_value: float) -> Summary:
 def describe_residuals(shares: np.ndarray, model: LinearModel, names: list[str]) -> Summary:
     """Describe each image's residual size. ``shares`` is its mean square over the variance."""
     # A residual's variance is that of the error times 1 - leverage.
-    freedom = freedom_of(model.basis)
+    freedom = freedom_of(model.compact_basis)
     is_free = freedom > 1e-6
     spread = np.sqrt(shares / np.where(is_free, freedom, np.inf))
     spread /= np.median(spread[is_free])

@@ -34,6 +34,7 @@ _UNDERFLOW = 1e-250
 _N_KNOTS = 600
 _COUNTLESS_DF = 1e8
 _FRACTION_DEPTH = 40
+_MOST_DF = 1e9
 
 
 @dataclass(frozen=True)
@@ -65,10 +66,10 @@ class Statistic:
             values = np.ravel(np.asarray(() if df is None else df, float))
         except (TypeError, ValueError):
             values = np.array([np.nan])
-        if len(values) > 2 or not (np.isfinite(values) & (values >= 1)).all():
+        if len(values) > 2 or not ((values >= 1) & (values <= _MOST_DF)).all():
             raise InputError(
                 f"The degrees of freedom {df!r} are not valid. Give one number for t or two for F, "
-                "each at least 1, or none for z."
+                f"each from 1 to {_MOST_DF:g}, or none for z."
             )
         return cls(tuple(values.tolist()))
 

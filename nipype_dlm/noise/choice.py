@@ -9,9 +9,9 @@ from ..domains.domain import Domain
 from ..domains.lattice import Lattice, as_lattice
 from ..domains.surface import SurfaceDomain
 from ..errors import InputError
-from ..files import PathLike
+from ..files import PathLike, is_file
 from ..model.study import Residuals
-from ..options import ESTIMATORS, Options
+from ..options import ESTIMATORS, MOST_FWHM, Options
 from ..summary import InputsRecord, Summary
 from .covariance import NeighborhoodCovariance, estimate
 from .lags import lag_sums, residual_basis
@@ -82,7 +82,7 @@ def check_noise_source(has_residuals: bool, fwhm: object, options: Options) -> N
     if not has_residuals and options.covariance == "local":
         raise InputError("The classes of a local covariance need --residuals.")
     if given and isinstance(options.covariance, str):
-        if not os.path.exists(options.covariance):
+        if not is_file(options.covariance):
             raise InputError(
                 f"The covariance {options.covariance} is not a file, nor one of "
                 f"{', '.join(ESTIMATORS)}."
@@ -161,8 +161,8 @@ def _caveats(covariance: NeighborhoodCovariance, lattice: Lattice, options: Opti
 def _assumed(fwhm: ArrayLike | None, lattice: Lattice) -> tuple[NeighborhoodCovariance, Summary]:
     """From the noise's FWHM in mm: one number, or one per axis of the image."""
     widths = np.ravel(np.asarray(fwhm, float))
-    if (widths < 0).any():
-        raise InputError(f"The FWHM must be at least 0 mm, not {widths.min():g}.")
+    if not ((widths >= 0) & (widths <= MOST_FWHM)).all():
+        raise InputError(f"The FWHM must be at least 0 mm and at most {MOST_FWHM}, not {widths}.")
     if len(widths) == 3:
         widths = widths[lattice.axes]
     warning = (

@@ -2,6 +2,7 @@
 
 import json
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import cast
 
@@ -17,22 +18,25 @@ from ..model.stat_map import intent_of, pseudo_intent
 from ..model.statistic import Statistic
 from ..noise.surface_noise import load_covariance
 from ..options import Options
-from ..summary import Summary
+from ..summary import Summary, merge
+from .anonymity import Roster
 from .folder import DESCRIPTION, DOMAIN, figure_name
 from .maps import RESIDUALS_ENDING, MapFolder, map_names
 from .paper_table import PAPER_COLUMNS, paper_table
+from .personal_records import by_image, with_records, without_records
 from .result import FORMAT_VERSION, OPTIONAL_MAPS, ContrastResult, records_every_step
 from .tsv import load_table, save_table
 
 #: The table for a paper, by family-wise error.
 FWE_TABLE = "desc-fwe_table"
 _VALUES = "values.tsv"
-# The report also plots the subjects at peaks that are not significant.
+# The report also plots the subjects at peaks that are not significant, and lists their records.
 _OTHER_VALUES = "desc-nonsignificant_plotted.tsv"
 _VALUE_COLUMNS = {
     "image": "The image. Each column peak_N has its value, after any smoothing, at the peak N.",
     "participant_id": "Whose image it is, as the design's table says.",
 }
+_SIDECAR_FORMAT_VERSION = 1
 _Z = Statistic()
 _SIGNIFICANT = "desc-significant_peaks"
 
@@ -40,16 +44,17 @@ _SIGNIFICANT = "desc-significant_peaks"
 def write_files(results: Sequence[ContrastResult], folder: Path) -> list[Path]:
     """Write every file but the report into an empty folder."""
     first = results[0]
+    roster = Roster(results)
     maps = MapFolder(folder, first.surface)
     files = maps.save_mask(first.mask_img)
     files.append(first.covariance.save(folder / "covariance.json"))
     files.append(_write_json(_bids_description(first.summary), folder / DESCRIPTION))
     if first.design is not None:
-        files.append(save_table(first.design, folder / "design.tsv"))
+        files.append(save_table(first.design.assign(image=roster.images), folder / "design.tsv"))
     if first.kept_residuals is not None:
         files += maps.save_residuals(first.kept_residuals)
     for result in results:
-        files += _write_contrast(result, maps)
+        files += _write_contrast(result, maps, roster)
     return files
 
 
@@ -112,7 +117,8 @@ def load_result(summary_file: Path) -> ContrastResult:
     shares_residuals = (
         not shared.exists() or load_covariance(shared).to_dict() == covariance.to_dict()
     )
-    return ContrastResult(
+    values, records = _load_values(folder, stem)
+    result = ContrastResult(
         peaks=load_table(folder / f"{stem}peaks.tsv"),
         summary=summary,
         stat_img=maps.load(stem, statistic.file_ending, intent_of(statistic)),
@@ -124,12 +130,27 @@ def load_result(summary_file: Path) -> ContrastResult:
         kept_residuals=maps.saved_residuals() if shares_residuals else None,
         has_report=records_every_step(summary),
         surface=maps.surface,
-        subject_values=_load_values(folder, stem),
+        subject_values=values,
         **optional_maps,
     )
+    return result if summary["format_version"] == 1 else _with_people(result, records)
 
 
-def _write_contrast(result: ContrastResult, maps: MapFolder) -> list[Path]:
+def _with_people(result: ContrastResult, records: pd.DataFrame | None) -> ContrastResult:
+    """Put back into a summary what the tables say of single people, if those are still there."""
+    summary = result.summary
+    if records is not None:
+        summary = with_records(summary, records)
+    if (listed := records if result.design is None else result.design) is not None:
+        summary = merge(summary, {"inputs": {"images": listed["image"].tolist()}})
+    if result.design is not None:
+        n_columns = len(summary["model"]["columns"])
+        summary = merge(summary, {"model": {"columns": list(result.design)[-n_columns:]}})
+    named = Roster([replace(result, summary=summary)]).with_names(summary)
+    return replace(result, summary=named)
+
+
+def _write_contrast(result: ContrastResult, maps: MapFolder, roster: Roster) -> list[Path]:
     folder = maps.folder
     stem = f"contrast-{result.label}_"
     statistic = result.statistic
@@ -144,9 +165,10 @@ def _write_contrast(result: ContrastResult, maps: MapFolder) -> list[Path]:
         files += _write_described(
             result.clusters, CLUSTER_COLUMNS | own, folder / f"{stem}clusters.tsv"
         )
-    files.append(_write_json(result.summary, folder / f"{stem}summary.json"))
-    if result.subject_values is not None:
-        files += _write_values(result.subject_values, result.peaks, folder, stem)
+    public = roster.without_names(without_records(result.summary))
+    public["format_version"] = FORMAT_VERSION
+    files.append(_write_json(public, folder / f"{stem}summary.json"))
+    files += _write_values(result, roster, folder, stem)
     files += maps.save(result.significant_img, stem, _SIGNIFICANT, pseudo_intent(statistic))
     if statistic.kind != "z" and not statistic.is_pseudo:
         files += maps.save(result.z_img, stem, _Z.file_ending, intent_of(_Z))
@@ -156,21 +178,34 @@ def _write_contrast(result: ContrastResult, maps: MapFolder) -> list[Path]:
     return files + maps.save(result.stat_img, stem, statistic.file_ending, intent_of(statistic))
 
 
-def _write_values(values: pd.DataFrame, peaks: pd.DataFrame, folder: Path, stem: str) -> list[Path]:
-    found = peaks[peaks["significant"].astype(bool)] if "significant" in peaks else peaks[:0]
-    wanted = {*_VALUE_COLUMNS, *map(value_column, found["peak"])}
-    is_wanted = values.columns.isin(wanted)
-    files = _write_described(values.loc[:, is_wanted], _VALUE_COLUMNS, folder / f"{stem}{_VALUES}")
-    if not is_wanted.all():
-        files.append(save_table(values.loc[:, ~is_wanted], folder / f"{stem}{_OTHER_VALUES}"))
-    return files
+def _write_values(result: ContrastResult, roster: Roster, folder: Path, stem: str) -> list[Path]:
+    """Write the tables that have a row for each image."""
+    records = by_image(result.summary)
+    if records.empty or not roster.images:
+        return []
+    images = [roster.images[row] for row in records.index]
+    others = pd.concat([pd.DataFrame({"image": images}), records.reset_index(drop=True)], axis=1)
+    files = []
+    if (values := result.subject_values) is not None:
+        peaks = result.peaks
+        found = peaks[peaks["significant"].astype(bool)] if "significant" in peaks else peaks[:0]
+        is_wanted = values.columns.isin({*_VALUE_COLUMNS, *map(value_column, found["peak"])})
+        wanted = values.loc[:, is_wanted].assign(image=images)
+        files = _write_described(wanted, _VALUE_COLUMNS, folder / f"{stem}{_VALUES}")
+        others = pd.concat([others, values.loc[:, ~is_wanted]], axis=1)
+    return [*files, save_table(others, folder / f"{stem}{_OTHER_VALUES}")]
 
 
-def _load_values(folder: Path, stem: str) -> pd.DataFrame | None:
+def _load_values(folder: Path, stem: str) -> tuple[pd.DataFrame | None, pd.DataFrame | None]:
+    """Return the images' values at the peaks, and their other records."""
     paths = [folder / f"{stem}{ending}" for ending in (_VALUES, _OTHER_VALUES)]
-    if not paths[0].exists():
-        return None
-    return pd.concat([load_table(path) for path in paths if path.exists()], axis=1)
+    values, others = (load_table(path) if path.exists() else None for path in paths)
+    if others is None:
+        return values, None
+    at_peaks = others.filter(regex="^peak_")
+    if values is not None:
+        values = pd.concat([values, at_peaks], axis=1)
+    return values, others.drop(columns=at_peaks.columns)
 
 
 def _bids_description(summary: Summary) -> dict[str, object]:
@@ -185,7 +220,7 @@ def _bids_description(summary: Summary) -> dict[str, object]:
 
 def _write_described(table: pd.DataFrame, meanings: Mapping[str, str], path: Path) -> list[Path]:
     sidecar = {name: {"Description": meanings[name]} for name in table if name in meanings}
-    content = {"format_version": FORMAT_VERSION, **sidecar}
+    content = {"format_version": _SIDECAR_FORMAT_VERSION, **sidecar}
     return [save_table(table, path), _write_json(content, path.with_suffix(".json"))]
 
 

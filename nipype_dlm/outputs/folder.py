@@ -12,12 +12,13 @@ import shutil
 import warnings
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import suppress
+from functools import partial
 from itertools import count
 from pathlib import Path
-from typing import Any
 
 from filelock import FileLock
 
+from ..cleanup import Cleanup
 from ..errors import AnalysisWarning, InputError, listing
 from ..filenames import companions, split_frame
 from ..files import PathLike, as_path, check_format_version, file_digest, read_json, replace_text
@@ -86,7 +87,9 @@ def input_files(summary: Summary) -> list[str]:
     names: list[object] = []
     for item in named:
         names += item if isinstance(item, list) else [item]
-    paths = {split_frame(name)[0] for name in names if isinstance(name, str)}
+    paths = {
+        split_frame(name)[0] for name in names if isinstance(name, str) and os.path.isabs(name)
+    }
     return [file for path in sorted(paths) for file in companions(path)]
 
 
@@ -105,48 +108,43 @@ def can_share_folder(old: Mapping[str, Path], new: Mapping[str, Path]) -> bool:
     return any(data in earlier for data in _data_analysed(new))
 
 
-def would_lose_other_data(old: Mapping[str, Path], new: Mapping[str, Path]) -> bool:
-    """Tell whether a new contrast has the label of an old one that came from other images."""
+def would_lose_results(old: Mapping[str, Path], new: Mapping[str, Path]) -> bool:
+    """Tell whether a new contrast has the label of an old one that another analysis gave."""
     labels = set(labels_in(old)) & set(labels_in(new))
     return not all(_is_rerun(label, old, new) for label in labels)
 
 
 def _is_rerun(label: str, old: Mapping[str, Path], new: Mapping[str, Path]) -> bool:
-    """Tell whether two results of one label have the same map, or come from the same images."""
+    """Tell whether one label's new results have the old ones' settings, tables and maps."""
     summary_name = f"contrast-{label}_summary.json"
     if summary_name not in new:
         return True
-    maps = [name for name in new if label_of(name) == label and "_statmap" in name]
-    if _have_same_bytes(maps, old, new):
-        return True
+    own = [name for name in old if label_of(name) == label and not is_figure(name)]
+    shared = old.keys() & {"design.tsv", "mask.nii.gz", DOMAIN}
+    numbers = [name for name in [*own, *shared] if not name.endswith(".json")]
     try:
-        before = read_json(old[summary_name])
+        summaries = [read_json(files[summary_name]) for files in (old, new)]
     except (KeyError, InputError):  # Nothing says what the old files came from.
         return False
-    # Names and dates prove nothing: a file can be moved, or an image edited in memory.
-    checksum = before.get("inputs", {}).get("checksum")
-    after = read_json(new[summary_name])
-    return checksum is not None and checksum == after.get("inputs", {}).get("checksum")
+    before, after = (
+        [summary.get("options"), summary.get("contrast", {}).get("weights")]
+        for summary in summaries
+    )
+    return before == after and _have_same_bytes(numbers, new, old)
 
 
 def _have_same_bytes(names: list[str], old: Mapping[str, Path], new: Mapping[str, Path]) -> bool:
     return all(name in old and file_digest(old[name]) == file_digest(new[name]) for name in names)
 
 
-def _fields(summary: Mapping[str, Any], keys: list[tuple[str, str]]) -> list[Any]:
-    return [summary.get(part, {}).get(key) for part, key in keys]
-
-
 def _data_analysed(files: Mapping[str, Path]) -> list[list[object]]:
-    """Identify each contrast's data. The residuals' spread tells apart those of the same names."""
-    keys = [
-        ("inputs", "images"),
-        ("inputs", "residuals"),
-        ("options", "smooth"),
-        ("model", "residual_spread"),
-    ]
+    """Identify each contrast's images. Fitted maps of one model go by their covariance alone."""
     summaries = [read_json(path) for name, path in files.items() if is_summary(name)]
-    return [_fields(summary, keys) for summary in summaries]
+    return [
+        [summary.get("inputs", {}).get("checksum"), summary.get("options", {}).get("smooth")]
+        for summary in summaries
+        if "model" in summary
+    ] or [[]]
 
 
 def check_writable(folder: Path, advice: str = "Choose another --out.") -> None:
@@ -251,15 +249,19 @@ def _commit(
     staging = state / "staging"
     shutil.rmtree(staging, ignore_errors=True)
     staging.mkdir()
-    digests = dict(kept)
-    for name, file in new.items():
-        digests[name] = file_digest(shutil.copyfile(file, staging / name))
-    if subfolder is not None:
-        replace_text(staging / _SET_ASIDE, subfolder.name)
-    manifest = {"format_version": _FORMAT_VERSION, "files": digests}
-    replace_text(staging / _MANIFEST, json.dumps(manifest, indent=1))
-    # One rename, so that a kill leaves either the old results or the new.
-    staging.rename(state / "committed")
+    remove_staging = Cleanup(partial(shutil.rmtree, staging, ignore_errors=True))
+    try:
+        digests = dict(kept)
+        for name, file in new.items():
+            digests[name] = file_digest(shutil.copyfile(file, staging / name))
+        if subfolder is not None:
+            replace_text(staging / _SET_ASIDE, subfolder.name)
+        manifest = {"format_version": _FORMAT_VERSION, "files": digests}
+        replace_text(staging / _MANIFEST, json.dumps(manifest, indent=1))
+        # One rename, so that a kill leaves either the old results or the new.
+        staging.rename(state / "committed")
+    finally:
+        remove_staging()
 
 
 def earlier_folders(folder: Path) -> set[Path]:
@@ -279,8 +281,8 @@ def describe_move(subfolder: Path) -> str:
     labels = published_labels(subfolder)
     named = f" ({listing(labels)})" if labels else ""
     return (
-        f"Earlier results{named} were moved to {subfolder}, because they do not share the new "
-        "ones' data, mask, design and noise covariance."
+        f"Earlier results{named} were moved to {subfolder}, because they are of another "
+        "analysis: their data, mask, model or options differ from the new ones'."
     )
 
 
@@ -291,7 +293,7 @@ def _make_room(
     others = set(labels_in(old)) - set(labels_in(new))
     # Such as a validation study's tables, in a folder that is given to an analysis.
     of_another_kind = old and not labels_in(old) and (labels_in(new) or old.keys().isdisjoint(new))
-    if of_another_kind or would_lose_other_data(old, new):
+    if of_another_kind or would_lose_results(old, new):
         return [], _next_subfolder(folder)
     if not others:
         return [], None

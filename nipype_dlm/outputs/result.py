@@ -26,7 +26,8 @@ from ..summary import OptionValue, Shuffling, Summary, merge
 from .maps import SavedSeries
 from .paper_table import paper_table
 
-FORMAT_VERSION = 1
+#: That of summaries. In version 1, they held whole paths and each image's own records.
+FORMAT_VERSION = 2
 #: On a surface it is a SurfaceCovariance. As for an Image, Any spares users a check at each use.
 Covariance: TypeAlias = NeighborhoodCovariance | Any
 #: The maps that a result may or may not have: each one's attribute, and the ending of its files.
@@ -55,6 +56,8 @@ class ContrastResult:
     #: The meshes and analysed vertices of a surface analysis, which its images do not hold.
     surface: SurfaceDomain | None = None
     subject_values: pd.DataFrame | None = None
+    #: Whether its report names the subjects.
+    report_ids: bool = False
 
     def __post_init__(self) -> None:
         maps = {name for name in vars(self) if name.endswith("_img")}

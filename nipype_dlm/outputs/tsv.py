@@ -1,5 +1,7 @@
 """Our own tables, written in full precision and read back exactly."""
 
+import csv
+import math
 import re
 from collections.abc import Callable, Iterable
 from pathlib import Path
@@ -26,14 +28,23 @@ def save_table(table: pd.DataFrame, path: Path) -> Path:
         return "'" + cell if isinstance(cell, str) and _FORMULA_START.match(cell) else cell
 
     safe = _on_text(table, as_text)
-    for position, dtype in enumerate(safe.dtypes):
-        if dtype == np.float64:
-            # Python writes the same digits as pandas would, three times as fast.
-            digits = map(repr, safe.iloc[:, position].tolist())
-            cells = ["n/a" if cell == "nan" else cell for cell in digits]
-            safe.isetitem(position, pd.Series(cells, safe.index, object))
-    safe.to_csv(path, sep="\t", index=False, na_rep="n/a", lineterminator="\n", encoding="utf-8")
+    columns = [_cells_of(column) for _, column in safe.items()]
+    with path.open("w", encoding="utf-8", newline="") as file:
+        # A design has a column for each person, and pandas would take ten times as long over it.
+        writer = csv.writer(file, delimiter="\t", lineterminator="\n")
+        writer.writerow(safe.columns)
+        writer.writerows(zip(*columns, strict=True))
     return path
+
+
+def _cells_of(column: pd.Series) -> np.ndarray:
+    if column.dtype != np.float64:
+        return column.astype(str).where(column.notna(), "n/a").to_numpy(object)
+    # By their bits, so that -0.0 stays apart from 0.0.
+    codes, distinct = pd.factorize(column.to_numpy().view(np.int64))
+    values = distinct.view(float).tolist()
+    digits = ["n/a" if math.isnan(value) else repr(value) for value in values]
+    return np.array(digits, object)[codes]
 
 
 def load_table(path: PathLike, needed: Iterable[str] = ()) -> pd.DataFrame:

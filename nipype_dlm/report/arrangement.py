@@ -7,6 +7,9 @@ import numpy as np
 import pandas as pd
 
 from ..design.arrangement import MOST_GROUPS
+from ..design.linear_model import LinearModel
+from ..design.people import Subjects, varies_within
+from ..design.repeated_measures import own_mean_columns
 from ..outputs.result import ContrastResult
 
 _LEVEL = re.compile(r"([^\[\]:]+)\[(?:T\.)?(.*?)\](?=:|$)")
@@ -69,6 +72,27 @@ def _by_columns(result: ContrastResult) -> Arrangement:
     widened = np.union1d(used, np.flatnonzero(tells_groups & ~matrix[is_marked].any(axis=0)))
     candidates = (_by_codes(matrix, names, columns, description) for columns in (widened, used))
     return next(filter(None, candidates), together) if len(used) else together
+
+
+def plotted_columns(result: ContrastResult) -> np.ndarray:
+    """Mark the design's columns that tell nothing of anyone beyond what the plots do."""
+    assert result.design is not None
+    matrix = result.design.iloc[:, -len(result.summary["model"]["columns"]) :].to_numpy(float)
+    subjects = result.summary.get("subjects", {})
+    if "person" not in subjects:
+        return np.ptp(matrix, axis=0) == 0
+    used = matrix[subjects["rows"]]
+    arrangement = arrange(result)
+    is_shown = ~varies_within(used, arrangement.group)
+    if arrangement.covariate is not None:
+        groups = np.eye(len(arrangement.group_names))[arrangement.group]
+        lines = LinearModel(np.hstack([groups, groups * arrangement.covariate[:, None]]))
+        is_shown |= list(map(lines.spans, used.T))
+    person = np.unique(subjects["person"], return_inverse=True)[1]
+    if person.max() + 1 < len(person):
+        is_shown |= own_mean_columns(used, Subjects([], person))
+    # Of the images that this contrast leaves out, nothing is plotted.
+    return is_shown & ~np.delete(matrix, subjects["rows"], axis=0).any(axis=0)
 
 
 def is_paired(arrangement: Arrangement, person: np.ndarray) -> bool:

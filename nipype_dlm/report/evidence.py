@@ -19,6 +19,8 @@ from ..options import Options
 from ..outputs.result import ContrastResult, reportable
 from .style import BLUE, CHART_SIZE, GREY, INK, ORANGE, PALE, axes_or_new, chart, say
 
+# Along either side of a design. No chart has pixels for more.
+_MOST_CELLS = 1000
 _SOFT = LinearSegmentedColormap.from_list("soft", ["#e8a06a", "#ffffff", "#7fb1d1"])
 _LONGEST_LABEL = 22
 # Above a histogram, as a share of its height.
@@ -226,10 +228,19 @@ def plot_design(
     ax = axes_or_new(ax, CHART_SIZE)
     if result.design is None:
         return say(ax, "The model was fitted elsewhere")
+    return draw_design(result, np.ones(len(result.summary["model"]["columns"]), bool), ax)
+
+
+def draw_design(result: ContrastResult, is_shown: np.ndarray, ax: Axes) -> Axes:
+    """Draw some of the design's columns, and leave the others grey."""
+    assert result.design is not None
     names = result.summary["model"]["columns"]
     # The columns before these name each row's image.
     matrix = result.design.iloc[:, -len(names) :].to_numpy(float)
-    scaled = matrix / np.maximum(np.abs(matrix).max(axis=0), 1e-300)
+    sizes = np.where(is_shown, np.maximum(np.abs(matrix).max(axis=0), 1e-300), np.nan)
+    rows, columns = (slice(None, None, 1 + length // _MOST_CELLS) for length in matrix.shape)
+    scaled = matrix[rows, columns] / sizes[columns]
+    ax.set_facecolor(PALE)
     extent = (-0.5, len(names) - 0.5, len(matrix) + 0.5, 0.5)
     image = ax.imshow(
         scaled,

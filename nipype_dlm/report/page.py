@@ -6,15 +6,18 @@ from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 
 import jinja2
+import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from ..inference.cluster_table import APART_MM
 from ..options import INTERIOR_ONLY
+from ..outputs.anonymity import for_readers
 from ..outputs.result import ContrastResult, meaning_of, source_of_pvalues
 from ..summary import merge
 from . import brain, evidence, tables
+from .arrangement import plotted_columns
 from .embedded import EmbeddedData
 from .figures import Figures, figures_of, own_style
 from .finding import finding_sentence, sign_sentence, small_group_sentence
@@ -30,7 +33,6 @@ from .paragraph import (
     sites_in_words,
     source_sentences,
 )
-from .short_paths import ShortPaths
 from .style import CHART_SIZE
 from .subject_plot import plot_data
 from .subject_table import SubjectListing, subject_table
@@ -47,12 +49,12 @@ _CHART_AREA = (0.17, 0.15, 0.8, 0.82)
 def render(results: Sequence[ContrastResult], figures: Mapping[str, Figures] | None = None) -> str:
     """The report of one model's contrasts. ``figures`` are their SVG files, if those are drawn."""
     figures = figures or {result.label: figures_of(result) for result in results}
+    results, names = for_readers(results)
     first = results[0]
     summaries = [result.summary for result in results]
-    paths = ShortPaths(summaries)
     messages = merge(*summaries)
     texts = [methods_text(result) for result in results]
-    subjects = subject_table(results, paths)
+    subjects = subject_table(results, names)
 
     embedded = EmbeddedData()
     script = viewer_script()
@@ -63,7 +65,7 @@ def render(results: Sequence[ContrastResult], figures: Mapping[str, Figures] | N
         "contrasts": [
             {
                 "viewer": viewer_data(result, peaks, in_mni, embedded) if script else None,
-                "plot": plot_data(result, peaks, paths, embedded),
+                "plot": plot_data(result, peaks, names, embedded),
             }
             for result, peaks in zip(results, listed, strict=True)
         ],
@@ -73,8 +75,9 @@ def render(results: Sequence[ContrastResult], figures: Mapping[str, Figures] | N
             _contrast(result, peaks, figures[result.label])
             for result, peaks in zip(results, listed, strict=True)
         ]
-        shared_figures = _shared_figures(first)
-    return _template(paths).render(
+        shared_figures = _shared_figures(results)
+    return _template().render(
+        report_ids=first.report_ids,
         contrasts=contrasts,
         summary=first.summary,
         options=first.options,
@@ -104,7 +107,7 @@ def _missing_parts(in_mni: bool) -> list[str]:
     return missing
 
 
-def _template(paths: ShortPaths) -> jinja2.Template:
+def _template() -> jinja2.Template:
     environment = jinja2.Environment(
         loader=jinja2.PackageLoader(__package__, "templates"),
         autoescape=True,
@@ -114,7 +117,6 @@ def _template(paths: ShortPaths) -> jinja2.Template:
     )
     environment.policies["json.dumps_kwargs"] = {"separators": (",", ":")}
     environment.filters.update(p=p_value, number=number, count="{:,}".format)
-    environment.filters.update(short=paths.text, file=paths.name, command=paths.command)
     return environment.get_template("report.html")
 
 
@@ -164,10 +166,13 @@ def _contrast(result: ContrastResult, peaks: pd.DataFrame, figures: Figures) -> 
     }
 
 
-def _shared_figures(result: ContrastResult) -> dict[str, str]:
+def _shared_figures(results: Sequence[ContrastResult]) -> dict[str, str]:
+    result = results[0]
     figures = {"mask": _mask_picture(result)}
     if result.design is not None and len(result.summary["model"]["columns"]) > 1:
-        figures["design"] = _chart(partial(evidence.plot_design, result), fitted=True)
+        # The picture would give away each row's value of a nuisance covariate, such as a diagnosis.
+        is_shown = np.any(list(map(plotted_columns, results)), axis=0) | result.report_ids
+        figures["design"] = _chart(partial(evidence.draw_design, result, is_shown), fitted=True)
     return figures
 
 

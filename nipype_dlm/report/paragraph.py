@@ -11,8 +11,8 @@ from ..doubts import DOUBTS
 from ..model.statistic import Statistic
 from ..options import INTERIOR_ONLY, Options
 from ..outputs.result import ContrastResult, reportable, shufflings_of
+from ..outputs.short_paths import distinguishing_tails
 from ..summary import CovarianceRecord, Summary
-from .short_paths import distinguishing_tails
 
 _REFERENCES = {
     "Bell and McCaffrey, 2002": "Bell RM, McCaffrey DF (2002). Bias reduction in standard errors "

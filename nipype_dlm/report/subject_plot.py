@@ -5,15 +5,15 @@ from typing import TypedDict
 import numpy as np
 import pandas as pd
 
-from ..design.base import LinearModel
+from ..design.linear_model import LinearModel
 from ..inference.effects import value_column
 from ..outputs.result import ContrastResult
 from .arrangement import Arrangement, arrange, is_paired
 from .embedded import EmbeddedData
-from .short_paths import ShortPaths
 
 # With thousands of subjects, only the first peaks are plotted, to keep the page small.
 _MOST_VALUES = 2**21
+_STEPS_ACROSS = 200
 # In robust standard deviations. Fewer subjects than this give no scale to judge by.
 _OUTLYING = 3.5
 _FEWEST_JUDGED = 8
@@ -43,21 +43,14 @@ class PlotData(TypedDict):
     paired: bool
     #: What a single group's mean is tested against.
     nullValue: float
-    #: How much each image's value must fall for the effect to fall by 1.
-    shift: list[float] | None
+    #: For the effect to fall by 1: how far each group's mean must fall, and its line's slope.
+    shift: list[list[float]] | None
     values: int
     peaks: dict[int, PeakValues]
 
 
-def subject_names(table: pd.DataFrame, paths: ShortPaths) -> list[str]:
-    """Each row's participant or, failing that, its image."""
-    if "participant_id" in table:
-        return [paths.text(str(name)) for name in table["participant_id"]]
-    return [paths.name(str(name)) for name in table["image"]]
-
-
 def plot_data(
-    result: ContrastResult, peaks: pd.DataFrame, paths: ShortPaths, embedded: EmbeddedData
+    result: ContrastResult, peaks: pd.DataFrame, names: list[str], embedded: EmbeddedData
 ) -> PlotData | None:
     table = result.subject_values
     if table is None or "person" not in result.summary.get("subjects", {}):
@@ -82,15 +75,15 @@ def plot_data(
     high = values.max(axis=0)
     levels = np.rint(255 * (values - low) / np.where(high > low, high - low, 1))
     return {
-        "names": subject_names(table, paths),
+        "names": [names[row] for row in result.summary["subjects"]["rows"]],
         "person": person.tolist(),
         "group": arrangement.group.tolist(),
         "groupNames": arrangement.group_names,
-        "covariate": None if arrangement.covariate is None else arrangement.covariate.tolist(),
+        "covariate": None if arrangement.covariate is None else _as_drawn(arrangement.covariate),
         "covariateName": arrangement.covariate_name,
         "paired": paired,
         "nullValue": result.settings.null_value or 0,
-        "shift": _shift(result) if excesses else None,
+        "shift": _shift(result, arrangement) if excesses else None,
         "values": embedded.add(levels.T.astype(np.uint8).tobytes()),
         "peaks": {
             peak: {
@@ -105,14 +98,33 @@ def plot_data(
     }
 
 
-def _shift(result: ContrastResult) -> list[float] | None:
-    """Return the smallest change of the images that lowers the contrast's estimate by 1."""
+def _as_drawn(covariate: np.ndarray) -> list[float]:
+    """Round a covariate to about a pixel of the plot, so that the page has nobody's exact value."""
+    step = (np.ptp(covariate) or 1) / _STEPS_ACROSS
+    # The steps start from the mean, which is no one person's value.
+    middle = covariate.mean()
+    return (middle + step * np.rint((covariate - middle) / step)).tolist()
+
+
+def _shift(result: ContrastResult, arrangement: Arrangement) -> list[list[float]] | None:
+    """Find the smallest change of the images that lowers the contrast's estimate by 1.
+
+    Only its effect on the plotted lines is returned: each image's own would betray its covariates.
+    """
     if result.design is None:
         return None
     n_columns = len(result.summary["model"]["columns"])
     matrix = result.design.iloc[result.summary["subjects"]["rows"], -n_columns:].to_numpy(float)
     (estimator,) = LinearModel(matrix).estimators(np.array(result.summary["contrast"]["weights"]))
-    return [float(f"{value:.4g}") for value in estimator / (estimator @ estimator or 1)]
+    change = estimator / (estimator @ estimator or 1)
+    covariate = np.zeros(len(change)) if arrangement.covariate is None else arrangement.covariate
+    lines = []
+    for number in range(len(arrangement.group_names)):
+        rows = arrangement.group == number
+        centred = covariate[rows] - covariate[rows].mean()
+        slope = centred @ change[rows] / (centred @ centred or 1)
+        lines.append([float(f"{value:.4g}") for value in (change[rows].mean(), slope)])
+    return lines
 
 
 def outlying(values: np.ndarray, arrangement: Arrangement, pairs: np.ndarray | None) -> np.ndarray:

@@ -4,16 +4,14 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import compress
 
-import numpy as np
 import pandas as pd
 
+from ..outputs.personal_records import by_image
 from ..outputs.result import ContrastResult
 from .html_table import HtmlTable, html_table
-from .short_paths import ShortPaths
-from .subject_plot import subject_names
 
 MEANINGS = {
-    "subject": "The participant, or the image.",
+    "subject": "The row in design.tsv or, if asked for, the participant or image.",
     "noise": "The size of the residuals, relative to the median subject's.",
     "coverage": "The share of the brain, within the mask, in which the subject has data.",
     "agreement": "The correlation of the subject's map with the mean of the others.",
@@ -51,16 +49,18 @@ class SubjectListing:
         return cls(len(table), n_unusual, *tables)
 
 
-def subject_table(results: Sequence[ContrastResult], paths: ShortPaths) -> pd.DataFrame | None:
+def subject_table(results: Sequence[ContrastResult], names: list[str]) -> pd.DataFrame | None:
     """Unusual subjects come first. Someone with several images is shown at their worst."""
     result = max(
         results, key=lambda candidate: len(candidate.summary.get("subjects", {}).get("rows", []))
     )
-    images = _by_image(result, paths)
-    if images is None:
+    images = by_image(result.summary)
+    if images.empty:
         return None
+    images["subject"] = [names[row] for row in images.index]
     worst = {"subject": "first", "noise": "max", "coverage": "min", "agreement": "min"}
-    table = images.groupby("person", sort=False).agg(worst).dropna(axis=1, how="all")
+    by_person = images.groupby("person" if "person" in images else "subject", sort=False)
+    table = by_person.agg({name: way for name, way in worst.items() if name in images})
     remarks = {}
     if "noise" in table:
         remarks["noisy"] = table["noise"] > _NOISY
@@ -72,42 +72,6 @@ def subject_table(results: Sequence[ContrastResult], paths: ShortPaths) -> pd.Da
         remarks["unlike the others"] = shortfall > limit
     if not remarks:
         return None
-    by_person = zip(*remarks.values(), strict=True)
-    table["remark"] = [", ".join(compress(remarks, applies)) for applies in by_person]
+    by_row = zip(*remarks.values(), strict=True)
+    table["remark"] = [", ".join(compress(remarks, applies)) for applies in by_row]
     return table.sort_values("remark", key=lambda remark: remark == "", kind="stable")
-
-
-def _by_image(result: ContrastResult, paths: ShortPaths) -> pd.DataFrame | None:
-    summary = result.summary
-    subjects = summary.get("subjects", {})
-    model = summary.get("model", {})
-    images = summary.get("inputs", {}).get("images", [])
-    if not images:
-        return None
-    rows = subjects.get("rows", list(range(len(images))))
-    if result.design is not None:
-        pairing = result.design.iloc[rows]
-    else:
-        pairing = pd.DataFrame({"image": images}).iloc[rows]
-
-    spread = model.get("residual_spread", [])
-    if "participants" in model:
-        by_name = dict(zip(model["participants"], spread, strict=False))
-        owners = zip(pairing.get("participant_id", pairing["image"]), pairing["image"], strict=True)
-        noise = [by_name.get(str(who), by_name.get(image, np.nan)) for who, image in owners]
-    else:
-        noise = spread if len(spread) == len(rows) else _at(spread, rows)
-    names = subject_names(pairing, paths)
-    return pd.DataFrame(
-        {
-            "subject": names,
-            "person": subjects.get("person", names),
-            "noise": noise,
-            "coverage": _at(subjects.get("coverage", []), rows),
-            "agreement": subjects.get("agreement", np.nan),
-        }
-    )
-
-
-def _at(values: list[float], rows: list[int]) -> list[float]:
-    return [values[row] if values else np.nan for row in rows]

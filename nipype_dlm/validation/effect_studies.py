@@ -8,7 +8,8 @@ import pandas as pd
 from tqdm import tqdm
 
 from .. import pipeline
-from ..design.base import Design, LinearModel
+from ..design.base import Design
+from ..design.linear_model import LinearModel
 from ..domains.domain import Domain
 from ..errors import InputError
 from ..inference.highest_peaks import HighestPeaks

@@ -5,15 +5,17 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import cast
 
-from nipype import JoinNode, Node, Workflow
+from nipype import JoinNode, Node
 from nipype.interfaces.base import File, TraitedSpec, traits
 
 from ..errors import InputError, listing
 from ..files import PathLike, read_json, replace_text
 from ..interfaces import PublishResults
-from ..interfaces.base import FolderInterface, Outputs, StepInputSpec
+from ..interfaces.base import FolderInterface, Outputs, StepInputSpec, without_telemetry
 from ..interfaces.products import Inputs
 from ..interfaces.traits import option
+from ..workflows.checked import CheckedWorkflow
+from ..workflows.own_folder import OwnNode
 from .cases import PARTS, all_cases
 from .markdown import markdown
 from .measurements import Record
@@ -66,6 +68,7 @@ class _Summarise(FolderInterface):
         return {"out_files": files + draw_all(records, folder)}
 
 
+@without_telemetry()
 def init_validation_wf(
     out_dir: PathLike,
     *,
@@ -73,7 +76,7 @@ def init_validation_wf(
     quick: bool = False,
     seed: int = 0,
     name: str = "validation_wf",
-) -> Workflow:
+) -> CheckedWorkflow:
     """Build the validation study.
 
     Parameters
@@ -112,8 +115,8 @@ def init_validation_wf(
         n_procs=1,
     )
     summarise = JoinNode(_Summarise(), "summarise", "simulate", "record_files", mem_gb=1, n_procs=1)
-    publish = Node(PublishResults(out_dir=out_dir), "publish", mem_gb=1, n_procs=1)
-    workflow = Workflow(name=name)
+    publish = OwnNode(PublishResults(out_dir=out_dir), "publish", mem_gb=1, n_procs=1)
+    workflow = CheckedWorkflow(name=name)
     workflow.connect([
         (simulate, summarise, [("record_file", "record_files")]),
         (summarise, publish, [("out_files", "in_files")]),

@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 from scipy.linalg import sqrtm
 
-from ..design.base import LinearModel
+from ..design.linear_model import LinearModel
 from ..model.statistic import Statistic
 
 #: The size of the small group, and of a subset.

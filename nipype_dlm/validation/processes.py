@@ -3,7 +3,6 @@
 import pickle
 import signal
 import sys
-import tempfile
 import threading
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ProcessPoolExecutor
@@ -14,6 +13,8 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 from tqdm import tqdm
+
+from ..cleanup import temporary_folder
 
 Job = TypeVar("Job")
 Result = TypeVar("Result")
@@ -27,7 +28,7 @@ def in_processes(
     if n_procs == 1:
         yield map(work, jobs)
         return
-    with tempfile.TemporaryDirectory(prefix="nipype-dlm-") as folder:
+    with temporary_folder() as folder:
         # Sent with each job, it would fill the pool's pipe. Once Ctrl-C had stopped the workers,
         # Python could then wait for ever at its exit for one of them to read it.
         saved = Path(folder, "work.pickle")

@@ -67,6 +67,7 @@ def init_second_level_wf(
     rtol: float = 0.01,
     save_residuals: bool = False,
     no_report: bool = False,
+    report_ids: bool = False,
     n_procs: int | None = None,
 ) -> Workflow:
     """Build the group analysis: one model and one covariance, then each contrast's peaks.

@@ -2,19 +2,21 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from itertools import pairwise
 
 from nipype import IdentityInterface, MapNode, Node, Workflow
 from nipype.interfaces.base import SimpleInterface
 
 from .. import interfaces
 from ..arguments import Start
-from ..interfaces.base import StepInterface
+from ..interfaces.base import StepInterface, without_telemetry
 from ..interfaces.products import PRODUCTS, Product
 from ..options import RULES, Options
 from ..pipeline import GROUP_STEPS, MAP_STEPS
 from ..steps import GIVEN_NAMES, Products, Scope, Step
 from ..summary import merge
 from .checked import CheckedWorkflow
+from .own_folder import OwnMapNode, OwnNode, share_folder
 
 # Ample for 2 mm images; memory does not grow with the number of subjects.
 _MEMORY_GB = 1.0
@@ -55,6 +57,7 @@ def wire_map(
     return wire(name, MAP_STEPS, start, ["stat_img", "df", "residuals", "mask"], command)
 
 
+@without_telemetry()
 def wire(
     name: str,
     steps: Sequence[Step],
@@ -71,6 +74,7 @@ def wire(
     workflow = CheckedWorkflow(name=name)
     inputnode = Node(IdentityInterface(list(fields), mandatory_inputs=False), name="inputnode")
     sources: dict[str, _Source] = {}
+    nodes = []
     for step in steps:
         interface = _interface_of(step)
         if not step.when(options):
@@ -89,10 +93,11 @@ def wire(
             interface.inputs.facts = merge(given.summary, {"command": command})
         node = _step_node(step, interface, links, options)
         workflow.add_nodes([node])
+        nodes.append(node)
         for source, trait in links:
             workflow.connect(source.node, source.output, node, trait)
         sources |= {product: _source(step, node, PRODUCTS[product]) for product in step.gives}
-    _add_delivery(workflow, node, start)
+    share_folder([*nodes, *_add_delivery(workflow, node, start)])
     return workflow
 
 
@@ -182,20 +187,25 @@ def _step_node(
     return _node(interface, step.name, options, iterated)
 
 
-def _add_delivery(workflow: Workflow, last: Node, start: Start) -> None:
+def _add_delivery(workflow: Workflow, written: Node, start: Start) -> list[Node]:
+    """Add the nodes that make the report and fill the output folder, and return them."""
     given, options = start
+    nodes = [written]
     if not options.no_report:
-        report = _node(interfaces.PeakReport(optional=True), "report", options)
-        workflow.connect(last, "out_files", report, "in_files")
-        last = report
-    publish = _node(interfaces.PublishResults(), "publish", options)
+        report = interfaces.PeakReport(optional=True, report_ids=options.report_ids)
+        nodes.append(_node(report, "report", options))
+    publish = _node(interfaces.PublishResults(report_ids=options.report_ids), "publish", options)
     if given.out_dir is not None:
         publish.inputs.out_dir = given.out_dir
+    nodes.append(publish)
+    for source, target in pairwise(nodes):
+        workflow.connect(source, "out_files", target, "in_files")
     outputnode = Node(IdentityInterface(fields=_OUTPUTS), name="outputnode")
     workflow.connect([
-        (last, publish, [("out_files", "in_files")]),
+        (written, publish, [("contrast_facts", "contrast_facts")]),
         (publish, outputnode, [(field, field) for field in _OUTPUTS]),
     ])  # fmt: skip
+    return nodes[1:]
 
 
 def _node(
@@ -204,9 +214,9 @@ def _node(
     """Make a node that declares its memory and threads."""
     n_procs = (options.n_procs or 1) if hasattr(interface.inputs, _THREADS) else 1
     if iterated:
-        node = MapNode(interface, list(iterated), name=name, mem_gb=_MEMORY_GB, n_procs=n_procs)
+        node = OwnMapNode(interface, list(iterated), name=name, mem_gb=_MEMORY_GB, n_procs=n_procs)
     else:
-        node = Node(interface, name=name, mem_gb=_MEMORY_GB, n_procs=n_procs)
+        node = OwnNode(interface, name=name, mem_gb=_MEMORY_GB, n_procs=n_procs)
     # The cache of a moved or copied working directory must not point to the old place.
     node.config = {"execution": {"use_relative_paths": True}}
     return node

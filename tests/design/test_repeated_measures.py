@@ -145,7 +145,7 @@ def test_the_values_do_not_depend_on_the_order_of_the_images(paired, order):
         (table["participant_id"] == who) & (table["condition"] == "post")
         for who in contrast.transformed.row_names
     ]
-    np.testing.assert_allclose(contrast.transformed.transform, expected, atol=1e-12)
+    np.testing.assert_allclose(contrast.transformed.transform.toarray(), expected, atol=1e-12)
 
 
 @pytest.mark.slow

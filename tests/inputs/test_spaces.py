@@ -9,13 +9,12 @@ import numpy as np
 import pytest
 from nilearn.masking import intersect_masks
 from scipy.ndimage import gaussian_filter
-from studies import doubted
+from studies import doubted, open_images
 
 import nipype_dlm as dlm
 from nipype_dlm.domains.lattice import make_image
 from nipype_dlm.errors import InputError
 from nipype_dlm.filenames import companions
-from nipype_dlm.inputs.images import open_images
 from nipype_dlm.inputs.masks import load_mask
 from nipype_dlm.inputs.subjects import read_subjects
 from nipype_dlm.interfaces.working_files import load_stack, save_stack

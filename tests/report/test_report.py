@@ -25,11 +25,11 @@ from nipype_dlm import report
 from nipype_dlm.domains.grid import Grid
 from nipype_dlm.domains.template import TEMPLATE_FILE, template
 from nipype_dlm.inputs.masks import load_mask
+from nipype_dlm.outputs.short_paths import ShortPaths
 from nipype_dlm.report.embedded import EmbeddedData
 from nipype_dlm.report.finding import finding_sentence, sign_sentence
 from nipype_dlm.report.html_table import p_value
 from nipype_dlm.report.nilearn_files import glass_outlines, nilearn_file
-from nipype_dlm.report.short_paths import ShortPaths
 from nipype_dlm.report.tables import main_table, peak_table
 from nipype_dlm.report.viewer import viewer_data, viewer_script
 from nipype_dlm.report.world import lies_in_mni

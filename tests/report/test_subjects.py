@@ -8,8 +8,8 @@ import pytest
 from matplotlib.figure import Figure
 
 import nipype_dlm as dlm
+from nipype_dlm.outputs.short_paths import ShortPaths
 from nipype_dlm.report.embedded import EmbeddedData
-from nipype_dlm.report.short_paths import ShortPaths
 from nipype_dlm.report.subject_plot import Arrangement, outlying, plot_data
 from nipype_dlm.report.subject_table import subject_table
 from nipype_dlm.summary import merge

@@ -13,7 +13,7 @@ from ...design.base import Contrast
 from ...design.table import Table, cell_text, fold, is_number
 from ...errors import InputError, listing
 from ...filenames import image_stem
-from ...files import PathLike
+from ...files import PathLike, is_file
 from ...model.statistic import Statistic
 from ..tables import is_workbook
 from ..text import read_text
@@ -55,7 +55,7 @@ def model_files(stat_map: Path) -> list[Path]:
     """List those that exist of the contrast's C.dat and, one folder up, the model's dof.dat."""
     is_glmfits = re.search(f"^[tzf]$|{SIG_NAME}", map_name(stat_map.name))
     paths = [stat_map.with_name("C.dat"), stat_map.parent.parent / "dof.dat"] if is_glmfits else []
-    return [path for path in paths if path.is_file()]
+    return [path for path in paths if is_file(path)]
 
 
 def complete_df(stat_map: Path, kind: str, given: tuple[float, ...]) -> tuple[float, ...]:

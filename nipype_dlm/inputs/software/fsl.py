@@ -13,7 +13,7 @@ from ...design.variance_groups import VarianceGroups
 from ...doubts import Doubt
 from ...errors import InputError, listing
 from ...filenames import image_stem, natural_order
-from ...files import PathLike
+from ...files import PathLike, is_file
 from ...summary import Summary
 from ..text import read_text
 from .base import ImportedAnalysis, ImportedModel, Limit
@@ -69,7 +69,7 @@ def with_ev_names(numbers: np.ndarray) -> pd.DataFrame:
 def groups_file(design: PathLike) -> Path | None:
     """Return the design.grp beside a design.mat, if there is one."""
     path = Path(design).with_suffix(".grp")
-    return path if path.exists() else None
+    return path if is_file(path) else None
 
 
 def read_groups(path: PathLike, n_images: int) -> np.ndarray:
@@ -191,7 +191,7 @@ def missing_cope_folders(top: Path) -> list[str]:
     """List the cope folders that design.fsf asks for and that are not there."""
     setup = top / "design.fsf"
     # The choice among lower-level contrasts counts only if the inputs were FEAT folders.
-    if not setup.is_file() or setting(top, "inputtype") != "1":
+    if not is_file(setup) or setting(top, "inputtype") != "1":
         return []
     numbers = re.findall(r"(?m)^set fmri\(copeinput\.(\d+)\)\s+1\b", read_text(setup))
     names = [f"cope{number}.feat" for number in numbers]
@@ -201,7 +201,7 @@ def missing_cope_folders(top: Path) -> list[str]:
 def setting(folder: Path, name: str) -> str | None:
     """Read a value of design.fsf, which a copeN.feat has too."""
     for file in (folder / "design.fsf", folder.parent / "design.fsf"):
-        if file.is_file():
+        if is_file(file):
             match = re.search(rf'(?m)^set fmri\({name}\)\s+(".*"|\S+)', read_text(file))
             return match[1].strip('"') if match else None
     return None
@@ -209,7 +209,7 @@ def setting(folder: Path, name: str) -> str | None:
 
 def is_higher_level(folder: Path) -> bool:
     """Tell whether a FEAT folder combines other analyses."""
-    has_setup = (folder / "design.fsf").is_file()
+    has_setup = is_file(folder / "design.fsf")
     level = setting(folder, "level") if has_setup else None
     return level != "1" if level else bool(_COPE_FOLDER.fullmatch(folder.name))
 
@@ -217,7 +217,7 @@ def is_higher_level(folder: Path) -> bool:
 def image_at(stem: Path) -> str | None:
     """Find the image that has this path but for its suffix."""
     paths = (Path(f"{stem}{ending}") for ending in _IMAGE_ENDINGS)
-    return next((str(path) for path in paths if path.is_file()), None)
+    return next((str(path) for path in paths if is_file(path)), None)
 
 
 def read_feat(path: str, input_contrast: str | None) -> ImportedAnalysis:
@@ -250,7 +250,8 @@ def read_feat(path: str, input_contrast: str | None) -> ImportedAnalysis:
     if mask_file is None:
         raise _lacks(folders[0], "mask.nii.gz")
     models = [_refit(folder) for folder in folders]
-    files = [str(file) for folder in folders for file in sorted(folder.glob("design.*"))]
+    places = [*folders, folders[0].parent]
+    files = [str(file) for place in places for file in sorted(place.glob("design.*"))]
     files += [file for imported in models for file in imported.design.original_maps.values()]
     summary: Summary = {
         "source": {"program": "FSL", "path": path},
@@ -296,7 +297,7 @@ def _design_file(folder: Path, ending: str) -> Path | None:
     paths = [folder / f"design{ending}"]
     if folder.parent.suffix == ".gfeat":
         paths.append(folder.parent / f"design{ending}")
-    return next((path for path in paths if path.is_file()), None)
+    return next((path for path in paths if is_file(path)), None)
 
 
 def _refit(folder: Path) -> ImportedModel:

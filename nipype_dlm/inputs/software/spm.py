@@ -15,6 +15,7 @@ from ...design.imported import ImportedDesign, Weighting
 from ...design.table import tidy
 from ...domains.lattice import Lattice
 from ...errors import InputError, listing
+from ...files import is_file
 from ...summary import Summary
 from .base import ImportedAnalysis, ImportedModel
 from .matlab import Struct, read_struct
@@ -97,7 +98,7 @@ def model_file_of(path: str) -> str | None:
     """Return the SPM.mat that a path stands for, if any."""
     if os.path.isdir(path):
         inside = os.path.join(path, "SPM.mat")
-        return inside if os.path.exists(inside) else None
+        return inside if is_file(inside) else None
     return path if path.lower().endswith(".mat") else None
 
 
@@ -231,9 +232,7 @@ def _beside(folder: str, volume: object) -> str | None:
     """Return the file of one of SPM's own images, if it is still there."""
     for record in _structs(volume):
         path = os.path.join(folder, re.split(r"[/\\]", str(record["fname"]))[-1])
-        return next(
-            (candidate for candidate in (path, f"{path}.gz") if os.path.isfile(candidate)), None
-        )
+        return next((candidate for candidate in (path, f"{path}.gz") if is_file(candidate)), None)
     return None
 
 
@@ -270,9 +269,7 @@ def relocate(recorded: list[str], model_file: str, data_root: str | None) -> lis
 
 def _present(path: Path) -> Path | None:
     """Find a file or its compressed copy: images are often compressed once SPM is done."""
-    return next(
-        (candidate for candidate in (path, Path(f"{path}.gz")) if os.path.isfile(candidate)), None
-    )
+    return next((candidate for candidate in (path, Path(f"{path}.gz")) if is_file(candidate)), None)
 
 
 class _Search:

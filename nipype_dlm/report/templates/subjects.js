@@ -106,7 +106,15 @@ async function plotSubjects(figure, data, peak) {
   const values = Array.from(levels.subarray(own.row * n, (own.row + 1) * n), (level) => own.low + (level / 255) * (own.high - own.low));
   const members = data.groupNames.map((_, group) => [...values.keys()].filter((image) => data.group[image] === group));
   const fits = { mean: values };
-  if (isCorrected) fits.corrected = values.map((value, image) => value - own.excess * data.shift[image]);
+  if (isCorrected) {
+    const covariate = data.covariate ?? values.map(() => 0);
+    const centres = members.map((images) => mean(images.map((image) => covariate[image])));
+    fits.corrected = values.map((value, image) => {
+      const group = data.group[image];
+      const [level, slope] = data.shift[group];
+      return value - own.excess * (level + slope * (covariate[image] - centres[group]));
+    });
+  }
   // What a single group is tested against must be in view.
   const isOneGroup = members.length === 1 && !data.covariate;
   const limits = isOneGroup ? [own.low, own.high, data.nullValue] : [own.low, own.high];

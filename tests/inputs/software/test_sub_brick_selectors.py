@@ -6,10 +6,9 @@ import nibabel as nib
 import numpy as np
 import pytest
 from scipy import ndimage, stats
-from studies import assert_same_peaks
+from studies import assert_same_peaks, open_images
 
 import nipype_dlm as dlm
-from nipype_dlm.inputs.images import open_images
 from nipype_dlm.inputs.masks import load_mask
 from nipype_dlm.interfaces.hashing import digest
 

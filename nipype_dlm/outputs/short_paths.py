@@ -1,11 +1,14 @@
-"""A report is passed round, so it names files without the folders of the user's machine."""
+"""Results are passed round, so they name files without the folders of the user's machine."""
 
+import os
 import re
 import shlex
 from collections.abc import Iterator, Sequence
 from functools import lru_cache
 from pathlib import Path
 
+from ..design.table import is_number
+from ..errors import printable
 from ..summary import Summary
 
 _SEPARATOR = re.compile(r"[/\\]")
@@ -16,7 +19,11 @@ _PATH = re.compile(
     rf"|(?:{_NAME}[/\\])+{_NAME}\.[A-Za-z]\w*)"
 )
 _FLAG_OF_ARITHMETIC = re.compile(r"--(formula|(f-?)?contrast)\b")
-_MOST_WORDS_IN_A_ROW = 4
+ELLIPSIS = "\N{HORIZONTAL ELLIPSIS}"
+# One for each hemisphere. More files in a row are the subjects' own.
+_MOST_FILES_IN_A_ROW = 2
+# These bear on no result, and may hold an account or an address.
+_PRIVATE_FLAGS = ("--out", "--work-dir", "--plugin-args")
 # Within a known path, the marks that would end a path hide as private characters.
 _HIDE = {ord(mark): 0xF0000 + ord(mark) for mark in " '\"<>,;()"}
 _SHOW = {hidden: mark for mark, hidden in _HIDE.items()}
@@ -28,12 +35,19 @@ def distinguishing_tails(paths: Sequence[str]) -> list[str]:
     >>> distinguishing_tails(["/data/s1/con.nii", "/data/s2/con.nii"])
     ['s1/con.nii', 's2/con.nii']
     """
-    parts = [[part for part in _SEPARATOR.split(path) if part] for path in paths]
+    parts = list(map(_parts_of, paths))
     n_different = len(set(map(tuple, parts)))
     depth = 1
     while len({tuple(names[-depth:]) for names in parts}) < n_different:
         depth += 1
     return ["/".join(names[-depth:]) for names in parts]
+
+
+def _parts_of(path: str) -> list[str]:
+    """Split a path, with ~ for a folder that bears the user's login name."""
+    logins = {os.path.basename(os.path.expanduser("~")), *map(os.getenv, ("USER", "LOGNAME"))}
+    parts = filter(None, _SEPARATOR.split(printable(path)))
+    return ["~" if part in logins else part for part in parts] or [path]
 
 
 class ShortPaths:
@@ -58,34 +72,38 @@ class ShortPaths:
         """A path, however it is spelled, as its distinguishing tail."""
         if path in self._tails:
             return self._tails[path]
-        parts = _SEPARATOR.split(path.rstrip("/\\"))
+        parts = _parts_of(path)
         tails = ("/".join(parts[start:]) for start in range(len(parts)))
         return next((tail for tail in tails if tail in self._known_tails), parts[-1])
 
     def text(self, message: str) -> str:
+        if message in self._tails:
+            return self._tails[message]
         for name in self._awkward:
             message = message.replace(name, name.translate(_HIDE))
         shortened = _PATH.sub(lambda path: self._within_sentence(path[0]), message)
-        return shortened.translate(_SHOW)
+        return printable(shortened.translate(_SHOW))
 
     def command(self, command: str) -> str:
-        """With a long run of files cut to its ends."""
-        runs: list[list[str]] = [[]]
-        flag = ""
-        for word in _words(command):
+        """Without the subjects' files, if it lists them."""
+        words = _words(command)
+        runs: list[list[str]] = [[""]]
+        for word in words[2:]:
             if word.startswith("--"):
-                flag, equals, value = word.partition("=")
-                runs.append([flag + equals + self._argument(flag, value) if equals else flag])
+                runs.append(word.split("=", 1))
             else:
-                runs[-1].append(self._argument(flag, word))
-        for run in runs:
-            if len(run) > _MOST_WORDS_IN_A_ROW + 2:
-                run[_MOST_WORDS_IN_A_ROW - 1 : -1] = ["\N{HORIZONTAL ELLIPSIS}"]
-        return " ".join(word for run in runs for word in run)
+                runs[-1].append(word)
+        shown = [*map(self.name, words[:2])]
+        for flag, *values in runs:
+            shown += [flag, *self._arguments(flag, values)]
+        return " ".join(filter(None, shown))
 
-    def _argument(self, flag: str, word: str) -> str:
-        is_arithmetic = _FLAG_OF_ARITHMETIC.match(flag)
-        return shlex.quote(self.text(word) if is_arithmetic else self.name(word))
+    def _arguments(self, flag: str, words: list[str]) -> list[str]:
+        n_files = sum(not is_number(word) for word in words)
+        if flag in _PRIVATE_FLAGS or n_files > _MOST_FILES_IN_A_ROW or ELLIPSIS in words:
+            return [ELLIPSIS]
+        shorten = self.text if _FLAG_OF_ARITHMETIC.match(flag) else self.name
+        return [shlex.quote(shorten(word)) for word in words]
 
     def _within_sentence(self, found: str) -> str:
         path = found.rstrip(".:")
@@ -100,7 +118,9 @@ def _recorded_paths(summary: Summary) -> Iterator[list[str]]:
         summary.get("source", {}).get("path"),
         *summary.get("options", {}).values(),
     ]
-    for value in [*others, *summary.get("inputs", {}).values()]:
+    # The images come last, so that theirs are the names that count.
+    inputs = summary.get("inputs", {})
+    for value in [*others, *inputs.values(), inputs.get("images")]:
         if isinstance(value, list):
             yield [path for path in value if isinstance(path, str)]
         elif isinstance(value, str) and re.match(r"[/\\~]|[A-Za-z]:", value):

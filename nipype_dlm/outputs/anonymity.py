@@ -1,0 +1,175 @@
+"""Word a summary so that it can be passed round: without the user's folders, or anybody's name."""
+
+import re
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
+from typing import cast
+
+import numpy as np
+import pandas as pd
+
+from ..design.path_ids import subject_labels
+from ..design.people import person_name
+from ..summary import Summary
+from .result import ContrastResult
+from .short_paths import ELLIPSIS, ShortPaths
+
+_ROW = re.compile(r"design row (\d+)")
+_BIDS_SUBJECT = r"sub-(?=[^\W_]*\d)[^\W_]+"
+# People who are not in the design have no row, so these messages end before naming them. The last
+# gives a person's own value.
+_PRIVATE_ENDINGS = {
+    r"(no image matches the .+?) \S.*(\. Those rows were left out)": r"\1 of some rows\2",
+    r"(in a modelled column and were left out): .*": r"\1.",
+    r"(has no such effect map for) .*": r"\1 some subjects.",
+    r"(: the column .+ is) .+? (for .+ \(row \d+\))": r"\1 unusual \2",
+}
+# The user's own words for what was tested, and what holds no path or name.
+_VERBATIM = (
+    "contrast",
+    "arrangement",
+    "labels",
+    "versions",
+    "formula",
+    "columns",
+    "matrix",
+    "rings",
+)
+# A design with this many columns for single people is one of repeated measures.
+_FEWEST_OWN_COLUMNS = 4
+
+
+def row_name(row: int) -> str:
+    """Name an image, given its number from 0, by its row in design.tsv."""
+    return f"design row {row + 1}"
+
+
+class Roster:
+    """Who is in each row of a study's design, and how to speak of them without their names."""
+
+    def __init__(self, results: Sequence[ContrastResult]) -> None:
+        first = results[0]
+        self.paths = ShortPaths([result.summary for result in results])
+        inputs = first.summary.get("inputs", {})
+        pairing = pd.DataFrame({"image": inputs.get("images", [])})
+        if first.design is not None:
+            pairing = first.design
+        #: Each row's image, without its folders, and its participant or, failing that, the same.
+        self.images = [self.paths.name(str(image)) for image in pairing["image"]]
+        self.people = list(map(str, pairing.get("participant_id", self.images)))
+        self._own_columns = _own_columns(first)
+        labels = [label and f"sub-{label}" for label in subject_labels(list(pairing["image"]))]
+        self._row_of: dict[str, int] = {}
+        for names in (self.images, map(person_name, self.people), labels):
+            for row, name in enumerate(names):
+                if name:
+                    self._row_of.setdefault(name, row)
+        # Other files of single people: second hemispheres, and a fitted map's residuals.
+        others = [*inputs.get("surface_files", []), *inputs.get("residuals", [])]
+        self._others = {self.paths.name(path) for path in others} if len(others) > 2 else set()
+
+    def with_short_paths(self, summary: Summary) -> Summary:
+        """Name files without the user's folders."""
+        short = _reworded(summary, self.paths.text)
+        if command := summary.get("command"):
+            short["command"] = self.paths.command(command)
+        return short
+
+    def without_names(self, summary: Summary) -> Summary:
+        """Do that, and speak of people by their rows."""
+        hidden = _reworded(self.with_short_paths(summary), self._hide)
+        if "model" in hidden:
+            model = hidden["model"]
+            if "columns" in model:
+                model["columns"] = [self._own_columns.get(name, name) for name in model["columns"]]
+            if "dropped" in model:
+                model["dropped"] = [ELLIPSIS] * len(model["dropped"])
+        return hidden
+
+    def with_names(self, summary: Summary) -> Summary:
+        """Undo :meth:`without_names`, for those who are in the design."""
+        n_images = pd.Series(self.people, dtype=str).value_counts().to_dict()
+
+        def telling_name(row: int) -> str:
+            who = self.people[row]
+            return self.images[row] if who in self.images[row] or n_images[who] > 1 else who
+
+        named = _reworded(summary, lambda text: self._named(text, telling_name))
+        model = summary.get("model", {})
+        of_row = self.people if "participants" in model else self.images
+        for key in ("participants", "outlying_images"):
+            if key in model:
+                named["model"][key] = [self._named(row, of_row.__getitem__) for row in model[key]]
+        return named
+
+    def _named(self, text: str, name_of: Callable[[int], str]) -> str:
+        def name(found: re.Match[str]) -> str:
+            row = int(found[1]) - 1
+            return name_of(row) if 0 <= row < len(self.images) else found[0]
+
+        return _ROW.sub(name, text)
+
+    def _hide(self, text: str) -> str:
+        if text in self._row_of:
+            return row_name(self._row_of[text])
+        if text in self._others:
+            return ELLIPSIS
+        for ending, public in _PRIVATE_ENDINGS.items():
+            text = re.sub(ending, public, text)
+        for column, public in self._own_columns.items():
+            if "[" in column:
+                text = text.replace(column, public)
+        present = [name for name in (*self._row_of, *self._others) if name in text]
+        names = [*map(re.escape, sorted(present, key=len, reverse=True)), _BIDS_SUBJECT]
+
+        def hidden(found: re.Match[str]) -> str:
+            is_in_a_file_name = found["before"] or found["after"]
+            if is_in_a_file_name or found["name"] not in self._row_of:
+                return found["before"] + ELLIPSIS
+            return row_name(self._row_of[found["name"]])
+
+        whole_word = rf"(?<![^\W_])(?P<name>{'|'.join(names)})(?![^\W_])"
+        return re.sub(rf"(?P<before>[-_/.]?){whole_word}(?=(?P<after>[-_/]|\.\w|))", hidden, text)
+
+
+def for_readers(results: Sequence[ContrastResult]) -> tuple[list[ContrastResult], list[str]]:
+    """Return the results as a report may word them, and what it may call each row."""
+    roster = Roster(results)
+    if all(result.report_ids for result in results):
+        worded, names = roster.with_short_paths, roster.people
+    else:
+        worded = roster.without_names
+        n_rows = max(len(roster.images), results[0].summary.get("inputs", {}).get("n_images", 0))
+        names = [row_name(row).removeprefix("design ") for row in range(n_rows)]
+    return [replace(result, summary=worded(result.summary)) for result in results], names
+
+
+def _own_columns(result: ContrastResult) -> dict[str, str]:
+    """Rename the design's columns that stand for one person each, and so bear their ids."""
+    names = result.summary.get("model", {}).get("columns", [])
+    if result.design is None or not names:
+        return {}
+    design = result.design
+    person = pd.factorize(design.get("participant_id", design["image"]))[0]
+    subjects = result.summary.get("subjects", {})
+    if "participant_id" not in design and len(subjects.get("person", [])) == len(design):
+        person = np.array(subjects["person"])
+    renamed = {}
+    for name, (_, column) in zip(names, design.iloc[:, -len(names) :].items(), strict=True):
+        rows = np.flatnonzero(column.to_numpy(float) > 0)
+        if len(rows) and np.ptp(person[rows]) == 0:
+            renamed[name] = f"person of row {rows[0] + 1}"
+    return renamed if len(renamed) >= _FEWEST_OWN_COLUMNS else {}
+
+
+def _reworded(summary: Summary, reword: Callable[[str], str]) -> Summary:
+    """Return a copy in which each text has passed through a function."""
+
+    def walked(value: object) -> object:
+        if isinstance(value, Mapping):
+            return {key: own if key in _VERBATIM else walked(own) for key, own in value.items()}
+        if isinstance(value, list):
+            return list(map(walked, value))
+        return reword(value) if isinstance(value, str) else value
+
+    return cast(Summary, walked(summary))

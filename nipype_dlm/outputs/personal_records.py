@@ -1,0 +1,79 @@
+"""What a summary records of single images. That is saved in a table, apart from the summary."""
+
+from collections.abc import Sequence
+from copy import deepcopy
+from typing import cast
+
+import numpy as np
+import pandas as pd
+
+from ..summary import Summary
+
+_PERSONAL = {
+    "inputs": ("images", "surface_files"),
+    "subjects": ("person", "coverage", "agreement"),
+    "arrangement": ("group", "covariate"),
+    "model": ("residual_spread",),
+}
+
+
+def rows_used(summary: Summary) -> list[int]:
+    """Number the images that a contrast's model takes in, from 0."""
+    n_images = summary.get("inputs", {}).get("n_images", 0) * ("model" in summary)
+    return summary.get("subjects", {}).get("rows", list(range(n_images)))
+
+
+def by_image(summary: Summary) -> pd.DataFrame:
+    """Tabulate what is known of each image that is used. The index has their numbers."""
+    table = pd.DataFrame(index=rows_used(summary))
+    subjects = summary.get("subjects", {})
+    arrangement = summary.get("arrangement", {})
+    model = summary.get("model", {})
+    noise = np.array(model.get("residual_spread", []))
+    if "participants" in model and "person" in subjects:
+        noise = noise[np.unique(subjects["person"], return_inverse=True)[1]]
+    columns: dict[str, Sequence[float] | np.ndarray] = {
+        "person": subjects.get("person", []),
+        "noise": noise,
+        "coverage": subjects.get("coverage", []),
+        "agreement": subjects.get("agreement", []),
+        "group": arrangement.get("group", []),
+        "covariate": arrangement.get("covariate", []),
+    }
+    for name, values in columns.items():
+        if len(values) == len(table):
+            table[name] = values
+        elif len(values) > table.index.max():
+            table[name] = np.array(values)[table.index]
+    return table
+
+
+def without_records(summary: Summary) -> Summary:
+    """Leave out what :func:`by_image` holds, and the lists of each person's files."""
+    kept = deepcopy(summary)
+    parts = cast(dict[str, dict[str, object]], kept)
+    for part, keys in _PERSONAL.items():
+        for key in keys:
+            parts.get(part, {}).pop(key, None)
+    return kept
+
+
+def with_records(summary: Summary, table: pd.DataFrame) -> Summary:
+    """Undo that, given the table. An image that the contrast does not use gets 0 throughout."""
+    whole = deepcopy(summary)
+    n_images = summary["inputs"]["n_images"]
+    of_all = table.set_axis(rows_used(summary)).reindex(range(n_images), fill_value=0)
+    if "person" in table:
+        whole["subjects"]["person"] = table["person"].tolist()
+        whole["subjects"]["agreement"] = table["agreement"].tolist()
+    if "coverage" in table:
+        whole.setdefault("subjects", {})["coverage"] = of_all["coverage"].tolist()
+    if "group" in table:
+        whole["arrangement"]["group"] = of_all["group"].tolist()
+    if "covariate" in table:
+        whole["arrangement"]["covariate"] = of_all["covariate"].tolist()
+    if "noise" in table:
+        is_by_person = "participants" in summary["model"] and "person" in table
+        noise = table.groupby("person")["noise"].first() if is_by_person else table["noise"]
+        whole["model"]["residual_spread"] = noise.tolist()
+    return whole

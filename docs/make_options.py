@@ -5,7 +5,6 @@ from pathlib import Path
 
 from nipype_dlm.cli.help_page import SECTIONS
 from nipype_dlm.cli.parser import build_parser
-from nipype_dlm.options import RULES
 
 PAGE = Path(__file__).with_name("options.md")
 OPENING = """\
@@ -38,8 +37,6 @@ def row(name: str, flags: dict[str, dict[str, Action]]) -> str:
     if flag.nargs == "+":
         usage += "..."
     meaning = str(flag.help).replace("*", r"\*")
-    if flag.dest in RULES and (limits := RULES[flag.dest].within.words) and "(" not in limits:
-        meaning += f"; a number{limits}"
     cells = [f"`{usage}`", meaning, ", ".join(commands)]
     return "| " + " | ".join(cell.replace("|", r"\|") for cell in cells) + " |"
 

@@ -1,6 +1,7 @@
 """Small simulated studies, made without the package's own simulator."""
 
 import json
+import re
 from collections.abc import Mapping
 from pathlib import Path
 
@@ -104,3 +105,8 @@ def accepted(name, analyse, *arguments, **options):
 
 def open_images(images):
     return ImagesRequest(images).opened
+
+
+def as_saved(summary):
+    """A summary with the names of its files in place of their paths, as it is loaded again."""
+    return json.loads(re.sub(r'"/[^"]*/([^"/]+)"', r'"\1"', json.dumps(summary)))

@@ -6,7 +6,7 @@ import nibabel as nib
 import numpy as np
 import pytest
 from scipy import stats
-from studies import assert_same_peaks, said, smooth_noise
+from studies import as_saved, assert_same_peaks, said, smooth_noise
 
 import nipype_dlm as dlm
 from nipype_dlm.domains import stack
@@ -127,7 +127,7 @@ def test_results_survive_saving(baseline):
     baseline.save("out")
     loaded = dlm.load_results("out")["intercept"]
     assert_same_peaks(loaded.peaks, baseline.peaks, rtol=0)
-    assert loaded.summary == baseline.summary
+    assert loaded.summary == as_saved(baseline.summary)
     np.testing.assert_array_equal(loaded.effect_img.get_fdata(), baseline.effect_img.get_fdata())
 
 

@@ -263,7 +263,8 @@ def test_a_list_file_settles_the_order(study, cli, refused):
     words = ["--design", "X.txt", "--contrast", "EV1", *FLAGS]
     assert "--accept row-order" in refused("run", "study/all/*.nii", *words)
     Path("order.txt").write_text("\n".join(sorted(paths)))
-    assert cli("run", "order.txt", *words)["EV1"].design["image"].tolist() == sorted(paths)
+    images = cli("run", "order.txt", *words)["EV1"].design["image"].tolist()
+    assert images == [Path(path).name for path in sorted(paths)]
 
 
 def test_a_fitted_maps_mask_and_method_are_doubted_together(study, baseline):

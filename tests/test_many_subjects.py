@@ -89,7 +89,7 @@ def test_the_command_gives_a_short_report_of_1200(cli):
     )[0]
     assert "1 of the 1,200 subjects is unusual" in section
     first_cells = re.findall(r'<tr class[^>]*><td class="text">(.*?)<', section)
-    assert first_cells == ["all.nii,701", "lowest", "5%", "median", "95%", "highest"]
+    assert first_cells == ["row 701", "lowest", "5%", "median", "95%", "highest"]
 
 
 @pytest.mark.slow
@@ -125,7 +125,7 @@ def test_a_disk_that_is_too_small_is_refused_by_the_masks_own_size(
     # A rerun reuses or replaces those files.
     with_free_space(monkeypatch, 1)
     cli(*words)
-    Path("work/second_level_wf").rename("work/another_wf")
+    next(Path("work").glob("analysis-*")).rename("work/another")
     shutil.rmtree("out")
     assert "scratch space" in refused(*words)
 

@@ -1,11 +1,10 @@
 """What was released keeps working, and what it stored keeps opening."""
 
-import json
 from pathlib import Path
 
 import pandas as pd
 import pytest
-from studies import DATA, described, reference
+from studies import DATA, as_saved, described, reference
 from surface import public_surface
 
 import nipype_dlm as dlm
@@ -42,23 +41,34 @@ def test_surfaces_and_flips_of_format_version_1_still_open(name):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", ["format-1-surface", "format-1-flips"])
+@pytest.mark.parametrize(
+    "name", ["format-1", "format-1-surface", "format-1-flips", "format-1-people"]
+)
 def test_they_are_saved_again_whole_with_a_report(name):
-    dlm.load_results(DATA / name).save("again")
+    before = dlm.load_results(DATA / name)
+    before.save("again")
     assert Path("again/report.html").exists()
     for old in (DATA / name).iterdir():
         again = Path("again", old.name).read_bytes()
-        if old.name.endswith("_peaks.json"):
-            # A sidecar is not loaded: it describes the same columns in today's words.
-            assert list(json.loads(again)) == list(json.loads(old.read_bytes()))
-        elif old.suffix in (".tsv", ".json"):
+        if old.name.endswith(("_peaks.tsv", "_clusters.tsv", "covariance.json")):
             assert again == old.read_bytes()
-
-
-@pytest.mark.slow
-def test_results_of_format_version_1_are_saved_again_whole():
-    dlm.load_results(DATA / "format-1").save("again")
-    for old in (DATA / "format-1").iterdir():
-        assert Path("again", old.name).exists()
-    for name in ("contrast-age_peaks.tsv", "contrast-mean_clusters.tsv", "design.tsv"):
-        assert Path("again", name).read_bytes() == (DATA / "format-1" / name).read_bytes()
+    for label, result in dlm.load_results("again").items():
+        expected = as_saved(before[label].summary) | {"format_version": 2}
+        # Who was left out is known only by number now, and the messages and the command say less.
+        for summary in (expected, result.summary):
+            summary.get("inputs", {}).pop("surface_files", None)
+            summary["model"]["dropped"] = len(summary["model"].get("dropped", []))
+            summary |= {key: len(summary[key]) for key in ("warnings", "notes")}
+            for part, key in [("subjects", "coverage"), ("arrangement", "group")]:
+                if key in summary.get(part, {}):
+                    summary[part][key] = [
+                        summary[part][key][n] for n in summary["subjects"]["rows"]
+                    ]
+            effects = summary.get("effects", {})
+            effects["why_not_corrected"] = effects.get("why_not_corrected", "")[:40]
+            summary["command"] = (summary.get("command") or "")[:14]
+        assert result.summary == expected
+        for table in ("design", "subject_values"):
+            if (old := getattr(before[label], table)) is not None:
+                names = [Path(image).name for image in old["image"]]
+                pd.testing.assert_frame_equal(getattr(result, table), old.assign(image=names))

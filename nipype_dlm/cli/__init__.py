@@ -56,9 +56,10 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 def _run(words: list[str]) -> None:
     arguments = vars(parse(words))
-    if isinstance(sys.stdout, io.TextIOWrapper):
-        # A name that the terminal cannot show must not crash a finished run.
-        sys.stdout.reconfigure(errors="backslashreplace")
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            # A name that the terminal cannot show must not crash a finished run.
+            stream.reconfigure(errors="backslashreplace")
     # Nipype would otherwise wait for a telemetry host.
     os.environ.setdefault("NO_ET", "1")
     os.environ.setdefault("NIPYPE_NO_ET", "1")

@@ -22,7 +22,7 @@ from ..errors import AnalysisWarning, InputError
 from ..outputs.folder import check_writable
 from ..threads import default_threads
 from ..workflows.checked import CheckedWorkflow
-from ..workflows.own_folder import only_submits
+from ..workflows.nodes import only_submits
 from .interrupts import stop_workers_quietly
 from .parser import Arguments
 

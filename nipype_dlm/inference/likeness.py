@@ -42,7 +42,7 @@ class Likeness:
         """Compare the mean images of some units, to which ``matrix`` is fitted."""
         differences = _residual_differences(data, unit_of_image, matrix)
         # A noisy row would leak into all the others' residuals, and make them alike.
-        basis = LinearModel(matrix).basis
+        basis = unweighted = LinearModel(matrix).basis
         weights = np.ones(len(matrix), np.float32)
         for _ in range(_REWEIGHTINGS):
             freedom = freedom_of(basis)
@@ -54,7 +54,7 @@ class Likeness:
             change = np.median(noise[is_free]) / np.where(is_free, noise, np.median(noise[is_free]))
             weights *= change
             differences *= change[:, None]
-            basis = LinearModel(matrix * weights[:, None]).basis
+            basis = LinearModel(unweighted * weights[:, None]).basis
             _remove_fit(differences, basis)
         # No voxel or vertex may outweigh the others.
         _to_unit_length(differences, axis=0)

@@ -21,7 +21,7 @@ from .image_set import SurfaceSet
 from .paths import expand
 from .surface_file import decoding
 from .surfaces import MESH_START, structure_name
-from .types import MeshSource, PolyMesh
+from .types import MeshSource, PolyMesh, SurfaceMesh
 
 BUNDLED = "fsaverage5"
 _MIDLINE_MM = 10
@@ -41,7 +41,7 @@ class _GivenMesh:
     name: str
     structure: str
     coordinates: np.ndarray
-    triangles: np.ndarray
+    faces: np.ndarray
     #: What else the file says that it is, such as inflated.
     kind: str = ""
 
@@ -53,7 +53,8 @@ def load_meshes(images: SurfaceSet, source: MeshSource | None) -> tuple[dict[str
         return _built(_choose(layout, source, images.files[0].name))
     by_files = dict.fromkeys(image.files for image in images.images)
     if layout.from_nilearn:
-        return _mean_meshes(file.meshes for (file, *_) in by_files), {}
+        names = [surface.name for surface in layout.surfaces]
+        return _mean_meshes({name: file.meshes[name] for name in names} for (file,) in by_files), {}
     meshes, summary = _built(_choose(layout, _or_own(None, images), images.files[0].name))
     # Several subjects' files may name one mesh.
     own = {tuple(file.own_mesh for file in files): files[0].name for files in by_files}
@@ -63,7 +64,7 @@ def load_meshes(images: SurfaceSet, source: MeshSource | None) -> tuple[dict[str
     return meshes, summary
 
 
-def _mean_meshes(by_subject: Iterable[Mapping[str, Mesh | _GivenMesh]]) -> dict[str, Mesh]:
+def _mean_meshes(by_subject: Iterable[Mapping[str, SurfaceMesh]]) -> dict[str, Mesh]:
     """Average the subjects' coordinates, so that results hold no one person's cortex."""
     totals: dict[str, np.ndarray] = {}
     n_subjects = 0
@@ -72,7 +73,7 @@ def _mean_meshes(by_subject: Iterable[Mapping[str, Mesh | _GivenMesh]]) -> dict[
         for name, mesh in meshes.items():
             totals[name] = totals.get(name, 0) + mesh.coordinates.astype(float)
     return {
-        name: Mesh.of(total / n_subjects, meshes[name].triangles, "the subjects' mean mesh")
+        name: Mesh.of(total / n_subjects, meshes[name].faces, "the subjects' mean mesh")
         for name, total in totals.items()
     }
 
@@ -97,7 +98,7 @@ def _built(chosen: dict[str, _GivenMesh]) -> tuple[dict[str, Mesh], Summary]:
             "as they are, but coordinates and smoothing follow it: a midthickness mesh is better."
         ]
     meshes = {
-        name: Mesh.of(mesh.coordinates, mesh.triangles, mesh.name) for name, mesh in chosen.items()
+        name: Mesh.of(mesh.coordinates, mesh.faces, mesh.name) for name, mesh in chosen.items()
     }
     return meshes, summary
 

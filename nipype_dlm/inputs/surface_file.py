@@ -10,8 +10,8 @@ from nibabel import GiftiImage
 from numpy.typing import DTypeLike
 
 from ..domains.layout import Layout
-from ..domains.mesh import Mesh
 from ..errors import InputError
+from .types import SurfaceMesh
 
 #: Values in one file, past which its header is taken to be damaged.
 MOST_VALUES = 2**30
@@ -48,7 +48,7 @@ class SurfaceFile:
     #: The narrowest float that loses nothing.
     dtype: np.dtype
     #: By structure's name. Only nilearn's images bring their own.
-    meshes: Mapping[str, Mesh] = field(default_factory=dict)
+    meshes: Mapping[str, SurfaceMesh] = field(default_factory=dict)
     #: The GIFTI file or image that has its mesh, as SPM's and CAT12's files do.
     own_mesh: str | GiftiImage | None = None
     #: Among a volume's integers, a lone 0 may be a value. On a surface, none is taken for one.

@@ -14,7 +14,6 @@ from nibabel import freesurfer
 from nibabel.cifti2 import BrainModelAxis
 
 from ..domains.layout import CURV, NIFTI, UNNAMED, Layout, Structure, side_of
-from ..domains.mesh import Mesh
 from ..domains.surface_images import label_on
 from ..errors import InputError
 from ..filenames import (
@@ -30,7 +29,7 @@ from ..filenames import (
 from ..files import FileStamps, file_stamps, is_file
 from .cifti import from_cifti_image, is_cifti, open_cifti
 from .surface_file import MapHeader, SurfaceFile, check_size, decoding, float_type, parameters_in
-from .types import PolyMesh, SurfaceImage
+from .types import SurfaceImage
 
 STRUCTURE_KEY = "AnatomicalStructurePrimary"
 
@@ -322,17 +321,5 @@ def _from_nilearn(image: SurfaceImage, name: str) -> SurfaceFile:
         headers=[MapHeader(label_on(image))] * len(rows),
         load=lambda: rows,
         dtype=float_type(rows.dtype),
-        meshes=_LazyMeshes(image.mesh, name),
+        meshes={f"CORTEX_{side.upper()}": part for side, part in image.mesh.parts.items()},
     )
-
-
-class _LazyMeshes(dict[str, Mesh]):
-    """Every subject's image has the mesh, but only one's rings are needed."""
-
-    def __init__(self, mesh: PolyMesh, name: str) -> None:
-        self._parts = mesh.parts
-        self._name = name
-
-    def __missing__(self, structure: str) -> Mesh:
-        part = self._parts[structure.removeprefix("CORTEX_").lower()]
-        return Mesh.of(part.coordinates, part.faces, f"The mesh of {self._name}")

@@ -161,8 +161,9 @@ def _caveats(covariance: NeighborhoodCovariance, lattice: Lattice, options: Opti
 def _assumed(fwhm: ArrayLike | None, lattice: Lattice) -> tuple[NeighborhoodCovariance, Summary]:
     """From the noise's FWHM in mm: one number, or one per axis of the image."""
     widths = np.ravel(np.asarray(fwhm, float))
-    if not ((widths >= 0) & (widths <= MOST_FWHM)).all():
-        raise InputError(f"The FWHM must be at least 0 mm and at most {MOST_FWHM}, not {widths}.")
+    for width in widths:
+        if not 0 <= width <= MOST_FWHM:
+            raise InputError(f"The FWHM must be from 0 to {MOST_FWHM} mm, not {width:g}.")
     if len(widths) == 3:
         widths = widths[lattice.axes]
     warning = (

@@ -10,6 +10,7 @@ import pandas as pd
 
 from ..design.path_ids import subject_labels
 from ..design.people import person_name
+from ..errors import printable
 from ..summary import Summary
 from .result import ContrastResult
 from .short_paths import ELLIPSIS, ShortPaths
@@ -25,16 +26,7 @@ _PRIVATE_ENDINGS = {
     r"(: the column .+ is) .+? (for .+ \(row \d+\))": r"\1 unusual \2",
 }
 # The user's own words for what was tested, and what holds no path or name.
-_VERBATIM = (
-    "contrast",
-    "arrangement",
-    "labels",
-    "versions",
-    "formula",
-    "columns",
-    "matrix",
-    "rings",
-)
+_VERBATIM = ("contrast", "formula", "columns", "arrangement", "labels", "versions")
 # A design with this many columns for single people is one of repeated measures.
 _FEWEST_OWN_COLUMNS = 4
 
@@ -92,11 +84,12 @@ class Roster:
 
         def telling_name(row: int) -> str:
             who = self.people[row]
-            return self.images[row] if who in self.images[row] or n_images[who] > 1 else who
+            is_image_clearer = who in self.images[row] or n_images[who] > 1
+            return self.images[row] if is_image_clearer else person_name(who)
 
         named = _reworded(summary, lambda text: self._named(text, telling_name))
         model = summary.get("model", {})
-        of_row = self.people if "participants" in model else self.images
+        of_row = list(map(person_name, self.people)) if "participants" in model else self.images
         for key in ("participants", "outlying_images"):
             if key in model:
                 named["model"][key] = [self._named(row, of_row.__getitem__) for row in model[key]]
@@ -165,11 +158,14 @@ def _own_columns(result: ContrastResult) -> dict[str, str]:
 def _reworded(summary: Summary, reword: Callable[[str], str]) -> Summary:
     """Return a copy in which each text has passed through a function."""
 
-    def walked(value: object) -> object:
+    def walked(value: object, change: Callable[[str], str]) -> object:
         if isinstance(value, Mapping):
-            return {key: own if key in _VERBATIM else walked(own) for key, own in value.items()}
+            return {
+                key: walked(own, printable if key in _VERBATIM else change)
+                for key, own in value.items()
+            }
         if isinstance(value, list):
-            return list(map(walked, value))
-        return reword(value) if isinstance(value, str) else value
+            return [walked(item, change) for item in value]
+        return change(value) if isinstance(value, str) else value
 
-    return cast(Summary, walked(summary))
+    return cast(Summary, walked(summary, reword))

@@ -12,7 +12,6 @@ import shutil
 import warnings
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import suppress
-from functools import partial
 from itertools import count
 from pathlib import Path
 
@@ -249,7 +248,7 @@ def _commit(
     staging = state / "staging"
     shutil.rmtree(staging, ignore_errors=True)
     staging.mkdir()
-    remove_staging = Cleanup(partial(shutil.rmtree, staging, ignore_errors=True))
+    remove_staging = Cleanup(lambda: shutil.rmtree(staging, ignore_errors=True))
     try:
         digests = dict(kept)
         for name, file in new.items():

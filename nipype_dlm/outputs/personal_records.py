@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from copy import deepcopy
-from typing import cast
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
@@ -44,7 +44,7 @@ def by_image(summary: Summary) -> pd.DataFrame:
         if len(values) == len(table):
             table[name] = values
         elif len(values) > table.index.max():
-            table[name] = np.array(values)[table.index]
+            table[name] = [values[row] for row in table.index]
     return table
 
 
@@ -59,19 +59,22 @@ def without_records(summary: Summary) -> Summary:
 
 
 def with_records(summary: Summary, table: pd.DataFrame) -> Summary:
-    """Undo that, given the table. An image that the contrast does not use gets 0 throughout."""
+    """Undo that, given the table. An image that the contrast does not use gets None."""
     whole = deepcopy(summary)
-    n_images = summary["inputs"]["n_images"]
-    of_all = table.set_axis(rows_used(summary)).reindex(range(n_images), fill_value=0)
+
+    def of_all(column: str) -> list[Any]:
+        by_row = dict(zip(rows_used(summary), table[column].tolist(), strict=True))
+        return [by_row.get(row) for row in range(summary["inputs"]["n_images"])]
+
     if "person" in table:
         whole["subjects"]["person"] = table["person"].tolist()
         whole["subjects"]["agreement"] = table["agreement"].tolist()
     if "coverage" in table:
-        whole.setdefault("subjects", {})["coverage"] = of_all["coverage"].tolist()
+        whole.setdefault("subjects", {})["coverage"] = of_all("coverage")
     if "group" in table:
-        whole["arrangement"]["group"] = of_all["group"].tolist()
+        whole["arrangement"]["group"] = of_all("group")
     if "covariate" in table:
-        whole["arrangement"]["covariate"] = of_all["covariate"].tolist()
+        whole["arrangement"]["covariate"] = of_all("covariate")
     if "noise" in table:
         is_by_person = "participants" in summary["model"] and "person" in table
         noise = table.groupby("person")["noise"].first() if is_by_person else table["noise"]

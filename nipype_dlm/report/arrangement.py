@@ -35,7 +35,7 @@ def arrange(result: ContrastResult) -> Arrangement:
     return Arrangement(
         group,
         [recorded["group_names"][code] for code in present],
-        np.array(recorded["covariate"])[rows] if "covariate" in recorded else None,
+        np.array(recorded["covariate"], float)[rows] if "covariate" in recorded else None,
         recorded.get("covariate_name", ""),
     )
 

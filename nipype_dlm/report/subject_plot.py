@@ -38,13 +38,16 @@ class PlotData(TypedDict):
     person: list[int]
     group: list[int]
     groupNames: list[str]
-    covariate: list[float] | None
+    #: In steps of about a pixel, so that the page holds nobody's exact value.
+    covariateSteps: list[int] | None
+    #: The value at step 0, and the size of a step.
+    covariateAxis: list[float]
     covariateName: str
     paired: bool
     #: What a single group's mean is tested against.
     nullValue: float
     #: For the effect to fall by 1: how far each group's mean must fall, and its line's slope.
-    shift: list[list[float]] | None
+    shifts: list[list[float]] | None
     values: int
     peaks: dict[int, PeakValues]
 
@@ -70,6 +73,7 @@ def plot_data(
         by_peak = peaks.set_index("peak")
         excesses = (by_peak["effect"] - by_peak["effect_corrected"]).dropna().to_dict()
 
+    steps, axis = _as_drawn(arrangement.covariate)
     # A byte is as fine as the plot's pixels.
     low = values.min(axis=0)
     high = values.max(axis=0)
@@ -79,11 +83,12 @@ def plot_data(
         "person": person.tolist(),
         "group": arrangement.group.tolist(),
         "groupNames": arrangement.group_names,
-        "covariate": None if arrangement.covariate is None else _as_drawn(arrangement.covariate),
+        "covariateSteps": steps,
+        "covariateAxis": axis,
         "covariateName": arrangement.covariate_name,
         "paired": paired,
         "nullValue": result.settings.null_value or 0,
-        "shift": _shift(result, arrangement) if excesses else None,
+        "shifts": _shifts(result, arrangement) if excesses else None,
         "values": embedded.add(levels.T.astype(np.uint8).tobytes()),
         "peaks": {
             peak: {
@@ -98,15 +103,16 @@ def plot_data(
     }
 
 
-def _as_drawn(covariate: np.ndarray) -> list[float]:
-    """Round a covariate to about a pixel of the plot, so that the page has nobody's exact value."""
-    step = (np.ptp(covariate) or 1) / _STEPS_ACROSS
+def _as_drawn(covariate: np.ndarray | None) -> tuple[list[int] | None, list[float]]:
+    if covariate is None:
+        return None, []
     # The steps start from the mean, which is no one person's value.
-    middle = covariate.mean()
-    return (middle + step * np.rint((covariate - middle) / step)).tolist()
+    middle = float(covariate.mean())
+    step = float(np.ptp(covariate) or 1) / _STEPS_ACROSS
+    return np.rint((covariate - middle) / step).astype(int).tolist(), [middle, step]
 
 
-def _shift(result: ContrastResult, arrangement: Arrangement) -> list[list[float]] | None:
+def _shifts(result: ContrastResult, arrangement: Arrangement) -> list[list[float]] | None:
     """Find the smallest change of the images that lowers the contrast's estimate by 1.
 
     Only its effect on the plotted lines is returned: each image's own would betray its covariates.

@@ -15,7 +15,7 @@ from ..interfaces.base import FolderInterface, Outputs, StepInputSpec, without_t
 from ..interfaces.products import Inputs
 from ..interfaces.traits import option
 from ..workflows.checked import CheckedWorkflow
-from ..workflows.own_folder import OwnNode
+from ..workflows.nodes import OwnNode
 from .cases import PARTS, all_cases
 from .markdown import markdown
 from .measurements import Record

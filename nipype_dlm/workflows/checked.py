@@ -16,7 +16,8 @@ from ..cleanup import make_temporary_folder
 from ..errors import InputError
 from ..inputs.images import inputs_remembered
 from ..pipeline import check_first
-from .own_folder import Analysis, fills_out_dir, keep_last_result, only_submits
+from .nodes import fills_out_dir, keep_last_result, only_submits
+from .own_folder import Analysis
 
 _LOGGER = logging.getLogger("nipype.workflow")
 _NO_PLACE = (

@@ -2,25 +2,25 @@
 
 Nipype's nodes hand on their results by fixed paths, so two runs in one folder take each other's.
 A folder is named after the analysis's data, so that a rerun finds its cache. If a run is still at
-work there, the next takes another. Nobody waits.
+work there, the next takes another.
 """
 
+import logging
 import os
 import re
 import socket
-from collections.abc import Callable, Iterable, Sequence
+import time
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass
 from itertools import count
 from pathlib import Path
 
 from filelock import FileLock, Timeout
-from nipype import MapNode, Node
-from nipype.interfaces.base import InterfaceResult, isdefined
-from nipype.pipeline import plugins
-from nipype.pipeline.plugins.base import GraphPluginBase
+from nipype import Node
+from nipype.interfaces.base import isdefined
 
-from ..cleanup import Cleanup, make_temporary_folder
-from ..interfaces import PublishResults
+from ..cleanup import Cleanup
+from ..files import replace_text
 from ..interfaces.hashing import digest
 
 _NAME = re.compile(r"analysis-[0-9a-f]{12}-\d+")
@@ -32,6 +32,10 @@ _INCIDENTAL = {"num_threads", "facts"}
 _IN_USE = "in-use"
 _QUEUED = "by queued jobs"
 _LAST_RUN = "last-run"
+# This lists the results of a user's own nodes that the run is yet to read.
+_AWAITED = "awaited"
+_POLL_SECONDS = 0.2
+_LOGGER = logging.getLogger("nipype.workflow")
 
 _held: dict[Path, Cleanup] = {}
 
@@ -91,8 +95,10 @@ def _take(folder: Path, is_queued: bool) -> Callable[[], None] | None:
     except FileExistsError:
         lock.release()
         return None
+    end_turn(folder)
 
     def release() -> None:
+        end_turn(folder)
         marker.unlink(missing_ok=True)
         lock.release()
 
@@ -103,71 +109,51 @@ def _take(folder: Path, is_queued: bool) -> Callable[[], None] | None:
     return _held[folder]
 
 
+def is_own_folder(folder: str | None) -> bool:
+    return _NAME.fullmatch(os.path.basename(folder or "")) is not None
+
+
+def release_queued(folder: Path) -> None:
+    """Free a folder that queued jobs hold, once the last of them has run."""
+    if _text_of(folder / _IN_USE) == _QUEUED:
+        (folder / _IN_USE).unlink()
+
+
+def wait_turn(folder: Path, results: Collection[str]) -> None:
+    """Wait until no other run is yet to read these results of nodes that we cannot move."""
+    # Whoever waits must keep nobody else waiting, or two could wait for each other.
+    may_wait = not any(_text_of(own / _AWAITED) for own in _held)
+    for attempt in count():
+        with FileLock(folder.parent / "turns.lock"):
+            rivals = [
+                path.parent
+                for path in folder.parent.glob(f"analysis-*/{_AWAITED}")
+                if set(results) & set(_text_of(path).splitlines()) and _is_anothers(path.parent)
+            ]
+            if not (may_wait and rivals):
+                listed = "".join(f"{result}\n" for result in results)
+                replace_text(folder / _AWAITED, _text_of(folder / _AWAITED) + listed)
+                return
+        if not attempt:
+            _LOGGER.warning("Waiting until the run in %s has read its input.", rivals[0])
+        time.sleep(_POLL_SECONDS)
+
+
+def end_turn(folder: Path) -> None:
+    (folder / _AWAITED).unlink(missing_ok=True)
+
+
+def _is_anothers(folder: Path) -> bool:
+    """Tell whether another process is at work in a folder."""
+    try:
+        with FileLock(folder / "lock").acquire(blocking=False):
+            return False
+    except Timeout:
+        return folder not in _held
+
+
 def _text_of(path: Path) -> str:
     try:
         return path.read_text(encoding="utf-8")
     except FileNotFoundError:
         return ""
-
-
-def only_submits(plugin: object) -> bool:
-    """Tell whether a plugin hands over all the jobs at once, and never learns how they end."""
-    kind = getattr(plugins, f"{plugin}Plugin", object) if isinstance(plugin, str) else type(plugin)
-    return issubclass(kind, GraphPluginBase)
-
-
-def fills_out_dir(node: Node) -> bool:
-    return isinstance(node.interface, PublishResults) and isdefined(node.inputs.out_dir)
-
-
-def keep_last_result(nodes: Iterable[Node]) -> None:
-    """Read what the last node gave, before its folder goes or is another run's."""
-    for node in nodes:
-        if isinstance(node, OwnNode) and fills_out_dir(node):
-            node.kept_result = node.result
-
-
-class OwnNode(Node):
-    """A node that moves its workflow to a folder of its own, if that is nested in a user's.
-
-    Nipype asks where each node will work before it runs the first. A nested workflow does not learn
-    when the run ends, so its folder stays taken as long as the process lasts.
-    """
-
-    #: All the nodes of its workflow, until they have their folder.
-    siblings: list[Node]
-    kept_result: InterfaceResult | None = None
-
-    @property
-    def result(self) -> InterfaceResult:
-        return self.kept_result or super().result
-
-    def output_dir(self) -> str:
-        siblings = vars(self).get("siblings", [])
-        if siblings and not _NAME.fullmatch(os.path.basename(self.base_dir or "")):
-            last = siblings[-1]
-            analysis = Analysis.of(siblings, [last.fullname, last.parameterization])
-            used_plugins = [getattr(node, "use_plugin", [None])[0] for node in siblings]
-            is_queued = any(map(only_submits, used_plugins))
-            folder, _ = analysis.claim(self.base_dir or make_temporary_folder()[0], is_queued)
-            for node in siblings:
-                node.base_dir = str(folder)
-        siblings.clear()
-        return super().output_dir()
-
-    def run(self, updatehash: bool = False) -> object:
-        result = super().run(updatehash)
-        marker = Path(self.base_dir, _IN_USE)
-        if fills_out_dir(self) and _text_of(marker) == _QUEUED:
-            marker.unlink()
-        return result
-
-
-class OwnMapNode(OwnNode, MapNode):
-    """The same, for a step that is done for each contrast."""
-
-
-def share_folder(nodes: list[OwnNode]) -> None:
-    """Have these nodes work in one folder. The last one is that which delivers the results."""
-    for node in nodes:
-        node.siblings = nodes

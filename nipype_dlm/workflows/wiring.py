@@ -16,7 +16,7 @@ from ..pipeline import GROUP_STEPS, MAP_STEPS
 from ..steps import GIVEN_NAMES, Products, Scope, Step
 from ..summary import merge
 from .checked import CheckedWorkflow
-from .own_folder import OwnMapNode, OwnNode, share_folder
+from .nodes import OwnMapNode, OwnNode, share_folder
 
 # Ample for 2 mm images; memory does not grow with the number of subjects.
 _MEMORY_GB = 1.0

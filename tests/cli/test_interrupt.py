@@ -12,14 +12,18 @@ pytestmark = [pytest.mark.slow, pytest.mark.skipif(os.name != "posix", reason="n
 
 
 @pytest.mark.parametrize(
-    ("words", "under_way"),
+    ("words", "under_way", "name"),
     [
-        ("run --method flips --flips 1000000", "done: find peaks"),
-        ("run --method flips --flips 1000000 --plugin MultiProc --n-procs 2", "done: find peaks"),
-        ("null-studies --n-procs 2", "voxels"),
+        ("run --method flips --flips 1000000", "done: find peaks", "SIGINT"),
+        ("run --flips 1000000", "done: find peaks", "SIGHUP"),
+        ("run --flips 1000000 --plugin MultiProc --n-procs 2", "done: find peaks", "SIGTERM"),
+        ("null-studies --n-procs 2", "voxels", "SIGTERM"),
+        ("run --flips 1000000 --plugin MultiProc --n-procs 2", "done: find peaks", "SIGINT"),
+        ("null-studies --n-procs 2", "voxels", "SIGINT"),
     ],
 )
-def test_ctrl_c_stops_with_one_line(tmp_path, words, under_way):
+def test_a_signal_stops_it_with_one_line_and_leaves_nothing(tmp_path, words, under_way, name):
+    number = getattr(signal, name)
     study = Study(tmp_path / "study", n=24, shape=(24, 24, 24))
     command, *flags = words.split()
     Path("scratch").mkdir()
@@ -29,14 +33,15 @@ def test_ctrl_c_stops_with_one_line(tmp_path, words, under_way):
         text=True,
         env=os.environ | {"TMPDIR": str(tmp_path / "scratch")},
         start_new_session=True,
-        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.default_int_handler),
+        preexec_fn=lambda: signal.signal(number, signal.SIG_DFL),
     )
     assert any(under_way in line for line in process.stderr)
     time.sleep(0.5)
-    # A terminal sends it to every process of the command.
-    os.killpg(process.pid, signal.SIGINT)
+    # A terminal signals every process of the command, and kill only one.
+    (os.kill if name == "SIGTERM" else os.killpg)(process.pid, number)
+    # The pipe ends only once every worker has.
     lines = process.communicate(timeout=60)[1].splitlines()
-    assert process.returncode == 130
+    assert process.returncode == 128 + number
     assert [line for line in lines if "done:" not in line] == [
         "nipype-dlm: interrupted. Nothing was left half-written."
     ]

@@ -6,7 +6,7 @@ import nibabel as nib
 import numpy as np
 import pandas as pd
 import pytest
-from studies import assert_same_peaks, said
+from studies import assert_same_peaks
 
 import nipype_dlm as dlm
 from nipype_dlm import interfaces
@@ -14,7 +14,7 @@ from nipype_dlm import interfaces
 
 @pytest.mark.slow
 @pytest.mark.parametrize("flag", ["--allow-extra-rows", "--drop-incomplete"])
-def test_a_warning_may_be_longer_than_a_file_name(study, cli, flag):
+def test_a_warning_may_be_longer_than_a_file_name(study, cli, flag, capsys):
     table = study.table
     if flag == "--allow-extra-rows":
         absent = pd.DataFrame({"participant_id": [f"sub-{n}" for n in range(20, 80)], "age": 30})
@@ -27,7 +27,7 @@ def test_a_warning_may_be_longer_than_a_file_name(study, cli, flag):
     table.to_csv("table.tsv", sep="\t", index=False)
     words = ["--design", "table.tsv", "--formula", "age", "--contrast", "age", flag]
     result = cli("run", "study/sub-*", *words, "--rtol", 0.2)["age"]
-    assert len(said(result)) > 300
+    assert any(len(line) > 300 for line in capsys.readouterr().err.splitlines())
     assert result.summary["model"]["df"] == (10 if flag == "--allow-extra-rows" else 5)
 
 

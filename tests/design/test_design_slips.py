@@ -130,7 +130,7 @@ def test_a_null_value(study, cli):
 
 
 @pytest.mark.slow
-def test_incomplete_subjects_are_left_out_by_name(study, cli, refused):
+def test_incomplete_subjects_are_left_out_by_name(study, cli, refused, capsys):
     # What only a subject who is left out lacks must stay in the mask.
     study.save(np.where(study.mask, study.data[..., 2], np.nan), "sub-03_con.nii.gz")
     table = study.table.assign(unused=np.nan)
@@ -142,7 +142,7 @@ def test_incomplete_subjects_are_left_out_by_name(study, cli, refused):
     others = study.paths[:2] + study.paths[3:]
     expected = dlm.peak_inference(others, None, table.drop(index=2), "age", formula="age", rtol=0.2)
     assert_same_peaks(result.peaks, expected.peaks)
-    assert "were left out: sub-03." in said(result)
+    assert "were left out: sub-03." in capsys.readouterr().err
     options = {"formula": "age", "drop_incomplete": True, "rtol": 0.2}
     direct = dlm.peak_inference(study.paths, None, table, "age", **options)
     assert_same_peaks(direct.peaks, expected.peaks)
@@ -164,11 +164,12 @@ def test_wrong_kinds_of_argument(options):
 
 
 @pytest.mark.slow
-def test_paths_are_shown_as_they_were_given(study, cli, refused):
+def test_paths_are_shown_as_they_were_given(study, cli, refused, capsys):
     study.save(5 * study.data[..., 6], "sub-07_con.nii.gz")
     expected = "The residuals of study/sub-07_con.nii.gz are"
     assert expected in said(dlm.peak_inference("study/sub-*.nii.gz", rtol=0.2))
     with pytest.raises(dlm.InputError, match=r"^\./study/none\.nii does not exist"):
         dlm.peak_inference(["./study/none.nii"])
     assert "error: study/none.nii does not" in refused("run", "study/none.nii")
-    assert expected in said(cli("run", "study/sub-*.nii.gz", "--rtol", 0.2)["intercept"])
+    cli("run", "study/sub-*.nii.gz", "--rtol", 0.2)
+    assert expected in capsys.readouterr().err

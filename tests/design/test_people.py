@@ -100,7 +100,7 @@ def test_the_subject_may_be_another_column_than_the_one_that_matches():
     table = VISITS.assign(scan=[f"S{n:03}" for n in range(12)], group=["a"] * 6 + ["b"] * 6)
     images = [f"/d/{scan}.nii" for scan in table["scan"]]
     design = load_design(images, table[::-1], "group", "a - b", subject="who")
-    assert design.contrasts[0].transformed.row_names == list("abcdef")
+    assert design.contrasts[0].transformed.row_names == [f"participant {who}" for who in "abcdef"]
 
 
 FAMILIES = pd.DataFrame({"family": list("aabbbcddeffg"), "age": np.arange(12.0) ** 1.1})

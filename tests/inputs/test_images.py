@@ -173,7 +173,7 @@ def test_an_image_given_twice_is_named(study):
         dlm.peak_inference([*study.paths, copy], rtol=0.2)
 
 
-def test_a_fitlins_folder(study, baseline, cli, refused):
+def test_a_fitlins_folder(study, baseline, cli, refused, capsys):
     for index, sub in enumerate(study.ids):
         for contrast, stat, values in [
             ("aVsB", "effect", 1),
@@ -198,7 +198,7 @@ def test_a_fitlins_folder(study, baseline, cli, refused):
     ]
     result = cli("run", "study/fitlins", *choice, "--mask", study.mask_path)["intercept"]
     assert_same_peaks(result.peaks, baseline.peaks)
-    assert "no such effect map for sub-13" in said(result)
+    assert "no such effect map for sub-13" in capsys.readouterr().err
 
 
 @pytest.mark.filterwarnings("ignore")

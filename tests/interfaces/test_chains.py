@@ -141,7 +141,7 @@ def test_a_chain_through_a_gaussianized_map_gives_the_exact_p_values(study, by_t
     (result,) = dlm.load_results(Path(outputs.out_files[0]).parent).values()
     np.testing.assert_allclose(result.peaks["p_peak"], by_theory.peaks["p_peak"], rtol=1e-4)
     assert result.summary["warnings"] == []
-    assert result.summary["inputs"]["stat_map"] == z_file
+    assert result.summary["inputs"]["stat_map"] == Path(z_file).name
     assert "1,680 voxels" in dlm.report.methods_text(result)
 
 

@@ -21,7 +21,8 @@ def test_effects_and_values_are_the_subjects_own(study):
     assert list(saved) == [f"peak_{number}" for number in peaks.query("significant")["peak"]]
     np.testing.assert_allclose(saved, expected[:, peaks["significant"]], rtol=1e-6)
     loaded = dlm.load_results("out")["intercept"]
-    pd.testing.assert_frame_equal(loaded.subject_values, result.subject_values, check_dtype=False)
+    by_name = result.subject_values.assign(image=[f"{who}_con.nii.gz" for who in study.ids])
+    pd.testing.assert_frame_equal(loaded.subject_values, by_name, check_dtype=False)
 
 
 @pytest.mark.filterwarnings("ignore::nipype_dlm.AnalysisWarning")

@@ -39,8 +39,8 @@ def test_another_contrast_of_the_same_model_stays(study):
     with warnings.catch_warnings(action="error", category=dlm.AnalysisWarning):
         age.save("out")
     assert contents("out").items() > before.items()
-    analyse(study, "mean").save("out")
-    assert not list(Path("out").glob("*clusters*"))
+    analyse(study, "mean", cluster_threshold=0.01).save("out")
+    assert not list(Path("out").glob("earlier-*"))
     assert_same_peaks(dlm.load_results("out")["age"].peaks, age.peaks, rtol=0)
 
 
@@ -79,9 +79,10 @@ def test_reports_describe_what_is_beside_them(study, monkeypatch):
     analyse(study, "mean", no_report=False).save("out")
     analyse(study, "age").save("out")
     assert reports()[0].read_text() == "age@0.05 mean@0.05"
-    analyse(study, "mean", alpha=0.1).save("out")
-    assert [path.read_text() for path in reports()] == ["mean@0.1", "age@0.05"]
-    analyse(study, ["mean", "age"]).save("out")
+    analyse(study, "-age", alpha=0.1).save("out")
+    assert [path.read_text() for path in reports()] == ["minusAge@0.1", "mean@0.05 age@0.05"]
+    with pytest.warns(dlm.AnalysisWarning, match="earlier-1"):
+        analyse(study, ["mean", "age", "-age"]).save("out")
     assert not any(path.exists() for path in reports())
 
 
@@ -189,11 +190,31 @@ def test_results_of_other_images_are_kept_under_the_same_label(study, other):
     assert contents("out/earlier-1") == before
 
 
-@pytest.mark.parametrize("change", [{"alpha": 0.1}, {"smooth": 4}, {"mask": "study/mask.nii.gz"}])
-def test_the_same_images_replace_their_own_results(study, change):
-    dlm.peak_inference(study.paths, **QUICK).save("out")
-    dlm.peak_inference(study.paths, **QUICK, **change).save("out")
+@pytest.mark.parametrize(
+    "change",
+    [
+        {"alpha": 0.1},
+        {"seed": 1},
+        {"smooth": 4},
+        {"mask": "study/mask.nii.gz"},
+        {"formula": "age + group"},
+        {"contrast": "age=2 * age"},
+        {"cluster_threshold": 0.01},
+        {"design": "older.tsv"},
+    ],
+)
+def test_only_the_same_analysis_replaces_its_results(study, change):
+    study.table.assign(age=study.table["age"][::-1].to_numpy()).to_csv(
+        "older.tsv", sep="\t", index=False
+    )
+    given = {"design": study.table_path, "formula": "age", "contrast": "age", **QUICK}
+    dlm.peak_inference(study.paths, **given).save("out")
+    first = {path.name: path.read_bytes() for path in Path("out").glob("[!.]*")}
+    dlm.peak_inference(study.paths, **given, n_procs=1).save("out")
     assert not list(Path("out").glob("earlier-*"))
+    with pytest.warns(dlm.AnalysisWarning, match="another analysis"):
+        dlm.peak_inference(study.paths, **given | change).save("out")
+    assert {path.name: path.read_bytes() for path in Path("out/earlier-1").glob("[!.]*")} == first
 
 
 def test_results_of_another_volume_are_kept(study, baseline):

@@ -283,7 +283,7 @@ def test_labels_stay_text(study, page):
     study.data[..., 0] += 30
     table = pd.DataFrame({"group": labels * 6})
     paths = [study.save(study.data[..., 0], "<i>&.nii"), *study.paths[1:]]
-    options = {"formula": "0 + group", "accept": "mixed-maps", **QUICK}
+    options = {"formula": "0 + group", "accept": "mixed-maps", "report_ids": True, **QUICK}
     show(page, dlm.peak_inference(paths, None, table, "1 -1", **options))
     page.locator(".position", has_text="mm").wait_for()
     assert set(labels) <= set(page.locator("svg title").all_text_contents())

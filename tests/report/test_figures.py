@@ -155,9 +155,8 @@ def test_figures_follow_their_contrast_through_the_folder(study, capsys):
     assert b"/FontFile2" in glass.with_suffix(".pdf").read_bytes()
     assert len(figure_names()) == 1 + 2 * 3 * 3
 
-    # Figures of an earlier run would show other numbers.
     glass.with_suffix(".png").write_text("my edits")
-    run("mean", alpha=0.01)
+    run("mean")
     assert not glass.with_suffix(".png").exists()
     assert not glass.with_suffix(".pdf").exists()
     assert Path("out/figures/contrast-age_glass.pdf").exists()

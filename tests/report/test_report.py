@@ -270,7 +270,7 @@ def test_no_folder_of_the_machine_is_named(study, cli, tmp_path):
         paths[-1].parent.mkdir(parents=True)
         study.images(study.data)[number].to_filename(paths[-1])
     mask = shutil.copy(study.mask_path, home)
-    cli("run", *paths, f"--mask={mask}", "--rtol", 0.2, report=True)
+    cli("run", *paths, f"--mask={mask}", "--rtol", 0.2, "--report-ids", report=True)
     assert "The residuals of s0/con.nii are over" in page_text()
     assert re.search(r"s0/con.nii [\d.]+ 100.0% \S+ noisy", page_text())
     page = Path("out/report.html").read_text()
@@ -294,8 +294,8 @@ def test_paths_in_messages_are_shortened(message, expected):
 
 def test_a_command_keeps_its_arithmetic():
     files = " ".join(f"/d/{number}.nii" for number in range(9))
-    command = f"nipype-dlm run {files} --contrast a/2+b/2 --out=/d/out/"
-    short = "nipype-dlm run 0.nii \N{HORIZONTAL ELLIPSIS} 8.nii --contrast a/2+b/2 --out=out"
+    command = f"nipype-dlm run {files} --contrast a/2+b/2 --mask=/d/m.nii --fwhm 6 6 8 --out /d/o"
+    short = "nipype-dlm run … --contrast a/2+b/2 --mask m.nii --fwhm 6 6 8 --out …"
     assert ShortPaths([]).command(command) == short
 
 

@@ -8,7 +8,6 @@ import pytest
 from matplotlib.figure import Figure
 
 import nipype_dlm as dlm
-from nipype_dlm.outputs.short_paths import ShortPaths
 from nipype_dlm.report.embedded import EmbeddedData
 from nipype_dlm.report.subject_plot import Arrangement, outlying, plot_data
 from nipype_dlm.report.subject_table import subject_table
@@ -31,20 +30,27 @@ def analyse(study, table, formula, contrast):
 
 
 def plot_of(result):
-    return plot_data(result, result.peaks, ShortPaths([]), EmbeddedData())
+    return plot_data(result, result.peaks, PEOPLE, EmbeddedData())
+
+
+def assert_plots(plot, covariate):
+    """To within a pixel of the plot."""
+    middle, step = plot["covariateAxis"]
+    drawn = [middle + step * steps for steps in plot["covariateSteps"]]
+    assert drawn == pytest.approx(covariate.tolist(), abs=(covariate.max() - covariate.min()) / 399)
 
 
 @pytest.mark.parametrize("formula", ["group + age", "0 + group"])
 def test_groups_are_named_however_they_are_coded(study, formula):
     plot = plot_of(analyse(study, TABLE, formula, "patient - control"))
     assert [plot["groupNames"][group] for group in plot["group"]] == TABLE["group"].tolist()
-    assert plot["covariate"] is None
+    assert plot["covariateSteps"] is None
     assert not plot["paired"]
 
 
 def test_a_covariate(study):
     plot = plot_of(analyse(study, TABLE, "group + age", "age"))
-    assert plot["covariate"] == TABLE["age"].tolist()
+    assert_plots(plot, TABLE["age"])
 
 
 THREE = TABLE.assign(group=["aphasia", "control", "neglect"] * 4, code=[0, 1] * 6)
@@ -76,7 +82,7 @@ def test_three_groups_keep_their_names(study, formula, contrast):
 )
 def test_an_interaction_has_a_slope_for_each_group(study, formula, contrast, names):
     plot = plot_of(analyse(study, THREE.assign(dose=[0, 1, 2, 3] * 3), formula, contrast))
-    assert plot["covariate"] == THREE["age"].tolist()
+    assert_plots(plot, THREE["age"])
     assert [plot["groupNames"][group] for group in plot["group"]] == list(names)
 
 
@@ -84,7 +90,7 @@ def test_without_the_tables_columns_the_matrix_tells_an_interaction(study):
     result = analyse(study, THREE, "group * age", "F:group:age")
     del result.summary["arrangement"]
     plot = plot_of(result)
-    assert plot["covariate"] == THREE["age"].tolist()
+    assert_plots(plot, THREE["age"])
     assert plot["groupNames"] == ["not control or neglect", "control", "neglect"]
 
 
@@ -98,7 +104,7 @@ def test_a_cell_without_weight_keeps_its_columns_name(study):
 def test_a_function_of_covariates_is_plotted_as_it_was_fitted(study):
     table = TABLE.assign(iq=np.arange(100.0, 112))
     plot = plot_of(analyse(study, table, "I(age / iq)", "0 1"))
-    assert plot["covariate"] == pytest.approx(table["age"] / table["iq"])
+    assert_plots(plot, table["age"] / table["iq"])
     assert plot["groupNames"] == [""]
 
 
@@ -118,7 +124,7 @@ def test_pairs(study):
     plot = plot_of(result)
     assert plot["paired"]
     assert [plot["groupNames"][group] for group in plot["group"]] == TABLE["time"].tolist()
-    assert subject_table([result], ShortPaths([]))["subject"].sort_values().tolist() == PEOPLE[::2]
+    assert subject_table([result], PEOPLE)["subject"].sort_values().tolist() == PEOPLE[::2]
 
 
 def test_outlying_is_judged_within_groups_and_pairs():
@@ -132,7 +138,7 @@ def test_outlying_is_judged_within_groups_and_pairs():
 
 
 def test_unusual_subjects_are_marked_and_come_first(baseline):
-    paths = ShortPaths([baseline.summary])
+    paths = baseline.design["image"].tolist()
     assert set(subject_table([baseline], paths)["remark"]) == {""}
     changes = {
         "model": {"residual_spread": [1] * 11 + [2.5]},
@@ -140,4 +146,4 @@ def test_unusual_subjects_are_marked_and_come_first(baseline):
     }
     table = subject_table([replace(baseline, summary=merge(baseline.summary, changes))], paths)
     assert table["remark"].tolist()[:4] == ["unlike the others", "low coverage", "noisy", ""]
-    assert table["subject"].tolist()[:3] == [paths.name(path) for path in baseline.design.image[9:]]
+    assert table["subject"].tolist()[:3] == paths[9:]

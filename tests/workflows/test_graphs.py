@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from nilearn.image import get_data
 from nipype import DataSink, IdentityInterface, Node, Workflow
-from studies import Study, assert_same_peaks
+from studies import Study, as_saved, assert_same_peaks
 
 import nipype_dlm as dlm
 from nipype_dlm import interfaces
@@ -50,8 +50,8 @@ def test_the_command_gives_the_apis_results(study, cli, plugin):
     for label, result in results.items():
         assert_same_peaks(result.peaks, expected[label].peaks, rtol=0)
         assert_same_peaks(result.clusters, expected[label].clusters, rtol=0)
-        for key in expected[label].summary:
-            ours, theirs = result.summary[key], expected[label].summary[key]
+        for key, theirs in as_saved(expected[label].summary).items():
+            ours = result.summary[key]
             assert sorted(ours) == sorted(theirs) if isinstance(ours, list) else ours == theirs
 
 

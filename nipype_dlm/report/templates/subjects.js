@@ -92,13 +92,15 @@ function layOutCovariate(svg, data, members, fits, y) {
 
 async function plotSubjects(figure, data, peak) {
   const levels = await embeddedBytes(data.values);
+  const [middle, step] = data.covariateAxis;
+  data.covariate ??= data.covariateSteps?.map((steps) => middle + step * steps);
   const svg = figure.querySelector("svg");
   const verdict = figure.querySelector(".outlying");
   const own = data.peaks[peak];
   svg.replaceChildren();
   figure.querySelector(".chosen").textContent = peak;
   verdict.textContent = own ? "" : "The values at this peak are not in this page.";
-  const isCorrected = Boolean(own && data.shift) && own.excess !== null;
+  const isCorrected = Boolean(own && data.shifts) && own.excess !== null;
   figure.querySelector(".correction").hidden = !isCorrected;
   if (!own) return;
 
@@ -111,7 +113,7 @@ async function plotSubjects(figure, data, peak) {
     const centres = members.map((images) => mean(images.map((image) => covariate[image])));
     fits.corrected = values.map((value, image) => {
       const group = data.group[image];
-      const [level, slope] = data.shift[group];
+      const [level, slope] = data.shifts[group];
       return value - own.excess * (level + slope * (covariate[image] - centres[group]));
     });
   }

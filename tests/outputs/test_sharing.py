@@ -1,0 +1,217 @@
+"""What is passed round names no folder and no person."""
+
+import base64
+import gzip
+import io
+import json
+import os
+import re
+import shutil
+import zipfile
+from pathlib import Path
+
+import nibabel as nib
+import numpy as np
+import pandas as pd
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from nilearn.surface import InMemoryMesh, PolyMesh, SurfaceImage
+from PIL import Image
+from studies import DATA, Study, assert_same_peaks, said
+
+import nipype_dlm as dlm
+from nipype_dlm.cli import main
+from nipype_dlm.outputs.short_paths import distinguishing_tails
+
+PERSONAL = ("design.tsv", "_values.tsv", "_plotted.tsv")
+QUICK = ["--rtol", 0.2, "--flips", 200]
+
+
+def texts(folder="out"):
+    """Each file's content, unpacked, and less the page's pictures and compressed data."""
+    found = {}
+    for path in filter(Path.is_file, Path(folder).rglob("*")):
+        content = path.read_bytes()
+        if path.suffix == ".gz":
+            content = gzip.decompress(content)
+        elif path.suffix == ".npz":
+            with zipfile.ZipFile(path) as archive:
+                content = b"".join(map(archive.read, archive.namelist()))
+        found[path.name] = re.sub(r"[\w+/=\n]{300,}", "", content.decode("latin-1"))
+    return found
+
+
+def holders(word, folder="out"):
+    return [name for name, text in texts(folder).items() if word in text]
+
+
+def shared_holders(word, folder="out"):
+    return [name for name in holders(word, folder) if not name.endswith(PERSONAL)]
+
+
+def page_data():
+    return json.loads(re.search(r"const REPORT = (.*);", Path("out/report.html").read_text())[1])
+
+
+@pytest.fixture
+def patients(tmp_path, monkeypatch):
+    """Eight people twice: one image is noisy, one lacks a value, and a ninth was never scanned."""
+    monkeypatch.setenv("LOGNAME", "annsmith")
+    study = Study(tmp_path / "annsmith" / "secret trial", n=16)
+    study.data[..., 4] *= 6
+
+    def make(ids):
+        rows = pd.DataFrame({"participant_id": np.repeat(ids, 2), "time": ["pre", "post"] * 9})
+        rows["file"] = [f"scan{chr(97 + n)}x.nii" for n in range(18)]
+        rows["dose"] = np.random.default_rng(0).uniform(20, 60, 18).round(4)
+        rows.loc[7, "dose"] = np.nan
+        rows.to_csv(study.folder / "t.tsv", sep="\t", index=False)
+        paths = [study.save(study.data[..., n], rows["file"][n]) for n in range(16)]
+        words = ["run", *paths, "--design", study.folder / "t.tsv", "--mask", study.mask_path]
+        words += ["--formula", "participant_id + time + dose", "--contrast", "dose"]
+        words += ["--contrast", "post", "--allow-extra-rows", "--drop-incomplete", *QUICK]
+        return rows, words
+
+    return make
+
+
+@pytest.mark.parametrize("spelling", ["sub-K{}", "{}", "Müller {}"])
+def test_only_the_tables_of_people_name_them(patients, cli, capsys, tmp_path, spelling):
+    ids = [spelling.format(7310541 + 7 * n) for n in range(9)]
+    rows, words = patients(ids)
+    results = cli(*words, "--work-dir", tmp_path / "annsmith" / "work", report=True)
+    printed = capsys.readouterr().err
+    assert rows["file"][4] in printed
+    assert f"were left out: {ids[3]}" in printed
+    for folder in ("annsmith", "secret", str(tmp_path.parent)):
+        assert holders(folder) == []
+    numbers = [who[-7:] for who in ids]
+    for private in [*numbers, *rows["file"], *map(str, rows["dose"].dropna())]:
+        assert shared_holders(private) == []
+    assert "design.tsv" in holders(numbers[0])
+    assert holders(numbers[-1]) == holders(rows["file"][17]) == []
+    assert re.search(r"The residuals of [^<]*design row 5\b", Path("out/report.html").read_text())
+    assert page_data()["contrasts"][0]["plot"]["names"][4] == "row 5"
+    assert pd.read_table("out/design.tsv")["image"][4] == rows["file"][4]
+    assert rows["file"][4] in said(results["dose"])
+
+
+def test_ids_on_request_also_after_the_folder_has_moved(patients, cli):
+    ids = [f"sub-K{510 + 7 * n}" for n in range(9)]
+    _, words = patients(ids)
+    expected = cli(*words, "--report-ids", report=True)
+    assert shared_holders(ids[0]) == ["report.html"]
+    assert holders("annsmith") == []
+    named = Path("out/report.html").read_bytes()
+    shutil.rmtree("annsmith")
+    Path("out").rename("moved")
+    assert main(["report", "moved"]) == 0
+    assert shared_holders(ids[0], "moved") == []
+    assert main(["report", "moved", "--report-ids"]) == 0
+    assert Path("moved/report.html").read_bytes() == named
+    assert dlm.load_results("moved")["post"].summary == expected["post"].summary
+
+
+def test_what_is_published_opens_without_the_tables_of_people(patients, cli):
+    expected = cli(*patients([f"sub-K{n}" for n in range(9)])[1])
+    for path in Path("out").iterdir():
+        if path.name.endswith(PERSONAL):
+            path.unlink()
+    assert main(["report", "out"]) == 0
+    assert_same_peaks(dlm.load_results("out")["post"].peaks, expected["post"].peaks, rtol=0)
+
+
+def test_the_report_of_an_earlier_releases_results_names_nobody():
+    shutil.copytree(DATA / "format-1-people", "out")
+    ids = [f"H{4100 + 37 * n}" for n in range(11)]
+    assert all("contrast-post_summary.json" in holders(word) for word in [*ids, "annsmith"])
+    assert main(["report", "out"]) == 0
+    dlm.load_results("out").save("again")
+    for word in [*ids, "annsmith"]:
+        assert "report.html" not in holders(word)
+        assert shared_holders(word, "again") == []
+
+
+def test_the_page_does_not_hold_a_nuisance_covariate(study):
+    def analysed(**options):
+        model = {"formula": "age + group", "rtol": 0.2, "flips": 200}
+        dlm.peak_inference(study.paths, None, study.table, "age", **model, **options).save("out")
+        page = Path("out/report.html").read_text()
+        encoded = re.search(r'base64,([^"]*)" alt="The design matrix', page)[1]
+        picture = np.asarray(Image.open(io.BytesIO(base64.b64decode(encoded))).convert("L"))
+        # Down the middle of the last column, which is the group's.
+        height, width = picture.shape
+        return np.ptp(picture[height // 10 : height // 2, int(0.7 * width)])
+
+    assert analysed(report_ids=True) > 30
+    assert analysed() == 0
+    plot = page_data()["contrasts"][0]["plot"]
+    of_each = [key for key, value in plot.items() if isinstance(value, list) and len(value) == 12]
+    assert of_each == ["names", "person", "group", "covariateSteps"]
+    assert set(plot["group"]) == {0}
+    # The corrected line is that of images from which the excess has been taken out.
+    others = np.column_stack([np.ones(12), study.table["group"] == "patient"])
+    age = study.table["age"].to_numpy()
+    own_part = age - others @ np.linalg.lstsq(others, age)[0]
+    ((_, slope),) = plot["shifts"]
+    assert slope == pytest.approx(np.polyfit(age, own_part, 1)[0], rel=1e-3)
+
+
+def test_a_fitted_maps_files_hold_no_path(tmp_path, baseline, cli):
+    study = Study(tmp_path / "annsmith" / "trial")
+    nib.save(baseline.stat_img, study.folder / "t.nii")
+    residuals = [study.save(study.residuals()[..., n], f"H{4100 + n}_r.nii") for n in range(12)]
+    (study.folder / "names.txt").write_text("1 box")
+    atlas = ["--atlas", study.mask_path, "--atlas-labels", study.folder / "names.txt"]
+    cli(
+        "map", study.folder / "t.nii", "--residuals", *residuals, *atlas, "--rtol", 0.2, report=True
+    )
+    assert holders("annsmith") == holders("H4103") == []
+
+
+def test_a_report_that_fails_names_no_folder(study, monkeypatch):
+    monkeypatch.setattr("nipype_dlm.report.page.render", lambda *_: open(study.folder / "none"))  # noqa: SIM115
+    with pytest.warns(dlm.AnalysisWarning, match="could not be made"):
+        dlm.peak_inference(study.paths, rtol=0.2, flips=0).save("out")
+    assert holders(str(study.folder)) == holders(str(Path(dlm.__file__).parent)) == []
+
+
+def test_results_hold_the_mean_of_the_subjects_meshes(spheres):
+    images = spheres.surface_images()
+    usual = images[0].mesh.parts
+    sizes = np.linspace(0.9, 1.2, len(images))
+    own = [
+        SurfaceImage(
+            PolyMesh(**{s: InMemoryMesh(size * m.coordinates, m.faces) for s, m in usual.items()}),
+            image.data,
+        )
+        for size, image in zip(sizes, images, strict=True)
+    ]
+    mesh = dlm.peak_inference(own, rtol=0.2, flips=0).surface.meshes["CORTEX_LEFT"]
+    np.testing.assert_allclose(mesh.coordinates, 1.05 * usual["left"].coordinates, atol=1e-4)
+
+
+@pytest.mark.skipif(os.uname().sysname != "Linux", reason="needs names of any bytes")
+def test_names_that_are_not_utf8(tmp_path, cli, refused, baseline):
+    latin = os.fsdecode(b"donn\xe9es")
+    study = Study(tmp_path / latin)
+    study.data[..., 0] *= 4
+    paths = [study.save(study.data[..., n], f"{latin}{n}.nii") for n in range(12)]
+    assert "donn%E9es9x.nii does not" in refused("run", *paths, f"{paths[9][:-4]}x.nii")
+    words = ["run", *paths, "--mask", study.mask_path, "--work-dir", f"{latin}/work"]
+    (result,) = cli(*words, "--report-ids", *QUICK, report=True).values()
+    assert result.design["image"][0] == "donn%E9es0.nii"
+    assert "The residuals of donn%E9es0.nii" in Path("out/report.html").read_text()
+    nib.save(baseline.stat_img, f"{latin}.nii")
+    assert main(["map", f"{latin}.nii", "--fwhm", "6", "--rtol", "0.2", "--out", f"{latin}/o"]) == 0
+    assert Path(latin, "o/report.html").exists()
+
+
+@given(
+    st.lists(st.lists(st.sampled_from("abc"), min_size=1, max_size=4).map("/".join), unique=True)
+)
+def test_short_names_still_tell_files_apart(names):
+    tails = distinguishing_tails([f"/home/someone/{name}" for name in names])
+    assert len(set(tails)) == len(names)
+    assert not any(tail.startswith("/") for tail in tails)

@@ -10,8 +10,14 @@ import threading
 from collections.abc import Callable, Collection, Iterator
 from contextlib import contextmanager
 from functools import partial
+from importlib import import_module
 from pathlib import Path
 from types import FrameType
+from typing import TYPE_CHECKING
+from weakref import WeakSet
+
+if TYPE_CHECKING:
+    from multiprocessing.pool import Pool
 
 #: What kill, a closed terminal or a queue's limits send. Each ends a process on the spot.
 ENDING_SIGNALS = [
@@ -21,6 +27,8 @@ ENDING_SIGNALS = [
 ]
 
 _pending: list["Cleanup"] = []
+#: Pools of the multiprocessing module. One whose worker is killed would hang at the exit.
+POOLS: "WeakSet[Pool]" = WeakSet()
 
 
 class Cleanup:
@@ -30,6 +38,9 @@ class Cleanup:
         self._action = action
         self._process = os.getpid()
         _pending.append(self)
+        if (module := sys.modules.get("multiprocessing")) and module.parent_process():
+            # A worker of the user's own pool ends without atexit.
+            import_module("multiprocessing.util").Finalize(None, self, exitpriority=0)
         _replace_handlers(signal.SIG_DFL, _end_by_signal)
 
     @property
@@ -69,6 +80,8 @@ def workers() -> list[object]:
 
 def stop_workers(spared: Collection[object] = ()) -> None:
     """End this process's workers, and wait until they can write no more."""
+    for pool in POOLS:
+        pool.terminate()
     if module := sys.modules.get("multiprocessing"):
         doomed = [worker for worker in module.active_children() if worker not in spared]
         for worker in doomed:

@@ -135,7 +135,7 @@ def test_any_other_broken_link_names_its_target(study, refused):
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    ("most_bytes", "plugin"), [(300, "Linear"), (20_000, "MultiProc"), (20_000, "Linear")]
+    ("most_bytes", "plugin"), [(300, "Linear"), (20_000, "MultiProc"), (20_000, "LegacyMultiProc")]
 )
 def test_a_full_disk_gets_one_line_and_loses_nothing(study, baseline, most_bytes, plugin):
     baseline.save("out")
@@ -146,6 +146,7 @@ def test_a_full_disk_gets_one_line_and_loses_nothing(study, baseline, most_bytes
         capture_output=True,
         text=True,
         check=False,
+        timeout=120,
         preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_FSIZE, (most_bytes,) * 2),
     )
     (line,) = [line for line in done.stderr.splitlines()[1:] if "done:" not in line]

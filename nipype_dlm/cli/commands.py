@@ -86,6 +86,12 @@ def report(arguments: Arguments, command: str) -> None:
         for result in load_results(folder).values()
     ]
     check_writable(folder, "Copy the results to a folder of your own, and give that.")
+    if any(result.summary["format_version"] == 1 for result in results):
+        print(
+            "warning: an earlier release wrote these summaries and tables, with whole paths and "
+            "ids. To share more than the report, save them anew: load_results(old).save(new).",
+            file=sys.stderr,
+        )
     with temporary_folder() as scratch:
         files = write_reports(results, scratch, arguments["fwe"])
         for file_format in sorted(set(arguments["figures"] or ()) - {"svg"}):

@@ -17,7 +17,7 @@ from pathlib import Path
 from nipype import Node
 from nipype.pipeline import plugins
 
-from ..cleanup import temporary_folder, workers
+from ..cleanup import POOLS, temporary_folder, workers
 from ..errors import AnalysisWarning, InputError
 from ..outputs.folder import check_writable
 from ..threads import default_threads
@@ -107,7 +107,11 @@ class Engine:
             # The command prints our warnings itself, whichever process they arose in.
             no_warnings = warnings.catch_warnings(action="ignore", category=AnalysisWarning)
             with self._plain_errors(), _quiet_nipype(), no_warnings:
-                nodes = stack.enter_context(workflow.running(self.plugin, arguments))
+                plugin = self.plugin
+                if plugin == "LegacyMultiProc":
+                    plugin = legacy = plugins.LegacyMultiProcPlugin(arguments)
+                    POOLS.add(legacy.pool)
+                nodes = stack.enter_context(workflow.running(plugin, arguments))
             yield nodes
 
     @contextmanager

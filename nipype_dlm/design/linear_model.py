@@ -14,8 +14,9 @@ SPAN_TOLERANCE = 1e-5
 _FEWEST_ABSORBED = 32
 # Such a column is 0 in all but this share of the rows.
 _MOST_ROWS_OF_A_SET = 1 / 8
-# A covariate whose mean is this many SDs, as a timestamp's is, must be centred to count at all.
-_LARGE_OFFSET = 1e3
+# A covariate's mean is a large offset if it is this many SDs, as a timestamp's is.
+_LARGE_OFFSET = 100
+_FINEST_TOLERANCE = 1e-13
 _ROUNDING = 1e-11
 
 #: Orthonormal columns. They are sparse if many stand for a few rows each.
@@ -33,22 +34,20 @@ class LinearModel:
     def __init__(self, matrix: np.ndarray) -> None:
         columns = sparse_columns(matrix)
         self._lengths = _lengths_of(columns)
-        # X = X0 + S M is the model [X0, S], given that S's coefficients are M times X0's. If the
-        # data cannot tell whether they are, that side condition leaves the two models one span.
-        shared, multiples = _shared_parts(columns)
-        self._conditions = np.hstack([-multiples, np.eye(len(multiples))])
-        self._tolerance = SPAN_TOLERANCE
-        if len(multiples):
-            rest = columns - shared @ sparse.csr_array(multiples)
-            self._factors = _Factors(sparse.hstack([rest, shared], "csc"))
-            untestable = self._factors.inestimable_part(self._conditions)
-            in_rows = untestable * _lengths_of(shared)[:, None]
-            if np.linalg.matrix_rank(in_rows, SPAN_TOLERANCE) < len(multiples):
-                self._conditions = np.zeros((0, columns.shape[1]))
-                # Alone, a timestamp comes close to an intercept, but is none.
-                self._tolerance = _ROUNDING
-        if not len(self._conditions):
-            self._factors = _Factors(columns)
+        # With a large offset, columns that differ come much closer than rounding leaves others.
+        fineness = min(1, _LARGE_OFFSET * _least_relative_sd(columns))
+        self._tolerance = max(SPAN_TOLERANCE * fineness, _FINEST_TOLERANCE)
+        rank_tolerance = max(RANK_TOLERANCE * fineness, _FINEST_TOLERANCE)
+        self._condition: np.ndarray | None = None
+        if recoded := _without_sum_coding(columns):
+            plain, condition = recoded
+            self._factors = _Factors(plain, rank_tolerance)
+            # If the data cannot test the side condition, the two codings have one span.
+            untestable = np.linalg.norm(self._factors.inestimable_part(condition))
+            if untestable > SPAN_TOLERANCE * np.linalg.norm(condition / _lengths_of(plain)):
+                self._condition = condition
+        if self._condition is None:
+            self._factors = _Factors(columns, rank_tolerance)
         #: Orthonormal columns that span the design's.
         self.compact_basis = self._factors.basis
         self.rank = self.compact_basis.shape[1]
@@ -85,13 +84,13 @@ class LinearModel:
         return estimators if weights.ndim > 1 else estimators[0]
 
     def _recoded(self, weights: np.ndarray) -> np.ndarray:
-        """Add those multiples of the side conditions, which are 0, that make weights estimable."""
-        if not len(self._conditions):
+        """Add that multiple of the side condition, which is 0, that makes weights estimable."""
+        if self._condition is None:
             return weights
-        padded = np.pad(weights.astype(float), ((0, 0), (0, len(self._conditions))))
-        part = self._factors.inestimable_part
-        multiples = np.linalg.lstsq(part(self._conditions).T, part(padded).T)[0]
-        return padded - multiples.T @ self._conditions
+        padded = np.pad(weights.astype(float), ((0, 0), (0, 1)))
+        (untestable,) = self._factors.inestimable_part(self._condition)
+        multiples = self._factors.inestimable_part(padded) @ untestable / (untestable @ untestable)
+        return padded - multiples[:, None] * self._condition
 
 
 class _Factors:
@@ -101,7 +100,7 @@ class _Factors:
     others, Z - D D'Z, is decomposed (Frisch, Waugh and Lovell).
     """
 
-    def __init__(self, columns: sparse.csc_array) -> None:
+    def __init__(self, columns: sparse.csc_array, tolerance: float) -> None:
         # Unit columns make the rank independent of the covariates' units.
         self._lengths = _lengths_of(columns)
         self._is_absorbed = _disjoint_columns(columns)
@@ -111,7 +110,7 @@ class _Factors:
         self._on_absorbed = self._absorbed.T @ others
         others -= self._absorbed @ self._on_absorbed
         left, values, right = np.linalg.svd(others, full_matrices=False)
-        rank = int(np.sum(values > RANK_TOLERANCE * values.max(initial=1)))
+        rank = int(np.sum(values > tolerance * values.max(initial=1)))
         self._left, self._values, self._right = left[:, :rank], values[:rank], right[:rank]
         self.basis: Basis = self._left
         if self._is_absorbed.any():
@@ -182,28 +181,29 @@ def _disjoint_columns(columns: sparse.csc_array) -> np.ndarray:
     return is_chosen & (is_chosen.sum() >= _FEWEST_ABSORBED)
 
 
-def _shared_parts(columns: sparse.csc_array) -> tuple[sparse.csc_array, np.ndarray]:
-    """Find S and M: indicators of rows, and the multiple of each that every column holds.
-
-    Those are a covariate's large offset, and the -1 that sum coding gives its last person.
-    """
-    n_rows, n_columns = columns.shape
+def _least_relative_sd(columns: sparse.csc_array) -> float:
+    """Return the least SD over mean among the covariates, each in the rows where it is not 0."""
+    n_columns = columns.shape[1]
     column_of = np.repeat(np.arange(n_columns), np.diff(columns.indptr))
     counts = np.maximum(np.diff(columns.indptr), 1)
     means = np.bincount(column_of, columns.data, n_columns) / counts
     squares = np.bincount(column_of, np.square(columns.data - means[column_of]), n_columns)
-    sds = np.sqrt(squares / counts)
-    has_offset = (_ROUNDING * np.abs(means) < sds) & (_LARGE_OFFSET * sds < np.abs(means))
-    shared = [columns[:, [number]].toarray()[:, 0] != 0 for number in np.flatnonzero(has_offset)]
-    multiples = [means * (np.arange(n_columns) == number) for number in np.flatnonzero(has_offset)]
+    relative_sds = np.sqrt(squares / counts)[means != 0] / np.abs(means[means != 0])
+    return float(relative_sds[relative_sds > _ROUNDING].min(initial=1))
 
+
+def _without_sum_coding(columns: sparse.csc_array) -> tuple[sparse.csc_array, np.ndarray] | None:
+    """Give the last person, who has -1 in everyone's column, a column of their own instead.
+
+    Also return the side condition: the weights that say that the people's coefficients sum to 0.
+    """
+    n_rows, n_columns = columns.shape
+    column_of = np.repeat(np.arange(n_columns), np.diff(columns.indptr))
     is_reference = (columns.data == -1) & _is_narrow(columns)[column_of]
-    n_references = np.bincount(columns.indices[is_reference], minlength=n_rows)
-    if (is_last := n_references >= _FEWEST_ABSORBED).any():
-        of_last = is_reference & is_last[columns.indices]
-        shared.append(is_last)
-        multiples.append(-np.isin(np.arange(n_columns), column_of[of_last]).astype(float))
-    return (
-        sparse_columns(np.reshape(shared, (len(shared), n_rows)).T),
-        np.reshape(multiples, (len(shared), n_columns)),
-    )
+    is_last = np.bincount(columns.indices[is_reference], minlength=n_rows) >= _FEWEST_ABSORBED
+    if not is_last.any():
+        return None
+    is_coded = np.isin(np.arange(n_columns), column_of[is_reference & is_last[columns.indices]])
+    own = sparse_columns(is_last[:, None])
+    others = columns + own @ sparse_columns(is_coded[None])
+    return sparse.hstack([others, own], "csc"), np.append(is_coded, 1.0)[None]

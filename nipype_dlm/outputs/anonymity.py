@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from ..design.path_ids import subject_labels
-from ..design.people import person_name
+from ..design.people import MANY_SETS, SMALL_SET, person_name
 from ..errors import printable
 from ..summary import Summary
 from .result import ContrastResult
@@ -17,18 +17,24 @@ from .short_paths import ELLIPSIS, ShortPaths
 
 _ROW = re.compile(r"design row (\d+)")
 _BIDS_SUBJECT = r"sub-(?=[^\W_]*\d)[^\W_]+"
-# People who are not in the design have no row, so these messages end before naming them. The last
-# gives a person's own value.
+# People who are not in the design have no row, so these messages end before naming them. The
+# last two give a person's own value, and a row of the user's table.
 _PRIVATE_ENDINGS = {
     r"(no image matches the .+?) \S.*(\. Those rows were left out)": r"\1 of some rows\2",
     r"(in a modelled column and were left out): .*": r"\1.",
     r"(has no such effect map for) .*": r"\1 some subjects.",
     r"(: the column .+ is) .+? (for .+ \(row \d+\))": r"\1 unusual \2",
+    r" \(row \d+\)": "",
 }
 # The user's own words for what was tested, and what holds no path or name.
 _VERBATIM = ("contrast", "formula", "columns", "arrangement", "labels", "versions")
-# A design with this many columns for single people is one of repeated measures.
-_FEWEST_OWN_COLUMNS = 4
+# Other entries name a person only within a file's name. An id such as HC2 can be a term of ours.
+_ABOUT_PEOPLE = (
+    *("warnings", "notes", "why_no_null_maps", "why_not_corrected"),
+    *("participants", "outlying_images", "inputs", "command"),
+)
+_LEVEL = re.compile(r"\[.*?\](?=:|$)")
+_FEWEST_OWN_COLUMNS = 3
 
 
 def row_name(row: int) -> str:
@@ -138,7 +144,7 @@ def for_readers(results: Sequence[ContrastResult]) -> tuple[list[ContrastResult]
 
 
 def _own_columns(result: ContrastResult) -> dict[str, str]:
-    """Rename the design's columns that stand for one person each, and so bear their ids."""
+    """Rename the design's columns that stand for a person or a family, and so bear their ids."""
     names = result.summary.get("model", {}).get("columns", [])
     if result.design is None or not names:
         return {}
@@ -147,25 +153,35 @@ def _own_columns(result: ContrastResult) -> dict[str, str]:
     subjects = result.summary.get("subjects", {})
     if "participant_id" not in design and len(subjects.get("person", [])) == len(design):
         person = np.array(subjects["person"])
-    renamed = {}
+    by_factor: dict[str, dict[str, np.ndarray]] = {}
     for name, (_, column) in zip(names, design.iloc[:, -len(names) :].items(), strict=True):
-        rows = np.flatnonzero(column.to_numpy(float) > 0)
-        if len(rows) and np.ptp(person[rows]) == 0:
-            renamed[name] = f"person of row {rows[0] + 1}"
-    return renamed if len(renamed) >= _FEWEST_OWN_COLUMNS else {}
+        factor = _LEVEL.sub("", name) if _LEVEL.search(name) else ""
+        if len(rows := np.flatnonzero(column.to_numpy(float) > 0)):
+            by_factor.setdefault(factor, {})[name] = rows
+    renamed: dict[str, str] = {}
+    for factor, columns in by_factor.items():
+        n_people = {name: len(set(person[rows])) for name, rows in columns.items()}
+        # Columns without levels, as in a model of nilearn's, are told apart one by one.
+        own = [name for name in columns if factor or n_people[name] == 1]
+        if len(own) < _FEWEST_OWN_COLUMNS:
+            continue
+        if len(own) >= MANY_SETS or np.median([n_people[name] for name in own]) <= SMALL_SET:
+            label = factor or "person"
+            renamed |= {name: f"{label} of row {columns[name][0] + 1}" for name in own}
+    return renamed
 
 
 def _reworded(summary: Summary, reword: Callable[[str], str]) -> Summary:
-    """Return a copy in which each text has passed through a function."""
+    """Return a copy in which each text that may name a file or a person has been reworded."""
 
-    def walked(value: object, change: Callable[[str], str]) -> object:
+    def walked(value: object, keys: set[str]) -> object:
         if isinstance(value, Mapping):
-            return {
-                key: walked(own, printable if key in _VERBATIM else change)
-                for key, own in value.items()
-            }
+            return {key: walked(own, keys | {key}) for key, own in value.items()}
         if isinstance(value, list):
-            return [walked(item, change) for item in value]
-        return change(value) if isinstance(value, str) else value
+            return [walked(item, keys) for item in value]
+        if not isinstance(value, str):
+            return value
+        may_name = not keys.isdisjoint(_ABOUT_PEOPLE) or re.search(r"[./\\]", value)
+        return reword(value) if may_name and keys.isdisjoint(_VERBATIM) else printable(value)
 
-    return cast(Summary, walked(summary, reword))
+    return cast(Summary, walked(summary, set()))

@@ -181,7 +181,7 @@ def _write_contrast(result: ContrastResult, maps: MapFolder, roster: Roster) -> 
 def _write_values(result: ContrastResult, roster: Roster, folder: Path, stem: str) -> list[Path]:
     """Write the tables that have a row for each image."""
     records = by_image(result.summary)
-    if records.empty or not roster.images:
+    if not (len(records) and roster.images):
         return []
     images = [roster.images[row] for row in records.index]
     others = pd.concat([pd.DataFrame({"image": images}), records.reset_index(drop=True)], axis=1)

@@ -295,7 +295,11 @@ def _make_room(
     if of_another_kind or would_lose_results(old, new):
         return [], _next_subfolder(folder)
     if not others:
-        return [], None
+        residuals = [name for name in old.keys() - new.keys() if "stat-errorts" in name]
+        is_same_noise = residuals and _have_same_bytes(["covariance.json"], old, new)
+        if residuals and not is_same_noise:
+            return [], _next_subfolder(folder)
+        return residuals, None
     if not can_share_folder(old, new):
         return [], _next_subfolder(folder)
     shared = [name for name in old if label_of(name) is None and not is_report(name)]

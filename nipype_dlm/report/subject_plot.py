@@ -38,7 +38,7 @@ class PlotData(TypedDict):
     person: list[int]
     group: list[int]
     groupNames: list[str]
-    #: In steps of about a pixel, so that the page holds nobody's exact value.
+    #: In steps of about a pixel: the page holds it no more exactly than it is drawn.
     covariateSteps: list[int] | None
     #: The value at step 0, and the size of a step.
     covariateAxis: list[float]

@@ -42,6 +42,8 @@ class OwnNode(Node):
     #: All the nodes of its workflow, until they have their folder.
     siblings: list[Node] = []  # noqa: RUF012 (it is only ever emptied)
     has_turn = False
+    #: Whether it comes after the steps that read the images.
+    is_late = False
     kept_result: InterfaceResult | None = None
 
     @property
@@ -58,7 +60,7 @@ class OwnNode(Node):
         theirs = [digest(path) for path in sources if not path.startswith(own)]
         if theirs and not self.has_turn:
             self.has_turn = True
-            wait_turn(Path(self.base_dir), theirs)
+            wait_turn(Path(self.base_dir), theirs, self.is_late)
         return super().output_dir()
 
     def _move_siblings(self) -> None:
@@ -73,11 +75,12 @@ class OwnNode(Node):
     def run(self, updatehash: bool = False) -> object:
         try:
             result = super().run(updatehash)
-        except Exception:
+        except BaseException:
             end_turn(Path(self.base_dir))
             raise
-        # From the first of these on, all input has been read. The second is never cached.
-        if isinstance(self.interface, EstimateCovariance | PublishResults):
+        if isinstance(self.interface, EstimateCovariance):
+            end_turn(Path(self.base_dir), is_early=True)
+        if isinstance(self.interface, PublishResults):
             end_turn(Path(self.base_dir))
         if fills_out_dir(self):
             release_queued(Path(self.base_dir))
@@ -90,5 +93,8 @@ class OwnMapNode(OwnNode, MapNode):
 
 def share_folder(nodes: list[OwnNode]) -> None:
     """Have these nodes work in one folder. The last one is that which delivers the results."""
+    is_late = False
     for node in nodes:
         node.siblings = nodes
+        node.is_late = is_late
+        is_late = is_late or isinstance(node.interface, EstimateCovariance)

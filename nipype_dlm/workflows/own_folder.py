@@ -34,6 +34,8 @@ _QUEUED = "by queued jobs"
 _LAST_RUN = "last-run"
 # This lists the results of a user's own nodes that the run is yet to read.
 _AWAITED = "awaited"
+_LATE = "late"
+_WAITING = "Waiting until the run in %s has read its input. If that run has failed, delete %s."
 _POLL_SECONDS = 0.2
 _LOGGER = logging.getLogger("nipype.workflow")
 
@@ -77,9 +79,12 @@ class Analysis:
 
 
 def _take(folder: Path, is_queued: bool) -> Callable[[], None] | None:
+    """Return what frees a folder again, or None if it is not ours to take."""
     if folder in _held:
         _held.pop(folder)()  # This process's earlier run is over.
     folder.mkdir(parents=True, exist_ok=True)
+    if not os.access(folder, os.W_OK):  # It is a colleague's.
+        return None
     lock = FileLock(folder / "lock", thread_local=False)
     try:
         lock.acquire(blocking=False)
@@ -90,18 +95,22 @@ def _take(folder: Path, is_queued: bool) -> Callable[[], None] | None:
     if _text_of(marker) == machine:
         marker.unlink()  # Its run was killed, or the lock would not have been free.
     try:
-        with marker.open("x", encoding="utf-8") as file:
-            file.write(_QUEUED if is_queued else machine)
+        marker.touch(exist_ok=False)
     except FileExistsError:
         lock.release()
         return None
-    end_turn(folder)
 
     def release() -> None:
         end_turn(folder)
         marker.unlink(missing_ok=True)
         lock.release()
 
+    try:
+        end_turn(folder)
+        marker.write_text(_QUEUED if is_queued else machine, encoding="utf-8")
+    except OSError:
+        release()
+        raise
     if is_queued:
         lock.release()
         return release
@@ -119,28 +128,35 @@ def release_queued(folder: Path) -> None:
         (folder / _IN_USE).unlink()
 
 
-def wait_turn(folder: Path, results: Collection[str]) -> None:
-    """Wait until no other run is yet to read these results of nodes that we cannot move."""
-    # Whoever waits must keep nobody else waiting, or two could wait for each other.
-    may_wait = not any(_text_of(own / _AWAITED) for own in _held)
+def wait_turn(folder: Path, results: Collection[str], is_read_late: bool) -> None:
+    """Wait until no other run is yet to read these results of nodes that we cannot move.
+
+    No node has run yet. Whoever waits gives up all their turns, so no two wait for each other.
+    """
+    own = {held: _awaited(held) for held in _held if held.parent == folder.parent}
+    own[folder] = _awaited(folder) | {*results, *[_LATE] * is_read_late}
+    wanted = set().union(*own.values()) - {_LATE}
     for attempt in count():
         with FileLock(folder.parent / "turns.lock"):
-            rivals = [
-                path.parent
-                for path in folder.parent.glob(f"analysis-*/{_AWAITED}")
-                if set(results) & set(_text_of(path).splitlines()) and _is_anothers(path.parent)
-            ]
-            if not (may_wait and rivals):
-                listed = "".join(f"{result}\n" for result in results)
-                replace_text(folder / _AWAITED, _text_of(folder / _AWAITED) + listed)
-                return
+            others = (path.parent for path in folder.parent.glob(f"analysis-*/{_AWAITED}"))
+            rivals = [other for other in others if wanted & _awaited(other) and _is_anothers(other)]
+            for held, awaited in own.items():
+                replace_text(held / _AWAITED, "" if rivals else " ".join(awaited))
+        if not rivals:
+            return
         if not attempt:
-            _LOGGER.warning("Waiting until the run in %s has read its input.", rivals[0])
+            _LOGGER.warning(_WAITING, rivals[0], rivals[0] / _AWAITED)
         time.sleep(_POLL_SECONDS)
 
 
-def end_turn(folder: Path) -> None:
-    (folder / _AWAITED).unlink(missing_ok=True)
+def end_turn(folder: Path, is_early: bool = False) -> None:
+    """Let the next run go on: once the first steps are done, unless later ones read input too."""
+    if not (is_early and _LATE in _awaited(folder)):
+        (folder / _AWAITED).unlink(missing_ok=True)
+
+
+def _awaited(folder: Path) -> set[str]:
+    return set(_text_of(folder / _AWAITED).split())
 
 
 def _is_anothers(folder: Path) -> bool:

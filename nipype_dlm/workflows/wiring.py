@@ -21,7 +21,6 @@ from .nodes import OwnMapNode, OwnNode, share_folder
 # Ample for 2 mm images; memory does not grow with the number of subjects.
 _MEMORY_GB = 1.0
 _OUTPUTS = ["out_files", "peaks_files", "summary_files"]
-GROUP_WORKFLOW = "second_level_wf"
 _THREADS = "num_threads"
 
 
@@ -40,7 +39,10 @@ class _Source:
 
 
 def wire_group(
-    start: Start, name: str = GROUP_WORKFLOW, command: str | None = None, packs_facts: bool = False
+    start: Start,
+    name: str = "second_level_wf",
+    command: str | None = None,
+    packs_facts: bool = False,
 ) -> CheckedWorkflow:
     """Make the graph that analyses the subjects' images.
 

@@ -17,6 +17,7 @@ pytestmark = [pytest.mark.slow, pytest.mark.skipif(os.name != "posix", reason="n
         ("run --method flips --flips 1000000", "done: find peaks", "SIGINT"),
         ("run --flips 1000000", "done: find peaks", "SIGHUP"),
         ("run --flips 1000000 --plugin MultiProc --n-procs 2", "done: find peaks", "SIGTERM"),
+        ("run --flips 1000000 --plugin LegacyMultiProc", "done: find peaks", "SIGTERM"),
         ("null-studies --n-procs 2", "voxels", "SIGTERM"),
         ("run --flips 1000000 --plugin MultiProc --n-procs 2", "done: find peaks", "SIGINT"),
         ("null-studies --n-procs 2", "voxels", "SIGINT"),

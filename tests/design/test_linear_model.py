@@ -107,7 +107,7 @@ def test_no_decomposition_is_as_wide_as_the_people(monkeypatch, formula, contras
 
 
 @pytest.mark.parametrize("offset", [2020, 1.7e9, -1e11])
-@pytest.mark.parametrize("formula", [None, "group + age", "group * age"])
+@pytest.mark.parametrize("formula", [None, "group + age", "group * age", "C(group, Sum) * age"])
 def test_a_covariates_offset_changes_nothing(tmp_path, offset, formula):
     study = Study(tmp_path / "study", n=16)
     table = study.table.assign(age=study.table["age"].round())
@@ -120,6 +120,23 @@ def test_a_covariates_offset_changes_nothing(tmp_path, offset, formula):
     for label, expected in analysed(table).items():
         assert shifted[label].summary["statistic"] == expected.summary["statistic"]
         columns = ["stat", "effect", "effect_se", "p_fwe", "p_peak"]
+        assert_same_peaks(shifted[label].peaks[columns], expected.peaks[columns], rtol=1e-3)
+
+
+@pytest.mark.parametrize("formula", ["group + age * ts", "C(group, Sum) * ts + age"])
+def test_a_timestamp_in_a_product_changes_nothing(tmp_path, formula):
+    study = Study(tmp_path / "study", n=16)
+    seconds = np.random.default_rng(1).integers(0, 3000, 16)
+    contrasts = ["patient - control", "ts", "age"]
+    plain, shifted = (
+        dlm.peak_inference(
+            study.paths, None, study.table.assign(ts=ts), contrasts, formula=formula, **QUICK
+        )
+        for ts in (seconds, 1_700_000_000 + seconds)
+    )
+    for label, expected in plain.items():
+        assert shifted[label].summary["statistic"]["df"] == [11]
+        columns = ["stat", "effect", "p_fwe"]
         assert_same_peaks(shifted[label].peaks[columns], expected.peaks[columns], rtol=1e-3)
 
 

@@ -31,6 +31,13 @@ def analyse(study, contrast, **changes):
     return dlm.peak_inference(contrast=contrast, **given | changes)
 
 
+def test_a_rerun_keeps_the_saved_residuals(study):
+    analyse(study, "mean", save_residuals=True).save("out")
+    before = contents("out")
+    analyse(study, "mean").save("out")
+    assert contents("out") == before
+
+
 def test_another_contrast_of_the_same_model_stays(study):
     analyse(study, "mean", cluster_threshold=0.01, save_residuals=True).save("out")
     Path("out/contrast-mine_peaks.tsv").write_text("mine")

@@ -18,7 +18,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from nilearn.surface import InMemoryMesh, PolyMesh, SurfaceImage
 from PIL import Image
-from studies import DATA, Study, assert_same_peaks, said
+from studies import DATA, Study, as_saved, assert_same_peaks, said
 
 import nipype_dlm as dlm
 from nipype_dlm.cli import main
@@ -156,6 +156,26 @@ def test_the_page_does_not_hold_a_nuisance_covariate(study):
     own_part = age - others @ np.linalg.lstsq(others, age)[0]
     ((_, slope),) = plot["shifts"]
     assert slope == pytest.approx(np.polyfit(age, own_part, 1)[0], rel=1e-3)
+
+
+def test_an_id_that_is_also_a_term_of_ours(study):
+    ids = [f"HC{number}" for number in range(1, 12)] + ["exact"]
+    table = study.table.assign(participant_id=ids, file=study.paths)
+    result = dlm.peak_inference(study.paths, None, table, "age", rtol=0.2, no_report=True)
+    result.save("out")
+    assert dlm.load_results("out")["age"].summary == as_saved(result.summary)
+
+
+@pytest.mark.parametrize("roles", [{"blocks": "family"}, {"subject": "family"}, {"accept": "all"}])
+@pytest.mark.parametrize("n_families", [4, 6])
+def test_columns_do_not_name_families_or_people(study, roles, n_families):
+    families = np.repeat([f"Meier{letter}" for letter in "ABCDEF"[:n_families]], 12 // n_families)
+    table = study.table.assign(family=families)
+    options = {"formula": "family + age", "rtol": 0.2, "no_report": True, "accept": "all"} | roles
+    result = dlm.peak_inference(study.paths, None, table, "age", **options)
+    result.save("out")
+    assert shared_holders("Meier") == []
+    assert dlm.load_results("out")["age"].summary["model"] == result.summary["model"]
 
 
 def test_a_fitted_maps_files_hold_no_path(tmp_path, baseline, cli):

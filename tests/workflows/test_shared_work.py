@@ -6,10 +6,12 @@ import subprocess
 import sys
 import tempfile
 import time
+from concurrent.futures import ProcessPoolExecutor
+from multiprocessing import get_context
 from pathlib import Path
 
 import pytest
-from nipype import IdentityInterface
+from nipype import IdentityInterface, Workflow
 from nipype.pipeline.plugins.base import GraphPluginBase
 from studies import Study, assert_same_peaks
 
@@ -30,14 +32,23 @@ from nipype_dlm.workflows import init_second_level_wf
 how, folder, seed, out, stop = [*sys.argv[1:], "covariance"][:5]
 pattern = str(Path(folder, "sub-*").absolute())
 given = dict(out_dir=out, seed=int(seed), rtol=0.2, flips=200, no_report=True)
-workflow = peaks = init_second_level_wf(None if how == "fed" else pattern, **given)
+is_fed = how.startswith("fed")
+workflow = peaks = init_second_level_wf(None if is_fed else pattern, **given)
 if how != "alone":
     workflow = Workflow("study")
     workflow.add_nodes([peaks])
-if how == "fed":
-    source = Node(Function(["pattern"], ["files"], "def f(pattern): return pattern"), "source")
-    source.inputs.pattern = pattern
-    workflow.connect(source, "files", peaks, "inputnode.images")
+def feed(name, value, target, field):
+    source = Node(Function(["value"], ["value"], "def f(value): return value"), name)
+    source.inputs.value = value
+    workflow.connect(source, "value", target, field)
+
+if how == "fed twice":
+    own = init_second_level_wf(name=out, **given | {"out_dir": f"{out}-own"})
+    feed(f"for_{out}", pattern, own, "inputnode.images")
+if is_fed:
+    feed("source", pattern, peaks, "inputnode.images")
+if how == "fed late":
+    feed("place", str(Path(out).absolute()), peaks, "publish.out_dir")
 
 def pause(node, status):
     if (out, node.name, status) == ("first", stop, "end"):
@@ -89,16 +100,19 @@ def test_a_run_that_overtakes_another_changes_neither(how, images, seed):
     assert not list(Path("work").glob("*/in-use"))
 
 
-@pytest.mark.parametrize("is_killed", [False, True])
-def test_runs_take_turns_at_a_users_node_that_feeds_them(is_killed):
+@pytest.mark.parametrize(
+    ("how", "stop", "is_killed"),
+    [("fed", "source", True), ("fed twice", "source", False), ("fed late", "fdr", False)],
+)
+def test_runs_take_turns_at_a_users_node_that_feeds_them(how, stop, is_killed):
     Study("faces")
     Study("houses", seed=1)
-    first = start("fed", "faces", "0", "first", "source")
+    first = start(how, "faces", "0", "first", stop)
     try:
         while not Path("paused").exists():
             assert first.poll() is None
             time.sleep(0.05)
-        words = [sys.executable, "-u", "-c", JOB, "fed", "houses", "0", "second"]
+        words = [sys.executable, "-u", "-c", JOB, how, "houses", "0", "second"]
         second = subprocess.Popen(words, stdout=subprocess.PIPE, text=True)
         assert any("Waiting until the run in" in line for line in second.stdout)
         if is_killed:
@@ -210,6 +224,31 @@ def test_a_script_leaves_nothing_however_it_ends(scratch, how, is_killed):
     job.terminate() if is_killed else Path("go").touch()
     assert job.wait(60) == (-15 if is_killed else 0)
     assert list(scratch.iterdir()) == []
+
+
+def run_nested(paths):
+    workflow = Workflow("study")
+    workflow.add_nodes([init_second_level_wf(paths, out_dir="out", **QUICK)])
+    workflow.run()
+
+
+def test_a_worker_of_the_users_pool_leaves_nothing(study, scratch):
+    with ProcessPoolExecutor(1, get_context("fork")) as pool:
+        pool.submit(run_nested, study.paths).result()
+    assert_right("out", "study", 0)
+    assert list(scratch.iterdir()) == []
+
+
+def test_a_full_disk_does_not_leave_the_folder_taken(study, monkeypatch):
+    def full(*arguments, **options):
+        raise OSError(28, "No space left on device")
+
+    folders = run(study)
+    with monkeypatch.context() as patch:
+        patch.setattr(Path, "write_text", full)
+        with pytest.raises(OSError, match="No space"):
+            run(study)
+    assert run(study) == folders
 
 
 def test_building_a_workflow_calls_no_telemetry_host(monkeypatch):

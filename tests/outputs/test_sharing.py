@@ -158,6 +158,19 @@ def test_the_page_does_not_hold_a_nuisance_covariate(study):
     assert slope == pytest.approx(np.polyfit(age, own_part, 1)[0], rel=1e-3)
 
 
+def test_a_subject_without_a_map_and_an_unusual_value_stay_private(study, cli):
+    for number, who in enumerate(study.ids):
+        study.save(study.data[..., number], f"bids/{who}/{who}_stat-effect_statmap.nii.gz")
+    (study.folder / "bids/sub-Meier").mkdir()
+    study.table.loc[3, "age"] = 987.654
+    study.table.to_csv("t.tsv", sep="\t", index=False)
+    model = ["--design", "t.tsv", "--contrast", "patient - control", "--accept", "stray-value"]
+    (result,) = cli("run", "study/bids", *model, *QUICK, report=True).values()
+    assert "no such effect map for some subjects" in said(result)
+    assert "age is unusual for sub-04" in said(result)
+    assert holders("Meier") == shared_holders("987.654") == []
+
+
 def test_an_id_that_is_also_a_term_of_ours(study):
     ids = [f"HC{number}" for number in range(1, 12)] + ["exact"]
     table = study.table.assign(participant_id=ids, file=study.paths)

@@ -121,7 +121,8 @@ class Engine:
         try:
             yield
         except Exception as error:
-            stop_workers_quietly(not_ours)
+            if set(workers()) - set(not_ours):
+                stop_workers_quietly(not_ours)
             text = f"{error}".replace("\\n", "\n")
             if ours := _OUR_ERROR.search(text):
                 raise InputError(re.sub(r"\n\s*", "\n", ours[1])) from None
@@ -149,6 +150,8 @@ class _Progress:
 @contextmanager
 def _quiet_nipype() -> Iterator[None]:
     loggers = [logging.getLogger(f"nipype.{name}") for name in ("workflow", "interface", "utils")]
+    # A signal to the whole group can end a worker before this process hears of it.
+    loggers.append(logging.getLogger("concurrent.futures"))
     levels = [logger.level for logger in loggers]
     for logger in loggers:
         logger.setLevel(logging.CRITICAL + 1)

@@ -63,10 +63,9 @@ def clean_interrupt() -> Iterator[None]:
 
 def stop_workers_quietly(spared: Collection[object]) -> None:
     """Stop the workers of a run that is over, without the complaints of their pool."""
-    if set(workers()) <= set(spared):
-        return
     threading.excepthook = lambda _: None
     # Python complains too, when it wakes the pool's thread at the exit.
     sys.unraisablehook = lambda _: None
-    sys.modules["logging"].getLogger("concurrent.futures").disabled = True
+    if "logging" in sys.modules:  # Importing it would slow --help.
+        sys.modules["logging"].getLogger("concurrent.futures").disabled = True
     stop_workers(spared)

@@ -36,20 +36,14 @@ class Cleanup:
 
     def __init__(self, action: Callable[[], object]) -> None:
         self._action = action
-        self._process = os.getpid()
         _pending.append(self)
         if (module := sys.modules.get("multiprocessing")) and module.parent_process():
             # A worker of the user's own pool ends without atexit.
             import_module("multiprocessing.util").Finalize(None, self, exitpriority=0)
         _replace_handlers(signal.SIG_DFL, _end_by_signal)
 
-    @property
-    def is_pending(self) -> bool:
-        # A forked worker inherits its parent's list, which is not its own to carry out.
-        return self in _pending and self._process == os.getpid()
-
     def __call__(self) -> None:
-        if self.is_pending:
+        if self in _pending:
             self._action()
             _pending.remove(self)
         if not _pending:
@@ -97,9 +91,8 @@ def _clean_up_all() -> None:
 
 
 def _end_by_signal(number: int, frame: FrameType | None) -> None:
-    if any(cleanup.is_pending for cleanup in _pending):
-        stop_workers()
-        _clean_up_all()
+    stop_workers()
+    _clean_up_all()
     signal.signal(number, signal.SIG_DFL)
     signal.raise_signal(number)
 
@@ -110,3 +103,13 @@ def _replace_handlers(old: object, new: Callable[[int, FrameType | None], None] 
         for number in ENDING_SIGNALS:
             if signal.getsignal(number) == old:
                 signal.signal(number, new)
+
+
+def _forget_parent() -> None:
+    _pending.clear()
+    POOLS.clear()
+    _replace_handlers(_end_by_signal, signal.SIG_DFL)
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_forget_parent)

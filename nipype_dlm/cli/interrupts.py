@@ -31,15 +31,12 @@ def clean_interrupt() -> Iterator[None]:
     )
     is_main = threading.current_thread() is threading.main_thread()
     handled = [number for number in usual if is_main and signal.getsignal(number) == usual[number]]
-    command_process = os.getpid()
     not_ours = workers()
     interruption: Interrupted | None = None
     deaf_until = 0.0
 
     def stop(number: int, frame: FrameType | None) -> None:
         nonlocal interruption, deaf_until
-        if os.getpid() != command_process:  # A forked worker inherits this handler.
-            os._exit(Interrupted(number).status)
         if time.monotonic() < deaf_until:
             return
         deaf_until = time.monotonic() + _SECONDS_TO_CLEAN_UP
@@ -47,6 +44,14 @@ def clean_interrupt() -> Iterator[None]:
         stop_workers_quietly(not_ours)
         raise interruption
 
+    def leave_to_the_system() -> None:
+        # Python's handler can miss a signal to a worker that is about to wait for a lock.
+        for number in handled:
+            if signal.getsignal(number) is stop:
+                signal.signal(number, signal.SIG_DFL)
+
+    if hasattr(os, "register_at_fork"):
+        os.register_at_fork(after_in_child=leave_to_the_system)
     for number in handled:
         signal.signal(number, stop)
     try:

@@ -42,9 +42,9 @@ def api(mask: str, images: list[str]) -> None:
 
 
 def null_maps(mask: str, images: list[str]) -> None:
-    from nipype_dlm import pipeline
-    from nipype_dlm.arguments import start_group
     from nipype_dlm.inference.null_tally import plan_null_maps
+    from nipype_dlm.pipeline import steps as pipeline
+    from nipype_dlm.pipeline.arguments import start_group
 
     given, options = start_group({"images": images, "mask": mask})
     steps = (pipeline.design, pipeline.mask, pipeline.fit, pipeline.find_peaks)

@@ -5,10 +5,8 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Unpack, overload
 
-from .arguments import Start, start_group, start_map
 from .design.contrasts import names_several
 from .errors import AnalysisWarning, InputError
-from .files import PathLike
 from .inputs.software.nilearn import smoothing_of, unpack_model
 from .inputs.types import (
     AtlasLabels,
@@ -22,13 +20,15 @@ from .inputs.types import (
     SeveralContrasts,
     Widths,
 )
-from .keywords import GroupKeywords, OptionKeywords, takes_options
 from .options import Boundary, Connectivity, Method, Options
-from .pipeline import GROUP_STEPS, MAP_STEPS, check_first, run_steps
+from .pipeline.arguments import Start, start_group, start_map
+from .pipeline.keywords import GroupKeywords, OptionKeywords, takes_options
+from .pipeline.step import Step
+from .pipeline.steps import GROUP_STEPS, MAP_STEPS, check_first, run_steps
 from .results import PeakResult, PeakResults, as_result
 from .spelling import errors_respelled
-from .steps import Step
 from .summary import merge
+from .utils.files import PathLike
 
 
 @overload

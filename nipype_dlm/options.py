@@ -7,11 +7,11 @@ from dataclasses import dataclass, field, fields
 from numbers import Integral, Real
 from typing import TYPE_CHECKING, Literal, Self, TypeVar, cast, get_args
 
-from .atlas_names import NAMED_ATLASES, named_atlas
 from .doubts import checked_names
 from .errors import InputError
-from .filenames import Format, format_of
 from .summary import OptionValue
+from .utils.atlas_names import NAMED_ATLASES, named_atlas
+from .utils.filenames import Format, format_of
 
 if TYPE_CHECKING:  # These would make --help wait for NumPy.
     from .inputs.types import AtlasLabels, CovarianceSource, ImagesSource, MeshSource

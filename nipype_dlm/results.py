@@ -9,9 +9,7 @@ from dataclasses import dataclass, fields, replace
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from .cleanup import temporary_folder
 from .errors import AnalysisWarning, InputError
-from .files import PathLike, as_path
 from .options import Options
 from .outputs.anonymity import Roster
 from .outputs.files import load_result, write_files
@@ -27,6 +25,8 @@ from .outputs.folder import (
 )
 from .outputs.result import ContrastResult
 from .summary import Summary
+from .utils.cleanup import temporary_folder
+from .utils.files import PathLike, as_path
 
 if TYPE_CHECKING:  # That would import matplotlib.
     from .report.figures import Figures

@@ -8,33 +8,10 @@ import nipype_dlm as dlm
 PACKAGE = Path(dlm.__file__).parent
 MODULES = sorted(set(PACKAGE.rglob("*.py")) - {PACKAGE / "__init__.py"})
 LAYERS = [
-    *("__version__", "errors", "cleanup", "threads", "files", "filenames", "summary", "spelling"),
-    *("atlas_names", "doubts", "options"),
-    *(
-        "domains",
-        "design",
-        "model",
-        "noise",
-        "heights",
-        "inference",
-        "classical",
-        "inputs",
-        "outputs",
-    ),
-    *(
-        "steps",
-        "scratch_space",
-        "early_checks",
-        "arguments",
-        "pipeline",
-        "report",
-        "results",
-        "keywords",
-        "api",
-        "interfaces",
-        "workflows",
-    ),
-    *("demo", "validation", "cli", "__main__"),
+    *("__version__", "errors", "utils", "summary", "spelling", "doubts", "options"),
+    *("domains", "design", "model", "noise", "heights", "inference", "classical"),
+    *("inputs", "outputs", "pipeline", "report", "results", "api", "interfaces", "workflows"),
+    *("validation", "cli", "__main__"),
 ]
 # The lowest layer in which each slow import may appear.
 LOWEST_USE = {"nipype": "interfaces", "matplotlib": "report", "jinja2": "report"}

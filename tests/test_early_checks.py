@@ -8,8 +8,8 @@ import pytest
 from spheres import N, analyse, gifti, save
 
 import nipype_dlm as dlm
-from nipype_dlm import pipeline
 from nipype_dlm.cli import main
+from nipype_dlm.pipeline import steps as pipeline
 from nipype_dlm.workflows import init_second_level_wf
 
 

@@ -16,12 +16,12 @@ from hypothesis import strategies as st
 from studies import assert_same_peaks, smooth_noise
 
 import nipype_dlm as dlm
-from nipype_dlm import scratch_space
 from nipype_dlm.domains import stack
 from nipype_dlm.inference import likeness, null_maps, null_tally
 from nipype_dlm.inference.unshrinking import Unshrinking
 from nipype_dlm.noise import lags
 from nipype_dlm.outputs.tsv import save_table
+from nipype_dlm.pipeline import scratch_space
 
 
 def table_of(n):

@@ -10,8 +10,8 @@ from surface import flags_by_command
 import nipype_dlm as dlm
 from nipype_dlm import interfaces, workflows
 from nipype_dlm.inputs import types as accepted
-from nipype_dlm.keywords import GroupKeywords, OptionKeywords
 from nipype_dlm.options import DEFAULTS, ONLY_FOR_IMAGES, RULES, Options
+from nipype_dlm.pipeline.keywords import GroupKeywords, OptionKeywords
 
 TYPES = get_type_hints(Options, localns=vars(accepted))
 FOR_MAPS = [name for name in RULES if name not in ONLY_FOR_IMAGES]

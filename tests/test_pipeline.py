@@ -5,12 +5,13 @@ from dataclasses import fields, replace
 import pytest
 from surface import EVERY_STEP
 
-from nipype_dlm import interfaces, pipeline, workflows
-from nipype_dlm.arguments import start_group
+from nipype_dlm import interfaces, workflows
 from nipype_dlm.inference.peak_table import with_columns
 from nipype_dlm.interfaces.products import PRODUCTS
 from nipype_dlm.options import Options
-from nipype_dlm.steps import Products, Scope, in_order, step
+from nipype_dlm.pipeline import steps as pipeline
+from nipype_dlm.pipeline.arguments import start_group
+from nipype_dlm.pipeline.step import Products, Scope, in_order, step
 from nipype_dlm.workflows.wiring import WiringError
 
 

@@ -17,8 +17,8 @@ from spheres import Spheres, gifti, save
 from studies import described, smooth_noise
 
 import nipype_dlm as dlm
-from nipype_dlm import early_checks
 from nipype_dlm.cli import main
+from nipype_dlm.pipeline import early_checks
 from nipype_dlm.workflows import init_second_level_wf, init_stat_map_wf
 
 pytestmark = pytest.mark.slow

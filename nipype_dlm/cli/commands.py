@@ -10,12 +10,7 @@ from pathlib import Path
 import pandas as pd
 from nipype.interfaces.base import InterfaceResult
 
-from .. import demo, pipeline
-from ..arguments import start_group, start_map
-from ..cleanup import temporary_folder
-from ..early_checks import refuse_lattice_options
 from ..errors import AnalysisWarning, InputError
-from ..files import replace_text
 from ..heights.lookup import TABLE_NAME, build_table
 from ..inputs.images import inputs_remembered
 from ..inputs.meshes import BUNDLED
@@ -31,10 +26,16 @@ from ..outputs.folder import (
     replace_reports,
 )
 from ..outputs.result import reportable
+from ..pipeline import steps as pipeline
+from ..pipeline.arguments import start_group, start_map
+from ..pipeline.early_checks import refuse_lattice_options
 from ..results import load_results, write_figures, write_reports
-from ..threads import default_threads
+from ..utils.cleanup import temporary_folder
+from ..utils.files import replace_text
+from ..utils.threads import default_threads
 from ..workflows.checked import CheckedWorkflow
 from ..workflows.wiring import wire_group, wire_map
+from . import demo
 from .engine import Engine
 from .parser import Arguments
 from .printing import print_results

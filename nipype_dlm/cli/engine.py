@@ -17,10 +17,10 @@ from pathlib import Path
 from nipype import Node
 from nipype.pipeline import plugins
 
-from ..cleanup import POOLS, temporary_folder, workers
 from ..errors import AnalysisWarning, InputError
 from ..outputs.folder import check_writable
-from ..threads import default_threads
+from ..utils.cleanup import POOLS, temporary_folder, workers
+from ..utils.threads import default_threads
 from ..workflows.checked import CheckedWorkflow
 from ..workflows.nodes import only_submits
 from .interrupts import stop_workers_quietly

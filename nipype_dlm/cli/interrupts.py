@@ -9,7 +9,7 @@ from collections.abc import Collection, Iterator
 from contextlib import contextmanager
 from types import FrameType
 
-from ..cleanup import ENDING_SIGNALS, stop_workers, workers
+from ..utils.cleanup import ENDING_SIGNALS, stop_workers, workers
 
 # Signals often come in pairs, to the command and to its group. The second must not stop a cleanup.
 _SECONDS_TO_CLEAN_UP = 5

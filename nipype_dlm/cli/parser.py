@@ -8,8 +8,8 @@ from os.path import expanduser
 from typing import Any
 
 from .. import __version__
-from ..filenames import are_hemispheres
 from ..options import DEFAULTS, LAWS, MOST_CONTRASTS, MOST_FWHM, ONLY_FOR_IMAGES, RULES
+from ..utils.filenames import are_hemispheres
 from .help_page import AddFlag, sectioned, with_examples
 
 #: What argparse made of the command line, by name.

@@ -8,8 +8,8 @@ from dataclasses import dataclass, replace
 
 from ..doubts import Doubt
 from ..errors import InputError, listing
-from ..filenames import Format, format_of, split_frame
 from ..summary import Summary, merge
+from ..utils.filenames import Format, format_of, split_frame
 from .path_ids import (
     Candidates,
     PathWords,

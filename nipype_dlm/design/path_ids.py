@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from functools import cached_property, lru_cache, reduce
 from typing import NamedTuple
 
-from ..filenames import BIDS_LABEL, HEMISPHERE_TAGS, format_of, image_stem, split_frame
+from ..utils.filenames import BIDS_LABEL, HEMISPHERE_TAGS, format_of, image_stem, split_frame
 from .table import Table, tidy
 
 _AFNI_VIEW = re.compile(r"\+(?=(tlrc|orig|acpc)\b)", re.IGNORECASE)

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 from nibabel import cifti2
 
-from ..filenames import SUFFIXES, Format
+from ..utils.filenames import SUFFIXES, Format
 
 CIFTI = ".dscalar.nii"
 CURV = ".curv"

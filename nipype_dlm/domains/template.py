@@ -5,10 +5,15 @@ from functools import cache
 import nibabel as nib
 import numpy as np
 
-from ..files import package_file
+from ..utils.files import package_file
+from .grid import Grid
 from .volume import Volume
 
 TEMPLATE_FILE = "datasets/data/mni_icbm152_t1_tal_nlin_sym_09a_converted.nii.gz"
+MNI_3MM = Grid(
+    (61, 73, 61),
+    np.array([[3.0, 0, 0, -90], [0, 3, 0, -126], [0, 0, 3, -72], [0, 0, 0, 1]]),
+)
 # Where nilearn cuts the template for its brain mask.
 _BRAIN_LEVEL = 0.2
 # What a mask must share with the template: a part of its volume, or its outline.

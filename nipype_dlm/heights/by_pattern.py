@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..model.statistic import Statistic
-from ..threads import serial_blas
+from ..utils.threads import serial_blas
 from .histograms import N_BATCHES, ThresholdBins, relative_error
 from .mcdlm import MARGIN, MAX_DRAWS
 from .sampler import ROUND_SIZE, Draws

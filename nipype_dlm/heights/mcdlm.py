@@ -12,7 +12,7 @@ from ..errors import AnalysisWarning, InputError
 from ..model.statistic import Df, FloatArray, ManyValues, OneValue, Statistic
 from ..noise.covariance import NeighborhoodCovariance
 from ..noise.vicinity import Vicinity, vicinity_of
-from ..threads import serial_blas
+from ..utils.threads import serial_blas
 from .histograms import N_BATCHES, N_BINS, ThresholdBins, bin_thresholds, relative_error
 from .law import PeakHeightLaw
 from .sampler import ROUND_SIZE, ThresholdSampler

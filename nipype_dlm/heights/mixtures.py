@@ -8,7 +8,7 @@ import numpy as np
 
 from ..model.statistic import Statistic
 from ..noise.vicinity import Vicinity
-from ..threads import ordered_map, serial_blas
+from ..utils.threads import ordered_map, serial_blas
 from .by_pattern import PeakTails, tails_by_pattern
 from .histograms import N_BATCHES, N_BINS, ThresholdBins, bin_thresholds, relative_error
 from .mcdlm import MARGIN, MAX_DRAWS, MonteCarloLaw

@@ -12,7 +12,7 @@ from ..model.stat_map import StatMap
 from ..model.study import Residuals
 from ..options import Options
 from ..summary import EffectsRecord, Summary
-from ..threads import serial_blas
+from ..utils.threads import serial_blas
 from .drawn_errors import DrawnErrors
 from .effects import standard_errors_at
 from .peak_table import with_columns

@@ -14,7 +14,7 @@ from ..design.linear_model import LinearModel
 from ..domains.stack import Stack
 from ..model.contrast_model import ContrastModel
 from ..model.study import Residuals
-from ..threads import ordered_map, with_progress
+from ..utils.threads import ordered_map, with_progress
 from .shuffles import hadamard
 from .skew import estimate_skew
 from .unshrinking import Unshrinking

@@ -10,7 +10,7 @@ from ..model.contrast_model import ContrastModel
 from ..model.stat_map import StatMap
 from ..model.study import MaskedImages
 from ..summary import Summary
-from ..threads import serial_blas
+from ..utils.threads import serial_blas
 from .peak_table import with_columns
 from .sandwich import Sandwich
 

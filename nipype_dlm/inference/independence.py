@@ -21,7 +21,7 @@ from ..doubts import Doubt
 from ..errors import InputError, listing
 from ..model.study import MaskedImages
 from ..summary import IndependenceRecord, Summary, merge
-from ..threads import ordered_map, with_progress
+from ..utils.threads import ordered_map, with_progress
 from .likeness import Likeness, unit_means
 from .null_choice import fewest_to_flip
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from ..domains.local_means import LocalMeans
 from ..domains.stack import Stack
-from ..threads import ordered_map, with_progress
+from ..utils.threads import ordered_map, with_progress
 from .reduced_model import ReducedModel
 from .shuffles import Precision, Shuffles, SignFlips
 

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..domains.domain import ABSENT, Neighbors
-from ..threads import ordered_map, with_progress
+from ..utils.threads import ordered_map, with_progress
 from .null_maps import NullMaps, Scorer
 
 _SITES_PER_SEARCH = 2048

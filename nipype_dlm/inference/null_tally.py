@@ -21,7 +21,7 @@ from ..model.statistic import Statistic
 from ..model.study import Residuals
 from ..options import Options
 from ..summary import Shuffling, Summary
-from ..threads import ordered_map, serial_blas
+from ..utils.threads import ordered_map, serial_blas
 from .cluster_table import forming_height
 from .null_choice import choose_null
 from .null_clusters import MEASURES, ClusterMeasures

@@ -10,7 +10,7 @@ from ..domains.local_means import LocalMeans
 from ..model.stat_map import StatMap
 from ..model.study import Residuals
 from ..options import Options
-from ..threads import ordered_map
+from ..utils.threads import ordered_map
 from .drawn_errors import DrawnErrors, Errors
 from .highest_peaks import HighestPeaks
 from .stand_in import stand_ins

@@ -14,7 +14,7 @@ from ..noise.lags import residual_basis
 from ..noise.site_classes import NoiseModel
 from ..options import Options
 from ..summary import CalibrationRecord, Shares, Summary
-from ..threads import serial_blas
+from ..utils.threads import serial_blas
 from .law_choice import peak_tails
 from .peak_table import tabulate_peaks
 from .theory import TheoryNull

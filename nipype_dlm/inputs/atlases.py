@@ -9,7 +9,6 @@ import numpy as np
 import pandas as pd
 from nibabel.affines import apply_affine
 
-from ..atlas_names import NAMED_ATLASES, named_atlas
 from ..domains.distances import along_mesh
 from ..domains.domain import Domain
 from ..domains.lattice import INDEX_COLUMNS
@@ -17,9 +16,10 @@ from ..domains.layout import Layout
 from ..domains.mesh import Mesh
 from ..domains.surface import SurfaceDomain
 from ..errors import InputError, listing
-from ..filenames import HEMISPHERE_TAGS, SIDE_WORDS, side_in
 from ..inference.peak_table import COORDINATES
 from ..summary import Summary, merge
+from ..utils.atlas_names import NAMED_ATLASES, named_atlas
+from ..utils.filenames import HEMISPHERE_TAGS, SIDE_WORDS, side_in
 from .images import list_files
 from .label_lists import name_values, values_present
 from .regions import REACH_MM, MeshSizes, describe_regions, with_regions

@@ -17,8 +17,8 @@ from ..design.contrasts import ContrastFile, TypedContrast, is_contrast_file, na
 from ..design.table import Table
 from ..design.variance_groups import VarianceGroups
 from ..errors import InputError
-from ..files import PathLike, is_file
 from ..summary import Summary
+from ..utils.files import PathLike, is_file
 from .software import freesurfer
 from .software.fsl import (
     groups_file,

@@ -10,8 +10,8 @@ import numpy as np
 from ..domains.layout import Layout
 from ..doubts import Doubt
 from ..errors import InputError, listing, some_files
-from ..filenames import HEMISPHERE_TAGS, folders_of, side_in, without_side
 from ..summary import Summary, merge
+from ..utils.filenames import HEMISPHERE_TAGS, folders_of, side_in, without_side
 from .image_set import GivenFile, InputImage, SurfaceSet
 from .surface_file import SurfaceFile
 

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import nibabel as nib
 
-from ..filenames import Format, format_of
+from ..utils.filenames import Format, format_of
 from .software import afni, freesurfer, fsl, nilearn, spm
 from .surface_file import SurfaceFile
 from .volumes import ImageFile

@@ -12,9 +12,9 @@ import numpy as np
 from ..design.table import is_number
 from ..doubts import Doubt
 from ..errors import InputError, listing
-from ..filenames import Format, are_hemispheres, format_of, split_frame
 from ..model.statistic import Statistic
 from ..summary import Summary, merge
+from ..utils.filenames import Format, are_hemispheres, format_of, split_frame
 from .hints import PSEUDO, SIG, TESTS, AnyFile, Hint, description_of, find_hints
 from .images import open_volume
 from .software import freesurfer, fsl, nilearn

@@ -10,8 +10,8 @@ import pandas as pd
 from ..design.base import Design
 from ..doubts import Doubt
 from ..errors import listing
-from ..filenames import natural_order, split_frame
 from ..summary import Summary
+from ..utils.filenames import natural_order, split_frame
 from .paths import Listed, is_list_file
 from .types import ImageSource
 

@@ -15,7 +15,7 @@ from ..domains.grid import Grid
 from ..domains.layout import Layout
 from ..errors import InputError
 from ..summary import Summary
-from ..threads import ordered_map, with_progress
+from ..utils.threads import ordered_map, with_progress
 from .surface_file import SurfaceFile
 from .volumes import ImageFile
 

@@ -13,9 +13,16 @@ import pandas as pd
 from ..domains.grid import Grid
 from ..doubts import Doubt
 from ..errors import InputError, listing, some_files
-from ..filenames import SIDECAR_SUFFIXES, Format, companions, format_of, image_stem, split_frame
 from ..summary import Summary, merge
-from ..threads import with_progress
+from ..utils.filenames import (
+    SIDECAR_SUFFIXES,
+    Format,
+    companions,
+    format_of,
+    image_stem,
+    split_frame,
+)
+from ..utils.threads import with_progress
 from .hemispheres import check_time_series, join_hemispheres
 from .image_set import AnyImageSet, File, GivenFile, InputImage, VolumeSet
 from .paths import expand, one_volume

@@ -14,9 +14,9 @@ from ..domains.layout import UNNAMED, Layout, Structure, side_of
 from ..domains.mesh import Mesh
 from ..doubts import Doubt
 from ..errors import InputError, listing
-from ..filenames import Format, format_of
-from ..files import is_file
 from ..summary import Summary
+from ..utils.filenames import Format, format_of
+from ..utils.files import is_file
 from .image_set import SurfaceSet
 from .paths import expand
 from .surface_file import decoding

@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from ..errors import InputError
-from ..filenames import (
+from ..utils.filenames import (
     LIST_SUFFIXES,
     format_of,
     natural_order,

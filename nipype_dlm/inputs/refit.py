@@ -11,8 +11,8 @@ from ..design.imported import import_design, side_by_side
 from ..domains.grid import Grid
 from ..domains.lattice import make_image
 from ..errors import InputError
-from ..files import PathLike
 from ..summary import Summary, merge
+from ..utils.files import PathLike
 from .designs import typed_contrasts
 from .image_set import AnyImageSet, VolumeSet
 from .images import list_subjects, open_images

@@ -11,9 +11,9 @@ from ..design.build import columns_need_a_table
 from ..design.imported import without_doubted
 from ..doubts import with_accepted
 from ..errors import InputError
-from ..filenames import Format, format_of
-from ..files import PathLike, as_path
 from ..summary import Summary, merge
+from ..utils.filenames import Format, format_of
+from ..utils.files import PathLike, as_path
 from .contents import check_contents
 from .designs import load_design, typed_contrasts
 from .image_order import check_order

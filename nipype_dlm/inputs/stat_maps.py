@@ -11,11 +11,11 @@ from ..design.table import is_number
 from ..domains.stack import Stack
 from ..doubts import Doubt
 from ..errors import InputError, listing
-from ..filenames import entities, split_frame
 from ..model.stat_map import StatMap
 from ..model.study import Residuals
 from ..noise.lags import residual_basis
 from ..summary import ContrastRecord, MaskRecord, Summary, merge
+from ..utils.filenames import entities, split_frame
 from .hints import description_of
 from .identify import MapKind, identify
 from .image_set import AnyImageSet, DifferenceSet, SurfaceSet, VolumeSet, checksum_of

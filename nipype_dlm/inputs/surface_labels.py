@@ -9,8 +9,8 @@ import pandas as pd
 from ..domains.layout import Layout, Structure, side_of
 from ..doubts import Doubt
 from ..errors import InputError, listing
-from ..filenames import split_frame
 from ..summary import Summary, merge
+from ..utils.filenames import split_frame
 from .images import list_files
 from .surface_file import SurfaceFile
 from .surfaces import is_surface, open_surface

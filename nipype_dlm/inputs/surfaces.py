@@ -16,7 +16,7 @@ from nibabel.cifti2 import BrainModelAxis
 from ..domains.layout import CURV, NIFTI, UNNAMED, Layout, Structure, side_of
 from ..domains.surface_images import label_on
 from ..errors import InputError
-from ..filenames import (
+from ..utils.filenames import (
     HEMISPHERE_TAGS,
     SURFACE_FORMATS,
     Format,
@@ -26,7 +26,7 @@ from ..filenames import (
     side_in,
     split_frame,
 )
-from ..files import FileStamps, file_stamps, is_file
+from ..utils.files import FileStamps, file_stamps, is_file
 from .cifti import from_cifti_image, is_cifti, open_cifti
 from .surface_file import MapHeader, SurfaceFile, check_size, decoding, float_type, parameters_in
 from .types import SurfaceImage

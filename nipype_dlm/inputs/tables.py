@@ -10,7 +10,7 @@ import pandas as pd
 
 from ..design.table import ID_NAME, MISSING, ROW_LABEL, Table, cell_text, fold, is_number, tidy
 from ..errors import InputError, listing
-from ..files import PathLike, as_path, read_bytes
+from ..utils.files import PathLike, as_path, read_bytes
 from .text import read_text
 
 #: The cells of each row, by its line in the file.

@@ -5,7 +5,7 @@ import re
 import charset_normalizer
 
 from ..errors import InputError
-from ..files import PathLike, read_bytes
+from ..utils.files import PathLike, read_bytes
 
 _ENCODINGS = ["utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32", "cp1252"]
 

@@ -9,9 +9,9 @@ import pandas as pd
 from nibabel.filebasedimages import FileBasedImage
 from numpy.typing import NDArray
 
-from ..files import PathLike
 from ..noise.covariance import NeighborhoodCovariance
 from ..noise.surface_noise import SurfaceCovariance
+from ..utils.files import PathLike
 
 
 class SurfaceMesh(Protocol):

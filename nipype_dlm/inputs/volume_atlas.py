@@ -9,7 +9,6 @@ import numpy as np
 import pandas as pd
 from nibabel.affines import apply_affine
 
-from ..atlas_names import NamedAtlas, is_in_cortex, named_atlas
 from ..domains.domain import Domain
 from ..domains.grid import SCANNER, SPACE_NAMES, TALAIRACH
 from ..domains.lattice import Lattice
@@ -20,9 +19,10 @@ from ..domains.template import has_brain_outline, is_displaced_brain, lie_in_bra
 from ..domains.volume import Volume
 from ..doubts import Doubt
 from ..errors import InputError
-from ..files import package_file
 from ..inference.peak_table import COORDINATES, with_columns
 from ..summary import Summary, merge
+from ..utils.atlas_names import NamedAtlas, is_in_cortex, named_atlas
+from ..utils.files import package_file
 from .images import open_picked
 from .label_lists import name_values, name_volumes, read_numberings, values_present
 from .regions import LEAST_PROBABILITY, REACH_MM, MeshSizes, describe_regions, with_regions

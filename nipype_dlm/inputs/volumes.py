@@ -23,9 +23,9 @@ from nibabel.spatialimages import HeaderDataError, SpatialImage
 from ..domains.grid import ALIGNED, MNI, SCANNER, SPACE_NAMES, TALAIRACH, TEMPLATE, Grid
 from ..doubts import Doubt
 from ..errors import InputError, some_files
-from ..filenames import NOT_IMAGE_SUFFIXES, SURFACE_FORMATS, companions, entities, format_of
-from ..files import is_file
 from ..summary import Summary, merge
+from ..utils.filenames import NOT_IMAGE_SUFFIXES, SURFACE_FORMATS, companions, entities, format_of
+from ..utils.files import is_file
 from .surfaces import LONGEST_AXIS, holds_vertices, is_surface
 from .types import ImageSource
 

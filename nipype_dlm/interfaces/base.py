@@ -21,7 +21,7 @@ from nipype.interfaces.base import (
 from ..errors import InputError
 from ..inputs.request import ImagesRequest
 from ..options import RULES, Options
-from ..steps import Products, Step, refuse_doubts_of
+from ..pipeline.step import Products, Step, refuse_doubts_of
 from ..summary import OptionValue, Summary, merge
 from .hashing import digest, digest_of_images, source_digest
 from .packing import packed, unpacked

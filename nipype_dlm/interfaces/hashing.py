@@ -15,7 +15,6 @@ from nibabel.spatialimages import SpatialImage
 
 from ..domains.stack import STACK_SUFFIX
 from ..errors import InputError
-from ..files import FileStamps, file_digest, file_stamps
 from ..inputs.designs import sibling_files
 from ..inputs.identify import df_files
 from ..inputs.images import files_of, list_files
@@ -23,6 +22,7 @@ from ..inputs.request import ImagesRequest
 from ..inputs.surfaces import is_nilearns
 from ..noise.covariance import NeighborhoodCovariance
 from ..noise.surface_noise import SurfaceCovariance
+from ..utils.files import FileStamps, file_digest, file_stamps
 
 _GZIP_START = b"\x1f\x8b"
 

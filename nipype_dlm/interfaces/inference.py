@@ -4,10 +4,10 @@ from pathlib import Path
 
 from nipype.interfaces.base import File, TraitedSpec, traits
 
-from .. import pipeline
 from ..errors import InputError
 from ..options import RULES, Options
-from ..steps import Products
+from ..pipeline import steps as pipeline
+from ..pipeline.step import Products
 from .base import (
     FittedModelInputSpec,
     FlippingInputSpec,

@@ -4,11 +4,11 @@ from pathlib import Path
 
 from nipype.interfaces.base import File, TraitedSpec, traits
 
-from .. import pipeline
 from ..design.contrasts import is_contrast_file
 from ..domains.lattice import Lattice
 from ..options import RULES
-from ..steps import Products
+from ..pipeline import steps as pipeline
+from ..pipeline.step import Products
 from .base import (
     MapInputSpec,
     Outputs,

@@ -12,14 +12,12 @@ import nibabel as nib
 import numpy as np
 import pandas as pd
 
-from .. import pipeline
 from ..design.base import Design
 from ..design.contrasts import file_label
 from ..domains.domain import Domain
 from ..domains.lattice import Lattice
 from ..domains.surface import SurfaceDomain
 from ..doubts import Doubt
-from ..early_checks import refuse_lattice_options
 from ..errors import InputError
 from ..inference.null_clusters import NullClusters
 from ..inference.null_tally import Tallies
@@ -43,7 +41,9 @@ from ..noise.smoothness import Smoothness
 from ..noise.surface_noise import load_covariance
 from ..options import Options
 from ..outputs.tsv import load_table, save_table
-from ..steps import Products, Scope, Step
+from ..pipeline import steps as pipeline
+from ..pipeline.early_checks import refuse_lattice_options
+from ..pipeline.step import Products, Scope, Step
 from ..summary import ContrastRecord, Summary, merge
 from .working_files import (
     WorkingMap,
@@ -393,7 +393,7 @@ def _request(kind: type[Request], main: str, is_optional: bool = False, **rename
     return Product(main, load, has_fallback=is_optional, fields=traits)
 
 
-#: A row for each field of :class:`~nipype_dlm.steps.Products`.
+#: A row for each field of :class:`~nipype_dlm.pipeline.steps.step.Products`.
 PRODUCTS = {
     "images_request": _request(ImagesRequest, "in_files", images="in_files"),
     "design_request": _request(DesignRequest, "design", is_optional=True),

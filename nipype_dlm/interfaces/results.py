@@ -7,13 +7,13 @@ from pathlib import Path
 import numpy as np
 from nipype.interfaces.base import File, InputMultiObject, TraitedSpec, traits
 
-from .. import pipeline
 from ..errors import InputError
 from ..inference.effects import add_effects, tabulate_subjects
 from ..outputs.files import read_summary, write_files
 from ..outputs.folder import is_figure, is_summary
+from ..pipeline import steps as pipeline
+from ..pipeline.step import Products
 from ..results import load_results, publish_results, report_failure, try_reports, write_reports
-from ..steps import Products
 from ..summary import merge
 from .base import FolderInterface, Outputs, StepInputSpec, StepInterface
 from .products import Inputs, NodeInputs

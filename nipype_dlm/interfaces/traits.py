@@ -9,9 +9,7 @@ from nibabel.filebasedimages import FileBasedImage
 from nibabel.spatialimages import SpatialImage
 from nipype.interfaces.base import isdefined, traits
 
-from ..atlas_names import named_atlas
 from ..design.table import is_number
-from ..filenames import split_frame
 from ..inputs.atlases import is_bare_word, is_file
 from ..inputs.images import as_list
 from ..inputs.masks import MASK_NAMES
@@ -19,6 +17,8 @@ from ..inputs.meshes import BUNDLED
 from ..inputs.paths import Listed, expand, is_list_file
 from ..inputs.volumes import portable
 from ..options import DEFAULTS, ESTIMATORS, RULES
+from ..utils.atlas_names import named_atlas
+from ..utils.filenames import split_frame
 
 # Another spelling of the root folder.
 _RESPELLED = f"{os.sep}.{os.sep}"

@@ -19,12 +19,12 @@ from ..domains.lattice import Lattice, as_lattice
 from ..domains.stack import STACK_SUFFIX, FileStack, Stack
 from ..domains.surface import SurfaceDomain
 from ..errors import InputError
-from ..files import PathLike, read_bytes
 from ..model.stat_map import intent_of
 from ..model.statistic import Statistic
 from ..model.study import MaskedImages, Residuals
 from ..outputs.maps import domain_bytes, read_domain
 from ..summary import Summary
+from ..utils.files import PathLike, read_bytes
 
 Record = TypeVar("Record")
 

@@ -12,7 +12,7 @@ from ..domains.stack import Stack
 from ..doubts import Doubt
 from ..errors import InputError, listing
 from ..summary import MaskRecord, Summary, merge
-from ..threads import ordered_map, serial_blas, with_progress
+from ..utils.threads import ordered_map, serial_blas, with_progress
 from .contrast_model import ContrastModel
 from .stat_map import StatMap
 from .statistic import Statistic

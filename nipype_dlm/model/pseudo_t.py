@@ -5,7 +5,7 @@ import numpy as np
 from ..domains.local_means import LocalMeans
 from ..errors import InputError
 from ..summary import Summary
-from ..threads import serial_blas
+from ..utils.threads import serial_blas
 from .stat_map import StatMap
 from .statistic import Statistic
 from .study import Residuals

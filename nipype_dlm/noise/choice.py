@@ -9,10 +9,10 @@ from ..domains.domain import Domain
 from ..domains.lattice import Lattice, as_lattice
 from ..domains.surface import SurfaceDomain
 from ..errors import InputError
-from ..files import PathLike, is_file
 from ..model.study import Residuals
 from ..options import ESTIMATORS, MOST_FWHM, Options
 from ..summary import InputsRecord, Summary
+from ..utils.files import PathLike, is_file
 from .covariance import NeighborhoodCovariance, estimate
 from .lags import lag_sums, residual_basis
 from .roughness import FOR_THEORY, with_classes

@@ -13,8 +13,8 @@ from numpy.typing import ArrayLike, NDArray
 
 from ..domains.neighborhoods import block_index
 from ..errors import InputError
-from ..files import PathLike, check_format_version, read_json, replace_text
 from ..summary import CovarianceInfo, CovarianceRecord, PackedLabels
+from ..utils.files import PathLike, check_format_version, read_json, replace_text
 from .given_residuals import ArrayOrImage, mask_residuals
 from .kernels import AxisCorrelation, kernel_correlation, lag_matrix, per_axis, rho_correlation
 from .lags import LagSums, block_correlations, lag_sums, residual_basis

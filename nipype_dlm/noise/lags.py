@@ -9,7 +9,7 @@ from scipy import special
 from ..domains.neighborhoods import block_offsets, flat_steps
 from ..domains.stack import Stack
 from ..errors import InputError
-from ..threads import ordered_map, serial_blas, with_progress
+from ..utils.threads import ordered_map, serial_blas, with_progress
 
 # Half of the 5**D - 1 lags within a block.
 _NDIM_OF_N_LAGS = {2: 1, 12: 2, 62: 3}

@@ -7,7 +7,7 @@ import numpy as np
 
 from ..domains.neighborhoods import block_offsets, flat_steps, unmask
 from ..domains.stack import Stack
-from ..threads import ordered_map, serial_blas
+from ..utils.threads import ordered_map, serial_blas
 from .covariance import NeighborhoodCovariance, repaired
 from .lags import unbias
 from .smoothness import axis_neighbors

@@ -14,8 +14,8 @@ from ..domains.stack import Stack
 from ..domains.surface import Part, SurfaceDomain
 from ..doubts import Doubt
 from ..errors import InputError, listing
-from ..files import PathLike, check_format_version, read_json, replace_text
 from ..summary import CovarianceInfo, CovarianceRecord, Summary, merge
+from ..utils.files import PathLike, check_format_version, read_json, replace_text
 from .covariance import FORMAT_VERSION, NeighborhoodCovariance, estimate, pack_labels, unpack_labels
 from .lags import LagSums, lag_sums
 from .rings import RingSums, ring_roughness, ring_sums

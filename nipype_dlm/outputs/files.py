@@ -10,7 +10,6 @@ import pandas as pd
 
 from ..domains.domain import Image
 from ..domains.layout import Layout
-from ..files import PathLike, check_format_version, read_json
 from ..inference.cluster_table import CLUSTER_COLUMNS
 from ..inference.effects import value_column
 from ..inference.peak_table import COLUMNS, own_meanings
@@ -19,6 +18,7 @@ from ..model.statistic import Statistic
 from ..noise.surface_noise import load_covariance
 from ..options import Options
 from ..summary import Summary, merge
+from ..utils.files import PathLike, check_format_version, read_json
 from .anonymity import Roster
 from .folder import DESCRIPTION, DOMAIN, figure_name
 from .maps import RESIDUALS_ENDING, MapFolder, map_names

@@ -17,11 +17,18 @@ from pathlib import Path
 
 from filelock import FileLock
 
-from ..cleanup import Cleanup
 from ..errors import AnalysisWarning, InputError, listing
-from ..filenames import companions, split_frame
-from ..files import PathLike, as_path, check_format_version, file_digest, read_json, replace_text
 from ..summary import Summary
+from ..utils.cleanup import Cleanup
+from ..utils.filenames import companions, split_frame
+from ..utils.files import (
+    PathLike,
+    as_path,
+    check_format_version,
+    file_digest,
+    read_json,
+    replace_text,
+)
 
 #: The layout, meshes and analysed vertices of a surface analysis.
 DOMAIN = "domain.npz"

@@ -20,12 +20,12 @@ from ..domains.stack import Stack
 from ..domains.surface import SurfaceDomain
 from ..domains.surface_images import rows_of, structure_image, surface_image
 from ..errors import InputError
-from ..files import check_format_version
 from ..inputs.cifti import write_cifti
 from ..inputs.surface_file import decoding
 from ..inputs.surfaces import open_surface
 from ..inputs.volumes import ImageFile
 from ..model.study import MaskedImages
+from ..utils.files import check_format_version
 from .folder import DOMAIN
 
 _DOMAIN_FORMAT_VERSION = 1

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from ..errors import InputError
-from ..files import PathLike
+from ..utils.files import PathLike
 
 # A spreadsheet runs a cell that starts with one of these; an apostrophe in front keeps it text.
 _FORMULA_START = re.compile(r"(?='*\s*[=+\-@])")

@@ -8,7 +8,7 @@ from matplotlib.patches import PathPatch
 from matplotlib.path import Path as Curve
 from matplotlib.transforms import Affine2D
 
-from ..files import package_file
+from ..utils.files import package_file
 
 # For the view across each axis: the drawing, and the scale and shift that take it to MNI mm.
 _DRAWINGS = {

@@ -6,13 +6,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..atlas_names import NAMED_ATLASES, named_atlas
 from ..doubts import DOUBTS
 from ..model.statistic import Statistic
 from ..options import INTERIOR_ONLY, Options
 from ..outputs.result import ContrastResult, reportable, shufflings_of
 from ..outputs.short_paths import distinguishing_tails
 from ..summary import CovarianceRecord, Summary
+from ..utils.atlas_names import NAMED_ATLASES, named_atlas
 
 _REFERENCES = {
     "Bell and McCaffrey, 2002": "Bell RM, McCaffrey DF (2002). Bias reduction in standard errors "

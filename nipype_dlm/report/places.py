@@ -2,8 +2,8 @@
 
 import pandas as pd
 
-from ..atlas_names import named_atlas
 from ..summary import Summary
+from ..utils.atlas_names import named_atlas
 
 
 def in_words(structure: str) -> str:

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from itertools import product
 from typing import cast
 
-from ..threads import serial_blas
+from ..utils.threads import serial_blas
 from .cohorts import family_wise, null_peaks, planted_effects
 from .field_maxima import periodic_maxima
 from .lin_tables import LIN_TABLES

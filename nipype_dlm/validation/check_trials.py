@@ -10,12 +10,12 @@ from collections.abc import Callable
 
 import numpy as np
 
-from .. import pipeline
-from ..arguments import start_group
 from ..domains.domain import Domain
 from ..inference.independence import check_independence
 from ..inputs.designs import load_design
-from ..threads import serial_blas
+from ..pipeline import steps as pipeline
+from ..pipeline.arguments import start_group
+from ..utils.threads import serial_blas
 from .contest import as_images
 
 _N_SUBSETS = 300

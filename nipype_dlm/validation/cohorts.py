@@ -9,9 +9,9 @@ import numpy as np
 from nibabel.nifti1 import Nifti1Image
 
 from ..api import peak_inference
-from ..demo import MNI_3MM
 from ..domains.lattice import make_image
 from ..domains.neighborhoods import cropped
+from ..domains.template import MNI_3MM
 from ..errors import AnalysisWarning
 from ..inference.fdr import benjamini_hochberg
 from ..inference.pvalues import add_peak_pvalues

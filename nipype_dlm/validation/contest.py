@@ -6,7 +6,6 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 import pandas as pd
 
-from .. import pipeline
 from ..classical.random_field import RandomField
 from ..design.base import Design
 from ..design.blocks import SignBlocks
@@ -19,7 +18,8 @@ from ..inputs.designs import load_design
 from ..model.study import MaskedImages
 from ..noise.smoothness import estimate_smoothness, resel_counts
 from ..options import Options
-from ..steps import Products
+from ..pipeline import steps as pipeline
+from ..pipeline.step import Products
 from .null_designs import NullStudy
 
 ALPHA = 0.05

@@ -7,7 +7,6 @@ import numpy as np
 import pandas as pd
 from tqdm import tqdm
 
-from .. import pipeline
 from ..design.base import Design
 from ..design.linear_model import LinearModel
 from ..domains.domain import Domain
@@ -15,8 +14,9 @@ from ..errors import InputError
 from ..inference.highest_peaks import HighestPeaks
 from ..inputs.designs import load_design
 from ..options import Options
-from ..steps import Products
-from ..threads import serial_blas
+from ..pipeline import steps as pipeline
+from ..pipeline.step import Products
+from ..utils.threads import serial_blas
 from .contest import as_images
 from .markdown import markdown_table
 from .null_designs import mixed

@@ -9,11 +9,11 @@ from nipype import JoinNode, Node
 from nipype.interfaces.base import File, TraitedSpec, traits
 
 from ..errors import InputError, listing
-from ..files import PathLike, read_json, replace_text
 from ..interfaces import PublishResults
 from ..interfaces.base import FolderInterface, Outputs, StepInputSpec, without_telemetry
 from ..interfaces.products import Inputs
 from ..interfaces.traits import option
+from ..utils.files import PathLike, read_json, replace_text
 from ..workflows.checked import CheckedWorkflow
 from ..workflows.nodes import OwnNode
 from .cases import PARTS, all_cases

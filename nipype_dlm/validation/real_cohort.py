@@ -8,15 +8,15 @@ from functools import cached_property, partial
 import numpy as np
 from tqdm import tqdm
 
-from .. import pipeline
 from ..domains.domain import Domain, patterns_of
 from ..domains.lattice import Lattice, as_lattice
 from ..errors import InputError, listing
 from ..model.study import Residuals
 from ..noise.choice import choose_noise
 from ..options import Options
-from ..steps import Products
-from ..threads import serial_blas
+from ..pipeline import steps as pipeline
+from ..pipeline.step import Products
+from ..utils.threads import serial_blas
 from .contest import ALPHA, Findings, analyse, analyse_clusters, as_images
 from .null_designs import FEW, KINDS, NullStudy
 from .processes import in_processes

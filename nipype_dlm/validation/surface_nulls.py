@@ -9,8 +9,6 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from .. import pipeline
-from ..arguments import start_group
 from ..domains.stack import Stack
 from ..domains.surface import SurfaceDomain
 from ..inference.peak_table import heights_of, tabulate_peaks
@@ -22,7 +20,9 @@ from ..model.study import MaskedImages
 from ..noise.site_classes import NoiseModel
 from ..noise.surface_noise import estimate_on_surface, surface_roughness
 from ..options import Options
-from ..threads import serial_blas
+from ..pipeline import steps as pipeline
+from ..pipeline.arguments import start_group
+from ..utils.threads import serial_blas
 
 ALPHA = 0.05
 #: Studies that share their residuals, and so the costly laws, and differ in their mean.

@@ -12,13 +12,13 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from .. import pipeline
-from ..arguments import start_group
 from ..domains.domain import Domain
 from ..inputs.designs import load_design
 from ..options import Options
-from ..steps import Products
-from ..threads import serial_blas
+from ..pipeline import steps as pipeline
+from ..pipeline.arguments import start_group
+from ..pipeline.step import Products
+from ..utils.threads import serial_blas
 from .contest import as_images
 from .null_designs import KINDS, NullStudy
 from .real_cohort import distances_to_effects, read_values

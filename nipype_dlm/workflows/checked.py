@@ -11,11 +11,11 @@ from pathlib import Path
 from nipype import Node, Workflow, config
 from nipype.pipeline.engine.nodes import NodeExecutionError
 
-from ..arguments import Start
-from ..cleanup import make_temporary_folder
 from ..errors import InputError
 from ..inputs.images import inputs_remembered
-from ..pipeline import check_first
+from ..pipeline.arguments import Start
+from ..pipeline.steps import check_first
+from ..utils.cleanup import make_temporary_folder
 from .nodes import fills_out_dir, keep_last_result, only_submits
 from .own_folder import Analysis
 

@@ -4,11 +4,11 @@ from collections.abc import Sequence
 
 from nipype import Workflow
 
-from ..arguments import start_map
-from ..files import PathLike
 from ..inputs.types import AtlasLabels, CovarianceSource, DfSource, ImagesSource, MeshSource, Widths
-from ..keywords import takes_options
 from ..options import Boundary, Connectivity, Method
+from ..pipeline.arguments import start_map
+from ..pipeline.keywords import takes_options
+from ..utils.files import PathLike
 from .wiring import wire_map
 
 

@@ -9,9 +9,9 @@ from nipype.interfaces.base import InterfaceResult, isdefined
 from nipype.pipeline import plugins
 from nipype.pipeline.plugins.base import GraphPluginBase
 
-from ..cleanup import make_temporary_folder
 from ..interfaces import EstimateCovariance, PublishResults
 from ..interfaces.hashing import digest
+from ..utils.cleanup import make_temporary_folder
 from .own_folder import Analysis, end_turn, is_own_folder, release_queued, wait_turn
 
 

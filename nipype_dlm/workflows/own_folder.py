@@ -19,9 +19,9 @@ from filelock import FileLock, Timeout
 from nipype import Node
 from nipype.interfaces.base import isdefined
 
-from ..cleanup import Cleanup
-from ..files import replace_text
 from ..interfaces.hashing import digest
+from ..utils.cleanup import Cleanup
+from ..utils.files import replace_text
 
 _NAME = re.compile(r"analysis-[0-9a-f]{12}-\d+")
 # The inputs that say what is analysed. A change in any other one reuses the first steps' cache.

@@ -4,8 +4,6 @@ from collections.abc import Mapping, Sequence
 
 from nipype import Workflow
 
-from ..arguments import start_group
-from ..files import PathLike
 from ..inputs.types import (
     AtlasLabels,
     ContrastSource,
@@ -14,8 +12,10 @@ from ..inputs.types import (
     ImagesSource,
     MeshSource,
 )
-from ..keywords import takes_options
 from ..options import Boundary, Connectivity, Method
+from ..pipeline.arguments import start_group
+from ..pipeline.keywords import takes_options
+from ..utils.files import PathLike
 from .wiring import wire_group
 
 

@@ -8,12 +8,12 @@ from nipype import IdentityInterface, MapNode, Node, Workflow
 from nipype.interfaces.base import SimpleInterface
 
 from .. import interfaces
-from ..arguments import Start
 from ..interfaces.base import StepInterface, without_telemetry
 from ..interfaces.products import PRODUCTS, Product
 from ..options import RULES, Options
-from ..pipeline import GROUP_STEPS, MAP_STEPS
-from ..steps import GIVEN_NAMES, Products, Scope, Step
+from ..pipeline.arguments import Start
+from ..pipeline.step import GIVEN_NAMES, Products, Scope, Step
+from ..pipeline.steps import GROUP_STEPS, MAP_STEPS
 from ..summary import merge
 from .checked import CheckedWorkflow
 from .nodes import OwnMapNode, OwnNode, share_folder

@@ -9,7 +9,6 @@ from scipy import linalg, ndimage, stats
 from studies import said, smooth_noise
 
 import nipype_dlm as dlm
-from nipype_dlm import pipeline
 from nipype_dlm.domains.lattice import Lattice
 from nipype_dlm.inference import redraws
 from nipype_dlm.inference.highest_peaks import HighestPeaks
@@ -19,7 +18,8 @@ from nipype_dlm.inference.unshrinking import Unshrinking
 from nipype_dlm.inputs.designs import load_design
 from nipype_dlm.model.statistic import Statistic
 from nipype_dlm.options import Options
-from nipype_dlm.steps import Products
+from nipype_dlm.pipeline import steps as pipeline
+from nipype_dlm.pipeline.step import Products
 from nipype_dlm.validation.contest import as_images
 
 SHAPE = (20, 20, 18)

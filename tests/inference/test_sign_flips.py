@@ -10,13 +10,13 @@ from hypothesis import strategies as st
 from studies import assert_same_peaks, said, smooth_noise
 
 import nipype_dlm as dlm
-from nipype_dlm import pipeline
-from nipype_dlm.arguments import start_group
 from nipype_dlm.inference import null_tally
 from nipype_dlm.inference.null_maps import NullMaps
 from nipype_dlm.inference.null_peaks import Batch, PeakSearch
 from nipype_dlm.inference.reduced_model import ReducedModel
 from nipype_dlm.inference.shuffles import SignFlips
+from nipype_dlm.pipeline import steps as pipeline
+from nipype_dlm.pipeline.arguments import start_group
 
 SHAPE = (10, 10, 10)
 # The cube's pools: 0 is its interior, 1 its faces, and 2 its edges with its corners.

@@ -13,16 +13,16 @@ from scipy.spatial.distance import cdist
 from studies import doubted, said, smooth_noise
 
 import nipype_dlm as dlm
-from nipype_dlm.atlas_names import NAMED_ATLASES, is_in_cortex
 from nipype_dlm.domains.grid import Grid
 from nipype_dlm.domains.layout import Layout, Structure
 from nipype_dlm.domains.mesh import Mesh
 from nipype_dlm.domains.surface import SurfaceDomain
-from nipype_dlm.files import package_file
 from nipype_dlm.inputs.atlases import load_atlas
 from nipype_dlm.inputs.masks import load_mask
 from nipype_dlm.inputs.volume_atlas import open_named
 from nipype_dlm.report.paragraph import references
+from nipype_dlm.utils.atlas_names import NAMED_ATLASES, is_in_cortex
+from nipype_dlm.utils.files import package_file
 
 XYZ = ["x_mm", "y_mm", "z_mm"]
 
@@ -262,7 +262,7 @@ def test_a_name_that_cannot_be_served_says_why(study, refused, monkeypatch):
     assert "one of aal, aicha" in refused("run", *study.paths, "--atlas", "harvard")
     assert "own names" in refused("run", *study.paths, "--atlas", "aal", "--atlas-labels", "a.txt")
     open_named.cache_clear()
-    monkeypatch.setattr("nipype_dlm.files.find_spec", lambda name: None)
+    monkeypatch.setattr("nipype_dlm.utils.files.find_spec", lambda name: None)
     message = refused("run", *study.paths, "--atlas", "juelich")
     assert "nipype_dlm[atlases]" in message
     assert "FSL's licence" in message

@@ -14,11 +14,11 @@ from studies import doubted, open_images
 import nipype_dlm as dlm
 from nipype_dlm.domains.lattice import make_image
 from nipype_dlm.errors import InputError
-from nipype_dlm.filenames import companions
 from nipype_dlm.inputs.masks import load_mask
 from nipype_dlm.inputs.subjects import read_subjects
 from nipype_dlm.interfaces.working_files import load_stack, save_stack
 from nipype_dlm.outputs.maps import save_series
+from nipype_dlm.utils.filenames import companions
 
 SHAPE = (30, 32, 30)
 AFFINE = nib.affines.from_matvec(3.0 * np.eye(3), [-45, -48, -45])

@@ -7,7 +7,7 @@ from collections.abc import Mapping
 from pathlib import Path
 
 from ...errors import InputError, listing
-from ...filenames import entities, natural_order
+from ...utils.filenames import entities, natural_order
 
 #: The key-value pairs of each map, by its path.
 _Maps = dict[str, dict[str, str]]

@@ -12,9 +12,9 @@ from scipy import special
 from ...design.base import Contrast
 from ...design.table import Table, cell_text, fold, is_number
 from ...errors import InputError, listing
-from ...filenames import image_stem
-from ...files import PathLike, is_file
 from ...model.statistic import Statistic
+from ...utils.filenames import image_stem
+from ...utils.files import PathLike, is_file
 from ..tables import is_workbook
 from ..text import read_text
 

@@ -12,9 +12,9 @@ from ...design.imported import ImportedDesign
 from ...design.variance_groups import VarianceGroups
 from ...doubts import Doubt
 from ...errors import InputError, listing
-from ...filenames import image_stem, natural_order
-from ...files import PathLike, is_file
 from ...summary import Summary
+from ...utils.filenames import image_stem, natural_order
+from ...utils.files import PathLike, is_file
 from ..text import read_text
 from .base import ImportedAnalysis, ImportedModel, Limit
 

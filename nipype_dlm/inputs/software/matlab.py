@@ -5,7 +5,7 @@ from functools import lru_cache
 from typing import Any
 
 from ...errors import InputError
-from ...files import FileStamps, file_stamps
+from ...utils.files import FileStamps, file_stamps
 
 #: A struct's fields, which may hold anything. In an array of structs, each is a list.
 Struct = dict[str, Any]

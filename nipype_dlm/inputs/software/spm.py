@@ -15,8 +15,8 @@ from ...design.imported import ImportedDesign, Weighting
 from ...design.table import tidy
 from ...domains.lattice import Lattice
 from ...errors import InputError, listing
-from ...files import is_file
 from ...summary import Summary
+from ...utils.files import is_file
 from .base import ImportedAnalysis, ImportedModel
 from .matlab import Struct, read_struct
 

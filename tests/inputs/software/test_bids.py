@@ -3,8 +3,8 @@ from pathlib import Path
 import pytest
 
 from nipype_dlm import InputError
-from nipype_dlm.filenames import entities
 from nipype_dlm.inputs.software.bids import find_effect_maps, selection
+from nipype_dlm.utils.filenames import entities
 
 
 def touch(pattern):

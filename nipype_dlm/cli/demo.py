@@ -8,17 +8,17 @@ import nibabel as nib
 import numpy as np
 import pandas as pd
 
-from .cleanup import temporary_folder
-from .domains.grid import Grid
-from .domains.lattice import make_image
-from .domains.layout import Layout, Structure
-from .domains.local_means import FWHM_PER_SIGMA
-from .domains.surface import SurfaceDomain
-from .inputs.masks import load_mask
-from .inputs.meshes import bundled_meshes
-from .noise.simulation import GaussianNoise
-from .outputs.folder import holds_only, publish
-from .outputs.tsv import save_table
+from ..domains.lattice import make_image
+from ..domains.layout import Layout, Structure
+from ..domains.local_means import FWHM_PER_SIGMA
+from ..domains.surface import SurfaceDomain
+from ..domains.template import MNI_3MM
+from ..inputs.masks import load_mask
+from ..inputs.meshes import bundled_meshes
+from ..noise.simulation import GaussianNoise
+from ..outputs.folder import holds_only, publish
+from ..outputs.tsv import save_table
+from ..utils.cleanup import temporary_folder
 
 Places = Mapping[str, tuple[int, int, int]]
 #: Where the effects lie, in MNI coordinates.
@@ -41,10 +41,6 @@ _NOISE_FWHM_MM = 8.0
 # At an effect's centre, in standard deviations of the noise.
 _EFFECT_SIZE = 1.8
 _EFFECT_FWHM_MM = 14.0
-MNI_3MM = Grid(
-    (61, 73, 61),
-    np.array([[3.0, 0, 0, -90], [0, 3, 0, -126], [0, 0, 3, -72], [0, 0, 0, 1]]),
-)
 _HEMISPHERES = {"L": "CORTEX_LEFT", "R": "CORTEX_RIGHT"}
 #: That of fsaverage5.
 SURFACE_LAYOUT = Layout(
@@ -79,7 +75,7 @@ def write_cohort(folder: Path, seed: int) -> tuple[list[str], str]:
 
 def write_surface_cohort(folder: Path, seed: int) -> list[str]:
     """Write a GIFTI file for each subject and hemisphere, and a participants.tsv."""
-    from .domains.diffusion import SurfaceSmoother  # SciPy's solvers are slow to import.
+    from ..domains.diffusion import SurfaceSmoother  # SciPy's solvers are slow to import.
 
     layout = SURFACE_LAYOUT
     domain = SurfaceDomain(layout, bundled_meshes(layout))

@@ -9,53 +9,53 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from .classical.clusters import add_clusters, describe_worth, leave_empty, theory_applies
-from .classical.comparison import add_comparison
-from .design.base import Design
-from .design.blocks import count_sample, declared_dependence
-from .domains.domain import Domain
-from .domains.surface import SurfaceDomain
-from .doubts import with_accepted
+from ..classical.clusters import add_clusters, describe_worth, leave_empty, theory_applies
+from ..classical.comparison import add_comparison
+from ..design.base import Design
+from ..design.blocks import count_sample, declared_dependence
+from ..domains.domain import Domain
+from ..domains.surface import SurfaceDomain
+from ..doubts import with_accepted
+from ..errors import InputError
+from ..inference.calibrated import CalibratedNull
+from ..inference.cluster_table import find_clusters, forming_height
+from ..inference.corrected_effects import add_corrected_effects, add_empty_effects
+from ..inference.effects import add_robust_effects, tabulate_subjects
+from ..inference.empirical import EmpiricalNull
+from ..inference.fdr import add_fdr
+from ..inference.independence import check_independence
+from ..inference.main_peaks import add_main_peaks
+from ..inference.null_clusters import NullClusters, judge_clusters
+from ..inference.null_tally import Tallies, plan_null_maps
+from ..inference.peak_table import tabulate_peaks
+from ..inference.pvalues import PeakNull, add_fwe, add_peak_pvalues
+from ..inference.rotation_check import check_calibration
+from ..inference.theory import TheoryNull
+from ..inputs.atlases import load_atlas
+from ..inputs.contents import check_contents
+from ..inputs.designs import load_design
+from ..inputs.masks import brain_instead
+from ..inputs.original_maps import compare_with_original
+from ..inputs.request import DesignRequest, ImagesRequest, MapRequest
+from ..inputs.stat_maps import read_map
+from ..inputs.subjects import read_subjects
+from ..inputs.types import ImagesSource, Widths
+from ..model.contrast_model import ContrastModel
+from ..model.glm import fit_glm
+from ..model.pseudo_t import smooth_variance_of
+from ..model.stat_map import StatMap
+from ..model.study import MaskedImages, Residuals, Study
+from ..noise.choice import choose_noise, choose_smoothness
+from ..noise.site_classes import NoiseModel
+from ..noise.smoothness import Smoothness
+from ..options import Options
+from ..outputs.result import ContrastResult, complete_summary
+from ..spelling import TypedPaths, respelled
+from ..summary import Summary, merge
+from ..utils.files import PathLike
+from ..utils.threads import serial_blas
 from .early_checks import check_inputs, refuse_flips
-from .errors import InputError
-from .files import PathLike
-from .inference.calibrated import CalibratedNull
-from .inference.cluster_table import find_clusters, forming_height
-from .inference.corrected_effects import add_corrected_effects, add_empty_effects
-from .inference.effects import add_robust_effects, tabulate_subjects
-from .inference.empirical import EmpiricalNull
-from .inference.fdr import add_fdr
-from .inference.independence import check_independence
-from .inference.main_peaks import add_main_peaks
-from .inference.null_clusters import NullClusters, judge_clusters
-from .inference.null_tally import Tallies, plan_null_maps
-from .inference.peak_table import tabulate_peaks
-from .inference.pvalues import PeakNull, add_fwe, add_peak_pvalues
-from .inference.rotation_check import check_calibration
-from .inference.theory import TheoryNull
-from .inputs.atlases import load_atlas
-from .inputs.contents import check_contents
-from .inputs.designs import load_design
-from .inputs.masks import brain_instead
-from .inputs.original_maps import compare_with_original
-from .inputs.request import DesignRequest, ImagesRequest, MapRequest
-from .inputs.stat_maps import read_map
-from .inputs.subjects import read_subjects
-from .inputs.types import ImagesSource, Widths
-from .model.contrast_model import ContrastModel
-from .model.glm import fit_glm
-from .model.pseudo_t import smooth_variance_of
-from .model.stat_map import StatMap
-from .model.study import MaskedImages, Residuals, Study
-from .noise.choice import choose_noise, choose_smoothness
-from .noise.site_classes import NoiseModel
-from .noise.smoothness import Smoothness
-from .options import Options
-from .outputs.result import ContrastResult, complete_summary
-from .spelling import TypedPaths, respelled
-from .steps import Products, Scope, Step, in_order, refuse_doubts_of, step
-from .summary import Summary, merge
-from .threads import serial_blas
+from .step import Products, Scope, Step, in_order, refuse_doubts_of, step
 
 #: The options that say which peaks are listed.
 PEAK_SEARCH = ("connectivity", "boundary", "two_sided", "height_threshold")

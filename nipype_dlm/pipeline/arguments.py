@@ -5,13 +5,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..errors import InputError
+from ..inputs.request import DesignRequest, ImagesRequest, MapRequest
+from ..inputs.software.bids import selection
+from ..options import Options, no_check_with_subjects
+from ..spelling import typed_paths
 from .early_checks import no_flips_without_subjects
-from .errors import InputError
-from .inputs.request import DesignRequest, ImagesRequest, MapRequest
-from .inputs.software.bids import selection
-from .options import Options, no_check_with_subjects
-from .spelling import typed_paths
-from .steps import Products
+from .step import Products
 
 #: By name. Whoever uses one checks its type.
 Arguments = Mapping[str, Any]

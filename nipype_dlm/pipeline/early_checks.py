@@ -6,37 +6,42 @@ from functools import partial
 
 import numpy as np
 
-from .classical.clusters import check_forming_height
-from .design.blocks import SignBlocks
-from .domains.lattice import Lattice
-from .domains.layout import Layout
-from .domains.local_means import LocalMeans
-from .domains.neighborhoods import connectivity_offsets
-from .errors import InputError
-from .filenames import companions
-from .files import PathLike
-from .heights.continuous import continuous_rft
-from .heights.lookup import HIGHEST_RHO, lookup
-from .inference.cluster_table import forming_height
-from .inference.law_choice import doubt_method, plain_misfit
-from .inference.null_choice import choose_null
-from .inputs.atlases import load_atlas
-from .inputs.image_set import AnyImageSet, SurfaceSet, VolumeSet
-from .inputs.masks import check_region, load_mask
-from .inputs.request import DesignRequest, ImagesRequest, MapRequest, needs_lattice
-from .inputs.types import ImagesSource, MeshSource
-from .model.glm import statistic_of
-from .model.stat_map import thresholds_from_z
-from .model.statistic import Statistic
-from .noise.choice import check_noise_source, check_smoothness_df, choose_noise, no_fwhm_on_surfaces
-from .noise.site_classes import check_same_kind
-from .noise.surface_noise import load_covariance
-from .options import ESTIMATORS, Options
-from .outputs.files import planned_names
-from .outputs.folder import check_destination
+from ..classical.clusters import check_forming_height
+from ..design.blocks import SignBlocks
+from ..domains.lattice import Lattice
+from ..domains.layout import Layout
+from ..domains.local_means import LocalMeans
+from ..domains.neighborhoods import connectivity_offsets
+from ..errors import InputError
+from ..heights.continuous import continuous_rft
+from ..heights.lookup import HIGHEST_RHO, lookup
+from ..inference.cluster_table import forming_height
+from ..inference.law_choice import doubt_method, plain_misfit
+from ..inference.null_choice import choose_null
+from ..inputs.atlases import load_atlas
+from ..inputs.image_set import AnyImageSet, SurfaceSet, VolumeSet
+from ..inputs.masks import check_region, load_mask
+from ..inputs.request import DesignRequest, ImagesRequest, MapRequest, needs_lattice
+from ..inputs.types import ImagesSource, MeshSource
+from ..model.glm import statistic_of
+from ..model.stat_map import thresholds_from_z
+from ..model.statistic import Statistic
+from ..noise.choice import (
+    check_noise_source,
+    check_smoothness_df,
+    choose_noise,
+    no_fwhm_on_surfaces,
+)
+from ..noise.site_classes import check_same_kind
+from ..noise.surface_noise import load_covariance
+from ..options import ESTIMATORS, Options
+from ..outputs.files import planned_names
+from ..outputs.folder import check_destination
+from ..summary import Summary, merge
+from ..utils.filenames import companions
+from ..utils.files import PathLike
 from .scratch_space import check_scratch_space
-from .steps import Given
-from .summary import Summary, merge
+from .step import Given
 
 
 def check_inputs(given: Given, options: Options, work_dir: PathLike | None = None) -> Summary:

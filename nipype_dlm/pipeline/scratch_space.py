@@ -8,16 +8,16 @@ from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
 
-from .design.base import Design
-from .domains.stack import MOST_BYTES_IN_MEMORY, STACK_SUFFIX
-from .errors import InputError
-from .files import PathLike
-from .inference.corrected_effects import FEWEST_PEOPLE
-from .inference.drawn_errors import n_draws_for
-from .inference.null_maps import n_pair_terms
-from .inputs.image_set import AnyImageSet
-from .model.glm import by_model
-from .options import Options
+from ..design.base import Design
+from ..domains.stack import MOST_BYTES_IN_MEMORY, STACK_SUFFIX
+from ..errors import InputError
+from ..inference.corrected_effects import FEWEST_PEOPLE
+from ..inference.drawn_errors import n_draws_for
+from ..inference.null_maps import n_pair_terms
+from ..inputs.image_set import AnyImageSet
+from ..model.glm import by_model
+from ..options import Options
+from ..utils.files import PathLike
 
 _FLOAT_BYTES = 4
 _DRAW_BYTES = 2

@@ -7,10 +7,9 @@ from difflib import get_close_matches
 from functools import wraps
 from typing import ParamSpec, TypedDict, TypeVar
 
-from .errors import InputError
-from .files import PathLike
-from .inputs.types import AtlasLabels, CovarianceSource, ImagesSource, MeshSource
-from .options import (
+from ..errors import InputError
+from ..inputs.types import AtlasLabels, CovarianceSource, ImagesSource, MeshSource
+from ..options import (
     DEFAULTS,
     ONLY_FOR_IMAGES,
     RULES,
@@ -19,6 +18,7 @@ from .options import (
     Method,
     no_check_with_subjects,
 )
+from ..utils.files import PathLike
 
 Arguments = ParamSpec("Arguments")
 Returned = TypeVar("Returned")

@@ -11,23 +11,23 @@ from typing import get_args
 import numpy as np
 import pandas as pd
 
-from .design.base import Design
-from .domains.domain import Domain
-from .doubts import refuse_doubts, with_accepted
-from .files import PathLike
-from .inference.null_clusters import NullClusters
-from .inference.null_tally import Tallies
-from .inputs.request import DesignRequest, ImagesRequest, MapRequest
-from .inputs.types import ImagesSource, Widths
-from .model.contrast_model import ContrastModel
-from .model.stat_map import StatMap
-from .model.study import MaskedImages, Residuals
-from .noise.site_classes import NoiseModel
-from .noise.smoothness import Smoothness
-from .options import RULES, Options
-from .outputs.result import ContrastResult
-from .spelling import TypedPaths
-from .summary import Summary, merge
+from ..design.base import Design
+from ..domains.domain import Domain
+from ..doubts import refuse_doubts, with_accepted
+from ..inference.null_clusters import NullClusters
+from ..inference.null_tally import Tallies
+from ..inputs.request import DesignRequest, ImagesRequest, MapRequest
+from ..inputs.types import ImagesSource, Widths
+from ..model.contrast_model import ContrastModel
+from ..model.stat_map import StatMap
+from ..model.study import MaskedImages, Residuals
+from ..noise.site_classes import NoiseModel
+from ..noise.smoothness import Smoothness
+from ..options import RULES, Options
+from ..outputs.result import ContrastResult
+from ..spelling import TypedPaths
+from ..summary import Summary, merge
+from ..utils.files import PathLike
 
 
 @dataclass(frozen=True, eq=False)

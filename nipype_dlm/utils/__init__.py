@@ -1,0 +1,1 @@
+"""Small things that every layer shares: files, their names, threads and memory."""

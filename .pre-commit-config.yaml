@@ -16,5 +16,5 @@ repos:
         name: mypy
         entry: .venv/bin/mypy
         language: system
-        files: ^nipype_dlm/
+        files: ^(nipype_dlm|validation)/
         pass_filenames: false

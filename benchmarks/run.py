@@ -6,8 +6,12 @@ python benchmarks/run.py [PART...] [--data DIR] [--flips N]
 import argparse
 import os
 import platform
+import sys
 import tempfile
 from pathlib import Path
+
+# The folder validation/, which has the plain sampler, is not installed.
+sys.path.append(str(Path(__file__).resolve().parents[1]))
 
 import biobank
 import flipping

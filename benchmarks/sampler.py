@@ -7,7 +7,7 @@ import numpy as np
 from table_row import Row
 
 import nipype_dlm as dlm
-from nipype_dlm.heights.algorithm1 import algorithm1
+from validation.algorithm1 import algorithm1
 
 N_SEEDS = 200
 # Counting gives a relative error of sqrt((1 - p) / (n p)): 1% at p = 0.05 takes this many peaks.

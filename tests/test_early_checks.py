@@ -82,7 +82,6 @@ def test_a_file_in_the_way(study, no_work, capsys):
     [
         (["demo", "--surface", "--compare"], "regular lattice"),
         (["demo", "--work-dir", "x" * 300], "too long"),
-        (["null-studies", "never-opened.nii", "--only", "odd"], "no kind odd"),
     ],
 )
 def test_other_subcommands(refused, words, cause):

@@ -6,7 +6,7 @@ import io
 import os
 import shlex
 import sys
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from signal import SIGINT
 
@@ -28,9 +28,14 @@ def main(argv: Sequence[str] | None = None) -> int:
         # imported and again at the exit, would take a tenth of a usual run.
         gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
         atexit.register(gc.freeze)
+    return exit_status(lambda: _run(list(sys.argv[1:] if argv is None else argv)))
+
+
+def exit_status(command: Callable[[], None]) -> int:
+    """Run a command, and turn whatever stops it into one line and an exit status."""
     try:
         with clean_interrupt():
-            _run(list(sys.argv[1:] if argv is None else argv))
+            command()
     except InputError as error:
         print(f"nipype-dlm: error: {error}", file=sys.stderr)
         return 2

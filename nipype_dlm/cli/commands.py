@@ -11,18 +11,16 @@ import pandas as pd
 from nipype.interfaces.base import InterfaceResult
 
 from ..errors import AnalysisWarning, InputError
-from ..heights.lookup import TABLE_NAME, build_table
 from ..inputs.images import inputs_remembered
 from ..inputs.meshes import BUNDLED
 from ..interfaces.packing import unpacked
 from ..options import Options
 from ..outputs.folder import (
-    check_destination,
+    check_study_folder,
     check_writable,
     describe_move,
     earlier_folders,
     is_figure,
-    publish,
     replace_reports,
 )
 from ..outputs.result import reportable
@@ -31,8 +29,6 @@ from ..pipeline.arguments import start_group, start_map
 from ..pipeline.early_checks import refuse_lattice_options
 from ..results import load_results, write_figures, write_reports
 from ..utils.cleanup import temporary_folder
-from ..utils.files import replace_text
-from ..utils.threads import default_threads
 from ..workflows.checked import CheckedWorkflow
 from ..workflows.wiring import wire_group, wire_map
 from . import demo
@@ -136,7 +132,7 @@ def validate(arguments: Arguments, command: str) -> None:
 
     engine = Engine.take_from(arguments)
     out = Path(arguments["out"])
-    _check_study_folder(out, ["validation.md", "validation.json"])
+    check_study_folder(out, ["validation.md", "validation.json"])
     seed = Options.among(arguments).seed
     workflow = init_validation_wf(out, parts=arguments["only"], quick=arguments["quick"], seed=seed)
     with _published(engine, workflow, out) as published:
@@ -145,81 +141,12 @@ def validate(arguments: Arguments, command: str) -> None:
             print(f"{tables}\nTables and figures are in {out.absolute()}")
 
 
-def null_studies(arguments: Arguments, command: str) -> None:
-    """Count false findings in null studies made from a real cohort."""
-    from ..validation.real_cohort import as_json, check_kinds, read_cohort, run_studies
-    from ..validation.scoreboard import score_tables
-
-    out = Path(arguments["out"])
-    _check_study_folder(out, ["null-studies.md", "null-studies.json"])
-    given, options = start_group({"n_procs": default_threads(), **arguments})
-    if not options.flips:
-        raise InputError("Null studies try the default. For Gaussian theory too, give --compare.")
-    check_kinds(arguments["only"])
-    if options.cluster_threshold is not None and not options.smooth_variance:
-        raise InputError("Clusters are tried beside a pseudo-t. Give --smooth-variance too.")
-    cohort = read_cohort(given, arguments["every"], options)
-    print(
-        f"{len(cohort.values)} subjects, {cohort.domain.n_sites:,} voxels or vertices",
-        file=sys.stderr,
-    )
-    scores = run_studies(cohort, arguments["only"], arguments["studies"], options)
-    tables = score_tables(scores)
-    counts = as_json(cohort, scores, options)
-    _publish_texts({"null-studies.md": tables, "null-studies.json": counts}, out)
-    print(tables)
-    print(f"The tables and their counts are in {out.absolute()}")
-
-
-def effect_studies(arguments: Arguments, command: str) -> None:
-    """Measure how well effects at peaks replicate in a real cohort."""
-    from ..validation.effect_studies import RealCohort, check_sizes, effect_tables
-    from ..validation.real_cohort import read_values
-
-    out = Path(arguments["out"])
-    _check_study_folder(out, ["effect-studies.md"])
-    given, options = start_group(arguments)
-    assert given.images_request is not None
-    check_sizes(len(given.images_request.opened.names), arguments["subjects"])
-    cohort = RealCohort(*read_values(given, arguments["every"], options))
-    tables = effect_tables(cohort, arguments["subjects"], arguments["studies"], options)
-    _publish_texts({"effect-studies.md": tables}, out)
-    print(tables)
-    print(f"The tables are in {out.absolute()}")
-
-
-def _check_study_folder(out: Path, names: list[str]) -> None:
-    if list(out.glob("contrast-*")):
-        raise InputError(f"{out} holds the results of an analysis. Choose another --out.")
-    check_destination(out, names, [])
-
-
-def _publish_texts(texts: dict[str, str], out: Path) -> None:
-    with temporary_folder() as scratch:
-        files = [replace_text(Path(scratch, name), text) for name, text in texts.items()]
-        with _moves_announced(out):
-            publish(files, out, [], replaces_earlier=False)
-
-
-def build_lookup(arguments: Arguments, command: str) -> None:
-    """Compute the look-up table of peak heights."""
-    out = Path(arguments["out"])
-    rtol = Options.among(arguments).rtol
-    check_writable(out)
-    table = build_table(rtol)
-    out.mkdir(parents=True, exist_ok=True)
-    print(f"Wrote {replace_text(out / TABLE_NAME, table)}")
-
-
 COMMANDS: dict[str, Callable[[Arguments, str], None]] = {
     "run": run,
     "map": fitted_map,
     "report": report,
     "demo": run_demo,
     "validate": validate,
-    "null-studies": null_studies,
-    "effect-studies": effect_studies,
-    "build-lookup": build_lookup,
 }
 
 

@@ -60,7 +60,7 @@ SECTIONS = {
 }
 
 #: Takes what ``add_argument`` takes.
-AddFlag = Callable[..., None]
+AddFlag = Callable[..., object]
 
 
 def with_examples(parser: ArgumentParser, name: str) -> None:

@@ -20,9 +20,8 @@ Arguments = dict[str, Any]
 _PER_HEMISPHERE = ("--mesh", "--mask", "--atlas", "--atlas-labels")
 # A fitted map has no subjects to flip. Its command still takes these, but does not offer them.
 _NEED_SUBJECTS = ("flips", "flip_jobs", "no_assumption_check", "no_effect_correction")
-_MOST_COUNT = 100_000
 # These share one line of the help.
-_FOR_DEVELOPERS = ("validate", "null-studies", "effect-studies", "build-lookup")
+_FOR_DEVELOPERS = ("validate",)
 
 
 def parse(words: list[str]) -> Namespace:
@@ -175,16 +174,8 @@ def build_parser() -> ArgumentParser:
         metavar="PART",
         help="only these parts, such as table1",
     )
-    _add_options(study, skip=[name for name in RULES if name not in ("seed", "n_procs")])
+    add_options(study, ["seed", "n_procs"])
     _add_engine(study)
-    nulls = command("null-studies", "count false findings in null studies made from a real cohort")
-    _add_null_studies(nulls)
-    effects = command(
-        "effect-studies", "measure how well peaks' effects replicate in a real cohort"
-    )
-    _add_effect_studies(effects)
-    table = command("build-lookup", "compute the look-up table that ships with the package")
-    table("--rtol", type=float, default=0.002, metavar="R", help="each law's error")
     return parser
 
 
@@ -283,50 +274,20 @@ def _add_map_inputs(add: AddFlag) -> None:
     )
 
 
-def _add_cohort(add: AddFlag, fewest: int) -> None:
-    add(
-        "images",
-        nargs="+",
-        metavar="IMAGE",
-        help=f"one contrast image for each of {fewest} or more",
-    )
-    add("--mask", action="append", metavar="FILE|gm|brain|auto", help="as for run")
-    _add_image_choices(add)
-    add("--every", type=_count, default=1, metavar="N", help="take every Nth voxel, to save time")
+def add_options(add: AddFlag, names: Collection[str]) -> None:
+    """Give another command some of the flags of ``run``, by their names in Python.
 
+    They may be options, or the flags that choose among images: ``data_root``, ``task``,
+    ``space``, ``input_contrast`` and ``select``.
+    """
+    flags = {f"--{name.replace('_', '-')}" for name in names}
 
-def _add_effect_studies(add: AddFlag) -> None:
-    _add_cohort(add, fewest=24)
-    add("--studies", type=_count, default=30, metavar="N", help="of each kind (default: 30)")
-    add(
-        "--subjects",
-        type=_count,
-        default=16,
-        metavar="N",
-        help="who choose a split's peaks (default: 16)",
-    )
-    _add_options(add, skip=RULES.keys() - {"mesh", "resample", "seed", "n_procs"})
+    def add_if_named(flag: str, **settings: object) -> None:
+        if flag in flags:
+            add(flag, **settings)
 
-
-def _add_null_studies(add: AddFlag) -> None:
-    _add_cohort(add, fewest=16)
-    add("--studies", type=_count, default=1000, metavar="N", help="of each kind (default: 1000)")
-    add(
-        "--only",
-        nargs="+",
-        action="extend",
-        metavar="KIND",
-        help="only these kinds, such as unequal or skewed",
-    )
-    add("--compare", action="store_true", help="try the other methods too, beside the default")
-    add(
-        "--smooth-variance",
-        type=float,
-        metavar="MM",
-        help="in place of the usual methods, try this pseudo-t and the tests of clusters",
-    )
-    add("--cluster-threshold", type=float, metavar="P|U", help="for those (default: 0.001)")
-    _add_options(add, skip=RULES.keys() - {"flips", "rtol", "mesh", "resample", "seed", "n_procs"})
+    _add_image_choices(add_if_named)
+    _add_options(add_if_named)
 
 
 def _add_options(add: AddFlag, skip: Collection[str] = (), hide: Collection[str] = ()) -> None:
@@ -366,12 +327,6 @@ def _add_engine(add: AddFlag) -> None:
         help="how Nipype runs the steps, such as MultiProc or SLURM",
     )
     add("--plugin-args", type=_json_object, default={}, metavar="JSON", help="the plugin's options")
-
-
-def _count(text: str) -> int:
-    if not text.isdecimal() or not 1 <= int(text) <= _MOST_COUNT:
-        raise ArgumentTypeError(f"write a whole number from 1 to {_MOST_COUNT:,}, not {text!r}")
-    return int(text)
 
 
 def _pair(text: str) -> tuple[str, str]:

@@ -13,25 +13,19 @@ from numpy.polynomial import chebyshev
 
 from ..domains.neighborhoods import Neighborhood, neighbor_offsets
 from ..errors import InputError
-from ..noise.covariance import NeighborhoodCovariance
 from .law import PeakHeightLaw
-from .mcdlm import mcdlm
 from .profile import Profile, ProfileLaw
 
 TABLE_NAME = "lookup_table.json"
 LOWEST_RHO = 0.01
 HIGHEST_RHO = 0.99
-_FORMAT_VERSION = 1
-_N_RHO = 24
-_DEGREE = 8
-# In 1D, full and partial connectivity are the same.
-_TABULATED = ((1, "full"), (2, "full"), (2, "partial"), (3, "full"), (3, "partial"))
-_HEIGHTS = 2 * np.sinh(np.linspace(-1.6, 5.2, 69))
+#: The heights, as z, at which P(peak | height) is tabulated.
+HEIGHTS = 2 * np.sinh(np.linspace(-1.6, 5.2, 69))
 # Keeps the log finite at heights where there are next to no peaks.
-_FLOOR = 0.01
+FLOOR = 0.01
 # Smoothness is tabulated on the scale log(1 - rho).
-_ROUGH = np.log(1 - LOWEST_RHO)
-_SMOOTH = np.log(1 - HIGHEST_RHO)
+ROUGH = np.log(1 - LOWEST_RHO)
+SMOOTH = np.log(1 - HIGHEST_RHO)
 
 
 def lookup(rho: float, ndim: int = 3, neighborhood: Neighborhood = "full") -> PeakHeightLaw:
@@ -72,11 +66,11 @@ def lookup(rho: float, ndim: int = 3, neighborhood: Neighborhood = "full") -> Pe
             "mcdlm."
         )
     # A Chebyshev series runs from -1, here the roughest field, to 1.
-    position = 2 * (np.log(1 - rho) - _ROUGH) / (_SMOOTH - _ROUGH) - 1
+    position = 2 * (np.log(1 - rho) - ROUGH) / (SMOOTH - ROUGH) - 1
     coefficients = np.array(_table()[f"{ndim}D {name}"])
     log_rate, *log_profile = chebyshev.chebval(position, coefficients)
     # A higher voxel is never less likely to be a peak.
-    spline = PchipInterpolator(_HEIGHTS, np.maximum.accumulate(log_profile))
+    spline = PchipInterpolator(HEIGHTS, np.maximum.accumulate(log_profile))
     return ProfileLaw(partial(_profile, spline), peak_rate=float(np.exp(log_rate)))
 
 
@@ -89,25 +83,8 @@ def _connectivity_name(neighborhood: Neighborhood, ndim: int) -> str:
 
 
 def _profile(spline: Profile, u: np.ndarray) -> np.ndarray:
-    within_table = np.clip(u, _HEIGHTS[0], _HEIGHTS[-1])
-    return np.exp(spline(within_table)) - _FLOOR
-
-
-def build_table(rtol: float) -> str:
-    """Compute the table by MCDLM, and return the text of its file."""
-    positions = chebyshev.chebpts2(_N_RHO)
-    rhos = 1 - np.exp(_ROUGH + (positions + 1) / 2 * (_SMOOTH - _ROUGH))
-    content: dict[str, object] = {"format_version": _FORMAT_VERSION, "rtol": rtol}
-    for ndim, name in _TABULATED:
-        rows = []
-        for seed, rho in enumerate(rhos):
-            cov = NeighborhoodCovariance.from_rho(rho, ndim)
-            law = mcdlm(cov, neighborhood=name, seed=seed, rtol=rtol)
-            profile = law.peak_probability(_HEIGHTS) / law.peak_rate
-            rows.append(np.log([law.peak_rate, *(profile + _FLOOR)]))
-        coefficients = chebyshev.chebfit(positions, rows, _DEGREE)
-        content[f"{ndim}D {name}"] = coefficients.round(5).tolist()
-    return json.dumps(content, separators=(",", ":")) + "\n"
+    within_table = np.clip(u, HEIGHTS[0], HEIGHTS[-1])
+    return np.exp(spline(within_table)) - FLOOR
 
 
 @cache

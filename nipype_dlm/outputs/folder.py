@@ -398,3 +398,10 @@ def _listed(manifest: Path) -> dict[str, str]:
     check_format_version(content, _FORMAT_VERSION, manifest)
     # A name with a folder in it could reach outside the results.
     return {name: digest for name, digest in content["files"].items() if Path(name).name == name}
+
+
+def check_study_folder(out: Path, names: list[str]) -> None:
+    """Refuse a folder for a study's tables if it holds an analysis, or cannot take them."""
+    if list(out.glob("contrast-*")):
+        raise InputError(f"{out} holds the results of an analysis. Choose another --out.")
+    check_destination(out, names, [])

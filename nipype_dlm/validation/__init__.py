@@ -1,4 +1,4 @@
-"""The simulation study behind docs/validation.md, as a Nipype workflow."""
+"""The simulation study of Lin et al. (2025), as a Nipype workflow."""
 
 from .graph import init_validation_wf
 

@@ -6,7 +6,7 @@ import time
 from pathlib import Path
 
 import pytest
-from studies import Study
+from studies import REPOSITORY, Study
 
 pytestmark = [pytest.mark.slow, pytest.mark.skipif(os.name != "posix", reason="needs signals")]
 
@@ -27,12 +27,13 @@ def test_a_signal_stops_it_with_one_line_and_leaves_nothing(tmp_path, words, und
     number = getattr(signal, name)
     study = Study(tmp_path / "study", n=24, shape=(24, 24, 24))
     command, *flags = words.split()
+    package = "nipype_dlm" if command == "run" else "validation"
     Path("scratch").mkdir()
     process = subprocess.Popen(
-        [sys.executable, "-m", "nipype_dlm", command, *study.paths, *flags, "--out", "out"],
+        [sys.executable, "-m", package, command, *study.paths, *flags, "--out", "out"],
         stderr=subprocess.PIPE,
         text=True,
-        env=os.environ | {"TMPDIR": str(tmp_path / "scratch")},
+        env=os.environ | {"TMPDIR": str(tmp_path / "scratch"), "PYTHONPATH": str(REPOSITORY)},
         start_new_session=True,
         preexec_fn=lambda: signal.signal(number, signal.SIG_DFL),
     )

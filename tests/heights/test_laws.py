@@ -11,9 +11,9 @@ from scipy import integrate, stats
 from studies import reference
 
 import nipype_dlm as dlm
-from nipype_dlm.cli import main
 from nipype_dlm.heights import lookup as lookup_module
 from nipype_dlm.heights.adlm import axis_factor
+from validation.command import main
 
 Covariance = dlm.NeighborhoodCovariance
 

@@ -20,7 +20,7 @@ from nipype_dlm.model.statistic import Statistic
 from nipype_dlm.options import Options
 from nipype_dlm.pipeline import steps as pipeline
 from nipype_dlm.pipeline.step import Products
-from nipype_dlm.validation.contest import as_images
+from validation.contest import as_images
 
 SHAPE = (20, 20, 18)
 LATTICE = Lattice(np.ones(SHAPE, bool), np.eye(4))

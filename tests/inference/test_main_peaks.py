@@ -17,7 +17,7 @@ from nipype_dlm.domains.distances import along_mesh
 from nipype_dlm.domains.lattice import Lattice
 from nipype_dlm.inference.main_peaks import find_main
 from nipype_dlm.options import Options
-from nipype_dlm.validation.thinning import run_studies
+from validation.thinning import run_studies
 
 XYZ = ["x_mm", "y_mm", "z_mm"]
 QUICK = {"rtol": 0.2, "no_report": True}

@@ -8,9 +8,9 @@ import pytest
 from scipy import stats
 from studies import Study
 
-from nipype_dlm.cli import main
-from nipype_dlm.validation import check_trials
-from nipype_dlm.validation.null_designs import KINDS
+from validation import check_trials
+from validation.command import main
+from validation.null_designs import KINDS
 
 
 @pytest.fixture(scope="module")
@@ -38,9 +38,12 @@ def test_the_command_counts_and_prints_false_findings(cohort, capsys):
         assert f"| {KINDS[score['kind']].description} | {false['default'] / 4:.3f} (" in tables
 
 
-def test_too_few_subjects_and_an_unknown_kind_are_refused(cohort, refused):
-    assert "at least 16 subjects, and there are 15" in refused("null-studies", *cohort.paths[:15])
-    assert "no kind uneven" in refused("null-studies", *cohort.paths, "--only", "uneven")
+def test_too_few_subjects_and_an_unknown_kind_are_refused(cohort, capsys):
+    assert main(["null-studies", *cohort.paths[:15], "--out", "out"]) == 2
+    assert "at least 16 subjects, and there are 15" in capsys.readouterr().err
+    assert main(["null-studies", "never-opened.nii", "--only", "uneven", "--out", "out"]) == 2
+    assert "no kind uneven" in capsys.readouterr().err
+    assert not Path("out").exists()
 
 
 @pytest.mark.parametrize("kind", ["pairs", "groups", "covariate", "nuisance"])

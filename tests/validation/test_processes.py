@@ -9,7 +9,7 @@ from functools import partial
 import numpy as np
 import pytest
 
-from nipype_dlm.validation.processes import in_processes
+from validation.processes import in_processes
 
 pytestmark = pytest.mark.slow
 # The least that a pipe holds on Linux and macOS.

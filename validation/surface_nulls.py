@@ -1,28 +1,21 @@
-"""The p-values on a mesh, in Gaussian null studies that have a real cohort's covariance.
+"""The p-values on a mesh, in Gaussian null studies that have a real cohort's covariance."""
 
-Run it as ``python -m nipype_dlm.validation.surface_nulls MAP... --mesh FILE``.
-"""
-
-from argparse import ArgumentParser
 from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 
-from ..domains.stack import Stack
-from ..domains.surface import SurfaceDomain
-from ..inference.peak_table import heights_of, tabulate_peaks
-from ..inference.rotation_check import pooled_share
-from ..inference.theory import TheoryNull
-from ..model.stat_map import StatMap
-from ..model.statistic import Statistic
-from ..model.study import MaskedImages
-from ..noise.site_classes import NoiseModel
-from ..noise.surface_noise import estimate_on_surface, surface_roughness
-from ..options import Options
-from ..pipeline import steps as pipeline
-from ..pipeline.arguments import start_group
-from ..utils.threads import serial_blas
+from nipype_dlm.domains.stack import Stack
+from nipype_dlm.domains.surface import SurfaceDomain
+from nipype_dlm.inference.peak_table import heights_of, tabulate_peaks
+from nipype_dlm.inference.rotation_check import pooled_share
+from nipype_dlm.inference.theory import TheoryNull
+from nipype_dlm.model.stat_map import StatMap
+from nipype_dlm.model.statistic import Statistic
+from nipype_dlm.model.study import MaskedImages
+from nipype_dlm.noise.site_classes import NoiseModel
+from nipype_dlm.noise.surface_noise import estimate_on_surface, surface_roughness
+from nipype_dlm.options import Options
 
 ALPHA = 0.05
 #: Studies that share their residuals, and so the costly laws, and differ in their mean.
@@ -81,25 +74,11 @@ def calibrate(
     return SurfaceCalibration(shares[0] / ALPHA, shares[1] / ALPHA, float(np.mean(family_wise)))
 
 
-def main() -> None:
-    parser = ArgumentParser(description=__doc__)
-    parser.add_argument("maps", nargs="+", help="the real subjects' surface maps")
-    parser.add_argument("--mesh", action="append", required=True)
-    parser.add_argument("--subjects", type=int, nargs="+", default=[12, 30])
-    parser.add_argument("--estimates", type=int, default=200)
-    parser.add_argument("--seed", type=int, default=0)
-    arguments = parser.parse_args()
-    given, options = start_group({"images": arguments.maps, "mesh": arguments.mesh})
-    cohort = pipeline.mask.run([given], options)[0].data
-    assert cohort is not None
+def print_calibration(cohort: MaskedImages, sizes: list[int], n_estimates: int, seed: int) -> None:
+    """Print a row of a table for each number of subjects."""
     print("| subjects | all peaks | smoothest third | middle | roughest | family-wise error |")
     print("| --- " * 6 + "|")
-    for n_subjects in arguments.subjects:
-        with serial_blas():
-            found = calibrate(cohort, n_subjects, arguments.estimates, arguments.seed)
+    for n_subjects in sizes:
+        found = calibrate(cohort, n_subjects, n_estimates, seed)
         cells = [f"{r:.2f} ± {e:.2f}" for r, e in zip(found.ratios, found.errors, strict=True)]
         print(f"| {n_subjects} | {' | '.join(cells)} | {found.family_wise:.3f} |", flush=True)
-
-
-if __name__ == "__main__":
-    main()

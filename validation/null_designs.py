@@ -7,8 +7,8 @@ from functools import partial
 import numpy as np
 from scipy.linalg import sqrtm
 
-from ..design.linear_model import LinearModel
-from ..model.statistic import Statistic
+from nipype_dlm.design.linear_model import LinearModel
+from nipype_dlm.model.statistic import Statistic
 
 #: The size of the small group, and of a subset.
 FEW = 8

@@ -14,7 +14,7 @@ from typing import Any, TypeVar
 
 from tqdm import tqdm
 
-from ..utils.cleanup import temporary_folder
+from nipype_dlm.utils.cleanup import temporary_folder
 
 Job = TypeVar("Job")
 Result = TypeVar("Result")

@@ -7,18 +7,19 @@ import numpy as np
 import pandas as pd
 from tqdm import tqdm
 
-from ..design.base import Design
-from ..design.linear_model import LinearModel
-from ..domains.domain import Domain
-from ..errors import InputError
-from ..inference.highest_peaks import HighestPeaks
-from ..inputs.designs import load_design
-from ..options import Options
-from ..pipeline import steps as pipeline
-from ..pipeline.step import Products
-from ..utils.threads import serial_blas
+from nipype_dlm.design.base import Design
+from nipype_dlm.design.linear_model import LinearModel
+from nipype_dlm.domains.domain import Domain
+from nipype_dlm.errors import InputError
+from nipype_dlm.inference.highest_peaks import HighestPeaks
+from nipype_dlm.inputs.designs import load_design
+from nipype_dlm.options import Options
+from nipype_dlm.pipeline import steps as pipeline
+from nipype_dlm.pipeline.step import Products
+from nipype_dlm.utils.threads import serial_blas
+from nipype_dlm.validation.markdown import markdown_table
+
 from .contest import as_images
-from .markdown import markdown_table
 from .null_designs import mixed
 
 N_PEAKS = 40

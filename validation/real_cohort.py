@@ -8,15 +8,16 @@ from functools import cached_property, partial
 import numpy as np
 from tqdm import tqdm
 
-from ..domains.domain import Domain, patterns_of
-from ..domains.lattice import Lattice, as_lattice
-from ..errors import InputError, listing
-from ..model.study import Residuals
-from ..noise.choice import choose_noise
-from ..options import Options
-from ..pipeline import steps as pipeline
-from ..pipeline.step import Products
-from ..utils.threads import serial_blas
+from nipype_dlm.domains.domain import Domain, patterns_of
+from nipype_dlm.domains.lattice import Lattice, as_lattice
+from nipype_dlm.errors import InputError, listing
+from nipype_dlm.model.study import MaskedImages, Residuals
+from nipype_dlm.noise.choice import choose_noise
+from nipype_dlm.options import Options
+from nipype_dlm.pipeline import steps as pipeline
+from nipype_dlm.pipeline.step import Products
+from nipype_dlm.utils.threads import serial_blas
+
 from .contest import ALPHA, Findings, analyse, analyse_clusters, as_images
 from .null_designs import FEW, KINDS, NullStudy
 from .processes import in_processes
@@ -119,10 +120,16 @@ def read_cohort(given: Products, every: int, options: Options) -> Cohort:
     return Cohort(values - values.mean(axis=0), domain)
 
 
-def read_values(given: Products, every: int, options: Options) -> tuple[np.ndarray, Domain]:
-    """Return a row for each subject, at every so many voxels along each axis, and their domain."""
+def read_images(given: Products, options: Options) -> MaskedImages:
+    """Read the subjects' images within the mask, as an analysis does."""
     data = pipeline.mask.run([given], options)[0].data
     assert data is not None
+    return data
+
+
+def read_values(given: Products, every: int, options: Options) -> tuple[np.ndarray, Domain]:
+    """Return a row for each subject, at every so many voxels along each axis, and their domain."""
+    data = read_images(given, options)
     kept = data.stack
     domain = data.domain
     if every > 1:

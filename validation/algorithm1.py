@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from ..domains.neighborhoods import Neighborhood, block_index, neighbor_offsets
-from ..model.statistic import Df, Statistic
-from ..noise.covariance import NeighborhoodCovariance
-from ..noise.kernels import symmetric_root
+from nipype_dlm.domains.neighborhoods import Neighborhood, block_index, neighbor_offsets
+from nipype_dlm.model.statistic import Df, Statistic
+from nipype_dlm.noise.covariance import NeighborhoodCovariance
+from nipype_dlm.noise.kernels import symmetric_root
 
 _DRAWS_AT_ONCE = 4096
 

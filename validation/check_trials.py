@@ -1,21 +1,16 @@
 """How often the check of independence finds images alike, rightly and wrongly.
 
-python -m nipype_dlm.validation.check_trials IMAGE... [--mask MASK] [--mesh FILE]
-
 The images must be those of 25 or more strangers.
 """
 
-from argparse import ArgumentParser
 from collections.abc import Callable
 
 import numpy as np
 
-from ..domains.domain import Domain
-from ..inference.independence import check_independence
-from ..inputs.designs import load_design
-from ..pipeline import steps as pipeline
-from ..pipeline.arguments import start_group
-from ..utils.threads import serial_blas
+from nipype_dlm.domains.domain import Domain
+from nipype_dlm.inference.independence import check_independence
+from nipype_dlm.inputs.designs import load_design
+
 from .contest import as_images
 
 _N_SUBSETS = 300
@@ -60,22 +55,3 @@ def try_independence(cohort: np.ndarray, domain: Domain, rng: np.random.Generato
     for name, mix in mixtures.items():
         n_warned = sum(is_warned(mix(rng.permutation(centred))) for _ in range(_N_MIXTURES))
         print(f"{name}: {n_warned} of {_N_MIXTURES}")
-
-
-def main() -> None:
-    parser = ArgumentParser(description=__doc__)
-    parser.add_argument("images", nargs="+")
-    parser.add_argument("--mask")
-    parser.add_argument("--mesh", action="append")
-    parser.add_argument("--seed", type=int, default=0)
-    arguments = parser.parse_args()
-    rng = np.random.default_rng(arguments.seed)
-    with serial_blas():
-        given, options = start_group(vars(arguments))
-        cohort = pipeline.mask.run([given], options)[0].data
-        assert cohort is not None
-        try_independence(np.array(list(cohort.stack)), cohort.domain, rng)
-
-
-if __name__ == "__main__":
-    main()

@@ -1,27 +1,23 @@
 """The false discovery rate of a table that is thinned to its main peaks.
 
-python -m nipype_dlm.validation.thinning IMAGE... [--mask MASK] [--mesh FILE] [--every N]
-
 Each study is a null study of a real cohort, with large effects planted in it. A finding is false
 if the planted effect is 0 at its voxel or vertex.
 """
 
-from argparse import ArgumentParser
 from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
-from ..domains.domain import Domain
-from ..inputs.designs import load_design
-from ..options import Options
-from ..pipeline import steps as pipeline
-from ..pipeline.arguments import start_group
-from ..pipeline.step import Products
-from ..utils.threads import serial_blas
+from nipype_dlm.domains.domain import Domain
+from nipype_dlm.inputs.designs import load_design
+from nipype_dlm.options import Options
+from nipype_dlm.pipeline import steps as pipeline
+from nipype_dlm.pipeline.step import Products
+
 from .contest import as_images
 from .null_designs import KINDS, NullStudy
-from .real_cohort import distances_to_effects, read_values
+from .real_cohort import distances_to_effects
 
 _KINDS = ("signed-24", "groups", "covariate")
 _N_EFFECTS = 3
@@ -71,27 +67,15 @@ def run_studies(
     return pd.DataFrame(rows)
 
 
-def main() -> None:
-    parser = ArgumentParser(description=__doc__)
-    parser.add_argument("images", nargs="+")
-    parser.add_argument("--mask")
-    parser.add_argument("--mesh", action="append")
-    parser.add_argument("--every", type=int, default=1, help="take every Nth voxel")
-    parser.add_argument("--studies", type=int, default=300, help="of each kind")
-    parser.add_argument("--radius", type=float, default=30.0, help="of the effects, in mm")
-    parser.add_argument("--min-distance", type=float, default=Options.min_distance)
-    parser.add_argument("--seed", type=int, default=0)
-    arguments = parser.parse_args()
-    given, options = start_group(vars(arguments))
-    values, domain = read_values(given, arguments.every, options)
+def print_false_shares(
+    values: np.ndarray, domain: Domain, n_studies: int, radius: float, options: Options
+) -> None:
+    """Print each list's false discovery rate, in each kind of study that the cohort allows."""
     cohort = values - values.mean(axis=0)
-    with serial_blas():
-        for kind in (kind for kind in _KINDS if KINDS[kind].fewest_subjects <= len(cohort)):
-            shares = run_studies(cohort, domain, kind, arguments.studies, arguments.radius, options)
-            print(KINDS[kind].description)
-            for (method, listed), of_studies in shares.items():
-                print(f"  {method}, {listed}: {of_studies.mean():.3f} +/- {of_studies.sem():.3f}")
-
-
-if __name__ == "__main__":
-    main()
+    for kind in _KINDS:
+        if len(cohort) < KINDS[kind].fewest_subjects:
+            continue
+        shares = run_studies(cohort, domain, kind, n_studies, radius, options)
+        print(KINDS[kind].description)
+        for (method, listed), of_studies in shares.items():
+            print(f"  {method}, {listed}: {of_studies.mean():.3f} +/- {of_studies.sem():.3f}")

@@ -4,8 +4,9 @@ from collections.abc import Mapping
 
 from scipy import stats
 
+from nipype_dlm.validation.markdown import markdown_table
+
 from .contest import ALPHA
-from .markdown import markdown_table
 from .null_designs import KINDS
 from .real_cohort import Score
 

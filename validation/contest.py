@@ -6,20 +6,21 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 import pandas as pd
 
-from ..classical.random_field import RandomField
-from ..design.base import Design
-from ..design.blocks import SignBlocks
-from ..domains.domain import Domain
-from ..domains.lattice import Lattice
-from ..domains.stack import Stack
-from ..errors import InputError
-from ..inference.peak_table import heights_of
-from ..inputs.designs import load_design
-from ..model.study import MaskedImages
-from ..noise.smoothness import estimate_smoothness, resel_counts
-from ..options import Options
-from ..pipeline import steps as pipeline
-from ..pipeline.step import Products
+from nipype_dlm.classical.random_field import RandomField
+from nipype_dlm.design.base import Design
+from nipype_dlm.design.blocks import SignBlocks
+from nipype_dlm.domains.domain import Domain
+from nipype_dlm.domains.lattice import Lattice
+from nipype_dlm.domains.stack import Stack
+from nipype_dlm.errors import InputError
+from nipype_dlm.inference.peak_table import heights_of
+from nipype_dlm.inputs.designs import load_design
+from nipype_dlm.model.study import MaskedImages
+from nipype_dlm.noise.smoothness import estimate_smoothness, resel_counts
+from nipype_dlm.options import Options
+from nipype_dlm.pipeline import steps as pipeline
+from nipype_dlm.pipeline.step import Products
+
 from .null_designs import NullStudy
 
 ALPHA = 0.05

@@ -37,6 +37,10 @@ class TransformedModel:
     #: Whether a whitening, or the columns before it, allow for what a person's images share.
     models_repeats: bool = False
 
+    @cached_property
+    def model(self) -> LinearModel:
+        return LinearModel(self.matrix)
+
     @property
     def main_image_of_row(self) -> np.ndarray:
         """The number of the image that weighs most in each row."""
@@ -75,6 +79,11 @@ class Contrast:
         """For a warning or a note: its label, as in the tables, and what the user wrote."""
         written = repr(self.description)
         return written if self.label == self.description else f"{self.label} ({written})"
+
+    @property
+    def model_weights(self) -> np.ndarray:
+        """The weights on the columns of the model that tests it, :meth:`Design.model_of`."""
+        return (self.transformed or self).weights
 
     def record(self) -> ContrastRecord:
         """Describe it for the summary."""
@@ -126,6 +135,14 @@ class Design:
     def images(self) -> list[str]:
         return self.pairing["image"].tolist()
 
+    def model_of(self, contrast: Contrast) -> LinearModel:
+        """Return the model that tests a contrast: its own if it has one, or else the design's."""
+        return (contrast.transformed or self).model
+
+    def row_names_of(self, contrast: Contrast) -> list[str]:
+        """Name the rows of that model, which are images or participants."""
+        return contrast.transformed.row_names if contrast.transformed else self.images
+
     def tests_a_mean(self, contrast: Contrast) -> bool:
         """Tell whether a contrast's estimate changes when a constant is added to all images."""
         estimators = self.estimators_of(contrast)
@@ -133,10 +150,8 @@ class Design:
 
     def estimators_of(self, contrast: Contrast) -> np.ndarray:
         """Return, for each row of a contrast, the combination of the images that estimates it."""
-        level = contrast.transformed
-        if level is None:
-            return self.model.estimators(contrast.weights)
-        return LinearModel(level.matrix).estimators(level.weights) @ level.transform
+        of_rows = self.model_of(contrast).estimators(contrast.model_weights)
+        return of_rows @ contrast.transformed.transform if contrast.transformed else of_rows
 
     def images_used(self, contrast: Contrast) -> np.ndarray:
         """Return the numbers of the images that a contrast's model takes in."""

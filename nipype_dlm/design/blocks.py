@@ -62,14 +62,14 @@ class SignBlocks:
         """Join the rows of a participant, of a declared block, and of a small nuisance set."""
         level = contrast.transformed
         matrix = design.values if level is None else level.matrix
-        weights = (level or contrast).weights
-        names = design.images if level is None else level.row_names
+        weights = contrast.model_weights
+        names = design.row_names_of(contrast)
         subjects = design.subject_of_image
         blocks = design.block_of_image
         if level is not None:
             subjects = np.array(level.subject_of_row or range(len(names)))
             blocks = joined(subjects, blocks[level.main_image_of_row])
-        model = design.model if level is None else LinearModel(matrix)
+        model = design.model_of(contrast)
         estimators = model.estimators(weights)
         estimators /= np.linalg.norm(estimators, axis=1, keepdims=True)
         sets = fitted_sets(matrix)

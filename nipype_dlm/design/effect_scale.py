@@ -52,8 +52,9 @@ class EffectScale:
             size *= _sd_of_own_differences(on_rows, people)
             unit = "the SD of the participants' own differences"
             unit += ", pooled over all the conditions" * int(np.bincount(people).max() > 2)
-        fitted = design.model if level is None else LinearModel(level.matrix)
-        standard_error = np.linalg.norm(fitted.estimators((level or contrast).weights))
+        standard_error = np.linalg.norm(
+            design.model_of(contrast).estimators(contrast.model_weights)
+        )
         return cls("cohens_d", unit + rescaled, float(standard_error / size))
 
     def standardised(self, heights: np.ndarray, df: float) -> np.ndarray:

@@ -38,9 +38,9 @@ class ContrastModel:
         return cls(
             contrast_name=contrast.name,
             images_used=design.images_used(contrast),
-            model=design.model if level is None else LinearModel(level.matrix),
-            weights=(level or contrast).weights,
-            names=design.images if level is None else level.row_names,
+            model=design.model_of(contrast),
+            weights=contrast.model_weights,
+            names=design.row_names_of(contrast),
             signs=SignBlocks.of(design, contrast),
             scale=EffectScale.of(design, contrast),
             transform=None if level is None else level.transform,

@@ -89,11 +89,10 @@ def statistic_of(design: Design, contrast: Contrast) -> Statistic:
     """Return the statistic that a contrast's map will hold, which the design alone decides."""
     if contrast.adjustment:
         return Statistic.from_df(contrast.adjustment.df)
-    level = contrast.transformed
-    model = design.model if level is None else LinearModel(level.matrix)
+    model = design.model_of(contrast)
     if contrast.kind == "t":
         return Statistic.from_df(model.df)
-    rank = LinearModel(model.estimators((level or contrast).weights).T).rank
+    rank = LinearModel(model.estimators(contrast.model_weights).T).rank
     return Statistic.from_df((rank, model.df))
 
 
@@ -120,10 +119,9 @@ class _Fitted:
         self._level = level
         self._null_value = null_value
         self.names = study.data.names if level is None else level.row_names
-        self.model = study.design.model if level is None else LinearModel(level.matrix)
+        self.model = study.design.model_of(contrasts[0])
         self.estimators = {
-            contrast: self.model.estimators((contrast.transformed or contrast).weights)
-            for contrast in contrasts
+            contrast: self.model.estimators(contrast.model_weights) for contrast in contrasts
         }
         self.effects = {
             contrast: np.empty((len(contrast.weights), n_sites)) for contrast in contrasts

@@ -48,6 +48,8 @@ class PeakResult(ContrastResult):
         NIfTI images or, for surfaces, images of the input's kind (for two hemispheres, nilearn's
         SurfaceImage). There is no effect image for a map that was fitted elsewhere, and no z image
         for a pseudo-t.
+    maps
+        The z and effect images, and any others, by the ending of their files' names.
     covariance
         The noise's :class:`NeighborhoodCovariance`.
     design

@@ -8,7 +8,6 @@ from typing import cast
 
 import pandas as pd
 
-from ..domains.domain import Image
 from ..domains.layout import Layout
 from ..inference.cluster_table import CLUSTER_COLUMNS
 from ..inference.effects import value_column
@@ -20,11 +19,11 @@ from ..options import Options
 from ..summary import Summary, merge
 from ..utils.files import PathLike, check_format_version, read_json
 from .anonymity import Roster
-from .folder import DESCRIPTION, DOMAIN, figure_name
+from .folder import DESCRIPTION, DOMAIN, figure_name, written_with
 from .maps import RESIDUALS_ENDING, MapFolder, map_names
 from .paper_table import PAPER_COLUMNS, paper_table
 from .personal_records import by_image, with_records, without_records
-from .result import FORMAT_VERSION, OPTIONAL_MAPS, ContrastResult, records_every_step
+from .result import EFFECT_MAP, FORMAT_VERSION, Z_MAP, ContrastResult, records_every_step
 from .tsv import load_table, save_table
 
 #: The table for a paper, by family-wise error.
@@ -37,7 +36,8 @@ _VALUE_COLUMNS = {
     "participant_id": "Whose image it is, as the design's table says.",
 }
 _SIDECAR_FORMAT_VERSION = 1
-_Z = Statistic()
+# A surface's files take their intent as they are written and read.
+_INTENTS = {Z_MAP: intent_of(Statistic())}
 _SIGNIFICANT = "desc-significant_peaks"
 
 
@@ -80,12 +80,12 @@ def planned_names(
         names.append("design.tsv")
         tables.append("values")
         others.append(_OTHER_VALUES)
-        maps += OPTIONAL_MAPS.values()
+        maps.append(EFFECT_MAP)
     others += [table + suffix for table in tables for suffix in (".tsv", ".json")]
     for label, statistic in statistics.items():
         stem = f"contrast-{label}_"
         names += [stem + ending for ending in others]
-        z_maps = [] if statistic.is_pseudo else [_Z.file_ending]
+        z_maps = [] if statistic.is_pseudo else [Z_MAP]
         for ending in [*z_maps, *maps, statistic.file_ending]:
             names += map_names(layout, stem, ending)
     return names
@@ -108,10 +108,10 @@ def load_result(summary_file: Path) -> ContrastResult:
     has_design = design_file.exists() and "columns" in summary.get("model", {})
     covariance = load_covariance(summary_file)
     statistic = Statistic.from_record(summary["statistic"])
-    optional_maps: dict[str, Image] = {
-        name: maps.load(stem, ending) if maps.has(stem, ending) else None
-        for name, ending in OPTIONAL_MAPS.items()
-    }
+    further = set(maps.endings(stem, written_with(summary_file)))
+    further -= {_SIGNIFICANT, statistic.file_ending}
+    if not statistic.is_pseudo:
+        further.add(Z_MAP)
     shared = folder / "covariance.json"
     # The folder's residuals go with covariance.json, not with a contrast that has its own.
     shares_residuals = (
@@ -122,7 +122,7 @@ def load_result(summary_file: Path) -> ContrastResult:
         peaks=load_table(folder / f"{stem}peaks.tsv"),
         summary=summary,
         stat_img=maps.load(stem, statistic.file_ending, intent_of(statistic)),
-        z_img=None if statistic.is_pseudo else maps.load(stem, _Z.file_ending, intent_of(_Z)),
+        maps={end: maps.load(stem, end, _INTENTS.get(end)) for end in sorted(further)},
         mask_img=maps.load("", "mask"),
         covariance=covariance,
         design=load_table(design_file) if has_design else None,
@@ -131,7 +131,6 @@ def load_result(summary_file: Path) -> ContrastResult:
         has_report=records_every_step(summary),
         surface=maps.surface,
         subject_values=values,
-        **optional_maps,
     )
     return result if summary["format_version"] == 1 else _with_people(result, records)
 
@@ -170,11 +169,9 @@ def _write_contrast(result: ContrastResult, maps: MapFolder, roster: Roster) -> 
     files.append(_write_json(public, folder / f"{stem}summary.json"))
     files += _write_values(result, roster, folder, stem)
     files += maps.save(result.significant_img, stem, _SIGNIFICANT, pseudo_intent(statistic))
-    if statistic.kind != "z" and not statistic.is_pseudo:
-        files += maps.save(result.z_img, stem, _Z.file_ending, intent_of(_Z))
-    for name, ending in OPTIONAL_MAPS.items():
-        if (image := getattr(result, name)) is not None:
-            files += maps.save(image, stem, ending)
+    for ending, image in result.maps.items():
+        if ending != statistic.file_ending:
+            files += maps.save(image, stem, ending, _INTENTS.get(ending))
     return files + maps.save(result.stat_img, stem, statistic.file_ending, intent_of(statistic))
 
 

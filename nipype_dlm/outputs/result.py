@@ -2,7 +2,7 @@
 
 import sys
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from importlib.metadata import version
 from typing import Any, TypeAlias
@@ -23,16 +23,16 @@ from ..noise.covariance import NeighborhoodCovariance
 from ..noise.site_classes import NoiseModel
 from ..options import Options
 from ..summary import OptionValue, Shuffling, Summary, merge
-from .maps import SavedSeries
+from .maps import MAP_ENDING, SavedSeries
 from .paper_table import paper_table
 
 #: That of summaries. In version 1, they held whole paths and each image's own records.
 FORMAT_VERSION = 2
 #: On a surface it is a SurfaceCovariance. As for an Image, Any spares users a check at each use.
 Covariance: TypeAlias = NeighborhoodCovariance | Any
-#: The maps that a result may or may not have: each one's attribute, and the ending of its files.
-OPTIONAL_MAPS = {"effect_img": "stat-effect_statmap"}
-_USUAL_MAPS = ("stat_img", "z_img", "mask_img")
+#: The endings of the usual maps' files.
+Z_MAP = "stat-z_statmap"
+EFFECT_MAP = "stat-effect_statmap"
 _PACKAGES = ("numpy", "scipy", "pandas", "nibabel", "nilearn", "nipype")
 
 
@@ -43,11 +43,10 @@ class ContrastResult:
     peaks: pd.DataFrame
     summary: Summary
     stat_img: Image
-    #: None for a pseudo-t.
-    z_img: Image
-    effect_img: Image | None
     mask_img: Image
     covariance: Covariance
+    #: Further maps, by the ending of their files, such as ``desc-noise_statmap``.
+    maps: Mapping[str, Image] = field(default_factory=dict)
     design: pd.DataFrame | None = None
     clusters: pd.DataFrame | None = None
     # These two say what saving writes.
@@ -60,9 +59,21 @@ class ContrastResult:
     report_ids: bool = False
 
     def __post_init__(self) -> None:
-        maps = {name for name in vars(self) if name.endswith("_img")}
-        if unsaved := maps - {*_USUAL_MAPS, *OPTIONAL_MAPS}:
-            raise TypeError(f"Give {sorted(unsaved)} a file's ending in OPTIONAL_MAPS.")
+        for ending in self.maps:
+            if not MAP_ENDING.fullmatch(ending):
+                raise ValueError(
+                    f"Name the map {ending!r} as stat-NAME_statmap or desc-NAME_statmap."
+                )
+
+    @property
+    def z_img(self) -> Image:
+        """The statistic as z. It is None for a pseudo-t."""
+        return self.maps.get(Z_MAP)
+
+    @property
+    def effect_img(self) -> Image | None:
+        """The contrast's estimate. It is None for a map that was fitted elsewhere."""
+        return self.maps.get(EFFECT_MAP)
 
     @property
     def label(self) -> str:

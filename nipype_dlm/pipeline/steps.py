@@ -49,7 +49,7 @@ from ..noise.choice import choose_noise, choose_smoothness
 from ..noise.site_classes import NoiseModel
 from ..noise.smoothness import Smoothness
 from ..options import Options
-from ..outputs.result import ContrastResult, complete_summary
+from ..outputs.result import EFFECT_MAP, Z_MAP, ContrastResult, complete_summary
 from ..spelling import TypedPaths, respelled
 from ..summary import Summary, merge
 from ..utils.files import PathLike
@@ -532,16 +532,16 @@ def write_results(
         peaks, why_empty = add_empty_effects(peaks, stat_map)
         summary = merge(summary, why_empty)
     summary = respelled(complete_summary(summary, stat_map, len(peaks), noise), typed_paths or {})
-    if effect is not None and len(effect) == 1:
-        effect = effect[0]
-    if z_map is None and not stat_map.statistic.is_pseudo:
-        z_map = stat_map.gaussianized()
+    maps = {}
+    if not stat_map.statistic.is_pseudo:
+        maps[Z_MAP] = (z_map or stat_map.gaussianized()).to_image()
+    if effect is not None:
+        maps[EFFECT_MAP] = domain.to_image(effect[0] if len(effect) == 1 else effect)
     result = ContrastResult(
         peaks=peaks,
         summary=summary,
         stat_img=stat_map.to_image(),
-        z_img=z_map and z_map.to_image(),
-        effect_img=None if effect is None else domain.to_image(effect),
+        maps=maps,
         mask_img=domain.to_image(np.ones(domain.n_sites, bool)),
         covariance=noise.covariance,
         design=None if design is None else design.table,

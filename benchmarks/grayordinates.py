@@ -48,9 +48,9 @@ def _simulate(paths: list[Path], mesh_paths: list[Path]) -> None:
         darrays = [nib.gifti.GiftiDataArray(array, intent) for intent, array in arrays.items()]
         nib.GiftiImage(darrays=darrays).to_filename(path)
     domain = SurfaceDomain(_layout(), dict.fromkeys(OUTSIDE_WALL, mesh))
-    around = np.vstack([np.arange(domain.n_sites), domain.neighbors(6).table])
+    around = np.vstack([np.arange(domain.n_voxels), domain.neighbors(6).table])
     for number, path in enumerate(paths):
-        values = np.random.default_rng(number).normal(size=domain.n_sites)
+        values = np.random.default_rng(number).normal(size=domain.n_voxels)
         for _ in range(AVERAGINGS):
             values = values[around].mean(axis=0, where=around != ABSENT)
         write_cifti(domain.spread(values), domain.layout, None, path)

@@ -18,7 +18,7 @@ from studies import assert_same_peaks, smooth_noise
 import nipype_dlm as dlm
 from nipype_dlm.domains import stack
 from nipype_dlm.inference import likeness, null_maps, null_tally
-from nipype_dlm.inference.unshrinking import Unshrinking
+from nipype_dlm.inference.cr2 import CR2Scaling
 from nipype_dlm.noise import lags
 from nipype_dlm.outputs.tsv import save_table
 from nipype_dlm.pipeline import scratch_space
@@ -52,7 +52,7 @@ def test_a_large_block_is_restored_as_a_small_one_is(seed, n_columns):
     blocks = rng.permutation(np.repeat(np.arange(5), [150, 140, 3, 1, 1]))
     columns = np.linalg.qr(np.column_stack([blocks == 0, rng.normal(size=(295, n_columns))]))[0]
     within = np.eye(295) - (blocks[:, None] == blocks) * (columns @ columns.T)
-    restoring = Unshrinking(columns, blocks)(np.eye(295))
+    restoring = CR2Scaling(columns, blocks)(np.eye(295))
     np.testing.assert_allclose(restoring @ restoring, np.linalg.pinv(within, 1e-8), atol=1e-9)
 
 
@@ -62,7 +62,7 @@ def test_small_batches_give_the_same_numbers(study, monkeypatch, method):
     whole = dlm.peak_inference(*inputs, method=method)
     monkeypatch.setattr(null_tally, "_VALUES_PER_PASS", 37 * 4096 * 3)
     monkeypatch.setattr(null_maps, "_MOST_VALUES_PER_READ", 12 * 500)
-    monkeypatch.setattr(stack, "_MOST_VALUES_PER_BLOCK", 12 * 500)
+    monkeypatch.setattr(stack, "_MOST_VALUES_PER_CHUNK", 12 * 500)
     monkeypatch.setattr(likeness, "_TILE_ROWS", 5)
     monkeypatch.setattr(lags, "_MANY_IMAGES", 2)
     batched = dlm.peak_inference(*inputs, method=method)

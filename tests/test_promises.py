@@ -34,7 +34,7 @@ def test_surfaces_and_flips_of_format_version_1_still_open(name):
     stored = pd.read_table(DATA / name / f"contrast-{result.label}_peaks.tsv")
     assert result.summary == reference(f"{name}/contrast-{result.label}_summary.json")
     assert result.peaks["p_fwe"].tolist() == pytest.approx(stored["p_fwe"].tolist())
-    at_peaks = result.domain.sites_of(result.peaks)
+    at_peaks = result.domain.voxels_of(result.peaks)
     for image, column in ((result.stat_img, "stat"), (result.effect_img, "effect")):
         assert result.domain.values_of(image)[at_peaks] == pytest.approx(stored[column], rel=1e-6)
     assert result.subject_values.shape == (12, 1 + len(stored))

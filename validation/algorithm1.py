@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from nipype_dlm.domains.neighborhoods import Neighborhood, block_index, neighbor_offsets
+from nipype_dlm.domains.neighborhoods import Neighborhood, cube_index, neighbor_offsets
 from nipype_dlm.model.statistic import Df, Statistic
 from nipype_dlm.noise.covariance import NeighborhoodCovariance
 from nipype_dlm.noise.kernels import symmetric_root
@@ -23,7 +23,7 @@ def algorithm1(
     """
     degrees = [int(value) for value in Statistic.from_df(df).df]
     centre = len(cov.matrix) // 2
-    voxels = [centre, *block_index(neighbor_offsets(neighborhood, cov.ndim))]
+    voxels = [centre, *cube_index(neighbor_offsets(neighborhood, cov.ndim))]
     root = symmetric_root(cov.matrix[np.ix_(voxels, voxels)])
     rng = np.random.default_rng(seed)
 

@@ -1,6 +1,6 @@
 """How often the check of independence finds images alike, rightly and wrongly.
 
-The images must be those of 25 or more strangers.
+The images must be those of 25 or more unrelated subjects.
 """
 
 from collections.abc import Callable
@@ -20,17 +20,17 @@ _RESCAN_CORRELATION = 0.7
 _SHARED_BY_A_PAIR = 0.3
 
 
-def with_rescan(strangers: np.ndarray) -> np.ndarray:
+def with_rescan(unrelated: np.ndarray) -> np.ndarray:
     """Make 25 images, of which the last is a second scan of the first."""
-    own = np.sqrt(1 - _RESCAN_CORRELATION**2) * strangers[24]
-    return np.vstack([strangers[:24], _RESCAN_CORRELATION * strangers[0] + own])
+    own = np.sqrt(1 - _RESCAN_CORRELATION**2) * unrelated[24]
+    return np.vstack([unrelated[:24], _RESCAN_CORRELATION * unrelated[0] + own])
 
 
-def with_pairs(strangers: np.ndarray, n_pairs: int) -> np.ndarray:
+def with_pairs(unrelated: np.ndarray, n_pairs: int) -> np.ndarray:
     """Mix each of the first subjects into two others, and keep at most 24 images."""
-    images = strangers[n_pairs : n_pairs + 24].copy()
+    images = unrelated[n_pairs : n_pairs + 24].copy()
     images[: 2 * n_pairs] *= np.sqrt(1 - _SHARED_BY_A_PAIR)
-    images[: 2 * n_pairs] += np.sqrt(_SHARED_BY_A_PAIR) * strangers[:n_pairs].repeat(2, axis=0)
+    images[: 2 * n_pairs] += np.sqrt(_SHARED_BY_A_PAIR) * unrelated[:n_pairs].repeat(2, axis=0)
     return images
 
 
@@ -45,7 +45,7 @@ def try_independence(cohort: np.ndarray, domain: Domain, rng: np.random.Generato
     print(f"the whole cohort: {int(is_warned(cohort))} of 1")
     sizes = rng.integers(_SMALLEST_SUBSET, len(cohort) + 1, _N_SUBSETS)
     n_warned = sum(is_warned(rng.choice(cohort, size, replace=False)) for size in sizes)
-    print(f"subsets of strangers: {n_warned} of {_N_SUBSETS}")
+    print(f"subsets of unrelated subjects: {n_warned} of {_N_SUBSETS}")
     centred = cohort - cohort.mean(axis=0)
     mixtures: dict[str, Callable[[np.ndarray], np.ndarray]] = {
         "one rescan": with_rescan,

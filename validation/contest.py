@@ -39,12 +39,12 @@ _STEPS = [
 
 @dataclass(frozen=True, eq=False)
 class Findings:
-    """By method, the sites of the significant peaks."""
+    """By method, the voxels of the significant peaks."""
 
     by_fwe: dict[str, np.ndarray]
     by_fdr: dict[str, np.ndarray]
-    #: The default's peaks: their sites, and their p_peak.
-    sites: np.ndarray = field(default_factory=lambda: np.zeros(0, int))
+    #: The default's peaks: their voxels, and their p_peak.
+    voxels: np.ndarray = field(default_factory=lambda: np.zeros(0, int))
     p_peak: np.ndarray = field(default_factory=lambda: np.zeros(0))
     #: Whether the default found images that are alike, and whether it then refused the study.
     was_warned: bool = False
@@ -77,13 +77,15 @@ def analyse(study: NullStudy, domain: Domain, options: Options, with_flips: bool
     if (with_flips or options.compare) and can_flip:
         tables["flips"] = _peaks(_run(data, design, replace(unchecked, method="flips")))
 
-    by_fwe = {name: domain.sites_of(_by_fwe(peaks)) for name, peaks in tables.items()}
-    by_fdr = {name: domain.sites_of(peaks[peaks["significant"]]) for name, peaks in tables.items()}
-    sites = domain.sites_of(tables[DEFAULT])
+    by_fwe = {name: domain.voxels_of(_by_fwe(peaks)) for name, peaks in tables.items()}
+    by_fdr = {name: domain.voxels_of(peaks[peaks["significant"]]) for name, peaks in tables.items()}
+    voxels = domain.voxels_of(tables[DEFAULT])
     if options.compare and not is_related:
-        by_fwe["permutation"] = sites[_permutation_fwe(study, options.seed)[sites] <= ALPHA + 1e-12]
+        by_fwe["permutation"] = voxels[
+            _permutation_fwe(study, options.seed)[voxels] <= ALPHA + 1e-12
+        ]
     was_warned = not default.summary.get("independence_check", {}).get("passed", True)
-    return Findings(by_fwe, by_fdr, sites, tables[DEFAULT]["p_peak"].to_numpy(), was_warned)
+    return Findings(by_fwe, by_fdr, voxels, tables[DEFAULT]["p_peak"].to_numpy(), was_warned)
 
 
 def _run(data: MaskedImages, design: Design, options: Options) -> Products:
@@ -121,13 +123,13 @@ def analyse_clusters(study: NullStudy, domain: Domain, options: Options) -> Find
         (done,) = pipeline.run_steps(steps, fitted, replace(options, smooth_variance=width))
         peaks, clusters = _peaks(done), done.clusters
         assert clusters is not None
-        by_fwe[f"{name}: peaks"] = domain.sites_of(_by_fwe(peaks))
-        by_fdr[f"{name}: peaks"] = domain.sites_of(peaks[peaks["significant"]])
+        by_fwe[f"{name}: peaks"] = domain.voxels_of(_by_fwe(peaks))
+        by_fdr[f"{name}: peaks"] = domain.voxels_of(peaks[peaks["significant"]])
         for test, column in _CLUSTER_TESTS.items():
             if column in clusters and not clusters[column].isna().any():
                 found = clusters[clusters[column] <= ALPHA]
                 within = peaks[peaks["cluster"].isin(found["cluster"])]
-                by_fwe[f"{name}: {test}"] = np.hstack(list(map(domain.sites_of, (found, within))))
+                by_fwe[f"{name}: {test}"] = np.hstack(list(map(domain.voxels_of, (found, within))))
     return Findings(by_fwe, by_fdr)
 
 
@@ -150,11 +152,11 @@ def _rft_fwe(state: Products, lattice: Lattice) -> np.ndarray:
     heights = heights_of(_peaks(state))
     fwhm = estimate_smoothness(state.residuals.stack, lattice.box).fwhm
     by_theory = RandomField(statistic, resel_counts(lattice.box, fwhm)).p_fwe_peak(heights)
-    return np.minimum(by_theory, lattice.n_sites * np.exp(statistic.logsf(heights)))
+    return np.minimum(by_theory, lattice.n_voxels * np.exp(statistic.logsf(heights)))
 
 
 def _permutation_fwe(study: NullStudy, seed: int) -> np.ndarray:
-    """At each site, by the function behind nilearn's non_parametric_inference."""
+    """At each voxel, by the function behind nilearn's non_parametric_inference."""
     from nilearn.mass_univariate import permuted_ols
 
     nuisance = study.matrix[:, 1:-1]

@@ -80,14 +80,14 @@ def _progress(n_studies: int) -> Iterator[int]:
 def _analysed(
     rows: np.ndarray, domain: Domain, design: Design | None, options: Options
 ) -> tuple[pd.DataFrame, np.ndarray]:
-    """Return the highest peaks, by the pipeline's own steps, and their sites."""
+    """Return the highest peaks, by the pipeline's own steps, and their voxels."""
     start = Products(data=as_images(rows, domain), design=design)
     (done,) = pipeline.run_steps(_STEPS, start, options)
     if reason := done.summary["effects"].get("why_not_corrected"):
         raise InputError(f"The effects of this cohort cannot be corrected. {reason}")
     assert done.peaks is not None
     peaks = done.peaks.head(N_PEAKS)
-    return peaks, domain.sites_of(peaks)
+    return peaks, domain.voxels_of(peaks)
 
 
 def _split(
@@ -96,15 +96,15 @@ def _split(
     """Return each estimate's excess over what the subjects who were left out show."""
     order = rng.permutation(len(cohort.values))
     chosen = cohort.values[order[:n_chosen]]
-    peaks, sites = _analysed(chosen, cohort.domain, None, _reseeded(options, rng))
-    others = cohort.values[order[n_chosen:]][:, sites].astype(float)
-    sd = cohort.values[:, sites].std(axis=0, ddof=1)
-    bias_of_effect, bias_of_d = published_biases(chosen, cohort.domain, len(sites), rng)
+    peaks, voxels = _analysed(chosen, cohort.domain, None, _reseeded(options, rng))
+    others = cohort.values[order[n_chosen:]][:, voxels].astype(float)
+    sd = cohort.values[:, voxels].std(axis=0, ddof=1)
+    bias_of_effect, bias_of_d = published_biases(chosen, cohort.domain, len(voxels), rng)
     estimates = {
         "plain": (peaks["effect"], peaks["cohens_d"]),
         "Davenport and Nichols": (
             peaks["effect"] - bias_of_effect,
-            unbiased_d(chosen[:, sites]) - bias_of_d,
+            unbiased_d(chosen[:, voxels]) - bias_of_d,
         ),
         "ours": (peaks["effect_corrected"], peaks["cohens_d_corrected"]),
     }
@@ -131,7 +131,7 @@ def published_biases(
     rows: np.ndarray, domain: Domain, n_peaks: int, rng: np.random.Generator
 ) -> tuple[np.ndarray, np.ndarray]:
     """Estimate the bias of the mean and of d at each rank, by Davenport and Nichols' bootstrap."""
-    search = HighestPeaks(domain.neighbors(26), domain.n_sites, skip_edge=False)
+    search = HighestPeaks(domain.neighbors(26), domain.n_voxels, skip_edge=False)
     mean = rows.mean(axis=0)
     d = unbiased_d(rows)
     lowest = np.quantile(d, 0.9)
@@ -139,8 +139,8 @@ def published_biases(
     for _ in range(_N_BOOTSTRAPS):
         redrawn = rng.choice(rows, len(rows))
         redrawn_d = unbiased_d(redrawn)
-        (sites,) = search.highest(redrawn_d[None], n_peaks, lowest)
-        biases += [redrawn[:, sites].mean(axis=0) - mean[sites], redrawn_d[sites] - d[sites]]
+        (voxels,) = search.highest(redrawn_d[None], n_peaks, lowest)
+        biases += [redrawn[:, voxels].mean(axis=0) - mean[voxels], redrawn_d[voxels] - d[voxels]]
     return biases[0] / _N_BOOTSTRAPS, biases[1] / _N_BOOTSTRAPS
 
 
@@ -218,13 +218,13 @@ def _known_truth(
     estimator = LinearModel(design.values).estimators(design.contrasts[0].weights)
     effect = _TRUTHS[truth] * pattern * sd * np.linalg.norm(estimator)
     rows = plan.noise + np.outer(plan.table["x"], effect)
-    peaks, sites = _analysed(rows, cohort.domain, design, _reseeded(options, rng))
+    peaks, voxels = _analysed(rows, cohort.domain, design, _reseeded(options, rng))
     estimates = peaks[["effect", "effect_corrected", "effect_low", "effect_high"]]
-    return estimates.sub(effect[sites], axis=0).div(peaks["effect_se"], axis=0)
+    return estimates.sub(effect[voxels], axis=0).div(peaks["effect_se"], axis=0)
 
 
 def _blobs(domain: Domain, rng: np.random.Generator) -> np.ndarray:
-    places = domain.positions(np.arange(domain.n_sites))
+    places = domain.positions(np.arange(domain.n_voxels))
     width = _BLOB_WIDTH * np.ptp(places, axis=0).max()
     distances = np.min(
         [np.square(places - centre).sum(axis=1) for centre in rng.choice(places, _N_BLOBS)], axis=0

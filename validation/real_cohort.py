@@ -43,17 +43,17 @@ class Cohort:
 
     @cached_property
     def regions(self) -> dict[str, np.ndarray]:
-        """Mark the sites of each part of the mask in which null peaks are counted."""
+        """Mark the voxels of each part of the mask in which null peaks are counted."""
         data = as_images(self.values, self.domain)
         residuals = Residuals(data.stack, self.domain, data.names, len(self.values) - 1)
         noise, _ = choose_noise(self.domain, residuals, None, Options(n_procs=1))
         roughness = noise.roughness(residuals)
         low, high = np.quantile(roughness, [1 / 3, 2 / 3])
-        sites = np.arange(self.domain.n_sites)
+        voxels = np.arange(self.domain.n_voxels)
         return {
             "smoothest third": roughness <= low,
             "roughest third": roughness >= high,
-            "edge": patterns_of(self.domain.neighbors(Options.connectivity), sites).on_edge,
+            "edge": patterns_of(self.domain.neighbors(Options.connectivity), voxels).on_edge,
         }
 
 
@@ -81,15 +81,19 @@ class Score:
         self.n_null += 1
         self.n_warned += found.was_warned
         self.n_refused += found.was_refused
-        _add(self.false_by_fwe, {name: min(len(sites), 1) for name, sites in found.by_fwe.items()})
-        _add(self.false_by_fdr, {name: min(len(sites), 1) for name, sites in found.by_fdr.items()})
+        _add(
+            self.false_by_fwe, {name: min(len(voxels), 1) for name, voxels in found.by_fwe.items()}
+        )
+        _add(
+            self.false_by_fdr, {name: min(len(voxels), 1) for name, voxels in found.by_fdr.items()}
+        )
         for region, is_inside in cohort.regions.items():
-            p = found.p_peak[is_inside[found.sites]]
+            p = found.p_peak[is_inside[found.voxels]]
             _add(self.null_peaks, {region: len(p)})
             _add(self.null_peaks_below, {region: int(np.sum(p <= ALPHA))})
 
     def count_planted(self, found: Findings, reach: np.ndarray) -> None:
-        """Count the effects found. ``reach`` has a column for each, which marks its sites."""
+        """Count the effects found. ``reach`` has a column for each, which marks its voxels."""
         self.n_planted += reach.shape[1]
         _add(self.found_by_fwe, _n_found(found.by_fwe, reach))
         _add(self.found_by_fdr, _n_found(found.by_fdr, reach))
@@ -177,7 +181,7 @@ def as_json(cohort: Cohort, scores: list[Score], options: Options) -> str:
     content = {
         "format_version": FORMAT_VERSION,
         "n_subjects": len(cohort.values),
-        "n_voxels": cohort.domain.n_sites,
+        "n_voxels": cohort.domain.n_voxels,
         "flips": options.flips,
         "smooth_variance": options.smooth_variance,
         "cluster_threshold": options.cluster_threshold,
@@ -213,15 +217,15 @@ def _analysed(study: NullStudy, domain: Domain, options: Options, with_flips: bo
 def _with_effects(
     study: NullStudy, domain: Domain, rng: np.random.Generator
 ) -> tuple[NullStudy, np.ndarray]:
-    """The study with round effects in its tested column, and which sites each effect reaches."""
+    """The study with round effects in its tested column, and which voxels each effect reaches."""
     distances = distances_to_effects(domain, _N_EFFECTS, rng) / _EFFECT_RADIUS_MM
     profile = np.maximum(1 - distances.min(axis=1) ** 2, 0)
     return study.with_effect(profile, _EFFECT_Z), distances < 1
 
 
 def distances_to_effects(domain: Domain, n_effects: int, rng: np.random.Generator) -> np.ndarray:
-    """Draw the effects' centres, and return a row for each site with its distance to each."""
-    places = domain.positions(np.arange(domain.n_sites))
+    """Draw the effects' centres, and return a row for each voxel with its distance to each."""
+    places = domain.positions(np.arange(domain.n_voxels))
     centres = rng.choice(places, n_effects, replace=False)
     return np.linalg.norm(places[:, None] - centres, axis=2)
 

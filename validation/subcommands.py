@@ -36,7 +36,7 @@ def null_studies(arguments: Namespace) -> None:
         raise InputError("Clusters are tried beside a pseudo-t. Give --smooth-variance too.")
     cohort = read_cohort(given, arguments.every, options)
     print(
-        f"{len(cohort.values)} subjects, {cohort.domain.n_sites:,} voxels or vertices",
+        f"{len(cohort.values)} subjects, {cohort.domain.n_voxels:,} voxels or vertices",
         file=sys.stderr,
     )
     scores = run_studies(cohort, arguments.only, arguments.studies, options)

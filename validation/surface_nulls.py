@@ -13,7 +13,7 @@ from nipype_dlm.inference.theory import TheoryNull
 from nipype_dlm.model.stat_map import StatMap
 from nipype_dlm.model.statistic import Statistic
 from nipype_dlm.model.study import MaskedImages
-from nipype_dlm.noise.site_classes import NoiseModel
+from nipype_dlm.noise.noise_model import NoiseModel
 from nipype_dlm.noise.surface_noise import estimate_on_surface, surface_roughness
 from nipype_dlm.options import Options
 
@@ -63,7 +63,7 @@ def calibrate(
         # A peak's p-value is never below a vertex's, so low peaks need none.
         is_below = heights_of(peaks) > statistic.isf(ALPHA)
         is_below[is_below] = null.p_peak(peaks[is_below]).p <= ALPHA
-        thirds = third_of_site[domain.sites_of(peaks)]
+        thirds = third_of_site[domain.voxels_of(peaks)]
         below[row] = [is_below.sum(), *np.bincount(thirds, is_below, 3)]
         totals[row] = [len(peaks), *np.bincount(thirds, minlength=3)]
         height = null.p_fwe(peaks[:0]).height

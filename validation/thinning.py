@@ -40,7 +40,7 @@ def false_shares(
         (tested,) = pipeline.run_steps(_TESTS, found, own)
         peaks = tested.peaks
         assert peaks is not None
-        is_false = ~has_effect[domain.sites_of(peaks)]
+        is_false = ~has_effect[domain.voxels_of(peaks)]
         lists = {
             "all peaks": peaks["significant"],
             "thinned by hand": peaks["significant"] & (peaks["main_peak"] == peaks["peak"]),

@@ -45,7 +45,7 @@ class _Search:
 
     def p_fwe_peak(self, heights: np.ndarray) -> np.ndarray:
         """The lesser of RFT's and Bonferroni's, as in SPM."""
-        n_tests = self.field.sides * self.lattice.n_sites
+        n_tests = self.field.sides * self.lattice.n_voxels
         log_bonferroni = self.field.statistic.logsf(heights) + np.log(n_tests)
         return np.minimum(self.field.p_fwe_peak(heights), probability(log_bonferroni))
 
@@ -58,7 +58,7 @@ class _Search:
             expected = field.expected_clusters(np.maximum(heights, self.height))
             return np.log(np.maximum(-np.expm1(-expected), 1e-300))
 
-        by_bonferroni = float(field.statistic.isf(alpha / field.sides / self.lattice.n_sites))
+        by_bonferroni = float(field.statistic.isf(alpha / field.sides / self.lattice.n_voxels))
         by_rft = max(float(invert_logsf(log_p, alpha)), self.height)
         return min(by_bonferroni, by_rft)
 
@@ -162,12 +162,12 @@ def _cluster_level(search: _Search, found: Clusters, maxima: pd.DataFrame) -> pd
         p_fwe_cluster=search.field.p_set(search.height, resels),
         q_fdr_cluster=benjamini_hochberg(p_cluster),
     )
-    q_at = maxima["q_fdr_peak"].set_axis(search.lattice.sites_of(maxima))
-    for ending, sites in found.maxima.items():
+    q_at = maxima["q_fdr_peak"].set_axis(search.lattice.voxels_of(maxima))
+    for ending, voxels in found.maxima.items():
         heights = (clusters[f"stat{ending}"] * clusters.get("sign", 1)).dropna()
         p_fwe = search.p_fwe_peak(heights.to_numpy(float))
         clusters[f"p_fwe_peak{ending}"] = pd.Series(p_fwe, heights.index, float)
-        clusters[f"q_fdr_peak{ending}"] = q_at.reindex(sites).to_numpy(float)
+        clusters[f"q_fdr_peak{ending}"] = q_at.reindex(voxels).to_numpy(float)
     return clusters
 
 
@@ -197,8 +197,8 @@ def _footnote(search: _Search, options: Options) -> ClustersRecord:
         "fwe_height": search.fwe_height(options.alpha),
         "fwhm_voxels": fwhm.tolist(),
         "fwhm_mm": (fwhm * lattice.voxel_size).tolist(),
-        "volume_voxels": lattice.n_sites,
-        "volume_mm3": lattice.n_sites * lattice.voxel_volume,
+        "volume_voxels": lattice.n_voxels,
+        "volume_mm3": lattice.n_voxels * lattice.voxel_volume,
         "resel_counts": field.resels.tolist(),
         "voxel_size_mm": lattice.voxel_size.tolist(),
         "voxels_per_resel": search.voxels_per_resel,

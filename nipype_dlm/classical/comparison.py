@@ -10,7 +10,7 @@ from ..inference.peak_table import method_column, signs_of, with_columns
 from ..inference.theory import TheoryNull
 from ..model.stat_map import StatMap
 from ..model.statistic import probability
-from ..noise.site_classes import NoiseModel
+from ..noise.noise_model import NoiseModel
 from ..noise.smoothness import Smoothness, resel_counts
 from ..options import LAWS, Options
 from ..summary import ComparisonRecord, MethodCounts, Summary

@@ -81,10 +81,10 @@ def write_surface_cohort(folder: Path, seed: int) -> list[str]:
     domain = SurfaceDomain(layout, bundled_meshes(layout))
     rng = np.random.default_rng(seed)
     smoother = SurfaceSmoother(domain, _NOISE_FWHM_MM / FWHM_PER_SIGMA)
-    everywhere = np.ones(domain.n_sites, bool)
-    white = rng.normal(size=(_N_SUBJECTS, domain.n_sites))
+    everywhere = np.ones(domain.n_voxels, bool)
+    white = rng.normal(size=(_N_SUBJECTS, domain.n_voxels))
     noise = np.array([smoother.smooth(row, everywhere) for row in white])
-    effect = _planted_effect(domain.positions(np.arange(domain.n_sites)), PLANTED_ON_SURFACE)
+    effect = _planted_effect(domain.positions(np.arange(domain.n_voxels)), PLANTED_ON_SURFACE)
     maps = (noise / noise.std() + effect).astype(np.float32)
     participants = _participants(rng)
     with temporary_folder() as name:

@@ -12,16 +12,16 @@ from ..summary import SampleRecord, Summary
 from .base import Contrast, Design
 from .exchanges import (
     LARGEST_SMALL_GROUP,
-    bystanders,
     permuting_moves,
     small_tested_group,
     swappable_rows,
+    uncompared_rows,
 )
 from .linear_model import LinearModel
 from .people import MANY_SETS, SMALL_SET, fitted_sets, shared_sets_are_fitted
 
 #: Sign flips are unreliable if fewer than this many carry a contrast.
-FEWEST_CARRIERS = 5
+FEWEST_INFLUENTIAL = 5
 _LARGEST_UNFLIPPABLE_GROUP = 2
 # Those carry it who together hold more than this share of its estimate's variance.
 _CARRIED_SHARE = 0.8
@@ -39,7 +39,7 @@ class SignBlocks:
     subject_of_row: np.ndarray
     block_of_row: np.ndarray
     #: A row's name for each of the blocks that carry the contrast, the heaviest first.
-    carriers: list[str]
+    influential: list[str]
     #: Why the signs cannot be flipped, if they cannot.
     why_no_flips: str
     #: The blocks whose signs bear on the contrast.
@@ -101,10 +101,10 @@ class SignBlocks:
         weight = pd.Series(np.abs(direction))
         is_heavy = (weight >= weight.groupby(blocks).transform("max") / 2).to_numpy()
         has_weight = np.bincount(blocks, np.abs(tested).sum(axis=1)) > _ROUNDING
-        is_bystander = bystanders(matrix, weights, tested, blocks, ~has_weight, in_group)
+        is_uncompared = uncompared_rows(matrix, weights, tested, blocks, ~has_weight, in_group)
         constant = np.ones(len(matrix)) if level is None else level.transform.sum(axis=1)
         is_comparison = np.abs(constant @ tested).max() <= _ROUNDING * np.linalg.norm(constant)
-        swappable = swappable_rows(matrix, blocks, is_bystander)
+        swappable = swappable_rows(matrix, blocks, is_uncompared)
         is_moved = permuting_moves(tested, swappable)
         dependence = declared_dependence(design)
         models_repeats = bool(level and level.models_repeats) or bool(of_whitening)
@@ -113,7 +113,7 @@ class SignBlocks:
         return cls(
             subject_of_row=subjects,
             block_of_row=blocks,
-            carriers=[names[row] for row in first_rows[carrying]],
+            influential=[names[row] for row in first_rows[carrying]],
             why_no_flips=why_no_flips,
             n_flipped=len(group) if group_carries else int(has_weight.sum()),
             small_group=_people(names, subjects, in_group & is_heavy),
@@ -126,12 +126,12 @@ class SignBlocks:
 
     def check_for_flips(self, contrast_name: str) -> Summary:
         """Warn, under sign flips alone, of a contrast that rests on few, or doubt it."""
-        if len(self.carriers) >= FEWEST_CARRIERS:
+        if len(self.influential) >= FEWEST_INFLUENTIAL:
             return {}
         message = (
-            f"The contrast {contrast_name} rests on only {len(self.carriers)} of the people or "
-            f"blocks ({listing(self.carriers)}). With so few, sign flips are unreliable: they can "
-            "miss a true effect, and give p-values that are too small if those few are noisy. "
+            f"The contrast {contrast_name} rests on only {len(self.influential)} of the people or "
+            f"blocks ({listing(self.influential)}). With so few, sign flips are unreliable: they "
+            "can miss a true effect, and give p-values that are too small if those few are noisy. "
             "The default method permutes a small group."
         )
         is_too_small = 0 < len(self.small_group) <= _LARGEST_UNFLIPPABLE_GROUP

@@ -18,7 +18,7 @@ _ROUNDING = 1e-6
 
 
 def swappable_rows(
-    matrix: np.ndarray, block_of_row: np.ndarray, is_bystander: np.ndarray
+    matrix: np.ndarray, block_of_row: np.ndarray, is_uncompared: np.ndarray
 ) -> list[np.ndarray]:
     """List, for each size of block, an array with a block's rows in each of its own rows.
 
@@ -31,7 +31,7 @@ def swappable_rows(
     """
     varying = matrix[:, varies_within(matrix, block_of_row)]
     by_block = np.argsort(block_of_row, kind="stable")
-    by_block = by_block[~is_bystander[by_block]]
+    by_block = by_block[~is_uncompared[by_block]]
     sizes = np.bincount(block_of_row)[block_of_row[by_block]]
     found = []
     for size in np.unique(sizes):
@@ -75,7 +75,7 @@ def small_tested_group(
     return min(groups, key=len, default=np.zeros(0, int))
 
 
-def bystanders(
+def uncompared_rows(
     matrix: np.ndarray,
     weights: np.ndarray,
     tested: np.ndarray,
@@ -97,11 +97,11 @@ def bystanders(
     # A peer's levels are those of the few, or a combination of them.
     unshared = levels @ _orthogonal_to(levels[in_small_group])
     is_peer = np.linalg.norm(unshared, axis=1) < _ROUNDING
-    is_bystander = is_weightless | (np.bincount(block_of_row, is_peer) == 0)
+    is_uncompared = is_weightless | (np.bincount(block_of_row, is_peer) == 0)
     # In an interaction, those of other levels are the very ones who are compared.
-    if not LinearModel(matrix[~is_bystander[block_of_row]]).can_estimate(weights):
-        is_bystander = is_weightless
-    return is_bystander[block_of_row]
+    if not LinearModel(matrix[~is_uncompared[block_of_row]]).can_estimate(weights):
+        is_uncompared = is_weightless
+    return is_uncompared[block_of_row]
 
 
 def _orthogonal_to(rows: np.ndarray) -> np.ndarray:

@@ -92,7 +92,7 @@ def find_subjects(images: list[str], ids: list[str], matrix: np.ndarray) -> Subj
 
 
 def check_ids(table: Table, id_column: str, images: list[str]) -> Summary:
-    """Doubt ids that split one ``sub-`` label into several people, or that join strangers."""
+    """Doubt ids that split one ``sub-`` label into several people, or that join two people."""
     ids = table.cells[id_column]
     labels = ids.drop_duplicates().map(bids_id).value_counts()
     if len(labels) >= _FEWEST_SETS and 1 < labels.max() <= len(labels):
@@ -109,8 +109,8 @@ def check_ids(table: Table, id_column: str, images: list[str]) -> Summary:
     groups = [name for name in rows if fold(name) in ("group", "diagnosis")]
     for name in personal or groups:
         cells = rows[name][~rows[name].str.casefold().isin(MISSING)]
-        if strangers := _strangers(fold(name), cells, rows[id_column]):
-            theirs = map(person_name, ids[ids.map(plain_id).isin(strangers)].unique())
+        if mixed := _mixed_ids(fold(name), cells, rows[id_column]):
+            theirs = map(person_name, ids[ids.map(plain_id).isin(mixed)].unique())
             return Doubt.REUSED_IDS.raised(
                 f"{table.name}: rows with the same {id_column} ({listing(theirs, 3)}) would be "
                 f"paired as one person's, but differ in {name}. Give each person an id of their "
@@ -119,7 +119,7 @@ def check_ids(table: Table, id_column: str, images: list[str]) -> Summary:
     return {}
 
 
-def _strangers(column: str, cells: pd.Series, ids: pd.Series) -> list[str]:
+def _mixed_ids(column: str, cells: pd.Series, ids: pd.Series) -> list[str]:
     """List the ids whose rows differ in this column as one person's cannot."""
     if _AGE.fullmatch(column):
         ages = pd.to_numeric(cells.str.replace(",", "."), errors="coerce").groupby(ids)

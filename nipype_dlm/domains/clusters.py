@@ -16,19 +16,21 @@ CONNECTIVITY = 18
 
 
 class ClusterFinder:
-    """One domain's links between sites, and what each site adds to a cluster's size."""
+    """One domain's links between voxels, and what each voxel adds to a cluster's size."""
 
     def __init__(self, domain: Domain) -> None:
         self._is_volume = isinstance(domain, Lattice)
         neighbors = domain.neighbors(CONNECTIVITY)
-        sites = np.arange(domain.n_sites)
-        # A link is listed at the earlier of its two sites.
-        slots = (neighbors.in_slot(slot, sites) for slot in range(neighbors.n_slots))
-        later = [np.where(other > sites, other, ABSENT) for other in slots if (other > sites).any()]
-        self._later = np.array(later, np.int32).reshape(-1, len(sites)).T.copy()
+        voxels = np.arange(domain.n_voxels)
+        # A link is listed at the earlier of its two voxels.
+        slots = (neighbors.in_slot(slot, voxels) for slot in range(neighbors.n_slots))
+        later = [
+            np.where(other > voxels, other, ABSENT) for other in slots if (other > voxels).any()
+        ]
+        self._later = np.array(later, np.int32).reshape(-1, len(voxels)).T.copy()
         #: A vertex's area in square mm, or 1 for a voxel.
-        self.sizes = np.ones(len(sites))
-        self.is_vertex = np.zeros(len(sites), bool)
+        self.sizes = np.ones(len(voxels))
+        self.is_vertex = np.zeros(len(voxels), bool)
         if isinstance(domain, Lattice):
             self._voxel_volume = domain.voxel_volume
         elif isinstance(domain, SurfaceDomain):
@@ -36,31 +38,31 @@ class ClusterFinder:
             self.is_vertex = domain.is_vertex
             for part in (part for part in domain.parts if part.structure.n_vertices):
                 areas, _ = finite_elements(domain.meshes[part.structure.name])
-                self.sizes[part.sites] = areas[part.places]
+                self.sizes[part.indices] = areas[part.places]
 
-    def label(self, maps: np.ndarray, sites: np.ndarray) -> np.ndarray:
-        """Number the clusters of some sites, from 0. ``maps`` is sorted, and says whose each is."""
+    def label(self, maps: np.ndarray, voxels: np.ndarray) -> np.ndarray:
+        """Number some voxels' clusters, from 0. ``maps`` is sorted, and says whose each is."""
         from scipy.sparse.csgraph import connected_components  # Slow to import.
 
-        n_found = len(sites)
-        linked = self._later.take(sites, axis=0)
+        n_found = len(voxels)
+        linked = self._later.take(voxels, axis=0)
         # An absent neighbour is read from the end.
         entry_at = np.full(len(self._later) + 1, ABSENT, np.int32)
         starts = np.flatnonzero(np.diff(maps, prepend=-1))
         for start, stop in pairwise([*starts.tolist(), n_found]):
-            entry_at[sites[start:stop]] = np.arange(start, stop)
+            entry_at[voxels[start:stop]] = np.arange(start, stop)
             linked[start:stop] = entry_at.take(linked[start:stop])
-            entry_at[sites[start:stop]] = ABSENT
+            entry_at[voxels[start:stop]] = ABSENT
         links = np.flatnonzero(linked != ABSENT)
         ends = links // max(linked.shape[1], 1), linked.take(links)
         graph = sparse.csr_matrix((np.ones(len(links)), ends), (n_found, n_found))
         return connected_components(graph, directed=False)[1]
 
-    def describe(self, sites: np.ndarray, labels: np.ndarray) -> dict[str, pd.Series]:
+    def describe(self, voxels: np.ndarray, labels: np.ndarray) -> dict[str, pd.Series]:
         """Return the columns for the clusters' sizes. Those of the other kind are left empty."""
         counts = pd.Series(np.bincount(labels), dtype=int if self._is_volume else "Int64")
-        sizes = pd.Series(np.bincount(labels, self.sizes[sites]), dtype=float)
-        on_mesh = np.bincount(labels, self.is_vertex[sites]) > 0
+        sizes = pd.Series(np.bincount(labels, self.sizes[voxels]), dtype=float)
+        on_mesh = np.bincount(labels, self.is_vertex[voxels]) > 0
         columns = {}
         if self.is_vertex.any():
             columns["n_vertices"] = counts.where(on_mesh)

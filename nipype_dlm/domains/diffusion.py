@@ -16,7 +16,7 @@ _DAMPED_STEPS = 2
 
 
 class SurfaceSmoother:
-    """A weighted mean of the sites that have data, so that the medial wall does not leak in."""
+    """A weighted mean of the voxels that have data, so that the medial wall does not leak in."""
 
     def __init__(self, domain: SurfaceDomain, sigma_mm: float) -> None:
         self._parts = domain.parts
@@ -39,7 +39,7 @@ class SurfaceSmoother:
 
     def _filtered(self, values: np.ndarray) -> np.ndarray:
         filters = zip(self._parts, self._filters, strict=True)
-        return np.concatenate([apply(values[part.sites]) for part, apply in filters])
+        return np.concatenate([apply(values[part.indices]) for part, apply in filters])
 
 
 class _Diffusion:

@@ -14,28 +14,28 @@ _ROUNDING = 1e-4
 
 
 class Proximity:
-    """Finds, among some sites, those within ``reach`` mm of one of them.
+    """Finds, among some voxels, those within ``reach`` mm of one of them.
 
-    On a mesh, distance is along the surface. Sites of different structures are never near.
+    On a mesh, distance is along the surface. Voxels of different structures are never near.
     """
 
-    def __init__(self, domain: Domain, sites: np.ndarray, reach: float) -> None:
+    def __init__(self, domain: Domain, voxels: np.ndarray, reach: float) -> None:
         self._reach = reach + _ROUNDING
-        self._places = domain.positions(sites)
+        self._places = domain.positions(voxels)
         self._by_x = np.argsort(self._places[:, 0])
         self._sorted_x = self._places[self._by_x, 0]
-        self._structure = np.zeros(len(sites), int)
-        self._vertex = np.zeros(len(sites), int)
+        self._structure = np.zeros(len(voxels), int)
+        self._vertex = np.zeros(len(voxels), int)
         self._meshes: dict[int, Mesh] = {}
         for number, part in enumerate(domain.parts if isinstance(domain, SurfaceDomain) else []):
-            is_here = (sites >= part.sites[0]) & (sites <= part.sites[-1])
+            is_here = (voxels >= part.indices[0]) & (voxels <= part.indices[-1])
             self._structure[is_here] = number
             if isinstance(domain, SurfaceDomain) and part.structure.n_vertices:
-                self._vertex[is_here] = part.places[sites[is_here] - part.sites[0]]
+                self._vertex[is_here] = part.places[voxels[is_here] - part.indices[0]]
                 self._meshes[number] = domain.meshes[part.structure.name]
 
     def after(self, index: int) -> tuple[np.ndarray, np.ndarray]:
-        """Return the later sites that are near this one, by their index, and their distances."""
+        """Return the later voxels that are near this one, by their index, and their distances."""
         place = self._places[index]
         start, stop = self._sorted_x.searchsorted([place[0] - self._reach, place[0] + self._reach])
         others = self._by_x[start:stop]

@@ -1,7 +1,6 @@
 """What the statistics need to know of the place where values live.
 
-A *site* is an in-mask voxel or vertex. Sites are numbered from 0, and a map is an array with one
-value for each.
+The voxels in the mask are numbered from 0, and a map is an array with one value for each.
 """
 
 from dataclasses import dataclass
@@ -28,43 +27,46 @@ class Intent(NamedTuple):
 
 
 class Neighbors(Protocol):
-    """Who neighbours whom. Each site has the same numbered slots, some of them empty."""
+    """Who neighbours whom. Each voxel has the same numbered slots, some of them empty."""
 
     @property
     def n_slots(self) -> int: ...
 
     @property
     def nearest_first(self) -> np.ndarray:
-        """The slots, in the order that rules out most sites as peaks soonest."""
+        """The slots, in the order that rules out most voxels as peaks soonest."""
 
-    def in_slot(self, slot: int, sites: np.ndarray) -> np.ndarray:
-        """The site in one slot of each of these sites, or ``ABSENT``."""
+    def in_slot(self, slot: int, voxels: np.ndarray) -> np.ndarray:
+        """The voxel in one slot of each of these voxels, or ``ABSENT``."""
 
-    def n_possible(self, sites: np.ndarray) -> np.ndarray:
-        """How many neighbours each site would have away from any edge."""
+    def n_possible(self, voxels: np.ndarray) -> np.ndarray:
+        """How many neighbours each voxel would have away from any edge."""
 
 
 class Domain(Protocol):
-    """The sites of an analysis."""
+    """The in-mask voxels of an analysis.
+
+    Here and in all code that takes a domain, "voxel" also covers a vertex of a mesh.
+    """
 
     @property
-    def n_sites(self) -> int: ...
+    def n_voxels(self) -> int: ...
 
     def neighbors(self, connectivity: int) -> Neighbors:
         """The neighbours that a peak must top."""
 
     def restrict(self, keep: np.ndarray) -> Self:
-        """The domain of the sites where ``keep`` is true."""
+        """The domain of the voxels where ``keep`` is true."""
 
-    def has_same_sites(self, other: "Domain") -> bool: ...
+    def has_same_voxels(self, other: "Domain") -> bool: ...
 
-    def positions(self, sites: np.ndarray) -> np.ndarray:
-        """Each site's x, y and z in mm, one row each."""
+    def positions(self, voxels: np.ndarray) -> np.ndarray:
+        """Each voxel's x, y and z in mm, one row each."""
 
-    def addresses(self, sites: np.ndarray) -> pd.DataFrame:
-        """The columns by which a table names each site in the input's own terms."""
+    def addresses(self, voxels: np.ndarray) -> pd.DataFrame:
+        """The columns by which a table names each voxel in the input's own terms."""
 
-    def sites_of(self, table: pd.DataFrame) -> np.ndarray:
+    def voxels_of(self, table: pd.DataFrame) -> np.ndarray:
         """Undo :meth:`addresses`."""
 
     def to_image(self, values: np.ndarray, intent: Intent | None = None) -> Image:
@@ -76,10 +78,10 @@ class Domain(Protocol):
 
 @dataclass(frozen=True, eq=False)
 class Patterns:
-    """For some sites, integers whose bit j says that slot j holds a neighbour."""
+    """For some voxels, integers whose bit j says that slot j holds a neighbour."""
 
     present: np.ndarray
-    #: The same, had the sites been far from any edge.
+    #: The same, had the voxels been far from any edge.
     complete: np.ndarray
 
     @property
@@ -91,11 +93,11 @@ class Patterns:
         return self.present != self.complete
 
 
-def patterns_of(neighbors: Neighbors, sites: np.ndarray) -> Patterns:
-    """Which of their neighbours some sites have."""
-    present = np.zeros(len(sites), np.uint32)
+def patterns_of(neighbors: Neighbors, voxels: np.ndarray) -> Patterns:
+    """Which of their neighbours some voxels have."""
+    present = np.zeros(len(voxels), np.uint32)
     for slot in range(neighbors.n_slots):
-        is_filled = neighbors.in_slot(slot, sites) != ABSENT
+        is_filled = neighbors.in_slot(slot, voxels) != ABSENT
         present |= is_filled.astype(np.uint32) << np.uint32(slot)
-    complete = (1 << neighbors.n_possible(sites).astype(np.int64)) - 1
+    complete = (1 << neighbors.n_possible(voxels).astype(np.int64)) - 1
     return Patterns(present, complete.astype(np.uint32))

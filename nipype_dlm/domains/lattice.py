@@ -19,9 +19,9 @@ INDEX_COLUMNS = ["i", "j", "k"]
 class LatticeNeighbors:
     """Neighbours by offset. They are looked up, because a table of all would be large."""
 
-    #: The site at each place of the flattened, padded box.
-    site_at: np.ndarray
-    place_of_site: np.ndarray
+    #: The voxel at each place of the flattened, padded box.
+    voxel_at: np.ndarray
+    place_of_voxel: np.ndarray
     steps: np.ndarray
     nearest_first: np.ndarray
 
@@ -34,26 +34,26 @@ class LatticeNeighbors:
         [1, -1, -1]
         """
         padded = np.pad(box, 1)
-        place_of_site = np.flatnonzero(padded)
-        site_at = np.full(padded.size, ABSENT, np.int32)
-        site_at[place_of_site] = np.arange(len(place_of_site))
+        place_of_voxel = np.flatnonzero(padded)
+        voxel_at = np.full(padded.size, ABSENT, np.int32)
+        voxel_at[place_of_voxel] = np.arange(len(place_of_voxel))
         steps = flat_steps(offsets, padded.shape)
         nearest_first = np.lexsort((np.abs(steps), np.abs(offsets).sum(axis=1)))
-        return cls(site_at, place_of_site, steps, nearest_first)
+        return cls(voxel_at, place_of_voxel, steps, nearest_first)
 
     @property
     def n_slots(self) -> int:
         return len(self.steps)
 
-    def in_slot(self, slot: int, sites: np.ndarray) -> np.ndarray:
-        return self.site_at.take(self.place_of_site.take(sites) + self.steps[slot])
+    def in_slot(self, slot: int, voxels: np.ndarray) -> np.ndarray:
+        return self.voxel_at.take(self.place_of_voxel.take(voxels) + self.steps[slot])
 
-    def n_possible(self, sites: np.ndarray) -> np.ndarray:
-        return np.full(len(sites), self.n_slots)
+    def n_possible(self, voxels: np.ndarray) -> np.ndarray:
+        return np.full(len(voxels), self.n_slots)
 
 
 class Lattice:
-    """A 3D mask and its place in the world. Its sites are its voxels, in C order.
+    """A 3D mask and its place in the world. Its voxels are numbered in C order.
 
     An axis along which the mask is one voxel thick does not count, so a slice is a 2D field.
 
@@ -72,7 +72,7 @@ class Lattice:
         self._neighbors: dict[int, LatticeNeighbors] = {}
 
     @cached_property
-    def n_sites(self) -> int:
+    def n_voxels(self) -> int:
         return int(np.count_nonzero(self.mask))
 
     @cached_property
@@ -107,16 +107,16 @@ class Lattice:
     def restrict(self, keep: np.ndarray) -> "Lattice":
         return self if keep.all() else Lattice(unmask(keep, self.mask), self.affine, self.code)
 
-    def has_same_sites(self, other: Domain) -> bool:
+    def has_same_voxels(self, other: Domain) -> bool:
         return isinstance(other, Lattice) and np.array_equal(self.mask, other.mask)
 
-    def positions(self, sites: np.ndarray) -> np.ndarray:
-        return self._indices(sites) @ self.affine[:3, :3].T + self.affine[:3, 3]
+    def positions(self, voxels: np.ndarray) -> np.ndarray:
+        return self._indices(voxels) @ self.affine[:3, :3].T + self.affine[:3, 3]
 
-    def addresses(self, sites: np.ndarray) -> pd.DataFrame:
-        return pd.DataFrame(self._indices(sites), columns=INDEX_COLUMNS)
+    def addresses(self, voxels: np.ndarray) -> pd.DataFrame:
+        return pd.DataFrame(self._indices(voxels), columns=INDEX_COLUMNS)
 
-    def sites_of(self, table: pd.DataFrame) -> np.ndarray:
+    def voxels_of(self, table: pd.DataFrame) -> np.ndarray:
         indices = table[INDEX_COLUMNS].to_numpy(int)
         places = np.ravel_multi_index(tuple(indices.T), self.mask.shape)
         return np.searchsorted(self._places, places)
@@ -135,8 +135,8 @@ class Lattice:
     def _places(self) -> np.ndarray:
         return np.flatnonzero(self.mask)
 
-    def _indices(self, sites: np.ndarray) -> np.ndarray:
-        return np.column_stack(np.unravel_index(self._places[sites], self.mask.shape))
+    def _indices(self, voxels: np.ndarray) -> np.ndarray:
+        return np.column_stack(np.unravel_index(self._places[voxels], self.mask.shape))
 
 
 def as_lattice(domain: Domain, purpose: str) -> Lattice:

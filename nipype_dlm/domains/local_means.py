@@ -43,18 +43,18 @@ class LocalMeans:
         assert isinstance(domain, SurfaceDomain)
         voxel_size = np.linalg.norm(domain.layout.affine[:3, :3], axis=0)
         for part in domain.parts:
-            sites = slice(part.sites[0], part.sites[-1] + 1)
+            voxels = slice(part.indices[0], part.indices[-1] + 1)
             if part.structure.n_vertices:
                 mesh = domain.meshes[part.structure.name]
-                self._parts.append((sites, _AlongMesh(mesh, part.places, sigma, may_narrow)))
+                self._parts.append((voxels, _AlongMesh(mesh, part.places, sigma, may_narrow)))
             else:
-                self._parts.append((sites, _InVoxels(part.box, sigma / voxel_size)))
+                self._parts.append((voxels, _InVoxels(part.box, sigma / voxel_size)))
 
     def __call__(self, maps: np.ndarray) -> np.ndarray:
         """Smooth each row."""
         smoothed = np.empty_like(maps)
-        for sites, smooth in self._parts:
-            smoothed[:, sites] = smooth(maps[:, sites])
+        for voxels, smooth in self._parts:
+            smoothed[:, voxels] = smooth(maps[:, voxels])
         return smoothed
 
 

@@ -6,9 +6,9 @@ from .domain import Neighbors, patterns_of
 
 
 def find_peaks(values: np.ndarray, neighbors: Neighbors) -> np.ndarray:
-    """The sites that are higher than all their neighbours.
+    """The voxels that are higher than all their neighbours.
 
-    A plateau with nothing higher beside it gives one peak: its site with the most neighbours, and
+    A plateau with nothing higher beside it gives one peak: its voxel with the most neighbours, and
     the first of those.
 
     >>> from nipype_dlm.domains.lattice import LatticeNeighbors
@@ -31,13 +31,13 @@ def find_peaks(values: np.ndarray, neighbors: Neighbors) -> np.ndarray:
 
 
 def _one_per_plateau(
-    tops: np.ndarray, tied_top: np.ndarray, tied_site: np.ndarray, n_neighbors: np.ndarray
+    tops: np.ndarray, tied_top: np.ndarray, tied_voxel: np.ndarray, n_neighbors: np.ndarray
 ) -> np.ndarray:
     from scipy.sparse import coo_array, csgraph
 
-    # A tie with a site that is no top marks a shoulder: link those to one extra node.
+    # A tie with a voxel that is no top marks a shoulder: link those to one extra node.
     shoulder = len(tops)
-    other = np.where(np.isin(tied_site, tops), np.searchsorted(tops, tied_site), shoulder)
+    other = np.where(np.isin(tied_voxel, tops), np.searchsorted(tops, tied_voxel), shoulder)
     ties = coo_array((np.ones(len(other)), (tied_top, other)), shape=(shoulder + 1, shoulder + 1))
     _, plateau = csgraph.connected_components(ties, directed=False)
     preferred = np.argsort(-n_neighbors, kind="stable")

@@ -17,15 +17,15 @@ _REACH = {
 }
 
 
-def block_offsets(ndim: int) -> np.ndarray:
-    """The 3**ndim offsets of a voxel's block, in C order, with the centre in the middle."""
+def cube_offsets(ndim: int) -> np.ndarray:
+    """The 3**ndim offsets of a voxel's cube, in C order, with the centre in the middle."""
     if ndim not in _REACH:
         raise InputError(f"A field must have 1, 2 or 3 dimensions, not {ndim}.")
     return np.array(list(product((-1, 0, 1), repeat=ndim)))
 
 
-def block_index(offsets: np.ndarray) -> np.ndarray:
-    """The positions of offsets in :func:`block_offsets`."""
+def cube_index(offsets: np.ndarray) -> np.ndarray:
+    """The positions of offsets in :func:`cube_offsets`."""
     # An offset plus 1 gives the digits of its position in base 3.
     place_values = 3 ** np.arange(offsets.shape[1])[::-1]
     return (offsets + 1) @ place_values
@@ -39,17 +39,17 @@ def neighbor_offsets(neighborhood: Neighborhood, ndim: int) -> np.ndarray:
     >>> len(neighbor_offsets(18, 3))
     18
     """
-    block = block_offsets(ndim)
+    cube = cube_offsets(ndim)
     if isinstance(neighborhood, str | int | np.integer):
         if str(neighborhood) not in _REACH[ndim]:
             raise InputError(
                 f"{neighborhood!r} is no neighbourhood in {ndim}D. "
                 f"Use one of {', '.join(_REACH[ndim])}, or an array of offsets."
             )
-        reach = np.abs(block).sum(axis=1)
-        return block[(reach > 0) & (reach <= _REACH[ndim][str(neighborhood)])]
+        reach = np.abs(cube).sum(axis=1)
+        return cube[(reach > 0) & (reach <= _REACH[ndim][str(neighborhood)])]
     offsets = _checked_offsets(neighborhood, ndim)
-    return block[np.unique(block_index(offsets))]
+    return cube[np.unique(cube_index(offsets))]
 
 
 def _checked_offsets(given: ArrayLike, ndim: int) -> np.ndarray:

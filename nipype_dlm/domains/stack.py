@@ -1,4 +1,4 @@
-"""Many images' in-mask values, read an image or a block of voxels at a time."""
+"""Many images' in-mask values, read an image or a chunk of voxels at a time."""
 
 import tempfile
 import threading
@@ -12,12 +12,12 @@ from numpy.typing import DTypeLike
 #: That of the files in which stacks pass between nodes.
 STACK_SUFFIX = ".stack"
 MOST_BYTES_IN_MEMORY = 160 * 2**20
-# A block should fit in the processor's cache, yet be wide enough to be worth a read from disk.
-_VALUES_PER_BLOCK = 2**17
-_LEAST_BLOCK_WIDTH = 2048
-_ENOUGH_BLOCKS = 128
+# A chunk should fit in the processor's cache, yet be wide enough to be worth a read from disk.
+_VALUES_PER_CHUNK = 2**17
+_LEAST_CHUNK_WIDTH = 2048
+_ENOUGH_CHUNKS = 128
 # With thousands of images, memory comes first.
-_MOST_VALUES_PER_BLOCK = 2**22
+_MOST_VALUES_PER_CHUNK = 2**22
 
 
 class Stack:
@@ -53,20 +53,20 @@ class Stack:
     def part_of_row(self, index: int, columns: slice) -> np.ndarray:
         return self.row(index)[columns]
 
-    def block(self, columns: slice) -> np.ndarray:
+    def chunk(self, columns: slice) -> np.ndarray:
         return self._array[:, columns]
 
     def set_row(self, index: int, values: np.ndarray, start: int = 0) -> None:
         self._array[index, start : start + len(values)] = values
 
-    def set_block(self, columns: slice, values: np.ndarray) -> None:
+    def set_chunk(self, columns: slice, values: np.ndarray) -> None:
         self._array[:, columns] = values
 
-    def slices(self, least_width: int = _LEAST_BLOCK_WIDTH) -> list[slice]:
-        """Ranges of columns whose blocks are small enough to work on."""
+    def slices(self, least_width: int = _LEAST_CHUNK_WIDTH) -> list[slice]:
+        """Ranges of columns whose chunks are small enough to work on."""
         total = self.shape[1]
-        width = max(least_width, _VALUES_PER_BLOCK // len(self), total // _ENOUGH_BLOCKS)
-        width = max(1, min(width, _MOST_VALUES_PER_BLOCK // len(self)))
+        width = max(least_width, _VALUES_PER_CHUNK // len(self), total // _ENOUGH_CHUNKS)
+        width = max(1, min(width, _MOST_VALUES_PER_CHUNK // len(self)))
         return [slice(start, min(start + width, total)) for start in range(0, total, width)]
 
     def select(self, keep: np.ndarray) -> "Stack":
@@ -101,7 +101,7 @@ class FileStack(Stack):
     def part_of_row(self, index: int, columns: slice) -> np.ndarray:
         return self._read([index], columns)[0]
 
-    def block(self, columns: slice) -> np.ndarray:
+    def chunk(self, columns: slice) -> np.ndarray:
         return self._read(range(len(self)), columns)
 
     def set_row(self, index: int, values: np.ndarray, start: int = 0) -> None:
@@ -113,7 +113,7 @@ class FileStack(Stack):
                 n_written = self._file.write(data)
                 data = data[n_written:]
 
-    def set_block(self, columns: slice, values: np.ndarray) -> None:
+    def set_chunk(self, columns: slice, values: np.ndarray) -> None:
         for index, row in enumerate(values):
             self.set_row(index, row, columns.start)
 
@@ -132,7 +132,7 @@ class FileStack(Stack):
 
     def __reduce__(self) -> tuple[type[Stack], tuple[np.ndarray]]:
         # An open file cannot be pickled, so the values travel instead.
-        return Stack, (self.block(slice(0, self.shape[1])),)
+        return Stack, (self.chunk(slice(0, self.shape[1])),)
 
     def __del__(self) -> None:
         self._file.close()
@@ -152,8 +152,8 @@ class _Selection(Stack):
     def row(self, index: int) -> np.ndarray:
         return self._parent.part_of_row(index, self._span)[self._within_span]
 
-    def block(self, columns: slice) -> np.ndarray:
+    def chunk(self, columns: slice) -> np.ndarray:
         wanted = self._span.start + self._within_span[columns]
-        covering = self._parent.block(slice(wanted[0], wanted[-1] + 1))
-        # In C order like any other block: sums round by their order, and rounding decides ties.
+        covering = self._parent.chunk(slice(wanted[0], wanted[-1] + 1))
+        # In C order like any other chunk: sums round by their order, and rounding decides ties.
         return covering.take(wanted - wanted[0], axis=1)

@@ -1,6 +1,6 @@
 """The vertices of meshes, and CIFTI's voxels beside them, as one domain.
 
-No site has a neighbour in another structure.
+No voxel or vertex has a neighbour in another structure.
 """
 
 from collections.abc import Mapping
@@ -20,7 +20,7 @@ from .surface_images import rows_of, surface_image
 
 @dataclass(frozen=True, eq=False)
 class NeighborTable:
-    """A row for each slot, and a column for each site."""
+    """A row for each slot, and a column for each voxel."""
 
     table: np.ndarray
     possible: np.ndarray
@@ -33,24 +33,24 @@ class NeighborTable:
     def nearest_first(self) -> np.ndarray:
         return np.arange(self.n_slots)
 
-    def in_slot(self, slot: int, sites: np.ndarray) -> np.ndarray:
-        return self.table[slot].take(sites)
+    def in_slot(self, slot: int, voxels: np.ndarray) -> np.ndarray:
+        return self.table[slot].take(voxels)
 
-    def n_possible(self, sites: np.ndarray) -> np.ndarray:
-        return self.possible[sites]
+    def n_possible(self, voxels: np.ndarray) -> np.ndarray:
+        return self.possible[voxels]
 
 
 @dataclass(frozen=True, eq=False)
 class Part:
-    """The sites of one structure, and the vertex or voxel of each."""
+    """One structure: its indices in the domain, and the vertex number or i, j, k of each."""
 
     structure: Structure
-    sites: np.ndarray
+    indices: np.ndarray
     places: np.ndarray
 
     @property
     def box(self) -> np.ndarray:
-        """For voxels: a mask whose voxels, in C order, are the sites."""
+        """For voxels: a mask that holds them, in C order."""
         within = self.places - self.places.min(axis=0)
         box = np.zeros(within.max(axis=0) + 1, bool)
         box[tuple(within.T)] = True
@@ -58,7 +58,7 @@ class Part:
 
 
 class SurfaceDomain:
-    """``entries`` has each site's place in the layout's row; by default, there is one for each."""
+    """``entries`` has each voxel's place in the layout's row; by default, there is one for each."""
 
     def __init__(
         self, layout: Layout, meshes: Mapping[str, Mesh], entries: np.ndarray | None = None
@@ -70,34 +70,34 @@ class SurfaceDomain:
         self._neighbors: dict[int, NeighborTable] = {}
 
     @property
-    def n_sites(self) -> int:
+    def n_voxels(self) -> int:
         return len(self.entries)
 
     @cached_property
     def parts(self) -> list[Part]:
-        """The structures that have sites."""
+        """The structures that have anything in the mask."""
         parts = []
         for structure, span in zip(self.layout.structures, self.layout.spans, strict=True):
-            sites = np.flatnonzero((self.entries >= span.start) & (self.entries < span.stop))
-            if len(sites):
-                places = structure.places[self.entries[sites] - span.start]
-                parts.append(Part(structure, sites, places))
+            voxels = np.flatnonzero((self.entries >= span.start) & (self.entries < span.stop))
+            if len(voxels):
+                places = structure.places[self.entries[voxels] - span.start]
+                parts.append(Part(structure, voxels, places))
         return parts
 
     @cached_property
     def is_vertex(self) -> np.ndarray:
-        return np.concatenate([np.full(len(p.sites), p.places.ndim == 1) for p in self.parts])
+        return np.concatenate([np.full(len(p.indices), p.places.ndim == 1) for p in self.parts])
 
     def neighbors(self, connectivity: int) -> NeighborTable:
         """A vertex has its ring, whatever the connectivity of the voxels."""
         if connectivity not in self._neighbors:
             tables = [self._neighbors_within(part, connectivity) for part in self.parts]
             table = np.full(
-                (max(within.n_slots for within in tables), self.n_sites), ABSENT, np.int32
+                (max(within.n_slots for within in tables), self.n_voxels), ABSENT, np.int32
             )
             for part, within in zip(self.parts, tables, strict=True):
-                span = slice(part.sites[0], part.sites[-1] + 1)
-                table[: within.n_slots, span] = np.append(part.sites, ABSENT)[within.table]
+                span = slice(part.indices[0], part.indices[-1] + 1)
+                table[: within.n_slots, span] = np.append(part.indices, ABSENT)[within.table]
             possible = np.concatenate([within.possible for within in tables]).astype(int)
             self._neighbors[connectivity] = NeighborTable(table, possible)
         return self._neighbors[connectivity]
@@ -105,10 +105,10 @@ class SurfaceDomain:
     def restrict(self, keep: np.ndarray) -> "SurfaceDomain":
         return self if keep.all() else SurfaceDomain(self.layout, self.meshes, self.entries[keep])
 
-    def has_same_sites(self, other: Domain) -> bool:
+    def has_same_voxels(self, other: Domain) -> bool:
         return isinstance(other, SurfaceDomain) and np.array_equal(self.entries, other.entries)
 
-    def positions(self, sites: np.ndarray) -> np.ndarray:
+    def positions(self, voxels: np.ndarray) -> np.ndarray:
         affine = self.layout.affine
         everywhere = [
             self.meshes[part.structure.name].coordinates[part.places]
@@ -116,23 +116,23 @@ class SurfaceDomain:
             else part.places @ affine[:3, :3].T + affine[:3, 3]
             for part in self.parts
         ]
-        return np.vstack(everywhere, dtype=float)[sites]
+        return np.vstack(everywhere, dtype=float)[voxels]
 
-    def addresses(self, sites: np.ndarray) -> pd.DataFrame:
-        numbers = np.full((self.n_sites, 4), np.nan)
-        names = np.empty(self.n_sites, object)
+    def addresses(self, voxels: np.ndarray) -> pd.DataFrame:
+        numbers = np.full((self.n_voxels, 4), np.nan)
+        names = np.empty(self.n_voxels, object)
         for part in self.parts:
-            names[part.sites] = part.structure.name
-            numbers[part.sites, 3 if part.structure.n_vertices else slice(3)] = part.places
-        table = pd.DataFrame(numbers[sites], columns=[*INDEX_COLUMNS, "vertex"])
-        return table.astype("Int64").assign(structure=names[sites])
+            names[part.indices] = part.structure.name
+            numbers[part.indices, 3 if part.structure.n_vertices else slice(3)] = part.places
+        table = pd.DataFrame(numbers[voxels], columns=[*INDEX_COLUMNS, "vertex"])
+        return table.astype("Int64").assign(structure=names[voxels])
 
-    def sites_of(self, table: pd.DataFrame) -> np.ndarray:
-        sites = np.zeros(len(table), int)
+    def voxels_of(self, table: pd.DataFrame) -> np.ndarray:
+        voxels = np.zeros(len(table), int)
         # Taken out of pandas once, because CIFTI has some twenty structures.
         structures = table["structure"].to_numpy(str)
         vertices = table.filter(items=["vertex"]).to_numpy(float, na_value=np.nan)
-        voxels = table.filter(items=INDEX_COLUMNS).to_numpy(float, na_value=np.nan)
+        ijk = table.filter(items=INDEX_COLUMNS).to_numpy(float, na_value=np.nan)
         for part in self.parts:
             is_here = structures == part.structure.name
             if part.structure.n_vertices:
@@ -141,9 +141,9 @@ class SurfaceDomain:
             else:
                 shape = self.layout.volume_shape
                 known = np.ravel_multi_index(tuple(part.places.T), shape)
-                wanted = np.ravel_multi_index(tuple(voxels[is_here].astype(int).T), shape)
-            sites[is_here] = part.sites[np.searchsorted(known, wanted)]
-        return sites
+                wanted = np.ravel_multi_index(tuple(ijk[is_here].astype(int).T), shape)
+            voxels[is_here] = part.indices[np.searchsorted(known, wanted)]
+        return voxels
 
     def spread(self, values: np.ndarray) -> np.ndarray:
         """One or several maps as rows of entries, with 0 outside the mask."""
@@ -160,15 +160,15 @@ class SurfaceDomain:
         return values[0] if len(values) == 1 else values
 
     def _neighbors_within(self, part: Part, connectivity: int) -> NeighborTable:
-        """With the part's sites numbered from 0."""
-        numbers = np.arange(len(part.sites))
+        """With the part's vertices or voxels numbered from 0."""
+        numbers = np.arange(len(part.indices))
         if not part.structure.n_vertices:
             lattice = LatticeNeighbors.in_box(part.box, connectivity_offsets(connectivity, 3))
             table = np.array([lattice.in_slot(slot, numbers) for slot in range(lattice.n_slots)])
             return NeighborTable(table, lattice.n_possible(numbers))
         mesh = self.meshes[part.structure.name]
         # An absent neighbour is read from the end.
-        site_of_vertex = np.full(mesh.n_vertices + 1, ABSENT)
-        site_of_vertex[part.places] = numbers
-        rings = site_of_vertex[mesh.rings[:, part.places]]
+        index_of_vertex = np.full(mesh.n_vertices + 1, ABSENT)
+        index_of_vertex[part.places] = numbers
+        rings = index_of_vertex[mesh.rings[:, part.places]]
         return NeighborTable(rings, mesh.ring_sizes[part.places])

@@ -22,11 +22,11 @@ class Volume:
 
     @classmethod
     def of_voxels(cls, domain: SurfaceDomain, values: np.ndarray) -> "Volume":
-        """CIFTI's voxels, from a value for each site."""
+        """CIFTI's voxels, from a map of the whole domain."""
         volume = np.zeros(domain.layout.volume_shape, np.float32)
         for part in domain.parts:
             if not part.structure.n_vertices:
-                volume[tuple(part.places.T)] = values[part.sites]
+                volume[tuple(part.places.T)] = values[part.indices]
         return cls(volume, domain.layout.affine)
 
     def at(self, places: np.ndarray, order: int = 0) -> np.ndarray:

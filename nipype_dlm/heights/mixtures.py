@@ -1,4 +1,4 @@
-"""The distribution of peak heights in pools of sites whose neighbours and noise differ."""
+"""The distribution of peak heights in pools of voxels whose neighbours and noise differ."""
 
 from collections.abc import Iterator, Sequence
 from functools import cached_property
@@ -18,8 +18,8 @@ from .sampler import ROUND_SIZE, Draws, ThresholdSampler
 _BINS_PER_ERROR = 16
 
 
-class SiteClass:
-    """Sites with the same noise: each one's pattern of neighbours, and its pool."""
+class VoxelClass:
+    """Voxels with the same noise: each one's pattern of neighbours, and its pool."""
 
     def __init__(
         self,
@@ -52,7 +52,7 @@ class Quantiles(NamedTuple):
 
 
 def heights_with_shares(
-    classes: Sequence[SiteClass],
+    classes: Sequence[VoxelClass],
     statistic: Statistic,
     pools: np.ndarray,
     shares: np.ndarray,
@@ -61,8 +61,8 @@ def heights_with_shares(
 ) -> Quantiles:
     """Find the height that each of some shares of a pool's peaks exceed, for Gaussian subjects.
 
-    A pool's distribution is the mixture of its sites' own, weighted by their peak rates. Adding
-    up the sites' histograms of thresholds gives just that.
+    A pool's distribution is the mixture of its voxels' own, weighted by their peak rates. Adding
+    up the voxels' histograms of thresholds gives just that.
     """
     bins = ThresholdBins(statistic)
     grid = bin_thresholds(statistic)[1:]
@@ -94,7 +94,7 @@ def heights_with_shares(
 
 
 def own_tails(
-    classes: Sequence[SiteClass],
+    classes: Sequence[VoxelClass],
     statistic: Statistic,
     class_of_peak: np.ndarray,
     patterns: np.ndarray,
@@ -117,10 +117,10 @@ def own_tails(
     return found
 
 
-def _pooled_histograms(sites: SiteClass, waiting: set[int]) -> Iterator[dict[int, np.ndarray]]:
+def _pooled_histograms(voxels: VoxelClass, waiting: set[int]) -> Iterator[dict[int, np.ndarray]]:
     """Yield, round by round, the class's part of the histogram of each pool that still waits."""
-    members = {pool: sites.patterns[sites.pools == pool] for pool in np.unique(sites.pools)}
-    for draws in sites.rounds():
+    members = {pool: voxels.patterns[voxels.pools == pool] for pool in np.unique(voxels.pools)}
+    for draws in voxels.rounds():
         yield {
             pool: len(patterns) * draws.mixed_histogram(patterns)
             for pool, patterns in members.items()

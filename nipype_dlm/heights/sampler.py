@@ -77,7 +77,7 @@ class Draws:
 
 
 class ThresholdSampler:
-    """Draws the thresholds of a vicinity's neighbours, for sites with ``patterns``."""
+    """Draws the thresholds of a vicinity's neighbours, for voxels with ``patterns``."""
 
     def __init__(self, vicinity: Vicinity, statistic: Statistic, patterns: np.ndarray) -> None:
         r = vicinity.matrix[vicinity.centre]

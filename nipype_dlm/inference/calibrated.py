@@ -18,10 +18,10 @@ import pandas as pd
 
 from ..domains.domain import patterns_of
 from ..domains.stack import Stack
-from ..heights.mixtures import SiteClass, heights_with_shares, own_tails
+from ..heights.mixtures import VoxelClass, heights_with_shares, own_tails
 from ..model.stat_map import StatMap
 from ..model.statistic import probability
-from ..noise.site_classes import NoiseModel
+from ..noise.noise_model import NoiseModel
 from ..options import Options
 from ..summary import Summary
 from .empirical import EmpiricalNull
@@ -63,7 +63,7 @@ class CalibratedNull:
         peak = np.tile(np.arange(len(peaks)), len(to_carry))
         # The sampler need not be more precise than the null maps are.
         rtol = np.maximum(options.rtol, of_null_maps)[peak]
-        classes, class_of_site = self._site_classes()
+        classes, class_of_voxel = self._voxel_classes()
         carried = heights_with_shares(
             classes,
             judged.statistic,
@@ -75,7 +75,7 @@ class CalibratedNull:
         own = own_tails(
             classes,
             judged.statistic,
-            class_of_site[judged.sites[peak]],
+            class_of_voxel[judged.voxels[peak]],
             judged.patterns[peak],
             carried.heights,
             rtol,
@@ -96,22 +96,22 @@ class CalibratedNull:
     def p_fwe(self, peaks: pd.DataFrame) -> FamilyWise:
         return self.empirical.p_fwe(peaks)
 
-    def _site_classes(self) -> tuple[list[SiteClass], np.ndarray]:
-        """Return the classes of noise, and the number of each site's."""
+    def _voxel_classes(self) -> tuple[list[VoxelClass], np.ndarray]:
+        """Return the classes of noise, and the number of each voxel's."""
         noise, options = self.theory.noise, self.theory.options
         statistic = self.theory.stat_map.statistic
-        pools = self.empirical.plans[0].pool_of_site
-        sites = np.arange(noise.domain.n_sites)
-        patterns = patterns_of(noise.domain.neighbors(options.connectivity), sites).present
+        pools = self.empirical.plans[0].pool_of_voxel
+        voxels = np.arange(noise.domain.n_voxels)
+        patterns = patterns_of(noise.domain.neighbors(options.connectivity), voxels).present
         classes = []
-        class_of_site = np.zeros(len(sites), int)
-        for number, found in enumerate(noise.classes_among(sites, options.connectivity)):
+        class_of_voxel = np.zeros(len(voxels), int)
+        for number, found in enumerate(noise.classes_among(voxels, options.connectivity)):
             own = found.members
             # Each class has draws of its own, so that their errors average out.
             seed = options.seed + number
-            classes.append(SiteClass(found.vicinity, statistic, patterns[own], pools[own], seed))
-            class_of_site[own] = number
-        return classes, class_of_site
+            classes.append(VoxelClass(found.vicinity, statistic, patterns[own], pools[own], seed))
+            class_of_voxel[own] = number
+        return classes, class_of_voxel
 
 
 def _with_local_roughness(

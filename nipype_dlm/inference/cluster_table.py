@@ -81,27 +81,27 @@ class Clusters:
     stat_map: StatMap
     height: float
     table: pd.DataFrame
-    #: For each site, its cluster's row, or -1.
-    row_of_site: np.ndarray
-    #: By their columns' ending, the site of each cluster's listed maxima, or ``ABSENT``.
+    #: For each voxel, its cluster's row, or -1.
+    row_of_voxel: np.ndarray
+    #: By their columns' ending, the voxel of each cluster's listed maxima, or ``ABSENT``.
     maxima: dict[str, np.ndarray]
 
     def listed(
         self, peaks: pd.DataFrame, extent: int
     ) -> tuple[pd.DataFrame, pd.DataFrame, Summary]:
-        """Give each peak its cluster's number or 0, and list those of ``extent`` sites or more."""
-        is_listed = np.bincount(self.row_of_site[self.row_of_site >= 0]) >= extent
-        sites = self.stat_map.domain.sites_of(peaks)
+        """Give each peak its cluster's number or 0, and list those of ``extent`` voxels or more."""
+        is_listed = np.bincount(self.row_of_voxel[self.row_of_voxel >= 0]) >= extent
+        voxels = self.stat_map.domain.voxels_of(peaks)
         is_above = heights_of(peaks) > self.height
-        peak_at = pd.Series(peaks["peak"].to_numpy()[is_above], sites[is_above])
+        peak_at = pd.Series(peaks["peak"].to_numpy()[is_above], voxels[is_above])
         numbered = {
             f"peak{ending}": peak_at.reindex(maxima, fill_value=0).to_numpy(int)
             for ending, maxima in self.maxima.items()
         }
         table = self.table.assign(**numbered)[is_listed].reset_index(drop=True)
-        # A site outside every cluster is read from the end.
+        # A voxel outside every cluster is read from the end.
         number_of_row = np.append(np.cumsum(is_listed) * is_listed, 0)
-        numbers = number_of_row[self.row_of_site[sites]]
+        numbers = number_of_row[self.row_of_voxel[voxels]]
         # A minimum can lie within a positive cluster, and does not belong to it.
         peaks = with_columns(peaks, cluster=np.where(is_above, numbers, 0))
         summary: Summary = {
@@ -111,56 +111,56 @@ class Clusters:
 
 
 def find_clusters(stat_map: StatMap, height: float, options: Options) -> Clusters:
-    """Join the sites above a height, in each direction that is tested."""
+    """Join the voxels above a height, in each direction that is tested."""
     domain = stat_map.domain
     finder = ClusterFinder(domain)
     directions = signs_of(stat_map, options)
-    side, sites = np.nonzero(np.outer(directions, stat_map.values) > height)
-    labels = finder.label(side, sites)
-    # Of a flat top, the site that counts as its peak comes first.
-    is_peak = np.zeros((len(directions), domain.n_sites), bool)
+    side, voxels = np.nonzero(np.outer(directions, stat_map.values) > height)
+    labels = finder.label(side, voxels)
+    # Of a flat top, the voxel that counts as its peak comes first.
+    is_peak = np.zeros((len(directions), domain.n_voxels), bool)
     for marks, sign in zip(is_peak, directions, strict=True):
         marks[find_peaks(sign * stat_map.values, domain.neighbors(CONNECTIVITY))] = True
-    by_height = np.lexsort((~is_peak[side, sites], -np.abs(stat_map.values[sites])))
+    by_height = np.lexsort((~is_peak[side, voxels], -np.abs(stat_map.values[voxels])))
     firsts = by_height[np.sort(np.unique(labels[by_height], return_index=True)[1])]
-    tops = sites[firsts]
+    tops = voxels[firsts]
     rows = np.argsort(labels[firsts])[labels]
-    row_of_site = np.full(domain.n_sites, -1)
-    row_of_site[sites] = rows
+    row_of_voxel = np.full(domain.n_voxels, -1)
+    row_of_voxel[voxels] = rows
 
-    table = _describe_sites(stat_map, tops, is_two_sided=len(directions) == 2)
-    table = table.assign(**finder.describe(sites, rows))
+    table = _describe_voxels(stat_map, tops, is_two_sided=len(directions) == 2)
+    table = table.assign(**finder.describe(voxels, rows))
 
-    is_candidate = is_peak[side, sites]
+    is_candidate = is_peak[side, voxels]
     is_candidate[firsts] = True
-    candidates = sites[by_height[is_candidate[by_height]]]
-    further = _further_maxima(domain, candidates, row_of_site[candidates])
+    candidates = voxels[by_height[is_candidate[by_height]]]
+    further = _further_maxima(domain, candidates, row_of_voxel[candidates])
     for ending, maxima in further.items():
         having = np.flatnonzero(maxima != ABSENT)
-        described = _describe_sites(stat_map, maxima[having], is_two_sided="sign" in table)
+        described = _describe_voxels(stat_map, maxima[having], is_two_sided="sign" in table)
         described = described.filter(items=list(_AT_FURTHER_MAXIMA)).set_axis(having)
         table = table.join(described.add_suffix(ending))
-    return Clusters(stat_map, height, table, row_of_site, {"": tops, **further})
+    return Clusters(stat_map, height, table, row_of_voxel, {"": tops, **further})
 
 
-def _describe_sites(stat_map: StatMap, sites: np.ndarray, is_two_sided: bool) -> pd.DataFrame:
+def _describe_voxels(stat_map: StatMap, voxels: np.ndarray, is_two_sided: bool) -> pd.DataFrame:
     domain = stat_map.domain
-    stat = stat_map.values[sites].astype(float)
-    table = domain.addresses(sites).assign(
-        **dict(zip(COORDINATES, domain.positions(sites).T, strict=True)), stat=stat
+    stat = stat_map.values[voxels].astype(float)
+    table = domain.addresses(voxels).assign(
+        **dict(zip(COORDINATES, domain.positions(voxels).T, strict=True)), stat=stat
     )
     if is_two_sided:
         table["sign"] = np.sign(stat).astype(int)
     return table.assign(**voxel_level(table, stat_map.statistic))
 
 
-def _further_maxima(domain: Domain, sites: np.ndarray, rows: np.ndarray) -> dict[str, np.ndarray]:
+def _further_maxima(domain: Domain, voxels: np.ndarray, rows: np.ndarray) -> dict[str, np.ndarray]:
     """Of all maxima, from the highest down, pick each cluster's second and third that lie apart."""
-    is_apart = find_main(domain, sites, rows, APART_MM) == np.arange(len(sites))
-    sites, rows = sites[is_apart], rows[is_apart]
+    is_apart = find_main(domain, voxels, rows, APART_MM) == np.arange(len(voxels))
+    voxels, rows = voxels[is_apart], rows[is_apart]
     ranks = pd.Series(rows).groupby(rows).cumcount().to_numpy()
     further = {}
     for rank, ending in enumerate(FURTHER_MAXIMA, 1):
         further[ending] = np.full(np.count_nonzero(ranks == 0), ABSENT)
-        further[ending][rows[ranks == rank]] = sites[ranks == rank]
+        further[ending][rows[ranks == rank]] = voxels[ranks == rank]
     return further

@@ -30,8 +30,8 @@ from .sandwich import Sandwich
 N_HIGHEST = 100
 LEVEL = 0.95
 FEWEST_PEOPLE = 8
-_FEWEST_CARRIERS = 3
-_FEWEST_SITES = 200
+_FEWEST_INFLUENTIAL = 3
+_FEWEST_VOXELS = 200
 # A peak's errors are those of the redrawn peaks within so many ranks or, further down, within this
 # share of its rank, if they are about as high.
 _NEAR_RANKS = 5
@@ -90,9 +90,9 @@ def add_corrected_effects(
     is_t = stat_map.statistic.kind == "t"
     df = stat_map.statistic.df[-1]
     scale = tested.scale
-    sites = stat_map.domain.sites_of(peaks)
+    voxels = stat_map.domain.voxels_of(peaks)
     ordinary = stat_map.ordinary
-    heights = heights_of_map(ordinary)[sites].astype(float)
+    heights = heights_of_map(ordinary)[voxels].astype(float)
     signs = peaks["sign"].to_numpy(int) if "sign" in peaks else np.ones(len(peaks), int)
     is_wanted = np.arange(len(peaks)) < N_HIGHEST
     if "significant" in peaks:
@@ -105,7 +105,7 @@ def add_corrected_effects(
         t = ordinary.values if is_t else None
         with serial_blas():
             drawn = DrawnErrors(tested, effect, residuals, t, options.seed, options.n_procs)
-            ranked = heights_of_map(stat_map)[sites].astype(float)
+            ranked = heights_of_map(stat_map)[voxels].astype(float)
             ranking = Ranking(stat_map, residuals, options)
             excess = _overstatement(ranked, signs, is_wanted, ordinary, drawn, ranking, options)
         if stat_map.statistic.is_pseudo:
@@ -120,7 +120,7 @@ def add_corrected_effects(
     columns = {}
     if is_t:
         ends = np.sort([heights - signs * excess.least, heights - signs * excess.most], axis=0)
-        in_units = standard_errors_at(sites, ordinary, effect) * [corrected, *ends]
+        in_units = standard_errors_at(voxels, ordinary, effect) * [corrected, *ends]
         columns = dict(zip(_INTERVAL_COLUMNS, in_units, strict=True))
     else:
         corrected = np.maximum(corrected, 0)
@@ -135,25 +135,26 @@ def _with_unsure_errors(excess: _Overstatement, df: float, usual_sd: float) -> _
     by_t = float(special.stdtrit(df, (1 + LEVEL) / 2))
     # They all reuse the errors of the few who carry the contrast, as if their size were known.
     stretched = excess.stretched(by_t / special.ndtri((1 + LEVEL) / 2))
-    # The stand-in hides how unsure weak effects are. No peak is surer than a chosen voxel.
+    # Deconvolution hides how unsure weak effects are. No peak is surer than a chosen voxel.
     return stretched.widened(2 * by_t * usual_sd)
 
 
 def _why_not(tested: ContrastModel, stat_map: StatMap) -> str:
     n_blocks = tested.signs.block_of_row.max() + 1
-    n_sites = stat_map.domain.n_sites
-    carriers = tested.signs.carriers
+    n_voxels = stat_map.domain.n_voxels
+    influential = tested.signs.influential
     if tested.signs.why_no_flips:
         need = f"sign flips, which cannot be used here. {tested.signs.why_no_flips}"
     elif n_blocks < FEWEST_PEOPLE:
         need = f"{FEWEST_PEOPLE} independent people or blocks, and there are {n_blocks}."
-    elif len(carriers) < _FEWEST_CARRIERS:
+    elif len(influential) < _FEWEST_INFLUENTIAL:
         need = (
-            f"{_FEWEST_CARRIERS} people who carry the contrast, and {tested.contrast_name} rests "
-            f"on {listing(carriers)}. If a covariate is skewed, its ranks or its logarithm may do."
+            f"{_FEWEST_INFLUENTIAL} people who carry the contrast, and {tested.contrast_name} "
+            f"rests on {listing(influential)}. If a covariate is skewed, its ranks or its "
+            "logarithm may do."
         )
-    elif n_sites < _FEWEST_SITES:
-        need = f"a mask of {_FEWEST_SITES} voxels or vertices, and this has {n_sites}."
+    elif n_voxels < _FEWEST_VOXELS:
+        need = f"a mask of {_FEWEST_VOXELS} voxels or vertices, and this has {n_voxels}."
     else:
         return ""
     return f"The correction needs {need}"

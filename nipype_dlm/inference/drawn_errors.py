@@ -15,9 +15,9 @@ from ..domains.stack import Stack
 from ..model.contrast_model import ContrastModel
 from ..model.study import Residuals
 from ..utils.threads import ordered_map, with_progress
+from .cr2 import CR2Scaling
 from .shuffles import hadamard
 from .skew import estimate_skew
-from .unshrinking import Unshrinking
 
 # The fewer the people, the more the errors vary between draws, and the more draws they need.
 _DRAWS_BY_PEOPLE = {48: 64, 20: 128, 12: 256, 9: 512, 0: 1024}
@@ -26,10 +26,10 @@ _MOST_COUNTS = 16
 _STEP = np.float32(2.0**-10)
 _MOST_STEPS = 2**15 - 1
 # What holds for the whole map is measured at so many voxels or, with very many subjects, fewer.
-_SAMPLED_SITES = 4096
+_SAMPLED_VOXELS = 4096
 _MOST_SAMPLED_VALUES = 2**21
-# Each draw's part of a block is a write of its own, if the draws go to disk.
-_SITES_AT_ONCE = 8192
+# Each draw's part of a chunk is a write of its own, if the draws go to disk.
+_VOXELS_AT_ONCE = 8192
 
 
 def n_draws_for(n_blocks: int) -> int:
@@ -74,7 +74,7 @@ class DrawnErrors:
     ) -> None:
         model = tested.model
         blocks = tested.signs.block_of_row
-        n_sites = residuals.domain.n_sites
+        n_voxels = residuals.domain.n_voxels
         n_blocks = int(blocks.max()) + 1
         self.n_draws = n_draws_for(n_blocks)
         self._residuals = residuals.stack
@@ -85,7 +85,7 @@ class DrawnErrors:
         # Squares of very large or small data would leave the range of a 32-bit float.
         self._unit = np.float32(1 / np.abs(self._effect).max())
         # Residuals are smaller than errors, as the fit has taken a part of them.
-        weights = Unshrinking(model.compact_basis, blocks)(directions)
+        weights = CR2Scaling(model.compact_basis, blocks)(directions)
         rng = np.random.default_rng([seed, 2**34])
         signs = _draw_signs(n_blocks, self.n_draws, rng)[:, blocks]
         counts = _draw_counts(n_blocks, self.n_draws, rng)[:, blocks]
@@ -94,12 +94,12 @@ class DrawnErrors:
         drawers = np.vstack([counts / _STEP**2, np.ones(len(blocks))])
         self._drawers = np.ascontiguousarray(drawers / model.df, np.float32)
 
-        self._along = Stack.empty((self.n_draws, n_sites), np.int16)
-        self._across = Stack.empty((self.n_draws, n_sites), np.int16) if t is None else None
-        self._sd = Stack.empty((self.n_draws, n_sites), np.int16)
-        n_sampled = min(_SAMPLED_SITES, _MOST_SAMPLED_VALUES // len(blocks))
-        self._every = 1 + n_sites // n_sampled
-        slices = self._residuals.slices(_SITES_AT_ONCE)
+        self._along = Stack.empty((self.n_draws, n_voxels), np.int16)
+        self._across = Stack.empty((self.n_draws, n_voxels), np.int16) if t is None else None
+        self._sd = Stack.empty((self.n_draws, n_voxels), np.int16)
+        n_sampled = min(_SAMPLED_VOXELS, _MOST_SAMPLED_VALUES // len(blocks))
+        self._every = 1 + n_voxels // n_sampled
+        slices = self._residuals.slices(_VOXELS_AT_ONCE)
         samples = ordered_map(self._draw, slices, n_threads)
         parts = zip(*with_progress(samples, "Correcting effects", len(slices)), strict=True)
         sample = _Sample(*map(np.hstack, parts))
@@ -122,7 +122,7 @@ class DrawnErrors:
         usual_sds = np.sqrt(np.square(sample.sd).mean(axis=1, keepdims=True))
         self._sd_steps = 1 / np.maximum(usual_sds, 1)
         # Whoever alone has data at a voxel may not be drawn, which would leave it no variance.
-        self._least_sd = np.float32(np.sqrt(special.chdtri(model.df, 1 - 1 / n_sites) / model.df))
+        self._least_sd = np.float32(np.sqrt(special.chdtri(model.df, 1 - 1 / n_voxels) / model.df))
 
     def of(self, draws: slice) -> Errors:
         """Return some draws' errors."""
@@ -142,26 +142,26 @@ class DrawnErrors:
         across = None if self._across is None else rows(self._across) * _STEP
         return Errors(along, by_skew, across, np.maximum(sd, self._least_sd, out=sd))
 
-    def _draw(self, sites: slice) -> _Sample:
+    def _draw(self, voxels: slice) -> _Sample:
         """Store the errors of some voxels, and return the sampled ones'."""
-        block = self._residuals.block(sites) * self._unit
-        sampled = slice(-sites.start % self._every, None, self._every)
-        residuals = block[:, sampled].copy()
-        errors = self._flippers @ block
-        sums = self._drawers @ np.square(block, out=block)
+        chunk = self._residuals.chunk(voxels) * self._unit
+        sampled = slice(-voxels.start % self._every, None, self._every)
+        residuals = chunk[:, sampled].copy()
+        errors = self._flippers @ chunk
+        sums = self._drawers @ np.square(chunk, out=chunk)
         per_sd = 1 / np.sqrt(np.maximum(sums[-1], np.finfo(np.float32).tiny))
         errors *= per_sd
         sd = np.sqrt(sums[:-1], out=sums[:-1])
         sd *= per_sd
         along = errors[0]
         if self._across is not None:
-            effect = self._effect[:, sites]
+            effect = self._effect[:, voxels]
             towards = effect / np.maximum(np.linalg.norm(effect, axis=0), np.finfo(float).tiny)
             along = np.einsum("pdv,pv->dv", errors, towards.astype(np.float32))
             rest = np.einsum("pdv,pdv->dv", errors, errors) - along**2
-            self._across.set_block(sites, _in_steps(np.sqrt(np.maximum(rest, 0))))
-        self._along.set_block(sites, _in_steps(along))
-        self._sd.set_block(sites, _in_steps(sd))
+            self._across.set_chunk(voxels, _in_steps(np.sqrt(np.maximum(rest, 0))))
+        self._along.set_chunk(voxels, _in_steps(along))
+        self._sd.set_chunk(voxels, _in_steps(sd))
         return _Sample(
             residuals=residuals * per_sd[sampled],
             along=along[:, sampled].copy(),

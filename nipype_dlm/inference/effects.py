@@ -25,7 +25,7 @@ def add_effects(peaks: pd.DataFrame, stat_map: StatMap, effect: np.ndarray) -> p
     """Add each peak's effect and its least-squares standard error, if the map is of t."""
     if stat_map.statistic.kind != "t":
         return peaks
-    indices = stat_map.domain.sites_of(peaks)
+    indices = stat_map.domain.voxels_of(peaks)
     standard_errors = standard_errors_at(indices, stat_map.ordinary, effect)
     return with_columns(peaks, effect=effect[0, indices], effect_se=standard_errors)
 
@@ -44,19 +44,19 @@ def add_robust_effects(
         return peaks, {}
     sandwich = Sandwich(tested)
     at_peaks = Stack.empty((len(data.names), len(peaks)), data.stack.dtype)
-    sites = data.domain.sites_of(peaks)
+    voxels = data.domain.voxels_of(peaks)
     for number, image in enumerate(data.stack):
-        at_peaks.set_row(number, image[sites])
+        at_peaks.set_row(number, image[voxels])
     with serial_blas():
-        errors = [sandwich.standard_errors(at_peaks.block(some)) for some in at_peaks.slices()]
+        errors = [sandwich.standard_errors(at_peaks.chunk(some)) for some in at_peaks.slices()]
     peaks = with_columns(peaks, effect_se=np.concatenate([np.zeros(0), *errors]))
     return peaks, {"effects": {"standard_error": sandwich.name}}
 
 
-def standard_errors_at(sites: np.ndarray, t_map: StatMap, effect: np.ndarray) -> np.ndarray:
+def standard_errors_at(voxels: np.ndarray, t_map: StatMap, effect: np.ndarray) -> np.ndarray:
     """Return the effect over t, which is its standard error."""
     with np.errstate(invalid="ignore"):
-        return np.abs(effect[0, sites] / t_map.values[sites])
+        return np.abs(effect[0, voxels] / t_map.values[voxels])
 
 
 def value_column(peak: int) -> str:
@@ -70,10 +70,10 @@ def tabulate_subjects(
     """Tabulate the values of the images numbered ``rows``, with a column for each listed peak."""
     is_significant = peaks.get("significant", pd.Series(False, peaks.index)).astype(bool)
     listed = pd.concat([peaks[is_significant], peaks[~is_significant].head(N_OTHER_PEAKS)])
-    indices = data.domain.sites_of(listed)
-    every = 1 + data.domain.n_sites // _AGREEMENT_SAMPLE
+    indices = data.domain.voxels_of(listed)
+    every = 1 + data.domain.n_voxels // _AGREEMENT_SAMPLE
     values = np.empty((len(rows), len(indices)))
-    total = np.zeros(len(range(0, data.domain.n_sites, every)))
+    total = np.zeros(len(range(0, data.domain.n_voxels, every)))
     for place, row in enumerate(map(data.stack.row, rows.tolist())):
         values[place] = row[indices]
         total += row[::every]

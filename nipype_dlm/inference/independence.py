@@ -27,10 +27,10 @@ from .null_choice import fewest_to_flip
 
 #: The chance of a false alarm, over all the pairs or all the columns, were likeness Gaussian.
 _FALSE_ALARMS = 0.001
-#: Real strangers' tails are heavier, so a pair, or a column's average pair, must also pass these.
+#: Real subjects' tails are heavier, so a pair, or a column's average pair, must also pass these.
 _LEAST_OF_A_PAIR = 0.15
 _LEAST_OF_A_COLUMN = 0.06
-#: Two differences from one image correlate by -0.5, and real strangers by down to -0.13.
+#: Two differences from one image correlate by -0.5, and unrelated subjects by down to -0.13.
 _MIRROR_LIMITS = 2
 #: True differences between groups make their members a little alike too.
 _LEAST_OF_A_FITTED_SET = 0.25
@@ -50,14 +50,14 @@ _NAMES_RELATIVES = re.compile(
 
 
 @dataclass(frozen=True)
-class _Strangers:
+class _UnrelatedPairs:
     """The likeness of the usual pair, and its SD, both unmoved by a minority of relatives."""
 
     centre: float
     spread: float
 
     @classmethod
-    def among(cls, likeness: Likeness) -> "_Strangers":
+    def among(cls, likeness: Likeness) -> "_UnrelatedPairs":
         free = likeness.free_rows
         rows = free[:: 1 + len(free) // _ROWS_FOR_SPREAD]
         pairs = likeness.between(rows, rows)[np.triu_indices(len(rows), 1)]
@@ -79,7 +79,7 @@ class _Ties:
     block_of_image: np.ndarray
     #: An unused column of the table whose groups are among them.
     column: str | None
-    #: None if there were too few images or sites to compare.
+    #: None if there were too few images or voxels to compare.
     record: IndependenceRecord | None
 
 
@@ -134,12 +134,12 @@ def _find_ties(data: MaskedImages, design: Design, n_threads: int | None) -> _Ti
     record: IndependenceRecord | None = None
     column = None
     if likeness and _can_compare(likeness):
-        strangers = _Strangers.among(likeness)
+        unrelated = _UnrelatedPairs.among(likeness)
         n_free = len(likeness.free_rows)
-        limit = max(_LEAST_OF_A_PAIR, strangers.limit(n_free * (n_free - 1) // 2))
-        alike = _AlikePairs.among(likeness, strangers.centre, limit, n_threads)
+        limit = max(_LEAST_OF_A_PAIR, unrelated.limit(n_free * (n_free - 1) // 2))
+        alike = _AlikePairs.among(likeness, unrelated.centre, limit, n_threads)
         set_of_unit = alike.sets
-        column = _likest_column(likeness, strangers, columns, alike.likest)
+        column = _likest_column(likeness, unrelated, columns, alike.likest)
         record = {
             "highest": round(alike.highest, 3),
             "limit": round(limit, 3),
@@ -238,15 +238,18 @@ def _connected(sets: np.ndarray, pairs: np.ndarray) -> np.ndarray:
 
 
 def _likest_column(
-    likeness: Likeness, strangers: _Strangers, columns: dict[str, np.ndarray], pairs: np.ndarray
+    likeness: Likeness,
+    unrelated: _UnrelatedPairs,
+    columns: dict[str, np.ndarray],
+    pairs: np.ndarray,
 ) -> str | None:
     """Find the column whose groups are most surely alike. It must explain most alike pairs."""
     sureness = {}
     for name, groups in columns.items():
-        within = likeness.within(groups) - strangers.centre
+        within = likeness.within(groups) - unrelated.centre
         if not len(within) or (len(pairs) and np.mean(np.equal(*groups[pairs].T)) <= 0.5):
             continue
-        by_chance = strangers.limit(len(columns), len(within))
+        by_chance = unrelated.limit(len(columns), len(within))
         # The median, so that one rescan does not vouch for everyone of the same age.
         if min(within.mean(), 2 * np.median(within)) > max(by_chance, _LEAST_OF_A_COLUMN):
             sureness[name] = within.mean() / by_chance

@@ -17,7 +17,7 @@ from ..heights.lookup import lookup
 from ..heights.sampler import ThresholdSampler
 from ..model.statistic import Statistic
 from ..noise.covariance import NeighborhoodCovariance
-from ..noise.site_classes import NoiseModel
+from ..noise.noise_model import NoiseModel
 from ..options import INTERIOR_ONLY, Options
 from ..summary import Summary
 
@@ -29,10 +29,10 @@ _ANISOTROPY = 1.15
 
 @dataclass(frozen=True, eq=False)
 class Peaks:
-    """Peaks' heights and sites, and for each the pattern of the neighbours that it is judged by."""
+    """Peaks' heights and voxels, and the pattern of neighbours by which each is judged."""
 
     heights: np.ndarray
-    sites: np.ndarray
+    voxels: np.ndarray
     patterns: np.ndarray
     connectivity: int
     statistic: Statistic
@@ -67,8 +67,8 @@ def peak_tails(method: str, peaks: Peaks, options: Options) -> PeakTails:
 
 def _mcdlm_tails(peaks: Peaks, above: float, seed: int, rtol: float) -> PeakTails:
     """Each peak's log p-value by its own neighbours and class of noise."""
-    found = PeakTails(np.zeros(len(peaks.sites)), np.zeros(len(peaks.sites)))
-    for noise_class in peaks.noise.classes_among(peaks.sites, peaks.connectivity):
+    found = PeakTails(np.zeros(len(peaks.voxels)), np.zeros(len(peaks.voxels)))
+    for noise_class in peaks.noise.classes_among(peaks.voxels, peaks.connectivity):
         own = noise_class.members
         patterns = peaks.patterns[own]
         rounds = ThresholdSampler(noise_class.vicinity, peaks.statistic, patterns).rounds(seed)

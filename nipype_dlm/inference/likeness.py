@@ -1,6 +1,6 @@
-"""How alike images are in the fine grain of their noise, which strangers do not share.
+"""How alike images are in the fine grain of their noise, which unrelated subjects do not share.
 
-Strangers share broad patterns, so their residuals can correlate strongly. A voxel's or vertex's
+All subjects share broad patterns, so their residuals can correlate strongly. A voxel's or vertex's
 difference from the mean of its neighbours loses those patterns, and keeps what one anatomy adds.
 """
 
@@ -136,7 +136,7 @@ def _residual_differences(
         values[unit] += (of_used @ row[used] - origin) / (scale * n_images[unit])
     mean_image = values.mean(axis=0) + origin / scale
     _remove_fit(values, model.basis)
-    # Strangers whose images are both large, as big heads' are, share more of the mean's own grain.
+    # Subjects whose images are both large, as big heads' are, share more of the mean's own grain.
     # A mean that is weaker than the residuals may itself be what relatives share.
     length = np.linalg.norm(mean_image)
     if length > np.linalg.norm(values) / np.sqrt(len(values)):
@@ -148,7 +148,7 @@ def _residual_differences(
 def _differencing(domain: Domain, n_wanted: int) -> sparse.csr_array:
     """Return the matrix that takes evenly spread voxels or vertices less their neighbours' mean."""
     neighbors = domain.neighbors(connectivity=6)
-    centres = np.unique(np.linspace(0, domain.n_sites - 1, n_wanted).astype(int))
+    centres = np.unique(np.linspace(0, domain.n_voxels - 1, n_wanted).astype(int))
     around = np.array([neighbors.in_slot(slot, centres) for slot in range(neighbors.n_slots)])
     n_present = (around != ABSENT).sum(axis=0)
     # On the edge the neighbours lie to one side, so a broad slope would pass for fine grain.
@@ -157,7 +157,7 @@ def _differencing(domain: Domain, n_wanted: int) -> sparse.csr_array:
         is_used = n_present > 0
     centres, around, n_present = centres[is_used], around[:, is_used], n_present[is_used]
     slots, rows = np.nonzero(around != ABSENT)
-    shape = (len(centres), domain.n_sites)
+    shape = (len(centres), domain.n_voxels)
     own = sparse.csr_array((np.ones(len(centres)), (np.arange(len(centres)), centres)), shape)
     return own - sparse.csr_array((1 / n_present[rows], (rows, around[slots, rows])), shape)
 
@@ -166,8 +166,8 @@ def _remove_fit(values: np.ndarray, basis: np.ndarray) -> None:
     single = basis.astype(np.float32)
     width = max(1, _VALUES_AT_ONCE // len(values))
     for start in range(0, values.shape[1], width):
-        block = values[:, start : start + width]
-        block -= single @ (single.T @ block)
+        chunk = values[:, start : start + width]
+        chunk -= single @ (single.T @ chunk)
 
 
 def _to_unit_length(values: np.ndarray, axis: int) -> None:

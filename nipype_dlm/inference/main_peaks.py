@@ -11,17 +11,17 @@ from .fdr import benjamini_hochberg
 from .peak_table import heights_of, with_columns
 
 
-def find_main(domain: Domain, sites: np.ndarray, kinds: np.ndarray, distance: float) -> np.ndarray:
-    """For sites from the highest down, return the index of the main one that each lies under.
+def find_main(domain: Domain, voxels: np.ndarray, kinds: np.ndarray, distance: float) -> np.ndarray:
+    """For voxels from the highest down, return the index of the main one that each lies under.
 
     That is the nearest of the higher main ones of its kind within ``distance``, or else itself.
     """
-    main = np.arange(len(sites))
+    main = np.arange(len(voxels))
     if not distance:
         return main
-    proximity = Proximity(domain, sites, distance)
-    nearest = np.full(len(sites), np.inf)
-    for index in range(len(sites)):
+    proximity = Proximity(domain, voxels, distance)
+    nearest = np.full(len(voxels), np.inf)
+    for index in range(len(voxels)):
         if main[index] == index:
             lower, distances = proximity.after(index)
             is_taken = (kinds[lower] == kinds[index]) & (distances < nearest[lower])
@@ -42,7 +42,7 @@ def add_main_peaks(
     numbers = peaks["peak"].to_numpy(int)
     signs = np.asarray(peaks.get("sign", np.ones(len(peaks))))
     order = np.argsort(-heights_of(peaks), kind="stable")
-    main = find_main(domain, domain.sites_of(peaks)[order], signs[order], options.min_distance)
+    main = find_main(domain, domain.voxels_of(peaks)[order], signs[order], options.min_distance)
     main_peak = np.empty_like(numbers)
     main_peak[order] = numbers[order][main]
     is_main = main_peak == numbers

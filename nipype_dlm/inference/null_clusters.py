@@ -27,13 +27,13 @@ class ClusterMeasures:
     def __init__(self, domain: Domain, height: float) -> None:
         self._finder = ClusterFinder(domain)
         self._height = height
-        self.kind_of_site = np.unique(self._finder.is_vertex, return_inverse=True)[1]
-        self.n_kinds = int(self.kind_of_site.max()) + 1
+        self.kind_of_voxel = np.unique(self._finder.is_vertex, return_inverse=True)[1]
+        self.n_kinds = int(self.kind_of_voxel.max()) + 1
 
     def above(self, values: np.ndarray) -> Scores:
         """Pick one map's values that pass the height, in either direction."""
-        sites = np.flatnonzero(np.abs(values) > self._height)
-        return Scores(values[sites], sites, np.zeros(len(sites), int))
+        voxels = np.flatnonzero(np.abs(values) > self._height)
+        return Scores(values[voxels], voxels, np.zeros(len(voxels), int))
 
     def of(self, above: Scores) -> np.ndarray:
         """Return the size (first row) and the mass of the cluster in which each value lies."""
@@ -41,13 +41,13 @@ class ClusterMeasures:
         # NumPy sorts 16-bit numbers much the fastest, and a batch has few maps.
         order = np.argsort((maps - maps.min(initial=2**31)).astype(np.uint16), kind="stable")
         labels = np.empty(len(order), int)
-        labels[order] = self._finder.label(maps[order], above.sites[order])
-        parts = [self._finder.sizes[above.sites], np.abs(above.values) - self._height]
+        labels[order] = self._finder.label(maps[order], above.voxels[order])
+        parts = [self._finder.sizes[above.voxels], np.abs(above.values) - self._height]
         return np.array([np.bincount(labels, part)[labels] for part in parts])
 
     def record_largest(self, above: Scores, largest: np.ndarray) -> None:
         """Enter each map's largest clusters, by measure, kind, direction and shuffle."""
-        index = self.kind_of_site[above.sites], (above.values < 0).astype(int), above.shuffles
+        index = self.kind_of_voxel[above.voxels], (above.values < 0).astype(int), above.shuffles
         places = np.ravel_multi_index(index, largest.shape[1:])
         for of_measure, measured in zip(largest, self.of(above), strict=True):
             np.maximum.at(of_measure.reshape(-1), places, measured)
@@ -94,15 +94,15 @@ def judge_clusters(
         return clusters, {}
     measures = ClusterMeasures(stat_map.domain, null.forming_height)
     above = measures.above(stat_map.values)
-    tops = stat_map.domain.sites_of(clusters)
+    tops = stat_map.domain.voxels_of(clusters)
     is_same_height = null.forming_height == forming_height(stat_map.statistic, options)
-    if not is_same_height or not np.isin(tops, above.sites).all():
+    if not is_same_height or not np.isin(tops, above.voxels).all():
         raise InputError(
             "The table and the null maps have other clusters. Give the step that made the null "
             "maps, ClusterTable and SignFlipClusters the same map and cluster_threshold."
         )
-    size, mass = measures.of(above)[:, np.searchsorted(above.sites, tops)]
-    kinds = measures.kind_of_site[tops]
+    size, mass = measures.of(above)[:, np.searchsorted(above.voxels, tops)]
+    kinds = measures.kind_of_voxel[tops]
     p_size = null.p_fwe("size", kinds, size)
     p_mass = null.p_fwe("mass", kinds, mass)
     summary: Summary = {

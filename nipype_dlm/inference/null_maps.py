@@ -1,4 +1,4 @@
-"""The scores of many null maps, a block of voxels or vertices at a time."""
+"""The scores of many null maps, a chunk of voxels or vertices at a time."""
 
 import math
 from collections.abc import Callable, Iterator
@@ -13,10 +13,10 @@ from .shuffles import Precision, Shuffles, SignFlips
 
 #: Maps that are held whole come in batches of so many values.
 VALUES_PER_BATCH = 2**23
-#: Sites and shuffles in one matrix product. Their scores stay in the processor's cache.
-BLOCK_SITES = 1024
-BLOCK_SHUFFLES = 256
-_MOST_SITES_PER_READ = 8192
+#: Voxels and shuffles in one matrix product. Their scores stay in the processor's cache.
+CHUNK_VOXELS = 1024
+CHUNK_SHUFFLES = 256
+_MOST_VOXELS_PER_READ = 8192
 _MOST_VALUES_PER_READ = 2**22
 # Threads share out the reads.
 _FEWEST_READS = 4
@@ -24,7 +24,7 @@ _FEWEST_READS = 4
 _MOST_SIGNS_FOR_PAIRS = 32
 _MAPS_SMOOTHED_AT_ONCE = 16
 
-#: Given some sites and their arranged residuals, returns a row of scores for each site.
+#: Given some voxels and their arranged residuals, returns a row of scores for each voxel.
 Scorer = Callable[[slice, np.ndarray], np.ndarray]
 
 
@@ -53,27 +53,27 @@ class NullMaps:
         self.dtype = dtype
         n_columns = model.tested.shape[1] + model.nuisance.shape[1]
         #: The values that a scorer holds, or makes at once, for each shuffle.
-        self.values_per_shuffle = n_columns * max(shuffles.projector_size, BLOCK_SITES)
-        widest = max(BLOCK_SITES, model.n_sites // _FEWEST_READS)
-        width = max(1, min(widest, _MOST_SITES_PER_READ, _MOST_VALUES_PER_READ // model.n_rows))
-        #: The ranges of sites whose residuals are read together.
-        self.reads = _split(slice(0, model.n_sites), width)
+        self.values_per_shuffle = n_columns * max(shuffles.projector_size, CHUNK_VOXELS)
+        widest = max(CHUNK_VOXELS, model.n_voxels // _FEWEST_READS)
+        width = max(1, min(widest, _MOST_VOXELS_PER_READ, _MOST_VALUES_PER_READ // model.n_rows))
+        #: The ranges of voxels whose residuals are read together.
+        self.reads = _split(slice(0, model.n_voxels), width)
 
-    def blocks(self, read: slice) -> Iterator[tuple[slice, np.ndarray]]:
-        """Yield the sites and the arranged residuals of each block of one read."""
+    def chunks(self, read: slice) -> Iterator[tuple[slice, np.ndarray]]:
+        """Yield the voxels and the arranged residuals of each chunk of one read."""
         of_full_model = self.model.read(read)
-        for sites in _split(read, BLOCK_SITES):
-            own = of_full_model[:, sites.start - read.start : sites.stop - read.start]
-            yield sites, self.shuffles.arranged(self.model.residuals(sites, own, self.dtype))
+        for voxels in _split(read, CHUNK_VOXELS):
+            own = of_full_model[:, voxels.start - read.start : voxels.stop - read.start]
+            yield voxels, self.shuffles.arranged(self.model.residuals(voxels, own, self.dtype))
 
     def scorer(self, drawn: np.ndarray) -> Scorer:
         """Make the function that scores these shuffles."""
         tested_part = self._tested_part(drawn)
         if not self.model.nuisance.size:
-            return lambda sites, residuals: tested_part(residuals)
+            return lambda voxels, residuals: tested_part(residuals)
         on_nuisance = self.shuffles.projector(drawn, self.model.nuisance, self.dtype)
 
-        def score(sites: slice, residuals: np.ndarray) -> np.ndarray:
+        def score(voxels: slice, residuals: np.ndarray) -> np.ndarray:
             left = _sum_of_squares(on_nuisance(residuals))
             np.subtract(1, left, out=left)
             return _over_root(tested_part(residuals), left, least=1e-12)
@@ -97,9 +97,9 @@ class _Smoothed(NullMaps):
         self._basis = np.hstack([model.tested, model.nuisance])
         self._least_squares = float(np.finfo(dtype).tiny)
 
-    def _all_blocks(self) -> Iterator[tuple[slice, np.ndarray]]:
+    def _all_chunks(self) -> Iterator[tuple[slice, np.ndarray]]:
         for read in self.reads:
-            yield from self.blocks(read)
+            yield from self.chunks(read)
 
 
 class _SmoothedByPairs(_Smoothed):
@@ -117,18 +117,18 @@ class _SmoothedByPairs(_Smoothed):
     ) -> None:
         super().__init__(model, shuffles, dtype)
         self._pairs = first, second = np.triu_indices(model.n_signs, 1)
-        self._terms = Stack.empty((1 + len(first), model.n_sites), dtype)
+        self._terms = Stack.empty((1 + len(first), model.n_voxels), dtype)
         has_sign = model.sign_of_row == np.arange(model.n_signs)[:, None]
         by_sign = (self._basis.T[:, None] * has_sign).astype(dtype)
-        for sites in self.reads:
-            residuals = model.residuals(sites, model.read(sites), dtype)
+        for voxels in self.reads:
+            residuals = model.residuals(voxels, model.read(voxels), dtype)
             terms = np.zeros((len(self._terms), residuals.shape[1]), dtype)
             terms[0] = np.square(residuals).sum(axis=0)
             for of_column in by_sign:
                 parts = of_column @ residuals
                 terms[0] -= np.square(parts).sum(axis=0)
                 terms[1:] -= 2 * parts[first] * parts[second]
-            self._terms.set_block(sites, terms)
+            self._terms.set_chunk(voxels, terms)
         starts = range(0, len(self._terms), _MAPS_SMOOTHED_AT_ONCE)
         done = ordered_map(self._smooth_terms, starts, n_threads)
         list(with_progress(done, "Smoothing variances", len(starts)))
@@ -139,12 +139,12 @@ class _SmoothedByPairs(_Smoothed):
         for row, values in zip(rows, smoothed, strict=True):
             self._terms.set_row(row, values)
 
-    def blocks(self, read: slice) -> Iterator[tuple[slice, np.ndarray]]:
-        """Yield each site's smoothed terms after its residuals."""
-        terms = self._terms.block(read).T
-        for sites, residuals in super().blocks(read):
-            own = terms[sites.start - read.start : sites.stop - read.start]
-            yield sites, np.hstack([residuals, own])
+    def chunks(self, read: slice) -> Iterator[tuple[slice, np.ndarray]]:
+        """Yield each voxel's smoothed terms after its residuals."""
+        terms = self._terms.chunk(read).T
+        for voxels, residuals in super().chunks(read):
+            own = terms[voxels.start - read.start : voxels.stop - read.start]
+            yield voxels, np.hstack([residuals, own])
 
     def scorer(self, drawn: np.ndarray) -> Scorer:
         tested_part = self._tested_part(drawn)
@@ -152,8 +152,8 @@ class _SmoothedByPairs(_Smoothed):
         products = np.vstack([np.ones(len(drawn)), drawn.T[first] * drawn.T[second]])
         products = products.astype(self.dtype)
 
-        def score(sites: slice, block: np.ndarray) -> np.ndarray:
-            residuals, terms = np.hsplit(block, [self.model.n_rows])
+        def score(voxels: slice, chunk: np.ndarray) -> np.ndarray:
+            residuals, terms = np.hsplit(chunk, [self.model.n_rows])
             return _over_root(tested_part(residuals), terms @ products, self._least_squares)
 
         return score
@@ -164,26 +164,26 @@ class _SmoothedByMap(_Smoothed):
 
     def __init__(self, model: ReducedModel, shuffles: Shuffles, dtype: Precision) -> None:
         super().__init__(model, shuffles, dtype)
-        self.values_per_shuffle = max(self.values_per_shuffle, model.n_sites)
+        self.values_per_shuffle = max(self.values_per_shuffle, model.n_voxels)
 
     def scorer(self, drawn: np.ndarray) -> Scorer:
         tested_part = self._tested_part(drawn)
         on_basis = self.shuffles.projector(drawn, self._basis, self.dtype)
-        squares = np.empty((len(drawn), self.model.n_sites), self.dtype)
-        for sites, residuals in self._all_blocks():
+        squares = np.empty((len(drawn), self.model.n_voxels), self.dtype)
+        for voxels, residuals in self._all_chunks():
             total = np.einsum("vi,vi->v", residuals, residuals)
-            squares[:, sites] = total - _sum_of_squares(on_basis(residuals)).T
+            squares[:, voxels] = total - _sum_of_squares(on_basis(residuals)).T
         squares = self._smooth(squares)
 
-        def score(sites: slice, residuals: np.ndarray) -> np.ndarray:
-            own = squares[:, sites].T.copy()
+        def score(voxels: slice, residuals: np.ndarray) -> np.ndarray:
+            own = squares[:, voxels].T.copy()
             return _over_root(tested_part(residuals), own, self._least_squares)
 
         return score
 
 
-def _split(sites: slice, width: int) -> list[slice]:
-    return [slice(i, min(i + width, sites.stop)) for i in range(sites.start, sites.stop, width)]
+def _split(voxels: slice, width: int) -> list[slice]:
+    return [slice(i, min(i + width, voxels.stop)) for i in range(voxels.start, voxels.stop, width)]
 
 
 def _sum_of_squares(parts: np.ndarray) -> np.ndarray:

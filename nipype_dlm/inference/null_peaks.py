@@ -15,16 +15,16 @@ from ..domains.domain import ABSENT, Neighbors
 from ..utils.threads import ordered_map, with_progress
 from .null_maps import NullMaps, Scorer
 
-_SITES_PER_SEARCH = 2048
-# Once the neighbours in this many slots are compared everywhere, few sites are left to ask about.
+_VOXELS_PER_SEARCH = 2048
+# Once the neighbours in this many slots are compared everywhere, few voxels are left to ask about.
 _DENSE_SLOTS = 6
 
 
 class Scores(NamedTuple):
-    """Some of the maps' scores, with each one's site and shuffle."""
+    """Some of the maps' scores, with each one's voxel and shuffle."""
 
     values: np.ndarray
-    sites: np.ndarray
+    voxels: np.ndarray
     shuffles: np.ndarray
 
 
@@ -49,9 +49,9 @@ class Searched:
 
 
 class _Scan(NamedTuple):
-    """What is kept of a batch's scores at some sites: the large ones, and each map's extremes."""
+    """What is kept of a batch's scores at some voxels: the large ones, and each map's extremes."""
 
-    #: In order, and counted by site and then by shuffle.
+    #: In order, and counted by voxel and then by shuffle.
     places: np.ndarray
     values: np.ndarray
     extremes: np.ndarray
@@ -84,7 +84,9 @@ class PeakSearch:
         maps = self.maps
         scorers = list(ordered_map(maps.scorer, [batch.drawn for batch in batches], n_threads))
         wholes = [
-            np.empty((maps.model.n_sites, len(batch.drawn)), maps.dtype) if batch.is_whole else None
+            np.empty((maps.model.n_voxels, len(batch.drawn)), maps.dtype)
+            if batch.is_whole
+            else None
             for batch in batches
         ]
         by_read = ordered_map(partial(self._scan_read, scorers, wholes), maps.reads, n_threads)
@@ -95,14 +97,14 @@ class PeakSearch:
         self, scorers: list[Scorer], wholes: list[np.ndarray | None], read: slice
     ) -> list[_Scan]:
         scans: list[list[_Scan]] = [[] for _ in scorers]
-        for sites, residuals in self.maps.blocks(read):
+        for voxels, residuals in self.maps.chunks(read):
             for score, whole, of_batch in zip(scorers, wholes, scans, strict=True):
-                scores = score(sites, residuals)
+                scores = score(voxels, residuals)
                 lowest = min(self.high, self.forming)
                 if whole is not None:
-                    whole[sites] = scores
+                    whole[voxels] = scores
                     lowest = self.forming
-                of_batch.append(_large_among(scores, sites, lowest))
+                of_batch.append(_large_among(scores, voxels, lowest))
         return list(map(_joined, scans))
 
     def searched(self, scanned: Scanned) -> Searched:
@@ -115,7 +117,7 @@ class PeakSearch:
         else:
             found = [
                 self._peaks_among(whole, np.arange(start, stop), direction)
-                for start, stop in pairwise([*range(0, len(whole), _SITES_PER_SEARCH), len(whole)])
+                for start, stop in pairwise([*range(0, len(whole), _VOXELS_PER_SEARCH), len(whole)])
                 for direction in self.directions
             ]
         is_clustered = np.abs(values) > self.forming
@@ -125,42 +127,42 @@ class PeakSearch:
             extremes=extremes,
         )
 
-    def _peaks_among(self, scores: np.ndarray, sites: np.ndarray, direction: int) -> Scores:
+    def _peaks_among(self, scores: np.ndarray, voxels: np.ndarray, direction: int) -> Scores:
         tops = np.greater_equal if direction > 0 else np.less_equal
         n_shuffles = scores.shape[1]
-        # An absent neighbour is replaced by the site itself, which it cannot fail to top.
-        around = np.array([self.neighbors.in_slot(s, sites) for s in self.neighbors.nearest_first])
-        around = np.where(around == ABSENT, sites, around)
-        in_block = scores[sites[0] : sites[-1] + 1]
-        is_top = np.ones(in_block.shape, bool)
+        # An absent neighbour is replaced by the voxel itself, which it cannot fail to top.
+        around = np.array([self.neighbors.in_slot(s, voxels) for s in self.neighbors.nearest_first])
+        around = np.where(around == ABSENT, voxels, around)
+        in_chunk = scores[voxels[0] : voxels[-1] + 1]
+        is_top = np.ones(in_chunk.shape, bool)
         for neighbor in around[:_DENSE_SLOTS]:
-            is_top &= tops(in_block, scores.take(neighbor, axis=0))
+            is_top &= tops(in_chunk, scores.take(neighbor, axis=0))
         row, shuffle = np.divmod(np.flatnonzero(is_top), n_shuffles)
-        value = in_block[row, shuffle]
+        value = in_chunk[row, shuffle]
         others = scores.take(around[_DENSE_SLOTS:].take(row, axis=1) * n_shuffles + shuffle)
         is_peak = tops(value, others).all(axis=0)
-        return Scores(direction * value[is_peak], sites[row[is_peak]], shuffle[is_peak])
+        return Scores(direction * value[is_peak], voxels[row[is_peak]], shuffle[is_peak])
 
     def _tops(self, places: np.ndarray, scores: np.ndarray, n_shuffles: int) -> Scores:
         """Of the high scores, at their sorted places, the peaks. What tops one is high too."""
-        sites, shuffles = np.divmod(places, n_shuffles)
+        voxels, shuffles = np.divmod(places, n_shuffles)
         left = np.arange(len(places))
         for slot in self.neighbors.nearest_first:
-            wanted = self.neighbors.in_slot(slot, sites[left]).astype(int) * n_shuffles
+            wanted = self.neighbors.in_slot(slot, voxels[left]).astype(int) * n_shuffles
             wanted += shuffles[left]
             nearest = np.minimum(np.searchsorted(places, wanted), len(places) - 1)
             left = left[(places[nearest] != wanted) | (scores[nearest] <= scores[left])]
-        return Scores(scores[left], sites[left], shuffles[left])
+        return Scores(scores[left], voxels[left], shuffles[left])
 
 
-def _large_among(scores: np.ndarray, sites: slice, lowest: float) -> _Scan:
+def _large_among(scores: np.ndarray, voxels: slice, lowest: float) -> _Scan:
     extremes = np.array([scores.max(axis=0), -scores.min(axis=0)])
-    # Most maps have no large score in so small a block.
+    # Most maps have no large score in so small a chunk.
     shuffles = np.flatnonzero(extremes.max(axis=0) > lowest)
     theirs = scores.take(shuffles, axis=1)
     large = np.flatnonzero(np.abs(theirs) > lowest)
     rows, columns = np.divmod(large, max(len(shuffles), 1))
-    places = (sites.start + rows) * scores.shape[1] + shuffles[columns]
+    places = (voxels.start + rows) * scores.shape[1] + shuffles[columns]
     return _Scan(places, theirs.take(large), extremes)
 
 

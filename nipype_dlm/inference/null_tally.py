@@ -25,7 +25,7 @@ from ..utils.threads import ordered_map, serial_blas
 from .cluster_table import forming_height
 from .null_choice import choose_null
 from .null_clusters import MEASURES, ClusterMeasures
-from .null_maps import BLOCK_SHUFFLES, VALUES_PER_BATCH, NullMaps, null_maps
+from .null_maps import CHUNK_SHUFFLES, VALUES_PER_BATCH, NullMaps, null_maps
 from .null_peaks import Batch, PeakSearch, Scanned, Scores
 from .peak_table import heights_of, signs_of
 from .reduced_model import ReducedModel, reaching
@@ -33,7 +33,7 @@ from .shuffles import Permutations, Shuffles, SignFlips, TeamFlips, suits_teams
 
 #: Shuffles are dealt to this many groups, whose spread gives the Monte Carlo error.
 N_GROUPS = 20
-#: Of a site whose peaks are not counted.
+#: Of a voxel whose peaks are not counted.
 NO_POOL = -1
 # Every peak is taken from enough shuffles to fill this many values, and from no fewer than these.
 _WHOLE_VALUES = 2**26
@@ -45,17 +45,17 @@ _THRIFTY_WHOLE_VALUES = 2**23
 _THRIFTY_WHOLE = (32, 256)
 # From the other shuffles, only peaks whose voxel-level p-value is below this are taken.
 _HIGH_P = 0.002
-# A large mask has null peaks to spare, so a calibration takes them among about so many sites.
-_THRIFTY_HIGH_SITES = 128
+# A large mask has null peaks to spare, so a calibration takes them among about so many voxels.
+_THRIFTY_HIGH_VOXELS = 128
 # A large score is kept with its place, which takes the room of this many values.
 _VALUES_PER_LARGE_SCORE = 3
 _MOST_LARGE_SCORES = 2**19
 # One pass over the residuals serves as many batches as hold this many values.
 _VALUES_PER_PASS = 2**25
-# Pools by the share of its neighbours that a site has: under 10 of 26, to 14, to 18, to 25, all.
+# Pools by the share of its neighbours that a voxel has: under 10 of 26, to 14, to 18, to 25, all.
 _POOL_EDGES = np.array([9.5, 14.5, 18.5, 25.5]) / 26
 _LEAST_POOL_SHARE = 0.02
-_LEAST_POOL_SITES = 100
+_LEAST_POOL_VOXELS = 100
 
 
 @dataclass(frozen=True, eq=False)
@@ -141,17 +141,19 @@ class NullPlan:
         self.n_whole = min(self._count_whole(is_thrifty), self.shuffles.n_shuffles)
         self._high_p = _HIGH_P
         if is_thrifty:
-            self._high_p = min(_HIGH_P, _THRIFTY_HIGH_SITES / self.model.n_sites)
+            self._high_p = min(_HIGH_P, _THRIFTY_HIGH_VOXELS / self.model.n_voxels)
         self._high = statistic.nominal_height(self._high_p)
         self.forming_height = forming_height(statistic, options)
         self._clusters = None
         if self.forming_height is not None:
             self._clusters = ClusterMeasures(stat_map.domain, self.forming_height)
 
-        self.pool_of_site = _pools(self._neighbors, self.model.n_sites, options.boundary != "exact")
-        pools = np.arange(self.pool_of_site.max() + 1)
+        self.pool_of_voxel = _pools(
+            self._neighbors, self.model.n_voxels, options.boundary != "exact"
+        )
+        pools = np.arange(self.pool_of_voxel.max() + 1)
         #: The pool of null peaks by which each observed peak is judged.
-        self.pool_of_peak = np.maximum(self.pool_of_site[stat_map.domain.sites_of(peaks)], 0)
+        self.pool_of_peak = np.maximum(self.pool_of_voxel[stat_map.domain.voxels_of(peaks)], 0)
         above = -np.inf if options.height_threshold is None else options.height_threshold
         self._asked_pools = np.concatenate([self.pool_of_peak, pools, pools])
         self._asked_heights = np.concatenate(
@@ -174,11 +176,11 @@ class NullPlan:
 
     def _count_whole(self, is_thrifty: bool) -> int:
         if is_thrifty:
-            n_usual = int(np.clip(_THRIFTY_WHOLE_VALUES // self.model.n_sites, *_THRIFTY_WHOLE))
+            n_usual = int(np.clip(_THRIFTY_WHOLE_VALUES // self.model.n_voxels, *_THRIFTY_WHOLE))
             return n_usual * max(1, self._options.flips // Options.flips)
         if self.shuffles.is_exact and self.shuffles.n_maps <= _MOST_EXACT:
             return self.shuffles.n_shuffles
-        return max(_WHOLE_VALUES // self.model.n_sites, _FEWEST_WHOLE)
+        return max(_WHOLE_VALUES // self.model.n_voxels, _FEWEST_WHOLE)
 
     def tally(self, job: int = 0, n_jobs: int = 1) -> Tally:
         """Count the null peaks of one of some jobs' shares of the chunks; by default, of all."""
@@ -221,21 +223,21 @@ class NullPlan:
         )
 
     def _chunks(self) -> list[range]:
-        size = int(np.clip(VALUES_PER_BATCH // self.model.n_sites, 8, BLOCK_SHUFFLES))
+        size = int(np.clip(VALUES_PER_BATCH // self.model.n_voxels, 8, CHUNK_SHUFFLES))
         whole = range(1, self.n_whole)
         rest = range(self.n_whole, self.shuffles.n_shuffles)
         return [whole[i : i + size] for i in range(0, len(whole), size)] + [
-            rest[i : i + BLOCK_SHUFFLES] for i in range(0, len(rest), BLOCK_SHUFFLES)
+            rest[i : i + CHUNK_SHUFFLES] for i in range(0, len(rest), CHUNK_SHUFFLES)
         ]
 
     def _passes(self, maps: NullMaps, chunks: Iterable[range]) -> Iterator[list[Batch]]:
         """Cut the chunks into batches, and gather as many of those as fit in memory at once."""
-        n_sites = self.model.n_sites
+        n_voxels = self.model.n_voxels
         large_share = self._high_p
         if self.forming_height is not None:
             plain = Statistic(self.model.statistic.df)
             large_share = max(large_share, np.exp(plain.logsf(self.forming_height)))
-        n_large = 2 * large_share * n_sites
+        n_large = 2 * large_share * n_voxels
         most = min(VALUES_PER_BATCH // maps.values_per_shuffle, _MOST_LARGE_SCORES // n_large)
         size = max(1, int(most))
         batches: list[Batch] = []
@@ -243,7 +245,7 @@ class NullPlan:
         for chunk in chunks:
             drawn = self.shuffles.draw(chunk)
             is_whole = chunk.start < self.n_whole
-            each = maps.values_per_shuffle + _VALUES_PER_LARGE_SCORE * n_large + n_sites * is_whole
+            each = maps.values_per_shuffle + _VALUES_PER_LARGE_SCORE * n_large + n_voxels * is_whole
             # A value of 64 bits counts twice.
             each *= np.dtype(maps.dtype).itemsize / 4
             for start in range(0, len(chunk), size):
@@ -260,8 +262,8 @@ class NullPlan:
         found = search.searched(scanned)
         numbers = scanned.batch.numbers
         peaks, above = (
-            Scores(self.model.to_statistic(values), sites, numbers.start + shuffles)
-            for values, sites, shuffles in (found.peaks, found.in_clusters)
+            Scores(self.model.to_statistic(values), voxels, numbers.start + shuffles)
+            for values, voxels, shuffles in (found.peaks, found.in_clusters)
         )
         tally = self._empty()
         self._count(tally, peaks)
@@ -273,10 +275,10 @@ class NullPlan:
     def _observed(self) -> Tally:
         observed = self._stat_map.values
         maps = [direction * observed for direction in self._directions]
-        sites = [find_peaks(values, self._neighbors) for values in maps]
-        heights = np.concatenate(list(map(np.take, maps, sites)))
+        voxels = [find_peaks(values, self._neighbors) for values in maps]
+        heights = np.concatenate(list(map(np.take, maps, voxels)))
         tally = self._empty()
-        self._count(tally, Scores(heights, np.concatenate(sites), np.zeros(len(heights), int)))
+        self._count(tally, Scores(heights, np.concatenate(voxels), np.zeros(len(heights), int)))
         tally.extremes[:, 0] = observed.max(), -observed.min()
         if self._clusters:
             self._clusters.record_largest(self._clusters.above(observed), tally.largest)
@@ -284,12 +286,12 @@ class NullPlan:
 
     def _count(self, tally: Tally, peaks: Scores) -> None:
         """Add some null peaks, by their heights, to a tally."""
-        heights, sites, shuffles = peaks
+        heights, voxels, shuffles = peaks
         is_high = (heights > self._high) | (shuffles >= self.n_whole)
         # The first N_GROUPS rows take the low peaks, and the rest the high ones.
         rows = shuffles % N_GROUPS + N_GROUPS * is_high
         counts = np.zeros((2 * N_GROUPS, len(self._asked_pools)), int)
-        pools = self.pool_of_site[sites]
+        pools = self.pool_of_voxel[voxels]
         for pool in np.unique(self._asked_pools):
             asked = np.flatnonzero(self._asked_pools == pool)
             asked = asked[np.argsort(self._asked_heights[asked])]
@@ -322,17 +324,17 @@ def plan_null_maps(
     return plans, choice.summary
 
 
-def _pools(neighbors: Neighbors, n_sites: int, interior_only: bool) -> np.ndarray:
+def _pools(neighbors: Neighbors, n_voxels: int, interior_only: bool) -> np.ndarray:
     """Put each voxel or vertex in a pool of those with a similar number of neighbours."""
-    sites = np.arange(n_sites)
-    n_possible = neighbors.n_possible(sites)
-    share = patterns_of(neighbors, sites).n_neighbors / np.maximum(n_possible, 1)
+    voxels = np.arange(n_voxels)
+    n_possible = neighbors.n_possible(voxels)
+    share = patterns_of(neighbors, voxels).n_neighbors / np.maximum(n_possible, 1)
     if interior_only:
         return np.where(share == share.max(), 0, NO_POOL)
     kinds = n_possible * (len(_POOL_EDGES) + 1) + np.digitize(share, _POOL_EDGES)
-    _, kind_of_site, sizes = np.unique(kinds, return_inverse=True, return_counts=True)
+    _, kind_of_voxel, sizes = np.unique(kinds, return_inverse=True, return_counts=True)
     # A thin pool could not give small p-values, so it joins the next.
-    least = max(_LEAST_POOL_SHARE * n_sites, _LEAST_POOL_SITES)
+    least = max(_LEAST_POOL_SHARE * n_voxels, _LEAST_POOL_VOXELS)
     pool_of_kind = np.zeros(len(sizes), int)
     pool = gathered = 0
     for kind, size in enumerate(sizes):
@@ -341,4 +343,4 @@ def _pools(neighbors: Neighbors, n_sites: int, interior_only: bool) -> np.ndarra
         if gathered >= least and sizes[kind + 1 :].sum() >= least:
             pool += 1
             gathered = 0
-    return pool_of_kind[kind_of_site]
+    return pool_of_kind[kind_of_voxel]

@@ -117,20 +117,20 @@ def tabulate_peaks(stat_map: StatMap, options: Options) -> tuple[pd.DataFrame, S
     neighbors = domain.neighbors(options.connectivity)
     directions = signs_of(stat_map, options)
     found = [find_peaks(sign * stat_map.values, neighbors) for sign in directions]
-    sites = np.concatenate(found)
+    voxels = np.concatenate(found)
     signs = np.repeat(directions, [len(of_sign) for of_sign in found])
-    stat = stat_map.values[sites].astype(float)
+    stat = stat_map.values[voxels].astype(float)
     heights = signs * stat
-    patterns = patterns_of(neighbors, sites)
-    is_tested = np.ones(len(sites), bool)
+    patterns = patterns_of(neighbors, voxels)
+    is_tested = np.ones(len(voxels), bool)
     if options.height_threshold is not None:
         is_tested &= heights > options.height_threshold
     if options.boundary == "exclude":
         is_tested &= ~patterns.on_edge
     rows = np.flatnonzero(is_tested)[np.argsort(-heights[is_tested], kind="stable")]
-    x, y, z = domain.positions(sites[rows]).T
+    x, y, z = domain.positions(voxels[rows]).T
     table = with_columns(
-        domain.addresses(sites[rows]),
+        domain.addresses(voxels[rows]),
         peak=np.arange(1, len(rows) + 1),
         x_mm=x,
         y_mm=y,

@@ -1,4 +1,4 @@
-"""Redraw a study around a stand-in for the truth, and see how far its peaks overstate that."""
+"""Redraw a study around its deconvolved map, and see how far its peaks overstate that."""
 
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
@@ -11,15 +11,15 @@ from ..model.stat_map import StatMap
 from ..model.study import Residuals
 from ..options import Options
 from ..utils.threads import ordered_map
+from .deconvolution import deconvolved_maps
 from .drawn_errors import DrawnErrors, Errors
 from .highest_peaks import HighestPeaks
-from .stand_in import stand_ins
 from .true_roughness import noise_fwhm, without_rough_noise
 
 #: Each draw of errors serves twice, once with its signs reversed.
 STUDIES_PER_DRAW = 2
 # Real noise is stronger in some studies than in others, and the weaker it was, the more of our map
-# is true. So draws are classed by their noise, and each class has a stand-in of its own.
+# is true. So draws are classed by their noise, and each class has its own deconvolved map.
 _N_NOISE_LEVELS = 4
 # Of so many draws, so many measure the noise's roughness, which varies most with few people.
 _ROUGHNESS_DRAWS = {64: 2, 128: 8, 256: 24, 512: 64, 1024: 128}
@@ -57,7 +57,7 @@ class Ranking:
         domain = stat_map.domain
         skips_edge = options.boundary == "exclude"
         self.neighbors = domain.neighbors(options.connectivity)
-        self.search = HighestPeaks(self.neighbors, domain.n_sites, skips_edge)
+        self.search = HighestPeaks(self.neighbors, domain.n_voxels, skips_edge)
         self._smooth = None
         if stat_map.statistic.is_pseudo:
             self._smooth = LocalMeans(domain, stat_map.statistic.variance_fwhm)
@@ -84,8 +84,8 @@ def redraw_peaks(
     noise_sds = np.sqrt(np.bincount(level, drawn.sds**2) / np.bincount(level))
     fitted = heights_of_map(stat_map).astype(np.float32)
     order = _likely_order(fitted, stat_map.domain, drawn, ranking.neighbors)
-    truths = stand_ins(fitted, order, stat_map.statistic, noise_sds.tolist())
-    n_at_once = 1 + _VALUES_AT_ONCE // stat_map.domain.n_sites
+    truths = deconvolved_maps(fitted, order, stat_map.statistic, noise_sds.tolist())
+    n_at_once = 1 + _VALUES_AT_ONCE // stat_map.domain.n_voxels
 
     def of_batch(first: int) -> list[np.ndarray]:
         draws = slice(first, first + n_at_once)
@@ -98,12 +98,12 @@ def redraw_peaks(
         found = []
         for sign, n_ranks, lowest in wanted:
             signed = ranked if sign > 0 else -ranked
-            sites = ranking.search.highest(signed, n_ranks, lowest)
-            sd = errors.sd[study // STUDIES_PER_DRAW, sites]
-            excess = heights[study, sites] - truth[study // STUDIES_PER_DRAW, sites] / sd
+            voxels = ranking.search.highest(signed, n_ranks, lowest)
+            sd = errors.sd[study // STUDIES_PER_DRAW, voxels]
+            excess = heights[study, voxels] - truth[study // STUDIES_PER_DRAW, voxels] / sd
             if scales is not None:
-                excess *= scales[study, sites]
-            found.append(np.array([signed[study, sites], sign * excess, sd], float))
+                excess *= scales[study, voxels]
+            found.append(np.array([signed[study, voxels], sign * excess, sd], float))
         return found
 
     by_sign = zip(
@@ -115,7 +115,7 @@ def redraw_peaks(
 def _likely_order(
     fitted: np.ndarray, domain: Domain, drawn: DrawnErrors, neighbors: Neighbors
 ) -> np.ndarray:
-    """Return a map that ranks the sites by their true heights better than the fitted one does."""
+    """Return a map that ranks the voxels by their true heights better than the fitted one does."""
     n_draws = _ROUGHNESS_DRAWS[drawn.n_draws]
 
     def each_draw() -> Iterator[Errors]:
@@ -133,12 +133,12 @@ def _likely_order(
 
 def _studies(truth: np.ndarray, errors: Errors) -> np.ndarray:
     """Return two maps of heights for each draw, one after the other."""
-    n_draws, n_sites = truth.shape
+    n_draws, n_voxels = truth.shape
     centre = truth if errors.by_skew is None else truth + errors.by_skew
-    heights = np.empty((n_draws, 2, n_sites), np.float32)
+    heights = np.empty((n_draws, 2, n_voxels), np.float32)
     np.add(centre, errors.along, out=heights[:, 0])
     np.subtract(centre, errors.along, out=heights[:, 1])
     if errors.across is not None:
         heights = np.sqrt(np.square(heights) + np.square(errors.across)[:, None])
     heights /= errors.sd[:, None]
-    return heights.reshape(-1, n_sites)
+    return heights.reshape(-1, n_voxels)

@@ -5,7 +5,7 @@ fitted to the result. Under sign flips each subject's residuals are first restor
 size, so a noisy subject stays noisy and keeps their place in the design. A block of dependent
 people shares one sign, or is moved whole, and so keeps what they have in common.
 
-With R the residuals at a site, scaled to unit length, S a shuffle, and the design's orthonormal
+With R the residuals at a voxel, scaled to unit length, S a shuffle, and the design's orthonormal
 basis split into tested columns T and nuisance columns N, a map's *score* is
 
     T'(S R) / sqrt(1 - |N'(S R)|^2)
@@ -26,8 +26,8 @@ from ..design.people import have_own_means
 from ..model.contrast_model import ContrastModel
 from ..model.statistic import Statistic
 from ..model.study import Residuals
+from .cr2 import NO_FREEDOM, CR2Scaling
 from .shuffles import Precision
-from .unshrinking import NO_FREEDOM, Unshrinking
 
 _HIGHEST_SCORE = 1 - 1e-12
 # Residuals are kept as 32-bit floats, so a map that equals the observed one does so only nearly.
@@ -60,7 +60,7 @@ class ReducedModel:
         blocks = tested.signs.block_of_row
         self.statistic = statistic
         self.domain = residuals.domain
-        self.n_sites = residuals.domain.n_sites
+        self.n_voxels = residuals.domain.n_voxels
         self.n_rows = len(blocks)
         self._stack = residuals.stack
         model = tested.model
@@ -77,7 +77,7 @@ class ReducedModel:
         #: The degrees of freedom of the residuals that are shuffled.
         self.df = model.df + self.tested.shape[1]
 
-        self._unshrink: Unshrinking | None = None
+        self._cr2: CR2Scaling | None = None
         is_free = np.ones(blocks.max() + 1, bool)
         if permuted:
             have_means = have_own_means(blocks, model).all()
@@ -89,9 +89,9 @@ class ReducedModel:
             if nuisance.shape[1]:
                 share = _TESTED_LEVERAGE_SHARE if refitted.shape[1] else 0
                 shrinking = _side_by_side(nuisance, np.sqrt(share) * self.tested)
-                self._unshrink = Unshrinking(shrinking, blocks)
+                self._cr2 = CR2Scaling(shrinking, blocks)
                 # The sign of a block that is fitted exactly would change nothing.
-                is_free = self._unshrink.is_free
+                is_free = self._cr2.is_free
         self.n_signs = int(is_free.sum())
         self.sign_of_row = np.maximum(np.cumsum(is_free) - 1, 0)[blocks]
 
@@ -105,14 +105,14 @@ class ReducedModel:
             self._expected_share = self.df / (self.df + n_nuisance) if permuted else 1.0
         self.nuisance = dense(refitted)
 
-    def read(self, sites: slice) -> np.ndarray:
-        """Return the full model's residuals, with a column for each of some sites."""
-        return self._stack.block(sites)
+    def read(self, voxels: slice) -> np.ndarray:
+        """Return the full model's residuals, with a column for each of some voxels."""
+        return self._stack.chunk(voxels)
 
-    def residuals(self, sites: slice, of_full_model: np.ndarray, dtype: Precision) -> np.ndarray:
-        """Return R, given what :meth:`read` gave for these sites."""
-        reduced = self._reduced(sites, of_full_model, dtype)
-        restored = self._unshrink(reduced) if self._unshrink else reduced
+    def residuals(self, voxels: slice, of_full_model: np.ndarray, dtype: Precision) -> np.ndarray:
+        """Return R, given what :meth:`read` gave for these voxels."""
+        reduced = self._reduced(voxels, of_full_model, dtype)
+        restored = self._cr2(reduced) if self._cr2 else reduced
         if self.statistic.is_pseudo:
             return restored
         if self._expected_share:
@@ -127,9 +127,9 @@ class ReducedModel:
         row = self._stack.row(number) / self._unit + self._restore[number] @ self._effect
         return row.astype(np.float32)
 
-    def _reduced(self, sites: slice, of_full_model: np.ndarray, dtype: Precision) -> np.ndarray:
+    def _reduced(self, voxels: slice, of_full_model: np.ndarray, dtype: Precision) -> np.ndarray:
         reduced = np.multiply(of_full_model, 1 / self._unit, dtype=dtype)
-        for weights, effect in zip(self._restore.T, self._effect[:, sites], strict=True):
+        for weights, effect in zip(self._restore.T, self._effect[:, voxels], strict=True):
             reduced += np.outer(weights.astype(dtype), effect.astype(dtype))
         return reduced
 

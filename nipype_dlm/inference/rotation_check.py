@@ -11,7 +11,7 @@ from ..model.stat_map import StatMap
 from ..model.statistic import Statistic
 from ..model.study import Residuals
 from ..noise.lags import residual_basis
-from ..noise.site_classes import NoiseModel
+from ..noise.noise_model import NoiseModel
 from ..options import Options
 from ..summary import CalibrationRecord, Shares, Summary
 from ..utils.threads import serial_blas
@@ -40,7 +40,7 @@ def check_calibration(
         raise InputError("check_calibration needs the model's residuals. Give --residuals.")
     domain = stat_map.domain
     n_maps = options.check_calibration or 0
-    if not domain.has_same_sites(residuals.domain):
+    if not domain.has_same_voxels(residuals.domain):
         raise InputError("The residuals and the map have different masks. Give both the same one.")
     null = ResidualMixtures(residuals, stat_map.statistic, options.seed)
     maps = (StatMap(values, null.statistic, domain) for values in null.draw(n_maps))
@@ -61,7 +61,7 @@ def check_calibration(
         }
     peaks = TheoryNull(replace(stat_map, statistic=statistic), noise, options).judged(table)
     p = np.exp(peak_tails(options.method, peaks, options.changed(rtol=_RTOL)).log_p)
-    at_peaks = noise.roughness(residuals)[peaks.sites]
+    at_peaks = noise.roughness(residuals)[peaks.voxels]
     low, high = np.quantile(at_peaks, [1 / 3, 2 / 3])
 
     def shares(levels: np.ndarray | tuple[float, ...], chosen: np.ndarray | slice) -> Shares:
@@ -134,7 +134,7 @@ class ResidualMixtures:
             n_now = min(at_once, n_maps - start)
             directions = np.vstack([self._directions() for _ in range(n_now)])
             with serial_blas():
-                projections = np.hstack([directions @ stack.block(part) for part in stack.slices()])
+                projections = np.hstack([directions @ stack.chunk(part) for part in stack.slices()])
             projections /= stack.lengths
             for cosines in projections.reshape(-1, self._width, stack.shape[1]):
                 explained = np.square(cosines).sum(axis=0)

@@ -4,7 +4,7 @@ import numpy as np
 from scipy import sparse
 
 from ..model.contrast_model import ContrastModel
-from .unshrinking import Unshrinking
+from .cr2 import CR2Scaling
 
 
 class Sandwich:
@@ -20,7 +20,7 @@ class Sandwich:
         self._model = tested.model
         self.name = "HC2" if blocks.max() + 1 == len(blocks) else "CR2"
         (estimator,) = tested.estimators
-        weights = Unshrinking(self._model.compact_basis, blocks)(estimator[:, None])[:, 0]
+        weights = CR2Scaling(self._model.compact_basis, blocks)(estimator[:, None])[:, 0]
         #: Takes residuals to each block's part of the effect's error.
         self._by_block = sparse.csr_array((weights, (blocks, np.arange(len(blocks)))))
         self._fitted = self._by_block @ self._model.compact_basis

@@ -12,7 +12,7 @@ from functools import partial, reduce
 
 import numpy as np
 
-#: Takes a block of residuals to their products with some columns, by site, column and shuffle.
+#: Takes a chunk of residuals to their products with some columns, by voxel, column and shuffle.
 Projector = Callable[[np.ndarray], np.ndarray]
 Precision = type[np.floating]
 
@@ -44,7 +44,7 @@ class Shuffles(ABC):
         """Make the function that projects residuals, shuffled in these ways, on some columns."""
 
     def arranged(self, residuals: np.ndarray) -> np.ndarray:
-        """Lay out a block of residuals, which has a column for each site, for the projectors."""
+        """Lay out a chunk of residuals, which has a column for each voxel, for the projectors."""
         return residuals.T
 
 
@@ -80,7 +80,7 @@ class TeamFlips(SignFlips):
     The subjects are dealt to T teams. One draw of their signs gives each team's total, and T
     patterns then come from flipping whole teams by the rows of a Hadamard matrix. Those rows form
     a group, so the test stays exact (Koning and Hemerik 2024), and each pattern by itself is as
-    random as any. It costs n / T + T products at a site, in place of n.
+    random as any. It costs n / T + T products at a voxel, in place of n.
     """
 
     def __init__(
@@ -116,8 +116,8 @@ class TeamFlips(SignFlips):
         def project(residuals: np.ndarray) -> np.ndarray:
             totals = residuals @ signed
             flipped = totals.reshape(n_teams, -1).T @ team_signs
-            by_site = flipped.reshape(residuals.shape[1], columns.shape[1], -1)
-            return by_site[..., skipped : skipped + len(drawn)]
+            by_voxel = flipped.reshape(residuals.shape[1], columns.shape[1], -1)
+            return by_voxel[..., skipped : skipped + len(drawn)]
 
         return project
 

@@ -11,14 +11,14 @@ from ..heights.histograms import relative_error
 from ..heights.mcdlm import MARGIN, MonteCarloLaw, sample_law
 from ..model.stat_map import StatMap
 from ..model.statistic import Statistic, invert_logsf, probability
-from ..noise.site_classes import NoiseModel
+from ..noise.noise_model import NoiseModel
 from ..options import Options
 from ..summary import Summary, merge
 from .law_choice import Peaks, caveats, doubt_method, misfit, peak_tails
 from .peak_table import heights_of, signs_of
 from .pvalues import FamilyWise, PeakPValues
 
-# The precision is checked at the heights that this many sites are expected to exceed.
+# The precision is checked at the heights that this many voxels are expected to exceed.
 _CHECKED_COUNTS = np.array([1, 0.05, 1e-8])
 _NEARLY_GAUSSIAN_DF = 100
 
@@ -37,12 +37,12 @@ class TheoryNull:
     def judged(self, peaks: pd.DataFrame) -> Peaks:
         """Give a table's peaks the neighbours by which the boundary rule judges them."""
         domain = self.stat_map.domain
-        sites = domain.sites_of(peaks)
-        patterns = patterns_of(domain.neighbors(self.options.connectivity), sites)
+        voxels = domain.voxels_of(peaks)
+        patterns = patterns_of(domain.neighbors(self.options.connectivity), voxels)
         as_interior = self.options.boundary == "interior"
         return Peaks(
             heights=heights_of(peaks),
-            sites=sites,
+            voxels=voxels,
             patterns=patterns.complete if as_interior else patterns.present,
             connectivity=self.options.connectivity,
             statistic=self.stat_map.statistic,
@@ -102,25 +102,25 @@ def describe_shortfall(n_short: int, rtol: float) -> list[str]:
 
 
 class PeakCount:
-    """The sum over the sites of P(height > u and peak).
+    """The sum over the voxels of P(height > u and peak).
 
-    Each draw of the sampler is given the neighbours of a site picked at random, so the cost does
+    Each draw of the sampler is given the neighbours of a voxel picked at random, so the cost does
     not depend on how many distinct patterns there are, and the standard error covers the picking.
     """
 
     def __init__(self, noise: NoiseModel, statistic: Statistic, options: Options) -> None:
         self._statistic = statistic
-        self._n_sites = noise.domain.n_sites
-        sites = np.arange(self._n_sites)
-        patterns = patterns_of(noise.domain.neighbors(options.connectivity), sites).present
-        log_tails = np.log(_CHECKED_COUNTS / self._n_sites)
+        self._n_voxels = noise.domain.n_voxels
+        voxels = np.arange(self._n_voxels)
+        patterns = patterns_of(noise.domain.neighbors(options.connectivity), voxels).present
+        log_tails = np.log(_CHECKED_COUNTS / self._n_voxels)
 
         def precise(sums: np.ndarray) -> bool:
             return bool(relative_error(sums).max() <= MARGIN * options.rtol)
 
-        #: For each class of sites, the expected number of its peaks, and their law.
+        #: For each class of voxels, the expected number of its peaks, and their law.
         self._parts: list[tuple[float, MonteCarloLaw]] = []
-        for noise_class in noise.classes_among(sites, options.connectivity):
+        for noise_class in noise.classes_among(voxels, options.connectivity):
             law = sample_law(
                 noise_class.vicinity,
                 statistic,
@@ -136,4 +136,4 @@ class PeakCount:
     def log_above(self, u: np.ndarray) -> np.ndarray:
         """Return the log expected count, held to Bonferroni's despite sampling error."""
         total = np.logaddexp.reduce([np.log(count) + law.logsf(u) for count, law in self._parts])
-        return np.minimum(total, np.log(self._n_sites) + self._statistic.logsf(u))
+        return np.minimum(total, np.log(self._n_voxels) + self._statistic.logsf(u))

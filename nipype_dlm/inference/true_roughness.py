@@ -1,6 +1,6 @@
 """Put a fitted map's heights in an order that is about as smooth as the truth.
 
-Noise gives a broad effect many small peaks. Were they kept in the stand-in for the truth, the
+Noise gives a broad effect many small peaks. Were they kept in the deconvolved map, the
 redrawn studies would find them again, and pass them as real.
 """
 
@@ -11,7 +11,7 @@ import numpy as np
 from ..domains.domain import ABSENT, Domain, Neighbors
 from ..domains.local_means import LocalMeans
 
-_SAMPLED_SITES = 4096
+_SAMPLED_VOXELS = 4096
 _NEAREST_SLOTS = 6
 # Of neighbours' errors. Outside this range, the kernel would be a point or a whole region.
 _CORRELATIONS = (0.5, 0.999)
@@ -22,8 +22,8 @@ _SCALES = (0.6, 1.5)
 def noise_fwhm(
     domain: Domain, neighbors: Neighbors, errors: Iterable[np.ndarray], sd: float
 ) -> float:
-    """Return the FWHM in mm of some maps of errors with a known SD, or 0 if no sites touch."""
-    sampled = np.arange(0, domain.n_sites, 1 + domain.n_sites // _SAMPLED_SITES)
+    """Return the FWHM in mm of some maps of errors with a known SD, or 0 if no voxels touch."""
+    sampled = np.arange(0, domain.n_voxels, 1 + domain.n_voxels // _SAMPLED_VOXELS)
     slots = neighbors.nearest_first[:_NEAREST_SLOTS]
     beside = np.array([neighbors.in_slot(slot, sampled) for slot in slots])
     touches = beside != ABSENT
@@ -69,7 +69,7 @@ def without_rough_noise(
 
 
 def _kept(detail: np.ndarray, weights: np.ndarray, expected: float, most: float) -> np.ndarray:
-    """Return the share to keep at each site, given the noise's weighted and largest squares."""
+    """Return the share to keep at each voxel, given the noise's weighted and largest squares."""
     squares = np.square(detail)
     seen = weights @ squares
     usually = np.sqrt(1 - expected / seen) if seen > expected else 0

@@ -24,8 +24,8 @@ def check_magnitude(largest: float, name: str) -> None:
 class Magnitudes:
     """The largest size that each voxel or vertex has had, over some images."""
 
-    def __init__(self, n_sites: int) -> None:
-        self._sizes = np.zeros(n_sites, np.float32)
+    def __init__(self, n_voxels: int) -> None:
+        self._sizes = np.zeros(n_voxels, np.float32)
         self._largest = 0.0
         self._name_of_largest = ""
 

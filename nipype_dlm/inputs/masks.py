@@ -253,7 +253,7 @@ def search_region(
     whole = SurfaceDomain(layout, meshes)
     summary["structures"] = layout.mesh_sizes
     if is_automatic(mask):
-        return SurfaceRegion("auto", np.ones(whole.n_sites, bool), summary, whole)
+        return SurfaceRegion("auto", np.ones(whole.n_voxels, bool), summary, whole)
     labels = SurfaceLabels(mask, "mask")
     inside = labels.as_mask(layout)[whole.entries]
     summary = merge(summary, {"inputs": {"mask_files": labels.paths}}, labels.summary)
@@ -285,7 +285,7 @@ def check_region(images: AnyImageSet, mask: ImagesSource | None, mesh: MeshSourc
 def within_mask(domain: Domain, mask: ImagesSource | None, name: str) -> tuple[np.ndarray, Summary]:
     """Mark those voxels or vertices of the map ``name`` that lie in a mask, and check their fit."""
     if is_automatic(mask):
-        return np.ones(domain.n_sites, bool), {}
+        return np.ones(domain.n_voxels, bool), {}
     if isinstance(domain, SurfaceDomain):
         labels = SurfaceLabels(mask, "mask")
         keep = labels.as_mask(domain.layout)[domain.entries]

@@ -31,7 +31,7 @@ from .volumes import ImageFile
 # With fewer voxels or vertices than this to a dimension, the rank may be the mask's own.
 _VOXELS_PER_DIMENSION = 5
 _FEWEST_RESIDUALS = 3
-_SITES_FOR_RANK = 5000
+_VOXELS_FOR_RANK = 5000
 # A program may have saved only some of the residuals, but hardly fewer than this share.
 LEAST_SAVED = 0.8
 # 3dttest++ stores every z above 8.2 as this.
@@ -103,9 +103,9 @@ def open_map(
 
 def _with_df_of(residuals: AnyImageSet, kind: MapKind) -> MapKind:
     """Take a z map to come from the t test whose residuals these are."""
-    sites = np.flatnonzero(np.isfinite(kind.values) & (kind.values != 0))
-    sites = sites[:: 1 + len(sites) // max(_SITES_FOR_RANK, 50 * len(residuals.names))]
-    rows = np.array(list(residuals.map(lambda _, values: values.ravel()[sites], 1)), float)
+    voxels = np.flatnonzero(np.isfinite(kind.values) & (kind.values != 0))
+    voxels = voxels[:: 1 + len(voxels) // max(_VOXELS_FOR_RANK, 50 * len(residuals.names))]
+    rows = np.array(list(residuals.map(lambda _, values: values.ravel()[voxels], 1)), float)
     rows = rows[:, np.isfinite(rows).all(axis=0) & (np.ptp(rows, axis=0) > 0)]
     rows = (rows / np.abs(rows).max(axis=0)).astype(np.float32)
     if not rows.size:
@@ -307,7 +307,7 @@ def read_residuals_alone(
     images: AnyImageSet, region: SearchRegion, df: float | None, n_threads: int | None
 ) -> tuple[Residuals, Summary]:
     """Read residuals that come without their map, and raise the same doubts as with it."""
-    everywhere = np.ones(region.domain.n_sites, bool)
+    everywhere = np.ones(region.domain.n_voxels, bool)
     residuals, keep = read_residuals(images, region, everywhere, n_threads)
     reach = check_reach(region, keep, np.zeros(1), residuals.stack.lengths, len(images.names) - 1)
     found = merge(images.summary, region.summary, reach, check_df(residuals, df) if df else {})

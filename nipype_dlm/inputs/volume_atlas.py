@@ -164,7 +164,7 @@ def _mask_of(lattice: Lattice) -> Volume:
 
 def _evidence_against_mni(domain: Domain | None, is_declared_mni: bool | None) -> str:
     if domain is not None and not isinstance(domain, Lattice):
-        if not lie_in_brain(domain.positions(np.arange(domain.n_sites))):
+        if not lie_in_brain(domain.positions(np.arange(domain.n_voxels))):
             return "much of the mesh lies outside the MNI152 brain"
         meshes = domain.meshes if isinstance(domain, SurfaceDomain) else {}
         if not all(_is_folded(mesh) for name, mesh in meshes.items() if name in CORTICES):

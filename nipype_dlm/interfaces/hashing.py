@@ -110,8 +110,8 @@ def _checksum(path: str, stamps: FileStamps) -> int:
             file.seek(max(os.path.getsize(path) - 8, 0))
         else:
             file.seek(0)
-        while block := file.read(2**20):
-            checksum = crc32(block, checksum)
+        while chunk := file.read(2**20):
+            checksum = crc32(chunk, checksum)
     return checksum
 
 

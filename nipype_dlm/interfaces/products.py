@@ -36,7 +36,7 @@ from ..model.contrast_model import ContrastModel
 from ..model.stat_map import StatMap
 from ..model.statistic import Statistic
 from ..model.study import MaskedImages, Residuals
-from ..noise.site_classes import NoiseModel
+from ..noise.noise_model import NoiseModel
 from ..noise.smoothness import Smoothness
 from ..noise.surface_noise import load_covariance
 from ..options import Options
@@ -142,7 +142,7 @@ def _load_domain(mask_file: object, inputs: NodeInputs) -> Domain | None:
 
 
 def _save_domain(domain: Domain, state: Products, stem: Path) -> Path:
-    return save_map(WorkingMap(np.ones((1, domain.n_sites), bool), domain), stem)
+    return save_map(WorkingMap(np.ones((1, domain.n_voxels), bool), domain), stem)
 
 
 def _load_stat_map(source: object, inputs: NodeInputs) -> StatMap | None:
@@ -187,8 +187,8 @@ def _is_overruled(working: WorkingMap, traits: Inputs) -> bool:
 
 def _within(domain: Domain, mask: object, name: str) -> tuple[np.ndarray, Summary]:
     working = load_map(mask)
-    if working and working.domain.has_same_sites(domain):
-        return np.ones(domain.n_sites, bool), {}
+    if working and working.domain.has_same_voxels(domain):
+        return np.ones(domain.n_voxels, bool), {}
     if working and isinstance(working.domain, SurfaceDomain) and isinstance(domain, SurfaceDomain):
         return np.isin(domain.entries, working.domain.entries), {}
     return within_mask(domain, mask, name)
@@ -196,7 +196,7 @@ def _within(domain: Domain, mask: object, name: str) -> tuple[np.ndarray, Summar
 
 def _describe_map(stat_map: StatMap, summary: Summary, contrast: ContrastRecord) -> Summary:
     """Pick what a summary must say of a map, should a chain of interfaces not pass its facts on."""
-    n_voxels = stat_map.domain.n_sites
+    n_voxels = stat_map.domain.n_voxels
     as_it_stands = mask_record("auto", stat_map.values, n_voxels, n_voxels)
     described: Summary = {
         "contrast": {"label": contrast["label"], "description": contrast["description"]},
@@ -253,7 +253,7 @@ def _load_rows(source: object, inputs: NodeInputs) -> np.ndarray:
     working = load_map(source)
     if working is None:
         return np.atleast_2d(domain.values_of(nib.load(source)))
-    if working.domain.has_same_sites(domain):
+    if working.domain.has_same_voxels(domain):
         return working.rows
     return np.atleast_2d(domain.values_of(working.domain.to_image(working.rows)))
 
@@ -311,7 +311,7 @@ def _load_peaks(path: str, inputs: NodeInputs) -> pd.DataFrame:
 
 def _lie_in(peaks: pd.DataFrame, domain: Domain) -> bool:
     try:
-        places = domain.positions(domain.sites_of(peaks))
+        places = domain.positions(domain.voxels_of(peaks))
     except (ValueError, LookupError):  # They are past its edge, or of another kind.
         return False
     return np.allclose(places, peaks[COORDINATES].to_numpy(float), atol=0.01)
@@ -326,7 +326,7 @@ def _load_tally(paths: Sequence[str], inputs: NodeInputs) -> Tallies | None:
 
 def _load_smoothness(path: str, inputs: NodeInputs) -> Smoothness:
     smoothness = load_record(path, Smoothness)
-    if smoothness.rho.shape[1] != inputs["domain"].n_sites:
+    if smoothness.rho.shape[1] != inputs["domain"].n_voxels:
         raise InputError(f"{path} was estimated in another mask. Give both steps the same one.")
     return smoothness
 

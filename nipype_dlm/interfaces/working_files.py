@@ -53,7 +53,7 @@ def load_stack(path: PathLike) -> Residuals:
         domain = Lattice(np.load(file), np.load(file), header["code"])
     else:
         domain = read_domain(np.load(file).tobytes(), str(path))
-    shape = len(header["names"]), domain.n_sites
+    shape = len(header["names"]), domain.n_voxels
     stack = FileStack(file, shape, header["dtype"], file.tell())
     return Residuals(
         stack, domain, header["names"], header.get("df"), is_smoothed=header["is_smoothed"]

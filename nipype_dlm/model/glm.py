@@ -47,7 +47,7 @@ def fit_glm(
     n_threads: int | None = None,
     calibrated: bool = False,
 ) -> list[Fit]:
-    """Fit each distinct model once, a block of sites at a time, and test every contrast.
+    """Fit each distinct model once, a chunk of voxels at a time, and test every contrast.
 
     ``calibrated`` says that null maps will be chosen to suit each contrast.
     """
@@ -114,7 +114,7 @@ class _Fitted:
         self, study: Study, contrasts: list[Contrast], null_value: float, n_threads: int | None
     ) -> None:
         level = contrasts[0].transformed
-        n_sites = study.data.domain.n_sites
+        n_voxels = study.data.domain.n_voxels
         self._stack = study.data.stack
         self._level = level
         self._null_value = null_value
@@ -124,39 +124,39 @@ class _Fitted:
             contrast: self.model.estimators(contrast.model_weights) for contrast in contrasts
         }
         self.effects = {
-            contrast: np.empty((len(contrast.weights), n_sites)) for contrast in contrasts
+            contrast: np.empty((len(contrast.weights), n_voxels)) for contrast in contrasts
         }
-        self.residuals = Stack.empty((len(self.names), n_sites), np.float32)
-        self.variance = np.empty(n_sites)
+        self.residuals = Stack.empty((len(self.names), n_voxels), np.float32)
+        self.variance = np.empty(n_voxels)
         with serial_blas():
             slices = self._stack.slices()
-            blocks = ordered_map(self._fit_block, slices, n_threads)
-            shares, skews = zip(*with_progress(blocks, "Fitting", len(slices)), strict=True)
-        #: Each row's squared residuals in units of the site's variance, summed over the sites.
+            chunks = ordered_map(self._fit_chunk, slices, n_threads)
+            shares, skews = zip(*with_progress(chunks, "Fitting", len(slices)), strict=True)
+        #: Each row's squared residuals in units of the voxel's variance, summed over the voxels.
         self.shares = np.sum(shares, axis=0)
         sampled = np.concatenate(skews)
         #: The residuals' skewness at the usual voxel or vertex. For a plain mean it is left at 0.
         self.skewness = float(np.median(sampled)) if len(sampled) else 0.0
 
-    def _fit_block(self, sites: slice) -> tuple[np.ndarray, np.ndarray]:
-        block = self._stack.block(sites).astype(float)
+    def _fit_chunk(self, voxels: slice) -> tuple[np.ndarray, np.ndarray]:
+        chunk = self._stack.chunk(voxels).astype(float)
         if self._null_value:
-            block -= self._null_value
+            chunk -= self._null_value
         if self._level is not None:
-            block = self._level.transform @ block
+            chunk = self._level.transform @ chunk
         for contrast, estimators in self.estimators.items():
-            self.effects[contrast][:, sites] = estimators @ block
-        coefficients = self.model.compact_basis.T @ block
-        block -= self.model.compact_basis @ coefficients
-        self.residuals.set_block(sites, block)
-        skews = np.zeros(0) if self.model.is_plain_mean else _skewness(block[:, ::_SKEW_STRIDE])
-        squares = np.square(block, out=block).sum(axis=0)
+            self.effects[contrast][:, voxels] = estimators @ chunk
+        coefficients = self.model.compact_basis.T @ chunk
+        chunk -= self.model.compact_basis @ coefficients
+        self.residuals.set_chunk(voxels, chunk)
+        skews = np.zeros(0) if self.model.is_plain_mean else _skewness(chunk[:, ::_SKEW_STRIDE])
+        squares = np.square(chunk, out=chunk).sum(axis=0)
         # Residuals no larger than the data's rounding mean an exact fit, not a small variance.
         rounding = max(4 * float(np.finfo(self._stack.dtype).eps), 1e-12) ** 2
         noisy = squares > rounding * np.square(coefficients).sum(axis=0)
         df = self.model.df
-        self.variance[sites] = np.where(noisy, squares / df, 0)
-        return block @ np.divide(df, squares, out=np.zeros_like(squares), where=noisy), skews
+        self.variance[voxels] = np.where(noisy, squares / df, 0)
+        return chunk @ np.divide(df, squares, out=np.zeros_like(squares), where=noisy), skews
 
 
 def _skewness(residuals: np.ndarray) -> np.ndarray:
@@ -205,11 +205,11 @@ def check_constant(study: Study, null_value: float) -> Summary:
     if study.design.model.spans(np.ones(n_images)):
         return {}
     stack = study.data.stack
-    blocks = (stack.block(sites).astype(float) - null_value for sites in stack.slices())
-    t = np.concatenate([block.mean(axis=0) / block.std(axis=0, ddof=1) for block in blocks])
+    chunks = (stack.chunk(voxels).astype(float) - null_value for voxels in stack.slices())
+    t = np.concatenate([chunk.mean(axis=0) / chunk.std(axis=0, ddof=1) for chunk in chunks])
     p = np.sort(2 * stdtr(n_images - 1, -np.abs(t) * np.sqrt(n_images)))
     start = f"The design ({listing(matrix)}) has no intercept and cannot fit a constant"
-    # Simes's test of a mean of 0 at every site.
+    # Simes's test of a mean of 0 at every voxel.
     if (p > _MEAN_LEVEL * np.arange(1, len(p) + 1) / len(p)).all():
         return {"notes": [f"{start}. It was used as given, since the images' mean is near 0."]}
     return Doubt.NO_INTERCEPT.raised(

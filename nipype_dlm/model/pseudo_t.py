@@ -16,7 +16,7 @@ def smooth_variance_of(
 ) -> tuple[StatMap, Summary]:
     """Turn a t map into a pseudo-t map, or an F map into a pseudo-F map."""
     ordinary = stat_map.ordinary
-    if not ordinary.statistic.df or not ordinary.domain.has_same_sites(residuals.domain):
+    if not ordinary.statistic.df or not ordinary.domain.has_same_voxels(residuals.domain):
         raise InputError("A pseudo-t needs a t or F map and its own residuals, from FitModel.")
     squares = residuals.stack.lengths**2
     with serial_blas():

@@ -13,13 +13,13 @@ _INTENT_NAMES = {"z": "z score", "t": "t test", "F": "f test"}
 
 @dataclass(frozen=True, eq=False)
 class StatMap:
-    """A statistic at each site. ``given_as_z`` marks a t or F map that we turned back from z."""
+    """A statistic at each voxel. ``given_as_z`` marks a t or F map that we turned back from z."""
 
     values: np.ndarray
     statistic: Statistic
     domain: Domain
     given_as_z: bool = False
-    #: For a pseudo-t, the values that each site's own variance gives.
+    #: For a pseudo-t, the values that each voxel's own variance gives.
     ordinary_values: np.ndarray | None = None
 
     @property

@@ -10,7 +10,7 @@ from ..errors import InputError
 
 @dataclass(frozen=True, eq=False)
 class MaskedImages:
-    """The values of some images at a domain's sites."""
+    """The values of some images at a domain's voxels."""
 
     stack: Stack
     domain: Domain

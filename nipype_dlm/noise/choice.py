@@ -15,8 +15,8 @@ from ..summary import InputsRecord, Summary
 from ..utils.files import PathLike, is_file
 from .covariance import NeighborhoodCovariance, estimate
 from .lags import lag_sums, residual_basis
+from .noise_model import NoiseModel
 from .roughness import FOR_THEORY, with_classes
-from .site_classes import NoiseModel
 from .smoothness import Smoothness, estimate_smoothness
 from .surface_noise import FEW_PAIRS_PER_DF, SurfaceCovariance, estimate_on_surface, load_covariance
 

@@ -11,13 +11,13 @@ from typing import cast
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from ..domains.neighborhoods import block_index
+from ..domains.neighborhoods import cube_index
 from ..errors import InputError
 from ..summary import CovarianceInfo, CovarianceRecord, PackedLabels
 from ..utils.files import PathLike, check_format_version, read_json, replace_text
 from .given_residuals import ArrayOrImage, mask_residuals
 from .kernels import AxisCorrelation, kernel_correlation, lag_matrix, per_axis, rho_correlation
-from .lags import LagSums, block_correlations, lag_sums, residual_basis
+from .lags import LagSums, cube_correlations, lag_sums, residual_basis
 from .matrices import NDIM_OF_SIZE, correlation_matrix, nearest_valid
 
 FORMAT_VERSION = 1
@@ -27,7 +27,7 @@ _ROUNDING = 2e-3
 
 @dataclass(frozen=True, eq=False)
 class NeighborhoodCovariance:
-    """The correlations within a block of 3**D voxels. Build one with a ``from_*`` method.
+    """The correlations within a cube of 3**D voxels. Build one with a ``from_*`` method.
 
     Attributes
     ----------
@@ -58,7 +58,7 @@ class NeighborhoodCovariance:
     def rho(self) -> NDArray[np.float64]:
         """The correlation of adjacent voxels along each axis."""
         centre = len(self.matrix) // 2
-        adjacent = block_index(np.eye(self.ndim, dtype=int))
+        adjacent = cube_index(np.eye(self.ndim, dtype=int))
         return self.matrix[centre, adjacent]
 
     @property
@@ -242,7 +242,7 @@ class NeighborhoodCovariance:
     def _separable(
         cls, correlation: AxisCorrelation, widths: np.ndarray, source: str
     ) -> "NeighborhoodCovariance":
-        # Eq. 11: the block's matrix is the Kronecker product of a 3 x 3 matrix for each axis.
+        # Eq. 11: the cube's matrix is the Kronecker product of a 3 x 3 matrix for each axis.
         along_axes = [correlation(width, lag_matrix(3)) for width in widths]
         return repaired(reduce(np.kron, along_axes), {"source": source})
 
@@ -256,7 +256,7 @@ def repaired(matrix: np.ndarray, info: CovarianceInfo) -> NeighborhoodCovariance
 
 def estimate(totals: LagSums, df: float, isotropic: bool = False) -> NeighborhoodCovariance:
     """The covariance of residuals with these sums and degrees of freedom."""
-    matrix = block_correlations(totals, df, isotropic)
+    matrix = cube_correlations(totals, df, isotropic)
     info: CovarianceInfo = {
         "source": "residuals",
         "df": float(df),

@@ -6,12 +6,12 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from ..domains.neighborhoods import block_offsets, flat_steps
+from ..domains.neighborhoods import cube_offsets, flat_steps
 from ..domains.stack import Stack
 from ..errors import InputError
 from ..utils.threads import ordered_map, serial_blas, with_progress
 
-# Half of the 5**D - 1 lags within a block.
+# Half of the 5**D - 1 lags within a cube.
 _NDIM_OF_N_LAGS = {2: 1, 12: 2, 62: 3}
 # SciPy's hyp2f1 overflows above this, where its series converges at once.
 _MANY_DF = 100
@@ -45,7 +45,7 @@ class LagSums(NamedTuple):
 
 
 def half_lags(ndim: int) -> np.ndarray:
-    """One of each opposite pair of the lags between two voxels of a block."""
+    """One of each opposite pair of the lags between two voxels of a cube."""
     lags = np.array(list(product(range(-2, 3), repeat=ndim)))
     return lags[len(lags) // 2 + 1 :]
 
@@ -79,8 +79,8 @@ def lag_sums(residuals: Stack, mask: np.ndarray, n_threads: int | None = None) -
     return LagSums(np.sum(per_batch, axis=0), np.array(pairs))
 
 
-def block_correlations(totals: LagSums, df: float, isotropic: bool) -> np.ndarray:
-    """The correlation matrix of a block of 3**D voxels, corrected for bias but not repaired."""
+def cube_correlations(totals: LagSums, df: float, isotropic: bool) -> np.ndarray:
+    """The correlation matrix of a cube of 3**D voxels, corrected for bias but not repaired."""
     if df == np.inf:
         raise InputError("df must be finite: the number of images less the rank of the design.")
     if not df >= 2:
@@ -108,7 +108,7 @@ def _as_matrix(correlation: np.ndarray, ndim: int) -> np.ndarray:
     """From the correlation at each of :func:`half_lags`."""
     # Opposite lags have the same correlation. Lags from -2 to 2 are at the indices 0 to 4.
     by_lag = np.concatenate([correlation[::-1], [1.0], correlation]).reshape((5,) * ndim)
-    offsets = block_offsets(ndim)
+    offsets = cube_offsets(ndim)
     indices = offsets[:, None] - offsets + 2
     return by_lag[tuple(np.moveaxis(indices, -1, 0))]
 

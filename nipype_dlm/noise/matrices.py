@@ -1,4 +1,4 @@
-"""Checking and repairing the correlation matrix of a block of 3**D voxels."""
+"""Checking and repairing the correlation matrix of a cube of 3**D voxels."""
 
 import numpy as np
 from numpy.typing import ArrayLike

@@ -26,14 +26,14 @@ class RingSums:
     """For the vertices of one size of ring, by lag: the sum of 1 - correlation, and its terms."""
 
     size: int
-    sites: np.ndarray
+    voxels: np.ndarray
     drops: np.ndarray
     pairs: np.ndarray
 
     def classes(self, roughness: np.ndarray) -> list[np.ndarray]:
         """Positions among these vertices, in classes of equal size, the smoothest first."""
-        n_classes = int(np.clip(len(self.sites) // _LEAST_VERTICES, 1, _MOST_CLASSES))
-        return np.array_split(np.argsort(roughness[self.sites], kind="stable"), n_classes)
+        n_classes = int(np.clip(len(self.voxels) // _LEAST_VERTICES, 1, _MOST_CLASSES))
+        return np.array_split(np.argsort(roughness[self.voxels], kind="stable"), n_classes)
 
     def matrix(self, members: np.ndarray, df: float) -> np.ndarray:
         """The correlation matrix of some of these vertices, with the centre in the middle."""
@@ -52,34 +52,34 @@ class RingSums:
 
 
 def ring_sums(residuals: Stack, neighbors: NeighborTable, vertices: np.ndarray) -> list[RingSums]:
-    """One pass over the residuals, for the sites that are ``vertices``."""
+    """One pass over the residuals, for these ``vertices``."""
     sizes = np.unique(neighbors.possible[vertices]).tolist()
     groups = [vertices[neighbors.possible[vertices] == size] for size in sizes]
-    rings = [neighbors.table[:size, sites] for size, sites in zip(sizes, groups, strict=True)]
+    rings = [neighbors.table[:size, voxels] for size, voxels in zip(sizes, groups, strict=True)]
     squares = [np.zeros((len(ring) // 2 + 1, *ring.shape), np.float32) for ring in rings]
     for row in residuals:
         unit = (row / residuals.lengths).astype(np.float32)
-        for sites, ring, totals in zip(groups, rings, squares, strict=True):
+        for voxels, ring, totals in zip(groups, rings, squares, strict=True):
             around = unit.take(ring)
             for lag, total in enumerate(totals):
-                difference = around - (np.roll(around, lag, axis=0) if lag else unit[sites])
+                difference = around - (np.roll(around, lag, axis=0) if lag else unit[voxels])
                 total += np.square(difference, out=difference)
     found = []
-    for sites, ring, totals in zip(groups, rings, squares, strict=True):
+    for voxels, ring, totals in zip(groups, rings, squares, strict=True):
         has = ring != ABSENT
         is_pair = np.array([has & np.roll(has, lag, axis=0) for lag in range(len(totals))])
         # Between unit-length residuals, the squared distance is 2 (1 - correlation).
         drops = totals.sum(axis=1, where=is_pair, dtype=float) / 2
-        found.append(RingSums(len(ring), sites, drops, is_pair.sum(axis=1)))
+        found.append(RingSums(len(ring), voxels, drops, is_pair.sum(axis=1)))
     return found
 
 
 def ring_roughness(sums: list[RingSums], neighbors: NeighborTable) -> np.ndarray:
-    """For each site, the nearby mean of 1 - correlation with the ring; 0 for a voxel."""
+    """For each vertex, the nearby mean of 1 - correlation with the ring; 0 for a voxel."""
     # An absent neighbour is read from the end.
     totals = np.zeros((2, len(neighbors.possible) + 1))
     for ring_sums in sums:
-        totals[:, ring_sums.sites] = ring_sums.drops[0], ring_sums.pairs[0]
+        totals[:, ring_sums.voxels] = ring_sums.drops[0], ring_sums.pairs[0]
     slots = neighbors.table[: max((ring_sums.size for ring_sums in sums), default=0)]
     for _ in range(_AVERAGINGS):
         totals[:, :-1] += totals[:, slots].sum(axis=1)

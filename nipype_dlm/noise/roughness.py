@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..domains.neighborhoods import block_offsets, flat_steps, unmask
+from ..domains.neighborhoods import cube_offsets, flat_steps, unmask
 from ..domains.stack import Stack
 from ..utils.threads import ordered_map, serial_blas
 from .covariance import NeighborhoodCovariance, repaired
@@ -76,7 +76,7 @@ def with_classes(
     ranks = np.argsort(np.argsort(roughness, kind="stable"))
     labels = (ranks * n_classes // len(ranks)).astype(np.uint8)
 
-    sums, pairs = _block_sums(residuals, mask, labels, sizes.most_measured, n_threads)
+    sums, pairs = _cube_sums(residuals, mask, labels, sizes.most_measured, n_threads)
     means = sums / np.maximum(pairs, 1)
     correlations = unbias(means.ravel(), df).reshape(means.shape)
     correlations = np.where(pairs > 0, correlations, pooled.matrix)
@@ -86,36 +86,36 @@ def with_classes(
     return replace(pooled, classes=classes, labels=unmask(labels + 1, mask))
 
 
-def _block_sums(
+def _cube_sums(
     residuals: Stack, mask: np.ndarray, labels: np.ndarray, most_centres: int, n_threads: int | None
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Per class and two places in a block: the sum of in-mask correlations, and their number."""
+    """Per class and two places in a cube: the sum of in-mask correlations, and their number."""
     padded = np.pad(mask, 1)
     inside = np.flatnonzero(padded)
-    steps = flat_steps(block_offsets(mask.ndim), padded.shape)
+    steps = flat_steps(cube_offsets(mask.ndim), padded.shape)
     members = [inside[labels == label] for label in np.unique(labels)]
     members = [centres[:: 1 + len(centres) // most_centres] for centres in members]
 
-    def block_products(values: np.ndarray) -> np.ndarray:
-        """Per class, the products within the blocks around its voxels."""
+    def cube_products(values: np.ndarray) -> np.ndarray:
+        """Per class, the products within the cubes around its voxels."""
         flat = np.zeros(padded.size, np.float32)
         flat[inside] = values
         products = np.zeros((len(members), len(steps), len(steps)))
         for label, centres in enumerate(members):
             for start in range(0, len(centres), _VOXELS_PER_SUM):
-                blocks = flat[steps[:, None] + centres[start : start + _VOXELS_PER_SUM]]
-                products[label] += blocks @ blocks.T
+                cubes = flat[steps[:, None] + centres[start : start + _VOXELS_PER_SUM]]
+                products[label] += cubes @ cubes.T
         return products
 
     def image_products(row: np.ndarray) -> np.ndarray:
-        return block_products(row / residuals.lengths)
+        return cube_products(row / residuals.lengths)
 
     with serial_blas():
-        pairs = block_products(np.ones(len(inside)))
+        pairs = cube_products(np.ones(len(inside)))
         sums = sum(ordered_map(image_products, residuals, n_threads), np.zeros_like(pairs))
     return _with_mirror_image(sums), _with_mirror_image(pairs)
 
 
 def _with_mirror_image(products: np.ndarray) -> np.ndarray:
-    """A block and its mirror image are alike in a locally stationary field, so they are pooled."""
+    """A cube and its mirror image are alike in a locally stationary field, so they are pooled."""
     return products + np.flip(products, axis=(1, 2))

@@ -23,9 +23,9 @@ class Smoothness:
     rho: np.ndarray
 
     @classmethod
-    def unknown(cls, n_sites: int) -> "Smoothness":
+    def unknown(cls, n_voxels: int) -> "Smoothness":
         """That of a mesh, or of residuals that cannot give one: it has no axes."""
-        return cls(np.zeros(0), np.zeros((0, n_sites)))
+        return cls(np.zeros(0), np.zeros((0, n_voxels)))
 
     @classmethod
     def uniform(cls, rho: np.ndarray, mask: np.ndarray) -> "Smoothness":

@@ -20,7 +20,7 @@ from .covariance import FORMAT_VERSION, NeighborhoodCovariance, estimate, pack_l
 from .lags import LagSums, lag_sums
 from .rings import RingSums, ring_roughness, ring_sums
 
-#: The label of the sites that are voxels.
+#: The label of CIFTI's voxels.
 VOXELS = 0
 # Neighbours should be at least this much more alike than vertices picked at random.
 _LEAST_LIKENESS = 0.1
@@ -38,7 +38,7 @@ class SurfaceCovariance:
     rings
         A matrix for each class, with the centre in the middle and the ring in cyclic order.
     labels
-        Each site's class, from 1, or 0 for a voxel.
+        Each vertex's class, from 1, or 0 for a voxel.
     voxels
         The covariance within CIFTI's structures of voxels, if there are any.
     """
@@ -100,12 +100,12 @@ def estimate_on_surface(
         )
     sums = _ring_sums(residuals, domain)
     roughness = ring_roughness(sums, domain.neighbors(26))
-    labels = np.full(domain.n_sites, VOXELS, np.uint8)
+    labels = np.full(domain.n_voxels, VOXELS, np.uint8)
     rings = []
     for of_size in sums:
         for members in of_size.classes(roughness):
             rings.append(of_size.matrix(members, df))
-            labels[of_size.sites[members]] = len(rings)
+            labels[of_size.voxels[members]] = len(rings)
     n_pairs = sum(int(of_size.pairs[0].sum()) for of_size in sums) // 2
     info: CovarianceInfo = {"source": "residuals", "df": float(df), "n_pairs": n_pairs}
     warnings = []
@@ -121,7 +121,7 @@ def estimate_on_surface(
 def surface_roughness(residuals: Stack, domain: SurfaceDomain) -> np.ndarray:
     """Relative to the mean over the vertices. Voxels count as average."""
     roughness = ring_roughness(_ring_sums(residuals, domain), domain.neighbors(26))
-    relative = np.ones(domain.n_sites)
+    relative = np.ones(domain.n_voxels)
     if domain.is_vertex.any():
         relative[domain.is_vertex] = (
             roughness[domain.is_vertex] / roughness[domain.is_vertex].mean()
@@ -140,7 +140,7 @@ def _voxel_covariance(
     totals = []
     for part in domain.parts:
         if not part.structure.n_vertices:
-            of_structure = residuals.select(np.isin(np.arange(domain.n_sites), part.sites))
+            of_structure = residuals.select(np.isin(np.arange(domain.n_voxels), part.indices))
             totals.append(lag_sums(of_structure, part.box, n_threads=1))
     if not totals:
         return None
@@ -151,7 +151,7 @@ def _voxel_covariance(
 
 
 def _check_order(residuals: Stack, domain: SurfaceDomain) -> Summary:
-    """A mesh of the right size but in another order of vertices makes strangers neighbours."""
+    """A mesh of the right size but in another order of vertices makes distant ones neighbours."""
     surfaces = [part for part in domain.parts if part.structure.n_vertices]
     unlike = [part.structure.name for part in surfaces if not _is_coherent(residuals, domain, part)]
     if not unlike:
@@ -165,10 +165,10 @@ def _check_order(residuals: Stack, domain: SurfaceDomain) -> Summary:
 
 def _is_coherent(residuals: Stack, domain: SurfaceDomain, part: Part) -> bool:
     rng = np.random.default_rng(0)
-    sites, distant = rng.choice(part.sites, (2, _RANDOM_PAIRS))
+    vertices, distant = rng.choice(part.indices, (2, _RANDOM_PAIRS))
     neighbors = domain.neighbors(26)
-    near = neighbors.table[rng.integers(neighbors.possible[sites]), sites]
-    picked = np.array([sites, near, distant])[:, near != ABSENT]
+    near = neighbors.table[rng.integers(neighbors.possible[vertices]), vertices]
+    picked = np.array([vertices, near, distant])[:, near != ABSENT]
     squares = np.zeros(2)
     for row in residuals:
         unit = row[picked] / residuals.lengths[picked]

@@ -1,16 +1,16 @@
-"""All that the threshold sampler needs to know of a site and its surroundings."""
+"""All that the threshold sampler needs to know of a voxel and its surroundings."""
 
 from dataclasses import dataclass
 
 import numpy as np
 
-from ..domains.neighborhoods import block_index, neighbor_offsets
+from ..domains.neighborhoods import cube_index, neighbor_offsets
 from .covariance import NeighborhoodCovariance
 
 
 @dataclass(frozen=True, eq=False)
 class Vicinity:
-    """The correlations of a site (the centre) and the sites around it, and their rough layout.
+    """The correlations of a voxel (the centre) and the voxels around it, and their rough layout.
 
     The law of peak heights depends on the correlations alone. The layout only guides the
     importance sampling, so an inexact one costs time and not accuracy.
@@ -20,9 +20,9 @@ class Vicinity:
     centre: int
     #: The row of ``matrix`` for the neighbour in each slot.
     neighbors: np.ndarray
-    #: One row per axis: the weights on the sites that give the field's slope along it.
+    #: One row per axis: the weights on the voxels that give the field's slope along it.
     slopes: np.ndarray
-    #: Per axis, 1 less the correlation of adjacent sites.
+    #: Per axis, 1 less the correlation of adjacent voxels.
     drop: np.ndarray
     #: Directions in which the mask may end, one of each opposite pair, and how likely each is.
     exits: np.ndarray
@@ -38,18 +38,18 @@ class Vicinity:
 
 
 def vicinity_of(covariance: NeighborhoodCovariance, offsets: np.ndarray) -> Vicinity:
-    """A voxel's block, with a slot for the neighbour at each offset."""
+    """A voxel's cube, with a slot for the neighbour at each offset."""
     size = len(covariance.matrix)
     axes = np.eye(covariance.ndim, dtype=int)
-    ahead = np.eye(size)[block_index(axes)]
-    behind = np.eye(size)[block_index(-axes)]
+    ahead = np.eye(size)[cube_index(axes)]
+    behind = np.eye(size)[cube_index(-axes)]
     # In C order, the second half of the offsets mirrors the first.
     exits = neighbor_offsets("full", covariance.ndim)[: size // 2]
     slots_on_axes = np.flatnonzero(np.abs(offsets).sum(axis=1) == 1)
     return Vicinity(
         matrix=covariance.matrix,
         centre=size // 2,
-        neighbors=block_index(offsets),
+        neighbors=cube_index(offsets),
         slopes=(ahead - behind) / 2,
         drop=1 - covariance.rho,
         exits=exits,

@@ -20,7 +20,7 @@ from ..model.stat_map import StatMap, pseudo_intent
 from ..model.statistic import Statistic
 from ..model.study import MaskedImages
 from ..noise.covariance import NeighborhoodCovariance
-from ..noise.site_classes import NoiseModel
+from ..noise.noise_model import NoiseModel
 from ..options import Options
 from ..summary import OptionValue, Shuffling, Summary, merge
 from .maps import MAP_ENDING, SavedSeries
@@ -95,10 +95,10 @@ class ContrastResult:
     @property
     def significant_img(self) -> Image:
         """An image that holds the statistic at each significant peak, and 0 elsewhere."""
-        values = np.zeros(self.domain.n_sites, np.float32)
+        values = np.zeros(self.domain.n_voxels, np.float32)
         if "significant" in self.peaks:
             found = self.peaks[self.peaks["significant"].astype(bool)]
-            values[self.domain.sites_of(found)] = found["stat"]
+            values[self.domain.voxels_of(found)] = found["stat"]
         return self.domain.to_image(values, pseudo_intent(self.statistic))
 
     @property

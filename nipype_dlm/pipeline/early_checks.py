@@ -32,7 +32,7 @@ from ..noise.choice import (
     choose_noise,
     no_fwhm_on_surfaces,
 )
-from ..noise.site_classes import check_same_kind
+from ..noise.noise_model import check_same_kind
 from ..noise.surface_noise import load_covariance
 from ..options import ESTIMATORS, Options
 from ..outputs.files import planned_names
@@ -86,8 +86,8 @@ def _check_group(
             found.append(_check_lattice_theory(statistic, ndim, own[label]))
             if options.compare or _needs_cluster_theory(own[label]):
                 check_smoothness_df(statistic.df[-1], ndim)
-    count_sites = partial(_count_sites, images, given.mask)
-    check_scratch_space(kept, design, count_sites, options, work_dir)
+    count_voxels = partial(_count_voxels, images, given.mask)
+    check_scratch_space(kept, design, count_voxels, options, work_dir)
     if given.out_dir is not None:
         names = planned_names(statistics, _layout(images.opened), True, options)
         inputs = [*_paths(images.opened), model.design, given.mask, images.mesh]
@@ -95,7 +95,7 @@ def _check_group(
     return merge(*found, _check_atlas_space(images, kept, given, options))
 
 
-def _count_sites(request: ImagesRequest, mask: ImagesSource | None) -> int:
+def _count_voxels(request: ImagesRequest, mask: ImagesSource | None) -> int:
     """Count the first image's data within the mask, for which every image gets room."""
     region = request.search_region(mask)
     values = region.select(request.opened.read_first())

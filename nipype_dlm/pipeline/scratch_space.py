@@ -27,7 +27,7 @@ _GB = 1e9
 def check_scratch_space(
     images: AnyImageSet,
     design: Design,
-    count_sites: Callable[[], int],
+    count_voxels: Callable[[], int],
     options: Options,
     work_dir: PathLike | None,
 ) -> None:
@@ -35,31 +35,31 @@ def check_scratch_space(
     # Counting the mask's voxels takes work, which is spared if even whole images would fit.
     if not _shortage(images, design, images.n_values, options, work_dir):
         return
-    n_sites = count_sites()
-    if message := _shortage(images, design, n_sites, options, work_dir):
+    n_voxels = count_voxels()
+    if message := _shortage(images, design, n_voxels, options, work_dir):
         uncorrected = replace(options, no_effect_correction=True)
-        if not _shortage(images, design, n_sites, uncorrected, work_dir):
+        if not _shortage(images, design, n_voxels, uncorrected, work_dir):
             message += " It would fit with --no-effect-correction."
         raise InputError(message)
 
 
 def _shortage(
-    images: AnyImageSet, design: Design, n_sites: int, options: Options, work_dir: PathLike | None
+    images: AnyImageSet, design: Design, n_voxels: int, options: Options, work_dir: PathLike | None
 ) -> str | None:
     n_images = len(images.names)
-    data = n_images * n_sites * images.dtype.itemsize
+    data = n_images * n_voxels * images.dtype.itemsize
     levels = [sharing[0].transformed for sharing in by_model(design.contrasts)]
     n_rows = [n_images if level is None else len(level.matrix) for level in levels]
-    residuals = [n * n_sites * _FLOAT_BYTES for n in n_rows]
+    residuals = [n * n_voxels * _FLOAT_BYTES for n in n_rows]
     # At most one of the steps that follow the fit has files of its own at a time.
     n_blocks = int(design.block_of_image.max()) + 1
     passing = [0]
     if options.smooth_variance:
         precision = 2 if 2**n_blocks <= options.flips else 1
-        passing.append(_on_disk(precision * n_pair_terms(n_blocks) * n_sites * _FLOAT_BYTES))
+        passing.append(_on_disk(precision * n_pair_terms(n_blocks) * n_voxels * _FLOAT_BYTES))
     if not options.no_effect_correction and n_blocks >= FEWEST_PEOPLE:
         has_f = any(contrast.kind == "F" for contrast in design.contrasts)
-        passing.append((2 + has_f) * _on_disk(n_draws_for(n_blocks) * n_sites * _DRAW_BYTES))
+        passing.append((2 + has_f) * _on_disk(n_draws_for(n_blocks) * n_voxels * _DRAW_BYTES))
 
     temporary = _existing(tempfile.gettempdir())
     needs = [(temporary, _on_disk(data, *residuals) + max(passing))]
@@ -76,8 +76,9 @@ def _shortage(
         if size > 0 and needed > (free := shutil.disk_usage(folder).free):
             where = "TMPDIR" if work_dir is None else "TMPDIR and --work-dir"
             return (
-                f"{n_images:,} images of {n_sites:,} voxels or vertices need {needed / _GB:.3g} GB "
-                f"of scratch space, and {folder} has {free / _GB:.3g} GB free. Set {where} to a "
+                f"{n_images:,} images of {n_voxels:,} voxels or vertices need "
+                f"{needed / _GB:.3g} GB of scratch space, and {folder} has "
+                f"{free / _GB:.3g} GB free. Set {where} to a "
                 "larger disk, or use a smaller mask."
             )
     return None

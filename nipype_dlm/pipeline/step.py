@@ -21,7 +21,7 @@ from ..inputs.types import ImagesSource, Widths
 from ..model.contrast_model import ContrastModel
 from ..model.stat_map import StatMap
 from ..model.study import MaskedImages, Residuals
-from ..noise.site_classes import NoiseModel
+from ..noise.noise_model import NoiseModel
 from ..noise.smoothness import Smoothness
 from ..options import RULES, Options
 from ..outputs.result import ContrastResult

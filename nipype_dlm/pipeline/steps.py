@@ -46,7 +46,7 @@ from ..model.pseudo_t import smooth_variance_of
 from ..model.stat_map import StatMap
 from ..model.study import MaskedImages, Residuals, Study
 from ..noise.choice import choose_noise, choose_smoothness
-from ..noise.site_classes import NoiseModel
+from ..noise.noise_model import NoiseModel
 from ..noise.smoothness import Smoothness
 from ..options import Options
 from ..outputs.result import EFFECT_MAP, Z_MAP, ContrastResult, complete_summary
@@ -210,7 +210,7 @@ def smoothness(
     except InputError:
         if not calibrated and options.method != "flips":
             raise
-        return Products(smoothness=Smoothness.unknown(domain.n_sites))
+        return Products(smoothness=Smoothness.unknown(domain.n_voxels))
 
 
 @step(
@@ -542,7 +542,7 @@ def write_results(
         summary=summary,
         stat_img=stat_map.to_image(),
         maps=maps,
-        mask_img=domain.to_image(np.ones(domain.n_sites, bool)),
+        mask_img=domain.to_image(np.ones(domain.n_voxels, bool)),
         covariance=noise.covariance,
         design=None if design is None else design.table,
         clusters=clusters,

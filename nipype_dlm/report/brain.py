@@ -89,7 +89,7 @@ def plot_mask(
     result = reportable(result)
     ax = axes_or_new(ax, overview_size(result))
     neighbors = result.domain.neighbors(result.settings.connectivity)
-    on_edge = patterns_of(neighbors, np.arange(result.domain.n_sites)).on_edge
+    on_edge = patterns_of(neighbors, np.arange(result.domain.n_voxels)).on_edge
     for_meshes, for_voxels = _shares(ax, result)
     if for_meshes:
         # As pale as the slices, which are drawn translucent.

@@ -14,7 +14,7 @@ from ..heights.mcdlm import mcdlm, sample_law
 from ..inference.peak_table import heights_of
 from ..inference.theory import PeakCount
 from ..model.statistic import Statistic, invert_logsf
-from ..noise.site_classes import NoiseModel
+from ..noise.noise_model import NoiseModel
 from ..options import Options
 from ..outputs.result import ContrastResult, reportable
 from .style import BLUE, CHART_SIZE, GREY, INK, ORANGE, PALE, axes_or_new, chart, say
@@ -110,12 +110,12 @@ def _null_heights(result: ContrastResult, statistic: Statistic) -> _LogAbove:
 
 
 def _interior_heights(noise: NoiseModel, statistic: Statistic, options: Options) -> _LogAbove:
-    """Of the sites that have all their neighbours: each class's law, by its number of peaks."""
-    sites = np.arange(noise.domain.n_sites)
-    patterns = patterns_of(noise.domain.neighbors(options.connectivity), sites)
+    """Of the voxels that have all their neighbours: each class's law, by its number of peaks."""
+    voxels = np.arange(noise.domain.n_voxels)
+    patterns = patterns_of(noise.domain.neighbors(options.connectivity), voxels)
     inner = ~patterns.on_edge
     parts = []
-    for noise_class in noise.classes_among(sites[inner], options.connectivity):
+    for noise_class in noise.classes_among(voxels[inner], options.connectivity):
         law = sample_law(
             noise_class.vicinity,
             statistic,

@@ -11,7 +11,7 @@ from ..inputs.regions import UNLABELLED
 from ..outputs.result import ContrastResult
 from ..summary import Summary
 from .html_table import effect_format, number, p_value
-from .paragraph import sites_in_words
+from .paragraph import elements_in_words
 from .places import with_places_in_words
 
 _MEASURES = {"cohens_d": "d", "partial_r": "partial r", "partial_r2": "partial R²"}
@@ -87,7 +87,7 @@ def _finding(result: ContrastResult, listed: pd.DataFrame, kind: str, columns: l
         counts.append(f"{f'{count:,}' if count else 'none'}{verb} at a {rate} of {alpha:g}")
     peak = with_places_in_words(significant.head(1), result.summary).iloc[0]
     sentence = (
-        f"Of {len(listed):,} {kind} in a search region of {sites_in_words(result).counted}, "
+        f"Of {len(listed):,} {kind} in a search region of {elements_in_words(result).counted}, "
         f"{', and '.join(counts)}. The {'lowest' if peak['stat'] < 0 else 'highest'} lay "
         f"{_place(peak)} ({_evidence(result, peak, columns)})."
     )

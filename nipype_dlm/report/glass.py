@@ -52,7 +52,7 @@ def plot_glass_brain(
 def plot_projections(result: ContrastResult, ax: Axes | None, *, fwe: bool = False) -> Axes:
     """Show the most extreme value along each line of sight, of voxels and vertices alike."""
     glass = _Glass(result, ThresholdedMap(result, fwe))
-    everywhere = np.ones(result.domain.n_sites, bool)
+    everywhere = np.ones(result.domain.n_voxels, bool)
     is_left, halves = glass.halves()
     from_the_sides = [
         glass.panel(0, is_left, halves[0], MOST_NUMBERED, is_mirrored=True),
@@ -67,33 +67,33 @@ def plot_projections(result: ContrastResult, ax: Axes | None, *, fwe: bool = Fal
 
 
 class _Glass:
-    """Where a result's sites lie, and how much room each takes."""
+    """Where a result's voxels lie, and how much room each takes."""
 
     def __init__(self, result: ContrastResult, shown: ThresholdedMap) -> None:
         self.shown = shown
         self._surface = result.surface
-        self._places = result.domain.positions(np.arange(result.domain.n_sites))
-        self._peak_sites = result.domain.sites_of(self.shown.peaks)
+        self._places = result.domain.positions(np.arange(result.domain.n_voxels))
+        self._peak_voxels = result.domain.voxels_of(self.shown.peaks)
         self._in_mni = lies_in_mni(result)
         if result.surface:
-            self._site_size = np.full(3, _spacing(result.surface))
+            self._voxel_size = np.full(3, _spacing(result.surface))
             ends = np.array([self._places.min(axis=0), self._places.max(axis=0)])
-            self._box = ends + np.outer([-2, 2], self._site_size)
+            self._box = ends + np.outer([-2, 2], self._voxel_size)
         else:
-            self._site_size = np.abs(result.mask_img.affine[:3, :3]).sum(axis=1)
+            self._voxel_size = np.abs(result.mask_img.affine[:3, :3]).sum(axis=1)
             self._box = scene_of(result).box
         names = [part.structure.name for part in result.surface.parts] if result.surface else []
         #: The axes of other meshes than the cortex need not be.
         self.is_anatomical = has_voxels(result) or any("CORTEX" in name for name in names)
 
     def halves(self) -> tuple[np.ndarray, tuple[str, str]]:
-        """Mark the sites that are seen from the left, and name the two halves."""
+        """Mark the voxels that are seen from the left, and name the two halves."""
         x = self._places[:, 0]
         parts = self._surface.parts if self._surface else []
         if self._in_mni or {"left", "right"} <= {part.structure.side for part in parts}:
             is_left = x <= 0
             for part in (part for part in parts if part.structure.side):
-                is_left[part.sites] = part.structure.side == "left"
+                is_left[part.indices] = part.structure.side == "left"
             return is_left, ("Left hemisphere", "Right hemisphere")
         names = ("Left", "Right") if self.is_anatomical else (f"{_MINUS}x", "+x")
         return x <= self._box[:, 0].mean(), (f"{names[0]} half", f"{names[1]} half")
@@ -106,7 +106,7 @@ class _Glass:
         n_numbers: int,
         is_mirrored: bool = False,
     ) -> Panel:
-        """Look at some of the sites along an axis."""
+        """Look at some of the voxels along an axis."""
         right, up, letters = VIEWS[axis]
         plane = [right, up]
         sides = list(letters) if self.is_anatomical else [s + "xyz"[right] for s in (_MINUS, "+")]
@@ -117,13 +117,13 @@ class _Glass:
         values = self.shown.values
         is_shown = is_seen & self.shown.is_shown(values)
         above, below = (self._highest(plane, is_shown, sign * values) for sign in (1, -1))
-        has_peak = is_seen[self._peak_sites]
+        has_peak = is_seen[self._peak_voxels]
         return Panel(
             self.shown.painted(np.where(above >= below, above, -below), background),
             Bbox(self._box[:, plane]),
             caption,
             sides[::-1] if is_mirrored else sides,
-            self._places[self._peak_sites[has_peak]][:, plane],
+            self._places[self._peak_voxels[has_peak]][:, plane],
             self.shown.peaks["peak"][has_peak].tolist(),
             n_numbers,
             outlines=outlines,
@@ -143,7 +143,7 @@ class _Glass:
         columns, rows = ((self._places[is_seen][:, plane] - low) / pixel_size).astype(int).T
         picture = np.zeros(counts.prod())
         np.maximum.at(picture, rows * counts[0] + columns, values[is_seen])
-        footprint = np.ceil(self._site_size[plane] / pixel_size).astype(int)
+        footprint = np.ceil(self._voxel_size[plane] / pixel_size).astype(int)
         return ndimage.maximum_filter(picture.reshape(counts[::-1]), footprint[::-1])
 
 

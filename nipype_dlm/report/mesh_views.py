@@ -109,14 +109,14 @@ def _inflated(mesh: Mesh) -> np.ndarray:
     return points
 
 
-def painted_view(view: MeshView, site_colours: np.ndarray) -> np.ndarray:
+def painted_view(view: MeshView, voxel_colours: np.ndarray) -> np.ndarray:
     """Return a view's RGBA pixels, from a colour for each vertex of the domain."""
     colours = np.full((view.part.structure.n_vertices, 3), _OUTSIDE_MASK)
-    colours[view.part.places] = site_colours[view.part.sites, :3]
+    colours[view.part.places] = voxel_colours[view.part.indices, :3]
     return view.raster.paint(colours)
 
 
-def draw_views(ax: Axes, views: list[MeshView], site_colours: np.ndarray) -> list[Axes]:
+def draw_views(ax: Axes, views: list[MeshView], voxel_colours: np.ndarray) -> list[Axes]:
     """Draw two views to a row, with a colour for each vertex of the domain."""
     ax.set_axis_off()
     height = 2 / len(views)
@@ -127,7 +127,7 @@ def draw_views(ax: Axes, views: list[MeshView], site_colours: np.ndarray) -> lis
         panel = ax.inset_axes(
             (column * _PANEL_WIDTH, bottom, _PANEL_WIDTH, (1 - _CAPTION_HEIGHT) * height)
         )
-        panel.imshow(painted_view(view, site_colours), origin="upper", interpolation="nearest")
+        panel.imshow(painted_view(view, voxel_colours), origin="upper", interpolation="nearest")
         panel.set_axis_off()
         panel.set_autoscale_on(False)
         place = panel.transAxes

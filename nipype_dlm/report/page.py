@@ -25,12 +25,12 @@ from .html_table import number, p_value
 from .nilearn_files import glass_outlines
 from .paragraph import (
     describe_statistic,
+    elements_in_words,
     images_in_model,
     main_peak_rule,
     methods_text,
     references,
     region_sentences,
-    sites_in_words,
     source_sentences,
 )
 from .style import CHART_SIZE
@@ -87,7 +87,7 @@ def render(results: Sequence[ContrastResult], figures: Mapping[str, Figures] | N
         missing_parts=_missing_parts(in_mni),
         in_mni=in_mni,
         has_mni_coordinates=has_mni_coordinates(first),
-        sites=sites_in_words(first),
+        elements=elements_in_words(first),
         figures=shared_figures,
         subjects=None if subjects is None else SubjectListing.of(subjects),
         methods=texts,
@@ -150,7 +150,7 @@ def _contrast(result: ContrastResult, peaks: pd.DataFrame, figures: Figures) -> 
         "montage": _embedded_svg(figures["montage"]),
         "figure_kinds": list(figures),
         "main_rule": main_peak_rule(result),
-        "naming": " ".join(region_sentences(result.summary, sites_in_words(result))),
+        "naming": " ".join(region_sentences(result.summary, elements_in_words(result))),
         "signs": sign_sentence(result),
         "has_table_file": "main_peak" in result.peaks,
         "main": tables.main_table(result, peaks),

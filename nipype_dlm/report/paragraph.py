@@ -47,7 +47,7 @@ _REFERENCES = {
     **{atlas.citation: atlas.reference for atlas in NAMED_ATLASES},
 }
 _MASKS = {
-    "auto": "the {sites} with data in every image",
+    "auto": "the {elements} with data in every image",
     "gm": "the MNI152 grey-matter template",
     "brain": "the MNI152 brain template",
 }
@@ -80,8 +80,8 @@ _BOUNDARIES = {
 _MOST_COLUMNS_NAMED = 8
 
 
-class Sites(NamedTuple):
-    """What a result's sites are, and what to call them."""
+class Elements(NamedTuple):
+    """How many vertices and voxels a result has, and what to call them."""
 
     n_vertices: int
     n_voxels: int
@@ -94,14 +94,14 @@ class Sites(NamedTuple):
         return " and ".join(f"{count:,} {name}" for name, count in counts.items() if count)
 
 
-def sites_in_words(result: ContrastResult) -> Sites:
+def elements_in_words(result: ContrastResult) -> Elements:
     n_vertices = int(result.surface.is_vertex.sum()) if result.surface else 0
     n_voxels = result.summary["mask"]["n_voxels"] - n_vertices
     if not n_vertices:
-        return Sites(0, n_voxels, "voxel", "voxels")
+        return Elements(0, n_voxels, "voxel", "voxels")
     if not n_voxels:
-        return Sites(n_vertices, 0, "vertex", "vertices")
-    return Sites(n_vertices, n_voxels, "vertex or voxel", "vertices and voxels")
+        return Elements(n_vertices, 0, "vertex", "vertices")
+    return Elements(n_vertices, n_voxels, "vertex or voxel", "vertices and voxels")
 
 
 def methods_text(result: ContrastResult | Mapping[str, ContrastResult]) -> str:
@@ -121,19 +121,19 @@ def methods_text(result: ContrastResult | Mapping[str, ContrastResult]) -> str:
     summary = result.summary
     options = result.settings
     version = summary["versions"]["nipype_dlm"]
-    sites = sites_in_words(result)
+    elements = elements_in_words(result)
     sentences = [
         *source_sentences(summary),
         *_sample(summary),
-        *_preparation(summary, options, sites),
-        _model(result, sites),
-        _search_region(summary, sites),
+        *_preparation(summary, options, elements),
+        _model(result, elements),
+        _search_region(summary, elements),
         *_smoothed_variance(result),
-        *(_noise(summary, sites) if _has_law(summary) else []),
+        *(_noise(summary, elements) if _has_law(summary) else []),
         *_peaks(result),
         *_corrections(result),
         *_effects(summary),
-        *region_sentences(summary, sites),
+        *region_sentences(summary, elements),
         *_accepted(summary),
         f"The analysis used nipype_dlm {version} with seed {options.seed}.",
     ]
@@ -173,10 +173,13 @@ def _sample(summary: Summary) -> Iterator[str]:
         )
 
 
-def _preparation(summary: Summary, options: Options, sites: Sites) -> Iterator[str]:
+def _preparation(summary: Summary, options: Options, elements: Elements) -> Iterator[str]:
     model = summary.get("model", {})
     if options.smooth and "structures" in summary:
-        ways = {"along the surface": sites.n_vertices, "within each structure": sites.n_voxels}
+        ways = {
+            "along the surface": elements.n_vertices,
+            "within each structure": elements.n_voxels,
+        }
         where = " and ".join(way for way, count in ways.items() if count)
         yield (
             f"Each image was smoothed {where}, within its own data, by a Gaussian kernel of "
@@ -195,7 +198,7 @@ def _preparation(summary: Summary, options: Options, sites: Sites) -> Iterator[s
         yield f"We left out {len(dropped)} images that lacked a value of a modelled variable."
 
 
-def _model(result: ContrastResult, sites: Sites) -> str:
+def _model(result: ContrastResult, elements: Elements) -> str:
     summary = result.summary
     model = summary.get("model", {})
     statistic = describe_statistic(summary)
@@ -211,9 +214,8 @@ def _model(result: ContrastResult, sites: Sites) -> str:
         recovered = ", recovered from its z values," if summary.get("given_as_z") else ""
         return f"We analysed a map of the {statistic}{recovered} from a previously fitted model."
     if model["columns"] in (["intercept"], ["Intercept"]) and "source" not in summary:
-        return (
-            f"We tested the mean of {n_images} contrast images at each {sites.one} ({statistic})."
-        )
+        where = f"at each {elements.one}"
+        return f"We tested the mean of {n_images} contrast images {where} ({statistic})."
     terms = model["formula"] or _some_of(_model_columns(result))
     return (
         f"We fitted a linear model ({terms}) to {n_images} contrast images by "
@@ -254,12 +256,12 @@ def _some_of(columns: list[str]) -> str:
     return f"{named} and others" if len(columns) > _MOST_COLUMNS_NAMED else named
 
 
-def _search_region(summary: Summary, sites: Sites) -> str:
+def _search_region(summary: Summary, elements: Elements) -> str:
     mask = summary["mask"]
-    source = _MASKS.get(mask["source"], "a supplied mask").format(sites=sites.many)
+    source = _MASKS.get(mask["source"], "a supplied mask").format(elements=elements.many)
     if summary.get("source", {}).get("mask_taken"):
         source = "the mask of the original analysis"
-    return f"The search region held {sites.counted} ({source})."
+    return f"The search region held {elements.counted} ({source})."
 
 
 def _smoothed_variance(result: ContrastResult) -> Iterator[str]:
@@ -278,11 +280,11 @@ def _has_law(summary: Summary) -> bool:
     return "flips" not in summary or summary["flips"].get("calibrated", False)
 
 
-def _noise(summary: Summary, sites: Sites) -> Iterator[str]:
+def _noise(summary: Summary, elements: Elements) -> Iterator[str]:
     covariance = summary["covariance"]
-    if sites.n_vertices:
+    if elements.n_vertices:
         yield _ring_noise(summary)
-    if sites.n_voxels:
+    if elements.n_voxels:
         yield _voxel_noise(summary, covariance.get("voxels", covariance))
 
 
@@ -332,15 +334,15 @@ def _n_neighbours(connectivity: int, ndim: int) -> int:
 
 
 def _what_peaks_are(result: ContrastResult) -> str:
-    sites = sites_in_words(result)
+    elements = elements_in_words(result)
     direction = "higher or lower" if "sign" in result.peaks else "higher"
     kinds = []
-    if sites.n_vertices:
+    if elements.n_vertices:
         kinds.append(
             f"vertices {direction} than all of their neighbours on the mesh that lay in the search "
             "region"
         )
-    if sites.n_voxels:
+    if elements.n_voxels:
         ndim = 3 if result.surface else result.covariance.ndim
         n = _n_neighbours(result.settings.connectivity, ndim)
         region = "same structure and in the search region" if result.surface else "search region"
@@ -446,14 +448,14 @@ def main_peak_rule(result: ContrastResult) -> str:
     """Say what makes a main peak, as a clause."""
     if not result.settings.min_distance:
         return "every peak counted as a main peak"
-    sites = sites_in_words(result)
+    elements = elements_in_words(result)
     alike = ["sign"] * ("sign" in result.peaks)
     alike += ["structure"] * (len(result.summary.get("structures", {})) > 1)
     of_its = f" of its {' and '.join(alike)}" if alike else ""
-    along = " (along the surface, for a vertex)" if sites.n_voxels else " along the surface"
+    along = " (along the surface, for a vertex)" if elements.n_voxels else " along the surface"
     return (
         f"a peak was a main peak unless a higher main peak{of_its} lay within "
-        f"{result.settings.min_distance:g} mm{along if sites.n_vertices else ''}"
+        f"{result.settings.min_distance:g} mm{along if elements.n_vertices else ''}"
     )
 
 
@@ -505,7 +507,7 @@ def _corrections(result: ContrastResult) -> Iterator[str]:
 
 def _clusters_by_flips(result: ContrastResult) -> Iterator[str]:
     clusters = result.summary["clusters"]
-    sites = sites_in_words(result)
+    elements = elements_in_words(result)
     signs = " of either sign" if "sign" in result.peaks else ""
     threshold = _height(result.summary, clusters["height"], ".2f")
     p = result.settings.cluster_threshold or 1
@@ -513,9 +515,9 @@ def _clusters_by_flips(result: ContrastResult) -> Iterator[str]:
         known = ", were the variance known" if result.statistic.is_pseudo else ""
         threshold += f" (p = {p:g}{' per tail' if signs else ''}{known})"
     joined = []
-    if sites.n_vertices:
+    if elements.n_vertices:
         joined.append("vertices were joined by the mesh's edges and measured by their area")
-    if sites.n_voxels:
+    if elements.n_voxels:
         n = _n_neighbours(18, 3 if result.surface else result.covariance.ndim)
         joined.append(f"voxels were joined by {n}-connectivity")
     yield f"Clusters{signs} were formed at {threshold}; {', and '.join(joined)}."
@@ -529,7 +531,7 @@ def _clusters_by_flips(result: ContrastResult) -> Iterator[str]:
             "the share of null maps that had one of its own kind as large."
         )
     if extent := clusters["extent_voxels"]:
-        yield f"Only clusters of {extent} or more {sites.many} are listed."
+        yield f"Only clusters of {extent} or more {elements.many} are listed."
 
 
 def _effects(summary: Summary) -> Iterator[str]:
@@ -548,7 +550,7 @@ def _effects(summary: Summary) -> Iterator[str]:
         yield f"Cohen's d is relative to {effects['relative_to']}."
 
 
-def region_sentences(summary: Summary, sites: Sites) -> Iterator[str]:
+def region_sentences(summary: Summary, elements: Elements) -> Iterator[str]:
     if (regions := summary.get("regions")) is None:
         return
     named = named_atlas(regions["atlas"])
@@ -562,7 +564,7 @@ def region_sentences(summary: Summary, sites: Sites) -> Iterator[str]:
         yield "For that, MNI coordinates were converted to Talairach's (Lancaster et al., 2007)."
     if regions.get("own_cortex_only"):
         yield "For a vertex of the cortex, only its own hemisphere's cortical regions counted."
-    if "structures" in summary and sites.n_voxels:
+    if "structures" in summary and elements.n_voxels:
         voxels = "Voxels" if named else "Voxels outside its regions"
         yield f"{voxels} were named by their CIFTI structure instead."
 

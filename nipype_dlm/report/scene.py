@@ -27,7 +27,7 @@ class Scale:
     def __init__(self, result: ContrastResult) -> None:
         self.kind = result.statistic.kind
         self._name = result.statistic.name
-        #: For each site.
+        #: For each voxel.
         self.values = result.domain.values_of(result.stat_img)
         sizes = np.abs(self.values)
         # One extreme value must not wash out all the others.
@@ -54,7 +54,7 @@ class Scene:
     def __init__(self, result: ContrastResult) -> None:
         self.scale = scale_of(result)
         if result.surface:
-            self.mask = Volume.of_voxels(result.surface, np.ones(result.surface.n_sites))
+            self.mask = Volume.of_voxels(result.surface, np.ones(result.surface.n_voxels))
             self.stat = Volume.of_voxels(result.surface, self.scale.values)
         else:
             self.mask = Volume.of(result.mask_img)

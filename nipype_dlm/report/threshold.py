@@ -37,7 +37,7 @@ class ThresholdedMap:
         self._is_two_sided = "sign" in peaks
         self._name = result.statistic.name
         self.height, self._why = _threshold(result, self.peaks, by_fwe)
-        #: For each site.
+        #: For each voxel.
         self.values = scale_of(result).values
         self._top = float(np.ceil(max(self._sizes(self.values).max(), self.height + 0.5)))
 

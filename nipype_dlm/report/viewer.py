@@ -79,7 +79,7 @@ def viewer_data(
     if surface := result.surface:
         meshes = _meshes(surface, steps, embedded)
         if not surface.is_vertex.all():
-            inside = np.ones(surface.n_sites)
+            inside = np.ones(surface.n_voxels)
             volumes = (Volume.of_voxels(surface, steps), Volume.of_voxels(surface, inside))
     else:
         volumes = (Volume.of(result.domain.to_image(steps)), Volume.of(result.mask_img))
@@ -111,7 +111,7 @@ def _meshes(surface: SurfaceDomain, steps: np.ndarray, embedded: EmbeddedData) -
             continue
         mesh = surface.meshes[part.structure.name]
         values = np.zeros(mesh.n_vertices, "<i2")
-        values[part.places] = steps[part.sites]
+        values[part.places] = steps[part.indices]
         meshes.append(
             {
                 "name": part.structure.name,

@@ -20,8 +20,8 @@ from ..inference.theory import TheoryNull
 from ..inputs.masks import load_mask
 from ..model.stat_map import StatMap
 from ..model.statistic import Statistic
+from ..noise.noise_model import NoiseModel
 from ..noise.simulation import GaussianNoise
-from ..noise.site_classes import NoiseModel
 from ..results import PeakResult
 from .measurements import Curve, Detection, Detections, Estimate, NullShares
 

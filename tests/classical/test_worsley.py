@@ -7,7 +7,7 @@ from nipype_dlm.classical.worsley import log_expected_peaks
 from nipype_dlm.domains.lattice import Lattice
 from nipype_dlm.inference.theory import PeakCount
 from nipype_dlm.model.statistic import Statistic
-from nipype_dlm.noise.site_classes import NoiseModel
+from nipype_dlm.noise.noise_model import NoiseModel
 from nipype_dlm.noise.smoothness import Smoothness
 from nipype_dlm.options import Options
 

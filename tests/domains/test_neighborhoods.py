@@ -35,8 +35,8 @@ def test_each_regional_maximum_gives_one_peak(data, shape, name):
     )
     offsets = neighbor_offsets(name, len(shape))
     neighbors = LatticeNeighbors.in_box(mask, offsets)
-    sites = find_peaks(field[mask], neighbors)
-    peaks = np.argwhere(mask)[sites]
+    voxels = find_peaks(field[mask], neighbors)
+    peaks = np.argwhere(mask)[voxels]
     structure = ndimage.generate_binary_structure(len(shape), 3 if name == "full" else 1)
     n_expected = 0
     for level in np.unique(field):
@@ -47,5 +47,5 @@ def test_each_regional_maximum_gives_one_peak(data, shape, name):
             n_expected += is_top
     assert len(peaks) == n_expected
     counts = ndimage.correlate(mask.astype(int), structure, mode="constant") - 1
-    patterns = patterns_of(neighbors, sites).present
+    patterns = patterns_of(neighbors, voxels).present
     assert np.bitwise_count(patterns).tolist() == counts[tuple(peaks.T)].tolist()

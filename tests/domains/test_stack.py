@@ -21,9 +21,9 @@ def test_a_stack_on_disk_holds_what_was_put_in(monkeypatch):
                 stack.set_row(index, row)
         else:
             for columns in stack.slices():
-                stack.set_block(columns, values[:, columns])
+                stack.set_chunk(columns, values[:, columns])
         np.testing.assert_array_equal(list(stack), values)
-        np.testing.assert_array_equal(stack.select(keep).block(part), values[:, keep][:, part])
+        np.testing.assert_array_equal(stack.select(keep).chunk(part), values[:, keep][:, part])
 
 
 @given(keep=arrays(bool, 12), keep_again=arrays(bool, 12), on_disk=st.booleans())
@@ -31,7 +31,7 @@ def test_a_selection_has_the_rows_of_its_columns(keep, keep_again, on_disk):
     values = np.arange(36.0).reshape(3, 12)
     with patch.object(stack_module, "MOST_BYTES_IN_MEMORY", 0 if on_disk else values.nbytes):
         stack = stack_module.Stack.empty(values.shape, float)
-    stack.set_block(slice(0, 12), values)
+    stack.set_chunk(slice(0, 12), values)
     selected = stack.select(keep)
     np.testing.assert_array_equal(list(selected), values[:, keep])
     np.testing.assert_array_equal(

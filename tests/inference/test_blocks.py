@@ -57,7 +57,7 @@ def two_groups(fields, n_few, **options):
 
 
 @pytest.mark.parametrize(("n_few", "is_warned"), [(2, True), (4, True), (6, False)])
-def test_flips_of_few_carriers_are_called_unreliable(n_few, is_warned):
+def test_flips_of_few_influential_subjects_are_called_unreliable(n_few, is_warned):
     result = two_groups(
         smooth_noise(30, SHAPE, 0.9), n_few, method="flips", flips=100, accept="all"
     )

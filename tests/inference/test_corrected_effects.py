@@ -11,10 +11,10 @@ from studies import said, smooth_noise
 import nipype_dlm as dlm
 from nipype_dlm.domains.lattice import Lattice
 from nipype_dlm.inference import redraws
+from nipype_dlm.inference.cr2 import CR2Scaling
+from nipype_dlm.inference.deconvolution import deconvolved_maps
 from nipype_dlm.inference.highest_peaks import HighestPeaks
 from nipype_dlm.inference.skew import estimate_skew
-from nipype_dlm.inference.stand_in import stand_ins
-from nipype_dlm.inference.unshrinking import Unshrinking
 from nipype_dlm.inputs.designs import load_design
 from nipype_dlm.model.statistic import Statistic
 from nipype_dlm.options import Options
@@ -47,7 +47,7 @@ def analysed(rows, formula=None, contrast=None, options=None, table=TABLE, **col
     design = load_design(data.names, table, formula, contrast, uses_flips=True, **columns)
     start = Products(data=data, design=design)
     (done,) = pipeline.run_steps(STEPS, start, options or Options(n_procs=1))
-    return done.peaks, LATTICE.sites_of(done.peaks), done.summary
+    return done.peaks, LATTICE.voxels_of(done.peaks), done.summary
 
 
 def pooled_d(first, second):
@@ -61,28 +61,28 @@ def pooled_d(first, second):
 )
 def test_d_of_a_difference_is_the_textbooks_in_any_coding(formula, contrast):
     rows = noise()
-    peaks, sites, _ = analysed(rows, formula, contrast)
-    np.testing.assert_allclose(peaks["cohens_d"], pooled_d(rows[::2], rows[1::2])[sites])
+    peaks, voxels, _ = analysed(rows, formula, contrast)
+    np.testing.assert_allclose(peaks["cohens_d"], pooled_d(rows[::2], rows[1::2])[voxels])
 
 
 def test_d_of_a_mean_and_of_pairs():
     rows = noise()
-    peaks, sites, _ = analysed(rows)
-    np.testing.assert_allclose(peaks["cohens_d"], (rows.mean(0) / rows.std(0, ddof=1))[sites])
-    peaks, sites, summary = analysed(rows, "who + group", "a - b", subject="who")
+    peaks, voxels, _ = analysed(rows)
+    np.testing.assert_allclose(peaks["cohens_d"], (rows.mean(0) / rows.std(0, ddof=1))[voxels])
+    peaks, voxels, summary = analysed(rows, "who + group", "a - b", subject="who")
     gaps = rows[::2] - rows[1::2]
-    np.testing.assert_allclose(peaks["cohens_d"], (gaps.mean(0) / gaps.std(0, ddof=1))[sites])
+    np.testing.assert_allclose(peaks["cohens_d"], (gaps.mean(0) / gaps.std(0, ddof=1))[voxels])
     assert summary["effects"]["relative_to"] == "the SD of the participants' own differences"
 
 
 def test_r_and_r_squared_are_the_textbooks():
     rows = noise()
-    peaks, sites, _ = analysed(rows, "age", "age")
-    r = [stats.pearsonr(TABLE["age"], rows[:, site]).statistic for site in sites]
+    peaks, voxels, _ = analysed(rows, "age", "age")
+    r = [stats.pearsonr(TABLE["age"], rows[:, voxel]).statistic for voxel in voxels]
     np.testing.assert_allclose(peaks["partial_r"], r)
     assert "cohens_d" not in peaks
-    peaks, sites, _ = analysed(rows, "arm", "F:arm")
-    values = pd.DataFrame(rows[:, sites])
+    peaks, voxels, _ = analysed(rows, "arm", "F:arm")
+    values = pd.DataFrame(rows[:, voxels])
     between = values.groupby(TABLE["arm"]).transform("mean")
     np.testing.assert_allclose(peaks["partial_r2"], between.var() / values.var())
     assert "effect_corrected" not in peaks
@@ -108,10 +108,10 @@ def test_the_interval_covers_a_known_truth_and_little_bias_is_left(formula, cont
         rows = noise(seed=seed) + np.outer(regressor, truth)
         if columns:
             rows += noise(12, 200 + seed)[ROW // 2]
-        peaks, sites, _ = analysed(rows, formula, contrast, Options(two_sided=True), **columns)
+        peaks, voxels, _ = analysed(rows, formula, contrast, Options(two_sided=True), **columns)
         own = peaks[["effect", "effect_corrected", "effect_low", "effect_high"]]
         errors.append(
-            own.sub(truth[sites], axis=0).assign(se=peaks["effect_se"], sign=peaks["sign"])[:40]
+            own.sub(truth[voxels], axis=0).assign(se=peaks["effect_se"], sign=peaks["sign"])[:40]
         )
     errors = pd.concat(errors)
     assert 0.90 <= np.mean((errors["effect_low"] <= 0) & (errors["effect_high"] >= 0)) <= 0.99
@@ -133,8 +133,8 @@ def test_the_peaks_that_rough_noise_puts_on_a_broad_effect_are_corrected_too():
     truth = 1.2 * blobs([[6, 6, 8], [14, 14, 9]], sigma=3)
     errors = []
     for seed in range(12):
-        peaks, sites, _ = analysed(smooth_noise(24, SHAPE, 0.5, seed).reshape(24, -1) + truth)
-        own = peaks[["effect", "effect_corrected"]].sub(truth[sites], axis=0)
+        peaks, voxels, _ = analysed(smooth_noise(24, SHAPE, 0.5, seed).reshape(24, -1) + truth)
+        own = peaks[["effect", "effect_corrected"]].sub(truth[voxels], axis=0)
         errors.append(own.div(peaks["effect_se"], axis=0)[:30])
     plain, corrected = pd.concat(errors).mean()
     assert plain > 1
@@ -148,9 +148,9 @@ def test_narrow_effects_beside_a_broad_one_are_not_smoothed_away_as_noise(monkey
 
     def errors_at_narrow_effects():
         for seed in range(12):
-            peaks, sites, _ = analysed(noise(50, seed) + truth)
-            own = (peaks["effect_corrected"] - truth[sites]) / peaks["effect_se"]
-            yield from own[narrow[sites] > 4]
+            peaks, voxels, _ = analysed(noise(50, seed) + truth)
+            own = (peaks["effect_corrected"] - truth[voxels]) / peaks["effect_se"]
+            yield from own[narrow[voxels] > 4]
 
     smoothed = list(errors_at_narrow_effects())
     monkeypatch.setattr(redraws, "without_rough_noise", lambda heights, *_: heights)
@@ -176,8 +176,8 @@ def test_the_corrected_r_squared_is_near_the_truth():
     errors = []
     for seed in range(10):
         means = 0.5 * smooth_noise(3, SHAPE, 2.0, 100 + seed).reshape(3, -1)
-        peaks, sites, _ = analysed(noise(seed=seed) + arm @ means, "arm", "F:arm")
-        spread = means.var(axis=0)[sites]
+        peaks, voxels, _ = analysed(noise(seed=seed) + arm @ means, "arm", "F:arm")
+        spread = means.var(axis=0)[voxels]
         errors.append(
             peaks[["partial_r2", "partial_r2_corrected"]].sub(spread / (1 + spread), axis=0)[:30]
         )
@@ -249,14 +249,14 @@ def test_where_it_cannot_be_done_the_columns_are_empty_and_a_note_says_why(study
 
 
 @pytest.mark.parametrize("df", [(20,), (3, 20)])
-def test_the_stand_in_has_the_spread_of_the_truth(df):
+def test_the_deconvolved_map_has_the_spread_of_the_truth(df):
     rng = np.random.default_rng(0)
     truth = np.abs(rng.normal(2, 1.5, 50_000))
     errors = rng.normal(size=(int(df[0]) if len(df) > 1 else 1, len(truth)))
     errors[0] += truth
     lengths = np.linalg.norm(errors, axis=0) if len(df) > 1 else errors[0]
     heights = lengths / np.sqrt(rng.chisquare(20, len(truth)) / 20)
-    (found,) = stand_ins(heights, heights, Statistic(df), [1.0])
+    (found,) = deconvolved_maps(heights, heights, Statistic(df), [1.0])
     shares = [0.25, 0.5, 0.9, 0.99]
     assert np.quantile(found, shares) == pytest.approx(np.quantile(truth, shares), abs=0.25)
 
@@ -265,16 +265,16 @@ def test_the_stand_in_has_the_spread_of_the_truth(df):
 def test_the_highest_peaks_are_those_of_a_maximum_filter(seed, n_ranks, lowest):
     rng = np.random.default_rng(seed)
     lattice = Lattice(rng.random((7, 6, 8)) < 0.8, np.eye(4))
-    maps = rng.normal(size=(3, lattice.n_sites))
-    found = HighestPeaks(lattice.neighbors(26), lattice.n_sites, False).highest(
+    maps = rng.normal(size=(3, lattice.n_voxels))
+    found = HighestPeaks(lattice.neighbors(26), lattice.n_voxels, False).highest(
         maps, n_ranks, lowest
     )
-    for values, sites in zip(maps, found, strict=True):
+    for values, voxels in zip(maps, found, strict=True):
         volume = np.full(lattice.mask.shape, -np.inf)
         volume[lattice.mask] = values
         tops = values[values == ndimage.maximum_filter(volume, 3)[lattice.mask]]
         expected = np.sort(tops)[::-1][np.minimum(np.arange(n_ranks), len(tops) - 1)]
-        assert values[sites].tolist() == expected.tolist()
+        assert values[voxels].tolist() == expected.tolist()
 
 
 @given(st.lists(st.integers(0, 7), min_size=20, max_size=20))
@@ -283,7 +283,7 @@ def test_residuals_are_restored_block_by_block(labels):
     basis = 0.9 * np.linalg.qr(np.random.default_rng(0).normal(size=(20, 2)))[0]
     within = np.where(blocks[:, None] == blocks, np.eye(20) - basis @ basis.T, 0)
     expected = np.linalg.inv(linalg.sqrtm(within))
-    np.testing.assert_allclose(Unshrinking(basis, blocks)(np.eye(len(blocks))), expected, atol=1e-9)
+    np.testing.assert_allclose(CR2Scaling(basis, blocks)(np.eye(len(blocks))), expected, atol=1e-9)
 
 
 @pytest.mark.parametrize("sign", [1, -1, 0])
@@ -309,8 +309,8 @@ def test_d_is_the_effect_over_the_residual_sd_beside_unbalanced_factors():
         }
     ).astype(float)
     rows = noise()
-    peaks, sites, summary = analysed(rows, "x + site + sex", "x", table=table)
-    squares = np.linalg.lstsq(table.assign(one=1), rows[:, sites])[1]
+    peaks, voxels, summary = analysed(rows, "x + site + sex", "x", table=table)
+    squares = np.linalg.lstsq(table.assign(one=1), rows[:, voxels])[1]
     np.testing.assert_allclose(peaks["cohens_d"], peaks["effect"] / np.sqrt(squares / 20))
     assert summary["effects"]["relative_to"] == "the residual SD"
 

@@ -9,8 +9,8 @@ from nipype_dlm.domains.lattice import Lattice
 from nipype_dlm.domains.neighborhoods import neighbor_offsets
 from nipype_dlm.inference.theory import PeakCount
 from nipype_dlm.model.statistic import Statistic
+from nipype_dlm.noise.noise_model import NoiseModel
 from nipype_dlm.noise.simulation import GaussianNoise
-from nipype_dlm.noise.site_classes import NoiseModel
 from nipype_dlm.options import Options
 
 Covariance = dlm.NeighborhoodCovariance

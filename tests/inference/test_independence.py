@@ -56,7 +56,7 @@ def test_likeness_is_the_share_of_variance_in_common(monkeypatch):
 
 
 @pytest.mark.parametrize("scale", [1e-20, 1, 1e20])
-def test_strangers_pass_despite_a_noisy_one_broad_patterns_and_small_groups(scale):
+def test_unrelated_subjects_pass_despite_a_noisy_one_broad_patterns_and_small_groups(scale):
     rng = np.random.default_rng(0)
     slope = np.indices(SHAPE)[0].ravel()
     rows = noise(16) * np.where(np.arange(16), 1, 6)[:, None] + np.outer(rng.normal(size=16), slope)
@@ -137,7 +137,7 @@ def test_a_few_large_sets_with_their_own_columns(are_people):
 
 
 @pytest.mark.slow
-def test_real_strangers_pass_and_real_mixtures_do_not():
+def test_real_unrelated_subjects_pass_and_real_mixtures_do_not():
     folder = os.environ.get("NIPYPE_DLM_WAGER_DIR") or pytest.skip("needs the Wager data")
     files = [nib.load(path) for path in sorted(Path(folder).glob("con_*.img"))]
     volumes = np.array([file.get_fdata().squeeze() for file in files])
@@ -159,7 +159,7 @@ def test_a_modelled_column_of_people_is_found_when_the_ids_name_scans():
     assert "as alike as one person's" in warning
 
 
-def test_strangers_who_differ_in_gain_on_one_anatomy_pass():
+def test_unrelated_subjects_who_differ_in_gain_on_one_anatomy_pass():
     gains = np.random.default_rng(0).uniform(0.8, 1.2, 20)
     rows = noise(20) + 10 * np.outer(gains, noise(1, seed=1)[0])
     assert check(rows)["warnings"] == []

@@ -36,11 +36,11 @@ def test_each_peak_lies_under_the_nearest_higher_main_peak(seed, reach, n):
     rng = np.random.default_rng(seed)
     affine = nib.affines.from_matvec(np.diag([2, 3, 4]) + rng.normal(0, 0.3, (3, 3)))
     lattice = Lattice(np.ones((9, 8, 7), bool), affine)
-    sites = rng.choice(lattice.n_sites, n, replace=False)
+    voxels = rng.choice(lattice.n_voxels, n, replace=False)
     kinds = rng.choice([-1, 1], n)
-    places = lattice.positions(sites)
+    places = lattice.positions(voxels)
     expected = by_brute_force(cdist(places, places), kinds, reach)
-    assert find_main(lattice, sites, kinds, reach).tolist() == expected.tolist()
+    assert find_main(lattice, voxels, kinds, reach).tolist() == expected.tolist()
 
 
 @pytest.mark.parametrize("distance", [0, 9, 20])

@@ -100,7 +100,7 @@ def test_a_site_without_patients_gives_no_controls_whatever_its_name(other_site,
     assert summary_of(table, "group + age + site", "few > many")["n_maps"] == 16 * 15 / 2
 
 
-def test_in_an_interaction_the_controls_are_no_bystanders():
+def test_in_an_interaction_the_controls_are_compared():
     table = pd.DataFrame({"group": ["few"] * 6 + ["many"] * 20, "level": ["a", "b"] * 13})
     assert summary_of(table, "group * level", "F:group:level")["n_maps"] == 500
     one_missed = table.assign(person=np.arange(26) // 2)[1:]

@@ -1,4 +1,4 @@
-"""The order of the stand-in's heights, against noise and truths that are known."""
+"""The order of the deconvolved map's heights, against noise and truths that are known."""
 
 import numpy as np
 import pytest
@@ -25,7 +25,7 @@ def test_the_noises_fwhm_is_that_of_its_kernel(sigma):
 
 def test_voxels_that_do_not_touch_have_no_fwhm():
     apart = Lattice((np.indices(SHAPE) % 2 == 0).all(axis=0), np.eye(4))
-    assert noise_fwhm(apart, apart.neighbors(26), np.ones((2, apart.n_sites)), 1) == 0
+    assert noise_fwhm(apart, apart.neighbors(26), np.ones((2, apart.n_voxels)), 1) == 0
 
 
 SMOOTH = LocalMeans(LATTICE, 3.3)

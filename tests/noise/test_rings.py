@@ -8,7 +8,7 @@ from nipype_dlm.domains.stack import Stack
 from nipype_dlm.inference.theory import TheoryNull
 from nipype_dlm.model.stat_map import StatMap
 from nipype_dlm.model.statistic import Statistic
-from nipype_dlm.noise.site_classes import NoiseModel
+from nipype_dlm.noise.noise_model import NoiseModel
 from nipype_dlm.noise.surface_noise import SurfaceCovariance, estimate_on_surface, load_covariance
 from nipype_dlm.options import Options
 
@@ -74,13 +74,13 @@ def counted(jitter, df, side, n_maps, estimated):
     highest = np.column_stack([maps[:, own].max(axis=1, initial=-np.inf) for own in around])
     heights = maps[:, has_data]
     is_peak = (maps > highest)[:, has_data]
-    site = np.nonzero(is_peak)[1]
-    peaks = domain.addresses(site).assign(stat=heights[is_peak])
+    voxel = np.nonzero(is_peak)[1]
+    peaks = domain.addresses(voxel).assign(stat=heights[is_peak])
     stat_map = StatMap(heights[0], Statistic(df), domain)
     options = Options(rtol=0.02 if estimated else 0.1, alpha=0.2)
     null = TheoryNull(stat_map, NoiseModel(covariance, domain), options)
     n_neighbors = np.array([has_data[own].sum() for own in around])[has_data]
-    on_edge = (n_neighbors < mesh.ring_sizes[has_data])[site]
+    on_edge = (n_neighbors < mesh.ring_sizes[has_data])[voxel]
     assert min(on_edge.sum(), (~on_edge).sum()) > 10_000
     n_above = np.sum(peaks["stat"] > null.p_fwe(peaks[:0]).height)
     return null.p_peak(peaks).p, on_edge, n_above / n_maps

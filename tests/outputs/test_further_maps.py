@@ -15,7 +15,7 @@ NOISE = "desc-noise_statmap"
 @pytest.mark.parametrize("fixture", ["by_theory", "spheres_by_theory"])
 def test_a_new_map_comes_back_and_goes_with_its_contrast(request, fixture):
     plain = replace(request.getfixturevalue(fixture), has_report=False)
-    values = np.arange(plain.domain.n_sites, dtype=np.float32)
+    values = np.arange(plain.domain.n_voxels, dtype=np.float32)
     replace(plain, maps={**plain.maps, NOISE: plain.domain.to_image(values)}).save("out")
     (loaded,) = dlm.load_results("out").values()
     assert set(loaded.maps) == {NOISE, "stat-z_statmap", "stat-effect_statmap"}

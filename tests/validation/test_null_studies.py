@@ -88,10 +88,10 @@ def test_related_rows_are_scored_declared_and_undeclared():
 
 
 def test_the_trials_mixtures_share_what_they_claim():
-    strangers = np.random.default_rng(0).standard_normal((26, 20_000))
-    rescanned = np.corrcoef(check_trials.with_rescan(strangers))
+    unrelated = np.random.default_rng(0).standard_normal((26, 20_000))
+    rescanned = np.corrcoef(check_trials.with_rescan(unrelated))
     assert rescanned[0, 24] == pytest.approx(0.7, abs=0.02)
-    paired = np.corrcoef(check_trials.with_pairs(strangers, 2))
+    paired = np.corrcoef(check_trials.with_pairs(unrelated, 2))
     assert paired[[0, 2, 1, 4], [1, 3, 2, 5]] == pytest.approx([0.3, 0.3, 0, 0], abs=0.03)
 
 

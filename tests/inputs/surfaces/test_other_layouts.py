@@ -189,7 +189,7 @@ def test_one_persons_contrasts_are_no_sample(spheres):
 
 
 @pytest.mark.parametrize("pattern", ["20{n:02}_s1", "{group}_{n:02}", "{group}_00500{n:02}"])
-def test_a_stack_of_strangers_gets_no_warning(spheres, pattern):
+def test_a_stack_of_unrelated_subjects_gets_no_warning(spheres, pattern):
     names = [pattern.format(n=n, group="con" if n < 10 else "pat") for n in range(12)]
     assert len(analyse(cifti(spheres.both, cortex_axis(), names), spheres.meshes).peaks)
 

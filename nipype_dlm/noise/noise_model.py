@@ -1,4 +1,4 @@
-"""The noise of a whole domain: a covariance for each class of its sites."""
+"""The noise of a whole domain: a covariance for each class of its voxels."""
 
 from dataclasses import dataclass
 
@@ -20,7 +20,7 @@ from .vicinity import Vicinity, vicinity_of
 
 @dataclass(frozen=True, eq=False)
 class NoiseClass:
-    """The surroundings that some sites share, and which of the sites in question those are."""
+    """The surroundings that some voxels share, and which of the voxels in question those are."""
 
     vicinity: Vicinity
     members: np.ndarray
@@ -48,7 +48,7 @@ class NoiseModel:
         return isinstance(self.covariance, SurfaceCovariance) or bool(self.covariance.classes)
 
     def roughness(self, residuals: Residuals) -> np.ndarray:
-        """How rough the noise is around each site, relative to the whole domain."""
+        """How rough the noise is around each voxel, relative to the whole domain."""
         if isinstance(self.domain, SurfaceDomain):
             return surface_roughness(residuals.stack, self.domain)
         box = as_lattice(self.domain, "This covariance").box
@@ -60,34 +60,34 @@ class NoiseModel:
         local = with_classes(self.on_lattice, residuals, df, box, FOR_CALIBRATION, n_threads)
         return NoiseModel(local, self.domain)
 
-    def classes_among(self, sites: np.ndarray, connectivity: int) -> list[NoiseClass]:
-        """Each class that has members among these sites."""
+    def classes_among(self, voxels: np.ndarray, connectivity: int) -> list[NoiseClass]:
+        """Each class that has members among these voxels."""
         covariance = self.covariance
-        if not len(sites):
+        if not len(voxels):
             return []
         if isinstance(covariance, SurfaceCovariance):
-            return self._ring_classes(covariance, sites, connectivity)
+            return self._ring_classes(covariance, voxels, connectivity)
         offsets = connectivity_offsets(connectivity, covariance.ndim)
         if covariance.labels is None:
-            return [NoiseClass(vicinity_of(covariance, offsets), np.ones(len(sites), bool))]
+            return [NoiseClass(vicinity_of(covariance, offsets), np.ones(len(voxels), bool))]
         box = as_lattice(self.domain, "This covariance").box
         if not np.array_equal(covariance.labels > 0, box):
             raise InputError("The local covariance was estimated in another mask. Use that mask.")
-        labels = covariance.labels[box][sites]
+        labels = covariance.labels[box][voxels]
         return [
             NoiseClass(vicinity_of(covariance.classes[label - 1], offsets), labels == label)
             for label in np.unique(labels)
         ]
 
     def _ring_classes(
-        self, covariance: SurfaceCovariance, sites: np.ndarray, connectivity: int
+        self, covariance: SurfaceCovariance, voxels: np.ndarray, connectivity: int
     ) -> list[NoiseClass]:
         offsets = connectivity_offsets(connectivity, 3)
         slots = np.array([len(offsets), *(len(ring) - 1 for ring in covariance.rings)])
-        possible = self.domain.neighbors(connectivity).n_possible(np.arange(self.domain.n_sites))
+        possible = self.domain.neighbors(connectivity).n_possible(np.arange(self.domain.n_voxels))
         if not np.array_equal(slots[covariance.labels], possible):
             raise InputError("The covariance was estimated in another mask or mesh. Use those.")
-        labels = covariance.labels[sites]
+        labels = covariance.labels[voxels]
         classes = []
         for label in np.unique(labels):
             if label == VOXELS and covariance.voxels:

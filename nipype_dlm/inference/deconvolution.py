@@ -1,4 +1,4 @@
-"""A stand-in for the true map: the fitted one, with the spread that noise adds taken out.
+"""Estimate the true map by empirical-Bayes deconvolution: take out the spread that noise adds.
 
 A voxel's *height* is its t or, for an F-test of p rows, the root of p F. Given the voxel's true
 height d, that is (d + e) / s or |d + e| / s, with e the error of its effect and s that of its SD.
@@ -19,7 +19,7 @@ _EM_STEPS = 100
 _REACH = 5
 
 
-def stand_ins(
+def deconvolved_maps(
     heights: np.ndarray, order: np.ndarray, statistic: Statistic, noise_sds: Sequence[float]
 ) -> np.ndarray:
     """Return a row of true heights for each SD that the error e may have had.

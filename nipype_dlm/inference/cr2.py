@@ -11,7 +11,7 @@ NO_FREEDOM = 1e-8
 _LARGEST_DENSE_BLOCK = 128
 
 
-class Unshrinking:
+class CR2Scaling:
     """Applies (I - H)^(-1/2) within each block, where H = C C' is some columns' hat matrix.
 
     Fitting shrinks a residual by sqrt(1 - leverage). For one image each, this undoes just that.

@@ -20,6 +20,27 @@ def printable(text: str) -> str:
     return re.sub("[\udc80-\udcff]", lambda byte: f"%{ord(byte[0]) & 0xFF:X}", text)
 
 
+def private(text: str) -> str:
+    """Mark a part of a warning or a note that no saved file may hold.
+
+    The design's people and the paths of files need no mark. Use it for people who are not in the
+    design, and for a person's own values. The message must read well without the part.
+
+    >>> message = f"Some people {private('Ann, Bo')} were left out."
+    >>> message, without_private(message)
+    ('Some people «Ann, Bo» were left out.', 'Some people were left out.')
+    """
+    return "«" + text.replace("»", ">>") + "»"
+
+
+def without_private(message: str) -> str:
+    """Leave out the parts that :func:`private` has marked."""
+    public, is_marked, rest = message.partition("«")
+    if not is_marked:
+        return message
+    return public.removesuffix(" ") + without_private(rest.partition("»")[2])
+
+
 def listing(items: Iterable[object], most: int = 8) -> str:
     """Name items in a message.
 

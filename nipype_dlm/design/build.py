@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from ..errors import InputError, listing
+from ..errors import InputError, listing, private
 from ..summary import Summary, merge
 from .arrangement import describe_arrangement
 from .base import MIN_DF, Design
@@ -318,7 +318,9 @@ def _from_table(
                 "related to nobody needs a value of their own."
             )
     names = list(map(person_name, ids)) or images
-    labels = [f"{who} (row {n})" for who, n in zip(names, table.cells.index, strict=True)]
+    labels = [
+        f"{who} {private(f'row {n}')}" for who, n in zip(names, table.cells.index, strict=True)
+    ]
     if formula is None:
         regressors = from_columns(table, columns, labels, id_column)
     else:
@@ -352,7 +354,7 @@ def _describe_dropped(design_name: str, dropped: list[str], images: list[str]) -
         )
     warning = (
         f"{design_name}: {len(dropped)} of the {len(images)} images lack a value in a modelled "
-        f"column and were left out: {listing(dropped, 30)}."
+        f"column and were left out {private(listing(dropped, 30))}."
     )
     return {"model": {"dropped": dropped}, "warnings": [warning]}
 

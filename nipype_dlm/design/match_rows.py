@@ -7,7 +7,7 @@ from collections.abc import Collection, Iterable
 from dataclasses import dataclass, replace
 
 from ..doubts import Doubt
-from ..errors import InputError, listing
+from ..errors import InputError, listing, private
 from ..summary import Summary, merge
 from ..utils.filenames import Format, format_of, split_frame
 from .path_ids import (
@@ -152,11 +152,15 @@ def _matched_rows(
         raise InputError(f"{table.name}: row {listing(blank)} has no {column}. Fill it in.")
     rows = _one_row_each(table, column, images, match.rows)
     extra = [keys[row] for row in sorted(set(range(len(keys))) - set(rows))]
-    message = f"{table.name}: no image matches the {column} {listing(extra, most=30)}."
-    if extra and not allow_extra_rows:
-        raise InputError(f"{message} Add the images, remove the rows, or use --allow-extra-rows.")
-    warnings = [f"{message} Those rows were left out."] if extra else []
-    return rows, {"warnings": warnings}
+    if not extra:
+        return rows, {"warnings": []}
+    start = f"{table.name}: no image matches the {column}"
+    named = listing(extra, most=30)
+    if not allow_extra_rows:
+        raise InputError(
+            f"{start} {named}. Add the images, remove the rows, or use --allow-extra-rows."
+        )
+    return rows, {"warnings": [f"{start} of some rows {private(named)}. Those rows were left out."]}
 
 
 def _check_ids_agree(table: Table, column: str, images: list[str], rows: list[int]) -> None:

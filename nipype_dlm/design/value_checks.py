@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from ..doubts import Doubt
-from ..errors import listing
+from ..errors import listing, private
 from ..summary import Summary, merge
 from .table import Table, fold
 
@@ -57,8 +57,8 @@ def check_values(
             whose = listing(np.array(labels)[(values == stray).to_numpy()], 3)
             shown = repr(stray) if isinstance(stray, str) else f"{stray:.10g}"
             message = (
-                f"{table.name}: the column {name} is {shown} for {whose}. Correct it or, for a "
-                "missing value, write n/a and use --drop-incomplete."
+                f"{table.name}: the column {name} is unusual {private(shown)} for {whose}. Correct "
+                "it or, for a missing value, write n/a and use --drop-incomplete."
             )
             found.append(Doubt.STRAY_VALUE.raised(message))
     return merge(*found)

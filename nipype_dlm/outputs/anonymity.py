@@ -1,8 +1,14 @@
-"""Word a summary so that it can be passed round: without the user's folders, or anybody's name."""
+"""Word a summary so that it can be passed round: without the user's folders, or anybody's name.
+
+A message marks what only it knows to be private (:func:`~nipype_dlm.errors.private`). The people
+and the files of the analysis are known from its records, and are looked up by their exact names.
+Any other path or ``sub-`` label is hidden too, so a message that forgets a mark cannot leak those.
+"""
 
 import re
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
+from itertools import takewhile
 from typing import cast
 
 import numpy as np
@@ -10,22 +16,15 @@ import pandas as pd
 
 from ..design.path_ids import subject_labels
 from ..design.people import MANY_SETS, SMALL_SET, person_name
-from ..errors import printable
+from ..errors import printable, without_private
 from ..summary import Summary
+from . import format_1
 from .result import ContrastResult
 from .short_paths import ELLIPSIS, ShortPaths
 
-_ROW = re.compile(r"design row (\d+)")
-_BIDS_SUBJECT = r"sub-(?=[^\W_]*\d)[^\W_]+"
-# People who are not in the design have no row, so these messages end before naming them. The
-# last two give a person's own value, and a row of the user's table.
-_PRIVATE_ENDINGS = {
-    r"(no image matches the .+?) \S.*(\. Those rows were left out)": r"\1 of some rows\2",
-    r"(in a modelled column and were left out): .*": r"\1.",
-    r"(has no such effect map for) .*": r"\1 some subjects.",
-    r"(: the column .+ is) .+? (for .+ \(row \d+\))": r"\1 unusual \2",
-    r" \(row \d+\)": "",
-}
+_ROW = "design row "
+# Beside one of these, a name is a part of a file's name.
+_JOINS = ("-", "_", "/")
 # The user's own words for what was tested, and what holds no path or name.
 _VERBATIM = ("contrast", "formula", "columns", "arrangement", "labels", "versions")
 # Other entries name a person only within a file's name. An id such as HC2 can be a term of ours.
@@ -39,7 +38,7 @@ _FEWEST_OWN_COLUMNS = 3
 
 def row_name(row: int) -> str:
     """Name an image, given its number from 0, by its row in design.tsv."""
-    return f"design row {row + 1}"
+    return f"{_ROW}{row + 1}"
 
 
 class Roster:
@@ -65,16 +64,21 @@ class Roster:
         # Other files of single people: second hemispheres, and a fitted map's residuals.
         others = [*inputs.get("surface_files", []), *inputs.get("residuals", [])]
         self._others = {self.paths.name(path) for path in others} if len(others) > 2 else set()
+        dropped = first.summary.get("model", {}).get("dropped", [])
+        self._others |= {person_name(self.paths.name(who)) for who in dropped}
 
     def with_short_paths(self, summary: Summary) -> Summary:
         """Name files without the user's folders."""
-        short = _reworded(summary, self.paths.text)
-        if command := summary.get("command"):
-            short["command"] = self.paths.command(command)
-        return short
+        command = summary.get("command")
+        if not command:
+            return _reworded(summary, self.paths.text)
+        short = _reworded(summary | {"command": None}, self.paths.text)
+        return short | {"command": self.paths.command(command)}
 
     def without_names(self, summary: Summary) -> Summary:
         """Do that, and speak of people by their rows."""
+        if summary.get("format_version") == 1:
+            summary = _reworded(summary, format_1.public_wording)
         hidden = _reworded(self.with_short_paths(summary), self._hide)
         if "model" in hidden:
             model = hidden["model"]
@@ -102,33 +106,52 @@ class Roster:
         return named
 
     def _named(self, text: str, name_of: Callable[[int], str]) -> str:
-        def name(found: re.Match[str]) -> str:
-            row = int(found[1]) - 1
-            return name_of(row) if 0 <= row < len(self.images) else found[0]
-
-        return _ROW.sub(name, text)
+        named, *pieces = text.split(_ROW)
+        for piece in pieces:
+            number = "".join(takewhile(str.isdecimal, piece))
+            if number and 1 <= int(number) <= len(self.images):
+                named += name_of(int(number) - 1) + piece.removeprefix(number)
+            else:
+                named += _ROW + piece
+        return named
 
     def _hide(self, text: str) -> str:
         if text in self._row_of:
             return row_name(self._row_of[text])
         if text in self._others:
             return ELLIPSIS
-        for ending, public in _PRIVATE_ENDINGS.items():
-            text = re.sub(ending, public, text)
         for column, public in self._own_columns.items():
             if "[" in column:
                 text = text.replace(column, public)
         present = [name for name in (*self._row_of, *self._others) if name in text]
-        names = [*map(re.escape, sorted(present, key=len, reverse=True)), _BIDS_SUBJECT]
+        for name in sorted([*present, *_labels_in(text)], key=len, reverse=True):
+            public = row_name(self._row_of[name]) if name in self._row_of else ELLIPSIS
+            text = _replace_name(text, name, public)
+        return without_private(text)
 
-        def hidden(found: re.Match[str]) -> str:
-            is_in_a_file_name = found["before"] or found["after"]
-            if is_in_a_file_name or found["name"] not in self._row_of:
-                return found["before"] + ELLIPSIS
-            return row_name(self._row_of[found["name"]])
 
-        whole_word = rf"(?<![^\W_])(?P<name>{'|'.join(names)})(?![^\W_])"
-        return re.sub(rf"(?P<before>[-_/.]?){whole_word}(?=(?P<after>[-_/]|\.\w|))", hidden, text)
+def _labels_in(text: str) -> list[str]:
+    """Find the subjects that a text names as BIDS does, whether or not they are in the design."""
+    labels = ["".join(takewhile(str.isalnum, piece)) for piece in text.split("sub-")[1:]]
+    return [f"sub-{label}" for label in labels if any(map(str.isdecimal, label))]
+
+
+def _replace_name(text: str, name: str, public: str) -> str:
+    """Replace a name where it is a whole word. Within a file's name, it leaves an ellipsis.
+
+    >>> _replace_name("P1, P10 and P1_con.nii", "P1", "design row 3")
+    'design row 3, P10 and …_con.nii'
+    """
+    done, *pieces = text.split(name)
+    for after in pieces:
+        has_extension = after.startswith(".") and after[1:2].isalnum()
+        if done[-1:].isalnum() or after[:1].isalnum():
+            done += name + after
+        elif done.endswith((*_JOINS, ".")) or after.startswith(_JOINS) or has_extension:
+            done += ELLIPSIS + after
+        else:
+            done += public + after
+    return done
 
 
 def for_readers(results: Sequence[ContrastResult]) -> tuple[list[ContrastResult], list[str]]:
@@ -181,7 +204,7 @@ def _reworded(summary: Summary, reword: Callable[[str], str]) -> Summary:
             return [walked(item, keys) for item in value]
         if not isinstance(value, str):
             return value
-        may_name = not keys.isdisjoint(_ABOUT_PEOPLE) or re.search(r"[./\\]", value)
+        may_name = not keys.isdisjoint(_ABOUT_PEOPLE) or any(mark in value for mark in "./\\")
         return reword(value) if may_name and keys.isdisjoint(_VERBATIM) else printable(value)
 
     return cast(Summary, walked(summary, set()))

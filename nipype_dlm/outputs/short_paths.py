@@ -1,32 +1,26 @@
 """Results are passed round, so they name files without the folders of the user's machine."""
 
 import os
-import re
 import shlex
 from collections.abc import Iterator, Sequence
 from functools import lru_cache
+from itertools import groupby, takewhile
 from pathlib import Path
 
 from ..design.table import is_number
 from ..errors import printable
 from ..summary import Summary
 
-_SEPARATOR = re.compile(r"[/\\]")
-_NAME = r"""[^\s/\\'"<>,;()]+"""
-# From the root, a drive or the home folder; or else relative, and ending in a file's extension.
-_PATH = re.compile(
-    rf"(?<![\w)\]<./\\:])(?:(?:~|\.\.?|[A-Za-z]:|\\)?(?:[/\\]{_NAME}){{2,}}"
-    rf"|(?:{_NAME}[/\\])+{_NAME}\.[A-Za-z]\w*)"
-)
-_FLAG_OF_ARITHMETIC = re.compile(r"--(formula|(f-?)?contrast)\b")
+# In a message, these end a path unless it is known to hold them.
+_BREAKS = frozenset(" \t\n'\"<>,;([=")
+# These may follow a path directly.
+_PUNCTUATION = ".:)]"
+_FLAGS_OF_ARITHMETIC = ("--formula", "--contrast")
 ELLIPSIS = "\N{HORIZONTAL ELLIPSIS}"
 # One for each hemisphere. More files in a row are the subjects' own.
 _MOST_FILES_IN_A_ROW = 2
 # These bear on no result, and may hold an account or an address.
 _PRIVATE_FLAGS = ("--out", "--work-dir", "--plugin-args")
-# Within a known path, the marks that would end a path hide as private characters.
-_HIDE = {ord(mark): 0xF0000 + ord(mark) for mark in " '\"<>,;()"}
-_SHOW = {hidden: mark for mark, hidden in _HIDE.items()}
 
 
 def distinguishing_tails(paths: Sequence[str]) -> list[str]:
@@ -46,8 +40,29 @@ def distinguishing_tails(paths: Sequence[str]) -> list[str]:
 def _parts_of(path: str) -> list[str]:
     """Split a path, with ~ for a folder that bears the user's login name."""
     logins = {os.path.basename(os.path.expanduser("~")), *map(os.getenv, ("USER", "LOGNAME"))}
-    parts = filter(None, _SEPARATOR.split(printable(path)))
+    parts = filter(None, _split(printable(path)))
     return ["~" if part in logins else part for part in parts] or [path]
+
+
+def _split(path: str) -> list[str]:
+    """Split a path of any system, since results may be opened on another."""
+    return path.replace("\\", "/").split("/")
+
+
+def _is_rooted(path: str) -> bool:
+    """Tell whether a path starts at the root, a drive, the home folder or a dot."""
+    first, *rest = _split(path)
+    is_drive = len(first) == 2 and first.endswith(":")
+    return bool(rest) and (is_drive or first in ("", "~", ".", ".."))
+
+
+def _is_path(word: str) -> bool:
+    """Tell a path with folders from arithmetic such as a/2, and from n/a."""
+    *folders, name = _split(word)
+    has_extension = any(suffix[:1].isalpha() for suffix in name.split(".")[1:])
+    if _is_rooted(word) and len(folders) > 1:
+        return True
+    return any(folders) and has_extension
 
 
 class ShortPaths:
@@ -60,13 +75,10 @@ class ShortPaths:
                 self._tails.update(zip(group, distinguishing_tails(group), strict=True))
         self._known_tails = set(self._tails.values())
         # Only a list of the real names can tell where a path with a space or a bracket ends.
-        folders = {
-            path[: separator.start()]
-            for path in [*self._tails, f"{Path.home()}/", f"{Path.cwd()}/"]
-            for separator in _SEPARATOR.finditer(path)
-        }
-        awkward = [name for name in {*folders, *self._tails} if name != name.translate(_HIDE)]
-        self._awkward = sorted(awkward, key=len, reverse=True)
+        known = [*self._tails, f"{Path.home()}/", f"{Path.cwd()}/"]
+        folders = {path[:end] for path in known for end, mark in enumerate(path) if mark in "/\\"}
+        with_breaks = [name for name in {*folders, *self._tails} if not _BREAKS.isdisjoint(name)]
+        self._with_breaks = sorted(with_breaks, key=len, reverse=True)
 
     def name(self, path: str) -> str:
         """A path, however it is spelled, as its distinguishing tail."""
@@ -77,12 +89,25 @@ class ShortPaths:
         return next((tail for tail in tails if tail in self._known_tails), parts[-1])
 
     def text(self, message: str) -> str:
+        """Shorten every path in a message, whether or not the summaries record it."""
         if message in self._tails:
             return self._tails[message]
-        for name in self._awkward:
-            message = message.replace(name, name.translate(_HIDE))
-        shortened = _PATH.sub(lambda path: self._within_sentence(path[0]), message)
-        return printable(shortened.translate(_SHOW))
+        return printable("".join(map(self._word, self._words_of(message))))
+
+    def _words_of(self, message: str) -> list[str]:
+        """Split a message at its breaks, which are kept, but never within a known path."""
+        for known in self._with_breaks:
+            before, found, after = message.partition(known)
+            if found:
+                rest = "".join(takewhile(lambda mark: mark not in _BREAKS, after))
+                return [*self._words_of(before), known + rest, *self._words_of(after[len(rest) :])]
+        return ["".join(marks) for _, marks in groupby(message, _BREAKS.__contains__)]
+
+    def _word(self, word: str) -> str:
+        path = word.rstrip(_PUNCTUATION)
+        if word in self._tails:
+            return self._tails[word]
+        return self.name(path) + word[len(path) :] if _is_path(path) else word
 
     def command(self, command: str) -> str:
         """Without the subjects' files, if it lists them."""
@@ -102,12 +127,8 @@ class ShortPaths:
         n_files = sum(not is_number(word) for word in words)
         if flag in _PRIVATE_FLAGS or n_files > _MOST_FILES_IN_A_ROW or ELLIPSIS in words:
             return [ELLIPSIS]
-        shorten = self.text if _FLAG_OF_ARITHMETIC.match(flag) else self.name
+        shorten = self.text if flag in _FLAGS_OF_ARITHMETIC else self.name
         return [shlex.quote(shorten(word)) for word in words]
-
-    def _within_sentence(self, found: str) -> str:
-        path = found.rstrip(".:")
-        return self.name(path.translate(_SHOW)) + found[len(path) :]
 
 
 def _recorded_paths(summary: Summary) -> Iterator[list[str]]:
@@ -123,7 +144,7 @@ def _recorded_paths(summary: Summary) -> Iterator[list[str]]:
     for value in [*others, *inputs.values(), inputs.get("images")]:
         if isinstance(value, list):
             yield [path for path in value if isinstance(path, str)]
-        elif isinstance(value, str) and re.match(r"[/\\~]|[A-Za-z]:", value):
+        elif isinstance(value, str) and _is_rooted(value):
             yield [value]
 
 

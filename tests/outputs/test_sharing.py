@@ -8,6 +8,7 @@ import os
 import re
 import shutil
 import zipfile
+from dataclasses import replace
 from pathlib import Path
 
 import nibabel as nib
@@ -22,6 +23,7 @@ from studies import DATA, Study, as_saved, assert_same_peaks, said
 
 import nipype_dlm as dlm
 from nipype_dlm.cli import main
+from nipype_dlm.errors import private
 from nipype_dlm.outputs.short_paths import distinguishing_tails
 
 PERSONAL = ("design.tsv", "_values.tsv", "_plotted.tsv")
@@ -83,12 +85,12 @@ def test_only_the_tables_of_people_name_them(patients, cli, capsys, tmp_path, sp
     results = cli(*words, "--work-dir", tmp_path / "annsmith" / "work", report=True)
     printed = capsys.readouterr().err
     assert rows["file"][4] in printed
-    assert f"were left out: {ids[3]}" in printed
+    assert f"were left out «{ids[3]}»" in printed
     for folder in ("annsmith", "secret", str(tmp_path.parent)):
         assert holders(folder) == []
     numbers = [who[-7:] for who in ids]
-    for private in [*numbers, *rows["file"], *map(str, rows["dose"].dropna())]:
-        assert shared_holders(private) == []
+    for secret in [*numbers, *rows["file"], *map(str, rows["dose"].dropna())]:
+        assert shared_holders(secret) == []
     assert "design.tsv" in holders(numbers[0])
     assert holders(numbers[-1]) == holders(rows["file"][17]) == []
     assert re.search(r"The residuals of [^<]*design row 5\b", Path("out/report.html").read_text())
@@ -169,6 +171,28 @@ def test_a_subject_without_a_map_and_an_unusual_value_stay_private(study, cli):
     assert "no such effect map for some subjects" in said(result)
     assert "age is unusual for sub-04" in said(result)
     assert holders("Meier") == shared_holders("987.654") == []
+
+
+def test_a_message_that_forgets_its_marks_leaks_no_known_id_and_no_path(patients):
+    ids = [f"K{510 + 7 * n}" for n in range(9)]
+    rows, words = patients(ids)
+    table = words[words.index("--design") + 1]
+    options = {"allow_extra_rows": True, "drop_incomplete": True, "rtol": 0.2, "flips": 0}
+    options |= {"formula": "dose", "accept": "all"}
+    rows.loc[6, "dose"] = np.nan
+    rows.to_csv(table, sep="\t", index=False)
+    result = dlm.peak_inference(words[1:17], None, table, "dose", **options)
+    result.summary["notes"] += [
+        f"Of {ids[0]}, {ids[3]} and sub-99 ({words[2]}).",
+        f"Read {table.parent}/stats/dof, and path=/elsewhere/annsmith/dof.",
+        f"Somebody {private('Meier» «Bo')} was late {private('twice')}.",
+    ]
+    replace(result, has_report=False).save("out")
+    assert json.loads(Path("out/contrast-dose_summary.json").read_text())["notes"][-3:] == [
+        "Of design row 1, … and … (design row 2).",
+        "Read dof, and path=dof.",
+        "Somebody was late.",
+    ]
 
 
 def test_an_id_that_is_also_a_term_of_ours(study):

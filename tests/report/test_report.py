@@ -284,6 +284,8 @@ def test_no_folder_of_the_machine_is_named(study, cli, tmp_path):
         ("Look in /home/ann/group.", "Look in group."),
         (r"(C:\Users\ann\a.nii, ../ann/b.nii.gz) and ~/ann/c", "(a.nii, b.nii.gz) and c"),
         ("In ann/s1/con.nii and /d/My Data/s2/con.nii", "In s1/con.nii and s2/con.nii"),
+        ("(a + b)/2-c/2 or g[T.a]/2+g[T.b]/2", "(a + b)/2-c/2 or g[T.a]/2+g[T.b]/2"),
+        ("Not /d/My Data/stats/dof (/d/My Data).", "Not dof (My Data)."),
         ("(a + b)/2/3, n/a, 1/2.5, and/or </script>", "(a + b)/2/3, n/a, 1/2.5, and/or </script>"),
     ],
 )

@@ -6,7 +6,7 @@ from collections import Counter
 from collections.abc import Mapping
 from pathlib import Path
 
-from ...errors import InputError, listing
+from ...errors import InputError, listing, private
 from ...utils.filenames import entities, natural_order
 
 #: The key-value pairs of each map, by its path.
@@ -56,7 +56,7 @@ def find_effect_maps(
     absent = sorted(subjects - {keys["sub"] for keys in chosen.values()}, key=natural_order)
     if absent:
         names = listing(f"sub-{label}" for label in absent)
-        warnings.append(f"{folder} has no such effect map for {names}.")
+        warnings.append(f"{folder} has no such effect map for some subjects {private(names)}.")
     paths = sorted(chosen, key=lambda path: natural_order(chosen[path]["sub"]))
     return paths, warnings
 

@@ -1,14 +1,14 @@
 """A checked design with its contrasts."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Literal
+from typing import Literal, Self
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from ..summary import ContrastRecord, Summary
+from ..summary import ContrastRecord, Summary, merge
 from .linear_model import LinearModel
 
 MIN_DF = 2
@@ -73,6 +73,10 @@ class Contrast:
     is_average: bool = False
     #: Whether it was written with a negative weight on every name, as ``-age`` is.
     negated: bool = False
+    #: The file from which its weights were read.
+    file: str = ""
+    #: The notes, warnings and doubts about it, and about the design.
+    summary: Summary = field(default_factory=Summary)
 
     @property
     def name(self) -> str:
@@ -85,15 +89,22 @@ class Contrast:
         """The weights on the columns of the model that tests it, :meth:`Design.model_of`."""
         return (self.transformed or self).weights
 
-    def record(self) -> ContrastRecord:
-        """Describe it for the summary."""
+    def noting(self, *parts: Summary) -> Self:
+        """Return a copy with more in its summary."""
+        return replace(self, summary=merge(self.summary, *parts))
+
+    def record(self, number: int) -> ContrastRecord:
+        """Describe it for the summary. ``number`` is its place in the run."""
         record: ContrastRecord = {
             "label": self.label,
             "description": self.description,
             "weights": self.weights.tolist(),
+            "number": number,
         }
         if self.negated:
             record["negated"] = True
+        if self.original_number:
+            record["original_number"] = self.original_number
         return record
 
 
@@ -104,8 +115,6 @@ class Design:
     matrix: pd.DataFrame
     pairing: pd.DataFrame
     contrasts: list[Contrast]
-    #: For each contrast, what its summary says of the design.
-    summaries: list[Summary]
     #: The number of each image's participant.
     subject_of_image: np.ndarray
     #: The number of each image's independent unit: its declared block, or else its participant.
@@ -116,6 +125,19 @@ class Design:
     small_groups: dict[str, np.ndarray] = field(default_factory=dict)
     #: The design's name if its rows went by position, so that the images' order matters.
     positional: str = ""
+
+    @property
+    def summaries(self) -> list[Summary]:
+        """For each contrast, what its summary says of it and of the design."""
+        columns: Summary = {"model": {"columns": self.matrix.columns.tolist()}}
+        return [
+            merge(contrast.summary, columns, {"contrast": contrast.record(number)})
+            for number, contrast in enumerate(self.contrasts, 1)
+        ]
+
+    def noting(self, *parts: Summary) -> Self:
+        """Return a copy with more in every contrast's summary."""
+        return replace(self, contrasts=[contrast.noting(*parts) for contrast in self.contrasts])
 
     @property
     def table(self) -> pd.DataFrame:

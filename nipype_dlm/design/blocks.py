@@ -18,7 +18,7 @@ from .exchanges import (
     uncompared_rows,
 )
 from .linear_model import LinearModel
-from .people import MANY_SETS, SMALL_SET, fitted_sets, shared_sets_are_fitted
+from .people import MANY_SETS, SMALL_SET, first_rows, fitted_sets, shared_sets_are_fitted
 
 #: Sign flips are unreliable if fewer than this many carry a contrast.
 FEWEST_INFLUENTIAL = 5
@@ -77,7 +77,6 @@ class SignBlocks:
         is_needed = sets == np.bincount(sets, np.square(estimators).sum(axis=0)).argmax()
         is_needed &= not is_needed.all() and _rests_on(is_needed, matrix, weights, estimators)
         blocks = _with_small_nuisance_sets(blocks, sets, estimators, is_needed)
-        first_rows = np.unique(blocks, return_index=True)[1]
 
         tested = LinearModel(estimators.T).basis
         # Of all the effects that an F test covers, take the one that leans most on a single row.
@@ -113,7 +112,7 @@ class SignBlocks:
         return cls(
             subject_of_row=subjects,
             block_of_row=blocks,
-            influential=[names[row] for row in first_rows[carrying]],
+            influential=[names[row] for row in first_rows(blocks)[carrying]],
             why_no_flips=why_no_flips,
             n_flipped=len(group) if group_carries else int(has_weight.sum()),
             small_group=_people(names, subjects, in_group & is_heavy),
@@ -167,7 +166,7 @@ def joined(first: np.ndarray, second: np.ndarray) -> np.ndarray:
 def _people(names: list[str], subjects: np.ndarray, is_chosen: np.ndarray) -> list[str]:
     """Name one row of each person among some rows."""
     rows = np.flatnonzero(is_chosen)
-    return [names[row] for row in rows[np.unique(subjects[rows], return_index=True)[1]]]
+    return [names[row] for row in rows[first_rows(subjects[rows])]]
 
 
 def _rests_on(

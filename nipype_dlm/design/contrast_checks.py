@@ -7,7 +7,7 @@ import pandas as pd
 
 from ..doubts import Doubt
 from ..errors import InputError, listing
-from ..summary import Summary, merge
+from ..summary import Summary
 from .average_effects import CENTRED, at_the_means, over_interactions
 from .base import Contrast, TransformedModel
 from .linear_model import LinearModel
@@ -21,34 +21,31 @@ _FAR_OFF_CENTRE = 1.5
 
 
 def check_contrast(
-    contrast: Contrast,
-    regressors: Regressors,
-    model: LinearModel,
-    subjects: Subjects,
-    uses_flips: bool,
-) -> tuple[Contrast, Summary]:
+    contrast: Contrast, regressors: Regressors, subjects: Subjects, uses_flips: bool
+) -> Contrast:
     """Check a contrast, give it a model of its own if it lies between subjects, and describe it."""
     matrix = regressors.matrix
     text = contrast.description
     if not np.isfinite(contrast.weights).all() or not contrast.weights.any(axis=1).all():
         raise InputError(f"The contrast {text!r} has weights that are all 0 or not finite.")
-    summary: Summary = {}
     # A level asked for by name is adjusted to the sample's covariates already.
     if not _names_a_level(contrast, regressors):
-        contrast, summary = _for_average_subject(contrast, regressors, subjects)
-    summary["contrast"] = contrast.record()
+        contrast = _at_the_average(contrast, regressors, subjects)
 
     if subjects.repeated:
         within = is_within(contrast, matrix.to_numpy(), subjects.of_image)
         is_between = subjects.is_certain and not within
         if is_between and (level := between_subjects_model(contrast, regressors, subjects)):
-            summary = merge(summary, _describe_subject_level(level, contrast.name))
-            return replace(contrast, transformed=level), summary
-        if not subjects.have_own_means(model):
-            summary = merge(summary, _check_repeats(subjects, within, uses_flips))
-    if not model.can_estimate(contrast.weights):
-        raise _inestimable(text, matrix)
-    return contrast, summary
+            described = _describe_subject_level(level, contrast.name)
+            return replace(contrast, transformed=level).noting(described)
+        if not subjects.have_own_means(regressors.model):
+            contrast = contrast.noting(_check_repeats(subjects, within, uses_flips))
+    if not regressors.model.can_estimate(contrast.weights):
+        raise InputError(
+            f"The contrast {text!r} cannot be estimated: the design's columns ({listing(matrix)}) "
+            "depend on each other. Test a difference between them, or remove a redundant column."
+        )
+    return contrast
 
 
 def _check_repeats(subjects: Subjects, is_within_them: bool, uses_flips: bool) -> Summary:
@@ -66,9 +63,7 @@ def _check_repeats(subjects: Subjects, is_within_them: bool, uses_flips: bool) -
     )
 
 
-def _for_average_subject(
-    contrast: Contrast, regressors: Regressors, subjects: Subjects
-) -> tuple[Contrast, Summary]:
+def _at_the_average(contrast: Contrast, regressors: Regressors, subjects: Subjects) -> Contrast:
     """Take a named effect in the average subject. Weights stay as given, but may raise a doubt."""
     matrix = regressors.matrix
     at_means, offsets = at_the_means(contrast.weights, matrix)
@@ -100,9 +95,9 @@ def _for_average_subject(
             f"{effect_at_zero} {listing(outside)}, which no subject is near. Centre it, as in "
             "center(age), or test 'mean' or a group by its name, for the average subject."
         )
-        return contrast, merge(summary, Doubt.UNCENTRED.raised(doubt))
+        return contrast.noting(summary, Doubt.UNCENTRED.raised(doubt))
     warnings = [f"{effect_at_zero} {listing(at_zero)}, not in the average subject."]
-    return contrast, merge(summary, {"warnings": warnings if at_zero else []})
+    return contrast.noting(summary, {"warnings": warnings if at_zero else []})
 
 
 def _is_off_centre(values: np.ndarray) -> bool:
@@ -157,13 +152,6 @@ def _names_a_level(contrast: Contrast, regressors: Regressors) -> bool:
         if is_named and not is_column and all(map(means.spans, contrast.weights / unit)):
             return True
     return False
-
-
-def _inestimable(text: str, matrix: pd.DataFrame) -> InputError:
-    return InputError(
-        f"The contrast {text!r} cannot be estimated: the design's columns ({listing(matrix)}) "
-        "depend on each other. Test a difference between them, or remove a redundant column."
-    )
 
 
 def _describe_subject_level(level: TransformedModel, name: str) -> Summary:

@@ -4,9 +4,9 @@ import ast
 import os
 import re
 import unicodedata
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence, Sized
 from dataclasses import dataclass, replace
-from typing import Literal
+from typing import Literal, TypeAlias, TypeGuard
 
 import numpy as np
 
@@ -22,14 +22,6 @@ _SPELLED = {"-": " minus ", "+": " plus ", ">": " gt ", "<": " lt ", ";": " and 
 
 
 @dataclass(frozen=True, eq=False)
-class ContrastFile:
-    """The contrasts that were read from a file, and its name for messages."""
-
-    name: str
-    contrasts: list[Contrast]
-
-
-@dataclass(frozen=True, eq=False)
 class TypedContrast:
     """An expression or weights, not yet checked, and the label that the user gave, if any."""
 
@@ -37,7 +29,11 @@ class TypedContrast:
     label: str = ""
 
 
-def is_contrast_file(spec: object) -> bool:
+#: A contrast as the user wrote it, or as a file of weights holds it.
+GivenContrast: TypeAlias = TypedContrast | Contrast
+
+
+def is_contrast_file(spec: object) -> TypeGuard[str | os.PathLike[str]]:
     """Tell whether this is the path of FSL's, FreeSurfer's or PALM's file of contrasts."""
     if not isinstance(spec, str | os.PathLike):
         return False
@@ -51,46 +47,29 @@ def names_several(contrast: object) -> bool:
     return isinstance(contrast, Mapping)
 
 
-def parse_contrasts(
-    wanted: Sequence[TypedContrast | ContrastFile], regressors: Regressors
-) -> list[Contrast]:
+def parse_contrasts(given: Sequence[GivenContrast], regressors: Regressors) -> list[Contrast]:
     """Turn contrasts into weights, with labels that are safe in file names and differ."""
-    check_count(wanted)
-    parser = _Parser(regressors)
-    contrasts = []
-    for given in wanted:
-        if isinstance(given, ContrastFile):
-            contrasts += [
-                replace(item, weights=parser.fitted(item.weights, given.name))
-                for item in given.contrasts
-            ]
-        else:
-            contrasts.append(parser.parse(given.spec, given.label))
-    return _with_file_labels(contrasts)
-
-
-def check_count(wanted: Sequence[TypedContrast | ContrastFile | Contrast]) -> None:
-    """Refuse more contrasts than one run and one report can hold."""
-    count = sum(len(given.contrasts) if isinstance(given, ContrastFile) else 1 for given in wanted)
-    if count > MOST_CONTRASTS:
-        raise InputError(
-            f"There are {count:,} contrasts, past the limit of {MOST_CONTRASTS:,}. Test fewer in "
-            "each run, by --contrast."
-        )
-
-
-def _with_file_labels(contrasts: list[Contrast]) -> list[Contrast]:
+    check_count(given)
     # Labels are compared without letter case, as the file systems of macOS and Windows do.
-    labels: dict[str, Contrast] = {}
-    for number, item in enumerate(contrasts, 1):
-        label = file_label(item.label) or f"c{number}"
-        if other := labels.get(label.casefold()):
+    by_label: dict[str, Contrast] = {}
+    for number, contrast in enumerate(map(_Parser(regressors).parse, given), 1):
+        label = file_label(contrast.label) or f"c{number}"
+        if other := by_label.get(label.casefold()):
             raise InputError(
-                f"The contrasts {other.description!r} and {item.description!r} would both be saved "
-                f"as {label}. Give them different labels, as in label=expression."
+                f"The contrasts {other.description!r} and {contrast.description!r} would both be "
+                f"saved as {label}. Give them different labels, as in label=expression."
             )
-        labels[label.casefold()] = replace(item, label=label)
-    return list(labels.values())
+        by_label[label.casefold()] = replace(contrast, label=label)
+    return list(by_label.values())
+
+
+def check_count(contrasts: Sized) -> None:
+    """Refuse more contrasts than one run and one report can hold."""
+    if len(contrasts) > MOST_CONTRASTS:
+        raise InputError(
+            f"There are {len(contrasts):,} contrasts, past the limit of {MOST_CONTRASTS:,}. Test "
+            "fewer in each run, by --contrast."
+        )
 
 
 def file_label(text: str) -> str:
@@ -117,14 +96,20 @@ class _Parser:
         # formulaic puts spaces into names such as I(age ** 2), where the user may not.
         self._spelled = {name.replace("_", ""): name for name in self.names}
 
-    def parse(self, spec: object, label: str) -> Contrast:
-        if isinstance(spec, str):
-            return self._from_text(spec, label)
-        weights = self._weights(spec)
+    def parse(self, given: GivenContrast) -> Contrast:
+        if isinstance(given, Contrast):
+            return replace(given, weights=self._fitted(given.weights, given.file))
+        if isinstance(given.spec, str):
+            return self._from_text(given.spec, given.label)
+        try:
+            rows = np.atleast_2d(np.asarray(given.spec, float))
+        except (TypeError, ValueError):
+            rows = np.empty(0)
+        if rows.ndim != 2:
+            raise InputError(f"The contrast {given.spec!r} is neither text nor rows of weights.")
         # The description has the weights as they were given, without an added intercept's 0.
-        given_rows = np.atleast_2d(np.asarray(spec))
-        text = "; ".join(" ".join(f"{weight:g}" for weight in row) for row in given_rows)
-        return Contrast(label, text, weights, "F" if len(weights) > 1 else "t")
+        text = "; ".join(" ".join(f"{weight:g}" for weight in row) for row in rows)
+        return Contrast(given.label, text, self._fitted(rows, text), "F" if len(rows) > 1 else "t")
 
     def _from_text(self, spec: str, label: str) -> Contrast:
         """Parse text of the form ``[label=][F:]row[; row...]``."""
@@ -150,7 +135,7 @@ class _Parser:
         is_average = by_names and "[t." not in text.casefold()
         return Contrast(label, text, weights, kind, is_average=is_average, negated=negated)
 
-    def fitted(self, weights: np.ndarray, source: str) -> np.ndarray:
+    def _fitted(self, weights: np.ndarray, source: str) -> np.ndarray:
         """Check that each column has a weight. The user need not weight one that we added."""
         width = weights.shape[1]
         if self.regressors.added_intercept and width == len(self.columns) - 1:
@@ -163,15 +148,6 @@ class _Parser:
             )
         return weights
 
-    def _weights(self, numbers: object) -> np.ndarray:
-        try:
-            weights = np.atleast_2d(np.asarray(numbers, float))
-        except (TypeError, ValueError):
-            weights = np.empty(0)
-        if weights.ndim != 2:
-            raise InputError(f"The contrast {numbers!r} is neither text nor rows of weights.")
-        return self.fitted(weights, str(np.asarray(numbers).tolist()))
-
     def _unquoted(self, quoted: re.Match[str]) -> str:
         """Remove the quotes around a known name, which needs none."""
         is_known = fold(quoted[2]) in self.names or _term_key(quoted[2]) in self.f_tests
@@ -182,7 +158,7 @@ class _Parser:
         if is_f and len(self.f_tests.get(_term_key(text), ())):
             return self.f_tests[_term_key(text)]
         if fold(text) not in self.names and (numbers := _as_numbers(text)):
-            return self._weights(numbers)
+            return self._fitted(np.array([numbers]), text)
         weights = weighted_sum(*self._with_placeholders(text))
         if weights is None:
             raise self._not_a_sum(text)
@@ -255,11 +231,8 @@ def _named_weights(regressors: Regressors) -> dict[str, np.ndarray | None]:
 
 def _f_tests(regressors: Regressors) -> dict[tuple[str, ...], np.ndarray]:
     """Return the weights that test each term, or any difference between a factor's levels."""
-    columns = list(regressors.matrix.columns)
-    unit = np.eye(len(columns))
-    tests = {}
-    for term, own_columns in regressors.terms.items():
-        tests[_term_key(term)] = unit[[columns.index(column) for column in own_columns]]
+    unit = np.eye(regressors.matrix.shape[1])
+    tests = {_term_key(term): unit[columns] for term, columns in regressors.terms.items()}
     for factor, levels in regressors.levels.items():
         tests[_term_key(factor)] = np.diff(list(levels.values()), axis=0)
     return tests

@@ -27,7 +27,9 @@ class EffectScale:
         """Take a contrast for a covariate's if it gives weight to no column of groups."""
         level = contrast.transformed
         is_between = level is not None and level.is_between_subjects
-        unit = "the residual SD" + " of one value for each participant" * is_between
+        unit = "the residual SD"
+        if is_between:
+            unit += " of one value for each participant"
         if contrast.kind == "F":
             return cls("partial_r2", unit)
         # Whitening hides which columns mark groups, and the values of participants have their own.
@@ -51,11 +53,10 @@ class EffectScale:
                 return cls("cohens_d", "an SD between participants that this model lacks", np.nan)
             size *= _sd_of_own_differences(on_rows, people)
             unit = "the SD of the participants' own differences"
-            unit += ", pooled over all the conditions" * int(np.bincount(people).max() > 2)
-        standard_error = np.linalg.norm(
-            design.model_of(contrast).estimators(contrast.model_weights)
-        )
-        return cls("cohens_d", unit + rescaled, float(standard_error / size))
+            if np.bincount(people).max() > 2:
+                unit += ", pooled over all the conditions"
+        estimator = design.model_of(contrast).estimators(contrast.model_weights)
+        return cls("cohens_d", unit + rescaled, float(np.linalg.norm(estimator) / size))
 
     def standardised(self, heights: np.ndarray, df: float) -> np.ndarray:
         """Convert t or, for an F-test of p rows, the root of p F."""

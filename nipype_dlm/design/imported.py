@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
@@ -9,16 +10,17 @@ from scipy import sparse
 
 from ..doubts import describe_doubts
 from ..errors import InputError, listing
-from ..summary import Summary, merge
+from ..summary import Summary
 from .base import Adjustment, Contrast, Design, TransformedModel
 from .blocks import joined
-from .build import GivenMatrix, build_design
-from .contrasts import ContrastFile, TypedContrast, check_count, file_label, parse_contrasts
+from .build import build_design
+from .contrasts import GivenContrast, TypedContrast, check_count, file_label, parse_contrasts
 from .linear_model import RANK_TOLERANCE, LinearModel
 from .path_ids import subject_labels
-from .people import Subjects, find_subjects, lie_within, shared_sets_are_fitted
+from .people import find_subjects, lie_within, shared_sets_are_fitted
 from .regressors import Regressors
 from .repeated_measures import is_within
+from .rows import Rows
 from .table import fold
 from .variance_groups import VarianceGroups
 
@@ -36,12 +38,7 @@ class Weighting:
     covariance: np.ndarray
     error_df: float
 
-    @property
-    def is_plain(self) -> bool:
-        operator = self.whitening * self.scaling
-        return np.allclose(operator, np.eye(len(operator)), atol=_ROUNDING)
-
-    @property
+    @cached_property
     def blocks(self) -> np.ndarray:
         """For each image, the number of the set of images that the whitening mixes it with."""
         from scipy.sparse.csgraph import connected_components
@@ -55,7 +52,8 @@ def whitened(design: Design, weighting: Weighting, name: str) -> Design:
     (contrast,) = design.contrasts
     matrix = weighting.whitening @ design.matrix.to_numpy()
     adjustment = _adjustment(LinearModel(matrix), contrast, weighting)
-    if weighting.is_plain and adjustment is None:
+    operator = weighting.whitening * weighting.scaling
+    if adjustment is None and np.allclose(operator, np.eye(len(operator)), atol=_ROUNDING):
         return design
     blocks = weighting.blocks
     subject_of_row = design.subject_of_image
@@ -73,7 +71,6 @@ def whitened(design: Design, weighting: Weighting, name: str) -> Design:
         why_no_flips = (
             "SPM's whitening leaves the errors unequal, which sign flips of it would miss."
         )
-    operator = weighting.whitening * weighting.scaling
     level = TransformedModel(
         transform=sparse.csr_array(operator),
         matrix=matrix,
@@ -84,18 +81,15 @@ def whitened(design: Design, weighting: Weighting, name: str) -> Design:
         models_repeats=lie_within(subject_of_row, blocks)
         or shared_sets_are_fitted(subject_of_row, design.model),
     )
-    summary: Summary = {"notes": [f"The images were scaled and whitened as {name} records."]}
+    note = f"The images were scaled and whitened as {name} records."
+    contrast = replace(contrast, transformed=level, adjustment=adjustment)
+    contrast = contrast.noting({"notes": [note], "source": {"whitened": True}})
     # Where neither the names nor the columns show who repeats, the whitening does.
     people = design.subject_of_image
     if is_one_each and len(set(subject_of_row)) >= _FEWEST_BLOCKS:
         people = joined(people, subject_of_row)
-    return replace(
-        design,
-        subject_of_image=people,
-        block_of_image=joined(design.block_of_image, people),
-        contrasts=[replace(contrast, transformed=level, adjustment=adjustment)],
-        summaries=[merge(design.summaries[0], summary, {"source": {"whitened": True}})],
-    )
+    units = joined(design.block_of_image, people)
+    return replace(design, contrasts=[contrast], subject_of_image=people, block_of_image=units)
 
 
 def _adjustment(model: LinearModel, contrast: Contrast, weighting: Weighting) -> Adjustment | None:
@@ -136,171 +130,132 @@ class ImportedDesign:
 def import_design(
     model: ImportedDesign,
     images: list[str],
-    asked: Sequence[TypedContrast | ContrastFile],
+    asked: Sequence[GivenContrast],
+    origin: Summary,
     uses_flips: bool,
 ) -> Design:
-    """Build the design with the contrasts asked for or, by default, all that can be tested."""
-    if len(images) != len(model.matrix):
-        raise InputError(
-            f"{model.name} has {len(model.matrix)} rows, but {len(images)} different images were "
-            f"found ({listing(images, 2)}). Copy the whole analysis again."
-        )
+    """Build the design with the contrasts asked for or, by default, all that can be tested.
+
+    ``origin`` is what every summary says of the analysis.
+    """
     designs = []
     warnings = []
     chosen = _chosen(model, asked)
-    check_count([contrast for _, contrast in chosen])
-    for number, contrast in chosen:
+    check_count(chosen)
+    for number, contrast in enumerate(chosen, 1):
+        contrast = contrast.noting(origin)
+        if contrast.original_map:
+            contrast = contrast.noting({"inputs": {"own_map": contrast.original_map}})
         try:
-            design = _with_one(model, images, contrast, uses_flips)
+            designs.append(_with_one(model, images, contrast, uses_flips))
         except InputError as error:
-            if asked or len(model.contrasts) < 2:
+            if asked or len(chosen) < 2:
                 raise
             warnings.append(f"Contrast {number} of {model.name} was not tested. {error}")
-            continue
-        designs.append(_with_origin(design, number, model) if number else design)
     if not designs:
         raise InputError(warnings[0])
-    contrasts = [design.contrasts[0] for design in designs]
-    summaries = [merge(design.summaries[0], {"warnings": warnings}) for design in designs]
-    return _numbered(replace(designs[0], contrasts=contrasts, summaries=summaries))
+    contrasts = _labelled_apart([design.contrasts[0] for design in designs])
+    return replace(designs[0], contrasts=contrasts).noting({"warnings": warnings})
 
 
 def without_doubted(design: Design) -> Design:
     """Leave out, of all a finished analysis's contrasts, those in doubt, if any others remain."""
-    kept = [n for n, summary in enumerate(design.summaries) if "doubts" not in summary]
+    kept = [contrast for contrast in design.contrasts if "doubts" not in contrast.summary]
     warnings = [
         f"The contrast {contrast.name} was not tested. {message}"
-        for contrast, summary in zip(design.contrasts, design.summaries, strict=True)
-        for message in describe_doubts(summary)
+        for contrast in design.contrasts
+        for message in describe_doubts(contrast.summary)
     ]
-    if not (kept and warnings):
-        return design
-    contrasts = [design.contrasts[n] for n in kept]
-    summaries = [merge(design.summaries[n], {"warnings": warnings}) for n in kept]
-    return _numbered(replace(design, contrasts=contrasts, summaries=summaries))
-
-
-def _with_origin(design: Design, number: int, model: ImportedDesign) -> Design:
-    """Record that a design's one contrast is the program's own of this number."""
-    (contrast,) = design.contrasts
-    summary = merge(design.summaries[0], {"contrast": {"original_number": number}})
-    original_map = model.original_maps.get(number)
-    if original_map:
-        summary = merge(summary, {"inputs": {"own_map": original_map}})
-    if contrast.transformed and contrast.transformed.is_between_subjects:
-        original_map = None
-    contrast = replace(contrast, original_number=number, original_map=original_map)
-    return replace(design, contrasts=[contrast], summaries=[summary])
+    return replace(design, contrasts=kept).noting({"warnings": warnings}) if kept else design
 
 
 def side_by_side(designs: dict[str, Design]) -> Design:
     """Join models of separate images, by name, in one design whose contrasts keep their own."""
-    n_images = sum(len(design.matrix) for design in designs.values())
+    from scipy.linalg import block_diag  # Slow to import.
+
+    parts = list(designs.values())
     columns = [f"{name} {column}" for name, design in designs.items() for column in design.matrix]
+    matrix = pd.DataFrame(block_diag(*(design.matrix for design in parts)), columns=columns)
     contrasts = []
-    summaries = []
     start = 0
     for place, (name, design) in enumerate(designs.items()):
-        n_own = len(design.matrix)
-        picking = sparse.eye_array(n_own, n_images, k=start)
-        start += n_own
-        for contrast, contrast_summary in zip(design.contrasts, design.summaries, strict=True):
+        picking = sparse.eye_array(len(design.matrix), len(matrix), k=start)
+        start += len(design.matrix)
+        for contrast in design.contrasts:
             level = contrast.transformed or _own_rows(design, contrast)
-            unit = np.eye(1, len(designs), place)
             widened = replace(
                 contrast,
                 label=file_label(f"{name} {contrast.label}"),
                 description=f"{name}: {contrast.description}",
-                weights=np.kron(unit, contrast.weights),
+                weights=np.kron(np.eye(1, len(designs), place), contrast.weights),
                 transformed=replace(level, transform=level.transform @ picking),
             )
             contrasts.append(widened)
-            described: Summary = {
-                "contrast": {
-                    "description": widened.description,
-                    "weights": widened.weights.tolist(),
-                },
-                "model": {"columns": columns},
-            }
-            summaries.append(merge(contrast_summary, described))
-    from scipy.linalg import block_diag  # Slow to import.
-
-    parts = list(designs.values())
-    matrix = pd.DataFrame(block_diag(*(design.matrix for design in parts)), columns=columns)
     pairing = pd.concat([design.pairing for design in parts], ignore_index=True)
-    subjects = np.concatenate([design.subject_of_image for design in parts])
+    people = np.concatenate([design.subject_of_image for design in parts])
     blocks = np.concatenate([design.block_of_image for design in parts])
-    return _numbered(
-        Design(matrix, pairing, contrasts, summaries, subjects, blocks, parts[0].blocks_name)
-    )
+    return Design(matrix, pairing, _labelled_apart(contrasts), people, blocks, parts[0].blocks_name)
 
 
 def _own_rows(design: Design, contrast: Contrast) -> TransformedModel:
-    matrix = design.matrix.to_numpy()
-    unchanged = sparse.eye_array(len(matrix), format="csr")
-    subjects = design.subject_of_image.tolist()
     return TransformedModel(
-        transform=unchanged,
-        matrix=matrix,
+        transform=sparse.eye_array(len(design.matrix), format="csr"),
+        matrix=design.matrix.to_numpy(),
         weights=contrast.weights,
         row_names=design.images,
-        subject_of_row=subjects,
+        subject_of_row=design.subject_of_image.tolist(),
     )
 
 
-def _numbered(design: Design) -> Design:
-    """Number the contrasts, and tell apart those that the program's user named alike."""
-    labels = [contrast.label.casefold() for contrast in design.contrasts]
-    contrasts = []
-    summaries = []
-    for place, (contrast, own) in enumerate(
-        zip(design.contrasts, design.summaries, strict=True), 1
-    ):
+def _labelled_apart(contrasts: list[Contrast]) -> list[Contrast]:
+    """Add their numbers to the labels of contrasts that the program's user named alike."""
+    labels = [contrast.label.casefold() for contrast in contrasts]
+    labelled = []
+    for place, contrast in enumerate(contrasts, 1):
         label = contrast.label
         if labels.count(label.casefold()) > 1:
             label += f"No{contrast.original_number or place}"
-        contrasts.append(replace(contrast, label=label))
-        summaries.append(merge(own, {"contrast": {"label": label, "number": place}}))
-    return replace(design, contrasts=contrasts, summaries=summaries)
+        labelled.append(replace(contrast, label=label))
+    return labelled
 
 
-def _chosen(
-    model: ImportedDesign, asked: Sequence[TypedContrast | ContrastFile]
-) -> list[tuple[int, Contrast]]:
-    """Return each contrast with its number in the program, or 0 if it is new."""
-    known = {
-        number: replace(candidate, label=file_label(candidate.label) or f"c{number}")
-        for number, candidate in enumerate(model.contrasts, 1)
-    }
-    if not asked and not known and model.matrix.shape[1] > 1:
+def _chosen(model: ImportedDesign, asked: Sequence[GivenContrast]) -> list[Contrast]:
+    """Pick among the program's contrasts, by name or number, and parse any new ones."""
+    own = [
+        replace(
+            contrast,
+            label=file_label(contrast.label) or f"c{number}",
+            original_number=number,
+            original_map=model.original_maps.get(number),
+            file=model.name,
+        )
+        for number, contrast in enumerate(model.contrasts, 1)
+    ]
+    if not asked and own:
+        return own
+    if not asked and model.matrix.shape[1] > 1:
         raise InputError(
             f"{model.name} has no contrasts yet. Give one as --contrast, with a weight for each of "
             f"its columns: {listing(model.matrix, 20)}."
         )
-    if not asked and known:
-        return list(known.items())
     chosen = []
     for given in _with_numbers_apart(asked, model) or [TypedContrast(model.matrix.columns[0])]:
-        if isinstance(given, TypedContrast) and (number := _number_of(given.spec, known, model)):
-            label = file_label(given.label) or known[number].label
-            chosen.append((number, replace(known[number], label=label)))
+        if isinstance(given, TypedContrast) and (picked := _picked(given.spec, own, model.name)):
+            chosen.append(replace(picked, label=file_label(given.label) or picked.label))
             continue
         try:
-            new = parse_contrasts([given], Regressors(model.matrix))
+            chosen += parse_contrasts([given], Regressors(model.matrix))
         except InputError as error:
-            choices = listing(
-                (f"{n}: {candidate.description}" for n, candidate in known.items()), 30
-            )
+            choices = listing((f"{one.original_number}: {one.description}" for one in own), 30)
             raise InputError(
                 f"{error} Or pick one of {model.name} by name or number: {choices}."
             ) from None
-        chosen += [(0, candidate) for candidate in new]
     return chosen
 
 
 def _with_numbers_apart(
-    asked: Sequence[TypedContrast | ContrastFile], model: ImportedDesign
-) -> Sequence[TypedContrast | ContrastFile]:
+    asked: Sequence[GivenContrast], model: ImportedDesign
+) -> Sequence[GivenContrast]:
     """Take a list such as [1, 2] for contrasts' numbers, unless it can only be weights."""
     if len(asked) != 1 or not isinstance(asked[0], TypedContrast) or asked[0].label:
         return asked
@@ -321,75 +276,58 @@ def _with_numbers_apart(
     return [TypedContrast(str(number)) for number in numbers]
 
 
-def _number_of(spec: object, known: dict[int, Contrast], model: ImportedDesign) -> int | None:
-    if not isinstance(spec, str | int | np.integer):
+def _picked(spec: object, own: list[Contrast], model_name: str) -> Contrast | None:
+    """Return the program's contrast of this number or name, if there is one."""
+    if not own or not isinstance(spec, str | int | np.integer):
         return None
     text = str(spec).strip()
-    if text.isdecimal() and known:
-        if int(text) not in known:
-            raise InputError(f"{model.name} has no contrast {text}. It has {len(known)}.")
-        return int(text)
-    exact = [number for number, contrast in known.items() if contrast.description == text]
-    alike = [
-        n
-        for n, contrast in known.items()
-        if fold(text) in (fold(contrast.description), fold(contrast.label))
-    ]
-    numbers = exact or alike
-    if len(numbers) > 1:
+    if text.isdecimal():
+        if not 1 <= int(text) <= len(own):
+            raise InputError(f"{model_name} has no contrast {text}. It has {len(own)}.")
+        return own[int(text) - 1]
+    exact = [one for one in own if one.description == text]
+    named = exact or [one for one in own if fold(text) in (fold(one.description), fold(one.label))]
+    if len(named) > 1:
+        numbers = listing(one.original_number for one in named)
         raise InputError(
-            f"{text!r} names the contrasts {listing(numbers)} of {model.name}. Pick one by number."
+            f"{text!r} names the contrasts {numbers} of {model_name}. Pick one by number."
         )
-    return numbers[0] if numbers else None
+    return named[0] if named else None
 
 
 def _with_one(
     model: ImportedDesign, images: list[str], contrast: Contrast, uses_flips: bool
 ) -> Design:
+    """Build the design of one contrast, with the program's whitening where that is valid."""
     weighting = model.weighting
-    if weighting is not None and len(set(weighting.blocks)) < len(images):
+    regressors = Regressors(model.matrix)
+    if weighting and len(set(weighting.blocks)) < len(images):
         matrix = model.matrix.to_numpy()
         subjects = find_subjects(images, [], matrix)
         # Each person's own column leaves only the error within people, however it is whitened.
-        has_own_means = subjects.repeated and subjects.have_own_means(LinearModel(matrix))
+        has_own_means = subjects.repeated and subjects.have_own_means(regressors.model)
         if not has_own_means or is_within(contrast, matrix, subjects.of_image):
-            return _as_declared(model, images, contrast, weighting, subjects)
-    source = GivenMatrix(model.matrix, model.name, model.variance_groups, is_paired=True)
-    wanted = [ContrastFile(model.name, [contrast])]
-    design = build_design(images, source, None, wanted, name=model.name, uses_flips=uses_flips)
-    if level := design.contrasts[0].transformed:
-        warning = (
-            f"The contrast {contrast.name} varies between participants, so it was tested "
-            f"on one value for each. {model.name} does not judge it by how people differ, "
-            "which is not valid for this contrast: the two maps differ."
-        )
-        design = replace(design, summaries=[merge(design.summaries[0], {"warnings": [warning]})])
-    if weighting is None:
-        return design
-    if level:
+            # The whitening allows for repeated measures, so the design is taken as it is.
+            if not contrast.weights.any() or not regressors.model.can_estimate(contrast.weights):
+                text = contrast.description
+                raise InputError(f"The contrast {text!r} cannot be estimated in {model.name}.")
+            people = subjects.surely_of_image
+            pairing = pd.DataFrame({"image": images})
+            design = Design(model.matrix, pairing, [contrast], people, people)
+            return whitened(design.noting({"model": {"formula": None}}), weighting, model.name)
+    rows = Rows(model.name, images, regressors, groups=model.variance_groups)
+    design = build_design(rows, [contrast], uses_flips)
+    (checked,) = design.contrasts
+    level = checked.transformed
+    if level is None:
+        return whitened(design, weighting, model.name) if weighting else design
+    if weighting:
         # The weights are those of the errors within participants, which this test does not use.
-        scaled = replace(level, transform=(level.transform * weighting.scaling).tocsr())
-        return replace(design, contrasts=[replace(design.contrasts[0], transformed=scaled)])
-    return whitened(design, weighting, model.name)
-
-
-def _as_declared(
-    model: ImportedDesign,
-    images: list[str],
-    contrast: Contrast,
-    weighting: Weighting,
-    subjects: Subjects,
-) -> Design:
-    """Take a design as it is, since its whitening allows for repeated measures."""
-    linear = LinearModel(model.matrix.to_numpy())
-    text = contrast.description
-    if not contrast.weights.any() or not linear.can_estimate(contrast.weights):
-        raise InputError(f"The contrast {text!r} cannot be estimated in {model.name}.")
-    summary: Summary = {
-        "contrast": contrast.record(),
-        "model": {"formula": None, "columns": list(model.matrix.columns)},
-    }
-    subject_of_row = subjects.of_image if subjects.is_certain else np.arange(len(images))
-    pairing = pd.DataFrame({"image": images})
-    design = Design(model.matrix, pairing, [contrast], [summary], subject_of_row, subject_of_row)
-    return whitened(design, weighting, model.name)
+        level = replace(level, transform=(level.transform * weighting.scaling).tocsr())
+    warning = (
+        f"The contrast {contrast.name} varies between participants, so it was tested "
+        f"on one value for each. {model.name} does not judge it by how people differ, "
+        "which is not valid for this contrast: the two maps differ."
+    )
+    checked = replace(checked, transformed=level, original_map=None)
+    return replace(design, contrasts=[checked.noting({"warnings": [warning]})])

@@ -21,7 +21,7 @@ from .path_ids import (
     rows_within_words,
     subject_labels,
 )
-from .table import ID_NAME, MISSING, ROW_LABEL, Table, fold, is_number
+from .table import ID_NAME, ROW_LABEL, Table, fold, is_missing, is_number
 
 FILE_COLUMNS = ("image", "file", "filename", "file_name", "path", "effects_map_path")
 _FEWEST_IDS = 3
@@ -148,7 +148,7 @@ def _matched_rows(
     """Return each image's row, and say which rows are left over."""
     column = match.column
     keys = table.cells[column].tolist()
-    if blank := [n for n, key in table.cells[column].items() if key.casefold() in MISSING]:
+    if blank := table.blank_rows(column):
         raise InputError(f"{table.name}: row {listing(blank)} has no {column}. Fill it in.")
     rows = _one_row_each(table, column, images, match.rows)
     extra = [keys[row] for row in sorted(set(range(len(keys))) - set(rows))]
@@ -287,7 +287,7 @@ def _possible_ids(table: Table, covariates: Collection[str]) -> list[str]:
     """List the columns that hold no measurements or groups, the most varied first."""
     n_values = {}
     for name, cells in table.cells.items():
-        counts = Counter(plain_id(cell) for cell in cells if cell.casefold() not in MISSING)
+        counts = Counter(plain_id(cell) for cell in cells if not is_missing(cell))
         has_decimals = any(is_number(value) and not value.isdecimal() for value in counts)
         if len(counts) < _FEWEST_IDS or has_decimals or max(counts.values()) > max(len(counts), 12):
             continue

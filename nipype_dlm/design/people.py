@@ -14,7 +14,7 @@ from ..errors import listing
 from ..summary import Summary
 from .linear_model import LinearModel, indicators_of, sparse_columns
 from .path_ids import bids_id, path_parts, plain_id, subject_labels
-from .table import MISSING, Table, fold, is_number
+from .table import Table, fold, is_missing, is_number
 
 # Fewer sets of rows than this may as well be groups or sites.
 _FEWEST_SETS = 4
@@ -56,6 +56,11 @@ class Subjects:
     def repeated(self) -> list[str]:
         return [self.names[number] for number in np.flatnonzero(np.bincount(self.of_image) > 1)]
 
+    @property
+    def surely_of_image(self) -> np.ndarray:
+        """As ``of_image``, but each image is a person of its own unless the repeats are certain."""
+        return self.of_image if self.is_certain else np.arange(len(self.of_image))
+
     def have_own_means(self, model: LinearModel) -> bool:
         """Tell whether the design fits a mean to everyone who has several images."""
         return shared_sets_are_fitted(self.of_image, model)
@@ -77,13 +82,12 @@ def find_subjects(images: list[str], ids: list[str], matrix: np.ndarray) -> Subj
         numbers, _ = pd.factorize(np.array([plain_id(who) for who in ids]))
         return Subjects([person_name(ids[row]) for row in first_rows(numbers)], numbers)
     by_name = _named_subjects(images, matrix)
-    by_column = _subjects_with_columns(matrix)
+    by_column = subjects_with_columns(matrix)
     if by_name and by_column:
         # Each group may be numbered from sub-01, and yet everyone has a column of their own.
-        is_finer = len(by_column.names) > len(by_name.names)
-        return (
-            by_column if is_finer and lie_within(by_column.of_image, by_name.of_image) else by_name
-        )
+        are_more = len(by_column.names) > len(by_name.names)
+        is_finer = are_more and lie_within(by_column.of_image, by_name.of_image)
+        return by_column if is_finer else by_name
     # Where every file has a label of its own, uneven columns are those of scanners or families.
     is_labelled = all(subject_labels(images))
     if by_column and not (is_labelled and by_column.is_guessed):
@@ -108,7 +112,7 @@ def check_ids(table: Table, id_column: str, images: list[str]) -> Summary:
     # A column called group may hold conditions, so it counts only without better evidence.
     groups = [name for name in rows if fold(name) in ("group", "diagnosis")]
     for name in personal or groups:
-        cells = rows[name][~rows[name].str.casefold().isin(MISSING)]
+        cells = rows[name][~rows[name].map(is_missing).astype(bool)]
         if mixed := _mixed_ids(fold(name), cells, rows[id_column]):
             theirs = map(person_name, ids[ids.map(plain_id).isin(mixed)].unique())
             return Doubt.REUSED_IDS.raised(
@@ -144,12 +148,12 @@ def _named_subjects(images: list[str], matrix: np.ndarray) -> Subjects | None:
     numbers, names = pd.factorize(np.array(keys))
     # siteA/sub-01.nii and siteB/sub-01.nii may be two people; sub-01_ses-2.nii is not.
     tails = [tuple(dropwhile(lambda name: "sub-" not in name, path_parts(i))) or i for i in images]
-    subjects = Subjects(names.tolist(), numbers)
-    is_certain = len(set(tails)) == len(tails) or subjects.have_own_means(LinearModel(matrix))
-    return Subjects(subjects.names, numbers, is_certain)
+    are_apart = len(set(tails)) == len(tails)
+    is_certain = are_apart or shared_sets_are_fitted(numbers, LinearModel(matrix))
+    return Subjects(names.tolist(), numbers, is_certain)
 
 
-def _subjects_with_columns(matrix: np.ndarray) -> Subjects | None:
+def subjects_with_columns(matrix: np.ndarray) -> Subjects | None:
     """Take the sets of rows that have their own means for people, if they look like people."""
     sets = fitted_sets(matrix)
     sizes = np.bincount(sets)
@@ -157,25 +161,20 @@ def _subjects_with_columns(matrix: np.ndarray) -> Subjects | None:
     if len(several) < _FEWEST_SETS:
         return None
     names = [f"participant {number + 1}" for number in range(len(sizes))]
-    if np.ptp(sizes) == 0 and _has_each_condition_once(matrix, sets):
+    varying = matrix[:, varies_within(matrix, sets)]
+    n_levels = count_levels(varying)
+    conditions = pd.DataFrame(varying[:, n_levels <= sizes.max() + 1])
+    if np.ptp(sizes) == 0 and not conditions.assign(set=sets).duplicated().any():
+        # The sets are equal, and each has each condition once.
         return Subjects(names, sets)
     fewest = max(_FEWEST_UNEVEN_SETS, _SETS_PER_MEMBER * np.median(several))
-    is_fitted = have_own_means(sets, LinearModel(matrix))
-    covers_most = is_fitted[sets].mean() > 0.5
-    if (
-        len(sizes) >= fewest
-        and sizes.max() <= _MOST_IMAGES_EACH
-        and covers_most
-        and _look_repeated(matrix, sets)
-    ):
+    if len(sizes) < fewest or sizes.max() > _MOST_IMAGES_EACH:
+        return None
+    covers_most = have_own_means(sets, LinearModel(matrix))[sets].mean() > 0.5
+    has_conditions = (n_levels <= _MOST_LEVELS).any()
+    if covers_most and (has_conditions or are_many_and_small(sizes)):
         return Subjects(names, sets, is_guessed=True)
     return None
-
-
-def _look_repeated(matrix: np.ndarray, sets: np.ndarray) -> bool:
-    """Tell whether sets hold several conditions, or are too many and small to be groups."""
-    has_conditions = (count_levels(matrix[:, varies_within(matrix, sets)]) <= _MOST_LEVELS).any()
-    return bool(has_conditions) or are_many_and_small(np.bincount(sets))
 
 
 def are_many_and_small(sizes: np.ndarray) -> bool:
@@ -191,12 +190,6 @@ def are_sites(subjects: Subjects, variables: pd.DataFrame | None) -> bool:
         _SITE.fullmatch(fold(name)) and lie_within(values, subjects.of_image)
         for name, values in variables.items()
     )
-
-
-def _has_each_condition_once(matrix: np.ndarray, sets: np.ndarray) -> bool:
-    varying = matrix[:, varies_within(matrix, sets)]
-    conditions = varying[:, count_levels(varying) <= np.bincount(sets).max() + 1]
-    return not pd.DataFrame(conditions).assign(set=sets).duplicated().any()
 
 
 def first_rows(sets: np.ndarray) -> np.ndarray:
@@ -294,9 +287,9 @@ def small_groups(table: Table) -> dict[str, np.ndarray]:
     """Find the columns that put rows in small groups, as families would, and number the groups."""
     found = {}
     for name, cells in table.cells.items():
-        is_missing = cells.str.casefold().isin(MISSING).to_numpy()
-        groups = pd.factorize(cells.map(plain_id))[0]
-        groups = pd.factorize(np.where(is_missing, -1 - np.arange(len(cells)), groups))[0]
+        # A row without a value is a group of its own.
+        keys = [row if is_missing(cell) else plain_id(cell) for row, cell in enumerate(cells)]
+        groups = pd.factorize(np.array(keys, object))[0]
         sizes = np.bincount(groups)
         if len(sizes) >= _FEWEST_SETS and 1 < sizes.max() <= _MOST_IMAGES_EACH:
             found[name] = groups

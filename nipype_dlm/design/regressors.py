@@ -3,24 +3,19 @@
 import keyword
 import re
 import unicodedata
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
 
 from ..errors import InputError, listing
-from ..summary import Summary, merge
-from .formula_checks import QUOTED, check_all_modelled, check_operators
 from .linear_model import LinearModel
 from .path_ids import plain_id
-from .table import MISSING, Table, fold
-from .value_checks import check_values
+from .table import Table, fold, is_missing
 
-if TYPE_CHECKING:
-    from formulaic.parser.types import Term
-
+QUOTED = r"""'[^']*'|"[^"]*"|`[^`]*`"""
 # A name that is followed by ( or = is a function or its argument.
 _BARE_NAME = r"[^\W\d][\w.]*+(?!\s*[(=])"
 
@@ -32,21 +27,24 @@ class Regressors:
     matrix: pd.DataFrame
     #: Per factor and level, the weights of the level's mean, adjusted to the sample's covariates.
     levels: dict[str, dict[str, np.ndarray]] = field(default_factory=dict)
-    #: The columns of each term of a formula.
-    terms: dict[str, list[str]] = field(default_factory=dict)
+    #: The numbers of the columns of each term of a formula.
+    terms: dict[str, list[int]] = field(default_factory=dict)
     added_intercept: bool = False
-    summary: Summary = field(default_factory=Summary)
+    notes: list[str] = field(default_factory=list)
     #: The table's modelled columns, before coding. A matrix that was given as it is has none.
     variables: pd.DataFrame | None = None
     #: What a formula computes within its products, such as I(dose > 1) in I(dose > 1):age.
     computed_parts: pd.DataFrame = field(default_factory=pd.DataFrame)
+    #: False if the user may have the columns in mind in another order, so that weights need names.
+    is_order_sure: bool = True
+
+    @cached_property
+    def model(self) -> LinearModel:
+        return LinearModel(self.matrix.to_numpy())
 
 
-def from_columns(
-    table: Table, columns: list[str], labels: list[str], id_column: str | None
-) -> Regressors:
+def from_columns(table: Table, variables: pd.DataFrame, id_column: str | None) -> Regressors:
     """Make every column a regressor: text is dummy-coded, and an intercept completes them."""
-    variables = read_variables(table, columns, labels, id_column)
     factors = [name for name in variables if variables[name].dtype == "category"]
 
     def encode(rows: pd.DataFrame) -> pd.DataFrame:
@@ -74,9 +72,8 @@ def from_columns(
 
     return Regressors(
         matrix=encode_whole(variables),
-        levels=_level_means(variables, factors, encode_whole, id_column),
+        levels=level_means(variables, factors, encode_whole, id_column),
         added_intercept=needs_intercept,
-        summary=check_values(variables, table, labels, id_column),
         variables=variables,
     )
 
@@ -116,77 +113,7 @@ def spell_formula(table: Table, formula: str) -> tuple[str, list[str]]:
     return spelled, list(dict.fromkeys(used))
 
 
-def from_formula(
-    table: Table, formula: str, labels: list[str], id_column: str | None
-) -> Regressors:
-    """Return the columns that formulaic makes of a formula."""
-    from formulaic import Formula, ModelMatrix
-    from formulaic.errors import FormulaicError
-
-    spelled, used = spell_formula(table, formula)
-    variables = read_variables(table, used, labels, id_column)
-    factors = [name for name in variables if variables[name].dtype == "category"]
-    check_operators(spelled, formula, factors)
-    try:
-        with np.errstate(all="ignore"):
-            matrix = Formula(spelled).get_model_matrix(variables, context={}, na_action="raise")
-    except (FormulaicError, SyntaxError, ValueError, TypeError) as error:
-        raise InputError(
-            f"The formula {formula!r} cannot be used ({str(error).splitlines()[0]}). "
-            f"{table.name} has the columns {listing(table.cells, most=20)}. A name with spaces or "
-            "signs in it can be put between backticks, as in `age at scan`."
-        ) from None
-    if not isinstance(matrix, ModelMatrix):
-        raise InputError(
-            f"The formula {formula!r} has several sides. Give only what follows the ~."
-        )
-    spec = matrix.model_spec
-    names = list(spec.column_names)
-    # C(site) makes a factor of a column of numbers.
-    wrapped = {fold(name) for name in re.findall(r"C\(\s*`?([^,)`]+)", spelled)}
-    coded_as_numbers = [name for name in variables if fold(name) in wrapped and name not in factors]
-    in_terms = " ".join(map(str, spec.term_indices))
-    modelled = [name for name in used if re.search(rf"(?<![\w.]){re.escape(name)}(?!\w)", in_terms)]
-    check_all_modelled(formula, used, modelled)
-    empty_terms = [
-        f"{table.name}: the term {term} has no column, as everyone is at one level of it."
-        for term, indices in spec.term_indices.items()
-        if not indices
-    ]
-    return Regressors(
-        matrix=pd.DataFrame(np.asarray(matrix, float), columns=names),
-        levels=_level_means(
-            variables, factors + coded_as_numbers, spec.get_model_matrix, id_column
-        ),
-        terms={
-            str(term): [names[i] for i in indices] for term, indices in spec.term_indices.items()
-        },
-        summary=merge(check_values(variables, table, labels, id_column), {"notes": empty_terms}),
-        variables=variables,
-        computed_parts=_computed_parts(spec.terms, variables),
-    )
-
-
-def _computed_parts(terms: Iterable["Term"], variables: pd.DataFrame) -> pd.DataFrame:
-    """Evaluate each part on its own, since the design may have it only within a product."""
-    from formulaic import Formula
-    from formulaic.parser.types import Factor, Term
-
-    parts = dict.fromkeys(
-        part
-        for term in terms
-        for part in term.factors
-        if len(term.factors) > 1 and part.eval_method is Factor.EvalMethod.PYTHON
-    )
-    if not parts:
-        return pd.DataFrame()
-    formula = Formula([Term([part]) for part in parts])
-    with np.errstate(all="ignore"):
-        alone = formula.get_model_matrix(variables, context={}, ensure_full_rank=False)
-    return pd.DataFrame(np.asarray(alone, float), columns=list(alone.model_spec.column_names))
-
-
-def _level_means(
+def level_means(
     variables: pd.DataFrame,
     factors: list[str],
     encode: Callable[[pd.DataFrame], pd.DataFrame],
@@ -206,12 +133,6 @@ def _level_means(
     return levels
 
 
-def lacks_value(table: Table, columns: list[str]) -> np.ndarray:
-    """Mark the rows in which any of these columns is empty or n/a."""
-    empty = table.cells[columns].map(lambda cell: cell.casefold() in MISSING)
-    return empty.to_numpy(bool).any(axis=1)
-
-
 def read_variables(
     table: Table, columns: list[str], labels: list[str], id_column: str | None
 ) -> pd.DataFrame:
@@ -219,8 +140,8 @@ def read_variables(
     variables: dict[str, np.ndarray | pd.Categorical] = {}
     for column in columns:
         cells = table.cells[column]
-        missing = np.array(labels)[lacks_value(table, [column])]
-        if len(missing):
+        missing = [label for label, cell in zip(labels, cells, strict=True) if is_missing(cell)]
+        if missing:
             raise InputError(
                 f"{table.name}: the column {column} is empty or n/a for {listing(missing, 30)}. "
                 "Fill it in, leave those subjects out with --drop-incomplete, or choose other "

@@ -10,8 +10,8 @@ import pandas as pd
 
 from ..errors import InputError, listing
 
-#: What people and programs write for a missing value, in lower case.
-MISSING = frozenset(("", "n/a", "na", "nan", "null", "#n/a", ".", "-", "?", "<na>", "nat"))
+# What people and programs write for a missing value, in lower case.
+_MISSING = frozenset(("", "n/a", "na", "nan", "null", "#n/a", ".", "-", "?", "<na>", "nat"))
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)(e[+-]?\d+)?", re.IGNORECASE)
 
 #: Our name for the column of row numbers or row names that pandas and R add.
@@ -44,6 +44,11 @@ def is_number(text: str) -> bool:
     return bool(_NUMBER.fullmatch(text))
 
 
+def is_missing(cell: str) -> bool:
+    """Tell whether a cell is empty, or says n/a in one of the usual ways."""
+    return cell.casefold() in _MISSING
+
+
 def cell_text(value: object) -> str:
     """Write a DataFrame's or a spreadsheet's value as a text file would hold it."""
     if isinstance(value, float | np.floating):
@@ -71,6 +76,10 @@ class Table:
         columns = {fold(column).replace("-", "_"): column for column in self.cells}
         return next((columns[name] for name in names if name in columns), None)
 
+    def blank_rows(self, column: str) -> list[int]:
+        """List the lines on which a column has no value."""
+        return [line for line, cell in self.cells[column].items() if is_missing(cell)]
+
     def counts_rows(self, column: str) -> bool:
         """Tell whether a column holds each whole number from 0 or 1 once, in any order."""
         n_rows = len(self.cells)
@@ -84,11 +93,10 @@ class Table:
         return any(self._has_decimal_commas(cells) for _, cells in self.cells.items())
 
     def _has_decimal_commas(self, cells: pd.Series) -> bool:
-        values = set(cells[~cells.str.casefold().isin(MISSING)].str.lstrip("\N{MINUS SIGN}"))
+        values = {cell.lstrip("\N{MINUS SIGN}") for cell in cells if not is_missing(cell)}
         with_comma = set(filter(_DECIMAL_COMMA.fullmatch, values))
-        if not with_comma or not all(
-            is_number(cell.replace(".", "")) for cell in values - with_comma
-        ):
+        are_numbers = all(is_number(cell.replace(".", "")) for cell in values - with_comma)
+        if not (with_comma and are_numbers):
             return False
         # Unless semicolons separate the cells, 1,234 says nothing and 1,2 may be a list.
         telling = [cell for cell in with_comma if not _MAYBE_THOUSANDS.fullmatch(cell)]
@@ -110,40 +118,35 @@ class Table:
             odd = numeric if numeric.mean() < 0.5 and not with_units else ~numeric
             raise InputError(
                 f"{self.name}: the column {column} is neither all numbers nor all names: see "
-                f"{self._cite(cells[odd])}. Write plain numbers, without units or thousands "
+                f"{_cite(cells[odd])}. Write plain numbers, without units or thousands "
                 "separators, or names that begin with a letter; and n/a for a missing value."
             )
         commas = cells[cells.str.contains(",")]
         # 1,234 may be either, except between semicolons, which go with decimal commas.
         unclear = self.separator != ";" and all(map(_MAYBE_THOUSANDS.fullmatch, commas))
-        has_points = cells.str.contains(".", regex=False).any()
-        if len(commas) and (unclear or has_points):
+        has_point = cells.str.contains(".", regex=False).to_numpy(bool)
+        if len(commas) and (unclear or has_point.any()):
             raise InputError(
-                f"{self.name}: in the column {column}, the comma in {self._cite(commas[:1])} may "
+                f"{self.name}: in the column {column}, the comma in {_cite(commas[:1])} may "
                 "mark decimals or thousands. Write every number with a decimal point only."
             )
         values = np.array([float(cell) for cell in dotted])
         if not np.isfinite(values).all():
             raise InputError(f"{self.name}: the column {column} holds a number that is too large.")
-        if self.separator and _may_mark_thousands(cells):
-            self._refuse_unclear_points(column, values)
+        whole = np.abs(values[~has_point])
+        # Such as 870 beside 1.040, in a table that shows no decimal comma.
+        may_be_thousands = self.separator and _may_mark_thousands(cells) and len(whole) > 1
+        if may_be_thousands and whole.min() > max(99, 10 * np.abs(values[has_point]).max()):
+            raise InputError(
+                f"{self.name}: in the column {column}, the point in {_cite(cells[has_point][:1])} "
+                "may mark decimals or thousands. Write every number without separators of "
+                "thousands."
+            )
         return values
 
-    def _refuse_unclear_points(self, column: str, values: np.ndarray) -> None:
-        """Refuse such as 870 beside 1.040, in a table that shows no decimal comma."""
-        cells = self.cells[column]
-        has_point = cells.str.contains(".", regex=False).to_numpy(bool)
-        whole = np.abs(values[~has_point])
-        if len(whole) > 1 and whole.min() > max(99, 10 * np.abs(values[has_point]).max()):
-            raise InputError(
-                f"{self.name}: in the column {column}, the point in "
-                f"{self._cite(cells[has_point][:1])} may mark decimals or thousands. Write every "
-                "number without separators of thousands."
-            )
 
-    @staticmethod
-    def _cite(cells: pd.Series) -> str:
-        return listing((f"{cell!r} (row {line})" for line, cell in cells.items()), most=3)
+def _cite(cells: pd.Series) -> str:
+    return listing((f"{cell!r} (row {line})" for line, cell in cells.items()), most=3)
 
 
 def _may_mark_thousands(cells: pd.Series) -> bool:

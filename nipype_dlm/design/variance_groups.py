@@ -33,35 +33,23 @@ def are_participants(groups: VarianceGroups, subjects: Subjects, model: LinearMo
     return bool(subjects.repeated) and are_same and subjects.have_own_means(model)
 
 
-def are_blocks(groups: VarianceGroups, subjects: Subjects, model: LinearModel) -> bool:
-    """Tell whether the groups are too many and too small to be variance groups."""
-    _, numbers, sizes = np.unique(groups.of_image, return_inverse=True, return_counts=True)
-    usual_size = np.median(sizes)
-    if sizes.max() == 1 or len(sizes) < max(_FEWEST_BLOCKS, usual_size):
-        return False
-    # FLAME needs separate columns for each variance group, which families seldom have.
-    has_columns = have_own_means(numbers, model).all()
-    are_small = are_many_and_small(sizes) if has_columns else usual_size <= _LARGE_BLOCK
-    return bool(are_small) and not are_participants(groups, subjects, model)
-
-
-def describe_groups(
+def interpret_groups(
     groups: VarianceGroups, subjects: Subjects, model: LinearModel, uses_flips: bool
-) -> Summary:
-    """Say what the groups were taken for, and doubt a method that does not allow for that."""
+) -> tuple[bool, Summary]:
+    """Tell whether the groups are exchangeability blocks, and say what they were taken for."""
     numbers, names = pd.factorize(groups.of_image)
     n_groups = len(names)
     if n_groups == 1:
-        return {}
+        return False, {}
     if are_participants(groups, subjects, model):
         note = f"{groups.name} marks each participant's images as a block, as the design does."
-        return {"notes": [note]}
-    if are_blocks(groups, subjects, model):
+        return False, {"notes": [note]}
+    if _are_blocks(numbers, model):
         note = (
             f"{groups.name} marks {n_groups} small exchangeability blocks, each of which "
             "stays together in the null maps."
         )
-        return {"notes": [note]}
+        return True, {"notes": [note]}
     declared = f"{groups.name} declares {n_groups} variance groups"
     doubts: Summary = {}
     if n_groups >= _FEWEST_DOUBTFUL_GROUPS and not shared_sets_are_fitted(numbers, model):
@@ -79,5 +67,16 @@ def describe_groups(
             f"{declared}, but this method pools one variance, so its p-values can be far too "
             "small. Leave out --flips 0 and any --method."
         )
-        return merge(doubts, Doubt.METHOD_MISFIT.raised(misfit))
-    return merge(doubts, {"notes": [note]})
+        return False, merge(doubts, Doubt.METHOD_MISFIT.raised(misfit))
+    return False, merge(doubts, {"notes": [note]})
+
+
+def _are_blocks(group_of_image: np.ndarray, model: LinearModel) -> bool:
+    """Tell whether groups are too many and too small to be variance groups."""
+    sizes = np.bincount(group_of_image)
+    usual_size = np.median(sizes)
+    if sizes.max() == 1 or len(sizes) < max(_FEWEST_BLOCKS, usual_size):
+        return False
+    # FLAME needs separate columns for each variance group, which families seldom have.
+    has_columns = have_own_means(group_of_image, model).all()
+    return are_many_and_small(sizes) if has_columns else bool(usual_size <= _LARGE_BLOCK)

@@ -3,8 +3,7 @@
 import os
 import re
 from collections.abc import Mapping
-from itertools import dropwhile
-from operator import not_
+from dataclasses import replace
 from pathlib import Path
 from typing import TypeGuard
 
@@ -12,25 +11,23 @@ import numpy as np
 import pandas as pd
 
 from ..design.base import Contrast, Design
-from ..design.build import GivenMatrix, build_design
-from ..design.contrasts import ContrastFile, TypedContrast, is_contrast_file, names_several
-from ..design.table import Table
+from ..design.build import build_design
+from ..design.contrasts import GivenContrast, TypedContrast, is_contrast_file, names_several
+from ..design.regressors import Regressors
+from ..design.rows import Rows, rows_of_matrix, rows_of_table
 from ..design.variance_groups import VarianceGroups
 from ..errors import InputError
 from ..summary import Summary
 from ..utils.files import PathLike, is_file
-from .software import freesurfer
-from .software.fsl import (
-    groups_file,
-    read_f_contrasts,
-    read_groups,
-    read_t_contrasts,
-    read_vest,
-    with_ev_names,
-)
+from .software import freesurfer, fsl
 from .tables import is_numeric, read_table, split_text
 from .text import read_text
 from .types import ContrastSource, DesignSource, ExactDesign
+
+NEEDS_A_TABLE = (
+    "--subject and --blocks name columns of a table. Give the images with such a table as "
+    "--design or, beside FSL's design.mat, put the blocks in design.grp."
+)
 
 
 def load_design(
@@ -38,49 +35,94 @@ def load_design(
     design: DesignSource | ExactDesign | None = None,
     formula: str | None = None,
     contrast: ContrastSource | None = None,
+    *,
     allow_extra_rows: bool = False,
     drop_incomplete: bool = False,
-    uses_flips: bool = False,
     subject: str | None = None,
     blocks: str | None = None,
+    uses_flips: bool = False,
 ) -> Design:
-    """Build a checked design with its contrasts, from whatever the user gave."""
-    name = "The design"
+    """Build a checked design with its contrasts. Without a design, it is a one-sample test."""
     origin: Summary = {}
     if isinstance(design, str | os.PathLike):
         design = os.path.abspath(os.path.expanduser(design))
-        name = f"The design {design}"
         origin = {"inputs": {"design": design}}
     contrasts = typed_contrasts(contrast) or typed_contrasts(sibling_contrasts(design))
-    source: Table | GivenMatrix | None
-    if isinstance(design, str) and not _is_fsl(design) and freesurfer.is_fsgd(design):
+    if _is_fsl(design) or not isinstance(design, str | pd.DataFrame):
+        rows = _rows_as_given(design, images, drop_incomplete)
+        if formula is not None:
+            raise InputError("A formula needs a table of named columns. Give one as --design.")
+        if subject is not None or blocks is not None:
+            raise InputError(NEEDS_A_TABLE)
+        return build_design(rows, contrasts, uses_flips).noting(origin)
+
+    if isinstance(design, str) and freesurfer.is_fsgd(design):
         descriptor = freesurfer.read_fsgd(design)
-        source = descriptor.table
+        table = descriptor.table
         formula = formula or descriptor.formula
         subject = subject or freesurfer.ID_COLUMN
-        if descriptor.contrasts and not contrasts:
-            contrasts = [ContrastFile(design, descriptor.contrasts)]
+        contrasts = contrasts or [replace(own, file=design) for own in descriptor.contrasts]
     else:
-        source = _read_source(design, len(images))
-    return build_design(
-        images,
-        source,
-        formula,
-        contrasts,
-        allow_extra_rows=allow_extra_rows,
-        drop_incomplete=drop_incomplete,
-        subject=subject,
-        blocks=blocks,
-        name=name,
-        origin=origin,
-        uses_flips=uses_flips,
+        table = read_table(design, len(images))
+    typed = " + ".join(str(given.spec) for given in contrasts if isinstance(given, TypedContrast))
+    rows = rows_of_table(
+        table, images, formula, typed, subject, blocks, allow_extra_rows, drop_incomplete
     )
+    return build_design(rows, contrasts, uses_flips).noting(origin)
 
 
-def typed_contrasts(contrast: ContrastSource | None) -> list[TypedContrast | ContrastFile]:
-    """Make a list of no, one or several contrasts."""
-    is_empty = isinstance(contrast, list | tuple | dict) and not contrast
-    return [] if contrast is None or is_empty else _read_contrast_files(_one_by_one(contrast))
+def _rows_as_given(design: object, images: list[str], drop_incomplete: bool) -> Rows:
+    """Take a design that is coded already, with a row for each image in turn."""
+    name = "The design"
+    groups = None
+    if design is None:
+        matrix = pd.DataFrame({"intercept": np.ones(len(images))})
+    elif isinstance(design, ExactDesign):
+        matrix = design.matrix.astype(float).rename(columns=str).reset_index(drop=True)
+    elif _is_fsl(design):
+        name = str(design)
+        matrix = fsl.with_ev_names(fsl.read_vest(design)[0])
+        if path := fsl.groups_file(design):
+            groups = VarianceGroups(str(path), fsl.read_groups(path, len(matrix)))
+    elif not isinstance(design, np.ndarray):
+        raise InputError("Give the design as a file, a DataFrame or a NumPy array.")
+    elif design.dtype.kind in "fiub" and design.ndim in (1, 2):
+        matrix = fsl.with_ev_names(design)
+    else:
+        raise InputError("An array must be a matrix of numbers. For text, give a DataFrame.")
+    rows = rows_of_matrix(name, images, Regressors(matrix), groups, drop_incomplete)
+    # A fitted model's rows came with its images, so their order is sure.
+    return replace(rows, is_by_position=False) if isinstance(design, ExactDesign) else rows
+
+
+def typed_contrasts(contrast: ContrastSource | None) -> list[GivenContrast]:
+    """Make a list of no, one or several contrasts, and read those that are in files."""
+    contrasts: list[GivenContrast] = []
+    # A design.fts picks among the rows of the design.con before it.
+    t_contrasts: list[Contrast] = []
+    for given in _one_by_one(contrast):
+        if not is_contrast_file(given.spec):
+            contrasts.append(given)
+            continue
+        path = os.path.expanduser(given.spec)
+        if path.lower().endswith(".con"):
+            held = t_contrasts = fsl.read_t_contrasts(path)
+        elif path.lower().endswith(".fts"):
+            held = fsl.read_f_contrasts(path, t_contrasts)
+        else:
+            held = _read_weights(path, given.label)
+        contrasts += [replace(one, file=path) for one in held]
+    return contrasts
+
+
+def _one_by_one(contrast: object) -> list[TypedContrast]:
+    if contrast is None:
+        return []
+    if isinstance(contrast, Mapping):
+        return [TypedContrast(spec, str(label)) for label, spec in contrast.items()]
+    if isinstance(contrast, list | tuple) and (not contrast or names_several(contrast)):
+        return [TypedContrast(spec) for spec in contrast]
+    return [TypedContrast(contrast)]
 
 
 def sibling_contrasts(design: object) -> list[str]:
@@ -94,7 +136,7 @@ def sibling_contrasts(design: object) -> list[str]:
 def sibling_files(design: object) -> list[str]:
     """Return every file that is read because it lies beside an FSL design.mat."""
     files = sibling_contrasts(design)
-    if _is_fsl(design) and (groups := groups_file(design)):
+    if _is_fsl(design) and (groups := fsl.groups_file(design)):
         files.append(str(groups))
     return files
 
@@ -103,71 +145,17 @@ def _is_fsl(design: object) -> TypeGuard[PathLike]:
     return isinstance(design, str | os.PathLike) and os.fspath(design).lower().endswith(".mat")
 
 
-def _read_source(design: object, n_images: int) -> Table | GivenMatrix | None:
-    if design is None:
-        return None
-    if _is_fsl(design):
-        return _read_fsl_design(design)
-    if isinstance(design, str | os.PathLike | pd.DataFrame):
-        return read_table(design, n_images)
-    if isinstance(design, ExactDesign):
-        matrix = design.matrix.astype(float).rename(columns=str).reset_index(drop=True)
-        return GivenMatrix(matrix, is_paired=True)
-    if not isinstance(design, np.ndarray):
-        raise InputError("Give the design as a file, a DataFrame or a NumPy array.")
-    if design.dtype.kind not in "fiub" or design.ndim not in (1, 2):
-        raise InputError(
-            "An array must be a matrix of numbers. For text columns, give a DataFrame."
-        )
-    return GivenMatrix(with_ev_names(design))
-
-
-def _read_fsl_design(path: PathLike) -> GivenMatrix:
-    numbers, _ = read_vest(path)
-    groups = None
-    if groups_path := groups_file(path):
-        groups = VarianceGroups(str(groups_path), read_groups(groups_path, len(numbers)))
-    return GivenMatrix(with_ev_names(numbers), str(path), groups)
-
-
-def _one_by_one(contrast: object) -> list[TypedContrast]:
-    if isinstance(contrast, Mapping):
-        return [TypedContrast(spec, str(label)) for label, spec in contrast.items()]
-    if isinstance(contrast, list | tuple) and names_several(contrast):
-        return [TypedContrast(spec) for spec in contrast]
-    return [TypedContrast(contrast)]
-
-
-def _read_contrast_files(specs: list[TypedContrast]) -> list[TypedContrast | ContrastFile]:
-    """Replace the path of each file of contrasts by what it holds."""
-    contrasts: list[TypedContrast | ContrastFile] = []
-    # A design.fts picks among the rows of the design.con before it.
-    t_contrasts: list[Contrast] = []
-    for given in specs:
-        spec = given.spec
-        if not (isinstance(spec, str | os.PathLike) and is_contrast_file(spec)):
-            contrasts.append(given)
-            continue
-        path = os.path.expanduser(spec)
-        if path.lower().endswith(".con"):
-            t_contrasts = read_t_contrasts(path)
-            contrasts.append(ContrastFile(str(spec), t_contrasts))
-        elif path.lower().endswith(".fts"):
-            contrasts.append(ContrastFile(str(spec), read_f_contrasts(path, t_contrasts)))
-        else:
-            contrasts.append(ContrastFile(str(spec), _read_weights(path, given.label)))
-    return contrasts
-
-
 def _read_weights(path: str, label: str) -> list[Contrast]:
     """Read FreeSurfer's .mtx, whose rows make one test, or PALM's CSV, with a t-test in each."""
     text = read_text(path)
     is_mtx = path.lower().endswith(".mtx")
     if is_mtx:
         text = re.sub(r"[#%].*", "", text).replace("\t", " ")
-    lines = split_text(text.replace("\N{MINUS SIGN}", "-"), path)[0].values()
-    # A spreadsheet may leave empty cells at the end of each row.
-    rows = [list(dropwhile(not_, row[::-1]))[::-1] for row in lines]
+    rows = split_text(text.replace("\N{MINUS SIGN}", "-"), path)[0].values()
+    for row in rows:
+        # A spreadsheet may leave empty cells at the end.
+        while not row[-1]:
+            row.pop()
     odd = [f": it has {cell!r}" for row in rows for cell in row if not is_numeric(cell)]
     if odd or len(set(map(len, rows))) != 1:
         raise InputError(

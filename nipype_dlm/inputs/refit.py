@@ -141,8 +141,8 @@ def analysis_design(
     start = 0
     for imported in analysis.models:
         stop = start + len(imported.design.matrix)
-        design = import_design(imported.design, images[start:stop], asked, uses_flips)
-        summaries = [merge(analysis.summary, imported.summary, part) for part in design.summaries]
-        designs[imported.name] = replace(design, summaries=summaries)
+        origin = merge(analysis.summary, imported.summary)
+        design = import_design(imported.design, images[start:stop], asked, origin, uses_flips)
+        designs[imported.name] = design
         start = stop
     return side_by_side(designs) if len(designs) > 1 else next(iter(designs.values()))

@@ -7,15 +7,14 @@ from functools import cached_property
 from typing import Self
 
 from ..design.base import Design
-from ..design.build import columns_need_a_table
 from ..design.imported import without_doubted
 from ..doubts import with_accepted
 from ..errors import InputError
-from ..summary import Summary, merge
+from ..summary import Summary
 from ..utils.filenames import Format, format_of
 from ..utils.files import PathLike, as_path
 from .contents import check_contents
-from .designs import load_design, typed_contrasts
+from .designs import NEEDS_A_TABLE, load_design, typed_contrasts
 from .image_order import check_order
 from .image_set import AnyImageSet, VolumeSet
 from .images import as_list, files_of, list_subjects, once_in_a_run, open_images
@@ -150,7 +149,8 @@ class DesignRequest(Request):
         if (images, uses_flips) not in self._built:
             self._built[images, uses_flips] = _with_checks(self._build(images, uses_flips), images)
         design = self._built[images, uses_flips]
-        design = replace(design, summaries=[with_accepted(own, accept) for own in design.summaries])
+        settled = [replace(c, summary=with_accepted(c.summary, accept)) for c in design.contrasts]
+        design = replace(design, contrasts=settled)
         takes_all_contrasts = images.analysis and not typed_contrasts(self.contrast)
         return without_doubted(design) if takes_all_contrasts else design
 
@@ -160,24 +160,15 @@ class DesignRequest(Request):
 
     def _build(self, images: ImagesRequest, uses_flips: bool) -> Design:
         if not images.analysis:
-            return load_design(
-                images.opened.names,
-                self.design,
-                self.formula,
-                self.contrast,
-                self.allow_extra_rows,
-                self.drop_incomplete,
-                uses_flips,
-                self.subject,
-                self.blocks,
-            )
+            arguments = {name: getattr(self, name) for name in self.field_names()}
+            return load_design(images.opened.names, uses_flips=uses_flips, **arguments)
         if self.design is not None or self.formula:
             raise InputError(
                 f"{images.analysis.path} has its own design. Leave out --design and --formula, or "
                 "give the images themselves."
             )
         if self.subject is not None or self.blocks is not None:
-            raise columns_need_a_table()
+            raise InputError(NEEDS_A_TABLE)
         return analysis_design(images.analysis, images.opened.names, self.contrast, uses_flips)
 
 
@@ -187,8 +178,8 @@ def _with_checks(design: Design, request: ImagesRequest) -> Design:
     of_order: Summary = {}
     if design.positional:
         of_order = check_order(as_list(request.images), images.names, design)
-    checks = zip(design.summaries, check_contents(images.keep(design.images), design), strict=True)
-    return replace(design, summaries=[merge(own, of_order, found) for own, found in checks])
+    checks = zip(design.contrasts, check_contents(images.keep(design.images), design), strict=True)
+    return replace(design, contrasts=[one.noting(of_order, found) for one, found in checks])
 
 
 @dataclass(frozen=True, eq=False)

@@ -8,7 +8,7 @@ from itertools import pairwise, takewhile, zip_longest
 
 import pandas as pd
 
-from ..design.table import ID_NAME, MISSING, ROW_LABEL, Table, cell_text, fold, is_number, tidy
+from ..design.table import ID_NAME, ROW_LABEL, Table, cell_text, fold, is_missing, is_number, tidy
 from ..errors import InputError, listing
 from ..utils.files import PathLike, as_path, read_bytes
 from .text import read_text
@@ -99,36 +99,37 @@ def _read_sheet(path: PathLike, n_rows: int) -> tuple[Rows, str]:
     return filled[long_enough[0]], f"{path} (sheet {long_enough[0]})"
 
 
-def set_aside(cells: pd.DataFrame, table: str) -> tuple[pd.DataFrame, list[str], list[str]]:
-    """Drop the columns of row numbers but one, named row_label. Also return notes and warnings."""
-    empty = [name for name in cells if _UNNAMED.fullmatch(name) and _is_empty(cells[name])]
-    cells = cells.drop(columns=empty)
+def read_table(source: PathLike | pd.DataFrame, n_rows: int | None = None) -> Table:
+    """Read a design table. ``n_rows``, the number of images, helps to choose among sheets.
+
+    Of the columns that only label the rows, one at most is kept, under the name row_label.
+    """
+    table = read_cells(source, n_rows)
+    unnamed = list(filter(_UNNAMED.fullmatch, table.cells))
+    empty = [name for name in unnamed if all(map(is_missing, table.cells[name]))]
+    cells = table.cells.drop(columns=empty)
     # The last column is never a row label: there would be nothing left to model.
     leading = list(takewhile(lambda name: _labels_rows(name, cells[name]), cells.columns[:-1]))
-    further = [name for name in cells.columns[len(leading) :] if _UNNAMED.fullmatch(name)]
-    warnings = []
-    if lost := [name for name in further if not _FIRST.fullmatch(name)]:
-        warnings.append(
-            f"{table}: the column {listing(lost)} has no name of its own and is not modelled. "
-            "To model it, name it."
-        )
-    found = leading + [name for name in further if name not in lost]
-    if not found:
-        return cells.drop(columns=lost), [], warnings
+    further = [name for name in unnamed if name not in empty + leading]
+    found = leading + list(filter(_FIRST.fullmatch, further))
+    lost = [name for name in further if name not in found]
     # A plain count says no more than the rows' order does.
-    useful = [name for name in found if not (_UNNAMED.fullmatch(name) and _counts(cells[name]))]
+    useful = [name for name in found if not (name in unnamed and _counts(cells[name]))]
     # Text is the likeliest to be the subjects' ids.
     useful.sort(key=lambda name: cells[name].str.isdecimal().all())
     kept = [ROW_LABEL] if ROW_LABEL in found else useful[:1]
     dropped = [name for name in found + lost if name not in kept]
+    if lost:
+        table.warnings.append(
+            f"{table.name}: the column {listing(lost)} has no name of its own and is not modelled. "
+            "To model it, name it."
+        )
+    if found and found != [ROW_LABEL]:
+        shown = ["the unnamed first column" if _FIRST.fullmatch(name) else name for name in found]
+        note = f"{table.name}: row labels ({listing(dict.fromkeys(shown))}) are not modelled."
+        table.notes.append(f"{note} A formula can name them as {ROW_LABEL}." if kept else note)
     cells = cells.drop(columns=dropped).rename(columns=dict.fromkeys(kept, ROW_LABEL))
-    if found == [ROW_LABEL]:
-        return cells, [], warnings
-    shown = ["the unnamed first column" if _FIRST.fullmatch(name) else name for name in found]
-    note = f"{table}: row labels ({listing(dict.fromkeys(shown))}) are not modelled."
-    if kept:
-        note += f" A formula can name them as {ROW_LABEL}."
-    return cells, [note], warnings
+    return replace(table, cells=cells)
 
 
 def _labels_rows(name: str, column: pd.Series) -> bool:
@@ -154,26 +155,7 @@ def _distinct_numbers(column: pd.Series) -> list[int]:
 
 
 def _counts(column: pd.Series) -> bool:
-    from_zero = list(range(len(column)))
-    from_one = list(range(1, len(column) + 1))
-    return _distinct_numbers(column) in (from_zero, from_one)
-
-
-def _is_empty(column: pd.Series) -> bool:
-    return all(cell.casefold() in MISSING for cell in column)
-
-
-def read_table(source: PathLike | pd.DataFrame, n_rows: int | None = None) -> Table:
-    """Read a design table. ``n_rows``, the number of images, helps to choose among sheets."""
-    table = read_cells(source, n_rows)
-    cells, notes, warnings = set_aside(table.cells, table.name)
-    return replace(
-        table,
-        cells=cells,
-        categories={name: levels for name, levels in table.categories.items() if name in cells},
-        notes=table.notes + notes,
-        warnings=table.warnings + warnings,
-    )
+    return _distinct_numbers(column) in [list(range(n, n + len(column))) for n in (0, 1)]
 
 
 def read_cells(source: PathLike | pd.DataFrame, n_rows: int | None = None) -> Table:
@@ -198,7 +180,7 @@ def read_cells(source: PathLike | pd.DataFrame, n_rows: int | None = None) -> Ta
 
 
 def _is_value(cell: str) -> bool:
-    return is_numeric(cell) or cell.casefold() in MISSING
+    return is_numeric(cell) or is_missing(cell)
 
 
 def _from_frame(frame: pd.DataFrame) -> Table:

@@ -47,7 +47,7 @@ def null_maps(mask: str, images: list[str]) -> None:
     from nipype_dlm.pipeline.arguments import start_group
 
     given, options = start_group({"images": images, "mask": mask})
-    steps = (pipeline.design, pipeline.mask, pipeline.fit, pipeline.find_peaks)
+    steps = pipeline.steps_named("design", "mask", "fit", "find_peaks")
     (fit,) = pipeline.run_steps(steps, given, options)
     start = time.perf_counter()
     plans, _ = plan_null_maps(

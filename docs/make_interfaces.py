@@ -6,7 +6,7 @@ from pathlib import Path
 
 from nipype.interfaces.base import BaseInterface
 
-from nipype_dlm.options import RULES
+from nipype_dlm.options import OPTIONS
 
 PAGE = Path(__file__).with_name("nipype.md")
 HEADING = "\n## The interfaces\n"
@@ -33,7 +33,7 @@ def row(interface: type[BaseInterface]) -> str:
     mandatory = [name for name, trait in inputs.items() if trait.mandatory]
     sets = [title for title, shared in SHARED.items() if set(shared) <= set(inputs)]
     own = set(inputs).difference(*(SHARED[title] for title in sets))
-    ordered = sorted(own, key=lambda name: (name not in mandatory, name in RULES, name))
+    ordered = sorted(own, key=lambda name: (name not in mandatory, name in OPTIONS, name))
     cells = [
         f"`{interface.__name__}`: {str(interface.__doc__).splitlines()[0]}",
         ", ".join([*(f"*{title}*" for title in sets), *names(ordered, mandatory)]),

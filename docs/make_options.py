@@ -1,10 +1,10 @@
 """Write options.md from the command's own flags, under the titles that --help gives them."""
 
-from argparse import SUPPRESS, Action
+from argparse import Action
 from pathlib import Path
 
-from nipype_dlm.cli.help_page import SECTIONS
 from nipype_dlm.cli.parser import build_parser
+from nipype_dlm.options import Section
 
 PAGE = Path(__file__).with_name("options.md")
 OPENING = """\
@@ -19,12 +19,17 @@ and so on: see [Python](api.md).
 COMMANDS = ("run", "map")
 
 
-def flags_of(command: str) -> dict[str, Action]:
+def flags_of(command: str) -> dict[str, dict[str, Action]]:
+    """Return a command's flags by their title and their name."""
     # argparse has no public way to list a parser's arguments.
     (commands,) = (one.choices for one in build_parser()._actions if one.dest == "subcommand")
     assert isinstance(commands, dict)
-    offered = [action for action in commands[command]._actions if action.help != SUPPRESS]
-    return {(action.option_strings or [action.dest])[0]: action for action in offered}
+    return {
+        group.title: {
+            (flag.option_strings or [flag.dest])[0]: flag for flag in group._group_actions
+        }
+        for group in commands[command]._action_groups
+    }
 
 
 def row(name: str, flags: dict[str, dict[str, Action]]) -> str:
@@ -42,11 +47,12 @@ def row(name: str, flags: dict[str, dict[str, Action]]) -> str:
 
 
 def page() -> str:
-    flags = {command: flags_of(command) for command in COMMANDS}
+    by_command = {command: flags_of(command) for command in COMMANDS}
     lines = [OPENING]
-    for title, names in SECTIONS.items():
+    for title in (section.value for section in Section):
+        flags = {command: titled[title] for command, titled in by_command.items()}
         lines += [f"## {title.capitalize()}", "", "| flag | meaning | for |", "|---|---|---|"]
-        lines += [*(row(name, flags) for name in names.split()), ""]
+        lines += [*(row(name, flags) for name in flags["run"] | flags["map"]), ""]
     return "\n".join(lines)
 
 

@@ -1,7 +1,7 @@
 """Peak inference from Python. It runs the pipeline's steps without Nipype's engine."""
 
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Unpack, overload
 
@@ -9,26 +9,21 @@ from .design.contrasts import names_several
 from .errors import AnalysisWarning, InputError
 from .inputs.software.nilearn import smoothing_of, unpack_model
 from .inputs.types import (
-    AtlasLabels,
     ContrastSource,
-    CovarianceSource,
     DesignSource,
     DfSource,
     ImagesSource,
-    MeshSource,
     OneContrast,
     SeveralContrasts,
     Widths,
 )
-from .options import Boundary, Connectivity, Method, Options
-from .pipeline.arguments import Start, start_group, start_map
-from .pipeline.keywords import GroupKeywords, OptionKeywords, takes_options
+from .options import GroupOptions, ImageOptions, MapOptions
+from .pipeline.arguments import Start, start_group, start_one_map
+from .pipeline.keywords import takes_options
 from .pipeline.step import Step
 from .pipeline.steps import GROUP_STEPS, MAP_STEPS, check_first, run_steps
 from .results import PeakResult, PeakResults, as_result
-from .spelling import errors_respelled
 from .summary import merge
-from .utils.files import PathLike
 
 
 @overload
@@ -37,7 +32,7 @@ def peak_inference(
     mask: ImagesSource | None = None,
     design: DesignSource | None = None,
     contrast: OneContrast | None = None,
-    **options: Unpack[GroupKeywords],
+    **options: Unpack[GroupOptions],
 ) -> PeakResult: ...
 @overload
 def peak_inference(
@@ -45,7 +40,7 @@ def peak_inference(
     mask: ImagesSource | None = None,
     design: DesignSource | None = None,
     contrast: SeveralContrasts = ...,
-    **options: Unpack[GroupKeywords],
+    **options: Unpack[GroupOptions],
 ) -> PeakResults: ...
 @overload
 def peak_inference(
@@ -53,7 +48,7 @@ def peak_inference(
     mask: ImagesSource | None = None,
     design: DesignSource | None = None,
     contrast: ContrastSource | None = None,
-    **options: Unpack[GroupKeywords],
+    **options: Unpack[GroupOptions],
 ) -> PeakResult | PeakResults: ...
 @takes_options
 def peak_inference(
@@ -61,47 +56,7 @@ def peak_inference(
     mask: ImagesSource | None = None,
     design: DesignSource | None = None,
     contrast: ContrastSource | None = None,
-    *,
-    formula: str | None = None,
-    allow_extra_rows: bool = False,
-    drop_incomplete: bool = False,
-    subject: str | None = None,
-    blocks: str | None = None,
-    task: str | None = None,
-    space: str | None = None,
-    input_contrast: str | None = None,
-    select: Mapping[str, str] | None = None,
-    data_root: PathLike | None = None,
-    method: Method = "mcdlm",
-    flips: int = 5000,
-    flip_jobs: int = 1,
-    smooth_variance: float | None = None,
-    accept: str | Sequence[str] = (),
-    no_assumption_check: bool = False,
-    no_effect_correction: bool = False,
-    boundary: Boundary = "exact",
-    connectivity: Connectivity = 26,
-    two_sided: bool = False,
-    height_threshold: float | None = None,
-    alpha: float = 0.05,
-    min_distance: float = 20.0,
-    null_value: float | None = None,
-    covariance: CovarianceSource = "stationary",
-    kappa: float = 1.0,
-    compare: bool = False,
-    cluster_threshold: float | None = None,
-    extent: int = 0,
-    atlas: ImagesSource | None = None,
-    atlas_labels: AtlasLabels | None = None,
-    mesh: MeshSource | None = None,
-    smooth: float | None = None,
-    resample: bool = False,
-    seed: int = 0,
-    rtol: float = 0.01,
-    save_residuals: bool = False,
-    no_report: bool = False,
-    report_ids: bool = False,
-    n_procs: int | None = None,
+    **options: Unpack[GroupOptions],
 ) -> PeakResult | PeakResults:
     """Fit a group model to contrast images, and give each peak of its map a p-value.
 
@@ -120,22 +75,6 @@ def peak_inference(
     contrast
         A name, an expression, weights, or a .con, .mtx or .csv file; a list or dict for several.
         Of a finished analysis, also a contrast's name or number; by default, all of them.
-    formula
-        Which of the table's columns to model, and how, such as ``"age + group"``.
-    allow_extra_rows
-        Leave out, with a warning, rows of the table that match no image.
-    drop_incomplete
-        Leave out, by name, subjects who lack a value in a modelled column.
-    subject
-        The table's column that says whose image each row is, if it is not ``participant_id``.
-    blocks
-        The table's column that groups people who are not independent, such as families. Each block
-        stays together in the null maps.
-    task, space, input_contrast, select
-        Which maps to take from a BIDS folder; ``select`` holds any other entities. For FEAT
-        folders, ``input_contrast`` is the cope's number.
-    data_root
-        Where to look for the images of an SPM.mat, if they are no longer near it.
     {options}
 
     Returns
@@ -154,7 +93,7 @@ def peak_inference(
     >>> result.peaks.query("significant")[["x_mm", "y_mm", "z_mm"]].to_numpy().tolist()
     [[-9.0, -6.0, 3.0]]
     """
-    return _one_or_several(_analyse(GROUP_STEPS, start_group(locals())), contrast)
+    return _one_or_several(_analyse(GROUP_STEPS, start_group(locals() | options)), contrast)
 
 
 @takes_options
@@ -166,32 +105,7 @@ def peak_inference_from_map(
     mask: ImagesSource | None = None,
     *,
     stat: str | None = None,
-    method: Method = "mcdlm",
-    flips: int = 5000,
-    flip_jobs: int = 1,
-    accept: str | Sequence[str] = (),
-    no_assumption_check: bool = False,
-    no_effect_correction: bool = False,
-    boundary: Boundary = "exact",
-    connectivity: Connectivity = 26,
-    two_sided: bool = False,
-    height_threshold: float | None = None,
-    alpha: float = 0.05,
-    min_distance: float = 20.0,
-    covariance: CovarianceSource = "stationary",
-    kappa: float = 1.0,
-    compare: bool = False,
-    cluster_threshold: float | None = None,
-    extent: int = 0,
-    check_calibration: int | None = None,
-    atlas: ImagesSource | None = None,
-    atlas_labels: AtlasLabels | None = None,
-    mesh: MeshSource | None = None,
-    seed: int = 0,
-    rtol: float = 0.01,
-    save_residuals: bool = False,
-    no_report: bool = False,
-    n_procs: int | None = None,
+    **options: Unpack[MapOptions],
 ) -> PeakResult:
     """Give each peak of a t, F or z map that was fitted elsewhere a p-value.
 
@@ -223,7 +137,7 @@ def peak_inference_from_map(
     InputError
         If the input cannot be analysed. The message names the cause and the fix.
     """
-    (result,) = _analyse(MAP_STEPS, start_map(locals()))
+    (result,) = _analyse(MAP_STEPS, start_one_map(locals() | options))
     return result
 
 
@@ -234,7 +148,7 @@ def peak_inference_from_model(
     *,
     first_level_contrast: OneContrast | None = None,
     mask: ImagesSource | None = None,
-    **options: Unpack[OptionKeywords],
+    **options: Unpack[ImageOptions],
 ) -> PeakResult: ...
 @overload
 def peak_inference_from_model(
@@ -243,7 +157,7 @@ def peak_inference_from_model(
     *,
     first_level_contrast: OneContrast | None = None,
     mask: ImagesSource | None = None,
-    **options: Unpack[OptionKeywords],
+    **options: Unpack[ImageOptions],
 ) -> PeakResults: ...
 @takes_options
 def peak_inference_from_model(
@@ -252,36 +166,7 @@ def peak_inference_from_model(
     *,
     first_level_contrast: OneContrast | None = None,
     mask: ImagesSource | None = None,
-    method: Method = "mcdlm",
-    flips: int = 5000,
-    flip_jobs: int = 1,
-    smooth_variance: float | None = None,
-    accept: str | Sequence[str] = (),
-    no_assumption_check: bool = False,
-    no_effect_correction: bool = False,
-    boundary: Boundary = "exact",
-    connectivity: Connectivity = 26,
-    two_sided: bool = False,
-    height_threshold: float | None = None,
-    alpha: float = 0.05,
-    min_distance: float = 20.0,
-    null_value: float | None = None,
-    covariance: CovarianceSource = "stationary",
-    kappa: float = 1.0,
-    compare: bool = False,
-    cluster_threshold: float | None = None,
-    extent: int = 0,
-    atlas: ImagesSource | None = None,
-    atlas_labels: AtlasLabels | None = None,
-    mesh: MeshSource | None = None,
-    smooth: float | None = None,
-    resample: bool = False,
-    seed: int = 0,
-    rtol: float = 0.01,
-    save_residuals: bool = False,
-    no_report: bool = False,
-    report_ids: bool = False,
-    n_procs: int | None = None,
+    **options: Unpack[ImageOptions],
 ) -> PeakResult | PeakResults:
     """Test the peaks of a fitted nilearn model, with its own smoothing and design matrix.
 
@@ -308,22 +193,21 @@ def peak_inference_from_model(
     InputError
         If the model is not fitted or cannot be analysed, or if ``smooth`` is given.
     """
-    arguments = dict(locals())
-    if Options.among(arguments).smooth:
+    if options.get("smooth"):
         raise InputError("Set smoothing_fwhm on the SecondLevelModel instead of giving smooth.")
     images, models_mask, design = unpack_model(second_level_model, first_level_contrast)
-    arguments |= {"images": images, "design": design, "mask": models_mask if mask is None else mask}
-    products, options = start_group(arguments)
+    mask = models_mask if mask is None else mask
+    given = {"images": images, "mask": mask, "design": design, "contrast": contrast}
+    products, checked = start_group(given | options)
     if smoothing := smoothing_of(second_level_model):
         summary = merge(products.summary, {"model": {"smoothing_fwhm": smoothing}})
         products = replace(products, summary=summary)
-    return _one_or_several(_analyse(GROUP_STEPS, Start(products, options)), contrast)
+    return _one_or_several(_analyse(GROUP_STEPS, Start(products, checked)), contrast)
 
 
 def _analyse(steps: Sequence[Step], start: Start) -> list[PeakResult]:
-    with errors_respelled(start.products.typed_paths or {}):
-        check_first(*start)
-        states = run_steps(steps, *start)
+    check_first(*start)
+    states = run_steps(steps, *start)
     has_report = not start.options.no_report
     results = [
         as_result(replace(state.result, has_report=has_report, report_ids=start.options.report_ids))

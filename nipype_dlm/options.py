@@ -1,11 +1,15 @@
-"""The one list of options. The flags, the traits and the docstrings are all made from it."""
+"""The one list of options.
+
+An entry gives the flag, its help and range, the keyword of the Python functions, the trait of the
+interfaces and the row in the manual. Its class says which analyses take it.
+"""
 
 import os
 from collections.abc import Callable, Collection, Mapping, Sequence
-from copy import copy
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, replace
+from enum import Enum
 from numbers import Integral, Real
-from typing import TYPE_CHECKING, Literal, Self, TypeVar, cast, get_args
+from typing import TYPE_CHECKING, Annotated, Any, Literal, TypedDict, cast, get_args, get_origin
 
 from .doubts import checked_names
 from .errors import InputError
@@ -15,8 +19,8 @@ from .utils.filenames import Format, format_of
 
 if TYPE_CHECKING:  # These would make --help wait for NumPy.
     from .inputs.types import AtlasLabels, CovarianceSource, ImagesSource, MeshSource
+    from .utils.files import PathLike
 
-Value = TypeVar("Value")
 Method = Literal["mcdlm", "mcdlm-z", "adlm", "rft", "lookup", "flips"]
 Boundary = Literal["exact", "interior", "exclude"]
 Connectivity = Literal[6, 18, 26]
@@ -27,7 +31,26 @@ LAWS = tuple(method for method in get_args(Method) if method != "flips")
 INTERIOR_ONLY = ("rft", "lookup")
 ESTIMATORS = ("stationary", "isotropic", "local")
 MOST_CONTRASTS = 1000
-ONLY_FOR_IMAGES = ("smooth", "resample", "null_value", "smooth_variance", "report_ids")
+#: In mm. A wider kernel would span the brain.
+MOST_FWHM = 100
+
+
+class Section(Enum):
+    """The titles under which --help and the manual list the flags, in order."""
+
+    MAIN = "what most people need"
+    SAMPLE = "which subjects and maps"
+    REFUSAL = "after a refusal"
+    INDEPENDENCE = "who is independent of whom"
+    IMAGES = "preparing the images"
+    PEAKS = "which peaks count"
+    OUTPUT = "what is written"
+    SMALL_STUDIES = "small studies"
+    CLUSTERS = "clusters"
+    CHECK = "checking the p-values"
+    METHODS = "comparing with other methods"
+    NOISE = "noise and precision"
+    ENGINE = "cores, cache and job queues"
 
 
 @dataclass(frozen=True)
@@ -44,8 +67,6 @@ def _from_to(low: float, high: float) -> Range:
 
 
 _MOST_HEIGHT = 10**6
-#: In mm. A wider kernel would span the brain.
-MOST_FWHM = 100
 _FWHM = _from_to(0, MOST_FWHM)
 _FRACTION = Range("between 0 and 1", lambda value: 0 < value < 1)
 _FLIPS = Range("from 10 to 1,000,000, or 0", lambda value: 10 <= value <= 10**6 or value == 0)
@@ -57,233 +78,414 @@ _P_OR_HEIGHT = Range(
 
 
 @dataclass(frozen=True)
-class Rule:
-    """What an option means, and which values it takes. The kind ``object`` is a file or object."""
+class Option:
+    """What an option means, and which values it takes."""
 
+    section: Section
     help: str
-    kind: type
+    default: object = None
     metavar: str | None = None
     within: Range | None = None
-    choices: tuple[str | int, ...] = ()
+    #: Whether its flag may be given several times.
+    is_repeated: bool = False
+    #: Whether the summary lists it among the options that bear on the numbers.
+    is_recorded: bool = True
+    #: The type of its values, as written in its entry.
+    annotation: object = None
 
     @property
-    def is_repeated(self) -> bool:
-        """Whether its flag may be given several times."""
-        return self.kind in (object, tuple)
+    def choices(self) -> tuple[str | int, ...]:
+        return get_args(self.annotation) if get_origin(self.annotation) is Literal else ()
+
+    @property
+    def kind(self) -> type:
+        """bool, int, float or str; or ``object``, for anything else, such as a file."""
+        if self.choices:
+            return type(self.choices[0])
+        for kind in (bool, int, float, str):
+            if self.annotation in (kind, kind | None):
+                return kind
+        return object
 
     @property
     def help_with_range(self) -> str:
         return f"{self.help}; {self.within.words}" if self.within else self.help
 
+    @property
+    def shows_default(self) -> bool:
+        return self.default is not None and self.default != () and self.kind is not bool
 
-def _option(default: Value, rule: Rule) -> Value:
-    return cast(Value, field(default=default, metadata={"rule": rule}))
 
+class SharedOptions(TypedDict, total=False):
+    """The options of every analysis."""
 
-@dataclass(frozen=True)
-class Options:
-    """Checked options."""
-
-    method: Method = _option(
-        "mcdlm",
-        Rule(
-            "how peaks get their p-values; all but mcdlm are there for comparison",
-            str,
-            choices=get_args(Method),
+    two_sided: Annotated[
+        bool, Option(Section.MAIN, "test both directions: the minima of t and z maps too", False)
+    ]
+    mesh: Annotated[
+        "MeshSource | None",
+        Option(
+            Section.MAIN,
+            "for surface data: a GIFTI or FreeSurfer mesh for each hemisphere, or fsaverage5",
+            metavar="FILE",
+            is_repeated=True,
+            is_recorded=False,
         ),
-    )
-    flips: int = _option(
-        5000,
-        Rule(
-            "the null maps to make from the subjects' images; 0 leaves MCDLM uncalibrated, as in "
-            "Lin et al.",
-            int,
-            "N",
-            _FLIPS,
-        ),
-    )
-    flip_jobs: int = _option(
-        1,
-        Rule("on a cluster, share the null maps among this many jobs", int, "N", _from_to(1, 1000)),
-    )
-    smooth_variance: float | None = _option(
-        None,
-        Rule(
-            "for up to about 20 subjects: test a pseudo-t, whose variance is smoothed by this FWHM "
-            "in mm",
-            float,
-            "MM",
-            _FWHM,
-        ),
-    )
-    accept: str | Sequence[str] = _option(
-        (),
-        Rule(
+    ]
+    accept: Annotated[
+        str | Sequence[str],
+        Option(
+            Section.REFUSAL,
             "go on in spite of the doubt that a refusal names, or of all; may be repeated",
-            tuple,
-            "NAME",
+            default=(),
+            metavar="NAME",
+            is_repeated=True,
+            is_recorded=False,
         ),
-    )
-    no_assumption_check: bool = _option(
-        False,
-        Rule("do not look for images that are alike, nor join them in blocks", bool),
-    )
-    no_effect_correction: bool = _option(
-        False, Rule("add no corrected or standardised effects to the table", bool)
-    )
-    boundary: Boundary = _option(
-        "exact",
-        Rule(
+    ]
+    alpha: Annotated[
+        float,
+        Option(
+            Section.PEAKS, "the significance level, for FDR and FWE alike", 0.05, "A", _FRACTION
+        ),
+    ]
+    min_distance: Annotated[
+        float,
+        Option(
+            Section.PEAKS,
+            "in mm: a peak this near to a higher main peak is listed under it",
+            default=20.0,
+            metavar="MM",
+            within=_from_to(0, 1000),
+        ),
+    ]
+    height_threshold: Annotated[
+        float | None,
+        Option(
+            Section.PEAKS,
+            "test only peaks above this height (z, if the map holds z)",
+            metavar="U",
+            within=_from_to(-_MOST_HEIGHT, _MOST_HEIGHT),
+        ),
+    ]
+    boundary: Annotated[
+        Boundary,
+        Option(
+            Section.PEAKS,
             "peaks on the mask's edge are judged by their own neighbours (exact), as if they had "
             "all of them (interior), or are left out (exclude)",
-            str,
-            choices=get_args(Boundary),
+            default="exact",
         ),
-    )
-    connectivity: Connectivity = _option(
-        26, Rule("the neighbours that a peak must top", int, choices=get_args(Connectivity))
-    )
-    two_sided: bool = _option(
-        False, Rule("test both directions: the minima of t and z maps too", bool)
-    )
-    height_threshold: float | None = _option(
-        None,
-        Rule(
-            "test only peaks above this height (z, if the map holds z)",
-            float,
-            "U",
-            _from_to(-_MOST_HEIGHT, _MOST_HEIGHT),
-        ),
-    )
-    alpha: float = _option(
-        0.05, Rule("the significance level, for FDR and FWE alike", float, "A", _FRACTION)
-    )
-    min_distance: float = _option(
-        20.0,
-        Rule(
-            "in mm: a peak this near to a higher main peak is listed under it",
-            float,
-            "MM",
-            _from_to(0, 1000),
-        ),
-    )
-    null_value: float | None = _option(
-        None,
-        Rule(
-            "test the mean against this, such as chance accuracy, not 0",
-            float,
-            "C",
-            _from_to(-1e30, 1e30),
-        ),
-    )
-    covariance: "CovarianceSource" = _option(
-        "stationary",
-        Rule(
-            f"how to estimate the noise covariance ({', '.join(ESTIMATORS)}), or a saved one",
-            object,
-            "KIND|FILE",
-        ),
-    )
-    kappa: float = _option(
-        1.0, Rule("the shape parameter of the method rft", float, "K", _from_to(0, 2))
-    )
-    compare: bool = _option(False, Rule("add the other methods' p-values as columns", bool))
-    cluster_threshold: float | None = _option(
-        None,
-        Rule(
-            "add a table of clusters, formed at this voxel p-value or height",
-            float,
-            "P|U",
-            _P_OR_HEIGHT,
-        ),
-    )
-    extent: int = _option(
-        0,
-        Rule(
-            "list only clusters of this many voxels or vertices, or more",
-            int,
-            "K",
-            _from_to(0, 10**9),
-        ),
-    )
-    check_calibration: int | None = _option(
-        None,
-        Rule(
-            "check a fitted map's p-values on this many null maps made from its residuals",
-            int,
-            "N",
-            _from_to(10, 10_000),
-        ),
-    )
-    atlas: "ImagesSource | None" = _option(
-        None,
-        Rule(
+    ]
+    connectivity: Annotated[
+        Connectivity, Option(Section.PEAKS, "the neighbours that a peak must top", 26)
+    ]
+    atlas: Annotated[
+        "ImagesSource | None",
+        Option(
+            Section.OUTPUT,
             "name each peak's region, from an image of labels or probabilities, or from one of "
             + ", ".join(atlas.name for atlas in NAMED_ATLASES),
-            object,
-            "NAME|IMAGE",
+            metavar="NAME|IMAGE",
+            is_repeated=True,
         ),
-    )
-    atlas_labels: "AtlasLabels | None" = _option(
-        None, Rule("for an atlas image: the index and name of each region", object, "TABLE")
-    )
-    mesh: "MeshSource | None" = _option(
-        None,
-        Rule(
-            "for surface data: a GIFTI or FreeSurfer mesh for each hemisphere, or fsaverage5",
-            object,
-            "FILE",
+    ]
+    atlas_labels: Annotated[
+        "AtlasLabels | None",
+        Option(
+            Section.OUTPUT,
+            "for an atlas image: the index and name of each region",
+            metavar="TABLE",
+            is_repeated=True,
         ),
-    )
-    smooth: float | None = _option(
-        None, Rule("smooth each image by this FWHM, in mm", float, "MM", _FWHM)
-    )
-    resample: bool = _option(
-        False, Rule("resample images on another grid to the commonest one", bool)
-    )
-    seed: int = _option(0, Rule("the seed of the random draws", int, "N", _from_to(0, 10**18)))
-    rtol: float = _option(
-        0.01,
-        Rule(
+    ]
+    save_residuals: Annotated[
+        bool,
+        Option(
+            Section.OUTPUT, "keep the model's residuals as a 4D image", False, is_recorded=False
+        ),
+    ]
+    no_report: Annotated[
+        bool,
+        Option(Section.OUTPUT, "write no report.html and no figures", False, is_recorded=False),
+    ]
+    cluster_threshold: Annotated[
+        float | None,
+        Option(
+            Section.CLUSTERS,
+            "add a table of clusters, formed at this voxel p-value or height",
+            metavar="P|U",
+            within=_P_OR_HEIGHT,
+        ),
+    ]
+    extent: Annotated[
+        int,
+        Option(
+            Section.CLUSTERS,
+            "list only clusters of this many voxels or vertices, or more",
+            default=0,
+            metavar="K",
+            within=_from_to(0, 10**9),
+        ),
+    ]
+    method: Annotated[
+        Method,
+        Option(
+            Section.METHODS,
+            "how peaks get their p-values; all but mcdlm are there for comparison",
+            default="mcdlm",
+        ),
+    ]
+    compare: Annotated[
+        bool, Option(Section.METHODS, "add the other methods' p-values as columns", False)
+    ]
+    kappa: Annotated[
+        float,
+        Option(Section.METHODS, "the shape parameter of the method rft", 1.0, "K", _from_to(0, 2)),
+    ]
+    covariance: Annotated[
+        "CovarianceSource",
+        Option(
+            Section.NOISE,
+            f"how to estimate the noise covariance ({', '.join(ESTIMATORS)}), or a saved one",
+            default="stationary",
+            metavar="KIND|FILE",
+            is_repeated=True,
+        ),
+    ]
+    rtol: Annotated[
+        float,
+        Option(
+            Section.NOISE,
             "how precise each p-value is: its relative standard error",
-            float,
-            "R",
-            _from_to(0.0001, 0.5),
+            default=0.01,
+            metavar="R",
+            within=_from_to(0.0001, 0.5),
         ),
-    )
-    save_residuals: bool = _option(False, Rule("keep the model's residuals as a 4D image", bool))
-    no_report: bool = _option(False, Rule("write no report.html and no figures", bool))
-    report_ids: bool = _option(
-        False, Rule("name the subjects in the report; otherwise they are rows of design.tsv", bool)
-    )
-    n_procs: int | None = _option(
-        None, Rule("the cores to use; results do not depend on it", int, "N", _from_to(1, 1024))
-    )
+    ]
+    seed: Annotated[
+        int, Option(Section.NOISE, "the seed of the random draws", 0, "N", _from_to(0, 10**18))
+    ]
+    n_procs: Annotated[
+        int | None,
+        Option(
+            Section.ENGINE,
+            "the cores to use; results do not depend on it",
+            metavar="N",
+            within=_from_to(1, 1024),
+            is_recorded=False,
+        ),
+    ]
 
-    def __post_init__(self) -> None:
-        for name, rule in RULES.items():
-            value = getattr(self, name)
-            if value is not None or DEFAULTS[name] is not None:
-                object.__setattr__(self, name, _checked(name, value, rule))
+
+class MapOptions(SharedOptions, total=False):
+    """The options for a map that was fitted elsewhere."""
+
+    check_calibration: Annotated[
+        int | None,
+        Option(
+            Section.CHECK,
+            "check a fitted map's p-values on this many null maps made from its residuals",
+            metavar="N",
+            within=_from_to(10, 10_000),
+        ),
+    ]
+
+
+class ImageOptions(SharedOptions, total=False):
+    """The options for the subjects' images."""
+
+    no_assumption_check: Annotated[
+        bool,
+        Option(
+            Section.INDEPENDENCE,
+            "do not look for images that are alike, nor join them in blocks",
+            default=False,
+        ),
+    ]
+    smooth: Annotated[
+        float | None,
+        Option(Section.IMAGES, "smooth each image by this FWHM, in mm", None, "MM", _FWHM),
+    ]
+    resample: Annotated[
+        bool, Option(Section.IMAGES, "resample images on another grid to the commonest one", False)
+    ]
+    null_value: Annotated[
+        float | None,
+        Option(
+            Section.IMAGES,
+            "test the mean against this, such as chance accuracy, not 0",
+            metavar="C",
+            within=_from_to(-1e30, 1e30),
+        ),
+    ]
+    no_effect_correction: Annotated[
+        bool, Option(Section.OUTPUT, "add no corrected or standardised effects to the table", False)
+    ]
+    report_ids: Annotated[
+        bool,
+        Option(
+            Section.OUTPUT,
+            "name the subjects in the report; otherwise they are rows of design.tsv",
+            default=False,
+            is_recorded=False,
+        ),
+    ]
+    smooth_variance: Annotated[
+        float | None,
+        Option(
+            Section.SMALL_STUDIES,
+            "for up to about 20 subjects: test a pseudo-t, whose variance is smoothed by this FWHM "
+            "in mm",
+            metavar="MM",
+            within=_FWHM,
+        ),
+    ]
+    flips: Annotated[
+        int,
+        Option(
+            Section.NOISE,
+            "the null maps to make from the subjects' images; 0 leaves MCDLM uncalibrated, as in "
+            "Lin et al.",
+            default=5000,
+            metavar="N",
+            within=_FLIPS,
+        ),
+    ]
+    flip_jobs: Annotated[
+        int,
+        Option(
+            Section.ENGINE,
+            "on a cluster, share the null maps among this many jobs",
+            default=1,
+            metavar="N",
+            within=_from_to(1, 1000),
+            is_recorded=False,
+        ),
+    ]
+
+
+class GroupOptions(ImageOptions, total=False):
+    """Those, and the options that say which images are meant and how to read their table.
+
+    The summary describes what came of them, so it does not list them.
+    """
+
+    formula: Annotated[
+        str | None, Option(Section.MAIN, "the columns to model, such as 'age + group'", None, "F")
+    ]
+    data_root: Annotated[
+        "PathLike | None",
+        Option(Section.SAMPLE, "where to look for an SPM.mat's images, if they moved", None, "DIR"),
+    ]
+    task: Annotated[str | None, Option(Section.SAMPLE, "in a BIDS folder: the task")]
+    space: Annotated[str | None, Option(Section.SAMPLE, "in a BIDS folder: the template space")]
+    input_contrast: Annotated[
+        str | None,
+        Option(
+            Section.SAMPLE,
+            "the first-level contrast in a BIDS folder, or the cope's number in FEAT folders",
+            metavar="NAME",
+        ),
+    ]
+    select: Annotated[
+        Mapping[str, str] | None,
+        Option(Section.SAMPLE, "any other BIDS entity", metavar="KEY=VALUE", is_repeated=True),
+    ]
+    drop_incomplete: Annotated[
+        bool,
+        Option(
+            Section.SAMPLE,
+            "leave out, by name, subjects who lack a value in a modelled column",
+            default=False,
+        ),
+    ]
+    allow_extra_rows: Annotated[
+        bool, Option(Section.SAMPLE, "leave out rows that match no image", False)
+    ]
+    subject: Annotated[
+        str | None,
+        Option(
+            Section.INDEPENDENCE,
+            "the table's column that says whose image each row is, if not participant_id",
+            metavar="COLUMN",
+        ),
+    ]
+    blocks: Annotated[
+        str | None,
+        Option(
+            Section.INDEPENDENCE,
+            "the table's column of families, twins or other people who are not independent",
+            metavar="COLUMN",
+        ),
+    ]
+
+
+def options_of(declared: type) -> dict[str, Option]:
+    """Return the entries of one of the classes above, by name."""
+    entries = {}
+    for name, entry in declared.__annotations__.items():
+        annotation, option = get_args(entry)
+        entries[name] = replace(option, annotation=annotation)
+    return entries
+
+
+OPTIONS = options_of(GroupOptions) | options_of(MapOptions)
+_RECORDED = [
+    name
+    for name, option in (options_of(ImageOptions) | options_of(MapOptions)).items()
+    if option.is_recorded
+]
+
+
+class Options:
+    """A checked value for every option, as attributes."""
+
+    def __init__(self, **given: object) -> None:
+        if unknown := given.keys() - OPTIONS.keys():
+            raise TypeError(f"There are no options {sorted(unknown)}.")
+        for name, option in OPTIONS.items():
+            vars(self)[name] = _checked(name, given.get(name, option.default))
+        self._check_together()
+
+    def __getattr__(self, name: str) -> Any:  # noqa: ANN401 (each entry has its own type)
+        raise AttributeError(f"{name} is no option, or none that this step's signature names.")
+
+    def _check_together(self) -> None:
         if not isinstance(self.covariance, str) and not hasattr(self.covariance, "rho"):
             raise InputError(
                 f"covariance must be one of {', '.join(ESTIMATORS)}, a saved file or a "
                 "NeighborhoodCovariance. For a matrix, give NeighborhoodCovariance.from_matrix(it)."
             )
-        for name, needed in _NEEDS.items():
-            value = getattr(self, name)
-            is_set = value != DEFAULTS[name] if isinstance(value, int) else value is not None
-            if name == "atlas" and not _names_a_volume(value):  # It may have its own labels.
-                continue
-            if is_set and getattr(self, needed) is None:
-                raise InputError(f"{name} has no effect without {needed}. Give both, or neither.")
-        self._check_null_maps()
-        if self.smooth_variance:
-            self._check_for_pseudo_t()
+        if self.extent and self.cluster_threshold is None:
+            raise _no_effect("extent", "cluster_threshold")
+        # Other kinds of atlas may have their own labels.
+        if _names_a_volume(self.atlas) and self.atlas_labels is None:
+            raise _no_effect("atlas", "atlas_labels")
+        if self.atlas_labels is not None and self.atlas is None:
+            raise _no_effect("atlas_labels", "atlas")
         if self.two_sided and self.height_threshold is not None and self.height_threshold < 0:
             raise InputError(
                 "With two_sided, height_threshold applies to the statistic's size in both "
                 f"directions. Give {-self.height_threshold:g}."
+            )
+        self._check_null_maps()
+
+    def _check_null_maps(self) -> None:
+        theory_flag = "--flips 0" if self.method == "mcdlm" else f"--method {self.method}"
+        if self.method == "flips" and not self.flips:
+            raise InputError("--method flips needs null maps. Leave out --flips 0, or the method.")
+        for name in ("flips", "flip_jobs"):
+            if not self.has_null_maps and getattr(self, name) not in (0, OPTIONS[name].default):
+                raise InputError(
+                    f"{name} has no effect with {theory_flag}, which makes no null maps. "
+                    "Leave out one of them."
+                )
+        if self.smooth_variance and (self.compare or not self.has_null_maps):
+            flag = "--compare" if self.has_null_maps else theory_flag
+            raise InputError(
+                f"{flag} rests on the distribution of t or F. With --smooth-variance the statistic "
+                f"is a pseudo-t, which has none and is judged by null maps. Leave out {flag}."
             )
 
     @property
@@ -295,127 +497,89 @@ class Options:
     def has_null_maps(self) -> bool:
         return self.method == "flips" or self.is_calibrated
 
-    @property
-    def theory_flag(self) -> str:
-        """The flag by which there are no null maps."""
-        return "--flips 0" if self.method == "mcdlm" else f"--method {self.method}"
-
-    def _check_null_maps(self) -> None:
-        if self.method == "flips" and not self.flips:
-            raise InputError("--method flips needs null maps. Leave out --flips 0, or the method.")
-        for name, unused in (("flips", (0, Options.flips)), ("flip_jobs", (1,))):
-            if not self.has_null_maps and getattr(self, name) not in unused:
-                raise InputError(
-                    f"{name} has no effect with {self.theory_flag}, which makes no null maps. "
-                    "Leave out one of them."
-                )
-
-    def _check_for_pseudo_t(self) -> None:
-        asked = {self.theory_flag: not self.has_null_maps, "--compare": self.compare}
-        if flag := next(filter(asked.get, asked), None):
-            raise InputError(
-                f"{flag} rests on the distribution of t or F. With --smooth-variance the statistic "
-                f"is a pseudo-t, which has none and is judged by null maps. Leave out {flag}."
-            )
-
     @classmethod
     def among(cls, arguments: Mapping[str, object]) -> "Options":
         """Check those of some arguments that are options."""
-        given = {name: value for name, value in arguments.items() if name in RULES}
-        return cls(**given)  # type: ignore[arg-type]  # __post_init__ checks each type.
+        return cls(**{name: value for name, value in arguments.items() if name in OPTIONS})
 
-    def changed(self, **values: object) -> Self:
+    def changed(self, **values: object) -> "Options":
         """Return a copy with some values replaced. They are our own, and are not checked."""
-        options = copy(self)
-        vars(options).update(values)
-        return options
+        return _unchecked(vars(self) | values)
 
     def limited_to(self, names: Collection[str]) -> "Options":
         """Return a copy on which reading any other option is an error."""
-        limited = object.__new__(_LimitedOptions)
-        vars(limited).update(vars(self), _readable=frozenset(names))
-        return limited
+        return _unchecked({name: getattr(self, name) for name in names})
 
     @classmethod
     def from_dict(cls, recorded: Mapping[str, OptionValue]) -> "Options":
         """Undo :meth:`to_dict`, without checks: a summary has only the word "given" for objects."""
-        return cls().changed(**{name: recorded[name] for name in recorded if name in RULES})
+        return DEFAULTS.changed(**{name: recorded[name] for name in recorded if name in OPTIONS})
 
     def to_dict(self) -> dict[str, OptionValue]:
         """Return the options that bear on the numbers, for a summary."""
-        names = [name for name in RULES if name not in _NOT_RECORDED]
-        return {name: _recorded(name, getattr(self, name)) for name in names}
+        return {name: _recorded(name, getattr(self, name)) for name in _RECORDED}
 
 
-class _LimitedOptions(Options):
-    """What a step gets. Its node has traits for the declared options alone."""
-
-    def __getattribute__(self, name: str) -> object:
-        if name in RULES and name not in vars(self)["_readable"]:
-            raise RuntimeError(f"A step reads the option {name}. Declare that in its `uses`.")
-        return super().__getattribute__(name)
+def _unchecked(values: Mapping[str, object]) -> Options:
+    options = object.__new__(Options)
+    vars(options).update(values)
+    return options
 
 
-RULES: dict[str, Rule] = {option.name: option.metadata["rule"] for option in fields(Options)}
-DEFAULTS: dict[str, object] = {option.name: option.default for option in fields(Options)}
-_NEEDS = {"extent": "cluster_threshold", "atlas": "atlas_labels", "atlas_labels": "atlas"}
-_NOT_RECORDED = (
-    "n_procs",
-    "flip_jobs",
-    "no_report",
-    "report_ids",
-    "save_residuals",
-    "mesh",
-    "accept",
-)
-
-
-def no_check_with_subjects() -> InputError:
-    """Make the refusal of a check of the calibration where the subjects' images are given."""
-    return InputError(
-        "--check-calibration is for a fitted map. Given the subjects' images, their own null maps "
-        "calibrate the p-values. Leave it out."
-    )
+def _no_effect(name: str, needed: str) -> InputError:
+    return InputError(f"{name} has no effect without {needed}. Give both, or neither.")
 
 
 def _names_a_volume(source: object) -> bool:
     """Tell from a suffix alone. Whatever else an atlas is gets checked when it is opened."""
-    return isinstance(source, str) and format_of(source) in (
-        Format.NIFTI,
-        Format.ANALYZE,
-        Format.AFNI,
-    )
+    volumes = (Format.NIFTI, Format.ANALYZE, Format.AFNI)
+    return isinstance(source, str) and format_of(source) in volumes
 
 
 def _recorded(name: str, value: object) -> OptionValue:
     if name == "atlas" and (atlas := named_atlas(value)):
         return atlas.name
-    if RULES[name].kind is object and isinstance(value, str) and value not in ESTIMATORS:
+    if OPTIONS[name].kind is object and isinstance(value, str) and value not in ESTIMATORS:
         return os.path.abspath(value)
     return value if isinstance(value, str | int | float | None) else "given"
 
 
-def _checked(name: str, value: object, rule: Rule) -> object:
-    if rule.kind is tuple:
+def _checked(name: str, value: object) -> object:
+    option = OPTIONS[name]
+    if name == "accept":
         return checked_names(() if value is None else value)
-    if rule.kind is object:
-        return os.path.expanduser(value) if isinstance(value, str | os.PathLike) else value
+    if value is None and option.default is None:
+        return None
     is_scalar = getattr(value, "ndim", 0) == 0
-    if rule.choices:
-        demand = f"one of {', '.join(map(str, rule.choices))}"
-        is_valid = is_scalar and value in rule.choices
-    elif rule.kind is bool:
+    if option.choices:
+        demand = f"one of {', '.join(map(str, option.choices))}"
+        is_valid = is_scalar and value in option.choices
+    elif option.kind is bool:
         demand = "True or False"
         is_valid = is_scalar and value in (True, False)
+    elif option.within:
+        number = "a whole number" if option.kind is int else "a number"
+        demand = f"{number} {option.within.words}"
+        is_valid = _is_number(value, option.kind) and option.within.holds(cast(float, value))
+    elif option.kind is object and isinstance(value, str | os.PathLike):
+        return os.path.expanduser(value)
     else:
-        assert rule.within is not None
-        demand = f"a {'whole ' * (rule.kind is int)}number {rule.within.words}"
-        is_valid = _is_number(value, rule.kind) and rule.within.holds(cast(float, value))
+        return value  # Whoever reads it checks it.
     if not is_valid:
         raise InputError(f"{name} must be {demand}, not {value!r}.")
-    return rule.kind(value)
+    return option.kind(value)
 
 
 def _is_number(value: object, kind: type) -> bool:
     # Python counts True as 1, but nobody means smooth=True as 1 mm.
     return not isinstance(value, bool) and isinstance(value, Integral if kind is int else Real)
+
+
+DEFAULTS = Options()
+# A step that hands its options on lists those that are read, by one of these annotations.
+#: Those that say which peaks are listed.
+SearchOptions = Annotated[Options, "connectivity", "boundary", "two_sided", "height_threshold"]
+#: And those of MCDLM's draws.
+LawOptions = Annotated[SearchOptions, "seed", "rtol"]
+#: And those of the subjects' null maps.
+NullMapOptions = Annotated[SearchOptions, "method", "seed", "flips", "cluster_threshold", "n_procs"]

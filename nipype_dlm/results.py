@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from .errors import AnalysisWarning, InputError
-from .options import Options
+from .options import DEFAULTS
 from .outputs.anonymity import Roster
 from .outputs.files import load_result, write_files
 from .outputs.folder import (
@@ -158,7 +158,7 @@ def as_result(result: ContrastResult) -> PeakResult:
 def headline(summary: Summary) -> str:
     """Give the answer in one line."""
     counts = summary["counts"]
-    alpha = summary.get("options", {}).get("alpha", Options.alpha)
+    alpha = summary.get("options", {}).get("alpha", DEFAULTS.alpha)
     verdicts = {"FDR": counts.get("n_significant"), "FWE": counts.get("n_significant_fwe")}
     found = " and ".join(f"{n} by {name}" for name, n in verdicts.items() if n is not None)
     significant = f"; significant at {alpha:g}: {found}" if found else ""

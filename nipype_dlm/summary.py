@@ -352,6 +352,8 @@ class Summary(TypedDict, total=False):
     effects: EffectsRecord
     regions: RegionsRecord
     arrangement: ArrangementRecord
+    #: What the columns mean that a step added to the peaks, beyond the usual ones.
+    columns: dict[str, str]
     versions: dict[str, str]
 
 

@@ -8,7 +8,7 @@ import nipype_dlm as dlm
 PACKAGE = Path(dlm.__file__).parent
 MODULES = sorted(set(PACKAGE.rglob("*.py")) - {PACKAGE / "__init__.py"})
 LAYERS = [
-    *("__version__", "errors", "utils", "summary", "spelling", "doubts", "options"),
+    *("__version__", "errors", "utils", "summary", "doubts", "options"),
     *("domains", "design", "model", "noise", "heights", "inference", "classical"),
     *("inputs", "outputs", "pipeline", "report", "results", "api", "interfaces", "workflows"),
     *("validation", "cli", "__main__"),

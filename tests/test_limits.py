@@ -12,10 +12,10 @@ from studies import assert_same_peaks, said
 
 import nipype_dlm as dlm
 from nipype_dlm.cli import main
-from nipype_dlm.options import RULES, Options
+from nipype_dlm.options import OPTIONS, Options
 
 QUICK = {"rtol": 0.2, "flips": 200}
-NUMERIC = [name for name, rule in RULES.items() if rule.kind in (int, float) and not rule.choices]
+NUMERIC = [name for name, rule in OPTIONS.items() if rule.kind in (int, float) and not rule.choices]
 
 
 def scaled(study, factor, where=slice(None)):
@@ -66,7 +66,7 @@ def test_values_out_of_range_are_refused(study, baseline, factor, where, cause):
 def test_every_number_has_a_range_that_the_help_states(name, sign, capsys):
     with pytest.raises(dlm.InputError, match=f"{name} must be") as refusal:
         Options(**{name: sign * 10**400})
-    limits = RULES[name].within.words
+    limits = OPTIONS[name].within.words
     assert limits in str(refusal.value)
     with pytest.raises(SystemExit):
         main(["map" if name == "check_calibration" else "run", "--help"])

@@ -17,7 +17,7 @@ from studies import REPOSITORY
 import nipype_dlm as dlm
 from nipype_dlm import report
 from nipype_dlm.cli.help_page import SECTIONS
-from nipype_dlm.options import RULES
+from nipype_dlm.options import OPTIONS
 from nipype_dlm.report.finding import finding_sentence
 from nipype_dlm.results import headline
 from nipype_dlm.workflows import init_second_level_wf
@@ -93,7 +93,7 @@ def test_no_command_in_the_readme_chooses_a_method():
 
 def test_the_manual_covers_every_option_and_public_name():
     manual = " ".join(page.read_text(encoding="utf-8") for page in DOCS.glob("*.md"))
-    assert [name for name in RULES if f"--{name.replace('_', '-')}" not in manual] == []
+    assert [name for name in OPTIONS if f"--{name.replace('_', '-')}" not in manual] == []
     public = [name for name in dlm.__all__ if not ismodule(getattr(dlm, name))]
     assert [name for name in public if f":: nipype_dlm.{name}" not in manual] == []
     in_tables = text_of("api.md").split("{eval-rst}")[0]

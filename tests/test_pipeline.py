@@ -1,39 +1,77 @@
-"""Steps get and give only what they declare, and wiring refuses whatever would be lost."""
+"""A step is a function and a line in the list. All else follows from its signature."""
 
-from dataclasses import fields, replace
+import json
+from pathlib import Path
 
+import nibabel as nib
+import numpy as np
+import pandas as pd
 import pytest
-from surface import EVERY_STEP
 
+import nipype_dlm as dlm
 from nipype_dlm import interfaces, workflows
 from nipype_dlm.inference.peak_table import with_columns
-from nipype_dlm.interfaces.products import PRODUCTS
-from nipype_dlm.options import Options
+from nipype_dlm.model.stat_map import StatMap
+from nipype_dlm.options import Options, SearchOptions
 from nipype_dlm.pipeline import steps as pipeline
 from nipype_dlm.pipeline.arguments import start_group
-from nipype_dlm.pipeline.step import Products, Scope, in_order, step
-from nipype_dlm.workflows.wiring import WiringError
+from nipype_dlm.pipeline.step import Products, Step
 
 
-def test_each_product_has_a_row():
-    assert list(PRODUCTS) == [product.name for product in fields(Products)]
+def add_excess(peaks: pd.DataFrame, stat_map: StatMap, kappa: float):
+    """Say by how much each value tops kappa."""
+    peaks = peaks.assign(excess=peaks["stat"] - kappa)
+    maps = {"desc-excess_statmap": stat_map.values - kappa}
+    return peaks, maps, {"columns": {"excess": "stat, less kappa."}}
 
 
-@pytest.mark.parametrize(
-    ("factory", "options"),
-    [
-        (workflows.init_second_level_wf, {}),
-        (workflows.init_second_level_wf, {"flips": 0}),
-        *EVERY_STEP.items(),
-    ],
-)
-def test_a_workflow_has_a_node_for_each_step_that_runs(factory, options):
-    steps, in_force = pipeline.GROUP_STEPS, Options(**options)
-    if factory is workflows.init_stat_map_wf:
-        steps, in_force = pipeline.MAP_STEPS, Options(**options, flips=0)
-    running = {step.name for step in steps if step.when(in_force)}
-    others = {"inputnode", "report", "publish", "outputnode"}
-    assert set(factory(**options).list_node_names()) == running | others
+def add_square(stat_map: StatMap):
+    """Square the map."""
+    return {"desc-square_statmap": stat_map.values**2}
+
+
+@pytest.fixture
+def _two_new_steps():
+    new = [
+        Step("excess", add_excess, "Excess", ("peaks", "maps", "summary")),
+        Step("square", add_square, "Square", ("maps",)),
+    ]
+    lists = [pipeline.STEPS, pipeline.GROUP_STEPS]
+    for steps in lists:
+        steps[-1:-1] = new
+    yield
+    for steps in lists:
+        del steps[-3:-1]
+
+
+@pytest.mark.slow
+@pytest.mark.usefixtures("_two_new_steps")
+@pytest.mark.parametrize("route", ["python", "MultiProc"])
+def test_a_new_step_gets_its_interface_its_wiring_and_its_files(study, route):
+    given = {"contrast": ["age", "mean"], "kappa": 1.5, "rtol": 0.2, "flips": 0, "no_report": True}
+    if route == "python":
+        dlm.peak_inference(study.paths, design=study.table, **given).save("out")
+    else:
+        workflow = workflows.init_second_level_wf(
+            study.paths, design=study.table, out_dir="out", **given
+        )
+        workflow.config["execution"]["poll_sleep_duration"] = 0.05
+        workflow.run(route, {"n_procs": 2})
+    for label, result in dlm.load_results("out").items():
+        np.testing.assert_allclose(result.peaks["excess"], result.peaks["stat"] - 1.5)
+        sidecar = json.loads(Path(f"out/contrast-{label}_peaks.json").read_text())
+        assert "stat, less kappa." in str(sidecar["excess"])
+        inside = result.mask_img.get_fdata() > 0
+        t = result.stat_img.get_fdata()[inside]
+        for name, expected in (("excess", t - 1.5), ("square", t**2)):
+            saved = nib.load(f"out/contrast-{label}_desc-{name}_statmap.nii.gz").get_fdata()
+            np.testing.assert_allclose(saved[inside], expected, atol=1e-4)
+    inputs = dict(interfaces.Excess.input_spec().items())
+    assert {name for name, trait in inputs.items() if trait.mandatory} == {
+        "peaks_file",
+        "stat_file",
+    }
+    assert interfaces.Excess().inputs.kappa == 1.0
 
 
 def test_contrasts_of_one_model_share_its_noise(study):
@@ -45,65 +83,23 @@ def test_contrasts_of_one_model_share_its_noise(study):
 
 
 def test_only_the_last_step_reads_the_summary():
-    readers = [step.name for step in pipeline.GROUP_STEPS if "summary" in step.needs]
-    assert readers == ["write_results"]
+    assert [step.name for step in pipeline.STEPS if "summary" in step.needs] == ["write_results"]
 
 
-@pytest.mark.parametrize(
-    ("interface", "side", "trait"),
-    [
-        ("WriteResults", "input_spec", "effect_files"),
-        ("WriteResults", "input_spec", "clusters_files"),
-        ("FindPeaks", "input_spec", "connectivity"),
-        ("ComputeMask", "input_spec", "data_root"),
-        ("FitModel", "input_spec", "num_threads"),
-        ("FDRCorrect", "input_spec", "facts"),
-        ("FDRCorrect", "output_spec", "facts"),
-        ("PeakEffects", "output_spec", "values_file"),
-        ("ClusterTable", "input_spec", "extent"),
-    ],
-)
-def test_wiring_refuses_an_interface_that_lacks_a_trait(monkeypatch, interface, side, trait):
-    interface = getattr(interfaces, interface)
+def test_a_step_cannot_read_an_option_that_its_node_would_lack():
+    def careless(options: SearchOptions):
+        return options.alpha > 0
 
-    class Lacking(getattr(interface, side)):
-        def editable_traits(self):
-            return [name for name in super().editable_traits() if name != trait]
-
-    monkeypatch.setattr(interface, side, Lacking)
-    with pytest.raises(WiringError, match=f"{interface.__name__} lacks.*{trait[:-1]}"):
-        workflows.init_second_level_wf()
-
-
-def test_wiring_refuses_a_product_without_a_row(monkeypatch):
-    monkeypatch.delitem(PRODUCTS, "z_map")
-    with pytest.raises(WiringError, match=r"no row.*z_map"):
-        workflows.init_second_level_wf()
-
-
-def test_a_step_is_held_to_what_it_declares():
-    def careless(options):
-        return Products(in_mni=options.alpha > 0, summary={"notes": ["done"]})
-
-    for gives, uses, fault in [
-        (["in_mni", "summary"], ["seed"], "reads the option alpha"),
-        (["summary"], ["alpha"], r"must list \['in_mni'\]"),
-        (["in_mni"], ["alpha"], r"must list \['summary'\]"),
-        (["height"], ["alpha"], "no product or option"),
-    ]:
-        with pytest.raises((TypeError, RuntimeError), match=fault):
-            step(Scope.STUDY, gives, uses)(careless).run([Products()], Options())
-
-
-def test_a_product_must_be_both_given_and_used():
-    steps = list(pipeline.GROUP_STEPS)
-    with pytest.raises(TypeError, match=r"before write_results gives \['z_map'\]"):
-        in_order(*(step for step in steps if step is not pipeline.gaussianize))
-    steps.insert(-1, replace(pipeline.gaussianize, gives=("smoothness",)))
-    with pytest.raises(TypeError, match=r"needs \['smoothness'\]"):
-        in_order(*steps)
+    with pytest.raises(AttributeError, match="alpha is no option, or none that this step"):
+        Step("careless", careless, "Careless", ("in_mni",)).run([Products()], Options())
 
 
 def test_a_column_must_be_described(baseline):
     with pytest.raises(KeyError, match="in COLUMNS"):
         with_columns(baseline.peaks, unheard_of=0)
+
+
+def test_nodes_that_use_threads_ask_for_their_cores():
+    workflow = workflows.init_second_level_wf(n_procs=3)
+    cores = {name: workflow.get_node(name).n_procs for name in ("calibrated_pvalues", "fdr")}
+    assert cores == {"calibrated_pvalues": 3, "fdr": 1}

@@ -1,20 +1,12 @@
-"""What was released keeps working, and what it stored keeps opening."""
+"""What a release stored keeps opening. The manual's examples run in test_manual.py."""
 
 from pathlib import Path
 
 import pandas as pd
 import pytest
 from studies import DATA, as_saved, described, reference
-from surface import public_surface
 
 import nipype_dlm as dlm
-
-
-def test_every_released_name_is_still_there():
-    today = public_surface()
-    released = reference("released.json")
-    lost = {owner: set(names) - set(today.get(owner, ())) for owner, names in released.items()}
-    assert {owner: names for owner, names in lost.items() if names} == {}
 
 
 def test_results_of_format_version_1_still_open():

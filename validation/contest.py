@@ -1,7 +1,7 @@
 """One study, analysed by each of the methods."""
 
 import warnings
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 
 import numpy as np
 import pandas as pd
@@ -30,11 +30,17 @@ DEFAULT = "default"
 _PERMUTATIONS = 99
 _CLUSTER_TESTS = {"size by RFT": "p_fwe_cluster", "size": "p_fwe_size", "mass": "p_fwe_mass"}
 # Of these, the options pick those that they call for.
-_STEPS = [
-    *(pipeline.independence, pipeline.fit, pipeline.covariance, pipeline.find_peaks),
-    *(pipeline.calibrated_pvalues, pipeline.flip_pvalues, pipeline.peak_pvalues),
-    *(pipeline.fdr, pipeline.fwe),
-]
+_STEPS = pipeline.steps_named(
+    "independence",
+    "fit",
+    "covariance",
+    "find_peaks",
+    "calibrated_pvalues",
+    "flip_pvalues",
+    "peak_pvalues",
+    "fdr",
+    "fwe",
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,17 +71,17 @@ def analyse(study: NullStudy, domain: Domain, options: Options, with_flips: bool
         return Findings(nothing, nothing, was_warned=True, was_refused=True)
     tables = {DEFAULT: _peaks(default)}
     is_related = study.together is not None
-    unchecked = replace(options, no_assumption_check=True)
+    unchecked = options.changed(no_assumption_check=True)
     if options.compare and is_related:
         tables["declared"] = _peaks(_run(data, _as_declared(study, data.names), unchecked))
     if options.compare:
-        tables["MCDLM"] = _peaks(_run(data, design, replace(unchecked, flips=0)))
+        tables["MCDLM"] = _peaks(_run(data, design, unchecked.changed(flips=0)))
     if options.compare and not is_related and isinstance(domain, Lattice):
-        by_rft = _run(data, design, replace(unchecked, method="rft", flips=0))
+        by_rft = _run(data, design, unchecked.changed(method="rft", flips=0))
         tables["RFT"] = _peaks(by_rft).assign(p_fwe=_rft_fwe(by_rft, domain))
     can_flip = not (is_related or SignBlocks.of(design, design.contrasts[0]).why_no_flips)
     if (with_flips or options.compare) and can_flip:
-        tables["flips"] = _peaks(_run(data, design, replace(unchecked, method="flips")))
+        tables["flips"] = _peaks(_run(data, design, unchecked.changed(method="flips")))
 
     by_fwe = {name: domain.voxels_of(_by_fwe(peaks)) for name, peaks in tables.items()}
     by_fdr = {name: domain.voxels_of(peaks[peaks["significant"]]) for name, peaks in tables.items()}
@@ -114,13 +120,13 @@ def analyse_clusters(study: NullStudy, domain: Domain, options: Options) -> Find
     """Test the peaks and the clusters of t and of the pseudo-t. Dependent rows are declared."""
     data = as_images(study.values, domain)
     start = Products(data=data, design=_as_declared(study, data.names), calibrated=True)
-    (fitted,) = pipeline.run_steps([pipeline.fit, pipeline.covariance], start, options)
-    steps = [pipeline.smoothness, pipeline.smooth_variance, pipeline.find_peaks]
-    steps += [pipeline.calibrated_pvalues, pipeline.fdr, pipeline.clusters, pipeline.flip_clusters]
+    (fitted,) = pipeline.run_steps(pipeline.steps_named("fit", "covariance"), start, options)
+    steps = pipeline.steps_named("smoothness", "smooth_variance", "find_peaks")
+    steps += pipeline.steps_named("calibrated_pvalues", "fdr", "clusters", "flip_clusters")
     by_fwe = {}
     by_fdr = {}
     for name, width in (("t", None), ("pseudo-t", options.smooth_variance)):
-        (done,) = pipeline.run_steps(steps, fitted, replace(options, smooth_variance=width))
+        (done,) = pipeline.run_steps(steps, fitted, options.changed(smooth_variance=width))
         peaks, clusters = _peaks(done), done.clusters
         assert clusters is not None
         by_fwe[f"{name}: peaks"] = domain.voxels_of(_by_fwe(peaks))

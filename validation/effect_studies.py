@@ -1,7 +1,7 @@
 """How well effects at peaks replicate: in random splits of a cohort, and under a known truth."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
@@ -29,7 +29,7 @@ _N_KNOWN = 24
 _N_BLOBS = 10
 # A blob's SD, as a share of the mask's length: about 8 mm in a brain.
 _BLOB_WIDTH = 0.05
-_STEPS = (pipeline.fit, pipeline.find_peaks, pipeline.effects, pipeline.correct_effects)
+_STEPS = pipeline.steps_named("fit", "find_peaks", "effects", "correct_effects")
 
 
 @dataclass(frozen=True, eq=False)
@@ -233,7 +233,7 @@ def _blobs(domain: Domain, rng: np.random.Generator) -> np.ndarray:
 
 
 def _reseeded(options: Options, rng: np.random.Generator) -> Options:
-    return replace(options, seed=int(rng.integers(2**31)))
+    return options.changed(seed=int(rng.integers(2**31)))
 
 
 def _split_rows(errors: pd.DataFrame) -> Iterator[list[str]]:

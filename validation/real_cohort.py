@@ -2,7 +2,7 @@
 
 import json
 from collections.abc import Sequence
-from dataclasses import asdict, dataclass, field, replace
+from dataclasses import asdict, dataclass, field
 from functools import cached_property, partial
 
 import numpy as np
@@ -13,7 +13,7 @@ from nipype_dlm.domains.lattice import Lattice, as_lattice
 from nipype_dlm.errors import InputError, listing
 from nipype_dlm.model.study import MaskedImages, Residuals
 from nipype_dlm.noise.choice import choose_noise
-from nipype_dlm.options import Options
+from nipype_dlm.options import DEFAULTS, Options
 from nipype_dlm.pipeline import steps as pipeline
 from nipype_dlm.pipeline.step import Products
 from nipype_dlm.utils.threads import serial_blas
@@ -53,7 +53,7 @@ class Cohort:
         return {
             "smoothest third": roughness <= low,
             "roughest third": roughness >= high,
-            "edge": patterns_of(self.domain.neighbors(Options.connectivity), voxels).on_edge,
+            "edge": patterns_of(self.domain.neighbors(DEFAULTS.connectivity), voxels).on_edge,
         }
 
 
@@ -126,7 +126,7 @@ def read_cohort(given: Products, every: int, options: Options) -> Cohort:
 
 def read_images(given: Products, options: Options) -> MaskedImages:
     """Read the subjects' images within the mask, as an analysis does."""
-    data = pipeline.mask.run([given], options)[0].data
+    data = pipeline.run_steps(pipeline.steps_named("mask"), given, options)[0].data
     assert data is not None
     return data
 
@@ -199,7 +199,7 @@ def _run_job(cohort: Cohort, options: Options, job: tuple[str, range]) -> Score:
         for number in numbers:
             rng = np.random.default_rng([options.seed, list(KINDS).index(kind), number])
             study = KINDS[kind].make(cohort.values, rng)
-            own = replace(options, seed=int(rng.integers(2**31)), n_procs=1)
+            own = options.changed(seed=int(rng.integers(2**31)), n_procs=1)
             score.count_null(_analysed(study, cohort.domain, own, with_flips=False), cohort)
             if number % NULLS_PER_PLANTED == 0 and study.together is None:
                 planted, reach = _with_effects(study, cohort.domain, rng)
@@ -210,7 +210,7 @@ def _run_job(cohort: Cohort, options: Options, job: tuple[str, range]) -> Score:
 def _analysed(study: NullStudy, domain: Domain, options: Options, with_flips: bool) -> Findings:
     if options.smooth_variance:
         threshold = options.cluster_threshold or _FORMING_P
-        return analyse_clusters(study, domain, replace(options, cluster_threshold=threshold))
+        return analyse_clusters(study, domain, options.changed(cluster_threshold=threshold))
     return analyse(study, domain, options, with_flips)
 
 

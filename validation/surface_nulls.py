@@ -1,6 +1,6 @@
 """The p-values on a mesh, in Gaussian null studies that have a real cohort's covariance."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
@@ -57,9 +57,7 @@ def calibrate(
         maps = [StatMap(t, statistic, domain) for t in means / residuals.std(axis=0, ddof=1)]
         options = Options(two_sided=True, seed=row, rtol=_RTOL)
         peaks = pd.concat([tabulate_peaks(null_map, options)[0] for null_map in maps])
-        null = TheoryNull(
-            maps[0], NoiseModel(covariance, domain), replace(options, two_sided=False)
-        )
+        null = TheoryNull(maps[0], NoiseModel(covariance, domain), options.changed(two_sided=False))
         # A peak's p-value is never below a vertex's, so low peaks need none.
         is_below = heights_of(peaks) > statistic.isf(ALPHA)
         is_below[is_below] = null.p_peak(peaks[is_below]).p <= ALPHA

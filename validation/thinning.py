@@ -4,8 +4,6 @@ Each study is a null study of a real cohort, with large effects planted in it. A
 if the planted effect is 0 at its voxel or vertex.
 """
 
-from dataclasses import replace
-
 import numpy as np
 import pandas as pd
 
@@ -24,8 +22,8 @@ _N_EFFECTS = 3
 _EFFECT_Z = 6.0
 _FLIPS = 500
 _RTOL = 0.05
-_FIT = [pipeline.fit, pipeline.covariance, pipeline.find_peaks]
-_TESTS = [pipeline.flip_pvalues, pipeline.peak_pvalues, pipeline.fdr, pipeline.main_peaks]
+_FIT = pipeline.steps_named("fit", "covariance", "find_peaks")
+_TESTS = pipeline.steps_named("flip_pvalues", "peak_pvalues", "fdr", "main_peaks")
 
 
 def false_shares(
@@ -36,7 +34,7 @@ def false_shares(
     start = Products(data=data, design=load_design(data.names, study.matrix, contrast="EV1"))
     (found,) = pipeline.run_steps(_FIT, start, options)
     shares: dict[tuple[str, str], float] = {}
-    for own in (replace(options, flips=0), replace(options, method="flips", flips=_FLIPS)):
+    for own in (options.changed(flips=0), options.changed(method="flips", flips=_FLIPS)):
         (tested,) = pipeline.run_steps(_TESTS, found, own)
         peaks = tested.peaks
         assert peaks is not None
@@ -62,7 +60,7 @@ def run_studies(
         # A flat top has many true peaks, close together.
         profile = np.maximum(1 - distances**6, 0)
         study = KINDS[kind].make(cohort, rng).with_effect(profile, _EFFECT_Z)
-        own = replace(options, seed=int(rng.integers(2**31)), rtol=_RTOL, n_procs=1)
+        own = options.changed(seed=int(rng.integers(2**31)), rtol=_RTOL, n_procs=1)
         rows.append(false_shares(study, domain, profile > 0, own))
     return pd.DataFrame(rows)
 

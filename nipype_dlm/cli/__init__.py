@@ -11,7 +11,6 @@ from contextlib import suppress
 from signal import SIGINT
 
 from ..errors import InputError
-from ..spelling import errors_respelled, typed_paths
 from .interrupts import Interrupted, clean_interrupt
 from .parser import parse
 
@@ -71,5 +70,4 @@ def _run(words: list[str]) -> None:
     from .commands import COMMANDS
 
     command = COMMANDS[arguments.pop("subcommand")]
-    with errors_respelled(typed_paths(*arguments.values())):
-        command(arguments, shlex.join(["nipype-dlm", *words]))
+    command(arguments, shlex.join(["nipype-dlm", *words]))

@@ -10,7 +10,7 @@ from pathlib import Path
 import pandas as pd
 from nipype.interfaces.base import InterfaceResult
 
-from ..errors import AnalysisWarning, InputError
+from ..errors import AnalysisWarning
 from ..inputs.images import inputs_remembered
 from ..inputs.meshes import BUNDLED
 from ..interfaces.packing import unpacked
@@ -25,7 +25,7 @@ from ..outputs.folder import (
 )
 from ..outputs.result import reportable
 from ..pipeline import steps as pipeline
-from ..pipeline.arguments import start_group, start_map
+from ..pipeline.arguments import start_group, start_one_map
 from ..pipeline.early_checks import refuse_lattice_options
 from ..results import load_results, write_figures, write_reports
 from ..utils.cleanup import temporary_folder
@@ -49,7 +49,7 @@ def _analyse(engine: Engine, arguments: Arguments, command: str) -> list[pd.Data
     workflow = wire_group(start, command=command, packs_facts=True)
     # Here rather than in the graph, so that nothing is submitted or cached for bad input.
     pipeline.check_first(*start, work_dir=workflow.working_folder(engine.work_dir))
-    (checked,) = pipeline.run_steps([pipeline.design], *start)
+    (checked,) = pipeline.run_steps(pipeline.steps_named("design"), *start)
     assert checked.design is not None
     print(f"Analysing {len(checked.design.images)} images", file=sys.stderr)
     return _run_and_print(engine, workflow, out)
@@ -59,7 +59,7 @@ def fitted_map(arguments: Arguments, command: str) -> None:
     """Analyse a map that was fitted elsewhere."""
     engine = Engine.take_from(arguments)
     out = Path(arguments["out"])
-    start = start_map({**arguments, "out_dir": out})
+    start = start_one_map({**arguments, "out_dir": out})
     pipeline.check_first(*start)
     print(f"Analysing {' and '.join(arguments['stat_img'])}", file=sys.stderr)
     _run_and_print(engine, wire_map(start, command=command), out)
@@ -79,7 +79,7 @@ def report(arguments: Arguments, command: str) -> None:
     """Make the report and the figures again from saved results."""
     folder = Path(arguments["folder"])
     results = [
-        replace(reportable(result), report_ids=arguments["report_ids"])
+        replace(reportable(result), report_ids="report_ids" in arguments)
         for result in load_results(folder).values()
     ]
     check_writable(folder, "Copy the results to a folder of your own, and give that.")
@@ -106,8 +106,6 @@ def run_demo(arguments: Arguments, command: str) -> None:
     check_writable(out)
     if on_surface:
         refuse_lattice_options(options, demo.SURFACE_LAYOUT)
-    elif options.mesh is not None:
-        raise InputError("The demo's images are volumes, and take no mesh. Give --surface instead.")
     print("Simulating a cohort", file=sys.stderr)
     if on_surface:
         planted = demo.PLANTED_ON_SURFACE

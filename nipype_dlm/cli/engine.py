@@ -125,7 +125,7 @@ class Engine:
                 stop_workers_quietly(not_ours)
             text = f"{error}".replace("\\n", "\n")
             if ours := _OUR_ERROR.search(text):
-                raise InputError(re.sub(r"\n\s*", "\n", ours[1])) from None
+                raise InputError("\n".join(map(str.strip, ours[1].splitlines()))) from None
             if of_disk := _DISK_ERROR.search(text):
                 raise OSError(of_disk[1]) from None
             if _MEMORY_ERROR.search(text):

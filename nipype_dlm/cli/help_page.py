@@ -3,6 +3,8 @@
 from argparse import ArgumentParser, RawDescriptionHelpFormatter
 from collections.abc import Callable
 
+from ..options import Section
+
 _RUN_EXAMPLES = """\
 examples:
   Is the mean above 0? One contrast image for each subject:
@@ -34,31 +36,6 @@ USAGE = {
     "map": "%(prog)s STAT_IMAGE --residuals FILE... --out DIR [options]",
 }
 
-#: The titles, in order, and the flags under each.
-SECTIONS = {
-    "what most people need": (
-        "images stat_img --out --residuals --df --mask --design --formula --contrast --two-sided "
-        "--mesh"
-    ),
-    "which subjects and maps": (
-        "--data-root --task --space --input-contrast --select --drop-incomplete "
-        "--allow-extra-rows --stat"
-    ),
-    "after a refusal": "--accept",
-    "who is independent of whom": "--subject --blocks --no-assumption-check",
-    "preparing the images": "--smooth --resample --null-value",
-    "which peaks count": "--alpha --min-distance --height-threshold --boundary --connectivity",
-    "what is written": (
-        "--atlas --atlas-labels --no-effect-correction --save-residuals --no-report --report-ids"
-    ),
-    "small studies": "--smooth-variance",
-    "clusters": "--cluster-threshold --extent",
-    "checking the p-values": "--check-calibration",
-    "comparing with other methods": "--method --compare --kappa",
-    "noise and precision": "--flips --covariance --fwhm --rtol --seed",
-    "cores, cache and job queues": "--n-procs --work-dir --plugin --plugin-args --flip-jobs",
-}
-
 #: Takes what ``add_argument`` takes.
 AddFlag = Callable[..., object]
 
@@ -71,13 +48,6 @@ def with_examples(parser: ArgumentParser, name: str) -> None:
         parser.description = f"{parser.description}\n\n{EXAMPLES[name]}"
 
 
-def sectioned(parser: ArgumentParser) -> AddFlag:
-    """Return a way to add flags under their titles. A title without flags is not shown."""
-    groups = {title: parser.add_argument_group(title) for title in SECTIONS}
-    group_of = {flag: groups[title] for title, flags in SECTIONS.items() for flag in flags.split()}
-
-    def add(flag: str, **settings: object) -> None:
-        add_argument: Callable[..., object] = group_of.get(flag, parser).add_argument
-        add_argument(flag, **settings)
-
-    return add
+def sectioned(parser: ArgumentParser) -> dict[Section, AddFlag]:
+    """Return a way to add flags under each title. A title without flags is not shown."""
+    return {section: parser.add_argument_group(section.value).add_argument for section in Section}

@@ -4,11 +4,23 @@ import json
 import sys
 from argparse import SUPPRESS, ArgumentParser, ArgumentTypeError, Namespace
 from collections.abc import Callable, Collection
+from dataclasses import replace
 from os.path import expanduser
 from typing import Any
 
 from .. import __version__
-from ..options import DEFAULTS, LAWS, MOST_CONTRASTS, MOST_FWHM, ONLY_FOR_IMAGES, RULES
+from ..options import (
+    LAWS,
+    MOST_CONTRASTS,
+    MOST_FWHM,
+    OPTIONS,
+    GroupOptions,
+    ImageOptions,
+    MapOptions,
+    Option,
+    Section,
+    options_of,
+)
 from ..utils.filenames import are_hemispheres
 from .help_page import AddFlag, sectioned, with_examples
 
@@ -18,10 +30,6 @@ Arguments = dict[str, Any]
 
 # These take a file for each hemisphere: repeated, or as a pattern that the shell has expanded.
 _PER_HEMISPHERE = ("--mesh", "--mask", "--atlas", "--atlas-labels")
-# A fitted map has no subjects to flip. Its command still takes these, but does not offer them.
-_NEED_SUBJECTS = ("flips", "flip_jobs", "no_assumption_check", "no_effect_correction")
-# These share one line of the help.
-_FOR_DEVELOPERS = ("validate",)
 
 
 def parse(words: list[str]) -> Namespace:
@@ -104,82 +112,30 @@ def _too_many_files(flag: str, count: int) -> str:
 def build_parser() -> ArgumentParser:
     """Make the parser of the command and its subcommands."""
     parser = ArgumentParser(
-        prog="nipype-dlm",
-        description="Valid p-values for the peaks of group fMRI maps.",
-        epilog=f"to check the method: {', '.join(_FOR_DEVELOPERS)}",
+        prog="nipype-dlm", description="Valid p-values for the peaks of group fMRI maps."
     )
     parser.add_argument("--version", action="version", version=f"%(prog)s {__version__}")
     subparsers = parser.add_subparsers(dest="subcommand", required=True, metavar="COMMAND")
-
     with_examples(parser, "nipype-dlm")
 
-    def command(name: str, help: str, writes_folder: bool = True) -> AddFlag:
+    def command(name: str, help: str) -> ArgumentParser:
+        description = f"{help[0].upper()}{help[1:]}."
         # Abbreviations would break as soon as a later option shares their start.
-        settings: Arguments = {
-            "description": f"{help[0].upper()}{help[1:]}.",
-            "allow_abbrev": False,
-        }
-        if name not in _FOR_DEVELOPERS:
-            settings["help"] = help
-        sub = subparsers.add_parser(name, **settings)
+        sub = subparsers.add_parser(name, help=help, description=description, allow_abbrev=False)
         with_examples(sub, name)
-        add = sectioned(sub)
-        if writes_folder:
-            add("--out", required=True, type=expanduser, metavar="DIR", help="the results' folder")
-        return add
+        return sub
 
-    run = command("run", "fit a group model to the subjects' images, and test its peaks")
-    _add_run_inputs(run)
-    fitted = command("map", "test the peaks of a t, F or z map that was fitted elsewhere")
-    _add_map_inputs(fitted)
-    report = command(
-        "report", "make the report and the figures again from saved results", writes_folder=False
-    )
-    report("folder", type=expanduser, metavar="DIR", help="an earlier run's --out")
-    report(
-        "--figures",
-        nargs="+",
-        action="extend",
-        type=str.lower,
-        choices=("pdf", "png", "svg"),
-        help="write the figures in these formats too, beside SVG; PNG has 300 dots per inch",
-    )
-    report(
-        "--fwe",
-        action="store_true",
-        help="add a montage and a glass brain of the peaks that are significant by FWE, not FDR",
-    )
-    report("--report-ids", action="store_true", help=RULES["report_ids"].help)
-    demo = command("demo", "simulate a cohort with planted effects, and analyse it")
-    demo("--surface", action="store_true", help="on fsaverage5, not in a volume")
-    for add in (run, fitted):
-        add(
-            "--mask",
-            action="append",
-            metavar="FILE|gm|brain|auto",
-            help="where to search: an image, MNI152's grey matter or brain, or (default) wherever "
-            "all images have data",
-        )
-    _add_options(run, hide=("check_calibration",))
-    _add_options(fitted, skip=(*ONLY_FOR_IMAGES, "method"), hide=_NEED_SUBJECTS)
-    _add_options(demo, hide=("mesh", "check_calibration"))
-    for add in (run, fitted, demo):
-        _add_engine(add)
-    study = command("validate", "run the simulation study that tests the p-values")
-    study("--quick", action="store_true", help="one small case of each part")
-    study(
-        "--only",
-        nargs="+",
-        action="extend",
-        metavar="PART",
-        help="only these parts, such as table1",
-    )
-    add_options(study, ["seed", "n_procs"])
-    _add_engine(study)
+    _add_run(command("run", "fit a group model to the subjects' images, and test its peaks"))
+    _add_map(command("map", "test the peaks of a t, F or z map that was fitted elsewhere"))
+    _add_report(command("report", "make the report and the figures again from saved results"))
+    _add_demo(command("demo", "simulate a cohort with planted effects, and analyse it"))
+    _add_validate(command("validate", "run the simulation study that tests the p-values"))
     return parser
 
 
-def _add_run_inputs(add: AddFlag) -> None:
+def _add_run(parser: ArgumentParser) -> None:
+    sections = sectioned(parser)
+    add = sections[Section.MAIN]
     add(
         "images",
         nargs="+",
@@ -187,7 +143,8 @@ def _add_run_inputs(add: AddFlag) -> None:
         help="contrast images, a 4D stack, a quoted glob, a text file of paths, a BIDS folder, or "
         "a finished analysis: SPM.mat or a .gfeat",
     )
-    _add_image_choices(add)
+    _add_out(add)
+    _add_mask(add)
     add(
         "--design",
         action="append",
@@ -195,7 +152,6 @@ def _add_run_inputs(add: AddFlag) -> None:
         help="a table with a row for each image (TSV, CSV or xlsx), FSL's design.mat, or "
         "FreeSurfer's FSGD file",
     )
-    add("--formula", metavar="F", help="the columns to model, such as 'age + group'")
     add(
         "--contrast",
         action="append",
@@ -204,40 +160,16 @@ def _add_run_inputs(add: AddFlag) -> None:
         "such as 'F:group' or 'a - b; b - c', a name or number in SPM.mat or a .gfeat, or a "
         f".con, .mtx or .csv file; may be repeated, for up to {MOST_CONTRASTS:,} contrasts",
     )
-    add(
-        "--subject",
-        metavar="COLUMN",
-        help="the table's column that says whose image each row is, if not participant_id",
-    )
-    add(
-        "--blocks",
-        metavar="COLUMN",
-        help="the table's column of families, twins or other people who are not independent",
-    )
-    add("--allow-extra-rows", action="store_true", help="leave out rows that match no image")
-    add(
-        "--drop-incomplete",
-        action="store_true",
-        help="leave out, by name, subjects who lack a value in a modelled column",
-    )
+    _add_options_and_engine(sections, options_of(GroupOptions))
 
 
-def _add_image_choices(add: AddFlag) -> None:
-    add("--data-root", metavar="DIR", help="where to look for an SPM.mat's images, if they moved")
-    add("--task", help="in a BIDS folder: the task")
-    add("--space", help="in a BIDS folder: the template space")
-    add(
-        "--input-contrast",
-        metavar="NAME",
-        help="the first-level contrast in a BIDS folder, or the cope's number in FEAT folders",
-    )
-    add("--select", action="append", type=_pair, metavar="KEY=VALUE", help="any other BIDS entity")
-
-
-def _add_map_inputs(add: AddFlag) -> None:
+def _add_map(parser: ArgumentParser) -> None:
+    sections = sectioned(parser)
+    add = sections[Section.MAIN]
     add(
         "stat_img", nargs="+", metavar="STAT_IMAGE", help="the unthresholded map, or its two halves"
     )
+    _add_out(add)
     add(
         "--residuals",
         nargs="+",
@@ -246,74 +178,118 @@ def _add_map_inputs(add: AddFlag) -> None:
         help="Res_*.nii, res4d, eres, or the errorts map",
     )
     add(
-        "--fwhm",
-        nargs="+",
-        type=float,
-        metavar="MM",
-        help=f"the noise's FWHM, up to {MOST_FWHM}; a last resort",
-    )
-    add(
         "--df",
         nargs="+",
         action="append",
         metavar="N",
         help="N for t, P N for F (each from 1 to 1e9), or FSL's dof or tdof file",
     )
-    add(
+    _add_mask(add)
+    sections[Section.SAMPLE](
         "--stat",
         choices=("t", "F", "z", "sig"),
         help="the kind of map, if nothing else says so; sig is FreeSurfer's signed -log10 p",
     )
+    sections[Section.NOISE](
+        "--fwhm",
+        nargs="+",
+        type=float,
+        metavar="MM",
+        help=f"the noise's FWHM, up to {MOST_FWHM}; a last resort",
+    )
+    options = options_of(MapOptions)
     # Sign flips are not offered, but are refused with their reason.
+    options["method"] = replace(options["method"], metavar=f"{{{','.join(LAWS)}}}")
+    _add_options_and_engine(sections, options)
+
+
+def _add_report(parser: ArgumentParser) -> None:
+    add = parser.add_argument
+    add("folder", type=expanduser, metavar="DIR", help="an earlier run's --out")
     add(
-        "--method",
-        choices=RULES["method"].choices,
-        metavar=f"{{{','.join(LAWS)}}}",
-        default=SUPPRESS,
-        help=RULES["method"].help,
+        "--figures",
+        nargs="+",
+        action="extend",
+        type=str.lower,
+        choices=("pdf", "png", "svg"),
+        help="write the figures in these formats too, beside SVG; PNG has 300 dots per inch",
+    )
+    add(
+        "--fwe",
+        action="store_true",
+        help="add a montage and a glass brain of the peaks that are significant by FWE, not FDR",
+    )
+    add_options(add, ["report_ids"])
+
+
+def _add_demo(parser: ArgumentParser) -> None:
+    sections = sectioned(parser)
+    _add_out(sections[Section.MAIN])
+    sections[Section.MAIN]("--surface", action="store_true", help="on fsaverage5, not in a volume")
+    options = options_of(ImageOptions)
+    del options["mesh"]
+    _add_options_and_engine(sections, options)
+
+
+def _add_validate(parser: ArgumentParser) -> None:
+    sections = sectioned(parser)
+    add = sections[Section.MAIN]
+    _add_out(add)
+    add("--quick", action="store_true", help="one small case of each part")
+    add(
+        "--only",
+        nargs="+",
+        action="extend",
+        metavar="PART",
+        help="only these parts, such as table1",
+    )
+    _add_options_and_engine(sections, {name: OPTIONS[name] for name in ("seed", "n_procs")})
+
+
+def _add_out(add: AddFlag) -> None:
+    add("--out", required=True, type=expanduser, metavar="DIR", help="the results' folder")
+
+
+def _add_mask(add: AddFlag) -> None:
+    add(
+        "--mask",
+        action="append",
+        metavar="FILE|gm|brain|auto",
+        help="where to search: an image, MNI152's grey matter or brain, or (default) wherever "
+        "all images have data",
     )
 
 
 def add_options(add: AddFlag, names: Collection[str]) -> None:
-    """Give another command some of the flags of ``run``, by their names in Python.
-
-    They may be options, or the flags that choose among images: ``data_root``, ``task``,
-    ``space``, ``input_contrast`` and ``select``.
-    """
-    flags = {f"--{name.replace('_', '-')}" for name in names}
-
-    def add_if_named(flag: str, **settings: object) -> None:
-        if flag in flags:
-            add(flag, **settings)
-
-    _add_image_choices(add_if_named)
-    _add_options(add_if_named)
+    """Add the flags of some options, by their names in Python."""
+    for name in names:
+        _add_option(add, name, OPTIONS[name])
 
 
-def _add_options(add: AddFlag, skip: Collection[str] = (), hide: Collection[str] = ()) -> None:
-    for name, rule in RULES.items():
-        if name in skip:
-            continue
-        flag = f"--{name.replace('_', '-')}"
-        has_default = DEFAULTS[name] is not None and rule.kind not in (bool, tuple)
-        help_text = rule.help_with_range + f" (default: {DEFAULTS[name]})" * has_default
-        if name in hide:
-            help_text = SUPPRESS
-        if rule.kind is bool:
-            add(flag, action="store_true", default=SUPPRESS, help=help_text)
-            continue
-        add(
-            flag,
-            action="append" if rule.is_repeated else "store",
-            type=str if rule.is_repeated else rule.kind,
-            choices=rule.choices or None,
-            metavar=rule.metavar,
-            default=SUPPRESS,
-            help=help_text,
-        )
+def _add_option(add: AddFlag, name: str, option: Option) -> None:
+    flag = f"--{name.replace('_', '-')}"
+    help_text = option.help_with_range
+    if option.shows_default:
+        help_text += f" (default: {option.default})"
+    if option.kind is bool:
+        add(flag, action="store_true", default=SUPPRESS, help=help_text)
+        return
+    from_text: Callable[[str], object] = str if option.kind is object else option.kind
+    add(
+        flag,
+        action="append" if option.is_repeated else "store",
+        type=_pair if option.metavar == "KEY=VALUE" else from_text,
+        choices=option.choices or None,
+        metavar=option.metavar,
+        default=SUPPRESS,
+        help=help_text,
+    )
 
 
-def _add_engine(add: AddFlag) -> None:
+def _add_options_and_engine(sections: dict[Section, AddFlag], options: dict[str, Option]) -> None:
+    for name, option in options.items():
+        _add_option(sections[option.section], name, option)
+    add = sections[Section.ENGINE]
     add(
         "--work-dir",
         type=expanduser,

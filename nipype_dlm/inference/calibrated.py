@@ -22,7 +22,7 @@ from ..heights.mixtures import VoxelClass, heights_with_shares, own_tails
 from ..model.stat_map import StatMap
 from ..model.statistic import probability
 from ..noise.noise_model import NoiseModel
-from ..options import Options
+from ..options import DEFAULTS, Options
 from ..summary import Summary
 from .empirical import EmpiricalNull
 from .pvalues import FamilyWise, PeakPValues
@@ -45,7 +45,7 @@ class CalibratedNull:
         cls, stat_map: StatMap, noise: NoiseModel, empirical: EmpiricalNull, options: Options
     ) -> "CalibratedNull":
         """Take the roughness to be local, unless the user chose another covariance."""
-        if options.covariance == Options.covariance:
+        if options.covariance == DEFAULTS.covariance:
             noise = _with_local_roughness(noise, empirical.plans[0].model, options.n_procs)
         return cls(TheoryNull(stat_map, noise, options), empirical)
 

@@ -19,7 +19,7 @@ from ..model.contrast_model import ContrastModel
 from ..model.stat_map import StatMap
 from ..model.statistic import Statistic
 from ..model.study import Residuals
-from ..options import Options
+from ..options import DEFAULTS, Options
 from ..summary import Shuffling, Summary
 from ..utils.threads import ordered_map, serial_blas
 from .cluster_table import forming_height
@@ -177,7 +177,7 @@ class NullPlan:
     def _count_whole(self, is_thrifty: bool) -> int:
         if is_thrifty:
             n_usual = int(np.clip(_THRIFTY_WHOLE_VALUES // self.model.n_voxels, *_THRIFTY_WHOLE))
-            return n_usual * max(1, self._options.flips // Options.flips)
+            return n_usual * max(1, self._options.flips // DEFAULTS.flips)
         if self.shuffles.is_exact and self.shuffles.n_maps <= _MOST_EXACT:
             return self.shuffles.n_shuffles
         return max(_WHOLE_VALUES // self.model.n_voxels, _FEWEST_WHOLE)

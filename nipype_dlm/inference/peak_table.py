@@ -72,6 +72,7 @@ COLUMNS = {
 def own_meanings(summary: Summary) -> dict[str, str]:
     """Describe the columns whose meaning depends on the analysis."""
     meanings = _pseudo_t_meanings(Statistic.from_record(summary["statistic"]))
+    meanings |= summary.get("columns", {})
     if estimator := summary.get("effects", {}).get("standard_error"):
         meanings["effect_se"] = (
             f"The robust standard error of effect ({estimator}), which allows for unequal "

@@ -8,6 +8,7 @@ from typing import Self
 
 from ..design.base import Design
 from ..design.imported import without_doubted
+from ..design.table import is_number
 from ..doubts import with_accepted
 from ..errors import InputError
 from ..summary import Summary
@@ -17,7 +18,15 @@ from .contents import check_contents
 from .designs import NEEDS_A_TABLE, load_design, typed_contrasts
 from .image_order import check_order
 from .image_set import AnyImageSet, VolumeSet
-from .images import as_list, files_of, list_subjects, once_in_a_run, open_images
+from .images import (
+    as_list,
+    files_of,
+    list_files,
+    list_subjects,
+    once_in_a_run,
+    open_files,
+    open_images,
+)
 from .masks import SearchRegion, search_region
 from .refit import (
     analysis_design,
@@ -191,6 +200,17 @@ class MapRequest(Request):
     stat: str | None = None
     residuals: ImagesSource | None = None
     mesh: MeshSource | None = None
+
+    @cached_property
+    def for_each_map(self) -> "list[MapRequest]":
+        """Split a list of maps, as SPM's and FSL's interfaces give. Two hemispheres are one map."""
+        maps = list_files(self.stat_img)
+        if len(maps) == 1 or len(open_files(maps, self.mesh is not None).images) != len(maps):
+            return [self]
+        degrees = self.df if isinstance(self.df, list | tuple) else []
+        are_files = len(degrees) == len(maps) and not any(is_number(str(df)) for df in degrees)
+        each_df = degrees if are_files else [self.df] * len(maps)
+        return [replace(self, stat_img=one, df=df) for one, df in zip(maps, each_df, strict=True)]
 
     @cached_property
     def opened(self) -> FittedMap:

@@ -1,5 +1,6 @@
 """What all our interfaces share: a complete hash, a folder of their own, and running a step."""
 
+import logging
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
@@ -11,24 +12,24 @@ from nipype import config
 from nipype.interfaces.base import (
     BaseInterfaceInputSpec,
     Bunch,
-    File,
     SimpleInterface,
-    TraitedSpec,
     isdefined,
-    traits,
 )
 
 from ..errors import InputError
 from ..inputs.request import ImagesRequest
-from ..options import RULES, Options
+from ..options import OPTIONS, Options
 from ..pipeline.step import Products, Step, refuse_doubts_of
-from ..summary import OptionValue, Summary, merge
+from ..pipeline.steps import steps_named
+from ..summary import Summary, merge
+from .extras import EXTRAS
 from .hashing import digest, digest_of_images, source_digest
 from .packing import packed, unpacked
 from .products import Inputs, NodeInputs, load_inputs, load_states, save_states
-from .traits import Images, Source, is_df_file, is_mask_file, mesh_trait, option
+from .traits import option, shared
 
 Outputs = dict[str, object]
+LOGGER = logging.getLogger("nipype.interface")
 # A MapNode drops the hash_files=False of the traits that it iterates over.
 _SUMMARIES = ("facts", "contrast_facts")
 
@@ -45,9 +46,7 @@ def without_telemetry() -> Iterator[None]:
 
 
 class StepInputSpec(BaseInterfaceInputSpec):
-    facts = traits.Dict(
-        hash_files=False, desc="what earlier steps reported, to pass on to the summary"
-    )
+    facts = shared("facts")
     accept = option("accept")
 
     def get_hashval(self, hash_method: str | None = None) -> tuple[list[tuple[str, str]], str]:
@@ -66,14 +65,6 @@ class StepInputSpec(BaseInterfaceInputSpec):
             else:
                 hashed.append((name, digest(value, None if is_text else hash_method)))
         return hashed, digest(hashed)
-
-
-class ThreadedInputSpec(StepInputSpec):
-    num_threads = traits.Int(1, usedefault=True, nohash=True, desc="threads to use")
-
-
-class StepOutputSpec(TraitedSpec):
-    facts = traits.Dict(desc="counts, notes and warnings so far")
 
 
 class FolderInterface(SimpleInterface):
@@ -115,103 +106,61 @@ class FolderInterface(SimpleInterface):
 class StepInterface(FolderInterface):
     """Loads what one of the pipeline's steps needs, runs it, and saves what it gives."""
 
-    step: ClassVar[Step]
-    #: Options that it can do without. Unset, they say nothing against another step's value.
-    optional_extras: ClassVar[tuple[str, ...]] = ()
-    #: Set where a later node of ours refuses its doubts, together with its own.
-    passes_doubts_on = False
+    #: That of its step in ``pipeline/steps.py``.
+    step_name: ClassVar[str]
+    #: Set in our own workflows. There, later nodes refuse doubts and log warnings, all at once.
+    is_wired = False
+
+    @property
+    def step(self) -> Step:
+        return steps_named(self.step_name)[0]
 
     def load(self, by_contrast: list[NodeInputs]) -> list[Products]:
         """Load what the step needs, for each contrast."""
         return load_states(by_contrast)
 
-    def other_outputs(self, states: list[Products], folder: Path) -> Outputs:
-        """Return any outputs besides the files of the step's products."""
-        return {}
-
     def work(self, inputs: Inputs, folder: Path) -> Outputs:
         options = Options.among({**inputs, "n_procs": inputs.get("num_threads")})
-        unset = {name for name in self.optional_extras if name not in inputs}
-        names = set(self.inputs.editable_traits()) - unset
-        used = {name: value for name, value in options.to_dict().items() if name in names}
-        for earlier in [inputs.get("facts", {}), *inputs.get("contrast_facts", [])]:
-            self._check_same_options(earlier, used)
+        earlier = [inputs.get("facts", {}), *inputs.get("contrast_facts", [])]
+        for facts in earlier:
+            self._check_same_options(facts, options, inputs)
+        used = {name: value for name, value in options.to_dict().items() if name in inputs}
         states = self.load(load_inputs(self.step, inputs, options, type(self).__name__))
         states = [
             replace(state, summary=merge(state.summary, {"options": used})) for state in states
         ]
         states = self.step.run(states, options)
-        if not self.passes_doubts_on:
+        if not (self.is_wired and self.step.passes_doubts_on):
             refuse_doubts_of(states)
-        return save_states(self.step, states, folder) | self.other_outputs(states, folder)
+        if not self.is_wired:
+            self._log_new_warnings(states, merge(*earlier))
+        extras = [extra for extra in EXTRAS if self.step_name in extra.step_names]
+        outputs = save_states(self.step, states, folder)
+        return outputs | {extra.name: extra.read(states, folder) for extra in extras}
 
-    def _check_same_options(self, earlier: Summary, used: dict[str, OptionValue]) -> None:
+    def _check_same_options(self, earlier: Summary, options: Options, inputs: Inputs) -> None:
         """Refuse a second value of an option: a summary holds one, which must be true of all."""
         recorded = earlier.get("options", {})
-        for name, value in used.items():
+        for name, value in options.to_dict().items():
+            matters = name in inputs or (name in self.step.uses and name != "method")
             # The same file may be named in two ways.
-            if RULES[name].kind is not object and recorded.get(name, value) != value:
+            if matters and OPTIONS[name].kind is not object and recorded.get(name, value) != value:
                 raise InputError(
                     f"{type(self).__name__} has {name}={value!r}, but an earlier step had "
                     f"{recorded[name]!r}. Give every step the same {name}."
                 )
+
+    def _log_new_warnings(self, states: list[Products], earlier: Summary) -> None:
+        summaries = [state.summary for state in states]
+        # A design keeps its own, until FitModel puts them in the facts.
+        if self.step.gives == ("design",) and states[0].design:
+            summaries += states[0].design.summaries
+        for message in merge(*summaries).get("warnings", []):
+            if message not in earlier.get("warnings", []):
+                LOGGER.warning("%s", message)
 
 
 def _as_text(value: object) -> object:
     if isinstance(value, list):
         return [_as_text(item) for item in value]
     return str(value) if isinstance(value, Path) else value
-
-
-class StatisticInputSpec(StepInputSpec):
-    stat_file = Source(mandatory=True, desc="an unthresholded t, F or z map")
-    df = Source(
-        is_df_file, desc="N for t, [P, N] for F, or FSL's dof or tdof; else from the header"
-    )
-    stat = traits.Enum("t", "F", "z", "sig", desc="the kind of statistic, if nothing else says so")
-    mesh = mesh_trait()
-
-
-class MapInputSpec(StatisticInputSpec):
-    mask_file = Source(
-        is_mask_file, desc="the mask; by default, the voxels where the map is finite and not 0"
-    )
-
-
-class SearchInputSpec(MapInputSpec):
-    connectivity = option("connectivity")
-    boundary = option("boundary")
-    two_sided = option("two_sided")
-    height_threshold = option("height_threshold")
-
-
-class PeaksInputSpec(SearchInputSpec):
-    peaks_file = Source(mandatory=True, desc="the table of peaks from the step before")
-
-
-class LawInputSpec(PeaksInputSpec):
-    covariance_file = Source(mandatory=True, desc="the covariance from EstimateCovariance")
-    seed = option("seed")
-    rtol = option("rtol")
-
-
-class MethodInputSpec(LawInputSpec):
-    method = option("method")
-    kappa = option("kappa")
-
-
-class FittedModelInputSpec(MapInputSpec, ThreadedInputSpec):
-    model_file = Source(mandatory=True, desc="the contrast's model, from FitModel")
-    effect_file = Source(mandatory=True, desc="the contrast's effect map, from FitModel")
-    residuals = Images(mandatory=True, desc="the contrast's residuals, from FitModel")
-    connectivity = option("connectivity")
-    seed = option("seed")
-
-
-class FlippingInputSpec(FittedModelInputSpec):
-    two_sided = option("two_sided")
-    alpha = option("alpha")
-
-
-class TableOutputSpec(StepOutputSpec):
-    peaks_file = File(exists=True, desc="the table of peaks, as TSV")

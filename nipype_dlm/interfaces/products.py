@@ -11,6 +11,7 @@ from typing import Any
 import nibabel as nib
 import numpy as np
 import pandas as pd
+from nipype.interfaces.base import traits
 
 from ..design.base import Design
 from ..design.contrasts import file_label
@@ -22,8 +23,10 @@ from ..errors import InputError
 from ..inference.null_clusters import NullClusters
 from ..inference.null_tally import Tallies
 from ..inference.peak_table import COORDINATES, tabulate_peaks
+from ..inputs.designs import load_design
 from ..inputs.images import open_volume
 from ..inputs.masks import search_region, within_mask
+from ..inputs.reading import read_images, read_one_map
 from ..inputs.request import DesignRequest, ImagesRequest, MapRequest, Request
 from ..inputs.stat_maps import (
     LEAST_SAVED,
@@ -41,7 +44,6 @@ from ..noise.smoothness import Smoothness
 from ..noise.surface_noise import load_covariance
 from ..options import Options
 from ..outputs.tsv import load_table, save_table
-from ..pipeline import steps as pipeline
 from ..pipeline.early_checks import refuse_lattice_options
 from ..pipeline.step import Products, Scope, Step
 from ..summary import ContrastRecord, Summary, merge
@@ -75,15 +77,22 @@ class Product:
 
     #: The trait for one contrast's product, or the study's.
     one: str
+    desc: str = ""
     #: Gives the product from that trait's value.
-    load: Callable[[Any, "NodeInputs"], object]
-    save: Saver | None = None
+    load: Callable[[Any, "NodeInputs"], object] = lambda value, _: value
+    save: Saver = lambda product, *_: product
     #: The trait that lists every contrast's.
     each: str | None = None
+    #: The kind of its output, if that is no file.
+    plain: traits.TraitType | None = None
     #: The input's name, if it is not that of the output.
     received_as: str | None = None
+    #: The other inputs that ``load`` reads.
+    beside: Sequence[str] = ()
     #: Whether ``load`` is also asked, with None, when the trait is not set.
     has_fallback: bool = False
+    #: Whether the contrasts mostly have the same, so that ``one`` is offered beside ``each``.
+    is_shared: bool = False
     #: For a request: the trait of each of its fields.
     fields: Mapping[str, str] = field(default_factory=dict)
 
@@ -95,9 +104,9 @@ class Product:
 class NodeInputs:
     """One contrast's share of an interface's inputs, from which it loads products on demand."""
 
-    def __init__(self, step: Step, traits: Inputs, options: Options, owner: str) -> None:
+    def __init__(self, step: Step, given: Inputs, options: Options, owner: str) -> None:
         self.step = step
-        self.traits = traits
+        self.traits = given
         self.options = options
         #: The interface's name, for messages.
         self.owner = owner
@@ -117,21 +126,25 @@ class NodeInputs:
 def _load_data(sources: list[object], inputs: NodeInputs) -> MaskedImages | None:
     if is_stack(sources[0]):
         return load_stack(sources[0])
-    start = Products(
-        images_request=inputs["images_request"],
-        mask=inputs.traits.get("mask_file"),
-        design=inputs["design"],
-    )
-    (read,) = pipeline.mask.run([start], inputs.options)
+    mask = inputs.traits.get("mask_file")
+    design = inputs["design"] if "design_file" in inputs.traits else None
+    read = read_images(inputs["images_request"], mask, design, None, inputs.options.n_procs)
     inputs.found = read.summary
     return read.data
+
+
+def _load_design(path: str | None, inputs: NodeInputs) -> Design | None:
+    """A step that needs a design and has none tests the mean."""
+    if path is not None:
+        return load_record(path, Design)
+    return load_design(inputs["data"].names) if "design" in inputs.step.requires else None
 
 
 def _load_domain(mask_file: object, inputs: NodeInputs) -> Domain | None:
     """Take the domain of the map or of the residuals, which have been masked, else the mask's."""
     if masked := inputs["stat_map"] or inputs["residuals"]:
         return masked.domain
-    if mask_file is None and "domain" in set(inputs.step.needs) - set(inputs.step.requires):
+    if mask_file is None and inputs.step.is_optional("domain"):
         return None
     if mask_file is None:
         raise InputError(f"{inputs.owner} needs residuals or, failing that, a mask_file.")
@@ -164,9 +177,8 @@ def _load_stat_map(source: object, inputs: NodeInputs) -> StatMap | None:
         stat_map = StatMap(shown, working.statistic, domain, working.given_as_z, *ordinary)
     else:
         # The residuals have a row of their own.
-        start = Products(map_request=replace(inputs["map_request"], residuals=None), mask=mask)
-        (read,) = pipeline.load_map.run([start], inputs.options)
-        assert read.stat_map is not None
+        request = replace(inputs["map_request"], residuals=None)
+        read = read_one_map(request, mask, inputs.options.n_procs)
         inputs.found = read.summary
         stat_map = read.stat_map
     if isinstance(stat_map.domain, SurfaceDomain):
@@ -174,12 +186,12 @@ def _load_stat_map(source: object, inputs: NodeInputs) -> StatMap | None:
     return stat_map
 
 
-def _is_overruled(working: WorkingMap, traits: Inputs) -> bool:
+def _is_overruled(working: WorkingMap, given: Inputs) -> bool:
     """Tell whether a volume that a node wrote is said to be another statistic than it was."""
     statistic = working.statistic
     held = "z" if working.holds_z else statistic.kind
-    df = tuple(np.ravel(np.array(traits.get("df", statistic.df), object)))
-    is_other = df != statistic.df or traits.get("stat", held) != held
+    df = tuple(np.ravel(np.array(given.get("df", statistic.df), object)))
+    is_other = df != statistic.df or given.get("stat", held) != held
     if is_other:
         statistic.check_has_law()
     return is_other and isinstance(working.domain, Lattice)
@@ -287,9 +299,9 @@ def _load_residuals(given: object, inputs: NodeInputs) -> Residuals | None:
 
 
 def _load_peaks(path: str, inputs: NodeInputs) -> pd.DataFrame:
-    if not set(pipeline.PEAK_SEARCH) <= set(inputs.step.uses):
+    if "height_threshold" not in inputs.step.uses:
         table = load_table(path, _COLUMNS_NEEDED.get(inputs.step.name, []))
-        if inputs.step is pipeline.main_peaks and not _lie_in(table, inputs["domain"]):
+        if inputs.step.name == "main_peaks" and not _lie_in(table, inputs["domain"]):
             raise InputError(
                 f"The peaks of {path} do not lie in {inputs.traits['mask_file']}. Give "
                 f"{inputs.owner} the same mask_file as FindPeaks."
@@ -364,77 +376,122 @@ def _save_table(table: pd.DataFrame, state: Products, stem: Path) -> Path:
     return save_table(table, stem.with_suffix(".tsv"))
 
 
-def _as_it_is(value: object, *context: object) -> object:
-    return value
-
-
-def _value(one: str, each: str | None = None) -> Product:
-    """Make the row of a product that needs no file."""
-    return Product(one, _as_it_is, _as_it_is, each)
-
-
-def _map(one: str, each: str, save: Saver = _save_rows) -> Product:
-    """Make the row of an array with a row for each of one or more maps."""
-    return Product(one, _load_rows, save, each)
-
-
-def _record(kind: type, one: str, each: str | None = None) -> Product:
+def _record(kind: type, one: str, desc: str, each: str | None = None) -> Product:
     """Make the row of a DataFrame or a dataclass that only our own nodes write."""
-    return Product(one, lambda path, _: load_record(path, kind), _save_record, each)
+    return Product(one, desc, lambda path, _: load_record(path, kind), _save_record, each)
 
 
 def _request(kind: type[Request], main: str, is_optional: bool = False, **renamed: str) -> Product:
     """Make the row of a request, whose fields are traits of the same names unless ``renamed``."""
-    traits = {name: renamed.get(name, name) for name in kind.field_names()}
+    names = {name: renamed.get(name, name) for name in kind.field_names()}
 
     def load(value: object, inputs: NodeInputs) -> Request:
-        return kind.among({name: inputs.traits.get(trait) for name, trait in traits.items()})
+        return kind.among({name: inputs.traits.get(trait) for name, trait in names.items()})
 
-    return Product(main, load, has_fallback=is_optional, fields=traits)
+    return Product(main, "", load, beside=[*names.values()], has_fallback=is_optional, fields=names)
 
 
-#: A row for each field of :class:`~nipype_dlm.pipeline.steps.step.Products`.
+#: A row for each field of :class:`~nipype_dlm.pipeline.step.Products` that a step needs.
 PRODUCTS = {
     "images_request": _request(ImagesRequest, "in_files", images="in_files"),
     "design_request": _request(DesignRequest, "design", is_optional=True),
     "map_request": _request(MapRequest, "stat_file", stat_img="stat_file"),
-    "mask": _value("mask"),
-    "fwhm": _value("fwhm"),
-    "out_dir": _value("out_dir"),
-    "typed_paths": _value("spellings"),
-    "calibrated": _value("calibrated"),
-    "batch": _value("batch"),
-    "design": _record(Design, "design_file"),
-    "data": Product("data_file", _load_data, _save_stack, received_as="in_files"),
-    "domain": Product("mask_file", _load_domain, _save_domain, has_fallback=True),
-    "mesh_sizes": Product("structures", _load_mesh_sizes, _as_it_is, has_fallback=True),
-    "in_mni": _value("in_mni"),
-    "stat_map": Product("stat_file", _load_stat_map, _save_stat_map, "stat_files"),
-    "effect": _map("effect_file", "effect_files", _save_effect),
-    "residuals": Product("residuals", _load_residuals, _save_stack, "contrast_residuals"),
-    "model": _record(ContrastModel, "model_file", "model_files"),
-    "flip_tally": Product("tally_files", _load_tally, _save_record, "contrast_tally_files"),
-    "null_clusters": _record(NullClusters, "null_clusters_file"),
-    "noise": Product("covariance_file", _load_noise, _save_noise, "covariance_files"),
-    "smoothness": Product("smoothness_file", _load_smoothness, _save_record, "smoothness_files"),
-    "z_map": Product("z_file", _load_z_map, _save_z_map, "z_files"),
-    "peaks": Product("peaks_file", _load_peaks, _save_table, "peaks_files"),
-    "clusters": Product(
-        "clusters_file", lambda path, _: load_table(path), _save_table, "clusters_files"
+    **{name: Product(name) for name in ("mask", "fwhm", "calibrated", "batch")},
+    "design": Product(
+        "design_file",
+        "the design's matrix, contrasts and blocks",
+        _load_design,
+        _save_record,
+        has_fallback=True,
     ),
-    "subject_values": _record(pd.DataFrame, "values_file", "values_files"),
-    # All the contrasts' files go together, so WriteResults writes them itself.
-    "result": Product("out_files", _as_it_is),
-    "summary": _value("facts", "contrast_facts"),
+    "data": Product(
+        "data_file", "the images' in-mask values", _load_data, _save_stack, received_as="in_files"
+    ),
+    "domain": Product(
+        "mask_file",
+        "the mask, less the voxels that lack data",
+        _load_domain,
+        _save_domain,
+        has_fallback=True,
+    ),
+    "mesh_sizes": Product(
+        "structures",
+        "on a surface: the number of vertices of each structure's mesh",
+        _load_mesh_sizes,
+        plain=traits.Dict(),
+        has_fallback=True,
+    ),
+    "in_mni": Product("in_mni", "whether the files declare MNI space", plain=traits.Bool()),
+    "stat_map": Product(
+        "stat_file",
+        "the t, F or z map",
+        _load_stat_map,
+        _save_stat_map,
+        "stat_files",
+        beside=["mask_file", "df", "stat", "mesh"],
+    ),
+    "effect": Product(
+        "effect_file", "the effect map, from FitModel", _load_rows, _save_effect, "effect_files"
+    ),
+    "residuals": Product(
+        "residuals",
+        "the in-mask residuals",
+        _load_residuals,
+        _save_stack,
+        "contrast_residuals",
+        beside=["n_procs"],
+        is_shared=True,
+    ),
+    "model": _record(ContrastModel, "model_file", "the model, from FitModel", "model_files"),
+    "flip_tally": Product(
+        "tally_files", "the null maps' counts", _load_tally, _save_record, "contrast_tally_files"
+    ),
+    "null_clusters": _record(
+        NullClusters,
+        "null_clusters_file",
+        "the null maps' clusters, from the step that gave the peaks their p-values",
+    ),
+    "noise": Product(
+        "covariance_file",
+        "the covariance, from EstimateCovariance",
+        _load_noise,
+        _save_noise,
+        "covariance_files",
+        is_shared=True,
+    ),
+    "smoothness": Product(
+        "smoothness_file",
+        "the noise's smoothness, from EstimateSmoothness",
+        _load_smoothness,
+        _save_record,
+        "smoothness_files",
+        is_shared=True,
+    ),
+    "z_map": Product("z_file", "the z map, from Gaussianize", _load_z_map, _save_z_map, "z_files"),
+    "peaks": Product("peaks_file", "the table of peaks", _load_peaks, _save_table, "peaks_files"),
+    "clusters": Product(
+        "clusters_file",
+        "the table of clusters",
+        lambda path, _: load_table(path),
+        _save_table,
+        "clusters_files",
+    ),
+    "subject_values": _record(
+        pd.DataFrame, "values_file", "each subject's value at the peaks", "values_files"
+    ),
+    "maps": _record(dict, "maps_file", "the further maps that steps have made", "maps_files"),
+    "summary": Product(
+        "facts", "counts, notes and warnings so far", each="contrast_facts", plain=traits.Dict()
+    ),
 }
 # Files are named after their product, but for these.
 _STEMS = {"domain": "mask", "noise": "covariance"}
 
 
-def load_inputs(step: Step, traits: Inputs, options: Options, owner: str) -> list[NodeInputs]:
+def load_inputs(step: Step, given: Inputs, options: Options, owner: str) -> list[NodeInputs]:
     """Split an interface's inputs by contrast, if they list several. ``owner`` is its name."""
     lists = {
-        row.one: traits[row.each] for row in PRODUCTS.values() if row.each in traits and row.each
+        row.one: given[row.each] for row in PRODUCTS.values() if row.each and row.each in given
     }
     sizes = {len(values) for values in lists.values()}
     if len(sizes) > 1:
@@ -442,8 +499,8 @@ def load_inputs(step: Step, traits: Inputs, options: Options, owner: str) -> lis
     by_contrast = []
     for index in range(max(sizes, default=1)):
         picked = {name: values[index] for name, values in lists.items()}
-        picked["facts"] = merge(traits.get("facts", {}), picked.get("facts", {}))
-        by_contrast.append(NodeInputs(step, {**traits, **picked}, options, owner))
+        picked["facts"] = merge(given.get("facts", {}), picked.get("facts", {}))
+        by_contrast.append(NodeInputs(step, {**given, **picked}, options, owner))
     return by_contrast
 
 
@@ -458,7 +515,7 @@ def load_states(by_contrast: Sequence[NodeInputs]) -> list[Products]:
             # Contrasts that name the same files get the same objects, and so share the step's work.
             files = repr([inputs.traits.get(PRODUCTS[name].input) for name in step.needs])
             inputs = first_with.setdefault(files, inputs)
-        needed = {name: inputs[name] for name in step.needs if name != "summary"}
+        needed = {name: inputs[name] for name in step.inputs if name != "summary"}
         if absent := [name for name in step.requires if needed.get(name, ...) is None]:
             raise InputError(f"{inputs.owner} needs {PRODUCTS[absent[0]].input}. Give that input.")
         # What earlier steps reported comes first, and wins.
@@ -469,10 +526,10 @@ def load_states(by_contrast: Sequence[NodeInputs]) -> list[Products]:
 def save_states(step: Step, states: Sequence[Products], folder: Path) -> dict[str, object]:
     """Save all that a step gives, and return it by trait. A shared product is written once."""
     outputs: dict[str, object] = {}
-    for name in step.gives:
+    for name in PRODUCTS.keys() & step.gives:
         row = PRODUCTS[name]
         products = [getattr(state, name) for state in states]
-        if row.save is None or products[0] is None:
+        if products[0] is None:
             continue
         saved: dict[int, object] = {}
         for product, state in zip(products, states, strict=True):

@@ -7,8 +7,9 @@ from collections.abc import Callable, Iterable
 
 from nibabel.filebasedimages import FileBasedImage
 from nibabel.spatialimages import SpatialImage
-from nipype.interfaces.base import isdefined, traits
+from nipype.interfaces.base import InputMultiObject, isdefined, traits
 
+from ..design.contrasts import is_contrast_file
 from ..design.table import is_number
 from ..inputs.atlases import is_bare_word, is_file
 from ..inputs.images import as_list
@@ -16,19 +17,28 @@ from ..inputs.masks import MASK_NAMES
 from ..inputs.meshes import BUNDLED
 from ..inputs.paths import Listed, expand, is_list_file
 from ..inputs.volumes import portable
-from ..options import DEFAULTS, ESTIMATORS, RULES
+from ..options import ESTIMATORS, OPTIONS
 from ..utils.atlas_names import named_atlas
 from ..utils.filenames import split_frame
 
 # Another spelling of the root folder.
 _RESPELLED = f"{os.sep}.{os.sep}"
-_PLAIN_TRAITS = {bool: traits.Bool, int: traits.Int, float: traits.Float}
+_PLAIN_TRAITS = {bool: traits.Bool, int: traits.Int, float: traits.Float, str: traits.Str}
 
 
 class Source(traits.TraitType):
-    """Paths, objects or lists of them. Paths become absolute, because a Node runs elsewhere."""
+    """Paths, objects or lists of them. Paths become absolute, because a Node runs elsewhere.
 
-    def __init__(self, is_path: Callable[[str], bool] | None = None, **metadata: object) -> None:
+    ``takes`` is the type that the help shows. ``is_path`` tells paths from words, such as "gm".
+    """
+
+    def __init__(
+        self,
+        takes: str = "a file name",
+        is_path: Callable[[str], bool] | None = None,
+        **metadata: object,
+    ) -> None:
+        self.info_text = takes
         self._is_path = is_path
         super().__init__(**metadata)
 
@@ -44,6 +54,9 @@ class Source(traits.TraitType):
 
 class Images(Source):
     """Images in any of the forms that we read, as a list."""
+
+    def __init__(self, takes: str = "a list of file names, or one", **metadata: object) -> None:
+        super().__init__(takes, None, **metadata)
 
     def validate(self, owner: object, name: str, value: object) -> object:
         return self._flattened(owner, name, value) if isdefined(value) else value
@@ -68,52 +81,111 @@ class Labels(Source):
         return value if are_names else super().validate(owner, name, value)
 
 
-def is_mask_file(text: str) -> bool:
+class Contrasts(Source):
+    """Contrasts, or their files. The words within one of Nipype's tuples are no paths."""
+
+    def validate(self, owner: object, name: str, value: object) -> object:
+        is_tuple = (
+            isinstance(value, list | tuple) and len(value) > 2 and str(value[1]) in ("T", "F")
+        )
+        return value if is_tuple else super().validate(owner, name, value)
+
+
+def _is_mask_file(text: str) -> bool:
     return text not in MASK_NAMES
 
 
-def mesh_trait() -> Source:
-    return Source(_is_mesh_file, desc=RULES["mesh"].help)
-
-
-def _is_mesh_file(text: str) -> bool:
-    return text != BUNDLED
-
-
-def is_atlas_file(text: str) -> bool:
+def _is_atlas_file(text: str) -> bool:
     # A bare word that names no file is a misspelt name, and gets the list of names.
     return not named_atlas(text) and not is_bare_word(text)
 
 
-def is_covariance_file(text: str) -> bool:
-    return text not in ESTIMATORS
+_IMAGE = "a file name or an image, or a list of them"
+_MASK = f"{_IMAGE}; or 'gm', 'brain' or 'auto'"
+#: The inputs that mean the same in every interface, and take more than a file's name.
+SHARED = {
+    "in_files": Images(
+        _IMAGE,
+        are_subjects=True,
+        desc="contrast images, a stack, a glob, a folder, SPM.mat, or ComputeMask's data_file",
+    ),
+    "design": Source(
+        "a file name, a DataFrame, an array or a dictionary of regressors",
+        desc="a table, FSL's design.mat or the regressors; by default a one-sample test",
+    ),
+    "contrast": Contrasts(
+        "a string, a file name, weights or a contrast tuple, or a list or dictionary of them",
+        is_contrast_file,
+        desc="one or several contrasts, or FSL's design.con",
+    ),
+    "stat_file": Source(_IMAGE, desc="an unthresholded t, F or z map"),
+    "df": Source(
+        "a float, a pair of floats or a file name",
+        lambda text: not is_number(text),
+        desc="N for t, [P, N] for F, or FSL's dof or tdof; else from the header",
+    ),
+    "stat": traits.Enum("t", "F", "z", "sig", desc="the kind of map, if nothing else says so"),
+    "residuals": Images(
+        _IMAGE, desc="FitModel's residuals, or residual images such as res4d or Res_*.nii"
+    ),
+    "fwhm": InputMultiObject(traits.Float, desc="without residuals: the noise's FWHM in mm"),
+    "mask": Source(_MASK, _is_mask_file, desc="where to search; by default, wherever data are"),
+    "mask_file": Source(
+        _MASK, _is_mask_file, desc="the mask of the analysis; by default, wherever there are data"
+    ),
+    "calibrated": traits.Bool(desc="whether CalibratedPValues will give the p-values"),
+    "batch": traits.Int(desc="which of the flip_jobs this is, from 0"),
+    "tally_files": Images(desc="this contrast's file from each SignFlipBatch, if there are any"),
+    "structures": traits.Dict(desc="for an atlas on a surface: from ComputeMask or LoadStatMap"),
+    "in_mni": traits.Bool(desc="from ComputeMask or LoadStatMap, to check the data's space"),
+    "facts": traits.Dict(
+        hash_files=False, desc="what earlier steps reported, to pass on to the summary"
+    ),
+    "contrast_facts": InputMultiObject(
+        traits.Dict, hash_files=False, desc="each contrast's facts from its last step"
+    ),
+}
+#: The traits of the options that are no plain number, word or switch.
+_OPTION_TRAITS = {
+    "accept": Source("a string or a list of strings", lambda _: False),
+    "atlas": Source(f"an atlas's name, or {_IMAGE}", _is_atlas_file),
+    "atlas_labels": Labels("a file name, a DataFrame, a list of names or a dictionary of them"),
+    "covariance": Source(
+        f"one of {', '.join(ESTIMATORS)}, a file name or a NeighborhoodCovariance",
+        lambda text: text not in ESTIMATORS,
+    ),
+    "data_root": Source("a folder's name", hash_files=False),
+    "flips": traits.Range(10, value=OPTIONS["flips"].default, usedefault=True),
+    "mesh": Source(
+        f"'{BUNDLED}', a file name or a mesh, or a list of two", lambda text: text != BUNDLED
+    ),
+    "n_procs": traits.Int(1, usedefault=True, nohash=True),
+    "select": traits.Dict(),
+}
 
 
-def is_df_file(text: str) -> bool:
-    return not is_number(text)
+def shared(name: str, **metadata: object) -> traits.TraitType:
+    """Return one of the :data:`SHARED` traits, with any further metadata such as mandatory."""
+    return SHARED[name].clone(**metadata)
 
 
-def option(name: str) -> traits.TraitType:
+def option(name: str, **metadata: object) -> traits.TraitType:
     """Return the trait of one of the options, with its default and its description."""
-    rule = RULES[name]
-    default = DEFAULTS[name]
-    if rule.kind is tuple:
-        return traits.Union(traits.Str, traits.List(traits.Str), traits.Tuple, desc=rule.help)
-    if rule.choices:
-        return traits.Enum(default, rule.choices, usedefault=True, desc=rule.help)
-    if default is None:
-        return _PLAIN_TRAITS.get(rule.kind, Source)(desc=rule.help)
-    return _PLAIN_TRAITS[rule.kind](default, usedefault=True, desc=rule.help)
+    declared = OPTIONS[name]
+    if name in _OPTION_TRAITS:
+        trait = _OPTION_TRAITS[name]
+    elif declared.choices:
+        trait = traits.Enum(declared.default, declared.choices, usedefault=True)
+    elif declared.default is None:
+        trait = _PLAIN_TRAITS.get(declared.kind, Source)()
+    else:
+        trait = _PLAIN_TRAITS[declared.kind](declared.default, usedefault=True)
+    return trait.clone(**{"desc": declared.help, **metadata})
 
 
-def optional_method() -> traits.TraitType:
-    """Return the method's trait, for a step that only needs to know whether it is flips."""
-    return traits.Enum(*RULES["method"].choices, desc=RULES["method"].help)
-
-
-def calibrated_trait() -> traits.TraitType:
-    """Return the trait by which an early step learns that null maps will follow."""
-    return traits.Bool(desc="whether CalibratedPValues will give the p-values")
+def trait_name(option_name: str) -> str:
+    """Return an option's name as a trait. Nipype's nodes look for their threads under their own."""
+    return "num_threads" if option_name == "n_procs" else option_name
 
 
 def _absolute(path: str) -> str:

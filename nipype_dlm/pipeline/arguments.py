@@ -8,19 +8,12 @@ import numpy as np
 from ..errors import InputError
 from ..inputs.request import DesignRequest, ImagesRequest, MapRequest
 from ..inputs.software.bids import selection
-from ..options import Options, no_check_with_subjects
-from ..spelling import typed_paths
+from ..options import Options
 from .early_checks import no_flips_without_subjects
 from .step import Products
 
 #: By name. Whoever uses one checks its type.
 Arguments = Mapping[str, Any]
-
-# The arguments that may hold paths.
-_PATHS = (
-    *("images", "stat_img", "df", "residuals", "data_root", "mask", "design"),
-    *("atlas", "atlas_labels", "covariance", "mesh"),
-)
 
 
 class Start(NamedTuple):
@@ -35,15 +28,12 @@ def start_group(arguments: Arguments) -> Start:
     given = _without_generators(arguments)
     get = given.get
     options = Options.among(given)
-    if options.check_calibration is not None:
-        raise no_check_with_subjects()
     given["select"] = selection(get("task"), get("space"), get("input_contrast"), get("select"))
     products = Products(
         images_request=ImagesRequest.among(given),
         design_request=DesignRequest.among(given),
         calibrated=options.is_calibrated,
         mask=get("mask"),
-        typed_paths=typed_paths(*map(get, _PATHS)),
         out_dir=get("out_dir"),
         summary={"options": options.to_dict()},
     )
@@ -54,8 +44,7 @@ def start_map(arguments: Arguments) -> Start:
     """Start an analysis of a map that was fitted elsewhere."""
     given = _without_generators(arguments)
     get = given.get
-    counts_flips = get("flips", 0) not in (0, Options.flips) or get("flip_jobs", 1) != 1
-    if counts_flips or get("method") == "flips":
+    if get("method") == "flips":
         raise no_flips_without_subjects()
     options = Options.among(given | {"flips": 0})
     given["stat"] = _statistic_letter(get("stat"))
@@ -63,11 +52,18 @@ def start_map(arguments: Arguments) -> Start:
         map_request=MapRequest.among(given),
         mask=get("mask"),
         fwhm=_widths(get("fwhm")),
-        typed_paths=typed_paths(*map(get, _PATHS)),
         out_dir=get("out_dir"),
         summary={"options": options.to_dict()},
     )
     return Start(products, options)
+
+
+def start_one_map(arguments: Arguments) -> Start:
+    """Start the same, and refuse a list of maps, which only a workflow takes."""
+    start = start_map(arguments)
+    assert start.products.map_request is not None
+    _ = start.products.map_request.opened
+    return start
 
 
 def _without_generators(arguments: Arguments) -> dict[str, Any]:

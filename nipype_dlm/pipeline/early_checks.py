@@ -34,7 +34,7 @@ from ..noise.choice import (
 )
 from ..noise.noise_model import check_same_kind
 from ..noise.surface_noise import load_covariance
-from ..options import ESTIMATORS, Options
+from ..options import DEFAULTS, ESTIMATORS, Options
 from ..outputs.files import planned_names
 from ..outputs.folder import check_destination
 from ..summary import Summary, merge
@@ -47,7 +47,7 @@ from .step import Given
 def check_inputs(given: Given, options: Options, work_dir: PathLike | None = None) -> Summary:
     """Refuse what cannot be analysed, and return the doubts. ``work_dir`` is a workflow's."""
     if given.map_request:
-        return _check_map(given.map_request, given, options)
+        return merge(*(_check_map(one, given, options) for one in given.map_request.for_each_map))
     if given.images_request and given.design_request:
         return _check_group(given.images_request, given.design_request, given, options, work_dir)
     return {}
@@ -167,7 +167,7 @@ def refuse_lattice_options(options: Options, layout: Layout) -> None:
             "--cluster-threshold needs null maps: give nipype-dlm run the images of enough "
             "subjects to flip, without --flips 0."
         )
-    if options.connectivity != Options.connectivity and not layout.volume_shape:
+    if options.connectivity != DEFAULTS.connectivity and not layout.volume_shape:
         raise InputError(
             "--connectivity is for voxels. On a mesh, the triangles say who neighbours whom."
         )

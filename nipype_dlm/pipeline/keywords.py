@@ -1,24 +1,14 @@
-"""The options as keywords of the public functions: their types, their help and their spelling."""
+"""The options as keywords of the public functions: their signature, help and spelling."""
 
 import inspect
 import textwrap
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable
 from difflib import get_close_matches
 from functools import wraps
-from typing import ParamSpec, TypedDict, TypeVar
+from typing import ForwardRef, ParamSpec, TypeVar, get_args
 
 from ..errors import InputError
-from ..inputs.types import AtlasLabels, CovarianceSource, ImagesSource, MeshSource
-from ..options import (
-    DEFAULTS,
-    ONLY_FOR_IMAGES,
-    RULES,
-    Boundary,
-    Connectivity,
-    Method,
-    no_check_with_subjects,
-)
-from ..utils.files import PathLike
+from ..options import OPTIONS, MapOptions, Option, options_of
 
 Arguments = ParamSpec("Arguments")
 Returned = TypeVar("Returned")
@@ -43,91 +33,65 @@ _NILEARN_THRESHOLDS = (
 )
 
 
-class OptionKeywords(TypedDict, total=False):
-    """Every option, for the overloads that tell one contrast's result from several."""
-
-    method: Method
-    flips: int
-    flip_jobs: int
-    smooth_variance: float | None
-    accept: str | Sequence[str]
-    no_assumption_check: bool
-    no_effect_correction: bool
-    boundary: Boundary
-    connectivity: Connectivity
-    two_sided: bool
-    height_threshold: float | None
-    alpha: float
-    min_distance: float
-    null_value: float | None
-    covariance: CovarianceSource
-    kappa: float
-    compare: bool
-    cluster_threshold: float | None
-    extent: int
-    atlas: ImagesSource | None
-    atlas_labels: AtlasLabels | None
-    mesh: MeshSource | None
-    smooth: float | None
-    resample: bool
-    seed: int
-    rtol: float
-    save_residuals: bool
-    no_report: bool
-    report_ids: bool
-    n_procs: int | None
-
-
-class GroupKeywords(OptionKeywords, total=False):
-    """Those, and the keywords that describe the subjects' images and their table."""
-
-    formula: str | None
-    allow_extra_rows: bool
-    drop_incomplete: bool
-    subject: str | None
-    blocks: str | None
-    task: str | None
-    space: str | None
-    input_contrast: str | None
-    select: Mapping[str, str] | None
-    data_root: PathLike | None
-
-
 def takes_options(function: Callable[Arguments, Returned]) -> Callable[Arguments, Returned]:
-    """Explain the options where the docstring says ``{options}``, and refuse misspelt ones."""
-    known = list(inspect.signature(function).parameters)
+    """Spell out a function's ``**options: Unpack[...]``, and refuse any other keyword.
+
+    Each option joins its signature, and its docstring where that says ``{options}``.
+    """
+    signature = inspect.signature(function)
+    *parameters, rest = signature.parameters.values()
+    (declared,) = get_args(rest.annotation)
+    options = options_of(declared)
+    parameters += [_parameter(name, option) for name, option in options.items()]
+    known = [parameter.name for parameter in parameters]
 
     @wraps(function)
     def checked(*positional: Arguments.args, **keywords: Arguments.kwargs) -> Returned:
-        for name in [name for name in keywords if name not in known]:
-            if name not in ONLY_FOR_IMAGES:
-                raise _unknown(name, known)
-            if keywords.pop(name):
-                raise InputError(f"{name} cannot be applied to a fitted map. Leave it out.")
+        for name in keywords:
+            if name not in known:
+                raise InputError(_why_unknown(name, known))
         return function(*positional, **keywords)
 
-    described = "\n".join(_described(name) for name in known if name in RULES)
+    described = "\n".join(_described(name, option) for name, option in options.items())
     checked.__doc__ = inspect.cleandoc(function.__doc__ or "").replace("{options}", described)
+    vars(checked)["__signature__"] = signature.replace(parameters=parameters)
     return checked
 
 
-def _unknown(name: str, known: list[str]) -> InputError:
-    if name == "check_calibration":
-        return no_check_with_subjects()
+def _parameter(name: str, option: Option) -> inspect.Parameter:
+    kind = option.annotation
+    return inspect.Parameter(
+        name,
+        inspect.Parameter.KEYWORD_ONLY,
+        default=option.default,
+        annotation=kind.__forward_arg__ if isinstance(kind, ForwardRef) else kind,
+    )
+
+
+def _described(name: str, option: Option) -> str:
+    text = f"{option.help[0].upper()}{option.help_with_range[1:]}."
+    if option.choices:
+        text += f" One of {', '.join(map(repr, option.choices))}."
+    if option.shows_default:
+        text += f" By default, {option.default!r}."
+    return f"{name}\n{textwrap.fill(text, 92, initial_indent='    ', subsequent_indent='    ')}"
+
+
+def _why_unknown(name: str, known: list[str]) -> str:
+    if name in options_of(MapOptions):
+        return (
+            f"{name} is for a fitted map. Given the subjects' images, their own null maps "
+            "calibrate the p-values. Leave it out."
+        )
+    if name in OPTIONS:
+        return (
+            f"{name} cannot be applied to a fitted map or model. Leave it out, or give the "
+            "subjects' images to peak_inference."
+        )
     if name == "threshold":
-        return InputError(f"There is no option {name!r}. {_NILEARN_THRESHOLDS}")
+        return f"There is no option {name!r}. {_NILEARN_THRESHOLDS}"
     meant = _NILEARN_NAMES.get(name)
     near = [meant] if meant in known else get_close_matches(name, known, 1)
-    options = ", ".join(option for option in known if option in RULES)
+    options = ", ".join(option for option in known if option in OPTIONS)
     hint = f"Did you mean {near[0]}?" if near else f"The options are {options}."
-    return InputError(f"There is no option {name!r}. {hint}")
-
-
-def _described(name: str) -> str:
-    rule = RULES[name]
-    text = f"{rule.help[0].upper()}{rule.help_with_range[1:]}."
-    if rule.choices:
-        text += f" One of {', '.join(map(repr, rule.choices))}."
-    if DEFAULTS[name] is not None and rule.kind not in (bool, tuple):
-        text += f" By default, {DEFAULTS[name]!r}."
-    return f"{name}\n{textwrap.fill(text, 92, initial_indent='    ', subsequent_indent='    ')}"
+    return f"There is no option {name!r}. {hint}"

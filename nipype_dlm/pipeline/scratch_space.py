@@ -5,7 +5,6 @@ import shutil
 import tempfile
 from collections import Counter
 from collections.abc import Callable
-from dataclasses import replace
 from pathlib import Path
 
 from ..design.base import Design
@@ -37,7 +36,7 @@ def check_scratch_space(
         return
     n_voxels = count_voxels()
     if message := _shortage(images, design, n_voxels, options, work_dir):
-        uncorrected = replace(options, no_effect_correction=True)
+        uncorrected = options.changed(no_effect_correction=True)
         if not _shortage(images, design, n_voxels, uncorrected, work_dir):
             message += " It would fit with --no-effect-correction."
         raise InputError(message)

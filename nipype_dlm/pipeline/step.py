@@ -1,4 +1,4 @@
-"""What a step is, and what steps hand to each other. The steps themselves are in the pipeline."""
+"""What a step is, and what steps hand to each other. The list of steps is in ``steps.py``."""
 
 import inspect
 from collections.abc import Callable, Mapping, Sequence
@@ -6,7 +6,7 @@ from dataclasses import dataclass, field, fields, replace
 from enum import Enum, auto
 from functools import cached_property
 from types import NoneType
-from typing import get_args
+from typing import Any, Literal, get_args
 
 import numpy as np
 import pandas as pd
@@ -23,9 +23,8 @@ from ..model.stat_map import StatMap
 from ..model.study import MaskedImages, Residuals
 from ..noise.noise_model import NoiseModel
 from ..noise.smoothness import Smoothness
-from ..options import RULES, Options
+from ..options import OPTIONS, Method, Options
 from ..outputs.result import ContrastResult
-from ..spelling import TypedPaths
 from ..summary import Summary, merge
 from ..utils.files import PathLike
 
@@ -40,7 +39,6 @@ class Given:
     mask: ImagesSource | None = None
     fwhm: Widths | None = None
     out_dir: PathLike | None = None
-    typed_paths: TypedPaths | None = None
     #: Whether null maps will calibrate the p-values. Earlier steps then allow what they allow for.
     calibrated: bool | None = None
     #: Which share of the null maps a job is to do; None for all.
@@ -72,19 +70,22 @@ class Products(Given):
     clusters: pd.DataFrame | None = None
     subject_values: pd.DataFrame | None = None
     result: ContrastResult | None = None
-    #: From a step, its own part of the record; otherwise, all of it so far.
+    #: Further maps to save, by their files' ending, such as "desc-noise_statmap".
+    maps: Mapping[str, np.ndarray] | None = None
     summary: Summary = field(default_factory=Summary)
 
 
-_PRODUCT_NAMES = [product.name for product in fields(Products)]
-GIVEN_NAMES = [product.name for product in fields(Given)]
+GIVEN = [product.name for product in fields(Given)]
+#: A step gives its own part of these, which is added to the earlier steps' parts.
+GROWING = ("maps", "summary")
 
 
 class Scope(Enum):
     """How often a step runs."""
 
-    #: Once. If it returns a list, that has an item for each contrast.
     STUDY = auto()
+    #: Once, and it returns a list with an item for each contrast.
+    SPLIT = auto()
     #: Once for all the contrasts that share their residuals.
     MODEL = auto()
     CONTRAST = auto()
@@ -94,103 +95,101 @@ class Scope(Enum):
     GATHER = auto()
 
 
-StepFunction = Callable[..., Products | list[Products]]
-
-
 @dataclass(frozen=True, eq=False)
 class Step:
-    """A function whose parameters are named after the :class:`Products` that it needs.
+    """A function whose parameters are named after :class:`Products` and options.
 
-    It gets and gives only what it declares, in one process as between nodes.
+    A parameter ``options`` gets those that its annotation lists, as ``SearchOptions`` does. One
+    whose type allows None is optional.
     """
 
-    function: StepFunction
-    scope: Scope
-    #: Products, and "summary" if it adds to that.
-    gives: tuple[str, ...]
-    #: The options that it reads.
-    uses: tuple[str, ...]
-    when: Callable[[Options], bool]
-    #: Whether the next step may find further doubts, so that a run can refuse them all at once.
-    passes_doubts_on: bool = False
+    #: That of its node.
+    name: str
+    function: Callable[..., Any]
+    #: The name of its class in ``nipype_dlm.interfaces``.
+    interface: str
+    #: The products that it returns, in order.
+    gives: tuple[str, ...] = ("peaks", "summary")
+    scope: Scope = Scope.CONTRAST
+    #: The kind of analysis, if it is not part of both.
+    only: Literal["group", "map"] | None = None
+    #: It runs if this option is given, and the options pass that test.
+    asked_by: str | None = None
+    when: Callable[[Options], bool] = lambda _: True
+    #: The values of ``method`` that its interface takes, if not all; first the default.
+    methods: tuple[Method, ...] = ()
 
-    def __post_init__(self) -> None:
-        unknown = {*self.needs, *self.gives} - set(_PRODUCT_NAMES) | set(self.uses) - set(RULES)
-        if unknown:
-            raise TypeError(f"The step {self.name} names {sorted(unknown)}: no product or option.")
-
-    @property
-    def name(self) -> str:
-        return self.function.__name__
+    @cached_property
+    def _annotations(self) -> dict[str, object]:
+        parameters = inspect.signature(self.function).parameters
+        return {name: parameter.annotation for name, parameter in parameters.items()}
 
     @cached_property
     def needs(self) -> list[str]:
-        return [name for name in inspect.signature(self.function).parameters if name != "options"]
+        """The products that it takes."""
+        return [name for name in self._annotations if name not in (*OPTIONS, "options")]
 
     @cached_property
+    def uses(self) -> list[str]:
+        """The options that it reads."""
+        _, *listed = get_args(self._annotations.get("options")) or [Options]
+        return [*listed, *(name for name in self._annotations if name in OPTIONS)]
+
+    @property
+    def inputs(self) -> list[str]:
+        """Its needs, and the products that it adds to and so must pass on."""
+        return list(dict.fromkeys([*self.needs, *(name for name in self.gives if name in GROWING)]))
+
+    @property
     def requires(self) -> list[str]:
-        """The needs whose type does not allow None."""
-        parameters = inspect.signature(self.function).parameters
-        return [
-            name for name in self.needs if NoneType not in get_args(parameters[name].annotation)
-        ]
+        """The products that it cannot do without."""
+        return [name for name in self.needs if not self.is_optional(name)]
+
+    def is_optional(self, name: str) -> bool:
+        """Tell whether it has a parameter of this name that may be None."""
+        return NoneType in get_args(self._annotations.get(name))
+
+    @property
+    def passes_doubts_on(self) -> bool:
+        """Whether the next step may find further doubts, so that a run can refuse all at once."""
+        return self.scope in (Scope.STUDY, Scope.SPLIT)
+
+    def is_wanted(self, options: Options) -> bool:
+        """Tell whether the options call for it."""
+        asked = getattr(options, self.asked_by) if self.asked_by else True
+        is_off = asked is None or (isinstance(asked, int | float) and not asked)
+        return not is_off and self.when(options)
 
     def run(self, states: Sequence[Products], options: Options) -> list[Products]:
         """Add what this step gives to each state. States with the same needs share one call."""
-        calls: dict[tuple[int, ...], list[Products]] = {}
+        calls: dict[tuple[int, ...], list[dict[str, Any]]] = {}
         updated = []
         for state in states:
             key = tuple(id(getattr(state, name)) for name in self.needs)
             if key not in calls:
                 calls[key] = self._call(state, options)
             for given in calls[key]:
-                changes = {name: getattr(given, name) for name in self.gives}
-                summary = merge(state.summary, given.summary)
-                changes["summary"] = with_accepted(summary, options.accept)
-                updated.append(replace(state, **changes))
+                summary = merge(state.summary, given.get("summary", {}))
+                grown: dict[str, Any] = {"summary": with_accepted(summary, options.accept)}
+                if "maps" in given:
+                    grown["maps"] = {**(state.maps or {}), **given["maps"]}
+                updated.append(replace(state, **given | grown))
         return updated
 
-    def _call(self, state: Products, options: Options) -> list[Products]:
-        arguments = {name: getattr(state, name) for name in self.needs}
-        if absent := [name for name in self.requires if arguments[name] is None]:
+    def _call(self, state: Products, options: Options) -> list[dict[str, Any]]:
+        if absent := [name for name in self.requires if getattr(state, name) is None]:
             raise TypeError(f"The step {self.name} needs {absent}, which no earlier step gave.")
-        if self.uses:
-            # Heights that the user gave as z must be on the scale of the map.
-            scaled = state.stat_map.on_own_scale(options) if state.stat_map else options
-            arguments["options"] = scaled.limited_to(self.uses)
-        returned = self.function(**arguments)
-        outputs = returned if isinstance(returned, list) else [returned]
-        for given in outputs:
-            names = {name for name in _PRODUCT_NAMES if getattr(given, name) is not None}
-            if undeclared := names - {*self.gives, *([] if given.summary else ["summary"])}:
-                raise TypeError(f"The step {self.name} must list {sorted(undeclared)} in `gives`.")
-        return outputs
-
-
-def step(
-    scope: Scope,
-    gives: Sequence[str],
-    uses: Sequence[str] = (),
-    when: Callable[[Options], bool] = lambda _: True,
-    passes_doubts_on: bool = False,
-) -> Callable[[StepFunction], Step]:
-    """Declare a function to be a step."""
-    return lambda function: Step(function, scope, tuple(gives), tuple(uses), when, passes_doubts_on)
+        # Heights that the user gave as z must be on the scale of the map.
+        scaled = state.stat_map.on_own_scale(options) if state.stat_map else options
+        at_hand = vars(state) | vars(scaled) | {"options": scaled.limited_to(self.uses)}
+        returned = self.function(**{name: at_hand[name] for name in self._annotations})
+        by_contrast = returned if self.scope is Scope.SPLIT else [returned]
+        if len(self.gives) == 1:
+            by_contrast = [[product] for product in by_contrast]
+        return [dict(zip(self.gives, products, strict=True)) for products in by_contrast]
 
 
 def refuse_doubts_of(states: Sequence[Products]) -> None:
     """Refuse the doubts that the steps so far have raised, and the user has not accepted."""
     design = states[0].design
     refuse_doubts(*(design.summaries if design else []), *(state.summary for state in states))
-
-
-def in_order(*steps: Step) -> tuple[Step, ...]:
-    """List all the steps, and refuse a product that none gives in time, or that none uses."""
-    for place, current in enumerate(steps):
-        given = {*GIVEN_NAMES, *(name for earlier in steps[:place] for name in earlier.gives)}
-        if absent := set(current.needs) - given:
-            raise TypeError(f"No step before {current.name} gives {sorted(absent)}.")
-        needed = {name for later in steps[place + 1 :] for name in later.needs}
-        if needed and (unused := set(current.gives) - needed):
-            raise TypeError(f"No step after {current.name} needs {sorted(unused)}.")
-    return steps

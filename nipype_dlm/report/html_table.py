@@ -10,7 +10,7 @@ import pandas as pd
 from ..design.effect_scale import Measure
 from ..inference.peak_table import COORDINATES
 from ..model.statistic import TINY
-from ..options import Options
+from ..options import DEFAULTS
 from ..outputs.paper_table import coordinate_decimals, effect_decimals, rounded_p
 from ..outputs.result import ContrastResult
 
@@ -25,7 +25,7 @@ ROW_CLASSES = "row_classes"
 STANDARDISED = get_args(Measure)
 
 
-def p_value(p: float, alpha: float = Options.alpha) -> str:
+def p_value(p: float, alpha: float = DEFAULTS.alpha) -> str:
     """Two digits, or as many more as tell it from alpha, and never 0.
 
     >>> p_value(0.04321), p_value(0.05006), p_value(1.0), p_value(2.5e-31)[-5:]

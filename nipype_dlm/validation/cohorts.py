@@ -3,7 +3,6 @@
 import warnings
 from collections import defaultdict
 from collections.abc import Sequence
-from dataclasses import replace
 
 import numpy as np
 from nibabel.nifti1 import Nifti1Image
@@ -75,8 +74,8 @@ class _Cohorts:
         noise = NoiseModel(result.covariance, domain)
         tables = {"exact": result.peaks}
         variants = {
-            "interior": replace(result.settings, boundary="interior"),
-            "rft": replace(result.settings, method="rft"),
+            "interior": result.settings.changed(boundary="interior"),
+            "rft": result.settings.changed(method="rft"),
         }
         for name, options in variants.items():
             null = TheoryNull(stat_map, noise, options)

@@ -1,11 +1,11 @@
 """From a map that was fitted elsewhere to a table of peaks."""
 
-from collections.abc import Sequence
+from typing import Unpack
 
 from nipype import Workflow
 
-from ..inputs.types import AtlasLabels, CovarianceSource, DfSource, ImagesSource, MeshSource, Widths
-from ..options import Boundary, Connectivity, Method
+from ..inputs.types import DfSource, ImagesSource, Widths
+from ..options import MapOptions
 from ..pipeline.arguments import start_map
 from ..pipeline.keywords import takes_options
 from ..utils.files import PathLike
@@ -24,34 +24,9 @@ def init_stat_map_wf(
     out_dir: PathLike | None = None,
     command: str | None = None,
     name: str = "stat_map_wf",
-    method: Method = "mcdlm",
-    flips: int = 5000,
-    flip_jobs: int = 1,
-    accept: str | Sequence[str] = (),
-    no_assumption_check: bool = False,
-    no_effect_correction: bool = False,
-    boundary: Boundary = "exact",
-    connectivity: Connectivity = 26,
-    two_sided: bool = False,
-    height_threshold: float | None = None,
-    alpha: float = 0.05,
-    min_distance: float = 20.0,
-    covariance: CovarianceSource = "stationary",
-    kappa: float = 1.0,
-    compare: bool = False,
-    cluster_threshold: float | None = None,
-    extent: int = 0,
-    check_calibration: int | None = None,
-    atlas: ImagesSource | None = None,
-    atlas_labels: AtlasLabels | None = None,
-    mesh: MeshSource | None = None,
-    seed: int = 0,
-    rtol: float = 0.01,
-    save_residuals: bool = False,
-    no_report: bool = False,
-    n_procs: int | None = None,
+    **options: Unpack[MapOptions],
 ) -> Workflow:
-    """Build the peak inference for one t, F or z map from SPM, FSL or nilearn.
+    """Build the peak inference for the t, F or z maps of one model from SPM, FSL or nilearn.
 
     Parameters
     ----------
@@ -77,16 +52,16 @@ def init_stat_map_wf(
     Inputs
     ------
     stat_img
-        The unthresholded map.
+        The unthresholded map, or a list such as SPM's ``spmT_images`` or FLAMEO's ``tstats``.
     residuals
         The model's residual images, unless ``fwhm`` or ``covariance`` is given.
     df, mask
-        Optional.
+        Optional. ``df`` may list a file for each map, as FLAMEO's ``tdof`` does.
 
     Outputs
     -------
     peaks_files, summary_files, out_files
         As for :func:`init_second_level_wf`.
     """
-    start = start_map(locals())
+    start = start_map(locals() | options)
     return wire_map(start, name, command).check_first(start)

@@ -10,9 +10,10 @@ from nipype.interfaces.base import SimpleInterface
 from .. import interfaces
 from ..interfaces.base import StepInterface, without_telemetry
 from ..interfaces.products import PRODUCTS, Product
-from ..options import RULES, Options
+from ..interfaces.traits import trait_name
+from ..options import Options
 from ..pipeline.arguments import Start
-from ..pipeline.step import GIVEN_NAMES, Products, Scope, Step
+from ..pipeline.step import GIVEN, Products, Scope, Step
 from ..pipeline.steps import GROUP_STEPS, MAP_STEPS
 from ..summary import merge
 from .checked import CheckedWorkflow
@@ -21,11 +22,6 @@ from .nodes import OwnMapNode, OwnNode, share_folder
 # Ample for 2 mm images; memory does not grow with the number of subjects.
 _MEMORY_GB = 1.0
 _OUTPUTS = ["out_files", "peaks_files", "summary_files"]
-_THREADS = "num_threads"
-
-
-class WiringError(TypeError):
-    """A step and its interface do not fit together. It is a fault of ours, never of the user."""
 
 
 @dataclass(frozen=True)
@@ -78,13 +74,11 @@ def wire(
     sources: dict[str, _Source] = {}
     nodes = []
     for step in steps:
-        interface = _interface_of(step)
-        if not step.when(options):
+        if not step.is_wanted(options):
             continue
-        _set_options(interface, options)
+        interface = _interface_of(step, options)
         interface.packs_facts = packs_facts
-        interface.passes_doubts_on = step.passes_doubts_on
-        links = _links(step, interface, sources)
+        links = _links(step, sources)
         for argument, trait, value in _arguments(step, given):
             target, field = (inputnode, argument) if argument in fields else (interface, trait)
             if value is not None:
@@ -98,45 +92,27 @@ def wire(
         nodes.append(node)
         for source, trait in links:
             workflow.connect(source.node, source.output, node, trait)
-        sources |= {product: _source(step, node, PRODUCTS[product]) for product in step.gives}
+        for product in PRODUCTS.keys() & step.gives:
+            sources[product] = _source(step, node, PRODUCTS[product])
     share_folder([*nodes, *_add_delivery(workflow, node, start)])
     return workflow
 
 
-def _interface_of(step: Step) -> StepInterface:
-    """Find a step's interface, and refuse one that lacks a trait for what the step declares."""
-    classes = [getattr(interfaces, name) for name in interfaces.__all__]
-    found = [candidate for candidate in classes if getattr(candidate, "step", None) is step]
-    if not found:
-        raise WiringError(f"nipype_dlm.interfaces exports no class for the step {step.name}.")
-    if unlisted := sorted({*step.needs, *step.gives} - PRODUCTS.keys()):
-        raise WiringError(f"PRODUCTS has no row for {unlisted}, of the step {step.name}.")
-    interface = found[0]()
-    inputs = set(interface.inputs.editable_traits())
-    outputs = set(interface.output_spec().editable_traits())
-    option_traits = [_THREADS if name == "n_procs" else name for name in step.uses]
-    lacking = [trait for trait in option_traits if trait not in inputs]
-    for row in (PRODUCTS[name] for name in step.needs):
-        lacking += [trait for trait in row.fields.values() if trait not in inputs]
-        if inputs.isdisjoint([row.input, row.each]):
-            lacking.append(row.input)
-    for row in (PRODUCTS[name] for name in step.gives):
-        if outputs.isdisjoint([row.one, row.each]):
-            lacking.append(row.one)
-    if lacking:
-        raise WiringError(f"{found[0].__name__} lacks the traits {lacking}, for its step.")
-    return interface
-
-
-def _set_options(interface: SimpleInterface, options: Options) -> None:
-    for name in RULES.keys() & interface.inputs.editable_traits():
+def _interface_of(step: Step, options: Options) -> StepInterface:
+    """Make a step's interface, with the options that the step reads."""
+    interface = getattr(interfaces, step.interface)()
+    interface.is_wired = True
+    # Whatever loads a surface map may need the mesh.
+    names = [*step.uses, "accept", *({"mesh"} & set(interface.inputs.editable_traits()))]
+    for name in names:
         if (value := getattr(options, name)) is not None:
-            setattr(interface.inputs, name, value)
+            setattr(interface.inputs, trait_name(name), value)
+    return interface
 
 
 def _arguments(step: Step, given: Products) -> Iterator[tuple[str, str, object]]:
     """Yield the name, the trait and the value of each of the user's arguments that a step needs."""
-    for name in (name for name in step.needs if name in GIVEN_NAMES):
+    for name in (name for name in step.needs if name in GIVEN):
         row = PRODUCTS[name]
         value = getattr(given, name)
         if not row.fields:
@@ -147,22 +123,14 @@ def _arguments(step: Step, given: Products) -> Iterator[tuple[str, str, object]]
             )
 
 
-def _links(
-    step: Step, interface: SimpleInterface, sources: Mapping[str, _Source]
-) -> list[tuple[_Source, str]]:
+def _links(step: Step, sources: Mapping[str, _Source]) -> list[tuple[_Source, str]]:
     """Pair the source of each product that earlier steps gave with the input that takes it."""
-    if absent := set(step.requires) - {*sources, *GIVEN_NAMES}:
-        raise WiringError(f"The step {step.name} needs {sorted(absent)}, which no node gives.")
-    # A step that adds to the summary passes the rest of it on.
-    wanted = dict.fromkeys([*step.needs, *({"summary"} & set(step.gives))])
     links = []
-    for name in (name for name in wanted if name in sources):
-        row = PRODUCTS[name]
-        takes_list = sources[name].is_list and step.scope is not Scope.CONTRAST
-        trait = row.each if takes_list else row.input
-        if trait is None or trait not in interface.inputs.editable_traits():
-            raise WiringError(f"{type(interface).__name__} lacks the trait {trait}, for {name}.")
-        links.append((sources[name], trait))
+    for name in step.inputs:
+        if name in sources:
+            row = PRODUCTS[name]
+            takes_list = sources[name].is_list and step.scope is not Scope.CONTRAST
+            links.append((sources[name], row.each if takes_list and row.each else row.input))
     return links
 
 
@@ -214,7 +182,7 @@ def _node(
     interface: SimpleInterface, name: str, options: Options, iterated: Sequence[str] = ()
 ) -> Node:
     """Make a node that declares its memory and threads."""
-    n_procs = (options.n_procs or 1) if hasattr(interface.inputs, _THREADS) else 1
+    n_procs = (options.n_procs or 1) if hasattr(interface.inputs, trait_name("n_procs")) else 1
     if iterated:
         node = OwnMapNode(interface, list(iterated), name=name, mem_gb=_MEMORY_GB, n_procs=n_procs)
     else:

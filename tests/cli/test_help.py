@@ -1,16 +1,8 @@
 import shlex
 
 import pytest
-from surface import flags_by_command
 
-from nipype_dlm.cli.help_page import SECTIONS
 from nipype_dlm.cli.parser import parse
-
-
-def test_every_flag_of_an_analysis_has_one_title():
-    flags = flags_by_command()
-    titled = [flag for own in SECTIONS.values() for flag in own.split() if flag.startswith("--")]
-    assert sorted(titled) == sorted({*flags["run"], *flags["map"]} - {"-h", "--help"})
 
 
 @pytest.mark.parametrize("command", [[], ["run"], ["map"]])

@@ -24,7 +24,7 @@ from validation.contest import as_images
 
 SHAPE = (20, 20, 18)
 LATTICE = Lattice(np.ones(SHAPE, bool), np.eye(4))
-STEPS = [pipeline.fit, pipeline.find_peaks, pipeline.effects, pipeline.correct_effects]
+STEPS = pipeline.steps_named("fit", "find_peaks", "effects", "correct_effects")
 ROW = np.arange(24)
 TABLE = pd.DataFrame(
     {

@@ -137,7 +137,7 @@ def test_the_high_peaks_are_all_the_peaks_above_a_height(seed, lowest, connectiv
     mask = nib.Nifti1Image(is_inside.astype(np.uint8), np.eye(4))
     design = {"design": covariates(9), "contrast": np.eye(4)[:n_tested]}
     start = start_group({"images": as_image(subjects(9, seed)), "mask": mask, **design})
-    steps = (pipeline.design, pipeline.mask, pipeline.fit)
+    steps = pipeline.steps_named("design", "mask", "fit")
     (fit,) = pipeline.run_steps(steps, *start)
     model = ReducedModel(fit.model, fit.effect, fit.residuals, fit.stat_map.statistic)
     flips = SignFlips(model.sign_of_row, model.n_signs, 20, in_pairs=False, seed=seed)

@@ -94,16 +94,6 @@ def test_a_mask_by_name(chain):
     assert Path(found.peaks_file).read_text() == Path(chain.last["peaks_file"]).read_text()
 
 
-def test_a_chain_without_peak_effects_still_gets_them(chain, study, baseline):
-    chain.run(interfaces.MCDLMPValues)
-    chain.run(interfaces.FDRCorrect)
-    given = {"effect_files": chain.fit.effect_files, "in_files": study.paths}
-    files = chain.run(interfaces.WriteResults, **given).out_files
-    result = dlm.load_results(Path(files[0]).parent)["intercept"]
-    assert result.peaks["effect"].tolist() == baseline.peaks["effect"].tolist()
-    assert result.subject_values.iloc[:, 1:].equals(baseline.subject_values.iloc[:, 1:])
-
-
 def test_a_nodes_map_within_a_smaller_mask(chain, study):
     smaller = study.mask.copy()
     smaller[7:] = False

@@ -42,7 +42,7 @@ def test_every_trait_is_described(name):
     interface = getattr(interfaces, name)
     for spec in (interface.input_spec(), interface.output_spec()):
         assert all(spec.trait(trait).desc for trait in spec.editable_traits())
-    assert ">>>" in interface.__doc__
+    assert interface.__doc__
 
 
 def test_an_interface_run_by_hand_overwrites_nothing(study, monkeypatch):

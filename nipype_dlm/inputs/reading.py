@@ -1,0 +1,126 @@
+"""The steps that read the user's input: the design, the subjects' images, or fitted maps."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from ..design.base import Design
+from ..domains.domain import Domain
+from ..domains.surface import SurfaceDomain
+from ..errors import InputError, listing
+from ..model.stat_map import StatMap
+from ..model.study import MaskedImages, Residuals
+from ..options import Method
+from ..summary import Summary, merge
+from .contents import check_contents
+from .designs import load_design
+from .masks import brain_instead
+from .request import DesignRequest, ImagesRequest, MapRequest
+from .stat_maps import read_map
+from .subjects import read_subjects
+from .types import ImagesSource
+
+
+class ReadImages(NamedTuple):
+    """The subjects' values within the mask."""
+
+    data: MaskedImages
+    domain: Domain
+    mesh_sizes: dict[str, int]
+    in_mni: bool | None
+    summary: Summary
+
+
+class ReadMap(NamedTuple):
+    """A fitted map, and any residuals, within the mask."""
+
+    stat_map: StatMap
+    residuals: Residuals | None
+    domain: Domain
+    mesh_sizes: dict[str, int]
+    in_mni: bool | None
+    summary: Summary
+
+
+def build_design(
+    images_request: ImagesRequest,
+    design_request: DesignRequest,
+    calibrated: bool | None,
+    method: Method,
+    accept: Sequence[str],
+) -> Design:
+    """Match a table's rows to the images, code the regressors and check the contrasts.
+
+    Blocks need null maps: ``calibrated=True`` or ``method="flips"`` says that they will follow.
+    """
+    return design_request.build(images_request, bool(calibrated) or method == "flips", accept)
+
+
+def read_images(
+    images_request: ImagesRequest,
+    mask: ImagesSource | None,
+    design: Design | None,
+    smooth: float | None,
+    n_procs: int | None,
+) -> ReadImages:
+    """Find the voxels to analyse. Each image is decoded, and smoothed if asked, only here.
+
+    Given a design, only the images that it kept are read.
+    """
+    images = images_request.opened.keep(design.images) if design else images_request.opened
+    data, summary = read_subjects(images, images_request.search_region(mask), smooth, n_procs)
+    if brain := brain_instead(images, summary):
+        data, summary = read_subjects(images, brain, smooth, n_procs)
+    if design is None:
+        summary = merge(summary, *check_contents(images, load_design(images.names)))
+    return ReadImages(data, data.domain, _mesh_sizes(data.domain), summary.get("in_mni"), summary)
+
+
+def read_maps(
+    map_request: MapRequest, mask: ImagesSource | None, n_procs: int | None
+) -> list[ReadMap]:
+    """Check and mask one model's maps, which were fitted elsewhere, and read its residuals."""
+    first, *others = map_request.for_each_map
+    maps = [read_one_map(first, mask, n_procs)]
+    for request in others:
+        read = read_one_map(request, mask, n_procs)
+        if not read.domain.has_same_voxels(maps[0].domain):
+            raise InputError(
+                f"{request.stat_img} has data at other voxels than {first.stat_img}. Give the maps "
+                "of one model and its mask, or analyse each map by itself."
+            )
+        # Maps that share their residuals share the estimate of the noise.
+        residuals = maps[0].residuals
+        if not _are_same(residuals, read.residuals):
+            residuals = read.residuals
+        maps.append(read._replace(residuals=residuals, domain=maps[0].domain))
+    labels = [read.summary["contrast"]["label"].casefold() for read in maps]
+    if len(set(labels)) < len(labels):
+        raise InputError(
+            f"Some of the maps would share the name of their results: {listing(labels)}. Give the "
+            "maps of one model, each once."
+        )
+    return [_numbered(read, number, len(maps)) for number, read in enumerate(maps, 1)]
+
+
+def read_one_map(request: MapRequest, mask: ImagesSource | None, n_procs: int | None) -> ReadMap:
+    """Check and mask a fitted map, and read its residuals."""
+    stat_map, residuals, summary = read_map(request.opened, request.search_region(mask), n_procs)
+    if brain := brain_instead(request.opened.source, summary):
+        stat_map, residuals, summary = read_map(request.opened, brain, n_procs)
+    domain = stat_map.domain
+    return ReadMap(stat_map, residuals, domain, _mesh_sizes(domain), summary.get("in_mni"), summary)
+
+
+def _are_same(one: Residuals | None, other: Residuals | None) -> bool:
+    return one is not None and other is not None and (one.names, one.df) == (other.names, other.df)
+
+
+def _numbered(read: ReadMap, number: int, n_maps: int) -> ReadMap:
+    if n_maps == 1:
+        return read
+    place: Summary = {"contrast": {"number": number, "n_in_run": n_maps}}
+    return read._replace(summary=merge(read.summary, place))
+
+
+def _mesh_sizes(domain: Domain) -> dict[str, int]:
+    return domain.layout.mesh_sizes if isinstance(domain, SurfaceDomain) else {}

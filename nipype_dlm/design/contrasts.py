@@ -23,10 +23,37 @@ _SPELLED = {"-": " minus ", "+": " plus ", ">": " gt ", "<": " lt ", ";": " and 
 
 @dataclass(frozen=True, eq=False)
 class TypedContrast:
-    """An expression or weights, not yet checked, and the label that the user gave, if any."""
+    """An expression, weights or ``NamedWeights``, not yet checked, and the user's label if any."""
 
     spec: object
     label: str = ""
+
+
+@dataclass(frozen=True)
+class NamedWeights:
+    """For each row of a contrast, the weights of some columns or levels, by their names.
+
+    As text, it is the expression that means the same.
+
+    >>> print(NamedWeights("F", [{"a": 0.5, "b": 0, "c": -1}, {"b": -1}]))
+    0.5 * a - c; -b
+    """
+
+    kind: Literal["t", "F"]
+    rows: list[dict[str, float]]
+
+    def __str__(self) -> str:
+        sums = []
+        for row in self.rows:
+            text = ""
+            for name, weight in row.items():
+                term = name if abs(weight) == 1 else f"{abs(weight):g} * {name}"
+                if weight > 0:
+                    text += f" + {term}" if text else term
+                elif weight < 0:
+                    text += f" - {term}" if text else f"-{term}"
+            sums.append(text or "0")
+        return "; ".join(sums)
 
 
 #: A contrast as the user wrote it, or as a file of weights holds it.
@@ -40,10 +67,22 @@ def is_contrast_file(spec: object) -> TypeGuard[str | os.PathLike[str]]:
     return os.fspath(spec).lower().endswith((".con", ".fts", ".mtx", ".csv"))
 
 
+def is_nipype_contrast(spec: object) -> TypeGuard[Sequence[object]]:
+    """Tell whether this starts as Nipype's contrasts do, even if it is a list and not a tuple.
+
+    >>> is_nipype_contrast(["up", "T", ["age"], [1]]), is_nipype_contrast(["age", "T", "F"])
+    (True, False)
+    """
+    match spec:
+        case [str(), "T" | "F" | "t" | "f", [str() | [str(), *_], *_], *_]:
+            return True
+    return False
+
+
 def names_several(contrast: object) -> bool:
     """Tell whether this is a collection of contrasts, as opposed to one contrast's weights."""
-    if isinstance(contrast, list | tuple):
-        return any(isinstance(item, str | os.PathLike) for item in contrast)
+    if isinstance(contrast, list | tuple) and not is_nipype_contrast(contrast):
+        return any(isinstance(c, str | os.PathLike) or is_nipype_contrast(c) for c in contrast)
     return isinstance(contrast, Mapping)
 
 
@@ -101,6 +140,8 @@ class _Parser:
             return replace(given, weights=self._fitted(given.weights, given.file))
         if isinstance(given.spec, str):
             return self._from_text(given.spec, given.label)
+        if isinstance(given.spec, NamedWeights):
+            return self._from_names(given.spec, given.label)
         try:
             rows = np.atleast_2d(np.asarray(given.spec, float))
         except (TypeError, ValueError):
@@ -131,12 +172,34 @@ class _Parser:
             label = text
         negated = by_names and not is_f and self._negates_its_names(rows_text)
         kind: Literal["t", "F"] = "F" if is_f else "t"
-        # A name such as group[T.b] is that of one coefficient, at the reference level of the rest.
-        is_average = by_names and "[t." not in text.casefold()
+        is_average = by_names and _is_average(text)
         return Contrast(label, text, weights, kind, is_average=is_average, negated=negated)
+
+    def _from_names(self, named: NamedWeights, label: str) -> Contrast:
+        """Make the contrast that the expression with these names and weights would give."""
+        weights = np.zeros((len(named.rows), len(self.columns)))
+        for total, row in zip(weights, named.rows, strict=True):
+            for name, weight in row.items():
+                own = self.names.get(fold(name))
+                if own is None:
+                    raise InputError(
+                        f"In the contrast {label!r}, {name!r} is not the name of one column or "
+                        f"level. The names are: {self._known_names()}."
+                    )
+                total += weight * own
+        text = str(named)
+        negated = named.kind == "t" and all(weight <= 0 for weight in named.rows[0].values())
+        return Contrast(
+            label, text, weights, named.kind, is_average=_is_average(text), negated=negated
+        )
 
     def _fitted(self, weights: np.ndarray, source: str) -> np.ndarray:
         """Check that each column has a weight. The user need not weight one that we added."""
+        if not self.regressors.is_order_sure:
+            raise InputError(
+                f"The contrast {source} could weight the regressors in the dict's order, or in "
+                f"FSL's ({listing(self.columns, 20)}). Name them, or put the dict in that order."
+            )
         width = weights.shape[1]
         if self.regressors.added_intercept and width == len(self.columns) - 1:
             return np.pad(weights, ((0, 0), (0, 1)))
@@ -190,11 +253,14 @@ class _Parser:
 
         return self.pattern.sub(placeholder, text.casefold()), found
 
-    def _not_a_sum(self, text: str) -> InputError:
+    def _known_names(self) -> str:
         levels = [level for levels in self.regressors.levels.values() for level in levels]
+        return listing(dict.fromkeys([*levels, *self.columns, "mean"]), 20)
+
+    def _not_a_sum(self, text: str) -> InputError:
         message = (
             f"The contrast {text!r} is not a weighted sum of known names. The names are: "
-            f"{listing([*levels, *self.columns, 'mean'], 20)}."
+            f"{self._known_names()}."
         )
         if _term_key(text) in self.f_tests:
             message += f" For any difference between its levels, write F:{text}."
@@ -203,6 +269,11 @@ class _Parser:
                 " A file of weights must end in .mtx, as FreeSurfer's do, in .csv or in .con."
             )
         return InputError(message)
+
+
+def _is_average(text: str) -> bool:
+    # A name such as group[T.b] is that of one coefficient, at the reference level of the rest.
+    return "[t." not in text.casefold()
 
 
 def _named_weights(regressors: Regressors) -> dict[str, np.ndarray | None]:

@@ -12,14 +12,20 @@ import pandas as pd
 
 from ..design.base import Contrast, Design
 from ..design.build import build_design
-from ..design.contrasts import GivenContrast, TypedContrast, is_contrast_file, names_several
+from ..design.contrasts import (
+    GivenContrast,
+    TypedContrast,
+    is_contrast_file,
+    is_nipype_contrast,
+    names_several,
+)
 from ..design.regressors import Regressors
 from ..design.rows import Rows, rows_of_matrix, rows_of_table
 from ..design.variance_groups import VarianceGroups
 from ..errors import InputError
 from ..summary import Summary
 from ..utils.files import PathLike, is_file
-from .software import freesurfer, fsl
+from .software import freesurfer, fsl, nipype
 from .tables import is_numeric, read_table, split_text
 from .text import read_text
 from .types import ContrastSource, DesignSource, ExactDesign
@@ -75,6 +81,8 @@ def _rows_as_given(design: object, images: list[str], drop_incomplete: bool) -> 
     """Take a design that is coded already, with a row for each image in turn."""
     name = "The design"
     groups = None
+    if isinstance(design, Mapping | list | tuple):
+        return rows_of_matrix(name, images, nipype.read_regressors(design), None, drop_incomplete)
     if design is None:
         matrix = pd.DataFrame({"intercept": np.ones(len(images))})
     elif isinstance(design, ExactDesign):
@@ -85,7 +93,7 @@ def _rows_as_given(design: object, images: list[str], drop_incomplete: bool) -> 
         if path := fsl.groups_file(design):
             groups = VarianceGroups(str(path), fsl.read_groups(path, len(matrix)))
     elif not isinstance(design, np.ndarray):
-        raise InputError("Give the design as a file, a DataFrame or a NumPy array.")
+        raise InputError("Give the design as a file, a DataFrame, a NumPy array or a dict.")
     elif design.dtype.kind in "fiub" and design.ndim in (1, 2):
         matrix = fsl.with_ev_names(design)
     else:
@@ -101,17 +109,19 @@ def typed_contrasts(contrast: ContrastSource | None) -> list[GivenContrast]:
     # A design.fts picks among the rows of the design.con before it.
     t_contrasts: list[Contrast] = []
     for given in _one_by_one(contrast):
-        if not is_contrast_file(given.spec):
-            contrasts.append(given)
-            continue
-        path = os.path.expanduser(given.spec)
-        if path.lower().endswith(".con"):
-            held = t_contrasts = fsl.read_t_contrasts(path)
-        elif path.lower().endswith(".fts"):
-            held = fsl.read_f_contrasts(path, t_contrasts)
+        if is_nipype_contrast(given.spec):
+            contrasts.append(nipype.read_contrast(given.spec, given.label))
+        elif is_contrast_file(given.spec):
+            path = os.path.expanduser(given.spec)
+            if path.lower().endswith(".con"):
+                held = t_contrasts = fsl.read_t_contrasts(path)
+            elif path.lower().endswith(".fts"):
+                held = fsl.read_f_contrasts(path, t_contrasts)
+            else:
+                held = _read_weights(path, given.label)
+            contrasts += [replace(one, file=path) for one in held]
         else:
-            held = _read_weights(path, given.label)
-        contrasts += [replace(one, file=path) for one in held]
+            contrasts.append(given)
     return contrasts
 
 

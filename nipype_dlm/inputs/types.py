@@ -62,11 +62,21 @@ MeshSource: TypeAlias = OneMesh | Sequence[OneMesh]
 ImageSource: TypeAlias = PathLike | FileBasedImage | SurfaceImage
 #: One or many of those; a path may also be a glob, a text file of paths or a BIDS folder.
 ImagesSource: TypeAlias = ImageSource | Iterable[ImageSource]
-DesignSource: TypeAlias = PathLike | pd.DataFrame | Numbers
-#: An expression, or weights: one row for a t-test, several for an F-test.
-OneContrast: TypeAlias = str | int | Sequence[float] | Sequence[Sequence[float]] | Numbers
-SeveralContrasts: TypeAlias = Mapping[str, OneContrast] | list[str] | tuple[str, ...]
-ContrastSource: TypeAlias = OneContrast | SeveralContrasts | PathLike | Sequence[PathLike]
+#: Nipype's dict of regressors for FSL, or its dicts of a covariate each for SPM.
+NipypeDesign: TypeAlias = Mapping[str, object] | Sequence[Mapping[str, object]]
+DesignSource: TypeAlias = PathLike | pd.DataFrame | Numbers | NipypeDesign
+#: Nipype's (name, "T", conditions, weights) and (name, "F", T contrasts).
+TContrast: TypeAlias = tuple[str, str, Sequence[str], Sequence[float]]
+NipypeContrast: TypeAlias = TContrast | tuple[str, str, Sequence[TContrast]]
+#: Weights have one row for a t-test, several for an F-test.
+Weights: TypeAlias = Sequence[float] | Sequence[Sequence[float]] | Numbers
+OneContrast: TypeAlias = str | int | Weights | NipypeContrast
+SeveralContrasts: TypeAlias = (
+    Mapping[str, OneContrast] | list[str] | tuple[str, ...] | list[NipypeContrast]
+)
+ContrastSource: TypeAlias = (
+    OneContrast | SeveralContrasts | PathLike | Sequence[PathLike | NipypeContrast]
+)
 #: N for t, (P, N) for F, or FSL's dof or tdof file.
 DfSource: TypeAlias = float | ImageSource | Sequence[float | PathLike] | Numbers
 Widths: TypeAlias = float | Sequence[float] | Numbers

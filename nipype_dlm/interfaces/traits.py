@@ -9,7 +9,7 @@ from nibabel.filebasedimages import FileBasedImage
 from nibabel.spatialimages import SpatialImage
 from nipype.interfaces.base import InputMultiObject, isdefined, traits
 
-from ..design.contrasts import is_contrast_file
+from ..design.contrasts import is_contrast_file, is_nipype_contrast
 from ..design.table import is_number
 from ..inputs.atlases import is_bare_word, is_file
 from ..inputs.images import as_list
@@ -85,10 +85,7 @@ class Contrasts(Source):
     """Contrasts, or their files. The words within one of Nipype's tuples are no paths."""
 
     def validate(self, owner: object, name: str, value: object) -> object:
-        is_tuple = (
-            isinstance(value, list | tuple) and len(value) > 2 and str(value[1]) in ("T", "F")
-        )
-        return value if is_tuple else super().validate(owner, name, value)
+        return value if is_nipype_contrast(value) else super().validate(owner, name, value)
 
 
 def _is_mask_file(text: str) -> bool:

@@ -26,7 +26,7 @@ from .outputs.folder import (
 from .outputs.result import ContrastResult
 from .summary import Summary
 from .utils.cleanup import temporary_folder
-from .utils.files import PathLike, as_path
+from .utils.files import PathLike, as_path, replace_text
 
 if TYPE_CHECKING:  # That would import matplotlib.
     from .report.figures import Figures
@@ -167,12 +167,13 @@ def headline(summary: Summary) -> str:
 
 def write_reports(results: Sequence[ContrastResult], folder: Path, fwe: bool = False) -> list[Path]:
     """Write report.html, report-2.html and so on for contrasts with other options, and figures."""
-    figures = _draw_figures(results, "svg", fwe)
+    from .report.figures import figures_of
+
+    figures = {result.label: figures_of(result, "svg", fwe) for result in results}
     files = []
     for number, page in enumerate(_pages(results, figures), 1):
         name = "report.html" if number == 1 else f"report-{number}.html"
-        files.append(folder / name)
-        files[-1].write_text(page, encoding="utf-8")
+        files.append(replace_text(folder / name, page))
     return files + _write_figures(figures, folder, "svg")
 
 
@@ -180,15 +181,10 @@ def write_figures(
     results: Sequence[ContrastResult], folder: Path, file_format: str, fwe: bool
 ) -> list[Path]:
     """Write the figures in another format."""
-    return _write_figures(_draw_figures(results, file_format, fwe), folder, file_format)
-
-
-def _draw_figures(
-    results: Sequence[ContrastResult], file_format: str, fwe: bool
-) -> dict[str, "Figures"]:
     from .report.figures import figures_of
 
-    return {result.label: figures_of(result, file_format, fwe) for result in results}
+    figures = {result.label: figures_of(result, file_format, fwe) for result in results}
+    return _write_figures(figures, folder, file_format)
 
 
 def _write_figures(figures: Mapping[str, "Figures"], folder: Path, file_format: str) -> list[Path]:

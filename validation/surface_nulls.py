@@ -42,7 +42,7 @@ def calibrate(
     values = np.array(list(cohort.stack), float)
     values -= values.mean(axis=0)
     roughness = surface_roughness(Stack(values), domain)
-    third_of_site = np.digitize(roughness, np.quantile(roughness, [1 / 3, 2 / 3]))
+    third_of_vertex = np.digitize(roughness, np.quantile(roughness, [1 / 3, 2 / 3]))
     rng = np.random.default_rng([seed, n_subjects])
     statistic = Statistic.from_df(n_subjects - 1)
     below = np.zeros((n_estimates, 4))
@@ -61,7 +61,7 @@ def calibrate(
         # A peak's p-value is never below a vertex's, so low peaks need none.
         is_below = heights_of(peaks) > statistic.isf(ALPHA)
         is_below[is_below] = null.p_peak(peaks[is_below]).p <= ALPHA
-        thirds = third_of_site[domain.voxels_of(peaks)]
+        thirds = third_of_vertex[domain.voxels_of(peaks)]
         below[row] = [is_below.sum(), *np.bincount(thirds, is_below, 3)]
         totals[row] = [len(peaks), *np.bincount(thirds, minlength=3)]
         height = null.p_fwe(peaks[:0]).height

@@ -12,7 +12,18 @@ from .regressors import Regressors
 
 #: More groups than these cannot be told apart in one plot.
 MOST_GROUPS = 8
-_LEVEL = re.compile(r"\[.*?\](?=:|$)")
+# In the name of a design's column: a factor, and its level.
+_LEVEL = re.compile(r"([^\[\]:]+)\[(?:T\.)?(.*?)\](?=:|$)")
+
+
+def without_levels(column: str) -> str:
+    """Name a column's term: ``group[T.b]:age`` is of ``group:age``."""
+    return _LEVEL.sub(r"\1", column)
+
+
+def levels_alone(column: str) -> str:
+    """Name a column without its factors: ``group[T.b]:age`` becomes ``b:age``."""
+    return _LEVEL.sub(r"\2", column)
 
 
 def describe_arrangement(contrast: Contrast, regressors: Regressors) -> Summary:
@@ -82,7 +93,7 @@ def _variables_in(column: str, variables: pd.DataFrame) -> set[str]:
     """Find the table's columns in the name of a design's column, such as ``group[T.b]:age``."""
     if column in variables:
         return {column}
-    rest = _LEVEL.sub("", column)
+    rest = without_levels(column)
     found = set()
     # The longest first, so that "age" is not found within "age at scan".
     for name in sorted(variables, key=len, reverse=True):

@@ -5,7 +5,6 @@ and the files of the analysis are known from its records, and are looked up by t
 Any other path or ``sub-`` label is hidden too, so a message that forgets a mark cannot leak those.
 """
 
-import re
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from itertools import takewhile
@@ -14,6 +13,7 @@ from typing import cast
 import numpy as np
 import pandas as pd
 
+from ..design.arrangement import without_levels
 from ..design.path_ids import subject_labels
 from ..design.people import MANY_SETS, SMALL_SET, person_name
 from ..errors import printable, without_private
@@ -32,7 +32,6 @@ _ABOUT_PEOPLE = (
     *("warnings", "notes", "why_no_null_maps", "why_not_corrected"),
     *("participants", "outlying_images", "inputs", "command"),
 )
-_LEVEL = re.compile(r"\[.*?\](?=:|$)")
 _FEWEST_OWN_COLUMNS = 3
 
 
@@ -177,9 +176,11 @@ def _own_columns(result: ContrastResult) -> dict[str, str]:
     if "participant_id" not in design and len(subjects.get("person", [])) == len(design):
         person = np.array(subjects["person"])
     by_factor: dict[str, dict[str, np.ndarray]] = {}
-    for name, (_, column) in zip(names, design.iloc[:, -len(names) :].items(), strict=True):
-        factor = _LEVEL.sub("", name) if _LEVEL.search(name) else ""
-        if len(rows := np.flatnonzero(column.to_numpy(float) > 0)):
+    for name, column in zip(names, result.design_matrix.T, strict=True):
+        term = without_levels(name)
+        factor = "" if term == name else term
+        rows = np.flatnonzero(column > 0)
+        if len(rows):
             by_factor.setdefault(factor, {})[name] = rows
     renamed: dict[str, str] = {}
     for factor, columns in by_factor.items():

@@ -26,15 +26,25 @@ from .personal_records import by_image, with_records, without_records
 from .result import EFFECT_MAP, FORMAT_VERSION, Z_MAP, ContrastResult, records_every_step
 from .tsv import load_table, save_table
 
+_COVARIANCE = "covariance.json"
+_DESIGN = "design.tsv"
 #: The table for a paper, by family-wise error.
 FWE_TABLE = "desc-fwe_table"
-_VALUES = "values.tsv"
-# The report also plots the subjects at peaks that are not significant, and lists their records.
-_OTHER_VALUES = "desc-nonsignificant_plotted.tsv"
 _VALUE_COLUMNS = {
     "image": "The image. Each column peak_N has its value, after any smoothing, at the peak N.",
     "participant_id": "Whose image it is, as the design's table says.",
 }
+# A contrast's tables, by the endings of their files, and what the JSON beside each says.
+_TABLES = {
+    "peaks": COLUMNS,
+    "table": PAPER_COLUMNS,
+    FWE_TABLE: PAPER_COLUMNS,
+    "clusters": CLUSTER_COLUMNS,
+    "values": _VALUE_COLUMNS,
+}
+_SUMMARY = "summary.json"
+# The report also plots the subjects at peaks that are not significant, and lists their records.
+_OTHER_VALUES = "desc-nonsignificant_plotted.tsv"
 _SIDECAR_FORMAT_VERSION = 1
 # A surface's files take their intent as they are written and read.
 _INTENTS = {Z_MAP: intent_of(Statistic())}
@@ -47,10 +57,10 @@ def write_files(results: Sequence[ContrastResult], folder: Path) -> list[Path]:
     roster = Roster(results)
     maps = MapFolder(folder, first.surface)
     files = maps.save_mask(first.mask_img)
-    files.append(first.covariance.save(folder / "covariance.json"))
+    files.append(first.covariance.save(folder / _COVARIANCE))
     files.append(_write_json(_bids_description(first.summary), folder / DESCRIPTION))
     if first.design is not None:
-        files.append(save_table(first.design.assign(image=roster.images), folder / "design.tsv"))
+        files.append(save_table(first.design.assign(image=roster.images), folder / _DESIGN))
     if first.kept_residuals is not None:
         files += maps.save_residuals(first.kept_residuals)
     for result in results:
@@ -61,30 +71,32 @@ def write_files(results: Sequence[ContrastResult], folder: Path) -> list[Path]:
 def planned_names(
     statistics: Mapping[str, Statistic], layout: Layout | None, has_design: bool, options: Options
 ) -> list[str]:
-    """Name the files that contrasts with these labels and statistics can be expected to write."""
-    names = ["covariance.json", *map_names(layout, "", "mask")]
-    tables = ["peaks", "table", FWE_TABLE]
+    """Name the files that contrasts with these labels and statistics can be expected to write.
+
+    It lets a run refuse its folder before the work. Publishing checks the real names again, so a
+    further map need not be named here.
+    """
+    is_absent = {"clusters": options.cluster_threshold is None, "values": not has_design}
+    tables = [table for table in _TABLES if not is_absent.get(table)]
+    endings = [_SUMMARY, *(table + suffix for table in tables for suffix in (".tsv", ".json"))]
+    names = [_COVARIANCE, *map_names(layout, "", "mask")]
     maps = [_SIGNIFICANT]
+    figures = ["montage", "glass"]
+    if has_design:
+        names.append(_DESIGN)
+        endings.append(_OTHER_VALUES)
+        maps.append(EFFECT_MAP)
+        figures.append("subjects")
     if layout:
         names.append(DOMAIN)
-    if not options.no_report:
-        names.append("report.html")
-        kinds = ["montage", "glass", *(["subjects"] if has_design else [])]
-        names += [figure_name(label, kind) for label in statistics for kind in kinds]
     if options.save_residuals:
         names += map_names(layout, "", RESIDUALS_ENDING, n_maps=2)
-    if options.cluster_threshold is not None:
-        tables.append("clusters")
-    others = ["summary.json"]
-    if has_design:
-        names.append("design.tsv")
-        tables.append("values")
-        others.append(_OTHER_VALUES)
-        maps.append(EFFECT_MAP)
-    others += [table + suffix for table in tables for suffix in (".tsv", ".json")]
+    if not options.no_report:
+        names.append("report.html")
+        names += [figure_name(label, kind) for label in statistics for kind in figures]
     for label, statistic in statistics.items():
         stem = f"contrast-{label}_"
-        names += [stem + ending for ending in others]
+        names += [stem + ending for ending in endings]
         z_maps = [] if statistic.is_pseudo else [Z_MAP]
         for ending in [*z_maps, *maps, statistic.file_ending]:
             names += map_names(layout, stem, ending)
@@ -103,8 +115,8 @@ def load_result(summary_file: Path) -> ContrastResult:
     summary = read_summary(summary_file)
     folder = summary_file.parent
     maps = MapFolder.opened(folder, on_surface="rings" in summary.get("covariance", {}))
-    stem = summary_file.name.removesuffix("summary.json")
-    design_file = folder / "design.tsv"
+    stem = summary_file.name.removesuffix(_SUMMARY)
+    design_file = folder / _DESIGN
     has_design = design_file.exists() and "columns" in summary.get("model", {})
     covariance = load_covariance(summary_file)
     statistic = Statistic.from_record(summary["statistic"])
@@ -112,7 +124,7 @@ def load_result(summary_file: Path) -> ContrastResult:
     further -= {_SIGNIFICANT, statistic.file_ending}
     if not statistic.is_pseudo:
         further.add(Z_MAP)
-    shared = folder / "covariance.json"
+    shared = folder / _COVARIANCE
     # The folder's residuals go with covariance.json, not with a contrast that has its own.
     shares_residuals = (
         not shared.exists() or load_covariance(shared).to_dict() == covariance.to_dict()
@@ -153,26 +165,31 @@ def _write_contrast(result: ContrastResult, maps: MapFolder, roster: Roster) -> 
     folder = maps.folder
     stem = f"contrast-{result.label}_"
     statistic = result.statistic
-    own = own_meanings(result.summary)
-    files = _write_described(result.peaks, COLUMNS | own, folder / f"{stem}peaks.tsv")
-    if "p_peak" in result.peaks:
-        files += _write_described(result.table, PAPER_COLUMNS | own, folder / f"{stem}table.tsv")
-    if {"p_peak", "p_fwe"} <= set(result.peaks):
-        by_fwe = paper_table(result.grouped_peaks, result.settings.alpha, by="p_fwe")
-        files += _write_described(by_fwe, PAPER_COLUMNS | own, folder / f"{stem}{FWE_TABLE}.tsv")
-    if result.clusters is not None:
-        files += _write_described(
-            result.clusters, CLUSTER_COLUMNS | own, folder / f"{stem}clusters.tsv"
-        )
+    files = []
+    for ending, table in _tables_of(result).items():
+        meanings = _TABLES[ending] | own_meanings(result.summary)
+        files += _write_described(table, meanings, folder / f"{stem}{ending}.tsv")
     public = roster.without_names(without_records(result.summary))
     public["format_version"] = FORMAT_VERSION
-    files.append(_write_json(public, folder / f"{stem}summary.json"))
+    files.append(_write_json(public, folder / f"{stem}{_SUMMARY}"))
     files += _write_values(result, roster, folder, stem)
     files += maps.save(result.significant_img, stem, _SIGNIFICANT, pseudo_intent(statistic))
     for ending, image in result.maps.items():
         if ending != statistic.file_ending:
             files += maps.save(image, stem, ending, _INTENTS.get(ending))
     return files + maps.save(result.stat_img, stem, statistic.file_ending, intent_of(statistic))
+
+
+def _tables_of(result: ContrastResult) -> dict[str, pd.DataFrame]:
+    """Return the tables of peaks and clusters, by their endings."""
+    tables = {"peaks": result.peaks}
+    if "p_peak" in result.peaks:
+        tables["table"] = result.table
+        if "p_fwe" in result.peaks:
+            tables[FWE_TABLE] = paper_table(result.grouped_peaks, result.settings.alpha, by="p_fwe")
+    if result.clusters is not None:
+        tables["clusters"] = result.clusters
+    return tables
 
 
 def _write_values(result: ContrastResult, roster: Roster, folder: Path, stem: str) -> list[Path]:
@@ -184,18 +201,17 @@ def _write_values(result: ContrastResult, roster: Roster, folder: Path, stem: st
     others = pd.concat([pd.DataFrame({"image": images}), records.reset_index(drop=True)], axis=1)
     files = []
     if (values := result.subject_values) is not None:
-        peaks = result.peaks
-        found = peaks[peaks["significant"].astype(bool)] if "significant" in peaks else peaks[:0]
-        is_wanted = values.columns.isin({*_VALUE_COLUMNS, *map(value_column, found["peak"])})
+        at_significant = map(value_column, result.significant_peaks["peak"])
+        is_wanted = values.columns.isin({*_VALUE_COLUMNS, *at_significant})
         wanted = values.loc[:, is_wanted].assign(image=images)
-        files = _write_described(wanted, _VALUE_COLUMNS, folder / f"{stem}{_VALUES}")
+        files = _write_described(wanted, _VALUE_COLUMNS, folder / f"{stem}values.tsv")
         others = pd.concat([others, values.loc[:, ~is_wanted]], axis=1)
     return [*files, save_table(others, folder / f"{stem}{_OTHER_VALUES}")]
 
 
 def _load_values(folder: Path, stem: str) -> tuple[pd.DataFrame | None, pd.DataFrame | None]:
     """Return the images' values at the peaks, and their other records."""
-    paths = [folder / f"{stem}{ending}" for ending in (_VALUES, _OTHER_VALUES)]
+    paths = [folder / f"{stem}{ending}" for ending in ("values.tsv", _OTHER_VALUES)]
     values, others = (load_table(path) if path.exists() else None for path in paths)
     if others is None:
         return values, None

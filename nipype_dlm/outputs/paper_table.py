@@ -58,7 +58,7 @@ def paper_table(peaks: pd.DataFrame, alpha: float, by: str = "q_fdr_main") -> pd
 
 
 def paper_columns(main: pd.DataFrame) -> list[str]:
-    """Name the columns that say something. The plain effect only stands in for a corrected one."""
+    """Name the columns that say something. A corrected effect replaces the plain one."""
     names = [name for name in PAPER_COLUMNS if name in main]
     filled = [name for name in names if main.empty or main[name].notna().any()]
     return [name for name in filled if name != "effect" or "effect_corrected" not in filled]

@@ -81,6 +81,24 @@ class ContrastResult:
         return self.summary["contrast"]["label"]
 
     @property
+    def is_two_sided(self) -> bool:
+        """Whether minima were tested too."""
+        return "sign" in self.peaks
+
+    @property
+    def design_matrix(self) -> np.ndarray:
+        """The design without its first columns, which say whose image each row is."""
+        assert self.design is not None
+        return self.design.iloc[:, -len(self.summary["model"]["columns"]) :].to_numpy(float)
+
+    @property
+    def significant_peaks(self) -> pd.DataFrame:
+        """The peaks that are significant by FDR; none if that was not tested."""
+        if "significant" not in self.peaks:
+            return self.peaks[:0]
+        return self.peaks[self.peaks["significant"].astype(bool)]
+
+    @property
     def table(self) -> pd.DataFrame:
         """The table for a paper: the significant main peaks, rounded."""
         return paper_table(self.grouped_peaks, self.settings.alpha)
@@ -96,9 +114,8 @@ class ContrastResult:
     def significant_img(self) -> Image:
         """An image that holds the statistic at each significant peak, and 0 elsewhere."""
         values = np.zeros(self.domain.n_voxels, np.float32)
-        if "significant" in self.peaks:
-            found = self.peaks[self.peaks["significant"].astype(bool)]
-            values[self.domain.voxels_of(found)] = found["stat"]
+        found = self.significant_peaks
+        values[self.domain.voxels_of(found)] = found["stat"]
         return self.domain.to_image(values, pseudo_intent(self.statistic))
 
     @property
@@ -129,6 +146,10 @@ class ContrastResult:
             return self.surface
         image = self.mask_img
         return Lattice(np.asarray(image.dataobj) > 0, image.affine, int(image.header["sform_code"]))
+
+
+#: One contrast's result, or results that hold only one.
+OneResult: TypeAlias = ContrastResult | Mapping[str, ContrastResult]
 
 
 def complete_summary(
@@ -182,7 +203,7 @@ def records_every_step(summary: Summary) -> bool:
     return counted and "method" in summary.get("options", {})
 
 
-def reportable(result: ContrastResult | Mapping[str, ContrastResult]) -> ContrastResult:
+def reportable(result: OneResult) -> ContrastResult:
     """Return one contrast's result, and refuse it if its summary does not say how it was made."""
     if isinstance(result, Mapping):
         if len(result) != 1:

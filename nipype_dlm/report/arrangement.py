@@ -6,13 +6,11 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 import pandas as pd
 
-from ..design.arrangement import MOST_GROUPS
+from ..design.arrangement import MOST_GROUPS, levels_alone, without_levels
 from ..design.linear_model import LinearModel
 from ..design.people import Subjects, varies_within
 from ..design.repeated_measures import own_mean_columns
 from ..outputs.result import ContrastResult
-
-_LEVEL = re.compile(r"([^\[\]:]+)\[(?:T\.)?(.*?)\](?=:|$)")
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,8 +46,7 @@ def _by_columns(result: ContrastResult) -> Arrangement:
     weights = np.atleast_2d(result.summary["contrast"].get("weights", []))
     if result.design is None or not names or weights.shape[1] != len(names):
         return together
-    # The columns before the model's name each row's image.
-    matrix = result.design.iloc[subjects["rows"], -len(names) :].to_numpy(float)
+    matrix = result.design_matrix[subjects["rows"]]
     person = np.array(subjects["person"])
     is_tested = np.abs(weights).max(axis=0) > 1e-9 * np.abs(weights).max()
     is_coded = np.array([_is_code(column) for column in matrix.T])
@@ -63,7 +60,7 @@ def _by_columns(result: ContrastResult) -> Arrangement:
     if len(set(person)) < len(person):
         tells_groups &= [len(set(person[column != 0])) > 1 for column in matrix.T]
     # A factor's other levels, though they have no weight, name the remaining images.
-    factors = [_LEVEL.sub(r"\1", name) for name in names]
+    factors = list(map(without_levels, names))
     tested_factors = {factors[index] for index in np.flatnonzero(is_tested & tells_groups)}
     used = np.flatnonzero(tells_groups & [factor in tested_factors for factor in factors])
     description = result.summary["contrast"]["description"]
@@ -76,8 +73,7 @@ def _by_columns(result: ContrastResult) -> Arrangement:
 
 def plotted_columns(result: ContrastResult) -> np.ndarray:
     """Mark the design's columns that tell nothing of anyone beyond what the plots do."""
-    assert result.design is not None
-    matrix = result.design.iloc[:, -len(result.summary["model"]["columns"]) :].to_numpy(float)
+    matrix = result.design_matrix
     subjects = result.summary.get("subjects", {})
     if "person" not in subjects:
         return np.ptp(matrix, axis=0) == 0
@@ -99,6 +95,12 @@ def is_paired(arrangement: Arrangement, person: np.ndarray) -> bool:
     """Tell whether anyone is in several groups."""
     n_memberships = len(set(zip(person, arrangement.group, strict=True)))
     return arrangement.covariate is None and n_memberships > len(set(person))
+
+
+def slope(x: np.ndarray, y: np.ndarray) -> np.ndarray:
+    """Return the least-squares slope on x of each column of y; 0 if x is constant."""
+    centred = x - x.mean()
+    return centred @ y / (centred @ centred or 1)
 
 
 def _is_code(column: np.ndarray) -> bool:
@@ -145,7 +147,7 @@ def _by_covariate(columns: np.ndarray, names: list[str]) -> Arrangement:
 
 
 def _group_name(pattern: tuple[float, ...], columns: list[str], description: str) -> str:
-    levels = [_LEVEL.sub(r"\2", column) for column in columns]
+    levels = list(map(levels_alone, columns))
     if not set(pattern) <= {0, 1} or (len(columns) == 1 and levels == columns):
         return ", ".join(f"{name} = {code:g}" for name, code in zip(columns, pattern, strict=True))
     if any(pattern):

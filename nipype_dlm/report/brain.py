@@ -1,7 +1,5 @@
 """Pictures of the brain. Left is on the left."""
 
-from collections.abc import Mapping
-
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
@@ -10,22 +8,16 @@ from matplotlib.patches import Rectangle
 from matplotlib.patheffects import withStroke
 
 from ..domains.domain import patterns_of
-from ..domains.volume import Volume
 from ..errors import InputError
 from ..inference.peak_table import COORDINATES
-from ..outputs.result import ContrastResult, reportable
+from ..outputs.result import ContrastResult, OneResult, reportable
 from .mesh_views import MeshView, draw_views, mark_peaks, views_of
-from .scene import Scene, has_voxels, scale_of, scene_of
+from .scene import Scene, as_volume, has_voxels, scale_of, scene_of
 from .style import BLUE, BRAIN_SIZE, GREY, INK, ORANGE, axes_or_new
 from .world import VIEWS
 
 
-def plot_peak_slices(
-    result: ContrastResult | Mapping[str, ContrastResult],
-    ax: Axes | None = None,
-    *,
-    peak: int | None = None,
-) -> Axes:
+def plot_peak_slices(result: OneResult, ax: Axes | None = None, *, peak: int | None = None) -> Axes:
     """Three slices of the map through a peak (its number in the table; by default the highest).
 
     With no peak in the table, the slices go through the middle of the mask. A peak on a mesh gets
@@ -71,9 +63,7 @@ def plot_peak_slices(
     return ax
 
 
-def plot_mask(
-    result: ContrastResult | Mapping[str, ContrastResult], ax: Axes | None = None
-) -> Axes:
+def plot_mask(result: OneResult, ax: Axes | None = None) -> Axes:
     """The mask: blue where a voxel or vertex has all its neighbours, orange on the edge.
 
     Returns
@@ -132,18 +122,14 @@ def _draw_map(ax: Axes, result: ContrastResult, views: list[MeshView], peaks: pd
 def _draw_mask_slices(ax: Axes, result: ContrastResult, on_edge: np.ndarray) -> None:
     scene = scene_of(result)
     # 0 outside the mask, 1 in its interior and 2 on its edge.
-    codes = 1 + on_edge.astype(np.float32)
-    if result.surface:
-        kinds = Volume.of_voxels(result.surface, codes)
-    else:
-        kinds = Volume.of(result.domain.to_image(codes))
+    kinds = as_volume(result, 1 + on_edge.astype(np.float32))
     colours = ListedColormap([BLUE, ORANGE])
     # A little off the middle, where a brain mask has a gap.
     middle = np.quantile(scene.mask.places(), 0.6, axis=0, method="nearest")
     for axis, panel in scene.panels(ax).items():
         places = scene.start_slice(panel, axis, middle[axis])
         pixels = np.ma.masked_equal(kinds.at(places), 0)
-        scene.show(panel, axis, pixels, cmap=colours, vmin=1, vmax=2, alpha=0.6)
+        scene.show(panel, axis, pixels).set(cmap=colours, clim=(1, 2), alpha=0.6)
 
 
 def _outline_mask(panel: Axes, axis: int, places: np.ndarray, inside: np.ndarray) -> None:

@@ -1,6 +1,6 @@
 """Charts by which to judge the p-values."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -16,7 +16,7 @@ from ..inference.theory import PeakCount
 from ..model.statistic import Statistic, invert_logsf
 from ..noise.noise_model import NoiseModel
 from ..options import Options
-from ..outputs.result import ContrastResult, reportable
+from ..outputs.result import ContrastResult, OneResult, reportable
 from .style import BLUE, CHART_SIZE, GREY, INK, ORANGE, PALE, axes_or_new, chart, say
 
 # Along either side of a design. No chart has pixels for more.
@@ -29,9 +29,7 @@ _ROOM_FOR_LEGEND = 0.5
 _LogAbove = Callable[[np.ndarray], np.ndarray]
 
 
-def plot_null_density(
-    result: ContrastResult | Mapping[str, ContrastResult], ax: Axes | None = None
-) -> Axes:
+def plot_null_density(result: OneResult, ax: Axes | None = None) -> Axes:
     """The peaks' heights, against the exact null density for this mask. A pseudo-t has none.
 
     Returns
@@ -46,7 +44,7 @@ def plot_null_density(
     """
     result = reportable(result)
     statistic = result.statistic
-    mirrored = " (minima mirrored)" if "sign" in result.peaks else ""
+    mirrored = " (minima mirrored)" if result.is_two_sided else ""
     ax = chart(ax, f"Peak height, {statistic.name}{mirrored}", "Density")
     heights = heights_of(result.peaks)
     if len(heights) == 0:
@@ -128,7 +126,7 @@ def _interior_heights(noise: NoiseModel, statistic: Statistic, options: Options)
     return lambda u: np.logaddexp.reduce([np.log(count) + law.logsf(u) for count, law in parts])
 
 
-def plot_fdr(result: ContrastResult | Mapping[str, ContrastResult], ax: Axes | None = None) -> Axes:
+def plot_fdr(result: OneResult, ax: Axes | None = None) -> Axes:
     """The sorted p-values, against the line of Benjamini and Hochberg.
 
     Returns
@@ -169,9 +167,7 @@ def _use_log_scales(ax: Axes) -> None:
         axis.set_minor_locator(NullLocator())
 
 
-def plot_calibration(
-    result: ContrastResult | Mapping[str, ContrastResult], ax: Axes | None = None
-) -> Axes:
+def plot_calibration(result: OneResult, ax: Axes | None = None) -> Axes:
     """The share of null peaks below each p-value, with a band of two standard errors.
 
     Returns
@@ -209,9 +205,7 @@ def plot_calibration(
     return ax
 
 
-def plot_design(
-    result: ContrastResult | Mapping[str, ContrastResult], ax: Axes | None = None
-) -> Axes:
+def plot_design(result: OneResult, ax: Axes | None = None) -> Axes:
     """The design matrix, each column scaled to its largest value.
 
     Returns
@@ -233,10 +227,8 @@ def plot_design(
 
 def draw_design(result: ContrastResult, is_shown: np.ndarray, ax: Axes) -> Axes:
     """Draw some of the design's columns, and leave the others grey."""
-    assert result.design is not None
     names = result.summary["model"]["columns"]
-    # The columns before these name each row's image.
-    matrix = result.design.iloc[:, -len(names) :].to_numpy(float)
+    matrix = result.design_matrix
     sizes = np.where(is_shown, np.maximum(np.abs(matrix).max(axis=0), 1e-300), np.nan)
     rows, columns = (slice(None, None, 1 + length // _MOST_CELLS) for length in matrix.shape)
     scaled = matrix[rows, columns] / sizes[columns]
@@ -268,9 +260,7 @@ def _shortened(name: str) -> str:
     return name[: _LONGEST_LABEL - 1] + "\N{HORIZONTAL ELLIPSIS}"
 
 
-def plot_residual_spread(
-    result: ContrastResult | Mapping[str, ContrastResult], ax: Axes | None = None
-) -> Axes:
+def plot_residual_spread(result: OneResult, ax: Axes | None = None) -> Axes:
     """The size of each image's residuals, relative to the median image's.
 
     Returns

@@ -1,14 +1,12 @@
 """The thresholded map, seen through the brain."""
 
-from collections.abc import Mapping
-
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.transforms import Bbox
 from scipy import ndimage
 
 from ..domains.surface import SurfaceDomain
-from ..outputs.result import ContrastResult, reportable
+from ..outputs.result import ContrastResult, OneResult, reportable
 from .montage import plot_montage
 from .nilearn_files import glass_outlines
 from .scene import has_voxels, scene_of
@@ -24,15 +22,10 @@ _NUMBERED_ACROSS = 10
 _MINUS = "\N{MINUS SIGN}"
 
 
-def plot_glass_brain(
-    result: ContrastResult | Mapping[str, ContrastResult],
-    ax: Axes | None = None,
-    *,
-    fwe: bool = False,
-) -> Axes:
+def plot_glass_brain(result: OneResult, ax: Axes | None = None, *, fwe: bool = False) -> Axes:
     """The thresholded map seen through the brain, with the significant main peaks numbered.
 
-    Outside MNI space the mask stands in for the brain. Meshes are shown from both sides instead,
+    Outside MNI space the mask replaces the brain. Meshes are shown from both sides instead,
     and a peak that lies hidden is a ring. Significance goes by FDR or, with ``fwe``, by FWE.
 
     Returns

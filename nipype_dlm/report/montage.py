@@ -1,6 +1,5 @@
 """The thresholded map, on slices or on views of the meshes. Left is on the left."""
 
-from collections.abc import Mapping
 from dataclasses import replace
 
 import numpy as np
@@ -9,7 +8,7 @@ from matplotlib.transforms import Bbox
 
 from ..domains.template import template
 from ..inference.peak_table import COORDINATES
-from ..outputs.result import ContrastResult, reportable
+from ..outputs.result import OneResult, reportable
 from .mesh_views import SHAPE, MeshView, painted_view, peaks_in, views_of
 from .scene import DARKEST_TISSUE, Scene, has_voxels, scene_of, slice_caption
 from .sheet import MOST_NUMBERED, Panel, draw_sheet
@@ -25,12 +24,7 @@ _IN_MASK = np.array([0.84, 0.84, 0.84, 1.0])
 _ON_MESH = np.array([0.95, 0.95, 0.95, 1.0])
 
 
-def plot_montage(
-    result: ContrastResult | Mapping[str, ContrastResult],
-    ax: Axes | None = None,
-    *,
-    fwe: bool = False,
-) -> Axes:
+def plot_montage(result: OneResult, ax: Axes | None = None, *, fwe: bool = False) -> Axes:
     """The thresholded map: in slices, or on each mesh's two sides.
 
     The slices go through the highest main peaks, which are numbered as in the table. On a mesh, a

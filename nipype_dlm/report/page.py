@@ -27,11 +27,9 @@ from .paragraph import (
     describe_statistic,
     elements_in_words,
     images_in_model,
-    main_peak_rule,
+    in_prose,
     methods_text,
     references,
-    region_sentences,
-    source_sentences,
 )
 from .style import CHART_SIZE
 from .subject_plot import plot_data
@@ -64,7 +62,7 @@ def render(results: Sequence[ContrastResult], figures: Mapping[str, Figures] | N
         "library": embedded.add(script) if script else None,
         "contrasts": [
             {
-                "viewer": viewer_data(result, peaks, in_mni, embedded) if script else None,
+                "viewer": viewer_data(result, peaks, embedded) if script else None,
                 "plot": plot_data(result, peaks, names, embedded),
             }
             for result, peaks in zip(results, listed, strict=True)
@@ -109,7 +107,7 @@ def _missing_parts(in_mni: bool) -> list[str]:
 
 def _template() -> jinja2.Template:
     environment = jinja2.Environment(
-        loader=jinja2.PackageLoader(__package__, "templates"),
+        loader=jinja2.PackageLoader(__package__),
         autoescape=True,
         undefined=jinja2.StrictUndefined,
         trim_blocks=True,
@@ -135,8 +133,8 @@ def _contrast(result: ContrastResult, peaks: pd.DataFrame, figures: Figures) -> 
         "is_f": result.statistic.kind == "F",
         "is_pseudo": result.statistic.is_pseudo,
         "statistic": describe_statistic(result.summary),
-        "origin": " ".join(source_sentences(result.summary)),
-        "two_sided": "sign" in peaks,
+        "origin": in_prose("source", result),
+        "two_sided": result.is_two_sided,
         "has_effects": "effect" in peaks,
         "effects": result.summary.get("effects", {}),
         "null": source_of_pvalues(result.summary),
@@ -149,8 +147,8 @@ def _contrast(result: ContrastResult, peaks: pd.DataFrame, figures: Figures) -> 
         "glass": _embedded_svg(figures["glass"]),
         "montage": _embedded_svg(figures["montage"]),
         "figure_kinds": list(figures),
-        "main_rule": main_peak_rule(result),
-        "naming": " ".join(region_sentences(result.summary, elements_in_words(result))),
+        "main_rule": in_prose("main_peaks", result),
+        "naming": in_prose("regions", result),
         "signs": sign_sentence(result),
         "has_table_file": "main_peak" in result.peaks,
         "main": tables.main_table(result, peaks),

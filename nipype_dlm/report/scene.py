@@ -5,7 +5,8 @@ from functools import lru_cache
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
-from matplotlib.colors import Colormap, Normalize
+from matplotlib.colors import Normalize
+from matplotlib.image import AxesImage
 
 from ..domains.template import template, template_box
 from ..domains.volume import Volume
@@ -53,12 +54,8 @@ class Scene:
 
     def __init__(self, result: ContrastResult) -> None:
         self.scale = scale_of(result)
-        if result.surface:
-            self.mask = Volume.of_voxels(result.surface, np.ones(result.surface.n_voxels))
-            self.stat = Volume.of_voxels(result.surface, self.scale.values)
-        else:
-            self.mask = Volume.of(result.mask_img)
-            self.stat = Volume.of(result.stat_img)
+        self.mask = as_volume(result, np.ones(result.domain.n_voxels))
+        self.stat = as_volume(result, self.scale.values)
         self.in_mni = lies_in_mni(result)
 
         self.box = self.mask.box()
@@ -88,41 +85,30 @@ class Scene:
             panels[axis] = panel
         return panels
 
-    def show(
-        self,
-        panel: Axes,
-        axis: int,
-        pixels: np.ndarray,
-        *,
-        cmap: str | Colormap | None = None,
-        vmin: float | None = None,
-        vmax: float | None = None,
-        alpha: float | None = None,
-    ) -> None:
+    def show(self, panel: Axes, axis: int, pixels: np.ndarray) -> AxesImage:
         """Draw a slice's pixels over the whole box."""
         view = VIEWS[axis]
         left, right = self.box[:, view.right]
         bottom, top = self.box[:, view.up]
-        panel.imshow(
-            pixels,
-            cmap=cmap,
-            vmin=vmin,
-            vmax=vmax,
-            alpha=alpha,
-            origin="lower",
-            extent=(left, right, bottom, top),
-            interpolation="nearest",
-        )
+        extent = (left, right, bottom, top)
+        return panel.imshow(pixels, origin="lower", extent=extent, interpolation="nearest")
 
     def start_slice(self, panel: Axes, axis: int, position: float) -> np.ndarray:
         """Draw the background and the caption, and return the pixels' places."""
         places = plane(self.box, axis, position)
         if self.in_mni:
             anatomy = np.ma.masked_less(template().at(places, order=1), DARKEST_TISSUE)
-            self.show(panel, axis, anatomy, cmap="gray", vmin=-0.1, vmax=1.1)
+            self.show(panel, axis, anatomy).set(cmap="gray", clim=(-0.1, 1.1))
         caption = slice_caption(axis, position)
         panel.text(0.5, -0.02, caption, ha="center", va="top", color=INK, transform=panel.transAxes)
         return places
+
+
+def as_volume(result: ContrastResult, values: np.ndarray) -> Volume:
+    """Put a value for each voxel or vertex on the voxels' grid. Vertices are left out."""
+    if result.surface:
+        return Volume.of_voxels(result.surface, values)
+    return Volume.of(result.domain.to_image(values))
 
 
 def slice_caption(axis: int, position: float) -> str:

@@ -1,7 +1,6 @@
 """The subjects' values at a peak, for print."""
 
 import textwrap
-from collections.abc import Mapping
 
 import numpy as np
 import pandas as pd
@@ -13,8 +12,8 @@ from ..errors import InputError
 from ..inference.effects import value_column
 from ..inference.peak_table import COORDINATES
 from ..inputs.regions import UNLABELLED
-from ..outputs.result import ContrastResult, reportable
-from .arrangement import Arrangement, arrange, is_paired
+from ..outputs.result import ContrastResult, OneResult, reportable
+from .arrangement import Arrangement, arrange, is_paired, slope
 from .html_table import number
 from .places import with_places_in_words
 from .style import GREY, INK, PALE, SERIES, chart, round_ticks, say
@@ -30,12 +29,7 @@ _MOST_POINTS = 1000
 _CAVEAT = "The lines are not corrected for the peak's selection."
 
 
-def plot_subjects(
-    result: ContrastResult | Mapping[str, ContrastResult],
-    ax: Axes | None = None,
-    *,
-    peak: int | None = None,
-) -> Axes:
+def plot_subjects(result: OneResult, ax: Axes | None = None, *, peak: int | None = None) -> Axes:
     """Each subject's value at a peak (its number in the table; by default the highest).
 
     The values are not adjusted for other covariates, and overstate the effect.
@@ -168,10 +162,8 @@ def _plot_slopes(ax: Axes, values: np.ndarray, groups: Arrangement, covariate: n
     lines = []
     for group, colour in zip(range(len(groups.group_names)), SERIES, strict=False):
         x, y = covariate[groups.group == group], values[groups.group == group]
-        centred = x - x.mean()
-        slope = centred @ y / (centred @ centred or 1)
         ends = np.array([x.min(), x.max()])
-        lines += ax.plot(ends, y.mean() + slope * (ends - x.mean()), color=colour)
+        lines += ax.plot(ends, y.mean() + slope(x, y) * (ends - x.mean()), color=colour)
     ax.set_xlabel(_wrapped(groups.covariate_name), parse_math=False)
     ax.xaxis.set_major_locator(round_ticks())
     if len(lines) > 1:

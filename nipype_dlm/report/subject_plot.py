@@ -8,7 +8,7 @@ import pandas as pd
 from ..design.linear_model import LinearModel
 from ..inference.effects import value_column
 from ..outputs.result import ContrastResult
-from .arrangement import Arrangement, arrange, is_paired
+from .arrangement import Arrangement, arrange, is_paired, slope
 from .embedded import EmbeddedData
 
 # With thousands of subjects, only the first peaks are plotted, to keep the page small.
@@ -119,17 +119,15 @@ def _shifts(result: ContrastResult, arrangement: Arrangement) -> list[list[float
     """
     if result.design is None:
         return None
-    n_columns = len(result.summary["model"]["columns"])
-    matrix = result.design.iloc[result.summary["subjects"]["rows"], -n_columns:].to_numpy(float)
+    matrix = result.design_matrix[result.summary["subjects"]["rows"]]
     (estimator,) = LinearModel(matrix).estimators(np.array(result.summary["contrast"]["weights"]))
     change = estimator / (estimator @ estimator or 1)
     covariate = np.zeros(len(change)) if arrangement.covariate is None else arrangement.covariate
     lines = []
     for number in range(len(arrangement.group_names)):
         rows = arrangement.group == number
-        centred = covariate[rows] - covariate[rows].mean()
-        slope = centred @ change[rows] / (centred @ centred or 1)
-        lines.append([float(f"{value:.4g}") for value in (change[rows].mean(), slope)])
+        line = (change[rows].mean(), slope(covariate[rows], change[rows]))
+        lines.append([float(f"{value:.4g}") for value in line])
     return lines
 
 
@@ -144,9 +142,8 @@ def outlying(values: np.ndarray, arrangement: Arrangement, pairs: np.ndarray | N
     for number in range(len(arrangement.group_names)):
         rows = arrangement.group == number
         if arrangement.covariate is not None:
-            centred = arrangement.covariate[rows] - arrangement.covariate[rows].mean()
-            slopes = centred @ residuals[rows] / (centred @ centred or 1)
-            residuals[rows] -= np.outer(centred, slopes)
+            x = arrangement.covariate[rows]
+            residuals[rows] -= np.outer(x - x.mean(), slope(x, residuals[rows]))
         residuals[rows] -= np.median(residuals[rows], axis=0)
     sizes = np.abs(residuals)
     scale = _SD_PER_MEDIAN_DEVIATION * np.median(sizes, axis=0)

@@ -34,7 +34,7 @@ class ThresholdedMap:
         #: The significant main peaks, highest first.
         self.peaks = main[main["p_fwe" if by_fwe else "q_fdr_main"] <= alpha]
         self._criterion = f"{'FWE' if by_fwe else 'FDR'} {alpha:g}"
-        self._is_two_sided = "sign" in peaks
+        self._is_two_sided = result.is_two_sided
         self._name = result.statistic.name
         self.height, self._why = _threshold(result, self.peaks, by_fwe)
         #: For each voxel.
@@ -90,5 +90,5 @@ def _threshold(result: ContrastResult, found: pd.DataFrame, by_fwe: bool) -> tup
         return lowest, "the lowest such peak"
     if not by_fwe and (lowest_of_all := heights.get("fdr_height")):
         return lowest_of_all, "the lowest significant peak"
-    tails = " per tail" if "sign" in found else ""
+    tails = " per tail" if result.is_two_sided else ""
     return result.statistic.nominal_height(CUSTOMARY_P), f"p < {CUSTOMARY_P}{tails}, uncorrected"

@@ -8,12 +8,13 @@ import pandas as pd
 from scipy import ndimage
 
 from ..domains.surface import SurfaceDomain
-from ..domains.template import template, template_box
+from ..domains.template import template
 from ..domains.volume import Volume
 from ..outputs.result import ContrastResult
 from .embedded import EmbeddedData
 from .nilearn_files import nilearn_file
 from .places import in_words
+from .scene import Scene, as_volume, has_voxels, scene_of
 from .threshold import CUSTOMARY_P
 
 # Values travel as 16-bit multiples of a step, which is the table's precision if the range allows.
@@ -58,9 +59,7 @@ def viewer_script() -> bytes | None:
     return path.read_bytes() if path else None
 
 
-def viewer_data(
-    result: ContrastResult, peaks: pd.DataFrame, in_mni: bool, embedded: EmbeddedData
-) -> ViewerData:
+def viewer_data(result: ContrastResult, peaks: pd.DataFrame, embedded: EmbeddedData) -> ViewerData:
     values = np.nan_to_num(result.domain.values_of(result.stat_img), posinf=0, neginf=0)
     largest = float(np.abs(values).max())
     step = max(_FINEST_STEP, largest / _MOST_STEPS)
@@ -74,21 +73,16 @@ def viewer_data(
     # Rounded down, so that the lowest significant peak shows.
     threshold = max(float(np.floor(threshold / step) * step), 0.0)
 
-    meshes = []
-    volumes = None
-    if surface := result.surface:
-        meshes = _meshes(surface, steps, embedded)
-        if not surface.is_vertex.all():
-            inside = np.ones(surface.n_voxels)
-            volumes = (Volume.of_voxels(surface, steps), Volume.of_voxels(surface, inside))
-    else:
-        volumes = (Volume.of(result.domain.to_image(steps)), Volume.of(result.mask_img))
+    meshes = _meshes(result.surface, steps, embedded) if result.surface else []
+    volume = None
+    if has_voxels(result):
+        volume = _volume(as_volume(result, steps), step, scene_of(result), embedded)
     return {
         "kind": result.statistic.name,
         "step": step,
         "threshold": threshold,
         "top": float(np.ceil(max(largest, threshold + 0.5))),
-        "volume": _volume(*volumes, step, in_mni, embedded) if volumes else None,
+        "volume": volume,
         "meshes": meshes,
         "places": _places(peaks),
     }
@@ -124,11 +118,12 @@ def _meshes(surface: SurfaceDomain, steps: np.ndarray, embedded: EmbeddedData) -
     return meshes
 
 
-def _volume(
-    steps: Volume, mask: Volume, step: float, in_mni: bool, embedded: EmbeddedData
-) -> VolumeData:
-    affine, shape = _upright_grid(mask, in_mni)
-    background = 255 * _anatomy(affine, shape) if in_mni else 110 * _sampled(mask, affine, shape)
+def _volume(steps: Volume, step: float, scene: Scene, embedded: EmbeddedData) -> VolumeData:
+    affine, shape = _upright_grid(scene)
+    if scene.in_mni:
+        background = 255 * _anatomy(affine, shape)
+    else:
+        background = 110 * _sampled(scene.mask, affine, shape)
     values = _sampled(steps, affine, shape)
     return {
         "background": embedded.add(_nifti(background.astype(np.uint8), affine, 1)),
@@ -136,15 +131,13 @@ def _volume(
     }
 
 
-def _upright_grid(mask: Volume, in_mni: bool) -> tuple[np.ndarray, tuple[int, ...]]:
+def _upright_grid(scene: Scene) -> tuple[np.ndarray, tuple[int, ...]]:
     """The affine and shape of a grid whose axes run right, forward and up.
 
     So the viewer need not know how the map is stored. Unless the map is oblique, each of its voxels
     is a whole number of the grid's.
     """
-    box = mask.box()
-    if in_mni:
-        box = np.array([np.minimum(box, template_box())[0], np.maximum(box, template_box())[1]])
+    mask, box = scene.mask, scene.box
     axes = np.abs(mask.affine[:3, :3])
     is_oblique = np.count_nonzero(axes > 1e-4 * axes.max()) > 3
     if is_oblique:
@@ -153,7 +146,7 @@ def _upright_grid(mask: Volume, in_mni: bool) -> tuple[np.ndarray, tuple[int, ..
         cell = voxel / 2
     else:
         voxel = axes.max(axis=1)
-        cell = voxel / np.ceil(voxel / _COARSEST_ANATOMY) if in_mni else voxel
+        cell = voxel / np.ceil(voxel / _COARSEST_ANATOMY) if scene.in_mni else voxel
     cell = np.maximum(cell, (box[1] - box[0]) / _MOST_VOXELS_ALONG)
     corner = mask.affine[:3, 3] - voxel / 2
     start = corner + np.floor((box[0] - corner) / cell) * cell

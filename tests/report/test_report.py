@@ -331,7 +331,7 @@ def test_files_read_directly_are_what_nilearn_gives():
 def test_the_viewers_background_is_the_template():
     result = mni_result("PIL")
     embedded = EmbeddedData()
-    number = viewer_data(result, result.peaks, True, embedded)["volume"]["background"]
+    number = viewer_data(result, result.peaks, embedded)["volume"]["background"]
     image = nib.Nifti1Image.from_bytes(gzip.decompress(base64.b64decode(embedded.texts[number])))
     voxels = np.random.default_rng(0).integers(image.shape, size=(2000, 3))
     expected = 255 * template().at(nib.affines.apply_affine(image.affine, voxels), order=1)

@@ -152,7 +152,8 @@ def _with_people(result: ContrastResult, records: pd.DataFrame | None) -> Contra
     summary = result.summary
     if records is not None:
         summary = with_records(summary, records)
-    if (listed := records if result.design is None else result.design) is not None:
+    listed = records if result.design is None else result.design
+    if listed is not None:
         summary = merge(summary, {"inputs": {"images": listed["image"].tolist()}})
     if result.design is not None:
         n_columns = len(summary["model"]["columns"])

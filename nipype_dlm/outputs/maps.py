@@ -104,12 +104,6 @@ def save_surface_map(
     return paths
 
 
-def load_surface_map(domain: SurfaceDomain, paths: list[Path], intent: Intent | None) -> Image:
-    """Load a map from the file of each hemisphere."""
-    rows = np.hstack([open_surface(path).read() for path in paths])
-    return surface_image(rows, domain.layout, domain.meshes, intent)
-
-
 def domain_bytes(domain: SurfaceDomain) -> bytes:
     """Pack the layout, the meshes and the analysed vertices as NumPy's .npz."""
     layout = domain.layout
@@ -227,7 +221,8 @@ class MapFolder:
         """Read at once, so that a later run into the same folder cannot change it."""
         paths = self._saved(stem, ending)
         if self.surface:
-            return load_surface_map(self.surface, paths, intent)
+            rows = np.hstack([open_surface(path).read() for path in paths])
+            return surface_image(rows, self.surface.layout, self.surface.meshes, intent)
         return nib.Nifti1Image.from_bytes(ImageFile(paths[0]).image.to_bytes())
 
     def saved_residuals(self) -> MaskedImages | SavedSeries | None:

@@ -71,7 +71,8 @@ def coordinate_decimals(table: pd.DataFrame) -> int:
 
 def effect_decimals(peaks: pd.DataFrame) -> int:
     """Return the decimals that show two digits of the usual standard error."""
-    if "effect_se" not in peaks or not (usual := peaks["effect_se"].median()) > 0:
+    usual = peaks["effect_se"].median() if "effect_se" in peaks else np.nan
+    if not usual > 0:
         return 2
     return max(1 - int(np.floor(np.log10(usual))), 0)
 

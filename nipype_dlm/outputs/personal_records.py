@@ -19,7 +19,7 @@ _PERSONAL = {
 
 def rows_used(summary: Summary) -> list[int]:
     """Number the images that a contrast's model takes in, from 0."""
-    n_images = summary.get("inputs", {}).get("n_images", 0) * ("model" in summary)
+    n_images = summary.get("inputs", {}).get("n_images", 0) if "model" in summary else 0
     return summary.get("subjects", {}).get("rows", list(range(n_images)))
 
 

@@ -63,12 +63,17 @@ def _by_columns(result: ContrastResult) -> Arrangement:
     factors = list(map(without_levels, names))
     tested_factors = {factors[index] for index in np.flatnonzero(is_tested & tells_groups)}
     used = np.flatnonzero(tells_groups & [factor in tested_factors for factor in factors])
+    if not len(used):
+        return together
     description = result.summary["contrast"]["description"]
     # So do columns that mark none but the remaining images, as those of SPM's other cells do.
     is_marked = matrix[:, used].any(axis=1)
     widened = np.union1d(used, np.flatnonzero(tells_groups & ~matrix[is_marked].any(axis=0)))
-    candidates = (_by_codes(matrix, names, columns, description) for columns in (widened, used))
-    return next(filter(None, candidates), together) if len(used) else together
+    return (
+        _by_codes(matrix, names, widened, description)
+        or _by_codes(matrix, names, used, description)
+        or together
+    )
 
 
 def plotted_columns(result: ContrastResult) -> np.ndarray:

@@ -7,14 +7,13 @@ import pandas as pd
 
 from ..inference.null_choice import meaning_for_small_group
 from ..inference.peak_table import COORDINATES
-from ..inputs.regions import UNLABELLED
 from ..outputs.result import ContrastResult
 from ..summary import Summary
-from .html_table import effect_format, number, p_value
+from .html_table import effect_format
 from .paragraph import elements_in_words
 from .places import with_places_in_words
+from .prose import prose
 
-_MEASURES = {"cohens_d": "d", "partial_r": "partial r", "partial_r2": "partial R²"}
 _NEGATED_NAME = re.compile(r"-\s*[^\W\d][\w.]*")
 
 
@@ -75,61 +74,22 @@ def _weights_negate(summary: Summary) -> bool:
 
 def _finding(result: ContrastResult, listed: pd.DataFrame, kind: str, columns: list[str]) -> str:
     """Count the peaks that are significant by each of some columns, and describe the highest."""
-    alpha = result.settings.alpha
-    verdicts = listed[columns] <= alpha
+    verdicts = listed[columns] <= result.settings.alpha
     significant = listed[verdicts.any(axis=1)]
     if significant.empty:
         return ""
-    counts: list[str] = []
-    for name, count in verdicts.sum().items():
-        verb = "" if counts else f" {'were' if count > 1 else 'was'} significant"
-        rate = "family-wise error" if name == "p_fwe" else "false discovery rate"
-        counts.append(f"{f'{count:,}' if count else 'none'}{verb} at a {rate} of {alpha:g}")
-    peak = with_places_in_words(significant.head(1), result.summary).iloc[0]
-    sentence = (
-        f"Of {len(listed):,} {kind} in a search region of {elements_in_words(result).counted}, "
-        f"{', and '.join(counts)}. The {'lowest' if peak['stat'] < 0 else 'highest'} lay "
-        f"{_place(peak)} ({_evidence(result, peak, columns)})."
+    peak = with_places_in_words(significant.head(1), result.summary).iloc[0].to_dict()
+    measure = result.summary.get("effects", {}).get("measure")
+    return prose(
+        "finding.txt",
+        options=result.settings,
+        statistic=result.statistic,
+        elements=elements_in_words(result),
+        kind=kind,
+        n_listed=len(listed),
+        counts=verdicts.sum().to_dict(),
+        peak=peak,
+        place=[peak[axis] for axis in COORDINATES],
+        measure=measure if pd.notna(peak.get(f"{measure}_corrected")) else None,
+        effect=effect_format(result.peaks),
     )
-    return f"{sentence} {_effect_sentence(result, peak)}".rstrip()
-
-
-def _place(peak: pd.Series) -> str:
-    place = f"at {', '.join(number(peak[axis], 0) for axis in COORDINATES)} mm"
-    if peak.get("region", UNLABELLED) == UNLABELLED:
-        return place
-    away = peak.get("region_distance_mm", 0)
-    return f"{place}, {f'{away:.1f} mm from' if away else 'in'} {peak['region']}"
-
-
-def _evidence(result: ContrastResult, peak: pd.Series, columns: list[str]) -> str:
-    degrees = ", ".join(f"{value:g}" for value in result.statistic.df)
-    has_law = degrees and not result.statistic.is_pseudo
-    statistic = result.statistic.name + (f"({degrees})" if has_law else "")
-    p_values = [
-        f"{'p FWE' if name == 'p_fwe' else 'q'} {_equals(peak[name], result.settings.alpha)}"
-        for name in columns
-    ]
-    return ", ".join([f"{statistic} = {number(peak['stat'])}", *p_values])
-
-
-def _effect_sentence(result: ContrastResult, peak: pd.Series) -> str:
-    measure = result.summary.get("effects", {}).get("measure", "")
-    if pd.isna(peak.get(f"{measure}_corrected")):
-        return ""
-    size = f"{_MEASURES[measure]} = {number(peak[f'{measure}_corrected'])}"
-    if "effect_corrected" not in peak:
-        return f"Corrected for selection, {size}."
-    ends = peak[["effect_corrected", "effect_low", "effect_high"]]
-    effect, low, high = map(effect_format(result.peaks), ends)
-    null_value = result.settings.null_value
-    taken = f", with {null_value:g} subtracted from each image" if null_value else ""
-    return (
-        f"Corrected for selection, its effect was {effect} (95% interval {low} to "
-        f"{high}; corrected {size}){taken}."
-    )
-
-
-def _equals(p: float, alpha: float) -> str:
-    text = p_value(p, alpha)
-    return text if text.startswith("<") else f"= {text}"

@@ -9,24 +9,15 @@ from importlib.resources import files
 from itertools import compress
 from typing import NamedTuple
 
-import jinja2
 import numpy as np
 
 from ..domains.neighborhoods import connectivity_offsets
-from ..doubts import DOUBTS
-from ..options import INTERIOR_ONLY
 from ..outputs.result import ContrastResult, OneResult, reportable, shufflings_of
-from ..outputs.short_paths import distinguishing_tails
 from ..summary import Summary
-from ..utils.atlas_names import NAMED_ATLASES, named_atlas
+from ..utils.atlas_names import NAMED_ATLASES
+from .prose import prose
 
 _MOST_COLUMNS_NAMED = 8
-_TEMPLATES = jinja2.Environment(
-    loader=jinja2.PackageLoader(__package__), undefined=jinja2.StrictUndefined
-)
-_TEMPLATES.filters["formatted"] = lambda value, form="g": format(value, form)
-_TEMPLATES.filters["file_name"] = lambda path: distinguishing_tails([path])[0]
-_TEMPLATES.globals.update(doubts=DOUBTS, interior_only=INTERIOR_ONLY, named_atlas=named_atlas)
 
 
 class Elements(NamedTuple):
@@ -66,13 +57,14 @@ def methods_text(result: OneResult) -> str:
     InputError
         If ``result`` holds several contrasts.
     """
-    return in_prose("paragraph", reportable(result))
+    return methods_part("paragraph", reportable(result))
 
 
-def in_prose(part: str, result: ContrastResult) -> str:
+def methods_part(part: str, result: ContrastResult) -> str:
     """Fill in one of the templates of the methods, as a single line of plain text."""
     summary = result.summary
-    text = _TEMPLATES.get_template(f"methods/{part}.txt").render(
+    return prose(
+        f"methods/{part}.txt",
         result=result,
         summary=summary,
         options=result.settings,
@@ -88,8 +80,6 @@ def in_prose(part: str, result: ContrastResult) -> str:
         worst_error=partial(_worst_error, result),
         height=partial(_height, result),
     )
-    lines = [line.strip() for line in text.split("\n")]
-    return " ".join(line for line in lines if line)
 
 
 def references(text: str) -> list[str]:

@@ -60,9 +60,9 @@ def test_a_large_block_is_restored_as_a_small_one_is(seed, n_columns):
 def test_small_batches_give_the_same_numbers(study, monkeypatch, method):
     inputs = (study.paths, study.mask_path, study.table, "age")
     whole = dlm.peak_inference(*inputs, method=method)
-    monkeypatch.setattr(null_tally, "_VALUES_PER_PASS", 37 * 4096 * 3)
-    monkeypatch.setattr(null_maps, "_MOST_VALUES_PER_READ", 12 * 500)
-    monkeypatch.setattr(stack, "_MOST_VALUES_PER_CHUNK", 12 * 500)
+    monkeypatch.setattr(null_tally, "PASS_VALUES", 37 * 4096 * 3)
+    monkeypatch.setattr(null_maps, "CHUNK_VALUES", 12 * 500)
+    monkeypatch.setattr(stack, "CHUNK_VALUES", 12 * 500)
     monkeypatch.setattr(likeness, "_TILE_ROWS", 5)
     monkeypatch.setattr(lags, "_MANY_IMAGES", 2)
     batched = dlm.peak_inference(*inputs, method=method)

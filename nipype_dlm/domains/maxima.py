@@ -1,8 +1,23 @@
-"""Local maxima, on any domain."""
+"""Local maxima on any domain: of one map, with its plateaus, or of a batch of maps at once."""
+
+from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
-from .domain import Neighbors, patterns_of
+from .domain import ABSENT, Neighbors, patterns_of
+
+
+class MapValues(NamedTuple):
+    """Some of the values in a batch of maps, with the voxel and the number of the map of each."""
+
+    values: np.ndarray
+    voxels: np.ndarray
+    maps: np.ndarray
+
+    def take(self, indices: np.ndarray) -> "MapValues":
+        """Keep those at these indices."""
+        return MapValues(*(field.take(indices) for field in self))
 
 
 def find_peaks(values: np.ndarray, neighbors: Neighbors) -> np.ndarray:
@@ -28,6 +43,44 @@ def find_peaks(values: np.ndarray, neighbors: Neighbors) -> np.ndarray:
         return tops
     n_neighbors = patterns_of(neighbors, tops).n_neighbors
     return tops[_one_per_plateau(tops, tied_top, around[tied_top, tied_slot], n_neighbors)]
+
+
+def find_peaks_in_batch(
+    candidates: MapValues,
+    value_at: Callable[[np.ndarray, np.ndarray], np.ndarray],
+    neighbors: Neighbors,
+    n_slots_passed: int = 0,
+) -> MapValues:
+    """Of some values in a batch of maps, as a rule those above a height, keep the peaks.
+
+    This is for simulated maps, which have no plateaus: of two equal neighbours, both are kept.
+
+    Parameters
+    ----------
+    candidates
+        The values that may be peaks. Each slot rules out most of those that are left.
+    value_at
+        Given voxels and the numbers of their maps, returns the values there, or -inf for one that
+        is known to be below every candidate. What it returns for ``ABSENT`` is ignored.
+    neighbors
+        Those that a peak must top.
+    n_slots_passed
+        The candidates are known to top their neighbours in so many of the nearest slots.
+
+    Returns
+    -------
+    MapValues
+        The peaks, in the candidates' order.
+    """
+    is_top = np.ones(len(candidates.values), bool)
+    for slot in neighbors.nearest_first[n_slots_passed:]:
+        beside = neighbors.in_slot(slot, candidates.voxels)
+        is_top &= (beside == ABSENT) | (candidates.values >= value_at(beside, candidates.maps))
+        # Dropping candidates costs about as much as asking about them once more.
+        if np.count_nonzero(is_top) < 0.75 * len(is_top):
+            candidates = candidates.take(np.flatnonzero(is_top))
+            is_top = is_top[is_top]
+    return candidates.take(np.flatnonzero(is_top))
 
 
 def _one_per_plateau(

@@ -9,15 +9,13 @@ from io import FileIO
 import numpy as np
 from numpy.typing import DTypeLike
 
+from ..utils.memory import CACHE_VALUES, CHUNK_VALUES, DISK_VALUES, MOST_BYTES_IN_MEMORY, split
+
 #: That of the files in which stacks pass between nodes.
 STACK_SUFFIX = ".stack"
-MOST_BYTES_IN_MEMORY = 160 * 2**20
-# A chunk should fit in the processor's cache, yet be wide enough to be worth a read from disk.
-_VALUES_PER_CHUNK = 2**17
-_LEAST_CHUNK_WIDTH = 2048
+# A chunk should fit in the cache, unless that makes too many or too narrow reads from disk.
+_LEAST_CHUNK_WIDTH = DISK_VALUES // 4
 _ENOUGH_CHUNKS = 128
-# With thousands of images, memory comes first.
-_MOST_VALUES_PER_CHUNK = 2**22
 
 
 class Stack:
@@ -64,10 +62,11 @@ class Stack:
 
     def slices(self, least_width: int = _LEAST_CHUNK_WIDTH) -> list[slice]:
         """Ranges of columns whose chunks are small enough to work on."""
-        total = self.shape[1]
-        width = max(least_width, _VALUES_PER_CHUNK // len(self), total // _ENOUGH_CHUNKS)
-        width = max(1, min(width, _MOST_VALUES_PER_CHUNK // len(self)))
-        return [slice(start, min(start + width, total)) for start in range(0, total, width)]
+        n_rows, n_columns = self.shape
+        # Chunks are worked on at 64 bits.
+        width = max(least_width, CACHE_VALUES // 2 // n_rows, n_columns // _ENOUGH_CHUNKS)
+        # With thousands of images, memory comes first.
+        return split(n_columns, min(width, CHUNK_VALUES // n_rows))
 
     def select(self, keep: np.ndarray) -> "Stack":
         """A read-only view of the columns where ``keep`` is true."""
@@ -80,6 +79,10 @@ class Stack:
         for row in self:
             squares += np.square(row, dtype=float)
         return np.sqrt(squares)
+
+    def unit_rows(self) -> Iterator[np.ndarray]:
+        """Yield each row as 32-bit floats, once every column is scaled to unit length."""
+        return ((row / self.lengths).astype(np.float32) for row in self)
 
 
 class FileStack(Stack):

@@ -6,13 +6,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..model.statistic import Statistic
+from ..utils.memory import CHUNK_VALUES, split
 from ..utils.threads import serial_blas
-from .histograms import N_BATCHES, ThresholdBins, relative_error
+from .histograms import N_BATCHES, N_BINS, ThresholdBins, relative_error
 from .mcdlm import MARGIN, MAX_DRAWS
 from .sampler import ROUND_SIZE, Draws
 
-# Bounds the memory that the kernels take.
-_PEAKS_AT_ONCE = 1024
+# A peak's kernel has 64 bits for each bin, and is made by way of a copy.
+_PEAKS_AT_ONCE = CHUNK_VALUES // (4 * N_BINS)
 
 
 @dataclass(frozen=True)
@@ -58,8 +59,8 @@ def tails_by_pattern(
                 histogram = draws.histogram(int(distinct[index]))
                 peaks = members[index]
                 denominators[:, index] += histogram @ base_kernel
-                for start in range(0, len(peaks), _PEAKS_AT_ONCE):
-                    some = peaks[start : start + _PEAKS_AT_ONCE]
+                for chunk in split(len(peaks), _PEAKS_AT_ONCE):
+                    some = peaks[chunk]
                     numerators[:, some] += histogram @ bins.kernels(log_tails[some])
             active = np.isin(group, waiting)
             errors[active] = relative_error(numerators[:, active], denominators[:, group[active]])

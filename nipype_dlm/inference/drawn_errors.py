@@ -14,7 +14,8 @@ from ..design.linear_model import LinearModel
 from ..domains.stack import Stack
 from ..model.contrast_model import ContrastModel
 from ..model.study import Residuals
-from ..utils.threads import ordered_map, with_progress
+from ..utils.memory import DISK_VALUES
+from ..utils.threads import map_with_progress
 from .cr2 import CR2Scaling
 from .shuffles import hadamard
 from .skew import estimate_skew
@@ -28,8 +29,6 @@ _MOST_STEPS = 2**15 - 1
 # What holds for the whole map is measured at so many voxels or, with very many subjects, fewer.
 _SAMPLED_VOXELS = 4096
 _MOST_SAMPLED_VALUES = 2**21
-# Each draw's part of a chunk is a write of its own, if the draws go to disk.
-_VOXELS_AT_ONCE = 8192
 
 
 def n_draws_for(n_blocks: int) -> int:
@@ -99,10 +98,10 @@ class DrawnErrors:
         self._sd = Stack.empty((self.n_draws, n_voxels), np.int16)
         n_sampled = min(_SAMPLED_VOXELS, _MOST_SAMPLED_VALUES // len(blocks))
         self._every = 1 + n_voxels // n_sampled
-        slices = self._residuals.slices(_VOXELS_AT_ONCE)
-        samples = ordered_map(self._draw, slices, n_threads)
-        parts = zip(*with_progress(samples, "Correcting effects", len(slices)), strict=True)
-        sample = _Sample(*map(np.hstack, parts))
+        # Each draw's part of a chunk is a write of its own, if the draws go to disk.
+        chunks = self._residuals.slices(least_width=DISK_VALUES)
+        samples = map_with_progress(self._draw, chunks, n_threads, "Correcting effects")
+        sample = _Sample(*map(np.hstack, zip(*samples, strict=True)))
         self._along_steps: np.ndarray | np.float32 = _STEP
         self._skew_slope = None
         if t is not None:

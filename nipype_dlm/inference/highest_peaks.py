@@ -3,6 +3,7 @@
 import numpy as np
 
 from ..domains.domain import Neighbors, patterns_of
+from ..domains.maxima import MapValues, find_peaks_in_batch
 
 # How far below the expected height to look, before looking everywhere.
 _MARGINS = (0.5, 1.5, np.inf)
@@ -24,12 +25,20 @@ class HighestPeaks:
 
     def highest(self, maps: np.ndarray, n_ranks: int, lowest: float) -> np.ndarray:
         """List each map's highest peaks, down to about ``lowest``. If too few, the last repeats."""
+
+        def height_at(voxels: np.ndarray, studies: np.ndarray) -> np.ndarray:
+            return maps.take(studies * maps.shape[1] + voxels)
+
         for margin in _MARGINS:
-            studies, voxels = self._peaks(maps, self._candidates(maps, lowest - margin))
-            counts = np.bincount(studies, minlength=len(maps))
+            candidates = self._candidates(maps, lowest - margin)
+            peaks = find_peaks_in_batch(candidates, height_at, self._neighbors)
+            if self._skip_edge:
+                on_edge = patterns_of(self._neighbors, peaks.voxels).on_edge
+                peaks = peaks.take(np.flatnonzero(~on_edge))
+            counts = np.bincount(peaks.maps, minlength=len(maps))
             if counts.min() >= n_ranks:
                 break
-        ranked = np.append(voxels[np.lexsort((-maps[studies, voxels], studies))], 0)
+        ranked = np.append(peaks.voxels[np.lexsort((-peaks.values, peaks.maps))], 0)
         ranks = np.minimum(np.arange(n_ranks), counts[:, None] - 1)
         found = ranked[(counts.cumsum() - counts)[:, None] + ranks]
         # A map may have all its peaks on the edge.
@@ -37,23 +46,13 @@ class HighestPeaks:
             found[study] = maps[study].argmax()
         return found
 
-    def _candidates(self, maps: np.ndarray, lowest: float) -> np.ndarray:
-        """Return the places in the flattened maps that may be peaks above a height."""
+    def _candidates(self, maps: np.ndarray, lowest: float) -> MapValues:
+        """Return the values that may be peaks above a height."""
         is_candidate = maps > lowest
         if np.count_nonzero(is_candidate) > _FEW_CANDIDATES * maps.size:
             rises = maps[:, 1:] > maps[:, :-1]
             is_candidate[:, :-1] &= ~rises | self._is_apart
             is_candidate[:, 1:] &= rises | self._is_apart
-        return np.flatnonzero(is_candidate)
-
-    def _peaks(self, maps: np.ndarray, places: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Of some places in the flattened maps, return the peaks' studies and voxels."""
-        voxels = places % maps.shape[1]
-        heights = maps.take(places)
-        for slot in self._neighbors.nearest_first:
-            beside = self._neighbors.in_slot(slot, voxels)
-            kept = np.flatnonzero((beside < 0) | (heights >= maps.take(places - voxels + beside)))
-            places, voxels, heights = places.take(kept), voxels.take(kept), heights.take(kept)
-        if self._skip_edge:
-            places = places[~patterns_of(self._neighbors, voxels).on_edge]
-        return np.divmod(places, maps.shape[1])
+        places = np.flatnonzero(is_candidate)
+        studies, voxels = np.divmod(places, maps.shape[1])
+        return MapValues(maps.take(places), voxels, studies)

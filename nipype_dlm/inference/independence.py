@@ -21,7 +21,7 @@ from ..doubts import Doubt
 from ..errors import InputError, listing
 from ..model.study import MaskedImages
 from ..summary import IndependenceRecord, Summary, merge
-from ..utils.threads import ordered_map, with_progress
+from ..utils.threads import map_with_progress
 from .likeness import Likeness, unit_means
 from .null_choice import fewest_to_flip
 
@@ -206,9 +206,9 @@ class _AlikePairs:
         n_pairs = 0
         highest = -1.0
         tiles = likeness.tiles()
-        excesses = ordered_map(lambda tile: likeness.in_tile(*tile) - centre, tiles, n_threads)
-        shown = with_progress(excesses, "Checking independence", len(tiles))
-        for excess, (rows, others) in zip(shown, tiles, strict=True):
+        by_tile = map_with_progress(likeness.in_tile, tiles, n_threads, "Checking independence")
+        for excess, (rows, others) in zip(by_tile, tiles, strict=True):
+            excess -= centre
             highest = max(highest, float(excess.max()))
             is_mirrored = (excess < -_MIRROR_LIMITS * limit) & (excess > -np.inf)
             places = np.flatnonzero((excess > limit) | is_mirrored)

@@ -4,6 +4,7 @@ All subjects share broad patterns, so their residuals can correlate strongly. A 
 difference from the mean of its neighbours loses those patterns, and keeps what one anatomy adds.
 """
 
+import math
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import combinations_with_replacement
@@ -14,13 +15,14 @@ from scipy import sparse
 from ..design.linear_model import LinearModel, freedom_of
 from ..domains.domain import ABSENT, Domain
 from ..model.study import MaskedImages
+from ..utils.memory import CHUNK_VALUES, split
 
 # The differences that are taken: these many values in all, within these limits for each image.
-_MOST_VALUES = 2**24
+_SAMPLED_VALUES = 2**24
 _FEWEST_DIFFERENCES = 2048
 _MOST_DIFFERENCES = 8192
-_VALUES_AT_ONCE = 2**21
-_TILE_ROWS = 1024
+# A tile of pairs is held about four times over while it is searched.
+_TILE_ROWS = math.isqrt(CHUNK_VALUES // 4)
 _LEAST_INTERIOR_SHARE = 0.1
 # A row whose leverage leaves it less than this has no residuals to speak of.
 _LEAST_FREEDOM = 0.05
@@ -89,11 +91,11 @@ class Likeness:
 
     def tiles(self) -> list[tuple[slice, slice]]:
         """Cover all the pairs of rows with squares, which suit a matrix product best."""
-        starts = range(0, len(self._differences), _TILE_ROWS)
-        return list(combinations_with_replacement([slice(i, i + _TILE_ROWS) for i in starts], 2))
+        return list(combinations_with_replacement(split(self.n_rows, _TILE_ROWS), 2))
 
-    def in_tile(self, rows: slice, others: slice) -> np.ndarray:
+    def in_tile(self, tile: tuple[slice, slice]) -> np.ndarray:
         """Return its pairs' likeness, each once, and -inf where there is no pair to compare."""
+        rows, others = tile
         found = self.between(rows, others)
         found[~self._is_free[rows]] = found[:, ~self._is_free[others]] = -np.inf
         if rows == others:
@@ -121,7 +123,7 @@ def _residual_differences(
     data: MaskedImages, unit_of_image: np.ndarray, matrix: np.ndarray
 ) -> np.ndarray:
     """Return each unit's residual differences, scaled to one size at every voxel or vertex."""
-    wanted = int(np.clip(_MOST_VALUES // len(matrix), _FEWEST_DIFFERENCES, _MOST_DIFFERENCES))
+    wanted = int(np.clip(_SAMPLED_VALUES // len(matrix), _FEWEST_DIFFERENCES, _MOST_DIFFERENCES))
     differencing = _differencing(data.domain, wanted)
     model = LinearModel(matrix)
     # Less the first image and in its units, so that 32 bits hold data of any mean and size.
@@ -164,9 +166,9 @@ def _differencing(domain: Domain, n_wanted: int) -> sparse.csr_array:
 
 def _remove_fit(values: np.ndarray, basis: np.ndarray) -> None:
     single = basis.astype(np.float32)
-    width = max(1, _VALUES_AT_ONCE // len(values))
-    for start in range(0, values.shape[1], width):
-        chunk = values[:, start : start + width]
+    # A chunk is held beside its fit.
+    for columns in split(values.shape[1], CHUNK_VALUES // 2 // len(values)):
+        chunk = values[:, columns]
         chunk -= single @ (single.T @ chunk)
 
 

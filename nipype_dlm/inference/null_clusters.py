@@ -7,12 +7,12 @@ import pandas as pd
 
 from ..domains.clusters import ClusterFinder
 from ..domains.domain import Domain
+from ..domains.maxima import MapValues
 from ..errors import InputError
 from ..model.stat_map import StatMap
 from ..options import Options
 from ..summary import Summary
 from .cluster_table import forming_height
-from .null_peaks import Scores
 from .reduced_model import reaching
 
 MEASURES = ("size", "mass")
@@ -30,14 +30,14 @@ class ClusterMeasures:
         self.kind_of_voxel = np.unique(self._finder.is_vertex, return_inverse=True)[1]
         self.n_kinds = int(self.kind_of_voxel.max()) + 1
 
-    def above(self, values: np.ndarray) -> Scores:
+    def above(self, values: np.ndarray) -> MapValues:
         """Pick one map's values that pass the height, in either direction."""
         voxels = np.flatnonzero(np.abs(values) > self._height)
-        return Scores(values[voxels], voxels, np.zeros(len(voxels), int))
+        return MapValues(values[voxels], voxels, np.zeros(len(voxels), int))
 
-    def of(self, above: Scores) -> np.ndarray:
+    def of(self, above: MapValues) -> np.ndarray:
         """Return the size (first row) and the mass of the cluster in which each value lies."""
-        maps = 2 * above.shuffles + (above.values < 0)
+        maps = 2 * above.maps + (above.values < 0)
         # NumPy sorts 16-bit numbers much the fastest, and a batch has few maps.
         order = np.argsort((maps - maps.min(initial=2**31)).astype(np.uint16), kind="stable")
         labels = np.empty(len(order), int)
@@ -45,9 +45,9 @@ class ClusterMeasures:
         parts = [self._finder.sizes[above.voxels], np.abs(above.values) - self._height]
         return np.array([np.bincount(labels, part)[labels] for part in parts])
 
-    def record_largest(self, above: Scores, largest: np.ndarray) -> None:
+    def record_largest(self, above: MapValues, largest: np.ndarray) -> None:
         """Enter each map's largest clusters, by measure, kind, direction and shuffle."""
-        index = self.kind_of_voxel[above.voxels], (above.values < 0).astype(int), above.shuffles
+        index = self.kind_of_voxel[above.voxels], (above.values < 0).astype(int), above.maps
         places = np.ravel_multi_index(index, largest.shape[1:])
         for of_measure, measured in zip(largest, self.of(above), strict=True):
             np.maximum.at(of_measure.reshape(-1), places, measured)

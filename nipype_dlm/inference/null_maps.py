@@ -7,22 +7,19 @@ import numpy as np
 
 from ..domains.local_means import LocalMeans
 from ..domains.stack import Stack
-from ..utils.threads import ordered_map, with_progress
+from ..utils.memory import CACHE_VALUES, CHUNK_VALUES, DISK_VALUES, split
+from ..utils.threads import map_with_progress
 from .reduced_model import ReducedModel
-from .shuffles import Precision, Shuffles, SignFlips
+from .shuffles import SHUFFLES_PER_STREAM, Precision, Shuffles, SignFlips
 
-#: Maps that are held whole come in batches of so many values.
-VALUES_PER_BATCH = 2**23
-#: Voxels and shuffles in one matrix product. Their scores stay in the processor's cache.
-CHUNK_VOXELS = 1024
-CHUNK_SHUFFLES = 256
-_MOST_VOXELS_PER_READ = 8192
-_MOST_VALUES_PER_READ = 2**22
+# Voxels in one matrix product. Their scores stay in the processor's cache.
+_CHUNK_VOXELS = CACHE_VALUES // SHUFFLES_PER_STREAM
 # Threads share out the reads.
 _FEWEST_READS = 4
 # With more signs, their pairs cost more than smoothing each null map's variance does.
 _MOST_SIGNS_FOR_PAIRS = 32
-_MAPS_SMOOTHED_AT_ONCE = 16
+# A thread is given so many maps to smooth.
+_MAPS_PER_TASK = 16
 
 #: Given some voxels and their arranged residuals, returns a row of scores for each voxel.
 Scorer = Callable[[slice, np.ndarray], np.ndarray]
@@ -53,18 +50,18 @@ class NullMaps:
         self.dtype = dtype
         n_columns = model.tested.shape[1] + model.nuisance.shape[1]
         #: The values that a scorer holds, or makes at once, for each shuffle.
-        self.values_per_shuffle = n_columns * max(shuffles.projector_size, CHUNK_VOXELS)
-        widest = max(CHUNK_VOXELS, model.n_voxels // _FEWEST_READS)
-        width = max(1, min(widest, _MOST_VOXELS_PER_READ, _MOST_VALUES_PER_READ // model.n_rows))
+        self.values_per_shuffle = n_columns * max(shuffles.projector_size, _CHUNK_VOXELS)
+        widest = max(_CHUNK_VOXELS, model.n_voxels // _FEWEST_READS)
         #: The ranges of voxels whose residuals are read together.
-        self.reads = _split(slice(0, model.n_voxels), width)
+        self.reads = split(model.n_voxels, min(widest, DISK_VALUES, CHUNK_VALUES // model.n_rows))
 
     def chunks(self, read: slice) -> Iterator[tuple[slice, np.ndarray]]:
         """Yield the voxels and the arranged residuals of each chunk of one read."""
         of_full_model = self.model.read(read)
-        for voxels in _split(read, CHUNK_VOXELS):
-            own = of_full_model[:, voxels.start - read.start : voxels.stop - read.start]
-            yield voxels, self.shuffles.arranged(self.model.residuals(voxels, own, self.dtype))
+        for within in split(read.stop - read.start, _CHUNK_VOXELS):
+            voxels = slice(read.start + within.start, read.start + within.stop)
+            residuals = self.model.residuals(voxels, of_full_model[:, within], self.dtype)
+            yield voxels, self.shuffles.arranged(residuals)
 
     def scorer(self, drawn: np.ndarray) -> Scorer:
         """Make the function that scores these shuffles."""
@@ -97,10 +94,6 @@ class _Smoothed(NullMaps):
         self._basis = np.hstack([model.tested, model.nuisance])
         self._least_squares = float(np.finfo(dtype).tiny)
 
-    def _all_chunks(self) -> Iterator[tuple[slice, np.ndarray]]:
-        for read in self.reads:
-            yield from self.chunks(read)
-
 
 class _SmoothedByPairs(_Smoothed):
     """No null map is smoothed, since its sum of squares is linear in the products of its signs.
@@ -129,13 +122,12 @@ class _SmoothedByPairs(_Smoothed):
                 terms[0] -= np.square(parts).sum(axis=0)
                 terms[1:] -= 2 * parts[first] * parts[second]
             self._terms.set_chunk(voxels, terms)
-        starts = range(0, len(self._terms), _MAPS_SMOOTHED_AT_ONCE)
-        done = ordered_map(self._smooth_terms, starts, n_threads)
-        list(with_progress(done, "Smoothing variances", len(starts)))
+        tasks = split(len(self._terms), _MAPS_PER_TASK)
+        list(map_with_progress(self._smooth_terms, tasks, n_threads, "Smoothing variances"))
 
-    def _smooth_terms(self, start: int) -> None:
-        rows = range(len(self._terms))[start : start + _MAPS_SMOOTHED_AT_ONCE]
-        smoothed = self._smooth(np.array(list(map(self._terms.row, rows))))
+    def _smooth_terms(self, task: slice) -> None:
+        rows = range(task.start, task.stop)
+        smoothed = self._smooth(np.array([self._terms.row(row) for row in rows]))
         for row, values in zip(rows, smoothed, strict=True):
             self._terms.set_row(row, values)
 
@@ -170,9 +162,10 @@ class _SmoothedByMap(_Smoothed):
         tested_part = self._tested_part(drawn)
         on_basis = self.shuffles.projector(drawn, self._basis, self.dtype)
         squares = np.empty((len(drawn), self.model.n_voxels), self.dtype)
-        for voxels, residuals in self._all_chunks():
-            total = np.einsum("vi,vi->v", residuals, residuals)
-            squares[:, voxels] = total - _sum_of_squares(on_basis(residuals)).T
+        for read in self.reads:
+            for voxels, residuals in self.chunks(read):
+                total = np.einsum("vi,vi->v", residuals, residuals)
+                squares[:, voxels] = total - _sum_of_squares(on_basis(residuals)).T
         squares = self._smooth(squares)
 
         def score(voxels: slice, residuals: np.ndarray) -> np.ndarray:
@@ -180,10 +173,6 @@ class _SmoothedByMap(_Smoothed):
             return _over_root(tested_part(residuals), own, self._least_squares)
 
         return score
-
-
-def _split(voxels: slice, width: int) -> list[slice]:
-    return [slice(i, min(i + width, voxels.stop)) for i in range(voxels.start, voxels.stop, width)]
 
 
 def _sum_of_squares(parts: np.ndarray) -> np.ndarray:

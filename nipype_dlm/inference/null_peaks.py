@@ -6,26 +6,18 @@ Each shuffle gives an array of scores. For t its negative may be a second map, o
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
-from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
 
 from ..domains.domain import ABSENT, Neighbors
-from ..utils.threads import ordered_map, with_progress
+from ..domains.maxima import MapValues, find_peaks_in_batch
+from ..utils.memory import CACHE_VALUES, split
+from ..utils.threads import map_with_progress, ordered_map
 from .null_maps import NullMaps, Scorer
 
-_VOXELS_PER_SEARCH = 2048
 # Once the neighbours in this many slots are compared everywhere, few voxels are left to ask about.
 _DENSE_SLOTS = 6
-
-
-class Scores(NamedTuple):
-    """Some of the maps' scores, with each one's voxel and shuffle."""
-
-    values: np.ndarray
-    voxels: np.ndarray
-    shuffles: np.ndarray
 
 
 class Batch(NamedTuple):
@@ -41,9 +33,9 @@ class Searched:
     """What a search found in a batch's maps."""
 
     #: Minima are mirrored.
-    peaks: Scores
+    peaks: MapValues
     #: Those that are large enough in either direction to lie in a cluster, with their signs.
-    in_clusters: Scores
+    in_clusters: MapValues
     #: The highest score of each shuffle's map (first row) and of its negative.
     extremes: np.ndarray
 
@@ -89,9 +81,9 @@ class PeakSearch:
             else None
             for batch in batches
         ]
-        by_read = ordered_map(partial(self._scan_read, scorers, wholes), maps.reads, n_threads)
-        by_batch = zip(*with_progress(by_read, "Null maps", len(maps.reads)), strict=True)
-        return map(Scanned, batches, by_batch, wholes)
+        scan_read = partial(self._scan_read, scorers, wholes)
+        by_read = map_with_progress(scan_read, maps.reads, n_threads, "Null maps")
+        return map(Scanned, batches, zip(*by_read, strict=True), wholes)
 
     def _scan_read(
         self, scorers: list[Scorer], wholes: list[np.ndarray | None], read: slice
@@ -111,48 +103,48 @@ class PeakSearch:
         """Find a batch's peaks. Shuffles are counted from the batch's first."""
         n_shuffles = len(scanned.batch.drawn)
         places, values, extremes = _joined(scanned.scans)
-        if (whole := scanned.whole) is None:
-            sides = [direction * values > self.high for direction in self.directions]
-            found = [self._tops(places[side], np.abs(values[side]), n_shuffles) for side in sides]
-        else:
-            found = [
-                self._peaks_among(whole, np.arange(start, stop), direction)
-                for start, stop in pairwise([*range(0, len(whole), _VOXELS_PER_SEARCH), len(whole)])
-                for direction in self.directions
-            ]
-        is_clustered = np.abs(values) > self.forming
-        return Searched(
-            peaks=Scores(*map(np.concatenate, zip(*found, strict=True))),
-            in_clusters=Scores(values[is_clustered], *np.divmod(places[is_clustered], n_shuffles)),
-            extremes=extremes,
-        )
+        large = MapValues(values, *np.divmod(places, n_shuffles))
+        found = []
+        for direction in self.directions:
+            if scanned.whole is None:
+                found.append(self._high_peaks(large, direction, n_shuffles))
+            else:
+                for chunk in split(len(scanned.whole), 2 * CACHE_VALUES // n_shuffles):
+                    found.append(self._all_peaks(scanned.whole, chunk, direction))
+        peaks = MapValues(*map(np.concatenate, zip(*found, strict=True)))
+        return Searched(peaks, large.take(np.flatnonzero(np.abs(values) > self.forming)), extremes)
 
-    def _peaks_among(self, scores: np.ndarray, voxels: np.ndarray, direction: int) -> Scores:
-        tops = np.greater_equal if direction > 0 else np.less_equal
+    def _all_peaks(self, scores: np.ndarray, chunk: slice, direction: int) -> MapValues:
+        """Search a chunk of the voxels of whole maps, which are the columns of ``scores``."""
         n_shuffles = scores.shape[1]
-        # An absent neighbour is replaced by the voxel itself, which it cannot fail to top.
-        around = np.array([self.neighbors.in_slot(s, voxels) for s in self.neighbors.nearest_first])
-        around = np.where(around == ABSENT, voxels, around)
-        in_chunk = scores[voxels[0] : voxels[-1] + 1]
-        is_top = np.ones(in_chunk.shape, bool)
-        for neighbor in around[:_DENSE_SLOTS]:
-            is_top &= tops(in_chunk, scores.take(neighbor, axis=0))
-        row, shuffle = np.divmod(np.flatnonzero(is_top), n_shuffles)
-        value = in_chunk[row, shuffle]
-        others = scores.take(around[_DENSE_SLOTS:].take(row, axis=1) * n_shuffles + shuffle)
-        is_peak = tops(value, others).all(axis=0)
-        return Scores(direction * value[is_peak], voxels[row[is_peak]], shuffle[is_peak])
+        tops = np.greater_equal if direction > 0 else np.less_equal
+        voxels = np.arange(chunk.start, chunk.stop)
+        is_candidate = np.ones((len(voxels), n_shuffles), bool)
+        for slot in self.neighbors.nearest_first[:_DENSE_SLOTS]:
+            beside = self.neighbors.in_slot(slot, voxels)
+            # An absent neighbour is replaced by the voxel itself, which it cannot fail to top.
+            beside = np.where(beside == ABSENT, voxels, beside)
+            is_candidate &= tops(scores[chunk], scores.take(beside, axis=0))
 
-    def _tops(self, places: np.ndarray, scores: np.ndarray, n_shuffles: int) -> Scores:
-        """Of the high scores, at their sorted places, the peaks. What tops one is high too."""
-        voxels, shuffles = np.divmod(places, n_shuffles)
-        left = np.arange(len(places))
-        for slot in self.neighbors.nearest_first:
-            wanted = self.neighbors.in_slot(slot, voxels[left]).astype(int) * n_shuffles
-            wanted += shuffles[left]
+        def score_at(voxels: np.ndarray, shuffles: np.ndarray) -> np.ndarray:
+            return direction * scores.take(voxels * n_shuffles + shuffles)
+
+        rows, shuffles = np.divmod(np.flatnonzero(is_candidate), n_shuffles)
+        candidates = MapValues(score_at(voxels[rows], shuffles), voxels[rows], shuffles)
+        return find_peaks_in_batch(candidates, score_at, self.neighbors, _DENSE_SLOTS)
+
+    def _high_peaks(self, large: MapValues, direction: int, n_shuffles: int) -> MapValues:
+        """Search maps of which only the large scores are kept. What tops a high one is high too."""
+        signed = large._replace(values=direction * large.values)
+        high = signed.take(np.flatnonzero(signed.values > self.high))
+        places = high.voxels * n_shuffles + high.maps
+
+        def score_at(voxels: np.ndarray, shuffles: np.ndarray) -> np.ndarray:
+            wanted = voxels.astype(int) * n_shuffles + shuffles
             nearest = np.minimum(np.searchsorted(places, wanted), len(places) - 1)
-            left = left[(places[nearest] != wanted) | (scores[nearest] <= scores[left])]
-        return Scores(scores[left], voxels[left], shuffles[left])
+            return np.where(places[nearest] == wanted, high.values[nearest], -np.inf)
+
+        return find_peaks_in_batch(high, score_at, self.neighbors)
 
 
 def _large_among(scores: np.ndarray, voxels: slice, lowest: float) -> _Scan:

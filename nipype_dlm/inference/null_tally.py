@@ -13,7 +13,7 @@ import pandas as pd
 from tqdm import tqdm
 
 from ..domains.domain import Neighbors, patterns_of
-from ..domains.maxima import find_peaks
+from ..domains.maxima import MapValues, find_peaks
 from ..errors import InputError
 from ..model.contrast_model import ContrastModel
 from ..model.stat_map import StatMap
@@ -21,15 +21,16 @@ from ..model.statistic import Statistic
 from ..model.study import Residuals
 from ..options import DEFAULTS, Options
 from ..summary import Shuffling, Summary
+from ..utils.memory import BATCH_VALUES, PASS_VALUES, split
 from ..utils.threads import ordered_map, serial_blas
 from .cluster_table import forming_height
 from .null_choice import choose_null
 from .null_clusters import MEASURES, ClusterMeasures
-from .null_maps import CHUNK_SHUFFLES, VALUES_PER_BATCH, NullMaps, null_maps
-from .null_peaks import Batch, PeakSearch, Scanned, Scores
+from .null_maps import NullMaps, null_maps
+from .null_peaks import Batch, PeakSearch, Scanned
 from .peak_table import heights_of, signs_of
 from .reduced_model import ReducedModel, reaching
-from .shuffles import Permutations, Shuffles, SignFlips, TeamFlips, suits_teams
+from .shuffles import SHUFFLES_PER_STREAM, Permutations, Shuffles, SignFlips, TeamFlips, suits_teams
 
 #: Shuffles are dealt to this many groups, whose spread gives the Monte Carlo error.
 N_GROUPS = 20
@@ -43,15 +44,15 @@ _MOST_EXACT = 2**13
 # The same for a calibration, at the default number of null maps.
 _THRIFTY_WHOLE_VALUES = 2**23
 _THRIFTY_WHOLE = (32, 256)
+# Those shuffles are drawn in streams that fill so many values. This decides the draws.
+_WHOLE_VALUES_PER_STREAM = 2**23
 # From the other shuffles, only peaks whose voxel-level p-value is below this are taken.
 _HIGH_P = 0.002
 # A large mask has null peaks to spare, so a calibration takes them among about so many voxels.
 _THRIFTY_HIGH_VOXELS = 128
 # A large score is kept with its place, which takes the room of this many values.
 _VALUES_PER_LARGE_SCORE = 3
-_MOST_LARGE_SCORES = 2**19
-# One pass over the residuals serves as many batches as hold this many values.
-_VALUES_PER_PASS = 2**25
+_MOST_LARGE_SCORES = BATCH_VALUES // 16
 # Pools by the share of its neighbours that a voxel has: under 10 of 26, to 14, to 18, to 25, all.
 _POOL_EDGES = np.array([9.5, 14.5, 18.5, 25.5]) / 26
 _LEAST_POOL_SHARE = 0.02
@@ -223,12 +224,12 @@ class NullPlan:
         )
 
     def _chunks(self) -> list[range]:
-        size = int(np.clip(VALUES_PER_BATCH // self.model.n_voxels, 8, CHUNK_SHUFFLES))
+        """Cut the shuffles into the ranges that each have a random stream of their own."""
+        size = np.clip(_WHOLE_VALUES_PER_STREAM // self.model.n_voxels, 8, SHUFFLES_PER_STREAM)
         whole = range(1, self.n_whole)
         rest = range(self.n_whole, self.shuffles.n_shuffles)
-        return [whole[i : i + size] for i in range(0, len(whole), size)] + [
-            rest[i : i + CHUNK_SHUFFLES] for i in range(0, len(rest), CHUNK_SHUFFLES)
-        ]
+        chunks = [whole[some] for some in split(len(whole), int(size))]
+        return chunks + [rest[some] for some in split(len(rest), SHUFFLES_PER_STREAM)]
 
     def _passes(self, maps: NullMaps, chunks: Iterable[range]) -> Iterator[list[Batch]]:
         """Cut the chunks into batches, and gather as many of those as fit in memory at once."""
@@ -238,8 +239,7 @@ class NullPlan:
             plain = Statistic(self.model.statistic.df)
             large_share = max(large_share, np.exp(plain.logsf(self.forming_height)))
         n_large = 2 * large_share * n_voxels
-        most = min(VALUES_PER_BATCH // maps.values_per_shuffle, _MOST_LARGE_SCORES // n_large)
-        size = max(1, int(most))
+        most = min(BATCH_VALUES // maps.values_per_shuffle, _MOST_LARGE_SCORES // n_large)
         batches: list[Batch] = []
         n_held = 0.0
         for chunk in chunks:
@@ -248,9 +248,9 @@ class NullPlan:
             each = maps.values_per_shuffle + _VALUES_PER_LARGE_SCORE * n_large + n_voxels * is_whole
             # A value of 64 bits counts twice.
             each *= np.dtype(maps.dtype).itemsize / 4
-            for start in range(0, len(chunk), size):
-                batch = Batch(chunk[start : start + size], drawn[start : start + size], is_whole)
-                if batches and n_held + each * len(batch.numbers) > _VALUES_PER_PASS:
+            for some in split(len(chunk), int(most)):
+                batch = Batch(chunk[some], drawn[some], is_whole)
+                if batches and n_held + each * len(batch.numbers) > PASS_VALUES:
                     yield batches
                     batches, n_held = [], 0
                 batches.append(batch)
@@ -262,7 +262,7 @@ class NullPlan:
         found = search.searched(scanned)
         numbers = scanned.batch.numbers
         peaks, above = (
-            Scores(self.model.to_statistic(values), voxels, numbers.start + shuffles)
+            MapValues(self.model.to_statistic(values), voxels, numbers.start + shuffles)
             for values, voxels, shuffles in (found.peaks, found.in_clusters)
         )
         tally = self._empty()
@@ -278,13 +278,13 @@ class NullPlan:
         voxels = [find_peaks(values, self._neighbors) for values in maps]
         heights = np.concatenate(list(map(np.take, maps, voxels)))
         tally = self._empty()
-        self._count(tally, Scores(heights, np.concatenate(voxels), np.zeros(len(heights), int)))
+        self._count(tally, MapValues(heights, np.concatenate(voxels), np.zeros(len(heights), int)))
         tally.extremes[:, 0] = observed.max(), -observed.min()
         if self._clusters:
             self._clusters.record_largest(self._clusters.above(observed), tally.largest)
         return tally
 
-    def _count(self, tally: Tally, peaks: Scores) -> None:
+    def _count(self, tally: Tally, peaks: MapValues) -> None:
         """Add some null peaks, by their heights, to a tally."""
         heights, voxels, shuffles = peaks
         is_high = (heights > self._high) | (shuffles >= self.n_whole)

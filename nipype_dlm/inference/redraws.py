@@ -10,6 +10,7 @@ from ..domains.local_means import LocalMeans
 from ..model.stat_map import StatMap
 from ..model.study import Residuals
 from ..options import Options
+from ..utils.memory import CACHE_VALUES, split
 from ..utils.threads import ordered_map
 from .deconvolution import deconvolved_maps
 from .drawn_errors import DrawnErrors, Errors
@@ -23,7 +24,6 @@ STUDIES_PER_DRAW = 2
 _N_NOISE_LEVELS = 4
 # Of so many draws, so many measure the noise's roughness, which varies most with few people.
 _ROUGHNESS_DRAWS = {64: 2, 128: 8, 256: 24, 512: 64, 1024: 128}
-_VALUES_AT_ONCE = 2**18
 
 
 class WantedPeaks(NamedTuple):
@@ -85,10 +85,8 @@ def redraw_peaks(
     fitted = heights_of_map(stat_map).astype(np.float32)
     order = _likely_order(fitted, stat_map.domain, drawn, ranking.neighbors)
     truths = deconvolved_maps(fitted, order, stat_map.statistic, noise_sds.tolist())
-    n_at_once = 1 + _VALUES_AT_ONCE // stat_map.domain.n_voxels
 
-    def of_batch(first: int) -> list[np.ndarray]:
-        draws = slice(first, first + n_at_once)
+    def of_batch(draws: slice) -> list[np.ndarray]:
         errors = drawn.of(draws)
         truth = truths[level[draws]]
         heights = _studies(truth, errors)
@@ -106,10 +104,9 @@ def redraw_peaks(
             found.append(np.array([signed[study, voxels], sign * excess, sd], float))
         return found
 
-    by_sign = zip(
-        *ordered_map(of_batch, range(0, drawn.n_draws, n_at_once), n_threads), strict=True
-    )
-    return [RedrawnPeaks(*np.concatenate(batches, axis=1)) for batches in by_sign]
+    batches = split(drawn.n_draws, 1 + CACHE_VALUES // stat_map.domain.n_voxels)
+    by_sign = zip(*ordered_map(of_batch, batches, n_threads), strict=True)
+    return [RedrawnPeaks(*np.concatenate(of_sign, axis=1)) for of_sign in by_sign]
 
 
 def _likely_order(

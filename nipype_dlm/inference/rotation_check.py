@@ -14,6 +14,7 @@ from ..noise.lags import residual_basis
 from ..noise.noise_model import NoiseModel
 from ..options import Options
 from ..summary import CalibrationRecord, Shares, Summary
+from ..utils.memory import BATCH_VALUES, split
 from ..utils.threads import serial_blas
 from .law_choice import peak_tails
 from .peak_table import tabulate_peaks
@@ -26,8 +27,6 @@ _RTOL = 0.02
 # A warning needs an excess that matters, and that chance does not explain.
 _TOLERATED = 1.1
 _STANDARD_ERRORS = 2
-
-_VALUES_AT_ONCE = 2**23
 # Keeps these draws apart from those of the p-values.
 _STREAM = 2**32
 
@@ -129,10 +128,8 @@ class ResidualMixtures:
 
     def draw(self, n_maps: int) -> Iterator[np.ndarray]:
         stack = self._stack
-        at_once = max(1, _VALUES_AT_ONCE // (self._width * stack.shape[1]))
-        for start in range(0, n_maps, at_once):
-            n_now = min(at_once, n_maps - start)
-            directions = np.vstack([self._directions() for _ in range(n_now)])
+        for batch in split(n_maps, BATCH_VALUES // (self._width * stack.shape[1])):
+            directions = np.vstack([self._directions() for _ in range(batch.start, batch.stop)])
             with serial_blas():
                 projections = np.hstack([directions @ stack.chunk(part) for part in stack.slices()])
             projections /= stack.lengths

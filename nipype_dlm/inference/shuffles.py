@@ -16,6 +16,8 @@ import numpy as np
 Projector = Callable[[np.ndarray], np.ndarray]
 Precision = type[np.floating]
 
+#: At most so many shuffles are drawn from one random stream. This decides the draws.
+SHUFFLES_PER_STREAM = 256
 # With fewer signs, flipping them by teams saves little.
 _FEWEST_FOR_TEAMS = 48
 # Every team is filled up to the size of the largest, so no block may hold many teams' share.

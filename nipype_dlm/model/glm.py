@@ -12,7 +12,7 @@ from ..domains.stack import Stack
 from ..doubts import Doubt
 from ..errors import InputError, listing
 from ..summary import MaskRecord, Summary, merge
-from ..utils.threads import ordered_map, serial_blas, with_progress
+from ..utils.threads import map_with_progress, serial_blas
 from .contrast_model import ContrastModel
 from .stat_map import StatMap
 from .statistic import Statistic
@@ -129,9 +129,8 @@ class _Fitted:
         self.residuals = Stack.empty((len(self.names), n_voxels), np.float32)
         self.variance = np.empty(n_voxels)
         with serial_blas():
-            slices = self._stack.slices()
-            chunks = ordered_map(self._fit_chunk, slices, n_threads)
-            shares, skews = zip(*with_progress(chunks, "Fitting", len(slices)), strict=True)
+            chunks = map_with_progress(self._fit_chunk, self._stack.slices(), n_threads, "Fitting")
+            shares, skews = zip(*chunks, strict=True)
         #: Each row's squared residuals in units of the voxel's variance, summed over the voxels.
         self.shares = np.sum(shares, axis=0)
         sampled = np.concatenate(skews)

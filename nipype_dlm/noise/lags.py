@@ -9,7 +9,8 @@ from scipy import special
 from ..domains.neighborhoods import cube_offsets, flat_steps
 from ..domains.stack import Stack
 from ..errors import InputError
-from ..utils.threads import ordered_map, serial_blas, with_progress
+from ..utils.memory import split
+from ..utils.threads import map_with_progress, serial_blas
 
 # Half of the 5**D - 1 lags within a cube.
 _NDIM_OF_N_LAGS = {2: 1, 12: 2, 62: 3}
@@ -19,7 +20,8 @@ _N_SERIES_TERMS = 30
 # A sample of this many voxels, and of so many per image, shows the residuals' rank.
 _LEAST_SAMPLE = 4096
 _SAMPLE_PER_IMAGE = 8
-_SMALL_IMAGE = 200_000
+# Of more images than the second, as many as fill the first share a 32-bit sum, and its rounding.
+_VALUES_PER_SUM = 200_000
 _MANY_IMAGES = 1000
 
 
@@ -59,10 +61,8 @@ def lag_sums(residuals: Stack, mask: np.ndarray, n_threads: int | None = None) -
     steps = flat_steps(half_lags(mask.ndim), padded.shape).tolist()
 
     # Thousands of small images are laid end to end, where the same planes keep them apart.
-    n_at_once = 1 + _SMALL_IMAGE // padded.size if len(residuals) > _MANY_IMAGES else 1
-    batches = [
-        range(len(residuals))[i : i + n_at_once] for i in range(0, len(residuals), n_at_once)
-    ]
+    n_at_once = 1 + _VALUES_PER_SUM // padded.size if len(residuals) > _MANY_IMAGES else 1
+    batches = [range(some.start, some.stop) for some in split(len(residuals), n_at_once)]
 
     def products(rows: range) -> np.ndarray:
         images = np.zeros((len(rows), padded.size), np.float32)
@@ -72,8 +72,7 @@ def lag_sums(residuals: Stack, mask: np.ndarray, n_threads: int | None = None) -
         return np.array([np.dot(flat[step:], flat[:-step]) for step in steps], float)
 
     with serial_blas():
-        done = ordered_map(products, batches, n_threads)
-        per_batch = list(with_progress(done, "Noise covariance", len(batches)))
+        per_batch = list(map_with_progress(products, batches, n_threads, "Noise covariance"))
     flat_mask = padded.ravel()
     pairs = [np.count_nonzero(flat_mask[step:] & flat_mask[:-step]) for step in steps]
     return LagSums(np.sum(per_batch, axis=0), np.array(pairs))

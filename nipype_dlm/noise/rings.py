@@ -57,8 +57,7 @@ def ring_sums(residuals: Stack, neighbors: NeighborTable, vertices: np.ndarray) 
     groups = [vertices[neighbors.possible[vertices] == size] for size in sizes]
     rings = [neighbors.table[:size, voxels] for size, voxels in zip(sizes, groups, strict=True)]
     squares = [np.zeros((len(ring) // 2 + 1, *ring.shape), np.float32) for ring in rings]
-    for row in residuals:
-        unit = (row / residuals.lengths).astype(np.float32)
+    for unit in residuals.unit_rows():
         for voxels, ring, totals in zip(groups, rings, squares, strict=True):
             around = unit.take(ring)
             for lag, total in enumerate(totals):

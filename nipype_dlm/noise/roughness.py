@@ -7,6 +7,7 @@ import numpy as np
 
 from ..domains.neighborhoods import cube_offsets, flat_steps, unmask
 from ..domains.stack import Stack
+from ..utils.memory import split
 from ..utils.threads import ordered_map, serial_blas
 from .covariance import NeighborhoodCovariance, repaired
 from .lags import unbias
@@ -40,8 +41,7 @@ def local_roughness(residuals: Stack, mask: np.ndarray, fwhm: np.ndarray) -> np.
     paired = following >= 0
     # Between unit-length residuals, the squared distance is 2 (1 - correlation).
     squares = np.zeros(following.shape)
-    for row in residuals:
-        unit = (row / residuals.lengths).astype(np.float32)
+    for unit in residuals.unit_rows():
         squares += np.square(unit.take(following) - unit)
     squares /= np.mean(squares, axis=1, where=paired, keepdims=True)
 
@@ -102,17 +102,15 @@ def _cube_sums(
         flat[inside] = values
         products = np.zeros((len(members), len(steps), len(steps)))
         for label, centres in enumerate(members):
-            for start in range(0, len(centres), _VOXELS_PER_SUM):
-                cubes = flat[steps[:, None] + centres[start : start + _VOXELS_PER_SUM]]
+            for some in split(len(centres), _VOXELS_PER_SUM):
+                cubes = flat[steps[:, None] + centres[some]]
                 products[label] += cubes @ cubes.T
         return products
 
-    def image_products(row: np.ndarray) -> np.ndarray:
-        return cube_products(row / residuals.lengths)
-
     with serial_blas():
         pairs = cube_products(np.ones(len(inside)))
-        sums = sum(ordered_map(image_products, residuals, n_threads), np.zeros_like(pairs))
+        by_image = ordered_map(cube_products, residuals.unit_rows(), n_threads)
+        sums = sum(by_image, np.zeros_like(pairs))
     return _with_mirror_image(sums), _with_mirror_image(pairs)
 
 

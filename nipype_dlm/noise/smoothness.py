@@ -80,8 +80,7 @@ def _difference_products(residuals: Stack, following: np.ndarray) -> np.ndarray:
     """For each two axes and each voxel, the sum over images of the differences' product."""
     ndim = len(following)
     products = np.zeros((ndim, ndim, residuals.shape[1]))
-    for row in residuals:
-        unit = (row / residuals.lengths).astype(np.float32)
+    for unit in residuals.unit_rows():
         differences = unit[following] - unit
         for axis in range(ndim):
             products[axis, axis:] += differences[axis] * differences[axis:]

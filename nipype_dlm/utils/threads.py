@@ -2,7 +2,7 @@
 
 import os
 from collections import deque
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import AbstractContextManager
 from functools import cache
@@ -41,6 +41,13 @@ def serial_blas() -> AbstractContextManager[object]:
 def with_progress(items: Iterable[Item], work: str, total: int) -> Iterable[Item]:
     """Show a bar in a terminal, if going through some items turns out to take long."""
     return tqdm(items, work, total, leave=False, disable=None, delay=_PATIENCE_SECONDS)
+
+
+def map_with_progress(
+    function: Callable[[Item], Value], items: Sequence[Item], n_threads: int | None, work: str
+) -> Iterable[Value]:
+    """Do as :func:`ordered_map`, with a bar that names the ``work`` if it takes long."""
+    return with_progress(ordered_map(function, items, n_threads), work, len(items))
 
 
 def ordered_map(

@@ -149,7 +149,7 @@ def test_the_high_peaks_are_all_the_peaks_above_a_height(seed, lowest, connectiv
     every, high = map(search.searched, search.scan(batches, n_threads=1))
 
     def rows(peaks):
-        table = np.column_stack([peaks.values, peaks.voxels, peaks.shuffles])
+        table = np.column_stack([peaks.values, peaks.voxels, peaks.maps])
         return table[np.lexsort(table.T)]
 
     expected = rows(every.peaks)

@@ -36,7 +36,8 @@ def add_comparison(
     counts: dict[str, MethodCounts] = {}
     notes = []
     for method in LAWS:
-        if reason := misfit(method, peaks):
+        reason = misfit(method, peaks)
+        if reason:
             notes.append(f"Left out of the comparison: {reason}")
             continue
         p = probability(peak_tails(method, peaks, options).log_p)

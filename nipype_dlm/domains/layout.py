@@ -109,9 +109,8 @@ class Layout:
         if self.describe() != other.describe():
             return f"{self.describe()} against {other.describe()}"
         for ours, theirs in zip(self.structures, other.structures, strict=True):
-            if ours.n_vertices != theirs.n_vertices or not np.array_equal(
-                ours.places, theirs.places
-            ):
+            has_same_places = np.array_equal(ours.places, theirs.places)
+            if ours.n_vertices != theirs.n_vertices or not has_same_places:
                 return f"{ours.name} has other vertices or voxels"
         if self.volume_shape and not np.allclose(self.affine, other.affine, atol=1e-3):
             return "the voxels lie elsewhere"
@@ -121,9 +120,8 @@ class Layout:
         parts = [
             f"{len(structure.places):,} vertices of {structure.name}" for structure in self.surfaces
         ]
-        if n_voxels := sum(
-            len(structure.places) for structure in self.structures if not structure.n_vertices
-        ):
+        n_voxels = self.n_entries - sum(len(structure.places) for structure in self.surfaces)
+        if n_voxels:
             parts.append(f"{n_voxels:,} voxels")
         return " and ".join(parts)
 

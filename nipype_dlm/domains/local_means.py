@@ -68,9 +68,8 @@ class _InVoxels:
         self._weights = self._filtered(np.ones(len(self._places)))
 
     def __call__(self, maps: np.ndarray) -> np.ndarray:
-        return np.array([self._filtered(values) for values in maps]) / self._weights.astype(
-            maps.dtype
-        )
+        totals = np.array([self._filtered(values) for values in maps])
+        return totals / self._weights.astype(maps.dtype)
 
     def _filtered(self, values: np.ndarray) -> np.ndarray:
         volume = np.zeros(self._size, values.dtype)

@@ -18,7 +18,6 @@ class PeakHeightLaw(ABC):
     def logsf(self, u: OneValue) -> float: ...
     @overload
     def logsf(self, u: ManyValues) -> FloatArray: ...
-    @abstractmethod
     def logsf(self, u: OneValue | ManyValues) -> float | FloatArray:
         """The log of P(height > u | peak).
 
@@ -27,12 +26,12 @@ class PeakHeightLaw(ABC):
         float or numpy.ndarray
             In the shape of ``u``; finite where the probability underflows.
         """
+        return self._logsf(np.asarray(u, float))[()]
 
     @overload
     def pdf(self, u: OneValue) -> float: ...
     @overload
     def pdf(self, u: ManyValues) -> FloatArray: ...
-    @abstractmethod
     def pdf(self, u: OneValue | ManyValues) -> float | FloatArray:
         """The density of a peak's height.
 
@@ -41,6 +40,7 @@ class PeakHeightLaw(ABC):
         float or numpy.ndarray
             In the shape of ``u``.
         """
+        return self._pdf(np.asarray(u, float))[()]
 
     @overload
     def sf(self, u: OneValue) -> float: ...
@@ -69,3 +69,11 @@ class PeakHeightLaw(ABC):
             In the shape of ``p``; NaN where p is not between 0 and 1.
         """
         return invert_logsf(self.logsf, p)[()]
+
+    @abstractmethod
+    def _logsf(self, u: FloatArray) -> FloatArray:
+        """Compute :meth:`logsf` for an array of any shape."""
+
+    @abstractmethod
+    def _pdf(self, u: FloatArray) -> FloatArray:
+        """Compute :meth:`pdf` for an array of any shape."""

@@ -59,23 +59,15 @@ class MonteCarloLaw(PeakHeightLaw):
         self.peak_rate = float(np.exp(self._log_rate))
         self.peak_rate_se = self.peak_rate * float(relative_error(self._rates)[0])
 
-    @overload
-    def logsf(self, u: OneValue) -> float: ...
-    @overload
-    def logsf(self, u: ManyValues) -> FloatArray: ...
-    def logsf(self, u: OneValue | ManyValues) -> float | FloatArray:
+    def _logsf(self, u: FloatArray) -> FloatArray:
         log_tail = self._statistic.logsf(u)
         n_bins_below = np.searchsorted(-self._bins.log_tails, -log_tail, "left")
         with np.errstate(divide="ignore", invalid="ignore"):
             log_below = np.log(self._weight_below[n_bins_below]) + log_tail
             log_joint = np.logaddexp(log_below, self._log_above[n_bins_below])
-        return np.minimum(log_joint - self._log_rate, 0)[()]
+        return np.minimum(log_joint - self._log_rate, 0)
 
-    @overload
-    def pdf(self, u: OneValue) -> float: ...
-    @overload
-    def pdf(self, u: ManyValues) -> FloatArray: ...
-    def pdf(self, u: OneValue | ManyValues) -> float | FloatArray:
+    def _pdf(self, u: FloatArray) -> FloatArray:
         # Bayes' rule: a voxel's density at u, times P(peak | height u), over P(peak).
         voxel_density = np.exp(self._statistic.logpdf(u))
         return voxel_density * self.peak_probability(u) / self.peak_rate

@@ -1,13 +1,12 @@
 """Laws of Gaussian fields whose density is the normal density times a known profile."""
 
 from collections.abc import Callable
-from typing import overload
 
 import numpy as np
 from numpy.polynomial import laguerre, legendre
 from scipy import special
 
-from ..model.statistic import TINY, FloatArray, ManyValues, OneValue
+from ..model.statistic import TINY, FloatArray
 from .law import PeakHeightLaw
 
 Profile = Callable[[np.ndarray], np.ndarray]
@@ -45,30 +44,21 @@ class ProfileLaw(PeakHeightLaw):
         self._total = self._above[0]
         self.peak_rate = float(self._total) if peak_rate is None else peak_rate
 
-    @overload
-    def logsf(self, u: OneValue) -> float: ...
-    @overload
-    def logsf(self, u: ManyValues) -> FloatArray: ...
-    def logsf(self, u: OneValue | ManyValues) -> float | FloatArray:
-        heights = np.asarray(u, float)
+    def _logsf(self, u: FloatArray) -> FloatArray:
         log_total = np.log(self._total)
-        is_low = heights <= _EDGES[0]
-        is_near = (heights > _EDGES[0]) & (heights < _EDGES[-1])
-        is_far = (heights >= _EDGES[-1]) & (heights < np.inf)
-        log_above = np.select([is_low, heights == np.inf], [log_total, -np.inf], np.nan)
-        next_edge = np.searchsorted(_EDGES, heights[is_near])
-        rest_of_panel = self._between(heights[is_near], _EDGES[next_edge])
+        is_low = u <= _EDGES[0]
+        is_near = (u > _EDGES[0]) & (u < _EDGES[-1])
+        is_far = (u >= _EDGES[-1]) & (u < np.inf)
+        log_above = np.select([is_low, u == np.inf], [log_total, -np.inf], np.nan)
+        next_edge = np.searchsorted(_EDGES, u[is_near])
+        rest_of_panel = self._between(u[is_near], _EDGES[next_edge])
         log_above[is_near] = np.log(rest_of_panel + self._above[next_edge])
-        log_above[is_far] = self._log_far(heights[is_far])
-        return np.minimum(log_above - log_total, 0)[()]
+        log_above[is_far] = self._log_far(u[is_far])
+        return np.minimum(log_above - log_total, 0)
 
-    @overload
-    def pdf(self, u: OneValue) -> float: ...
-    @overload
-    def pdf(self, u: ManyValues) -> FloatArray: ...
-    def pdf(self, u: OneValue | ManyValues) -> float | FloatArray:
-        heights = np.clip(np.asarray(u, float), -_DENSITY_LIMIT, _DENSITY_LIMIT)
-        return (self._density(heights) / self._total)[()]
+    def _pdf(self, u: FloatArray) -> FloatArray:
+        heights = np.clip(u, -_DENSITY_LIMIT, _DENSITY_LIMIT)
+        return self._density(heights) / self._total
 
     def _profile(self, u: np.ndarray) -> np.ndarray:
         return np.maximum(self._given_profile(u), TINY)

@@ -16,9 +16,8 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from ..domains.domain import patterns_of
 from ..domains.stack import Stack
-from ..heights.mixtures import VoxelClass, heights_with_shares, own_tails
+from ..heights.mixtures import VoxelLaws
 from ..model.stat_map import StatMap
 from ..model.statistic import probability
 from ..noise.noise_model import NoiseModel
@@ -52,66 +51,43 @@ class CalibratedNull:
     def p_peak(self, peaks: pd.DataFrame) -> PeakPValues:
         options = self.theory.options
         plan = self.empirical.plans[0]
-        shares = self.empirical.shares()
-        of_null_maps = shares.standard_error / shares.reaching
         judged = self.theory.judged(peaks)
 
-        # A height threshold is carried too, since p = P(peak > height) / P(peak > threshold).
+        # Step 1: the share of the null maps' peaks, in each peak's pool, that reach its height.
+        shares = self.empirical.shares()
+        null_maps_error = shares.standard_error / shares.reaching
         to_carry = [shares.reaching * shares.tested]
+        # A height threshold is carried too, since p = P(peak > height) / P(peak > threshold).
         if options.height_threshold is not None:
             to_carry.append(shares.tested)
+        # For each share that is carried, the number of its peak.
         peak = np.tile(np.arange(len(peaks)), len(to_carry))
         # The sampler need not be more precise than the null maps are.
-        rtol = np.maximum(options.rtol, of_null_maps)[peak]
-        classes, class_of_voxel = self._voxel_classes()
-        carried = heights_with_shares(
-            classes,
-            judged.statistic,
-            plan.pool_of_peak[peak],
-            np.concatenate(to_carry),
-            rtol,
-            options.n_procs,
-        )
-        own = own_tails(
-            classes,
-            judged.statistic,
-            class_of_voxel[judged.voxels[peak]],
-            judged.patterns[peak],
-            carried.heights,
-            rtol,
-            options.n_procs,
-        )
+        rtol = np.maximum(options.rtol, null_maps_error)[peak]
 
-        log_above_height, *log_above_threshold = np.split(own.log_p, len(to_carry))
-        p = probability(log_above_height - sum(log_above_threshold))
-        # The two errors partly cancel, since they come of the same draws. So this is a bound.
-        of_sampler = np.bincount(peak, carried.relative_se**2 + own.relative_se**2, len(peaks))
+        # Step 2: the height that has the same share among Gaussian subjects' peaks in that pool.
+        laws = VoxelLaws(self.theory.noise, judged.statistic, plan.pool_of_voxel, options)
+        carried = laws.pool_quantiles(plan.pool_of_peak[peak], np.concatenate(to_carry), rtol)
+
+        # Step 3: that height's p-value at the peak's own voxel.
+        own = laws.own_tails(judged.voxels[peak], judged.patterns[peak], carried.heights, rtol)
+        log_p = own.log_p[: len(peaks)]
+        if options.height_threshold is not None:
+            log_p = log_p - own.log_p[len(peaks) :]
+        p = probability(log_p)
+
+        # The errors of steps 2 and 3 come of the same draws and partly cancel, so this is a bound.
+        variances = carried.relative_se**2 + own.relative_se**2
+        sampler_variance = np.bincount(peak, variances, len(peaks))
         n_short = len(set(peak[np.maximum(carried.relative_se, own.relative_se) > rtol]))
         summary: Summary = {
             "flips": {"calibrated": True, "local_roughness": self.theory.noise.is_local},
             "warnings": describe_shortfall(n_short, options.rtol),
         }
-        return PeakPValues(p, p * np.sqrt(of_null_maps**2 + of_sampler), summary)
+        return PeakPValues(p, p * np.sqrt(null_maps_error**2 + sampler_variance), summary)
 
     def p_fwe(self, peaks: pd.DataFrame) -> FamilyWise:
         return self.empirical.p_fwe(peaks)
-
-    def _voxel_classes(self) -> tuple[list[VoxelClass], np.ndarray]:
-        """Return the classes of noise, and the number of each voxel's."""
-        noise, options = self.theory.noise, self.theory.options
-        statistic = self.theory.stat_map.statistic
-        pools = self.empirical.plans[0].pool_of_voxel
-        voxels = np.arange(noise.domain.n_voxels)
-        patterns = patterns_of(noise.domain.neighbors(options.connectivity), voxels).present
-        classes = []
-        class_of_voxel = np.zeros(len(voxels), int)
-        for number, found in enumerate(noise.classes_among(voxels, options.connectivity)):
-            own = found.members
-            # Each class has draws of its own, so that their errors average out.
-            seed = options.seed + number
-            classes.append(VoxelClass(found.vicinity, statistic, patterns[own], pools[own], seed))
-            class_of_voxel[own] = number
-        return classes, class_of_voxel
 
 
 def _with_local_roughness(

@@ -13,7 +13,7 @@ from ..model.statistic import Statistic
 from ..options import Options
 from ..summary import Summary
 from .main_peaks import find_main
-from .peak_table import COLUMNS, COORDINATES, heights_of, signs_of, with_columns
+from .peak_table import COLUMNS, COORDINATES, heights_of, signs_of, tabulate_voxels, with_columns
 from .pvalues import voxel_level
 
 _AT_TOP = (*COORDINATES, "i", "j", "k", "stat", "zscore", "p_voxel", "sign", "structure", "vertex")
@@ -144,13 +144,9 @@ def find_clusters(stat_map: StatMap, height: float, options: Options) -> Cluster
 
 
 def _describe_voxels(stat_map: StatMap, voxels: np.ndarray, is_two_sided: bool) -> pd.DataFrame:
-    domain = stat_map.domain
-    stat = stat_map.values[voxels].astype(float)
-    table = domain.addresses(voxels).assign(
-        **dict(zip(COORDINATES, domain.positions(voxels).T, strict=True)), stat=stat
-    )
+    table = tabulate_voxels(stat_map, voxels)
     if is_two_sided:
-        table["sign"] = np.sign(stat).astype(int)
+        table["sign"] = np.sign(table["stat"]).astype(int)
     return table.assign(**voxel_level(table, stat_map.statistic))
 
 

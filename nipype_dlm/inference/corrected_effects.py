@@ -109,9 +109,8 @@ def add_corrected_effects(
             ranking = Ranking(stat_map, residuals, options)
             excess = _overstatement(ranked, signs, is_wanted, ordinary, drawn, ranking, options)
         if stat_map.statistic.is_pseudo:
-            excess = excess.scaled(
-                np.divide(heights, ranked, np.ones(len(peaks)), where=ranked != 0)
-            )
+            t_per_pseudo_t = np.divide(heights, ranked, np.ones(len(peaks)), where=ranked != 0)
+            excess = excess.scaled(t_per_pseudo_t)
         if is_t:
             excess = _with_unsure_errors(excess, Sandwich(tested).df, drawn.usual_sd)
         record |= {"n_studies": STUDIES_PER_DRAW * drawn.n_draws, "level": LEVEL}

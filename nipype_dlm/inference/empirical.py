@@ -75,16 +75,21 @@ class EmpiricalNull:
 
     def p_fwe(self, peaks: pd.DataFrame) -> FamilyWise:
         """Return the share of the null maps whose maximum reaches each peak."""
-        by_kind = [np.sort(plan.by_map(tally.extremes)) for plan, tally in self._kinds]
         heights = reaching(heights_of(peaks))
-        p = np.max([(len(x) - np.searchsorted(x, heights)) / len(x) for x in by_kind], axis=0)
-        # A peak is significant if no more maxima than this reach it.
-        n_allowed = [int(np.sum(np.arange(1, len(x)) / len(x) <= self.alpha)) for x in by_kind]
-        # Of all the arrangements, some may be mirror images, whose maxima tie.
-        floors = [
-            float(np.mean(x >= reaching(x[-1]))) if plan.shuffles.is_exact else 1 / len(x)
-            for plan, x in zip(self.plans, by_kind, strict=True)
-        ]
+        p = np.zeros(len(peaks))
+        # By kind of null map: the smallest p that it can give, and the height that reaches alpha.
+        floors = []
+        critical_heights = []
+        by_kind = [np.sort(plan.by_map(tally.extremes)) for plan, tally in self._kinds]
+        for plan, maxima in zip(self.plans, by_kind, strict=True):
+            n_maps = len(maxima)
+            p = np.maximum(p, (n_maps - np.searchsorted(maxima, heights)) / n_maps)
+            # Of all the arrangements, some may be mirror images, whose maxima tie.
+            n_highest = np.sum(maxima >= reaching(maxima[-1])) if plan.shuffles.is_exact else 1
+            floors.append(float(n_highest / n_maps))
+            # A peak is significant if no more maxima than this reach it.
+            n_allowed = int(np.sum(np.arange(1, n_maps) / n_maps <= self.alpha))
+            critical_heights.append(float(maxima[-n_allowed - 1]) if n_allowed else np.inf)
         scarcest = int(np.argmax(floors))
         smallest = floors[scarcest]
         is_exact = all(plan.shuffles.is_exact for plan in self.plans)
@@ -96,8 +101,8 @@ class EmpiricalNull:
         }
         summary: Summary = {"flips": record}
         height = None
-        if smallest <= self.alpha and all(n_allowed):
-            height = float(max(x[-n - 1] for x, n in zip(by_kind, n_allowed, strict=True)))
+        if smallest <= self.alpha and max(critical_heights) < np.inf:
+            height = max(critical_heights)
         else:
             summary["warnings"] = [_too_few(self.plans[scarcest], smallest, self.alpha)]
         # That of a binomial share.

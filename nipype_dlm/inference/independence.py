@@ -14,7 +14,7 @@ from scipy.special import ndtri
 from ..design.base import Design
 from ..design.blocks import joined
 from ..design.linear_model import LinearModel
-from ..design.people import fitted_sets, lie_within, shared_sets_are_fitted
+from ..design.people import first_rows, fitted_sets, lie_within, shared_sets_are_fitted
 from ..design.repeated_measures import is_within
 from ..design.table import fold
 from ..doubts import Doubt
@@ -146,7 +146,8 @@ def _find_ties(data: MaskedImages, design: Design, n_threads: int | None) -> _Ti
             "n_alike_pairs": alike.n_pairs,
             "passed": True,
         }
-    column = column or next(iter(by_name), None)
+    if not column and by_name:
+        column = by_name[0]
     if column:
         set_of_unit = joined(set_of_unit, columns[column])
     return _Ties(joined(units, set_of_unit[units]), column, record)
@@ -154,7 +155,7 @@ def _find_ties(data: MaskedImages, design: Design, n_threads: int | None) -> _Ti
 
 def _new_blocks(before: np.ndarray, after: np.ndarray) -> list[list[int]]:
     """List the images of each block that holds several of the earlier ones."""
-    n_held = np.bincount(after[np.unique(before, return_index=True)[1]])
+    n_held = np.bincount(after[first_rows(before)])
     return [np.flatnonzero(after == block).tolist() for block in np.flatnonzero(n_held > 1)]
 
 
@@ -165,7 +166,7 @@ def _can_compare(likeness: Likeness) -> bool:
 def _unmodelled_groups(design: Design, model: LinearModel) -> dict[str, np.ndarray]:
     """Give each unit's group, by column whose groups join whole units and have no own means."""
     units = design.block_of_image
-    first_image = np.unique(units, return_index=True)[1]
+    first_image = first_rows(units)
     found = {}
     for name, of_image in design.small_groups.items():
         groups = np.unique(of_image[first_image], return_inverse=True)[1]

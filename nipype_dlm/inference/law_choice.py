@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import NamedTuple
 
 import numpy as np
 
@@ -53,16 +52,14 @@ def peak_tails(method: str, peaks: Peaks, options: Options) -> PeakTails:
     above = -np.inf if options.height_threshold is None else options.height_threshold
     if method != "mcdlm":
         above = float(peaks.statistic.to_z(above))
-        heights = peaks.statistic.to_z(peaks.heights)
-    if method == "mcdlm-z":
-        peaks = replace(peaks, heights=heights, statistic=Statistic())
+        peaks = replace(peaks, heights=peaks.statistic.to_z(peaks.heights), statistic=Statistic())
     if method not in _CLOSED_FORMS:
         return _mcdlm_tails(peaks, above, options.seed, options.rtol)
-    log_p = np.zeros(len(heights))
+    log_p = np.zeros(len(peaks.heights))
     for law, members in _CLOSED_FORMS[method](peaks, options):
         # Given a peak higher than `above`, p = sf(height) / sf(above).
-        log_p[members] = law.logsf(heights[members]) - law.logsf(above)
-    return PeakTails(log_p, np.zeros(len(heights)))
+        log_p[members] = law.logsf(peaks.heights[members]) - law.logsf(above)
+    return PeakTails(log_p, np.zeros(len(log_p)))
 
 
 def _mcdlm_tails(peaks: Peaks, above: float, seed: int, rtol: float) -> PeakTails:
@@ -99,9 +96,10 @@ def doubt_method(reason: str | None) -> Summary:
 
 def misfit(method: str, peaks: Peaks) -> str | None:
     """Why a method does not apply to these peaks, if it does not."""
-    if method != "mcdlm" and (reason := plain_misfit(method, peaks.statistic, peaks.offsets)):
-        return reason
-    if method == "lookup":
+    if method == "mcdlm":
+        return None
+    reason = plain_misfit(method, peaks.statistic, peaks.offsets)
+    if method == "lookup" and not reason:
         try:
             _lookup_law(peaks)
         except InputError as error:
@@ -109,7 +107,7 @@ def misfit(method: str, peaks: Peaks) -> str | None:
         roughness = np.sqrt(1 - peaks.covariance.rho)
         if roughness.max() > _ANISOTROPY * roughness.min():
             return "lookup assumes the same smoothness along every axis, which these data lack."
-    return None
+    return reason
 
 
 def caveats(method: str, peaks: Peaks) -> list[str]:
@@ -130,13 +128,8 @@ def caveats(method: str, peaks: Peaks) -> list[str]:
     return found
 
 
-class _AppliedLaw(NamedTuple):
-    """A law, and the peaks that it judges."""
-
-    law: PeakHeightLaw
-    members: np.ndarray | slice
-
-
+#: A law, and which of the peaks it judges.
+_AppliedLaw = tuple[PeakHeightLaw, np.ndarray | slice]
 _EVERY_PEAK = slice(None)
 
 
@@ -148,17 +141,17 @@ def _adlm_laws(peaks: Peaks, options: Options) -> list[_AppliedLaw]:
     counts = is_present[:, is_on_an_axis] @ steps[is_on_an_axis]
     rho = np.maximum(peaks.covariance.rho, 0)
     return [
-        _AppliedLaw(adlm(rho, per_axis), members=(counts == per_axis).all(axis=1))
+        (adlm(rho, per_axis), (counts == per_axis).all(axis=1))
         for per_axis in np.unique(counts, axis=0)
     ]
 
 
 def _rft_laws(peaks: Peaks, options: Options) -> list[_AppliedLaw]:
-    return [_AppliedLaw(continuous_rft(peaks.covariance.ndim, options.kappa), _EVERY_PEAK)]
+    return [(continuous_rft(peaks.covariance.ndim, options.kappa), _EVERY_PEAK)]
 
 
 def _lookup_laws(peaks: Peaks, options: Options) -> list[_AppliedLaw]:
-    return [_AppliedLaw(_lookup_law(peaks), _EVERY_PEAK)]
+    return [(_lookup_law(peaks), _EVERY_PEAK)]
 
 
 def _lookup_law(peaks: Peaks) -> PeakHeightLaw:

@@ -108,7 +108,8 @@ class Likeness:
         ordered = free[np.argsort(groups[free], kind="stable")]
         found = [np.zeros(0)]
         for rows in np.split(ordered, np.flatnonzero(np.diff(groups[ordered])) + 1):
-            if len(some := rows[:_MOST_OF_A_GROUP]) > 1:
+            some = rows[:_MOST_OF_A_GROUP]
+            if len(some) > 1:
                 found.append(self.between(some, some)[np.triu_indices(len(some), 1)])
         return np.concatenate(found)
 
@@ -129,7 +130,7 @@ def _residual_differences(
     # Less the first image and in its units, so that 32 bits hold data of any mean and size.
     first = differencing @ data.stack.row(0)
     scale = np.abs(first).max(initial=0) or 1
-    origin = first * model.spans(np.ones(len(matrix)))
+    origin = first if model.spans(np.ones(len(matrix))) else np.zeros_like(first)
     n_images = np.bincount(unit_of_image)
     values = np.zeros((len(matrix), len(first)), np.float32)
     used = np.unique(differencing.indices)

@@ -42,14 +42,14 @@ _FEWEST_WHOLE = 250
 # If all shuffles are used and there are no more than this, all their peaks are too.
 _MOST_EXACT = 2**13
 # The same for a calibration, at the default number of null maps.
-_THRIFTY_WHOLE_VALUES = 2**23
-_THRIFTY_WHOLE = (32, 256)
+_SHORTCUT_WHOLE_VALUES = 2**23
+_SHORTCUT_WHOLE = (32, 256)
 # Those shuffles are drawn in streams that fill so many values. This decides the draws.
 _WHOLE_VALUES_PER_STREAM = 2**23
 # From the other shuffles, only peaks whose voxel-level p-value is below this are taken.
 _HIGH_P = 0.002
 # A large mask has null peaks to spare, so a calibration takes them among about so many voxels.
-_THRIFTY_HIGH_VOXELS = 128
+_SHORTCUT_HIGH_VOXELS = 128
 # A large score is kept with its place, which takes the room of this many values.
 _VALUES_PER_LARGE_SCORE = 3
 _MOST_LARGE_SCORES = BATCH_VALUES // 16
@@ -126,9 +126,9 @@ class NullPlan:
         statistic = stat_map.statistic
         is_permuted = shuffling == "permutations"
         # The short cuts would change the numbers of plain sign flips, and do not suit a pseudo-t.
-        is_thrifty = options.method != "flips" and not statistic.is_pseudo
+        shortcuts = options.method != "flips" and not statistic.is_pseudo
         self.shuffling = shuffling
-        self.model = ReducedModel(tested, effect, residuals, statistic, is_permuted, is_thrifty)
+        self.model = ReducedModel(tested, effect, residuals, statistic, is_permuted, shortcuts)
         self._stat_map = stat_map
         self._options = options
         self._neighbors = stat_map.domain.neighbors(options.connectivity)
@@ -137,21 +137,21 @@ class NullPlan:
         self._in_pairs = statistic.kind == "t" and len(self._directions) == 1 and not is_permuted
         if self._in_pairs:
             self._directions = (1, -1)
-        self.shuffles = self._choose_shuffles(tested, is_thrifty)
+        self.shuffles = self._choose_shuffles(tested, shortcuts)
         #: The first shuffles, of whose maps every peak is counted.
-        self.n_whole = min(self._count_whole(is_thrifty), self.shuffles.n_shuffles)
+        self.n_whole = min(self._count_whole(shortcuts), self.shuffles.n_shuffles)
         self._high_p = _HIGH_P
-        if is_thrifty:
-            self._high_p = min(_HIGH_P, _THRIFTY_HIGH_VOXELS / self.model.n_voxels)
+        if shortcuts:
+            self._high_p = min(_HIGH_P, _SHORTCUT_HIGH_VOXELS / self.model.n_voxels)
         self._high = statistic.nominal_height(self._high_p)
         self.forming_height = forming_height(statistic, options)
         self._clusters = None
         if self.forming_height is not None:
             self._clusters = ClusterMeasures(stat_map.domain, self.forming_height)
 
-        self.pool_of_voxel = _pools(
-            self._neighbors, self.model.n_voxels, options.boundary != "exact"
-        )
+        interior_only = options.boundary != "exact"
+        #: The number of each voxel's pool, or ``NO_POOL``.
+        self.pool_of_voxel = _pools(self._neighbors, self.model.n_voxels, interior_only)
         pools = np.arange(self.pool_of_voxel.max() + 1)
         #: The pool of null peaks by which each observed peak is judged.
         self.pool_of_peak = np.maximum(self.pool_of_voxel[stat_map.domain.voxels_of(peaks)], 0)
@@ -161,7 +161,7 @@ class NullPlan:
             [reaching(heights_of(peaks)), np.repeat([above, -np.inf], len(pools))]
         )
 
-    def _choose_shuffles(self, tested: ContrastModel, is_thrifty: bool) -> Shuffles:
+    def _choose_shuffles(self, tested: ContrastModel, shortcuts: bool) -> Shuffles:
         model, options = self.model, self._options
         if self.shuffling == "permutations":
             signs = tested.signs
@@ -170,14 +170,14 @@ class NullPlan:
             if tests_groups_mean:
                 # Only who stands in its place counts. Shuffling the rest's covariates as well
                 # would give p-values below one over the number of such placements.
-                columns = 1.0 * signs.is_carrying_group[:, None]
+                columns = signs.is_carrying_group[:, None].astype(float)
             return Permutations(signs.swappable, columns, options.flips, options.seed)
-        kind = TeamFlips if is_thrifty and suits_teams(model.sign_of_row) else SignFlips
+        kind = TeamFlips if shortcuts and suits_teams(model.sign_of_row) else SignFlips
         return kind(model.sign_of_row, model.n_signs, options.flips, self._in_pairs, options.seed)
 
-    def _count_whole(self, is_thrifty: bool) -> int:
-        if is_thrifty:
-            n_usual = int(np.clip(_THRIFTY_WHOLE_VALUES // self.model.n_voxels, *_THRIFTY_WHOLE))
+    def _count_whole(self, shortcuts: bool) -> int:
+        if shortcuts:
+            n_usual = int(np.clip(_SHORTCUT_WHOLE_VALUES // self.model.n_voxels, *_SHORTCUT_WHOLE))
             return n_usual * max(1, self._options.flips // DEFAULTS.flips)
         if self.shuffles.is_exact and self.shuffles.n_maps <= _MOST_EXACT:
             return self.shuffles.n_shuffles
@@ -245,7 +245,9 @@ class NullPlan:
         for chunk in chunks:
             drawn = self.shuffles.draw(chunk)
             is_whole = chunk.start < self.n_whole
-            each = maps.values_per_shuffle + _VALUES_PER_LARGE_SCORE * n_large + n_voxels * is_whole
+            each = maps.values_per_shuffle + _VALUES_PER_LARGE_SCORE * n_large
+            if is_whole:
+                each += n_voxels
             # A value of 64 bits counts twice.
             each *= np.dtype(maps.dtype).itemsize / 4
             for some in split(len(chunk), int(most)):
@@ -261,24 +263,25 @@ class NullPlan:
     def _tally(self, search: PeakSearch, scanned: Scanned) -> Tally:
         found = search.searched(scanned)
         numbers = scanned.batch.numbers
-        peaks, above = (
-            MapValues(self.model.to_statistic(values), voxels, numbers.start + shuffles)
-            for values, voxels, shuffles in (found.peaks, found.in_clusters)
-        )
+
+        def as_statistic(scores: MapValues) -> MapValues:
+            values = self.model.to_statistic(scores.values)
+            return MapValues(values, scores.voxels, numbers.start + scores.maps)
+
         tally = self._empty()
-        self._count(tally, peaks)
+        self._count(tally, as_statistic(found.peaks))
         tally.extremes[:, numbers] = self.model.to_statistic(found.extremes)
         if self._clusters:
-            self._clusters.record_largest(above, tally.largest)
+            self._clusters.record_largest(as_statistic(found.in_clusters), tally.largest)
         return tally
 
     def _observed(self) -> Tally:
         observed = self._stat_map.values
-        maps = [direction * observed for direction in self._directions]
-        voxels = [find_peaks(values, self._neighbors) for values in maps]
-        heights = np.concatenate(list(map(np.take, maps, voxels)))
         tally = self._empty()
-        self._count(tally, MapValues(heights, np.concatenate(voxels), np.zeros(len(heights), int)))
+        for direction in self._directions:
+            signed = direction * observed
+            voxels = find_peaks(signed, self._neighbors)
+            self._count(tally, MapValues(signed[voxels], voxels, np.zeros(len(voxels), int)))
         tally.extremes[:, 0] = observed.max(), -observed.min()
         if self._clusters:
             self._clusters.record_largest(self._clusters.above(observed), tally.largest)

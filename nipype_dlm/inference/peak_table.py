@@ -71,26 +71,23 @@ COLUMNS = {
 
 def own_meanings(summary: Summary) -> dict[str, str]:
     """Describe the columns whose meaning depends on the analysis."""
-    meanings = _pseudo_t_meanings(Statistic.from_record(summary["statistic"]))
+    meanings = {}
+    statistic = Statistic.from_record(summary["statistic"])
+    if statistic.is_pseudo:
+        meanings["stat"] = (
+            f"The {statistic.name}, whose variance was smoothed by {statistic.variance_fwhm:g} mm. "
+            f"It does not follow the {statistic.kind} distribution."
+        )
+        for name in ("zscore", "p_voxel"):
+            meanings[name] = f"Empty, since a {statistic.name} has no known distribution."
     meanings |= summary.get("columns", {})
-    if estimator := summary.get("effects", {}).get("standard_error"):
+    estimator = summary.get("effects", {}).get("standard_error")
+    if estimator:
         meanings["effect_se"] = (
             f"The robust standard error of effect ({estimator}), which allows for unequal "
             "variances and for blocks. So stat need not be effect over it."
         )
     return meanings
-
-
-def _pseudo_t_meanings(statistic: Statistic) -> dict[str, str]:
-    """Describe the columns whose meaning a pseudo-t changes; none for any other statistic."""
-    if not statistic.is_pseudo:
-        return {}
-    stat = (
-        f"The {statistic.name}, whose variance was smoothed by {statistic.variance_fwhm:g} mm. "
-        f"It does not follow the {statistic.kind} distribution."
-    )
-    empty = f"Empty, since a {statistic.name} has no known distribution."
-    return {"stat": stat, "zscore": empty, "p_voxel": empty}
 
 
 def signs_of(stat_map: StatMap, options: Options) -> tuple[int, ...]:
@@ -112,16 +109,21 @@ def with_columns(table: pd.DataFrame, **columns: object) -> pd.DataFrame:
     return table[known + [name for name in table if name not in COLUMNS]]
 
 
+def tabulate_voxels(stat_map: StatMap, voxels: np.ndarray) -> pd.DataFrame:
+    """Return a row for each of some voxels, with its indices, its coordinates and ``stat``."""
+    table = stat_map.domain.addresses(voxels)
+    table[COORDINATES] = stat_map.domain.positions(voxels)
+    return table.assign(stat=stat_map.values[voxels].astype(float))
+
+
 def tabulate_peaks(stat_map: StatMap, options: Options) -> tuple[pd.DataFrame, Summary]:
     """The peaks to test, highest first."""
-    domain = stat_map.domain
-    neighbors = domain.neighbors(options.connectivity)
+    neighbors = stat_map.domain.neighbors(options.connectivity)
     directions = signs_of(stat_map, options)
     found = [find_peaks(sign * stat_map.values, neighbors) for sign in directions]
     voxels = np.concatenate(found)
     signs = np.repeat(directions, [len(of_sign) for of_sign in found])
-    stat = stat_map.values[voxels].astype(float)
-    heights = signs * stat
+    heights = signs * stat_map.values[voxels].astype(float)
     patterns = patterns_of(neighbors, voxels)
     is_tested = np.ones(len(voxels), bool)
     if options.height_threshold is not None:
@@ -129,14 +131,9 @@ def tabulate_peaks(stat_map: StatMap, options: Options) -> tuple[pd.DataFrame, S
     if options.boundary == "exclude":
         is_tested &= ~patterns.on_edge
     rows = np.flatnonzero(is_tested)[np.argsort(-heights[is_tested], kind="stable")]
-    x, y, z = domain.positions(voxels[rows]).T
     table = with_columns(
-        domain.addresses(voxels[rows]),
+        tabulate_voxels(stat_map, voxels[rows]),
         peak=np.arange(1, len(rows) + 1),
-        x_mm=x,
-        y_mm=y,
-        z_mm=z,
-        stat=stat[rows],
         n_neighbors=patterns.n_neighbors[rows],
     )
     if len(directions) == 2:

@@ -44,7 +44,7 @@ _BLOCKS_PER_ROOT_COLUMN = 100
 class ReducedModel:
     """One contrast's data less their nuisance fit, ready to be flipped or ``permuted``.
 
-    In a large study that is ``thrifty``, the nuisance columns are not fitted to each null map.
+    In a large study with ``shortcuts``, the nuisance columns are not fitted to each null map.
     They take their expected share of its sum of squares, which costs nothing.
     """
 
@@ -55,7 +55,7 @@ class ReducedModel:
         residuals: Residuals,
         statistic: Statistic,
         permuted: bool = False,
-        thrifty: bool = False,
+        shortcuts: bool = False,
     ) -> None:
         blocks = tested.signs.block_of_row
         self.statistic = statistic
@@ -81,7 +81,8 @@ class ReducedModel:
         is_free = np.ones(blocks.max() + 1, bool)
         if permuted:
             have_means = have_own_means(blocks, model).all()
-            refitted = _without_own_means(nuisance, blocks * have_means)
+            # Failing that, all the rows are one set, whose mean no permutation changes.
+            refitted = _without_own_means(nuisance, blocks if have_means else np.zeros_like(blocks))
         else:
             refitted = _without_own_means(nuisance, tested.signs.subject_of_row)
             if not np.array_equal(blocks, tested.signs.subject_of_row):
@@ -100,7 +101,7 @@ class ReducedModel:
         #: If the nuisance columns are not fitted: the sum of squares that they are expected to
         #: leave, over that of the residuals before they are restored to size.
         self._expected_share: float | None = None
-        if thrifty and n_nuisance and is_large:
+        if shortcuts and n_nuisance and is_large:
             refitted = refitted[:, :0]
             self._expected_share = self.df / (self.df + n_nuisance) if permuted else 1.0
         self.nuisance = dense(refitted)

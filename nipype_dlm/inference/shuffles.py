@@ -63,7 +63,7 @@ class SignFlips(Shuffles):
         self.n_maps = min(2**n_signs, n_wanted)
         self.n_shuffles = (self.n_maps + 1) // 2 if self.is_exact or in_pairs else self.n_maps
         self.projector_size = len(sign_of_row)
-        self._numbers = _in_random_order(self.n_shuffles * self.is_exact, seed)
+        self._numbers = _in_random_order(self.n_shuffles if self.is_exact else 0, seed)
 
     def draw(self, chunk: range) -> np.ndarray:
         if not self.is_exact:
@@ -155,7 +155,7 @@ class Permutations(Shuffles):
                 n_arrangements = min(n_arrangements * math.comb(n_placed, count), n_wanted + 1)
         self.is_exact = n_arrangements <= n_wanted
         self.n_maps = self.n_shuffles = min(n_arrangements, n_wanted)
-        self._numbers = _in_random_order(self.n_shuffles * self.is_exact, seed)
+        self._numbers = _in_random_order(self.n_shuffles if self.is_exact else 0, seed)
 
     def draw(self, chunk: range) -> np.ndarray:
         """For each shuffle, the row of the design that each row of residuals is given."""
@@ -220,7 +220,8 @@ def _arrangement(number: int, n_alike: list[int]) -> tuple[int, np.ndarray]:
         # In the combinatorial number system, rank = comb(c_size, size) + ... + comb(c_1, 1).
         chosen: list[int] = []
         for k in range(size, 0, -1):
-            chosen.insert(0, bisect_right(range(len(free)), rank, key=partial(_choose, k)) - 1)
+            n_within = bisect_right(range(len(free)), rank, key=partial(_choose, k))
+            chosen.insert(0, n_within - 1)
             rank -= math.comb(chosen[0], k)
         places.append(free[chosen])
         free = np.delete(free, chosen)

@@ -35,9 +35,8 @@ def estimate_skew(
 
     ``weights`` combine the residuals into the effect's error, in standard errors.
     """
-    summing = sparse.csr_array(
-        (np.ones(len(blocks), residuals.dtype), (blocks, np.arange(len(blocks))))
-    )
+    ones = np.ones(len(blocks), residuals.dtype)
+    summing = sparse.csr_array((ones, (blocks, np.arange(len(blocks)))))
     errors = summing @ (weights.astype(residuals.dtype)[:, None] * residuals)
     squares = summing @ np.square(residuals)
     squares -= squares.mean(axis=0)
@@ -49,9 +48,8 @@ def estimate_skew(
     slopes = parts.sum(axis=1)
     # One extreme person is no skew, so a slope is shrunk by its own sampling variance.
     variances = parts.shape[1] * parts.var(axis=1, ddof=1)
-    slopes *= 1 - np.divide(
-        variances, slopes**2, out=np.ones_like(slopes), where=slopes**2 > variances
-    )
+    is_clear = slopes**2 > variances
+    slopes *= 1 - np.divide(variances, slopes**2, out=np.ones_like(slopes), where=is_clear)
     slope = np.interp(heights, [sampled_heights[own].mean() for own in classes], slopes)
     own_sd = np.sqrt(np.maximum(1 - slope**2 * spread.mean(), _LEAST_OWN_SHARE))
     return Skew(slope.astype(np.float32), own_sd.astype(np.float32))

@@ -87,9 +87,8 @@ class TheoryNull:
                 f"The sampler reached its limit of draws with an error of {count.relative_se:.2%} "
                 "on p_fwe."
             )
-        return FamilyWise(
-            p, height, count.relative_se, merge({"warnings": warnings}, self._check_df())
-        )
+        summary = merge({"warnings": warnings}, self._check_df())
+        return FamilyWise(p, height, count.relative_se, summary)
 
 
 def describe_shortfall(n_short: int, rtol: float) -> list[str]:
@@ -121,15 +120,9 @@ class PeakCount:
         #: For each class of voxels, the expected number of its peaks, and their law.
         self._parts: list[tuple[float, MonteCarloLaw]] = []
         for noise_class in noise.classes_among(voxels, options.connectivity):
-            law = sample_law(
-                noise_class.vicinity,
-                statistic,
-                patterns[noise_class.members],
-                options.seed,
-                log_tails,
-                precise,
-            )
-            self._parts.append((noise_class.members.sum() * law.peak_rate, law))
+            own = patterns[noise_class.members]
+            law = sample_law(noise_class.vicinity, statistic, own, options.seed, log_tails, precise)
+            self._parts.append((len(own) * law.peak_rate, law))
         heights = statistic.isf(np.exp(log_tails))
         self.relative_se = max(float(law.joint_error(heights).max()) for _, law in self._parts)
 

@@ -27,10 +27,7 @@ _CUBE_TOLERANCE = 0.01
 
 
 def choose_noise(
-    domain: Domain,
-    residuals: Residuals | None,
-    fwhm: ArrayLike | None,
-    options: Options,
+    domain: Domain, residuals: Residuals | None, fwhm: ArrayLike | None, options: Options
 ) -> tuple[NoiseModel, Summary]:
     """From whichever source there is."""
     check_noise_source(residuals is not None, fwhm, options)
@@ -55,8 +52,7 @@ def choose_smoothness(
         if noise is None:
             raise InputError("The smoothness needs the model's residuals or a covariance.")
         return Smoothness.uniform(noise.on_lattice.rho, domain.box)
-    df = residuals.df or residual_basis(residuals.stack).shape[1]
-    check_smoothness_df(df, domain.ndim)
+    check_smoothness_df(_df_of(residuals), domain.ndim)
     return estimate_smoothness(residuals.stack, domain.box)
 
 
@@ -97,6 +93,11 @@ def no_fwhm_on_surfaces() -> InputError:
     )
 
 
+def _df_of(residuals: Residuals) -> float:
+    """Return their degrees of freedom or, if those are not known, their rank."""
+    return residuals.df or residual_basis(residuals.stack).shape[1]
+
+
 def _on_surface(
     domain: SurfaceDomain, residuals: Residuals | None, options: Options
 ) -> tuple[NoiseModel, Summary]:
@@ -107,15 +108,14 @@ def _on_surface(
         return NoiseModel(given, domain), _describe_given(source)
     if residuals is None:
         raise no_fwhm_on_surfaces()
-    df = residuals.df or residual_basis(residuals.stack).shape[1]
-    covariance, summary = estimate_on_surface(residuals.stack, domain, df)
+    covariance, summary = estimate_on_surface(residuals.stack, domain, _df_of(residuals))
     return NoiseModel(covariance, domain), summary
 
 
 def _estimated(
     residuals: Residuals, lattice: Lattice, options: Options
 ) -> tuple[NeighborhoodCovariance, Summary]:
-    df = residuals.df or residual_basis(residuals.stack).shape[1]
+    df = _df_of(residuals)
     isotropic = options.covariance == "isotropic"
     totals = lag_sums(residuals.stack, lattice.box, options.n_procs)
     covariance = estimate(totals, df, isotropic)

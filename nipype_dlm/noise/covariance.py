@@ -3,10 +3,11 @@
 import base64
 import json
 import zlib
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from functools import reduce
 from pathlib import Path
-from typing import cast
+from typing import TypeVar, cast
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -20,6 +21,7 @@ from .kernels import AxisCorrelation, kernel_correlation, lag_matrix, per_axis, 
 from .lags import LagSums, cube_correlations, lag_sums, residual_basis
 from .matrices import NDIM_OF_SIZE, correlation_matrix, nearest_valid
 
+Saved = TypeVar("Saved")
 FORMAT_VERSION = 1
 # What printing a valid matrix to four decimals can do to its eigenvalues.
 _ROUNDING = 2e-3
@@ -214,15 +216,7 @@ class NeighborhoodCovariance:
         InputError
             If the file is missing, damaged, from a later release, or holds no covariance.
         """
-        whole_file = read_json(path)
-        content = whole_file.get("covariance", whole_file)
-        if not isinstance(content, dict) or "matrix" not in content:
-            raise InputError(f"{path} holds no covariance. Give a run's covariance.json.")
-        check_format_version(content, FORMAT_VERSION, path)
-        try:
-            return cls.from_dict(cast(CovarianceRecord, content))
-        except (ValueError, KeyError, TypeError, zlib.error) as error:
-            raise InputError(f"{path} is damaged ({error}). Restore or remake it.") from None
+        return read_covariance(path, {"matrix": cls.from_dict})
 
     @classmethod
     def from_dict(cls, content: CovarianceRecord) -> "NeighborhoodCovariance":
@@ -245,6 +239,22 @@ class NeighborhoodCovariance:
         # Eq. 11: the cube's matrix is the Kronecker product of a 3 x 3 matrix for each axis.
         along_axes = [correlation(width, lag_matrix(3)) for width in widths]
         return repaired(reduce(np.kron, along_axes), {"source": source})
+
+
+def read_covariance(
+    path: PathLike, readers: Mapping[str, Callable[[CovarianceRecord], Saved]]
+) -> Saved:
+    """Read a saved covariance, or that in a run's summary, by the reader whose key it has."""
+    whole_file = read_json(path)
+    content = whole_file.get("covariance", whole_file)
+    for key, reader in readers.items():
+        if isinstance(content, dict) and key in content:
+            check_format_version(content, FORMAT_VERSION, path)
+            try:
+                return reader(cast(CovarianceRecord, content))
+            except (ValueError, KeyError, TypeError, zlib.error) as error:
+                raise InputError(f"{path} is damaged ({error}). Restore or remake it.") from None
+    raise InputError(f"{path} holds no covariance. Give a run's covariance.json.")
 
 
 def repaired(matrix: np.ndarray, info: CovarianceInfo) -> NeighborhoodCovariance:

@@ -1,6 +1,6 @@
 """Residuals and a mask as a user gives them to ``NeighborhoodCovariance.from_residuals``."""
 
-from typing import NamedTuple, Protocol, TypeAlias
+from typing import Protocol, TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -25,14 +25,7 @@ class NibabelImage(Protocol):
 ArrayOrImage: TypeAlias = ArrayLike | NibabelImage
 
 
-class MaskedResiduals(NamedTuple):
-    """The usable voxels' residuals, and those voxels within their bounding box."""
-
-    stack: Stack
-    box: np.ndarray
-
-
-def mask_residuals(residuals: ArrayOrImage, mask: ArrayOrImage | None) -> MaskedResiduals:
+def mask_residuals(residuals: ArrayOrImage, mask: ArrayOrImage | None) -> tuple[Stack, np.ndarray]:
     """Keep the voxels of the mask whose residuals are finite and vary."""
     values = _numbers(residuals)
     mask_values = None if mask is None else _numbers(mask)
@@ -51,7 +44,7 @@ def mask_residuals(residuals: ArrayOrImage, mask: ArrayOrImage | None) -> Masked
     is_finite = np.isfinite(values).all(axis=0)
     varies = (values != values[0]).any(axis=0)
     usable = inside & is_finite & varies
-    return MaskedResiduals(Stack(values[:, usable]), cropped(usable))
+    return Stack(values[:, usable]), cropped(usable)
 
 
 def _numbers(source: ArrayOrImage) -> np.ndarray:

@@ -78,14 +78,19 @@ def lag_sums(residuals: Stack, mask: np.ndarray, n_threads: int | None = None) -
     return LagSums(np.sum(per_batch, axis=0), np.array(pairs))
 
 
-def cube_correlations(totals: LagSums, df: float, isotropic: bool) -> np.ndarray:
-    """The correlation matrix of a cube of 3**D voxels, corrected for bias but not repaired."""
+def check_df(df: float) -> None:
+    """Refuse degrees of freedom with which no covariance can be estimated."""
     if df == np.inf:
         raise InputError("df must be finite: the number of images less the rank of the design.")
     if not df >= 2:
         raise InputError(
             f"The covariance cannot be estimated with {df:g} degrees of freedom. Add subjects."
         )
+
+
+def cube_correlations(totals: LagSums, df: float, isotropic: bool) -> np.ndarray:
+    """The correlation matrix of a cube of 3**D voxels, corrected for bias but not repaired."""
+    check_df(df)
     if totals.n_adjacent_pairs == 0:
         raise InputError(
             "The mask has no adjacent voxels along one axis, so the noise correlation cannot be "

@@ -5,7 +5,7 @@ from itertools import combinations
 
 import numpy as np
 
-from ..domains.neighborhoods import flat_steps
+from ..domains.lattice import LatticeNeighbors
 from ..domains.stack import Stack
 from ..errors import InputError
 
@@ -38,12 +38,9 @@ class Smoothness:
 
 def axis_neighbors(mask: np.ndarray, direction: int) -> np.ndarray:
     """Per axis, the number of each in-mask voxel's next (1) or previous (-1) voxel, or -1."""
-    padded = np.pad(mask, 1)
-    inside = np.flatnonzero(padded)
-    numbers = np.full(padded.size, -1)
-    numbers[inside] = np.arange(len(inside))
-    steps = flat_steps(direction * np.eye(mask.ndim, dtype=int), padded.shape)
-    return numbers[inside + steps[:, None]]
+    neighbors = LatticeNeighbors.in_box(mask, direction * np.eye(mask.ndim, dtype=int))
+    voxels = np.arange(np.count_nonzero(mask))
+    return np.array([neighbors.in_slot(axis, voxels) for axis in range(mask.ndim)], np.intp)
 
 
 def axis_neighbor_counts(mask: np.ndarray) -> np.ndarray:

@@ -1,10 +1,9 @@
 """The noise on meshes, and in CIFTI's voxels beside them."""
 
 import json
-import zlib
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import cast
 
 import numpy as np
 from numpy.typing import NDArray
@@ -13,11 +12,18 @@ from ..domains.domain import ABSENT
 from ..domains.stack import Stack
 from ..domains.surface import Part, SurfaceDomain
 from ..doubts import Doubt
-from ..errors import InputError, listing
+from ..errors import listing
 from ..summary import CovarianceInfo, CovarianceRecord, Summary, merge
-from ..utils.files import PathLike, check_format_version, read_json, replace_text
-from .covariance import FORMAT_VERSION, NeighborhoodCovariance, estimate, pack_labels, unpack_labels
-from .lags import LagSums, lag_sums
+from ..utils.files import PathLike, replace_text
+from .covariance import (
+    FORMAT_VERSION,
+    NeighborhoodCovariance,
+    estimate,
+    pack_labels,
+    read_covariance,
+    unpack_labels,
+)
+from .lags import LagSums, check_df, lag_sums
 from .rings import RingSums, ring_roughness, ring_sums
 
 #: The label of CIFTI's voxels.
@@ -73,31 +79,26 @@ class SurfaceCovariance:
         """Write it as JSON, and return the file's path."""
         return replace_text(path, json.dumps(self.to_dict(), indent=1) + "\n")
 
-
-def load_covariance(path: PathLike) -> NeighborhoodCovariance | SurfaceCovariance:
-    """A saved covariance of either kind, or that in a run's summary."""
-    whole_file = read_json(path)
-    content = whole_file.get("covariance", whole_file)
-    if not isinstance(content, dict) or "rings" not in content:
-        return NeighborhoodCovariance.load(path)
-    check_format_version(content, FORMAT_VERSION, path)
-    record = cast(CovarianceRecord, content)
-    try:
+    @classmethod
+    def from_dict(cls, record: CovarianceRecord) -> "SurfaceCovariance":
+        """Undo :meth:`to_dict`."""
         rings = tuple(np.array(ring, float) for ring in record["rings"])
         voxels = NeighborhoodCovariance.from_dict(record["voxels"]) if "voxels" in record else None
-        return SurfaceCovariance(rings, unpack_labels(record["labels"]), voxels, record["info"])
-    except (ValueError, KeyError, TypeError, zlib.error) as error:
-        raise InputError(f"{path} is damaged ({error}). Restore or remake it.") from None
+        return cls(rings, unpack_labels(record["labels"]), voxels, record["info"])
+
+
+def load_covariance(path: PathLike) -> NeighborhoodCovariance | SurfaceCovariance:
+    """Read a saved covariance of either kind, or that in a run's summary."""
+    readers: dict[str, Callable[[CovarianceRecord], NeighborhoodCovariance | SurfaceCovariance]]
+    readers = {"rings": SurfaceCovariance.from_dict, "matrix": NeighborhoodCovariance.from_dict}
+    return read_covariance(path, readers)
 
 
 def estimate_on_surface(
     residuals: Stack, domain: SurfaceDomain, df: float
 ) -> tuple[SurfaceCovariance, Summary]:
     """Vertices are classed by the size of their ring and by their roughness."""
-    if not df >= 2:
-        raise InputError(
-            f"The covariance cannot be estimated with {df:g} degrees of freedom. Add subjects."
-        )
+    check_df(df)
     sums = _ring_sums(residuals, domain)
     roughness = ring_roughness(sums, domain.neighbors(26))
     labels = np.full(domain.n_voxels, VOXELS, np.uint8)
@@ -123,9 +124,8 @@ def surface_roughness(residuals: Stack, domain: SurfaceDomain) -> np.ndarray:
     roughness = ring_roughness(_ring_sums(residuals, domain), domain.neighbors(26))
     relative = np.ones(domain.n_voxels)
     if domain.is_vertex.any():
-        relative[domain.is_vertex] = (
-            roughness[domain.is_vertex] / roughness[domain.is_vertex].mean()
-        )
+        of_vertices = roughness[domain.is_vertex]
+        relative[domain.is_vertex] = of_vertices / of_vertices.mean()
     return relative
 
 
@@ -145,9 +145,8 @@ def _voxel_covariance(
     if not totals:
         return None
     sums = np.sum([of_structure.sums for of_structure in totals], axis=0)
-    return estimate(
-        LagSums(sums, np.sum([of_structure.pairs for of_structure in totals], axis=0)), df
-    )
+    pairs = np.sum([of_structure.pairs for of_structure in totals], axis=0)
+    return estimate(LagSums(sums, pairs), df)
 
 
 def _check_order(residuals: Stack, domain: SurfaceDomain) -> Summary:

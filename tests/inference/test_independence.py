@@ -48,7 +48,7 @@ def test_likeness_is_the_share_of_variance_in_common(monkeypatch):
     found = likeness.Likeness.of(images(rows), np.arange(60), np.ones((60, 1)))
     whole = np.full((60, 60), -np.inf)
     for tile in found.tiles():
-        whole[tile] = found.in_tile(*tile)
+        whole[tile] = found.in_tile(tile)
     assert np.array_equal(np.nonzero(np.isfinite(whole)), np.triu_indices(60, 1))
     values = whole[np.isfinite(whole)]
     assert values[0] == pytest.approx(0.4, abs=0.06)

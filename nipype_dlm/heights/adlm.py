@@ -13,9 +13,27 @@ from .profile import ProfileLaw
 
 
 def axis_factor(rho: ArrayLike, z: np.ndarray, n_neighbors: ArrayLike) -> np.ndarray:
-    """P(the 0, 1 or 2 neighbours on one axis are lower | the centre is z).
+    """Compute P(the 0, 1 or 2 neighbours on one axis are lower | the centre is z).
 
     With two, this is the papers' Q: a bivariate normal probability, whose correlation is -rho^2.
+
+    Parameters
+    ----------
+    rho
+        The correlation of adjacent voxels.
+    z
+        The centre's height.
+    n_neighbors
+        How many it has along the axis.
+
+    Returns
+    -------
+    ndarray
+        In the shape to which the three broadcast.
+
+    References
+    ----------
+    Worsley (2005), NeuroImage 28:1056; Lin et al. (2025), eq. 6.
     """
     rho = np.asarray(rho)
     count = np.asarray(n_neighbors)

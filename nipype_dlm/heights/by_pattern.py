@@ -18,7 +18,7 @@ _PEAKS_AT_ONCE = CHUNK_VALUES // (4 * N_BINS)
 
 @dataclass(frozen=True)
 class PeakTails:
-    """Log p-values and their relative standard errors."""
+    """Log p-values and their relative standard errors, each of shape (n_peaks,)."""
 
     log_p: np.ndarray
     relative_se: np.ndarray
@@ -34,9 +34,32 @@ def tails_by_pattern(
     rtol: float | np.ndarray = 0.01,
     max_draws: int = MAX_DRAWS,
 ) -> PeakTails:
-    """P(height > u | a peak higher than ``above``), for each peak's height u and pattern.
+    """Compute P(height > u | a peak higher than ``above``), for each peak's height u and pattern.
 
-    All patterns share the draws. Each leaves as soon as all its peaks meet ``rtol``.
+    That is E[S(max(u, M))] / E[S(max(above, M))], as in ``mcdlm.py``, where M is the highest
+    threshold among the peak's own neighbours. All patterns share the draws. Each leaves as soon as
+    all its peaks meet ``rtol``.
+
+    Parameters
+    ----------
+    rounds
+        The draws of a :class:`~.sampler.ThresholdSampler` for these peaks' covariance.
+    statistic
+        The map's kind and degrees of freedom, which give S.
+    patterns : ndarray of int, shape (n_peaks,)
+        Bit j says that the peak has neighbour j.
+    heights : ndarray of shape (n_peaks,)
+        On the statistic's own scale.
+    above
+        The height threshold, if only peaks above one are tested.
+    rtol : float or ndarray of shape (n_peaks,)
+        The relative standard error to reach.
+    max_draws
+        Stop here in any case.
+
+    Returns
+    -------
+    PeakTails
     """
     if len(heights) == 0:
         return PeakTails(np.empty(0), np.empty(0))

@@ -1,4 +1,23 @@
-"""The Monte Carlo law of discrete local maxima (Lin et al. 2025), from the threshold sampler."""
+"""MCDLM: the Monte Carlo distribution of the heights of discrete local maxima (Lin et al. 2025).
+
+The p-value of a peak of height u is P(height > u | peak). Algorithm 1 of the paper draws a voxel
+with its neighbours, and keeps the few draws that are peaks. This gives the same distribution, and
+discards no draw:
+
+1. A voxel is a peak exactly when it exceeds a random threshold M, which its neighbours set and
+   which is independent of its own height. ``sampler.py`` draws M.
+2. :func:`sample_law` adds the draws to a weighted histogram (``histograms.py``), round by round,
+   until the spread of independent batches shows that the error is small enough.
+3. With S the statistic's ordinary survival function, :class:`MonteCarloLaw` computes
+
+       P(height > u | peak) = E[S(max(u, M))] / E[S(M)]
+
+   where the means are over that histogram. S is known exactly, so the relative error stays
+   bounded however far into the tail u lies.
+
+:func:`mcdlm` gives the law for one neighbourhood. In a map, each peak has its own neighbours:
+``by_pattern.py`` computes the same ratio for all of them, from shared draws.
+"""
 
 import warnings
 from collections.abc import Callable
@@ -185,9 +204,30 @@ def sample_law(
     precise: Callable[[np.ndarray], bool],
     max_draws: int = MAX_DRAWS,
 ) -> MonteCarloLaw:
-    """The law of the peaks of voxels with these patterns, drawn until it is precise.
+    """Draw the law of the peaks of some voxels that share a covariance, until it is precise.
 
-    ``precise`` is given, per batch, sums proportional to P(peak | height > u) at ``log_tails``.
+    Parameters
+    ----------
+    vicinity
+        The correlations of a voxel and its surroundings.
+    statistic
+        The field's kind and degrees of freedom.
+    patterns : ndarray of int, shape (n_voxels,)
+        For each voxel, bit j says that it has neighbour j. Each draw takes one of them at random,
+        so the law is the mixture of the voxels' own, weighted by their peak rates.
+    seed
+        Fixes the draws.
+    log_tails : ndarray of shape (n_checked,)
+        log S(u) at the heights u where the precision is checked.
+    precise
+        Says whether to stop. It is given sums proportional to P(peak | height > u), of shape
+        (N_BATCHES, n_checked).
+    max_draws
+        Stop here in any case.
+
+    Returns
+    -------
+    MonteCarloLaw
     """
     bins = ThresholdBins(statistic)
     histograms = np.zeros((N_BATCHES, N_BINS))

@@ -21,7 +21,22 @@ _DENSITY_LIMIT = 50
 
 
 def tail_nodes(u: np.ndarray, n: int) -> tuple[np.ndarray, np.ndarray]:
-    """Heights (along a new last axis) and weights that average over a normal tail above u > 0."""
+    """Return a Gauss-Laguerre rule for E[f(Z) | Z > u], where Z is standard normal.
+
+    Parameters
+    ----------
+    u : ndarray
+        Heights of at least 0, of any shape.
+    n
+        The number of nodes.
+
+    Returns
+    -------
+    heights : ndarray of shape (*u.shape, n)
+        Where to evaluate f.
+    weights : ndarray of shape (n,)
+        They sum to 1.
+    """
     # With S the normal tail, the depth log S(u) - log S(height) is exponentially distributed,
     # which is what Gauss-Laguerre quadrature averages over.
     depths, weights = laguerre.laggauss(n)
@@ -32,7 +47,12 @@ def tail_nodes(u: np.ndarray, n: int) -> tuple[np.ndarray, np.ndarray]:
 class ProfileLaw(PeakHeightLaw):
     """A density proportional to ``phi(u) profile(u)``, integrated by quadrature.
 
-    If the profile is P(peak | height u), its integral is the peak rate.
+    Parameters
+    ----------
+    profile
+        A function of an array of heights, as z.
+    peak_rate
+        By default the integral, which is right if the profile is P(peak | height u).
     """
 
     def __init__(self, profile: Profile, peak_rate: float | None = None) -> None:

@@ -87,7 +87,20 @@ class Proposal:
         self._forms = forms.reshape(len(parts), -1).astype(np.float32)
 
     def transform(self, normals: np.ndarray, uniforms: np.ndarray) -> Proposed:
-        """Turn normals, one column a draw, into draws from the parts that the uniforms pick."""
+        """Turn standard normals into draws from the mixture.
+
+        Parameters
+        ----------
+        normals : ndarray of shape (ndim + 1, n_draws)
+            A row for each axis of the gradient and, last, one for the curvature.
+        uniforms : ndarray of shape (n_draws,)
+            From 0 to 1. They pick each draw's part of the mixture.
+
+        Returns
+        -------
+        Proposed
+            With ``2 * n_draws`` weights.
+        """
         part = np.searchsorted(self._boundaries, uniforms)
         gradients = (self._roots.take(part, axis=2) * normals[:-1]).sum(axis=1)
         curvature = normals[-1]

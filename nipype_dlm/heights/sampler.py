@@ -1,15 +1,27 @@
-"""The threshold sampler: a voxel is a peak exactly when it exceeds max_j M_j.
+"""The threshold sampler: a voxel is a peak exactly when it exceeds M = max_j M_j.
 
-Each neighbour's threshold M_j is independent of the voxel's own height. docs/computation.md
-derives this, with the same symbols:
+Take a Gaussian field. Given a centre of height z, neighbour j is r_j z + b_j, where b does not
+depend on z. The neighbour is lower when z > M_j = b_j / (1 - r_j). So one draw of b says, for every
+height at once, whether the centre would be a peak. In a t or F field the height is an angle, which
+is independent of all else, and solving for it gives the other two formulas in
+:meth:`ThresholdSampler._draw_formula`. A round of draws goes as follows:
 
-r       each neighbour's correlation with the centre
-C       the neighbours' covariance given the centre, Sigma - r r'
-p, nu   the degrees of freedom of the effect (1 for t) and of the residuals
-a       a neighbour's data along the centre's: r R + N(0, C), where R ~ chi(nu + p)
-b       its data at a right angle to that, towards the effect: N(0, C)
-c2      its other residual coordinates' sum of squares: the diagonal of Wishart(nu - 1, C)
-q2      its other effect coordinates' sum of squares: the diagonal of Wishart(p - 1, C)
+1. Draw b. A peak of a smooth field needs a small gradient, so that and the curvature are drawn by
+   importance sampling (``proposal.py``), and each draw gets a weight.
+2. For t or F, draw a, c2 and q2.
+3. Turn them into each neighbour's threshold M_j.
+4. :meth:`Draws.histogram` takes the maximum over the neighbours that a voxel has, and bins it.
+
+``mcdlm.py`` turns the histograms into p-values. docs/computation.md derives the formulas, with the
+same symbols::
+
+    r       each neighbour's correlation with the centre
+    C       the neighbours' covariance given the centre, Sigma - r r'
+    p, nu   the degrees of freedom of the effect (1 for t) and of the residuals
+    a       a neighbour's data along the centre's: r R + N(0, C), where R ~ chi(nu + p)
+    b       its data at a right angle to that, towards the effect: N(0, C)
+    c2      its other residual coordinates' sum of squares: the diagonal of Wishart(nu - 1, C)
+    q2      its other effect coordinates' sum of squares: the diagonal of Wishart(p - 1, C)
 """
 
 from collections.abc import Callable, Iterator
@@ -40,7 +52,17 @@ _Formula = Callable[[int, np.ndarray], None]
 
 @dataclass(frozen=True)
 class Draws:
-    """One round of draws: each neighbour's thresholds, and each draw's weight."""
+    """One round of the sampler's draws.
+
+    Attributes
+    ----------
+    thresholds : ndarray of shape (n_slots, ROUND_SIZE)
+        Each neighbour's M_j or, for F, sqrt(p M_j).
+    weights : ndarray of shape (ROUND_SIZE,)
+        The importance weights, whose expectation is 1.
+    rng
+        The round's random stream, for picking voxels.
+    """
 
     thresholds: np.ndarray
     weights: np.ndarray
@@ -48,10 +70,22 @@ class Draws:
 
     @cached_property
     def bins(self) -> list[np.ndarray]:
+        """The number of each threshold's bin, as an array for each neighbour."""
         return [to_bins(row) for row in self.thresholds]
 
     def histogram(self, pattern: int) -> np.ndarray:
-        """Per batch, the weight in each bin, for a voxel with this pattern of neighbours."""
+        """Bin M = max_j M_j, over the neighbours that one voxel has.
+
+        Parameters
+        ----------
+        pattern
+            Bit j says that it has neighbour j.
+
+        Returns
+        -------
+        ndarray of shape (N_BATCHES, N_BINS)
+            The weight of each batch's draws in each bin.
+        """
         if pattern and pattern.bit_count() == len(self.thresholds):
             # With every neighbour present, only the maximum needs binning.
             return self._count(to_bins(self.thresholds.max(axis=0)))
@@ -62,7 +96,17 @@ class Draws:
         return self._count(highest)
 
     def mixed_histogram(self, patterns: np.ndarray) -> np.ndarray:
-        """The same for a voxel picked at random, anew for each draw, from ``patterns``."""
+        """Bin M for a voxel that is picked at random, anew for each draw.
+
+        Parameters
+        ----------
+        patterns : ndarray of int, shape (n_voxels,)
+            The neighbours of the voxels to pick from.
+
+        Returns
+        -------
+        ndarray of shape (N_BATCHES, N_BINS)
+        """
         picked = patterns[self.rng.integers(len(patterns), size=ROUND_SIZE)]
         highest = np.zeros(ROUND_SIZE, np.uint16)
         for slot, bins in enumerate(self.bins):
@@ -77,7 +121,18 @@ class Draws:
 
 
 class ThresholdSampler:
-    """Draws the thresholds of a vicinity's neighbours, for voxels with ``patterns``."""
+    """Draws the height M_j above which a voxel tops each of its neighbours.
+
+    Parameters
+    ----------
+    vicinity
+        The correlations of a voxel and its surroundings.
+    statistic
+        The field's kind and degrees of freedom.
+    patterns : ndarray of int, shape (n_voxels,)
+        The neighbours of the voxels that the draws will serve. They only tune the importance
+        sampling.
+    """
 
     def __init__(self, vicinity: Vicinity, statistic: Statistic, patterns: np.ndarray) -> None:
         r = vicinity.matrix[vicinity.centre]
@@ -101,7 +156,19 @@ class ThresholdSampler:
         self._statistic = statistic
 
     def rounds(self, seed: int, first: int = 0) -> Iterator[Draws]:
-        """An endless sequence of rounds, fixed by the seed."""
+        """Draw round after round, without end.
+
+        Parameters
+        ----------
+        seed
+            With a round's number, it fixes that round.
+        first
+            The number of the first round.
+
+        Yields
+        ------
+        Draws
+        """
         for index in count(first):
             rng = np.random.default_rng([seed, index])
             yield self._draw_round(rng)

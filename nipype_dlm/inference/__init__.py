@@ -1,1 +1,19 @@
-"""The table of peaks, their p-values under a null, and the corrections."""
+"""From a map of t or F to a table of peaks, with their p-values and effects.
+
+Where a peak's p-value is computed:
+
+- ``calibrated.py``: the default, MCDLM calibrated by null maps. Start there.
+- ``theory.py``: MCDLM alone, for Gaussian subjects. Its distributions are in ``heights/``.
+- ``empirical.py``: the null maps alone. They also give the default's ``p_fwe``.
+
+The rest, in the order of a run:
+
+- Who is independent: ``independence``, ``likeness``.
+- The table: ``peak_table``, ``pvalues``, ``fdr``, ``main_peaks``, ``cluster_table``.
+- Null maps: ``null_choice`` picks sign flips or permutations, ``shuffles`` draws them,
+  ``reduced_model`` has the residuals, ``null_maps`` scores them, ``null_peaks`` and
+  ``null_clusters`` search them, and ``null_tally`` counts.
+- Effects: ``effects``, ``sandwich`` and ``cr2``; and for the winner's curse, ``corrected_effects``,
+  ``drawn_errors``, ``skew``, ``deconvolution``, ``true_roughness``, ``redraws`` and
+  ``highest_peaks``.
+"""

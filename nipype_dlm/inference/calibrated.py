@@ -1,14 +1,28 @@
-"""MCDLM, calibrated by the subjects' own null maps.
+"""The default p-value of a peak: MCDLM, calibrated by the subjects' own null maps.
 
-MCDLM knows how a peak's neighbours and its local roughness shape its null height, but takes
-subjects to be Gaussian with one variance. The null maps know the real subjects, but must pool peaks
-that are unlike. Each is used for what it knows:
 
-1. Take the share of the null peaks in a peak's pool that reach its height.
+- MCDLM (``theory.py``) computes it from the noise's covariance. It knows how a peak's own
+  neighbours and local roughness shape its null height, but takes the subjects to be Gaussian with
+  one variance.
+- Null maps (``empirical.py``) are t or F maps of the subjects' residuals, with random signs (a wild
+  bootstrap) or permuted (Freedman-Lane). They know the real subjects, but to have enough peaks they
+  must pool voxels that are unlike. A *pool* is the voxels that have about the same number of
+  neighbours in the mask.
+
+:meth:`CalibratedNull.p_peak` uses each for what it knows, by quantile mapping:
+
+1. Take the share of the null maps' peaks, in a peak's pool, that reach its height.
 2. Carry the height to the one that has the same share in MCDLM's distribution for that pool.
-3. Judge the carried height by the peak's own distribution.
+3. Judge the carried height by MCDLM's distribution for the peak's own voxel.
 
-For Gaussian subjects, step 2 changes nothing.
+That is, p = S_voxel(S_pool^-1(S_maps(u))), where each S is a survival function of peak heights. For
+Gaussian subjects S_maps is S_pool, and p is plain MCDLM's. ``p_fwe`` needs no theory: it is the
+share of null maps whose maximum reaches the peak.
+
+Attributes
+----------
+peak is a voxel that is higher than all its neighbours. Its p-value is P(height > u
+    peak) under the null hypothesis, at its own height u. There are two ways to get that:
 """
 
 from dataclasses import dataclass
@@ -34,7 +48,10 @@ _MOST_ROWS_FOR_ROUGHNESS = 32
 
 @dataclass(frozen=True, eq=False)
 class CalibratedNull:
-    """A :class:`~.pvalues.PeakNull` for the peaks that the null maps were tallied for."""
+    """The null distribution of peaks, from MCDLM and the null maps together.
+
+    It is a :class:`~.pvalues.PeakNull`, for the peaks that the null maps were tallied for.
+    """
 
     theory: TheoryNull
     empirical: EmpiricalNull
@@ -43,12 +60,41 @@ class CalibratedNull:
     def of(
         cls, stat_map: StatMap, noise: NoiseModel, empirical: EmpiricalNull, options: Options
     ) -> "CalibratedNull":
-        """Take the roughness to be local, unless the user chose another covariance."""
+        """Join the two, with a covariance for each class of local roughness.
+
+        Parameters
+        ----------
+        stat_map
+            The observed t or F map.
+        noise
+            Its noise. A stationary estimate is refined into classes; a covariance that the user
+            chose is used as it is.
+        empirical
+            The null maps' counts, for at least one kind of null map.
+        options
+            Those of the run.
+
+        Returns
+        -------
+        CalibratedNull
+        """
         if options.covariance == DEFAULTS.covariance:
             noise = _with_local_roughness(noise, empirical.plans[0].model, options.n_procs)
         return cls(TheoryNull(stat_map, noise, options), empirical)
 
     def p_peak(self, peaks: pd.DataFrame) -> PeakPValues:
+        """Compute each peak's p-value, by the three steps above.
+
+        Parameters
+        ----------
+        peaks : DataFrame of n_peaks rows
+            The table that the null maps were tallied for.
+
+        Returns
+        -------
+        PeakPValues
+            Arrays of shape (n_peaks,). The error covers the null maps' and the sampler's.
+        """
         options = self.theory.options
         plan = self.empirical.plans[0]
         judged = self.theory.judged(peaks)
@@ -87,6 +133,7 @@ class CalibratedNull:
         return PeakPValues(p, p * np.sqrt(null_maps_error**2 + sampler_variance), summary)
 
     def p_fwe(self, peaks: pd.DataFrame) -> FamilyWise:
+        """Return the null maps' family-wise p-values: see :meth:`.EmpiricalNull.p_fwe`."""
         return self.empirical.p_fwe(peaks)
 
 

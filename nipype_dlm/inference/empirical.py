@@ -1,4 +1,18 @@
-"""P-values that are shares of the null maps, or of their peaks."""
+"""P-values that are shares of the null maps, or of their peaks: a resampling test.
+
+1. The model is fitted without the tested effect (``reduced_model.py``).
+2. Its residuals are shuffled (``shuffles.py``). As a rule each subject gets a random sign, which is
+   the wild bootstrap with Rademacher weights; a small group is permuted, as by Freedman and Lane
+   (1983). An exchangeability block, such as a family, is flipped or moved whole.
+3. The full model is fitted to each shuffle, which gives a *null map* of t or F (``null_maps.py``).
+   The observed map counts as one of them.
+4. Each map's maximum is kept, and its peaks are counted by height in *pools* of voxels that have
+   about the same number of neighbours (``null_tally.py``).
+
+Here those counts become p-values. ``p_fwe`` is the share of the maps whose maximum reaches a peak
+(the max-t test; Nichols and Holmes 2002). ``p_peak`` is the share of the null peaks in its pool
+that reach it, which by default ``calibrated.py`` then refines.
+"""
 
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -29,7 +43,18 @@ class PeakShares(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class EmpiricalNull:
-    """The null maps of the peaks that the plans were made for. Of two kinds, the larger p holds."""
+    """The null distribution of peaks, from null maps alone: a :class:`~.pvalues.PeakNull`.
+
+    It answers for the peaks that the plans were made for. With both sign flips and permutations,
+    the larger p-value holds.
+
+    Parameters
+    ----------
+    plans, tallies
+        For each kind of null map, what was asked of it and what was counted.
+    alpha
+        The level at which the family-wise height is given.
+    """
 
     plans: list[NullPlan]
     tallies: list[Tally]
@@ -46,7 +71,26 @@ class EmpiricalNull:
 
     @classmethod
     def of(cls, plans: list[NullPlan], done: Tallies | None, options: Options) -> "EmpiricalNull":
-        """Make the plans' null maps, unless jobs have ``done`` that."""
+        """Make the plans' null maps, unless jobs have ``done`` that.
+
+        Parameters
+        ----------
+        plans
+            From :func:`~.null_tally.plan_null_maps`.
+        done
+            The sum of all the jobs' tallies, or None.
+        options
+            Those read are ``method`` and ``alpha``.
+
+        Returns
+        -------
+        EmpiricalNull
+
+        Raises
+        ------
+        InputError
+            If the jobs' tallies do not add up to these plans.
+        """
         if done and done.method != options.method:
             raise unmatched_batches()
         return cls(plans, done.each if done else [plan.tally() for plan in plans], options.alpha)
@@ -62,19 +106,51 @@ class EmpiricalNull:
         return NullClusters(height, [plan.by_map(tally.largest) for plan, tally in self._kinds])
 
     def shares(self) -> PeakShares:
-        """Return each peak's shares, by the kind of null map that it stands out from least."""
+        """Return each peak's shares, by the kind of null map that it stands out from least.
+
+        Returns
+        -------
+        PeakShares
+            Arrays of shape (n_peaks,). No share is below that of a single null peak.
+        """
         by_kind = np.array([_peak_shares(plan, tally) for plan, tally in self._kinds])
         larger = by_kind[:, 0].argmax(axis=0)
         return PeakShares(*np.take_along_axis(by_kind, larger[None, None], axis=0)[0])
 
     def p_peak(self, peaks: pd.DataFrame) -> PeakPValues:
-        """Return the share of the null peaks in each peak's pool that reach it."""
+        """Return the share of the null peaks in each peak's pool that reach it.
+
+        Parameters
+        ----------
+        peaks : DataFrame of n_peaks rows
+            The table that the plans were made for.
+
+        Returns
+        -------
+        PeakPValues
+            Arrays of shape (n_peaks,). The error is a jackknife's, over groups of null maps.
+        """
         shares = self.shares()
         summary: Summary = {"flips": {"smallest_p_peak": float(shares.smallest.min(initial=1))}}
         return PeakPValues(shares.reaching, shares.standard_error, summary)
 
     def p_fwe(self, peaks: pd.DataFrame) -> FamilyWise:
-        """Return the share of the null maps whose maximum reaches each peak."""
+        """Return the share of the null maps whose maximum reaches each peak.
+
+        Parameters
+        ----------
+        peaks : DataFrame of n_peaks rows
+            The peaks of the observed map.
+
+        Returns
+        -------
+        FamilyWise
+            ``p`` has shape (n_peaks,). There is a warning if the maps are too few to reach alpha.
+
+        References
+        ----------
+        Nichols and Holmes (2002), Hum Brain Mapp 15:1, the single threshold test.
+        """
         heights = reaching(heights_of(peaks))
         p = np.zeros(len(peaks))
         # By kind of null map: the smallest p that it can give, and the height that reaches alpha.

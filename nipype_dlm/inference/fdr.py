@@ -8,8 +8,26 @@ from .peak_table import heights_of, with_columns
 
 
 def benjamini_hochberg(p: np.ndarray) -> np.ndarray:
-    """Adjusted p-values. SciPy's would cost every run the slow import of ``scipy.stats``.
+    """Adjust p-values for the false discovery rate, by the step-up procedure.
 
+    SciPy's would cost every run the slow import of ``scipy.stats``.
+
+    Parameters
+    ----------
+    p : ndarray of shape (n_tests,)
+        In any order.
+
+    Returns
+    -------
+    ndarray of shape (n_tests,)
+        The lowest rate at which each is rejected.
+
+    References
+    ----------
+    Benjamini and Hochberg (1995), J R Stat Soc B 57:289.
+
+    Examples
+    --------
     >>> benjamini_hochberg(np.array([0.04, 0.01, 0.5])).round(2).tolist()
     [0.06, 0.03, 0.5]
     """
@@ -23,7 +41,22 @@ def benjamini_hochberg(p: np.ndarray) -> np.ndarray:
 
 
 def add_fdr(table: pd.DataFrame, alpha: float) -> tuple[pd.DataFrame, Summary]:
-    """Add q_fdr and significant, and count the verdicts that two standard errors could turn."""
+    """Add q_fdr and significant, and count the verdicts that two standard errors could turn.
+
+    Parameters
+    ----------
+    table : DataFrame of n_peaks rows
+        With ``p_peak`` and, if it has a Monte Carlo error, ``p_peak_se``.
+    alpha
+        The false discovery rate to control.
+
+    Returns
+    -------
+    table : DataFrame
+        A copy with those columns.
+    summary : Summary
+        The counts, and the largest p and lowest height that pass.
+    """
     p = table["p_peak"].to_numpy(float)
     error = 2 * np.asarray(table.get("p_peak_se", 0.0), float)
     q = benjamini_hochberg(p)

@@ -28,7 +28,19 @@ _ANISOTROPY = 1.15
 
 @dataclass(frozen=True, eq=False)
 class Peaks:
-    """Peaks' heights and voxels, and the pattern of neighbours by which each is judged."""
+    """Some peaks of one map, as a distribution of heights needs them.
+
+    Attributes
+    ----------
+    heights : ndarray of shape (n_peaks,)
+        On the statistic's scale. Minima are mirrored.
+    voxels : ndarray of int, shape (n_peaks,)
+        Their numbers in the domain.
+    patterns : ndarray of int, shape (n_peaks,)
+        Bit j says that the peak is judged as having neighbour j.
+    connectivity, statistic, noise
+        Those of the map.
+    """
 
     heights: np.ndarray
     voxels: np.ndarray
@@ -44,11 +56,27 @@ class Peaks:
 
     @property
     def offsets(self) -> np.ndarray:
+        """The neighbours' offsets on the lattice, of shape (n_slots, ndim)."""
         return connectivity_offsets(self.connectivity, self.covariance.ndim)
 
 
 def peak_tails(method: str, peaks: Peaks, options: Options) -> PeakTails:
-    """Each peak's log p-value by one method. All but mcdlm Gaussianize the heights first."""
+    """Compute each peak's log P(height > u | peak) by one method.
+
+    Parameters
+    ----------
+    method
+        ``mcdlm``; or ``mcdlm-z``, ``adlm``, ``rft`` or ``lookup``, which Gaussianize the heights.
+    peaks
+        The peaks to judge.
+    options
+        Those read are ``height_threshold``, ``seed``, ``rtol`` and ``kappa``.
+
+    Returns
+    -------
+    PeakTails
+        Arrays of shape (n_peaks,). A closed form has no error.
+    """
     above = -np.inf if options.height_threshold is None else options.height_threshold
     if method != "mcdlm":
         above = float(peaks.statistic.to_z(above))
@@ -78,7 +106,20 @@ def _mcdlm_tails(peaks: Peaks, above: float, seed: int, rtol: float) -> PeakTail
 
 
 def plain_misfit(method: str, statistic: Statistic, offsets: np.ndarray) -> str | None:
-    """Why a method does not apply to a statistic and these neighbours, whatever the data."""
+    """Say why a method does not apply to a statistic and these neighbours, whatever the data.
+
+    Parameters
+    ----------
+    method, statistic
+        The method's name, and the map's kind.
+    offsets : ndarray of int, shape (n_slots, ndim)
+        The neighbours that a peak must top.
+
+    Returns
+    -------
+    str or None
+        A sentence, or None if it applies.
+    """
     if method not in ("mcdlm", "flips") and statistic.kind == "F":
         return f"{method} assumes a Gaussian field, which a Gaussianized F map is not."
     if method == "adlm" and len(offsets) > 2 * offsets.shape[1]:
@@ -90,12 +131,12 @@ def plain_misfit(method: str, statistic: Statistic, offsets: np.ndarray) -> str 
 
 
 def doubt_method(reason: str | None) -> Summary:
-    """Raise a misfit, if there is one."""
+    """Turn the ``reason`` why a method does not apply, if there is one, into a doubt."""
     return Doubt.METHOD_MISFIT.raised(f"{reason} Leave out --method.") if reason else {}
 
 
 def misfit(method: str, peaks: Peaks) -> str | None:
-    """Why a method does not apply to these peaks, if it does not."""
+    """Say in a sentence why a method does not apply to these peaks; None if it does."""
     if method == "mcdlm":
         return None
     reason = plain_misfit(method, peaks.statistic, peaks.offsets)
@@ -111,7 +152,7 @@ def misfit(method: str, peaks: Peaks) -> str | None:
 
 
 def caveats(method: str, peaks: Peaks) -> list[str]:
-    """What a reader should know of p-values by this method."""
+    """List, as warnings, what a reader should know of these peaks' p-values by this method."""
     found = []
     if method != "mcdlm" and peaks.statistic.kind == "t" and peaks.statistic.df[0] < _FEW_DF:
         found.append(

@@ -12,9 +12,25 @@ from .peak_table import heights_of, with_columns
 
 
 def find_main(domain: Domain, voxels: np.ndarray, kinds: np.ndarray, distance: float) -> np.ndarray:
-    """For voxels from the highest down, return the index of the main one that each lies under.
+    """Find the main peak under which each of some peaks is listed.
 
     That is the nearest of the higher main ones of its kind within ``distance``, or else itself.
+
+    Parameters
+    ----------
+    domain
+        Gives the distances: straight in a volume, and along a mesh.
+    voxels : ndarray of int, shape (n_peaks,)
+        The peaks, from the highest down.
+    kinds : ndarray of shape (n_peaks,)
+        Such as their signs, or their clusters.
+    distance
+        In mm. With 0, every peak is a main one.
+
+    Returns
+    -------
+    ndarray of int, shape (n_peaks,)
+        Indices into ``voxels``.
     """
     main = np.arange(len(voxels))
     if not distance:
@@ -38,6 +54,22 @@ def add_main_peaks(
     True peaks crowd together and false ones stand alone, so thinning raises the share of false
     ones. Focused BH (Katsevich, Sabatti and Bogomolov 2023) allows for that: every other peak
     still counts as a test, with p = 1.
+
+    Parameters
+    ----------
+    peaks : DataFrame of n_peaks rows
+        With ``p_peak``.
+    domain
+        Where they lie.
+    options
+        Those read are ``min_distance`` and ``alpha``.
+
+    Returns
+    -------
+    peaks : DataFrame
+        A copy with those columns. q_fdr_main is NaN but for main peaks.
+    summary : Summary
+        The counts of main peaks.
     """
     numbers = peaks["peak"].to_numpy(int)
     signs = np.asarray(peaks.get("sign", np.ones(len(peaks))))

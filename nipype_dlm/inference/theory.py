@@ -1,4 +1,18 @@
-"""The null of Gaussian subjects, whose peaks follow a law of heights."""
+"""A peak's p-value for Gaussian subjects of one variance: MCDLM as Lin et al. (2025) published it.
+
+Whether a voxel is a peak depends only on itself and its neighbours. So the null distribution of a
+peak's height follows from their correlations, and from the statistic's degrees of freedom:
+
+1. ``noise/`` has estimated those correlations from the model's residuals.
+2. :meth:`TheoryNull.judged` notes which neighbours each peak has. One on the mask's edge has fewer
+   to top, and is lower under the null.
+3. :meth:`TheoryNull.p_peak` gets P(height > u | peak) for each, through ``law_choice.py``: from the
+   sampler in ``heights/`` or, for another ``--method``, from a closed form.
+4. :meth:`TheoryNull.p_fwe` sums P(height > u and peak) over the mask. A map's maximum is a peak, so
+   that expected number of peaks bounds the chance of any (Worsley 2005).
+
+This serves by itself where there are no null maps. By default, ``calibrated.py`` adjusts it.
+"""
 
 from dataclasses import dataclass
 
@@ -25,7 +39,17 @@ _NEARLY_GAUSSIAN_DF = 100
 
 @dataclass(frozen=True, eq=False)
 class TheoryNull:
-    """A :class:`~.pvalues.PeakNull` from the noise's covariance and ``options.method``."""
+    """The null distribution of peaks for Gaussian subjects: a :class:`~.pvalues.PeakNull`.
+
+    Parameters
+    ----------
+    stat_map
+        The observed z, t or F map. A pseudo-t is refused.
+    noise
+        The covariance of its noise.
+    options
+        ``method`` names the distribution, and ``rtol`` is the Monte Carlo error to reach.
+    """
 
     stat_map: StatMap
     noise: NoiseModel
@@ -35,7 +59,18 @@ class TheoryNull:
         self.stat_map.statistic.check_has_law()
 
     def judged(self, peaks: pd.DataFrame) -> Peaks:
-        """Give a table's peaks the neighbours by which the boundary rule judges them."""
+        """Give a table's peaks the neighbours by which the boundary rule judges them.
+
+        Parameters
+        ----------
+        peaks : DataFrame of n_peaks rows
+            As :func:`~.peak_table.tabulate_peaks` gives it.
+
+        Returns
+        -------
+        Peaks
+            All that a distribution of heights needs to know of them.
+        """
         domain = self.stat_map.domain
         voxels = domain.voxels_of(peaks)
         patterns = patterns_of(domain.neighbors(self.options.connectivity), voxels)
@@ -50,6 +85,24 @@ class TheoryNull:
         )
 
     def p_peak(self, peaks: pd.DataFrame) -> PeakPValues:
+        """Compute P(height > u | peak) at each peak's height u.
+
+        With a height threshold, it is conditional on a peak above that.
+
+        Parameters
+        ----------
+        peaks : DataFrame of n_peaks rows
+            The peaks of ``stat_map``.
+
+        Returns
+        -------
+        PeakPValues
+            Arrays of shape (n_peaks,), with the method's warnings and doubts.
+
+        References
+        ----------
+        Lin, Schwartzman and Davenport (2025), arXiv:2501.13239.
+        """
         options = self.options
         judged = self.judged(peaks)
         tails = peak_tails(options.method, judged, options)
@@ -72,7 +125,22 @@ class TheoryNull:
         return Doubt.DF.raised(message)
 
     def p_fwe(self, peaks: pd.DataFrame) -> FamilyWise:
-        """Bound the probability of any null peak above a height by their expected number."""
+        """Bound the probability of any null peak above a height by their expected number.
+
+        Parameters
+        ----------
+        peaks : DataFrame of n_peaks rows
+            The peaks of ``stat_map``.
+
+        Returns
+        -------
+        FamilyWise
+            ``p`` has shape (n_peaks,). A two-sided test counts the minima too.
+
+        References
+        ----------
+        Worsley (2005), NeuroImage 28:1056, here for any neighbours and covariance, and for t and F.
+        """
         count = PeakCount(self.noise, self.stat_map.statistic, self.options)
         log_sides = np.log(len(signs_of(self.stat_map, self.options)))
 
@@ -92,7 +160,7 @@ class TheoryNull:
 
 
 def describe_shortfall(n_short: int, rtol: float) -> list[str]:
-    """Warn if some p-values are less precise than was asked."""
+    """Return a warning, in a list, if ``n_short`` p-values are less precise than ``rtol``."""
     warning = (
         f"The sampler reached its limit of draws before {n_short} p-values met "
         f"rtol={rtol:g}. The column p_peak_se gives their error."
@@ -101,10 +169,19 @@ def describe_shortfall(n_short: int, rtol: float) -> list[str]:
 
 
 class PeakCount:
-    """The sum over the voxels of P(height > u and peak).
+    """The expected number of null peaks above u: the sum over voxels of P(height > u and peak).
 
     Each draw of the sampler is given the neighbours of a voxel picked at random, so the cost does
     not depend on how many distinct patterns there are, and the standard error covers the picking.
+
+    Parameters
+    ----------
+    noise
+        The covariance, and the domain that is searched.
+    statistic
+        The map's kind and degrees of freedom.
+    options
+        Those read are ``connectivity``, ``seed`` and ``rtol``.
     """
 
     def __init__(self, noise: NoiseModel, statistic: Statistic, options: Options) -> None:

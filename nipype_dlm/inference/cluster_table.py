@@ -62,7 +62,7 @@ THEORY_COLUMNS = ["resels", *(name for name, text in CLUSTER_COLUMNS.items() if 
 
 
 def forming_height(statistic: Statistic, options: Options) -> float | None:
-    """Return the height at which clusters are formed, if they are."""
+    """Return the height of ``options.cluster_threshold`` on a statistic's scale, or None."""
     value = options.cluster_threshold
     # A value under 1 is a voxel's p-value.
     return statistic.nominal_height(value) if value is not None and value < 1 else value
@@ -89,7 +89,24 @@ class Clusters:
     def listed(
         self, peaks: pd.DataFrame, extent: int
     ) -> tuple[pd.DataFrame, pd.DataFrame, Summary]:
-        """Give each peak its cluster's number or 0, and list those of ``extent`` voxels or more."""
+        """Give each peak its cluster's number or 0, and list those of ``extent`` voxels or more.
+
+        Parameters
+        ----------
+        peaks : DataFrame of n_peaks rows
+            The table of the same map's peaks.
+        extent
+            The fewest voxels or vertices of a listed cluster.
+
+        Returns
+        -------
+        peaks : DataFrame
+            A copy with the column ``cluster``.
+        clusters : DataFrame
+            A row for each listed cluster, numbered from 1.
+        summary : Summary
+            The two thresholds, and the number of clusters.
+        """
         is_listed = np.bincount(self.row_of_voxel[self.row_of_voxel >= 0]) >= extent
         voxels = self.stat_map.domain.voxels_of(peaks)
         is_above = heights_of(peaks) > self.height
@@ -111,7 +128,22 @@ class Clusters:
 
 
 def find_clusters(stat_map: StatMap, height: float, options: Options) -> Clusters:
-    """Join the voxels above a height, in each direction that is tested."""
+    """Join the voxels above a height, in each direction that is tested.
+
+    Parameters
+    ----------
+    stat_map
+        The map.
+    height
+        The cluster-forming threshold, on its scale.
+    options
+        ``two_sided`` says whether values below ``-height`` form clusters too.
+
+    Returns
+    -------
+    Clusters
+        Each with its size and, as in SPM, up to three maxima.
+    """
     domain = stat_map.domain
     finder = ClusterFinder(domain)
     directions = signs_of(stat_map, options)

@@ -1,4 +1,13 @@
-"""Effects at peaks, less what picking the peaks adds to them (Davenport and Nichols 2020)."""
+"""Effects at peaks, less the winner's curse: what picking the peaks adds to them.
+
+It is the bootstrap of Davenport and Nichols (2020), around a deconvolved map:
+
+1. ``drawn_errors.py`` draws errors of the effect and of the SD, from the residuals.
+2. ``deconvolution.py`` estimates the true map, since the fitted one is too rough to serve.
+3. ``redraws.py`` adds the errors to that, and ranks each redrawn study's peaks.
+4. Here, the k-th peak is corrected by the mean error of the redrawn peaks of about rank k. Those
+   errors' quantiles give its interval.
+"""
 
 from typing import NamedTuple
 
@@ -86,7 +95,35 @@ def add_corrected_effects(
     residuals: Residuals,
     options: Options,
 ) -> tuple[pd.DataFrame, Summary]:
-    """Add the standardised effect, plain and corrected, and for t the corrected effect."""
+    """Add the standardised effect, plain and corrected, and for t the corrected effect.
+
+    Parameters
+    ----------
+    peaks : DataFrame of n_peaks rows
+        The highest first. The significant ones and the first ``N_HIGHEST`` are corrected.
+    stat_map
+        Their map.
+    tested
+        The contrast's design and blocks.
+    effect : ndarray of shape (n_contrast_rows, n_voxels)
+        Its estimate.
+    residuals
+        Those of the full model.
+    options
+        Those read are ``connectivity``, ``boundary``, ``seed`` and ``n_procs``.
+
+    Returns
+    -------
+    peaks : DataFrame
+        With cohens_d, partial_r or partial_r2 and its corrected value; for t, also with
+        effect_corrected, effect_low and effect_high. What is not corrected is NaN.
+    summary : Summary
+        The measure, and the number of redrawn studies or why there are none.
+
+    References
+    ----------
+    Davenport and Nichols (2020), NeuroImage 209:116375.
+    """
     is_t = stat_map.statistic.kind == "t"
     df = stat_map.statistic.df[-1]
     scale = tested.scale

@@ -1,4 +1,4 @@
-"""Restore residuals to the size of the errors, of which a fit has taken a part."""
+"""The leverage adjustment of HC2 and CR2, which restores residuals to the size of the errors."""
 
 import numpy as np
 from scipy import sparse
@@ -12,9 +12,21 @@ _LARGEST_DENSE_BLOCK = 128
 
 
 class CR2Scaling:
-    """Applies (I - H)^(-1/2) within each block, where H = C C' is some columns' hat matrix.
+    """Scale each block's residuals by (I - H_bb)^(-1/2), where H = C C' is a hat matrix.
 
-    Fitting shrinks a residual by sqrt(1 - leverage). For one image each, this undoes just that.
+    A fit shrinks a residual by sqrt(1 - leverage). For blocks of one row this undoes just that, as
+    HC2 does. What is fitted exactly is set to 0.
+
+    Parameters
+    ----------
+    columns : array of shape (n_rows, n_columns)
+        C, dense or sparse. As a rule it is an orthonormal basis of the design.
+    block_of_row : ndarray of int, shape (n_rows,)
+        The number of each row's exchangeability block, from 0.
+
+    References
+    ----------
+    Bell and McCaffrey (2002), Survey Methodology 28:169.
     """
 
     def __init__(self, columns: Basis, block_of_row: np.ndarray) -> None:
@@ -41,7 +53,7 @@ class CR2Scaling:
         self.is_free = np.bincount(block_of_row, abs(self._matrix).sum(axis=1)) > 0
 
     def __call__(self, residuals: np.ndarray) -> np.ndarray:
-        """Restore each column, at its own precision."""
+        """Scale residuals of shape (n_rows, n_voxels), at their own precision."""
         restored = self._matrix.astype(residuals.dtype) @ residuals
         for rows, directions, gains in self._changes:
             along = directions.astype(residuals.dtype)

@@ -22,10 +22,26 @@ _REACH = 5
 def deconvolved_maps(
     heights: np.ndarray, order: np.ndarray, statistic: Statistic, noise_sds: Sequence[float]
 ) -> np.ndarray:
-    """Return a row of true heights for each SD that the error e may have had.
+    """Estimate the true heights, for each SD that the error e may have had.
 
-    A mixture of true heights is fitted to the histogram, and each voxel gets the mixture's
-    quantile at its rank in the map ``order``.
+    The prior of d is a mixture on a grid, fitted to the histogram of heights by
+    expectation-maximisation. Each voxel gets that prior's quantile at its own rank. Unlike
+    posterior means, those keep the spread of the truth.
+
+    Parameters
+    ----------
+    heights : ndarray of shape (n_voxels,)
+        The fitted map.
+    order : ndarray of shape (n_voxels,)
+        A map that ranks the voxels.
+    statistic
+        The fitted map's kind and degrees of freedom.
+    noise_sds : sequence of n_levels floats
+        The SDs of e.
+
+    Returns
+    -------
+    ndarray of shape (n_levels, n_voxels)
     """
     ordered = np.sort(heights)
     # Evenly spaced as normal scores, which reach the single voxels of either tail.

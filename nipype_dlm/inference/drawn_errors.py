@@ -1,8 +1,8 @@
 """Errors of the effect and of the SD, as other samples of such subjects might have had them.
 
-An effect's error is that of the residuals with a random sign for each person or block, and the SD's
-that of people or blocks drawn with replacement. Everyone keeps their place in the design, so a
-noisy group stays noisy.
+An effect's error comes from a balanced wild bootstrap: the residuals, scaled as in CR2, get a
+random sign for each person or block. The SD's comes from people or blocks drawn with replacement.
+Everyone keeps their place in the design, so a noisy group stays noisy.
 """
 
 from typing import NamedTuple
@@ -60,7 +60,23 @@ class _Sample(NamedTuple):
 
 
 class DrawnErrors:
-    """One contrast's draws, made in one pass over its residuals. ``t`` is None for an F-test."""
+    """One contrast's draws of errors at every voxel, made in one pass over its residuals.
+
+    Parameters
+    ----------
+    tested
+        The contrast's design and blocks.
+    effect : ndarray of shape (n_contrast_rows, n_voxels)
+        Its estimate.
+    residuals
+        Those of the full model.
+    t : ndarray of shape (n_voxels,) or None
+        The t map, by which skew is pooled; None for an F-test.
+    seed
+        Fixes the draws.
+    n_threads
+        They change no result.
+    """
 
     def __init__(
         self,
@@ -124,7 +140,7 @@ class DrawnErrors:
         self._least_sd = np.float32(np.sqrt(special.chdtri(model.df, 1 - 1 / n_voxels) / model.df))
 
     def of(self, draws: slice) -> Errors:
-        """Return some draws' errors."""
+        """Return the errors of a range of the ``n_draws``, as arrays of shape (n, n_voxels)."""
 
         def rows(stack: Stack) -> np.ndarray:
             return np.array([stack.row(draw) for draw in range(self.n_draws)[draws]], np.float32)

@@ -37,7 +37,31 @@ def add_robust_effects(
     data: MaskedImages,
     tested: ContrastModel,
 ) -> tuple[pd.DataFrame, Summary]:
-    """Add the same, with a standard error that allows for unequal variances and for blocks."""
+    """Add each peak's effect and its sandwich standard error (HC2, or CR2 under blocks).
+
+    That allows for unequal variances and for blocks. A contrast whose signs cannot be flipped gets
+    the least-squares standard error.
+
+    Parameters
+    ----------
+    peaks : DataFrame of n_peaks rows
+        The table of peaks.
+    stat_map
+        Their map.
+    effect : ndarray of shape (n_contrast_rows, n_voxels)
+        The contrast's estimate.
+    data
+        The subjects' images.
+    tested
+        The contrast's design and blocks.
+
+    Returns
+    -------
+    peaks : DataFrame
+        With effect and effect_se; unchanged for F.
+    summary : Summary
+        The estimator's name.
+    """
     peaks = add_effects(peaks, stat_map, effect)
     # Rows that cannot be flipped are no independent units, or one of them carries the contrast.
     if stat_map.statistic.kind != "t" or tested.signs.why_no_flips:
@@ -54,7 +78,21 @@ def add_robust_effects(
 
 
 def standard_errors_at(voxels: np.ndarray, t_map: StatMap, effect: np.ndarray) -> np.ndarray:
-    """Return the effect over t, which is its standard error."""
+    """Compute an effect's least-squares standard error, which is the effect over t.
+
+    Parameters
+    ----------
+    voxels : ndarray of int, shape (n,)
+        Where.
+    t_map
+        An ordinary t map, not a pseudo-t.
+    effect : ndarray of shape (1, n_voxels)
+        The contrast's estimate.
+
+    Returns
+    -------
+    ndarray of shape (n,)
+    """
     with np.errstate(invalid="ignore"):
         return np.abs(effect[0, voxels] / t_map.values[voxels])
 
@@ -67,7 +105,26 @@ def value_column(peak: int) -> str:
 def tabulate_subjects(
     data: MaskedImages, design: Design | None, rows: np.ndarray, peaks: pd.DataFrame
 ) -> tuple[pd.DataFrame, Summary]:
-    """Tabulate the values of the images numbered ``rows``, with a column for each listed peak."""
+    """Tabulate the subjects' values at the significant and the highest peaks.
+
+    Parameters
+    ----------
+    data
+        The subjects' images.
+    design
+        Names each image's row, if there is one.
+    rows : ndarray of int, shape (n_used,)
+        The numbers of the images on which the contrast rests.
+    peaks : DataFrame of n_peaks rows
+        The table of peaks, the highest first.
+
+    Returns
+    -------
+    table : DataFrame of n_used rows
+        Each image's name, and a column for each listed peak.
+    summary : Summary
+        Each image's correlation with the others' mean, and a warning if a few oppose it.
+    """
     is_significant = peaks.get("significant", pd.Series(False, peaks.index)).astype(bool)
     listed = pd.concat([peaks[is_significant], peaks[~is_significant].head(N_OTHER_PEAKS)])
     indices = data.domain.voxels_of(listed)

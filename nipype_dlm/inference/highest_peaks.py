@@ -1,4 +1,4 @@
-"""The highest peaks of several whole maps, found at once."""
+"""Rank the highest peaks of several whole maps."""
 
 import numpy as np
 
@@ -12,7 +12,17 @@ _FEW_CANDIDATES = 0.02
 
 
 class HighestPeaks:
-    """A search among one domain's voxels. With ``skip_edge``, peaks on its edge do not count."""
+    """A search for the highest peaks, in maps on one domain.
+
+    Parameters
+    ----------
+    neighbors
+        Those that a peak must top.
+    n_voxels
+        The domain's size.
+    skip_edge
+        Whether peaks on its edge are left out.
+    """
 
     def __init__(self, neighbors: Neighbors, n_voxels: int, skip_edge: bool) -> None:
         self._neighbors = neighbors
@@ -24,7 +34,22 @@ class HighestPeaks:
             self._is_apart &= neighbors.in_slot(slot, voxels) != voxels + 1
 
     def highest(self, maps: np.ndarray, n_ranks: int, lowest: float) -> np.ndarray:
-        """List each map's highest peaks, down to about ``lowest``. If too few, the last repeats."""
+        """List each map's highest peaks.
+
+        Parameters
+        ----------
+        maps : ndarray of shape (n_maps, n_voxels)
+            The heights.
+        n_ranks
+            How many of each. If a map has too few, its last is repeated.
+        lowest
+            About how high the last will be. It saves time.
+
+        Returns
+        -------
+        ndarray of int, shape (n_maps, n_ranks)
+            Their voxels, the highest first.
+        """
 
         def height_at(voxels: np.ndarray, studies: np.ndarray) -> np.ndarray:
             return maps.take(studies * maps.shape[1] + voxels)

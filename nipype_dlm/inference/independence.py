@@ -86,7 +86,32 @@ class _Ties:
 def check_independence(
     data: MaskedImages, design: Design, may_join: bool, n_threads: int | None = 1
 ) -> tuple[Design, Summary]:
-    """Return the design with alike images joined. Only null maps ``may_join``; else, doubt."""
+    """Look for images that are alike, and join them in exchangeability blocks.
+
+    Parameters
+    ----------
+    data
+        The subjects' images.
+    design
+        With the people and blocks that were declared, and the table's unused columns.
+    may_join
+        Whether null maps will follow. Gaussian theory ignores blocks, so without them alike images
+        raise a doubt.
+    n_threads
+        They change no result.
+
+    Returns
+    -------
+    design : Design
+        With the new blocks, if there are any.
+    summary : Summary
+        The evidence, and who was joined.
+
+    Raises
+    ------
+    InputError
+        If too few independent blocks are left.
+    """
     first = last = _find_ties(data, design, n_threads)
     tied = design
     # A block's mean image is less noisy than its members, and may show a further relative.

@@ -41,7 +41,22 @@ class Likeness:
 
     @classmethod
     def of(cls, data: MaskedImages, unit_of_image: np.ndarray, matrix: np.ndarray) -> "Likeness":
-        """Compare the mean images of some units, to which ``matrix`` is fitted."""
+        """Compare the mean images of some *units*, which are people or blocks.
+
+        Parameters
+        ----------
+        data
+            The subjects' images.
+        unit_of_image : ndarray of int, shape (n_images,)
+            The number of each image's unit.
+        matrix : ndarray of shape (n_units, n_columns)
+            The design that is fitted to the units' means.
+
+        Returns
+        -------
+        Likeness
+            With a row for each unit.
+        """
         differences = _residual_differences(data, unit_of_image, matrix)
         # A noisy row would leak into all the others' residuals, and make them alike.
         basis = unweighted = LinearModel(matrix).basis
@@ -78,14 +93,16 @@ class Likeness:
 
     @property
     def n_rows(self) -> int:
+        """The number of units."""
         return len(self._differences)
 
     @property
     def n_differences(self) -> int:
+        """The number of voxels or vertices at which they are compared."""
         return self._differences.shape[1]
 
     def between(self, rows: np.ndarray | slice, others: np.ndarray | slice) -> np.ndarray:
-        """Return the likeness of each of some rows to each of some others."""
+        """Return the likeness of some rows to some others, of shape (n_rows, n_others)."""
         found = self._differences[rows] @ self._differences[others].T
         return found + self._implied[rows] @ self._implied[others].T
 
@@ -103,7 +120,17 @@ class Likeness:
         return found
 
     def within(self, groups: np.ndarray) -> np.ndarray:
-        """Return the likeness of each pair of rows in one group; of a large one, only its first."""
+        """Compute the likeness of the pairs of rows that share a group.
+
+        Parameters
+        ----------
+        groups : ndarray of int, shape (n_rows,)
+            Each row's group. Of a large one, only the first rows are compared.
+
+        Returns
+        -------
+        ndarray of shape (n_pairs,)
+        """
         free = self.free_rows
         ordered = free[np.argsort(groups[free], kind="stable")]
         found = [np.zeros(0)]
@@ -115,7 +142,7 @@ class Likeness:
 
 
 def unit_means(unit_of_image: np.ndarray) -> sparse.csr_array:
-    """Return the matrix that averages the images of each unit."""
+    """Return the matrix, of shape (n_units, n_images), that averages the images of each unit."""
     shares = 1 / np.bincount(unit_of_image)[unit_of_image]
     return sparse.csr_array((shares, (unit_of_image, np.arange(len(unit_of_image)))))
 

@@ -23,7 +23,34 @@ class NullChoice(NamedTuple):
 def choose_null(
     signs: SignBlocks, name: str, statistic: Statistic, options: Options, is_skewed: bool = False
 ) -> NullChoice:
-    """Choose for the contrast of this name. Without null maps, Gaussian theory must serve."""
+    """Choose how a contrast's null maps are made.
+
+    Sign flips are the rule, since they allow for unequal variances. A small group has too few
+    patterns of signs, and is permuted. Where the errors may be skewed, both are made.
+
+    Parameters
+    ----------
+    signs
+        The contrast's exchangeability blocks, and how they can be shuffled.
+    name
+        The contrast's, for messages.
+    statistic
+        Its map's kind.
+    options
+        Those read are ``method`` and ``two_sided``.
+    is_skewed
+        Whether the residuals' skew passes into the estimate.
+
+    Returns
+    -------
+    NullChoice
+        With no kind of null map if Gaussian theory must serve.
+
+    Raises
+    ------
+    InputError
+        If neither null maps nor Gaussian theory can.
+    """
     if options.method == "flips":
         if signs.why_no_flips:
             raise no_flips(signs.why_no_flips, "--method flips")

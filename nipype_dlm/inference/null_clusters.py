@@ -22,6 +22,13 @@ class ClusterMeasures:
     """Measures the clusters that form at one height.
 
     Those of vertices and those of voxels are two *kinds*, whose measures cannot be compared.
+
+    Parameters
+    ----------
+    domain
+        Says which voxels touch, and how large each is.
+    height
+        The cluster-forming threshold.
     """
 
     def __init__(self, domain: Domain, height: float) -> None:
@@ -31,12 +38,24 @@ class ClusterMeasures:
         self.n_kinds = int(self.kind_of_voxel.max()) + 1
 
     def above(self, values: np.ndarray) -> MapValues:
-        """Pick one map's values that pass the height, in either direction."""
+        """Pick the values of one map, of shape (n_voxels,), that pass the height either way."""
         voxels = np.flatnonzero(np.abs(values) > self._height)
         return MapValues(values[voxels], voxels, np.zeros(len(voxels), int))
 
     def of(self, above: MapValues) -> np.ndarray:
-        """Return the size (first row) and the mass of the cluster in which each value lies."""
+        """Measure the cluster in which each value lies.
+
+        Parameters
+        ----------
+        above
+            The n values, of one or many maps, that pass the height.
+
+        Returns
+        -------
+        ndarray of shape (2, n)
+            The size, in voxels or square mm; and the mass, which is the sum of the excess over the
+            height.
+        """
         maps = 2 * above.maps + (above.values < 0)
         # NumPy sorts 16-bit numbers much the fastest, and a batch has few maps.
         order = np.argsort((maps - maps.min(initial=2**31)).astype(np.uint16), kind="stable")
@@ -46,7 +65,15 @@ class ClusterMeasures:
         return np.array([np.bincount(labels, part)[labels] for part in parts])
 
     def record_largest(self, above: MapValues, largest: np.ndarray) -> None:
-        """Enter each map's largest clusters, by measure, kind, direction and shuffle."""
+        """Enter each map's largest size and mass in an array.
+
+        Parameters
+        ----------
+        above
+            As for :meth:`of`.
+        largest : ndarray of shape (2, n_kinds, 2, n_shuffles)
+            By measure, kind, direction and shuffle. It is raised in place.
+        """
         index = self.kind_of_voxel[above.voxels], (above.values < 0).astype(int), above.maps
         places = np.ravel_multi_index(index, largest.shape[1:])
         for of_measure, measured in zip(largest, self.of(above), strict=True):
@@ -64,7 +91,19 @@ class NullClusters:
     largest: list[np.ndarray]
 
     def p_fwe(self, measure: str, kinds: np.ndarray, values: np.ndarray) -> np.ndarray:
-        """Return the clusters' p-values, by the way of shuffling that gives the larger."""
+        """Compute clusters' family-wise p-values, by the way of shuffling that gives the larger.
+
+        Parameters
+        ----------
+        measure
+            "size" or "mass".
+        kinds, values : ndarray of shape (n_clusters,)
+            Each cluster's kind, and that measure of it.
+
+        Returns
+        -------
+        ndarray of shape (n_clusters,)
+        """
         of_measure = [largest[MEASURES.index(measure)] for largest in self.largest]
         return np.max([_share_as_rare(by_kind, kinds, values) for by_kind in of_measure], axis=0)
 
@@ -89,7 +128,30 @@ def _share_as_rare(by_kind: np.ndarray, kinds: np.ndarray, values: np.ndarray) -
 def judge_clusters(
     clusters: pd.DataFrame, stat_map: StatMap, null: NullClusters, options: Options
 ) -> tuple[pd.DataFrame, Summary]:
-    """Add each cluster's mass and its p-values to a table of clusters."""
+    """Add each cluster's mass, and its family-wise p-values by size and by mass.
+
+    Parameters
+    ----------
+    clusters : DataFrame of n_clusters rows
+        With the place of each one's highest voxel.
+    stat_map
+        The map in which they were found.
+    null
+        The null maps' largest clusters, at the same height.
+    options
+        Those read are ``cluster_threshold`` and ``alpha``.
+
+    Returns
+    -------
+    clusters : DataFrame
+        With mass, p_fwe_size and p_fwe_mass; unchanged if there are no null maps.
+    summary : Summary
+        The counts of significant clusters.
+
+    References
+    ----------
+    Nichols and Holmes (2002), Hum Brain Mapp 15:1, the suprathreshold cluster test.
+    """
     if not null.largest:
         return clusters, {}
     measures = ClusterMeasures(stat_map.domain, null.forming_height)

@@ -1,4 +1,8 @@
-"""The scores of many null maps, a chunk of voxels or vertices at a time."""
+"""Fit the full model to many shuffles of the residuals, a chunk of voxels at a time.
+
+The fit is one matrix product for each column of the design. It gives *scores*, which rise with t or
+F: ``reduced_model.py`` defines them.
+"""
 
 import math
 from collections.abc import Callable, Iterator
@@ -28,7 +32,23 @@ Scorer = Callable[[slice, np.ndarray], np.ndarray]
 def null_maps(
     model: ReducedModel, shuffles: Shuffles, dtype: Precision, n_threads: int | None
 ) -> "NullMaps":
-    """Prepare a model's null maps, in the way that suits its statistic."""
+    """Prepare a model's null maps, in the way that suits its statistic.
+
+    Parameters
+    ----------
+    model
+        The residuals to shuffle, and the design.
+    shuffles
+        The sign flips or permutations.
+    dtype
+        The precision of the scores.
+    n_threads
+        For smoothing a pseudo-t's variances.
+
+    Returns
+    -------
+    NullMaps
+    """
     if not model.statistic.is_pseudo:
         return NullMaps(model, shuffles, dtype)
     if isinstance(shuffles, SignFlips) and 0 < n_pair_terms(model.n_signs) <= shuffles.n_shuffles:
@@ -42,7 +62,7 @@ def n_pair_terms(n_signs: int) -> int:
 
 
 class NullMaps:
-    """Those of t or F."""
+    """The null maps of t or F. :func:`null_maps` makes them, and explains the parameters."""
 
     def __init__(self, model: ReducedModel, shuffles: Shuffles, dtype: Precision) -> None:
         self.model = model
@@ -56,7 +76,20 @@ class NullMaps:
         self.reads = split(model.n_voxels, min(widest, DISK_VALUES, CHUNK_VALUES // model.n_rows))
 
     def chunks(self, read: slice) -> Iterator[tuple[slice, np.ndarray]]:
-        """Yield the voxels and the arranged residuals of each chunk of one read."""
+        """Read the residuals of some voxels, and hand them out in chunks that fit in the cache.
+
+        Parameters
+        ----------
+        read
+            One of ``reads``.
+
+        Yields
+        ------
+        voxels : slice
+            The chunk's.
+        residuals : ndarray
+            Theirs, as :meth:`.Shuffles.arranged` lays them out.
+        """
         of_full_model = self.model.read(read)
         for within in split(read.stop - read.start, _CHUNK_VOXELS):
             voxels = slice(read.start + within.start, read.start + within.stop)
@@ -64,7 +97,18 @@ class NullMaps:
             yield voxels, self.shuffles.arranged(residuals)
 
     def scorer(self, drawn: np.ndarray) -> Scorer:
-        """Make the function that scores these shuffles."""
+        """Make the function that scores some shuffles.
+
+        Parameters
+        ----------
+        drawn : ndarray of shape (n_shuffles, ...)
+            From :meth:`.Shuffles.draw`.
+
+        Returns
+        -------
+        callable
+            It takes what :meth:`chunks` yields to scores of shape (n_chunk_voxels, n_shuffles).
+        """
         tested_part = self._tested_part(drawn)
         if not self.model.nuisance.size:
             return lambda voxels, residuals: tested_part(residuals)
@@ -86,7 +130,7 @@ class NullMaps:
 
 
 class _Smoothed(NullMaps):
-    """Those of a pseudo-t or pseudo-F."""
+    """The null maps of a pseudo-t or pseudo-F."""
 
     def __init__(self, model: ReducedModel, shuffles: Shuffles, dtype: Precision) -> None:
         super().__init__(model, shuffles, dtype)

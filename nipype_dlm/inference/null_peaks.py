@@ -72,7 +72,22 @@ class PeakSearch:
     forming: float
 
     def scan(self, batches: Sequence[Batch], n_threads: int | None) -> Iterator[Scanned]:
-        """Score some batches, in one pass over the residuals."""
+        """Score some batches, in one pass over the residuals.
+
+        Only each map's extremes and its large scores are kept, unless its batch is held whole.
+
+        Parameters
+        ----------
+        batches
+            As many as fit in memory together.
+        n_threads
+            They share out the voxels.
+
+        Returns
+        -------
+        iterator of Scanned
+            One for each batch, for :meth:`searched`.
+        """
         maps = self.maps
         scorers = list(ordered_map(maps.scorer, [batch.drawn for batch in batches], n_threads))
         wholes = [
@@ -100,7 +115,18 @@ class PeakSearch:
         return list(map(_joined, scans))
 
     def searched(self, scanned: Scanned) -> Searched:
-        """Find a batch's peaks. Shuffles are counted from the batch's first."""
+        """Find the peaks of a batch's maps.
+
+        Parameters
+        ----------
+        scanned
+            From :meth:`scan`.
+
+        Returns
+        -------
+        Searched
+            Its maps are numbered from the batch's first. ``extremes`` has shape (2, n_shuffles).
+        """
         n_shuffles = len(scanned.batch.drawn)
         places, values, extremes = _joined(scanned.scans)
         large = MapValues(values, *np.divmod(places, n_shuffles))

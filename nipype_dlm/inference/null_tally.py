@@ -1,4 +1,8 @@
-"""How often the null maps reach the observed peaks.
+"""Make the null maps, and count how often they reach the observed peaks.
+
+No null map is kept. Each leaves its maximum, for ``p_fwe``, and adds its peaks to some counts, for
+``p_peak``. Low null peaks are plentiful, so only the first maps are searched *whole*; the rest give
+only their high peaks, which are quick to find.
 
 The shuffles are cut into chunks that depend only on the data's size and the seed. The chunks'
 counts are whole numbers, so they add up alike on any number of cores or machines.
@@ -61,9 +65,11 @@ _LEAST_POOL_VOXELS = 100
 
 @dataclass(frozen=True, eq=False)
 class Tally:
-    """By group of shuffles, the null peaks in a question's pool that reach its height.
+    """What some null maps leave behind. The tallies of several jobs add up with ``+``.
 
-    The questions are the observed peaks, each pool's height threshold, and each pool's every peak.
+    A *question* is a pool and a height: how many null peaks in that pool reach it? There is one for
+    each observed peak, then one for each pool at the height threshold, then one for each pool at
+    -inf. ``low`` and ``high`` have shape (N_GROUPS, n_questions), and ``extremes`` (2, n_shuffles).
     """
 
     #: Null peaks that are not high, from the shuffles that were searched whole.
@@ -111,7 +117,15 @@ def unmatched_batches() -> InputError:
 
 
 class NullPlan:
-    """Which shuffles of one kind a contrast gets, and what is asked of their maps."""
+    """Which shuffles of one kind a contrast gets, and what is asked of their maps.
+
+    Parameters
+    ----------
+    shuffling
+        "flips" or "permutations".
+    tested, effect, residuals, stat_map, peaks, options
+        As for :func:`plan_null_maps`.
+    """
 
     def __init__(
         self,
@@ -184,7 +198,17 @@ class NullPlan:
         return max(_WHOLE_VALUES // self.model.n_voxels, _FEWEST_WHOLE)
 
     def tally(self, job: int = 0, n_jobs: int = 1) -> Tally:
-        """Count the null peaks of one of some jobs' shares of the chunks; by default, of all."""
+        """Make the null maps, or one job's share of them, and count their peaks.
+
+        Parameters
+        ----------
+        job, n_jobs
+            Which of how many jobs this is, from 0. Job 0 also counts the observed map.
+
+        Returns
+        -------
+        Tally
+        """
         n_threads = self._options.n_procs
         chunks = self._chunks()[job::n_jobs]
         total = self._observed() if job == 0 else self._empty()
@@ -206,7 +230,20 @@ class NullPlan:
         return total
 
     def by_map(self, by_shuffle: np.ndarray) -> np.ndarray:
-        """Turn the last two axes, of directions and shuffles, into one of null maps."""
+        """Turn a value for each shuffle and direction into one for each null map.
+
+        A two-sided map takes the larger of its two. A one-sided t map's negative is a second null
+        map, if signs were flipped.
+
+        Parameters
+        ----------
+        by_shuffle : ndarray of shape (..., 2, n_shuffles)
+            Such as a tally's ``extremes``.
+
+        Returns
+        -------
+        ndarray of shape (..., n_distinct_maps)
+        """
         if not self._in_pairs:
             return by_shuffle[..., : len(self._directions), :].max(axis=-2)
         by_map = by_shuffle.swapaxes(-1, -2).reshape(*by_shuffle.shape[:-2], -1)
@@ -317,7 +354,30 @@ def plan_null_maps(
     peaks: pd.DataFrame,
     options: Options,
 ) -> tuple[list[NullPlan], Summary]:
-    """Plan each kind of null map that suits a contrast, and say why those."""
+    """Plan each kind of null map that suits a contrast, and say why those.
+
+    Parameters
+    ----------
+    tested
+        The contrast's design and exchangeability blocks.
+    effect : ndarray of shape (n_contrast_rows, n_voxels)
+        Its estimate.
+    residuals
+        Those of the full model.
+    stat_map
+        The observed map.
+    peaks : DataFrame of n_peaks rows
+        Its peaks.
+    options
+        ``flips`` is the number of null maps. Their peaks are found as the observed map's were.
+
+    Returns
+    -------
+    plans : list of NullPlan
+        One or two, or none if Gaussian theory must serve.
+    summary : Summary
+        Notes on the choice.
+    """
     name = tested.contrast_name
     choice = choose_null(tested.signs, name, stat_map.statistic, options, tested.is_skewed)
     plans = [

@@ -12,7 +12,7 @@ from ..summary import Summary
 
 
 def method_column(value: str, method: str) -> str:
-    """The name of a method's p or q in a comparison."""
+    """Name the column of a method's ``value``, which is "p" or "q", in a comparison."""
     return f"{value}_{method.replace('-', '_')}"
 
 
@@ -91,12 +91,12 @@ def own_meanings(summary: Summary) -> dict[str, str]:
 
 
 def signs_of(stat_map: StatMap, options: Options) -> tuple[int, ...]:
-    """The directions tested. An F statistic already covers both."""
+    """Return the directions tested: (1,) or (1, -1). An F statistic already covers both."""
     return (1, -1) if options.two_sided and stat_map.statistic.kind != "F" else (1,)
 
 
 def heights_of(table: pd.DataFrame) -> np.ndarray:
-    """Each peak's statistic, mirrored for minima."""
+    """Return each row's statistic, mirrored for minima, as an array of shape (n_peaks,)."""
     return (table["stat"] * table.get("sign", 1)).to_numpy(float)
 
 
@@ -110,14 +110,43 @@ def with_columns(table: pd.DataFrame, **columns: object) -> pd.DataFrame:
 
 
 def tabulate_voxels(stat_map: StatMap, voxels: np.ndarray) -> pd.DataFrame:
-    """Return a row for each of some voxels, with its indices, its coordinates and ``stat``."""
+    """Describe some voxels of a map.
+
+    Parameters
+    ----------
+    stat_map
+        The map.
+    voxels : ndarray of int, shape (n,)
+        Their numbers in its domain.
+
+    Returns
+    -------
+    DataFrame of n rows
+        Each one's indices or vertex, its coordinates in mm, and ``stat``.
+    """
     table = stat_map.domain.addresses(voxels)
     table[COORDINATES] = stat_map.domain.positions(voxels)
     return table.assign(stat=stat_map.values[voxels].astype(float))
 
 
 def tabulate_peaks(stat_map: StatMap, options: Options) -> tuple[pd.DataFrame, Summary]:
-    """The peaks to test, highest first."""
+    """Find a map's peaks, and list those that are to be tested.
+
+    Parameters
+    ----------
+    stat_map
+        The map.
+    options
+        Those read are ``connectivity``, ``two_sided``, ``height_threshold`` and ``boundary``.
+
+    Returns
+    -------
+    peaks : DataFrame of n_peaks rows
+        The highest first, with ``peak``, the place, ``stat``, ``n_neighbors`` and, if minima are
+        tested too, ``sign``.
+    summary : Summary
+        How many are listed, on the edge, and left out.
+    """
     neighbors = stat_map.domain.neighbors(options.connectivity)
     directions = signs_of(stat_map, options)
     found = [find_peaks(sign * stat_map.values, neighbors) for sign in directions]

@@ -51,7 +51,17 @@ def heights_of_map(stat_map: StatMap) -> np.ndarray:
 
 
 class Ranking:
-    """Picks a redrawn study's peaks as those of a map were picked: by t, or by a pseudo-t."""
+    """Picks a redrawn study's peaks as those of a map were picked: by t, or by a pseudo-t.
+
+    Parameters
+    ----------
+    stat_map
+        The observed map.
+    residuals
+        They give a pseudo-t's variances.
+    options
+        Those read are ``connectivity`` and ``boundary``.
+    """
 
     def __init__(self, stat_map: StatMap, residuals: Residuals, options: Options) -> None:
         domain = stat_map.domain
@@ -79,7 +89,26 @@ def redraw_peaks(
     ranking: Ranking,
     n_threads: int | None,
 ) -> list[RedrawnPeaks]:
-    """Rank each redrawn study's maxima, its minima, or both."""
+    """Add drawn errors to the deconvolved map, and rank each such study's peaks.
+
+    Parameters
+    ----------
+    stat_map
+        The ordinary t or F map.
+    drawn
+        The errors. Each draw gives ``STUDIES_PER_DRAW`` studies.
+    wanted
+        How many maxima, minima or both.
+    ranking
+        How the peaks are picked.
+    n_threads
+        They change no result.
+
+    Returns
+    -------
+    list of RedrawnPeaks
+        One for each of ``wanted``, with arrays of shape (n_studies, n_ranks).
+    """
     level = drawn.sds.argsort().argsort() * _N_NOISE_LEVELS // drawn.n_draws
     noise_sds = np.sqrt(np.bincount(level, drawn.sds**2) / np.bincount(level))
     fitted = heights_of_map(stat_map).astype(np.float32)

@@ -1,9 +1,11 @@
 """The residuals from which null maps are made, and how a null map is scored.
 
-The model is fitted without the tested effect. Its residuals are shuffled, and the full model is
-fitted to the result. Under sign flips each subject's residuals are first restored to their own
-size, so a noisy subject stays noisy and keeps their place in the design. A block of dependent
-people shares one sign, or is moved whole, and so keeps what they have in common.
+This is the Freedman-Lane procedure: the model is fitted without the tested effect, its residuals
+are shuffled, and the full model is fitted to the result. With random signs in place of
+permutations, it is the wild bootstrap of the restricted model, with Rademacher weights. Each
+residual is then first scaled up for its leverage, as in HC2 and CR2, so a noisy subject stays noisy
+and keeps their place in the design. An exchangeability block of dependent people shares one sign,
+or is moved whole, and so keeps what they have in common.
 
 With R the residuals at a voxel, scaled to unit length, S a shuffle, and the design's orthonormal
 basis split into tested columns T and nuisance columns N, a map's *score* is
@@ -42,10 +44,34 @@ _BLOCKS_PER_ROOT_COLUMN = 100
 
 
 class ReducedModel:
-    """One contrast's data less their nuisance fit, ready to be flipped or ``permuted``.
+    """One contrast's data less their nuisance fit, ready to be shuffled.
 
-    In a large study with ``shortcuts``, the nuisance columns are not fitted to each null map.
-    They take their expected share of its sum of squares, which costs nothing.
+    Parameters
+    ----------
+    tested
+        The contrast's design and exchangeability blocks.
+    effect : ndarray of shape (n_contrast_rows, n_voxels)
+        Its estimate, which is added back to the residuals.
+    residuals
+        Those of the full model, of shape (n_rows, n_voxels).
+    statistic
+        The map's kind and degrees of freedom.
+    permuted
+        Whether the rows will be permuted, rather than flipped.
+    shortcuts
+        In a large study, do not fit the nuisance columns to each null map. They then take their
+        expected share of its sum of squares, which costs nothing.
+
+    Attributes
+    ----------
+    tested, nuisance : ndarray of shape (n_rows, n_columns)
+        T, and those columns of N that must be fitted to each null map.
+    sign_of_row : ndarray of int, shape (n_rows,)
+        Which of the ``n_signs`` signs each row gets.
+
+    References
+    ----------
+    Freedman and Lane (1983), J Bus Econ Stat 1:292.
     """
 
     def __init__(
@@ -107,11 +133,25 @@ class ReducedModel:
         self.nuisance = dense(refitted)
 
     def read(self, voxels: slice) -> np.ndarray:
-        """Return the full model's residuals, with a column for each of some voxels."""
+        """Return the full model's residuals at some voxels, of shape (n_rows, n_chunk_voxels)."""
         return self._stack.chunk(voxels)
 
     def residuals(self, voxels: slice, of_full_model: np.ndarray, dtype: Precision) -> np.ndarray:
-        """Return R, given what :meth:`read` gave for these voxels."""
+        """Compute R: the reduced model's residuals, scaled for leverage and to unit length.
+
+        Parameters
+        ----------
+        voxels
+            A chunk of the domain.
+        of_full_model : ndarray of shape (n_rows, n_chunk_voxels)
+            What :meth:`read` gave for it.
+        dtype
+            The precision of the result.
+
+        Returns
+        -------
+        ndarray of shape (n_rows, n_chunk_voxels)
+        """
         reduced = self._reduced(voxels, of_full_model, dtype)
         restored = self._cr2(reduced) if self._cr2 else reduced
         if self.statistic.is_pseudo:
@@ -124,7 +164,7 @@ class ReducedModel:
         return restored
 
     def row(self, number: int) -> np.ndarray:
-        """Return one row of the residuals, not restored to size, in an arbitrary unit."""
+        """Return one row's unscaled residuals, of shape (n_voxels,), in an arbitrary unit."""
         row = self._stack.row(number) / self._unit + self._restore[number] @ self._effect
         return row.astype(np.float32)
 
@@ -135,7 +175,11 @@ class ReducedModel:
         return reduced
 
     def to_statistic(self, scores: np.ndarray) -> np.ndarray:
-        """With u the score and nu the residual df: t = u sqrt(nu / (1 - u^2)), and F = t^2 / p."""
+        """Convert scores to t or F, in an array of the same shape.
+
+        With u the score and (p, nu) the degrees of freedom, t = u sqrt(nu / (1 - u^2)) and F = t^2
+        / p.
+        """
         u = scores.astype(float)
         if self.statistic.is_pseudo:
             t = u * np.sqrt(self.statistic.df[-1])

@@ -1,4 +1,4 @@
-"""A check of a fitted map's p-values, on null maps that are random mixtures of its residuals."""
+"""A check of a fitted map's p-values, on null maps that are random rotations of its residuals."""
 
 from collections.abc import Iterator
 from dataclasses import replace
@@ -34,7 +34,25 @@ _STREAM = 2**32
 def check_calibration(
     stat_map: StatMap, residuals: Residuals | None, noise: NoiseModel, options: Options
 ) -> Summary:
-    """Put null maps through the same search and laws, and count their small p-values."""
+    """Put null maps through the same search and laws, and count their small p-values.
+
+    Parameters
+    ----------
+    stat_map
+        The fitted map, which gives the statistic and the domain.
+    residuals
+        Its model's. They are required.
+    noise
+        The covariance by which its peaks were judged.
+    options
+        ``check_calibration`` is the number of null maps. The rest are applied as to the map.
+
+    Returns
+    -------
+    Summary
+        The shares of null peaks below each level, in all and by roughness, and a warning if they
+        are too large.
+    """
     if residuals is None:
         raise InputError("check_calibration needs the model's residuals. Give --residuals.")
     domain = stat_map.domain
@@ -87,7 +105,21 @@ def _share_below(
 
 
 def pooled_share(counts: np.ndarray, totals: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Pool shares, with errors across the rows: the peaks of one map are not independent."""
+    """Estimate shares as ratios of sums, with errors that treat each map as one unit.
+
+    The peaks of one map are not independent.
+
+    Parameters
+    ----------
+    counts : ndarray of shape (n_maps, n_levels)
+        Each map's number of peaks below each level.
+    totals : ndarray of shape (n_maps,)
+        Each map's number of peaks.
+
+    Returns
+    -------
+    share, standard_error : ndarray of shape (n_levels,)
+    """
     share = counts.sum(axis=0) / totals.sum()
     deviations = counts - totals[:, None] * share
     return share, deviations.std(axis=0, ddof=1) * np.sqrt(len(totals)) / totals.sum()

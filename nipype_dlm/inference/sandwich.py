@@ -12,6 +12,15 @@ class Sandwich:
 
     With a the weights that estimate the effect, e the residuals and H the hat matrix, the variance
     is the sum over the blocks b of (a_b' (I - H_bb)^(-1/2) e_b)^2. For a plain mean it is s^2 / n.
+
+    Parameters
+    ----------
+    tested
+        The design and blocks of a t contrast.
+
+    References
+    ----------
+    Bell and McCaffrey (2002), Survey Methodology 28:169.
     """
 
     def __init__(self, tested: ContrastModel) -> None:
@@ -31,7 +40,18 @@ class Sandwich:
         self._unseen = max(estimator @ estimator - self._shares.sum(), 0)
 
     def standard_errors(self, images: np.ndarray) -> np.ndarray:
-        """Return one for each column of the images' values."""
+        """Compute the effect's robust standard error at some voxels.
+
+        Parameters
+        ----------
+        images : ndarray of shape (n_images, n_voxels)
+            The subjects' values.
+
+        Returns
+        -------
+        ndarray of shape (n_voxels,)
+            In the images' units.
+        """
         rows = images.astype(float) - self._tested.null_value
         if self._tested.transform is not None:
             rows = self._tested.transform @ rows

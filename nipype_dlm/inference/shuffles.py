@@ -39,19 +39,60 @@ class Shuffles(ABC):
 
     @abstractmethod
     def draw(self, chunk: range) -> np.ndarray:
-        """Return a row for each of these shuffles."""
+        """Draw some shuffles.
+
+        Parameters
+        ----------
+        chunk
+            Their numbers, none of them 0. Its start seeds the random stream.
+
+        Returns
+        -------
+        ndarray of shape (n_shuffles, ...)
+            A row for each, as :meth:`projector` takes it.
+        """
 
     @abstractmethod
     def projector(self, drawn: np.ndarray, columns: np.ndarray, dtype: Precision) -> Projector:
-        """Make the function that projects residuals, shuffled in these ways, on some columns."""
+        """Make the function that projects shuffled residuals on some columns of the design.
+
+        Parameters
+        ----------
+        drawn : ndarray of shape (n_shuffles, ...)
+            From :meth:`draw`.
+        columns : ndarray of shape (n_rows, n_columns)
+            The columns.
+        dtype
+            The precision of the products.
+
+        Returns
+        -------
+        callable
+            It takes :meth:`arranged` residuals to an array of shape (n_voxels, n_columns,
+            n_shuffles).
+        """
 
     def arranged(self, residuals: np.ndarray) -> np.ndarray:
-        """Lay out a chunk of residuals, which has a column for each voxel, for the projectors."""
+        """Lay out residuals of shape (n_rows, n_voxels) as the projectors need them."""
         return residuals.T
 
 
 class SignFlips(Shuffles):
-    """Patterns of signs. With ``in_pairs``, a pattern's opposite gives a second null map."""
+    """Sign flips: the wild bootstrap with Rademacher weights, one for each exchangeability block.
+
+    Parameters
+    ----------
+    sign_of_row : ndarray of int, shape (n_rows,)
+        Which sign each row gets.
+    n_signs
+        How many signs there are.
+    n_wanted
+        The number of null maps. If there are no more patterns than this, each is used once.
+    in_pairs
+        Whether a pattern's opposite gives a second null map.
+    seed
+        Fixes the draws.
+    """
 
     def __init__(
         self, sign_of_row: np.ndarray, n_signs: int, n_wanted: int, in_pairs: bool, seed: int
@@ -130,10 +171,23 @@ class TeamFlips(SignFlips):
 
 
 class Permutations(Shuffles):
-    """Arrangements of the design's rows among the subjects (Freedman and Lane 1983).
+    """Freedman-Lane permutations: arrangements of the design's rows among the subjects' residuals.
 
-    ``swappable`` has, for each size of block, an array with each block's rows. Other rows stay.
-    Arrangements count as one if they are alike in ``columns``.
+    Parameters
+    ----------
+    swappable : list of ndarray of int, shape (n_blocks, block_size)
+        For each size of exchangeability block, each block's rows. Blocks move whole, and other rows
+        stay.
+    columns : ndarray of shape (n_rows, n_columns)
+        Arrangements count as one if they are alike in these.
+    n_wanted
+        The number of null maps. If there are no more arrangements, each is used once.
+    seed
+        Fixes the draws.
+
+    References
+    ----------
+    Freedman and Lane (1983), J Bus Econ Stat 1:292.
     """
 
     def __init__(

@@ -31,9 +31,25 @@ def estimate_skew(
     sampled_heights: np.ndarray,
     heights: np.ndarray,
 ) -> Skew:
-    """Pool the skew of some voxels' residuals, which are in SDs and have a column each.
+    """Regress the effect's error on the residual sum of squares, among voxels of like height.
 
-    ``weights`` combine the residuals into the effect's error, in standard errors.
+    Parameters
+    ----------
+    residuals : ndarray of shape (n_rows, n_sampled)
+        At a sample of voxels, in units of each one's SD.
+    weights : ndarray of shape (n_rows,)
+        They combine the residuals into the effect's error, in standard errors.
+    blocks : ndarray of int, shape (n_rows,)
+        Each row's exchangeability block.
+    sampled_heights : ndarray of shape (n_sampled,)
+        t at the sampled voxels.
+    heights : ndarray of shape (n_voxels,)
+        t at all the voxels.
+
+    Returns
+    -------
+    Skew
+        Arrays of shape (n_voxels,).
     """
     ones = np.ones(len(blocks), residuals.dtype)
     summing = sparse.csr_array((ones, (blocks, np.arange(len(blocks)))))

@@ -22,7 +22,22 @@ _SCALES = (0.6, 1.5)
 def noise_fwhm(
     domain: Domain, neighbors: Neighbors, errors: Iterable[np.ndarray], sd: float
 ) -> float:
-    """Return the FWHM in mm of some maps of errors with a known SD, or 0 if no voxels touch."""
+    """Estimate the smoothness of noise from the differences between neighbours.
+
+    Parameters
+    ----------
+    domain, neighbors
+        Where the voxels lie, and which are adjacent.
+    errors : iterable of ndarray of shape (n_voxels,)
+        Maps of the noise.
+    sd
+        Their SD.
+
+    Returns
+    -------
+    float
+        The FWHM in mm, or 0 if no voxels touch.
+    """
     sampled = np.arange(0, domain.n_voxels, 1 + domain.n_voxels // _SAMPLED_VOXELS)
     slots = neighbors.nearest_first[:_NEAREST_SLOTS]
     beside = np.array([neighbors.in_slot(slot, sampled) for slot in slots])
@@ -46,8 +61,21 @@ def without_rough_noise(
 ) -> np.ndarray:
     """Shrink a map's detail, at each of two scales, to the variance that noise does not explain.
 
-    ``noise_around`` returns some maps of the noise that a true map would be seen with, and ``fwhm``
-    is that noise's.
+    Parameters
+    ----------
+    heights : ndarray of shape (n_voxels,)
+        The fitted map.
+    domain
+        Where its voxels lie.
+    fwhm
+        That of the noise, in mm.
+    noise_around
+        Given a true map, returns some maps of the noise with which it would be seen.
+
+    Returns
+    -------
+    ndarray of shape (n_voxels,)
+        A map by which to rank the voxels.
     """
     kernels = [LocalMeans(domain, scale * fwhm, may_narrow=True) for scale in _SCALES]
 

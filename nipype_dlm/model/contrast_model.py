@@ -34,6 +34,21 @@ class ContrastModel:
     def of(
         cls, design: Design, contrast: Contrast, null_value: float, is_skewed: bool
     ) -> "ContrastModel":
+        """Gather what a design says of one of its contrasts.
+
+        Parameters
+        ----------
+        design, contrast
+            The design, and that contrast.
+        null_value
+            What was subtracted from every image.
+        is_skewed
+            Whether the residuals' skew passes into the estimate.
+
+        Returns
+        -------
+        ContrastModel
+        """
         level = contrast.transformed
         return cls(
             contrast_name=contrast.name,
@@ -50,5 +65,5 @@ class ContrastModel:
 
     @property
     def estimators(self) -> np.ndarray:
-        """For each row of weights, the combination of the rows that estimates it."""
+        """The matrix that takes the data to the effect, of shape (n_contrast_rows, n_rows)."""
         return self.model.estimators(self.weights)

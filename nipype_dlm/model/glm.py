@@ -29,9 +29,20 @@ _MEAN_LEVEL = 0.05
 
 @dataclass(frozen=True, eq=False)
 class Fit:
-    """One contrast's map, its effects (a row for each row of weights) and its model's residuals.
+    """One contrast's fit.
 
-    Contrasts of one model share one ``residuals`` object.
+    Attributes
+    ----------
+    stat_map
+        Its t or F map.
+    effect : ndarray of shape (n_contrast_rows, n_voxels)
+        Its estimate, in the images' units.
+    residuals
+        Its model's. Contrasts of one model share this object.
+    tested
+        Its design, as the null maps need it.
+    summary
+        The model's rank, the images' residual sizes, and any doubts.
     """
 
     stat_map: StatMap
@@ -47,9 +58,26 @@ def fit_glm(
     n_threads: int | None = None,
     calibrated: bool = False,
 ) -> list[Fit]:
-    """Fit each distinct model once, a chunk of voxels at a time, and test every contrast.
+    """Fit the model at every voxel by ordinary least squares, and test each contrast.
 
-    ``calibrated`` says that null maps will be chosen to suit each contrast.
+    Contrasts that share a model share one fit. Voxels that are fitted exactly leave the domain.
+
+    Parameters
+    ----------
+    study
+        The subjects' images, of shape (n_images, n_voxels), and their design.
+    null_value
+        It is subtracted from every image. None is 0, but raises a doubt if the images look like
+        accuracies.
+    n_threads
+        They change no result.
+    calibrated
+        Whether null maps will be chosen to suit each contrast. If not, skew raises a doubt.
+
+    Returns
+    -------
+    list of Fit
+        One for each of the design's contrasts, in their order.
     """
     contrasts = study.design.contrasts
     models = [

@@ -14,7 +14,28 @@ from .study import Residuals
 def smooth_variance_of(
     stat_map: StatMap, residuals: Residuals, fwhm_mm: float
 ) -> tuple[StatMap, Summary]:
-    """Turn a t map into a pseudo-t map, or an F map into a pseudo-F map."""
+    """Turn a t map into a pseudo-t map, or an F map into a pseudo-F map.
+
+    Parameters
+    ----------
+    stat_map
+        The t or F map.
+    residuals
+        Its model's, which give each voxel's variance.
+    fwhm_mm
+        The width of the Gaussian kernel that smooths the variance within the mask.
+
+    Returns
+    -------
+    stat_map : StatMap
+        It keeps the ordinary map as ``ordinary``.
+    summary : Summary
+        A note on what the statistic is.
+
+    References
+    ----------
+    Nichols and Holmes (2002), Hum Brain Mapp 15:1.
+    """
     ordinary = stat_map.ordinary
     if not ordinary.statistic.df or not ordinary.domain.has_same_voxels(residuals.domain):
         raise InputError("A pseudo-t needs a t or F map and its own residuals, from FitModel.")

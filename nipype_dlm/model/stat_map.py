@@ -13,7 +13,21 @@ _INTENT_NAMES = {"z": "z score", "t": "t test", "F": "f test"}
 
 @dataclass(frozen=True, eq=False)
 class StatMap:
-    """A statistic at each voxel. ``given_as_z`` marks a t or F map that we turned back from z."""
+    """A map of z, t or F.
+
+    Parameters
+    ----------
+    values : ndarray of shape (n_voxels,)
+        The statistic at each voxel.
+    statistic
+        Its kind and degrees of freedom.
+    domain
+        Where the voxels lie.
+    given_as_z
+        Whether it is a t or F map that we turned back from the user's z map.
+    ordinary_values : ndarray of shape (n_voxels,), optional
+        For a pseudo-t, the values that each voxel's own variance gives.
+    """
 
     values: np.ndarray
     statistic: Statistic
@@ -43,6 +57,7 @@ class StatMap:
 
 
 def intent_of(statistic: Statistic) -> Intent:
+    """Return what an image's header says of a map of this statistic."""
     return pseudo_intent(statistic) or Intent(_INTENT_NAMES[statistic.kind], statistic.df)
 
 

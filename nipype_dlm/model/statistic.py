@@ -54,6 +54,7 @@ class Statistic:
         return cls(cls.from_df(record["df"]).df, record.get("variance_fwhm_mm", 0.0))
 
     def to_record(self) -> StatisticRecord:
+        """Describe it for the summary."""
         record: StatisticRecord = {"kind": self.name, "df": list(self.df)}
         if self.is_pseudo:
             record["variance_fwhm_mm"] = self.variance_fwhm
@@ -61,7 +62,7 @@ class Statistic:
 
     @classmethod
     def from_df(cls, df: Df) -> "Statistic":
-        """From ``None``, ``nu`` or ``(p, nu)``."""
+        """Make z from ``None``, t from ``nu``, or F from ``(p, nu)``. Anything else is refused."""
         try:
             values = np.ravel(np.asarray(() if df is None else df, float))
         except (TypeError, ValueError):
@@ -75,10 +76,12 @@ class Statistic:
 
     @property
     def kind(self) -> StatisticKind:
+        """One of "z", "t" and "F", also for a pseudo-t or pseudo-F."""
         return _KINDS[len(self.df)]
 
     @property
     def is_pseudo(self) -> bool:
+        """Whether its variance was smoothed."""
         return self.variance_fwhm > 0
 
     @property
@@ -88,6 +91,7 @@ class Statistic:
 
     @property
     def file_ending(self) -> str:
+        """The end of the name of its map's file, without the suffix."""
         return f"stat-{self.name.replace('-', '')}_statmap"
 
     def nominal_height(self, p: float) -> float:
@@ -104,7 +108,22 @@ class Statistic:
             )
 
     def logsf(self, u: ArrayLike) -> np.ndarray:
-        """The log of P(statistic > u)."""
+        """Compute log P(statistic > u) at a voxel that was chosen beforehand.
+
+        Parameters
+        ----------
+        u : array_like
+            Heights.
+
+        Returns
+        -------
+        ndarray
+            In the shape of ``u``; finite where the probability underflows.
+
+        References
+        ----------
+        DLMF (dlmf.nist.gov), 8.17.22, for the far tails of t and F.
+        """
         self.check_has_law()
         u = np.asarray(u, float)
         if self.kind == "z":
@@ -121,20 +140,31 @@ class Statistic:
         return np.where(u >= 0, beyond, np.log1p(-np.exp(beyond)))
 
     def logpdf(self, u: ArrayLike) -> np.ndarray:
-        """The log density."""
+        """Compute the log density at the heights ``u``, in an array of their shape."""
         from scipy import stats
 
         distributions = {"z": stats.norm, "t": stats.t, "F": stats.f}
         return distributions[self.kind].logpdf(np.asarray(u), *self.df)
 
     def isf(self, p: ArrayLike) -> np.ndarray:
-        """The height exceeded with probability p."""
+        """Find the heights that are exceeded with the probabilities ``p``, in their shape."""
         if isinstance(p, float):
             return np.array(_one_height(self, p))
         return invert_logsf(self.logsf, p)
 
     def to_z(self, u: ArrayLike) -> np.ndarray:
-        """The z with the same tail probability."""
+        """Gaussianize: find the z with the same tail probability.
+
+        Parameters
+        ----------
+        u : array_like
+            Heights, on this statistic's scale.
+
+        Returns
+        -------
+        ndarray
+            In the shape of ``u``.
+        """
         u = np.asarray(u, float)
         if self.kind == "z":
             return u
@@ -148,7 +178,18 @@ class Statistic:
         return np.where(upper < np.log(0.5), -special.ndtri_exp(upper), special.ndtri(lower))
 
     def from_z(self, z: np.ndarray) -> np.ndarray:
-        """Undo :meth:`to_z` for a whole map, by interpolation."""
+        """Undo :meth:`to_z` for a whole map, by interpolation.
+
+        Parameters
+        ----------
+        z : ndarray of shape (n_voxels,)
+            Finite values.
+
+        Returns
+        -------
+        ndarray of shape (n_voxels,)
+            On this statistic's scale.
+        """
         from scipy.interpolate import CubicSpline
 
         if self.kind == "z":
@@ -203,12 +244,25 @@ def gaussianize(values: OneValue | ManyValues, df: Df) -> float | FloatArray:
 
 
 def probability(log_p: np.ndarray) -> np.ndarray:
-    """From logs. What would underflow becomes the smallest normal float, never 0."""
+    """Turn logs into probabilities. What would underflow is the smallest normal float, never 0."""
     return np.clip(np.exp(log_p), TINY, 1)
 
 
 def invert_logsf(logsf: Callable[[np.ndarray], np.ndarray], p: ArrayLike) -> np.ndarray:
-    """The heights at which a log survival function reaches log(p); NaN outside 0 <= p <= 1."""
+    """Find the heights at which a survival function reaches some probabilities, by bisection.
+
+    Parameters
+    ----------
+    logsf
+        Its log, as a function of an array of heights.
+    p : array_like
+        The probabilities.
+
+    Returns
+    -------
+    ndarray
+        In the shape of ``p``; NaN where that is not from 0 to 1.
+    """
     p = np.asarray(p, float)
     with np.errstate(divide="ignore", invalid="ignore"):
         heights = _bisect(logsf, np.log(p))

@@ -10,7 +10,19 @@ from ..errors import InputError
 
 @dataclass(frozen=True, eq=False)
 class MaskedImages:
-    """The values of some images at a domain's voxels."""
+    """The values of some images at a domain's voxels.
+
+    Parameters
+    ----------
+    stack : Stack of shape (n_images, n_voxels)
+        The values, in memory or on disk.
+    domain
+        Where the voxels lie.
+    names
+        One for each image.
+    is_smoothed
+        Whether we smoothed them.
+    """
 
     stack: Stack
     domain: Domain

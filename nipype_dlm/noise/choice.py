@@ -29,7 +29,31 @@ _CUBE_TOLERANCE = 0.01
 def choose_noise(
     domain: Domain, residuals: Residuals | None, fwhm: ArrayLike | None, options: Options
 ) -> tuple[NoiseModel, Summary]:
-    """From whichever source there is."""
+    """Estimate the noise's covariance from residuals, assume it from an FWHM, or load it.
+
+    Parameters
+    ----------
+    domain
+        The voxels or vertices of the analysis.
+    residuals
+        The model's, if there are any.
+    fwhm : float or three floats, optional
+        The noise's smoothness in mm, as a last resort.
+    options
+        ``covariance`` names an estimator, or is a saved covariance.
+
+    Returns
+    -------
+    noise : NoiseModel
+        The covariance, on this domain.
+    summary : Summary
+        Where it came from, with its warnings.
+
+    Raises
+    ------
+    InputError
+        If there is no source, an FWHM beside another, or one that does not suit the domain.
+    """
     check_noise_source(residuals is not None, fwhm, options)
     if isinstance(domain, SurfaceDomain):
         return _on_surface(domain, residuals, options)
@@ -46,7 +70,26 @@ def choose_noise(
 def choose_smoothness(
     domain: Domain, residuals: Residuals | None, noise: NoiseModel | None
 ) -> Smoothness:
-    """From the residuals if there are any, else from the covariance."""
+    """Estimate the noise's smoothness as SPM does, for random field theory.
+
+    Parameters
+    ----------
+    domain
+        A lattice of voxels.
+    residuals
+        The model's, if there are any.
+    noise
+        Failing those, its correlations of adjacent voxels serve.
+
+    Returns
+    -------
+    Smoothness
+
+    Raises
+    ------
+    InputError
+        For a mesh, for too few degrees of freedom, or without either source.
+    """
     domain = as_lattice(domain, "SPM's smoothness")
     if residuals is None:
         if noise is None:

@@ -244,7 +244,25 @@ class NeighborhoodCovariance:
 def read_covariance(
     path: PathLike, readers: Mapping[str, Callable[[CovarianceRecord], Saved]]
 ) -> Saved:
-    """Read a saved covariance, or that in a run's summary, by the reader whose key it has."""
+    """Read a saved covariance, or that in a run's summary.
+
+    Parameters
+    ----------
+    path
+        The JSON file.
+    readers
+        For each kind of covariance: a key that only its record has, and its ``from_dict``.
+
+    Returns
+    -------
+    covariance
+        What the first reader whose key is there returns.
+
+    Raises
+    ------
+    InputError
+        If the file is missing, damaged, from a later release, or holds none of those kinds.
+    """
     whole_file = read_json(path)
     content = whole_file.get("covariance", whole_file)
     for key, reader in readers.items():
@@ -258,14 +276,44 @@ def read_covariance(
 
 
 def repaired(matrix: np.ndarray, info: CovarianceInfo) -> NeighborhoodCovariance:
-    """The nearest valid covariance, with the size of the change on record."""
+    """Make a covariance of a correlation matrix, with any negative eigenvalues raised to 0.
+
+    Parameters
+    ----------
+    matrix : ndarray of shape (3**ndim, 3**ndim)
+        Symmetric, with a unit diagonal.
+    info
+        Where it came from. The largest change to a correlation is added, as ``repair``.
+
+    Returns
+    -------
+    NeighborhoodCovariance
+    """
     valid = nearest_valid(matrix)
     largest_change = float(np.abs(valid - matrix).max())
     return NeighborhoodCovariance(valid, {**info, "repair": largest_change})
 
 
 def estimate(totals: LagSums, df: float, isotropic: bool = False) -> NeighborhoodCovariance:
-    """The covariance of residuals with these sums and degrees of freedom."""
+    """Estimate a stationary covariance from the residuals' products at each lag.
+
+    Parameters
+    ----------
+    totals
+        From :func:`~.lags.lag_sums`.
+    df
+        The residuals' degrees of freedom, for the correction of bias.
+    isotropic
+        Pool all lags of equal length.
+
+    Returns
+    -------
+    NeighborhoodCovariance
+
+    References
+    ----------
+    Lin et al. (2025), eq. 13.
+    """
     matrix = cube_correlations(totals, df, isotropic)
     info: CovarianceInfo = {
         "source": "residuals",
@@ -277,10 +325,12 @@ def estimate(totals: LagSums, df: float, isotropic: bool = False) -> Neighborhoo
 
 
 def pack_labels(labels: np.ndarray) -> PackedLabels:
+    """Compress an array of 8-bit class labels into text, for JSON."""
     text = base64.b64encode(zlib.compress(labels.tobytes())).decode()
     return {"shape": list(labels.shape), "uint8_zlib_base64": text}
 
 
 def unpack_labels(packed: PackedLabels) -> np.ndarray:
+    """Undo :func:`pack_labels`."""
     data = zlib.decompress(base64.b64decode(packed["uint8_zlib_base64"]))
     return np.frombuffer(data, np.uint8).reshape(packed["shape"])

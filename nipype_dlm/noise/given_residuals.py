@@ -26,7 +26,22 @@ ArrayOrImage: TypeAlias = ArrayLike | NibabelImage
 
 
 def mask_residuals(residuals: ArrayOrImage, mask: ArrayOrImage | None) -> tuple[Stack, np.ndarray]:
-    """Keep the voxels of the mask whose residuals are finite and vary."""
+    """Keep the voxels of the mask whose residuals are finite and vary.
+
+    Parameters
+    ----------
+    residuals : 4D image, or array of shape (n_images, *grid)
+        The grid has 1 to 3 axes.
+    mask : image or array of shape grid, optional
+        By default, all the voxels.
+
+    Returns
+    -------
+    stack : Stack of shape (n_images, n_voxels)
+        The usable voxels' residuals.
+    box : ndarray of bool
+        Those voxels, within their bounding box.
+    """
     values = _numbers(residuals)
     mask_values = None if mask is None else _numbers(mask)
     if hasattr(residuals, "dataobj"):

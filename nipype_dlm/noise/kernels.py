@@ -13,12 +13,26 @@ AxisCorrelation = Callable[[float, np.ndarray], np.ndarray]
 
 
 def lag_matrix(size: int) -> np.ndarray:
-    """The distance between each two of ``size`` voxels in a row."""
+    """Return the distances between ``size`` voxels in a row, of shape (size, size)."""
     return np.abs(np.subtract.outer(range(size), range(size)))
 
 
 def per_axis(values: ArrayLike, ndim: int | None, name: str) -> np.ndarray:
-    """One value per axis, from a sequence or from a number that stands for all axes."""
+    """Give each axis a value.
+
+    Parameters
+    ----------
+    values
+        One for each axis, or one for all.
+    ndim
+        The number of axes. If None, that of the values, or 3 for a single number.
+    name
+        What they are, for a refusal.
+
+    Returns
+    -------
+    ndarray of shape (ndim,)
+    """
     array = np.asarray(values, float)
     if array.ndim == 0 or (array.size == 1 and ndim):
         array = np.full(ndim or 3, array.item())
@@ -29,14 +43,31 @@ def per_axis(values: ArrayLike, ndim: int | None, name: str) -> np.ndarray:
 
 
 def rho_correlation(rho: float, lags: np.ndarray) -> np.ndarray:
-    """The Gaussian-shaped correlation whose value at lag 1 is ``rho``."""
+    """Compute the Gaussian-shaped correlation rho^(lag^2), in the shape of ``lags``."""
     if not 0 <= rho < 1:
         raise InputError(f"rho must be at least 0 and below 1, not {rho:g}.")
     return rho ** (lags**2)
 
 
 def kernel_correlation(fwhm: float, lags: np.ndarray) -> np.ndarray:
-    """The correlation of white noise smoothed by a Gaussian kernel sampled on the lattice."""
+    """Compute the correlation of white noise, smoothed by a Gaussian kernel on the lattice.
+
+    Parameters
+    ----------
+    fwhm
+        The kernel's, in voxels.
+    lags : ndarray of int
+        Distances in voxels, of at least 0.
+
+    Returns
+    -------
+    ndarray
+        In the shape of ``lags``.
+
+    References
+    ----------
+    Lin et al. (2025), eq. 9.
+    """
     if not 0 <= fwhm < 1000:
         raise InputError(f"The FWHM must be from 0 to 1,000 voxels, not {fwhm:g}.")
     sigma = max(fwhm / FWHM_PER_SIGMA, 1e-3)
@@ -61,10 +92,23 @@ def kernel_fwhm(rho: float) -> float:
 
 
 def symmetric_root(matrix: np.ndarray, power: float = 0.5, floor: float = 0.0) -> np.ndarray:
-    """A power of a covariance matrix.
+    """Raise a covariance matrix to a power.
 
     Unlike a factor made of eigenvectors it is continuous in the matrix, so a rounding error in a
     covariance cannot reshuffle the random draws made with it.
+
+    Parameters
+    ----------
+    matrix : ndarray of shape (n, n)
+        Symmetric.
+    power
+        0.5 for the square root, or -0.5 to whiten.
+    floor
+        Eigenvalues are first raised to this.
+
+    Returns
+    -------
+    ndarray of shape (n, n)
     """
     values, vectors = np.linalg.eigh(matrix)
     return (vectors * np.maximum(values, floor) ** power) @ vectors.T

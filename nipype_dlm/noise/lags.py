@@ -53,7 +53,26 @@ def half_lags(ndim: int) -> np.ndarray:
 
 
 def lag_sums(residuals: Stack, mask: np.ndarray, n_threads: int | None = None) -> LagSums:
-    """Sum, over images and pairs of voxels, the products of the unit-length residuals."""
+    """Sum, over images and pairs of voxels, the products of the unit-length residuals.
+
+    Parameters
+    ----------
+    residuals : Stack of shape (n_images, n_voxels)
+        At the mask's voxels, in C order.
+    mask : ndarray of bool
+        With 1 to 3 axes.
+    n_threads
+        They change no result.
+
+    Returns
+    -------
+    LagSums
+        Arrays of shape (n_lags,): 2, 12 or 62.
+
+    References
+    ----------
+    Lin et al. (2025), eq. 13.
+    """
     # Two empty planes end each axis, so no lag wraps round in the flattened array.
     padded = np.pad(mask, (0, 2))
     inside = np.flatnonzero(padded)
@@ -89,7 +108,22 @@ def check_df(df: float) -> None:
 
 
 def cube_correlations(totals: LagSums, df: float, isotropic: bool) -> np.ndarray:
-    """The correlation matrix of a cube of 3**D voxels, corrected for bias but not repaired."""
+    """Estimate the correlation matrix of a voxel and all those around it.
+
+    Parameters
+    ----------
+    totals
+        From :func:`lag_sums`.
+    df
+        The residuals' degrees of freedom.
+    isotropic
+        Pool all lags of equal length.
+
+    Returns
+    -------
+    ndarray of shape (3**ndim, 3**ndim)
+        Corrected for bias. It may have negative eigenvalues.
+    """
     check_df(df)
     if totals.n_adjacent_pairs == 0:
         raise InputError(
@@ -132,8 +166,23 @@ def expected_correlation(rho: np.ndarray, df: float) -> np.ndarray:
 
 
 def unbias(correlation: np.ndarray, df: float) -> np.ndarray:
-    """The true correlations whose sample correlations have these means.
+    """Find the true correlations whose sample correlations have these means.
 
+    A sample correlation is biased towards 0. This inverts :func:`expected_correlation`.
+
+    Parameters
+    ----------
+    correlation : ndarray of shape (n,)
+        Each is a mean over many pairs of voxels.
+    df
+        The residuals' degrees of freedom.
+
+    Returns
+    -------
+    ndarray of shape (n,)
+
+    Examples
+    --------
     >>> unbias(np.array([0.0, 0.5, 0.9]), df=9).round(4).tolist()
     [0.0, 0.5217, 0.9104]
     """
@@ -143,7 +192,18 @@ def unbias(correlation: np.ndarray, df: float) -> np.ndarray:
 
 
 def residual_basis(residuals: Stack) -> np.ndarray:
-    """Orthonormal columns that span the voxels' vectors of residuals, the strongest first."""
+    """Find the space in which the residuals lie, from a sample of voxels.
+
+    Parameters
+    ----------
+    residuals : Stack of shape (n_images, n_voxels)
+        A model's residuals.
+
+    Returns
+    -------
+    ndarray of shape (n_images, rank)
+        Orthonormal columns, the strongest first.
+    """
     sample_size = max(_LEAST_SAMPLE, _SAMPLE_PER_IMAGE * len(residuals))
     every = max(1, residuals.shape[1] // sample_size)
     sample = np.array([row[::every] / residuals.lengths[::every] for row in residuals])

@@ -10,7 +10,17 @@ _HIGHEST_CORRELATION = 1 - 1e-5
 
 
 def correlation_matrix(sigma: ArrayLike) -> np.ndarray:
-    """A covariance matrix, checked, scaled to a unit diagonal and made exactly symmetric."""
+    """Check a covariance matrix, scale it to a unit diagonal, and make it exactly symmetric.
+
+    Parameters
+    ----------
+    sigma : array_like of shape (3**ndim, 3**ndim)
+        As a user gives it.
+
+    Returns
+    -------
+    ndarray of shape (3**ndim, 3**ndim)
+    """
     try:
         matrix = np.array(sigma, float)
     except (TypeError, ValueError):
@@ -27,7 +37,23 @@ def correlation_matrix(sigma: ArrayLike) -> np.ndarray:
 
 
 def nearest_valid(matrix: np.ndarray) -> np.ndarray:
-    """The correlation matrix with its negative eigenvalues, if it has any, raised to 0."""
+    """Raise a correlation matrix's negative eigenvalues to 0, and restore its unit diagonal.
+
+    Parameters
+    ----------
+    matrix : ndarray of shape (n, n)
+        With the centre in the middle.
+
+    Returns
+    -------
+    ndarray of shape (n, n)
+        The same array, if it was valid.
+
+    Raises
+    ------
+    InputError
+        If a neighbour is perfectly correlated with the centre.
+    """
     centre = len(matrix) // 2
     with_centre = np.delete(matrix[centre], centre)
     if np.abs(with_centre).max() > _HIGHEST_CORRELATION:

@@ -45,23 +45,68 @@ class NoiseModel:
 
     @property
     def is_local(self) -> bool:
+        """Whether the covariance differs between classes of voxels."""
         return isinstance(self.covariance, SurfaceCovariance) or bool(self.covariance.classes)
 
     def roughness(self, residuals: Residuals) -> np.ndarray:
-        """How rough the noise is around each voxel, relative to the whole domain."""
+        """Measure how rough the noise is around each voxel.
+
+        Parameters
+        ----------
+        residuals
+            On this domain.
+
+        Returns
+        -------
+        ndarray of shape (n_voxels,)
+            The nearby mean of 1 - correlation with the neighbours, over the whole domain's.
+        """
         if isinstance(self.domain, SurfaceDomain):
             return surface_roughness(residuals.stack, self.domain)
         box = as_lattice(self.domain, "This covariance").box
         return local_roughness(residuals.stack, box, self.on_lattice.fwhm)
 
     def with_classes(self, residuals: Stack, df: float, n_threads: int | None) -> "NoiseModel":
-        """Class a volume's voxels by their roughness, as finely as a calibration needs."""
+        """Class a volume's voxels by their roughness, as finely as a calibration needs.
+
+        Parameters
+        ----------
+        residuals : Stack of shape (n_rows, n_voxels)
+            They show where the noise is rough.
+        df
+            Their degrees of freedom.
+        n_threads
+            They change no result.
+
+        Returns
+        -------
+        NoiseModel
+            With a covariance for each class, unless the mask is too small for two.
+        """
         box = as_lattice(self.domain, "This covariance").box
         local = with_classes(self.on_lattice, residuals, df, box, FOR_CALIBRATION, n_threads)
         return NoiseModel(local, self.domain)
 
     def classes_among(self, voxels: np.ndarray, connectivity: int) -> list[NoiseClass]:
-        """Each class that has members among these voxels."""
+        """Sort some voxels into their classes of noise.
+
+        Parameters
+        ----------
+        voxels : ndarray of int, shape (n,)
+            Their numbers in the domain.
+        connectivity
+            6, 18 or 26. A vertex has its ring in any case.
+
+        Returns
+        -------
+        list of NoiseClass
+            Each class that has any of them. Its ``members`` is a mask of shape (n,).
+
+        Raises
+        ------
+        InputError
+            If the classes were estimated in another mask.
+        """
         covariance = self.covariance
         if not len(voxels):
             return []

@@ -31,12 +31,36 @@ class RingSums:
     pairs: np.ndarray
 
     def classes(self, roughness: np.ndarray) -> list[np.ndarray]:
-        """Positions among these vertices, in classes of equal size, the smoothest first."""
+        """Class these vertices by their roughness.
+
+        Parameters
+        ----------
+        roughness : ndarray of shape (n_voxels,)
+            From :func:`ring_roughness`.
+
+        Returns
+        -------
+        list of ndarray of int
+            Positions among these vertices, in classes of equal size, the smoothest first.
+        """
         n_classes = int(np.clip(len(self.voxels) // _LEAST_VERTICES, 1, _MOST_CLASSES))
         return np.array_split(np.argsort(roughness[self.voxels], kind="stable"), n_classes)
 
     def matrix(self, members: np.ndarray, df: float) -> np.ndarray:
-        """The correlation matrix of some of these vertices, with the centre in the middle."""
+        """Estimate the correlation matrix of a vertex and its ring, in one class.
+
+        Parameters
+        ----------
+        members : ndarray of int
+            One of :meth:`classes`.
+        df
+            The residuals' degrees of freedom, for the correction of bias.
+
+        Returns
+        -------
+        ndarray of shape (size + 1, size + 1)
+            With the centre in the middle, and the ring in cyclic order.
+        """
         pairs = self.pairs[:, members].sum(axis=1)
         by_lag = unbias(1 - self.drops[:, members].sum(axis=1) / np.maximum(pairs, 1), df)
         # No vertex here has both ends of a lag without pairs: any consistent value serves.
@@ -52,7 +76,22 @@ class RingSums:
 
 
 def ring_sums(residuals: Stack, neighbors: NeighborTable, vertices: np.ndarray) -> list[RingSums]:
-    """One pass over the residuals, for these ``vertices``."""
+    """Sum 1 - correlation at each lag, around each vertex, in one pass over the residuals.
+
+    Parameters
+    ----------
+    residuals : Stack of shape (n_images, n_voxels)
+        On the whole domain.
+    neighbors
+        Each vertex's ring, in cyclic order.
+    vertices : ndarray of int
+        The domain's vertices, without CIFTI's voxels.
+
+    Returns
+    -------
+    list of RingSums
+        One for each size of ring. Its sums have shape (size // 2 + 1, n_vertices_of_that_size).
+    """
     sizes = np.unique(neighbors.possible[vertices]).tolist()
     groups = [vertices[neighbors.possible[vertices] == size] for size in sizes]
     rings = [neighbors.table[:size, voxels] for size, voxels in zip(sizes, groups, strict=True)]
@@ -74,7 +113,20 @@ def ring_sums(residuals: Stack, neighbors: NeighborTable, vertices: np.ndarray) 
 
 
 def ring_roughness(sums: list[RingSums], neighbors: NeighborTable) -> np.ndarray:
-    """For each vertex, the nearby mean of 1 - correlation with the ring; 0 for a voxel."""
+    """Average, near each vertex, 1 - its correlation with its ring.
+
+    Parameters
+    ----------
+    sums
+        From :func:`ring_sums`.
+    neighbors
+        The same rings.
+
+    Returns
+    -------
+    ndarray of shape (n_voxels,)
+        0 for CIFTI's voxels.
+    """
     # An absent neighbour is read from the end.
     totals = np.zeros((2, len(neighbors.possible) + 1))
     for ring_sums in sums:
@@ -86,7 +138,19 @@ def ring_roughness(sums: list[RingSums], neighbors: NeighborTable) -> np.ndarray
 
 
 def ring_vicinity(matrix: np.ndarray) -> Vicinity:
-    """The neighbours are laid on a circle, which only guides the sampler."""
+    """Prepare a ring's correlations for the sampler.
+
+    The neighbours are laid on a circle, which only guides its importance sampling.
+
+    Parameters
+    ----------
+    matrix : ndarray of shape (size + 1, size + 1)
+        From :meth:`RingSums.matrix`.
+
+    Returns
+    -------
+    Vicinity
+    """
     size = len(matrix) - 1
     centre = len(matrix) // 2
     neighbors = np.delete(np.arange(size + 1), centre)

@@ -34,7 +34,22 @@ FOR_CALIBRATION = ClassSizes(fewest=1000, most_measured=4096)
 
 
 def local_roughness(residuals: Stack, mask: np.ndarray, fwhm: np.ndarray) -> np.ndarray:
-    """For each in-mask voxel, the nearby mean of 1 - correlation, relative to the whole mask's."""
+    """Average, near each voxel, 1 - the correlation of adjacent voxels.
+
+    Parameters
+    ----------
+    residuals : Stack of shape (n_images, n_voxels)
+        At the mask's voxels, in C order.
+    mask : ndarray of bool
+        With ndim axes.
+    fwhm : ndarray of shape (ndim,)
+        The noise's, in voxels. It sets the width of the average.
+
+    Returns
+    -------
+    ndarray of shape (n_voxels,)
+        Relative to the whole mask's.
+    """
     from scipy.ndimage import gaussian_filter
 
     following = axis_neighbors(mask, 1)
@@ -67,7 +82,28 @@ def with_classes(
     sizes: ClassSizes,
     n_threads: int | None,
 ) -> NeighborhoodCovariance:
-    """The pooled estimate with one for each class; unchanged if the mask is too small for two."""
+    """Class the voxels by their local roughness, and estimate a covariance in each class.
+
+    Parameters
+    ----------
+    pooled
+        The estimate for the whole mask.
+    residuals : Stack of shape (n_images, n_voxels)
+        At the mask's voxels, in C order.
+    df
+        Their degrees of freedom.
+    mask : ndarray of bool
+        With 1 to 3 axes.
+    sizes
+        ``FOR_THEORY`` or ``FOR_CALIBRATION``.
+    n_threads
+        They change no result.
+
+    Returns
+    -------
+    NeighborhoodCovariance
+        ``pooled``, with ``classes`` and ``labels`` unless the mask is too small for two.
+    """
     n_classes = min(_MOST_CLASSES, residuals.shape[1] // sizes.fewest)
     if n_classes < 2:
         return pooled

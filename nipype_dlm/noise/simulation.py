@@ -47,7 +47,7 @@ class GaussianNoise:
             self._components.append(roots)
 
     def draw(self, n: int, rng: np.random.Generator) -> np.ndarray:
-        """``n`` fields, along the first axis."""
+        """Draw ``n`` Gaussian fields, as an array of shape ``(n, *shape)``."""
         total = np.zeros((n, *self.shape), np.float32)
         for roots in self._components:
             # Each product moves the leading axis to the end, which leaves the fields first.
@@ -58,7 +58,21 @@ class GaussianNoise:
         return total / np.float32(np.sqrt(len(self._components)))
 
     def statistic(self, n: int, df: Df, rng: np.random.Generator) -> np.ndarray:
-        """``n`` z, t or F fields, each voxel with its own denominator."""
+        """Draw z, t or F fields, in which each voxel has its own denominator.
+
+        Parameters
+        ----------
+        n
+            How many.
+        df
+            ``None`` for z, ``nu`` for t, ``(p, nu)`` for F; whole numbers.
+        rng
+            The source of random numbers.
+
+        Returns
+        -------
+        ndarray of shape (n, *shape)
+        """
         degrees = Statistic.from_df(df).df
         if any(value % 1 for value in degrees):
             raise InputError(f"Simulation needs whole degrees of freedom, not {df}.")

@@ -14,9 +14,14 @@ _FOUR_LN_2 = 4 * np.log(2)
 
 @dataclass(frozen=True, eq=False)
 class Smoothness:
-    """Per axis: SPM's FWHM in voxels, and each in-mask voxel's correlation with its neighbours.
+    """The noise's smoothness, as the classical methods need it.
 
-    ``rho`` is NaN where a voxel has no neighbour along that axis.
+    Attributes
+    ----------
+    fwhm : ndarray of shape (ndim,)
+        SPM's FWHM along each axis, in voxels.
+    rho : ndarray of shape (ndim, n_voxels)
+        Each voxel's correlation with its neighbours along each axis; NaN if it has none.
     """
 
     fwhm: np.ndarray
@@ -29,7 +34,23 @@ class Smoothness:
 
     @classmethod
     def uniform(cls, rho: np.ndarray, mask: np.ndarray) -> "Smoothness":
-        """What the estimate tends to in a stationary field (Worsley 2005, eq. 15)."""
+        """Return what the estimate tends to in a stationary field.
+
+        Parameters
+        ----------
+        rho : ndarray of shape (ndim,)
+            The correlation of adjacent voxels along each axis.
+        mask : ndarray of bool
+            With ndim axes.
+
+        Returns
+        -------
+        Smoothness
+
+        References
+        ----------
+        Worsley (2005), NeuroImage 28:1056, eq. 15.
+        """
         everywhere = np.where(axis_neighbor_counts(mask) > 0, rho[:, None], np.nan)
         # 2 - 2 rho is the variance of the difference of adjacent voxels.
         fwhm = np.sqrt(_FOUR_LN_2 / (2 - 2 * rho))
@@ -37,21 +58,46 @@ class Smoothness:
 
 
 def axis_neighbors(mask: np.ndarray, direction: int) -> np.ndarray:
-    """Per axis, the number of each in-mask voxel's next (1) or previous (-1) voxel, or -1."""
+    """Find each in-mask voxel's neighbour along each axis.
+
+    Parameters
+    ----------
+    mask : ndarray of bool
+        With ndim axes.
+    direction
+        1 for the next voxel, or -1 for the previous one.
+
+    Returns
+    -------
+    ndarray of int, shape (ndim, n_voxels)
+        The neighbour's number, or -1 if it is not in the mask.
+    """
     neighbors = LatticeNeighbors.in_box(mask, direction * np.eye(mask.ndim, dtype=int))
     voxels = np.arange(np.count_nonzero(mask))
     return np.array([neighbors.in_slot(axis, voxels) for axis in range(mask.ndim)], np.intp)
 
 
 def axis_neighbor_counts(mask: np.ndarray) -> np.ndarray:
-    """Per axis, how many neighbours (0, 1 or 2) each in-mask voxel has."""
+    """Count each in-mask voxel's neighbours (0, 1 or 2) by axis, in shape (ndim, n_voxels)."""
     has_next = axis_neighbors(mask, 1) >= 0
     has_previous = axis_neighbors(mask, -1) >= 0
     return has_next.astype(int) + has_previous
 
 
 def estimate_smoothness(residuals: Stack, mask: np.ndarray) -> Smoothness:
-    """From the forward differences of the unit-length residuals."""
+    """Estimate smoothness as spm_est_smoothness does, from the residuals' forward differences.
+
+    Parameters
+    ----------
+    residuals : Stack of shape (n_images, n_voxels)
+        At the mask's voxels, in C order.
+    mask : ndarray of bool
+        With 1 to 3 axes.
+
+    Returns
+    -------
+    Smoothness
+    """
     following = axis_neighbors(mask, 1)
     complete = (following >= 0).all(axis=0)
     if not complete.any():
@@ -87,8 +133,22 @@ def _difference_products(residuals: Stack, following: np.ndarray) -> np.ndarray:
 
 
 def resel_counts(mask: np.ndarray, fwhm: np.ndarray) -> np.ndarray:
-    """R0 to RD, from the mask's points, edges, faces and cubes (Worsley et al. 1996).
+    """Count a mask's resels, from its points, edges, faces and cubes (Worsley et al. 1996).
 
+    Parameters
+    ----------
+    mask : ndarray of bool
+        With ndim axes.
+    fwhm : ndarray of shape (ndim,)
+        In voxels.
+
+    Returns
+    -------
+    ndarray of shape (ndim + 1,)
+        R0, the Euler characteristic, to RD, the volume.
+
+    Examples
+    --------
     >>> resel_counts(np.ones((11, 5), bool), np.array([2.0, 2.0])).tolist()
     [1.0, 7.0, 10.0]
     """

@@ -97,7 +97,27 @@ def load_covariance(path: PathLike) -> NeighborhoodCovariance | SurfaceCovarianc
 def estimate_on_surface(
     residuals: Stack, domain: SurfaceDomain, df: float
 ) -> tuple[SurfaceCovariance, Summary]:
-    """Vertices are classed by the size of their ring and by their roughness."""
+    """Estimate the correlations of a vertex and its ring, in classes of vertices.
+
+    Vertices are classed by the size of their ring and by their roughness. CIFTI's voxels get one
+    stationary covariance.
+
+    Parameters
+    ----------
+    residuals : Stack of shape (n_images, n_voxels)
+        On the domain.
+    domain
+        The meshes, and any voxels beside them.
+    df
+        The residuals' degrees of freedom.
+
+    Returns
+    -------
+    covariance : SurfaceCovariance
+        A matrix for each class, and each vertex's class.
+    summary : Summary
+        A warning if the mask is small, and a doubt if the mesh seems to be in another order.
+    """
     check_df(df)
     sums = _ring_sums(residuals, domain)
     roughness = ring_roughness(sums, domain.neighbors(26))
@@ -120,7 +140,20 @@ def estimate_on_surface(
 
 
 def surface_roughness(residuals: Stack, domain: SurfaceDomain) -> np.ndarray:
-    """Relative to the mean over the vertices. Voxels count as average."""
+    """Average, near each vertex, 1 - its correlation with its ring.
+
+    Parameters
+    ----------
+    residuals : Stack of shape (n_images, n_voxels)
+        On the domain.
+    domain
+        The meshes, and any voxels beside them.
+
+    Returns
+    -------
+    ndarray of shape (n_voxels,)
+        Relative to the mean over the vertices. CIFTI's voxels get 1.
+    """
     roughness = ring_roughness(_ring_sums(residuals, domain), domain.neighbors(26))
     relative = np.ones(domain.n_voxels)
     if domain.is_vertex.any():

@@ -38,7 +38,20 @@ class Vicinity:
 
 
 def vicinity_of(covariance: NeighborhoodCovariance, offsets: np.ndarray) -> Vicinity:
-    """A voxel's cube, with a slot for the neighbour at each offset."""
+    """Prepare a lattice's correlations for the sampler.
+
+    Parameters
+    ----------
+    covariance
+        That of a voxel and all those around it.
+    offsets : ndarray of int, shape (n_slots, ndim)
+        The neighbours that a peak must top.
+
+    Returns
+    -------
+    Vicinity
+        With a slot for each offset.
+    """
     size = len(covariance.matrix)
     axes = np.eye(covariance.ndim, dtype=int)
     ahead = np.eye(size)[cube_index(axes)]

@@ -96,7 +96,7 @@ class Doubt(Enum):
         "those that you gave are right",
     )
     FLAT_TOP = (
-        "the fitted map is cut off at its top, so its highest peaks are misplaced",
+        "the fitted map is cut off at its top or bottom, so its extreme peaks are misplaced",
         "you report neither their places nor their heights",
     )
     REFIT_DIFFERS = (

@@ -149,7 +149,8 @@ def test_a_clipped_map_is_refused_and_a_rounded_one_is_not(study, sign):
     t = 3 * smooth_noise(1, study.mask.shape, 1.5)[0]
     clipped = study.save(sign * np.minimum(t, 4), "tstat1.nii")
     result = accepted("flat-top", dlm.peak_inference_from_map, clipped, 20, fwhm=8, rtol=0.2)
-    assert f"{np.sum(t >= 4)} of its values" in said(result)
+    end = "top" if sign == 1 else "bottom"
+    assert f"at its {end}: {np.sum(t >= 4)} of its values" in said(result)
     rounded = study.save(t.round(1) + 0.05, "tstat2.nii")
     assert "accepted" not in dlm.peak_inference_from_map(rounded, 20, fwhm=8, accept="all").summary
 

@@ -6,11 +6,11 @@ from functools import cached_property
 import numpy as np
 from nibabel import cifti2
 
-from ..utils.filenames import SUFFIXES, Format
+from ..utils.filenames import Format
 
 CIFTI = ".dscalar.nii"
 CURV = ".curv"
-MGH = SUFFIXES[Format.MGH]
+MGH = Format.MGH.value
 NIFTI = ".nii.gz"
 #: The name of a surface of which nothing is known.
 UNNAMED = "SURFACE"

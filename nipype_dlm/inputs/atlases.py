@@ -39,8 +39,8 @@ class SurfaceAtlas:
         """Refuse an atlas that does not fit the data's surfaces. A volume has no ``layout``."""
         parts = self._parts_by_structure(layout.mesh_sizes if layout else {})
         for part in (part for found in parts.values() for part in found):
-            if layout and not part.has_voxels_of(layout):
-                raise _other_voxels(part)
+            if layout:
+                self.labels.check_voxels(part, layout.affine)
 
     def add_regions(
         self, peaks: pd.DataFrame, sizes: MeshSizes, domain: Domain | None
@@ -57,7 +57,7 @@ class SurfaceAtlas:
                 if not sizes[structure]:
                     in_atlas = apply_affine(part.file.layout.affine, places)
                     if not np.allclose(in_atlas, here[COORDINATES].to_numpy(float), atol=0.1):
-                        raise _other_voxels(part)
+                        raise self.labels.other_voxels(part)
                 values, away = _nearest_labels(part, places, meshes.get(structure))
                 is_nearest = (values != 0) & ~(away > distances[rows])
                 regions[rows[is_nearest]] = [part.names[value] for value in values[is_nearest]]
@@ -117,9 +117,7 @@ def load_atlas(image: ImagesSource, labels: AtlasLabels | None) -> VolumeAtlas |
     files = list_files(image)
     if any(is_surface(file, on_mesh=True) for file in files):
         return _surface_atlas(SurfaceLabels(files, "atlas"), labels)
-    if len(files) != 1:
-        raise InputError(f"{len(files)} atlases were given, but a volume takes one. Pick one.")
-    return open_atlas(files[0], labels)
+    return open_atlas(files, labels)
 
 
 def is_bare_word(text: str) -> bool:
@@ -168,10 +166,3 @@ def _pair_label_files(atlas: SurfaceLabels, labels: object) -> dict[str, str]:
 def is_file(label: object) -> bool:
     """Tell a list's file from the name of a region."""
     return isinstance(label, os.PathLike) or (isinstance(label, str) and os.path.isfile(label))
-
-
-def _other_voxels(part: StructureLabels) -> InputError:
-    return InputError(
-        f"The atlas {part.file.name} has other voxels than the data. Resample it to the data's "
-        "grayordinates (wb_command -cifti-resample)."
-    )

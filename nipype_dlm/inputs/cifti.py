@@ -13,12 +13,13 @@ from xml.etree import ElementTree
 
 import nibabel as nib
 import numpy as np
+from nibabel.arrayproxy import ArrayProxy
 
 from ..domains.domain import Intent
 from ..domains.layout import CIFTI, Layout, Structure
 from ..domains.surface_images import scalar_axis
 from ..errors import InputError
-from .surface_file import MapHeader, SurfaceFile, check_size, float_type, parameters_in
+from .input_file import MapHeader, SurfaceFile, check_size, float_type, parameters_in
 
 _HEADER_BYTES = 540
 # Four bytes say that there are extensions, and each starts with its size and its code.
@@ -27,8 +28,6 @@ _EXTENSION_CODE = 32
 _INTENT_CODES = range(3000, 3100)
 _BRAIN_MODELS = b"CIFTI_INDEX_TYPE_BRAIN_MODELS"
 _MAP_END = b"</MatrixIndicesMap>"
-# As a slope and an intercept.
-_UNSCALED = ((None, None), (1, 0))
 _STATISTICS = {"t test": 3, "f test": 4, "z score": 5}
 
 
@@ -54,10 +53,10 @@ def open_cifti(path: str) -> SurfaceFile:
         raise ValueError("its header and its structures differ in size")
     if os.path.getsize(path) < offset + n_maps * n_entries * header.get_data_dtype().itemsize:
         raise EOFError("it ends before its data do")
-    is_scaled = header.get_slope_inter() not in _UNSCALED
-    dtype = float_type(float if is_scaled else header.get_data_dtype())
-    load = partial(_values, path, header)
-    return SurfaceFile(path, path, layout, _map_headers(maps, n_maps), load, dtype)
+    values = ArrayProxy(path, header, mmap=False).reshape((n_maps, n_entries))
+    dtype = float_type(values.dtype if (values.slope, values.inter) == (1, 0) else float)
+    headers = _map_headers(maps, n_maps)
+    return SurfaceFile(path, path, headers, dtype, layout, partial(np.asarray, values))
 
 
 def from_cifti_image(image: nib.Cifti2Image, name: str, path: str) -> SurfaceFile:
@@ -65,7 +64,7 @@ def from_cifti_image(image: nib.Cifti2Image, name: str, path: str) -> SurfaceFil
     layout, maps = _described(image.header.to_xml(), name)
     load = partial(np.asarray, image.dataobj)
     dtype = float_type(np.asarray(image.dataobj[:1, :1]).dtype)
-    return SurfaceFile(name, path, layout, _map_headers(maps, image.shape[0]), load, dtype)
+    return SurfaceFile(name, path, _map_headers(maps, image.shape[0]), dtype, layout, load)
 
 
 def write_cifti(rows: np.ndarray, layout: Layout, intent: Intent | None, path: Path) -> Path:
@@ -102,15 +101,6 @@ def _xml_in(extensions: bytes, byte_order: str) -> bytes:
         start += max(size, 8)
 
 
-def _values(path: str, header: nib.Nifti2Header) -> np.ndarray:
-    n_maps, n_entries = map(int, header["dim"][5:7])
-    offset = int(header["vox_offset"])
-    rows = np.fromfile(path, header.get_data_dtype(), n_maps * n_entries, offset=offset)
-    rows = rows.reshape(n_entries, n_maps).T
-    slope, intercept = header.get_slope_inter()
-    return rows if (slope, intercept) in _UNSCALED else rows * slope + intercept
-
-
 def _described(xml: bytes, name: str) -> tuple[Layout, ElementTree.Element]:
     """Return the structures, and the element that describes the maps."""
     if re.search(rb"<CIFTI[^>]*Version=.1", xml[:1000]):
@@ -135,9 +125,7 @@ def _described(xml: bytes, name: str) -> tuple[Layout, ElementTree.Element]:
 def _layout(brain_models: bytes) -> Layout:
     root = ElementTree.fromstring(brain_models)
     structures = []
-    for model in sorted(
-        root.iter("BrainModel"), key=lambda element: int(element.attrib["IndexOffset"])
-    ):
+    for model in sorted(root.iter("BrainModel"), key=lambda one: int(one.attrib["IndexOffset"])):
         name = model.attrib["BrainStructure"].removeprefix("CIFTI_STRUCTURE_")
         places = np.array((model[0].text or "").split(), int)
         if model.attrib["ModelType"].endswith("SURFACE"):
@@ -163,9 +151,5 @@ def _map_header(named_map: ElementTree.Element) -> MapHeader:
     name = named_map.findtext("MapName", "")
     items = named_map.iter("MD")
     metadata = {item.findtext("Name", ""): item.findtext("Value", "") for item in items}
-    return MapHeader(
-        name=name,
-        intent_code=_STATISTICS.get(name, 0),
-        intent_parameters=parameters_in(metadata),
-        labels={int(label.attrib["Key"]): label.text or "" for label in named_map.iter("Label")},
-    )
+    labels = {int(label.attrib["Key"]): label.text or "" for label in named_map.iter("Label")}
+    return MapHeader(name, _STATISTICS.get(name, 0), parameters_in(metadata), labels=labels)

@@ -8,33 +8,20 @@ from ..design.base import Contrast, Design
 from ..doubts import Doubt
 from ..errors import InputError, listing
 from ..summary import Summary, merge
-from .hints import (
-    BETA,
-    EFFECT,
-    P_VALUE,
-    PSEUDO,
-    R_SQUARED,
-    SIG,
-    SQUARES,
-    VAGUE_INTENTS,
-    VARIANCE,
-    Hint,
-    find_hints,
-)
+from . import hints
+from .hints import BETA, EFFECT, NEVER_ZERO, SIG, SIGNED_STATISTICS, VARIANCE
 from .image_set import AnyImageSet
 from .map_names import check_map_names
 
 _UNMARKED = "unmarked"
-_SIGNED_STATISTICS = ("t", "z", SIG, PSEUDO)
-_NEVER_ZERO = ("F", "chi-square", VARIANCE, P_VALUE, SQUARES, R_SQUARED)
 
 
 def check_contents(images: AnyImageSet, design: Design) -> list[Summary]:
     """Doubt, for each contrast, images that are not all effects of one kind."""
-    hints = {file: find_hints(file) for file in {image.file for image in images.images}}
+    found = {file: hints.find_hints(file) for file in {image.file for image in images.images}}
     by_kind: dict[str, list[str]] = defaultdict(list)
     for image in images.images:
-        by_kind[_subject_kind(hints[image.file][image.index])].append(image.name)
+        by_kind[_subject_kind(found[image.file][image.index])].append(image.name)
     of_all = merge(check_map_names(images, design), _check_mixture(by_kind))
     if len(by_kind) > 1:
         return [of_all for _ in design.contrasts]
@@ -42,10 +29,10 @@ def check_contents(images: AnyImageSet, design: Design) -> list[Summary]:
     return [merge(of_all, _check_kind(kind, design, contrast)) for contrast in design.contrasts]
 
 
-def _subject_kind(hints: list[Hint]) -> str:
+def _subject_kind(found: list[hints.Hint]) -> str:
     # Loosely used, "sig" may be a stop signal.
-    telling = [hint for hint in hints if hint.sure or hint.kind != SIG]
-    kinds = [hint.kind for hint in telling if hint.kind not in VAGUE_INTENTS]
+    telling = [hint for hint in found if hint.sure or hint.kind != SIG]
+    kinds = [hint.kind for hint in telling if hint.kind not in hints.VAGUE_INTENTS]
     # A map that is derived from an effect often keeps part of the effect's name or header.
     derived = [kind for kind in kinds if kind not in (EFFECT, BETA)]
     return (derived or kinds or [_UNMARKED])[0]
@@ -69,17 +56,17 @@ def _check_mixture(by_kind: dict[str, list[str]]) -> Summary:
 
 
 def _check_kind(kind: str, design: Design, contrast: Contrast) -> Summary:
-    if kind not in (*_SIGNED_STATISTICS, *_NEVER_ZERO):
+    if kind not in (*SIGNED_STATISTICS, *NEVER_ZERO):
         return {}
     start = f"By their headers or names, all the images ({listing(design.images, 3)}) are {kind}"
     fix = "Give the con, cope or effect images."
     tests_a_mean = design.tests_a_mean(contrast)
-    if kind in _NEVER_ZERO and tests_a_mean:
+    if kind in NEVER_ZERO and tests_a_mean:
         return Doubt.NOT_EFFECTS.raised(
             f"{start} maps, whose mean is not 0 even where there is no effect, and the contrast "
             f"{contrast.name} tests a mean. {fix}"
         )
-    if kind in _SIGNED_STATISTICS and not tests_a_mean and _compares_people(design, contrast):
+    if kind in SIGNED_STATISTICS and not tests_a_mean and _compares_people(design, contrast):
         return Doubt.NOT_EFFECTS.raised(
             f"{start} statistic maps, so the contrast {contrast.name} would take a shorter or "
             f"noisier scan for a smaller effect. {fix}"

@@ -4,16 +4,17 @@ import os
 import re
 from collections import Counter, defaultdict
 from dataclasses import replace
+from statistics import mode
 
 import numpy as np
 
 from ..domains.layout import Layout
 from ..doubts import Doubt
-from ..errors import InputError, listing, some_files
+from ..errors import InputError, some_files
 from ..summary import Summary, merge
 from ..utils.filenames import HEMISPHERE_TAGS, folders_of, side_in, without_side
 from .image_set import GivenFile, InputImage, SurfaceSet
-from .surface_file import SurfaceFile
+from .input_file import SurfaceFile
 
 #: One subject's file or files, the left hemisphere first.
 _Hemispheres = list[GivenFile[SurfaceFile]]
@@ -31,7 +32,8 @@ def join_hemispheres(inputs: list[GivenFile[SurfaceFile]], summary: Summary) -> 
     """Make a set of surface files, which must all lie on the same vertices."""
     hemispheres_by_subject = _pair_hemispheres(inputs)
     layouts = [_join_layouts(hemispheres) for hemispheres in hemispheres_by_subject]
-    reference = _most_common_layout(layouts)
+    descriptions = [layout.describe() for layout in layouts]
+    reference = layouts[descriptions.index(mode(descriptions))]
     differences = {
         hemispheres[0].file.name: difference
         for hemispheres, layout in zip(hemispheres_by_subject, layouts, strict=True)
@@ -54,11 +56,8 @@ def check_time_series(inputs: list[GivenFile[SurfaceFile]]) -> Summary:
     """Refuse time series. One dtseries alone may hold subjects, as the HCP merges them."""
     for given in inputs:
         file = given.file
-        if (
-            not file.headers[-1].is_time_point
-            or len(file.map_indices) == 1
-            or given.frame is not None
-        ):
+        is_series = file.headers[-1].is_time_point and len(file.map_indices) > 1
+        if not is_series or given.frame is not None:
             continue
         is_a_run = _RUN_NAME.search(os.path.basename(file.path))
         if len(inputs) > 1 or is_a_run or not file.layout.brain_models:
@@ -97,13 +96,12 @@ def _unnamed_sides(inputs: list[GivenFile[SurfaceFile]]) -> Summary:
     if any(_side(given) or given.file.layout.brain_models for given in inputs):
         return {}
     paths = {given.file.path.lower(): given.file.name for given in inputs}
-    pairs = [
-        f"{name} and {paths[other]}"
-        for path, name in paths.items()
-        for left in re.finditer("l(eft)?", path)
-        if (other := path[: left.start()] + ("right" if left[1] else "r") + path[left.end() :])
-        in paths
-    ]
+    pairs = []
+    for path, name in paths.items():
+        for left in re.finditer("l(eft)?", path):
+            other = path[: left.start()] + ("right" if left[1] else "r") + path[left.end() :]
+            if other in paths:
+                pairs.append(f"{name} and {paths[other]}")
     if len(pairs) <= len(paths) / 4:
         return {}
     return Doubt.HEMISPHERES.raised(
@@ -152,11 +150,6 @@ def _join_layouts(hemispheres: _Hemispheres) -> Layout:
     return replace(layouts[0], structures=tuple(layout.structures[0] for layout in layouts))
 
 
-def _most_common_layout(layouts: list[Layout]) -> Layout:
-    description, _ = Counter(map(Layout.describe, layouts)).most_common(1)[0]
-    return next(layout for layout in layouts if layout.describe() == description)
-
-
 def _list_maps(hemispheres: _Hemispheres, is_alone: bool) -> list[InputImage[SurfaceFile]]:
     files = tuple(given.file for given in hemispheres)
     first, last = files[0], files[-1]
@@ -168,15 +161,7 @@ def _list_maps(hemispheres: _Hemispheres, is_alone: bool) -> list[InputImage[Sur
             f"{first.name} and {last.name} differ in the number or the names of their maps. Give "
             "both hemispheres the same subjects in the same order."
         )
-    indices = first.map_indices
-    if len(indices) > 1 and not is_alone:
-        named = f" ({listing(first.map_names)})" if any(first.map_names) else ""
-        by_name = f" or '{first.name}[{first.map_names[0]}]'" if first.map_names[0] else ""
-        raise InputError(
-            f"{first.name} holds {len(indices)} maps{named} and is one of several inputs. Give "
-            f"one map for each subject, or pick one, as in {first.volume_name(indices[0])}"
-            f"{by_name}."
-        )
+    indices = hemispheres[0].indices(is_alone)
     # A design's rows can then be matched to the subjects by name.
     names = [f"{first.name}#{name}" for name in _subject_ids(first)]
     names = names or [first.volume_name(index) for index in indices]
@@ -185,7 +170,8 @@ def _list_maps(hemispheres: _Hemispheres, is_alone: bool) -> list[InputImage[Sur
 
 def _subject_ids(file: SurfaceFile) -> list[str]:
     """Return the maps' names, if they look like subjects' IDs."""
-    names = [without_side(name) if os.sep in name else name for name in file.map_names]
+    names = [file.headers[index].name for index in file.map_indices]
+    names = [without_side(name) if os.sep in name else name for name in names]
     if len(names) < 2 or len(set(names)) < len(names) or not all(names):
         return []
     counters = list(filter(None, map(_COUNTER.fullmatch, names)))

@@ -3,7 +3,7 @@
 import os
 import re
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from pathlib import Path
 from typing import cast
 
@@ -15,16 +15,20 @@ from ..errors import InputError, listing
 from ..model.statistic import Statistic
 from ..summary import Summary, merge
 from ..utils.filenames import Format, are_hemispheres, format_of, split_frame
-from .hints import PSEUDO, SIG, TESTS, AnyFile, Hint, description_of, find_hints
+from .hints import PSEUDO, SIG, TESTS, Hint, find_hints
+from .image_set import has_value
 from .images import open_volume
+from .input_file import InputFile
 from .software import freesurfer, fsl, nilearn
 from .text import read_text
 from .types import DfSource, ImageSource
 from .volumes import ImageFile
 
-_Z_IN_NAME = re.compile(
-    r"(?<=stat-)z(?=[_.])|(?<![a-z])z(?=[-_]?(map|score)|[-_]stat)", re.IGNORECASE
-)
+#: None for z, one for t, and two for F.
+Degrees = tuple[float, ...]
+
+_Z_IN_NAME = re.compile(r"(?i)(?<=stat-)z(?=[_.])|(?<![a-z])z(?=[-_]?(map|score)|[-_]stat)")
+_TEXT_SUFFIXES = ("", ".txt", ".dof", ".dat")
 
 
 @dataclass(frozen=True)
@@ -37,7 +41,7 @@ class MapKind:
     #: The map's values or, if it held p-values, the statistic that they came from.
     values: np.ndarray
 
-    def as_z_of(self, df: tuple[float, ...]) -> "MapKind":
+    def as_z_of(self, df: Degrees) -> "MapKind":
         """Take a z map to be converted from the statistic with these degrees of freedom."""
         statistic = Statistic(df)
         note = (
@@ -49,11 +53,7 @@ class MapKind:
 
 
 def identify(
-    file: AnyFile,
-    values: np.ndarray,
-    index: int = 0,
-    df: DfSource | None = None,
-    stat: str | None = None,
+    file: InputFile, values: np.ndarray, index: int, df: DfSource | None, stat: str | None
 ) -> MapKind:
     """Decide whether a map holds t, F or z, and find its degrees of freedom.
 
@@ -68,17 +68,14 @@ def identify(
             "known distribution, so it cannot be tested as a fitted map. Give the subjects' images "
             "to nipype-dlm run, with --smooth-variance."
         )
-    header_df = _header_df(hints)
     given = _given_df(df)
-    kind, kind_summary = _choose_kind(file, hints, given, stat)
-    degrees, df_summary = _find_df(file, values, hints, kind, given)
+    kind, of_kind = _choose_kind(file, hints, given, stat)
+    degrees, of_df = _find_df(file, values, hints, kind, given)
+    summary = merge(of_kind, of_df)
     if _holds_freesurfers_p(file, values, kind, degrees):
-        recovered = _from_freesurfers_p(file, values, kind, degrees)
-        return replace(recovered, summary=merge(kind_summary, df_summary, recovered.summary))
+        return _from_freesurfers_p(file, values, kind, degrees, summary)
     _check_df(file, kind, degrees)
-    summary = merge(kind_summary, df_summary)
-    present = values[np.isfinite(values) & (values != 0)]
-    if reason := unlikely_values(present, kind, bool(header_df)):
+    if reason := unlikely_values(values[has_value(values)], kind, bool(_header_df(hints))):
         message = f"{file.name} is taken as {kind}, but its values {reason}."
         summary = merge(summary, _doubt_kind(message, stat))
     identified = MapKind(Statistic(degrees), False, summary, values)
@@ -92,9 +89,7 @@ def _doubt_kind(evidence: str, stat: str | None) -> Summary:
     return Doubt.MAP_KIND.raised(f"{evidence} Give a t, F or z map, and say which with --stat.")
 
 
-def _holds_freesurfers_p(
-    file: AnyFile, values: np.ndarray, kind: str, degrees: tuple[float, ...]
-) -> bool:
+def _holds_freesurfers_p(file: InputFile, values: np.ndarray, kind: str, degrees: Degrees) -> bool:
     """Tell whether a map is a sig, or the z that mri_glmfit makes of a two-sided p for F."""
     if kind != "z" or len(degrees) != 2 or freesurfer.map_name(file.path) != "z":
         return kind == SIG
@@ -104,7 +99,7 @@ def _holds_freesurfers_p(
 
 
 def _from_freesurfers_p(
-    file: AnyFile, values: np.ndarray, kind: str, degrees: tuple[float, ...]
+    file: InputFile, values: np.ndarray, kind: str, degrees: Degrees, summary: Summary
 ) -> MapKind:
     is_signed = bool(np.any(values < 0))
     has_one_row = degrees[:1] == (1,) and len(degrees) == 2
@@ -128,12 +123,12 @@ def _from_freesurfers_p(
         f"{file.name} holds FreeSurfer's {'-log10 p' if kind == SIG else 'z'}, and was turned back "
         f"into {statistic.kind}. Heights given as thresholds are {statistic.kind} values."
     )
-    return MapKind(statistic, False, {"notes": [note]}, values)
+    return MapKind(statistic, False, merge(summary, {"notes": [note]}), values)
 
 
 def _find_df(
-    file: AnyFile, values: np.ndarray, hints: list[Hint], kind: str, given: tuple[float, ...]
-) -> tuple[tuple[float, ...], Summary]:
+    file: InputFile, values: np.ndarray, hints: list[Hint], kind: str, given: Degrees
+) -> tuple[Degrees, Summary]:
     """Take the user's degrees of freedom, else the header's, else a file's beside the map."""
     notes = []
     doubts: Summary = {}
@@ -174,7 +169,7 @@ def _find_df(
     return degrees, merge({"notes": notes}, doubts)
 
 
-def _check_df(file: AnyFile, kind: str, degrees: tuple[float, ...]) -> None:
+def _check_df(file: InputFile, kind: str, degrees: Degrees) -> None:
     if kind != "z" and Statistic(degrees).kind != kind:
         name = "a t" if kind == "t" else "an F"
         form = "--df N, or FSL's dof or tdof file" if kind == "t" else "--df P N"
@@ -184,13 +179,13 @@ def _check_df(file: AnyFile, kind: str, degrees: tuple[float, ...]) -> None:
         )
 
 
-def _header_df(hints: list[Hint]) -> tuple[float, ...]:
+def _header_df(hints: list[Hint]) -> Degrees:
     known = [hint.df for hint in hints if hint.df]
     return Statistic.from_df(known[0] if known else None).df
 
 
 def _choose_kind(
-    file: AnyFile, hints: list[Hint], given: tuple[float, ...], stat: str | None
+    file: InputFile, hints: list[Hint], given: Degrees, stat: str | None
 ) -> tuple[str, Summary]:
     """Choose t, F or z, with notes and doubts."""
     sure = [hint for hint in hints if hint.sure]
@@ -225,8 +220,9 @@ def _choose_kind(
         against = [hint for hint in against if hint.sure or hint.source != "name"]
     if not against:
         return kind, {"notes": notes}
-    for_sig = " FreeSurfer's -log10 p needs --stat sig." * any(h.kind == SIG for h in against)
-    message = f"{file.name} is taken as {kind}, but {_told(against)}.{for_sig}"
+    message = f"{file.name} is taken as {kind}, but {_told(against)}."
+    if any(hint.kind == SIG for hint in against):
+        message += " FreeSurfer's -log10 p needs --stat sig."
     return kind, merge({"notes": notes}, _doubt_kind(message, stat))
 
 
@@ -234,19 +230,17 @@ def _told(hints: list[Hint]) -> str:
     return " and ".join(f"its {hint.source} says {hint.kind}" for hint in hints)
 
 
-def _other_volumes(file: AnyFile) -> str:
+def _other_volumes(file: InputFile) -> str:
     """Point to the statistics among an AFNI dataset's sub-bricks."""
     tests = [
         f"{Path(file.name).name}[{index}] ({hints[0].kind})"
         for index, hints in enumerate(find_hints(file))
         if hints and hints[0].kind in TESTS and hints[0].source.startswith("AFNI")
     ]
-    if file.n_volumes == 1 or not tests:
-        return ""
-    return f"Its statistics are {listing(tests, 4)}. "
+    return f"Its statistics are {listing(tests, 4)}. " if tests and file.n_volumes > 1 else ""
 
 
-def _f_origin(file: AnyFile, z: np.ndarray, hints: list[Hint]) -> Hint | None:
+def _f_origin(file: InputFile, z: np.ndarray, hints: list[Hint]) -> Hint | None:
     """Find what shows that a z map was converted from F, if anything does."""
     for path in _f_maps_beside(Path(file.path)):
         if not isinstance(file, ImageFile):
@@ -256,12 +250,12 @@ def _f_origin(file: AnyFile, z: np.ndarray, hints: list[Hint]) -> Hint | None:
             if other.grid.matches(file.grid) and _rise_together(z, other.read()):
                 df = _header_df(find_hints(other)[0])
                 return Hint("F", f"{path.name} beside it", True, df if len(df) == 2 else ())
-    if fsl.is_z_of_f(Path(file.path).name):
+    if re.search("z_?f_?stat", Path(file.path).name.lower()):
         return Hint("F", "its name", True)
     for hint in hints:
         if hint.kind == "F":
             return Hint("F", f"its {hint.source}", True)
-    several_rows = nilearn.has_several_rows(description_of(file))
+    several_rows = nilearn.has_several_rows(file.description)
     if several_rows is False:
         return None
     return Hint("F", "the matrix of weights in its header", sure=several_rows is True)
@@ -270,8 +264,7 @@ def _f_origin(file: AnyFile, z: np.ndarray, hints: list[Hint]) -> Hint | None:
 def _rise_together(z: np.ndarray, f: np.ndarray) -> bool:
     """Tell whether z is a rising function of F, which the z of another test is not."""
     both = np.isfinite(z) & np.isfinite(f) & (z != 0) & (f > 0)
-    z_in_order_of_f = z[both][np.argsort(f[both])]
-    steps = np.diff(z_in_order_of_f)
+    steps = np.diff(z[both][np.argsort(f[both])])
     return len(steps) > 0 and bool(steps.min() > -0.05)  # Rounding can swap close values.
 
 
@@ -290,7 +283,7 @@ def _f_maps_beside(path: Path) -> list[Path]:
     return [candidate for candidate in candidates if candidate.is_file()]
 
 
-def _given_df(df: DfSource | None) -> tuple[float, ...]:
+def _given_df(df: DfSource | None) -> Degrees:
     """Return the degrees of freedom as numbers, in whichever form they came."""
     if df is None:
         return ()
@@ -312,12 +305,7 @@ def _one_df(source: float | ImageSource) -> float:
     """Read a number, a text file of one number, or an image of one value."""
     if isinstance(source, str) and is_number(source):
         return float(source)
-    if isinstance(source, str | os.PathLike) and Path(source).suffix in (
-        "",
-        ".txt",
-        ".dof",
-        ".dat",
-    ):
+    if isinstance(source, str | os.PathLike) and Path(source).suffix in _TEXT_SUFFIXES:
         text = read_text(source).strip()
         if not is_number(text):
             raise InputError(f"{source} does not hold a single number. Give FSL's dof file.")

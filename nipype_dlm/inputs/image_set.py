@@ -2,9 +2,8 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
 from itertools import groupby
 from typing import Generic, Self, TypeVar
 
@@ -13,18 +12,23 @@ from isal.isal_zlib import crc32
 
 from ..domains.grid import Grid
 from ..domains.layout import Layout
-from ..errors import InputError
+from ..errors import InputError, some_files
 from ..summary import Summary
 from ..utils.threads import ordered_map, with_progress
-from .surface_file import SurfaceFile
+from .input_file import InputFile, SurfaceFile
 from .volumes import ImageFile
 
-File = TypeVar("File", ImageFile, SurfaceFile)
+File = TypeVar("File", bound=InputFile)
 Value = TypeVar("Value")
 
 #: A stray zero is rounding; a region of this many is missing data.
 SMALLEST_BACKGROUND = 27
 _FEWEST_VALUES_FOR_THREADS = 20_000
+
+
+def has_value(values: np.ndarray) -> np.ndarray:
+    """Mark what is neither NaN nor infinite nor 0."""
+    return np.isfinite(values) & (values != 0)
 
 
 def checksum_of(values: np.ndarray) -> int:
@@ -40,6 +44,14 @@ class GivenFile(Generic[File]):
     name: str | None
     file: File
     frame: int | None
+
+    def indices(self, is_alone: bool) -> list[int]:
+        """List the images that it stands for. Only a file that ``is_alone`` may be a stack."""
+        if self.frame is not None:
+            return [self.frame]
+        if len(self.file.map_indices) > 1 and not is_alone:
+            raise self.file.needs_picking("is not the one stack of all the subjects")
+        return self.file.map_indices
 
 
 @dataclass(frozen=True, eq=False)
@@ -86,9 +98,9 @@ class ImageSet(ABC, Generic[File]):
     ) -> Iterator[Value]:
         """Apply a function to each image's values, in order, holding only a few at a time."""
 
-        def apply(job: tuple[InputImage[File], Callable[[], np.ndarray]]) -> Value:
-            image, read = job
-            return function(image, self._align(image, read()))
+        def apply(job: tuple[InputImage[File], Iterable[np.ndarray]]) -> Value:
+            image, (values,) = job
+            return function(image, self._align(image, values))
 
         # Threads cost more than they save on images that take less than a millisecond.
         is_small = self.n_values < _FEWEST_VALUES_FOR_THREADS
@@ -98,7 +110,8 @@ class ImageSet(ABC, Generic[File]):
     def read_first(self) -> np.ndarray:
         """Return the values of the first image."""
         image = self.images[0]
-        return self._align(image, self._read_one(image))
+        (values,) = self._read(image.files, [image.index])
+        return self._align(image, values)
 
     def find_zero_fill(self, values: np.ndarray) -> np.ndarray:
         """Mark the zeros that mean no data, where a few together may be true values."""
@@ -120,26 +133,21 @@ class ImageSet(ABC, Generic[File]):
 
     @abstractmethod
     def _read(self, files: tuple[File, ...], indices: list[int]) -> Iterator[np.ndarray]:
-        """Yield some images of the same files."""
+        """Yield some images of the same files, and read nothing until the first is asked for."""
 
     @abstractmethod
     def _align(self, image: InputImage[File], values: np.ndarray) -> np.ndarray:
         """Bring an image's values to the set's own grid or order."""
 
-    def _read_one(self, image: InputImage[File]) -> np.ndarray:
-        (values,) = self._read(image.files, [image.index])
-        return values
-
-    def _jobs(self) -> Iterator[tuple[InputImage[File], Callable[[], np.ndarray]]]:
+    def _jobs(self) -> Iterator[tuple[InputImage[File], Iterable[np.ndarray]]]:
+        """Yield each image with what gives its values, which a thread decodes if it can."""
         for files, group in groupby(self.images, lambda image: image.files):
             images = list(group)
-            if len(images) == 1:
-                yield images[0], partial(self._read_one, images[0])
-                continue
-            # A compressed stack can only be read from front to back, so threads cannot share it.
             stream = self._read(files, [image.index for image in images])
-            for image, values in zip(images, stream, strict=True):
-                yield image, partial(np.asarray, values)
+            if len(images) == 1:
+                yield images[0], stream
+            else:  # A compressed stack can only be read from front to back.
+                yield from zip(images, ([values] for values in stream), strict=True)
 
 
 @dataclass(frozen=True, eq=False)
@@ -151,6 +159,18 @@ class VolumeSet(ImageSet[ImageFile]):
     @property
     def n_values(self) -> int:
         return math.prod(self.grid.shape)
+
+    @property
+    def off_grid(self) -> list[InputImage[ImageFile]]:
+        """The volumes that are not on the set's grid."""
+        return [image for image in self.images if not image.file.grid.matches(self.grid)]
+
+    def check_grids(self, fix: str) -> None:
+        """Refuse volumes that are not on the set's grid, and say how the first differs."""
+        if others := self.off_grid:
+            names = some_files([image.name for image in others])
+            difference = others[0].file.grid.difference(self.grid)
+            raise InputError(f"{names}: not on the grid of the other images ({difference}). {fix}")
 
     def find_zero_fill(self, values: np.ndarray) -> np.ndarray:
         zero = values == 0
@@ -214,8 +234,7 @@ class SurfaceSet(ImageSet[SurfaceFile]):
         return difference and f"on the surface of {self.names[0]} ({difference})"
 
     def _read(self, files: tuple[SurfaceFile, ...], indices: list[int]) -> Iterator[np.ndarray]:
-        hemispheres = [file.read() for file in files]
-        return (np.concatenate([maps[index] for maps in hemispheres]) for index in indices)
+        return map(np.concatenate, zip(*(file.read_each(indices) for file in files), strict=True))
 
     def _align(self, image: InputImage[SurfaceFile], values: np.ndarray) -> np.ndarray:
         return values[self.layout.sorted_entries]

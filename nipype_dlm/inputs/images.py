@@ -1,10 +1,12 @@
 """Open a set of images, be they volumes or surface maps, and check them from their headers."""
 
 import os
+from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import replace
+from functools import partial
 from typing import Any, TypeVar
 
 import numpy as np
@@ -14,24 +16,15 @@ from ..domains.grid import Grid
 from ..doubts import Doubt
 from ..errors import InputError, listing, some_files
 from ..summary import Summary, merge
-from ..utils.filenames import (
-    SIDECAR_SUFFIXES,
-    Format,
-    companions,
-    format_of,
-    image_stem,
-    split_frame,
-)
+from ..utils.filenames import SIDECAR_SUFFIXES, companions, image_stem, split_frame
 from ..utils.threads import with_progress
 from .hemispheres import check_time_series, join_hemispheres
 from .image_set import AnyImageSet, File, GivenFile, InputImage, VolumeSet
-from .paths import expand, one_volume
-from .software.afni import is_mixed_bucket, refuse_bucket
+from .paths import expand, open_file
 from .software.bids import find_effect_maps
 from .software.fsl import is_feat, standard_cope
-from .surfaces import is_surface, open_surface
 from .types import ImageSource, ImagesSource
-from .volumes import ImageFile, common_code, describe_space, refuse_unread_format
+from .volumes import ImageFile, common_code, describe_space
 
 # The endings that add nothing to a dataset's file with one of some other endings.
 _IMPLIED_BY = {
@@ -124,13 +117,13 @@ def open_images(
     """Open the subjects' images, which :func:`list_subjects` has found and described."""
     opened = once_in_a_run(open_files, images, has_mesh)
     opened = replace(opened, summary=merge(summary, opened.summary))
-    if not isinstance(opened, VolumeSet) or not (strays := find_strays(opened)):
+    if not isinstance(opened, VolumeSet) or not opened.off_grid:
         return opened
     if not resample:
-        raise InputError(f"{describe_strays(opened)}. If all are in one space, use --resample.")
+        opened.check_grids("If all are in one space, use --resample.")
     warning = (
-        f"{some_files([image.name for image in strays])}: resampled to the grid of the other "
-        "images. Interpolation smooths, and the method assumes one smoothness for all."
+        f"{some_files([image.name for image in opened.off_grid])}: resampled to the grid of the "
+        "other images. Interpolation smooths, and the method assumes one smoothness for all."
     )
     return replace(opened, summary=merge(opened.summary, {"warnings": [warning]}))
 
@@ -150,50 +143,63 @@ def open_files(
     """Open a list of files and objects. Those without a file are called ``unnamed``."""
     if not items:
         raise InputError("No images were given. Check the list or the pattern.")
-    for item in items:
-        refuse_unread_format(item)
-    if _are_surfaces(items, has_mesh):
-        surfaces, aliases = _without_aliases(_open_each(items, open_surface, unnamed))
-        series = {} if are_residuals else check_time_series(surfaces)
-        return join_hemispheres(surfaces, merge(aliases, series))
+    inputs: list[GivenFile[Any]] = open_each(items, partial(open_file, on_mesh=has_mesh), unnamed)
+    volumes = [given.file.name for given in inputs if isinstance(given.file, ImageFile)]
+    surfaces = [given.file.name for given in inputs if not isinstance(given.file, ImageFile)]
+    if surfaces and volumes:
+        raise InputError(
+            f"Surface maps ({listing(surfaces, 2)}) are mixed with volumes "
+            f"({listing(volumes, 2)}). Give one kind; only CIFTI holds both."
+        )
     # Residuals that do not fit their map get a message of their own.
-    if has_mesh and not are_residuals:
-        _refuse_unreadable(items)
+    if volumes and has_mesh and not are_residuals:
         raise InputError(
             "--mesh is for surface data, but these images are volumes. Leave it out, or project "
             "them first (nilearn's SurfaceImage.from_volume)."
         )
-    volumes, aliases = _without_aliases(_open_each(items, ImageFile, unnamed))
-    return _join_volumes(volumes, aliases)
+    inputs, aliases = _without_aliases(inputs)
+    if volumes:
+        return _join_volumes(inputs, aliases)
+    series = {} if are_residuals else check_time_series(inputs)
+    return join_hemispheres(inputs, merge(aliases, series))
 
 
 def open_volume(source: ImageSource, role: str, unnamed: str = "") -> tuple[ImageFile, np.ndarray]:
     """Open and read a single 3D image. One without a file goes by ``unnamed``, or its role."""
-    file, frame = open_picked(source, unnamed or role)
-    return file, file.read_single(role) if frame is None else file.read(frame)
+    given = open_one(source, role, unnamed)
+    if given.frame is None and given.file.n_volumes > 1:
+        raise given.file.needs_picking(f"{role} must be a single 3D image")
+    return given.file, given.file.read(given.frame or 0)
 
 
-def open_picked(source: ImageSource, unnamed: str) -> tuple[ImageFile, int | None]:
-    """Open an image, and return the volume that its name picks, if it picks one."""
-    if isinstance(source, str | os.PathLike):
-        source = one_volume(os.fspath(source))
-    (given,) = _open_each([source], ImageFile, unnamed)
-    if given.frame is None:
-        refuse_bucket(given.file)
-    return given.file, given.frame
+def open_one(source: ImagesSource, role: str, unnamed: str = "") -> GivenFile[ImageFile]:
+    """Open the one file of volumes, or the one volume, that a name or a pattern stands for."""
+    items = list_files(source)
+    if len(items) != 1:
+        raise InputError(f"{len(items)} images were given as {role}, which is one. Pick one.")
+    return open_each(items, ImageFile, unnamed or role)[0]
 
 
-def find_strays(volumes: VolumeSet) -> list[InputImage[ImageFile]]:
-    """Return the volumes that are not on the set's grid."""
-    return [image for image in volumes.images if not image.file.grid.matches(volumes.grid)]
+def _join_volumes(inputs: list[GivenFile[ImageFile]], summary: Summary) -> VolumeSet:
+    images = []
+    for given in inputs:
+        file = given.file
+        # AFNI's buckets have statistics beside other things, as no stack of subjects does.
+        is_bucket = given.frame is None and len({b.intent_code for b in file.sub_bricks}) > 1
+        for index in given.indices(is_alone=len(inputs) == 1 and not is_bucket):
+            is_picked = given.frame is not None
+            images.append(InputImage(file.volume_name(index), (file,), index, is_picked))
+    files = list(dict.fromkeys(given.file for given in inputs))
+    grid = _most_common([image.file.grid for image in images])
+    grid = replace(grid, code=common_code(files))
+    return VolumeSet(images, merge(summary, describe_space(*files)), grid)
 
 
-def describe_strays(volumes: VolumeSet) -> str:
-    """Name the volumes that are not on the set's grid, and say how the first differs."""
-    strays = find_strays(volumes)
-    difference = strays[0].file.grid.difference(volumes.grid)
-    names = some_files([image.name for image in strays])
-    return f"{names}: not on the grid of the other images ({difference})"
+def _most_common(grids: list[Grid]) -> Grid:
+    counts: Counter[Grid] = Counter()
+    for grid in grids:
+        counts[next((seen for seen in counts if seen.matches(grid)), grid)] += 1
+    return counts.most_common(1)[0][0]
 
 
 def _expand_each(images: ImagesSource) -> list[ImageSource]:
@@ -203,83 +209,24 @@ def _expand_each(images: ImagesSource) -> list[ImageSource]:
     return items
 
 
-def _are_surfaces(items: Sequence[ImageSource], has_mesh: bool) -> bool:
-    names = [item if isinstance(item, str) else f"image {n}" for n, item in enumerate(items, 1)]
-    others = {
-        name: item
-        for name, item in zip(names, items, strict=True)
-        if not is_surface(item, has_mesh)
-    }
-    surfaces = [name for name in names if name not in others]
-    if surfaces and others:
-        _refuse_unreadable(list(others.values()))
-        raise InputError(
-            f"Surface maps ({listing(surfaces, 2)}) are mixed with volumes or other files "
-            f"({listing(others, 2)}). Give one kind; only CIFTI holds both."
-        )
-    return bool(surfaces)
-
-
-def _refuse_unreadable(items: Sequence[ImageSource]) -> None:
-    """Name a damaged FreeSurfer file, which lacks the content that tells it from a volume."""
-    for item in items:
-        if isinstance(item, str):
-            path = split_frame(item)[0]
-            is_empty = not os.path.exists(path) or not os.path.getsize(path)
-            if is_empty or format_of(path) is Format.MGH:
-                open_surface(path)
-
-
-def _open_each(
-    items: Sequence[ImageSource], open_file: Callable[[ImageSource, str], File], unnamed: str
+def open_each(
+    items: Sequence[ImageSource], opener: Callable[[ImageSource, str], File], unnamed: str
 ) -> list[GivenFile[File]]:
     """Read the headers, once for a file of which several volumes are picked."""
     files: dict[str, File] = {}
     inputs = []
     for number, item in enumerate(with_progress(items, "Reading headers", len(items)), 1):
         if not isinstance(item, str):
-            inputs.append(GivenFile(None, open_file(item, unnamed.format(number=number)), None))
+            inputs.append(GivenFile(None, opener(item, unnamed.format(number=number)), None))
             continue
         path, frame = split_frame(item)
-        file = files[path] = files.get(path) or open_file(path, path)
+        file = files[path] = files.get(path) or opener(path, path)
         if frame is not None and not 0 <= frame < file.n_volumes:
             raise InputError(
-                f"{file.name} has no volume {frame + 1}. Its volumes run from 1 to "
-                f"{file.n_volumes}."
+                f"{file.name} has no {file.noun} {frame + 1}. They run from 1 to {file.n_volumes}."
             )
         inputs.append(GivenFile(item, file, frame))
     return inputs
-
-
-def _join_volumes(inputs: list[GivenFile[ImageFile]], summary: Summary) -> VolumeSet:
-    images = []
-    for given in inputs:
-        file = given.file
-        is_picked = given.frame is not None
-        if not is_picked and (len(inputs) > 1 or is_mixed_bucket(file)):
-            refuse_bucket(file)
-        if not is_picked and file.n_volumes > 1 and len(inputs) > 1:
-            raise InputError(
-                f"{file.name} holds {file.n_volumes} volumes and is one of several inputs. Give 3D "
-                f"images or a single 4D stack, or pick a volume, as in {file.name},1."
-            )
-        indices = range(file.n_volumes) if given.frame is None else [given.frame]
-        images += [InputImage(file.volume_name(i), (file,), i, is_picked) for i in indices]
-    files = list(dict.fromkeys(given.file for given in inputs))
-    grid = replace(_most_common_grid(images), code=common_code(files))
-    return VolumeSet(images, merge(summary, describe_space(*files)), grid)
-
-
-def _most_common_grid(images: list[InputImage[ImageFile]]) -> Grid:
-    groups: list[list[Grid]] = []
-    for image in images:
-        for group in groups:
-            if group[0].matches(image.file.grid):
-                group.append(image.file.grid)
-                break
-        else:
-            groups.append([image.file.grid])
-    return max(groups, key=len)[0]
 
 
 def _without_companions(items: list[ImageSource]) -> tuple[list[ImageSource], list[str]]:
@@ -342,10 +289,6 @@ def _without_aliases(inputs: list[GivenFile[File]]) -> tuple[list[GivenFile[File
             respelled.append(name)
         else:
             renamed.append(f"{name} (the same as {first.file.name})")
-    return kept, _alias_messages(respelled, renamed, rivals)
-
-
-def _alias_messages(respelled: list[str], renamed: list[str], rivals: list[str]) -> Summary:
     summary: Summary = {"notes": [], "warnings": []}
     repeated = "another name for an image already given, so not counted again."
     if respelled:
@@ -357,4 +300,4 @@ def _alias_messages(respelled: list[str], renamed: list[str], rivals: list[str])
             f"{some_files(rivals)}: the names differ only in their ending, but the data differ, "
             "so both would count. Leave out the older version."
         )
-    return summary
+    return kept, summary

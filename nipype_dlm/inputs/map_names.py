@@ -2,7 +2,6 @@
 
 import re
 from collections import Counter, defaultdict
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -11,11 +10,8 @@ from ..design.base import Design
 from ..doubts import Doubt
 from ..errors import listing
 from ..summary import Summary, merge
-from .hints import description_of
-from .image_set import AnyImageSet, InputImage
-from .software import afni, spm
-from .surface_file import SurfaceFile
-from .volumes import ImageFile
+from .image_set import AnyImageSet, VolumeSet
+from .software import spm
 
 _WORD = re.compile(r"sub-[a-z0-9]+|[a-z0-9]+|(?<![a-z0-9])-(?=[a-z])|[<>]")
 #: An id as BIDS and the HCP write it.
@@ -33,31 +29,26 @@ class _NamedMap:
     words: tuple[str, ...]
     path_words: frozenset[str]
     is_picked: bool
-    is_volume: bool
 
 
 def check_map_names(images: AnyImageSet, design: Design) -> Summary:
     """Doubt maps whose own names show another contrast, or a person who counts twice."""
-    given: Sequence[InputImage[ImageFile] | InputImage[SurfaceFile]] = images.images
-    maps = [
-        _NamedMap(
-            image=image.name,
-            name=name,
-            words=_words(name),
-            path_words=frozenset(_words(image.file.path)),
-            is_picked=image.is_picked,
-            is_volume=isinstance(image.file, ImageFile),
-        )
-        for image, name in zip(given, _names(given), strict=True)
-    ]
+    maps = []
+    for image in images.images:
+        file = image.file
+        header = (file.sub_bricks or file.headers)[image.index]
+        name = header.name or spm.first_level_contrast(file.description)
+        path_words = frozenset(_words(file.path))
+        maps.append(_NamedMap(image.name, name, _words(name), path_words, image.is_picked))
     if len(maps) < _FEWEST_NAMES or not any(one.name for one in maps):
         return {}
     is_one_stack = len({one.path_words for one in maps}) == 1
     people = _people(maps, is_one_stack)
     knows_people = design.block_of_image.max() + 1 < len(maps)
     doubts = {} if knows_people else _repeated_people(maps, people)
+    are_volumes = isinstance(images, VolumeSet)
     if not is_one_stack:
-        return merge(doubts, _odd_contrasts(maps, design))
+        return merge(doubts, _odd_contrasts(maps, design, are_volumes))
     # A stack's names are ids, and may show a contrast after those. People who repeat have several.
     if not all(map(_PERSON.fullmatch, people)) or len(set(people)) < len(maps):
         return doubts
@@ -65,17 +56,7 @@ def check_map_names(images: AnyImageSet, design: Design) -> Summary:
         replace(one, words=one.words[one.words.index(person) + 1 :])
         for one, person in zip(maps, people, strict=True)
     ]
-    return _odd_contrasts(after_ids, design)
-
-
-def _names(images: Sequence[InputImage[ImageFile] | InputImage[SurfaceFile]]) -> list[str]:
-    by_file = {file: _names_in(file) for file in {image.file for image in images}}
-    return [by_file[image.file][image.index] for image in images]
-
-
-def _names_in(file: ImageFile | SurfaceFile) -> list[str]:
-    by_spm = spm.first_level_contrast(description_of(file))
-    return afni.labels_of(file) or [by_spm] * file.n_volumes
+    return _odd_contrasts(after_ids, design, are_volumes)
 
 
 def _words(text: str) -> tuple[str, ...]:
@@ -110,21 +91,20 @@ def _repeated_people(maps: list[_NamedMap], people: list[str]) -> Summary:
     )
 
 
-def _odd_contrasts(maps: list[_NamedMap], design: Design) -> Summary:
+def _odd_contrasts(maps: list[_NamedMap], design: Design, are_volumes: bool) -> Summary:
     """Compare the names of maps that were taken from like places, less what marks their person."""
     n_paths_with = Counter(word for one in maps for word in one.path_words)
+    common = {word for word, count in n_paths_with.items() if count >= _COMMON * len(maps)}
     n_names_with = Counter(word for one in maps for word in set(one.words))
+    unique = [word for word, count in n_names_with.items() if count == 1]
+    unique_ids = {word for word in unique if re.search(r"\d|sub-", word)}
     alike: dict[object, list[_NamedMap]] = defaultdict(list)
     for one in maps:
-        common = {word for word in one.path_words if n_paths_with[word] >= _COMMON * len(maps)}
-        alike[frozenset(common), one.is_picked and one.image.rpartition(",")[2]].append(one)
+        alike[one.path_words & common, one.is_picked and one.image.rpartition(",")[2]].append(one)
 
     def contrast(one: _NamedMap) -> tuple[str, ...]:
-        own_ids = {
-            word for word in one.words if re.search(r"\d|sub-", word) and n_names_with[word] == 1
-        }
-        own_ids |= {word for word in one.path_words if n_paths_with[word] < _COMMON * len(maps)}
-        return tuple(word for word in one.words if word not in own_ids)
+        in_own_path = one.path_words - common
+        return tuple(w for w in one.words if w not in unique_ids and w not in in_own_path)
 
     for group in alike.values():
         named = [one for one in group if one.name]
@@ -133,7 +113,7 @@ def _odd_contrasts(maps: list[_NamedMap], design: Design) -> Summary:
             continue
         ((usual, n_usual),) = counts.most_common(1)
         # A surface file's only map may be named for its group. SPM and AFNI name the contrast.
-        least_share = 0.5 if group[0].is_picked or group[0].is_volume else 0.8
+        least_share = 0.5 if group[0].is_picked or are_volumes else 0.8
         odd = {one.image: one.name for one in named if contrast(one) != usual}
         is_odd = np.array([one.image in odd for one in maps], float)
         if n_usual < max(2, least_share * len(named)):

@@ -8,7 +8,6 @@ from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import ClassVar
 
-import nibabel as nib
 import numpy as np
 
 from ..domains.domain import Domain
@@ -21,8 +20,7 @@ from ..errors import InputError
 from ..summary import Summary, merge
 from .image_set import SMALLEST_BACKGROUND, AnyImageSet, SurfaceSet, VolumeSet
 from .images import list_files, open_volume
-from .meshes import check_meshes, load_meshes
-from .paths import afni_volumes
+from .meshes import choose_meshes, load_meshes
 from .surface_labels import SurfaceLabels, mask_scale
 from .types import ImageSource, ImagesSource, MeshSource
 from .volumes import ImageFile, compare_spaces, describe_headers, is_in_talairach
@@ -207,13 +205,13 @@ class VolumeRegion(SearchRegion):
 
 def _data_stick_out(inside: np.ndarray, has_data: np.ndarray) -> bool:
     """Tell whether much of the data lie beyond the mask, as those of a slab would not."""
-    data_start, data_stop = _box(has_data)
-    mask_start, mask_stop = _box(inside)
-    length = data_stop - data_start
+    data = np.argwhere(has_data)
+    mask = np.argwhere(inside)
+    length = np.ptp(data, axis=0) + 1
     if np.count_nonzero(has_data) > 0.95 * length.prod():
         # Unmasked data always take in air. A displaced mask leaves by one side, far from the other.
-        room_before = mask_start - data_start
-        room_after = data_stop - mask_stop
+        room_before = mask.min(axis=0) - data.min(axis=0)
+        room_after = data.max(axis=0) - mask.max(axis=0)
         leaves = np.minimum(room_before, room_after) <= 0
         far = np.maximum(room_before, room_after) > _MUCH_OUTSIDE * length
         return bool((leaves & far).any())
@@ -226,28 +224,19 @@ def _data_stick_out(inside: np.ndarray, has_data: np.ndarray) -> bool:
     return bool(np.mean(n_enclosing[has_data] < 2) > _MUCH_OUTSIDE)
 
 
-def _box(region: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Find, along each axis, the first index of a region and the one after its last."""
-    used = [np.flatnonzero(region.any(axis=others)) for others in ((1, 2), (0, 2), (0, 1))]
-    start = np.array([indices[0] for indices in used])
-    stop = np.array([indices[-1] + 1 for indices in used])
-    return start, stop
-
-
 def search_region(
     images: AnyImageSet, mask: ImagesSource | None, mesh: MeshSource | None = None
 ) -> SearchRegion:
     """Find the voxels or vertices of some images that a mask asks for."""
     if isinstance(images, VolumeSet):
         region = load_mask(mask, images.grid)
+        misfit = compare_spaces(region.file, images.files[0]) if region.file else {}
         if region.name in _TEMPLATES and any(map(is_in_talairach, images.files)):
-            doubt = Doubt.MASK_SPACE.raised(
+            misfit = Doubt.MASK_SPACE.raised(
                 f"{images.names[0]} is marked as in Talairach space, but the mask {region.name} is "
                 "an MNI template, which is larger. Give a mask of their space."
             )
-            return replace(region, summary=merge(region.summary, doubt))
-        of_spaces = compare_spaces(region.file, images.files[0]) if region.file else {}
-        return replace(region, summary=merge(region.summary, of_spaces))
+        return replace(region, summary=merge(region.summary, misfit))
     layout = images.layout
     meshes, summary = load_meshes(images, mesh)
     whole = SurfaceDomain(layout, meshes)
@@ -275,7 +264,7 @@ def brain_instead(images: AnyImageSet, found: Summary) -> VolumeRegion | None:
 def check_region(images: AnyImageSet, mask: ImagesSource | None, mesh: MeshSource | None) -> None:
     """Refuse the files that :func:`search_region` would, without the cost of building it."""
     if isinstance(images, SurfaceSet):
-        check_meshes(images, mesh)
+        choose_meshes(images, mesh)
         if not is_automatic(mask):
             SurfaceLabels(mask, "mask").as_mask(images.layout)
     elif _mask_name(mask) is None:
@@ -317,9 +306,8 @@ def load_mask(mask: ImagesSource | None, grid: Grid) -> VolumeRegion:
     """Put a file, an image, ``gm``, ``brain`` or ``auto`` (the same as None) on a grid."""
     name = _mask_name(mask)
     if name == "auto":
-        return VolumeRegion(
-            "auto", np.ones(grid.shape, bool), {}, grid, np.inf, is_default=mask is None
-        )
+        everywhere = np.ones(grid.shape, bool)
+        return VolumeRegion("auto", everywhere, {}, grid, np.inf, is_default=mask is None)
     return _template(name, grid) if name else _from_image(_single(mask), grid)
 
 
@@ -328,20 +316,16 @@ def _from_image(source: ImageSource, grid: Grid) -> VolumeRegion:
     values = np.where(np.isfinite(values), values, 0)
     whole, summary = mask_scale(values, file.name, is_graded=_is_graded(values))
     values = values / whole if whole else (values != 0).astype(np.float32)
-    notes = []
+    summary = merge(describe_headers([file]), summary)
     volume = np.count_nonzero(values > 0.5) * file.grid.voxel_volume
     if volume < 2 * file.grid.voxel_volume:
-        raise InputError(
-            f"The mask {file.name} is empty, or a single voxel. Check how it was made."
-        )
+        raise InputError(f"The mask {file.name} is empty, or a single voxel. Make it again.")
     in_view = 1.0
     if not file.grid.matches(grid):
         in_view = file.grid.share_within(values > 0.5, grid)
         values = file.grid.resample(values, grid, "linear" if whole else "nearest")
-        notes.append(
-            f"The mask {file.name} was resampled to the data's grid: {file.grid.difference(grid)}."
-        )
-    summary = merge(describe_headers([file]), summary, {"notes": notes})
+        how = file.grid.difference(grid)
+        summary["notes"].append(f"The mask {file.name} was resampled to the data's grid: {how}.")
     inside = np.ascontiguousarray(values > 0.5)
     return VolumeRegion(file.name, inside, summary, grid, volume, in_view, file)
 
@@ -362,19 +346,6 @@ def _is_graded(values: np.ndarray) -> bool:
 
 def _single(mask: ImagesSource) -> ImageSource:
     """Return the one image that a path, a pattern or a list stands for."""
-    if isinstance(mask, list | tuple) and len(mask) == 1:
-        mask = mask[0]
-    if isinstance(mask, str | os.PathLike):
-        name = os.path.expanduser(mask)
-        if os.path.isdir(name):
-            raise InputError(f"The mask {mask} is a folder. Give the mask's own file.")
-        if not os.path.lexists(name) and "." not in name and not afni_volumes(name):
-            raise InputError(
-                f"The mask {mask} is not a file, nor one of {', '.join(MASK_NAMES)}. Give a "
-                "file's name with its ending."
-            )
-    elif not isinstance(mask, list | tuple):
-        return mask
     masks = list_files(mask)
     if len(masks) != 1:
         raise InputError(
@@ -382,20 +353,23 @@ def _single(mask: ImagesSource) -> ImageSource:
             "auto for the voxels where every image has data, or intersect them: nilearn.masking."
             "intersect_masks(masks, threshold=1, connected=False).to_filename('mask.nii.gz')."
         )
-    return masks[0]
-
-
-def mni_mask(name: str) -> nib.Nifti1Image:
-    """Load nilearn's bundled MNI152 grey-matter or brain mask, at 1 mm."""
-    from nilearn import datasets
-
-    if name == "gm":
-        return datasets.load_mni152_gm_mask(resolution=1, threshold=0.5, n_iter=1)
-    return datasets.load_mni152_brain_mask(resolution=1)
+    (source,) = masks
+    if isinstance(source, str) and "." not in source and not os.path.lexists(source):
+        raise InputError(
+            f"The mask {source} is not a file, nor one of {', '.join(MASK_NAMES)}. Give a file's "
+            "name with its ending."
+        )
+    return source
 
 
 def _template(name: str, grid: Grid) -> VolumeRegion:
-    template = mni_mask(name)
+    """Put nilearn's bundled MNI152 grey-matter or brain mask, of 1 mm, on a grid."""
+    from nilearn import datasets
+
+    if name == "gm":
+        template = datasets.load_mni152_gm_mask(resolution=1, threshold=0.5, n_iter=1)
+    else:
+        template = datasets.load_mni152_brain_mask(resolution=1)
     values = np.asarray(template.dataobj)
     own_grid = Grid(template.shape, template.affine)
     inside = np.ascontiguousarray(own_grid.resample(values, grid, "nearest", margin=0) > 0.5)

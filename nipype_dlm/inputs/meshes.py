@@ -16,12 +16,11 @@ from ..doubts import Doubt
 from ..errors import InputError, listing
 from ..summary import Summary
 from ..utils.filenames import Format, format_of
-from ..utils.files import is_file
+from ..utils.files import decoding, is_file
 from .image_set import SurfaceSet
 from .paths import expand
-from .surface_file import decoding
 from .surfaces import MESH_START, structure_name
-from .types import MeshSource, PolyMesh, SurfaceMesh
+from .types import MeshSource, PolyMesh
 
 BUNDLED = "fsaverage5"
 _MIDLINE_MM = 10
@@ -48,23 +47,26 @@ class _GivenMesh:
 
 def load_meshes(images: SurfaceSet, source: MeshSource | None) -> tuple[dict[str, Mesh], Summary]:
     """Return a mesh for each surface: from ``source`` or else those that came with the data."""
-    layout = images.layout
-    if source is not None:
-        return _built(_choose(layout, source, images.files[0].name))
-    by_files = dict.fromkeys(image.files for image in images.images)
-    if layout.from_nilearn:
-        names = [surface.name for surface in layout.surfaces]
-        return _mean_meshes({name: file.meshes[name] for name in names} for (file,) in by_files), {}
-    meshes, summary = _built(_choose(layout, _or_own(None, images), images.files[0].name))
+    meshes, summary = _built(choose_meshes(images, source))
     # Several subjects' files may name one mesh.
-    own = {tuple(file.own_mesh for file in files): files[0].name for files in by_files}
-    if len(own) > 1 and all(mesh is not None for pair in own for mesh in pair):
-        meshes = _mean_meshes(_choose(layout, pair, name) for pair, name in own.items())
+    own = {tuple(file.own_mesh for file in image.files): image.file.name for image in images.images}
+    if source is None and len(own) > 1 and not any(None in pair for pair in own):
+        meshes = _mean_meshes(_choose(images.layout, pair, name) for pair, name in own.items())
         summary["inputs"]["meshes"] = ["the mean of the subjects' meshes"]
     return meshes, summary
 
 
-def _mean_meshes(by_subject: Iterable[Mapping[str, SurfaceMesh]]) -> dict[str, Mesh]:
+def choose_meshes(images: SurfaceSet, source: MeshSource | None) -> dict[str, _GivenMesh]:
+    """Find each surface's mesh, or refuse those that are missing, or of another size or side.
+
+    Without a mesh from the user, those of the first subject's own files are taken.
+    """
+    own = [file.own_mesh for file in images.images[0].files]
+    given = own if source is None and None not in own else source
+    return _choose(images.layout, given, images.files[0].name)
+
+
+def _mean_meshes(by_subject: Iterable[Mapping[str, _GivenMesh]]) -> dict[str, Mesh]:
     """Average the subjects' coordinates, so that results hold no one person's cortex."""
     totals: dict[str, np.ndarray] = {}
     n_subjects = 0
@@ -97,33 +99,17 @@ def _built(chosen: dict[str, _GivenMesh]) -> tuple[dict[str, Mesh], Summary]:
             f"The mesh {listing(distorted)} is not the brain's true shape. That leaves p-values "
             "as they are, but coordinates and smoothing follow it: a midthickness mesh is better."
         ]
-    meshes = {
-        name: Mesh.of(mesh.coordinates, mesh.faces, mesh.name) for name, mesh in chosen.items()
-    }
+    meshes = {name: Mesh.of(one.coordinates, one.faces, one.name) for name, one in chosen.items()}
     return meshes, summary
 
 
 def _side_by_position(mesh: _GivenMesh) -> str | None:
     """Tell the side of a mesh that names none, if it is a hemisphere in the brain's own space."""
     low, high = np.percentile(mesh.coordinates[:, 0], [2, 98])
-    is_beside_midline = (
-        min(abs(low), abs(high)) < _MIDLINE_MM < _NARROWEST_HEMISPHERE_MM < high - low
-    )
-    if side_of(mesh.structure) or not is_beside_midline:
+    is_beside_midline = min(abs(low), abs(high)) < _MIDLINE_MM
+    if side_of(mesh.structure) or not is_beside_midline or high - low <= _NARROWEST_HEMISPHERE_MM:
         return None
     return "left" if low + high < 0 else "right"
-
-
-def check_meshes(images: SurfaceSet, source: MeshSource | None) -> None:
-    """Refuse meshes that are missing, or of another size or side than the data."""
-    if source is not None or not images.layout.from_nilearn:
-        _choose(images.layout, _or_own(source, images), images.files[0].name)
-
-
-def _or_own(source: MeshSource | None, images: SurfaceSet) -> object:
-    """Without a mesh from the user, take those in the first subject's own files."""
-    own = [file.own_mesh for file in images.images[0].files]
-    return own if source is None and all(mesh is not None for mesh in own) else source
 
 
 def _choose(layout: Layout, source: object, data_name: str) -> dict[str, _GivenMesh]:

@@ -51,7 +51,7 @@ def compare_with_original(stat_map: StatMap, residuals: Residuals, path: str) ->
 def _values_on(domain: Domain, path: str) -> np.ndarray | None:
     """Read a map at a domain's voxels or vertices, if it has them."""
     if isinstance(domain, SurfaceDomain):
-        row = open_surface(path).read()[0]
+        row = open_surface(path).read()
         return row[domain.entries] if len(row) == domain.layout.n_entries else None
     _, volume = open_volume(path, "the original map")
     mask = as_lattice(domain, "A volume").mask

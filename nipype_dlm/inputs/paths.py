@@ -1,4 +1,4 @@
-"""The ways in which people name image files."""
+"""The ways in which people name image files, and the file that a name stands for."""
 
 import glob
 import os
@@ -7,14 +7,13 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from ..errors import InputError
-from ..utils.filenames import (
-    LIST_SUFFIXES,
-    format_of,
-    natural_order,
-    split_frame,
-)
+from ..utils.filenames import LIST_SUFFIXES, format_of, natural_order, split_frame
+from .input_file import InputFile
 from .software.afni import selected
+from .surfaces import is_surface, open_surface
 from .text import read_text
+from .types import ImageSource
+from .volumes import ImageFile
 
 # AFNI's stats+tlrc[2], with or without quotes around the brackets.
 _SELECTOR = re.compile(r"""(.+?)['"]?\[([^][]+)\]['"]?""")
@@ -26,21 +25,10 @@ class Listed(str):
     """A path from a list file, whose order is the user's own."""
 
 
-def afni_volumes(name: str) -> list[str]:
-    """Spell out a name in AFNI's style as ``path`` or ``path,N``. Other names give nothing."""
-    datasets, selector = _afni_datasets(name)
-    if selector is None:
-        return datasets
-    return [volume for path in datasets for volume in selected(path, selector)]
-
-
-def one_volume(name: str) -> str:
-    """Spell out AFNI's shorthand in a name that must stand for one image."""
-    name = os.path.expanduser(name)
-    volumes = afni_volumes(name) or [name]
-    if len(volumes) > 1:
-        raise InputError(f"{name} picks {len(volumes)} volumes, where one is needed. Pick one.")
-    return volumes[0]
+def open_file(source: ImageSource, unnamed: str = "", on_mesh: bool = False) -> InputFile:
+    """Open volumes or surface maps, whichever a file holds. See :func:`.surfaces.is_surface`."""
+    opener = open_surface if is_surface(source, on_mesh) else ImageFile
+    return opener(source, unnamed)
 
 
 def _afni_datasets(name: str) -> tuple[list[str], str | None]:
@@ -69,8 +57,13 @@ def expand(name: str) -> Iterator[str]:
     """Yield the images that a path, a glob or a text file of those stands for."""
     name = os.path.expanduser(name)
     path, frame = split_frame(name)
-    if volumes := afni_volumes(name):
-        yield from volumes
+    datasets, selector = _afni_datasets(name)
+    if datasets and selector:
+        for dataset in datasets:
+            indices = selected(open_file(dataset), selector)
+            yield from (f"{dataset},{index + 1}" for index in indices)
+    elif datasets:
+        yield from datasets
     elif not os.path.exists(path) and re.search(r"[*?[]", path):
         matches = _matches(path)
         if not matches:
@@ -84,8 +77,8 @@ def expand(name: str) -> Iterator[str]:
 
 def _listed(list_file: str) -> Iterator[str]:
     lines = [line.strip().strip("\"'") for line in read_text(list_file).splitlines()]
-    for line in filter(None, lines):
-        if line.startswith("#"):
+    for line in lines:
+        if not line or line.startswith("#"):
             continue
         if is_list_file(line):
             raise InputError(f"{list_file} lists the list {line}. List the images themselves.")

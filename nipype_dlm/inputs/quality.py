@@ -4,12 +4,13 @@ from collections.abc import Sequence
 
 import numpy as np
 from isal import isal_zlib
+from numpy.typing import ArrayLike
 
 from ..doubts import Doubt
 from ..errors import InputError, listing
 from ..summary import MaskRecord, Summary, merge
-from .magnitudes import Magnitudes
 from .masks import SearchRegion, VolumeRegion
+from .variation import Variation
 
 # Shares of the mask: a loss below the first goes unmentioned, one above the second may warn.
 _LITTLE = 0.01
@@ -53,37 +54,26 @@ class Coverage:
         self._names = names
         n_voxels = int(np.count_nonzero(mask.inside))
         self._absent = _Gaps(n_voxels)
-        self._missing = np.zeros(n_voxels, bool)
-        self._varies = np.zeros(n_voxels, bool)
-        self._first: np.ndarray | None = None
-        self._magnitudes = Magnitudes(n_voxels)
+        self._variation = Variation(n_voxels)
+        self._moments: _Moments | None = None
 
-    def add(self, name: str, raw: np.ndarray, missing: np.ndarray, background: np.ndarray) -> None:
-        self._magnitudes.add(raw, name)
-        self._absent.add(missing | background)
-        if self._first is None:
-            self._first = raw
-            self._moments = _Moments(raw, self.complete)
-        self._missing |= missing
-        self._varies |= raw != self._first
-        self._moments.add(raw)
+    def add(self, name: str, values: np.ndarray, absent: np.ndarray) -> None:
+        """Take in an image's values, and where they are NaN or background."""
+        self._variation.add(values, name)
+        self._absent.add(absent)
+        self._moments = self._moments or _Moments(values, self.complete)
+        self._moments.add(values)
 
     @property
     def complete(self) -> np.ndarray:
         """Where every subject so far has data."""
         return self._absent.count == 0
 
-    @property
-    def usable(self) -> np.ndarray:
-        return self.complete & self._varies & ~self._faint()[0]
-
-    def _faint(self) -> tuple[np.ndarray, Summary]:
-        return self._magnitudes.find_faint(self.complete & self._varies, self._mask.unit)
-
-    def describe(self, first_has_data: np.ndarray) -> Summary:
-        """Count and describe what was lost. Beyond the mask, the first image stands for all."""
+    def describe(self, first_has_data: np.ndarray) -> tuple[np.ndarray, Summary]:
+        """Mark what is usable, and describe the rest. Beyond the mask, the first image tells."""
+        assert self._moments is not None
         mask = self._mask
-        keep = self.usable
+        keep, of_faint = self._variation.usable(self.complete, mask.unit)
         if keep.sum() < 2:
             worst = int(self._absent.per_subject(self._absent.count == 1).argmax())
             raise InputError(
@@ -99,70 +89,64 @@ class Coverage:
         n_lacking = self._absent.per_subject(in_mask)
         covered = 1 - n_lacking / max(in_mask.sum(), 1)
         too_wide = check_reach(mask, keep, *self._moments.at(keep), df=len(self._names) - 1)
+        missing, varies = self._variation.missing, self._variation.varies
         counts: MaskRecord = {
+            "source": mask.name,
             "n_requested": len(keep),
-            "n_nan": int(self._missing.sum()),
-            "n_constant": int((~self._missing & ~self._varies).sum()),
-            "n_zero_filled": int((~self._missing & self._varies & ~keep).sum()),
+            "n_nan": int(missing.sum()),
+            "n_constant": int((~missing & ~varies).sum()),
+            "n_zero_filled": int((~missing & varies & ~keep).sum()),
             "n_voxels": int(keep.sum()),
         }
-        return merge(
-            {"mask": {"source": mask.name, **counts}},
-            too_wide,
-            self._faint()[1],
-            {"subjects": {"coverage": covered.round(4).tolist()}},
-            mask.describe_overlap(brain, "the images"),
-            # Where the mask takes in air, so does much of a small loss.
-            self._loss(brain, 2 * _MUCH if too_wide else _MUCH),
-        )
+        # Where the mask takes in air, so does much of a small loss.
+        loss = self._loss(brain, keep, 2 * _MUCH if too_wide else _MUCH)
+        record: Summary = {"mask": counts, "subjects": {"coverage": covered.round(4).tolist()}}
+        overlap = mask.describe_overlap(brain, "the images")
+        return keep, merge(record, too_wide, of_faint, overlap, loss)
 
-    def _loss(self, brain: np.ndarray, much: float) -> Summary:
+    def _loss(self, brain: np.ndarray, keep: np.ndarray, much: float) -> Summary:
         """Note where some images lack data, or doubt the mask if a few images are to blame."""
+        unit = self._mask.unit
         covered = brain[self._mask.inside]
         lost = covered & ~self.complete
-        n_lost = int(lost.sum())
-        n_covered = int(covered.sum())
-        if n_lost <= _LITTLE * n_covered:
+        if lost.sum() <= _LITTLE * covered.sum():
             return {}
-        amount = f"{n_lost:,} {self._mask.unit}, {n_lost / n_covered:.0%} of the mask,"
-        note: Summary = {
-            "notes": [f"{amount} are left out because some images are zero or NaN there."]
-        }
-        if n_lost <= _MUCH * n_covered:
+        left_out = (
+            f"{lost.sum():,} {unit}, {lost.sum() / covered.sum():.0%} of the mask, are left out "
+            "because some images are zero or NaN there"
+        )
+        note: Summary = {"notes": [f"{left_out}."]}
+        if lost.sum() <= _MUCH * covered.sum():
             return note
-        # Subjects always differ at the rim. A loss deep in the brain is another matter.
-        core = self._mask.without_rim(brain)[self._mask.inside]
-        deep = (lost & core).sum() > much * core.sum()
-        # A thin or small mask may be all rim.
-        usual = covered & (self._absent.count < len(self._names) / 2)
-        vast = (lost & usual).sum() > usual.sum() / 3
-        if deep or vast:
-            culprits = self._culprits(self._absent.per_subject(lost & core if deep else lost))
-        else:
-            culprits = []
+        culprits = self._culprits(brain, lost, much)
         # For each subject, the voxels that would come back without it.
         alone = self._absent.per_subject(lost & (self._absent.count == 1))
         worst = int(alone.argmax())
-        share = alone[worst] / (self.usable.sum() + alone[worst])
+        share = alone[worst] / (keep.sum() + alone[worst])
         if share > _MUCH and len(culprits) <= 1:
-            warning = (
-                f"{self._names[worst]} alone removes {alone[worst]:,} {self._mask.unit}, "
-                f"{share:.0%} of the mask. Check its coverage, or leave it out."
+            message = (
+                f"{self._names[worst]} alone removes {alone[worst]:,} {unit}, {share:.0%} "
+                "of the mask. Check its coverage, or leave it out."
             )
-            return merge(
-                note, Doubt.COVERAGE.raised(warning) if culprits else {"warnings": [warning]}
-            )
+            return note | (Doubt.COVERAGE.raised(message) if culprits else {"warnings": [message]})
         if not culprits:
             return note
-        warning = (
-            f"{amount} are left out because some images are zero or NaN there, above all "
-            f"{len(culprits)} of the {len(self._names)}: {listing(culprits, 4)}. No peak can be "
-            "found there. Check their coverage, or leave them out."
+        return Doubt.COVERAGE.raised(
+            f"{left_out}, above all {len(culprits)} of the {len(self._names)}: "
+            f"{listing(culprits, 4)}. No peak can be found there. Check their coverage, or leave "
+            "them out."
         )
-        return Doubt.COVERAGE.raised(warning)
 
-    def _culprits(self, n_lacking: np.ndarray) -> list[str]:
-        """Name the subjects that lack the most, the worst first."""
+    def _culprits(self, brain: np.ndarray, lost: np.ndarray, much: float) -> list[str]:
+        """Name the subjects that lack the most, the worst first, if the loss is deep or vast."""
+        # Subjects always differ at the rim. A loss deep in the brain is another matter.
+        core = self._mask.without_rim(brain)[self._mask.inside]
+        is_deep = (lost & core).sum() > much * core.sum()
+        # A thin or small mask may be all rim.
+        usual = brain[self._mask.inside] & (self._absent.count < len(self._names) / 2)
+        if not is_deep and (lost & usual).sum() <= usual.sum() / 3:
+            return []
+        n_lacking = self._absent.per_subject(lost & core if is_deep else lost)
         order = np.argsort(-n_lacking, kind="stable")
         return [self._names[i] for i in order if n_lacking[i] >= n_lacking.max() / 5]
 
@@ -232,20 +216,14 @@ def _has_structure(mean: np.ndarray, sd: np.ndarray, df: float) -> bool:
     return bool(sds_differ or means_differ)
 
 
-def check_subject_values(
-    names: Sequence[str], lowest: Sequence[float], highest: Sequence[float], spread: Sequence[float]
-) -> Summary:
-    """Doubt images whose minimum, maximum and SD set them apart from the others."""
-    low = np.asarray(lowest, float)
-    high = np.asarray(highest, float)
-    sd = np.asarray(spread, float)
-    usable = np.isfinite(low) & np.isfinite(high) & np.isfinite(sd) & (sd > 0)
+def check_subject_values(names: Sequence[str], ranges: ArrayLike) -> Summary:
+    """Doubt images that their row of ``ranges`` sets apart: the minimum, the maximum and the SD."""
+    rows = np.asarray(ranges, float)
+    usable = np.isfinite(rows).all(axis=1) & (rows[:, 2] > 0)
     if usable.sum() < 3:
         return {}
     labels = np.asarray(names, object)[usable]
-    low = low[usable]
-    high = high[usable]
-    sd = sd[usable]
+    low, high, sd = rows[usable].T
     unsigned = low >= 0
     signed = (low < -_CLEARLY_SIGNED * sd) & (high > _CLEARLY_SIGNED * sd)
     # In a small region, subjects range from negative to positive by degrees, with many between.
@@ -263,11 +241,11 @@ def check_subject_values(
     larger = sd > ordered[steps.argmax()]
     odd = larger if larger.mean() <= 0.5 else ~larger
     already_named = bool(of_signs) and (unsigned[odd].all() or unsigned[~odd].all())
-    if steps.max() > _SCALE_GAP and not already_named:
-        of_scale = Doubt.OTHER_SCALE.raised(
-            f"{odd.sum()} of the {len(names)} images ({listing(labels[odd], 3)}) are on another "
-            f"scale: their SD is about {np.median(sd[odd]):.3g}, against "
-            f"{np.median(sd[~odd]):.3g}. Check that all are the same kind of map, in one unit."
-        )
-        return merge(of_signs, of_scale)
-    return of_signs
+    if steps.max() <= _SCALE_GAP or already_named:
+        return of_signs
+    of_scale = Doubt.OTHER_SCALE.raised(
+        f"{odd.sum()} of the {len(names)} images ({listing(labels[odd], 3)}) are on another "
+        f"scale: their SD is about {np.median(sd[odd]):.3g}, against "
+        f"{np.median(sd[~odd]):.3g}. Check that all are the same kind of map, in one unit."
+    )
+    return merge(of_signs, of_scale)

@@ -3,6 +3,7 @@
 import os
 from collections.abc import Mapping
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -16,6 +17,7 @@ from ..utils.files import PathLike
 from .designs import typed_contrasts
 from .image_set import AnyImageSet, VolumeSet
 from .images import list_subjects, open_images
+from .input_file import path_of
 from .masks import SearchRegion, VolumeRegion, load_mask, search_region
 from .software.base import ImportedAnalysis, Limit
 from .software.fsl import is_feat, read_feat
@@ -24,40 +26,26 @@ from .types import ContrastSource, ImagesSource, MeshSource
 from .volumes import ImageFile
 
 
-def analysis_path(images: object) -> str | None:
-    """Return the SPM.mat or FEAT folder, if that alone is what was given."""
-    if isinstance(images, list | tuple) and len(images) == 1:
-        images = images[0]
-    if not isinstance(images, str | os.PathLike):
-        return None
-    path = os.path.abspath(os.path.expanduser(images))
-    return path if is_feat(path) else model_file_of(path)
-
-
 def open_analysis(
     images: object, select: Mapping[str, str], data_root: PathLike | None
 ) -> ImportedAnalysis | None:
     """Open an SPM.mat or a FEAT folder. Return None if ``images`` are just images."""
-    path = analysis_path(images)
-    is_spm = path is not None and not is_feat(path)
-    if data_root is not None and not is_spm:
+    items = images if isinstance(images, list | tuple) else [images]
+    path = path_of(items[0]) if len(items) == 1 and isinstance(items[0], str | os.PathLike) else ""
+    is_fsl = is_feat(path)
+    spm_file = None if is_fsl else model_file_of(path)
+    if data_root is not None and not spm_file:
         raise InputError("--data-root is where to look for the images of an SPM.mat. Leave it out.")
-    if path is None:
-        return None
-    if set(select) - (set() if is_spm else {"contrast"}):
-        raise InputError(
-            f"{path} names its own images. Leave out the flags that choose among maps."
-        )
-    if not is_spm:
-        return read_feat(path, select.get("contrast"))
-    return read_spm(
-        path, None if data_root is None else os.path.abspath(os.path.expanduser(data_root))
-    )
+    if (spm_file and select) or (is_fsl and set(select) - {"contrast"}):
+        raise InputError(f"{path} names its own images. Leave out the flags that choose maps.")
+    if spm_file:
+        return read_spm(spm_file, None if data_root is None else path_of(data_root))
+    return read_feat(path, select.get("contrast")) if is_fsl else None
 
 
 def open_analysis_images(analysis: ImportedAnalysis, resample: bool, has_mesh: bool) -> AnyImageSet:
     """Open the images of every model, one after the other."""
-    sets: list[AnyImageSet] = []
+    sets: list[Any] = []
     for model in analysis.models:
         opened = open_images(*list_subjects(model.images), resample, has_mesh)
         sets.append(opened)
@@ -68,12 +56,8 @@ def open_analysis_images(analysis: ImportedAnalysis, resample: bool, has_mesh: b
                 f"different images ({opened.files[0].name}), or they are on another grid. Copy "
                 "the whole analysis again."
             )
-    # Only FEAT has several models, and those are of volumes.
-    volumes = [opened for opened in sets if isinstance(opened, VolumeSet)]
-    if not volumes:
-        return sets[0]
-    images = [image for opened in volumes for image in opened.images]
-    return VolumeSet(images, merge(*(opened.summary for opened in sets)), volumes[0].grid)
+    images = [image for opened in sets for image in opened.images]
+    return replace(sets[0], images=images, summary=merge(*(opened.summary for opened in sets)))
 
 
 def analysis_mask(
@@ -127,9 +111,8 @@ def _within(mask: SearchRegion, limit: Limit) -> SearchRegion:
         return mask
     note = f"{n_lost:,} voxels of the mask, {limit.described}, are not searched."
     summary = merge(mask.summary, {"notes": [note]})
-    return replace(
-        mask, inside=inside, volume_mm3=n_inside * mask.grid.voxel_volume, summary=summary
-    )
+    size = n_inside * mask.grid.voxel_volume
+    return replace(mask, inside=inside, volume_mm3=size, summary=summary)
 
 
 def analysis_design(

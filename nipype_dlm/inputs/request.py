@@ -27,16 +27,11 @@ from .images import (
     open_files,
     open_images,
 )
+from .input_file import SurfaceFile
 from .masks import SearchRegion, search_region
-from .refit import (
-    analysis_design,
-    analysis_mask,
-    open_analysis,
-    open_analysis_images,
-)
+from .refit import analysis_design, analysis_mask, open_analysis, open_analysis_images
 from .software.base import ImportedAnalysis
 from .stat_maps import FittedMap, open_map
-from .surface_file import SurfaceFile
 from .types import (
     ContrastSource,
     DesignSource,

@@ -16,17 +16,16 @@ from ..model.study import Residuals
 from ..noise.lags import residual_basis
 from ..summary import ContrastRecord, MaskRecord, Summary, merge
 from ..utils.filenames import entities, split_frame
-from .hints import description_of
 from .identify import MapKind, identify
-from .image_set import AnyImageSet, DifferenceSet, SurfaceSet, VolumeSet, checksum_of
-from .images import describe_strays, find_strays, list_files, open_files
-from .magnitudes import Magnitudes, check_magnitude
+from .image_set import AnyImageSet, DifferenceSet, SurfaceSet, VolumeSet, checksum_of, has_value
+from .images import list_files, open_files
 from .masks import SearchRegion, brain_instead
 from .quality import check_reach
-from .software import afni, freesurfer, fsl, spm
+from .software import afni, fsl, spm
 from .text import read_text
 from .types import DfSource, ImagesSource
-from .volumes import ImageFile
+from .variation import Variation, check_magnitude
+from .volumes import description_of
 
 # With fewer voxels or vertices than this to a dimension, the rank may be the mask's own.
 _VOXELS_PER_DIMENSION = 5
@@ -36,7 +35,10 @@ _VOXELS_FOR_RANK = 5000
 LEAST_SAVED = 0.8
 # 3dttest++ stores every z above 8.2 as this.
 _AFNI_HIGHEST_Z = 13
-_BIDS_VARIANCE = re.compile(r"stat-(variance|rsquared)_", re.IGNORECASE)
+# The maps of SPM, FSL, FreeSurfer and BIDS that are easily taken for the residuals.
+_VARIANCE_NAME = re.compile(
+    r"(?i)^(resms|sigmasquareds|([lr]h\.)?(rvar|rstd))\b|stat-(variance|rsquared)_"
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,7 +47,6 @@ class FittedMap:
 
     #: A set of one image.
     source: AnyImageSet
-    values: np.ndarray
     kind: MapKind
     residuals: AnyImageSet | None
 
@@ -54,13 +55,12 @@ class FittedMap:
         """The contrast's name: a picked sub-brick's, else from BIDS or SPM, else the file's own."""
         image = self.source.images[0]
         file = image.file
-        if image.is_picked and isinstance(file, ImageFile) and (bricks := afni.sub_bricks(file)):
-            text = bricks[image.index].label
-            # AFNI calls the sub-bricks that have no label #0, #1...
-            if re.search("[A-Za-z]", text):
-                return {"label": file_label(text), "description": text}
+        label = file.labels[image.index]
+        # AFNI calls the sub-bricks that have no label #0, #1...
+        if image.is_picked and file.sub_bricks and re.search("[A-Za-z]", label):
+            return {"label": file_label(label), "description": label}
         name = Path(file.path or "map").name
-        by_spm = spm.contrast_name(description_of(file))
+        by_spm = spm.contrast_name(file.description)
         # FreeSurfer's names start with the hemisphere.
         stem = re.sub(r"^[lr]h\.", "", name).split(".")[0]
         text = entities(name).get("contrast") or by_spm or stem
@@ -86,9 +86,8 @@ def open_map(
         names = listing(file.name for file in image.files)
         raise InputError(f"{names} hold different statistics. Give both halves of one map.")
     if residuals is None:
-        return FittedMap(source, kind.values, kind, None)
-    on_mesh = isinstance(source, SurfaceSet)
-    opened = open_residuals(residuals, on_mesh)
+        return FittedMap(source, kind, None)
+    opened = open_residuals(residuals, has_mesh=isinstance(source, SurfaceSet))
     if misfit := source.misfit(opened):
         raise InputError(
             f"{opened.files[0].name} is not {misfit}. Give the residuals of the same model."
@@ -98,12 +97,12 @@ def open_map(
     kind = replace(kind, summary=merge(kind.summary, of_sets))
     if not kind.statistic.df:
         kind = _with_df_of(opened, kind)
-    return FittedMap(source, kind.values, kind, opened)
+    return FittedMap(source, kind, opened)
 
 
 def _with_df_of(residuals: AnyImageSet, kind: MapKind) -> MapKind:
     """Take a z map to come from the t test whose residuals these are."""
-    voxels = np.flatnonzero(np.isfinite(kind.values) & (kind.values != 0))
+    voxels = np.flatnonzero(has_value(kind.values))
     voxels = voxels[:: 1 + len(voxels) // max(_VOXELS_FOR_RANK, 50 * len(residuals.names))]
     rows = np.array(list(residuals.map(lambda _, values: values.ravel()[voxels], 1)), float)
     rows = rows[:, np.isfinite(rows).all(axis=0) & (np.ptp(rows, axis=0) > 0)]
@@ -117,25 +116,19 @@ def _with_df_of(residuals: AnyImageSet, kind: MapKind) -> MapKind:
 
 
 def _check_single(source: AnyImageSet) -> None:
-    if len(source.images) == 1:
-        return
-    file = source.files[0]
-    if source.images[0].is_picked and len(source.files) == len(source.images[0].files):
+    first, *others = source.images
+    if len(source.files) > len(first.files):
         raise InputError(
-            f"The name given for {file.name} picks {len(source.images)} volumes, where one is "
-            "needed. Pick one."
+            f"{len(source.images)} maps were given ({listing(source.names, 3)}), but one is tested "
+            "at a time. Pick one, or one for each hemisphere."
         )
-    if len(source.files) == len(source.images[0].files) and not source.images[0].is_picked:
-        if isinstance(file, ImageFile):
-            afni.refuse_bucket(file)
+    if others and first.is_picked:
         raise InputError(
-            f"{file.name} holds {file.n_volumes} volumes, but the statistic map must be a single "
-            f"3D image or surface map. Pick one, as in {file.name},1."
+            f"The name given for {first.file.name} picks {len(source.images)} volumes, where one "
+            "is needed. Pick one."
         )
-    raise InputError(
-        f"{len(source.images)} maps were given ({listing(source.names, 3)}), but one is tested at "
-        "a time. Pick one, or one for each hemisphere."
-    )
+    if others:
+        raise first.file.needs_picking("one statistic map is tested at a time")
 
 
 def open_residuals(residuals: ImagesSource, has_mesh: bool = False) -> AnyImageSet:
@@ -143,7 +136,7 @@ def open_residuals(residuals: ImagesSource, has_mesh: bool = False) -> AnyImageS
     items = list_files(residuals)
     for item in items:
         name = Path(item).name if isinstance(item, str) else ""
-        if _is_variance(name, description_of(item)):
+        if _VARIANCE_NAME.search(name) or "Residual sum-of-squares" in description_of(item):
             raise InputError(
                 f"{item if name else 'The image'} holds the residuals' variance, not the "
                 "residuals, and says nothing of how neighbours covary. In SPM, estimate the "
@@ -151,8 +144,8 @@ def open_residuals(residuals: ImagesSource, has_mesh: bool = False) -> AnyImageS
                 "the errorts map; in FreeSurfer, eres."
             )
     images = open_files(items, has_mesh, are_residuals=True)
-    if isinstance(images, VolumeSet) and find_strays(images):
-        raise InputError(f"{describe_strays(images)}. Give the residuals of one model.")
+    if isinstance(images, VolumeSet):
+        images.check_grids("Give the residuals of one model.")
     if len(images.names) < _FEWEST_RESIDUALS:
         raise InputError(
             f"{images.names[0]}: {len(images.names)} residual images are too few. Give one for "
@@ -171,8 +164,9 @@ def residuals_of_test(
     if not isinstance(images, VolumeSet) or len(images.files) > 1:
         return images, {}
     (file,) = images.files
-    set_of_volume = afni.residual_sets(file)
-    a, b = ([one for one in images.images if set_of_volume[one.index] == name] for name in "AB")
+    labels = file.labels
+    a = [image for image in images.images if re.fullmatch(r"Ares\d+", labels[image.index])]
+    b = [image for image in images.images if re.fullmatch(r"Bres\d+", labels[image.index])]
     if not (a and b):
         return images, {}
     # A singleton's only "residual" is its difference from the others.
@@ -180,7 +174,7 @@ def residuals_of_test(
     if tested in ("A", "B"):
         note = f"The map's error is set {tested}'s, so only its residuals in {file.name} were used."
         return replace(images, images=a if tested == "A" else b), {"notes": [note]}
-    is_paired = afni.ran_paired(file) if df is None else df < max(len(a), len(b))
+    is_paired = afni.ran_paired(file.image.header) if df is None else df < max(len(a), len(b))
     if is_paired is None and len(a) == len(b):
         raise InputError(
             f"{file.name} holds the residuals of two sets, and nothing shows whether the test was "
@@ -199,15 +193,6 @@ def residuals_of_test(
     return DifferenceSet(a, images.summary, images.grid, partners), {"notes": [note]}
 
 
-def _is_variance(file_name: str, description: str) -> bool:
-    return (
-        spm.is_residual_variance(file_name, description)
-        or fsl.is_residual_variance(file_name)
-        or freesurfer.is_residual_variance(file_name)
-        or _BIDS_VARIANCE.search(file_name) is not None
-    )
-
-
 def read_map(
     fitted: FittedMap, region: SearchRegion, n_threads: int | None
 ) -> tuple[StatMap, Residuals | None, Summary]:
@@ -215,8 +200,8 @@ def read_map(
     image = fitted.source.images[0]
     name = image.file.name
     statistic = fitted.kind.statistic
-    has_data = _find_data(fitted.values, region, name)
-    requested = region.select(fitted.values).astype(float)
+    has_data = _find_data(fitted.kind.values, region, name)
+    requested = region.select(fitted.kind.values).astype(float)
     keep = region.select(has_data)
     n_with_data = int(keep.sum())
     check_magnitude(np.abs(requested[keep]).max(initial=0), name)
@@ -229,7 +214,7 @@ def read_map(
         {"doubts": region.describe_overlap(has_data, name).get("doubts", {})},
         _check_top(name, requested[keep]),
         {"contrast": fitted.contrast, "inputs": {"stat_map": image.file.volume_name(image.index)}},
-        {"inputs": {"checksum": checksum_of(fitted.values)}},
+        {"inputs": {"checksum": checksum_of(fitted.kind.values)}},
     )
     residuals = None
     sd = np.zeros(0)
@@ -261,19 +246,12 @@ def read_residuals(
 ) -> tuple[Residuals, np.ndarray]:
     """Read residuals where they are ``wanted`` in a region, finite and varying. Mark where."""
     stack = Stack.empty((len(images.images), int(wanted.sum())), np.float32)
-    finite = np.ones(stack.shape[1], bool)
-    varies = np.zeros(stack.shape[1], bool)
+    variation = Variation(stack.shape[1])
     rows = images.map(lambda _, values: region.select(values)[wanted], n_threads)
-    magnitudes = Magnitudes(stack.shape[1])
     for index, row in enumerate(rows):
-        magnitudes.add(row, images.images[index].name)
+        variation.add(row, images.images[index].name)
         stack.set_row(index, row)
-        if index == 0:
-            first = row
-        finite &= np.isfinite(row)
-        varies |= row != first
-    usable = finite & varies
-    usable &= ~magnitudes.find_faint(usable, region.unit)[0]
+    usable, _ = variation.usable(~variation.missing, region.unit)
     if usable.sum() < 2:
         raise InputError(
             f"{images.names[0]}: the residuals are NaN or constant throughout the mask. "
@@ -288,7 +266,7 @@ def _find_data(values: np.ndarray, region: SearchRegion, name: str) -> np.ndarra
     """Mark where a map has data. It must have some, and none that is infinite within the mask."""
     if np.isinf(region.select(values)).any():
         raise InputError(f"{name} holds infinite values. Give the t or F map, or mask them out.")
-    has_data = np.isfinite(values) & (values != 0)
+    has_data = has_value(values)
     if has_data.sum() < 2:
         raise InputError(f"{name} is all NaN or zero. Give the unthresholded map.")
     return has_data | region.find_true_zeros(values)
@@ -349,15 +327,16 @@ def _check_unthresholded(kind: MapKind, name: str, values: np.ndarray, n_request
 
 def _check_top(name: str, values: np.ndarray) -> Summary:
     """Doubt a map in which many voxels share the most extreme value, and not the next."""
-    for heights in (values, -values):
+    for end, heights in (("top", values), ("bottom", -values)):
         levels, counts = np.unique(heights[heights > 1], return_counts=True)
         if len(levels) < 2:
             continue
         is_flat = counts[-1] >= 3 and counts[-1] > 2 * counts[-5:-1].max()
         if is_flat or (levels[-1] == _AFNI_HIGHEST_Z and levels[-2] < 8.5):
+            lost = "highest peak" if end == "top" else "deepest trough, which --two-sided tests,"
             return Doubt.FLAT_TOP.raised(
-                f"{name} is cut off at its top: {counts[-1]:,} of its values have the size "
-                f"{levels[-1]:g}, and the next is {levels[-2]:.3g}. The highest peak's place is "
+                f"{name} is cut off at its {end}: {counts[-1]:,} of its values have the size "
+                f"{levels[-1]:g}, and the next is {levels[-2]:.3g}. The place of the {lost} is "
                 "lost. Give the t map (from 3dttest++, without -toz), or the subjects' images to "
                 "nipype-dlm run."
             )
@@ -410,8 +389,6 @@ def _residual_df(stack: Stack, name: str, statistic_df: tuple[float, ...]) -> fl
 
 def _recorded_df(name: str) -> float:
     """Read what FSL wrote beside its residuals, or return 0."""
-    for path in fsl.residual_dof_files(Path(split_frame(name)[0])):
-        text = read_text(path).strip()
-        if is_number(text):
-            return float(text)
-    return 0
+    files = fsl.residual_dof_files(Path(split_frame(name)[0]))
+    text = read_text(files[0]).strip() if files else ""
+    return float(text) if is_number(text) else 0

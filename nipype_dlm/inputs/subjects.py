@@ -2,7 +2,8 @@
 
 from collections import defaultdict
 from dataclasses import dataclass
-from typing import Any, Generic
+from functools import partial
+from typing import Any
 
 import numpy as np
 from isal.isal_zlib import crc32
@@ -12,22 +13,12 @@ from ..doubts import Doubt
 from ..errors import InputError, listing
 from ..model.study import MaskedImages
 from ..summary import Summary, merge
-from .image_set import File, ImageSet, InputImage, checksum_of
-from .magnitudes import check_magnitude
-from .masks import SearchRegion
+from .image_set import File, ImageSet, InputImage, checksum_of, has_value
+from .masks import SearchRegion, Smoother
 from .quality import Coverage, check_subject_values
 
 # About this many voxels or vertices are enough for an image's SD.
 _SPREAD_SAMPLE = 5000
-
-
-@dataclass(frozen=True)
-class _ValueRange:
-    """The minimum, maximum and SD of one image's data."""
-
-    lowest: float
-    highest: float
-    spread: float
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,9 +27,10 @@ class _MaskedImage:
 
     raw: np.ndarray
     values: np.ndarray
-    missing: np.ndarray
-    background: np.ndarray
-    range: _ValueRange
+    #: Where it is NaN or background.
+    absent: np.ndarray
+    #: The minimum, the maximum and the SD of its data.
+    range: tuple[float, float, float]
     checksum: int
     #: Where the whole image has data; for the first image only.
     has_data: np.ndarray | None
@@ -50,11 +42,12 @@ def read_subjects(
     """Decode each image once, and keep the voxels or vertices where all of them have data."""
     names = images.names
     coverage = Coverage(region, names)
-    comparison = _ImageComparison()
+    ranges = []
     checksums = []
-    masked_images = images.map(_Masker(images, region, smooth).apply, n_threads)
-    for index, masked in enumerate(masked_images):
-        coverage.add(names[index], masked.raw, masked.missing, masked.background)
+    by_content = defaultdict(list)
+    mask_image = partial(_mask_image, images, region, region.smoother(smooth) if smooth else None)
+    for index, masked in enumerate(images.map(mask_image, n_threads)):
+        coverage.add(names[index], masked.raw, masked.absent)
         if index == 0:
             assert masked.has_data is not None
             first_has_data = masked.has_data
@@ -64,107 +57,78 @@ def read_subjects(
             stack = Stack.empty((len(names), int(stored.sum())), images.dtype)
         row = masked.values if stores_all else masked.values[stored]
         stack.set_row(index, row)
-        comparison.add(names[index], row, masked.range)
+        ranges.append(masked.range)
         checksums.append(masked.checksum)
+        # The first few values guard against two checksums that agree by chance.
+        by_content[checksum_of(row), row[:8].tobytes()].append(names[index])
+    keep, of_coverage = coverage.describe(first_has_data)
+    checksum = crc32(np.sort(np.array(checksums, "<u4")).data)
     summary = merge(
         images.summary,
         region.summary,
-        coverage.describe(first_has_data),
-        {"inputs": {"n_images": len(names), "images": names}},
-        comparison.doubts(),
-        {"inputs": {"checksum": crc32(np.sort(np.array(checksums, "<u4")).data)}},
+        of_coverage,
+        {"inputs": {"n_images": len(names), "images": names, "checksum": checksum}},
+        check_subject_values(names, ranges),
+        _doubt_copies([alike for alike in by_content.values() if len(alike) > 1]),
     )
-    keep = coverage.usable
     domain = region.domain.restrict(keep)
     data = MaskedImages(stack.select(keep[stored]), domain, names, is_smoothed=bool(smooth))
     return data, summary
 
 
-class _Masker(Generic[File]):
-    """Checks each image, smooths it if asked, and picks the values of the search region."""
-
-    def __init__(self, images: ImageSet[File], region: SearchRegion, smooth: float | None) -> None:
-        self._images: ImageSet[File] = images
-        self._region = region
-        self._smoother = region.smoother(smooth) if smooth else None
-
-    def apply(self, image: InputImage[File], values: np.ndarray) -> _MaskedImage:
-        select = self._region.select
-        raw = select(values)
-        missing = ~np.isfinite(raw)
-        background = raw == 0
-        if background.any() and (image.file.quantized or self._comes_in_steps(raw[~background])):
-            background = select(self._images.find_zero_fill(values))
-        present = raw[~(missing | background)]
-        has_data = None
-        if image is self._images.images[0] or len(present) == 0:
-            has_data = self._check_data(image, values)
-        value_range = _check_range(present, image.name)
-        used = raw
-        if self._smoother:
-            used = select(self._smoother(values, self._images.find_data(image, values)))
-        return _MaskedImage(
-            raw, used, missing, background, value_range, checksum_of(values), has_data
-        )
-
-    def _comes_in_steps(self, values: np.ndarray) -> bool:
-        """Tell whether, in the user's own mask, 0 may be one of an image's few values."""
-        some = values[:: 1 + len(values) // _SPREAD_SAMPLE]
-        return self._region.from_user and len(np.unique(some)) < len(some) / 2
-
-    def _check_data(self, image: InputImage[File], values: np.ndarray) -> np.ndarray:
-        """Return where an image has data. It must have some, and in the mask."""
-        has_data = np.isfinite(values) & (values != 0)
+def _mask_image(
+    images: ImageSet[File],
+    region: SearchRegion,
+    smoother: Smoother | None,
+    image: InputImage[File],
+    whole: np.ndarray,
+) -> _MaskedImage:
+    """Check an image, smooth it if asked, and pick the values of the search region."""
+    raw = region.select(whole)
+    background = raw == 0
+    # Among integers or, in the user's own mask, values in steps, a few zeros are data.
+    if background.any() and (image.file.quantized or _come_in_steps(raw[~background], region)):
+        background = region.select(images.find_zero_fill(whole))
+    absent = background | ~np.isfinite(raw)
+    present = raw[~absent]
+    has_data = None
+    if image is images.images[0] or len(present) == 0:
+        has_data = has_value(whole)
         if not has_data.any():
             raise InputError(
                 f"{image.name} is all NaN or zero. Rerun its first-level model, or leave it out."
             )
         # A mask that is only displaced is judged from all the images together.
-        self._region.check_overlap(has_data, image.name)
-        return has_data
+        region.check_overlap(has_data, image.name)
+    value_range = _range_of(present, image.name)
+    values = region.select(smoother(whole, images.find_data(image, whole))) if smoother else raw
+    return _MaskedImage(raw, values, absent, value_range, checksum_of(whole), has_data)
 
 
-def _check_range(present: np.ndarray, name: str) -> _ValueRange:
+def _come_in_steps(values: np.ndarray, region: SearchRegion) -> bool:
+    some = values[:: 1 + len(values) // _SPREAD_SAMPLE]
+    return region.from_user and len(np.unique(some)) < len(some) / 2
+
+
+def _range_of(present: np.ndarray, name: str) -> tuple[float, float, float]:
     lowest = float(present.min())
     highest = float(present.max())
-    check_magnitude(max(-lowest, highest), name)
     if len(present) > 1 and lowest == highest:
         raise InputError(
             f"{name} has the one value {present[0]:g} throughout, like a mask. "
             "Leave it out of the subjects' images."
         )
-    stride = 1 + len(present) // _SPREAD_SAMPLE
-    return _ValueRange(lowest, highest, spread=float(present[::stride].std(dtype=float)))
+    with np.errstate(all="ignore"):  # Values too large to square are refused by their size.
+        spread = present[:: 1 + len(present) // _SPREAD_SAMPLE].std(dtype=float)
+    return lowest, highest, float(spread)
 
 
-class _ImageComparison:
-    """Keeps what it takes to tell whether some images are repeated, or unlike the others."""
-
-    def __init__(self) -> None:
-        self._names: list[str] = []
-        self._ranges: list[_ValueRange] = []
-        self._by_content: dict[tuple[int, bytes], list[str]] = defaultdict(list)
-
-    def add(self, name: str, row: np.ndarray, value_range: _ValueRange) -> None:
-        self._names.append(name)
-        self._ranges.append(value_range)
-        checksum = crc32(row.astype(np.float32, copy=False).data)
-        # The first few values guard against two checksums that agree by chance.
-        self._by_content[checksum, row[:8].tobytes()].append(name)
-
-    def doubts(self) -> Summary:
-        doubts = check_subject_values(
-            self._names,
-            lowest=[values.lowest for values in self._ranges],
-            highest=[values.highest for values in self._ranges],
-            spread=[values.spread for values in self._ranges],
-        )
-        if copies := [names for names in self._by_content.values() if len(names) > 1]:
-            n_more = len(copies) - 1
-            others = f", and so do {n_more} more set(s) of images" if n_more else ""
-            message = (
-                f"{listing(copies[0], 4)} hold the same data{others}. An image given twice makes "
-                "p-values too small. Give each once."
-            )
-            return merge(doubts, Doubt.COPIES.raised(message))
-        return doubts
+def _doubt_copies(copies: list[list[str]]) -> Summary:
+    """Doubt the sets of images that hold the same data."""
+    if not copies:
+        return {}
+    others = f", and so do {len(copies) - 1} more set(s) of images" if len(copies) > 1 else ""
+    return Doubt.COPIES.raised(
+        f"{listing(copies[0], 4)} hold the same data{others}. An image given twice makes "
+        "p-values too small. Give each once."
+    )

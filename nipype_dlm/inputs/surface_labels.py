@@ -10,9 +10,8 @@ from ..domains.layout import Layout, Structure, side_of
 from ..doubts import Doubt
 from ..errors import InputError, listing
 from ..summary import Summary, merge
-from ..utils.filenames import split_frame
-from .images import list_files
-from .surface_file import SurfaceFile
+from .images import list_files, open_each
+from .input_file import SurfaceFile
 from .surfaces import is_surface, open_surface
 from .types import ImageSource, ImagesSource
 
@@ -66,11 +65,6 @@ class StructureLabels:
         nowhere = [key for key, name in self.names.items() if name.lower() in _NO_REGION]
         return ~np.isin(values, [0, *nowhere])
 
-    def has_voxels_of(self, layout: Layout) -> bool:
-        """Tell whether this structure's voxels, if it has any, lie on the layout's grid."""
-        is_surface = bool(self.structure.n_vertices)
-        return is_surface or np.allclose(self.file.layout.affine, layout.affine)
-
 
 class SurfaceLabels:
     """The files of a mask or an atlas. ``role`` says which, for messages."""
@@ -87,8 +81,7 @@ class SurfaceLabels:
         left_out = []
         for structure, span in zip(layout.structures, layout.spans, strict=True):
             for part in self.parts_on(structure.name, layout.mesh_sizes):
-                if not part.has_voxels_of(layout):
-                    raise InputError(f"The mask {part.file.name} has other voxels than the data.")
+                self.check_voxels(part, layout.affine)
                 whole, scale = part.scale_as_mask()
                 self.summary = merge(self.summary, scale)
                 values = part.at(structure.places)
@@ -125,22 +118,32 @@ class SurfaceLabels:
                 )
         return found
 
+    def check_voxels(self, part: StructureLabels, affine: np.ndarray) -> None:
+        """Refuse a structure of voxels that do not lie on the data's grid."""
+        if not (part.structure.n_vertices or np.allclose(part.file.layout.affine, affine)):
+            raise self.other_voxels(part)
+
+    def other_voxels(self, part: StructureLabels) -> InputError:
+        """Make the refusal of a part whose voxels are not the data's."""
+        return InputError(
+            f"The {self._role} {part.file.name} has other voxels than the data. Resample it to the "
+            "data's grayordinates (wb_command -cifti-resample)."
+        )
+
     def _open(self, item: ImageSource) -> list[StructureLabels]:
-        source, frame = split_frame(item) if isinstance(item, str) else (item, None)
         if not is_surface(item, on_mesh=True):
             raise InputError(
                 f"The {self._role} {item if isinstance(item, str) else ''} is no surface file, but "
                 "the data lie on a surface. Give a GIFTI, .label, .annot or .dlabel.nii file."
             )
-        file = open_surface(source, "image")
+        (given,) = open_each([item], open_surface, "image")
+        file, frame = given.file, given.frame
         index = file.map_indices[0] if frame is None else frame
-        if not 0 <= index < file.n_volumes:
-            raise InputError(f"{file.name} has no map {index + 1}. It has {file.n_volumes}.")
         if frame is None and (n_maps := len(file.map_indices)) > 1:
             self.summary["notes"].append(
                 f"The {self._role} {file.name} has {n_maps} maps; the first is used."
             )
-        values = np.nan_to_num(file.read()[index])
+        values = np.nan_to_num(file.read(index))
         layout = file.layout_of(frame)
         return [
             StructureLabels(file, structure, values[span], file.headers[index].labels)

@@ -16,20 +16,22 @@ from nibabel.cifti2 import BrainModelAxis
 from ..domains.layout import CURV, NIFTI, UNNAMED, Layout, Structure, side_of
 from ..domains.surface_images import label_on
 from ..errors import InputError
-from ..utils.filenames import (
-    HEMISPHERE_TAGS,
-    SURFACE_FORMATS,
-    Format,
-    companions,
-    format_of,
-    side_clue,
-    side_in,
-    split_frame,
-)
-from ..utils.files import FileStamps, file_stamps, is_file
+from ..utils import filenames
+from ..utils.filenames import HEMISPHERE_TAGS, SURFACE_FORMATS, Format, format_of, split_frame
+from ..utils.files import FileStamps, decoding, file_stamps, first_file
 from .cifti import from_cifti_image, is_cifti, open_cifti
-from .surface_file import MapHeader, SurfaceFile, check_size, decoding, float_type, parameters_in
+from .input_file import (
+    MapHeader,
+    SurfaceFile,
+    check_file,
+    check_size,
+    float_type,
+    parameters_in,
+    path_of,
+)
 from .types import SurfaceImage
+
+_Load = Callable[[], np.ndarray]
 
 STRUCTURE_KEY = "AnatomicalStructurePrimary"
 
@@ -52,7 +54,7 @@ def structure_name(path: str, metadata: Mapping[str, str]) -> str:
     >>> structure_name("sub-01_contrast-left_hemi-R.func.gii", {})
     'CORTEX_RIGHT'
     """
-    named_side = side_in(os.path.basename(path), HEMISPHERE_TAGS)
+    named_side = filenames.side_in(os.path.basename(path), HEMISPHERE_TAGS)
     declared = _declared(metadata.get(STRUCTURE_KEY, ""))
     if side_of(declared):
         if named_side not in (None, side_of(declared)):
@@ -61,16 +63,10 @@ def structure_name(path: str, metadata: Mapping[str, str]) -> str:
                 "Correct whichever is wrong (wb_command -set-structure)."
             )
         return declared
-    if clue := side_clue(path):
+    if clue := filenames.side_clue(path):
         side, pattern = clue
         return f"CORTEX_{side.upper()}" if pattern in HEMISPHERE_TAGS else side.upper()
     return declared or UNNAMED
-
-
-def gifti_name(structure: str) -> dict[str, str]:
-    """Return the metadata that name a hemisphere, such as CortexLeft."""
-    is_known = bool(_declared(structure))
-    return {STRUCTURE_KEY: structure.title().replace("_", "")} if is_known else {}
 
 
 def _declared(text: str) -> str:
@@ -120,16 +116,13 @@ def is_nilearns(source: object) -> TypeGuard[SurfaceImage]:
 
 def open_surface(source: object, fallback_name: str = "the image") -> SurfaceFile:
     """Open a surface file or object of any format. Its values are read later."""
+    path = path_of(source)
+    name = path or fallback_name
     if isinstance(source, str | os.PathLike):
-        path = os.path.abspath(os.path.expanduser(source))
-        if not all(map(is_file, [path, *companions(path)])):
-            raise InputError(f"{path} does not exist or is not a file. Check the path.")
+        check_file(path)
         return _open_path(path, file_stamps(path))
     if is_nilearns(source):
-        return _from_nilearn(source, fallback_name)
-    filename = getattr(source, "get_filename", str)()
-    path = os.path.abspath(filename) if filename else ""
-    name = path or fallback_name
+        return _from_nilearn(source, name)
     with decoding(name):
         if isinstance(source, nib.Cifti2Image):
             return from_cifti_image(source, name, path)
@@ -143,21 +136,15 @@ def _open_path(path: str, stamps: FileStamps) -> SurfaceFile:
     """Open a file, and keep its description: several steps ask for it, and GIFTI is slow."""
     with decoding(path):
         match format_of(path):
-            case Format.NIFTI if not is_cifti(path):
-                return _from_folded(nib.load(path), path, path)
-            case Format.CIFTI | Format.NIFTI:
+            case Format.CIFTI:
                 return open_cifti(path)
+            case Format.NIFTI if is_cifti(path):
+                return open_cifti(path)
+            case Format.NIFTI | Format.MGH:
+                return _from_folded(nib.load(path), path, path)
             case Format.GIFTI:
                 return _from_gifti(nib.load(path), path, path, lambda: _gifti_rows(nib.load(path)))
-            case Format.MGH:
-                return _from_folded(nib.load(path), path, path)
-            case Format.ANNOT:
-                return _from_annot(path)
-            case Format.LABEL:
-                return _from_label(path)
-        if _start(path) == MESH_START:
-            raise _is_a_mesh(path)
-        return _from_curv(path)
+        return _from_freesurfer(path)
 
 
 def _start(path: str) -> bytes:
@@ -172,7 +159,9 @@ def _is_a_mesh(name: str) -> InputError:
 @lru_cache(maxsize=16)
 def _whole(name: str, n_vertices: int) -> Structure:
     """Make a structure of all of a mesh's vertices, which the subjects' files share."""
-    return replace(Structure.whole(name, n_vertices), metadata=gifti_name(name))
+    # GIFTI writes CortexLeft.
+    metadata = {STRUCTURE_KEY: name.title().replace("_", "")} if _declared(name) else {}
+    return Structure(name, np.arange(n_vertices), n_vertices, metadata)
 
 
 def _value_arrays(image: nib.GiftiImage) -> list[nib.gifti.GiftiDataArray]:
@@ -203,9 +192,7 @@ def _numbers_vertices(array: nib.gifti.GiftiDataArray, name: str, is_alone: bool
     return True
 
 
-def _from_gifti(
-    image: nib.GiftiImage, name: str, path: str, load: Callable[[], np.ndarray]
-) -> SurfaceFile:
+def _from_gifti(image: nib.GiftiImage, name: str, path: str, load: _Load) -> SurfaceFile:
     arrays = _value_arrays(image)
     points = image.get_arrays_from_intent(_POINTS)
     if points and not arrays:
@@ -216,7 +203,7 @@ def _from_gifti(
     # Some programs name the structure in the first array only, or in the mesh's.
     shared = {**(points[0].meta if points else {}), **arrays[0].meta}
     metadata = [{**shared, **array.meta, **image.meta} for array in arrays]
-    layouts = [_gifti_layout(path, n_vertices, _anatomy(items)) for items in metadata]
+    layouts = [_gifti_layout(path, n_vertices, items) for items in metadata]
     is_mixed = len({layout.structures[0].name for layout in layouts}) > 1
     headers = []
     for array, layout in zip(arrays, layouts, strict=True):
@@ -233,21 +220,14 @@ def _from_gifti(
         headers += [header] * n_columns
     if all(header.numbers_vertices for header in headers):
         raise InputError(f"{name} holds only vertex numbers. Give a file of values.")
-    file = SurfaceFile(name, path, layouts[0], headers, load, float_type(rows.dtype))
-    return replace(file, own_mesh=(path or image) if points else _mesh_named_by(image, path))
+    # SPM records the mesh's file beside the values.
+    recorded = os.path.join(os.path.dirname(path), image.meta.get("SurfaceID", ""))
+    mesh = (path or image) if points else first_file([recorded])
+    return SurfaceFile(name, path, headers, float_type(rows.dtype), layouts[0], load, mesh)
 
 
-def _mesh_named_by(image: nib.GiftiImage, path: str) -> str | None:
-    """Return the file of the mesh that SPM has recorded beside the values, if it is still there."""
-    mesh_file = os.path.join(os.path.dirname(path), image.meta.get("SurfaceID", ""))
-    return mesh_file if is_file(mesh_file) else None
-
-
-def _anatomy(metadata: Mapping[str, str]) -> dict[str, str]:
-    return {key: text for key, text in metadata.items() if key.startswith("Anatomical")}
-
-
-def _gifti_layout(path: str, n_vertices: int, anatomy: dict[str, str]) -> Layout:
+def _gifti_layout(path: str, n_vertices: int, metadata: Mapping[str, str]) -> Layout:
+    anatomy = {key: text for key, text in metadata.items() if key.startswith("Anatomical")}
     structure = _whole(structure_name(path, anatomy), n_vertices)
     if anatomy.get(STRUCTURE_KEY):
         structure = replace(structure, metadata=anatomy)
@@ -264,62 +244,50 @@ def _from_folded(image: nib.MGHImage | nib.Nifti1Image, name: str, path: str) ->
     header = MapHeader(label_on(image))
     if isinstance(image, nib.Nifti1Image):
         suffix = NIFTI
-        parameters = tuple(float(image.header[f"intent_p{number}"]) for number in (1, 2))
         label = image.header["intent_name"].item().decode("latin-1")
-        header = MapHeader(label, int(image.header["intent_code"]), parameters)
+        header = MapHeader(label, int(image.header["intent_code"]), parameters_in(image.header))
     layout = Layout(suffix, (structure,), np.eye(4) if image.affine is None else image.affine)
 
     def load() -> np.ndarray:
         return np.asarray(image.dataobj).reshape(n_vertices, -1, order="F").T.copy()
 
     headers = [header] * math.prod(shape[3:])
-    return SurfaceFile(name, path, layout, headers, load, float_type(image.dataobj.dtype))
+    return SurfaceFile(name, path, headers, float_type(image.dataobj.dtype), layout, load)
 
 
-def _one_map(path: str, n_vertices: int, load: Callable[[], np.ndarray]) -> SurfaceFile:
-    layout = Layout(CURV, (_whole(structure_name(path, {}), n_vertices),))
-    return SurfaceFile(
-        path, path, layout, [MapHeader()], lambda: load()[None], float_type(np.float32)
-    )
-
-
-def _from_curv(path: str) -> SurfaceFile:
+def _from_freesurfer(path: str) -> SurfaceFile:
+    """Open a .label, an .annot or a curv file, each of which holds one map."""
+    name = structure_name(path, {})
+    if format_of(path) is Format.LABEL:
+        # A list of vertices does not say how large its mesh is.
+        vertices = np.unique(freesurfer.read_label(path))
+        layout = Layout(".label", (Structure(name, vertices, int(vertices.max()) + 1),))
+        header = MapHeader(labels={1: os.path.basename(path).removesuffix(".label")})
+        return _one_map(path, header, layout, partial(np.ones, len(vertices)))
+    if format_of(path) is Format.ANNOT:
+        numbers, _, names = freesurfer.read_annot(path)
+        labels = {number: text.decode(errors="replace") for number, text in enumerate(names, 1)}
+        layout = Layout(CURV, (_whole(name, len(numbers)),))
+        # A vertex without a label has -1.
+        return _one_map(path, MapHeader(labels=labels), layout, lambda: numbers + 1)
+    if _start(path) == MESH_START:
+        raise _is_a_mesh(path)
     n_vertices = int(np.fromfile(path, ">i4", 1, offset=len(_CURV_START))[0])
     check_size(path, n_vertices)
     if os.path.getsize(path) < 15 + 4 * n_vertices:
         raise EOFError("it ends before its data do")
-    return _one_map(path, n_vertices, partial(freesurfer.read_morph_data, path))
+    layout = Layout(CURV, (_whole(name, n_vertices),))
+    return _one_map(path, MapHeader(), layout, partial(freesurfer.read_morph_data, path))
 
 
-def _from_annot(path: str) -> SurfaceFile:
-    numbers, _, names = freesurfer.read_annot(path)
-    labels = {number: name.decode(errors="replace") for number, name in enumerate(names, 1)}
-    # A vertex without a label has -1.
-    return replace(
-        _one_map(path, len(numbers), lambda: numbers + 1), headers=[MapHeader(labels=labels)]
-    )
-
-
-def _from_label(path: str) -> SurfaceFile:
-    """Open a list of vertices, which does not say how large its mesh is."""
-    vertices = np.unique(freesurfer.read_label(path))
-    structure = Structure(structure_name(path, {}), vertices, int(vertices.max()) + 1)
-    region = os.path.basename(path).removesuffix(".label")
-    load = partial(np.ones, (1, len(vertices)))
-    layout = Layout(".label", (structure,))
-    return SurfaceFile(path, path, layout, [MapHeader(labels={1: region})], load, float_type(float))
+def _one_map(path: str, header: MapHeader, layout: Layout, load: _Load) -> SurfaceFile:
+    return SurfaceFile(path, path, [header], np.dtype(np.float32), layout, lambda: load()[None])
 
 
 def _from_nilearn(image: SurfaceImage, name: str) -> SurfaceFile:
     parts = dict(sorted(image.data.parts.items()))
     structures = tuple(_whole(f"CORTEX_{side.upper()}", len(part)) for side, part in parts.items())
+    layout = Layout(".func.gii", structures, from_nilearn=True)
     rows = np.hstack([np.atleast_2d(part.T) for part in parts.values()])
-    return SurfaceFile(
-        name=name,
-        path="",
-        layout=Layout(".func.gii", structures, from_nilearn=True),
-        headers=[MapHeader(label_on(image))] * len(rows),
-        load=lambda: rows,
-        dtype=float_type(rows.dtype),
-        meshes={f"CORTEX_{side.upper()}": part for side, part in image.mesh.parts.items()},
-    )
+    headers = [MapHeader(label_on(image))] * len(rows)
+    return SurfaceFile(name, "", headers, float_type(rows.dtype), layout, lambda: rows, image.mesh)

@@ -23,10 +23,10 @@ from ..inference.peak_table import COORDINATES, with_columns
 from ..summary import Summary, merge
 from ..utils.atlas_names import NamedAtlas, is_in_cortex, named_atlas
 from ..utils.files import package_file
-from .images import open_picked
+from .images import open_one
 from .label_lists import name_values, name_volumes, read_numberings, values_present
 from .regions import LEAST_PROBABILITY, REACH_MM, MeshSizes, describe_regions, with_regions
-from .types import AtlasLabels, ImageSource
+from .types import AtlasLabels, ImagesSource
 from .volumes import ImageFile, describe_space
 
 # Every atlas of probabilities has some voxel this sure of its region.
@@ -45,6 +45,9 @@ _MNI_TO_TALAIRACH = np.array(
         [0, 0, 0, 1],
     ]
 )
+_CONVERTED = "To find regions, the peaks' MNI coordinates were converted to Talairach's."
+_ON_MESH = "Regions go by coordinates, so the mesh must be in the atlas's space, and not inflated."
+_BESIDE_THE_CORTEX = "A vertex can fall in white matter, or in a neighbouring structure."
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,11 +76,8 @@ class VolumeAtlas:
         is_named = named_atlas(self.summary["regions"]["atlas"]) is not None
         structures = list(peaks.get("structure", [""] * len(peaks)))
         # A mesh runs within a voxel of white matter, the cerebellum and the other hemisphere.
-        cortices = {
-            name: self._cortex_of(side)
-            for name, side in CORTICES.items()
-            if is_named and name in structures
-        }
+        sides = {name: side for name, side in CORTICES.items() if is_named and name in structures}
+        cortices = {name: self._cortex_of(side) for name, side in sides.items()}
         found = [
             cortices.get(structure, self)._nearest_labelled(place)
             for structure, place in zip(structures, places, strict=True)
@@ -92,25 +92,19 @@ class VolumeAtlas:
             chances = [self.probabilities[voxel] if voxel else np.nan for voxel, _ in found]
             within = np.where(distances == 0, np.array(chances, float).round(4), np.nan)
             peaks = with_columns(peaks, region_probability=within)
-        summary = self.summary
+        record = self.summary["regions"].copy()
+        notes = []
+        warnings = []
         if self._converts(domain):
-            note = "To find regions, the peaks' MNI coordinates were converted to Talairach's."
-            summary = merge(summary, {"regions": {**summary["regions"], "from_mni": True}})
-            summary = merge(summary, {"notes": [note]})
-        if len(peaks) and not any(regions):
-            warning = "No peak lies in a region of the atlas. Is it in the data's space?"
-            summary = merge(summary, {"warnings": [warning]})
+            record["from_mni"] = True
+            notes.append(_CONVERTED)
         if cortices:
-            summary = merge(summary, {"regions": {**summary["regions"], "own_cortex_only": True}})
+            record["own_cortex_only"] = True
         if "structure" in peaks:
-            note = (
-                "Regions go by coordinates, so the mesh must be in the atlas's space, and not "
-                "inflated."
-            )
-            if not cortices:
-                note += " A vertex can fall in white matter, or in a neighbouring structure."
-            summary = merge(summary, {"notes": [note]})
-        return peaks, summary
+            notes.append(_ON_MESH if cortices else f"{_ON_MESH} {_BESIDE_THE_CORTEX}")
+        if len(peaks) and not any(regions):
+            warnings.append("No peak lies in a region of the atlas. Is it in the data's space?")
+        return peaks, merge(self.summary, {"regions": record, "notes": notes, "warnings": warnings})
 
     def describe_fit(self, domain: Domain | None, is_declared_mni: bool | None) -> Summary:
         """Doubt an MNI atlas on data that are not in that space, and note if nothing tells."""
@@ -163,16 +157,15 @@ def _mask_of(lattice: Lattice) -> Volume:
 
 
 def _evidence_against_mni(domain: Domain | None, is_declared_mni: bool | None) -> str:
-    if domain is not None and not isinstance(domain, Lattice):
+    if isinstance(domain, SurfaceDomain):
         if not lie_in_brain(domain.positions(np.arange(domain.n_voxels))):
             return "much of the mesh lies outside the MNI152 brain"
-        meshes = domain.meshes if isinstance(domain, SurfaceDomain) else {}
-        if not all(_is_folded(mesh) for name, mesh in meshes.items() if name in CORTICES):
+        if not all(_is_folded(mesh) for name, mesh in domain.meshes.items() if name in CORTICES):
             return "the mesh is inflated or flat, unlike a midthickness mesh"
         return ""
     if is_declared_mni is False:
         return "their files' names declare another space"
-    if domain is None:
+    if not isinstance(domain, Lattice):
         return ""
     mask = _mask_of(domain)
     if not overlaps_brain(mask):
@@ -196,14 +189,17 @@ def _is_folded(cortex: Mesh) -> bool:
     return bool(areas.sum() > _LEAST_FOLDING * ConvexHull(some, qhull_options="QJ").area)
 
 
-def open_atlas(image: ImageSource, labels: AtlasLabels | None) -> VolumeAtlas:
+def open_atlas(image: ImagesSource, labels: AtlasLabels | None) -> VolumeAtlas:
     """Open a 3D image of labels, or a 4D one with a volume of probabilities for each region."""
-    file, frame = open_picked(image, "image")
+    given = open_one(image, "the atlas", "image")
+    file = given.file
     if labels is None:
         raise InputError("atlas has no effect without atlas_labels. Give both, or neither.")
     probabilities = None
     warnings = []
-    if frame is None and file.n_volumes > 1:
+    if given.frame is None and file.n_volumes > 1:
+        if file.sub_bricks:
+            raise file.needs_picking("an AFNI atlas must be a single 3D image")
         names, source, notes = name_volumes(labels, file.n_volumes, file.name)
         numbers, probabilities = _likeliest_regions(file)
         if probabilities is None:
@@ -213,16 +209,13 @@ def open_atlas(image: ImageSource, labels: AtlasLabels | None) -> VolumeAtlas:
                 "the atlas's maximum. If they are probabilities, scale them from 0 to 1."
             )
     else:
-        numbers = _labels_in(file, frame or 0)
+        numbers = _labels_in(file, given.frame or 0)
         names, source, notes = name_values(labels, values_present(numbers), file.name)
     space = describe_space(file)
     is_in_mni = bool(space.pop("in_mni"))
-    summary = merge(
-        space,
-        {"inputs": {"atlas": file.name, "atlas_labels": source}},
-        {"notes": notes, "warnings": warnings},
-        describe_regions(os.path.basename(file.name), probabilities is not None),
-    )
+    described = describe_regions(os.path.basename(file.name), probabilities is not None)
+    described["inputs"] = {"atlas": file.name, "atlas_labels": source}
+    summary = merge(space, described, {"notes": notes, "warnings": warnings})
     return VolumeAtlas(numbers, file.grid.affine, names, summary, is_in_mni, probabilities)
 
 

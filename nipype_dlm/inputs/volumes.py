@@ -3,10 +3,8 @@
 import math
 import os
 import re
-import struct
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
 from copy import deepcopy
 from pathlib import Path
 from typing import IO
@@ -24,8 +22,10 @@ from ..domains.grid import ALIGNED, MNI, SCANNER, SPACE_NAMES, TALAIRACH, TEMPLA
 from ..doubts import Doubt
 from ..errors import InputError, some_files
 from ..summary import Summary, merge
-from ..utils.filenames import NOT_IMAGE_SUFFIXES, SURFACE_FORMATS, companions, entities, format_of
-from ..utils.files import is_file
+from ..utils.filenames import SURFACE_FORMATS, entities, format_of
+from ..utils.files import decoding
+from .input_file import InputFile, MapHeader, check_file, float_type, parameters_in, path_of
+from .software.afni import sub_bricks
 from .surfaces import LONGEST_AXIS, holds_vertices, is_surface
 from .types import ImageSource
 
@@ -34,15 +34,7 @@ MOST_VOXELS = 512**3
 MOST_VOLUMES = 100_000
 # By the lowest three bits of NIfTI's xyzt_units.
 _UNITS = {1: "metres", 3: "microns"}
-_UNREAD_FORMATS = {
-    (".mif", ".mih"): ("MRtrix's", "mrconvert"),
-    (".nrrd", ".nhdr", ".mha", ".mhd"): ("ITK's NRRD or MetaImage", "ANTs' ConvertImage"),
-    (".dcm", ".ima"): ("DICOM", "dcm2niix"),
-    (".vmp", ".vmr", ".smp"): ("BrainVoyager's", "its NIfTI export, or bvbabel"),
-    (".niml.dset", ".1d.dset"): ("SUMA's", "ConvertDset -o_gii"),
-    (".stc",): ("MNE's", "MNE-Python and nibabel"),
-    (".npy", ".npz"): ("NumPy's", "nibabel and the images' affine"),
-}
+_GZIPPED = (".gz", ".mgz")
 _MM_PER_UNIT = {"metres": 1000.0, "microns": 0.001}
 
 
@@ -100,208 +92,144 @@ def _is_as_on_disk(image: SpatialImage) -> bool:
     )
 
 
-class ImageFile:
+class ImageFile(InputFile):
     """A 3D or 4D image, from a path or a nibabel object."""
 
+    noun = "volume"
+
     def __init__(self, source: ImageSource, fallback_name: str = "the image") -> None:
-        from_path = isinstance(source, str | os.PathLike)
-        path = (
-            source
-            if isinstance(source, str | os.PathLike)
-            else getattr(source, "get_filename", str)()
-        )
-        self.path = os.path.abspath(path) if path else ""
+        self.path = path_of(source)
         self.name = self.path or fallback_name
-        self.image: SpatialImage = self._load() if from_path else source
-        self._check_type()
-        self.image = with_cached_edits(self.image)
-        shape = tuple(int(size) for size in self.image.shape)
-        three_axes = (*shape, 1, 1)[:3]
-        self.grid = Grid(three_axes, self.image.affine, _space_code(self.image))
-        self.n_volumes = math.prod(shape[3:])
-        self._check_header(shape)
+        image = _load(self.path) if isinstance(source, str | os.PathLike) else source
+        _check_header(image, self.name)
+        self.image: SpatialImage = with_cached_edits(image)
+        shape = tuple(map(int, self.image.shape))
+        self.grid = Grid((*shape, 1, 1)[:3], self.image.affine, _space_code(image))
         #: The header's unit of length, and whether the grid was converted from it to mm.
-        self.unit = _unit(self.image)
+        self.unit = _unit(image)
         self.converted = self.unit != "mm" and _plausible(self.grid, self.unit)
         if self.converted:
             to_mm = np.diag([_MM_PER_UNIT[self.unit]] * 3 + [1])
             self.grid = Grid(self.grid.shape, to_mm @ self.grid.affine, self.grid.code)
+        self._read_header(n_volumes=math.prod(shape[3:]))
         self._inspect_storage()
-        self._check_length()
+
+    def _read_header(self, n_volumes: int) -> None:
+        header = self.image.header
+        shared = MapHeader()
+        if isinstance(self.image, nib.Nifti1Pair):
+            shared = MapHeader("", int(header["intent_code"]), parameters_in(header))
+        self.headers = [shared] * n_volumes
+        self.description = description_of(self.image)
+        self.sub_bricks = sub_bricks(header, n_volumes)
 
     def _inspect_storage(self) -> None:
         proxy = self.image.dataobj
-        on_disk = type(proxy) is ArrayProxy and isinstance(proxy.file_like, str)
-        # Set only if each volume is one run of bytes, which can be read alone.
-        self._proxy = proxy if on_disk and proxy.order == "F" else None
-        #: Whether the values are stored as integers, so that a true value may be exactly 0.
         self.quantized = proxy.dtype.kind in "iub"
-        self._slope = getattr(proxy, "slope", 1)
-        self._intercept = getattr(proxy, "inter", 0)
-        self._is_scaled = self._slope != 1 or self._intercept != 0
-        narrow = np.can_cast(proxy.dtype, np.float32) and not self._is_scaled
-        #: The narrowest float that loses nothing.
-        self.dtype = np.dtype(np.float32 if narrow else np.float64)
+        self._is_scaled = getattr(proxy, "slope", 1) != 1 or getattr(proxy, "inter", 0) != 0
+        self.dtype = float_type(float if self._is_scaled else proxy.dtype)
+        on_disk = type(proxy) is ArrayProxy and isinstance(proxy.file_like, str)
+        # Whether each volume is one run of bytes, which can be read alone.
+        self._is_streamed = on_disk and proxy.order == "F"
+        if self._is_streamed:
+            with decoding(self.name):
+                _check_length(proxy)
 
-    def volume_name(self, index: int) -> str:
-        """Return the file's name and, in a stack, the volume's number from 1."""
-        return f"{self.name},{index + 1}" if self.n_volumes > 1 else self.name
-
-    def has_same_values(self, other: "ImageFile") -> bool:
-        if self.n_volumes != other.n_volumes or not self.grid.matches(other.grid):
-            return False
-        indices = range(self.n_volumes)
-        pairs = zip(self.read_each(indices), other.read_each(indices), strict=True)
-        return all(np.array_equal(ours, theirs, equal_nan=True) for ours, theirs in pairs)
-
-    def read(self, index: int = 0) -> np.ndarray:
-        """Read one volume, as 3D floats."""
-        (volume,) = self.read_each([index])
-        return volume
-
-    def read_single(self, role: str) -> np.ndarray:
-        """Read the only volume."""
-        if self.n_volumes != 1:
-            raise InputError(
-                f"{self.name} holds {self.n_volumes} volumes, but {role} must be a single 3D image."
-            )
-        return self.read()
+    def has_same_values(self, other: InputFile) -> bool:
+        on_grid = isinstance(other, ImageFile) and self.grid.matches(other.grid)
+        return on_grid and super().has_same_values(other)
 
     def read_each(self, indices: Sequence[int]) -> Iterator[np.ndarray]:
-        """Read volumes in turn, inflating a compressed file only once."""
-        if self._proxy is None:
-            with self._reading():
-                volumes = np.asarray(self.image.dataobj).reshape(*self.grid.shape, -1)
+        proxy = self.image.dataobj
+        if not self._is_streamed:
+            with decoding(self.name):
+                volumes = np.asarray(proxy).reshape(*self.grid.shape, -1)
             yield from (volumes[..., index].astype(self.dtype, copy=False) for index in indices)
             return
-        size = math.prod(self.grid.shape) * self._proxy.dtype.itemsize
-        with self._reading(), self._open() as file:
+        size = math.prod(self.grid.shape) * proxy.dtype.itemsize
+        with decoding(self.name), _open(proxy.file_like) as file:
             for index in indices:
-                file.seek(self._proxy.offset + index * size)
-                stored = np.frombuffer(file.read(size), self._proxy.dtype)
+                file.seek(proxy.offset + index * size)
+                stored = np.frombuffer(file.read(size), proxy.dtype)
                 if index == self.n_volumes - 1:
                     file.read()  # Only reading past the end makes gzip test its checksum.
-                yield self._scaled(stored.reshape(self.grid.shape, order="F"))
+                values = stored.reshape(self.grid.shape, order="F").astype(self.dtype, copy=False)
+                if self._is_scaled:
+                    values = values * float(proxy.slope) + float(proxy.inter)
+                if self._is_scaled and self.quantized:
+                    # With an intercept, a background of 0 comes back only nearly 0.
+                    values[np.abs(values) <= 0.501 * abs(proxy.slope)] = 0
+                yield values
 
-    def _scaled(self, stored: np.ndarray) -> np.ndarray:
-        values = stored.astype(self.dtype, copy=False)
-        if self._is_scaled:
-            values = values * float(self._slope) + float(self._intercept)
-            if self.quantized:  # With an intercept, a background of 0 comes back only nearly 0.
-                values[np.abs(values) <= 0.501 * abs(self._slope)] = 0
-        return values
 
-    def _load(self) -> SpatialImage:
-        refuse_unread_format(self.path)
-        if format_of(self.path) in SURFACE_FORMATS:
-            raise self._surface_error()
-        if os.path.isdir(self.path):
-            example = (
-                "*.feat/stats/cope1.nii.gz" if self.path.endswith(".feat") else "*/con_0001.nii"
-            )
-            raise InputError(f"{self.name} is a folder. Name the images inside, as in {example}")
-        if not is_file(self.path):
-            raise InputError(
-                f"{self.name} does not exist or is not a file. Check its path and ending."
-            )
-        if self.path.lower().endswith(NOT_IMAGE_SUFFIXES):
-            raise InputError(
-                f"{self.name} is not an image. Leave it out; if a pattern caught it, end the "
-                "pattern as the images' names end, as in *.nii.gz."
-            )
-        for other in companions(self.path):
-            is_file(other)
-        with self._reading():
-            return nib.load(self.path)
+def description_of(image: SpatialImage) -> str:
+    """Return the header's description field; empty if there is none."""
+    is_analyze = isinstance(image, nib.AnalyzeImage)
+    return image.header["descrip"].item().decode("latin-1") if is_analyze else ""
 
-    def _check_type(self) -> None:
-        if is_surface(self.image):
-            raise self._surface_error()
-        if not isinstance(self.image, SpatialImage):
-            raise InputError(
-                f"{self.name} is a {type(self.image).__name__}. Give a path or a nibabel image."
-            )
 
-    def _check_header(self, shape: tuple[int, ...]) -> None:
-        if math.prod(self.grid.shape) > MOST_VOXELS or self.n_volumes > MOST_VOLUMES:
-            raise InputError(
-                f"{self.name} claims the shape {shape}, past the limit of {MOST_VOXELS:,} voxels "
-                f"and {MOST_VOLUMES:,} volumes. Its header is probably damaged: make it again."
-            )
-        if holds_vertices(self.grid.shape, fewest=LONGEST_AXIS + 1):
-            raise self._surface_error()
-        if min(shape) < 1 or sum(size > 1 for size in shape[3:]) > 1:
-            raise InputError(f"{self.name} has the shape {shape}. Give 3D images or a 4D stack.")
-        if self.image.dataobj.dtype.kind not in "fiub":
-            raise InputError(f"{self.name} holds complex or colour values. Give real numbers.")
-        affine = self.grid.affine
-        if affine is None or not np.isfinite(affine).all() or self.grid.voxel_volume == 0:
-            raise InputError(f"{self.name} has no usable affine. Repair its header.")
-
-    def _check_length(self) -> None:
-        if self._proxy is None:
-            return
-        n_values = math.prod(self.grid.shape) * self.n_volumes
-        needed = int(self._proxy.offset) + n_values * self._proxy.dtype.itemsize
-        with self._reading():
-            if self._gzipped():
-                with open(self._proxy.file_like, "rb") as raw:
-                    # gzip ends with the inflated length, modulo 2**32, which saves inflating.
-                    raw.seek(-4, os.SEEK_END)
-                    if struct.unpack("<I", raw.read())[0] == needed % 2**32:
-                        return
-            with self._open() as file:
-                file.seek(needed - 1)
-                if not file.read(1):
-                    raise EOFError("it ends before its data do")
-
-    def _gzipped(self) -> bool:
-        return self.image.dataobj.file_like.lower().endswith((".gz", ".mgz"))
-
-    def _open(self) -> IO[bytes]:
-        opener = igzip.open if self._gzipped() else ImageOpener
-        return opener(self.image.dataobj.file_like, "rb")
-
-    @contextmanager
-    def _reading(self) -> Iterator[None]:
+def _load(path: str) -> SpatialImage:
+    check_file(path)
+    if format_of(path) in SURFACE_FORMATS:
+        raise _surface_error(path)
+    with decoding(path):
         try:
-            yield
-        except FileNotFoundError as error:
-            missing = Path(error.filename or "").name or "one of its files"
-            raise InputError(
-                f"{self.name} needs {missing}, which is missing. Keep both halves of a pair "
-                "together."
-            ) from None
-        except MemoryError:
-            raise
-        except Exception as error:  # The decoders raise many unrelated types.
-            if format_of(self.path) is None and isinstance(error, ImageFileError):
-                raise InputError(
-                    f"{self.name} is not an image in a format that is read: NIfTI, Analyze, AFNI "
-                    "or MGH. Convert it to NIfTI with the program that made it."
-                ) from None
-            cause = " ".join(str(error).split())
-            raise InputError(
-                f"{self.name} is truncated, damaged or not an image ({cause}). "
-                "Copy or make it again."
-            ) from None
+            return nib.load(path)
+        except ImageFileError:
+            if format_of(path):
+                raise
+    raise InputError(
+        f"{path} is not an image in a format that is read: NIfTI, Analyze, AFNI or MGH. Convert "
+        "it to NIfTI with the program that made it."
+    )
 
-    def _surface_error(self) -> InputError:
-        return InputError(
-            f"{self.name} holds surface data, where a volume is needed. Give all the inputs as "
-            "volumes, or all as surface maps, with --mesh."
+
+def _check_header(image: SpatialImage, name: str) -> None:
+    if is_surface(image):
+        raise _surface_error(name)
+    if not isinstance(image, SpatialImage):
+        raise InputError(f"{name} is a {type(image).__name__}. Give a path or a nibabel image.")
+    shape = tuple(map(int, image.shape))
+    if math.prod(shape[:3]) > MOST_VOXELS or math.prod(shape[3:]) > MOST_VOLUMES:
+        raise InputError(
+            f"{name} claims the shape {shape}, past the limit of {MOST_VOXELS:,} voxels and "
+            f"{MOST_VOLUMES:,} volumes. Its header is probably damaged: make it again."
         )
+    if holds_vertices(shape, fewest=LONGEST_AXIS + 1):
+        raise _surface_error(name)
+    if min(shape) < 1 or sum(size > 1 for size in shape[3:]) > 1:
+        raise InputError(f"{name} has the shape {shape}. Give 3D images or a 4D stack.")
+    if image.dataobj.dtype.kind not in "fiub":
+        raise InputError(f"{name} holds complex or colour values. Give real numbers.")
+    affine = image.affine
+    if affine is None or not np.isfinite(affine).all() or np.linalg.det(affine[:3, :3]) == 0:
+        raise InputError(f"{name} has no usable affine. Repair its header.")
 
 
-def refuse_unread_format(source: ImageSource) -> None:
-    """Name the format of a file that may well be intact, and say how to convert it."""
-    name = source.lower().removesuffix(".gz") if isinstance(source, str) else ""
-    for suffixes, (format_name, converter) in _UNREAD_FORMATS.items():
-        if name.endswith(suffixes):
-            raise InputError(
-                f"{source} is in {format_name} format, which is not read. Convert it to NIfTI or, "
-                f"for a surface, GIFTI, with {converter}."
-            )
+def _surface_error(name: str) -> InputError:
+    return InputError(
+        f"{name} holds surface data, where a volume is needed. Give all the inputs as volumes, "
+        "or all as surface maps, with --mesh."
+    )
+
+
+def _check_length(proxy: ArrayProxy) -> None:
+    needed = int(proxy.offset) + math.prod(map(int, proxy.shape)) * proxy.dtype.itemsize
+    if proxy.file_like.lower().endswith(_GZIPPED):
+        with open(proxy.file_like, "rb") as raw:
+            # gzip ends with the inflated length, modulo 2**32, which saves inflating.
+            raw.seek(-4, os.SEEK_END)
+            if int.from_bytes(raw.read(), "little") == needed % 2**32:
+                return
+    with _open(proxy.file_like) as file:
+        file.seek(needed - 1)
+        if not file.read(1):
+            raise EOFError("it ends before its data do")
+
+
+def _open(path: str) -> IO[bytes]:
+    """Open a file of values. ISA-L inflates over twice as fast as nibabel's own reader."""
+    return igzip.open(path) if path.lower().endswith(_GZIPPED) else ImageOpener(path)
 
 
 def _unit(image: SpatialImage) -> str:
@@ -372,11 +300,9 @@ def describe_headers(files: Sequence[ImageFile]) -> Summary:
 def describe_space(*files: ImageFile) -> Summary:
     """Say whether files are in MNI space (None if they are silent), and voice any doubts."""
     labels = Counter(filter(None, map(_space_label, files)))
+    in_mni = True if common_code(files) == MNI else None
     if labels:
-        commonest, _ = labels.most_common(1)[0]
-        in_mni: bool | None = _is_mni(commonest)
-    else:
-        in_mni = True if common_code(files) == MNI else None
+        in_mni = _is_mni(labels.most_common(1)[0][0])
     return merge({"in_mni": in_mni}, describe_headers(files), _mixed_spaces(files))
 
 
@@ -406,22 +332,22 @@ def compare_spaces(mask: ImageFile, image: ImageFile) -> Summary:
 
 
 def _mixed_spaces(files: Sequence[ImageFile]) -> Summary:
-    by_label: dict[str, list[str]] = {}
-    by_code: dict[str, list[str]] = {}
+    by_label = defaultdict(list)
+    by_code = defaultdict(list)
     for file in files:
-        by_code.setdefault(SPACE_NAMES[file.grid.code], []).append(file.name)
+        by_code[SPACE_NAMES[file.grid.code]].append(file.name)
         if label := _space_label(file):
-            by_label.setdefault(f"space-{label}", []).append(file.name)
-    for groups in (by_label, by_code):
-        if len(groups) > 1:
-            parts = "; ".join(f"{space} in {some_files(names)}" for space, names in groups.items())
-            message = f"The images declare different spaces: {parts}. Check that they share one."
-            if groups is by_label or {SPACE_NAMES[MNI], SPACE_NAMES[TALAIRACH]} <= groups.keys():
-                return Doubt.MIXED_SPACES.raised(message)
-            # "Aligned" names no space, so it contradicts none.
-            conflict = len(groups.keys() - {SPACE_NAMES[ALIGNED]}) > 1
-            return {"warnings": [message]} if conflict else {"notes": [message]}
-    return {}
+            by_label[f"space-{label}"].append(file.name)
+    groups = by_label if len(by_label) > 1 else by_code
+    if len(groups) < 2:
+        return {}
+    parts = "; ".join(f"{space} in {some_files(names)}" for space, names in groups.items())
+    message = f"The images declare different spaces: {parts}. Check that they share one."
+    if groups is by_label or {SPACE_NAMES[MNI], SPACE_NAMES[TALAIRACH]} <= groups.keys():
+        return Doubt.MIXED_SPACES.raised(message)
+    # "Aligned" names no space, so it contradicts none.
+    conflict = len(groups.keys() - {SPACE_NAMES[ALIGNED]}) > 1
+    return {"warnings": [message]} if conflict else {"notes": [message]}
 
 
 def is_in_talairach(file: ImageFile) -> bool:

@@ -23,11 +23,10 @@ from ..domains.surface import SurfaceDomain
 from ..domains.surface_images import rows_of, structure_image, surface_image
 from ..errors import InputError
 from ..inputs.cifti import write_cifti
-from ..inputs.surface_file import decoding
 from ..inputs.surfaces import open_surface
 from ..inputs.volumes import ImageFile
 from ..model.study import MaskedImages
-from ..utils.files import check_format_version
+from ..utils.files import check_format_version, decoding
 from .folder import DOMAIN
 
 _DOMAIN_FORMAT_VERSION = 1
@@ -221,7 +220,7 @@ class MapFolder:
         """Read at once, so that a later run into the same folder cannot change it."""
         paths = self._saved(stem, ending)
         if self.surface:
-            rows = np.hstack([open_surface(path).read() for path in paths])
+            rows = np.hstack([open_surface(path).read_all() for path in paths])
             return surface_image(rows, self.surface.layout, self.surface.meshes, intent)
         return nib.Nifti1Image.from_bytes(ImageFile(paths[0]).image.to_bytes())
 

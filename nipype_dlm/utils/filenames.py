@@ -5,7 +5,7 @@ Nothing heavy is imported here, because the command's parser uses it.
 
 import os
 import re
-from enum import Enum, auto
+from enum import Enum
 from itertools import zip_longest
 from typing import Literal
 
@@ -34,36 +34,26 @@ BIDS_LABEL = r"[^\W_]+(?:\+(?!(?:tlrc|orig|acpc)\b)[^\W_]*)*"
 
 
 class Format(Enum):
-    """A format of images. FreeSurfer's curv files and meshes have no suffix."""
+    """A format of images, and its suffixes in lower case. Any may be followed by .gz or .bz2.
 
-    NIFTI = auto()
-    ANALYZE = auto()
-    AFNI = auto()
-    MGH = auto()
-    GIFTI = auto()
-    CIFTI = auto()
-    ANNOT = auto()
-    LABEL = auto()
+    FreeSurfer's curv files and meshes have no suffix.
+    """
+
+    NIFTI = (".nii",)
+    ANALYZE = (".hdr", ".img")
+    AFNI = (".head", ".brik")
+    MGH = (".mgh", ".mgz")
+    GIFTI = (".gii", ".func.gii", ".shape.gii", ".label.gii", ".surf.gii")
+    CIFTI = (".dscalar.nii", ".dtseries.nii", ".dlabel.nii")
+    ANNOT = (".annot",)
+    LABEL = (".label",)
 
 
-#: The suffixes of each format, in lower case. Any may be followed by .gz or .bz2.
-SUFFIXES = {
-    Format.NIFTI: (".nii",),
-    Format.ANALYZE: (".hdr", ".img"),
-    Format.AFNI: (".head", ".brik"),
-    Format.MGH: (".mgh", ".mgz"),
-    Format.GIFTI: (".gii", ".func.gii", ".shape.gii", ".label.gii", ".surf.gii"),
-    Format.CIFTI: (".dscalar.nii", ".dtseries.nii", ".dlabel.nii"),
-    Format.ANNOT: (".annot",),
-    Format.LABEL: (".label",),
-}
 #: An MGH or a plain .nii file may hold either kind, and only its header tells which.
 SURFACE_FORMATS = (Format.GIFTI, Format.CIFTI, Format.ANNOT, Format.LABEL)
 
-_FORMAT_BY_SUFFIX = {suffix: kind for kind, suffixes in SUFFIXES.items() for suffix in suffixes}
-_SUFFIX = re.compile(
-    rf"({'|'.join(map(re.escape, _FORMAT_BY_SUFFIX))})(\.gz|\.bz2)?$", re.IGNORECASE
-)
+_FORMAT_BY_SUFFIX = {suffix: kind for kind in Format for suffix in kind.value}
+_SUFFIX = re.compile(rf"(?i)({'|'.join(map(re.escape, _FORMAT_BY_SUFFIX))})(\.gz|\.bz2)?$")
 
 
 def format_of(path: str) -> Format | None:
@@ -123,10 +113,8 @@ def side_clue(path: str) -> tuple[Side, str] | None:
     """
     name = os.path.basename(path)
     folders = folders_of(path)
-    named_for_a_side = [
-        folder if any(re.fullmatch(word, folder) for word in SIDE_WORDS) else ""
-        for folder in folders
-    ]
+    side_word = re.compile("|".join(SIDE_WORDS))
+    named_for_a_side = [folder if side_word.fullmatch(folder) else "" for folder in folders]
     for parts, patterns in (
         ([name, *folders[:1]], HEMISPHERE_TAGS),
         ([name, *named_for_a_side[:1]], SIDE_WORDS),

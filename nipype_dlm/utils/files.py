@@ -4,7 +4,8 @@ import hashlib
 import json
 import os
 import shlex
-from collections.abc import Mapping
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager
 from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
@@ -24,7 +25,7 @@ def as_path(path: PathLike) -> Path:
 
 
 def is_file(path: PathLike) -> bool:
-    """Tell whether a file is there. One that only stands in for absent content is refused."""
+    """Tell whether a file is there. A placeholder for absent content is refused."""
     if not os.path.isfile(path):
         if not os.path.islink(path) or os.path.exists(path):
             return False
@@ -44,6 +45,28 @@ def _starts_as_pointer(path: PathLike) -> bool:
     if os.path.getsize(path) > _LONGEST_POINTER or not os.access(path, os.R_OK):
         return False
     return Path(path).read_bytes().startswith(b"/annex/objects/")
+
+
+def first_file(paths: Iterable[PathLike]) -> str | None:
+    """Return the first of some files that is there."""
+    return next((os.fspath(path) for path in paths if is_file(path)), None)
+
+
+@contextmanager
+def decoding(name: str) -> Iterator[None]:
+    """Turn any failure to decode a file into an error that names it."""
+    try:
+        yield
+    except (InputError, MemoryError):
+        raise
+    except FileNotFoundError as error:
+        missing = Path(error.filename or "").name or "one of its files"
+        raise InputError(f"{name} needs {missing}, which is missing. Restore that.") from None
+    except Exception as error:  # The decoders raise many unrelated types.
+        cause = " ".join(str(error).split())[:200]
+        raise InputError(
+            f"{name} is truncated, damaged or of another format ({cause}). Copy or make it again."
+        ) from None
 
 
 def file_digest(path: PathLike) -> str:

@@ -79,8 +79,8 @@ def test_chosen_words_and_folders_say_nothing():
 
 def test_values_set_images_apart():
     def warnings(maps):
-        summaries = ([summary(values) for values in maps] for summary in (np.min, np.max, np.std))
-        found = check_subject_values([f"s{n}" for n in range(len(maps))], *summaries)
+        ranges = [(values.min(), values.max(), values.std()) for values in maps]
+        found = check_subject_values([f"s{n}" for n in range(len(maps))], ranges)
         return list(found.get("doubts", {}))
 
     assert warnings(NOISE * np.arange(1, 7)[:, None, None, None]) == []

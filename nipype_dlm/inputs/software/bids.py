@@ -23,7 +23,7 @@ def selection(
 ) -> dict[str, str]:
     """Return the entities that the user asked for."""
     pairs = list(others.items()) if isinstance(others, Mapping) else others
-    if pairs is not None and not _are_pairs(pairs):
+    if pairs is not None and not (isinstance(pairs, list | tuple) and all(map(_is_pair, pairs))):
         raise InputError(f"select must be a dict, such as {{'run': '1'}}, not {others!r}.")
     wanted = {"task": task, "space": space, "contrast": contrast, **dict(pairs or ())}
     return {key: str(value) for key, value in wanted.items() if value is not None}
@@ -44,10 +44,8 @@ def find_effect_maps(
     preferred = [path for path in chosen if path.endswith(_SURFACES) == prefer_surfaces]
     chosen = {path: chosen[path] for path in preferred or chosen}
     warnings = []
-    for hemisphere in sorted({keys.get("hemi", "") for keys in chosen.values()}):
-        of_side = {
-            path: keys for path, keys in chosen.items() if keys.get("hemi", "") == hemisphere
-        }
+    for side in sorted({keys.get("hemi", "") for keys in chosen.values()}):
+        of_side = {path: keys for path, keys in chosen.items() if keys.get("hemi", "") == side}
         warnings += _check_one_each(folder, of_side)
     if len({"hemi" in keys for keys in chosen.values()}) > 1:
         _check_one_each(folder, chosen)
@@ -61,10 +59,8 @@ def find_effect_maps(
     return paths, warnings
 
 
-def _are_pairs(items: object) -> bool:
-    if not isinstance(items, list | tuple):
-        return False
-    return all(isinstance(pair, list | tuple) and len(pair) == 2 for pair in items)
+def _is_pair(item: object) -> bool:
+    return isinstance(item, list | tuple) and len(item) == 2
 
 
 def _all_effect_maps(folder: str) -> _Maps:
@@ -73,12 +69,8 @@ def _all_effect_maps(folder: str) -> _Maps:
     for parent, children, names in os.walk(folder, followlinks=True):
         visited.add(os.path.realpath(parent))
         # Links are followed, but never in a circle.
-        children[:] = [
-            child
-            for child in children
-            if not child.startswith(".")
-            and os.path.realpath(os.path.join(parent, child)) not in visited
-        ]
+        unseen = [one for one in children if os.path.realpath(Path(parent, one)) not in visited]
+        children[:] = [child for child in unseen if not child.startswith(".")]
         for name in names:
             path = os.path.join(parent, name)
             keys = entities(os.path.relpath(path, folder))

@@ -18,17 +18,6 @@ from ...utils.files import PathLike, is_file
 from ..tables import is_workbook
 from ..text import read_text
 
-# Patterns for what :func:`map_name` gives.
-SIG_NAME = r"(^|\.)sig$"
-#: Thresholded or corrected forms, as mri_glmfit-sim writes them.
-CORRECTED_SIG_NAME = r"(^|\.)sig\.(masked|cluster|voxel|vertex|ocn)|(^|\.)fdr\.sig$"
-SIG_WORD = r"(?<![a-z])sig(?![a-z])"
-EFFECT_NAME = r"^(ces|cespct)$"
-VARIANCE_NAME = r"^(gammavar|cesvar|cesvarpct|rvar|rstd)$"
-RESIDUAL_NAME = r"^eres$"
-#: Elsewhere than in MGH, this may as well be a band of frequencies.
-CONTRAST_ESTIMATE = "gamma"
-
 # Where p underflows, sig is set to 1e10.
 _HIGHEST_SIG = 1000
 
@@ -46,14 +35,9 @@ def map_name(path: str) -> str:
     return re.sub(r"^[lr]h\.|\.[lr]h$", "", image_stem(os.path.basename(path)).lower())
 
 
-def is_residual_variance(file_name: str) -> bool:
-    """Tell whether an image is rvar or rstd, which are easily taken for the residuals."""
-    return map_name(file_name) in ("rvar", "rstd")
-
-
 def model_files(stat_map: Path) -> list[Path]:
     """List those that exist of the contrast's C.dat and, one folder up, the model's dof.dat."""
-    is_glmfits = re.search(f"^[tzf]$|{SIG_NAME}", map_name(stat_map.name))
+    is_glmfits = re.search(r"^[tzf]$|(^|\.)sig$", map_name(stat_map.name))
     paths = [stat_map.with_name("C.dat"), stat_map.parent.parent / "dof.dat"] if is_glmfits else []
     return [path for path in paths if is_file(path)]
 
@@ -87,7 +71,7 @@ def from_z(z: np.ndarray, statistic: Statistic) -> np.ndarray:
 def _from_log_p(log_p: np.ndarray, signs: np.ndarray, statistic: Statistic) -> np.ndarray:
     """Invert the p-values of F, or the two-sided ones of t. A sign of 0 or NaN marks no data."""
     has_data = (np.abs(signs) == 1) & (log_p < 0)
-    log_tail = log_p[has_data] - np.log(2) * (statistic.kind == "t")
+    log_tail = log_p[has_data] - (np.log(2) if statistic.kind == "t" else 0)
     values = np.where(np.isnan(signs), np.nan, 0.0)
     if has_data.any():
         values[has_data] = signs[has_data] * statistic.from_z(-special.ndtri_exp(log_tail))
@@ -112,7 +96,7 @@ def is_fsgd(path: PathLike) -> bool:
 
 def read_fsgd(path: PathLike) -> GroupDescriptor:
     """Read a design in which each class has its own offset and, unless it says DOSS, slopes."""
-    lines = _Lines(path, read_text(path))
+    lines = _Lines(path)
     if not lines.tagged(_FIRST_TAG) or not lines.tagged("input"):
         raise InputError(
             f"{path} is no whole FSGD file: it needs the lines GroupDescriptorFile 1, Class and "
@@ -145,17 +129,16 @@ def read_fsgd(path: PathLike) -> GroupDescriptor:
     has_one_slope = bool(lines.tagged("doss")) or "doss" in recorded
     names = [name if name.isidentifier() else f"`{name}`" for name in variables]
     slopes = names if has_one_slope else [f"{_CLASS_COLUMN}:{name}" for name in names]
-    return GroupDescriptor(
-        table, " + ".join(["0", _CLASS_COLUMN, *slopes]), _contrasts(path, lines)
-    )
+    formula = " + ".join(["0", _CLASS_COLUMN, *slopes])
+    return GroupDescriptor(table, formula, _contrasts(path, lines))
 
 
 class _Lines:
     """An FSGD file's lines, each of which starts with a tag in any letter case."""
 
-    def __init__(self, path: PathLike, text: str) -> None:
+    def __init__(self, path: PathLike) -> None:
         # A spreadsheet may put quotation marks around a cell.
-        split = (line.replace('"', "").split() for line in text.splitlines())
+        split = (line.replace('"', "").split() for line in read_text(path).splitlines())
         self._words = {number: words for number, words in enumerate(split, 1) if words}
         # mri_glmfit skips what it does not know, which would lose a subject here.
         for number, (tag, *_) in self._words.items():
@@ -181,9 +164,9 @@ def _check_inputs(
                 f"{path}: after Input, line {number} needs a subject, one of the classes "
                 f"({listing(classes)}) and {len(variables)} numbers, but has {' '.join(words)!r}."
             )
-        if strays := [word for word in words[2:] if not is_number(word.replace(",", "."))]:
+        if texts := [word for word in words[2:] if not is_number(word.replace(",", "."))]:
             raise InputError(
-                f"{path}: line {number} has {strays[0]!r} for a variable, which must be a number. "
+                f"{path}: line {number} has {texts[0]!r} for a variable, which must be a number. "
                 "Correct it, or make classes of that variable."
             )
     if unused := set(classes) - {words[1] for words in inputs.values()}:

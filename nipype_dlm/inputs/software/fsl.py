@@ -14,19 +14,9 @@ from ...doubts import Doubt
 from ...errors import InputError, listing
 from ...summary import Summary
 from ...utils.filenames import image_stem, natural_order
-from ...utils.files import PathLike, is_file
+from ...utils.files import PathLike, first_file, is_file
 from ..text import read_text
 from .base import ImportedAnalysis, ImportedModel, Limit
-
-# Patterns for the name of one of FEAT's images, in lower case and without its ending.
-EFFECT_NAME = r"^cope\d"
-BETA_NAME = r"(?<![a-z])pe\d"
-VARIANCE_NAME = r"^varcope\d|^sigmasquareds$"
-RESIDUAL_NAME = r"^res4d$"
-P_VALUE_NAME = r"_(corr)?p_[tf]stat"  # From randomise.
-# These may stand anywhere in a name that a person has changed.
-EFFECT_WORD = r"(?<![a-z])cope(?![a-z])"
-VARIANCE_WORD = r"var_?cope|sigmasquareds"
 
 _IMAGE_ENDINGS = (".nii.gz", ".nii", ".img", ".img.gz")
 _COPE_FOLDER = re.compile(r"cope(\d+)\.feat")
@@ -45,12 +35,9 @@ def read_vest(path: PathLike) -> tuple[np.ndarray, dict[str, str]]:
     fields = {key: text.strip() for key, text in re.findall(r"(?m)^\s*/(\w+)[ \t]*(.*)$", header)}
     try:
         matrix = np.array([line.split() for line in body[0].splitlines() if line.strip()], float)
-        stated_rows = fields.get("NumPoints") or fields.get("NumContrasts")
-        stated_columns = fields.get("NumWaves")
-        whole = matrix.ndim == 2 and all(
-            stated is None or int(stated) == size
-            for stated, size in zip((stated_rows, stated_columns), matrix.shape, strict=True)
-        )
+        n_rows, n_columns = matrix.shape
+        stated_rows = int(fields.get("NumPoints") or fields.get("NumContrasts") or str(n_rows))
+        whole = (stated_rows, int(fields.get("NumWaves", n_columns))) == matrix.shape
     except (IndexError, ValueError):
         whole = False
     if not whole or not np.isfinite(matrix).all():
@@ -108,16 +95,6 @@ def read_f_contrasts(path: PathLike, t_contrasts: list[Contrast]) -> list[Contra
         weights = np.vstack([contrast.weights for contrast in picked])
         tests.append(Contrast(f"f{number}", description, weights, "F"))
     return tests
-
-
-def is_residual_variance(file_name: str) -> bool:
-    """Tell whether an image is sigmasquareds, which is easily taken for the residuals."""
-    return re.match(r"sigmasquareds\b", file_name, re.IGNORECASE) is not None
-
-
-def is_z_of_f(file_name: str) -> bool:
-    """Tell whether a name is like zfstat1, the z map of an F test."""
-    return re.search(r"z_?f_?stat", file_name.lower()) is not None
 
 
 def residual_dof_files(residuals: Path) -> list[Path]:
@@ -187,37 +164,33 @@ def cope_folders(top: Path) -> list[Path]:
     return sorted(found, key=lambda folder: natural_order(folder.name))
 
 
-def missing_cope_folders(top: Path) -> list[str]:
+def _settings(folder: Path) -> dict[str, str]:
+    """Read the fmri(...) values of the design.fsf in a folder or, for a copeN.feat, above it."""
+    file = first_file([folder / "design.fsf", folder.parent / "design.fsf"])
+    lines = re.findall(r'(?m)^set fmri\((.+?)\)\s+(".*"|\S+)', read_text(file)) if file else []
+    return {name: value.strip('"') for name, value in reversed(lines)}
+
+
+def _missing_cope_folders(top: Path) -> list[str]:
     """List the cope folders that design.fsf asks for and that are not there."""
-    setup = top / "design.fsf"
+    settings = _settings(top) if is_file(top / "design.fsf") else {}
     # The choice among lower-level contrasts counts only if the inputs were FEAT folders.
-    if not is_file(setup) or setting(top, "inputtype") != "1":
+    if settings.get("inputtype") != "1":
         return []
-    numbers = re.findall(r"(?m)^set fmri\(copeinput\.(\d+)\)\s+1\b", read_text(setup))
-    names = [f"cope{number}.feat" for number in numbers]
+    asked = [name for name in settings if name.startswith("copeinput.") and settings[name] == "1"]
+    names = sorted((f"cope{name.partition('.')[2]}.feat" for name in asked), key=natural_order)
     return [name for name in names if not (top / name).is_dir()]
-
-
-def setting(folder: Path, name: str) -> str | None:
-    """Read a value of design.fsf, which a copeN.feat has too."""
-    for file in (folder / "design.fsf", folder.parent / "design.fsf"):
-        if is_file(file):
-            match = re.search(rf'(?m)^set fmri\({name}\)\s+(".*"|\S+)', read_text(file))
-            return match[1].strip('"') if match else None
-    return None
 
 
 def is_higher_level(folder: Path) -> bool:
     """Tell whether a FEAT folder combines other analyses."""
-    has_setup = is_file(folder / "design.fsf")
-    level = setting(folder, "level") if has_setup else None
+    level = _settings(folder).get("level") if is_file(folder / "design.fsf") else None
     return level != "1" if level else bool(_COPE_FOLDER.fullmatch(folder.name))
 
 
-def image_at(stem: Path) -> str | None:
-    """Find the image that has this path but for its suffix."""
-    paths = (Path(f"{stem}{ending}") for ending in _IMAGE_ENDINGS)
-    return next((str(path) for path in paths if is_file(path)), None)
+def image_at(*stems: Path) -> str | None:
+    """Find the first image that has one of these paths but for its suffix."""
+    return first_file(f"{stem}{ending}" for stem in stems for ending in _IMAGE_ENDINGS)
 
 
 def read_feat(path: str, input_contrast: str | None) -> ImportedAnalysis:
@@ -233,24 +206,21 @@ def read_feat(path: str, input_contrast: str | None) -> ImportedAnalysis:
         raise InputError(f"{top} has no cope*.feat folder. Let FEAT finish, or copy all of it.")
     if input_contrast is not None:
         names = [folder.name for folder in folders]
-        folders = [
-            candidate
-            for candidate in folders
-            if candidate.name == f"cope{cope_number(input_contrast)}.feat"
-        ]
-        if not folders:
-            raise InputError(f"{top} has no cope{input_contrast}.feat, only {listing(names)}.")
-    elif top.suffix != ".feat" and (missing := missing_cope_folders(top)):
+        wanted = f"cope{cope_number(input_contrast)}.feat"
+        if wanted not in names:
+            raise InputError(f"{top} has no {wanted}, only {listing(names)}.")
+        folders = [folders[names.index(wanted)]]
+    elif top.suffix != ".feat" and (missing := _missing_cope_folders(top)):
         raise InputError(
             f"{top} has no {listing(missing)}, which its design.fsf asks for. Let FEAT finish, "
             "copy all of it, or pick one that is there with --input-contrast."
         )
-    masks = [image_at(folder / "mask") for folder in ([top] if len(folders) > 1 else []) + folders]
-    mask_file = next(filter(None, masks), None) or image_at(folders[0].parent / "mask")
+    places = [*folders, folders[0].parent]
+    # Several contrasts share the mask at the top.
+    mask_file = image_at(*(place / "mask" for place in ([top] if folders[1:] else []) + places))
     if mask_file is None:
         raise _lacks(folders[0], "mask.nii.gz")
     models = [_refit(folder) for folder in folders]
-    places = [*folders, folders[0].parent]
     files = [str(file) for place in places for file in sorted(place.glob("design.*"))]
     files += [file for imported in models for file in imported.design.original_maps.values()]
     summary: Summary = {
@@ -258,7 +228,7 @@ def read_feat(path: str, input_contrast: str | None) -> ImportedAnalysis:
         "notes": [f"The images, design and contrasts were taken from {path}."],
     }
     limits = [limit for folder in folders for limit in _fitted_voxels(folder)]
-    if region := setting(folders[0], "threshmask"):
+    if region := _settings(folders[0]).get("threshmask"):
         if found := _moved_image(region, top):
             limits.append(Limit(found, f"outside FEAT's pre-threshold mask {found}", is_mask=True))
         else:
@@ -272,10 +242,10 @@ def read_feat(path: str, input_contrast: str | None) -> ImportedAnalysis:
 
 def _fitted_voxels(folder: Path) -> list[Limit]:
     """Find an image that is 0 where some subject had no variance, which FLAME leaves out."""
-    if setting(folder, "mixed_yn") == _RANDOMISE:
+    if _settings(folder).get("mixed_yn") == _RANDOMISE:
         return []
     stems = ("stats/tstat1", "stats/zstat1", "var_filtered_func_data")
-    found = next(filter(None, (image_at(folder / stem) for stem in stems)), None)
+    found = image_at(*(folder / stem for stem in stems))
     return [Limit(found, f"which FEAT left out of {found}")] if found else []
 
 
@@ -284,23 +254,21 @@ def _moved_image(recorded: str, top: Path) -> str | None:
     stem = Path(image_stem(recorded))
     # FEAT's own is called mask, and so are too many others.
     near = [] if stem.name == "mask" else [top, *top.parents[:2]]
-    places = [top.parent / stem, *(folder / stem.name for folder in near)]
-    return next(filter(None, map(image_at, places)), None)
+    return image_at(top.parent / stem, *(folder / stem.name for folder in near))
 
 
 def _lacks(folder: Path, name: str) -> InputError:
     return InputError(f"{folder} has no {name}. Let FEAT finish, or copy the whole folder again.")
 
 
-def _design_file(folder: Path, ending: str) -> Path | None:
+def _design_file(folder: Path, ending: str) -> str | None:
     """Find a file of the design, which FEAT keeps in each copeN.feat and at the top."""
-    paths = [folder / f"design{ending}"]
-    if folder.parent.suffix == ".gfeat":
-        paths.append(folder.parent / f"design{ending}")
-    return next((path for path in paths if is_file(path)), None)
+    places = [folder, folder.parent] if folder.parent.suffix == ".gfeat" else [folder]
+    return first_file(place / f"design{ending}" for place in places)
 
 
 def _refit(folder: Path) -> ImportedModel:
+    settings = _settings(folder)
     data = image_at(folder / "filtered_func_data")
     matrix_file = _design_file(folder, ".mat")
     contrast_file = _design_file(folder, ".con")
@@ -315,9 +283,9 @@ def _refit(folder: Path) -> ImportedModel:
         f_tests = read_f_contrasts(f_file, contrasts)
         stems += [f"fstat{number + 1}" for number in range(len(f_tests))]
         contrasts += f_tests
-    elif setting(folder, "nftests_real") not in (None, "0"):
+    elif settings.get("nftests_real", "0") != "0":
         raise _lacks(folder, "design.fts, though its design.fsf has F-tests")
-    if setting(folder, "evs_vox") not in (None, "0"):
+    if settings.get("evs_vox", "0") != "0":
         raise InputError(
             f"{folder} has voxelwise EVs, which design.mat does not hold, so it cannot be "
             "refitted. Give its zstat and res4d to nipype-dlm map."
@@ -327,7 +295,7 @@ def _refit(folder: Path) -> ImportedModel:
             f"{contrast_file} does not have a weight for each column of {matrix_file}. Copy the "
             "whole analysis again."
         )
-    choice = setting(folder, "mixed_yn") or ""
+    choice = settings.get("mixed_yn", "")
     groups = None
     if groups_path := groups_file(matrix_file) or _design_file(folder, ".grp"):
         of_image = read_groups(groups_path, len(numbers))
@@ -337,13 +305,9 @@ def _refit(folder: Path) -> ImportedModel:
     has_one_variance = groups is None or groups.for_randomise or len(set(groups.of_image)) == 1
     is_comparable = estimation == _OLS and has_one_variance
     original_maps = {number: file for number, file in maps.items() if file and is_comparable}
-    model = ImportedDesign(
-        str(matrix_file), with_ev_names(numbers), contrasts, None, groups, original_maps
-    )
-    summary: Summary = {
-        "source": {"estimation": estimation},
-        "inputs": {"design": str(matrix_file)},
-    }
+    matrix = with_ev_names(numbers)
+    model = ImportedDesign(matrix_file, matrix, contrasts, None, groups, original_maps)
+    summary: Summary = {"source": {"estimation": estimation}, "inputs": {"design": matrix_file}}
     if estimation == _FIXED:
         summary |= Doubt.FIXED_EFFECTS.raised(
             f"{folder} is a fixed-effects analysis, usually of one subject's runs, which a refit "

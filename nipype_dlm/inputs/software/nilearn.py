@@ -11,18 +11,12 @@ import pandas as pd
 
 from ...domains.grid import Grid
 from ...errors import InputError
+from ..input_file import path_of
 from ..surfaces import is_nilearns, open_surface
 from ..types import ExactDesign, ImageSource, ImagesSource, OneContrast
 
 if TYPE_CHECKING:
     from nilearn.glm.second_level import SecondLevelModel
-
-
-# How the description field of a map from compute_contrast starts.
-Z_DESCRIPTION = "z_score of contrast"
-P_VALUE_DESCRIPTION = "p_value of contrast"
-EFFECT_DESCRIPTION = "effect_size of contrast"
-VARIANCE_DESCRIPTION = "effect_variance of contrast"
 
 
 def unpack_model(
@@ -40,8 +34,9 @@ def unpack_model(
         raise InputError("The SecondLevelModel has not been fitted. Call its fit method first.")
     inputs = _effect_maps(model, first_level_contrast)
     mask = model.masker_.mask_img_
+    design = ExactDesign(model.design_matrix_)
     if is_nilearns(mask):
-        return _as_seen_on_surface(model, inputs), mask, ExactDesign(model.design_matrix_)
+        return _as_seen_on_surface(model, inputs), mask, design
     grid = Grid(mask.shape[:3], mask.affine)
     # nilearn turns NaN into 0, which would count as data.
     inside = np.asarray(mask.dataobj).reshape(grid.shape) != 0
@@ -51,40 +46,28 @@ def unpack_model(
     for row, gap in zip(rows, gaps, strict=True):
         row[gap] = np.nan
     seen = model.masker_.inverse_transform(rows)
-    return (
-        _with_names(seen, model.second_level_input_, inputs),
-        mask,
-        ExactDesign(model.design_matrix_),
-    )
+    return _with_names(seen, model.second_level_input_, inputs), mask, design
 
 
 def _with_names(stack: nib.Nifti1Image, given: object, inputs: list[ImageSource]) -> ImagesSource:
     """Give the images that the model saw the names of its files, which show whose they are."""
-    is_one_file = bool(_file_name(given))
-    names = [_file_name(given)] if is_one_file else list(map(_file_name, inputs))
+    is_one_file = bool(path_of(given))
+    names = [path_of(given)] if is_one_file else list(map(path_of, inputs))
     if not all(names):
         return stack
     images = [stack] if is_one_file else nib.four_to_three(stack)
     for image, name in zip(images, names, strict=True):
-        image.file_map["image"].filename = os.path.abspath(os.path.expanduser(name))
+        image.file_map["image"].filename = name
     return images
-
-
-def _file_name(source: object) -> str:
-    if isinstance(source, str | os.PathLike):
-        return os.fspath(source)
-    return getattr(source, "get_filename", str)() or ""
 
 
 def _as_seen_on_surface(model: "SecondLevelModel", inputs: list[ImageSource]) -> ImageSource:
     from nilearn.surface import SurfaceImage
 
     # nilearn turns NaN into 0, which would count as data, and does so in the image it is given.
-    copies = [
-        SurfaceImage(image.mesh, deepcopy(image.data)) for image in inputs if is_nilearns(image)
-    ]
-    given = np.vstack([open_surface(image).read() for image in copies])
-    inside = open_surface(model.masker_.mask_img_).read()[0] != 0
+    copies = [SurfaceImage(one.mesh, deepcopy(one.data)) for one in inputs if is_nilearns(one)]
+    given = np.vstack([open_surface(image).read_all() for image in copies])
+    inside = open_surface(model.masker_.mask_img_).read() != 0
     rows = np.vstack([model.masker_.transform(image) for image in copies]).astype(float)
     seen = model.masker_.inverse_transform(rows)
     gaps = ~np.isfinite(given) & inside
@@ -126,9 +109,8 @@ def _effect_maps(
 
 def _not_finite(source: ImageSource, grid: Grid) -> np.ndarray:
     """Return the voxels of the model's grid at which an input is NaN or infinite."""
-    if isinstance(source, str | os.PathLike):
-        source = nib.load(os.path.expanduser(source))
-    image: nib.Nifti1Image = source
+    is_path = isinstance(source, str | os.PathLike)
+    image: nib.Nifti1Image = nib.load(path_of(source)) if is_path else source
     own_grid = Grid(image.shape[:3], image.affine)
     missing = ~np.isfinite(np.asarray(image.dataobj)).reshape(own_grid.shape)
     if own_grid.matches(grid):
@@ -153,11 +135,8 @@ def has_several_rows(description: str) -> bool | None:
     >>> has_several_rows("z_score of contrast [[1 0]]")
     False
     """
-    matrix = re.match(rf"{Z_DESCRIPTION}.*?\[\[(.*)", description, re.DOTALL)
-    if matrix is None:
-        return False
-    ends_after_one_row = re.match(r"[^]]*\]\]", matrix[1])
-    if ends_after_one_row:
+    matrix = re.match(r"z_score of contrast.*?\[\[(.*)", description, re.DOTALL)
+    if matrix is None or re.match(r"[^]]*\]\]", matrix[1]):  # It ends after one row.
         return False
     has_second_row = re.match(r"[^]]*\][,\s]", matrix[1])
     return True if has_second_row else None

@@ -2,13 +2,17 @@
 
 import os
 import re
+import warnings
 from collections import defaultdict
 from collections.abc import Iterable, Iterator
+from functools import lru_cache
 from itertools import takewhile
-from pathlib import Path
+from pathlib import Path, PureWindowsPath
+from typing import Any
 
 import numpy as np
 import pandas as pd
+from nibabel.affines import from_matvec
 
 from ...design.base import Contrast
 from ...design.imported import ImportedDesign, Weighting
@@ -16,36 +20,16 @@ from ...design.table import tidy
 from ...domains.lattice import Lattice
 from ...errors import InputError, listing
 from ...summary import Summary
-from ...utils.files import is_file
+from ...utils.files import FileStamps, decoding, file_stamps, first_file, is_file
 from .base import ImportedAnalysis, ImportedModel
-from .matlab import Struct, read_struct
-
-# Patterns for a file's name, in lower case and without its ending.
-EFFECT_NAME = r"^con_\d"
-VARIANCE_NAME = r"^resms$"
-RESIDUAL_NAME = r"^resi?_\d{4}$"
-# Smoothing, warping and reslicing each put a letter (s, w, r) in front of a name.
-BETA_NAME = r"(?<![a-z])[swr]*beta_\d{4}"
-SQUARES_NAME = r"(?<![a-z])[swr]*ess_\d{4}"
-T_NAME = r"(?<![a-z])[swr]*spmt_"
-F_NAME = r"(?<![a-z])[swr]*spmf_"
-# These may stand anywhere in a name that a person has changed.
-EFFECT_WORD = r"(?<![a-z])[swr]*con(?![a-z])"
-VARIANCE_WORD = "resms"
-T_WORD = r"(?<![a-z])spmt"
-
-# Patterns for the start of the description field.
-EFFECT_DESCRIPTION = r"Contrast \d+:|SPM contrast - "
-SQUARES_DESCRIPTION = r"ESS contrast \d+:|SPM ESS"
-BETA_DESCRIPTION = "spm_spm:beta"
-VARIANCE_DESCRIPTION = "spm_spm:Residual sum-of-squares"
-
 
 _STATISTIC = re.compile(r"SPM\{([TF])_\[(\d+\.?\d*(?:,\s*\d+\.?\d*)?)\s*\]\}")
 
 _RECORDED_FRAME = re.compile(r"(.*?)((?:,\s*\d+)*)")
 _MOST_IMAGES = 10_000
 
+#: A MATLAB struct's fields, which may hold anything. In an array of structs, each is a list.
+Struct = dict[str, Any]
 #: A path's folders and name, from any operating system.
 Parts = tuple[str, ...]
 _LEVELS_UP = 8
@@ -88,24 +72,19 @@ def first_level_contrast(description: str) -> str:
     return match[1] if match else ""
 
 
-def is_residual_variance(file_name: str, description: str) -> bool:
-    """Tell whether an image is ResMS, which is easily taken for the residuals."""
-    by_name = re.match(r"resms\b", file_name, re.IGNORECASE) is not None
-    return by_name or "Residual sum-of-squares" in description
-
-
 def model_file_of(path: str) -> str | None:
     """Return the SPM.mat that a path stands for, if any."""
     if os.path.isdir(path):
-        inside = os.path.join(path, "SPM.mat")
-        return inside if is_file(inside) else None
+        return first_file([os.path.join(path, "SPM.mat")])
     return path if path.lower().endswith(".mat") else None
 
 
 def read_spm(path: str, data_root: str | None) -> ImportedAnalysis:
     """Check that it is an estimated group model, and find its images."""
-    spm = read_struct(path, "SPM")
-    if spm is None:
+    if not is_file(path):
+        raise InputError(f"{path} does not exist or is not a file. Check the path.")
+    spm = _read_variable(path, file_stamps(path))
+    if not isinstance(spm, dict):
         raise InputError(
             f"{path} holds no SPM model. Give the SPM.mat of a second-level analysis, not a batch."
         )
@@ -127,6 +106,16 @@ def read_spm(path: str, data_root: str | None) -> ImportedAnalysis:
         ) from None
 
 
+@lru_cache(maxsize=2)
+def _read_variable(path: str, stamps: FileStamps) -> object:
+    """Read the variable SPM, without axes of length 1. It is shared, so none may edit it."""
+    from pymatreader import read_mat
+
+    # It warns of MATLAB's objects, in which we need nothing.
+    with decoding(path), warnings.catch_warnings(action="ignore"):
+        return read_mat(path, ["SPM"]).get("SPM")
+
+
 def _analysis(spm: Struct, path: str, data_root: str | None) -> ImportedAnalysis:
     folder = os.path.dirname(path)
     recorded = _recorded_images(spm["xY"])
@@ -136,12 +125,12 @@ def _analysis(spm: Struct, path: str, data_root: str | None) -> ImportedAnalysis
         )
     matrix = _design_matrix(spm["xX"], len(recorded))
     weighting = _weighting(spm, len(recorded), path)
-    defined = _structs(spm.get("xCon"))
-    contrasts = [
-        _contrast(record, matrix.shape[1], number) for number, record in enumerate(defined, 1)
-    ]
-    maps = {number: _beside(folder, record.get("Vspm")) for number, record in enumerate(defined, 1)}
-    original_maps = {number: file for number, file in maps.items() if file}
+    contrasts = []
+    original_maps = {}
+    for number, record in enumerate(_structs(spm.get("xCon")), 1):
+        contrasts.append(_contrast(record, matrix.shape[1], number))
+        if original := _beside(folder, record.get("Vspm")):
+            original_maps[number] = original
     files = relocate([file for file, _ in recorded], path, data_root)
     images = [file + frame for file, (_, frame) in zip(files, recorded, strict=True)]
     notes = [f"The images, design and contrasts were taken from {path}."]
@@ -154,11 +143,10 @@ def _analysis(spm: Struct, path: str, data_root: str | None) -> ImportedAnalysis
     }
     model = ImportedDesign(path, matrix, contrasts, weighting, original_maps=original_maps)
     mask_file = _beside(folder, spm.get("VM"))
-    voxels = None if mask_file else _analysed_voxels(spm.get("xVol"))
-    imported = ImportedModel("", images, model)
-    return ImportedAnalysis(
-        path, [imported], mask_file, [path, *original_maps.values()], summary, voxels
-    )
+    voxels = None if mask_file else _analysed_voxels(_struct(spm.get("xVol")))
+    models = [ImportedModel("", images, model)]
+    read = [path, *original_maps.values()]
+    return ImportedAnalysis(path, models, mask_file, read, summary, voxels)
 
 
 def _structs(value: object) -> list[Struct]:
@@ -168,6 +156,11 @@ def _structs(value: object) -> list[Struct]:
     if not all(isinstance(field, list) for field in value.values()):
         return [value]
     return [dict(zip(value, row, strict=True)) for row in zip(*value.values(), strict=True)]
+
+
+def _struct(value: object) -> Struct:
+    """Return the first struct of an array, or an empty one."""
+    return (_structs(value) or [{}])[0]
 
 
 def _texts(value: object) -> list[str]:
@@ -188,9 +181,7 @@ def _recorded_images(data: Struct) -> list[tuple[str, str]]:
     if "P" in data:
         names = _texts(data["P"])
     else:
-        names = [
-            f"{volume['fname']},{int(np.ravel(volume['n'])[0])}" for volume in _structs(data["VY"])
-        ]
+        names = [f"{one['fname']},{int(np.ravel(one['n'])[0])}" for one in _structs(data["VY"])]
     matches = filter(None, map(_RECORDED_FRAME.fullmatch, names))
     return [(match[1], ",".join(match[2].split(",")[:2])) for match in matches]
 
@@ -209,7 +200,7 @@ def _weighting(spm: Struct, n_images: int, path: str) -> Weighting:
         raise InputError(
             f"{path} filters a time series, so it is no group model. Give one that is."
         )
-    factors = (_structs(spm.get("xGX")) or [{}])[0].get("gSF", [])
+    factors = _struct(spm.get("xGX")).get("gSF", [])
     scaling = _numbers(factors, n_images)[:, 0] if np.size(factors) else np.ones(n_images)
     whitening = _numbers(design.get("W", np.eye(n_images)), n_images)
     covariance = _numbers(design.get("V", np.eye(n_images)), n_images)
@@ -230,23 +221,18 @@ def _contrast(defined: Struct, n_columns: int, number: int) -> Contrast:
 
 def _beside(folder: str, volume: object) -> str | None:
     """Return the file of one of SPM's own images, if it is still there."""
-    for record in _structs(volume):
-        path = os.path.join(folder, re.split(r"[/\\]", str(record["fname"]))[-1])
-        return next((candidate for candidate in (path, f"{path}.gz") if is_file(candidate)), None)
-    return None
+    record = _struct(volume)
+    return _present(Path(folder, PureWindowsPath(str(record["fname"])).name)) if record else None
 
 
-def _analysed_voxels(search: object) -> Lattice | None:
-    for record in _structs(search):
-        is_volume = np.size(record.get("DIM", [])) == 3 and np.ravel(record["DIM"])[1] > 1
-        if np.size(record.get("XYZ", [])) and is_volume:
-            mask = np.zeros(np.ravel(record["DIM"]).astype(int), bool)
-            mask[tuple(_numbers(record["XYZ"], 3).astype(int) - 1)] = True
-            # SPM counts voxels from 1.
-            from_zero = np.eye(4)
-            from_zero[:3, 3] = 1
-            return Lattice(mask, _numbers(record["M"], 4) @ from_zero)
-    return None
+def _analysed_voxels(search: Struct) -> Lattice | None:
+    shape = np.ravel(search.get("DIM", [])).astype(int)
+    if len(shape) != 3 or shape[1] == 1 or not np.size(search.get("XYZ", [])):
+        return None
+    mask = np.zeros(shape, bool)
+    # SPM counts voxels from 1.
+    mask[tuple(_numbers(search["XYZ"], 3).astype(int) - 1)] = True
+    return Lattice(mask, _numbers(search["M"], 4) @ from_matvec(np.eye(3), np.ones(3)))
 
 
 def relocate(recorded: list[str], model_file: str, data_root: str | None) -> list[str]:
@@ -267,9 +253,9 @@ def relocate(recorded: list[str], model_file: str, data_root: str | None) -> lis
     return [found[path_parts] for path_parts in parts]
 
 
-def _present(path: Path) -> Path | None:
+def _present(path: Path) -> str | None:
     """Find a file or its compressed copy: images are often compressed once SPM is done."""
-    return next((candidate for candidate in (path, Path(f"{path}.gz")) if is_file(candidate)), None)
+    return first_file([path, f"{path}.gz"])
 
 
 class _Search:
@@ -306,7 +292,7 @@ class _Search:
         missing = [path for path, is_here in zip(recorded, here, strict=True) if not is_here]
         where = f"; the others are in {self._best_place or 'their places'}" if any(here) else ""
         # Several images of each subject have different names, which the user needs to see.
-        by_name = {re.split(r"[/\\]", path)[-1]: path for path in reversed(missing)}
+        by_name = {PureWindowsPath(path).name: path for path in reversed(missing)}
         if 1 < len(by_name) <= _MOST_ORIGINS:
             missing.sort(key=lambda path: path not in by_name.values())
         searched = f" or under {self._data_root}" if self._data_root else ""

@@ -37,7 +37,7 @@ def read_vest(path: PathLike) -> tuple[np.ndarray, dict[str, str]]:
         matrix = np.array([line.split() for line in body[0].splitlines() if line.strip()], float)
         n_rows, n_columns = matrix.shape
         stated_rows = int(fields.get("NumPoints") or fields.get("NumContrasts") or str(n_rows))
-        whole = (stated_rows, int(fields.get("NumWaves", n_columns))) == matrix.shape
+        whole = (stated_rows, int(fields.get("NumWaves", str(n_columns)))) == matrix.shape
     except (IndexError, ValueError):
         whole = False
     if not whole or not np.isfinite(matrix).all():

@@ -115,7 +115,7 @@ def test_each_interface_refuses_its_own(two_faults):
     with pytest.raises(dlm.InputError) as error:
         fit.run()
     assert asked_for(error.value) == ["other-scale"]
-    assert sorted(fit.run(accept=["other-scale"]).outputs.facts[0]["accepted"]) == NAMES
+    assert sorted(fit.run(accept=["other-scale"]).outputs.contrast_facts[0]["accepted"]) == NAMES
 
 
 def test_a_z_map_without_df_is_refused_in_a_chain(study, baseline):

@@ -9,7 +9,7 @@ from spheres import N, analyse, gifti, save
 
 import nipype_dlm as dlm
 from nipype_dlm.cli import main
-from nipype_dlm.pipeline import steps as pipeline
+from nipype_dlm.inputs import reading
 from nipype_dlm.workflows import init_second_level_wf
 
 
@@ -18,8 +18,8 @@ def no_work(monkeypatch, on_spheres, baseline):
     def fail(*arguments):
         pytest.fail("The work began.")
 
-    monkeypatch.setattr(pipeline, "read_subjects", fail)
-    monkeypatch.setattr(pipeline, "read_map", fail)
+    monkeypatch.setattr(reading, "read_subjects", fail)
+    monkeypatch.setattr(reading, "read_map", fail)
 
 
 @pytest.mark.parametrize(

@@ -12,11 +12,11 @@ from pathlib import Path
 
 import pandas as pd
 import pytest
+from surface import offered_flags
 from studies import REPOSITORY
 
 import nipype_dlm as dlm
 from nipype_dlm import report
-from nipype_dlm.cli.help_page import SECTIONS
 from nipype_dlm.options import OPTIONS
 from nipype_dlm.report.finding import finding_sentence
 from nipype_dlm.results import headline
@@ -109,8 +109,8 @@ def test_the_page_of_options_is_current():
     script = runpy.run_path(str(DOCS / "make_options.py"))
     written = (DOCS / "options.md").read_text(encoding="utf-8")
     assert written == script["page"](), "Run python docs/make_options.py"
-    flags = {*script["flags_of"]("run"), *script["flags_of"]("map")} - {"-h"}
-    assert flags == set(" ".join(SECTIONS.values()).split())
+    for flag in offered_flags("run") | offered_flags("map"):
+        assert f"`{flag}" in written or flag in ("-h", "--help")
 
 
 def test_the_words_quoted_from_warnings_are_in_the_source():

@@ -40,8 +40,7 @@ DESIGNS = {
 }
 # Some of these are refused: always, on a mesh, for a fitted map or in some combinations.
 OPTIONS = [
-    {"method": "flips", "flips": 100},
-    {"method": "flips", "flips": 100, "flip_jobs": 2},
+    {"method": "flips"},
     {"method": "mcdlm-z"},
     {"method": "rft"},
     {"two_sided": True},
@@ -53,11 +52,17 @@ OPTIONS = [
     {"covariance": "local"},
     {"compare": True},
     {"cluster_threshold": 0.01, "extent": 2},
-    {"flips": 0},
-    {"flips": 100, "flip_jobs": 2},
     {"save_residuals": True},
 ]
-FOR_IMAGES = [{"smooth": 5.0}, {"null_value": 0.5}, {"smooth_variance": 6.0, "flips": 100}]
+FOR_IMAGES = [
+    {"method": "flips", "flips": 100},
+    {"method": "flips", "flips": 100, "flip_jobs": 2},
+    {"flips": 0},
+    {"flips": 100, "flip_jobs": 2},
+    {"smooth": 5.0},
+    {"null_value": 0.5},
+    {"smooth_variance": 6.0, "flips": 100},
+]
 FOR_MAPS = [{"check_calibration": 10}]
 MISTAKES = [
     {"mask": "absent.nii"},
@@ -156,7 +161,9 @@ def assert_routes_agree(function, factory, command, inputs, arguments):
     assert (status, printed.getvalue()) == (2, f"nipype-dlm: error: {refusal}\n")
     with pytest.raises((RuntimeError, dlm.InputError)) as raised:
         run_workflow()
-    assert refusal in str(raised.value).replace(f"{Path.cwd()}/", "")
+    # A workflow knows its files by their whole paths alone.
+    here = f"{Path.cwd()}/"
+    assert refusal.replace(here, "") in str(raised.value).replace(here, "")
     assert not list(Path().rglob("*.stack"))
 
 

@@ -15,7 +15,7 @@ OPENING = """
 
 These are in `nipype_dlm.interfaces`. Inputs in bold are mandatory, and those named after a
 [flag](options.md) mean the same. `FindPeaks.help()` and the like describe each input and output.
-All take `facts`. Two sets of inputs are shared:
+All take `facts` and `accept`. Two sets of inputs are shared:
 """
 SHARED = {
     "map": ("stat_file", "mask_file", "df", "stat", "mesh"),
@@ -29,7 +29,7 @@ def names(traits: Iterable[str], mandatory: Iterable[str] = ()) -> list[str]:
 
 def row(interface: type[BaseInterface]) -> str:
     inputs = dict(interface.input_spec().items())
-    del inputs["facts"]
+    del inputs["facts"], inputs["accept"]
     mandatory = [name for name, trait in inputs.items() if trait.mandatory]
     sets = [title for title, shared in SHARED.items() if set(shared) <= set(inputs)]
     own = set(inputs).difference(*(SHARED[title] for title in sets))

@@ -62,7 +62,7 @@ def test_for_a_fitted_map(baseline, no_work):
     with pytest.raises(dlm.InputError, match="no cluster sizes"):
         dlm.peak_inference_from_map(baseline.stat_img, fwhm=6, cluster_threshold=0.4)
     with pytest.raises(dlm.InputError, match="Null maps need the subjects"):
-        dlm.peak_inference_from_map(baseline.stat_img, fwhm=6, flips=100)
+        dlm.peak_inference_from_map(baseline.stat_img, fwhm=6, method="flips")
 
 
 def test_a_file_in_the_way(study, no_work, capsys):

@@ -12,8 +12,8 @@ from pathlib import Path
 
 import pandas as pd
 import pytest
-from surface import offered_flags
 from studies import REPOSITORY
+from surface import offered_flags
 
 import nipype_dlm as dlm
 from nipype_dlm import report

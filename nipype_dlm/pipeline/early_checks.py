@@ -154,7 +154,7 @@ def no_flips_without_subjects() -> InputError:
 def refuse_lattice_options(options: Options, layout: Layout) -> None:
     """Refuse, for data on a surface, what is defined by the axes of a lattice."""
     asked = {
-        f"--method {options.method}": options.method in ("adlm", "rft", "lookup"),
+        f"--method {options.method}": options.method not in ("mcdlm", "flips"),
         "--compare": options.compare,
         "--covariance isotropic": options.covariance == "isotropic",
     }

@@ -73,14 +73,11 @@ def _splits_in(
     """By covariate, find the parts of a product that cut one in two, such as ``I(dose > 1)``."""
     known = {**regressors.computed_parts, **regressors.matrix}
     # On its own, a level is not marked as a difference from the first.
-    spellings = product.split(":") + product.replace("[T.", "[").split(":")
-    parts = {part: known[part] for part in spellings if part in known}
-    splits = {
-        name: column
-        for part, column in parts.items()
-        for name in _variables_in(part, variables) & covariates
-        if column.nunique() == 2
-    }
+    spellings = dict.fromkeys(product.split(":") + product.replace("[T.", "[").split(":"))
+    splits: dict[str, pd.Series] = {}
+    for part in spellings:
+        if part in known and known[part].nunique() == 2:
+            splits |= dict.fromkeys(_variables_in(part, variables) & covariates, known[part])
     # One covariate must be left to plot against.
     return splits if len(splits) < len(covariates) else {}
 

@@ -1,4 +1,4 @@
-"""Who shares a sign, or is moved as one, in the null maps; and who carries a contrast."""
+"""Who shares a sign, or is moved as one, in the null maps; and on whom a contrast rests."""
 
 import re
 from dataclasses import dataclass
@@ -61,15 +61,22 @@ class SignBlocks:
     def of(cls, design: Design, contrast: Contrast) -> "SignBlocks":
         """Join the rows of a participant, of a declared block, and of a small nuisance set."""
         level = contrast.transformed
-        matrix = design.values if level is None else level.matrix
+        model = design.model_of(contrast)
         weights = contrast.model_weights
         names = design.row_names_of(contrast)
+        matrix = design.values
         subjects = design.subject_of_image
         blocks = design.block_of_image
+        constant = np.ones(len(matrix))
+        of_whitening = ""
         if level is not None:
+            matrix = level.matrix
             subjects = np.array(level.subject_of_row or range(len(names)))
             blocks = joined(subjects, blocks[level.main_image_of_row])
-        model = design.model_of(contrast)
+            constant = level.transform.sum(axis=1)
+            of_whitening = level.why_no_flips
+
+        # The exchangeability blocks.
         estimators = model.estimators(weights)
         estimators /= np.linalg.norm(estimators, axis=1, keepdims=True)
         sets = fitted_sets(matrix)
@@ -78,16 +85,17 @@ class SignBlocks:
         is_needed &= not is_needed.all() and _rests_on(is_needed, matrix, weights, estimators)
         blocks = _with_small_nuisance_sets(blocks, sets, estimators, is_needed)
 
+        # The few blocks, if there are such, on which the contrast rests.
         tested = LinearModel(estimators.T).basis
         # Of all the effects that an F test covers, take the one that leans most on a single row.
         direction = tested @ tested[np.square(tested).sum(axis=1).argmax()]
-        carrying = _carrying_blocks(blocks, direction)
+        influential = _influential_blocks(blocks, direction)
         group = small_tested_group(matrix, model, tested, direction, blocks)
         if not len(group) and len(np.unique(blocks[is_needed])) <= LARGEST_SMALL_GROUP:
             group = np.unique(blocks[is_needed])
-        why_no_flips = of_whitening = level.why_no_flips if level else ""
-        if _rests_on(blocks == carrying[0], matrix, weights, estimators):
-            group = carrying[:1]
+        why_no_flips = of_whitening
+        if _rests_on(blocks == influential[0], matrix, weights, estimators):
+            group = influential[:1]
             why_no_flips = of_whitening or (
                 f"The contrast {contrast.description!r} rests on one person or block "
                 f"({listing(_people(names, subjects, blocks == group[0]))}), so half of all sign "
@@ -99,20 +107,22 @@ class SignBlocks:
         # A patient's healthy sibling is in the same block, but is not one of the few.
         weight = pd.Series(np.abs(direction))
         is_heavy = (weight >= weight.groupby(blocks).transform("max") / 2).to_numpy()
+
+        # Whether permuting the blocks tests the contrast. It cannot test a mean.
         has_weight = np.bincount(blocks, np.abs(tested).sum(axis=1)) > _ROUNDING
         is_uncompared = uncompared_rows(matrix, weights, tested, blocks, ~has_weight, in_group)
-        constant = np.ones(len(matrix)) if level is None else level.transform.sum(axis=1)
         is_comparison = np.abs(constant @ tested).max() <= _ROUNDING * np.linalg.norm(constant)
         swappable = swappable_rows(matrix, blocks, is_uncompared)
         is_moved = permuting_moves(tested, swappable)
+
         dependence = declared_dependence(design)
-        models_repeats = bool(level and level.models_repeats) or bool(of_whitening)
+        models_repeats = of_whitening or (level and level.models_repeats)
         if not (dependence or models_repeats or shared_sets_are_fitted(subjects, model)):
             dependence = "what each person's images share"
         return cls(
             subject_of_row=subjects,
             block_of_row=blocks,
-            influential=[names[row] for row in first_rows(blocks)[carrying]],
+            influential=[names[row] for row in first_rows(blocks)[influential]],
             why_no_flips=why_no_flips,
             n_flipped=len(group) if group_carries else int(has_weight.sum()),
             small_group=_people(names, subjects, in_group & is_heavy),
@@ -178,15 +188,15 @@ def _rests_on(
     return bool(rows.all()) or not LinearModel(matrix[~rows]).can_estimate(weights)
 
 
-def _carrying_blocks(blocks: np.ndarray, direction: np.ndarray) -> np.ndarray:
-    """List the blocks that carry an estimate, the heaviest first."""
+def _influential_blocks(blocks: np.ndarray, direction: np.ndarray) -> np.ndarray:
+    """List the blocks that hold most of an estimate's variance, the heaviest first."""
     shares = np.bincount(blocks, direction**2) / (direction @ direction)
     heaviest = np.argsort(-shares.round(9), kind="stable")
-    n_carrying = 1 + int(np.sum(shares[heaviest].cumsum() <= _CARRIED_SHARE + _ROUNDING))
+    n_influential = 1 + int(np.sum(shares[heaviest].cumsum() <= _CARRIED_SHARE + _ROUNDING))
     is_heavy = shares >= shares.max() / 2
     if shares[is_heavy].sum() > _SHARE_OF_THE_HEAVY + _ROUNDING:
-        n_carrying = min(n_carrying, int(is_heavy.sum()))
-    return heaviest[:n_carrying]
+        n_influential = min(n_influential, int(is_heavy.sum()))
+    return heaviest[:n_influential]
 
 
 def _with_small_nuisance_sets(
@@ -196,33 +206,25 @@ def _with_small_nuisance_sets(
 
     Their residuals sum to 0, so unlike signs would hand much of them to that column.
     """
-    sizes = np.bincount(sets)
+    sizes = np.bincount(sets)[sets]
     is_nuisance = np.all([np.abs(np.bincount(sets, row)) < _ROUNDING for row in estimators], axis=0)
     is_nuisance[sets[is_needed]] = False
-    small = _joining(blocks, sets, is_nuisance & (sizes <= SMALL_SET))
+    alone = len(is_nuisance) + np.arange(len(sets))
+    small = joined(blocks, np.where(is_nuisance[sets] & (sizes <= SMALL_SET), sets, alone))
     if small.max() + 1 >= MANY_SETS:
         return small
-    return _joining(blocks, sets, is_nuisance & (sizes == 2))
-
-
-def _joining(blocks: np.ndarray, sets: np.ndarray, is_joined: np.ndarray) -> np.ndarray:
-    """Join the blocks within each of some sets."""
-    alone = len(is_joined) + np.arange(len(sets))
-    return joined(blocks, np.where(is_joined[sets], sets, alone))
+    return joined(blocks, np.where(is_nuisance[sets] & (sizes == 2), sets, alone))
 
 
 def count_sample(design: Design, contrast: Contrast) -> SampleRecord:
     """Count the images, people and declared blocks on which a contrast rests."""
     used = design.images_used(contrast)
-    sample: SampleRecord = {
-        "n_images": len(used),
-        "n_people": len(np.unique(design.subject_of_image[used])),
-    }
+    n_people = len(np.unique(design.subject_of_image[used]))
+    words = f"{len(used)} images of {n_people} people"
+    sample: SampleRecord = {"n_images": len(used), "n_people": n_people}
     if design.blocks_name:
         sample["n_blocks"] = len(np.unique(design.block_of_image[used]))
         sample["blocks"] = design.blocks_name
-    words = "{n_images} images of {n_people} people".format_map(sample)
-    if design.blocks_name:
         are_families = _FAMILY.search(design.blocks_name.rsplit("/")[-1])
         words += f" in {sample['n_blocks']} {'families' if are_families else 'blocks'}"
     sample["description"] = words

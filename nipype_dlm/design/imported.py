@@ -56,16 +56,14 @@ def whitened(design: Design, weighting: Weighting, name: str) -> Design:
     if adjustment is None and np.allclose(operator, np.eye(len(operator)), atol=_ROUNDING):
         return design
     blocks = weighting.blocks
-    subject_of_row = design.subject_of_image
+    people = design.subject_of_image
     # Images that are mixed, or are one participant's, must take the same sign.
-    if len(set(blocks)) < len(set(subject_of_row)):
-        subject_of_row = blocks
+    subject_of_row = blocks if len(set(blocks)) < len(set(people)) else people
     why_no_flips = ""
     is_one_each = lie_within(blocks, subject_labels(design.images))
-    are_nested = lie_within(blocks, subject_of_row) and lie_within(
-        design.subject_of_image, subject_of_row
-    )
-    if not (are_nested and is_one_each) or len(set(subject_of_row)) < _FEWEST_BLOCKS:
+    are_people = is_one_each and len(set(subject_of_row)) >= _FEWEST_BLOCKS
+    are_nested = lie_within(blocks, subject_of_row) and lie_within(people, subject_of_row)
+    if not (are_nested and are_people):
         why_no_flips = "SPM's whitening mixes different subjects, so their signs cannot be flipped."
     elif adjustment is not None:
         why_no_flips = (
@@ -85,8 +83,7 @@ def whitened(design: Design, weighting: Weighting, name: str) -> Design:
     contrast = replace(contrast, transformed=level, adjustment=adjustment)
     contrast = contrast.noting({"notes": [note], "source": {"whitened": True}})
     # Where neither the names nor the columns show who repeats, the whitening does.
-    people = design.subject_of_image
-    if is_one_each and len(set(subject_of_row)) >= _FEWEST_BLOCKS:
+    if are_people:
         people = joined(people, subject_of_row)
     units = joined(design.block_of_image, people)
     return replace(design, contrasts=[contrast], subject_of_image=people, block_of_image=units)
@@ -182,7 +179,13 @@ def side_by_side(designs: dict[str, Design]) -> Design:
         picking = sparse.eye_array(len(design.matrix), len(matrix), k=start)
         start += len(design.matrix)
         for contrast in design.contrasts:
-            level = contrast.transformed or _own_rows(design, contrast)
+            level = contrast.transformed or TransformedModel(
+                transform=sparse.eye_array(len(design.matrix), format="csr"),
+                matrix=design.matrix.to_numpy(),
+                weights=contrast.weights,
+                row_names=design.images,
+                subject_of_row=design.subject_of_image.tolist(),
+            )
             widened = replace(
                 contrast,
                 label=file_label(f"{name} {contrast.label}"),
@@ -195,16 +198,6 @@ def side_by_side(designs: dict[str, Design]) -> Design:
     people = np.concatenate([design.subject_of_image for design in parts])
     blocks = np.concatenate([design.block_of_image for design in parts])
     return Design(matrix, pairing, _labelled_apart(contrasts), people, blocks, parts[0].blocks_name)
-
-
-def _own_rows(design: Design, contrast: Contrast) -> TransformedModel:
-    return TransformedModel(
-        transform=sparse.eye_array(len(design.matrix), format="csr"),
-        matrix=design.matrix.to_numpy(),
-        weights=contrast.weights,
-        row_names=design.images,
-        subject_of_row=design.subject_of_image.tolist(),
-    )
 
 
 def _labelled_apart(contrasts: list[Contrast]) -> list[Contrast]:

@@ -88,12 +88,8 @@ def _only_says_whose(
     """Tell whether a column of ids is there to pair images whose names do not hold them."""
     if any(match.rows):
         return False
-    if match.column == subject:
-        return True
-    is_nameless = not any(paths.own)
-    return _repeats(table, match.column) and (
-        is_nameless or match.column != table.find("participant_id")
-    )
+    should_be_in_paths = any(paths.own) and match.column == table.find("participant_id")
+    return match.column == subject or (_repeats(table, match.column) and not should_be_in_paths)
 
 
 def _repeats(table: Table, column: str) -> bool:
@@ -103,22 +99,19 @@ def _repeats(table: Table, column: str) -> bool:
 def _file_match(table: Table, paths: PathWords, covariates: Collection[str]) -> Candidates | None:
     """Match by the column that names these images, and not others such as anatomies."""
     images = paths.images
-    columns = [name for name, cells in table.cells.items() if all(map(looks_like_path, cells))]
     named = table.find(*FILE_COLUMNS)
-    names = dict.fromkeys([*filter(None, [named]), *columns])
-    matches = [by_file(table, name, images) for name in names]
+    matches = [by_file(table, named, images)] if named else []
+    for name, cells in table.cells.items():
+        if name != named and all(map(looks_like_path, cells)):
+            matches.append(by_file(table, name, images))
     if fitting := [match for match in matches if any(match.rows)]:
         return fitting[0] if fitting[0].column == named else _likeliest(table, fitting, paths)
     # A date or a ratio has a slash too, so without a match only a suffix shows a column of files.
-    misfits = [
-        match
-        for match in matches
-        if match.column == named or _names_images(table.cells[match.column], images)
-    ]
-    if not misfits or _id_match(table, paths, covariates):
-        return None
-    # With no id to go by either, the file column's misfits make the clearest message.
-    return misfits[0]
+    for match in matches:
+        if match.column == named or _names_images(table.cells[match.column], images):
+            # With no id to go by either, the file column's misfits make the clearest message.
+            return None if _id_match(table, paths, covariates) else match
+    return None
 
 
 def _likeliest(table: Table, fitting: list[Candidates], paths: PathWords) -> Candidates | None:
@@ -182,14 +175,11 @@ def _one_row_each(
     keys = table.cells[column].tolist()
     lines = table.cells.index
     # Without its ids, a table would lose its pairs.
-    unmatch = (
-        f"give --subject {column}" if _repeats(table, column) else f"remove the column {column}"
-    )
+    unmatch = "give --subject" if _repeats(table, column) else "remove the column"
     if not all(map(os.path.isabs, images)):
         raise InputError(
             f"{table.name} has the column {column}, but images in memory have no file names to "
-            "match it to. Give paths, or put the rows in the images' order and "
-            f"{unmatch}."
+            f"match it to. Give paths, or put the rows in the images' order and {unmatch} {column}."
         )
     if unmatched := [image for image, rows in zip(images, candidates, strict=True) if not rows]:
         used = set().union(*candidates)
@@ -197,7 +187,7 @@ def _one_row_each(
         hint = f" (unused: {listing(unused, most=5)})" if unused else ""
         raise InputError(
             f"{table.name}: no {column} matches {listing(unmatched, most=5)}{hint}. Add or correct "
-            f"the rows, add a column of file names, or {unmatch} to match by position."
+            f"the rows, add a column of file names, or {unmatch} {column} to match by position."
         )
     fix = "For several images per participant, add a column of file names."
     for image, rows in zip(images, candidates, strict=True):
@@ -209,25 +199,21 @@ def _one_row_each(
     rows = [only for (only,) in candidates]
     row, count = Counter(rows).most_common(1)[0]
     if count > 1:
-        sharing = listing(
-            image for image, matched in zip(images, rows, strict=True) if matched == row
-        )
+        sharing = listing(image for image, own in zip(images, rows, strict=True) if own == row)
         raise InputError(f"{table.name}: the {column} {keys[row]} matches {sharing}. {fix}")
     return rows
 
 
 def declared_id(table: Table) -> str | None:
     """Return the column that is called an id, or is written as BIDS writes them."""
-    in_bids_form = [
-        name for name, cells in table.cells.items() if cells.str.fullmatch(r"(?i)sub-[\w+-]+").all()
-    ]
+    if column := table.find("participant_id"):
+        return column
+    for name, cells in table.cells.items():
+        if cells.str.fullmatch(r"(?i)sub-[\w+-]+").all() and name != table.find(*FILE_COLUMNS):
+            return name
     named = [name for name in table.cells if ID_NAME.fullmatch(fold(name))]
     # A bare "id" is the likeliest to be a mere row count.
-    named.sort(key=lambda name: fold(name) == "id")
-    file_column = table.find(*FILE_COLUMNS)
-    not_files = [name for name in in_bids_form if name != file_column]
-    wanted = [table.find("participant_id"), *not_files, *named]
-    return next(filter(None, wanted), None)
+    return min(named, key=lambda name: fold(name) == "id", default=None)
 
 
 def _id_match(
@@ -242,7 +228,8 @@ def _id_match(
     if own and own.complete and is_sure:
         return own
     names = [name for name in _possible_ids(table, covariates) if name != ROW_LABEL or not own]
-    complete = [match for name in names if (match := by_id(table, name, paths)).complete]
+    matches = (by_id(table, name, paths) for name in names)
+    complete = [match for match in matches if match.complete]
     if own and is_sure:
         # Another column may settle what the id leaves open, but not overrule it.
         agreeing = (match for match in complete if _agrees(match.rows, own.rows))
@@ -254,7 +241,7 @@ def _id_match(
                 f"{table.name}: the columns {usable[0].column} and {other.column} both match the "
                 "images' paths, but differently. Give the right one as --subject."
             )
-    return next(iter([*usable, *stated]), None)
+    return next(iter(usable + stated), None)
 
 
 def _agrees(rows: list[list[int]], possible: list[list[int]]) -> bool:

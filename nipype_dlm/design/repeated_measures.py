@@ -25,18 +25,14 @@ def is_within(contrast: Contrast, matrix: np.ndarray, sets: np.ndarray) -> bool:
     """Tell whether a contrast is blind to what the images of each subject or block share."""
     # It is blind if it can be estimated from the differences between each one's images alone.
     varies = varies_within(matrix, sets)
-    sizes = np.abs(contrast.weights) * _per_unit(matrix)
+    # The weights that the columns would have at unit length.
+    lengths = np.sqrt(np.einsum("ij,ij->j", matrix, matrix, dtype=float))
+    sizes = np.abs(contrast.weights) / np.where(lengths > 0, lengths, 1)
     if (sizes[:, ~varies] > SPAN_TOLERANCE * sizes.max(axis=1, keepdims=True)).any():
         return False
     varying = matrix[:, varies]
     differences = varying - varying[first_rows(sets)[sets]]
     return LinearModel(differences).can_estimate(contrast.weights[:, varies])
-
-
-def _per_unit(matrix: np.ndarray) -> np.ndarray:
-    """Return what takes each column's weight to that which it would have at unit length."""
-    lengths = np.sqrt(np.einsum("ij,ij->j", matrix, matrix, dtype=float))
-    return 1 / np.where(lengths > 0, lengths, 1)
 
 
 def between_subjects_model(
@@ -65,16 +61,8 @@ def between_subjects_model(
         reduced = transform @ design  # W X
         # What cancels must be 0, or rounding would pass for a regressor.
         reduced[np.abs(reduced) < _ROUNDING * np.abs(design).max(axis=0)] = 0
-        if not has_all.any() or not LinearModel(reduced).can_estimate(weights):
-            continue
-        if (df := LinearModel(reduced).df) < MIN_DF:
-            raise InputError(
-                f"The contrast {contrast.description!r} lies between participants, and "
-                f"{has_all.sum()} of them leave it {df} degrees of freedom, where at least "
-                f"{MIN_DF} are needed. Add participants, or test a difference within them."
-            )
         names = np.array(subjects.names)
-        return TransformedModel(
+        level = TransformedModel(
             transform=transform,
             matrix=reduced,
             weights=weights,
@@ -82,6 +70,15 @@ def between_subjects_model(
             is_between_subjects=True,
             left_out=names[~has_all].tolist(),
         )
+        if not has_all.any() or not level.model.can_estimate(weights):
+            continue
+        if level.model.df < MIN_DF:
+            raise InputError(
+                f"The contrast {contrast.description!r} lies between participants, and "
+                f"{has_all.sum()} of them leave it {level.model.df} degrees of freedom, where at "
+                f"least {MIN_DF} are needed. Add participants, or test a difference within them."
+            )
+        return level
     raise InputError(
         f"The contrast {contrast.description!r} mixes effects within and between participants, "
         "whose errors differ, so no one test is valid. Ask for each on its own: a difference "
@@ -89,10 +86,6 @@ def between_subjects_model(
         "between groups. For an interaction, give --formula 'participant_id + group * condition' "
         "and --contrast 'F:group:condition', with the names of your own columns."
     )
-
-
-def _few_valued(table: pd.DataFrame, most: int) -> pd.DataFrame:
-    return table.loc[:, table.nunique() <= most]
 
 
 def own_mean_columns(matrix: np.ndarray, subjects: Subjects) -> np.ndarray:
@@ -139,7 +132,8 @@ def _cells(regressors: Regressors, matrix: np.ndarray, subjects: Subjects) -> np
     source = pd.DataFrame(matrix) if regressors.variables is None else regressors.variables
     varies = source.groupby(subjects.of_image).nunique().max() > 1
     most_images = int(np.bincount(subjects.of_image).max())
-    conditions = _few_valued(source.loc[:, varies], most_images + 1)
+    varying = source.loc[:, varies]
+    conditions = varying.loc[:, varying.nunique() <= most_images + 1]
     if conditions.columns.empty:
         return np.zeros(len(source), int)
     cells = conditions.groupby(list(conditions), observed=True).ngroup()

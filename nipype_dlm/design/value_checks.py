@@ -39,9 +39,8 @@ def check_values(
     for name, values in variables.drop(columns=[id_column], errors="ignore").items():
         if values.dtype == "category":
             shares = values.value_counts(normalize=True)
-            strays = [
-                level for level in shares.index[shares < 0.4] if fold(level) in _MISSING_WORDS
-            ]
+            rare = shares.index[shares < 0.4]
+            strays = [level for level in rare if fold(level) in _MISSING_WORDS]
             for first, second in _alike_levels(values):
                 message = f"the column {name} has both {first!r} and {second!r}. Spell them alike."
                 found.append(Doubt.ALIKE_LEVELS.raised(f"{table.name}: {message}"))

@@ -53,7 +53,8 @@ def load_design(
     if isinstance(design, str | os.PathLike):
         design = os.path.abspath(os.path.expanduser(design))
         origin = {"inputs": {"design": design}}
-    contrasts = typed_contrasts(contrast) or typed_contrasts(sibling_contrasts(design))
+    beside = [path for path in sibling_files(design) if is_contrast_file(path)]
+    contrasts = typed_contrasts(contrast) or typed_contrasts(beside)
     if _is_fsl(design) or not isinstance(design, str | pd.DataFrame):
         rows = _rows_as_given(design, images, drop_incomplete)
         if formula is not None:
@@ -135,20 +136,12 @@ def _one_by_one(contrast: object) -> list[TypedContrast]:
     return [TypedContrast(contrast)]
 
 
-def sibling_contrasts(design: object) -> list[str]:
-    """Return the design.con and design.fts beside an FSL design.mat."""
+def sibling_files(design: object) -> list[str]:
+    """Return the design.con, design.fts and design.grp that lie beside an FSL design.mat."""
     if not _is_fsl(design):
         return []
-    paths = [Path(design).with_suffix(suffix) for suffix in (".con", ".fts")]
+    paths = [Path(design).with_suffix(suffix) for suffix in (".con", ".fts", ".grp")]
     return [str(path) for path in paths if is_file(path)]
-
-
-def sibling_files(design: object) -> list[str]:
-    """Return every file that is read because it lies beside an FSL design.mat."""
-    files = sibling_contrasts(design)
-    if _is_fsl(design) and (groups := fsl.groups_file(design)):
-        files.append(str(groups))
-    return files
 
 
 def _is_fsl(design: object) -> TypeGuard[PathLike]:

@@ -86,7 +86,8 @@ def _read_sheet(path: PathLike, n_rows: int) -> tuple[Rows, str]:
     filled = {}
     for title, sheet in sheets.items():
         rows = {n: list(map(cell_text, row)) for n, row in enumerate(sheet.to_numpy(), 1)}
-        if rows := {n: row for n, row in rows.items() if any(row) and row[0][:2] != "# "}:
+        rows = {n: row for n, row in rows.items() if any(row) and not row[0].startswith("# ")}
+        if rows:
             filled[title] = rows
     if len(filled) < 2:
         return next(iter(filled.values()), {}), str(path)
@@ -141,10 +142,9 @@ def _labels_rows(name: str, column: pd.Series) -> bool:
         restarts = column.str.isdecimal().all() and {"0", "1", "2"} <= set(column)
         return bool(numbers or restarts)
     # X is also a fair name for a covariate, so its values must be as small as row numbers.
-    is_small = (
-        bool(numbers) and min(numbers) <= _LAST_FIRST_ROW and max(numbers) <= 3 * len(numbers)
-    )
-    return is_small and bool(_READ_CSV.fullmatch(name))
+    if _READ_CSV.fullmatch(name) and numbers:
+        return min(numbers) <= _LAST_FIRST_ROW and max(numbers) <= 3 * len(numbers)
+    return False
 
 
 def _distinct_numbers(column: pd.Series) -> list[int]:

@@ -35,17 +35,17 @@ def with_pairs(unrelated: np.ndarray, n_pairs: int) -> np.ndarray:
 
 
 def try_independence(cohort: np.ndarray, domain: Domain, rng: np.random.Generator) -> None:
-    """Print how often a one-sample test of subsets, and of mixtures, gets a warning."""
+    """Print how often a one-sample test of subsets, and of mixtures, is doubted."""
 
-    def is_warned(rows: np.ndarray) -> bool:
+    def is_doubted(rows: np.ndarray) -> bool:
         data = as_images(rows, domain)
         _, summary = check_independence(data, load_design(data.names), may_join=False)
-        return bool(summary["warnings"])
+        return "doubts" in summary
 
-    print(f"the whole cohort: {int(is_warned(cohort))} of 1")
+    print(f"the whole cohort: {int(is_doubted(cohort))} of 1")
     sizes = rng.integers(_SMALLEST_SUBSET, len(cohort) + 1, _N_SUBSETS)
-    n_warned = sum(is_warned(rng.choice(cohort, size, replace=False)) for size in sizes)
-    print(f"subsets of unrelated subjects: {n_warned} of {_N_SUBSETS}")
+    n_doubted = sum(is_doubted(rng.choice(cohort, size, replace=False)) for size in sizes)
+    print(f"subsets of unrelated subjects: {n_doubted} of {_N_SUBSETS}")
     centred = cohort - cohort.mean(axis=0)
     mixtures: dict[str, Callable[[np.ndarray], np.ndarray]] = {
         "one rescan": with_rescan,
@@ -53,5 +53,5 @@ def try_independence(cohort: np.ndarray, domain: Domain, rng: np.random.Generato
         "eight pairs": lambda rows: with_pairs(rows, 8),
     }
     for name, mix in mixtures.items():
-        n_warned = sum(is_warned(mix(rng.permutation(centred))) for _ in range(_N_MIXTURES))
-        print(f"{name}: {n_warned} of {_N_MIXTURES}")
+        n_doubted = sum(is_doubted(mix(rng.permutation(centred))) for _ in range(_N_MIXTURES))
+        print(f"{name}: {n_doubted} of {_N_MIXTURES}")

@@ -81,7 +81,8 @@ def _analysed(
     rows: np.ndarray, domain: Domain, design: Design | None, options: Options
 ) -> tuple[pd.DataFrame, np.ndarray]:
     """Return the highest peaks, by the pipeline's own steps, and their voxels."""
-    start = Products(data=as_images(rows, domain), design=design)
+    data = as_images(rows, domain)
+    start = Products(data=data, design=design or load_design(data.names))
     (done,) = pipeline.run_steps(_STEPS, start, options)
     if reason := done.summary["effects"].get("why_not_corrected"):
         raise InputError(f"The effects of this cohort cannot be corrected. {reason}")

@@ -96,6 +96,16 @@ def test_the_trials_mixtures_share_what_they_claim():
 
 
 @pytest.mark.slow
+def test_the_trials_find_a_rescan_and_spare_unrelated_people(capsys, monkeypatch):
+    monkeypatch.setattr(check_trials, "_N_SUBSETS", 2)
+    monkeypatch.setattr(check_trials, "_N_MIXTURES", 2)
+    assert main(["check-trials", *Study("cohort", n=26, shape=(18, 18, 16)).paths]) == 0
+    printed = capsys.readouterr().out
+    assert "the whole cohort: 0 of 1" in printed
+    assert "one rescan: 2 of 2" in printed
+
+
+@pytest.mark.slow
 def test_effect_studies_show_the_bias_and_its_removal(capsys):
     cohort = Study("cohort", n=26, shape=(16, 16, 14))
     assert main(["effect-studies", *cohort.paths, "--studies", "2", "--out", "out"]) == 0

@@ -61,6 +61,7 @@ def test_small_batches_give_the_same_numbers(study, monkeypatch, method):
     inputs = (study.paths, study.mask_path, study.table, "age")
     whole = dlm.peak_inference(*inputs, method=method)
     monkeypatch.setattr(null_tally, "PASS_VALUES", 37 * 4096 * 3)
+    monkeypatch.setattr(null_tally, "BATCH_VALUES", 2**16)
     monkeypatch.setattr(null_maps, "CHUNK_VALUES", 12 * 500)
     monkeypatch.setattr(stack, "CHUNK_VALUES", 12 * 500)
     monkeypatch.setattr(likeness, "_TILE_ROWS", 5)

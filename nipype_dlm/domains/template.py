@@ -25,7 +25,8 @@ _NEAR_MM = 14
 def template() -> Volume:
     """nilearn's bundled MNI152 T1 image, from 0 to 1."""
     # Importing nilearn to load it would take a quarter of a usual run.
-    if path := package_file("nilearn", TEMPLATE_FILE):
+    path = package_file("nilearn", TEMPLATE_FILE)
+    if path:
         image = nib.Nifti1Image.from_filename(path)
         # A slope in the header would cancel, and applying it costs large copies.
         stored = image.dataobj.get_unscaled()

@@ -248,7 +248,8 @@ class ThresholdSampler:
             column = rng.standard_normal((n_neighbors - index, _GROUPS), np.float32)
             column[0] = np.sqrt(rng.chisquare(wishart_df - index, _GROUPS))
             diagonal += (self._own_root[:, index:] @ column) ** 2
-        if fraction := df - wishart_df:
+        fraction = df - wishart_df
+        if fraction:
             # Beta times chi2(1) is chi2(fraction), so each neighbour's own law stays exact.
             share = rng.beta(fraction / 2, (1 - fraction) / 2, _GROUPS)
             extra = self._own_root @ rng.standard_normal((n_neighbors, _GROUPS))

@@ -1,6 +1,6 @@
 """From a map of t or F to a table of peaks, with their p-values and effects.
 
-Where a peak's p-value is computed:
+A peak's p-value comes from one of three null distributions, which ``methods.py`` applies:
 
 - ``calibrated.py``: the default, MCDLM calibrated by null maps. Start there.
 - ``theory.py``: MCDLM alone, for Gaussian subjects. Its distributions are in ``heights/``.

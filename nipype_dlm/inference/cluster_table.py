@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from ..design.people import first_rows
 from ..domains.clusters import CONNECTIVITY, ClusterFinder
 from ..domains.domain import ABSENT, Domain
 from ..domains.maxima import find_peaks
@@ -117,7 +118,7 @@ class Clusters:
         }
         table = self.table.assign(**numbered)[is_listed].reset_index(drop=True)
         # A voxel outside every cluster is read from the end.
-        number_of_row = np.append(np.cumsum(is_listed) * is_listed, 0)
+        number_of_row = np.append(np.where(is_listed, np.cumsum(is_listed), 0), 0)
         numbers = number_of_row[self.row_of_voxel[voxels]]
         # A minimum can lie within a positive cluster, and does not belong to it.
         peaks = with_columns(peaks, cluster=np.where(is_above, numbers, 0))
@@ -154,9 +155,11 @@ def find_clusters(stat_map: StatMap, height: float, options: Options) -> Cluster
     for marks, sign in zip(is_peak, directions, strict=True):
         marks[find_peaks(sign * stat_map.values, domain.neighbors(CONNECTIVITY))] = True
     by_height = np.lexsort((~is_peak[side, voxels], -np.abs(stat_map.values[voxels])))
-    firsts = by_height[np.sort(np.unique(labels[by_height], return_index=True)[1])]
+    # Each cluster's highest voxel, from the highest cluster down. That is the table's order.
+    firsts = by_height[np.sort(first_rows(labels[by_height]))]
     tops = voxels[firsts]
-    rows = np.argsort(labels[firsts])[labels]
+    row_of_label = np.argsort(labels[firsts])
+    rows = row_of_label[labels]
     row_of_voxel = np.full(domain.n_voxels, -1)
     row_of_voxel[voxels] = rows
 

@@ -21,15 +21,6 @@ _CLEAR_AGREEMENT = 0.25
 _MOST_REVERSED = 0.25
 
 
-def add_effects(peaks: pd.DataFrame, stat_map: StatMap, effect: np.ndarray) -> pd.DataFrame:
-    """Add each peak's effect and its least-squares standard error, if the map is of t."""
-    if stat_map.statistic.kind != "t":
-        return peaks
-    indices = stat_map.domain.voxels_of(peaks)
-    standard_errors = standard_errors_at(indices, stat_map.ordinary, effect)
-    return with_columns(peaks, effect=effect[0, indices], effect_se=standard_errors)
-
-
 def add_robust_effects(
     peaks: pd.DataFrame,
     stat_map: StatMap,
@@ -62,15 +53,20 @@ def add_robust_effects(
     summary : Summary
         The estimator's name.
     """
-    peaks = add_effects(peaks, stat_map, effect)
-    # Rows that cannot be flipped are no independent units, or one of them carries the contrast.
-    if stat_map.statistic.kind != "t" or tested.signs.why_no_flips:
+    if stat_map.statistic.kind != "t":
         return peaks, {}
+    voxels = stat_map.domain.voxels_of(peaks)
+    peaks = with_columns(peaks, effect=effect[0, voxels])
+    # Rows that cannot be flipped are no independent units, or one of them carries the contrast.
+    if tested.signs.why_no_flips:
+        least_squares = standard_errors_at(voxels, stat_map.ordinary, effect)
+        return with_columns(peaks, effect_se=least_squares), {}
     sandwich = Sandwich(tested)
     at_peaks = Stack.empty((len(data.names), len(peaks)), data.stack.dtype)
-    voxels = data.domain.voxels_of(peaks)
+    # The data's domain also has the voxels that the model fitted exactly.
+    in_data = data.domain.voxels_of(peaks)
     for number, image in enumerate(data.stack):
-        at_peaks.set_row(number, image[voxels])
+        at_peaks.set_row(number, image[in_data])
     with serial_blas():
         errors = [sandwich.standard_errors(at_peaks.chunk(some)) for some in at_peaks.slices()]
     peaks = with_columns(peaks, effect_se=np.concatenate([np.zeros(0), *errors]))

@@ -113,9 +113,9 @@ class EmpiricalNull:
         PeakShares
             Arrays of shape (n_peaks,). No share is below that of a single null peak.
         """
-        by_kind = np.array([_peak_shares(plan, tally) for plan, tally in self._kinds])
-        larger = by_kind[:, 0].argmax(axis=0)
-        return PeakShares(*np.take_along_axis(by_kind, larger[None, None], axis=0)[0])
+        by_kind = [_peak_shares(plan, tally) for plan, tally in self._kinds]
+        kind_of_peak = np.argmax([shares.reaching for shares in by_kind], axis=0)
+        return PeakShares(*np.choose(kind_of_peak, [np.array(shares) for shares in by_kind]))
 
     def p_peak(self, peaks: pd.DataFrame) -> PeakPValues:
         """Return the share of the null peaks in each peak's pool that reach it.
@@ -225,7 +225,9 @@ def _among(plan: NullPlan, tally: Tally, groups: np.ndarray) -> PeakShares:
     # The null peaks per shuffle that reach each question's height.
     rate = tally.low[groups].sum(axis=0) / n_whole + tally.high[groups].sum(axis=0) / n_all
     n_peaks = len(plan.pool_of_peak)
-    tested, every = np.maximum(rate[n_peaks:].reshape(2, -1)[:, plan.pool_of_peak], 1 / n_all)
+    # After the peaks' questions come the pools': above the height threshold, and in all.
+    by_pool = np.maximum(rate[n_peaks:].reshape(2, -1), 1 / n_all)
+    tested, every = by_pool[:, plan.pool_of_peak]
     return PeakShares(
         reaching=np.minimum(rate[:n_peaks] / tested, 1),
         standard_error=np.zeros(n_peaks),

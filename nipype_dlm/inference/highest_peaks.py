@@ -63,9 +63,11 @@ class HighestPeaks:
             counts = np.bincount(peaks.maps, minlength=len(maps))
             if counts.min() >= n_ranks:
                 break
+        # By map and then by height, with a spare for the maps that have no peak.
         ranked = np.append(peaks.voxels[np.lexsort((-peaks.values, peaks.maps))], 0)
         ranks = np.minimum(np.arange(n_ranks), counts[:, None] - 1)
-        found = ranked[(counts.cumsum() - counts)[:, None] + ranks]
+        first_of_map = counts.cumsum() - counts
+        found = ranked[first_of_map[:, None] + ranks]
         # A map may have all its peaks on the edge.
         for study in np.flatnonzero(counts == 0):
             found[study] = maps[study].argmax()

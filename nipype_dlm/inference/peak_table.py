@@ -101,8 +101,21 @@ def heights_of(table: pd.DataFrame) -> np.ndarray:
 
 
 def with_columns(table: pd.DataFrame, **columns: object) -> pd.DataFrame:
-    """Add columns to a table of peaks, each in its place."""
-    if undescribed := columns.keys() - COLUMNS.keys():
+    """Add columns to a table of peaks, each in its place.
+
+    Parameters
+    ----------
+    table : DataFrame of n_peaks rows
+        It is not changed.
+    **columns
+        By their names in ``COLUMNS``: an array of shape (n_peaks,), or one value for all.
+
+    Returns
+    -------
+    DataFrame
+    """
+    undescribed = columns.keys() - COLUMNS.keys()
+    if undescribed:
         raise KeyError(f"Describe {sorted(undescribed)} in COLUMNS, for the table's sidecar.")
     table = table.assign(**columns)
     known = [name for name in COLUMNS if name in table]

@@ -109,7 +109,8 @@ def redraw_peaks(
     list of RedrawnPeaks
         One for each of ``wanted``, with arrays of shape (n_studies, n_ranks).
     """
-    level = drawn.sds.argsort().argsort() * _N_NOISE_LEVELS // drawn.n_draws
+    rank_by_noise = drawn.sds.argsort().argsort()
+    level = rank_by_noise * _N_NOISE_LEVELS // drawn.n_draws
     noise_sds = np.sqrt(np.bincount(level, drawn.sds**2) / np.bincount(level))
     fitted = heights_of_map(stat_map).astype(np.float32)
     order = _likely_order(fitted, stat_map.domain, drawn, ranking.neighbors)
@@ -122,12 +123,13 @@ def redraw_peaks(
         scales = ranking.scales(errors.sd)
         ranked = heights if scales is None else heights * scales
         study = np.arange(len(heights))[:, None]
+        draw = study // STUDIES_PER_DRAW
         found = []
         for sign, n_ranks, lowest in wanted:
             signed = ranked if sign > 0 else -ranked
             voxels = ranking.search.highest(signed, n_ranks, lowest)
-            sd = errors.sd[study // STUDIES_PER_DRAW, voxels]
-            excess = heights[study, voxels] - truth[study // STUDIES_PER_DRAW, voxels] / sd
+            sd = errors.sd[draw, voxels]
+            excess = heights[study, voxels] - truth[draw, voxels] / sd
             if scales is not None:
                 excess *= scales[study, voxels]
             found.append(np.array([signed[study, voxels], sign * excess, sd], float))

@@ -120,7 +120,8 @@ class ReducedModel:
                 # The sign of a block that is fitted exactly would change nothing.
                 is_free = self._cr2.is_free
         self.n_signs = int(is_free.sum())
-        self.sign_of_row = np.maximum(np.cumsum(is_free) - 1, 0)[blocks]
+        sign_of_block = np.maximum(np.cumsum(is_free) - 1, 0)
+        self.sign_of_row = sign_of_block[blocks]
 
         n_nuisance = refitted.shape[1]
         is_large = self.n_signs >= _BLOCKS_PER_ROOT_COLUMN * np.sqrt(n_nuisance)

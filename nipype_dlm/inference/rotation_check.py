@@ -82,7 +82,9 @@ def check_calibration(
     low, high = np.quantile(at_peaks, [1 / 3, 2 / 3])
 
     def shares(levels: np.ndarray | tuple[float, ...], chosen: np.ndarray | slice) -> Shares:
-        share, se = _share_below(p[chosen], levels, of_map[chosen], n_maps)
+        maps = of_map[chosen]
+        below = [np.bincount(maps, p[chosen] <= level, n_maps) for level in levels]
+        share, se = pooled_share(np.transpose(below), np.bincount(maps, minlength=n_maps))
         return {"nominal": list(map(float, levels)), "share": share.tolist(), "se": se.tolist()}
 
     result: CalibrationRecord = {
@@ -95,13 +97,6 @@ def check_calibration(
         "curve": shares(_CURVE, slice(None)),
     }
     return {"calibration": result, "warnings": _warnings(result, noise.is_local)}
-
-
-def _share_below(
-    p: np.ndarray, levels: np.ndarray | tuple[float, ...], sets: np.ndarray, n_sets: int
-) -> tuple[np.ndarray, np.ndarray]:
-    below = [np.bincount(sets, p <= level, n_sets) for level in levels]
-    return pooled_share(np.transpose(below), np.bincount(sets, minlength=n_sets))
 
 
 def pooled_share(counts: np.ndarray, totals: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -168,8 +163,10 @@ class ResidualMixtures:
             for cosines in projections.reshape(-1, self._width, stack.shape[1]):
                 explained = np.square(cosines).sum(axis=0)
                 variance = np.maximum(1 - explained, 1e-12) / self.statistic.df[-1]
-                is_t = self.statistic.kind == "t"
-                yield cosines[0] / np.sqrt(variance) if is_t else explained / self._width / variance
+                if self.statistic.kind == "t":
+                    yield cosines[0] / np.sqrt(variance)
+                else:
+                    yield explained / self._width / variance
 
     def _directions(self) -> np.ndarray:
         normals = self._rng.standard_normal((self._basis.shape[1], self._width))

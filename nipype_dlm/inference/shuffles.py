@@ -110,7 +110,8 @@ class SignFlips(Shuffles):
         if not self.is_exact:
             return _random_signs((len(chunk), self.n_signs), [self._seed, chunk.start])
         # A pattern's number, in binary. The last sign stays, since opposites come with it.
-        return 1 - 2 * (self._numbers[chunk, None] >> np.arange(self.n_signs) & 1)
+        bits = (self._numbers[chunk, None] >> np.arange(self.n_signs)) & 1
+        return 1 - 2 * bits
 
     def projector(self, drawn: np.ndarray, columns: np.ndarray, dtype: Precision) -> Projector:
         signs = drawn.T.astype(dtype)[self.sign_of_row]

@@ -16,7 +16,7 @@ from ..utils.threads import map_with_progress, serial_blas
 from .contrast_model import ContrastModel
 from .stat_map import StatMap
 from .statistic import Statistic
-from .study import Residuals, Study
+from .study import MaskedImages, Residuals
 
 _OUTLYING_SD_RATIO = 2.0
 _EVERYWHERE_T = 3.0
@@ -53,7 +53,8 @@ class Fit:
 
 
 def fit_glm(
-    study: Study,
+    data: MaskedImages,
+    design: Design,
     null_value: float | None = None,
     n_threads: int | None = None,
     calibrated: bool = False,
@@ -64,8 +65,10 @@ def fit_glm(
 
     Parameters
     ----------
-    study
-        The subjects' images, of shape (n_images, n_voxels), and their design.
+    data
+        The subjects' images, of shape (n_images, n_voxels).
+    design
+        With a row for each image, and the contrasts.
     null_value
         It is subtracted from every image. None is 0, but raises a doubt if the images look like
         accuracies.
@@ -79,38 +82,39 @@ def fit_glm(
     list of Fit
         One for each of the design's contrasts, in their order.
     """
-    contrasts = study.design.contrasts
-    models = [
-        _Fitted(study, sharing, null_value or 0.0, n_threads) for sharing in by_model(contrasts)
-    ]
+    if design.images != data.names:
+        raise InputError("The design was built for other images. Give both the same ones.")
+    subtracted = null_value or 0.0
+    groups = by_model(design.contrasts)
+    models = [_Fitted(data, design, sharing, subtracted, n_threads) for sharing in groups]
     noisy = np.all([fitted.variance > 0 for fitted in models], axis=0)
     n_noisy = int(noisy.sum())
     if n_noisy < 2:
         raise InputError("The design fits the images exactly. Check for repeated images.")
-    domain = study.data.domain.restrict(noisy)
+    domain = data.domain.restrict(noisy)
     counts: MaskRecord = {"n_voxels": n_noisy, "n_fitted_exactly": len(noisy) - n_noisy}
-    of_constant = check_constant(study, null_value or 0.0)
+    of_constant = _check_constant(data.stack, design, subtracted)
     fits = {}
     for fitted in models:
         model = fitted.model
         variance = fitted.variance[noisy]
         residuals = Residuals(fitted.residuals.select(noisy), domain, fitted.names, model.df)
-        summary = describe_residuals(fitted.shares / n_noisy, model, fitted.names)
+        summary = _describe_residuals(fitted.shares / n_noisy, model, fitted.names)
         for contrast, estimators in fitted.estimators.items():
             effect = fitted.effects[contrast][:, noisy]
             values, statistic = _test(contrast, estimators, effect, variance, model.df)
             if contrast.adjustment:
                 values *= contrast.adjustment.scale
                 statistic = Statistic.from_df(contrast.adjustment.df)
-            remarks = describe_null_value(study, contrast, effect, values, null_value)
+            remarks = _describe_null_value(data.stack, design, contrast, effect, values, null_value)
             stat_map = StatMap(values, statistic, domain)
             is_skewed = _passes_skew_on(estimators, fitted.skewness)
-            tested = ContrastModel.of(study.design, contrast, null_value or 0.0, is_skewed)
+            tested = ContrastModel.of(design, contrast, subtracted, is_skewed)
             if is_skewed and not (calibrated and tested.signs.can_permute):
                 remarks = merge(remarks, _describe_skew(contrast, fitted.skewness))
             contrast_summary = merge(summary, {"mask": counts}, of_constant, remarks)
             fits[contrast] = Fit(stat_map, effect, residuals, tested, contrast_summary)
-    return [fits[contrast] for contrast in contrasts]
+    return [fits[contrast] for contrast in design.contrasts]
 
 
 def statistic_of(design: Design, contrast: Contrast) -> Statistic:
@@ -139,15 +143,20 @@ class _Fitted:
     """The effects and residuals of contrasts that share a model."""
 
     def __init__(
-        self, study: Study, contrasts: list[Contrast], null_value: float, n_threads: int | None
+        self,
+        data: MaskedImages,
+        design: Design,
+        contrasts: list[Contrast],
+        null_value: float,
+        n_threads: int | None,
     ) -> None:
         level = contrasts[0].transformed
-        n_voxels = study.data.domain.n_voxels
-        self._stack = study.data.stack
+        n_voxels = data.domain.n_voxels
+        self._stack = data.stack
         self._level = level
         self._null_value = null_value
-        self.names = study.data.names if level is None else level.row_names
-        self.model = study.design.model_of(contrasts[0])
+        self.names = data.names if level is None else level.row_names
+        self.model = design.model_of(contrasts[0])
         self.estimators = {
             contrast: self.model.estimators(contrast.model_weights) for contrast in contrasts
         }
@@ -225,13 +234,12 @@ def _test(
     return np.square(whitened).mean(axis=0) / variance, Statistic.from_df((rank, df))
 
 
-def check_constant(study: Study, null_value: float) -> Summary:
+def _check_constant(stack: Stack, design: Design, null_value: float) -> Summary:
     """Doubt a design without a constant, unless the images' mean is nowhere clearly off 0."""
-    matrix = study.design.matrix
+    matrix = design.matrix
     n_images = len(matrix)
-    if study.design.model.spans(np.ones(n_images)):
+    if design.model.spans(np.ones(n_images)):
         return {}
-    stack = study.data.stack
     chunks = (stack.chunk(voxels).astype(float) - null_value for voxels in stack.slices())
     t = np.concatenate([chunk.mean(axis=0) / chunk.std(axis=0, ddof=1) for chunk in chunks])
     p = np.sort(2 * stdtr(n_images - 1, -np.abs(t) * np.sqrt(n_images)))
@@ -245,7 +253,7 @@ def check_constant(study: Study, null_value: float) -> Summary:
     )
 
 
-def describe_residuals(shares: np.ndarray, model: LinearModel, names: list[str]) -> Summary:
+def _describe_residuals(shares: np.ndarray, model: LinearModel, names: list[str]) -> Summary:
     """Describe each image's residual size. ``shares`` is its mean square over the variance."""
     # A residual's variance is that of the error times 1 - leverage.
     freedom = freedom_of(model.compact_basis)
@@ -269,8 +277,9 @@ def describe_residuals(shares: np.ndarray, model: LinearModel, names: list[str])
     return summary
 
 
-def describe_null_value(
-    study: Study,
+def _describe_null_value(
+    stack: Stack,
+    design: Design,
     contrast: Contrast,
     effect: np.ndarray,
     statistic: np.ndarray,
@@ -278,14 +287,14 @@ def describe_null_value(
 ) -> Summary:
     """Say what a null value did to a contrast, or that one seems to be missing."""
     name = contrast.name
-    tests_a_mean = study.design.tests_a_mean(contrast)
+    tests_a_mean = design.tests_a_mean(contrast)
     if null_value:
         note = f"{null_value:g} was subtracted from every image"
         if tests_a_mean:
             return {"notes": [f"{note}, so the effect of {name} is its excess over that."]}
         return {"notes": [f"{note}, which does not change {name}: it tests no mean."]}
     like_accuracies = effect.min() > 0 and effect.max() <= 1 and statistic.min() > _EVERYWHERE_T
-    are_shares = (row.min() >= 0 and row.max() <= 1 for row in study.data.stack)
+    are_shares = (row.min() >= 0 and row.max() <= 1 for row in stack)
     if null_value is None and tests_a_mean and like_accuracies and all(are_shares):
         return Doubt.ACCURACIES.raised(
             f"The mean that {name} tests lies between 0 and 1, and far above 0, at every voxel. "

@@ -1,11 +1,9 @@
-"""The subjects' data, with their design."""
+"""The subjects' data, and a model's residuals."""
 
 from dataclasses import dataclass, field
 
-from ..design.base import Design
 from ..domains.domain import Domain
 from ..domains.stack import Stack
-from ..errors import InputError
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,15 +33,3 @@ class Residuals(MaskedImages):
     """A model's residuals. If their degrees of freedom are not known, their rank serves."""
 
     df: float | None = None
-
-
-@dataclass(frozen=True, eq=False)
-class Study:
-    """Data, and a design with a row for each image."""
-
-    data: MaskedImages
-    design: Design
-
-    def __post_init__(self) -> None:
-        if self.design.images != self.data.names:
-            raise InputError("The design was built for other images. Give both the same ones.")

@@ -11,7 +11,7 @@ from ..inputs.original_maps import compare_with_original
 from ..model.contrast_model import ContrastModel
 from ..model.glm import fit_glm
 from ..model.stat_map import StatMap
-from ..model.study import MaskedImages, Residuals, Study
+from ..model.study import MaskedImages, Residuals
 from ..summary import Summary, merge
 
 
@@ -34,7 +34,7 @@ def fit_model(
     n_procs: int | None,
 ) -> list[FittedContrast]:
     """Fit the group model by least squares at each voxel, and test each contrast."""
-    fits = fit_glm(Study(data, design), null_value, n_procs, bool(calibrated))
+    fits = fit_glm(data, design, null_value, n_procs, bool(calibrated))
     is_data_changed = data.is_smoothed or bool(null_value)
     by_contrast = []
     for contrast, described, fit in zip(design.contrasts, design.summaries, fits, strict=True):

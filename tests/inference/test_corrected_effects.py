@@ -239,7 +239,9 @@ def test_where_it_cannot_be_done_the_columns_are_empty_and_a_note_says_why(study
         "needs a mask of 200": dlm.peak_inference(
             study.paths, study.save(small, "box.nii"), **QUICK
         ),
-        "a fitted map has none": dlm.peak_inference_from_map(baseline.stat_img, fwhm=6, **QUICK),
+        "a fitted map has none": dlm.peak_inference_from_map(
+            baseline.stat_img, fwhm=6, rtol=0.2, no_report=True
+        ),
     }
     for words, result in results.items():
         assert result.peaks[["effect_corrected", "effect_low", "effect_high"]].isna().all(axis=None)

@@ -1,7 +1,7 @@
 """The one list of options.
 
-An entry gives the flag, its help and range, the keyword of the Python functions, the trait of the
-interfaces and the row in the manual. Its class says which analyses take it.
+An entry has a type, a help text and an :class:`Option`. From it come the flag, the keyword of the
+Python functions, the trait and the row in the manual. Its class says which analyses take it.
 """
 
 import os
@@ -82,7 +82,6 @@ class Option:
     """What an option means, and which values it takes."""
 
     section: Section
-    help: str
     default: object = None
     metavar: str | None = None
     within: Range | None = None
@@ -90,8 +89,9 @@ class Option:
     is_repeated: bool = False
     #: Whether the summary lists it among the options that bear on the numbers.
     is_recorded: bool = True
-    #: The type of its values, as written in its entry.
+    #: These two are the first parts of its entry.
     annotation: object = None
+    help: str = ""
 
     @property
     def choices(self) -> tuple[str | int, ...]:
@@ -120,161 +120,111 @@ class SharedOptions(TypedDict, total=False):
     """The options of every analysis."""
 
     two_sided: Annotated[
-        bool, Option(Section.MAIN, "test both directions: the minima of t and z maps too", False)
+        bool,
+        "test both directions: the minima of t and z maps too",
+        Option(Section.MAIN, default=False),
     ]
     mesh: Annotated[
         "MeshSource | None",
-        Option(
-            Section.MAIN,
-            "for surface data: a GIFTI or FreeSurfer mesh for each hemisphere, or fsaverage5",
-            metavar="FILE",
-            is_repeated=True,
-            is_recorded=False,
-        ),
+        "for surface data: a GIFTI or FreeSurfer mesh for each hemisphere, or fsaverage5",
+        Option(Section.MAIN, metavar="FILE", is_repeated=True, is_recorded=False),
     ]
     accept: Annotated[
         str | Sequence[str],
-        Option(
-            Section.REFUSAL,
-            "go on in spite of the doubt that a refusal names, or of all; may be repeated",
-            default=(),
-            metavar="NAME",
-            is_repeated=True,
-            is_recorded=False,
-        ),
+        "go on in spite of the doubt that a refusal names, or of all; may be repeated",
+        Option(Section.REFUSAL, default=(), metavar="NAME", is_repeated=True, is_recorded=False),
     ]
     alpha: Annotated[
         float,
-        Option(
-            Section.PEAKS, "the significance level, for FDR and FWE alike", 0.05, "A", _FRACTION
-        ),
+        "the significance level, for FDR and FWE alike",
+        Option(Section.PEAKS, default=0.05, metavar="A", within=_FRACTION),
     ]
     min_distance: Annotated[
         float,
-        Option(
-            Section.PEAKS,
-            "in mm: a peak this near to a higher main peak is listed under it",
-            default=20.0,
-            metavar="MM",
-            within=_from_to(0, 1000),
-        ),
+        "in mm: a peak this near to a higher main peak is listed under it",
+        Option(Section.PEAKS, default=20.0, metavar="MM", within=_from_to(0, 1000)),
     ]
     height_threshold: Annotated[
         float | None,
-        Option(
-            Section.PEAKS,
-            "test only peaks above this height (z, if the map holds z)",
-            metavar="U",
-            within=_from_to(-_MOST_HEIGHT, _MOST_HEIGHT),
-        ),
+        "test only peaks above this height (z, if the map holds z)",
+        Option(Section.PEAKS, metavar="U", within=_from_to(-_MOST_HEIGHT, _MOST_HEIGHT)),
     ]
     boundary: Annotated[
         Boundary,
-        Option(
-            Section.PEAKS,
-            "peaks on the mask's edge are judged by their own neighbours (exact), as if they had "
-            "all of them (interior), or are left out (exclude)",
-            default="exact",
-        ),
+        "peaks on the mask's edge are judged by their own neighbours (exact), as if they had "
+        "all of them (interior), or are left out (exclude)",
+        Option(Section.PEAKS, default="exact"),
     ]
     connectivity: Annotated[
-        Connectivity, Option(Section.PEAKS, "the neighbours that a peak must top", 26)
+        Connectivity,
+        "the neighbours that a peak must top",
+        Option(Section.PEAKS, default=26),
     ]
     atlas: Annotated[
         "ImagesSource | None",
-        Option(
-            Section.OUTPUT,
-            "name each peak's region, from an image of labels or probabilities, or from one of "
-            + ", ".join(atlas.name for atlas in NAMED_ATLASES),
-            metavar="NAME|IMAGE",
-            is_repeated=True,
-        ),
+        "name each peak's region, from an image of labels or probabilities, or from one of "
+        + ", ".join(atlas.name for atlas in NAMED_ATLASES),
+        Option(Section.OUTPUT, metavar="NAME|IMAGE", is_repeated=True),
     ]
     atlas_labels: Annotated[
         "AtlasLabels | None",
-        Option(
-            Section.OUTPUT,
-            "for an atlas image: the index and name of each region",
-            metavar="TABLE",
-            is_repeated=True,
-        ),
+        "for an atlas image: the index and name of each region",
+        Option(Section.OUTPUT, metavar="TABLE", is_repeated=True),
     ]
     save_residuals: Annotated[
         bool,
-        Option(
-            Section.OUTPUT, "keep the model's residuals as a 4D image", False, is_recorded=False
-        ),
+        "keep the model's residuals as a 4D image",
+        Option(Section.OUTPUT, default=False, is_recorded=False),
     ]
     no_report: Annotated[
         bool,
-        Option(Section.OUTPUT, "write no report.html and no figures", False, is_recorded=False),
+        "write no report.html and no figures",
+        Option(Section.OUTPUT, default=False, is_recorded=False),
     ]
     cluster_threshold: Annotated[
         float | None,
-        Option(
-            Section.CLUSTERS,
-            "add a table of clusters, formed at this voxel p-value or height",
-            metavar="P|U",
-            within=_P_OR_HEIGHT,
-        ),
+        "add a table of clusters, formed at this voxel p-value or height",
+        Option(Section.CLUSTERS, metavar="P|U", within=_P_OR_HEIGHT),
     ]
     extent: Annotated[
         int,
-        Option(
-            Section.CLUSTERS,
-            "list only clusters of this many voxels or vertices, or more",
-            default=0,
-            metavar="K",
-            within=_from_to(0, 10**9),
-        ),
+        "list only clusters of this many voxels or vertices, or more",
+        Option(Section.CLUSTERS, default=0, metavar="K", within=_from_to(0, 10**9)),
     ]
     method: Annotated[
         Method,
-        Option(
-            Section.METHODS,
-            "how peaks get their p-values; all but mcdlm are there for comparison",
-            default="mcdlm",
-        ),
+        "how peaks get their p-values; all but mcdlm are there for comparison",
+        Option(Section.METHODS, default="mcdlm"),
     ]
     compare: Annotated[
-        bool, Option(Section.METHODS, "add the other methods' p-values as columns", False)
+        bool,
+        "add the other methods' p-values as columns",
+        Option(Section.METHODS, default=False),
     ]
     kappa: Annotated[
         float,
-        Option(Section.METHODS, "the shape parameter of the method rft", 1.0, "K", _from_to(0, 2)),
+        "the shape parameter of the method rft",
+        Option(Section.METHODS, default=1.0, metavar="K", within=_from_to(0, 2)),
     ]
     covariance: Annotated[
         "CovarianceSource",
-        Option(
-            Section.NOISE,
-            f"how to estimate the noise covariance ({', '.join(ESTIMATORS)}), or a saved one",
-            default="stationary",
-            metavar="KIND|FILE",
-            is_repeated=True,
-        ),
+        f"how to estimate the noise covariance ({', '.join(ESTIMATORS)}), or a saved one",
+        Option(Section.NOISE, default="stationary", metavar="KIND|FILE", is_repeated=True),
     ]
     rtol: Annotated[
         float,
-        Option(
-            Section.NOISE,
-            "how precise each p-value is: its relative standard error",
-            default=0.01,
-            metavar="R",
-            within=_from_to(0.0001, 0.5),
-        ),
+        "how precise each p-value is: its relative standard error",
+        Option(Section.NOISE, default=0.01, metavar="R", within=_from_to(0.0001, 0.5)),
     ]
     seed: Annotated[
-        int, Option(Section.NOISE, "the seed of the random draws", 0, "N", _from_to(0, 10**18))
+        int,
+        "the seed of the random draws",
+        Option(Section.NOISE, default=0, metavar="N", within=_from_to(0, 10**18)),
     ]
     n_procs: Annotated[
         int | None,
-        Option(
-            Section.ENGINE,
-            "the cores to use; results do not depend on it",
-            metavar="N",
-            within=_from_to(1, 1024),
-            is_recorded=False,
-        ),
+        "the cores to use; results do not depend on it",
+        Option(Section.ENGINE, metavar="N", within=_from_to(1, 1024), is_recorded=False),
     ]
 
 
@@ -283,12 +233,8 @@ class MapOptions(SharedOptions, total=False):
 
     check_calibration: Annotated[
         int | None,
-        Option(
-            Section.CHECK,
-            "check a fitted map's p-values on this many null maps made from its residuals",
-            metavar="N",
-            within=_from_to(10, 10_000),
-        ),
+        "check a fitted map's p-values on this many null maps made from its residuals",
+        Option(Section.CHECK, metavar="N", within=_from_to(10, 10_000)),
     ]
 
 
@@ -297,71 +243,50 @@ class ImageOptions(SharedOptions, total=False):
 
     no_assumption_check: Annotated[
         bool,
-        Option(
-            Section.INDEPENDENCE,
-            "do not look for images that are alike, nor join them in blocks",
-            default=False,
-        ),
+        "do not look for images that are alike, nor join them in blocks",
+        Option(Section.INDEPENDENCE, default=False),
     ]
     smooth: Annotated[
         float | None,
-        Option(Section.IMAGES, "smooth each image by this FWHM, in mm", None, "MM", _FWHM),
+        "smooth each image by this FWHM, in mm",
+        Option(Section.IMAGES, metavar="MM", within=_FWHM),
     ]
     resample: Annotated[
-        bool, Option(Section.IMAGES, "resample images on another grid to the commonest one", False)
+        bool,
+        "resample images on another grid to the commonest one",
+        Option(Section.IMAGES, default=False),
     ]
     null_value: Annotated[
         float | None,
-        Option(
-            Section.IMAGES,
-            "test the mean against this, such as chance accuracy, not 0",
-            metavar="C",
-            within=_from_to(-1e30, 1e30),
-        ),
+        "test the mean against this, such as chance accuracy, not 0",
+        Option(Section.IMAGES, metavar="C", within=_from_to(-1e30, 1e30)),
     ]
     no_effect_correction: Annotated[
-        bool, Option(Section.OUTPUT, "add no corrected or standardised effects to the table", False)
+        bool,
+        "add no corrected or standardised effects to the table",
+        Option(Section.OUTPUT, default=False),
     ]
     report_ids: Annotated[
         bool,
-        Option(
-            Section.OUTPUT,
-            "name the subjects in the report; otherwise they are rows of design.tsv",
-            default=False,
-            is_recorded=False,
-        ),
+        "name the subjects in the report; otherwise they are rows of design.tsv",
+        Option(Section.OUTPUT, default=False, is_recorded=False),
     ]
     smooth_variance: Annotated[
         float | None,
-        Option(
-            Section.SMALL_STUDIES,
-            "for up to about 20 subjects: test a pseudo-t, whose variance is smoothed by this FWHM "
-            "in mm",
-            metavar="MM",
-            within=_FWHM,
-        ),
+        "for up to about 20 subjects: test a pseudo-t, whose variance is smoothed by this FWHM "
+        "in mm",
+        Option(Section.SMALL_STUDIES, metavar="MM", within=_FWHM),
     ]
     flips: Annotated[
         int,
-        Option(
-            Section.NOISE,
-            "the null maps to make from the subjects' images; 0 leaves MCDLM uncalibrated, as in "
-            "Lin et al.",
-            default=5000,
-            metavar="N",
-            within=_FLIPS,
-        ),
+        "the null maps to make from the subjects' images; 0 leaves MCDLM uncalibrated, as in "
+        "Lin et al.",
+        Option(Section.NOISE, default=5000, metavar="N", within=_FLIPS),
     ]
     flip_jobs: Annotated[
         int,
-        Option(
-            Section.ENGINE,
-            "on a cluster, share the null maps among this many jobs",
-            default=1,
-            metavar="N",
-            within=_from_to(1, 1000),
-            is_recorded=False,
-        ),
+        "on a cluster, share the null maps among this many jobs",
+        Option(Section.ENGINE, default=1, metavar="N", within=_from_to(1, 1000), is_recorded=False),
     ]
 
 
@@ -372,52 +297,54 @@ class GroupOptions(ImageOptions, total=False):
     """
 
     formula: Annotated[
-        str | None, Option(Section.MAIN, "the columns to model, such as 'age + group'", None, "F")
+        str | None,
+        "the columns to model, such as 'age + group'",
+        Option(Section.MAIN, metavar="F"),
     ]
     data_root: Annotated[
         "PathLike | None",
-        Option(Section.SAMPLE, "where to look for an SPM.mat's images, if they moved", None, "DIR"),
+        "where to look for an SPM.mat's images, if they moved",
+        Option(Section.SAMPLE, metavar="DIR"),
     ]
-    task: Annotated[str | None, Option(Section.SAMPLE, "in a BIDS folder: the task")]
-    space: Annotated[str | None, Option(Section.SAMPLE, "in a BIDS folder: the template space")]
+    task: Annotated[
+        str | None,
+        "in a BIDS folder: the task",
+        Option(Section.SAMPLE),
+    ]
+    space: Annotated[
+        str | None,
+        "in a BIDS folder: the template space",
+        Option(Section.SAMPLE),
+    ]
     input_contrast: Annotated[
         str | None,
-        Option(
-            Section.SAMPLE,
-            "the first-level contrast in a BIDS folder, or the cope's number in FEAT folders",
-            metavar="NAME",
-        ),
+        "the first-level contrast in a BIDS folder, or the cope's number in FEAT folders",
+        Option(Section.SAMPLE, metavar="NAME"),
     ]
     select: Annotated[
         Mapping[str, str] | None,
-        Option(Section.SAMPLE, "any other BIDS entity", metavar="KEY=VALUE", is_repeated=True),
+        "any other BIDS entity",
+        Option(Section.SAMPLE, metavar="KEY=VALUE", is_repeated=True),
     ]
     drop_incomplete: Annotated[
         bool,
-        Option(
-            Section.SAMPLE,
-            "leave out, by name, subjects who lack a value in a modelled column",
-            default=False,
-        ),
+        "leave out, by name, subjects who lack a value in a modelled column",
+        Option(Section.SAMPLE, default=False),
     ]
     allow_extra_rows: Annotated[
-        bool, Option(Section.SAMPLE, "leave out rows that match no image", False)
+        bool,
+        "leave out rows that match no image",
+        Option(Section.SAMPLE, default=False),
     ]
     subject: Annotated[
         str | None,
-        Option(
-            Section.INDEPENDENCE,
-            "the table's column that says whose image each row is, if not participant_id",
-            metavar="COLUMN",
-        ),
+        "the table's column that says whose image each row is, if not participant_id",
+        Option(Section.INDEPENDENCE, metavar="COLUMN"),
     ]
     blocks: Annotated[
         str | None,
-        Option(
-            Section.INDEPENDENCE,
-            "the table's column of families, twins or other people who are not independent",
-            metavar="COLUMN",
-        ),
+        "the table's column of families, twins or other people who are not independent",
+        Option(Section.INDEPENDENCE, metavar="COLUMN"),
     ]
 
 
@@ -425,8 +352,8 @@ def options_of(declared: type) -> dict[str, Option]:
     """Return the entries of one of the classes above, by name."""
     entries = {}
     for name, entry in declared.__annotations__.items():
-        annotation, option = get_args(entry)
-        entries[name] = replace(option, annotation=annotation)
+        annotation, help_text, option = get_args(entry)
+        entries[name] = replace(option, annotation=annotation, help=help_text)
     return entries
 
 

@@ -17,7 +17,7 @@ import nipype_dlm as dlm
 
 N = 162
 SIDES = {"L": "left", "R": "right"}
-QUICK = {"rtol": 0.2, "no_report": True, "no_assumption_check": True}
+QUICK = {"rtol": 0.2, "no_report": True}
 FLAGS = ["--rtol", "0.2", "--no-assumption-check"]
 AFFINE = np.array([[-2.0, 0, 0, 8], [0, 2, 0, -6], [0, 0, 2, -4], [0, 0, 0, 1]])
 

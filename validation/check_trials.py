@@ -39,7 +39,7 @@ def try_independence(cohort: np.ndarray, domain: Domain, rng: np.random.Generato
 
     def is_doubted(rows: np.ndarray) -> bool:
         data = as_images(rows, domain)
-        _, summary = check_independence(data, load_design(data.names), may_join=False)
+        _, summary = check_independence(data, load_design(data.names), calibrated=False)
         return "doubts" in summary
 
     print(f"the whole cohort: {int(is_doubted(cohort))} of 1")

@@ -9,7 +9,7 @@ It is the bootstrap of Davenport and Nichols (2020), around a deconvolved map:
    errors' quantiles give its interval.
 """
 
-from typing import NamedTuple
+from typing import Annotated, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -90,12 +90,12 @@ def add_empty_effects(peaks: pd.DataFrame, stat_map: StatMap) -> tuple[pd.DataFr
 def add_corrected_effects(
     peaks: pd.DataFrame,
     stat_map: StatMap,
-    tested: ContrastModel,
+    model: ContrastModel,
     effect: np.ndarray,
     residuals: Residuals,
-    options: Options,
+    options: Annotated[Options, "connectivity", "boundary", "seed", "n_procs"],
 ) -> tuple[pd.DataFrame, Summary]:
-    """Add the standardised effect, plain and corrected, and for t the corrected effect.
+    """Add each peak's corrected effect, its interval, and the standardised effect.
 
     Parameters
     ----------
@@ -103,7 +103,7 @@ def add_corrected_effects(
         The highest first. The significant ones and the first ``N_HIGHEST`` are corrected.
     stat_map
         Their map.
-    tested
+    model
         The contrast's design and blocks.
     effect : ndarray of shape (n_contrast_rows, n_voxels)
         Its estimate.
@@ -126,7 +126,7 @@ def add_corrected_effects(
     """
     is_t = stat_map.statistic.kind == "t"
     df = stat_map.statistic.df[-1]
-    scale = tested.scale
+    scale = model.scale
     voxels = stat_map.domain.voxels_of(peaks)
     ordinary = stat_map.ordinary
     heights = heights_of_map(ordinary)[voxels].astype(float)
@@ -136,12 +136,12 @@ def add_corrected_effects(
         is_wanted |= peaks["significant"].to_numpy(bool)
 
     record: EffectsRecord = {"measure": scale.measure, "relative_to": scale.relative_to}
-    reason = _why_not(tested, stat_map)
+    reason = _why_not(model, stat_map)
     excess = _Overstatement.unknown(len(peaks))
     if len(peaks) and not reason:
         t = ordinary.values if is_t else None
         with serial_blas():
-            drawn = DrawnErrors(tested, effect, residuals, t, options.seed, options.n_procs)
+            drawn = DrawnErrors(model, effect, residuals, t, options.seed, options.n_procs)
             ranked = heights_of_map(stat_map)[voxels].astype(float)
             ranking = Ranking(stat_map, residuals, options)
             excess = _overstatement(ranked, signs, is_wanted, ordinary, drawn, ranking, options)
@@ -149,7 +149,7 @@ def add_corrected_effects(
             t_per_pseudo_t = np.divide(heights, ranked, np.ones(len(peaks)), where=ranked != 0)
             excess = excess.scaled(t_per_pseudo_t)
         if is_t:
-            excess = _with_unsure_errors(excess, Sandwich(tested).df, drawn.usual_sd)
+            excess = _with_unsure_errors(excess, Sandwich(model).df, drawn.usual_sd)
         record |= {"n_studies": STUDIES_PER_DRAW * drawn.n_draws, "level": LEVEL}
 
     corrected = heights - signs * excess.mean

@@ -9,7 +9,7 @@ from ..errors import listing
 from ..model.contrast_model import ContrastModel
 from ..model.stat_map import StatMap
 from ..model.study import MaskedImages
-from ..summary import Summary
+from ..summary import Summary, merge
 from ..utils.threads import serial_blas
 from .peak_table import with_columns
 from .sandwich import Sandwich
@@ -19,6 +19,26 @@ N_OTHER_PEAKS = 200
 _AGREEMENT_SAMPLE = 20_000
 _CLEAR_AGREEMENT = 0.25
 _MOST_REVERSED = 0.25
+
+
+def add_effects(
+    peaks: pd.DataFrame,
+    stat_map: StatMap,
+    effect: np.ndarray,
+    data: MaskedImages,
+    design: Design | None,
+    model: ContrastModel,
+) -> tuple[pd.DataFrame, pd.DataFrame, Summary]:
+    """Add each peak's effect and its standard error, and tabulate the subjects' values there.
+
+    Parameters
+    ----------
+    peaks, stat_map, effect, data, design, model
+        As for :func:`add_robust_effects` and :func:`tabulate_subjects`, whose tables it returns.
+    """
+    peaks, of_effects = add_robust_effects(peaks, stat_map, effect, data, model)
+    values, of_subjects = tabulate_subjects(data, design, model.images_used, peaks)
+    return peaks, values, merge(of_effects, of_subjects)
 
 
 def add_robust_effects(

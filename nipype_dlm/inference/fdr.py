@@ -40,25 +40,25 @@ def benjamini_hochberg(p: np.ndarray) -> np.ndarray:
     return np.minimum(q, 1)
 
 
-def add_fdr(table: pd.DataFrame, alpha: float) -> tuple[pd.DataFrame, Summary]:
+def add_fdr(peaks: pd.DataFrame, alpha: float) -> tuple[pd.DataFrame, Summary]:
     """Add q_fdr and significant, and count the verdicts that two standard errors could turn.
 
     Parameters
     ----------
-    table : DataFrame of n_peaks rows
+    peaks : DataFrame of n_peaks rows
         With ``p_peak`` and, if it has a Monte Carlo error, ``p_peak_se``.
     alpha
         The false discovery rate to control.
 
     Returns
     -------
-    table : DataFrame
+    peaks : DataFrame
         A copy with those columns.
     summary : Summary
         The counts, and the largest p and lowest height that pass.
     """
-    p = table["p_peak"].to_numpy(float)
-    error = 2 * np.asarray(table.get("p_peak_se", 0.0), float)
+    p = peaks["p_peak"].to_numpy(float)
+    error = 2 * np.asarray(peaks.get("p_peak_se", 0.0), float)
     q = benjamini_hochberg(p)
     significant = q <= alpha
     could_pass = benjamini_hochberg(p - error) <= alpha
@@ -68,7 +68,7 @@ def add_fdr(table: pd.DataFrame, alpha: float) -> tuple[pd.DataFrame, Summary]:
     lowest_height = None
     if significant.any():
         largest_p = float(p[significant].max())
-        lowest_height = float(heights_of(table)[significant].min())
+        lowest_height = float(heights_of(peaks)[significant].min())
     summary: Summary = {
         "counts": {
             "n_significant": int(significant.sum()),
@@ -81,4 +81,4 @@ def add_fdr(table: pd.DataFrame, alpha: float) -> tuple[pd.DataFrame, Summary]:
             f"The verdict on {uncertain.sum()} of the peaks lies within Monte Carlo error. "
             "More draws narrow that: more --flips where there are null maps, or a smaller --rtol."
         ]
-    return with_columns(table, q_fdr=q, significant=significant), summary
+    return with_columns(peaks, q_fdr=q, significant=significant), summary

@@ -20,8 +20,9 @@ from ..design.table import fold
 from ..doubts import Doubt
 from ..errors import InputError, listing
 from ..model.study import MaskedImages
+from ..options import Method
 from ..summary import IndependenceRecord, Summary, merge
-from ..utils.threads import map_with_progress
+from ..utils.threads import map_with_progress, serial_blas
 from .likeness import Likeness, unit_means
 from .null_choice import fewest_to_flip
 
@@ -84,7 +85,11 @@ class _Ties:
 
 
 def check_independence(
-    data: MaskedImages, design: Design, may_join: bool, n_threads: int | None = 1
+    data: MaskedImages,
+    design: Design,
+    calibrated: bool | None,
+    method: Method | None = None,
+    n_procs: int | None = 1,
 ) -> tuple[Design, Summary]:
     """Look for images that are alike, and join them in exchangeability blocks.
 
@@ -94,10 +99,10 @@ def check_independence(
         The subjects' images.
     design
         With the people and blocks that were declared, and the table's unused columns.
-    may_join
-        Whether null maps will follow. Gaussian theory ignores blocks, so without them alike images
-        raise a doubt.
-    n_threads
+    calibrated, method
+        Null maps will follow if the first is true or the second is "flips". Gaussian theory ignores
+        blocks, so without them alike images raise a doubt.
+    n_procs
         They change no result.
 
     Returns
@@ -112,14 +117,16 @@ def check_independence(
     InputError
         If too few independent blocks are left.
     """
-    first = last = _find_ties(data, design, n_threads)
-    tied = design
-    # A block's mean image is less noisy than its members, and may show a further relative.
-    while last.block_of_image.max() < tied.block_of_image.max():
-        tied = replace(tied, block_of_image=last.block_of_image)
-        last = _find_ties(data, tied, n_threads)
+    # BLAS's own threads would go on spinning, and slow the next step's.
+    with serial_blas():
+        first = last = _find_ties(data, design, n_procs)
+        tied = design
+        # A block's mean image is less noisy than its members, and may show a further relative.
+        while last.block_of_image.max() < tied.block_of_image.max():
+            tied = replace(tied, block_of_image=last.block_of_image)
+            last = _find_ties(data, tied, n_procs)
+        summary = _check_fitted_sets(data, design)
     sets = _new_blocks(design.block_of_image, tied.block_of_image)
-    summary = _check_fitted_sets(data, design)
     if first.record:
         first.record["passed"] = not (sets or summary)
         summary["independence_check"] = first.record
@@ -127,7 +134,7 @@ def check_independence(
         return design, summary
 
     evidence = _describe_ties(first, [[design.images[n] for n in images] for images in sets])
-    if not may_join:
+    if not calibrated and method != "flips":
         misfit = Doubt.METHOD_MISFIT.raised(
             f"{evidence} Gaussian theory ignores that, so its p-values are too small. Leave out "
             "--flips 0 and any --method (or give CheckIndependence calibrated=True)."

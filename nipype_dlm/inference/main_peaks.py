@@ -5,7 +5,6 @@ import pandas as pd
 
 from ..domains.distances import Proximity
 from ..domains.domain import Domain
-from ..options import Options
 from ..summary import Summary
 from .fdr import benjamini_hochberg
 from .peak_table import heights_of, with_columns
@@ -47,9 +46,9 @@ def find_main(domain: Domain, voxels: np.ndarray, kinds: np.ndarray, distance: f
 
 
 def add_main_peaks(
-    peaks: pd.DataFrame, domain: Domain, options: Options
+    peaks: pd.DataFrame, domain: Domain, min_distance: float, alpha: float
 ) -> tuple[pd.DataFrame, Summary]:
-    """Add main_peak and q_fdr_main.
+    """Thin the table to its main peaks, and give those a false discovery rate of their own.
 
     True peaks crowd together and false ones stand alone, so thinning raises the share of false
     ones. Focused BH (Katsevich, Sabatti and Bogomolov 2023) allows for that: every other peak
@@ -61,20 +60,22 @@ def add_main_peaks(
         With ``p_peak``.
     domain
         Where they lie.
-    options
-        Those read are ``min_distance`` and ``alpha``.
+    min_distance
+        In mm. A peak this near to a higher main peak is listed under it.
+    alpha
+        The false discovery rate to control.
 
     Returns
     -------
     peaks : DataFrame
-        A copy with those columns. q_fdr_main is NaN but for main peaks.
+        A copy with main_peak, and q_fdr_main, which is NaN but for main peaks.
     summary : Summary
         The counts of main peaks.
     """
     numbers = peaks["peak"].to_numpy(int)
     signs = np.asarray(peaks.get("sign", np.ones(len(peaks))))
     order = np.argsort(-heights_of(peaks), kind="stable")
-    main = find_main(domain, domain.voxels_of(peaks)[order], signs[order], options.min_distance)
+    main = find_main(domain, domain.voxels_of(peaks)[order], signs[order], min_distance)
     main_peak = np.empty_like(numbers)
     main_peak[order] = numbers[order][main]
     is_main = main_peak == numbers
@@ -82,7 +83,7 @@ def add_main_peaks(
     summary: Summary = {
         "counts": {
             "n_main": int(is_main.sum()),
-            "n_significant_main": int((q <= options.alpha).sum()),
+            "n_significant_main": int((q <= alpha).sum()),
         }
     }
     q_main = np.where(is_main, q, np.nan)

@@ -1,6 +1,7 @@
 """Clusters judged by the null maps: how often one has a cluster as large, or as massive."""
 
 from dataclasses import dataclass
+from typing import Annotated
 
 import numpy as np
 import pandas as pd
@@ -126,7 +127,10 @@ def _share_as_rare(by_kind: np.ndarray, kinds: np.ndarray, values: np.ndarray) -
 
 
 def judge_clusters(
-    clusters: pd.DataFrame, stat_map: StatMap, null: NullClusters, options: Options
+    clusters: pd.DataFrame,
+    stat_map: StatMap,
+    null_clusters: NullClusters,
+    options: Annotated[Options, "cluster_threshold", "alpha"],
 ) -> tuple[pd.DataFrame, Summary]:
     """Add each cluster's mass, and its family-wise p-values by size and by mass.
 
@@ -136,7 +140,7 @@ def judge_clusters(
         With the place of each one's highest voxel.
     stat_map
         The map in which they were found.
-    null
+    null_clusters
         The null maps' largest clusters, at the same height.
     options
         Those read are ``cluster_threshold`` and ``alpha``.
@@ -152,12 +156,12 @@ def judge_clusters(
     ----------
     Nichols and Holmes (2002), Hum Brain Mapp 15:1, the suprathreshold cluster test.
     """
-    if not null.largest:
+    if not null_clusters.largest:
         return clusters, {}
-    measures = ClusterMeasures(stat_map.domain, null.forming_height)
+    measures = ClusterMeasures(stat_map.domain, null_clusters.forming_height)
     above = measures.above(stat_map.values)
     tops = stat_map.domain.voxels_of(clusters)
-    is_same_height = null.forming_height == forming_height(stat_map.statistic, options)
+    is_same_height = null_clusters.forming_height == forming_height(stat_map.statistic, options)
     if not is_same_height or not np.isin(tops, above.voxels).all():
         raise InputError(
             "The table and the null maps have other clusters. Give the step that made the null "
@@ -165,8 +169,8 @@ def judge_clusters(
         )
     size, mass = measures.of(above)[:, np.searchsorted(above.voxels, tops)]
     kinds = measures.kind_of_voxel[tops]
-    p_size = null.p_fwe("size", kinds, size)
-    p_mass = null.p_fwe("mass", kinds, mass)
+    p_size = null_clusters.p_fwe("size", kinds, size)
+    p_mass = null_clusters.p_fwe("mass", kinds, mass)
     summary: Summary = {
         "clusters": {
             "n_significant_size": int(np.sum(p_size <= options.alpha)),

@@ -7,7 +7,7 @@ from ..domains.domain import patterns_of
 from ..domains.maxima import find_peaks
 from ..model.stat_map import StatMap
 from ..model.statistic import Statistic
-from ..options import LAWS, Options
+from ..options import LAWS, Options, SearchOptions
 from ..summary import Summary
 
 
@@ -142,7 +142,7 @@ def tabulate_voxels(stat_map: StatMap, voxels: np.ndarray) -> pd.DataFrame:
     return table.assign(stat=stat_map.values[voxels].astype(float))
 
 
-def tabulate_peaks(stat_map: StatMap, options: Options) -> tuple[pd.DataFrame, Summary]:
+def tabulate_peaks(stat_map: StatMap, options: SearchOptions) -> tuple[pd.DataFrame, Summary]:
     """Find a map's peaks, and list those that are to be tested.
 
     Parameters

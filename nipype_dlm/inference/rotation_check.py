@@ -2,17 +2,18 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
+from typing import Annotated
 
 import numpy as np
 import pandas as pd
 
 from ..errors import InputError
-from ..model.stat_map import StatMap
+from ..model.stat_map import StatMap, to_z_map
 from ..model.statistic import Statistic
 from ..model.study import Residuals
 from ..noise.lags import residual_basis
 from ..noise.noise_model import NoiseModel
-from ..options import Options
+from ..options import LawOptions
 from ..summary import CalibrationRecord, Shares, Summary
 from ..utils.memory import BATCH_VALUES, split
 from ..utils.threads import serial_blas
@@ -32,12 +33,18 @@ _STREAM = 2**32
 
 
 def check_calibration(
-    stat_map: StatMap, residuals: Residuals | None, noise: NoiseModel, options: Options
-) -> Summary:
-    """Put null maps through the same search and laws, and count their small p-values.
+    peaks: pd.DataFrame,
+    stat_map: StatMap,
+    residuals: Residuals | None,
+    noise: NoiseModel,
+    options: Annotated[LawOptions, "method", "kappa", "check_calibration"],
+) -> tuple[pd.DataFrame, Summary]:
+    """Count the small p-values of null maps made from the residuals. The table passes through.
 
     Parameters
     ----------
+    peaks : DataFrame of n_peaks rows
+        The map's own, which are returned as they are.
     stat_map
         The fitted map, which gives the statistic and the domain.
     residuals
@@ -49,7 +56,8 @@ def check_calibration(
 
     Returns
     -------
-    Summary
+    peaks : DataFrame
+    summary : Summary
         The shares of null peaks below each level, in all and by roughness, and a warning if they
         are too large.
     """
@@ -64,21 +72,20 @@ def check_calibration(
     statistic = null.statistic
     if stat_map.statistic.kind == "z":
         # The exact t law would pass, but it is not the law that this map's peaks were given.
-        maps = (null_map.gaussianized() for null_map in maps)
+        maps = (to_z_map(null_map) for null_map in maps)
         statistic = stat_map.statistic
     tables = [tabulate_peaks(null_map, options)[0] for null_map in maps]
     table = pd.concat(tables)
     of_map = np.repeat(range(n_maps), [len(found) for found in tables])
     if len(table) < 100:
-        return {
-            "warnings": [
-                f"The {n_maps} null maps gave only {len(table)} peaks, too few to check the "
-                "calibration. Ask for more maps, or lower the height threshold."
-            ]
-        }
-    peaks = TheoryNull(replace(stat_map, statistic=statistic), noise, options).judged(table)
-    p = np.exp(peak_tails(options.method, peaks, options.changed(rtol=_RTOL)).log_p)
-    at_peaks = noise.roughness(residuals)[peaks.voxels]
+        warning = (
+            f"The {n_maps} null maps gave only {len(table)} peaks, too few to check the "
+            "calibration. Ask for more maps, or lower the height threshold."
+        )
+        return peaks, {"warnings": [warning]}
+    judged = TheoryNull(replace(stat_map, statistic=statistic), noise, options).judged(table)
+    p = np.exp(peak_tails(options.method, judged, options.changed(rtol=_RTOL)).log_p)
+    at_peaks = noise.roughness(residuals)[judged.voxels]
     low, high = np.quantile(at_peaks, [1 / 3, 2 / 3])
 
     def shares(levels: np.ndarray | tuple[float, ...], chosen: np.ndarray | slice) -> Shares:
@@ -96,7 +103,7 @@ def check_calibration(
         "roughest_third": shares(LEVELS, at_peaks >= high),
         "curve": shares(_CURVE, slice(None)),
     }
-    return {"calibration": result, "warnings": _warnings(result, noise.is_local)}
+    return peaks, {"calibration": result, "warnings": _warnings(result, noise.is_local)}
 
 
 def pooled_share(counts: np.ndarray, totals: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

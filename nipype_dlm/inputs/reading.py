@@ -1,7 +1,9 @@
-"""The steps that read the user's input: the design, the subjects' images, or fitted maps."""
+"""The steps that read the user's input: the design, the images, fitted maps and an atlas."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
+
+import pandas as pd
 
 from ..design.base import Design
 from ..domains.domain import Domain
@@ -11,13 +13,14 @@ from ..model.stat_map import StatMap
 from ..model.study import MaskedImages, Residuals
 from ..options import Method
 from ..summary import Summary, merge
+from .atlases import load_atlas
 from .contents import check_contents
 from .designs import load_design
 from .masks import brain_instead
 from .request import DesignRequest, ImagesRequest, MapRequest
 from .stat_maps import read_map
 from .subjects import read_subjects
-from .types import ImagesSource
+from .types import AtlasLabels, ImagesSource
 
 
 class ReadImages(NamedTuple):
@@ -109,6 +112,20 @@ def read_one_map(request: MapRequest, mask: ImagesSource | None, n_procs: int | 
         stat_map, residuals, summary = read_map(request.opened, brain, n_procs)
     domain = stat_map.domain
     return ReadMap(stat_map, residuals, domain, _mesh_sizes(domain), summary.get("in_mni"), summary)
+
+
+def add_regions(
+    peaks: pd.DataFrame,
+    mesh_sizes: Mapping[str, int] | None,
+    domain: Domain | None,
+    in_mni: bool | None,
+    atlas: ImagesSource,
+    atlas_labels: AtlasLabels | None,
+) -> tuple[pd.DataFrame, Summary]:
+    """Name each peak's region from an atlas."""
+    loaded = load_atlas(atlas, atlas_labels)
+    peaks, described = loaded.add_regions(peaks, mesh_sizes or {}, domain)
+    return peaks, merge(loaded.describe_fit(domain, in_mni), described)
 
 
 def _are_same(one: Residuals | None, other: Residuals | None) -> bool:

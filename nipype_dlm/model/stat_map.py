@@ -47,13 +47,14 @@ class StatMap:
         """The options, with heights taken from the scale of the user's map to this one's."""
         return thresholds_from_z(options, self.statistic) if self.given_as_z else options
 
-    def gaussianized(self) -> "StatMap":
-        """The z map with the same tail probabilities."""
-        return StatMap(self.statistic.to_z(self.values), Statistic(), self.domain)
-
     def to_image(self) -> Image:
         """An image whose header has the statistic's kind and degrees of freedom."""
         return self.domain.to_image(self.values, intent_of(self.statistic))
+
+
+def to_z_map(stat_map: StatMap) -> StatMap:
+    """Gaussianize a t or F map: return the z map with the same tail probabilities."""
+    return StatMap(stat_map.statistic.to_z(stat_map.values), Statistic(), stat_map.domain)
 
 
 def intent_of(statistic: Statistic) -> Intent:

@@ -1,6 +1,7 @@
 """The noise's covariance for an analysis: estimated, assumed or given."""
 
 import os
+from typing import Annotated
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -10,7 +11,7 @@ from ..domains.lattice import Lattice, as_lattice
 from ..domains.surface import SurfaceDomain
 from ..errors import InputError
 from ..model.study import Residuals
-from ..options import ESTIMATORS, MOST_FWHM, Options
+from ..options import ESTIMATORS, MOST_FWHM, Method, Options
 from ..summary import InputsRecord, Summary
 from ..utils.files import PathLike, is_file
 from .covariance import NeighborhoodCovariance, estimate
@@ -27,7 +28,10 @@ _CUBE_TOLERANCE = 0.01
 
 
 def choose_noise(
-    domain: Domain, residuals: Residuals | None, fwhm: ArrayLike | None, options: Options
+    domain: Domain,
+    residuals: Residuals | None,
+    fwhm: ArrayLike | None,
+    options: Annotated[Options, "covariance", "n_procs"],
 ) -> tuple[NoiseModel, Summary]:
     """Estimate the noise's covariance from residuals, assume it from an FWHM, or load it.
 
@@ -68,7 +72,11 @@ def choose_noise(
 
 
 def choose_smoothness(
-    domain: Domain, residuals: Residuals | None, noise: NoiseModel | None
+    domain: Domain,
+    residuals: Residuals | None,
+    noise: NoiseModel | None,
+    calibrated: bool | None = None,
+    method: Method | None = None,
 ) -> Smoothness:
     """Estimate the noise's smoothness as SPM does, for random field theory.
 
@@ -80,6 +88,9 @@ def choose_smoothness(
         The model's, if there are any.
     noise
         Failing those, its correlations of adjacent voxels serve.
+    calibrated, method
+        Null maps will follow if the first is true or the second is "flips". They can do without
+        the smoothness, so it is then unknown where it would be refused.
 
     Returns
     -------
@@ -90,13 +101,18 @@ def choose_smoothness(
     InputError
         For a mesh, for too few degrees of freedom, or without either source.
     """
-    domain = as_lattice(domain, "SPM's smoothness")
-    if residuals is None:
+    try:
+        lattice = as_lattice(domain, "SPM's smoothness")
+        if residuals is not None:
+            check_smoothness_df(_df_of(residuals), lattice.ndim)
+            return estimate_smoothness(residuals.stack, lattice.box)
         if noise is None:
             raise InputError("The smoothness needs the model's residuals or a covariance.")
-        return Smoothness.uniform(noise.on_lattice.rho, domain.box)
-    check_smoothness_df(_df_of(residuals), domain.ndim)
-    return estimate_smoothness(residuals.stack, domain.box)
+        return Smoothness.uniform(noise.on_lattice.rho, lattice.box)
+    except InputError:
+        if not calibrated and method != "flips":
+            raise
+        return Smoothness.unknown(domain.n_voxels)
 
 
 def check_smoothness_df(df: float, ndim: int) -> None:

@@ -9,7 +9,7 @@ from ..design.base import Design
 from ..domains.domain import Domain
 from ..domains.surface import SurfaceDomain
 from ..inference.corrected_effects import add_empty_effects
-from ..model.stat_map import StatMap
+from ..model.stat_map import StatMap, to_z_map
 from ..model.study import Residuals
 from ..noise.noise_model import NoiseModel
 from ..summary import Summary, merge
@@ -38,7 +38,7 @@ def gather_result(
         summary = merge(summary, why_empty)
     images = {ending: domain.to_image(values) for ending, values in (maps or {}).items()}
     if not stat_map.statistic.is_pseudo:
-        images[Z_MAP] = (z_map or stat_map.gaussianized()).to_image()
+        images[Z_MAP] = (z_map or to_z_map(stat_map)).to_image()
     if effect is not None:
         images[EFFECT_MAP] = domain.to_image(effect[0] if len(effect) == 1 else effect)
     return ContrastResult(

@@ -108,7 +108,8 @@ class ContrastResult:
         """The peaks with main_peak and q_fdr_main, even if they were saved without those."""
         if "main_peak" in self.peaks:
             return self.peaks
-        return add_main_peaks(self.peaks, self.domain, self.settings)[0]
+        used = self.settings
+        return add_main_peaks(self.peaks, self.domain, used.min_distance, used.alpha)[0]
 
     @property
     def significant_img(self) -> Image:

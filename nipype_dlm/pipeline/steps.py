@@ -5,6 +5,11 @@ from dataclasses import replace
 
 from ..classical.tables import compare_methods, tabulate_clusters
 from ..doubts import with_accepted
+from ..inference.corrected_effects import add_corrected_effects
+from ..inference.effects import add_effects
+from ..inference.fdr import add_fdr
+from ..inference.independence import check_independence
+from ..inference.main_peaks import add_main_peaks
 from ..inference.methods import (
     add_calibrated_pvalues,
     add_flip_pvalues,
@@ -12,12 +17,17 @@ from ..inference.methods import (
     add_theory_pvalues,
     tally_null_maps,
 )
-from ..inputs.reading import ReadImages, ReadMap, build_design, read_images, read_maps
+from ..inference.null_clusters import judge_clusters
+from ..inference.peak_table import tabulate_peaks
+from ..inference.rotation_check import check_calibration
+from ..inputs.reading import ReadImages, ReadMap, add_regions, build_design, read_images, read_maps
+from ..model.pseudo_t import smooth_variance_of
+from ..model.stat_map import to_z_map
+from ..noise.choice import choose_noise, choose_smoothness
 from ..options import LAWS, Options
 from ..outputs.gathering import gather_result
 from ..summary import merge
 from ..utils.files import PathLike
-from . import thin
 from .early_checks import check_inputs
 from .fitting import FittedContrast, fit_model
 from .step import Products, Scope, Step, refuse_doubts_of
@@ -34,7 +44,7 @@ STEPS = [
     Step("mask", read_images, "ComputeMask", ReadImages._fields, Scope.STUDY, only="group"),
     Step(
         "independence",
-        thin.independence,
+        check_independence,
         "CheckIndependence",
         ("design", "summary"),
         Scope.STUDY,
@@ -44,10 +54,10 @@ STEPS = [
     Step("fit", fit_model, "FitModel", FittedContrast._fields, Scope.SPLIT, only="group"),
     Step("load_map", read_maps, "LoadStatMap", ReadMap._fields, Scope.SPLIT, only="map"),
     # The noise.
-    Step("covariance", thin.covariance, "EstimateCovariance", ("noise", "summary"), Scope.MODEL),
+    Step("covariance", choose_noise, "EstimateCovariance", ("noise", "summary"), Scope.MODEL),
     Step(
         "smoothness",
-        thin.smoothness,
+        choose_smoothness,
         "EstimateSmoothness",
         ("smoothness",),
         Scope.MODEL,
@@ -56,7 +66,7 @@ STEPS = [
     # The peaks.
     Step(
         "smooth_variance",
-        thin.smooth_variance,
+        smooth_variance_of,
         "SmoothVariance",
         ("stat_map", "summary"),
         only="group",
@@ -64,12 +74,12 @@ STEPS = [
     ),
     Step(
         "gaussianize",
-        thin.gaussianize,
+        to_z_map,
         "Gaussianize",
         ("z_map",),
         when=lambda options: not options.smooth_variance,
     ),
-    Step("find_peaks", thin.find_peaks, "FindPeaks"),
+    Step("find_peaks", tabulate_peaks, "FindPeaks"),
     # Their p-values. The default is calibrated_pvalues.
     Step(
         "flip_batches",
@@ -104,8 +114,8 @@ STEPS = [
         "MCDLMPValues",
         when=lambda options: not options.has_null_maps,
     ),
-    Step("fdr", thin.fdr, "FDRCorrect"),
-    Step("main_peaks", thin.main_peaks, "FindMainPeaks"),
+    Step("fdr", add_fdr, "FDRCorrect"),
+    Step("main_peaks", add_main_peaks, "FindMainPeaks"),
     Step("fwe", add_theory_fwe, "FWECorrect", when=lambda options: not options.has_null_maps),
     # What else the tables hold.
     Step("compare", compare_methods, "CompareMethods", asked_by="compare"),
@@ -118,7 +128,7 @@ STEPS = [
     ),
     Step(
         "flip_clusters",
-        thin.flip_clusters,
+        judge_clusters,
         "SignFlipClusters",
         ("clusters", "summary"),
         only="group",
@@ -127,19 +137,19 @@ STEPS = [
     ),
     Step(
         "calibration",
-        thin.calibration,
+        check_calibration,
         "CheckCalibration",
         only="map",
         asked_by="check_calibration",
         methods=LAWS,
     ),
-    Step("regions", thin.regions, "LabelPeaks", asked_by="atlas"),
+    Step("regions", add_regions, "LabelPeaks", asked_by="atlas"),
     Step(
-        "effects", thin.effects, "PeakEffects", ("peaks", "subject_values", "summary"), only="group"
+        "effects", add_effects, "PeakEffects", ("peaks", "subject_values", "summary"), only="group"
     ),
     Step(
         "correct_effects",
-        thin.correct_effects,
+        add_corrected_effects,
         "CorrectEffects",
         only="group",
         when=lambda options: not options.no_effect_correction,

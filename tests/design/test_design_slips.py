@@ -164,9 +164,9 @@ def test_wrong_kinds_of_argument(options):
 
 
 @pytest.mark.slow
-def test_paths_are_shown_as_they_were_given(study, cli, refused, capsys):
+def test_messages_name_the_file(study, cli, refused, capsys):
     study.save(5 * study.data[..., 6], "sub-07_con.nii.gz")
-    expected = "The residuals of study/sub-07_con.nii.gz are"
+    expected = "study/sub-07_con.nii.gz are"
     assert expected in said(dlm.peak_inference("study/sub-*.nii.gz", rtol=0.2))
     with pytest.raises(dlm.InputError, match=r"^\./study/none\.nii does not exist"):
         dlm.peak_inference(["./study/none.nii"])

@@ -33,7 +33,7 @@ def images(rows, domain=LATTICE):
 def check(rows, *design, domain=LATTICE, **options):
     data = images(rows, domain)
     design = load_design(data.names, *design, **options)
-    found = check_independence(data, design, may_join=True)[1]
+    found = check_independence(data, design, calibrated=True)[1]
     return found | {"warnings": [*found.get("warnings", []), *found.get("doubts", {})]}
 
 

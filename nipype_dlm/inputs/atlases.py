@@ -3,7 +3,8 @@
 import glob
 import os
 import re
-from dataclasses import dataclass, replace
+from dataclasses import replace
+from itertools import chain
 
 import numpy as np
 import pandas as pd
@@ -29,18 +30,20 @@ from .types import AtlasLabels, ImagesSource
 from .volume_atlas import VolumeAtlas, open_atlas, open_named
 
 
-@dataclass(frozen=True, eq=False)
-class SurfaceAtlas:
+class SurfaceAtlas(SurfaceLabels):
     """A value and a name for each vertex or, in CIFTI, voxel."""
 
-    labels: SurfaceLabels
+    def __init__(self, files: ImagesSource, labels: AtlasLabels | None) -> None:
+        super().__init__(files, "atlas")
+        if labels is not None:
+            self.parts = _renamed(self, labels)
 
     def check(self, layout: Layout | None) -> None:
         """Refuse an atlas that does not fit the data's surfaces. A volume has no ``layout``."""
         parts = self._parts_by_structure(layout.mesh_sizes if layout else {})
-        for part in (part for found in parts.values() for part in found):
+        for part in chain(*parts.values()):
             if layout:
-                self.labels.check_voxels(part, layout.affine)
+                self.check_voxels(part, layout.affine)
 
     def add_regions(
         self, peaks: pd.DataFrame, sizes: MeshSizes, domain: Domain | None
@@ -57,33 +60,32 @@ class SurfaceAtlas:
                 if not sizes[structure]:
                     in_atlas = apply_affine(part.file.layout.affine, places)
                     if not np.allclose(in_atlas, here[COORDINATES].to_numpy(float), atol=0.1):
-                        raise self.labels.other_voxels(part)
+                        raise self.other_voxels(part)
                 values, away = _nearest_labels(part, places, meshes.get(structure))
                 is_nearest = (values != 0) & ~(away > distances[rows])
                 regions[rows[is_nearest]] = [part.names[value] for value in values[is_nearest]]
                 distances[rows[is_nearest]] = away[is_nearest]
-        labels = self.labels
-        summary = merge({"inputs": {"atlas_files": labels.paths}}, labels.summary)
-        described = describe_regions(" and ".join(map(os.path.basename, labels.paths)))
+        described = describe_regions(" and ".join(map(os.path.basename, self.paths)))
+        described["inputs"] = {"atlas_files": self.paths}
         if not meshes:
             described["regions"]["reach_mm"] = 0.0
-        return with_regions(peaks, regions.tolist(), distances), merge(summary, described)
+        return with_regions(peaks, regions.tolist(), distances), merge(self.summary, described)
 
     def describe_fit(self, domain: Domain | None, is_declared_mni: bool | None) -> Summary:
         """Say nothing: it goes by vertices, wherever they lie."""
         return {}
 
     def _parts_by_structure(self, sizes: MeshSizes) -> dict[str, list[StructureLabels]]:
-        paths = listing(self.labels.paths)
+        paths = listing(self.paths)
         if not sizes:
             raise InputError(
                 f"The atlas {paths} lies on a surface, but the peaks do not. Give an atlas of "
                 "voxels (or, between interfaces, connect structures)."
             )
-        parts = {structure: self.labels.parts_on(structure, sizes) for structure in sizes}
+        parts = {structure: self.parts_on(structure, sizes) for structure in sizes}
         if not any(parts.values()):
             raise InputError(f"The atlas {paths} has none of {listing(sizes)}. Check its side.")
-        for part in (part for found in parts.values() for part in found):
+        for part in chain(*parts.values()):
             if unnamed := set(np.unique(part.values).tolist()) - {0, *part.names}:
                 raise InputError(
                     f"The atlas {part.file.name} has no name for its value {min(unnamed):g}. Give "
@@ -116,7 +118,7 @@ def load_atlas(image: ImagesSource, labels: AtlasLabels | None) -> VolumeAtlas |
         raise InputError(f"There is no atlas or file {image!r}. Give an image, or one of {names}.")
     files = list_files(image)
     if any(is_surface(file, on_mesh=True) for file in files):
-        return _surface_atlas(SurfaceLabels(files, "atlas"), labels)
+        return SurfaceAtlas(files, labels)
     return open_atlas(files, labels)
 
 
@@ -125,9 +127,8 @@ def is_bare_word(text: str) -> bool:
     return re.fullmatch(r"[\w -]+", text) is not None and not os.path.exists(text)
 
 
-def _surface_atlas(atlas: SurfaceLabels, labels: AtlasLabels | None) -> SurfaceAtlas:
-    if labels is None:
-        return SurfaceAtlas(atlas)
+def _renamed(atlas: SurfaceLabels, labels: AtlasLabels) -> list[StructureLabels]:
+    """Return an atlas's parts with the user's names for their values."""
     if isinstance(labels, str) and not os.path.exists(labels):
         matches = sorted(glob.glob(labels))
         labels = matches if len(matches) > 1 else next(iter(matches), labels)
@@ -139,8 +140,7 @@ def _surface_atlas(atlas: SurfaceLabels, labels: AtlasLabels | None) -> SurfaceA
         present = values_present(np.concatenate([other.values for other in served]))
         source = list_by_file.get(part.file.name, labels)
         renamed.append(replace(part, names=name_values(source, present, part.file.name)[0]))
-    atlas.parts = renamed
-    return SurfaceAtlas(atlas)
+    return renamed
 
 
 def _pair_label_files(atlas: SurfaceLabels, labels: object) -> dict[str, str]:

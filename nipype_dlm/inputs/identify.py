@@ -24,7 +24,7 @@ from .text import read_text
 from .types import DfSource, ImageSource
 from .volumes import ImageFile
 
-#: None for z, one for t, and two for F.
+#: No number for z, one for t, and two for F.
 Degrees = tuple[float, ...]
 
 _Z_IN_NAME = re.compile(r"(?i)(?<=stat-)z(?=[_.])|(?<![a-z])z(?=[-_]?(map|score)|[-_]stat)")
@@ -146,9 +146,7 @@ def _find_df(
     if kind == "z" and len(degrees) != 2 and (origin := _f_origin(file, values, hints)):
         if origin.df and not given:
             degrees = origin.df
-            notes.append(
-                f"The degrees of freedom, {list(degrees)}, are known from {origin.source}."
-            )
+            notes.append(f"The degrees of freedom, {list(degrees)}, are those of {origin.source}.")
         elif origin.sure:
             raise InputError(
                 f"{file.name} is the z map of an F test, to judge by {origin.source}, and F has "

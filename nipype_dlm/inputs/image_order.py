@@ -46,23 +46,22 @@ def _patterns(files: list[str]) -> list[list[str]]:
 def _sorting_doubt(files: list[str], rows: pd.DataFrame) -> str | None:
     """Say if the files are sorted, and another usual sort would give some another row."""
     # An image that was left out has no row here, and so is unlike every other.
-    row_of = {file: file for file in files} | dict(
-        zip(rows.index, map(repr, rows.values.tolist()), strict=True)
-    )
+    row_of = {file: file for file in files}
+    row_of.update(zip(rows.index, map(repr, rows.values.tolist()), strict=True))
+    root = os.path.commonpath(files)
     for groups in ([files], _patterns(files)):
         natural = _each_sorted(groups, natural_order)
         shells = [_each_sorted(groups, str), _each_sorted(groups, _dictionary_order)]
         if files not in (natural, *shells):
             continue
         for other in (natural, *shells):
-            for place in (n for n, file in enumerate(files) if row_of[file] != row_of[other[n]]):
-                root = os.path.commonpath(files)
-                used = os.path.relpath(files[place], root)
-                rival = os.path.relpath(other[place], root)
-                return (
-                    f"a shell and a quoted pattern can sort these names differently, so that row "
-                    f"{place + 1} went to {used} and could be meant for {rival}"
-                )
+            for row, (used, rival) in enumerate(zip(files, other, strict=True), 1):
+                if row_of[used] != row_of[rival]:
+                    return (
+                        "a shell and a quoted pattern can sort these names differently, so that "
+                        f"row {row} went to {os.path.relpath(used, root)} and could be meant for "
+                        f"{os.path.relpath(rival, root)}"
+                    )
     return None
 
 

@@ -50,7 +50,7 @@ class GivenFile(Generic[File]):
         if self.frame is not None:
             return [self.frame]
         if len(self.file.map_indices) > 1 and not is_alone:
-            raise self.file.needs_picking("is not the one stack of all the subjects")
+            raise self.file.needs_picking("is not one stack of all the subjects")
         return self.file.map_indices
 
 

@@ -184,10 +184,10 @@ def _join_volumes(inputs: list[GivenFile[ImageFile]], summary: Summary) -> Volum
     images = []
     for given in inputs:
         file = given.file
+        is_picked = given.frame is not None
         # AFNI's buckets have statistics beside other things, as no stack of subjects does.
-        is_bucket = given.frame is None and len({b.intent_code for b in file.sub_bricks}) > 1
+        is_bucket = not is_picked and len({brick.intent_code for brick in file.sub_bricks}) > 1
         for index in given.indices(is_alone=len(inputs) == 1 and not is_bucket):
-            is_picked = given.frame is not None
             images.append(InputImage(file.volume_name(index), (file,), index, is_picked))
     files = list(dict.fromkeys(given.file for given in inputs))
     grid = _most_common([image.file.grid for image in images])

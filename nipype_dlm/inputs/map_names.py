@@ -63,18 +63,23 @@ def _words(text: str) -> tuple[str, ...]:
     return tuple(_WORD.findall(text.casefold()))
 
 
+def _first_id(words: list[str]) -> str:
+    ids = [word for word in words if _PERSON.fullmatch(word)]
+    return ids[0] if ids else ""
+
+
 def _people(maps: list[_NamedMap], is_one_stack: bool) -> list[str]:
     """Read each map's person from its name; empty if the names show none."""
     shared = set.intersection(*(set(one.words) for one in maps))
     own = [[word for word in one.words if word not in shared] for one in maps]
-    people = [next(filter(_PERSON.fullmatch, words), "") for words in own]
+    people = list(map(_first_id, own))
     if all(people) or not is_one_stack:
         return people
     are_numbered = all(any(word[-1].isdigit() for word in words) for words in own)
     if are_numbered and len(set(map(tuple, own))) >= _FEWEST_PEOPLE:
         return [" ".join(words) for words in own]
     # One person's file of contrasts has their id in every name.
-    owner = next(filter(_PERSON.fullmatch, sorted(shared)), "")
+    owner = _first_id(sorted(shared))
     return [owner if all(own) and not are_numbered else ""] * len(maps)
 
 

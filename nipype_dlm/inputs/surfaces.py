@@ -172,9 +172,8 @@ def _gifti_rows(image: nib.GiftiImage) -> np.ndarray:
     """Stack the maps, each of which is an array or a column of one, in the vertices' order."""
     arrays = _value_arrays(image)
     rows = np.vstack([np.atleast_2d(np.squeeze(array.data).T) for array in arrays])
-    for numbers in image.get_arrays_from_intent(_NODE_INDEX)[:1]:
-        return rows[:, np.argsort(numbers.data.ravel())]
-    return rows
+    numbers = image.get_arrays_from_intent(_NODE_INDEX)
+    return rows[:, np.argsort(numbers[0].data.ravel())] if numbers else rows
 
 
 def _numbers_vertices(array: nib.gifti.GiftiDataArray, name: str, is_alone: bool) -> bool:

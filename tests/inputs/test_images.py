@@ -1,4 +1,5 @@
 import gzip
+import re
 from pathlib import Path
 
 import nibabel as nib
@@ -7,7 +8,7 @@ import pandas as pd
 import pytest
 from nilearn.glm import save_glm_to_bids
 from nilearn.glm.first_level import FirstLevelModel
-from studies import assert_same_peaks, said
+from studies import assert_same_peaks, open_images, said
 
 import nipype_dlm as dlm
 
@@ -241,3 +242,24 @@ def test_an_unknown_orientation_is_stated(study, baseline):
     assert "which side is left" in said(result, "notes")
     assert np.linalg.det(result.stat_img.affine) < 0
     assert said(baseline) == ""
+
+
+def test_a_stack_where_one_image_is_needed_is_refused_with_the_ways_to_pick(study):
+    stack = study.save(study.data, "stack.nii")
+    how = rf"{re.escape(stack)} holds 12 volumes, but .*stack\.nii,1 or '.*stack\.nii\[0\]'"
+    with pytest.raises(dlm.InputError, match=how):
+        open_images([stack, *study.paths])
+    with pytest.raises(dlm.InputError, match=how):
+        dlm.peak_inference(study.paths, mask=stack)
+    with pytest.raises(dlm.InputError, match=how):
+        dlm.peak_inference_from_map(stack, 11, fwhm=8)
+    for picked in (f"{stack},1", f"{stack}[0]"):
+        np.testing.assert_array_equal(open_images([picked]).read_first(), study.data[..., 0])
+
+
+def test_a_file_that_is_no_image_is_named_among_surface_maps_too(tmp_path):
+    surface = tmp_path / "hemi-L.func.gii"
+    nib.GiftiImage(darrays=[nib.gifti.GiftiDataArray(np.ones(42, "f4"))]).to_filename(surface)
+    (tmp_path / "notes.log").write_text("done")
+    with pytest.raises(dlm.InputError, match=r"notes\.log is not an image"):
+        open_images([surface, tmp_path / "notes.log"])

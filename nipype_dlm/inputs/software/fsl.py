@@ -217,7 +217,8 @@ def read_feat(path: str, input_contrast: str | None) -> ImportedAnalysis:
         )
     places = [*folders, folders[0].parent]
     # Several contrasts share the mask at the top.
-    mask_file = image_at(*(place / "mask" for place in ([top] if folders[1:] else []) + places))
+    shared = [top] if len(folders) > 1 else []
+    mask_file = image_at(*(place / "mask" for place in shared + places))
     if mask_file is None:
         raise _lacks(folders[0], "mask.nii.gz")
     models = [_refit(folder) for folder in folders]

@@ -26,6 +26,7 @@ from spheres import (
 from studies import accepted, said, without_effects
 
 import nipype_dlm as dlm
+from nipype_dlm.inputs.surfaces import open_surface
 
 
 def write_mgh(path, row, side):
@@ -203,3 +204,12 @@ def test_groups_called_left_and_right_need_the_hemisphere_in_the_names(spheres):
     named = [str(Path(path).rename(path.replace("thick", "lh.thick"))) for path in paths]
     result = analyse(named, spheres.meshes[0])
     np.testing.assert_allclose(result.stat_img.agg_data(), spheres.t[:N], rtol=1e-4)
+
+
+def test_a_cifti_file_of_scaled_integers_is_read_as_nibabel_reads_it(tmp_path):
+    rows = np.random.default_rng(0).normal(5, 1, (3, 2 * N))
+    image = cifti(rows, cortex_axis())
+    image.to_filename(tmp_path / "scaled.dscalar.nii", dtype=np.int16)
+    saved = nib.load(tmp_path / "scaled.dscalar.nii")
+    assert saved.dataobj.slope != 1
+    np.testing.assert_array_equal(open_surface(saved.get_filename()).read_all(), saved.get_fdata())

@@ -1,7 +1,6 @@
 """Peak inference from Python. It runs the pipeline's steps without Nipype's engine."""
 
 import warnings
-from collections.abc import Sequence
 from dataclasses import replace
 from typing import Unpack, overload
 
@@ -20,8 +19,7 @@ from .inputs.types import (
 from .options import GroupOptions, ImageOptions, MapOptions
 from .pipeline.arguments import Start, start_group, start_one_map
 from .pipeline.keywords import takes_options
-from .pipeline.step import Step
-from .pipeline.steps import GROUP_STEPS, MAP_STEPS, check_first, run_steps
+from .pipeline.steps import check_first, run_steps, steps_for
 from .results import PeakResult, PeakResults, as_result
 from .summary import merge
 
@@ -93,7 +91,7 @@ def peak_inference(
     >>> result.peaks.query("significant")[["x_mm", "y_mm", "z_mm"]].to_numpy().tolist()
     [[-9.0, -6.0, 3.0]]
     """
-    return _one_or_several(_analyse(GROUP_STEPS, start_group(locals() | options)), contrast)
+    return _one_or_several(_analyse(start_group(locals() | options)), contrast)
 
 
 @takes_options
@@ -137,7 +135,7 @@ def peak_inference_from_map(
     InputError
         If the input cannot be analysed. The message names the cause and the fix.
     """
-    (result,) = _analyse(MAP_STEPS, start_one_map(locals() | options))
+    (result,) = _analyse(start_one_map(locals() | options))
     return result
 
 
@@ -202,12 +200,12 @@ def peak_inference_from_model(
     if smoothing := smoothing_of(second_level_model):
         summary = merge(products.summary, {"model": {"smoothing_fwhm": smoothing}})
         products = replace(products, summary=summary)
-    return _one_or_several(_analyse(GROUP_STEPS, Start(products, checked)), contrast)
+    return _one_or_several(_analyse(Start(products, checked)), contrast)
 
 
-def _analyse(steps: Sequence[Step], start: Start) -> list[PeakResult]:
+def _analyse(start: Start) -> list[PeakResult]:
     check_first(*start)
-    states = run_steps(steps, *start)
+    states = run_steps(steps_for(start.products), *start)
     has_report = not start.options.no_report
     results = [
         as_result(replace(state.result, has_report=has_report, report_ids=start.options.report_ids))

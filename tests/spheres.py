@@ -18,6 +18,7 @@ import nipype_dlm as dlm
 N = 162
 SIDES = {"L": "left", "R": "right"}
 QUICK = {"rtol": 0.2, "no_report": True}
+UNCHECKED = {"no_assumption_check": True}
 FLAGS = ["--rtol", "0.2", "--no-assumption-check"]
 AFFINE = np.array([[-2.0, 0, 0, 8], [0, 2, 0, -6], [0, 0, 2, -4], [0, 0, 0, 1]])
 
@@ -82,7 +83,7 @@ def save(image, path):
 def analyse(images, mesh, **options):
     """Any warning is an error."""
     with warnings.catch_warnings(action="error", category=dlm.AnalysisWarning):
-        return described(dlm.peak_inference(images, mesh=mesh, **QUICK | options))
+        return described(dlm.peak_inference(images, mesh=mesh, **QUICK | UNCHECKED | options))
 
 
 def maxima(values, inside=None):

@@ -36,12 +36,9 @@ def _two_new_steps():
         Step("excess", add_excess, "Excess", ("peaks", "maps", "summary")),
         Step("square", add_square, "Square", ("maps",)),
     ]
-    lists = [pipeline.STEPS, pipeline.GROUP_STEPS]
-    for steps in lists:
-        steps[-1:-1] = new
+    pipeline.STEPS[-1:-1] = new
     yield
-    for steps in lists:
-        del steps[-3:-1]
+    del pipeline.STEPS[-3:-1]
 
 
 @pytest.mark.slow
@@ -76,7 +73,8 @@ def test_a_new_step_gets_its_interface_its_wiring_and_its_files(study, route):
 
 def test_contrasts_of_one_model_share_its_noise(study):
     given = {"images": study.paths, "design": study.table, "contrast": ["age", "mean"]}
-    first, second = pipeline.run_steps(pipeline.GROUP_STEPS, *start_group(given | {"rtol": 0.2}))
+    start = start_group(given | {"rtol": 0.2})
+    first, second = pipeline.run_steps(pipeline.steps_for(start.products), *start)
     assert first.noise is second.noise
     assert first.result.label == "age"
     assert not first.peaks.equals(second.peaks)

@@ -30,7 +30,7 @@ from ..pipeline.early_checks import refuse_lattice_options
 from ..results import load_results, write_figures, write_reports
 from ..utils.cleanup import temporary_folder
 from ..workflows.checked import CheckedWorkflow
-from ..workflows.wiring import wire_group, wire_map
+from ..workflows.wiring import wire
 from . import demo
 from .engine import Engine
 from .parser import Arguments
@@ -46,7 +46,7 @@ def run(arguments: Arguments, command: str) -> None:
 def _analyse(engine: Engine, arguments: Arguments, command: str) -> list[pd.DataFrame]:
     out = Path(arguments["out"])
     start = start_group({**arguments, "out_dir": out})
-    workflow = wire_group(start, command=command, packs_facts=True)
+    workflow = wire(start, "second_level_wf", command, packs_facts=True)
     # Here rather than in the graph, so that nothing is submitted or cached for bad input.
     pipeline.check_first(*start, work_dir=workflow.working_folder(engine.work_dir))
     (checked,) = pipeline.run_steps(pipeline.steps_named("design"), *start)
@@ -62,7 +62,7 @@ def fitted_map(arguments: Arguments, command: str) -> None:
     start = start_one_map({**arguments, "out_dir": out})
     pipeline.check_first(*start)
     print(f"Analysing {' and '.join(arguments['stat_img'])}", file=sys.stderr)
-    _run_and_print(engine, wire_map(start, command=command), out)
+    _run_and_print(engine, wire(start, "stat_map_wf", command), out)
 
 
 def _run_and_print(engine: Engine, workflow: CheckedWorkflow, out: Path) -> list[pd.DataFrame]:

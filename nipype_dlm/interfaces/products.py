@@ -216,12 +216,9 @@ def _describe_map(stat_map: StatMap, summary: Summary, contrast: ContrastRecord)
         "warnings": summary.get("warnings", []),
         "notes": summary.get("notes", []),
     }
-    if "accepted" in summary:
-        described["accepted"] = summary["accepted"]
-    if "in_mni" in summary:
-        described["in_mni"] = summary["in_mni"]
-    if "structures" in summary:
-        described["structures"] = summary["structures"]
+    for key in ("accepted", "in_mni", "structures"):
+        if key in summary:
+            described[key] = summary[key]
     if stat_map.given_as_z:
         described["given_as_z"] = True
     return described
@@ -270,15 +267,10 @@ def _load_rows(source: object, inputs: NodeInputs) -> np.ndarray:
     return np.atleast_2d(domain.values_of(working.domain.to_image(working.rows)))
 
 
-def _save_rows(rows: np.ndarray, state: Products, stem: Path) -> Path:
-    domain = state.stat_map.domain if state.stat_map else state.domain
-    assert domain is not None
-    return save_map(WorkingMap(np.atleast_2d(rows), domain), stem)
-
-
 def _save_effect(effect: np.ndarray, state: Products, stem: Path) -> Path:
+    assert state.domain is not None
     name = f"contrast-{state.summary['contrast']['label']}_stat-effect_statmap"
-    return _save_rows(effect, state, stem.with_name(name))
+    return save_map(WorkingMap(effect, state.domain), stem.with_name(name))
 
 
 def _load_residuals(given: object, inputs: NodeInputs) -> Residuals | None:

@@ -156,8 +156,12 @@ STEPS = [
     ),
     Step("write_results", gather_result, "WriteResults", ("result",), Scope.GATHER),
 ]
-GROUP_STEPS = [step for step in STEPS if step.only != "map"]
-MAP_STEPS = [step for step in STEPS if step.only != "group"]
+
+
+def steps_for(start: Products) -> list[Step]:
+    """List the steps for the subjects' images, or those for a fitted map."""
+    kind = "map" if start.map_request else "group"
+    return [step for step in STEPS if step.only in (None, kind)]
 
 
 def steps_named(*names: str) -> list[Step]:
@@ -182,7 +186,6 @@ def check_first(start: Products, options: Options, work_dir: PathLike | None = N
     found = with_accepted(check_inputs(start, options, work_dir), options.accept)
     if "doubts" in found:
         # The images may raise more, and the user should hear of all at once.
-        steps = MAP_STEPS if start.map_request else GROUP_STEPS
-        reading = [step for step in steps if step.passes_doubts_on]
+        reading = [step for step in steps_for(start) if step.passes_doubts_on]
         doubted = replace(start, summary=merge(start.summary, {"doubts": found["doubts"]}))
         run_steps([*reading, *steps_named("covariance")], doubted, options)

@@ -14,13 +14,16 @@ from ..interfaces.traits import trait_name
 from ..options import Options
 from ..pipeline.arguments import Start
 from ..pipeline.step import GIVEN, Products, Scope, Step
-from ..pipeline.steps import GROUP_STEPS, MAP_STEPS
+from ..pipeline.steps import steps_for
 from ..summary import merge
 from .checked import CheckedWorkflow
 from .nodes import OwnMapNode, OwnNode, share_folder
 
 # Ample for 2 mm images; memory does not grow with the number of subjects.
 _MEMORY_GB = 1.0
+# The fields of the inputnode: the arguments that may be connected instead of given.
+_GROUP_INPUTS = ["images", "mask", "design", "contrast", "formula"]
+_MAP_INPUTS = ["stat_img", "df", "residuals", "mask"]
 _OUTPUTS = ["out_files", "peaks_files", "summary_files"]
 
 
@@ -34,46 +37,21 @@ class _Source:
     is_list: bool = False
 
 
-def wire_group(
-    start: Start,
-    name: str = "second_level_wf",
-    command: str | None = None,
-    packs_facts: bool = False,
-) -> CheckedWorkflow:
-    """Make the graph that analyses the subjects' images.
-
-    ``packs_facts`` is for a graph to which nobody will connect a node of their own.
-    """
-    fields = ["images", "mask", "design", "contrast", "formula"]
-    return wire(name, GROUP_STEPS, start, fields, command, packs_facts)
-
-
-def wire_map(
-    start: Start, name: str = "stat_map_wf", command: str | None = None
-) -> CheckedWorkflow:
-    """Make the graph that analyses a map which was fitted elsewhere."""
-    return wire(name, MAP_STEPS, start, ["stat_img", "df", "residuals", "mask"], command)
-
-
 @without_telemetry()
 def wire(
-    name: str,
-    steps: Sequence[Step],
-    start: Start,
-    fields: Sequence[str],
-    command: str | None,
-    packs_facts: bool = False,
+    start: Start, name: str, command: str | None, packs_facts: bool = False
 ) -> CheckedWorkflow:
     """Make a node for each step that the options call for, the report and the output folder.
 
-    ``fields`` are those of the inputnode: the arguments that may be connected instead of given.
+    ``packs_facts`` is for a graph to which nobody will connect a node of their own.
     """
     given, options = start
     workflow = CheckedWorkflow(name=name)
-    inputnode = Node(IdentityInterface(list(fields), mandatory_inputs=False), name="inputnode")
+    fields = _MAP_INPUTS if given.map_request else _GROUP_INPUTS
+    inputnode = Node(IdentityInterface(fields, mandatory_inputs=False), name="inputnode")
     sources: dict[str, _Source] = {}
     nodes = []
-    for step in steps:
+    for step in steps_for(given):
         if not step.is_wanted(options):
             continue
         interface = _interface_of(step, options)
@@ -117,10 +95,8 @@ def _arguments(step: Step, given: Products) -> Iterator[tuple[str, str, object]]
         value = getattr(given, name)
         if not row.fields:
             yield name, row.input, value
-        elif value is not None:
-            yield from (
-                (field, trait, getattr(value, field)) for field, trait in row.fields.items()
-            )
+        for field, trait in row.fields.items():
+            yield field, trait, getattr(value, field)
 
 
 def _links(step: Step, sources: Mapping[str, _Source]) -> list[tuple[_Source, str]]:

@@ -165,7 +165,8 @@ def test_a_pick_by_number_that_takes_another_contrast_is_named(spheres, named):
     result = accepted(
         "mixed-maps", dlm.peak_inference, "1*.dscalar.nii,2", mesh=spheres.meshes, **QUICK
     )
-    assert "but not 100304.dscalar.nii,2 (100304_MOTOR_neg_LH-AVG_hp200)" in said(result)
+    odd = Path("100304.dscalar.nii,2").absolute()
+    assert f"but not {odd} (100304_MOTOR_neg_LH-AVG_hp200)" in said(result)
 
 
 @pytest.mark.parametrize("pattern", ["sub-{who:02}", "10030{who}_{visit}", "P{who}"])

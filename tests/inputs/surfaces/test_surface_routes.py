@@ -26,6 +26,7 @@ def test_run_equals_the_api_and_map_repeats_it(spheres, cli, form):
     assert result.summary["warnings"] == []
     first = Path("out").rename("first")
     df = ["--df", 11] if form in ("mghs", "curvs") else []
+    options.remove("--no-assumption-check")
     maps = first.glob("*stat-t_statmap*")
     (again,) = cli("map", *maps, "--residuals", *first.glob("*errorts*"), *df, *options).values()
     shared = ["structure", "vertex", "stat", "p_peak", "q_fdr", "p_fwe"]

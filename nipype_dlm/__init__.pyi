@@ -7,9 +7,9 @@ from .api import peak_inference_from_map as peak_inference_from_map
 from .api import peak_inference_from_model as peak_inference_from_model
 from .errors import AnalysisWarning as AnalysisWarning
 from .errors import InputError as InputError
-from .heights.adlm import adlm as adlm
-from .heights.continuous import continuous_rft as continuous_rft
-from .heights.lookup import lookup as lookup
+from .heights.gaussian_laws import adlm as adlm
+from .heights.gaussian_laws import continuous_rft as continuous_rft
+from .heights.gaussian_laws import lookup as lookup
 from .heights.mcdlm import mcdlm as mcdlm
 from .model.statistic import gaussianize as gaussianize
 from .noise.covariance import NeighborhoodCovariance as NeighborhoodCovariance

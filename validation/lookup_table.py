@@ -5,7 +5,7 @@ import json
 import numpy as np
 from numpy.polynomial import chebyshev
 
-from nipype_dlm.heights.lookup import FLOOR, HEIGHTS, ROUGH, SMOOTH
+from nipype_dlm.heights.gaussian_laws import FLOOR, HEIGHTS, ROUGH, SMOOTH
 from nipype_dlm.heights.mcdlm import mcdlm
 from nipype_dlm.noise.covariance import NeighborhoodCovariance
 

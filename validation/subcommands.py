@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from nipype_dlm.errors import AnalysisWarning, InputError
-from nipype_dlm.heights.lookup import TABLE_NAME
+from nipype_dlm.heights.gaussian_laws import TABLE_NAME
 from nipype_dlm.options import Options
 from nipype_dlm.outputs.folder import check_study_folder, check_writable, publish
 from nipype_dlm.pipeline.arguments import start_group

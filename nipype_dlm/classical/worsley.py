@@ -4,8 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..heights.adlm import axis_factor
-from ..heights.profile import tail_nodes
+from ..heights.gaussian_laws import axis_factor, tail_nodes
 from ..model.statistic import Statistic
 from ..noise.smoothness import axis_neighbor_counts
 from .random_field import ec_factors

@@ -10,7 +10,7 @@ import pandas as pd
 
 from ..domains.lattice import make_image
 from ..domains.layout import Layout, Structure
-from ..domains.local_means import FWHM_PER_SIGMA
+from ..domains.smoothing import FWHM_PER_SIGMA, SurfaceSmoother
 from ..domains.surface import SurfaceDomain
 from ..domains.template import MNI_3MM
 from ..inputs.masks import load_mask
@@ -75,8 +75,6 @@ def write_cohort(folder: Path, seed: int) -> tuple[list[str], str]:
 
 def write_surface_cohort(folder: Path, seed: int) -> list[str]:
     """Write a GIFTI file for each subject and hemisphere, and a participants.tsv."""
-    from ..domains.diffusion import SurfaceSmoother  # SciPy's solvers are slow to import.
-
     layout = SURFACE_LAYOUT
     domain = SurfaceDomain(layout, bundled_meshes(layout))
     rng = np.random.default_rng(seed)

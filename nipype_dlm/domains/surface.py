@@ -12,10 +12,9 @@ import pandas as pd
 
 from .domain import ABSENT, Domain, Image, Intent
 from .lattice import INDEX_COLUMNS, LatticeNeighbors
-from .layout import Layout, Structure
+from .layout import Layout, Structure, rows_of, surface_image
 from .mesh import Mesh
 from .neighborhoods import connectivity_offsets
-from .surface_images import rows_of, surface_image
 
 
 @dataclass(frozen=True, eq=False)

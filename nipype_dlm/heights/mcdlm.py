@@ -16,11 +16,12 @@ discards no draw:
    bounded however far into the tail u lies.
 
 :func:`mcdlm` gives the law for one neighbourhood. In a map, each peak has its own neighbours:
-``by_pattern.py`` computes the same ratio for all of them, from shared draws.
+:func:`tails_by_pattern` computes the same ratio for all of them, from shared draws.
 """
 
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
 from typing import overload
 
 import numpy as np
@@ -30,17 +31,20 @@ from ..domains.neighborhoods import Neighborhood, full_pattern, neighbor_offsets
 from ..errors import AnalysisWarning, InputError
 from ..model.statistic import Df, FloatArray, ManyValues, OneValue, Statistic
 from ..noise.covariance import NeighborhoodCovariance
-from ..noise.vicinity import Vicinity, vicinity_of
+from ..noise.noise_model import Vicinity, vicinity_of
+from ..utils.memory import CHUNK_VALUES, split
 from ..utils.threads import serial_blas
 from .histograms import N_BATCHES, N_BINS, ThresholdBins, bin_thresholds, relative_error
 from .law import PeakHeightLaw
-from .sampler import ROUND_SIZE, ThresholdSampler
+from .sampler import ROUND_SIZE, Draws, ThresholdSampler
 
 MAX_DRAWS = 2**25
 # The standard error is itself an estimate, so stop only when it is clearly under rtol.
 MARGIN = 0.8
 # The voxel-level tail probabilities at which a whole law's precision is checked.
 _CHECKED_LOG_TAILS = np.log([0.3, 0.03, 1e-3, 1e-5, 1e-8, 1e-12, 1e-40])
+# A peak's kernel has 64 bits for each bin, and is made by way of a copy.
+_PEAKS_AT_ONCE = CHUNK_VALUES // (4 * N_BINS)
 
 
 class MonteCarloLaw(PeakHeightLaw):
@@ -248,3 +252,90 @@ def sample_law(
             if converged or n_draws >= max_draws:
                 break
     return MonteCarloLaw(bins, histograms, n_draws, converged)
+
+
+@dataclass(frozen=True)
+class PeakTails:
+    """Log p-values and their relative standard errors, each of shape (n_peaks,)."""
+
+    log_p: np.ndarray
+    relative_se: np.ndarray
+
+
+def tails_by_pattern(
+    rounds: Iterator[Draws],
+    statistic: Statistic,
+    patterns: np.ndarray,
+    heights: np.ndarray,
+    *,
+    above: float = -np.inf,
+    rtol: float | np.ndarray = 0.01,
+    max_draws: int = MAX_DRAWS,
+) -> PeakTails:
+    """Compute P(height > u | a peak higher than ``above``), for each peak's height u and pattern.
+
+    That is E[S(max(u, M))] / E[S(max(above, M))], where M is the highest threshold among the
+    peak's own neighbours. All patterns share the draws. Each leaves as soon as all its peaks meet
+    ``rtol``.
+
+    Parameters
+    ----------
+    rounds
+        The draws of a :class:`~.sampler.ThresholdSampler` for these peaks' covariance.
+    statistic
+        The map's kind and degrees of freedom, which give S.
+    patterns : ndarray of int, shape (n_peaks,)
+        Bit j says that the peak has neighbour j.
+    heights : ndarray of shape (n_peaks,)
+        On the statistic's own scale.
+    above
+        The height threshold, if only peaks above one are tested.
+    rtol : float or ndarray of shape (n_peaks,)
+        The relative standard error to reach.
+    max_draws
+        Stop here in any case.
+
+    Returns
+    -------
+    PeakTails
+    """
+    if len(heights) == 0:
+        return PeakTails(np.empty(0), np.empty(0))
+    bins = ThresholdBins(statistic)
+    log_tails = statistic.logsf(heights)
+    log_base = statistic.logsf([above])
+    base_kernel = bins.kernels(log_base)[:, 0]
+    distinct, group = np.unique(patterns, return_inverse=True)
+    members = _members_of(group)
+    # Per batch, sums proportional to P(peak | height > u): at each peak's height, and at `above`.
+    numerators = np.zeros((N_BATCHES, len(heights)))
+    denominators = np.zeros((N_BATCHES, len(distinct)))
+    errors = np.zeros(len(heights))
+    most_rounds = max(1, max_draws // ROUND_SIZE)
+    waiting = np.arange(len(distinct))
+    with serial_blas():
+        for _ in range(most_rounds):
+            draws = next(rounds)
+            for index in waiting:
+                histogram = draws.histogram(int(distinct[index]))
+                peaks = members[index]
+                denominators[:, index] += histogram @ base_kernel
+                for chunk in split(len(peaks), _PEAKS_AT_ONCE):
+                    some = peaks[chunk]
+                    numerators[:, some] += histogram @ bins.kernels(log_tails[some])
+            active = np.isin(group, waiting)
+            errors[active] = relative_error(numerators[:, active], denominators[:, group[active]])
+            waiting = np.unique(group[errors > MARGIN * rtol])
+            if len(waiting) == 0:
+                break
+    ratio = numerators.sum(axis=0) / denominators.sum(axis=0)[group]
+    # p = ratio * S(u) / S(above), where the statistic's survival function S is known exactly.
+    log_p = np.log(ratio) + log_tails - log_base
+    return PeakTails(np.minimum(log_p, 0), errors)
+
+
+def _members_of(group: np.ndarray) -> list[np.ndarray]:
+    """For each group, numbered from 0, the positions of its members."""
+    by_group = np.argsort(group, kind="stable")
+    ends = np.cumsum(np.bincount(group))
+    return np.split(by_group, ends[:-1])

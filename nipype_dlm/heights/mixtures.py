@@ -12,9 +12,8 @@ from ..model.statistic import Statistic
 from ..noise.noise_model import NoiseModel
 from ..options import Options
 from ..utils.threads import ordered_map, serial_blas
-from .by_pattern import PeakTails, tails_by_pattern
 from .histograms import N_BATCHES, N_BINS, ThresholdBins, bin_thresholds, relative_error
-from .mcdlm import MARGIN, MAX_DRAWS, MonteCarloLaw
+from .mcdlm import MARGIN, MAX_DRAWS, MonteCarloLaw, PeakTails, tails_by_pattern
 from .sampler import ROUND_SIZE, Draws, ThresholdSampler
 
 # The error changes slowly with the height, so it is taken at every so many bins.

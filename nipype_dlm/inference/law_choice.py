@@ -8,11 +8,9 @@ import numpy as np
 from ..domains.neighborhoods import connectivity_offsets
 from ..doubts import Doubt
 from ..errors import InputError
-from ..heights.adlm import adlm
-from ..heights.by_pattern import PeakTails, tails_by_pattern
-from ..heights.continuous import continuous_rft
+from ..heights.gaussian_laws import adlm, continuous_rft, lookup
 from ..heights.law import PeakHeightLaw
-from ..heights.lookup import lookup
+from ..heights.mcdlm import PeakTails, tails_by_pattern
 from ..heights.sampler import ThresholdSampler
 from ..model.statistic import Statistic
 from ..noise.covariance import NeighborhoodCovariance

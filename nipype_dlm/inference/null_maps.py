@@ -9,7 +9,7 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from ..domains.local_means import LocalMeans
+from ..domains.smoothing import LocalMeans
 from ..domains.stack import Stack
 from ..utils.memory import CACHE_VALUES, CHUNK_VALUES, DISK_VALUES, split
 from ..utils.threads import map_with_progress

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..domains.domain import Domain, Neighbors
-from ..domains.local_means import LocalMeans
+from ..domains.smoothing import LocalMeans
 from ..model.stat_map import StatMap
 from ..model.study import Residuals
 from ..options import Options

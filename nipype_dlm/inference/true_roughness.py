@@ -9,7 +9,7 @@ from collections.abc import Callable, Iterable
 import numpy as np
 
 from ..domains.domain import ABSENT, Domain, Neighbors
-from ..domains.local_means import LocalMeans
+from ..domains.smoothing import LocalMeans
 
 _SAMPLED_VOXELS = 4096
 _NEAREST_SLOTS = 6

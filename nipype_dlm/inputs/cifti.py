@@ -16,8 +16,7 @@ import numpy as np
 from nibabel.arrayproxy import ArrayProxy
 
 from ..domains.domain import Intent
-from ..domains.layout import CIFTI, Layout, Structure
-from ..domains.surface_images import scalar_axis
+from ..domains.layout import CIFTI, Layout, Structure, scalar_axis
 from ..errors import InputError
 from .input_file import MapHeader, SurfaceFile, check_size, float_type, parameters_in
 

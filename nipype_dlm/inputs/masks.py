@@ -13,7 +13,7 @@ import numpy as np
 from ..domains.domain import Domain
 from ..domains.grid import Grid
 from ..domains.lattice import Lattice, as_lattice
-from ..domains.local_means import FWHM_PER_SIGMA
+from ..domains.smoothing import FWHM_PER_SIGMA, SurfaceSmoother
 from ..domains.surface import SurfaceDomain
 from ..doubts import Doubt
 from ..errors import InputError
@@ -114,8 +114,6 @@ class SurfaceRegion(SearchRegion):
         return zeros
 
     def smoother(self, fwhm_mm: float) -> Smoother:
-        from ..domains.diffusion import SurfaceSmoother  # SciPy's solvers are slow to import.
-
         smoother = SurfaceSmoother(self.whole, fwhm_mm / FWHM_PER_SIGMA)
         # It keeps the solver of the last image's gaps, so threads must take turns.
         lock = threading.Lock()

@@ -13,8 +13,7 @@ import numpy as np
 from nibabel import freesurfer
 from nibabel.cifti2 import BrainModelAxis
 
-from ..domains.layout import CURV, NIFTI, UNNAMED, Layout, Structure, side_of
-from ..domains.surface_images import label_on
+from ..domains.layout import CURV, NIFTI, UNNAMED, Layout, Structure, label_on, side_of
 from ..errors import InputError
 from ..utils import filenames
 from ..utils.filenames import HEMISPHERE_TAGS, SURFACE_FORMATS, Format, format_of, split_frame

@@ -15,8 +15,13 @@ from ..domains.lattice import Lattice
 from ..domains.layout import CORTICES, Layout
 from ..domains.mesh import Mesh, finite_elements
 from ..domains.surface import SurfaceDomain
-from ..domains.template import has_brain_outline, is_displaced_brain, lie_in_brain, overlaps_brain
-from ..domains.volume import Volume
+from ..domains.template import (
+    Volume,
+    has_brain_outline,
+    is_displaced_brain,
+    lie_in_brain,
+    overlaps_brain,
+)
 from ..doubts import Doubt
 from ..errors import InputError
 from ..inference.peak_table import COORDINATES, with_columns

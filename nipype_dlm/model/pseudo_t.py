@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..domains.local_means import LocalMeans
+from ..domains.smoothing import LocalMeans
 from ..errors import InputError
 from ..summary import Summary
 from ..utils.threads import serial_blas

@@ -1,4 +1,4 @@
-"""The correlation matrix of a voxel and its neighbours."""
+"""The correlation matrix of a voxel and its neighbours: made, checked, repaired and saved."""
 
 import base64
 import json
@@ -7,24 +7,39 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from functools import reduce
 from pathlib import Path
-from typing import TypeVar, cast
+from typing import Protocol, TypeAlias, TypeVar, cast
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from ..domains.neighborhoods import cube_index
+from ..domains.neighborhoods import cropped, cube_index
+from ..domains.stack import Stack
 from ..errors import InputError
 from ..summary import CovarianceInfo, CovarianceRecord, PackedLabels
 from ..utils.files import PathLike, check_format_version, read_json, replace_text
-from .given_residuals import ArrayOrImage, mask_residuals
-from .kernels import AxisCorrelation, kernel_correlation, lag_matrix, per_axis, rho_correlation
 from .lags import LagSums, cube_correlations, lag_sums, residual_basis
-from .matrices import NDIM_OF_SIZE, correlation_matrix, nearest_valid
+from .simulation import AxisCorrelation, kernel_correlation, lag_matrix, per_axis, rho_correlation
 
 Saved = TypeVar("Saved")
 FORMAT_VERSION = 1
 # What printing a valid matrix to four decimals can do to its eigenvalues.
 _ROUNDING = 2e-3
+NDIM_OF_SIZE = {3: 1, 9: 2, 27: 3}
+_HIGHEST_CORRELATION = 1 - 1e-5
+# How much more alike first-axis slices must be than last-axis ones to be taken for voxels.
+_ALIKE = 0.2
+# With no more values than this, slices can be that alike by chance.
+_FEW_VALUES = 1000
+
+
+class NibabelImage(Protocol):
+    """An image of any format, as ``nibabel.load`` returns it."""
+
+    @property
+    def header(self) -> object: ...
+
+
+ArrayOrImage: TypeAlias = ArrayLike | NibabelImage
 
 
 @dataclass(frozen=True, eq=False)
@@ -334,3 +349,128 @@ def unpack_labels(packed: PackedLabels) -> np.ndarray:
     """Undo :func:`pack_labels`."""
     data = zlib.decompress(base64.b64decode(packed["uint8_zlib_base64"]))
     return np.frombuffer(data, np.uint8).reshape(packed["shape"])
+
+
+def correlation_matrix(sigma: ArrayLike) -> np.ndarray:
+    """Check a covariance matrix, scale it to a unit diagonal, and make it exactly symmetric.
+
+    Parameters
+    ----------
+    sigma : array_like of shape (3**ndim, 3**ndim)
+        As a user gives it.
+
+    Returns
+    -------
+    ndarray of shape (3**ndim, 3**ndim)
+    """
+    try:
+        matrix = np.array(sigma, float)
+    except (TypeError, ValueError):
+        raise InputError("The covariance must be a square matrix of numbers.") from None
+    if matrix.shape not in [(size, size) for size in NDIM_OF_SIZE]:
+        raise InputError(f"The covariance must be 3x3, 9x9 or 27x27, not of shape {matrix.shape}.")
+    variances = np.diag(matrix)
+    if not np.isfinite(matrix).all() or (variances <= 0).any():
+        raise InputError("The covariance must be finite, with a positive diagonal.")
+    matrix /= np.sqrt(np.outer(variances, variances))
+    if not np.allclose(matrix, matrix.T, atol=1e-6):
+        raise InputError("The covariance must be symmetric.")
+    return (matrix + matrix.T) / 2
+
+
+def nearest_valid(matrix: np.ndarray) -> np.ndarray:
+    """Raise a correlation matrix's negative eigenvalues to 0, and restore its unit diagonal.
+
+    Parameters
+    ----------
+    matrix : ndarray of shape (n, n)
+        With the centre in the middle.
+
+    Returns
+    -------
+    ndarray of shape (n, n)
+        The same array, if it was valid.
+
+    Raises
+    ------
+    InputError
+        If a neighbour is perfectly correlated with the centre.
+    """
+    centre = len(matrix) // 2
+    with_centre = np.delete(matrix[centre], centre)
+    if np.abs(with_centre).max() > _HIGHEST_CORRELATION:
+        raise InputError(
+            "Neighbouring voxels or vertices are perfectly correlated, so peaks are not defined. "
+            "Use less smoothing, or the images on their original, coarser grid."
+        )
+    values, vectors = np.linalg.eigh(matrix)
+    if values[0] < -1e-12:
+        clipped = (vectors * np.maximum(values, 0)) @ vectors.T
+        clipped /= np.sqrt(np.outer(np.diag(clipped), np.diag(clipped)))
+        return (clipped + clipped.T) / 2
+    return matrix
+
+
+def mask_residuals(residuals: ArrayOrImage, mask: ArrayOrImage | None) -> tuple[Stack, np.ndarray]:
+    """Keep the voxels of the mask whose residuals are finite and vary.
+
+    Parameters
+    ----------
+    residuals : 4D image, or array of shape (n_images, *grid)
+        The grid has 1 to 3 axes.
+    mask : image or array of shape grid, optional
+        By default, all the voxels.
+
+    Returns
+    -------
+    stack : Stack of shape (n_images, n_voxels)
+        The usable voxels' residuals.
+    box : ndarray of bool
+        Those voxels, within their bounding box.
+    """
+    values = _numbers(residuals)
+    mask_values = None if mask is None else _numbers(mask)
+    if hasattr(residuals, "dataobj"):
+        # NIfTI has the images along the last axis.
+        values = np.moveaxis(values, -1, 0)
+    else:
+        _check_images_come_first(values)
+    grid = values.shape[1:]
+    inside = np.ones(grid, bool) if mask_values is None else mask_values > 0
+    if values.ndim not in (2, 3, 4) or inside.shape != grid:
+        raise InputError(
+            f"Residuals of shape {values.shape} do not fit a mask of shape {inside.shape}. "
+            "Put the images along the first axis, before 1 to 3 spatial axes."
+        )
+    is_finite = np.isfinite(values).all(axis=0)
+    varies = (values != values[0]).any(axis=0)
+    usable = inside & is_finite & varies
+    return Stack(values[:, usable]), cropped(usable)
+
+
+def _numbers(source: ArrayOrImage) -> np.ndarray:
+    try:
+        return np.asarray(getattr(source, "dataobj", source), float)
+    except (TypeError, ValueError):
+        raise InputError(
+            "from_residuals takes one 4D nibabel image or an array, and likewise a mask, not "
+            "paths or lists of images. Give nibabel.concat_images(paths)."
+        ) from None
+
+
+def _check_images_come_first(values: np.ndarray) -> None:
+    """Subjects are independent and voxels are not, which gives away the order of a NIfTI array."""
+    if values.ndim <= 1 or values.size <= _FEW_VALUES:
+        return
+    if _likeness(values, axis=0) > max(_likeness(values, axis=-1), 0) + _ALIKE:
+        raise InputError(
+            f"In these residuals of shape {values.shape}, the images seem to lie along the last "
+            "axis, as in NIfTI. Give the nibabel image, or np.moveaxis(residuals, -1, 0)."
+        )
+
+
+def _likeness(values: np.ndarray, axis: int) -> float:
+    """The correlation of each slice along an axis with the next."""
+    slices = np.nan_to_num(np.moveaxis(values, axis, 0), posinf=0, neginf=0)
+    sum_of_squares = np.vdot(slices, slices) or 1
+    return float(np.vdot(slices[1:], slices[:-1]) / sum_of_squares)

@@ -1,4 +1,4 @@
-"""The noise of a whole domain: a covariance for each class of its voxels."""
+"""The noise of a whole domain: a covariance for each class of its voxels, ready for the sampler."""
 
 from dataclasses import dataclass
 
@@ -6,16 +6,112 @@ import numpy as np
 
 from ..domains.domain import Domain
 from ..domains.lattice import as_lattice
-from ..domains.neighborhoods import connectivity_offsets
+from ..domains.neighborhoods import connectivity_offsets, cube_index, neighbor_offsets
 from ..domains.stack import Stack
 from ..domains.surface import SurfaceDomain
 from ..errors import InputError
 from ..model.study import Residuals
 from .covariance import NeighborhoodCovariance
-from .rings import ring_vicinity
 from .roughness import FOR_CALIBRATION, local_roughness, with_classes
 from .surface_noise import VOXELS, SurfaceCovariance, surface_roughness
-from .vicinity import Vicinity, vicinity_of
+
+
+@dataclass(frozen=True, eq=False)
+class Vicinity:
+    """The correlations of a voxel (the centre) and the voxels around it, and their rough layout.
+
+    The law of peak heights depends on the correlations alone. The layout only guides the
+    importance sampling, so an inexact one costs time and not accuracy.
+    """
+
+    matrix: np.ndarray
+    centre: int
+    #: The row of ``matrix`` for the neighbour in each slot.
+    neighbors: np.ndarray
+    #: One row per axis: the weights on the voxels that give the field's slope along it.
+    slopes: np.ndarray
+    #: Per axis, 1 less the correlation of adjacent voxels.
+    drop: np.ndarray
+    #: Directions in which the mask may end, one of each opposite pair, and how likely each is.
+    exits: np.ndarray
+    exit_weights: np.ndarray
+    #: The bits of the slots that hold the slope in, and how many of them it takes to do that.
+    flanks: int
+    n_flanks: int
+
+    def leaves_slope_free(self, patterns: np.ndarray) -> bool:
+        """Tell whether any of these patterns of neighbours lets a peak have a steep slope."""
+        n_present = np.bitwise_count(patterns & np.uint32(self.flanks))
+        return bool(n_present.min() < self.n_flanks)
+
+
+def vicinity_of(covariance: NeighborhoodCovariance, offsets: np.ndarray) -> Vicinity:
+    """Prepare a lattice's correlations for the sampler.
+
+    Parameters
+    ----------
+    covariance
+        That of a voxel and all those around it.
+    offsets : ndarray of int, shape (n_slots, ndim)
+        The neighbours that a peak must top.
+
+    Returns
+    -------
+    Vicinity
+        With a slot for each offset.
+    """
+    size = len(covariance.matrix)
+    axes = np.eye(covariance.ndim, dtype=int)
+    ahead = np.eye(size)[cube_index(axes)]
+    behind = np.eye(size)[cube_index(-axes)]
+    # In C order, the second half of the offsets mirrors the first.
+    exits = neighbor_offsets("full", covariance.ndim)[: size // 2]
+    slots_on_axes = np.flatnonzero(np.abs(offsets).sum(axis=1) == 1)
+    return Vicinity(
+        matrix=covariance.matrix,
+        centre=size // 2,
+        neighbors=cube_index(offsets),
+        slopes=(ahead - behind) / 2,
+        drop=1 - covariance.rho,
+        exits=exits,
+        # A mask ends more often along an axis than along a diagonal.
+        exit_weights=1.0 / np.abs(exits).sum(axis=1) ** 2,
+        flanks=sum(1 << int(slot) for slot in slots_on_axes),
+        n_flanks=2 * covariance.ndim,
+    )
+
+
+def ring_vicinity(matrix: np.ndarray) -> Vicinity:
+    """Prepare a ring's correlations for the sampler.
+
+    The neighbours are laid on a circle, which only guides its importance sampling.
+
+    Parameters
+    ----------
+    matrix : ndarray of shape (size + 1, size + 1)
+        From :meth:`RingSums.matrix`.
+
+    Returns
+    -------
+    Vicinity
+    """
+    size = len(matrix) - 1
+    centre = len(matrix) // 2
+    neighbors = np.delete(np.arange(size + 1), centre)
+    angles = 2 * np.pi * np.arange(size) / size
+    directions = np.array([np.cos(angles), np.sin(angles)])
+    exit_angles = np.pi * np.arange(4) / 4
+    return Vicinity(
+        matrix=matrix,
+        centre=centre,
+        neighbors=neighbors,
+        slopes=np.insert(directions * 2 / size, centre, 0, axis=1),
+        drop=np.full(2, 1 - matrix[centre, 0]),
+        exits=np.column_stack([np.cos(exit_angles), np.sin(exit_angles)]),
+        exit_weights=np.ones(len(exit_angles)),
+        flanks=2**size - 1,
+        n_flanks=size,
+    )
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,4 +1,9 @@
-"""The noise on meshes, and in CIFTI's voxels beside them."""
+"""The noise on meshes, and in CIFTI's voxels beside them.
+
+The correlations of a vertex and its ring of neighbours need no geometry. They are averaged over the
+ring's rotations and reflections. That leaves one for each *lag*: lag 0 is that of the centre with
+the ring, and lag d that of two neighbours d places apart.
+"""
 
 import json
 from collections.abc import Callable
@@ -19,12 +24,12 @@ from .covariance import (
     FORMAT_VERSION,
     NeighborhoodCovariance,
     estimate,
+    nearest_valid,
     pack_labels,
     read_covariance,
     unpack_labels,
 )
-from .lags import LagSums, check_df, lag_sums
-from .rings import RingSums, ring_roughness, ring_sums
+from .lags import LagSums, check_df, lag_sums, unbias
 
 #: The label of CIFTI's voxels.
 VOXELS = 0
@@ -33,6 +38,10 @@ _LEAST_LIKENESS = 0.1
 #: Pairs of adjacent voxels or vertices, times the degrees of freedom.
 FEW_PAIRS_PER_DF = 2000
 _RANDOM_PAIRS = 2000
+_MOST_CLASSES = 5
+_LEAST_VERTICES = 150
+# A vertex's own roughness is noisy, so it is averaged with its neighbours' this many times.
+_AVERAGINGS = 3
 
 
 @dataclass(frozen=True, eq=False)
@@ -94,6 +103,122 @@ def load_covariance(path: PathLike) -> NeighborhoodCovariance | SurfaceCovarianc
     return read_covariance(path, readers)
 
 
+@dataclass(frozen=True, eq=False)
+class RingSums:
+    """For the vertices of one size of ring, by lag: the sum of 1 - correlation, and its terms."""
+
+    size: int
+    voxels: np.ndarray
+    drops: np.ndarray
+    pairs: np.ndarray
+
+    def classes(self, roughness: np.ndarray) -> list[np.ndarray]:
+        """Class these vertices by their roughness.
+
+        Parameters
+        ----------
+        roughness : ndarray of shape (n_voxels,)
+            From :func:`ring_roughness`.
+
+        Returns
+        -------
+        list of ndarray of int
+            Positions among these vertices, in classes of equal size, the smoothest first.
+        """
+        n_classes = int(np.clip(len(self.voxels) // _LEAST_VERTICES, 1, _MOST_CLASSES))
+        return np.array_split(np.argsort(roughness[self.voxels], kind="stable"), n_classes)
+
+    def matrix(self, members: np.ndarray, df: float) -> np.ndarray:
+        """Estimate the correlation matrix of a vertex and its ring, in one class.
+
+        Parameters
+        ----------
+        members : ndarray of int
+            One of :meth:`classes`.
+        df
+            The residuals' degrees of freedom, for the correction of bias.
+
+        Returns
+        -------
+        ndarray of shape (size + 1, size + 1)
+            With the centre in the middle, and the ring in cyclic order.
+        """
+        pairs = self.pairs[:, members].sum(axis=1)
+        by_lag = unbias(1 - self.drops[:, members].sum(axis=1) / np.maximum(pairs, 1), df)
+        # No vertex here has both ends of a lag without pairs: any consistent value serves.
+        rho = by_lag[0] if pairs[0] else 0.0
+        chords = 2 * np.sin(np.pi * np.arange(len(by_lag)) / self.size)
+        by_lag = np.where(pairs > 0, by_lag, max(rho, 0) ** chords**2)
+        apart = np.abs(np.subtract.outer(range(self.size), range(self.size)))
+        ring = by_lag[np.minimum(apart, self.size - apart)]
+        centre = (self.size + 1) // 2
+        matrix = np.insert(np.insert(ring, centre, rho, axis=0), centre, rho, axis=1)
+        np.fill_diagonal(matrix, 1)
+        return nearest_valid(matrix)
+
+
+def ring_sums(residuals: Stack, domain: SurfaceDomain) -> list[RingSums]:
+    """Sum 1 - correlation at each lag, around each vertex, in one pass over the residuals.
+
+    Parameters
+    ----------
+    residuals : Stack of shape (n_images, n_voxels)
+        On the whole domain.
+    domain
+        Its vertices are used, and not CIFTI's voxels.
+
+    Returns
+    -------
+    list of RingSums
+        One for each size of ring. Its sums have shape (size // 2 + 1, n_vertices_of_that_size).
+    """
+    neighbors = domain.neighbors(26)
+    vertices = np.flatnonzero(domain.is_vertex)
+    sizes = np.unique(neighbors.possible[vertices]).tolist()
+    groups = [vertices[neighbors.possible[vertices] == size] for size in sizes]
+    rings = [neighbors.table[:size, voxels] for size, voxels in zip(sizes, groups, strict=True)]
+    squares = [np.zeros((len(ring) // 2 + 1, *ring.shape), np.float32) for ring in rings]
+    for unit in residuals.unit_rows():
+        for voxels, ring, totals in zip(groups, rings, squares, strict=True):
+            around = unit.take(ring)
+            for lag, total in enumerate(totals):
+                difference = around - (np.roll(around, lag, axis=0) if lag else unit[voxels])
+                total += np.square(difference, out=difference)
+    found = []
+    for voxels, ring, totals in zip(groups, rings, squares, strict=True):
+        has = ring != ABSENT
+        is_pair = np.array([has & np.roll(has, lag, axis=0) for lag in range(len(totals))])
+        # Between unit-length residuals, the squared distance is 2 (1 - correlation).
+        drops = totals.sum(axis=1, where=is_pair, dtype=float) / 2
+        found.append(RingSums(len(ring), voxels, drops, is_pair.sum(axis=1)))
+    return found
+
+
+def ring_roughness(sums: list[RingSums], domain: SurfaceDomain) -> np.ndarray:
+    """Average, near each vertex, 1 - its correlation with its ring.
+
+    Parameters
+    ----------
+    sums
+        From :func:`ring_sums`.
+    domain
+        The same one.
+
+    Returns
+    -------
+    ndarray of shape (n_voxels,)
+        0 for CIFTI's voxels.
+    """
+    # An absent neighbour is read from the end.
+    totals = np.zeros((2, domain.n_voxels + 1))
+    for of_size in sums:
+        totals[:, of_size.voxels] = of_size.drops[0], of_size.pairs[0]
+    slots = domain.neighbors(26).table[: max((of_size.size for of_size in sums), default=0)]
+    for _ in range(_AVERAGINGS):
+        totals[:, :-1] += totals[:, slots].sum(axis=1)
+    return totals[0, :-1] / np.maximum(totals[1, :-1], 1)
+
+
 def estimate_on_surface(
     residuals: Stack, domain: SurfaceDomain, df: float
 ) -> tuple[SurfaceCovariance, Summary]:
@@ -119,8 +244,8 @@ def estimate_on_surface(
         A warning if the mask is small, and a doubt if the mesh seems to be in another order.
     """
     check_df(df)
-    sums = _ring_sums(residuals, domain)
-    roughness = ring_roughness(sums, domain.neighbors(26))
+    sums = ring_sums(residuals, domain)
+    roughness = ring_roughness(sums, domain)
     labels = np.full(domain.n_voxels, VOXELS, np.uint8)
     rings = []
     for of_size in sums:
@@ -154,16 +279,12 @@ def surface_roughness(residuals: Stack, domain: SurfaceDomain) -> np.ndarray:
     ndarray of shape (n_voxels,)
         Relative to the mean over the vertices. CIFTI's voxels get 1.
     """
-    roughness = ring_roughness(_ring_sums(residuals, domain), domain.neighbors(26))
+    roughness = ring_roughness(ring_sums(residuals, domain), domain)
     relative = np.ones(domain.n_voxels)
     if domain.is_vertex.any():
         of_vertices = roughness[domain.is_vertex]
         relative[domain.is_vertex] = of_vertices / of_vertices.mean()
     return relative
-
-
-def _ring_sums(residuals: Stack, domain: SurfaceDomain) -> list[RingSums]:
-    return ring_sums(residuals, domain.neighbors(26), np.flatnonzero(domain.is_vertex))
 
 
 def _voxel_covariance(

@@ -15,12 +15,11 @@ from nibabel import freesurfer
 
 from ..domains.domain import Image, Intent
 from ..domains.lattice import as_lattice, make_image
-from ..domains.layout import CIFTI, CURV, Layout, Structure
+from ..domains.layout import CIFTI, CURV, Layout, Structure, rows_of, structure_image, surface_image
 from ..domains.mesh import Mesh
 from ..domains.neighborhoods import unmask
 from ..domains.stack import Stack
 from ..domains.surface import SurfaceDomain
-from ..domains.surface_images import rows_of, structure_image, surface_image
 from ..errors import InputError
 from ..inputs.cifti import write_cifti
 from ..inputs.surfaces import open_surface

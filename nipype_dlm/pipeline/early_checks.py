@@ -10,11 +10,10 @@ from ..classical.clusters import check_forming_height
 from ..design.blocks import SignBlocks
 from ..domains.lattice import Lattice
 from ..domains.layout import Layout
-from ..domains.local_means import LocalMeans
 from ..domains.neighborhoods import connectivity_offsets
+from ..domains.smoothing import LocalMeans
 from ..errors import InputError
-from ..heights.continuous import continuous_rft
-from ..heights.lookup import HIGHEST_RHO, lookup
+from ..heights.gaussian_laws import HIGHEST_RHO, continuous_rft, lookup
 from ..inference.cluster_table import forming_height
 from ..inference.law_choice import doubt_method, plain_misfit
 from ..inference.null_choice import choose_null

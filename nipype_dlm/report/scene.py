@@ -8,8 +8,7 @@ from matplotlib.cm import ScalarMappable
 from matplotlib.colors import Normalize
 from matplotlib.image import AxesImage
 
-from ..domains.template import template, template_box
-from ..domains.volume import Volume
+from ..domains.template import Volume, template, template_box
 from ..outputs.result import ContrastResult
 from .style import INK
 from .world import VIEWS, lies_in_mni, plane

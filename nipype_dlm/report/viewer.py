@@ -8,8 +8,7 @@ import pandas as pd
 from scipy import ndimage
 
 from ..domains.surface import SurfaceDomain
-from ..domains.template import template
-from ..domains.volume import Volume
+from ..domains.template import Volume, template
 from ..outputs.result import ContrastResult
 from .embedded import EmbeddedData
 from .nilearn_files import nilearn_file

@@ -6,8 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..domains.grid import SCANNER, TALAIRACH
-from ..domains.template import has_brain_outline, overlaps_brain
-from ..domains.volume import Volume
+from ..domains.template import Volume, has_brain_outline, overlaps_brain
 from ..outputs.result import ContrastResult
 
 

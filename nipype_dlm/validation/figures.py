@@ -9,8 +9,8 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from ..report.style import BLUE, GREY, INK, ORANGE
+from .fields import GRID
 from .measurements import LawsRecord, MaximaRecord, Record, records_of
-from .peak_heights import GRID
 
 _COLOURS = (BLUE, ORANGE, GREY, "#009e73")
 # The parts that have pp-plots, and how many panels stand in a row.

@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from ..inference.rotation_check import LEVELS
-from .lin_tables import LIN_METHODS, LIN_TABLES, LinRow
+from .fields import GRID, LIN_METHODS, LIN_TABLES, LinRow
 from .measurements import (
     FamilyWiseRecord,
     Kind,
@@ -16,7 +16,6 @@ from .measurements import (
     Record,
     records_of,
 )
-from .peak_heights import GRID
 
 #: A table's row: the text under each heading.
 Cells = dict[str, str]

@@ -9,8 +9,8 @@ from meshes import domain_of, flat_mesh
 
 from nipype_dlm import InputError
 from nipype_dlm.domains.lattice import Lattice
-from nipype_dlm.domains.local_means import LocalMeans
 from nipype_dlm.domains.mesh import finite_elements
+from nipype_dlm.domains.smoothing import LocalMeans
 
 FWHM_PER_SD = 2.3548200450309493
 

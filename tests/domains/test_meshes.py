@@ -4,9 +4,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from meshes import domain_of, flat_mesh, neighbor_sets
 
-from nipype_dlm.domains.diffusion import SurfaceSmoother
 from nipype_dlm.domains.layout import CIFTI, Layout, Structure
 from nipype_dlm.domains.mesh import Mesh
+from nipype_dlm.domains.smoothing import SurfaceSmoother
 from nipype_dlm.domains.surface import SurfaceDomain
 from nipype_dlm.errors import InputError
 

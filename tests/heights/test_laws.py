@@ -11,8 +11,8 @@ from scipy import integrate, stats
 from studies import reference
 
 import nipype_dlm as dlm
-from nipype_dlm.heights import lookup as lookup_module
-from nipype_dlm.heights.adlm import axis_factor
+from nipype_dlm.heights import gaussian_laws
+from nipype_dlm.heights.gaussian_laws import axis_factor
 from validation.command import main
 
 Covariance = dlm.NeighborhoodCovariance
@@ -139,7 +139,7 @@ def test_the_command_rebuilds_the_table(tmp_path, monkeypatch):
     shipped = dlm.lookup(0.8).sf([2, 4])
     assert main(["build-lookup", "--out", ".", "--rtol", "0.05"]) == 0
     rebuilt = json.loads((tmp_path / "lookup_table.json").read_text())
-    monkeypatch.setattr(lookup_module, "_table", lambda: rebuilt)
+    monkeypatch.setattr(gaussian_laws, "_table", lambda: rebuilt)
     np.testing.assert_allclose(dlm.lookup(0.8).sf([2, 4]), shipped, rtol=0.05)
 
 

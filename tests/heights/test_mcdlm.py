@@ -8,10 +8,10 @@ from threadpoolctl import threadpool_limits
 
 import nipype_dlm as dlm
 from nipype_dlm.domains.neighborhoods import full_pattern, neighbor_offsets
-from nipype_dlm.heights.by_pattern import tails_by_pattern
+from nipype_dlm.heights.mcdlm import tails_by_pattern
 from nipype_dlm.heights.sampler import ThresholdSampler
 from nipype_dlm.model.statistic import Statistic
-from nipype_dlm.noise.vicinity import vicinity_of
+from nipype_dlm.noise.noise_model import vicinity_of
 from validation.algorithm1 import algorithm1
 
 Covariance = dlm.NeighborhoodCovariance

@@ -5,7 +5,7 @@ import pytest
 from studies import smooth_noise
 
 from nipype_dlm.domains.lattice import Lattice
-from nipype_dlm.domains.local_means import FWHM_PER_SIGMA, LocalMeans
+from nipype_dlm.domains.smoothing import FWHM_PER_SIGMA, LocalMeans
 from nipype_dlm.inference.true_roughness import noise_fwhm, without_rough_noise
 
 SHAPE = (24, 24, 24)

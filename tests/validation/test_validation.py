@@ -6,7 +6,7 @@ from pathlib import Path
 import pytest
 
 from nipype_dlm.cli import main
-from nipype_dlm.validation.cases import PARTS
+from nipype_dlm.validation.graph import PARTS
 
 
 @pytest.mark.slow

@@ -1,21 +1,27 @@
-"""Peaks counted in whole simulated fields, against each law (Lin et al., sections 3 and 4)."""
+"""Simulations of whole fields, which test the laws apart from the pipeline.
+
+Peaks are counted against each law (Lin et al., sections 3 and 4), and family-wise p-values are
+taken at the true 0.05 threshold of a periodic lattice (Worsley, Figure 1).
+"""
 
 from collections.abc import Callable, Iterator, Sequence
 from itertools import count
+from typing import NamedTuple
 
 import numpy as np
 
+from ..classical.random_field import RandomField
+from ..classical.worsley import smoothness_adjustment
 from ..domains.neighborhoods import neighbor_offsets
-from ..heights.adlm import adlm
-from ..heights.continuous import continuous_rft
+from ..heights.gaussian_laws import adlm, continuous_rft
 from ..heights.mcdlm import mcdlm
 from ..inference.rotation_check import pooled_share
-from ..model.statistic import gaussianize, invert_logsf
+from ..model.statistic import Statistic, gaussianize, invert_logsf
 from ..noise.covariance import NeighborhoodCovariance
-from ..noise.kernels import kernel_fwhm
-from ..noise.simulation import GaussianNoise
-from .measurements import Correlations, LawCurve, LawCurves
+from ..noise.simulation import GaussianNoise, kernel_fwhm
+from .measurements import Correlations, FamilyWiseP, FieldMaxima, LawCurve, LawCurves
 
+LIN_METHODS = ("mcdlm", "adlm", "rft")
 #: The p-values at which the pp-plots are drawn, and the two at which shares are reported.
 GRID = np.unique([*np.geomspace(0.001, 0.9, 28), 0.01, 0.05])
 # A field's side in voxels, by its number of dimensions.
@@ -25,6 +31,31 @@ _PAPERS_SIDE = 50
 _N_BATCHES = 20
 _VOXELS_PER_GROUP = 2**19
 LogSf = Callable[[np.ndarray], np.ndarray]
+_SHAPE = (32, 32, 32)
+
+
+class LinRow(NamedTuple):
+    """Each has a value for each of ``LIN_METHODS``."""
+
+    mean_ratios: tuple[float, float, float]
+    rmses: tuple[float, float, float]
+
+
+#: Tables 1 and 3 of Lin, Schwartzman and Davenport (2025), by adjacent voxels' correlation.
+LIN_TABLES = {
+    0.01: LinRow((0.98, 0.55, 2.05), (1.71e-4, 5.77e-3, 8.18e-3)),
+    0.1: LinRow((0.96, 0.57, 1.98), (1.91e-4, 5.48e-3, 7.75e-3)),
+    0.3: LinRow((0.99, 0.62, 1.82), (6.16e-5, 4.83e-3, 6.53e-3)),
+    0.5: LinRow((1.01, 0.68, 1.62), (6.34e-5, 4.16e-3, 4.99e-3)),
+    0.7: LinRow((1.01, 0.72, 1.36), (1.53e-4, 3.58e-3, 3.01e-3)),
+    0.9: LinRow((0.99, 0.78, 1.10), (1.40e-4, 2.91e-3, 8.97e-4)),
+    0.95: LinRow((0.99, 0.80, 1.05), (1.37e-4, 2.56e-3, 5.57e-4)),
+    0.96: LinRow((0.98, 0.80, 1.03), (8.66e-5, 2.57e-3, 3.38e-4)),
+    0.97: LinRow((0.97, 0.78, 0.99), (3.56e-4, 2.73e-3, 7.84e-5)),
+    # The paper prints 0.10 for this 1.00.
+    0.98: LinRow((0.97, 0.80, 1.00), (2.22e-4, 2.61e-3, 1.38e-4)),
+    0.99: LinRow((0.96, 0.80, 0.98), (2.87e-4, 2.54e-3, 1.29e-4)),
+}
 
 
 def known_covariance(
@@ -169,3 +200,35 @@ def _judge(logsf: LogSf, batches: list[np.ndarray]) -> LawCurve:
         ratio_se=float(ratios.std() * np.sqrt(len(batches) - 1)),
         rmse=float(np.sqrt(np.mean((p - true) ** 2))),
     )
+
+
+def periodic_maxima(fwhm: float, df: int | None, n_fields: int, seed: int) -> FieldMaxima:
+    """Each method's value at the true threshold, with the error that the threshold's own gives."""
+    noise = GaussianNoise(_SHAPE, fwhm=fwhm, periodic=True)
+    groups = field_groups(noise, df, np.random.default_rng(seed))
+    maxima: list[float] = []
+    while len(maxima) < n_fields:
+        maxima += next(groups).max(axis=(1, 2, 3)).tolist()
+
+    # u holds the threshold, between the quantiles one binomial standard error to either side.
+    error = np.sqrt(0.05 * 0.95 / len(maxima))
+    u = np.quantile(maxima, [0.95 - error, 0.95, 0.95 + error])
+
+    statistic = Statistic.from_df(df)
+    cov = NeighborhoodCovariance.from_fwhm(fwhm)
+    n_voxels = np.prod(_SHAPE)
+    law = mcdlm(cov, df, seed=seed)
+    # A voxel holds (lambda / (4 ln 2))^(3/2) resels, where lambda = 2 (1 - rho) is the variance of
+    # the difference between adjacent voxels. A periodic lattice has no faces, edges or corners.
+    resels = n_voxels * ((1 - cov.rho[0]) / (2 * np.log(2))) ** 1.5
+    worsley = adlm(cov.rho ** smoothness_adjustment(statistic, u[1], 3))
+    values = {
+        "Bonferroni": n_voxels * np.exp(statistic.logsf(u)),
+        "RFT": RandomField(statistic, np.array([0, 0, 0, resels])).expected_clusters(u),
+        "Worsley's DLM": n_voxels * worsley.peak_rate * worsley.sf(statistic.to_z(u)),
+        "p_fwe": n_voxels * law.peak_rate * law.sf(u),
+    }
+    methods = {
+        name: FamilyWiseP(p=float(p[1]), se=float(p[0] - p[2]) / 2) for name, p in values.items()
+    }
+    return FieldMaxima(threshold=float(u[1]), n_fields=len(maxima), methods=methods)

@@ -111,6 +111,8 @@ class ImageFile(InputFile):
         if self.converted:
             to_mm = np.diag([_MM_PER_UNIT[self.unit]] * 3 + [1])
             self.grid = Grid(self.grid.shape, to_mm @ self.grid.affine, self.grid.code)
+        #: The space that its BIDS name gives, if any.
+        self.space = entities(os.path.basename(self.name)).get("space")
         self._read_header(n_volumes=math.prod(shape[3:]))
         self._inspect_storage()
 
@@ -299,7 +301,7 @@ def describe_headers(files: Sequence[ImageFile]) -> Summary:
 
 def describe_space(*files: ImageFile) -> Summary:
     """Say whether files are in MNI space (None if they are silent), and voice any doubts."""
-    labels = Counter(filter(None, map(_space_label, files)))
+    labels = Counter(file.space for file in files if file.space)
     in_mni = True if common_code(files) == MNI else None
     if labels:
         in_mni = _is_mni(labels.most_common(1)[0][0])
@@ -314,8 +316,8 @@ def common_code(files: Sequence[ImageFile]) -> int:
 
 def compare_spaces(mask: ImageFile, image: ImageFile) -> Summary:
     """Say if a mask declares another space than the data."""
-    of_mask = _space_label(mask)
-    of_data = _space_label(image)
+    of_mask = mask.space
+    of_data = image.space
     if of_mask and of_data and of_mask != of_data:
         # The MNI templates differ by a few mm, which matters little to a mask.
         serious = not (_is_mni(of_mask) and _is_mni(of_data))
@@ -336,8 +338,8 @@ def _mixed_spaces(files: Sequence[ImageFile]) -> Summary:
     by_code = defaultdict(list)
     for file in files:
         by_code[SPACE_NAMES[file.grid.code]].append(file.name)
-        if label := _space_label(file):
-            by_label[f"space-{label}"].append(file.name)
+        if file.space:
+            by_label[f"space-{file.space}"].append(file.name)
     groups = by_label if len(by_label) > 1 else by_code
     if len(groups) < 2:
         return {}
@@ -352,17 +354,13 @@ def _mixed_spaces(files: Sequence[ImageFile]) -> Summary:
 
 def is_in_talairach(file: ImageFile) -> bool:
     """Tell whether a file's name or, failing that, its header puts it in Talairach space."""
-    if label := _space_label(file):
-        return label.upper().startswith(("TAL", "TLRC", "TT"))
+    if file.space:
+        return file.space.upper().startswith(("TAL", "TLRC", "TT"))
     return file.grid.code == TALAIRACH
 
 
 def _is_mni(label: str) -> bool:
     return re.match(r"(?i)MNI(?!Infant|Pediatric)", label) is not None
-
-
-def _space_label(file: ImageFile) -> str | None:
-    return entities(Path(file.name).name).get("space")
 
 
 def _has_orientation(image: SpatialImage) -> bool:

@@ -60,10 +60,10 @@ def test_a_test_that_may_be_paired_is_not_guessed(resid):
         dlm.peak_inference_from_map(unlabelled, None, resid, stat="z", **QUICK)
 
 
-def test_a_number_that_picks_another_label_in_one_bucket_is_named():
+def test_a_number_that_picks_another_label_in_one_bucket_is_named(tmp_path):
     for n, rows in enumerate(zip(A, B, strict=True)):
         bucket(rows, ["faces#0_Coef", "houses#0_Coef"][:: -1 if n == 3 else 1], f"s{n}.nii")
-    assert "but not s3.nii,1 (houses#0_Coef)" in said(
+    assert f"but not {tmp_path / 's3.nii'},1 (houses#0_Coef)" in said(
         accepted("mixed-maps", dlm.peak_inference, "s?.nii[0]", **QUICK)
     )
     assert said(dlm.peak_inference("s?.nii[faces#0_Coef]", **QUICK)) == ""

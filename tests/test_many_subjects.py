@@ -17,8 +17,8 @@ from studies import assert_same_peaks, smooth_noise
 
 import nipype_dlm as dlm
 from nipype_dlm.domains import stack
-from nipype_dlm.inference import likeness, null_maps, null_tally
-from nipype_dlm.inference.cr2 import CR2Scaling
+from nipype_dlm.inference import independence, null_maps, null_tally
+from nipype_dlm.inference.sandwich import CR2Scaling
 from nipype_dlm.noise import lags
 from nipype_dlm.outputs.tsv import save_table
 from nipype_dlm.pipeline import scratch_space
@@ -64,7 +64,7 @@ def test_small_batches_give_the_same_numbers(study, monkeypatch, method):
     monkeypatch.setattr(null_tally, "BATCH_VALUES", 2**16)
     monkeypatch.setattr(null_maps, "CHUNK_VALUES", 12 * 500)
     monkeypatch.setattr(stack, "CHUNK_VALUES", 12 * 500)
-    monkeypatch.setattr(likeness, "_TILE_ROWS", 5)
+    monkeypatch.setattr(independence, "_TILE_ROWS", 5)
     monkeypatch.setattr(lags, "_MANY_IMAGES", 2)
     batched = dlm.peak_inference(*inputs, method=method)
     assert_same_peaks(batched.peaks, whole.peaks, rtol=1e-3)

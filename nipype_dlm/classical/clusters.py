@@ -1,21 +1,31 @@
 """SPM's results table (Ostwald et al., section 4): its three levels and its footnote."""
 
 from dataclasses import dataclass, replace
+from typing import Annotated
 
 import numpy as np
 import pandas as pd
 
+from ..design.base import Design
 from ..domains.clusters import CONNECTIVITY
 from ..domains.lattice import Lattice, as_lattice
 from ..errors import InputError
-from ..inference.cluster_table import THEORY_COLUMNS, Clusters, find_clusters, with_cluster_columns
+from ..inference.cluster_table import (
+    THEORY_COLUMNS,
+    Clusters,
+    NullClusters,
+    find_clusters,
+    forming_height,
+    with_cluster_columns,
+)
 from ..inference.fdr import benjamini_hochberg
 from ..inference.peak_table import heights_of, signs_of, tabulate_peaks, with_columns
 from ..model.stat_map import StatMap
 from ..model.statistic import Statistic, invert_logsf, probability
+from ..model.study import ContrastModel, known_dependence
 from ..noise.smoothness import Smoothness, resel_counts
-from ..options import Options
-from ..summary import ClustersRecord, Summary
+from ..options import Method, Options, SearchOptions
+from ..summary import ClustersRecord, Summary, merge
 from .random_field import RandomField, ec_factors
 
 _STRICT_P = 0.001
@@ -61,6 +71,51 @@ class _Search:
         by_bonferroni = float(field.statistic.isf(alpha / field.sides / self.lattice.n_voxels))
         by_rft = max(float(invert_logsf(log_p, alpha)), self.height)
         return min(by_bonferroni, by_rft)
+
+
+def tabulate_clusters(
+    peaks: pd.DataFrame,
+    stat_map: StatMap,
+    smoothness: Smoothness | None,
+    design: Design | None,
+    model: ContrastModel | None,
+    null_clusters: NullClusters | None,
+    method: Method | None,
+    options: Annotated[SearchOptions, "cluster_threshold", "extent", "alpha"],
+) -> tuple[pd.DataFrame, pd.DataFrame, Summary]:
+    """Make SPM's results table, and give each peak its cluster's number.
+
+    Given the null maps' clusters or ``method="flips"``, a later step is to judge them. Where random
+    field theory does not apply, as on a mesh or to a pseudo-t, this one then only lists them.
+    """
+    height = forming_height(stat_map.statistic, options)
+    assert height is not None
+    if null_clusters and not model:
+        raise InputError("With a null_clusters_file, give the contrast's model_file too.")
+    has_null_maps = method == "flips" or bool(null_clusters and null_clusters.largest)
+    has_theory = theory_applies(stat_map.statistic, smoothness, height)
+    dependence = known_dependence(design, model)
+    if (has_null_maps and not has_theory) or (has_theory and dependence):
+        found = find_clusters(stat_map, height, options)
+        peaks, table, summary = found.listed(peaks, options.extent)
+        if has_theory:
+            peaks, table, why_empty = leave_empty(peaks, table, dependence)
+            summary = merge(summary, why_empty)
+    elif smoothness is None or not smoothness.fwhm.size:
+        raise InputError(
+            "Without null maps, clusters need a volume and the smoothness_file of "
+            "EstimateSmoothness. Give that, or the null_clusters_file of CalibratedPValues."
+        )
+    else:
+        peaks, table, summary = add_clusters(peaks, stat_map, smoothness, height, options)
+        summary = merge(summary, describe_worth(summary["clusters"], has_null_maps))
+    if table.empty and height >= 1 and height.is_integer():
+        warning = (
+            f"No cluster reaches the height {height:g}. If you meant a number of voxels, as by "
+            "nilearn's cluster_threshold, give that as --extent."
+        )
+        summary = merge(summary, {"warnings": [warning]})
+    return peaks, table, summary
 
 
 def add_clusters(

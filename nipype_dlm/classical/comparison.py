@@ -1,46 +1,54 @@
 """The other methods' p-values, beside ours."""
 
+from typing import Annotated
+
 import numpy as np
 import pandas as pd
 
+from ..design.base import Design
 from ..domains.lattice import as_lattice
+from ..errors import InputError
 from ..inference.fdr import benjamini_hochberg
 from ..inference.law_choice import misfit, peak_tails
 from ..inference.peak_table import method_column, signs_of, with_columns
 from ..inference.theory import TheoryNull
 from ..model.stat_map import StatMap
 from ..model.statistic import probability
+from ..model.study import ContrastModel, known_dependence
 from ..noise.noise_model import NoiseModel
 from ..noise.smoothness import Smoothness, resel_counts
-from ..options import LAWS, Options
+from ..options import LAWS, LawOptions
 from ..summary import ComparisonRecord, MethodCounts, Summary
 from .random_field import RandomField
 from .worsley import log_expected_peaks
 
 
-def add_comparison(
-    table: pd.DataFrame,
+def compare_methods(
+    peaks: pd.DataFrame,
     stat_map: StatMap,
     noise: NoiseModel,
     smoothness: Smoothness,
-    dependence: str,
-    options: Options,
+    design: Design | None,
+    model: ContrastModel | None,
+    options: Annotated[LawOptions, "kappa", "alpha"],
 ) -> tuple[pd.DataFrame, Summary]:
-    """Add each applicable method's p and q, and the other family-wise p-values.
+    """Add every applicable method's p and q, and Bonferroni's, RFT's and Worsley's FWE p-values.
 
-    They all take the images to be independent, so any ``dependence`` leaves their columns empty.
+    They stay empty if the design or the contrast's model has blocks, which those methods ignore.
     """
-    peaks = TheoryNull(stat_map, noise, options).judged(table)
+    if not smoothness.fwhm.size:
+        raise InputError("--compare needs SPM's smoothness, which these data lack. Leave it out.")
+    judged = TheoryNull(stat_map, noise, options).judged(peaks)
     alpha = options.alpha
     columns: dict[str, np.ndarray] = {}
     counts: dict[str, MethodCounts] = {}
     notes = []
     for method in LAWS:
-        reason = misfit(method, peaks)
+        reason = misfit(method, judged)
         if reason:
             notes.append(f"Left out of the comparison: {reason}")
             continue
-        p = probability(peak_tails(method, peaks, options).log_p)
+        p = probability(peak_tails(method, judged, options).log_p)
         q = benjamini_hochberg(p)
         columns[method_column("p", method)] = p
         columns[method_column("q", method)] = q
@@ -49,16 +57,17 @@ def add_comparison(
             "n_fdr": int((q <= alpha).sum()),
         }
     sides = len(signs_of(stat_map, options))
-    family_wise = _family_wise(peaks.heights, stat_map, smoothness, sides)
+    family_wise = _family_wise(judged.heights, stat_map, smoothness, sides)
     comparison: ComparisonRecord = {
         "methods": counts,
         "n_fwe": {name: int((p <= alpha).sum()) for name, p in family_wise.items()},
     }
     columns |= {f"p_fwe_{name}": p for name, p in family_wise.items()}
+    dependence = known_dependence(design, model)
     if dependence:
         note = f"The methods of --compare ignore {dependence}, so their columns are empty."
-        return with_columns(table, **dict.fromkeys(columns, np.nan)), {"notes": [note]}
-    return with_columns(table, **columns), {"comparison": comparison, "notes": notes}
+        return with_columns(peaks, **dict.fromkeys(columns, np.nan)), {"notes": [note]}
+    return with_columns(peaks, **columns), {"comparison": comparison, "notes": notes}
 
 
 def _family_wise(

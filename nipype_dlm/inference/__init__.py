@@ -8,12 +8,11 @@ A peak's p-value comes from one of three null distributions, which ``methods.py`
 
 The rest, in the order of a run:
 
-- Who is independent: ``independence``, ``likeness``.
-- The table: ``peak_table``, ``pvalues``, ``fdr``, ``main_peaks``, ``cluster_table``.
+- Who is independent: ``independence``.
+- The tables: ``peak_table``, ``fdr``, ``cluster_table``.
 - Null maps: ``null_choice`` picks sign flips or permutations, ``shuffles`` draws them,
-  ``reduced_model`` has the residuals, ``null_maps`` scores them, ``null_peaks`` and
-  ``null_clusters`` search them, and ``null_tally`` counts.
-- Effects: ``effects``, ``sandwich`` and ``cr2``; and for the winner's curse, ``corrected_effects``,
-  ``drawn_errors``, ``skew``, ``deconvolution``, ``true_roughness``, ``redraws`` and
-  ``highest_peaks``.
+  ``reduced_model`` has the residuals, ``null_maps`` scores and searches them, and ``null_tally``
+  counts.
+- Effects: ``effects`` and ``sandwich``; and for the winner's curse, ``corrected_effects``,
+  ``drawn_errors``, ``deconvolution`` and ``redraws``.
 """

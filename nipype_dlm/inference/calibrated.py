@@ -1,5 +1,7 @@
 """The default p-value of a peak: MCDLM, calibrated by the subjects' own null maps.
 
+A peak is a voxel that is higher than all its neighbours. Its p-value is P(height > u | peak) under
+the null hypothesis, at its own height u. There are two ways to get that:
 
 - MCDLM (``theory.py``) computes it from the noise's covariance. It knows how a peak's own
   neighbours and local roughness shape its null height, but takes the subjects to be Gaussian with
@@ -18,11 +20,6 @@
 That is, p = S_voxel(S_pool^-1(S_maps(u))), where each S is a survival function of peak heights. For
 Gaussian subjects S_maps is S_pool, and p is plain MCDLM's. ``p_fwe`` needs no theory: it is the
 share of null maps whose maximum reaches the peak.
-
-Attributes
-----------
-peak is a voxel that is higher than all its neighbours. Its p-value is P(height > u
-    peak) under the null hypothesis, at its own height u. There are two ways to get that:
 """
 
 from dataclasses import dataclass
@@ -38,7 +35,7 @@ from ..noise.noise_model import NoiseModel
 from ..options import DEFAULTS, Options
 from ..summary import Summary
 from .empirical import EmpiricalNull
-from .pvalues import FamilyWise, PeakPValues
+from .peak_table import FamilyWise, PeakPValues
 from .reduced_model import ReducedModel
 from .theory import TheoryNull, describe_shortfall
 
@@ -50,7 +47,7 @@ _MOST_ROWS_FOR_ROUGHNESS = 32
 class CalibratedNull:
     """The null distribution of peaks, from MCDLM and the null maps together.
 
-    It is a :class:`~.pvalues.PeakNull`, for the peaks that the null maps were tallied for.
+    It is a :class:`~.peak_table.PeakNull`, for the peaks that the null maps were tallied for.
     """
 
     theory: TheoryNull

@@ -16,9 +16,8 @@ import pandas as pd
 from scipy import special
 
 from ..errors import listing
-from ..model.contrast_model import ContrastModel
 from ..model.stat_map import StatMap
-from ..model.study import Residuals
+from ..model.study import ContrastModel, Residuals
 from ..options import Options
 from ..summary import EffectsRecord, Summary
 from ..utils.threads import serial_blas

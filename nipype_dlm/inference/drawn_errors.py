@@ -3,22 +3,24 @@
 An effect's error comes from a balanced wild bootstrap: the residuals, scaled as in CR2, get a
 random sign for each person or block. The SD's comes from people or blocks drawn with replacement.
 Everyone keeps their place in the design, so a noisy group stays noisy.
+
+The two errors go together when subjects are skewed. Where a few respond far more than the rest, a
+sample with a low SD has missed them, and has a low mean too. A peak of t then overstates its effect
+less than it would under symmetry.
 """
 
 from typing import NamedTuple
 
 import numpy as np
-from scipy import special
+from scipy import sparse, special
 
 from ..design.linear_model import LinearModel
 from ..domains.stack import Stack
-from ..model.contrast_model import ContrastModel
-from ..model.study import Residuals
+from ..model.study import ContrastModel, Residuals
 from ..utils.memory import DISK_VALUES
 from ..utils.threads import map_with_progress
-from .cr2 import CR2Scaling
+from .sandwich import CR2Scaling
 from .shuffles import hadamard
-from .skew import estimate_skew
 
 # The fewer the people, the more the errors vary between draws, and the more draws they need.
 _DRAWS_BY_PEOPLE = {48: 64, 20: 128, 12: 256, 9: 512, 0: 1024}
@@ -29,6 +31,9 @@ _MOST_STEPS = 2**15 - 1
 # What holds for the whole map is measured at so many voxels or, with very many subjects, fewer.
 _SAMPLED_VOXELS = 4096
 _MOST_SAMPLED_VALUES = 2**21
+# Activated and deactivated regions are skewed opposite ways, so voxels are classed by height.
+_N_CLASSES = 10
+_LEAST_OWN_SHARE = 0.5
 
 
 def n_draws_for(n_blocks: int) -> int:
@@ -215,3 +220,60 @@ def _draw_counts(n_blocks: int, n_draws: int, rng: np.random.Generator) -> np.nd
 
 def _in_steps(values: np.ndarray) -> np.ndarray:
     return np.clip(values, -_MOST_STEPS, _MOST_STEPS, out=values).astype(np.int16)
+
+
+class Skew(NamedTuple):
+    """At each voxel, the effect's error is slope (S - df) + own_sd e.
+
+    S is the residual sum of squares in units of the variance, and e is independent of it.
+    """
+
+    slope: np.ndarray
+    own_sd: np.ndarray
+
+
+def estimate_skew(
+    residuals: np.ndarray,
+    weights: np.ndarray,
+    blocks: np.ndarray,
+    sampled_heights: np.ndarray,
+    heights: np.ndarray,
+) -> Skew:
+    """Regress the effect's error on the residual sum of squares, among voxels of like height.
+
+    Parameters
+    ----------
+    residuals : ndarray of shape (n_rows, n_sampled)
+        At a sample of voxels, in units of each one's SD.
+    weights : ndarray of shape (n_rows,)
+        They combine the residuals into the effect's error, in standard errors.
+    blocks : ndarray of int, shape (n_rows,)
+        Each row's exchangeability block.
+    sampled_heights : ndarray of shape (n_sampled,)
+        t at the sampled voxels.
+    heights : ndarray of shape (n_voxels,)
+        t at all the voxels.
+
+    Returns
+    -------
+    Skew
+        Arrays of shape (n_voxels,).
+    """
+    ones = np.ones(len(blocks), residuals.dtype)
+    summing = sparse.csr_array((ones, (blocks, np.arange(len(blocks)))))
+    errors = summing @ (weights.astype(residuals.dtype)[:, None] * residuals)
+    squares = summing @ np.square(residuals)
+    squares -= squares.mean(axis=0)
+    classes = np.array_split(np.argsort(sampled_heights, kind="stable"), _N_CLASSES)
+    spread = np.maximum(np.square(squares).sum(axis=0), np.finfo(squares.dtype).eps)
+    # Each person's or block's part of each class's slope.
+    products = errors * squares
+    parts = np.array([products[:, own].sum(axis=1) / spread[own].sum() for own in classes])
+    slopes = parts.sum(axis=1)
+    # One extreme person is no skew, so a slope is shrunk by its own sampling variance.
+    variances = parts.shape[1] * parts.var(axis=1, ddof=1)
+    is_clear = slopes**2 > variances
+    slopes *= 1 - np.divide(variances, slopes**2, out=np.ones_like(slopes), where=is_clear)
+    slope = np.interp(heights, [sampled_heights[own].mean() for own in classes], slopes)
+    own_sd = np.sqrt(np.maximum(1 - slope**2 * spread.mean(), _LEAST_OWN_SHARE))
+    return Skew(slope.astype(np.float32), own_sd.astype(np.float32))

@@ -6,9 +6,8 @@ import pandas as pd
 from ..design.base import Design
 from ..domains.stack import Stack
 from ..errors import listing
-from ..model.contrast_model import ContrastModel
 from ..model.stat_map import StatMap
-from ..model.study import MaskedImages
+from ..model.study import ContrastModel, MaskedImages
 from ..summary import Summary, merge
 from ..utils.threads import serial_blas
 from .peak_table import with_columns

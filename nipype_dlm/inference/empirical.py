@@ -22,10 +22,9 @@ import pandas as pd
 
 from ..options import Options
 from ..summary import FlipsRecord, Summary
-from .null_clusters import NullClusters
+from .cluster_table import NullClusters
 from .null_tally import N_GROUPS, NullPlan, Tallies, Tally, unmatched_batches
-from .peak_table import heights_of
-from .pvalues import FamilyWise, PeakPValues
+from .peak_table import FamilyWise, PeakPValues, heights_of
 from .reduced_model import reaching
 
 
@@ -43,7 +42,7 @@ class PeakShares(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class EmpiricalNull:
-    """The null distribution of peaks, from null maps alone: a :class:`~.pvalues.PeakNull`.
+    """The null distribution of peaks, from null maps alone: a :class:`~.peak_table.PeakNull`.
 
     It answers for the peaks that the plans were made for. With both sign flips and permutations,
     the larger p-value holds.

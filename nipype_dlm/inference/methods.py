@@ -10,18 +10,16 @@ from typing import Annotated
 import numpy as np
 import pandas as pd
 
-from ..model.contrast_model import ContrastModel
 from ..model.stat_map import StatMap
-from ..model.study import Residuals
+from ..model.study import ContrastModel, Residuals
 from ..noise.noise_model import NoiseModel
 from ..options import LawOptions, NullMapOptions
 from ..summary import Summary, merge
 from .calibrated import CalibratedNull
-from .cluster_table import forming_height
+from .cluster_table import NullClusters, forming_height
 from .empirical import EmpiricalNull
-from .null_clusters import NullClusters
 from .null_tally import Tallies, plan_null_maps
-from .pvalues import PeakNull, add_fwe, add_peak_pvalues
+from .peak_table import PeakNull, add_fwe, add_peak_pvalues
 from .theory import TheoryNull
 
 

@@ -19,19 +19,16 @@ from tqdm import tqdm
 from ..domains.domain import Neighbors, patterns_of
 from ..domains.maxima import MapValues, find_peaks
 from ..errors import InputError
-from ..model.contrast_model import ContrastModel
 from ..model.stat_map import StatMap
 from ..model.statistic import Statistic
-from ..model.study import Residuals
+from ..model.study import ContrastModel, Residuals
 from ..options import DEFAULTS, Options
 from ..summary import Shuffling, Summary
 from ..utils.memory import BATCH_VALUES, PASS_VALUES, split
 from ..utils.threads import ordered_map, serial_blas
-from .cluster_table import forming_height
+from .cluster_table import MEASURES, ClusterMeasures, forming_height
 from .null_choice import choose_null
-from .null_clusters import MEASURES, ClusterMeasures
-from .null_maps import NullMaps, null_maps
-from .null_peaks import Batch, PeakSearch, Scanned
+from .null_maps import Batch, NullMaps, PeakSearch, Scanned, null_maps
 from .peak_table import heights_of, signs_of
 from .reduced_model import ReducedModel, reaching
 from .shuffles import SHUFFLES_PER_STREAM, Permutations, Shuffles, SignFlips, TeamFlips, suits_teams

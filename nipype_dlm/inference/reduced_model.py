@@ -25,10 +25,9 @@ from scipy import sparse
 
 from ..design.linear_model import RANK_TOLERANCE, Basis, dense, indicators_of
 from ..design.people import have_own_means
-from ..model.contrast_model import ContrastModel
 from ..model.statistic import Statistic
-from ..model.study import Residuals
-from .cr2 import NO_FREEDOM, CR2Scaling
+from ..model.study import ContrastModel, Residuals
+from .sandwich import NO_FREEDOM, CR2Scaling
 from .shuffles import Precision
 
 _HIGHEST_SCORE = 1 - 1e-12

@@ -29,8 +29,7 @@ from ..noise.noise_model import NoiseModel
 from ..options import Options
 from ..summary import Summary, merge
 from .law_choice import Peaks, caveats, doubt_method, misfit, peak_tails
-from .peak_table import heights_of, signs_of
-from .pvalues import FamilyWise, PeakPValues
+from .peak_table import FamilyWise, PeakPValues, heights_of, signs_of
 
 # The precision is checked at the heights that this many voxels are expected to exceed.
 _CHECKED_COUNTS = np.array([1, 0.05, 1e-8])
@@ -39,7 +38,7 @@ _NEARLY_GAUSSIAN_DF = 100
 
 @dataclass(frozen=True, eq=False)
 class TheoryNull:
-    """The null distribution of peaks for Gaussian subjects: a :class:`~.pvalues.PeakNull`.
+    """The null distribution of peaks for Gaussian subjects: a :class:`~.peak_table.PeakNull`.
 
     Parameters
     ----------

@@ -20,7 +20,7 @@ from ..domains.lattice import Lattice
 from ..domains.surface import SurfaceDomain
 from ..doubts import Doubt
 from ..errors import InputError
-from ..inference.null_clusters import NullClusters
+from ..inference.cluster_table import NullClusters
 from ..inference.null_tally import Tallies
 from ..inference.peak_table import COORDINATES, tabulate_peaks
 from ..inputs.designs import load_design
@@ -35,10 +35,9 @@ from ..inputs.stat_maps import (
     read_residuals_alone,
     residuals_of_test,
 )
-from ..model.contrast_model import ContrastModel
 from ..model.stat_map import StatMap
 from ..model.statistic import Statistic
-from ..model.study import MaskedImages, Residuals
+from ..model.study import ContrastModel, MaskedImages, Residuals
 from ..noise.noise_model import NoiseModel
 from ..noise.smoothness import Smoothness
 from ..noise.surface_noise import load_covariance

@@ -1,4 +1,4 @@
-"""The general linear model, fitted by ordinary least squares."""
+"""The general linear model, fitted by ordinary least squares, and its maps of t, F or pseudo-t."""
 
 from dataclasses import dataclass
 
@@ -8,15 +8,15 @@ from scipy.special import stdtr
 
 from ..design.base import Contrast, Design
 from ..design.linear_model import RANK_TOLERANCE, LinearModel, freedom_of
+from ..domains.smoothing import LocalMeans
 from ..domains.stack import Stack
 from ..doubts import Doubt
 from ..errors import InputError, listing
 from ..summary import MaskRecord, Summary, merge
 from ..utils.threads import map_with_progress, serial_blas
-from .contrast_model import ContrastModel
 from .stat_map import StatMap
 from .statistic import Statistic
-from .study import MaskedImages, Residuals
+from .study import ContrastModel, MaskedImages, Residuals
 
 _OUTLYING_SD_RATIO = 2.0
 _EVERYWHERE_T = 3.0
@@ -301,3 +301,48 @@ def _describe_null_value(
             "If these are accuracies, test them against chance, as in --null-value 0.5."
         )
     return {}
+
+
+def smooth_variance_of(
+    stat_map: StatMap, residuals: Residuals, smooth_variance: float
+) -> tuple[StatMap, Summary]:
+    """Turn a t map into a pseudo-t map, or an F map into a pseudo-F map.
+
+    Parameters
+    ----------
+    stat_map
+        The t or F map.
+    residuals
+        Its model's, which give each voxel's variance.
+    smooth_variance
+        The FWHM, in mm, of the Gaussian kernel that smooths the variance within the mask.
+
+    Returns
+    -------
+    stat_map : StatMap
+        It keeps the ordinary map as ``ordinary``.
+    summary : Summary
+        A note on what the statistic is.
+
+    References
+    ----------
+    Nichols and Holmes (2002), Hum Brain Mapp 15:1.
+    """
+    if not smooth_variance:
+        return stat_map, {}
+    ordinary = stat_map.ordinary
+    if not ordinary.statistic.df or not ordinary.domain.has_same_voxels(residuals.domain):
+        raise InputError("A pseudo-t needs a t or F map and its own residuals, from FitModel.")
+    squares = residuals.stack.lengths**2
+    with serial_blas():
+        (smoothed,) = LocalMeans(ordinary.domain, smooth_variance)(squares[None])
+    statistic = Statistic(ordinary.statistic.df, smooth_variance)
+    ratio = squares / smoothed
+    values = ordinary.values * (np.sqrt(ratio) if statistic.kind == "t" else ratio)
+    note = (
+        f"The statistic is a {statistic.name}: its variance was smoothed by {smooth_variance:g} "
+        f"mm. It does not follow the {statistic.kind} distribution, so there is no z map, and "
+        "zscore and p_voxel are empty."
+    )
+    pseudo = StatMap(values, statistic, ordinary.domain, ordinary_values=ordinary.values)
+    return pseudo, {"notes": [note]}

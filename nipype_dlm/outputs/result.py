@@ -15,7 +15,7 @@ from ..domains.domain import Domain, Image
 from ..domains.lattice import Lattice
 from ..domains.surface import SurfaceDomain
 from ..errors import InputError
-from ..inference.main_peaks import add_main_peaks
+from ..inference.fdr import add_main_peaks
 from ..model.stat_map import StatMap, pseudo_intent
 from ..model.statistic import Statistic
 from ..model.study import MaskedImages

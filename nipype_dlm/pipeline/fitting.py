@@ -8,10 +8,9 @@ from ..design.base import Design
 from ..design.blocks import count_sample
 from ..domains.domain import Domain
 from ..inputs.original_maps import compare_with_original
-from ..model.contrast_model import ContrastModel
 from ..model.glm import fit_glm
 from ..model.stat_map import StatMap
-from ..model.study import MaskedImages, Residuals
+from ..model.study import ContrastModel, MaskedImages, Residuals
 from ..summary import Summary, merge
 
 

@@ -14,13 +14,12 @@ import pandas as pd
 from ..design.base import Design
 from ..domains.domain import Domain
 from ..doubts import refuse_doubts, with_accepted
-from ..inference.null_clusters import NullClusters
+from ..inference.cluster_table import NullClusters
 from ..inference.null_tally import Tallies
 from ..inputs.request import DesignRequest, ImagesRequest, MapRequest
 from ..inputs.types import ImagesSource, Widths
-from ..model.contrast_model import ContrastModel
 from ..model.stat_map import StatMap
-from ..model.study import MaskedImages, Residuals
+from ..model.study import ContrastModel, MaskedImages, Residuals
 from ..noise.noise_model import NoiseModel
 from ..noise.smoothness import Smoothness
 from ..options import OPTIONS, Method, Options

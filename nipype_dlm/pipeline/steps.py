@@ -3,13 +3,14 @@
 from collections.abc import Sequence
 from dataclasses import replace
 
-from ..classical.tables import compare_methods, tabulate_clusters
+from ..classical.clusters import tabulate_clusters
+from ..classical.comparison import compare_methods
 from ..doubts import with_accepted
+from ..inference.cluster_table import judge_clusters
 from ..inference.corrected_effects import add_corrected_effects
 from ..inference.effects import add_effects
-from ..inference.fdr import add_fdr
+from ..inference.fdr import add_fdr, add_main_peaks
 from ..inference.independence import check_independence
-from ..inference.main_peaks import add_main_peaks
 from ..inference.methods import (
     add_calibrated_pvalues,
     add_flip_pvalues,
@@ -17,11 +18,10 @@ from ..inference.methods import (
     add_theory_pvalues,
     tally_null_maps,
 )
-from ..inference.null_clusters import judge_clusters
 from ..inference.peak_table import tabulate_peaks
 from ..inference.rotation_check import check_calibration
 from ..inputs.reading import ReadImages, ReadMap, add_regions, build_design, read_images, read_maps
-from ..model.pseudo_t import smooth_variance_of
+from ..model.glm import smooth_variance_of
 from ..model.stat_map import to_z_map
 from ..noise.choice import choose_noise, choose_smoothness
 from ..options import LAWS, Options

@@ -13,7 +13,7 @@ from ..domains.neighborhoods import cropped
 from ..domains.template import MNI_3MM
 from ..errors import AnalysisWarning
 from ..inference.fdr import benjamini_hochberg
-from ..inference.pvalues import add_peak_pvalues
+from ..inference.peak_table import add_peak_pvalues
 from ..inference.rotation_check import LEVELS, pooled_share
 from ..inference.theory import TheoryNull
 from ..inputs.masks import load_mask

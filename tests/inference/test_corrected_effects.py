@@ -11,10 +11,10 @@ from studies import said, smooth_noise
 import nipype_dlm as dlm
 from nipype_dlm.domains.lattice import Lattice
 from nipype_dlm.inference import redraws
-from nipype_dlm.inference.cr2 import CR2Scaling
 from nipype_dlm.inference.deconvolution import deconvolved_maps
-from nipype_dlm.inference.highest_peaks import HighestPeaks
-from nipype_dlm.inference.skew import estimate_skew
+from nipype_dlm.inference.drawn_errors import estimate_skew
+from nipype_dlm.inference.redraws import HighestPeaks
+from nipype_dlm.inference.sandwich import CR2Scaling
 from nipype_dlm.inputs.designs import load_design
 from nipype_dlm.model.statistic import Statistic
 from nipype_dlm.options import Options

@@ -16,7 +16,7 @@ from studies import described, said, smooth_noise
 import nipype_dlm as dlm
 from nipype_dlm import interfaces
 from nipype_dlm.inference import null_tally
-from nipype_dlm.inference.null_clusters import NullClusters
+from nipype_dlm.inference.cluster_table import NullClusters
 
 SHAPE = (10, 9, 8)
 BY_EDGES = ndimage.generate_binary_structure(3, 2)

@@ -12,7 +12,7 @@ from studies import accepted, assert_same_peaks, doubted, said, smooth_noise
 import nipype_dlm as dlm
 from nipype_dlm.domains.lattice import Lattice
 from nipype_dlm.domains.stack import Stack
-from nipype_dlm.inference import likeness
+from nipype_dlm.inference import independence
 from nipype_dlm.inference.independence import check_independence
 from nipype_dlm.inputs.designs import load_design
 from nipype_dlm.model.study import MaskedImages
@@ -42,10 +42,10 @@ def twins(shared):
 
 
 def test_likeness_is_the_share_of_variance_in_common(monkeypatch):
-    monkeypatch.setattr(likeness, "_TILE_ROWS", 7)
+    monkeypatch.setattr(independence, "_TILE_ROWS", 7)
     rows = noise(60)
     rows[1] = 0.4 * rows[0] + np.sqrt(1 - 0.4**2) * rows[1]
-    found = likeness.Likeness.of(images(rows), np.arange(60), np.ones((60, 1)))
+    found = independence.Likeness.of(images(rows), np.arange(60), np.ones((60, 1)))
     whole = np.full((60, 60), -np.inf)
     for tile in found.tiles():
         whole[tile] = found.in_tile(tile)

@@ -11,8 +11,7 @@ from studies import assert_same_peaks, said, smooth_noise
 
 import nipype_dlm as dlm
 from nipype_dlm.inference import null_tally
-from nipype_dlm.inference.null_maps import NullMaps
-from nipype_dlm.inference.null_peaks import Batch, PeakSearch
+from nipype_dlm.inference.null_maps import Batch, NullMaps, PeakSearch
 from nipype_dlm.inference.reduced_model import ReducedModel
 from nipype_dlm.inference.shuffles import SignFlips
 from nipype_dlm.pipeline import steps as pipeline

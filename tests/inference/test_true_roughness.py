@@ -6,7 +6,7 @@ from studies import smooth_noise
 
 from nipype_dlm.domains.lattice import Lattice
 from nipype_dlm.domains.smoothing import FWHM_PER_SIGMA, LocalMeans
-from nipype_dlm.inference.true_roughness import noise_fwhm, without_rough_noise
+from nipype_dlm.inference.deconvolution import noise_fwhm, without_rough_noise
 
 SHAPE = (24, 24, 24)
 LATTICE = Lattice(np.ones(SHAPE, bool), np.diag([2, 2, 2, 1]))

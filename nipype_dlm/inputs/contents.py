@@ -1,6 +1,11 @@
-"""Whether the subjects' images hold, by their headers and names, what a design's contrasts need."""
+"""Check, by their headers and names, that the subjects' images hold what a design needs.
 
-from collections import defaultdict
+They must be effects of one kind and of one contrast, and no person may count twice.
+"""
+
+import re
+from collections import Counter, defaultdict
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -10,10 +15,18 @@ from ..errors import InputError, listing
 from ..summary import Summary, merge
 from . import hints
 from .hints import BETA, EFFECT, NEVER_ZERO, SIG, SIGNED_STATISTICS, VARIANCE
-from .image_set import AnyImageSet
-from .map_names import check_map_names
+from .image_set import AnyImageSet, VolumeSet
+from .software import spm
 
 _UNMARKED = "unmarked"
+
+_WORD = re.compile(r"sub-[a-z0-9]+|[a-z0-9]+|(?<![a-z0-9])-(?=[a-z])|[<>]")
+#: An id as BIDS and the HCP write it.
+_PERSON = re.compile(r"sub-.+|\d{6,}")
+_FEWEST_NAMES = 3
+_FEWEST_PEOPLE = 4
+# A word of the paths that this share of the images has names a condition or a group.
+_COMMON = 0.25
 
 
 def check_contents(images: AnyImageSet, design: Design) -> list[Summary]:
@@ -22,7 +35,7 @@ def check_contents(images: AnyImageSet, design: Design) -> list[Summary]:
     by_kind: dict[str, list[str]] = defaultdict(list)
     for image in images.images:
         by_kind[_subject_kind(found[image.file][image.index])].append(image.name)
-    of_all = merge(check_map_names(images, design), _check_mixture(by_kind))
+    of_all = merge(_check_map_names(images, design), _check_mixture(by_kind))
     if len(by_kind) > 1:
         return [of_all for _ in design.contrasts]
     (kind,) = by_kind
@@ -78,3 +91,115 @@ def _compares_people(design: Design, contrast: Contrast) -> bool:
     estimators = design.estimators_of(contrast)
     by_person = [np.bincount(design.subject_of_image, row) for row in estimators]
     return bool(np.abs(by_person).max() > 1e-6 * np.abs(estimators).max())
+
+
+@dataclass(frozen=True)
+class _NamedMap:
+    image: str
+    name: str
+    words: tuple[str, ...]
+    path_words: frozenset[str]
+    is_picked: bool
+
+
+def _check_map_names(images: AnyImageSet, design: Design) -> Summary:
+    """Doubt maps whose own names show another contrast, or a person who counts twice."""
+    maps = []
+    for image in images.images:
+        file = image.file
+        header = (file.sub_bricks or file.headers)[image.index]
+        name = header.name or spm.first_level_contrast(file.description)
+        path_words = frozenset(_words(file.path))
+        maps.append(_NamedMap(image.name, name, _words(name), path_words, image.is_picked))
+    if len(maps) < _FEWEST_NAMES or not any(one.name for one in maps):
+        return {}
+    is_one_stack = len({one.path_words for one in maps}) == 1
+    people = _people(maps, is_one_stack)
+    knows_people = design.block_of_image.max() + 1 < len(maps)
+    doubts = {} if knows_people else _repeated_people(maps, people)
+    are_volumes = isinstance(images, VolumeSet)
+    if not is_one_stack:
+        return merge(doubts, _odd_contrasts(maps, design, are_volumes))
+    # A stack's names are ids, and may show a contrast after those. People who repeat have several.
+    if not all(map(_PERSON.fullmatch, people)) or len(set(people)) < len(maps):
+        return doubts
+    after_ids = [
+        replace(one, words=one.words[one.words.index(person) + 1 :])
+        for one, person in zip(maps, people, strict=True)
+    ]
+    return _odd_contrasts(after_ids, design, are_volumes)
+
+
+def _words(text: str) -> tuple[str, ...]:
+    return tuple(_WORD.findall(text.casefold()))
+
+
+def _first_id(words: list[str]) -> str:
+    ids = [word for word in words if _PERSON.fullmatch(word)]
+    return ids[0] if ids else ""
+
+
+def _people(maps: list[_NamedMap], is_one_stack: bool) -> list[str]:
+    """Read each map's person from its name; empty if the names show none."""
+    shared = set.intersection(*(set(one.words) for one in maps))
+    own = [[word for word in one.words if word not in shared] for one in maps]
+    people = list(map(_first_id, own))
+    if all(people) or not is_one_stack:
+        return people
+    are_numbered = all(any(word[-1].isdigit() for word in words) for words in own)
+    if are_numbered and len(set(map(tuple, own))) >= _FEWEST_PEOPLE:
+        return [" ".join(words) for words in own]
+    # One person's file of contrasts has their id in every name.
+    owner = _first_id(sorted(shared))
+    return [owner if all(own) and not are_numbered else ""] * len(maps)
+
+
+def _repeated_people(maps: list[_NamedMap], people: list[str]) -> Summary:
+    repeated = [person for person, count in Counter(people).items() if person and count > 1]
+    if not repeated:
+        return {}
+    theirs = [one for one, person in zip(maps, people, strict=True) if person == repeated[0]]
+    examples = (f"{one.image} ({one.name})" for one in theirs)
+    return Doubt.REPEATED_PEOPLE.raised(
+        f"By their names, several maps are of one person ({listing(repeated, 3)}), but they count "
+        f"as different people, which makes p-values too small: {listing(examples, 2)}. Give one "
+        "map for each, or name the people in a column of --design, with --subject."
+    )
+
+
+def _odd_contrasts(maps: list[_NamedMap], design: Design, are_volumes: bool) -> Summary:
+    """Compare the names of maps that were taken from like places, less what marks their person."""
+    n_paths_with = Counter(word for one in maps for word in one.path_words)
+    common = {word for word, count in n_paths_with.items() if count >= _COMMON * len(maps)}
+    n_names_with = Counter(word for one in maps for word in set(one.words))
+    unique = [word for word, count in n_names_with.items() if count == 1]
+    unique_ids = {word for word in unique if re.search(r"\d|sub-", word)}
+    alike: dict[object, list[_NamedMap]] = defaultdict(list)
+    for one in maps:
+        alike[one.path_words & common, one.is_picked and one.image.rpartition(",")[2]].append(one)
+
+    def contrast(one: _NamedMap) -> tuple[str, ...]:
+        in_own_path = one.path_words - common
+        return tuple(w for w in one.words if w not in unique_ids and w not in in_own_path)
+
+    for group in alike.values():
+        named = [one for one in group if one.name]
+        counts = Counter(map(contrast, named))
+        if len(counts) < 2:
+            continue
+        ((usual, n_usual),) = counts.most_common(1)
+        # A surface file's only map may be named for its group. SPM and AFNI name the contrast.
+        least_share = 0.5 if group[0].is_picked or are_volumes else 0.8
+        odd = {one.image: one.name for one in named if contrast(one) != usual}
+        is_odd = np.array([one.image in odd for one in maps], float)
+        if n_usual < max(2, least_share * len(named)):
+            continue
+        # If the design sets them apart, they are not pooled.
+        if not design.model.spans(is_odd):
+            example = next(one.name for one in named if one.image not in odd)
+            others = listing((f"{image} ({name})" for image, name in odd.items()), 3)
+            return Doubt.MIXED_MAPS.raised(
+                f"By their names, the maps are of different contrasts: {n_usual} are like "
+                f"{example!r}, but not {others}. Check those, or pick each map by its name."
+            )
+    return {}

@@ -12,7 +12,7 @@ from ..doubts import Doubt
 from ..errors import listing
 from ..summary import Summary
 from ..utils.filenames import natural_order, split_frame
-from .paths import Listed, is_list_file
+from .images import Listed, is_list_file
 from .types import ImageSource
 
 

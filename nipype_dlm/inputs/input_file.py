@@ -152,14 +152,6 @@ class SurfaceFile(InputFile):
         yield from (rows[index] for index in indices)
 
 
-def path_of(source: object) -> str:
-    """Return the absolute path that a name or an image has; empty for an image without a file."""
-    if isinstance(source, str | os.PathLike):
-        return os.path.abspath(os.path.expanduser(source))
-    name = getattr(source, "get_filename", str)()
-    return os.path.abspath(name) if name else ""
-
-
 def check_file(path: str) -> None:
     """Refuse a file that is missing, or whose name shows that it cannot be read as an image."""
     for suffixes, (format_name, converter) in _UNREAD_FORMATS.items():

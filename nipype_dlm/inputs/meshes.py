@@ -18,7 +18,7 @@ from ..summary import Summary
 from ..utils.filenames import Format, format_of
 from ..utils.files import decoding, is_file
 from .image_set import SurfaceSet
-from .paths import expand
+from .images import expand
 from .surfaces import MESH_START, structure_name
 from .types import MeshSource, PolyMesh
 

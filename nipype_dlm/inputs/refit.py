@@ -1,35 +1,53 @@
-"""Starting from a finished analysis in SPM or FSL, instead of from images and a design."""
+"""Start from a finished analysis in SPM or FSL, and compare the refitted maps with its own."""
 
 import os
 from collections.abc import Mapping
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from ..design.base import Design
 from ..design.imported import import_design, side_by_side
+from ..domains.domain import Domain
 from ..domains.grid import Grid
-from ..domains.lattice import make_image
+from ..domains.lattice import as_lattice, make_image
+from ..domains.surface import SurfaceDomain
+from ..doubts import Doubt
 from ..errors import InputError
+from ..model.stat_map import StatMap
+from ..model.statistic import Statistic
+from ..model.study import Residuals
 from ..summary import Summary, merge
-from ..utils.files import PathLike
+from ..utils.files import PathLike, path_of
 from .designs import typed_contrasts
 from .image_set import AnyImageSet, VolumeSet
-from .images import list_subjects, open_images
-from .input_file import path_of
+from .images import list_subjects, open_images, open_volume
 from .masks import SearchRegion, VolumeRegion, load_mask, search_region
 from .software.base import ImportedAnalysis, Limit
 from .software.fsl import is_feat, read_feat
 from .software.spm import model_file_of, read_spm
-from .types import ContrastSource, ImagesSource, MeshSource
+from .surfaces import open_surface
+from .types import ContrastSource, ImageSource, ImagesSource, MeshSource
 from .volumes import ImageFile
 
+# Both programs store their maps as 32-bit floats, and FSL's design has six digits.
+_TOLERATED = 0.01
 
-def open_analysis(
-    images: object, select: Mapping[str, str], data_root: PathLike | None
-) -> ImportedAnalysis | None:
-    """Open an SPM.mat or a FEAT folder. Return None if ``images`` are just images."""
+
+@dataclass(frozen=True, eq=False)
+class FoundImages:
+    """The images behind patterns, lists, folders or a finished analysis, and notes on them."""
+
+    images: list[ImageSource]
+    summary: Summary
+    analysis: ImportedAnalysis | None = None
+
+
+def find_images(
+    images: ImagesSource, select: Mapping[str, str], data_root: PathLike | None, has_mesh: bool
+) -> FoundImages:
+    """Open an SPM.mat or a FEAT folder or, if ``images`` are just images, spell them out."""
     items = images if isinstance(images, list | tuple) else [images]
     path = path_of(items[0]) if len(items) == 1 and isinstance(items[0], str | os.PathLike) else ""
     is_fsl = is_feat(path)
@@ -39,8 +57,14 @@ def open_analysis(
     if (spm_file and select) or (is_fsl and set(select) - {"contrast"}):
         raise InputError(f"{path} names its own images. Leave out the flags that choose maps.")
     if spm_file:
-        return read_spm(spm_file, None if data_root is None else path_of(data_root))
-    return read_feat(path, select.get("contrast")) if is_fsl else None
+        analysis = read_spm(spm_file, None if data_root is None else path_of(data_root))
+    elif is_fsl:
+        analysis = read_feat(path, select.get("contrast"))
+    else:
+        # A mesh says which are meant, of a folder that has both kinds.
+        return FoundImages(*list_subjects(images, select, prefer_surfaces=has_mesh))
+    named: list[ImageSource] = [name for model in analysis.models for name in model.images]
+    return FoundImages(named, analysis.summary, analysis)
 
 
 def open_analysis_images(analysis: ImportedAnalysis, resample: bool, has_mesh: bool) -> AnyImageSet:
@@ -129,3 +153,61 @@ def analysis_design(
         designs[imported.name] = design
         start = stop
     return side_by_side(designs) if len(designs) > 1 else next(iter(designs.values()))
+
+
+def compare_with_original(stat_map: StatMap, residuals: Residuals, path: str) -> Summary:
+    """Compare the refitted map with the one that the other program gave."""
+    theirs = _values_on(stat_map.domain, path)
+    if theirs is None:
+        return Doubt.REFIT_DIFFERS.raised(f"{path} is not on the images' grid. Find its images.")
+    both = np.isfinite(theirs) & (theirs != 0)
+    ours = stat_map.values[both]
+    theirs = theirs[both]
+    largest = float(np.abs(ours - theirs).max(initial=0))
+    summary: Summary = {"source": {"largest_difference": largest}}
+    n_different = _count_different(ours, theirs)
+    if both.any() and not n_different:
+        return summary
+    squares = residuals.stack.lengths[both] ** 2
+    if both.any() and _differ_by_a_floor(ours, theirs, squares, stat_map.statistic):
+        summary["source"]["variance_floor"] = True
+        summary["notes"] = [
+            f"The refitted map differs from {path} by up to {largest:.3g}, only because SPM's PET "
+            "& VBM mode adds a floor to the residual variance (ResMS). That is not done here, as "
+            "it makes the statistic too small for its distribution. Where the variance is very "
+            "low, outside the tissue, use a tighter --mask."
+        ]
+    else:
+        summary |= Doubt.REFIT_DIFFERS.raised(
+            f"The refitted map differs from {path} at {n_different:,} of the {both.sum():,} "
+            f"voxels that both have, by up to {largest:.3g}. The images or the model may have "
+            "changed since it was made. Restore them, or estimate the model again."
+        )
+    return summary
+
+
+def _values_on(domain: Domain, path: str) -> np.ndarray | None:
+    """Read a map at a domain's voxels or vertices, if it has them."""
+    if isinstance(domain, SurfaceDomain):
+        row = open_surface(path).read()
+        return row[domain.entries] if len(row) == domain.layout.n_entries else None
+    _, volume = open_volume(path, "the original map")
+    mask = as_lattice(domain, "A volume").mask
+    return volume[mask] if volume.shape == mask.shape else None
+
+
+def _count_different(ours: np.ndarray, theirs: np.ndarray) -> int:
+    return int(np.sum(np.abs(ours - theirs) > _TOLERATED * np.maximum(np.abs(theirs), 1)))
+
+
+def _differ_by_a_floor(
+    ours: np.ndarray, theirs: np.ndarray, squares: np.ndarray, statistic: Statistic
+) -> bool:
+    """Tell whether one small amount, added to every residual sum of squares, gives their map."""
+    power = 2 if statistic.kind == "t" else 1
+    # A floor shows best where the variance is low.
+    is_low = squares <= np.quantile(squares, 0.1)
+    floor = np.median((squares * (np.abs(ours / theirs) ** power - 1))[is_low])
+    if floor <= 0:
+        return False
+    return not _count_different(ours * (squares / (squares + floor)) ** (1 / power), theirs)

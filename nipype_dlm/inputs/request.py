@@ -18,29 +18,13 @@ from .contents import check_contents
 from .designs import NEEDS_A_TABLE, load_design, typed_contrasts
 from .image_order import check_order
 from .image_set import AnyImageSet, VolumeSet
-from .images import (
-    as_list,
-    files_of,
-    list_files,
-    list_subjects,
-    once_in_a_run,
-    open_files,
-    open_images,
-)
+from .images import as_list, files_of, list_files, once_in_a_run, open_files, open_images
 from .input_file import SurfaceFile
 from .masks import SearchRegion, search_region
-from .refit import analysis_design, analysis_mask, open_analysis, open_analysis_images
+from .refit import FoundImages, analysis_design, analysis_mask, find_images, open_analysis_images
 from .software.base import ImportedAnalysis
 from .stat_maps import FittedMap, open_map
-from .types import (
-    ContrastSource,
-    DesignSource,
-    DfSource,
-    ExactDesign,
-    ImageSource,
-    ImagesSource,
-    MeshSource,
-)
+from .types import ContrastSource, DesignSource, DfSource, ExactDesign, ImagesSource, MeshSource
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,25 +41,6 @@ class Request:
         """Build the request from those of some arguments that belong to it and are not None."""
         names = [name for name in cls.field_names() if arguments.get(name) is not None]
         return cls(**{name: arguments[name] for name in names})
-
-
-@dataclass(frozen=True, eq=False)
-class FoundImages:
-    """The images behind patterns, lists, folders or a finished analysis, and notes on them."""
-
-    images: list[ImageSource]
-    summary: Summary
-    analysis: ImportedAnalysis | None = None
-
-
-def _find_images(
-    images: ImagesSource, select: Mapping[str, str], data_root: PathLike | None, has_mesh: bool
-) -> FoundImages:
-    if analysis := open_analysis(images, select, data_root):
-        named: list[ImageSource] = [name for model in analysis.models for name in model.images]
-        return FoundImages(named, analysis.summary, analysis)
-    # A mesh says which are meant, of a folder that has both kinds.
-    return FoundImages(*list_subjects(images, select, prefer_surfaces=has_mesh))
 
 
 @dataclass(frozen=True, eq=False)
@@ -97,8 +62,8 @@ class ImagesRequest(Request):
         others = dict(self.select), root, self.mesh is not None
         # A node works in another folder, where what a relative path led to would be lost.
         if all(isinstance(item, str) and os.path.isabs(item) for item in as_list(images)):
-            return once_in_a_run(_find_images, images, *others)
-        return _find_images(images, *others)
+            return once_in_a_run(find_images, images, *others)
+        return find_images(images, *others)
 
     @property
     def analysis(self) -> ImportedAnalysis | None:

@@ -20,11 +20,10 @@ from .identify import MapKind, identify
 from .image_set import AnyImageSet, DifferenceSet, SurfaceSet, VolumeSet, checksum_of, has_value
 from .images import list_files, open_files
 from .masks import SearchRegion, brain_instead
-from .quality import check_reach
+from .quality import Variation, check_magnitude, check_reach
 from .software import afni, fsl, spm
 from .text import read_text
 from .types import DfSource, ImagesSource
-from .variation import Variation, check_magnitude
 from .volumes import description_of
 
 # With fewer voxels or vertices than this to a dimension, the rank may be the mask's own.

@@ -17,17 +17,9 @@ from ..domains.layout import CURV, NIFTI, UNNAMED, Layout, Structure, label_on, 
 from ..errors import InputError
 from ..utils import filenames
 from ..utils.filenames import HEMISPHERE_TAGS, SURFACE_FORMATS, Format, format_of, split_frame
-from ..utils.files import FileStamps, decoding, file_stamps, first_file
+from ..utils.files import FileStamps, decoding, file_stamps, first_file, path_of
 from .cifti import from_cifti_image, is_cifti, open_cifti
-from .input_file import (
-    MapHeader,
-    SurfaceFile,
-    check_file,
-    check_size,
-    float_type,
-    parameters_in,
-    path_of,
-)
+from .input_file import MapHeader, SurfaceFile, check_file, check_size, float_type, parameters_in
 from .types import SurfaceImage
 
 _Load = Callable[[], np.ndarray]

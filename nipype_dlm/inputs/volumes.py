@@ -23,8 +23,8 @@ from ..doubts import Doubt
 from ..errors import InputError, some_files
 from ..summary import Summary, merge
 from ..utils.filenames import SURFACE_FORMATS, entities, format_of
-from ..utils.files import decoding
-from .input_file import InputFile, MapHeader, check_file, float_type, parameters_in, path_of
+from ..utils.files import decoding, path_of
+from .input_file import InputFile, MapHeader, check_file, float_type, parameters_in
 from .software.afni import sub_bricks
 from .surfaces import LONGEST_AXIS, holds_vertices, is_surface
 from .types import ImageSource

@@ -12,10 +12,9 @@ from nipype.interfaces.base import InputMultiObject, isdefined, traits
 from ..design.contrasts import is_contrast_file, is_nipype_contrast
 from ..design.table import is_number
 from ..inputs.atlases import is_bare_word, is_file
-from ..inputs.images import as_list
+from ..inputs.images import Listed, as_list, expand, is_list_file
 from ..inputs.masks import MASK_NAMES
 from ..inputs.meshes import BUNDLED
-from ..inputs.paths import Listed, expand, is_list_file
 from ..inputs.volumes import portable
 from ..options import ESTIMATORS, OPTIONS
 from ..utils.atlas_names import named_atlas

@@ -7,7 +7,7 @@ import numpy as np
 from ..design.base import Design
 from ..design.blocks import count_sample
 from ..domains.domain import Domain
-from ..inputs.original_maps import compare_with_original
+from ..inputs.refit import compare_with_original
 from ..model.glm import fit_glm
 from ..model.stat_map import StatMap
 from ..model.study import ContrastModel, MaskedImages, Residuals

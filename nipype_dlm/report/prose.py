@@ -3,7 +3,7 @@
 import jinja2
 
 from ..doubts import DOUBTS
-from ..inputs.regions import UNLABELLED
+from ..inputs.atlases import UNLABELLED
 from ..options import INTERIOR_ONLY
 from ..outputs.short_paths import distinguishing_tails
 from ..utils.atlas_names import named_atlas

@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 from ..errors import InputError
 from ..inference.effects import value_column
 from ..inference.peak_table import COORDINATES
-from ..inputs.regions import UNLABELLED
+from ..inputs.atlases import UNLABELLED
 from ..outputs.result import ContrastResult, OneResult, reportable
 from .arrangement import Arrangement, arrange, is_paired, slope
 from .html_table import number

@@ -24,6 +24,14 @@ def as_path(path: PathLike) -> Path:
     return Path(os.path.expanduser(path))
 
 
+def path_of(source: object) -> str:
+    """Return the absolute path that a name or an image has; empty for an image without a file."""
+    if isinstance(source, str | os.PathLike):
+        return os.path.abspath(os.path.expanduser(source))
+    name = getattr(source, "get_filename", str)()
+    return os.path.abspath(name) if name else ""
+
+
 def is_file(path: PathLike) -> bool:
     """Tell whether a file is there. A placeholder for absent content is refused."""
     if not os.path.isfile(path):

@@ -17,9 +17,8 @@ from nipype_dlm.domains.grid import Grid
 from nipype_dlm.domains.layout import Layout, Structure
 from nipype_dlm.domains.mesh import Mesh
 from nipype_dlm.domains.surface import SurfaceDomain
-from nipype_dlm.inputs.atlases import load_atlas
+from nipype_dlm.inputs.atlases import load_atlas, open_named
 from nipype_dlm.inputs.masks import load_mask
-from nipype_dlm.inputs.volume_atlas import open_named
 from nipype_dlm.report.paragraph import references
 from nipype_dlm.utils.atlas_names import NAMED_ATLASES, is_in_cortex
 from nipype_dlm.utils.files import package_file

@@ -11,7 +11,7 @@ import pandas as pd
 
 from ...domains.grid import Grid
 from ...errors import InputError
-from ..input_file import path_of
+from ...utils.files import path_of
 from ..surfaces import is_nilearns, open_surface
 from ..types import ExactDesign, ImageSource, ImagesSource, OneContrast
 

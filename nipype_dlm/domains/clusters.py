@@ -24,9 +24,7 @@ class ClusterFinder:
         voxels = np.arange(domain.n_voxels)
         # A link is listed at the earlier of its two voxels.
         slots = (neighbors.in_slot(slot, voxels) for slot in range(neighbors.n_slots))
-        later = [
-            np.where(other > voxels, other, ABSENT) for other in slots if (other > voxels).any()
-        ]
+        later = [np.where(row > voxels, row, ABSENT) for row in slots if (row > voxels).any()]
         self._later = np.array(later, np.int32).reshape(-1, len(voxels)).T.copy()
         #: A vertex's area in square mm, or 1 for a voxel.
         self.sizes = np.ones(len(voxels))
@@ -36,9 +34,10 @@ class ClusterFinder:
         elif isinstance(domain, SurfaceDomain):
             self._voxel_volume = abs(np.linalg.det(domain.layout.affine[:3, :3]))
             self.is_vertex = domain.is_vertex
-            for part in (part for part in domain.parts if part.structure.n_vertices):
-                areas, _ = finite_elements(domain.meshes[part.structure.name])
-                self.sizes[part.indices] = areas[part.places]
+            for part in domain.parts:
+                if part.mesh:
+                    areas, _ = finite_elements(part.mesh)
+                    self.sizes[part.indices] = areas[part.places]
 
     def label(self, maps: np.ndarray, voxels: np.ndarray) -> np.ndarray:
         """Number some voxels' clusters, from 0. ``maps`` is sorted, and says whose each is."""

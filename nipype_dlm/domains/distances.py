@@ -30,9 +30,9 @@ class Proximity:
         for number, part in enumerate(domain.parts if isinstance(domain, SurfaceDomain) else []):
             is_here = (voxels >= part.indices[0]) & (voxels <= part.indices[-1])
             self._structure[is_here] = number
-            if isinstance(domain, SurfaceDomain) and part.structure.n_vertices:
+            if part.mesh:
                 self._vertex[is_here] = part.places[voxels[is_here] - part.indices[0]]
-                self._meshes[number] = domain.meshes[part.structure.name]
+                self._meshes[number] = part.mesh
 
     def after(self, index: int) -> tuple[np.ndarray, np.ndarray]:
         """Return the later voxels that are near this one, by their index, and their distances."""

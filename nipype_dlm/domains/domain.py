@@ -29,12 +29,9 @@ class Intent(NamedTuple):
 class Neighbors(Protocol):
     """Who neighbours whom. Each voxel has the same numbered slots, some of them empty."""
 
-    @property
-    def n_slots(self) -> int: ...
-
-    @property
-    def nearest_first(self) -> np.ndarray:
-        """The slots, in the order that rules out most voxels as peaks soonest."""
+    n_slots: int
+    #: The slots, in the order that rules out most voxels as peaks soonest.
+    nearest_first: np.ndarray
 
     def in_slot(self, slot: int, voxels: np.ndarray) -> np.ndarray:
         """The voxel in one slot of each of these voxels, or ``ABSENT``."""

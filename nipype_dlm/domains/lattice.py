@@ -1,6 +1,5 @@
 """The voxels of a mask, as a domain."""
 
-from dataclasses import dataclass
 from functools import cached_property
 
 import nibabel as nib
@@ -15,41 +14,35 @@ from .neighborhoods import connectivity_offsets, cropped, flat_steps, spanned_ax
 INDEX_COLUMNS = ["i", "j", "k"]
 
 
-@dataclass(frozen=True, eq=False)
 class LatticeNeighbors:
-    """Neighbours by offset. They are looked up, because a table of all would be large."""
+    """Neighbours by offset, in a mask of 1 to 3 dimensions, with a slot for each offset.
 
-    #: The voxel at each place of the flattened, padded box.
-    voxel_at: np.ndarray
-    place_of_voxel: np.ndarray
-    steps: np.ndarray
-    nearest_first: np.ndarray
+    They are looked up, because a table of all would be large.
 
-    @classmethod
-    def in_box(cls, box: np.ndarray, offsets: np.ndarray) -> "LatticeNeighbors":
-        """For a mask of 1 to 3 dimensions, with a slot for each offset.
+    >>> line = np.array([True, True, False, True])
+    >>> LatticeNeighbors(line, np.array([[-1], [1]])).in_slot(1, np.arange(3)).tolist()
+    [1, -1, -1]
+    """
 
-        >>> line = np.array([True, True, False, True])
-        >>> LatticeNeighbors.in_box(line, np.array([[-1], [1]])).in_slot(1, np.arange(3)).tolist()
-        [1, -1, -1]
-        """
+    def __init__(self, box: np.ndarray, offsets: np.ndarray) -> None:
         padded = np.pad(box, 1)
-        place_of_voxel = np.flatnonzero(padded)
-        voxel_at = np.full(padded.size, ABSENT, np.int32)
-        voxel_at[place_of_voxel] = np.arange(len(place_of_voxel))
-        steps = flat_steps(offsets, padded.shape)
-        nearest_first = np.lexsort((np.abs(steps), np.abs(offsets).sum(axis=1)))
-        return cls(voxel_at, place_of_voxel, steps, nearest_first)
-
-    @property
-    def n_slots(self) -> int:
-        return len(self.steps)
+        self.place_of_voxel = np.flatnonzero(padded)
+        #: The voxel at each place of the flattened, padded box.
+        self.voxel_at = np.full(padded.size, ABSENT, np.int32)
+        self.voxel_at[self.place_of_voxel] = np.arange(len(self.place_of_voxel))
+        self.steps = flat_steps(offsets, padded.shape)
+        self.n_slots = len(offsets)
+        self.nearest_first = np.lexsort((np.abs(self.steps), np.abs(offsets).sum(axis=1)))
 
     def in_slot(self, slot: int, voxels: np.ndarray) -> np.ndarray:
         return self.voxel_at.take(self.place_of_voxel.take(voxels) + self.steps[slot])
 
     def n_possible(self, voxels: np.ndarray) -> np.ndarray:
         return np.full(len(voxels), self.n_slots)
+
+    def table(self) -> np.ndarray:
+        """All of them: a row for each slot, and a column for each voxel."""
+        return self.voxel_at.take(self.steps[:, None] + self.place_of_voxel)
 
 
 class Lattice:
@@ -101,7 +94,7 @@ class Lattice:
     def neighbors(self, connectivity: int) -> LatticeNeighbors:
         if connectivity not in self._neighbors:
             offsets = connectivity_offsets(connectivity, self.box.ndim)
-            self._neighbors[connectivity] = LatticeNeighbors.in_box(self.box, offsets)
+            self._neighbors[connectivity] = LatticeNeighbors(self.box, offsets)
         return self._neighbors[connectivity]
 
     def restrict(self, keep: np.ndarray) -> "Lattice":
@@ -153,7 +146,9 @@ def make_image(
     image = nib.Nifti1Image(values.astype(np.uint8) if values.dtype == bool else values, affine)
     image.header.set_xyzt_units("mm")
     image.header.set_sform(affine, code)
-    if not _has_shear(affine):  # A qform cannot hold one.
+    # A qform cannot hold a shear.
+    directions = affine[:3, :3] / np.linalg.norm(affine[:3, :3], axis=0)
+    if np.allclose(directions.T @ directions, np.eye(3), atol=1e-5):
         image.header.set_qform(affine, code)
     if intent is not None:
         set_intent(image, intent)
@@ -165,8 +160,3 @@ def set_intent(image: nib.Nifti1Image, intent: Intent) -> None:
     image.header.set_intent(intent.name, intent.parameters, intent.label)
     # Few viewers show the intent's name.
     image.header["descrip"] = intent.label
-
-
-def _has_shear(affine: np.ndarray) -> bool:
-    directions = affine[:3, :3] / np.linalg.norm(affine[:3, :3], axis=0)
-    return not np.allclose(directions.T @ directions, np.eye(3), atol=1e-5)

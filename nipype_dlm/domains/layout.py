@@ -77,10 +77,9 @@ class Layout:
     @cached_property
     def sorted_entries(self) -> np.ndarray:
         """Structure by structure: vertices by their number, and voxels in C order."""
-        orders = [
-            span.start + np.lexsort(np.atleast_2d(structure.places.T)[::-1])
-            for structure, span in zip(self.structures, self.spans, strict=True)
-        ]
+        orders = []
+        for structure, span in zip(self.structures, self.spans, strict=True):
+            orders.append(span.start + np.lexsort(np.atleast_2d(structure.places.T)[::-1]))
         return np.concatenate(orders)
 
     @property
@@ -127,10 +126,8 @@ class Layout:
         return None
 
     def describe(self) -> str:
-        parts = [
-            f"{len(structure.places):,} vertices of {structure.name}" for structure in self.surfaces
-        ]
-        n_voxels = self.n_entries - sum(len(structure.places) for structure in self.surfaces)
+        parts = [f"{len(surface.places):,} vertices of {surface.name}" for surface in self.surfaces]
+        n_voxels = self.n_entries - sum(len(surface.places) for surface in self.surfaces)
         if n_voxels:
             parts.append(f"{n_voxels:,} voxels")
         return " and ".join(parts)
@@ -146,7 +143,13 @@ def surface_image(
 ) -> Image:
     """From a row of entries for each map. Only nilearn has an object for two hemispheres."""
     if layout.suffix == CIFTI:
-        return _cifti_image(rows, layout, intent)
+        header = nib.Cifti2Header.from_axes([scalar_axis(len(rows), intent)])
+        # The image copies its header, which is slow, so the structures are added afterwards.
+        with warnings.catch_warnings(action="ignore"):
+            image = nib.Cifti2Image(rows.astype(np.float32), header)
+        image.header.matrix.append(layout.cifti_map)
+        image.nifti_header.set_intent("ConnDenseScalar")
+        return image
     if len(layout.structures) == 1 and not layout.from_nilearn:
         return structure_image(rows, layout, layout.structures[0], intent)
     from nilearn.surface import InMemoryMesh, SurfaceImage
@@ -201,12 +204,11 @@ def intent_metadata(intent: Intent | None) -> dict[str, str]:
     return {f"intent_p{number}": repr(float(value)) for number, value in enumerate(parameters, 1)}
 
 
-def scalar_axis(n_maps: int, intent: Intent | None) -> nib.cifti2.ScalarAxis:
+def scalar_axis(n_maps: int, intent: Intent | None) -> cifti2.ScalarAxis:
     """CIFTI has no intent of its own, so a map's name says which statistic it is."""
-    names = [
-        (intent.label or intent.name) if intent else f"map {number + 1}" for number in range(n_maps)
-    ]
-    return nib.cifti2.ScalarAxis(names, [intent_metadata(intent)] * n_maps)
+    numbered = [f"map {number + 1}" for number in range(n_maps)]
+    names = [intent.label or intent.name] * n_maps if intent else numbered
+    return cifti2.ScalarAxis(names, [intent_metadata(intent)] * n_maps)
 
 
 def rows_of(image: Image, layout: Layout) -> np.ndarray:
@@ -219,13 +221,3 @@ def rows_of(image: Image, layout: Layout) -> np.ndarray:
         return np.asarray(image.dataobj).reshape(layout.n_entries, -1, order="F").T
     parts = image.data.parts
     return np.hstack([np.atleast_2d(parts[structure.side].T) for structure in layout.structures])
-
-
-def _cifti_image(rows: np.ndarray, layout: Layout, intent: Intent | None) -> nib.Cifti2Image:
-    header = nib.Cifti2Header.from_axes([scalar_axis(len(rows), intent)])
-    # The image copies its header, which is slow, so the structures are added afterwards.
-    with warnings.catch_warnings(action="ignore"):
-        image = nib.Cifti2Image(rows.astype(np.float32), header)
-    image.header.matrix.append(layout.cifti_map)
-    image.nifti_header.set_intent("ConnDenseScalar")
-    return image

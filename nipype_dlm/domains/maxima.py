@@ -27,22 +27,32 @@ def find_peaks(values: np.ndarray, neighbors: Neighbors) -> np.ndarray:
     the first of those.
 
     >>> from nipype_dlm.domains.lattice import LatticeNeighbors
-    >>> line = LatticeNeighbors.in_box(np.ones(7, bool), np.array([[-1], [1]]))
+    >>> line = LatticeNeighbors(np.ones(7, bool), np.array([[-1], [1]]))
     >>> find_peaks(np.array([1.0, 3, 3, 0, 2, 2, 5]), line).tolist()
     [1, 6]
     """
     # An absent neighbour is read from the end.
     padded = np.append(values, -np.inf)
-    slots = range(neighbors.n_slots)
     tops = np.arange(len(values))
     for slot in neighbors.nearest_first:
         tops = tops[padded[tops] >= padded[neighbors.in_slot(slot, tops)]]
-    around = np.column_stack([neighbors.in_slot(slot, tops) for slot in slots])
+    around = np.column_stack([neighbors.in_slot(slot, tops) for slot in range(neighbors.n_slots)])
     tied_top, tied_slot = np.nonzero(padded[around] == padded[tops, None])
     if len(tied_top) == 0:
         return tops
-    n_neighbors = patterns_of(neighbors, tops).n_neighbors
-    return tops[_one_per_plateau(tops, tied_top, around[tied_top, tied_slot], n_neighbors)]
+    from scipy.sparse import coo_array, csgraph  # Slow to import.
+
+    # Ties link the tops into plateaus. A tie with a voxel that is no top marks a shoulder: those
+    # are linked to one extra node.
+    tied_voxel = around[tied_top, tied_slot]
+    shoulder = len(tops)
+    other = np.where(np.isin(tied_voxel, tops), np.searchsorted(tops, tied_voxel), shoulder)
+    ties = coo_array((np.ones(len(other)), (tied_top, other)), shape=(shoulder + 1, shoulder + 1))
+    _, plateau = csgraph.connected_components(ties, directed=False)
+    preferred = np.argsort(-patterns_of(neighbors, tops).n_neighbors, kind="stable")
+    preferred = preferred[plateau[preferred] != plateau[shoulder]]
+    _, first_of_each = np.unique(plateau[preferred], return_index=True)
+    return tops[np.sort(preferred[first_of_each])]
 
 
 def find_peaks_in_batch(
@@ -81,19 +91,3 @@ def find_peaks_in_batch(
             candidates = candidates.take(np.flatnonzero(is_top))
             is_top = is_top[is_top]
     return candidates.take(np.flatnonzero(is_top))
-
-
-def _one_per_plateau(
-    tops: np.ndarray, tied_top: np.ndarray, tied_voxel: np.ndarray, n_neighbors: np.ndarray
-) -> np.ndarray:
-    from scipy.sparse import coo_array, csgraph
-
-    # A tie with a voxel that is no top marks a shoulder: link those to one extra node.
-    shoulder = len(tops)
-    other = np.where(np.isin(tied_voxel, tops), np.searchsorted(tops, tied_voxel), shoulder)
-    ties = coo_array((np.ones(len(other)), (tied_top, other)), shape=(shoulder + 1, shoulder + 1))
-    _, plateau = csgraph.connected_components(ties, directed=False)
-    preferred = np.argsort(-n_neighbors, kind="stable")
-    preferred = preferred[plateau[preferred] != plateau[shoulder]]
-    _, first_of_each = np.unique(plateau[preferred], return_index=True)
-    return np.sort(preferred[first_of_each])

@@ -48,19 +48,14 @@ def neighbor_offsets(neighborhood: Neighborhood, ndim: int) -> np.ndarray:
             )
         reach = np.abs(cube).sum(axis=1)
         return cube[(reach > 0) & (reach <= _REACH[ndim][str(neighborhood)])]
-    offsets = _checked_offsets(neighborhood, ndim)
-    return cube[np.unique(cube_index(offsets))]
-
-
-def _checked_offsets(given: ArrayLike, ndim: int) -> np.ndarray:
-    offsets = np.asarray(given)
+    offsets = np.asarray(neighborhood)
     if offsets.size == 0 or (ndim == 1 and offsets.ndim == 1):
         offsets = offsets.reshape(-1, ndim)
     if offsets.ndim != 2 or offsets.shape[1] != ndim or not np.isin(offsets, (-1, 0, 1)).all():
         raise InputError(f"Give the offsets as rows of {ndim} numbers, each -1, 0 or 1.")
     if not offsets.any(axis=1).all():
         raise InputError("A voxel is not its own neighbour: leave out the offset of zeros.")
-    return offsets.astype(int)
+    return cube[np.unique(cube_index(offsets.astype(int)))]
 
 
 def connectivity_offsets(connectivity: int, ndim: int) -> np.ndarray:
@@ -75,11 +70,6 @@ def flat_steps(offsets: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
     # An axis's stride is the product of the sizes of the axes after it.
     strides = np.cumprod((1, *reversed(shape[1:])))[::-1]
     return offsets @ strides
-
-
-def full_pattern(offsets: np.ndarray) -> int:
-    """The pattern of a voxel that has all its neighbours."""
-    return (1 << len(offsets)) - 1
 
 
 def spanned_axes(mask: np.ndarray) -> list[int]:

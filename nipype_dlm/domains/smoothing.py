@@ -6,7 +6,6 @@ Gaussian, but cannot promise that.
 """
 
 from collections.abc import Callable
-from functools import partial
 
 import numpy as np
 from scipy import sparse
@@ -15,7 +14,8 @@ from ..errors import InputError
 from .domain import Domain
 from .lattice import Lattice
 from .mesh import Mesh, finite_elements
-from .surface import Part, SurfaceDomain
+from .neighborhoods import unmask
+from .surface import SurfaceDomain
 
 FWHM_PER_SIGMA = np.sqrt(8 * np.log(2))
 # In SDs, as in SciPy's gaussian_filter.
@@ -49,12 +49,11 @@ class LocalMeans:
         assert isinstance(domain, SurfaceDomain)
         voxel_size = np.linalg.norm(domain.layout.affine[:3, :3], axis=0)
         for part in domain.parts:
-            voxels = slice(part.indices[0], part.indices[-1] + 1)
-            if part.structure.n_vertices:
-                mesh = domain.meshes[part.structure.name]
-                self._parts.append((voxels, _AlongMesh(mesh, part.places, sigma, may_narrow)))
+            if part.mesh:
+                along_mesh = _AlongMesh(part.mesh, part.places, sigma, may_narrow)
+                self._parts.append((part.span, along_mesh))
             else:
-                self._parts.append((voxels, _InVoxels(part.box, sigma / voxel_size)))
+                self._parts.append((part.span, _InVoxels(part.box, sigma / voxel_size)))
 
     def __call__(self, maps: np.ndarray) -> np.ndarray:
         """Smooth each row."""
@@ -133,13 +132,10 @@ class SurfaceSmoother:
     def __init__(self, domain: SurfaceDomain, sigma_mm: float) -> None:
         self._parts = domain.parts
         self._has_data = np.empty(0, bool)
-        voxel_size = np.linalg.norm(domain.layout.affine[:3, :3], axis=0)
-        self._filters: list[Callable[[np.ndarray], np.ndarray]] = [
-            _Diffusion(domain.meshes[part.structure.name], part.places, sigma_mm)
-            if part.structure.n_vertices
-            else partial(_within_voxels, part, sigma_mm / voxel_size)
-            for part in self._parts
-        ]
+        self._sigma_voxels = sigma_mm / np.linalg.norm(domain.layout.affine[:3, :3], axis=0)
+        self._diffusions = {
+            part: _Diffusion(part.mesh, part.places, sigma_mm) for part in self._parts if part.mesh
+        }
 
     def smooth(self, values: np.ndarray, has_data: np.ndarray) -> np.ndarray:
         # Most subjects have data in the same places.
@@ -150,8 +146,18 @@ class SurfaceSmoother:
         return np.divide(total, self._weights, out=values.astype(float), where=has_data)
 
     def _filtered(self, values: np.ndarray) -> np.ndarray:
-        filters = zip(self._parts, self._filters, strict=True)
-        return np.concatenate([apply(values[part.indices]) for part, apply in filters])
+        from scipy.ndimage import gaussian_filter  # Slow to import.
+
+        filtered = np.array(values, float)
+        for part in self._parts:
+            if part.mesh:
+                filtered[part.span] = self._diffusions[part](filtered[part.span])
+            else:
+                box = part.box
+                volume = unmask(filtered[part.span], box)
+                smooth = gaussian_filter(volume, self._sigma_voxels, mode="constant")
+                filtered[part.span] = smooth[box]
+        return filtered
 
 
 class _Diffusion:
@@ -178,12 +184,3 @@ class _Diffusion:
         for _ in range(_DIFFUSION_STEPS - _DAMPED_STEPS):
             heat = 2 * self._solve(self._areas * heat) - heat
         return heat[self._vertices]
-
-
-def _within_voxels(part: Part, sigma: np.ndarray, values: np.ndarray) -> np.ndarray:
-    from scipy import ndimage  # Slow to import.
-
-    box = part.box
-    volume = np.zeros(box.shape)
-    volume[box] = values
-    return ndimage.gaussian_filter(volume, sigma, mode="constant")[box]

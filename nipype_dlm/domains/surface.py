@@ -17,20 +17,14 @@ from .mesh import Mesh
 from .neighborhoods import connectivity_offsets
 
 
-@dataclass(frozen=True, eq=False)
 class NeighborTable:
-    """A row for each slot, and a column for each voxel."""
+    """``table`` has a row for each slot, and a column for each voxel."""
 
-    table: np.ndarray
-    possible: np.ndarray
-
-    @property
-    def n_slots(self) -> int:
-        return len(self.table)
-
-    @property
-    def nearest_first(self) -> np.ndarray:
-        return np.arange(self.n_slots)
+    def __init__(self, table: np.ndarray, possible: np.ndarray) -> None:
+        self.table = table
+        self.possible = possible
+        self.n_slots = len(table)
+        self.nearest_first = np.arange(len(table))
 
     def in_slot(self, slot: int, voxels: np.ndarray) -> np.ndarray:
         return self.table[slot].take(voxels)
@@ -46,6 +40,13 @@ class Part:
     structure: Structure
     indices: np.ndarray
     places: np.ndarray
+    #: None for a structure of voxels.
+    mesh: Mesh | None
+
+    @property
+    def span(self) -> slice:
+        """Its indices, which follow each other."""
+        return slice(self.indices[0], self.indices[-1] + 1)
 
     @property
     def box(self) -> np.ndarray:
@@ -54,6 +55,18 @@ class Part:
         box = np.zeros(within.max(axis=0) + 1, bool)
         box[tuple(within.T)] = True
         return box
+
+    def neighbors(self, connectivity: int) -> NeighborTable:
+        """Those within the structure, by their indices in the domain."""
+        # An absent neighbour is read from the end.
+        if self.mesh is None:
+            lattice = LatticeNeighbors(self.box, connectivity_offsets(connectivity, 3))
+            table = np.append(self.indices, ABSENT)[lattice.table()]
+            return NeighborTable(table, lattice.n_possible(self.indices))
+        index_of_vertex = np.full(self.mesh.n_vertices + 1, ABSENT)
+        index_of_vertex[self.places] = self.indices
+        rings = index_of_vertex[self.mesh.rings[:, self.places]]
+        return NeighborTable(rings, self.mesh.ring_sizes[self.places])
 
 
 class SurfaceDomain:
@@ -80,7 +93,8 @@ class SurfaceDomain:
             voxels = np.flatnonzero((self.entries >= span.start) & (self.entries < span.stop))
             if len(voxels):
                 places = structure.places[self.entries[voxels] - span.start]
-                parts.append(Part(structure, voxels, places))
+                mesh = self.meshes[structure.name] if structure.n_vertices else None
+                parts.append(Part(structure, voxels, places, mesh))
         return parts
 
     @cached_property
@@ -90,13 +104,11 @@ class SurfaceDomain:
     def neighbors(self, connectivity: int) -> NeighborTable:
         """A vertex has its ring, whatever the connectivity of the voxels."""
         if connectivity not in self._neighbors:
-            tables = [self._neighbors_within(part, connectivity) for part in self.parts]
-            table = np.full(
-                (max(within.n_slots for within in tables), self.n_voxels), ABSENT, np.int32
-            )
+            tables = [part.neighbors(connectivity) for part in self.parts]
+            n_slots = max(within.n_slots for within in tables)
+            table = np.full((n_slots, self.n_voxels), ABSENT, np.int32)
             for part, within in zip(self.parts, tables, strict=True):
-                span = slice(part.indices[0], part.indices[-1] + 1)
-                table[: within.n_slots, span] = np.append(part.indices, ABSENT)[within.table]
+                table[: within.n_slots, part.span] = within.table
             possible = np.concatenate([within.possible for within in tables]).astype(int)
             self._neighbors[connectivity] = NeighborTable(table, possible)
         return self._neighbors[connectivity]
@@ -110,8 +122,8 @@ class SurfaceDomain:
     def positions(self, voxels: np.ndarray) -> np.ndarray:
         affine = self.layout.affine
         everywhere = [
-            self.meshes[part.structure.name].coordinates[part.places]
-            if part.structure.n_vertices
+            part.mesh.coordinates[part.places]
+            if part.mesh
             else part.places @ affine[:3, :3].T + affine[:3, 3]
             for part in self.parts
         ]
@@ -122,7 +134,7 @@ class SurfaceDomain:
         names = np.empty(self.n_voxels, object)
         for part in self.parts:
             names[part.indices] = part.structure.name
-            numbers[part.indices, 3 if part.structure.n_vertices else slice(3)] = part.places
+            numbers[part.indices, 3 if part.mesh else slice(3)] = part.places
         table = pd.DataFrame(numbers[voxels], columns=[*INDEX_COLUMNS, "vertex"])
         return table.astype("Int64").assign(structure=names[voxels])
 
@@ -134,7 +146,7 @@ class SurfaceDomain:
         ijk = table.filter(items=INDEX_COLUMNS).to_numpy(float, na_value=np.nan)
         for part in self.parts:
             is_here = structures == part.structure.name
-            if part.structure.n_vertices:
+            if part.mesh:
                 known = part.places
                 wanted = vertices[is_here, 0].astype(int)
             else:
@@ -157,17 +169,3 @@ class SurfaceDomain:
     def values_of(self, image: Image) -> np.ndarray:
         values = rows_of(image, self.layout)[:, self.entries].astype(float)
         return values[0] if len(values) == 1 else values
-
-    def _neighbors_within(self, part: Part, connectivity: int) -> NeighborTable:
-        """With the part's vertices or voxels numbered from 0."""
-        numbers = np.arange(len(part.indices))
-        if not part.structure.n_vertices:
-            lattice = LatticeNeighbors.in_box(part.box, connectivity_offsets(connectivity, 3))
-            table = np.array([lattice.in_slot(slot, numbers) for slot in range(lattice.n_slots)])
-            return NeighborTable(table, lattice.n_possible(numbers))
-        mesh = self.meshes[part.structure.name]
-        # An absent neighbour is read from the end.
-        index_of_vertex = np.full(mesh.n_vertices + 1, ABSENT)
-        index_of_vertex[part.places] = numbers
-        rings = index_of_vertex[mesh.rings[:, part.places]]
-        return NeighborTable(rings, mesh.ring_sizes[part.places])

@@ -13,8 +13,7 @@ from .surface import SurfaceDomain
 
 TEMPLATE_FILE = "datasets/data/mni_icbm152_t1_tal_nlin_sym_09a_converted.nii.gz"
 MNI_3MM = Grid(
-    (61, 73, 61),
-    np.array([[3.0, 0, 0, -90], [0, 3, 0, -126], [0, 0, 3, -72], [0, 0, 0, 1]]),
+    (61, 73, 61), np.array([[3.0, 0, 0, -90], [0, 3, 0, -126], [0, 0, 3, -72], [0, 0, 0, 1]])
 )
 # Where nilearn cuts the template for its brain mask.
 _BRAIN_LEVEL = 0.2
@@ -39,7 +38,7 @@ class Volume:
         """CIFTI's voxels, from a map of the whole domain."""
         volume = np.zeros(domain.layout.volume_shape, np.float32)
         for part in domain.parts:
-            if not part.structure.n_vertices:
+            if part.mesh is None:
                 volume[tuple(part.places.T)] = values[part.indices]
         return cls(volume, domain.layout.affine)
 

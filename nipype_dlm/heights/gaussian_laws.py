@@ -77,7 +77,7 @@ class ProfileLaw(PeakHeightLaw):
     Parameters
     ----------
     profile
-        A function of an array of heights, as z.
+        A function of an array of heights, as z. Laws are pickled, so it cannot be a lambda.
     peak_rate
         By default the integral, which is right if the profile is P(peak | height u).
     """

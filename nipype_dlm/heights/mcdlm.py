@@ -21,13 +21,13 @@ discards no draw:
 
 import warnings
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
-from typing import overload
+from itertools import islice
+from typing import NamedTuple, overload
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..domains.neighborhoods import Neighborhood, full_pattern, neighbor_offsets
+from ..domains.neighborhoods import Neighborhood, neighbor_offsets
 from ..errors import AnalysisWarning, InputError
 from ..model.statistic import Df, FloatArray, ManyValues, OneValue, Statistic
 from ..noise.covariance import NeighborhoodCovariance
@@ -177,7 +177,8 @@ def mcdlm(
     if not isinstance(seed, int | np.integer) or seed < 0:
         raise InputError(f"seed must be a whole number of at least 0, not {seed!r}.")
     offsets = neighbor_offsets(neighborhood, cov.ndim)
-    patterns = np.array([full_pattern(offsets)], np.uint32)
+    # One voxel, which has all its neighbours.
+    patterns = np.array([2 ** len(offsets) - 1], np.uint32)
 
     def precise(sums: np.ndarray) -> bool:
         rates = sums[:, :1]
@@ -254,8 +255,7 @@ def sample_law(
     return MonteCarloLaw(bins, histograms, n_draws, converged)
 
 
-@dataclass(frozen=True)
-class PeakTails:
+class PeakTails(NamedTuple):
     """Log p-values and their relative standard errors, each of shape (n_peaks,)."""
 
     log_p: np.ndarray
@@ -270,7 +270,6 @@ def tails_by_pattern(
     *,
     above: float = -np.inf,
     rtol: float | np.ndarray = 0.01,
-    max_draws: int = MAX_DRAWS,
 ) -> PeakTails:
     """Compute P(height > u | a peak higher than ``above``), for each peak's height u and pattern.
 
@@ -292,8 +291,6 @@ def tails_by_pattern(
         The height threshold, if only peaks above one are tested.
     rtol : float or ndarray of shape (n_peaks,)
         The relative standard error to reach.
-    max_draws
-        Stop here in any case.
 
     Returns
     -------
@@ -305,17 +302,16 @@ def tails_by_pattern(
     log_tails = statistic.logsf(heights)
     log_base = statistic.logsf([above])
     base_kernel = bins.kernels(log_base)[:, 0]
-    distinct, group = np.unique(patterns, return_inverse=True)
-    members = _members_of(group)
+    distinct, group, sizes = np.unique(patterns, return_inverse=True, return_counts=True)
+    # For each distinct pattern, the positions of its peaks.
+    members = np.split(np.argsort(group, kind="stable"), np.cumsum(sizes)[:-1])
     # Per batch, sums proportional to P(peak | height > u): at each peak's height, and at `above`.
     numerators = np.zeros((N_BATCHES, len(heights)))
     denominators = np.zeros((N_BATCHES, len(distinct)))
     errors = np.zeros(len(heights))
-    most_rounds = max(1, max_draws // ROUND_SIZE)
     waiting = np.arange(len(distinct))
     with serial_blas():
-        for _ in range(most_rounds):
-            draws = next(rounds)
+        for draws in islice(rounds, MAX_DRAWS // ROUND_SIZE):
             for index in waiting:
                 histogram = draws.histogram(int(distinct[index]))
                 peaks = members[index]
@@ -332,10 +328,3 @@ def tails_by_pattern(
     # p = ratio * S(u) / S(above), where the statistic's survival function S is known exactly.
     log_p = np.log(ratio) + log_tails - log_base
     return PeakTails(np.minimum(log_p, 0), errors)
-
-
-def _members_of(group: np.ndarray) -> list[np.ndarray]:
-    """For each group, numbered from 0, the positions of its members."""
-    by_group = np.argsort(group, kind="stable")
-    ends = np.cumsum(np.bincount(group))
-    return np.split(by_group, ends[:-1])

@@ -68,17 +68,6 @@ class _Part(NamedTuple):
     share: float
 
 
-class Proposed(NamedTuple):
-    """Draws from the mixture. Each serves twice: as shift + centred, and as shift - centred."""
-
-    #: The gradient and, last, the curvature; one column a draw.
-    centred: np.ndarray
-    #: What to add to each draw's curvature.
-    shift: np.ndarray
-    #: The true density over the mixture's: for all the sums, then for all the differences.
-    weights: np.ndarray
-
-
 _NARROW_PARTS = (
     _Recipe(width=1.5, shift=-1.2, share=0.3),
     _Recipe(width=2.5, shift=-0.4, share=0.3),
@@ -127,7 +116,7 @@ class Proposal:
         self._scales = scales.astype(np.float32)
         self._forms = forms.reshape(len(parts), -1).astype(np.float32)
 
-    def transform(self, normals: np.ndarray, uniforms: np.ndarray) -> Proposed:
+    def transform(self, normals: np.ndarray, uniforms: np.ndarray) -> tuple[np.ndarray, ...]:
         """Turn standard normals into draws from the mixture.
 
         Parameters
@@ -139,8 +128,13 @@ class Proposal:
 
         Returns
         -------
-        Proposed
-            With ``2 * n_draws`` weights.
+        centred : ndarray of shape (ndim + 1, n_draws)
+            The gradient and, last, the curvature. Each draw serves twice: as shift + centred, and
+            as shift - centred.
+        shift : ndarray of shape (n_draws,)
+            What to add to each draw's curvature.
+        weights : ndarray of shape (2 * n_draws,)
+            The true density over the mixture's: for all the sums, then for all the differences.
         """
         part = np.searchsorted(self._boundaries, uniforms)
         gradients = (self._roots.take(part, axis=2) * normals[:-1]).sum(axis=1)
@@ -149,12 +143,10 @@ class Proposal:
         # A gradient and its mirror image have the same quadratic form.
         products = (gradients[:, None] * gradients).reshape(-1, len(part))
         quadratic = self._forms @ products
-        ratios = [
-            self._density_ratio(quadratic, shift + curvature),
-            self._density_ratio(quadratic, shift - curvature),
-        ]
-        weights = 1 / np.concatenate(ratios, dtype=float)
-        return Proposed(np.vstack([gradients, curvature]), shift, weights)
+        of_sums = self._density_ratio(quadratic, shift + curvature)
+        of_differences = self._density_ratio(quadratic, shift - curvature)
+        weights = 1 / np.concatenate([of_sums, of_differences], dtype=float)
+        return np.vstack([gradients, curvature]), shift, weights
 
     def _density_ratio(self, quadratic: np.ndarray, curvature: np.ndarray) -> np.ndarray:
         """The mixture's density over the true one."""
@@ -310,8 +302,7 @@ class ThresholdSampler:
         Draws
         """
         for index in count(first):
-            rng = np.random.default_rng([seed, index])
-            yield self._draw_round(rng)
+            yield self._draw_round(np.random.default_rng([seed, index]))
 
     def _draw_round(self, rng: np.random.Generator) -> Draws:
         normals = rng.standard_normal((self._root.shape[1], ROUND_SIZE // 2), np.float32)
@@ -320,14 +311,12 @@ class ThresholdSampler:
         uniforms = (strata + rng.random(_GROUPS)) / _PAIRS_PER_GROUP
         # Swap the normals' own gradient and curvature for the proposal's.
         plain = self._directions @ normals
-        proposed = self._proposal.transform(plain, uniforms.ravel())
-        normals += self._directions.T @ (proposed.centred - plain)
+        centred, shift, weights = self._proposal.transform(plain, uniforms.ravel())
+        normals += self._directions.T @ (centred - plain)
         b = (self._root @ normals).reshape(-1, _PAIRS_PER_GROUP, _GROUPS)
-        shift = proposed.shift.reshape(_PAIRS_PER_GROUP, _GROUPS)
-        return Draws(self._thresholds(b, shift, rng), proposed.weights, rng)
+        shift = shift.reshape(_PAIRS_PER_GROUP, _GROUPS)
 
-    def _thresholds(self, b: np.ndarray, shift: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-        """Each neighbour's M_j, for the draws and then their mirror images. For F, sqrt(p M_j)."""
+        # Each neighbour's M_j, for the draws and then their mirror images. For F, sqrt(p M_j).
         thresholds = np.empty((len(b), 2, *shift.shape), np.float32)
         formula = self._draw_formula(rng)
         b_per_curvature = self._root @ self._directions[-1]
@@ -337,7 +326,7 @@ class ThresholdSampler:
             np.add(mean, b[j], out=pair[0])
             np.subtract(mean, b[j], out=pair[1])
             formula(j, pair)
-        return thresholds.reshape(len(b), ROUND_SIZE)
+        return Draws(thresholds.reshape(len(b), ROUND_SIZE), weights, rng)
 
     def _draw_formula(self, rng: np.random.Generator) -> _Formula:
         """Draw what each group shares, and return the statistic's formula for M_j."""

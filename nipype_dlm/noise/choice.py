@@ -1,6 +1,6 @@
 """The noise's covariance for an analysis: estimated, assumed or given."""
 
-import os
+from os.path import abspath
 from typing import Annotated
 
 import numpy as np
@@ -13,11 +13,10 @@ from ..errors import InputError
 from ..model.study import Residuals
 from ..options import ESTIMATORS, MOST_FWHM, Method, Options
 from ..summary import InputsRecord, Summary
-from ..utils.files import PathLike, is_file
+from ..utils.files import is_file
 from .covariance import NeighborhoodCovariance, estimate
 from .lags import lag_sums, residual_basis
-from .noise_model import NoiseModel
-from .roughness import FOR_THEORY, with_classes
+from .noise_model import FOR_THEORY, NoiseModel
 from .smoothness import Smoothness, estimate_smoothness
 from .surface_noise import FEW_PAIRS_PER_DF, SurfaceCovariance, estimate_on_surface, load_covariance
 
@@ -59,16 +58,22 @@ def choose_noise(
         If there is no source, an FWHM beside another, or one that does not suit the domain.
     """
     check_noise_source(residuals is not None, fwhm, options)
-    if isinstance(domain, SurfaceDomain):
-        return _on_surface(domain, residuals, options)
-    lattice = as_lattice(domain, "This covariance")
     if options.covariance not in ESTIMATORS:
-        covariance, summary = _given(options.covariance, lattice)
-    elif residuals is None:
-        covariance, summary = _assumed(fwhm, lattice)
-    else:
-        covariance, summary = _estimated(residuals, lattice, options)
-    return NoiseModel(covariance, domain), summary
+        return _given(options.covariance, domain)
+    if isinstance(domain, SurfaceDomain):
+        if residuals is None:
+            raise no_fwhm_on_surfaces()
+        covariance, summary = estimate_on_surface(residuals.stack, domain, _df_of(residuals))
+        return NoiseModel(covariance, domain), summary
+    lattice = as_lattice(domain, "This covariance")
+    if residuals is None:
+        return _assumed(fwhm, lattice)
+    df = _df_of(residuals)
+    totals = lag_sums(residuals.stack, lattice.box, options.n_procs)
+    noise = NoiseModel(estimate(totals, df, options.covariance == "isotropic"), lattice)
+    if options.covariance == "local":
+        noise = noise.with_classes(residuals.stack, df, options.n_procs, FOR_THEORY)
+    return noise, {"warnings": _caveats(noise.on_lattice, lattice, options)}
 
 
 def choose_smoothness(
@@ -157,46 +162,17 @@ def _df_of(residuals: Residuals) -> float:
     return residuals.df or residual_basis(residuals.stack).shape[1]
 
 
-def _on_surface(
-    domain: SurfaceDomain, residuals: Residuals | None, options: Options
-) -> tuple[NoiseModel, Summary]:
-    source = options.covariance
-    if source not in ESTIMATORS:
-        given = load_covariance(source) if isinstance(source, str) else source
-        assert isinstance(given, NeighborhoodCovariance | SurfaceCovariance)
-        return NoiseModel(given, domain), _describe_given(source)
-    if residuals is None:
-        raise no_fwhm_on_surfaces()
-    covariance, summary = estimate_on_surface(residuals.stack, domain, _df_of(residuals))
-    return NoiseModel(covariance, domain), summary
-
-
-def _estimated(
-    residuals: Residuals, lattice: Lattice, options: Options
-) -> tuple[NeighborhoodCovariance, Summary]:
-    df = _df_of(residuals)
-    isotropic = options.covariance == "isotropic"
-    totals = lag_sums(residuals.stack, lattice.box, options.n_procs)
-    covariance = estimate(totals, df, isotropic)
-    if options.covariance == "local":
-        covariance = with_classes(
-            covariance, residuals.stack, df, lattice.box, FOR_THEORY, options.n_procs
-        )
-    return covariance, {"warnings": _caveats(covariance, lattice, options)}
-
-
 def _caveats(covariance: NeighborhoodCovariance, lattice: Lattice, options: Options) -> list[str]:
     """The warnings that an estimate calls for."""
     df = covariance.info["df"]
     warnings = []
-    if options.covariance == "local":
-        if not covariance.classes:
-            warnings.append("The mask is too small for a local covariance, so one serves it all.")
-        elif df < _FEW_DF_FOR_LOCAL:
-            warnings.append(
-                f"With {df:g} degrees of freedom a local covariance follows its own noise, which "
-                "makes small p-values a little too small. Use the stationary estimate."
-            )
+    if options.covariance == "local" and not covariance.classes:
+        warnings.append("The mask is too small for a local covariance, so one serves it all.")
+    if covariance.classes and df < _FEW_DF_FOR_LOCAL:
+        warnings.append(
+            f"With {df:g} degrees of freedom a local covariance follows its own noise, which "
+            "makes small p-values a little too small. Use the stationary estimate."
+        )
     if covariance.info["n_pairs"] * df < FEW_PAIRS_PER_DF:
         warnings.append(
             f"The noise covariance rests on only {covariance.info['n_pairs']} pairs of voxels. "
@@ -217,7 +193,7 @@ def _caveats(covariance: NeighborhoodCovariance, lattice: Lattice, options: Opti
     return warnings
 
 
-def _assumed(fwhm: ArrayLike | None, lattice: Lattice) -> tuple[NeighborhoodCovariance, Summary]:
+def _assumed(fwhm: ArrayLike | None, lattice: Lattice) -> tuple[NoiseModel, Summary]:
     """From the noise's FWHM in mm: one number, or one per axis of the image."""
     widths = np.ravel(np.asarray(fwhm, float))
     for width in widths:
@@ -229,31 +205,25 @@ def _assumed(fwhm: ArrayLike | None, lattice: Lattice) -> tuple[NeighborhoodCova
         "The noise covariance was assumed from an FWHM, not estimated. Real noise is not Gaussian "
         "in shape, so these p-values can be off severalfold. Give the residuals if at all possible."
     )
-    covariance = NeighborhoodCovariance.from_fwhm(widths, lattice.voxel_size)
-    return covariance, {"warnings": [warning], "inputs": {"fwhm_mm": widths.tolist()}}
+    noise = NoiseModel(NeighborhoodCovariance.from_fwhm(widths, lattice.voxel_size), lattice)
+    return noise, {"warnings": [warning], "inputs": {"fwhm_mm": widths.tolist()}}
 
 
-def _given(
-    source: NeighborhoodCovariance | SurfaceCovariance | PathLike, lattice: Lattice
-) -> tuple[NeighborhoodCovariance, Summary]:
-    covariance = NeighborhoodCovariance.load(source) if isinstance(source, str) else source
-    if not isinstance(covariance, NeighborhoodCovariance):
+def _given(source: object, domain: Domain) -> tuple[NoiseModel, Summary]:
+    """From a saved covariance's path, or the object itself."""
+    covariance = load_covariance(source) if isinstance(source, str) else source
+    if not isinstance(covariance, NeighborhoodCovariance | SurfaceCovariance):
         raise InputError("covariance must name an estimator or a file, or be a covariance object.")
-    if covariance.ndim != lattice.ndim:
+    noise = NoiseModel(covariance, domain)
+    if isinstance(domain, Lattice) and noise.on_lattice.ndim != domain.ndim:
         name = source if isinstance(source, str) else "The covariance"
         raise InputError(
-            f"{name} is {covariance.ndim}D, but "
-            f"the mask is {lattice.ndim}D. Give a covariance made for these data."
+            f"{name} is {noise.on_lattice.ndim}D, but "
+            f"the mask is {domain.ndim}D. Give a covariance made for these data."
         )
-    return covariance, _describe_given(source)
-
-
-def _describe_given(source: object) -> Summary:
     warning = (
         "The noise covariance was given, not estimated in this run. The p-values hold only if it "
         "describes these data on this grid; an assumed Gaussian shape can put them off severalfold."
     )
-    inputs: InputsRecord = {}
-    if isinstance(source, str):
-        inputs["covariance"] = os.path.abspath(source)
-    return {"warnings": [warning], "inputs": inputs, "covariance_given": True}
+    inputs: InputsRecord = {"covariance": abspath(source)} if isinstance(source, str) else {}
+    return noise, {"warnings": [warning], "inputs": inputs, "covariance_given": True}

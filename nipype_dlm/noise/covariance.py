@@ -24,7 +24,7 @@ Saved = TypeVar("Saved")
 FORMAT_VERSION = 1
 # What printing a valid matrix to four decimals can do to its eigenvalues.
 _ROUNDING = 2e-3
-NDIM_OF_SIZE = {3: 1, 9: 2, 27: 3}
+_NDIM_OF_SIZE = {3: 1, 9: 2, 27: 3}
 _HIGHEST_CORRELATION = 1 - 1e-5
 # How much more alike first-axis slices must be than last-axis ones to be taken for voxels.
 _ALIKE = 0.2
@@ -69,7 +69,7 @@ class NeighborhoodCovariance:
     @property
     def ndim(self) -> int:
         """The number of spatial dimensions."""
-        return NDIM_OF_SIZE[len(self.matrix)]
+        return _NDIM_OF_SIZE[len(self.matrix)]
 
     @property
     def rho(self) -> NDArray[np.float64]:
@@ -98,7 +98,7 @@ class NeighborhoodCovariance:
         InputError
             If it is no covariance of such a side, or neighbours are perfectly correlated.
         """
-        matrix = correlation_matrix(sigma)
+        matrix = _correlation_matrix(sigma)
         lowest = np.linalg.eigvalsh(matrix)[0]
         if lowest < -_ROUNDING:
             raise InputError(
@@ -127,7 +127,7 @@ class NeighborhoodCovariance:
         >>> NeighborhoodCovariance.from_rho([0.5]).matrix.tolist()
         [[1.0, 0.5, 0.0625], [0.5, 1.0, 0.5], [0.0625, 0.5, 1.0]]
         """
-        return cls._separable(rho_correlation, per_axis(rho, ndim, "rho"), source="rho")
+        return _separable(rho_correlation, per_axis(rho, ndim, "rho"), source="rho")
 
     @classmethod
     def from_fwhm(
@@ -155,7 +155,7 @@ class NeighborhoodCovariance:
             ndim = np.size(voxel_size)
         widths = per_axis(fwhm, ndim, "fwhm")
         in_voxels = widths / per_axis(voxel_size, len(widths), "voxel_size")
-        return cls._separable(kernel_correlation, in_voxels, source="fwhm")
+        return _separable(kernel_correlation, in_voxels, source="fwhm")
 
     @classmethod
     def from_residuals(
@@ -189,7 +189,7 @@ class NeighborhoodCovariance:
         InputError
             If the shapes do not fit, or there are too few degrees of freedom or adjacent voxels.
         """
-        stack, box = mask_residuals(residuals, mask)
+        stack, box = _mask_residuals(residuals, mask)
         if df is None:
             df = residual_basis(stack).shape[1]
         return estimate(lag_sums(stack, box), df, isotropic)
@@ -247,13 +247,11 @@ class NeighborhoodCovariance:
         matrix = cls.from_matrix(content["matrix"]).matrix
         return cls(matrix, content.get("info", {}), classes, labels)
 
-    @classmethod
-    def _separable(
-        cls, correlation: AxisCorrelation, widths: np.ndarray, source: str
-    ) -> "NeighborhoodCovariance":
-        # Eq. 11: the cube's matrix is the Kronecker product of a 3 x 3 matrix for each axis.
-        along_axes = [correlation(width, lag_matrix(3)) for width in widths]
-        return repaired(reduce(np.kron, along_axes), {"source": source})
+
+def _separable(of_axis: AxisCorrelation, widths: np.ndarray, source: str) -> NeighborhoodCovariance:
+    # Eq. 11: the cube's matrix is the Kronecker product of a 3 x 3 matrix for each axis.
+    along_axes = [of_axis(width, lag_matrix(3)) for width in widths]
+    return repaired(reduce(np.kron, along_axes), {"source": source})
 
 
 def read_covariance(
@@ -330,12 +328,8 @@ def estimate(totals: LagSums, df: float, isotropic: bool = False) -> Neighborhoo
     Lin et al. (2025), eq. 13.
     """
     matrix = cube_correlations(totals, df, isotropic)
-    info: CovarianceInfo = {
-        "source": "residuals",
-        "df": float(df),
-        "isotropic": isotropic,
-        "n_pairs": totals.n_adjacent_pairs,
-    }
+    n_pairs = totals.n_adjacent_pairs
+    info = CovarianceInfo(source="residuals", df=float(df), isotropic=isotropic, n_pairs=n_pairs)
     return repaired(matrix, info)
 
 
@@ -351,7 +345,7 @@ def unpack_labels(packed: PackedLabels) -> np.ndarray:
     return np.frombuffer(data, np.uint8).reshape(packed["shape"])
 
 
-def correlation_matrix(sigma: ArrayLike) -> np.ndarray:
+def _correlation_matrix(sigma: ArrayLike) -> np.ndarray:
     """Check a covariance matrix, scale it to a unit diagonal, and make it exactly symmetric.
 
     Parameters
@@ -367,7 +361,7 @@ def correlation_matrix(sigma: ArrayLike) -> np.ndarray:
         matrix = np.array(sigma, float)
     except (TypeError, ValueError):
         raise InputError("The covariance must be a square matrix of numbers.") from None
-    if matrix.shape not in [(size, size) for size in NDIM_OF_SIZE]:
+    if matrix.shape not in [(size, size) for size in _NDIM_OF_SIZE]:
         raise InputError(f"The covariance must be 3x3, 9x9 or 27x27, not of shape {matrix.shape}.")
     variances = np.diag(matrix)
     if not np.isfinite(matrix).all() or (variances <= 0).any():
@@ -411,7 +405,7 @@ def nearest_valid(matrix: np.ndarray) -> np.ndarray:
     return matrix
 
 
-def mask_residuals(residuals: ArrayOrImage, mask: ArrayOrImage | None) -> tuple[Stack, np.ndarray]:
+def _mask_residuals(residuals: ArrayOrImage, mask: ArrayOrImage | None) -> tuple[Stack, np.ndarray]:
     """Keep the voxels of the mask whose residuals are finite and vary.
 
     Parameters
@@ -433,8 +427,11 @@ def mask_residuals(residuals: ArrayOrImage, mask: ArrayOrImage | None) -> tuple[
     if hasattr(residuals, "dataobj"):
         # NIfTI has the images along the last axis.
         values = np.moveaxis(values, -1, 0)
-    else:
-        _check_images_come_first(values)
+    elif _starts_with_voxels(values):
+        raise InputError(
+            f"In these residuals of shape {values.shape}, the images seem to lie along the last "
+            "axis, as in NIfTI. Give the nibabel image, or np.moveaxis(residuals, -1, 0)."
+        )
     grid = values.shape[1:]
     inside = np.ones(grid, bool) if mask_values is None else mask_values > 0
     if values.ndim not in (2, 3, 4) or inside.shape != grid:
@@ -458,15 +455,11 @@ def _numbers(source: ArrayOrImage) -> np.ndarray:
         ) from None
 
 
-def _check_images_come_first(values: np.ndarray) -> None:
+def _starts_with_voxels(values: np.ndarray) -> bool:
     """Subjects are independent and voxels are not, which gives away the order of a NIfTI array."""
     if values.ndim <= 1 or values.size <= _FEW_VALUES:
-        return
-    if _likeness(values, axis=0) > max(_likeness(values, axis=-1), 0) + _ALIKE:
-        raise InputError(
-            f"In these residuals of shape {values.shape}, the images seem to lie along the last "
-            "axis, as in NIfTI. Give the nibabel image, or np.moveaxis(residuals, -1, 0)."
-        )
+        return False
+    return _likeness(values, axis=0) > max(_likeness(values, axis=-1), 0) + _ALIKE
 
 
 def _likeness(values: np.ndarray, axis: int) -> float:

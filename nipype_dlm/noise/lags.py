@@ -139,11 +139,8 @@ def cube_correlations(totals: LagSums, df: float, isotropic: bool) -> np.ndarray
     correlation = unbias(sums / np.maximum(pairs, 1), df)
     # No voxel's neighbourhood in this mask holds a lag without pairs: any consistent value serves.
     gaussian_shaped = np.prod(correlation[totals.adjacent] ** lags**2, axis=1)
-    return _as_matrix(np.where(pairs > 0, correlation, gaussian_shaped), ndim=lags.shape[1])
-
-
-def _as_matrix(correlation: np.ndarray, ndim: int) -> np.ndarray:
-    """From the correlation at each of :func:`half_lags`."""
+    correlation = np.where(pairs > 0, correlation, gaussian_shaped)
+    ndim = lags.shape[1]
     # Opposite lags have the same correlation. Lags from -2 to 2 are at the indices 0 to 4.
     by_lag = np.concatenate([correlation[::-1], [1.0], correlation]).reshape((5,) * ndim)
     offsets = cube_offsets(ndim)

@@ -1,19 +1,40 @@
-"""The noise of a whole domain: a covariance for each class of its voxels, ready for the sampler."""
+"""The noise of a whole domain: a covariance for each class of its voxels, ready for the sampler.
 
-from dataclasses import dataclass
+Where the smoothness is uneven, voxels are classed by their local roughness.
+"""
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
 from ..domains.domain import Domain
 from ..domains.lattice import as_lattice
-from ..domains.neighborhoods import connectivity_offsets, cube_index, neighbor_offsets
+from ..domains.neighborhoods import (
+    connectivity_offsets,
+    cube_index,
+    cube_offsets,
+    flat_steps,
+    neighbor_offsets,
+    unmask,
+)
 from ..domains.stack import Stack
 from ..domains.surface import SurfaceDomain
 from ..errors import InputError
 from ..model.study import Residuals
-from .covariance import NeighborhoodCovariance
-from .roughness import FOR_CALIBRATION, local_roughness, with_classes
+from ..utils.memory import split
+from ..utils.threads import ordered_map, serial_blas
+from .covariance import NeighborhoodCovariance, repaired
+from .lags import unbias
+from .smoothness import axis_neighbors
 from .surface_noise import VOXELS, SurfaceCovariance, surface_roughness
+
+_MOST_CLASSES = 6
+# Short float32 sums keep the digits that a smooth field's law depends on.
+_VOXELS_PER_SUM = 4096
+# Narrower windows would follow the estimate's own noise, wider ones would blur real differences.
+_WINDOW_PER_FWHM = 0.35
+_LEAST_WINDOW = 1.5
 
 
 @dataclass(frozen=True, eq=False)
@@ -114,8 +135,19 @@ def ring_vicinity(matrix: np.ndarray) -> Vicinity:
     )
 
 
-@dataclass(frozen=True, eq=False)
-class NoiseClass:
+class ClassSizes(NamedTuple):
+    """The fewest voxels in a class, and the most around which its covariance is measured."""
+
+    fewest: int
+    most_measured: int
+
+
+#: Gaussian theory by itself needs precise covariances. Null maps make up for rougher ones.
+FOR_THEORY = ClassSizes(fewest=2000, most_measured=2**62)
+FOR_CALIBRATION = ClassSizes(fewest=1000, most_measured=4096)
+
+
+class NoiseClass(NamedTuple):
     """The surroundings that some voxels share, and which of the voxels in question those are."""
 
     vicinity: Vicinity
@@ -162,8 +194,14 @@ class NoiseModel:
         box = as_lattice(self.domain, "This covariance").box
         return local_roughness(residuals.stack, box, self.on_lattice.fwhm)
 
-    def with_classes(self, residuals: Stack, df: float, n_threads: int | None) -> "NoiseModel":
-        """Class a volume's voxels by their roughness, as finely as a calibration needs.
+    def with_classes(
+        self,
+        residuals: Stack,
+        df: float,
+        n_threads: int | None,
+        sizes: ClassSizes = FOR_CALIBRATION,
+    ) -> "NoiseModel":
+        """Class a volume's voxels by their roughness, and estimate a covariance in each class.
 
         Parameters
         ----------
@@ -173,14 +211,32 @@ class NoiseModel:
             Their degrees of freedom.
         n_threads
             They change no result.
+        sizes
+            ``FOR_CALIBRATION`` or ``FOR_THEORY``.
 
         Returns
         -------
         NoiseModel
             With a covariance for each class, unless the mask is too small for two.
         """
-        box = as_lattice(self.domain, "This covariance").box
-        local = with_classes(self.on_lattice, residuals, df, box, FOR_CALIBRATION, n_threads)
+        mask = as_lattice(self.domain, "This covariance").box
+        pooled = self.on_lattice
+        n_classes = min(_MOST_CLASSES, residuals.shape[1] // sizes.fewest)
+        if n_classes < 2:
+            return self
+        # Classes of equal size, the smoothest first.
+        roughness = local_roughness(residuals, mask, pooled.fwhm)
+        ranks = np.argsort(np.argsort(roughness, kind="stable"))
+        labels = (ranks * n_classes // len(ranks)).astype(np.uint8)
+
+        sums, pairs = _cube_sums(residuals, mask, labels, sizes.most_measured, n_threads)
+        means = sums / np.maximum(pairs, 1)
+        correlations = unbias(means.ravel(), df).reshape(means.shape)
+        correlations = np.where(pairs > 0, correlations, pooled.matrix)
+        for matrix in correlations:
+            np.fill_diagonal(matrix, 1)
+        classes = tuple(repaired(matrix, {"source": "residuals"}) for matrix in correlations)
+        local = replace(pooled, classes=classes, labels=unmask(labels + 1, mask))
         return NoiseModel(local, self.domain)
 
     def classes_among(self, voxels: np.ndarray, connectivity: int) -> list[NoiseClass]:
@@ -246,3 +302,73 @@ def check_same_kind(covariance: object, is_on_surface: bool) -> None:
             "One of the covariance and the data is for a surface, and the other for a volume. "
             "Give a covariance made for these data."
         )
+
+
+def local_roughness(residuals: Stack, mask: np.ndarray, fwhm: np.ndarray) -> np.ndarray:
+    """Average, near each voxel, 1 - the correlation of adjacent voxels.
+
+    Parameters
+    ----------
+    residuals : Stack of shape (n_images, n_voxels)
+        At the mask's voxels, in C order.
+    mask : ndarray of bool
+        With ndim axes.
+    fwhm : ndarray of shape (ndim,)
+        The noise's, in voxels. It sets the width of the average.
+
+    Returns
+    -------
+    ndarray of shape (n_voxels,)
+        Relative to the whole mask's.
+    """
+    from scipy.ndimage import gaussian_filter
+
+    following = axis_neighbors(mask, 1)
+    paired = following >= 0
+    # Between unit-length residuals, the squared distance is 2 (1 - correlation).
+    squares = np.zeros(following.shape)
+    for unit in residuals.unit_rows():
+        squares += np.square(unit.take(following) - unit)
+    squares /= np.mean(squares, axis=1, where=paired, keepdims=True)
+
+    # Each pair counts for both its voxels.
+    totals = np.zeros(residuals.shape[1])
+    counts = np.zeros(residuals.shape[1])
+    for axis, has_next in enumerate(paired):
+        for end in (has_next, following[axis, has_next]):
+            totals[end] += squares[axis, has_next]
+            counts[end] += 1
+
+    window = np.maximum(_WINDOW_PER_FWHM * fwhm, _LEAST_WINDOW)
+    total = gaussian_filter(unmask(totals, mask), window, mode="constant")[mask]
+    count = gaussian_filter(unmask(counts, mask), window, mode="constant")[mask]
+    return np.divide(total, count, out=np.ones_like(total), where=count > 0)
+
+
+def _cube_sums(
+    residuals: Stack, mask: np.ndarray, labels: np.ndarray, most_centres: int, n_threads: int | None
+) -> tuple[np.ndarray, np.ndarray]:
+    """Per class and two places in a cube: the sum of in-mask correlations, and their number."""
+    padded = np.pad(mask, 1)
+    inside = np.flatnonzero(padded)
+    steps = flat_steps(cube_offsets(mask.ndim), padded.shape)
+    members = [inside[labels == label] for label in np.unique(labels)]
+    members = [centres[:: 1 + len(centres) // most_centres] for centres in members]
+
+    def cube_products(values: np.ndarray) -> np.ndarray:
+        """Per class, the products within the cubes around its voxels."""
+        flat = np.zeros(padded.size, np.float32)
+        flat[inside] = values
+        products = np.zeros((len(members), len(steps), len(steps)))
+        for label, centres in enumerate(members):
+            for some in split(len(centres), _VOXELS_PER_SUM):
+                cubes = flat[steps[:, None] + centres[some]]
+                products[label] += cubes @ cubes.T
+        return products
+
+    with serial_blas():
+        pairs = cube_products(np.ones(len(inside)))
+        by_image = ordered_map(cube_products, residuals.unit_rows(), n_threads)
+        sums = sum(by_image, np.zeros_like(pairs))
+    # A cube and its mirror image are alike in a locally stationary field, so they are pooled.
+    return sums + np.flip(sums, axis=(1, 2)), pairs + np.flip(pairs, axis=(1, 2))

@@ -137,11 +137,8 @@ class GaussianNoise:
         # For each field of the mixture, a root per axis.
         self._components = []
         for row in np.atleast_2d(smoothness):
-            widths = per_axis(row, len(shape), name)
-            roots = [
-                _axis_root(correlation, width, size, periodic)
-                for size, width in zip(shape, widths, strict=True)
-            ]
+            axes = zip(per_axis(row, len(shape), name), shape, strict=True)
+            roots = [_axis_root(correlation, width, size, periodic) for width, size in axes]
             self._components.append(roots)
 
     def draw(self, n: int, rng: np.random.Generator) -> np.ndarray:

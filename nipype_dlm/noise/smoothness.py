@@ -72,9 +72,7 @@ def axis_neighbors(mask: np.ndarray, direction: int) -> np.ndarray:
     ndarray of int, shape (ndim, n_voxels)
         The neighbour's number, or -1 if it is not in the mask.
     """
-    neighbors = LatticeNeighbors.in_box(mask, direction * np.eye(mask.ndim, dtype=int))
-    voxels = np.arange(np.count_nonzero(mask))
-    return np.array([neighbors.in_slot(axis, voxels) for axis in range(mask.ndim)], np.intp)
+    return LatticeNeighbors(mask, direction * np.eye(mask.ndim, dtype=int)).table().astype(np.intp)
 
 
 def axis_neighbor_counts(mask: np.ndarray) -> np.ndarray:
@@ -102,7 +100,14 @@ def estimate_smoothness(residuals: Stack, mask: np.ndarray) -> Smoothness:
     complete = (following >= 0).all(axis=0)
     if not complete.any():
         raise InputError("The mask is too thin to estimate smoothness in. Use a larger one.")
-    products = _difference_products(residuals, following)
+    # For each two axes and each voxel, the sum over images of the differences' product.
+    products = np.zeros((mask.ndim, mask.ndim, residuals.shape[1]))
+    for unit in residuals.unit_rows():
+        differences = unit[following] - unit
+        for axis in range(mask.ndim):
+            products[axis, axis:] += differences[axis] * differences[axis:]
+    for first, second in combinations(range(mask.ndim), 2):
+        products[second, first] = products[first, second]
     squares = np.einsum("ddv->dv", products).copy()
     # With L a voxel's matrix of products, it holds sqrt(det L / (4 ln 2)^D) resels.
     determinants = np.maximum(np.linalg.det(products[..., complete].T), 0)
@@ -117,19 +122,6 @@ def estimate_smoothness(residuals: Stack, mask: np.ndarray) -> Smoothness:
         backward = np.where(previous >= 0, np.take_along_axis(forward, previous, axis=1), 0)
         rho = (forward + backward) / axis_neighbor_counts(mask)
     return Smoothness(fwhm, rho)
-
-
-def _difference_products(residuals: Stack, following: np.ndarray) -> np.ndarray:
-    """For each two axes and each voxel, the sum over images of the differences' product."""
-    ndim = len(following)
-    products = np.zeros((ndim, ndim, residuals.shape[1]))
-    for unit in residuals.unit_rows():
-        differences = unit[following] - unit
-        for axis in range(ndim):
-            products[axis, axis:] += differences[axis] * differences[axis:]
-    for first, second in combinations(range(ndim), 2):
-        products[second, first] = products[first, second]
-    return products
 
 
 def resel_counts(mask: np.ndarray, fwhm: np.ndarray) -> np.ndarray:

@@ -9,6 +9,7 @@ import json
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -30,6 +31,7 @@ from .covariance import (
     unpack_labels,
 )
 from .lags import LagSums, check_df, lag_sums, unbias
+from .simulation import lag_matrix
 
 #: The label of CIFTI's voxels.
 VOXELS = 0
@@ -103,8 +105,7 @@ def load_covariance(path: PathLike) -> NeighborhoodCovariance | SurfaceCovarianc
     return read_covariance(path, readers)
 
 
-@dataclass(frozen=True, eq=False)
-class RingSums:
+class RingSums(NamedTuple):
     """For the vertices of one size of ring, by lag: the sum of 1 - correlation, and its terms."""
 
     size: int
@@ -112,29 +113,13 @@ class RingSums:
     drops: np.ndarray
     pairs: np.ndarray
 
-    def classes(self, roughness: np.ndarray) -> list[np.ndarray]:
-        """Class these vertices by their roughness.
-
-        Parameters
-        ----------
-        roughness : ndarray of shape (n_voxels,)
-            From :func:`ring_roughness`.
-
-        Returns
-        -------
-        list of ndarray of int
-            Positions among these vertices, in classes of equal size, the smoothest first.
-        """
-        n_classes = int(np.clip(len(self.voxels) // _LEAST_VERTICES, 1, _MOST_CLASSES))
-        return np.array_split(np.argsort(roughness[self.voxels], kind="stable"), n_classes)
-
     def matrix(self, members: np.ndarray, df: float) -> np.ndarray:
         """Estimate the correlation matrix of a vertex and its ring, in one class.
 
         Parameters
         ----------
         members : ndarray of int
-            One of :meth:`classes`.
+            Their positions among these vertices.
         df
             The residuals' degrees of freedom, for the correction of bias.
 
@@ -149,7 +134,7 @@ class RingSums:
         rho = by_lag[0] if pairs[0] else 0.0
         chords = 2 * np.sin(np.pi * np.arange(len(by_lag)) / self.size)
         by_lag = np.where(pairs > 0, by_lag, max(rho, 0) ** chords**2)
-        apart = np.abs(np.subtract.outer(range(self.size), range(self.size)))
+        apart = lag_matrix(self.size)
         ring = by_lag[np.minimum(apart, self.size - apart)]
         centre = (self.size + 1) // 2
         matrix = np.insert(np.insert(ring, centre, rho, axis=0), centre, rho, axis=1)
@@ -249,7 +234,10 @@ def estimate_on_surface(
     labels = np.full(domain.n_voxels, VOXELS, np.uint8)
     rings = []
     for of_size in sums:
-        for members in of_size.classes(roughness):
+        # Classes of equal size, the smoothest first.
+        n_classes = int(np.clip(len(of_size.voxels) // _LEAST_VERTICES, 1, _MOST_CLASSES))
+        by_roughness = np.argsort(roughness[of_size.voxels], kind="stable")
+        for members in np.array_split(by_roughness, n_classes):
             rings.append(of_size.matrix(members, df))
             labels[of_size.voxels[members]] = len(rings)
     n_pairs = sum(int(of_size.pairs[0].sum()) for of_size in sums) // 2
@@ -293,7 +281,7 @@ def _voxel_covariance(
     """One for all the structures, from the pairs of voxels that lie in the same one."""
     totals = []
     for part in domain.parts:
-        if not part.structure.n_vertices:
+        if part.mesh is None:
             of_structure = residuals.select(np.isin(np.arange(domain.n_voxels), part.indices))
             totals.append(lag_sums(of_structure, part.box, n_threads=1))
     if not totals:
@@ -305,7 +293,7 @@ def _voxel_covariance(
 
 def _check_order(residuals: Stack, domain: SurfaceDomain) -> Summary:
     """A mesh of the right size but in another order of vertices makes distant ones neighbours."""
-    surfaces = [part for part in domain.parts if part.structure.n_vertices]
+    surfaces = [part for part in domain.parts if part.mesh]
     unlike = [part.structure.name for part in surfaces if not _is_coherent(residuals, domain, part)]
     if not unlike:
         return {}

@@ -3,6 +3,7 @@
 import warnings
 from collections import defaultdict
 from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
 from nibabel.nifti1 import Nifti1Image
@@ -22,7 +23,7 @@ from ..model.statistic import Statistic
 from ..noise.noise_model import NoiseModel
 from ..noise.simulation import GaussianNoise
 from ..results import PeakResult
-from .measurements import Curve, Detection, Detections, Estimate, NullShares
+from .measurements import Curve, Detection, Detections, Estimate, FamilyWise, NullShares
 
 _FWHM_VOXELS = 3.0
 _ALPHA = 0.05
@@ -41,45 +42,32 @@ class _Cohorts:
         self.statistic = Statistic.from_df(n_subjects - 1)
         self.rng = np.random.default_rng(seed)
         self._noise = GaussianNoise(self.mask.shape, fwhm=_FWHM_VOXELS)
+        mask_image = make_image(self.mask, MNI_3MM.affine)
+        self._by_theory = partial(peak_inference, mask=mask_image, flips=0, rtol=0.03, n_procs=1)
 
     def draw(self, effect: np.ndarray | float = 0.0) -> list[Nifti1Image]:
         fields = self._noise.draw(self.n_subjects, self.rng) + np.float32(effect)
         return [make_image(field, MNI_3MM.affine) for field in fields]
 
     def analyse(
-        self,
-        images: list[Nifti1Image],
-        covariance: str = "stationary",
-        height_threshold: float | None = None,
+        self, images: list[Nifti1Image], covariance: str = "stationary", above: float | None = None
     ) -> PeakResult:
-        mask = make_image(self.mask, MNI_3MM.affine)
+        """``above`` is a height threshold."""
         seed = int(self.rng.integers(2**31))
         with warnings.catch_warnings(action="ignore", category=AnalysisWarning):
-            return peak_inference(
-                images,
-                mask,
-                covariance=covariance,
-                height_threshold=height_threshold,
-                flips=0,
-                seed=seed,
-                rtol=0.03,
-                n_procs=1,
-            )
+            return self._by_theory(images, covariance=covariance, height_threshold=above, seed=seed)
 
     def p_values(self, result: PeakResult) -> dict[str, np.ndarray]:
         """The same peaks' p-values with exact edges, the interior law and continuous RFT."""
-        statistic = self.statistic
         domain = result.domain
-        stat_map = StatMap(domain.values_of(result.stat_img), statistic, domain)
+        stat_map = StatMap(domain.values_of(result.stat_img), self.statistic, domain)
         noise = NoiseModel(result.covariance, domain)
+        interior = result.settings.changed(boundary="interior")
+        rft = result.settings.changed(method="rft")
         tables = {"exact": result.peaks}
-        variants = {
-            "interior": result.settings.changed(boundary="interior"),
-            "rft": result.settings.changed(method="rft"),
-        }
-        for name, options in variants.items():
+        for name, options in [("interior", interior), ("rft", rft)]:
             null = TheoryNull(stat_map, noise, options)
-            tables[name] = add_peak_pvalues(result.peaks, statistic, null)[0]
+            tables[name] = add_peak_pvalues(result.peaks, self.statistic, null)[0]
         return {name: table["p_peak"].to_numpy() for name, table in tables.items()}
 
 
@@ -104,16 +92,16 @@ def null_peaks(n_subjects: int, n_studies: int, seed: int) -> NullShares:
     return NullShares(n_peaks=sum(totals), methods=methods)
 
 
-def family_wise(n_subjects: int, n_studies: int, seed: int) -> Estimate:
+def family_wise(n_subjects: int, n_studies: int, seed: int) -> FamilyWise:
     """The share of null studies with any p_fwe at or below alpha."""
     cohorts = _Cohorts(n_subjects, seed)
     # A threshold spares the p-values of low peaks, and does not change p_fwe.
     high = float(cohorts.statistic.isf(1e-5))
     errors = []
     for _ in range(n_studies):
-        peaks = cohorts.analyse(cohorts.draw(), height_threshold=high).peaks
+        peaks = cohorts.analyse(cohorts.draw(), above=high).peaks
         errors.append(bool((peaks["p_fwe"] <= _ALPHA).any()))
-    return _mean(errors)
+    return FamilyWise(**_mean(errors))
 
 
 def planted_effects(n_subjects: int, n_studies: int, seed: int) -> Detections:

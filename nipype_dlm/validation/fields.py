@@ -62,9 +62,11 @@ def known_covariance(
     rho: Correlations, df: int | None, neighborhood: str, n_peaks: int, seed: int
 ) -> LawCurves:
     """Each law's pp-curve. ``rho`` has a row per component of the noise, and a column per axis."""
-    cov = _covariance(rho)
+    parts = [NeighborhoodCovariance.from_fwhm(list(map(kernel_fwhm, row))).matrix for row in rho]
+    cov = NeighborhoodCovariance.from_matrix(np.sum(parts, axis=0))
     rng = np.random.default_rng(seed)
-    rtol = _rtol(n_peaks)
+    # Well under the error of counting the peaks at p = 0.05.
+    rtol = float(np.clip(2 / np.sqrt(n_peaks), 0.001, 0.02))
     batches = _simulate_peaks(rho, df, neighborhood, n_peaks, rng)
     sampled = mcdlm(cov, df, neighborhood, seed, rtol)
     continuous = continuous_rft(cov.ndim)
@@ -108,21 +110,11 @@ def estimated_covariance(
     return LawCurves(n_peaks=int(totals.sum()), laws=laws)
 
 
-def _rtol(n_peaks: int) -> float:
-    """Well under the error of counting the peaks at p = 0.05."""
-    return float(np.clip(2 / np.sqrt(n_peaks), 0.001, 0.02))
-
-
 def _noise(rho: Correlations, side: int) -> GaussianNoise:
     return GaussianNoise((side,) * len(rho[0]), fwhm=np.vectorize(kernel_fwhm)(rho))
 
 
-def _covariance(rho: Correlations) -> NeighborhoodCovariance:
-    parts = [NeighborhoodCovariance.from_fwhm(list(map(kernel_fwhm, row))).matrix for row in rho]
-    return NeighborhoodCovariance.from_matrix(np.sum(parts, axis=0))
-
-
-def field_groups(
+def _field_groups(
     noise: GaussianNoise, df: int | None, rng: np.random.Generator
 ) -> Iterator[np.ndarray]:
     """Independent groups of fields. Each of df + 1 Gaussian fields is in turn a t's numerator."""
@@ -137,16 +129,12 @@ def field_groups(
 
 
 def _simulate_peaks(
-    rho: Correlations,
-    df: int | None,
-    neighborhood: str,
-    n_peaks: int,
-    rng: np.random.Generator,
+    rho: Correlations, df: int | None, neighborhood: str, n_peaks: int, rng: np.random.Generator
 ) -> list[np.ndarray]:
     """Interior peaks' sorted heights in independent batches, found by plain comparison."""
     ndim = len(rho[0])
     offsets = neighbor_offsets(neighborhood, ndim)
-    groups = field_groups(_noise(rho, _SIDE[ndim]), df, rng)
+    groups = _field_groups(_noise(rho, _SIDE[ndim]), df, rng)
     batches: list[list[np.ndarray]] = [[] for _ in range(_N_BATCHES)]
     # Small runs make do with fewer batches.
     least_groups = min(_N_BATCHES, 2 + n_peaks // 2000)
@@ -205,7 +193,7 @@ def _judge(logsf: LogSf, batches: list[np.ndarray]) -> LawCurve:
 def periodic_maxima(fwhm: float, df: int | None, n_fields: int, seed: int) -> FieldMaxima:
     """Each method's value at the true threshold, with the error that the threshold's own gives."""
     noise = GaussianNoise(_SHAPE, fwhm=fwhm, periodic=True)
-    groups = field_groups(noise, df, np.random.default_rng(seed))
+    groups = _field_groups(noise, df, np.random.default_rng(seed))
     maxima: list[float] = []
     while len(maxima) < n_fields:
         maxima += next(groups).max(axis=(1, 2, 3)).tolist()
@@ -228,7 +216,7 @@ def periodic_maxima(fwhm: float, df: int | None, n_fields: int, seed: int) -> Fi
         "Worsley's DLM": n_voxels * worsley.peak_rate * worsley.sf(statistic.to_z(u)),
         "p_fwe": n_voxels * law.peak_rate * law.sf(u),
     }
-    methods = {
-        name: FamilyWiseP(p=float(p[1]), se=float(p[0] - p[2]) / 2) for name, p in values.items()
-    }
+    methods = {}
+    for name, (above, p, below) in values.items():
+        methods[name] = FamilyWiseP(p=float(p), se=float(above - below) / 2)
     return FieldMaxima(threshold=float(u[1]), n_fields=len(maxima), methods=methods)

@@ -23,7 +23,7 @@ from ..workflows.nodes import OwnNode
 from .cohorts import family_wise, null_peaks, planted_effects
 from .fields import LIN_TABLES, estimated_covariance, known_covariance, periodic_maxima
 from .markdown import markdown
-from .measurements import Correlations, Measured, Record, Settings
+from .measurements import Correlations, Record, Settings
 
 PARTS = (
     "table1",
@@ -51,7 +51,7 @@ class Case:
 
     part: str
     title: str
-    study: Callable[..., Measured]
+    study: Callable[..., Record]
     settings: Settings
 
     @property
@@ -60,14 +60,14 @@ class Case:
 
     def run(self, quick: bool, seed: int) -> Record:
         """Each case has a seed of its own, whichever others are run."""
-        settings = dict(self.settings)
+        settings = self.settings
         if quick:
-            settings = {key: _QUICK.get(key, value) for key, value in settings.items()}
+            smaller = {key: _QUICK.get(key, value) for key, value in settings.items()}
+            settings = cast(Settings, smaller)
         own_seed = zlib.crc32(self.name.encode()) + seed
         with serial_blas():
             measured = self.study(**settings, seed=own_seed)
-        record = {"part": self.part, "title": self.title, "settings": settings, **measured}
-        return cast(Record, record)
+        return {"part": self.part, "title": self.title, "settings": settings, **measured}
 
 
 def all_cases(quick: bool) -> dict[str, Case]:
@@ -168,11 +168,9 @@ class _Summarise(FolderInterface):
 
         records = [cast(Record, read_json(file)) for file in inputs["record_files"]]
         content = json.dumps({"format_version": FORMAT_VERSION, "records": records})
-        files = [
-            replace_text(folder / "validation.md", markdown(records)),
-            replace_text(folder / "validation.json", content),
-        ]
-        return {"out_files": files + draw_all(records, folder)}
+        tables = replace_text(folder / "validation.md", markdown(records))
+        numbers = replace_text(folder / "validation.json", content)
+        return {"out_files": [tables, numbers, *draw_all(records, folder)]}
 
 
 @without_telemetry()
@@ -209,23 +207,16 @@ def init_validation_wf(
     InputError
         If ``parts`` names one that the study does not have.
     """
-    if unknown := set(parts or ()) - set(PARTS):
-        raise InputError(
-            f"The study has no part {listing(unknown)}. Choose from {', '.join(PARTS)}."
-        )
+    unknown = set(parts or ()) - set(PARTS)
+    if unknown:
+        choices = ", ".join(PARTS)
+        raise InputError(f"The study has no part {listing(unknown)}. Choose from {choices}.")
     names = [key for key, case in all_cases(quick).items() if case.part in (parts or PARTS)]
-    simulate = Node(
-        _Simulate(quick=quick, seed=seed),
-        "simulate",
-        iterables=("case", names),
-        mem_gb=1.5,
-        n_procs=1,
-    )
+    simulation = _Simulate(quick=quick, seed=seed)
+    simulate = Node(simulation, "simulate", iterables=("case", names), mem_gb=1.5, n_procs=1)
     summarise = JoinNode(_Summarise(), "summarise", "simulate", "record_files", mem_gb=1, n_procs=1)
     publish = OwnNode(PublishResults(out_dir=out_dir), "publish", mem_gb=1, n_procs=1)
     workflow = CheckedWorkflow(name=name)
-    workflow.connect([
-        (simulate, summarise, [("record_file", "record_files")]),
-        (summarise, publish, [("out_files", "in_files")]),
-    ])  # fmt: skip
+    workflow.connect(simulate, "record_file", summarise, "record_files")
+    workflow.connect(summarise, "out_files", publish, "in_files")
     return workflow

@@ -7,12 +7,12 @@ import numpy as np
 from ..inference.rotation_check import LEVELS
 from .fields import GRID, LIN_METHODS, LIN_TABLES, LinRow
 from .measurements import (
-    FamilyWiseRecord,
+    Detections,
+    FamilyWise,
+    FieldMaxima,
     Kind,
-    LawsRecord,
-    MaximaRecord,
-    NullRecord,
-    PlantedRecord,
+    LawCurves,
+    NullShares,
     Record,
     records_of,
 )
@@ -21,36 +21,32 @@ from .measurements import (
 Cells = dict[str, str]
 _AT_05 = int(np.flatnonzero(GRID == 0.05)[0])
 _SHARE = "share below 0.05, over nominal"
+_MAXIMA_TITLE = "Family-wise p at the true 0.05 threshold (Worsley, Figure 1)"
+_NULL_TITLE = "Null cohorts in grey matter: share of peaks, over nominal"
 
 
 def markdown(records: Sequence[Record]) -> str:
     """A titled table for each part that was run."""
 
     def table(part: str, title: str, kind: type[Kind], cells: Callable[[Kind], Cells]) -> str:
-        rows = [
-            {"": record["title"], **cells(record)} for record in records_of(records, part, kind)
-        ]
-        return _section(title, rows) if rows else ""
+        of_part = records_of(records, part, kind)
+        if not of_part:
+            return ""
+        rows = [[record["title"], *cells(record).values()] for record in of_part]
+        return f"## {title}\n\n{markdown_table(['', *cells(of_part[0])], *rows)}\n"
 
     sections = [
-        table("table1", "Mean ratio (Lin, Table 1)", LawsRecord, _mean_ratios),
-        table("table1", "RMSE, times 1,000 (Lin, Table 3)", LawsRecord, _rmse),
-        table("gaussian", f"Gaussian fields: {_SHARE}", LawsRecord, _shares),
-        table("partial", f"Partial connectivity: {_SHARE}", LawsRecord, _shares),
-        table("t", f"t-fields: {_SHARE}", LawsRecord, _shares),
-        table("mixture", f"Non-separable fields: {_SHARE}", LawsRecord, _shares),
-        table("estimated", f"Estimated covariance: {_SHARE}", LawsRecord, _estimated),
-        table(
-            "maxima",
-            "Family-wise p at the true 0.05 threshold (Worsley, Figure 1)",
-            MaximaRecord,
-            _maxima,
-        ),
-        table(
-            "null", "Null cohorts in grey matter: share of peaks, over nominal", NullRecord, _null
-        ),
-        table("fwe", "Family-wise error in grey matter", FamilyWiseRecord, _family_wise),
-        table("planted", "Planted effects in grey matter", PlantedRecord, _planted),
+        table("table1", "Mean ratio (Lin, Table 1)", LawCurves, _mean_ratios),
+        table("table1", "RMSE, times 1,000 (Lin, Table 3)", LawCurves, _rmse),
+        table("gaussian", f"Gaussian fields: {_SHARE}", LawCurves, _shares),
+        table("partial", f"Partial connectivity: {_SHARE}", LawCurves, _shares),
+        table("t", f"t-fields: {_SHARE}", LawCurves, _shares),
+        table("mixture", f"Non-separable fields: {_SHARE}", LawCurves, _shares),
+        table("estimated", f"Estimated covariance: {_SHARE}", LawCurves, _estimated),
+        table("maxima", _MAXIMA_TITLE, FieldMaxima, _maxima),
+        table("null", _NULL_TITLE, NullShares, _null),
+        table("fwe", "Family-wise error in grey matter", FamilyWise, _family_wise),
+        table("planted", "Planted effects in grey matter", Detections, _planted),
     ]
     return "\n".join(section for section in sections if section)
 
@@ -61,21 +57,16 @@ def markdown_table(headings: list[str], *rows: list[str]) -> str:
     return "\n".join(f"| {' | '.join(line)} |" for line in lines)
 
 
-def _section(title: str, rows: list[Cells]) -> str:
-    table = markdown_table(list(rows[0]), *(list(row.values()) for row in rows))
-    return f"## {title}\n\n{table}\n"
-
-
 def _with_error(value: float, se: float, decimals: int = 2) -> str:
     return f"{value:.{decimals}f} ± {se:.{decimals}f}"
 
 
-def _published(record: LawsRecord) -> LinRow:
+def _published(record: LawCurves) -> LinRow:
     # The paper's fields have one component, and the same rho on both axes.
     return LIN_TABLES[record["settings"]["rho"][0][0]]
 
 
-def _mean_ratios(record: LawsRecord) -> Cells:
+def _mean_ratios(record: LawCurves) -> Cells:
     cells = {}
     for name, paper in zip(LIN_METHODS, _published(record).mean_ratios, strict=True):
         law = record["laws"][name]
@@ -84,7 +75,7 @@ def _mean_ratios(record: LawsRecord) -> Cells:
     return cells
 
 
-def _rmse(record: LawsRecord) -> Cells:
+def _rmse(record: LawCurves) -> Cells:
     cells = {}
     for name, paper in zip(LIN_METHODS, _published(record).rmses, strict=True):
         cells[name] = f"{1e3 * record['laws'][name]['rmse']:.2f}"
@@ -92,26 +83,26 @@ def _rmse(record: LawsRecord) -> Cells:
     return cells
 
 
-def _shares(record: LawsRecord) -> Cells:
+def _shares(record: LawCurves) -> Cells:
     return {
         name: _with_error(law["share"][_AT_05] / 0.05, law["se"][_AT_05] / 0.05, 3)
         for name, law in record["laws"].items()
     }
 
 
-def _estimated(record: LawsRecord) -> Cells:
+def _estimated(record: LawCurves) -> Cells:
     spread = record["laws"]["20 subjects"]["spread"][_AT_05] / 0.05
     return _shares(record) | {"SD between studies of 20": f"{spread:.2f}"}
 
 
-def _maxima(record: MaximaRecord) -> Cells:
+def _maxima(record: FieldMaxima) -> Cells:
     cells = {"threshold": f"{record['threshold']:.3f}"}
     for name, method in record["methods"].items():
         cells[name] = _with_error(method["p"], method["se"], 3)
     return cells
 
 
-def _null(record: NullRecord) -> Cells:
+def _null(record: NullShares) -> Cells:
     return {
         f"{name} at {level}": _with_error(method["share"][i] / level, method["se"][i] / level)
         for i, level in enumerate(LEVELS)
@@ -119,11 +110,11 @@ def _null(record: NullRecord) -> Cells:
     }
 
 
-def _family_wise(record: FamilyWiseRecord) -> Cells:
+def _family_wise(record: FamilyWise) -> Cells:
     return {"at 0.05": _with_error(record["mean"], record["se"], 3)}
 
 
-def _planted(record: PlantedRecord) -> Cells:
+def _planted(record: Detections) -> Cells:
     cells = {}
     for name, method in record["methods"].items():
         cells[f"FDR, {name}"] = _with_error(method["fdr"]["mean"], method["fdr"]["se"], 3)

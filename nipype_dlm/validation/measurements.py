@@ -21,6 +21,14 @@ class Settings(TypedDict, total=False):
     n_studies: int
 
 
+class Record(TypedDict, total=False):
+    """Which simulation was run. ``Case.run`` adds these keys to those that it measured."""
+
+    part: str
+    title: str
+    settings: Settings
+
+
 class Estimate(TypedDict):
     """A mean over studies, and its standard error."""
 
@@ -44,7 +52,7 @@ class LawCurve(Curve, total=False):
     spread: list[float]
 
 
-class LawCurves(TypedDict):
+class LawCurves(Record):
     """Peaks of whole fields, judged by each law."""
 
     n_peaks: int
@@ -56,7 +64,7 @@ class FamilyWiseP(TypedDict):
     se: float
 
 
-class FieldMaxima(TypedDict):
+class FieldMaxima(Record):
     """Each method's p-value at the height that 5% of the fields' maxima exceed."""
 
     threshold: float
@@ -64,11 +72,15 @@ class FieldMaxima(TypedDict):
     methods: dict[str, FamilyWiseP]
 
 
-class NullShares(TypedDict):
+class NullShares(Record):
     """Peaks of cohorts without an effect, judged by each method."""
 
     n_peaks: int
     methods: dict[str, Curve]
+
+
+class FamilyWise(Record, Estimate):
+    """The share of cohorts without an effect that have a significant peak."""
 
 
 class Detection(TypedDict):
@@ -76,41 +88,10 @@ class Detection(TypedDict):
     power: Estimate
 
 
-class Detections(TypedDict):
+class Detections(Record):
     """How well each method finds planted effects."""
 
     methods: dict[str, Detection]
-
-
-Measured = LawCurves | FieldMaxima | NullShares | Estimate | Detections
-
-
-class Record(TypedDict):
-    """Which simulation was run. The keys of what it measured follow these."""
-
-    part: str
-    title: str
-    settings: Settings
-
-
-class LawsRecord(Record, LawCurves):
-    """Of the parts table1, gaussian, partial, t, mixture and estimated."""
-
-
-class MaximaRecord(Record, FieldMaxima):
-    """Of the part maxima."""
-
-
-class NullRecord(Record, NullShares):
-    """Of the part null."""
-
-
-class FamilyWiseRecord(Record, Estimate):
-    """Of the part fwe."""
-
-
-class PlantedRecord(Record, Detections):
-    """Of the part planted."""
 
 
 Kind = TypeVar("Kind", bound=Record)

@@ -34,7 +34,7 @@ def test_each_regional_maximum_gives_one_peak(data, shape, name):
         arrays(bool, shape, elements=st.sampled_from([True, True, False]), fill=st.nothing())
     )
     offsets = neighbor_offsets(name, len(shape))
-    neighbors = LatticeNeighbors.in_box(mask, offsets)
+    neighbors = LatticeNeighbors(mask, offsets)
     voxels = find_peaks(field[mask], neighbors)
     peaks = np.argwhere(mask)[voxels]
     structure = ndimage.generate_binary_structure(len(shape), 3 if name == "full" else 1)

@@ -7,7 +7,7 @@ from studies import reference
 from threadpoolctl import threadpool_limits
 
 import nipype_dlm as dlm
-from nipype_dlm.domains.neighborhoods import full_pattern, neighbor_offsets
+from nipype_dlm.domains.neighborhoods import neighbor_offsets
 from nipype_dlm.heights.mcdlm import tails_by_pattern
 from nipype_dlm.heights.sampler import ThresholdSampler
 from nipype_dlm.model.statistic import Statistic
@@ -118,7 +118,7 @@ def test_the_cap_warns():
 @pytest.mark.slow
 def test_reported_errors_match_the_spread_over_seeds():
     wall = int(sum(1 << bit for bit in np.flatnonzero(PARTS["wall"])))
-    patterns = np.array([full_pattern(FULL), full_pattern(FULL), wall, 0b1010110], np.uint32)
+    patterns = np.array([2 ** len(FULL) - 1, 2 ** len(FULL) - 1, wall, 0b1010110], np.uint32)
     vicinity = vicinity_of(Covariance.from_rho(0.86), FULL)
     heights = np.array([3.2, 9, 4, 3])
     t = Statistic.from_df(29)

@@ -12,7 +12,7 @@ from spheres import AFFINE, FLAGS, QUICK, N, save
 from studies import accepted, said
 
 import nipype_dlm as dlm
-from nipype_dlm.inputs.designs import load_design
+from nipype_dlm.inputs.designs import load_design, typed_contrasts
 from nipype_dlm.inputs.software.freesurfer import from_sig
 from nipype_dlm.model.statistic import Statistic
 
@@ -187,6 +187,14 @@ def test_each_row_of_a_csv_is_a_t_test(text):
     first, second = load_design(FRAMES, "design.csv", contrast="con.csv").contrasts
     assert (first.label, first.kind, first.weights.tolist()) == ("con1", "t", [[1, -1, 0, 0]])
     assert second.weights.tolist() == [[0, 0, 0.5, 0.5]]
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
+@pytest.mark.parametrize("text", ["1,-1,0\n", "1,-1,0\n0.5,0.5,0\n", "-1,1,0"])
+def test_a_few_weights_may_have_a_typographic_minus(text, encoding):
+    Path("con.csv").write_text(text.replace("-", "\N{MINUS SIGN}"), encoding=encoding)
+    weights = [contrast.weights[0] for contrast in typed_contrasts("con.csv")]
+    np.testing.assert_array_equal(weights, np.loadtxt(text.split(), delimiter=",", ndmin=2))
 
 
 @pytest.mark.parametrize("text", ["", "a,b\n1,-1\n", "1,-1\n1,0,0\n"])

@@ -31,19 +31,19 @@ def describe_arrangement(contrast: Contrast, regressors: Regressors) -> Summary:
     variables = regressors.variables
     if variables is None or variables.columns.empty:
         return {}
-    factors = [name for name in variables if _is_factor(name, variables[name], regressors)]
+    coded = {*variables.select_dtypes("category"), *regressors.levels}
+    factors = [name for name in variables if name in coded or variables[name].nunique() <= 2]
     # A column of people's ids has no levels to compare.
-    grouping_factors = [
-        name for name in factors if name in regressors.levels or variables[name].dtype != "category"
-    ]
+    ids = coded - set(regressors.levels)
+    grouping_factors = [name for name in factors if name not in ids]
     made_of = {column: _variables_in(column, variables) for column in regressors.matrix}
     sizes = np.abs(contrast.weights).max(axis=0)
     tested = list(regressors.matrix.columns[sizes > 1e-9 * sizes.max()])
 
     if of_means := [column for column in tested if made_of[column] <= set(factors)]:
-        compared = _factor_compared(contrast, regressors) or [
-            name for name in grouping_factors if any(name in made_of[column] for column in of_means)
-        ]
+        involved = set().union(*(made_of[column] for column in of_means))
+        compared = [name for name in grouping_factors if name in involved]
+        compared = _factor_compared(contrast, regressors) or compared
         if contrast.description == "mean":
             compared = []
         return {"arrangement": _grouped(variables[compared])}
@@ -82,10 +82,6 @@ def _splits_in(
     return splits if len(splits) < len(covariates) else {}
 
 
-def _is_factor(name: str, values: pd.Series, regressors: Regressors) -> bool:
-    return values.dtype == "category" or name in regressors.levels or values.nunique() <= 2
-
-
 def _variables_in(column: str, variables: pd.DataFrame) -> set[str]:
     """Find the table's columns in the name of a design's column, such as ``group[T.b]:age``."""
     if column in variables:
@@ -103,8 +99,7 @@ def _variables_in(column: str, variables: pd.DataFrame) -> set[str]:
 def _factor_compared(contrast: Contrast, regressors: Regressors) -> list[str]:
     """Return the factor whose levels' means make up the contrast, if there is one."""
     for factor, levels in regressors.levels.items():
-        means = LinearModel(np.array(list(levels.values())))
-        if means.can_estimate(contrast.weights):
+        if LinearModel(np.array(list(levels.values()))).can_estimate(contrast.weights):
             return [factor]
     return []
 
@@ -113,10 +108,8 @@ def _grouped(factors: pd.DataFrame) -> ArrangementRecord:
     """Make a group of each combination of levels, unless they are too many."""
     levels = [_level_names(values) for _, values in factors.items()]
     levels = [names for names in levels if 1 < names.nunique() <= MOST_GROUPS]
-    if not levels:
-        return {"group_names": [""]}
     group, names = pd.factorize(pd.Series(map(", ".join, zip(*levels, strict=True))))
-    if len(names) > MOST_GROUPS:
+    if not levels or len(names) > MOST_GROUPS:
         return {"group_names": [""]}
     return {"group": group.tolist(), "group_names": names.tolist()}
 

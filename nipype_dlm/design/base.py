@@ -95,12 +95,9 @@ class Contrast:
 
     def record(self, number: int) -> ContrastRecord:
         """Describe it for the summary. ``number`` is its place in the run."""
-        record: ContrastRecord = {
-            "label": self.label,
-            "description": self.description,
-            "weights": self.weights.tolist(),
-            "number": number,
-        }
+        record: ContrastRecord = {"label": self.label, "description": self.description}
+        record["weights"] = self.weights.tolist()
+        record["number"] = number
         if self.negated:
             record["negated"] = True
         if self.original_number:

@@ -1,6 +1,12 @@
-"""Check that a design supports a contrast, and that the contrast means what it seems to."""
+"""Check that a design supports a contrast, and that the contrast means what it seems to.
 
+Where a model lets an effect vary by group or along a covariate, its name means the effect in the
+average subject.
+"""
+
+import re
 from dataclasses import replace
+from itertools import combinations, product
 
 import numpy as np
 import pandas as pd
@@ -8,16 +14,24 @@ import pandas as pd
 from ..doubts import Doubt
 from ..errors import InputError, listing
 from ..summary import Summary
-from .average_effects import CENTRED, at_the_means, over_interactions
-from .base import Contrast, TransformedModel
+from .base import Contrast
 from .linear_model import LinearModel
 from .people import Subjects, are_many_and_small, fits_repeats, fitted_sets
 from .regressors import Regressors
-from .repeated_measures import between_subjects_model, is_within, own_mean_columns
+from .repeated_measures import between_subjects, is_within, own_mean_columns
 from .table import fold
 
 # In SDs from the mean. A square that is centred on a round number nearby is meant so.
 _FAR_OFF_CENTRE = 1.5
+# A covariate counts as centred if its mean is within this many standard deviations of 0.
+_CENTRED = 0.05
+_HIGHEST_POWER = 4
+_MOST_COVARIATES = 50
+_MOST_COLUMNS_MULTIPLIED = 20
+# The share of a column's SD that rounding in a file may add to an exact power of another.
+_ROUNDED = 1e-3
+_OF_ROUNDED_BASE = 0.03
+_EXACT = 1e-9
 
 
 def check_contrast(
@@ -35,9 +49,8 @@ def check_contrast(
     if subjects.repeated:
         within = is_within(contrast, matrix.to_numpy(), subjects.of_image)
         is_between = subjects.is_certain and not within
-        if is_between and (level := between_subjects_model(contrast, regressors, subjects)):
-            described = _describe_subject_level(level, contrast.name)
-            return replace(contrast, transformed=level).noting(described)
+        if is_between and (between := between_subjects(contrast, regressors, subjects)):
+            return between
         if not subjects.have_own_means(regressors.model):
             contrast = contrast.noting(_check_repeats(subjects, within, uses_flips))
     if not regressors.model.can_estimate(contrast.weights):
@@ -66,8 +79,8 @@ def _check_repeats(subjects: Subjects, is_within_them: bool, uses_flips: bool) -
 def _at_the_average(contrast: Contrast, regressors: Regressors, subjects: Subjects) -> Contrast:
     """Take a named effect in the average subject. Weights stay as given, but may raise a doubt."""
     matrix = regressors.matrix
-    at_means, offsets = at_the_means(contrast.weights, matrix)
-    averaged, products = over_interactions(at_means, regressors)
+    at_means, offsets = _at_the_means(contrast.weights, matrix)
+    averaged, products = _over_interactions(at_means, regressors)
     start = f"The contrast {contrast.name}"
     summary: Summary = {}
     at_zero = []
@@ -82,9 +95,8 @@ def _at_the_average(contrast: Contrast, regressors: Regressors, subjects: Subjec
         at_zero += [name for name in matrix if name in set().union(*products.values())]
         at_zero = [name for name in at_zero if _is_off_centre(matrix[name].to_numpy())]
         if of_levels := [name for name, others in products.items() if "[" in "".join(others)]:
-            summary["warnings"] = [
-                f"{start} is the effect at a reference level: it leaves out {listing(of_levels)}."
-            ]
+            warning = f"is the effect at a reference level: it leaves out {listing(of_levels)}."
+            summary["warnings"] = [f"{start} {warning}"]
 
     # The participants' own columns are no covariates.
     is_shared = ~own_mean_columns(matrix.to_numpy(), subjects) if subjects.repeated else slice(None)
@@ -101,7 +113,7 @@ def _at_the_average(contrast: Contrast, regressors: Regressors, subjects: Subjec
 
 
 def _is_off_centre(values: np.ndarray) -> bool:
-    return bool(abs(values.mean()) > CENTRED * values.std())
+    return bool(abs(values.mean()) > _CENTRED * values.std())
 
 
 def _excludes_zero(column: pd.Series) -> bool:
@@ -115,7 +127,6 @@ def check_error_term(
     contrast: Contrast, matrix: np.ndarray, blocks: np.ndarray, blocks_name: str
 ) -> Summary:
     """Refuse or doubt a contrast between sets whose own columns take away what they share."""
-    text = contrast.description
     if level := contrast.transformed:
         matrix = level.matrix.round(9)
         contrast = replace(contrast, weights=level.weights)
@@ -123,9 +134,9 @@ def check_error_term(
     if blocks_name:
         if fits_repeats(blocks, LinearModel(matrix)) and not is_within(contrast, matrix, blocks):
             raise InputError(
-                f"The contrast {text!r} differs between the blocks of {blocks_name}, but the "
-                "model gives each block a mean, which leaves only the error within them. Leave "
-                "the blocks out of the model."
+                f"The contrast {contrast.description!r} differs between the blocks of "
+                f"{blocks_name}, but the model gives each block a mean, which leaves only the "
+                "error within them. Leave the blocks out of the model."
             )
         return {}
     sets = fitted_sets(matrix)
@@ -142,30 +153,17 @@ def check_error_term(
 
 
 def _names_a_level(contrast: Contrast, regressors: Regressors) -> bool:
+    """Tell whether a contrast is made of levels' means by their names, and is no column's name."""
+    text = fold(contrast.description)
     for levels in regressors.levels.values():
         rows = np.array(list(levels.values()))
         # A covariate's large mean must not drown the differences between the levels.
         unit = np.maximum(np.abs(rows).max(axis=0), 1)
         means = LinearModel((rows / unit).T)
-        is_named = any(fold(name) in fold(contrast.description) for name in levels)
-        is_column = fold(contrast.description) in map(fold, regressors.matrix)
-        if is_named and not is_column and all(map(means.spans, contrast.weights / unit)):
-            return True
+        is_named = any(fold(name) in text for name in levels)
+        if is_named and all(map(means.spans, contrast.weights / unit)):
+            return text not in map(fold, regressors.matrix)
     return False
-
-
-def _describe_subject_level(level: TransformedModel, name: str) -> Summary:
-    note = (
-        f"The contrast {name} lies between participants, so it was tested on one value for "
-        f"each of {len(level.row_names)} participants."
-    )
-    summary: Summary = {"model": {"participants": level.row_names}, "notes": [note]}
-    if level.left_out:
-        summary["warnings"] = [
-            f"The contrast {name} leaves out {len(level.left_out)} of the participants, who "
-            f"lack an image of a condition that it needs: {listing(level.left_out)}."
-        ]
-    return summary
 
 
 def _uncentred(weights: np.ndarray, matrix: pd.DataFrame) -> list[str]:
@@ -173,14 +171,13 @@ def _uncentred(weights: np.ndarray, matrix: pd.DataFrame) -> list[str]:
     values = matrix.to_numpy()
     model = LinearModel(values)
     indicator = np.asarray(np.isin(values, (0, 1)).all(axis=0))
-    untested = ~weights.any(axis=0)
     estimators = model.estimators(weights)
     norms = np.linalg.norm(estimators, axis=1)
     # Group indicators that add up to the intercept are no covariates.
     varies = np.ptp(values, axis=0) > 0
     is_cell_mean = indicator & model.spans(np.ones(len(values))) & varies.all()
     found = []
-    for index in np.flatnonzero(untested & ~is_cell_mean & varies):
+    for index in np.flatnonzero(~weights.any(axis=0) & ~is_cell_mean & varies):
         column = values[:, index]
         # An interaction is centred within the rows where it applies.
         is_interaction = ":" in matrix.columns[index] and not indicator[index]
@@ -190,3 +187,113 @@ def _uncentred(weights: np.ndarray, matrix: pd.DataFrame) -> list[str]:
         if moves and _is_off_centre(column[rows]):
             found.append(matrix.columns[index])
     return found
+
+
+def _at_the_means(weights: np.ndarray, matrix: pd.DataFrame) -> tuple[np.ndarray, dict[str, float]]:
+    """Weight untested powers so that a slope is taken at its covariate's mean.
+
+    Also return, by covariate, how many SDs from its mean the slope was taken before.
+    """
+    covariates = _covariates(matrix)
+    tested = covariates.intersection(matrix.columns[weights.any(axis=0)])
+    if len(tested) in (0, len(covariates)):
+        return weights, {}
+    powers = {base: _powers_of(base, matrix[covariates]) for base in covariates}
+    are_powers = {name for own in powers.values() for name in own if len(own[name]) > 2}
+    moved = pd.DataFrame(weights.copy(), columns=matrix.columns)
+    offsets = {}
+    for base in covariates.difference(list(are_powers)):
+        for low in tested.intersection(list(powers[base])):
+            degree = len(powers[base][low]) - 1
+            higher = {name: of for name, of in powers[base].items() if len(of) - 1 > degree}
+            if tested.isin(higher).any():
+                continue
+            for high, coefficients in higher.items():
+                # In (z - c)^n, the last two coefficients are as -n c to 1.
+                offset = abs(coefficients[-2] / coefficients[-1]) / (len(coefficients) - 1)
+                if offset > _CENTRED:
+                    moved[high] = moved[low] * coefficients[degree] / powers[base][low][degree]
+                    offsets[base] = float(offset)
+    return moved.to_numpy(), offsets
+
+
+def _covariates(matrix: pd.DataFrame) -> pd.Index:
+    codes_groups = (matrix.nunique() <= 2) | matrix.isin([-1, 0, 1]).all()
+    return matrix.columns[~codes_groups][:_MOST_COVARIATES]
+
+
+def _powers_of(base: str, covariates: pd.DataFrame) -> dict[str, np.ndarray]:
+    """Give the columns that are polynomials of one, by their coefficients in its z scores."""
+    # One group's own slope is 0 in the others, and so are its powers.
+    is_own = (covariates[base] != 0) | (":" not in base)
+    rows = covariates.loc[is_own, ~covariates[~is_own].any()]
+    found = {name: _as_polynomial(rows[base], rows[name]) for name in rows}
+    return {name: coefficients for name, coefficients in found.items() if len(coefficients)}
+
+
+def _over_interactions(
+    weights: np.ndarray, regressors: Regressors
+) -> tuple[np.ndarray, dict[str, set[str]]]:
+    """Weight untested products by the mean of their other parts. Also return those, by product."""
+    parts = _parts_of_columns(regressors.matrix)
+    tested = np.flatnonzero(weights.any(axis=0))
+    known = _single_parts(regressors) if max(map(len, parts)) > 1 else {}
+    averaged = weights.copy()
+    products = {}
+    for low in tested:
+        higher = [high for high, of_high in enumerate(parts) if parts[low] < of_high]
+        # Whoever weights a product themselves has said where the effect is to be taken.
+        for high in [] if np.isin(higher, tested).any() else higher:
+            others = parts[high] - parts[low]
+            if not others <= known.keys():
+                continue
+            factor = np.prod([known[part] for part in others], axis=0)
+            if abs(factor.mean()) > _EXACT * factor.std():
+                averaged[:, high] += weights[:, low] * factor.mean()
+                products[regressors.matrix.columns[high]] = others
+    return averaged, products
+
+
+def _parts_of_columns(matrix: pd.DataFrame) -> list[set[str]]:
+    """Split each column into those that it is the product of, by its name or else its values."""
+    parts = {name: set(re.split(r":(?![^[]*\])", name.replace("[T.", "["))) for name in matrix}
+    varying = [name for name in matrix if matrix[name].nunique() > 1 and len(parts[name]) == 1]
+    values = {name: matrix[name].to_numpy() for name in varying[:_MOST_COLUMNS_MULTIPLIED]}
+    for name in _covariates(matrix[list(values)]):
+        for first, second in combinations([other for other in values if other != name], 2):
+            multiplied = values[first] * values[second]
+            is_product = np.allclose(values[name], multiplied, rtol=_ROUNDED, atol=0)
+            # A cube is the product of two lower powers, but no interaction.
+            is_power = (name in _powers_of(one, matrix[[one, name]]) for one in (first, second))
+            if is_product and not any(is_power):
+                parts[name] = {first.replace("[T.", "["), second.replace("[T.", "[")}
+    return list(parts.values())
+
+
+def _single_parts(regressors: Regressors) -> dict[str, np.ndarray]:
+    """Give the values of all that may be a part of a product. Sum coding needs no averaging."""
+    sources = [regressors.matrix, regressors.computed_parts]
+    if regressors.variables is not None:
+        coded = pd.get_dummies(regressors.variables, prefix_sep="[")
+        sources += [coded, coded.add_suffix("]")]
+    return {
+        name.replace("[T.", "["): values.to_numpy(float)
+        for source in sources
+        for name, values in source.items()
+        if "contr." not in name or "contr.treatment" in name
+    }
+
+
+def _as_polynomial(base: pd.Series, column: pd.Series) -> np.ndarray:
+    """Return a column's coefficients in the standardised base, or none if it is no polynomial."""
+    z = (base - base.mean()) / base.std()
+    # Through as many points as it has coefficients, any column is a polynomial.
+    degrees = range(1, min(_HIGHEST_POWER, max(2, base.nunique() - 3)) + 1)
+    for tolerance, degree in product((_EXACT, _ROUNDED, _OF_ROUNDED_BASE), degrees):
+        terms = np.vander(z, degree + 1, increasing=True)
+        coefficients = np.linalg.lstsq(terms, column)[0]
+        if np.std(column - terms @ coefficients) < tolerance * column.std():
+            # Over a short range, a root passes for a polynomial too: it rises and bends down.
+            is_root = degree > 1 and coefficients[2] < 0 and coefficients[1] > abs(coefficients[-1])
+            return np.zeros(0) if is_root else coefficients
+    return np.zeros(0)

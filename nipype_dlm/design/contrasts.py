@@ -4,9 +4,9 @@ import ast
 import os
 import re
 import unicodedata
-from collections.abc import Iterable, Mapping, Sequence, Sized
+from collections.abc import Mapping, Sequence, Sized
 from dataclasses import dataclass, replace
-from typing import Literal, TypeAlias, TypeGuard
+from typing import Literal, Self, TypeAlias, TypeGuard
 
 import numpy as np
 
@@ -27,6 +27,15 @@ class TypedContrast:
 
     spec: object
     label: str = ""
+
+    @classmethod
+    def each_of(cls, contrast: object) -> list[Self]:
+        """Make a list of no, one or several contrasts."""
+        if isinstance(contrast, Mapping):
+            return [cls(spec, str(label)) for label, spec in contrast.items()]
+        if isinstance(contrast, list | tuple) and (not contrast or names_several(contrast)):
+            return [cls(spec) for spec in contrast]
+        return [] if contrast is None else [cls(contrast)]
 
 
 @dataclass(frozen=True)
@@ -130,8 +139,17 @@ class _Parser:
         self.regressors = regressors
         self.columns = list(regressors.matrix.columns)
         self.names = _named_weights(regressors)
-        self.f_tests = _f_tests(regressors)
-        self.pattern = _name_pattern(self.names)
+        unit = np.eye(len(self.columns))
+        #: The weights that test each term, or any difference between a factor's levels.
+        self.f_tests = {_term_key(term): unit[own] for term, own in regressors.terms.items()}
+        for factor, levels in regressors.levels.items():
+            self.f_tests[_term_key(factor)] = np.diff(list(levels.values()), axis=0)
+        spellings = []
+        for name in sorted(self.names, key=len, reverse=True):
+            optional_spaces = re.sub(r"(?<=\W)_|_(?=\W)", " ?", re.escape(name))
+            spellings.append(optional_spaces.replace("_", "[ _]"))
+        #: Matches a folded name, with spaces or underscores, and never as a part of another.
+        self.pattern = re.compile(rf"(?<![\w.])(?:{'|'.join(spellings)})(?![\w.\[])")
         # formulaic puts spaces into names such as I(age ** 2), where the user may not.
         self._spelled = {name.replace("_", ""): name for name in self.names}
 
@@ -188,10 +206,9 @@ class _Parser:
                     )
                 total += weight * own
         text = str(named)
+        is_average = _is_average(text)
         negated = named.kind == "t" and all(weight <= 0 for weight in named.rows[0].values())
-        return Contrast(
-            label, text, weights, named.kind, is_average=_is_average(text), negated=negated
-        )
+        return Contrast(label, text, weights, named.kind, is_average=is_average, negated=negated)
 
     def _fitted(self, weights: np.ndarray, source: str) -> np.ndarray:
         """Check that each column has a weight. The user need not weight one that we added."""
@@ -205,9 +222,8 @@ class _Parser:
             return np.pad(weights, ((0, 0), (0, 1)))
         if width != len(self.columns):
             raise InputError(
-                f"The contrast {source} has {width} weights, but the design has "
-                f"{len(self.columns)} columns: {listing(self.columns, 20)}. Give one weight for "
-                "each."
+                f"The contrast {source} has {width} weights, but the design has {len(self.columns)}"
+                f" columns: {listing(self.columns, 20)}. Give one weight for each."
             )
         return weights
 
@@ -223,9 +239,14 @@ class _Parser:
         if fold(text) not in self.names and (numbers := _as_numbers(text)):
             return self._fitted(np.array([numbers]), text)
         weights = weighted_sum(*self._with_placeholders(text))
-        if weights is None:
-            raise self._not_a_sum(text)
-        return weights
+        if weights is not None:
+            return weights
+        hints = f"The names are: {self._known_names()}."
+        if _term_key(text) in self.f_tests:
+            hints += f" For any difference between its levels, write F:{text}."
+        if os.path.isfile(text):
+            hints += " A file of weights must end in .mtx, as FreeSurfer's do, in .csv or in .con."
+        raise InputError(f"The contrast {text!r} is not a weighted sum of known names. {hints}")
 
     def _negates_its_names(self, text: str) -> bool:
         """Go by the expression: a level's or the mean's own weights can have either sign."""
@@ -257,19 +278,6 @@ class _Parser:
         levels = [level for levels in self.regressors.levels.values() for level in levels]
         return listing(dict.fromkeys([*levels, *self.columns, "mean"]), 20)
 
-    def _not_a_sum(self, text: str) -> InputError:
-        message = (
-            f"The contrast {text!r} is not a weighted sum of known names. The names are: "
-            f"{self._known_names()}."
-        )
-        if _term_key(text) in self.f_tests:
-            message += f" For any difference between its levels, write F:{text}."
-        if os.path.isfile(text):
-            message += (
-                " A file of weights must end in .mtx, as FreeSurfer's do, in .csv or in .con."
-            )
-        return InputError(message)
-
 
 def _is_average(text: str) -> bool:
     # A name such as group[T.b] is that of one coefficient, at the reference level of the rest.
@@ -298,24 +306,6 @@ def _named_weights(regressors: Regressors) -> dict[str, np.ndarray | None]:
         is_indicator = np.isin(matrix, (0, 1)).all(axis=0)
         names.setdefault("intercept", average_row * is_indicator)
     return names
-
-
-def _f_tests(regressors: Regressors) -> dict[tuple[str, ...], np.ndarray]:
-    """Return the weights that test each term, or any difference between a factor's levels."""
-    unit = np.eye(regressors.matrix.shape[1])
-    tests = {_term_key(term): unit[columns] for term, columns in regressors.terms.items()}
-    for factor, levels in regressors.levels.items():
-        tests[_term_key(factor)] = np.diff(list(levels.values()), axis=0)
-    return tests
-
-
-def _name_pattern(names: Iterable[str]) -> re.Pattern[str]:
-    """Match these folded names, with spaces or underscores, and never as a part of another."""
-    spellings = []
-    for name in sorted(names, key=len, reverse=True):
-        optional_spaces = re.sub(r"(?<=\W)_|_(?=\W)", " ?", re.escape(name))
-        spellings.append(optional_spaces.replace("_", "[ _]"))
-    return re.compile(rf"(?<![\w.])(?:{'|'.join(spellings)})(?![\w.\[])")
 
 
 def _term_key(term: str) -> tuple[str, ...]:

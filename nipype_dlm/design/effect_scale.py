@@ -26,14 +26,13 @@ class EffectScale:
     def of(cls, design: Design, contrast: Contrast) -> "EffectScale":
         """Take a contrast for a covariate's if it gives weight to no column of groups."""
         level = contrast.transformed
-        is_between = level is not None and level.is_between_subjects
+        # Whitening hides which columns mark groups, and the values of participants have their own.
+        coded = level if level and level.is_between_subjects else None
         unit = "the residual SD"
-        if is_between:
+        if coded:
             unit += " of one value for each participant"
         if contrast.kind == "F":
             return cls("partial_r2", unit)
-        # Whitening hides which columns mark groups, and the values of participants have their own.
-        coded = level if level and is_between else None
         matrix = design.values if coded is None else coded.matrix.round(9)
         weights = (coded or contrast).weights
         marks_groups = _marks_groups(matrix)
@@ -43,9 +42,8 @@ class EffectScale:
         groups = LinearModel(matrix[:, marks_groups])
         (on_rows,) = groups.estimators(weights[:, marks_groups])
         size = _size_of_weights(on_rows, matrix[:, marks_groups])
-        rescaled = (
-            "" if np.isclose(size, 1) else f", with the contrast's weights divided by {size:.3g}"
-        )
+        divided = f", with the contrast's weights divided by {size:.3g}"
+        rescaled = "" if np.isclose(size, 1) else divided
         people = design.subject_of_image
         if coded is None and fits_repeats(people, groups):
             if np.abs(np.bincount(people, on_rows)).max() > _ROUNDING * size:
@@ -88,9 +86,8 @@ def _size_of_weights(on_rows: np.ndarray, groups: np.ndarray) -> float:
 
     # Beside other factors, least squares may add weights that cancel, so the smallest are sought.
     cells = np.unique(groups, axis=0).T
-    plainest = linprog(
-        np.ones(2 * cells.shape[1]), A_eq=np.hstack([cells, -cells]), b_eq=on_rows @ groups
-    )
+    signed = np.hstack([cells, -cells])
+    plainest = linprog(np.ones(signed.shape[1]), A_eq=signed, b_eq=on_rows @ groups)
     return float((plainest.fun + total) / 2 if plainest.success else size)
 
 

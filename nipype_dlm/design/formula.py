@@ -58,7 +58,7 @@ def from_formula(
         matrix=pd.DataFrame(np.asarray(matrix, float), columns=list(spec.column_names)),
         levels=level_means(variables, factors + coded_as_numbers, spec.get_model_matrix, id_column),
         terms=terms,
-        notes=empty_terms,
+        summary={"notes": empty_terms},
         variables=variables,
         computed_parts=_computed_parts(spec.terms, variables),
     )

@@ -6,21 +6,13 @@ from collections import Counter
 from collections.abc import Collection, Iterable
 from dataclasses import dataclass, replace
 
+import numpy as np
+
 from ..doubts import Doubt
 from ..errors import InputError, listing, private
 from ..summary import Summary, merge
 from ..utils.filenames import Format, format_of, split_frame
-from .path_ids import (
-    Candidates,
-    PathWords,
-    by_file,
-    by_id,
-    looks_like_path,
-    plain_id,
-    rows_named,
-    rows_within_words,
-    subject_labels,
-)
+from .path_ids import Candidates, PathWords, looks_like_path, plain_id
 from .table import ID_NAME, ROW_LABEL, Table, fold, is_missing, is_number
 
 FILE_COLUMNS = ("image", "file", "filename", "file_name", "path", "effects_map_path")
@@ -58,14 +50,19 @@ def pair_rows(
     if by_files := _file_match(table, paths, covariates):
         rows, summary = _matched_rows(table, by_files, images, allow_extra_rows)
         if declared is not None:
-            _check_ids_agree(table, declared, images, rows)
+            _check_ids_agree(table, declared, paths, rows)
             return Pairing(rows, declared, by_files.column, summary)
         evident = _evident_id(table, paths, rows, [*covariates, by_files.column])
         notes = [f"{table.name}: the column {evident} was taken as the id."] if evident else []
         return Pairing(rows, evident, by_files.column, merge(summary, {"notes": notes}))
 
     match = _id_match(table, paths, covariates, subject)
-    if match is None or _only_says_whose(table, match, paths, subject):
+    if match and not any(match.rows):
+        # A column of ids may be there only to pair images whose names do not hold them.
+        should_be_in_paths = any(paths.own) and match.column == table.find("participant_id")
+        if match.column == subject or (_repeats(table, match.column) and not should_be_in_paths):
+            match = None
+    if match is None:
         if len(table.cells) != len(images):
             raise InputError(
                 f"{table.name} has {len(table.cells)} rows for {len(images)} images. Give one row "
@@ -82,33 +79,22 @@ def pair_rows(
     return Pairing(rows, id_column, None if match.column == id_column else match.column, summary)
 
 
-def _only_says_whose(
-    table: Table, match: Candidates, paths: PathWords, subject: str | None
-) -> bool:
-    """Tell whether a column of ids is there to pair images whose names do not hold them."""
-    if any(match.rows):
-        return False
-    should_be_in_paths = any(paths.own) and match.column == table.find("participant_id")
-    return match.column == subject or (_repeats(table, match.column) and not should_be_in_paths)
-
-
 def _repeats(table: Table, column: str) -> bool:
     return bool(table.cells[column].map(plain_id).duplicated().any())
 
 
 def _file_match(table: Table, paths: PathWords, covariates: Collection[str]) -> Candidates | None:
     """Match by the column that names these images, and not others such as anatomies."""
-    images = paths.images
     named = table.find(*FILE_COLUMNS)
-    matches = [by_file(table, named, images)] if named else []
+    matches = [paths.by_file(table, named)] if named else []
     for name, cells in table.cells.items():
         if name != named and all(map(looks_like_path, cells)):
-            matches.append(by_file(table, name, images))
+            matches.append(paths.by_file(table, name))
     if fitting := [match for match in matches if any(match.rows)]:
         return fitting[0] if fitting[0].column == named else _likeliest(table, fitting, paths)
     # A date or a ratio has a slash too, so without a match only a suffix shows a column of files.
     for match in matches:
-        if match.column == named or _names_images(table.cells[match.column], images):
+        if match.column == named or _names_images(table.cells[match.column], paths.images):
             # With no id to go by either, the file column's misfits make the clearest message.
             return None if _id_match(table, paths, covariates) else match
     return None
@@ -140,11 +126,9 @@ def _matched_rows(
 ) -> tuple[list[int], Summary]:
     """Return each image's row, and say which rows are left over."""
     column = match.column
-    keys = table.cells[column].tolist()
-    if blank := table.blank_rows(column):
-        raise InputError(f"{table.name}: row {listing(blank)} has no {column}. Fill it in.")
-    rows = _one_row_each(table, column, images, match.rows)
-    extra = [keys[row] for row in sorted(set(range(len(keys))) - set(rows))]
+    table.check_filled(column)
+    rows = _one_row_each(table, match, images)
+    extra = np.delete(table.cells[column].to_numpy(), rows).tolist()
     if not extra:
         return rows, {"warnings": []}
     start = f"{table.name}: no image matches the {column}"
@@ -156,22 +140,18 @@ def _matched_rows(
     return rows, {"warnings": [f"{start} of some rows {private(named)}. Those rows were left out."]}
 
 
-def _check_ids_agree(table: Table, column: str, images: list[str], rows: list[int]) -> None:
+def _check_ids_agree(table: Table, column: str, paths: PathWords, rows: list[int]) -> None:
     ids = table.cells[column].iloc[rows]
-    labels = subject_labels(images)
     # A table may use other ids than the paths do. Only the same ids can contradict them.
-    if set(labels) == set(ids.map(plain_id)):
-        for image, label, (line, who) in zip(images, labels, ids.items(), strict=True):
+    if set(paths.labels) == set(ids.map(plain_id)):
+        for image, label, (line, who) in zip(paths.images, paths.labels, ids.items(), strict=True):
             if label != plain_id(who):
-                raise InputError(
-                    f"{table.name}: row {line} gives {image} the {column} {who}. Correct one of "
-                    "them."
-                )
+                conflict = f"row {line} gives {image} the {column} {who}"
+                raise InputError(f"{table.name}: {conflict}. Correct one of them.")
 
 
-def _one_row_each(
-    table: Table, column: str, images: list[str], candidates: list[list[int]]
-) -> list[int]:
+def _one_row_each(table: Table, match: Candidates, images: list[str]) -> list[int]:
+    column, candidates = match.column, match.rows
     keys = table.cells[column].tolist()
     lines = table.cells.index
     # Without its ids, a table would lose its pairs.
@@ -220,7 +200,7 @@ def _id_match(
     table: Table, paths: PathWords, covariates: Collection[str], subject: str | None = None
 ) -> Candidates | None:
     """Match by the stated id, or else by the one column that the paths name one to one."""
-    stated = [by_id(table, name, paths) for name in (subject, declared_id(table)) if name]
+    stated = [paths.by_id(table, name) for name in (subject, declared_id(table)) if name]
     own = next((match for match in stated if any(match.rows)), None)
     # A bare "id" may only count the rows, so it outranks no other column.
     is_count = own and own.column != subject and fold(own.column) == "id"
@@ -228,12 +208,14 @@ def _id_match(
     if own and own.complete and is_sure:
         return own
     names = [name for name in _possible_ids(table, covariates) if name != ROW_LABEL or not own]
-    matches = (by_id(table, name, paths) for name in names)
+    matches = (paths.by_id(table, name) for name in names)
     complete = [match for match in matches if match.complete]
     if own and is_sure:
         # Another column may settle what the id leaves open, but not overrule it.
-        agreeing = (match for match in complete if _agrees(match.rows, own.rows))
-        return next(agreeing, own)
+        for match in complete:
+            if all(row in possible for (row,), possible in zip(match.rows, own.rows, strict=True)):
+                return match
+        return own
     usable = [match for match in complete if not _may_be_ranks(table, match.column)]
     for other in complete if usable else []:
         if other.rows != usable[0].rows and other.column != ROW_LABEL:
@@ -242,10 +224,6 @@ def _id_match(
                 "images' paths, but differently. Give the right one as --subject."
             )
     return next(iter(usable + stated), None)
-
-
-def _agrees(rows: list[list[int]], possible: list[list[int]]) -> bool:
-    return all(own[0] in others for own, others in zip(rows, possible, strict=True))
 
 
 def _may_be_ranks(table: Table, name: str) -> bool:
@@ -264,7 +242,7 @@ def _evident_id(
         # Of the columns that repeat, a site or a family may be in the paths as a person is.
         if counts.max() > 1 and (all(paths.labels) or len(counts) <= 1.5 * counts.max()):
             continue
-        found = rows_named(table.cells[name], paths)
+        found = paths.rows_named(table.cells[name])
         if all(row in named for row, named in zip(rows, found, strict=True)):
             return name
     return None
@@ -290,11 +268,11 @@ def _check_positions(table: Table, paths: PathWords, covariates: Collection[str]
         are_distinct = cells.nunique() >= 0.9 * len(cells)
         if are_numbers and (name in covariates or not are_distinct):
             continue
-        found = rows_named(cells, paths)
+        found = paths.rows_named(cells)
         if not are_numbers and not any(found):
-            found = rows_within_words(cells, paths.images)
+            found = paths.rows_within_words(cells)
         if are_distinct and not any(found):
-            found = rows_named(cells.str.replace(r"\D+", " ", regex=True), paths)
+            found = paths.rows_named(cells.str.replace(r"\D+", " ", regex=True))
         # A group must be in every path. So must row numbers, most of which match by chance.
         needed = len(found) / 2 if are_distinct and name != ROW_LABEL else len(found) - 1
         wrong = [paths.images[n] for n, rows in enumerate(found) if rows and n not in rows]

@@ -6,6 +6,7 @@ from collections import Counter, defaultdict
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from functools import cached_property, lru_cache, reduce
+from itertools import permutations
 from typing import NamedTuple
 
 from ..utils.filenames import BIDS_LABEL, HEMISPHERE_TAGS, format_of, image_stem, split_frame
@@ -93,6 +94,19 @@ class Phrase(NamedTuple):
     words: Words
 
 
+@dataclass(frozen=True)
+class Candidates:
+    """For each image, the rows that ``column`` leaves possible."""
+
+    column: str
+    rows: list[list[int]]
+
+    @property
+    def complete(self) -> bool:
+        """Whether each image has one row, and no other image has it."""
+        return len({rows[0] for rows in self.rows if len(rows) == 1}) == len(self.rows)
+
+
 class PathWords:
     """What each image's path says. A place in a stack or a list is no id, and says nothing."""
 
@@ -121,6 +135,95 @@ class PathWords:
                 found[after] += [number] if counts[after] == 1 else []
         return {after: each for after, each in found.items() if len(each) == len(self.images)}
 
+    def by_file(self, table: Table, column: str) -> Candidates:
+        """Find the rows that share the longest ending with each image's path."""
+        exact = Candidates(column, self._by_ending(table.cells[column], path_parts))
+        if all(exact.rows):
+            return exact
+        # The table may name a subject's other hemisphere, or a dataset without its picked volume.
+        loose = Candidates(column, self._by_ending(table.cells[column], dataset_parts))
+        # But where it has some of the very files, the others are not to be taken for them.
+        if not loose.complete or any(exact.rows):
+            return exact
+        cells = table.cells[column].iloc[[row for (row,) in loose.rows]]
+        picks_others = any(
+            _picked_volume(cell) not in (None, _picked_volume(image) or 0)
+            for cell, image in zip(cells, self.images, strict=True)
+        )
+        return exact if picks_others else loose
+
+    def _by_ending(
+        self, cells: Iterable[str], split: Callable[[str], list[str]]
+    ) -> list[list[int]]:
+        # For each ending of a path in the table, the rows that have it, by their sub- label.
+        endings: dict[tuple[str, ...], dict[str | None, list[int]]] = {}
+        for row, key in enumerate(cells):
+            parts = split(key)
+            subject = bids_id(key)
+            for start in range(len(parts)):
+                by_subject = endings.setdefault(tuple(parts[start:]), {})
+                by_subject.setdefault(subject, []).append(row)
+        found = []
+        for image in self.images:
+            parts = split(os.path.abspath(image))
+            subject = bids_id(image)
+            tails = (tuple(parts[start:]) for start in range(len(parts)))
+            sharing = next((endings[ending] for ending in tails if ending in endings), {})
+            # A table from another machine has other folders, but one subject is not another.
+            labels = sharing if subject is None else (subject, None)
+            found.append(sorted(row for label in labels for row in sharing.get(label, [])))
+        return found
+
+    def by_id(self, table: Table, column: str) -> Candidates:
+        """Find the rows whose id is each path's ``sub-`` label, or else whole words of it."""
+        found = self.rows_named(table.cells[column])
+        if all(len(rows) < 2 for rows in found):
+            return Candidates(column, found)
+        # Among one subject's rows, pick the one whose condition or session the path names.
+        others = {name: list(map(words_of, cells)) for name, cells in table.cells.items()}
+        del others[column]
+        for values in others.values():
+            found = _with_words(found, values, self.own)
+        for after, numbers in self.numbers.items():
+            columns = [values for name, values in others.items() if _mean_the_same(name, after)]
+            narrowed = [_with_numbers(found, values, numbers) for values in columns]
+            readings = [rows for rows in narrowed if rows]
+            if readings and all(rows == readings[0] for rows in readings):
+                found = readings[0]
+        # A word that all paths share comes last: it decides only among one condition's images.
+        for values in others.values():
+            found = _with_words(found, values, [self.shared] * len(found))
+        return Candidates(column, found)
+
+    def rows_named(self, cells: Iterable[str]) -> list[list[int]]:
+        """List, for each image, the rows whose cell its path names."""
+        rows_by_id = defaultdict(list)
+        for row, cell in enumerate(cells):
+            rows_by_id[words_of(plain_id(cell))].append(row)
+        phrases = [{phrase for phrase in own if phrase.words in rows_by_id} for own in self.own]
+        labels = [words_of(label or "") for label in self.labels]
+        if any(label and label in rows_by_id for label in labels):
+            # Then sub-12b is not the table's 12, though sub-pilot_01 is its pilot_01.
+            phrases = [
+                {Phrase("sub", label)}
+                if label and label in rows_by_id
+                else {phrase for phrase in own if phrase.words[: len(label)] == label}
+                for label, own in zip(labels, phrases, strict=True)
+            ]
+        named = _ids_among(phrases)
+        return [sorted(row for who in ids for row in rows_by_id[who]) for ids in named]
+
+    def rows_within_words(self, cells: Iterable[str]) -> list[list[int]]:
+        """As :meth:`rows_named`, but in any part of a word, as P01 is in conP01: a mere sign."""
+        rows_by_text = defaultdict(list)
+        for row, cell in enumerate(cells):
+            rows_by_text[cell.casefold()].append(row)
+        paths = [image.casefold() if os.path.isabs(image) else "" for image in self.images]
+        texts = [text for text in list(rows_by_text)[:_MOST_VALUES_SOUGHT] if len(text) > 1]
+        telling = [text for text in texts if not all(text in path for path in paths)]
+        found = [[text for text in telling if text in path] for path in paths]
+        return [[row for text in own for row in rows_by_text[text]] for own in found]
+
 
 def _is_number(words: Words) -> bool:
     return len(words) == 1 and words[0].isdecimal()
@@ -143,103 +246,10 @@ def _phrases_of_name(name: str) -> list[Phrase]:
     ]
 
 
-@dataclass(frozen=True)
-class Candidates:
-    """For each image, the rows that ``column`` leaves possible."""
-
-    column: str
-    rows: list[list[int]]
-
-    @property
-    def complete(self) -> bool:
-        """Whether each image has one row, and no other image has it."""
-        return len({rows[0] for rows in self.rows if len(rows) == 1}) == len(self.rows)
-
-
-def by_file(table: Table, column: str, images: list[str]) -> Candidates:
-    """Find the rows that share the longest ending with each image's path."""
-    exact = _by_ending(table, column, images, path_parts)
-    if all(exact.rows):
-        return exact
-    # The table may name a subject's other hemisphere, or a dataset without its picked volume.
-    loose = _by_ending(table, column, images, dataset_parts)
-    # But where it has some of the very files, the others are not to be taken for them.
-    if not loose.complete or any(exact.rows):
-        return exact
-    cells = table.cells[column].iloc[[row for (row,) in loose.rows]]
-    picks_others = any(
-        _picked_volume(cell) not in (None, _picked_volume(image) or 0)
-        for cell, image in zip(cells, images, strict=True)
-    )
-    return exact if picks_others else loose
-
-
 def _picked_volume(path: str) -> int | None:
     """Read the volume's number, from 0, in SPM's ``file,3`` or AFNI's ``file[2]``."""
     selector = re.search(r"\[(\d+)\]$", tidy(path))
     return int(selector[1]) if selector else split_frame(tidy(path))[1]
-
-
-def _by_ending(
-    table: Table, column: str, images: list[str], split_path: Callable[[str], list[str]]
-) -> Candidates:
-    # For each ending of a path in the table, the rows that have it, by their sub- label.
-    endings: dict[tuple[str, ...], dict[str | None, list[int]]] = {}
-    for row, key in enumerate(table.cells[column]):
-        parts = split_path(key)
-        subject = bids_id(key)
-        for start in range(len(parts)):
-            by_subject = endings.setdefault(tuple(parts[start:]), {})
-            by_subject.setdefault(subject, []).append(row)
-    found = []
-    for image in images:
-        parts = split_path(os.path.abspath(image))
-        subject = bids_id(image)
-        tails = (tuple(parts[start:]) for start in range(len(parts)))
-        sharing = next((endings[ending] for ending in tails if ending in endings), {})
-        # A table from another machine has other folders, but one subject is not another.
-        labels = sharing if subject is None else (subject, None)
-        found.append(sorted(row for label in labels for row in sharing.get(label, [])))
-    return Candidates(column, found)
-
-
-def by_id(table: Table, column: str, paths: PathWords) -> Candidates:
-    """Find the rows whose id is each path's ``sub-`` label, or else whole words of it."""
-    found = rows_named(table.cells[column], paths)
-    if all(len(rows) < 2 for rows in found):
-        return Candidates(column, found)
-    return _narrowed(table, column, found, paths)
-
-
-def rows_named(cells: Iterable[str], paths: PathWords) -> list[list[int]]:
-    """List, for each image, the rows whose cell its path names."""
-    rows_by_id = defaultdict(list)
-    for row, cell in enumerate(cells):
-        rows_by_id[words_of(plain_id(cell))].append(row)
-    phrases = [{phrase for phrase in own if phrase.words in rows_by_id} for own in paths.own]
-    labels = [words_of(label or "") for label in paths.labels]
-    if any(label and label in rows_by_id for label in labels):
-        # Then sub-12b is not the table's 12, though sub-pilot_01 is its pilot_01.
-        phrases = [
-            {Phrase("sub", label)}
-            if label and label in rows_by_id
-            else {phrase for phrase in own if phrase.words[: len(label)] == label}
-            for label, own in zip(labels, phrases, strict=True)
-        ]
-    return [sorted(row for who in ids for row in rows_by_id[who]) for ids in _ids_among(phrases)]
-
-
-def rows_within_words(cells: Iterable[str], images: list[str]) -> list[list[int]]:
-    """As :func:`rows_named`, but in any part of a word, as P01 is in conP01. It is a mere sign."""
-    rows_by_text = defaultdict(list)
-    for row, cell in enumerate(cells):
-        rows_by_text[cell.casefold()].append(row)
-    paths = [image.casefold() if os.path.isabs(image) else "" for image in images]
-    texts = [text for text in list(rows_by_text)[:_MOST_VALUES_SOUGHT] if len(text) > 1]
-    telling = [text for text in texts if not all(text in path for path in paths)]
-    return [
-        [row for text in telling if text in path for row in rows_by_text[text]] for path in paths
-    ]
 
 
 def _ids_among(phrases: list[set[Phrase]]) -> list[set[Words]]:
@@ -261,28 +271,8 @@ def _ids_among(phrases: list[set[Phrase]]) -> list[set[Words]]:
 def _longest(phrases: Iterable[Words]) -> set[Words]:
     """Keep only whole labels: where "a-b" is found, "a" is only a part of it."""
     texts = {words: f" {' '.join(words)} " for words in phrases}
-    return {
-        words
-        for words, text in texts.items()
-        if not any(text != other and text in other for other in texts.values())
-    }
-
-
-def _narrowed(table: Table, column: str, found: list[list[int]], paths: PathWords) -> Candidates:
-    """Pick, among one subject's rows, the one whose condition or session the path names."""
-    others = {name: list(map(words_of, cells)) for name, cells in table.cells.items()}
-    del others[column]
-    for values in others.values():
-        found = _with_words(found, values, paths.own)
-    for after, numbers in paths.numbers.items():
-        columns = [values for name, values in others.items() if _mean_the_same(name, after)]
-        readings = [rows for values in columns if (rows := _with_numbers(found, values, numbers))]
-        if readings and all(rows == readings[0] for rows in readings):
-            found = readings[0]
-    # A word that all paths share comes last: it decides only if one condition's images are given.
-    for values in others.values():
-        found = _with_words(found, values, [paths.shared] * len(found))
-    return Candidates(column, found)
+    parts = {text for text, other in permutations(texts.values(), 2) if text in other}
+    return {words for words, text in texts.items() if text not in parts}
 
 
 def _mean_the_same(column: str, word: str) -> bool:

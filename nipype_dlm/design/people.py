@@ -1,4 +1,4 @@
-"""Whose image each row is: by the table, by the design's own columns, or by the files' names."""
+"""Whose image each row is: by the table, the design's columns, the files' names or a design.grp."""
 
 import re
 from collections.abc import Iterable
@@ -11,7 +11,7 @@ from scipy import sparse
 
 from ..doubts import Doubt
 from ..errors import listing
-from ..summary import Summary
+from ..summary import Summary, merge
 from .linear_model import LinearModel, indicators_of, sparse_columns
 from .path_ids import bids_id, path_parts, plain_id, subject_labels
 from .table import Table, fold, is_missing, is_number
@@ -37,6 +37,9 @@ _AGE = re.compile(r"age(?!.*(mo|day|week|wk))(_\w+)?")
 # In years. Few studies follow people for longer, or let them take turns so far apart.
 _LONGEST_STUDY = 12
 _BETWEEN_VISITS = 3
+# A design.grp marks exchangeability blocks if it has this many groups, mostly up to this size.
+_FEWEST_BLOCKS = 5
+_LARGE_BLOCK = 16
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,6 +68,71 @@ class Subjects:
         """Tell whether the design fits a mean to everyone who has several images."""
         return shared_sets_are_fitted(self.of_image, model)
 
+    def are_sites(self, variables: pd.DataFrame | None) -> bool:
+        """Tell whether sets that were guessed to be people are, by the table's own word, sites."""
+        if variables is None or not self.is_guessed:
+            return False
+        sites = [name for name in variables if _SITE.fullmatch(fold(name))]
+        return any(lie_within(variables[name], self.of_image) for name in sites)
+
+
+@dataclass(frozen=True, eq=False)
+class VarianceGroups:
+    """The group of each image in a design.grp, where randomise keeps its blocks too."""
+
+    name: str
+    of_image: np.ndarray
+    #: Whether they are known to be exchangeability blocks.
+    for_randomise: bool = False
+
+    def are_participants(self, subjects: Subjects, model: LinearModel) -> bool:
+        """Tell whether the groups only repeat what the design's columns say of its subjects."""
+        # Both are numbered in the order of their appearance.
+        are_same = np.array_equal(pd.factorize(self.of_image)[0], subjects.of_image)
+        return bool(subjects.repeated) and are_same and subjects.have_own_means(model)
+
+    def interpret(
+        self, subjects: Subjects, model: LinearModel, uses_flips: bool
+    ) -> tuple[bool, Summary]:
+        """Tell whether the groups are exchangeability blocks, and say what they were taken for."""
+        numbers = pd.factorize(self.of_image)[0]
+        sizes = np.bincount(numbers)
+        n_groups = len(sizes)
+        if n_groups == 1:
+            return False, {}
+        if self.are_participants(subjects, model):
+            note = f"{self.name} marks each participant's images as a block, as the design does."
+            return False, {"notes": [note]}
+        # Blocks are too many and too small to be variance groups. FLAME needs separate columns for
+        # each of those, which families seldom have.
+        are_many = sizes.max() > 1 and n_groups >= max(_FEWEST_BLOCKS, np.median(sizes))
+        has_columns = have_own_means(numbers, model).all()
+        are_small = are_many_and_small(sizes) if has_columns else np.median(sizes) <= _LARGE_BLOCK
+        if are_many and are_small:
+            note = f"{self.name} marks {n_groups} small exchangeability blocks"
+            return True, {"notes": [f"{note}, each of which stays together in the null maps."]}
+        declared = f"{self.name} declares {n_groups} variance groups"
+        doubts: Summary = {}
+        if n_groups >= _FEWEST_SETS and not shared_sets_are_fitted(numbers, model):
+            doubts = Doubt.SMALL_SETS.raised(
+                f"The {n_groups} groups of {self.name} have no columns of their own, and are too "
+                "few or too large to be taken for families, so their images would count as "
+                "independent. Give a table as --design, with --blocks."
+            )
+        if self.for_randomise:
+            note = (
+                f"{self.name} marks {n_groups} exchangeability blocks, too large to share a sign."
+            )
+        elif uses_flips:
+            note = f"{declared}. The null maps are made from the subjects' own residuals instead."
+        else:
+            misfit = (
+                f"{declared}, but this method pools one variance, so its p-values can be far too "
+                "small. Leave out --flips 0 and any --method."
+            )
+            return False, merge(doubts, Doubt.METHOD_MISFIT.raised(misfit))
+        return False, merge(doubts, {"notes": [note]})
+
 
 def person_name(who: str) -> str:
     """Write an id so that no message can mistake it for a count or a word.
@@ -89,8 +157,7 @@ def find_subjects(images: list[str], ids: list[str], matrix: np.ndarray) -> Subj
         is_finer = are_more and lie_within(by_column.of_image, by_name.of_image)
         return by_column if is_finer else by_name
     # Where every file has a label of its own, uneven columns are those of scanners or families.
-    is_labelled = all(subject_labels(images))
-    if by_column and not (is_labelled and by_column.is_guessed):
+    if by_column and not (by_column.is_guessed and all(subject_labels(images))):
         return by_column
     return by_name or Subjects(images, np.arange(len(images)))
 
@@ -182,16 +249,6 @@ def are_many_and_small(sizes: np.ndarray) -> bool:
     return bool(len(sizes) >= MANY_SETS and np.median(sizes) <= SMALL_SET)
 
 
-def are_sites(subjects: Subjects, variables: pd.DataFrame | None) -> bool:
-    """Tell whether sets that were guessed to be people are, by the table's own word, sites."""
-    if variables is None or not subjects.is_guessed:
-        return False
-    return any(
-        _SITE.fullmatch(fold(name)) and lie_within(values, subjects.of_image)
-        for name, values in variables.items()
-    )
-
-
 def first_rows(sets: np.ndarray) -> np.ndarray:
     """Return the number of each set's first row."""
     return np.unique(sets, return_index=True)[1]
@@ -222,7 +279,12 @@ def fitted_sets(matrix: np.ndarray) -> np.ndarray:
     [0, 0, 1, 1, 2]
     """
     n_rows = len(matrix)
-    marks = marked_rows(matrix)
+    # The rows of each different indicator among the columns, however scaled or centred.
+    marked = {tuple(rows.tolist()) for rows in map(rows_indicated, matrix.T) if len(rows)}
+    ordered = sorted(marked, key=lambda rows: [-row for row in rows])
+    rows = np.array([row for own in ordered for row in own], int)
+    starts = np.cumsum([0, *map(len, ordered)])
+    marks = sparse.csc_array((np.ones(len(rows), int), rows, starts), (n_rows, len(ordered)))
     is_kept = _disjoint(marks)
     by_column = marks[:, is_kept] @ np.arange(1, is_kept.sum() + 1)
     # Treatment and sum coding leave one set without a column, or one in each group.
@@ -232,15 +294,6 @@ def fitted_sets(matrix: np.ndarray) -> np.ndarray:
     sets = np.unique(np.array([by_column, *groups]), axis=1, return_inverse=True)[1].ravel()
     is_fitted = have_own_means(sets, LinearModel(matrix))
     return pd.factorize(np.where(is_fitted[sets], sets, n_rows + np.arange(n_rows)))[0]
-
-
-def marked_rows(matrix: np.ndarray) -> sparse.csc_array:
-    """Mark the rows of each different indicator among some columns, however scaled or centred."""
-    marked = {tuple(rows.tolist()) for rows in map(rows_indicated, matrix.T) if len(rows)}
-    ordered = sorted(marked, key=lambda rows: [-row for row in rows])
-    rows = np.array([row for own in ordered for row in own], int)
-    starts = np.cumsum([0, *map(len, ordered)])
-    return sparse.csc_array((np.ones(len(rows), int), rows, starts), (len(matrix), len(ordered)))
 
 
 def rows_indicated(column: np.ndarray) -> np.ndarray:

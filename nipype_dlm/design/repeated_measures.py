@@ -7,11 +7,14 @@ one value per participant.
 """
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
-from ..errors import InputError
+from ..errors import InputError, listing
+from ..summary import Summary
 from .base import MIN_DF, Contrast, TransformedModel
 from .linear_model import SPAN_TOLERANCE, LinearModel, indicators_of
 from .people import Subjects, first_rows, varies_within
@@ -35,10 +38,10 @@ def is_within(contrast: Contrast, matrix: np.ndarray, sets: np.ndarray) -> bool:
     return LinearModel(differences).can_estimate(contrast.weights[:, varies])
 
 
-def between_subjects_model(
+def between_subjects(
     contrast: Contrast, regressors: Regressors, subjects: Subjects
-) -> TransformedModel | None:
-    """Model one value for each subject. Return None if no model can estimate the contrast.
+) -> Contrast | None:
+    """Give a contrast a model of one value for each subject, or None if none can estimate it.
 
     With y the images, X their design and c the contrast, the values are W y, where W takes the same
     mixture of conditions from everyone. Their design is W X, and c keeps its meaning there.
@@ -51,9 +54,8 @@ def between_subjects_model(
     design, weights = population
     cells = _cells(regressors, matrix[:, ~own_means], subjects)
     # How many images each participant (row) has of each condition (column).
-    counts = np.zeros((len(subjects.names), cells.max() + 1))
-    np.add.at(counts, (subjects.of_image, cells), 1)
-    for mixture in _mixtures(design, weights, subjects, cells, counts):
+    counts = sparse.coo_array((np.ones(len(cells)), (subjects.of_image, cells))).toarray()
+    for mixture in _mixtures(design, weights, subjects.of_image, cells):
         has_all = (counts[:, mixture != 0] > 0).all(axis=1)
         # Several images of one condition share its weight equally.
         share_of_image = mixture[cells] / counts[subjects.of_image, cells]
@@ -78,7 +80,7 @@ def between_subjects_model(
                 f"{has_all.sum()} of them leave it {level.model.df} degrees of freedom, where at "
                 f"least {MIN_DF} are needed. Add participants, or test a difference within them."
             )
-        return level
+        return replace(contrast, transformed=level).noting(_describe(level, contrast.name))
     raise InputError(
         f"The contrast {contrast.description!r} mixes effects within and between participants, "
         "whose errors differ, so no one test is valid. Ask for each on its own: a difference "
@@ -86,6 +88,20 @@ def between_subjects_model(
         "between groups. For an interaction, give --formula 'participant_id + group * condition' "
         "and --contrast 'F:group:condition', with the names of your own columns."
     )
+
+
+def _describe(level: TransformedModel, name: str) -> Summary:
+    note = (
+        f"The contrast {name} lies between participants, so it was tested on one value for "
+        f"each of {len(level.row_names)} participants."
+    )
+    summary: Summary = {"model": {"participants": level.row_names}, "notes": [note]}
+    if level.left_out:
+        summary["warnings"] = [
+            f"The contrast {name} leaves out {len(level.left_out)} of the participants, who "
+            f"lack an image of a condition that it needs: {listing(level.left_out)}."
+        ]
+    return summary
 
 
 def own_mean_columns(matrix: np.ndarray, subjects: Subjects) -> np.ndarray:
@@ -144,18 +160,13 @@ def _cells(regressors: Regressors, matrix: np.ndarray, subjects: Subjects) -> np
 
 
 def _mixtures(
-    design: np.ndarray,
-    weights: np.ndarray,
-    subjects: Subjects,
-    cells: np.ndarray,
-    counts: np.ndarray,
+    design: np.ndarray, weights: np.ndarray, people: np.ndarray, cells: np.ndarray
 ) -> Iterator[np.ndarray]:
     """Yield weights for the conditions that may suit the contrast, the plainest first."""
-    n_subjects, n_cells = counts.shape
+    n_cells = cells.max() + 1
     yield np.full(n_cells, 1 / n_cells)
     estimator = LinearModel(design).estimators(weights)[0]
-    by_cell = np.zeros((n_subjects, n_cells))
-    np.add.at(by_cell, (subjects.of_image, cells), estimator)
+    by_cell = sparse.coo_array((estimator, (people, cells))).toarray()
     # First what the estimate takes from each condition in all, then from those it weights upward.
     upward = by_cell.sum(axis=1) > _ROUNDING * np.abs(by_cell).max()
     for mixture in (by_cell.sum(axis=0), by_cell[upward].sum(axis=0)):

@@ -76,9 +76,10 @@ class Table:
         columns = {fold(column).replace("-", "_"): column for column in self.cells}
         return next((columns[name] for name in names if name in columns), None)
 
-    def blank_rows(self, column: str) -> list[int]:
-        """List the lines on which a column has no value."""
-        return [line for line, cell in self.cells[column].items() if is_missing(cell)]
+    def check_filled(self, column: str, advice: str = "") -> None:
+        """Refuse the lines on which a column has no value."""
+        if blank := listing(line for line, cell in self.cells[column].items() if is_missing(cell)):
+            raise InputError(f"{self.name}: row {blank} has no {column}. Fill it in{advice}.")
 
     def counts_rows(self, column: str) -> bool:
         """Tell whether a column holds each whole number from 0 or 1 once, in any order."""

@@ -11,17 +11,10 @@ import numpy as np
 import pandas as pd
 
 from ..design.base import Contrast, Design
-from ..design.build import build_design
-from ..design.contrasts import (
-    GivenContrast,
-    TypedContrast,
-    is_contrast_file,
-    is_nipype_contrast,
-    names_several,
-)
+from ..design.build import Rows, build_design, rows_of_table
+from ..design.contrasts import GivenContrast, TypedContrast, is_contrast_file, is_nipype_contrast
+from ..design.people import VarianceGroups
 from ..design.regressors import Regressors
-from ..design.rows import Rows, rows_of_matrix, rows_of_table
-from ..design.variance_groups import VarianceGroups
 from ..errors import InputError
 from ..summary import Summary
 from ..utils.files import PathLike, is_file
@@ -83,7 +76,7 @@ def _rows_as_given(design: object, images: list[str], drop_incomplete: bool) -> 
     name = "The design"
     groups = None
     if isinstance(design, Mapping | list | tuple):
-        return rows_of_matrix(name, images, nipype.read_regressors(design), None, drop_incomplete)
+        return Rows(name, images, nipype.read_regressors(design)).in_turn(drop_incomplete)
     if design is None:
         matrix = pd.DataFrame({"intercept": np.ones(len(images))})
     elif isinstance(design, ExactDesign):
@@ -99,7 +92,7 @@ def _rows_as_given(design: object, images: list[str], drop_incomplete: bool) -> 
         matrix = fsl.with_ev_names(design)
     else:
         raise InputError("An array must be a matrix of numbers. For text, give a DataFrame.")
-    rows = rows_of_matrix(name, images, Regressors(matrix), groups, drop_incomplete)
+    rows = Rows(name, images, Regressors(matrix), groups=groups).in_turn(drop_incomplete)
     # A fitted model's rows came with its images, so their order is sure.
     return replace(rows, is_by_position=False) if isinstance(design, ExactDesign) else rows
 
@@ -109,7 +102,7 @@ def typed_contrasts(contrast: ContrastSource | None) -> list[GivenContrast]:
     contrasts: list[GivenContrast] = []
     # A design.fts picks among the rows of the design.con before it.
     t_contrasts: list[Contrast] = []
-    for given in _one_by_one(contrast):
+    for given in TypedContrast.each_of(contrast):
         if is_nipype_contrast(given.spec):
             contrasts.append(nipype.read_contrast(given.spec, given.label))
         elif is_contrast_file(given.spec):
@@ -124,16 +117,6 @@ def typed_contrasts(contrast: ContrastSource | None) -> list[GivenContrast]:
         else:
             contrasts.append(given)
     return contrasts
-
-
-def _one_by_one(contrast: object) -> list[TypedContrast]:
-    if contrast is None:
-        return []
-    if isinstance(contrast, Mapping):
-        return [TypedContrast(spec, str(label)) for label, spec in contrast.items()]
-    if isinstance(contrast, list | tuple) and (not contrast or names_several(contrast)):
-        return [TypedContrast(spec) for spec in contrast]
-    return [TypedContrast(contrast)]
 
 
 def sibling_files(design: object) -> list[str]:

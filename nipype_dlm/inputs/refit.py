@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from ..design.base import Design
-from ..design.imported import import_design, side_by_side
+from ..design.imported import side_by_side
 from ..domains.domain import Domain
 from ..domains.grid import Grid
 from ..domains.lattice import as_lattice, make_image
@@ -149,7 +149,7 @@ def analysis_design(
     for imported in analysis.models:
         stop = start + len(imported.design.matrix)
         origin = merge(analysis.summary, imported.summary)
-        design = import_design(imported.design, images[start:stop], asked, origin, uses_flips)
+        design = imported.design.build(images[start:stop], asked, origin, uses_flips)
         designs[imported.name] = design
         start = stop
     return side_by_side(designs) if len(designs) > 1 else next(iter(designs.values()))

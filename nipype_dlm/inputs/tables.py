@@ -5,6 +5,7 @@ import re
 from collections import Counter
 from dataclasses import replace
 from itertools import pairwise, takewhile, zip_longest
+from typing import Final
 
 import pandas as pd
 
@@ -38,12 +39,9 @@ def split_text(text: str, name: str) -> tuple[Rows, str]:
     separator = _separator([line.strip(" ") for line in lines if line.strip()])
     # A lone quotation mark is a character, and must not swallow the rows after it.
     has_lone_quote = sum(line.count('"') for line in lines) % 2
-    reader = csv.reader(
-        [f"{line.strip() if separator == ' ' else line}\n" for line in lines],
-        delimiter=separator,
-        skipinitialspace=True,
-        quoting=csv.QUOTE_NONE if has_lone_quote else csv.QUOTE_MINIMAL,
-    )
+    quoting: Final = csv.QUOTE_NONE if has_lone_quote else csv.QUOTE_MINIMAL
+    lines = [f"{line.strip() if separator == ' ' else line}\n" for line in lines]
+    reader = csv.reader(lines, delimiter=separator, skipinitialspace=True, quoting=quoting)
     try:
         rows = {n: [tidy(cell) for cell in row] for n, row in enumerate(reader, 1)}
     except csv.Error as error:
@@ -142,16 +140,13 @@ def _labels_rows(name: str, column: pd.Series) -> bool:
         restarts = column.str.isdecimal().all() and {"0", "1", "2"} <= set(column)
         return bool(numbers or restarts)
     # X is also a fair name for a covariate, so its values must be as small as row numbers.
-    if _READ_CSV.fullmatch(name) and numbers:
-        return min(numbers) <= _LAST_FIRST_ROW and max(numbers) <= 3 * len(numbers)
-    return False
+    are_small = numbers and min(numbers) <= _LAST_FIRST_ROW and max(numbers) <= 3 * len(numbers)
+    return bool(are_small and _READ_CSV.fullmatch(name))
 
 
 def _distinct_numbers(column: pd.Series) -> list[int]:
     """Return the cells if they are whole numbers that all differ, else nothing."""
-    if column.is_unique and all(cell.isdecimal() for cell in column):
-        return [int(cell) for cell in column]
-    return []
+    return list(map(int, column)) if column.is_unique and all(map(str.isdecimal, column)) else []
 
 
 def _counts(column: pd.Series) -> bool:
@@ -235,16 +230,14 @@ def _header_line(rows: Rows) -> int:
     most = len(rows) / 2
     usual = {index for index, column in enumerate(columns) if column[""] < most}
 
-    def n_like_data(line: int) -> int:
-        pairs = zip(shapes[line], columns, strict=False)
-        return sum(bool(shape) and column[shape] > 1 for shape, column in pairs)
-
     def n_words_over_numbers(line: int) -> int:
         pairs = zip(rows[line], columns, strict=False)
         return sum(not _is_value(cell) and column["0"] > most for cell, column in pairs)
 
     def is_data(line: int) -> bool:
-        return n_like_data(line) >= max(1, n_words_over_numbers(line))
+        pairs = zip(shapes[line], columns, strict=False)
+        n_like_others = sum(column[shape] > 1 for shape, column in pairs if shape)
+        return n_like_others >= max(1, n_words_over_numbers(line))
 
     def could_be_names(line: int) -> bool:
         named = {index for index, shape in enumerate(shapes[line]) if shape}
@@ -309,12 +302,8 @@ def _under_header(rows: Rows, name: str, may_be_from_r: bool) -> pd.DataFrame:
                 f"header's {n_named} cells. Check its separators; for a missing value, write n/a."
             )
     width = len(header)
-    cells = pd.DataFrame(
-        [(row + [""] * width)[:width] for row in body.values()],
-        index=list(body),
-        columns=header,
-        dtype=object,
-    )
+    padded = [(row + [""] * width)[:width] for row in body.values()]
+    cells = pd.DataFrame(padded, index=list(body), columns=header, dtype=object)
     cells = cells.loc[:, cells.columns != ""]
     _check_names(list(cells.columns), name)
     return cells

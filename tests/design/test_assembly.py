@@ -7,12 +7,11 @@ from studies import doubted
 
 from nipype_dlm import InputError
 from nipype_dlm.design.base import Contrast
-from nipype_dlm.design.build import build_design
+from nipype_dlm.design.build import Rows, build_design, rows_of_table
 from nipype_dlm.design.contrasts import TypedContrast
+from nipype_dlm.design.people import VarianceGroups
 from nipype_dlm.design.regressors import Regressors
-from nipype_dlm.design.rows import Rows, rows_of_table
 from nipype_dlm.design.table import Table
-from nipype_dlm.design.variance_groups import VarianceGroups
 from nipype_dlm.inputs.designs import load_design
 
 IMAGES = [f"/data/sub-{n}_con.nii" for n in range(1, 7)]

@@ -9,7 +9,7 @@ import pandas as pd
 
 from ...design.base import Contrast
 from ...design.imported import ImportedDesign
-from ...design.variance_groups import VarianceGroups
+from ...design.people import VarianceGroups
 from ...doubts import Doubt
 from ...errors import InputError, listing
 from ...summary import Summary

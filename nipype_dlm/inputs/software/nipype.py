@@ -9,7 +9,8 @@ from ...design.contrasts import NamedWeights, TypedContrast
 from ...design.regressors import Regressors
 from ...errors import InputError, listing
 
-# SPM's codes. The others centre by, or interact with, factors that the covariates do not name.
+# SPM's codes iCC and iCFI, as in spm_cfg_factorial_design.m; Nipype hands them on as they are.
+# The others need factors or values that the covariates do not give.
 _ON_OVERALL_MEAN = 1
 _NOT_CENTRED = 5
 _NO_INTERACTION = 1

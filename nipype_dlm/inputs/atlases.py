@@ -16,6 +16,7 @@ import numpy as np
 import pandas as pd
 from nibabel.affines import apply_affine
 
+from ..domains import template
 from ..domains.distances import along_mesh
 from ..domains.domain import Domain
 from ..domains.grid import SCANNER, SPACE_NAMES, TALAIRACH
@@ -23,13 +24,6 @@ from ..domains.lattice import INDEX_COLUMNS, Lattice
 from ..domains.layout import CORTICES, Layout
 from ..domains.mesh import Mesh, finite_elements
 from ..domains.surface import SurfaceDomain
-from ..domains.template import (
-    Volume,
-    has_brain_outline,
-    is_displaced_brain,
-    lie_in_brain,
-    overlaps_brain,
-)
 from ..doubts import Doubt
 from ..errors import InputError, listing
 from ..inference.peak_table import COORDINATES, with_columns
@@ -74,7 +68,14 @@ _ON_MESH = "Regions go by coordinates, so the mesh must be in the atlas's space,
 _BESIDE_THE_CORTEX = "A vertex can fall in white matter, or in a neighbouring structure."
 
 
-def with_regions(
+def _regions_record(atlas: str, is_probabilistic: bool) -> RegionsRecord:
+    record: RegionsRecord = {"atlas": atlas, "reach_mm": REACH_MM}
+    if is_probabilistic:
+        record["least_probability"] = LEAST_PROBABILITY
+    return record
+
+
+def _with_regions(
     peaks: pd.DataFrame, names: Sequence[str | None], distances: np.ndarray
 ) -> pd.DataFrame:
     """Add each peak's region and its distance, which is NaN for a peak that has none."""
@@ -89,20 +90,25 @@ def with_regions(
     return with_columns(peaks, region=regions, region_distance_mm=distances)
 
 
-def describe_regions(atlas: str, is_probabilistic: bool = False) -> Summary:
-    record: RegionsRecord = {"atlas": atlas, "reach_mm": REACH_MM}
-    if is_probabilistic:
-        record["least_probability"] = LEAST_PROBABILITY
-    return {"regions": record}
-
-
 class SurfaceAtlas(SurfaceLabels):
     """A value and a name for each vertex or, in CIFTI, voxel."""
 
     def __init__(self, files: ImagesSource, labels: AtlasLabels | None) -> None:
         super().__init__(files, "atlas")
-        if labels is not None:
-            self.parts = _renamed(self, labels)
+        if labels is None:
+            return
+        if isinstance(labels, str) and not os.path.exists(labels):
+            matches = sorted(glob.glob(labels))
+            labels = matches if len(matches) > 1 else next(iter(matches), labels)
+        list_by_file = self._pair_label_files(labels)
+        renamed = []
+        for part in self.parts:
+            # A list of names goes by position, so it needs all the values that it serves.
+            served = [other for other in self.parts if other.file is part.file or not list_by_file]
+            present = values_present(np.concatenate([other.values for other in served]))
+            source = list_by_file.get(part.file.name, labels)
+            renamed.append(replace(part, names=name_values(source, present, part.file.name)[0]))
+        self.parts = renamed
 
     def check(self, layout: Layout | None) -> None:
         """Refuse an atlas that does not fit the data's surfaces. A volume has no ``layout``."""
@@ -131,15 +137,31 @@ class SurfaceAtlas(SurfaceLabels):
                 is_nearest = (values != 0) & ~(away > distances[rows])
                 regions[rows[is_nearest]] = [part.names[value] for value in values[is_nearest]]
                 distances[rows[is_nearest]] = away[is_nearest]
-        described = describe_regions(" and ".join(map(os.path.basename, self.paths)))
-        described["inputs"] = {"atlas_files": self.paths}
-        if not meshes:
-            described["regions"]["reach_mm"] = 0.0
-        return with_regions(peaks, regions.tolist(), distances), merge(self.summary, described)
+        name = " and ".join(map(os.path.basename, self.paths))
+        record: RegionsRecord = {"atlas": name, "reach_mm": REACH_MM if meshes else 0.0}
+        described: Summary = {"regions": record, "inputs": {"atlas_files": self.paths}}
+        return _with_regions(peaks, regions.tolist(), distances), merge(self.summary, described)
 
     def describe_fit(self, domain: Domain | None, is_declared_mni: bool | None) -> Summary:
         """Say nothing: it goes by vertices, wherever they lie."""
         return {}
+
+    def _pair_label_files(self, labels: object) -> dict[str, str]:
+        """Give each file of an atlas its own list: by their hemispheres, or else in their order."""
+        if not isinstance(labels, list | tuple) or not all(map(is_file, labels)):
+            return {}
+        lists = list(map(os.fspath, labels))
+        if len(lists) != len(self.paths):
+            raise InputError(
+                f"There are {len(lists)} lists of labels for the atlas {listing(self.paths)}. Give "
+                "one for all, or one for each file."
+            )
+        patterns = HEMISPHERE_TAGS + SIDE_WORDS
+        by_side: dict[object, str] = {side_in(Path(path).name, patterns): path for path in lists}
+        sides = {part.file.name: part.structure.side for part in self.parts}
+        if set(by_side) == set(sides.values()) == {"left", "right"} and len(lists) == 2:
+            return {name: by_side[side] for name, side in sides.items()}
+        return dict(zip(self.paths, lists, strict=True))
 
     def _parts_by_structure(self, sizes: MeshSizes) -> dict[str, list[StructureLabels]]:
         paths = listing(self.paths)
@@ -178,42 +200,6 @@ def is_bare_word(text: str) -> bool:
     return re.fullmatch(r"[\w -]+", text) is not None and not os.path.exists(text)
 
 
-def _renamed(atlas: SurfaceLabels, labels: AtlasLabels) -> list[StructureLabels]:
-    """Return an atlas's parts with the user's names for their values."""
-    if isinstance(labels, str) and not os.path.exists(labels):
-        matches = sorted(glob.glob(labels))
-        labels = matches if len(matches) > 1 else next(iter(matches), labels)
-    list_by_file = _pair_label_files(atlas, labels)
-    renamed = []
-    for part in atlas.parts:
-        # A list of names goes by position, so it needs all the values that it serves.
-        served = [other for other in atlas.parts if other.file is part.file or not list_by_file]
-        present = values_present(np.concatenate([other.values for other in served]))
-        source = list_by_file.get(part.file.name, labels)
-        renamed.append(replace(part, names=name_values(source, present, part.file.name)[0]))
-    return renamed
-
-
-def _pair_label_files(atlas: SurfaceLabels, labels: object) -> dict[str, str]:
-    """Give each file of an atlas its own list: by their hemispheres, or else in their order."""
-    if not isinstance(labels, list | tuple) or not all(map(is_file, labels)):
-        return {}
-    lists = list(map(os.fspath, labels))
-    if len(lists) != len(atlas.paths):
-        raise InputError(
-            f"There are {len(lists)} lists of labels for the atlas {listing(atlas.paths)}. Give "
-            "one for all, or one for each file."
-        )
-    patterns = HEMISPHERE_TAGS + SIDE_WORDS
-    by_side: dict[str | None, str] = {
-        side_in(os.path.basename(path), patterns): path for path in lists
-    }
-    sides = {part.file.name: part.structure.side for part in atlas.parts}
-    if set(by_side) == set(sides.values()) == {"left", "right"} and len(lists) == 2:
-        return {name: by_side[side] for name, side in sides.items()}
-    return dict(zip(atlas.paths, lists, strict=True))
-
-
 def is_file(label: object) -> bool:
     """Tell a list's file from the name of a region."""
     return isinstance(label, os.PathLike) or (isinstance(label, str) and os.path.isfile(label))
@@ -240,9 +226,13 @@ class VolumeAtlas:
     ) -> tuple[pd.DataFrame, Summary]:
         """Name each peak by the nearest atlas voxel that has a region, whatever the grid."""
         places = peaks[COORDINATES].to_numpy(float)
+        record = self.summary["regions"].copy()
+        notes = []
         if self._converts(domain):
             places = apply_affine(_MNI_TO_TALAIRACH, places)
-        is_named = named_atlas(self.summary["regions"]["atlas"]) is not None
+            record["from_mni"] = True
+            notes.append(_CONVERTED)
+        is_named = named_atlas(record["atlas"]) is not None
         structures = list(peaks.get("structure", [""] * len(peaks)))
         # A mesh runs within a voxel of white matter, the cerebellum and the other hemisphere.
         sides = {name: side for name, side in CORTICES.items() if is_named and name in structures}
@@ -256,17 +246,12 @@ class VolumeAtlas:
         if "vertex" in peaks and is_named:
             # CIFTI knows its own voxels' structures better than a stock atlas does.
             distances[peaks["vertex"].isna()] = np.nan
-        peaks = with_regions(peaks, regions, distances)
+        peaks = _with_regions(peaks, regions, distances)
         if self.probabilities is not None:
             chances = [self.probabilities[voxel] if voxel else np.nan for voxel, _ in found]
             within = np.where(distances == 0, np.array(chances, float).round(4), np.nan)
             peaks = with_columns(peaks, region_probability=within)
-        record = self.summary["regions"].copy()
-        notes = []
         warnings = []
-        if self._converts(domain):
-            record["from_mni"] = True
-            notes.append(_CONVERTED)
         if cortices:
             record["own_cortex_only"] = True
         if "structure" in peaks:
@@ -289,7 +274,7 @@ class VolumeAtlas:
             return {}
         if domain.code == SCANNER:
             doubt = "their headers declare scanner space, as some programs write for MNI data too"
-        elif has_brain_outline(_mask_of(domain)):
+        elif template.has_brain_outline(_mask_of(domain)):
             return {}
         else:
             doubt = "their files do not show it"
@@ -321,13 +306,13 @@ class VolumeAtlas:
         return tuple(voxels[distances.argmin()]), distances.min()
 
 
-def _mask_of(lattice: Lattice) -> Volume:
-    return Volume(lattice.mask.astype(np.float32), lattice.affine)
+def _mask_of(lattice: Lattice) -> template.Volume:
+    return template.Volume(lattice.mask.astype(np.float32), lattice.affine)
 
 
 def _evidence_against_mni(domain: Domain | None, is_declared_mni: bool | None) -> str:
     if isinstance(domain, SurfaceDomain):
-        if not lie_in_brain(domain.positions(np.arange(domain.n_voxels))):
+        if not template.lie_in_brain(domain.positions(np.arange(domain.n_voxels))):
             return "much of the mesh lies outside the MNI152 brain"
         if not all(_is_folded(mesh) for name, mesh in domain.meshes.items() if name in CORTICES):
             return "the mesh is inflated or flat, unlike a midthickness mesh"
@@ -337,14 +322,15 @@ def _evidence_against_mni(domain: Domain | None, is_declared_mni: bool | None) -
     if not isinstance(domain, Lattice):
         return ""
     mask = _mask_of(domain)
-    if not overlaps_brain(mask):
+    if not template.overlaps_brain(mask):
         return "much of the mask lies outside the MNI152 brain"
-    if is_displaced_brain(mask):
+    if template.is_displaced_brain(mask):
         return "the mask is displaced from the MNI152 brain"
     if is_declared_mni:
         return ""
     # A Talairach brain has nearly the MNI outline. Some programs write "scanner" for MNI data.
-    if domain.code == TALAIRACH or (domain.code == SCANNER and not has_brain_outline(mask)):
+    is_in_scanner = domain.code == SCANNER and not template.has_brain_outline(mask)
+    if domain.code == TALAIRACH or is_in_scanner:
         return f"their headers declare {SPACE_NAMES[domain.code]} space"
     return ""
 
@@ -370,10 +356,10 @@ def load_atlas(image: ImagesSource, labels: AtlasLabels | None) -> VolumeAtlas |
     files = list_files(image)
     if any(is_surface(file, on_mesh=True) for file in files):
         return SurfaceAtlas(files, labels)
-    return open_atlas(files, labels)
+    return _open_atlas(files, labels)
 
 
-def open_atlas(image: ImagesSource, labels: AtlasLabels | None) -> VolumeAtlas:
+def _open_atlas(image: ImagesSource, labels: AtlasLabels | None) -> VolumeAtlas:
     """Open a 3D image of labels, or a 4D one with a volume of probabilities for each region."""
     given = open_one(image, "the atlas", "image")
     file = given.file
@@ -397,8 +383,8 @@ def open_atlas(image: ImagesSource, labels: AtlasLabels | None) -> VolumeAtlas:
         names, source, notes = name_values(labels, values_present(numbers), file.name)
     space = describe_space(file)
     is_in_mni = bool(space.pop("in_mni"))
-    described = describe_regions(os.path.basename(file.name), probabilities is not None)
-    described["inputs"] = {"atlas": file.name, "atlas_labels": source}
+    record = _regions_record(os.path.basename(file.name), probabilities is not None)
+    described: Summary = {"regions": record, "inputs": {"atlas": file.name, "atlas_labels": source}}
     summary = merge(space, described, {"notes": notes, "warnings": warnings})
     return VolumeAtlas(numbers, file.grid.affine, names, summary, is_in_mni, probabilities)
 
@@ -411,7 +397,7 @@ def open_named(atlas: NamedAtlas) -> VolumeAtlas:
     listed = str(_shipped(atlas, f"labels_{stem}.csv"))
     file = ImageFile(image)
     if file.n_volumes > 1:
-        opened = open_atlas(image, listed)
+        opened = _open_atlas(image, listed)
     else:
         numbering, *_ = read_numberings(listed)
         # These images have values without a name, and FreeSurfer's have "unknown" cortex.
@@ -420,8 +406,8 @@ def open_named(atlas: NamedAtlas) -> VolumeAtlas:
         numbers[~np.isin(numbers, list(names))] = 0
         opened = VolumeAtlas(numbers, file.grid.affine, names, {}, is_in_mni=True)
     note = f"Regions are named by {atlas.title}. It is under {atlas.licence}."
-    described = describe_regions(atlas.name, opened.probabilities is not None)
-    summary = merge(described, {"notes": [note]})
+    record = _regions_record(atlas.name, opened.probabilities is not None)
+    summary: Summary = {"regions": record, "notes": [note]}
     is_in_talairach = atlas.name.startswith("talairach")
     return replace(opened, summary=summary, is_in_mni=True, is_in_talairach=is_in_talairach)
 

@@ -142,13 +142,12 @@ def _layout(brain_models: bytes) -> Layout:
 
 def _map_headers(maps: ElementTree.Element, n_maps: int) -> list[MapHeader]:
     is_series = maps.attrib["IndicesMapToDataType"].endswith("SERIES")
-    headers = [_map_header(element) for element in maps.findall("NamedMap")]
+    headers = []
+    for named_map in maps.findall("NamedMap"):
+        name = named_map.findtext("MapName", "")
+        items = named_map.iter("MD")
+        metadata = {item.findtext("Name", ""): item.findtext("Value", "") for item in items}
+        labels = {int(label.attrib["Key"]): label.text or "" for label in named_map.iter("Label")}
+        intent_code = _STATISTICS.get(name, 0)
+        headers.append(MapHeader(name, intent_code, parameters_in(metadata), labels=labels))
     return headers or [MapHeader(is_time_point=is_series)] * n_maps
-
-
-def _map_header(named_map: ElementTree.Element) -> MapHeader:
-    name = named_map.findtext("MapName", "")
-    items = named_map.iter("MD")
-    metadata = {item.findtext("Name", ""): item.findtext("Value", "") for item in items}
-    labels = {int(label.attrib["Key"]): label.text or "" for label in named_map.iter("Label")}
-    return MapHeader(name, _STATISTICS.get(name, 0), parameters_in(metadata), labels=labels)

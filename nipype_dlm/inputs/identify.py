@@ -74,8 +74,14 @@ def identify(
     summary = merge(of_kind, of_df)
     if _holds_freesurfers_p(file, values, kind, degrees):
         return _from_freesurfers_p(file, values, kind, degrees, summary)
-    _check_df(file, kind, degrees)
-    if reason := unlikely_values(values[has_value(values)], kind, bool(_header_df(hints))):
+    if kind != "z" and Statistic(degrees).kind != kind:
+        name = "a t" if kind == "t" else "an F"
+        form = "--df N, or FSL's dof or tdof file" if kind == "t" else "--df P N"
+        raise InputError(
+            f"{file.name} comes from {name} statistic, whose degrees of freedom are missing or "
+            f"of the wrong number. Give {form}."
+        )
+    if reason := _unlikely_values(values[has_value(values)], kind, bool(_header_df(hints))):
         message = f"{file.name} is taken as {kind}, but its values {reason}."
         summary = merge(summary, _doubt_kind(message, stat))
     identified = MapKind(Statistic(degrees), False, summary, values)
@@ -167,16 +173,6 @@ def _find_df(
     return degrees, merge({"notes": notes}, doubts)
 
 
-def _check_df(file: InputFile, kind: str, degrees: Degrees) -> None:
-    if kind != "z" and Statistic(degrees).kind != kind:
-        name = "a t" if kind == "t" else "an F"
-        form = "--df N, or FSL's dof or tdof file" if kind == "t" else "--df P N"
-        raise InputError(
-            f"{file.name} comes from {name} statistic, whose degrees of freedom are missing or "
-            f"of the wrong number. Give {form}."
-        )
-
-
 def _header_df(hints: list[Hint]) -> Degrees:
     known = [hint.df for hint in hints if hint.df]
     return Statistic.from_df(known[0] if known else None).df
@@ -192,9 +188,8 @@ def _choose_kind(
     if stat is not None:
         kind = stat
     elif len(kinds) > 1 or kinds - set(TESTS):
-        problem = "something other than a t, F or z statistic"
-        if kinds <= set(TESTS):
-            problem = " or ".join(sorted(kinds))
+        other = "something other than a t, F or z statistic"
+        problem = " or ".join(sorted(kinds)) if kinds <= set(TESTS) else other
         raise InputError(
             f"{file.name} holds {problem}: {_told(sure)}. {_other_volumes(file)}Give a map of t, "
             "F or z. If this is one, say which with --stat."
@@ -320,13 +315,12 @@ def _one_df(source: float | ImageSource) -> float:
     return float(values.min())
 
 
-def unlikely_values(values: np.ndarray, kind: str, header_has_df: bool) -> str:
+def _unlikely_values(values: np.ndarray, kind: str, header_has_df: bool) -> str:
     """Say why a map's nonzero values can hardly be t, F or z; nothing if they can."""
     # A small region can lie anywhere on the scale.
     if len(values) < 1000:
         return ""
-    low = values.min()
-    high = values.max()
+    low, high = values.min(), values.max()
     if low >= 0 and high <= 1:
         return "all lie between 0 and 1, like p-values or accuracies"
     if low >= -1 and high <= 1:

@@ -117,8 +117,7 @@ def expand(name: str) -> Iterator[str]:
 
 
 def _listed(list_file: str) -> Iterator[str]:
-    lines = [line.strip().strip("\"'") for line in read_text(list_file).splitlines()]
-    for line in lines:
+    for line in (text.strip().strip("\"'") for text in read_text(list_file).splitlines()):
         if not line or line.startswith("#"):
             continue
         if is_list_file(line):
@@ -126,17 +125,15 @@ def _listed(list_file: str) -> Iterator[str]:
         line = os.path.expanduser(line)
         beside = os.path.join(Path(list_file).parent, line)
         # Relative to the list first, then to the working directory.
-        found = [place for place in (beside, line) if _exists(place)]
-        if not found:
+        for place in (beside, line):
+            if _matches(split_frame(place)[0]) or _afni_datasets(place)[0]:
+                yield from expand(place)
+                break
+        else:
             raise InputError(
                 f"{list_file} lists {line}, which does not exist. Give one image a line, with "
                 "its ending, by paths that are absolute or relative to the list."
             )
-        yield from expand(found[0])
-
-
-def _exists(name: str) -> bool:
-    return bool(_matches(split_frame(name)[0]) or _afni_datasets(name)[0])
 
 
 @contextmanager
@@ -169,9 +166,7 @@ def as_list(images: ImagesSource) -> list[ImageSource]:
     if isinstance(images, pd.DataFrame | np.ndarray) and images.ndim > 1:
         raise InputError("Give the images as paths or nibabel images, not as an array or a table.")
     is_one = isinstance(images, str) or hasattr(images, "dataobj")
-    if isinstance(images, Iterable) and not is_one:
-        return list(images)
-    return [images]
+    return list(images) if isinstance(images, Iterable) and not is_one else [images]
 
 
 def list_files(images: ImagesSource) -> list[ImageSource]:
@@ -289,16 +284,11 @@ def _join_volumes(inputs: list[GivenFile[ImageFile]], summary: Summary) -> Volum
         for index in given.indices(is_alone=len(inputs) == 1 and not is_bucket):
             images.append(InputImage(file.volume_name(index), (file,), index, is_picked))
     files = list(dict.fromkeys(given.file for given in inputs))
-    grid = _most_common([image.file.grid for image in images])
-    grid = replace(grid, code=common_code(files))
-    return VolumeSet(images, merge(summary, describe_space(*files)), grid)
-
-
-def _most_common(grids: list[Grid]) -> Grid:
     counts: Counter[Grid] = Counter()
-    for grid in grids:
+    for grid in (image.file.grid for image in images):
         counts[next((seen for seen in counts if seen.matches(grid)), grid)] += 1
-    return counts.most_common(1)[0][0]
+    grid = replace(counts.most_common(1)[0][0], code=common_code(files))
+    return VolumeSet(images, merge(summary, describe_space(*files)), grid)
 
 
 def _expand_each(images: ImagesSource) -> list[ImageSource]:

@@ -47,14 +47,13 @@ def read_numberings(source: str | pd.DataFrame) -> list[Numbering]:
             return [_from_xml(text, source)]
         lines = [line.strip().rstrip(",;\t ") for line in text.splitlines()]
         lines = [line for line in lines if line and not line.startswith("#")]
-        if lines:
-            found = _coloured(lines) or _number_first(lines) or _number_last(lines)
-            if found:
+        for parse in (_coloured, _number_first, _number_last):
+            if lines and (found := parse(lines)):
                 return found
     return _from_table(source)
 
 
-def by_position(labels: Iterable[object], values: Sequence[int]) -> Numbering:
+def _by_position(labels: Iterable[object], values: Sequence[int]) -> Numbering:
     """Number names that are in the order of the image's values, as nilearn's atlases have them."""
     names = [cell_text(name.decode() if isinstance(name, bytes) else name) for name in labels]
     has_background = bool(names and _BACKGROUND.fullmatch(names[0]))
@@ -140,10 +139,9 @@ def _number_first(lines: list[str]) -> list[Numbering]:
 
 def _number_last(lines: list[str]) -> list[Numbering]:
     """Parse lines such as AAL's ``FAG Precentral_L 2001``, with or without the abbreviation."""
-    matches = [re.fullmatch(rf"(.+?){_GAP}(\d+)", line) for line in lines]
-    if not all(matches):
+    rows = [row for line in lines if (row := re.fullmatch(rf"(.+?){_GAP}(\d+)", line))]
+    if len(rows) < len(lines):
         return []
-    rows = [match for match in matches if match]
     # An abbreviation stands before a tab or a semicolon, or is in capitals. No two are alike.
     for pattern in (r"([^\t;]+)[\t;]+(.+)", r"([a-z]?[A-Z\d_]{2,})[ ,]+(.+)"):
         parts = [part for row in rows if (part := re.fullmatch(pattern, row[1]))]
@@ -181,10 +179,27 @@ def name_values(
     source = "The table of atlas labels"
     if isinstance(labels, str | os.PathLike):
         labels = source = os.path.abspath(os.path.expanduser(labels))
-    numberings = _numberings(labels, present)
+    if isinstance(labels, Mapping):
+        numberings = [[(str(number), str(name)) for number, name in labels.items()]]
+    elif isinstance(labels, str | pd.DataFrame):
+        numberings = read_numberings(labels)
+    elif isinstance(labels, list | tuple | np.ndarray):
+        numberings = [_by_position(labels, present)]
+    else:
+        raise InputError("Give the atlas labels as a table, or as a dict from value to name.")
+
+    def n_unnamed(pairs: Numbering) -> int:
+        named = {int(float(number)) for number, _ in pairs if _WHOLE.fullmatch(number)}
+        return len(set(present) - named)
+
     # Of AAL's index and code, an image holds one or the other.
-    fitting = min(numberings, key=lambda pairs: len(_unnamed(pairs, present)))
-    names = _names(fitting, source)
+    fitting = min(numberings, key=n_unnamed)
+    names: dict[int, str] = {}
+    for number, name in fitting:
+        if not _WHOLE.fullmatch(number):
+            raise InputError(f"{source}: the index {number!r} is not a whole number. Correct it.")
+        if names.setdefault(int(float(number)), name) != name:
+            raise InputError(f"{source} names the index {number} twice. Keep one name.")
     if unnamed := [number for number in present if not names.get(number)]:
         raise InputError(
             f"{source} has no name for the value {listing(unnamed)} of the atlas {atlas_name}. "
@@ -193,31 +208,6 @@ def name_values(
         )
     note = f"{source}: the atlas's values are the list's codes, not its indices."
     return names, source, [] if fitting is numberings[0] else [note]
-
-
-def _numberings(labels: object, present: list[int]) -> list[Numbering]:
-    if isinstance(labels, Mapping):
-        return [[(str(number), str(name)) for number, name in labels.items()]]
-    if isinstance(labels, str | pd.DataFrame):
-        return read_numberings(labels)
-    if isinstance(labels, list | tuple | np.ndarray):
-        return [by_position(labels, present)]
-    raise InputError("Give the atlas labels as a table, or as a dict from value to name.")
-
-
-def _unnamed(pairs: Numbering, present: list[int]) -> set[int]:
-    named = {int(float(number)) for number, _ in pairs if _WHOLE.fullmatch(number)}
-    return set(present) - named
-
-
-def _names(pairs: Numbering, source: str) -> dict[int, str]:
-    names: dict[int, str] = {}
-    for number, name in pairs:
-        if not _WHOLE.fullmatch(number):
-            raise InputError(f"{source}: the index {number!r} is not a whole number. Correct it.")
-        if names.setdefault(int(float(number)), name) != name:
-            raise InputError(f"{source} names the index {number} twice. Keep one name.")
-    return names
 
 
 def name_volumes(

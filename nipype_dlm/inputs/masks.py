@@ -22,7 +22,7 @@ from .image_set import SMALLEST_BACKGROUND, AnyImageSet, SurfaceSet, VolumeSet
 from .images import list_files, open_volume
 from .meshes import choose_meshes, load_meshes
 from .surface_labels import SurfaceLabels, mask_scale
-from .types import ImageSource, ImagesSource, MeshSource
+from .types import ImagesSource, MeshSource
 from .volumes import ImageFile, compare_spaces, describe_headers, is_in_talairach
 
 _TEMPLATES = ("gm", "brain")
@@ -235,14 +235,13 @@ def search_region(
                 "an MNI template, which is larger. Give a mask of their space."
             )
         return replace(region, summary=merge(region.summary, misfit))
-    layout = images.layout
     meshes, summary = load_meshes(images, mesh)
-    whole = SurfaceDomain(layout, meshes)
-    summary["structures"] = layout.mesh_sizes
-    if is_automatic(mask):
+    whole = SurfaceDomain(images.layout, meshes)
+    summary["structures"] = images.layout.mesh_sizes
+    if _mask_name(mask) == "auto":
         return SurfaceRegion("auto", np.ones(whole.n_voxels, bool), summary, whole)
     labels = SurfaceLabels(mask, "mask")
-    inside = labels.as_mask(layout)[whole.entries]
+    inside = labels.as_mask(images.layout)[whole.entries]
     summary = merge(summary, {"inputs": {"mask_files": labels.paths}}, labels.summary)
     return SurfaceRegion(labels.paths[0], inside, summary, whole)
 
@@ -263,7 +262,7 @@ def check_region(images: AnyImageSet, mask: ImagesSource | None, mesh: MeshSourc
     """Refuse the files that :func:`search_region` would, without the cost of building it."""
     if isinstance(images, SurfaceSet):
         choose_meshes(images, mesh)
-        if not is_automatic(mask):
+        if _mask_name(mask) != "auto":
             SurfaceLabels(mask, "mask").as_mask(images.layout)
     elif _mask_name(mask) is None:
         load_mask(mask, images.grid)
@@ -271,7 +270,7 @@ def check_region(images: AnyImageSet, mask: ImagesSource | None, mesh: MeshSourc
 
 def within_mask(domain: Domain, mask: ImagesSource | None, name: str) -> tuple[np.ndarray, Summary]:
     """Mark those voxels or vertices of the map ``name`` that lie in a mask, and check their fit."""
-    if is_automatic(mask):
+    if _mask_name(mask) == "auto":
         return np.ones(domain.n_voxels, bool), {}
     if isinstance(domain, SurfaceDomain):
         labels = SurfaceLabels(mask, "mask")
@@ -284,11 +283,6 @@ def within_mask(domain: Domain, mask: ImagesSource | None, name: str) -> tuple[n
     region.check_overlap(lattice.mask, name)
     misfit = region.describe_overlap(lattice.mask, name).get("doubts", {})
     return region.inside[lattice.mask], merge(region.summary, {"doubts": misfit})
-
-
-def is_automatic(mask: ImagesSource | None) -> bool:
-    """Tell whether the region is left to the data."""
-    return _mask_name(mask) == "auto"
 
 
 def _mask_name(mask: ImagesSource | None) -> str | None:
@@ -306,10 +300,24 @@ def load_mask(mask: ImagesSource | None, grid: Grid) -> VolumeRegion:
     if name == "auto":
         everywhere = np.ones(grid.shape, bool)
         return VolumeRegion("auto", everywhere, {}, grid, np.inf, is_default=mask is None)
-    return _template(name, grid) if name else _from_image(_single(mask), grid)
+    return _template(name, grid) if name else _from_image(mask, grid)
 
 
-def _from_image(source: ImageSource, grid: Grid) -> VolumeRegion:
+def _from_image(mask: ImagesSource, grid: Grid) -> VolumeRegion:
+    """Put on a grid the one image that a path, a pattern or a list stands for."""
+    masks = list_files(mask)
+    if len(masks) != 1:
+        raise InputError(
+            f"{len(masks)} masks were given, but the analysis needs one group mask. Use --mask "
+            "auto for the voxels where every image has data, or intersect them: nilearn.masking."
+            "intersect_masks(masks, threshold=1, connected=False).to_filename('mask.nii.gz')."
+        )
+    (source,) = masks
+    if isinstance(source, str) and "." not in source and not os.path.lexists(source):
+        raise InputError(
+            f"The mask {source} is not a file, nor one of {', '.join(MASK_NAMES)}. Give a file's "
+            "name with its ending."
+        )
     file, values = open_volume(source, "the mask", "image")
     values = np.where(np.isfinite(values), values, 0)
     whole, summary = mask_scale(values, file.name, is_graded=_is_graded(values))
@@ -340,24 +348,6 @@ def _is_graded(values: np.ndarray) -> bool:
     # Per cent fall towards the region's edge, where any label may lie.
     at_edge = own[beside == 0]
     return bool(50 < top <= 100 and np.sum(at_edge > 50) < len(at_edge) * np.mean(own > 50) / 4)
-
-
-def _single(mask: ImagesSource) -> ImageSource:
-    """Return the one image that a path, a pattern or a list stands for."""
-    masks = list_files(mask)
-    if len(masks) != 1:
-        raise InputError(
-            f"{len(masks)} masks were given, but the analysis needs one group mask. Use --mask "
-            "auto for the voxels where every image has data, or intersect them: nilearn.masking."
-            "intersect_masks(masks, threshold=1, connected=False).to_filename('mask.nii.gz')."
-        )
-    (source,) = masks
-    if isinstance(source, str) and "." not in source and not os.path.lexists(source):
-        raise InputError(
-            f"The mask {source} is not a file, nor one of {', '.join(MASK_NAMES)}. Give a file's "
-            "name with its ending."
-        )
-    return source
 
 
 def _template(name: str, grid: Grid) -> VolumeRegion:

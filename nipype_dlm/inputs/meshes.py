@@ -19,7 +19,7 @@ from ..utils.filenames import Format, format_of
 from ..utils.files import decoding, is_file
 from .image_set import SurfaceSet
 from .images import expand
-from .surfaces import MESH_START, structure_name
+from .surfaces import MESH_START, magic_number, structure_name
 from .types import MeshSource, PolyMesh
 
 BUNDLED = "fsaverage5"
@@ -113,33 +113,32 @@ def _side_by_position(mesh: _GivenMesh) -> str | None:
 
 
 def _choose(layout: Layout, source: object, data_name: str) -> dict[str, _GivenMesh]:
+    """Pick each surface's mesh by its structure, else by its side, else as the only one."""
     given = _opened(source)
-    return {surface.name: _pick(surface, layout, given, data_name) for surface in layout.surfaces}
-
-
-def _pick(
-    structure: Structure, layout: Layout, given: list[_GivenMesh], data_name: str
-) -> _GivenMesh:
-    candidates = [mesh for mesh in given if mesh.structure == structure.name]
-    if not candidates and structure.side:
-        candidates = [mesh for mesh in given if side_of(mesh.structure) == structure.side]
-    if not candidates and len(layout.surfaces) == 1:
-        candidates = [mesh for mesh in given if not (structure.side and side_of(mesh.structure))]
-    if not candidates:
-        raise _missing(structure, given, data_name)
-    if len(candidates) > 1:
-        fix = "Give one mesh for each hemisphere."
-        if structure.name == UNNAMED:
-            fix = "Give only the one that fits, or put hemi-L or hemi-R in the data's names."
-        names = listing(mesh.name for mesh in candidates)
-        raise InputError(f"Any of {names} could be the mesh of {data_name}. {fix}")
-    (mesh,) = candidates
-    if len(mesh.coordinates) != structure.n_vertices:
-        raise InputError(
-            f"The mesh {mesh.name} has {len(mesh.coordinates):,} vertices, but {data_name} lies on "
-            f"{structure.n_vertices:,}. {_advice(structure)}"
-        )
-    return mesh
+    chosen = {}
+    for structure in layout.surfaces:
+        side = structure.side
+        candidates = [mesh for mesh in given if mesh.structure == structure.name]
+        if not candidates and side:
+            candidates = [mesh for mesh in given if side_of(mesh.structure) == side]
+        if not candidates and len(layout.surfaces) == 1:
+            candidates = [mesh for mesh in given if not (side and side_of(mesh.structure))]
+        if not candidates:
+            raise _missing(structure, given, data_name)
+        if len(candidates) > 1:
+            fix = "Give one mesh for each hemisphere."
+            if structure.name == UNNAMED:
+                fix = "Give only the one that fits, or put hemi-L or hemi-R in the data's names."
+            names = listing(mesh.name for mesh in candidates)
+            raise InputError(f"Any of {names} could be the mesh of {data_name}. {fix}")
+        (mesh,) = candidates
+        if len(mesh.coordinates) != structure.n_vertices:
+            raise InputError(
+                f"The mesh {mesh.name} has {len(mesh.coordinates):,} vertices, but {data_name} "
+                f"lies on {structure.n_vertices:,}. {_advice(structure)}"
+            )
+        chosen[structure.name] = mesh
+    return chosen
 
 
 def _missing(structure: Structure, given: list[_GivenMesh], data_name: str) -> InputError:
@@ -196,9 +195,8 @@ def _read(path: str) -> _GivenMesh:
     with decoding(path):
         if format_of(path) is Format.GIFTI:
             return _of_gifti(nib.load(path), path)
-        with open(path, "rb") as file:
-            if file.read(3) != MESH_START:
-                raise _no_mesh(path)
+        if magic_number(path) != MESH_START:
+            raise _no_mesh(path)
         return _GivenMesh(path, structure_name(path, {}), *freesurfer.read_geometry(path))
 
 

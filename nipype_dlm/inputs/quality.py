@@ -82,27 +82,6 @@ class Variation:
         return usable, {"notes": [note] if n_faint else []}
 
 
-class _Gaps:
-    """The voxels that each subject lacks, compressed."""
-
-    def __init__(self, n_voxels: int) -> None:
-        self.count = np.zeros(n_voxels, np.int32)
-        self._packed: list[bytes] = []
-
-    def add(self, absent: np.ndarray) -> None:
-        self.count += absent
-        self._packed.append(isal_zlib.compress(np.packbits(absent).tobytes(), 1))
-
-    def per_subject(self, region: np.ndarray) -> np.ndarray:
-        """Count the voxels or vertices of a region that each subject lacks."""
-        counts = []
-        for packed in self._packed:
-            bits = np.frombuffer(isal_zlib.decompress(packed), np.uint8)
-            absent = np.unpackbits(bits)[: len(region)].view(bool)
-            counts.append(np.count_nonzero(absent & region))
-        return np.array(counts)
-
-
 class Coverage:
     """A running account of where in the search region the subjects' images have data."""
 
@@ -110,21 +89,24 @@ class Coverage:
         self._mask = mask
         self._names = names
         n_voxels = int(np.count_nonzero(mask.inside))
-        self._absent = _Gaps(n_voxels)
+        #: How many subjects lack each voxel, and the voxels that each subject lacks, compressed.
+        self._n_absent = np.zeros(n_voxels, np.int32)
+        self._gaps: list[bytes] = []
         self._variation = Variation(n_voxels)
         self._moments: _Moments | None = None
 
     def add(self, name: str, values: np.ndarray, absent: np.ndarray) -> None:
         """Take in an image's values, and where they are NaN or background."""
         self._variation.add(values, name)
-        self._absent.add(absent)
+        self._n_absent += absent
+        self._gaps.append(isal_zlib.compress(np.packbits(absent).tobytes(), 1))
         self._moments = self._moments or _Moments(values, self.complete)
         self._moments.add(values)
 
     @property
     def complete(self) -> np.ndarray:
         """Where every subject so far has data."""
-        return self._absent.count == 0
+        return self._n_absent == 0
 
     def describe(self, first_has_data: np.ndarray) -> tuple[np.ndarray, Summary]:
         """Mark what is usable, and describe the rest. Beyond the mask, the first image tells."""
@@ -132,19 +114,18 @@ class Coverage:
         mask = self._mask
         keep, of_faint = self._variation.usable(self.complete, mask.unit)
         if keep.sum() < 2:
-            worst = int(self._absent.per_subject(self._absent.count == 1).argmax())
+            worst = int(self._count_lacking(self._n_absent == 1).argmax())
             raise InputError(
                 f"No {mask.unit} of the mask {mask.name} have data that vary across all the images "
                 f"(from {self._names[worst]} on). Check that they are different images of "
                 "the same space."
             )
         # The brain is what a fair part of the subjects cover: the outliers' fringes are not.
-        n_with_data = len(self._names) - self._absent.count
+        n_with_data = len(self._names) - self._n_absent
         brain = first_has_data.copy()
         brain[mask.inside] = n_with_data >= max(2, len(self._names) / 4)
         in_mask = brain[mask.inside]
-        n_lacking = self._absent.per_subject(in_mask)
-        covered = 1 - n_lacking / max(in_mask.sum(), 1)
+        covered = 1 - self._count_lacking(in_mask) / max(in_mask.sum(), 1)
         too_wide = check_reach(mask, keep, *self._moments.at(keep), df=len(self._names) - 1)
         missing, varies = self._variation.missing, self._variation.varies
         counts: MaskRecord = {
@@ -160,6 +141,15 @@ class Coverage:
         record: Summary = {"mask": counts, "subjects": {"coverage": covered.round(4).tolist()}}
         overlap = mask.describe_overlap(brain, "the images")
         return keep, merge(record, too_wide, of_faint, overlap, loss)
+
+    def _count_lacking(self, region: np.ndarray) -> np.ndarray:
+        """Count the voxels or vertices of a region that each subject lacks."""
+        counts = []
+        for packed in self._gaps:
+            bits = np.frombuffer(isal_zlib.decompress(packed), np.uint8)
+            absent = np.unpackbits(bits)[: len(region)].view(bool)
+            counts.append(np.count_nonzero(absent & region))
+        return np.array(counts)
 
     def _loss(self, brain: np.ndarray, keep: np.ndarray, much: float) -> Summary:
         """Note where some images lack data, or doubt the mask if a few images are to blame."""
@@ -177,7 +167,7 @@ class Coverage:
             return note
         culprits = self._culprits(brain, lost, much)
         # For each subject, the voxels that would come back without it.
-        alone = self._absent.per_subject(lost & (self._absent.count == 1))
+        alone = self._count_lacking(lost & (self._n_absent == 1))
         worst = int(alone.argmax())
         share = alone[worst] / (keep.sum() + alone[worst])
         if share > _MUCH and len(culprits) <= 1:
@@ -200,10 +190,10 @@ class Coverage:
         core = self._mask.without_rim(brain)[self._mask.inside]
         is_deep = (lost & core).sum() > much * core.sum()
         # A thin or small mask may be all rim.
-        usual = brain[self._mask.inside] & (self._absent.count < len(self._names) / 2)
+        usual = brain[self._mask.inside] & (self._n_absent < len(self._names) / 2)
         if not is_deep and (lost & usual).sum() <= usual.sum() / 3:
             return []
-        n_lacking = self._absent.per_subject(lost & core if is_deep else lost)
+        n_lacking = self._count_lacking(lost & core if is_deep else lost)
         order = np.argsort(-n_lacking, kind="stable")
         return [self._names[i] for i in order if n_lacking[i] >= n_lacking.max() / 5]
 

@@ -14,8 +14,8 @@ from ..model.study import MaskedImages, Residuals
 from ..options import Method
 from ..summary import Summary, merge
 from .atlases import load_atlas
-from .contents import check_contents
 from .designs import load_design
+from .image_checks import check_contents
 from .masks import brain_instead
 from .request import DesignRequest, ImagesRequest, MapRequest
 from .stat_maps import read_map
@@ -92,9 +92,9 @@ def read_maps(
                 "of one model and its mask, or analyse each map by itself."
             )
         # Maps that share their residuals share the estimate of the noise.
-        residuals = maps[0].residuals
-        if not _are_same(residuals, read.residuals):
-            residuals = read.residuals
+        residuals, shared = read.residuals, maps[0].residuals
+        if residuals and shared and (residuals.names, residuals.df) == (shared.names, shared.df):
+            residuals = shared
         maps.append(read._replace(residuals=residuals, domain=maps[0].domain))
     labels = [read.summary["contrast"]["label"].casefold() for read in maps]
     if len(set(labels)) < len(labels):
@@ -102,7 +102,10 @@ def read_maps(
             f"Some of the maps would share the name of their results: {listing(labels)}. Give the "
             "maps of one model, each once."
         )
-    return [_numbered(read, number, len(maps)) for number, read in enumerate(maps, 1)]
+    if others:
+        for number, read in enumerate(maps, 1):
+            read.summary["contrast"].update({"number": number, "n_in_run": len(maps)})
+    return maps
 
 
 def read_one_map(request: MapRequest, mask: ImagesSource | None, n_procs: int | None) -> ReadMap:
@@ -126,17 +129,6 @@ def add_regions(
     loaded = load_atlas(atlas, atlas_labels)
     peaks, described = loaded.add_regions(peaks, mesh_sizes or {}, domain)
     return peaks, merge(loaded.describe_fit(domain, in_mni), described)
-
-
-def _are_same(one: Residuals | None, other: Residuals | None) -> bool:
-    return one is not None and other is not None and (one.names, one.df) == (other.names, other.df)
-
-
-def _numbered(read: ReadMap, number: int, n_maps: int) -> ReadMap:
-    if n_maps == 1:
-        return read
-    place: Summary = {"contrast": {"number": number, "n_in_run": n_maps}}
-    return read._replace(summary=merge(read.summary, place))
 
 
 def _mesh_sizes(domain: Domain) -> dict[str, int]:

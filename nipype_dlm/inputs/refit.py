@@ -161,8 +161,7 @@ def compare_with_original(stat_map: StatMap, residuals: Residuals, path: str) ->
     if theirs is None:
         return Doubt.REFIT_DIFFERS.raised(f"{path} is not on the images' grid. Find its images.")
     both = np.isfinite(theirs) & (theirs != 0)
-    ours = stat_map.values[both]
-    theirs = theirs[both]
+    ours, theirs = stat_map.values[both], theirs[both]
     largest = float(np.abs(ours - theirs).max(initial=0))
     summary: Summary = {"source": {"largest_difference": largest}}
     n_different = _count_different(ours, theirs)

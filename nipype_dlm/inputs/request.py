@@ -14,9 +14,8 @@ from ..errors import InputError
 from ..summary import Summary
 from ..utils.filenames import Format, format_of
 from ..utils.files import PathLike, as_path
-from .contents import check_contents
 from .designs import NEEDS_A_TABLE, load_design, typed_contrasts
-from .image_order import check_order
+from .image_checks import check_contents, check_order
 from .image_set import AnyImageSet, VolumeSet
 from .images import as_list, files_of, list_files, once_in_a_run, open_files, open_images
 from .input_file import SurfaceFile

@@ -75,8 +75,20 @@ def open_map(
 ) -> FittedMap:
     """Check all that can be checked before the residuals are read."""
     source = open_files(list_files(stat_img), has_mesh, unnamed="the statistic map")
-    _check_single(source)
-    image = source.images[0]
+    image, *others = source.images
+    if len(source.files) > len(image.files):
+        raise InputError(
+            f"{len(source.images)} maps were given ({listing(source.names, 3)}), but one is tested "
+            "at a time. Pick one, or one for each hemisphere."
+        )
+    if others and image.is_picked:
+        raise InputError(
+            f"The name given for {image.file.name} picks {len(source.images)} volumes, where one "
+            "is needed. Pick one."
+        )
+    if others:
+        raise image.file.needs_picking("one statistic map is tested at a time")
+
     values = source.read_first()
     kinds = [identify(file, values, image.index, df, stat) for file in image.files]
     kind = kinds[0]
@@ -94,9 +106,7 @@ def open_map(
     tested = afni.tested_sets(image.file, image.index)
     opened, of_sets = residuals_of_test(opened, tested, *kind.statistic.df[-1:])
     kind = replace(kind, summary=merge(kind.summary, of_sets))
-    if not kind.statistic.df:
-        kind = _with_df_of(opened, kind)
-    return FittedMap(source, kind, opened)
+    return FittedMap(source, kind if kind.statistic.df else _with_df_of(opened, kind), opened)
 
 
 def _with_df_of(residuals: AnyImageSet, kind: MapKind) -> MapKind:
@@ -112,22 +122,6 @@ def _with_df_of(residuals: AnyImageSet, kind: MapKind) -> MapKind:
     df = min(_residual_df(Stack(rows), residuals.names[0], ()), len(rows) - 1)
     note = f"The degrees of freedom, {df:g}, are the residuals'. If the test's differ, give --df."
     return replace(kind, summary=merge(kind.summary, {"notes": [note]})).as_z_of((float(df),))
-
-
-def _check_single(source: AnyImageSet) -> None:
-    first, *others = source.images
-    if len(source.files) > len(first.files):
-        raise InputError(
-            f"{len(source.images)} maps were given ({listing(source.names, 3)}), but one is tested "
-            "at a time. Pick one, or one for each hemisphere."
-        )
-    if others and first.is_picked:
-        raise InputError(
-            f"The name given for {first.file.name} picks {len(source.images)} volumes, where one "
-            "is needed. Pick one."
-        )
-    if others:
-        raise first.file.needs_picking("one statistic map is tested at a time")
 
 
 def open_residuals(residuals: ImagesSource, has_mesh: bool = False) -> AnyImageSet:
@@ -222,10 +216,9 @@ def read_map(
         df = _residual_df(residuals.stack, residuals.names[0], statistic.df)
         residuals = replace(residuals, df=df)
         sd = residuals.stack.lengths
-        inputs = summary["inputs"]
-        inputs |= {"n_images": len(residuals.names), "residuals": residuals.names}
+        summary["inputs"] |= {"n_images": len(residuals.names), "residuals": residuals.names}
         if paths := fitted.residuals.summary.get("inputs", {}).get("surface_files"):
-            inputs["surface_files"] = inputs["surface_files"] + paths
+            summary["inputs"]["surface_files"] = summary["inputs"]["surface_files"] + paths
         summary = merge(summary, check_df(residuals, statistic.df[-1]))
     elif not statistic.df:
         summary["warnings"].append(
@@ -377,17 +370,13 @@ def _residual_df(stack: Stack, name: str, statistic_df: tuple[float, ...]) -> fl
         return stated
     has_enough_voxels = n_voxels >= _VOXELS_PER_DIMENSION * rank
     most = rank if has_enough_voxels else n_images
-    recorded = _recorded_df(name)
+    # FSL writes the number beside its residuals.
+    files = fsl.residual_dof_files(Path(split_frame(name)[0]))
+    text = read_text(files[0]).strip() if files else ""
+    recorded = float(text) if is_number(text) else 0
     if 0 < recorded <= most:
         return recorded
     if has_enough_voxels and rank < n_images:
         return rank
     # Weights that vary between voxels, or rounding, fill every dimension and hide the design.
     return min(stated, most)
-
-
-def _recorded_df(name: str) -> float:
-    """Read what FSL wrote beside its residuals, or return 0."""
-    files = fsl.residual_dof_files(Path(split_frame(name)[0]))
-    text = read_text(files[0]).strip() if files else ""
-    return float(text) if is_number(text) else 0

@@ -69,8 +69,14 @@ def read_subjects(
         of_coverage,
         {"inputs": {"n_images": len(names), "images": names, "checksum": checksum}},
         check_subject_values(names, ranges),
-        _doubt_copies([alike for alike in by_content.values() if len(alike) > 1]),
     )
+    if copies := [alike for alike in by_content.values() if len(alike) > 1]:
+        others = f", and so do {len(copies) - 1} more set(s) of images" if len(copies) > 1 else ""
+        doubt = Doubt.COPIES.raised(
+            f"{listing(copies[0], 4)} hold the same data{others}. An image given twice makes "
+            "p-values too small. Give each once."
+        )
+        summary = merge(summary, doubt)
     domain = region.domain.restrict(keep)
     data = MaskedImages(stack.select(keep[stored]), domain, names, is_smoothed=bool(smooth))
     return data, summary
@@ -100,35 +106,18 @@ def _mask_image(
             )
         # A mask that is only displaced is judged from all the images together.
         region.check_overlap(has_data, image.name)
-    value_range = _range_of(present, image.name)
+    lowest, highest = float(present.min()), float(present.max())
+    if len(present) > 1 and lowest == highest:
+        raise InputError(
+            f"{image.name} has the one value {present[0]:g} throughout, like a mask. "
+            "Leave it out of the subjects' images."
+        )
+    with np.errstate(all="ignore"):  # Values too large to square are refused by their size.
+        sd = float(present[:: 1 + len(present) // _SPREAD_SAMPLE].std(dtype=float))
     values = region.select(smoother(whole, images.find_data(image, whole))) if smoother else raw
-    return _MaskedImage(raw, values, absent, value_range, checksum_of(whole), has_data)
+    return _MaskedImage(raw, values, absent, (lowest, highest, sd), checksum_of(whole), has_data)
 
 
 def _come_in_steps(values: np.ndarray, region: SearchRegion) -> bool:
     some = values[:: 1 + len(values) // _SPREAD_SAMPLE]
     return region.from_user and len(np.unique(some)) < len(some) / 2
-
-
-def _range_of(present: np.ndarray, name: str) -> tuple[float, float, float]:
-    lowest = float(present.min())
-    highest = float(present.max())
-    if len(present) > 1 and lowest == highest:
-        raise InputError(
-            f"{name} has the one value {present[0]:g} throughout, like a mask. "
-            "Leave it out of the subjects' images."
-        )
-    with np.errstate(all="ignore"):  # Values too large to square are refused by their size.
-        spread = present[:: 1 + len(present) // _SPREAD_SAMPLE].std(dtype=float)
-    return lowest, highest, float(spread)
-
-
-def _doubt_copies(copies: list[list[str]]) -> Summary:
-    """Doubt the sets of images that hold the same data."""
-    if not copies:
-        return {}
-    others = f", and so do {len(copies) - 1} more set(s) of images" if len(copies) > 1 else ""
-    return Doubt.COPIES.raised(
-        f"{listing(copies[0], 4)} hold the same data{others}. An image given twice makes "
-        "p-values too small. Give each once."
-    )

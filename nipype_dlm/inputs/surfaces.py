@@ -96,7 +96,7 @@ def is_surface(source: object, on_mesh: bool = False) -> bool:
             return is_surface(nib.load(path))
         if file_format is Format.NIFTI:
             return is_cifti(path) or (on_mesh and is_surface(nib.load(path), on_mesh))
-        return os.path.isfile(path) and _start(path) in (_CURV_START, MESH_START)
+        return os.path.isfile(path) and magic_number(path) in (_CURV_START, MESH_START)
     return False
 
 
@@ -126,19 +126,18 @@ def open_surface(source: object, fallback_name: str = "the image") -> SurfaceFil
 def _open_path(path: str, stamps: FileStamps) -> SurfaceFile:
     """Open a file, and keep its description: several steps ask for it, and GIFTI is slow."""
     with decoding(path):
-        match format_of(path):
-            case Format.CIFTI:
-                return open_cifti(path)
-            case Format.NIFTI if is_cifti(path):
-                return open_cifti(path)
-            case Format.NIFTI | Format.MGH:
-                return _from_folded(nib.load(path), path, path)
-            case Format.GIFTI:
-                return _from_gifti(nib.load(path), path, path, lambda: _gifti_rows(nib.load(path)))
+        file_format = format_of(path)
+        if file_format is Format.CIFTI or (file_format is Format.NIFTI and is_cifti(path)):
+            return open_cifti(path)
+        if file_format in (Format.NIFTI, Format.MGH):
+            return _from_folded(nib.load(path), path, path)
+        if file_format is Format.GIFTI:
+            return _from_gifti(nib.load(path), path, path, lambda: _gifti_rows(nib.load(path)))
         return _from_freesurfer(path)
 
 
-def _start(path: str) -> bytes:
+def magic_number(path: str) -> bytes:
+    """Read the bytes by which FreeSurfer marks its formats."""
     with open(path, "rb") as file:
         return file.read(3)
 
@@ -260,7 +259,7 @@ def _from_freesurfer(path: str) -> SurfaceFile:
         layout = Layout(CURV, (_whole(name, len(numbers)),))
         # A vertex without a label has -1.
         return _one_map(path, MapHeader(labels=labels), layout, lambda: numbers + 1)
-    if _start(path) == MESH_START:
+    if magic_number(path) == MESH_START:
         raise _is_a_mesh(path)
     n_vertices = int(np.fromfile(path, ">i4", 1, offset=len(_CURV_START))[0])
     check_size(path, n_vertices)

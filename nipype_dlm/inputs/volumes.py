@@ -3,10 +3,11 @@
 import math
 import os
 import re
-from collections import Counter, defaultdict
+from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from copy import deepcopy
 from pathlib import Path
+from statistics import mode
 from typing import IO
 
 import nibabel as nib
@@ -106,26 +107,21 @@ class ImageFile(InputFile):
         shape = tuple(map(int, self.image.shape))
         self.grid = Grid((*shape, 1, 1)[:3], self.image.affine, _space_code(image))
         #: The header's unit of length, and whether the grid was converted from it to mm.
-        self.unit = _unit(image)
+        self.unit = "mm"
+        shared = MapHeader()
+        if isinstance(image, nib.Nifti1Pair):
+            self.unit = _UNITS.get(int(image.header["xyzt_units"]) & 7, "mm")
+            shared = MapHeader("", int(image.header["intent_code"]), parameters_in(image.header))
         self.converted = self.unit != "mm" and _plausible(self.grid, self.unit)
         if self.converted:
             to_mm = np.diag([_MM_PER_UNIT[self.unit]] * 3 + [1])
             self.grid = Grid(self.grid.shape, to_mm @ self.grid.affine, self.grid.code)
         #: The space that its BIDS name gives, if any.
         self.space = entities(os.path.basename(self.name)).get("space")
-        self._read_header(n_volumes=math.prod(shape[3:]))
-        self._inspect_storage()
-
-    def _read_header(self, n_volumes: int) -> None:
-        header = self.image.header
-        shared = MapHeader()
-        if isinstance(self.image, nib.Nifti1Pair):
-            shared = MapHeader("", int(header["intent_code"]), parameters_in(header))
-        self.headers = [shared] * n_volumes
+        self.headers = [shared] * math.prod(shape[3:])
         self.description = description_of(self.image)
-        self.sub_bricks = sub_bricks(header, n_volumes)
+        self.sub_bricks = sub_bricks(self.image.header, self.n_volumes)
 
-    def _inspect_storage(self) -> None:
         proxy = self.image.dataobj
         self.quantized = proxy.dtype.kind in "iub"
         self._is_scaled = getattr(proxy, "slope", 1) != 1 or getattr(proxy, "inter", 0) != 0
@@ -234,12 +230,6 @@ def _open(path: str) -> IO[bytes]:
     return igzip.open(path) if path.lower().endswith(_GZIPPED) else ImageOpener(path)
 
 
-def _unit(image: SpatialImage) -> str:
-    if not isinstance(image, nib.Nifti1Pair):
-        return "mm"
-    return _UNITS.get(int(image.header["xyzt_units"]) & 7, "mm")
-
-
 def _plausible(grid: Grid, unit: str) -> bool:
     """Tell whether a grid can be in this unit. Headers in mm sometimes claim another."""
     voxel_mm = grid.voxel_size * _MM_PER_UNIT[unit]
@@ -301,17 +291,16 @@ def describe_headers(files: Sequence[ImageFile]) -> Summary:
 
 def describe_space(*files: ImageFile) -> Summary:
     """Say whether files are in MNI space (None if they are silent), and voice any doubts."""
-    labels = Counter(file.space for file in files if file.space)
+    labels = [file.space for file in files if file.space]
     in_mni = True if common_code(files) == MNI else None
     if labels:
-        in_mni = _is_mni(labels.most_common(1)[0][0])
+        in_mni = _is_mni(mode(labels))
     return merge({"in_mni": in_mni}, describe_headers(files), _mixed_spaces(files))
 
 
 def common_code(files: Sequence[ImageFile]) -> int:
     """Return the code of the space that most of the files declare."""
-    codes = (TALAIRACH if is_in_talairach(file) else file.grid.code for file in files)
-    return Counter(codes).most_common(1)[0][0]
+    return mode(TALAIRACH if is_in_talairach(file) else file.grid.code for file in files)
 
 
 def compare_spaces(mask: ImageFile, image: ImageFile) -> Summary:

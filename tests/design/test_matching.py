@@ -9,7 +9,7 @@ from nipype_dlm import InputError
 from nipype_dlm.design.match_rows import pair_rows
 from nipype_dlm.design.path_ids import subject_labels
 from nipype_dlm.inputs.designs import load_design
-from nipype_dlm.inputs.image_order import check_order
+from nipype_dlm.inputs.image_checks import check_order
 from nipype_dlm.inputs.tables import read_table
 
 ORDER = [3, 0, 5, 1, 7, 2, 6, 4]

@@ -11,9 +11,9 @@ from studies import doubted, open_images
 
 import nipype_dlm as dlm
 from nipype_dlm import InputError
-from nipype_dlm.inputs.contents import check_contents
 from nipype_dlm.inputs.designs import load_design
 from nipype_dlm.inputs.identify import df_files
+from nipype_dlm.inputs.image_checks import check_contents
 from nipype_dlm.inputs.quality import check_subject_values
 from nipype_dlm.inputs.software.nilearn import unpack_model
 from nipype_dlm.inputs.stat_maps import open_map, open_residuals

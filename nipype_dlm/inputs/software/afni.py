@@ -26,7 +26,14 @@ def sub_bricks(header: SpatialHeader, n_volumes: int) -> list[MapHeader]:
     if not label_text and not numbers:
         return []
     labels = label_text.rstrip("~").split("~") if label_text else [""] * n_volumes
-    statistics = _statistics(numbers)
+    statistics = {}
+    # BRICK_STATAUX repeats: sub-brick, code, number of parameters, parameters.
+    start = 0
+    while start + 3 <= len(numbers):
+        index, code, count = (int(number) for number in numbers[start : start + 3])
+        end = start + 3 + max(count, 0)
+        statistics[index] = code, tuple(numbers[start + 3 : end])
+        start = end
     # Other programs copy the extension unchanged when they cut volumes out of a dataset.
     if len(labels) != n_volumes or max(statistics, default=0) >= n_volumes:
         return []
@@ -52,18 +59,6 @@ def _attribute(header: SpatialHeader, name: str) -> str:
     return ""
 
 
-def _statistics(numbers: list[float]) -> dict[int, tuple[int, tuple[float, ...]]]:
-    """Parse BRICK_STATAUX, which repeats: sub-brick, code, number of parameters, parameters."""
-    statistics = {}
-    start = 0
-    while start + 3 <= len(numbers):
-        index, code, count = (int(number) for number in numbers[start : start + 3])
-        end = start + 3 + max(count, 0)
-        statistics[index] = code, tuple(numbers[start + 3 : end])
-        start = end
-    return statistics
-
-
 def selected(file: InputFile, selector: str) -> list[int]:
     """List the volumes or surface maps that the text between the brackets picks."""
     labels = file.labels
@@ -74,8 +69,7 @@ def selected(file: InputFile, selector: str) -> list[int]:
         if span is None or _labelled(part, labels):
             indices.append(_index(part, file))
             continue
-        first = _index(span[1], file)
-        last = _index(span[2], file)
+        first, last = _index(span[1], file), _index(span[2], file)
         direction = 1 if first <= last else -1
         picked = range(first, last + direction, int(span[3] or direction))
         if not picked:

@@ -205,11 +205,11 @@ def read_feat(path: str, input_contrast: str | None) -> ImportedAnalysis:
     if not folders:
         raise InputError(f"{top} has no cope*.feat folder. Let FEAT finish, or copy all of it.")
     if input_contrast is not None:
-        names = [folder.name for folder in folders]
+        by_name = {folder.name: folder for folder in folders}
         wanted = f"cope{cope_number(input_contrast)}.feat"
-        if wanted not in names:
-            raise InputError(f"{top} has no {wanted}, only {listing(names)}.")
-        folders = [folders[names.index(wanted)]]
+        if wanted not in by_name:
+            raise InputError(f"{top} has no {wanted}, only {listing(by_name)}.")
+        folders = [by_name[wanted]]
     elif top.suffix != ".feat" and (missing := _missing_cope_folders(top)):
         raise InputError(
             f"{top} has no {listing(missing)}, which its design.fsf asks for. Let FEAT finish, "

@@ -95,13 +95,12 @@ def _effect_maps(
         return list(inputs)
     if first_level_contrast is None:
         raise InputError("This model has several maps per subject. Give first_level_contrast.")
-    if from_table:
-        maps = list(inputs.loc[inputs["map_name"] == first_level_contrast, "effects_map_path"])
-    else:
-        maps = [
+    if not from_table:
+        return [
             subject.compute_contrast(first_level_contrast, output_type="effect_size")
             for subject in inputs
         ]
+    maps = list(inputs.loc[inputs["map_name"] == first_level_contrast, "effects_map_path"])
     if not maps:
         raise InputError(f"The model has no map named {first_level_contrast!r}.")
     return maps

@@ -66,9 +66,8 @@ def first_level_contrast(description: str) -> str:
     >>> first_level_contrast("Contrast 2: faces - All Sessions")
     'faces'
     """
-    match = re.match(
-        r"(?:Contrast|SPM contrast -) \d+: (.+?)( - All Sessions| - conv\(.*)*$", description
-    )
+    pattern = r"(?:Contrast|SPM contrast -) \d+: (.+?)( - All Sessions| - conv\(.*)*$"
+    match = re.match(pattern, description)
     return match[1] if match else ""
 
 
@@ -119,19 +118,22 @@ def _read_variable(path: str, stamps: FileStamps) -> object:
 def _analysis(spm: Struct, path: str, data_root: str | None) -> ImportedAnalysis:
     folder = os.path.dirname(path)
     recorded = _recorded_images(spm["xY"])
-    if len(recorded) > _MOST_IMAGES:
-        raise InputError(
-            f"{path} has {len(recorded):,} images, past the limit of {_MOST_IMAGES:,}."
-        )
-    matrix = _design_matrix(spm["xX"], len(recorded))
-    weighting = _weighting(spm, len(recorded), path)
+    n_images = len(recorded)
+    if n_images > _MOST_IMAGES:
+        raise InputError(f"{path} has {n_images:,} images, past the limit of {_MOST_IMAGES:,}.")
+    numbers = _numbers(spm["xX"]["X"], n_images)
+    names = [tidy(name) for name in _texts(spm["xX"].get("name", []))]
+    if len(names) != numbers.shape[1] or len(set(names)) < len(names) or not all(names):
+        names = [f"EV{number}" for number in range(1, numbers.shape[1] + 1)]
+    matrix = pd.DataFrame(numbers, columns=names)
+    weighting = _weighting(spm, n_images, path)
     contrasts = []
     original_maps = {}
     for number, record in enumerate(_structs(spm.get("xCon")), 1):
         contrasts.append(_contrast(record, matrix.shape[1], number))
         if original := _beside(folder, record.get("Vspm")):
             original_maps[number] = original
-    files = relocate([file for file, _ in recorded], path, data_root)
+    files = _relocate([file for file, _ in recorded], path, data_root)
     images = [file + frame for file, (_, frame) in zip(files, recorded, strict=True)]
     notes = [f"The images, design and contrasts were taken from {path}."]
     if files != [file for file, _ in recorded]:
@@ -186,14 +188,6 @@ def _recorded_images(data: Struct) -> list[tuple[str, str]]:
     return [(match[1], ",".join(match[2].split(",")[:2])) for match in matches]
 
 
-def _design_matrix(design: Struct, n_images: int) -> pd.DataFrame:
-    numbers = _numbers(design["X"], n_images)
-    names = [tidy(name) for name in _texts(design.get("name", []))]
-    if len(names) != numbers.shape[1] or len(set(names)) < len(names) or not all(names):
-        names = [f"EV{number}" for number in range(1, numbers.shape[1] + 1)]
-    return pd.DataFrame(numbers, columns=names)
-
-
 def _weighting(spm: Struct, n_images: int, path: str) -> Weighting:
     design = spm["xX"]
     if _structs(design.get("K")):
@@ -235,7 +229,7 @@ def _analysed_voxels(search: Struct) -> Lattice | None:
     return Lattice(mask, _numbers(search["M"], 4) @ from_matvec(np.eye(3), np.ones(3)))
 
 
-def relocate(recorded: list[str], model_file: str, data_root: str | None) -> list[str]:
+def _relocate(recorded: list[str], model_file: str, data_root: str | None) -> list[str]:
     """Find each image: as recorded, or else near the model's file, or else under ``data_root``.
 
     The images must still lie in the same places relative to each other.
@@ -285,12 +279,10 @@ class _Search:
         return self._by_origin(paths, shared)
 
     def failure(self, recorded: list[str], parts: list[Parts]) -> InputError:
-        here = [
-            path_parts in self._best or _present(Path(path))
-            for path, path_parts in zip(recorded, parts, strict=True)
-        ]
-        missing = [path for path, is_here in zip(recorded, here, strict=True) if not is_here]
-        where = f"; the others are in {self._best_place or 'their places'}" if any(here) else ""
+        unseen = [path for path, key in zip(recorded, parts, strict=True) if key not in self._best]
+        missing = [path for path in unseen if not _present(Path(path))]
+        others = f"; the others are in {self._best_place or 'their places'}"
+        where = others if len(missing) < len(recorded) else ""
         # Several images of each subject have different names, which the user needs to see.
         by_name = {PureWindowsPath(path).name: path for path in reversed(missing)}
         if 1 < len(by_name) <= _MOST_ORIGINS:

@@ -5,7 +5,7 @@ from dataclasses import replace
 from typing import Unpack, overload
 
 from .design.contrasts import names_several
-from .errors import AnalysisWarning, InputError
+from .errors import AnalysisWarning, InputError, unmarked
 from .inputs.software.nilearn import smoothing_of, unpack_model
 from .inputs.types import (
     ContrastSource,
@@ -214,7 +214,7 @@ def _analyse(start: Start) -> list[PeakResult]:
     ]
     for message in merge(*(result.summary for result in results))["warnings"]:
         # Past this function, the public one and its decorator lies the user's own line.
-        warnings.warn(message, AnalysisWarning, stacklevel=4)
+        warnings.warn(unmarked(message), AnalysisWarning, stacklevel=4)
     return results
 
 

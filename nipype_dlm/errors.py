@@ -3,12 +3,16 @@
 import re
 from collections.abc import Iterable, Sequence
 
+# These mark what is private. They read as parentheses, but no name of a file or a column has them.
+_OPEN = "\N{MATHEMATICAL LEFT FLATTENED PARENTHESIS}"
+_CLOSE = "\N{MATHEMATICAL RIGHT FLATTENED PARENTHESIS}"
+
 
 class InputError(ValueError):
     """Input that cannot be analysed. The message names the cause and the fix."""
 
     def __str__(self) -> str:
-        return printable(super().__str__())
+        return printable(unmarked(super().__str__()))
 
 
 class AnalysisWarning(UserWarning):
@@ -24,21 +28,27 @@ def private(text: str) -> str:
     """Mark a part of a warning or a note that no saved file may hold.
 
     The design's people and the paths of files need no mark. Use it for people who are not in the
-    design, and for a person's own values. The message must read well without the part.
+    design, and for a person's own values. The message must read well with the part in parentheses,
+    and without it.
 
     >>> message = f"Some people {private('Ann, Bo')} were left out."
-    >>> message, without_private(message)
-    ('Some people «Ann, Bo» were left out.', 'Some people were left out.')
+    >>> unmarked(message), without_private(message)
+    ('Some people (Ann, Bo) were left out.', 'Some people were left out.')
     """
-    return "«" + text.replace("»", ">>") + "»"
+    return _OPEN + unmarked(text) + _CLOSE
+
+
+def unmarked(message: str) -> str:
+    """Show the user a whole message, with its :func:`private` parts in plain parentheses."""
+    return message.replace(_OPEN, "(").replace(_CLOSE, ")")
 
 
 def without_private(message: str) -> str:
     """Leave out the parts that :func:`private` has marked."""
-    public, is_marked, rest = message.partition("«")
+    public, is_marked, rest = message.partition(_OPEN)
     if not is_marked:
         return message
-    return public.removesuffix(" ") + without_private(rest.partition("»")[2])
+    return public.removesuffix(" ") + without_private(rest.partition(_CLOSE)[2])
 
 
 def listing(items: Iterable[object], most: int = 8) -> str:

@@ -1,35 +1,27 @@
 """The results of an analysis, as users hold, save and load them."""
 
-import html
 import traceback
 import warnings
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, fields, replace
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 from .errors import AnalysisWarning, InputError
 from .options import DEFAULTS
 from .outputs.anonymity import Roster
-from .outputs.files import load_result, write_files
+from .outputs.files import input_files, load_result, write_files
 from .outputs.folder import (
     REPORT_ERROR,
-    figure_name,
     finish_publishing,
-    input_files,
     is_report,
     is_summary,
-    place_of,
     publish,
 )
 from .outputs.result import ContrastResult
 from .summary import Summary
 from .utils.cleanup import temporary_folder
 from .utils.files import PathLike, as_path, replace_text
-
-if TYPE_CHECKING:  # That would import matplotlib.
-    from .report.figures import Figures
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -77,7 +69,7 @@ class PeakResult(ContrastResult):
         return PeakResults([self]).save(folder)
 
     def _repr_html_(self) -> str:
-        return _frames([self])
+        return PeakResults([self])._repr_html_()
 
     def __repr__(self) -> str:
         return f"<PeakResult {headline(self.summary)}>"
@@ -102,7 +94,9 @@ class PeakResults(Mapping[str, PeakResult]):
         return f"<PeakResults {'; '.join(headline(r.summary) for r in self.values())}>"
 
     def _repr_html_(self) -> str:
-        return _frames(list(self.values()))
+        from .report.page import notebook_frames
+
+        return notebook_frames(list(self.values()))
 
     def save(self, folder: PathLike) -> list[Path]:
         """Write the results into a folder. No other contrast's are lost.
@@ -167,35 +161,25 @@ def headline(summary: Summary) -> str:
 
 def write_reports(results: Sequence[ContrastResult], folder: Path, fwe: bool = False) -> list[Path]:
     """Write report.html, report-2.html and so on for contrasts with other options, and figures."""
-    from .report.figures import figures_of
+    from .report.figures import figures_of, save_figures
+    from .report.page import pages
 
     figures = {result.label: figures_of(result, "svg", fwe) for result in results}
     files = []
-    for number, page in enumerate(_pages(results, figures), 1):
+    for number, page in enumerate(pages(results, figures), 1):
         name = "report.html" if number == 1 else f"report-{number}.html"
         files.append(replace_text(folder / name, page))
-    return files + _write_figures(figures, folder, "svg")
+    return files + save_figures(figures, folder, "svg")
 
 
 def write_figures(
     results: Sequence[ContrastResult], folder: Path, file_format: str, fwe: bool
 ) -> list[Path]:
     """Write the figures in another format."""
-    from .report.figures import figures_of
+    from .report.figures import figures_of, save_figures
 
     figures = {result.label: figures_of(result, file_format, fwe) for result in results}
-    return _write_figures(figures, folder, file_format)
-
-
-def _write_figures(figures: Mapping[str, "Figures"], folder: Path, file_format: str) -> list[Path]:
-    files = []
-    for label, by_kind in figures.items():
-        for kind, content in by_kind.items():
-            path = place_of(folder, figure_name(label, kind, file_format))
-            path.parent.mkdir(exist_ok=True)
-            path.write_bytes(content)
-            files.append(path)
-    return files
+    return save_figures(figures, folder, file_format)
 
 
 def try_reports(results: Sequence[ContrastResult], folder: Path) -> list[Path]:
@@ -208,11 +192,8 @@ def try_reports(results: Sequence[ContrastResult], folder: Path) -> list[Path]:
             f"The report could not be made ({cause}). The results are complete without it. To try "
             f"again, give their folder to nipype-dlm report. The details are in {REPORT_ERROR}."
         )
-        path = folder / REPORT_ERROR
-        roster = Roster(results)
-        texts = roster.without_names({"warnings": [message, traceback.format_exc()]})["warnings"]
-        path.write_text("\n\n".join(texts), encoding="utf-8")
-        return [path]
+        public = Roster(results).without_names({"warnings": [message, traceback.format_exc()]})
+        return [replace_text(folder / REPORT_ERROR, "\n\n".join(public["warnings"]))]
 
 
 def report_failure(files: Iterable[Path]) -> str | None:
@@ -249,22 +230,3 @@ def publish_results(
             return try_reports(shown, scratch)
 
         return publish(files, folder, inputs, reporter)
-
-
-def _pages(
-    results: Sequence[ContrastResult], figures: Mapping[str, "Figures"] | None = None
-) -> list[str]:
-    """Render a page for each set of options, since a report states its options once."""
-    from .report.page import render
-
-    groups: dict[str, list[ContrastResult]] = {}
-    for result in results:
-        groups.setdefault(repr(sorted(result.options.items())), []).append(result)
-    return [render(group, figures) for group in groups.values()]
-
-
-def _frames(results: Sequence[ContrastResult]) -> str:
-    # A frame keeps the report's styles and scripts apart from the notebook's.
-    frame = 'sandbox="allow-scripts" style="width:100%;height:900px;border:0"'
-    pages = map(html.escape, _pages(results))
-    return "".join(f'<iframe srcdoc="{page}" {frame}></iframe>' for page in pages)

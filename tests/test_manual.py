@@ -18,7 +18,7 @@ from surface import offered_flags
 import nipype_dlm as dlm
 from nipype_dlm import report
 from nipype_dlm.options import OPTIONS
-from nipype_dlm.report.finding import finding_sentence
+from nipype_dlm.report.paragraph import finding_sentence
 from nipype_dlm.results import headline
 from nipype_dlm.workflows import init_second_level_wf
 

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import pandas as pd
 
-from ..errors import listing
+from ..errors import listing, unmarked
 from ..options import Options
 from ..outputs.files import FWE_TABLE
 from ..outputs.folder import REPORT_ERROR, published_labels
@@ -41,9 +41,9 @@ def print_results(summaries: list[Summary], files: list[Path], out: Path) -> lis
     tables = [load_table(by_name[f"contrast-{label}_peaks.tsv"]) for label in labels]
     messages = merge(*summaries)
     for note in messages["notes"]:
-        print(f"note: {note}", file=sys.stderr)
+        print(f"note: {unmarked(note)}", file=sys.stderr)
     for warning in messages["warnings"]:
-        print(f"warning: {warning}", file=sys.stderr)
+        print(f"warning: {unmarked(warning)}", file=sys.stderr)
     mask = summaries[0]["mask"]
     sizes = summaries[0].get("structures", {}).values()
     unit = "voxels" if not any(sizes) else "vertices" if all(sizes) else "grayordinates"

@@ -16,7 +16,7 @@ from nipype.interfaces.base import (
     isdefined,
 )
 
-from ..errors import InputError
+from ..errors import InputError, unmarked
 from ..inputs.request import ImagesRequest
 from ..options import OPTIONS, Options
 from ..pipeline.step import Products, Step, refuse_doubts_of
@@ -157,7 +157,7 @@ class StepInterface(FolderInterface):
             summaries += states[0].design.summaries
         for message in merge(*summaries).get("warnings", []):
             if message not in earlier.get("warnings", []):
-                LOGGER.warning("%s", message)
+                LOGGER.warning("%s", unmarked(message))
 
 
 def _as_text(value: object) -> object:

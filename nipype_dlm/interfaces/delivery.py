@@ -5,6 +5,7 @@ from pathlib import Path
 
 from nipype.interfaces.base import File, TraitedSpec, traits
 
+from ..errors import unmarked
 from ..outputs.files import read_summary
 from ..outputs.folder import is_figure, is_summary
 from ..results import load_results, publish_results, report_failure, try_reports, write_reports
@@ -95,7 +96,7 @@ class PublishResults(FolderInterface):
         # The API would have raised these as warnings.
         warnings = merge({"warnings": []}, *summaries)["warnings"]
         for message in filter(None, [*warnings, report_failure(files)]):
-            LOGGER.warning("%s", message)
+            LOGGER.warning("%s", unmarked(message))
         return {
             "out_files": files,
             "peaks_files": [file for file in files if file.name.endswith("_peaks.tsv")],

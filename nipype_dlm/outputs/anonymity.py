@@ -5,9 +5,14 @@ and the files of the analysis are known from its records, and are looked up by t
 Any other path or ``sub-`` label is hidden too, so a message that forgets a mark cannot leak those.
 """
 
-from collections.abc import Callable, Mapping, Sequence
+import os
+import re
+import shlex
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
-from itertools import takewhile
+from functools import lru_cache
+from itertools import groupby, takewhile
+from pathlib import Path
 from typing import cast
 
 import numpy as np
@@ -16,11 +21,10 @@ import pandas as pd
 from ..design.arrangement import without_levels
 from ..design.path_ids import subject_labels
 from ..design.people import MANY_SETS, SMALL_SET, person_name
+from ..design.table import is_number
 from ..errors import printable, without_private
 from ..summary import Summary
-from . import format_1
 from .result import ContrastResult
-from .short_paths import ELLIPSIS, ShortPaths
 
 _ROW = "design row "
 # Beside one of these, a name is a part of a file's name.
@@ -34,10 +38,23 @@ _ABOUT_PEOPLE = (
 )
 _FEWEST_OWN_COLUMNS = 3
 
+# In a message of format 1: what comes before and after each private part, and what takes its place.
+_PRIVATE_PARTS = [
+    ("no image matches", ". Those rows were left out", " some rows"),
+    ("in a modelled column and were left out", "\n", "."),
+    ("has no such effect map for", "\n", " some subjects."),
+]
 
-def row_name(row: int) -> str:
-    """Name an image, given its number from 0, by its row in design.tsv."""
-    return f"{_ROW}{row + 1}"
+# In a message, these end a path unless it is known to hold them.
+_BREAKS = frozenset(" \t\n'\"<>,;([=")
+# These may follow a path directly.
+_PUNCTUATION = ".:)]"
+_FLAGS_OF_ARITHMETIC = ("--formula", "--contrast")
+ELLIPSIS = "\N{HORIZONTAL ELLIPSIS}"
+# One for each hemisphere. More files in a row are the subjects' own.
+_MOST_FILES_IN_A_ROW = 2
+# These bear on no result, and may hold an account or an address.
+_PRIVATE_FLAGS = ("--out", "--work-dir", "--plugin-args")
 
 
 class Roster:
@@ -47,24 +64,25 @@ class Roster:
         first = results[0]
         self.paths = ShortPaths([result.summary for result in results])
         inputs = first.summary.get("inputs", {})
-        pairing = pd.DataFrame({"image": inputs.get("images", [])})
-        if first.design is not None:
-            pairing = first.design
+        listed = pd.DataFrame({"image": inputs.get("images", [])})
+        pairing = listed if first.design is None else first.design
         #: Each row's image, without its folders, and its participant or, failing that, the same.
         self.images = [self.paths.name(str(image)) for image in pairing["image"]]
         self.people = list(map(str, pairing.get("participant_id", self.images)))
         self._own_columns = _own_columns(first)
         labels = [label and f"sub-{label}" for label in subject_labels(list(pairing["image"]))]
-        self._row_of: dict[str, int] = {}
+        #: What stands for each name in a shared file.
+        self._public: dict[str, str] = {}
         for names in (self.images, map(person_name, self.people), labels):
-            for row, name in enumerate(names):
+            for row, name in enumerate(names, 1):
                 if name:
-                    self._row_of.setdefault(name, row)
+                    self._public.setdefault(name, f"{_ROW}{row}")
         # Other files of single people: second hemispheres, and a fitted map's residuals.
-        others = [*inputs.get("surface_files", []), *inputs.get("residuals", [])]
-        self._others = {self.paths.name(path) for path in others} if len(others) > 2 else set()
+        files = [*inputs.get("surface_files", []), *inputs.get("residuals", [])]
+        others = [self.paths.name(path) for path in files] if len(files) > 2 else []
         dropped = first.summary.get("model", {}).get("dropped", [])
-        self._others |= {person_name(self.paths.name(who)) for who in dropped}
+        others += [person_name(self.paths.name(who)) for who in dropped]
+        self._public |= {name: ELLIPSIS for name in others if name not in self._public}
 
     def with_short_paths(self, summary: Summary) -> Summary:
         """Name files without the user's folders."""
@@ -77,14 +95,13 @@ class Roster:
     def without_names(self, summary: Summary) -> Summary:
         """Do that, and speak of people by their rows."""
         if summary.get("format_version") == 1:
-            summary = _reworded(summary, format_1.public_wording)
+            summary = _reworded(summary, _public_in_format_1)
         hidden = _reworded(self.with_short_paths(summary), self._hide)
-        if "model" in hidden:
-            model = hidden["model"]
-            if "columns" in model:
-                model["columns"] = [self._own_columns.get(name, name) for name in model["columns"]]
-            if "dropped" in model:
-                model["dropped"] = [ELLIPSIS] * len(model["dropped"])
+        model = hidden.get("model", {})
+        if "columns" in model:
+            model["columns"] = [self._own_columns.get(name, name) for name in model["columns"]]
+        if "dropped" in model:
+            model["dropped"] = [ELLIPSIS] * len(model["dropped"])
         return hidden
 
     def with_names(self, summary: Summary) -> Summary:
@@ -105,27 +122,21 @@ class Roster:
         return named
 
     def _named(self, text: str, name_of: Callable[[int], str]) -> str:
-        named, *pieces = text.split(_ROW)
-        for piece in pieces:
-            number = "".join(takewhile(str.isdecimal, piece))
-            if number and 1 <= int(number) <= len(self.images):
-                named += name_of(int(number) - 1) + piece.removeprefix(number)
-            else:
-                named += _ROW + piece
-        return named
+        def named(row: re.Match[str]) -> str:
+            number = int(row[1])
+            return name_of(number - 1) if 1 <= number <= len(self.images) else row[0]
+
+        return re.sub(rf"{_ROW}(\d+)", named, text)
 
     def _hide(self, text: str) -> str:
-        if text in self._row_of:
-            return row_name(self._row_of[text])
-        if text in self._others:
-            return ELLIPSIS
+        if text in self._public:
+            return self._public[text]
         for column, public in self._own_columns.items():
             if "[" in column:
                 text = text.replace(column, public)
-        present = [name for name in (*self._row_of, *self._others) if name in text]
+        present = [name for name in self._public if name in text]
         for name in sorted([*present, *_labels_in(text)], key=len, reverse=True):
-            public = row_name(self._row_of[name]) if name in self._row_of else ELLIPSIS
-            text = _replace_name(text, name, public)
+            text = _replace_name(text, name, self._public.get(name, ELLIPSIS))
         return without_private(text)
 
 
@@ -161,7 +172,7 @@ def for_readers(results: Sequence[ContrastResult]) -> tuple[list[ContrastResult]
     else:
         worded = roster.without_names
         n_rows = max(len(roster.images), results[0].summary.get("inputs", {}).get("n_images", 0))
-        names = [row_name(row).removeprefix("design ") for row in range(n_rows)]
+        names = [f"row {row + 1}" for row in range(n_rows)]
     return [replace(result, summary=worded(result.summary)) for result in results], names
 
 
@@ -209,3 +220,162 @@ def _reworded(summary: Summary, reword: Callable[[str], str]) -> Summary:
         return reword(value) if may_name and keys.isdisjoint(_VERBATIM) else printable(value)
 
     return cast(Summary, walked(summary, set()))
+
+
+def _public_in_format_1(message: str) -> str:
+    """Leave out people who are not in the design, a person's own value, and the table's rows.
+
+    Summaries of format 1 were saved before a message could mark what in it is private.
+
+    >>> _public_in_format_1("t.tsv: the column age is 999 for P1 (row 2), P7 (row 8). Correct it.")
+    't.tsv: the column age is unusual for P1, P7. Correct it.'
+    >>> _public_in_format_1("/bids has no such effect map for sub-Meier, sub-7.")
+    '/bids has no such effect map for some subjects.'
+    """
+    for start, end, public in _PRIVATE_PARTS:
+        message = _replace_between(message, start, end, public)
+    if " (row " not in message:
+        return message
+    table, column, finding = message.partition(": the column ")
+    message = table + column + _replace_between(finding, " is ", " for ", "unusual")
+    start, *rows = message.split(" (row ")
+    return start + "".join(row.partition(")")[2] for row in rows)
+
+
+def _replace_between(message: str, start: str, end: str, public: str) -> str:
+    before, found, rest = message.partition(start)
+    if not found:
+        return message
+    _, found_end, after = rest.partition(end)
+    return before + start + public + found_end + after
+
+
+def distinguishing_tails(paths: Sequence[str]) -> list[str]:
+    """As few of the paths' last parts as tell them apart.
+
+    >>> distinguishing_tails(["/data/s1/con.nii", "/data/s2/con.nii"])
+    ['s1/con.nii', 's2/con.nii']
+    """
+    parts = list(map(_parts_of, paths))
+    n_different = len(set(map(tuple, parts)))
+    depth = 1
+    while len({tuple(names[-depth:]) for names in parts}) < n_different:
+        depth += 1
+    return ["/".join(names[-depth:]) for names in parts]
+
+
+def _parts_of(path: str) -> list[str]:
+    """Split a path, with ~ for a folder that bears the user's login name."""
+    logins = {os.path.basename(os.path.expanduser("~")), *map(os.getenv, ("USER", "LOGNAME"))}
+    parts = filter(None, _split(printable(path)))
+    return ["~" if part in logins else part for part in parts] or [path]
+
+
+def _split(path: str) -> list[str]:
+    """Split a path of any system, since results may be opened on another."""
+    return path.replace("\\", "/").split("/")
+
+
+def _is_rooted(path: str) -> bool:
+    """Tell whether a path starts at the root, a drive, the home folder or a dot."""
+    first, *rest = _split(path)
+    is_drive = len(first) == 2 and first.endswith(":")
+    return bool(rest) and (is_drive or first in ("", "~", ".", ".."))
+
+
+def _is_path(word: str) -> bool:
+    """Tell a path with folders from arithmetic such as a/2, and from n/a."""
+    *folders, name = _split(word)
+    has_extension = any(suffix[:1].isalpha() for suffix in name.split(".")[1:])
+    return (_is_rooted(word) and len(folders) > 1) or (any(folders) and has_extension)
+
+
+class ShortPaths:
+    """Shortens the paths in any text of these summaries."""
+
+    def __init__(self, summaries: Sequence[Summary]) -> None:
+        self._tails: dict[str, str] = {}
+        for summary in summaries:
+            for group in _recorded_paths(summary):
+                self._tails.update(zip(group, distinguishing_tails(group), strict=True))
+        self._known_tails = set(self._tails.values())
+        # Only a list of the real names can tell where a path with a space or a bracket ends.
+        known = [*self._tails, f"{Path.home()}/", f"{Path.cwd()}/"]
+        folders = {path[:end] for path in known for end, mark in enumerate(path) if mark in "/\\"}
+        with_breaks = [name for name in {*folders, *self._tails} if not _BREAKS.isdisjoint(name)]
+        self._with_breaks = sorted(with_breaks, key=len, reverse=True)
+
+    def name(self, path: str) -> str:
+        """A path, however it is spelled, as its distinguishing tail."""
+        if path in self._tails:
+            return self._tails[path]
+        parts = _parts_of(path)
+        tails = ("/".join(parts[start:]) for start in range(len(parts)))
+        return next((tail for tail in tails if tail in self._known_tails), parts[-1])
+
+    def text(self, message: str) -> str:
+        """Shorten every path in a message, whether or not the summaries record it."""
+        if message in self._tails:
+            return self._tails[message]
+        return printable("".join(map(self._word, self._words_of(message))))
+
+    def _words_of(self, message: str) -> list[str]:
+        """Split a message at its breaks, which are kept, but never within a known path."""
+        for known in self._with_breaks:
+            before, found, after = message.partition(known)
+            if found:
+                rest = "".join(takewhile(lambda mark: mark not in _BREAKS, after))
+                return [*self._words_of(before), known + rest, *self._words_of(after[len(rest) :])]
+        return ["".join(marks) for _, marks in groupby(message, _BREAKS.__contains__)]
+
+    def _word(self, word: str) -> str:
+        if word in self._tails:
+            return self._tails[word]
+        path = word.rstrip(_PUNCTUATION)
+        return self.name(path) + word[len(path) :] if _is_path(path) else word
+
+    def command(self, command: str) -> str:
+        """Without the subjects' files, if it lists them."""
+        words = _words(command)
+        runs: list[list[str]] = [[""]]
+        for word in words[2:]:
+            if word.startswith("--"):
+                runs.append(word.split("=", 1))
+            else:
+                runs[-1].append(word)
+        shown = [*map(self.name, words[:2])]
+        for flag, *values in runs:
+            shown += [flag, *self._arguments(flag, values)]
+        return " ".join(filter(None, shown))
+
+    def _arguments(self, flag: str, words: list[str]) -> list[str]:
+        n_files = sum(not is_number(word) for word in words)
+        if flag in _PRIVATE_FLAGS or n_files > _MOST_FILES_IN_A_ROW or ELLIPSIS in words:
+            return [ELLIPSIS]
+        shorten = self.text if flag in _FLAGS_OF_ARITHMETIC else self.name
+        return [shlex.quote(shorten(word)) for word in words]
+
+
+def _recorded_paths(summary: Summary) -> Iterator[list[str]]:
+    """Lists of paths, within each of which the short names must differ."""
+    others = [
+        *_words(summary.get("command") or ""),
+        summary.get("mask", {}).get("source"),
+        summary.get("source", {}).get("path"),
+        *summary.get("options", {}).values(),
+    ]
+    # The images come last, so that theirs are the names that count.
+    inputs = summary.get("inputs", {})
+    for value in [*others, *inputs.values(), inputs.get("images")]:
+        if isinstance(value, list):
+            yield [path for path in value if isinstance(path, str)]
+        elif isinstance(value, str) and _is_rooted(value):
+            yield [value]
+
+
+@lru_cache(maxsize=1)
+def _words(command: str) -> list[str]:
+    try:
+        return shlex.split(command)
+    except ValueError:  # An edited summary can have a lone quote.
+        return command.split()

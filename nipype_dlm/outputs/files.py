@@ -1,6 +1,7 @@
 """The files of a contrast's results: writing them, and opening them again."""
 
 import json
+import os
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -17,6 +18,7 @@ from ..model.statistic import Statistic
 from ..noise.surface_noise import load_covariance
 from ..options import Options
 from ..summary import Summary, merge
+from ..utils.filenames import companions, split_frame
 from ..utils.files import PathLike, check_format_version, read_json
 from .anonymity import Roster
 from .folder import DESCRIPTION, DOMAIN, figure_name, written_with
@@ -58,7 +60,14 @@ def write_files(results: Sequence[ContrastResult], folder: Path) -> list[Path]:
     maps = MapFolder(folder, first.surface)
     files = maps.save_mask(first.mask_img)
     files.append(first.covariance.save(folder / _COVARIANCE))
-    files.append(_write_json(_bids_description(first.summary), folder / DESCRIPTION))
+    version = first.summary.get("versions", {}).get("nipype_dlm", "unknown")
+    for_bids = {
+        "Name": "Peak inference by nipype_dlm",
+        "BIDSVersion": "1.9.0",
+        "DatasetType": "derivative",
+        "GeneratedBy": [{"Name": "nipype_dlm", "Version": version}],
+    }
+    files.append(_write_json(for_bids, folder / DESCRIPTION))
     if first.design is not None:
         files.append(save_table(first.design.assign(image=roster.images), folder / _DESIGN))
     if first.kept_residuals is not None:
@@ -103,6 +112,17 @@ def planned_names(
     return names
 
 
+def input_files(summary: Summary) -> list[str]:
+    """Return every file that an analysis read."""
+    named = [summary.get("mask", {}).get("source"), *summary.get("inputs", {}).values()]
+    names: list[object] = []
+    for item in named:
+        names += item if isinstance(item, list) else [item]
+    absolute = [name for name in names if isinstance(name, str) and os.path.isabs(name)]
+    paths = {split_frame(name)[0] for name in absolute}
+    return [file for path in sorted(paths) for file in companions(path)]
+
+
 def read_summary(path: PathLike) -> Summary:
     """Read a saved summary, of this release or an earlier one."""
     content = read_json(path)
@@ -126,9 +146,7 @@ def load_result(summary_file: Path) -> ContrastResult:
         further.add(Z_MAP)
     shared = folder / _COVARIANCE
     # The folder's residuals go with covariance.json, not with a contrast that has its own.
-    shares_residuals = (
-        not shared.exists() or load_covariance(shared).to_dict() == covariance.to_dict()
-    )
+    has_own_noise = shared.exists() and load_covariance(shared).to_dict() != covariance.to_dict()
     values, records = _load_values(folder, stem)
     result = ContrastResult(
         peaks=load_table(folder / f"{stem}peaks.tsv"),
@@ -139,7 +157,7 @@ def load_result(summary_file: Path) -> ContrastResult:
         covariance=covariance,
         design=load_table(design_file) if has_design else None,
         clusters=load_table(folder / f"{stem}clusters.tsv") if "clusters" in summary else None,
-        kept_residuals=maps.saved_residuals() if shares_residuals else None,
+        kept_residuals=None if has_own_noise else maps.saved_residuals(),
         has_report=records_every_step(summary),
         surface=maps.surface,
         subject_values=values,
@@ -166,8 +184,15 @@ def _write_contrast(result: ContrastResult, maps: MapFolder, roster: Roster) -> 
     folder = maps.folder
     stem = f"contrast-{result.label}_"
     statistic = result.statistic
+    tables = {"peaks": result.peaks}
+    if "p_peak" in result.peaks:
+        tables["table"] = result.table
+        if "p_fwe" in result.peaks:
+            tables[FWE_TABLE] = paper_table(result.grouped_peaks, result.settings.alpha, by="p_fwe")
+    if result.clusters is not None:
+        tables["clusters"] = result.clusters
     files = []
-    for ending, table in _tables_of(result).items():
+    for ending, table in tables.items():
         meanings = _TABLES[ending] | own_meanings(result.summary)
         files += _write_described(table, meanings, folder / f"{stem}{ending}.tsv")
     public = roster.without_names(without_records(result.summary))
@@ -179,18 +204,6 @@ def _write_contrast(result: ContrastResult, maps: MapFolder, roster: Roster) -> 
         if ending != statistic.file_ending:
             files += maps.save(image, stem, ending, _INTENTS.get(ending))
     return files + maps.save(result.stat_img, stem, statistic.file_ending, intent_of(statistic))
-
-
-def _tables_of(result: ContrastResult) -> dict[str, pd.DataFrame]:
-    """Return the tables of peaks and clusters, by their endings."""
-    tables = {"peaks": result.peaks}
-    if "p_peak" in result.peaks:
-        tables["table"] = result.table
-        if "p_fwe" in result.peaks:
-            tables[FWE_TABLE] = paper_table(result.grouped_peaks, result.settings.alpha, by="p_fwe")
-    if result.clusters is not None:
-        tables["clusters"] = result.clusters
-    return tables
 
 
 def _write_values(result: ContrastResult, roster: Roster, folder: Path, stem: str) -> list[Path]:
@@ -220,16 +233,6 @@ def _load_values(folder: Path, stem: str) -> tuple[pd.DataFrame | None, pd.DataF
     if values is not None:
         values = pd.concat([values, at_peaks], axis=1)
     return values, others.drop(columns=at_peaks.columns)
-
-
-def _bids_description(summary: Summary) -> dict[str, object]:
-    version = summary.get("versions", {}).get("nipype_dlm", "unknown")
-    return {
-        "Name": "Peak inference by nipype_dlm",
-        "BIDSVersion": "1.9.0",
-        "DatasetType": "derivative",
-        "GeneratedBy": [{"Name": "nipype_dlm", "Version": version}],
-    }
 
 
 def _write_described(table: pd.DataFrame, meanings: Mapping[str, str], path: Path) -> list[Path]:

@@ -18,9 +18,7 @@ from pathlib import Path
 from filelock import FileLock
 
 from ..errors import AnalysisWarning, InputError, listing
-from ..summary import Summary
 from ..utils.cleanup import Cleanup
-from ..utils.filenames import companions, split_frame
 from ..utils.files import (
     PathLike,
     as_path,
@@ -56,14 +54,14 @@ _LONGEST_NAME = 255
 Reporter = Callable[[list[Path], bool], list[Path]]
 
 
-def label_of(name: str) -> str | None:
+def _label_of(name: str) -> str | None:
     """Return the contrast that a file belongs to, or None for a file that all share."""
     match = _FIGURE.fullmatch(name) or _OF_A_CONTRAST.fullmatch(name)
     return match[1] if match else None
 
 
-def labels_in(names: Iterable[str]) -> list[str]:
-    return list(dict.fromkeys(filter(None, map(label_of, names))))
+def _labels_in(names: Iterable[str]) -> list[str]:
+    return list(dict.fromkeys(filter(None, map(_label_of, names))))
 
 
 def is_report(name: str) -> bool:
@@ -87,19 +85,7 @@ def is_summary(name: str) -> bool:
     return name.endswith("_summary.json")
 
 
-def input_files(summary: Summary) -> list[str]:
-    """Return every file that an analysis read."""
-    named = [summary.get("mask", {}).get("source"), *summary.get("inputs", {}).values()]
-    names: list[object] = []
-    for item in named:
-        names += item if isinstance(item, list) else [item]
-    paths = {
-        split_frame(name)[0] for name in names if isinstance(name, str) and os.path.isabs(name)
-    }
-    return [file for path in sorted(paths) for file in companions(path)]
-
-
-def can_share_folder(old: Mapping[str, Path], new: Mapping[str, Path]) -> bool:
+def _can_share_folder(old: Mapping[str, Path], new: Mapping[str, Path]) -> bool:
     """Tell whether two sets of files have the same data, mask, design and covariance."""
     shared = [DOMAIN if DOMAIN in new else "mask.nii.gz", "covariance.json"]
     if "design.tsv" in old or "design.tsv" in new:
@@ -114,29 +100,22 @@ def can_share_folder(old: Mapping[str, Path], new: Mapping[str, Path]) -> bool:
     return any(data in earlier for data in _data_analysed(new))
 
 
-def would_lose_results(old: Mapping[str, Path], new: Mapping[str, Path]) -> bool:
-    """Tell whether a new contrast has the label of an old one that another analysis gave."""
-    labels = set(labels_in(old)) & set(labels_in(new))
-    return not all(_is_rerun(label, old, new) for label in labels)
-
-
 def _is_rerun(label: str, old: Mapping[str, Path], new: Mapping[str, Path]) -> bool:
     """Tell whether one label's new results have the old ones' settings, tables and maps."""
     summary_name = f"contrast-{label}_summary.json"
     if summary_name not in new:
         return True
-    own = [name for name in old if label_of(name) == label and not is_figure(name)]
+    own = [name for name in old if _label_of(name) == label and not is_figure(name)]
     shared = old.keys() & {"design.tsv", "mask.nii.gz", DOMAIN}
     numbers = [name for name in [*own, *shared] if not name.endswith(".json")]
     try:
         summaries = [read_json(files[summary_name]) for files in (old, new)]
     except (KeyError, InputError):  # Nothing says what the old files came from.
         return False
-    before, after = (
-        [summary.get("options"), summary.get("contrast", {}).get("weights")]
-        for summary in summaries
-    )
-    return before == after and _have_same_bytes(numbers, new, old)
+    options = [summary.get("options") for summary in summaries]
+    weights = [summary.get("contrast", {}).get("weights") for summary in summaries]
+    is_same_model = options[0] == options[1] and weights[0] == weights[1]
+    return is_same_model and _have_same_bytes(numbers, new, old)
 
 
 def _have_same_bytes(names: list[str], old: Mapping[str, Path], new: Mapping[str, Path]) -> bool:
@@ -210,10 +189,11 @@ def publish(
     with FileLock(state / "lock"):
         _move_into_place(folder)
         listed = _listed(state / _MANIFEST)
-        old = {name: place_of(folder, name) for name in listed if place_of(folder, name).is_file()}
-        kept, subfolder = _make_room(folder, old, new)
-        if not replaces_earlier and not holds_only(folder, files):
-            kept, subfolder = [], _next_subfolder(folder)
+        old = _still_there(folder)
+        kept = _files_that_stay(old, new)
+        subfolder = None
+        if kept is None or not (replaces_earlier or holds_only(folder, files)):
+            kept, subfolder = [], _unused_path(folder)
         if reporter is not None:
             reports = reporter([old[name] for name in kept], any(map(is_report, old)))
             # The figures of contrasts that stay are left alone: they may have been edited.
@@ -234,18 +214,24 @@ def replace_reports(reports: Sequence[Path], folder: Path) -> list[Path]:
     new = {report.name: report for report in reports}
     with FileLock(state / "lock"):
         _move_into_place(folder)
-        for name in new.keys() - _our_files(folder):
-            if place_of(folder, name).exists():
-                _rename_as_earlier(place_of(folder, name))
+        _rename_as_earlier(folder, new.keys() - _our_files(folder))
         listed = _listed(state / _MANIFEST)
         _commit(state, new, {n: digest for n, digest in listed.items() if not is_report(n)}, None)
         _move_into_place(folder)
     return [place_of(folder, name) for name in new]
 
 
-def _rename_as_earlier(file: Path) -> None:
-    spare = (file.with_name(f"{_SUBFOLDER}{number}-{file.name}") for number in count(1))
-    file.rename(next(path for path in spare if not os.path.lexists(path)))
+def _unused_path(folder: Path, ending: str = "") -> Path:
+    """Return the first of earlier-1, earlier-2 and so on, with this ending, that is free."""
+    paths = (folder / f"{_SUBFOLDER}{number}{ending}" for number in count(1))
+    return next(path for path in paths if not os.path.lexists(path))
+
+
+def _rename_as_earlier(folder: Path, names: Iterable[str]) -> None:
+    """Keep under another name those of the files that are there."""
+    for file in (place_of(folder, name) for name in names):
+        if file.exists():
+            file.rename(_unused_path(file.parent, f"-{file.name}"))
 
 
 def _commit(
@@ -277,9 +263,7 @@ def earlier_folders(folder: Path) -> set[Path]:
 
 def published_labels(folder: Path) -> list[str]:
     """Return the contrasts whose results we put in a folder."""
-    return labels_in(
-        name for name in _listed(folder / _STATE / _MANIFEST) if place_of(folder, name).exists()
-    )
+    return _labels_in(_still_there(folder))
 
 
 def written_with(file: Path) -> list[str]:
@@ -298,31 +282,25 @@ def describe_move(subfolder: Path) -> str:
     )
 
 
-def _make_room(
-    folder: Path, old: dict[str, Path], new: dict[str, Path]
-) -> tuple[list[str], Path | None]:
-    """Return the old files that stay, and the subfolder for all of them if they cannot."""
-    others = set(labels_in(old)) - set(labels_in(new))
+def _files_that_stay(old: dict[str, Path], new: dict[str, Path]) -> list[str] | None:
+    """Name the old files that stay beside the new; None if all must go to a subfolder."""
+    old_labels = set(_labels_in(old))
+    new_labels = set(_labels_in(new))
     # Such as a validation study's tables, in a folder that is given to an analysis.
-    of_another_kind = old and not labels_in(old) and (labels_in(new) or old.keys().isdisjoint(new))
-    if of_another_kind or would_lose_results(old, new):
-        return [], _next_subfolder(folder)
+    of_another_kind = old and not old_labels and (new_labels or old.keys().isdisjoint(new))
+    # Nor may a new contrast replace an old one of its label that another analysis gave.
+    if of_another_kind or not all(_is_rerun(label, old, new) for label in old_labels & new_labels):
+        return None
+    others = old_labels - new_labels
     if not others:
         residuals = [name for name in old.keys() - new.keys() if "stat-errorts" in name]
-        is_same_noise = residuals and _have_same_bytes(["covariance.json"], old, new)
-        if residuals and not is_same_noise:
-            return [], _next_subfolder(folder)
-        return residuals, None
-    if not can_share_folder(old, new):
-        return [], _next_subfolder(folder)
-    shared = [name for name in old if label_of(name) is None and not is_report(name)]
-    of_others = [name for name in old if label_of(name) in others]
-    return [name for name in shared + of_others if name not in new], None
-
-
-def _next_subfolder(folder: Path) -> Path:
-    subfolders = (folder / f"{_SUBFOLDER}{number}" for number in count(1))
-    return next(path for path in subfolders if not os.path.lexists(path))
+        are_stale = residuals and not _have_same_bytes(["covariance.json"], old, new)
+        return None if are_stale else residuals
+    if not _can_share_folder(old, new):
+        return None
+    shared = [name for name in old if _label_of(name) is None and not is_report(name)]
+    of_others = [name for name in old if _label_of(name) in others]
+    return [name for name in shared + of_others if name not in new]
 
 
 def holds_only(folder: Path, files: Iterable[PathLike]) -> bool:
@@ -351,9 +329,8 @@ def _move_into_place(folder: Path) -> None:
         for name in stale:
             place_of(folder, name).unlink()
         # What is left was edited. Under its old name it would pass for a figure of these results.
-        for name in filter(is_figure, _listed(folder / _STATE / _MANIFEST).keys() - new.keys()):
-            if place_of(folder, name).exists():
-                _rename_as_earlier(place_of(folder, name))
+        left = _listed(folder / _STATE / _MANIFEST).keys() - new.keys()
+        _rename_as_earlier(folder, filter(is_figure, left))
         if any(map(is_figure, stale)):
             with suppress(OSError):  # It is not empty.
                 (folder / _FIGURES).rmdir()
@@ -376,25 +353,27 @@ def _move(file: Path, destination: Path) -> None:
 def _set_aside(folder: Path, committed: Path) -> None:
     """Gather the earlier results out of sight, so that their subfolder appears whole."""
     subfolder = folder / Path((committed / _SET_ASIDE).read_text(encoding="utf-8")).name
-    manifest = folder / _STATE / _MANIFEST
     if not subfolder.exists():
         gathered = committed / ".earlier"
         (gathered / _STATE).mkdir(parents=True, exist_ok=True)
-        shutil.copyfile(manifest, gathered / _STATE / _MANIFEST)
-        for name in _listed(manifest):
-            if place_of(folder, name).is_file():
-                _move(place_of(folder, name), place_of(gathered, name))
+        shutil.copyfile(folder / _STATE / _MANIFEST, gathered / _STATE / _MANIFEST)
+        for name, file in _still_there(folder).items():
+            _move(file, place_of(gathered, name))
         gathered.rename(subfolder)
     (committed / _SET_ASIDE).unlink()
 
 
+def _still_there(folder: Path) -> dict[str, Path]:
+    """Return the files that we wrote, by name, less any that have been removed."""
+    files = {name: place_of(folder, name) for name in _listed(folder / _STATE / _MANIFEST)}
+    return {name: file for name, file in files.items() if file.is_file()}
+
+
 def _our_files(folder: Path) -> set[str]:
-    """Return the files that we wrote and that nobody has changed."""
-    return {
-        name
-        for name, digest in _listed(folder / _STATE / _MANIFEST).items()
-        if place_of(folder, name).is_file() and file_digest(place_of(folder, name)) == digest
-    }
+    """Name those of them that nobody has changed."""
+    digests = _listed(folder / _STATE / _MANIFEST)
+    files = _still_there(folder)
+    return {name for name, file in files.items() if file_digest(file) == digests.get(name)}
 
 
 def _listed(manifest: Path) -> dict[str, str]:

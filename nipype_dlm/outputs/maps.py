@@ -81,25 +81,9 @@ def map_names(layout: Layout | None, stem: str, ending: str, n_maps: int = 1) ->
         return [f"{stem}{ending}{CIFTI}"]
     # A curv file holds one map only.
     suffix = ".mgh" if layout.suffix == CURV and n_maps > 1 else layout.suffix
-    sides = [
-        f"hemi-{structure.side[0].upper()}_" if structure.side else ""
-        for structure in layout.structures
-    ]
-    return [f"{stem}{side}{ending}{suffix}" for side in sides]
-
-
-def save_surface_map(
-    rows: np.ndarray, layout: Layout, paths: list[Path], intent: Intent | None = None
-) -> list[Path]:
-    """Write a row of entries for each map."""
-    if layout.suffix == CIFTI:
-        return [write_cifti(rows, layout, intent, paths[0])]
-    for structure, span, path in zip(layout.structures, layout.spans, paths, strict=True):
-        if path.suffix == CURV:
-            freesurfer.write_morph_data(path, rows[0, span])
-        else:
-            structure_image(rows[:, span], layout, structure, intent).to_filename(path)
-    return paths
+    sides = [structure.side for structure in layout.structures]
+    hemispheres = [f"hemi-{side[0].upper()}_" if side else "" for side in sides]
+    return [f"{stem}{hemisphere}{ending}{suffix}" for hemisphere in hemispheres]
 
 
 def domain_bytes(domain: SurfaceDomain) -> bytes:
@@ -145,11 +129,10 @@ def read_domain(content: bytes, name: str) -> SurfaceDomain:
         meshes = {}
         for number, record in enumerate(description["structures"]):
             places = arrays[f"places{number}"]
+            n_vertices = record["n_vertices"]
             shape = tuple(record["shape"])
-            structures.append(
-                Structure(record["name"], places, record["n_vertices"], record["meta"], shape)
-            )
-            if record["n_vertices"]:
+            structures.append(Structure(record["name"], places, n_vertices, record["meta"], shape))
+            if n_vertices:
                 meshes[record["name"]] = Mesh(*(arrays[f"{key}{number}"] for key in _MESH_ARRAYS))
         layout = Layout(
             suffix=description["suffix"],
@@ -185,9 +168,23 @@ class MapFolder:
             (path,) = self._paths(stem, ending)
             image.to_filename(path)
             return [path]
-        rows = rows_of(image, self.surface.layout)
+        return self._save_rows(rows_of(image, self.surface.layout), stem, ending, intent)
+
+    def _save_rows(
+        self, rows: np.ndarray, stem: str, ending: str, intent: Intent | None = None
+    ) -> list[Path]:
+        """Write the maps of a surface, each given as a row of entries."""
+        assert self.surface is not None
+        layout = self.surface.layout
         paths = self._paths(stem, ending, len(rows))
-        return save_surface_map(rows, self.surface.layout, paths, intent)
+        if layout.suffix == CIFTI:
+            return [write_cifti(rows, layout, intent, paths[0])]
+        for structure, span, path in zip(layout.structures, layout.spans, paths, strict=True):
+            if path.suffix == CURV:
+                freesurfer.write_morph_data(path, rows[0, span])
+            else:
+                structure_image(rows[:, span], layout, structure, intent).to_filename(path)
+        return paths
 
     def save_mask(self, image: Image) -> list[Path]:
         files = self.save(image, "", "mask")
@@ -202,9 +199,7 @@ class MapFolder:
         if self.surface is None:
             return [save_series(residuals, self.folder / _VOLUME_RESIDUALS)]
         rows = self.surface.spread(np.array(list(residuals.stack)))
-        return save_surface_map(
-            rows, self.surface.layout, self._paths("", RESIDUALS_ENDING, len(rows))
-        )
+        return self._save_rows(rows, "", RESIDUALS_ENDING)
 
     def has(self, stem: str, ending: str) -> bool:
         return self._saved(stem, ending)[0].exists()

@@ -72,9 +72,7 @@ def coordinate_decimals(table: pd.DataFrame) -> int:
 def effect_decimals(peaks: pd.DataFrame) -> int:
     """Return the decimals that show two digits of the usual standard error."""
     usual = peaks["effect_se"].median() if "effect_se" in peaks else np.nan
-    if not usual > 0:
-        return 2
-    return max(1 - int(np.floor(np.log10(usual))), 0)
+    return max(1 - int(np.floor(np.log10(usual))), 0) if usual > 0 else 2
 
 
 def rounded_p(p: float, alpha: float) -> float:

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from copy import deepcopy
-from typing import Any, cast
+from typing import cast
 
 import numpy as np
 import pandas as pd
@@ -61,20 +61,15 @@ def without_records(summary: Summary) -> Summary:
 def with_records(summary: Summary, table: pd.DataFrame) -> Summary:
     """Undo that, given the table. An image that the contrast does not use gets None."""
     whole = deepcopy(summary)
-
-    def of_all(column: str) -> list[Any]:
-        by_row = dict(zip(rows_used(summary), table[column].tolist(), strict=True))
-        return [by_row.get(row) for row in range(summary["inputs"]["n_images"])]
-
+    parts = cast(dict[str, dict[str, object]], whole)
+    part_of = {"coverage": "subjects", "group": "arrangement", "covariate": "arrangement"}
+    for name in table.columns.intersection(list(part_of)):
+        by_row = dict(zip(rows_used(summary), table[name].tolist(), strict=True))
+        of_all = [by_row.get(row) for row in range(summary["inputs"]["n_images"])]
+        parts.setdefault(part_of[name], {})[name] = of_all
     if "person" in table:
         whole["subjects"]["person"] = table["person"].tolist()
         whole["subjects"]["agreement"] = table["agreement"].tolist()
-    if "coverage" in table:
-        whole.setdefault("subjects", {})["coverage"] = of_all("coverage")
-    if "group" in table:
-        whole["arrangement"]["group"] = of_all("group")
-    if "covariate" in table:
-        whole["arrangement"]["covariate"] = of_all("covariate")
     if "noise" in table:
         is_by_person = "participants" in summary["model"] and "person" in table
         noise = table.groupby("person")["noise"].first() if is_by_person else table["noise"]

@@ -11,14 +11,16 @@ import numpy as np
 import pandas as pd
 
 from .. import __version__
+from ..design.base import Design
 from ..domains.domain import Domain, Image
 from ..domains.lattice import Lattice
 from ..domains.surface import SurfaceDomain
 from ..errors import InputError
+from ..inference.corrected_effects import add_empty_effects
 from ..inference.fdr import add_main_peaks
-from ..model.stat_map import StatMap, pseudo_intent
+from ..model.stat_map import StatMap, pseudo_intent, to_z_map
 from ..model.statistic import Statistic
-from ..model.study import MaskedImages
+from ..model.study import MaskedImages, Residuals
 from ..noise.covariance import NeighborhoodCovariance
 from ..noise.noise_model import NoiseModel
 from ..options import Options
@@ -153,26 +155,6 @@ class ContrastResult:
 OneResult: TypeAlias = ContrastResult | Mapping[str, ContrastResult]
 
 
-def complete_summary(
-    summary: Summary, stat_map: StatMap, n_peaks: int, noise: NoiseModel
-) -> Summary:
-    """Add to the steps' records what every summary has."""
-    always: Summary = {
-        "format_version": FORMAT_VERSION,
-        "contrast": {"label": "map", "description": "map"},
-        "statistic": stat_map.statistic.to_record(),
-        "counts": {"n_peaks": n_peaks},
-        "thresholds": {},
-        "warnings": [],
-        "notes": [],
-    }
-    covariance = noise.covariance.to_dict()
-    if isinstance(noise.domain, Lattice):
-        covariance["fwhm_mm"] = (noise.on_lattice.fwhm * noise.domain.voxel_size).tolist()
-        covariance["axes"] = noise.domain.axes
-    return merge(always, summary, {"covariance": covariance, "versions": _versions()})
-
-
 def meaning_of(summary: Summary) -> str:
     """Say what a contrast tests, unless its label, which is its name everywhere, already does."""
     description = summary["contrast"]["description"]
@@ -223,7 +205,63 @@ def reportable(result: OneResult) -> ContrastResult:
     return result
 
 
-def _versions() -> dict[str, str]:
-    python = ".".join(map(str, sys.version_info[:3]))
-    libraries = {name: version(name) for name in _PACKAGES}
-    return {"nipype_dlm": __version__, "python": python, **libraries}
+def gather_result(
+    peaks: pd.DataFrame,
+    clusters: pd.DataFrame | None,
+    subject_values: pd.DataFrame | None,
+    domain: Domain,
+    stat_map: StatMap,
+    z_map: StatMap | None,
+    effect: np.ndarray | None,
+    maps: Mapping[str, np.ndarray] | None,
+    residuals: Residuals | None,
+    noise: NoiseModel,
+    design: Design | None,
+    summary: Summary,
+    save_residuals: bool,
+    no_effect_correction: bool,
+) -> ContrastResult:
+    """Gather each contrast's tables, maps and summary, for their files."""
+    if effect is None and not no_effect_correction:
+        peaks, why_empty = add_empty_effects(peaks, stat_map)
+        summary = merge(summary, why_empty)
+    images = {ending: domain.to_image(values) for ending, values in (maps or {}).items()}
+    if not stat_map.statistic.is_pseudo:
+        images[Z_MAP] = (z_map or to_z_map(stat_map)).to_image()
+    if effect is not None:
+        images[EFFECT_MAP] = domain.to_image(effect[0] if len(effect) == 1 else effect)
+    return ContrastResult(
+        peaks=peaks,
+        summary=_complete_summary(summary, stat_map, len(peaks), noise),
+        stat_img=stat_map.to_image(),
+        maps=images,
+        mask_img=domain.to_image(np.ones(domain.n_voxels, bool)),
+        covariance=noise.covariance,
+        design=None if design is None else design.table,
+        clusters=clusters,
+        subject_values=subject_values,
+        kept_residuals=residuals if save_residuals else None,
+        surface=domain if isinstance(domain, SurfaceDomain) else None,
+    )
+
+
+def _complete_summary(
+    summary: Summary, stat_map: StatMap, n_peaks: int, noise: NoiseModel
+) -> Summary:
+    """Add to the steps' records what every summary has."""
+    always: Summary = {
+        "format_version": FORMAT_VERSION,
+        "contrast": {"label": "map", "description": "map"},
+        "statistic": stat_map.statistic.to_record(),
+        "counts": {"n_peaks": n_peaks},
+        "thresholds": {},
+        "warnings": [],
+        "notes": [],
+    }
+    covariance = noise.covariance.to_dict()
+    if isinstance(noise.domain, Lattice):
+        covariance["fwhm_mm"] = (noise.on_lattice.fwhm * noise.domain.voxel_size).tolist()
+        covariance["axes"] = noise.domain.axes
+    versions = {"nipype_dlm": __version__, "python": ".".join(map(str, sys.version_info[:3]))}
+    versions |= {name: version(name) for name in _PACKAGES}
+    return merge(always, summary, {"covariance": covariance, "versions": versions})

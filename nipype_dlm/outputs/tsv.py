@@ -56,10 +56,8 @@ def load_table(path: PathLike, needed: Iterable[str] = ()) -> pd.DataFrame:
         return cell
 
     try:
-        as_text = dict.fromkeys(_TEXT_COLUMNS, str)
-        table = pd.read_table(
-            path, converters=as_text, keep_default_na=False, na_values=["n/a", ""]
-        )
+        texts = dict.fromkeys(_TEXT_COLUMNS, str)
+        table = pd.read_table(path, converters=texts, keep_default_na=False, na_values=["n/a", ""])
     except (OSError, ValueError) as error:
         raise InputError(f"{path} cannot be read as a table of ours ({error}).") from None
     if absent := [column for column in needed if column not in table]:

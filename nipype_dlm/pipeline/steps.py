@@ -25,7 +25,7 @@ from ..model.glm import smooth_variance_of
 from ..model.stat_map import to_z_map
 from ..noise.choice import choose_noise, choose_smoothness
 from ..options import LAWS, Options
-from ..outputs.gathering import gather_result
+from ..outputs.result import gather_result
 from ..summary import merge
 from ..utils.files import PathLike
 from .early_checks import check_inputs

@@ -12,10 +12,9 @@ from .evidence import (
     plot_null_density,
     plot_residual_spread,
 )
-from .glass import plot_glass_brain
-from .montage import plot_montage
+from .map_figures import plot_glass_brain, plot_montage
 from .paragraph import methods_text
-from .subject_figure import plot_subjects
+from .subject_plots import plot_subjects
 
 __all__ = [
     "methods_text",

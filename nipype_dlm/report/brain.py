@@ -3,7 +3,8 @@
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
-from matplotlib.colors import ListedColormap, to_rgba_array
+from matplotlib.cm import ScalarMappable
+from matplotlib.colors import ListedColormap, Normalize, to_rgba_array
 from matplotlib.patches import Rectangle
 from matplotlib.patheffects import withStroke
 
@@ -11,10 +12,12 @@ from ..domains.domain import patterns_of
 from ..errors import InputError
 from ..inference.peak_table import COORDINATES
 from ..outputs.result import ContrastResult, OneResult, reportable
-from .mesh_views import MeshView, draw_views, mark_peaks, views_of
-from .scene import Scene, as_volume, has_voxels, scale_of, scene_of
+from .mesh_views import draw_views, mark_peaks, views_of
+from .scene import VIEWS, as_volume, has_voxels, scene_of
 from .style import BLUE, BRAIN_SIZE, GREY, INK, ORANGE, axes_or_new
-from .world import VIEWS
+
+# As shares of the axes: left, bottom, width and height.
+_COLOUR_BAR = (0.935, 0.15, 0.014, 0.7)
 
 
 def plot_peak_slices(result: OneResult, ax: Axes | None = None, *, peak: int | None = None) -> Axes:
@@ -38,29 +41,59 @@ def plot_peak_slices(result: OneResult, ax: Axes | None = None, *, peak: int | N
     rows = result.peaks if peak is None else result.peaks[result.peaks["peak"] == peak]
     if peak is not None and rows.empty:
         raise InputError(f"There is no peak {peak}: the table has {len(result.peaks)}.")
-    views = _mesh_views(result)
-    if len(rows) and views:
+    values = result.domain.values_of(result.stat_img)
+    sizes = np.abs(values)
+    # One extreme value must not wash out all the others.
+    top = float(min(sizes.max(), 2.5 * np.quantile(sizes, 0.995))) or 1.0
+    kind, name = result.statistic.kind, result.statistic.name
+    if kind == "F":
+        colours = ScalarMappable(Normalize(0, top), "Reds")
+    else:
+        colours = ScalarMappable(Normalize(-top, top), "RdBu_r")
+
+    views = views_of(result.surface)
+    if len(rows):
         views = [view for view in views if view.part.structure.name == rows["structure"].iloc[0]]
     if views:
-        _draw_map(ax, result, views[:2], rows.head(1))
-        return ax
+        panels = draw_views(ax, views[:2], colours.to_rgba(values))
+        mark_peaks(panels, views[:2], rows.head(1))
+    else:
+        _draw_map_slices(ax, result, rows, colours, top)
+    extend = "max" if top < sizes.max() else "neither"
+    bar = ax.figure.colorbar(colours, cax=ax.inset_axes(_COLOUR_BAR), extend=extend)
+    bar.ax.set_title(name, fontstyle="italic", fontsize="large" if name == kind else 7)
+    bar.outline.set_visible(False)
+    return ax
+
+
+def _draw_map_slices(
+    ax: Axes, result: ContrastResult, peaks: pd.DataFrame, colours: ScalarMappable, top: float
+) -> None:
+    """Slice through the first of the peaks. ``top`` is the value with the strongest colour."""
     scene = scene_of(result)
-    place = rows[COORDINATES].to_numpy(float)[0] if len(rows) else scene.mask.box().mean(axis=0)
+    place = peaks[COORDINATES].to_numpy(float)[0] if len(peaks) else scene.mask.box().mean(axis=0)
     for axis, panel in scene.panels(ax).items():
+        right, up, _ = VIEWS[axis]
         places = scene.start_slice(panel, axis, place[axis])
         values = scene.stat.at(places)
         inside = scene.mask.at(places)
-        pixels = scene.scale.colours.to_rgba(values)
+        pixels = colours.to_rgba(values)
         # Weak values fade, so that the anatomy shows through without a threshold being implied.
-        strength = np.clip(np.abs(values) / scene.scale.top * 2, 0.12, 1)
+        strength = np.clip(np.abs(values) / top * 2, 0.12, 1)
         pixels[..., 3] = inside * (strength if scene.in_mni else 1)
         scene.show(panel, axis, pixels)
-        if not scene.in_mni:
-            _outline_mask(panel, axis, places, inside)
-        if len(rows):
-            _frame_peak(panel, axis, place, scene)
-    scene.scale.colour_bar(ax)
-    return ax
+        # Matplotlib cannot trace a contour in a single row of pixels.
+        has_outline = 0 < inside.sum() < inside.size and min(inside.shape) > 1
+        if has_outline and not scene.in_mni:
+            x, y = places[..., right], places[..., up]
+            panel.contour(x, y, inside, [0.5], colors=GREY, linewidths=0.5)
+        if len(peaks):
+            # A square three voxels wide holds the peak and its neighbours.
+            side = 3 * np.abs(scene.stat.affine[:3, :3]).max()
+            corner = (place[right] - side / 2, place[up] - side / 2)
+            square = Rectangle(corner, side, side, fill=False, edgecolor=INK, linewidth=1.3)
+            halo = withStroke(linewidth=3, foreground="white")
+            panel.add_patch(square).set(path_effects=[halo], zorder=5, gid="peak")
 
 
 def plot_mask(result: OneResult, ax: Axes | None = None) -> Axes:
@@ -80,12 +113,18 @@ def plot_mask(result: OneResult, ax: Axes | None = None) -> Axes:
     ax = axes_or_new(ax, overview_size(result))
     neighbors = result.domain.neighbors(result.settings.connectivity)
     on_edge = patterns_of(neighbors, np.arange(result.domain.n_voxels)).on_edge
-    for_meshes, for_voxels = _shares(ax, result)
-    if for_meshes:
+    views = views_of(result.surface)
+    for_meshes = for_voxels = ax
+    if views and has_voxels(result):
+        ax.set_axis_off()
+        row = 1 / (len(views) // 2 + 1)
+        for_meshes = ax.inset_axes((0, row, 1, 1 - row))
+        for_voxels = ax.inset_axes((0, 0, 1, row))
+    if views:
         # As pale as the slices, which are drawn translucent.
         colours = 0.4 + 0.6 * to_rgba_array([BLUE, ORANGE])
-        draw_views(for_meshes, _mesh_views(result), colours[on_edge.astype(int)])
-    if for_voxels:
+        draw_views(for_meshes, views, colours[on_edge.astype(int)])
+    if has_voxels(result):
         _draw_mask_slices(for_voxels, result, on_edge)
     return ax
 
@@ -93,30 +132,7 @@ def plot_mask(result: OneResult, ax: Axes | None = None) -> Axes:
 def overview_size(result: ContrastResult) -> tuple[float, float]:
     """In inches, with a row for each mesh and one for the voxels."""
     width, height = BRAIN_SIZE
-    return width, height * (len(_mesh_views(result)) // 2 + has_voxels(result))
-
-
-def _mesh_views(result: ContrastResult) -> list[MeshView]:
-    return views_of(result.surface) if result.surface else []
-
-
-def _shares(ax: Axes, result: ContrastResult) -> tuple[Axes | None, Axes | None]:
-    """The axes for the meshes and for the voxels, where there are any."""
-    n_meshes = len(_mesh_views(result)) // 2
-    if not n_meshes:
-        return None, ax
-    if not has_voxels(result):
-        return ax, None
-    ax.set_axis_off()
-    row = 1 / (n_meshes + 1)
-    return ax.inset_axes((0, row, 1, 1 - row)), ax.inset_axes((0, 0, 1, row))
-
-
-def _draw_map(ax: Axes, result: ContrastResult, views: list[MeshView], peaks: pd.DataFrame) -> None:
-    scale = scale_of(result)
-    panels = draw_views(ax, views, scale.colours.to_rgba(scale.values))
-    mark_peaks(panels, views, peaks)
-    scale.colour_bar(ax)
+    return width, height * (len(views_of(result.surface)) // 2 + has_voxels(result))
 
 
 def _draw_mask_slices(ax: Axes, result: ContrastResult, on_edge: np.ndarray) -> None:
@@ -130,23 +146,3 @@ def _draw_mask_slices(ax: Axes, result: ContrastResult, on_edge: np.ndarray) -> 
         places = scene.start_slice(panel, axis, middle[axis])
         pixels = np.ma.masked_equal(kinds.at(places), 0)
         scene.show(panel, axis, pixels).set(cmap=colours, clim=(1, 2), alpha=0.6)
-
-
-def _outline_mask(panel: Axes, axis: int, places: np.ndarray, inside: np.ndarray) -> None:
-    has_edge = 0 < inside.sum() < inside.size
-    # Matplotlib cannot trace a contour in a single row of pixels.
-    if has_edge and min(inside.shape) > 1:
-        right, up, _ = VIEWS[axis]
-        panel.contour(
-            places[..., right], places[..., up], inside, [0.5], colors=GREY, linewidths=0.5
-        )
-
-
-def _frame_peak(panel: Axes, axis: int, place: np.ndarray, scene: Scene) -> None:
-    """A square three voxels wide, which holds the peak and its neighbours."""
-    right, up, _ = VIEWS[axis]
-    side = 3 * np.abs(scene.stat.affine[:3, :3]).max()
-    corner = (place[right] - side / 2, place[up] - side / 2)
-    square = Rectangle(corner, side, side, fill=False, edgecolor=INK, linewidth=1.3)
-    square.set(path_effects=[withStroke(linewidth=3, foreground="white")], zorder=5, gid="peak")
-    panel.add_patch(square)

@@ -16,6 +16,7 @@ from ..inference.theory import PeakCount
 from ..model.statistic import Statistic, invert_logsf
 from ..noise.noise_model import NoiseModel
 from ..options import Options
+from ..outputs.personal_records import rows_used
 from ..outputs.result import ContrastResult, OneResult, reportable
 from .style import BLUE, CHART_SIZE, GREY, INK, ORANGE, PALE, axes_or_new, chart, say
 
@@ -98,8 +99,7 @@ def _null_heights(result: ContrastResult, statistic: Statistic) -> _LogAbove:
     if result.settings.boundary == "exclude" and not result.surface:
         # Every tested peak has all its neighbours, so one law serves.
         offsets = connectivity_offsets(connectivity, result.covariance.ndim)
-        law = mcdlm(result.covariance, statistic.df or None, offsets, rtol=0.03)
-        return law.logsf
+        return mcdlm(result.covariance, statistic.df or None, offsets, rtol=0.03).logsf
     rough = Options(connectivity=connectivity, rtol=0.02)
     noise = NoiseModel(result.covariance, result.domain)
     if result.settings.boundary == "exclude":
@@ -112,16 +112,15 @@ def _interior_heights(noise: NoiseModel, statistic: Statistic, options: Options)
     voxels = np.arange(noise.domain.n_voxels)
     patterns = patterns_of(noise.domain.neighbors(options.connectivity), voxels)
     inner = ~patterns.on_edge
+    aims = np.log([0.01])
+
+    def is_precise(sums: np.ndarray) -> bool:
+        return bool(relative_error(sums).max() <= options.rtol)
+
     parts = []
     for noise_class in noise.classes_among(voxels[inner], options.connectivity):
-        law = sample_law(
-            noise_class.vicinity,
-            statistic,
-            patterns.present[inner][noise_class.members],
-            options.seed,
-            np.log([0.01]),
-            lambda sums: bool(relative_error(sums).max() <= options.rtol),
-        )
+        present = patterns.present[inner][noise_class.members]
+        law = sample_law(noise_class.vicinity, statistic, present, options.seed, aims, is_precise)
         parts.append((noise_class.members.sum() * law.peak_rate, law))
     return lambda u: np.logaddexp.reduce([np.log(count) + law.logsf(u) for count, law in parts])
 
@@ -191,14 +190,8 @@ def plot_calibration(result: OneResult, ax: Axes | None = None) -> Axes:
     ax.plot(nominal, nominal, ":", color=INK, label="Exact p-values")
     ax.fill_between(nominal, share - 2 * se, share + 2 * se, color=BLUE, alpha=0.2, linewidth=0)
     ax.plot(nominal, share, color=BLUE, label="These data")
-    ax.text(
-        0.04,
-        0.6,
-        "above the line:\np-values too small",
-        color=GREY,
-        fontsize=9,
-        transform=ax.transAxes,
-    )
+    hint = "above the line:\np-values too small"
+    ax.text(0.04, 0.6, hint, color=GREY, fontsize=9, transform=ax.transAxes)
     _use_log_scales(ax)
     ax.set(xlim=(nominal[0], 1), ylim=(nominal[0] / 5, 1))
     ax.legend(frameon=False, fontsize=9, loc="lower right")
@@ -234,15 +227,8 @@ def draw_design(result: ContrastResult, is_shown: np.ndarray, ax: Axes) -> Axes:
     scaled = matrix[rows, columns] / sizes[columns]
     ax.set_facecolor(PALE)
     extent = (-0.5, len(names) - 0.5, len(matrix) + 0.5, 0.5)
-    image = ax.imshow(
-        scaled,
-        aspect="auto",
-        cmap=_SOFT,
-        vmin=-1,
-        vmax=1,
-        extent=extent,
-        interpolation="nearest",
-    )
+    image = ax.imshow(scaled, _SOFT, aspect="auto", extent=extent, interpolation="nearest")
+    image.set_clim(-1, 1)
     ax.figure.colorbar(image, ax=ax, ticks=[-1, 0, 1], aspect=25)
     shown = range(0, len(names), 1 + len(names) // 16)
     ax.set_xticks(shown, [_shortened(names[i]) for i in shown], parse_math=False, fontsize=9)
@@ -279,8 +265,7 @@ def plot_residual_spread(result: OneResult, ax: Axes | None = None) -> Axes:
     if "residual_spread" not in model:
         return say(ax, "The model was fitted elsewhere")
     images = result.summary["inputs"]["images"]
-    rows = result.summary.get("subjects", {}).get("rows", range(len(images)))
-    names = model.get("participants") or [images[row] for row in rows]
+    names = model.get("participants") or [images[row] for row in rows_used(result.summary)]
     if "participants" in model:
         ax.set_xlabel("Participant")
     colours = [ORANGE if name in model["outlying_images"] else PALE for name in names]

@@ -4,17 +4,17 @@ import io
 import warnings
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
-from functools import partial
+from pathlib import Path
 
 from matplotlib import style
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from ..outputs.folder import figure_name, place_of
 from ..outputs.result import ContrastResult
-from .glass import plot_projections
-from .montage import plot_montage
+from .map_figures import plot_montage, plot_projections
 from .sheet import SHEET_SIZE, fit_height
-from .subject_figure import subjects_figure
+from .subject_plots import subjects_figure
 
 # Text stays text, which a journal asks for, and the same results give the same bytes.
 _FOR_PRINT = {"svg.fonttype": "none", "pdf.fonttype": 42, "svg.hashsalt": "nipype_dlm"}
@@ -38,26 +38,35 @@ def figures_of(result: ContrastResult, file_format: str = "svg", fwe: bool = Fal
 
     ``fwe`` adds the first two with the peaks that are significant by family-wise error.
     """
+    plots = {"montage": plot_montage, "glass": plot_projections}
     with own_style():
-        drawn = {
-            "montage": _sheet(plot_montage, result),
-            "glass": _sheet(plot_projections, result),
-            "subjects": subjects_figure(result),
-        }
+        drawn = {kind: _sheet(plot, result, fwe=False) for kind, plot in plots.items()}
+        if subjects := subjects_figure(result):
+            drawn["subjects"] = subjects
         if fwe:
-            drawn["desc-fwe_montage"] = _sheet(partial(plot_montage, fwe=True), result)
-            drawn["desc-fwe_glass"] = _sheet(partial(plot_projections, fwe=True), result)
-        return {kind: _saved(figure, file_format) for kind, figure in drawn.items() if figure}
+            drawn |= {f"desc-fwe_{kind}": _sheet(plot, result, fwe) for kind, plot in plots.items()}
+        return {kind: _saved(figure, file_format) for kind, figure in drawn.items()}
 
 
-def _sheet(plot: Callable[[ContrastResult, Axes], Axes], result: ContrastResult) -> Figure:
+def save_figures(figures: Mapping[str, Figures], folder: Path, file_format: str) -> list[Path]:
+    """Write each contrast's figures, given by its label, into the folder's figures/."""
+    files = []
+    for label, by_kind in figures.items():
+        for kind, content in by_kind.items():
+            path = place_of(folder, figure_name(label, kind, file_format))
+            path.parent.mkdir(exist_ok=True)
+            path.write_bytes(content)
+            files.append(path)
+    return files
+
+
+def _sheet(plot: Callable[..., Axes], result: ContrastResult, fwe: bool) -> Figure:
     figure = Figure(SHEET_SIZE)
-    fit_height(plot(result, figure.add_axes((0, 0, 1, 1))))
+    fit_height(plot(result, figure.add_axes((0, 0, 1, 1)), fwe=fwe))
     return figure
 
 
 def _saved(figure: Figure, file_format: str) -> bytes:
     content = io.BytesIO()
-    metadata = _UNDATED[file_format]
-    figure.savefig(content, format=file_format, dpi=_DOTS_PER_INCH, metadata=metadata)
+    figure.savefig(content, format=file_format, dpi=_DOTS_PER_INCH, metadata=_UNDATED[file_format])
     return content.getvalue()

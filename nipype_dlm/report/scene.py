@@ -1,66 +1,87 @@
-"""What the pictures of one result's brain share: the frame, the colours and the background."""
+"""What the pictures of one result's voxels share: the frame, the slices and the background.
+
+All are in world coordinates, so that no figure depends on how an image is stored.
+"""
 
 from functools import lru_cache
+from typing import NamedTuple
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.cm import ScalarMappable
-from matplotlib.colors import Normalize
 from matplotlib.image import AxesImage
 
-from ..domains.template import Volume, template, template_box
+from ..domains.grid import SCANNER, TALAIRACH
+from ..domains.template import Volume, has_brain_outline, overlaps_brain, template, template_box
 from ..outputs.result import ContrastResult
 from .style import INK
-from .world import VIEWS, lies_in_mni, plane
 
 # As shares of the axes. The colour bar takes the width that the panels leave.
 _PANELS_WIDTH = 0.92
 _PANEL_GAP = 0.012
-_COLOUR_BAR = (0.935, 0.15, 0.014, 0.7)
 #: The template's values below this are not brain.
 DARKEST_TISSUE = 0.15
 
 
-class Scale:
-    """The colours of a result's map, which its meshes and its voxels share."""
+class View(NamedTuple):
+    """The world axes shown rightward and upward, and the letters of the left and right sides."""
 
-    def __init__(self, result: ContrastResult) -> None:
-        self.kind = result.statistic.kind
-        self._name = result.statistic.name
-        #: For each voxel.
-        self.values = result.domain.values_of(result.stat_img)
-        sizes = np.abs(self.values)
-        # One extreme value must not wash out all the others.
-        self.top = float(min(sizes.max(), 2.5 * np.quantile(sizes, 0.995))) or 1.0
-        self.saturated = self.top < sizes.max()
-        if self.kind == "F":
-            self.colours = ScalarMappable(Normalize(0, self.top), "Reds")
-        else:
-            self.colours = ScalarMappable(Normalize(-self.top, self.top), "RdBu_r")
+    right: int
+    up: int
+    sides: str
 
-    def colour_bar(self, ax: Axes) -> None:
-        place = ax.inset_axes(_COLOUR_BAR)
-        extend = "max" if self.saturated else "neither"
-        bar = ax.figure.colorbar(self.colours, cax=place, extend=extend)
-        bar.ax.set_title(
-            self._name, fontstyle="italic", fontsize="large" if self._name == self.kind else 7
-        )
-        bar.outline.set_visible(False)
+
+#: The view across each world axis: sagittal, coronal and axial.
+VIEWS = {0: View(1, 2, "PA"), 1: View(0, 2, "LR"), 2: View(0, 1, "LR")}
+# Along the longest side of a slice.
+_PIXELS = 260
+
+
+@lru_cache(maxsize=1)
+def lies_in_mni(result: ContrastResult) -> bool:
+    """Tell whether the template may stand behind these data.
+
+    A header or a name can claim MNI space wrongly, and a small mask can lie within the template by
+    chance. So the mask must overlap the template, and either be declared MNI or share its outline.
+    """
+    declared = result.summary.get("in_mni")
+    if declared is False or result.surface:
+        return False
+    mask = Volume.of(result.mask_img)
+    is_template_mask = result.summary.get("mask", {}).get("source") in ("gm", "brain")
+    return overlaps_brain(mask) if declared or is_template_mask else has_brain_outline(mask)
+
+
+def has_mni_coordinates(result: ContrastResult) -> bool:
+    """Tell whether a table may say so. A Talairach brain fits the template too, well enough."""
+    if not lies_in_mni(result):
+        return False
+    code = int(result.mask_img.header["sform_code"])
+    return bool(result.summary.get("in_mni")) or code not in (SCANNER, TALAIRACH)
 
 
 class Scene:
     """The voxels of a result's map and mask, with the box that frames them."""
 
     def __init__(self, result: ContrastResult) -> None:
-        self.scale = scale_of(result)
         self.mask = as_volume(result, np.ones(result.domain.n_voxels))
-        self.stat = as_volume(result, self.scale.values)
+        self.stat = as_volume(result, result.domain.values_of(result.stat_img))
         self.in_mni = lies_in_mni(result)
 
         self.box = self.mask.box()
         if self.in_mni:
             both = np.vstack([template_box(), self.box])
             self.box = np.array([both.min(axis=0), both.max(axis=0)])
+
+    def plane(self, axis: int, position: float, n_pixels: int = _PIXELS) -> np.ndarray:
+        """The world coordinates of the pixels of a slice through the box, the lowest row first."""
+        right, up, _ = VIEWS[axis]
+        low, high = self.box
+        sizes = high - low
+        counts = np.ceil(sizes / sizes.max() * n_pixels).astype(int)
+        centres = [low[a] + (np.arange(counts[a]) + 0.5) * sizes[a] / counts[a] for a in range(3)]
+        places = np.full((counts[up], counts[right], 3), float(position))
+        places[..., right], places[..., up] = np.meshgrid(centres[right], centres[up])
+        return places
 
     def panels(self, ax: Axes) -> dict[int, Axes]:
         """Three views, at one scale, in the left part of the axes."""
@@ -86,15 +107,13 @@ class Scene:
 
     def show(self, panel: Axes, axis: int, pixels: np.ndarray) -> AxesImage:
         """Draw a slice's pixels over the whole box."""
-        view = VIEWS[axis]
-        left, right = self.box[:, view.right]
-        bottom, top = self.box[:, view.up]
-        extent = (left, right, bottom, top)
+        right, up, _ = VIEWS[axis]
+        extent = (*self.box[:, right], *self.box[:, up])
         return panel.imshow(pixels, origin="lower", extent=extent, interpolation="nearest")
 
     def start_slice(self, panel: Axes, axis: int, position: float) -> np.ndarray:
         """Draw the background and the caption, and return the pixels' places."""
-        places = plane(self.box, axis, position)
+        places = self.plane(axis, position)
         if self.in_mni:
             anatomy = np.ma.masked_less(template().at(places, order=1), DARKEST_TISSUE)
             self.show(panel, axis, anatomy).set(cmap="gray", clim=(-0.1, 1.1))
@@ -116,11 +135,6 @@ def slice_caption(axis: int, position: float) -> str:
 
 def has_voxels(result: ContrastResult) -> bool:
     return result.surface is None or not result.surface.is_vertex.all()
-
-
-@lru_cache(maxsize=1)
-def scale_of(result: ContrastResult) -> Scale:
-    return Scale(result)
 
 
 @lru_cache(maxsize=1)

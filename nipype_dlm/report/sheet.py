@@ -1,18 +1,30 @@
-"""Pictures side by side in one axes, with numbered peaks and a colour bar."""
+"""A paper's sheet of a thresholded map: pictures side by side, numbered peaks and a colour bar."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 import numpy as np
+import pandas as pd
+from matplotlib import colormaps
 from matplotlib.axes import Axes
+from matplotlib.cm import ScalarMappable
 from matplotlib.collections import LineCollection, PolyCollection
+from matplotlib.colors import ListedColormap, Normalize
 from matplotlib.figure import Figure
 from matplotlib.patches import PathPatch
 from matplotlib.text import Text
 from matplotlib.transforms import Affine2D, Bbox, BboxTransform
 
-from .style import GREY, INK, axes_or_new
-from .threshold import ThresholdedMap
+from ..errors import InputError
+from ..inference.peak_table import heights_of
+from ..outputs.result import ContrastResult
+from .style import GREY, INK, axes_or_new, round_ticks
+from .wording import number
+
+#: With no significant peak, a map is shown at this customary p-value.
+CUSTOMARY_P = 0.001
+_N_COLOURS = 256
+_BELOW_THRESHOLD = (0.88, 0.88, 0.88, 1.0)
 
 #: In inches: a journal's page, and more height than any sheet needs.
 SHEET_SIZE = (7.0, 12.0)
@@ -31,6 +43,80 @@ _DISTANCES = (3, 7, 12, 18, 26)
 _ANGLES = np.radians([45, 135, -45, -135, 0, 180, 90, -90, 20, 160, -20, -160, 70, 110, -70, -110])
 
 
+class ThresholdedMap:
+    """A map in the tested directions, cut so that every significant main peak shows."""
+
+    def __init__(self, result: ContrastResult, by_fwe: bool = False) -> None:
+        peaks = result.grouped_peaks
+        if by_fwe and "p_fwe" not in peaks:
+            raise InputError(
+                f"{result.label} has no family-wise p-values. Add the step FWECorrect."
+            )
+        main = peaks[peaks["q_fdr_main"].notna()]
+        alpha = result.settings.alpha
+        #: The significant main peaks, highest first.
+        self.peaks = main[main["p_fwe" if by_fwe else "q_fdr_main"] <= alpha]
+        self._criterion = f"{'FWE' if by_fwe else 'FDR'} {alpha:g}"
+        self._is_two_sided = result.is_two_sided
+        self._name = result.statistic.name
+        self.height, self._why = _threshold(result, self.peaks, by_fwe)
+        #: For each voxel.
+        self.values = result.domain.values_of(result.stat_img)
+        self._top = float(np.ceil(max(self._sizes(self.values).max(), self.height + 0.5)))
+
+    def caption(self, n_marked: int) -> str:
+        """Say what a picture shows, which may have only some of the peaks."""
+        name = f"|{self._name}|" if self._is_two_sided else self._name
+        some = f"{n_marked} of the {len(self.peaks)} " if n_marked < len(self.peaks) else ""
+        marked = f"Dots: {some}main peaks" if len(self.peaks) else "No main peak is"
+        shown = f"Colour: {name} ≥ {number(self.height)} ({self._why})"
+        return f"{marked} significant at {self._criterion}. {shown}."
+
+    def is_shown(self, values: np.ndarray) -> np.ndarray:
+        # The map is stored in single precision. Outside the mask it is 0.
+        return (self._sizes(values) >= self.height - 1e-6 * abs(self.height)) & (values != 0)
+
+    def painted(self, values: np.ndarray, background: np.ndarray) -> np.ndarray:
+        """Return RGBA colours from 0 to 1: the background's, where a value is not shown."""
+        colours = np.array(np.broadcast_to(background, (*values.shape, 4)))
+        is_shown = self.is_shown(values)
+        shown = values[is_shown]
+        shares = (self._sizes(shown) - self.height) / (self._top - self.height)
+        warm = colormaps["YlOrRd"](0.25 + 0.75 * shares)
+        cool = colormaps["GnBu"](0.4 + 0.6 * shares)
+        colours[is_shown] = np.where(((shown < 0) & self._is_two_sided)[:, None], cool, warm)
+        return colours
+
+    def colour_bar(self, place: Axes) -> None:
+        bottom = -self._top if self._is_two_sided else self.height
+        levels = np.linspace(bottom, self._top, _N_COLOURS)
+        colours = ListedColormap(self.painted(levels, np.array(_BELOW_THRESHOLD)))
+        scale = ScalarMappable(Normalize(bottom, self._top), colours)
+        bar = place.figure.colorbar(scale, cax=place, ticks=round_ticks())
+        place.set_xlabel(self._name, fontsize=9, x=0, ha="left")
+        bar.outline.set_visible(False)
+        place.tick_params(labelsize=8)
+        place.ticklabel_format(axis="y", scilimits=(-3, 4))
+
+    def _sizes(self, values: np.ndarray) -> np.ndarray:
+        return np.abs(values) if self._is_two_sided else values
+
+
+def _threshold(result: ContrastResult, found: pd.DataFrame, by_fwe: bool) -> tuple[float, str]:
+    heights = result.summary["thresholds"]
+    family_wise = heights.get("fwe_height")
+    lowest = float(heights_of(found).min(initial=np.inf))
+    # Cut at their own height, a few high peaks would be single voxels.
+    if family_wise is not None and family_wise < lowest and len(found):
+        return family_wise, "the FWE threshold"
+    if len(found):
+        return lowest, "the lowest such peak"
+    if not by_fwe and (lowest_of_all := heights.get("fdr_height")):
+        return lowest_of_all, "the lowest significant peak"
+    tails = " per tail" if result.is_two_sided else ""
+    return result.statistic.nominal_height(CUSTOMARY_P), f"p < {CUSTOMARY_P}{tails}, uncorrected"
+
+
 @dataclass(frozen=True, eq=False)
 class Panel:
     """One picture. Its peaks and outlines are in its own coordinates, such as millimetres."""
@@ -46,8 +132,9 @@ class Panel:
     numbers: Sequence[int]
     #: How many of the first peaks get their number written beside them.
     n_numbered: int
-    is_hidden: np.ndarray | None = None
-    outlines: Sequence[PathPatch] = field(default_factory=list)
+    #: The numbers of the peaks that lie hidden.
+    hidden: Sequence[int] = ()
+    outlines: Sequence[PathPatch] = ()
     magnification: float = 1.0
     is_mirrored: bool = False
 
@@ -79,7 +166,7 @@ def draw_sheet(ax: Axes | None, rows: Sequence[Sequence[Panel]], shown: Threshol
             _write(ax, panel.caption, left + panel.size[0] / 2, top - height)
             left += panel.size[0] + gap
         top -= height + caption_height
-    n_marked = len({number for panel, _ in placed for number in panel.numbers})
+    n_marked = len({peak for panel, _ in placed for peak in panel.numbers})
     _write(ax, shown.caption(n_marked), width / 2, top).set_color(GREY)
     bottom = min(top - caption_height, -0.2 * width)
     ax.set(xlim=(0, (1 + _BAR_MARGIN) * width), ylim=(bottom, 0), aspect="equal")
@@ -123,16 +210,9 @@ def _write(ax: Axes, text: str, x: float, y: float) -> Text:
 def _mark_peaks(ax: Axes, placed: list[tuple[Panel, np.ndarray]]) -> None:
     """Put a dot on each peak, or a ring if it lies hidden, and its number where there is room."""
     dots = np.vstack([places for _, places in placed])
-    is_hidden = np.concatenate(
-        [
-            np.zeros(len(p), bool) if panel.is_hidden is None else panel.is_hidden
-            for panel, p in placed
-        ]
-    )
-    for chosen, face, edge, name in (
-        (~is_hidden, INK, "white", "peaks"),
-        (is_hidden, "none", INK, "hidden peaks"),
-    ):
+    is_hidden = np.concatenate([np.isin(panel.numbers, panel.hidden) for panel, _ in placed])
+    marks = [(~is_hidden, INK, "white", "peaks"), (is_hidden, "none", INK, "hidden peaks")]
+    for chosen, face, edge, name in marks:
         x, y = dots[chosen].T
         ax.scatter(x, y, _DOT_SIZE**2, face, edgecolors=edge, lw=0.6, zorder=6, gid=name)
 
@@ -142,12 +222,12 @@ def _mark_peaks(ax: Axes, placed: list[tuple[Panel, np.ndarray]]) -> None:
     taken = np.column_stack([dots, np.full((len(dots), 2), per_point * _DOT_SIZE / 2)])
     leaders = []
     for panel, places in placed:
-        for number, place in zip(panel.numbers[: panel.n_numbered], places, strict=False):
-            half = per_point * _NUMBER_SIZE * np.array([0.34 * len(str(number)) + 0.05, 0.5])
+        for peak, place in zip(panel.numbers[: panel.n_numbered], places, strict=False):
+            half = per_point * _NUMBER_SIZE * np.array([0.34 * len(str(peak)) + 0.05, 0.5])
             centre = _free_place(place, half, per_point, taken, ax.viewLim)
             taken = np.vstack([taken, [*centre, *half]])
             leaders.append([place, centre + (place - centre).clip(-half, half)])
-            label = ax.text(centre[0], centre[1], str(number), size=_NUMBER_SIZE, zorder=7)
+            label = ax.text(centre[0], centre[1], str(peak), size=_NUMBER_SIZE, zorder=7)
             label.set(ha="center", va="center_baseline")
     corners = np.array([[-1, -1], [1, -1], [1, 1], [-1, 1]])
     grounds = [box[:2] + corners * box[2:] for box in taken[len(dots) :]]

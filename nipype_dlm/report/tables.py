@@ -1,19 +1,93 @@
-"""The report's tables of main peaks, of all peaks and of clusters."""
+"""The report's tables: of main peaks, of all peaks, of clusters and of subjects."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from functools import partial
+from itertools import compress
+from typing import NamedTuple, get_args
 
 import numpy as np
 import pandas as pd
 
+from ..design.effect_scale import Measure
 from ..inference.cluster_table import CLUSTER_COLUMNS, FURTHER_MAXIMA
 from ..inference.effects import N_OTHER_PEAKS
 from ..inference.peak_table import COLUMNS, COORDINATES, method_column, own_meanings
 from ..options import LAWS
-from ..outputs.paper_table import PAPER_COLUMNS, main_peaks_of, paper_columns
+from ..outputs.paper_table import (
+    PAPER_COLUMNS,
+    coordinate_decimals,
+    main_peaks_of,
+    paper_columns,
+)
+from ..outputs.personal_records import by_image
 from ..outputs.result import ContrastResult
-from .html_table import INTERVAL, ROW_CLASSES, STANDARDISED, HtmlTable, html_table, p_value
-from .places import with_places_in_words
+from .wording import effect_format, number, p_value, with_places_in_words
+
+_TEXTS = ("region", "structure", "subject", "remark")
+#: The report's one column for effect_low and effect_high.
+INTERVAL = "effect_interval"
+#: The column that holds each row's classes.
+ROW_CLASSES = "row_classes"
+STANDARDISED = get_args(Measure)
+
+
+# These columns' names need only a capital. A column with no heading loses its underscores.
+_PLAIN_WORDS = ["peak", "cluster", "region", "structure", "vertex", "mass", "effect", "significant"]
+_PLAIN_WORDS += ["subject", "noise", "coverage", "agreement"]
+_HEADINGS = {
+    **{name: name.capitalize() for name in _PLAIN_WORDS},
+    "x_mm": "x",
+    "y_mm": "y",
+    "z_mm": "z",
+    "zscore": "Z",
+    "n_neighbors": "Neighbours",
+    "n_voxels": "Voxels",
+    "volume_mm3": "mm³",
+    "n_vertices": "Vertices",
+    "area_mm2": "mm²",
+    "p_fwe_size": "Size p FWE",
+    "p_fwe_mass": "Mass p FWE",
+    "q_fdr_main": "q main",
+    "peaks_under": "Peaks under",
+    "region_probability": "Prob.",
+    "main_peak": "Under",
+    "q_fdr": "q FDR",
+    "p_fwe": "p FWE",
+    "sign": "Kind",
+    "effect_se": "SE",
+    "effect_corrected": "Corrected effect",
+    INTERVAL: "95% interval",
+    "cohens_d": "d",
+    "cohens_d_corrected": "Corrected d",
+    "partial_r": "r",
+    "partial_r_corrected": "Corrected r",
+    "partial_r2": "R²",
+    "partial_r2_corrected": "Corrected R²",
+    "remark": "Unusual",
+    "p_fwe_cluster": "Cluster p FWE",
+    "q_fdr_cluster": "Cluster q FDR",
+    "p_cluster": "Cluster p",
+    "p_fwe_peak": "Peak p FWE",
+    "q_fdr_peak": "Peak q FDR",
+    "p_voxel": "Voxel p",
+    "p_fwe_bonferroni": "FWE Bonferroni",
+    "p_fwe_rft": "FWE RFT",
+    "p_fwe_worsley": "FWE Worsley",
+    "p_fwe_worsley_voxelwise": "FWE Worsley, voxel-wise",
+}
+_Formats = dict[str, Callable[[float], str]]
+_FORMATS: _Formats = {
+    **dict.fromkeys(("stat", "zscore", "noise", "agreement", "effect", "effect_se"), number),
+    **{name + end: number for name in STANDARDISED for end in ("", "_corrected")},
+    "coverage": lambda value: f"{value:.1%}",
+    **dict.fromkeys(("volume_mm3", "area_mm2"), partial(number, decimals=0)),
+    "mass": partial(number, decimals=1),
+    "region_probability": "{:.0%}".format,
+    "significant": lambda value: "yes" if value else "no",
+    "sign": lambda value: "maximum" if value > 0 else "minimum",
+    "cluster": lambda value: str(int(value) or ""),
+    **dict.fromkeys(("vertex", "n_voxels", "n_vertices", "peaks_under"), "{:.0f}".format),
+}
 
 # Shared among the contrasts, which keeps the page small.
 _ROWS = 1500
@@ -26,10 +100,8 @@ _MEANINGS = COLUMNS | {INTERVAL: "The 95% interval for the true effect at this p
 _EXTRA_COLUMNS = ["significant", "sign", "p_peak_se", "p_voxel", "n_neighbors", "cluster"]
 _EXTRA_COLUMNS += ["q_fdr_topological", "i", "j", "k", "main_peak", "region_probability"]
 # An "extra" column is one click away. So, on a phone, is a "wide" one.
-_COLUMN_CLASSES = dict.fromkeys(
-    ["vertex", "zscore", *_CORRECTED_EFFECTS, *_PLAIN_EFFECTS, "p_peak"], "wide"
-)
-_COLUMN_CLASSES |= dict.fromkeys(_EXTRA_COLUMNS, "extra")
+_WIDE_COLUMNS = ["vertex", "zscore", *_CORRECTED_EFFECTS, *_PLAIN_EFFECTS, "p_peak"]
+_COLUMN_CLASSES = dict.fromkeys(_WIDE_COLUMNS, "wide") | dict.fromkeys(_EXTRA_COLUMNS, "extra")
 _NOT_IN_MAIN_TABLE = ("direction", "region_distance_mm", "effect_high", "significant_under")
 _COMPARED = ["peak", "stat", *(method_column(value, m) for value in "pq" for m in LAWS)]
 _COMPARED += [name for name in COLUMNS if name.startswith("p_fwe")]
@@ -39,9 +111,101 @@ _CLUSTER_COLUMNS += COORDINATES
 _FLIP_CLUSTER_COLUMNS = ["cluster", "sign", "structure", "n_vertices", "area_mm2", "n_voxels"]
 _FLIP_CLUSTER_COLUMNS += ["volume_mm3", "p_fwe_size", "mass", "p_fwe_mass", "stat", *COORDINATES]
 
+_SUBJECT_COLUMNS = {
+    "subject": "The row in design.tsv or, if asked for, the participant or image.",
+    "noise": "The size of the residuals, relative to the median subject's.",
+    "coverage": "The share of the brain, within the mask, in which the subject has data.",
+    "agreement": "The correlation of the subject's map with the mean of the others.",
+    "remark": "What is unusual.",
+}
+_MOST_SUBJECTS = 200
+_QUANTILES = {"lowest": 0, "5%": 0.05, "median": 0.5, "95%": 0.95, "highest": 1}
+# As for the warning about residuals.
+_NOISY = 2.0
+# How far below the median is unusual. Agreement must also be out by 3.5 robust deviations.
+_COVERAGE_GAP = 0.05
+_AGREEMENT_GAP = 0.3
+_MEDIAN_DEVIATIONS = 3.5 * 1.4826
 
-@dataclass(frozen=True)
-class MainTable:
+
+class Column(NamedTuple):
+    """``classes`` are for the style sheet, which hides some columns at first or on a phone."""
+
+    heading: str
+    meaning: str
+    classes: str
+
+
+class Cell(NamedTuple):
+    """The text, and the value to sort by if that is a number."""
+
+    text: str
+    value: str | None
+
+
+class Row(NamedTuple):
+    """A row is marked if its peak is significant or its subject unusual."""
+
+    cells: list[Cell]
+    peak: int | None
+    is_marked: bool
+    #: For the style sheet and the script.
+    classes: str = ""
+
+
+class HtmlTable(NamedTuple):
+    """What the template needs of a table."""
+
+    columns: list[Column]
+    rows: list[Row]
+
+
+def html_table(
+    table: pd.DataFrame,
+    wanted: Sequence[str],
+    meanings: Mapping[str, str],
+    result: ContrastResult | None = None,
+    classes: Mapping[str, str] | None = None,
+) -> HtmlTable:
+    """Those of the wanted columns that the table has. Peaks and clusters need their ``result``."""
+    names = [name for name in wanted if name in table]
+    headings = {**_HEADINGS, "stat": result.statistic.name if result else ""}
+    columns = []
+    for name in names:
+        heading = headings.get(name, name.replace("_", " ", 1).replace("_", "-"))
+        own_classes = "text" if name in _TEXTS else (classes or {}).get(name, "")
+        columns.append(Column(heading, meanings[name], own_classes))
+    formats = _formats(table, result) if result else _FORMATS
+    rows = []
+    for row in table.to_dict("records"):
+        cells = [_cell(row, name, formats) for name in names]
+        is_marked = bool(row.get("significant") or row.get("remark"))
+        rows.append(Row(cells, row.get("peak"), is_marked, row.get(ROW_CLASSES, "")))
+    return HtmlTable(columns, rows)
+
+
+def _formats(table: pd.DataFrame, result: ContrastResult) -> _Formats:
+    """Coordinates get the decimals that this table needs, and effects those of all its peaks."""
+    p_values = [name for name in table.columns if name.startswith(("p_", "q_"))]
+    formats = _FORMATS | dict.fromkeys(p_values, partial(p_value, alpha=result.settings.alpha))
+    formats.update(dict.fromkeys(COORDINATES, partial(number, decimals=coordinate_decimals(table))))
+    effects = ("effect", "effect_se", "effect_corrected", "effect_low", "effect_high")
+    return formats | dict.fromkeys(effects, effect_format(result.peaks))
+
+
+def _cell(row: Mapping[Hashable, float | str], name: str, formats: _Formats) -> Cell:
+    if name == INTERVAL:
+        low, high = (_cell(row, end, formats) for end in ("effect_low", "effect_high"))
+        return Cell(low.text and f"{low.text} to {high.text}", low.value)
+    value = row[name]
+    if pd.isna(value):
+        return Cell("", None)
+    if name in _TEXTS or isinstance(value, str):
+        return Cell(str(value), None)
+    return Cell(formats.get(name, str)(value), f"{float(value):.7g}")
+
+
+class MainTable(NamedTuple):
     """The main peaks that are significant in either way, each followed by the peaks under it."""
 
     table: HtmlTable
@@ -56,10 +220,8 @@ def listed_peaks(results: Sequence[ContrastResult]) -> list[pd.DataFrame]:
 
     What one contrast does not need goes to the others. Main peaks are never left out.
     """
-    wanted = [
-        min(int(result.peaks["significant"].sum()) + N_OTHER_PEAKS, len(result.peaks))
-        for result in results
-    ]
+    n_found = [int(result.peaks["significant"].sum()) for result in results]
+    wanted = np.minimum(np.add(n_found, N_OTHER_PEAKS), [len(result.peaks) for result in results])
     limits = np.arange(_LEAST_ROWS, _ROWS + 1)
     fits = np.minimum.outer(limits, wanted).sum(axis=1) <= _ROWS
     limit = limits[fits].max(initial=_LEAST_ROWS)
@@ -93,8 +255,7 @@ def main_table(result: ContrastResult, listed: pd.DataFrame) -> MainTable:
     columns = [INTERVAL if name == "effect_low" else name for name in names]
     meanings = _MEANINGS | PAPER_COLUMNS | own_meanings(result.summary)
     on_wide_screens = dict.fromkeys([*_CORRECTED_EFFECTS, "effect", "region_probability"], "wide")
-    rows = _for_reading(rows, result)
-    table = html_table(rows, columns, meanings, result, on_wide_screens)
+    table = html_table(_for_reading(rows, result), columns, meanings, result, on_wide_screens)
     n_by_fwe = int(verdicts["fwe"].sum()) if "fwe" in verdicts else None
     return MainTable(table, len(main), int(verdicts["fdr"].sum()), n_by_fwe)
 
@@ -102,38 +263,30 @@ def main_table(result: ContrastResult, listed: pd.DataFrame) -> MainTable:
 def _verdicts(peaks: pd.DataFrame, result: ContrastResult) -> pd.DataFrame:
     """Mark the main peaks that are significant by FDR, and those that are by FWE."""
     is_main = peaks["q_fdr_main"].notna()
-    columns = {"fdr": "q_fdr_main", "fwe": "p_fwe"}
-    return pd.DataFrame(
-        {
-            name: is_main & (peaks[column] <= result.settings.alpha)
-            for name, column in columns.items()
-            if column in peaks
-        }
-    )
+    columns = {"q_fdr_main": "fdr", "p_fwe": "fwe"}
+    p_values = peaks.filter(items=list(columns)).rename(columns=columns)
+    return p_values.where(is_main, axis=0) <= result.settings.alpha
 
 
 def _for_reading(peaks: pd.DataFrame, result: ContrastResult) -> pd.DataFrame:
     """Spell out the places, with any distance to a region, and join the interval's ends."""
     peaks = with_places_in_words(peaks, result.summary)
     if "region_distance_mm" in peaks:
-        peaks["region"] = [
-            f"{name} ({away:.1f} mm away)" if away > 0 else name
-            for name, away in zip(peaks["region"], peaks["region_distance_mm"], strict=True)
-        ]
+        places = zip(peaks["region"], peaks["region_distance_mm"], strict=True)
+        peaks["region"] = [f"{name} ({mm:.1f} mm away)" if mm > 0 else name for name, mm in places]
     if "effect_low" in peaks and peaks["effect_low"].notna().any():
         peaks[INTERVAL] = peaks["effect_low"]
     return peaks
 
 
 def peak_table(result: ContrastResult, listed: pd.DataFrame) -> HtmlTable:
-    statistic = result.statistic
     classes = _COLUMN_CLASSES
     # Vertices have no voxel indices, and voxels no vertex.
     peaks = _for_reading(listed, result).dropna(axis=1, how="all")
     if "structure" in peaks:
         # A phone has room for the structure or for the coordinates.
         classes = classes | {"vertex": ""} | dict.fromkeys(COORDINATES, "wide")
-    if statistic.kind == "z":
+    if result.statistic.kind == "z":
         peaks = peaks.drop(columns="zscore", errors="ignore")
     if peaks.columns.isin(_CORRECTED_EFFECTS).any():
         classes = classes | dict.fromkeys(["zscore", *_PLAIN_EFFECTS], "extra")
@@ -164,16 +317,61 @@ def _cluster_table(
     """List the first clusters, with a row under each for its second and third maximum."""
     clusters = with_places_in_words(clusters.head(len(listed) + _LEAST_ROWS), result.summary)
     clusters = clusters.reset_index(drop=True).assign(**{ROW_CLASSES: ""})
-    further = [
-        clusters.filter(regex=f"{ending}$")
-        .rename(columns=lambda name: name.rpartition("_")[0])
-        .dropna(subset="stat")
-        .assign(**{ROW_CLASSES: "under"})
-        for ending in FURTHER_MAXIMA
-        if f"stat{ending}" in clusters and clusters[f"stat{ending}"].notna().any()
-    ]
-    rows = pd.concat([clusters, *further]).sort_index(kind="stable")
+    parts = [clusters]
+    for ending in FURTHER_MAXIMA:
+        further = clusters.filter(regex=f"{ending}$")
+        further = further.rename(columns=lambda name: name.rpartition("_")[0])
+        if "stat" in further and further["stat"].notna().any():
+            parts.append(further.dropna(subset="stat").assign(**{ROW_CLASSES: "under"}))
+    rows = pd.concat(parts).sort_index(kind="stable")
     meanings = CLUSTER_COLUMNS | own_meanings(result.summary)
     # Its first column is not a peak's number, so its rows must not look like links to one.
     rows = rows.drop(columns="peak", errors="ignore")
     return html_table(rows, columns, meanings, result)
+
+
+class SubjectListing(NamedTuple):
+    """The report's tables: everyone or, in a large study, their range and the unusual ones."""
+
+    n_subjects: int
+    n_unusual: int
+    listed: HtmlTable
+    ranges: HtmlTable | None
+
+
+def subject_listing(table: pd.DataFrame) -> SubjectListing:
+    """Lay out a :func:`subject_table`."""
+    n_unusual = int((table["remark"] != "").sum())
+    laid_out = partial(html_table, wanted=list(_SUBJECT_COLUMNS), meanings=_SUBJECT_COLUMNS)
+    if len(table) <= _MOST_SUBJECTS:
+        return SubjectListing(len(table), n_unusual, laid_out(table), None)
+    ranges = table.select_dtypes(float).quantile(list(_QUANTILES.values()))
+    ranges["subject"] = list(_QUANTILES)
+    unusual = table.head(min(n_unusual, _MOST_SUBJECTS))
+    return SubjectListing(len(table), n_unusual, laid_out(unusual), laid_out(ranges))
+
+
+def subject_table(results: Sequence[ContrastResult], names: list[str]) -> pd.DataFrame | None:
+    """Unusual subjects come first. Someone with several images is shown at their worst."""
+    n_used = [len(result.summary.get("subjects", {}).get("rows", [])) for result in results]
+    images = by_image(results[n_used.index(max(n_used))].summary)
+    if images.empty:
+        return None
+    images["subject"] = [names[row] for row in images.index]
+    worst = {"subject": "first", "noise": "max", "coverage": "min", "agreement": "min"}
+    by_person = images.groupby("person" if "person" in images else "subject", sort=False)
+    table = by_person.agg({name: way for name, way in worst.items() if name in images})
+    remarks = {}
+    if "noise" in table:
+        remarks["noisy"] = table["noise"] > _NOISY
+    if "coverage" in table:
+        remarks["low coverage"] = table["coverage"] < table["coverage"].median() - _COVERAGE_GAP
+    if "agreement" in table:
+        shortfall = table["agreement"].median() - table["agreement"]
+        limit = max(_AGREEMENT_GAP, _MEDIAN_DEVIATIONS * shortfall.abs().median())
+        remarks["unlike the others"] = shortfall > limit
+    if not remarks:
+        return None
+    by_row = zip(*remarks.values(), strict=True)
+    table["remark"] = [", ".join(compress(remarks, applies)) for applies in by_row]
+    return table.sort_values("remark", key=lambda remark: remark == "", kind="stable")

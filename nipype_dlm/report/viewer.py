@@ -10,11 +10,11 @@ from scipy import ndimage
 from ..domains.surface import SurfaceDomain
 from ..domains.template import Volume, template
 from ..outputs.result import ContrastResult
+from ..utils.files import package_file
 from .embedded import EmbeddedData
-from .nilearn_files import nilearn_file
-from .places import in_words
 from .scene import Scene, as_volume, has_voxels, scene_of
-from .threshold import CUSTOMARY_P
+from .sheet import CUSTOMARY_P
+from .wording import in_words
 
 # Values travel as 16-bit multiples of a step, which is the table's precision if the range allows.
 _FINEST_STEP = 0.01
@@ -54,7 +54,7 @@ class ViewerData(TypedDict):
 
 
 def viewer_script() -> bytes | None:
-    path = nilearn_file("_assets/js/niivue.umd.js")
+    path = package_file("nilearn", "_assets/js/niivue.umd.js")
     return path.read_bytes() if path else None
 
 
@@ -98,22 +98,19 @@ def _places(peaks: pd.DataFrame) -> dict[int, list[float | str]]:
 
 
 def _meshes(surface: SurfaceDomain, steps: np.ndarray, embedded: EmbeddedData) -> list[MeshData]:
-    meshes: list[MeshData] = []
-    for part in surface.parts:
-        if not part.structure.n_vertices:
-            continue
+    meshes = []
+    for part in (part for part in surface.parts if part.structure.n_vertices):
         mesh = surface.meshes[part.structure.name]
         values = np.zeros(mesh.n_vertices, "<i2")
         values[part.places] = steps[part.indices]
-        meshes.append(
-            {
-                "name": part.structure.name,
-                "title": in_words(part.structure.name),
-                "coordinates": embedded.add(mesh.coordinates.astype("<f4").tobytes()),
-                "triangles": embedded.add(mesh.triangles.astype("<u4").tobytes()),
-                "values": embedded.add(values.tobytes()),
-            }
-        )
+        data: MeshData = {
+            "name": part.structure.name,
+            "title": in_words(part.structure.name),
+            "coordinates": embedded.add(mesh.coordinates.astype("<f4").tobytes()),
+            "triangles": embedded.add(mesh.triangles.astype("<u4").tobytes()),
+            "values": embedded.add(values.tobytes()),
+        }
+        meshes.append(data)
     return meshes
 
 
@@ -163,10 +160,9 @@ def _sampled(volume: Volume, affine: np.ndarray, shape: tuple[int, ...]) -> np.n
 
 def _anatomy(affine: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
     """The template is upright too, so it can be interpolated along one axis at a time."""
-    values = template().values
     to_voxels = np.linalg.inv(template().affine) @ affine
     # The template is stored with its last axis slowest, so that is the quickest to begin with.
-    values = values.T
+    values = template().values.T
     for axis in (2, 1, 0):
         places = to_voxels[axis, axis] * np.arange(shape[axis]) + to_voxels[axis, 3]
         last = values.shape[2 - axis] - 1

@@ -142,7 +142,7 @@ def test_incomplete_subjects_are_left_out_by_name(study, cli, refused, capsys):
     others = study.paths[:2] + study.paths[3:]
     expected = dlm.peak_inference(others, None, table.drop(index=2), "age", formula="age", rtol=0.2)
     assert_same_peaks(result.peaks, expected.peaks)
-    assert "were left out «sub-03»." in capsys.readouterr().err
+    assert "were left out (sub-03)." in capsys.readouterr().err
     options = {"formula": "age", "drop_incomplete": True, "rtol": 0.2}
     direct = dlm.peak_inference(study.paths, None, table, "age", **options)
     assert_same_peaks(direct.peaks, expected.peaks)

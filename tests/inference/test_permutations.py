@@ -13,7 +13,7 @@ from studies import said, smooth_noise
 
 import nipype_dlm as dlm
 from nipype_dlm.inference.shuffles import Permutations, TeamFlips
-from nipype_dlm.report.finding import finding_sentence
+from nipype_dlm.report.paragraph import finding_sentence
 
 SHAPE = (9, 9, 8)
 QUICK = {"rtol": 0.2, "no_effect_correction": True, "no_assumption_check": True}

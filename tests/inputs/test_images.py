@@ -199,7 +199,7 @@ def test_a_fitlins_folder(study, baseline, cli, refused, capsys):
     ]
     result = cli("run", "study/fitlins", *choice, "--mask", study.mask_path)["intercept"]
     assert_same_peaks(result.peaks, baseline.peaks)
-    assert "no such effect map for some subjects «sub-13»" in capsys.readouterr().err
+    assert "no such effect map for some subjects (sub-13)" in capsys.readouterr().err
 
 
 @pytest.mark.filterwarnings("ignore")

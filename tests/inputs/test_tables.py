@@ -109,7 +109,7 @@ def test_by_position_only_without_an_id_column():
         (CLEAN + "sub-02,50,patient\n", r"duplicate.*sub-02 \(row 3\), sub-02 \(row 8\)"),
         (CLEAN + "sub-09,50,patient\n", "no image matches the participant_id sub-09"),
         (CLEAN.replace("sub-04", ""), "row 5 has no participant_id"),
-        (CLEAN.replace("45.0", "n/a"), r"age is empty or n/a for sub-03 «row 4»"),
+        (CLEAN.replace("45.0", "n/a"), r"age is empty or n/a for sub-03 \(row 4\)"),
         (CLEAN.replace("45.0", "45 y"), r"'45 y' \(row 4\)"),
         (CLEAN.replace("45.0", '"1,045"'), "decimals or thousands"),
         (CLEAN.replace("45.0", "45,5"), "row 4 has"),

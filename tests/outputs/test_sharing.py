@@ -24,7 +24,8 @@ from studies import DATA, Study, as_saved, assert_same_peaks, said
 import nipype_dlm as dlm
 from nipype_dlm.cli import main
 from nipype_dlm.errors import private
-from nipype_dlm.outputs.short_paths import distinguishing_tails
+from nipype_dlm.outputs.anonymity import distinguishing_tails
+from nipype_dlm.workflows import init_second_level_wf
 
 PERSONAL = ("design.tsv", "_values.tsv", "_plotted.tsv")
 QUICK = ["--rtol", 0.2, "--flips", 200]
@@ -85,7 +86,7 @@ def test_only_the_tables_of_people_name_them(patients, cli, capsys, tmp_path, sp
     results = cli(*words, "--work-dir", tmp_path / "annsmith" / "work", report=True)
     printed = capsys.readouterr().err
     assert rows["file"][4] in printed
-    assert f"were left out «{ids[3]}»" in printed
+    assert f"were left out ({ids[3]})" in printed
     for folder in ("annsmith", "secret", str(tmp_path.parent)):
         assert holders(folder) == []
     numbers = [who[-7:] for who in ids]
@@ -173,6 +174,22 @@ def test_a_subject_without_a_map_and_an_unusual_value_stay_private(study, cli):
     assert holders("Meier") == shared_holders("987.654") == []
 
 
+def test_users_read_the_private_parts_of_a_message_as_plain_text(study, caplog):
+    study.table.loc[3, "age"] = 987.654
+    analysis = (study.paths, None, study.table, "age")
+    options = {"formula": "age", "rtol": 0.2, "flips": 0, "no_report": True}
+    plain = "age is unusual (987.654) for sub-04 (row 4). Correct it"
+    with pytest.raises(dlm.InputError, match=re.escape(plain)):
+        dlm.peak_inference(*analysis, **options)
+    with pytest.warns(dlm.AnalysisWarning, match=re.escape(plain)):
+        result = dlm.peak_inference(*analysis, **options, accept="all", report_ids=True)
+    assert plain in result._repr_html_()
+    init_second_level_wf(*analysis, out_dir="out", **options, accept="all").run()
+    assert plain in caplog.text
+    assert private("987.654") not in caplog.text
+    assert shared_holders("987.654") == []
+
+
 def test_a_message_that_forgets_its_marks_leaks_no_known_id_and_no_path(patients):
     ids = [f"K{510 + 7 * n}" for n in range(9)]
     rows, words = patients(ids)
@@ -185,7 +202,7 @@ def test_a_message_that_forgets_its_marks_leaks_no_known_id_and_no_path(patients
     result.summary["notes"] += [
         f"Of {ids[0]}, {ids[3]} and sub-99 ({words[2]}).",
         f"Read {table.parent}/stats/dof, and path=/elsewhere/annsmith/dof.",
-        f"Somebody {private('Meier» «Bo')} was late {private('twice')}.",
+        f"Somebody {private('Meier ' + private('Ann') + ' (Bo)')} was late {private('twice')}.",
     ]
     replace(result, has_report=False).save("out")
     assert json.loads(Path("out/contrast-dose_summary.json").read_text())["notes"][-3:] == [

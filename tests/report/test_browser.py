@@ -297,7 +297,7 @@ def test_without_a_viewer_the_figure_and_the_plot_remain(baseline, page, monkeyp
     if lacking == "WebGL":
         page.add_init_script("HTMLCanvasElement.prototype.getContext = () => null")
     else:
-        monkeypatch.setattr("nipype_dlm.report.viewer.nilearn_file", lambda name: None)
+        monkeypatch.setattr("nipype_dlm.report.viewer.package_file", lambda *_: None)
     show(page, baseline)
     page.locator("circle").first.wait_for()
     assert page.locator(".still").is_visible()

@@ -19,7 +19,7 @@ from nipype_dlm import report
 from nipype_dlm.cli import main
 from nipype_dlm.outputs.folder import published_labels
 from nipype_dlm.report.figures import figures_of
-from nipype_dlm.report.subject_figure import subjects_figure
+from nipype_dlm.report.subject_plots import subjects_figure
 from nipype_dlm.report.tables import listed_peaks
 
 pytestmark = pytest.mark.slow

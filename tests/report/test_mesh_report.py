@@ -7,10 +7,9 @@ from spheres import FACES, POINTS, analyse, gifti, gifti_mesh
 
 from nipype_dlm import report
 from nipype_dlm.cli import main
-from nipype_dlm.report.glass import plot_projections
-from nipype_dlm.report.mesh_views import peaks_in, views_of
+from nipype_dlm.report.map_figures import plot_projections
+from nipype_dlm.report.mesh_views import peaks_in, rasterize, views_of
 from nipype_dlm.report.page import render
-from nipype_dlm.report.raster import rasterize
 
 
 def test_the_near_side_of_a_sphere_is_drawn_whole_and_hides_the_far_side():

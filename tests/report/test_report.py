@@ -25,15 +25,16 @@ from nipype_dlm import report
 from nipype_dlm.domains.grid import Grid
 from nipype_dlm.domains.template import TEMPLATE_FILE, template
 from nipype_dlm.inputs.masks import load_mask
-from nipype_dlm.outputs.short_paths import ShortPaths
+from nipype_dlm.outputs.anonymity import ShortPaths
 from nipype_dlm.report.embedded import EmbeddedData
-from nipype_dlm.report.finding import finding_sentence, sign_sentence
-from nipype_dlm.report.html_table import p_value
-from nipype_dlm.report.nilearn_files import glass_outlines, nilearn_file
+from nipype_dlm.report.map_figures import glass_outlines
+from nipype_dlm.report.paragraph import finding_sentence, sign_sentence
+from nipype_dlm.report.scene import lies_in_mni
 from nipype_dlm.report.tables import main_table, peak_table
 from nipype_dlm.report.viewer import viewer_data, viewer_script
-from nipype_dlm.report.world import lies_in_mni
+from nipype_dlm.report.wording import p_value
 from nipype_dlm.summary import merge
+from nipype_dlm.utils.files import package_file
 
 ATTACK = '=<script>alert("$x^$")</script>'
 
@@ -342,12 +343,12 @@ def test_nilearn_has_its_files_where_we_read_them():
     """No public function gives these, or none without a second's import."""
     assert b"Niivue" in viewer_script()
     assert all(glass_outlines(axis) for axis in range(3))
-    assert nilearn_file(TEMPLATE_FILE) == datasets.MNI152_FILE_PATH
+    assert package_file("nilearn", TEMPLATE_FILE) == datasets.MNI152_FILE_PATH
 
 
 @pytest.mark.slow
 def test_a_report_says_what_it_lacks(baseline, monkeypatch):
-    monkeypatch.setattr("nipype_dlm.report.viewer.nilearn_file", lambda name: None)
+    monkeypatch.setattr("nipype_dlm.report.viewer.package_file", lambda *_: None)
     baseline.save("out")
     assert "This report lacks the interactive viewer" in page_text()
 

@@ -9,8 +9,8 @@ from matplotlib.figure import Figure
 
 import nipype_dlm as dlm
 from nipype_dlm.report.embedded import EmbeddedData
-from nipype_dlm.report.subject_plot import Arrangement, outlying, plot_data
-from nipype_dlm.report.subject_table import subject_table
+from nipype_dlm.report.subject_plots import Arrangement, outlying, plot_data
+from nipype_dlm.report.tables import subject_table
 from nipype_dlm.summary import merge
 
 TABLE = pd.DataFrame(

@@ -30,7 +30,7 @@ def names(traits: Iterable[str], mandatory: Iterable[str] = ()) -> list[str]:
 def row(interface: type[BaseInterface]) -> str:
     inputs = dict(interface.input_spec().items())
     del inputs["facts"], inputs["accept"]
-    mandatory = [name for name, trait in inputs.items() if trait.mandatory]
+    mandatory = [name for name, trait in inputs.items() if trait.mandatory and not trait.xor]
     sets = [title for title, shared in SHARED.items() if set(shared) <= set(inputs)]
     own = set(inputs).difference(*(SHARED[title] for title in sets))
     ordered = sorted(own, key=lambda name: (name not in mandatory, name in OPTIONS, name))

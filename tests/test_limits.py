@@ -153,3 +153,8 @@ def test_a_full_disk_gets_one_line_and_loses_nothing(study, baseline, most_bytes
     assert "a file could not be written" in line
     assert done.returncode == 1
     assert {path: path.read_bytes() for path in Path("out").rglob("*") if path.is_file()} == before
+
+
+def test_a_null_value_that_drowns_the_images_is_named(study):
+    with pytest.raises(dlm.InputError, match=r"--null-value 1e\+30 lies so far"):
+        dlm.peak_inference(study.paths, null_value=1e30)

@@ -101,3 +101,9 @@ def test_nodes_that_use_threads_ask_for_their_cores():
     workflow = workflows.init_second_level_wf(n_procs=3)
     cores = {name: workflow.get_node(name).n_procs for name in ("calibrated_pvalues", "fdr")}
     assert cores == {"calibrated_pvalues": 3, "fdr": 1}
+
+
+def test_an_option_of_0_asks_for_its_step():
+    step = Step("square", add_square, "Square", ("maps",), asked_by="height_threshold")
+    assert step.is_wanted(Options(height_threshold=0))
+    assert not step.is_wanted(Options())

@@ -75,7 +75,8 @@ class CalibratedNull:
         -------
         CalibratedNull
         """
-        if options.covariance == DEFAULTS.covariance:
+        # A step that is wired by hand may have the chosen covariance, but not the option.
+        if options.covariance == DEFAULTS.covariance and not noise.covariance.info.get("isotropic"):
             noise = _with_local_roughness(noise, empirical.plans[0].model, options.n_procs)
         return cls(TheoryNull(stat_map, noise, options), empirical)
 

@@ -90,7 +90,7 @@ class EmpiricalNull:
         InputError
             If the jobs' tallies do not add up to these plans.
         """
-        if done and done.method != options.method:
+        if done and (done.method, done.seed) != (options.method, options.seed):
             raise unmatched_batches()
         return cls(plans, done.each if done else [plan.tally() for plan in plans], options.alpha)
 

@@ -84,7 +84,12 @@ def add_flip_pvalues(
     """Give each peak its p_peak and p_fwe from null maps made by flipping subjects' signs.
 
     p_peak is the share of null peaks that are as high, and p_fwe that of null maps with such a peak
-    (Nichols and Holmes 2002). It takes and returns what :func:`add_calibrated_pvalues` does.
+    (Nichols and Holmes 2002).
+
+    Parameters
+    ----------
+    peaks, stat_map, model, effect, residuals, flip_tally
+        As for :func:`add_calibrated_pvalues`, which returns the same.
     """
     plans, chosen = plan_null_maps(model, effect, residuals, stat_map, peaks, options)
     null = EmpiricalNull.of(plans, flip_tally, options)
@@ -104,12 +109,14 @@ def tally_null_maps(
 ) -> Tallies:
     """Do one job's share of the null maps, for the step that gives the p-values to add up.
 
-    ``batch`` is its number, from 0; None does all. The rest is as for
-    :func:`add_calibrated_pvalues`.
+    Parameters
+    ----------
+    batch
+        The job's number, from 0; None does all. The rest is as for :func:`add_calibrated_pvalues`.
     """
     plans, _ = plan_null_maps(model, effect, residuals, stat_map, peaks, options)
     share = (0, 1) if batch is None else (batch, options.flip_jobs)
-    return Tallies(options.method, [plan.tally(*share) for plan in plans])
+    return Tallies(options.method, options.seed, [plan.tally(*share) for plan in plans])
 
 
 def add_theory_pvalues(

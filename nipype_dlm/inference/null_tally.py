@@ -94,22 +94,24 @@ class Tally:
 
 @dataclass(frozen=True, eq=False)
 class Tallies:
-    """One contrast's tally for each way in which it is shuffled, and the method that asked."""
+    """One contrast's tally for each way in which it is shuffled, and what they were made by."""
 
     method: str
+    seed: int
     each: list[Tally]
 
     def __add__(self, other: "Tallies") -> "Tallies":
-        if self.method != other.method or len(self.each) != len(other.each):
+        is_same_run = (self.method, self.seed) == (other.method, other.seed)
+        if not is_same_run or len(self.each) != len(other.each):
             raise unmatched_batches()
-        return Tallies(self.method, list(map(Tally.__add__, self.each, other.each)))
+        return Tallies(self.method, self.seed, list(map(Tally.__add__, self.each, other.each)))
 
 
 def unmatched_batches() -> InputError:
     """Make the refusal of jobs' tallies that are not the shares of one plan."""
     return InputError(
         "The batches of null maps do not add up to those asked for. Give every batch, "
-        "each made with the same method, flips, flip_jobs and cluster_threshold."
+        "each made with the same method, seed, flips, flip_jobs and cluster_threshold."
     )
 
 

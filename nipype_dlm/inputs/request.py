@@ -1,10 +1,12 @@
 """What a user asks to have analysed, however they ask: by command, function or workflow."""
 
 import os
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
 from typing import Self
+
+import numpy as np
 
 from ..design.base import Design
 from ..design.imported import without_doubted
@@ -163,13 +165,26 @@ class MapRequest(Request):
     @cached_property
     def for_each_map(self) -> "list[MapRequest]":
         """Split a list of maps, as SPM's and FSL's interfaces give. Two hemispheres are one map."""
-        maps = list_files(self.stat_img)
-        if len(maps) == 1 or len(open_files(maps, self.mesh is not None).images) != len(maps):
-            return [self]
-        degrees = self.df if isinstance(self.df, list | tuple) else []
-        are_files = len(degrees) == len(maps) and not any(is_number(str(df)) for df in degrees)
-        each_df = degrees if are_files else [self.df] * len(maps)
+        maps: Sequence[ImagesSource] = as_list(self.stat_img)
+        if not any(isinstance(halves, list | tuple) for halves in maps):
+            maps = files = list_files(self.stat_img)
+            if len(files) == 1 or len(open_files(files, self.mesh is not None).images) < len(files):
+                return [self]
+        each_df = self._df_of_each(len(maps))
         return [replace(self, stat_img=one, df=df) for one, df in zip(maps, each_df, strict=True)]
+
+    def _df_of_each(self, n_maps: int) -> list[DfSource | None]:
+        degrees = list(self.df) if isinstance(self.df, list | tuple | np.ndarray) else [self.df]
+        if len(degrees) == 1:
+            return degrees * n_maps
+        # One model's t maps share their number, so two different ones may be meant as F's pair.
+        numbers = {float(str(df)) for df in degrees if is_number(str(df))}
+        if len(degrees) != n_maps or len(numbers) > 1:
+            raise InputError(
+                f"With {n_maps} maps, df must be one number or file, or a list with an item for "
+                "each map: the residuals' number for t, and a pair such as [2, 12] for F."
+            )
+        return degrees
 
     @cached_property
     def opened(self) -> FittedMap:

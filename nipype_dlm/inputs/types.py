@@ -74,8 +74,9 @@ OneContrast: TypeAlias = str | int | Weights | NipypeContrast
 SeveralContrasts: TypeAlias = (
     Mapping[str, OneContrast] | list[str] | tuple[str, ...] | list[NipypeContrast]
 )
+# mypy takes a list of both T and F tuples for one of mere sequences.
 ContrastSource: TypeAlias = (
-    OneContrast | SeveralContrasts | PathLike | Sequence[PathLike | NipypeContrast]
+    OneContrast | SeveralContrasts | PathLike | Sequence[PathLike | Sequence[object]]
 )
 #: N for t, (P, N) for F, or FSL's dof or tdof file.
 DfSource: TypeAlias = float | ImageSource | Sequence[float | PathLike] | Numbers

@@ -54,7 +54,7 @@ def _product_inputs(step: Step, row: Product, is_mandatory: bool) -> Traits:
     """Make the input for one contrast's product and, if the step takes all, that for their list."""
     metadata: dict[str, object] = {"mandatory": True} if is_mandatory else {}
     one = _input(row.input, Source(desc=row.desc))
-    if step.scope in (Scope.STUDY, Scope.CONTRAST) or row.each is None:
+    if step.scope in (Scope.STUDY, Scope.SPLIT, Scope.CONTRAST) or row.each is None:
         return {row.input: one.clone(**metadata)}
     each = _input(row.each, Images(desc=f"for each contrast: {row.desc}"))
     if not row.is_shared:

@@ -290,7 +290,8 @@ def _load_residuals(given: object, inputs: NodeInputs) -> Residuals | None:
 
 
 def _load_peaks(path: str, inputs: NodeInputs) -> pd.DataFrame:
-    if "height_threshold" not in inputs.step.uses:
+    repeats_the_search = "height_threshold" in inputs.step.uses
+    if not repeats_the_search:
         table = load_table(path, _COLUMNS_NEEDED.get(inputs.step.name, []))
         if inputs.step.name == "main_peaks" and not _lie_in(table, inputs["domain"]):
             raise InputError(

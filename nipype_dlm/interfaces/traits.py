@@ -151,7 +151,9 @@ _OPTION_TRAITS = {
         lambda text: text not in ESTIMATORS,
     ),
     "data_root": Source("a folder's name", hash_files=False),
-    "flips": traits.Range(10, value=OPTIONS["flips"].default, usedefault=True),
+    "flips": traits.Range(
+        10, value=OPTIONS["flips"].default, usedefault=True, desc="the null maps to make"
+    ),
     "mesh": Source(
         f"'{BUNDLED}', a file name or a mesh, or a list of two", lambda text: text != BUNDLED
     ),
@@ -176,7 +178,8 @@ def option(name: str, **metadata: object) -> traits.TraitType:
         trait = _PLAIN_TRAITS.get(declared.kind, Source)()
     else:
         trait = _PLAIN_TRAITS[declared.kind](declared.default, usedefault=True)
-    return trait.clone(**{"desc": declared.help, **metadata})
+    description = trait.desc or declared.help_with_range
+    return trait.clone(**{"desc": description, **metadata})
 
 
 def trait_name(option_name: str) -> str:

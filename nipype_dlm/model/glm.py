@@ -89,6 +89,11 @@ def fit_glm(
     models = [_Fitted(data, design, sharing, subtracted, n_threads) for sharing in groups]
     noisy = np.all([fitted.variance > 0 for fitted in models], axis=0)
     n_noisy = int(noisy.sum())
+    if n_noisy < 2 and abs(subtracted) > np.abs(data.stack.row(0)).max():
+        raise InputError(
+            f"--null-value {subtracted:g} lies so far from the images' values that their "
+            "differences are lost in rounding. Give it in the images' units."
+        )
     if n_noisy < 2:
         raise InputError("The design fits the images exactly. Check for repeated images.")
     domain = data.domain.restrict(noisy)

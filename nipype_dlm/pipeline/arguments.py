@@ -62,7 +62,7 @@ def start_one_map(arguments: Arguments) -> Start:
     """Start the same, and refuse a list of maps, which only a workflow takes."""
     start = start_map(arguments)
     assert start.products.map_request is not None
-    _ = start.products.map_request.opened
+    _ = start.products.map_request.opened  # This opens one map, and refuses more.
     return start
 
 

@@ -156,8 +156,7 @@ class Step:
     def is_wanted(self, options: Options) -> bool:
         """Tell whether the options call for it."""
         asked = getattr(options, self.asked_by) if self.asked_by else True
-        is_off = asked is None or (isinstance(asked, int | float) and not asked)
-        return not is_off and self.when(options)
+        return asked is not None and asked is not False and self.when(options)
 
     def run(self, states: Sequence[Products], options: Options) -> list[Products]:
         """Add what this step gives to each state. States with the same needs share one call."""

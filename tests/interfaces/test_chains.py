@@ -146,3 +146,22 @@ def test_main_peaks_are_never_stale_or_misstated(chain):
     with pytest.raises(dlm.InputError, match="FindMainPeaks"):
         dlm.report.methods_text(dlm.load_results(Path(files[0]).parent))
     assert "q_fdr_main" not in pd.read_table(chain.run(interfaces.MCDLMPValues, seed=0).peaks_file)
+
+
+@pytest.mark.parametrize("covariance", ["stationary", "local", "isotropic"])
+def test_the_covariance_need_not_be_chosen_twice(wager, covariance):
+    images, mask = str(wager / "con_*.img"), str(wager / "mask_brain.nii.gz")
+    quick = {"flips": 100, "rtol": 0.2}
+    fit = interfaces.FitModel(in_files=images, mask_file=mask).run().outputs
+    noise = interfaces.EstimateCovariance(residuals=fit.residuals, covariance=covariance).run()
+    found = interfaces.FindPeaks(stat_file=fit.stat_files[0]).run().outputs
+    step = interfaces.CalibratedPValues(
+        stat_file=fit.stat_files[0], residuals=fit.residuals, **quick
+    )
+    step.inputs.trait_set(model_file=fit.model_files[0], effect_file=fit.effect_files[0])
+    tested = step.run(peaks_file=found.peaks_file, covariance_file=noise.outputs.covariance_file)
+    whole = dlm.peak_inference(
+        images, mask, covariance=covariance, no_effect_correction=True, **quick
+    )
+    by_hand = pd.read_table(tested.outputs.peaks_file)
+    np.testing.assert_allclose(by_hand["p_peak"], whole.peaks["p_peak"])

@@ -105,6 +105,8 @@ def test_sign_flips_in_batches(fit, fitted):
     assert alone.facts["flips"]["smallest_p_fwe"] == 0.005
     shared = step.run(tally_files=tallies).outputs
     assert Path(shared.peaks_file).read_text() == Path(alone.peaks_file).read_text()
+    with pytest.raises(InputError, match="same method, seed"):
+        step.run(seed=3)
 
 
 def test_clusters(fit, fitted, smoothness):

@@ -5,9 +5,11 @@ from pathlib import Path
 import nibabel as nib
 import pytest
 from nipype import IdentityInterface, Node, Workflow
+from spheres import N, gifti, save
 from studies import assert_same_peaks
 
 import nipype_dlm as dlm
+from nipype_dlm.inputs.request import MapRequest
 from nipype_dlm.workflows import init_stat_map_wf
 
 QUICK = {"rtol": 0.2, "no_report": True}
@@ -61,3 +63,38 @@ def test_maps_of_one_name_or_of_other_voxels_are_refused(flameo, study):
 def test_where_one_result_is_due_a_list_is_refused(flameo):
     with pytest.raises(dlm.InputError, match="2 maps were given"):
         dlm.peak_inference_from_map(*flameo.values())
+
+
+@pytest.mark.parametrize(
+    ("df", "expected"),
+    [(11, [11, 11]), ([11], [11, 11]), ([11, 11], [11, 11]), ([11, [2, 11]], [11, [2, 11]])],
+)
+def test_a_list_of_df_has_an_item_for_each_map(flameo, df, expected):
+    assert [one.df for one in MapRequest(flameo["tstats"], df).for_each_map] == expected
+
+
+@pytest.mark.parametrize("df", [[2, 11], [11, 11, 11]])
+def test_a_list_of_df_that_could_mean_something_else_is_refused(flameo, df):
+    with pytest.raises(dlm.InputError, match="an item for each map"):
+        init_stat_map_wf(flameo["tstats"], df, flameo["res4d"]).run()
+
+
+@pytest.mark.slow
+def test_maps_on_two_hemispheres(spheres, spheres_by_theory):
+    halves = {"L": spheres.t[:N], "R": spheres.t[N:]}
+    maps = [
+        [
+            save(gifti(sign * t, side), f"{side.lower()}h.{name}.func.gii")
+            for side, t in halves.items()
+        ]
+        for name, sign in (("up", 1), ("down", -1))
+    ]
+    residuals = [
+        save(gifti(rows - rows.mean(axis=0), side), f"{side.lower()}h.errors.func.gii")
+        for side, rows in spheres.data.items()
+    ]
+    mesh = spheres.mesh_files()
+    init_stat_map_wf(maps, 11, residuals, mesh=mesh, out_dir="out", **QUICK).run()
+    results = dlm.load_results("out")
+    assert list(results) == ["up", "down"]
+    assert list(results["up"].peaks["vertex"]) == list(spheres_by_theory.peaks["vertex"])

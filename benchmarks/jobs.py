@@ -43,16 +43,16 @@ def api(mask: str, images: list[str]) -> None:
 
 def null_maps(mask: str, images: list[str]) -> None:
     from nipype_dlm.inference.null_tally import plan_null_maps
+    from nipype_dlm.model.study import Fit
     from nipype_dlm.pipeline import steps as pipeline
     from nipype_dlm.pipeline.arguments import start_group
 
     given, options = start_group({"images": images, "mask": mask})
     steps = pipeline.steps_named("design", "mask", "fit", "find_peaks")
-    (fit,) = pipeline.run_steps(steps, given, options)
+    (found,) = pipeline.run_steps(steps, given, options)
+    fit = Fit(found.stat_map, found.effect, found.residuals, found.model)
     start = time.perf_counter()
-    plans, _ = plan_null_maps(
-        fit.model, fit.effect, fit.residuals, fit.stat_map, fit.peaks, options
-    )
+    plans, _ = plan_null_maps(fit, found.peaks, options)
     for plan in plans:
         plan.tally()
     print(time.perf_counter() - start)

@@ -1,6 +1,6 @@
 """SPM's results table (Ostwald et al., section 4): its three levels and its footnote."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Annotated
 
 import numpy as np
@@ -8,7 +8,7 @@ import pandas as pd
 
 from ..design.base import Design
 from ..domains.clusters import CONNECTIVITY
-from ..domains.lattice import Lattice, as_lattice
+from ..domains.lattice import as_lattice
 from ..errors import InputError
 from ..inference.cluster_table import (
     THEORY_COLUMNS,
@@ -33,25 +33,37 @@ _STRICT_P = 0.001
 _ROUNDING_ALLOWANCE = 1.05
 
 
-@dataclass(frozen=True, eq=False)
 class _Search:
-    """A map, seen as a random field that is cut at one height."""
+    """A map, seen as a random field that is cut at ``height``, the cluster-forming threshold."""
 
-    stat_map: StatMap
-    lattice: Lattice
-    smoothness: Smoothness
-    field: RandomField
-    #: The cluster-forming threshold.
-    height: float
+    def __init__(
+        self, stat_map: StatMap, fwhm: np.ndarray, height: float, options: Options
+    ) -> None:
+        self.stat_map = stat_map
+        self.fwhm = fwhm
+        self.height = height
+        self.options = options
+        self.lattice = as_lattice(stat_map.domain, "Random field theory's table of clusters")
+        sides = len(signs_of(stat_map, options))
+        self.field = RandomField(stat_map.statistic, resel_counts(self.lattice.box, fwhm), sides)
+        check_forming_height(stat_map.statistic, self.field.ndim, height)
+        self.voxels_per_resel = float(fwhm.prod())
+        #: Of any size, under the null.
+        self.expected_clusters = float(self.field.falling_clusters(np.array([height]))[0])
 
-    @property
-    def voxels_per_resel(self) -> float:
-        return float(self.smoothness.fwhm.prod())
-
-    @property
-    def expected_clusters(self) -> float:
-        """Of any size, under the null."""
-        return float(self.field.falling_clusters(np.array([self.height]))[0])
+    def tables(self, peaks: pd.DataFrame) -> tuple[pd.DataFrame, pd.DataFrame, Summary]:
+        """The peak table with each peak's cluster, the cluster table, and the footnote."""
+        maxima = self._peak_level()
+        found = find_clusters(self.stat_map, self.height, self.options)
+        found = replace(found, table=self._cluster_level(found, maxima))
+        peaks, clusters, _ = found.listed(peaks, self.options.extent)
+        footnote = self._footnote(clusters, maxima)
+        # A peak's topological FDR is NaN if it is not among SPM's maxima.
+        keys = [name for name in ("i", "j", "k", "sign") if name in maxima]
+        matched = peaks[keys].astype(int).merge(maxima, how="left", on=keys)
+        peaks = with_columns(peaks, q_fdr_topological=matched["q_fdr_peak"].to_numpy(float))
+        clusters = with_cluster_columns(clusters, p_set=footnote["p_set"])
+        return peaks, clusters, {"clusters": footnote}
 
     def p_fwe_peak(self, heights: np.ndarray) -> np.ndarray:
         """The lesser of RFT's and Bonferroni's, as in SPM."""
@@ -71,6 +83,68 @@ class _Search:
         by_bonferroni = float(field.statistic.isf(alpha / field.sides / self.lattice.n_voxels))
         by_rft = max(float(invert_logsf(log_p, alpha)), self.height)
         return min(by_bonferroni, by_rft)
+
+    def _peak_level(self) -> pd.DataFrame:
+        """The maxima that SPM would find above the threshold, the highest first."""
+        as_in_spm = self.options.changed(
+            connectivity=CONNECTIVITY, height_threshold=self.height, boundary="exact"
+        )
+        maxima, _ = tabulate_peaks(self.stat_map, as_in_spm)
+        heights = heights_of(maxima)
+        # The share of the null maxima above the threshold that are as high.
+        p_peak = np.minimum(self.field.falling_clusters(heights) / self.expected_clusters, 1)
+        return maxima.assign(q_fdr_peak=benjamini_hochberg(p_peak))
+
+    def _cluster_level(self, found: Clusters, maxima: pd.DataFrame) -> pd.DataFrame:
+        """Add the p-values of each cluster, and of the maxima that it lists."""
+        resels = found.table["n_voxels"].to_numpy() / self.voxels_per_resel
+        p_cluster = self.field.p_cluster(self.height, resels)
+        clusters = found.table.assign(
+            resels=resels,
+            p_cluster=p_cluster,
+            p_fwe_cluster=self.field.p_set(self.height, resels),
+            q_fdr_cluster=benjamini_hochberg(p_cluster),
+        )
+        q_at = maxima["q_fdr_peak"].set_axis(self.lattice.voxels_of(maxima))
+        for ending, voxels in found.maxima.items():
+            heights = (clusters[f"stat{ending}"] * clusters.get("sign", 1)).dropna()
+            p_fwe = self.p_fwe_peak(heights.to_numpy(float))
+            clusters[f"p_fwe_peak{ending}"] = pd.Series(p_fwe, heights.index, float)
+            clusters[f"q_fdr_peak{ending}"] = q_at.reindex(voxels).to_numpy(float)
+        return clusters
+
+    def _footnote(self, clusters: pd.DataFrame, maxima: pd.DataFrame) -> ClustersRecord:
+        """What SPM prints under its table of clusters. It ends with FDRp, FWEc and FDRc."""
+        field, lattice, height = self.field, self.lattice, self.height
+        alpha = self.options.alpha
+        extent_resels = self.options.extent / self.voxels_per_resel
+        p_extent = float(field.p_cluster(height, extent_resels))
+        heights = heights_of(maxima)[maxima["q_fdr_peak"] <= alpha]
+        by_fwe = clusters["n_voxels"][clusters["p_fwe_cluster"] <= alpha]
+        by_fdr = clusters["n_voxels"][clusters["q_fdr_cluster"] <= alpha]
+        return {
+            "height": height,
+            "height_p_voxel": float(np.exp(field.statistic.logsf(height))),
+            "height_p_fwe": float(self.p_fwe_peak(np.array([height]))[0]),
+            "extent_voxels": self.options.extent,
+            "extent_p_cluster": p_extent,
+            "extent_p_fwe": float(field.p_set(height, extent_resels)),
+            "expected_voxels_per_cluster": field.expected_extent(height) * self.voxels_per_resel,
+            "expected_clusters": self.expected_clusters * p_extent,
+            "fwe_height": self.fwe_height(alpha),
+            "fwhm_voxels": self.fwhm.tolist(),
+            "fwhm_mm": (self.fwhm * lattice.voxel_size).tolist(),
+            "volume_voxels": lattice.n_voxels,
+            "volume_mm3": lattice.n_voxels * lattice.voxel_volume,
+            "resel_counts": field.resels.tolist(),
+            "voxel_size_mm": lattice.voxel_size.tolist(),
+            "voxels_per_resel": self.voxels_per_resel,
+            "n_clusters": len(clusters),
+            "p_set": float(field.p_set(height, extent_resels, len(clusters))),
+            "fdr_height": min(heights.tolist(), default=None),
+            "fwe_extent_voxels": min(by_fwe.tolist(), default=None),
+            "fdr_extent_voxels": min(by_fdr.tolist(), default=None),
+        }
 
 
 def tabulate_clusters(
@@ -93,22 +167,26 @@ def tabulate_clusters(
     if null_clusters and not model:
         raise InputError("With a null_clusters_file, give the contrast's model_file too.")
     has_null_maps = method == "flips" or bool(null_clusters and null_clusters.largest)
-    has_theory = theory_applies(stat_map.statistic, smoothness, height)
+    ndim = 0 if smoothness is None else len(smoothness.fwhm)
+    has_theory = not stat_map.statistic.is_pseudo and _gives_sizes(stat_map.statistic, ndim, height)
     dependence = known_dependence(design, model)
     if (has_null_maps and not has_theory) or (has_theory and dependence):
         found = find_clusters(stat_map, height, options)
         peaks, table, summary = found.listed(peaks, options.extent)
         if has_theory:
-            peaks, table, why_empty = leave_empty(peaks, table, dependence)
-            summary = merge(summary, why_empty)
+            peaks = with_columns(peaks, q_fdr_topological=np.nan)
+            table = with_cluster_columns(table, **dict.fromkeys(THEORY_COLUMNS, np.nan))
+            summary["notes"] = [
+                f"Random field theory ignores {dependence}, so its columns in the tables are empty."
+            ]
     elif smoothness is None or not smoothness.fwhm.size:
         raise InputError(
             "Without null maps, clusters need a volume and the smoothness_file of "
             "EstimateSmoothness. Give that, or the null_clusters_file of CalibratedPValues."
         )
     else:
-        peaks, table, summary = add_clusters(peaks, stat_map, smoothness, height, options)
-        summary = merge(summary, describe_worth(summary["clusters"], has_null_maps))
+        peaks, table, summary = _Search(stat_map, smoothness.fwhm, height, options).tables(peaks)
+        summary = merge(summary, _describe_worth(summary["clusters"], has_null_maps))
     if table.empty and height >= 1 and height.is_integer():
         warning = (
             f"No cluster reaches the height {height:g}. If you meant a number of voxels, as by "
@@ -116,37 +194,6 @@ def tabulate_clusters(
         )
         summary = merge(summary, {"warnings": [warning]})
     return peaks, table, summary
-
-
-def add_clusters(
-    table: pd.DataFrame, stat_map: StatMap, smoothness: Smoothness, height: float, options: Options
-) -> tuple[pd.DataFrame, pd.DataFrame, Summary]:
-    """The peak table with each peak's cluster, the cluster table, and the footnote."""
-    lattice = as_lattice(stat_map.domain, "Random field theory's table of clusters")
-    sides = len(signs_of(stat_map, options))
-    field = RandomField(stat_map.statistic, resel_counts(lattice.box, smoothness.fwhm), sides)
-    check_forming_height(field.statistic, field.ndim, height)
-    search = _Search(stat_map, lattice, smoothness, field, height)
-
-    maxima = _peak_level(search, options)
-    found = find_clusters(stat_map, height, options)
-    found = replace(found, table=_cluster_level(search, found, maxima))
-    table, clusters, listed = found.listed(table, options.extent)
-    extent_resels = options.extent / search.voxels_per_resel
-    p_set = float(field.p_set(height, extent_resels, len(clusters)))
-
-    footnote = _footnote(search, options) | listed["clusters"]
-    footnote["p_set"] = p_set
-    footnote |= _smallest(clusters, maxima, options.alpha)
-    table = with_columns(table, q_fdr_topological=_topological_q(table, maxima))
-    return table, with_cluster_columns(clusters, p_set=p_set), {"clusters": footnote}
-
-
-def theory_applies(statistic: Statistic, smoothness: Smoothness | None, height: float) -> bool:
-    """Tell whether random field theory can judge a map's clusters."""
-    if smoothness is None or statistic.is_pseudo:
-        return False
-    return _gives_sizes(statistic, len(smoothness.fwhm), height)
 
 
 def _gives_sizes(statistic: Statistic, ndim: int, height: float) -> bool:
@@ -165,7 +212,7 @@ def check_forming_height(statistic: Statistic, ndim: int, height: float) -> None
         )
 
 
-def describe_worth(footnote: ClustersRecord, has_null_maps: bool) -> Summary:
+def _describe_worth(footnote: ClustersRecord, has_null_maps: bool) -> Summary:
     """Say what the theory's p-values are worth."""
     if has_null_maps:
         note = (
@@ -181,92 +228,3 @@ def describe_worth(footnote: ClustersRecord, has_null_maps: bool) -> Summary:
         "from the subjects' images, hold at any."
     )
     return {"warnings": [warning]} if p > _ROUNDING_ALLOWANCE * _STRICT_P else {}
-
-
-def leave_empty(
-    peaks: pd.DataFrame, clusters: pd.DataFrame, dependence: str
-) -> tuple[pd.DataFrame, pd.DataFrame, Summary]:
-    """Give both tables the theory's columns, empty, because of what ties the images together."""
-    note = f"Random field theory ignores {dependence}, so its columns in the tables are empty."
-    return (
-        with_columns(peaks, q_fdr_topological=np.nan),
-        with_cluster_columns(clusters, **dict.fromkeys(THEORY_COLUMNS, np.nan)),
-        {"notes": [note]},
-    )
-
-
-def _peak_level(search: _Search, options: Options) -> pd.DataFrame:
-    """The maxima that SPM would find above the threshold, the highest first."""
-    as_in_spm = options.changed(
-        connectivity=CONNECTIVITY, height_threshold=search.height, boundary="exact"
-    )
-    maxima, _ = tabulate_peaks(search.stat_map, as_in_spm)
-    heights = heights_of(maxima)
-    # The share of the null maxima above the threshold that are as high.
-    p_peak = np.minimum(search.field.falling_clusters(heights) / search.expected_clusters, 1)
-    return maxima.assign(q_fdr_peak=benjamini_hochberg(p_peak))
-
-
-def _cluster_level(search: _Search, found: Clusters, maxima: pd.DataFrame) -> pd.DataFrame:
-    """Add the p-values of each cluster, and of the maxima that it lists."""
-    resels = found.table["n_voxels"].to_numpy() / search.voxels_per_resel
-    p_cluster = search.field.p_cluster(search.height, resels)
-    clusters = found.table.assign(
-        resels=resels,
-        p_cluster=p_cluster,
-        p_fwe_cluster=search.field.p_set(search.height, resels),
-        q_fdr_cluster=benjamini_hochberg(p_cluster),
-    )
-    q_at = maxima["q_fdr_peak"].set_axis(search.lattice.voxels_of(maxima))
-    for ending, voxels in found.maxima.items():
-        heights = (clusters[f"stat{ending}"] * clusters.get("sign", 1)).dropna()
-        p_fwe = search.p_fwe_peak(heights.to_numpy(float))
-        clusters[f"p_fwe_peak{ending}"] = pd.Series(p_fwe, heights.index, float)
-        clusters[f"q_fdr_peak{ending}"] = q_at.reindex(voxels).to_numpy(float)
-    return clusters
-
-
-def _topological_q(table: pd.DataFrame, maxima: pd.DataFrame) -> np.ndarray:
-    """Each peak's topological FDR, or NaN if it is not among SPM's maxima."""
-    keys = [name for name in ("i", "j", "k", "sign") if name in maxima]
-    matched = table[keys].astype(int).merge(maxima, how="left", on=keys)
-    return matched["q_fdr_peak"].to_numpy(float)
-
-
-def _footnote(search: _Search, options: Options) -> ClustersRecord:
-    field = search.field
-    lattice = search.lattice
-    height = search.height
-    fwhm = search.smoothness.fwhm
-    extent_resels = options.extent / search.voxels_per_resel
-    p_extent = float(field.p_cluster(height, extent_resels))
-    return {
-        "height": height,
-        "height_p_voxel": float(np.exp(field.statistic.logsf(height))),
-        "height_p_fwe": float(search.p_fwe_peak(np.array([height]))[0]),
-        "extent_voxels": options.extent,
-        "extent_p_cluster": p_extent,
-        "extent_p_fwe": float(field.p_set(height, extent_resels)),
-        "expected_voxels_per_cluster": field.expected_extent(height) * search.voxels_per_resel,
-        "expected_clusters": search.expected_clusters * p_extent,
-        "fwe_height": search.fwe_height(options.alpha),
-        "fwhm_voxels": fwhm.tolist(),
-        "fwhm_mm": (fwhm * lattice.voxel_size).tolist(),
-        "volume_voxels": lattice.n_voxels,
-        "volume_mm3": lattice.n_voxels * lattice.voxel_volume,
-        "resel_counts": field.resels.tolist(),
-        "voxel_size_mm": lattice.voxel_size.tolist(),
-        "voxels_per_resel": search.voxels_per_resel,
-    }
-
-
-def _smallest(clusters: pd.DataFrame, maxima: pd.DataFrame, alpha: float) -> ClustersRecord:
-    """SPM's FDRp, FWEc and FDRc."""
-    heights = heights_of(maxima)[maxima["q_fdr_peak"] <= alpha]
-    by_fwe = clusters["n_voxels"][clusters["p_fwe_cluster"] <= alpha]
-    by_fdr = clusters["n_voxels"][clusters["q_fdr_cluster"] <= alpha]
-    return {
-        "fdr_height": min(heights.tolist(), default=None),
-        "fwe_extent_voxels": min(by_fwe.tolist(), default=None),
-        "fdr_extent_voxels": min(by_fdr.tolist(), default=None),
-    }

@@ -39,7 +39,10 @@ def compare_methods(
     if not smoothness.fwhm.size:
         raise InputError("--compare needs SPM's smoothness, which these data lack. Leave it out.")
     judged = TheoryNull(stat_map, noise, options).judged(peaks)
-    alpha = options.alpha
+
+    def count(p: np.ndarray) -> int:
+        return int((p <= options.alpha).sum())
+
     columns: dict[str, np.ndarray] = {}
     counts: dict[str, MethodCounts] = {}
     notes = []
@@ -52,16 +55,11 @@ def compare_methods(
         q = benjamini_hochberg(p)
         columns[method_column("p", method)] = p
         columns[method_column("q", method)] = q
-        counts[method] = {
-            "n_uncorrected": int((p <= alpha).sum()),
-            "n_fdr": int((q <= alpha).sum()),
-        }
+        counts[method] = {"n_uncorrected": count(p), "n_fdr": count(q)}
     sides = len(signs_of(stat_map, options))
     family_wise = _family_wise(judged.heights, stat_map, smoothness, sides)
-    comparison: ComparisonRecord = {
-        "methods": counts,
-        "n_fwe": {name: int((p <= alpha).sum()) for name, p in family_wise.items()},
-    }
+    n_fwe = {name: count(p) for name, p in family_wise.items()}
+    comparison: ComparisonRecord = {"methods": counts, "n_fwe": n_fwe}
     columns |= {f"p_fwe_{name}": p for name, p in family_wise.items()}
     dependence = known_dependence(design, model)
     if dependence:

@@ -22,8 +22,6 @@ Gaussian subjects S_maps is S_pool, and p is plain MCDLM's. ``p_fwe`` needs no t
 share of null maps whose maximum reaches the peak.
 """
 
-from dataclasses import dataclass
-
 import numpy as np
 import pandas as pd
 
@@ -43,42 +41,33 @@ from .theory import TheoryNull, describe_shortfall
 _MOST_ROWS_FOR_ROUGHNESS = 32
 
 
-@dataclass(frozen=True, eq=False)
 class CalibratedNull:
     """The null distribution of peaks, from MCDLM and the null maps together.
 
     It is a :class:`~.peak_table.PeakNull`, for the peaks that the null maps were tallied for.
+
+    Parameters
+    ----------
+    stat_map
+        The observed t or F map.
+    noise
+        Its noise. A stationary estimate is refined into classes of local roughness; a covariance
+        that the user chose is used as it is.
+    empirical
+        The null maps' counts, for at least one kind of null map.
+    options
+        Those of the run.
     """
 
-    theory: TheoryNull
-    empirical: EmpiricalNull
-
-    @classmethod
-    def of(
-        cls, stat_map: StatMap, noise: NoiseModel, empirical: EmpiricalNull, options: Options
-    ) -> "CalibratedNull":
-        """Join the two, with a covariance for each class of local roughness.
-
-        Parameters
-        ----------
-        stat_map
-            The observed t or F map.
-        noise
-            Its noise. A stationary estimate is refined into classes; a covariance that the user
-            chose is used as it is.
-        empirical
-            The null maps' counts, for at least one kind of null map.
-        options
-            Those of the run.
-
-        Returns
-        -------
-        CalibratedNull
-        """
+    def __init__(
+        self, stat_map: StatMap, noise: NoiseModel, empirical: EmpiricalNull, options: Options
+    ) -> None:
         # A step that is wired by hand may have the chosen covariance, but not the option.
-        if options.covariance == DEFAULTS.covariance and not noise.covariance.info.get("isotropic"):
+        is_chosen = noise.is_local or noise.covariance.info.get("isotropic")
+        if options.covariance == DEFAULTS.covariance and not is_chosen:
             noise = _with_local_roughness(noise, empirical.plans[0].model, options.n_procs)
-        return cls(TheoryNull(stat_map, noise, options), empirical)
+        self.theory = TheoryNull(stat_map, noise, options)
+        self.empirical = empirical
 
     def p_peak(self, peaks: pd.DataFrame) -> PeakPValues:
         """Compute each peak's p-value, by the three steps above.
@@ -139,8 +128,6 @@ def _with_local_roughness(
     noise: NoiseModel, model: ReducedModel, n_threads: int | None
 ) -> NoiseModel:
     """Go by the residuals that are shuffled, which favour the observed map no more than another."""
-    if noise.is_local:
-        return noise
     n_used = min(model.n_rows, _MOST_ROWS_FOR_ROUGHNESS)
     rows = np.array([model.row(n * model.n_rows // n_used) for n in range(n_used)])
     # These few may all lack data at a voxel, which needs a length all the same.

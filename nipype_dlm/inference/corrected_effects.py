@@ -17,21 +17,13 @@ from scipy import special
 
 from ..errors import listing
 from ..model.stat_map import StatMap
-from ..model.study import ContrastModel, Residuals
+from ..model.study import ContrastModel, Fit, Residuals
 from ..options import Options
 from ..summary import EffectsRecord, Summary
 from ..utils.threads import serial_blas
-from .drawn_errors import DrawnErrors
 from .effects import standard_errors_at
 from .peak_table import with_columns
-from .redraws import (
-    STUDIES_PER_DRAW,
-    Ranking,
-    RedrawnPeaks,
-    WantedPeaks,
-    heights_of_map,
-    redraw_peaks,
-)
+from .redraws import STUDIES_PER_DRAW, RedrawnPeaks, RedrawnStudies, WantedPeaks, heights_of_map
 from .sandwich import Sandwich
 
 #: Besides the significant peaks, this many of the highest are corrected.
@@ -67,13 +59,15 @@ class _Overstatement(NamedTuple):
         mean, least, most = factors * [self.mean, self.least, self.most]
         return self._replace(mean=mean, least=least, most=most)
 
-    def stretched(self, factor: float) -> "_Overstatement":
-        least, most = self.mean + factor * (np.array([self.least, self.most]) - self.mean)
-        return self._replace(least=least, most=most)
-
-    def widened(self, least_width: float) -> "_Overstatement":
-        shortfall = np.maximum(least_width - (self.most - self.least), 0)
-        return self._replace(least=self.least - shortfall / 2, most=self.most + shortfall / 2)
+    def with_unsure_errors(self, df: float, usual_sd: float) -> "_Overstatement":
+        """Allow for what the redrawn studies take as known."""
+        by_t = float(special.stdtrit(df, (1 + LEVEL) / 2))
+        # They all reuse the errors of the few who carry the contrast, as if their size were known.
+        stretch = by_t / special.ndtri((1 + LEVEL) / 2)
+        least, most = self.mean + stretch * (np.array([self.least, self.most]) - self.mean)
+        # Deconvolution hides how unsure weak effects are. No peak is surer than a chosen voxel.
+        shortfall = np.maximum(2 * by_t * usual_sd - (most - least), 0)
+        return self._replace(least=least - shortfall / 2, most=most + shortfall / 2)
 
 
 def add_empty_effects(peaks: pd.DataFrame, stat_map: StatMap) -> tuple[pd.DataFrame, Summary]:
@@ -138,18 +132,16 @@ def add_corrected_effects(
     reason = _why_not(model, stat_map)
     excess = _Overstatement.unknown(len(peaks))
     if len(peaks) and not reason:
-        t = ordinary.values if is_t else None
+        ranked = heights_of_map(stat_map)[voxels].astype(float)
         with serial_blas():
-            drawn = DrawnErrors(model, effect, residuals, t, options.seed, options.n_procs)
-            ranked = heights_of_map(stat_map)[voxels].astype(float)
-            ranking = Ranking(stat_map, residuals, options)
-            excess = _overstatement(ranked, signs, is_wanted, ordinary, drawn, ranking, options)
+            studies = RedrawnStudies(Fit(stat_map, effect, residuals, model), options)
+            excess = _overstatement(ranked, signs, is_wanted, studies)
         if stat_map.statistic.is_pseudo:
             t_per_pseudo_t = np.divide(heights, ranked, np.ones(len(peaks)), where=ranked != 0)
             excess = excess.scaled(t_per_pseudo_t)
         if is_t:
-            excess = _with_unsure_errors(excess, Sandwich(model).df, drawn.usual_sd)
-        record |= {"n_studies": STUDIES_PER_DRAW * drawn.n_draws, "level": LEVEL}
+            excess = excess.with_unsure_errors(Sandwich(model).df, studies.drawn.usual_sd)
+        record |= {"n_studies": STUDIES_PER_DRAW * studies.drawn.n_draws, "level": LEVEL}
 
     corrected = heights - signs * excess.mean
     columns = {}
@@ -163,15 +155,6 @@ def add_corrected_effects(
     columns[f"{scale.measure}_corrected"] = scale.standardised(corrected * excess.sd_ratio, df)
     summary: Summary = _not_corrected(record, reason) if reason else {"effects": record}
     return with_columns(peaks, **columns), summary
-
-
-def _with_unsure_errors(excess: _Overstatement, df: float, usual_sd: float) -> _Overstatement:
-    """Allow for what the redrawn studies take as known."""
-    by_t = float(special.stdtrit(df, (1 + LEVEL) / 2))
-    # They all reuse the errors of the few who carry the contrast, as if their size were known.
-    stretched = excess.stretched(by_t / special.ndtri((1 + LEVEL) / 2))
-    # Deconvolution hides how unsure weak effects are. No peak is surer than a chosen voxel.
-    return stretched.widened(2 * by_t * usual_sd)
 
 
 def _why_not(tested: ContrastModel, stat_map: StatMap) -> str:
@@ -201,13 +184,7 @@ def _not_corrected(record: EffectsRecord, reason: str) -> Summary:
 
 
 def _overstatement(
-    heights: np.ndarray,
-    signs: np.ndarray,
-    is_wanted: np.ndarray,
-    stat_map: StatMap,
-    drawn: DrawnErrors,
-    ranking: Ranking,
-    options: Options,
+    heights: np.ndarray, signs: np.ndarray, is_wanted: np.ndarray, studies: RedrawnStudies
 ) -> _Overstatement:
     """Give each wanted peak the errors of the redrawn peaks of about its rank."""
     # Maxima and minima are ranked apart, since the effects of one sign may be much the stronger.
@@ -218,9 +195,8 @@ def _overstatement(
         rows = np.flatnonzero(signs[: last + 1] == sign)
         rows_by_sign.append(rows)
         wanted.append(WantedPeaks(sign, len(rows) + _reach(len(rows)), sign * heights[last]))
-    redrawn = redraw_peaks(stat_map, drawn, wanted, ranking, options.n_procs)
     found = _Overstatement.unknown(len(heights))
-    for rows, of_sign in zip(rows_by_sign, redrawn, strict=True):
+    for rows, of_sign in zip(rows_by_sign, studies.peaks(wanted), strict=True):
         _fill_by_rank(found, rows, of_sign)
     return found
 

@@ -16,7 +16,7 @@ from scipy import sparse, special
 
 from ..design.linear_model import LinearModel
 from ..domains.stack import Stack
-from ..model.study import ContrastModel, Residuals
+from ..model.study import Fit
 from ..utils.memory import DISK_VALUES
 from ..utils.threads import map_with_progress
 from .sandwich import CR2Scaling
@@ -53,6 +53,18 @@ class Errors(NamedTuple):
     #: The SD over the true one.
     sd: np.ndarray
 
+    def studies_around(self, truth: np.ndarray) -> np.ndarray:
+        """Return two maps of heights for each draw, one after the other."""
+        n_draws, n_voxels = truth.shape
+        centre = truth if self.by_skew is None else truth + self.by_skew
+        heights = np.empty((n_draws, 2, n_voxels), np.float32)
+        np.add(centre, self.along, out=heights[:, 0])
+        np.subtract(centre, self.along, out=heights[:, 1])
+        if self.across is not None:
+            heights = np.sqrt(np.square(heights) + np.square(self.across)[:, None])
+        heights /= self.sd[:, None]
+        return heights.reshape(-1, n_voxels)
+
 
 class _Sample(NamedTuple):
     """A column for each sampled voxel. Residuals are in SDs, and the draws' errors in steps."""
@@ -69,29 +81,17 @@ class DrawnErrors:
 
     Parameters
     ----------
-    tested
-        The contrast's design and blocks.
-    effect : ndarray of shape (n_contrast_rows, n_voxels)
-        Its estimate.
-    residuals
-        Those of the full model.
-    t : ndarray of shape (n_voxels,) or None
-        The t map, by which skew is pooled; None for an F-test.
+    fit
+        The contrast's design, estimate and residuals. A t map also serves to pool the skew.
     seed
         Fixes the draws.
     n_threads
         They change no result.
     """
 
-    def __init__(
-        self,
-        tested: ContrastModel,
-        effect: np.ndarray,
-        residuals: Residuals,
-        t: np.ndarray | None,
-        seed: int,
-        n_threads: int | None,
-    ) -> None:
+    def __init__(self, fit: Fit, seed: int, n_threads: int | None) -> None:
+        stat_map, effect, residuals, tested = fit
+        t = stat_map.ordinary.values if stat_map.statistic.kind == "t" else None
         model = tested.model
         blocks = tested.signs.block_of_row
         n_voxels = residuals.domain.n_voxels

@@ -30,27 +30,8 @@ def add_effects(
 ) -> tuple[pd.DataFrame, pd.DataFrame, Summary]:
     """Add each peak's effect and its standard error, and tabulate the subjects' values there.
 
-    Parameters
-    ----------
-    peaks, stat_map, effect, data, design, model
-        As for :func:`add_robust_effects` and :func:`tabulate_subjects`, whose tables it returns.
-    """
-    peaks, of_effects = add_robust_effects(peaks, stat_map, effect, data, model)
-    values, of_subjects = tabulate_subjects(data, design, model.images_used, peaks)
-    return peaks, values, merge(of_effects, of_subjects)
-
-
-def add_robust_effects(
-    peaks: pd.DataFrame,
-    stat_map: StatMap,
-    effect: np.ndarray,
-    data: MaskedImages,
-    tested: ContrastModel,
-) -> tuple[pd.DataFrame, Summary]:
-    """Add each peak's effect and its sandwich standard error (HC2, or CR2 under blocks).
-
-    That allows for unequal variances and for blocks. A contrast whose signs cannot be flipped gets
-    the least-squares standard error.
+    The error is a sandwich (HC2, or CR2 under blocks), which allows for unequal variances and for
+    blocks. A contrast whose signs cannot be flipped gets the least-squares standard error.
 
     Parameters
     ----------
@@ -62,34 +43,40 @@ def add_robust_effects(
         The contrast's estimate.
     data
         The subjects' images.
-    tested
+    design
+        Names each image's row, if there is one.
+    model
         The contrast's design and blocks.
 
     Returns
     -------
     peaks : DataFrame
         With effect and effect_se; unchanged for F.
+    values : DataFrame
+        From :func:`tabulate_subjects`.
     summary : Summary
-        The estimator's name.
+        The estimator's name, and what :func:`tabulate_subjects` found.
     """
+    values, summary = tabulate_subjects(data, design, model.images_used, peaks)
     if stat_map.statistic.kind != "t":
-        return peaks, {}
+        return peaks, values, summary
     voxels = stat_map.domain.voxels_of(peaks)
-    peaks = with_columns(peaks, effect=effect[0, voxels])
     # Rows that cannot be flipped are no independent units, or one of them carries the contrast.
-    if tested.signs.why_no_flips:
-        least_squares = standard_errors_at(voxels, stat_map.ordinary, effect)
-        return with_columns(peaks, effect_se=least_squares), {}
-    sandwich = Sandwich(tested)
-    at_peaks = Stack.empty((len(data.names), len(peaks)), data.stack.dtype)
-    # The data's domain also has the voxels that the model fitted exactly.
-    in_data = data.domain.voxels_of(peaks)
-    for number, image in enumerate(data.stack):
-        at_peaks.set_row(number, image[in_data])
-    with serial_blas():
-        errors = [sandwich.standard_errors(at_peaks.chunk(some)) for some in at_peaks.slices()]
-    peaks = with_columns(peaks, effect_se=np.concatenate([np.zeros(0), *errors]))
-    return peaks, {"effects": {"standard_error": sandwich.name}}
+    if model.signs.why_no_flips:
+        errors = standard_errors_at(voxels, stat_map.ordinary, effect)
+    else:
+        sandwich = Sandwich(model)
+        at_peaks = Stack.empty((len(data.names), len(peaks)), data.stack.dtype)
+        # The data's domain also has the voxels that the model fitted exactly.
+        in_data = data.domain.voxels_of(peaks)
+        for number, image in enumerate(data.stack):
+            at_peaks.set_row(number, image[in_data])
+        errors = np.empty(len(peaks))
+        with serial_blas():
+            for some in at_peaks.slices():
+                errors[some] = sandwich.standard_errors(at_peaks.chunk(some))
+        summary = merge({"effects": {"standard_error": sandwich.name}}, summary)
+    return with_columns(peaks, effect=effect[0, voxels], effect_se=errors), values, summary
 
 
 def standard_errors_at(voxels: np.ndarray, t_map: StatMap, effect: np.ndarray) -> np.ndarray:

@@ -14,7 +14,6 @@ Here those counts become p-values. ``p_fwe`` is the share of the maps whose maxi
 that reach it, which by default ``calibrated.py`` then refines.
 """
 
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -40,7 +39,6 @@ class PeakShares(NamedTuple):
     smallest: np.ndarray
 
 
-@dataclass(frozen=True, eq=False)
 class EmpiricalNull:
     """The null distribution of peaks, from null maps alone: a :class:`~.peak_table.PeakNull`.
 
@@ -49,54 +47,33 @@ class EmpiricalNull:
 
     Parameters
     ----------
-    plans, tallies
-        For each kind of null map, what was asked of it and what was counted.
-    alpha
-        The level at which the family-wise height is given.
+    plans
+        From :func:`~.null_tally.plan_null_maps`: one for each kind of null map.
+    done
+        The sum of all the jobs' tallies. Without it, the null maps are made here.
+    options
+        Those read are ``method``, ``seed``, and ``alpha``, the level of the family-wise height.
+
+    Raises
+    ------
+    InputError
+        If the jobs' tallies do not add up to these plans.
     """
 
-    plans: list[NullPlan]
-    tallies: list[Tally]
-    alpha: float
-
-    def __post_init__(self) -> None:
-        if len(self.plans) != len(self.tallies):
+    def __init__(self, plans: list[NullPlan], done: Tallies | None, options: Options) -> None:
+        asked_for = (options.method, options.seed, len(plans))
+        if done and (done.method, done.seed, len(done.each)) != asked_for:
             raise unmatched_batches()
+        self.plans = plans
+        self.alpha = options.alpha
+        tallies = done.each if done else [plan.tally() for plan in plans]
+        #: For each kind of null map, what was asked of it and what was counted.
+        self._kinds = list(zip(plans, tallies, strict=True))
         for plan, tally in self._kinds:
             fits = tally.extremes.shape[1] == plan.shuffles.n_shuffles
             has_clusters = tally.forming_height == plan.forming_height
             if not (fits and has_clusters) or np.isneginf(tally.extremes).any():
                 raise unmatched_batches()
-
-    @classmethod
-    def of(cls, plans: list[NullPlan], done: Tallies | None, options: Options) -> "EmpiricalNull":
-        """Make the plans' null maps, unless jobs have ``done`` that.
-
-        Parameters
-        ----------
-        plans
-            From :func:`~.null_tally.plan_null_maps`.
-        done
-            The sum of all the jobs' tallies, or None.
-        options
-            Those read are ``method`` and ``alpha``.
-
-        Returns
-        -------
-        EmpiricalNull
-
-        Raises
-        ------
-        InputError
-            If the jobs' tallies do not add up to these plans.
-        """
-        if done and (done.method, done.seed) != (options.method, options.seed):
-            raise unmatched_batches()
-        return cls(plans, done.each if done else [plan.tally() for plan in plans], options.alpha)
-
-    @property
-    def _kinds(self) -> list[tuple[NullPlan, Tally]]:
-        return list(zip(self.plans, self.tallies, strict=True))
 
     def clusters(self, height: float | None) -> NullClusters | None:
         """Return each null map's largest cluster, if clusters were formed at a height."""

@@ -66,11 +66,8 @@ def add_fdr(peaks: pd.DataFrame, alpha: float) -> tuple[pd.DataFrame, Summary]:
     could_pass = benjamini_hochberg(p - error) <= alpha
     could_fail = benjamini_hochberg(p + error) > alpha
     uncertain = could_pass & could_fail
-    largest_p = None
-    lowest_height = None
-    if significant.any():
-        largest_p = float(p[significant].max())
-        lowest_height = float(heights_of(peaks)[significant].min())
+    largest_p = max(p[significant].tolist(), default=None)
+    lowest_height = min(heights_of(peaks)[significant].tolist(), default=None)
     summary: Summary = {
         "counts": {
             "n_significant": int(significant.sum()),
@@ -157,10 +154,7 @@ def add_main_peaks(
     is_main = main_peak == numbers
     q = benjamini_hochberg(np.where(is_main, peaks["p_peak"].to_numpy(float), 1))
     summary: Summary = {
-        "counts": {
-            "n_main": int(is_main.sum()),
-            "n_significant_main": int((q <= alpha).sum()),
-        }
+        "counts": {"n_main": int(is_main.sum()), "n_significant_main": int((q <= alpha).sum())}
     }
     q_main = np.where(is_main, q, np.nan)
     return with_columns(peaks, main_peak=main_peak, q_fdr_main=q_main), summary

@@ -10,9 +10,9 @@ One sign for a block is valid whether or not its members are related. It only co
 import math
 import re
 import shlex
-from dataclasses import dataclass, replace
-from functools import cached_property
+from dataclasses import replace
 from itertools import combinations_with_replacement
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -69,33 +69,22 @@ _NAMES_RELATIVES = re.compile(
 )
 
 
-@dataclass(frozen=True, eq=False)
 class Likeness:
-    """The correlations between rows, less what fitting the model to independent rows implies."""
+    """The correlations between rows, less what fitting the model to independent rows implies.
 
-    #: A row's residual differences, of unit length. They are 0 if it is fitted exactly.
-    _differences: np.ndarray
-    #: The model's basis, scaled so that the fit implies minus the products of its rows.
-    _implied: np.ndarray
+    A row is the mean image of a *unit*, which is a person or a block.
 
-    @classmethod
-    def of(cls, data: MaskedImages, unit_of_image: np.ndarray, matrix: np.ndarray) -> "Likeness":
-        """Compare the mean images of some *units*, which are people or blocks.
+    Parameters
+    ----------
+    data
+        The subjects' images.
+    unit_of_image : ndarray of int, shape (n_images,)
+        The number of each image's unit.
+    matrix : ndarray of shape (n_units, n_columns)
+        The design that is fitted to the units' means.
+    """
 
-        Parameters
-        ----------
-        data
-            The subjects' images.
-        unit_of_image : ndarray of int, shape (n_images,)
-            The number of each image's unit.
-        matrix : ndarray of shape (n_units, n_columns)
-            The design that is fitted to the units' means.
-
-        Returns
-        -------
-        Likeness
-            With a row for each unit.
-        """
+    def __init__(self, data: MaskedImages, unit_of_image: np.ndarray, matrix: np.ndarray) -> None:
         differences = _residual_differences(data, unit_of_image, matrix)
         # A noisy row would leak into all the others' residuals, and make them alike.
         basis = unweighted = LinearModel(matrix).basis
@@ -119,26 +108,15 @@ class Likeness:
         differences[~is_free] = 0
         _to_unit_length(differences, axis=1)
         implied = basis * (is_free / np.sqrt(np.maximum(freedom, _LEAST_FREEDOM)))[:, None]
-        return cls(differences, implied.astype(np.float32))
-
-    @cached_property
-    def _is_free(self) -> np.ndarray:
-        return np.asarray(self._differences.any(axis=1))
-
-    @property
-    def free_rows(self) -> np.ndarray:
-        """The rows that can be compared."""
-        return np.flatnonzero(self._is_free)
-
-    @property
-    def n_rows(self) -> int:
-        """The number of units."""
-        return len(self._differences)
-
-    @property
-    def n_differences(self) -> int:
-        """The number of voxels or vertices at which they are compared."""
-        return self._differences.shape[1]
+        #: A row's residual differences, of unit length. They are 0 if it is fitted exactly.
+        self._differences = differences
+        #: The model's basis, scaled so that the fit implies minus the products of its rows.
+        self._implied = implied.astype(np.float32)
+        #: The numbers of units, and of the voxels or vertices at which they are compared.
+        self.n_rows, self.n_differences = differences.shape
+        self._is_free = np.asarray(differences.any(axis=1))
+        #: The rows that can be compared.
+        self.free_rows = np.flatnonzero(self._is_free)
 
     def between(self, rows: np.ndarray | slice, others: np.ndarray | slice) -> np.ndarray:
         """Return the likeness of some rows to some others, of shape (n_rows, n_others)."""
@@ -244,30 +222,24 @@ def _to_unit_length(values: np.ndarray, axis: int) -> None:
     values /= np.expand_dims(np.where(lengths > 0, lengths, 1), axis)
 
 
-@dataclass(frozen=True)
 class _UnrelatedPairs:
     """The likeness of the usual pair, and its SD, both unmoved by a minority of relatives."""
 
-    centre: float
-    spread: float
-
-    @classmethod
-    def among(cls, likeness: Likeness) -> "_UnrelatedPairs":
+    def __init__(self, likeness: Likeness) -> None:
         free = likeness.free_rows
         rows = free[:: 1 + len(free) // _ROWS_FOR_SPREAD]
         pairs = likeness.between(rows, rows)[np.triu_indices(len(rows), 1)]
-        centre = float(np.median(pairs))
+        self.centre = float(np.median(pairs))
         # Few pairs can agree by chance, but not better than so many differences allow.
         least = 1 / np.sqrt(likeness.n_differences)
-        return cls(centre, float(max(_SD_PER_MAD * np.median(np.abs(pairs - centre)), least)))
+        self.spread = float(max(_SD_PER_MAD * np.median(np.abs(pairs - self.centre)), least))
 
     def limit(self, n_tests: int, n_averaged: int = 1) -> float:
         """Return what chance will not add to the likeness of a pair, or of the mean of some."""
         return float(-ndtri(_FALSE_ALARMS / n_tests) * self.spread / np.sqrt(n_averaged))
 
 
-@dataclass(frozen=True, eq=False)
-class _Ties:
+class _Ties(NamedTuple):
     """What one look at the images and the table finds."""
 
     #: The number of each image's block, once all that belong together are joined.
@@ -355,15 +327,15 @@ def _find_ties(data: MaskedImages, design: Design, n_threads: int | None) -> _Ti
     model = LinearModel(matrix)
     columns = _unmodelled_groups(design, model)
     by_name = [name for name in columns if _NAMES_RELATIVES.fullmatch(fold(name).replace("-", "_"))]
-    likeness = Likeness.of(data, units, matrix) if model.df >= _FEWEST_DF else None
+    likeness = Likeness(data, units, matrix) if model.df >= _FEWEST_DF else None
     set_of_unit = np.arange(len(matrix))
     record: IndependenceRecord | None = None
     column = None
-    if likeness and _can_compare(likeness):
-        unrelated = _UnrelatedPairs.among(likeness)
-        n_free = len(likeness.free_rows)
+    n_free = len(likeness.free_rows) if likeness else 0
+    if likeness and likeness.n_differences >= _FEWEST_TO_COMPARE and n_free > _FEWEST_DF:
+        unrelated = _UnrelatedPairs(likeness)
         limit = max(_LEAST_OF_A_PAIR, unrelated.limit(n_free * (n_free - 1) // 2))
-        alike = _AlikePairs.among(likeness, unrelated.centre, limit, n_threads)
+        alike = _AlikePairs(likeness, unrelated.centre, limit, n_threads)
         set_of_unit = alike.sets
         column = _likest_column(likeness, unrelated, columns, alike.likest)
         record = {
@@ -383,10 +355,6 @@ def _new_blocks(before: np.ndarray, after: np.ndarray) -> list[list[int]]:
     """List the images of each block that holds several of the earlier ones."""
     n_held = np.bincount(after[first_rows(before)])
     return [np.flatnonzero(after == block).tolist() for block in np.flatnonzero(n_held > 1)]
-
-
-def _can_compare(likeness: Likeness) -> bool:
-    return likeness.n_differences >= _FEWEST_TO_COMPARE and len(likeness.free_rows) > _FEWEST_DF
 
 
 def _unmodelled_groups(design: Design, model: LinearModel) -> dict[str, np.ndarray]:
@@ -412,25 +380,26 @@ def _model_of_units(matrix: np.ndarray, units: np.ndarray) -> np.ndarray:
     return np.column_stack([means[:, ~is_single], np.ones(len(means))])
 
 
-@dataclass(frozen=True, eq=False)
 class _AlikePairs:
-    """The pairs of units whose likeness passes a limit."""
+    """The pairs of units whose likeness passes a limit.
 
-    #: For each unit, the number of the set that such pairs connect.
-    sets: np.ndarray
-    likest: np.ndarray
-    n_pairs: int
-    #: The highest likeness of any pair.
-    highest: float
+    Attributes
+    ----------
+    sets
+        For each unit, the number of the set that such pairs connect.
+    likest, n_pairs
+        The likest of those pairs, and how many there are in all.
+    highest
+        The highest likeness of any pair.
+    """
 
-    @classmethod
-    def among(
-        cls, likeness: Likeness, centre: float, limit: float, n_threads: int | None
-    ) -> "_AlikePairs":
+    def __init__(
+        self, likeness: Likeness, centre: float, limit: float, n_threads: int | None
+    ) -> None:
         alike = opposite = np.arange(likeness.n_rows)
         likest = np.zeros((0, 2), int)
         values = np.zeros(0)
-        n_pairs = 0
+        self.n_pairs = 0
         highest = -1.0
         tiles = likeness.tiles()
         by_tile = map_with_progress(likeness.in_tile, tiles, n_threads, "Checking independence")
@@ -444,14 +413,16 @@ class _AlikePairs:
             is_alike = excess.take(places) > 0
             alike = _connected(alike, pairs[is_alike])
             opposite = _connected(opposite, pairs[~is_alike])
-            n_pairs += int(is_alike.sum())
+            self.n_pairs += int(is_alike.sum())
             likest = np.vstack([likest, pairs[is_alike]])
             values = np.append(values, excess.take(places[is_alike]))
             kept = np.argsort(-values, kind="stable")[:_MOST_PAIRS_KEPT]
             likest, values = likest[kept], values[kept]
         # Mirror images are dependent too. But the fit makes large families look opposite to each
         # other, so those count only once no alike ones are left.
-        return cls(alike if n_pairs else opposite, likest, n_pairs, min(highest, 1.0))
+        self.sets = alike if self.n_pairs else opposite
+        self.likest = likest
+        self.highest = min(highest, 1.0)
 
 
 def _connected(sets: np.ndarray, pairs: np.ndarray) -> np.ndarray:
@@ -490,12 +461,10 @@ def _check_fitted_sets(data: MaskedImages, design: Design) -> Summary:
     n_sets = int(np.sum(np.bincount(sets) > 1))
     if n_sets < _FEWEST_FITTED_SETS or design.block_of_image.max() + 1 < len(matrix):
         return {}
-    between = [
-        contrast.name for contrast in design.contrasts if not is_within(contrast, matrix, sets)
-    ]
+    between = [tested.name for tested in design.contrasts if not is_within(tested, matrix, sets)]
     if not between:
         return {}
-    likeness = Likeness.of(data, design.block_of_image, np.ones((len(matrix), 1)))
+    likeness = Likeness(data, design.block_of_image, np.ones((len(matrix), 1)))
     within = likeness.within(sets)
     if not len(within) or np.median(within) < _LEAST_OF_A_FITTED_SET:
         return {}

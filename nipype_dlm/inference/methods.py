@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from ..model.stat_map import StatMap
-from ..model.study import ContrastModel, Residuals
+from ..model.study import ContrastModel, Fit, Residuals
 from ..noise.noise_model import NoiseModel
 from ..options import LawOptions, NullMapOptions
 from ..summary import Summary, merge
@@ -58,15 +58,15 @@ def add_calibrated_pvalues(
         Each null map's largest cluster, if there is a cluster threshold.
     summary
     """
-    plans, chosen = plan_null_maps(model, effect, residuals, stat_map, peaks, options)
-    empirical = EmpiricalNull.of(plans, flip_tally, options)
+    plans, chosen = plan_null_maps(Fit(stat_map, effect, residuals, model), peaks, options)
+    empirical = EmpiricalNull(plans, flip_tally, options)
     null: PeakNull
     if not plans:
         null = TheoryNull(stat_map, noise, options)
     elif stat_map.statistic.is_pseudo:
         null = empirical
     else:
-        null = CalibratedNull.of(stat_map, noise, empirical, options)
+        null = CalibratedNull(stat_map, noise, empirical, options)
     peaks, summary = _add_both(peaks, stat_map, null, options.alpha)
     null_clusters = empirical.clusters(forming_height(stat_map.statistic, options))
     return peaks, null_clusters, merge(chosen, summary)
@@ -91,8 +91,8 @@ def add_flip_pvalues(
     peaks, stat_map, model, effect, residuals, flip_tally
         As for :func:`add_calibrated_pvalues`, which returns the same.
     """
-    plans, chosen = plan_null_maps(model, effect, residuals, stat_map, peaks, options)
-    null = EmpiricalNull.of(plans, flip_tally, options)
+    plans, chosen = plan_null_maps(Fit(stat_map, effect, residuals, model), peaks, options)
+    null = EmpiricalNull(plans, flip_tally, options)
     peaks, summary = _add_both(peaks, stat_map, null, options.alpha)
     null_clusters = null.clusters(forming_height(stat_map.statistic, options))
     return peaks, null_clusters, merge(chosen, summary)
@@ -114,7 +114,7 @@ def tally_null_maps(
     batch
         The job's number, from 0; None does all. The rest is as for :func:`add_calibrated_pvalues`.
     """
-    plans, _ = plan_null_maps(model, effect, residuals, stat_map, peaks, options)
+    plans, _ = plan_null_maps(Fit(stat_map, effect, residuals, model), peaks, options)
     share = (0, 1) if batch is None else (batch, options.flip_jobs)
     return Tallies(options.method, options.seed, [plan.tally(*share) for plan in plans])
 

@@ -56,7 +56,12 @@ def choose_null(
             raise no_flips(signs.why_no_flips, "--method flips")
         return NullChoice(["flips"], signs.check_for_flips(name))
     if signs.can_permute and signs.is_carrying_group.any():
-        return NullChoice(["permutations"], _describe_small_group(signs.small_group, name))
+        size = len(signs.small_group)
+        note = (
+            f"The contrast {name} rests on a group of {size} ({listing(signs.small_group)}), so "
+            f"its null maps are permutations. {meaning_for_small_group(size)}"
+        )
+        return NullChoice(["permutations"], {"flips": {"small_group": size}, "notes": [note]})
 
     is_one_sided = statistic.kind == "t" and not options.two_sided
     reason = signs.why_no_flips
@@ -114,11 +119,3 @@ def meaning_for_small_group(size: int) -> str:
         f"A finding says that these {size} differ from the rest there, in their mean or in how "
         "much they vary, not that the mean of people like them does."
     )
-
-
-def _describe_small_group(group: list[str], name: str) -> Summary:
-    note = (
-        f"The contrast {name} rests on a group of {len(group)} ({listing(group)}), so its null "
-        f"maps are permutations. {meaning_for_small_group(len(group))}"
-    )
-    return {"flips": {"small_group": len(group)}, "notes": [note]}

@@ -98,7 +98,7 @@ class NullMaps:
         residuals : ndarray
             Theirs, as :meth:`.Shuffles.arranged` lays them out.
         """
-        of_full_model = self.model.read(read)
+        of_full_model = self.model.stack.chunk(read)
         for within in split(read.stop - read.start, _CHUNK_VOXELS):
             voxels = slice(read.start + within.start, read.start + within.stop)
             residuals = self.model.residuals(voxels, of_full_model[:, within], self.dtype)
@@ -166,7 +166,7 @@ class _SmoothedByPairs(_Smoothed):
         has_sign = model.sign_of_row == np.arange(model.n_signs)[:, None]
         by_sign = (self._basis.T[:, None] * has_sign).astype(dtype)
         for voxels in self.reads:
-            residuals = model.residuals(voxels, model.read(voxels), dtype)
+            residuals = model.residuals(voxels, model.stack.chunk(voxels), dtype)
             terms = np.zeros((len(self._terms), residuals.shape[1]), dtype)
             terms[0] = np.square(residuals).sum(axis=0)
             for of_column in by_sign:
@@ -247,8 +247,7 @@ class Batch(NamedTuple):
     is_whole: bool
 
 
-@dataclass(frozen=True, eq=False)
-class Searched:
+class Searched(NamedTuple):
     """What a search found in a batch's maps."""
 
     #: Minima are mirrored.
@@ -268,8 +267,7 @@ class _Scan(NamedTuple):
     extremes: np.ndarray
 
 
-@dataclass(frozen=True, eq=False)
-class Scanned:
+class Scanned(NamedTuple):
     """A batch's scores, as far as they are kept."""
 
     batch: Batch
@@ -310,10 +308,8 @@ class PeakSearch:
         maps = self.maps
         scorers = list(ordered_map(maps.scorer, [batch.drawn for batch in batches], n_threads))
         wholes = [
-            np.empty((maps.model.n_voxels, len(batch.drawn)), maps.dtype)
-            if batch.is_whole
-            else None
-            for batch in batches
+            np.empty((maps.model.n_voxels, len(drawn)), maps.dtype) if is_whole else None
+            for _, drawn, is_whole in batches
         ]
         scan_read = partial(self._scan_read, scorers, wholes)
         by_read = map_with_progress(scan_read, maps.reads, n_threads, "Null maps")

@@ -16,12 +16,12 @@ import numpy as np
 import pandas as pd
 from tqdm import tqdm
 
+from ..design.blocks import SignBlocks
 from ..domains.domain import Neighbors, patterns_of
 from ..domains.maxima import MapValues, find_peaks
 from ..errors import InputError
-from ..model.stat_map import StatMap
 from ..model.statistic import Statistic
-from ..model.study import ContrastModel, Residuals
+from ..model.study import Fit
 from ..options import DEFAULTS, Options
 from ..summary import Shuffling, Summary
 from ..utils.memory import BATCH_VALUES, PASS_VALUES, split
@@ -83,13 +83,10 @@ class Tally:
     def __add__(self, other: "Tally") -> "Tally":
         if self.largest.shape != other.largest.shape or self.forming_height != other.forming_height:
             raise unmatched_batches()
-        return Tally(
-            low=self.low + other.low,
-            high=self.high + other.high,
-            extremes=np.maximum(self.extremes, other.extremes),
-            forming_height=self.forming_height,
-            largest=np.maximum(self.largest, other.largest),
-        )
+        extremes = np.maximum(self.extremes, other.extremes)
+        largest = np.maximum(self.largest, other.largest)
+        low, high = self.low + other.low, self.high + other.high
+        return Tally(low, high, extremes, self.forming_height, largest)
 
 
 @dataclass(frozen=True, eq=False)
@@ -122,35 +119,28 @@ class NullPlan:
     ----------
     shuffling
         "flips" or "permutations".
-    tested, effect, residuals, stat_map, peaks, options
+    fit, peaks, options
         As for :func:`plan_null_maps`.
     """
 
     def __init__(
-        self,
-        shuffling: Shuffling,
-        tested: ContrastModel,
-        effect: np.ndarray,
-        residuals: Residuals,
-        stat_map: StatMap,
-        peaks: pd.DataFrame,
-        options: Options,
+        self, shuffling: Shuffling, fit: Fit, peaks: pd.DataFrame, options: Options
     ) -> None:
+        stat_map = fit.stat_map
         statistic = stat_map.statistic
         is_permuted = shuffling == "permutations"
         # The short cuts would change the numbers of plain sign flips, and do not suit a pseudo-t.
         shortcuts = options.method != "flips" and not statistic.is_pseudo
         self.shuffling = shuffling
-        self.model = ReducedModel(tested, effect, residuals, statistic, is_permuted, shortcuts)
+        self.model = ReducedModel(fit, is_permuted, shortcuts)
         self._stat_map = stat_map
         self._options = options
         self._neighbors = stat_map.domain.neighbors(options.connectivity)
-        self._directions = signs_of(stat_map, options)
+        tested_signs = signs_of(stat_map, options)
         # Flips take errors to be symmetric, so the negative of a one-sided t map is a null map too.
-        self._in_pairs = statistic.kind == "t" and len(self._directions) == 1 and not is_permuted
-        if self._in_pairs:
-            self._directions = (1, -1)
-        self.shuffles = self._choose_shuffles(tested, shortcuts)
+        self._in_pairs = statistic.kind == "t" and len(tested_signs) == 1 and not is_permuted
+        self._directions = (1, -1) if self._in_pairs else tested_signs
+        self.shuffles = self._choose_shuffles(fit.tested.signs, shortcuts)
         #: The first shuffles, of whose maps every peak is counted.
         self.n_whole = min(self._count_whole(shortcuts), self.shuffles.n_shuffles)
         self._high_p = _HIGH_P
@@ -170,14 +160,12 @@ class NullPlan:
         self.pool_of_peak = np.maximum(self.pool_of_voxel[stat_map.domain.voxels_of(peaks)], 0)
         above = -np.inf if options.height_threshold is None else options.height_threshold
         self._asked_pools = np.concatenate([self.pool_of_peak, pools, pools])
-        self._asked_heights = np.concatenate(
-            [reaching(heights_of(peaks)), np.repeat([above, -np.inf], len(pools))]
-        )
+        of_pools = np.repeat([above, -np.inf], len(pools))
+        self._asked_heights = np.concatenate([reaching(heights_of(peaks)), of_pools])
 
-    def _choose_shuffles(self, tested: ContrastModel, shortcuts: bool) -> Shuffles:
+    def _choose_shuffles(self, signs: SignBlocks, shortcuts: bool) -> Shuffles:
         model, options = self.model, self._options
         if self.shuffling == "permutations":
-            signs = tested.signs
             columns = np.hstack([model.tested, model.nuisance])
             tests_groups_mean = not np.allclose(signs.is_carrying_group @ model.tested, 0)
             if tests_groups_mean:
@@ -249,15 +237,11 @@ class NullPlan:
         return by_map[..., : self.shuffles.n_maps]
 
     def _empty(self) -> Tally:
-        counts = np.zeros((2, N_GROUPS, len(self._asked_pools)), int)
+        low, high = np.zeros((2, N_GROUPS, len(self._asked_pools)), int)
+        extremes = np.full((2, self.shuffles.n_shuffles), -np.inf)
         n_kinds = self._clusters.n_kinds if self._clusters else 0
-        return Tally(
-            low=counts[0],
-            high=counts[1],
-            extremes=np.full((2, self.shuffles.n_shuffles), -np.inf),
-            forming_height=self.forming_height,
-            largest=np.zeros((len(MEASURES), n_kinds, 2, self.shuffles.n_shuffles)),
-        )
+        largest = np.zeros((len(MEASURES), n_kinds, *extremes.shape))
+        return Tally(low, high, extremes, self.forming_height, largest)
 
     def _chunks(self) -> list[range]:
         """Cut the shuffles into the ranges that each have a random stream of their own."""
@@ -346,25 +330,14 @@ class NullPlan:
 
 
 def plan_null_maps(
-    tested: ContrastModel,
-    effect: np.ndarray,
-    residuals: Residuals,
-    stat_map: StatMap,
-    peaks: pd.DataFrame,
-    options: Options,
+    fit: Fit, peaks: pd.DataFrame, options: Options
 ) -> tuple[list[NullPlan], Summary]:
     """Plan each kind of null map that suits a contrast, and say why those.
 
     Parameters
     ----------
-    tested
-        The contrast's design and exchangeability blocks.
-    effect : ndarray of shape (n_contrast_rows, n_voxels)
-        Its estimate.
-    residuals
-        Those of the full model.
-    stat_map
-        The observed map.
+    fit
+        The contrast's design, residuals and observed map.
     peaks : DataFrame of n_peaks rows
         Its peaks.
     options
@@ -377,13 +350,11 @@ def plan_null_maps(
     summary : Summary
         Notes on the choice.
     """
+    tested = fit.tested
     name = tested.contrast_name
-    choice = choose_null(tested.signs, name, stat_map.statistic, options, tested.is_skewed)
-    plans = [
-        NullPlan(shuffling, tested, effect, residuals, stat_map, peaks, options)
-        for shuffling in choice.shuffling
-    ]
-    return plans, choice.summary
+    statistic = fit.stat_map.statistic
+    kinds, chosen = choose_null(tested.signs, name, statistic, options, tested.is_skewed)
+    return [NullPlan(shuffling, fit, peaks, options) for shuffling in kinds], chosen
 
 
 def _pools(neighbors: Neighbors, n_voxels: int, interior_only: bool) -> np.ndarray:

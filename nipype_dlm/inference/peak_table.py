@@ -1,7 +1,6 @@
 """The table of a map's peaks: what its columns mean, and how a null distribution fills them."""
 
-from dataclasses import dataclass
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 import pandas as pd
@@ -176,11 +175,9 @@ def tabulate_peaks(stat_map: StatMap, options: SearchOptions) -> tuple[pd.DataFr
     if options.boundary == "exclude":
         is_tested &= ~patterns.on_edge
     rows = np.flatnonzero(is_tested)[np.argsort(-heights[is_tested], kind="stable")]
-    table = with_columns(
-        tabulate_voxels(stat_map, voxels[rows]),
-        peak=np.arange(1, len(rows) + 1),
-        n_neighbors=patterns.n_neighbors[rows],
-    )
+    table = tabulate_voxels(stat_map, voxels[rows])
+    numbers = np.arange(1, len(rows) + 1)
+    table = with_columns(table, peak=numbers, n_neighbors=patterns.n_neighbors[rows])
     if len(directions) == 2:
         table = with_columns(table, sign=signs[rows])
     summary: Summary = {
@@ -195,8 +192,7 @@ def tabulate_peaks(stat_map: StatMap, options: SearchOptions) -> tuple[pd.DataFr
     return table, summary
 
 
-@dataclass(frozen=True, eq=False)
-class PeakPValues:
+class PeakPValues(NamedTuple):
     """For each peak, the probability that a null peak is as high, and its Monte Carlo error."""
 
     p: np.ndarray
@@ -204,8 +200,7 @@ class PeakPValues:
     summary: Summary
 
 
-@dataclass(frozen=True, eq=False)
-class FamilyWise:
+class FamilyWise(NamedTuple):
     """For each peak, the probability that a null map has any peak as high."""
 
     p: np.ndarray
@@ -249,10 +244,8 @@ def add_peak_pvalues(
     found = null.p_peak(peaks)
     # A table that was tested before holds main peaks whose q came from other p-values.
     peaks = peaks.drop(columns=["main_peak", "q_fdr_main"], errors="ignore")
-    peaks = with_columns(
-        peaks, **voxel_level(peaks, statistic), p_peak=found.p, p_peak_se=found.standard_error
-    )
-    return peaks, found.summary
+    peaks = with_columns(peaks, **voxel_level(peaks, statistic))
+    return with_columns(peaks, p_peak=found.p, p_peak_se=found.standard_error), found.summary
 
 
 def voxel_level(table: pd.DataFrame, statistic: Statistic) -> dict[str, np.ndarray]:

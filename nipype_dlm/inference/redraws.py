@@ -1,20 +1,21 @@
 """Redraw a study around its deconvolved map, and see how far its peaks overstate that."""
 
 from collections.abc import Iterator, Sequence
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
-from ..domains.domain import Domain, Neighbors, patterns_of
+from ..domains.domain import Neighbors, patterns_of
 from ..domains.maxima import MapValues, find_peaks_in_batch
 from ..domains.smoothing import LocalMeans
 from ..model.stat_map import StatMap
-from ..model.study import Residuals
+from ..model.study import Fit
 from ..options import Options
 from ..utils.memory import CACHE_VALUES, split
 from ..utils.threads import ordered_map
 from .deconvolution import deconvolved_maps, noise_fwhm, without_rough_noise
-from .drawn_errors import DrawnErrors, Errors
+from .drawn_errors import DrawnErrors
 
 #: Each draw of errors serves twice, once with its signs reversed.
 STUDIES_PER_DRAW = 2
@@ -53,126 +54,90 @@ def heights_of_map(stat_map: StatMap) -> np.ndarray:
     return stat_map.values if statistic.kind == "t" else np.sqrt(statistic.df[0] * stat_map.values)
 
 
-class Ranking:
-    """Picks a redrawn study's peaks as those of a map were picked: by t, or by a pseudo-t.
+class RedrawnStudies:
+    """Studies that add drawn errors to the deconvolved map, ``STUDIES_PER_DRAW`` for each draw.
+
+    Their peaks are picked as those of the observed map were: by t, or by a pseudo-t.
 
     Parameters
     ----------
-    stat_map
-        The observed map.
-    residuals
-        They give a pseudo-t's variances.
+    fit
+        The observed study's.
     options
-        Those read are ``connectivity`` and ``boundary``.
+        Those read are ``connectivity``, ``boundary``, ``seed`` and ``n_procs``.
     """
 
-    def __init__(self, stat_map: StatMap, residuals: Residuals, options: Options) -> None:
-        domain = stat_map.domain
-        skips_edge = options.boundary == "exclude"
-        self.neighbors = domain.neighbors(options.connectivity)
-        self.search = HighestPeaks(self.neighbors, domain.n_voxels, skips_edge)
+    def __init__(self, fit: Fit, options: Options) -> None:
+        self.drawn = drawn = DrawnErrors(fit, options.seed, options.n_procs)
+        self._domain = domain = fit.stat_map.domain
+        self._n_threads = options.n_procs
+        neighbors = domain.neighbors(options.connectivity)
+        self._search = HighestPeaks(neighbors, domain.n_voxels, options.boundary == "exclude")
         self._smooth = None
-        if stat_map.statistic.is_pseudo:
-            self._smooth = LocalMeans(domain, stat_map.statistic.variance_fwhm)
-            squares = residuals.stack.lengths**2
+        if fit.stat_map.statistic.is_pseudo:
+            self._smooth = LocalMeans(domain, fit.stat_map.statistic.variance_fwhm)
+            squares = fit.residuals.stack.lengths**2
             self._variances = (squares / np.median(squares)).astype(np.float32)
 
-    def scales(self, sd_errors: np.ndarray) -> np.ndarray | None:
-        """Return, for a pseudo-t, its ratio to t in each redrawn study."""
-        if self._smooth is None:
-            return None
-        variances = np.square(sd_errors) * self._variances
-        return np.sqrt(variances / self._smooth(variances)).repeat(STUDIES_PER_DRAW, axis=0)
+        rank_by_noise = drawn.sds.argsort().argsort()
+        #: Each draw's class of noise, which is its row of the true maps.
+        self._level = rank_by_noise * _N_NOISE_LEVELS // drawn.n_draws
+        noise_sds = np.sqrt(np.bincount(self._level, drawn.sds**2) / np.bincount(self._level))
+        ordinary = fit.stat_map.ordinary
+        fitted = heights_of_map(ordinary).astype(np.float32)
+        order = self._likely_order(fitted, neighbors)
+        self._truths = deconvolved_maps(fitted, order, ordinary.statistic, noise_sds.tolist())
 
+    def peaks(self, wanted: Sequence[WantedPeaks]) -> list[RedrawnPeaks]:
+        """Rank each study's peaks.
 
-def redraw_peaks(
-    stat_map: StatMap,
-    drawn: DrawnErrors,
-    wanted: Sequence[WantedPeaks],
-    ranking: Ranking,
-    n_threads: int | None,
-) -> list[RedrawnPeaks]:
-    """Add drawn errors to the deconvolved map, and rank each such study's peaks.
+        Parameters
+        ----------
+        wanted
+            How many maxima, minima or both.
 
-    Parameters
-    ----------
-    stat_map
-        The ordinary t or F map.
-    drawn
-        The errors. Each draw gives ``STUDIES_PER_DRAW`` studies.
-    wanted
-        How many maxima, minima or both.
-    ranking
-        How the peaks are picked.
-    n_threads
-        They change no result.
+        Returns
+        -------
+        list of RedrawnPeaks
+            One for each of ``wanted``, with arrays of shape (n_studies, n_ranks).
+        """
+        batches = split(self.drawn.n_draws, 1 + CACHE_VALUES // self._domain.n_voxels)
+        by_batch = ordered_map(partial(self._peaks_of_batch, wanted), batches, self._n_threads)
+        by_sign = zip(*by_batch, strict=True)
+        return [RedrawnPeaks(*np.concatenate(of_sign, axis=1)) for of_sign in by_sign]
 
-    Returns
-    -------
-    list of RedrawnPeaks
-        One for each of ``wanted``, with arrays of shape (n_studies, n_ranks).
-    """
-    rank_by_noise = drawn.sds.argsort().argsort()
-    level = rank_by_noise * _N_NOISE_LEVELS // drawn.n_draws
-    noise_sds = np.sqrt(np.bincount(level, drawn.sds**2) / np.bincount(level))
-    fitted = heights_of_map(stat_map).astype(np.float32)
-    order = _likely_order(fitted, stat_map.domain, drawn, ranking.neighbors)
-    truths = deconvolved_maps(fitted, order, stat_map.statistic, noise_sds.tolist())
-
-    def of_batch(draws: slice) -> list[np.ndarray]:
-        errors = drawn.of(draws)
-        truth = truths[level[draws]]
-        heights = _studies(truth, errors)
-        scales = ranking.scales(errors.sd)
-        ranked = heights if scales is None else heights * scales
+    def _peaks_of_batch(self, wanted: Sequence[WantedPeaks], draws: slice) -> list[np.ndarray]:
+        errors = self.drawn.of(draws)
+        truth = self._truths[self._level[draws]]
+        ranked = heights = errors.studies_around(truth)
+        if self._smooth is not None:
+            variances = np.square(errors.sd) * self._variances
+            # The pseudo-t's ratio to t in each study.
+            scales = np.sqrt(variances / self._smooth(variances)).repeat(STUDIES_PER_DRAW, axis=0)
+            ranked = heights * scales
         study = np.arange(len(heights))[:, None]
         draw = study // STUDIES_PER_DRAW
         found = []
         for sign, n_ranks, lowest in wanted:
             signed = ranked if sign > 0 else -ranked
-            voxels = ranking.search.highest(signed, n_ranks, lowest)
+            voxels = self._search.highest(signed, n_ranks, lowest)
             sd = errors.sd[draw, voxels]
             excess = heights[study, voxels] - truth[draw, voxels] / sd
-            if scales is not None:
+            if self._smooth is not None:
                 excess *= scales[study, voxels]
             found.append(np.array([signed[study, voxels], sign * excess, sd], float))
         return found
 
-    batches = split(drawn.n_draws, 1 + CACHE_VALUES // stat_map.domain.n_voxels)
-    by_sign = zip(*ordered_map(of_batch, batches, n_threads), strict=True)
-    return [RedrawnPeaks(*np.concatenate(of_sign, axis=1)) for of_sign in by_sign]
+    def _likely_order(self, fitted: np.ndarray, neighbors: Neighbors) -> np.ndarray:
+        """Return a map that ranks the voxels by their true heights better than the fitted one."""
+        draws = split(_ROUGHNESS_DRAWS[self.drawn.n_draws], 1)
 
+        def noise_around(truth: np.ndarray) -> Iterator[np.ndarray]:
+            return (self.drawn.of(draw).studies_around(truth[None])[0] - truth for draw in draws)
 
-def _likely_order(
-    fitted: np.ndarray, domain: Domain, drawn: DrawnErrors, neighbors: Neighbors
-) -> np.ndarray:
-    """Return a map that ranks the voxels by their true heights better than the fitted one does."""
-    n_draws = _ROUGHNESS_DRAWS[drawn.n_draws]
-
-    def each_draw() -> Iterator[Errors]:
-        return (drawn.of(slice(draw, draw + 1)) for draw in range(n_draws))
-
-    def noise_around(truth: np.ndarray) -> Iterator[np.ndarray]:
-        return (_studies(truth[None], errors)[0] - truth for errors in each_draw())
-
-    of_effect = (errors.along[0] for errors in each_draw())
-    fwhm = noise_fwhm(domain, neighbors, of_effect, np.sqrt(np.mean(drawn.sds**2)))
-    if not fwhm:
-        return fitted
-    return without_rough_noise(fitted, domain, fwhm, noise_around)
-
-
-def _studies(truth: np.ndarray, errors: Errors) -> np.ndarray:
-    """Return two maps of heights for each draw, one after the other."""
-    n_draws, n_voxels = truth.shape
-    centre = truth if errors.by_skew is None else truth + errors.by_skew
-    heights = np.empty((n_draws, 2, n_voxels), np.float32)
-    np.add(centre, errors.along, out=heights[:, 0])
-    np.subtract(centre, errors.along, out=heights[:, 1])
-    if errors.across is not None:
-        heights = np.sqrt(np.square(heights) + np.square(errors.across)[:, None])
-    heights /= errors.sd[:, None]
-    return heights.reshape(-1, n_voxels)
+        of_effect = (self.drawn.of(draw).along[0] for draw in draws)
+        fwhm = noise_fwhm(self._domain, neighbors, of_effect, np.sqrt(np.mean(self.drawn.sds**2)))
+        return without_rough_noise(fitted, self._domain, fwhm, noise_around) if fwhm else fitted
 
 
 class HighestPeaks:

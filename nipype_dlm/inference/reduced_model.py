@@ -25,8 +25,7 @@ from scipy import sparse
 
 from ..design.linear_model import RANK_TOLERANCE, Basis, dense, indicators_of
 from ..design.people import have_own_means
-from ..model.statistic import Statistic
-from ..model.study import ContrastModel, Residuals
+from ..model.study import Fit
 from .sandwich import NO_FREEDOM, CR2Scaling
 from .shuffles import Precision
 
@@ -47,14 +46,8 @@ class ReducedModel:
 
     Parameters
     ----------
-    tested
-        The contrast's design and exchangeability blocks.
-    effect : ndarray of shape (n_contrast_rows, n_voxels)
-        Its estimate, which is added back to the residuals.
-    residuals
-        Those of the full model, of shape (n_rows, n_voxels).
-    statistic
-        The map's kind and degrees of freedom.
+    fit
+        The full model's. Its estimate is added back to its residuals.
     permuted
         Whether the rows will be permuted, rather than flipped.
     shortcuts
@@ -73,31 +66,25 @@ class ReducedModel:
     Freedman and Lane (1983), J Bus Econ Stat 1:292.
     """
 
-    def __init__(
-        self,
-        tested: ContrastModel,
-        effect: np.ndarray,
-        residuals: Residuals,
-        statistic: Statistic,
-        permuted: bool = False,
-        shortcuts: bool = False,
-    ) -> None:
+    def __init__(self, fit: Fit, permuted: bool = False, shortcuts: bool = False) -> None:
+        stat_map, effect, residuals, tested = fit
         blocks = tested.signs.block_of_row
-        self.statistic = statistic
+        self.statistic = stat_map.statistic
         self.domain = residuals.domain
         self.n_voxels = residuals.domain.n_voxels
         self.n_rows = len(blocks)
-        self._stack = residuals.stack
+        #: The full model's residuals.
+        self.stack = residuals.stack
         model = tested.model
         lengths = np.linalg.norm(tested.estimators, axis=1, keepdims=True)
         directions = tested.estimators / lengths
         # Squares of very large or small data would leave the range of a 32-bit float.
-        self._unit = float(max(abs(self._stack.row(0)).max(), abs(effect / lengths).max())) or 1.0
+        self._unit = float(max(abs(self.stack.row(0)).max(), abs(effect / lengths).max())) or 1.0
         # What the tested effect took out of the data goes back into the residuals.
         self._restore = np.linalg.pinv(directions, RANK_TOLERANCE)
         self._effect = effect / lengths / self._unit
         # For t, the direction's own sign matters.
-        self.tested = directions.T if statistic.kind == "t" else _basis(directions.T)
+        self.tested = directions.T if self.statistic.kind == "t" else _basis(directions.T)
         nuisance = _without(model.compact_basis, self.tested)
         #: The degrees of freedom of the residuals that are shuffled.
         self.df = model.df + self.tested.shape[1]
@@ -132,10 +119,6 @@ class ReducedModel:
             self._expected_share = self.df / (self.df + n_nuisance) if permuted else 1.0
         self.nuisance = dense(refitted)
 
-    def read(self, voxels: slice) -> np.ndarray:
-        """Return the full model's residuals at some voxels, of shape (n_rows, n_chunk_voxels)."""
-        return self._stack.chunk(voxels)
-
     def residuals(self, voxels: slice, of_full_model: np.ndarray, dtype: Precision) -> np.ndarray:
         """Compute R: the reduced model's residuals, scaled for leverage and to unit length.
 
@@ -144,7 +127,7 @@ class ReducedModel:
         voxels
             A chunk of the domain.
         of_full_model : ndarray of shape (n_rows, n_chunk_voxels)
-            What :meth:`read` gave for it.
+            That chunk of ``stack``.
         dtype
             The precision of the result.
 
@@ -152,7 +135,9 @@ class ReducedModel:
         -------
         ndarray of shape (n_rows, n_chunk_voxels)
         """
-        reduced = self._reduced(voxels, of_full_model, dtype)
+        reduced = np.multiply(of_full_model, 1 / self._unit, dtype=dtype)
+        for weights, effect in zip(self._restore.T, self._effect[:, voxels], strict=True):
+            reduced += np.outer(weights.astype(dtype), effect.astype(dtype))
         restored = self._cr2(reduced) if self._cr2 else reduced
         if self.statistic.is_pseudo:
             return restored
@@ -165,14 +150,8 @@ class ReducedModel:
 
     def row(self, number: int) -> np.ndarray:
         """Return one row's unscaled residuals, of shape (n_voxels,), in an arbitrary unit."""
-        row = self._stack.row(number) / self._unit + self._restore[number] @ self._effect
+        row = self.stack.row(number) / self._unit + self._restore[number] @ self._effect
         return row.astype(np.float32)
-
-    def _reduced(self, voxels: slice, of_full_model: np.ndarray, dtype: Precision) -> np.ndarray:
-        reduced = np.multiply(of_full_model, 1 / self._unit, dtype=dtype)
-        for weights, effect in zip(self._restore.T, self._effect[:, voxels], strict=True):
-            reduced += np.outer(weights.astype(dtype), effect.astype(dtype))
-        return reduced
 
     def to_statistic(self, scores: np.ndarray) -> np.ndarray:
         """Convert scores to t or F, in an array of the same shape.

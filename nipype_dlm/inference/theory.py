@@ -117,11 +117,10 @@ class TheoryNull:
         df = self.noise.covariance.info.get("df", np.inf)
         if self.stat_map.statistic.df or df >= _NEARLY_GAUSSIAN_DF:
             return {}
-        message = (
+        return Doubt.DF.raised(
             f"The z map would be tested as a Gaussian field, but its covariance came from {df:g} "
             "degrees of freedom, with which the p-values are then too small. Give the test's --df."
         )
-        return Doubt.DF.raised(message)
 
     def p_fwe(self, peaks: pd.DataFrame) -> FamilyWise:
         """Bound the probability of any null peak above a height by their expected number.

@@ -1,7 +1,5 @@
 """The general linear model, fitted by ordinary least squares, and its maps of t, F or pseudo-t."""
 
-from dataclasses import dataclass
-
 import numpy as np
 from scipy import sparse
 from scipy.special import stdtr
@@ -16,7 +14,7 @@ from ..summary import MaskRecord, Summary, merge
 from ..utils.threads import map_with_progress, serial_blas
 from .stat_map import StatMap
 from .statistic import Statistic
-from .study import ContrastModel, MaskedImages, Residuals
+from .study import ContrastModel, Fit, MaskedImages, Residuals
 
 _OUTLYING_SD_RATIO = 2.0
 _EVERYWHERE_T = 3.0
@@ -27,38 +25,13 @@ _SKEW_STRIDE = 8
 _MEAN_LEVEL = 0.05
 
 
-@dataclass(frozen=True, eq=False)
-class Fit:
-    """One contrast's fit.
-
-    Attributes
-    ----------
-    stat_map
-        Its t or F map.
-    effect : ndarray of shape (n_contrast_rows, n_voxels)
-        Its estimate, in the images' units.
-    residuals
-        Its model's. Contrasts of one model share this object.
-    tested
-        Its design, as the null maps need it.
-    summary
-        The model's rank, the images' residual sizes, and any doubts.
-    """
-
-    stat_map: StatMap
-    effect: np.ndarray
-    residuals: Residuals
-    tested: ContrastModel
-    summary: Summary
-
-
 def fit_glm(
     data: MaskedImages,
     design: Design,
-    null_value: float | None = None,
-    n_threads: int | None = None,
-    calibrated: bool = False,
-) -> list[Fit]:
+    null_value: float | None,
+    n_threads: int | None,
+    calibrated: bool,
+) -> list[tuple[Fit, Summary]]:
     """Fit the model at every voxel by ordinary least squares, and test each contrast.
 
     Contrasts that share a model share one fit. Voxels that are fitted exactly leave the domain.
@@ -79,14 +52,15 @@ def fit_glm(
 
     Returns
     -------
-    list of Fit
-        One for each of the design's contrasts, in their order.
+    list of (Fit, Summary)
+        One for each of the design's contrasts, in their order. The summary has the model's rank,
+        the images' residual sizes, and any doubts.
     """
     if design.images != data.names:
         raise InputError("The design was built for other images. Give both the same ones.")
     subtracted = null_value or 0.0
     groups = by_model(design.contrasts)
-    models = [_Fitted(data, design, sharing, subtracted, n_threads) for sharing in groups]
+    models = [_Fitted(data, design, sharing, null_value, n_threads) for sharing in groups]
     noisy = np.all([fitted.variance > 0 for fitted in models], axis=0)
     n_noisy = int(noisy.sum())
     if n_noisy < 2 and abs(subtracted) > np.abs(data.stack.row(0)).max():
@@ -101,24 +75,22 @@ def fit_glm(
     of_constant = _check_constant(data.stack, design, subtracted)
     fits = {}
     for fitted in models:
-        model = fitted.model
+        df = fitted.model.df
         variance = fitted.variance[noisy]
-        residuals = Residuals(fitted.residuals.select(noisy), domain, fitted.names, model.df)
-        summary = _describe_residuals(fitted.shares / n_noisy, model, fitted.names)
+        residuals = Residuals(fitted.residuals.select(noisy), domain, fitted.names, df)
+        summary = merge(fitted.describe_residuals(n_noisy), {"mask": counts}, of_constant)
         for contrast, estimators in fitted.estimators.items():
             effect = fitted.effects[contrast][:, noisy]
-            values, statistic = _test(contrast, estimators, effect, variance, model.df)
+            values, statistic = _test(contrast, estimators, effect, variance, df)
             if contrast.adjustment:
                 values *= contrast.adjustment.scale
                 statistic = Statistic.from_df(contrast.adjustment.df)
-            remarks = _describe_null_value(data.stack, design, contrast, effect, values, null_value)
-            stat_map = StatMap(values, statistic, domain)
-            is_skewed = _passes_skew_on(estimators, fitted.skewness)
-            tested = ContrastModel.of(design, contrast, subtracted, is_skewed)
-            if is_skewed and not (calibrated and tested.signs.can_permute):
+            tested = ContrastModel(design, contrast, subtracted, fitted.passes_skew_on(contrast))
+            fit = Fit(StatMap(values, statistic, domain), effect, residuals, tested)
+            remarks = fitted.describe_null_value(contrast, fit)
+            if tested.is_skewed and not (calibrated and tested.signs.can_permute):
                 remarks = merge(remarks, _describe_skew(contrast, fitted.skewness))
-            contrast_summary = merge(summary, {"mask": counts}, of_constant, remarks)
-            fits[contrast] = Fit(stat_map, effect, residuals, tested, contrast_summary)
+            fits[contrast] = fit, merge(summary, remarks)
     return [fits[contrast] for contrast in design.contrasts]
 
 
@@ -152,12 +124,13 @@ class _Fitted:
         data: MaskedImages,
         design: Design,
         contrasts: list[Contrast],
-        null_value: float,
+        null_value: float | None,
         n_threads: int | None,
     ) -> None:
         level = contrasts[0].transformed
         n_voxels = data.domain.n_voxels
         self._stack = data.stack
+        self._design = design
         self._level = level
         self._null_value = null_value
         self.names = data.names if level is None else level.row_names
@@ -174,7 +147,7 @@ class _Fitted:
             chunks = map_with_progress(self._fit_chunk, self._stack.slices(), n_threads, "Fitting")
             shares, skews = zip(*chunks, strict=True)
         #: Each row's squared residuals in units of the voxel's variance, summed over the voxels.
-        self.shares = np.sum(shares, axis=0)
+        self._shares = np.sum(shares, axis=0)
         sampled = np.concatenate(skews)
         #: The residuals' skewness at the usual voxel or vertex. For a plain mean it is left at 0.
         self.skewness = float(np.median(sampled)) if len(sampled) else 0.0
@@ -199,20 +172,63 @@ class _Fitted:
         self.variance[voxels] = np.where(noisy, squares / df, 0)
         return chunk @ np.divide(df, squares, out=np.zeros_like(squares), where=noisy), skews
 
+    def describe_residuals(self, n_voxels: int) -> Summary:
+        """Describe each image's residual size, over the ``n_voxels`` that have noise."""
+        # A residual's variance is that of the error times 1 - leverage.
+        freedom = freedom_of(self.model.compact_basis)
+        is_free = freedom > 1e-6
+        spread = np.sqrt(self._shares / n_voxels / np.where(is_free, freedom, np.inf))
+        spread /= np.median(spread[is_free])
+        outlying = [self.names[index] for index in np.flatnonzero(spread > _OUTLYING_SD_RATIO)]
+        summary: Summary = {
+            "model": {
+                "rank": self.model.rank,
+                "df": self.model.df,
+                "residual_spread": spread.round(4).tolist(),
+                "outlying_images": outlying,
+            }
+        }
+        if outlying:
+            summary["warnings"] = [
+                f"The residuals of {listing(outlying)} are over {_OUTLYING_SD_RATIO:g} times the "
+                "usual size: check those images."
+            ]
+        return summary
+
+    def describe_null_value(self, contrast: Contrast, fit: Fit) -> Summary:
+        """Say what a null value did to a contrast, or that one seems to be missing."""
+        name = contrast.name
+        tests_a_mean = self._design.tests_a_mean(contrast)
+        if self._null_value:
+            note = f"{self._null_value:g} was subtracted from every image"
+            if tests_a_mean:
+                return {"notes": [f"{note}, so the effect of {name} is its excess over that."]}
+            return {"notes": [f"{note}, which does not change {name}: it tests no mean."]}
+        effect, t = fit.effect, fit.stat_map.values
+        like_accuracies = effect.min() > 0 and effect.max() <= 1 and t.min() > _EVERYWHERE_T
+        are_shares = (row.min() >= 0 and row.max() <= 1 for row in self._stack)
+        if self._null_value is None and tests_a_mean and like_accuracies and all(are_shares):
+            return Doubt.ACCURACIES.raised(
+                f"The mean that {name} tests lies between 0 and 1, and far above 0, at every "
+                "voxel. If these are accuracies, test them against chance, as in --null-value 0.5."
+            )
+        return {}
+
+    def passes_skew_on(self, contrast: Contrast) -> bool:
+        """Tell whether skewed errors pass into the estimate. A balanced comparison cancels them."""
+        estimators = self.estimators[contrast]
+        directions = estimators / np.linalg.norm(estimators, axis=1, keepdims=True)
+        # A weighted sum of errors has their skewness times the sum of its weights' cubes.
+        lopsidedness = float(np.abs((directions**3).sum(axis=1)).max())
+        skewness = abs(self.skewness)
+        return skewness >= _SKEWED_RESIDUALS and skewness * lopsidedness >= _SKEWED_ESTIMATE
+
 
 def _skewness(residuals: np.ndarray) -> np.ndarray:
     sizes = np.abs(residuals).max(axis=0)
     scaled = residuals[:, sizes > 0] / sizes[sizes > 0]
     squares = scaled * scaled
     return (squares * scaled).mean(axis=0) / squares.mean(axis=0) ** 1.5
-
-
-def _passes_skew_on(estimators: np.ndarray, skewness: float) -> bool:
-    """Tell whether skewed errors pass into the estimate. In a balanced comparison they cancel."""
-    directions = estimators / np.linalg.norm(estimators, axis=1, keepdims=True)
-    # A weighted sum of errors has their skewness times the sum of its weights' cubes.
-    lopsidedness = float(np.abs((directions**3).sum(axis=1)).max())
-    return abs(skewness) >= _SKEWED_RESIDUALS and abs(skewness) * lopsidedness >= _SKEWED_ESTIMATE
 
 
 def _describe_skew(contrast: Contrast, skewness: float) -> Summary:
@@ -256,56 +272,6 @@ def _check_constant(stack: Stack, design: Design, null_value: float) -> Summary:
         f"{start}, so the images' mean, which is not 0, passes for an effect or for noise. Add a "
         "column of ones."
     )
-
-
-def _describe_residuals(shares: np.ndarray, model: LinearModel, names: list[str]) -> Summary:
-    """Describe each image's residual size. ``shares`` is its mean square over the variance."""
-    # A residual's variance is that of the error times 1 - leverage.
-    freedom = freedom_of(model.compact_basis)
-    is_free = freedom > 1e-6
-    spread = np.sqrt(shares / np.where(is_free, freedom, np.inf))
-    spread /= np.median(spread[is_free])
-    outlying = [names[index] for index in np.flatnonzero(spread > _OUTLYING_SD_RATIO)]
-    summary: Summary = {
-        "model": {
-            "rank": model.rank,
-            "df": model.df,
-            "residual_spread": spread.round(4).tolist(),
-            "outlying_images": outlying,
-        }
-    }
-    if outlying:
-        summary["warnings"] = [
-            f"The residuals of {listing(outlying)} are over {_OUTLYING_SD_RATIO:g} times the usual "
-            "size: check those images."
-        ]
-    return summary
-
-
-def _describe_null_value(
-    stack: Stack,
-    design: Design,
-    contrast: Contrast,
-    effect: np.ndarray,
-    statistic: np.ndarray,
-    null_value: float | None,
-) -> Summary:
-    """Say what a null value did to a contrast, or that one seems to be missing."""
-    name = contrast.name
-    tests_a_mean = design.tests_a_mean(contrast)
-    if null_value:
-        note = f"{null_value:g} was subtracted from every image"
-        if tests_a_mean:
-            return {"notes": [f"{note}, so the effect of {name} is its excess over that."]}
-        return {"notes": [f"{note}, which does not change {name}: it tests no mean."]}
-    like_accuracies = effect.min() > 0 and effect.max() <= 1 and statistic.min() > _EVERYWHERE_T
-    are_shares = (row.min() >= 0 and row.max() <= 1 for row in stack)
-    if null_value is None and tests_a_mean and like_accuracies and all(are_shares):
-        return Doubt.ACCURACIES.raised(
-            f"The mean that {name} tests lies between 0 and 1, and far above 0, at every voxel. "
-            "If these are accuracies, test them against chance, as in --null-value 0.5."
-        )
-    return {}
 
 
 def smooth_variance_of(

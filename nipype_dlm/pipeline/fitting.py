@@ -36,15 +36,13 @@ def fit_model(
     fits = fit_glm(data, design, null_value, n_procs, bool(calibrated))
     is_data_changed = data.is_smoothed or bool(null_value)
     by_contrast = []
-    for contrast, described, fit in zip(design.contrasts, design.summaries, fits, strict=True):
-        summary = merge(described, {"sample": count_sample(design, contrast)}, fit.summary)
+    for contrast, described, fitted in zip(design.contrasts, design.summaries, fits, strict=True):
+        fit, of_fit = fitted
+        summary = merge(described, {"sample": count_sample(design, contrast)}, of_fit)
         if len(fits) > 1:
             summary = merge(summary, {"contrast": {"n_in_run": len(fits)}})
         if contrast.original_map and not is_data_changed:
             compared = compare_with_original(fit.stat_map, fit.residuals, contrast.original_map)
             summary = merge(summary, compared)
-        domain = fit.stat_map.domain
-        by_contrast.append(
-            FittedContrast(fit.stat_map, fit.effect, fit.residuals, fit.tested, domain, summary)
-        )
+        by_contrast.append(FittedContrast(*fit, fit.stat_map.domain, summary))
     return by_contrast

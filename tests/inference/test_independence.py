@@ -45,7 +45,7 @@ def test_likeness_is_the_share_of_variance_in_common(monkeypatch):
     monkeypatch.setattr(independence, "_TILE_ROWS", 7)
     rows = noise(60)
     rows[1] = 0.4 * rows[0] + np.sqrt(1 - 0.4**2) * rows[1]
-    found = independence.Likeness.of(images(rows), np.arange(60), np.ones((60, 1)))
+    found = independence.Likeness(images(rows), np.arange(60), np.ones((60, 1)))
     whole = np.full((60, 60), -np.inf)
     for tile in found.tiles():
         whole[tile] = found.in_tile(tile)

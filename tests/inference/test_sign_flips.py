@@ -14,6 +14,7 @@ from nipype_dlm.inference import null_tally
 from nipype_dlm.inference.null_maps import Batch, NullMaps, PeakSearch
 from nipype_dlm.inference.reduced_model import ReducedModel
 from nipype_dlm.inference.shuffles import SignFlips
+from nipype_dlm.model.study import Fit
 from nipype_dlm.pipeline import steps as pipeline
 from nipype_dlm.pipeline.arguments import start_group
 
@@ -138,7 +139,7 @@ def test_the_high_peaks_are_all_the_peaks_above_a_height(seed, lowest, connectiv
     start = start_group({"images": as_image(subjects(9, seed)), "mask": mask, **design})
     steps = pipeline.steps_named("design", "mask", "fit")
     (fit,) = pipeline.run_steps(steps, *start)
-    model = ReducedModel(fit.model, fit.effect, fit.residuals, fit.stat_map.statistic)
+    model = ReducedModel(Fit(fit.stat_map, fit.effect, fit.residuals, fit.model))
     flips = SignFlips(model.sign_of_row, model.n_signs, 20, in_pairs=False, seed=seed)
     directions = (1, -1) if model.statistic.kind == "t" else (1,)
     maps = NullMaps(model, flips, np.float64)

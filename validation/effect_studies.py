@@ -11,7 +11,7 @@ from nipype_dlm.design.base import Design
 from nipype_dlm.design.linear_model import LinearModel
 from nipype_dlm.domains.domain import Domain
 from nipype_dlm.errors import InputError
-from nipype_dlm.inference.redraws import HighestPeaks
+from nipype_dlm.inference.corrected_effects import HighestPeaks
 from nipype_dlm.inputs.designs import load_design
 from nipype_dlm.options import Options
 from nipype_dlm.pipeline import steps as pipeline

@@ -162,13 +162,14 @@ def tabulate_clusters(
     Given the null maps' clusters or ``method="flips"``, a later step is to judge them. Where random
     field theory does not apply, as on a mesh or to a pseudo-t, this one then only lists them.
     """
-    height = forming_height(stat_map.statistic, options)
+    statistic = stat_map.statistic
+    height = forming_height(statistic, options)
     assert height is not None
     if null_clusters and not model:
         raise InputError("With a null_clusters_file, give the contrast's model_file too.")
     has_null_maps = method == "flips" or bool(null_clusters and null_clusters.largest)
-    ndim = 0 if smoothness is None else len(smoothness.fwhm)
-    has_theory = not stat_map.statistic.is_pseudo and _gives_sizes(stat_map.statistic, ndim, height)
+    fwhm = np.zeros(0) if smoothness is None else smoothness.fwhm
+    has_theory = not statistic.is_pseudo and _gives_sizes(statistic, len(fwhm), height)
     dependence = known_dependence(design, model)
     if (has_null_maps and not has_theory) or (has_theory and dependence):
         found = find_clusters(stat_map, height, options)
@@ -179,13 +180,13 @@ def tabulate_clusters(
             summary["notes"] = [
                 f"Random field theory ignores {dependence}, so its columns in the tables are empty."
             ]
-    elif smoothness is None or not smoothness.fwhm.size:
+    elif not fwhm.size:
         raise InputError(
             "Without null maps, clusters need a volume and the smoothness_file of "
             "EstimateSmoothness. Give that, or the null_clusters_file of CalibratedPValues."
         )
     else:
-        peaks, table, summary = _Search(stat_map, smoothness.fwhm, height, options).tables(peaks)
+        peaks, table, summary = _Search(stat_map, fwhm, height, options).tables(peaks)
         summary = merge(summary, _describe_worth(summary["clusters"], has_null_maps))
     if table.empty and height >= 1 and height.is_integer():
         warning = (

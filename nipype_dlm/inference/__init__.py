@@ -14,5 +14,5 @@ The rest, in the order of a run:
   ``reduced_model`` has the residuals, ``null_maps`` scores and searches them, and ``null_tally``
   counts.
 - Effects: ``effects`` and ``sandwich``; and for the winner's curse, ``corrected_effects``,
-  ``drawn_errors``, ``deconvolution`` and ``redraws``.
+  ``drawn_errors`` and ``deconvolution``.
 """

@@ -363,10 +363,7 @@ def judge_clusters(
     kinds = measures.kind_of_voxel[tops]
     p_size = null_clusters.p_fwe("size", kinds, size)
     p_mass = null_clusters.p_fwe("mass", kinds, mass)
-    summary: Summary = {
-        "clusters": {
-            "n_significant_size": int(np.sum(p_size <= options.alpha)),
-            "n_significant_mass": int(np.sum(p_mass <= options.alpha)),
-        }
-    }
+    n_size = int(np.sum(p_size <= options.alpha))
+    n_mass = int(np.sum(p_mass <= options.alpha))
+    summary: Summary = {"clusters": {"n_significant_size": n_size, "n_significant_mass": n_mass}}
     return clusters.assign(mass=mass, p_fwe_size=p_size, p_fwe_mass=p_mass), summary

@@ -126,9 +126,10 @@ class DrawnErrors:
         self._along_steps: np.ndarray | np.float32 = _STEP
         self._skew_slope = None
         if t is not None:
-            skew = estimate_skew(sample.residuals, weights[:, 0], blocks, t[:: self._every], t)
-            self._along_steps = _STEP * skew.own_sd
-            self._skew_slope = model.df * skew.slope
+            sampled_t = t[:: self._every]
+            slope, own_sd = estimate_skew(sample.residuals, weights[:, 0], blocks, sampled_t, t)
+            self._along_steps = _STEP * own_sd
+            self._skew_slope = model.df * slope
 
         #: The true standard error over the pooled one. Blocks and noisy groups raise it.
         self.usual_sd = float(_STEP * np.sqrt(np.mean(np.square(sample.along), dtype=float)))
@@ -222,23 +223,13 @@ def _in_steps(values: np.ndarray) -> np.ndarray:
     return np.clip(values, -_MOST_STEPS, _MOST_STEPS, out=values).astype(np.int16)
 
 
-class Skew(NamedTuple):
-    """At each voxel, the effect's error is slope (S - df) + own_sd e.
-
-    S is the residual sum of squares in units of the variance, and e is independent of it.
-    """
-
-    slope: np.ndarray
-    own_sd: np.ndarray
-
-
 def estimate_skew(
     residuals: np.ndarray,
     weights: np.ndarray,
     blocks: np.ndarray,
     sampled_heights: np.ndarray,
     heights: np.ndarray,
-) -> Skew:
+) -> tuple[np.ndarray, np.ndarray]:
     """Regress the effect's error on the residual sum of squares, among voxels of like height.
 
     Parameters
@@ -256,8 +247,9 @@ def estimate_skew(
 
     Returns
     -------
-    Skew
-        Arrays of shape (n_voxels,).
+    slope, own_sd : ndarray of shape (n_voxels,)
+        The effect's error is slope (S - df) + own_sd e. S is the residual sum of squares in units
+        of the variance, and e is independent of it.
     """
     ones = np.ones(len(blocks), residuals.dtype)
     summing = sparse.csr_array((ones, (blocks, np.arange(len(blocks)))))
@@ -276,4 +268,4 @@ def estimate_skew(
     slopes *= 1 - np.divide(variances, slopes**2, out=np.ones_like(slopes), where=is_clear)
     slope = np.interp(heights, [sampled_heights[own].mean() for own in classes], slopes)
     own_sd = np.sqrt(np.maximum(1 - slope**2 * spread.mean(), _LEAST_OWN_SHARE))
-    return Skew(slope.astype(np.float32), own_sd.astype(np.float32))
+    return slope.astype(np.float32), own_sd.astype(np.float32)

@@ -226,6 +226,7 @@ class _UnrelatedPairs:
     """The likeness of the usual pair, and its SD, both unmoved by a minority of relatives."""
 
     def __init__(self, likeness: Likeness) -> None:
+        self._likeness = likeness
         free = likeness.free_rows
         rows = free[:: 1 + len(free) // _ROWS_FOR_SPREAD]
         pairs = likeness.between(rows, rows)[np.triu_indices(len(rows), 1)]
@@ -237,6 +238,19 @@ class _UnrelatedPairs:
     def limit(self, n_tests: int, n_averaged: int = 1) -> float:
         """Return what chance will not add to the likeness of a pair, or of the mean of some."""
         return float(-ndtri(_FALSE_ALARMS / n_tests) * self.spread / np.sqrt(n_averaged))
+
+    def likest_column(self, columns: dict[str, np.ndarray], pairs: np.ndarray) -> str | None:
+        """Find the column whose groups are most surely alike. It must explain most alike pairs."""
+        sureness = {}
+        for name, groups in columns.items():
+            within = self._likeness.within(groups) - self.centre
+            if not len(within) or (len(pairs) and np.mean(np.equal(*groups[pairs].T)) <= 0.5):
+                continue
+            by_chance = self.limit(len(columns), len(within))
+            # The median, so that one rescan does not vouch for everyone of the same age.
+            if min(within.mean(), 2 * np.median(within)) > max(by_chance, _LEAST_OF_A_COLUMN):
+                sureness[name] = within.mean() / by_chance
+        return max(sureness, key=sureness.__getitem__, default=None)
 
 
 class _Ties(NamedTuple):
@@ -312,8 +326,12 @@ def check_independence(
             f"{evidence} That leaves {n_blocks} independent blocks, too few to test. Add "
             "independent people or, if you know these to be so, give --no-assumption-check."
         )
-    warning = f"{evidence} So each set stays together in the null maps. {_advice(first.column)}"
-    summary["warnings"] = [warning]
+    typed = shlex.quote(first.column) if first.column else "COLUMN"
+    summary["warnings"] = [
+        f"{evidence} So each set stays together in the null maps. To say yourself who belongs "
+        f"together, give --blocks {typed} for relatives, or --subject {typed} for one person's "
+        "scans."
+    ]
     if first.record:
         first.record["joined"] = sets
     names = [design.blocks_name, first.column or ALIKE]
@@ -337,7 +355,7 @@ def _find_ties(data: MaskedImages, design: Design, n_threads: int | None) -> _Ti
         limit = max(_LEAST_OF_A_PAIR, unrelated.limit(n_free * (n_free - 1) // 2))
         alike = _AlikePairs(likeness, unrelated.centre, limit, n_threads)
         set_of_unit = alike.sets
-        column = _likest_column(likeness, unrelated, columns, alike.likest)
+        column = unrelated.likest_column(columns, alike.likest)
         record = {
             "highest": round(alike.highest, 3),
             "limit": round(limit, 3),
@@ -435,25 +453,6 @@ def _connected(sets: np.ndarray, pairs: np.ndarray) -> np.ndarray:
     return connected_components(links, directed=False)[1][sets]
 
 
-def _likest_column(
-    likeness: Likeness,
-    unrelated: _UnrelatedPairs,
-    columns: dict[str, np.ndarray],
-    pairs: np.ndarray,
-) -> str | None:
-    """Find the column whose groups are most surely alike. It must explain most alike pairs."""
-    sureness = {}
-    for name, groups in columns.items():
-        within = likeness.within(groups) - unrelated.centre
-        if not len(within) or (len(pairs) and np.mean(np.equal(*groups[pairs].T)) <= 0.5):
-            continue
-        by_chance = unrelated.limit(len(columns), len(within))
-        # The median, so that one rescan does not vouch for everyone of the same age.
-        if min(within.mean(), 2 * np.median(within)) > max(by_chance, _LEAST_OF_A_COLUMN):
-            sureness[name] = within.mean() / by_chance
-    return max(sureness, key=sureness.__getitem__, default=None)
-
-
 def _check_fitted_sets(data: MaskedImages, design: Design) -> Summary:
     """Look whether sets of images that were taken for groups or scanners are single people."""
     matrix = design.values
@@ -490,11 +489,3 @@ def _describe_ties(ties: _Ties, sets: list[list[str]]) -> str:
     else:
         cause = "mirror each other, as two differences from one image do"
     return f"Some images that the design takes to be independent {cause}: {named}."
-
-
-def _advice(column: str | None) -> str:
-    typed = shlex.quote(column) if column else "COLUMN"
-    return (
-        f"To say yourself who belongs together, give --blocks {typed} for relatives, or "
-        f"--subject {typed} for one person's scans."
-    )

@@ -1,7 +1,5 @@
 """Which null maps suit a contrast: sign flips, permutations, both, or none at all."""
 
-from typing import NamedTuple
-
 from ..design.blocks import SignBlocks, no_flips
 from ..errors import InputError, listing
 from ..model.statistic import Statistic
@@ -13,16 +11,9 @@ from ..summary import Shuffling, Summary
 USUAL_LEVEL = 0.05
 
 
-class NullChoice(NamedTuple):
-    """The kinds of null map to make, and what a reader must be told of them."""
-
-    shuffling: list[Shuffling]
-    summary: Summary
-
-
 def choose_null(
     signs: SignBlocks, name: str, statistic: Statistic, options: Options, is_skewed: bool = False
-) -> NullChoice:
+) -> tuple[list[Shuffling], Summary]:
     """Choose how a contrast's null maps are made.
 
     Sign flips are the rule, since they allow for unequal variances. A small group has too few
@@ -43,8 +34,10 @@ def choose_null(
 
     Returns
     -------
-    NullChoice
-        With no kind of null map if Gaussian theory must serve.
+    shuffling : list
+        The kinds of null map to make; none if Gaussian theory must serve.
+    summary : Summary
+        What a reader must be told of them.
 
     Raises
     ------
@@ -54,14 +47,14 @@ def choose_null(
     if options.method == "flips":
         if signs.why_no_flips:
             raise no_flips(signs.why_no_flips, "--method flips")
-        return NullChoice(["flips"], signs.check_for_flips(name))
+        return ["flips"], signs.check_for_flips(name)
     if signs.can_permute and signs.is_carrying_group.any():
         size = len(signs.small_group)
         note = (
             f"The contrast {name} rests on a group of {size} ({listing(signs.small_group)}), so "
             f"its null maps are permutations. {meaning_for_small_group(size)}"
         )
-        return NullChoice(["permutations"], {"flips": {"small_group": size}, "notes": [note]})
+        return ["permutations"], {"flips": {"small_group": size}, "notes": [note]}
 
     is_one_sided = statistic.kind == "t" and not options.two_sided
     reason = signs.why_no_flips
@@ -71,21 +64,21 @@ def choose_null(
             f"too few patterns to reach p = {USUAL_LEVEL}."
         )
     if reason and signs.can_permute:
-        return NullChoice(["permutations"], {"notes": [f"{reason} So they are permuted."]})
+        return ["permutations"], {"notes": [f"{reason} So they are permuted."]}
     if reason:
         _check_theory_may_serve(signs, statistic, reason)
         note = (
             f"{reason} So its p-values rest on Gaussian theory alone, which takes all errors to be "
             "Gaussian and of one variance. They can be too small if that is not so."
         )
-        return NullChoice([], {"why_no_null_maps": reason, "notes": [note]})
+        return [], {"why_no_null_maps": reason, "notes": [note]}
     if signs.can_permute and (is_skewed or signs.small_group):
         cause = f"The contrast {name} involves a small group ({listing(signs.small_group)})"
         if is_skewed:
             cause = f"The residuals are skewed, and the contrast {name} is lopsided"
         note = f"{cause}. So each p-value is the larger of those from sign flips and permutations."
-        return NullChoice(["flips", "permutations"], {"notes": [note]})
-    return NullChoice(["flips"], {})
+        return ["flips", "permutations"], {"notes": [note]}
+    return ["flips"], {}
 
 
 def fewest_to_flip(is_one_sided: bool) -> int:

@@ -275,13 +275,9 @@ def _arrangement(number: int, n_alike: list[int]) -> tuple[int, np.ndarray]:
         # In the combinatorial number system, rank = comb(c_size, size) + ... + comb(c_1, 1).
         chosen: list[int] = []
         for k in range(size, 0, -1):
-            n_within = bisect_right(range(len(free)), rank, key=partial(_choose, k))
+            n_within = bisect_right(range(len(free)), rank, key=lambda n: math.comb(n, k))
             chosen.insert(0, n_within - 1)
             rank -= math.comb(chosen[0], k)
         places.append(free[chosen])
         free = np.delete(free, chosen)
     return number, np.concatenate([*places, free])
-
-
-def _choose(k: int, n: int) -> int:
-    return math.comb(n, k)

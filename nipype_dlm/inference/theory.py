@@ -72,16 +72,11 @@ class TheoryNull:
         """
         domain = self.stat_map.domain
         voxels = domain.voxels_of(peaks)
-        patterns = patterns_of(domain.neighbors(self.options.connectivity), voxels)
-        as_interior = self.options.boundary == "interior"
-        return Peaks(
-            heights=heights_of(peaks),
-            voxels=voxels,
-            patterns=patterns.complete if as_interior else patterns.present,
-            connectivity=self.options.connectivity,
-            statistic=self.stat_map.statistic,
-            noise=self.noise,
-        )
+        connectivity = self.options.connectivity
+        patterns = patterns_of(domain.neighbors(connectivity), voxels)
+        judged_by = patterns.complete if self.options.boundary == "interior" else patterns.present
+        statistic = self.stat_map.statistic
+        return Peaks(heights_of(peaks), voxels, judged_by, connectivity, statistic, self.noise)
 
     def p_peak(self, peaks: pd.DataFrame) -> PeakPValues:
         """Compute P(height > u | peak) at each peak's height u.
@@ -109,8 +104,7 @@ class TheoryNull:
         warnings = caveats(options.method, judged) + describe_shortfall(n_short, options.rtol)
         p = probability(tails.log_p)
         doubts = merge(self._check_df(), doubt_method(misfit(options.method, judged)))
-        summary = merge({"warnings": warnings}, doubts)
-        return PeakPValues(p, p * tails.relative_se, summary)
+        return PeakPValues(p, p * tails.relative_se, merge({"warnings": warnings}, doubts))
 
     def _check_df(self) -> Summary:
         """Doubt a z map without degrees of freedom, if its covariance came from few subjects."""

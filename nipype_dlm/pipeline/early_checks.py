@@ -71,9 +71,9 @@ def _check_group(
     found = [*design.summaries, kept.summary]
     for contrast in design.contrasts if options.has_null_maps else []:
         signs = SignBlocks.of(design, contrast)
-        choice = choose_null(signs, contrast.name, statistics[contrast.label], options)
-        own[contrast.label] = options if choice.shuffling else options.changed(flips=0)
-        found.append(choice.summary)
+        shuffling, chosen = choose_null(signs, contrast.name, statistics[contrast.label], options)
+        own[contrast.label] = options if shuffling else options.changed(flips=0)
+        found.append(chosen)
     strictest = min(own.values(), key=lambda in_force: in_force.flips)
     _check_against_images(kept, given, images.mesh, strictest)
     ndim = _check_dimensions(kept, given, strictest)

@@ -10,10 +10,10 @@ from studies import said, smooth_noise
 
 import nipype_dlm as dlm
 from nipype_dlm.domains.lattice import Lattice
-from nipype_dlm.inference import redraws
+from nipype_dlm.inference import corrected_effects
+from nipype_dlm.inference.corrected_effects import HighestPeaks
 from nipype_dlm.inference.deconvolution import deconvolved_maps
 from nipype_dlm.inference.drawn_errors import estimate_skew
-from nipype_dlm.inference.redraws import HighestPeaks
 from nipype_dlm.inference.sandwich import CR2Scaling
 from nipype_dlm.inputs.designs import load_design
 from nipype_dlm.model.statistic import Statistic
@@ -153,7 +153,7 @@ def test_narrow_effects_beside_a_broad_one_are_not_smoothed_away_as_noise(monkey
             yield from own[narrow[voxels] > 4]
 
     smoothed = list(errors_at_narrow_effects())
-    monkeypatch.setattr(redraws, "without_rough_noise", lambda heights, *_: heights)
+    monkeypatch.setattr(corrected_effects, "without_rough_noise", lambda heights, *_: heights)
     unsmoothed = list(errors_at_narrow_effects())
     assert len(smoothed) == 48
     # No more than another seed may move an effect.
@@ -295,10 +295,10 @@ def test_skew_ties_the_error_of_a_mean_to_that_of_its_variance(sign):
     values = sign * rng.gamma(9, size=(n, 2000)) if sign else rng.normal(size=(n, 2000))
     heights = np.arange(2000.0)
     weights = np.full(n, n**-0.5)
-    skew = estimate_skew(stats.zscore(values, ddof=1), weights, np.arange(n), heights, heights)
+    slope, _ = estimate_skew(stats.zscore(values, ddof=1), weights, np.arange(n), heights, heights)
     # A gamma of shape 9 has the skewness 2 / 3, and a square with the variance 2 + 6 / 9.
     expected = sign * (2 / 3) / (2 + 6 / 9) / np.sqrt(n)
-    assert skew.slope.mean() == pytest.approx(expected, abs=0.001)
+    assert slope.mean() == pytest.approx(expected, abs=0.001)
 
 
 def test_d_is_the_effect_over_the_residual_sd_beside_unbalanced_factors():

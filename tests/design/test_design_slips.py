@@ -168,8 +168,8 @@ def test_messages_name_the_file(study, cli, refused, capsys):
     study.save(5 * study.data[..., 6], "sub-07_con.nii.gz")
     expected = "study/sub-07_con.nii.gz are"
     assert expected in said(dlm.peak_inference("study/sub-*.nii.gz", rtol=0.2))
-    with pytest.raises(dlm.InputError, match=r"^study/none\.nii does not exist"):
+    with pytest.raises(dlm.InputError, match=r"/study/none\.nii does not exist"):
         dlm.peak_inference(["./study/none.nii"])
-    assert "error: study/none.nii does not" in refused("run", "study/none.nii")
+    assert f"error: {Path.cwd()}/study/none.nii does not" in refused("run", "study/none.nii")
     cli("run", "study/sub-*.nii.gz", "--rtol", 0.2)
     assert expected in capsys.readouterr().err

@@ -5,7 +5,7 @@ import numpy as np
 from nipype_dlm.domains.neighborhoods import Neighborhood, cube_index, neighbor_offsets
 from nipype_dlm.model.statistic import Df, Statistic
 from nipype_dlm.noise.covariance import NeighborhoodCovariance
-from nipype_dlm.noise.simulation import symmetric_root
+from nipype_dlm.noise.kernels import symmetric_root
 
 _DRAWS_AT_ONCE = 4096
 

@@ -23,7 +23,7 @@ from scipy.special import log_ndtr, ndtr, ndtri_exp, owens_t
 from ..domains.neighborhoods import Neighborhood, neighbor_offsets
 from ..errors import InputError
 from ..model.statistic import TINY, FloatArray
-from ..noise.simulation import per_axis
+from ..noise.kernels import per_axis
 from .law import PeakHeightLaw
 
 Profile = Callable[[np.ndarray], np.ndarray]

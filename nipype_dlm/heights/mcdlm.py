@@ -50,6 +50,12 @@ _PEAKS_AT_ONCE = CHUNK_VALUES // (4 * N_BINS)
 class MonteCarloLaw(PeakHeightLaw):
     """A law of peak heights that knows its own Monte Carlo error. :func:`mcdlm` makes one.
 
+    Parameters
+    ----------
+    bins, histograms
+        The bins of the threshold M, and each independent batch's weights in them, of shape
+        (n_batches, n_bins).
+
     Attributes
     ----------
     peak_rate, peak_rate_se
@@ -117,7 +123,7 @@ class MonteCarloLaw(PeakHeightLaw):
         return (self.sf(u) * relative)[()]
 
     def joint_error(self, u: ArrayLike) -> np.ndarray:
-        """The relative standard error of P(height > u and peak)."""
+        """Return the relative standard error of P(height > u and peak), of shape (u.size,)."""
         return relative_error(self._joint(u))
 
     def _joint(self, u: ArrayLike) -> np.ndarray:

@@ -33,8 +33,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ..model.statistic import Statistic
+from ..noise.kernels import symmetric_root
 from ..noise.noise_model import Vicinity
-from ..noise.simulation import symmetric_root
 from .histograms import N_BATCHES, N_BINS, to_bins
 
 # A group of draws shares one costly draw of a, c2 and q2, and always lies in one batch.

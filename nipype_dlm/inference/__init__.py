@@ -9,7 +9,9 @@ A peak's p-value comes from one of three null distributions, which ``methods.py`
 The rest, in the order of a run:
 
 - Who is independent: ``independence``.
-- The tables: ``peak_table``, ``fdr``, ``cluster_table``.
+- The tables: ``peak_table``, ``fdr``, ``main_peaks``, ``cluster_table``.
+- Theory: ``law_choice`` has the other methods' distributions; ``rotation_check`` tries them on a
+  fitted map's residuals.
 - Null maps: ``null_choice`` picks sign flips or permutations, ``shuffles`` draws them,
   ``reduced_model`` has the residuals, ``null_maps`` scores and searches them, and ``null_tally``
   counts.

@@ -51,8 +51,8 @@ class CalibratedNull:
     stat_map
         The observed t or F map.
     noise
-        Its noise. A stationary estimate is refined into classes of local roughness; a covariance
-        that the user chose is used as it is.
+        Its noise. It is refined into classes of local roughness, unless it is local or isotropic,
+        or the option ``covariance`` names it.
     empirical
         The null maps' counts, for at least one kind of null map.
     options

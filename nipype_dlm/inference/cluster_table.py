@@ -18,7 +18,7 @@ from ..model.stat_map import StatMap
 from ..model.statistic import Statistic
 from ..options import Options
 from ..summary import Summary
-from .fdr import find_main
+from .main_peaks import find_main
 from .peak_table import (
     COLUMNS,
     COORDINATES,

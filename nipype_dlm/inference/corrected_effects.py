@@ -1,6 +1,6 @@
 """Effects at peaks, less the winner's curse: what picking the peaks adds to them.
 
-It is the bootstrap of Davenport and Nichols (2020), around a deconvolved map:
+It adapts the bootstrap of Davenport and Nichols (2020): a wild one, around a deconvolved map.
 
 1. ``drawn_errors.py`` draws errors of the effect and of the SD, from the residuals.
 2. ``deconvolution.py`` estimates the true map, since the fitted one is too rough to serve.

@@ -54,7 +54,10 @@ class Errors(NamedTuple):
     sd: np.ndarray
 
     def studies_around(self, truth: np.ndarray) -> np.ndarray:
-        """Return two maps of heights for each draw, one after the other."""
+        """Redraw two studies for each draw: (truth + error) / sd, and (truth - error) / sd.
+
+        ``truth`` has the shape (n_draws, n_voxels), and the heights (2 n_draws, n_voxels).
+        """
         n_draws, n_voxels = truth.shape
         centre = truth if self.by_skew is None else truth + self.by_skew
         heights = np.empty((n_draws, 2, n_voxels), np.float32)

@@ -45,8 +45,8 @@ def add_calibrated_pvalues(
     noise
         The covariance of a voxel and its neighbours.
     model, effect, residuals
-        The contrast's design; its estimate, of shape (n_rows_of_weights, n_voxels); and the full
-        model's residuals, of shape (n_images, n_voxels). The null maps are made from these.
+        The contrast's design; its estimate, of shape (n_contrast_rows, n_voxels); and the full
+        model's residuals, of shape (n_rows, n_voxels). The null maps are made from these.
     flip_tally
         The null maps' counts, if other jobs have made them already.
 

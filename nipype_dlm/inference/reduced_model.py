@@ -3,9 +3,10 @@
 This is the Freedman-Lane procedure: the model is fitted without the tested effect, its residuals
 are shuffled, and the full model is fitted to the result. With random signs in place of
 permutations, it is the wild bootstrap of the restricted model, with Rademacher weights. Each
-residual is then first scaled up for its leverage, as in HC2 and CR2, so a noisy subject stays noisy
-and keeps their place in the design. An exchangeability block of dependent people shares one sign,
-or is moved whole, and so keeps what they have in common.
+residual is then first scaled up for its leverage, as in HC2 and CR2 but with a share of the tested
+leverage added, so a noisy subject stays noisy and keeps their place in the design. An
+exchangeability block of dependent people shares one sign, or is moved whole, and so keeps what they
+have in common.
 
 With R the residuals at a voxel, scaled to unit length, S a shuffle, and the design's orthonormal
 basis split into tested columns T and nuisance columns N, a map's *score* is
@@ -175,7 +176,7 @@ class ReducedModel:
 
 
 def reaching(values: np.ndarray) -> np.ndarray:
-    """Return the lowest values that count as equal to these."""
+    """Lower some scores by their rounding error, so that a null score which ties them counts."""
     return values - _ROUNDING * np.abs(values)
 
 

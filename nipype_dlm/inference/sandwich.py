@@ -86,6 +86,7 @@ class Sandwich:
 
     With a the weights that estimate the effect, e the residuals and H the hat matrix, the variance
     is the sum over the blocks b of (a_b' (I - H_bb)^(-1/2) e_b)^2. For a plain mean it is s^2 / n.
+    What a block's residuals cannot show, as they are fitted exactly, takes the pooled variance.
 
     Parameters
     ----------

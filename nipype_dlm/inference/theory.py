@@ -1,4 +1,4 @@
-"""A peak's p-value for Gaussian subjects of one variance: MCDLM as Lin et al. (2025) published it.
+"""A peak's p-value for Gaussian subjects of one variance: MCDLM (Lin et al. 2025), uncalibrated.
 
 Whether a voxel is a peak depends only on itself and its neighbours. So the null distribution of a
 peak's height follows from their correlations, and from the statistic's degrees of freedom:
@@ -196,6 +196,9 @@ class PeakCount:
         self.relative_se = max(float(law.joint_error(heights).max()) for _, law in self._parts)
 
     def log_above(self, u: np.ndarray) -> np.ndarray:
-        """Return the log expected count, held to Bonferroni's despite sampling error."""
+        """Return the log of the expected number of null peaks above each height, in ``u``'s shape.
+
+        It is held to Bonferroni's bound, despite sampling error.
+        """
         total = np.logaddexp.reduce([np.log(count) + law.logsf(u) for count, law in self._parts])
         return np.minimum(total, np.log(self._n_voxels) + self._statistic.logsf(u))

@@ -17,8 +17,8 @@ from ..domains.stack import Stack
 from ..errors import InputError
 from ..summary import CovarianceInfo, CovarianceRecord, PackedLabels
 from ..utils.files import PathLike, check_format_version, read_json, replace_text
+from .kernels import AxisCorrelation, kernel_correlation, lag_matrix, per_axis, rho_correlation
 from .lags import LagSums, cube_correlations, lag_sums, residual_basis
-from .simulation import AxisCorrelation, kernel_correlation, lag_matrix, per_axis, rho_correlation
 
 Saved = TypeVar("Saved")
 FORMAT_VERSION = 1
@@ -73,7 +73,7 @@ class NeighborhoodCovariance:
 
     @property
     def rho(self) -> NDArray[np.float64]:
-        """The correlation of adjacent voxels along each axis."""
+        """The correlation of adjacent voxels along each axis, of shape (ndim,)."""
         centre = len(self.matrix) // 2
         adjacent = cube_index(np.eye(self.ndim, dtype=int))
         return self.matrix[centre, adjacent]

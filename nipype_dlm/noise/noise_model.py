@@ -61,7 +61,10 @@ class Vicinity:
     n_flanks: int
 
     def leaves_slope_free(self, patterns: np.ndarray) -> bool:
-        """Tell whether any of these patterns of neighbours lets a peak have a steep slope."""
+        """Tell whether some of the ``patterns``, bit masks of shape (n,), have too few flanks.
+
+        Such a peak may have a steep slope, so the sampler cannot draw only small gradients.
+        """
         n_present = np.bitwise_count(patterns & np.uint32(self.flanks))
         return bool(n_present.min() < self.n_flanks)
 

@@ -30,8 +30,8 @@ from .covariance import (
     read_covariance,
     unpack_labels,
 )
+from .kernels import lag_matrix
 from .lags import LagSums, check_df, lag_sums, unbias
-from .simulation import lag_matrix
 
 #: The label of CIFTI's voxels.
 VOXELS = 0

@@ -17,7 +17,7 @@ from ..domains.lattice import Lattice
 from ..domains.surface import SurfaceDomain
 from ..errors import InputError
 from ..inference.corrected_effects import add_empty_effects
-from ..inference.fdr import add_main_peaks
+from ..inference.main_peaks import add_main_peaks
 from ..model.stat_map import StatMap, pseudo_intent, to_z_map
 from ..model.statistic import Statistic
 from ..model.study import MaskedImages, Residuals

@@ -9,8 +9,9 @@ from ..doubts import with_accepted
 from ..inference.cluster_table import judge_clusters
 from ..inference.corrected_effects import add_corrected_effects
 from ..inference.effects import add_effects
-from ..inference.fdr import add_fdr, add_main_peaks
+from ..inference.fdr import add_fdr
 from ..inference.independence import check_independence
+from ..inference.main_peaks import add_main_peaks
 from ..inference.methods import (
     add_calibrated_pvalues,
     add_flip_pvalues,

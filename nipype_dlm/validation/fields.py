@@ -18,7 +18,8 @@ from ..heights.mcdlm import mcdlm
 from ..inference.rotation_check import pooled_share
 from ..model.statistic import Statistic, gaussianize, invert_logsf
 from ..noise.covariance import NeighborhoodCovariance
-from ..noise.simulation import GaussianNoise, kernel_fwhm
+from ..noise.kernels import kernel_fwhm
+from ..noise.simulation import GaussianNoise
 from .measurements import Correlations, FamilyWiseP, FieldMaxima, LawCurve, LawCurves
 
 LIN_METHODS = ("mcdlm", "adlm", "rft")

@@ -15,7 +15,7 @@ from studies import smooth_noise
 import nipype_dlm as dlm
 from nipype_dlm.domains.distances import along_mesh
 from nipype_dlm.domains.lattice import Lattice
-from nipype_dlm.inference.fdr import find_main
+from nipype_dlm.inference.main_peaks import find_main
 from nipype_dlm.options import Options
 from validation.thinning import run_studies
 

@@ -36,7 +36,7 @@ LEAST_SAVED = 0.8
 _AFNI_HIGHEST_Z = 13
 # The maps of SPM, FSL, FreeSurfer and BIDS that are easily taken for the residuals.
 _VARIANCE_NAME = re.compile(
-    r"(?i)^(resms|sigmasquareds|([lr]h\.)?(rvar|rstd))\b|stat-(variance|rsquared)_"
+    r"(?i)^(resms|sigmasquareds)\b|^([lr]h\.)?(rvar|rstd)\.|stat-(variance|rsquared)_"
 )
 
 

@@ -11,7 +11,7 @@ import shlex
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import lru_cache
-from itertools import groupby, takewhile
+from itertools import takewhile
 from pathlib import Path
 from typing import cast
 
@@ -46,7 +46,11 @@ _PRIVATE_PARTS = [
 ]
 
 # In a message, these end a path unless it is known to hold them.
-_BREAKS = frozenset(" \t\n'\"<>,;([=")
+_BREAKS = frozenset(" \t\n'\"`\u2018\u2019\u201c\u201d<>{},;(")
+# These may lead up to a path, or stand within one.
+_LEADS = frozenset("=[:*")
+# Unicode keeps the characters from here on for private use, so no name holds one.
+_FIRST_PLACEHOLDER = 0xF0000
 # These may follow a path directly.
 _PUNCTUATION = ".:)]"
 _FLAGS_OF_ARITHMETIC = ("--formula", "--contrast")
@@ -135,9 +139,13 @@ class Roster:
             if "[" in column:
                 text = text.replace(column, public)
         present = [name for name in self._public if name in text]
-        for name in sorted([*present, *_labels_in(text)], key=len, reverse=True):
-            text = _replace_name(text, name, self._public.get(name, ELLIPSIS))
-        return without_private(text)
+        longest_first = sorted([*present, *_labels_in(text)], key=len, reverse=True)
+        # The public words come in last, so that no name is looked for within them.
+        public_words = {}
+        for placeholder, name in enumerate(longest_first, _FIRST_PLACEHOLDER):
+            text = _replace_name(text, name, chr(placeholder))
+            public_words[placeholder] = self._public.get(name, ELLIPSIS)
+        return without_private(text.translate(public_words))
 
 
 def _labels_in(text: str) -> list[str]:
@@ -153,9 +161,10 @@ def _replace_name(text: str, name: str, public: str) -> str:
     'design row 3, P10 and …_con.nii'
     """
     done, *pieces = text.split(name)
-    for after in pieces:
+    for number, after in enumerate(pieces, 1):
         has_extension = after.startswith(".") and after[1:2].isalnum()
-        if done[-1:].isalnum() or after[:1].isalnum():
+        following = after or (name if number < len(pieces) else "")
+        if done[-1:].isalnum() or following[:1].isalnum():
             done += name + after
         elif done.endswith((*_JOINS, ".")) or after.startswith(_JOINS) or has_extension:
             done += ELLIPSIS + after
@@ -302,8 +311,8 @@ class ShortPaths:
         # Only a list of the real names can tell where a path with a space or a bracket ends.
         known = [*self._tails, f"{Path.home()}/", f"{Path.cwd()}/"]
         folders = {path[:end] for path in known for end, mark in enumerate(path) if mark in "/\\"}
-        with_breaks = [name for name in {*folders, *self._tails} if not _BREAKS.isdisjoint(name)]
-        self._with_breaks = sorted(with_breaks, key=len, reverse=True)
+        names = {*folders, *self._tails}
+        self._with_breaks = [name for name in names if not _BREAKS.isdisjoint(name)]
 
     def name(self, path: str) -> str:
         """A path, however it is spelled, as its distinguishing tail."""
@@ -321,12 +330,23 @@ class ShortPaths:
 
     def _words_of(self, message: str) -> list[str]:
         """Split a message at its breaks, which are kept, but never within a known path."""
+        within_known: set[int] = set()
         for known in self._with_breaks:
-            before, found, after = message.partition(known)
-            if found:
-                rest = "".join(takewhile(lambda mark: mark not in _BREAKS, after))
-                return [*self._words_of(before), known + rest, *self._words_of(after[len(rest) :])]
-        return ["".join(marks) for _, marks in groupby(message, _BREAKS.__contains__)]
+            start = message.find(known)
+            while start >= 0:
+                within_known.update(range(start, start + len(known)))
+                start = message.find(known, start + 1)
+        words = [""]
+        for place, mark in enumerate(message):
+            is_drive_or_url = mark == ":" and (
+                len(words[-1]) == 1 or message.startswith("://", place)
+            )
+            leads = mark in _LEADS and len(_split(words[-1])) == 1 and not is_drive_or_url
+            if (mark in _BREAKS or leads) and place not in within_known:
+                words += [mark, ""]
+            else:
+                words[-1] += mark
+        return words
 
     def _word(self, word: str) -> str:
         if word in self._tails:

@@ -10,6 +10,7 @@ import shutil
 import zipfile
 from dataclasses import replace
 from pathlib import Path
+from types import SimpleNamespace
 
 import nibabel as nib
 import numpy as np
@@ -24,7 +25,7 @@ from studies import DATA, Study, as_saved, assert_same_peaks, said
 import nipype_dlm as dlm
 from nipype_dlm.cli import main
 from nipype_dlm.errors import private
-from nipype_dlm.outputs.anonymity import distinguishing_tails
+from nipype_dlm.outputs.anonymity import Roster, distinguishing_tails
 from nipype_dlm.workflows import init_second_level_wf
 
 PERSONAL = ("design.tsv", "_values.tsv", "_plotted.tsv")
@@ -289,3 +290,26 @@ def test_short_names_still_tell_files_apart(names):
     tails = distinguishing_tails([f"/home/someone/{name}" for name in names])
     assert len(set(tails)) == len(names)
     assert not any(tail.startswith("/") for tail in tails)
+
+
+@pytest.mark.parametrize(
+    ("folder", "message", "shared"),
+    [
+        ("/data", "See `/home/ann/x/dof`.", "See `dof`."),
+        ("/data", "\u201c/home/ann/x\u201d", "\u201cx\u201d"),
+        ("/data", "mask:/home/ann/x/dof", "mask:dof"),
+        ("/data", "--mask=/home/ann/a=b/c/dof", "--mask=dof"),
+        ("/data", "/home/ann[1]/m.nii", "m.nii"),
+        ("/data", "C:\\Users\\ann\\m.nii", "m.nii"),
+        ("My Study", "/home/ann/My Study/s1.nii is odd", "design row 2 is odd"),
+        ("My Study", "/home/ann/My Study/x/m.nii", "m.nii"),
+        ("/data", "s0.nii, P1P1 and row 1", "design row 1, P1P1 and design row 3"),
+        ("/data", "a/2 = n/a [1]: 3*4", "a/2 = n/a [1]: 3*4"),
+    ],
+)
+def test_paths_and_names_in_any_surroundings(folder, message, shared):
+    images = [f"{folder}/s{n}.nii" for n in range(3)]
+    design = pd.DataFrame({"image": images, "participant_id": ["P0", "P1", "row 1"]})
+    summary = {"inputs": {"images": images}, "notes": [message]}
+    roster = Roster([SimpleNamespace(summary=summary, design=design)])
+    assert roster.without_names(summary)["notes"] == [shared]

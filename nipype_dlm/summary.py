@@ -354,6 +354,8 @@ class Summary(TypedDict, total=False):
     arrangement: ArrangementRecord
     #: What the columns mean that a step added to the peaks, beyond the usual ones.
     columns: dict[str, str]
+    #: In a saved summary: the endings of any maps beyond the statistic, z and the effect.
+    further_maps: list[str]
     versions: dict[str, str]
 
 

@@ -21,11 +21,11 @@ from .people import (
     varies_within,
 )
 
-#: Sign flips are unreliable if fewer than this many carry a contrast.
+#: Sign flips are unreliable if a contrast rests on fewer than this many.
 FEWEST_INFLUENTIAL = 5
 _LARGEST_UNFLIPPABLE_GROUP = 2
-# Those carry it who together hold more than this share of its estimate's variance.
-_CARRIED_SHARE = 0.8
+# The influential ones together hold more than this share of its estimate's variance.
+_INFLUENTIAL_SHARE = 0.8
 # Or a few who outweigh all the others, as a small group does, if they hold more than this.
 _SHARE_OF_THE_HEAVY = 2 / 3
 _ROUNDING = 1e-6
@@ -48,7 +48,7 @@ class SignBlocks:
     #: The number of each row's participant, and of its block, which holds whole participants.
     subject_of_row: np.ndarray
     block_of_row: np.ndarray
-    #: A row's name for each of the blocks that carry the contrast, the heaviest first.
+    #: A row's name for each of the influential blocks, the heaviest first.
     influential: list[str]
     #: Why the signs cannot be flipped, if they cannot.
     why_no_flips: str
@@ -57,7 +57,7 @@ class SignBlocks:
     #: A row's name for each person in a small group that the contrast tests, if it tests one.
     small_group: list[str]
     #: The rows of that group, if it has up to four blocks and half the contrast; otherwise none.
-    is_carrying_group: np.ndarray
+    in_small_group: np.ndarray
     #: The rows that can swap places in permutations, as :func:`swappable_rows` lists them.
     swappable: list[np.ndarray]
     #: Whether it is a comparison that rests on one block, with none like it to take its place.
@@ -102,7 +102,7 @@ class SignBlocks:
             )
         in_group = np.isin(blocks, group)
         groups_share = np.square(tested[in_group]).sum() / tested.shape[1]
-        group_carries = len(group) <= LARGEST_SMALL_GROUP and groups_share >= 1 / 2 - _ROUNDING
+        is_small_group = len(group) <= LARGEST_SMALL_GROUP and groups_share >= 1 / 2 - _ROUNDING
         # A patient's healthy sibling is in the same block, but is not one of the few.
         weight = pd.Series(np.abs(effect.direction))
         is_heavy = (weight >= weight.groupby(blocks).transform("max") / 2).to_numpy()
@@ -125,9 +125,9 @@ class SignBlocks:
             block_of_row=blocks,
             influential=[names[row] for row in first_rows(blocks)[influential]],
             why_no_flips=why_no_flips,
-            n_flipped=len(group) if group_carries else int(has_weight.sum()),
+            n_flipped=len(group) if is_small_group else int(has_weight.sum()),
             small_group=_people(names, subjects, in_group & is_heavy),
-            is_carrying_group=in_group & group_carries,
+            in_small_group=in_group & is_small_group,
             swappable=swappable,
             can_permute=bool(is_comparison and is_moved and not of_whitening),
             lacks_peers=bool(why_no_flips and not of_whitening and is_comparison and not is_moved),
@@ -192,7 +192,7 @@ class _TestedEffect:
         """List the blocks that hold most of the estimate's variance, the heaviest first."""
         shares = np.bincount(blocks, self.direction**2) / (self.direction @ self.direction)
         heaviest = np.argsort(-shares.round(9), kind="stable")
-        n_influential = 1 + int(np.sum(shares[heaviest].cumsum() <= _CARRIED_SHARE + _ROUNDING))
+        n_influential = 1 + int(np.sum(shares[heaviest].cumsum() <= _INFLUENTIAL_SHARE + _ROUNDING))
         is_heavy = shares >= shares.max() / 2
         if shares[is_heavy].sum() > _SHARE_OF_THE_HEAVY + _ROUNDING:
             n_influential = min(n_influential, int(is_heavy.sum()))

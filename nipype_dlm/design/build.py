@@ -73,10 +73,10 @@ def rows_of_table(
     images: list[str],
     formula: str | None,
     contrast_text: str,
-    subject: str | None,
-    blocks: str | None,
-    allow_extra_rows: bool,
-    drop_incomplete: bool,
+    subject: str | None = None,
+    blocks: str | None = None,
+    allow_extra_rows: bool = False,
+    drop_incomplete: bool = False,
 ) -> Rows:
     """Match a table's rows to the images, and code its columns.
 

@@ -62,7 +62,8 @@ class NamedWeights:
                 elif weight < 0:
                     text += f" - {term}" if text else f"-{term}"
             sums.append(text or "0")
-        return "; ".join(sums)
+        is_one_row_f = self.kind == "F" and len(sums) == 1
+        return f"F:{sums[0]}" if is_one_row_f else "; ".join(sums)
 
 
 #: A contrast as the user wrote it, or as a file of weights holds it.

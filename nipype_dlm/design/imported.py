@@ -159,13 +159,18 @@ class ImportedDesign:
                 f"{self.name} has no contrasts yet. Give one as --contrast, with a weight for each "
                 f"of its columns: {listing(self.matrix, 20)}."
             )
+        asked = self._with_numbers_apart(asked) or [TypedContrast(self.matrix.columns[0])]
+        typed = [given for given in asked if isinstance(given, TypedContrast)]
+        # A file's contrasts are parsed together, so that those without a name get their numbers.
+        batches = [[given] for given in asked] if typed else [list(asked)]
         chosen = []
-        for given in self._with_numbers_apart(asked) or [TypedContrast(self.matrix.columns[0])]:
+        for batch in batches:
+            given = batch[0]
             if isinstance(given, TypedContrast) and (picked := self._picked(given.spec, own)):
                 chosen.append(replace(picked, label=file_label(given.label) or picked.label))
                 continue
             try:
-                chosen += parse_contrasts([given], Regressors(self.matrix))
+                chosen += parse_contrasts(batch, Regressors(self.matrix))
             except InputError as error:
                 choices = listing((f"{one.original_number}: {one.description}" for one in own), 30)
                 hint = f"Or pick one of {self.name} by name or number: {choices}."
@@ -292,10 +297,15 @@ def side_by_side(designs: dict[str, Design]) -> Design:
 def _labelled_apart(contrasts: list[Contrast]) -> list[Contrast]:
     """Add their numbers to the labels of contrasts that the program's user named alike."""
     labels = [contrast.label.casefold() for contrast in contrasts]
-    labelled = []
+    labelled: list[Contrast] = []
     for place, contrast in enumerate(contrasts, 1):
         label = contrast.label
         if labels.count(label.casefold()) > 1:
             label += f"No{contrast.original_number or place}"
+        if label.casefold() in (other.label.casefold() for other in labelled):
+            raise InputError(
+                f"Two contrasts would both be saved as {label}. Give them different labels, as in "
+                "label=expression."
+            )
         labelled.append(replace(contrast, label=label))
     return labelled

@@ -48,7 +48,7 @@ def choose_null(
         if signs.why_no_flips:
             raise no_flips(signs.why_no_flips, "--method flips")
         return ["flips"], signs.check_for_flips(name)
-    if signs.can_permute and signs.is_carrying_group.any():
+    if signs.can_permute and signs.in_small_group.any():
         size = len(signs.small_group)
         note = (
             f"The contrast {name} rests on a group of {size} ({listing(signs.small_group)}), so "

@@ -167,11 +167,11 @@ class NullPlan:
         model, options = self.model, self._options
         if self.shuffling == "permutations":
             columns = np.hstack([model.tested, model.nuisance])
-            tests_groups_mean = not np.allclose(signs.is_carrying_group @ model.tested, 0)
+            tests_groups_mean = not np.allclose(signs.in_small_group @ model.tested, 0)
             if tests_groups_mean:
                 # Only who stands in its place counts. Shuffling the rest's covariates as well
                 # would give p-values below one over the number of such placements.
-                columns = signs.is_carrying_group[:, None].astype(float)
+                columns = signs.in_small_group[:, None].astype(float)
             return Permutations(signs.swappable, columns, options.flips, options.seed)
         kind = TeamFlips if shortcuts and suits_teams(model.sign_of_row) else SignFlips
         return kind(model.sign_of_row, model.n_signs, options.flips, self._in_pairs, options.seed)

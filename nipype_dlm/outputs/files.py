@@ -21,11 +21,18 @@ from ..summary import Summary, merge
 from ..utils.filenames import companions, split_frame
 from ..utils.files import PathLike, check_format_version, read_json
 from .anonymity import Roster
-from .folder import DESCRIPTION, DOMAIN, figure_name, written_with
+from .folder import DESCRIPTION, DOMAIN, figure_name
 from .maps import RESIDUALS_ENDING, MapFolder, map_names
 from .paper_table import PAPER_COLUMNS, paper_table
 from .personal_records import by_image, with_records, without_records
-from .result import EFFECT_MAP, FORMAT_VERSION, Z_MAP, ContrastResult, records_every_step
+from .result import (
+    EFFECT_MAP,
+    FORMAT_VERSION,
+    SIGNIFICANT_MAP,
+    Z_MAP,
+    ContrastResult,
+    records_every_step,
+)
 from .tsv import load_table, save_table
 
 _COVARIANCE = "covariance.json"
@@ -50,7 +57,6 @@ _OTHER_VALUES = "desc-nonsignificant_plotted.tsv"
 _SIDECAR_FORMAT_VERSION = 1
 # A surface's files take their intent as they are written and read.
 _INTENTS = {Z_MAP: intent_of(Statistic())}
-_SIGNIFICANT = "desc-significant_peaks"
 
 
 def write_files(results: Sequence[ContrastResult], folder: Path) -> list[Path]:
@@ -89,7 +95,7 @@ def planned_names(
     tables = [table for table in _TABLES if not is_absent.get(table)]
     endings = [_SUMMARY, *(table + suffix for table in tables for suffix in (".tsv", ".json"))]
     names = [_COVARIANCE, *map_names(layout, "", "mask")]
-    maps = [_SIGNIFICANT]
+    maps = [SIGNIFICANT_MAP]
     figures = ["montage", "glass"]
     if has_design:
         names.append(_DESIGN)
@@ -140,8 +146,10 @@ def load_result(summary_file: Path) -> ContrastResult:
     has_design = design_file.exists() and "columns" in summary.get("model", {})
     covariance = load_covariance(summary_file)
     statistic = Statistic.from_record(summary["statistic"])
-    further = set(maps.endings(stem, written_with(summary_file)))
-    further -= {_SIGNIFICANT, statistic.file_ending}
+    # Not by listing the folder, where the user may keep maps of their own.
+    further = set(summary.get("further_maps", []))
+    if maps.has(stem, EFFECT_MAP):
+        further.add(EFFECT_MAP)
     if not statistic.is_pseudo:
         further.add(Z_MAP)
     shared = folder / _COVARIANCE
@@ -197,9 +205,12 @@ def _write_contrast(result: ContrastResult, maps: MapFolder, roster: Roster) -> 
         files += _write_described(table, meanings, folder / f"{stem}{ending}.tsv")
     public = roster.without_names(without_records(result.summary))
     public["format_version"] = FORMAT_VERSION
+    public.pop("further_maps", None)
+    if further := sorted(result.maps.keys() - {Z_MAP, EFFECT_MAP}):
+        public["further_maps"] = further
     files.append(_write_json(public, folder / f"{stem}{_SUMMARY}"))
     files += _write_values(result, roster, folder, stem)
-    files += maps.save(result.significant_img, stem, _SIGNIFICANT, pseudo_intent(statistic))
+    files += maps.save(result.significant_img, stem, SIGNIFICANT_MAP, pseudo_intent(statistic))
     for ending, image in result.maps.items():
         if ending != statistic.file_ending:
             files += maps.save(image, stem, ending, _INTENTS.get(ending))

@@ -266,12 +266,6 @@ def published_labels(folder: Path) -> list[str]:
     return _labels_in(_still_there(folder))
 
 
-def written_with(file: Path) -> list[str]:
-    """Name the files beside one of ours, less the user's own if a manifest tells them apart."""
-    listed = _listed(file.parent / _STATE / _MANIFEST)
-    return list(listed) if file.name in listed else os.listdir(file.parent)
-
-
 def describe_move(subfolder: Path) -> str:
     """Tell the user about one of the :func:`earlier_folders`."""
     labels = published_labels(subfolder)

@@ -2,9 +2,7 @@
 
 import io
 import json
-import re
 import shutil
-from collections.abc import Iterable
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -31,8 +29,6 @@ from .folder import DOMAIN
 _DOMAIN_FORMAT_VERSION = 1
 _MESH_ARRAYS = ("coordinates", "triangles", "rings", "ring_sizes")
 
-#: The output folder knows a contrast's maps by these starts.
-MAP_ENDING = re.compile(r"(?:stat|desc)-[\w-]+")
 RESIDUALS_ENDING = "stat-errorts_statmap"
 _VOLUME_RESIDUALS = f"{RESIDUALS_ENDING}.nii.gz"
 
@@ -203,12 +199,6 @@ class MapFolder:
 
     def has(self, stem: str, ending: str) -> bool:
         return self._saved(stem, ending)[0].exists()
-
-    def endings(self, stem: str, names: Iterable[str]) -> list[str]:
-        """Return the endings of the maps with this stem among some of the folder's files."""
-        own = (name.removeprefix(stem) for name in names if name.startswith(stem))
-        found = {ending for name in own for ending in MAP_ENDING.findall(name)}
-        return sorted(ending for ending in found if self.has(stem, ending))
 
     def load(self, stem: str, ending: str, intent: Intent | None = None) -> Image:
         """Read at once, so that a later run into the same folder cannot change it."""

@@ -1,5 +1,6 @@
 """What the analysis of one contrast gives, apart from any file or figure."""
 
+import re
 import sys
 from collections.abc import Mapping
 from dataclasses import dataclass, field
@@ -25,7 +26,7 @@ from ..noise.covariance import NeighborhoodCovariance
 from ..noise.noise_model import NoiseModel
 from ..options import Options
 from ..summary import OptionValue, Shuffling, Summary, merge
-from .maps import MAP_ENDING, SavedSeries
+from .maps import SavedSeries
 from .paper_table import paper_table
 
 #: That of summaries. In version 1, they held whole paths and each image's own records.
@@ -33,6 +34,7 @@ FORMAT_VERSION = 2
 #: On a surface it is a SurfaceCovariance. As for an Image, Any spares users a check at each use.
 Covariance: TypeAlias = NeighborhoodCovariance | Any
 #: The endings of the usual maps' files.
+SIGNIFICANT_MAP = "desc-significant_peaks"
 Z_MAP = "stat-z_statmap"
 EFFECT_MAP = "stat-effect_statmap"
 _PACKAGES = ("numpy", "scipy", "pandas", "nibabel", "nilearn", "nipype")
@@ -62,9 +64,11 @@ class ContrastResult:
 
     def __post_init__(self) -> None:
         for ending in self.maps:
-            if not MAP_ENDING.fullmatch(ending):
+            is_taken = ending in (SIGNIFICANT_MAP, self.statistic.file_ending) and ending != Z_MAP
+            if is_taken or not re.fullmatch(r"(stat|desc)-[\w-]+", ending):
                 raise ValueError(
-                    f"Name the map {ending!r} as stat-NAME_statmap or desc-NAME_statmap."
+                    f"Name the map {ending!r} as stat-NAME_statmap or desc-NAME_statmap, with a "
+                    "NAME of its own."
                 )
 
     @property

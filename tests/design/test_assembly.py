@@ -26,7 +26,7 @@ def test_no_source_is_a_one_sample_test():
 
 def test_a_table_is_matched_by_its_ids():
     cells = pd.DataFrame({"participant_id": list("654321"), "group": list("bbbaaa")})
-    rows = rows_of_table(Table("table", cells), IMAGES, None, "a - b", None, None, False, False)
+    rows = rows_of_table(Table("table", cells), IMAGES, None, "a - b")
     design = build_design(rows, [TypedContrast("a - b")])
     np.testing.assert_array_equal(design.matrix, TWO_GROUPS)
     assert design.contrasts[0].weights.tolist() == [[1, -1]]

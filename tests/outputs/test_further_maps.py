@@ -28,9 +28,11 @@ def test_a_new_map_comes_back_and_goes_with_its_contrast(request, fixture):
 def test_a_users_own_map_is_not_taken_for_ours(by_theory):
     replace(by_theory, has_report=False).save("out")
     shutil.copy("out/mask.nii.gz", "out/contrast-intercept_desc-mine_statmap.nii.gz")
+    shutil.rmtree("out/.nipype-dlm")  # As in a copy made by cp out/*.
     assert set(dlm.load_results("out")["intercept"].maps) == set(by_theory.maps)
 
 
-def test_an_ending_that_the_folder_would_not_know_is_refused(by_theory):
+@pytest.mark.parametrize("ending", ["noise", "desc-significant_peaks", "stat-t_statmap"])
+def test_an_ending_that_is_unknown_or_taken_is_refused(by_theory, ending):
     with pytest.raises(ValueError, match="desc-NAME"):
-        replace(by_theory, maps={"noise": by_theory.stat_img})
+        replace(by_theory, maps={ending: by_theory.stat_img})

@@ -117,3 +117,19 @@ def test_the_command_refits_a_model_of_surfaces(runs, cli):
     (result,) = cli("run", runs / "surface_two_sample/SPM.mat", report=True).values()
     assert result.summary["source"]["largest_difference"] < 1e-4
     assert said(result) == ""
+
+
+def test_two_contrasts_never_share_their_files(runs):
+    contrasts = ["patientsGtControls=1 0", "1"]
+    with pytest.raises(dlm.InputError, match="both be saved as patientsGtControlsNo1"):
+        dlm.peak_inference(runs / "two_sample/SPM.mat", contrast=contrasts, **QUICK)
+
+
+def test_a_files_contrasts_are_numbered_if_their_names_cannot_be_saved(runs):
+    Path("own.con").write_text(
+        "/ContrastName1 \u60a3\u8005\n/ContrastName2 \u5bf9\u7167\n/NumWaves 2\n/NumContrasts 2\n"
+        "/Matrix\n1 0\n0 1\n",
+        encoding="utf-8",
+    )
+    results = dlm.peak_inference(runs / "two_sample/SPM.mat", contrast="own.con", flips=0, **QUICK)
+    assert list(results) == ["c1", "c2"]

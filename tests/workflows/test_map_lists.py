@@ -56,6 +56,7 @@ def test_maps_of_one_name_or_of_other_voxels_are_refused(flameo, study):
     half = study.save(t, "tstat3.nii.gz")
     for second, cause in ((same_name, "share the name"), (half, "at other voxels")):
         workflow = init_stat_map_wf([flameo["tstats"][0], second], 11, fwhm=6, **QUICK)
+        workflow.config["execution"]["crashdump_dir"] = str(Path.cwd())
         with pytest.raises(RuntimeError, match=cause):
             workflow.run()
 

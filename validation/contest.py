@@ -71,7 +71,8 @@ def analyse(study: NullStudy, domain: Domain, options: Options, with_flips: bool
         return Findings(nothing, nothing, was_warned=True, was_refused=True)
     tables = {DEFAULT: _peaks(default)}
     is_related = study.together is not None
-    unchecked = options.changed(no_assumption_check=True)
+    # The other methods are scored where they do not fit, too.
+    unchecked = options.changed(no_assumption_check=True, accept=("method-misfit",))
     if options.compare and is_related:
         tables["declared"] = _peaks(_run(data, _as_declared(study, data.names), unchecked))
     if options.compare:

@@ -38,6 +38,14 @@ def test_the_command_counts_and_prints_false_findings(cohort, capsys):
         assert f"| {KINDS[score['kind']].description} | {false['default'] / 4:.3f} (" in tables
 
 
+@pytest.mark.slow
+def test_a_method_is_scored_where_the_command_would_refuse_it(cohort):
+    words = ["--only", "group-2", "--studies", "2", "--flips", "40", "--compare"]
+    assert main(["null-studies", *cohort.paths, *words, "--out", "out"]) == 0
+    (score,) = json.loads(Path("out/null-studies.json").read_text())["scores"]
+    assert "flips" in score["false_by_fwe"]
+
+
 def test_too_few_subjects_and_an_unknown_kind_are_refused(cohort, capsys):
     assert main(["null-studies", *cohort.paths[:15], "--out", "out"]) == 2
     assert "at least 16 subjects, and there are 15" in capsys.readouterr().err

@@ -189,9 +189,11 @@ class _ByTheory(StepInterface):
         refuse_flips(by_contrast[0].options)
         (state,) = super().load(by_contrast)
         name = type(self).__name__
-        if "flips" in state.summary:
+        assert state.peaks is not None
+        # The table tells, even where the facts are not connected.
+        if "flips" in state.summary or {"p_peak", "p_fwe"} <= set(state.peaks):
             raise InputError(
-                f"{name} would replace the p-values from null maps by those of Gaussian theory. "
+                f"{name} would replace the table's p-values by those of Gaussian theory. "
                 "Leave it out: the table has its p_peak and p_fwe already."
             )
         if blocks := state.summary.get("sample", {}).get("blocks"):

@@ -219,6 +219,8 @@ def _describe_map(stat_map: StatMap, summary: Summary, contrast: ContrastRecord)
     for key in ("accepted", "in_mni", "structures"):
         if key in summary:
             described[key] = summary[key]
+    if "blocks" in summary.get("sample", {}):
+        described["sample"] = summary["sample"]
     if stat_map.given_as_z:
         described["given_as_z"] = True
     return described

@@ -165,3 +165,28 @@ def test_the_covariance_need_not_be_chosen_twice(wager, covariance):
     )
     by_hand = pd.read_table(tested.outputs.peaks_file)
     np.testing.assert_allclose(by_hand["p_peak"], whole.peaks["p_peak"])
+
+
+@pytest.mark.parametrize("theory", [interfaces.MCDLMPValues, interfaces.FWECorrect])
+def test_theory_replaces_no_calibrated_p_even_without_facts(chain, theory):
+    fit = chain.fit
+    fitted = {"model_file": fit.model_files[0], "effect_file": fit.effect_files[0]}
+    chain.run(interfaces.CalibratedPValues, residuals=fit.residuals, flips=200, rtol=0.2, **fitted)
+    with pytest.raises(dlm.InputError, match="would replace"):
+        chain.run(theory, with_facts=False)
+
+
+@pytest.mark.parametrize("is_gaussianized", [False, True])
+def test_theory_ignores_no_blocks_even_without_facts(study, is_gaussianized):
+    pd.DataFrame({"file": study.paths, "family": np.arange(12) // 2}).to_csv("kin.csv", index=False)
+    design = interfaces.BuildDesign(in_files=study.paths, design="kin.csv", calibrated=True)
+    design_file = design.run(formula="1", blocks="family").outputs.design_file
+    model = interfaces.FitModel(in_files=study.paths, mask_file=study.mask_path, calibrated=True)
+    fit = model.run(design_file=design_file).outputs
+    noise = interfaces.EstimateCovariance(residuals=fit.residuals).run().outputs.covariance_file
+    stat_file = fit.stat_files[0]
+    if is_gaussianized:
+        stat_file = interfaces.Gaussianize(stat_file=stat_file).run().outputs.z_file
+    peaks = interfaces.FindPeaks(stat_file=stat_file).run().outputs.peaks_file
+    with pytest.raises(dlm.InputError, match="ignores the blocks of family"):
+        interfaces.MCDLMPValues(stat_file=stat_file, peaks_file=peaks, covariance_file=noise).run()

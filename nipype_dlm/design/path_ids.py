@@ -284,13 +284,18 @@ def _mean_the_same(column: str, word: str) -> bool:
 def _with_words(
     found: list[list[int]], values: list[Words], phrases: list[set[Phrase]]
 ) -> list[list[int]]:
-    """Keep, of each image's rows, those whose value is named in its path, if any is."""
-    result = []
-    for rows, own in zip(found, phrases, strict=True):
-        names = {values[row] for row in rows if not _is_number(values[row])}
-        named = _longest(words for _, words in own if words in names) if len(rows) > 1 else set()
-        result.append([row for row in rows if values[row] in named] or rows)
-    return result
+    """Keep, of each image's rows, those whose value is named in its path, if any is.
+
+    Where that decides for some, an image whose path names a value that its rows lack has no row.
+    """
+    names = {value for value in values if not _is_number(value)}
+    named = [_longest(words for _, words in own if words in names) for own in phrases]
+    kept = [
+        [row for row in rows if values[row] in own] for rows, own in zip(found, named, strict=True)
+    ]
+    if not any(0 < len(new) < len(old) for new, old in zip(kept, found, strict=True)):
+        return found
+    return [new if own else old for new, old, own in zip(kept, found, named, strict=True)]
 
 
 def _with_numbers(

@@ -12,15 +12,17 @@ from .linear_model import indicators_of
 from .people import person_name
 
 
-def with_runs(design: Design, images: list[str], first_runs: list[str]) -> Design:
+def with_runs(
+    design: Design, images: list[str], first_runs: list[str], weights: np.ndarray
+) -> Design:
     """Give every run its row, and test each contrast on the runs' means.
 
     Parameters
     ----------
     design
         With a row for each first run, less any that were left out.
-    images, first_runs
-        All the runs and, for each, the first of those with which it is averaged.
+    images, first_runs, weights
+        All the runs; for each, the first of those with which it is averaged; and its share there.
     """
     row_of = {image: row for row, image in enumerate(design.images)}
     runs = zip(images, first_runs, strict=True)
@@ -28,7 +30,8 @@ def with_runs(design: Design, images: list[str], first_runs: list[str]) -> Desig
     rows = np.array(list(kept.values()))
     if len(rows) == len(row_of):
         return design
-    means = (indicators_of(rows) / np.bincount(rows)).T.tocsr()
+    is_kept = [first in row_of for first in first_runs]
+    means = (indicators_of(rows).T * weights[is_kept]).tocsr()
     return replace(
         design,
         matrix=design.matrix.iloc[rows].reset_index(drop=True),

@@ -3,6 +3,7 @@
 import os
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
+from itertools import dropwhile
 
 import numpy as np
 import pandas as pd
@@ -28,6 +29,7 @@ _OF_ONE_PERSON = ("sub", "node", "hemi", *bids.OF_RUNS)
 # An analysis's name has these first, as BIDS orders them.
 _NAME_ORDER = ("node", "ses", "task", "acq", "space", "res", "den")
 _ENTITIES = {*SHORT_NAMES.values(), *_MODELLED, *_NAME_ORDER, *bids.OF_RUNS, "echo"}
+_OF_ACQUISITION = ("ses", "acq", "rec", "echo", *bids.OF_RUNS)
 # In a model's Input these choose the scans, and say nothing of the maps.
 _OF_SCANS = ("suffix", "extension", "datatype")
 
@@ -40,8 +42,7 @@ class Part:
     maps: list[EffectMap]
     participants: Table
     summary: Summary
-    #: The entities in which the maps differ that are averaged for a person.
-    of_runs: tuple[str, ...]
+    of_runs: bids.Means
 
 
 @dataclass(frozen=True, eq=False)
@@ -89,13 +90,17 @@ class BidsStudy:
     def parts(self, node: DatasetNode, prefer_surfaces: bool) -> Iterator[Part]:
         """Yield the analyses of a node, by its GroupBy."""
         study = self._passing({key: own for key, own in node.input.items() if key not in _OF_SCANS})
-        usable = _usable(study.maps, {"space", *node.group_by}, prefer_surfaces)
+        maps = [_as_filtered(one, node) for one in study.maps]
+        usable = _usable(maps, {"space", *node.group_by}, prefer_surfaces)
         study = replace(study, maps=usable)._input_of(node)
         untested = study._untested(node)
         effects = [one for one in bids.highest_level(study.maps) if not one.is_of_f_test]
         effects.sort(key=lambda one: [natural_order(one.keys.get(key, "")) for key in _MODELLED])
-        of_runs = (*bids.OF_RUNS, *node.averaged_over)
-        together = {*_OF_ONE_PERSON, *_MODELLED, *of_runs}.difference(node.group_by)
+        # What only the names at other nodes imply divides no node of a model.
+        named = {key for one in effects for key in one.named}
+        implied = [key for key in ("acq", "rec") if node.name and key not in named]
+        of_runs = tuple((*bids.OF_RUNS, *implied, *keys) for keys in node.averaged_over)
+        together = {*_OF_ONE_PERSON, *_MODELLED, *of_runs[-1]}.difference(node.group_by)
         # Without a model, the names are ours, and none is a column.
         columns = [name for name in node.group_by if node.name and not self._is_entity(name)]
         groups = [
@@ -134,7 +139,7 @@ class BidsStudy:
                 f"Too few subjects: only sub-{part.maps[0].keys['sub']} has such a map. Check the "
                 "maps' names, and any column by which the model groups or filters."
             )
-        may_differ = (*_MODELLED, *part.of_runs)
+        may_differ = (*_MODELLED, *part.of_runs[-1])
         paths, summary = bids.checked_paths(listing(self.derivatives), part.maps, may_differ)
         for key, word in (("ses", "sessions"), ("task", "tasks")):
             labels = sorted(set().union(*(one.labels(key) for one in part.maps)), key=natural_order)
@@ -197,7 +202,8 @@ class BidsStudy:
         """Keep the maps and the people that pass a filter of entities and columns.
 
         A map of several runs need not name an entity, unless it ``must_name`` all but the task and
-        the space: the model's Input has chosen those runs already. But it must, if its like do.
+        the space: the model's Input has chosen those runs already. But it must if its like do, or
+        if it names no node, and so was not made by that model.
         """
         study = self
         for key, values in conditions.items():
@@ -205,11 +211,15 @@ class BidsStudy:
                 spelled = bare if key == "contrast" else plain_id
                 passes = set(map(spelled, values))
                 may_lack = not must_name or key in ("task", "space")
+                # Every scan has a task, and a session if any has: a map without one pools several.
+                may_pool = key in ("ses", "task") and len(passes) > 1
                 naming = {_node_and_contrast(one) for one in self.maps if key in one.named}
                 maps = []
                 for one in study.maps:
                     labels = one.labels(key)
-                    is_trusted = may_lack and _node_and_contrast(one) not in naming
+                    is_unlike = _node_and_contrast(one) in naming and not may_pool
+                    is_foreign = key in _OF_ACQUISITION and "node" not in one.named
+                    is_trusted = may_lack and not (is_unlike or is_foreign)
                     if passes >= set(map(spelled, labels)) and (labels or is_trusted):
                         maps.append(one)
                 study = replace(study, maps=maps)
@@ -255,6 +265,18 @@ class BidsStudy:
 
 def _node_and_contrast(one: EffectMap) -> tuple[str | None, str | None]:
     return one.keys.get("node"), one.keys.get("contrast")
+
+
+def _as_filtered(one: EffectMap, node: DatasetNode) -> EffectMap:
+    """Take out of what a map pools the sessions, say, that the edges below it let not pass."""
+    own_node = bare(one.keys.get("node", ""))
+    pooled = dict(one.pooled)
+    from_its_own = dropwhile(lambda source: bare(source.name) != own_node, node.sources)
+    for below in list(from_its_own)[1:]:
+        for key in below.filter.keys() & pooled.keys():
+            passes = set(map(plain_id, below.filter[key]))
+            pooled[key] = {label for label in pooled[key] if plain_id(label) in passes}
+    return replace(one, pooled=pooled)
 
 
 def _usable(maps: list[EffectMap], apart: set[str], prefer_surfaces: bool) -> list[EffectMap]:

@@ -2,7 +2,7 @@
 
 import os
 import re
-from collections.abc import Collection, Mapping
+from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, TypeGuard
@@ -15,15 +15,17 @@ from ..design.build import Rows, build_design, rows_of_table
 from ..design.contrasts import GivenContrast, TypedContrast, is_contrast_file, is_nipype_contrast
 from ..design.match_rows import declared_id
 from ..design.node_design import NodeDesign
+from ..design.path_ids import plain_id
 from ..design.people import VarianceGroups, first_rows
 from ..design.regressors import Regressors
 from ..design.runs import with_runs
 from ..design.table import Table
 from ..errors import InputError
 from ..summary import Summary
+from ..utils.filenames import entities
 from ..utils.files import PathLike, is_file
 from .software import freesurfer, fsl, nipype
-from .software.bids import number_runs
+from .software.bids import Means, number_runs
 from .tables import is_numeric, read_table, split_text
 from .text import read_text
 from .types import ContrastSource, DesignSource, ExactDesign
@@ -84,6 +86,8 @@ def load_design(
     id_column = declared_id(table) if n_bids_maps else None
     session = table.find("session", "session_id", "ses")
     is_by_session = id_column and session and not table.cells.duplicated([id_column, session]).any()
+    if id_column and session and not table.cells[id_column].is_unique:
+        table = _of_own_sessions(table, session, images)
     if id_column and table.cells[id_column].is_unique:
         allow_extra_rows = True
     elif n_bids_maps > len(images) and len(table.cells) != len(images) and not is_by_session:
@@ -99,12 +103,27 @@ def load_design(
     return build_design(rows, contrasts, uses_flips).noting(origin)
 
 
-def load_bids_design(images: list[str], of_runs: Collection[str], **arguments: Any) -> Design:  # noqa: ANN401
+def load_bids_design(images: list[str], of_runs: Means, **arguments: Any) -> Design:  # noqa: ANN401
     """Do the same for maps from a BIDS folder, where a person's runs stand for their mean."""
-    numbers = np.array(number_runs(images, of_runs))
+    numbers = np.arange(len(images))
+    weights = np.ones(len(images))
+    for differing in of_runs:
+        # Each earlier mean, such as a session's, counts once in the next.
+        firsts = first_rows(numbers)
+        numbers = np.array(number_runs(images, differing))
+        weights /= np.bincount(numbers[firsts])[numbers]
     first_runs = [images[row] for row in first_rows(numbers)]
     design = load_design(first_runs, n_bids_maps=len(images), **arguments)
-    return with_runs(design, images, [first_runs[number] for number in numbers])
+    return with_runs(design, images, [first_runs[number] for number in numbers], weights)
+
+
+def _of_own_sessions(table: Table, column: str, images: list[str]) -> Table:
+    """Leave out the rows of other sessions, if the table names those of the images."""
+    wanted = {plain_id(entities(image).get("ses", "")) for image in images}
+    sessions = table.cells[column].str.removeprefix("ses-").map(plain_id)
+    if "" in wanted or not wanted <= set(sessions):
+        return table
+    return replace(table, cells=table.cells[sessions.isin(wanted)])
 
 
 def _rows_as_given(design: object, images: list[str], drop_incomplete: bool) -> Rows:

@@ -25,7 +25,7 @@ from .image_set import AnyImageSet, VolumeSet
 from .images import list_subjects, open_images, open_volume
 from .masks import SearchRegion, VolumeRegion, load_mask, search_region
 from .software.base import ImportedAnalysis, Limit
-from .software.bids import OF_RUNS
+from .software.bids import OF_RUNS, Means
 from .software.fsl import is_feat, read_feat
 from .software.spm import model_file_of, read_spm
 from .surfaces import open_surface
@@ -43,8 +43,8 @@ class FoundImages:
     images: list[ImageSource]
     summary: Summary
     analysis: ImportedAnalysis | None = None
-    #: If they were picked from BIDS derivatives: the entities in which a person's runs differ.
-    of_runs: tuple[str, ...] = ()
+    #: If they were picked from BIDS derivatives: how a person's runs are averaged.
+    of_runs: Means = ()
 
 
 def find_images(
@@ -66,7 +66,7 @@ def find_images(
     else:
         # A mesh says which are meant, of a folder that has both kinds.
         listed, summary = list_subjects(images, select, prefer_surfaces=has_mesh)
-        return FoundImages(listed, summary, of_runs=OF_RUNS if os.path.isdir(path) else ())
+        return FoundImages(listed, summary, of_runs=(OF_RUNS,) if os.path.isdir(path) else ())
     named: list[ImageSource] = [name for model in analysis.models for name in model.images]
     return FoundImages(named, analysis.summary, analysis)
 

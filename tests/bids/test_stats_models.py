@@ -530,3 +530,70 @@ def test_no_analysis_is_named_after_a_person(bids):
     by_person = dataset(name="each", group_by=["contrast", "participant_id"])
     with pytest.warns(dlm.AnalysisWarning, match="leaves no group"):
         assert bids.analyse(model_file(dataset(), by_person)).refused == ["node-each/analysis"]
+
+
+def lower_mean(*group_by):
+    return SUBJECT | {
+        "Level": "Session",
+        "Name": "session",
+        "GroupBy": ["subject", "contrast", *group_by],
+    }
+
+
+def test_sessions_that_a_missing_node_averages_are_not_counted_as_rows(bids):
+    means = {}
+    for name in "ab":
+        runs = ("ses-1_run-1", "ses-1_run-2", "ses-2_run-1")
+        first, second, later = (bids.maps(f"{run}_contrast-{name}", "run") for run in runs)
+        means[name] = ((first + second) / 2 + later) / 2
+    paired = dataset(["a", "b", "subject"], group_by=[], Contrasts=[contrast(["a", "b"], [1, -1])])
+    model = model_file(paired, lower=[RUN, lower_mean("session"), SUBJECT])
+    (result,) = bids.analyse(model).values()
+    assert_map(result, means["a"] - means["b"])
+
+
+def test_acquisitions_that_a_missing_node_averages_are_one_analysis(bids):
+    a, b = (bids.maps(f"acq-{name}_contrast-faces", "run") for name in "ab")
+    model = model_file(dataset(), lower=[RUN, lower_mean("acquisition"), SUBJECT])
+    (result,) = bids.analyse(model).values()
+    assert_map(result, (a + b) / 2)
+
+
+def test_an_acquisition_that_only_the_runs_name_divides_no_node(bids):
+    sessions = []
+    for session, runs in (("ses-1", "run-1"), ("ses-2", "acq-mb_run-1")):
+        bids.maps(f"{session}_{runs}_contrast-a", "run")
+        sessions.append(bids.maps(f"{session}_contrast-a", "session"))
+    fitted = lower_mean("session") | {
+        "DummyContrasts": None,
+        "Contrasts": [contrast([1], [1], name="a")],
+    }
+    (result,) = bids.analyse(model_file(dataset(), lower=[RUN, fitted])).values()
+    assert_map(result, sum(sessions) / 2)
+
+
+def test_an_input_of_several_sessions_keeps_those_who_have_them_all(bids):
+    both = bids.maps("contrast-a", "subject", people=slice(8))
+    dropouts = bids.maps("ses-1_contrast-a", "subject", people=slice(8, 12))
+    (result,) = bids.analyse(model_file(dataset(), Input={"session": ["1", "2"]})).values()
+    assert_map(result, np.concatenate([both[:8], dropouts[8:]]))
+
+
+@pytest.mark.parametrize("wanted", [{"session": "1"}, {"run": [1]}])
+def test_maps_that_the_model_did_not_make_are_not_taken_to_fit_its_input(bids, wanted):
+    bids.maps("task-x_contrast-a")
+    with pytest.raises(dlm.InputError, match="any Input"):
+        bids.analyse(model_file(dataset(), Input=wanted))
+
+
+def test_a_session_that_a_lower_edge_stops_is_not_said_to_be_pooled(bids):
+    for session in (1, 2):
+        bids.maps(f"ses-{session}_run-1_contrast-a", "run")
+    fitted = bids.maps("contrast-a", "subject")
+    edges = [
+        {"Source": "run", "Destination": "subject", "Filter": {"session": ["1"]}},
+        {"Source": "subject", "Destination": "group"},
+    ]
+    (result,) = bids.analyse(model_file(dataset(), Edges=edges)).values()
+    assert_map(result, fitted)
+    assert not any("sessions" in note for note in result.summary["notes"])

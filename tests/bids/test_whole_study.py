@@ -325,9 +325,12 @@ def test_a_covariate_may_differ_by_session(bids):
     runs = [[bids.maps(f"ses-{ses}_run-{run}_contrast-a") for run in (1, 2)] for ses in (1, 2)]
     scores = np.random.default_rng(1).normal(size=(2, 12))
     table = pd.concat([bids.table.assign(session=f"ses-{n + 1}", score=scores[n]) for n in (0, 1)])
-    results = bids.analyse(design=table, formula="score", contrast="score", allow_extra_rows=True)
+    results = bids.analyse(design=table, formula="score", contrast="score")
     for result, own, score in zip(results.values(), runs, scores, strict=True):
+        assert not result.summary["warnings"]
         assert_map(result, sum(own) / 2, np.column_stack([score, np.ones(12)]), [1, 0])
+    with pytest.raises(dlm.InputError, match=r"no participant_id matches .*sub-01_ses-1"):
+        bids.analyse(design=table[1:], formula="score", contrast="score", select={"ses": "1"})
 
 
 @pytest.mark.slow
@@ -343,3 +346,11 @@ def test_every_analysis_gets_its_region_tfce_and_texts(bids):
     text = Path("out/contrast-b/contrast-b_desc-fwe_results.txt").read_text()
     assert text == dlm.report.results_text(expected, "fwe") + "\n"
     assert "a sphere of 12 mm radius at (12, 12, 9) mm" in text
+
+
+def test_the_methods_say_what_is_not_corrected_over_the_contrasts(bids):
+    bids.maps("contrast-a")
+    bids.maps("contrast-b")
+    limit = "The tests by clusters and by TFCE were corrected within this contrast only."
+    assert limit in dlm.report.methods_text(bids.analyse(tfce=True, cluster_threshold=0.01)["a"])
+    assert "this contrast only" not in dlm.report.methods_text(bids.analyse()["a"])

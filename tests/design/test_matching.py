@@ -126,10 +126,19 @@ def test_sessions_and_runs_are_told_apart():
         pair(images, subject=who, a=run, b=ses)
 
 
-def test_a_lone_row_of_another_session_is_refused():
-    images = [f"/d/sub-{who}_ses-{ses}.nii" for who, ses in ("11", "12", "21", "22", "32")]
-    with pytest.raises(InputError, match="sub-3_ses-2"):
-        pair(images, subject=[1, 1, 2, 2, 3], session=[1, 2, 1, 2, 1])
+@pytest.mark.parametrize(
+    ("labels", "cells"), [("12", (1, 2)), ("12", ("ses-1", "ses-2")), (("pre", "post"),) * 2]
+)
+def test_a_lone_row_of_another_session_is_refused(labels, cells):
+    first, second = labels
+    scans = [(1, first), (1, second), (2, first), (2, second), (3, second)]
+    images = [f"/d/sub-{who}_ses-{label}.nii" for who, label in scans]
+    people = [1, 1, 2, 2, 3]
+    assert pair(images, subject=people, session=[*cells, *cells, cells[1]]).rows == IN_PLACE[:5]
+    with pytest.raises(InputError, match=f"sub-3_ses-{second}"):
+        pair(images, subject=people, session=[*cells, *cells, cells[0]])
+    with pytest.raises(InputError, match=f"sub-3_ses-{second}"):
+        pair(images[1::2] + images[4:], True, subject=people, session=[*cells, *cells, cells[0]])
 
 
 @pytest.mark.parametrize(

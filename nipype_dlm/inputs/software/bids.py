@@ -13,6 +13,8 @@ from ...utils.filenames import entities, natural_order
 
 #: The entities that tell a person's runs apart. Opposite phase encodings are runs too.
 OF_RUNS = ("run", "dir")
+#: For each mean that is taken of a person's maps, in turn: the entities in which they differ.
+Means = tuple[tuple[str, ...], ...]
 # FitLins may leave these out of the name of a map that combines runs.
 _LEFT_OUT = ("ses", "task", "acq", "rec", "space", "res", "den")
 # A map that pools several of these does not stand for any one of them.

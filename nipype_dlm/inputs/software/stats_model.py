@@ -66,13 +66,16 @@ class DatasetNode:
     spellings: dict[str, str] = field(default_factory=dict)
 
     @property
-    def averaged_over(self) -> tuple[str, ...]:
-        """The entities, beside the run, over which the nodes below take one mean for a person."""
-        means = list(takewhile(lambda source: source.is_mean, self.sources))
-        apart = set(self.group_by).union(*(source.group_by for source in means))
+    def averaged_over(self) -> list[tuple[str, ...]]:
+        """For each mean that the nodes below take, from the first: its entities beside the run."""
         read = self.model.names_read
-        apart |= {short(name) for name in ("session", "task") if stands_for(read, name)}
-        return tuple(key for key in ("ses", "task", "acq", "rec") if means and key not in apart)
+        apart = {short(name) for name in ("session", "task") if stands_for(read, name)}
+        apart |= set(self.group_by)
+        means: list[tuple[str, ...]] = []
+        for source in takewhile(lambda source: source.is_mean, self.sources):
+            apart |= set(source.group_by)
+            means.insert(0, tuple(key for key in ("ses", "task", "acq", "rec") if key not in apart))
+        return means or [()]
 
 
 def bare(name: str) -> str:

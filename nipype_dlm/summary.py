@@ -130,6 +130,8 @@ class ModelRecord(TypedDict, total=False):
     participants: list[str]
     #: If runs were averaged and the design was fitted to their means: how many those are.
     n_means_of_runs: int
+    #: Whether those are means of means, as of sessions, so that the runs' weights differ.
+    has_nested_means: bool
     rank: int
     df: int
     residual_spread: list[float]

@@ -191,8 +191,9 @@ class PathWords:
             if readings and all(rows == readings[0] for rows in readings):
                 found = readings[0]
         # A word that all paths share comes last: it decides only among one condition's images.
+        whole = [own | self.shared for own in self.own]
         for values in others.values():
-            found = _with_words(found, values, [self.shared] * len(found))
+            found = _with_words(found, values, whole)
         return Candidates(column, found)
 
     def rows_named(self, cells: Iterable[str]) -> list[list[int]]:

@@ -46,7 +46,9 @@ def with_runs(
 def _on_means(
     contrast: Contrast, design: Design, means: sparse.csr_array, rows: np.ndarray
 ) -> Contrast:
-    summary: Summary = {"notes": ["Each person's runs were averaged, with equal weights."]}
+    is_nested = not np.allclose(means.sum(axis=0) * np.bincount(rows)[rows], 1)
+    how = "node by node, as in the BIDS model" if is_nested else "with equal weights"
+    summary: Summary = {"notes": [f"Each person's runs were averaged, {how}."]}
     people = design.subject_of_image
     if level := contrast.transformed:
         level = replace(level, transform=level.transform @ means)
@@ -59,6 +61,8 @@ def _on_means(
         level = TransformedModel(means, design.values, contrast.weights, design.images)
         level = replace(level, subject_of_row=people.tolist())
         summary["model"] = {"n_means_of_runs": len(people)}
+    if is_nested:
+        summary.setdefault("model", {})["has_nested_means"] = True
     if arrangement := contrast.summary.get("arrangement"):
         summary["arrangement"] = {}
         for key in ("group", "covariate"):

@@ -87,7 +87,7 @@ def load_design(
     session = table.find("session", "session_id", "ses")
     is_by_session = id_column and session and not table.cells.duplicated([id_column, session]).any()
     if id_column and session and not table.cells[id_column].is_unique:
-        table = _of_own_sessions(table, session, images)
+        table = _of_own_session(table, session, images)
     if id_column and table.cells[id_column].is_unique:
         allow_extra_rows = True
     elif n_bids_maps > len(images) and len(table.cells) != len(images) and not is_by_session:
@@ -117,13 +117,13 @@ def load_bids_design(images: list[str], of_runs: Means, **arguments: Any) -> Des
     return with_runs(design, images, [first_runs[number] for number in numbers], weights)
 
 
-def _of_own_sessions(table: Table, column: str, images: list[str]) -> Table:
-    """Leave out the rows of other sessions, if the table names those of the images."""
-    wanted = {plain_id(entities(image).get("ses", "")) for image in images}
-    sessions = table.cells[column].str.removeprefix("ses-").map(plain_id)
-    if "" in wanted or not wanted <= set(sessions):
+def _of_own_session(table: Table, column: str, images: list[str]) -> Table:
+    """Leave out the rows of other sessions, if the images are of one that the table names."""
+    labels = {entities(image).get("ses") for image in images}
+    if len(labels) > 1 or not (label := labels.pop()):
         return table
-    return replace(table, cells=table.cells[sessions.isin(wanted)])
+    is_own = table.cells[column].str.removeprefix("ses-").map(plain_id) == plain_id(label)
+    return replace(table, cells=table.cells[is_own]) if is_own.any() else table
 
 
 def _rows_as_given(design: object, images: list[str], drop_incomplete: bool) -> Rows:

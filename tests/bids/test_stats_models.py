@@ -550,6 +550,7 @@ def test_sessions_that_a_missing_node_averages_are_not_counted_as_rows(bids):
     model = model_file(paired, lower=[RUN, lower_mean("session"), SUBJECT])
     (result,) = bids.analyse(model).values()
     assert_map(result, means["a"] - means["b"])
+    assert "runs, node by node" in dlm.report.methods_text(result)
 
 
 def test_acquisitions_that_a_missing_node_averages_are_one_analysis(bids):

@@ -354,3 +354,14 @@ def test_the_methods_say_what_is_not_corrected_over_the_contrasts(bids):
     limit = "The tests by clusters and by TFCE were corrected within this contrast only."
     assert limit in dlm.report.methods_text(bids.analyse(tfce=True, cluster_threshold=0.01)["a"])
     assert "this contrast only" not in dlm.report.methods_text(bids.analyse()["a"])
+
+
+def test_nobody_gets_the_row_of_someone_elses_session(bids):
+    bids.maps("ses-1_contrast-a", people=slice(6))
+    bids.maps("ses-2_contrast-a", people=slice(6, 12))
+    own = bids.table.assign(session=["ses-1"] * 6 + ["ses-2"] * 5 + ["ses-1"])
+    table = pd.concat([own, bids.table.assign(session="ses-3")])
+    with pytest.raises(dlm.InputError, match="sub-12_ses-2"):
+        dlm.peak_inference(
+            "fit", design=table, formula="age", contrast="age", allow_extra_rows=True
+        )

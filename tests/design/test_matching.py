@@ -149,6 +149,18 @@ def test_conditions_are_read_whole(levels):
     assert pair(images, subject=[2, 2, 1, 1], kind=levels[::-1] * 2).rows == [3, 2, 1, 0]
 
 
+@pytest.mark.parametrize(
+    ("path", "levels"),
+    [
+        ("/ketamine_study/sub-{}/{}/con.nii", ("ketamine", "placebo")),
+        ("/d/sub-{}_ses-{}.nii", ("followup", "followup2")),
+    ],
+)
+def test_a_conditions_name_may_be_in_every_path(path, levels):
+    images = [path.format(who, level) for who in (1, 2) for level in levels]
+    assert pair(images, subject=[2, 2, 1, 1], kind=levels[::-1] * 2).rows == [3, 2, 1, 0]
+
+
 def test_subject_labels_are_read_whole():
     assert subject_labels(["/d/sub-A+01_x.nii", "/d/sub-02+tlrc.HEAD"]) == ["a+01", "2"]
     with pytest.raises(InputError, match="sub-08b"):

@@ -132,6 +132,8 @@ class ModelRecord(TypedDict, total=False):
     n_means_of_runs: int
     #: Whether those are means of means, as of sessions, so that the runs' weights differ.
     has_nested_means: bool
+    #: If it was fitted to each person's mean of each condition: the number of each image's mean.
+    mean_of_image: list[int]
     rank: int
     df: int
     residual_spread: list[float]

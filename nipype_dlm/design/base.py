@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from ..summary import ContrastRecord, Summary, merge
+from ..summary import ContrastRecord, ModelRecord, Summary, merge
 from .linear_model import LinearModel
 from .path_ids import plain_id, subject_labels
 
@@ -19,8 +19,8 @@ MIN_DF = 2
 class TransformedModel:
     """A model of rows that are made from the images.
 
-    They are one value for each subject, if a contrast lies between subjects; or the images as SPM
-    whitened them; or those of one cope of a .gfeat.
+    They are one value for each subject, if a contrast lies between subjects; or each subject's mean
+    of each condition; or the images as SPM whitened them; or those of one cope of a .gfeat.
     """
 
     #: For each row, the weights on the images that give it.
@@ -29,6 +29,8 @@ class TransformedModel:
     weights: np.ndarray
     row_names: list[str]
     is_between_subjects: bool = False
+    #: Whether each row is the mean of a subject's images of one condition.
+    is_of_condition_means: bool = False
     #: Subjects who lack an image that their value needs.
     left_out: list[str] = field(default_factory=list)
     #: The number of each row's participant, if they have several rows.
@@ -46,6 +48,13 @@ class TransformedModel:
     def main_image_of_row(self) -> np.ndarray:
         """The number of the image that weighs most in each row."""
         return np.ravel(abs(self.transform).argmax(axis=1))
+
+    @property
+    def record(self) -> ModelRecord:
+        """What the summary must say, to lead from the images to their conditions' means."""
+        if not self.is_of_condition_means:
+            return {}
+        return {"mean_of_image": np.ravel(self.transform.argmax(axis=0)).tolist()}
 
 
 @dataclass(frozen=True)
@@ -127,11 +136,13 @@ class Design:
     @property
     def summaries(self) -> list[Summary]:
         """For each contrast, what its summary says of it and of the design."""
-        columns: Summary = {"model": {"columns": self.matrix.columns.tolist()}}
-        return [
-            merge(contrast.summary, columns, {"contrast": contrast.record(number)})
-            for number, contrast in enumerate(self.contrasts, 1)
-        ]
+        summaries = []
+        for number, contrast in enumerate(self.contrasts, 1):
+            model = contrast.transformed.record if contrast.transformed else {}
+            model["columns"] = self.matrix.columns.tolist()
+            described: Summary = {"model": model, "contrast": contrast.record(number)}
+            summaries.append(merge(contrast.summary, described))
+        return summaries
 
     def noting(self, *parts: Summary) -> Self:
         """Return a copy with more in every contrast's summary."""

@@ -14,7 +14,7 @@ from .base import Contrast
 from .linear_model import LinearModel
 from .people import Subjects, are_many_and_small, fits_repeats, fitted_sets, lie_within
 from .regressors import Regressors
-from .repeated_measures import between_subjects, is_within
+from .repeated_measures import between_subjects, is_within, on_condition_means
 from .table import fold
 
 # A column with more levels may name families.
@@ -33,8 +33,8 @@ def check_contrast(
     if not _names_a_level(contrast, regressors):
         contrast = at_the_average(contrast, regressors, subjects)
 
+    within = bool(subjects.repeated) and is_within(contrast, matrix.to_numpy(), subjects.of_image)
     if subjects.repeated:
-        within = is_within(contrast, matrix.to_numpy(), subjects.of_image)
         is_between = subjects.is_certain and not within
         if is_between and (between := between_subjects(contrast, regressors, subjects, uses_flips)):
             return between
@@ -45,6 +45,10 @@ def check_contrast(
             f"The contrast {text!r} cannot be estimated: the design's columns ({listing(matrix)}) "
             "depend on each other. Test a difference between them, or remove a redundant column."
         )
+    # Guessed sets may be scanners, and a study of one person is about that person alone.
+    are_a_sample = subjects.is_certain and not subjects.is_guessed and len(subjects.names) > 1
+    if within and are_a_sample:
+        return on_condition_means(contrast, regressors, subjects)
     return contrast
 
 

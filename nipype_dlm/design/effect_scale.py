@@ -26,10 +26,11 @@ class EffectScale:
     def of(cls, design: Design, contrast: Contrast) -> "EffectScale":
         """Take a contrast for a covariate's if it gives weight to no column of groups."""
         level = contrast.transformed
-        # Whitening hides which columns mark groups, and the values of participants have their own.
-        coded = level if level and level.is_between_subjects else None
+        is_between = level is not None and level.is_between_subjects
+        # Whitening hides which columns mark groups, but means of images have columns of their own.
+        coded = level if level and (is_between or level.is_of_condition_means) else None
         unit = "the residual SD"
-        if coded:
+        if is_between:
             unit += " of one value for each participant"
         if contrast.kind == "F":
             return cls("partial_r2", unit)
@@ -44,8 +45,8 @@ class EffectScale:
         size = _size_of_weights(on_rows, matrix[:, marks_groups])
         divided = f", with the contrast's weights divided by {size:.3g}"
         rescaled = "" if np.isclose(size, 1) else divided
-        people = design.subject_of_image
-        if coded is None and fits_repeats(people, groups):
+        people = np.array(coded.subject_of_row) if coded else design.subject_of_image
+        if not is_between and fits_repeats(people, groups):
             if np.abs(np.bincount(people, on_rows)).max() > _ROUNDING * size:
                 # The residuals lie within people, and are no unit for an effect between them.
                 return cls("cohens_d", "an SD between participants that this model lacks", np.nan)

@@ -240,10 +240,12 @@ class ImportedDesign:
         if weighting:
             # The weights are those of the errors within participants, which this test does not use.
             level = replace(level, transform=(level.transform * weighting.scaling).tocsr())
+        reason = "varies between participants, so it was tested on one value for each"
+        if level.is_of_condition_means:
+            reason = "has repeats of a condition, so it was tested on each participant's means"
         warning = (
-            f"The contrast {contrast.name} varies between participants, so it was tested "
-            f"on one value for each. {self.name} does not judge it by how people differ, "
-            "which is not valid for this contrast: the two maps differ."
+            f"The contrast {contrast.name} {reason}. {self.name} does not judge it by how people "
+            "differ, which is not valid for this contrast: the two maps differ."
         )
         checked = replace(checked, transformed=level, original_map=None)
         return replace(design, contrasts=[checked.noting({"warnings": [warning]})])

@@ -159,6 +159,12 @@ def indicators_of(set_of_row: np.ndarray) -> sparse.csr_array:
     return sparse.csr_array((np.ones(n_rows), (np.arange(n_rows), set_of_row)))
 
 
+def means_of(set_of_row: np.ndarray) -> sparse.csr_array:
+    """Return the matrix, of shape (n_sets, n_rows), that averages the rows of each set."""
+    shares = 1 / np.bincount(set_of_row)[set_of_row]
+    return sparse.csr_array((shares, (set_of_row, np.arange(len(set_of_row)))))
+
+
 def _lengths_of(columns: sparse.csc_array) -> np.ndarray:
     lengths = np.sqrt((columns * columns).sum(axis=0))
     return np.where(lengths > 0, lengths, 1)

@@ -3,7 +3,8 @@
 A model with a mean for each participant leaves only the variation within participants in its
 residuals. That is the right yardstick for a difference between conditions, and far too small a one
 for anything that also varies between people. Such a contrast gets a model of its own, fitted to
-one value per participant.
+one value per participant. Likewise, a participant's repeats of one condition share that person's
+own response to it, so a difference between conditions is fitted to their means.
 """
 
 from collections.abc import Iterator
@@ -16,7 +17,7 @@ from scipy import sparse
 from ..errors import InputError, listing
 from ..summary import Summary
 from .base import MIN_DF, Contrast, TransformedModel
-from .linear_model import SPAN_TOLERANCE, LinearModel, indicators_of
+from .linear_model import SPAN_TOLERANCE, LinearModel, indicators_of, means_of
 from .people import Subjects, first_rows, varies_within
 from .regressors import Regressors
 
@@ -36,6 +37,40 @@ def is_within(contrast: Contrast, matrix: np.ndarray, sets: np.ndarray) -> bool:
     varying = matrix[:, varies]
     differences = varying - varying[first_rows(sets)[sets]]
     return LinearModel(differences).can_estimate(contrast.weights[:, varies])
+
+
+def on_condition_means(contrast: Contrast, regressors: Regressors, subjects: Subjects) -> Contrast:
+    """Test a contrast within subjects on each one's mean of each condition, if any repeats."""
+    matrix = regressors.matrix.to_numpy()
+    people = subjects.of_image
+    cells = _cells(regressors, matrix[:, ~own_mean_columns(matrix, subjects)], subjects)
+    mean_of_image = pd.factorize(people * (cells.max() + 1) + cells)[0]
+    firsts = first_rows(mean_of_image)
+    sizes = np.abs(contrast.weights).max(axis=0)
+    # A slope along a covariate that differs between the repeats needs each of them.
+    is_slope = varies_within(matrix[:, sizes > _ROUNDING * sizes.max()], mean_of_image).any()
+    n_conditions = np.bincount(people[firsts])
+    # Someone with only one condition has no part in a difference, however many their images.
+    has_repeats = ((np.bincount(people) > n_conditions) & (n_conditions > 1)).any()
+    if is_slope or not has_repeats:
+        return contrast
+    means = means_of(mean_of_image)
+    level = TransformedModel(
+        transform=means,
+        matrix=means @ matrix,
+        weights=contrast.weights,
+        row_names=[subjects.names[person] for person in people[firsts]],
+        is_of_condition_means=True,
+        subject_of_row=people[firsts].tolist(),
+    )
+    if level.model.df < MIN_DF or not level.model.can_estimate(contrast.weights):
+        raise InputError(
+            "A participant's images of one condition are not independent, so the contrast "
+            f"{contrast.description!r} needs their means. Those of {len(subjects.names)} "
+            "participants are too few for this design. Add participants, or model fewer columns."
+        )
+    note = f"The contrast {contrast.name} was tested on each participant's mean of each condition."
+    return replace(contrast, transformed=level).noting({"notes": [note]})
 
 
 def between_subjects(

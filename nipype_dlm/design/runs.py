@@ -1,6 +1,7 @@
 """Average a person's runs: carry a design over from one image for each row to several."""
 
 from dataclasses import replace
+from itertools import compress
 
 import numpy as np
 from scipy import sparse
@@ -25,18 +26,24 @@ def with_runs(
         All the runs; for each, the first of those with which it is averaged; and its share there.
     """
     row_of = {image: row for row, image in enumerate(design.images)}
-    runs = zip(images, first_runs, strict=True)
-    kept = {run: row_of[first] for run, first in runs if first in row_of}
-    rows = np.array(list(kept.values()))
+    is_kept = np.array([first in row_of for first in first_runs])
+    rows = np.array([row_of[first] for first in compress(first_runs, is_kept)])
     if len(rows) == len(row_of):
         return design
-    is_kept = [first in row_of for first in first_runs]
-    means = (indicators_of(rows).T * weights[is_kept]).tocsr()
+    shares = weights[is_kept]
+    means = (indicators_of(rows).T * shares).tocsr()
+    is_nested = not np.allclose(shares * np.bincount(rows)[rows], 1)
+    how = "node by node, as in the BIDS model" if is_nested else "with equal weights"
+    summary: Summary = {"notes": [f"Each person's runs were averaged, {how}."]}
+    if is_nested:
+        summary["model"] = {"has_nested_means": True}
+    contrasts = [_on_means(contrast, design, means, rows) for contrast in design.contrasts]
+    pairing = design.pairing.iloc[rows].reset_index(drop=True)
     return replace(
         design,
         matrix=design.matrix.iloc[rows].reset_index(drop=True),
-        pairing=design.pairing.iloc[rows].reset_index(drop=True).assign(image=list(kept)),
-        contrasts=[_on_means(contrast, design, means, rows) for contrast in design.contrasts],
+        pairing=pairing.assign(image=list(compress(images, is_kept))),
+        contrasts=[contrast.noting(summary) for contrast in contrasts],
         subject_of_image=design.subject_of_image[rows],
         block_of_image=design.block_of_image[rows],
         small_groups={name: groups[rows] for name, groups in design.small_groups.items()},
@@ -46,9 +53,7 @@ def with_runs(
 def _on_means(
     contrast: Contrast, design: Design, means: sparse.csr_array, rows: np.ndarray
 ) -> Contrast:
-    is_nested = not np.allclose(means.sum(axis=0) * np.bincount(rows)[rows], 1)
-    how = "node by node, as in the BIDS model" if is_nested else "with equal weights"
-    summary: Summary = {"notes": [f"Each person's runs were averaged, {how}."]}
+    summary: Summary = {}
     people = design.subject_of_image
     if level := contrast.transformed:
         level = replace(level, transform=level.transform @ means)
@@ -59,10 +64,8 @@ def _on_means(
         summary["model"] = {"participants": names, "n_means_of_runs": len(people)}
     else:
         level = TransformedModel(means, design.values, contrast.weights, design.images)
-        level = replace(level, subject_of_row=people.tolist())
+        level = replace(level, is_of_condition_means=True, subject_of_row=people.tolist())
         summary["model"] = {"n_means_of_runs": len(people)}
-    if is_nested:
-        summary.setdefault("model", {})["has_nested_means"] = True
     if arrangement := contrast.summary.get("arrangement"):
         summary["arrangement"] = {}
         for key in ("group", "covariate"):

@@ -20,7 +20,7 @@ from scipy.special import ndtri
 
 from ..design.base import Design
 from ..design.blocks import joined
-from ..design.linear_model import LinearModel, freedom_of
+from ..design.linear_model import LinearModel, freedom_of, means_of
 from ..design.people import first_rows, fitted_sets, lie_within, shared_sets_are_fitted
 from ..design.repeated_measures import is_within
 from ..design.table import fold
@@ -156,12 +156,6 @@ class Likeness:
             if len(some) > 1:
                 found.append(self.between(some, some)[np.triu_indices(len(some), 1)])
         return np.concatenate(found)
-
-
-def unit_means(unit_of_image: np.ndarray) -> sparse.csr_array:
-    """Return the matrix, of shape (n_units, n_images), that averages the images of each unit."""
-    shares = 1 / np.bincount(unit_of_image)[unit_of_image]
-    return sparse.csr_array((shares, (unit_of_image, np.arange(len(unit_of_image)))))
 
 
 def _residual_differences(
@@ -389,7 +383,7 @@ def _unmodelled_groups(design: Design, model: LinearModel) -> dict[str, np.ndarr
 
 def _model_of_units(matrix: np.ndarray, units: np.ndarray) -> np.ndarray:
     """Average the design over each unit's images, and drop the columns of single units."""
-    means = unit_means(units) @ matrix
+    means = means_of(units) @ matrix
     if len(means) == len(matrix):
         return matrix
     means[np.abs(means) < 1e-9 * np.abs(matrix).max(axis=0)] = 0

@@ -16,7 +16,8 @@ from .stat_map import StatMap
 from .statistic import Statistic
 from .study import ContrastModel, Fit, MaskedImages, Residuals
 
-_OUTLYING_SD_RATIO = 2.0
+#: Residuals of over so many times the usual size are remarked on.
+OUTLYING_SD_RATIO = 2.0
 _EVERYWHERE_T = 3.0
 # Residuals are clearly skewed beyond the first; an estimate's skewness matters beyond the second.
 _SKEWED_RESIDUALS = 1.0
@@ -179,7 +180,7 @@ class _Fitted:
         is_free = freedom > 1e-6
         spread = np.sqrt(self._shares / n_voxels / np.where(is_free, freedom, np.inf))
         spread /= np.median(spread[is_free])
-        outlying = [self.names[index] for index in np.flatnonzero(spread > _OUTLYING_SD_RATIO)]
+        outlying = [self.names[index] for index in np.flatnonzero(spread > OUTLYING_SD_RATIO)]
         summary: Summary = {
             "model": {
                 "rank": self.model.rank,
@@ -190,7 +191,7 @@ class _Fitted:
         }
         if outlying:
             summary["warnings"] = [
-                f"The residuals of {listing(outlying)} are over {_OUTLYING_SD_RATIO:g} times the "
+                f"The residuals of {listing(outlying)} are over {OUTLYING_SD_RATIO:g} times the "
                 "usual size: check those images."
             ]
         return summary

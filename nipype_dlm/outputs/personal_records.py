@@ -17,7 +17,7 @@ _PERSONAL = {
 }
 
 
-def rows_used(summary: Summary) -> list[int]:
+def _rows_used(summary: Summary) -> list[int]:
     """Number the images that a contrast's model takes in, from 0."""
     n_images = summary.get("inputs", {}).get("n_images", 0) if "model" in summary else 0
     return summary.get("subjects", {}).get("rows", list(range(n_images)))
@@ -25,13 +25,13 @@ def rows_used(summary: Summary) -> list[int]:
 
 def by_image(summary: Summary) -> pd.DataFrame:
     """Tabulate what is known of each image that is used. The index has their numbers."""
-    table = pd.DataFrame(index=rows_used(summary))
+    table = pd.DataFrame(index=_rows_used(summary))
     subjects = summary.get("subjects", {})
     arrangement = summary.get("arrangement", {})
     model = summary.get("model", {})
     noise = np.array(model.get("residual_spread", []))
-    if "participants" in model and "person" in subjects:
-        noise = noise[np.unique(subjects["person"], return_inverse=True)[1]]
+    if len(noise) and (model_rows := _model_rows(summary, subjects.get("person", []))):
+        noise = noise[np.unique(model_rows, return_inverse=True)[1]]
     columns: dict[str, Sequence[float] | np.ndarray] = {
         "person": subjects.get("person", []),
         "noise": noise,
@@ -46,6 +46,14 @@ def by_image(summary: Summary) -> pd.DataFrame:
         elif len(values) > table.index.max():
             table[name] = [values[row] for row in table.index]
     return table
+
+
+def _model_rows(summary: Summary, people: list[int]) -> list[int]:
+    """Label the row that each image went into, unless the model's rows are the images."""
+    model = summary["model"]
+    if "mean_of_image" in model:
+        return [model["mean_of_image"][row] for row in _rows_used(summary)]
+    return people if "participants" in model else []
 
 
 def without_records(summary: Summary) -> Summary:
@@ -64,14 +72,14 @@ def with_records(summary: Summary, table: pd.DataFrame) -> Summary:
     parts = cast(dict[str, dict[str, object]], whole)
     part_of = {"coverage": "subjects", "group": "arrangement", "covariate": "arrangement"}
     for name in table.columns.intersection(list(part_of)):
-        by_row = dict(zip(rows_used(summary), table[name].tolist(), strict=True))
+        by_row = dict(zip(_rows_used(summary), table[name].tolist(), strict=True))
         of_all = [by_row.get(row) for row in range(summary["inputs"]["n_images"])]
         parts.setdefault(part_of[name], {})[name] = of_all
     if "person" in table:
         whole["subjects"]["person"] = table["person"].tolist()
         whole["subjects"]["agreement"] = table["agreement"].tolist()
     if "noise" in table:
-        is_by_person = "participants" in summary["model"] and "person" in table
-        noise = table.groupby("person")["noise"].first() if is_by_person else table["noise"]
+        model_rows = _model_rows(summary, list(table.get("person", [])))
+        noise = table["noise"].groupby(model_rows).first() if model_rows else table["noise"]
         whole["model"]["residual_spread"] = noise.tolist()
     return whole

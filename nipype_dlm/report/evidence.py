@@ -13,10 +13,10 @@ from ..heights.histograms import relative_error
 from ..heights.mcdlm import mcdlm, sample_law
 from ..inference.peak_table import heights_of
 from ..inference.theory import PeakCount
+from ..model.glm import OUTLYING_SD_RATIO
 from ..model.statistic import Statistic, invert_logsf
 from ..noise.noise_model import NoiseModel
 from ..options import Options
-from ..outputs.personal_records import rows_used
 from ..outputs.result import ContrastResult, OneResult, reportable
 from .style import BLUE, CHART_SIZE, GREY, INK, ORANGE, PALE, axes_or_new, chart, say
 
@@ -264,12 +264,12 @@ def plot_residual_spread(result: OneResult, ax: Axes | None = None) -> Axes:
     model = result.summary.get("model", {})
     if "residual_spread" not in model:
         return say(ax, "The model was fitted elsewhere")
-    images = result.summary["inputs"]["images"]
-    names = model.get("participants") or [images[row] for row in rows_used(result.summary)]
     if "participants" in model:
         ax.set_xlabel("Participant")
-    colours = [ORANGE if name in model["outlying_images"] else PALE for name in names]
+    elif "mean_of_image" in model:
+        ax.set_xlabel("Participant's mean of a condition")
     spread = model["residual_spread"]
+    colours = [ORANGE if size > OUTLYING_SD_RATIO else PALE for size in spread]
     ax.bar(np.arange(1, len(spread) + 1), spread, color=colours)
     ax.axhline(1, color=INK, linewidth=0.8, linestyle=":")
     ax.xaxis.set_major_locator(MaxNLocator(integer=True))

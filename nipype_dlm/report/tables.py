@@ -12,6 +12,7 @@ from ..design.effect_scale import Measure
 from ..inference.cluster_table import CLUSTER_COLUMNS, FURTHER_MAXIMA
 from ..inference.effects import N_OTHER_PEAKS
 from ..inference.peak_table import COLUMNS, COORDINATES, method_column, own_meanings
+from ..model.glm import OUTLYING_SD_RATIO
 from ..options import LAWS
 from ..outputs.paper_table import (
     PAPER_CLUSTER_COLUMNS,
@@ -131,8 +132,6 @@ _SUBJECT_COLUMNS = {
 }
 _MOST_SUBJECTS = 200
 _QUANTILES = {"lowest": 0, "5%": 0.05, "median": 0.5, "95%": 0.95, "highest": 1}
-# As for the warning about residuals.
-_NOISY = 2.0
 # How far below the median is unusual. Agreement must also be out by 3.5 robust deviations.
 _COVERAGE_GAP = 0.05
 _AGREEMENT_GAP = 0.3
@@ -285,7 +284,8 @@ def _with_direction_classes(rows: pd.DataFrame) -> pd.DataFrame:
 def _verdicts(peaks: pd.DataFrame, result: ContrastResult) -> pd.DataFrame:
     """Mark the main peaks that are significant by each correction."""
     is_main = peaks["q_fdr_main"].notna()
-    columns = {"q_fdr_main": "fdr", "p_fwe": "fwe", "p_fwe_tfce": "tfce"}
+    columns = {"q_fdr_main": "fdr"}
+    columns |= {own: test.name for test, own in result.family_tests.items() if own in peaks}
     p_values = peaks.filter(items=list(columns)).rename(columns=columns)
     return p_values.where(is_main, axis=0) <= result.settings.alpha
 
@@ -397,7 +397,7 @@ def subject_table(results: Sequence[ContrastResult], names: list[str]) -> pd.Dat
     table = by_person.agg({name: way for name, way in worst.items() if name in images})
     remarks = {}
     if "noise" in table:
-        remarks["noisy"] = table["noise"] > _NOISY
+        remarks["noisy"] = table["noise"] > OUTLYING_SD_RATIO
     if "coverage" in table:
         remarks["low coverage"] = table["coverage"] < table["coverage"].median() - _COVERAGE_GAP
     if "agreement" in table:

@@ -598,3 +598,17 @@ def test_a_session_that_a_lower_edge_stops_is_not_said_to_be_pooled(bids):
     (result,) = bids.analyse(model_file(dataset(), Edges=edges)).values()
     assert_map(result, fitted)
     assert not any("sessions" in note for note in result.summary["notes"])
+
+
+@pytest.mark.parametrize(("repeats", "group_by"), [("run", ()), ("ses", ("session",))])
+def test_a_paired_test_of_repeats_has_the_t_and_the_d_of_their_means(bids, repeats, group_by):
+    a, b = (
+        np.mean([bids.maps(f"{repeats}-{n}_contrast-{name}", "run") for n in (1, 2, 3)], axis=0)
+        for name in "ab"
+    )
+    subject = SUBJECT | {"GroupBy": ["subject", "contrast", *group_by]}
+    node = dataset(["a", "b", "subject"], group_by=[], Contrasts=[contrast(["a", "b"], [1, -1])])
+    model = model_file(node, lower=[RUN, subject])
+    (result,) = bids.analyse(model, no_effect_correction=False).values()
+    assert_map(result, a - b)
+    np.testing.assert_allclose(result.peaks["cohens_d"], result.peaks["stat"] / np.sqrt(len(a)))

@@ -162,3 +162,73 @@ def test_the_command_gives_each_contrast_its_own_noise(paired, cli):
         assert_same_peaks(result.peaks, expected[label].peaks, rtol=0)
         assert result.covariance.info["df"] == result.summary["statistic"]["df"][0]
     assert "one value for each of 9 participants" in Path("out/report.html").read_text()
+
+
+class Repeats:
+    """Three scans of each condition. No mean effect, but each person responds in their own way."""
+
+    def __init__(self, folder):
+        study = Study(folder, n=8 * N_PEOPLE, shape=(8, 9, 8))
+        own_pre, own_post, *noise = np.split(study.data.astype(float), 8, axis=-1)
+        self.scans = {
+            "pre": [2 * own_pre + one for one in noise[:3]],
+            "post": [2 * own_post + one for one in noise[3:]],
+        }
+        rows = [
+            (study.save(scan[..., n], f"scans/sub-{n + 1}_{name}{k}.nii"), f"sub-{n + 1}", name)
+            for name, scans in self.scans.items()
+            for k, scan in enumerate(scans)
+            for n in range(N_PEOPLE)
+        ]
+        self.table = pd.DataFrame(rows, columns=["file", "participant_id", "condition"])
+
+    def analyse(self, table, contrast="post - pre", **options):
+        return dlm.peak_inference(list(table["file"]), None, table, contrast, rtol=0.2, **options)
+
+
+@pytest.fixture(scope="module")
+def repeats(tmp_path_factory):
+    return Repeats(tmp_path_factory.mktemp("repeats"))
+
+
+@pytest.mark.parametrize("flips", [0, 5000])
+def test_repeats_of_a_condition_give_the_paired_test_of_their_means(repeats, flips):
+    # The first person lacks one scan, and counts as much as the others.
+    result = repeats.analyse(repeats.table[1:], flips=flips)
+    pre, post = (np.mean(scans, axis=0) for scans in repeats.scans.values())
+    pre[..., 0] = np.mean(repeats.scans["pre"][1:], axis=0)[..., 0]
+    assert_is(result, one_sample(post - pre))
+    peaks = result.peaks
+    np.testing.assert_allclose(peaks["cohens_d"], peaks["stat"] / np.sqrt(N_PEOPLE))
+    np.testing.assert_allclose(peaks["p_voxel"], stats.t.sf(peaks["stat"], N_PEOPLE - 1))
+    text = dlm.report.methods_text(result)
+    assert "images of the same condition" in text
+    assert f"to {2 * N_PEOPLE} contrast images" in text
+
+
+def test_the_noise_of_each_mean_is_saved_and_loaded(repeats, tmp_path):
+    result = repeats.analyse(repeats.table, no_report=True)
+    result.save(tmp_path)
+    (loaded,) = dlm.load_results(tmp_path).values()
+    spread = result.summary["model"]["residual_spread"]
+    assert len(spread) == 2 * N_PEOPLE
+    assert loaded.summary["model"]["residual_spread"] == spread
+
+
+def test_repeats_do_not_make_up_for_too_few_people(repeats):
+    two = repeats.table[repeats.table["participant_id"].isin(["sub-1", "sub-2"])]
+    with pytest.raises(dlm.InputError, match="Those of 2 participants are too few"):
+        repeats.analyse(two)
+
+
+def test_a_slope_along_the_repeats_keeps_them_all(repeats):
+    table = repeats.table.assign(dose=np.random.default_rng(0).normal(size=len(repeats.table)))
+    design = load_design(list(table["file"]), table, contrast=["dose", "post - pre"])
+    assert [design.model_of(one).df for one in design.contrasts] == [43, 7]
+
+
+def test_people_who_stay_in_one_condition_keep_both_their_images(paired):
+    changes = paired.table["participant_id"].isin(["sub-1", "sub-2", "sub-3"])
+    table = paired.table.assign(condition=paired.table["condition"].where(changes, "pre"))
+    design = load_design(list(table["file"]), table, contrast="post - pre")
+    assert design.model_of(design.contrasts[0]).df == N_PEOPLE - 1

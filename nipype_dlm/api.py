@@ -21,7 +21,7 @@ from .options import GroupOptions, ImageOptions, MapOptions, Options
 from .outputs.result import messages_of
 from .pipeline.arguments import Arguments, Start, start_group, start_one_map
 from .pipeline.keywords import takes_options
-from .pipeline.steps import check_first, run_steps, steps_for
+from .pipeline.steps import check_first, results_of, run_steps, steps_for
 from .pipeline.study import (
     PlannedAnalysis,
     has_several_inputs,
@@ -268,12 +268,7 @@ def peak_inference_from_model(
 def _analyse(start: Start) -> list[PeakResult]:
     check_first(*start)
     states = run_steps(steps_for(start.products), *start)
-    has_report = not start.options.no_report
-    results = [
-        as_result(replace(state.result, has_report=has_report, report_ids=start.options.report_ids))
-        for state in states
-        if state.result
-    ]
+    results = list(map(as_result, results_of(states, start.options)))
     _warn(messages_of([result.summary for result in results], "warnings"))
     return results
 

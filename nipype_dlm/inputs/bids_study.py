@@ -1,7 +1,7 @@
 """Divide a BIDS study into its analyses: which maps, which people and which model each has."""
 
 import os
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from itertools import dropwhile
 
@@ -199,34 +199,40 @@ class BidsStudy:
         return is_named or name in _ENTITIES
 
     def _passing(self, conditions: Filter, must_name: bool = False) -> "BidsStudy":
-        """Keep the maps and the people that pass a filter of entities and columns.
-
-        A map of several runs need not name an entity, unless it ``must_name`` all but the task and
-        the space: the model's Input has chosen those runs already. But it must if its like do, or
-        if it names no node, and so was not made by that model.
-        """
+        """Keep the maps and the people that pass a filter of entities and columns."""
         study = self
         for key, values in conditions.items():
             if is_entity := self._is_entity(key):
-                spelled = bare if key == "contrast" else plain_id
-                passes = set(map(spelled, values))
-                may_lack = not must_name or key in ("task", "space")
-                # Every scan has a task, and a session if any has: a map without one pools several.
-                may_pool = key in ("ses", "task") and len(passes) > 1
-                naming = {_node_and_contrast(one) for one in self.maps if key in one.named}
-                maps = []
-                for one in study.maps:
-                    labels = one.labels(key)
-                    is_unlike = _node_and_contrast(one) in naming and not may_pool
-                    is_foreign = key in _OF_ACQUISITION and "node" not in one.named
-                    is_trusted = may_lack and not (is_unlike or is_foreign)
-                    if passes >= set(map(spelled, labels)) and (labels or is_trusted):
-                        maps.append(one)
-                study = replace(study, maps=maps)
+                passes = self._test_of(key, values, must_name)
+                study = replace(study, maps=list(filter(passes, study.maps)))
             if key == "sub" or not is_entity:
                 cells = study._column(str(declared_id(self.participants)) if key == "sub" else key)
                 study = study._with_rows(cells.map(plain_id).isin(set(map(plain_id, values))))
         return study
+
+    def _test_of(self, key: str, values: list[str], must_name: bool) -> Callable[[EffectMap], bool]:
+        """Make the test of whether a map has one of some values of an entity.
+
+        A map of several runs need not name the entity, unless it ``must_name`` all but the task and
+        the space: the model's Input has chosen those runs already. But it must if its like do, or
+        if it names no node, and so was not made by that model.
+        """
+        spelled = bare if key == "contrast" else plain_id
+        wanted = set(map(spelled, values))
+        # Every scan has a task, and a session if any has: a map without one pools several.
+        may_pool = key in ("ses", "task") and len(wanted) > 1
+        naming = {_node_and_contrast(one) for one in self.maps if key in one.named}
+
+        def passes(one: EffectMap) -> bool:
+            if labels := one.labels(key):
+                return wanted >= set(map(spelled, labels))
+            if must_name and key not in ("task", "space"):
+                return False
+            if key in _OF_ACQUISITION and "node" not in one.named:
+                return False
+            return may_pool or _node_and_contrast(one) not in naming
+
+        return passes
 
     def _by(self, columns: list[str]) -> Iterator[tuple[dict[str, str], "BidsStudy", Summary]]:
         """Yield each combination of some columns' values, with its people."""
@@ -268,7 +274,7 @@ def _node_and_contrast(one: EffectMap) -> tuple[str | None, str | None]:
 
 
 def _as_filtered(one: EffectMap, node: DatasetNode) -> EffectMap:
-    """Take out of what a map pools the sessions, say, that the edges below it let not pass."""
+    """Narrow what a map is known to pool, such as sessions, to what the edges below it pass."""
     own_node = bare(one.keys.get("node", ""))
     pooled = dict(one.pooled)
     from_its_own = dropwhile(lambda source: bare(source.name) != own_node, node.sources)

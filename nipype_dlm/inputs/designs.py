@@ -83,19 +83,9 @@ def load_design(
         contrasts = contrasts or [replace(own, file=design) for own in descriptor.contrasts]
     else:
         table = design if isinstance(design, Table) else read_table(design, len(images))
-    id_column = declared_id(table) if n_bids_maps else None
-    session = table.find("session", "session_id", "ses")
-    is_by_session = id_column and session and not table.cells.duplicated([id_column, session]).any()
-    if id_column and session and not table.cells[id_column].is_unique:
-        table = _of_own_session(table, session, images)
-    if id_column and table.cells[id_column].is_unique:
-        allow_extra_rows = True
-    elif n_bids_maps > len(images) and len(table.cells) != len(images) and not is_by_session:
-        raise InputError(
-            f"Each person's runs are averaged, so {table.name} needs one row for each person, with "
-            "their participant_id, or for each of their sessions. To model the runs themselves, "
-            "give their files by a pattern."
-        )
+    if n_bids_maps:
+        table, is_by_person = _for_bids_maps(table, images, n_bids_maps)
+        allow_extra_rows = allow_extra_rows or is_by_person
     typed = " + ".join(str(given.spec) for given in contrasts if isinstance(given, TypedContrast))
     rows = rows_of_table(
         table, images, formula, typed, subject, blocks, allow_extra_rows, drop_incomplete
@@ -115,6 +105,25 @@ def load_bids_design(images: list[str], of_runs: Means, **arguments: Any) -> Des
     first_runs = [images[row] for row in first_rows(numbers)]
     design = load_design(first_runs, n_bids_maps=len(images), **arguments)
     return with_runs(design, images, [first_runs[number] for number in numbers], weights)
+
+
+def _for_bids_maps(table: Table, images: list[str], n_maps: int) -> tuple[Table, bool]:
+    """Keep the rows that can be the images', and tell whether each person then has only one."""
+    is_by_session = False
+    if id_column := declared_id(table):
+        session = table.find("session", "session_id", "ses")
+        if session and not table.cells[id_column].is_unique:
+            is_by_session = not table.cells.duplicated([id_column, session]).any()
+            table = _of_own_session(table, session, images)
+        if table.cells[id_column].is_unique:
+            return table, True
+    if n_maps > len(images) and len(table.cells) != len(images) and not is_by_session:
+        raise InputError(
+            f"Each person's runs are averaged, so {table.name} needs one row for each person, with "
+            "their participant_id, or for each of their sessions. To model the runs themselves, "
+            "give their files by a pattern."
+        )
+    return table, False
 
 
 def _of_own_session(table: Table, column: str, images: list[str]) -> Table:

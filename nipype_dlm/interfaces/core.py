@@ -186,7 +186,7 @@ class _ByTheory(StepInterface):
     """A step of Gaussian theory, which must not follow those that prepare or use null maps."""
 
     def load(self, by_contrast: list[NodeInputs]) -> list[Products]:
-        refuse_flips(by_contrast[0].options)
+        refuse_flips(by_contrast[0].options.method)
         (state,) = super().load(by_contrast)
         name = type(self).__name__
         assert state.peaks is not None

@@ -9,7 +9,7 @@ from ..errors import InputError
 from ..inputs.request import DesignRequest, ImagesRequest, MapRequest
 from ..inputs.software.bids import selection
 from ..options import Options
-from .early_checks import no_flips_without_subjects
+from .early_checks import refuse_flips
 from .step import Products
 
 #: By name. Whoever uses one checks its type.
@@ -44,8 +44,7 @@ def start_map(arguments: Arguments) -> Start:
     """Start an analysis of a map that was fitted elsewhere."""
     given = without_generators(arguments)
     get = given.get
-    if get("method") == "flips":
-        raise no_flips_without_subjects()
+    refuse_flips(get("method"))
     options = Options.among(given | {"flips": 0})
     given["stat"] = _statistic_letter(get("stat"))
     products = Products(

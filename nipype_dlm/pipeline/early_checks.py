@@ -106,7 +106,6 @@ def _count_voxels(request: ImagesRequest, mask: ImagesSource | None) -> int:
 
 
 def _check_map(request: MapRequest, given: Given, options: Options) -> Summary:
-    refuse_flips(options)
     check_noise_source(request.residuals is not None, given.fwhm, options)
     if options.check_calibration and request.residuals is None:
         raise InputError("The null maps of a calibration check need --residuals.")
@@ -145,18 +144,13 @@ def _check_places(
     return atlas.describe_fit(domain, images.summary.get("in_mni"))
 
 
-def refuse_flips(options: Options) -> None:
+def refuse_flips(method: object) -> None:
     """Refuse sign flips where there is only a map to go on."""
-    if options.method == "flips":
-        raise no_flips_without_subjects()
-
-
-def no_flips_without_subjects() -> InputError:
-    """Make the refusal of any option of sign flips for a fitted map."""
-    return InputError(
-        "Null maps need the subjects' images and the design, and a fitted map has neither. "
-        "Give those to nipype-dlm run (or, between interfaces, use CalibratedPValues)."
-    )
+    if method == "flips":
+        raise InputError(
+            "Null maps need the subjects' images and the design, and a fitted map has neither. "
+            "Give those to nipype-dlm run (or, between interfaces, use CalibratedPValues)."
+        )
 
 
 def refuse_lattice_options(options: Options, layout: Layout) -> None:

@@ -37,7 +37,7 @@ from ..model.glm import smooth_variance_of
 from ..model.stat_map import to_z_map
 from ..noise.choice import choose_noise, choose_smoothness
 from ..options import LAWS, Options
-from ..outputs.result import gather_result
+from ..outputs.result import ContrastResult, gather_result
 from ..summary import merge
 from ..utils.files import PathLike
 from .early_checks import check_inputs
@@ -216,6 +216,15 @@ def run_steps(steps: Sequence[Step], start: Products, options: Options) -> list[
             if not step.passes_doubts_on:
                 refuse_doubts_of(states)
     return states
+
+
+def results_of(states: Sequence[Products], options: Options) -> list[ContrastResult]:
+    """Take the results that the last step gave, and tell them which report to write."""
+    return [
+        replace(state.result, has_report=not options.no_report, report_ids=options.report_ids)
+        for state in states
+        if state.result
+    ]
 
 
 def check_first(start: Products, options: Options, work_dir: PathLike | None = None) -> None:

@@ -20,7 +20,7 @@ from ..outputs.result import ContrastResult, analysis_name, file_stem
 from ..summary import Summary, merge
 from ..utils.files import as_path, path_of
 from .arguments import Arguments, as_several, start_group, without_generators
-from .steps import check_first, run_steps, steps_for
+from .steps import check_first, results_of, run_steps, steps_for
 
 # These have chosen the maps by the time that an analysis starts.
 _CHOOSING = ("task", "space", "input_contrast", "select")
@@ -158,14 +158,8 @@ def run_analysis(planned: PlannedAnalysis) -> tuple[list[ContrastResult], Outcom
         states = run_steps(rest, replace(designed, design=design, summary=summary), options)
     except InputError as error:
         return [], Outcome(name, {}, str(error))
-    has_report = not options.no_report
-    results = [
-        replace(state.result, has_report=has_report, report_ids=options.report_ids)
-        for state in states
-        if state.result
-    ]
     maxima = {file_stem(state.summary): state.null_maxima or NullMaxima() for state in states}
-    return results, Outcome(name, maxima, None)
+    return results_of(states, options), Outcome(name, maxima, None)
 
 
 def _labelled(design: Design, incoming: str | None) -> Design:

@@ -30,7 +30,14 @@ from .scene import (
     scene_of,
     slice_caption,
 )
-from .sheet import MOST_NUMBERED, Panel, SignificantClusters, ThresholdedMap, draw_sheet
+from .sheet import (
+    MOST_NUMBERED,
+    Panel,
+    ThresholdedMap,
+    draw_sheet,
+    significant_clusters,
+    significant_peaks,
+)
 
 _SLICES_IN_A_ROW = 4
 # Along the longest side: about one for each voxel of the template.
@@ -74,7 +81,7 @@ def plot_montage(result: OneResult, ax: Axes | None = None, *, fwe: bool = False
         If ``result`` holds several contrasts.
     """
     result = reportable(result)
-    return _montage(result, ax, ThresholdedMap(result, fwe))
+    return _montage(result, ax, significant_peaks(result, fwe))
 
 
 def plot_clusters(
@@ -96,7 +103,7 @@ def plot_clusters(
         If ``result`` holds several contrasts, or that test was not done.
     """
     result = reportable(result)
-    return _montage(result, ax, SignificantClusters(result, by))
+    return _montage(result, ax, significant_clusters(result, by))
 
 
 def _montage(result: ContrastResult, ax: Axes | None, shown: ThresholdedMap) -> Axes:
@@ -207,7 +214,7 @@ class _Glass:
     """Where a result's voxels lie, and how much room each takes."""
 
     def __init__(self, result: ContrastResult, fwe: bool) -> None:
-        self.shown = ThresholdedMap(result, fwe)
+        self.shown = significant_peaks(result, fwe)
         self._parts = result.surface.parts if result.surface else []
         self._places = result.domain.positions(np.arange(result.domain.n_voxels))
         self._peak_voxels = result.domain.voxels_of(self.shown.peaks)

@@ -46,32 +46,28 @@ _ANGLES = np.radians([45, 135, -45, -135, 0, 180, 90, -90, 20, 160, -20, -160, 7
 
 
 class ThresholdedMap:
-    """A map in the tested directions, cut so that every significant main peak shows."""
+    """A map in the tested directions, cut at a height, with the findings to mark on it."""
 
-    #: What the dots stand for.
-    _dots = "main peak"
-
-    def __init__(self, result: ContrastResult, by_fwe: bool = False) -> None:
-        peaks = result.grouped_peaks
-        if by_fwe and "p_fwe" not in peaks:
-            raise InputError(
-                f"{result.label} has no family-wise p-values. Add the step FWECorrect."
-            )
-        main = peaks[peaks["q_fdr_main"].notna()]
-        alpha = result.settings.alpha
-        #: The significant main peaks, highest first.
-        self.peaks = main[main["p_fwe" if by_fwe else "q_fdr_main"] <= alpha]
-        self._criterion = f"{'FWE' if by_fwe else 'FDR'} {alpha:g}"
-        self._cut(result, result.stat_img, *_threshold(result, self.peaks, by_fwe))
-
-    def _cut(self, result: ContrastResult, image: Image, height: float, why: str) -> None:
+    def __init__(
+        self,
+        result: ContrastResult,
+        image: Image,
+        height: float,
+        why: str,
+        peaks: pd.DataFrame,
+        criterion: str,
+        dots: str = "main peak",
+    ) -> None:
         self._is_two_sided = result.is_two_sided
         self._name = result.statistic.name
-        self.height = height
-        self._why = why
         #: For each voxel.
         self.values = result.domain.values_of(image)
-        self._top = float(np.ceil(max(self._sizes(self.values).max(), self.height + 0.5)))
+        self.height = height
+        self._top = float(np.ceil(max(self._sizes(self.values).max(), height + 0.5)))
+        #: The significant ones, highest first.
+        self.peaks = peaks
+        # For the caption: why that height, what made them significant, and what a dot stands for.
+        self._why, self._criterion, self._dots = why, criterion, dots
 
     def caption(self, n_marked: int) -> str:
         """Say what a picture shows, which may have only some of the peaks."""
@@ -111,25 +107,36 @@ class ThresholdedMap:
         return np.abs(values) if self._is_two_sided else values
 
 
-class SignificantClusters(ThresholdedMap):
-    """Only what a test of clusters, or TFCE, finds. A cluster's dot has the cluster's number."""
+def significant_peaks(result: ContrastResult, by_fwe: bool) -> ThresholdedMap:
+    """Cut the map so that every significant main peak shows."""
+    if by_fwe and "p_fwe" not in result.peaks:
+        raise InputError(f"{result.label} has no family-wise p-values. Add the step FWECorrect.")
+    found = _main_peaks_by(result, "p_fwe" if by_fwe else "q_fdr_main")
+    criterion = f"{'FWE' if by_fwe else 'FDR'} {result.settings.alpha:g}"
+    height, why = _threshold(result, found, by_fwe)
+    return ThresholdedMap(result, result.stat_img, height, why, found, criterion)
 
-    def __init__(self, result: ContrastResult, by: TestName) -> None:
-        image = result.thresholded_img(by)
-        test = TESTS[by]
-        alpha = result.settings.alpha
-        column = result.family_tests[test]
-        self._criterion = f"FWE {alpha:g} by {test.words}"
-        if test.is_of_clusters and result.clusters is not None:
-            self._dots = "cluster"
-            found = result.clusters[result.clusters[column] <= alpha]
-            self.peaks = found.assign(peak=found["cluster"])
-            self._cut(result, image, result.summary["clusters"]["height"], "within those")
-            return
-        peaks = result.grouped_peaks
-        self.peaks = peaks[peaks["q_fdr_main"].notna() & (peaks[column] <= alpha)]
-        sizes = np.abs(result.domain.values_of(image))
-        self._cut(result, image, sizes[sizes > 0].min(initial=sizes.max()), "where significant")
+
+def significant_clusters(result: ContrastResult, by: TestName) -> ThresholdedMap:
+    """Show only what a test of clusters, or TFCE, finds. A cluster's dot has its number."""
+    image = result.thresholded_img(by)
+    alpha = result.settings.alpha
+    column = result.column_by(by)
+    criterion = f"FWE {alpha:g} by {TESTS[by].words}"
+    if TESTS[by].is_of_clusters and result.clusters is not None:
+        found = result.clusters[result.clusters[column] <= alpha]
+        found = found.assign(peak=found["cluster"])
+        height = result.summary["clusters"]["height"]
+        return ThresholdedMap(result, image, height, "within those", found, criterion, "cluster")
+    sizes = np.abs(result.domain.values_of(image))
+    height = sizes[sizes > 0].min(initial=sizes.max())
+    found = _main_peaks_by(result, column)
+    return ThresholdedMap(result, image, height, "where significant", found, criterion)
+
+
+def _main_peaks_by(result: ContrastResult, column: str) -> pd.DataFrame:
+    peaks = result.grouped_peaks
+    return peaks[peaks["q_fdr_main"].notna() & (peaks[column] <= result.settings.alpha)]
 
 
 def _threshold(result: ContrastResult, found: pd.DataFrame, by_fwe: bool) -> tuple[float, str]:

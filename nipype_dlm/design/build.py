@@ -128,7 +128,7 @@ def rows_of_table(
         ids=ids,
         blocks=table.cells[blocks].map(plain_id).tolist() if blocks else [],
         blocks_name=blocks or "",
-        small_groups=small_groups(table),
+        small_groups=small_groups(table, ids or images),
     )
 
 
@@ -190,7 +190,9 @@ def build_design(rows: Rows, given: Sequence[GivenContrast], uses_flips: bool = 
 
     contrasts = []
     for parsed in parse_contrasts(given or [TypedContrast(matrix.columns[0])], regressors):
-        checked = check_contrast(parsed.noting(summary), regressors, subjects, uses_flips)
+        checked = check_contrast(
+            parsed.noting(summary), regressors, subjects, rows.images, uses_flips
+        )
         doubts = check_error_term(checked, regressors, blocks, rows.blocks_name)
         contrasts.append(checked.noting(doubts, describe_arrangement(parsed, regressors)))
 

@@ -22,7 +22,11 @@ _MOST_LEVELS = 4
 
 
 def check_contrast(
-    contrast: Contrast, regressors: Regressors, subjects: Subjects, uses_flips: bool
+    contrast: Contrast,
+    regressors: Regressors,
+    subjects: Subjects,
+    images: list[str],
+    uses_flips: bool,
 ) -> Contrast:
     """Check a contrast, give it a model of its own if it lies between subjects, and describe it."""
     matrix = regressors.matrix
@@ -45,10 +49,9 @@ def check_contrast(
             f"The contrast {text!r} cannot be estimated: the design's columns ({listing(matrix)}) "
             "depend on each other. Test a difference between them, or remove a redundant column."
         )
-    # Guessed sets may be scanners, and a study of one person is about that person alone.
-    are_a_sample = subjects.is_certain and not subjects.is_guessed and len(subjects.names) > 1
-    if within and are_a_sample:
-        return on_condition_means(contrast, regressors, subjects)
+    # A study of one person is about that person alone.
+    if within and subjects.is_certain and len(subjects.names) > 1:
+        return on_condition_means(contrast, regressors, subjects, images)
     return contrast
 
 

@@ -106,14 +106,15 @@ class NodeDesign:
         regressors = self._regressors(variables, incoming, own_rows)
         by_id = table.cells.set_index(table.cells[id_column].map(plain_id))
         whole = replace(table, cells=by_id.loc[[bids_id(image) for image in images]])
+        ids = [rows.ids[row] for row in own_rows]
         rows = replace(
             rows,
             images=images,
             regressors=regressors,
             summary=merge(rows.summary, {"model": {"formula": self.model.formula}}),
-            ids=[rows.ids[row] for row in own_rows],
+            ids=ids,
             blocks=[rows.blocks[row] for row in own_rows if rows.blocks],
-            small_groups=small_groups(whole),
+            small_groups=small_groups(whole, ids),
         )
         return build_design(rows, self._contrasts(list(regressors.matrix)), uses_flips)
 

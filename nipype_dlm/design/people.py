@@ -336,15 +336,17 @@ def fits_repeats(sets: np.ndarray, model: LinearModel) -> bool:
     return bool(sets.max() + 1 < len(sets)) and shared_sets_are_fitted(sets, model)
 
 
-def small_groups(table: Table) -> dict[str, np.ndarray]:
+def small_groups(table: Table, people: list[str]) -> dict[str, np.ndarray]:
     """Find the columns that put rows in small groups, as families would, and number the groups."""
     found = {}
+    each_person = first_rows(np.array(list(map(plain_id, people))))
     for name, cells in table.cells.items():
         # A row without a value is a group of its own.
         keys = [row if is_missing(cell) else plain_id(cell) for row, cell in enumerate(cells)]
         groups = pd.factorize(np.array(keys, object))[0]
         sizes = np.bincount(groups)
-        if len(sizes) >= _FEWEST_SETS and 1 < sizes.max() <= _MOST_IMAGES_EACH:
+        most_people = np.bincount(groups[each_person]).max()
+        if len(sizes) >= _FEWEST_SETS and sizes.max() > 1 and most_people <= _MOST_IMAGES_EACH:
             found[name] = groups
     return found
 

@@ -39,38 +39,67 @@ def is_within(contrast: Contrast, matrix: np.ndarray, sets: np.ndarray) -> bool:
     return LinearModel(differences).can_estimate(contrast.weights[:, varies])
 
 
-def on_condition_means(contrast: Contrast, regressors: Regressors, subjects: Subjects) -> Contrast:
+def on_condition_means(
+    contrast: Contrast, regressors: Regressors, subjects: Subjects, images: list[str]
+) -> Contrast:
     """Test a contrast within subjects on each one's mean of each condition, if any repeats."""
-    matrix = regressors.matrix.to_numpy()
     people = subjects.of_image
-    cells = _cells(regressors, matrix[:, ~own_mean_columns(matrix, subjects)], subjects)
-    mean_of_image = pd.factorize(people * (cells.max() + 1) + cells)[0]
+    n_images = np.bincount(people)
+    if n_images.max() <= 2:
+        return contrast
+    mean_of_image = _number_repeats(contrast, regressors, people)
     firsts = first_rows(mean_of_image)
-    sizes = np.abs(contrast.weights).max(axis=0)
-    # A slope along a covariate that differs between the repeats needs each of them.
-    is_slope = varies_within(matrix[:, sizes > _ROUNDING * sizes.max()], mean_of_image).any()
     n_conditions = np.bincount(people[firsts])
     # Someone with only one condition has no part in a difference, however many their images.
-    has_repeats = ((np.bincount(people) > n_conditions) & (n_conditions > 1)).any()
-    if is_slope or not has_repeats:
+    if not ((n_images > n_conditions) & (n_conditions > 1)).any():
         return contrast
     means = means_of(mean_of_image)
     level = TransformedModel(
         transform=means,
-        matrix=means @ matrix,
+        matrix=means @ regressors.matrix.to_numpy(),
         weights=contrast.weights,
-        row_names=[subjects.names[person] for person in people[firsts]],
+        row_names=[images[row] for row in firsts],
         is_of_condition_means=True,
         subject_of_row=people[firsts].tolist(),
     )
     if level.model.df < MIN_DF or not level.model.can_estimate(contrast.weights):
         raise InputError(
             "A participant's images of one condition are not independent, so the contrast "
-            f"{contrast.description!r} needs their means. Those of {len(subjects.names)} "
-            "participants are too few for this design. Add participants, or model fewer columns."
+            f"{contrast.description!r} needs their means. This design cannot test it on those of "
+            f"{len(n_images)} participants. Add participants, or model fewer columns."
         )
     note = f"The contrast {contrast.name} was tested on each participant's mean of each condition."
     return replace(contrast, transformed=level).noting({"notes": [note]})
+
+
+def _number_repeats(contrast: Contrast, regressors: Regressors, people: np.ndarray) -> np.ndarray:
+    """Give one number to a person's images that differ in nothing that the contrast is about."""
+    matrix = regressors.matrix.to_numpy()
+    varies = varies_within(matrix, people)
+    sizes = np.abs(contrast.weights).max(axis=0)
+    tested = matrix[:, varies & (sizes > _ROUNDING * sizes.max())]
+    table = regressors.variables
+    variables = pd.DataFrame(matrix[:, varies]) if table is None else table
+    variables = variables.loc[:, variables.groupby(people).nunique().max() > 1]
+    n_values = variables.nunique().sort_values(ascending=False, kind="stable")
+    factors = list(n_values.index[n_values <= np.bincount(people).max() + 1])
+
+    def alike_in(names: list[str]) -> np.ndarray:
+        keys = [people, *(variables[name] for name in names)]
+        return variables.groupby(keys, observed=True, sort=False).ngroup().to_numpy()
+
+    # A difference between conditions may be taken at a covariate's mean, but is not about that.
+    is_of_factors = ~varies_within(tested, alike_in(factors))
+    if is_of_factors.any():
+        tested = tested[:, is_of_factors]
+    kept = list(n_values.index)
+    for name in n_values.index:
+        others = [other for other in kept if other != name]
+        # In a bare matrix, an untested column may be another level of the tested factor.
+        may_be_level = table is None and name in factors
+        if not may_be_level and not varies_within(tested, alike_in(others)).any():
+            kept = others
+    return alike_in(kept)
 
 
 def between_subjects(

@@ -2,6 +2,7 @@
 
 from pathlib import Path
 
+import nibabel as nib
 import numpy as np
 import pandas as pd
 import pytest
@@ -217,7 +218,7 @@ def test_the_noise_of_each_mean_is_saved_and_loaded(repeats, tmp_path):
 
 def test_repeats_do_not_make_up_for_too_few_people(repeats):
     two = repeats.table[repeats.table["participant_id"].isin(["sub-1", "sub-2"])]
-    with pytest.raises(dlm.InputError, match="Those of 2 participants are too few"):
+    with pytest.raises(dlm.InputError, match="cannot test it on those of 2 participants"):
         repeats.analyse(two)
 
 
@@ -225,6 +226,50 @@ def test_a_slope_along_the_repeats_keeps_them_all(repeats):
     table = repeats.table.assign(dose=np.random.default_rng(0).normal(size=len(repeats.table)))
     design = load_design(list(table["file"]), table, contrast=["dose", "post - pre"])
     assert [design.model_of(one).df for one in design.contrasts] == [43, 7]
+
+
+@pytest.mark.parametrize(
+    ("formula", "contrast", "df"),
+    [
+        ("participant_id + condition + C(run)", "post - pre", 8),
+        ("participant_id + condition + scanner", "post - pre", 7),
+        ("participant_id + condition * motion", "post - pre", 6),
+        ("participant_id + years", "years", 8),
+        ("participant_id + condition * C(run)", "post - pre", 40),
+    ],
+)
+def test_repeats_may_differ_in_what_is_not_tested(repeats, formula, contrast, df):
+    rng = np.random.default_rng(0)
+    n_rows = len(repeats.table)
+    interval = np.resize(rng.uniform(1, 2, N_PEOPLE), n_rows)
+    table = repeats.table.assign(
+        run=np.arange(n_rows) // N_PEOPLE % 3,
+        scanner=rng.choice(["A", "B"], n_rows),
+        motion=rng.uniform(1, 2, n_rows),
+        years=interval * (repeats.table["condition"] == "post"),
+    )
+    design = load_design(list(table["file"]), table, formula, contrast)
+    assert design.model_of(design.contrasts[0]).df == df
+
+
+def test_repeats_are_found_in_a_bare_matrix_of_unnamed_images(repeats):
+    images = [nib.load(path) for path in repeats.table["file"]]
+    stack = nib.concat_images(images)
+    people = pd.get_dummies(repeats.table["participant_id"]).to_numpy(float)
+    matrix = np.column_stack([np.where(repeats.table["condition"] == "post", 1, -1), people])
+    result = dlm.peak_inference(stack, None, matrix, [1] + [0] * N_PEOPLE, rtol=0.2)
+    pre, post = (np.mean(scans, axis=0) for scans in repeats.scans.values())
+    assert_is(result, one_sample(post - pre))
+
+
+def test_many_repeats_do_not_hide_a_column_of_families():
+    person = np.repeat(np.arange(10), 12)
+    table = pd.DataFrame({"participant_id": person + 1, "family": person // 2})
+    table["condition"] = np.resize(["pre", "post"], len(table))
+    images = [f"image {row}" for row in table.index]
+    formula = "participant_id + condition"
+    design = load_design(images, table, formula, "post - pre", subject="participant_id")
+    assert design.small_groups["family"].tolist() == table["family"].tolist()
 
 
 def test_people_who_stay_in_one_condition_keep_both_their_images(paired):

@@ -36,7 +36,7 @@ def describe_arrangement(contrast: Contrast, regressors: Regressors) -> Summary:
     # A column of people's ids has no levels to compare.
     ids = coded - set(regressors.levels)
     grouping_factors = [name for name in factors if name not in ids]
-    made_of = {column: _variables_in(column, variables) for column in regressors.matrix}
+    made_of = {column: variables_in(column, variables) for column in regressors.matrix}
     sizes = np.abs(contrast.weights).max(axis=0)
     tested = list(regressors.matrix.columns[sizes > 1e-9 * sizes.max()])
 
@@ -77,12 +77,12 @@ def _splits_in(
     splits: dict[str, pd.Series] = {}
     for part in spellings:
         if part in known and known[part].nunique() == 2:
-            splits |= dict.fromkeys(_variables_in(part, variables) & covariates, known[part])
+            splits |= dict.fromkeys(variables_in(part, variables) & covariates, known[part])
     # One covariate must be left to plot against.
     return splits if len(splits) < len(covariates) else {}
 
 
-def _variables_in(column: str, variables: pd.DataFrame) -> set[str]:
+def variables_in(column: str, variables: pd.DataFrame) -> set[str]:
     """Find the table's columns in the name of a design's column, such as ``group[T.b]:age``."""
     if column in variables:
         return {column}

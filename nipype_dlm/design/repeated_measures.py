@@ -16,6 +16,7 @@ from scipy import sparse
 
 from ..errors import InputError, listing
 from ..summary import Summary
+from .arrangement import variables_in
 from .base import MIN_DF, Contrast, TransformedModel
 from .linear_model import SPAN_TOLERANCE, LinearModel, indicators_of, means_of
 from .people import Subjects, first_rows, varies_within
@@ -23,6 +24,8 @@ from .regressors import Regressors
 
 # A value this small, relative to those that it was computed from, is a rounded 0.
 _ROUNDING = 1e-9
+# Averaging may raise an estimate's variance by this factor, through the covariates that it blurs.
+_MOST_VARIANCE_RATIO = 2
 
 
 def is_within(contrast: Contrast, matrix: np.ndarray, sets: np.ndarray) -> bool:
@@ -62,13 +65,13 @@ def on_condition_means(
         is_of_condition_means=True,
         subject_of_row=people[firsts].tolist(),
     )
-    if level.model.df < MIN_DF or not level.model.can_estimate(contrast.weights):
+    if level.model.df < MIN_DF:
         raise InputError(
             "A participant's images of one condition are not independent, so the contrast "
             f"{contrast.description!r} needs their means. This design cannot test it on those of "
             f"{len(n_images)} participants. Add participants, or model fewer columns."
         )
-    note = f"The contrast {contrast.name} was tested on each participant's mean of each condition."
+    note = f"For {contrast.name}, each participant's images of each tested condition were averaged."
     return replace(contrast, transformed=level).noting({"notes": [note]})
 
 
@@ -79,7 +82,7 @@ def _number_repeats(contrast: Contrast, regressors: Regressors, people: np.ndarr
     sizes = np.abs(contrast.weights).max(axis=0)
     tested = matrix[:, varies & (sizes > _ROUNDING * sizes.max())]
     table = regressors.variables
-    variables = pd.DataFrame(matrix[:, varies]) if table is None else table
+    variables = regressors.matrix.loc[:, varies] if table is None else table
     variables = variables.loc[:, variables.groupby(people).nunique().max() > 1]
     n_values = variables.nunique().sort_values(ascending=False, kind="stable")
     factors = list(n_values.index[n_values <= np.bincount(people).max() + 1])
@@ -92,14 +95,34 @@ def _number_repeats(contrast: Contrast, regressors: Regressors, people: np.ndarr
     is_of_factors = ~varies_within(tested, alike_in(factors))
     if is_of_factors.any():
         tested = tested[:, is_of_factors]
+    products = [column for column in regressors.matrix if ":" in column]
+    interacting = {name for column in products for name in variables_in(column, variables)}
     kept = list(n_values.index)
     for name in n_values.index:
+        # A column of codes may be a level of the tested factor. An interaction makes conditions.
+        if name in factors and (name not in regressors.levels or name in interacting):
+            continue
         others = [other for other in kept if other != name]
-        # In a bare matrix, an untested column may be another level of the tested factor.
-        may_be_level = table is None and name in factors
-        if not may_be_level and not varies_within(tested, alike_in(others)).any():
+        repeats = alike_in(others)
+        if not varies_within(tested, repeats).any() and _means_suffice(contrast, matrix, repeats):
             kept = others
     return alike_in(kept)
+
+
+def _means_suffice(contrast: Contrast, matrix: np.ndarray, sets: np.ndarray) -> bool:
+    """Tell whether some sets' means hold most of what their images say of a contrast.
+
+    They do not if it rests on the differences within the sets, as a step beside a trend does.
+    """
+    of_means = LinearModel(means_of(sets) @ matrix)
+    if not of_means.can_estimate(contrast.weights):
+        return False
+    # Each set weighs as one image here too, so that unequal sizes are no part of the loss.
+    of_images = LinearModel(matrix / np.sqrt(np.bincount(sets))[sets, None])
+    variance, least = (
+        np.square(model.estimators(contrast.weights)).sum(axis=1) for model in (of_means, of_images)
+    )
+    return bool((variance <= _MOST_VARIANCE_RATIO * least).all())
 
 
 def between_subjects(

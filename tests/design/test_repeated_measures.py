@@ -203,7 +203,7 @@ def test_repeats_of_a_condition_give_the_paired_test_of_their_means(repeats, fli
     np.testing.assert_allclose(peaks["cohens_d"], peaks["stat"] / np.sqrt(N_PEOPLE))
     np.testing.assert_allclose(peaks["p_voxel"], stats.t.sf(peaks["stat"], N_PEOPLE - 1))
     text = dlm.report.methods_text(result)
-    assert "images of the same condition" in text
+    assert "images of each tested condition" in text
     assert f"to {2 * N_PEOPLE} contrast images" in text
 
 
@@ -250,6 +250,35 @@ def test_repeats_may_differ_in_what_is_not_tested(repeats, formula, contrast, df
     )
     design = load_design(list(table["file"]), table, formula, contrast)
     assert design.model_of(design.contrasts[0]).df == df
+
+
+@pytest.mark.parametrize("n_missing", [0, 3])
+@pytest.mark.parametrize(
+    ("formula", "contrast"),
+    [
+        ("x + z + xz", "xz"),
+        ("v1 + v2 + v3", "v1"),
+        ("v1 + v2 + v3", "v2 - v1"),
+        ("x + visit", "x"),
+        ("x + years", "x"),
+        ("visit + square", "square"),
+        ("a * b", "a[T.lo]"),
+        ("C(a, contr.sum) * C(b, contr.sum)", "hi - lo"),
+    ],
+)
+def test_different_conditions_are_not_taken_for_repeats(formula, contrast, n_missing):
+    person, visit = np.divmod(np.arange(48), 4)
+    x, z = np.divmod(visit, 2)
+    table = pd.DataFrame({"participant_id": person + 1, "x": x, "z": z, "xz": x * z})
+    table = table.assign(v1=visit == 1, v2=visit == 2, v3=visit == 3, visit=visit)
+    table = table.assign(a=np.where(x, "lo", "hi"), b=np.where(z, "old", "new"))
+    jitter = np.random.default_rng(0).normal(0, 0.1, len(table))
+    table = table.assign(square=(visit - 1.5) ** 2, years=visit + jitter)
+    table = table.drop(index=[0, 5, 10][:n_missing])
+    images = [f"image {row}" for row in table.index]
+    formula = f"participant_id + {formula}"
+    design = load_design(images, table, formula, contrast, subject="participant_id")
+    assert design.contrasts[0].transformed is None
 
 
 def test_repeats_are_found_in_a_bare_matrix_of_unnamed_images(repeats):
